@@ -1,0 +1,13 @@
+mod error;
+mod event;
+mod model;
+mod optimize;
+mod plant;
+mod sim;
+mod text;
+mod time;
+mod twin;
+pub use error::Error;
+pub use plant::Plant;
+pub use time::Time;
+pub use twin::{Forecast, Twin};

@@ -1,0 +1,203 @@
+//! One time step of a whole network (Schindler 2014, §2.2).
+//!
+//! Offers travel downstream, room travels upstream, and then the flows are settled downstream, all
+//! within the step. Two things need more than one sweep:
+//!
+//! - In a loop, room depends on itself. The greatest solution is wanted, since a full loop of
+//!   belts still turns.
+//! - Where a split feeds a merge with no travel time between them, a branch may be allotted room
+//!   that the split never uses.
+//!
+//! Both iterations are bounded, and wherever they end, parts are conserved and no link overfills.
+
+use super::UNLIMITED;
+use super::junction::sum;
+use super::lanes::Lanes;
+use super::link::{LinkState, Port};
+use super::network::Network;
+
+/// Iterations count as settled when they move by less than this many parts.
+const SETTLED: f64 = 1e-12;
+/// Sweeps round a loop, on top of one for each cut.
+const LOOP_SWEEPS: usize = 10;
+/// Rounds of passing on room that a split left unused.
+const REOFFERS: usize = 24;
+
+/// Scratch memory for stepping `L` runs. After a step it tells what moved.
+#[derive(Clone, Debug)]
+pub(crate) struct Flow<const L: usize> {
+    /// For each link. The caller sets `top` and `advance` before a step.
+    pub ports: Vec<Port<L>>,
+    /// For each edge, the parts that it carried.
+    pub carried: Vec<Lanes<L>>,
+    /// For each edge, the most that it may carry.
+    pub limit: Vec<Lanes<L>>,
+    offer: Vec<Lanes<L>>,
+    /// For each cut, the limit that the last sweep started from.
+    assumed: Vec<Lanes<L>>,
+    /// For each link, `take` before offers were made binding.
+    free_take: Vec<Lanes<L>>,
+}
+
+impl<const L: usize> Flow<L> {
+    pub fn new(network: &Network) -> Self {
+        let per_edge = vec![Lanes::ZERO; network.edges.len()];
+        Self {
+            ports: vec![Port::IDLE; network.nodes.len()],
+            carried: per_edge.clone(),
+            limit: per_edge.clone(),
+            offer: per_edge,
+            assumed: vec![Lanes::ZERO; network.cuts.len()],
+            free_take: Vec::new(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn step(&mut self, network: &Network, links: &mut [LinkState<L>]) {
+        for ((node, state), port) in network.nodes.iter().zip(&*links).zip(&mut self.ports) {
+            state.offer(&node.link, node.passes, port);
+        }
+        if network.has_merges {
+            self.send_offers(network, None);
+        }
+        self.settle_room(network, links, false);
+        self.send_parts(network);
+        if network.has_merges && network.has_splits && self.wastes_room(network) {
+            self.reoffer(network, links);
+        }
+        for ((node, state), port) in network.nodes.iter().zip(links).zip(&mut self.ports) {
+            if !node.passes {
+                port.inflow = sum(&node.ins, &self.carried);
+            }
+            state.commit(&node.link, port);
+        }
+    }
+
+    /// Sets what each edge offers, and tells whether that changed. With `weight`, a split allows
+    /// for the limits of its other branches, and its offers move that share of the way.
+    #[inline(always)]
+    fn send_offers(&mut self, network: &Network, weight: Option<f64>) -> bool {
+        let mut changed = false;
+        for &id in &network.order {
+            let node = &network.nodes[id];
+            let total = self.ports[id].supply(sum(&node.ins, &self.offer)) * node.link.gain;
+            for (branch, &edge) in node.outs.iter().enumerate() {
+                let (old, limit) = (self.offer[edge], weight.map(|_| &self.limit[..]));
+                let mut new = node.split.offer(total, &node.outs, branch, limit);
+                if let Some(weight) = weight.filter(|_| node.outs.len() > 1) {
+                    changed |= new.any_above(old + SETTLED) | new.any_below(old - SETTLED);
+                    new = old * (1.0 - weight) + new * weight;
+                }
+                self.offer[edge] = new;
+            }
+        }
+        changed
+    }
+
+    /// One sweep upstream. With `binding`, no edge may carry more than it offered.
+    #[inline(always)]
+    fn send_room(&mut self, network: &Network, links: &[LinkState<L>], binding: bool) {
+        for &id in network.order.iter().rev() {
+            let (node, port) = (&network.nodes[id], &mut self.ports[id]);
+            port.take = match node.outs[..] {
+                [] => Lanes::splat(UNLIMITED),
+                [edge] => self.limit[edge],
+                _ => node.split.take(&node.outs, &self.limit),
+            };
+            if node.link.gain != 1.0 {
+                port.take = port.take / node.link.gain;
+            }
+            links[id.0].room(&node.link, port);
+            match node.ins[..] {
+                [] => {}
+                [edge] => self.limit[edge] = port.room,
+                _ => node.merge.allot(port.room, &node.ins, &self.offer, &mut self.limit),
+            }
+            if binding {
+                for &edge in &node.ins {
+                    self.limit[edge] = self.limit[edge].min(self.offer[edge]);
+                }
+            }
+        }
+    }
+
+    /// Sweeps upstream until the room at every cut is what the sweep assumed. It comes down from
+    /// "unlimited", which finds the greatest solution but is only safe once settled. Runs that do
+    /// not settle start again from "no room" and go up, where every stage is safe.
+    #[inline(always)]
+    fn settle_room(&mut self, network: &Network, links: &[LinkState<L>], binding: bool) {
+        let sweeps = network.cuts.len() + LOOP_SWEEPS;
+        for &cut in &network.cuts {
+            self.limit[cut] = Lanes::splat(UNLIMITED);
+        }
+        for sweep in 1..=2 * sweeps {
+            for (assumed, &cut) in self.assumed.iter_mut().zip(&network.cuts) {
+                *assumed = self.limit[cut];
+            }
+            self.send_room(network, links, binding);
+            let mut moved = Lanes::<L>::ZERO;
+            for (&assumed, &cut) in self.assumed.iter().zip(&network.cuts) {
+                moved = moved.max(assumed - self.limit[cut]).max(self.limit[cut] - assumed);
+            }
+            if network.cuts.is_empty() || !moved.any_above(SETTLED) {
+                break;
+            }
+            if sweep == sweeps {
+                for &cut in &network.cuts {
+                    self.limit[cut] = moved.if_below(SETTLED, self.limit[cut], 0.0);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn send_parts(&mut self, network: &Network) {
+        for &id in &network.order {
+            let (node, port) = (&network.nodes[id], &mut self.ports[id]);
+            port.inflow = if node.passes { sum(&node.ins, &self.carried) } else { Lanes::ZERO };
+            port.outflow = port.supply(port.inflow).min(port.take);
+            let total = port.outflow * node.link.gain;
+            match node.outs[..] {
+                [edge] => self.carried[edge] = total,
+                _ => node.split.divide(total, &node.outs, &self.limit, &mut self.carried),
+            }
+        }
+    }
+
+    /// Whether some merge holds an edge back on account of another edge's offer that never came.
+    #[inline(always)]
+    fn wastes_room(&self, network: &Network) -> bool {
+        network.nodes.iter().filter(|node| node.ins.len() > 1).any(|node| {
+            let (mut held, mut unused) = (Lanes::<L>::ZERO, Lanes::<L>::ZERO);
+            for &edge in &node.ins {
+                held = held.max(self.offer[edge] - self.limit[edge]);
+                unused = unused.max(self.offer[edge].min(self.limit[edge]) - self.carried[edge]);
+            }
+            held.min(unused).any_above(SETTLED)
+        })
+    }
+
+    /// Lets splits offer only what they can really send, and settles the step again.
+    #[inline(always)]
+    fn reoffer(&mut self, network: &Network, links: &[LinkState<L>]) {
+        let mut binding = false;
+        for round in 0.. {
+            // Branches that meet again can see-saw for ever unless the later rounds are damped.
+            let weight = if round < 3 { 1.0 } else { 0.5 };
+            if round == REOFFERS || !self.send_offers(network, Some(weight)) {
+                binding = true;
+                self.free_take.clear();
+                self.free_take.extend(self.ports.iter().map(|port| port.take));
+            }
+            self.settle_room(network, links, binding);
+            if binding {
+                break;
+            }
+        }
+        self.send_parts(network);
+        // A binding offer of nothing would make a starved machine look blocked.
+        for (port, &take) in self.ports.iter_mut().zip(&self.free_take) {
+            port.take = take;
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Links joined into a directed graph, and the order in which a step visits them.
+
+use std::collections::BTreeSet;
+use std::ops::{Index, IndexMut};
+
+use serde::{Deserialize, Serialize};
+
+use super::junction::{Merge, Split};
+use super::link::Link;
+
+/// The handle of a plant's element and of the link that stands for it. Indexes any per-element `Vec`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct ElementId(pub usize);
+
+impl<T> Index<ElementId> for Vec<T> {
+    type Output = T;
+    #[inline(always)]
+    fn index(&self, id: ElementId) -> &T {
+        &self[id.0]
+    }
+}
+
+impl<T> IndexMut<ElementId> for Vec<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, id: ElementId) -> &mut T {
+        &mut self[id.0]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Edge {
+    pub from: ElementId,
+    pub to: ElementId,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Node {
+    pub link: Link,
+    /// Incoming edges, in order of priority.
+    pub ins: Vec<usize>,
+    /// Outgoing edges, in the order of the split's shares.
+    pub outs: Vec<usize>,
+    pub split: Split,
+    pub merge: Merge,
+    /// False where a loop is cut: this link's outflow is settled before its inflow is known.
+    pub passes: bool,
+}
+
+/// A link and its neighbours, before the graph is put together.
+pub(crate) struct Wiring {
+    pub link: Link,
+    pub to: Vec<ElementId>,
+    pub split: Split,
+    pub merge: Merge,
+    /// Predecessors in order of priority, for [`Merge::Priority`].
+    pub priority: Vec<ElementId>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Network {
+    pub nodes: Vec<Node>,
+    pub edges: Vec<Edge>,
+    /// Upstream before downstream, once the `cuts` are taken out.
+    pub order: Vec<ElementId>,
+    /// One edge of each loop. It leads into a link that takes at least a step to cross.
+    pub cuts: Vec<usize>,
+    pub has_merges: bool,
+    pub has_splits: bool,
+}
+
+impl Network {
+    /// Fails with the members of a loop in which no link takes a whole step to cross.
+    pub fn new(wirings: Vec<Wiring>) -> Result<Self, Vec<ElementId>> {
+        let mut edges = Vec::new();
+        let mut ins = vec![Vec::new(); wirings.len()];
+        let mut outs = ins.clone();
+        for (from, wiring) in wirings.iter().enumerate() {
+            for &to in &wiring.to {
+                ins[to].push(edges.len());
+                outs[from].push(edges.len());
+                edges.push(Edge { from: ElementId(from), to });
+            }
+        }
+        let nodes: Vec<Node> = (wirings.into_iter().zip(ins).zip(outs))
+            .map(|((Wiring { link, split, merge, priority, .. }, mut ins), outs)| {
+                ins.sort_by_key(|&edge| priority.iter().position(|&id| id == edges[edge].from));
+                Node { link, ins, outs, split, merge, passes: true }
+            })
+            .collect();
+        let mut network = Self {
+            has_merges: nodes.iter().any(|node| node.ins.len() > 1),
+            has_splits: nodes.iter().any(|node| node.outs.len() > 1),
+            nodes,
+            edges,
+            order: Vec::new(),
+            cuts: Vec::new(),
+        };
+        network.sort()?;
+        Ok(network)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = ElementId> + use<> {
+        (0..self.nodes.len()).map(ElementId)
+    }
+
+    pub fn predecessors(&self, id: ElementId) -> impl Iterator<Item = ElementId> {
+        self.nodes[id].ins.iter().map(|&edge| self.edges[edge].from)
+    }
+
+    pub fn successors(&self, id: ElementId) -> impl Iterator<Item = ElementId> {
+        self.nodes[id].outs.iter().map(|&edge| self.edges[edge].to)
+    }
+
+    /// The groups of links whose parts only ever go round: none come, go, or are packed or scrapped.
+    pub fn closed_circuits(&self) -> Vec<Vec<ElementId>> {
+        let mut seen = vec![false; self.nodes.len()];
+        let mut circuits = Vec::new();
+        for start in self.ids() {
+            let (mut members, mut open) = (Vec::new(), vec![start]);
+            while let Some(id) = open.pop() {
+                if !std::mem::replace(&mut seen[id], true) {
+                    members.push(id);
+                    open.extend(self.predecessors(id).chain(self.successors(id)));
+                }
+            }
+            let keeps_parts = |node: &Node| !node.link.endless && !node.outs.is_empty() && node.link.gain == 1.0;
+            if !members.is_empty() && members.iter().all(|&id| keeps_parts(&self.nodes[id])) {
+                circuits.push(members);
+            }
+        }
+        circuits
+    }
+
+    /// Kahn's topological sort, which cuts a loop whenever it is stuck.
+    fn sort(&mut self) -> Result<(), Vec<ElementId>> {
+        let mut waiting: Vec<Vec<usize>> = self.nodes.iter().map(|node| node.ins.clone()).collect();
+        let mut free: BTreeSet<ElementId> = self.ids().filter(|&id| waiting[id].is_empty()).collect();
+        while self.order.len() < self.nodes.len() {
+            let released = if let Some(id) = free.pop_first() {
+                self.order.push(id);
+                self.nodes[id].outs.clone()
+            } else {
+                vec![self.cut_a_loop(&waiting)?]
+            };
+            for edge in released {
+                let to = self.edges[edge].to;
+                if let Some(place) = waiting[to].iter().position(|&other| other == edge) {
+                    waiting[to].remove(place);
+                    if waiting[to].is_empty() {
+                        free.insert(to);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Walks upstream along unsorted edges until it comes round, and cuts that loop. The cut goes
+    /// where the loop joins other flow, or else before its first listed element, moving upstream
+    /// from there to a link with travel time. That keeps the order close to the flow's own.
+    fn cut_a_loop(&mut self, waiting: &[Vec<usize>]) -> Result<usize, Vec<ElementId>> {
+        let mut id = self.ids().find(|id| !waiting[id.0].is_empty()).expect("an unsorted link is left");
+        let mut path: Vec<usize> = Vec::new();
+        let start = loop {
+            if let Some(start) = path.iter().position(|&edge| self.edges[edge].to == id) {
+                break start;
+            }
+            path.push(waiting[id.0][0]);
+            id = self.edges[waiting[id.0][0]].from;
+        };
+        let round = &mut path[start..];
+        let fed = |id: ElementId| waiting[id.0].len() < self.nodes[id].ins.len();
+        let head = (0..round.len()).min_by_key(|&i| (!fed(self.edges[round[i]].to), self.edges[round[i]].to));
+        round.rotate_left(head.unwrap_or(0));
+        let slow = round.iter().find(|&&edge| self.nodes[self.edges[edge].to].link.travel_steps >= 1.0);
+        let Some(&cut) = slow else {
+            return Err(round.iter().rev().map(|&edge| self.edges[edge].from).collect());
+        };
+        self.nodes[self.edges[cut].to].passes = false;
+        self.cuts.push(cut);
+        Ok(cut)
+    }
+}

@@ -1,0 +1,170 @@
+//! The latest release that keeps every sink's output, found backwards in cumulative counts.
+//!
+//! The link equations say how early parts can pass. Read backwards they say how late:
+//!
+//! ```text
+//! need_out(t) = max( what the successors need, need_out(t + Δt) − q·Δt, need_in(t) − C )
+//! need_in(t)  = max( need_out(t + τ),          need_in(t + Δt) − q·Δt )
+//! ```
+//!
+//! At a junction every part keeps the route and the order that it has in the unadvised run. On a
+//! line the result is exact. Junctions, back-up sensors and restart delays may react to the thinner
+//! flow, so the caller checks the result by simulating it.
+
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::runner::{Runner, Start, max_rate};
+
+/// A count, or a belt's position, at each step from the start. It never falls.
+pub(super) type Curve = Vec<f64>;
+
+/// One source's cumulative release.
+pub(super) struct Releases {
+    pub source: ElementId,
+    pub unadvised: Curve,
+    pub latest: Curve,
+}
+
+/// A curve's value at a step that need not be whole. Past its end it stays level.
+pub(super) fn value_at(curve: &[f64], step: f64) -> f64 {
+    let at = |step: usize| curve[step.min(curve.len() - 1)];
+    at(step as usize) + (at(step as usize + 1) - at(step as usize)) * step.fract()
+}
+
+/// The first step at which a curve reaches `value`, or its last.
+fn step_of(curve: &[f64], value: f64) -> f64 {
+    match curve.partition_point(|&other| other < value - 1e-9) {
+        0 => 0.0,
+        after if after == curve.len() => (after - 1) as f64,
+        after => after as f64 - ((curve[after] - value) / (curve[after] - curve[after - 1])).max(0.0),
+    }
+}
+
+/// The unadvised run. Counts start at zero.
+struct Record {
+    entered: Vec<Curve>,
+    left: Vec<Curve>,
+    position: Vec<Curve>,
+    /// By edge.
+    carried: Vec<Curve>,
+    /// The most that each element can handle in each step.
+    top: Vec<Vec<f64>>,
+}
+
+impl Record {
+    fn play(start: Start, steps: usize) -> Self {
+        let Start { plant, outlook, .. } = start;
+        let curves = vec![vec![0.0]; plant.elements.len()];
+        let mut record = Self {
+            entered: curves.clone(),
+            left: curves.clone(),
+            position: curves,
+            carried: vec![vec![0.0]; plant.network.edges.len()],
+            top: vec![Vec::new(); plant.elements.len()],
+        };
+        let grow = |curve: &mut Curve, by: f64| curve.push(curve[curve.len() - 1] + by);
+        let mut runner = Runner::<1>::certain(start);
+        for _ in 0..steps {
+            let from_s = runner.now_s;
+            runner.step(plant.step_s);
+            for (id, port) in plant.ids().zip(&runner.stepper.flow.ports) {
+                grow(&mut record.entered[id], port.inflow.get());
+                grow(&mut record.left[id], port.outflow.get());
+                grow(&mut record.position[id], port.advance);
+                record.top[id].push(match plant.elements[id].kind {
+                    Kind::Source => max_rate(plant, outlook, id) * outlook[id].up_s(from_s, plant.step_s),
+                    _ => port.top.get(),
+                });
+            }
+            for (curve, carried) in record.carried.iter_mut().zip(&runner.stepper.flow.carried) {
+                grow(curve, carried.get());
+            }
+        }
+        record
+    }
+}
+
+/// The backward sweep. `need_in` is only kept for the step in hand.
+struct Needs<'a> {
+    plant: &'a Plant,
+    record: &'a Record,
+    level: Vec<f64>,
+    need_in: Vec<f64>,
+    need_out: Vec<Curve>,
+}
+
+impl Needs<'_> {
+    /// What must have entered a link by `step`, for its exit to be served once that has crossed it.
+    fn pull(&mut self, id: ElementId, step: usize) {
+        let (node, position) = (&self.plant.network.nodes[id], &self.record.position[id]);
+        let crossed = step_of(position, position[step] + node.link.travel_steps);
+        let crossed = crossed.max((step + usize::from(!node.passes)) as f64);
+        self.need_in[id] = self.need_in[id].max(value_at(&self.need_out[id], crossed) - self.level[id]);
+    }
+
+    /// The count at one end of an edge that goes with `count` at the other.
+    fn across(&self, edge: usize, count: f64, upstream: bool) -> f64 {
+        let network = &self.plant.network;
+        let (from, to) = (network.edges[edge].from, network.edges[edge].to);
+        let (left, carried, entered) = (&self.record.left[from], &self.record.carried[edge], &self.record.entered[to]);
+        let (splits, merges) = (network.nodes[from].outs.len() > 1, network.nodes[to].ins.len() > 1);
+        let convert = |count: f64, from: &Curve, to: &Curve| value_at(to, step_of(from, count));
+        let gain = network.nodes[from].link.gain;
+        if upstream {
+            let on_edge = if merges { convert(count, entered, carried) } else { count };
+            if splits { convert(on_edge, carried, left) } else { on_edge / gain }
+        } else {
+            let on_edge = if splits { convert(count, left, carried) } else { count * gain };
+            if merges { convert(on_edge, carried, entered) } else { on_edge }
+        }
+    }
+
+    fn step_back(&mut self, step: usize) {
+        let network = &self.plant.network;
+        for id in network.ids() {
+            if let Some(&top) = self.record.top[id].get(step) {
+                self.need_in[id] = (self.need_in[id] - top).max(0.0);
+                self.need_out[id][step] = (self.need_out[id][step + 1] - top).max(0.0);
+            }
+            if !network.nodes[id].passes {
+                self.pull(id, step);
+            }
+        }
+        for &id in network.order.iter().rev() {
+            let outs = &network.nodes[id].outs;
+            let asked = outs.iter().map(|&edge| self.across(edge, self.need_in[network.edges[edge].to], true));
+            let asked = if outs.is_empty() { self.record.left[id][step] } else { asked.fold(0.0, f64::max) };
+            self.need_out[id][step] = self.need_out[id][step].max(asked);
+            self.pull(id, step);
+        }
+        // What must have entered but does not fit must have left, and so entered the next link.
+        for &id in network.order.iter().filter(|&&id| !network.nodes[id].link.endless) {
+            let surplus = self.need_in[id] + self.level[id] - network.nodes[id].link.stop_level.max(self.level[id]);
+            if surplus > self.need_out[id][step] + 1e-9 {
+                self.need_out[id][step] = surplus;
+                for &edge in &network.nodes[id].outs {
+                    let to = network.edges[edge].to;
+                    self.need_in[to] = self.need_in[to].max(self.across(edge, surplus, false));
+                }
+            }
+        }
+    }
+}
+
+/// Each source's release over `steps` steps, for an outlook that has only known stops.
+pub(super) fn releases(start: Start, steps: usize) -> Vec<Releases> {
+    let (plant, record) = (start.plant, Record::play(start, steps));
+    let mut needs = Needs {
+        plant,
+        record: &record,
+        level: plant.ids().map(|id| start.line.level(id)).collect(),
+        need_in: vec![0.0; plant.elements.len()],
+        need_out: vec![vec![0.0; steps + 1]; plant.elements.len()],
+    };
+    (0..=steps).rev().for_each(|step| needs.step_back(step));
+    let releases = plant.of_kind(Kind::Source).map(|source| Releases {
+        source,
+        unadvised: record.left[source].clone(),
+        latest: needs.need_out[source].clone(),
+    });
+    releases.collect()
+}

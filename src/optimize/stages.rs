@@ -1,0 +1,63 @@
+//! Turns a rate for every step into a plan short enough for a person or a PLC to follow.
+
+use crate::sim::plan::{Plan, Stage};
+
+const MAX_STAGES: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Stretch {
+    span_s: f64,
+    rate: f64,
+}
+
+pub(super) fn plan_from(rates: &[f64], step_s: f64) -> Plan {
+    let mut stretches = join(rates.iter().map(|&rate| Stretch { span_s: step_s, rate }), 1e-7);
+    sharpen(&mut stretches, step_s);
+    let mut tolerance = 1e-3;
+    while stretches.len() > MAX_STAGES {
+        stretches = join(stretches, tolerance);
+        tolerance *= 1.5;
+    }
+    let mut end_s = 0.0;
+    let stages = stretches.iter().map(|stretch| {
+        let from_s = end_s;
+        end_s += stretch.span_s;
+        Stage { from_s, rate: stretch.rate }
+    });
+    Plan(stages.collect())
+}
+
+/// Averages neighbours wherever that moves the cumulative release by less than `tolerance` parts.
+fn join(stretches: impl IntoIterator<Item = Stretch>, tolerance: f64) -> Vec<Stretch> {
+    let mut joined: Vec<Stretch> = Vec::new();
+    for next in stretches {
+        if let Some(last) = joined.last_mut() {
+            let (gap, weight) = (next.rate - last.rate, next.span_s / (last.span_s + next.span_s));
+            if gap.abs() * weight * last.span_s < tolerance {
+                *last = Stretch { span_s: last.span_s + next.span_s, rate: last.rate + gap * weight };
+                continue;
+            }
+        }
+        joined.push(next);
+    }
+    joined
+}
+
+/// A change of rate within a step shows as a step or two at rates in between. This puts the change
+/// back at its instant, with the same number of parts.
+fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
+    let mut first = 1;
+    while first + 1 < stretches.len() {
+        let brief = stretches[first..stretches.len() - 1].iter().take(4).take_while(|s| s.span_s < 1.5 * step_s).count();
+        let (before, after) = (stretches[first - 1].rate, stretches[first + brief].rate);
+        let ramp = &stretches[first..first + brief];
+        if brief > 0 && ramp.iter().all(|stretch| (stretch.rate - before) * (after - stretch.rate) > 0.0) {
+            let span_s: f64 = ramp.iter().map(|stretch| stretch.span_s).sum();
+            let as_after_s: f64 = ramp.iter().map(|s| s.span_s * (s.rate - before) / (after - before)).sum();
+            stretches[first - 1].span_s += span_s - as_after_s;
+            stretches[first + brief].span_s += as_after_s;
+            stretches.drain(first..first + brief);
+        }
+        first += 1;
+    }
+}

@@ -1,0 +1,171 @@
+//! Reads each element's own keys. How elements join is in `wiring`.
+
+use super::table::{Table, Value};
+use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Speed};
+use super::{Element, Kind};
+use crate::error::Result;
+use crate::model::UNLIMITED;
+use crate::model::link::Link;
+use crate::model::repair::Repair;
+use crate::text::number;
+
+/// An element that is not yet joined to others. Its link's travel time awaits the step.
+pub(super) struct Draft<'a> {
+    pub element: Element,
+    pub link: Link,
+    pub table: Table<'a>,
+}
+
+pub(super) fn read_all<'a>(root: &Table<'a>) -> Result<Vec<Draft<'a>>> {
+    let mut tables = Vec::new();
+    for kind in [Kind::Source, Kind::Conveyor, Kind::Machine, Kind::Buffer, Kind::Sink] {
+        tables.extend(root.sections(kind.name())?.into_iter().map(|table| (kind, table)));
+    }
+    if tables.is_empty() {
+        return Err(root.error("the plant has no elements; add a [[source]], a [[machine]] and a [[sink]]"));
+    }
+    tables.sort_by_key(|(_, table)| table.offset());
+    tables.into_iter().map(|(kind, table)| read(kind, table)).collect()
+}
+
+/// A plant's name or an element's id. Both become one level of an MQTT topic.
+pub(super) fn read_name(value: Value) -> Result<String> {
+    let name = value.text()?;
+    if name.is_empty() || name.len() > 200 || name.trim() != name {
+        Err(value.must_be("1 to 200 bytes long, with no space at either end"))
+    } else if name.contains(['/', '+', '#']) || name.contains(char::is_control) {
+        Err(value.must_be("free of /, +, # and control characters, because it is part of an MQTT topic"))
+    } else {
+        Ok(name.to_owned())
+    }
+}
+
+fn keys(kind: Kind) -> &'static [&'static str] {
+    match kind {
+        Kind::Source => &["id", "to", "split", "rate", "max_rate"],
+        Kind::Conveyor => &[
+            "id", "to", "split", "merge", "initial", "length", "speed", "travel", "capacity", "pitch", "lanes", "model",
+            "accumulates", "stop_at", "restart_at",
+        ],
+        Kind::Machine => &[
+            "id", "to", "split", "merge", "initial", "rate", "cycle", "holds", "mtbf", "mttr", "repair_cv",
+            "restart_delay", "scrap", "pack",
+        ],
+        Kind::Buffer => &["id", "to", "split", "merge", "initial", "capacity"],
+        Kind::Sink => &["id", "merge", "rate"],
+    }
+}
+
+fn read(kind: Kind, table: Table) -> Result<Draft> {
+    table.allow(keys(kind))?;
+    let mut element = Element {
+        id: read_name(table.require("id", "\"filler\"")?)?,
+        kind,
+        rate: UNLIMITED,
+        max_rate: None,
+        travel_s: 0.0,
+        length_m: None,
+        initial: table.amount("initial", Parts)?.unwrap_or(0.0),
+        mtbf_s: None,
+        repair: None,
+        restart_delay_s: 0.0,
+    };
+    let link = match kind {
+        Kind::Source => source(&table, &mut element)?,
+        Kind::Conveyor => conveyor(&table, &mut element)?,
+        Kind::Machine => machine(&table, &mut element)?,
+        Kind::Buffer => Link::new(0.0, table.amount("capacity", Parts)?.unwrap_or(UNLIMITED)),
+        Kind::Sink => {
+            element.rate = table.amount("rate", Rate)?.unwrap_or(UNLIMITED);
+            Link::new(0.0, 0.0)
+        }
+    };
+    if let Some(initial) = table.get("initial").filter(|_| element.initial > link.capacity) {
+        let limit = if kind == Kind::Machine { "`holds`" } else { "the capacity" };
+        return Err(initial.must_be(format!("at most {limit}, which is {}", number(link.capacity))));
+    }
+    Ok(Draft { element, link, table })
+}
+
+/// Fails if both keys are given.
+fn exclusive(table: &Table, one: &str, other: &str) -> Result<()> {
+    match (table.get(one), table.get(other)) {
+        (Some(_), Some(value)) => Err(value.error(format!("give `{one}` or `{other}`, not both"))),
+        _ => Ok(()),
+    }
+}
+
+/// Fails if `key` is given without `needed`.
+fn depends(table: &Table, key: &str, needed: &str) -> Result<()> {
+    match (table.get(key), table.get(needed)) {
+        (Some(value), None) => Err(value.error(format!("`{key}` needs `{needed}` as well"))),
+        _ => Ok(()),
+    }
+}
+
+fn source(table: &Table, element: &mut Element) -> Result<Link> {
+    element.rate = table.require("rate", "\"600/min\"")?.amount(Rate)?;
+    element.max_rate = table.read("max_rate", |value| match value.amount(Rate)? {
+        max_rate if max_rate < element.rate => Err(value.must_be("at least `rate`")),
+        max_rate => Ok(max_rate),
+    })?;
+    Ok(Link { endless: true, ..Link::new(0.0, 0.0) })
+}
+
+fn conveyor(table: &Table, element: &mut Element) -> Result<Link> {
+    table.read("model", |value| match value.choice(&["flow", "parts"])? {
+        "flow" => Ok(()),
+        _ => Err(value.error("this version has only the \"flow\" model; remove this line")),
+    })?;
+    exclusive(table, "speed", "travel")?;
+    exclusive(table, "capacity", "pitch")?;
+    for (key, needed) in [("speed", "length"), ("pitch", "length"), ("lanes", "pitch")] {
+        depends(table, key, needed)?;
+    }
+    element.length_m = table.positive("length", Length)?;
+    let by_speed = element.length_m.zip(table.positive("speed", Speed)?).map(|(length, speed)| length / speed);
+    element.travel_s = (table.positive("travel", Duration)?.or(by_speed))
+        .ok_or_else(|| table.error("a conveyor needs `length` with `speed`, or `travel`"))?;
+    let lanes = table.read("lanes", |value| value.whole(1, 10_000))?.unwrap_or(1) as f64;
+    let by_pitch = element.length_m.zip(table.positive("pitch", Length)?).map(|(length, pitch)| {
+        // 0.7 / 0.1 is a hair under 7 in binary, which would refuse `initial = 7`.
+        let capacity = lanes * length / pitch;
+        if (capacity - capacity.round()).abs() < 1e-9 * capacity { capacity.round() } else { capacity }
+    });
+    let capacity = (table.positive("capacity", Parts)?.or(by_pitch))
+        .ok_or_else(|| table.error("a conveyor needs `capacity`, or `pitch` with `length`"))?;
+    element.rate = capacity / element.travel_s;
+
+    let stop_at = table.positive("stop_at", Share)?.unwrap_or(1.0);
+    let restart_at = table.read("restart_at", |value| match value.amount(Share)? {
+        restart_at if restart_at > stop_at => Err(value.must_be("at most `stop_at`")),
+        restart_at => Ok(restart_at),
+    })?;
+    Ok(Link {
+        stop_level: stop_at * capacity,
+        restart_level: restart_at.unwrap_or(stop_at) * capacity,
+        rigid: !table.read("accumulates", |value| value.flag())?.unwrap_or(true),
+        ..Link::new(0.0, capacity)
+    })
+}
+
+fn machine(table: &Table, element: &mut Element) -> Result<Link> {
+    exclusive(table, "rate", "cycle")?;
+    depends(table, "mtbf", "mttr")?;
+    depends(table, "repair_cv", "mttr")?;
+    let by_cycle = table.positive("cycle", Duration)?.map(|cycle| 1.0 / cycle);
+    element.rate = (table.positive("rate", Rate)?.or(by_cycle))
+        .ok_or_else(|| table.error("a machine needs `rate`, as in rate = \"600/min\", or `cycle`"))?;
+    let holds = table.amount("holds", Parts)?.unwrap_or(0.0);
+    element.travel_s = holds / element.rate;
+    element.mtbf_s = table.positive("mtbf", Duration)?;
+    let cv = table.amount("repair_cv", Number)?.unwrap_or(1.0);
+    element.repair = table.positive("mttr", Duration)?.map(|mttr| Repair::new(mttr, cv));
+    element.restart_delay_s = table.amount("restart_delay", Duration)?.unwrap_or(0.0);
+    let scrap = table.read("scrap", |value| match value.amount(Share)? {
+        1.0 => Err(value.must_be("less than 1; send parts to a [[sink]] to discard them all")),
+        scrap => Ok(scrap),
+    })?;
+    let pack = table.positive("pack", Parts)?.unwrap_or(1.0);
+    Ok(Link { gain: (1.0 - scrap.unwrap_or(0.0)) / pack, ..Link::new(0.0, holds) })
+}

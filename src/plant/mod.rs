@@ -1,0 +1,192 @@
+//! The plant file: reading it, checking it, and what it describes.
+
+mod elements;
+pub(crate) mod feed;
+mod settings;
+mod table;
+#[cfg(test)]
+mod tests;
+pub(crate) mod units;
+mod wiring;
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use toml::de::DeTable;
+
+use self::feed::Feed;
+pub(crate) use self::settings::Settings;
+use self::table::{Source, Table};
+use crate::error::{Error, Result};
+use crate::model::link::Link;
+pub(crate) use crate::model::network::ElementId;
+use crate::model::network::Network;
+use crate::model::repair::Repair;
+use crate::text;
+
+/// A production line, read from a plant file and found valid.
+#[derive(Clone, Debug)]
+pub struct Plant {
+    pub(crate) name: String,
+    pub(crate) step_s: f64,
+    pub(crate) settings: Settings,
+    /// In the order of the file.
+    pub(crate) elements: Vec<Element>,
+    pub(crate) network: Network,
+    /// The closed loops, each of which keeps its number of parts.
+    pub(crate) circuits: Vec<Vec<ElementId>>,
+    pub(crate) feeds: Vec<Feed>,
+    /// What is valid but probably not meant.
+    pub(crate) notes: Vec<String>,
+    by_id: HashMap<String, ElementId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Source,
+    Conveyor,
+    Machine,
+    Buffer,
+    Sink,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Source => "source",
+            Self::Conveyor => "conveyor",
+            Self::Machine => "machine",
+            Self::Buffer => "buffer",
+            Self::Sink => "sink",
+        }
+    }
+
+    /// Whether parts queue on it, so that it can be full and have a tailback.
+    pub fn stores(self) -> bool {
+        matches!(self, Self::Conveyor | Self::Buffer)
+    }
+}
+
+/// One element, in SI units. Its capacity and its junctions are in the network.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Element {
+    pub id: String,
+    pub kind: Kind,
+    /// The top rate in parts going in, or a source's offer.
+    pub rate: f64,
+    pub max_rate: Option<f64>,
+    pub travel_s: f64,
+    pub length_m: Option<f64>,
+    pub initial: f64,
+    pub mtbf_s: Option<f64>,
+    pub repair: Option<Repair>,
+    pub restart_delay_s: f64,
+}
+
+impl Plant {
+    /// Reads a plant file. An error names the file, the line and what to do.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let name = path.as_ref().display().to_string();
+        let bytes = std::fs::read(&path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
+        let decoded = text::decode(&bytes);
+        let mut plant = Self::parse(&Source { name: &name, text: &decoded.text })?;
+        if decoded.guessed {
+            plant.notes.push(format!("{name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"));
+        }
+        Ok(plant)
+    }
+
+    /// Reads the content of a plant file.
+    pub fn from_toml(text: &str) -> Result<Self> {
+        Self::parse(&Source { name: "plant", text })
+    }
+
+    /// The name, which is also the second level of the plant's MQTT topics.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn parse(source: &Source) -> Result<Self> {
+        let document = DeTable::parse(source.text).map_err(|error| {
+            let span = error.span().unwrap_or(0..0);
+            let line = source.text[source.text.floor_char_boundary(span.start)..].lines().next().unwrap_or("");
+            let hint = match line.chars().next() {
+                Some('“' | '”' | '„' | '‘') => "; use straight quotes (\")",
+                Some('0'..='9') => "; a quantity with a unit goes in quotes, as in \"12 m\"",
+                _ => "",
+            };
+            source.error(span, format!("this is not valid TOML: {}{hint}", error.message()))
+        })?;
+        let empty = DeTable::new();
+        let root = Table::root(source, document.get_ref());
+        if let Some(surface) = root.get("surface") {
+            return Err(surface.error("this version has no [[surface]] models; describe it as a [[conveyor]]"));
+        }
+        root.allow(&[
+            "name", "step", "learn", "forecast", "advice", "mqtt", "store", "http", "source", "conveyor", "machine",
+            "buffer", "sink", "feed",
+        ])?;
+        let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
+        let settings = Settings::read(&root, &empty)?;
+        let drafts = elements::read_all(&root)?;
+        let by_id = wiring::index(&drafts)?;
+        let (step_s, network) = wiring::connect(&root, &drafts, &by_id, &settings)?;
+        let elements: Vec<Element> = drafts.into_iter().map(|draft| draft.element).collect();
+        let feeds = root.sections("feed")?.iter().map(|table| Feed::read(table, &elements)).collect::<Result<_>>()?;
+        let notes = wiring::notes(&elements, &network);
+        Ok(Self { name, step_s, settings, elements, circuits: network.closed_circuits(), network, feeds, notes, by_id })
+    }
+
+    /// The element called `id`. Letter case counts only where it tells two elements apart.
+    /// The error is the cause.
+    pub(crate) fn find(&self, id: &str) -> Result<ElementId, String> {
+        if let Some(&found) = self.by_id.get(id) {
+            return Ok(found);
+        }
+        let folded = id.trim().to_lowercase();
+        let alike: Vec<_> = self.ids().filter(|&other| self.id(other).to_lowercase() == folded).collect();
+        match alike[..] {
+            [found] => Ok(found),
+            _ => Err(unknown_element(id, &self.elements)),
+        }
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ElementId> + use<> {
+        self.network.ids()
+    }
+
+    pub(crate) fn of_kind(&self, kind: Kind) -> impl Iterator<Item = ElementId> {
+        self.ids().filter(move |&id| self.elements[id].kind == kind)
+    }
+
+    pub(crate) fn id(&self, id: ElementId) -> &str {
+        &self.elements[id].id
+    }
+
+    pub(crate) fn link(&self, id: ElementId) -> &Link {
+        &self.network.nodes[id].link
+    }
+
+    /// The longest free travel time through the plant, going round no loop twice.
+    pub(crate) fn travel_s(&self) -> f64 {
+        let mut arrival_s = vec![0.0; self.elements.len()];
+        for &id in &self.network.order {
+            let before = self.network.predecessors(id).map(|other| arrival_s[other]).fold(0.0, f64::max);
+            arrival_s[id] = before + self.elements[id].travel_s;
+        }
+        arrival_s.into_iter().fold(0.0, f64::max)
+    }
+
+    /// Equal for two plants if a twin's state of the one is valid for the other.
+    pub(crate) fn fingerprint(&self) -> String {
+        let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network);
+        format!("{:016x}", text::stable_hash(&serde_json::json!(model).to_string()))
+    }
+}
+
+fn unknown_element<'a>(id: &str, elements: impl IntoIterator<Item = &'a Element>) -> String {
+    let hint = text::suggest(id, elements.into_iter().map(|element| element.id.as_str()));
+    format!("unknown element {}; {hint}", text::quote(id))
+}

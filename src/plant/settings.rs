@@ -1,0 +1,57 @@
+//! The parts of a plant file that are not elements.
+
+use toml::de::DeTable;
+
+use super::table::Table;
+use super::units::Dimension::{Duration, Share};
+use crate::error::Result;
+
+const MAX_RUNS: u64 = 65_536;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub learn: bool,
+    pub horizon_s: f64,
+    pub runs: usize,
+    pub every_s: f64,
+    pub seed: u64,
+    pub min_stop_s: f64,
+    pub advise: bool,
+    pub max_output_loss: f64,
+    pub mqtt_url: Option<String>,
+    pub mqtt_listen: Option<String>,
+    pub mqtt_client_id: Option<String>,
+    pub store_url: Option<String>,
+    pub keep_forecasts_s: f64,
+    pub http_listen: Option<String>,
+}
+
+impl Settings {
+    pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
+        let forecast = root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop"], empty)?;
+        let advice = root.section("advice", &["enabled", "max_output_loss"], empty)?;
+        let mqtt = root.section("mqtt", &["url", "listen", "client_id"], empty)?;
+        let store = root.section("store", &["url", "keep_forecasts"], empty)?;
+        let http = root.section("http", &["listen"], empty)?;
+        let every_s = forecast.read("every", |value| match value.positive(Duration)? {
+            ..0.01 => Err(value.must_be("at least 10 ms")),
+            every_s => Ok(every_s),
+        })?;
+        Ok(Self {
+            learn: root.read("learn", |value| value.flag())?.unwrap_or(true),
+            horizon_s: forecast.positive("horizon", Duration)?.unwrap_or(900.0),
+            runs: forecast.read("runs", |value| value.whole(1, MAX_RUNS))?.unwrap_or(256) as usize,
+            every_s: every_s.unwrap_or(5.0),
+            seed: forecast.read("seed", |value| value.whole(0, u64::MAX))?.unwrap_or(0),
+            min_stop_s: forecast.amount("min_stop", Duration)?.unwrap_or(2.0),
+            advise: advice.read("enabled", |value| value.flag())?.unwrap_or(true),
+            max_output_loss: advice.amount("max_output_loss", Share)?.unwrap_or(0.01),
+            mqtt_url: mqtt.text("url")?,
+            mqtt_listen: mqtt.text("listen")?,
+            mqtt_client_id: mqtt.text("client_id")?,
+            store_url: store.text("url")?,
+            keep_forecasts_s: store.amount("keep_forecasts", Duration)?.unwrap_or(7.0 * 86_400.0),
+            http_listen: http.text("listen")?,
+        })
+    }
+}

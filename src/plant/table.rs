@@ -1,0 +1,219 @@
+//! Typed reading of TOML, where every value remembers its place so that errors can point at it.
+
+use std::ops::Range;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::units::Dimension;
+use crate::error::{Error, Result};
+use crate::text::{printable, quote, suggest};
+
+/// A plant file's name and content.
+pub(super) struct Source<'a> {
+    pub name: &'a str,
+    pub text: &'a str,
+}
+
+impl Source<'_> {
+    /// An error with the file, line and column, and the line itself with the place marked.
+    pub fn error(&self, span: Range<usize>, message: impl AsRef<str>) -> Error {
+        let start = self.text.floor_char_boundary(span.start);
+        let line_start = self.text[..start].rfind('\n').map_or(0, |end| end + 1);
+        let line = self.text[line_start..].lines().next().unwrap_or("");
+        let number = self.text[..start].matches('\n').count() + 1;
+        let end = self.text.floor_char_boundary(span.end.min(line_start + line.len())).max(start);
+        let shown = |text: &str| printable(&text.replace('\t', " ")).chars().take(160).collect::<String>();
+        let column = shown(&self.text[line_start..start]).chars().count();
+        let marks = "^".repeat(shown(&self.text[start..end]).chars().count().max(1));
+        Error::input(format!(
+            "{}:{number}:{}: {}\n{number:>5} | {}\n      | {}{marks}",
+            self.name,
+            column + 1,
+            message.as_ref(),
+            shown(line),
+            " ".repeat(column),
+        ))
+    }
+}
+
+/// The value of one key, or one item of its list.
+#[derive(Clone, Copy)]
+pub(super) struct Value<'a> {
+    source: &'a Source<'a>,
+    pub key: &'a str,
+    value: &'a Spanned<DeValue<'a>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Table<'a> {
+    source: &'a Source<'a>,
+    /// How messages refer to it, as in `[forecast]`.
+    title: String,
+    span: Range<usize>,
+    entries: &'a DeTable<'a>,
+}
+
+impl<'a> Table<'a> {
+    pub fn root(source: &'a Source<'a>, entries: &'a DeTable<'a>) -> Self {
+        Self { source, title: "the plant file".to_owned(), span: 0..0, entries }
+    }
+
+    /// Where the table starts in the file.
+    pub fn offset(&self) -> usize {
+        self.span.start
+    }
+
+    pub fn error(&self, message: impl AsRef<str>) -> Error {
+        self.source.error(self.span.clone(), message)
+    }
+
+    /// Fails on the first key that is not in `known`.
+    pub fn allow(&self, known: &[&str]) -> Result<()> {
+        let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
+        unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
+            let (name, hint) = (printable(key.get_ref()), suggest(key.get_ref(), known.iter().copied()));
+            Err(self.source.error(key.span(), format!("unknown key `{name}` in {}; {hint}", self.title)))
+        })
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = Value<'a>> + use<'a> {
+        let source = self.source;
+        self.entries.iter().map(move |(key, value)| Value { source, key: key.get_ref(), value })
+    }
+
+    pub fn get(&self, key: &str) -> Option<Value<'a>> {
+        self.values().find(|value| value.key == key)
+    }
+
+    /// `example` is a value for the key, to show when it is missing.
+    pub fn require(&self, key: &str, example: &str) -> Result<Value<'a>> {
+        self.get(key).ok_or_else(|| self.error(format!("{} needs `{key}`, as in {key} = {example}", self.title)))
+    }
+
+    /// Reads `key` if it is there.
+    pub fn read<T>(&self, key: &str, read: impl FnOnce(Value<'a>) -> Result<T>) -> Result<Option<T>> {
+        self.get(key).map(read).transpose()
+    }
+
+    pub fn positive(&self, key: &str, dimension: Dimension) -> Result<Option<f64>> {
+        self.read(key, |value| value.positive(dimension))
+    }
+
+    pub fn amount(&self, key: &str, dimension: Dimension) -> Result<Option<f64>> {
+        self.read(key, |value| value.amount(dimension))
+    }
+
+    pub fn text(&self, key: &str) -> Result<Option<String>> {
+        self.read(key, |value| value.text().map(str::to_owned))
+    }
+
+    /// The table `[key]`, with only `known` keys. An absent one reads as empty.
+    pub fn section(&self, key: &str, known: &[&str], empty: &'a DeTable<'a>) -> Result<Self> {
+        let absent = || Self { entries: empty, ..self.clone() };
+        let table = self.read(key, |value| value.table(format!("[{key}]")))?.unwrap_or_else(absent);
+        table.allow(known)?;
+        Ok(table)
+    }
+
+    /// The tables `[[key]]`.
+    pub fn sections(&self, key: &str) -> Result<Vec<Self>> {
+        let Some(value) = self.get(key) else { return Ok(Vec::new()) };
+        let items = value.list().ok_or_else(|| value.error(format!("write [[{key}]] with double brackets")))?;
+        items.into_iter().map(|item| item.table(format!("[[{key}]]"))).collect()
+    }
+}
+
+impl<'a> Value<'a> {
+    pub fn error(&self, message: impl AsRef<str>) -> Error {
+        self.source.error(self.value.span(), message)
+    }
+
+    /// An error that says what the value should have been.
+    pub fn must_be(&self, wanted: impl AsRef<str>) -> Error {
+        self.error(format!("`{}` must be {}", printable(self.key), wanted.as_ref()))
+    }
+
+    pub fn is_table(&self) -> bool {
+        self.value.get_ref().is_table()
+    }
+
+    pub fn table(&self, title: String) -> Result<Table<'a>> {
+        let entries = self.value.get_ref().as_table().ok_or_else(|| self.must_be(format!("a table, {title}")))?;
+        Ok(Table { source: self.source, title, span: self.value.span(), entries })
+    }
+
+    pub fn list(&self) -> Option<Vec<Self>> {
+        Some(self.value.get_ref().as_array()?.iter().map(|value| Self { value, ..*self }).collect())
+    }
+
+    /// The items of a list, or the value itself if it is no list.
+    pub fn one_or_many(&self) -> Vec<Self> {
+        self.list().unwrap_or_else(|| vec![*self])
+    }
+
+    pub fn text(&self) -> Result<&'a str> {
+        self.value.get_ref().as_str().ok_or_else(|| self.must_be("text in quotes"))
+    }
+
+    /// A text, number or boolean, spelled as a table cell would hold it.
+    pub fn scalar(&self) -> Result<String> {
+        match self.value.get_ref() {
+            DeValue::String(text) => Ok(text.to_string()),
+            DeValue::Boolean(flag) => Ok(flag.to_string()),
+            DeValue::Datetime(time) => Ok(time.to_string()),
+            _ => self.number().map(|number| number.to_string()).ok_or_else(|| self.must_be("a text or a number")),
+        }
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        self.value.get_ref().as_bool().ok_or_else(|| self.must_be("true or false, without quotes"))
+    }
+
+    /// One of `choices`, in any letter case.
+    pub fn choice(&self, choices: &[&'static str]) -> Result<&'static str> {
+        let text = self.text()?.trim();
+        choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text)).ok_or_else(|| {
+            self.error(format!("unknown {} {}; {}", self.key, quote(text), suggest(text, choices.iter().copied())))
+        })
+    }
+
+    fn number(&self) -> Option<f64> {
+        match self.value.get_ref() {
+            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix()).ok().map(|n| n as f64),
+            DeValue::Float(number) => number.as_str().parse().ok().filter(|number: &f64| number.is_finite()),
+            _ => None,
+        }
+    }
+
+    pub fn whole(&self, least: u64, most: u64) -> Result<u64> {
+        let exact = self.value.get_ref().as_integer().and_then(|n| u64::from_str_radix(n.as_str(), n.radix()).ok());
+        let whole = exact.or_else(|| self.number().filter(|n| n.fract() == 0.0 && *n >= 0.0).map(|n| n as u64));
+        let whole = whole.filter(|whole| (least..=most).contains(whole));
+        whole.ok_or_else(|| self.must_be(format!("a whole number from {least} to {most}")))
+    }
+
+    /// A quantity in SI units, zero or more.
+    pub fn amount(&self, dimension: Dimension) -> Result<f64> {
+        /// Far above any plant, and far below where the arithmetic would suffer.
+        const LARGEST: f64 = 1e12;
+        let amount = match self.value.get_ref().as_str() {
+            Some(text) => dimension.parse(text).map_err(|cause| self.error(cause))?,
+            None => self.number().ok_or_else(|| self.must_be(dimension.wanted()))?,
+        };
+        if amount < 0.0 {
+            Err(self.must_be("zero or more"))
+        } else if dimension == Dimension::Share && amount > 1.0 {
+            Err(self.must_be(format!("{}, at most 1", dimension.wanted())))
+        } else if amount > LARGEST {
+            Err(self.must_be("at most 1e12"))
+        } else {
+            Ok(amount)
+        }
+    }
+
+    pub fn positive(&self, dimension: Dimension) -> Result<f64> {
+        let amount = self.amount(dimension)?;
+        if amount >= 1e-9 { Ok(amount) } else { Err(self.must_be("more than zero")) }
+    }
+}

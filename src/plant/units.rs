@@ -1,0 +1,185 @@
+//! Quantities such as `"12 m"` and `"600/min"`, converted to SI units.
+
+use crate::text::{quote, suggest};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Dimension {
+    Length,
+    Duration,
+    Speed,
+    Rate,
+    Parts,
+    Share,
+    Number,
+}
+
+const LENGTHS: &[(&str, f64)] =
+    &[("m", 1.0), ("cm", 0.01), ("mm", 0.001), ("km", 1000.0), ("ft", 0.3048), ("in", 0.0254), ("yd", 0.9144)];
+const DURATIONS: &[(&str, f64)] = &[("s", 1.0), ("min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("ms", 0.001)];
+const PARTS: &[&str] = &["", "parts", "part", "pcs"];
+
+/// Other spellings, and the unit that each stands for.
+const ALIASES: &[(&str, &[&str])] = &[
+    ("m", &["metre", "metres", "meter", "meters"]),
+    ("ft", &["foot", "feet"]),
+    ("in", &["inch", "inches"]),
+    ("s", &["sec", "secs", "second", "seconds"]),
+    ("min", &["mins", "minute", "minutes"]),
+    ("h", &["hr", "hrs", "hour", "hours"]),
+    ("d", &["day", "days"]),
+    ("ft/min", &["fpm"]),
+    ("/min", &["ppm", "bpm"]),
+    ("/h", &["pph", "bph"]),
+];
+
+impl Dimension {
+    const ALL: [Self; 6] = [Self::Number, Self::Length, Self::Duration, Self::Speed, Self::Rate, Self::Share];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Length => "a length",
+            Self::Duration => "a time",
+            Self::Speed => "a speed",
+            Self::Rate => "a rate",
+            Self::Parts => "a number of parts",
+            Self::Share => "a share",
+            Self::Number => "a number",
+        }
+    }
+
+    /// What is wanted, with an example.
+    pub fn wanted(self) -> String {
+        let example = match self {
+            Self::Length => "\"12 m\"",
+            Self::Duration => "\"90 s\" or \"1.5 min\"",
+            Self::Speed => "\"0.5 m/s\"",
+            Self::Rate => "\"600/min\"",
+            Self::Parts => "300",
+            Self::Share => "0.25 or \"25 %\"",
+            Self::Number => "1.5",
+        };
+        format!("{} such as {example}", self.name())
+    }
+
+    fn usual_units(self) -> &'static [&'static str] {
+        match self {
+            Self::Length => &["m", "cm", "mm", "km", "ft", "in", "yd"],
+            Self::Duration => &["ms", "s", "min", "h", "d"],
+            Self::Speed => &["m/s", "m/min", "mm/s", "ft/s", "ft/min"],
+            Self::Rate => &["/s", "/min", "/h", "/d"],
+            Self::Parts => &["parts"],
+            Self::Share => &["%"],
+            Self::Number => &[],
+        }
+    }
+
+    /// The unit in SI, as a numerator and a denominator, so that `600/min` is exactly 10.
+    fn factor(self, unit: &str) -> Option<(f64, f64)> {
+        let find = |table: &[(&str, f64)], unit: &str| {
+            table.iter().find(|(name, _)| *name == canonical(unit)).map(|&(_, factor)| factor)
+        };
+        match (self, canonical(unit).split_once('/')) {
+            _ if unit.is_empty() => Some((1.0, 1.0)),
+            (Self::Length, None) => Some((find(LENGTHS, unit)?, 1.0)),
+            (Self::Duration, None) => Some((find(DURATIONS, unit)?, 1.0)),
+            (Self::Speed, Some((length, time))) => Some((find(LENGTHS, length)?, find(DURATIONS, time)?)),
+            (Self::Rate, Some((parts, time))) if PARTS.contains(&parts) => Some((1.0, find(DURATIONS, time)?)),
+            (Self::Parts, None) if PARTS.contains(&unit) => Some((1.0, 1.0)),
+            (Self::Share, None) if unit == "%" => Some((1.0, 100.0)),
+            _ => None,
+        }
+    }
+
+    /// Reads a number with an optional unit. The error is the cause, without a place.
+    pub fn parse(self, text: &str) -> Result<f64, String> {
+        let plain: String = text.replace(" per ", "/").chars().filter(|c| !c.is_whitespace()).collect();
+        let plain = plain.to_lowercase();
+        let numeric = |(i, c): &(usize, char)| {
+            let exponent = *c == 'e' && plain[i + 1..].starts_with(|c: char| c.is_ascii_digit() || "+-".contains(c));
+            c.is_ascii_digit() || "+-.,_'".contains(*c) || exponent
+        };
+        let (digits, unit) = plain.split_at(plain.char_indices().find(|c| !numeric(c)).map_or(plain.len(), |c| c.0));
+        let value = parse_number(digits).map_err(|ambiguous| {
+            ambiguous.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted()))
+        })?;
+        if let Some((times, per)) = self.factor(unit) {
+            return Ok(value * times / per);
+        }
+        Err(match Self::ALL.iter().find(|other| other.factor(unit).is_some()) {
+            Some(other) => format!("{} is {}, but {} is needed", quote(text), other.name(), self.wanted()),
+            None if self == Self::Number => format!("{} takes no unit", quote(text)),
+            None => format!("unknown unit {}; {}", quote(unit), suggest(unit, self.usual_units().iter().copied())),
+        })
+    }
+}
+
+fn canonical(unit: &str) -> &str {
+    ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
+}
+
+/// Reads a number that may have a decimal comma or grouped digits. `1,500` could be either, and
+/// fails with an explanation; what is no number at all fails without one.
+pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
+    let digits: String = text.chars().filter(|c| !c.is_whitespace() && !"_'".contains(*c)).collect();
+    let plain = match (digits.rfind(','), digits.rfind('.')) {
+        (None, Some(point)) if digits[..point].contains('.') => digits.replace('.', ""),
+        (None, _) => digits.clone(),
+        (Some(comma), Some(point)) if comma < point => digits.replace(',', ""),
+        (Some(_), Some(_)) => digits.replace('.', "").replace(',', "."),
+        (Some(comma), None) if digits[..comma].contains(',') => digits.replace(',', ""),
+        (Some(comma @ 1..=3), None) if digits.len() - comma == 4 && !digits.starts_with('0') => {
+            let (whole, decimal) = (digits.replace(',', ""), digits.replace(',', "."));
+            let explain = |_| format!("{} is ambiguous; write {whole} or {decimal}", quote(text));
+            return Err(whole.parse::<f64>().ok().map(explain));
+        }
+        (Some(_), None) => digits.replace(',', "."),
+    };
+    let grouped_in_threes = |mark: char| {
+        let groups: Vec<&str> = digits.split(mark).collect();
+        groups.len() <= 2 || groups[1..].iter().all(|group| group.split(['.', ',']).next().is_some_and(|g| g.len() == 3))
+    };
+    let value = plain.parse().ok().filter(|value: &f64| value.is_finite());
+    value.filter(|_| grouped_in_threes('.') && grouped_in_threes(',')).ok_or(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Dimension::*;
+
+    #[test]
+    fn quantities_convert_to_si() {
+        let cases = [
+            (Length, "40 ft", 12.192),
+            (Length, "1,5 M", 1.5),
+            (Length, "1e3mm", 1.0),
+            (Duration, "1.5 min", 90.0),
+            (Duration, "8h", 28_800.0),
+            (Duration, "12", 12.0),
+            (Speed, "30 m/min", 0.5),
+            (Speed, "100 fpm", 0.508),
+            (Rate, "600/min", 10.0),
+            (Rate, "36\u{a0}000 parts per hour", 10.0),
+            (Rate, "1,080,000/h", 300.0),
+            (Share, "2 %", 0.02),
+        ];
+        for (dimension, text, expected) in cases {
+            assert!((dimension.parse(text).unwrap() - expected).abs() < 1e-12, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bad_quantity_says_what_to_write() {
+        let cases = [
+            (Length, "12 s", "is a time, but a length"),
+            (Duration, "5 m", "is a length, but a time"),
+            (Rate, "600/mni", "`/min`"),
+            (Rate, "36,000/h", "write 36000 or 36.000"),
+            (Length, "1.2.3 m", "is not a length"),
+            (Length, "long", "is not a length"),
+        ];
+        for (dimension, text, expected) in cases {
+            let error = dimension.parse(text).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+}

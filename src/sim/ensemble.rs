@@ -1,0 +1,120 @@
+//! Many runs of the same future: one run to a SIMD lane, and blocks of lanes on rayon.
+//!
+//! Run `i` is always lane `i % BLOCK` of block `i / BLOCK`, and results are gathered in that order,
+//! so the number of threads never shows in them.
+
+use rayon::prelude::*;
+
+use super::line::least_standstill_s;
+use super::luck::strata;
+use super::outlook::is_random;
+use super::runner::{Runner, Start, steps};
+use crate::model::lanes::{BLOCK, Lanes, vectorized};
+use crate::plant::{ElementId, Kind, Plant};
+
+/// What `play` returned for each block of runs.
+pub(crate) struct Ensemble<T> {
+    blocks: Vec<T>,
+    runs: usize,
+}
+
+impl<T: Send> Ensemble<T> {
+    /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
+    pub fn run(start: Start, runs: usize, play: impl Fn(Runner<BLOCK>) -> T + Sync) -> Self {
+        let Start { plant, line, outlook } = start;
+        let (runs, seed) = (if is_random(outlook) { runs } else { 1 }, plant.settings.seed);
+        let repairing = plant.ids().filter_map(|id| outlook[id].repairing.map(|repairing| (id, repairing)));
+        let repairs: Vec<_> = repairing.map(|(id, repair)| (id, repair, strata(seed, plant.id(id), runs))).collect();
+        let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().map(|block| {
+            let first = block * BLOCK;
+            let mut runner = Runner::new(plant, line, outlook, seed, first);
+            for (id, (repair, age_s), strata) in &repairs {
+                let rest_s = Lanes::from_fn(|lane| repair.remaining_s(*age_s, strata[(first + lane) % runs]));
+                runner.repair_s[*id] = Some(rest_s);
+            }
+            play(runner)
+        });
+        Self { blocks: blocks.collect(), runs }
+    }
+
+    /// One value from each run.
+    pub fn samples(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> Vec<f64> {
+        self.blocks.iter().flat_map(|block| pick(block).0).take(self.runs).collect()
+    }
+
+    pub fn mean(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> f64 {
+        self.samples(pick).iter().sum::<f64>() / self.runs as f64
+    }
+}
+
+/// What happened to one element in a block of runs. A time that never came is infinite.
+#[derive(Clone, Copy)]
+pub(crate) struct Fate {
+    pub full_s: Lanes<BLOCK>,
+    pub blocked_s: Lanes<BLOCK>,
+    pub starved_s: Lanes<BLOCK>,
+    /// Parts that a machine could have handled, had it not been held back or short of parts.
+    forgone: Lanes<BLOCK>,
+    pub made: Lanes<BLOCK>,
+}
+
+/// The fate of every element in every run.
+pub(crate) type Futures = Ensemble<Vec<Fate>>;
+
+impl Futures {
+    /// Plays the plant's number of runs over its horizon.
+    pub fn play(start: Start) -> Self {
+        let plant = start.plant;
+        let stores: Vec<ElementId> = plant.ids().filter(|&id| plant.elements[id].kind.stores()).collect();
+        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).collect();
+        Self::run(start, plant.settings.runs, |mut runner| {
+            let (never, zero) = (Lanes::splat(f64::INFINITY), Lanes::ZERO);
+            let unseen = Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero };
+            let mut fates = vec![unseen; plant.elements.len()];
+            watch(&runner, &stores, &[], &mut fates);
+            for dt_s in steps(plant, plant.settings.horizon_s) {
+                runner.step(dt_s);
+                watch(&runner, &stores, &machines, &mut fates);
+            }
+            plant.ids().for_each(|id| fates[id].made = runner.made(id));
+            fates
+        })
+    }
+
+    /// The machine that is least often held back or short of parts.
+    pub fn bottleneck(&self, start: Start) -> Option<ElementId> {
+        let forgone_s = |id: ElementId| self.mean(|fates| fates[id].forgone) / start.outlook[id].rate.max(1e-12);
+        least_held_back(start.plant, |id| forgone_s(id) / start.plant.settings.horizon_s)
+    }
+}
+
+/// The machine with the smallest share of time lost to others. Ties go downstream.
+pub(crate) fn least_held_back(plant: &Plant, lost_share: impl Fn(ElementId) -> f64) -> Option<ElementId> {
+    let machines = plant.network.order.iter().filter(|&&id| plant.elements[id].kind == Kind::Machine);
+    let shares: Vec<(ElementId, f64)> = machines.map(|&id| (id, lost_share(id))).collect();
+    let least = shares.iter().map(|&(_, share)| share).fold(f64::INFINITY, f64::min);
+    shares.iter().rev().find(|&&(_, share)| share <= least + 1e-6).map(|&(id, _)| id)
+}
+
+fn watch(runner: &Runner<BLOCK>, stores: &[ElementId], machines: &[ElementId], fates: &mut [Fate]) {
+    let (now_s, least_s) = (runner.now_s, least_standstill_s(runner.plant));
+    vectorized(
+        #[inline(always)]
+        || {
+            for &id in stores {
+                let (first_s, full) = (&mut fates[id.0].full_s, runner.line.links[id].full(runner.plant.link(id)));
+                *first_s = full.if_below(0.5, *first_s, first_s.min(now_s));
+            }
+            for &id in machines {
+                let (fate, standstill) = (&mut fates[id.0], &runner.line.standstills[id]);
+                for (first_s, stood_s) in
+                    [(&mut fate.blocked_s, standstill.blocked_s), (&mut fate.starved_s, standstill.starved_s)]
+                {
+                    let began_s = (Lanes::splat(now_s) - stood_s).max(0.0);
+                    *first_s = stood_s.if_below(least_s, *first_s, first_s.min(began_s));
+                }
+                fate.forgone += runner.stepper.top[id] - runner.stepper.flow.ports[id].inflow;
+            }
+        },
+    );
+}

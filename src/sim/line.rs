@@ -1,0 +1,192 @@
+//! The state of a whole plant, and one step of it: the flow, standstills and restart delays.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::State;
+use crate::model::NOTHING;
+use crate::model::flow::Flow;
+use crate::model::lanes::Lanes;
+use crate::model::link::LinkState;
+use crate::plant::{ElementId, Kind, Plant};
+
+/// Times that differ by less than this are the same.
+pub(crate) const INSTANT_S: f64 = 1e-9;
+
+/// Everything that the future of `L` runs depends on, apart from stops.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
+pub(crate) struct Line<const L: usize> {
+    pub links: Vec<LinkState<L>>,
+    /// By element; only machines use theirs.
+    pub standstills: Vec<Standstill<L>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
+pub(crate) struct Standstill<const L: usize> {
+    /// How long the machine has now stood for lack of room.
+    pub blocked_s: Lanes<L>,
+    /// How long it has now stood for lack of parts.
+    pub starved_s: Lanes<L>,
+    /// What is left of its restart delay.
+    pub wait_s: Lanes<L>,
+}
+
+impl<const L: usize> Standstill<L> {
+    pub const NONE: Self = Self { blocked_s: Lanes::ZERO, starved_s: Lanes::ZERO, wait_s: Lanes::ZERO };
+}
+
+/// The shortest standstill that counts as blocked or starved.
+#[inline(always)]
+pub(crate) fn least_standstill_s(plant: &Plant) -> f64 {
+    (plant.settings.min_stop_s - INSTANT_S).max(INSTANT_S)
+}
+
+/// Scratch memory for stepping a [`Line`].
+#[derive(Clone, Debug)]
+pub(crate) struct Stepper<const L: usize> {
+    pub flow: Flow<L>,
+    /// The most parts that each element could handle in this step, restart delays aside.
+    pub top: Vec<Lanes<L>>,
+    machines: Vec<ElementId>,
+    /// Above zero where an element has parts to hand on. Empty if no machine has a restart delay.
+    stocked: Vec<Lanes<L>>,
+}
+
+impl<const L: usize> Stepper<L> {
+    pub fn new(plant: &Plant) -> Self {
+        let per_element = vec![Lanes::ZERO; plant.elements.len()];
+        let delays = plant.elements.iter().any(|element| element.restart_delay_s > 0.0);
+        Self {
+            flow: Flow::new(&plant.network),
+            stocked: if delays { per_element.clone() } else { Vec::new() },
+            top: per_element,
+            machines: plant.of_kind(Kind::Machine).collect(),
+        }
+    }
+
+    /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`.
+    #[inline(always)]
+    pub fn drive(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
+        let element = &plant.elements[id];
+        self.top[id] = Lanes::splat(rate * up_s);
+        if element.travel_s > 0.0 {
+            // A stopped machine takes and gives nothing, but the parts inside it finish their time.
+            let moving_s = if element.kind == Kind::Conveyor { up_s } else { dt_s };
+            self.flow.ports[id].advance = (rate / element.rate) * (moving_s / plant.step_s);
+        }
+    }
+
+    /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.
+    #[inline(always)]
+    pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
+        for (port, &top) in self.flow.ports.iter_mut().zip(&self.top) {
+            port.top = top;
+        }
+        let delays = !self.stocked.is_empty();
+        if delays {
+            for &id in &self.machines {
+                self.flow.ports[id].top = self.top[id] * (Lanes::ONE - line.standstills[id].wait_s / dt_s).unit();
+            }
+        }
+        self.flow.step(&plant.network, &mut line.links);
+        if delays {
+            self.find_stock(plant);
+        }
+        for &id in &self.machines {
+            self.time_standstill(plant, line, id, dt_s);
+        }
+    }
+
+    /// Sees through machines that wait to restart, or two in a row would wait for each other.
+    #[inline(always)]
+    fn find_stock(&mut self, plant: &Plant) {
+        for &id in &plant.network.order {
+            let port = &self.flow.ports[id];
+            let passing = if port.through > 0.0 { self.stock_before(plant, id) } else { Lanes::ZERO };
+            self.stocked[id] = self.top[id].min(port.ready.max(passing));
+        }
+    }
+
+    #[inline(always)]
+    fn stock_before(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
+        let mut stock = Lanes::ZERO;
+        for &edge in &plant.network.nodes[id].ins {
+            stock = stock.max(self.stocked[plant.network.edges[edge].from]);
+        }
+        stock
+    }
+
+    #[inline(always)]
+    fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
+        let (port, standstill) = (&self.flow.ports[id], &mut line.standstills[id]);
+        // In a very short step even full speed moves next to nothing.
+        let trickle = (self.top[id] * 1e-3).min(NOTHING);
+        let mut still = (port.inflow + port.outflow).if_below(trickle, 1.0, 0.0);
+        let mut no_room = port.take.if_below(trickle, 1.0, 0.0);
+        let (capacity, level) = (plant.link(id).capacity, line.links[id].level());
+        if capacity > 0.0 {
+            // Parts inside that are not yet finished are being worked on.
+            no_room = port.ready.if_below(NOTHING, 0.0, no_room);
+            still = still * level.if_below(NOTHING, 1.0, port.ready.if_below(NOTHING, 0.0, 1.0));
+        }
+        let delay_s = plant.elements[id].restart_delay_s;
+        let mut able = Lanes::ZERO;
+        if delay_s > 0.0 {
+            let could_take = self.stock_before(plant, id).min(port.take.max(Lanes::splat(capacity) - level));
+            able = trickle.if_below(could_take.max(port.ready.min(port.take)).min(self.top[id]), 1.0, 0.0);
+            still = still * standstill.wait_s.if_below(INSTANT_S, 1.0, Lanes::ONE - able);
+        }
+        standstill.blocked_s = (standstill.blocked_s + dt_s) * still * no_room;
+        standstill.starved_s = (standstill.starved_s + dt_s) * still * (Lanes::ONE - no_room);
+        if delay_s > 0.0 {
+            let stood_s = standstill.blocked_s + standstill.starved_s;
+            let armed_s = stood_s.if_below(least_standstill_s(plant), standstill.wait_s, delay_s);
+            standstill.wait_s = able.if_below(0.5, armed_s, (standstill.wait_s - dt_s).max(0.0));
+        }
+    }
+}
+
+impl Line<1> {
+    /// The plant as its file describes it at the start.
+    pub fn new(plant: &Plant) -> Self {
+        Self {
+            links: plant.ids().map(|id| LinkState::packed(plant.link(id), plant.elements[id].initial)).collect(),
+            standstills: vec![Standstill::NONE; plant.elements.len()],
+        }
+    }
+
+    /// The same state in each of `L` runs, with every link's exit count at zero.
+    pub fn repeat<const L: usize>(&self, plant: &Plant) -> Line<L> {
+        let repeat = |standstill: &Standstill<1>| Standstill {
+            blocked_s: standstill.blocked_s.get().into(),
+            starved_s: standstill.starved_s.get().into(),
+            wait_s: standstill.wait_s.get().into(),
+        };
+        Line {
+            links: plant.ids().map(|id| self.links[id].repeat(plant.link(id))).collect(),
+            standstills: self.standstills.iter().map(repeat).collect(),
+        }
+    }
+
+    pub fn level(&self, id: ElementId) -> f64 {
+        self.links[id].level().get().max(0.0)
+    }
+
+    /// What a machine that is not stopped is doing, by the model.
+    pub fn state(&self, plant: &Plant, id: ElementId) -> State {
+        let (standstill, least_s) = (&self.standstills[id], least_standstill_s(plant));
+        if standstill.blocked_s.get() >= least_s {
+            State::Blocked
+        } else if standstill.starved_s.get() >= least_s {
+            State::Starved
+        } else {
+            State::Running
+        }
+    }
+
+    /// Keeps the counts small, so that a run of any length loses no precision.
+    pub fn rebase(&mut self) {
+        self.links.iter_mut().filter(|link| link.left().get().abs() > 65_536.0).for_each(LinkState::rebase);
+    }
+}

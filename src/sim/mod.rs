@@ -1,0 +1,14 @@
+//! A plant in motion: its models coupled and stepped, once or as an ensemble. No clock, no I/O.
+
+pub(crate) mod cause;
+pub(crate) mod ensemble;
+pub(crate) mod grace;
+pub(crate) mod line;
+mod luck;
+pub(crate) mod outlook;
+pub(crate) mod plan;
+pub(crate) mod playback;
+pub(crate) mod runner;
+pub(crate) mod steady;
+#[cfg(test)]
+pub(crate) mod tests;

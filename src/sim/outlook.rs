@@ -1,0 +1,96 @@
+//! What is known of each element's future. Times are seconds from the start of a run.
+
+use std::ops::Range;
+
+use crate::model::repair::Repair;
+use crate::plant::Plant;
+
+/// One [`Prospect`] for each element.
+pub(crate) type Outlook = Vec<Prospect>;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Prospect {
+    /// The top rate, or a source's offer.
+    pub rate: f64,
+    /// Stops with known times, in order and apart. The last may never end.
+    stops: Vec<Range<f64>>,
+    /// A repair under way whose end is not known, and how long it has lasted.
+    pub repairing: Option<(Repair, f64)>,
+    pub failures: Option<Failures>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Failures {
+    pub mtbf_s: f64,
+    pub repair: Repair,
+}
+
+/// The outlook that the plant file alone gives.
+pub(crate) fn from_plant(plant: &Plant) -> Outlook {
+    let prospects = plant.elements.iter().map(|element| Prospect {
+        rate: element.rate,
+        stops: Vec::new(),
+        repairing: None,
+        failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
+    });
+    prospects.collect()
+}
+
+/// Whether two runs can differ.
+pub(crate) fn is_random(outlook: &Outlook) -> bool {
+    outlook.iter().any(|prospect| prospect.failures.is_some() || prospect.repairing.is_some())
+}
+
+/// The outlook without chance: no further break-downs, and running repairs end at their `p`-quantile.
+pub(crate) fn known_stops(outlook: &Outlook, p: f64) -> Outlook {
+    let mut known = outlook.clone();
+    for prospect in &mut known {
+        prospect.failures = None;
+        if let Some((repair, age_s)) = prospect.repairing.take() {
+            prospect.add_stop(0.0..repair.remaining_s(age_s, p));
+        }
+    }
+    known
+}
+
+impl Prospect {
+    pub fn stops(&self) -> &[Range<f64>] {
+        &self.stops
+    }
+
+    pub fn add_stop(&mut self, mut stop: Range<f64>) {
+        stop.start = stop.start.max(0.0);
+        if stop.is_empty() {
+            return;
+        }
+        let first = self.stops.partition_point(|other| other.end < stop.start);
+        let last = self.stops.partition_point(|other| other.start <= stop.end);
+        let joined = self.stops[first..last].iter().fold(stop, |a, b| a.start.min(b.start)..a.end.max(b.end));
+        self.stops.splice(first..last, [joined]);
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.repairing.is_some() || self.stops.first().is_some_and(|stop| stop.start == 0.0)
+    }
+
+    /// Takes back the stop that is under way, and leaves later ones.
+    pub fn restart(&mut self) {
+        self.stops.retain(|stop| stop.start > 0.0);
+    }
+
+    /// The `p`-quantile of the time until the element can work again.
+    pub fn back_in_s(&self, p: f64) -> f64 {
+        let repaired_s = self.repairing.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p));
+        self.stops.iter().find(|stop| stop.contains(&repaired_s)).map_or(repaired_s, |stop| stop.end)
+    }
+
+    /// How much of the `dt_s` after `from_s` is outside the known stops.
+    #[inline(always)]
+    pub fn up_s(&self, from_s: f64, dt_s: f64) -> f64 {
+        let mut up_s = dt_s;
+        for stop in &self.stops {
+            up_s -= ((stop.end - from_s).min(dt_s) - (stop.start - from_s).max(0.0)).max(0.0);
+        }
+        if up_s < super::line::INSTANT_S { 0.0 } else { up_s }
+    }
+}

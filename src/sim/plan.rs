@@ -1,0 +1,33 @@
+//! A source's release rate over time.
+
+use serde::{Deserialize, Serialize};
+
+/// A rate that holds from `from_s` until the next stage begins.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stage {
+    pub from_s: f64,
+    pub rate: f64,
+}
+
+/// Stages in order of time. The first begins at 0, and the last never ends.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Plan(pub Vec<Stage>);
+
+impl Plan {
+    pub fn steady(rate: f64) -> Self {
+        Self(vec![Stage { from_s: 0.0, rate }])
+    }
+
+    /// The parts to release in the `dt_s` after `from_s`.
+    pub fn parts(&self, from_s: f64, dt_s: f64) -> f64 {
+        let (mut parts, mut end_s) = (0.0, dt_s);
+        for stage in self.0.iter().rev() {
+            let start_s = (stage.from_s - from_s).max(0.0);
+            if start_s < end_s {
+                parts += stage.rate * (end_s - start_s);
+                end_s = start_s;
+            }
+        }
+        parts
+    }
+}

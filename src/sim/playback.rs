@@ -1,0 +1,119 @@
+//! One simulated run that reports like a real line: states as they change, and counters.
+
+use super::line::{INSTANT_S, Line};
+use super::outlook::{self, Outlook};
+use super::runner::Runner;
+use crate::event::{Count, Event, Report, State};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::time::Time;
+
+const COUNT_EVERY_S: f64 = 5.0;
+
+pub(crate) struct Playback<'a> {
+    pub runner: Runner<'a, 1>,
+    pub tallies: Vec<Tally>,
+    start: Time,
+    next_count_s: f64,
+}
+
+/// One element's run so far.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub made: f64,
+    pub stops: u64,
+    pub down_s: f64,
+    pub blocked_s: f64,
+    pub starved_s: f64,
+    /// The state last reported, and since when.
+    reported: Option<(State, f64)>,
+}
+
+impl<'a> Playback<'a> {
+    pub fn new(plant: &'a Plant, seed: u64, start: Time) -> Self {
+        Self {
+            runner: Runner::new(plant, &Line::new(plant), &outlook::from_plant(plant), seed, 0),
+            tallies: vec![Tally::default(); plant.elements.len()],
+            start,
+            next_count_s: 0.0,
+        }
+    }
+
+    /// The time that the run has reached.
+    pub fn now(&self) -> Time {
+        self.start.plus(self.runner.now_s)
+    }
+
+    /// What a twin would know now: which machines are down and since when, but not until when.
+    pub fn outlook(&self) -> Outlook {
+        let plant = self.runner.plant;
+        let mut outlook = outlook::from_plant(plant);
+        for id in plant.ids() {
+            if let (Some((State::Down, since_s)), Some(repair)) = (self.tallies[id].reported, plant.elements[id].repair) {
+                outlook[id].repairing = Some((repair, self.runner.now_s - since_s));
+            }
+        }
+        outlook
+    }
+
+    /// Takes one step, and adds what the line reports in it to `events`, in order of time.
+    pub fn step(&mut self, dt_s: f64, events: &mut Vec<Event>) {
+        let (plant, first_new) = (self.runner.plant, events.len());
+        if self.next_count_s == 0.0 {
+            self.report_counts(events);
+        }
+        let repairs_s: Vec<f64> = plant.ids().map(|id| self.repair_s(id)).collect();
+        self.runner.step(dt_s);
+        self.runner.line.rebase();
+        for id in plant.ids() {
+            self.tallies[id].made += self.runner.stepper.flow.ports[id].outflow.get() * plant.link(id).gain;
+            if plant.elements[id].kind == Kind::Machine {
+                self.report_state(id, repairs_s[id], dt_s, events);
+            }
+        }
+        if self.runner.now_s >= self.next_count_s - INSTANT_S {
+            self.report_counts(events);
+        }
+        events[first_new..].sort_by_key(|event| event.time);
+    }
+
+    fn repair_s(&self, id: ElementId) -> f64 {
+        self.runner.repair_s[id].map_or(0.0, |repair_s| repair_s.get().max(0.0))
+    }
+
+    /// `repair_s` is what was left of the machine's repair before the step.
+    fn report_state(&mut self, id: ElementId, repair_s: f64, dt_s: f64, events: &mut Vec<Event>) {
+        let runner = &self.runner;
+        let (end_s, standstill) = (runner.now_s, runner.line.standstills[id]);
+        let start_s = end_s - dt_s;
+        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook[id].rate;
+        let down = self.repair_s(id) > 0.0 || runner.outlook[id].up_s(start_s, dt_s) == 0.0;
+        let last = self.tallies[id].reported.map(|(state, _)| state);
+        let (state, at_s) = match (runner.line.state(runner.plant, id), last) {
+            _ if down => (State::Down, start_s + worked_s),
+            (_, Some(State::Down)) => (State::Running, start_s + repair_s),
+            // A machine that waits to restart, or lacks the other thing now, still stands.
+            (State::Running, Some(state)) if runner.stepper.flow.ports[id].inflow.get() == 0.0 && standstill.wait_s.get() > 0.0 => (state, end_s),
+            (State::Running, _) => (State::Running, start_s),
+            (standing, _) => (standing, end_s),
+        };
+        let tally = &mut self.tallies[id];
+        tally.down_s += if down && last != Some(State::Down) { dt_s - worked_s } else if down { dt_s } else { repair_s };
+        tally.blocked_s += if standstill.blocked_s.get() > 0.0 { dt_s } else { 0.0 };
+        tally.starved_s += if standstill.starved_s.get() > 0.0 { dt_s } else { 0.0 };
+        if last != Some(state) {
+            tally.reported = Some((state, at_s));
+            tally.stops += u64::from(down);
+            let report = Report::State { state, until: None };
+            events.push(Event { time: self.start.plus(at_s), element: id, id: None, report });
+        }
+    }
+
+    fn report_counts(&mut self, events: &mut Vec<Event>) {
+        let plant = self.runner.plant;
+        for element in plant.ids().filter(|&id| matches!(plant.elements[id].kind, Kind::Source | Kind::Machine)) {
+            let total = (self.tallies[element].made + 1e-6).floor();
+            events.push(Event { time: self.now(), element, id: None, report: Report::Count(Count::Total(total)) });
+        }
+        self.next_count_s = ((self.runner.now_s / COUNT_EVERY_S + 1e-6).floor() + 1.0) * COUNT_EVERY_S;
+    }
+}

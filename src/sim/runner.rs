@@ -1,0 +1,166 @@
+//! Plays a plant forward from a given state, `L` runs at a time, through known and random stops.
+
+use super::line::{INSTANT_S, Line, Stepper};
+use super::luck::Luck;
+use super::outlook::Outlook;
+use super::plan::Plan;
+use crate::model::lanes::{Lanes, vectorized};
+use crate::plant::{ElementId, Kind, Plant};
+
+/// Where runs start from.
+#[derive(Clone, Copy)]
+pub(crate) struct Start<'a> {
+    pub plant: &'a Plant,
+    pub line: &'a Line<1>,
+    pub outlook: &'a Outlook,
+}
+
+pub(crate) struct Runner<'a, const L: usize> {
+    pub plant: &'a Plant,
+    pub outlook: Outlook,
+    pub line: Line<L>,
+    pub stepper: Stepper<L>,
+    pub now_s: f64,
+    /// Part-seconds spent beyond free travel so far.
+    pub queued_part_s: Lanes<L>,
+    /// By element, what is left of a repair that ends at different times in different runs.
+    pub repair_s: Vec<Option<Lanes<L>>>,
+    luck: Vec<(ElementId, Luck<L>)>,
+    /// Sources that follow a plan: one for all runs, or one for each.
+    plans: Vec<(ElementId, Vec<Plan>)>,
+    /// The elements that hold parts.
+    holders: Vec<ElementId>,
+}
+
+/// The lengths of the steps that cover `span_s`. Only the last may be short.
+pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + use<> {
+    let step_s = plant.step_s;
+    let count = (span_s / step_s - 1e-6).ceil().max(0.0) as u64;
+    (0..count).map(move |step| if step + 1 < count { step_s } else { (span_s - step as f64 * step_s).min(step_s) })
+}
+
+/// The most that advice may ask of a source.
+pub(crate) fn max_rate(plant: &Plant, outlook: &Outlook, source: ElementId) -> f64 {
+    plant.elements[source].max_rate.unwrap_or(0.0).max(outlook[source].rate)
+}
+
+impl<'a, const L: usize> Runner<'a, L> {
+    /// Runs `first_run` onwards. Repairs under way are left for the caller to put in `repair_s`.
+    pub fn new(plant: &'a Plant, line: &Line<1>, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
+        let luck = |id: ElementId| Some((id, Luck::new(outlook[id].failures?, seed, plant.id(id), first_run)));
+        Self {
+            plant,
+            outlook: outlook.clone(),
+            line: line.repeat(plant),
+            stepper: Stepper::new(plant),
+            now_s: 0.0,
+            queued_part_s: Lanes::ZERO,
+            repair_s: outlook.iter().map(|prospect| prospect.failures.map(|_| Lanes::ZERO)).collect(),
+            luck: plant.ids().filter_map(luck).collect(),
+            plans: Vec::new(),
+            holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
+        }
+    }
+
+    /// Runs in which nothing is left to chance, for an outlook that has only known stops.
+    pub fn certain(start: Start<'a>) -> Self {
+        Self::new(start.plant, start.line, start.outlook, 0, 0)
+    }
+
+    /// Has a source follow `plans`, one for all runs or one for each.
+    pub fn follow(&mut self, source: ElementId, plans: Vec<Plan>) {
+        self.plans.retain(|(other, _)| *other != source);
+        self.plans.push((source, plans));
+    }
+
+    /// Good parts that have left an element. Not for runs whose line is rebased.
+    pub fn made(&self, id: ElementId) -> Lanes<L> {
+        self.line.links[id].left() * self.plant.link(id).gain
+    }
+
+    /// Parts that have reached the sinks.
+    pub fn output(&self) -> Lanes<L> {
+        self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.made(sink))
+    }
+
+    pub fn step(&mut self, dt_s: f64) {
+        if L == 1 {
+            self.step_lanes(dt_s);
+        } else {
+            vectorized(
+                #[inline(always)]
+                || self.step_lanes(dt_s),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn step_lanes(&mut self, dt_s: f64) {
+        self.drive(dt_s);
+        self.stepper.step(self.plant, &mut self.line, dt_s);
+        self.wear();
+        self.count_queues(dt_s);
+        self.now_s += dt_s;
+    }
+
+    #[inline(always)]
+    fn drive(&mut self, dt_s: f64) {
+        for (id, prospect) in self.plant.ids().zip(&self.outlook) {
+            self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
+            if let Some(repair_s) = &mut self.repair_s[id] {
+                let up_s = (Lanes::splat(dt_s) - *repair_s).max(0.0);
+                self.stepper.top[id] = self.stepper.top[id].min(up_s * prospect.rate);
+                // Below zero, it tells for how long in this step the machine was whole.
+                *repair_s = repair_s.max(0.0) - dt_s;
+            }
+        }
+        for (id, luck) in &self.luck {
+            self.stepper.top[*id] = self.stepper.top[*id].min(luck.work_s * self.outlook[*id].rate);
+        }
+        for (id, plans) in &self.plans {
+            let most = max_rate(self.plant, &self.outlook, *id) * self.outlook[*id].up_s(self.now_s, dt_s);
+            self.stepper.top[*id] = match &plans[..] {
+                [plan] => Lanes::splat(plan.parts(self.now_s, dt_s)),
+                plans => Lanes::from_fn(|lane| plans[lane].parts(self.now_s, dt_s)),
+            }
+            .min(most);
+        }
+    }
+
+    /// Counts the step's work against each machine's luck, and breaks those that have run out.
+    #[inline(always)]
+    fn wear(&mut self) {
+        for (id, luck) in &mut self.luck {
+            let (rate, Some(repair_s)) = (self.outlook[*id].rate, &mut self.repair_s[*id]) else { continue };
+            if rate == 0.0 {
+                continue;
+            }
+            let worked_s = self.stepper.flow.ports[*id].inflow * (1.0 / rate);
+            luck.work_s -= worked_s;
+            if luck.work_s.any_below(INSTANT_S) {
+                for lane in 0..L {
+                    if luck.work_s.0[lane] < INSTANT_S {
+                        // The rest of this step already counts towards the repair.
+                        repair_s.0[lane] += worked_s.0[lane] + luck.fail(lane);
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn count_queues(&mut self, dt_s: f64) {
+        let mut queued = Lanes::ZERO;
+        for &id in &self.holders {
+            let (port, prospect) = (&self.stepper.flow.ports[id], &self.outlook[id]);
+            let queue = port.queue();
+            queued += queue;
+            let may_halt = self.plant.link(id).rigid || !prospect.stops().is_empty();
+            if may_halt && self.plant.elements[id].kind == Kind::Conveyor {
+                let halted = Lanes::ONE - port.moved * (prospect.up_s(self.now_s, dt_s) / dt_s);
+                queued += (self.line.links[id].level() - queue) * halted;
+            }
+        }
+        self.queued_part_s += queued * dt_s;
+    }
+}

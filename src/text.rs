@@ -1,0 +1,125 @@
+//! Text as people save it, and small helpers for messages about it.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// A file's content as text with `\n` line ends.
+pub(crate) struct Decoded {
+    pub text: String,
+    /// The file was not Unicode, so Windows-1252 was assumed.
+    pub guessed: bool,
+}
+
+/// Honours a byte-order mark, spots UTF-16 without one, and falls back to Windows-1252.
+pub(crate) fn decode(bytes: &[u8]) -> Decoded {
+    let encoding = match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, _)), _) => encoding,
+        (None, [1..=255, 0, _, 0, ..]) => UTF_16LE,
+        (None, [0, 1..=255, 0, _, ..]) => UTF_16BE,
+        // One damaged line must not turn a UTF-8 file's other lines into nonsense.
+        _ if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) || bytes.is_ascii() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    let mut text = encoding.decode(bytes).0;
+    if text.contains('\r') {
+        text = Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n"));
+    }
+    // Old Windows tools end a file with Ctrl-Z.
+    Decoded { text: text.trim_end_matches('\u{1a}').to_owned(), guessed: encoding == WINDOWS_1252 }
+}
+
+/// Puts foreign text in quotes, shortened, with nothing in it that could steer a terminal.
+pub(crate) fn quote(text: &str) -> String {
+    const LONGEST: usize = 60;
+    let shown: String = text.chars().take(LONGEST).collect();
+    let more = if shown.len() < text.len() { "…" } else { "" };
+    format!("\"{}{more}\"", printable(&shown))
+}
+
+/// Replaces control characters by their escapes.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// The end of a message about an unknown word: the nearest known one, and the choices if few.
+pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
+    let likeness = |other: &str| {
+        let other = other.to_lowercase();
+        strsim::jaro_winkler(&word, &other) + strsim::normalized_damerau_levenshtein(&word, &other)
+    };
+    let nearest = known.iter().rev().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match nearest {
+        None => "there is none".to_owned(),
+        Some(nearest) if likeness(nearest) > 1.25 || known.len() > 20 => format!("did you mean `{nearest}`?"),
+        Some(nearest) => format!("the nearest is `{nearest}`, out of: {}", known.join(", ")),
+    }
+}
+
+/// A number with at most four significant digits after the point, and no trailing zeros.
+pub(crate) fn number(value: f64) -> String {
+    let decimals = match value.abs() {
+        100.0.. => 0,
+        10.0.. => 1,
+        1.0.. => 2,
+        _ => 4,
+    };
+    round(value, decimals).to_string()
+}
+
+/// Rounds to `decimals` places, and never gives −0.
+pub(crate) fn round(value: f64, decimals: i32) -> f64 {
+    let scale = 10_f64.powi(decimals);
+    (value * scale).round() / scale + 0.0
+}
+
+/// A span of time in the unit that suits it.
+pub(crate) fn span(seconds: f64) -> String {
+    match seconds {
+        ..300.0 => format!("{} s", number(seconds)),
+        ..7200.0 => format!("{} min", round(seconds / 60.0, 1)),
+        ..172_800.0 => format!("{} h", round(seconds / 3600.0, 1)),
+        _ => format!("{} days", round(seconds / 86_400.0, 1)),
+    }
+}
+
+/// "1 event", "2 events".
+pub(crate) fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    match count.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        count => format!("{count} {noun}s"),
+    }
+}
+
+/// FNV-1a. Unlike the standard hasher it never changes, so it may end up in seeds and stores.
+pub(crate) fn stable_hash(text: &str) -> u64 {
+    text.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_a_text_reads_the_same() {
+        let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+        let files = [
+            "\u{feff}id = \"Füller\"\r\n".as_bytes().to_vec(),
+            b"id = \"F\xfcller\"\r".to_vec(),
+            utf16("\u{feff}id = \"Füller\"\r\n", u16::to_le_bytes),
+            utf16("id = \"Füller\"\n", u16::to_le_bytes),
+            utf16("id = \"Füller\"\n", u16::to_be_bytes),
+        ];
+        for (i, file) in files.iter().enumerate() {
+            assert_eq!(decode(file).text, "id = \"Füller\"\n");
+            assert_eq!(decode(file).guessed, i == 1);
+        }
+    }
+
+    #[test]
+    fn quoted_text_cannot_steer_a_terminal() {
+        assert_eq!(quote("a\u{1b}[2J\n"), r#""a\u{1b}[2J\n""#);
+    }
+}

@@ -1,0 +1,108 @@
+//! The forecast as it is published. Field names here are the JSON contract.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::event::State;
+use crate::sim::plan::Stage;
+use crate::time::Time;
+
+/// What the twin expects of the plant over the horizon. It serialises to the JSON document that
+/// the daemon publishes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Forecast {
+    pub(crate) schema: u32,
+    pub(crate) plant: String,
+    pub(crate) time: Time,
+    pub(crate) valid_until: Time,
+    pub(crate) stale: bool,
+    pub(crate) horizon_s: f64,
+    pub(crate) runs: usize,
+    pub(crate) elements: IndexMap<String, ElementForecast>,
+    pub(crate) output: Output,
+    pub(crate) bottleneck: Option<String>,
+    pub(crate) inflow: Inflow,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Forecast {
+    /// The forecast as one line of JSON.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a forecast has only string keys")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub(crate) enum ElementForecast {
+    Source {
+        state: State,
+        offer: f64,
+        output: Output,
+    },
+    Conveyor {
+        state: State,
+        #[serde(flatten)]
+        fill: Fill,
+    },
+    Machine(Machine),
+    Buffer(Fill),
+    Sink {
+        output: Output,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fill {
+    pub parts: f64,
+    pub tailback_m: Option<f64>,
+    pub cause: Option<String>,
+    pub p_full: f64,
+    pub full_in_s: Quantiles,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Machine {
+    pub state: State,
+    pub parts: f64,
+    pub grace_s: Option<f64>,
+    /// Only on a stopped machine.
+    pub repaired_in_s: Option<Quantiles>,
+    pub p_blocked: f64,
+    pub blocked_in_s: Quantiles,
+    pub p_starved: f64,
+    pub starved_in_s: Quantiles,
+    pub output: Output,
+}
+
+/// Seconds from now. None where that share of the runs does not get there within the horizon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Quantiles {
+    pub p10: Option<f64>,
+    pub p50: Option<f64>,
+    pub p90: Option<f64>,
+}
+
+/// Parts within the horizon.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Output {
+    pub mean: f64,
+    pub p10: f64,
+    pub p50: f64,
+    pub p90: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inflow {
+    pub sources: IndexMap<String, SourceAdvice>,
+    pub saves_queued_part_s: f64,
+    pub costs_output: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SourceAdvice {
+    pub offer: f64,
+    /// What to release now.
+    pub rate: f64,
+    pub plan: Vec<Stage>,
+}

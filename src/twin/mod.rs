@@ -1,0 +1,120 @@
+//! The twin: `state + event → state` and `state → forecast`. No clock, socket or database inside.
+
+mod balance;
+pub(crate) mod counter;
+pub(crate) mod forecast;
+mod notice;
+mod predict;
+mod present;
+mod reconcile;
+mod status;
+#[cfg(test)]
+mod tests;
+mod timeline;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::forecast::Forecast;
+pub(crate) use self::present::Present;
+use self::timeline::Timeline;
+pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
+use crate::error::{Error, Result};
+use crate::event::{Event, split_message};
+use crate::plant::Plant;
+use crate::sim::line::Stepper;
+use crate::time::Time;
+
+/// The layout of a snapshot. A store whose snapshot has another is rebuilt from its events.
+const SNAPSHOT_VERSION: u32 = 1;
+
+/// A plant's present state, kept true by events, from which forecasts are made.
+#[derive(Clone, Debug)]
+pub struct Twin {
+    plant: Arc<Plant>,
+    timeline: Timeline,
+    stepper: Stepper<1>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Snapshot<T> {
+    version: u32,
+    plant: String,
+    timeline: T,
+}
+
+impl Twin {
+    /// A twin that has seen no event. Its clock starts at the first one.
+    pub fn new(plant: impl Into<Arc<Plant>>) -> Self {
+        let plant = plant.into();
+        Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), plant }
+    }
+
+    /// Takes in one event, or an array of them, as JSON. Each needs its `time`.
+    ///
+    /// Events may come up to five minutes out of order, and a repeated `id` is ignored. If some
+    /// are refused, the others still count, and the error gives the first cause.
+    pub fn feed(&mut self, json: &str) -> Result<()> {
+        let mut first_refusal = None;
+        for item in split_message(json.as_bytes()).map_err(Error::input)? {
+            let refusal = match Event::from_json(&item, &self.plant, None).map(|event| self.accept(event)) {
+                Ok(Verdict::Accepted | Verdict::Duplicate) => None,
+                Ok(late @ Verdict::Late) => late.cause(),
+                Err(cause) => Some(cause),
+            };
+            first_refusal = first_refusal.or(refusal);
+        }
+        first_refusal.map_or(Ok(()), |cause| Err(Error::input(cause)))
+    }
+
+    /// The forecast at `time`, from the events up to then. Making one never changes later ones.
+    ///
+    /// Fails if `time` is so far before the newest event that the state is no longer kept; the last
+    /// five minutes always are.
+    pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
+        Ok(self.present(time)?.forecast(&self.plant))
+    }
+
+    pub(crate) fn plant(&self) -> &Arc<Plant> {
+        &self.plant
+    }
+
+    pub(crate) fn accept(&mut self, event: Event) -> Verdict {
+        self.timeline.insert(&self.plant, &mut self.stepper, event)
+    }
+
+    /// The time of the newest event.
+    pub(crate) fn newest(&self) -> Option<Time> {
+        self.timeline.newest()
+    }
+
+    /// A number that changes whenever an element's state does.
+    pub(crate) fn revision(&mut self) -> u64 {
+        self.timeline.head(&self.plant, &mut self.stepper).map_or(0, Present::revision)
+    }
+
+    /// A copy of the state at `time`, so that its forecast can be made elsewhere.
+    pub(crate) fn present(&mut self, time: Time) -> Result<Present> {
+        let present = self.timeline.present(&self.plant, &mut self.stepper, time);
+        present.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
+    }
+
+    pub(crate) fn snapshot(&self) -> String {
+        let snapshot = Snapshot { version: SNAPSHOT_VERSION, plant: self.plant.fingerprint(), timeline: &self.timeline };
+        serde_json::to_string(&snapshot).expect("a twin's state has only string keys")
+    }
+
+    /// The error says why the snapshot does not apply.
+    pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, String> {
+        let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
+        let snapshot: Snapshot<&serde_json::value::RawValue> = serde_json::from_str(snapshot).map_err(damaged)?;
+        if snapshot.version != SNAPSHOT_VERSION {
+            Err("the snapshot is from another version".to_owned())
+        } else if snapshot.plant != plant.fingerprint() {
+            Err("the plant file has changed".to_owned())
+        } else {
+            Ok(Self { timeline: serde_json::from_str(snapshot.timeline.get()).map_err(damaged)?, ..Self::new(plant) })
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Contradictions between measurements and the model, kept for a while as warnings.
+
+use serde::{Deserialize, Serialize};
+
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+
+const SHOWN_FOR_S: f64 = 600.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Notice {
+    CounterJumped,
+    CounterStands,
+    MoreOutThanIn,
+    MoreInThanFits,
+    OverCapacity,
+    BlockedWithRoom,
+    StarvedWithParts,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Notices(Vec<(ElementId, Notice, Time)>);
+
+impl Notices {
+    pub fn raise(&mut self, element: ElementId, notice: Notice, time: Time) {
+        self.clear(element, notice);
+        self.0.push((element, notice, time));
+    }
+
+    pub fn clear(&mut self, element: ElementId, notice: Notice) {
+        self.0.retain(|&(other, kind, _)| (other, kind) != (element, notice));
+    }
+
+    /// The texts hold no figures, so that a consumer can tell a new warning from a lasting one.
+    pub fn warnings(&self, plant: &Plant, now: Time) -> Vec<String> {
+        let mut recent: Vec<_> = self.0.iter().filter(|(_, _, time)| now.since(*time) < SHOWN_FOR_S).collect();
+        recent.sort_by_key(|&&(element, notice, _)| (element, notice as u8));
+        let texts = recent.into_iter().map(|&(element, notice, _)| {
+            let id = plant.id(element);
+            match notice {
+                Notice::CounterJumped => format!("the counter of `{id}` was reset or jumped; counting goes on from its new value"),
+                Notice::CounterStands => format!("the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"),
+                Notice::MoreOutThanIn => format!("inconsistent counters at `{id}`: more parts were counted out than had come in"),
+                Notice::MoreInThanFits => format!("inconsistent counters at `{id}`: more parts were counted in than fit"),
+                Notice::OverCapacity => format!("`{id}` reported a level above its capacity; check the plant file"),
+                Notice::BlockedWithRoom => format!("`{id}` reported blocked while the model had room after it; the level there was raised"),
+                Notice::StarvedWithParts => format!("`{id}` reported starved while the model had parts waiting for it; they were taken off"),
+            }
+        });
+        texts.collect()
+    }
+}

@@ -1,0 +1,182 @@
+//! From the present to its forecast.
+
+use rayon::prelude::*;
+
+use super::forecast::{ElementForecast, Fill, Forecast, Inflow, Machine, Output, Quantiles, SourceAdvice};
+use super::present::{LONGEST_SILENCE_S, Present};
+use crate::event::State;
+use crate::optimize::inflow::{Advice, advise};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::cause::Probe;
+use crate::sim::ensemble::Futures;
+use crate::sim::grace::grace_s;
+use crate::sim::line::Line;
+use crate::sim::outlook::{self, Failures, Outlook};
+use crate::sim::plan::Stage;
+use crate::sim::runner::Start;
+use crate::text::round;
+
+const SCHEMA: u32 = 1;
+/// A forecast outlives this many periods, so that one lost message does not void it.
+const VALID_PERIODS: f64 = 3.0;
+/// Fewer delayed parts than this are the gap between whole parts and a flow, not a tailback.
+const LEAST_TAILBACK: f64 = 0.999;
+
+impl Present {
+    pub fn forecast(&self, plant: &Plant) -> Forecast {
+        let (outlook, mut warnings) = self.outlook(plant);
+        warnings.extend(self.notices.warnings(plant, self.clock));
+        let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
+        if silent {
+            warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
+        }
+        let line = self.line_with_reported_standstills(plant);
+        let start = Start { plant, line: &line, outlook: &outlook };
+        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(start));
+        let bottleneck = futures.bottleneck(start);
+        let summary = Summary { present: self, start, futures: &futures, probe: Probe::new(start), bottleneck };
+        let ids: Vec<ElementId> = plant.ids().collect();
+        let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
+        let sinks = || plant.of_kind(Kind::Sink);
+        Forecast {
+            schema: SCHEMA,
+            plant: plant.name.clone(),
+            time: self.clock,
+            valid_until: self.clock.plus(VALID_PERIODS * plant.settings.every_s),
+            stale: silent,
+            horizon_s: plant.settings.horizon_s,
+            runs: plant.settings.runs,
+            elements: elements.into_iter().collect(),
+            output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
+            bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
+            inflow: inflow(start, &advice),
+            warnings,
+        }
+    }
+
+    fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
+        let (mut outlook, mut warnings) = (outlook::from_plant(plant), Vec::new());
+        for ((element, tracked), prospect) in plant.elements.iter().zip(&self.elements).zip(&mut outlook) {
+            let learned = tracked.status.learned().filter(|_| plant.settings.learn && element.kind == Kind::Machine);
+            let repair = element.repair.or(learned.map(|learned| learned.repair));
+            let mtbf_s = element.mtbf_s.or(learned.map(|learned| learned.mtbf_s));
+            prospect.rate = tracked.rate;
+            prospect.failures = mtbf_s.zip(repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
+            warnings.extend(tracked.status.project(&element.id, self.clock, repair, prospect));
+        }
+        (outlook, warnings)
+    }
+
+    /// A machine that reports blocked or starved is free to move in the forecast, once it can and
+    /// its restart delay is over.
+    fn line_with_reported_standstills(&self, plant: &Plant) -> Line<1> {
+        let mut line = self.line.clone();
+        for id in plant.of_kind(Kind::Machine) {
+            let (standstill, Some(report)) = (&mut line.standstills[id], self.elements[id].status.report) else { continue };
+            let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
+            match report.state {
+                State::Blocked => standstill.blocked_s = stood_s,
+                State::Starved => standstill.starved_s = stood_s,
+                _ => continue,
+            }
+            standstill.wait_s = plant.elements[id].restart_delay_s.into();
+        }
+        line
+    }
+}
+
+/// Boils the runs down, element by element.
+struct Summary<'a> {
+    present: &'a Present,
+    start: Start<'a>,
+    futures: &'a Futures,
+    probe: Probe<'a>,
+    bottleneck: Option<ElementId>,
+}
+
+impl Summary<'_> {
+    fn element(&self, id: ElementId) -> ElementForecast {
+        let Start { plant, line, outlook } = self.start;
+        let state = self.present.elements[id].status.state(self.present.clock).unwrap_or(line.state(plant, id));
+        let output = || output(self.futures.samples(|fates| fates[id].made));
+        match plant.elements[id].kind {
+            Kind::Source => ElementForecast::Source { state, offer: rate(outlook[id].rate), output: output() },
+            Kind::Conveyor => ElementForecast::Conveyor { state, fill: self.fill(id) },
+            Kind::Machine => ElementForecast::Machine(self.machine(id, state, output())),
+            Kind::Buffer => ElementForecast::Buffer(self.fill(id)),
+            Kind::Sink => ElementForecast::Sink { output: output() },
+        }
+    }
+
+    fn fill(&self, id: ElementId) -> Fill {
+        let Start { plant, line, .. } = self.start;
+        let (link, state) = (plant.link(id), &line.links[id]);
+        let backed_up = state.queue(link) >= LEAST_TAILBACK;
+        let tailback_m = |length_m| if backed_up { round(length_m * state.tailback_share(link), 3) } else { 0.0 };
+        let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
+        Fill {
+            parts: round(line.level(id), 3),
+            tailback_m: plant.elements[id].length_m.map(tailback_m),
+            cause: backed_up.then(|| plant.id(self.probe.cause(id)).to_owned()),
+            p_full,
+            full_in_s,
+        }
+    }
+
+    fn machine(&self, id: ElementId, state: State, output: Output) -> Machine {
+        let Start { plant, line, outlook } = self.start;
+        let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].blocked_s));
+        let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].starved_s));
+        let back_in_s = |p| Some(round(outlook[id].back_in_s(p), 3)).filter(|&s| s <= plant.settings.horizon_s);
+        let stopped = outlook[id].is_stopped();
+        let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
+        Machine {
+            state,
+            parts: round(line.level(id), 3),
+            grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
+            repaired_in_s: stopped.then(|| Quantiles { p10: back_in_s(0.1), p50: back_in_s(0.5), p90: back_in_s(0.9) }),
+            p_blocked,
+            blocked_in_s,
+            p_starved,
+            starved_in_s,
+            output,
+        }
+    }
+}
+
+/// The 10th, 50th and 90th percentile: each the least value that this share of the samples reaches.
+fn percentiles(mut samples: Vec<f64>) -> [f64; 3] {
+    samples.sort_unstable_by(f64::total_cmp);
+    [10, 50, 90].map(|percent| round(samples[(samples.len() * percent).div_ceil(100) - 1], 3))
+}
+
+fn chance_and_time(times_s: Vec<f64>) -> (f64, Quantiles) {
+    let chance = times_s.iter().filter(|time_s| time_s.is_finite()).count() as f64 / times_s.len() as f64;
+    let [p10, p50, p90] = percentiles(times_s).map(|time_s| time_s.is_finite().then_some(time_s));
+    (round(chance, 4), Quantiles { p10, p50, p90 })
+}
+
+fn output(parts: Vec<f64>) -> Output {
+    let mean = round(parts.iter().sum::<f64>() / parts.len() as f64, 3);
+    let [p10, p50, p90] = percentiles(parts);
+    Output { mean, p10, p50, p90 }
+}
+
+fn rate(parts_per_s: f64) -> f64 {
+    round(parts_per_s, 6)
+}
+
+fn inflow(start: Start, advice: &Advice) -> Inflow {
+    let sources = advice.plans.iter().map(|(source, plan)| {
+        let stages = plan.0.iter().filter(|stage| stage.from_s < start.plant.settings.horizon_s);
+        let mut plan: Vec<Stage> = stages.map(|s| Stage { from_s: round(s.from_s, 3), rate: rate(s.rate) }).collect();
+        plan.dedup_by_key(|stage| stage.rate);
+        let advice = SourceAdvice { offer: rate(start.outlook[*source].rate), rate: plan[0].rate, plan };
+        (start.plant.id(*source).to_owned(), advice)
+    });
+    Inflow {
+        sources: sources.collect(),
+        saves_queued_part_s: round(advice.saves_queued_part_s, 1),
+        costs_output: round(advice.costs_output, 2),
+    }
+}

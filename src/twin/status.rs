@@ -1,0 +1,160 @@
+//! Whether an element runs, by its reports and maintenance windows, and what its stops have taught.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::State;
+use crate::model::repair::Repair;
+use crate::sim::outlook::{Failures, Prospect};
+use crate::time::Time;
+
+/// Completed stops before a machine without `mtbf` gets random ones.
+const STOPS_TO_LEARN: f64 = 5.0;
+/// A stop that begins this shortly before a maintenance window is taken to be that maintenance.
+const EARLY_START_S: f64 = 60.0;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub report: Option<Reported>,
+    /// Maintenance windows that have not ended, as start and end.
+    windows: Vec<(Time, Time)>,
+    history: History,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Reported {
+    pub state: State,
+    pub since: Time,
+    until: Option<Time>,
+    /// When the state was last confirmed.
+    confirmed: Time,
+    /// Whether a counter reading was taken since the state began.
+    counted: bool,
+    /// Whether the stop is maintenance, which teaches nothing about repairs.
+    planned: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct History {
+    work_s: f64,
+    stops: f64,
+    sum_s: f64,
+    sum_of_squares: f64,
+}
+
+impl Status {
+    /// Tells whether that is news.
+    pub fn set_state(&mut self, time: Time, state: State, until: Option<Time>) -> bool {
+        let until = until.filter(|_| state.is_stop());
+        if let Some(report) = self.report.as_mut().filter(|report| report.state == state) {
+            let before = report.until;
+            (report.confirmed, report.until) = (time, until.or(before));
+            return report.until != before;
+        }
+        if let Some(stop) = self.report.filter(|report| report.state == State::Down && !report.planned) {
+            let length_s = time.since(stop.since);
+            if length_s > 0.0 {
+                self.history.stops += 1.0;
+                self.history.sum_s += length_s;
+                self.history.sum_of_squares += length_s * length_s;
+            }
+        }
+        let planned = self.window_of(time).is_some();
+        self.report = Some(Reported { state, since: time, until, confirmed: time, counted: false, planned });
+        true
+    }
+
+    /// Notes a counter reading, and tells whether it ended a stop. The first one during a stop
+    /// cannot: it may report parts made before.
+    pub fn count(&mut self, time: Time, rose: bool) -> bool {
+        match &mut self.report {
+            Some(report) if report.state != State::Running && report.counted && rose => {
+                self.set_state(time, State::Running, None)
+            }
+            Some(report) => {
+                report.counted = true;
+                false
+            }
+            None => false,
+        }
+    }
+
+    pub fn add_work(&mut self, work_s: f64) {
+        self.history.work_s += work_s;
+    }
+
+    /// Replaces the window that begins at `start`, or removes it if there is no `end`.
+    pub fn set_window(&mut self, now: Time, start: Time, end: Option<Time>) {
+        self.windows.retain(|&(other, end)| other != start && end > now);
+        self.windows.extend(end.map(|end| (start, end)));
+    }
+
+    /// The maintenance window that a stop beginning at `time` belongs to.
+    fn window_of(&self, time: Time) -> Option<(Time, Time)> {
+        self.windows.iter().copied().find(|&(start, end)| start.plus(-EARLY_START_S) <= time && time < end)
+    }
+
+    /// The windows that the element has not contradicted by reporting that it runs.
+    fn believed_windows(&self) -> impl Iterator<Item = (Time, Time)> {
+        let running = self.report.filter(|report| report.state == State::Running);
+        self.windows.iter().copied().filter(move |&(start, _)| running.is_none_or(|report| report.confirmed < start))
+    }
+
+    /// The state, if reports or windows tell it.
+    pub fn state(&self, now: Time) -> Option<State> {
+        let reported = self.report.map(|report| report.state);
+        let in_window = self.believed_windows().any(|(start, end)| start <= now && now < end);
+        if in_window && !reported.is_some_and(State::is_stop) { Some(State::Idle) } else { reported }
+    }
+
+    /// How long the element can work between two times with no event between them.
+    pub fn up_s(&self, from: Time, to: Time) -> f64 {
+        if self.report.is_some_and(|report| report.state != State::Running) {
+            return 0.0;
+        }
+        let stopped_s = self.believed_windows().map(|(start, end)| end.min(to).since(start.max(from)).max(0.0));
+        (to.since(from) - stopped_s.sum::<f64>()).max(0.0)
+    }
+
+    /// The stops seen so far as a failure model, once there are enough.
+    pub fn learned(&self) -> Option<Failures> {
+        let History { work_s, stops, sum_s, sum_of_squares } = self.history;
+        (stops >= STOPS_TO_LEARN).then(|| {
+            let mean_s = sum_s / stops;
+            let variance = (sum_of_squares - stops * mean_s * mean_s).max(0.0) / (stops - 1.0);
+            // A few stops of equal length do not prove that the next cannot be longer.
+            let repair = Repair::new(mean_s, (variance.sqrt() / mean_s).max(0.1));
+            Failures { mtbf_s: (work_s / stops).max(1.0), repair }
+        })
+    }
+
+    /// Adds the present stop and the windows to `prospect`, and returns warnings about element `id`.
+    pub fn project(&self, id: &str, now: Time, repair: Option<Repair>, prospect: &mut Prospect) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for &(start, end) in &self.windows {
+            prospect.add_stop(start.since(now)..end.since(now));
+        }
+        let Some(Reported { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop()) else {
+            if prospect.is_stopped() && self.state(now) == Some(State::Running) {
+                warnings.push(format!("`{id}` reports running in a maintenance window; the forecast trusts the window until it is cancelled"));
+            }
+            return warnings;
+        };
+        let (state_name, age_s) = (state.name(), now.since(since));
+        match until.or(self.window_of(since).map(|(_, end)| end)) {
+            Some(until) if until > now => {
+                prospect.add_stop(0.0..until.since(now));
+                return warnings;
+            }
+            Some(until) => warnings.push(format!("`{id}` was announced back at {until}, but is still {state_name}")),
+            None => {}
+        }
+        prospect.repairing = repair.filter(|repair| state == State::Down && repair.can_last(age_s)).map(|r| (r, age_s));
+        if prospect.repairing.is_none() {
+            prospect.add_stop(0.0..f64::INFINITY);
+            if state == State::Down {
+                warnings.push(format!("`{id}` is down with no announced end and no repair time to go by, so it is taken to stay down"));
+            }
+        }
+        warnings
+    }
+}

@@ -1,0 +1,161 @@
+//! Applies events in order of time, whatever order they arrive in.
+//!
+//! The last minutes' events are kept with a few checkpoints among them. One that arrives out of
+//! turn rewinds to the checkpoint before it. So the state depends on the set of events alone, and
+//! not on their arrival or on when forecasts were made.
+
+use std::collections::VecDeque;
+
+use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
+
+use super::present::Present;
+use crate::event::Event;
+use crate::plant::Plant;
+use crate::sim::line::Stepper;
+use crate::text::{span, stable_hash};
+use crate::time::Time;
+
+/// How far behind the newest event another may be and still count.
+pub(crate) const LATE_WINDOW_S: f64 = 300.0;
+const CHECKPOINT_EVERY_S: f64 = 10.0;
+/// A burst gets checkpoints of its own, which bounds the work of one rewind.
+const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
+/// Past this many events in the window, the window shrinks.
+const MAX_EVENTS: usize = 200_000;
+/// At least this many ids are remembered.
+const MAX_IDS: usize = 50_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Accepted,
+    Duplicate,
+    Late,
+}
+
+impl Verdict {
+    /// Why the event does not count.
+    pub fn cause(self) -> Option<String> {
+        match self {
+            Self::Accepted => None,
+            Self::Duplicate => Some("an event with this `id` was seen before".to_owned()),
+            Self::Late => Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S))),
+        }
+    }
+}
+
+/// The state after the first `applied` of the kept events.
+#[derive(Clone, Debug)]
+struct Checkpoint {
+    applied: usize,
+    present: Present,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Timeline {
+    /// The state before the kept events; none if they go back to the very first.
+    base: Option<Present>,
+    /// In the order in which they apply.
+    events: VecDeque<Event>,
+    /// Hashes of element, type and id, oldest first.
+    ids: IndexSet<u64>,
+    /// Each lies between two different times, so no tie can fall before it.
+    #[serde(skip)]
+    checkpoints: VecDeque<Checkpoint>,
+    #[serde(skip)]
+    head: Option<Checkpoint>,
+    /// The head moved on by whole steps, so that forecasts during a silence do not each start over.
+    #[serde(skip)]
+    ahead: Option<Present>,
+}
+
+impl Timeline {
+    pub fn newest(&self) -> Option<Time> {
+        self.events.back().map(|event| event.time)
+    }
+
+    pub fn insert(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: Event) -> Verdict {
+        let key = event.id.as_ref().map(|id| {
+            stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.type_name()))
+        });
+        if key.is_some_and(|key| self.ids.contains(&key)) {
+            return Verdict::Duplicate;
+        }
+        if self.newest().is_some_and(|newest| newest.since(event.time) > LATE_WINDOW_S)
+            || self.base.as_ref().is_some_and(|base| event.time <= base.clock())
+        {
+            return Verdict::Late;
+        }
+        self.ids.extend(key);
+        if self.ids.len() > 2 * MAX_IDS {
+            self.ids.drain(..MAX_IDS);
+        }
+        self.ahead = None;
+        self.checkpoints.retain(|checkpoint| checkpoint.present.clock() < event.time);
+        let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
+        self.events.insert(place, event);
+        self.head.take_if(|head| head.applied > place);
+        if self.events.len() > self.head.as_ref().or(self.checkpoints.back()).map_or(0, |at| at.applied) + 2 * CHECKPOINT_EVERY_EVENTS {
+            self.head(plant, stepper);
+        }
+        Verdict::Accepted
+    }
+
+    /// The state after the newest event.
+    pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&Present> {
+        let newest = self.newest()?;
+        let mut head = self.head.take().or_else(|| self.checkpoint_before(plant, newest))?;
+        while let Some(event) = self.events.get(head.applied) {
+            let (last_applied, last_time) = match self.checkpoints.back() {
+                Some(last) => (last.applied, last.present.clock()),
+                None => (0, self.events[0].time),
+            };
+            let clock = head.present.clock();
+            let due = clock.since(last_time) >= CHECKPOINT_EVERY_S || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+            if due && event.time > clock {
+                self.checkpoints.push_back(head.clone());
+            }
+            head.present.apply(plant, stepper, event);
+            head.applied += 1;
+        }
+        self.forget(newest, &mut head);
+        Some(&self.head.insert(head).present)
+    }
+
+    /// Moves the base up to the last checkpoint that no late event can fall before.
+    fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
+        while let Some(oldest) = self.checkpoints.pop_front_if(|oldest| {
+            newest.since(oldest.present.clock()) > LATE_WINDOW_S || self.events.len() > MAX_EVENTS
+        }) {
+            self.events.drain(..oldest.applied);
+            self.checkpoints.iter_mut().chain([&mut *head]).for_each(|later| later.applied -= oldest.applied);
+            self.base = Some(oldest.present);
+        }
+    }
+
+    /// A copy of the last kept state that is not after `time`.
+    fn checkpoint_before(&self, plant: &Plant, time: Time) -> Option<Checkpoint> {
+        self.checkpoints.iter().rfind(|checkpoint| checkpoint.present.clock() <= time).cloned().or_else(|| {
+            let first = self.events.front().map_or(time, |event| event.time.min(time));
+            let present = self.base.clone().unwrap_or_else(|| Present::new(plant, first));
+            (present.clock() <= time).then_some(Checkpoint { applied: 0, present })
+        })
+    }
+
+    /// The state at `time`, from the events up to then.
+    pub fn present(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<Present> {
+        let mut present = if self.newest().is_some_and(|newest| newest <= time) {
+            let ahead = self.ahead.take().filter(|ahead| ahead.clock() <= time);
+            let mut ahead = ahead.or_else(|| self.head(plant, stepper).cloned())?;
+            ahead.advance(plant, stepper, ahead.last_whole_step(plant, time));
+            self.ahead.insert(ahead).clone()
+        } else {
+            let Checkpoint { applied, mut present } = self.checkpoint_before(plant, time)?;
+            let events = self.events.range(applied..).take_while(|event| event.time <= time);
+            events.for_each(|event| present.apply(plant, stepper, event));
+            present
+        };
+        present.advance(plant, stepper, time);
+        Some(present)
+    }
+}
