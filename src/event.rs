@@ -137,6 +137,15 @@ impl Event {
         }
     }
 
+    pub fn is_state(&self) -> bool {
+        matches!(self.report, Report::State { .. })
+    }
+
+    /// Whether taking it twice would count parts twice.
+    pub fn is_increment(&self) -> bool {
+        matches!(self.report, Report::Count(Count::Add(_)))
+    }
+
     /// The order in which events apply: by time, then element id, then type. Arrival breaks ties.
     pub fn order(&self, other: &Self, plant: &Plant) -> Ordering {
         let key = |event: &Self| (plant.id(event.element), event.report.type_name());

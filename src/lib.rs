@@ -1,13 +1,59 @@
+//! Tailback is a live digital twin for production lines. From a line's break-downs and counters it
+//! forecasts when queues will stop the machines upstream, when those downstream will run dry, and
+//! how much to feed in meanwhile.
+//!
+//! Most users want the `tailback` command. This library is its core, with no clock, socket or
+//! database: load a [`Plant`], feed events to a [`Twin`], and ask it for a [`Forecast`]; or play the
+//! plant forward in a [`Simulation`].
+//!
+//! ```
+//! use tailback::{Plant, Twin};
+//!
+//! let plant = Plant::from_toml(
+//!     r#"
+//!     name = "line-1"
+//!     source = [{ id = "infeed", rate = "300/min", to = "belt" }]
+//!     conveyor = [{ id = "belt", length = "20 m", speed = "1 m/s", pitch = "10 cm", to = "filler" }]
+//!     machine = [{ id = "filler", rate = "480/min", to = "store" }]
+//!     sink = [{ id = "store" }]
+//!     "#,
+//! )?;
+//! let mut twin = Twin::new(plant);
+//! twin.feed(r#"{"time":"2026-03-02T08:00:00Z","element":"filler","type":"state","state":"running"}"#)?;
+//! twin.feed(r#"{"time":"2026-03-02T08:01:00Z","element":"filler","type":"state","state":"down"}"#)?;
+//!
+//! let forecast = serde_json::to_value(twin.forecast("2026-03-02T08:01:10Z".parse()?)?)?;
+//! assert_eq!(forecast["elements"]["belt"]["tailback_m"], 10.0);
+//! assert_eq!(forecast["elements"]["belt"]["full_in_s"]["p50"], 10.0);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod backoff;
+mod cli;
+mod clock;
+mod daemon;
 mod error;
 mod event;
+mod feed;
 mod model;
+mod mqtt;
 mod optimize;
 mod plant;
+mod replay;
 mod sim;
+mod store;
 mod text;
 mod time;
 mod twin;
+mod web;
+
+#[doc(hidden)]
+pub use cli::main as run_cli;
 pub use error::Error;
 pub use plant::Plant;
+pub use replay::simulation::Simulation;
 pub use time::Time;
 pub use twin::{Forecast, Twin};

@@ -1,1 +1,5 @@
-fn main(){}
+//! The `tailback` command.
+
+fn main() -> std::process::ExitCode {
+    tailback::run_cli()
+}

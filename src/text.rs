@@ -29,6 +29,11 @@ pub(crate) fn decode(bytes: &[u8]) -> Decoded {
     Decoded { text: text.trim_end_matches('\u{1a}').to_owned(), guessed: encoding == WINDOWS_1252 }
 }
 
+/// What to tell the user about a file whose encoding was guessed.
+pub(crate) fn guessed_encoding(file: &str) -> String {
+    format!("{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
+}
+
 /// Puts foreign text in quotes, shortened, with nothing in it that could steer a terminal.
 pub(crate) fn quote(text: &str) -> String {
     const LONGEST: usize = 60;

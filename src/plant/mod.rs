@@ -93,7 +93,7 @@ impl Plant {
         let decoded = text::decode(&bytes);
         let mut plant = Self::parse(&Source { name: &name, text: &decoded.text })?;
         if decoded.guessed {
-            plant.notes.push(format!("{name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"));
+            plant.notes.push(text::guessed_encoding(&name));
         }
         Ok(plant)
     }
@@ -151,6 +151,11 @@ impl Plant {
             [found] => Ok(found),
             _ => Err(unknown_element(id, &self.elements)),
         }
+    }
+
+    /// One of the plant's MQTT topics.
+    pub(crate) fn topic(&self, leaf: &str) -> String {
+        format!("tailback/{}/{leaf}", self.name)
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = ElementId> + use<> {

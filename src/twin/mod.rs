@@ -17,7 +17,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::forecast::Forecast;
-pub(crate) use self::present::Present;
+pub(crate) use self::present::{LONGEST_SILENCE_S, Present};
 use self::timeline::Timeline;
 pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};

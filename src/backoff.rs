@@ -1,0 +1,33 @@
+//! Growing pauses between attempts.
+
+use std::time::Duration;
+
+const FIRST: Duration = Duration::from_millis(100);
+const LONGEST: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct Backoff {
+    last: Duration,
+}
+
+impl Backoff {
+    /// The pause after a failure. `lasted` is how long things went well before it: only a success
+    /// that lasts starts the pauses afresh, or two clients that throw each other out would spin.
+    pub fn after(&mut self, lasted: Duration) -> Duration {
+        self.last = if lasted > 2 * LONGEST { FIRST } else { (2 * self.last).clamp(FIRST, LONGEST) };
+        self.last
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_up_to_a_limit_and_start_afresh_after_a_lasting_success() {
+        let mut backoff = Backoff::default();
+        let pauses: Vec<u128> = (0..8).map(|_| backoff.after(Duration::ZERO).as_millis()).collect();
+        assert_eq!(pauses, [100, 200, 400, 800, 1600, 3200, 5000, 5000]);
+        assert_eq!(backoff.after(Duration::from_secs(60)), FIRST);
+    }
+}

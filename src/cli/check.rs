@@ -1,0 +1,97 @@
+//! `tailback check`
+
+use std::path::PathBuf;
+
+use serde_json::{Map, Value, json};
+
+use super::output::{print, print_json, table};
+use super::{load_plant, render};
+use crate::error::Result;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::steady::Steady;
+use crate::text::{counted, number, round, span};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The plant file
+    plant: PathBuf,
+}
+
+pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+    let plant = load_plant(&args.plant)?;
+    let steady = Steady::of(&plant);
+    if json { print_json(&document(&plant, &steady)) } else { print(text(&plant, &steady)) }
+}
+
+fn limited(value: f64) -> Option<f64> {
+    (value < 1e20).then(|| round(value, 6))
+}
+
+fn output_rate(plant: &Plant, steady: &Steady) -> f64 {
+    plant.of_kind(Kind::Sink).map(|sink| steady.rate[sink]).sum()
+}
+
+fn document(plant: &Plant, steady: &Steady) -> Value {
+    let elements = plant.ids().map(|id| {
+        let element = &plant.elements[id];
+        let facts = json!({
+            "kind": element.kind,
+            "to": plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>(),
+            "rate": limited(element.rate),
+            "capacity": limited(plant.link(id).capacity),
+            "travel_s": round(element.travel_s, 6),
+            "length_m": element.length_m,
+            "availability": round(steady.availability[id], 4),
+            "load": limited(element.rate).map(|_| round(steady.load[id], 4)),
+        });
+        (element.id.clone(), facts)
+    });
+    json!({
+        "plant": plant.name,
+        "step_s": plant.step_s,
+        "elements": elements.collect::<Map<_, _>>(),
+        "bottleneck": steady.bottleneck.map(|id| plant.id(id)),
+        "output_rate": round(output_rate(plant, steady), 6),
+        "warnings": plant.notes,
+    })
+}
+
+fn text(plant: &Plant, steady: &Steady) -> String {
+    let percent = |share: f64| format!("{:.0} %", 100.0 * share);
+    let row = |id: ElementId| {
+        let (element, capacity) = (&plant.elements[id], plant.link(id).capacity);
+        let cells = [
+            Some(element.id.clone()),
+            Some(element.kind.name().to_owned()),
+            Some(plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>().join(", ")),
+            limited(element.rate).map(|_| render::rate(element.rate)),
+            (capacity > 0.0).then(|| limited(capacity).map_or("unlimited".to_owned(), number)),
+            (element.travel_s > 0.0).then(|| span(element.travel_s)),
+            element.mtbf_s.map(|_| percent(steady.availability[id])),
+            limited(element.rate).map(|_| percent(steady.load[id])),
+        ];
+        cells.into_iter().map(Option::unwrap_or_default).collect()
+    };
+    let header = ["Element", "Kind", "To", "Top rate", "Capacity", "Travel", "Available", "Load"];
+    let mut lines = vec![
+        format!("{} is valid: {}, stepped every {} s.\n", plant.name, counted(plant.elements.len(), "element"), plant.step_s),
+        table(&header, 3, plant.ids().map(row)) + "\n",
+    ];
+    if let Some(bottleneck) = steady.bottleneck {
+        lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
+    }
+    let flat_out = |id: &ElementId| steady.load[*id] > 0.9999;
+    if !steady.bottleneck.iter().any(flat_out) {
+        let limits: Vec<&str> = plant.ids().filter(flat_out).map(|id| plant.id(id)).collect();
+        lines.push(match limits[..] {
+            [] if steady.rate.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
+            [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
+            _ => format!("No machine works flat out: the flow is limited by {}.", limits.join(", ")),
+        });
+    }
+    if plant.of_kind(Kind::Sink).next().is_some() {
+        let bound = if plant.elements.iter().any(|element| element.mtbf_s.is_some()) { "at most " } else { "" };
+        lines.push(format!("Long-run output: {bound}{} parts an hour.", number(3600.0 * output_rate(plant, steady))));
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,117 @@
+//! `tailback demo`: a simulated line and a screen, which meet the daemon only through the broker.
+
+use std::net::{Ipv4Addr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use console::Term;
+use serde_json::Value;
+
+use super::output::{print, written};
+use super::{duration_s, render};
+use crate::clock;
+use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
+use crate::error::{Error, Result};
+use crate::event::Event;
+use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
+use crate::plant::Plant;
+use crate::sim::playback::Playback;
+use crate::store::IN_MEMORY;
+use crate::twin::Forecast;
+
+const PLANT: &str = include_str!("../../config/demo.toml");
+/// The line has run this long when the demo starts, so that its belts are loaded.
+const WARM_UP_S: f64 = 120.0;
+/// The machine that breaks down first, and from when to when.
+const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 49.0);
+/// With it, no machine stops at random until well after that.
+const SEED: u64 = 1;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Stop after this long [default: on Ctrl-C]
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    duration_s: Option<f64>,
+    /// Where the broker listens [default: 127.0.0.1:1883, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    mqtt_listen: Option<String>,
+    /// Where HTTP is served [default: 127.0.0.1:8642, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+}
+
+pub(super) async fn run(args: Args, json: bool) -> Result<()> {
+    let (plant, interrupted) = (Arc::new(Plant::from_toml(PLANT)?), stop_on_signal()?);
+    let port = if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
+    let mqtt_listen = args.mqtt_listen.or(Some(port.to_string()));
+    let options = Options { broker: None, mqtt_listen, store: Some(IN_MEMORY.to_owned()), listen: args.listen };
+    let daemon = Daemon::open(plant.clone(), &options).await?;
+    let broker = daemon.broker.clone();
+    let footer = format!("Simulated line. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast", plant.topic("#"), daemon.http);
+
+    let stop = interrupted.child_token();
+    let mut last = None;
+    let show = async {
+        let outcome = tokio::select! {
+            outcome = play_line(&plant, &broker) => outcome,
+            outcome = watch(&plant, &broker, (!json).then_some(&footer), &mut last) => outcome,
+            () = tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))) => Ok(()),
+            () = stop.cancelled() => Ok(()),
+        };
+        stop.cancel();
+        outcome
+    };
+    tokio::try_join!(daemon.run(stop.clone()), show)?;
+    match last {
+        Some(forecast) if json => print(forecast.to_json()),
+        None if json => Err(Error::failure("the demo was stopped before its first forecast")),
+        _ => Ok(()),
+    }
+}
+
+fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
+    let (client_id, filters) = (format!("tailback-demo-{leaf}"), vec![plant.topic(leaf)]);
+    Subscriber::start(broker, Subscription { client_id, filters, persistent: false })
+}
+
+/// Plays the line in real time, and reports as its PLCs would.
+async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
+    // What is published before the twin has subscribed would be lost.
+    let mut status = subscribe(plant, broker, "status")?;
+    while status.inbox.recv().await.inspect(|message| message.ack()).is_some_and(|message| message.payload() != b"online") {}
+    status.close().await;
+
+    let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
+    let mut playback = Playback::new(plant, SEED, clock::now().next_multiple(1.0).plus(-1.0 - WARM_UP_S));
+    let (machine, from_s, to_s) = FIRST_STOP;
+    playback.runner.outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    loop {
+        let mut events = Vec::new();
+        while playback.now().plus(plant.step_s) <= clock::now() {
+            playback.step(plant.step_s, &mut events);
+        }
+        if !events.is_empty() {
+            let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
+            publisher.send(vec![Outgoing { topic: plant.topic("events"), payload, retain: false }]).await;
+        }
+        tokio::time::sleep(clock::until(playback.now().plus(plant.step_s))).await;
+    }
+}
+
+/// Follows the forecasts as a dashboard would. With a `footer`, it shows them.
+async fn watch(plant: &Plant, broker: &Broker, footer: Option<&String>, last: &mut Option<Forecast>) -> Result<()> {
+    let (mut forecasts, terminal) = (subscribe(plant, broker, "forecast")?, Term::stdout());
+    while let Some(message) = forecasts.inbox.recv().await {
+        message.ack();
+        // Anyone may publish on this broker, and the first forecasts are from before any event.
+        let Some(forecast) = serde_json::from_slice::<Forecast>(message.payload()).ok().filter(|forecast| !forecast.stale) else { continue };
+        if let Some(footer) = footer {
+            if terminal.is_term() {
+                written(terminal.clear_screen())?;
+            }
+            print(format!("{}\n\n{footer}{}", render::forecast(&forecast), if terminal.is_term() { "" } else { "\n" }))?;
+        }
+        *last = Some(forecast);
+    }
+    Ok(())
+}

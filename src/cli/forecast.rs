@@ -1,0 +1,43 @@
+//! `tailback forecast`
+
+use std::path::PathBuf;
+
+use super::output::{print, warn_all};
+use super::{load_plant, render};
+use crate::clock;
+use crate::error::Result;
+use crate::feed::Log;
+use crate::text::counted;
+use crate::time::Time;
+use crate::twin::Twin;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The plant file
+    plant: PathBuf,
+    /// A log of events, or - for standard input [default: the plant's initial state]
+    log: Option<PathBuf>,
+    /// Forecast at this time, from the events up to then [default: the last event]
+    #[arg(long, value_name = "TIME")]
+    at: Option<Time>,
+}
+
+pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+    let plant = load_plant(&args.plant)?;
+    let log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
+    warn_all(&log.warnings());
+    // With no event to date it by, the time only labels the forecast.
+    let time = args.at.or(log.events.last().map(|event| event.time)).unwrap_or_else(|| clock::now().next_multiple(1.0).plus(-1.0));
+    let mut twin = Twin::new(plant);
+    for event in log.events.into_iter().take_while(|event| event.time <= time) {
+        twin.accept(event);
+    }
+    let mut forecast = twin.forecast(time)?;
+    if log.refused > 0 {
+        forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));
+    }
+    if args.log.is_some() && twin.newest().is_none() {
+        forecast.warnings.push("the log has no event up to this time; this is the plant file's initial state".to_owned());
+    }
+    print(if json { forecast.to_json() } else { render::forecast(&forecast) })
+}

@@ -1,0 +1,100 @@
+//! The command line: arguments and printing, a file for each command.
+
+mod check;
+mod demo;
+mod export;
+mod forecast;
+mod output;
+mod record;
+mod render;
+mod replay;
+mod run;
+mod simulate;
+
+use std::io::{IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::error::{Error, Result};
+use crate::plant::Plant;
+use crate::plant::units::Dimension;
+
+/// A live digital twin for production lines: machine stops in, tailback forecasts and inflow advice out
+#[derive(Parser)]
+#[command(name = "tailback", version, after_help = "New here? Try `tailback demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print one JSON document instead of a table
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch a simulated bottling line, a broker and the twin work together
+    Demo(demo::Args),
+    /// Run the daemon: events in from a broker, forecasts out
+    Run(run::Args),
+    /// Validate a plant file, and show its capacities, travel times and bottleneck
+    Check(check::Args),
+    /// Make one forecast, from the events in a log
+    Forecast(forecast::Args),
+    /// Run the twin over a log, and score its forecasts against what happened
+    Replay(replay::Args),
+    /// Play the plant forward with random stops
+    Simulate(simulate::Args),
+    /// Write a broker's messages to a log
+    Record(record::Args),
+    /// Print the stored events as a log, or the stored forecasts
+    Export(export::Args),
+}
+
+/// The `tailback` command. It is public only so that the binary can call it.
+pub fn main() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    // The demo's screen is its output; the daemon's chatter would scroll it away.
+    let level = if matches!(command, Command::Demo(_)) { "tailback=error" } else { "tailback=info" };
+    let filter = EnvFilter::try_from_env("TAILBACK_LOG").unwrap_or_else(|_| EnvFilter::new(level));
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    let _ = logger.with_ansi(std::io::stderr().is_terminal() && console::colors_enabled_stderr()).try_init();
+    let outcome = match command {
+        Command::Demo(args) => block_on(demo::run(args, json)),
+        Command::Run(args) => block_on(run::run(args, json)),
+        Command::Check(args) => check::run(&args, json),
+        Command::Forecast(args) => forecast::run(&args, json),
+        Command::Replay(args) => block_on(replay::run(args, json)),
+        Command::Simulate(args) => simulate::run(&args, json),
+        Command::Record(args) => block_on(record::run(args, json)),
+        Command::Export(args) => block_on(export::run(args, json)),
+    };
+    outcome.map_or_else(
+        |error| {
+            let _ = writeln!(std::io::stderr(), "error: {error}");
+            ExitCode::from(if error.is_bad_input() { 2 } else { 1 })
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    // Two workers carry all the I/O; the computing is on rayon's threads.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    runtime.map_err(Error::failure)?.block_on(command)
+}
+
+/// Loads a plant file, and passes on what is odd about it.
+fn load_plant(path: &Path) -> Result<Plant> {
+    Plant::load(path).inspect(|plant| output::warn_all(&plant.notes))
+}
+
+/// Reads an argument such as `8h` into seconds.
+fn duration_s(text: &str) -> Result<f64, String> {
+    match Dimension::Duration.parse(text)? {
+        seconds if seconds > 0.0 && seconds <= 1e10 => Ok(seconds),
+        _ => Err("it must be more than zero, and less than 300 years".to_owned()),
+    }
+}

@@ -1,0 +1,104 @@
+//! Where commands write: standard output, standard error, progress bars and files.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use comfy_table::{CellAlignment, Table, presets};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+
+/// Judges a write to standard output. A reader that has had enough, as `head` has, is no failure.
+pub(super) fn written(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
+        outcome => outcome.map_err(|error| Error::failure(format!("cannot write to standard output: {error}"))),
+    }
+}
+
+pub(super) fn print(text: impl Display) -> Result<()> {
+    written(writeln!(io::stdout(), "{text}"))
+}
+
+pub(super) fn print_json(document: &impl Serialize) -> Result<()> {
+    print(serde_json::to_string(document).map_err(Error::failure)?)
+}
+
+pub(super) fn warn_all(warnings: &[String]) {
+    for warning in warnings {
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
+}
+
+/// A table without lines. Columns from `first_number` on are aligned to the right.
+pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    for (index, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        if index >= first_number {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+/// A bar on standard error, if that is a terminal. It goes away when dropped.
+pub(super) fn progress(length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3} %  {msg}  ({eta} left)").expect("the template is valid");
+    ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// A file of lines, whose errors name it.
+pub(super) struct LineFile {
+    name: String,
+    writer: BufWriter<File>,
+}
+
+impl LineFile {
+    /// Replaces the file, unless it is one of the command's `inputs`.
+    pub fn create(path: &Path, inputs: &[&Path]) -> Result<Self> {
+        let real = path.canonicalize().ok();
+        if real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real) {
+            return Err(Error::input(format!("{} is an input of this command; write to another file", path.display())));
+        }
+        Self::new(path, File::create(path))
+    }
+
+    /// Adds to the file. If its last line was cut short, the next one starts afresh.
+    pub fn append(path: &Path) -> Result<Self> {
+        use std::io::{Read, Seek, SeekFrom};
+        Self::new(path, File::options().create(true).read(true).append(true).open(path).and_then(|mut file| {
+            let mut last = [b'\n'];
+            if file.metadata()?.len() > 0 {
+                file.seek(SeekFrom::End(-1))?;
+                file.read_exact(&mut last)?;
+            }
+            if last != *b"\n" {
+                writeln!(file)?;
+            }
+            Ok(file)
+        }))
+    }
+
+    fn new(path: &Path, file: io::Result<File>) -> Result<Self> {
+        let name = path.display().to_string();
+        let file = file.map_err(|error| Error::input(format!("cannot write {name}: {error}")))?;
+        Ok(Self { name, writer: BufWriter::new(file) })
+    }
+
+    pub fn write(&mut self, line: impl Display) -> Result<()> {
+        writeln!(self.writer, "{line}").map_err(|error| self.failed(&error))
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.writer.flush().map_err(|error| self.failed(&error))
+    }
+
+    fn failed(&self, error: &io::Error) -> Error {
+        Error::failure(format!("cannot write {}: {error}", self.name))
+    }
+}

@@ -1,0 +1,91 @@
+//! `tailback record`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::duration_s;
+use super::output::{LineFile, print, print_json};
+use crate::daemon::stop_on_signal;
+use crate::error::Result;
+use crate::event::split_message;
+use crate::mqtt::{Broker, Message, Subscriber, Subscription};
+use crate::text::counted;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The broker, such as mqtt://10.0.0.5:1883
+    #[arg(long, value_name = "URL")]
+    broker: String,
+    /// The log to write. An existing one is added to
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// A topic filter; may be repeated [default: everything but Tailback's own output]
+    #[arg(long = "topic", value_name = "FILTER")]
+    topics: Vec<String>,
+    /// Stop after this long [default: on Ctrl-C]
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    duration_s: Option<f64>,
+}
+
+pub(super) async fn run(args: Args, json: bool) -> Result<()> {
+    let (broker, stop) = (Broker::parse(&args.broker)?, stop_on_signal()?);
+    broker.probe().await?;
+    let mut log = LineFile::append(&args.out)?;
+    let everything = args.topics.is_empty();
+    let filters = if everything { vec!["#".to_owned()] } else { args.topics };
+    let client_id = format!("tailback-record-{}", std::process::id());
+    let mut subscriber = Subscriber::start(&broker, Subscription { client_id, filters, persistent: false })?;
+    let mut deadline = std::pin::pin!(tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))));
+    let (mut messages, mut count) = (Vec::new(), 0_u64);
+    loop {
+        tokio::select! {
+            () = stop.cancelled(), if !subscriber.inbox.is_closed() => subscriber.inbox.close(),
+            () = &mut deadline, if !subscriber.inbox.is_closed() => subscriber.inbox.close(),
+            taken = subscriber.inbox.recv_many(&mut messages, 1000) => if taken == 0 { break },
+        }
+        for message in messages.iter().filter(|message| !everything || own_leaf(message).is_none_or(|leaf| leaf == "events")) {
+            lines(message).iter().try_for_each(|line| log.write(line))?;
+            count += 1;
+        }
+        log.flush()?;
+        messages.drain(..).for_each(|message| message.ack());
+    }
+    subscriber.close().await;
+    if json {
+        print_json(&json!({"messages": count, "out": args.out.display().to_string()}))
+    } else {
+        print(format!("Wrote {} to {}.", counted(count, "message"), args.out.display()))
+    }
+}
+
+/// What follows the plant's name in one of Tailback's topics.
+fn own_leaf(message: &Message) -> Option<&str> {
+    Some(message.topic().strip_prefix("tailback/")?.split_once('/')?.1)
+}
+
+/// Events are written as events, so that the file is a log. Anything else is wrapped.
+fn lines(message: &Message) -> Vec<Value> {
+    let is_event = |item: &Value| item.get("element").is_some();
+    let events = split_message(message.payload()).ok().filter(|items| own_leaf(message) == Some("events") && items.iter().any(is_event));
+    let wrap = |payload: &[u8]| match std::str::from_utf8(payload) {
+        Ok(text) => json!({"time": message.received, "topic": message.topic(), "payload": text}),
+        Err(_) => {
+            let hex: String = payload.iter().map(|byte| format!("{byte:02x}")).collect();
+            json!({"time": message.received, "topic": message.topic(), "payload_hex": hex})
+        }
+    };
+    let Some(items) = events else { return vec![wrap(message.payload())] };
+    let lines = items.into_iter().map(|mut item| {
+        if !is_event(&item) {
+            return wrap(item.to_string().as_bytes());
+        }
+        if item["time"].is_null() {
+            item["time"] = json!(message.received);
+        }
+        item["topic"] = message.topic().into();
+        item
+    });
+    lines.collect()
+}

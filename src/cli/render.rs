@@ -1,0 +1,126 @@
+//! A forecast in words and tables, for the terminal.
+
+use super::output::table;
+use crate::event::State;
+use crate::text::{number, span};
+use crate::twin::Forecast;
+use crate::twin::forecast::{ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
+
+/// Stages of a plan that are spelled out.
+const MAX_STAGES: usize = 4;
+
+pub(super) fn forecast(forecast: &Forecast) -> String {
+    let (mut machines, mut stores, mut sections) = (Vec::new(), Vec::new(), Vec::new());
+    let mut news = Vec::new();
+    for (id, element) in &forecast.elements {
+        match element {
+            ElementForecast::Machine(machine) => {
+                machines.push(machine_row(id, machine));
+                news.extend(machine.repaired_in_s.map(|back| stop(id, machine, back, forecast.horizon_s)));
+            }
+            ElementForecast::Conveyor { fill, .. } | ElementForecast::Buffer(fill) => stores.push(store_row(id, fill)),
+            ElementForecast::Source { .. } | ElementForecast::Sink { .. } => {}
+        }
+        if let ElementForecast::Conveyor { state, .. } | ElementForecast::Source { state, .. } = element {
+            news.extend(state.is_stop().then(|| format!("{id} is {}.", state.name())));
+        }
+    }
+    let stale = if forecast.stale { " (STALE)" } else { "" };
+    let title = format!("{} at {}{stale}, {} ahead", forecast.plant, forecast.time, span(forecast.horizon_s));
+    sections.push([title].into_iter().chain(news).collect::<Vec<_>>().join("\n"));
+    if !machines.is_empty() {
+        sections.push(table(&["Machine", "State", "Blocked in", "Starved in", "Output"], 2, machines));
+    }
+    if !stores.is_empty() {
+        sections.push(table(&["Queue", "Held by", "Parts", "Tailback", "Full in"], 2, stores));
+    }
+    sections.push(summary(forecast).join("\n"));
+    sections.join("\n\n")
+}
+
+fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String {
+    let state = if machine.state == State::Running { "in maintenance" } else { machine.state.name() };
+    let back = match (back.p10, back.p50, back.p90) {
+        (Some(low), Some(middle), Some(high)) if low == high => format!("back in {}", seconds(middle)),
+        (Some(low), Some(middle), Some(high)) => format!("back in about {} ({} to {})", seconds(middle), seconds(low), seconds(high)),
+        (Some(low), Some(middle), None) => format!("back in about {} ({} or more)", seconds(middle), seconds(low)),
+        _ => format!("not expected back within {}", span(horizon_s)),
+    };
+    let grace = match machine.grace_s {
+        Some(0.0) => "Output is being lost".to_owned(),
+        Some(grace_s) => format!("Output is lost after {}", seconds(grace_s)),
+        None => "That costs no output".to_owned(),
+    };
+    format!("{id} is {state}, {back}. {grace}.")
+}
+
+/// Whole seconds are as fine as a person can act on.
+fn seconds(seconds: f64) -> String {
+    span(if seconds < 10.0 { crate::text::round(seconds, 1) } else { seconds.round() })
+}
+
+/// The median time with its chance, or only the chance if it is below a half.
+fn when(chance: f64, time: Quantiles) -> String {
+    let percent = format!("{:.0} %", (100.0 * chance).max(1.0));
+    match time.p50 {
+        Some(0.0) => "now".to_owned(),
+        Some(time_s) if chance == 1.0 => seconds(time_s),
+        Some(time_s) => format!("{} ({percent})", seconds(time_s)),
+        None if chance > 0.0 => format!("({percent})"),
+        None => "-".to_owned(),
+    }
+}
+
+fn parts(output: &Output) -> String {
+    let (low, high) = (number(output.p10), number(output.p90));
+    if low == high { number(output.mean) } else { format!("{} ({low} to {high})", number(output.mean)) }
+}
+
+fn machine_row(id: &str, machine: &Machine) -> Vec<String> {
+    let (blocked, starved) = (when(machine.p_blocked, machine.blocked_in_s), when(machine.p_starved, machine.starved_in_s));
+    vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, parts(&machine.output)]
+}
+
+fn store_row(id: &str, fill: &Fill) -> Vec<String> {
+    let tailback = fill.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
+    let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
+    vec![id.to_owned(), or_dash(fill.cause.clone()), number(fill.parts), or_dash(tailback), when(fill.p_full, fill.full_in_s)]
+}
+
+/// A rate per second, minute or hour, whichever gives a number of one or more.
+pub(super) fn rate(parts_per_s: f64) -> String {
+    match parts_per_s {
+        0.0 | 1.0.. => format!("{}/s", number(parts_per_s)),
+        rate if rate * 60.0 >= 1.0 => format!("{}/min", number(rate * 60.0)),
+        rate => format!("{}/h", number(rate * 3600.0)),
+    }
+}
+
+fn plan(advice: &SourceAdvice) -> String {
+    if advice.plan.len() == 1 && advice.rate == advice.offer {
+        return format!("feed as offered, {}", rate(advice.offer));
+    }
+    let stages = advice.plan.iter().enumerate().take(MAX_STAGES).map(|(i, stage)| {
+        let action = if stage.rate == 0.0 { "hold".to_owned() } else { rate(stage.rate) };
+        advice.plan.get(i + 1).map_or(action.clone(), |next| format!("{action} until {}", seconds(next.from_s)))
+    });
+    let more = if advice.plan.len() > MAX_STAGES { ", …" } else { "" };
+    stages.collect::<Vec<_>>().join(", then ") + more
+}
+
+fn summary(forecast: &Forecast) -> Vec<String> {
+    let mut lines = Vec::new();
+    if forecast.elements.values().any(|element| matches!(element, ElementForecast::Sink { .. })) {
+        lines.push(format!("Output: {} parts.", parts(&forecast.output)));
+    }
+    lines.extend(forecast.bottleneck.as_ref().map(|id| format!("Bottleneck: {id}.")));
+    let mut lines = vec![lines.join(" ")];
+    let inflow = &forecast.inflow;
+    lines.extend(inflow.sources.iter().map(|(id, advice)| format!("Advice for {id}: {}.", plan(advice))));
+    if inflow.saves_queued_part_s > 0.0 {
+        let (saves, costs) = (number(inflow.saves_queued_part_s), number(inflow.costs_output));
+        lines.push(format!("That saves {saves} part-seconds of queueing and costs {costs} parts."));
+    }
+    lines.extend(forecast.warnings.iter().map(|warning| format!("Warning: {warning}.")));
+    lines
+}

@@ -1,0 +1,68 @@
+//! `tailback simulate`
+
+use std::path::PathBuf;
+
+use super::output::{LineFile, print, print_json, progress, table};
+use super::{duration_s, load_plant};
+use crate::error::Result;
+use crate::replay::simulation::{Scenario, Simulation};
+use crate::text::{number, span};
+use crate::time::Time;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The plant file
+    plant: PathBuf,
+    /// How long to play, such as 8h or "90 min"
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    duration_s: f64,
+    /// Fixes each machine's work between stops and its repair times
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Write the states and counts that the simulated line would report to this log
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// The time of the log's first event
+    #[arg(long, value_name = "TIME", default_value = "2026-01-01T00:00:00Z", requires = "record")]
+    start: Time,
+    /// Have the sources follow the inflow advice
+    #[arg(long)]
+    follow_advice: bool,
+}
+
+pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+    let plant = load_plant(&args.plant)?;
+    let mut record = args.record.as_ref().map(|path| LineFile::create(path, &[&args.plant])).transpose()?;
+    let &Args { duration_s, seed, start, follow_advice, .. } = args;
+    let bar = progress(duration_s as u64);
+    let simulation = Simulation::play(&plant, &Scenario { duration_s, seed, start, follow_advice }, |played_s, events| {
+        if !events.is_empty() {
+            bar.set_position(played_s as u64);
+        }
+        record.iter_mut().try_for_each(|record| events.iter().try_for_each(|event| record.write(event.to_json(&plant))))
+    })?;
+    drop(bar);
+    record.as_mut().map(LineFile::flush).transpose()?;
+    if json { print_json(&simulation) } else { print(text(&simulation)) }
+}
+
+fn text(simulation: &Simulation) -> String {
+    let Simulation { plant, duration_s, seed, output, queued_part_s, elements } = simulation;
+    let percent = |time_s: f64| format!("{:.1} %", 100.0 * time_s / duration_s);
+    let rows = elements.iter().map(|(id, totals)| {
+        let mut row = vec![id.clone(), totals.kind.name().to_owned(), number(totals.output), number(totals.parts)];
+        if let Some(machine) = &totals.machine {
+            row.push(machine.stops.to_string());
+            row.extend([machine.down_s, machine.blocked_s, machine.starved_s].map(percent));
+        }
+        row
+    });
+    format!(
+        "{plant}, simulated for {} with seed {seed}\n\n{}\n\nOutput: {} parts.\nQueued: {} part-seconds, or {} parts on average.",
+        span(*duration_s),
+        table(&["Element", "Kind", "Output", "Parts at end", "Stops", "Down", "Blocked", "Starved"], 2, rows),
+        number(*output),
+        number(*queued_part_s),
+        number(queued_part_s / duration_s),
+    )
+}

@@ -1,0 +1,49 @@
+//! Rebuilds the twin from the store: its snapshot, then the events stored after that.
+
+use std::sync::Arc;
+
+use tracing::{info, warn};
+
+use crate::error::Result;
+use crate::event::Event;
+use crate::plant::Plant;
+use crate::store::Store;
+use crate::text::counted;
+use crate::twin::Twin;
+
+pub(super) struct Resumed {
+    pub twin: Twin,
+    /// The last row of the store that the twin includes.
+    pub seq: i64,
+    /// The last row that the stored snapshot includes.
+    pub snapshot_seq: i64,
+}
+
+pub(super) async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Resumed> {
+    let restored = store.snapshot().await?.and_then(|(seq, state)| {
+        let twin = Twin::restore(plant.clone(), &state);
+        Some((twin.inspect_err(|why| info!("{why}, so the state is rebuilt from the stored events")).ok()?, seq))
+    });
+    let (mut twin, snapshot_seq) = restored.unwrap_or_else(|| (Twin::new(plant.clone()), 0));
+    let (mut seq, mut replayed, mut unfit) = (snapshot_seq, 0_u64, 0_u64);
+    loop {
+        let page = store.events_after(seq).await?;
+        let Some(&(last, _)) = page.last() else { break };
+        seq = last;
+        for (_, json) in page {
+            let json = serde_json::from_str(&json).unwrap_or_default();
+            match Event::from_json(&json, plant, None) {
+                Ok(event) => replayed += u64::from(twin.accept(event).cause().is_none()),
+                Err(_) => unfit += 1,
+            }
+        }
+    }
+    if unfit > 0 {
+        warn!("left out {} that the plant file no longer fits; they stay in the store", counted(unfit, "stored event"));
+    }
+    if let Some(newest) = twin.newest() {
+        let from = if snapshot_seq > 0 { "a snapshot and " } else { "" };
+        info!("resumed at {newest} from {from}{}", counted(replayed, "stored event"));
+    }
+    Ok(Resumed { twin, seq, snapshot_seq })
+}

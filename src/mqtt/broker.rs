@@ -1,0 +1,98 @@
+//! The embedded broker, for when the plant has none. It keeps everything in memory.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rmqtt::context::ServerContext;
+use rmqtt::net::Builder;
+use rmqtt::retain::{DefaultRetainStorage, RetainStorage};
+use rmqtt::server::MqttServer;
+use rmqtt::types::{Retain, TopicFilter, TopicName};
+use tokio::runtime::Runtime;
+
+use crate::error::{Error, Result};
+
+const IN_FLIGHT: NonZeroU16 = NonZeroU16::new(1000).unwrap();
+/// Messages that wait for one slow or absent subscriber. The broker drops what is beyond.
+const QUEUE: usize = 1_000_000;
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// Runs until it is dropped.
+pub(crate) struct EmbeddedBroker {
+    pub address: SocketAddr,
+    /// Its own, because rmqtt's tasks end only with their runtime.
+    runtime: Option<Runtime>,
+}
+
+impl EmbeddedBroker {
+    pub async fn start(address: SocketAddr) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().map_err(Error::failure)?;
+        let listening = runtime.spawn(listen(address));
+        let mut broker = Self { address, runtime: Some(runtime) };
+        broker.address = listening.await.map_err(Error::failure)?.map_err(|error| {
+            Error::failure(format!(
+                "the embedded broker cannot listen on {address}: {error}; if a broker runs there already, \
+                 use it with --broker mqtt://{address}, or else choose another port with --mqtt-listen"
+            ))
+        })?;
+        Ok(broker)
+    }
+}
+
+impl Drop for EmbeddedBroker {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+async fn listen(address: SocketAddr) -> rmqtt::Result<SocketAddr> {
+    let listener = Builder::new()
+        .laddr(address)
+        // On Windows this option would let two brokers share a port.
+        .reuseaddr(Some(cfg!(unix)))
+        .nodelay(true)
+        .max_packet_size(16 << 20)
+        .max_inflight(IN_FLIGHT)
+        .max_mqueue_len(QUEUE)
+        .message_expiry_interval(DAY)
+        .session_expiry_interval(DAY)
+        .bind()?
+        .tcp()?;
+    let address = listener.local_addr()?;
+    // The busy check turns clients away under CPU load, which forecasts are.
+    let context = ServerContext::new().busy_check_enable(false).build().await;
+    *context.extends.retain_mut().await = Box::new(Retained::default());
+    tokio::spawn(MqttServer::new(context).listener_by_id(listener, 1).build().run());
+    Ok(address)
+}
+
+/// rmqtt has a store for retained messages, but leaves it switched off.
+#[derive(Default)]
+struct Retained(DefaultRetainStorage);
+
+#[async_trait]
+impl RetainStorage for Retained {
+    fn enable(&self) -> bool {
+        true
+    }
+
+    async fn set(&self, topic: &TopicName, retain: Retain, _: Option<Duration>) -> rmqtt::Result<()> {
+        self.0.set_with_timeout(topic, retain, None).await
+    }
+
+    async fn get(&self, filter: &TopicFilter) -> rmqtt::Result<Vec<(TopicName, Retain)>> {
+        self.0.get_message(filter).await
+    }
+
+    async fn count(&self) -> isize {
+        self.0.count().await
+    }
+
+    async fn max(&self) -> isize {
+        self.0.max().await
+    }
+}
