@@ -56,12 +56,18 @@ pub(crate) struct Event {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Report {
-    State { state: State, until: Option<Time> },
+    State {
+        state: State,
+        until: Option<Time>,
+    },
     Count(Count),
     Rate(f64),
     Level(f64),
     /// Without an `end`, the window is cancelled.
-    Maintenance { start: Time, end: Option<Time> },
+    Maintenance {
+        start: Time,
+        end: Option<Time>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -206,7 +212,9 @@ impl Fields<'_> {
     fn amount(&self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
         let amount = match self.0.get(key).and_then(Value::as_f64) {
             Some(amount) => Some(amount),
-            None => self.text(key)?.map(|text| dimension.parse(&text)).transpose().map_err(|e| format!("`{key}`: {e}"))?,
+            None => {
+                self.text(key)?.map(|text| dimension.parse(&text)).transpose().map_err(|e| format!("`{key}`: {e}"))?
+            }
         };
         // A counter may be large, as long as whole parts still tell apart.
         let most = if key == "total" { 9e15 } else { 1e9 };

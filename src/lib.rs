@@ -45,6 +45,8 @@ mod plant;
 mod replay;
 mod sim;
 mod store;
+#[cfg(test)]
+mod testing;
 mod text;
 mod time;
 mod twin;

@@ -74,7 +74,12 @@ fn text(plant: &Plant, steady: &Steady) -> String {
     };
     let header = ["Element", "Kind", "To", "Top rate", "Capacity", "Travel", "Available", "Load"];
     let mut lines = vec![
-        format!("{} is valid: {}, stepped every {} s.\n", plant.name, counted(plant.elements.len(), "element"), plant.step_s),
+        format!(
+            "{} is valid: {}, stepped every {} s.\n",
+            plant.name,
+            counted(plant.elements.len(), "element"),
+            plant.step_s
+        ),
         table(&header, 3, plant.ids().map(row)) + "\n",
     ];
     if let Some(bottleneck) = steady.bottleneck {

@@ -47,7 +47,11 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let options = Options { broker: None, mqtt_listen, store: Some(IN_MEMORY.to_owned()), listen: args.listen };
     let daemon = Daemon::open(plant.clone(), &options).await?;
     let broker = daemon.broker.clone();
-    let footer = format!("Simulated line. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast", plant.topic("#"), daemon.http);
+    let footer = format!(
+        "Simulated line. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
+        plant.topic("#"),
+        daemon.http
+    );
 
     let stop = interrupted.child_token();
     let mut last = None;
@@ -78,13 +82,20 @@ fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
 async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     // What is published before the twin has subscribed would be lost.
     let mut status = subscribe(plant, broker, "status")?;
-    while status.inbox.recv().await.inspect(|message| message.ack()).is_some_and(|message| message.payload() != b"online") {}
+    while status
+        .inbox
+        .recv()
+        .await
+        .inspect(|message| message.ack())
+        .is_some_and(|message| message.payload() != b"online")
+    {}
     status.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
     let mut playback = Playback::new(plant, SEED, clock::now().next_multiple(1.0).plus(-1.0 - WARM_UP_S));
     let (machine, from_s, to_s) = FIRST_STOP;
-    playback.runner.outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    playback.runner.outlook[plant.find(machine).map_err(Error::failure)?]
+        .add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     loop {
         let mut events = Vec::new();
         while playback.now().plus(plant.step_s) <= clock::now() {
@@ -104,12 +115,20 @@ async fn watch(plant: &Plant, broker: &Broker, footer: Option<&String>, last: &m
     while let Some(message) = forecasts.inbox.recv().await {
         message.ack();
         // Anyone may publish on this broker, and the first forecasts are from before any event.
-        let Some(forecast) = serde_json::from_slice::<Forecast>(message.payload()).ok().filter(|forecast| !forecast.stale) else { continue };
+        let Some(forecast) =
+            serde_json::from_slice::<Forecast>(message.payload()).ok().filter(|forecast| !forecast.stale)
+        else {
+            continue;
+        };
         if let Some(footer) = footer {
             if terminal.is_term() {
                 written(terminal.clear_screen())?;
             }
-            print(format!("{}\n\n{footer}{}", render::forecast(&forecast), if terminal.is_term() { "" } else { "\n" }))?;
+            print(format!(
+                "{}\n\n{footer}{}",
+                render::forecast(&forecast),
+                if terminal.is_term() { "" } else { "\n" }
+            ))?;
         }
         *last = Some(forecast);
     }

@@ -27,7 +27,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
     warn_all(&log.warnings());
     // With no event to date it by, the time only labels the forecast.
-    let time = args.at.or(log.events.last().map(|event| event.time)).unwrap_or_else(|| clock::now().next_multiple(1.0).plus(-1.0));
+    let time = args
+        .at
+        .or(log.events.last().map(|event| event.time))
+        .unwrap_or_else(|| clock::now().next_multiple(1.0).plus(-1.0));
     let mut twin = Twin::new(plant);
     for event in log.events.into_iter().take_while(|event| event.time <= time) {
         twin.accept(event);
@@ -37,7 +40,9 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));
     }
     if args.log.is_some() && twin.newest().is_none() {
-        forecast.warnings.push("the log has no event up to this time; this is the plant file's initial state".to_owned());
+        forecast
+            .warnings
+            .push("the log has no event up to this time; this is the plant file's initial state".to_owned());
     }
     print(if json { forecast.to_json() } else { render::forecast(&forecast) })
 }

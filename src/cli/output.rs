@@ -48,7 +48,8 @@ pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterato
 
 /// A bar on standard error, if that is a terminal. It goes away when dropped.
 pub(super) fn progress(length: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{bar:30} {percent:>3} %  {msg}  ({eta} left)").expect("the template is valid");
+    let style =
+        ProgressStyle::with_template("{bar:30} {percent:>3} %  {msg}  ({eta} left)").expect("the template is valid");
     ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
@@ -71,17 +72,20 @@ impl LineFile {
     /// Adds to the file. If its last line was cut short, the next one starts afresh.
     pub fn append(path: &Path) -> Result<Self> {
         use std::io::{Read, Seek, SeekFrom};
-        Self::new(path, File::options().create(true).read(true).append(true).open(path).and_then(|mut file| {
-            let mut last = [b'\n'];
-            if file.metadata()?.len() > 0 {
-                file.seek(SeekFrom::End(-1))?;
-                file.read_exact(&mut last)?;
-            }
-            if last != *b"\n" {
-                writeln!(file)?;
-            }
-            Ok(file)
-        }))
+        Self::new(
+            path,
+            File::options().create(true).read(true).append(true).open(path).and_then(|mut file| {
+                let mut last = [b'\n'];
+                if file.metadata()?.len() > 0 {
+                    file.seek(SeekFrom::End(-1))?;
+                    file.read_exact(&mut last)?;
+                }
+                if last != *b"\n" {
+                    writeln!(file)?;
+                }
+                Ok(file)
+            }),
+        )
     }
 
     fn new(path: &Path, file: io::Result<File>) -> Result<Self> {

@@ -45,7 +45,9 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
             () = &mut deadline, if !subscriber.inbox.is_closed() => subscriber.inbox.close(),
             taken = subscriber.inbox.recv_many(&mut messages, 1000) => if taken == 0 { break },
         }
-        for message in messages.iter().filter(|message| !everything || own_leaf(message).is_none_or(|leaf| leaf == "events")) {
+        for message in
+            messages.iter().filter(|message| !everything || own_leaf(message).is_none_or(|leaf| leaf == "events"))
+        {
             lines(message).iter().try_for_each(|line| log.write(line))?;
             count += 1;
         }
@@ -68,7 +70,9 @@ fn own_leaf(message: &Message) -> Option<&str> {
 /// Events are written as events, so that the file is a log. Anything else is wrapped.
 fn lines(message: &Message) -> Vec<Value> {
     let is_event = |item: &Value| item.get("element").is_some();
-    let events = split_message(message.payload()).ok().filter(|items| own_leaf(message) == Some("events") && items.iter().any(is_event));
+    let events = split_message(message.payload())
+        .ok()
+        .filter(|items| own_leaf(message) == Some("events") && items.iter().any(is_event));
     let wrap = |payload: &[u8]| match std::str::from_utf8(payload) {
         Ok(text) => json!({"time": message.received, "topic": message.topic(), "payload": text}),
         Err(_) => {

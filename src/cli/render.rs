@@ -42,7 +42,9 @@ fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String 
     let state = if machine.state == State::Running { "in maintenance" } else { machine.state.name() };
     let back = match (back.p10, back.p50, back.p90) {
         (Some(low), Some(middle), Some(high)) if low == high => format!("back in {}", seconds(middle)),
-        (Some(low), Some(middle), Some(high)) => format!("back in about {} ({} to {})", seconds(middle), seconds(low), seconds(high)),
+        (Some(low), Some(middle), Some(high)) => {
+            format!("back in about {} ({} to {})", seconds(middle), seconds(low), seconds(high))
+        }
         (Some(low), Some(middle), None) => format!("back in about {} ({} or more)", seconds(middle), seconds(low)),
         _ => format!("not expected back within {}", span(horizon_s)),
     };
@@ -77,14 +79,21 @@ fn parts(output: &Output) -> String {
 }
 
 fn machine_row(id: &str, machine: &Machine) -> Vec<String> {
-    let (blocked, starved) = (when(machine.p_blocked, machine.blocked_in_s), when(machine.p_starved, machine.starved_in_s));
+    let (blocked, starved) =
+        (when(machine.p_blocked, machine.blocked_in_s), when(machine.p_starved, machine.starved_in_s));
     vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, parts(&machine.output)]
 }
 
 fn store_row(id: &str, fill: &Fill) -> Vec<String> {
     let tailback = fill.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
-    vec![id.to_owned(), or_dash(fill.cause.clone()), number(fill.parts), or_dash(tailback), when(fill.p_full, fill.full_in_s)]
+    vec![
+        id.to_owned(),
+        or_dash(fill.cause.clone()),
+        number(fill.parts),
+        or_dash(tailback),
+        when(fill.p_full, fill.full_in_s),
+    ]
 }
 
 /// A rate per second, minute or hour, whichever gives a number of one or more.

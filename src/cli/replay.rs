@@ -128,8 +128,10 @@ fn text(report: &Report) -> String {
     let Report { plant, from, to, .. } = report;
     let (events, forecasts) = (counted(report.events, "event"), counted(report.forecasts, "forecast"));
     let mut text = format!("{plant}, {from} to {to}: {events}, {forecasts}.");
-    let left_out = [(report.rejected, "rejected"), (report.duplicates, "duplicate"), (report.ignored, "not meant for the twin")];
-    let left_out: Vec<String> = left_out.iter().filter(|(count, _)| *count > 0).map(|(count, why)| format!("{count} {why}")).collect();
+    let left_out =
+        [(report.rejected, "rejected"), (report.duplicates, "duplicate"), (report.ignored, "not meant for the twin")];
+    let left_out: Vec<String> =
+        left_out.iter().filter(|(count, _)| *count > 0).map(|(count, why)| format!("{count} {why}")).collect();
     if !left_out.is_empty() {
         text += &format!("\nLeft out: {}.", left_out.join(", "));
     }

@@ -36,7 +36,9 @@ pub(super) async fn run(Args { plant, broker, mqtt_listen, store, listen }: Args
     };
     if json {
         let http = format!("http://{}", daemon.http);
-        print_json(&json!({"plant": name, "broker": daemon.broker.to_string(), "store": daemon.store.name, "http": http}))?;
+        print_json(
+            &json!({"plant": name, "broker": daemon.broker.to_string(), "store": daemon.store.name, "http": http}),
+        )?;
     }
     daemon.run(stop).await
 }

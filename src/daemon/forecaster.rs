@@ -40,12 +40,17 @@ impl Forecaster<'_> {
         tokio::join!(self.forecast(jobs, made), self.keep(to_store)).0
     }
 
-    async fn forecast(&self, mut jobs: watch::Receiver<Option<Job>>, made: tokio::sync::mpsc::Sender<(Time, String)>) -> Result<()> {
+    async fn forecast(
+        &self,
+        mut jobs: watch::Receiver<Option<Job>>,
+        made: tokio::sync::mpsc::Sender<(Time, String)>,
+    ) -> Result<()> {
         let mut warned = Vec::new();
         while jobs.changed().await.is_ok() {
             let Some(Job { present, doubt }) = jobs.borrow_and_update().clone() else { continue };
             let (plant, began) = (self.plant.clone(), Instant::now());
-            let mut forecast = tokio::task::spawn_blocking(move || present.forecast(&plant)).await.map_err(Error::failure)?;
+            let mut forecast =
+                tokio::task::spawn_blocking(move || present.forecast(&plant)).await.map_err(Error::failure)?;
             self.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());
             forecast.stale |= doubt.is_some();
@@ -56,7 +61,11 @@ impl Forecaster<'_> {
             self.newest.send_replace(Some(json.clone()));
             // If the store is that far behind, the intake is already reporting it.
             let _ = made.try_send((forecast.time, json));
-            forecast.warnings.iter().filter(|warning| !warned.contains(*warning)).for_each(|warning| warn!("{warning}"));
+            forecast
+                .warnings
+                .iter()
+                .filter(|warning| !warned.contains(*warning))
+                .for_each(|warning| warn!("{warning}"));
             warned = forecast.warnings;
         }
         Ok(())

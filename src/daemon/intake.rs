@@ -47,7 +47,17 @@ impl Intake {
         storing: watch::Sender<bool>,
         subscribed: watch::Receiver<Option<bool>>,
     ) -> Self {
-        Self { twin, store, metrics, jobs, storing, subscribed, seq, snapshot: (snapshot_seq, Instant::now()), asked: (0, None) }
+        Self {
+            twin,
+            store,
+            metrics,
+            jobs,
+            storing,
+            subscribed,
+            seq,
+            snapshot: (snapshot_seq, Instant::now()),
+            asked: (0, None),
+        }
     }
 
     pub async fn run(mut self, inbox: &mut mpsc::Receiver<Message>, stop: &CancellationToken) {
@@ -178,7 +188,10 @@ impl Intake {
         let doubt = if *self.subscribed.borrow() != Some(true) {
             Some("there is no connection to the broker, so events may be missing".to_owned())
         } else if self.twin.newest().is_none() {
-            Some(format!("no event has arrived on {} yet; this is the plant file's initial state", self.twin.plant().topic("events")))
+            Some(format!(
+                "no event has arrived on {} yet; this is the plant file's initial state",
+                self.twin.plant().topic("events")
+            ))
         } else {
             None
         };

@@ -15,7 +15,8 @@ pub(super) struct Metrics {
 
 impl Metrics {
     pub fn new() -> (Self, Registry) {
-        let metrics = Self { events: Family::default(), forecast_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)) };
+        let metrics =
+            Self { events: Family::default(), forecast_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)) };
         // A series that is there from the start lets an alert see its first rise.
         Status::ALL.into_iter().for_each(|status| drop(metrics.events(status)));
         let mut registry = Registry::with_prefix("tailback");

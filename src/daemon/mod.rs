@@ -59,8 +59,10 @@ impl Daemon {
         let settings = &plant.settings;
         let named = options.broker.as_ref().or(settings.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none()));
         let named = named.map(|url| Broker::parse(url)).transpose()?;
-        let mqtt_address = options.mqtt_listen.as_ref().or(settings.mqtt_listen.as_ref()).map(|text| loopback(text)).transpose()?;
-        let http_address = options.listen.as_ref().or(settings.http_listen.as_ref()).map(|text| loopback(text)).transpose()?;
+        let mqtt_address =
+            options.mqtt_listen.as_ref().or(settings.mqtt_listen.as_ref()).map(|text| loopback(text)).transpose()?;
+        let http_address =
+            options.listen.as_ref().or(settings.http_listen.as_ref()).map(|text| loopback(text)).transpose()?;
 
         let store = Arc::new(Store::open(&plant, options.store.as_deref()).await?);
         let resumed = resume::resume(&plant, &store).await?;
@@ -68,7 +70,9 @@ impl Daemon {
         let (broker, embedded) = match named {
             Some(broker) => (broker, None),
             None => {
-                let embedded = EmbeddedBroker::start(mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into())).await?;
+                let embedded =
+                    EmbeddedBroker::start(mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into()))
+                        .await?;
                 (embedded.address.into(), Some(embedded))
             }
         };
@@ -80,11 +84,17 @@ impl Daemon {
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
         let Self { broker, http, store, plant, resumed, listener, embedded } = self;
         let role = if embedded.is_some() { "embedded broker" } else { "broker" };
-        info!("plant `{}`: {role} {broker}, store {}, forecast at http://{http}/api/v1/forecast", plant.name, store.name);
+        info!(
+            "plant `{}`: {role} {broker}, store {}, forecast at http://{http}/api/v1/forecast",
+            plant.name, store.name
+        );
 
         let client_id = plant.settings.mqtt_client_id.clone().unwrap_or(format!("tailback-{}", plant.name));
         let publisher = Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic("status")));
-        let mut subscriber = Subscriber::start(&broker, Subscription { client_id, filters: vec![plant.topic("events")], persistent: true })?;
+        let mut subscriber = Subscriber::start(
+            &broker,
+            Subscription { client_id, filters: vec![plant.topic("events")], persistent: true },
+        )?;
 
         let (metrics, registry) = Metrics::new();
         let (jobs, pending_job) = watch::channel(None);
@@ -137,7 +147,9 @@ async fn listen(address: Option<SocketAddr>) -> Result<TcpListener> {
         }
         bound => bound,
     };
-    bound.map_err(|error| Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen")))
+    bound.map_err(|error| {
+        Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen"))
+    })
 }
 
 /// A token that is cancelled by Ctrl-C or SIGTERM. A second one ends the process on the spot.

@@ -17,7 +17,8 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) {
             for item in items {
                 let topic = item.get("topic").and_then(Value::as_str);
                 let is_event = item.get("element").is_some();
-                let is_foreign = |topic: &str| topic != own_topic && (!is_event || has_own && topic.starts_with("tailback/"));
+                let is_foreign =
+                    |topic: &str| topic != own_topic && (!is_event || has_own && topic.starts_with("tailback/"));
                 match (topic, item.get("payload").and_then(Value::as_str)) {
                     (Some(topic), _) if is_foreign(topic) => log.ignored += 1,
                     (Some(_), Some(payload)) if !is_event => {
@@ -54,8 +55,7 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) {
 /// The events of a file that is sound JSON throughout, however it is laid out: one array, or one
 /// value after another. Any other file is read line by line, so that one bad line costs one event.
 fn documents(text: &str) -> Option<Vec<&str>> {
-    let whole: Vec<&RawValue> = serde_json::from_str(text)
-        .or_else(|_| serde_json::Deserializer::from_str(text).into_iter().collect())
-        .ok()?;
+    let whole: Vec<&RawValue> =
+        serde_json::from_str(text).or_else(|_| serde_json::Deserializer::from_str(text).into_iter().collect()).ok()?;
     Some(whole.into_iter().map(RawValue::get).collect())
 }

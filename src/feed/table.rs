@@ -73,7 +73,11 @@ impl Header {
 
 pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
     let candidates = [b',', b';', b'\t', b'|'].into_iter().flat_map(|delimiter| {
-        let header = move |(line, row): (usize, csv::StringRecord)| Header { delimiter, line, names: row.iter().map(fold).collect() };
+        let header = move |(line, row): (usize, csv::StringRecord)| Header {
+            delimiter,
+            line,
+            names: row.iter().map(fold).collect(),
+        };
         rows(text, delimiter).take(MAX_TITLE_ROWS).map(header)
     });
     let candidates: Vec<Header> = candidates.collect();
@@ -81,11 +85,17 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
     let (header, feeds) = found.ok_or_else(|| no_header(plant, &candidates, &log.name))?;
     let lacks = |feed: &Feed| feed.columns().find(|name| header.column(name).is_none()).map(quote);
     if plant.feeds.iter().any(|feed| lacks(feed).is_none()) {
-        let note = |name| format!("{}:{}: there is no column {name}, so the [[feed]] that needs it is not used", log.name, header.line);
+        let note = |name| {
+            format!(
+                "{}:{}: there is no column {name}, so the [[feed]] that needs it is not used",
+                log.name, header.line
+            )
+        };
         log.notes.extend(plant.feeds.iter().filter_map(lacks).map(note).collect::<Vec<_>>());
     }
     for (line, row) in rows(text, header.delimiter).filter(|(line, _)| *line > header.line) {
-        let repeats_header = row.len() == header.names.len() && row.iter().zip(&header.names).all(|(a, b)| fold(a) == *b);
+        let repeats_header =
+            row.len() == header.names.len() && row.iter().zip(&header.names).all(|(a, b)| fold(a) == *b);
         if row.iter().all(str::is_empty) || repeats_header {
             continue;
         }
@@ -97,7 +107,8 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
             continue;
         }
         let cell = |name: &str| header.column(name).and_then(|column| row.get(column)).unwrap_or("");
-        let wants = |feed: &&Feed| feed.conditions.iter().all(|(name, values)| values.iter().any(|v| same(cell(name), v)));
+        let wants =
+            |feed: &&Feed| feed.conditions.iter().all(|(name, values)| values.iter().any(|v| same(cell(name), v)));
         let before = log.events.len() + log.refused;
         for feed in feeds.iter().filter(wants) {
             log.add(line, to_json(feed, cell).and_then(|json| Event::from_json(&json, plant, None)));
@@ -109,14 +120,19 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
 
 fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
     let wanted: Vec<&str> = plant.feeds.iter().flat_map(Feed::columns).collect();
-    let merit = |header: &&Header| (wanted.iter().filter(|name| header.column(name).is_some()).count(), header.names.len());
+    let merit =
+        |header: &&Header| (wanted.iter().filter(|name| header.column(name).is_some()).count(), header.names.len());
     let best = candidates.iter().rev().max_by_key(merit);
     let missing = best.and_then(|best| Some((best, wanted.iter().find(|name| best.column(name).is_none())?)));
     Error::input(match missing {
         Some((best, name)) => {
             let names: Vec<String> = best.names.iter().map(|name| crate::text::printable(name)).collect();
             let hint = suggest(name, names.iter().map(String::as_str));
-            format!("{file}:{}: a [[feed]] needs the column {}, which is not in the header; {hint}", best.line, quote(name))
+            format!(
+                "{file}:{}: a [[feed]] needs the column {}, which is not in the header; {hint}",
+                best.line,
+                quote(name)
+            )
         }
         None => format!(
             "{file}:1: this is neither JSON Lines nor a table with the columns time, element and type; \
@@ -138,12 +154,15 @@ fn to_json<'a>(feed: &Feed, cell: impl Fn(&str) -> &'a str) -> Result<Value, Str
             Field::Column { name, map, scale } => (name, map, scale),
         };
         let fail = |cause: String| format!("column {}: {cause}", quote(name));
-        let mut text = cell(name).strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS)).unwrap_or(cell(name));
+        let mut text =
+            cell(name).strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS)).unwrap_or(cell(name));
         if let Some(map) = map {
-            let entry = map.iter().find(|(from, _)| from == text).or_else(|| map.iter().find(|(from, _)| same(text, from)));
+            let entry =
+                map.iter().find(|(from, _)| from == text).or_else(|| map.iter().find(|(from, _)| same(text, from)));
             text = &entry.ok_or_else(|| fail(format!("{} is not in the `map` of `{key}`", quote(text))))?.1;
         }
-        let number = || parse_number(text).map_err(|cause| fail(cause.unwrap_or(format!("{} is not a number", quote(text)))));
+        let number =
+            || parse_number(text).map_err(|cause| fail(cause.unwrap_or(format!("{} is not a number", quote(text)))));
         let value = match scale {
             Some(scale) => (number()? * scale).into(),
             None if TIME_FIELDS.contains(&key.as_str()) => read_time(feed, text).map_err(fail)?.to_string().into(),
@@ -168,15 +187,22 @@ fn read_time(feed: &Feed, text: &str) -> Result<Time, String> {
         None => {
             if let Ok(number) = parse_number(text) {
                 return match text.split_once(['e', 'E']) {
-                    Some((digits, _)) if digits.len() < 11 => Err(format!("{} is a time rounded by a spreadsheet", quote(text))),
-                    _ if number < 1e8 => Err(format!("{} is too small for an epoch number; give a `scale` or a `time_format`", quote(text))),
+                    Some((digits, _)) if digits.len() < 11 => {
+                        Err(format!("{} is a time rounded by a spreadsheet", quote(text)))
+                    }
+                    _ if number < 1e8 => Err(format!(
+                        "{} is too small for an epoch number; give a `scale` or a `time_format`",
+                        quote(text)
+                    )),
                     _ => text.parse().or_else(|_| number.to_string().parse()).map_err(|error: Error| error.to_string()),
                 };
             }
             if let Ok(time) = text.parse() {
                 return Ok(time);
             }
-            let unknown = || format!("{} is not a time; give the feed a `time_format` such as \"%d.%m.%Y %H:%M:%S\"", quote(text));
+            let unknown = || {
+                format!("{} is not a time; give the feed a `time_format` such as \"%d.%m.%Y %H:%M:%S\"", quote(text))
+            };
             text.parse::<jiff::civil::DateTime>().map_err(|_| unknown())?
         }
     };

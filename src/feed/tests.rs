@@ -1,1 +1,114 @@
+use serde_json::{Value, json};
 
+use super::Log;
+use crate::plant::Plant;
+use crate::testing::KNOWN_STOP;
+
+const FEEDS: &str = r#"
+[[feed]]
+where = { Tag = "State" }
+time = "Time stamp"
+timezone = "Europe/Rome"
+element = { from = "Unit", map = { "Füller" = "filler" } }
+type = "state"
+state = { from = "Value", map = { 128 = "running", 1024 = "down" } }
+
+[[feed]]
+where = { Tag = ["Speed", "Setpoint"] }
+time = "Time stamp"
+timezone = "Europe/Rome"
+element = "filler"
+type = "rate"
+rate = { from = "Value", scale = 0.5 }
+"#;
+const TABLE: &str = "Time stamp,Unit,Tag,Value
+2026-03-02 09:01:40,Füller,State,1024
+2026-03-02 09:00:00,Füller,Speed,12.5
+2026-03-02 09:00:30,Füller,Temperature,4
+";
+
+fn read(feeds: &str, bytes: impl AsRef<[u8]>) -> Result<(Vec<Value>, Log), String> {
+    let plant = Plant::from_toml(&format!("{KNOWN_STOP}{feeds}")).unwrap();
+    let log = Log::parse(&plant, "log", bytes.as_ref()).map_err(|error| error.to_string())?;
+    Ok((log.events.iter().map(|event| event.to_json(&plant)).collect(), log))
+}
+
+fn expected() -> Vec<Value> {
+    vec![
+        json!({"time": "2026-03-02T08:00:00Z", "element": "filler", "type": "rate", "rate": 6.25}),
+        json!({"time": "2026-03-02T08:01:40Z", "element": "filler", "type": "state", "state": "down"}),
+    ]
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let variants: [Vec<u8>; 7] = [
+        TABLE.into(),
+        format!("\u{feff}{}", TABLE.replace('\n', "\r\n")).into(),
+        TABLE.replace(',', ";").replace("12.5", "12,5").into(),
+        TABLE.replace(',', " \t").to_uppercase().into(),
+        format!("Line 1 export,,,\n\n{},,,\n\n", TABLE.replace("1024", "\"1024.0\"")).into(),
+        TABLE.chars().map(|c| c as u8).collect(),
+        TABLE.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ];
+    for variant in variants {
+        let (events, log) = read(FEEDS, &variant).unwrap();
+        assert_eq!((events, log.refused, log.ignored), (expected(), 0, 1), "{}", String::from_utf8_lossy(&variant));
+    }
+    let feeds = FEEDS.replace("timezone", "time_format = '%d.%m.%Y %H:%M:%S'\ntimezone");
+    assert_eq!(read(&feeds, TABLE.replace("2026-03-02", "02.03.2026")).unwrap().0, expected());
+}
+
+#[test]
+fn a_table_that_cannot_be_read_says_where_and_why() {
+    for (feeds, table, cause) in [
+        (FEEDS.to_owned(), TABLE.replace("Value", "Values"), "log:1: a [[feed]] needs the column \"Value\""),
+        (FEEDS.to_owned(), TABLE.replace("2026-03-02", "03/02/2026"), "log:2: skipped: column \"Time stamp\""),
+        (FEEDS.replace("timezone", "#"), TABLE.to_owned(), "give the feed a `timezone`"),
+        (FEEDS.replace("Tag =", "Unit ="), TABLE.to_owned(), "no row matches"),
+        (String::new(), TABLE.to_owned(), "add a [[feed]]"),
+    ] {
+        let error = read(&feeds, table).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+    let (events, log) = read(FEEDS, format!("{TABLE}\n\n2026-03-02 09:02:00,Füller,State,2")).unwrap();
+    assert_eq!(events, expected());
+    assert_eq!(log.warnings(), ["log:7: skipped: column \"Value\": \"2\" is not in the `map` of `state`"]);
+}
+
+#[test]
+fn json_reads_the_same_as_lines_as_an_array_or_spread_out() {
+    let (first, second) = (&expected()[0], &expected()[1]);
+    for text in [
+        format!("{second}\n\n{first}"),
+        format!("\u{feff}# line 1\r\n{first}\r\n{second}\r\n"),
+        format!("{:#}", json!([first, second])),
+        format!("{first:#}\n{second:#}\n"),
+    ] {
+        let (events, log) = read("", &text).unwrap();
+        assert_eq!((events, log.refused), (expected(), 0), "{text}");
+    }
+}
+
+#[test]
+fn a_bad_line_costs_one_event_and_is_named() {
+    let (first, second) = (&expected()[0], &expected()[1]);
+    for (bad, cause) in [("{\"time\":", "not valid JSON"), ("{\"element\":\"capper\"}", "unknown element \"capper\"")] {
+        let (events, log) = read("", format!("{first}\n\n{bad}\n{second}\n")).unwrap();
+        assert_eq!(events, expected());
+        assert!(log.warnings()[0].starts_with(&format!("log:3: skipped: {cause}")), "{:?}", log.warnings());
+    }
+}
+
+#[test]
+fn of_a_recording_only_this_plants_events_are_read() {
+    let on = |topic: &str, mut event: Value| {
+        event["topic"] = json!(topic);
+        event.to_string() + "\n"
+    };
+    let other = on("tailback/other/events", expected().remove(0));
+    let own = on("tailback/known-stop/events", expected().remove(1)) + &on("hall/door", json!({"payload": "open"}));
+    let (events, log) = read("", other.clone() + &own).unwrap();
+    assert_eq!((events, log.ignored), (expected().split_off(1), 2));
+    assert_eq!(read("", other).unwrap().0.len(), 1);
+}

@@ -18,8 +18,9 @@ use super::network::Network;
 
 /// Iterations count as settled when they move by less than this many parts.
 const SETTLED: f64 = 1e-12;
-/// Sweeps round a loop, on top of one for each cut.
-const LOOP_SWEEPS: usize = 10;
+/// Sweeps round a loop from above, and then from below. Two are the rule; only a nearly full loop
+/// that is about to lock up needs many.
+const LOOP_SWEEPS: (usize, usize) = (1000, 20);
 /// Rounds of passing on room that a split left unused.
 const REOFFERS: usize = 24;
 
@@ -60,10 +61,13 @@ impl<const L: usize> Flow<L> {
         if network.has_merges {
             self.send_offers(network, None);
         }
-        self.settle_room(network, links, false);
+        self.settle_room(network, links, None);
         self.send_parts(network);
-        if network.has_merges && network.has_splits && self.wastes_room(network) {
-            self.reoffer(network, links);
+        if network.has_merges && network.has_splits {
+            let wasteful = self.wastes_room(network);
+            if wasteful.any_above(0.0) {
+                self.reoffer(network, links, wasteful);
+            }
         }
         for ((node, state), port) in network.nodes.iter().zip(links).zip(&mut self.ports) {
             if !node.passes {
@@ -76,7 +80,7 @@ impl<const L: usize> Flow<L> {
     /// Sets what each edge offers, and tells whether that changed. With `weight`, a split allows
     /// for the limits of its other branches, and its offers move that share of the way.
     #[inline(always)]
-    fn send_offers(&mut self, network: &Network, weight: Option<f64>) -> bool {
+    fn send_offers(&mut self, network: &Network, weight: Option<Lanes<L>>) -> bool {
         let mut changed = false;
         for &id in &network.order {
             let node = &network.nodes[id];
@@ -85,8 +89,8 @@ impl<const L: usize> Flow<L> {
                 let (old, limit) = (self.offer[edge], weight.map(|_| &self.limit[..]));
                 let mut new = node.split.offer(total, &node.outs, branch, limit);
                 if let Some(weight) = weight.filter(|_| node.outs.len() > 1) {
+                    new = old * (Lanes::ONE - weight) + new * weight;
                     changed |= new.any_above(old + SETTLED) | new.any_below(old - SETTLED);
-                    new = old * (1.0 - weight) + new * weight;
                 }
                 self.offer[edge] = new;
             }
@@ -94,9 +98,9 @@ impl<const L: usize> Flow<L> {
         changed
     }
 
-    /// One sweep upstream. With `binding`, no edge may carry more than it offered.
+    /// One sweep upstream. In the runs where `binding` is 1, no edge may carry more than it offered.
     #[inline(always)]
-    fn send_room(&mut self, network: &Network, links: &[LinkState<L>], binding: bool) {
+    fn send_room(&mut self, network: &Network, links: &[LinkState<L>], binding: Option<Lanes<L>>) {
         for &id in network.order.iter().rev() {
             let (node, port) = (&network.nodes[id], &mut self.ports[id]);
             port.take = match node.outs[..] {
@@ -113,9 +117,9 @@ impl<const L: usize> Flow<L> {
                 [edge] => self.limit[edge] = port.room,
                 _ => node.merge.allot(port.room, &node.ins, &self.offer, &mut self.limit),
             }
-            if binding {
+            if let Some(binding) = binding {
                 for &edge in &node.ins {
-                    self.limit[edge] = self.limit[edge].min(self.offer[edge]);
+                    self.limit[edge] = self.limit[edge].min(binding.if_below(0.5, UNLIMITED, self.offer[edge]));
                 }
             }
         }
@@ -125,12 +129,12 @@ impl<const L: usize> Flow<L> {
     /// "unlimited", which finds the greatest solution but is only safe once settled. Runs that do
     /// not settle start again from "no room" and go up, where every stage is safe.
     #[inline(always)]
-    fn settle_room(&mut self, network: &Network, links: &[LinkState<L>], binding: bool) {
-        let sweeps = network.cuts.len() + LOOP_SWEEPS;
+    fn settle_room(&mut self, network: &Network, links: &[LinkState<L>], binding: Option<Lanes<L>>) {
+        let sweeps = network.cuts.len() + LOOP_SWEEPS.0;
         for &cut in &network.cuts {
             self.limit[cut] = Lanes::splat(UNLIMITED);
         }
-        for sweep in 1..=2 * sweeps {
+        for sweep in 1..=sweeps + network.cuts.len() + LOOP_SWEEPS.1 {
             for (assumed, &cut) in self.assumed.iter_mut().zip(&network.cuts) {
                 *assumed = self.limit[cut];
             }
@@ -164,33 +168,36 @@ impl<const L: usize> Flow<L> {
         }
     }
 
-    /// Whether some merge holds an edge back on account of another edge's offer that never came.
+    /// 1 in the runs where some merge holds an edge back on account of another edge's offer that never came.
     #[inline(always)]
-    fn wastes_room(&self, network: &Network) -> bool {
-        network.nodes.iter().filter(|node| node.ins.len() > 1).any(|node| {
+    fn wastes_room(&self, network: &Network) -> Lanes<L> {
+        let mut wasted = Lanes::ZERO;
+        for node in network.nodes.iter().filter(|node| node.ins.len() > 1) {
             let (mut held, mut unused) = (Lanes::<L>::ZERO, Lanes::<L>::ZERO);
             for &edge in &node.ins {
                 held = held.max(self.offer[edge] - self.limit[edge]);
                 unused = unused.max(self.offer[edge].min(self.limit[edge]) - self.carried[edge]);
             }
-            held.min(unused).any_above(SETTLED)
-        })
+            wasted = wasted.max(held.min(unused));
+        }
+        wasted.if_below(SETTLED, 0.0, 1.0)
     }
 
-    /// Lets splits offer only what they can really send, and settles the step again.
+    /// Lets splits offer only what they can really send, and settles the step again. Runs that are
+    /// not `wasteful` come out as before, so no run depends on its neighbours in the block.
     #[inline(always)]
-    fn reoffer(&mut self, network: &Network, links: &[LinkState<L>]) {
-        let mut binding = false;
+    fn reoffer(&mut self, network: &Network, links: &[LinkState<L>], wasteful: Lanes<L>) {
+        let mut binding = None;
         for round in 0.. {
             // Branches that meet again can see-saw for ever unless the later rounds are damped.
-            let weight = if round < 3 { 1.0 } else { 0.5 };
+            let weight = wasteful * if round < 3 { 1.0 } else { 0.5 };
             if round == REOFFERS || !self.send_offers(network, Some(weight)) {
-                binding = true;
+                binding = Some(wasteful);
                 self.free_take.clear();
                 self.free_take.extend(self.ports.iter().map(|port| port.take));
             }
             self.settle_room(network, links, binding);
-            if binding {
+            if binding.is_some() {
                 break;
             }
         }

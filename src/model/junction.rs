@@ -133,7 +133,12 @@ pub(super) fn sum<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes
 }
 
 #[inline(always)]
-fn least_by_share<const L: usize>(edges: &[usize], shares: &[f64], limit: &[Lanes<L>], except: Option<usize>) -> Lanes<L> {
+fn least_by_share<const L: usize>(
+    edges: &[usize],
+    shares: &[f64],
+    limit: &[Lanes<L>],
+    except: Option<usize>,
+) -> Lanes<L> {
     let mut least = Lanes::splat(UNLIMITED);
     for (branch, (&edge, &share)) in edges.iter().zip(shares).enumerate() {
         if share > 0.0 && Some(branch) != except {

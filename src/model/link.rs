@@ -147,12 +147,16 @@ impl Cursor {
 
 /// The parts on a link, in each of `L` runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
+#[serde(bound(
+    serialize = "Lanes<L>: Serialize, [f64; L]: Serialize",
+    deserialize = "Lanes<L>: Deserialize<'de>, [f64; L]: Deserialize<'de>"
+))]
 pub(crate) struct LinkState<const L: usize> {
     pub(super) entered: Lanes<L>,
     pub(super) left: Lanes<L>,
-    /// `entered` at each whole step of belt movement. Empty without travel time.
-    pub(super) ring: Vec<Lanes<L>>,
+    /// `entered` at each whole step of belt movement. Empty without travel time. Plain arrays, as
+    /// the alignment of `Lanes` would make a single run's ring eight times as large.
+    pub(super) ring: Vec<[f64; L]>,
     /// One for all runs, or one per run on a rigid belt, where they halt at different times.
     pub(super) cursors: Vec<Cursor>,
     /// 1 while the back-up sensor keeps the entry closed.
@@ -177,13 +181,13 @@ impl<const L: usize> LinkState<L> {
             self.entered
         } else if let [cursor] = self.cursors[..] {
             let (near, far, weight) = cursor.locate(back, self.ring.len());
-            let near = near.map_or(self.entered, |slot| self.ring[slot]);
-            near + (self.ring[far] - near) * weight
+            let near = Lanes(*near.map_or(&self.entered.0, |slot| &self.ring[slot]));
+            near + (Lanes(self.ring[far]) - near) * weight
         } else {
             Lanes::from_fn(|lane| {
                 let (near, far, weight) = self.cursors[lane].locate(back, self.ring.len());
-                let near = near.map_or(self.entered.0[lane], |slot| self.ring[slot].0[lane]);
-                near + (self.ring[far].0[lane] - near) * weight
+                let near = near.map_or(self.entered.0[lane], |slot| self.ring[slot][lane]);
+                near + (self.ring[far][lane] - near) * weight
             })
         }
     }
@@ -236,14 +240,18 @@ impl<const L: usize> LinkState<L> {
     /// Phase 3: books what moved.
     #[inline(always)]
     pub fn commit(&mut self, link: &Link, port: &Port<L>) {
-        let (before, len) = (self.entered, self.ring.len());
-        self.entered += if link.endless { port.outflow } else { port.inflow };
         self.left += port.outflow;
+        if link.endless {
+            self.entered = self.left;
+            return;
+        }
+        let (before, len) = (self.entered, self.ring.len());
+        self.entered += port.inflow;
         let ring = &mut self.ring;
         if link.rigid {
             for (lane, cursor) in self.cursors.iter_mut().enumerate() {
                 cursor.advance(port.advance * port.moved.0[lane], len, |slot, share| {
-                    ring[slot].0[lane] = before.0[lane] + port.inflow.0[lane] * share;
+                    ring[slot][lane] = before.0[lane] + port.inflow.0[lane] * share;
                 });
             }
         } else if len > 0 {
@@ -251,7 +259,7 @@ impl<const L: usize> LinkState<L> {
                 port.advance,
                 len,
                 #[inline(always)]
-                |slot, share| ring[slot] = before + port.inflow * share,
+                |slot, share| ring[slot] = (before + port.inflow * share).0,
             );
         }
         self.read_sensor(link);
@@ -275,8 +283,8 @@ impl<const L: usize> LinkState<L> {
     /// Counts from the exit again, so that large counts never cost precision.
     pub fn rebase(&mut self) {
         let base = self.left;
-        for count in self.ring.iter_mut().chain([&mut self.entered, &mut self.left]) {
-            *count -= base;
+        for count in self.ring.iter_mut().chain([&mut self.entered.0, &mut self.left.0]) {
+            *count = (Lanes(*count) - base).0;
         }
     }
 }
@@ -284,9 +292,9 @@ impl<const L: usize> LinkState<L> {
 impl LinkState<1> {
     /// The same state in each of `L` runs, counted from zero.
     pub fn repeat<const L: usize>(&self, link: &Link) -> LinkState<L> {
-        let counted = |count: &Lanes<1>| Lanes::splat(count.get() - self.left.get());
+        let counted = |[count]: &[f64; 1]| [count - self.left.get(); L];
         LinkState {
-            entered: counted(&self.entered),
+            entered: Lanes(counted(&self.entered.0)),
             left: Lanes::ZERO,
             ring: self.ring.iter().map(counted).collect(),
             cursors: vec![self.cursors[0]; if link.rigid { L } else { 1 }],

@@ -14,7 +14,7 @@ impl LinkState<1> {
         let mut state = Self {
             entered: Lanes::splat(parts),
             left: Lanes::ZERO,
-            ring: vec![Lanes::splat(parts); len],
+            ring: vec![[parts]; len],
             cursors: vec![Cursor::default()],
             closed: Lanes::ZERO,
         };
@@ -97,8 +97,8 @@ impl LinkState<1> {
     fn rewrite(&mut self, window: f64, mut count: impl FnMut(f64, f64) -> f64) {
         let (Cursor { head, past }, len) = (self.cursors[0], self.ring.len());
         for age in (0..len).take_while(|&age| past + (age as f64) < window) {
-            let sample = &mut self.ring[(head + len - age) % len];
-            *sample = Lanes::splat(count(past + age as f64, sample.get()));
+            let [sample] = &mut self.ring[(head + len - age) % len];
+            *sample = count(past + age as f64, *sample);
         }
     }
 

@@ -1,9 +1,7 @@
 //! The cumulative form against the cell scheme, and both against published values.
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
-use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
 use super::UNLIMITED;
 use super::cells::{Belt, Cells, Junction, MergeRule};
@@ -12,6 +10,7 @@ use super::junction::{Merge, Split};
 use super::lanes::Lanes;
 use super::link::{Link, LinkState};
 use super::network::{ElementId, Network, Wiring};
+use crate::testing::{Random, assert_near, seeded};
 
 fn wiring(link: Link, to: &[usize]) -> Wiring {
     let to = to.iter().copied().map(ElementId).collect();
@@ -102,9 +101,9 @@ impl Both {
         for (belt, state) in cells.belts.iter().zip(&mut counts.links) {
             let len = state.ring.len();
             for age in 0..len {
-                state.ring[(len - age) % len] = Lanes::splat(belt.density.iter().skip(age).sum());
+                state.ring[(len - age) % len] = [belt.density.iter().skip(age).sum()];
             }
-            state.entered = state.ring[0];
+            state.entered = Lanes(state.ring[0]);
         }
         Self { cells, counts, limited }
     }
@@ -158,7 +157,9 @@ fn random_cells(random: &mut Random) -> Cells {
                 returns.push(belt(&mut cells, random));
                 Junction::Merge { from: [to + 1, from], to, rule: MergeRule::Priority }
             }
-            _ => Junction::Station { from, to, capacity: [0.0, 4.5, UNLIMITED][random.random_range(0..3)], stored: 0.0 },
+            _ => {
+                Junction::Station { from, to, capacity: [0.0, 4.5, UNLIMITED][random.random_range(0..3)], stored: 0.0 }
+            }
         };
         cells.junctions.push(junction);
         open.push(to);
@@ -173,7 +174,7 @@ fn random_cells(random: &mut Random) -> Cells {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(seeded(1000))]
 
     #[test]
     fn cumulative_counts_equal_the_cell_scheme_on_random_networks(seed: u64) {
@@ -200,10 +201,6 @@ fn thesis_junction(densities: [f64; 3], junctions: Vec<Junction>, rates: &[f64],
         assert!(both.step(rates) < 1e-9);
     }
     both
-}
-
-fn assert_near(value: f64, expected: f64, tolerance: f64) {
-    assert!((value - expected).abs() <= tolerance, "{value} is not within {tolerance} of {expected}");
 }
 
 #[test]
@@ -315,7 +312,8 @@ fn a_fair_merge_of_three_passes_unused_shares_on() {
 
 #[test]
 fn a_full_loop_of_belts_still_turns_at_the_rate_of_its_slowest_link() {
-    let wirings = vec![wiring(Link::new(4.0, 8.0), &[1]), wiring(Link::new(0.0, 0.0), &[2]), wiring(Link::new(2.0, 6.0), &[0])];
+    let wirings =
+        vec![wiring(Link::new(4.0, 8.0), &[1]), wiring(Link::new(0.0, 0.0), &[2]), wiring(Link::new(2.0, 6.0), &[0])];
     let mut counts = Counts::new(wirings, vec![2.0, 1.5, 3.0]);
     for (node, state) in counts.network.nodes.iter().zip(&mut counts.links) {
         *state = LinkState::packed(&node.link, node.link.capacity);

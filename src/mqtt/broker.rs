@@ -28,7 +28,11 @@ pub(crate) struct EmbeddedBroker {
 
 impl EmbeddedBroker {
     pub async fn start(address: SocketAddr) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().map_err(Error::failure)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .map_err(Error::failure)?;
         let listening = runtime.spawn(listen(address));
         let mut broker = Self { address, runtime: Some(runtime) };
         broker.address = listening.await.map_err(Error::failure)?.map_err(|error| {

@@ -69,7 +69,8 @@ impl Broker {
     /// Connects once, so that a command can fail at once where the daemon would keep trying.
     pub async fn probe(&self) -> Result<()> {
         let options = self.options(&format!("tailback-probe-{}", std::process::id()));
-        let (client, mut events) = connect(options).await.map_err(|cause| Error::failure(format!("cannot connect to {self}: {cause}")))?;
+        let (client, mut events) =
+            connect(options).await.map_err(|cause| Error::failure(format!("cannot connect to {self}: {cause}")))?;
         disconnect(&client, &mut events).await;
         Ok(())
     }
@@ -93,9 +94,9 @@ pub(super) async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
 
 pub(super) fn describe(error: ConnectionError) -> String {
     match error {
-        ConnectionError::ConnectionRefused(ConnectReturnCode::BadUserNamePassword | ConnectReturnCode::NotAuthorized) => {
-            "the broker refused the login; check TAILBACK_MQTT_USERNAME and TAILBACK_MQTT_PASSWORD".to_owned()
-        }
+        ConnectionError::ConnectionRefused(
+            ConnectReturnCode::BadUserNamePassword | ConnectReturnCode::NotAuthorized,
+        ) => "the broker refused the login; check TAILBACK_MQTT_USERNAME and TAILBACK_MQTT_PASSWORD".to_owned(),
         ConnectionError::Io(error) => error.to_string(),
         ConnectionError::MqttState(error) => error.to_string(),
         error => error.to_string(),

@@ -22,7 +22,8 @@ pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgo
         message.to_string()
     };
     let inflow = json!(forecast.inflow).as_object().cloned().unwrap_or_default();
-    let elements = forecast.elements.iter().map(|(id, element)| retained(&format!("elements/{id}"), dated(flatten(element))));
+    let elements =
+        forecast.elements.iter().map(|(id, element)| retained(&format!("elements/{id}"), dated(flatten(element))));
     [retained("forecast", forecast.to_json()), retained("inflow", dated(inflow))].into_iter().chain(elements).collect()
 }
 
@@ -34,7 +35,9 @@ pub(crate) fn flatten(element: &ElementForecast) -> Map<String, Value> {
             value = json!({"p10": null, "p50": null, "p90": null});
         }
         match value {
-            Value::Object(inner) => flat.extend(inner.into_iter().map(|(name, value)| (format!("{key}_{name}"), value))),
+            Value::Object(inner) => {
+                flat.extend(inner.into_iter().map(|(name, value)| (format!("{key}_{name}"), value)))
+            }
             value => flat.extend([(key, value)]),
         }
     }

@@ -114,7 +114,8 @@ impl Worker {
         loop {
             let outbox = self.orders.borrow_and_update().clone();
             let undelivered = outbox.serial > *self.deliveries.borrow();
-            let batch = outbox.batch.iter().filter(|message| outbox.serial != sent_serial && (undelivered || message.retain));
+            let batch =
+                outbox.batch.iter().filter(|message| outbox.serial != sent_serial && (undelivered || message.retain));
             let status = self.status_topic.clone().zip(outbox.status.filter(|_| outbox.status != sent_status));
             let status = status.map(|(topic, status)| Outgoing { topic, payload: status.to_owned(), retain: true });
             for Outgoing { topic, payload, retain } in batch.cloned().chain(status).collect::<Vec<_>>() {

@@ -98,10 +98,12 @@ impl Worker {
             let cause = match stop.run_until_cancelled(connect(options.clone())).await {
                 None => return,
                 Some(Err(cause)) => cause,
-                Some(Ok((client, mut events))) => match stop.run_until_cancelled(self.receive(&client, &mut events)).await {
-                    None => return disconnect(&client, &mut events).await,
-                    Some(Err(cause)) => cause,
-                },
+                Some(Ok((client, mut events))) => {
+                    match stop.run_until_cancelled(self.receive(&client, &mut events)).await {
+                        None => return disconnect(&client, &mut events).await,
+                        Some(Err(cause)) => cause,
+                    }
+                }
             };
             let pause = backoff.after(began.elapsed());
             warn!("no connection to {}: {cause}; trying again in {pause:?}", self.broker);
@@ -121,7 +123,8 @@ impl Worker {
             match events.poll().await.map_err(describe)? {
                 Event::Incoming(Packet::Publish(publish)) => {
                     // If nobody listens any more, the message stays unacknowledged.
-                    let _ = self.messages.send(Message { received: clock::now(), publish, client: client.clone() }).await;
+                    let _ =
+                        self.messages.send(Message { received: clock::now(), publish, client: client.clone() }).await;
                 }
                 Event::Incoming(Packet::SubAck(ack)) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
                     return Err(format!("the broker does not allow subscribing to {}", filters.join(", ")));

@@ -42,17 +42,21 @@ pub(crate) fn advise(start: Start) -> Advice {
     wanted.then(|| hold_back(start)).flatten().unwrap_or(offers)
 }
 
-/// How far plans are simulated. What is held back within the horizon only shows in the output later.
+/// How far plans reach: past the horizon, so that its end does not show in them.
+fn reach_s(plant: &Plant) -> f64 {
+    1.5 * plant.settings.horizon_s
+}
+
+/// How far plans are simulated. What is held back only shows in the output a travel time later.
 fn span_s(plant: &Plant) -> f64 {
-    let horizon_s = plant.settings.horizon_s;
-    1.5 * horizon_s + plant.travel_s().min(2.0 * horizon_s)
+    reach_s(plant) + plant.travel_s().min(2.0 * plant.settings.horizon_s)
 }
 
 fn hold_back(start: Start) -> Option<Advice> {
     let (plant, random) = (start.plant, is_random(start.outlook));
     let known = known_stops(start.outlook, EARLY_REPAIR);
     let certain = Start { outlook: &known, ..start };
-    let until_s = if random { end_of_known_stops_s(plant, &known)? } else { f64::INFINITY };
+    let until_s = if random { end_of_known_stops_s(plant, &known)?.min(reach_s(plant)) } else { reach_s(plant) };
     let releases = releases(certain, steps(plant, span_s(plant)).count());
     let plans_for = |lead_s| releases.iter().map(|r| (r.source, plan(certain, r, lead_s, until_s))).collect::<Vec<_>>();
     let candidates = never_behind(certain, leads_s(plant).map(plans_for).collect());
@@ -103,11 +107,14 @@ fn plan(start: Start, releases: &Releases, lead_s: f64, until_s: f64) -> Plan {
     let mut released = 0.0;
     let rates = releases.unadvised.windows(2).enumerate().map(|(step, unadvised)| {
         let resumed_s = ((step + 1) as f64 * step_s - until_s).clamp(0.0, step_s);
-        let due = value_at(&releases.latest, (step + 1) as f64 + lead_s / step_s).max(released + offer * resumed_s);
+        let (ahead_s, reach_s) = ((step + 1) as f64 * step_s + lead_s, reach_s(start.plant));
+        let latest = value_at(&releases.latest, ahead_s.min(reach_s) / step_s) + offer * (ahead_s - reach_s).max(0.0);
+        let due = latest.max(released + offer * resumed_s);
         let (before, after) = (released, due.min(unadvised[1]).min(released + most * step_s));
         released = after;
         // Level with the unadvised run, the offer releases the same, even while the source is blocked.
-        if before > unadvised[0] - 1e-6 && after > unadvised[1] - 1e-6 { offer } else { (after - before) / step_s }
+        let level = before > unadvised[0] - 1e-6 && after > unadvised[1] - 1e-6;
+        if level { offer } else { (after - before).max(offer * resumed_s) / step_s }
     });
     plan_from(&rates.collect::<Vec<_>>(), step_s)
 }

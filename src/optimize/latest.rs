@@ -7,11 +7,16 @@
 //! need_in(t)  = max( need_out(t + τ),          need_in(t + Δt) − q·Δt )
 //! ```
 //!
+//! The sweep starts from the end of a finite run. If a stop is still on then, or a queue is still
+//! draining, parts that look spare may be needed later. Then everything must have caught up with
+//! the unadvised run by the end.
+//!
 //! At a junction every part keeps the route and the order that it has in the unadvised run. On a
 //! line the result is exact. Junctions, back-up sensors and restart delays may react to the thinner
 //! flow, so the caller checks the result by simulating it.
 
 use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::outlook::Prospect;
 use crate::sim::runner::{Runner, Start, max_rate};
 
 /// A count, or a belt's position, at each step from the start. It never falls.
@@ -48,6 +53,8 @@ struct Record {
     carried: Vec<Curve>,
     /// The most that each element can handle in each step.
     top: Vec<Vec<f64>>,
+    /// Whether it would go on as it ends.
+    settled: bool,
 }
 
 impl Record {
@@ -60,6 +67,7 @@ impl Record {
             position: curves,
             carried: vec![vec![0.0]; plant.network.edges.len()],
             top: vec![Vec::new(); plant.elements.len()],
+            settled: false,
         };
         let grow = |curve: &mut Curve, by: f64| curve.push(curve[curve.len() - 1] + by);
         let mut runner = Runner::<1>::certain(start);
@@ -79,25 +87,39 @@ impl Record {
                 grow(curve, carried.get());
             }
         }
+        // Whatever starts from here on does not reach the sinks before the end.
+        let last_start_s = runner.now_s - plant.travel_s();
+        let stop_is_on =
+            outlook.iter().flat_map(Prospect::stops).any(|stop| stop.start < runner.now_s && stop.end > last_start_s);
+        let draining = plant.ids().any(|id| {
+            let level = |step: usize| record.entered[id][step] - record.left[id][step];
+            !plant.link(id).endless && level(steps) < level(steps - steps.div_ceil(20)) - 1e-6
+        });
+        record.settled = last_start_s >= plant.settings.horizon_s && !stop_is_on && !draining;
         record
     }
 }
 
-/// The backward sweep. `need_in` is only kept for the step in hand.
+/// The backward sweep. `need_in` and `asked` are only kept for the step in hand.
 struct Needs<'a> {
     plant: &'a Plant,
     record: &'a Record,
     level: Vec<f64>,
     need_in: Vec<f64>,
     need_out: Vec<Curve>,
+    /// The part of `need_out` that the successors call for.
+    asked: Vec<f64>,
 }
 
 impl Needs<'_> {
     /// What must have entered a link by `step`, for its exit to be served once that has crossed it.
     fn pull(&mut self, id: ElementId, step: usize) {
         let (node, position) = (&self.plant.network.nodes[id], &self.record.position[id]);
-        let crossed = step_of(position, position[step] + node.link.travel_steps);
-        let crossed = crossed.max((step + usize::from(!node.passes)) as f64);
+        let exit = position[step] + node.link.travel_steps;
+        if !self.record.settled && exit > position[position.len() - 1] && !node.link.endless {
+            self.need_in[id] = self.need_in[id].max(self.record.entered[id][step]);
+        }
+        let crossed = step_of(position, exit).max((step + usize::from(!node.passes)) as f64);
         self.need_in[id] = self.need_in[id].max(value_at(&self.need_out[id], crossed) - self.level[id]);
     }
 
@@ -124,6 +146,9 @@ impl Needs<'_> {
             if let Some(&top) = self.record.top[id].get(step) {
                 self.need_in[id] = (self.need_in[id] - top).max(0.0);
                 self.need_out[id][step] = (self.need_out[id][step + 1] - top).max(0.0);
+            } else if !self.record.settled {
+                (self.need_in[id], self.need_out[id][step]) =
+                    (self.record.entered[id][step], self.record.left[id][step]);
             }
             if !network.nodes[id].passes {
                 self.pull(id, step);
@@ -133,17 +158,19 @@ impl Needs<'_> {
             let outs = &network.nodes[id].outs;
             let asked = outs.iter().map(|&edge| self.across(edge, self.need_in[network.edges[edge].to], true));
             let asked = if outs.is_empty() { self.record.left[id][step] } else { asked.fold(0.0, f64::max) };
-            self.need_out[id][step] = self.need_out[id][step].max(asked);
+            (self.asked[id], self.need_out[id][step]) = (asked, self.need_out[id][step].max(asked));
             self.pull(id, step);
         }
-        // What must have entered but does not fit must have left, and so entered the next link.
-        for &id in network.order.iter().filter(|&&id| !network.nodes[id].link.endless) {
-            let surplus = self.need_in[id] + self.level[id] - network.nodes[id].link.stop_level.max(self.level[id]);
-            if surplus > self.need_out[id][step] + 1e-9 {
-                self.need_out[id][step] = surplus;
+        // What must have entered but does not fit must have left. What must leave a link earlier
+        // than its successors ask for it must still find room there.
+        for &id in &network.order {
+            let surplus = self.need_in[id] - (network.nodes[id].link.stop_level - self.level[id]).max(0.0);
+            let need_out = self.need_out[id][step].max(surplus);
+            self.need_out[id][step] = need_out;
+            if need_out > self.asked[id] + 1e-9 {
                 for &edge in &network.nodes[id].outs {
                     let to = network.edges[edge].to;
-                    self.need_in[to] = self.need_in[to].max(self.across(edge, surplus, false));
+                    self.need_in[to] = self.need_in[to].max(self.across(edge, need_out, false));
                 }
             }
         }
@@ -159,6 +186,7 @@ pub(super) fn releases(start: Start, steps: usize) -> Vec<Releases> {
         level: plant.ids().map(|id| start.line.level(id)).collect(),
         need_in: vec![0.0; plant.elements.len()],
         need_out: vec![vec![0.0; steps + 1]; plant.elements.len()],
+        asked: vec![0.0; plant.elements.len()],
     };
     (0..=steps).rev().for_each(|step| needs.step_back(step));
     let releases = plant.of_kind(Kind::Source).map(|source| Releases {

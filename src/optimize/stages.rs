@@ -48,7 +48,8 @@ fn join(stretches: impl IntoIterator<Item = Stretch>, tolerance: f64) -> Vec<Str
 fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
     let mut first = 1;
     while first + 1 < stretches.len() {
-        let brief = stretches[first..stretches.len() - 1].iter().take(4).take_while(|s| s.span_s < 1.5 * step_s).count();
+        let brief =
+            stretches[first..stretches.len() - 1].iter().take(4).take_while(|s| s.span_s < 1.5 * step_s).count();
         let (before, after) = (stretches[first - 1].rate, stretches[first + brief].rate);
         let ramp = &stretches[first..first + brief];
         if brief > 0 && ramp.iter().all(|stretch| (stretch.rate - before) * (after - stretch.rate) > 0.0) {

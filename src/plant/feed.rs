@@ -60,7 +60,9 @@ impl Feed {
         let fields = fields().filter_map(|key| table.get(key));
         Ok(Self {
             conditions: conditions.unwrap_or_default(),
-            fields: fields.map(|value| Ok((value.key.to_owned(), Field::read(value, elements)?))).collect::<Result<_>>()?,
+            fields: fields
+                .map(|value| Ok((value.key.to_owned(), Field::read(value, elements)?)))
+                .collect::<Result<_>>()?,
             time_format: table.text("time_format")?,
             timezone,
         })

@@ -89,7 +89,8 @@ impl Plant {
     /// Reads a plant file. An error names the file, the line and what to do.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let name = path.as_ref().display().to_string();
-        let bytes = std::fs::read(&path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
+        let bytes =
+            std::fs::read(&path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
         let decoded = text::decode(&bytes);
         let mut plant = Self::parse(&Source { name: &name, text: &decoded.text })?;
         if decoded.guessed {

@@ -99,9 +99,8 @@ impl Dimension {
             c.is_ascii_digit() || "+-.,_'".contains(*c) || exponent
         };
         let (digits, unit) = plain.split_at(plain.char_indices().find(|c| !numeric(c)).map_or(plain.len(), |c| c.0));
-        let value = parse_number(digits).map_err(|ambiguous| {
-            ambiguous.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted()))
-        })?;
+        let value = parse_number(digits)
+            .map_err(|ambiguous| ambiguous.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
         if let Some((times, per)) = self.factor(unit) {
             return Ok(value * times / per);
         }
@@ -136,7 +135,8 @@ pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
     };
     let grouped_in_threes = |mark: char| {
         let groups: Vec<&str> = digits.split(mark).collect();
-        groups.len() <= 2 || groups[1..].iter().all(|group| group.split(['.', ',']).next().is_some_and(|g| g.len() == 3))
+        groups.len() <= 2
+            || groups[1..].iter().all(|group| group.split(['.', ',']).next().is_some_and(|g| g.len() == 3))
     };
     let value = plain.parse().ok().filter(|value: &f64| value.is_finite());
     value.filter(|_| grouped_in_threes('.') && grouped_in_threes(',')).ok_or(None)

@@ -12,7 +12,8 @@ use crate::model::link::Link;
 use crate::model::network::{Network, Wiring};
 use crate::text::{number, quote, round, span};
 
-const STEPS_S: [f64; 16] = [60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001];
+const STEPS_S: [f64; 16] =
+    [60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001];
 /// The most steps in a horizon, and in all travel times together. Memory grows with both.
 const MAX_STEPS: f64 = 1e6;
 
@@ -89,7 +90,8 @@ fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
 /// One second, more for a long horizon, and less for short conveyors or short repairs.
 fn chosen_step(drafts: &[Draft], settings: &Settings) -> Result<f64> {
     let repairs = drafts.iter().filter_map(|draft| draft.element.repair);
-    let limit_s = repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold((settings.horizon_s / 1800.0).max(1.0), f64::min);
+    let limit_s =
+        repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold((settings.horizon_s / 1800.0).max(1.0), f64::min);
     match shortest_conveyor(drafts) {
         None => Ok(step_within(limit_s).unwrap_or(limit_s)),
         Some(draft) => step_within(limit_s.min(draft.element.travel_s))
@@ -105,7 +107,10 @@ fn check_size(root: &Table, drafts: &[Draft], settings: &Settings, step_s: f64) 
                 "{what} {}, which is more than a million steps of {step_s} s; shorten that, or use a larger `step`",
                 span(span_s)
             );
-            return Err(root.get("step").or(root.get("forecast")).map_or(root.error(&message), |at| at.error(&message)));
+            return Err(root
+                .get("step")
+                .or(root.get("forecast"))
+                .map_or(root.error(&message), |at| at.error(&message)));
         }
     }
     Ok(())
@@ -152,7 +157,9 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
         if wiring.priority.len() != feeders.len() || feeders.iter().any(|id| !wiring.priority.contains(id)) {
             let names: Vec<&str> = feeders.iter().map(|id| drafts[id.0].element.id.as_str()).collect();
             let id = &draft.element.id;
-            return Err(value.must_be(format!("exactly the elements that feed `{id}`, in order of priority: {names:?}")));
+            return Err(
+                value.must_be(format!("exactly the elements that feed `{id}`, in order of priority: {names:?}"))
+            );
         }
     }
     Ok(wirings)
@@ -166,7 +173,10 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
         };
     };
     let Some(items) = value.list() else {
-        return value.choice(&["overflow"]).map(|_| Split::Overflow).map_err(|_| value.must_be("a list of shares, or \"overflow\""));
+        return value
+            .choice(&["overflow"])
+            .map(|_| Split::Overflow)
+            .map_err(|_| value.must_be("a list of shares, or \"overflow\""));
     };
     if items.len() != branches {
         return Err(value.must_be(format!("one share for each element in `to`: {branches}, not {}", items.len())));

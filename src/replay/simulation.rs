@@ -71,7 +71,11 @@ impl Simulation {
     }
 
     /// After each step, `observe` gets the seconds played and what the line reported in that step.
-    pub(crate) fn play(plant: &Plant, scenario: &Scenario, mut observe: impl FnMut(f64, &[Event]) -> Result<()>) -> Result<Self> {
+    pub(crate) fn play(
+        plant: &Plant,
+        scenario: &Scenario,
+        mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
+    ) -> Result<Self> {
         let mut playback = Playback::new(plant, scenario.seed, scenario.start);
         let (mut events, mut advice_due_s) = (Vec::new(), 0.0);
         for dt_s in steps(plant, scenario.duration_s) {

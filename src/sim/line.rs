@@ -14,7 +14,10 @@ pub(crate) const INSTANT_S: f64 = 1e-9;
 
 /// Everything that the future of `L` runs depends on, apart from stops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
+#[serde(bound(
+    serialize = "LinkState<L>: Serialize, Standstill<L>: Serialize",
+    deserialize = "LinkState<L>: Deserialize<'de>, Standstill<L>: Deserialize<'de>"
+))]
 pub(crate) struct Line<const L: usize> {
     pub links: Vec<LinkState<L>>,
     /// By element; only machines use theirs.

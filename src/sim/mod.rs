@@ -11,4 +11,4 @@ pub(crate) mod playback;
 pub(crate) mod runner;
 pub(crate) mod steady;
 #[cfg(test)]
-pub(crate) mod tests;
+mod tests;

@@ -48,7 +48,8 @@ impl<'a> Playback<'a> {
         let plant = self.runner.plant;
         let mut outlook = outlook::from_plant(plant);
         for id in plant.ids() {
-            if let (Some((State::Down, since_s)), Some(repair)) = (self.tallies[id].reported, plant.elements[id].repair) {
+            if let (Some((State::Down, since_s)), Some(repair)) = (self.tallies[id].reported, plant.elements[id].repair)
+            {
                 outlook[id].repairing = Some((repair, self.runner.now_s - since_s));
             }
         }
@@ -67,7 +68,7 @@ impl<'a> Playback<'a> {
         for id in plant.ids() {
             self.tallies[id].made += self.runner.stepper.flow.ports[id].outflow.get() * plant.link(id).gain;
             if plant.elements[id].kind == Kind::Machine {
-                self.report_state(id, repairs_s[id], dt_s, events);
+                self.report_machine(id, repairs_s[id], dt_s, events);
             }
         }
         if self.runner.now_s >= self.next_count_s - INSTANT_S {
@@ -81,30 +82,42 @@ impl<'a> Playback<'a> {
     }
 
     /// `repair_s` is what was left of the machine's repair before the step.
-    fn report_state(&mut self, id: ElementId, repair_s: f64, dt_s: f64, events: &mut Vec<Event>) {
+    fn report_machine(&mut self, id: ElementId, repair_s: f64, dt_s: f64, events: &mut Vec<Event>) {
         let runner = &self.runner;
         let (end_s, standstill) = (runner.now_s, runner.line.standstills[id]);
         let start_s = end_s - dt_s;
         let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook[id].rate;
-        let down = self.repair_s(id) > 0.0 || runner.outlook[id].up_s(start_s, dt_s) == 0.0;
-        let last = self.tallies[id].reported.map(|(state, _)| state);
-        let (state, at_s) = match (runner.line.state(runner.plant, id), last) {
-            _ if down => (State::Down, start_s + worked_s),
-            (_, Some(State::Down)) => (State::Running, start_s + repair_s),
-            // A machine that waits to restart, or lacks the other thing now, still stands.
-            (State::Running, Some(state)) if runner.stepper.flow.ports[id].inflow.get() == 0.0 && standstill.wait_s.get() > 0.0 => (state, end_s),
-            (State::Running, _) => (State::Running, start_s),
-            (standing, _) => (standing, end_s),
-        };
+        // Within one step a machine can come back, work, and break down again.
+        let lost_s = repair_s.min(dt_s).max(dt_s - runner.outlook[id].up_s(start_s, dt_s));
+        let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || self.repair_s(id) > 0.0);
+        let state = runner.line.state(runner.plant, id);
+        let waits_to_restart = worked_s == 0.0 && standstill.wait_s.get() > 0.0;
+
         let tally = &mut self.tallies[id];
-        tally.down_s += if down && last != Some(State::Down) { dt_s - worked_s } else if down { dt_s } else { repair_s };
+        tally.down_s += if ends_down { dt_s - worked_s } else { lost_s };
         tally.blocked_s += if standstill.blocked_s.get() > 0.0 { dt_s } else { 0.0 };
         tally.starved_s += if standstill.starved_s.get() > 0.0 { dt_s } else { 0.0 };
-        if last != Some(state) {
+        if comes_up && matches!(tally.reported, Some((State::Down, _))) {
+            self.report_state(id, State::Running, start_s + lost_s, events);
+        }
+        match state {
+            _ if ends_down => {
+                self.report_state(id, State::Down, if comes_up { start_s + lost_s + worked_s } else { start_s }, events)
+            }
+            State::Running if waits_to_restart => {}
+            State::Running => self.report_state(id, state, start_s, events),
+            _ => self.report_state(id, state, end_s, events),
+        }
+    }
+
+    /// Reports `state` if it is a change.
+    fn report_state(&mut self, element: ElementId, state: State, at_s: f64, events: &mut Vec<Event>) {
+        let tally = &mut self.tallies[element];
+        if tally.reported.is_none_or(|(last, _)| last != state) {
             tally.reported = Some((state, at_s));
-            tally.stops += u64::from(down);
+            tally.stops += u64::from(state == State::Down);
             let report = Report::State { state, until: None };
-            events.push(Event { time: self.start.plus(at_s), element: id, id: None, report });
+            events.push(Event { time: self.start.plus(at_s), element, id: None, report });
         }
     }
 

@@ -84,7 +84,8 @@ fn locate(plant: &Plant, url: Option<&str>) -> Result<Option<PathBuf>> {
 fn lock(path: &Path, plant: &Plant) -> Result<File> {
     let mut lock_path = path.as_os_str().to_owned();
     lock_path.push(format!("-{:08x}.lock", stable_hash(&plant.name) as u32));
-    let file = File::create(lock_path).map_err(|e| Error::failure(format!("cannot write the store {}: {e}", path.display())))?;
+    let file = File::create(lock_path)
+        .map_err(|e| Error::failure(format!("cannot write the store {}: {e}", path.display())))?;
     match file.try_lock() {
         Err(std::fs::TryLockError::WouldBlock) => {
             Err(Error::failure(format!("another daemon runs plant `{}` on the store {}", plant.name, path.display())))
@@ -111,15 +112,25 @@ impl Store {
     /// Opens an existing store without changing it, even while a daemon writes to it.
     pub async fn open_to_read(plant: &Plant, url: Option<&str>) -> Result<Self> {
         match locate(plant, url)? {
-            Some(path) if path.is_file() => Self::connect(plant, Some(path), SqliteConnectOptions::new().read_only(true), None).await,
-            path => Err(Error::input(format!("there is no store at {}; name it with --store", name_of(path.as_deref())))),
+            Some(path) if path.is_file() => {
+                Self::connect(plant, Some(path), SqliteConnectOptions::new().read_only(true), None).await
+            }
+            path => {
+                Err(Error::input(format!("there is no store at {}; name it with --store", name_of(path.as_deref()))))
+            }
         }
     }
 
-    async fn connect(plant: &Plant, path: Option<PathBuf>, options: SqliteConnectOptions, lock: Option<File>) -> Result<Self> {
+    async fn connect(
+        plant: &Plant,
+        path: Option<PathBuf>,
+        options: SqliteConnectOptions,
+        lock: Option<File>,
+    ) -> Result<Self> {
         let name = name_of(path.as_deref());
         let options = options.filename(path.unwrap_or(":memory:".into())).busy_timeout(Duration::from_secs(2));
-        let pool = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_with(options);
+        let pool =
+            SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_with(options);
         let pool = pool.await.map_err(|error| Error::failure(format!("cannot open the store {name}: {error}")))?;
         Ok(Self { pool, plant: plant.name.clone(), name, _lock: lock })
     }

@@ -34,7 +34,9 @@ impl Store {
     /// The next page of accepted events after row `seq`, in order of arrival.
     pub async fn events_after(&self, seq: i64) -> Result<Vec<(i64, String)>> {
         // The plus keeps SQLite on the primary key; by the plant's index it would sort every row.
-        let select = sqlx::query_as("SELECT seq, event FROM events WHERE +plant = $1 AND seq > $2 AND status = 'accepted' ORDER BY seq LIMIT $3");
+        let select = sqlx::query_as(
+            "SELECT seq, event FROM events WHERE +plant = $1 AND seq > $2 AND status = 'accepted' ORDER BY seq LIMIT $3",
+        );
         select.bind(&self.plant).bind(seq).bind(PAGE).fetch_all(&self.pool).await.map_err(|error| self.failed(error))
     }
 
@@ -64,7 +66,14 @@ impl Store {
             }
             Rows::Refused => return self.refused_page(after.1, from, to).await,
         };
-        sqlx::query_as(select).bind(&self.plant).bind(after.0).bind(after.1).bind(to).bind(PAGE).fetch_all(&self.pool).await
+        sqlx::query_as(select)
+            .bind(&self.plant)
+            .bind(after.0)
+            .bind(after.1)
+            .bind(to)
+            .bind(PAGE)
+            .fetch_all(&self.pool)
+            .await
     }
 
     async fn refused_page(&self, seq: i64, from: i64, to: i64) -> sqlx::Result<Vec<(i64, i64, String)>> {
@@ -76,7 +85,11 @@ impl Store {
             select.bind(&self.plant).bind(seq).bind(from).bind(to).bind(PAGE).fetch_all(&self.pool).await?;
         let rows = rows.into_iter().map(|(received_us, seq, status, cause, payload)| {
             let (received, payload) = (Time::from_unix_micros(received_us), String::from_utf8_lossy(&payload));
-            (received_us, seq, json!({"received": received, "status": status, "cause": cause, "payload": payload}).to_string())
+            (
+                received_us,
+                seq,
+                json!({"received": received, "status": status, "cause": cause, "payload": payload}).to_string(),
+            )
         });
         Ok(rows.collect())
     }

@@ -101,7 +101,8 @@ impl Twin {
     }
 
     pub(crate) fn snapshot(&self) -> String {
-        let snapshot = Snapshot { version: SNAPSHOT_VERSION, plant: self.plant.fingerprint(), timeline: &self.timeline };
+        let snapshot =
+            Snapshot { version: SNAPSHOT_VERSION, plant: self.plant.fingerprint(), timeline: &self.timeline };
         serde_json::to_string(&snapshot).expect("a twin's state has only string keys")
     }
 

@@ -38,13 +38,25 @@ impl Notices {
         let texts = recent.into_iter().map(|&(element, notice, _)| {
             let id = plant.id(element);
             match notice {
-                Notice::CounterJumped => format!("the counter of `{id}` was reset or jumped; counting goes on from its new value"),
-                Notice::CounterStands => format!("the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"),
-                Notice::MoreOutThanIn => format!("inconsistent counters at `{id}`: more parts were counted out than had come in"),
-                Notice::MoreInThanFits => format!("inconsistent counters at `{id}`: more parts were counted in than fit"),
+                Notice::CounterJumped => {
+                    format!("the counter of `{id}` was reset or jumped; counting goes on from its new value")
+                }
+                Notice::CounterStands => format!(
+                    "the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"
+                ),
+                Notice::MoreOutThanIn => {
+                    format!("inconsistent counters at `{id}`: more parts were counted out than had come in")
+                }
+                Notice::MoreInThanFits => {
+                    format!("inconsistent counters at `{id}`: more parts were counted in than fit")
+                }
                 Notice::OverCapacity => format!("`{id}` reported a level above its capacity; check the plant file"),
-                Notice::BlockedWithRoom => format!("`{id}` reported blocked while the model had room after it; the level there was raised"),
-                Notice::StarvedWithParts => format!("`{id}` reported starved while the model had parts waiting for it; they were taken off"),
+                Notice::BlockedWithRoom => {
+                    format!("`{id}` reported blocked while the model had room after it; the level there was raised")
+                }
+                Notice::StarvedWithParts => {
+                    format!("`{id}` reported starved while the model had parts waiting for it; they were taken off")
+                }
             }
         });
         texts.collect()

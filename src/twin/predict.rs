@@ -10,7 +10,6 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
 use crate::sim::ensemble::Futures;
 use crate::sim::grace::grace_s;
-use crate::sim::line::Line;
 use crate::sim::outlook::{self, Failures, Outlook};
 use crate::sim::plan::Stage;
 use crate::sim::runner::Start;
@@ -23,18 +22,19 @@ const VALID_PERIODS: f64 = 3.0;
 const LEAST_TAILBACK: f64 = 0.999;
 
 impl Present {
-    pub fn forecast(&self, plant: &Plant) -> Forecast {
+    pub fn forecast(mut self, plant: &Plant) -> Forecast {
+        self.close_ledger(plant);
+        self.resume_reported_standstills(plant);
         let (outlook, mut warnings) = self.outlook(plant);
         warnings.extend(self.notices.warnings(plant, self.clock));
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
-        let line = self.line_with_reported_standstills(plant);
-        let start = Start { plant, line: &line, outlook: &outlook };
+        let start = Start { plant, line: &self.line, outlook: &outlook };
         let (futures, advice) = rayon::join(|| Futures::play(start), || advise(start));
         let bottleneck = futures.bottleneck(start);
-        let summary = Summary { present: self, start, futures: &futures, probe: Probe::new(start), bottleneck };
+        let summary = Summary { present: &self, start, futures: &futures, probe: Probe::new(start), bottleneck };
         let ids: Vec<ElementId> = plant.ids().collect();
         let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
         let sinks = || plant.of_kind(Kind::Sink);
@@ -69,10 +69,11 @@ impl Present {
 
     /// A machine that reports blocked or starved is free to move in the forecast, once it can and
     /// its restart delay is over.
-    fn line_with_reported_standstills(&self, plant: &Plant) -> Line<1> {
-        let mut line = self.line.clone();
+    fn resume_reported_standstills(&mut self, plant: &Plant) {
         for id in plant.of_kind(Kind::Machine) {
-            let (standstill, Some(report)) = (&mut line.standstills[id], self.elements[id].status.report) else { continue };
+            let (standstill, Some(report)) = (&mut self.line.standstills[id], self.elements[id].status.report) else {
+                continue;
+            };
             let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
             match report.state {
                 State::Blocked => standstill.blocked_s = stood_s,
@@ -81,7 +82,6 @@ impl Present {
             }
             standstill.wait_s = plant.elements[id].restart_delay_s.into();
         }
-        line
     }
 }
 

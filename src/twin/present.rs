@@ -54,7 +54,11 @@ impl Present {
             last_event: None,
             ledger: Ledger::new(plant, &line),
             line,
-            elements: plant.elements.iter().map(|element| Tracked { rate: element.rate, ..Tracked::default() }).collect(),
+            elements: plant
+                .elements
+                .iter()
+                .map(|element| Tracked { rate: element.rate, ..Tracked::default() })
+                .collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
             notices: Notices::default(),
             revision: 0,

@@ -61,7 +61,9 @@ impl Ledger {
         self.pending.retain(|pending| pending.parts.abs() > NOTHING);
         match self.pending.iter_mut().find(|pending| pending.element == element) {
             Some(pending) => pending.parts += parts,
-            None if parts.abs() > NOTHING => self.pending.push(Pending { element, parts, since: now, least: parts.abs() }),
+            None if parts.abs() > NOTHING => {
+                self.pending.push(Pending { element, parts, since: now, least: parts.abs() })
+            }
             None => {}
         }
     }
@@ -72,7 +74,8 @@ impl Present {
     pub(super) fn correct_count(&mut self, plant: &Plant, id: ElementId, counted: f64, modelled: f64, since: Time) {
         let extra = counted - modelled;
         let mut shift = Shift::new(plant, self, since);
-        let (not_found, not_placed) = (shift.withdraw(id, extra / plant.link(id).gain), shift.hand_on(id, extra, modelled));
+        let (not_found, not_placed) =
+            (shift.withdraw(id, extra / plant.link(id).gain), shift.hand_on(id, extra, modelled));
         self.ledger.book(id, -not_found, self.clock);
         if let Some(next) = plant.network.successors(id).next() {
             self.ledger.book(next, not_placed, self.clock);
@@ -105,7 +108,8 @@ impl Present {
             for next in full {
                 let link = plant.link(next);
                 // These refuse parts for other reasons than being full.
-                let excused = link.rigid || network.nodes[next].ins.len() > 1 || self.line.links[next].full(link).get() > 0.0;
+                let excused =
+                    link.rigid || network.nodes[next].ins.len() > 1 || self.line.links[next].full(link).get() > 0.0;
                 if !excused && link.capacity < 1e20 {
                     corrections.push((next, free(&next), Notice::BlockedWithRoom));
                 }
@@ -117,13 +121,25 @@ impl Present {
         }
         for (other, change, notice) in corrections {
             let moving = self.elements[other].status.state(self.clock).is_none_or(|state| !state.is_stop());
-            let doubt = (5.0 * self.elements[id].rate).max(2.0).min(tolerance(plant, other).max(0.2 * plant.link(other).capacity));
-            if plant.elements[id].kind == Kind::Machine && plant.elements[other].kind.stores() && moving && change.abs() > doubt {
+            let doubt = (5.0 * self.elements[id].rate)
+                .max(2.0)
+                .min(tolerance(plant, other).max(0.2 * plant.link(other).capacity));
+            if plant.elements[id].kind == Kind::Machine
+                && plant.elements[other].kind.stores()
+                && moving
+                && change.abs() > doubt
+            {
                 self.pin_level(plant, other, self.line.level(other) + change);
                 self.notices.raise(id, notice, self.clock);
                 self.restore_circuits(plant);
             }
         }
+    }
+
+    /// For a state that will see no more readings: a loop must not run ahead on borrowed pallets.
+    pub(super) fn close_ledger(&mut self, plant: &Plant) {
+        self.ledger.pending.clear();
+        self.restore_circuits(plant);
     }
 
     fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
@@ -171,7 +187,8 @@ impl Present {
         };
         let upstream = |id| plant.network.predecessors(id).collect();
         let downstream = |id| plant.network.successors(id).collect();
-        self.clock.since(since) > PATIENCE_S || !(waits_for(upstream(id), &upstream) || waits_for(vec![id], &downstream))
+        self.clock.since(since) > PATIENCE_S
+            || !(waits_for(upstream(id), &upstream) || waits_for(vec![id], &downstream))
     }
 
     fn write_off(&mut self, plant: &Plant, id: ElementId, parts: f64) {
@@ -220,7 +237,9 @@ impl Present {
                 let missing = self.ledger.circuit_parts[i] - self.parts_in(circuit);
                 let leeway = |&id: &ElementId| match self.line.level(id) {
                     _ if self.elements[id].measured == Some(self.clock) => 0.0,
-                    level if missing > 0.0 => (plant.link(id).capacity - level).clamp(0.0, self.ledger.circuit_parts[i]),
+                    level if missing > 0.0 => {
+                        (plant.link(id).capacity - level).clamp(0.0, self.ledger.circuit_parts[i])
+                    }
                     _ if queues_only => self.line.links[id].queue(plant.link(id)),
                     level => level,
                 };

@@ -152,7 +152,9 @@ impl Status {
         if prospect.repairing.is_none() {
             prospect.add_stop(0.0..f64::INFINITY);
             if state == State::Down {
-                warnings.push(format!("`{id}` is down with no announced end and no repair time to go by, so it is taken to stay down"));
+                warnings.push(format!(
+                    "`{id}` is down with no announced end and no repair time to go by, so it is taken to stay down"
+                ));
             }
         }
         warnings

@@ -39,7 +39,9 @@ impl Verdict {
         match self {
             Self::Accepted => None,
             Self::Duplicate => Some("an event with this `id` was seen before".to_owned()),
-            Self::Late => Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S))),
+            Self::Late => {
+                Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S)))
+            }
         }
     }
 }
@@ -75,9 +77,10 @@ impl Timeline {
     }
 
     pub fn insert(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: Event) -> Verdict {
-        let key = event.id.as_ref().map(|id| {
-            stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.type_name()))
-        });
+        let key = event
+            .id
+            .as_ref()
+            .map(|id| stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.type_name())));
         if key.is_some_and(|key| self.ids.contains(&key)) {
             return Verdict::Duplicate;
         }
@@ -95,7 +98,9 @@ impl Timeline {
         let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
-        if self.events.len() > self.head.as_ref().or(self.checkpoints.back()).map_or(0, |at| at.applied) + 2 * CHECKPOINT_EVERY_EVENTS {
+        if self.events.len()
+            > self.head.as_ref().or(self.checkpoints.back()).map_or(0, |at| at.applied) + 2 * CHECKPOINT_EVERY_EVENTS
+        {
             self.head(plant, stepper);
         }
         Verdict::Accepted
@@ -111,7 +116,8 @@ impl Timeline {
                 None => (0, self.events[0].time),
             };
             let clock = head.present.clock();
-            let due = clock.since(last_time) >= CHECKPOINT_EVERY_S || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+            let due =
+                clock.since(last_time) >= CHECKPOINT_EVERY_S || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
             if due && event.time > clock {
                 self.checkpoints.push_back(head.clone());
             }

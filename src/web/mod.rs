@@ -55,7 +55,9 @@ async fn ready(State(view): State<View>) -> Response {
 async fn metrics(State(view): State<View>) -> Response {
     let mut text = String::new();
     match prometheus_client::encoding::text::encode(&mut text, &view.metrics) {
-        Ok(()) => ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text).into_response(),
+        Ok(()) => {
+            ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text).into_response()
+        }
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }

@@ -1,0 +1,157 @@
+//! How counts, levels, rates and standstills correct the model.
+
+use serde_json::json;
+
+use super::Bench;
+use crate::plant::Plant;
+use crate::testing::{assert_near, plant};
+
+#[test]
+fn the_first_total_is_only_a_baseline() {
+    assert_eq!(Bench::known_stop("").total(100.0, "filler", 48_211.0).parts(100.0, "c2"), 100.0);
+}
+
+#[test]
+fn what_a_counter_falls_short_of_the_model_is_still_on_the_belt() {
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "filler", 1000.0).total(110.0, "filler", 1020.0);
+    let c2 = bench.element(110.0, "c2");
+    assert_eq!((&c2["parts"], &c2["tailback_m"]), (&json!(130.0), &json!(6.0)));
+    // More than fits goes back through the washer, which has no counter, and then to the source.
+    bench.total(150.0, "filler", 1020.0);
+    assert_eq!((bench.parts(150.0, "c2"), bench.parts(150.0, "c1")), (200.0, 100.0));
+}
+
+#[test]
+fn a_counted_source_changes_the_parts_but_not_the_offer() {
+    let mut bench = Bench::known_stop("");
+    let forecast = bench.total(100.0, "infeed", 0.0).total(105.0, "infeed", 5.0).forecast(105.0);
+    assert_eq!(forecast["elements"]["c1"]["parts"], 30.0);
+    assert_eq!(forecast["inflow"]["sources"]["infeed"]["offer"], 5.0);
+    // The thin stretch reaches the next belt after the travel time, and no sooner.
+    assert_eq!((bench.parts(110.0, "c2"), bench.parts(115.0, "c2")), (100.0, 80.0));
+}
+
+#[test]
+fn a_rare_reading_is_spread_over_the_parts_that_have_moved_on() {
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "infeed", 0.0).total(200.0, "infeed", 400.0);
+    assert_eq!((bench.parts(200.0, "c1"), bench.parts(200.0, "c2")), (40.0, 80.0));
+}
+
+#[test]
+fn the_level_between_two_counters_is_their_difference_whatever_the_model_thinks() {
+    // Both run at twice the rate in the plant file, and are read at different times.
+    let mut bench = Bench::new(plant(
+        "source in rate = 5; to = 'b'
+         machine b rate = 5; to = 'belt'
+         conveyor belt travel = 3; capacity = 40; initial = 35; to = 'a'
+         machine a rate = 5; to = 'out'
+         sink out",
+    ));
+    bench.total(0.0, "a", 0.0).total(0.0, "b", 0.0);
+    for time_s in (1..60).map(|i| 10.0 * f64::from(i)) {
+        bench.total(time_s, "a", 10.0 * time_s).total(time_s + 3.0, "b", 10.0 * time_s + 30.0);
+    }
+    bench.total(600.0, "a", 6000.0).total(600.0, "b", 5998.0);
+    assert_eq!((bench.parts(600.0, "belt"), bench.warnings(600.0).as_str()), (33.0, ""));
+}
+
+#[test]
+fn counts_allow_for_packing_and_scrap() {
+    let mut bench = Bench::new(plant(
+        "source in rate = 10; to = 'belt'
+         conveyor belt travel = 5; capacity = 500; to = 'packer'
+         machine packer rate = 20; pack = 4; scrap = 0.2; to = 'cases'
+         conveyor cases travel = 30; capacity = 500; to = 'out'
+         sink out",
+    ));
+    bench.total(100.0, "packer", 0.0).total(110.0, "packer", 12.0);
+    assert_eq!((bench.parts(110.0, "belt"), bench.parts(110.0, "cases")), (50.0 + 8.0 * 5.0, 60.0 - 8.0));
+}
+
+#[test]
+fn a_counter_that_resets_or_glitches_moves_no_parts() {
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "filler", 48_000.0).total(105.0, "filler", 0.0).total(110.0, "filler", 48_050.0);
+    assert_eq!(bench.total(115.0, "filler", 48_075.0).parts(115.0, "c2"), 100.0);
+    assert!(bench.warnings(115.0).contains("reset or jumped"));
+}
+
+#[test]
+fn a_counter_that_stands_with_no_stop_reported_gets_a_warning() {
+    let mut bench = Bench::known_stop("");
+    (0..8).for_each(|i| _ = bench.total(100.0 + 5.0 * f64::from(i), "filler", 7.0));
+    assert!(bench.warnings(135.0).contains("stands still"));
+    assert_eq!(bench.total(140.0, "filler", 9.0).warnings(140.0), "");
+}
+
+#[test]
+fn contradicting_counters_give_a_warning_and_levels_within_bounds() {
+    let mut bench = Bench::known_stop("");
+    for time_s in (0..60).map(|i| 5.0 * f64::from(i)) {
+        bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", 7.0 * time_s);
+    }
+    assert_eq!(bench.parts(295.0, "c2"), 0.0);
+    assert!(bench.warnings(295.0).contains("more parts were counted out than had come in"));
+}
+
+#[test]
+fn miscounting_neither_makes_nor_loses_pallets() {
+    let mut bench = Bench::new(Plant::from_toml(include_str!("../../../config/pallet-loop.toml")).unwrap());
+    for round in 1..200 {
+        for (station, every) in
+            [(1, 1), (2, 1), (3, 3), (4, 2), (5, 2)].into_iter().filter(|(_, every)| round % every == 0)
+        {
+            bench.send(
+                f64::from(24 * round + station + every),
+                &format!("station{station}"),
+                "count",
+                json!({"add": 1}),
+            );
+        }
+    }
+    let forecast = bench.forecast(4800.0);
+    let pallets: f64 = forecast["elements"].as_object().unwrap().values().map(|e| e["parts"].as_f64().unwrap()).sum();
+    assert_near(pallets, 12.0, 0.01);
+    assert!(bench.warnings(4800.0).contains("inconsistent counters"));
+}
+
+#[test]
+fn a_measured_level_replaces_the_models_and_is_not_corrected_twice() {
+    let mut bench = Bench::known_stop("");
+    assert_eq!(bench.send(100.0, "c2", "level", json!({"parts": 160})).element(100.0, "c2")["tailback_m"], 12.0);
+    assert_eq!(bench.send(101.0, "c2", "level", json!({"parts": 40})).parts(101.0, "c2"), 40.0);
+    assert_eq!(bench.send(102.0, "c2", "level", json!({"parts": 900})).parts(102.0, "c2"), 200.0);
+    assert!(bench.warnings(102.0).contains("above its capacity"));
+
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "filler", 0.0).total(110.0, "filler", 20.0).send(110.0, "c2", "level", json!({"parts": 130}));
+    assert_eq!(bench.parts(110.0, "c2"), 130.0);
+}
+
+#[test]
+fn rate_events_set_a_top_rate_a_belt_speed_or_an_offer() {
+    let after =
+        |element, rate: f64| Bench::known_stop("").send(100.0, element, "rate", json!({"rate": rate})).forecast(100.0);
+    let slow_filler = after("filler", 3.0);
+    assert_eq!(
+        (&slow_filler["output"]["mean"], &slow_filler["elements"]["c2"]["full_in_s"]["p50"]),
+        (&json!(900.0), &json!(50.0))
+    );
+    // At twice the speed the belt holds half as many, and the other half leaves within the horizon.
+    assert_eq!(after("c2", 20.0)["output"]["mean"], 1550.0);
+    let less = after("infeed", 4.0);
+    assert_eq!((&less["output"]["mean"], &less["inflow"]["sources"]["infeed"]["offer"]), (&json!(1230.0), &json!(4.0)));
+}
+
+#[test]
+fn blocked_and_starved_set_right_a_level_that_is_far_off() {
+    let mut bench = Bench::known_stop("");
+    let forecast = bench.state(100.0, "filler", "down").state(101.0, "washer", "blocked").forecast(101.0);
+    assert_eq!(forecast["elements"]["c2"]["parts"], 200.0);
+    assert_eq!(forecast["elements"]["washer"]["blocked_in_s"]["p90"], 0.0);
+
+    bench.state(150.0, "filler", "starved");
+    assert_eq!(bench.parts(150.0, "c2"), 0.0);
+}

@@ -1,0 +1,63 @@
+//! The twin as its users meet it: JSON events in, JSON forecasts out.
+
+mod levels;
+mod order;
+mod stops;
+
+use serde_json::{Value, json};
+
+use super::Twin;
+use crate::plant::Plant;
+use crate::testing::KNOWN_STOP;
+use crate::time::Time;
+
+fn at(seconds: f64) -> Time {
+    "2026-03-02T08:00:00Z".parse::<Time>().unwrap().plus(seconds)
+}
+
+struct Bench(Twin);
+
+impl Bench {
+    /// A twin whose clock started at 0 s, by an event that changes nothing.
+    fn new(plant: Plant) -> Self {
+        let first = plant.elements[0].id.clone();
+        let mut bench = Self(Twin::new(plant));
+        bench.send(0.0, &first, "maintenance", json!({"start": at(0.0), "cancel": true}));
+        bench
+    }
+
+    /// The known-stop line, with `filler` keys added to its filler.
+    fn known_stop(filler: &str) -> Self {
+        Self::new(Plant::from_toml(&KNOWN_STOP.replace("to = \"store\"", &format!("to = 'store'\n{filler}"))).unwrap())
+    }
+
+    fn send(&mut self, time_s: f64, element: &str, kind: &str, mut event: Value) -> &mut Self {
+        (event["time"], event["element"], event["type"]) = (json!(at(time_s)), json!(element), json!(kind));
+        self.0.feed(&event.to_string()).unwrap();
+        self
+    }
+
+    fn state(&mut self, time_s: f64, element: &str, state: &str) -> &mut Self {
+        self.send(time_s, element, "state", json!({"state": state}))
+    }
+
+    fn total(&mut self, time_s: f64, element: &str, total: f64) -> &mut Self {
+        self.send(time_s, element, "count", json!({"total": total}))
+    }
+
+    fn forecast(&mut self, time_s: f64) -> Value {
+        json!(self.0.forecast(at(time_s)).unwrap())
+    }
+
+    fn element(&mut self, time_s: f64, id: &str) -> Value {
+        self.forecast(time_s)["elements"][id].take()
+    }
+
+    fn parts(&mut self, time_s: f64, id: &str) -> f64 {
+        self.element(time_s, id)["parts"].as_f64().unwrap()
+    }
+
+    fn warnings(&mut self, time_s: f64) -> String {
+        self.0.forecast(at(time_s)).unwrap().warnings.join("\n")
+    }
+}

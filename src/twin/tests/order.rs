@@ -1,0 +1,113 @@
+//! A forecast depends on the set of events and its time, and on nothing else.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng};
+use serde_json::json;
+
+use super::{Bench, at};
+use crate::event::{Count, Event, Report, State};
+use crate::plant::{ElementId, Plant};
+use crate::testing::{Random, plant, random_plant, seeded};
+use crate::twin::{Twin, Verdict};
+
+/// Reports of every type that have nothing to do with each other, in the order in which they apply.
+fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
+    let (mut events, mut time_s) = (Vec::new(), 0.0);
+    for _ in 0..300 {
+        time_s += [0.0, 0.0, 1.0, random.random_range(0.0..12.0)][random.random_range(0..4)];
+        let (element, soon) =
+            (ElementId(random.random_range(0..plant.elements.len())), at(time_s + random.random_range(-9.0..60.0)));
+        let states =
+            [State::Running, State::Running, State::Running, State::Down, State::Idle, State::Blocked, State::Starved];
+        let report = match random.random_range(0..12) {
+            0..3 => Report::State {
+                state: states[random.random_range(0..7)],
+                until: random.random_bool(0.3).then_some(soon),
+            },
+            3..6 => Report::Count(Count::Total((2.0 * time_s + random.random_range(0.0..20.0)).round())),
+            6..9 => Report::Count(Count::Add(f64::from(random.random_range(0..40)))),
+            9 => Report::Level(random.random_range(0.0..50.0)),
+            10 => Report::Rate(random.random_range(-2.0..12.0_f64).max(0.0)),
+            _ => Report::Maintenance { start: soon, end: Some(soon.plus(15.0)) },
+        };
+        let json = Event { time: at(time_s), element, id: None, report }.to_json(plant);
+        events.extend(Event::from_json(&json, plant, None));
+    }
+    events.sort_by(|a, b| a.order(b, plant));
+    events.dedup_by(|a, b| a.order(b, plant).is_eq());
+    events
+}
+
+proptest! {
+    #![proptest_config(seeded(60))]
+
+    #[test]
+    fn arrival_order_snapshots_and_earlier_forecasts_leave_no_trace(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let plant = Arc::new(plant(&random_plant(&mut random, true)));
+        let events = nonsense(&plant, &mut random);
+        let end = events.last().unwrap().time;
+        let mut orderly = Twin::new(plant.clone());
+        events.iter().for_each(|event| _ = orderly.accept(event.clone()));
+
+        let mut delayed: Vec<_> = events.iter().map(|event| (event.time.plus(290.0 * random.random::<f64>().powi(8)), event)).collect();
+        delayed.sort_by_key(|&(arrival, _)| arrival);
+        let mut shaken = Twin::new(plant.clone());
+        for (arrival, event) in delayed {
+            prop_assert_eq!(shaken.accept(event.clone()), Verdict::Accepted);
+            match random.random_range(0..30) {
+                0 => shaken = Twin::restore(plant.clone(), &shaken.snapshot()).unwrap(),
+                1..10 => _ = shaken.present(arrival.plus(random.random_range(-9.0..9.0))),
+                _ => {}
+            }
+        }
+        for time in [end.plus(-100.0), end, end.plus(7.3)] {
+            prop_assert!(orderly.present(time).unwrap() == shaken.present(time).unwrap());
+        }
+        prop_assert_eq!(orderly.forecast(end).unwrap().to_json(), shaken.forecast(end).unwrap().to_json());
+    }
+
+    #[test]
+    fn no_contradiction_takes_a_level_out_of_its_bounds(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let text = random_plant(&mut random, true);
+        let plant = Arc::new(plant(&text));
+        let mut twin = Twin::new(plant.clone());
+        for (i, event) in nonsense(&plant, &mut random).into_iter().enumerate() {
+            twin.accept(event.clone());
+            let present = twin.present(event.time).unwrap();
+            for id in plant.ids() {
+                let level = present.line.links[id].level().get();
+                prop_assert!((-1e-6..plant.link(id).capacity + 1e-6).contains(&level), "{level} on {id:?} after {event:?} of\n{text}");
+            }
+            if i % 40 == 0 {
+                // A number that is not finite would be written as null, and not read back.
+                let forecast = present.forecast(&plant);
+                prop_assert_eq!(serde_json::from_str::<crate::Forecast>(&forecast.to_json()).unwrap(), forecast);
+            }
+        }
+    }
+}
+
+#[test]
+fn an_id_counts_once_and_an_event_beyond_the_window_not_at_all() {
+    let mut bench = Bench::known_stop("");
+    bench.send(100.0, "filler", "count", json!({"add": 350}));
+    for _ in 0..3 {
+        bench.send(110.0, "filler", "count", json!({"add": 20, "id": 7}));
+    }
+    assert_eq!(bench.parts(110.0, "c2"), 130.0);
+
+    bench.state(500.0, "washer", "running");
+    let late = json!({"time": at(199.0), "element": "filler", "type": "state", "state": "down"});
+    assert!(bench.0.feed(&late.to_string()).unwrap_err().to_string().contains("older than the newest"));
+    assert_eq!(bench.element(500.0, "filler")["state"], "running");
+}
+
+#[test]
+fn a_snapshot_of_another_plant_is_refused() {
+    let (one, other) = (Bench::known_stop("").0, Bench::known_stop("scrap = 0.1").0);
+    assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err(), "the plant file has changed");
+}

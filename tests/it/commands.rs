@@ -1,0 +1,148 @@
+//! The commands that need no broker.
+
+use serde_json::json;
+
+use crate::support::{Folder, assert_known_stop, config, json_lines, number, succeed};
+
+#[test]
+fn the_known_stop_gives_the_answers_worked_out_by_hand() {
+    let (folder, plant, log) = (Folder::new(), config("known-stop.toml"), config("known-stop.jsonl"));
+    let forecast = folder.json(&["forecast", &plant, &log]);
+    assert_known_stop(&forecast);
+    assert_eq!(
+        (&forecast["time"], &forecast["valid_until"]),
+        (&json!("2026-03-02T08:01:40Z"), &json!("2026-03-02T08:01:55Z"))
+    );
+
+    let c2 = folder.json(&["forecast", &plant, &log, "--at", "2026-03-02T08:01:50Z"])["elements"]["c2"].take();
+    assert_eq!((&c2["tailback_m"], &c2["cause"]), (&json!(10.0), &json!("filler")));
+    let before = folder.json(&["forecast", &plant, &log, "--at", "2026-03-02T08:01:39Z"]);
+    assert_eq!(before["elements"]["filler"]["state"], "running");
+}
+
+#[test]
+fn the_readme_shows_what_the_forecast_command_prints() {
+    let printed = Folder::new().text(&[
+        "forecast",
+        &config("known-stop.toml"),
+        &config("known-stop.jsonl"),
+        "--at",
+        "2026-03-02T08:01:50Z",
+    ]);
+    assert!(include_str!("../../README.md").replace('\r', "").contains(&printed), "{printed}");
+}
+
+#[test]
+fn ten_machines_make_what_a_separate_program_found() {
+    let output = Folder::new().json(&["forecast", &config("ten-machines.toml")])["output"].take();
+    assert!((number(&output["mean"]) - 12_490.0).abs() < 120.0, "{output}");
+    // From p10 to p90 a normal distribution spans 2.56 standard deviations.
+    assert!(((number(&output["p90"]) - number(&output["p10"])) / 2.56 - 1270.0).abs() < 130.0, "{output}");
+}
+
+#[test]
+fn bottling_shifts_make_and_queue_what_a_separate_program_found() {
+    let plant = tailback::Plant::load(config("bottling.toml")).unwrap();
+    let shift = std::time::Duration::from_secs(8 * 3600);
+    let shifts: Vec<_> = (0..30).map(|seed| tailback::Simulation::run(&plant, shift, seed)).collect();
+    let output = shifts.iter().map(tailback::Simulation::output).sum::<f64>() / 30.0;
+    let queued = shifts.iter().map(tailback::Simulation::queued_part_s).sum::<f64>() / 30.0 / shift.as_secs_f64();
+    assert!((output / 257_000.0 - 1.0).abs() < 0.015 && (queued / 1500.0 - 1.0).abs() < 0.1, "{output}, {queued}");
+}
+
+#[test]
+fn every_shipped_plant_is_checked_simulated_and_replayed() {
+    let bottlenecks = [
+        ("bottling", "filler"),
+        ("demo", "filler"),
+        ("known-stop", "filler"),
+        ("pallet-loop", "station4"),
+        ("ten-machines", "m9"),
+    ];
+    let shipped = std::fs::read_dir(config(""))
+        .unwrap()
+        .filter(|file| file.as_ref().unwrap().path().extension().unwrap() == "toml");
+    assert_eq!(shipped.count(), bottlenecks.len());
+    for (name, bottleneck) in bottlenecks {
+        let (folder, plant) = (Folder::new(), config(&format!("{name}.toml")));
+        let check = folder.json(&["check", &plant]);
+        assert_eq!((&check["bottleneck"], &check["warnings"]), (&json!(bottleneck), &json!([])));
+        assert!(folder.text(&["check", &plant]).contains(&format!("Bottleneck: {bottleneck}")));
+        assert!(folder.text(&["simulate", &plant, "--for", "10 s", "--record", "log"]).contains("simulated for 10 s"));
+        let replay = folder.json(&["replay", &plant, "log"]);
+        assert_eq!((&replay["rejected"], &replay["warnings"]), (&json!(0), &json!([])), "{name}");
+    }
+}
+
+#[test]
+fn a_simulated_log_replays_to_the_same_bytes_and_ends_at_the_true_levels() {
+    let folder = Folder::new();
+    let plant = std::fs::read_to_string(config("bottling.toml")).unwrap();
+    folder.write("plant.toml", plant.replace("horizon = 900", "horizon = 120\nruns = 40\nevery = 60"));
+    let simulate = |seed| folder.json(&["simulate", "plant.toml", "--for", "15min", "--seed", seed, "--record", "log"]);
+    let (other, truth) = (simulate("8"), simulate("7"));
+    assert!(truth == simulate("7") && truth["queued_part_s"] != other["queued_part_s"]);
+
+    for threads in ["1", "3"] {
+        let mut replay = folder.command(&["replay", "plant.toml", "log", "--out", threads]);
+        assert!(succeed(&replay.env("RAYON_NUM_THREADS", threads).output().unwrap()).contains("Naive error"));
+    }
+    assert!(folder.read("1") == folder.read("3"));
+    let last = json_lines(&folder.read("1")).pop().unwrap();
+    assert_eq!(last, folder.json(&["forecast", "plant.toml", "log"]));
+    for belt in ["c1", "c2", "c3", "c4"] {
+        assert!(
+            (number(&last["elements"][belt]["parts"]) - number(&truth["elements"][belt]["parts"])).abs() < 1.5,
+            "{belt}"
+        );
+    }
+}
+
+#[test]
+fn following_the_advice_on_an_overfed_line_keeps_the_output_and_drops_the_queue() {
+    let folder = Folder::new();
+    let plant = std::fs::read_to_string(config("known-stop.toml")).unwrap();
+    folder
+        .write("plant.toml", plant.replace("rate = \"5/s\"\nmax_rate = \"8/s\"", "rate = 9").replace("5 min", "1 min"));
+    let run = |more: &[&str]| folder.json(&[&["simulate", "plant.toml", "--for", "200"], more].concat());
+    let (free, advised) = (run(&[]), run(&["--follow-advice"]));
+    assert_eq!((number(&free["output"]), number(&advised["output"])), (1360.0, 1360.0));
+    assert!(number(&free["queued_part_s"]) > 3000.0 && number(&advised["queued_part_s"]) < 10.0, "{advised}");
+}
+
+#[test]
+fn a_bad_line_in_a_log_is_named_and_the_rest_still_counts() {
+    let folder = Folder::new();
+    folder.write("log", std::fs::read_to_string(config("known-stop.jsonl")).unwrap() + "{\"element\":\"capper\"}\n");
+    let output = folder.command(&["forecast", &config("known-stop.toml"), "log", "--json"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("log:3: skipped: unknown element \"capper\""));
+    let forecast = json_lines(&succeed(&output)).remove(0);
+    assert_eq!(
+        (&forecast["output"]["mean"], &forecast["warnings"]),
+        (&json!(1150.0), &json!(["1 event in the log could not be used"]))
+    );
+}
+
+#[test]
+fn bad_input_ends_with_status_2_and_its_cause() {
+    let (folder, plant) = (Folder::new(), config("known-stop.toml"));
+    folder.write("bad.toml", "name = 'x'\n[[machine]]\nid = 'a'\nrat = 1\n");
+    folder.write("log", std::fs::read(config("known-stop.jsonl")).unwrap());
+    folder.write("empty", "");
+    for (args, cause) in [
+        (&["check", "bad.toml", "--json"][..], "bad.toml:4:1: unknown key `rat` in [[machine]]; did you mean `rate`?"),
+        (&["check", "nowhere.toml"], "cannot read the plant file nowhere.toml"),
+        (&["forecast", &plant, "nowhere"], "cannot read the log nowhere"),
+        (&["forecast", &plant, "--at", "noon"], "is not a time"),
+        (&["replay", &plant, "empty"], "holds no events"),
+        (&["replay", &plant, "log", "--out", "./log"], "is an input"),
+        (&["replay", &plant, "log", "--speed", "0"], "give a factor"),
+        (&["simulate", &plant, "--for", "8 m"], "is a length"),
+        (&["export", &plant], "there is no store at tailback-known-stop.db"),
+        (&["run", &plant, "--store", "postgres://localhost/twin"], "must be a SQLite file"),
+        (&["run", &plant, "--broker", "mqtt://me:secret@localhost"], "must hold no login"),
+        (&["run", &plant, "--listen", "0.0.0.0:0"], "only loopback"),
+    ] {
+        folder.assert_fails(args, 2, cause);
+    }
+}

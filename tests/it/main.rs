@@ -1,0 +1,12 @@
+//! The `tailback` binary, run as a user would run it. One test binary, to keep the build short.
+//!
+//! Tests that need Mosquitto or the recordings in `../shared` are ignored by default, and fail if
+//! what they need is missing.
+
+mod commands;
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod daemon;
+#[cfg(unix)]
+mod mosquitto;
+mod recordings;
+mod support;

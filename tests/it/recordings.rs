@@ -1,0 +1,72 @@
+//! Logs that Tailback did not make: a separate simulator's, and a physical line's.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+
+use crate::support::{Folder, config, json_lines, number};
+
+fn shared(name: &str) -> String {
+    format!("{}/../shared/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Replays the bottling hour with a counter reading every `every_s` only. Gives each belt's mean
+/// error as a share of its capacity, over the true levels at every 5 s.
+fn level_errors(every_s: i64) -> Vec<f64> {
+    let folder = Folder::new();
+    let seconds = |time: &str| time.parse::<jiff::Timestamp>().unwrap().as_second();
+    let events = json_lines(&std::fs::read_to_string(shared("cases/bottling.jsonl")).unwrap());
+    let kept = events
+        .iter()
+        .filter(|event| event["type"] != "count" || seconds(event["time"].as_str().unwrap()) % every_s == 0);
+    folder.write("log", kept.map(|event| format!("{event}\n")).collect::<String>());
+    // Levels do not depend on the horizon, and a short one keeps the test quick.
+    folder.write(
+        "plant.toml",
+        std::fs::read_to_string(shared("cases/bottling.toml")).unwrap().replace("horizon = 900", "horizon = 5"),
+    );
+    let report = folder.json(&["replay", "plant.toml", "log", "--out", "out"]);
+    assert_eq!(report["warnings"], serde_json::json!([]));
+
+    let by_time = |forecast: Value| (forecast["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap(), forecast);
+    let forecasts: HashMap<_, _> = json_lines(&folder.read("out")).into_iter().map(by_time).collect();
+    let truth = std::fs::read_to_string(shared("cases/bottling-levels.csv")).unwrap();
+    let rows: Vec<Vec<&str>> = truth.lines().skip(1).map(|row| row.split(',').collect()).collect();
+    assert_eq!(rows.len(), 721);
+    let errors = [1500.0, 300.0, 1500.0, 1125.0].into_iter().zip(1..).map(|(capacity, belt)| {
+        let ours = |row: &[&str]| number(&forecasts[&row[0].parse().unwrap()]["elements"][format!("c{belt}")]["parts"]);
+        rows.iter().map(|row| (ours(row) - row[belt].parse::<f64>().unwrap()).abs()).sum::<f64>() / 721.0 / capacity
+    });
+    errors.collect()
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_bottling_hour_is_tracked_within_one_percent_of_capacity() {
+    for every_s in [5, 60, 3600] {
+        let errors = level_errors(every_s);
+        println!(
+            "counters every {every_s} s: {:.3?} % of capacity",
+            errors.iter().map(|error| 100.0 * error).collect::<Vec<_>>()
+        );
+        assert!(errors.iter().all(|&error| error < 0.01));
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_real_pallet_loop_replays_with_a_warning_a_score_and_its_twelve_pallets() {
+    let folder = Folder::new();
+    let report =
+        folder.json(&["replay", &config("pallet-loop.toml"), &shared("data/pallet-loop/log.csv"), "--out", "out"]);
+    assert_eq!((number(&report["events"]), number(&report["rejected"])), (148.0 + 143.0 + 50.0 + 78.0 + 126.0, 0.0));
+    assert!(report["warnings"].to_string().contains("inconsistent counters"));
+    let scores = report["score"].as_object().unwrap();
+    assert_eq!(scores.len(), 5);
+    assert!(scores.values().all(|score| number(&score["mae"]) < 0.25 * number(&score["mean_output"]) && score["naive_mae"].is_number()));
+    for forecast in json_lines(&folder.read("out")) {
+        let pallets: f64 =
+            forecast["elements"].as_object().unwrap().values().map(|element| number(&element["parts"])).sum();
+        assert!((pallets - 12.0).abs() < 0.01, "{pallets} at {}", forecast["time"]);
+    }
+}

@@ -1,0 +1,205 @@
+//! Real processes and real connections, all on free loopback ports.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::mpsc::{Receiver, channel};
+use std::time::{Duration, Instant};
+
+use rumqttc::{Event, MqttOptions, Packet, QoS};
+use serde_json::{Value, json};
+
+use super::{Folder, config};
+
+/// Only a failing test ever waits this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !done() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// A child that is killed when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn terminate(&mut self) -> ExitStatus {
+        assert!(Command::new("sh").args(["-c", &format!("kill -TERM {}", self.0.id())]).status().unwrap().success());
+        wait_until("the process ends", || self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// A folder with the known-stop line as `plant.toml`, forecast at the given period.
+pub fn known_stop_folder(every: &str) -> Folder {
+    let folder = Folder::new();
+    let plant = std::fs::read_to_string(config("known-stop.toml")).unwrap();
+    folder.write("plant.toml", plant.replace("[forecast]", &format!("[forecast]\nevery = '{every}'")));
+    folder
+}
+
+/// The known-stop events, with the stop happening now.
+pub fn known_stop_events() -> [Value; 2] {
+    let now_ms = jiff::Timestamp::now().as_millisecond();
+    [
+        json!({"time": now_ms - 100_000, "element": "filler", "type": "state", "state": "running"}),
+        json!({"time": now_ms, "element": "filler", "type": "state", "state": "down", "until": now_ms + 100_000}),
+    ]
+}
+
+/// `tailback run plant.toml`, logging to `daemon.log`.
+pub struct Daemon {
+    pub process: Process,
+    pub broker_port: u16,
+    http: String,
+}
+
+impl Daemon {
+    pub fn command(folder: &Folder, broker_port: Option<u16>) -> Command {
+        let broker =
+            broker_port.map_or("--mqtt-listen=0".to_owned(), |port| format!("--broker=mqtt://127.0.0.1:{port}"));
+        let mut command = folder.command(&["run", "plant.toml", "--json", "--listen=127.0.0.1:0", &broker]);
+        command.stdout(Stdio::piped()).stderr(File::create(folder.path("daemon.log")).unwrap());
+        command
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
+        let (mut process, mut line) = (Process(command.spawn().unwrap()), String::new());
+        BufReader::new(process.0.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        let addresses: Value = serde_json::from_str(&line).expect("the daemon starts");
+        let broker_port = addresses["broker"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap();
+        Self { process, broker_port, http: addresses["http"].as_str().unwrap().replace("http://", "") }
+    }
+
+    /// Returns once it takes events. Without a port, it runs its embedded broker.
+    pub fn start(folder: &Folder, broker_port: Option<u16>) -> Self {
+        let daemon = Self::spawn(&mut Self::command(folder, broker_port));
+        daemon.wait_for("/readyz", "ready");
+        daemon
+    }
+
+    /// The status and body of a page.
+    pub fn get(&self, path: &str) -> (u16, String) {
+        let (mut stream, mut response) = (TcpStream::connect(&self.http).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, path: &str, text: &str) {
+        wait_until(&format!("{path} shows {text}"), || self.get(path).1.contains(text));
+    }
+
+    #[track_caller]
+    pub fn wait_for_events(&self, status: &str, count: usize) {
+        self.wait_for("/metrics", &format!("tailback_events_total{{status=\"{status}\"}} {count}\n"));
+    }
+}
+
+pub struct Mosquitto {
+    pub port: u16,
+    _process: Process,
+    _folder: Folder,
+}
+
+impl Mosquitto {
+    pub fn start() -> Self {
+        Self::start_on(free_port(), "allow_anonymous true")
+    }
+
+    pub fn start_on(port: u16, settings: &str) -> Self {
+        let folder = Folder::new();
+        // As root it would otherwise become another user, who cannot read the test's files.
+        folder.write("conf", format!("listener {port} 127.0.0.1\nuser root\nmax_queued_messages 100000\n{settings}\n"));
+        let spawn = |program| Command::new(program).arg("-c").arg(folder.path("conf")).stderr(Stdio::null()).spawn();
+        let process =
+            Process(spawn("mosquitto").or_else(|_| spawn("/usr/sbin/mosquitto")).expect("Mosquitto is installed"));
+        wait_until("Mosquitto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+        Self { port, _process: process, _folder: folder }
+    }
+
+    pub fn url(&self) -> String {
+        format!("mqtt://127.0.0.1:{}", self.port)
+    }
+}
+
+/// A PLC and a dashboard of the known-stop line.
+pub struct Client {
+    client: rumqttc::Client,
+    acks: Receiver<()>,
+    messages: Receiver<(String, String)>,
+}
+
+impl Client {
+    /// Subscribes to `tailback/known-stop/<filter>`.
+    pub fn connect(port: u16, filter: &str) -> Self {
+        static CLIENTS: AtomicU32 = AtomicU32::new(0);
+        let mut options =
+            MqttOptions::new(format!("test-{}", CLIENTS.fetch_add(1, Ordering::Relaxed)), "127.0.0.1", port);
+        options.set_max_packet_size(1 << 24, 1 << 24);
+        let (client, mut connection) = rumqttc::Client::new(options, 100);
+        let ((ack, acks), (message, messages)) = (channel(), channel());
+        std::thread::spawn(move || {
+            for event in connection.iter().map_while(Result::ok) {
+                match event {
+                    Event::Incoming(Packet::PubAck(_) | Packet::SubAck(_)) => drop(ack.send(())),
+                    Event::Incoming(Packet::Publish(publish)) => {
+                        drop(message.send((publish.topic, String::from_utf8_lossy(&publish.payload).into_owned())));
+                    }
+                    _ => {}
+                }
+            }
+        });
+        client.subscribe(format!("tailback/known-stop/{filter}"), QoS::AtLeastOnce).unwrap();
+        acks.recv_timeout(PATIENCE).unwrap();
+        Self { client, acks, messages }
+    }
+
+    /// Returns once the broker has the message.
+    pub fn publish(&self, topic: &str, retain: bool, payload: impl Into<Vec<u8>>) {
+        self.client.publish(topic, QoS::AtLeastOnce, retain, payload).unwrap();
+        self.acks.recv_timeout(PATIENCE).unwrap();
+    }
+
+    pub fn send(&self, event: impl ToString) {
+        self.publish("tailback/known-stop/events", false, event.to_string());
+    }
+
+    /// The next message that holds `text`.
+    #[track_caller]
+    pub fn receive(&self, text: &str) -> String {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let (_, payload) = self
+                .messages
+                .recv_timeout(deadline - Instant::now())
+                .unwrap_or_else(|_| panic!("no message with {text}"));
+            if payload.contains(text) {
+                return payload;
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn receive_json(&self, text: &str) -> Value {
+        serde_json::from_str(&self.receive(text)).unwrap()
+    }
+}
