@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::event::Event;
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
+use crate::sim::outlook;
 use crate::sim::playback::Playback;
 use crate::store::IN_MEMORY;
 use crate::twin::Forecast;
@@ -92,10 +93,9 @@ async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     status.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
-    let mut playback = Playback::new(plant, SEED, clock::now().next_multiple(1.0).plus(-1.0 - WARM_UP_S));
-    let (machine, from_s, to_s) = FIRST_STOP;
-    playback.runner.outlook[plant.find(machine).map_err(Error::failure)?]
-        .add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    let (mut outlook, (machine, from_s, to_s)) = (outlook::from_plant(plant), FIRST_STOP);
+    outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    let mut playback = Playback::new(plant, &outlook, SEED, clock::now().next_multiple(1.0).plus(-1.0 - WARM_UP_S));
     loop {
         let mut events = Vec::new();
         while playback.now().plus(plant.step_s) <= clock::now() {

@@ -44,7 +44,7 @@ impl<const L: usize> Flow<L> {
     pub fn new(network: &Network) -> Self {
         let per_edge = vec![Lanes::ZERO; network.edges.len()];
         Self {
-            ports: vec![Port::IDLE; network.nodes.len()],
+            ports: network.nodes.iter().map(|node| Port::new(&node.link)).collect(),
             carried: per_edge.clone(),
             limit: per_edge.clone(),
             offer: per_edge,

@@ -52,6 +52,12 @@ impl Link {
         }
     }
 
+    /// Sources, sinks and most machines. All that they do is limit the rate.
+    #[inline(always)]
+    fn holds_nothing(&self) -> bool {
+        self.capacity == 0.0
+    }
+
     #[inline(always)]
     fn latches(&self) -> bool {
         self.restart_level < self.stop_level
@@ -82,18 +88,20 @@ pub(crate) struct Port<const L: usize> {
 }
 
 impl<const L: usize> Port<L> {
-    pub const IDLE: Self = Self {
-        top: Lanes::ZERO,
-        advance: 0.0,
-        ready: Lanes::ZERO,
-        through: 0.0,
-        take: Lanes::ZERO,
-        room: Lanes::ZERO,
-        inflow: Lanes::ZERO,
-        outflow: Lanes::ZERO,
-        moved: Lanes::ONE,
-        waiting: Lanes::ZERO,
-    };
+    pub fn new(link: &Link) -> Self {
+        Self {
+            top: Lanes::ZERO,
+            advance: 0.0,
+            ready: Lanes::splat(if link.endless { UNLIMITED } else { 0.0 }),
+            through: if link.travel_steps == 0.0 && !link.endless { 1.0 } else { 0.0 },
+            take: Lanes::ZERO,
+            room: Lanes::ZERO,
+            inflow: Lanes::ZERO,
+            outflow: Lanes::ZERO,
+            moved: Lanes::ONE,
+            waiting: Lanes::ZERO,
+        }
+    }
 
     /// The most that can leave if `inflow` comes in and the successors take everything.
     #[inline(always)]
@@ -124,7 +132,7 @@ impl Cursor {
             return (None, self.head, back / self.past);
         }
         let behind = back - self.past;
-        let whole = behind as usize;
+        let whole = behind as u32 as usize;
         let near = if self.head >= whole { self.head - whole } else { self.head + len - whole };
         let far = if near == 0 { len - 1 } else { near - 1 };
         (Some(near), far, behind - whole as f64)
@@ -135,6 +143,11 @@ impl Cursor {
     fn advance(&mut self, steps: f64, len: usize, mut write: impl FnMut(usize, f64)) {
         // Without it, partial steps that add up to one could end a hair short of a sample.
         const SNAP: f64 = 1e-12;
+        if steps == 1.0 {
+            // Nearly every step is of this kind, and it needs no loop and no division.
+            self.head = if self.head + 1 == len { 0 } else { self.head + 1 };
+            return write(self.head, 1.0 - self.past);
+        }
         let mut next = 1.0 - self.past;
         while next <= steps + SNAP && steps > 0.0 {
             self.head = if self.head + 1 == len { 0 } else { self.head + 1 };
@@ -195,19 +208,14 @@ impl<const L: usize> LinkState<L> {
     /// Phase 1: says what can leave. `passes` allows parts to enter and leave in the same step.
     #[inline(always)]
     pub fn offer(&self, link: &Link, passes: bool, port: &mut Port<L>) {
-        if link.endless {
-            port.ready = Lanes::splat(UNLIMITED);
+        if link.holds_nothing() {
             return;
         }
         let short_by = link.travel_steps - port.advance;
         port.ready = (self.entered_before(short_by.max(0.0)) - self.left).max(0.0);
-        port.through = if self.ring.is_empty() {
-            1.0
-        } else if passes && !link.rigid && short_by < 0.0 {
-            -short_by / port.advance
-        } else {
-            0.0
-        };
+        if !self.ring.is_empty() {
+            port.through = if passes && !link.rigid && short_by < 0.0 { -short_by / port.advance } else { 0.0 };
+        }
         if link.rigid {
             port.waiting = (self.entered_before(link.travel_steps) - self.left).max(0.0);
         }
@@ -216,6 +224,10 @@ impl<const L: usize> LinkState<L> {
     /// Phase 2: says what can enter, given `port.take`.
     #[inline(always)]
     pub fn room(&self, link: &Link, port: &mut Port<L>) {
+        if link.holds_nothing() {
+            port.room = port.top.min(port.take);
+            return;
+        }
         let leaving = port.supply(port.top).min(port.take);
         let mut entry = port.top;
         if link.rigid {
@@ -241,7 +253,7 @@ impl<const L: usize> LinkState<L> {
     #[inline(always)]
     pub fn commit(&mut self, link: &Link, port: &Port<L>) {
         self.left += port.outflow;
-        if link.endless {
+        if link.holds_nothing() {
             self.entered = self.left;
             return;
         }

@@ -7,7 +7,8 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use rumqttc::{AsyncClient, ConnectReturnCode, ConnectionError, Event, EventLoop, MqttOptions, Packet};
+use rumqttc::{AsyncClient, ConnectReturnCode, ConnectionError, Event, EventLoop, MqttOptions, Outgoing, Packet};
+use tokio::time::timeout;
 
 use crate::error::{Error, Result};
 
@@ -84,11 +85,14 @@ pub(super) async fn connect(options: MqttOptions) -> Result<(AsyncClient, EventL
     Ok((client, events))
 }
 
-/// Sends what is queued and says goodbye. It reads on until the broker hangs up, because closing a
-/// socket with unread data could discard the last acks.
+/// Sends what is queued and says goodbye. It then reads on for a moment, because closing a socket
+/// with unread data could discard the last acks.
 pub(super) async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
     if client.try_disconnect().is_ok() {
-        let _ = tokio::time::timeout(Duration::from_secs(1), async { while events.poll().await.is_ok() {} }).await;
+        let sent =
+            async { while events.poll().await.is_ok_and(|event| event != Event::Outgoing(Outgoing::Disconnect)) {} };
+        let _ = timeout(Duration::from_secs(2), sent).await;
+        let _ = timeout(Duration::from_millis(100), async { while events.poll().await.is_ok() {} }).await;
     }
 }
 

@@ -35,6 +35,8 @@ pub(super) fn read_name(value: Value) -> Result<String> {
         Err(value.must_be("1 to 200 bytes long, with no space at either end"))
     } else if name.contains(['/', '+', '#']) || name.contains(char::is_control) {
         Err(value.must_be("free of /, +, # and control characters, because it is part of an MQTT topic"))
+    } else if name.contains(char::REPLACEMENT_CHARACTER) {
+        Err(value.error("this text is not valid UTF-8; save the file as UTF-8"))
     } else {
         Ok(name.to_owned())
     }

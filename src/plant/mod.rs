@@ -92,10 +92,10 @@ impl Plant {
         let bytes =
             std::fs::read(&path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
         let decoded = text::decode(&bytes);
-        let mut plant = Self::parse(&Source { name: &name, text: &decoded.text })?;
-        if decoded.guessed {
-            plant.notes.push(text::guessed_encoding(&name));
-        }
+        let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
+        let explain = |error| Error::input(guess.iter().fold(format!("{error}"), |error, guess| error + "\n" + guess));
+        let mut plant = Self::parse(&Source { name: &name, text: &decoded.text }).map_err(explain)?;
+        plant.notes.extend(guess);
         Ok(plant)
     }
 
@@ -115,6 +115,7 @@ impl Plant {
             let line = source.text[source.text.floor_char_boundary(span.start)..].lines().next().unwrap_or("");
             let hint = match line.chars().next() {
                 Some('“' | '”' | '„' | '‘') => "; use straight quotes (\")",
+                Some('\u{a0}') => "; replace the no-break space by a plain one",
                 Some('0'..='9') => "; a quantity with a unit goes in quotes, as in \"12 m\"",
                 _ => "",
             };

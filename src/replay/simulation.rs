@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::event::Event;
 use crate::optimize::inflow::advise;
 use crate::plant::{Kind, Plant};
+use crate::sim::outlook;
 use crate::sim::playback::Playback;
 use crate::sim::runner::{Start, steps};
 use crate::text::round;
@@ -76,7 +77,7 @@ impl Simulation {
         scenario: &Scenario,
         mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
     ) -> Result<Self> {
-        let mut playback = Playback::new(plant, scenario.seed, scenario.start);
+        let mut playback = Playback::new(plant, &outlook::from_plant(plant), scenario.seed, scenario.start);
         let (mut events, mut advice_due_s) = (Vec::new(), 0.0);
         for dt_s in steps(plant, scenario.duration_s) {
             let now_s = playback.runner.now_s;

@@ -30,7 +30,7 @@ impl<T: Send> Ensemble<T> {
             let mut runner = Runner::new(plant, line, outlook, seed, first);
             for (id, (repair, age_s), strata) in &repairs {
                 let rest_s = Lanes::from_fn(|lane| repair.remaining_s(*age_s, strata[(first + lane) % runs]));
-                runner.repair_s[*id] = Some(rest_s);
+                runner.set_repair_s(*id, rest_s);
             }
             play(runner)
         });
@@ -71,6 +71,7 @@ impl Futures {
             let (never, zero) = (Lanes::splat(f64::INFINITY), Lanes::ZERO);
             let unseen = Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero };
             let mut fates = vec![unseen; plant.elements.len()];
+            runner.ignore_queues();
             watch(&runner, &stores, &[], &mut fates);
             for dt_s in steps(plant, plant.settings.horizon_s) {
                 runner.step(dt_s);
@@ -113,7 +114,8 @@ fn watch(runner: &Runner<BLOCK>, stores: &[ElementId], machines: &[ElementId], f
                     let began_s = (Lanes::splat(now_s) - stood_s).max(0.0);
                     *first_s = stood_s.if_below(least_s, *first_s, first_s.min(began_s));
                 }
-                fate.forgone += runner.stepper.top[id] - runner.stepper.flow.ports[id].inflow;
+                let port = &runner.stepper.flow.ports[id];
+                fate.forgone += port.top - port.inflow;
             }
         },
     );

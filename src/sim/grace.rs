@@ -30,7 +30,8 @@ pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -
         let stride_s = harmful_s.map_or(horizon_s / (BLOCK - 1) as f64, |s: f64| (s - harmless_s) / BLOCK as f64);
         let tried_s = Lanes::<BLOCK>::from_fn(|lane| if lane == 0 { 0.0 } else { harmless_s + stride_s * lane as f64 });
         let mut runner = Runner::certain(Start { outlook: &outlook, ..start });
-        runner.repair_s[machine] = Some(tried_s);
+        runner.set_repair_s(machine, tried_s);
+        runner.ignore_queues();
         let mut first_harmed = BLOCK;
         for dt_s in steps(plant, span_s) {
             runner.step(dt_s);

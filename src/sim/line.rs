@@ -48,52 +48,50 @@ pub(crate) fn least_standstill_s(plant: &Plant) -> f64 {
 /// Scratch memory for stepping a [`Line`].
 #[derive(Clone, Debug)]
 pub(crate) struct Stepper<const L: usize> {
+    /// Between steps, each port's `top` is what the element could handle, restart delays aside.
     pub flow: Flow<L>,
-    /// The most parts that each element could handle in this step, restart delays aside.
-    pub top: Vec<Lanes<L>>,
     machines: Vec<ElementId>,
-    /// Above zero where an element has parts to hand on. Empty if no machine has a restart delay.
+    /// The machines with a restart delay, each with its `top` while that is lowered.
+    delayed: Vec<(ElementId, Lanes<L>)>,
+    /// Above zero where an element has parts to hand on.
     stocked: Vec<Lanes<L>>,
 }
 
 impl<const L: usize> Stepper<L> {
     pub fn new(plant: &Plant) -> Self {
-        let per_element = vec![Lanes::ZERO; plant.elements.len()];
-        let delays = plant.elements.iter().any(|element| element.restart_delay_s > 0.0);
+        let delayed = plant.ids().filter(|&id| plant.elements[id].restart_delay_s > 0.0);
         Self {
             flow: Flow::new(&plant.network),
-            stocked: if delays { per_element.clone() } else { Vec::new() },
-            top: per_element,
             machines: plant.of_kind(Kind::Machine).collect(),
+            delayed: delayed.map(|id| (id, Lanes::ZERO)).collect(),
+            stocked: vec![Lanes::ZERO; plant.elements.len()],
         }
     }
 
-    /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`.
+    /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`. That holds until changed.
     #[inline(always)]
     pub fn drive(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
-        let element = &plant.elements[id];
-        self.top[id] = Lanes::splat(rate * up_s);
+        let (element, port) = (&plant.elements[id], &mut self.flow.ports[id]);
+        port.top = Lanes::splat(rate * up_s);
         if element.travel_s > 0.0 {
             // A stopped machine takes and gives nothing, but the parts inside it finish their time.
             let moving_s = if element.kind == Kind::Conveyor { up_s } else { dt_s };
-            self.flow.ports[id].advance = (rate / element.rate) * (moving_s / plant.step_s);
+            port.advance = (rate / element.rate) * (moving_s / plant.step_s);
         }
     }
 
     /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.
     #[inline(always)]
     pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
-        for (port, &top) in self.flow.ports.iter_mut().zip(&self.top) {
-            port.top = top;
-        }
-        let delays = !self.stocked.is_empty();
-        if delays {
-            for &id in &self.machines {
-                self.flow.ports[id].top = self.top[id] * (Lanes::ONE - line.standstills[id].wait_s / dt_s).unit();
-            }
+        for (id, top) in &mut self.delayed {
+            *top = self.flow.ports[*id].top;
+            self.flow.ports[*id].top = *top * (Lanes::ONE - line.standstills[*id].wait_s / dt_s).unit();
         }
         self.flow.step(&plant.network, &mut line.links);
-        if delays {
+        if !self.delayed.is_empty() {
+            for &(id, top) in &self.delayed {
+                self.flow.ports[id].top = top;
+            }
             self.find_stock(plant);
         }
         for &id in &self.machines {
@@ -107,7 +105,7 @@ impl<const L: usize> Stepper<L> {
         for &id in &plant.network.order {
             let port = &self.flow.ports[id];
             let passing = if port.through > 0.0 { self.stock_before(plant, id) } else { Lanes::ZERO };
-            self.stocked[id] = self.top[id].min(port.ready.max(passing));
+            self.stocked[id] = port.top.min(port.ready.max(passing));
         }
     }
 
@@ -124,7 +122,7 @@ impl<const L: usize> Stepper<L> {
     fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
         let (port, standstill) = (&self.flow.ports[id], &mut line.standstills[id]);
         // In a very short step even full speed moves next to nothing.
-        let trickle = (self.top[id] * 1e-3).min(NOTHING);
+        let trickle = (port.top * 1e-3).min(NOTHING);
         let mut still = (port.inflow + port.outflow).if_below(trickle, 1.0, 0.0);
         let mut no_room = port.take.if_below(trickle, 1.0, 0.0);
         let (capacity, level) = (plant.link(id).capacity, line.links[id].level());
@@ -137,7 +135,7 @@ impl<const L: usize> Stepper<L> {
         let mut able = Lanes::ZERO;
         if delay_s > 0.0 {
             let could_take = self.stock_before(plant, id).min(port.take.max(Lanes::splat(capacity) - level));
-            able = trickle.if_below(could_take.max(port.ready.min(port.take)).min(self.top[id]), 1.0, 0.0);
+            able = trickle.if_below(could_take.max(port.ready.min(port.take)).min(port.top), 1.0, 0.0);
             still = still * standstill.wait_s.if_below(INSTANT_S, 1.0, Lanes::ONE - able);
         }
         standstill.blocked_s = (standstill.blocked_s + dt_s) * still * no_room;

@@ -29,9 +29,9 @@ pub(crate) struct Tally {
 }
 
 impl<'a> Playback<'a> {
-    pub fn new(plant: &'a Plant, seed: u64, start: Time) -> Self {
+    pub fn new(plant: &'a Plant, outlook: &Outlook, seed: u64, start: Time) -> Self {
         Self {
-            runner: Runner::new(plant, &Line::new(plant), &outlook::from_plant(plant), seed, 0),
+            runner: Runner::new(plant, &Line::new(plant), outlook, seed, 0),
             tallies: vec![Tally::default(); plant.elements.len()],
             start,
             next_count_s: 0.0,
@@ -62,13 +62,14 @@ impl<'a> Playback<'a> {
         if self.next_count_s == 0.0 {
             self.report_counts(events);
         }
-        let repairs_s: Vec<f64> = plant.ids().map(|id| self.repair_s(id)).collect();
+        let before_s = self.runner.repairs_s();
         self.runner.step(dt_s);
         self.runner.line.rebase();
+        let after_s = self.runner.repairs_s();
         for id in plant.ids() {
             self.tallies[id].made += self.runner.stepper.flow.ports[id].outflow.get() * plant.link(id).gain;
             if plant.elements[id].kind == Kind::Machine {
-                self.report_machine(id, repairs_s[id], dt_s, events);
+                self.report_machine(id, [before_s[id].get(), after_s[id].get()], dt_s, events);
             }
         }
         if self.runner.now_s >= self.next_count_s - INSTANT_S {
@@ -77,19 +78,15 @@ impl<'a> Playback<'a> {
         events[first_new..].sort_by_key(|event| event.time);
     }
 
-    fn repair_s(&self, id: ElementId) -> f64 {
-        self.runner.repair_s[id].map_or(0.0, |repair_s| repair_s.get().max(0.0))
-    }
-
-    /// `repair_s` is what was left of the machine's repair before the step.
-    fn report_machine(&mut self, id: ElementId, repair_s: f64, dt_s: f64, events: &mut Vec<Event>) {
+    /// `repair_s` is what was left of the machine's repair before and after the step.
+    fn report_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
         let runner = &self.runner;
         let (end_s, standstill) = (runner.now_s, runner.line.standstills[id]);
         let start_s = end_s - dt_s;
-        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook[id].rate;
+        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook()[id].rate;
         // Within one step a machine can come back, work, and break down again.
-        let lost_s = repair_s.min(dt_s).max(dt_s - runner.outlook[id].up_s(start_s, dt_s));
-        let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || self.repair_s(id) > 0.0);
+        let lost_s = repair_s[0].min(dt_s).max(dt_s - runner.outlook()[id].up_s(start_s, dt_s));
+        let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || repair_s[1] > 0.0);
         let state = runner.line.state(runner.plant, id);
         let waits_to_restart = worked_s == 0.0 && standstill.wait_s.get() > 0.0;
 

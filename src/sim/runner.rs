@@ -17,19 +17,29 @@ pub(crate) struct Start<'a> {
 
 pub(crate) struct Runner<'a, const L: usize> {
     pub plant: &'a Plant,
-    pub outlook: Outlook,
+    outlook: Outlook,
     pub line: Line<L>,
     pub stepper: Stepper<L>,
     pub now_s: f64,
     /// Part-seconds spent beyond free travel so far.
     pub queued_part_s: Lanes<L>,
-    /// By element, what is left of a repair that ends at different times in different runs.
-    pub repair_s: Vec<Option<Lanes<L>>>,
-    luck: Vec<(ElementId, Luck<L>)>,
+    /// The step length that the elements are set for. Most need setting only when it changes.
+    driven_for_s: f64,
+    /// The elements with known stops.
+    stopping: Vec<ElementId>,
+    breakables: Vec<Breakable<L>>,
     /// Sources that follow a plan: one for all runs, or one for each.
     plans: Vec<(ElementId, Vec<Plan>)>,
-    /// The elements that hold parts.
+    /// The elements whose queues are counted.
     holders: Vec<ElementId>,
+}
+
+/// An element whose stops differ from run to run.
+struct Breakable<const L: usize> {
+    id: ElementId,
+    /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
+    repair_s: Lanes<L>,
+    luck: Option<Luck<L>>,
 }
 
 /// The lengths of the steps that cover `span_s`. Only the last may be short.
@@ -45,9 +55,12 @@ pub(crate) fn max_rate(plant: &Plant, outlook: &Outlook, source: ElementId) -> f
 }
 
 impl<'a, const L: usize> Runner<'a, L> {
-    /// Runs `first_run` onwards. Repairs under way are left for the caller to put in `repair_s`.
+    /// Runs `first_run` onwards. Repairs under way are left for the caller to set.
     pub fn new(plant: &'a Plant, line: &Line<1>, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
-        let luck = |id: ElementId| Some((id, Luck::new(outlook[id].failures?, seed, plant.id(id), first_run)));
+        let breakable = |id: ElementId| {
+            let luck = Luck::new(outlook[id].failures?, seed, plant.id(id), first_run);
+            Some(Breakable { id, repair_s: Lanes::ZERO, luck: Some(luck) })
+        };
         Self {
             plant,
             outlook: outlook.clone(),
@@ -55,8 +68,9 @@ impl<'a, const L: usize> Runner<'a, L> {
             stepper: Stepper::new(plant),
             now_s: 0.0,
             queued_part_s: Lanes::ZERO,
-            repair_s: outlook.iter().map(|prospect| prospect.failures.map(|_| Lanes::ZERO)).collect(),
-            luck: plant.ids().filter_map(luck).collect(),
+            driven_for_s: 0.0,
+            stopping: plant.ids().filter(|&id| !outlook[id].stops().is_empty()).collect(),
+            breakables: plant.ids().filter_map(breakable).collect(),
             plans: Vec::new(),
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
@@ -65,6 +79,30 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Runs in which nothing is left to chance, for an outlook that has only known stops.
     pub fn certain(start: Start<'a>) -> Self {
         Self::new(start.plant, start.line, start.outlook, 0, 0)
+    }
+
+    pub fn outlook(&self) -> &Outlook {
+        &self.outlook
+    }
+
+    /// Puts an element under a repair that has this long to go.
+    pub fn set_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
+        match self.breakables.iter_mut().find(|breakable| breakable.id == id) {
+            Some(breakable) => breakable.repair_s = repair_s,
+            None => self.breakables.push(Breakable { id, repair_s, luck: None }),
+        }
+    }
+
+    /// By element, what is left of its repair.
+    pub fn repairs_s(&self) -> Vec<Lanes<L>> {
+        let mut repairs_s = vec![Lanes::ZERO; self.outlook.len()];
+        self.breakables.iter().for_each(|breakable| repairs_s[breakable.id] = breakable.repair_s.max(0.0));
+        repairs_s
+    }
+
+    /// Saves time where `queued_part_s` is not wanted.
+    pub fn ignore_queues(&mut self) {
+        self.holders.clear();
     }
 
     /// Has a source follow `plans`, one for all runs or one for each.
@@ -105,21 +143,28 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     #[inline(always)]
     fn drive(&mut self, dt_s: f64) {
-        for (id, prospect) in self.plant.ids().zip(&self.outlook) {
-            self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
-            if let Some(repair_s) = &mut self.repair_s[id] {
-                let up_s = (Lanes::splat(dt_s) - *repair_s).max(0.0);
-                self.stepper.top[id] = self.stepper.top[id].min(up_s * prospect.rate);
-                // Below zero, it tells for how long in this step the machine was whole.
-                *repair_s = repair_s.max(0.0) - dt_s;
+        if self.driven_for_s != dt_s {
+            self.driven_for_s = dt_s;
+            for (id, prospect) in self.plant.ids().zip(&self.outlook) {
+                self.stepper.drive(self.plant, id, prospect.rate, dt_s, dt_s);
             }
         }
-        for (id, luck) in &self.luck {
-            self.stepper.top[*id] = self.stepper.top[*id].min(luck.work_s * self.outlook[*id].rate);
+        for &id in &self.stopping {
+            let prospect = &self.outlook[id];
+            self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
+        }
+        for Breakable { id, repair_s, luck } in &mut self.breakables {
+            let prospect = &self.outlook[*id];
+            let mut up_s = (Lanes::splat(dt_s) - *repair_s).max(0.0).min(prospect.up_s(self.now_s, dt_s));
+            if let Some(luck) = luck {
+                up_s = up_s.min(luck.work_s);
+            }
+            self.stepper.flow.ports[*id].top = up_s * prospect.rate;
+            *repair_s = repair_s.max(0.0) - dt_s;
         }
         for (id, plans) in &self.plans {
             let most = max_rate(self.plant, &self.outlook, *id) * self.outlook[*id].up_s(self.now_s, dt_s);
-            self.stepper.top[*id] = match &plans[..] {
+            self.stepper.flow.ports[*id].top = match &plans[..] {
                 [plan] => Lanes::splat(plan.parts(self.now_s, dt_s)),
                 plans => Lanes::from_fn(|lane| plans[lane].parts(self.now_s, dt_s)),
             }
@@ -130,11 +175,9 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Counts the step's work against each machine's luck, and breaks those that have run out.
     #[inline(always)]
     fn wear(&mut self) {
-        for (id, luck) in &mut self.luck {
-            let (rate, Some(repair_s)) = (self.outlook[*id].rate, &mut self.repair_s[*id]) else { continue };
-            if rate == 0.0 {
-                continue;
-            }
+        for Breakable { id, repair_s, luck } in &mut self.breakables {
+            let rate = self.outlook[*id].rate;
+            let Some(luck) = luck.as_mut().filter(|_| rate > 0.0) else { continue };
             let worked_s = self.stepper.flow.ports[*id].inflow * (1.0 / rate);
             luck.work_s -= worked_s;
             if luck.work_s.any_below(INSTANT_S) {

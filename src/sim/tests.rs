@@ -174,7 +174,7 @@ fn a_closed_loop_runs_at_the_rate_that_littles_law_or_its_machine_allows() {
 
 #[test]
 fn the_cause_of_a_tailback_is_the_element_at_the_head_of_the_queue() {
-    let plant = Plant::from_toml(BOTTLING).unwrap();
+    let plant = Plant::from_toml(&BOTTLING.replace("mttr = 40", "mttr = 40\nrestart_delay = 3")).unwrap();
     let cause_at = |time_s: f64, stops: &[(&str, f64, f64)], queue: &str| {
         let mut outlook = with_stops(&plant, stops);
         outlook.iter_mut().for_each(|prospect| prospect.failures = None);
@@ -240,9 +240,7 @@ fn a_seed_gives_a_machine_the_same_stops_whatever_its_feed() {
         let (mut run, machine, mut made) = (Run::new(&plant, &[]), id(&plant, "m"), Vec::new());
         while made.len() < 10 {
             run.0.step(1.0);
-            made.extend(
-                (run.0.repair_s[machine].unwrap().get() > 0.0).then(|| (run.0.made(machine).get() * 1e3).round()),
-            );
+            made.extend((run.0.repairs_s()[machine].get() > 0.0).then(|| (run.0.made(machine).get() * 1e3).round()));
             made.dedup();
         }
         made
