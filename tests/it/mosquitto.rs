@@ -61,7 +61,8 @@ fn events_sent_while_the_daemon_is_away_arrive_once() {
     let client = Client::connect(broker.port, "status");
     (0..200).for_each(|parts| client.send(add(parts)));
     assert!(daemon.process.terminate().success());
-    (200..400).for_each(|parts| client.send(add(parts)));
+    // More than a Mosquitto keeps without the settings in `deploy/`.
+    (200..1400).for_each(|parts| client.send(add(parts)));
 
     let _daemon = Daemon::start(&folder, Some(broker.port));
     let stored = || {
@@ -70,8 +71,8 @@ fn events_sent_while_the_daemon_is_away_arrive_once() {
             .map(|event| event["add"].as_u64().unwrap())
             .collect::<Vec<_>>()
     };
-    wait_until("the last event is stored", || stored().contains(&399));
-    assert_eq!(stored(), (0..400).collect::<Vec<_>>());
+    wait_until("the last event is stored", || stored().contains(&1399));
+    assert_eq!(stored(), (0..1400).collect::<Vec<_>>());
 }
 
 #[test]

@@ -127,8 +127,10 @@ impl Mosquitto {
 
     pub fn start_on(port: u16, settings: &str) -> Self {
         let folder = Folder::new();
+        let (shipped, place) = (include_str!("../../../deploy/mosquitto.conf"), folder.path(""));
         // As root it would otherwise become another user, who cannot read the test's files.
-        folder.write("conf", format!("listener {port} 127.0.0.1\nuser root\nmax_queued_messages 100000\n{settings}\n"));
+        let own = format!("listener {port} 127.0.0.1\nuser root\npersistence_location {}", place.display());
+        folder.write("conf", format!("{own}\n{shipped}\n{settings}\n"));
         let spawn = |program| Command::new(program).arg("-c").arg(folder.path("conf")).stderr(Stdio::null()).spawn();
         let process =
             Process(spawn("mosquitto").or_else(|_| spawn("/usr/sbin/mosquitto")).expect("Mosquitto is installed"));
