@@ -51,7 +51,7 @@ fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String 
     let grace = match machine.grace_s {
         Some(0.0) => "Output is being lost".to_owned(),
         Some(grace_s) => format!("Output is lost after {}", seconds(grace_s)),
-        None => "That costs no output".to_owned(),
+        None => format!("The bottleneck loses nothing within {}", span(horizon_s)),
     };
     format!("{id} is {state}, {back}. {grace}.")
 }

@@ -111,6 +111,15 @@ impl Network {
         self.nodes[id].outs.iter().map(|&edge| self.edges[edge].to)
     }
 
+    /// By link, the greatest sum of `length` on a path that ends with it and goes round no loop twice.
+    pub fn longest_paths(&self, length: impl Fn(ElementId) -> f64) -> Vec<f64> {
+        let mut longest = vec![0.0; self.nodes.len()];
+        for &id in &self.order {
+            longest[id] = self.predecessors(id).map(|before| longest[before]).fold(0.0, f64::max) + length(id);
+        }
+        longest
+    }
+
     /// The groups of links whose parts only ever go round: none come, go, or are packed or scrapped.
     pub fn closed_circuits(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];

@@ -32,6 +32,19 @@ impl LinkState<1> {
         (self.entered_before(link.travel_steps) - self.left).get().max(0.0)
     }
 
+    /// Parts that a correction let out before they had done their travel.
+    pub fn overdraft(&self, link: &Link) -> f64 {
+        (self.left - self.entered_before(link.travel_steps)).get().max(0.0)
+    }
+
+    /// Spreads the parts out over the gap that an overdraft has left at the exit.
+    pub fn close_gap(&mut self, link: &Link) {
+        let (level, overdraft, entered) = (self.level().get().max(0.0), self.overdraft(link), self.entered.get());
+        if overdraft > NOTHING {
+            self.rewrite(f64::INFINITY, |_, count| entered - (entered - count) * level / (level + overdraft));
+        }
+    }
+
     /// The share of the link's length, from the exit, that is packed with delayed parts.
     pub fn tailback_share(&self, link: &Link) -> f64 {
         let travel = link.travel_steps;

@@ -29,9 +29,15 @@ impl Repair {
         0.5 * libm::erfc((libm::log(age_s) - self.mu) / (self.sigma * SQRT_2))
     }
 
-    /// Whether a repair can last this long at all, so that [`Self::remaining_s`] has an answer.
+    /// Whether fewer than one repair in ten thousand lasts this long.
+    pub fn is_rare(&self, age_s: f64) -> bool {
+        self.survival(age_s) < 1e-4
+    }
+
+    /// Whether this distribution still says anything about a repair that has lasted this long. Far
+    /// out in a thin tail it would only ever say "any second now".
     pub fn can_last(&self, age_s: f64) -> bool {
-        self.survival(age_s) > 1e-200
+        !self.is_rare(age_s) || self.survival(age_s) > 1e-200 && self.remaining_s(age_s, 0.5) > 0.05 * age_s
     }
 
     /// The `p`-quantile of the time left in a repair that has lasted `age_s`.

@@ -3,16 +3,16 @@
 //! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
 //! first one that never falls behind is taken. Where machines also stop at random, queues are what
 //! carries the line through those stops. There, advice is given only until the known stops are
-//! over, and the lead grows until the expected loss is within `max_output_loss`.
+//! over, never counts on catching up, and the lead grows until the expected loss is within `max_output_loss`.
 
 use super::latest::{Releases, releases, value_at};
 use super::stages::plan_from;
-use crate::model::lanes::BLOCK;
+use crate::model::lanes::{BLOCK, Lanes};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::ensemble::Ensemble;
 use crate::sim::outlook::{Outlook, is_random, known_stops};
 use crate::sim::plan::Plan;
-use crate::sim::runner::{Runner, Start, max_rate, steps};
+use crate::sim::runner::{Feeding, Runner, Start, steps};
 
 /// Falling behind by fewer parts than this is rounding.
 const TOLERANCE: f64 = 1e-3;
@@ -54,24 +54,27 @@ fn span_s(plant: &Plant) -> f64 {
 
 fn hold_back(start: Start) -> Option<Advice> {
     let (plant, random) = (start.plant, is_random(start.outlook));
-    let known = known_stops(start.outlook, EARLY_REPAIR);
+    let mut known = known_stops(start.outlook, EARLY_REPAIR);
+    if random {
+        // Advice ends with the stop, so a plan that counted on catching up afterwards would not.
+        known.iter_mut().for_each(|prospect| prospect.max_rate = prospect.rate);
+    }
     let certain = Start { outlook: &known, ..start };
     let until_s = if random { end_of_known_stops_s(plant, &known)?.min(reach_s(plant)) } else { reach_s(plant) };
     let releases = releases(certain, steps(plant, span_s(plant)).count());
-    let plans_for = |lead_s| releases.iter().map(|r| (r.source, plan(certain, r, lead_s, until_s))).collect::<Vec<_>>();
-    let candidates = never_behind(certain, leads_s(plant).map(plans_for).collect());
+    let candidates = never_behind(certain, candidates(certain, &releases, until_s));
     if candidates.is_empty() {
         return None;
     }
 
     let unadvised = judge(start, &[]);
-    let allowed = plant.settings.max_output_loss * unadvised.output * plant.settings.horizon_s / span_s(plant);
-    // The loss falls as the lead grows, so bisect. Without chance the first plan loses nothing.
+    let allowed = allowed_loss(plant, unadvised.output);
+    // The loss falls as the lead grows, so bisect. Without chance, every candidate is known to pass.
     let (mut low, mut high, mut best) = (0, if random { candidates.len() } else { 1 }, None);
     while low < high {
         let middle = (low + high) / 2;
         let outcome = judge(start, &candidates[middle]);
-        if !random || unadvised.output - outcome.output <= allowed + TOLERANCE {
+        if !random || unadvised.output - outcome.output <= allowed {
             (high, best) = (middle, Some(outcome));
         } else {
             low = middle + 1;
@@ -92,62 +95,88 @@ fn end_of_known_stops_s(plant: &Plant, known: &Outlook) -> Option<f64> {
     stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).reduce(f64::max)
 }
 
-/// No lead, then leads in equal ratios from half a step to the horizon: one for each lane but the last.
-fn leads_s(plant: &Plant) -> impl Iterator<Item = f64> {
+/// No lead, then leads in equal ratios from half a step to the horizon.
+fn leads_s(plant: &Plant) -> Lanes<BLOCK> {
     let least_s = plant.step_s / 2.0;
     let ratio = libm::pow((plant.settings.horizon_s / least_s).max(1.0), 1.0 / (BLOCK - 3) as f64);
-    std::iter::once(0.0).chain(std::iter::successors(Some(least_s), move |lead_s| Some(lead_s * ratio))).take(BLOCK - 1)
+    Lanes::from_fn(|lane| if lane == 0 { 0.0 } else { least_s * libm::pow(ratio, lane as f64 - 1.0) })
 }
 
-/// Releases `lead_s` ahead of the latest, never ahead of the unadvised run, and at no less than the
-/// offer from `until_s` on.
-fn plan(start: Start, releases: &Releases, lead_s: f64, until_s: f64) -> Plan {
-    let (step_s, offer) = (start.plant.step_s, start.outlook[releases.source].rate);
-    let most = max_rate(start.plant, start.outlook, releases.source);
-    let mut released = 0.0;
-    let rates = releases.unadvised.windows(2).enumerate().map(|(step, unadvised)| {
-        let resumed_s = ((step + 1) as f64 * step_s - until_s).clamp(0.0, step_s);
-        let (ahead_s, reach_s) = ((step + 1) as f64 * step_s + lead_s, reach_s(start.plant));
-        let latest = value_at(&releases.latest, ahead_s.min(reach_s) / step_s) + offer * (ahead_s - reach_s).max(0.0);
-        let due = latest.max(released + offer * resumed_s);
-        let (before, after) = (released, due.min(unadvised[1]).min(released + most * step_s));
-        released = after;
-        // Level with the unadvised run, the offer releases the same, even while the source is blocked.
-        let level = before > unadvised[0] - 1e-6 && after > unadvised[1] - 1e-6;
-        if level { offer } else { (after - before).max(offer * resumed_s) / step_s }
-    });
-    plan_from(&rates.collect::<Vec<_>>(), step_s)
-}
-
-/// Keeps the candidates with which no sink's output ever falls behind the unadvised run's.
-fn never_behind(start: Start, candidates: Vec<Vec<(ElementId, Plan)>>) -> Vec<Vec<(ElementId, Plan)>> {
-    let plant = start.plant;
+/// For each lead, the plans of all sources. Each source keeps that far ahead of its latest release,
+/// never gets ahead of the unadvised run, and feeds no less than its offer from `until_s` on.
+///
+/// The plans are what the sources manage to release in a run. Taken from the curves alone, they
+/// could ask for parts while there is no room, and those would be missing for good.
+fn candidates(start: Start, releases: &[Releases], until_s: f64) -> Vec<Vec<(ElementId, Plan)>> {
+    let (step_s, reach_s, leads_s) = (start.plant.step_s, reach_s(start.plant), leads_s(start.plant));
     let mut runner = Runner::<BLOCK>::certain(start);
-    let mut holds_back = [false; BLOCK];
+    runner.ignore_queues();
+    let mut rates: Vec<Vec<Lanes<BLOCK>>> = vec![Vec::new(); releases.len()];
+    for step in 0..steps(start.plant, span_s(start.plant)).count() {
+        let end_s = (step + 1) as f64 * step_s;
+        let resumed_s = (end_s - until_s).clamp(0.0, step_s);
+        for Releases { source, unadvised, latest } in releases {
+            let (offer, released) = (start.outlook[*source].rate, runner.made(*source));
+            let due = Lanes::from_fn(|lane| {
+                let ahead_s = end_s + leads_s.0[lane];
+                value_at(latest, ahead_s.min(reach_s) / step_s) + offer * (ahead_s - reach_s).max(0.0)
+            });
+            let due = due.max(released + offer * resumed_s).min(unadvised[step + 1]);
+            runner.feed(*source, Feeding::Parts((due - released).max(0.0)));
+        }
+        runner.step(step_s);
+        for (Releases { source, unadvised, .. }, rates) in releases.iter().zip(&mut rates) {
+            let (offer, parts) = (start.outlook[*source].rate, runner.stepper.flow.ports[*source].outflow);
+            let after = runner.made(*source);
+            let behind = (Lanes::splat(unadvised[step]) - after + parts).max(Lanes::splat(unadvised[step + 1]) - after);
+            // Level with the unadvised run, the offer releases the same, even while the source is blocked.
+            rates.push(behind.if_below(1e-6, offer, parts.max(offer * resumed_s) / step_s));
+        }
+    }
+    let plan = |rates: &[Lanes<BLOCK>], lane: usize| plan_from(rates.iter().map(|rate| rate.0[lane]), step_s);
+    let plans =
+        |lane| releases.iter().zip(&rates).map(|(releases, rates)| (releases.source, plan(rates, lane))).collect();
+    // The check needs the last lane for the unadvised run.
+    (0..BLOCK - 1).map(plans).collect()
+}
+
+/// The parts that advice may cost, if the unadvised run makes `output` in the simulated span.
+fn allowed_loss(plant: &Plant, output: f64) -> f64 {
+    plant.settings.max_output_loss * output * plant.settings.horizon_s / span_s(plant) + TOLERANCE
+}
+
+/// Keeps the candidates that hold parts back, and with which no sink's output ever falls behind the
+/// unadvised run's. Where branches meet, any delay can change which of them runs empty first, and so
+/// cost a few parts for a while. If no candidate is free of that, the allowed loss decides.
+fn never_behind(start: Start, mut candidates: Vec<Vec<(ElementId, Plan)>>) -> Vec<Vec<(ElementId, Plan)>> {
+    let plant = start.plant;
+    let offer = |source: ElementId| Plan::steady(start.outlook[source].rate);
+    candidates.retain(|plans| plans.iter().any(|(source, plan)| *plan != offer(*source)));
+    if candidates.is_empty() {
+        return candidates;
+    }
+    let mut runner = Runner::<BLOCK>::certain(start);
+    runner.ignore_queues();
     for (i, source) in plant.of_kind(Kind::Source).enumerate() {
-        let offer = Plan::steady(start.outlook[source].rate);
-        let plans: Vec<Plan> = candidates.iter().map(|plans| plans[i].1.clone()).chain([offer.clone()]).collect();
-        holds_back.iter_mut().zip(&plans).for_each(|(holds_back, plan)| *holds_back |= *plan != offer);
-        runner.follow(source, plans);
+        let plan = |lane: usize| candidates.get(lane).map_or(offer(source), |plans| plans[i].1.clone());
+        runner.feed(source, Feeding::Plans((0..BLOCK).map(plan).collect()));
     }
-    let (sinks, mut useful): (Vec<ElementId>, _) = (plant.of_kind(Kind::Sink).collect(), holds_back);
+    let (sinks, mut behind): (Vec<ElementId>, _) = (plant.of_kind(Kind::Sink).collect(), Lanes::<BLOCK>::ZERO);
     for dt_s in steps(plant, span_s(plant)) {
-        if !useful.contains(&true) {
-            break;
-        }
         runner.step(dt_s);
-        for &sink in &sinks {
-            let made = runner.made(sink).0;
-            (0..BLOCK).for_each(|lane| useful[lane] &= made[lane] > made[BLOCK - 1] - TOLERANCE);
+        for made in sinks.iter().map(|&sink| runner.made(sink)) {
+            behind = behind.max(Lanes::splat(made.0[BLOCK - 1]) - made);
         }
     }
-    candidates.into_iter().zip(useful).filter_map(|(plans, useful)| useful.then_some(plans)).collect()
+    let flawless = behind.0[..candidates.len()].iter().any(|&behind| behind < TOLERANCE);
+    let limit = if flawless { TOLERANCE } else { allowed_loss(plant, runner.output().0[BLOCK - 1]) };
+    candidates.into_iter().zip(behind.0).filter_map(|(plans, behind)| (behind < limit).then_some(plans)).collect()
 }
 
 fn judge(start: Start, plans: &[(ElementId, Plan)]) -> Outcome {
     let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
     let ensemble = Ensemble::run(start, JUDGING_RUNS, |mut runner| {
-        plans.iter().for_each(|(source, plan)| runner.follow(*source, vec![plan.clone()]));
+        plans.iter().for_each(|(source, plan)| runner.feed(*source, Feeding::Plan(plan.clone())));
         steps(plant, horizon_s).for_each(|dt_s| runner.step(dt_s));
         let queued_part_s = runner.queued_part_s;
         steps(plant, span_s(plant) - horizon_s).for_each(|dt_s| runner.step(dt_s));

@@ -17,7 +17,7 @@
 
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::outlook::Prospect;
-use crate::sim::runner::{Runner, Start, max_rate};
+use crate::sim::runner::{Runner, Start};
 
 /// A count, or a belt's position, at each step from the start. It never falls.
 pub(super) type Curve = Vec<f64>;
@@ -79,7 +79,7 @@ impl Record {
                 grow(&mut record.left[id], port.outflow.get());
                 grow(&mut record.position[id], port.advance);
                 record.top[id].push(match plant.elements[id].kind {
-                    Kind::Source => max_rate(plant, outlook, id) * outlook[id].up_s(from_s, plant.step_s),
+                    Kind::Source => outlook[id].most() * outlook[id].up_s(from_s, plant.step_s),
                     _ => port.top.get(),
                 });
             }

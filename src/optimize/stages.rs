@@ -10,8 +10,8 @@ struct Stretch {
     rate: f64,
 }
 
-pub(super) fn plan_from(rates: &[f64], step_s: f64) -> Plan {
-    let mut stretches = join(rates.iter().map(|&rate| Stretch { span_s: step_s, rate }), 1e-7);
+pub(super) fn plan_from(rates: impl Iterator<Item = f64>, step_s: f64) -> Plan {
+    let mut stretches = join(rates.map(|rate| Stretch { span_s: step_s, rate }), 1e-7);
     sharpen(&mut stretches, step_s);
     let mut tolerance = 1e-3;
     while stretches.len() > MAX_STAGES {

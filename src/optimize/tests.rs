@@ -8,7 +8,7 @@ use crate::plant::{Kind, Plant};
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Outlook};
 use crate::sim::plan::Plan;
-use crate::sim::runner::{Runner, Start, max_rate, steps};
+use crate::sim::runner::{Feeding, Runner, Start, steps};
 use crate::testing::{BOTTLING, KNOWN_STOP, Random, assert_near, plant, random_plant, seeded};
 
 /// The line after `warm_up_s` without stops, and an outlook with `stops`.
@@ -24,7 +24,7 @@ fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line
 /// The most by which output ever falls behind the unadvised run's, and the queueing saved.
 fn play(start: Start, advice: &Advice) -> (f64, f64) {
     let (mut advised, mut unadvised) = (Runner::<1>::certain(start), Runner::<1>::certain(start));
-    advice.plans.iter().for_each(|(source, plan)| advised.follow(*source, vec![plan.clone()]));
+    advice.plans.iter().for_each(|(source, plan)| advised.feed(*source, Feeding::Plan(plan.clone())));
     let mut behind: f64 = 0.0;
     for dt_s in steps(start.plant, start.plant.settings.horizon_s) {
         advised.step(dt_s);
@@ -123,6 +123,39 @@ fn parts_that_are_only_needed_long_after_the_horizon_are_not_held_back() {
 }
 
 #[test]
+fn lines_that_branch_or_halt_are_held_back_too() {
+    let branches = "conveyor c1 travel = 11.7; capacity = 200; to = ['ca', 'cb']; split = [0.5, 0.5]
+         conveyor ca travel = 10; capacity = 200; to = 'ma'
+         conveyor cb travel = 11.7; capacity = 300; to = 'mb'
+         machine ma rate = 3; to = 'c2'
+         machine mb rate = 2.5; scrap = 0.1; to = 'c2'";
+    let rigid = "conveyor c1 travel = 20; capacity = 200; accumulates = false; to = 'm1'
+         machine m1 rate = 5; to = 'c2'";
+    // Any delay changes how the branches share the merge, which costs a few parts for a while.
+    for (middle, most_behind) in [(branches, 10.0), (rigid, 1e-3)] {
+        let plant = plant(&format!(
+            "source in rate = 4; max_rate = 5; to = 'c1'
+             {middle}
+             conveyor c2 travel = 22.2; capacity = 200; to = 'm'
+             machine m rate = 6; to = 'out'
+             sink out"
+        ));
+        let (line, outlook) = situation(&plant, 200.0, &[("m", 0.0, 150.0)]);
+        let start = Start { plant: &plant, line: &line, outlook: &outlook };
+        let (behind, saved) = play(start, &advise(start));
+        assert!(behind < most_behind && saved > 5000.0, "{behind} behind and {saved} saved on {middle}");
+    }
+}
+
+#[test]
+fn under_random_stops_no_plan_counts_on_catching_up() {
+    let plant = Plant::from_toml(&KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmtbf = 1e6\nmttr = 9")).unwrap();
+    let (line, outlook) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
+    let advice = advise(Start { plant: &plant, line: &line, outlook: &outlook });
+    assert_plan(&advice.plans[0].1, &[(0.0, 0.0), (70.0, 5.0)], 1e-6);
+}
+
+#[test]
 fn only_the_source_behind_a_stop_is_held_back() {
     let plant = plant(
         "source a rate = 2; to = 'belt-a'
@@ -159,7 +192,7 @@ proptest! {
     fn on_any_network_the_plan_keeps_within_max_rate_and_loses_no_output(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
         let text = random_plant(&mut random, false);
-        let plant = plant(&text);
+        let plant = plant(&format!("!advice.max_output_loss = 0\n{text}"));
         let (line, mut outlook) = situation(&plant, 20.0, &[]);
         for machine in plant.of_kind(Kind::Machine) {
             let from_s = random.random_range(-20.0..90.0);
@@ -168,7 +201,7 @@ proptest! {
         let start = Start { plant: &plant, line: &line, outlook: &outlook };
         let advice = advise(start);
         for (source, plan) in &advice.plans {
-            let allowed = -1e-9..max_rate(&plant, &outlook, *source) + 1e-9;
+            let allowed = -1e-9..outlook[*source].most() + 1e-9;
             prop_assert!(plan.0.iter().all(|stage| allowed.contains(&stage.rate)), "{plan:?} for\n{text}");
         }
         let (behind, saved) = play(start, &advice);

@@ -178,12 +178,7 @@ impl Plant {
 
     /// The longest free travel time through the plant, going round no loop twice.
     pub(crate) fn travel_s(&self) -> f64 {
-        let mut arrival_s = vec![0.0; self.elements.len()];
-        for &id in &self.network.order {
-            let before = self.network.predecessors(id).map(|other| arrival_s[other]).fold(0.0, f64::max);
-            arrival_s[id] = before + self.elements[id].travel_s;
-        }
-        arrival_s.into_iter().fold(0.0, f64::max)
+        self.network.longest_paths(|id| self.elements[id].travel_s).into_iter().fold(0.0, f64::max)
     }
 
     /// Equal for two plants if a twin's state of the one is valid for the other.

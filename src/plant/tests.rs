@@ -71,7 +71,7 @@ fn the_step_is_chosen_to_fit_conveyors_loops_and_the_horizon() {
     let step_s = |lines: &str| plant(lines).step_s;
     assert_eq!(step_s("conveyor c travel = 20; capacity = 5; to = 'c'"), 1.0);
     assert_eq!(step_s("conveyor c travel = 0.3; capacity = 5; to = 'c'"), 0.25);
-    assert_eq!(step_s("!forecast.horizon = '8 h'\n conveyor c travel = 20; capacity = 5; to = 'c'"), 10.0);
+    assert_eq!(step_s("!forecast.horizon = '8 h'\n conveyor c travel = 20; capacity = 5; to = 'c'"), 2.0);
     assert_eq!(step_s("machine m rate = 8; holds = 1; to = 'b'\n buffer b to = 'm'"), 0.1);
 }
 

@@ -90,8 +90,9 @@ fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
 /// One second, more for a long horizon, and less for short conveyors or short repairs.
 fn chosen_step(drafts: &[Draft], settings: &Settings) -> Result<f64> {
     let repairs = drafts.iter().filter_map(|draft| draft.element.repair);
-    let limit_s =
-        repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold((settings.horizon_s / 1800.0).max(1.0), f64::min);
+    // A step longer than `min_stop` would hide standstills that count.
+    let by_horizon_s = (settings.horizon_s / 1800.0).min(settings.min_stop_s).max(settings.horizon_s / 1e5).max(1.0);
+    let limit_s = repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold(by_horizon_s, f64::min);
     match shortest_conveyor(drafts) {
         None => Ok(step_within(limit_s).unwrap_or(limit_s)),
         Some(draft) => step_within(limit_s.min(draft.element.travel_s))

@@ -11,7 +11,7 @@ use crate::optimize::inflow::advise;
 use crate::plant::{Kind, Plant};
 use crate::sim::outlook;
 use crate::sim::playback::Playback;
-use crate::sim::runner::{Start, steps};
+use crate::sim::runner::{Feeding, Start, steps};
 use crate::text::round;
 use crate::time::Time;
 
@@ -86,7 +86,7 @@ impl Simulation {
                 let advice = advise(Start { plant, line: &playback.runner.line, outlook: &playback.outlook() });
                 for (source, mut plan) in advice.plans {
                     plan.0.iter_mut().for_each(|stage| stage.from_s += now_s);
-                    playback.runner.follow(source, vec![plan]);
+                    playback.runner.feed(source, Feeding::Plan(plan));
                 }
                 advice_due_s = now_s + plant.settings.every_s - plant.step_s / 2.0;
             }

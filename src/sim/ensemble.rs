@@ -9,8 +9,9 @@ use super::line::least_standstill_s;
 use super::luck::strata;
 use super::outlook::is_random;
 use super::runner::{Runner, Start, steps};
+use crate::model::NOTHING;
 use crate::model::lanes::{BLOCK, Lanes, vectorized};
-use crate::plant::{ElementId, Kind, Plant};
+use crate::plant::{ElementId, Kind};
 
 /// What `play` returned for each block of runs.
 pub(crate) struct Ensemble<T> {
@@ -56,6 +57,8 @@ pub(crate) struct Fate {
     /// Parts that a machine could have handled, had it not been held back or short of parts.
     forgone: Lanes<BLOCK>,
     pub made: Lanes<BLOCK>,
+    /// Parts that left it in the horizon's last step.
+    last_flow: Lanes<BLOCK>,
 }
 
 /// The fate of every element in every run.
@@ -69,7 +72,8 @@ impl Futures {
         let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).collect();
         Self::run(start, plant.settings.runs, |mut runner| {
             let (never, zero) = (Lanes::splat(f64::INFINITY), Lanes::ZERO);
-            let unseen = Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero };
+            let unseen =
+                Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero, last_flow: zero };
             let mut fates = vec![unseen; plant.elements.len()];
             runner.ignore_queues();
             watch(&runner, &stores, &[], &mut fates);
@@ -77,24 +81,38 @@ impl Futures {
                 runner.step(dt_s);
                 watch(&runner, &stores, &machines, &mut fates);
             }
-            plant.ids().for_each(|id| fates[id].made = runner.made(id));
+            for (id, port) in plant.ids().zip(&runner.stepper.flow.ports) {
+                (fates[id].made, fates[id].last_flow) = (runner.made(id), port.outflow);
+            }
             fates
         })
     }
 
-    /// The machine that is least often held back or short of parts.
+    /// The machine that is least often held back or short of parts. A spare that stands all the
+    /// while is never held back, but is no bottleneck of a line that goes on without it.
     pub fn bottleneck(&self, start: Start) -> Option<ElementId> {
-        let forgone_s = |id: ElementId| self.mean(|fates| fates[id].forgone) / start.outlook[id].rate.max(1e-12);
-        least_held_back(start.plant, |id| forgone_s(id) / start.plant.settings.horizon_s)
+        let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
+        let last_flow = |id: ElementId| self.mean(|fates| fates[id].last_flow);
+        let ends = if plant.of_kind(Kind::Sink).next().is_some() { Kind::Sink } else { Kind::Machine };
+        let goes_on = plant.of_kind(ends).any(|id| last_flow(id) > NOTHING);
+        let lost_share = |id: ElementId| match &start.outlook[id] {
+            spare if goes_on && (spare.rate == 0.0 || spare.up_s(0.0, horizon_s) == 0.0) => f64::INFINITY,
+            prospect => self.mean(|fates| fates[id].forgone) / prospect.rate.max(1e-12) / horizon_s,
+        };
+        least_held_back(start, lost_share)
     }
 }
 
-/// The machine with the smallest share of time lost to others. Ties go downstream.
-pub(crate) fn least_held_back(plant: &Plant, lost_share: impl Fn(ElementId) -> f64) -> Option<ElementId> {
+/// The machine with the smallest share of time lost to others. Ties go downstream, and between
+/// machines side by side, to one that is stopped.
+pub(crate) fn least_held_back(start: Start, lost_share: impl Fn(ElementId) -> f64) -> Option<ElementId> {
+    let plant = start.plant;
     let machines = plant.network.order.iter().filter(|&&id| plant.elements[id].kind == Kind::Machine);
     let shares: Vec<(ElementId, f64)> = machines.map(|&id| (id, lost_share(id))).collect();
     let least = shares.iter().map(|&(_, share)| share).fold(f64::INFINITY, f64::min);
-    shares.iter().rev().find(|&&(_, share)| share <= least + 1e-6).map(|&(id, _)| id)
+    let depth = plant.network.longest_paths(|id| f64::from(plant.elements[id].kind == Kind::Machine));
+    let tied = shares.iter().filter(|&&(_, share)| share <= least + 1e-6).map(|&(id, _)| id);
+    tied.max_by_key(|&id| (depth[id] as usize, start.outlook[id].is_stopped()))
 }
 
 fn watch(runner: &Runner<BLOCK>, stores: &[ElementId], machines: &[ElementId], fates: &mut [Fate]) {

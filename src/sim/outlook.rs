@@ -12,6 +12,8 @@ pub(crate) type Outlook = Vec<Prospect>;
 pub(crate) struct Prospect {
     /// The top rate, or a source's offer.
     pub rate: f64,
+    /// The most that advice may ask of a source, if that is above its offer.
+    pub max_rate: f64,
     /// Stops with known times, in order and apart. The last may never end.
     stops: Vec<Range<f64>>,
     /// A repair under way whose end is not known, and how long it has lasted.
@@ -29,6 +31,7 @@ pub(crate) struct Failures {
 pub(crate) fn from_plant(plant: &Plant) -> Outlook {
     let prospects = plant.elements.iter().map(|element| Prospect {
         rate: element.rate,
+        max_rate: element.max_rate.unwrap_or(0.0),
         stops: Vec::new(),
         repairing: None,
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
@@ -54,6 +57,11 @@ pub(crate) fn known_stops(outlook: &Outlook, p: f64) -> Outlook {
 }
 
 impl Prospect {
+    /// The highest rate at which a source can release.
+    pub fn most(&self) -> f64 {
+        self.rate.max(self.max_rate)
+    }
+
     pub fn stops(&self) -> &[Range<f64>] {
         &self.stops
     }

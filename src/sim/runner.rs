@@ -28,10 +28,20 @@ pub(crate) struct Runner<'a, const L: usize> {
     /// The elements with known stops.
     stopping: Vec<ElementId>,
     breakables: Vec<Breakable<L>>,
-    /// Sources that follow a plan: one for all runs, or one for each.
-    plans: Vec<(ElementId, Vec<Plan>)>,
+    /// The sources that do not simply release their offer.
+    feedings: Vec<(ElementId, Feeding<L>)>,
     /// The elements whose queues are counted.
     holders: Vec<ElementId>,
+}
+
+/// What a source releases, within its `max_rate` and as far as there is room.
+pub(crate) enum Feeding<const L: usize> {
+    /// The same plan in all runs.
+    Plan(Plan),
+    /// One plan for each run.
+    Plans(Vec<Plan>),
+    /// This many parts in a step.
+    Parts(Lanes<L>),
 }
 
 /// An element whose stops differ from run to run.
@@ -47,11 +57,6 @@ pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + u
     let step_s = plant.step_s;
     let count = (span_s / step_s - 1e-6).ceil().max(0.0) as u64;
     (0..count).map(move |step| if step + 1 < count { step_s } else { (span_s - step as f64 * step_s).min(step_s) })
-}
-
-/// The most that advice may ask of a source.
-pub(crate) fn max_rate(plant: &Plant, outlook: &Outlook, source: ElementId) -> f64 {
-    plant.elements[source].max_rate.unwrap_or(0.0).max(outlook[source].rate)
 }
 
 impl<'a, const L: usize> Runner<'a, L> {
@@ -71,7 +76,7 @@ impl<'a, const L: usize> Runner<'a, L> {
             driven_for_s: 0.0,
             stopping: plant.ids().filter(|&id| !outlook[id].stops().is_empty()).collect(),
             breakables: plant.ids().filter_map(breakable).collect(),
-            plans: Vec::new(),
+            feedings: Vec::new(),
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
@@ -105,10 +110,9 @@ impl<'a, const L: usize> Runner<'a, L> {
         self.holders.clear();
     }
 
-    /// Has a source follow `plans`, one for all runs or one for each.
-    pub fn follow(&mut self, source: ElementId, plans: Vec<Plan>) {
-        self.plans.retain(|(other, _)| *other != source);
-        self.plans.push((source, plans));
+    pub fn feed(&mut self, source: ElementId, feeding: Feeding<L>) {
+        self.feedings.retain(|(other, _)| *other != source);
+        self.feedings.push((source, feeding));
     }
 
     /// Good parts that have left an element. Not for runs whose line is rebased.
@@ -162,11 +166,12 @@ impl<'a, const L: usize> Runner<'a, L> {
             self.stepper.flow.ports[*id].top = up_s * prospect.rate;
             *repair_s = repair_s.max(0.0) - dt_s;
         }
-        for (id, plans) in &self.plans {
-            let most = max_rate(self.plant, &self.outlook, *id) * self.outlook[*id].up_s(self.now_s, dt_s);
-            self.stepper.flow.ports[*id].top = match &plans[..] {
-                [plan] => Lanes::splat(plan.parts(self.now_s, dt_s)),
-                plans => Lanes::from_fn(|lane| plans[lane].parts(self.now_s, dt_s)),
+        for (id, feeding) in &self.feedings {
+            let most = self.outlook[*id].most() * self.outlook[*id].up_s(self.now_s, dt_s);
+            self.stepper.flow.ports[*id].top = match feeding {
+                Feeding::Parts(parts) => *parts,
+                Feeding::Plan(plan) => Lanes::splat(plan.parts(self.now_s, dt_s)),
+                Feeding::Plans(plans) => Lanes::from_fn(|lane| plans[lane].parts(self.now_s, dt_s)),
             }
             .min(most);
         }

@@ -29,7 +29,8 @@ impl Steady {
         // tie that this leaves goes to the slower machine behind it.
         let span_s = (20.0 * plant.travel_s()).max(4.0 * 3600.0).min(200_000.0 * plant.step_s);
         let line = Line::new(plant);
-        let mut runner = Runner::<1>::certain(Start { plant, line: &line, outlook: &outlook });
+        let start = Start { plant, line: &line, outlook: &outlook };
+        let mut runner = Runner::<1>::certain(start);
         let mut left_after = |span_s: f64| {
             steps(plant, span_s).for_each(|dt_s| runner.step(dt_s));
             runner.line.links.iter().map(|link| link.left().get()).collect::<Vec<_>>()
@@ -37,6 +38,6 @@ impl Steady {
         let (before, after) = (left_after(span_s), left_after(span_s / 4.0));
         let rate: Vec<f64> = plant.ids().map(|id| (after[id] - before[id]) / (span_s / 4.0)).collect();
         let load: Vec<f64> = plant.ids().map(|id| rate[id] / outlook[id].rate.max(1e-12)).collect();
-        Self { bottleneck: least_held_back(plant, |id| 1.0 - load[id]), availability, rate, load }
+        Self { bottleneck: least_held_back(start, |id| 1.0 - load[id]), availability, rate, load }
     }
 }

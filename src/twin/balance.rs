@@ -41,6 +41,7 @@ impl<'a> Shift<'a> {
             let level = shift.present.line.level(id);
             let from_belt = parts.clamp((level - link.capacity).min(0.0), level);
             shift.present.line.links[id].correct_exit(link, from_belt);
+            shift.present.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
         })
     }

@@ -2,11 +2,13 @@
 
 mod balance;
 pub(crate) mod counter;
+mod counting;
 pub(crate) mod forecast;
 mod notice;
 mod predict;
 mod present;
 mod reconcile;
+mod standstill;
 mod status;
 #[cfg(test)]
 mod tests;

@@ -11,6 +11,8 @@ const SHOWN_FOR_S: f64 = 600.0;
 pub(super) enum Notice {
     CounterJumped,
     CounterStands,
+    CounterSlow,
+    UnknownParts,
     MoreOutThanIn,
     MoreInThanFits,
     OverCapacity,
@@ -44,6 +46,8 @@ impl Notices {
                 Notice::CounterStands => format!(
                     "the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"
                 ),
+                Notice::CounterSlow => format!("`{id}` counts less than its rate although the model has a queue before it; either its rate is too high, or the queue is not real"),
+                Notice::UnknownParts => format!("`{id}` carries more than its level allows for, so the level was raised; send a `level` event, or check its travel time"),
                 Notice::MoreOutThanIn => {
                     format!("inconsistent counters at `{id}`: more parts were counted out than had come in")
                 }

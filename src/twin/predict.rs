@@ -24,7 +24,7 @@ const LEAST_TAILBACK: f64 = 0.999;
 impl Present {
     pub fn forecast(mut self, plant: &Plant) -> Forecast {
         self.close_ledger(plant);
-        self.resume_reported_standstills(plant);
+        self.release_standing(plant);
         let (outlook, mut warnings) = self.outlook(plant);
         warnings.extend(self.notices.warnings(plant, self.clock));
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
@@ -66,23 +66,6 @@ impl Present {
         }
         (outlook, warnings)
     }
-
-    /// A machine that reports blocked or starved is free to move in the forecast, once it can and
-    /// its restart delay is over.
-    fn resume_reported_standstills(&mut self, plant: &Plant) {
-        for id in plant.of_kind(Kind::Machine) {
-            let (standstill, Some(report)) = (&mut self.line.standstills[id], self.elements[id].status.report) else {
-                continue;
-            };
-            let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
-            match report.state {
-                State::Blocked => standstill.blocked_s = stood_s,
-                State::Starved => standstill.starved_s = stood_s,
-                _ => continue,
-            }
-            standstill.wait_s = plant.elements[id].restart_delay_s.into();
-        }
-    }
 }
 
 /// Boils the runs down, element by element.
@@ -111,7 +94,10 @@ impl Summary<'_> {
     fn fill(&self, id: ElementId) -> Fill {
         let Start { plant, line, .. } = self.start;
         let (link, state) = (plant.link(id), &line.links[id]);
-        let backed_up = state.queue(link) >= LEAST_TAILBACK;
+        // A counter shows whole parts or cases, so it cannot tell a smaller queue from none.
+        let counted = plant.network.successors(id).filter(|&next| self.present.elements[next].counter.is_some());
+        let grain = counted.map(|next| 1.0 / plant.link(next).gain).fold(1.0, f64::max);
+        let backed_up = state.queue(link) >= LEAST_TAILBACK * grain;
         let tailback_m = |length_m| if backed_up { round(length_m * state.tailback_share(link), 3) } else { 0.0 };
         let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
         Fill {

@@ -2,11 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::counter::{Counter, Reading};
+use super::counter::Counter;
+use super::counting::Shortfall;
 use super::notice::{Notice, Notices};
 use super::reconcile::Ledger;
+use super::standstill::Hold;
 use super::status::Status;
-use crate::event::{Count, Event, Report, State};
+use crate::event::{Event, Report, State};
 use crate::plant::{ElementId, Plant};
 use crate::sim::line::{Line, Standstill, Stepper};
 use crate::time::Time;
@@ -19,7 +21,7 @@ const RECENT_S: f64 = 60.0;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Present {
     /// Steps are counted from here.
-    origin: Time,
+    pub(super) origin: Time,
     pub(super) clock: Time,
     pub(super) last_event: Option<Time>,
     pub(super) line: Line<1>,
@@ -39,10 +41,12 @@ pub(super) struct Tracked {
     pub counter: Option<Counter>,
     /// When its level was last measured.
     pub measured: Option<Time>,
-    /// Good parts that the model has let out since the counter was last read.
-    modelled: f64,
-    /// The same since the counter last rose, and when that was.
-    missed: Option<(f64, Time)>,
+    /// Good parts that the model has let out beyond those that the counter has accounted for.
+    pub modelled: f64,
+    pub shortfall: Option<Shortfall>,
+    /// Since when counters have been taking most of a belt's parts off it before their time.
+    pub overdrawn: Option<Time>,
+    pub hold: Option<Hold>,
 }
 
 impl Present {
@@ -87,6 +91,7 @@ impl Present {
             for (id, element) in plant.ids().zip(&self.elements) {
                 stepper.drive(plant, id, element.rate, element.status.up_s(self.clock, next), dt_s);
             }
+            self.hold_standing(stepper);
             stepper.step(plant, &mut self.line, dt_s);
             self.line.rebase();
             for (id, port) in plant.ids().zip(&stepper.flow.ports) {
@@ -97,6 +102,7 @@ impl Present {
                 *recent = (*recent / (1.0 + dt_s / RECENT_S) + carried.get()).max(1e-12);
             }
             self.clock = next;
+            self.follow_standing(plant, stepper);
         }
         self.clock = self.clock.max(time);
     }
@@ -120,47 +126,11 @@ impl Present {
     }
 
     /// A machine that reports its own state has its standstills and restart delay timed by that.
-    fn enter_state(&mut self, id: ElementId) {
+    pub(super) fn enter_state(&mut self, id: ElementId) {
         self.revision += 1;
         self.line.standstills[id] = Standstill::NONE;
-        self.elements[id].missed = None;
+        (self.elements[id].shortfall, self.elements[id].hold) = (None, None);
         self.notices.clear(id, Notice::CounterStands);
-    }
-
-    fn count(&mut self, plant: &Plant, event: &Event, count: Count) {
-        let (id, element) = (event.element, &mut self.elements[event.element]);
-        let last_read = element.counter.map(|counter| counter.read);
-        let reading = Counter::take(&mut element.counter, plant, event, count);
-        let modelled = element.modelled;
-        if element.status.count(event.time, matches!(reading, Reading::Parts(parts) if parts > 0.0)) {
-            self.enter_state(id);
-        }
-        match reading {
-            Reading::Baseline => {}
-            Reading::Jump => self.notices.raise(id, Notice::CounterJumped, event.time),
-            // A first `add` far below the model's count is from a counter that joined late.
-            Reading::Parts(parts) if last_read.is_none() && modelled > 3.0 * parts + 2.0 => {}
-            Reading::Parts(parts) => {
-                let since = last_read.unwrap_or(self.origin);
-                self.watch_for_silent_stop(id, parts, since);
-                self.elements[id].add_made(plant, id, parts - modelled);
-                self.correct_count(plant, id, parts, modelled, since);
-            }
-        }
-        self.elements[id].modelled = 0.0;
-    }
-
-    fn watch_for_silent_stop(&mut self, id: ElementId, parts: f64, since: Time) {
-        let element = &mut self.elements[id];
-        if parts > 0.0 {
-            element.missed = None;
-            return self.notices.clear(id, Notice::CounterStands);
-        }
-        let (missed, since) = element.missed.get_or_insert((0.0, since));
-        *missed += element.modelled;
-        if *missed >= 5.0 && self.clock.since(*since) >= 30.0 {
-            self.notices.raise(id, Notice::CounterStands, self.clock);
-        }
     }
 
     /// Whether the element has reported a stop that began no later than `time`.
@@ -170,7 +140,7 @@ impl Present {
 }
 
 impl Tracked {
-    fn add_made(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+    pub fn add_made(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.modelled += parts;
         if self.rate > 0.0 {
             self.status.add_work(parts / plant.link(id).gain / self.rate);

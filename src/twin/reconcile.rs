@@ -1,4 +1,4 @@
-//! Brings the model's levels into line with counts, measured levels, and blocked or starved states.
+//! Brings the model's levels into line with counts and measured levels.
 //!
 //! Counters are read one at a time, so one reading may ask for parts that only the next will
 //! supply. What does not fit waits in a ledger until every counter around it has been read again.
@@ -9,10 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::balance::Shift;
 use super::notice::Notice;
 use super::present::Present;
-use crate::event::State;
 use crate::model::NOTHING;
-use crate::model::junction::Split;
-use crate::plant::{ElementId, Kind, Plant};
+use crate::plant::{ElementId, Plant};
 use crate::sim::line::Line;
 use crate::time::Time;
 
@@ -80,6 +78,7 @@ impl Present {
         if let Some(next) = plant.network.successors(id).next() {
             self.ledger.book(next, not_placed, self.clock);
         }
+        self.even_out_branches(plant);
         self.settle(plant);
     }
 
@@ -94,55 +93,15 @@ impl Present {
         }
     }
 
-    /// Blocked means no room after the machine, and starved no queue before it. Small differences
-    /// are left alone, as counters know the level better than the timing of a state does.
-    pub(super) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State) {
-        let network = &plant.network;
-        let mut corrections = Vec::new();
-        if state == State::Blocked {
-            let free = |&next: &ElementId| plant.link(next).stop_level - self.line.level(next);
-            let mut full: Vec<ElementId> = network.successors(id).collect();
-            if matches!(network.nodes[id].split, Split::Shares(_)) {
-                full = full.into_iter().min_by(|a, b| free(a).total_cmp(&free(b))).into_iter().collect();
-            }
-            for next in full {
-                let link = plant.link(next);
-                // These refuse parts for other reasons than being full.
-                let excused =
-                    link.rigid || network.nodes[next].ins.len() > 1 || self.line.links[next].full(link).get() > 0.0;
-                if !excused && link.capacity < 1e20 {
-                    corrections.push((next, free(&next), Notice::BlockedWithRoom));
-                }
-            }
-        } else if state == State::Starved {
-            let sole_feeders = network.predecessors(id).filter(|&before| network.nodes[before].outs.len() == 1);
-            let queue = |before: ElementId| self.line.links[before].queue(plant.link(before));
-            corrections.extend(sole_feeders.map(|before| (before, -queue(before), Notice::StarvedWithParts)));
-        }
-        for (other, change, notice) in corrections {
-            let moving = self.elements[other].status.state(self.clock).is_none_or(|state| !state.is_stop());
-            let doubt = (5.0 * self.elements[id].rate)
-                .max(2.0)
-                .min(tolerance(plant, other).max(0.2 * plant.link(other).capacity));
-            if plant.elements[id].kind == Kind::Machine
-                && plant.elements[other].kind.stores()
-                && moving
-                && change.abs() > doubt
-            {
-                self.pin_level(plant, other, self.line.level(other) + change);
-                self.notices.raise(id, notice, self.clock);
-                self.restore_circuits(plant);
-            }
-        }
-    }
-
-    /// For a state that will see no more readings: a loop must not run ahead on borrowed pallets.
+    /// For a state that will see no more readings. A loop must not run ahead on borrowed pallets,
+    /// and parts that left a belt early must not leave a gap that starves the machine after it.
     pub(super) fn close_ledger(&mut self, plant: &Plant) {
         self.ledger.pending.clear();
+        plant.ids().for_each(|id| self.line.links[id].close_gap(plant.link(id)));
         self.restore_circuits(plant);
     }
 
-    fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+    pub(super) fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.line.links[id].set_level(plant.link(id), parts);
         self.elements[id].measured = Some(self.clock);
         let concerned = |other: ElementId| other == id || plant.network.successors(id).any(|next| next == other);
@@ -203,25 +162,48 @@ impl Present {
         }
     }
 
+    /// Where one branch's belt runs short while a queue builds on the one beside it, the split has
+    /// strayed from its shares.
+    fn even_out_branches(&mut self, plant: &Plant) {
+        let network = &plant.network;
+        for split in network.ids().filter(|&id| network.nodes[id].outs.len() > 1) {
+            for (short, long) in network.successors(split).flat_map(|a| network.successors(split).map(move |b| (a, b)))
+            {
+                let room = plant.link(short).capacity - self.line.level(short);
+                let wanted = self.line.links[short].overdraft(plant.link(short)).min(room);
+                let moved = wanted.min(self.line.links[long].queue(plant.link(long)));
+                if moved > NOTHING {
+                    self.line.links[short].correct_exit(plant.link(short), -moved);
+                    self.line.links[long].correct_exit(plant.link(long), moved);
+                }
+            }
+        }
+    }
+
     /// A split need not keep to its shares: what one branch has too many or too few of may belong
     /// to another. Returns what is left.
     fn move_to_other_branch(&mut self, plant: &Plant, id: ElementId, parts: f64) -> f64 {
+        let (others, now) = (self.other_branches(plant, id), self.clock);
+        let mut shift = Shift::new(plant, self, now);
+        others.into_iter().fold(parts, |parts, other| shift.deliver(other, parts, 0.0))
+    }
+
+    /// The first elements of the branches beside the one that `id` is on, if no counter lies between
+    /// `id` and the split.
+    fn other_branches(&self, plant: &Plant, id: ElementId) -> Vec<ElementId> {
         let (network, mut branch) = (&plant.network, id);
         for _ in 0..network.nodes.len() {
             let [edge] = network.nodes[branch].ins[..] else { break };
             let before = network.edges[edge].from;
             if network.nodes[before].outs.len() > 1 {
-                let now = self.clock;
-                let mut shift = Shift::new(plant, self, now);
-                let others = network.successors(before).filter(|&other| other != branch);
-                return others.fold(parts, |parts, other| shift.deliver(other, parts, 0.0));
+                return network.successors(before).filter(|&other| other != branch).collect();
             }
             if self.elements[before].counter.is_some() || network.nodes[before].link.gain != 1.0 {
                 break;
             }
             branch = before;
         }
-        parts
+        Vec::new()
     }
 
     fn parts_in(&self, circuit: &[ElementId]) -> f64 {
@@ -231,7 +213,7 @@ impl Present {
 
     /// Miscounting makes no pallets. Surplus ones come off the queues, where miscounts pile up;
     /// missing ones go where there is room.
-    fn restore_circuits(&mut self, plant: &Plant) {
+    pub(super) fn restore_circuits(&mut self, plant: &Plant) {
         for (i, circuit) in plant.circuits.iter().enumerate() {
             for queues_only in [true, false] {
                 let missing = self.ledger.circuit_parts[i] - self.parts_in(circuit);
@@ -256,6 +238,7 @@ impl Present {
 
 /// By how many parts a level may be off before that is worth a warning.
 fn tolerance(plant: &Plant, id: ElementId) -> f64 {
-    let capacity = plant.link(id).capacity;
-    if capacity < 1e20 { (0.02 * capacity).max(2.0) } else { 2.0 }
+    let link = plant.link(id);
+    // A packer's counter says nothing of the case that it is filling.
+    (2.0 / link.gain.min(1.0)).max(if link.capacity < 1e20 { 0.02 * link.capacity } else { 0.0 })
 }

@@ -64,8 +64,15 @@ impl Status {
     }
 
     /// Notes a counter reading, and tells whether it ended a stop. The first one during a stop
-    /// cannot: it may report parts made before.
-    pub fn count(&mut self, time: Time, rose: bool) -> bool {
+    /// cannot: it may report parts made before. `rose_since` is the time of the reading before, if
+    /// this one is higher.
+    pub fn count(&mut self, time: Time, rose_since: Option<Time>) -> bool {
+        let rose = rose_since.is_some();
+        let in_window = |last: Time| self.believed_windows().any(|(start, end)| start < last && time < end);
+        if rose_since.is_some_and(in_window) && self.report.is_none_or(|report| report.state == State::Running) {
+            self.set_state(time, State::Running, None);
+            return true;
+        }
         match &mut self.report {
             Some(report) if report.state != State::Running && report.counted && rose => {
                 self.set_state(time, State::Running, None)
@@ -108,7 +115,7 @@ impl Status {
 
     /// How long the element can work between two times with no event between them.
     pub fn up_s(&self, from: Time, to: Time) -> f64 {
-        if self.report.is_some_and(|report| report.state != State::Running) {
+        if self.report.is_some_and(|report| report.state.is_stop()) {
             return 0.0;
         }
         let stopped_s = self.believed_windows().map(|(start, end)| end.min(to).since(start.max(from)).max(0.0));
@@ -135,7 +142,9 @@ impl Status {
         }
         let Some(Reported { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop()) else {
             if prospect.is_stopped() && self.state(now) == Some(State::Running) {
-                warnings.push(format!("`{id}` reports running in a maintenance window; the forecast trusts the window until it is cancelled"));
+                warnings.push(format!(
+                    "`{id}` is running in a maintenance window; the forecast trusts the window until it is cancelled"
+                ));
             }
             return warnings;
         };
@@ -149,7 +158,9 @@ impl Status {
             None => {}
         }
         prospect.repairing = repair.filter(|repair| state == State::Down && repair.can_last(age_s)).map(|r| (r, age_s));
-        if prospect.repairing.is_none() {
+        if prospect.repairing.is_some_and(|(repair, _)| repair.is_rare(age_s)) {
+            warnings.push(format!("`{id}` has been down far longer than its repairs usually take; announce an end"));
+        } else if prospect.repairing.is_none() {
             prospect.add_stop(0.0..f64::INFINITY);
             if state == State::Down {
                 warnings.push(format!(

@@ -92,7 +92,8 @@ fn contradicting_counters_give_a_warning_and_levels_within_bounds() {
     for time_s in (0..60).map(|i| 5.0 * f64::from(i)) {
         bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", 7.0 * time_s);
     }
-    assert_eq!(bench.parts(295.0, "c2"), 0.0);
+    // At most what the washer has sent within one travel time.
+    assert!((0.0..=100.0).contains(&bench.parts(295.0, "c2")));
     assert!(bench.warnings(295.0).contains("more parts were counted out than had come in"));
 }
 
@@ -154,4 +155,108 @@ fn blocked_and_starved_set_right_a_level_that_is_far_off() {
 
     bench.state(150.0, "filler", "starved");
     assert_eq!(bench.parts(150.0, "c2"), 0.0);
+}
+
+#[test]
+fn a_slow_machine_that_reports_starved_between_parts_loses_none() {
+    let mut bench = Bench::new(plant(
+        "source in rate = 0.02; to = 'm'
+         machine m cycle = 30; holds = 1; to = 'belt'
+         conveyor belt travel = 10; capacity = 100; to = 'out'
+         sink out rate = 0",
+    ));
+    for part in (0..40).map(f64::from) {
+        bench.state(50.0 * part, "m", "running").state(50.0 * part + 30.0, "m", "starved");
+    }
+    assert_near(bench.parts(2000.0, "belt"), 40.0, 1.0);
+}
+
+#[test]
+fn no_queue_builds_before_a_starved_machine_unless_its_parts_were_counted() {
+    let mut bench = Bench::known_stop("");
+    assert_eq!(bench.state(100.0, "filler", "starved").element(200.0, "c2")["tailback_m"], 0.0);
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "washer", 0.0).state(100.0, "filler", "starved").total(115.0, "washer", 75.0);
+    assert_near(bench.parts(115.0, "c2"), 175.0, 1.0);
+}
+
+/// A splitter that should halve 4 parts a second between two belts, each with a machine after it.
+fn branches() -> Bench {
+    Bench::new(plant(
+        "source in rate = 4; to = 'splitter'
+         machine splitter rate = 9; to = ['ca', 'cb']; split = [0.5, 0.5]
+         conveyor ca length = 10; speed = 1; capacity = 100; to = 'ma'
+         conveyor cb length = 10; speed = 1; capacity = 100; to = 'mb'
+         machine ma rate = 4; to = 'out'
+         machine mb rate = 4; to = 'out'
+         sink out",
+    ))
+}
+
+#[test]
+fn a_split_that_strays_from_its_shares_makes_no_tailback() {
+    let mut bench = branches();
+    for time_s in (4..200).map(|i| 5.0 * f64::from(i)) {
+        bench.total(time_s, "splitter", 4.0 * time_s).total(time_s, "ma", 2.1 * time_s).total(
+            time_s,
+            "mb",
+            1.9 * time_s,
+        );
+    }
+    assert_near(bench.parts(995.0, "ca"), 20.0, 1.0);
+    assert_near(bench.parts(995.0, "cb"), 20.0, 1.0);
+}
+
+#[test]
+fn a_stopped_branch_explains_a_blocked_splitter() {
+    let mut bench = branches();
+    assert_eq!(bench.state(100.0, "cb", "down").state(102.0, "splitter", "blocked").parts(102.0, "ca"), 16.0);
+}
+
+#[test]
+fn a_slow_counter_that_drops_to_zero_for_one_reading_moves_no_parts() {
+    let mut bench = Bench::new(plant(
+        "source in rate = '1/min'; to = 'm'
+         machine m rate = '1/min'; to = 'belt'
+         conveyor belt travel = 60; capacity = 20; to = 'out'
+         sink out rate = '1/min'",
+    ));
+    bench.total(600.0, "m", 418.0).total(660.0, "m", 0.0).total(720.0, "m", 420.0).total(780.0, "m", 421.0);
+    assert_eq!(bench.parts(780.0, "belt"), 1.0);
+}
+
+#[test]
+fn a_belt_that_was_loaded_before_the_twin_joined_gets_the_parts_that_its_flow_proves() {
+    let mut bench = Bench::known_stop("");
+    for time_s in (0..=40).map(|i| 5.0 * f64::from(i)) {
+        bench.total(time_s, "washer", 7000.0 + 5.0 * time_s).total(time_s, "filler", 6900.0 + 5.0 * time_s);
+    }
+    assert_near(bench.parts(200.0, "c2"), 100.0, 1.0);
+    assert!(bench.warnings(200.0).contains("the level was raised"));
+}
+
+#[test]
+fn a_belt_that_is_faster_than_its_file_says_starves_nothing() {
+    let mut bench = Bench::known_stop("");
+    for time_s in (0..=40).map(|i| 5.0 * f64::from(i)) {
+        let made = |after_s: f64| 5.0 * (time_s - after_s).max(0.0);
+        bench.total(time_s, "washer", made(10.0)).total(time_s, "filler", made(26.0));
+    }
+    assert_eq!((bench.parts(200.0, "c2"), bench.element(200.0, "filler")["p_starved"].take()), (80.0, json!(0.0)));
+}
+
+#[test]
+fn the_case_that_a_packer_is_filling_is_no_tailback() {
+    let mut bench = Bench::known_stop("pack = 24");
+    for time_s in (7..60).map(|i| 5.0 * f64::from(i)) {
+        bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", (5.0 * (time_s - 30.0) / 24.0).floor());
+        assert_eq!((bench.element(time_s, "c2")["cause"].take(), bench.warnings(time_s)), (json!(null), String::new()));
+    }
+}
+
+#[test]
+fn a_machine_that_stays_below_its_rate_behind_a_queue_gets_a_warning() {
+    let mut bench = Bench::known_stop("");
+    (6..60).map(|i| 5.0 * f64::from(i)).for_each(|time_s| _ = bench.total(time_s, "filler", 4.0 * time_s));
+    assert!(bench.warnings(295.0).contains("either its rate is too high, or the queue is not real"));
 }

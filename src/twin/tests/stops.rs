@@ -74,7 +74,7 @@ fn a_window_stops_the_machine_unless_it_reports_that_it_runs() {
     assert_eq!(bench.parts(120.0, "c2"), 150.0);
 
     assert_eq!(bench.state(120.0, "filler", "running").parts(130.0, "c2"), 120.0);
-    assert!(bench.warnings(130.0).contains("reports running in a maintenance window"));
+    assert!(bench.warnings(130.0).contains("is running in a maintenance window"));
     assert_eq!(bench.state(140.0, "filler", "idle").element(150.0, "filler")["repaired_in_s"]["p50"], 50.0);
 }
 
@@ -135,4 +135,46 @@ fn after_a_day_of_silence_the_forecast_is_stale() {
         (json!(false), json!(true))
     );
     assert_eq!(bench.state(3e8, "filler", "down").parts(3e8 + 10.0, "c2"), 150.0);
+}
+
+#[test]
+fn a_repair_far_beyond_the_usual_is_not_about_to_end() {
+    let back_in_s = |keys: &str| {
+        let mut bench = Bench::known_stop(keys);
+        (
+            bench.state(100.0, "filler", "down").element(1300.0, "filler")["repaired_in_s"]["p50"].as_f64(),
+            bench.warnings(1300.0),
+        )
+    };
+    let (narrow, wide) = (back_in_s("mttr = 10\nrepair_cv = 0.2"), back_in_s("mttr = 30"));
+    assert!(narrow.0.is_none() && narrow.1.contains("taken to stay down"));
+    assert!(wide.0.unwrap() > 100.0 && wide.1.contains("far longer"));
+}
+
+#[test]
+fn a_counter_that_rises_in_a_maintenance_window_shows_that_the_machine_runs() {
+    let mut bench = Bench::known_stop("");
+    bench.send(100.0, "filler", "maintenance", json!({"start": at(110.0), "end": at(900.0)}));
+    bench.total(110.0, "filler", 0.0).total(115.0, "filler", 25.0);
+    assert_eq!(bench.element(115.0, "filler")["state"], "idle");
+    assert_eq!(bench.total(120.0, "filler", 50.0).element(120.0, "filler")["state"], "running");
+    assert!(bench.warnings(120.0).contains("is running in a maintenance window"));
+}
+
+#[test]
+fn of_machines_side_by_side_the_stopped_one_is_the_bottleneck_unless_it_is_a_spare() {
+    let line = "source in rate = 9; to = ['a', 'b']; split = 'overflow'
+                machine a rate = 4; to = 'out'
+                machine b rate = 4; to = 'out'
+                sink out";
+    for (stopped, other) in [("a", "b"), ("b", "a")] {
+        let mut bench = Bench::new(plant(line));
+        let forecast = bench.send(10.0, stopped, "state", json!({"state": "down", "until": at(600.0)})).forecast(10.0);
+        assert_eq!(
+            (&forecast["bottleneck"], &forecast["elements"][stopped]["grace_s"]),
+            (&json!(stopped), &json!(0.0))
+        );
+        assert_eq!(bench.state(20.0, stopped, "idle").forecast(20.0)["bottleneck"], other);
+    }
+    assert_eq!(Bench::known_stop("").state(100.0, "filler", "down").forecast(100.0)["bottleneck"], "filler");
 }

@@ -1,0 +1,146 @@
+//! What it does to the present when an element reports that it is blocked or starved.
+
+use serde::{Deserialize, Serialize};
+
+use super::notice::Notice;
+use super::present::Present;
+use crate::event::State;
+use crate::model::junction::{Merge, Split};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::line::{Standstill, Stepper};
+
+/// Keeps the model's element standing while the real one does.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Hold {
+    /// Parts that may still pass. A slow machine stands between any two parts, where a flow only
+    /// runs slower; so a standstill holds the model only once it has outlasted one part.
+    leeway: f64,
+    /// Whether nothing is coming, although the model's sources say so.
+    dry: bool,
+}
+
+impl Present {
+    /// Blocked means no room after the machine, and starved no queue before it. Small differences
+    /// are left alone, as counters know the level better than the timing of a state does.
+    pub(super) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State) {
+        let (changes, notice) = match state {
+            State::Blocked => (self.room_after(plant, id), Notice::BlockedWithRoom),
+            State::Starved => (self.queues_before(plant, id), Notice::StarvedWithParts),
+            _ => return,
+        };
+        self.elements[id].hold = Some(Hold { leeway: 1.0, dry: false });
+        for (other, change) in changes {
+            if plant.elements[id].kind == Kind::Machine && change.abs() > self.doubt(plant, id, other) {
+                self.pin_level(plant, other, self.line.level(other) + change);
+                self.notices.raise(id, notice, self.clock);
+                self.restore_circuits(plant);
+            }
+        }
+    }
+
+    /// How far the level of `store` may be off through the timing of its neighbour `machine`.
+    pub(super) fn doubt(&self, plant: &Plant, machine: ElementId, store: ElementId) -> f64 {
+        (5.0 * self.elements[machine].rate).min(0.2 * plant.link(store).capacity).max(2.0)
+    }
+
+    fn is_moving_store(&self, plant: &Plant, id: ElementId) -> bool {
+        plant.elements[id].kind.stores() && !self.elements[id].status.state(self.clock).is_some_and(State::is_stop)
+    }
+
+    /// The stores that must be full for `id` to be blocked, each with the room that it has.
+    fn room_after(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
+        let network = &plant.network;
+        let room = |next: ElementId| {
+            let link = plant.link(next);
+            // Any other may refuse parts without being full.
+            let plain = self.is_moving_store(plant, next) && !link.rigid && network.nodes[next].ins.len() == 1;
+            let open = plain && self.line.links[next].full(link).get() == 0.0;
+            (next, if open { link.stop_level - self.line.level(next) } else { 0.0 })
+        };
+        let rooms = network.successors(id).map(room).filter(|&(_, room)| room < 1e20);
+        match network.nodes[id].split {
+            Split::Shares(_) => rooms.min_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect(),
+            Split::Overflow => rooms.collect(),
+        }
+    }
+
+    /// The stores that can have no queue if `id` is starved, each with minus the queue that it has.
+    fn queues_before(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
+        let network = &plant.network;
+        if network.nodes[id].merge == Merge::Equal && network.nodes[id].ins.len() > 1 {
+            return Vec::new();
+        }
+        let sole = |&before: &ElementId| network.nodes[before].outs.len() == 1 && self.is_moving_store(plant, before);
+        let stores = network.predecessors(id).filter(sole);
+        stores.map(|before| (before, -self.line.links[before].queue(plant.link(before)))).collect()
+    }
+
+    /// Before a step.
+    pub(super) fn hold_standing(&self, stepper: &mut Stepper<1>) {
+        for (element, port) in self.elements.iter().zip(&mut stepper.flow.ports) {
+            if let Some(hold) = element.hold.filter(|hold| hold.leeway < port.top.get()) {
+                port.advance *= hold.leeway / port.top.get();
+                port.top = hold.leeway.into();
+            }
+        }
+    }
+
+    /// After a step. A queue that builds before a starved machine is not real, unless a counter
+    /// upstream has seen its parts.
+    pub(super) fn follow_standing(&mut self, plant: &Plant, stepper: &Stepper<1>) {
+        for (id, port) in plant.ids().zip(&stepper.flow.ports) {
+            let Some(mut hold) = self.elements[id].hold else { continue };
+            hold.leeway = (hold.leeway - port.inflow.max(port.outflow).get()).max(0.0);
+            let starved = self.elements[id].status.report.is_some_and(|report| report.state == State::Starved);
+            if starved && hold.leeway == 0.0 && plant.elements[id].kind == Kind::Machine {
+                for (store, change) in self.queues_before(plant, id) {
+                    if (hold.dry || -change > self.doubt(plant, id, store)) && self.is_fed_by_guess(plant, store) {
+                        hold.dry = true;
+                        let parts = (self.line.level(store) + change).max(0.0);
+                        self.line.links[store].set_level(plant.link(store), parts);
+                        self.notices.raise(id, Notice::StarvedWithParts, self.clock);
+                    }
+                }
+            }
+            self.elements[id].hold = Some(hold);
+        }
+    }
+
+    /// Whether parts reach `id` from a source without passing any counter.
+    fn is_fed_by_guess(&self, plant: &Plant, id: ElementId) -> bool {
+        let (mut open, mut seen) = (vec![id], Vec::new());
+        while let Some(other) = open.pop() {
+            if self.elements[other].counter.is_some() {
+                return false;
+            }
+            if !seen.contains(&other) {
+                seen.push(other);
+                open.extend(plant.network.predecessors(other));
+            }
+        }
+        seen.iter().any(|&other| plant.link(other).endless)
+    }
+
+    /// A machine that has just counted parts is not standing, whatever the model had come to.
+    pub(super) fn forget_modelled_standstill(&mut self, id: ElementId) {
+        let standstill = &mut self.line.standstills[id];
+        *standstill = Standstill { wait_s: standstill.wait_s, ..Standstill::NONE };
+    }
+
+    /// Before a forecast: a machine that reports blocked or starved is free to move, once it can
+    /// and its restart delay is over.
+    pub(super) fn release_standing(&mut self, plant: &Plant) {
+        for id in plant.of_kind(Kind::Machine) {
+            let (standstill, Some(report)) = (&mut self.line.standstills[id], self.elements[id].status.report) else {
+                continue;
+            };
+            let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
+            match report.state {
+                State::Blocked => *standstill = Standstill { blocked_s: stood_s, ..Standstill::NONE },
+                State::Starved => *standstill = Standstill { starved_s: stood_s, ..Standstill::NONE },
+                _ => continue,
+            }
+            standstill.wait_s = plant.elements[id].restart_delay_s.into();
+        }
+    }
+}
