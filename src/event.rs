@@ -126,7 +126,7 @@ impl Event {
     /// Whether the report makes sense for its element.
     fn check(&self, plant: &Plant) -> Result<(), String> {
         /// Beyond this many times the plant file's value, a rate is surely in another unit.
-        const FASTEST: f64 = 50.0;
+        const FASTEST: f64 = 20.0;
         let element = &plant.elements[self.element];
         let (id, kind) = (&element.id, element.kind.name());
         let nominal = element.max_rate.unwrap_or(element.rate);
@@ -147,9 +147,14 @@ impl Event {
         matches!(self.report, Report::State { .. })
     }
 
-    /// Whether taking it twice would count parts twice.
-    pub fn is_increment(&self) -> bool {
-        matches!(self.report, Report::Count(Count::Add(_)))
+    /// Fails if the event is one that the broker had retained, and taking it again would count twice.
+    pub fn check_retained(&self, retained: bool) -> Result<(), String> {
+        match self.report {
+            Report::Count(Count::Add(_)) if retained => {
+                Err("a retained `add` is an old count, which the broker repeats on every connection".to_owned())
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The order in which events apply: by time, then element id, then type. Arrival breaks ties.

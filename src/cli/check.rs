@@ -91,7 +91,8 @@ fn text(plant: &Plant, steady: &Steady) -> String {
         lines.push(match limits[..] {
             [] if steady.rate.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
             [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
-            _ => format!("No machine works flat out: the flow is limited by {}.", limits.join(", ")),
+            _ if steady.bottleneck.is_none() => format!("The flow is limited by {}.", limits.join(", ")),
+            _ => format!("It is the busiest machine, but not flat out: the flow is limited by {}.", limits.join(", ")),
         });
     }
     if plant.of_kind(Kind::Sink).next().is_some() {

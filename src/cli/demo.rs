@@ -23,7 +23,7 @@ use crate::twin::Forecast;
 const PLANT: &str = include_str!("../../config/demo.toml");
 /// The line has run this long when the demo starts, so that its belts are loaded.
 const WARM_UP_S: f64 = 120.0;
-/// The machine that breaks down first, and from when to when.
+/// The machine that breaks down first, and from when to when. It announces its end.
 const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 49.0);
 /// With it, no machine stops at random until well after that.
 const SEED: u64 = 1;
@@ -49,7 +49,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let daemon = Daemon::open(plant.clone(), &options).await?;
     let broker = daemon.broker.clone();
     let footer = format!(
-        "Simulated line. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
+        "Simulated line, which does not follow the advice. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
         plant.topic("#"),
         daemon.http
     );
@@ -121,14 +121,16 @@ async fn watch(plant: &Plant, broker: &Broker, footer: Option<&String>, last: &m
             continue;
         };
         if let Some(footer) = footer {
-            if terminal.is_term() {
-                written(terminal.clear_screen())?;
+            let screen = format!("{}\n\n{footer}\n", render::forecast(&forecast));
+            match terminal.size_checked() {
+                Some((rows, columns)) => {
+                    // In a small window the end is cut off, rather than the headline scrolled away.
+                    let fitted = screen.lines().map(|line| console::truncate_str(line, columns.into(), "…"));
+                    written(terminal.clear_screen())?;
+                    print(fitted.take(usize::from(rows).max(2) - 1).collect::<Vec<_>>().join("\n"))?;
+                }
+                None => print(screen)?,
             }
-            print(format!(
-                "{}\n\n{footer}{}",
-                render::forecast(&forecast),
-                if terminal.is_term() { "" } else { "\n" }
-            ))?;
         }
         *last = Some(forecast);
     }

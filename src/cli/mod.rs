@@ -93,7 +93,9 @@ fn load_plant(path: &Path) -> Result<Plant> {
 
 /// Reads an argument such as `8h` into seconds.
 fn duration_s(text: &str) -> Result<f64, String> {
-    match Dimension::Duration.parse(text)? {
+    // On a command line `5m` is no length, and `1h30m` is common.
+    let compound = |cause| text.parse::<jiff::SignedDuration>().map(|duration| duration.as_secs_f64()).or(Err(cause));
+    match Dimension::Duration.parse(text).or_else(compound)? {
         seconds if seconds > 0.0 && seconds <= 1e10 => Ok(seconds),
         _ => Err("it must be more than zero, and less than 300 years".to_owned()),
     }

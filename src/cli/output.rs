@@ -62,6 +62,9 @@ pub(super) struct LineFile {
 impl LineFile {
     /// Replaces the file, unless it is one of the command's `inputs`.
     pub fn create(path: &Path, inputs: &[&Path]) -> Result<Self> {
+        if path == Path::new("-") {
+            return Err(Error::input("standard output is for the summary; name a file to write to"));
+        }
         let real = path.canonicalize().ok();
         if real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real) {
             return Err(Error::input(format!("{} is an input of this command; write to another file", path.display())));

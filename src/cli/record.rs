@@ -89,6 +89,9 @@ fn lines(message: &Message) -> Vec<Value> {
             item["time"] = json!(message.received);
         }
         item["topic"] = message.topic().into();
+        if message.is_retained() {
+            item["retained"] = true.into();
+        }
         item
     });
     lines.collect()

@@ -34,6 +34,10 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
     if !stores.is_empty() {
         sections.push(table(&["Queue", "Held by", "Parts", "Tailback", "Full in"], 2, stores));
     }
+    if sections.iter().any(|section| section.contains(" %)")) {
+        let last = sections.len() - 1;
+        sections[last] += "\nTimes are medians; (%) is the chance of it happening within the horizon.";
+    }
     sections.push(summary(forecast).join("\n"));
     sections.join("\n\n")
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::output::{LineFile, print, print_json, progress, table};
 use super::{duration_s, load_plant};
 use crate::error::Result;
+use crate::plant::Kind;
 use crate::replay::simulation::{Scenario, Simulation};
 use crate::text::{number, span};
 use crate::time::Time;
@@ -19,7 +20,7 @@ pub(super) struct Args {
     /// Fixes each machine's work between stops and its repair times
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Write the states and counts that the simulated line would report to this log
+    /// Write the states and counts that the simulated line would report to this log, replacing it
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
     /// The time of the log's first event
@@ -51,6 +52,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
 
 fn text(simulation: &Simulation) -> String {
     let Simulation { plant, duration_s, seed, output, queued_part_s, elements } = simulation;
+    let has_sink = elements.values().any(|totals| totals.kind == Kind::Sink);
     let percent = |time_s: f64| format!("{:.1} %", 100.0 * time_s / duration_s);
     let rows = elements.iter().map(|(id, totals)| {
         let mut row = vec![id.clone(), totals.kind.name().to_owned(), number(totals.output), number(totals.parts)];
@@ -61,10 +63,10 @@ fn text(simulation: &Simulation) -> String {
         row
     });
     format!(
-        "{plant}, simulated for {} with seed {seed}\n\n{}\n\nOutput: {} parts.\nQueued: {} part-seconds, or {} parts on average.",
+        "{plant}, simulated for {} with seed {seed}\n\n{}\n\n{}Queued: {} part-seconds, or {} parts on average.",
         span(*duration_s),
         table(&["Element", "Kind", "Output", "Parts at end", "Stops", "Down", "Blocked", "Starved"], 2, rows),
-        number(*output),
+        if has_sink { format!("Output: {} parts.\n", number(*output)) } else { String::new() },
         number(*queued_part_s),
         number(queued_part_s / duration_s),
     )

@@ -19,8 +19,10 @@ use crate::twin::Present;
 #[derive(Clone)]
 pub(super) struct Job {
     pub present: Present,
-    /// Why the state may not be the plant's. It makes the forecast stale.
-    pub doubt: Option<String>,
+    /// Whether the state may not be the plant's.
+    pub stale: bool,
+    /// What the twin cannot know by itself.
+    pub warnings: Vec<String>,
 }
 
 pub(super) struct Forecaster<'a> {
@@ -47,14 +49,14 @@ impl Forecaster<'_> {
     ) -> Result<()> {
         let mut warned = Vec::new();
         while jobs.changed().await.is_ok() {
-            let Some(Job { present, doubt }) = jobs.borrow_and_update().clone() else { continue };
+            let Some(Job { present, stale, warnings }) = jobs.borrow_and_update().clone() else { continue };
             let (plant, began) = (self.plant.clone(), Instant::now());
             let mut forecast =
                 tokio::task::spawn_blocking(move || present.forecast(&plant)).await.map_err(Error::failure)?;
             self.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());
-            forecast.stale |= doubt.is_some();
-            forecast.warnings.extend(doubt);
+            forecast.stale |= stale;
+            forecast.warnings.extend(warnings);
 
             self.publisher.replace(forecast_messages(self.plant, &forecast));
             let json = forecast.to_json();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, watch};
+use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, error, info, warn};
 
@@ -13,8 +14,9 @@ use super::metrics::Metrics;
 use super::resume::Resumed;
 use crate::backoff::Backoff;
 use crate::clock;
-use crate::event::{Event, split_message};
+use crate::event::{Event, Report, split_message};
 use crate::mqtt::Message;
+use crate::plant::ElementId;
 use crate::store::{Arrival, Status, Store};
 use crate::text::{quote, span};
 use crate::time::Time;
@@ -22,6 +24,10 @@ use crate::twin::{LATE_WINDOW_S, Twin, Verdict};
 
 /// Messages to one commit. A commit takes whatever is waiting, and never waits for more.
 const BATCH: usize = 2000;
+/// A sender's clock may be this far ahead before its times are replaced by those of receipt.
+const TOLERATED_AHEAD_S: f64 = 10.0;
+/// Further ahead than any time zone, a time is nonsense.
+const MAX_AHEAD_S: f64 = 86_400.0;
 const SNAPSHOT_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) struct Intake {
@@ -36,6 +42,8 @@ pub(super) struct Intake {
     snapshot: (i64, Instant),
     /// The twin's revision and the time of the last forecast asked for.
     asked: (u64, Option<Time>),
+    /// The element whose sender's clock was last found ahead, and when.
+    fast_clock: Option<(ElementId, Time)>,
 }
 
 impl Intake {
@@ -57,6 +65,7 @@ impl Intake {
             seq,
             snapshot: (snapshot_seq, Instant::now()),
             asked: (0, None),
+            fast_clock: None,
         }
     }
 
@@ -101,7 +110,8 @@ impl Intake {
 
     /// False if the daemon was stopped before the messages could be stored.
     async fn take(&mut self, messages: &[Message], stop: &CancellationToken) -> bool {
-        let arrivals: Vec<Arrival> = messages.iter().flat_map(|message| self.read(message)).collect();
+        let arrivals: Vec<Arrival> =
+            block_in_place(|| messages.iter().flat_map(|message| self.read(message)).collect());
         if !arrivals.is_empty() && !self.append(&arrivals, stop).await {
             return false;
         }
@@ -115,7 +125,7 @@ impl Intake {
                 None => {}
             }
         }
-        if let Some(newest) = self.twin.newest().filter(|_| self.twin.revision() != self.asked.0) {
+        if let Some(newest) = self.twin.newest().filter(|_| block_in_place(|| self.twin.revision()) != self.asked.0) {
             self.ask_for_forecast(self.not_before_last(newest));
         }
         true
@@ -138,7 +148,7 @@ impl Intake {
         let arrivals = items.iter().map(|item| {
             let payload = if items.len() == 1 { message.payload().to_vec() } else { item.to_string().into_bytes() };
             let event = Event::from_json(item, self.twin.plant(), Some(message.received));
-            match event.and_then(|event| check_arrival(event, message)) {
+            match event.and_then(|event| self.vet(event, message)) {
                 Err(cause) => arrival(payload, Status::Rejected, Some(cause), None),
                 Ok(event) => {
                     let verdict = self.twin.accept(event.clone());
@@ -152,6 +162,24 @@ impl Intake {
             }
         });
         arrivals.collect()
+    }
+
+    /// Deals with what only the way of its arrival makes wrong. The error is the cause.
+    fn vet(&mut self, mut event: Event, message: &Message) -> Result<Event, String> {
+        event.check_retained(message.is_retained())?;
+        let ahead_s = event.time.since(message.received);
+        if ahead_s > MAX_AHEAD_S {
+            return Err(format!("its time is {} in the future; check the sender's clock", span(ahead_s)));
+        }
+        // Left as it is, it would take the forecast into the future and make honest events late.
+        if ahead_s > TOLERATED_AHEAD_S {
+            self.fast_clock = Some((event.element, message.received));
+            if let Report::State { until: Some(until), .. } = &mut event.report {
+                *until = until.plus(if *until > event.time { -ahead_s } else { 0.0 });
+            }
+            event.time = message.received;
+        }
+        Ok(event)
     }
 
     /// Tries until it works or the daemon is stopped. Meanwhile nothing is acknowledged.
@@ -195,9 +223,18 @@ impl Intake {
         } else {
             None
         };
-        self.asked = (self.twin.revision(), Some(time));
-        match self.twin.present(time) {
-            Ok(present) => drop(self.jobs.send_replace(Some(Job { present, doubt }))),
+        let fast_clock = self.fast_clock.filter(|&(_, seen)| time.since(seen) < LATE_WINDOW_S).map(|(element, _)| {
+            let id = self.twin.plant().id(element);
+            format!("the clock of the sender for `{id}` is ahead, so its events get the time of receipt")
+        });
+        let (revision, present) = block_in_place(|| (self.twin.revision(), self.twin.present(time)));
+        self.asked = (revision, Some(time));
+        match present {
+            Ok(present) => drop(self.jobs.send_replace(Some(Job {
+                present,
+                stale: doubt.is_some(),
+                warnings: doubt.into_iter().chain(fast_clock).collect(),
+            }))),
             Err(error) => warn!("no forecast: {error}; was this machine's clock set back?"),
         }
     }
@@ -209,18 +246,5 @@ impl Intake {
                 Err(failure) => warn!("no snapshot: {failure}"),
             }
         }
-    }
-}
-
-/// Refuses what only the way of its arrival makes wrong. The error is the cause.
-fn check_arrival(event: Event, message: &Message) -> Result<Event, String> {
-    let ahead_s = event.time.since(message.received);
-    if ahead_s > LATE_WINDOW_S {
-        // Taking it would make every honest event late.
-        Err(format!("its time is {} in the future; check the sender's clock", span(ahead_s)))
-    } else if message.is_retained() && event.is_increment() {
-        Err("a retained `add` is an old count, which the broker repeats on every connection".to_owned())
-    } else {
-        Ok(event)
     }
 }

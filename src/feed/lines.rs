@@ -25,7 +25,10 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) {
                         let cause = split_message(payload.as_bytes()).err();
                         log.add(line, Err(cause.unwrap_or_else(|| "the recorded message is no event".to_owned())));
                     }
-                    _ => log.add(line, Event::from_json(&item, plant, None)),
+                    _ => {
+                        let fresh = |event: Event| event.check_retained(item["retained"] == true).map(|()| event);
+                        log.add(line, Event::from_json(&item, plant, None).and_then(fresh));
+                    }
                 }
             }
         }

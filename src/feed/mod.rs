@@ -17,6 +17,9 @@ use crate::text::{self, counted};
 /// More refusals than this are counted, but not spelled out.
 const MAX_CAUSES: usize = 20;
 
+/// Longer than any works holiday.
+const LONG_GAP_S: f64 = 365.0 * 86_400.0;
+
 /// What a file held.
 #[derive(Debug, Default)]
 pub(crate) struct Log {
@@ -69,6 +72,12 @@ impl Log {
             return Err(Error::input(format!("{name} holds no event for plant `{}`{why}", plant.name)));
         }
         log.events.sort_by(|a, b| a.order(b, plant));
+        if let Some([before, after]) = log.events.array_windows().find(|[a, b]| b.time.since(a.time) > LONG_GAP_S) {
+            log.notes.push(format!(
+                "{name} has no event from {} to {}; is one of those times wrong?",
+                before.time, after.time
+            ));
+        }
         Ok(log)
     }
 

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::event::Event;
 use crate::plant::Plant;
 use crate::plant::feed::{Feed, Field, TIME_FIELDS};
-use crate::plant::units::parse_number;
+use crate::plant::units::{is_thousands, parse_number};
 use crate::text::{quote, suggest};
 use crate::time::Time;
 
@@ -93,6 +93,7 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
         };
         log.notes.extend(plant.feeds.iter().filter_map(lacks).map(note).collect::<Vec<_>>());
     }
+    let mut used = vec![false; feeds.len()];
     for (line, row) in rows(text, header.delimiter).filter(|(line, _)| *line > header.line) {
         let repeats_header =
             row.len() == header.names.len() && row.iter().zip(&header.names).all(|(a, b)| fold(a) == *b);
@@ -110,10 +111,16 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
         let wants =
             |feed: &&Feed| feed.conditions.iter().all(|(name, values)| values.iter().any(|v| same(cell(name), v)));
         let before = log.events.len() + log.refused;
-        for feed in feeds.iter().filter(wants) {
-            log.add(line, to_json(feed, cell).and_then(|json| Event::from_json(&json, plant, None)));
+        for (feed, used) in feeds.iter().zip(&mut used).filter(|(feed, _)| wants(feed)) {
+            *used = true;
+            log.add(line, to_json(feed, header.delimiter, cell).and_then(|json| Event::from_json(&json, plant, None)));
         }
         log.ignored += usize::from(log.events.len() + log.refused == before);
+    }
+    for (feed, _) in feeds.iter().zip(used).filter(|(feed, used)| !used && !feed.conditions.is_empty()) {
+        let conditions: Vec<String> =
+            feed.conditions.iter().map(|(name, values)| format!("{name} = {values:?}")).collect();
+        log.notes.push(format!("{}: no row has {}, as a [[feed]] asks", log.name, conditions.join(" and ")));
     }
     Ok(())
 }
@@ -142,7 +149,7 @@ fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
 }
 
 /// One row as an event in JSON. The error is the cause.
-fn to_json<'a>(feed: &Feed, cell: impl Fn(&str) -> &'a str) -> Result<Value, String> {
+fn to_json<'a>(feed: &Feed, delimiter: u8, cell: impl Fn(&str) -> &'a str) -> Result<Value, String> {
     let mut event = Map::new();
     for (key, field) in &feed.fields {
         let (name, map, scale) = match field {
@@ -161,6 +168,10 @@ fn to_json<'a>(feed: &Feed, cell: impl Fn(&str) -> &'a str) -> Result<Value, Str
                 map.iter().find(|(from, _)| from == text).or_else(|| map.iter().find(|(from, _)| same(text, from)));
             text = &entry.ok_or_else(|| fail(format!("{} is not in the `map` of `{key}`", quote(text))))?.1;
         }
+        // Where semicolons part the cells, the comma is the decimal mark and the point groups thousands.
+        let mark = if delimiter == b';' { '.' } else { ',' };
+        let grouped = ["total", "add", "parts"].contains(&key.as_str()) && is_thousands(text, mark);
+        let text = &*if grouped { text.replace(mark, "") } else { text.to_owned() };
         let number =
             || parse_number(text).map_err(|cause| fail(cause.unwrap_or(format!("{} is not a number", quote(text)))));
         let value = match scale {

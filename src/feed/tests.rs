@@ -77,6 +77,22 @@ fn a_table_that_cannot_be_read_says_where_and_why() {
 }
 
 #[test]
+fn counts_with_a_thousands_mark_are_whole_numbers() {
+    for row in [
+        "time;element;type;total\n1772438400;filler;count;1.200",
+        "time,element,type,total\n1772438400,filler,count,\"1,200\"",
+    ] {
+        assert_eq!(read("", row).unwrap().0[0]["total"], 1200);
+    }
+}
+
+#[test]
+fn a_feed_that_no_row_matches_gets_a_warning() {
+    let (_, log) = read(&FEEDS.replace("\"State\"", "\"Status\""), TABLE).unwrap();
+    assert_eq!(log.warnings(), ["log: no row has Tag = [\"Status\"], as a [[feed]] asks"]);
+}
+
+#[test]
 fn json_reads_the_same_as_lines_as_an_array_or_spread_out() {
     let (first, second) = (&expected()[0], &expected()[1]);
     for text in [

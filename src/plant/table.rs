@@ -73,6 +73,8 @@ impl<'a> Table<'a> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
         unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
             let (name, hint) = (printable(key.get_ref()), suggest(key.get_ref(), known.iter().copied()));
+            let misplaced = ["name", "step", "learn"].contains(&name.as_str());
+            let hint = if misplaced { "it belongs at the top of the file, above every table".to_owned() } else { hint };
             Err(self.source.error(key.span(), format!("unknown key `{name}` in {}; {hint}", self.title)))
         })
     }
@@ -197,7 +199,10 @@ impl<'a> Value<'a> {
     pub fn amount(&self, dimension: Dimension) -> Result<f64> {
         /// Far above any plant, and far below where the arithmetic would suffer.
         const LARGEST: f64 = 1e12;
-        let amount = match self.value.get_ref().as_str() {
+        // As text, `capacity = 1.500` is seen to be ambiguous.
+        let parts =
+            self.value.get_ref().as_float().map(|number| number.as_str()).filter(|_| dimension == Dimension::Parts);
+        let amount = match self.value.get_ref().as_str().or(parts) {
             Some(text) => dimension.parse(text).map_err(|cause| self.error(cause))?,
             None => self.number().ok_or_else(|| self.must_be(dimension.wanted()))?,
         };

@@ -38,6 +38,8 @@ fn errors_point_at_their_line_and_say_what_to_do() {
     assert_error("id = \"c2\"", "id = 'c1'", "'c1'", "two elements");
     assert_error("id = \"c2\"", "id = 'a/#'", "a/#", "MQTT topic");
     assert_error("0.25 s", "11 s", "step", "too coarse for conveyor `c1`, which parts cross in 10 s");
+    assert_error("pitch = \"0.1 m\"", "capacity = 1.500", "capacity", "write 1500 or 1.5");
+    assert_error("to = \"c2\"", "to = 'c2'\nlearn = false", "learn", "top of the file");
     assert_error("5 min", "30 d", "step", "more than a million steps");
     assert_error("speed = \"1 m/s\"\n", "", "[[conveyor]]", "`length` with `speed`, or `travel`");
 }

@@ -100,8 +100,15 @@ impl Dimension {
         };
         let (digits, unit) = plain.split_at(plain.char_indices().find(|c| !numeric(c)).map_or(plain.len(), |c| c.0));
         let value = parse_number(digits)
-            .map_err(|ambiguous| ambiguous.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
+            .map_err(|cause| cause.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
         if let Some((times, per)) = self.factor(unit) {
+            // Thousandths of a part are never meant, so this is a thousands mark as half of Europe writes it.
+            if (self == Self::Parts || self == Self::Rate && per > 1.0)
+                && digits.ends_with('0')
+                && is_thousands(digits, '.')
+            {
+                return Err(ambiguous(digits, '.'));
+            }
             return Ok(value * times / per);
         }
         Err(match Self::ALL.iter().find(|other| other.factor(unit).is_some()) {
@@ -116,6 +123,20 @@ fn canonical(unit: &str) -> &str {
     ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
 }
 
+/// Whether `mark` could be a thousands mark here, as in `1,500`.
+pub(crate) fn is_thousands(text: &str, mark: char) -> bool {
+    text.split_once(mark).is_some_and(|(thousands, rest)| {
+        let digits_only = thousands.chars().chain(rest.chars()).all(|c| c.is_ascii_digit());
+        digits_only && (1..=3).contains(&thousands.len()) && !thousands.starts_with('0') && rest.len() == 3
+    })
+}
+
+fn ambiguous(digits: &str, mark: char) -> String {
+    let decimal = digits.replace(mark, ".");
+    let decimal = decimal.trim_end_matches('0').trim_end_matches('.');
+    format!("{} is ambiguous; write {} or {decimal}", quote(digits), digits.replace(mark, ""))
+}
+
 /// Reads a number that may have a decimal comma or grouped digits. `1,500` could be either, and
 /// fails with an explanation; what is no number at all fails without one.
 pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
@@ -126,11 +147,7 @@ pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
         (Some(comma), Some(point)) if comma < point => digits.replace(',', ""),
         (Some(_), Some(_)) => digits.replace('.', "").replace(',', "."),
         (Some(comma), None) if digits[..comma].contains(',') => digits.replace(',', ""),
-        (Some(comma @ 1..=3), None) if digits.len() - comma == 4 && !digits.starts_with('0') => {
-            let (whole, decimal) = (digits.replace(',', ""), digits.replace(',', "."));
-            let explain = |_| format!("{} is ambiguous; write {whole} or {decimal}", quote(text));
-            return Err(whole.parse::<f64>().ok().map(explain));
-        }
+        (Some(_), None) if is_thousands(&digits, ',') => return Err(Some(ambiguous(&digits, ','))),
         (Some(_), None) => digits.replace(',', "."),
     };
     let grouped_in_threes = |mark: char| {
@@ -173,7 +190,8 @@ mod tests {
             (Length, "12 s", "is a time, but a length"),
             (Duration, "5 m", "is a length, but a time"),
             (Rate, "600/mni", "`/min`"),
-            (Rate, "36,000/h", "write 36000 or 36.000"),
+            (Rate, "36,000/h", "write 36000 or 36"),
+            (Rate, "36.500/h", "write 36500 or 36.5"),
             (Length, "1.2.3 m", "is not a length"),
             (Length, "long", "is not a length"),
         ];

@@ -199,8 +199,15 @@ pub(super) fn notes(elements: &[Element], network: &Network) -> Vec<String> {
         open.extend(network.successors(id).filter(|&next| !std::mem::replace(&mut reached[next], true)));
     }
     let dry: Vec<&str> = network.ids().filter(|&id| !reached[id]).map(|id| elements[id.0].id.as_str()).collect();
-    if dry.is_empty() {
-        return Vec::new();
-    }
-    vec![format!("no parts can reach {}: add a [[source]] upstream, or `initial` parts", dry.join(", "))]
+    let dry = (!dry.is_empty())
+        .then(|| format!("no parts can reach {}: add a [[source]] upstream, or `initial` parts", dry.join(", ")));
+    let tiny =
+        network.ids().filter(|&id| elements[id.0].kind == Kind::Conveyor && network.nodes[id].link.capacity < 1.0);
+    let tiny = tiny.map(|id| {
+        format!(
+            "conveyor `{}` has room for less than one part; a `pitch` without a unit is in metres",
+            elements[id.0].id
+        )
+    });
+    dry.into_iter().chain(tiny).collect()
 }

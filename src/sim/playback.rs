@@ -113,7 +113,8 @@ impl<'a> Playback<'a> {
         if tally.reported.is_none_or(|(last, _)| last != state) {
             tally.reported = Some((state, at_s));
             tally.stops += u64::from(state == State::Down);
-            let report = Report::State { state, until: None };
+            let known = self.runner.outlook()[element].stops().iter().find(|stop| stop.contains(&at_s));
+            let report = Report::State { state, until: known.map(|stop| self.start.plus(stop.end)) };
             events.push(Event { time: self.start.plus(at_s), element, id: None, report });
         }
     }

@@ -113,7 +113,8 @@ impl Store {
     pub async fn open_to_read(plant: &Plant, url: Option<&str>) -> Result<Self> {
         match locate(plant, url)? {
             Some(path) if path.is_file() => {
-                Self::connect(plant, Some(path), SqliteConnectOptions::new().read_only(true), None).await
+                let store = Self::connect(plant, Some(path), SqliteConnectOptions::new().read_only(true), None).await?;
+                store.check_plant().await.map(|()| store)
             }
             path => {
                 Err(Error::input(format!("there is no store at {}; name it with --store", name_of(path.as_deref()))))
@@ -131,12 +132,12 @@ impl Store {
         let options = options.filename(path.unwrap_or(":memory:".into())).busy_timeout(Duration::from_secs(2));
         let pool =
             SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_with(options);
-        let pool = pool.await.map_err(|error| Error::failure(format!("cannot open the store {name}: {error}")))?;
+        let pool = pool.await.map_err(|error| failure(&name, error))?;
         Ok(Self { pool, plant: plant.name.clone(), name, _lock: lock })
     }
 
     fn failed(&self, cause: impl std::fmt::Display) -> Error {
-        Error::failure(format!("cannot use the store {}: {cause}", self.name))
+        failure(&self.name, cause)
     }
 
     /// Stores all or none, and returns once that is on the disk. Gives the last row's number.
@@ -192,6 +193,13 @@ impl Store {
 
     pub async fn close(&self) {
         self.pool.close().await;
+    }
+}
+
+fn failure(store: &str, cause: impl std::fmt::Display) -> Error {
+    match cause.to_string() {
+        cause if cause.contains("not a database") => Error::input(format!("the store {store} is not a SQLite file")),
+        cause => Error::failure(format!("cannot use the store {store}: {cause}")),
     }
 }
 

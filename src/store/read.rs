@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::Store;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::time::Time;
 
 const PAGE: i64 = 2000;
@@ -51,6 +51,21 @@ impl Store {
             after = (time_us, seq);
             page.iter().try_for_each(|(_, _, json)| take(json))?;
         }
+    }
+
+    /// Fails if the store holds nothing of this plant but something of another.
+    pub(super) async fn check_plant(&self) -> Result<()> {
+        let select = sqlx::query_scalar("SELECT DISTINCT plant FROM forecasts UNION SELECT DISTINCT plant FROM events");
+        let plants: Vec<String> = select.fetch_all(&self.pool).await.map_err(|error| self.failed(error))?;
+        if plants.is_empty() || plants.contains(&self.plant) {
+            return Ok(());
+        }
+        Err(Error::input(format!(
+            "the store {} holds no plant `{}`, only: {}",
+            self.name,
+            self.plant,
+            plants.join(", ")
+        )))
     }
 
     /// Each row with the time and number that the next page starts after.

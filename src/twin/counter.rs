@@ -21,7 +21,7 @@ pub(crate) enum Reading {
     Parts(f64),
     /// The first `total`, which says nothing by itself.
     Baseline,
-    /// The total fell, or rose by far more than the element can make. It is the new baseline.
+    /// The count fell, or rose by far more than the element can make. Counting starts afresh.
     Jump,
 }
 
@@ -29,24 +29,31 @@ impl Counter {
     /// Takes in `count`, the report of `event`, on a counter that may not have been read before.
     pub fn take(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> Reading {
         let last = counter.unwrap_or(Self { read: event.time, total: None, suspect: false });
-        let (reading, total) = match (count, last.total) {
-            (Count::Add(parts), total) => (Reading::Parts(parts), total.map(|total| total + parts)),
-            (Count::Total(total), None) => (Reading::Baseline, Some(total)),
-            (Count::Total(total), Some(before)) => {
-                // Wide, as plant files are often wrong and some counters move in batches. But one
-                // that drops to 0 for a reading must not come back as a shift's output.
-                let batch = if last.suspect { 2.0 } else { 1000.0 };
-                let element = &plant.elements[event.element];
-                let rate = element.max_rate.unwrap_or(element.rate) * plant.link(event.element).gain.max(1.0);
-                let fastest = plant.elements.iter().map(|element| element.rate).filter(|&rate| rate < 1e20).sum();
-                let rate = if rate > 0.0 { rate.min(fastest) } else { fastest };
-                let plausible = 0.0..=10.0 * rate * event.time.since(last.read) + batch;
-                let rise = total - before;
-                (if plausible.contains(&rise) { Reading::Parts(rise) } else { Reading::Jump }, Some(total))
+        let (rise, total) = match count {
+            Count::Add(parts) => (Some(parts), last.total.map(|total| total + parts)),
+            Count::Total(total) => (last.total.map(|before| total - before), Some(total)),
+        };
+        let reading = match rise {
+            None => Reading::Baseline,
+            Some(parts) if counter.is_none() || (0.0..=last.most_parts(plant, event)).contains(&parts) => {
+                Reading::Parts(parts)
             }
+            Some(_) => Reading::Jump,
         };
         let suspect = reading == Reading::Jump || last.suspect && reading == Reading::Parts(0.0);
         *counter = Some(Self { read: event.time, total, suspect });
         reading
+    }
+
+    /// The most by which the next reading, `event`, can have risen. Wide, as plant files are often
+    /// wrong and some counters move in batches. But one that drops to 0 for a reading must not come
+    /// back as a shift's output.
+    fn most_parts(&self, plant: &Plant, event: &Event) -> f64 {
+        let element = &plant.elements[event.element];
+        let rate = match element.max_rate.unwrap_or(element.rate) {
+            rate @ 1e-9..1e20 => rate * plant.link(event.element).gain.max(1.0),
+            _ => plant.elements.iter().map(|element| element.rate).filter(|&rate| rate < 1e20).sum(),
+        };
+        10.0 * rate * event.time.since(self.read) + if self.suspect { 2.0 } else { 1000.0 }
     }
 }

@@ -61,6 +61,9 @@ impl Present {
             let repair = element.repair.or(learned.map(|learned| learned.repair));
             let mtbf_s = element.mtbf_s.or(learned.map(|learned| learned.mtbf_s));
             prospect.rate = tracked.rate;
+            if tracked.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
+                warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
+            }
             prospect.failures = mtbf_s.zip(repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
             warnings.extend(tracked.status.project(&element.id, self.clock, repair, prospect));
         }

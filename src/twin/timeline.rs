@@ -69,6 +69,9 @@ pub(super) struct Timeline {
     /// The head moved on by whole steps, so that forecasts during a silence do not each start over.
     #[serde(skip)]
     ahead: Option<Present>,
+    /// Events since the head was last brought up to date.
+    #[serde(skip)]
+    inserted: usize,
 }
 
 impl Timeline {
@@ -98,9 +101,9 @@ impl Timeline {
         let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
-        if self.events.len()
-            > self.head.as_ref().or(self.checkpoints.back()).map_or(0, |at| at.applied) + 2 * CHECKPOINT_EVERY_EVENTS
-        {
+        // Only catching up frees old events. Doing it for each one could mean a rewind for each one.
+        self.inserted += 1;
+        if self.inserted >= 2 * CHECKPOINT_EVERY_EVENTS {
             self.head(plant, stepper);
         }
         Verdict::Accepted
@@ -108,6 +111,7 @@ impl Timeline {
 
     /// The state after the newest event.
     pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&Present> {
+        self.inserted = 0;
         let newest = self.newest()?;
         let mut head = self.head.take().or_else(|| self.checkpoint_before(plant, newest))?;
         while let Some(event) = self.events.get(head.applied) {

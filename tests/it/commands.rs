@@ -137,7 +137,7 @@ fn bad_input_ends_with_status_2_and_its_cause() {
         (&["replay", &plant, "empty"], "holds no events"),
         (&["replay", &plant, "log", "--out", "./log"], "is an input"),
         (&["replay", &plant, "log", "--speed", "0"], "give a factor"),
-        (&["simulate", &plant, "--for", "8 m"], "is a length"),
+        (&["simulate", &plant, "--for", "8 ft"], "is a length"),
         (&["export", &plant], "there is no store at tailback-known-stop.db"),
         (&["run", &plant, "--store", "postgres://localhost/twin"], "must be a SQLite file"),
         (&["run", &plant, "--broker", "mqtt://me:secret@localhost"], "must hold no login"),

@@ -4,8 +4,8 @@ use std::net::TcpListener;
 
 use serde_json::{Value, json};
 
-use crate::support::live::{Client, Daemon, known_stop_events, known_stop_folder};
-use crate::support::{Folder, assert_known_stop, json_lines, number};
+use crate::support::live::{Client, Daemon, known_stop_events, known_stop_folder, wait_until};
+use crate::support::{Folder, assert_known_stop, config, json_lines, number};
 
 const DOWN: &str = r#""state":"down""#;
 
@@ -109,6 +109,32 @@ fn bad_events_are_counted_logged_and_kept_and_the_daemon_goes_on() {
 }
 
 #[test]
+fn a_sender_whose_clock_is_ahead_does_not_take_the_forecast_with_it() {
+    let folder = known_stop_folder("1000 d");
+    let daemon = Daemon::start(&folder, None);
+    let (client, now_s) = (Client::connect(daemon.broker_port, "forecast"), jiff::Timestamp::now().as_second());
+    client.send(
+        json!({"time": now_s + 3600, "element": "filler", "type": "state", "state": "down", "until": now_s + 3630}),
+    );
+    let forecast = client.receive_json(DOWN);
+    assert!(forecast["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() <= jiff::Timestamp::now());
+    assert_eq!(forecast["elements"]["filler"]["repaired_in_s"]["p50"], 30.0);
+    assert!(forecast["warnings"][0].as_str().unwrap().contains("clock of the sender for `filler` is ahead"));
+}
+
+#[test]
+fn a_gateways_backlog_counts_in_full_even_newest_first() {
+    let folder = known_stop_folder("1000 d");
+    let daemon = Daemon::start(&folder, None);
+    let (client, now_ms) = (Client::connect(daemon.broker_port, "forecast"), jiff::Timestamp::now().as_millisecond());
+    let count = |i: i64| json!({"time": now_ms - 10 * i, "element": "washer", "type": "count", "add": 0.05});
+    client.send((0..20_000).map(count).collect::<Value>());
+    daemon.wait_for_events("accepted", 20_000);
+    client.send(r#"{"element":"filler","type":"state","state":"down"}"#);
+    assert!((number(&client.receive_json(DOWN)["elements"]["c2"]["parts"]) - 100.0).abs() < 5.0);
+}
+
+#[test]
 fn the_state_survives_a_kill_a_clean_stop_and_a_changed_plant_file() {
     let folder = known_stop_folder("1000 d");
     let daemon = Daemon::start(&folder, None);
@@ -138,7 +164,7 @@ fn the_state_survives_a_kill_a_clean_stop_and_a_changed_plant_file() {
 }
 
 #[test]
-fn a_taken_port_or_store_ends_with_status_1_and_its_cause() {
+fn a_port_or_store_that_cannot_be_used_is_refused_with_its_cause() {
     let (folder, taken) = (known_stop_folder("5 s"), TcpListener::bind("127.0.0.1:0").unwrap());
     let taken = taken.local_addr().unwrap().to_string();
     folder.assert_fails(
@@ -149,10 +175,16 @@ fn a_taken_port_or_store_ends_with_status_1_and_its_cause() {
     folder.assert_fails(&["run", "plant.toml", "--mqtt-listen=0", "--listen", &taken], 1, "cannot serve HTTP");
     folder.assert_fails(
         &["run", "plant.toml", "--mqtt-listen=0", "--listen=0", "--store", "plant.toml"],
-        1,
-        "not a database",
+        2,
+        "not a SQLite file",
     );
     let _first = Daemon::start(&folder, None);
+    wait_until("a forecast is stored", || !folder.text(&["export", "plant.toml", "--forecasts"]).is_empty());
+    folder.assert_fails(
+        &["export", &config("demo.toml"), "--store", "tailback-known-stop.db"],
+        2,
+        "holds no plant `demo`",
+    );
     folder.assert_fails(&["run", "plant.toml", "--mqtt-listen=0", "--listen=0"], 1, "another daemon");
 }
 
