@@ -55,3 +55,14 @@ fn bottling_with_a_stop() -> String {
 fn bottling_shift_simulated() -> Simulation {
     Simulation::run(&Plant::from_toml(BOTTLING).unwrap(), Duration::from_secs(8 * 3600), 1)
 }
+
+/// A hundred machines, to show how the time grows with the size of the plant.
+#[divan::bench(sample_count = 10)]
+fn hundred_machines() -> String {
+    let mut plant = "name = 'long'\n[[source]]\nid = 'in'\nrate = 10\nto = 'm0'\n[[sink]]\nid = 'm100'\n".to_owned();
+    for i in 0..100 {
+        plant += &format!("[[machine]]\nid = 'm{i}'\nrate = 10\nmtbf = 600\nmttr = 40\nto = 'c{i}'\n");
+        plant += &format!("[[conveyor]]\nid = 'c{i}'\ntravel = 10\ncapacity = 300\nto = 'm{}'\n", i + 1);
+    }
+    forecast(&plant, "[]")
+}
