@@ -23,8 +23,8 @@ const LEAST_TAILBACK: f64 = 0.999;
 
 impl Present {
     pub fn forecast(mut self, plant: &Plant) -> Forecast {
-        self.close_ledger(plant);
         self.release_standing(plant);
+        self.close_ledger(plant);
         let (outlook, mut warnings) = self.outlook(plant);
         warnings.extend(self.notices.warnings(plant, self.clock));
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);

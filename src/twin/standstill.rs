@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::notice::Notice;
 use super::present::Present;
 use crate::event::State;
+use crate::model::NOTHING;
 use crate::model::junction::{Merge, Split};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::{Standstill, Stepper};
@@ -135,12 +136,23 @@ impl Present {
                 continue;
             };
             let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
-            match report.state {
-                State::Blocked => *standstill = Standstill { blocked_s: stood_s, ..Standstill::NONE },
-                State::Starved => *standstill = Standstill { starved_s: stood_s, ..Standstill::NONE },
+            let waiting = Standstill { wait_s: plant.elements[id].restart_delay_s.into(), ..Standstill::NONE };
+            let changes = match report.state {
+                State::Blocked => {
+                    *standstill = Standstill { blocked_s: stood_s, ..waiting };
+                    self.room_after(plant, id)
+                }
+                State::Starved => {
+                    *standstill = Standstill { starved_s: stood_s, ..waiting };
+                    self.queues_before(plant, id)
+                }
                 _ => continue,
+            };
+            // Counters round to whole parts. That alone must not set the machine going for a moment.
+            let rounding = NOTHING..=self.elements[id].rate.min(2.0);
+            for (store, change) in changes.into_iter().filter(|(_, change)| rounding.contains(&change.abs())) {
+                self.pin_level(plant, store, (self.line.level(store) + change).max(0.0));
             }
-            standstill.wait_s = plant.elements[id].restart_delay_s.into();
         }
     }
 }

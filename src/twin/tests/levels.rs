@@ -260,3 +260,12 @@ fn a_machine_that_stays_below_its_rate_behind_a_queue_gets_a_warning() {
     (6..60).map(|i| 5.0 * f64::from(i)).for_each(|time_s| _ = bench.total(time_s, "filler", 4.0 * time_s));
     assert!(bench.warnings(295.0).contains("either its rate is too high, or the queue is not real"));
 }
+
+#[test]
+fn a_blocked_machine_is_blocked_now_although_its_counter_leaves_room_for_one_more() {
+    let mut bench = Bench::known_stop("");
+    bench.total(100.0, "washer", 0.0).state(100.0, "filler", "down").state(120.0, "washer", "blocked");
+    let forecast = bench.total(125.0, "washer", 99.0).forecast(125.0);
+    assert_eq!(forecast["elements"]["washer"]["blocked_in_s"]["p90"], 0.0);
+    assert_eq!(forecast["elements"]["c2"]["full_in_s"]["p90"], 0.0);
+}
