@@ -184,7 +184,7 @@ impl<const L: usize> Flow<L> {
     }
 
     /// Lets splits offer only what they can really send, and settles the step again. Runs that are
-    /// not `wasteful` come out as before, so no run depends on its neighbours in the block.
+    /// not `wasteful` come out as before, so a run's neighbours in the block affect only its rounding.
     #[inline(always)]
     fn reoffer(&mut self, network: &Network, links: &[LinkState<L>], wasteful: Lanes<L>) {
         let mut binding = None;

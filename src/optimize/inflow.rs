@@ -3,7 +3,8 @@
 //! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
 //! first one that never falls behind is taken. Where machines also stop at random, queues are what
 //! carries the line through those stops. There, advice is given only until the known stops are
-//! over, never counts on catching up, and the lead grows until the expected loss is within `max_output_loss`.
+//! over and never counts on catching up, and the lead grows until the expected loss is within
+//! `max_output_loss`.
 
 use super::latest::{Releases, releases, value_at};
 use super::stages::plan_from;
