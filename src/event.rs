@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::model::UNLIMITED;
+use crate::model::is_limited;
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::text::{number, quote, suggest};
@@ -135,7 +135,7 @@ impl Event {
                 Err(format!("{kind} `{id}` holds no parts, so it has no level"))
             }
             Report::Rate(_) if element.kind == Kind::Buffer => Err(format!("buffer `{id}` has no rate")),
-            Report::Rate(rate) if nominal > 0.0 && nominal < UNLIMITED && rate > FASTEST * nominal => Err(format!(
+            Report::Rate(rate) if nominal > 0.0 && is_limited(nominal) && rate > FASTEST * nominal => Err(format!(
                 "a rate of {}/s is over {FASTEST} times that of `{id}` in the plant file; rates are parts per second",
                 number(rate)
             )),

@@ -41,9 +41,14 @@ impl Time {
         Self(self.0 - (self.0 - origin.0).rem_euclid(micros(period_s)))
     }
 
+    /// The last multiple of `period_s` since the Unix epoch that is not after this time.
+    pub(crate) fn last_multiple(self, period_s: f64) -> Self {
+        self.floor(Self(0), period_s)
+    }
+
     /// The first multiple of `period_s` since the Unix epoch that is after this time.
     pub(crate) fn next_multiple(self, period_s: f64) -> Self {
-        self.floor(Self(0), period_s).plus(period_s)
+        self.last_multiple(period_s).plus(period_s)
     }
 
     /// Reads an epoch number. Its size tells seconds from milli-, micro- and nanoseconds, which is

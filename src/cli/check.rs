@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::output::{print, print_json, table};
 use super::{load_plant, render};
 use crate::error::Result;
+use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::steady::Steady;
 use crate::text::{counted, number, round, span};
@@ -24,7 +25,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
 }
 
 fn limited(value: f64) -> Option<f64> {
-    (value < 1e20).then(|| round(value, 6))
+    is_limited(value).then(|| round(value, 6))
 }
 
 fn output_rate(plant: &Plant, steady: &Steady) -> f64 {

@@ -42,9 +42,10 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
-    let (plant, interrupted) = (Arc::new(Plant::from_toml(PLANT)?), stop_on_signal()?);
-    let port = if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
-    let mqtt_listen = args.mqtt_listen.or(Some(port.to_string()));
+    let (plant, stop) = (Arc::new(Plant::from_toml(PLANT)?), stop_on_signal()?);
+    let free_port =
+        || if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
+    let mqtt_listen = args.mqtt_listen.or_else(|| Some(free_port().to_string()));
     let options = Options { broker: None, mqtt_listen, store: Some(IN_MEMORY.to_owned()), listen: args.listen };
     let daemon = Daemon::open(plant.clone(), &options).await?;
     let broker = daemon.broker.clone();
@@ -54,7 +55,6 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         daemon.http
     );
 
-    let stop = interrupted.child_token();
     let mut last = None;
     let show = async {
         let outcome = tokio::select! {
@@ -83,19 +83,18 @@ fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
 async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     // What is published before the twin has subscribed would be lost.
     let mut status = subscribe(plant, broker, "status")?;
-    while status
-        .inbox
-        .recv()
-        .await
-        .inspect(|message| message.ack())
-        .is_some_and(|message| message.payload() != b"online")
-    {}
+    while let Some(message) = status.inbox.recv().await {
+        message.ack();
+        if message.payload() == b"online" {
+            break;
+        }
+    }
     status.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
     let (mut outlook, (machine, from_s, to_s)) = (outlook::from_plant(plant), FIRST_STOP);
     outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
-    let mut playback = Playback::new(plant, &outlook, SEED, clock::now().next_multiple(1.0).plus(-1.0 - WARM_UP_S));
+    let mut playback = Playback::new(plant, &outlook, SEED, clock::now().last_multiple(1.0).plus(-WARM_UP_S));
     loop {
         let mut events = Vec::new();
         while playback.now().plus(plant.step_s) <= clock::now() {

@@ -27,10 +27,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
     warn_all(&log.warnings());
     // With no event to date it by, the time only labels the forecast.
-    let time = args
-        .at
-        .or(log.events.last().map(|event| event.time))
-        .unwrap_or_else(|| clock::now().next_multiple(1.0).plus(-1.0));
+    let time = args.at.or(log.events.last().map(|event| event.time)).unwrap_or_else(|| clock::now().last_multiple(1.0));
     let mut twin = Twin::new(plant);
     for event in log.events.into_iter().take_while(|event| event.time <= time) {
         twin.accept(event);

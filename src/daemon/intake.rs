@@ -83,7 +83,9 @@ impl Intake {
                 // Never longer than one period, in case the clock is set back meanwhile.
                 () = tokio::time::sleep(clock::until(tick).min(Duration::from_secs_f64(every_s))) => {
                     let now = clock::now();
-                    tick = if (now.since(tick)).abs() < every_s { tick } else { now.next_multiple(every_s).plus(-every_s) };
+                    if now.since(tick).abs() >= every_s {
+                        tick = now.last_multiple(every_s);
+                    }
                     self.ask_for_forecast(self.not_before_last(tick));
                     tick = tick.next_multiple(every_s);
                     if self.snapshot.1.elapsed() >= SNAPSHOT_EVERY {

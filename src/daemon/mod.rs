@@ -34,7 +34,6 @@ pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
 const DEFAULT_HTTP_PORT: u16 = 8642;
 
 /// Each overrides the plant file.
-#[derive(Default)]
 pub(crate) struct Options {
     pub broker: Option<String>,
     pub mqtt_listen: Option<String>,

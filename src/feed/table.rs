@@ -58,10 +58,14 @@ impl Header {
         self.names.iter().position(|other| *other == name)
     }
 
+    /// The first column that `feed` needs and that is not here.
+    fn lacks<'a>(&self, feed: &'a Feed) -> Option<&'a str> {
+        feed.columns().find(|name| self.column(name).is_none())
+    }
+
     /// The feeds whose columns are all here.
     fn feeds(&self, plant: &Plant) -> Vec<Feed> {
-        let fits = |feed: &&Feed| feed.columns().all(|name| self.column(name).is_some());
-        let feeds: Vec<Feed> = plant.feeds.iter().filter(fits).cloned().collect();
+        let feeds: Vec<Feed> = plant.feeds.iter().filter(|feed| self.lacks(feed).is_none()).cloned().collect();
         if !feeds.is_empty() || EVENT_COLUMNS[..3].iter().any(|name| self.column(name).is_none()) {
             return feeds;
         }
@@ -83,15 +87,15 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
     let candidates: Vec<Header> = candidates.collect();
     let found = candidates.iter().map(|header| (header, header.feeds(plant))).find(|(_, feeds)| !feeds.is_empty());
     let (header, feeds) = found.ok_or_else(|| no_header(plant, &candidates, &log.name))?;
-    let lacks = |feed: &Feed| feed.columns().find(|name| header.column(name).is_none()).map(quote);
-    if plant.feeds.iter().any(|feed| lacks(feed).is_none()) {
+    if plant.feeds.iter().any(|feed| header.lacks(feed).is_none()) {
         let note = |name| {
             format!(
                 "{}:{}: there is no column {name}, so the [[feed]] that needs it is not used",
                 log.name, header.line
             )
         };
-        log.notes.extend(plant.feeds.iter().filter_map(lacks).map(note).collect::<Vec<_>>());
+        log.notes
+            .extend(plant.feeds.iter().filter_map(|feed| header.lacks(feed)).map(quote).map(note).collect::<Vec<_>>());
     }
     let mut used = vec![false; feeds.len()];
     for (line, row) in rows(text, header.delimiter).filter(|(line, _)| *line > header.line) {
@@ -130,7 +134,7 @@ fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
     let merit =
         |header: &&Header| (wanted.iter().filter(|name| header.column(name).is_some()).count(), header.names.len());
     let best = candidates.iter().rev().max_by_key(merit);
-    let missing = best.and_then(|best| Some((best, wanted.iter().find(|name| best.column(name).is_none())?)));
+    let missing = best.and_then(|best| Some((best, plant.feeds.iter().find_map(|feed| best.lacks(feed))?)));
     Error::input(match missing {
         Some((best, name)) => {
             let names: Vec<String> = best.names.iter().map(|name| crate::text::printable(name)).collect();
@@ -177,7 +181,9 @@ fn to_json<'a>(feed: &Feed, delimiter: u8, cell: impl Fn(&str) -> &'a str) -> Re
         let value = match scale {
             Some(scale) => (number()? * scale).into(),
             None if TIME_FIELDS.contains(&key.as_str()) => read_time(feed, text).map_err(fail)?.to_string().into(),
-            None if NUMBER_FIELDS.contains(&key.as_str()) && number().is_ok() => number()?.into(),
+            None if NUMBER_FIELDS.contains(&key.as_str()) => {
+                parse_number(text).map_or_else(|_| text.into(), Value::from)
+            }
             None => text.into(),
         };
         event.insert(key.clone(), value);

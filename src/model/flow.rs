@@ -184,7 +184,7 @@ impl<const L: usize> Flow<L> {
     }
 
     /// Lets splits offer only what they can really send, and settles the step again. Runs that are
-    /// not `wasteful` come out as before, so a run's neighbours in the block affect only its rounding.
+    /// not `wasteful` keep their offers, so that one run's iteration is not forced on the others.
     #[inline(always)]
     fn reoffer(&mut self, network: &Network, links: &[LinkState<L>], wasteful: Lanes<L>) {
         let mut binding = None;

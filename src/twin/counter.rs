@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Count, Event};
+use crate::model::is_limited;
 use crate::plant::Plant;
 use crate::time::Time;
 
@@ -51,8 +52,8 @@ impl Counter {
     fn most_parts(&self, plant: &Plant, event: &Event) -> f64 {
         let element = &plant.elements[event.element];
         let rate = match element.max_rate.unwrap_or(element.rate) {
-            rate @ 1e-9..1e20 => rate * plant.link(event.element).gain.max(1.0),
-            _ => plant.elements.iter().map(|element| element.rate).filter(|&rate| rate < 1e20).sum(),
+            rate if rate >= 1e-9 && is_limited(rate) => rate * plant.link(event.element).gain.max(1.0),
+            _ => plant.elements.iter().map(|element| element.rate).filter(|&rate| is_limited(rate)).sum(),
         };
         10.0 * rate * event.time.since(self.read) + if self.suspect { 2.0 } else { 1000.0 }
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::balance::Shift;
 use super::notice::Notice;
 use super::present::Present;
-use crate::model::NOTHING;
+use crate::model::{NOTHING, is_limited};
 use crate::plant::{ElementId, Plant};
 use crate::sim::line::Line;
 use crate::time::Time;
@@ -132,22 +132,29 @@ impl Present {
 
     /// Whether the nearest counters before and after `id` have all been read since `since`.
     fn heard_from_all(&self, plant: &Plant, id: ElementId, since: Time) -> bool {
-        let waits_for = |first: Vec<ElementId>, onward: &dyn Fn(ElementId) -> Vec<ElementId>| {
-            let (mut open, mut seen) = (first, Vec::new());
-            while let Some(other) = open.pop() {
-                match self.elements[other].counter {
-                    Some(counter) if counter.read < since => return true,
-                    None if !seen.contains(&other) => open.extend(onward(other)),
-                    _ => {}
+        let network = &plant.network;
+        let upstream = self.up_to_counters(network.predecessors(id).collect(), |id| network.predecessors(id));
+        let downstream = self.up_to_counters(vec![id], |id| network.successors(id));
+        let is_read = |other: &ElementId| self.elements[*other].counter.is_none_or(|counter| counter.read >= since);
+        self.clock.since(since) > PATIENCE_S || upstream.iter().chain(&downstream).all(is_read)
+    }
+
+    /// All that lies `onward` from `open`, up to and including the first counter on each path.
+    pub(super) fn up_to_counters<I: Iterator<Item = ElementId>>(
+        &self,
+        mut open: Vec<ElementId>,
+        onward: impl Fn(ElementId) -> I,
+    ) -> Vec<ElementId> {
+        let mut reached = Vec::new();
+        while let Some(id) = open.pop() {
+            if !reached.contains(&id) {
+                reached.push(id);
+                if self.elements[id].counter.is_none() {
+                    open.extend(onward(id));
                 }
-                seen.push(other);
             }
-            false
-        };
-        let upstream = |id| plant.network.predecessors(id).collect();
-        let downstream = |id| plant.network.successors(id).collect();
-        self.clock.since(since) > PATIENCE_S
-            || !(waits_for(upstream(id), &upstream) || waits_for(vec![id], &downstream))
+        }
+        reached
     }
 
     fn write_off(&mut self, plant: &Plant, id: ElementId, parts: f64) {
@@ -240,5 +247,5 @@ impl Present {
 fn tolerance(plant: &Plant, id: ElementId) -> f64 {
     let link = plant.link(id);
     // A packer's counter says nothing of the case that it is filling.
-    (2.0 / link.gain.min(1.0)).max(if link.capacity < 1e20 { 0.02 * link.capacity } else { 0.0 })
+    (2.0 / link.gain.min(1.0)).max(if is_limited(link.capacity) { 0.02 * link.capacity } else { 0.0 })
 }

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::notice::Notice;
 use super::present::Present;
 use crate::event::State;
-use crate::model::NOTHING;
 use crate::model::junction::{Merge, Split};
+use crate::model::{NOTHING, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::{Standstill, Stepper};
 
@@ -58,7 +58,7 @@ impl Present {
             let open = plain && self.line.links[next].full(link).get() == 0.0;
             (next, if open { link.stop_level - self.line.level(next) } else { 0.0 })
         };
-        let rooms = network.successors(id).map(room).filter(|&(_, room)| room < 1e20);
+        let rooms = network.successors(id).map(room).filter(|&(_, room)| is_limited(room));
         match network.nodes[id].split {
             Split::Shares(_) => rooms.min_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect(),
             Split::Overflow => rooms.collect(),
@@ -109,17 +109,9 @@ impl Present {
 
     /// Whether parts reach `id` from a source without passing any counter.
     fn is_fed_by_guess(&self, plant: &Plant, id: ElementId) -> bool {
-        let (mut open, mut seen) = (vec![id], Vec::new());
-        while let Some(other) = open.pop() {
-            if self.elements[other].counter.is_some() {
-                return false;
-            }
-            if !seen.contains(&other) {
-                seen.push(other);
-                open.extend(plant.network.predecessors(other));
-            }
-        }
-        seen.iter().any(|&other| plant.link(other).endless)
+        let upstream = self.up_to_counters(vec![id], |id| plant.network.predecessors(id));
+        upstream.iter().all(|&other| self.elements[other].counter.is_none())
+            && upstream.iter().any(|&other| plant.link(other).endless)
     }
 
     /// A machine that has just counted parts is not standing, whatever the model had come to.
