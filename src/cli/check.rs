@@ -32,10 +32,18 @@ fn output_rate(plant: &Plant, steady: &Steady) -> f64 {
     plant.of_kind(Kind::Sink).map(|sink| steady.rate[sink]).sum()
 }
 
+fn model(plant: &Plant, id: ElementId) -> &'static str {
+    match (plant.surface(id), &plant.roles[id]) {
+        (Some(_), _) => "particles",
+        (None, Some(_)) => "parts",
+        (None, None) => "flow",
+    }
+}
+
 fn document(plant: &Plant, steady: &Steady) -> Value {
     let elements = plant.ids().map(|id| {
         let element = &plant.elements[id];
-        let facts = json!({
+        let mut facts = json!({
             "kind": element.kind,
             "to": plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>(),
             "rate": limited(element.rate),
@@ -45,6 +53,12 @@ fn document(plant: &Plant, steady: &Steady) -> Value {
             "availability": round(steady.availability[id], 4),
             "load": limited(element.rate).map(|_| round(steady.load[id], 4)),
         });
+        if element.kind.carries() {
+            facts["model"] = json!(model(plant, id));
+        }
+        if let Some(surface) = plant.surface(id) {
+            facts["entry_rate"] = json!(round(surface.measured.entry_rate, 6));
+        }
         (element.id.clone(), facts)
     });
     json!({
@@ -64,6 +78,7 @@ fn text(plant: &Plant, steady: &Steady) -> String {
         let cells = [
             Some(element.id.clone()),
             Some(element.kind.name().to_owned()),
+            element.kind.carries().then(|| model(plant, id).to_owned()),
             Some(plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>().join(", ")),
             limited(element.rate).map(|_| render::rate(element.rate)),
             (capacity > 0.0).then(|| limited(capacity).map_or("unlimited".to_owned(), number)),
@@ -73,7 +88,7 @@ fn text(plant: &Plant, steady: &Steady) -> String {
         ];
         cells.into_iter().map(Option::unwrap_or_default).collect()
     };
-    let header = ["Element", "Kind", "To", "Top rate", "Capacity", "Travel", "Available", "Load"];
+    let header = ["Element", "Kind", "Model", "To", "Top rate", "Capacity", "Travel", "Available", "Load"];
     let mut lines = vec![
         format!(
             "{} is valid: {}, stepped every {} s.\n",
@@ -81,8 +96,23 @@ fn text(plant: &Plant, steady: &Steady) -> String {
             counted(plant.elements.len(), "element"),
             plant.step_s
         ),
-        table(&header, 3, plant.ids().map(row)) + "\n",
+        table(&header, 4, plant.ids().map(row)) + "\n",
     ];
+    for id in plant.of_kind(Kind::Surface) {
+        lines.push(format!(
+            "The top rate, capacity and travel time of {} are measured from its particles.",
+            plant.id(id)
+        ));
+    }
+    for camera in &plant.cameras {
+        let unit = match camera.calibration {
+            Some(_) => {
+                format!("pixels; its calibration fits its points to {} mm", number(round(1000.0 * camera.misfit_m, 1)))
+            }
+            None => "metres".to_owned(),
+        };
+        lines.push(format!("Camera {} watches {}, in {unit}.", camera.id, plant.id(camera.element)));
+    }
     if let Some(bottleneck) = steady.bottleneck {
         lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
     }

@@ -12,7 +12,7 @@ use super::{duration_s, render};
 use crate::clock;
 use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
 use crate::error::{Error, Result};
-use crate::event::Event;
+use crate::event::{Event, Report};
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::sim::outlook;
@@ -22,7 +22,8 @@ use crate::twin::Forecast;
 
 const PLANT: &str = include_str!("../../config/demo.toml");
 /// The line has run this long when the demo starts, so that its belts are loaded.
-const WARM_UP_S: f64 = 120.0;
+const WARM_UP_S: f64 = 60.0;
+const REPORT_EVERY_S: f64 = 0.1;
 /// The machine that breaks down first, and from when to when. It announces its end.
 const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 49.0);
 /// With it, no machine stops at random until well after that.
@@ -94,17 +95,20 @@ async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
     let (mut outlook, (machine, from_s, to_s)) = (outlook::from_plant(plant), FIRST_STOP);
     outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
-    let mut playback = Playback::new(plant, &outlook, SEED, clock::now().last_multiple(1.0).plus(-WARM_UP_S));
+    let began = clock::now().last_multiple(1.0);
+    let mut playback = Playback::new(plant, &outlook, SEED, began.plus(-WARM_UP_S));
     loop {
         let mut events = Vec::new();
-        while playback.now().plus(plant.step_s) <= clock::now() {
-            playback.step(plant.step_s, &mut events);
+        while playback.now().plus(REPORT_EVERY_S) <= clock::now() && events.len() < 100 {
+            playback.step(REPORT_EVERY_S, &mut events);
         }
+        // Frames of the warm-up would only keep the twin from getting to the present.
+        events.retain(|event| !matches!(event.report, Report::Tracks(_)) || event.time >= began);
         if !events.is_empty() {
             let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
             publisher.send(vec![Outgoing { topic: plant.topic("events"), payload, retain: false }]).await;
         }
-        tokio::time::sleep(clock::until(playback.now().plus(plant.step_s))).await;
+        tokio::time::sleep(clock::until(playback.now().plus(REPORT_EVERY_S))).await;
     }
 }
 

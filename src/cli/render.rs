@@ -1,10 +1,12 @@
 //! A forecast in words and tables, for the terminal.
 
+use indexmap::IndexMap;
+
 use super::output::table;
 use crate::event::State;
 use crate::text::{number, span};
 use crate::twin::Forecast;
-use crate::twin::forecast::{ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
+use crate::twin::forecast::{CameraReport, ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
 
 /// Stages of a plan that are spelled out.
 const MAX_STAGES: usize = 4;
@@ -18,10 +20,18 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
                 machines.push(machine_row(id, machine));
                 news.extend(machine.repaired_in_s.map(|back| stop(id, machine, back, forecast.horizon_s)));
             }
-            ElementForecast::Conveyor { fill, .. } | ElementForecast::Buffer(fill) => stores.push(store_row(id, fill)),
+            ElementForecast::Conveyor { fill, .. }
+            | ElementForecast::Surface { fill, .. }
+            | ElementForecast::Buffer(fill) => stores.push(store_row(id, fill)),
             ElementForecast::Source { .. } | ElementForecast::Sink { .. } => {}
         }
-        if let ElementForecast::Conveyor { state, .. } | ElementForecast::Source { state, .. } = element {
+        if let ElementForecast::Surface { jammed: true, .. } = element {
+            news.push(format!("{id} is jammed."));
+        }
+        if let ElementForecast::Conveyor { state, .. }
+        | ElementForecast::Surface { state, .. }
+        | ElementForecast::Source { state, .. } = element
+        {
             news.extend(state.is_stop().then(|| format!("{id} is {}.", state.name())));
         }
     }
@@ -37,6 +47,9 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
     if sections.iter().any(|section| section.contains(" %)")) {
         let last = sections.len() - 1;
         sections[last] += "\nTimes are medians; (%) is the chance of it happening within the horizon.";
+    }
+    if !forecast.cameras.is_empty() {
+        sections.push(cameras(&forecast.cameras));
     }
     sections.push(summary(forecast).join("\n"));
     sections.join("\n\n")
@@ -98,6 +111,20 @@ fn store_row(id: &str, fill: &Fill) -> Vec<String> {
         or_dash(tailback),
         when(fill.p_full, fill.full_in_s),
     ]
+}
+
+fn cameras(cameras: &IndexMap<String, CameraReport>) -> String {
+    let lines = cameras.iter().map(|(id, camera)| {
+        let (seen, silent) = (camera.in_view, format!(", silent for {}", seconds(camera.age_s)));
+        format!(
+            "Camera {id} on {}: {seen} in view, {} counted, level corrected by {:+}{}.",
+            camera.element,
+            camera.count,
+            camera.corrected.round() + 0.0,
+            if camera.age_s > 5.0 { &silent } else { "" }
+        )
+    });
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 /// A rate per second, minute or hour, whichever gives a number of one or more.

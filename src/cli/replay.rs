@@ -18,6 +18,7 @@ use crate::replay::score::Score;
 use crate::text::{counted, number, span};
 use crate::time::Time;
 use crate::twin::Twin;
+use crate::twin::forecast::CameraReport;
 
 /// Distinct warnings that the report lists.
 const MAX_WARNINGS: usize = 100;
@@ -26,7 +27,7 @@ const MAX_WARNINGS: usize = 100;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log of events, a CSV file that the plant's [[feed]] tables describe, or - for standard input
+    /// A log of events, a CSV file that the plant's [[feed]] tables describe, a MOT file of camera frames, or - for standard input
     log: PathBuf,
     /// Write each forecast to this file, as a line of JSON
     #[arg(long, value_name = "FILE")]
@@ -56,6 +57,8 @@ struct Report {
     forecasts: usize,
     horizon_s: f64,
     score: IndexMap<String, Score>,
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    cameras: IndexMap<String, CameraReport>,
     warnings: IndexSet<String>,
 }
 
@@ -119,6 +122,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         forecasts,
         horizon_s: plant.settings.horizon_s,
         score: replay.scorer.scores(&plant),
+        cameras: replay.twin.present(last.time)?.cameras(&plant),
         warnings: log.warnings().into_iter().chain(warnings).collect(),
     };
     if json { print_json(&report) } else { print(text(&report)) }
@@ -134,6 +138,18 @@ fn text(report: &Report) -> String {
         left_out.iter().filter(|(count, _)| *count > 0).map(|(count, why)| format!("{count} {why}")).collect();
     if !left_out.is_empty() {
         text += &format!("\nLeft out: {}.", left_out.join(", "));
+    }
+    if !report.cameras.is_empty() {
+        let mm = |error_m: Option<f64>| error_m.map_or("-".to_owned(), |error_m| format!("{:.2} mm", 1000.0 * error_m));
+        let rows = report.cameras.iter().map(|(id, camera)| {
+            let corrected = format!("{:+}", camera.corrected.round() + 0.0);
+            let [own, belt] = [camera.track_error_m, camera.belt_error_m].map(mm);
+            vec![id.clone(), camera.element.clone(), camera.count.to_string(), corrected, own, belt]
+        });
+        text += &format!(
+            "\n\n{}\n\nErrors are of positions predicted ten frames ahead, at each part's own speed and at the belt's.",
+            table(&["Camera", "Element", "Counted", "Corrected", "Track error", "Belt error"], 2, rows)
+        );
     }
     let horizon = span(report.horizon_s);
     if report.score.is_empty() {

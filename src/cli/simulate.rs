@@ -20,7 +20,7 @@ pub(super) struct Args {
     /// Fixes each machine's work between stops and its repair times
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Write the states and counts that the simulated line would report to this log, replacing it
+    /// Write the states, counts and camera frames that the simulated line would report to this log, replacing it
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
     /// The time of the log's first event
@@ -62,8 +62,11 @@ fn text(simulation: &Simulation) -> String {
         }
         row
     });
+    let jammed = elements.iter().filter(|(_, totals)| totals.surface.as_ref().is_some_and(|surface| surface.jammed));
+    let jams: String =
+        jammed.map(|(id, _)| format!("{id} has jammed, and nobody clears it in a simulation.\n")).collect();
     format!(
-        "{plant}, simulated for {} with seed {seed}\n\n{}\n\n{}Queued: {} part-seconds, or {} parts on average.",
+        "{plant}, simulated for {} with seed {seed}\n\n{}\n\n{jams}{}Queued: {} part-seconds, or {} parts on average.",
         span(*duration_s),
         table(&["Element", "Kind", "Output", "Parts at end", "Stops", "Down", "Blocked", "Starved"], 2, rows),
         if has_sink { format!("Output: {} parts.\n", number(*output)) } else { String::new() },

@@ -51,8 +51,14 @@ impl Forecaster<'_> {
         while jobs.changed().await.is_ok() {
             let Some(Job { present, stale, warnings }) = jobs.borrow_and_update().clone() else { continue };
             let (plant, began) = (self.plant.clone(), Instant::now());
-            let mut forecast =
-                tokio::task::spawn_blocking(move || present.forecast(&plant)).await.map_err(Error::failure)?;
+            // A periodic forecast gives way to one that follows a change of state.
+            let later = jobs.clone();
+            let is_overtaken = move || {
+                let job = later.borrow();
+                job.has_changed() && job.as_ref().is_some_and(|job| job.present.is_urgent())
+            };
+            let forecast = tokio::task::spawn_blocking(move || present.forecast_unless(&plant, &is_overtaken));
+            let Some(mut forecast) = forecast.await.map_err(Error::failure)? else { continue };
             self.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());
             forecast.stale |= stale;

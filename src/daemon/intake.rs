@@ -40,6 +40,8 @@ pub(super) struct Intake {
     /// The last stored row that the twin includes.
     seq: i64,
     snapshot: (i64, Instant),
+    /// No frame from before this is left in the store.
+    frames_from: Time,
     /// The twin's revision and the time of the last forecast asked for.
     asked: (u64, Option<Time>),
     /// The element whose sender's clock was last found ahead, and when.
@@ -64,6 +66,7 @@ impl Intake {
             subscribed,
             seq,
             snapshot: (snapshot_seq, Instant::now()),
+            frames_from: Time::from_unix_micros(0),
             asked: (0, None),
             fast_clock: None,
         }
@@ -244,9 +247,22 @@ impl Intake {
     async fn save_snapshot(&mut self) {
         if self.seq != self.snapshot.0 {
             match self.store.save_snapshot(self.seq, &self.twin.snapshot()).await {
-                Ok(()) => self.snapshot = (self.seq, Instant::now()),
+                Ok(()) => {
+                    self.snapshot = (self.seq, Instant::now());
+                    self.drop_frames().await;
+                }
                 Err(failure) => warn!("no snapshot: {failure}"),
             }
+        }
+    }
+
+    /// Only after a snapshot, which holds all that the frames have done.
+    async fn drop_frames(&mut self) {
+        let Some(newest) = self.twin.newest() else { return };
+        let keep_from = newest.plus(-self.twin.plant().settings.keep_frames_s);
+        match self.store.drop_frames(self.frames_from..keep_from).await {
+            Ok(()) => self.frames_from = keep_from.plus(-LATE_WINDOW_S),
+            Err(failure) => warn!("old camera frames were not dropped: {failure}"),
         }
     }
 }

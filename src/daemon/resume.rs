@@ -11,6 +11,9 @@ use crate::store::Store;
 use crate::text::counted;
 use crate::twin::Twin;
 
+/// How much of the past a rebuild goes through with the surfaces' own models.
+const EXACT_S: f64 = 600.0;
+
 pub(super) struct Resumed {
     pub twin: Twin,
     /// The last row of the store that the twin includes.
@@ -25,6 +28,9 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Resumed>
         Some((twin.inspect_err(|why| info!("{why}, so the state is rebuilt from the stored events")).ok()?, seq))
     });
     let (mut twin, snapshot_seq) = restored.unwrap_or_else(|| (Twin::new(plant.clone()), 0));
+    if let (0, Some(newest)) = (snapshot_seq, store.newest().await?) {
+        twin.hurry_until(newest.plus(-EXACT_S));
+    }
     let (mut seq, mut replayed, mut unfit) = (snapshot_seq, 0_u64, 0_u64);
     loop {
         let page = store.events_after(seq).await?;

@@ -1,5 +1,6 @@
 //! Logs and foreign tables, read into events.
 
+mod frames;
 mod lines;
 mod table;
 #[cfg(test)]

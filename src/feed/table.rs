@@ -4,6 +4,7 @@ use jiff::fmt::strtime;
 use serde_json::{Map, Value};
 
 use super::Log;
+use super::frames::Format;
 use crate::error::{Error, Result};
 use crate::event::Event;
 use crate::plant::Plant;
@@ -13,11 +14,14 @@ use crate::text::{quote, suggest};
 use crate::time::Time;
 
 /// The columns of `export --csv`. A file with the first three needs no feed.
-pub(crate) const EVENT_COLUMNS: [&str; 13] =
-    ["time", "element", "type", "state", "until", "total", "add", "rate", "parts", "start", "end", "cancel", "id"];
-const NUMBER_FIELDS: [&str; 4] = ["total", "add", "rate", "parts"];
+pub(crate) const EVENT_COLUMNS: [&str; 17] = [
+    "time", "element", "type", "state", "until", "total", "add", "rate", "parts", "start", "end", "cancel", "id", "at",
+    "covered", "camera", "view",
+];
+const NUMBER_FIELDS: [&str; 5] = ["total", "add", "rate", "parts", "at"];
 /// Rows of titles that may stand above the header.
-const MAX_TITLE_ROWS: usize = 50;
+pub(super) const MAX_TITLE_ROWS: usize = 50;
+pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
 
 /// Text for a CSV cell, such that a spreadsheet will not run it as a formula.
@@ -26,7 +30,7 @@ pub(crate) fn defuse(text: &str) -> String {
 }
 
 /// Names match whatever their letter case, and spaces, hyphens and underscores are all alike.
-fn fold(name: &str) -> String {
+pub(super) fn fold(name: &str) -> String {
     name.trim().to_lowercase().replace([' ', '\u{a0}', '-'], "_")
 }
 
@@ -34,7 +38,7 @@ fn same(cell: &str, wanted: &str) -> bool {
     fold(cell) == fold(wanted) || parse_number(cell).is_ok_and(|number| wanted.parse() == Ok(number))
 }
 
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, csv::StringRecord)> {
+pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, csv::StringRecord)> {
     let mut builder = csv::ReaderBuilder::new();
     builder.has_headers(false).flexible(true).delimiter(delimiter).trim(csv::Trim::All);
     // Text is valid UTF-8 and rows may have any length, so reading cannot fail.
@@ -76,7 +80,7 @@ impl Header {
 }
 
 pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
-    let candidates = [b',', b';', b'\t', b'|'].into_iter().flat_map(|delimiter| {
+    let candidates = DELIMITERS.into_iter().flat_map(|delimiter| {
         let header = move |(line, row): (usize, csv::StringRecord)| Header {
             delimiter,
             line,
@@ -86,6 +90,11 @@ pub(super) fn read(plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
     });
     let candidates: Vec<Header> = candidates.collect();
     let found = candidates.iter().map(|header| (header, header.feeds(plant))).find(|(_, feeds)| !feeds.is_empty());
+    if let Some(format) = found.is_none().then(|| Format::of(text)).flatten()
+        && (plant.feeds.is_empty() || !plant.cameras.is_empty())
+    {
+        return format.read(plant, text, log);
+    }
     let (header, feeds) = found.ok_or_else(|| no_header(plant, &candidates, &log.name))?;
     if plant.feeds.iter().any(|feed| header.lacks(feed).is_none()) {
         let note = |name| {
@@ -146,7 +155,7 @@ fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
             )
         }
         None => format!(
-            "{file}:1: this is neither JSON Lines nor a table with the columns time, element and type; \
+            "{file}:1: this is not JSON Lines, camera frames, or a table with the columns time, element and type; \
              add a [[feed]] to the plant file to say what its rows mean"
         ),
     })

@@ -13,8 +13,8 @@
 use super::UNLIMITED;
 use super::junction::sum;
 use super::lanes::Lanes;
-use super::link::{LinkState, Port};
-use super::network::Network;
+use super::link::{Link, LinkState, Port};
+use super::network::{ElementId, Network, Node};
 
 /// Iterations count as settled when they move by less than this many parts.
 const SETTLED: f64 = 1e-12;
@@ -23,6 +23,33 @@ const SETTLED: f64 = 1e-12;
 const LOOP_SWEEPS: (usize, usize) = (1000, 20);
 /// Rounds of passing on room that a split left unused.
 const REOFFERS: usize = 24;
+
+/// The three phases of a step, which are all that the network asks of its elements' models.
+pub(crate) trait Elements<const L: usize> {
+    /// Sets `ready` and `through`.
+    fn offer(&self, id: ElementId, node: &Node, port: &mut Port<L>);
+    /// Sets `room`, given `take`.
+    fn room(&self, id: ElementId, link: &Link, port: &mut Port<L>);
+    /// Books `inflow` and `outflow`.
+    fn commit(&mut self, id: ElementId, link: &Link, port: &Port<L>);
+}
+
+impl<const L: usize> Elements<L> for [LinkState<L>] {
+    #[inline(always)]
+    fn offer(&self, id: ElementId, node: &Node, port: &mut Port<L>) {
+        self[id.0].offer(&node.link, node.passes, port);
+    }
+
+    #[inline(always)]
+    fn room(&self, id: ElementId, link: &Link, port: &mut Port<L>) {
+        self[id.0].room(link, port);
+    }
+
+    #[inline(always)]
+    fn commit(&mut self, id: ElementId, link: &Link, port: &Port<L>) {
+        self[id.0].commit(link, port);
+    }
+}
 
 /// Scratch memory for stepping `L` runs. After a step it tells what moved.
 #[derive(Clone, Debug)]
@@ -54,9 +81,9 @@ impl<const L: usize> Flow<L> {
     }
 
     #[inline(always)]
-    pub fn step(&mut self, network: &Network, links: &mut [LinkState<L>]) {
-        for ((node, state), port) in network.nodes.iter().zip(&*links).zip(&mut self.ports) {
-            state.offer(&node.link, node.passes, port);
+    pub fn step(&mut self, network: &Network, links: &mut (impl Elements<L> + ?Sized)) {
+        for (id, (node, port)) in network.nodes.iter().zip(&mut self.ports).enumerate() {
+            links.offer(ElementId(id), node, port);
         }
         if network.has_merges {
             self.send_offers(network, None);
@@ -69,11 +96,11 @@ impl<const L: usize> Flow<L> {
                 self.reoffer(network, links, wasteful);
             }
         }
-        for ((node, state), port) in network.nodes.iter().zip(links).zip(&mut self.ports) {
+        for (id, (node, port)) in network.nodes.iter().zip(&mut self.ports).enumerate() {
             if !node.passes {
                 port.inflow = sum(&node.ins, &self.carried);
             }
-            state.commit(&node.link, port);
+            links.commit(ElementId(id), &node.link, port);
         }
     }
 
@@ -100,10 +127,11 @@ impl<const L: usize> Flow<L> {
 
     /// One sweep upstream. In the runs where `binding` is 1, no edge may carry more than it offered.
     #[inline(always)]
-    fn send_room(&mut self, network: &Network, links: &[LinkState<L>], binding: Option<Lanes<L>>) {
+    fn send_room(&mut self, network: &Network, links: &(impl Elements<L> + ?Sized), binding: Option<Lanes<L>>) {
         for &id in network.order.iter().rev() {
             let (node, port) = (&network.nodes[id], &mut self.ports[id]);
             port.take = match node.outs[..] {
+                _ if port.shut => Lanes::ZERO,
                 [] => Lanes::splat(UNLIMITED),
                 [edge] => self.limit[edge],
                 _ => node.split.take(&node.outs, &self.limit),
@@ -111,7 +139,7 @@ impl<const L: usize> Flow<L> {
             if node.link.gain != 1.0 {
                 port.take = port.take / node.link.gain;
             }
-            links[id.0].room(&node.link, port);
+            links.room(id, &node.link, port);
             match node.ins[..] {
                 [] => {}
                 [edge] => self.limit[edge] = port.room,
@@ -129,7 +157,7 @@ impl<const L: usize> Flow<L> {
     /// "unlimited", which finds the greatest solution but is only safe once settled. Runs that do
     /// not settle start again from "no room" and go up, where every stage is safe.
     #[inline(always)]
-    fn settle_room(&mut self, network: &Network, links: &[LinkState<L>], binding: Option<Lanes<L>>) {
+    fn settle_room(&mut self, network: &Network, links: &(impl Elements<L> + ?Sized), binding: Option<Lanes<L>>) {
         let sweeps = network.cuts.len() + LOOP_SWEEPS.0;
         for &cut in &network.cuts {
             self.limit[cut] = Lanes::splat(UNLIMITED);
@@ -186,7 +214,7 @@ impl<const L: usize> Flow<L> {
     /// Lets splits offer only what they can really send, and settles the step again. Runs that are
     /// not `wasteful` keep their offers, so that one run's iteration is not forced on the others.
     #[inline(always)]
-    fn reoffer(&mut self, network: &Network, links: &[LinkState<L>], wasteful: Lanes<L>) {
+    fn reoffer(&mut self, network: &Network, links: &(impl Elements<L> + ?Sized), wasteful: Lanes<L>) {
         let mut binding = None;
         for round in 0.. {
             // Branches that meet again can see-saw for ever unless the later rounds are damped.

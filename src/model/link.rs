@@ -11,9 +11,6 @@
 //! `in` lives in a ring buffer (Cutolo et al. 2010, §6.1), so a step costs the same for any length.
 //! The ring is indexed by how far the belt has moved, not by time. That one change covers stopped
 //! belts, changed speeds, belts that halt when blocked, and steps shorter than Δt.
-//!
-//! Each step has three phases, which are all that the network asks of an element's model:
-//! [`LinkState::offer`], [`LinkState::room`] and [`LinkState::commit`].
 
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +34,8 @@ pub(crate) struct Link {
     pub gain: f64,
     /// A source: it never runs out.
     pub endless: bool,
+    /// How many times its top rate the entry can take. Above 1 where the exit is the narrower.
+    pub entry_factor: f64,
 }
 
 impl Link {
@@ -49,6 +48,7 @@ impl Link {
             rigid: false,
             gain: 1.0,
             endless: false,
+            entry_factor: 1.0,
         }
     }
 
@@ -71,6 +71,8 @@ pub(crate) struct Port<const L: usize> {
     pub top: Lanes<L>,
     /// Set by the caller: how far the belt moves, in steps.
     pub advance: f64,
+    /// Set by the caller: a jam lets nothing out, although parts still come in.
+    pub shut: bool,
     /// What reaches the exit by the end of the step, leaving aside this step's inflow.
     pub ready: Lanes<L>,
     /// The share of this step's inflow that reaches the exit within the step.
@@ -92,6 +94,7 @@ impl<const L: usize> Port<L> {
         Self {
             top: Lanes::ZERO,
             advance: 0.0,
+            shut: false,
             ready: Lanes::splat(if link.endless { UNLIMITED } else { 0.0 }),
             through: if link.travel_steps == 0.0 && !link.endless { 1.0 } else { 0.0 },
             take: Lanes::ZERO,
@@ -229,7 +232,7 @@ impl<const L: usize> LinkState<L> {
             return;
         }
         let leaving = port.supply(port.top).min(port.take);
-        let mut entry = port.top;
+        let mut entry = port.top * link.entry_factor;
         if link.rigid {
             let arriving = (port.ready - port.waiting).max(NOTHING);
             let share = ((leaving - port.waiting) / arriving).unit();

@@ -3,9 +3,9 @@
 //! The number of parts past position x is `N(x, t) = min(in(t − x/a), out(t) + ρ_max·(L − x))`.
 //! The second term holds in the tailback, so the tailback ends where the two meet.
 
-use super::NOTHING;
 use super::lanes::Lanes;
 use super::link::{Cursor, Link, LinkState};
+use super::{NOTHING, bisect};
 
 impl LinkState<1> {
     /// A link with `parts` packed at its exit.
@@ -30,6 +30,50 @@ impl LinkState<1> {
     /// Parts that have done their travel and wait at the exit.
     pub fn queue(&self, link: &Link) -> f64 {
         (self.entered_before(link.travel_steps) - self.left).get().max(0.0)
+    }
+
+    /// The parts that would be more than `back` steps from the entry, had nothing held them up.
+    pub fn beyond(&self, back: f64) -> f64 {
+        let last = self.cursors[0].past + self.ring.len().saturating_sub(2) as f64;
+        (self.entered_before(back.clamp(0.0, last + 1.0 - 1e-9)) - self.left).get()
+    }
+
+    /// Where the count of parts further on is `first`, and each whole number more: in places from
+    /// the entry, of which the link has as many as parts fit.
+    pub fn places(&self, link: &Link, first: f64) -> Vec<f64> {
+        let counts = (0..).map(|part| first + f64::from(part)).take_while(|&count| count < self.level().get());
+        let place = |count: f64| {
+            let back = bisect(link.travel_steps, |back| self.beyond(back) > count);
+            (back * link.capacity / link.travel_steps).min(link.capacity - count)
+        };
+        counts.map(place).collect()
+    }
+
+    /// How far from the entry the first sample of the counts is. The others follow a step apart.
+    pub(super) fn phase(&self) -> f64 {
+        self.cursors[0].past
+    }
+
+    /// Sets the level, and [`Self::beyond`] at each sample.
+    pub(super) fn reshape(&mut self, link: &Link, level: f64, beyond: impl Fn(f64) -> f64) {
+        let (left, mut newer) = (self.left.get(), level.max(0.0));
+        self.entered = (left + newer).into();
+        self.rewrite(f64::INFINITY, |back, _| {
+            newer = if back > 0.0 { beyond(back).min(newer) } else { newer };
+            left + newer
+        });
+        self.read_sensor(link);
+    }
+
+    /// The back-up sensor holds, although the level is below `stop_at`.
+    pub(super) fn close(&mut self) {
+        self.closed = Lanes::ONE;
+    }
+
+    /// For an element whose parts another model moves: `parts` have left, and `level` are in it.
+    pub fn keep_count(&mut self, parts: f64, level: f64) {
+        self.left += parts;
+        self.entered = self.left + level;
     }
 
     /// Parts that a correction let out before they had done their travel.

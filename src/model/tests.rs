@@ -40,7 +40,7 @@ impl Counts {
         for (port, &top) in self.flow.ports.iter_mut().zip(&self.tops) {
             (port.top, port.advance) = (Lanes::splat(top), 1.0);
         }
-        self.flow.step(&self.network, &mut self.links);
+        self.flow.step(&self.network, &mut self.links[..]);
     }
 
     /// Parts in each cell, from N(x, t).

@@ -93,7 +93,8 @@ fn hold_back(start: Start) -> Option<Advice> {
 /// When the last stop that begins within the horizon ends. A source's own stop makes no tailback.
 fn end_of_known_stops_s(plant: &Plant, known: &Outlook) -> Option<f64> {
     let stops = plant.ids().filter(|&id| plant.elements[id].kind != Kind::Source).flat_map(|id| known[id].stops());
-    stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).reduce(f64::max)
+    let jams = known.iter().filter_map(|prospect| prospect.jam_s).map(|_| f64::INFINITY);
+    stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).chain(jams).reduce(f64::max)
 }
 
 /// No lead, then leads in equal ratios from half a step to the horizon.

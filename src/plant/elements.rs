@@ -1,31 +1,39 @@
 //! Reads each element's own keys. How elements join is in `wiring`.
 
+use std::sync::Arc;
+
+use super::cache::Cache;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Speed};
-use super::{Element, Kind};
+use super::{Element, Kind, surface};
 use crate::error::Result;
 use crate::model::UNLIMITED;
 use crate::model::link::Link;
 use crate::model::repair::Repair;
+use crate::model::whole::role::Wish;
 use crate::text::number;
+
+/// The most parts in one file, and the most that may pass any one element whole in a second.
+const MAX_WHOLE: (f64, f64) = (100_000.0, 10_000.0);
 
 /// An element that is not yet joined to others. Its link's travel time awaits the step.
 pub(super) struct Draft<'a> {
     pub element: Element,
     pub link: Link,
+    pub wish: Wish,
     pub table: Table<'a>,
 }
 
-pub(super) fn read_all<'a>(root: &Table<'a>) -> Result<Vec<Draft<'a>>> {
+pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<'a>>> {
     let mut tables = Vec::new();
-    for kind in [Kind::Source, Kind::Conveyor, Kind::Machine, Kind::Buffer, Kind::Sink] {
+    for kind in [Kind::Source, Kind::Conveyor, Kind::Machine, Kind::Buffer, Kind::Surface, Kind::Sink] {
         tables.extend(root.sections(kind.name())?.into_iter().map(|table| (kind, table)));
     }
     if tables.is_empty() {
         return Err(root.error("the plant has no elements; add a [[source]], a [[machine]] and a [[sink]]"));
     }
     tables.sort_by_key(|(_, table)| table.offset());
-    tables.into_iter().map(|(kind, table)| read(kind, table)).collect()
+    tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect()
 }
 
 /// A plant's name or an element's id. Both become one level of an MQTT topic.
@@ -79,11 +87,12 @@ fn keys(kind: Kind) -> &'static [&'static str] {
             "pack",
         ],
         Kind::Buffer => &["id", "to", "split", "merge", "initial", "capacity"],
+        Kind::Surface => surface::KEYS,
         Kind::Sink => &["id", "merge", "rate"],
     }
 }
 
-fn read(kind: Kind, table: Table) -> Result<Draft> {
+fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
     table.allow(keys(kind))?;
     let mut element = Element {
         id: read_name(table.require("id", "\"filler\"")?)?,
@@ -92,14 +101,18 @@ fn read(kind: Kind, table: Table) -> Result<Draft> {
         max_rate: None,
         travel_s: 0.0,
         length_m: None,
+        pitch_m: None,
         initial: table.amount("initial", Parts)?.unwrap_or(0.0),
+        initial_area: table.read("initial_area", |value| value.polygon())?,
         mtbf_s: None,
         repair: None,
         restart_delay_s: 0.0,
     };
+    let mut wish = Wish::Either;
     let link = match kind {
         Kind::Source => source(&table, &mut element)?,
-        Kind::Conveyor => conveyor(&table, &mut element)?,
+        Kind::Conveyor => conveyor(&table, &mut element, &mut wish)?,
+        Kind::Surface => surface(&table, &mut element, &mut wish, cache)?,
         Kind::Machine => machine(&table, &mut element)?,
         Kind::Buffer => Link::new(0.0, table.amount("capacity", Parts)?.unwrap_or(UNLIMITED)),
         Kind::Sink => {
@@ -111,7 +124,22 @@ fn read(kind: Kind, table: Table) -> Result<Draft> {
         let limit = if kind == Kind::Machine { "`holds`" } else { "the capacity" };
         return Err(initial.must_be(format!("at most {limit}, which is {}", number(link.capacity))));
     }
-    Ok(Draft { element, link, table })
+    let is_countable = [element.initial, link.capacity].iter().all(|parts| parts.fract() == 0.0)
+        && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_WHOLE.1)
+        && (element.travel_s == 0.0 || link.capacity <= MAX_WHOLE.0);
+    match (&wish, table.get("initial")) {
+        (Wish::Flow, _) => {}
+        _ if is_countable => {}
+        (Wish::Either, _) => wish = Wish::Flow,
+        (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
+        _ => {
+            let (most, fastest) = MAX_WHOLE;
+            return Err(table.error(format!(
+                "single parts can be followed up to a capacity of {most} and {fastest} a second; use a conveyor with the \"flow\" model"
+            )));
+        }
+    }
+    Ok(Draft { element, link, wish, table })
 }
 
 /// Fails if both keys are given.
@@ -139,11 +167,9 @@ fn source(table: &Table, element: &mut Element) -> Result<Link> {
     Ok(Link { endless: true, ..Link::new(0.0, 0.0) })
 }
 
-fn conveyor(table: &Table, element: &mut Element) -> Result<Link> {
-    table.read("model", |value| match value.choice(&["flow", "parts"])? {
-        "flow" => Ok(()),
-        _ => Err(value.error("this version has only the \"flow\" model; remove this line")),
-    })?;
+fn conveyor(table: &Table, element: &mut Element, wish: &mut Wish) -> Result<Link> {
+    let has_parts = table.read("model", |value| value.choice(&["flow", "parts"]))? == Some("parts");
+    *wish = if has_parts { Wish::Parts } else { Wish::Flow };
     exclusive(table, "speed", "travel")?;
     exclusive(table, "capacity", "pitch")?;
     for (key, needed) in [("speed", "length"), ("pitch", "length"), ("lanes", "pitch")] {
@@ -161,8 +187,36 @@ fn conveyor(table: &Table, element: &mut Element) -> Result<Link> {
     });
     let capacity = (table.positive("capacity", Parts)?.or(by_pitch))
         .ok_or_else(|| table.error("a conveyor needs `capacity`, or `pitch` with `length`"))?;
+    if has_parts && capacity < 1.0 {
+        return Err(table.error("this conveyor has no room for a whole part; a `pitch` without a unit is in metres"));
+    }
+    let capacity = if has_parts { capacity.floor() } else { capacity };
     element.rate = capacity / element.travel_s;
+    element.pitch_m = element.length_m.map(|length_m| lanes * length_m / capacity);
+    Ok(Link {
+        rigid: !table.read("accumulates", |value| value.flag())?.unwrap_or(true),
+        ..with_sensor(table, capacity)?
+    })
+}
 
+/// Its figures are those of the link that stands in for it.
+fn surface(table: &Table, element: &mut Element, wish: &mut Wish, cache: &Cache) -> Result<Link> {
+    depends(table, "initial_area", "initial")?;
+    let surface = surface::read(table, cache)?;
+    let (measured, (low, high)) = (surface.measured, surface.layout.design.outline.bounds());
+    (element.rate, element.travel_s, element.length_m) = (measured.rate, measured.travel_s, Some(high.x - low.x));
+    let seats = element.initial_area.as_ref().map(|area| surface.layout.seats_in(Some(area)));
+    if let Some(seats) = seats.filter(|&seats| (seats as f64) < element.initial) {
+        return Err(table
+            .require("initial", "")?
+            .must_be(format!("at most {seats}, which is what fits into `initial_area`")));
+    }
+    *wish = Wish::Surface(Arc::new(surface));
+    Ok(Link { entry_factor: measured.entry_rate / measured.rate, ..with_sensor(table, measured.capacity)? })
+}
+
+/// A link with the table's back-up sensor.
+fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
     let stop_at = table.positive("stop_at", Share)?.unwrap_or(1.0);
     let restart_at = table.read("restart_at", |value| match value.amount(Share)? {
         restart_at if restart_at > stop_at => Err(value.must_be("at most `stop_at`")),
@@ -171,7 +225,6 @@ fn conveyor(table: &Table, element: &mut Element) -> Result<Link> {
     Ok(Link {
         stop_level: stop_at * capacity,
         restart_level: restart_at.unwrap_or(stop_at) * capacity,
-        rigid: !table.read("accumulates", |value| value.flag())?.unwrap_or(true),
         ..Link::new(0.0, capacity)
     })
 }

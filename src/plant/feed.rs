@@ -10,7 +10,8 @@ use crate::text::quote;
 
 /// The event fields that hold a time.
 pub(crate) const TIME_FIELDS: [&str; 4] = ["time", "until", "start", "end"];
-const OTHER_FIELDS: [&str; 9] = ["element", "type", "id", "state", "total", "add", "rate", "parts", "cancel"];
+const OTHER_FIELDS: [&str; 11] =
+    ["element", "type", "id", "state", "total", "add", "rate", "parts", "cancel", "at", "covered"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Feed {
@@ -36,11 +37,12 @@ impl Feed {
         table.require("element", "\"filler\"")?;
         let kind = table.require("type", "\"count\"")?;
         if !kind.is_table() {
-            let needed: &[&str] = match kind.choice(&["state", "count", "rate", "level", "maintenance"])? {
+            let needed: &[&str] = match kind.choice(&["state", "count", "rate", "level", "sensor", "maintenance"])? {
                 "state" => &["state"],
                 "count" => &["total", "add"],
                 "rate" => &["rate"],
                 "level" => &["parts"],
+                "sensor" => &["covered"],
                 _ => &["start"],
             };
             if needed.iter().all(|key| table.get(key).is_none()) {

@@ -1,8 +1,13 @@
 //! The plant file: reading it, checking it, and what it describes.
 
+mod cache;
+pub(crate) mod camera;
 mod elements;
 pub(crate) mod feed;
+mod notes;
 mod settings;
+mod shapes;
+mod surface;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -15,6 +20,8 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use toml::de::DeTable;
 
+use self::cache::Cache;
+use self::camera::Camera;
 use self::feed::Feed;
 pub(crate) use self::settings::Settings;
 use self::table::{Source, Table};
@@ -22,7 +29,9 @@ use crate::error::{Error, Result};
 use crate::model::link::Link;
 pub(crate) use crate::model::network::ElementId;
 use crate::model::network::Network;
+use crate::model::plane::Polygon;
 use crate::model::repair::Repair;
+use crate::model::whole::role::{self, Role, Roles, Shape, Surface};
 use crate::text;
 
 /// A production line, read from a plant file and found valid.
@@ -34,6 +43,8 @@ pub struct Plant {
     /// In the order of the file.
     pub(crate) elements: Vec<Element>,
     pub(crate) network: Network,
+    pub(crate) roles: Roles,
+    pub(crate) cameras: Vec<Camera>,
     /// The closed loops, each of which keeps its number of parts.
     pub(crate) circuits: Vec<Vec<ElementId>>,
     pub(crate) feeds: Vec<Feed>,
@@ -49,6 +60,7 @@ pub(crate) enum Kind {
     Conveyor,
     Machine,
     Buffer,
+    Surface,
     Sink,
 }
 
@@ -59,13 +71,19 @@ impl Kind {
             Self::Conveyor => "conveyor",
             Self::Machine => "machine",
             Self::Buffer => "buffer",
+            Self::Surface => "surface",
             Self::Sink => "sink",
         }
     }
 
     /// Whether parts queue on it, so that it can be full and have a tailback.
     pub fn stores(self) -> bool {
-        matches!(self, Self::Conveyor | Self::Buffer)
+        matches!(self, Self::Conveyor | Self::Buffer | Self::Surface)
+    }
+
+    /// Whether parts ride on it, so that they stand when it stops.
+    pub fn carries(self) -> bool {
+        matches!(self, Self::Conveyor | Self::Surface)
     }
 }
 
@@ -79,7 +97,11 @@ pub(crate) struct Element {
     pub max_rate: Option<f64>,
     pub travel_s: f64,
     pub length_m: Option<f64>,
+    /// The length that one part takes up in its lane.
+    pub pitch_m: Option<f64>,
     pub initial: f64,
+    /// Where on a surface the `initial` parts are, if not at the exit.
+    pub initial_area: Option<Polygon>,
     pub mtbf_s: Option<f64>,
     pub repair: Option<Repair>,
     pub restart_delay_s: f64,
@@ -87,6 +109,9 @@ pub(crate) struct Element {
 
 impl Plant {
     /// Reads a plant file. An error names the file, the line and what to do.
+    ///
+    /// Each surface is measured by simulation, which can take seconds. The figures are cached in the
+    /// folder `TAILBACK_CACHE`, by default `tailback` in the user's cache folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let name = path.as_ref().display().to_string();
         let bytes =
@@ -94,14 +119,15 @@ impl Plant {
         let decoded = text::decode(&bytes);
         let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
         let explain = |error| Error::input(guess.iter().fold(format!("{error}"), |error, guess| error + "\n" + guess));
-        let mut plant = Self::parse(&Source { name: &name, text: &decoded.text }).map_err(explain)?;
+        let mut plant =
+            Self::parse(&Source { name: &name, text: &decoded.text }, &Cache::on_disk()).map_err(explain)?;
         plant.notes.extend(guess);
         Ok(plant)
     }
 
-    /// Reads the content of a plant file.
+    /// Reads the content of a plant file. It touches no file, so surfaces are measured once per process.
     pub fn from_toml(text: &str) -> Result<Self> {
-        Self::parse(&Source { name: "plant", text })
+        Self::parse(&Source { name: "plant", text }, &Cache::default())
     }
 
     /// The name, which is also the second level of the plant's MQTT topics.
@@ -109,7 +135,7 @@ impl Plant {
         &self.name
     }
 
-    fn parse(source: &Source) -> Result<Self> {
+    fn parse(source: &Source, cache: &Cache) -> Result<Self> {
         let document = DeTable::parse(source.text).map_err(|error| {
             let span = error.span().unwrap_or(0..0);
             let line = source.text[source.text.floor_char_boundary(span.start)..].lines().next().unwrap_or("");
@@ -123,22 +149,27 @@ impl Plant {
         })?;
         let empty = DeTable::new();
         let root = Table::root(source, document.get_ref());
-        if let Some(surface) = root.get("surface") {
-            return Err(surface.error("this version has no [[surface]] models; describe it as a [[conveyor]]"));
-        }
         root.allow(&[
             "name", "step", "learn", "forecast", "advice", "mqtt", "store", "http", "source", "conveyor", "machine",
-            "buffer", "sink", "feed",
+            "buffer", "surface", "sink", "camera", "feed",
         ])?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
-        let drafts = elements::read_all(&root)?;
+        let drafts = elements::read_all(&root, cache)?;
         let by_id = wiring::index(&drafts)?;
         let (step_s, network) = wiring::connect(&root, &drafts, &by_id, &settings)?;
-        let elements: Vec<Element> = drafts.into_iter().map(|draft| draft.element).collect();
+        let (elements, wishes): (Vec<Element>, Vec<_>) =
+            drafts.into_iter().map(|draft| (draft.element, draft.wish)).unzip();
         let feeds = root.sections("feed")?.iter().map(|table| Feed::read(table, &elements)).collect::<Result<_>>()?;
-        let notes = wiring::notes(&elements, &network);
-        Ok(Self { name, step_s, settings, elements, circuits: network.closed_circuits(), network, feeds, notes, by_id })
+        let (roles, circuits) = (role::assign(&network, &wishes), network.closed_circuits());
+        let (cameras, notes) = (Vec::new(), Vec::new());
+        let mut plant =
+            Self { name, step_s, settings, elements, network, roles, cameras, circuits, feeds, notes, by_id };
+        for table in root.sections("camera")? {
+            plant.cameras.push(Camera::read(&table, &plant)?);
+        }
+        plant.notes = notes::of(&plant);
+        Ok(plant)
     }
 
     /// The element called `id`. Letter case counts only where it tells two elements apart.
@@ -176,6 +207,10 @@ impl Plant {
         &self.network.nodes[id].link
     }
 
+    pub(crate) fn surface(&self, id: ElementId) -> Option<&Surface> {
+        if let Some(Role { shape: Shape::Surface(surface), .. }) = &self.roles[id] { Some(surface) } else { None }
+    }
+
     /// The longest free travel time through the plant, going round no loop twice.
     pub(crate) fn travel_s(&self) -> f64 {
         self.network.longest_paths(|id| self.elements[id].travel_s).into_iter().fold(0.0, f64::max)
@@ -183,7 +218,7 @@ impl Plant {
 
     /// Equal for two plants if a twin's state of the one is valid for the other.
     pub(crate) fn fingerprint(&self) -> String {
-        let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network);
+        let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network, &self.roles, &self.cameras);
         format!("{:016x}", text::stable_hash(&serde_json::json!(model).to_string()))
     }
 }

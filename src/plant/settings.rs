@@ -16,6 +16,7 @@ pub(crate) struct Settings {
     pub every_s: f64,
     pub seed: u64,
     pub min_stop_s: f64,
+    pub look_ahead_s: f64,
     pub advise: bool,
     pub max_output_loss: f64,
     pub mqtt_url: Option<String>,
@@ -23,15 +24,17 @@ pub(crate) struct Settings {
     pub mqtt_client_id: Option<String>,
     pub store_url: Option<String>,
     pub keep_forecasts_s: f64,
+    pub keep_frames_s: f64,
     pub http_listen: Option<String>,
 }
 
 impl Settings {
     pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
-        let forecast = root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop"], empty)?;
+        let forecast =
+            root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop", "look_ahead"], empty)?;
         let advice = root.section("advice", &["enabled", "max_output_loss"], empty)?;
         let mqtt = root.section("mqtt", &["url", "listen", "client_id"], empty)?;
-        let store = root.section("store", &["url", "keep_forecasts"], empty)?;
+        let store = root.section("store", &["url", "keep_forecasts", "keep_frames"], empty)?;
         let http = root.section("http", &["listen"], empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
             ..0.01 => Err(value.must_be("at least 10 ms")),
@@ -44,6 +47,7 @@ impl Settings {
             every_s: every_s.unwrap_or(5.0),
             seed: forecast.read("seed", |value| value.whole(0, u64::MAX))?.unwrap_or(0),
             min_stop_s: forecast.amount("min_stop", Duration)?.unwrap_or(2.0),
+            look_ahead_s: forecast.amount("look_ahead", Duration)?.unwrap_or(3.0),
             advise: advice.read("enabled", |value| value.flag())?.unwrap_or(true),
             max_output_loss: advice.amount("max_output_loss", Share)?.unwrap_or(0.01),
             mqtt_url: mqtt.text("url")?,
@@ -51,6 +55,7 @@ impl Settings {
             mqtt_client_id: mqtt.text("client_id")?,
             store_url: store.text("url")?,
             keep_forecasts_s: store.amount("keep_forecasts", Duration)?.unwrap_or(7.0 * 86_400.0),
+            keep_frames_s: store.amount("keep_frames", Duration)?.unwrap_or(3600.0),
             http_listen: http.text("listen")?,
         })
     }

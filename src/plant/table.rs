@@ -197,6 +197,14 @@ impl<'a> Value<'a> {
 
     /// A quantity in SI units, zero or more.
     pub fn amount(&self, dimension: Dimension) -> Result<f64> {
+        match self.signed(dimension)? {
+            ..0.0 => Err(self.must_be("zero or more")),
+            amount => Ok(amount),
+        }
+    }
+
+    /// A quantity in SI units.
+    pub fn signed(&self, dimension: Dimension) -> Result<f64> {
         /// Far above any plant, and far below where the arithmetic would suffer.
         const LARGEST: f64 = 1e12;
         // As text, `capacity = 1.500` is seen to be ambiguous.
@@ -206,11 +214,9 @@ impl<'a> Value<'a> {
             Some(text) => dimension.parse(text).map_err(|cause| self.error(cause))?,
             None => self.number().ok_or_else(|| self.must_be(dimension.wanted()))?,
         };
-        if amount < 0.0 {
-            Err(self.must_be("zero or more"))
-        } else if dimension == Dimension::Share && amount > 1.0 {
+        if dimension == Dimension::Share && amount > 1.0 {
             Err(self.must_be(format!("{}, at most 1", dimension.wanted())))
-        } else if amount > LARGEST {
+        } else if amount.abs() > LARGEST {
             Err(self.must_be("at most 1e12"))
         } else {
             Ok(amount)

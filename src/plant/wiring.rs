@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::elements::Draft;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Share};
-use super::{Element, ElementId, Kind, Settings, unknown_element};
+use super::{ElementId, Kind, Settings, unknown_element};
 use crate::error::Result;
 use crate::model::junction::{Merge, Split};
 use crate::model::link::Link;
@@ -66,7 +66,7 @@ fn step_within(limit_s: f64) -> Option<f64> {
 }
 
 fn shortest_conveyor<'a, 'b>(drafts: &'a [Draft<'b>]) -> Option<&'a Draft<'b>> {
-    let conveyors = drafts.iter().filter(|draft| draft.element.kind == Kind::Conveyor);
+    let conveyors = drafts.iter().filter(|draft| draft.element.kind.carries());
     conveyors.min_by(|a, b| a.element.travel_s.total_cmp(&b.element.travel_s))
 }
 
@@ -78,8 +78,9 @@ fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
     }
     match shortest_conveyor(drafts).map(|draft| &draft.element) {
         Some(conveyor) if conveyor.travel_s * (1.0 + 1e-9) < step_s => Err(step.error(format!(
-            "the step is too coarse for conveyor `{}`, which parts cross in {travel} s; \
+            "the step is too coarse for {} `{}`, which parts cross in {travel} s; \
              use a step of at most {travel} s, or remove `step` to have one chosen",
+            conveyor.kind.name(),
             conveyor.id,
             travel = round(conveyor.travel_s, 6),
         ))),
@@ -133,13 +134,14 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
     };
     let mut wirings = Vec::new();
     let mut feeders = vec![Vec::new(); drafts.len()];
-    for (i, Draft { element, link, table }) in drafts.iter().enumerate() {
+    for (i, Draft { element, link, table, .. }) in drafts.iter().enumerate() {
         let mut to = Vec::new();
         if element.kind != Kind::Sink {
             let value = table.require("to", "\"the id of the next element\"")?;
             to = find_all(value)?;
             if to.is_empty() || to.iter().any(|id| drafts[id.0].element.kind == Kind::Source) {
-                return Err(value.must_be("one or more conveyors, machines, buffers or sinks; a source takes no parts"));
+                return Err(value
+                    .must_be("one or more conveyors, machines, buffers, surfaces or sinks; a source takes no parts"));
             }
         }
         to.iter().for_each(|&id| feeders[id].push(ElementId(i)));
@@ -189,25 +191,4 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
         return Err(value.error(format!("the shares sum to {}, but must sum to 1", number(sum))));
     }
     Ok(Split::Shares(shares.iter().map(|share| share / sum).collect()))
-}
-
-/// What is valid but probably not meant.
-pub(super) fn notes(elements: &[Element], network: &Network) -> Vec<String> {
-    let mut reached: Vec<bool> = elements.iter().map(|e| e.kind == Kind::Source || e.initial > 0.0).collect();
-    let mut open: Vec<ElementId> = network.ids().filter(|&id| reached[id]).collect();
-    while let Some(id) = open.pop() {
-        open.extend(network.successors(id).filter(|&next| !std::mem::replace(&mut reached[next], true)));
-    }
-    let dry: Vec<&str> = network.ids().filter(|&id| !reached[id]).map(|id| elements[id.0].id.as_str()).collect();
-    let dry = (!dry.is_empty())
-        .then(|| format!("no parts can reach {}: add a [[source]] upstream, or `initial` parts", dry.join(", ")));
-    let tiny =
-        network.ids().filter(|&id| elements[id.0].kind == Kind::Conveyor && network.nodes[id].link.capacity < 1.0);
-    let tiny = tiny.map(|id| {
-        format!(
-            "conveyor `{}` has room for less than one part; a `pitch` without a unit is in metres",
-            elements[id.0].id
-        )
-    });
-    dry.into_iter().chain(tiny).collect()
 }

@@ -53,7 +53,7 @@ impl Scorer {
 
     pub fn note_event(&mut self, plant: &Plant, event: &Event) {
         self.span = Some((self.span.map_or(event.time, |(first, _)| first), event.time));
-        let (Report::Count(count), series) = (event.report, &mut self.machines[event.element]) else { return };
+        let (&Report::Count(count), series) = (&event.report, &mut self.machines[event.element]) else { return };
         let (before, mut parts) = series.readings.last().copied().unwrap_or((event.time, 0.0));
         match Counter::take(&mut series.counter, plant, event, count) {
             Reading::Parts(more) => parts += more,

@@ -34,6 +34,16 @@ pub(crate) struct ElementTotals {
     pub parts: f64,
     #[serde(flatten)]
     pub machine: Option<MachineTotals>,
+    #[serde(flatten)]
+    pub surface: Option<SurfaceTotals>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct SurfaceTotals {
+    /// At the end of the run.
+    pub jammed: bool,
+    /// As a share of the radius.
+    pub deepest_overlap: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -83,7 +93,11 @@ impl Simulation {
             let now_s = playback.runner.now_s;
             let state_changed = events.iter().any(Event::is_state);
             if scenario.follow_advice && (state_changed || now_s >= advice_due_s) {
-                let advice = advise(Start { plant, line: &playback.runner.line, outlook: &playback.outlook() });
+                let advice = advise(Start {
+                    plant,
+                    line: &playback.runner.line.coarse(plant, &[]),
+                    outlook: &playback.outlook(),
+                });
                 for (source, mut plan) in advice.plans {
                     plan.0.iter_mut().for_each(|stage| stage.from_s += now_s);
                     playback.runner.feed(source, Feeding::Plan(plan));
@@ -102,8 +116,12 @@ impl Simulation {
                 blocked_s: round(tally.blocked_s, 3),
                 starved_s: round(tally.starved_s, 3),
             });
-            let parts = round(playback.runner.line.level(id), 3);
-            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.made, 3), parts, machine })
+            let (line, cell) = (&playback.runner.line, playback.runner.line.cell(plant, id));
+            let parts = round(line.level(id) + cell.map_or(0.0, |(cell, _)| cell.case() / plant.link(id).gain), 3);
+            let surface = cell.and_then(|(cell, role)| {
+                Some(SurfaceTotals { jammed: cell.is_jammed(role), deepest_overlap: round(cell.discs()?.deepest, 4) })
+            });
+            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.made, 3), parts, machine, surface })
         });
         Ok(Self {
             plant: plant.name.clone(),

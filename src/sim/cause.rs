@@ -27,7 +27,7 @@ impl<'a> Probe<'a> {
             let passes_blame = if at == id {
                 top > 0.0 && take <= top + NOTHING
             } else {
-                port.room.get() < top - NOTHING && take < port.supply(port.top).get() - NOTHING
+                port.room.get() < top * node.link.entry_factor - NOTHING && take < port.supply(port.top).get() - NOTHING
             };
             let tightness = |branch: usize| match &node.split {
                 Split::Shares(shares) if shares[branch] == 0.0 => f64::INFINITY,
@@ -35,7 +35,7 @@ impl<'a> Probe<'a> {
                 Split::Overflow => flow.limit[node.outs[branch]].get(),
             };
             match (0..node.outs.len()).min_by(|&a, &b| tightness(a).total_cmp(&tightness(b))) {
-                Some(branch) if passes_blame => at = network.edges[node.outs[branch]].to,
+                Some(branch) if passes_blame && !port.shut => at = network.edges[node.outs[branch]].to,
                 _ => break,
             }
         }

@@ -7,6 +7,8 @@ use crate::model::NOTHING;
 use crate::model::flow::Flow;
 use crate::model::lanes::Lanes;
 use crate::model::link::LinkState;
+use crate::model::whole::Wholes;
+use crate::model::whole::coupling::{Coupler, Hybrid};
 use crate::plant::{ElementId, Kind, Plant};
 
 /// Times that differ by less than this are the same.
@@ -22,6 +24,9 @@ pub(crate) struct Line<const L: usize> {
     pub links: Vec<LinkState<L>>,
     /// By element; only machines use theirs.
     pub standstills: Vec<Standstill<L>>,
+    /// The elements that hold whole parts, whose links then only keep their counts. Without it, those
+    /// links stand in for them. Only a single run can have it.
+    pub wholes: Option<Wholes>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +60,7 @@ pub(crate) struct Stepper<const L: usize> {
     delayed: Vec<(ElementId, Lanes<L>)>,
     /// Above zero where an element has parts to hand on.
     stocked: Vec<Lanes<L>>,
+    coupler: Option<Box<Coupler>>,
 }
 
 impl<const L: usize> Stepper<L> {
@@ -65,6 +71,7 @@ impl<const L: usize> Stepper<L> {
             machines: plant.of_kind(Kind::Machine).collect(),
             delayed: delayed.map(|id| (id, Lanes::ZERO)).collect(),
             stocked: vec![Lanes::ZERO; plant.elements.len()],
+            coupler: None,
         }
     }
 
@@ -75,7 +82,7 @@ impl<const L: usize> Stepper<L> {
         port.top = Lanes::splat(rate * up_s);
         if element.travel_s > 0.0 {
             // A stopped machine takes and gives nothing, but the parts inside it finish their time.
-            let moving_s = if element.kind == Kind::Conveyor { up_s } else { dt_s };
+            let moving_s = if element.kind.carries() { up_s } else { dt_s };
             port.advance = (rate / element.rate) * (moving_s / plant.step_s);
         }
     }
@@ -83,11 +90,21 @@ impl<const L: usize> Stepper<L> {
     /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.
     #[inline(always)]
     pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
+        self.await_restarts(line, dt_s);
+        self.flow.step(&plant.network, &mut line.links[..]);
+        self.time_standstills(plant, line, dt_s);
+    }
+
+    #[inline(always)]
+    fn await_restarts(&mut self, line: &Line<L>, dt_s: f64) {
         for (id, top) in &mut self.delayed {
             *top = self.flow.ports[*id].top;
             self.flow.ports[*id].top = *top * (Lanes::ONE - line.standstills[*id].wait_s / dt_s).unit();
         }
-        self.flow.step(&plant.network, &mut line.links);
+    }
+
+    #[inline(always)]
+    fn time_standstills(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
         if !self.delayed.is_empty() {
             for &(id, top) in &self.delayed {
                 self.flow.ports[id].top = top;
@@ -148,17 +165,42 @@ impl<const L: usize> Stepper<L> {
     }
 }
 
+impl Stepper<1> {
+    /// As [`Self::step`], but with each element's own model if the line has those.
+    pub fn step_exact(&mut self, plant: &Plant, line: &mut Line<1>, dt_s: f64) {
+        self.await_restarts(line, dt_s);
+        let (network, roles, links) = (&plant.network, &plant.roles, &mut line.links[..]);
+        match &mut line.wholes {
+            None => self.flow.step(network, links),
+            Some(wholes) => {
+                let coupler = self.coupler.get_or_insert_with(|| Box::new(Coupler::new(network, roles)));
+                coupler.step(&mut Hybrid { network, roles, step_s: plant.step_s, links, wholes }, &mut self.flow, dt_s);
+            }
+        }
+        self.time_standstills(plant, line, dt_s);
+    }
+}
+
 impl Line<1> {
-    /// The plant as its file describes it at the start.
+    /// The plant as its file describes it at the start, each element with its own model.
+    pub fn exact(plant: &Plant) -> Self {
+        let mut line = Self::new(plant);
+        line.refine(plant);
+        line
+    }
+
+    /// The plant as its file describes it at the start, with links only.
     pub fn new(plant: &Plant) -> Self {
         Self {
             links: plant.ids().map(|id| LinkState::packed(plant.link(id), plant.elements[id].initial)).collect(),
             standstills: vec![Standstill::NONE; plant.elements.len()],
+            wholes: None,
         }
     }
 
     /// The same state in each of `L` runs, with every link's exit count at zero.
     pub fn repeat<const L: usize>(&self, plant: &Plant) -> Line<L> {
+        debug_assert!(self.wholes.is_none(), "runs side by side need links only");
         let repeat = |standstill: &Standstill<1>| Standstill {
             blocked_s: standstill.blocked_s.get().into(),
             starved_s: standstill.starved_s.get().into(),
@@ -167,6 +209,7 @@ impl Line<1> {
         Line {
             links: plant.ids().map(|id| self.links[id].repeat(plant.link(id))).collect(),
             standstills: self.standstills.iter().map(repeat).collect(),
+            wholes: None,
         }
     }
 

@@ -1,8 +1,10 @@
 //! A plant in motion: its models coupled and stepped, once or as an ensemble. No clock, no I/O.
 
+pub(crate) mod camera;
 pub(crate) mod cause;
 pub(crate) mod ensemble;
 pub(crate) mod grace;
+mod levels;
 pub(crate) mod line;
 mod luck;
 pub(crate) mod outlook;

@@ -19,6 +19,8 @@ pub(crate) struct Prospect {
     /// A repair under way whose end is not known, and how long it has lasted.
     pub repairing: Option<(Repair, f64)>,
     pub failures: Option<Failures>,
+    /// From when a surface is jammed for good: parts still go in, but none come out.
+    pub jam_s: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,6 +36,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
         max_rate: element.max_rate.unwrap_or(0.0),
         stops: Vec::new(),
         repairing: None,
+        jam_s: None,
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
     });
     prospects.collect()

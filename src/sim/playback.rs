@@ -1,5 +1,6 @@
-//! One simulated run that reports like a real line: states as they change, and counters.
+//! One simulated run that reports like a real line: states as they change, counters and frames.
 
+use super::camera::SimulatedCamera;
 use super::line::{INSTANT_S, Line};
 use super::outlook::{self, Outlook};
 use super::runner::Runner;
@@ -12,6 +13,7 @@ const COUNT_EVERY_S: f64 = 5.0;
 pub(crate) struct Playback<'a> {
     pub runner: Runner<'a, 1>,
     pub tallies: Vec<Tally>,
+    cameras: Vec<SimulatedCamera<'a>>,
     start: Time,
     next_count_s: f64,
 }
@@ -31,7 +33,8 @@ pub(crate) struct Tally {
 impl<'a> Playback<'a> {
     pub fn new(plant: &'a Plant, outlook: &Outlook, seed: u64, start: Time) -> Self {
         Self {
-            runner: Runner::new(plant, &Line::new(plant), outlook, seed, 0),
+            runner: Runner::exact(plant, Line::exact(plant), outlook, seed),
+            cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
             tallies: vec![Tally::default(); plant.elements.len()],
             start,
             next_count_s: 0.0,
@@ -57,13 +60,39 @@ impl<'a> Playback<'a> {
     }
 
     /// Takes one step, and adds what the line reports in it to `events`, in order of time.
-    pub fn step(&mut self, dt_s: f64, events: &mut Vec<Event>) {
+    pub fn step(&mut self, mut dt_s: f64, events: &mut Vec<Event>) {
+        /// Frames are timed to the microsecond.
+        const DUE_S: f64 = 5e-7;
+        let (plant, end_s) = (self.runner.plant, self.runner.now_s + dt_s);
+        loop {
+            let (now, now_s) = (self.now(), self.runner.now_s);
+            for camera in self.cameras.iter_mut().filter(|camera| camera.due_s() < now_s + DUE_S) {
+                let element = camera.camera.element;
+                let frame = camera.shoot(plant, &self.runner.line, self.tallies[element].made);
+                events.extend(frame.map(|frame| Event {
+                    time: now,
+                    element,
+                    id: None,
+                    report: Report::Tracks(frame.into()),
+                }));
+            }
+            if dt_s == 0.0 {
+                return;
+            }
+            let frame_s = self.cameras.iter().map(SimulatedCamera::due_s).fold(f64::INFINITY, f64::min);
+            let part_s = if frame_s < end_s - DUE_S { frame_s - now_s } else { dt_s };
+            self.play(part_s, events);
+            dt_s -= part_s;
+        }
+    }
+
+    fn play(&mut self, dt_s: f64, events: &mut Vec<Event>) {
         let (plant, first_new) = (self.runner.plant, events.len());
         if self.next_count_s == 0.0 {
             self.report_counts(events);
         }
         let before_s = self.runner.repairs_s();
-        self.runner.step(dt_s);
+        self.runner.step_exact(dt_s);
         self.runner.line.rebase();
         let after_s = self.runner.repairs_s();
         for id in plant.ids() {

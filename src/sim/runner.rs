@@ -25,7 +25,7 @@ pub(crate) struct Runner<'a, const L: usize> {
     pub queued_part_s: Lanes<L>,
     /// The step length that the elements are set for. Most need setting only when it changes.
     driven_for_s: f64,
-    /// The elements with known stops.
+    /// The elements with known stops or jams.
     stopping: Vec<ElementId>,
     breakables: Vec<Breakable<L>>,
     /// The sources that do not simply release their offer.
@@ -74,7 +74,10 @@ impl<'a, const L: usize> Runner<'a, L> {
             now_s: 0.0,
             queued_part_s: Lanes::ZERO,
             driven_for_s: 0.0,
-            stopping: plant.ids().filter(|&id| !outlook[id].stops().is_empty()).collect(),
+            stopping: plant
+                .ids()
+                .filter(|&id| !outlook[id].stops().is_empty() || outlook[id].jam_s.is_some())
+                .collect(),
             breakables: plant.ids().filter_map(breakable).collect(),
             feedings: Vec::new(),
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
@@ -140,6 +143,11 @@ impl<'a, const L: usize> Runner<'a, L> {
     fn step_lanes(&mut self, dt_s: f64) {
         self.drive(dt_s);
         self.stepper.step(self.plant, &mut self.line, dt_s);
+        self.account(dt_s);
+    }
+
+    #[inline(always)]
+    fn account(&mut self, dt_s: f64) {
         self.wear();
         self.count_queues(dt_s);
         self.now_s += dt_s;
@@ -156,6 +164,7 @@ impl<'a, const L: usize> Runner<'a, L> {
         for &id in &self.stopping {
             let prospect = &self.outlook[id];
             self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
+            self.stepper.flow.ports[id].shut = prospect.jam_s.is_some_and(|jam_s| jam_s <= self.now_s);
         }
         for Breakable { id, repair_s, luck } in &mut self.breakables {
             let prospect = &self.outlook[*id];
@@ -204,11 +213,24 @@ impl<'a, const L: usize> Runner<'a, L> {
             let queue = port.queue();
             queued += queue;
             let may_halt = self.plant.link(id).rigid || !prospect.stops().is_empty();
-            if may_halt && self.plant.elements[id].kind == Kind::Conveyor {
+            if may_halt && self.plant.elements[id].kind.carries() {
                 let halted = Lanes::ONE - port.moved * (prospect.up_s(self.now_s, dt_s) / dt_s);
                 queued += (self.line.links[id].level() - queue) * halted;
             }
         }
         self.queued_part_s += queued * dt_s;
+    }
+}
+
+impl<'a> Runner<'a, 1> {
+    /// One run with each element's own model, to be moved on by [`Self::step_exact`].
+    pub fn exact(plant: &'a Plant, line: Line<1>, outlook: &Outlook, seed: u64) -> Self {
+        Self { line, ..Self::new(plant, &Line::new(plant), outlook, seed, 0) }
+    }
+
+    pub fn step_exact(&mut self, dt_s: f64) {
+        self.drive(dt_s);
+        self.stepper.step_exact(self.plant, &mut self.line, dt_s);
+        self.account(dt_s);
     }
 }

@@ -3,6 +3,7 @@
 mod read;
 
 use std::fs::File;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -179,6 +180,14 @@ impl Store {
             transaction.commit().await
         };
         write.await.map_err(|error| self.failed(error))
+    }
+
+    /// Drops the camera frames in `period`, accepted or not. They are many, and each outdates the last.
+    pub async fn drop_frames(&self, period: Range<Time>) -> Result<()> {
+        let delete =
+            sqlx::query("DELETE FROM events WHERE plant = $1 AND time_us >= $2 AND time_us < $3 AND type = 'tracks'");
+        let delete = delete.bind(&self.plant).bind(period.start.unix_micros()).bind(period.end.unix_micros());
+        delete.execute(&self.pool).await.map(drop).map_err(|error| self.failed(error))
     }
 
     /// Replaces the snapshot by the state after the rows up to `seq`.

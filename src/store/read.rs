@@ -25,6 +25,15 @@ pub(crate) enum Rows {
 }
 
 impl Store {
+    /// The time of the newest accepted event.
+    pub async fn newest(&self) -> Result<Option<Time>> {
+        let query = sqlx::query_scalar(
+            "SELECT time_us FROM events WHERE plant = $1 AND status = 'accepted' ORDER BY time_us DESC LIMIT 1",
+        );
+        let newest = query.bind(&self.plant).fetch_optional(&self.pool).await.map_err(|error| self.failed(error))?;
+        Ok(newest.map(Time::from_unix_micros))
+    }
+
     /// The snapshot, and the last row that it includes.
     pub async fn snapshot(&self) -> Result<Option<(i64, String)>> {
         let select = sqlx::query_as("SELECT seq, state FROM snapshots WHERE plant = $1").bind(&self.plant);

@@ -34,13 +34,16 @@ impl<'a> Shift<'a> {
             return 0.0;
         }
         self.visit(id, parts, -1.0, |shift, mut parts| {
-            let (queue, level) = (shift.present.line.links[id].queue(link), shift.present.line.level(id));
-            let from_queue = parts.clamp((level - link.stop_level).min(0.0), queue);
-            shift.present.line.links[id].correct_exit(link, from_queue);
+            let (plant, line) = (shift.plant, &shift.present.line);
+            // What a station has let out whole is the part that it was working on.
+            let is_station = line.cell(plant, id).is_some_and(|(_, role)| role.is_station);
+            let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
+            let from_queue = line.fit(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
+            shift.present.line.correct_exit(shift.plant, id, from_queue);
             parts = shift.draw_from_predecessors(id, parts - from_queue);
             let level = shift.present.line.level(id);
             let from_belt = parts.clamp((level - link.capacity).min(0.0), level);
-            shift.present.line.links[id].correct_exit(link, from_belt);
+            shift.present.line.correct_exit(shift.plant, id, from_belt);
             shift.present.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
         })
@@ -93,11 +96,11 @@ impl<'a> Shift<'a> {
     /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
     fn admit(&mut self, id: ElementId, parts: f64) -> f64 {
         let (element, link, level) = (&self.plant.elements[id], self.plant.link(id), self.present.line.level(id));
-        let admitted = parts.clamp(-level, (link.capacity - level).max(0.0));
+        let admitted = self.present.line.fit(self.plant, id, parts.clamp(-level, (link.capacity - level).max(0.0)));
         if admitted != 0.0 {
             let speed = self.present.elements[id].rate / element.rate;
             let window = self.present.clock.since(self.since) / self.plant.step_s * speed;
-            self.present.line.links[id].correct_entry(link, admitted, window);
+            self.present.line.correct_entry(self.plant, id, admitted, window);
         }
         admitted
     }
@@ -116,11 +119,17 @@ impl<'a> Shift<'a> {
             Some(measured) if measured > self.since => clock.since(measured) / clock.since(self.since),
             _ => 1.0,
         };
-        let parts = sign * self.present.ledger.cancel(id, sign * parts * unmeasured);
+        let parts = match self.present.line.is_whole(self.plant, id) {
+            true if unmeasured < 1.0 => (parts * unmeasured).round(),
+            _ => parts * unmeasured,
+        };
+        let unseen = sign * parts - self.present.claim_sighted(self.plant, id, sign * parts);
+        let parts = sign * self.present.ledger.cancel(id, unseen);
+        let whole = self.present.line.fit(self.plant, id, parts);
         self.path.push(id);
-        let unplaced = place(self, parts);
+        let unplaced = place(self, whole);
         self.path.pop();
-        unplaced
+        unplaced + (parts - whole)
     }
 
     fn recent_flows(&self, edges: &[usize]) -> Vec<f64> {
@@ -137,7 +146,19 @@ impl<'a> Shift<'a> {
     ) -> f64 {
         let total: f64 = weights.iter().sum();
         let shares = || edges.iter().zip(weights).map(|(&edge, weight)| (edge, weight / total));
-        let unplaced = shares().map(|(edge, share)| place(self, edge, parts * share, share)).sum();
+        let (mut due, mut given, mut unplaced) = (0.0, 0.0, 0.0);
+        for (i, (edge, share)) in shares().enumerate() {
+            due += parts * share;
+            let (from, to) = (self.plant.network.edges[edge].from, self.plant.network.edges[edge].to);
+            let is_whole = [from, to].iter().any(|&id| self.present.line.is_whole(self.plant, id));
+            let portion = match is_whole {
+                true if i + 1 < edges.len() => due.round() - given,
+                true => parts - given,
+                false => parts * share,
+            };
+            given += portion;
+            unplaced += place(self, edge, portion, share);
+        }
         match edges {
             [] => parts,
             [_] => unplaced,

@@ -6,6 +6,7 @@ use super::counter::{Counter, Reading};
 use super::notice::Notice;
 use super::present::Present;
 use crate::event::{Count, Event};
+use crate::model::whole::Cell;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 
@@ -45,6 +46,10 @@ impl Present {
                 self.elements[id].add_made(plant, id, parts - modelled);
                 self.elements[id].modelled = apart;
                 self.correct_count(plant, id, parts, modelled, since);
+                if count == Count::Add(1.0) && plant.elements[id].kind != Kind::Sink {
+                    // A part that is reported as it leaves also tells when the next cycle begins.
+                    self.line.change_cell(plant, id, Cell::begin_cycle);
+                }
                 self.watch_for_shortfall(plant, id, Shortfall { since, counted: parts, modelled });
             }
         }
@@ -59,8 +64,7 @@ impl Present {
         // The noise of whole parts alone keeps a small queue before a machine that is not busy.
         let busy =
             plant.network.predecessors(id).filter(|&before| plant.elements[before].kind.stores()).any(|before| {
-                let (state, link) = (&self.line.links[before], plant.link(before));
-                state.queue(link) > self.doubt(plant, id, before) || state.full(link).get() > 0.0
+                self.line.queue(plant, before) > self.doubt(plant, id, before) || self.line.is_full(plant, before)
             });
         let run = self.elements[id].shortfall.take().filter(|run| (run.counted == 0.0) == (reading.counted == 0.0));
         let run = run.map_or(reading, |run| Shortfall {
@@ -88,7 +92,7 @@ impl Present {
     /// already loaded when the twin joined, and gets the parts that its flow proves.
     pub(super) fn watch_for_unknown_parts(&mut self, plant: &Plant, id: ElementId) {
         let (element, level) = (&plant.elements[id], self.line.level(id));
-        let overdraft = self.line.links[id].overdraft(plant.link(id));
+        let overdraft = self.line.overdraft(plant, id);
         if element.kind != Kind::Conveyor || overdraft <= level.max(2.0) {
             self.elements[id].overdrawn = None;
             return;
@@ -97,7 +101,7 @@ impl Present {
         let in_circuit = plant.circuits.iter().any(|circuit| circuit.contains(&id));
         if self.clock.since(since) >= element.travel_s + 30.0 && !in_circuit {
             let link = plant.link(id);
-            self.line.links[id].correct_exit(link, -overdraft.min(link.capacity - level));
+            self.line.correct_exit(plant, id, -overdraft.min(link.capacity - level));
             self.elements[id].overdrawn = None;
             self.notices.raise(id, Notice::UnknownParts, self.clock);
         }

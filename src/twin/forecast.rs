@@ -22,6 +22,8 @@ pub struct Forecast {
     pub(crate) output: Output,
     pub(crate) bottleneck: Option<String>,
     pub(crate) inflow: Inflow,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub(crate) cameras: IndexMap<String, CameraReport>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -47,6 +49,12 @@ pub(crate) enum ElementForecast {
     },
     Machine(Machine),
     Buffer(Fill),
+    Surface {
+        state: State,
+        jammed: bool,
+        #[serde(flatten)]
+        fill: Fill,
+    },
     Sink {
         output: Output,
     },
@@ -105,4 +113,19 @@ pub(crate) struct SourceAdvice {
     /// What to release now.
     pub rate: f64,
     pub plan: Vec<Stage>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct CameraReport {
+    pub element: String,
+    /// The time since its last frame.
+    pub age_s: f64,
+    pub in_view: usize,
+    /// Parts past its counting line.
+    pub count: i64,
+    /// Parts that it has added to the element, less those that it has taken off.
+    pub corrected: f64,
+    /// The mean error of positions predicted ten frames ahead: at each part's own speed, and at the belt's.
+    pub track_error_m: Option<f64>,
+    pub belt_error_m: Option<f64>,
 }

@@ -1,8 +1,12 @@
 //! The twin: `state + event → state` and `state → forecast`. No clock, socket or database inside.
 
+mod ahead;
 mod balance;
+mod camera;
+mod circuit;
 pub(crate) mod counter;
 mod counting;
+mod eye;
 pub(crate) mod forecast;
 mod notice;
 mod predict;
@@ -29,7 +33,7 @@ use crate::sim::line::Stepper;
 use crate::time::Time;
 
 /// The layout of a snapshot. A store whose snapshot has another is rebuilt from its events.
-const SNAPSHOT_VERSION: u32 = 1;
+const SNAPSHOT_VERSION: u32 = 2;
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
@@ -76,6 +80,12 @@ impl Twin {
     /// five minutes always are.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
         Ok(self.present(time)?.forecast(&self.plant))
+    }
+
+    /// Before the first event. Up to `time`, links stand in for surfaces, so that months of stored
+    /// events take minutes to go through and not days.
+    pub(crate) fn hurry_until(&mut self, time: Time) {
+        self.timeline.coarse_until = Some(time);
     }
 
     pub(crate) fn plant(&self) -> &Arc<Plant> {

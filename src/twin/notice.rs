@@ -18,6 +18,8 @@ pub(super) enum Notice {
     OverCapacity,
     BlockedWithRoom,
     StarvedWithParts,
+    CameraSeesMore,
+    CameraSeesFewer,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -54,6 +56,8 @@ impl Notices {
                 Notice::MoreInThanFits => {
                     format!("inconsistent counters at `{id}`: more parts were counted in than fit")
                 }
+                Notice::CameraSeesMore => format!("the camera on `{id}` keeps seeing more parts than the model has there; check for a stop after it that was not reported, and the rates before it"),
+                Notice::CameraSeesFewer => format!("the camera on `{id}` keeps seeing fewer parts than the model has there; check its picture, and the stops and rates before it"),
                 Notice::OverCapacity => format!("`{id}` reported a level above its capacity; check the plant file"),
                 Notice::BlockedWithRoom => {
                     format!("`{id}` reported blocked while the model had room after it; the level there was raised")

@@ -1,5 +1,7 @@
 //! From the present to its forecast.
 
+use std::cell::Cell;
+
 use rayon::prelude::*;
 
 use super::forecast::{ElementForecast, Fill, Forecast, Inflow, Machine, Output, Quantiles, SourceAdvice};
@@ -10,6 +12,7 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
 use crate::sim::ensemble::Futures;
 use crate::sim::grace::grace_s;
+use crate::sim::line::Line;
 use crate::sim::outlook::{self, Failures, Outlook};
 use crate::sim::plan::Stage;
 use crate::sim::runner::Start;
@@ -22,23 +25,40 @@ const VALID_PERIODS: f64 = 3.0;
 const LEAST_TAILBACK: f64 = 0.999;
 
 impl Present {
-    pub fn forecast(mut self, plant: &Plant) -> Forecast {
+    pub fn forecast(self, plant: &Plant) -> Forecast {
+        self.forecast_unless(plant, &|| false).expect("nothing cuts it short")
+    }
+
+    /// None if `is_overtaken` comes true while surfaces run ahead, which is the slow part.
+    pub fn forecast_unless(mut self, plant: &Plant, is_overtaken: &dyn Fn() -> bool) -> Option<Forecast> {
+        self.settle_eyes(plant, true);
         self.release_standing(plant);
         self.close_ledger(plant);
-        let (outlook, mut warnings) = self.outlook(plant);
+        let (mut outlook, mut warnings) = self.outlook(plant);
+        let cut_short = Cell::new(false);
+        let line = self.look_ahead(plant, &mut outlook, &mut warnings, &|| {
+            cut_short.set(cut_short.get() || is_overtaken());
+            cut_short.get()
+        });
+        if cut_short.get() {
+            return None;
+        }
         warnings.extend(self.notices.warnings(plant, self.clock));
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
-        let start = Start { plant, line: &self.line, outlook: &outlook };
+        let start = Start { plant, line: &line, outlook: &outlook };
         let (futures, advice) = rayon::join(|| Futures::play(start), || advise(start));
         let bottleneck = futures.bottleneck(start);
-        let summary = Summary { present: &self, start, futures: &futures, probe: Probe::new(start), bottleneck };
+        // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
+        let now = self.line.coarse(plant, &[]);
+        let probe = Probe::new(Start { line: &now, ..start });
+        let summary = Summary { present: &self, start, now: &now, futures: &futures, probe, bottleneck };
         let ids: Vec<ElementId> = plant.ids().collect();
         let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
         let sinks = || plant.of_kind(Kind::Sink);
-        Forecast {
+        Some(Forecast {
             schema: SCHEMA,
             plant: plant.name.clone(),
             time: self.clock,
@@ -50,8 +70,9 @@ impl Present {
             output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
             bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
             inflow: inflow(start, &advice),
+            cameras: self.cameras(plant),
             warnings,
-        }
+        })
     }
 
     fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
@@ -75,6 +96,7 @@ impl Present {
 struct Summary<'a> {
     present: &'a Present,
     start: Start<'a>,
+    now: &'a Line<1>,
     futures: &'a Futures,
     probe: Probe<'a>,
     bottleneck: Option<ElementId>,
@@ -90,13 +112,16 @@ impl Summary<'_> {
             Kind::Conveyor => ElementForecast::Conveyor { state, fill: self.fill(id) },
             Kind::Machine => ElementForecast::Machine(self.machine(id, state, output())),
             Kind::Buffer => ElementForecast::Buffer(self.fill(id)),
+            Kind::Surface => {
+                ElementForecast::Surface { state, jammed: self.present.is_jammed(plant, id), fill: self.fill(id) }
+            }
             Kind::Sink => ElementForecast::Sink { output: output() },
         }
     }
 
     fn fill(&self, id: ElementId) -> Fill {
-        let Start { plant, line, .. } = self.start;
-        let (link, state) = (plant.link(id), &line.links[id]);
+        let plant = self.start.plant;
+        let (link, state) = (plant.link(id), &self.now.links[id]);
         // A counter shows whole parts or cases, so it cannot tell a smaller queue from none.
         let counted = plant.network.successors(id).filter(|&next| self.present.elements[next].counter.is_some());
         let grain = counted.map(|next| 1.0 / plant.link(next).gain).fold(1.0, f64::max);
@@ -104,7 +129,7 @@ impl Summary<'_> {
         let tailback_m = |length_m| if backed_up { round(length_m * state.tailback_share(link), 3) } else { 0.0 };
         let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
         Fill {
-            parts: round(line.level(id), 3),
+            parts: round(self.present.line.level(id), 3),
             tailback_m: plant.elements[id].length_m.map(tailback_m),
             cause: backed_up.then(|| plant.id(self.probe.cause(id)).to_owned()),
             p_full,
@@ -113,7 +138,7 @@ impl Summary<'_> {
     }
 
     fn machine(&self, id: ElementId, state: State, output: Output) -> Machine {
-        let Start { plant, line, outlook } = self.start;
+        let Start { plant, outlook, .. } = self.start;
         let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].blocked_s));
         let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].starved_s));
         let back_in_s = |p| Some(round(outlook[id].back_in_s(p), 3)).filter(|&s| s <= plant.settings.horizon_s);
@@ -121,7 +146,7 @@ impl Summary<'_> {
         let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
         Machine {
             state,
-            parts: round(line.level(id), 3),
+            parts: round(self.present.line.level(id), 3),
             grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
             repaired_in_s: stopped.then(|| Quantiles { p10: back_in_s(0.1), p50: back_in_s(0.5), p90: back_in_s(0.9) }),
             p_blocked,

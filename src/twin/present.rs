@@ -2,20 +2,26 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::camera::Watch;
 use super::counter::Counter;
 use super::counting::Shortfall;
+use super::eye::Eye;
 use super::notice::{Notice, Notices};
 use super::reconcile::Ledger;
 use super::standstill::Hold;
 use super::status::Status;
 use crate::event::{Event, Report, State};
-use crate::plant::{ElementId, Plant};
+use crate::model::whole::Cell;
+use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::{Line, Standstill, Stepper};
 use crate::time::Time;
 
 /// After this long without an event, the model stands still until the next.
 pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
-/// The time over which `recent_flow` forgets.
+/// After this long without an event, links stand in for surfaces until the next. Discs cost too
+/// much to be stepped through a weekend, and by then say no more than a flow does.
+const SILENCE_OF_DISCS_S: f64 = 600.0;
+/// The time over which `recent_flow`, `sighted` and `drift` forget.
 const RECENT_S: f64 = 60.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,8 +35,15 @@ pub(crate) struct Present {
     /// By edge, the parts that it carried lately. Corrections divide at junctions in this ratio.
     pub(super) recent_flow: Vec<f64>,
     pub(super) ledger: Ledger,
+    /// The parts in each closed circuit. Only a measured level changes them.
+    pub(super) circuit_parts: Vec<f64>,
+    pub(super) watches: Vec<Watch>,
     pub(super) notices: Notices,
     revision: u64,
+    /// When the revision last changed.
+    pub(super) changed: Option<Time>,
+    /// Before this, links stand in for surfaces.
+    coarse_until: Option<Time>,
 }
 
 /// What is known of one element besides its parts.
@@ -47,16 +60,29 @@ pub(super) struct Tracked {
     /// Since when counters have been taking most of a belt's parts off it before their time.
     pub overdrawn: Option<Time>,
     pub hold: Option<Hold>,
+    pub eyes: Vec<Eye>,
+    /// Parts lately added by sight that no counter has accounted for.
+    pub sighted: f64,
+    /// Parts lately added by cameras.
+    pub drift: f64,
 }
 
 impl Present {
-    pub(super) fn new(plant: &Plant, origin: Time) -> Self {
-        let line = Line::new(plant);
+    pub(super) fn new(plant: &Plant, origin: Time, coarse_until: Option<Time>) -> Self {
+        let coarse_until =
+            coarse_until.filter(|&until| origin < until && plant.of_kind(Kind::Surface).next().is_some());
+        let line = if coarse_until.is_some() { Line::new(plant) } else { Line::exact(plant) };
         Self {
             origin,
             clock: origin,
             last_event: None,
-            ledger: Ledger::new(plant, &line),
+            ledger: Ledger::new(plant),
+            circuit_parts: plant
+                .circuits
+                .iter()
+                .map(|circuit| circuit.iter().map(|&id| line.level(id)).sum())
+                .collect(),
+            watches: Vec::new(),
             line,
             elements: plant
                 .elements
@@ -66,6 +92,8 @@ impl Present {
             recent_flow: vec![0.0; plant.network.edges.len()],
             notices: Notices::default(),
             revision: 0,
+            changed: None,
+            coarse_until,
         }
     }
 
@@ -84,7 +112,8 @@ impl Present {
 
     /// Steps the model up to `time`. Only reported stops and maintenance windows stop anything.
     pub(super) fn advance(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) {
-        let end = time.min(self.last_event.unwrap_or(self.origin).plus(LONGEST_SILENCE_S));
+        let heard = self.last_event.unwrap_or(self.origin);
+        let end = time.min(heard.plus(LONGEST_SILENCE_S));
         while self.clock < end {
             let next = self.last_whole_step(plant, self.clock).plus(plant.step_s).min(end);
             let dt_s = next.since(self.clock);
@@ -92,24 +121,47 @@ impl Present {
                 stepper.drive(plant, id, element.rate, element.status.up_s(self.clock, next), dt_s);
             }
             self.hold_standing(stepper);
-            stepper.step(plant, &mut self.line, dt_s);
+            stepper.step_exact(plant, &mut self.line, dt_s);
             self.line.rebase();
             for (id, port) in plant.ids().zip(&stepper.flow.ports) {
-                self.elements[id].add_made(plant, id, port.outflow.get() * plant.link(id).gain);
+                let element = &mut self.elements[id];
+                element.add_made(plant, id, port.outflow.get() * plant.link(id).gain);
+                for recent in [&mut element.sighted, &mut element.drift] {
+                    *recent = if recent.abs() < 1e-6 { 0.0 } else { *recent / (1.0 + dt_s / RECENT_S) };
+                }
             }
             for (recent, carried) in self.recent_flow.iter_mut().zip(&stepper.flow.carried) {
                 // Left to decay, it would end among the subnormal numbers, which are slow.
                 *recent = (*recent / (1.0 + dt_s / RECENT_S) + carried.get()).max(1e-12);
             }
+            if (self.clock..next).contains(&heard.plus(SILENCE_OF_DISCS_S)) {
+                self.put_discs_away(plant);
+            }
             self.clock = next;
             self.follow_standing(plant, stepper);
+            self.settle_eyes(plant, false);
         }
         self.clock = self.clock.max(time);
+    }
+
+    /// A jam would be lost with them.
+    fn put_discs_away(&mut self, plant: &Plant) {
+        let jams: Vec<bool> = plant.of_kind(Kind::Surface).map(|id| self.is_jammed(plant, id)).collect();
+        if !jams.is_empty() && !jams.contains(&true) {
+            self.line = self.line.coarse(plant, &[]);
+        }
+    }
+
+    pub(super) fn is_jammed(&self, plant: &Plant, id: ElementId) -> bool {
+        self.line.cell(plant, id).is_some_and(|(cell, role)| cell.is_jammed(role))
     }
 
     pub(super) fn apply(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: &Event) {
         self.advance(plant, stepper, event.time);
         self.last_event = Some(event.time);
+        if self.coarse_until.is_none_or(|until| event.time >= until) {
+            self.line.refine(plant);
+        }
         let (id, element) = (event.element, &mut self.elements[event.element]);
         match event.report {
             Report::State { state, until } => {
@@ -117,17 +169,23 @@ impl Present {
                     self.enter_state(id);
                     self.believe_standstill(plant, id, state);
                 }
+                if state == State::Running && self.is_jammed(plant, id) {
+                    self.line.change_cell(plant, id, Cell::clear_jam);
+                    self.enter_state(id);
+                }
             }
             Report::Count(count) => self.count(plant, event, count),
             Report::Rate(rate) => element.rate = rate,
             Report::Level(parts) => self.measure_level(plant, id, parts),
+            Report::Sensor { at_m, covered } => self.sense(plant, id, at_m, covered),
+            Report::Tracks(ref frame) => self.see(plant, id, frame),
             Report::Maintenance { start, end } => element.status.set_window(event.time, start, end),
         }
     }
 
     /// A machine that reports its own state has its standstills and restart delay timed by that.
     pub(super) fn enter_state(&mut self, id: ElementId) {
-        self.revision += 1;
+        (self.revision, self.changed) = (self.revision + 1, Some(self.clock));
         self.line.standstills[id] = Standstill::NONE;
         (self.elements[id].shortfall, self.elements[id].hold) = (None, None);
         self.notices.clear(id, Notice::CounterStands);

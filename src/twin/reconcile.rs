@@ -11,7 +11,6 @@ use super::notice::Notice;
 use super::present::Present;
 use crate::model::{NOTHING, is_limited};
 use crate::plant::{ElementId, Plant};
-use crate::sim::line::Line;
 use crate::time::Time;
 
 /// The longest wait for a neighbouring counter.
@@ -22,8 +21,6 @@ pub(super) struct Ledger {
     pending: Vec<Pending>,
     /// By element: parts written off since the last warning.
     written_off: Vec<f64>,
-    /// The parts in each closed circuit. Only a measured level changes them.
-    circuit_parts: Vec<f64>,
 }
 
 /// Parts that an element has too many (above zero) or too few (below) to hold.
@@ -37,13 +34,12 @@ struct Pending {
 }
 
 impl Ledger {
-    pub fn new(plant: &Plant, line: &Line<1>) -> Self {
-        let parts = |circuit: &Vec<ElementId>| circuit.iter().map(|&id| line.level(id)).sum();
-        Self {
-            pending: Vec::new(),
-            written_off: vec![0.0; plant.elements.len()],
-            circuit_parts: plant.circuits.iter().map(parts).collect(),
-        }
+    pub fn new(plant: &Plant) -> Self {
+        Self { pending: Vec::new(), written_off: vec![0.0; plant.elements.len()] }
+    }
+
+    pub fn pending_at(&self, id: ElementId) -> f64 {
+        self.pending.iter().filter(|pending| pending.element == id).map(|pending| pending.parts).sum()
     }
 
     /// Sets a change of level off against an opposite one that is pending, and returns the rest.
@@ -89,7 +85,7 @@ impl Present {
         }
         self.pin_level(plant, id, parts.min(capacity));
         if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
-            self.ledger.circuit_parts[circuit] = self.parts_in(&plant.circuits[circuit]);
+            self.circuit_parts[circuit] = self.parts_in(&plant.circuits[circuit]);
         }
     }
 
@@ -97,12 +93,42 @@ impl Present {
     /// and parts that left a belt early must not leave a gap that starves the machine after it.
     pub(super) fn close_ledger(&mut self, plant: &Plant) {
         self.ledger.pending.clear();
-        plant.ids().for_each(|id| self.line.links[id].close_gap(plant.link(id)));
-        self.restore_circuits(plant);
+        for id in plant.ids().filter(|&id| plant.roles[id].is_none()) {
+            self.line.links[id].close_gap(plant.link(id));
+        }
+        self.restore_circuits(plant, None);
     }
 
     pub(super) fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
-        self.line.links[id].set_level(plant.link(id), parts);
+        self.line.set_level(plant, id, parts);
+        self.trust_level(plant, id);
+    }
+
+    /// A camera or a photo-eye has `added` parts. If it does not see all of the element, the counters
+    /// will find the same parts later, and must not add them again.
+    pub(super) fn book_sighting(&mut self, plant: &Plant, id: ElementId, added: f64, sees_all: bool) {
+        if sees_all {
+            self.trust_level(plant, id);
+        } else {
+            self.elements[id].sighted += added;
+        }
+        // Parts that are seen in a loop come from elsewhere in it, unless it has none.
+        if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
+            self.circuit_parts[circuit] = self.circuit_parts[circuit].max(self.line.level(id));
+            self.restore_circuits(plant, Some(id));
+        }
+    }
+
+    /// How much of a change of level has already been made by sight.
+    pub(super) fn claim_sighted(&mut self, plant: &Plant, id: ElementId, parts: f64) -> f64 {
+        let sighted = self.elements[id].sighted;
+        let claimed = self.line.fit(plant, id, parts.clamp(sighted.min(0.0), sighted.max(0.0)));
+        self.elements[id].sighted -= claimed;
+        claimed
+    }
+
+    fn trust_level(&mut self, plant: &Plant, id: ElementId) {
+        self.elements[id].sighted = 0.0;
         self.elements[id].measured = Some(self.clock);
         let concerned = |other: ElementId| other == id || plant.network.successors(id).any(|next| next == other);
         self.ledger.pending.retain(|pending| !concerned(pending.element));
@@ -127,7 +153,7 @@ impl Present {
             self.ledger.pending[i] = Pending { parts: left, ..pending };
         }
         self.ledger.pending.retain(|pending| pending.parts.abs() > NOTHING);
-        self.restore_circuits(plant);
+        self.restore_circuits(plant, None);
     }
 
     /// Whether the nearest counters before and after `id` have all been read since `since`.
@@ -177,11 +203,11 @@ impl Present {
             for (short, long) in network.successors(split).flat_map(|a| network.successors(split).map(move |b| (a, b)))
             {
                 let room = plant.link(short).capacity - self.line.level(short);
-                let wanted = self.line.links[short].overdraft(plant.link(short)).min(room);
-                let moved = wanted.min(self.line.links[long].queue(plant.link(long)));
+                let wanted = self.line.overdraft(plant, short).min(room);
+                let moved = self.line.fit(plant, long, wanted.min(self.line.queue(plant, long)));
                 if moved > NOTHING {
-                    self.line.links[short].correct_exit(plant.link(short), -moved);
-                    self.line.links[long].correct_exit(plant.link(long), moved);
+                    self.line.correct_exit(plant, short, -moved);
+                    self.line.correct_exit(plant, long, moved);
                 }
             }
         }
@@ -211,35 +237,6 @@ impl Present {
             branch = before;
         }
         Vec::new()
-    }
-
-    fn parts_in(&self, circuit: &[ElementId]) -> f64 {
-        let pending = self.ledger.pending.iter().filter(|pending| circuit.contains(&pending.element));
-        circuit.iter().map(|&id| self.line.level(id)).chain(pending.map(|pending| pending.parts)).sum()
-    }
-
-    /// Miscounting makes no pallets. Surplus ones come off the queues, where miscounts pile up;
-    /// missing ones go where there is room.
-    pub(super) fn restore_circuits(&mut self, plant: &Plant) {
-        for (i, circuit) in plant.circuits.iter().enumerate() {
-            for queues_only in [true, false] {
-                let missing = self.ledger.circuit_parts[i] - self.parts_in(circuit);
-                let leeway = |&id: &ElementId| match self.line.level(id) {
-                    _ if self.elements[id].measured == Some(self.clock) => 0.0,
-                    level if missing > 0.0 => {
-                        (plant.link(id).capacity - level).clamp(0.0, self.ledger.circuit_parts[i])
-                    }
-                    _ if queues_only => self.line.links[id].queue(plant.link(id)),
-                    level => level,
-                };
-                let leeways: Vec<f64> = circuit.iter().map(leeway).collect();
-                let share = (missing / leeways.iter().sum::<f64>().max(NOTHING)).clamp(-1.0, 1.0);
-                for (&id, leeway) in circuit.iter().zip(leeways).filter(|_| missing.abs() > NOTHING) {
-                    let parts = (self.line.level(id) + share * leeway).max(0.0);
-                    self.line.links[id].set_level(plant.link(id), parts);
-                }
-            }
-        }
     }
 }
 

@@ -34,7 +34,7 @@ impl Present {
             if plant.elements[id].kind == Kind::Machine && change.abs() > self.doubt(plant, id, other) {
                 self.pin_level(plant, other, self.line.level(other) + change);
                 self.notices.raise(id, notice, self.clock);
-                self.restore_circuits(plant);
+                self.restore_circuits(plant, None);
             }
         }
     }
@@ -55,7 +55,7 @@ impl Present {
             let link = plant.link(next);
             // Any other may refuse parts without being full.
             let plain = self.is_moving_store(plant, next) && !link.rigid && network.nodes[next].ins.len() == 1;
-            let open = plain && self.line.links[next].full(link).get() == 0.0;
+            let open = plain && !self.line.is_full(plant, next);
             (next, if open { link.stop_level - self.line.level(next) } else { 0.0 })
         };
         let rooms = network.successors(id).map(room).filter(|&(_, room)| is_limited(room));
@@ -73,7 +73,7 @@ impl Present {
         }
         let sole = |&before: &ElementId| network.nodes[before].outs.len() == 1 && self.is_moving_store(plant, before);
         let stores = network.predecessors(id).filter(sole);
-        stores.map(|before| (before, -self.line.links[before].queue(plant.link(before)))).collect()
+        stores.map(|before| (before, -self.line.queue(plant, before))).collect()
     }
 
     /// Before a step.
@@ -98,7 +98,7 @@ impl Present {
                     if (hold.dry || -change > self.doubt(plant, id, store)) && self.is_fed_by_guess(plant, store) {
                         hold.dry = true;
                         let parts = (self.line.level(store) + change).max(0.0);
-                        self.line.links[store].set_level(plant.link(store), parts);
+                        self.line.set_level(plant, store, parts);
                         self.notices.raise(id, Notice::StarvedWithParts, self.clock);
                     }
                 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::present::Present;
 use crate::event::Event;
-use crate::plant::Plant;
+use crate::plant::{Kind, Plant};
 use crate::sim::line::Stepper;
 use crate::text::{span, stable_hash};
 use crate::time::Time;
@@ -19,9 +19,12 @@ use crate::time::Time;
 /// How far behind the newest event another may be and still count.
 pub(crate) const LATE_WINDOW_S: f64 = 300.0;
 const CHECKPOINT_EVERY_S: f64 = 10.0;
+/// Surfaces are slow to step, and their cameras are always a little behind the PLCs. So they get
+/// checkpoints this close together, which are thinned out as they age.
+const FINE_CHECKPOINT_EVERY_S: f64 = 0.2;
 /// A burst gets checkpoints of its own, which bounds the work of one rewind.
 const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
-/// Past this many events in the window, the window shrinks.
+/// Past this many events in the window, the window shrinks. A frame counts by its size.
 const MAX_EVENTS: usize = 200_000;
 /// At least this many ids are remembered.
 const MAX_IDS: usize = 50_000;
@@ -61,15 +64,18 @@ pub(super) struct Timeline {
     events: VecDeque<Event>,
     /// Hashes of element, type and id, oldest first.
     ids: IndexSet<u64>,
-    /// Each lies between two different times, so no tie can fall before it.
+    /// Up to then, links stand in for surfaces.
+    pub coarse_until: Option<Time>,
+    /// Each lies between two different times, so no tie can fall before it. Those of a silence are at
+    /// whole steps after the head, so that neither a forecast nor the next event has to go through it again.
     #[serde(skip)]
     checkpoints: VecDeque<Checkpoint>,
     #[serde(skip)]
     head: Option<Checkpoint>,
-    /// The head moved on by whole steps, so that forecasts during a silence do not each start over.
+    /// That of the kept events, once it has been summed.
     #[serde(skip)]
-    ahead: Option<Present>,
-    /// Events since the head was last brought up to date.
+    weight: Option<usize>,
+    /// The weight of the events since the head was last brought up to date.
     #[serde(skip)]
     inserted: usize,
 }
@@ -96,13 +102,13 @@ impl Timeline {
         if self.ids.len() > 2 * MAX_IDS {
             self.ids.drain(..MAX_IDS);
         }
-        self.ahead = None;
         self.checkpoints.retain(|checkpoint| checkpoint.present.clock() < event.time);
         let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
+        self.weight = self.weight.map(|weight| weight + event.weight());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
         // Only catching up frees old events. Doing it for each one could mean a rewind for each one.
-        self.inserted += 1;
+        self.inserted += self.events[place].weight();
         if self.inserted >= 2 * CHECKPOINT_EVERY_EVENTS {
             self.head(plant, stepper);
         }
@@ -113,41 +119,66 @@ impl Timeline {
     pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&Present> {
         self.inserted = 0;
         let newest = self.newest()?;
-        let mut head = self.head.take().or_else(|| self.checkpoint_before(plant, newest))?;
+        let is_overtaken = |head: &Checkpoint| {
+            let last = self.checkpoints.back().filter(|_| head.applied < self.events.len());
+            last.is_some_and(|last| last.present.clock() > head.present.clock())
+        };
+        let head = self.head.take().filter(|head| !is_overtaken(head));
+        let mut head = head.or_else(|| self.checkpoint_before(plant, newest))?;
         while let Some(event) = self.events.get(head.applied) {
             let (last_applied, last_time) = match self.checkpoints.back() {
                 Some(last) => (last.applied, last.present.clock()),
                 None => (0, self.events[0].time),
             };
             let clock = head.present.clock();
-            let due =
-                clock.since(last_time) >= CHECKPOINT_EVERY_S || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+            let due = clock.since(last_time) >= checkpoint_every_s(plant)
+                || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+            let event = event.clone();
             if due && event.time > clock {
-                self.checkpoints.push_back(head.clone());
+                self.keep(head.clone());
             }
-            head.present.apply(plant, stepper, event);
+            head.present.apply(plant, stepper, &event);
             head.applied += 1;
         }
         self.forget(newest, &mut head);
         Some(&self.head.insert(head).present)
     }
 
+    /// Adds a checkpoint, and drops those whose neighbours are close together for their age.
+    fn keep(&mut self, checkpoint: Checkpoint) {
+        let now = checkpoint.present.clock();
+        self.checkpoints.push_back(checkpoint);
+        for i in (1..self.checkpoints.len() - 1).rev() {
+            let [before, after] = [&self.checkpoints[i - 1], &self.checkpoints[i + 1]];
+            let (gap_s, age_s) =
+                (after.present.clock().since(before.present.clock()), now.since(after.present.clock()));
+            let between = after.applied - before.applied;
+            if gap_s <= age_s && (between == 0 || gap_s < CHECKPOINT_EVERY_S && between < CHECKPOINT_EVERY_EVENTS) {
+                self.checkpoints.remove(i);
+            }
+        }
+    }
+
     /// Moves the base up to the last checkpoint that no late event can fall before.
     fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
-        while let Some(oldest) = self.checkpoints.pop_front_if(|oldest| {
-            newest.since(oldest.present.clock()) > LATE_WINDOW_S || self.events.len() > MAX_EVENTS
-        }) {
-            self.events.drain(..oldest.applied);
+        let is_old = |oldest: &Checkpoint| newest.since(oldest.present.clock()) > LATE_WINDOW_S;
+        let mut weight = self.weight.take().unwrap_or_else(|| self.events.iter().map(Event::weight).sum());
+        while let Some(oldest) = self
+            .checkpoints
+            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_EVENTS && oldest.present.clock() < newest)
+        {
+            weight -= self.events.drain(..oldest.applied).map(|event| event.weight()).sum::<usize>();
             self.checkpoints.iter_mut().chain([&mut *head]).for_each(|later| later.applied -= oldest.applied);
             self.base = Some(oldest.present);
         }
+        self.weight = Some(weight);
     }
 
     /// A copy of the last kept state that is not after `time`.
     fn checkpoint_before(&self, plant: &Plant, time: Time) -> Option<Checkpoint> {
         self.checkpoints.iter().rfind(|checkpoint| checkpoint.present.clock() <= time).cloned().or_else(|| {
             let first = self.events.front().map_or(time, |event| event.time.min(time));
-            let present = self.base.clone().unwrap_or_else(|| Present::new(plant, first));
+            let present = self.base.clone().unwrap_or_else(|| Present::new(plant, first, self.coarse_until));
             (present.clock() <= time).then_some(Checkpoint { applied: 0, present })
         })
     }
@@ -155,10 +186,16 @@ impl Timeline {
     /// The state at `time`, from the events up to then.
     pub fn present(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<Present> {
         let mut present = if self.newest().is_some_and(|newest| newest <= time) {
-            let ahead = self.ahead.take().filter(|ahead| ahead.clock() <= time);
-            let mut ahead = ahead.or_else(|| self.head(plant, stepper).cloned())?;
-            ahead.advance(plant, stepper, ahead.last_whole_step(plant, time));
-            self.ahead.insert(ahead).clone()
+            let heard = self.head(plant, stepper)?.clock();
+            let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.present.clock());
+            let mut ahead = self.checkpoints.iter().rfind(is_nearer).or(self.head.as_ref())?.clone();
+            let step = ahead.present.last_whole_step(plant, time);
+            ahead.present.advance(plant, stepper, step);
+            let last = self.checkpoints.back().map_or(heard, |last| last.present.clock().max(heard));
+            if step > last {
+                self.keep(ahead.clone());
+            }
+            ahead.present
         } else {
             let Checkpoint { applied, mut present } = self.checkpoint_before(plant, time)?;
             let events = self.events.range(applied..).take_while(|event| event.time <= time);
@@ -168,4 +205,8 @@ impl Timeline {
         present.advance(plant, stepper, time);
         Some(present)
     }
+}
+
+fn checkpoint_every_s(plant: &Plant) -> f64 {
+    if plant.of_kind(Kind::Surface).next().is_some() { FINE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
 }

@@ -1,14 +1,20 @@
 //! Events: what a plant reports, read from JSON and checked against the plant.
 
+mod fields;
+mod frame;
+
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
+use self::fields::Fields;
+pub(crate) use self::frame::{Frame, Part};
 use crate::model::is_limited;
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::text::{number, quote, suggest};
+use crate::text::number;
 use crate::time::Time;
 
 /// What a machine, conveyor or source is doing.
@@ -54,7 +60,7 @@ pub(crate) struct Event {
     pub report: Report,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Report {
     State {
         state: State,
@@ -63,6 +69,11 @@ pub(crate) enum Report {
     Count(Count),
     Rate(f64),
     Level(f64),
+    Sensor {
+        at_m: f64,
+        covered: bool,
+    },
+    Tracks(Arc<Frame>),
     /// Without an `end`, the window is cancelled.
     Maintenance {
         start: Time,
@@ -83,6 +94,8 @@ impl Report {
             Self::Count(_) => "count",
             Self::Rate(_) => "rate",
             Self::Level(_) => "level",
+            Self::Sensor { .. } => "sensor",
+            Self::Tracks(_) => "tracks",
             Self::Maintenance { .. } => "maintenance",
         }
     }
@@ -93,8 +106,17 @@ pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
     match serde_json::from_slice(payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload)) {
         Ok(Value::Array(items)) => Ok(items),
         Ok(item) => Ok(vec![item]),
+        Err(error) if stumbles_on_nan(payload, &error) => {
+            Err("not valid JSON: NaN and Infinity are no numbers in it".to_owned())
+        }
         Err(error) => Err(format!("not valid JSON: {error}").replace(" at line 1 column", " at column")),
     }
+}
+
+fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
+    let line = payload.split(|&byte| byte == b'\n').nth(error.line().saturating_sub(1)).unwrap_or_default();
+    let rest = line.get(error.column().saturating_sub(2)..).unwrap_or_default();
+    rest[..rest.len().min(5)].to_ascii_lowercase().windows(3).any(|word| word == b"nan" || word == b"inf")
 }
 
 impl Event {
@@ -117,7 +139,11 @@ impl Event {
             "rate" => Report::Rate(fields.amount("rate", Dimension::Rate)?.ok_or("`rate` is missing")?),
             "level" => Report::Level(fields.amount("parts", Dimension::Parts)?.ok_or("`parts` is missing")?),
             "maintenance" => fields.maintenance()?,
-            other => return Err(format!("this version does not use `{other}` events")),
+            "sensor" => Report::Sensor {
+                at_m: fields.amount("at", Dimension::Length)?.ok_or("`at` is missing")?,
+                covered: fields.flag("covered")?,
+            },
+            _ => Report::Tracks(Arc::new(Frame::read(&fields)?.checked(plant, element)?)),
         };
         let event = Self { time, element, id: fields.text("id")?, report };
         event.check(plant).map(|()| event)
@@ -135,12 +161,30 @@ impl Event {
                 Err(format!("{kind} `{id}` holds no parts, so it has no level"))
             }
             Report::Rate(_) if element.kind == Kind::Buffer => Err(format!("buffer `{id}` has no rate")),
+            Report::Rate(rate) if element.kind == Kind::Surface && rate > 3.0 * nominal => Err(format!(
+                "a rate of {}/s is over 3 times the top rate of surface `{id}`, whose belts would have to speed up as much",
+                number(rate)
+            )),
+            Report::Sensor { .. } if element.kind == Kind::Surface || plant.link(self.element).rigid => Err(format!(
+                "the parts on {kind} `{id}` form no single queue for a photo-eye to measure; send a `level`"
+            )),
+            Report::Sensor { at_m, .. } => match plant.ground(self.element)?.high.x {
+                length_m if at_m > length_m => {
+                    Err(format!("`at` is beyond the end of `{id}`, which is {} m long", number(length_m)))
+                }
+                _ => Ok(()),
+            },
             Report::Rate(rate) if nominal > 0.0 && is_limited(nominal) && rate > FASTEST * nominal => Err(format!(
                 "a rate of {}/s is over {FASTEST} times that of `{id}` in the plant file; rates are parts per second",
                 number(rate)
             )),
             _ => Ok(()),
         }
+    }
+
+    /// How much memory it takes, in ordinary events.
+    pub fn weight(&self) -> usize {
+        if let Report::Tracks(frame) = &self.report { 2 + frame.parts.len() / 3 } else { 1 }
     }
 
     pub fn is_state(&self) -> bool {
@@ -176,6 +220,8 @@ impl Event {
             Report::Count(Count::Add(add)) => json["add"] = plain(add),
             Report::Rate(rate) => json["rate"] = plain(rate),
             Report::Level(parts) => json["parts"] = plain(parts),
+            Report::Sensor { at_m, covered } => (json["at"], json["covered"]) = (plain(at_m), json!(covered)),
+            Report::Tracks(ref frame) => frame.write(&mut json),
             Report::Maintenance { start, end } => {
                 json["start"] = json!(start);
                 match end {
@@ -189,64 +235,12 @@ impl Event {
     }
 }
 
-/// The fields of an event. Gateways often quote numbers or send `null` for "none"; both are fine.
-struct Fields<'a>(&'a Map<String, Value>);
-
-impl Fields<'_> {
-    fn text(&self, key: &str) -> Result<Option<String>, String> {
-        match self.0.get(key) {
-            None | Some(Value::Null) => Ok(None),
-            Some(Value::String(text)) if text.len() > 1000 => Err(format!("`{key}` is longer than 1000 bytes")),
-            Some(Value::String(text)) => Ok(Some(text.clone()).filter(|text| !text.is_empty())),
-            Some(value @ (Value::Number(_) | Value::Bool(_))) => Ok(Some(value.to_string())),
-            Some(_) => Err(format!("`{key}` must be a single value")),
-        }
-    }
-
-    /// The place in `choices` of the field's value.
-    fn choice(&self, key: &str, choices: &[&str]) -> Result<usize, String> {
-        let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;
-        let place = choices.iter().position(|choice| choice.eq_ignore_ascii_case(text.trim()));
-        place.ok_or_else(|| format!("unknown {key} {}; {}", quote(&text), suggest(&text, choices.iter().copied())))
-    }
-
-    fn time(&self, key: &str) -> Result<Option<Time>, String> {
-        self.text(key)?.map(|text| text.parse().map_err(|error| format!("`{key}`: {error}"))).transpose()
-    }
-
-    fn amount(&self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
-        let amount = match self.0.get(key).and_then(Value::as_f64) {
-            Some(amount) => Some(amount),
-            None => {
-                self.text(key)?.map(|text| dimension.parse(&text)).transpose().map_err(|e| format!("`{key}`: {e}"))?
-            }
-        };
-        // A counter may be large, as long as whole parts still tell apart.
-        let most = if key == "total" { 9e15 } else { 1e9 };
-        match amount {
-            Some(amount) if !(0.0..=most).contains(&amount) => Err(format!("`{key}` must be from 0 to {most:e}")),
-            amount => Ok(amount),
-        }
-    }
-
-    fn maintenance(&self) -> Result<Report, String> {
-        let start = self.time("start")?.ok_or("`start` is missing")?;
-        let cancel = self.text("cancel")?.is_some() && self.choice("cancel", &["false", "true", "0", "1"])? % 2 == 1;
-        match self.time("end")? {
-            _ if cancel => Ok(Report::Maintenance { start, end: None }),
-            Some(end) if end > start => Ok(Report::Maintenance { start, end: Some(end) }),
-            Some(_) => Err("`end` must be after `start`".to_owned()),
-            None => Err("`end` is missing; send \"cancel\": true to remove a window".to_owned()),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn read(mut json: Value) -> Result<Value, String> {
-        let plant = Plant::from_toml(include_str!("../config/known-stop.toml")).unwrap();
+        let plant = Plant::from_toml(include_str!("../../config/known-stop.toml")).unwrap();
         json.as_object_mut().unwrap().entry("time").or_insert(json!("2026-03-02T08:00:00Z"));
         Event::from_json(&json, &plant, None).map(|event| event.to_json(&plant))
     }

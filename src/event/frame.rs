@@ -1,0 +1,138 @@
+//! The content of a `tracks` event: one camera frame.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::fields::Fields;
+use crate::model::plane::Vec2;
+use crate::model::tracking::Detection;
+use crate::plant::units::Dimension;
+use crate::plant::{ElementId, Plant};
+use crate::text::{number, quote, stable_hash, suggest};
+
+/// No sensor is larger.
+const MAX_PIXEL: f64 = 100_000.0;
+const MAX_PARTS: f64 = 50_000.0;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Frame {
+    pub camera: Option<String>,
+    pub view: Option<[f64; 2]>,
+    /// In pixels if the camera has a calibration, and in metres otherwise.
+    pub parts: Vec<Part>,
+}
+
+/// An id, x and y. A tuple, as snapshots hold very many.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Part(pub Option<u64>, pub f64, pub f64);
+
+impl Part {
+    /// Trackers give -1 to a detection that is not yet a track. Text becomes a number that stands for it.
+    pub fn label(text: &str) -> Option<u64> {
+        match text.trim().parse::<f64>() {
+            _ if text.trim().is_empty() => None,
+            Ok(id) if id < 0.0 => None,
+            Ok(id) if id.fract() == 0.0 && id < 9e15 => Some(id as u64),
+            _ => Some(stable_hash(text) >> 12),
+        }
+    }
+}
+
+impl Frame {
+    pub(super) fn read(fields: &Fields) -> Result<Self, String> {
+        let view = fields.list("view")?.map(|view| match &view[..] {
+            [from, to] => Ok([coordinate(from, "`view`")?, coordinate(to, "`view`")?]),
+            _ => Err("`view` must be [from, to]".to_owned()),
+        });
+        let parts = fields.list("parts")?.ok_or("`parts` is missing; send [] for a frame without any")?;
+        let parts = parts.iter().enumerate().map(|(i, part)| {
+            let fields = Fields(part.as_object().ok_or("each of `parts` must be an object with `x` and `y`")?);
+            let read = |key: &str| coordinate(&part[key], &format!("`{key}`"));
+            let label = fields.text("id")?.and_then(|id| Part::label(&id));
+            let y = if fields.0.contains_key("y") { read("y") } else { Ok(f64::NAN) };
+            let part = read("x").and_then(|x| Ok(Part(label, x, y?)));
+            part.map_err(|cause| format!("part {} of the frame: {cause}", i + 1))
+        });
+        Ok(Self {
+            camera: fields.text("camera")?,
+            view: view.transpose()?,
+            parts: parts.collect::<Result<_, String>>()?,
+        })
+    }
+
+    /// Checks it against its element. On a conveyor, a part without `y` gets 0. The error is the cause.
+    pub(crate) fn checked(mut self, plant: &Plant, element: ElementId) -> Result<Self, String> {
+        let (id, ground) = (plant.id(element), plant.ground(element)?);
+        let camera = self.camera.as_deref().and_then(|name| plant.camera(name));
+        let declared = || plant.cameras.iter().filter(|camera| camera.element == element);
+        match (&self.camera, camera) {
+            (_, Some(camera)) if camera.element != element => {
+                return Err(format!("camera `{}` watches `{}`, not `{id}`", camera.id, plant.id(camera.element)));
+            }
+            (Some(name), None) if declared().next().is_some() => {
+                return Err(format!(
+                    "unknown camera {}; {}",
+                    quote(name),
+                    suggest(name, declared().map(|c| c.id.as_str()))
+                ));
+            }
+            _ => self.camera = camera.map(|camera| camera.id.clone()).or(self.camera),
+        }
+        self.view.map(|view| ground.check_stretch(view)).transpose()?;
+        let capacity = plant.link(element).capacity;
+        if self.parts.len() as f64 > (1.5 * capacity + 10.0).min(MAX_PARTS) {
+            let (parts, most) = (self.parts.len(), number(capacity.min(MAX_PARTS)));
+            return Err(format!("the frame has too many parts: {parts}, where `{id}` holds {most}"));
+        }
+        let in_pixels = camera.is_some_and(|camera| camera.calibration.is_some());
+        for (i, Part(_, x, y)) in self.parts.iter_mut().enumerate() {
+            let refuse = |cause: String| Err(format!("part {} of the frame: {cause}", i + 1));
+            if y.is_nan() && (in_pixels || plant.surface(element).is_some()) {
+                return refuse("`y` is missing".to_owned());
+            }
+            *y = if y.is_nan() { 0.0 } else { *y };
+            let place = || format!("({}, {})", shown(*x), shown(*y));
+            if in_pixels && x.abs().max(y.abs()) > MAX_PIXEL {
+                return refuse(format!("{} is no pixel of any camera", place()));
+            } else if !in_pixels && !ground.is_near(Vec2::new(*x, *y)) {
+                return refuse(format!(
+                    "{} is far outside `{id}`, which runs from {} to {} m; \
+                     pixels need a `camera` that has a `calibration` in the plant file",
+                    place(),
+                    number(ground.low.x),
+                    number(ground.high.x)
+                ));
+            }
+        }
+        Ok(self)
+    }
+
+    /// Its parts in metres.
+    pub fn detections(&self, plant: &Plant) -> impl Iterator<Item = Detection> {
+        let calibration = self.camera.as_deref().and_then(|name| plant.camera(name)?.calibration);
+        self.parts.iter().filter_map(move |&Part(label, x, y)| {
+            let at = calibration.map_or(Some(Vec2::new(x, y)), |calibration| calibration.place(Vec2::new(x, y)))?;
+            Some(Detection { label, at })
+        })
+    }
+
+    pub(super) fn write(&self, json: &mut Value) {
+        self.camera.as_ref().inspect(|camera| json["camera"] = json!(camera));
+        self.view.inspect(|view| json["view"] = json!(view));
+        let part =
+            |&Part(id, x, y): &Part| id.map_or_else(|| json!({"x": x, "y": y}), |id| json!({"id": id, "x": x, "y": y}));
+        json["parts"] = self.parts.iter().map(part).collect();
+    }
+}
+
+fn shown(value: f64) -> String {
+    if value.abs() < 1e9 { number(value) } else { format!("{value:e}") }
+}
+
+fn coordinate(value: &Value, name: &str) -> Result<f64, String> {
+    match value {
+        Value::String(text) => Dimension::Length.parse(text).map_err(|cause| format!("{name}: {cause}")),
+        Value::Null => Err(format!("{name} is missing or null, which is what NaN becomes in JSON")),
+        _ => value.as_f64().ok_or_else(|| format!("{name} must be a number")),
+    }
+}

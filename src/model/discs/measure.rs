@@ -1,0 +1,121 @@
+//! Three experiments on a surface, which give the link that stands in for it in a forecast.
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::Layout;
+use super::motion::GRAVITY;
+use super::{Discs, JAM_S};
+
+/// Raise this whenever a change to the model changes what is measured, so that caches are not used.
+pub(crate) const MODEL_VERSION: u32 = 1;
+/// Parts that cross one at a time, for the travel time.
+const SINGLES: usize = 24;
+/// Parts that are counted out, for the top rate.
+const COUNTED: usize = 300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Measured {
+    /// The mean and the longest time in which a part crosses on its own.
+    pub travel_s: f64,
+    pub slowest_s: f64,
+    /// The parts on it when the exit is shut and no more can enter.
+    pub capacity: f64,
+    /// Parts a second out of the full surface, fed as fast as it takes them. Jams are not counted in.
+    pub rate: f64,
+    /// Parts a second into the empty surface.
+    pub entry_rate: f64,
+    /// How often it jammed while the rate was measured.
+    pub jams: u32,
+}
+
+struct Rig<'a> {
+    layout: &'a Layout,
+    discs: Discs,
+    now_s: f64,
+}
+
+impl<'a> Rig<'a> {
+    fn new(layout: &'a Layout) -> Self {
+        Self { layout, discs: Discs::new(layout), now_s: 0.0 }
+    }
+
+    /// Offers `parts` for one tick, and returns how many entered.
+    fn tick(&mut self, parts: usize) -> usize {
+        let entered = self.discs.enter(self.layout, 1.0, parts);
+        self.discs.advance(self.layout, 1.0, true, self.layout.tick_s());
+        self.now_s += self.layout.tick_s();
+        entered
+    }
+
+    /// The ages of the discs that leave by a free exit.
+    fn drain(&mut self) -> impl Iterator<Item = f64> {
+        std::iter::from_fn(|| self.discs.leave(self.layout)).map(|disc| disc.age_s)
+    }
+}
+
+/// None if no part comes out.
+pub(crate) fn measure(layout: &Layout) -> Option<Measured> {
+    let speeds = layout.design.belts.iter().map(|belt| belt.velocity.norm()).filter(|&speed| speed > 0.0);
+    let slowest = speeds.fold(f64::INFINITY, f64::min).max(0.1 * layout.design.top_speed());
+    // The time to get up to speed and cross, which the experiments' lengths go by.
+    let crossing_s = layout.length_m() / slowest + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
+    let times_s = travel_times_s(layout, crossing_s);
+    let mut rig = Rig::new(layout);
+    let entry_rate = fill(&mut rig, crossing_s);
+    let capacity = rig.discs.all().len() as f64;
+    let (rate, jams) = discharge(&mut rig, crossing_s);
+    // Parts that only cross when others push them, as over a dead plate, take as long as a full load does.
+    let full_s = capacity / rate;
+    let travel_s =
+        if times_s.is_empty() { full_s } else { full_s.min(times_s.iter().sum::<f64>() / times_s.len() as f64) };
+    let slowest_s = times_s.into_iter().fold(travel_s, f64::max);
+    (rate > 0.0).then_some(Measured { travel_s, slowest_s, capacity, rate, entry_rate: entry_rate.max(rate), jams })
+}
+
+fn travel_times_s(layout: &Layout, crossing_s: f64) -> Vec<f64> {
+    let (mut rig, mut times_s, mut sent) = (Rig::new(layout), Vec::new(), 0);
+    let apart_s = 12.0 * layout.design.radius_m / layout.design.top_speed();
+    while times_s.len() < SINGLES && rig.now_s < SINGLES as f64 * apart_s + 10.0 * crossing_s {
+        sent += rig.tick(usize::from(sent < SINGLES && rig.now_s >= sent as f64 * apart_s));
+        times_s.extend(rig.drain());
+    }
+    times_s
+}
+
+/// Feeds it with the exit shut until it is full. Returns the rate at which it first took parts.
+fn fill(rig: &mut Rig, crossing_s: f64) -> f64 {
+    let (mut last_s, mut entry_rate) = (0.0, 0.0);
+    // A return belt keeps opening gaps at the entry, ever more rarely.
+    let longest_s =
+        50.0 * crossing_s + rig.layout.seats_in(None) as f64 * 20.0 * rig.layout.tick_s() / rig.layout.abreast();
+    while rig.now_s < (last_s + crossing_s).min(longest_s) {
+        if rig.tick(usize::MAX) > 0 {
+            last_s = rig.now_s;
+        }
+        if rig.now_s <= crossing_s / 2.0 {
+            entry_rate = rig.discs.all().len() as f64 / rig.now_s;
+        }
+    }
+    entry_rate
+}
+
+/// Opens the exit and keeps feeding. Returns the rate once the first rush is over, and the jams.
+fn discharge(rig: &mut Rig, crossing_s: f64) -> (f64, u32) {
+    let (from_s, mut last_s) = (rig.now_s + crossing_s, rig.now_s);
+    let (mut counted, mut flowing_s, mut jams) = (0, 0.0, 0);
+    while (counted < COUNTED || flowing_s < crossing_s) && jams < 10 && rig.now_s < last_s + 3.0 * (crossing_s + JAM_S)
+    {
+        rig.tick(usize::MAX);
+        let left = rig.drain().count();
+        if left > 0 {
+            if last_s >= from_s {
+                (counted, flowing_s) = (counted + left, flowing_s + rig.now_s - last_s);
+            }
+            last_s = rig.now_s;
+        } else if rig.now_s > last_s + 1.5 * JAM_S && rig.discs.is_jammed(rig.layout) {
+            rig.discs.break_arch(rig.layout);
+            (jams, last_s) = (jams + 1, rig.now_s);
+        }
+    }
+    (if counted > 0 { counted as f64 / flowing_s } else { 0.0 }, jams)
+}

@@ -1,0 +1,227 @@
+//! Points, segments and polygons on a belt seen from above, in metres.
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) type Vec2 = nalgebra::Vector2<f64>;
+
+/// `v` turned a quarter to the left.
+#[inline(always)]
+pub(crate) fn left_of(v: Vec2) -> Vec2 {
+    Vec2::new(-v.y, v.x)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Segment {
+    pub from: Vec2,
+    pub to: Vec2,
+}
+
+impl Segment {
+    pub fn length(&self) -> f64 {
+        (self.to - self.from).norm()
+    }
+
+    pub fn at(&self, share: f64) -> Vec2 {
+        self.from + (self.to - self.from) * share
+    }
+
+    /// The unit normal that points to the left.
+    pub fn normal(&self) -> Vec2 {
+        left_of(self.to - self.from).normalize()
+    }
+
+    /// How far along it `point` is: 0 beside `from`, and 1 beside `to`.
+    pub fn share(&self, point: Vec2) -> f64 {
+        let along = self.to - self.from;
+        (point - self.from).dot(&along) / along.norm_squared()
+    }
+
+    pub fn distance(&self, point: Vec2) -> f64 {
+        (point - self.at(self.share(point).clamp(0.0, 1.0))).norm()
+    }
+
+    /// The distance of `point` from the endless line through it, above zero on the left.
+    pub fn offset(&self, point: Vec2) -> f64 {
+        (point - self.from).dot(&self.normal())
+    }
+
+    pub fn reversed(&self) -> Self {
+        Self { from: self.to, to: self.from }
+    }
+
+    pub fn crosses(&self, other: &Self) -> bool {
+        let parts = |line: &Self, ends: &Self| line.offset(ends.from) * line.offset(ends.to) < -1e-18;
+        parts(self, other) && parts(other, self)
+    }
+}
+
+/// Its corners in order, either way round.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Polygon(pub Vec<Vec2>);
+
+impl Polygon {
+    pub fn rectangle(low: Vec2, high: Vec2) -> Self {
+        Self(vec![low, Vec2::new(high.x, low.y), high, Vec2::new(low.x, high.y)])
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = Segment> {
+        self.0.iter().zip(self.0.iter().cycle().skip(1)).map(|(&from, &to)| Segment { from, to })
+    }
+
+    /// Above zero if the corners run anticlockwise.
+    pub fn signed_area(&self) -> f64 {
+        self.edges().map(|edge| edge.from.perp(&edge.to)).sum::<f64>() / 2.0
+    }
+
+    /// The lowest and the highest corner of the box around it.
+    pub fn bounds(&self) -> (Vec2, Vec2) {
+        self.0.iter().fold((self.0[0], self.0[0]), |(low, high), corner| (low.inf(corner), high.sup(corner)))
+    }
+
+    pub fn contains(&self, point: Vec2) -> bool {
+        let passes_right = |Segment { from, to }: &Segment| {
+            (from.y > point.y) != (to.y > point.y)
+                && point.x < from.x + (to.x - from.x) * (point.y - from.y) / (to.y - from.y)
+        };
+        self.edges().filter(passes_right).count() % 2 == 1
+    }
+
+    /// How far inside it `point` is; below zero outside.
+    pub fn depth(&self, point: Vec2) -> f64 {
+        let distance = self.edges().map(|edge| edge.distance(point)).fold(f64::INFINITY, f64::min);
+        if self.contains(point) { distance } else { -distance }
+    }
+
+    pub fn crosses_itself(&self) -> bool {
+        self.edges().enumerate().any(|(i, edge)| self.edges().take(i).any(|other| edge.crosses(&other)))
+    }
+}
+
+/// Square cells over a box. What lies outside belongs to the nearest cell.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Raster {
+    origin: Vec2,
+    pub cell_m: f64,
+    columns: usize,
+    rows: usize,
+}
+
+impl Raster {
+    pub fn new((low, high): (Vec2, Vec2), cell_m: f64) -> Self {
+        let cells = |extent_m: f64| (extent_m / cell_m) as usize + 1;
+        Self { origin: low, cell_m, columns: cells(high.x - low.x), rows: cells(high.y - low.y) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.columns * self.rows
+    }
+
+    #[inline]
+    fn place(&self, point: Vec2) -> (usize, usize) {
+        let cells = (point - self.origin) * (1.0 / self.cell_m);
+        ((cells.x as u32 as usize).min(self.columns - 1), (cells.y as u32 as usize).min(self.rows - 1))
+    }
+
+    #[inline]
+    pub fn cell(&self, point: Vec2) -> usize {
+        let (column, row) = self.place(point);
+        row * self.columns + column
+    }
+
+    pub fn centre(&self, cell: usize) -> Vec2 {
+        self.origin + Vec2::new((cell % self.columns) as f64 + 0.5, (cell / self.columns) as f64 + 0.5) * self.cell_m
+    }
+
+    /// Visits the cells of the square that reaches `reach_m` from `point` each way.
+    #[inline]
+    pub fn around(&self, point: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        let (low, high) = (self.place(point.add_scalar(-reach_m)), self.place(point.add_scalar(reach_m)));
+        for row in low.1..high.1 + 1 {
+            (low.0..high.0 + 1).for_each(|column| visit(row * self.columns + column));
+        }
+    }
+
+    /// Visits the cells whose centre is within `reach_m` of `line`, some more than once.
+    pub fn along(&self, line: &Segment, reach_m: f64, mut visit: impl FnMut(usize)) {
+        let strides = (line.length() / reach_m).ceil();
+        for stride in 0..=strides as usize {
+            self.around(line.at(stride as f64 / strides), 1.5 * reach_m, |cell| {
+                if line.distance(self.centre(cell)) <= reach_m {
+                    visit(cell);
+                }
+            });
+        }
+    }
+}
+
+/// A neighbour grid: finds the points near a place in a time that does not grow with their number.
+#[derive(Clone, Debug)]
+pub(crate) struct Grid {
+    raster: Raster,
+    /// By cell, the last point put there; by point, the one put in its cell before it.
+    last: Vec<u32>,
+    points: Vec<(Vec2, u32)>,
+}
+
+impl Grid {
+    const NONE: u32 = u32::MAX;
+
+    pub fn new(raster: Raster) -> Self {
+        Self { raster, last: vec![Self::NONE; raster.len()], points: Vec::new() }
+    }
+
+    /// A grid of `points` for searches that reach about `reach_m`.
+    pub fn of(points: impl IntoIterator<Item = Vec2>, reach_m: f64) -> Self {
+        let points = Polygon(points.into_iter().collect());
+        let (low, high) = if points.0.is_empty() { (Vec2::zeros(), Vec2::zeros()) } else { points.bounds() };
+        // Few points far apart must not cost many cells.
+        let (extent, cells) = (high - low, 4.0 * points.0.len() as f64 + 1.0);
+        let cell_m = reach_m.max((extent.x * extent.y / cells).sqrt()).max(extent.max() / cells);
+        let mut grid = Self::new(Raster::new((low, high), cell_m));
+        points.0.into_iter().for_each(|point| grid.push(point));
+        grid
+    }
+
+    /// Points are numbered in the order in which they are pushed.
+    #[inline]
+    pub fn push(&mut self, point: Vec2) {
+        let before = std::mem::replace(&mut self.last[self.raster.cell(point)], self.points.len() as u32);
+        self.points.push((point, before));
+    }
+
+    pub fn clear(&mut self) {
+        self.points.drain(..).for_each(|(point, _)| self.last[self.raster.cell(point)] = Self::NONE);
+    }
+
+    /// Visits the number of each point that is less than `reach_m` from `place`.
+    #[inline]
+    pub fn near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        self.raster.around(place, reach_m, |cell| {
+            let mut number = self.last[cell] as usize;
+            while let Some(&(point, before)) = self.points.get(number) {
+                if (point - place).norm_squared() < reach_m * reach_m {
+                    visit(number);
+                }
+                number = before as usize;
+            }
+        });
+    }
+
+    pub fn any_near(&self, place: Vec2, reach_m: f64) -> bool {
+        let mut any = false;
+        self.near(place, reach_m, |_| any = true);
+        any
+    }
+}
+
+/// Pairs up two sets, the cheapest of the `offers` (cost, left, right) first. Gives each left its right.
+pub(crate) fn pair_up(mut offers: Vec<(f64, usize, usize)>, lefts: usize, rights: usize) -> Vec<Option<usize>> {
+    offers.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then((a.1, a.2).cmp(&(b.1, b.2))));
+    let (mut partners, mut taken) = (vec![None; lefts], vec![false; rights]);
+    for (_, left, right) in offers {
+        if partners[left].is_none() && !taken[right] {
+            (partners[left], taken[right]) = (Some(right), true);
+        }
+    }
+    partners
+}

@@ -1,0 +1,57 @@
+//! Keeps what was measured of each surface, as measuring takes from a moment to minutes. The
+//! measurement is deterministic, so a cache that is missing or cannot be written only costs time.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+use crate::model::discs::layout::Layout;
+use crate::model::discs::measure::{MODEL_VERSION, Measured, measure};
+use crate::text::stable_hash;
+
+static MEMORY: Mutex<BTreeMap<u64, Measured>> = Mutex::new(BTreeMap::new());
+
+/// The process's memory, and a folder if there is one.
+#[derive(Default)]
+pub(crate) struct Cache(Option<PathBuf>);
+
+impl Cache {
+    /// `TAILBACK_CACHE`, or the user's own.
+    pub fn on_disk() -> Self {
+        let path = |name: &str| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let users =
+            || path("XDG_CACHE_HOME").or_else(|| path("LOCALAPPDATA")).or_else(|| Some(path("HOME")?.join(".cache")));
+        Self(path("TAILBACK_CACHE").or_else(|| path("CACHE_DIRECTORY")).or_else(|| Some(users()?.join("tailback"))))
+    }
+
+    pub(super) fn measured(&self, layout: &Layout) -> Option<Measured> {
+        let key = stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout]).to_string());
+        let memory = || MEMORY.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = memory().get(&key).copied();
+        let measured = known.or_else(|| self.read(key)).or_else(|| {
+            let parts = layout.seats_in(None);
+            if parts > 1000 {
+                tracing::info!("measuring a surface for about {parts} parts, once; this can take minutes");
+            }
+            measure(layout).inspect(|measured| _ = self.write(key, measured))
+        })?;
+        memory().insert(key, measured);
+        Some(measured)
+    }
+
+    fn file(&self, key: u64) -> Option<PathBuf> {
+        Some(self.0.as_ref()?.join(format!("surface-{key:016x}.json")))
+    }
+
+    /// The file repeats a hash of the figures, so that one that is damaged is not believed.
+    fn read(&self, key: u64) -> Option<Measured> {
+        let (measured, check): (Measured, u64) = serde_json::from_slice(&std::fs::read(self.file(key)?).ok()?).ok()?;
+        (check == stable_hash(&format!("{measured:?}"))).then_some(measured)
+    }
+
+    fn write(&self, key: u64, measured: &Measured) -> Option<()> {
+        std::fs::create_dir_all(self.0.as_ref()?).ok()?;
+        let content = serde_json::json!([measured, stable_hash(&format!("{measured:?}"))]);
+        std::fs::write(self.file(key)?, content.to_string()).ok()
+    }
+}

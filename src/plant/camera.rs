@@ -1,0 +1,180 @@
+//! `[[camera]]` tables, and what any camera can see of an element.
+
+use serde::Serialize;
+
+use super::elements::read_name;
+use super::table::{Table, Value};
+use super::units::Dimension::{Length, Number};
+use super::{ElementId, Plant};
+use crate::error::Result;
+use crate::model::homography::Homography;
+use crate::model::plane::{Polygon, Segment, Vec2};
+use crate::text::{number, quote};
+
+/// How far to either side of its middle a conveyor may reach.
+const WIDEST_M: f64 = 50.0;
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Camera {
+    pub id: String,
+    pub element: ElementId,
+    pub view: Option<Polygon>,
+    pub calibration: Option<Homography>,
+    /// How far the calibration's worst point is from where the fit puts it.
+    pub misfit_m: f64,
+    /// Frames a second, in files that number their frames and in a simulation.
+    pub fps: f64,
+    /// Parts count when they cross it from left to right.
+    pub count_at: Option<Segment>,
+    pub hysteresis_m: Option<f64>,
+}
+
+/// An element as a camera sees it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ground {
+    /// The corners of the box around it.
+    pub low: Vec2,
+    pub high: Vec2,
+    /// The least distance between two parts.
+    pub size_m: f64,
+    /// Of its fastest belt.
+    pub speed: f64,
+}
+
+impl Ground {
+    /// All of its width, from one distance along it to another.
+    pub fn stretch(&self, [from_m, to_m]: [f64; 2]) -> Polygon {
+        let beside_m = (self.high - self.low).max();
+        Polygon::rectangle(Vec2::new(from_m, self.low.y - beside_m), Vec2::new(to_m, self.high.y + beside_m))
+    }
+
+    pub fn all(&self) -> Polygon {
+        self.stretch([self.low.x, self.high.x])
+    }
+
+    /// A line across it, with the exit on its right.
+    pub fn line_at(&self, x: f64) -> Segment {
+        Segment { from: Vec2::new(x, self.low.y - self.size_m), to: Vec2::new(x, self.high.y + self.size_m) }
+    }
+
+    /// Whether `point` is on it, or no further off than a camera that is set up for it may see.
+    pub fn is_near(&self, point: Vec2) -> bool {
+        let beyond_m = 0.5 + 0.1 * (self.high.x - self.low.x);
+        (0..2).all(|axis| (self.low[axis] - beyond_m..=self.high[axis] + beyond_m).contains(&point[axis]))
+    }
+
+    /// The error is the cause.
+    pub fn check_stretch(&self, [from_m, to_m]: [f64; 2]) -> Result<(), String> {
+        let is_near = |x: f64| self.is_near(Vec2::new(x, self.low.y));
+        if is_near(from_m) && is_near(to_m) && from_m.max(self.low.x) < to_m.min(self.high.x) {
+            return Ok(());
+        }
+        let (low, high) = (number(self.low.x), number(self.high.x));
+        Err(format!("`view` must be [from, to], in that order and in metres from {low} to {high}"))
+    }
+}
+
+impl Plant {
+    /// The error says why parts have no positions on this element.
+    pub(crate) fn ground(&self, id: ElementId) -> Result<Ground, String> {
+        let element = &self.elements[id];
+        match (self.surface(id), element.length_m.zip(element.pitch_m)) {
+            (Some(surface), _) => {
+                let (design, (low, high)) = (&surface.layout.design, surface.layout.design.outline.bounds());
+                Ok(Ground { low, high, size_m: 2.0 * design.radius_m, speed: design.top_speed() })
+            }
+            (None, Some((length_m, size_m))) => {
+                let (low, high) = (Vec2::new(0.0, -WIDEST_M), Vec2::new(length_m, WIDEST_M));
+                Ok(Ground { low, high, size_m, speed: length_m / element.travel_s })
+            }
+            _ if element.kind.carries() => {
+                Err(format!("conveyor `{}` has no `length`, so nothing has a position on it", element.id))
+            }
+            _ => Err(format!(
+                "`{}` is a {}; only conveyors and surfaces have positions",
+                element.id,
+                element.kind.name()
+            )),
+        }
+    }
+
+    pub(crate) fn camera(&self, id: &str) -> Option<&Camera> {
+        self.cameras
+            .iter()
+            .find(|camera| camera.id == id)
+            .or_else(|| self.cameras.iter().find(|camera| camera.id.to_lowercase() == id.trim().to_lowercase()))
+    }
+}
+
+impl Camera {
+    pub(super) fn read(table: &Table, plant: &Plant) -> Result<Self> {
+        table.allow(&["id", "element", "view", "calibration", "fps", "count_at", "hysteresis"])?;
+        let id = table.require("id", "\"overhead\"")?;
+        if plant.camera(&read_name(id)?).is_some() {
+            return Err(id.error(format!("two cameras have the id {}; rename one", quote(id.text()?))));
+        }
+        let watched = table.require("element", "\"the id of a conveyor or surface\"")?;
+        let element = plant.find(watched.text()?).map_err(|cause| watched.error(cause))?;
+        let ground = plant.ground(element).map_err(|cause| watched.error(cause))?;
+        let view = table.read("view", |value| read_view(value, &ground, plant.surface(element).is_some()))?;
+        let count_at = table.read("count_at", |value| {
+            let line = if value.list().is_some() { value.segment()? } else { ground.line_at(value.signed(Length)?) };
+            let drift =
+                plant.surface(element).map_or(Vec2::x(), |surface| surface.layout.design.belt_velocity(line.at(0.5)));
+            let seen = view.clone().unwrap_or_else(|| ground.all());
+            match (0..=16).any(|i| seen.depth(line.at(f64::from(i) / 16.0)) > ground.size_m / 2.0) {
+                true => Ok(if line.normal().dot(&drift) > 0.0 { line.reversed() } else { line }),
+                false => {
+                    Err(value.must_be("inside the view by at least half a part, so that parts are seen on both sides"))
+                }
+            }
+        })?;
+        let (calibration, misfit_m) = table.read("calibration", read_calibration)?.unzip();
+        let fps = table.read("fps", |value| match value.positive(Number)? {
+            fps @ 0.01..=1000.0 => Ok(fps),
+            _ => Err(value.must_be("from 0.01 to 1000")),
+        })?;
+        Ok(Self {
+            id: read_name(id)?,
+            element,
+            view,
+            calibration,
+            misfit_m: misfit_m.unwrap_or(0.0),
+            fps: fps.unwrap_or(30.0),
+            count_at,
+            hysteresis_m: table.positive("hysteresis", Length)?,
+        })
+    }
+}
+
+fn read_view(value: Value, ground: &Ground, is_surface: bool) -> Result<Polygon> {
+    match value.list().as_deref() {
+        Some([from, to]) if from.list().is_none() => {
+            let stretch = [from.signed(Length)?, to.signed(Length)?];
+            ground.check_stretch(stretch).map(|()| ground.stretch(stretch)).map_err(|cause| value.error(cause))
+        }
+        _ if !is_surface => Err(value.must_be("[from, to], the stretch of the conveyor that the camera sees")),
+        _ => match value.polygon()? {
+            view if view.0.iter().all(|&corner| ground.is_near(corner)) => Ok(view),
+            _ => Err(value.error("`view` reaches far outside the surface; a length without a unit is in metres")),
+        },
+    }
+}
+
+/// The map, and its worst misfit.
+fn read_calibration(value: Value) -> Result<(Homography, f64)> {
+    let example = "{ pixel = [412, 96], at = [0.5, 0] }";
+    let items = value.list().filter(|items| items.len() >= 4);
+    let items = items.ok_or_else(|| value.must_be(format!("a list of four or more points such as {example}")))?;
+    let pairs = items.iter().map(|item| {
+        let pair = item.table(format!("as in {example}"))?;
+        pair.allow(&["pixel", "at"])?;
+        Ok((pair.require("pixel", "[412, 96]")?.point(Number)?, pair.require("at", "[0.5, 0]")?.point(Length)?))
+    });
+    let pairs = pairs.collect::<Result<Vec<_>>>()?;
+    let map = Homography::fit(&pairs).ok_or_else(|| {
+        value.error("these points give no calibration: four must have no three in a line, and each `pixel` must go with its `at`")
+    })?;
+    let misfits_m = pairs.iter().filter_map(|(pixel, place)| Some((map.place(*pixel)? - place).norm()));
+    Ok((map, misfits_m.fold(0.0, f64::max)))
+}

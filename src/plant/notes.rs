@@ -1,0 +1,38 @@
+//! What is valid in a plant file, but probably not meant.
+
+use super::{ElementId, Kind, Plant};
+use crate::text::{counted, number};
+
+pub(super) fn of(plant: &Plant) -> Vec<String> {
+    let tiny = plant.of_kind(Kind::Conveyor).filter(|&id| plant.link(id).capacity < 1.0).map(|id| {
+        format!("conveyor `{}` has room for less than one part; a `pitch` without a unit is in metres", plant.id(id))
+    });
+    let jamming = plant.ids().filter_map(|id| {
+        let jams = plant.surface(id).map(|surface| surface.measured.jams).filter(|&jams| jams > 0)?;
+        Some(format!(
+            "surface `{}` jammed {} in a trial at full load; its top rate is that between jams",
+            plant.id(id),
+            counted(jams, "time")
+        ))
+    });
+    let misfits = plant.cameras.iter().filter_map(|camera| {
+        plant.ground(camera.element).ok().filter(|ground| camera.misfit_m > ground.size_m / 2.0)?;
+        Some(format!(
+            "a point in the calibration of camera `{}` is {} mm from where the others put it, which is over half a part",
+            camera.id,
+            number(1000.0 * camera.misfit_m)
+        ))
+    });
+    unreached(plant).into_iter().chain(tiny).chain(jamming).chain(misfits).collect()
+}
+
+fn unreached(plant: &Plant) -> Option<String> {
+    let mut reached: Vec<bool> = plant.elements.iter().map(|e| e.kind == Kind::Source || e.initial > 0.0).collect();
+    let mut open: Vec<ElementId> = plant.ids().filter(|&id| reached[id]).collect();
+    while let Some(id) = open.pop() {
+        open.extend(plant.network.successors(id).filter(|&next| !std::mem::replace(&mut reached[next], true)));
+    }
+    let dry: Vec<&str> = plant.ids().filter(|&id| !reached[id]).map(|id| plant.id(id)).collect();
+    (!dry.is_empty())
+        .then(|| format!("no parts can reach {}: add a [[source]] upstream, or `initial` parts", dry.join(", ")))
+}

@@ -1,0 +1,172 @@
+//! `[[surface]]` tables: belts seen from above.
+
+use super::cache::Cache;
+use super::table::{Table, Value};
+use super::units::Dimension::{Length, Number, Share, Speed};
+use crate::error::Result;
+use crate::model::discs::layout::{Belt, Design, Friction, Layout};
+use crate::model::plane::{Polygon, Segment, Vec2};
+use crate::model::whole::role::Surface;
+use crate::text::number;
+
+pub(super) const KEYS: &[&str] = &[
+    "id",
+    "to",
+    "split",
+    "merge",
+    "initial",
+    "initial_area",
+    "model",
+    "outline",
+    "entry",
+    "exit",
+    "guides",
+    "speed",
+    "belts",
+    "radius",
+    "friction",
+    "restitution",
+    "stop_at",
+    "restart_at",
+];
+/// The most discs that may fit, and that may fit into the box around the outline.
+const MAX_DISCS: (f64, f64) = (20_000.0, 200_000.0);
+const MAX_WALLS: usize = 2_000;
+
+pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
+    table.read("model", |value| match value.choice(&["particles", "density", "galerkin"])? {
+        "particles" => Ok(()),
+        _ => Err(value.error("this version has only the \"particles\" model for surfaces")),
+    })?;
+    let radius = table.require("radius", "\"12 mm\"")?;
+    let radius_m = radius.positive(Length)?;
+    let outline = table.require("outline", "[[0, 0], [2, 0], [2, 0.5], [0, 0.5]]")?.polygon()?;
+    let (low, high) = outline.bounds();
+    let discs = |area: f64| area / (12_f64.sqrt() * radius_m * radius_m);
+    if discs(outline.signed_area()) > MAX_DISCS.0
+        || discs((high - low).add_scalar(2.0 * radius_m).product()) > MAX_DISCS.1
+    {
+        return Err(radius.error(format!(
+            "about {} parts of this radius would fit, and the most is {}; a length without a unit is in metres",
+            number(discs(outline.signed_area()).round()),
+            MAX_DISCS.0
+        )));
+    }
+    let openings = |key: &str, example: &str| {
+        let value = table.require(key, example)?;
+        let openings =
+            value.lines().iter().map(|line| opening(line, &outline, radius_m)).collect::<Result<Vec<_>>>()?;
+        if (1..=100).contains(&openings.len()) {
+            Ok(openings)
+        } else {
+            Err(value.must_be("1 to 100 stretches of the outline"))
+        }
+    };
+    let design = Design {
+        entries: openings("entry", "[[0, 0], [0, 0.5]]")?,
+        exits: openings("exit", "[[2, 0], [2, 0.5]]")?,
+        guides: table.read("guides", |value| guides(value, &outline))?.unwrap_or_default(),
+        belts: belts(table)?,
+        friction: friction(table)?,
+        restitution: restitution(table)?,
+        outline,
+        radius_m,
+    };
+    if design.entries.iter().any(|entry| design.exits.iter().any(|exit| overlap(entry, exit))) {
+        return Err(table.require("exit", "")?.error("an exit overlaps an entry"));
+    }
+    if !(1e-3..=2000.0).contains(&(design.top_speed() / radius_m)) {
+        return Err(table.error(format!(
+            "the fastest belt runs at {} m/s, which is out of all scale with parts of radius {} m; check both units",
+            design.top_speed(),
+            radius_m
+        )));
+    }
+    let layout = Layout::new(design);
+    if !layout.is_passable(&[]) {
+        return Err(table.error("no way leads from an entry to an exit that is wide enough for a part; check `guides`"));
+    }
+    let measured = cache.measured(&layout).ok_or_else(|| {
+        table.error("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room")
+    })?;
+    Ok(Surface { layout, measured })
+}
+
+/// A stretch of one edge of the outline, exactly on it and in its direction.
+fn opening(value: &Value, outline: &Polygon, radius_m: f64) -> Result<Segment> {
+    let line = value.segment()?;
+    let holds = |edge: &Segment| edge.distance(line.from).max(edge.distance(line.to)) < 0.1 * radius_m;
+    let edge = outline.edges().find(holds).ok_or_else(|| value.must_be("on one straight edge of `outline`"))?;
+    let [a, b] = [line.from, line.to].map(|end| edge.share(end).clamp(0.0, 1.0));
+    let opening = Segment { from: edge.at(a.min(b)), to: edge.at(a.max(b)) };
+    match opening.length() > 2.0 * radius_m * (1.0 + 1e-6) {
+        true => Ok(opening),
+        false => Err(value.must_be(format!("wider than a part, which is {} m across", 2.0 * radius_m))),
+    }
+}
+
+fn overlap(a: &Segment, b: &Segment) -> bool {
+    a.distance(b.at(0.5)).min(b.distance(a.at(0.5))) < 1e-9
+}
+
+fn guides(value: Value, outline: &Polygon) -> Result<Vec<Segment>> {
+    let ((low, high), mut guides) = (outline.bounds(), Vec::new());
+    let around = Polygon::rectangle(low - (high - low), high + (high - low));
+    for line in value.lines() {
+        let points = line.points(2)?;
+        if points.iter().any(|&point| !around.contains(point)) {
+            return Err(line.error("this guide reaches far outside `outline`; a length without a unit is in metres"));
+        }
+        guides.extend(points.array_windows().map(|&[from, to]| Segment { from, to }));
+    }
+    if guides.len() <= MAX_WALLS {
+        Ok(guides)
+    } else {
+        Err(value.must_be(format!("at most {MAX_WALLS} straight pieces")))
+    }
+}
+
+fn belts(table: &Table) -> Result<Vec<Belt>> {
+    let main = table.positive("speed", Speed)?.map(|speed| Belt { area: None, velocity: Vec2::new(speed, 0.0) });
+    let mut belts: Vec<Belt> = main.into_iter().collect();
+    for value in table.get("belts").map(|value| value.one_or_many()).unwrap_or_default() {
+        let belt = value.table("a belt".to_owned())?;
+        belt.allow(&["speed", "direction", "area"])?;
+        let speed = belt.require("speed", "\"0.4 m/s\"")?.amount(Speed)?;
+        let (sin, cos) =
+            libm::sincos(belt.read("direction", |value| value.signed(Number))?.unwrap_or(0.0).to_radians());
+        // So that 180 degrees is exactly backwards.
+        let velocity = Vec2::new(cos, sin).map(|part| if part.abs() < 1e-12 { 0.0 } else { part * speed });
+        belts.push(Belt { area: belt.read("area", |value| value.polygon())?, velocity });
+    }
+    match belts.len() {
+        0 => Err(table.error("a surface needs `speed`, as in speed = \"0.4 m/s\", or `belts`")),
+        101.. => Err(table.error("a surface may have at most 100 belts")),
+        _ => Ok(belts),
+    }
+}
+
+fn friction(table: &Table) -> Result<Friction> {
+    let mut friction = Friction { parts: 0.2, guides: 0.2, belt: 0.4 };
+    if let Some(value) = table.get("friction") {
+        let given = value.table("as in friction = { parts = 0.2, guides = 0.2, belt = 0.4 }".to_owned())?;
+        given.allow(&["parts", "guides", "belt"])?;
+        for (key, least, coefficient) in [
+            ("parts", 0.0, &mut friction.parts),
+            ("guides", 0.0, &mut friction.guides),
+            ("belt", 0.001, &mut friction.belt),
+        ] {
+            *coefficient =
+                given.read(key, |value| within(value, value.amount(Number)?, least, 2.0))?.unwrap_or(*coefficient);
+        }
+    }
+    Ok(friction)
+}
+
+fn restitution(table: &Table) -> Result<f64> {
+    Ok(table.read("restitution", |value| within(value, value.amount(Share)?, 0.15, 0.95))?.unwrap_or(0.4))
+}
+
+fn within(value: Value, amount: f64, least: f64, most: f64) -> Result<f64> {
+    if (least..=most).contains(&amount) { Ok(amount) } else { Err(value.must_be(format!("from {least} to {most}"))) }
+}

@@ -1,0 +1,38 @@
+//! Keeps the number of parts in each closed loop: miscounting makes no pallets.
+
+use super::present::Present;
+use crate::model::NOTHING;
+use crate::plant::{ElementId, Plant};
+
+impl Present {
+    pub(super) fn parts_in(&self, circuit: &[ElementId]) -> f64 {
+        circuit.iter().map(|&id| self.line.level(id) + self.ledger.pending_at(id)).sum()
+    }
+
+    /// Surplus parts come off the queues, where miscounts pile up; missing ones go where there is
+    /// room. What has just been measured, or is `seen`, stays as it is.
+    pub(super) fn restore_circuits(&mut self, plant: &Plant, seen: Option<ElementId>) {
+        for (i, circuit) in plant.circuits.iter().enumerate() {
+            for queues_only in [true, false] {
+                let missing = self.circuit_parts[i] - self.parts_in(circuit);
+                let leeway = |&id: &ElementId| match self.line.level(id) {
+                    _ if self.elements[id].measured == Some(self.clock) || seen == Some(id) => 0.0,
+                    level if missing > 0.0 => (plant.link(id).capacity - level).clamp(0.0, self.circuit_parts[i]),
+                    _ if queues_only => self.line.queue(plant, id),
+                    level => level,
+                };
+                let mut leeways: Vec<(ElementId, f64)> = circuit.iter().map(|id| (*id, leeway(id))).collect();
+                let share =
+                    (missing / leeways.iter().map(|(_, leeway)| leeway).sum::<f64>().max(NOTHING)).clamp(-1.0, 1.0);
+                // What rounding to whole parts leaves over goes to the next, and at last to a flow.
+                leeways.sort_by_key(|&(id, _)| !self.line.is_whole(plant, id));
+                let mut over = 0.0;
+                for (id, leeway) in leeways.into_iter().filter(|_| missing.abs() > NOTHING) {
+                    let (level, due) = (self.line.level(id), share * leeway + over);
+                    self.line.set_level(plant, id, (level + due.clamp(-leeway.min(level), leeway)).max(0.0));
+                    over = due - (self.line.level(id) - level);
+                }
+            }
+        }
+    }
+}

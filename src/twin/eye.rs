@@ -1,0 +1,75 @@
+//! What a photo-eye does to the present: it pins the end of a tailback.
+//!
+//! An eye that is not debounced in its PLC also reports every part that goes by, and every gap in a
+//! creeping queue. So a reading counts only once it has lasted for the length of a few parts.
+
+use serde::{Deserialize, Serialize};
+
+use super::present::Present;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+
+const MAX_EYES: usize = 32;
+/// How many parts could pass in the time that a reading must last.
+const SETTLING_PARTS: f64 = 3.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Eye {
+    at_m: f64,
+    covered: bool,
+    /// The last reading that lasted.
+    settled: Option<bool>,
+    /// When this reading will have lasted, and the parts by which it changes the queue then.
+    pending: Option<(Time, f64)>,
+    /// It has had readings that did not last.
+    flickers: bool,
+}
+
+impl Present {
+    pub(super) fn sense(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
+        let (Ok(ground), link, pace) = (plant.ground(id), plant.link(id), self.pace(plant, id)) else { return };
+        // The queue that would end exactly at the eye, less the one that the model has.
+        let (share, state) = (at_m / ground.high.x, self.line.link(plant, id, None));
+        let more = link.capacity * (1.0 - share) - state.beyond(link.travel_steps * share);
+        let eyes = &mut self.elements[id].eyes;
+        let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
+        eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_EYES));
+        let mut eye = known.unwrap_or(Eye { at_m, covered, settled: None, pending: None, flickers: false });
+        if eye.covered != covered || eye.pending.is_none() {
+            eye.flickers |= eye.pending.is_some();
+            let change = match eye.settled {
+                // The end of the tailback has just gone by. But an eye may also clear because what
+                // covered it was no queue, so that never adds one.
+                Some(false) if covered => more,
+                _ if covered => more.max(0.0),
+                _ => more.min(0.0),
+            };
+            let settles = self.clock.plus(SETTLING_PARTS * ground.size_m / (ground.speed * pace).max(1e-3));
+            // On a belt that stands, any part may stop in front of the eye.
+            (eye.covered, eye.pending) = (covered, (pace > 0.0).then_some((settles, change)));
+        }
+        eyes.push(eye);
+    }
+
+    /// After a step. For a state that is about to be forecast, `early` also takes the readings of
+    /// debounced eyes that have not yet lasted.
+    pub(super) fn settle_eyes(&mut self, plant: &Plant, early: bool) {
+        for id in plant.ids() {
+            for place in 0..self.elements[id].eyes.len() {
+                let (eye, now) = (&mut self.elements[id].eyes[place], self.clock);
+                let Some((_, change)) = eye.pending.take_if(|(settles, _)| *settles <= now || early && !eye.flickers)
+                else {
+                    continue;
+                };
+                eye.settled = Some(eye.covered);
+                if self.pace(plant, id) > 0.0 {
+                    let before = self.line.level(id);
+                    let change =
+                        change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
+                    self.line.set_level(plant, id, (before + change).max(0.0));
+                    self.book_sighting(plant, id, self.line.level(id) - before, false);
+                }
+            }
+        }
+    }
+}
