@@ -9,6 +9,7 @@ pub(crate) use rand_xoshiro::Xoshiro256PlusPlus as Random;
 use crate::plant::Plant;
 
 pub(crate) const KNOWN_STOP: &str = include_str!("../config/known-stop.toml");
+pub(crate) const PALLET_LOOP: &str = include_str!("../config/pallet-loop.toml");
 pub(crate) const BOTTLING: &str = include_str!("../config/bottling.toml");
 
 /// The same cases on every run. `PROPTEST_CASES` asks for more.
@@ -108,4 +109,39 @@ fn random_keys(random: &mut Random, kind: &str, with_failures: bool) -> Vec<Stri
         ],
     };
     choices.into_iter().filter(|(chance, _)| random.random_bool(*chance)).map(|(_, keys)| keys).collect()
+}
+
+/// The keys of a small surface, which is quick to measure and to step. It holds about 30 parts.
+pub(crate) const TRAY: &str = "outline = [[0, 0], [1, 0], [1, 0.3], [0, 0.3]]; entry = [[0, 0], [0, 0.3]]; \
+    exit = [[1, 0], [1, 0.3]]; speed = 0.3; radius = 0.045; friction = { belt = 0.2 }";
+
+/// A funnel that parts arch in, where they come in numbers.
+pub(crate) const FUNNEL: &str = "outline = [[0, 0], [1, 0], [1, 0.5], [0, 0.5]]; entry = [[0, 0], [0, 0.5]]; \
+    exit = [[1, 0], [1, 0.5]]; guides = [[[0.5, 0], [0.8, 0.18]], [[0.5, 0.5], [0.8, 0.32]]]; speed = 0.3; \
+    radius = 0.045; friction = { parts = 0.6, guides = 0.6, belt = 0.2 }";
+
+/// As [`random_plant`], with each conveyor a flow, single parts or a surface.
+pub(crate) fn random_hybrid(random: &mut Random) -> String {
+    let flow_chance = [0.0, 0.3][random.random_range(0..2)];
+    let text = random_plant(random, true);
+    let lines = text.lines().map(|line| {
+        let keys = line.split("; ").map(|key| match key.rsplit_once(" = ") {
+            Some((name, parts)) if ["capacity", "initial", "holds"].iter().any(|key| name.ends_with(key)) => {
+                format!("{name} = {}", parts.parse::<f64>().unwrap().floor())
+            }
+            _ => key.to_owned(),
+        });
+        let keys: Vec<String> = keys.collect();
+        match keys[0].strip_prefix("conveyor ").and_then(|rest| rest.split(' ').next()) {
+            Some(id) if random.random_bool(0.2) => {
+                let kept = keys.iter().filter(|key| {
+                    ["to ", "split", "merge", "stop_at", "restart_at"].iter().any(|k| key.starts_with(k))
+                });
+                format!("surface {id} {TRAY}; {}\n", kept.cloned().collect::<Vec<_>>().join("; "))
+            }
+            Some(_) if !random.random_bool(flow_chance) => keys.join("; ") + "; model = 'parts'\n",
+            _ => keys.join("; ") + "\n",
+        }
+    });
+    lines.collect()
 }

@@ -254,6 +254,8 @@ mod tests {
             json!({"time": time, "element": "store", "type": "count", "add": 1}),
             json!({"time": time, "element": "infeed", "type": "rate", "rate": 4.5}),
             json!({"time": time, "element": "c2", "type": "level", "parts": 120}),
+            json!({"time": time, "element": "c2", "type": "sensor", "at": 12.5, "covered": true}),
+            json!({"time": time, "element": "c2", "type": "tracks", "view": [14.0, 20.0], "parts": [{"id": 7, "x": 19.9, "y": 0.1}]}),
             json!({"time": time, "element": "c1", "type": "maintenance", "start": time, "end": later}),
             json!({"time": time, "element": "c1", "type": "maintenance", "start": time, "cancel": true}),
         ] {
@@ -266,6 +268,8 @@ mod tests {
         for (json, cause) in [
             (json!({"element": "filer", "type": "state", "state": "down"}), "did you mean `filler`"),
             (json!({"element": "filler", "type": "state", "state": "broken"}), "unknown state \"broken\""),
+            (json!({"element": "c1", "type": "sensor", "at": 12.5, "covered": true}), "beyond the end"),
+            (json!({"element": "filler", "type": "tracks", "parts": []}), "only conveyors and surfaces"),
             (json!({"element": "filler", "type": "count"}), "`total` or `add`"),
             (json!({"element": "filler", "type": "count", "add": -1}), "from 0"),
             (json!({"element": "filler", "type": "level", "parts": 1}), "holds no parts"),

@@ -128,3 +128,36 @@ fn of_a_recording_only_this_plants_events_are_read() {
     assert_eq!((events, log.ignored), (expected().split_off(1), 2));
     assert_eq!(read("", other).unwrap().0.len(), 1);
 }
+
+const CAMERA: &str = "[[camera]]\nid = 'top'\nelement = 'c2'\nfps = 10";
+
+#[test]
+fn frames_read_the_same_as_mot_text_and_as_tables() {
+    let frame = |time: &str, parts: Value| json!({"time": format!("2026-01-01T00:00:00.{time}Z"), "element": "c2", "type": "tracks", "camera": "top", "parts": parts});
+    let expected = [
+        frame("1", json!([{"x": 1.5, "y": 0.5}, {"x": 3.0, "y": 1.0}])),
+        frame("2", json!([])),
+        frame("3", json!([{"x": 2.0, "y": 0.5}])),
+    ];
+    for text in [
+        "1,-1,1,0,1,1,0.9,-1,-1,-1\n3,-1,1.5,0,1,1,0.9,-1,-1,-1\n1,-1,2,0,2,2,0.9,-1,-1,-1\n",
+        "# my tracker\n1  -1 1 0 1 1\n1  -1 2 0 2 2\n\n3  -1 1.5 0 1 1\n",
+        "Frame;ID;bb_left;bb_top;bb_width;bb_height\n1;-1;1;0;1;1\n1;-1;2;0;2;2\n3;-1;1,5;0;1;1\n",
+        "y\tx\tframe\n0.5\t1.5\t1\n1\t3\t1\n0.5\t2\t3\n",
+        "FrameNr,NumberMidPoints,P_1_x,P_1_y,P_2_x,P_2_y\n1.0,2,1.5,0.5,3,1\n2.0,0,NaN,NaN,NaN,NaN\n3.0,1,2,0.5,,\n",
+    ] {
+        assert_eq!(read(CAMERA, text).unwrap().0, expected, "{text}");
+    }
+}
+
+#[test]
+fn a_bad_detection_costs_its_frame_and_is_named_with_its_line() {
+    let (events, log) = read(CAMERA, "1,7,1,0,1,1\n2,7,1,0,1,1\n2,8,nan,0,1,1\n3,7,9000,0,1,1\n4,7,1,0,1,1\n").unwrap();
+    assert_eq!(events.iter().map(|event| event["parts"][0]["id"].as_u64()).collect::<Vec<_>>(), [Some(7); 2]);
+    let warnings = log.warnings().join("\n");
+    assert!(
+        warnings.contains(":3: skipped: \"nan\" in column 3") && warnings.contains(":4: skipped: part 1"),
+        "{warnings}"
+    );
+    assert!(read("", "1,7,1,0,1,1\n").unwrap_err().contains("add a [[camera]]"));
+}

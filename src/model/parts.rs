@@ -47,8 +47,8 @@ impl Course {
         if self.rigid { self.places } else { self.places + 1.0 }
     }
 
-    /// How far the middle of a part is behind its position.
-    pub fn middle(&self) -> f64 {
+    /// How far past the end a part is when half of it has left.
+    pub fn overhang(&self) -> f64 {
         if self.slides { 0.5 } else { 0.0 }
     }
 }
@@ -105,10 +105,15 @@ impl File {
 
     /// Parts that would have left by now, had nothing held them up.
     pub fn queue(&self, course: &Course) -> f64 {
-        let end = course.places + 2.0 * course.middle();
+        let end = course.places + 2.0 * course.overhang();
         let whole = self.marks.partition_point(|mark| self.odometer - mark > end + NOTHING);
         let next = self.marks.get(whole).filter(|_| course.slides);
         whole as f64 + next.map_or(0.0, |mark| (self.odometer - mark - course.places).clamp(0.0, 1.0))
+    }
+
+    /// The parts from the first on that are packed behind it.
+    pub fn packed(&self) -> usize {
+        self.unhindered().enumerate().take_while(|&(i, free)| free > self.reach - i as f64 - NOTHING).count()
     }
 
     pub fn enter(&mut self, course: &Course) {

@@ -49,9 +49,9 @@ impl LinkState<1> {
         counts.map(place).collect()
     }
 
-    /// How far from the entry the first sample of the counts is. The others follow a step apart.
-    pub(super) fn phase(&self) -> f64 {
-        self.cursors[0].past
+    /// The place of a sample of the counts next to `back`. They lie a step apart.
+    pub(super) fn sample(&self, back: f64, round: fn(f64) -> f64) -> f64 {
+        round(back - self.cursors[0].past) + self.cursors[0].past
     }
 
     /// Sets the level, and [`Self::beyond`] at each sample.

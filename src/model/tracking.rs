@@ -44,6 +44,8 @@ pub(crate) struct Glance<'a> {
     pub margin_m: f64,
     /// The time since the last frame, unless this one stands alone.
     pub since_s: Option<f64>,
+    /// No frame came in the minute before.
+    pub is_first: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -101,7 +103,8 @@ pub(crate) struct Tracker {
 impl Tracker {
     /// Takes in a frame, `since_s` after the last.
     pub fn update<'a>(&mut self, scene: &Scene<'a>, since_s: f64, detections: &[Detection]) -> Glance<'a> {
-        if since_s > 60.0 {
+        let is_first = since_s > 60.0;
+        if is_first {
             self.tracks.clear();
         }
         let partners = self.associate(scene, since_s, detections);
@@ -132,6 +135,7 @@ impl Tracker {
             parts: self.tracks.iter().map(|track| track.sighting(scene)).collect(),
             margin_m: if alone { 0.0 } else { margin_m.min((high - low).min() / 4.0) },
             since_s: (!alone).then_some(since_s),
+            is_first,
         }
     }
 

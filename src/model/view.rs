@@ -15,6 +15,8 @@ pub(crate) struct Row {
     margin: f64,
     /// How far the belt has moved since the last frame. None if this frame stands alone.
     moved: Option<f64>,
+    /// No frame came shortly before this one.
+    is_first: bool,
     /// The places that one part's length covers: the number of lanes.
     length: f64,
 }
@@ -31,9 +33,8 @@ impl Row {
     /// `speed` is the belt's, and `size_m` the length of a part.
     pub fn new(glance: &Glance, length_m: f64, places: f64, size_m: f64, speed: f64) -> Self {
         let ((low, high), scale) = (glance.view.bounds(), places / length_m);
-        // What has only just come into view cannot be confirmed yet.
-        let believed =
-            glance.parts.iter().filter(|part| part.confirmed || part.at.x < low.x.max(0.0) + glance.margin_m);
+        // What has only just come onto the belt cannot be confirmed yet.
+        let believed = glance.parts.iter().filter(|part| part.confirmed || part.at.x < glance.margin_m);
         let seen = believed.map(|part| Seen {
             place: part.at.x * scale,
             pace: part.velocity.filter(|_| speed > 0.0).map(|velocity| velocity.x / speed),
@@ -47,8 +48,21 @@ impl Row {
             to: (high.x * scale).min(places),
             margin: glance.margin_m * scale,
             moved: glance.since_s.map(|since_s| since_s * speed * scale),
+            is_first: glance.is_first,
             length: (size_m * scale).max(1.0),
         }
+    }
+
+    /// How many parts have their middle past `place`.
+    fn past(&self, place: f64) -> usize {
+        self.parts.partition_point(|part| part.place > place)
+    }
+
+    /// How many are past `place`, with the share of those that lie across it.
+    fn smeared(&self, place: f64) -> f64 {
+        let (whole, touched) = (self.past(place + self.length / 2.0), self.past(place - self.length / 2.0));
+        whole as f64
+            + self.parts[whole..touched].iter().map(|part| (part.place - place) / self.length + 0.5).sum::<f64>()
     }
 
     /// Whether a frame that stands alone shows the entry, and the exit.
@@ -60,10 +74,14 @@ impl Row {
     /// file's pitch. If the model's were thinned out to match in every frame, those behind would
     /// close up, and the tailback would drain away through the camera.
     fn is_packed(&self) -> bool {
-        self.moved.is_some()
+        let is_slow = match self.moved {
+            Some(_) => mean_pace(&self.parts).is_none_or(|pace| pace < 0.9),
+            // Frames far apart tell no speeds, and nothing is behind a view that begins at the entry.
+            None => !self.is_first && self.from > 0.0,
+        };
+        is_slow
             && self.parts.len() as f64 >= 0.75 * (self.to - self.from)
             && self.parts.last().is_some_and(|last| last.place - self.from < 3.0 * self.length)
-            && mean_pace(&self.parts).is_some_and(|pace| pace < 0.9)
     }
 
     /// How many of `parts` are a tailback that begins at `head`.
@@ -95,7 +113,8 @@ fn mean_pace(parts: &[Seen]) -> Option<f64> {
 impl File {
     /// At most `most` parts result.
     pub fn see(&mut self, course: &Course, row: &Row, most: usize) {
-        let middle = course.middle();
+        // A position is that of a part's front, and a camera sees its middle.
+        let middle = 0.5;
         let (was, now): (Vec<f64>, Vec<f64>) = (self.unhindered().collect(), self.positions().collect());
         let seen: Vec<Seen> = row.parts.iter().map(|part| Seen { place: part.place + middle, ..*part }).collect();
         // The cuts go where neither has a part, so that none is lost or doubled there.
@@ -156,23 +175,22 @@ impl LinkState<1> {
         // The counts are only known a step of the belt apart. Set again and again between two such
         // samples, they would spill out of the view. So from frame to frame, only whole cells are set.
         let (at_entry, at_exit) = (row.from <= 0.0, row.to >= places - 1e-9);
-        let sample = |place: f64, round: fn(f64) -> f64| (round(place / scale - old.phase()) + old.phase()) * scale;
+        let sample = |place: f64, round: fn(f64) -> f64| old.sample(place / scale, round) * scale;
         let inner_low = if at_entry { 0.0 } else { sample(row.from + row.margin, f64::ceil) };
         let inner_high = if at_exit { places } else { sample(row.to - row.margin, f64::floor) };
-        let snaps = row.moved.is_some() && inner_high > inner_low + 1e-6;
-        let (low, high) = if snaps { (inner_low, inner_high) } else { (row.from, row.to) };
+        let needed =
+            [at_entry, at_exit].map(|at_end| if at_end { 0.0 } else { scale + row.margin }).iter().sum::<f64>();
+        if let Some(moved) = row.moved.filter(|_| row.to - row.from <= needed) {
+            return self.see_go_by(link, row, moved);
+        }
+        let (low, high) = if row.moved.is_some() { (inner_low, inner_high) } else { (row.from, row.to) };
 
-        let past = |place: f64| row.parts.partition_point(|part| part.place > place);
-        let smeared = |place: f64| {
-            let (whole, touched) = (past(place + row.length / 2.0), past(place - row.length / 2.0));
-            whole as f64
-                + row.parts[whole..touched].iter().map(|part| (part.place - place) / row.length + 0.5).sum::<f64>()
-        };
-        let (gone, all) = match (row.moved, snaps) {
-            (None, _) => {
+        let (past, smeared) = (|place| row.past(place), |place| row.smeared(place));
+        let (gone, all) = match row.moved {
+            None => {
                 (if at_exit { 0.0 } else { past(high) as f64 }, past(low - if at_entry { places } else { 1e-9 }) as f64)
             }
-            (Some(_), _) => (
+            Some(_) => (
                 if at_exit { past(places + row.length / 4.0) as f64 } else { smeared(high) },
                 if at_entry { row.parts.len() as f64 } else { smeared(low) },
             ),
@@ -181,13 +199,6 @@ impl LinkState<1> {
         let more = (in_view - (actual(low) - actual(high))).min(places - old.level().get());
         if more < 0.0 && row.is_packed() {
             return;
-        }
-        if let (Some(moved), false) = (row.moved, snaps) {
-            // A view shorter than a cell is a turnstile: each part counts once, as it goes by.
-            let more = more * (moved / (high - low)).min(1.0);
-            return self.reshape(link, old.level().get() + more, |back| {
-                old.beyond(back) + if back * scale < (low + high) / 2.0 { more } else { 0.0 }
-            });
         }
 
         let joins = !link.rigid && (at_exit || unhindered(high) > places - high - 0.5);
@@ -212,5 +223,22 @@ impl LinkState<1> {
             place if at_exit && place > places => beyond(places) + slope * (place - places),
             place => beyond(place),
         });
+    }
+
+    /// A view too short to hold a whole cell is a turnstile: each part counts once, as it goes by.
+    fn see_go_by(&mut self, link: &Link, row: &Row, moved: f64) {
+        let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
+        let (low, high) = (row.from + row.margin, row.to - row.margin);
+        let middle = (low + high) / 2.0;
+        // The cell in view is already partly corrected. What the model brings is in the one before it.
+        let front = old.sample(middle / scale, f64::floor).max(1.0).min(link.travel_steps);
+        let actual = |back: f64| old.beyond(back).min(places - back * scale);
+        let brought = (actual(front - 1.0) - actual(front)) / scale;
+        let seen = (row.smeared(low) - row.smeared(high)) / (high - low);
+        let more = ((seen - brought) * moved).min(places - old.level().get());
+        if more > 0.0 || !row.is_packed() {
+            let beyond = |back: f64| old.beyond(back) + if back * scale < middle { more } else { 0.0 };
+            self.reshape(link, old.level().get() + more, beyond);
+        }
     }
 }

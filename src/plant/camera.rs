@@ -48,8 +48,9 @@ impl Ground {
         Polygon::rectangle(Vec2::new(from_m, self.low.y - beside_m), Vec2::new(to_m, self.high.y + beside_m))
     }
 
+    /// All of it, with the parts that stick out at either end.
     pub fn all(&self) -> Polygon {
-        self.stretch([self.low.x, self.high.x])
+        self.stretch([self.low.x - self.size_m / 2.0, self.high.x + self.size_m / 2.0])
     }
 
     /// A line across it, with the exit on its right.

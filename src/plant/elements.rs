@@ -129,7 +129,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         && (element.travel_s == 0.0 || link.capacity <= MAX_WHOLE.0);
     match (&wish, table.get("initial")) {
         (Wish::Flow, _) => {}
-        _ if is_countable => {}
+        _ if is_countable || kind == Kind::Surface && element.initial.fract() == 0.0 => {}
         (Wish::Either, _) => wish = Wish::Flow,
         (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
         _ => {

@@ -1,11 +1,16 @@
 use super::Plant;
-use crate::testing::{KNOWN_STOP, plant};
+use crate::testing::{KNOWN_STOP, TRAY, plant};
 
 /// The error for the known-stop plant with one change.
 #[track_caller]
 fn assert_error(from: &str, to: &str, line_with: &str, cause: &str) {
-    assert!(KNOWN_STOP.contains(from));
-    let text = KNOWN_STOP.replacen(from, to, 1);
+    assert_error_in(KNOWN_STOP, from, to, line_with, cause);
+}
+
+#[track_caller]
+fn assert_error_in(plant: &str, from: &str, to: &str, line_with: &str, cause: &str) {
+    assert!(plant.contains(from));
+    let text = plant.replacen(from, to, 1);
     let error = Plant::from_toml(&text).unwrap_err();
     let line = text.lines().position(|line| line.contains(line_with)).unwrap() + 1;
     let message = error.to_string();
@@ -87,4 +92,49 @@ fn only_what_the_model_depends_on_changes_the_fingerprint() {
     let fingerprint = |from, to| Plant::from_toml(&KNOWN_STOP.replace(from, to)).unwrap().fingerprint();
     assert_eq!(fingerprint("5 min", "9 min"), fingerprint("10 m", "1000 cm"));
     assert_ne!(fingerprint("5 min", "9 min"), fingerprint("10 m", "11 m"));
+}
+
+#[test]
+fn errors_in_surfaces_and_cameras_point_at_their_line() {
+    let keys = TRAY.replace("; ", "\n");
+    let plant = format!(
+        "name = 't'\n[[surface]]\nid = 's'\n{keys}\nto = 'out'\n[[sink]]\nid = 'out'\n[[camera]]\nid = 'top'\nelement = 's'"
+    );
+    let in_line = "[{ pixel = [0, 0], at = [0, 0] }, { pixel = [1, 0], at = [1, 0] }, { pixel = [2, 0], at = [2, 0] }, { pixel = [0, 1], at = [0, 1] }]";
+    for (from, to, line_with, cause) in [
+        ("[1, 0], [1, 0.3], [0", "[1, 0.3], [1, 0], [0", "outline", "crosses itself"),
+        ("[1, 0], [1, 0.3], [0", "[1], [1, 0.3], [0", "outline", "is written [x, y]"),
+        ("exit = [[1, 0], [1, 0.3]]", "exit = [[0.9, 0], [0.9, 0.3]]", "exit", "on one straight edge"),
+        ("exit = [[1, 0], [1, 0.3]]", "exit = [[1, 0], [1, 0.05]]", "exit", "wider than a part"),
+        ("exit = [[1, 0], [1, 0.3]]", "exit = [[0, 0], [0, 0.2]]", "exit", "overlaps an entry"),
+        ("radius = 0.045", "radius = '0.045 mm'", "radius", "the most is 20000"),
+        ("speed = 0.3", "speed = 0.3\nguides = [[0.5, 0], [0.5, 0.3]]", "[[surface]]", "no way leads"),
+        ("speed = 0.3", "belts = [{ speed = 0.3, direction = 180 }]", "[[surface]]", "no parts came out"),
+        ("speed = 0.3", "", "[[surface]]", "needs `speed`"),
+        ("belt = 0.2", "belt = 20", "friction", "from 0.001 to 2"),
+        ("to = 'out'", "to = 'out'\ninitial = 2.5", "initial", "a whole number"),
+        ("to = 'out'", "to = 'out'\nmodel = 'density'", "model", "only the \"particles\""),
+        ("element = 's'", "element = 'out'", "element", "only conveyors and surfaces"),
+        ("element = 's'", "element = 's'\nview = [3, 4]", "view", "from 0 to 1"),
+        ("element = 's'", "element = 's'\nview = [0, 0.5]\ncount_at = 0.8", "count_at", "inside the view"),
+        ("element = 's'", &format!("element = 's'\ncalibration = {in_line}"), "calibration", "no three in a line"),
+    ] {
+        assert_error_in(&plant, from, to, line_with, cause);
+    }
+}
+
+#[test]
+fn stations_hold_whole_parts_only_between_elements_that_do() {
+    let plant = plant(
+        "source in rate = 1; to = 'a'
+         conveyor a travel = 1; capacity = 2.5; model = 'parts'; to = 'whole'
+         machine whole rate = 1; to = 'b'
+         conveyor b travel = 1; capacity = 2; model = 'parts'; to = 'fluid'
+         machine fluid rate = 1; to = 'c'
+         conveyor c travel = 1; capacity = 2; to = 'out'
+         sink out",
+    );
+    let whole: Vec<&str> = plant.ids().filter(|&id| plant.roles[id].is_some()).map(|id| plant.id(id)).collect();
+    assert_eq!(whole, ["in", "a", "whole", "b"]);
+    assert_eq!(plant.link(plant.find("a").unwrap()).capacity, 2.0);
 }

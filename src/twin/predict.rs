@@ -126,7 +126,9 @@ impl Summary<'_> {
         let counted = plant.network.successors(id).filter(|&next| self.present.elements[next].counter.is_some());
         let grain = counted.map(|next| 1.0 / plant.link(next).gain).fold(1.0, f64::max);
         let backed_up = state.queue(link) >= LEAST_TAILBACK * grain;
-        let tailback_m = |length_m| if backed_up { round(length_m * state.tailback_share(link), 3) } else { 0.0 };
+        let exact = self.present.line.cell(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
+        let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
+        let tailback_m = |length_m| round(length_m * share, 3);
         let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
         Fill {
             parts: round(self.present.line.level(id), 3),

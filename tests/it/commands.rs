@@ -53,11 +53,16 @@ fn bottling_shifts_make_and_queue_what_a_separate_program_found() {
 #[test]
 fn every_shipped_plant_is_checked_simulated_and_replayed() {
     let bottlenecks = [
-        ("bottling", "filler"),
-        ("demo", "filler"),
-        ("known-stop", "filler"),
-        ("pallet-loop", "station4"),
-        ("ten-machines", "m9"),
+        ("accumulation-table", Some("labeller")),
+        ("belt-camera", None),
+        ("bottling", Some("filler")),
+        ("demo", Some("filler")),
+        ("known-stop", Some("filler")),
+        ("pallet-loop", Some("station4")),
+        ("singularizer-45", None),
+        ("singularizer-60", None),
+        ("singularizer-90", None),
+        ("ten-machines", Some("m9")),
     ];
     let shipped = std::fs::read_dir(config(""))
         .unwrap()
@@ -67,8 +72,15 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
         let (folder, plant) = (Folder::new(), config(&format!("{name}.toml")));
         let check = folder.json(&["check", &plant]);
         assert_eq!((&check["bottleneck"], &check["warnings"]), (&json!(bottleneck), &json!([])));
-        assert!(folder.text(&["check", &plant]).contains(&format!("Bottleneck: {bottleneck}")));
+        assert!(
+            folder
+                .text(&["check", &plant])
+                .contains(&bottleneck.map_or("is valid".to_owned(), |id| format!("Bottleneck: {id}")))
+        );
         assert!(folder.text(&["simulate", &plant, "--for", "10 s", "--record", "log"]).contains("simulated for 10 s"));
+        for (id, totals) in folder.json(&["simulate", &plant, "--for", "10 s"])["elements"].as_object().unwrap() {
+            assert!(totals["kind"] != "surface" || number(&totals["deepest_overlap"]) < 0.02, "{id} of {name}");
+        }
         let replay = folder.json(&["replay", &plant, "log"]);
         assert_eq!((&replay["rejected"], &replay["warnings"]), (&json!(0), &json!([])), "{name}");
     }
@@ -145,4 +157,20 @@ fn bad_input_ends_with_status_2_and_its_cause() {
     ] {
         folder.assert_fails(args, 2, cause);
     }
+}
+
+#[test]
+fn a_surface_is_measured_once_and_a_damaged_cache_is_not_believed() {
+    let (folder, plant) = (Folder::new(), config("demo.toml"));
+    let check = folder.json(&["check", &plant]);
+    let (table, file) =
+        (&check["elements"]["table"], std::fs::read_dir(folder.path("cache")).unwrap().next().unwrap().unwrap().path());
+    assert_eq!((&table["model"], &check["elements"]["out-belt"]["model"]), (&json!("particles"), &json!("parts")));
+    assert!((4.5..5.5).contains(&number(&table["travel_s"])) && (190.0..230.0).contains(&number(&table["capacity"])));
+
+    let written = || std::fs::metadata(&file).unwrap().modified().unwrap();
+    let first = written();
+    assert_eq!((folder.json(&["check", &plant]), written()), (check.clone(), first));
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("\"capacity\":", "\"capacity\":9")).unwrap();
+    assert_eq!(folder.json(&["check", &plant]), check);
 }

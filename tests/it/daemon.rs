@@ -202,5 +202,37 @@ fn the_demo_shows_a_break_down_within_ten_seconds_and_leaves_nothing_behind() {
 #[test]
 fn the_demo_ends_with_its_last_forecast_as_json() {
     let forecast = Folder::new().json(&["demo", "--for", "8 s", "--mqtt-listen=0", "--listen=0"]);
-    assert!(number(&forecast["elements"]["feed-belt"]["parts"]) > 150.0, "{forecast}");
+    assert!(number(&forecast["elements"]["table"]["parts"]) > 55.0, "{forecast}");
+    assert!(number(&forecast["cameras"]["overhead"]["count"]) > 10.0, "{forecast}");
+}
+
+#[test]
+fn frames_correct_the_state_without_a_forecast_each_and_old_ones_leave_the_store() {
+    let folder = known_stop_folder("1000 d");
+    folder.write("plant.toml", folder.read("plant.toml") + "\n[store]\nkeep_frames = '1 s'");
+    let mut daemon = Daemon::start(&folder, None);
+    let client = Client::connect(daemon.broker_port, "forecast");
+    client.receive("no event has arrived");
+    let start_s = (jiff::Timestamp::now().as_second() - 20) as f64;
+    for i in 0..=90 {
+        let parts: Vec<Value> = (0..40).map(|part| json!({"x": 0.3 * f64::from(part) + f64::from(i) / 30.0})).collect();
+        client.send(json!({"time": start_s + f64::from(i) / 30.0, "element": "c2", "type": "tracks", "parts": parts}));
+    }
+    client.send(r#"{"element":"c2","type":"tracks","parts":[{"x":NaN}]}"#);
+    daemon.wait_for_events("rejected", 1);
+    client.send(json!({"time": start_s + 3.0, "element": "filler", "type": "state", "state": "down"}));
+    // The very next forecast is the one for the stop.
+    let forecast = client.receive_json("schema");
+    assert_eq!(
+        (&forecast["elements"]["filler"]["state"], &forecast["cameras"]["c2"]["in_view"]),
+        (&json!("down"), &json!(40))
+    );
+    assert!(daemon.process.terminate().success());
+
+    let kept = json_lines(&folder.text(&["export", "plant.toml"]));
+    assert_eq!(kept.iter().filter(|event| event["type"] == "tracks").count(), 31);
+    folder.write("log.csv", folder.text(&["export", "plant.toml", "--csv"]));
+    assert_eq!(folder.json(&["forecast", "plant.toml", "log.csv"])["cameras"]["c2"]["in_view"], 40);
+    let daemon = Daemon::start(&folder, None);
+    daemon.wait_for("/api/v1/forecast", &format!(r#""count":{}"#, forecast["cameras"]["c2"]["count"]));
 }

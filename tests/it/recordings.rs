@@ -70,3 +70,29 @@ fn the_real_pallet_loop_replays_with_a_warning_a_score_and_its_twelve_pallets() 
         assert!((pallets - 12.0).abs() < 0.01, "{pallets} at {}", forecast["time"]);
     }
 }
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_real_belt_camera_counts_within_two_percent_with_and_without_ids() {
+    let (folder, detections) = (Folder::new(), shared("data/belt-camera/detections.csv"));
+    let tracks = std::fs::read_to_string(shared("data/belt-camera/tracks.csv")).unwrap();
+    let tracks = (tracks.lines().next().unwrap().split(',').count() / 2) as f64;
+    // The same points as MOT boxes, numbered afresh in each frame.
+    let mut mot = String::new();
+    for row in std::fs::read_to_string(&detections).unwrap().lines().skip(1) {
+        let cells: Vec<f64> = row.split(',').map(|cell| cell.trim().parse().unwrap()).collect();
+        for (id, point) in cells[2..].chunks(2).take(cells[1] as usize).enumerate() {
+            mot += &format!("{},{id},{},{},70,70,1,-1,-1,-1\n", cells[0] + 1.0, point[0] - 35.0, point[1] - 35.0);
+        }
+    }
+    folder.write("mot.txt", mot);
+    for log in [detections.as_str(), "mot.txt"] {
+        let report = folder.json(&["replay", &config("belt-camera.toml"), log]);
+        let camera = &report["cameras"]["sorter"];
+        println!("{log}: {camera}");
+        assert_eq!((number(&report["events"]), number(&report["rejected"]), tracks), (3500.0, 0.0, 446.0));
+        assert!((number(&camera["count"]) / tracks - 1.0).abs() < 0.02);
+        // Both are under a sphere's radius.
+        assert!(number(&camera["track_error_m"]) < 0.0005 && number(&camera["belt_error_m"]) < 0.002);
+    }
+}

@@ -1,5 +1,9 @@
 //! Changes to the discs that no force makes: by a count, a camera, or an operator's hand.
 
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
 use super::layout::Layout;
 use super::{Disc, Discs};
 use crate::model::End;
@@ -10,13 +14,20 @@ use crate::model::tracking::Glance;
 const HOLD_S: f64 = 0.5;
 
 impl Discs {
-    /// Sets up to `count` discs down on the free seats nearest to `end`, within `area` if there is
-    /// one. Returns how many found a seat.
+    /// Sets up to `count` discs down on the free seats nearest to `end`, or scattered over `area` if
+    /// there is one. Returns how many found a seat.
     pub fn add(&mut self, layout: &Layout, end: End, area: Option<&Polygon>, count: usize) -> usize {
         let diameter = 2.0 * layout.design.radius_m;
         let taken = Grid::of(self.discs.iter().map(|disc| disc.at), diameter);
         let is_free = |seat: &&Vec2| area.is_none_or(|area| area.contains(**seat)) && !taken.any_near(**seat, diameter);
         let seats: Vec<&Vec2> = match end {
+            _ if area.is_some() => {
+                let mut seats: Vec<&Vec2> = layout.plan.seats.iter().filter(is_free).collect();
+                seats.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
+                seats.truncate(count);
+                seats.sort_by(|a, b| layout.way_m(**a).total_cmp(&layout.way_m(**b)));
+                seats
+            }
             End::Exit => layout.plan.seats.iter().filter(is_free).take(count).collect(),
             End::Entry => layout.plan.seats.iter().rev().filter(is_free).take(count).collect(),
         };
@@ -82,7 +93,8 @@ impl Discs {
         let (mut placed, mut moved) = (layout.grid(), Vec::new());
         let (matched, new): (Vec<_>, Vec<_>) = glance.parts.iter().zip(partners).partition(|(_, disc)| disc.is_some());
         for (seen, partner) in matched.into_iter().chain(new) {
-            let fits = layout.fits(seen.at, 0.5) && !placed.any_near(seen.at, radius);
+            let fits = (layout.fits(seen.at, 0.5) || layout.past_exit(seen.at).is_some_and(|past_m| past_m < radius))
+                && !placed.any_near(seen.at, radius);
             let velocity = seen.velocity.unwrap_or(layout.drift(seen.at) * pace);
             let disc = match partner {
                 Some(d) => {

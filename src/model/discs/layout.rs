@@ -10,7 +10,7 @@ use crate::model::plane::{Grid, Polygon, Raster, Segment, Vec2};
 /// How far, in radii, a disc's centre can get past an exit before it meets the gate there.
 pub(super) const GATE: f64 = 0.5;
 /// Discs and walls are neighbours if the gap between them is less than this many radii.
-pub(super) const SKIN: f64 = 0.6;
+pub(super) const SKIN: f64 = 0.7;
 
 /// A surface as the plant file describes it.
 #[derive(Clone, Debug, Serialize)]

@@ -9,6 +9,7 @@ mod correct;
 pub(crate) mod layout;
 pub(crate) mod measure;
 mod motion;
+mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -56,9 +57,10 @@ impl Disc {
 struct Touch {
     /// The serials of the younger and the older disc, or of a disc and a wall.
     key: (u64, u64),
-    shear: f64,
+    /// In radii, as is the slack.
+    shear: f32,
     /// The part of the overlap that a correction made, and that exerts no force.
-    slack: f64,
+    slack: f32,
 }
 
 /// The discs on one surface.
@@ -70,6 +72,8 @@ pub(crate) struct Discs {
     touches: Vec<Touch>,
     next_serial: u64,
     step_s: f64,
+    /// The overlap at which the step is next shortened, if that is above the usual.
+    alarm: f64,
     /// Time that has passed but is less than a step.
     lag_s: f64,
     /// The belts' pace, and how long all has been at rest with it. A pile at rest costs nothing.
@@ -99,6 +103,7 @@ impl Discs {
             touches: Vec::new(),
             next_serial: 0,
             step_s: layout.longest_step_s(),
+            alarm: 0.0,
             lag_s: 0.0,
             calm: (0.0, 0.0),
             free_s: JAM_S,

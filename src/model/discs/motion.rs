@@ -1,43 +1,34 @@
-//! Newton's law for the discs (Schindler 2014, (3.1)), by semi-implicit Euler steps.
+//! Moves the discs in batches of steps, and chooses the step.
 //!
-//! Steps come in batches so short that no disc can cross the skin to one that was not its neighbour
-//! at the start. A group of neighbours that all ride one belt undisturbed skips the steps.
+//! A batch is so short that no disc can cross the skin to one that was not its neighbour at the
+//! start. A group of neighbours that all ride one belt undisturbed skips the steps.
 //!
-//! The belt's friction acts on sliding and spinning together: with slip u and rim speed w, it takes
-//! μ·g off the size of (u, w/√2) each second, until the disc sticks.
+//! The contacts are as soft as keeps the overlaps small, as that allows the longest step. They
+//! stiffen at once when a load or an impact is about to press too deep, and then soften slowly.
 
-use super::contact::{Motion, greater};
 use super::layout::{Layout, SKIN};
+use super::steps::{Bodies, Depth, WallPair};
 use super::{Discs, Touch};
-use crate::model::plane::{Grid, Vec2, left_of};
+use crate::model::plane::{Grid, Vec2};
 
 pub(super) const GRAVITY: f64 = 9.81;
 /// The overlap, in radii, of a disc that meets a wall at the speed of the fastest belt.
-const IMPACT_OVERLAP: f64 = 0.011;
-/// Where a load presses discs together by more than this, all contacts are made stiffer.
-const LOAD_OVERLAP: f64 = 0.013;
+const IMPACT_OVERLAP: f64 = 0.009;
+/// An overlap that is about to exceed this makes all contacts stiffer.
+const ALARM_OVERLAP: f64 = 0.0155;
+const HIGHEST_ALARM: f64 = 0.017;
 /// The most by which that shortens the step.
 const MOST_STIFFENING: f64 = 8.0;
 /// Marks the other side of a [`Touch`] as a wall.
 pub(super) const WALL: u64 = 1 << 63;
-
-/// A disc during a batch. Speeds are in metres per step.
-#[derive(Clone, Copy, Debug)]
-struct Body {
-    at: Vec2,
-    velocity: Vec2,
-    push: Vec2,
-    spin: f64,
-    twist: f64,
-}
 
 /// A disc, and a neighbour or a wall.
 #[derive(Clone, Copy, Debug)]
 struct Pair {
     disc: u32,
     other: u32,
-    shear: f64,
-    slack: f64,
+    shear: f32,
+    slack: f32,
 }
 
 /// Scratch memory for a batch.
@@ -49,9 +40,7 @@ pub(super) struct Batch {
     drifts: Vec<Vec2>,
     groups: Vec<u32>,
     places: Vec<Option<u32>>,
-    bodies: Vec<Body>,
-    /// By body: the floor's velocity, and the most that friction with it changes in a step.
-    floors: Vec<(Vec2, f64)>,
+    bodies: Bodies,
 }
 
 impl Layout {
@@ -63,7 +52,7 @@ impl Layout {
         let speed = design.top_speed().max(head_on / 2_f64.sqrt()) * design.restitution.sqrt();
         let overlap_m = IMPACT_OVERLAP * design.radius_m;
         let for_a_queue_of_ten = (10.0 * design.friction.belt * GRAVITY / overlap_m).sqrt();
-        self.plan.law.stiffness.sqrt() / (speed / overlap_m).max(for_a_queue_of_ten)
+        f64::from(self.plan.law.stiffness).sqrt() / (speed / overlap_m).max(for_a_queue_of_ten)
     }
 }
 
@@ -76,8 +65,7 @@ impl Batch {
             drifts: Vec::new(),
             groups: Vec::new(),
             places: Vec::new(),
-            bodies: Vec::new(),
-            floors: Vec::new(),
+            bodies: Bodies::default(),
         }
     }
 
@@ -85,42 +73,50 @@ impl Batch {
     /// Returns the time taken.
     pub fn run(&mut self, layout: &Layout, state: &mut Discs, pace: f64, span_s: f64) -> f64 {
         let (radius, step_s, top_speed) = (layout.design.radius_m, state.step_s, layout.design.top_speed());
-        let mut fastest = top_speed * pace.max(0.25);
+        // A disc may come to any speed between rest and that of a belt.
+        let belts = layout.design.belts.iter().map(|belt| belt.velocity * pace.max(0.25));
+        let (mut low, mut high) =
+            belts.fold((Vec2::zeros(), Vec2::zeros()), |(low, high), v| (low.inf(&v), high.sup(&v)));
         for disc in &mut state.discs {
             // Only a correction that crams discs together could fling one faster.
             disc.velocity = disc.velocity.cap_magnitude(3.0 * top_speed * pace.max(1.0));
-            fastest = fastest.max(disc.velocity.norm_squared().sqrt());
+            (low, high) = (low.inf(&disc.velocity), high.sup(&disc.velocity));
         }
-        let steps = (span_s / step_s).min(SKIN * radius / (2.0 * fastest * step_s)).floor().max(1.0);
+        let closing = (high - low).norm().max(1.3 * top_speed * pace);
+        let steps = (span_s / step_s).min(SKIN * radius / (closing * step_s)).floor().max(1.0);
         self.find_neighbours(layout, state);
         self.gather(layout, state, pace, steps * step_s);
-        let mut deepest_m = 0.0;
-        if !self.bodies.is_empty() {
-            for _ in 0..steps as usize {
-                deepest_m = greater(deepest_m, self.push_apart(layout));
-                deepest_m = greater(deepest_m, self.push_off_walls(layout));
-                self.slide();
-            }
-        }
-        self.scatter(layout, state, steps * step_s);
+        let alarm = state.alarm.max(ALARM_OVERLAP);
+        let (steps, depth) = match self.bodies.velocities.len() {
+            0 => (steps as u32, Depth::default()),
+            _ => self.bodies.run(layout.plan.law, layout.design.friction, steps as u32, alarm as f32),
+        };
+        let (taken_s, coming) = (f64::from(steps) * step_s, f64::from(depth.next));
+        self.scatter(layout, state, taken_s);
 
-        state.deepest = state.deepest.max(deepest_m / radius);
+        state.deepest = state.deepest.max(depth.now.into());
+        // A pile takes many steps to answer a stiffer contact, and must not set off the alarm in each.
+        state.alarm = if coming > alarm { (coming + 1e-4).min(HIGHEST_ALARM) } else { alarm - 2e-6 * f64::from(steps) };
+        let softer = match coming {
+            _ if coming > alarm => (0.98 * ALARM_OVERLAP / coming).powi(2).max(0.6),
+            _ if coming < 0.9 * ALARM_OVERLAP => 1.0 + 3e-4 * f64::from(steps),
+            _ => 1.0,
+        };
         let longest_s = layout.longest_step_s() / pace.max(1.0);
-        let softer = (LOAD_OVERLAP * radius / deepest_m).clamp(0.8, 1.0 + 0.1 * steps * step_s);
         state.step_s = (step_s * softer).clamp(longest_s / MOST_STIFFENING, longest_s);
-        steps * step_s
+        taken_s
     }
 
     /// Lists the pairs in the order of the touches, and gives each what is remembered of it.
     fn find_neighbours(&mut self, layout: &Layout, state: &Discs) {
         let (radius, plan, discs) = (layout.design.radius_m, &layout.plan, &state.discs);
         let mut touches = state.touches.iter().peekable();
-        let mut recall = |disc: usize, other: usize, key: u64, overlap_m: f64| {
+        let mut recall = |disc: usize, other: usize, key: u64, overlap: f32| {
             let key = (discs[disc].serial, key);
             while touches.next_if(|touch| touch.key < key).is_some() {}
             // An overlap that no step has made is that of a correction, and stores no energy.
             let known = touches.next_if(|touch| touch.key == key);
-            let (shear, slack) = known.map_or((0.0, overlap_m.max(0.0)), |touch| (touch.shear, touch.slack));
+            let (shear, slack) = known.map_or((0.0, overlap.max(0.0)), |touch| (touch.shear, touch.slack));
             Pair { disc: disc as u32, other: other as u32, shear, slack }
         };
         self.grid.clear();
@@ -135,9 +131,9 @@ impl Batch {
                 self.pairs.push(recall(i, j, discs[j].serial, overlap(radius, discs[j].at - disc.at)));
             }
             for &wall in plan.walls_near[plan.cells.cell(disc.at)].iter().filter(|_| !disc.is_held()) {
-                let overlap_m = radius - plan.walls[wall as usize].distance(disc.at);
-                if overlap_m > -SKIN * radius {
-                    self.wall_pairs.push(recall(i, wall as usize, WALL | u64::from(wall), overlap_m));
+                let overlap = 1.0 - plan.walls[wall as usize].distance(disc.at) / radius;
+                if overlap > -SKIN {
+                    self.wall_pairs.push(recall(i, wall as usize, WALL | u64::from(wall), overlap as f32));
                 }
             }
         }
@@ -174,126 +170,84 @@ impl Batch {
             lively[b] |=
                 lively[a] || self.drifts[i] != self.drifts[j] || overlap(radius, discs[j].at - discs[i].at) > 0.0;
         }
+        let scale = |speed: f64| (speed * step_s / radius) as f32;
         self.places.clear();
         self.bodies.clear();
-        self.floors.clear();
         for (i, disc) in discs.iter().enumerate() {
-            let place = lively[self.group(i as u32)].then_some(self.bodies.len() as u32);
+            let place = lively[self.group(i as u32)].then_some(self.bodies.velocities.len() as u32);
             self.places.push(place);
             if place.is_some() {
-                let (velocity, spin) = (disc.velocity * step_s, disc.spin * step_s);
-                self.bodies.push(Body { at: disc.at, velocity, push: Vec2::zeros(), spin, twist: 0.0 });
                 let grip =
-                    if disc.is_held() { radius } else { layout.design.friction.belt * GRAVITY * step_s * step_s };
-                self.floors.push((self.drifts[i] * step_s, grip));
+                    if disc.is_held() { 1.0 } else { scale(layout.design.friction.belt * GRAVITY * step_s).max(1e-18) };
+                self.bodies.velocities.push([disc.velocity.x, disc.velocity.y, disc.spin, 0.0].map(scale));
+                self.bodies.floors.push([scale(self.drifts[i].x), scale(self.drifts[i].y), 0.0, grip]);
             }
         }
-        let places = &self.places;
-        self.wall_pairs.retain_mut(|pair| places[pair.disc as usize].map(|place| pair.disc = place).is_some());
-        self.pairs.retain_mut(|pair| {
-            let both = places[pair.disc as usize].zip(places[pair.other as usize]);
-            both.map(|both| (pair.disc, pair.other) = both).is_some()
+        let (places, bodies) = (&self.places, &mut self.bodies);
+        bodies.moved.resize(bodies.velocities.len(), [0.0; 4]);
+        bodies.pushes.resize(bodies.velocities.len(), [0.0; 4]);
+        self.wall_pairs.retain(|pair| {
+            let (Some(body), wall) = (places[pair.disc as usize], &layout.plan.walls[pair.other as usize]) else {
+                return false;
+            };
+            // Only the piece beside the disc, as a long wall's far end would cost precision.
+            let at = discs[pair.disc as usize].at;
+            let [from, to] =
+                [-2.0, 2.0].map(|radii| wall.at((wall.share(at) + radii * radius / wall.length()).clamp(0.0, 1.0)));
+            let (from, along) = (((from - at) / radius).cast(), ((to - from) / radius).cast());
+            bodies.wall_pairs.push(WallPair { body, from, along, slack: pair.slack, shear: pair.shear });
+            true
+        });
+        self.pairs.retain(|pair| {
+            let (i, j) = (pair.disc as usize, pair.other as usize);
+            let Some(both) = places[i].zip(places[j]) else { return false };
+            // Each step begins by moving them on, so they start from where they were a step ago.
+            let apart = (discs[j].at - discs[i].at - (discs[j].velocity - discs[i].velocity) * step_s) / radius;
+            bodies.pairs.push(both.into());
+            bodies.apart[0].push(apart.x as f32);
+            bodies.apart[1].push(apart.y as f32);
+            bodies.slack.push(pair.slack);
+            bodies.shear.push(pair.shear);
+            true
         });
     }
 
-    /// Returns the deepest overlap.
-    fn push_apart(&mut self, layout: &Layout) -> f64 {
-        let (law, radius, friction) = (layout.plan.law, layout.design.radius_m, layout.design.friction.parts);
-        let (bodies, mut deepest_m) = (&mut self.bodies[..], 0.0);
-        for pair in &mut self.pairs {
-            let (i, j) = (pair.disc as usize, pair.other as usize);
-            let apart = bodies[j].at - bodies[i].at;
-            let overlap = overlap(radius, apart) - pair.slack;
-            if overlap <= 0.0 {
-                pair.shear = 0.0;
-                continue;
-            }
-            deepest_m = greater(deepest_m, overlap);
-            let (normal, relative) = (apart * (0.5 / radius), bodies[i].velocity - bodies[j].velocity);
-            let sliding = normal.perp(&relative) + bodies[i].spin + bodies[j].spin;
-            let motion = Motion { overlap, closing: relative.dot(&normal), sliding };
-            let (pressure, drag) = law.force(law.part_damping, friction, motion, &mut pair.shear);
-            let force = normal * pressure + left_of(normal) * drag;
-            bodies[i].push -= force;
-            bodies[i].twist -= drag;
-            bodies[j].push += force;
-            bodies[j].twist -= drag;
-        }
-        deepest_m
-    }
-
-    /// Returns the deepest overlap.
-    fn push_off_walls(&mut self, layout: &Layout) -> f64 {
-        let (law, radius, mut deepest_m) = (layout.plan.law, layout.design.radius_m, 0.0);
-        for pair in &mut self.wall_pairs {
-            let (body, wall) = (&mut self.bodies[pair.disc as usize], &layout.plan.walls[pair.other as usize]);
-            let towards = wall.at(wall.share(body.at).clamp(0.0, 1.0)) - body.at;
-            let (reach, squared) = (radius - pair.slack, towards.norm_squared());
-            if squared >= reach * reach {
-                pair.shear = 0.0;
-                continue;
-            }
-            let distance = greater(squared.sqrt(), 1e-12);
-            let (normal, overlap) = (towards * (1.0 / distance), reach - distance);
-            deepest_m = greater(deepest_m, overlap);
-            let motion = Motion {
-                overlap,
-                closing: body.velocity.dot(&normal),
-                sliding: normal.perp(&body.velocity) + body.spin,
-            };
-            let (pressure, drag) = law.force(law.wall_damping, layout.design.friction.guides, motion, &mut pair.shear);
-            body.push -= normal * pressure + left_of(normal) * drag;
-            body.twist -= drag;
-        }
-        deepest_m
-    }
-
-    fn slide(&mut self) {
-        for (body, &(floor, grip)) in self.bodies.iter_mut().zip(&self.floors) {
-            // A disc's moment of inertia is m·R²/2.
-            let (slip, spin) = (body.velocity + body.push - floor, body.spin + 2.0 * body.twist);
-            let kept = 1.0 - grip / greater((slip.norm_squared() + 0.5 * spin * spin).sqrt(), grip);
-            let velocity = floor + slip * kept;
-            *body = Body { at: body.at + velocity, velocity, push: Vec2::zeros(), spin: spin * kept, twist: 0.0 };
-        }
-    }
-
     fn scatter(&mut self, layout: &Layout, state: &mut Discs, span_s: f64) {
-        let (radius, step_s, mut serials) = (layout.design.radius_m, state.step_s, Vec::new());
+        let (radius, step_s, bodies) = (layout.design.radius_m, state.step_s, &self.bodies);
+        // Left to decay, a speed would end among the subnormal numbers, which are slow.
+        let speed = |scaled: f32| if scaled.abs() < 1e-12 { 0.0 } else { f64::from(scaled) * radius / step_s };
         for ((disc, place), drift) in state.discs.iter_mut().zip(&self.places).zip(&self.drifts) {
             let Some(place) = place.map(|place| place as usize) else {
                 disc.at += drift * span_s;
                 continue;
             };
-            let body = &self.bodies[place];
-            let sticks = body.velocity == self.floors[place].0;
-            (disc.at, disc.spin) = (body.at, body.spin / step_s);
-            disc.velocity = if sticks { *drift } else { body.velocity / step_s };
-            serials.push(disc.serial);
+            let ([x, y, ..], [u, v, spin, _], floor) =
+                (bodies.moved[place], bodies.velocities[place], bodies.floors[place]);
+            disc.at += Vec2::new(x.into(), y.into()) * radius;
+            disc.velocity = if [u, v] == floor[..2] { *drift } else { Vec2::new(speed(u), speed(v)) };
+            disc.spin = speed(spin);
         }
-        let creep_m = 0.05 * layout.design.top_speed() * span_s;
-        let remember = |pair: &Pair, other: u64, overlap_m: f64| {
+        let (discs, creep) = (&state.discs, (0.05 * layout.design.top_speed() * span_s / radius).min(0.003) as f32);
+        let remember = |pair: &Pair, other: u64, overlap: f32, shear: f32| {
             // What a correction pushed together works itself apart, where that takes little force.
-            let eased_m =
-                if overlap_m - pair.slack < 0.5 * IMPACT_OVERLAP * radius { creep_m.min(0.005 * radius) } else { 0.0 };
-            let slack = (pair.slack.min(overlap_m) - eased_m).max(0.0);
-            (overlap_m > 0.0).then(|| Touch { key: (serials[pair.disc as usize], other), shear: pair.shear, slack })
+            let eased = if overlap - pair.slack < 0.5 * IMPACT_OVERLAP as f32 { creep } else { 0.0 };
+            let slack = (pair.slack.min(overlap) - eased).max(0.0);
+            (overlap > 0.0).then(|| Touch { key: (discs[pair.disc as usize].serial, other), shear, slack })
         };
-        let at = |body: u32| self.bodies[body as usize].at;
         state.touches.clear();
-        state.touches.extend(self.pairs.iter().filter_map(|pair| {
-            remember(pair, serials[pair.other as usize], overlap(radius, at(pair.other) - at(pair.disc)))
+        state.touches.extend(self.pairs.iter().zip(&bodies.shear).filter_map(|(pair, &shear)| {
+            let (disc, other) = (&discs[pair.disc as usize], &discs[pair.other as usize]);
+            remember(pair, other.serial, overlap(radius, other.at - disc.at), shear)
         }));
-        state.touches.extend(self.wall_pairs.iter().filter_map(|pair| {
-            let distance = layout.plan.walls[pair.other as usize].distance(at(pair.disc));
-            remember(pair, WALL | u64::from(pair.other), radius - distance)
+        state.touches.extend(self.wall_pairs.iter().zip(&bodies.wall_pairs).filter_map(|(pair, stepped)| {
+            let distance = layout.plan.walls[pair.other as usize].distance(discs[pair.disc as usize].at);
+            remember(pair, WALL | u64::from(pair.other), (1.0 - distance / radius) as f32, stepped.shear)
         }));
         state.touches.sort_by_key(|touch| touch.key);
     }
 }
 
-/// The overlap of two discs, to first order, which needs no root. At 2 % of the radius it is 0.5 % low.
-#[inline(always)]
-fn overlap(radius: f64, apart: Vec2) -> f64 {
-    radius - apart.norm_squared() * (0.25 / radius)
+/// The overlap of two discs in radii, as the steps reckon it.
+fn overlap(radius: f64, apart: Vec2) -> f32 {
+    (1.0 - apart.norm_squared() * (0.25 / (radius * radius))) as f32
 }

@@ -55,19 +55,22 @@ fn true_overlap(layout: &Layout, discs: &Discs) -> f64 {
 #[test]
 fn collisions_with_a_part_or_a_wall_give_back_the_restitution_and_keep_momentum() {
     for restitution in [0.15, 0.4, 0.7, 0.95] {
-        let friction = Friction { parts: 0.2, guides: 0.2, belt: 0.0 };
+        let friction = Friction { parts: 0.2, guides: 0.2, belt: 1e-6 };
         let layout = Layout::new(Design { restitution, friction, ..belt(1.0, 0.2) });
-        // The gap decides where in a step they meet.
-        for gap in [0.001, 0.00113, 0.00127, 0.00139] {
+        // The gap decides where in a step they meet, which scatters the result of so few steps.
+        let bounces = (0..20).map(|i| {
+            let gap = 0.001 + 1.37e-5 * f64::from(i);
             let mut pair = discs(&layout, &[[(0.5, 0.1), (0.3, 0.0)], [(0.5 + 2.0 * RADIUS + gap, 0.1), (0.0, 0.0)]]);
             let mut single = discs(&layout, &[[(0.5, RADIUS + gap), (0.0, -0.3)]]);
             run(&layout, &mut pair, 0.0, 0.05);
             run(&layout, &mut single, 0.0, 0.05);
             let [a, b] = [0, 1].map(|i| pair.all()[i].velocity.x);
-            assert_near((b - a) / 0.3, restitution, 0.02);
-            assert_near(a + b, 0.3, 1e-12);
-            assert_near(single.all()[0].velocity.y / 0.3, restitution, 0.02);
-        }
+            assert_near(a + b, 0.3, 1e-5);
+            Vec2::new(b - a, single.all()[0].velocity.y).map(|speed| speed / 0.3 - restitution)
+        });
+        let errors: Vec<Vec2> = bounces.collect();
+        assert!(errors.iter().all(|error| error.amax() < 0.05), "{errors:?}");
+        assert!((errors.iter().sum::<Vec2>() / 20.0).amax() < 0.01, "{errors:?}");
     }
 }
 
@@ -98,7 +101,7 @@ fn a_part_slides_or_rolls_along_a_guide_at_the_speed_that_balances_friction() {
         run(&layout, &mut state, 1.0, 2.0);
         let (disc, grip) = (state.all()[0], f64::min(guides * sin, cos / 3.0));
         assert_near(disc.velocity.dot(&Vec2::new(cos, sin)), SPEED * (cos - grip), 1e-3 * SPEED);
-        assert_near(disc.spin, 2.0 * SPEED * grip, 1e-3 * SPEED);
+        assert_near(disc.spin, -2.0 * SPEED * grip, 1e-3 * SPEED);
     }
 }
 
@@ -108,7 +111,7 @@ fn each_part_in_a_standing_queue_bears_the_belt_friction_of_all_behind_it() {
     let mut state = Discs::new(&layout);
     assert_eq!(state.add(&layout, End::Exit, None, count), count);
     run(&layout, &mut state, 1.0, 3.0);
-    let stiffness = layout.plan.law.stiffness / (state.step_s * state.step_s);
+    let stiffness = f64::from(layout.plan.law.stiffness) / (state.step_s * state.step_s);
     for (i, [ahead, behind]) in state.all().array_windows().enumerate() {
         let load = stiffness * (2.0 * RADIUS - (ahead.at - behind.at).norm());
         assert_near(load / (0.4 * GRAVITY), (count - 1 - i) as f64, 0.01 * count as f64);

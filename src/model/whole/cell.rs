@@ -24,8 +24,8 @@ pub(crate) struct Cell {
     pub(super) case: f64,
     /// Its back-up sensor keeps the entry closed.
     pub(super) closed: bool,
-    /// A part found no spot to enter a surface.
-    pub(super) choked: bool,
+    /// For how long a part has found no spot to enter a surface.
+    pub(super) choked_s: f64,
     /// The share of its speed at which a rigid belt last moved.
     pub(super) moved: f64,
     /// The incoming edge that a fair merge serves first.
@@ -60,7 +60,7 @@ impl Cell {
             credit: 1.0,
             case: 0.0,
             closed: false,
-            choked: false,
+            choked_s: 0.0,
             moved: 1.0,
             turn: 0,
         }
@@ -107,7 +107,7 @@ impl Cell {
     /// The middle of each part in a file, in places from the entry.
     pub fn places(&self, role: &Role) -> Vec<f64> {
         match self.held(role) {
-            Held::File(file, course) => file.positions().map(|place| place - course.middle()).collect(),
+            Held::File(file, _) => file.positions().map(|front| front - 0.5).collect(),
             _ => Vec::new(),
         }
     }
@@ -118,11 +118,17 @@ impl Cell {
             Held::Count(count) => count as f64,
             Held::File(file, course) => (file.queue(course) - self.handed).max(0.0),
             // Parts left in a corner are no queue.
-            Held::Discs(discs, _) if !discs.is_held_back() && !self.choked => 0.0,
+            Held::Discs(discs, _) if !discs.is_held_back() && self.choked_s == 0.0 => 0.0,
             Held::Discs(discs, surface) => {
                 discs.all().iter().filter(|disc| disc.age_s > surface.measured.slowest_s).count() as f64
             }
         }
+    }
+
+    /// The share of a file's length, from the exit, that is packed.
+    pub fn tailback_share(&self, role: &Role) -> Option<f64> {
+        let Held::File(file, course) = self.held(role) else { return None };
+        Some((file.packed() as f64 - self.handed).max(0.0) / course.places)
     }
 
     pub fn is_jammed(&self, role: &Role) -> bool {

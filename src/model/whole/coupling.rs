@@ -84,7 +84,7 @@ impl Cell {
     /// A surface is full when no spot is free, whatever its measured capacity, unless it has a sensor.
     pub(super) fn entry_room(&self, surface: &Surface, link: &Link) -> f64 {
         let by_sensor = if link.stop_level < link.capacity { link.stop_level - self.level() } else { UNLIMITED };
-        if self.choked { 0.0 } else { by_sensor.min(1.0 + surface.layout.abreast() / 4.0 - self.inbox) }
+        if self.choked_s > 0.0 { 0.0 } else { by_sensor.min(1.0 + surface.layout.abreast() / 4.0 - self.inbox) }
     }
 
     /// The part of a tick that is the surface's own. `is_free` tells whether a part could leave.
@@ -96,7 +96,8 @@ impl Cell {
         }
         inbox -= discs.enter(layout, duty.speed, (inbox + NOTHING) as usize) as f64;
         discs.advance(layout, duty.speed, is_free, dt_s);
-        (self.inbox, self.handed, self.choked) = (inbox, handed, inbox >= 1.0 - NOTHING);
+        (self.inbox, self.handed) = (inbox, handed);
+        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s } else { 0.0 };
     }
 }
 

@@ -28,14 +28,14 @@ impl Cell {
             Held::Count(_) => return LinkState::packed(link, self.level()),
             Held::File(file, course) => {
                 let length = link.travel_steps / course.places;
-                (file.unhindered().map(|place| (place - course.middle()) * length).collect(), length)
+                (file.unhindered().map(|place| (place - course.overhang()) * length).collect(), length)
             }
             Held::Discs(discs, surface) => {
                 let measured = &surface.measured;
                 let mut rest_s: Vec<f64> = match preview {
                     Some(preview) => preview.exits_s.iter().chain(&preview.rest_s).copied().collect(),
                     None => {
-                        let is_held_up = discs.is_held_back() || self.choked || self.is_jammed(role);
+                        let is_held_up = discs.is_held_back() || self.choked_s > 0.0 || self.is_jammed(role);
                         let is_late = |disc: &Disc| is_held_up && (disc.age_s > measured.slowest_s || disc.is_stuck());
                         let rest_s = |disc| if is_late(disc) { -measured.travel_s } else { surface.rest_s(disc) };
                         discs.all().iter().map(rest_s).collect()
@@ -49,8 +49,8 @@ impl Cell {
                 )
             }
         };
-        // A packing that happens to be loose is no less full than the one that was measured.
-        let is_full = self.choked && self.level() > 0.9 * link.capacity;
+        // One that takes no more is full, be its packing looser than the one that was measured.
+        let is_full = self.choked_s > if self.level() > 0.9 * link.capacity { 0.0 } else { JAM_S };
         let padding = if is_full { (link.capacity - self.level()).max(0.0) } else { 0.0 };
         let mut state = LinkState::packed(link, 0.0);
         state.reshape(link, self.level() + padding, |back| {

@@ -1,5 +1,7 @@
 //! The twin as its users meet it: JSON events in, JSON forecasts out.
 
+mod cameras;
+mod hybrid;
 mod levels;
 mod order;
 mod stops;
@@ -13,6 +15,10 @@ use crate::time::Time;
 
 fn at(seconds: f64) -> Time {
     "2026-03-02T08:00:00Z".parse::<Time>().unwrap().plus(seconds)
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
 
 struct Bench(Twin);

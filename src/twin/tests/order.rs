@@ -7,21 +7,22 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use super::{Bench, at};
-use crate::event::{Count, Event, Report, State};
-use crate::plant::{ElementId, Plant};
-use crate::testing::{Random, plant, random_plant, seeded};
+use crate::event::{Count, Event, Frame, Part, Report, State};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::testing::{Random, plant, random_hybrid, random_plant, seeded};
 use crate::twin::{Twin, Verdict};
 
 /// Reports of every type that have nothing to do with each other, in the order in which they apply.
 fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
     let (mut events, mut time_s) = (Vec::new(), 0.0);
-    for _ in 0..300 {
+    // Surfaces are slow to step.
+    for _ in 0..if plant.of_kind(Kind::Surface).next().is_some() { 50 } else { 300 } {
         time_s += [0.0, 0.0, 1.0, random.random_range(0.0..12.0)][random.random_range(0..4)];
         let (element, soon) =
             (ElementId(random.random_range(0..plant.elements.len())), at(time_s + random.random_range(-9.0..60.0)));
         let states =
             [State::Running, State::Running, State::Running, State::Down, State::Idle, State::Blocked, State::Starved];
-        let report = match random.random_range(0..12) {
+        let report = match random.random_range(0..15) {
             0..3 => Report::State {
                 state: states[random.random_range(0..7)],
                 until: random.random_bool(0.3).then_some(soon),
@@ -30,6 +31,23 @@ fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
             6..9 => Report::Count(Count::Add(f64::from(random.random_range(0..40)))),
             9 => Report::Level(random.random_range(0.0..50.0)),
             10 => Report::Rate(random.random_range(-2.0..12.0_f64).max(0.0)),
+            11 => Report::Sensor { at_m: f64::from(random.random_range(0..4)) * 3.0, covered: random.random() },
+            12..14 => {
+                let (length_m, from) =
+                    (plant.elements[element].length_m.unwrap_or(1.0), random.random_range(-0.1..0.9));
+                let view =
+                    random.random_bool(0.5).then(|| [from * length_m, random.random_range(from..1.1) * length_m]);
+                // A burst of frames, in which the parts stand anywhere, even on top of each other.
+                let parts = (0..random.random_range(0..30))
+                    .map(|_| Part(None, random.random_range(0.0..length_m), random.random_range(0.0..0.3)));
+                let report = Report::Tracks(Arc::new(Frame { camera: None, view, parts: parts.collect() }));
+                for _ in 0..random.random_range(0..6) {
+                    let json = Event { time: at(time_s), element, id: None, report: report.clone() }.to_json(plant);
+                    events.extend(Event::from_json(&json, plant, None));
+                    time_s += 0.1;
+                }
+                report
+            }
             _ => Report::Maintenance { start: soon, end: Some(soon.plus(15.0)) },
         };
         let json = Event { time: at(time_s), element, id: None, report }.to_json(plant);
@@ -40,13 +58,17 @@ fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
     events
 }
 
+fn any_plant(random: &mut Random) -> String {
+    if random.random_bool(0.3) { random_hybrid(random) } else { random_plant(random, true) }
+}
+
 proptest! {
     #![proptest_config(seeded(60))]
 
     #[test]
     fn arrival_order_snapshots_and_earlier_forecasts_leave_no_trace(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
-        let plant = Arc::new(plant(&random_plant(&mut random, true)));
+        let plant = Arc::new(plant(&any_plant(&mut random)));
         let events = nonsense(&plant, &mut random);
         let end = events.last().unwrap().time;
         let mut orderly = Twin::new(plant.clone());
@@ -72,7 +94,7 @@ proptest! {
     #[test]
     fn no_contradiction_takes_a_level_out_of_its_bounds(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
-        let text = random_plant(&mut random, true);
+        let text = any_plant(&mut random);
         let plant = Arc::new(plant(&text));
         let mut twin = Twin::new(plant.clone());
         for (i, event) in nonsense(&plant, &mut random).into_iter().enumerate() {
@@ -80,7 +102,10 @@ proptest! {
             let present = twin.present(event.time).unwrap();
             for id in plant.ids() {
                 let level = present.line.links[id].level().get();
-                prop_assert!((-1e-6..plant.link(id).capacity + 1e-6).contains(&level), "{level} on {id:?} after {event:?} of\n{text}");
+                // A surface's capacity is that of one packing, and a camera may see a closer one.
+                let most = plant.link(id).capacity * if plant.surface(id).is_some() { 3.0 } else { 1.0 };
+                prop_assert!(!present.line.is_whole(&plant, id) || (level - level.round()).abs() < 1e-6, "{level} on {id:?} after {event:?} of\n{text}");
+                prop_assert!((-1e-6..most + 1e-6).contains(&level), "{level} on {id:?} after {event:?} of\n{text}");
             }
             if i % 40 == 0 {
                 // A number that is not finite would be written as null, and not read back.

@@ -34,7 +34,7 @@ impl Folder {
 
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tailback"));
-        command.args(args).current_dir(self.0.path());
+        command.args(args).current_dir(self.0.path()).env("TAILBACK_CACHE", self.path("cache"));
         for name in ["TAILBACK_LOG", "TAILBACK_MQTT_USERNAME", "TAILBACK_MQTT_PASSWORD"] {
             command.env_remove(name);
         }

@@ -1,5 +1,7 @@
 //! Each feature of a plant against a result worked out by hand, and conservation on random plants.
 
+mod hybrid;
+
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 

@@ -1,0 +1,265 @@
+//! Whole parts and surfaces in a plant, and their coupling to the flow.
+
+use std::collections::BTreeSet;
+
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng};
+
+use super::{id, with_stops};
+use crate::model::whole::role::Shape;
+use crate::plant::{Kind, Plant};
+use crate::sim::camera::positions;
+use crate::sim::line::Line;
+use crate::sim::outlook;
+use crate::sim::runner::{Runner, steps};
+use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded};
+
+fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
+    Runner::exact(plant, Line::exact(plant), &with_stops(plant, stops), 1)
+}
+
+impl Runner<'_, 1> {
+    fn play(&mut self, span_s: f64) -> &mut Self {
+        steps(self.plant, span_s).for_each(|dt_s| self.step_exact(dt_s));
+        self
+    }
+
+    fn left(&self, name: &str) -> f64 {
+        self.made(id(self.plant, name)).get()
+    }
+
+    fn level(&self, name: &str) -> f64 {
+        self.line.level(id(self.plant, name))
+    }
+
+    fn xs(&self, name: &str) -> Vec<f64> {
+        positions(self.plant, &self.line, id(self.plant, name), 0.0).iter().map(|at| at.x).collect()
+    }
+}
+
+/// Schindler (2014), §1.5.3, with parts `finer` times as small and as frequent.
+fn thesis_line(finer: f64, model: &str) -> Plant {
+    plant(&format!(
+        "!step = 0.01
+         source in rate = {}; to = 'belt'
+         conveyor belt length = 1; speed = 1; capacity = {}; model = '{model}'; to = 'out'
+         sink out",
+        4.0 * finer,
+        10.0 * finer
+    ))
+}
+
+#[test]
+fn the_part_model_converges_to_dfg_at_first_order() {
+    // The L1 distance, over x and t, of the mass past x at time t.
+    let distance = |finer: f64| {
+        let plants = ["parts", "flow"].map(|model| thesis_line(finer, model));
+        let [mut parts, mut flow] = [0, 1].map(|i| exact(&plants[i], &[("out", 0.0, 2.0)]));
+        let (belt, mut sum) = (id(&plants[1], "belt"), 0.0);
+        for _ in 0..300 {
+            let xs = parts.play(0.01).xs("belt");
+            flow.play(0.01);
+            for x in (0..200).map(|i| (f64::from(i) + 0.37) / 200.0) {
+                let by_parts = parts.left("belt") + xs.iter().filter(|&&other| other > x).count() as f64;
+                let on_belt = flow.line.links[belt].beyond(100.0 * x).min(10.0 * finer * (1.0 - x));
+                sum += (by_parts - flow.left("belt") - on_belt).abs() * 0.1 / finer;
+            }
+        }
+        sum * 0.01 / 200.0
+    };
+    let distances = [1.0, 2.0, 4.0, 8.0, 16.0].map(distance);
+    println!("L1 distances: {distances:.5?}");
+    for [coarse, fine] in distances.array_windows() {
+        assert_near((coarse / fine).log2(), 1.0, 0.1);
+    }
+}
+
+/// The ODE by explicit Euler steps, as in the thesis. The exit stops and starts between the steps.
+#[test]
+fn event_by_event_agrees_with_small_euler_steps() {
+    let plant = thesis_line(1.0, "parts");
+    let stops = [("out", 0.0, 2.0), ("out", 2.33, 2.61), ("out", 2.77, 3.4)];
+    let mut runner = exact(&plant, &stops);
+    let (dt, mut xs) = (1e-5, Vec::<f64>::new());
+    for step in 0..=420_000 {
+        let (t, mut ahead) = (f64::from(step) * dt, f64::INFINITY);
+        let is_open = stops.iter().all(|&(_, from, to)| !(from..to).contains(&(t + dt / 2.0)));
+        if step % 25_000 == 0 {
+            xs.push(0.0);
+        }
+        if step % 57_000 == 0 && step > 0 {
+            let ours = runner.play(0.57).xs("belt");
+            assert_eq!(ours.len(), xs.len(), "at {t}");
+            ours.iter().zip(&xs).for_each(|(ours, euler)| assert_near(ours + 0.05, *euler, 1e-4));
+        }
+        xs.retain(|&x| !is_open || x < 1.0 - 1e-9);
+        for x in &mut xs {
+            *x = (*x + dt).min(ahead - 0.1).min(1.0);
+            ahead = *x;
+        }
+    }
+}
+
+fn pallet_loop(step_s: f64) -> Plant {
+    let text = PALLET_LOOP.replace("\n[forecast]", &format!("step = {step_s}\n[forecast]"));
+    Plant::from_toml(&text).unwrap()
+}
+
+#[test]
+fn a_dozen_pallets_stay_whole_and_move_the_same_at_any_step() {
+    let plants = [1.0, 0.07, 6.0].map(pallet_loop);
+    let mut runners = [0, 1, 2].map(|i| exact(&plants[i], &[]));
+    for _ in 0..100 {
+        let levels = runners.each_mut().map(|runner| {
+            runner.play(41.7);
+            plants[0].ids().map(|id| runner.line.level(id)).collect::<Vec<_>>()
+        });
+        assert!(levels[0] == levels[1] && levels[0] == levels[2], "{levels:?}");
+        assert!(levels[0].iter().all(|level| level.fract() == 0.0) && levels[0].iter().sum::<f64>() == 12.0);
+    }
+    // Station 4 gets 61 % of the pallets, and is the bottleneck.
+    assert_near(runners[0].left("station4"), 4170.0 / 38.0, 3.0);
+    assert_near(runners[0].left("c24") + runners[0].level("c24"), 0.61 * runners[0].left("station2"), 1.0);
+}
+
+#[test]
+fn a_loop_that_is_full_of_whole_parts_still_turns() {
+    let plant = plant(
+        "conveyor a travel = 4; capacity = 4; initial = 4; model = 'parts'; to = 'm'
+         machine m cycle = 2; holds = 1; initial = 1; to = 'a'",
+    );
+    assert_near(exact(&plant, &[]).play(100.0).left("m"), 50.0, 1.0);
+}
+
+#[test]
+fn junctions_divide_whole_parts_by_their_rules() {
+    let made = |merge: &str, split: &str| {
+        let plant = plant(&format!(
+            "source a rate = 3; to = 'ca'
+             source b rate = 3; to = 'cb'
+             conveyor ca travel = 2; capacity = 10; model = 'parts'; to = 'm'
+             conveyor cb travel = 2; capacity = 10; model = 'parts'; to = 'm'
+             machine m rate = 4; merge = {merge}; split = {split}; to = ['x', 'y']
+             sink x rate = 2
+             sink y"
+        ));
+        let mut runner = exact(&plant, &[]);
+        runner.play(102.0);
+        ["ca", "cb", "x", "y"].map(|name| runner.left(name) / 100.0)
+    };
+    for (merge, split, rates) in [
+        ("'fair'", "[0.25, 0.75]", [2.0, 2.0, 1.0, 3.0]),
+        ("['cb', 'ca']", "'overflow'", [1.0, 3.0, 2.0, 2.0]),
+        ("'equal'", "[0.8, 0.2]", [1.25, 1.25, 2.0, 0.5]),
+    ] {
+        made(merge, split).into_iter().zip(rates).for_each(|(made, rate)| assert_near(made, rate, 0.03));
+    }
+}
+
+#[test]
+fn a_packer_and_scrap_hand_on_whole_parts() {
+    let plant = plant(
+        "source in rate = 6; to = 'a'
+         conveyor a travel = 1; capacity = 10; model = 'parts'; to = 'packer'
+         machine packer rate = 8; pack = 6; scrap = 0.25; holds = 2; to = 'b'
+         conveyor b travel = 1; capacity = 3; model = 'parts'; to = 'opener'
+         machine opener rate = 1; pack = 0.25; to = 'out'
+         sink out",
+    );
+    let mut runner = exact(&plant, &[]);
+    assert_near(runner.play(103.0).left("out"), 100.0 * 6.0 * 0.75 / 6.0 * 4.0, 4.0);
+    assert_eq!(runner.left("out").fract(), 0.0);
+}
+
+#[test]
+fn parts_pass_between_any_two_models_at_the_belts_top_rate() {
+    for models in [["flow", "parts", "flow"], ["parts", "flow", "parts"], ["parts", "parts", "flow"]] {
+        for keys in ["capacity = 10; travel = 2", "capacity = 10; travel = 2; accumulates = false"] {
+            let belts = (0..3).map(|i| format!("conveyor c{i} {keys}; model = '{}'; to = 'c{}'\n", models[i], i + 1));
+            let plant = plant(&format!("source in rate = 20; to = 'c0'\n{}sink c3", belts.collect::<String>()));
+            assert_near(exact(&plant, &[]).play(106.0).left("c3"), 500.0, 25.0);
+        }
+    }
+}
+
+fn line_with(surface: &str) -> Plant {
+    plant(&format!(
+        "source in rate = 4; to = 'washer'
+         machine washer rate = 8; to = 'belt'
+         conveyor belt travel = 2; capacity = 20; to = 'table'
+         surface table {surface}; to = 'filler'
+         machine filler rate = 6; to = 'out'
+         sink out"
+    ))
+}
+
+#[test]
+fn a_stopped_machine_backs_parts_up_across_a_surface_and_into_the_flow_behind_it() {
+    let plant = line_with(TRAY);
+    let (mut runner, capacity) = (exact(&plant, &[("filler", 20.0, 50.0)]), plant.link(id(&plant, "table")).capacity);
+    assert_near(runner.play(20.0).level("table"), 4.0 / 0.3, 2.0);
+    assert_near(runner.play(2.0).level("belt"), 8.0, 1.0);
+    assert_near(runner.play(28.0).level("belt"), 20.0, 1e-9);
+    assert_near(runner.level("table"), capacity, 4.0);
+    assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 15.0);
+    assert_near(runner.play(40.0).level("belt"), 8.0, 1.0);
+}
+
+#[test]
+fn a_jam_on_a_surface_starves_what_follows_and_blocks_what_comes_before() {
+    let plant = line_with(FUNNEL);
+    let mut runner = exact(&plant, &[("filler", 0.0, 15.0)]);
+    let (table, role) = runner.play(60.0).line.cell(&plant, id(&plant, "table")).unwrap();
+    assert!(table.is_jammed(role) && plant.notes[0].contains("jammed"));
+    assert!(runner.line.standstills[id(&plant, "filler")].starved_s.get() > 20.0);
+    assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 20.0);
+}
+
+#[test]
+fn the_random_plants_put_every_model_after_every_other() {
+    let mut pairings = BTreeSet::new();
+    for seed in 0..100 {
+        let plant = plant(&random_hybrid(&mut Random::seed_from_u64(seed)));
+        let model = |id| match plant.roles[id as usize].as_ref().map(|role| &role.shape) {
+            None => "flow",
+            Some(Shape::Surface(_)) => "particles",
+            Some(_) => "parts",
+        };
+        pairings.extend(plant.network.edges.iter().map(|edge| (model(edge.from.0), model(edge.to.0))));
+    }
+    assert_eq!(pairings.len(), 9);
+}
+
+proptest! {
+    #![proptest_config(seeded(100))]
+
+    #[test]
+    fn parts_are_conserved_across_every_pairing_of_models(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let text = random_hybrid(&mut random);
+        let plant = plant(&text);
+        let mut outlook = outlook::from_plant(&plant);
+        for (_, prospect) in plant.ids().zip(&mut outlook).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
+            let from_s = random.random_range(0.0..50.0);
+            prospect.add_stop(from_s..from_s + random.random_range(0.0..10.0));
+        }
+        let mut runner = Runner::exact(&plant, Line::exact(&plant), &outlook, seed);
+        let mut carried = vec![0.0; plant.network.edges.len()];
+        for _ in 0..120 {
+            runner.step_exact(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });
+            carried.iter_mut().zip(&runner.stepper.flow.carried).for_each(|(sum, parts)| *sum += parts.get());
+            // Each element's content is counted from its parts, and set against what its edges carried.
+            for id in plant.ids().filter(|&id| !matches!(plant.elements[id].kind, Kind::Source | Kind::Sink)) {
+                let (node, cell) = (&plant.network.nodes[id], runner.line.cell(&plant, id).map(|(cell, _)| cell));
+                let [came, went] = [&node.ins, &node.outs].map(|edges| edges.iter().map(|&edge| carried[edge]).sum::<f64>());
+                let level = cell.map_or(runner.line.links[id].level().get(), |cell| cell.level());
+                let made = went + cell.map_or(0.0, |cell| cell.case());
+                let lost = plant.elements[id].initial + came - level - made / node.link.gain;
+                prop_assert!(lost.abs() < 1e-9, "{lost} lost on {id:?} of\n{text}");
+                let most = if plant.surface(id).is_some() { 1.3 * node.link.capacity } else { node.link.capacity + 1e-6 };
+                prop_assert!((-1e-6..most).contains(&level), "{level} on {id:?} of\n{text}");
+                prop_assert!(!runner.line.is_whole(&plant, id) || level.fract() == 0.0, "{level} on {id:?} of\n{text}");
+            }
+        }
+    }
+}
