@@ -12,7 +12,7 @@ use super::{duration_s, render};
 use crate::clock;
 use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
 use crate::error::{Error, Result};
-use crate::event::{Event, Report};
+use crate::event::Event;
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::sim::outlook;
@@ -100,10 +100,10 @@ async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     loop {
         let mut events = Vec::new();
         while playback.now().plus(REPORT_EVERY_S) <= clock::now() && events.len() < 100 {
+            // Frames of the warm-up would only keep the twin from getting to the present.
+            playback.films = playback.now() >= began;
             playback.step(REPORT_EVERY_S, &mut events);
         }
-        // Frames of the warm-up would only keep the twin from getting to the present.
-        events.retain(|event| !matches!(event.report, Report::Tracks(_)) || event.time >= began);
         if !events.is_empty() {
             let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
             publisher.send(vec![Outgoing { topic: plant.topic("events"), payload, retain: false }]).await;

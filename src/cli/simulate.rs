@@ -36,15 +36,18 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut record = args.record.as_ref().map(|path| LineFile::create(path, &[&args.plant])).transpose()?;
     let &Args { duration_s, seed, start, follow_advice, .. } = args;
     let bar = progress(duration_s as u64);
-    let simulation =
-        Simulation::play(&plant, &Scenario { duration_s, seed, start, follow_advice }, |played_s, events| {
+    let simulation = Simulation::play(
+        &plant,
+        &Scenario { duration_s, seed, start, follow_advice, films: record.is_some() },
+        |played_s, events| {
             if !events.is_empty() {
                 bar.set_position(played_s as u64);
             }
             record
                 .iter_mut()
                 .try_for_each(|record| events.iter().try_for_each(|event| record.write(event.to_json(&plant))))
-        })?;
+        },
+    )?;
     drop(bar);
     record.as_mut().map(LineFile::flush).transpose()?;
     if json { print_json(&simulation) } else { print(text(&simulation)) }

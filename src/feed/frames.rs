@@ -1,7 +1,7 @@
 //! Files of camera frames, which number their frames instead of timing them: MOT text, and tables
 //! with a row for each detection or for each frame.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
 use super::Log;
@@ -10,13 +10,14 @@ use crate::error::{Error, Result};
 use crate::event::{Event, Frame, Part, Report};
 use crate::plant::Plant;
 use crate::plant::camera::Camera;
+use crate::plant::units::parse_number;
 use crate::text::{quote, round};
 use crate::time::Time;
 
 /// The time of frame 0, which is 2026-01-01T00:00:00Z.
 const START_US: i64 = 1_767_225_600_000_000;
 /// A frame without a row had no detection. Of a run of such frames, this many are enough to say so.
-const EMPTY_FRAMES: u64 = 100;
+const EMPTY_FRAMES: usize = 100;
 const MAX_FRAME: f64 = 1e9;
 
 /// Where in a row the detections are.
@@ -46,13 +47,16 @@ enum Columns {
     },
 }
 
+/// A lone comma is a decimal mark, as three decimals are common and thousands of pixels are not grouped.
 fn number(cell: &str) -> Option<f64> {
-    cell.replace(',', ".").parse().ok()
+    cell.replace(',', ".").parse().ok().or_else(|| parse_number(&cell.replace('−', "-")).ok())
 }
 
 /// MOT files parted by spaces may have several in a row.
 fn cells(row: &csv::StringRecord, delimiter: u8) -> Vec<&str> {
-    row.iter().filter(|cell| delimiter != b' ' || !cell.is_empty()).collect()
+    let mut cells: Vec<&str> = row.iter().filter(|cell| delimiter != b' ' || !cell.is_empty()).collect();
+    while cells.pop_if(|cell| cell.is_empty()).is_some() {}
+    cells
 }
 
 impl Format {
@@ -62,7 +66,7 @@ impl Format {
             let mut first_rows = rows(text, delimiter).take(MAX_TITLE_ROWS);
             first_rows.find_map(|(line, row)| {
                 let cells = cells(&row, delimiter);
-                let is_mot = (6..=12).contains(&cells.len()) && cells.iter().all(|cell| number(cell).is_some());
+                let is_mot = (6..=12).contains(&cells.len()) && cells[..6].iter().all(|cell| number(cell).is_some());
                 let mot = Columns::Mot { id: Some(1), left_top: (2, 3), size: (4, 5) };
                 match is_mot && number(cells[0]).is_some_and(|frame| frame.fract() == 0.0 && frame < 1e8) {
                     true => Some(Self { delimiter, after_line: line - 1, frame: 0, columns: mot }),
@@ -103,7 +107,7 @@ impl Format {
         if frame.fract() != 0.0 || !(0.0..MAX_FRAME).contains(&frame) {
             return Err(format!("{} is not the number of a frame", quote(cell(self.frame))));
         }
-        let label = |id: &Option<usize>| Part::label(&cell((*id)?).replace(',', "."));
+        let label = |id: &Option<usize>| Part::label(&cell((*id)?).replace(',', ".").replace('−', "-"));
         let parts = match &self.columns {
             Columns::Mot { id, left_top, size } => {
                 let middle = |start: usize, size: usize| Ok::<_, String>(value(start)? + value(size)? / 2.0);
@@ -134,7 +138,7 @@ impl Format {
         for (line, row) in rows(text, self.delimiter).filter(|(line, _)| *line > self.after_line) {
             let cells = cells(&row, self.delimiter);
             let is_header = || number(cells[0]).is_none() && Self::of_header(&cells, self.delimiter, line).is_some();
-            if cells.iter().all(|cell| cell.is_empty()) || cells[0].starts_with('#') || is_header() {
+            if cells.is_empty() || cells[0].starts_with('#') || is_header() {
                 continue;
             }
             match self.read_row(&cells) {
@@ -156,8 +160,16 @@ impl Format {
             }
         }
         let mut next = frames.keys().next().copied().unwrap_or(0);
-        for (number, (line, parts)) in frames {
-            let empty = (next..number.min(next + EMPTY_FRAMES)).map(|number| (number, Vec::new()));
+        // Many detectors look at every n-th frame only.
+        let gaps = frames.keys().zip(frames.keys().skip(1)).map(|(before, after)| after - before);
+        let stride = gaps.min().filter(|_| frames.len() > 10).unwrap_or(1);
+        for (number, (line, mut parts)) in frames {
+            // A row that is there twice is one part.
+            let mut rows = HashSet::new();
+            parts
+                .iter_mut()
+                .for_each(|parts| parts.retain(|Part(id, x, y)| rows.insert((*id, x.to_bits(), y.to_bits()))));
+            let empty = (next..number).step_by(stride as usize).take(EMPTY_FRAMES).map(|number| (number, Vec::new()));
             for (number, parts) in empty.chain(parts.map(|parts| (number, parts))) {
                 let time = Time::from_unix_micros(START_US).plus(round(number as f64 / camera.fps, 6));
                 let frame = Frame { camera: Some(camera.id.clone()), view: None, parts }.checked(plant, camera.element);
@@ -171,7 +183,7 @@ impl Format {
                     }),
                 );
             }
-            next = number + 1;
+            next = number + stride;
         }
         Ok(())
     }

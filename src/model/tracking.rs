@@ -26,7 +26,7 @@ pub(crate) struct Detection {
 /// What a camera looks at.
 pub(crate) struct Scene<'a> {
     pub view: &'a Polygon,
-    /// The least distance between two parts.
+    /// The least distance between two parts, as the camera reports them.
     pub size_m: f64,
     /// The speed of the fastest belt, and the velocity of the belt at any point.
     pub speed: f64,
@@ -44,8 +44,17 @@ pub(crate) struct Glance<'a> {
     pub margin_m: f64,
     /// The time since the last frame, unless this one stands alone.
     pub since_s: Option<f64>,
-    /// No frame came in the minute before.
-    pub is_first: bool,
+    /// The time since the last frame in any case, unless there was none in the minute before.
+    pub gap_s: Option<f64>,
+    /// A packed file that moves on by whole parts between frames would look as if it stood.
+    pub may_alias: bool,
+}
+
+impl Glance<'_> {
+    /// How long a part that stands is taken to stay, if no further frame comes.
+    pub fn hold_s(&self) -> f64 {
+        (2.0 * self.gap_s.unwrap_or(0.0)).clamp(0.5, 5.0)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -95,6 +104,8 @@ pub(crate) struct Errors {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Tracker {
     tracks: Vec<Track>,
+    /// How far detections lately were from where they were expected.
+    jitter_m: f64,
     /// Parts past the line, less those that went back.
     pub count: i64,
     pub errors: Errors,
@@ -114,7 +125,13 @@ impl Tracker {
         self.tracks.iter_mut().for_each(|track| track.coast(scene, since_s));
         for (detection, partner) in detections.iter().zip(partners) {
             match partner {
-                Some(track) => self.tracks[track].correct(scene, detection, alone, &mut self.errors),
+                Some(track) => {
+                    // A part that has stopped or started makes its older sightings worthless.
+                    let (track, usual_m) = (&mut self.tracks[track], (0.4 * scene.size_m).max(3.5 * self.jitter_m));
+                    let surprise_m = (detection.at - track.at).norm();
+                    self.jitter_m += 0.02 * (surprise_m.min(usual_m) - self.jitter_m);
+                    track.correct(scene, detection, alone || surprise_m > usual_m, &mut self.errors);
+                }
                 None => self.tracks.push(Track::new(scene, detection)),
             }
         }
@@ -135,7 +152,9 @@ impl Tracker {
             parts: self.tracks.iter().map(|track| track.sighting(scene)).collect(),
             margin_m: if alone { 0.0 } else { margin_m.min((high - low).min() / 4.0) },
             since_s: (!alone).then_some(since_s),
-            is_first,
+            gap_s: (!is_first).then_some(since_s),
+            may_alias: scene.speed * since_s > 0.7 * scene.size_m
+                && detections.iter().any(|detection| detection.label.is_none()),
         }
     }
 
@@ -151,10 +170,12 @@ impl Tracker {
         for (t, track) in self.tracks.iter().enumerate() {
             let unseen_s = track.missed.1 + since_s;
             let (stopped, travel_m) = (track.at - track.velocity * track.missed.1, scene.speed * unseen_s);
-            let gate_m = 0.6 * scene.size_m + (0.4 * travel_m).min(2.0 * scene.size_m);
+            let gate_m = (4.0 * self.jitter_m).clamp(0.6 * scene.size_m, 1.1 * scene.size_m)
+                + (0.4 * travel_m).min(2.0 * scene.size_m);
             let (went_on, started) = (track.at + track.velocity * since_s, stopped + (scene.drift)(stopped) * unseen_s);
-            for (expected, doubt) in [(went_on, 0.0), (stopped, 0.3), (started, 0.3)] {
-                let cost = |d: usize| (detections[d].at - expected).norm() + doubt * gate_m;
+            let change = if track.sightings > 1 { 0.15 } else { 0.02 };
+            for (expected, doubt) in [(went_on, 0.0), (stopped, change), (started, change)] {
+                let cost = |d: usize| (detections[d].at - expected).norm() + doubt * scene.size_m;
                 grid.near(expected, gate_m, |d| near.push((cost(d), d, t)));
             }
             near.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
@@ -162,11 +183,13 @@ impl Tracker {
             let namesake =
                 track.label.and_then(|label| labelled.binary_search_by_key(&label, |&(other, _)| other).ok());
             // Some detectors number their parts afresh in each frame, so an id counts only where
-            // the part can have got to, and only tips the balance.
+            // the part can have got to.
             if let Some(d) = namesake.map(|place| labelled[place].1) {
                 let way = Segment { from: stopped, to: started.add_scalar(1e-9) };
-                if way.distance(detections[d].at) < gate_m {
-                    offers.push(((0.25 * (detections[d].at - went_on).norm()).min(0.2 * gate_m), d, t));
+                if way.distance(detections[d].at) < 0.5 * scene.size_m
+                    || (detections[d].at - went_on).norm() < 0.5 * scene.size_m
+                {
+                    offers.push((-1.0, d, t));
                 }
             }
         }
@@ -201,12 +224,11 @@ impl Track {
         }
     }
 
-    fn correct(&mut self, scene: &Scene, detection: &Detection, alone: bool, errors: &mut Errors) {
+    fn correct(&mut self, scene: &Scene, detection: &Detection, afresh: bool, errors: &mut Errors) {
         let (surprise, unseen_s) = (detection.at - self.at, self.missed.1);
         self.sightings = self.sightings.saturating_add(1);
-        // The gains of a straight line fitted to the last n sightings. A part that has stopped or
-        // started makes the older ones worthless.
-        let n = if alone || surprise.norm() > 0.4 * scene.size_m { 2.0 } else { f64::from(self.sightings.min(6)) };
+        // The gains of a straight line fitted to the last n sightings.
+        let n = if afresh { 2.0 } else { f64::from(self.sightings.min(6)) };
         self.at += surprise * (2.0 * (2.0 * n - 1.0) / (n * (n + 1.0)));
         if unseen_s > 1e-4 {
             let velocity = self.velocity + surprise * (6.0 / (n * (n + 1.0)) / unseen_s);

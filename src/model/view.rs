@@ -24,7 +24,7 @@ pub(crate) struct Row {
 #[derive(Clone, Copy)]
 struct Seen {
     place: f64,
-    /// Its speed as a share of the belt's.
+    /// Its speed as a share of the belt's, if a camera has measured that.
     pace: Option<f64>,
     stands: bool,
 }
@@ -38,7 +38,7 @@ impl Row {
         let seen = believed.map(|part| Seen {
             place: part.at.x * scale,
             pace: part.velocity.filter(|_| speed > 0.0).map(|velocity| velocity.x / speed),
-            stands: part.stands,
+            stands: part.stands && !glance.may_alias,
         });
         let mut parts: Vec<Seen> = seen.collect();
         parts.sort_by(|a, b| b.place.total_cmp(&a.place));
@@ -48,7 +48,7 @@ impl Row {
             to: (high.x * scale).min(places),
             margin: glance.margin_m * scale,
             moved: glance.since_s.map(|since_s| since_s * speed * scale),
-            is_first: glance.is_first,
+            is_first: glance.gap_s.is_none(),
             length: (size_m * scale).max(1.0),
         }
     }
@@ -68,6 +68,13 @@ impl Row {
     /// Whether a frame that stands alone shows the entry, and the exit.
     pub fn resets(&self, places: f64) -> (bool, bool) {
         (self.moved.is_none() && self.from <= 0.0, self.moved.is_none() && self.to >= places - 1e-9)
+    }
+
+    /// Whether several parts stand at the far end of the view, although the belt runs.
+    pub fn stands(&self) -> bool {
+        let foremost = self.parts.get(..3 * self.length.round() as usize);
+        foremost
+            .is_some_and(|parts| self.to - parts[0].place < 2.0 * self.length && parts.iter().all(|part| part.stands))
     }
 
     /// Whether a tailback runs through the whole view. Real parts never queue at exactly the plant
@@ -99,8 +106,10 @@ impl Row {
             ahead = part.place;
         }
         let run = &parts[..count];
-        let is_platoon = (count as f64) < 5.0 * self.length || mean_pace(run).is_some_and(|pace| pace > 0.95);
-        if had_queue || !is_platoon || run.iter().any(|part| part.stands) { count } else { 0 }
+        // Taken for a queue, parts that merely ride close together would be let out before their time.
+        let is_platoon =
+            count <= abreast * if had_queue { 2 } else { 4 } || mean_pace(run).is_some_and(|pace| pace > 0.95);
+        if !is_platoon || run.iter().any(|part| part.stands && part.pace.is_some()) { count } else { 0 }
     }
 }
 
@@ -110,58 +119,103 @@ fn mean_pace(parts: &[Seen]) -> Option<f64> {
     (count > 0.0).then(|| sum / count)
 }
 
+/// A part of a file after a frame.
+#[derive(Clone, Copy)]
+struct Merged {
+    seen: Seen,
+    /// Its f, if the model's part is kept as it is.
+    kept: Option<f64>,
+}
+
 impl File {
     /// At most `most` parts result.
     pub fn see(&mut self, course: &Course, row: &Row, most: usize) {
-        // A position is that of a part's front, and a camera sees its middle.
-        let middle = 0.5;
         let (was, now): (Vec<f64>, Vec<f64>) = (self.unhindered().collect(), self.positions().collect());
-        let seen: Vec<Seen> = row.parts.iter().map(|part| Seen { place: part.place + middle, ..*part }).collect();
-        // The cuts go where neither has a part, so that none is lost or doubled there.
-        let clearance = |cut: f64| {
-            now.iter()
-                .copied()
-                .chain(seen.iter().map(|part| part.place))
-                .map(|place| (place - cut).abs())
-                .fold(1.0, f64::min)
-        };
-        let cut = |edge: f64, inward: f64| {
-            let stride = inward * ((row.to - row.from) / 8.0).min(1.0) / 4.0;
-            let cuts = (0..5).map(|i| edge + middle + inward * row.margin + stride * f64::from(i));
-            cuts.map(|cut| (clearance(cut), cut))
-                .fold((-1.0, edge), |best, cut| if cut.0 > best.0 { cut } else { best })
-                .1
-        };
-        let (low, high) = match (row.moved, row.resets(course.places)) {
-            (Some(_), _) => (cut(row.from, 1.0), cut(row.to, -1.0)),
-            (None, (entry, exit)) => (
-                if entry { f64::NEG_INFINITY } else { row.from + middle - 1e-9 },
-                if exit { f64::INFINITY } else { row.to + middle },
-            ),
-        };
-        let (first, behind) = (now.partition_point(|&place| place > high), now.partition_point(|&place| place > low));
-        let room = most.saturating_sub(first + now.len() - behind).min((high - low + 1.0) as usize);
-        let mut in_view: Vec<Seen> =
-            seen.into_iter().filter(|part| low < part.place && part.place <= high).take(room).collect();
-        if row.is_packed() && in_view.len() < behind - first {
+        let in_view = now.iter().filter(|&&front| (row.from..=row.to).contains(&(front - 0.5))).count();
+        let fits = (row.to - row.from).ceil() as usize;
+        if row.is_packed() && in_view as f64 + 2.0 * row.length >= row.parts.len().min(fits) as f64 {
             return;
         }
-        // Parts side by side go into one file, and must not be pushed out of the view by that.
-        let mut least = low.max(course.start - 1.0) + 1e-6;
-        for part in in_view.iter_mut().rev() {
-            part.place = part.place.max(least).min(high).min(course.places);
-            least += 1.0;
+        let mut parts = row.merge(course, &was, &now);
+        while parts.len() > most.min(now.len() - in_view + fits + 1) {
+            parts.remove(parts.iter().rposition(|part| part.kept.is_none()).unwrap_or(parts.len() - 1));
         }
-        let ahead = (0..first).map(|i| Seen { place: now[i], pace: None, stands: was[i] > now[i] + 0.5 });
-        let front: Vec<Seen> = ahead.chain(in_view).collect();
+        let [first, last] =
+            [parts.iter().position(|part| part.kept.is_none()), parts.iter().rposition(|part| part.kept.is_none())];
+        let (first, end) = (first.unwrap_or(0), last.map_or(0, |last| last + 1));
+        let front: Vec<Seen> = parts[..end].iter().map(|part| part.seen).collect();
         let queued = if course.rigid { 0 } else { row.queued(&front, course.places, self.queue(course) >= 1.0) };
-        let unhindered = front.iter().enumerate().map(|(i, part)| match was.get(i) {
-            old if i < queued && queued > first => old.unwrap_or(&0.0).max(course.overdue() - i as f64),
-            Some(&old) if i < first => old,
-            _ => part.place,
+        let unhindered = parts.iter().enumerate().map(|(i, part)| match part.kept {
+            _ if i < queued && queued > first => was.get(i).unwrap_or(&0.0).max(course.overdue() - i as f64),
+            // Those behind the view are still in the tailback only if that runs through it.
+            Some(free) if i < first || queued == end => free,
+            _ => part.seen.place.min(course.places),
         });
-        let rest = if queued == front.len() { &was } else { &now };
-        self.set(course, unhindered.chain(rest[behind..].iter().copied()).collect());
+        self.set(course, unhindered.collect());
+    }
+}
+
+impl Row {
+    /// The nearest places, in the least squares, that are a whole place apart: parts side by side, or
+    /// seen too close, are spread out both ways. Pushed back only, they would not be known again in
+    /// the next frame, and be added once more.
+    fn in_one_file(&self) -> impl Iterator<Item = f64> {
+        // Runs of parts that touch: where the first part of all would be if it touched them, and how many.
+        let mut runs: Vec<(f64, f64)> = Vec::new();
+        for (i, part) in self.parts.iter().enumerate() {
+            let mut run = (part.place + i as f64, 1.0);
+            while let Some(ahead) = runs.pop_if(|ahead| ahead.0 < run.0) {
+                run = ((ahead.0 * ahead.1 + run.0 * run.1) / (ahead.1 + run.1), ahead.1 + run.1);
+            }
+            runs.push(run);
+        }
+        let heads = runs.into_iter().flat_map(|(head, count)| std::iter::repeat_n(head, count as usize));
+        heads.enumerate().map(|(i, head)| head - i as f64)
+    }
+
+    /// Pairs the model's parts with those seen, in order. One without a partner is taken off or
+    /// added, unless it is so near the rim of the view that its partner may be beyond it.
+    fn merge(&self, course: &Course, was: &[f64], now: &[f64]) -> Vec<Merged> {
+        // A position is that of a part's front, and a camera sees its middle.
+        let (entry, exit) = self.resets(course.places);
+        let low = if entry { f64::NEG_INFINITY } else { self.from + self.margin + 0.5 - 1e-9 };
+        let high = if exit { f64::INFINITY } else { self.to - self.margin + 0.5 };
+        let is_sure = |place: f64| (low..=high).contains(&place);
+        let seen: Vec<Seen> = self
+            .parts
+            .iter()
+            .zip(self.in_one_file())
+            .map(|(part, place)| Seen { place: place + 0.5, ..*part })
+            .collect();
+        let reach = if self.moved.is_some() { 0.95 * self.length } else { 0.0 };
+        let (mut merged, mut i, mut j) = (Vec::new(), 0, 0);
+        while i < now.len() || j < seen.len() {
+            let apart = |i: usize, j: usize| {
+                now.get(i).zip(seen.get(j)).map_or(f64::INFINITY, |(place, part)| (place - part.place).abs())
+            };
+            let kept = |i: usize| Merged {
+                seen: Seen { place: now[i], pace: None, stands: was[i] > now[i] + 0.5 },
+                kept: Some(was[i]),
+            };
+            let model_leads = j == seen.len() || i < now.len() && now[i] > seen[j].place;
+            // At the far rim, one that may have lost its partner gives way to a nearer one behind it.
+            let yields = match model_leads {
+                true => now[i] > high && apart(i + 1, j) < apart(i, j),
+                false => seen[j].place > high && apart(i, j + 1) < apart(i, j),
+            };
+            if apart(i, j) < reach && !yields {
+                // At the exit, the model times the hand-over.
+                merged.push(if now[i] > high { kept(i) } else { Merged { seen: seen[j], kept: None } });
+                (i, j) = (i + 1, j + 1);
+            } else if model_leads {
+                merged.extend((!is_sure(now[i])).then(|| kept(i)));
+                i += 1;
+            } else {
+                merged.extend(is_sure(self.parts[j].place + 0.5).then_some(Merged { seen: seen[j], kept: None }));
+                j += 1;
+            }
+        }
+        merged
     }
 }
 
@@ -174,7 +228,9 @@ impl LinkState<1> {
 
         // The counts are only known a step of the belt apart. Set again and again between two such
         // samples, they would spill out of the view. So from frame to frame, only whole cells are set.
-        let (at_entry, at_exit) = (row.from <= 0.0, row.to >= places - 1e-9);
+        // The last cell times the hand-over, and is left alone unless a queue does that.
+        let has_queue = !link.rigid && (old.queue(link) >= 1.0 || row.queued(&row.parts, places, false) > 0);
+        let (at_entry, at_exit) = (row.from <= 0.0, row.to >= places - 1e-9 && (row.moved.is_none() || has_queue));
         let sample = |place: f64, round: fn(f64) -> f64| old.sample(place / scale, round) * scale;
         let inner_low = if at_entry { 0.0 } else { sample(row.from + row.margin, f64::ceil) };
         let inner_high = if at_exit { places } else { sample(row.to - row.margin, f64::floor) };
@@ -190,14 +246,11 @@ impl LinkState<1> {
             None => {
                 (if at_exit { 0.0 } else { past(high) as f64 }, past(low - if at_entry { places } else { 1e-9 }) as f64)
             }
-            Some(_) => (
-                if at_exit { past(places + row.length / 4.0) as f64 } else { smeared(high) },
-                if at_entry { row.parts.len() as f64 } else { smeared(low) },
-            ),
+            Some(_) => (smeared(high), if at_entry { row.parts.len() as f64 } else { smeared(low) }),
         };
         let in_view = (all - gone).min(high - low + if row.moved.is_none() { 1.0 } else { 0.0 });
         let more = (in_view - (actual(low) - actual(high))).min(places - old.level().get());
-        if more < 0.0 && row.is_packed() {
+        if more < row.length && row.is_packed() {
             return;
         }
 
@@ -236,7 +289,7 @@ impl LinkState<1> {
         let brought = (actual(front - 1.0) - actual(front)) / scale;
         let seen = (row.smeared(low) - row.smeared(high)) / (high - low);
         let more = ((seen - brought) * moved).min(places - old.level().get());
-        if more > 0.0 || !row.is_packed() {
+        if !row.is_packed() || brought < 0.75 {
             let beyond = |back: f64| old.beyond(back) + if back * scale < middle { more } else { 0.0 };
             self.reshape(link, old.level().get() + more, beyond);
         }

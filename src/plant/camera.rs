@@ -130,7 +130,7 @@ impl Camera {
                 }
             }
         })?;
-        let (calibration, misfit_m) = table.read("calibration", read_calibration)?.unzip();
+        let (calibration, misfit_m) = table.read("calibration", |value| read_calibration(value, &ground))?.unzip();
         let fps = table.read("fps", |value| match value.positive(Number)? {
             fps @ 0.01..=1000.0 => Ok(fps),
             _ => Err(value.must_be("from 0.01 to 1000")),
@@ -163,7 +163,7 @@ fn read_view(value: Value, ground: &Ground, is_surface: bool) -> Result<Polygon>
 }
 
 /// The map, and its worst misfit.
-fn read_calibration(value: Value) -> Result<(Homography, f64)> {
+fn read_calibration(value: Value, ground: &Ground) -> Result<(Homography, f64)> {
     let example = "{ pixel = [412, 96], at = [0.5, 0] }";
     let items = value.list().filter(|items| items.len() >= 4);
     let items = items.ok_or_else(|| value.must_be(format!("a list of four or more points such as {example}")))?;
@@ -173,6 +173,10 @@ fn read_calibration(value: Value) -> Result<(Homography, f64)> {
         Ok((pair.require("pixel", "[412, 96]")?.point(Number)?, pair.require("at", "[0.5, 0]")?.point(Length)?))
     });
     let pairs = pairs.collect::<Result<Vec<_>>>()?;
+    // Marks may be beside the belt or on the next one, but not all of them far away.
+    if pairs.iter().filter(|(_, place)| ground.is_near(*place)).count() < 2 {
+        return Err(value.error("these points are far outside the element; a length without a unit is in metres"));
+    }
     let map = Homography::fit(&pairs).ok_or_else(|| {
         value.error("these points give no calibration: four must have no three in a line, and each `pixel` must go with its `at`")
     })?;

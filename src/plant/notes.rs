@@ -23,7 +23,21 @@ pub(super) fn of(plant: &Plant) -> Vec<String> {
             number(1000.0 * camera.misfit_m)
         ))
     });
-    unreached(plant).into_iter().chain(tiny).chain(jamming).chain(misfits).collect()
+    let pushed =
+        plant.ids().filter(|&id| plant.surface(id).is_some_and(|surface| surface.measured.unaided < 0.1)).map(|id| {
+            format!(
+                "parts cross surface `{}` only when others push them; forecasts take those left on it to come out",
+                plant.id(id)
+            )
+        });
+    let is_cut = |&id: &ElementId| {
+        let is_split = |before: ElementId| plant.network.nodes[before].outs.len() > 1;
+        plant.roles[id].as_ref().is_some_and(|role| !role.whole_in) && plant.network.predecessors(id).any(is_split)
+    };
+    let cut = plant.circuits.iter().flatten().copied().filter(is_cut).map(|id| {
+        format!("the split before `{}` is a flow, so it cuts the loop's parts into shares; give all conveyors at it one model", plant.id(id))
+    });
+    unreached(plant).into_iter().chain(tiny).chain(jamming).chain(pushed).chain(cut).chain(misfits).collect()
 }
 
 fn unreached(plant: &Plant) -> Option<String> {

@@ -66,7 +66,7 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
         entries: openings("entry", "[[0, 0], [0, 0.5]]")?,
         exits: openings("exit", "[[2, 0], [2, 0.5]]")?,
         guides: table.read("guides", |value| guides(value, &outline))?.unwrap_or_default(),
-        belts: belts(table)?,
+        belts: belts(table, &outline)?,
         friction: friction(table)?,
         restitution: restitution(table)?,
         outline,
@@ -83,7 +83,7 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
         )));
     }
     let layout = Layout::new(design);
-    if !layout.is_passable(&[]) {
+    if layout.cut_off(&[]).is_some() {
         return Err(table.error("no way leads from an entry to an exit that is wide enough for a part; check `guides`"));
     }
     let measured = cache.measured(&layout).ok_or_else(|| {
@@ -109,14 +109,20 @@ fn overlap(a: &Segment, b: &Segment) -> bool {
     a.distance(b.at(0.5)).min(b.distance(a.at(0.5))) < 1e-9
 }
 
+fn check_near(value: Value, points: &[Vec2], outline: &Polygon) -> Result<()> {
+    let (low, high) = outline.bounds();
+    let around = Polygon::rectangle(low.add_scalar(-(high - low).max()), high.add_scalar((high - low).max()));
+    match points.iter().all(|&point| around.contains(point)) {
+        true => Ok(()),
+        false => Err(value.error("this reaches far outside `outline`; a length without a unit is in metres")),
+    }
+}
+
 fn guides(value: Value, outline: &Polygon) -> Result<Vec<Segment>> {
-    let ((low, high), mut guides) = (outline.bounds(), Vec::new());
-    let around = Polygon::rectangle(low - (high - low), high + (high - low));
+    let mut guides = Vec::new();
     for line in value.lines() {
         let points = line.points(2)?;
-        if points.iter().any(|&point| !around.contains(point)) {
-            return Err(line.error("this guide reaches far outside `outline`; a length without a unit is in metres"));
-        }
+        check_near(line, &points, outline)?;
         guides.extend(points.array_windows().map(|&[from, to]| Segment { from, to }));
     }
     if guides.len() <= MAX_WALLS {
@@ -126,7 +132,7 @@ fn guides(value: Value, outline: &Polygon) -> Result<Vec<Segment>> {
     }
 }
 
-fn belts(table: &Table) -> Result<Vec<Belt>> {
+fn belts(table: &Table, outline: &Polygon) -> Result<Vec<Belt>> {
     let main = table.positive("speed", Speed)?.map(|speed| Belt { area: None, velocity: Vec2::new(speed, 0.0) });
     let mut belts: Vec<Belt> = main.into_iter().collect();
     for value in table.get("belts").map(|value| value.one_or_many()).unwrap_or_default() {
@@ -137,7 +143,12 @@ fn belts(table: &Table) -> Result<Vec<Belt>> {
             libm::sincos(belt.read("direction", |value| value.signed(Number))?.unwrap_or(0.0).to_radians());
         // So that 180 degrees is exactly backwards.
         let velocity = Vec2::new(cos, sin).map(|part| if part.abs() < 1e-12 { 0.0 } else { part * speed });
-        belts.push(Belt { area: belt.read("area", |value| value.polygon())?, velocity });
+        belts.push(Belt {
+            area: belt.read("area", |value| {
+                value.polygon().and_then(|area| check_near(value, &area.0, outline).map(|()| area))
+            })?,
+            velocity,
+        });
     }
     match belts.len() {
         0 => Err(table.error("a surface needs `speed`, as in speed = \"0.4 m/s\", or `belts`")),

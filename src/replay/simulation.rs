@@ -60,6 +60,8 @@ pub(crate) struct Scenario {
     /// The time of the first event.
     pub start: Time,
     pub follow_advice: bool,
+    /// Whether the observer wants the cameras' frames.
+    pub films: bool,
 }
 
 impl Simulation {
@@ -67,7 +69,7 @@ impl Simulation {
     /// repair times.
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
         let start = Time::from_unix_micros(0);
-        let scenario = Scenario { duration_s: duration.as_secs_f64(), seed, start, follow_advice: false };
+        let scenario = Scenario { duration_s: duration.as_secs_f64(), seed, start, follow_advice: false, films: false };
         Self::play(plant, &scenario, |_, _| Ok(())).expect("only the observer can fail")
     }
 
@@ -88,6 +90,7 @@ impl Simulation {
         mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
     ) -> Result<Self> {
         let mut playback = Playback::new(plant, &outlook::from_plant(plant), scenario.seed, scenario.start);
+        playback.films = scenario.films;
         let (mut events, mut advice_due_s) = (Vec::new(), 0.0);
         for dt_s in steps(plant, scenario.duration_s) {
             let now_s = playback.runner.now_s;

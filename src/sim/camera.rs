@@ -32,9 +32,13 @@ impl<'a> SimulatedCamera<'a> {
         round(self.frames as f64 / self.camera.fps, 6)
     }
 
+    pub fn skip(&mut self) {
+        self.frames += 1;
+    }
+
     /// `made` is the number of parts that have left its element.
     pub fn shoot(&mut self, plant: &Plant, line: &Line<1>, made: f64) -> Option<Frame> {
-        self.frames += 1;
+        self.skip();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.ground(self.camera.element).ok()?);
         let view = camera.view.clone().unwrap_or_else(|| ground.all());
         let mut points = positions(plant, line, camera.element, made);
@@ -66,5 +70,14 @@ pub(crate) fn positions(plant: &Plant, line: &Line<1>, id: ElementId, made: f64)
         Some((cell, role)) => cell.places(role),
         None => line.links[id].places(link, (0.5 - made).rem_euclid(1.0)),
     };
-    places.into_iter().map(|place| Vec2::new(place / link.capacity * length_m, 0.0)).collect()
+    // Parts take the lanes in turn, each of which is a pitch wide.
+    let pitch_m = plant.elements[id].pitch_m.unwrap_or(0.0);
+    let lanes = (pitch_m * link.capacity / length_m).round().max(1.0);
+    let first = if line.cell(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();
+    let lane = |i: u32| (first + f64::from(i)) % lanes - (lanes - 1.0) / 2.0;
+    places
+        .into_iter()
+        .zip(0..)
+        .map(|(place, i)| Vec2::new(place / link.capacity * length_m, lane(i) * pitch_m))
+        .collect()
 }

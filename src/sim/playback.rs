@@ -13,6 +13,8 @@ const COUNT_EVERY_S: f64 = 5.0;
 pub(crate) struct Playback<'a> {
     pub runner: Runner<'a, 1>,
     pub tallies: Vec<Tally>,
+    /// Whether frames are reported. Steps end at their times either way, so that the run is the same.
+    pub films: bool,
     cameras: Vec<SimulatedCamera<'a>>,
     start: Time,
     next_count_s: f64,
@@ -34,6 +36,7 @@ impl<'a> Playback<'a> {
     pub fn new(plant: &'a Plant, outlook: &Outlook, seed: u64, start: Time) -> Self {
         Self {
             runner: Runner::exact(plant, Line::exact(plant), outlook, seed),
+            films: true,
             cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
             tallies: vec![Tally::default(); plant.elements.len()],
             start,
@@ -67,6 +70,10 @@ impl<'a> Playback<'a> {
         loop {
             let (now, now_s) = (self.now(), self.runner.now_s);
             for camera in self.cameras.iter_mut().filter(|camera| camera.due_s() < now_s + DUE_S) {
+                if !self.films {
+                    camera.skip();
+                    continue;
+                }
                 let element = camera.camera.element;
                 let frame = camera.shoot(plant, &self.runner.line, self.tallies[element].made);
                 events.extend(frame.map(|frame| Event {

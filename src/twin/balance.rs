@@ -42,7 +42,7 @@ impl<'a> Shift<'a> {
             shift.present.line.correct_exit(shift.plant, id, from_queue);
             parts = shift.draw_from_predecessors(id, parts - from_queue);
             let level = shift.present.line.level(id);
-            let from_belt = parts.clamp((level - link.capacity).min(0.0), level);
+            let from_belt = shift.present.line.fit(plant, id, parts.clamp((level - link.capacity).min(0.0), level));
             shift.present.line.correct_exit(shift.plant, id, from_belt);
             shift.present.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
@@ -136,6 +136,24 @@ impl<'a> Shift<'a> {
         edges.iter().map(|&edge| self.present.recent_flow[edge].max(1e-12)).collect()
     }
 
+    /// Makes the portions of `edges` whole, and keeps their sum. What rounding withholds from an edge
+    /// is owed to it, or single parts would always go the same way.
+    fn round_portions(&mut self, edges: &[usize], portions: &mut [f64]) {
+        let (owed, mut rest) = (&mut self.present.rounded_off, portions.iter().sum::<f64>());
+        let sign = rest.signum();
+        for (&edge, portion) in edges.iter().zip(&mut *portions) {
+            (owed[edge], *portion) = (owed[edge] + portion.fract(), portion.trunc());
+            rest -= *portion;
+        }
+        while rest * sign > NOTHING {
+            let most_owed =
+                (0..edges.len()).max_by(|&a, &b| (sign * owed[edges[a]]).total_cmp(&(sign * owed[edges[b]])));
+            let (branch, part) = (most_owed.unwrap_or(0), rest.clamp(-1.0, 1.0));
+            (portions[branch], owed[edges[branch]], rest) =
+                (portions[branch] + part, owed[edges[branch]] - part, rest - part);
+        }
+    }
+
     /// Divides `parts` over `edges` by weight, then offers each what the others left.
     fn spread(
         &mut self,
@@ -146,19 +164,15 @@ impl<'a> Shift<'a> {
     ) -> f64 {
         let total: f64 = weights.iter().sum();
         let shares = || edges.iter().zip(weights).map(|(&edge, weight)| (edge, weight / total));
-        let (mut due, mut given, mut unplaced) = (0.0, 0.0, 0.0);
-        for (i, (edge, share)) in shares().enumerate() {
-            due += parts * share;
-            let (from, to) = (self.plant.network.edges[edge].from, self.plant.network.edges[edge].to);
-            let is_whole = [from, to].iter().any(|&id| self.present.line.is_whole(self.plant, id));
-            let portion = match is_whole {
-                true if i + 1 < edges.len() => due.round() - given,
-                true => parts - given,
-                false => parts * share,
-            };
-            given += portion;
-            unplaced += place(self, edge, portion, share);
+        let mut portions: Vec<f64> = shares().map(|(_, share)| parts * share).collect();
+        let is_whole = |edge: &usize| {
+            let edge = self.plant.network.edges[*edge];
+            [edge.from, edge.to].iter().any(|&id| self.present.line.is_whole(self.plant, id))
+        };
+        if edges.iter().any(is_whole) {
+            self.round_portions(edges, &mut portions);
         }
+        let unplaced = shares().zip(portions).map(|((edge, share), portion)| place(self, edge, portion, share)).sum();
         match edges {
             [] => parts,
             [_] => unplaced,

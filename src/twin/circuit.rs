@@ -5,18 +5,23 @@ use crate::model::NOTHING;
 use crate::plant::{ElementId, Plant};
 
 impl Present {
-    pub(super) fn parts_in(&self, circuit: &[ElementId]) -> f64 {
-        circuit.iter().map(|&id| self.line.level(id) + self.ledger.pending_at(id)).sum()
+    /// A camera that sees a part a moment before the model brings it must not upset the whole loop.
+    /// So what it has added counts only as `sighted` fades.
+    fn parts_in(&self, circuit: &[ElementId]) -> f64 {
+        circuit
+            .iter()
+            .map(|&id| self.line.level(id) + self.ledger.pending_at(id) - self.elements[id].sighted.round())
+            .sum()
     }
 
     /// Surplus parts come off the queues, where miscounts pile up; missing ones go where there is
-    /// room. What has just been measured, or is `seen`, stays as it is.
-    pub(super) fn restore_circuits(&mut self, plant: &Plant, seen: Option<ElementId>) {
+    /// room. What has just been measured or seen stays as it is, as long as others have leeway.
+    pub(super) fn restore_circuits(&mut self, plant: &Plant) {
         for (i, circuit) in plant.circuits.iter().enumerate() {
-            for queues_only in [true, false] {
+            for (queues_only, spares_seen) in [(true, true), (false, true), (false, false)] {
                 let missing = self.circuit_parts[i] - self.parts_in(circuit);
                 let leeway = |&id: &ElementId| match self.line.level(id) {
-                    _ if self.elements[id].measured == Some(self.clock) || seen == Some(id) => 0.0,
+                    _ if self.elements[id].measured == Some(self.clock) || spares_seen && self.is_watched(id) => 0.0,
                     level if missing > 0.0 => (plant.link(id).capacity - level).clamp(0.0, self.circuit_parts[i]),
                     _ if queues_only => self.line.queue(plant, id),
                     level => level,

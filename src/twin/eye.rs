@@ -26,11 +26,28 @@ pub(super) struct Eye {
 }
 
 impl Present {
+    /// The queue that would end exactly `at_m` from the entry, less the one that the model has.
+    fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
+        let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));
+        link.capacity * (1.0 - share) - self.line.link(plant, id, None).beyond(link.travel_steps * share)
+    }
+
+    /// Warnings of the eyes that are still covered although the model's tailback has long left them.
+    pub(super) fn contradicted_eyes(&self, plant: &Plant) -> impl Iterator<Item = String> {
+        let is_contradicted = |id: ElementId, eye: &Eye| {
+            let is_short = || self.short_of(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
+            eye.covered && eye.settled == Some(true) && self.pace(plant, id) > 0.0 && is_short()
+        };
+        let belts = plant.ids().filter(move |&id| self.elements[id].eyes.iter().any(|eye| is_contradicted(id, eye)));
+        belts.map(|id| {
+            format!("a photo-eye on `{}` is still covered, but the model's tailback has drained; check the eye, and for a stop that was not reported", plant.id(id))
+        })
+    }
+
     pub(super) fn sense(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
-        let (Ok(ground), link, pace) = (plant.ground(id), plant.link(id), self.pace(plant, id)) else { return };
-        // The queue that would end exactly at the eye, less the one that the model has.
-        let (share, state) = (at_m / ground.high.x, self.line.link(plant, id, None));
-        let more = link.capacity * (1.0 - share) - state.beyond(link.travel_steps * share);
+        let (Ok(ground), pace, more) = (plant.ground(id), self.pace(plant, id), self.short_of(plant, id, at_m)) else {
+            return;
+        };
         let eyes = &mut self.elements[id].eyes;
         let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
         eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_EYES));

@@ -17,6 +17,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod timeline;
+mod watch;
 
 use std::sync::Arc;
 

@@ -20,6 +20,7 @@ pub(super) enum Notice {
     StarvedWithParts,
     CameraSeesMore,
     CameraSeesFewer,
+    CameraSeesStandstill,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -58,6 +59,7 @@ impl Notices {
                 }
                 Notice::CameraSeesMore => format!("the camera on `{id}` keeps seeing more parts than the model has there; check for a stop after it that was not reported, and the rates before it"),
                 Notice::CameraSeesFewer => format!("the camera on `{id}` keeps seeing fewer parts than the model has there; check its picture, and the stops and rates before it"),
+                Notice::CameraSeesStandstill => format!("parts are seen to stand on `{id}`, but no stop after it was reported; the forecast takes them to move on"),
                 Notice::OverCapacity => format!("`{id}` reported a level above its capacity; check the plant file"),
                 Notice::BlockedWithRoom => {
                     format!("`{id}` reported blocked while the model had room after it; the level there was raised")

@@ -44,6 +44,7 @@ impl Present {
             return None;
         }
         warnings.extend(self.notices.warnings(plant, self.clock));
+        warnings.extend(self.silent_cameras(plant).chain(self.contradicted_eyes(plant)));
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::camera::Watch;
 use super::counter::Counter;
 use super::counting::Shortfall;
 use super::eye::Eye;
@@ -10,6 +9,7 @@ use super::notice::{Notice, Notices};
 use super::reconcile::Ledger;
 use super::standstill::Hold;
 use super::status::Status;
+use super::watch::Watch;
 use crate::event::{Event, Report, State};
 use crate::model::whole::Cell;
 use crate::plant::{ElementId, Kind, Plant};
@@ -34,6 +34,8 @@ pub(crate) struct Present {
     pub(super) elements: Vec<Tracked>,
     /// By edge, the parts that it carried lately. Corrections divide at junctions in this ratio.
     pub(super) recent_flow: Vec<f64>,
+    /// By edge, what rounding corrections to whole parts has withheld from it.
+    pub(super) rounded_off: Vec<f64>,
     pub(super) ledger: Ledger,
     /// The parts in each closed circuit. Only a measured level changes them.
     pub(super) circuit_parts: Vec<f64>,
@@ -90,6 +92,7 @@ impl Present {
                 .map(|element| Tracked { rate: element.rate, ..Tracked::default() })
                 .collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
+            rounded_off: vec![0.0; plant.network.edges.len()],
             notices: Notices::default(),
             revision: 0,
             changed: None,
@@ -121,6 +124,7 @@ impl Present {
                 stepper.drive(plant, id, element.rate, element.status.up_s(self.clock, next), dt_s);
             }
             self.hold_standing(stepper);
+            self.shut_standing(plant, stepper);
             stepper.step_exact(plant, &mut self.line, dt_s);
             self.line.rebase();
             for (id, port) in plant.ids().zip(&stepper.flow.ports) {
@@ -139,6 +143,7 @@ impl Present {
             }
             self.clock = next;
             self.follow_standing(plant, stepper);
+            self.follow_shut(plant, stepper);
             self.settle_eyes(plant, false);
         }
         self.clock = self.clock.max(time);
@@ -148,7 +153,10 @@ impl Present {
     fn put_discs_away(&mut self, plant: &Plant) {
         let jams: Vec<bool> = plant.of_kind(Kind::Surface).map(|id| self.is_jammed(plant, id)).collect();
         if !jams.is_empty() && !jams.contains(&true) {
-            self.line = self.line.coarse(plant, &[]);
+            let coarse = self.line.coarse(plant, &[]);
+            let exact = std::mem::replace(&mut self.line, coarse);
+            // A stand-in counts room that cannot be used as parts.
+            plant.of_kind(Kind::Surface).for_each(|id| self.line.set_level(plant, id, exact.level(id)));
         }
     }
 

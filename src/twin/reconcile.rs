@@ -83,9 +83,11 @@ impl Present {
         if parts > capacity + 1.0 {
             self.notices.raise(id, Notice::OverCapacity, self.clock);
         }
+        let before = self.line.level(id) + self.ledger.pending_at(id);
         self.pin_level(plant, id, parts.min(capacity));
         if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
-            self.circuit_parts[circuit] = self.parts_in(&plant.circuits[circuit]);
+            let level = self.line.level(id);
+            self.circuit_parts[circuit] = (self.circuit_parts[circuit] + level - before).max(level);
         }
     }
 
@@ -93,14 +95,16 @@ impl Present {
     /// and parts that left a belt early must not leave a gap that starves the machine after it.
     pub(super) fn close_ledger(&mut self, plant: &Plant) {
         self.ledger.pending.clear();
+        self.elements.iter_mut().for_each(|element| element.sighted = 0.0);
         for id in plant.ids().filter(|&id| plant.roles[id].is_none()) {
             self.line.links[id].close_gap(plant.link(id));
         }
-        self.restore_circuits(plant, None);
+        self.restore_circuits(plant);
     }
 
     pub(super) fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.line.set_level(plant, id, parts);
+        self.elements[id].sighted = 0.0;
         self.trust_level(plant, id);
     }
 
@@ -109,13 +113,11 @@ impl Present {
     pub(super) fn book_sighting(&mut self, plant: &Plant, id: ElementId, added: f64, sees_all: bool) {
         if sees_all {
             self.trust_level(plant, id);
-        } else {
-            self.elements[id].sighted += added;
         }
+        self.elements[id].sighted += added;
         // Parts that are seen in a loop come from elsewhere in it, unless it has none.
         if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
             self.circuit_parts[circuit] = self.circuit_parts[circuit].max(self.line.level(id));
-            self.restore_circuits(plant, Some(id));
         }
     }
 
@@ -128,7 +130,6 @@ impl Present {
     }
 
     fn trust_level(&mut self, plant: &Plant, id: ElementId) {
-        self.elements[id].sighted = 0.0;
         self.elements[id].measured = Some(self.clock);
         let concerned = |other: ElementId| other == id || plant.network.successors(id).any(|next| next == other);
         self.ledger.pending.retain(|pending| !concerned(pending.element));
@@ -153,7 +154,7 @@ impl Present {
             self.ledger.pending[i] = Pending { parts: left, ..pending };
         }
         self.ledger.pending.retain(|pending| pending.parts.abs() > NOTHING);
-        self.restore_circuits(plant, None);
+        self.restore_circuits(plant);
     }
 
     /// Whether the nearest counters before and after `id` have all been read since `since`.

@@ -34,7 +34,7 @@ impl Present {
             if plant.elements[id].kind == Kind::Machine && change.abs() > self.doubt(plant, id, other) {
                 self.pin_level(plant, other, self.line.level(other) + change);
                 self.notices.raise(id, notice, self.clock);
-                self.restore_circuits(plant, None);
+                self.restore_circuits(plant);
             }
         }
     }

@@ -10,9 +10,6 @@ use crate::model::End;
 use crate::model::plane::{Grid, Polygon, Segment, Vec2, pair_up};
 use crate::model::tracking::Glance;
 
-/// How long a disc stays where it was seen standing, if no further frame comes.
-const HOLD_S: f64 = 0.5;
-
 impl Discs {
     /// Sets up to `count` discs down on the free seats nearest to `end`, or scattered over `area` if
     /// there is one. Returns how many found a seat.
@@ -35,6 +32,9 @@ impl Discs {
         let has_travelled = end == End::Exit && area.is_none();
         for &&seat in &seats {
             self.put(seat, layout.drift(seat), if has_travelled { 1e9 } else { layout.age_s(seat) });
+        }
+        if has_travelled && !seats.is_empty() {
+            self.free_s = 0.0;
         }
         seats.len()
     }
@@ -94,7 +94,7 @@ impl Discs {
         let (matched, new): (Vec<_>, Vec<_>) = glance.parts.iter().zip(partners).partition(|(_, disc)| disc.is_some());
         for (seen, partner) in matched.into_iter().chain(new) {
             let fits = (layout.fits(seen.at, 0.5) || layout.past_exit(seen.at).is_some_and(|past_m| past_m < radius))
-                && !placed.any_near(seen.at, radius);
+                && !placed.any_near(seen.at, 1.4 * radius);
             let velocity = seen.velocity.unwrap_or(layout.drift(seen.at) * pace);
             let disc = match partner {
                 Some(d) => {
@@ -116,7 +116,8 @@ impl Discs {
                 None => continue,
             };
             placed.push(disc.at);
-            disc.held_s = if seen.stands && pace > 0.0 && layout.way_m(disc.at) > 2.0 * radius { HOLD_S } else { 0.0 };
+            disc.held_s =
+                if seen.stands && pace > 0.0 && layout.way_m(disc.at) > 2.0 * radius { glance.hold_s() } else { 0.0 };
             if disc.is_held() {
                 (disc.anchor, disc.velocity, disc.spin) = (disc.at, Vec2::zeros(), 0.0);
             }

@@ -80,6 +80,12 @@ impl Design {
         self.belts.iter().map(|belt| belt.velocity.norm()).fold(0.0, f64::max)
     }
 
+    /// Of the belts that run, but no less than a tenth of the top speed.
+    pub fn slowest_speed(&self) -> f64 {
+        let speeds = self.belts.iter().map(|belt| belt.velocity.norm()).filter(|&speed| speed > 0.0);
+        speeds.fold(f64::INFINITY, f64::min).max(0.1 * self.top_speed())
+    }
+
     /// The outline without its exits, a gate behind each of those, and the guides.
     fn walls(&self) -> Vec<Segment> {
         let mut walls = Vec::new();
@@ -128,10 +134,13 @@ impl Layout {
         layout
     }
 
-    /// Whether a way leads from an entry to an exit, past discs that stand at `obstacles`.
-    pub fn is_passable(&self, obstacles: &[Vec2]) -> bool {
+    /// If no way leads from an entry to an exit past discs that stand at `obstacles`: the share of
+    /// the floor that is on the exits' side of them.
+    pub fn cut_off(&self, obstacles: &[Vec2]) -> Option<f64> {
         let way_m = self.ways_out(obstacles);
-        self.plan.spots.iter().any(|&spot| way_m[self.plan.floor.cell(spot)].is_finite())
+        let cells = |way_m: &[f32]| way_m.iter().filter(|way_m| way_m.is_finite()).count() as f64;
+        let is_barred = self.plan.spots.iter().all(|&spot| way_m[self.plan.floor.cell(spot)].is_infinite());
+        is_barred.then(|| cells(&way_m) / cells(&self.plan.way_m))
     }
 
     /// The length of the shortest way from `point` to an exit, whichever way the belts run.

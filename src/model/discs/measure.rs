@@ -24,6 +24,8 @@ pub(crate) struct Measured {
     pub rate: f64,
     /// Parts a second into the empty surface.
     pub entry_rate: f64,
+    /// The share of parts that get across on their own, with none behind to push.
+    pub unaided: f64,
     /// How often it jammed while the rate was measured.
     pub jams: u32,
 }
@@ -55,10 +57,9 @@ impl<'a> Rig<'a> {
 
 /// None if no part comes out.
 pub(crate) fn measure(layout: &Layout) -> Option<Measured> {
-    let speeds = layout.design.belts.iter().map(|belt| belt.velocity.norm()).filter(|&speed| speed > 0.0);
-    let slowest = speeds.fold(f64::INFINITY, f64::min).max(0.1 * layout.design.top_speed());
     // The time to get up to speed and cross, which the experiments' lengths go by.
-    let crossing_s = layout.length_m() / slowest + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
+    let crossing_s = layout.length_m() / layout.design.slowest_speed()
+        + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
     let times_s = travel_times_s(layout, crossing_s);
     let mut rig = Rig::new(layout);
     let entry_rate = fill(&mut rig, crossing_s);
@@ -68,8 +69,17 @@ pub(crate) fn measure(layout: &Layout) -> Option<Measured> {
     let full_s = capacity / rate;
     let travel_s =
         if times_s.is_empty() { full_s } else { full_s.min(times_s.iter().sum::<f64>() / times_s.len() as f64) };
+    let unaided = times_s.len() as f64 / SINGLES as f64;
     let slowest_s = times_s.into_iter().fold(travel_s, f64::max);
-    (rate > 0.0).then_some(Measured { travel_s, slowest_s, capacity, rate, entry_rate: entry_rate.max(rate), jams })
+    (rate > 0.0).then_some(Measured {
+        travel_s,
+        slowest_s,
+        capacity,
+        rate,
+        entry_rate: entry_rate.max(rate),
+        unaided,
+        jams,
+    })
 }
 
 fn travel_times_s(layout: &Layout, crossing_s: f64) -> Vec<f64> {
@@ -101,9 +111,9 @@ fn fill(rig: &mut Rig, crossing_s: f64) -> f64 {
 
 /// Opens the exit and keeps feeding. Returns the rate once the first rush is over, and the jams.
 fn discharge(rig: &mut Rig, crossing_s: f64) -> (f64, u32) {
-    let (from_s, mut last_s) = (rig.now_s + crossing_s, rig.now_s);
+    let (from_s, jam_s, mut last_s) = (rig.now_s + crossing_s, JAM_S / rig.layout.tempo(), rig.now_s);
     let (mut counted, mut flowing_s, mut jams) = (0, 0.0, 0);
-    while (counted < COUNTED || flowing_s < crossing_s) && jams < 10 && rig.now_s < last_s + 3.0 * (crossing_s + JAM_S)
+    while (counted < COUNTED || flowing_s < crossing_s) && jams < 10 && rig.now_s < last_s + 3.0 * (crossing_s + jam_s)
     {
         rig.tick(usize::MAX);
         let left = rig.drain().count();
@@ -112,7 +122,7 @@ fn discharge(rig: &mut Rig, crossing_s: f64) -> (f64, u32) {
                 (counted, flowing_s) = (counted + left, flowing_s + rig.now_s - last_s);
             }
             last_s = rig.now_s;
-        } else if rig.now_s > last_s + 1.5 * JAM_S && rig.discs.is_jammed(rig.layout) {
+        } else if rig.now_s > last_s + 1.5 * jam_s && rig.discs.jam(rig.layout, true).is_some() {
             rig.discs.break_arch(rig.layout);
             (jams, last_s) = (jams + 1, rig.now_s);
         }

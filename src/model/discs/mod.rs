@@ -23,7 +23,8 @@ use super::plane::{Grid, Vec2};
 
 /// A disc that stays within this many radii of one place stands still.
 const STILL: f64 = 0.5;
-/// Parts that stand this long while their belt runs and the exit is free may be a jam.
+/// Parts that stand this long while their belt runs and the exit is free may be a jam. It counts in
+/// the time of [`Layout::tempo`].
 pub(crate) const JAM_S: f64 = 2.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -90,6 +91,11 @@ impl Layout {
         0.9 * GATE * self.design.radius_m / self.design.top_speed()
     }
 
+    /// How fast time counts towards a jam: 1, or less on belts too slow to move two parts in that time.
+    pub fn tempo(&self) -> f64 {
+        (self.design.slowest_speed() * JAM_S / (4.0 * self.design.radius_m)).min(1.0)
+    }
+
     /// The most discs that the entries can take at once.
     pub fn abreast(&self) -> f64 {
         self.design.entries.iter().map(|entry| (entry.length() / (2.0 * self.design.radius_m)).floor()).sum()
@@ -133,10 +139,10 @@ impl Discs {
                 self.lag_s -= batch.run(layout, self, pace, self.lag_s);
             }
         }
-        let (radius, resting) = (layout.design.radius_m, 1e-3 * layout.design.top_speed());
+        let (radius, resting, tempo) = (layout.design.radius_m, 1e-3 * layout.design.slowest_speed(), layout.tempo());
         let at_gate = |disc: &Disc| layout.past_exit(disc.at).is_some() && disc.velocity.norm() < 100.0 * resting;
         let waits = |disc: &Disc| at_gate(disc) || disc.is_held() && !is_free;
-        self.free_s = if self.discs.iter().any(waits) { 0.0 } else { self.free_s + dt_s };
+        self.free_s = if self.discs.iter().any(waits) { 0.0 } else { self.free_s + dt_s * tempo };
         self.calm.1 += dt_s;
         for disc in &mut self.discs {
             if disc.velocity.norm_squared() > resting * resting || disc.is_held() {
@@ -145,7 +151,7 @@ impl Discs {
             if (disc.at - disc.anchor).norm_squared() > (STILL * radius).powi(2) || self.free_s == 0.0 || !is_free {
                 (disc.anchor, disc.still_s) = (disc.at, 0.0);
             }
-            disc.still_s += dt_s * pace.min(1.0);
+            disc.still_s += dt_s * tempo * pace.min(1.0);
             disc.age_s += dt_s * pace;
             disc.held_s = (disc.held_s - dt_s).max(0.0);
         }
@@ -190,11 +196,13 @@ impl Discs {
         self.free_s < JAM_S
     }
 
-    /// Whether discs that stand still on a running belt, while the exit is free, bar the way across.
-    pub fn is_jammed(&self, layout: &Layout) -> bool {
-        let stuck = self.discs.iter().filter(|disc| disc.is_stuck() && layout.drift(disc.at) != Vec2::zeros());
-        let stuck: Vec<Vec2> = stuck.map(|disc| disc.at).collect();
-        !stuck.is_empty() && !layout.is_passable(&stuck)
+    /// If discs that stand still on a running belt, while the exit is free, bar the way across: the
+    /// share of the surface that lies beyond them. Those that wait to be pushed over a dead plate
+    /// are a jam only once the surface `is_full`, so that no more can come to push.
+    pub fn jam(&self, layout: &Layout, is_full: bool) -> Option<f64> {
+        let stuck: Vec<Vec2> = self.discs.iter().filter(|disc| disc.is_stuck()).map(|disc| disc.at).collect();
+        let awaits_push = !is_full && stuck.iter().any(|&at| layout.drift(at) == Vec2::zeros());
+        if stuck.is_empty() || awaits_push { None } else { layout.cut_off(&stuck) }
     }
 
     fn put(&mut self, at: Vec2, velocity: Vec2, age_s: f64) {

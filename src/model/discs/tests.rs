@@ -116,7 +116,7 @@ fn each_part_in_a_standing_queue_bears_the_belt_friction_of_all_behind_it() {
         let load = stiffness * (2.0 * RADIUS - (ahead.at - behind.at).norm());
         assert_near(load / (0.4 * GRAVITY), (count - 1 - i) as f64, 0.01 * count as f64);
     }
-    assert!(state.is_held_back() && !state.is_jammed(&layout));
+    assert!(state.is_held_back() && state.jam(&layout, true).is_none());
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn an_arch_is_a_jam_but_parts_left_in_a_corner_are_not() {
             while state.leave(&layout).is_some() {}
         }
         assert!(state.all().iter().any(|disc| disc.is_stuck()));
-        assert_eq!(state.is_jammed(&layout), jams);
+        assert_eq!(state.jam(&layout, false).is_some(), jams);
     }
 }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::role::{Role, Shape, Surface};
-use crate::model::discs::Discs;
+use crate::model::discs::{Discs, JAM_S};
 use crate::model::link::Link;
 use crate::model::parts::{Course, File};
 use crate::model::plane::{Polygon, Segment};
@@ -24,7 +24,7 @@ pub(crate) struct Cell {
     pub(super) case: f64,
     /// Its back-up sensor keeps the entry closed.
     pub(super) closed: bool,
-    /// For how long a part has found no spot to enter a surface.
+    /// For how long a part has found no spot to enter a surface, at that surface's tempo.
     pub(super) choked_s: f64,
     /// The share of its speed at which a rigid belt last moved.
     pub(super) moved: f64,
@@ -131,8 +131,14 @@ impl Cell {
         Some((file.packed() as f64 - self.handed).max(0.0) / course.places)
     }
 
+    /// The share of a jammed surface that lies beyond the jam.
+    pub(super) fn jam(&self, role: &Role) -> Option<f64> {
+        let Held::Discs(discs, surface) = self.held(role) else { return None };
+        discs.jam(&surface.layout, self.choked_s > JAM_S)
+    }
+
     pub fn is_jammed(&self, role: &Role) -> bool {
-        matches!(self.held(role), Held::Discs(discs, surface) if discs.is_jammed(&surface.layout))
+        self.jam(role).is_some()
     }
 
     /// Puts the foremost parts of a jam back at the entry.

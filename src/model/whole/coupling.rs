@@ -70,7 +70,15 @@ impl Elements<1> for Boundary<'_> {
             Shape::Surface(surface) => cell.entry_room(surface, link),
             _ => link.stop_level - cell.level() + port.supply(port.top).min(port.take).get(),
         };
-        port.room = (port.top * cell.moved).min(room).max(0.0);
+        let places = self.duties[id.0].speed * self.dt_s;
+        let moved = match cell.held(role) {
+            // In a loop, whether it moves depends on this very room.
+            Held::File(file, course) if course.rigid && course.slides && places > 0.0 => {
+                file.to_exit(course).map_or(1.0, |way| ((way + cell.handed + port.take.get()) / places).min(1.0))
+            }
+            _ => cell.moved,
+        };
+        port.room = (port.top * moved).min(room).max(0.0);
     }
 
     fn commit(&mut self, id: ElementId, link: &Link, port: &Port<1>) {
@@ -97,7 +105,7 @@ impl Cell {
         inbox -= discs.enter(layout, duty.speed, (inbox + NOTHING) as usize) as f64;
         discs.advance(layout, duty.speed, is_free, dt_s);
         (self.inbox, self.handed) = (inbox, handed);
-        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s } else { 0.0 };
+        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s * layout.tempo() } else { 0.0 };
     }
 }
 
@@ -151,7 +159,7 @@ impl Coupler {
                 }
                 Shape::Gate | Shape::Stack => 0.0,
             };
-            self.duties[id.0] = Duty { rate: port.top.get() / dt_s, speed, ..Duty::default() };
+            self.duties[id.0] = Duty { rate: port.top.get() / dt_s, speed, shut: port.shut, ..Duty::default() };
         }
         (ticks - 1e-6).ceil()
     }
@@ -194,7 +202,7 @@ impl Coupler {
 
     fn settle_flow(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, share: f64, dt_s: f64) {
         for (port, total) in self.tick.ports.iter_mut().zip(&flow.ports) {
-            (port.top, port.advance) = (total.top * share, total.advance * share);
+            (port.top, port.advance, port.shut) = (total.top * share, total.advance * share, total.shut);
         }
         let (roles, cells) = (plant.roles, &plant.wholes.cells);
         self.tick.step(plant.network, &mut Boundary { roles, links: plant.links, cells, duties: &self.duties, dt_s });
@@ -226,6 +234,9 @@ impl Coupler {
                 port.take = if events.is_free(id) { UNLIMITED } else { 0.0 }.into();
             }
             let Some(cell) = &plant.wholes.cells[id] else { continue };
+            // On a rigid belt, a part that waits to slide off is in no queue.
+            let is_held = matches!(cell.held(role), Held::File(file, course) if course.slides && file.to_exit(course).is_some_and(|way| way <= NOTHING));
+            let has_part = has_part || is_held && port.outflow.get() == 0.0;
             if link.capacity > 0.0 {
                 port.through = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };
                 port.ready = port.outflow - port.inflow * port.through + cell.queue(role).max(f64::from(has_part));

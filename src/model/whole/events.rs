@@ -20,6 +20,8 @@ pub(super) struct Duty {
     pub rate: f64,
     /// Places a second of a file, or the share of their speed at which a surface's belts run.
     pub speed: f64,
+    /// Nothing may leave.
+    pub shut: bool,
     /// Parts a second over its fluid sides.
     pub flow_in: f64,
     pub flow_out: f64,
@@ -50,6 +52,8 @@ pub(super) struct Events<'a> {
 struct Chain {
     edges: Vec<usize>,
     asked: Vec<ElementId>,
+    /// The element that only wants to know whether it could start, and so would take a part.
+    starting: Option<ElementId>,
 }
 
 impl<'a> Events<'a> {
@@ -161,7 +165,7 @@ impl<'a> Events<'a> {
             Held::File(file, course) => file.to_exit(course).is_some_and(|way| way <= NOTHING),
             Held::Discs(..) => self.duties[id.0].waiting > 0,
         };
-        is_there && self.duties[id.0].rate > 0.0 && self.role(id).whole_out
+        is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out
     }
 
     /// Whether it has a part of its own to hand on now.
@@ -175,7 +179,7 @@ impl<'a> Events<'a> {
 
     /// Whether a part could leave it now.
     pub fn is_free(&self, id: ElementId) -> bool {
-        self.network.nodes[id].outs.is_empty() || self.route(id, &mut Chain::default())
+        self.network.nodes[id].outs.is_empty() || self.route(id, &mut Chain { starting: Some(id), ..Chain::default() })
     }
 
     /// The edges that its next part may take, in the order in which they are tried.
@@ -218,6 +222,9 @@ impl<'a> Events<'a> {
     /// what lets a full loop turn.
     fn accepts(&self, id: ElementId, chain: &mut Chain) -> bool {
         let (node, role, cell) = (&self.network.nodes[id], self.role(id), self.cell(id));
+        if chain.starting == Some(id) {
+            return true;
+        }
         if !self.is_ready(id) || cell.closed || chain.asked.contains(&id) {
             return false;
         }

@@ -23,6 +23,7 @@ pub(crate) struct Preview {
 impl Cell {
     /// For a file this is exact. For a surface it goes by each disc's way out, or by the `preview`.
     pub fn stand_in(&self, role: &Role, link: &Link, preview: Option<&Preview>) -> LinkState<1> {
+        let jam = self.jam(role);
         // In steps from the entry: the middle of each part from the foremost, and the length of one.
         let (middles, length): (Vec<f64>, f64) = match self.held(role) {
             Held::Count(_) => return LinkState::packed(link, self.level()),
@@ -35,7 +36,7 @@ impl Cell {
                 let mut rest_s: Vec<f64> = match preview {
                     Some(preview) => preview.exits_s.iter().chain(&preview.rest_s).copied().collect(),
                     None => {
-                        let is_held_up = discs.is_held_back() || self.choked_s > 0.0 || self.is_jammed(role);
+                        let is_held_up = discs.is_held_back() || self.choked_s > 0.0 || jam.is_some();
                         let is_late = |disc: &Disc| is_held_up && (disc.age_s > measured.slowest_s || disc.is_stuck());
                         let rest_s = |disc| if is_late(disc) { -measured.travel_s } else { surface.rest_s(disc) };
                         discs.all().iter().map(rest_s).collect()
@@ -51,12 +52,14 @@ impl Cell {
         };
         // One that takes no more is full, be its packing looser than the one that was measured.
         let is_full = self.choked_s > if self.level() > 0.9 * link.capacity { 0.0 } else { JAM_S };
-        let padding = if is_full { (link.capacity - self.level()).max(0.0) } else { 0.0 };
+        // Nor is what lies beyond a jam any room.
+        let unusable = if is_full { 1.0 } else { jam.unwrap_or(0.0) };
+        let padding = (unusable * link.capacity).min(link.capacity - self.level()).max(0.0);
         let mut state = LinkState::packed(link, 0.0);
         state.reshape(link, self.level() + padding, |back| {
             let whole = middles.partition_point(|middle| middle - length / 2.0 >= back);
             let shares = middles[whole..].iter().map(|middle| (middle - back) / length + 0.5);
-            (whole as f64 + shares.take_while(|&share| share > 0.0).sum::<f64>() - self.handed).max(0.0)
+            (whole as f64 + shares.take_while(|&share| share > 0.0).sum::<f64>() - self.handed).max(0.0) + padding
         });
         if self.closed {
             state.close();
@@ -76,7 +79,7 @@ impl Cell {
             exits_s.extend(std::iter::from_fn(|| ahead.leave(layout)).map(|_| now_s * pace));
         }
         // How a pile behind a blocked exit will start to move is too uncertain to call a jam.
-        let jams = !discs.is_held_back() && span_s >= JAM_S && ahead.is_jammed(layout);
+        let jams = !discs.is_held_back() && span_s >= JAM_S && ahead.jam(layout, false).is_some();
         Some(Preview {
             jam_s: jams.then(|| exits_s.last().map_or(0.0, |last_s| last_s / pace)),
             rest_s: ahead.all().iter().map(|disc| now_s * pace + surface.rest_s(disc)).collect(),

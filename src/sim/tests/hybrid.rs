@@ -182,6 +182,31 @@ fn parts_pass_between_any_two_models_at_the_belts_top_rate() {
     }
 }
 
+#[test]
+fn rigid_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
+    for text in [
+        "source in rate = 1; to = 'a'
+         conveyor a travel = 5; capacity = 10; accumulates = false; MODEL; to = 'm'
+         machine m rate = 2; restart_delay = 3; to = 'b'
+         conveyor b travel = 5; capacity = 10; to = 'out'
+         sink out",
+        "source in rate = 1; to = 'm'
+         machine m rate = 2; merge = ['a', 'in']; to = ['b', 'a']; split = [0.8, 0.2]
+         conveyor a travel = 5; capacity = 10; accumulates = false; MODEL; to = 'm'
+         conveyor b travel = 5; capacity = 10; to = 'out'
+         sink out",
+        "conveyor a travel = 10; capacity = 1; initial = 1; MODEL; to = 'm'
+         machine m rate = 1; restart_delay = 1; to = 'a'",
+    ] {
+        let [flow, parts] = ["flow", "parts"].map(|model| {
+            exact(&plant(&text.replace("MODEL", &format!("model = '{model}'"))), &[("m", 50.0, 80.0)])
+                .play(600.0)
+                .left("m")
+        });
+        assert_near(parts, flow, 0.15 * flow);
+    }
+}
+
 fn line_with(surface: &str) -> Plant {
     plant(&format!(
         "source in rate = 4; to = 'washer'
@@ -220,7 +245,7 @@ fn the_random_plants_put_every_model_after_every_other() {
     let mut pairings = BTreeSet::new();
     for seed in 0..100 {
         let plant = plant(&random_hybrid(&mut Random::seed_from_u64(seed)));
-        let model = |id| match plant.roles[id as usize].as_ref().map(|role| &role.shape) {
+        let model = |id: usize| match plant.roles[id].as_ref().map(|role| &role.shape) {
             None => "flow",
             Some(Shape::Surface(_)) => "particles",
             Some(_) => "parts",

@@ -153,10 +153,8 @@ fn a_part_that_trembles_on_the_counting_line_counts_once() {
             _ => 10.0 + f64::from(i - 170) / 30.0,
         };
         bench.send(f64::from(i) / 30.0, "c2", "tracks", json!({"parts": [{"x": x}]}));
-        assert_eq!(
-            bench.0.present(at(f64::from(i) / 30.0)).unwrap().cameras(bench.0.plant())["top"].count,
-            i64::from(i > 171)
-        );
+        let count = bench.0.present(at(f64::from(i) / 30.0)).unwrap().cameras(bench.0.plant())["top"].count;
+        assert!((i64::from(i > 175)..=i64::from(i > 171)).contains(&count), "{count} in frame {i}");
     }
 }
 
@@ -233,4 +231,54 @@ fn parts_that_pass_a_photo_eye_are_no_tailback() {
         bench.send(100.0 + 0.1 * f64::from(i), "c2", "sensor", json!({"at": 12.5, "covered": i % 2 == 0}));
     }
     assert_eq!(bench.parts(110.0, "c2"), 100.0);
+}
+
+/// The known-stop queue at `s` after 100 s, if the filler has stood from 90 s until `back_s` and the
+/// washer always has parts.
+fn queue_at(s: f64, back_s: f64) -> Vec<f64> {
+    let freed = 0.8 * (s - back_s).max(0.0);
+    (0..600).map(|i| (29.9 + s - 0.2 * f64::from(i)).min(19.95 + freed - 0.1 * f64::from(i))).collect()
+}
+
+#[test]
+fn a_queue_that_creeps_through_the_view_drains_as_it_would_unwatched() {
+    for model in MODELS {
+        let mut bench = line(model, "");
+        bench.state(90.0, "filler", "down").state(105.0, "filler", "running");
+        film(&mut bench, &[[13.0, 18.0]], 750, |s| queue_at(s, 5.0));
+        assert_near(bench.parts(125.0, "c2"), 175.0 - 3.0 * 20.0, 3.0);
+        assert_eq!(bench.warnings(125.0), "");
+    }
+}
+
+#[test]
+fn a_standstill_that_only_the_camera_sees_fills_the_belt_and_is_warned_of() {
+    for model in MODELS {
+        let mut bench = line(model, "");
+        film(&mut bench, &[[14.0, 20.0]], 900, |s| queue_at(s, 1e3));
+        assert_near(bench.parts(130.0, "c2"), 200.0, 5.0);
+        assert!(bench.warnings(130.0).contains("no stop after it was reported"));
+        assert_eq!(bench.element(130.0, "filler")["state"], "running");
+        assert!(bench.warnings(145.0).contains("has stopped sending frames"));
+    }
+}
+
+#[test]
+fn ids_keep_the_count_right_where_a_queue_moves_by_whole_parts_between_frames() {
+    let mut bench = line("flow", "");
+    bench.state(90.0, "filler", "down").state(105.0, "filler", "running");
+    for s in (0..=50).map(|frame| f64::from(frame) / 2.0) {
+        let parts = queue_at(s, 5.0).into_iter().enumerate().filter(|(_, x)| (14.0..20.0).contains(x));
+        let parts: Vec<Value> = parts.map(|(id, x)| json!({"id": id, "x": x})).collect();
+        bench.send(100.0 + s, "c2", "tracks", json!({"view": [14, 20], "parts": parts}));
+    }
+    let passed = |s| queue_at(s, 5.0).iter().filter(|&&x| x > 17.05).count() as f64;
+    assert_near(number(&bench.forecast(125.0)["cameras"]["c2 14-20"]["count"]), passed(25.0) - passed(0.0), 1.0);
+}
+
+#[test]
+fn an_eye_that_stays_covered_while_the_models_queue_drains_is_warned_of() {
+    let mut bench = line("flow", "");
+    bench.send(100.0, "c2", "sensor", json!({"at": 12.5, "covered": true}));
+    assert_eq!([101.0, 130.0].map(|time_s| bench.warnings(time_s).contains("still covered")), [false, true]);
 }

@@ -205,3 +205,54 @@ fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
         assert_near(bench.parts(7200.0, "table"), 4.0 / 0.3, 2.0);
     }
 }
+
+/// The levels that a twin of `believed` has after the counters of `real`, less the true ones.
+fn level_errors(believed: &str, real: &str, span_s: u32) -> Vec<f64> {
+    let (believed, real) = (Arc::new(plant(believed)), plant(real));
+    let (mut playback, mut events) = (Playback::new(&real, &outlook::from_plant(&real), 1, at(0.0)), Vec::new());
+    (0..span_s).for_each(|_| playback.step(1.0, &mut events));
+    let counts = events.iter().filter(|event| !event.is_state());
+    let present = twin_of(&believed, counts).0.present(at(span_s.into())).unwrap();
+    real.ids().map(|id| present.line.level(id) - playback.runner.line.level(id)).collect()
+}
+
+#[test]
+fn corrections_of_single_parts_keep_to_a_splits_shares_and_stay_whole_behind_scrap() {
+    let line = "source in rate = 2; to = 'c'
+        conveyor c travel = 5; capacity = 30; model = 'parts'; to = 'm'
+        machine m rate = 1; to = ['a', 'b']; split = [0.5, 0.5]
+        conveyor a travel = 5; capacity = 40; model = 'parts'; to = 'ma'
+        conveyor b travel = 5; capacity = 40; model = 'parts'; to = 'mb'
+        machine ma rate = 0.6; to = 'out'
+        machine mb rate = 0.6; scrap = 0.15; to = 'out'
+        sink out";
+    let errors = level_errors(line, &line.replace("rate = 1;", "rate = 1.1;"), 1000);
+    assert!(errors.iter().all(|error| error.abs() <= 3.0 && error.fract() == 0.0), "{errors:?}");
+}
+
+#[test]
+fn a_camera_on_a_pallet_loop_leaves_a_model_that_is_right_as_it_is() {
+    let text = "!camera = [{ id = 'top', element = 'a', view = [3, 6], fps = 5 }]
+        conveyor a length = 6; speed = 0.25; pitch = 0.5; initial = 10; model = 'parts'; to = 'press'
+        machine press cycle = 10; holds = 1; to = 'b'
+        conveyor b length = 5; speed = 0.25; pitch = 0.5; model = 'parts'; to = 'oven'
+        machine oven cycle = 13; holds = 1; to = 'a'";
+    for span_s in [95, 600] {
+        let errors = level_errors(text, text, span_s);
+        assert!(errors.iter().all(|&error| error == 0.0), "{errors:?}");
+    }
+}
+
+#[test]
+fn neither_a_dead_plate_nor_a_very_slow_belt_is_a_jam() {
+    let plate = format!("{TRAY}; belts = [{{ speed = 0, area = [[0.5, 0], [0.7, 0], [0.7, 0.3], [0.5, 0.3]] }}]");
+    for surface in [plate, TRAY.replace("speed = 0.3", "speed = 0.005")] {
+        let mut bench = Bench::new(plant(&format!(
+            "source in rate = 0.05; to = 'table'\nsurface table {surface}; to = 'out'\nsink out"
+        )));
+        let table = bench.0.plant().find("table").unwrap();
+        for time_s in (0..40).map(|i| 13.0 * f64::from(i)) {
+            assert!(!bench.0.present(at(time_s)).unwrap().is_jammed(bench.0.plant(), table), "at {time_s} s");
+        }
+    }
+}

@@ -59,7 +59,17 @@ fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
 }
 
 fn any_plant(random: &mut Random) -> String {
-    if random.random_bool(0.3) { random_hybrid(random) } else { random_plant(random, true) }
+    const LOOP: &str = "conveyor a length = 10; travel = 5; capacity = 9; initial = 3; MODEL; to = 'm'
+        machine m rate = 1; holds = 1; to = 'b'
+        conveyor b length = 10; travel = 3; capacity = 4; MODEL; to = 'n'
+        machine n rate = 2; to = 'a'";
+    if random.random_bool(0.1) {
+        LOOP.replace("MODEL", ["model = 'flow'", "model = 'parts'"][random.random_range(0..2)])
+    } else if random.random_bool(0.3) {
+        random_hybrid(random)
+    } else {
+        random_plant(random, true)
+    }
 }
 
 proptest! {
