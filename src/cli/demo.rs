@@ -25,7 +25,7 @@ const PLANT: &str = include_str!("../../config/demo.toml");
 const WARM_UP_S: f64 = 60.0;
 const REPORT_EVERY_S: f64 = 0.1;
 /// The machine that breaks down first, and from when to when. It announces its end.
-const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 49.0);
+const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 48.5);
 /// With it, no machine stops at random until well after that.
 const SEED: u64 = 1;
 

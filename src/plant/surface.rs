@@ -30,7 +30,7 @@ pub(super) const KEYS: &[&str] = &[
     "restart_at",
 ];
 /// The most discs that may fit, and that may fit into the box around the outline.
-const MAX_DISCS: (f64, f64) = (20_000.0, 200_000.0);
+const MAX_DISCS: (f64, f64) = (50_000.0, 500_000.0);
 const MAX_WALLS: usize = 2_000;
 
 pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {

@@ -107,7 +107,7 @@ fn errors_in_surfaces_and_cameras_point_at_their_line() {
         ("exit = [[1, 0], [1, 0.3]]", "exit = [[0.9, 0], [0.9, 0.3]]", "exit", "on one straight edge"),
         ("exit = [[1, 0], [1, 0.3]]", "exit = [[1, 0], [1, 0.05]]", "exit", "wider than a part"),
         ("exit = [[1, 0], [1, 0.3]]", "exit = [[0, 0], [0, 0.2]]", "exit", "overlaps an entry"),
-        ("radius = 0.045", "radius = '0.045 mm'", "radius", "the most is 20000"),
+        ("radius = 0.045", "radius = '0.045 mm'", "radius", "the most is 50000"),
         ("speed = 0.3", "speed = 0.3\nguides = [[0.5, 0], [0.5, 0.3]]", "[[surface]]", "no way leads"),
         ("speed = 0.3", "belts = [{ speed = 0.3, direction = 180 }]", "[[surface]]", "no parts came out"),
         ("speed = 0.3", "", "[[surface]]", "needs `speed`"),

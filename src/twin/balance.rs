@@ -42,7 +42,7 @@ impl<'a> Shift<'a> {
             shift.present.line.correct_exit(shift.plant, id, from_queue);
             parts = shift.draw_from_predecessors(id, parts - from_queue);
             let level = shift.present.line.level(id);
-            let from_belt = shift.present.line.fit(plant, id, parts.clamp((level - link.capacity).min(0.0), level));
+            let from_belt = shift.present.line.fit(plant, id, parts.clamp((level - most(plant, id)).min(0.0), level));
             shift.present.line.correct_exit(shift.plant, id, from_belt);
             shift.present.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
@@ -79,7 +79,8 @@ impl<'a> Shift<'a> {
         })
     }
 
-    fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
+    /// `parts` more went to `id` from its predecessors.
+    pub fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
         let network = &self.plant.network;
         let ins = &network.nodes[id].ins;
         self.spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| {
@@ -95,8 +96,9 @@ impl<'a> Shift<'a> {
 
     /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
     fn admit(&mut self, id: ElementId, parts: f64) -> f64 {
-        let (element, link, level) = (&self.plant.elements[id], self.plant.link(id), self.present.line.level(id));
-        let admitted = self.present.line.fit(self.plant, id, parts.clamp(-level, (link.capacity - level).max(0.0)));
+        let (element, level) = (&self.plant.elements[id], self.present.line.level(id));
+        let admitted =
+            self.present.line.fit(self.plant, id, parts.clamp(-level, (most(self.plant, id) - level).max(0.0)));
         if admitted != 0.0 {
             let speed = self.present.elements[id].rate / element.rate;
             let window = self.present.clock.since(self.since) / self.plant.step_s * speed;
@@ -179,4 +181,10 @@ impl<'a> Shift<'a> {
             _ => shares().fold(unplaced, |unplaced, (edge, share)| place(self, edge, unplaced, share)),
         }
     }
+}
+
+/// The most that counters can put into an element. A surface's capacity is that of one packing, and
+/// the real one may be closer.
+fn most(plant: &Plant, id: ElementId) -> f64 {
+    plant.link(id).capacity * if plant.surface(id).is_some() { 1.1 } else { 1.0 }
 }

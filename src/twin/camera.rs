@@ -2,6 +2,7 @@
 
 use super::present::Present;
 use crate::event::{Frame, State};
+use crate::model::NOTHING;
 use crate::model::plane::Vec2;
 use crate::model::tracking::{Detection, Scene};
 use crate::model::view::Row;
@@ -64,12 +65,19 @@ impl Present {
         if let Some(row) = row.as_ref().filter(|_| !is_whole) {
             self.line.links[id].see(link, row);
         }
-        let added = self.line.level(id) - before;
+        let mut added = self.line.level(id) - before;
+        if added.abs() > NOTHING
+            && self.has_settled(place)
+            && glance.since_s.is_some()
+            && self.exchange_with_queue(plant, id, added)
+        {
+            added = 0.0;
+        }
         let sees_all = match surface {
             Some(surface) => surface.layout.design.outline.0.iter().all(|&corner| view.depth(corner) > -ground.size_m),
             None => low.x <= ground.size_m && high.x >= ground.high.x - ground.size_m,
         };
-        self.book_sighting(plant, id, added, sees_all);
+        self.book_sighting(plant, id, added, sees_all && glance.since_s.is_none());
         self.note_frame(plant, place, &glance, added, pace > 0.0 && row.is_some_and(|row| row.stands()));
     }
 

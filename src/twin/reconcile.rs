@@ -108,10 +108,23 @@ impl Present {
         self.trust_level(plant, id);
     }
 
-    /// A camera or a photo-eye has `added` parts. If it does not see all of the element, the counters
-    /// will find the same parts later, and must not add them again.
-    pub(super) fn book_sighting(&mut self, plant: &Plant, id: ElementId, added: f64, sees_all: bool) {
-        if sees_all {
+    /// A camera has `added` parts to an element. If that takes in only what it has room for, the model
+    /// has misjudged that room, and the parts belong to the queue before it. Tells whether that is so.
+    pub(super) fn exchange_with_queue(&mut self, plant: &Plant, id: ElementId, added: f64) -> bool {
+        let has_queue =
+            |&before: &ElementId| plant.elements[before].kind.stores() && self.line.queue(plant, before) >= 1.0;
+        let full = || plant.network.predecessors(id).next().filter(|_| self.line.is_full(plant, id));
+        let Some(before) = plant.network.predecessors(id).find(has_queue).or_else(full) else { return false };
+        let now = self.clock;
+        let not_found = Shift::new(plant, self, now).draw_from_predecessors(id, added);
+        self.ledger.book(before, -not_found, now);
+        true
+    }
+
+    /// A camera or a photo-eye has `added` parts. Unless that `is_level`, which is one look at
+    /// all of the element, the counters will find the same parts later, and must not add them again.
+    pub(super) fn book_sighting(&mut self, plant: &Plant, id: ElementId, added: f64, is_level: bool) {
+        if is_level {
             self.trust_level(plant, id);
         }
         self.elements[id].sighted += added;

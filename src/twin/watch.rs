@@ -59,10 +59,13 @@ impl Present {
         let begun =
             watch.stands.filter(|stand| stand.until >= now).unwrap_or(Stand { since: now, explained: now, until });
         watch.stands = stands.then_some(Stand { until, ..begun });
-        if now.since(watch.first) > SETTLING_S {
-            let element = watch.element;
-            self.watch_for_drift(plant, element, added);
+        if self.has_settled(place) {
+            self.watch_for_drift(plant, self.watches[place].element, added);
         }
+    }
+
+    pub(super) fn has_settled(&self, place: usize) -> bool {
+        self.clock.since(self.watches[place].first) > SETTLING_S
     }
 
     /// Before a step. Where parts are seen to stand for longer than any machine's cycle explains,

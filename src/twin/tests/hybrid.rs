@@ -256,3 +256,19 @@ fn neither_a_dead_plate_nor_a_very_slow_belt_is_a_jam() {
         }
     }
 }
+
+#[test]
+fn a_camera_on_a_full_surface_does_not_drain_the_queue_before_it() {
+    let line = format!(
+        "!camera = [{{ id = 'top', element = 'table', fps = 15 }}]
+         source in rate = 4; to = 'belt'
+         conveyor belt travel = 2; capacity = 900; to = 'table'
+         surface table {TRAY}; to = 'filler'
+         machine filler rate = 2; to = 'out'
+         sink out"
+    );
+    for real in [line.clone(), line.replace("rate = 2", "rate = 1.8")] {
+        let errors = level_errors(&line, &real, 300);
+        assert!(errors.iter().all(|error| error.abs() < 5.0), "{errors:?}");
+    }
+}
