@@ -1,5 +1,5 @@
 //! The map from a camera's pixels to a flat belt: a projective one, fitted by the direct linear
-//! transformation with Hartley's normalisation. It allows for a slanted view, not for a bent lens.
+//! transformation on normalised points. It allows for a slanted view, not for a bent lens.
 
 use nalgebra::{Matrix3, SMatrix, SVector, Vector3};
 use serde::Serialize;

@@ -5,7 +5,7 @@
 //! tangential  T = clamp(κ/4·ξ + c/4·ξ', ±μ·N)     ξ is the shear since the surfaces last slid
 //! ```
 //!
-//! The tangential spring is that of Cundall and Strack (1979); without it no arch could stand.
+//! The thesis leaves damping and friction open. Without the tangential spring, no arch could stand.
 //! All is per unit of mass and in units of the time step, so κ here is κ·Δt²/m. It is fixed, as
 //! large as is stable, and a stiffer contact is the same law with a shorter step.
 
