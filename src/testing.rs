@@ -145,3 +145,15 @@ pub(crate) fn random_hybrid(random: &mut Random) -> String {
     });
     lines.collect()
 }
+
+/// For [`plant`]: a belt for `belt_capacity` parts and a table with the keys `surface`, between two machines.
+pub(crate) fn table_line(belt_capacity: u32, surface: &str) -> String {
+    format!(
+        "source in rate = 4; to = 'washer'
+         machine washer rate = 8; to = 'belt'
+         conveyor belt travel = 2; capacity = {belt_capacity}; to = 'table'
+         surface table {surface}; to = 'filler'
+         machine filler rate = 6; to = 'out'
+         sink out"
+    )
+}

@@ -41,13 +41,13 @@ impl Part {
 impl Frame {
     pub(super) fn read(fields: &Fields) -> Result<Self, String> {
         let view = fields.list("view")?.map(|view| match &view[..] {
-            [from, to] => Ok([coordinate(from, "`view`")?, coordinate(to, "`view`")?]),
+            [from, to] => Ok([coordinate(from, "view")?, coordinate(to, "view")?]),
             _ => Err("`view` must be [from, to]".to_owned()),
         });
         let parts = fields.list("parts")?.ok_or("`parts` is missing; send [] for a frame without any")?;
         let parts = parts.iter().enumerate().map(|(i, part)| {
             let fields = Fields(part.as_object().ok_or("each of `parts` must be an object with `x` and `y`")?);
-            let read = |key: &str| coordinate(&part[key], &format!("`{key}`"));
+            let read = |key: &str| coordinate(&part[key], key);
             let label = fields.text("id")?.and_then(|id| Part::label(&id));
             let y = if fields.0.contains_key("y") { read("y") } else { Ok(f64::NAN) };
             let part = read("x").and_then(|x| Ok(Part(label, x, y?)));
@@ -64,7 +64,7 @@ impl Frame {
     pub(crate) fn checked(mut self, plant: &Plant, element: ElementId) -> Result<Self, String> {
         let (id, ground) = (plant.id(element), plant.ground(element)?);
         let camera = self.camera.as_deref().and_then(|name| plant.camera(name));
-        let declared = || plant.cameras.iter().filter(|camera| camera.element == element);
+        let declared = || plant.cameras_on(element);
         match (&self.camera, camera) {
             (_, Some(camera)) if camera.element != element => {
                 return Err(format!("camera `{}` watches `{}`, not `{id}`", camera.id, plant.id(camera.element)));
@@ -129,10 +129,10 @@ fn shown(value: f64) -> String {
     if value.abs() < 1e9 { number(value) } else { format!("{value:e}") }
 }
 
-fn coordinate(value: &Value, name: &str) -> Result<f64, String> {
+fn coordinate(value: &Value, key: &str) -> Result<f64, String> {
     match value {
-        Value::String(text) => Dimension::Length.parse(text).map_err(|cause| format!("{name}: {cause}")),
-        Value::Null => Err(format!("{name} is missing or null, which is what NaN becomes in JSON")),
-        _ => value.as_f64().ok_or_else(|| format!("{name} must be a number")),
+        Value::String(text) => Dimension::Length.parse(text).map_err(|cause| format!("`{key}`: {cause}")),
+        Value::Null => Err(format!("`{key}` is missing or null, which is what NaN becomes in JSON")),
+        _ => value.as_f64().ok_or_else(|| format!("`{key}` must be a number")),
     }
 }

@@ -59,7 +59,7 @@ impl Link {
     }
 
     #[inline(always)]
-    fn latches(&self) -> bool {
+    pub(super) fn latches(&self) -> bool {
         self.restart_level < self.stop_level
     }
 }

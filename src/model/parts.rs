@@ -91,6 +91,10 @@ impl File {
         self.positions().next().map(|first| course.places - first)
     }
 
+    pub fn has_arrived(&self, course: &Course) -> bool {
+        self.to_exit(course).is_some_and(|way| way <= NOTHING)
+    }
+
     /// How far the belt has to move until there is space for a part at the entry.
     pub fn to_clear(&self, course: &Course) -> f64 {
         self.marks.back().map_or(0.0, |mark| course.start + 1.0 - (self.odometer - mark))

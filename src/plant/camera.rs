@@ -99,6 +99,10 @@ impl Plant {
         }
     }
 
+    pub(crate) fn cameras_on(&self, id: ElementId) -> impl Iterator<Item = &Camera> {
+        self.cameras.iter().filter(move |camera| camera.element == id)
+    }
+
     pub(crate) fn camera(&self, id: &str) -> Option<&Camera> {
         self.cameras
             .iter()

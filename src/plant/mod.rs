@@ -207,6 +207,15 @@ impl Plant {
         &self.network.nodes[id].link
     }
 
+    /// The place among the `circuits` of the one that `id` is in.
+    pub(crate) fn circuit_of(&self, id: ElementId) -> Option<usize> {
+        self.circuits.iter().position(|circuit| circuit.contains(&id))
+    }
+
+    pub(crate) fn has_surfaces(&self) -> bool {
+        self.of_kind(Kind::Surface).next().is_some()
+    }
+
     pub(crate) fn surface(&self, id: ElementId) -> Option<&Surface> {
         if let Some(Role { shape: Shape::Surface(surface), .. }) = &self.roles[id] { Some(surface) } else { None }
     }

@@ -1,5 +1,7 @@
 //! Reads and corrects the parts in any element of a single run, whichever model holds them.
 
+use std::borrow::Cow;
+
 use super::line::Line;
 use crate::model::link::LinkState;
 use crate::model::whole::role::Role;
@@ -25,7 +27,7 @@ impl Line<1> {
 
     /// Whether no share of a part can be in it.
     pub fn is_whole(&self, plant: &Plant, id: ElementId) -> bool {
-        self.cell(plant, id).is_some_and(|(_, role)| role.whole_in && role.whole_out)
+        self.cell(plant, id).is_some_and(|(_, role)| role.is_whole())
     }
 
     /// As much of `parts`, either way, as the element can be changed by.
@@ -72,14 +74,16 @@ impl Line<1> {
     }
 
     /// The element's link, or the one that stands in for it.
-    pub fn link(&self, plant: &Plant, id: ElementId, preview: Option<&Preview>) -> LinkState<1> {
-        self.cell(plant, id)
-            .map_or_else(|| self.links[id].clone(), |(cell, role)| cell.stand_in(role, plant.link(id), preview))
+    pub fn link(&self, plant: &Plant, id: ElementId, preview: Option<&Preview>) -> Cow<'_, LinkState<1>> {
+        match self.cell(plant, id) {
+            Some((cell, role)) => Cow::Owned(cell.stand_in(role, plant.link(id), preview)),
+            None => Cow::Borrowed(&self.links[id]),
+        }
     }
 
     /// The same plant with links only. `previews` are by element, and may be left out.
     pub fn coarse(&self, plant: &Plant, previews: &[Option<Preview>]) -> Self {
-        let link = |id: ElementId| self.link(plant, id, previews.get(id.0).and_then(Option::as_ref));
+        let link = |id: ElementId| self.link(plant, id, previews.get(id.0).and_then(Option::as_ref)).into_owned();
         Self { links: plant.ids().map(link).collect(), standstills: self.standstills.clone(), wholes: None }
     }
 

@@ -11,7 +11,7 @@ use crate::plant::{ElementId, Plant};
 
 /// The `[[camera]]` that a frame is from: the one that it names, or else the element's only one.
 fn declared<'a>(plant: &'a Plant, id: ElementId, frame: &Frame) -> Option<&'a Camera> {
-    let mut own = plant.cameras.iter().filter(|camera| camera.element == id);
+    let mut own = plant.cameras_on(id);
     match &frame.camera {
         Some(name) => plant.camera(name),
         None => own.next().filter(|_| own.next().is_none() && frame.view.is_none()),

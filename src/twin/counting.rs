@@ -98,7 +98,7 @@ impl Present {
             return;
         }
         let since = *self.elements[id].overdrawn.get_or_insert(self.clock);
-        let in_circuit = plant.circuits.iter().any(|circuit| circuit.contains(&id));
+        let in_circuit = plant.circuit_of(id).is_some();
         if self.clock.since(since) >= element.travel_s + 30.0 && !in_circuit {
             let link = plant.link(id);
             self.line.correct_exit(plant, id, -overdraft.min(link.capacity - level));

@@ -71,8 +71,7 @@ pub(super) struct Tracked {
 
 impl Present {
     pub(super) fn new(plant: &Plant, origin: Time, coarse_until: Option<Time>) -> Self {
-        let coarse_until =
-            coarse_until.filter(|&until| origin < until && plant.of_kind(Kind::Surface).next().is_some());
+        let coarse_until = coarse_until.filter(|&until| origin < until && plant.has_surfaces());
         let line = if coarse_until.is_some() { Line::new(plant) } else { Line::exact(plant) };
         Self {
             origin,
@@ -151,8 +150,7 @@ impl Present {
 
     /// A jam would be lost with them.
     fn put_discs_away(&mut self, plant: &Plant) {
-        let jams: Vec<bool> = plant.of_kind(Kind::Surface).map(|id| self.is_jammed(plant, id)).collect();
-        if !jams.is_empty() && !jams.contains(&true) {
+        if plant.has_surfaces() && !plant.of_kind(Kind::Surface).any(|id| self.is_jammed(plant, id)) {
             let coarse = self.line.coarse(plant, &[]);
             let exact = std::mem::replace(&mut self.line, coarse);
             // A stand-in counts room that cannot be used as parts.

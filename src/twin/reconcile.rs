@@ -85,7 +85,7 @@ impl Present {
         }
         let before = self.line.level(id) + self.ledger.pending_at(id);
         self.pin_level(plant, id, parts.min(capacity));
-        if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
+        if let Some(circuit) = plant.circuit_of(id) {
             let level = self.line.level(id);
             self.circuit_parts[circuit] = (self.circuit_parts[circuit] + level - before).max(level);
         }
@@ -129,7 +129,7 @@ impl Present {
         }
         self.elements[id].sighted += added;
         // Parts that are seen in a loop come from elsewhere in it, unless it has none.
-        if let Some(circuit) = plant.circuits.iter().position(|circuit| circuit.contains(&id)) {
+        if let Some(circuit) = plant.circuit_of(id) {
             self.circuit_parts[circuit] = self.circuit_parts[circuit].max(self.line.level(id));
         }
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::present::Present;
 use crate::event::Event;
-use crate::plant::{Kind, Plant};
+use crate::plant::Plant;
 use crate::sim::line::Stepper;
 use crate::text::{span, stable_hash};
 use crate::time::Time;
@@ -208,5 +208,5 @@ impl Timeline {
 }
 
 fn checkpoint_every_s(plant: &Plant) -> f64 {
-    if plant.of_kind(Kind::Surface).next().is_some() { FINE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
+    if plant.has_surfaces() { FINE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
 }

@@ -141,9 +141,9 @@ impl Cell {
         self.jam(role).is_some()
     }
 
-    /// Puts the foremost parts of a jam back at the entry.
+    /// For a surface that is jammed: puts the foremost parts of the jam back at the entry.
     pub fn clear_jam(&mut self, role: &Role) {
-        if let (true, Held::Discs(discs, surface)) = (self.is_jammed(role), self.held_mut(role)) {
+        if let Held::Discs(discs, surface) = self.held_mut(role) {
             self.inbox += discs.break_arch(&surface.layout) as f64;
         }
     }
@@ -151,7 +151,7 @@ impl Cell {
     pub(super) fn read_sensor(&mut self, link: &Link) {
         let level = self.level();
         let holds = level >= link.stop_level - NOTHING || self.closed && level > link.restart_level + NOTHING;
-        self.closed = link.restart_level < link.stop_level && holds;
+        self.closed = link.latches() && holds;
     }
 
     /// Sets discs down within `area`.
@@ -198,7 +198,7 @@ impl Cell {
 
     /// Extra parts join the queue. Missing ones come off the queue first, then evenly off the rest.
     pub fn set_level(&mut self, role: &Role, link: &Link, parts: f64) {
-        let parts = if role.whole_in && role.whole_out { parts.round() } else { parts };
+        let parts = if role.is_whole() { parts.round() } else { parts };
         let travelling = (self.level() - self.queue(role) - parts).max(0.0) as usize;
         if let Held::File(file, _) = self.held_mut(role) {
             file.thin_out(travelling);

@@ -116,7 +116,7 @@ impl Coupler {
             members: network.order.iter().rev().copied().filter(|&id| roles[id].is_some()).collect(),
             duties: vec![Duty::default(); roles.len()],
             carried: vec![0.0; network.edges.len()],
-            has_flow: roles.iter().any(|role| role.as_ref().is_none_or(|role| !role.whole_in || !role.whole_out)),
+            has_flow: roles.iter().any(|role| role.as_ref().is_none_or(|role| !role.is_whole())),
         }
     }
 
@@ -235,7 +235,8 @@ impl Coupler {
             }
             let Some(cell) = &plant.wholes.cells[id] else { continue };
             // On a rigid belt, a part that waits to slide off is in no queue.
-            let is_held = matches!(cell.held(role), Held::File(file, course) if course.slides && file.to_exit(course).is_some_and(|way| way <= NOTHING));
+            let is_held =
+                matches!(cell.held(role), Held::File(file, course) if course.slides && file.has_arrived(course));
             let has_part = has_part || is_held && port.outflow.get() == 0.0;
             if link.capacity > 0.0 {
                 port.through = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };

@@ -162,7 +162,7 @@ impl<'a> Events<'a> {
     fn has_finished(&self, id: ElementId) -> bool {
         let is_there = match self.cell(id).held(self.role(id)) {
             Held::Count(count) => count > 0,
-            Held::File(file, course) => file.to_exit(course).is_some_and(|way| way <= NOTHING),
+            Held::File(file, course) => file.has_arrived(course),
             Held::Discs(..) => self.duties[id.0].waiting > 0,
         };
         is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out

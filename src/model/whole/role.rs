@@ -47,6 +47,13 @@ pub(crate) enum Shape {
     Surface(Arc<Surface>),
 }
 
+impl Role {
+    /// Whether no share of a part can be in the element.
+    pub fn is_whole(&self) -> bool {
+        self.whole_in && self.whole_out
+    }
+}
+
 /// Junctions and stations join edges into clusters, which reach from conveyors and surfaces to the
 /// next ones. Parts pass whole in a cluster if they are whole on all those, and flow otherwise.
 pub(crate) fn assign(network: &Network, wishes: &[Wish]) -> Roles {

@@ -12,7 +12,7 @@ use crate::sim::camera::positions;
 use crate::sim::line::Line;
 use crate::sim::outlook;
 use crate::sim::runner::{Runner, steps};
-use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded};
+use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded, table_line};
 
 fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
     Runner::exact(plant, Line::exact(plant), &with_stops(plant, stops), 1)
@@ -207,20 +207,9 @@ fn rigid_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
     }
 }
 
-fn line_with(surface: &str) -> Plant {
-    plant(&format!(
-        "source in rate = 4; to = 'washer'
-         machine washer rate = 8; to = 'belt'
-         conveyor belt travel = 2; capacity = 20; to = 'table'
-         surface table {surface}; to = 'filler'
-         machine filler rate = 6; to = 'out'
-         sink out"
-    ))
-}
-
 #[test]
 fn a_stopped_machine_backs_parts_up_across_a_surface_and_into_the_flow_behind_it() {
-    let plant = line_with(TRAY);
+    let plant = plant(&table_line(20, TRAY));
     let (mut runner, capacity) = (exact(&plant, &[("filler", 20.0, 50.0)]), plant.link(id(&plant, "table")).capacity);
     assert_near(runner.play(20.0).level("table"), 4.0 / 0.3, 2.0);
     assert_near(runner.play(2.0).level("belt"), 8.0, 1.0);
@@ -232,7 +221,7 @@ fn a_stopped_machine_backs_parts_up_across_a_surface_and_into_the_flow_behind_it
 
 #[test]
 fn a_jam_on_a_surface_starves_what_follows_and_blocks_what_comes_before() {
-    let plant = line_with(FUNNEL);
+    let plant = plant(&table_line(20, FUNNEL));
     let mut runner = exact(&plant, &[("filler", 0.0, 15.0)]);
     let (table, role) = runner.play(60.0).line.cell(&plant, id(&plant, "table")).unwrap();
     assert!(table.is_jammed(role) && plant.notes[0].contains("jammed"));

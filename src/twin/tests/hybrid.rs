@@ -9,7 +9,7 @@ use crate::event::{Event, Report, State};
 use crate::plant::Plant;
 use crate::sim::outlook;
 use crate::sim::playback::Playback;
-use crate::testing::{FUNNEL, KNOWN_STOP, PALLET_LOOP, TRAY, assert_near, plant};
+use crate::testing::{FUNNEL, KNOWN_STOP, PALLET_LOOP, TRAY, assert_near, plant, table_line};
 use crate::twin::Twin;
 
 /// What the plant reports in `span_s` with one unannounced stop and no others, and one element's
@@ -122,16 +122,8 @@ fn a_noisy_camera_puts_a_surfaces_wrong_level_right_within_a_second_and_keeps_it
 }
 
 fn line_with(surface: &str) -> Plant {
-    plant(&format!(
-        "!forecast = {{ horizon = 60 }}
-         !camera = [{{ id = 'top', element = 'table' }}]
-         source in rate = 4; to = 'washer'
-         machine washer rate = 8; to = 'belt'
-         conveyor belt travel = 2; capacity = 60; to = 'table'
-         surface table {surface}; to = 'filler'
-         machine filler rate = 6; to = 'out'
-         sink out"
-    ))
+    let settings = "!forecast = { horizon = 60 }\n!camera = [{ id = 'top', element = 'table' }]";
+    plant(&format!("{settings}\n{}", table_line(60, surface)))
 }
 
 #[test]

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{Bench, at};
 use crate::event::{Count, Event, Frame, Part, Report, State};
-use crate::plant::{ElementId, Kind, Plant};
+use crate::plant::{ElementId, Plant};
 use crate::testing::{Random, plant, random_hybrid, random_plant, seeded};
 use crate::twin::{Twin, Verdict};
 
@@ -16,7 +16,7 @@ use crate::twin::{Twin, Verdict};
 fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
     let (mut events, mut time_s) = (Vec::new(), 0.0);
     // Surfaces are slow to step.
-    for _ in 0..if plant.of_kind(Kind::Surface).next().is_some() { 50 } else { 300 } {
+    for _ in 0..if plant.has_surfaces() { 50 } else { 300 } {
         time_s += [0.0, 0.0, 1.0, random.random_range(0.0..12.0)][random.random_range(0..4)];
         let (element, soon) =
             (ElementId(random.random_range(0..plant.elements.len())), at(time_s + random.random_range(-9.0..60.0)));
