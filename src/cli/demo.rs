@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use console::Term;
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::output::{print, written};
@@ -16,9 +17,13 @@ use crate::event::Event;
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::sim::outlook;
+use crate::sim::plan::Plan;
 use crate::sim::playback::Playback;
+use crate::sim::runner::Feeding;
 use crate::store::IN_MEMORY;
+use crate::time::Time;
 use crate::twin::Forecast;
+use crate::twin::forecast::Inflow;
 
 const PLANT: &str = include_str!("../../config/demo.toml");
 /// The line has run this long when the demo starts, so that its belts are loaded.
@@ -34,6 +39,9 @@ pub(super) struct Args {
     /// Stop after this long [default: on Ctrl-C]
     #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
     duration_s: Option<f64>,
+    /// Have the line follow the inflow advice
+    #[arg(long)]
+    follow_advice: bool,
     /// Where the broker listens [default: 127.0.0.1:1883, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     mqtt_listen: Option<String>,
@@ -51,7 +59,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let daemon = Daemon::open(plant.clone(), &options).await?;
     let broker = daemon.broker.clone();
     let footer = format!(
-        "Simulated line, which does not follow the advice. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
+        "Simulated line, which {} the advice. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
+        if args.follow_advice { "follows" } else { "does not follow" },
         plant.topic("#"),
         daemon.http
     );
@@ -59,7 +68,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let mut last = None;
     let show = async {
         let outcome = tokio::select! {
-            outcome = play_line(&plant, &broker) => outcome,
+            outcome = play_line(&plant, &broker, args.follow_advice) => outcome,
             outcome = watch(&plant, &broker, (!json).then_some(&footer), &mut last) => outcome,
             () = tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))) => Ok(()),
             () = stop.cancelled() => Ok(()),
@@ -81,7 +90,7 @@ fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
 }
 
 /// Plays the line in real time, and reports as its PLCs would.
-async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
+async fn play_line(plant: &Plant, broker: &Broker, follows: bool) -> Result<()> {
     // What is published before the twin has subscribed would be lost.
     let mut status = subscribe(plant, broker, "status")?;
     while let Some(message) = status.inbox.recv().await {
@@ -97,7 +106,12 @@ async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
     outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     let began = clock::now().last_multiple(1.0);
     let mut playback = Playback::new(plant, &outlook, SEED, began.plus(-WARM_UP_S));
+    let mut advice = follows.then(|| subscribe(plant, broker, "inflow")).transpose()?;
     loop {
+        while let Some(message) = advice.as_mut().and_then(|advice| advice.inbox.try_recv().ok()) {
+            message.ack();
+            follow(&mut playback, message.payload());
+        }
         let mut events = Vec::new();
         while playback.now().plus(REPORT_EVERY_S) <= clock::now() && events.len() < 100 {
             // Frames of the warm-up would only keep the twin from getting to the present.
@@ -109,6 +123,24 @@ async fn play_line(plant: &Plant, broker: &Broker) -> Result<()> {
             publisher.send(vec![Outgoing { topic: plant.topic("events"), payload, retain: false }]).await;
         }
         tokio::time::sleep(clock::until(playback.now().plus(REPORT_EVERY_S))).await;
+    }
+}
+
+/// Takes up a message from the `inflow` topic, as a PLC would.
+fn follow(playback: &mut Playback, payload: &[u8]) {
+    #[derive(Deserialize)]
+    struct Message {
+        time: Time,
+        stale: bool,
+        #[serde(flatten)]
+        inflow: Inflow,
+    }
+    let Ok(Message { time, stale, inflow }) = serde_json::from_slice(payload) else { return };
+    let made_s = playback.runner.now_s + time.since(playback.now());
+    for (id, advice) in inflow.sources {
+        let Ok(source) = playback.runner.plant.find(&id) else { continue };
+        let plan = if stale { Plan::steady(advice.offer) } else { Plan(advice.plan).delayed(made_s) };
+        playback.runner.feed(source, Feeding::Plan(plan));
     }
 }
 

@@ -10,6 +10,7 @@ mod render;
 mod replay;
 mod run;
 mod simulate;
+mod stops;
 
 use std::io::{IsTerminal, Write};
 use std::path::Path;
@@ -19,8 +20,8 @@ use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 use crate::error::{Error, Result};
-use crate::plant::Plant;
 use crate::plant::units::Dimension;
+use crate::plant::{ElementId, Plant};
 
 /// A live digital twin for production lines: machine stops in, tailback forecasts and inflow advice out
 #[derive(Parser)]
@@ -91,11 +92,32 @@ fn load_plant(path: &Path) -> Result<Plant> {
     Plant::load(path).inspect(|plant| output::warn_all(&plant.notes))
 }
 
+/// The element that an `option` names.
+fn find(plant: &Plant, option: &str, id: &str) -> Result<ElementId> {
+    plant.find(id).map_err(|cause| Error::input(format!("{option}: {cause}")))
+}
+
+/// Reads an argument that is an amount of zero or more.
+fn amount(dimension: Dimension, text: &str) -> Result<f64, String> {
+    // On a command line `5m` is no length, and `1h30m` is common.
+    let compound = |cause| match text.parse::<jiff::SignedDuration>() {
+        Ok(duration) if dimension == Dimension::Duration => Ok(duration.as_secs_f64()),
+        _ => Err(cause),
+    };
+    match dimension.parse(text).or_else(compound)? {
+        ..0.0 => Err("it must not be negative".to_owned()),
+        1e15.. => Err("it is too large".to_owned()),
+        amount => Ok(amount),
+    }
+}
+
+fn parts(text: &str) -> Result<f64, String> {
+    amount(Dimension::Parts, text)
+}
+
 /// Reads an argument such as `8h` into seconds.
 fn duration_s(text: &str) -> Result<f64, String> {
-    // On a command line `5m` is no length, and `1h30m` is common.
-    let compound = |cause| text.parse::<jiff::SignedDuration>().map(|duration| duration.as_secs_f64()).or(Err(cause));
-    match Dimension::Duration.parse(text).or_else(compound)? {
+    match amount(Dimension::Duration, text)? {
         seconds if seconds > 0.0 && seconds <= 1e10 => Ok(seconds),
         _ => Err("it must be more than zero, and less than 300 years".to_owned()),
     }

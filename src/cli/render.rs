@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 
 use super::output::table;
 use crate::event::State;
-use crate::text::{number, span};
+use crate::text::{number, round, span};
 use crate::twin::Forecast;
 use crate::twin::forecast::{CameraReport, ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
 
@@ -75,7 +75,7 @@ fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String 
 
 /// Whole seconds are as fine as a person can act on.
 fn seconds(seconds: f64) -> String {
-    span(if seconds < 10.0 { crate::text::round(seconds, 1) } else { seconds.round() })
+    span(if seconds < 10.0 { round(seconds, 1) } else { seconds.round() })
 }
 
 /// The median time with its chance, or only the chance if it is below a half.
@@ -161,6 +161,10 @@ fn summary(forecast: &Forecast) -> Vec<String> {
         let (saves, costs) = (number(inflow.saves_queued_part_s), number(inflow.costs_output));
         lines.push(format!("That saves {saves} part-seconds of queueing and costs {costs} parts."));
     }
+    lines.extend(inflow.long_run.map(|long_run| {
+        let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.costs_output, 2)));
+        format!("Followed for good, the advice saves {saves:.0} % of the queueing and costs {costs} % of the output.")
+    }));
     lines.extend(forecast.warnings.iter().map(|warning| format!("Warning: {warning}.")));
     lines
 }

@@ -1,11 +1,14 @@
 //! `tailback simulate`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::output::{LineFile, print, print_json, progress, table};
-use super::{duration_s, load_plant};
+use super::stops::Stops;
+use super::{duration_s, find, load_plant, parts};
 use crate::error::Result;
+use crate::feed::schedule;
 use crate::plant::Kind;
+use crate::replay::policy::{Conwip, Policy};
 use crate::replay::simulation::{Scenario, Simulation};
 use crate::text::{number, span};
 use crate::time::Time;
@@ -27,27 +30,49 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "2026-01-01T00:00:00Z", requires = "record")]
     start: Time,
     /// Have the sources follow the inflow advice
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["conwip", "schedule"])]
     follow_advice: bool,
+    /// Have the sources keep at most this many parts before the bottleneck
+    #[arg(long, value_name = "PARTS", value_parser = parts, conflicts_with = "schedule")]
+    conwip: Option<f64>,
+    /// Count the parts before this element instead; may be repeated
+    #[arg(long, value_name = "ID", requires = "conwip")]
+    conwip_to: Vec<String>,
+    /// Play the rates and shares in this CSV file, as `optimize` writes it
+    #[arg(long, value_name = "FILE")]
+    schedule: Option<PathBuf>,
+    #[command(flatten)]
+    stops: Stops,
+    /// Have each break-down announce its end
+    #[arg(long)]
+    announce: bool,
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    let mut record = args.record.as_ref().map(|path| LineFile::create(path, &[&args.plant])).transpose()?;
-    let &Args { duration_s, seed, start, follow_advice, .. } = args;
-    let bar = progress(duration_s as u64);
-    let simulation = Simulation::play(
-        &plant,
-        &Scenario { duration_s, seed, start, follow_advice, films: record.is_some() },
-        |played_s, events| {
-            if !events.is_empty() {
-                bar.set_position(played_s as u64);
-            }
-            record
-                .iter_mut()
-                .try_for_each(|record| events.iter().try_for_each(|event| record.write(event.to_json(&plant))))
+    let ends = args.conwip_to.iter().map(|id| find(&plant, "--conwip-to", id)).collect::<Result<Vec<_>>>()?;
+    let scenario = Scenario {
+        start: args.start,
+        policy: match args.conwip {
+            Some(parts) => Policy::Conwip(Conwip::new(&plant, parts, &ends)?),
+            None if args.follow_advice => Policy::Advice,
+            None => Policy::Offer,
         },
-    )?;
+        schedule: args.schedule.as_ref().map(|path| schedule::load(&plant, path)).transpose()?.unwrap_or_default(),
+        stops: args.stops.read(&plant, None)?,
+        announces: args.announce,
+        films: args.record.is_some(),
+        ..Scenario::plain(args.duration_s, args.seed)
+    };
+    let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.schedule).map(PathBuf::as_path).collect();
+    let mut record = args.record.as_ref().map(|path| LineFile::create(path, &inputs)).transpose()?;
+    let bar = progress(args.duration_s as u64);
+    let simulation = Simulation::play(&plant, &scenario, |played_s, events| {
+        if !events.is_empty() {
+            bar.set_position(played_s as u64);
+        }
+        record.iter_mut().try_for_each(|record| events.iter().try_for_each(|event| record.write(event.to_json(&plant))))
+    })?;
     drop(bar);
     record.as_mut().map(LineFile::flush).transpose()?;
     if json { print_json(&simulation) } else { print(text(&simulation)) }

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tracing::{debug, warn};
 
 use super::metrics::Metrics;
+use super::tuner::Tuner;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::mqtt::{Publisher, forecast_messages};
@@ -30,6 +31,7 @@ pub(super) struct Forecaster<'a> {
     pub store: &'a Store,
     pub publisher: &'a Publisher,
     pub metrics: &'a Metrics,
+    pub tuner: Tuner,
     /// The newest forecast as JSON.
     pub newest: watch::Sender<Option<String>>,
 }
@@ -57,7 +59,9 @@ impl Forecaster<'_> {
                 let job = later.borrow();
                 job.has_changed() && job.as_ref().is_some_and(|job| job.present.is_urgent())
             };
-            let forecast = tokio::task::spawn_blocking(move || present.forecast_unless(&plant, &is_overtaken));
+            let rule = self.tuner.rule(&present.basis(&plant));
+            let forecast =
+                tokio::task::spawn_blocking(move || present.forecast_unless(&plant, rule.as_deref(), &is_overtaken));
             let Some(mut forecast) = forecast.await.map_err(Error::failure)? else { continue };
             self.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());

@@ -11,6 +11,7 @@ mod health;
 mod intake;
 mod metrics;
 mod resume;
+mod tuner;
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -23,11 +24,13 @@ use tracing::{info, warn};
 use self::forecaster::Forecaster;
 use self::intake::Intake;
 use self::metrics::Metrics;
+use self::tuner::Tuner;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, EmbeddedBroker, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::store::Store;
 use crate::text::quote;
+use crate::time::Time;
 use crate::web;
 
 pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
@@ -48,6 +51,7 @@ pub(crate) struct Daemon {
     pub store: Arc<Store>,
     plant: Arc<Plant>,
     resumed: resume::Resumed,
+    tuner: Tuner,
     listener: TcpListener,
     /// Stops when dropped.
     embedded: Option<EmbeddedBroker>,
@@ -64,7 +68,9 @@ impl Daemon {
             options.listen.as_ref().or(settings.http_listen.as_ref()).map(|text| loopback(text)).transpose()?;
 
         let store = Arc::new(Store::open(&plant, options.store.as_deref()).await?);
-        let resumed = resume::resume(&plant, &store).await?;
+        let mut resumed = resume::resume(&plant, &store).await?;
+        let newest = resumed.twin.newest().unwrap_or(Time::from_unix_micros(0));
+        let tuner = Tuner::new(plant.clone(), &resumed.twin.present(newest)?.basis(&plant));
         let listener = listen(http_address).await?;
         let (broker, embedded) = match named {
             Some(broker) => (broker, None),
@@ -76,12 +82,12 @@ impl Daemon {
             }
         };
         let http = listener.local_addr().map_err(Error::failure)?;
-        Ok(Self { broker, http, store, plant, resumed, listener, embedded })
+        Ok(Self { broker, http, store, plant, resumed, tuner, listener, embedded })
     }
 
     /// Runs until `stop`, then stores what has arrived, takes a snapshot and says `offline`.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { broker, http, store, plant, resumed, listener, embedded } = self;
+        let Self { broker, http, store, plant, resumed, tuner, listener, embedded } = self;
         let role = if embedded.is_some() { "embedded broker" } else { "broker" };
         info!(
             "plant `{}`: {role} {broker}, store {}, forecast at http://{http}/api/v1/forecast",
@@ -108,7 +114,8 @@ impl Daemon {
             intake.run(&mut subscriber.inbox, &stop).await;
             subscriber.close().await;
         });
-        let forecaster = Forecaster { plant: &plant, store: &store, publisher: &publisher, metrics: &metrics, newest };
+        let forecaster =
+            Forecaster { plant: &plant, store: &store, publisher: &publisher, metrics: &metrics, tuner, newest };
         let outcome = tokio::select! {
             outcome = async { tokio::try_join!(async { intake.await.map_err(Error::failure) }, forecaster.run(pending_job)) } => outcome.map(drop),
             never = health::report(subscribed, stores, &publisher, troubled) => match never {},

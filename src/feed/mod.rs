@@ -2,6 +2,7 @@
 
 mod frames;
 mod lines;
+pub(crate) mod schedule;
 mod table;
 #[cfg(test)]
 mod tests;

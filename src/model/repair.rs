@@ -22,6 +22,10 @@ impl Repair {
         Self { mean_s, mu: libm::log(mean_s) - variance / 2.0, sigma: variance.sqrt() }
     }
 
+    pub fn cv(&self) -> f64 {
+        libm::expm1(self.sigma * self.sigma).sqrt()
+    }
+
     fn survival(&self, age_s: f64) -> f64 {
         if self.sigma == 0.0 {
             return f64::from(age_s < self.mean_s);

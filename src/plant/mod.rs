@@ -225,6 +225,18 @@ impl Plant {
         self.network.longest_paths(|id| self.elements[id].travel_s).into_iter().fold(0.0, f64::max)
     }
 
+    /// The same plant for long ensembles, with a step of up to `step_s`. Only a belt that does not
+    /// accumulate, or that closes a loop, needs a whole step to cross.
+    pub(crate) fn coarsened(&self, step_s: f64) -> Self {
+        let nodes = self.network.nodes.iter().zip(&self.elements);
+        let limits = nodes.filter(|(node, _)| node.link.rigid || !node.passes).map(|(_, element)| element.travel_s);
+        let factor = (limits.fold(step_s, f64::min) / self.step_s).floor().max(1.0);
+        let mut plant = self.clone();
+        plant.step_s *= factor;
+        plant.network.nodes.iter_mut().for_each(|node| node.link.travel_steps /= factor);
+        plant
+    }
+
     /// Equal for two plants if a twin's state of the one is valid for the other.
     pub(crate) fn fingerprint(&self) -> String {
         let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network, &self.roles, &self.cameras);

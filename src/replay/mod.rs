@@ -1,5 +1,6 @@
 //! A log played through the twin, with forecasts at the moments at which the daemon makes them.
 
+pub(crate) mod policy;
 pub(crate) mod score;
 pub(crate) mod simulation;
 #[cfg(test)]

@@ -1,17 +1,19 @@
 //! A plant played forward from its initial state, with random stops.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use indexmap::IndexMap;
 use serde::Serialize;
 
+use super::policy::{Follower, Policy};
 use crate::error::Result;
-use crate::event::Event;
-use crate::optimize::inflow::advise;
-use crate::plant::{Kind, Plant};
+use crate::event::{Event, Report};
+use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::outlook;
 use crate::sim::playback::Playback;
-use crate::sim::runner::{Feeding, Start, steps};
+use crate::sim::runner::steps;
+use crate::sim::schedule::Schedule;
 use crate::text::round;
 use crate::time::Time;
 
@@ -59,18 +61,30 @@ pub(crate) struct Scenario {
     pub seed: u64,
     /// The time of the first event.
     pub start: Time,
-    pub follow_advice: bool,
+    pub policy: Policy,
+    pub schedule: Schedule,
+    /// Planned stops, which are announced at the start.
+    pub stops: Vec<(ElementId, Range<f64>)>,
+    /// Whether a break-down is reported with its end.
+    pub announces: bool,
     /// Whether the observer wants the cameras' frames.
     pub films: bool,
+}
+
+impl Scenario {
+    /// The plant as its file describes it.
+    pub fn plain(duration_s: f64, seed: u64) -> Self {
+        let (start, policy, schedule) = (Time::from_unix_micros(0), Policy::Offer, Schedule::default());
+        Self { duration_s, seed, start, policy, schedule, stops: Vec::new(), announces: false, films: false }
+    }
 }
 
 impl Simulation {
     /// Plays `plant` for `duration`. The seed fixes each machine's work between stops and its
     /// repair times.
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
-        let start = Time::from_unix_micros(0);
-        let scenario = Scenario { duration_s: duration.as_secs_f64(), seed, start, follow_advice: false, films: false };
-        Self::play(plant, &scenario, |_, _| Ok(())).expect("only the observer can fail")
+        Self::play(plant, &Scenario::plain(duration.as_secs_f64(), seed), |_, _| Ok(()))
+            .expect("only the observer can fail")
     }
 
     /// Parts that reached the sinks.
@@ -89,26 +103,27 @@ impl Simulation {
         scenario: &Scenario,
         mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
     ) -> Result<Self> {
-        let mut playback = Playback::new(plant, &outlook::from_plant(plant), scenario.seed, scenario.start);
-        playback.films = scenario.films;
-        let (mut events, mut advice_due_s) = (Vec::new(), 0.0);
+        let (mut outlook, mut events) = (outlook::from_plant(plant), Vec::new());
+        for (element, stop) in &scenario.stops {
+            outlook[*element].add_stop(stop.clone());
+            let (start, end) = (scenario.start.plus(stop.start), Some(scenario.start.plus(stop.end)));
+            events.push(Event {
+                time: scenario.start,
+                element: *element,
+                id: None,
+                report: Report::Maintenance { start, end },
+            });
+        }
+        observe(0.0, &events)?;
+        let mut playback = Playback::new(plant, &outlook, scenario.seed, scenario.start);
+        (playback.films, playback.announces) = (scenario.films, scenario.announces);
+        playback.runner.follow(&scenario.schedule);
+        let mut follower = Follower::new(&scenario.policy, plant, &outlook);
         for dt_s in steps(plant, scenario.duration_s) {
-            let now_s = playback.runner.now_s;
-            let state_changed = events.iter().any(Event::is_state);
-            if scenario.follow_advice && (state_changed || now_s >= advice_due_s) {
-                let advice = advise(Start {
-                    plant,
-                    line: &playback.runner.line.coarse(plant, &[]),
-                    outlook: &playback.outlook(),
-                });
-                for (source, mut plan) in advice.plans {
-                    plan.0.iter_mut().for_each(|stage| stage.from_s += now_s);
-                    playback.runner.feed(source, Feeding::Plan(plan));
-                }
-                advice_due_s = now_s + plant.settings.every_s - plant.step_s / 2.0;
-            }
+            follower.before_step(&mut playback, dt_s, events.iter().any(Event::is_state));
             events.clear();
             playback.step(dt_s, &mut events);
+            follower.after_step(&playback, dt_s);
             observe(playback.runner.now_s, &events)?;
         }
         let elements = plant.ids().map(|id| {

@@ -9,13 +9,8 @@ use crate::testing::{BOTTLING, KNOWN_STOP, assert_near, plant};
 use crate::twin::{Forecast, Twin};
 
 fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
-    let scenario = Scenario {
-        duration_s,
-        seed: 3,
-        start: "2026-03-02T08:00:00Z".parse().unwrap(),
-        follow_advice: false,
-        films: true,
-    };
+    let start = "2026-03-02T08:00:00Z".parse().unwrap();
+    let scenario = Scenario { start, films: true, ..Scenario::plain(duration_s, 3) };
     let mut log = Vec::new();
     let record = |_, events: &[Event]| {
         log.extend_from_slice(events);

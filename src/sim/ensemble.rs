@@ -48,6 +48,14 @@ impl<T: Send> Ensemble<T> {
     }
 }
 
+/// The mean of samples, and its standard error.
+pub(crate) fn mean_and_error(samples: &[f64]) -> (f64, f64) {
+    let count = samples.len() as f64;
+    let mean = samples.iter().sum::<f64>() / count;
+    let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
+    (mean, (variance / count).sqrt())
+}
+
 /// What happened to one element in a block of runs. A time that never came is infinite.
 #[derive(Clone, Copy)]
 pub(crate) struct Fate {

@@ -5,8 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::event::State;
 use crate::model::NOTHING;
 use crate::model::flow::Flow;
+use crate::model::junction::Split;
 use crate::model::lanes::Lanes;
 use crate::model::link::LinkState;
+use crate::model::network::Network;
 use crate::model::whole::Wholes;
 use crate::model::whole::coupling::{Coupler, Hybrid};
 use crate::plant::{ElementId, Kind, Plant};
@@ -61,6 +63,8 @@ pub(crate) struct Stepper<const L: usize> {
     /// Above zero where an element has parts to hand on.
     stocked: Vec<Lanes<L>>,
     coupler: Option<Box<Coupler>>,
+    /// The plant's network with other shares.
+    rerouted: Option<Network>,
 }
 
 impl<const L: usize> Stepper<L> {
@@ -72,6 +76,7 @@ impl<const L: usize> Stepper<L> {
             delayed: delayed.map(|id| (id, Lanes::ZERO)).collect(),
             stocked: vec![Lanes::ZERO; plant.elements.len()],
             coupler: None,
+            rerouted: None,
         }
     }
 
@@ -87,11 +92,16 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
+    /// From now on, `id` divides its parts by these shares.
+    pub fn reroute(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
+        self.rerouted.get_or_insert_with(|| plant.network.clone()).nodes[id].split = Split::Shares(shares.to_vec());
+    }
+
     /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.
     #[inline(always)]
     pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
         self.await_restarts(line, dt_s);
-        self.flow.step(&plant.network, &mut line.links[..]);
+        self.flow.step(self.rerouted.as_ref().unwrap_or(&plant.network), &mut line.links[..]);
         self.time_standstills(plant, line, dt_s);
     }
 
@@ -169,7 +179,8 @@ impl Stepper<1> {
     /// As [`Self::step`], but with each element's own model if the line has those.
     pub fn step_exact(&mut self, plant: &Plant, line: &mut Line<1>, dt_s: f64) {
         self.await_restarts(line, dt_s);
-        let (network, roles, links) = (&plant.network, &plant.roles, &mut line.links[..]);
+        let network = self.rerouted.as_ref().unwrap_or(&plant.network);
+        let (roles, links) = (&plant.roles, &mut line.links[..]);
         match &mut line.wholes {
             None => self.flow.step(network, links),
             Some(wholes) => {

@@ -8,9 +8,11 @@ mod levels;
 pub(crate) mod line;
 mod luck;
 pub(crate) mod outlook;
+pub(crate) mod owed;
 pub(crate) mod plan;
 pub(crate) mod playback;
 pub(crate) mod runner;
+pub(crate) mod schedule;
 pub(crate) mod steady;
 #[cfg(test)]
 mod tests;

@@ -5,6 +5,9 @@ use std::ops::Range;
 use crate::model::repair::Repair;
 use crate::plant::Plant;
 
+/// A repair of unknown length is planned for as if it ended at this quantile, so that parts are there.
+pub(crate) const EARLY_REPAIR: f64 = 0.1;
+
 /// One [`Prospect`] for each element.
 pub(crate) type Outlook = Vec<Prospect>;
 
@@ -14,6 +17,8 @@ pub(crate) struct Prospect {
     pub rate: f64,
     /// The most that advice may ask of a source, if that is above its offer.
     pub max_rate: f64,
+    /// The parts that a source has kept back, and may catch up on at that rate.
+    pub owed: f64,
     /// Stops with known times, in order and apart. The last may never end.
     stops: Vec<Range<f64>>,
     /// A repair under way whose end is not known, and how long it has lasted.
@@ -34,6 +39,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
     let prospects = plant.elements.iter().map(|element| Prospect {
         rate: element.rate,
         max_rate: element.max_rate.unwrap_or(0.0),
+        owed: 0.0,
         stops: Vec::new(),
         repairing: None,
         jam_s: None,
@@ -45,6 +51,16 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
 /// Whether two runs can differ.
 pub(crate) fn is_random(outlook: &Outlook) -> bool {
     outlook.iter().any(|prospect| prospect.failures.is_some() || prospect.repairing.is_some())
+}
+
+/// The geometric mean of the mean repair times, each weighted by its machine's time under repair.
+pub(crate) fn typical_repair_s(outlook: &Outlook) -> Option<f64> {
+    let (mut sum, mut weights) = (0.0, 0.0);
+    for failures in outlook.iter().filter_map(|prospect| prospect.failures) {
+        let weight = 1.0 - failures.availability();
+        (sum, weights) = (sum + weight * libm::log(failures.repair.mean_s), weights + weight);
+    }
+    (weights > 0.0).then(|| libm::exp(sum / weights))
 }
 
 /// The outlook without chance: no further break-downs, and running repairs end at their `p`-quantile.
@@ -59,7 +75,23 @@ pub(crate) fn known_stops(outlook: &Outlook, p: f64) -> Outlook {
     known
 }
 
+impl Failures {
+    /// The share of time that a machine which works flat out is not under repair.
+    pub fn availability(self) -> f64 {
+        self.mtbf_s / (self.mtbf_s + self.repair.mean_s)
+    }
+}
+
 impl Prospect {
+    /// The top rate, less the time under repair.
+    pub fn mean_rate(&self) -> f64 {
+        self.rate * self.failures.map_or(1.0, Failures::availability)
+    }
+
+    pub fn without_known_stops(&self) -> Self {
+        Self { stops: Vec::new(), jam_s: None, ..self.clone() }
+    }
+
     /// The highest rate at which a source can release.
     pub fn most(&self) -> f64 {
         self.rate.max(self.max_rate)

@@ -18,6 +18,12 @@ impl Plan {
         Self(vec![Stage { from_s: 0.0, rate }])
     }
 
+    /// The same plan for a clock that began `by_s` earlier.
+    pub fn delayed(mut self, by_s: f64) -> Self {
+        self.0.iter_mut().for_each(|stage| stage.from_s += by_s);
+        self
+    }
+
     /// The parts to release in the `dt_s` after `from_s`.
     pub fn parts(&self, from_s: f64, dt_s: f64) -> f64 {
         let (mut parts, mut end_s) = (0.0, dt_s);

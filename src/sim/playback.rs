@@ -15,6 +15,8 @@ pub(crate) struct Playback<'a> {
     pub tallies: Vec<Tally>,
     /// Whether frames are reported. Steps end at their times either way, so that the run is the same.
     pub films: bool,
+    /// Whether a break-down is reported with its end.
+    pub announces: bool,
     cameras: Vec<SimulatedCamera<'a>>,
     start: Time,
     next_count_s: f64,
@@ -37,6 +39,7 @@ impl<'a> Playback<'a> {
         Self {
             runner: Runner::exact(plant, Line::exact(plant), outlook, seed),
             films: true,
+            announces: false,
             cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
             tallies: vec![Tally::default(); plant.elements.len()],
             start,
@@ -49,14 +52,19 @@ impl<'a> Playback<'a> {
         self.start.plus(self.runner.now_s)
     }
 
-    /// What a twin would know now: which machines are down and since when, but not until when.
+    /// What a twin would know now: the planned stops, and which machines are down and since when.
     pub fn outlook(&self) -> Outlook {
-        let plant = self.runner.plant;
+        let (plant, now_s, repairs_s) = (self.runner.plant, self.runner.now_s, self.runner.repairs_s());
         let mut outlook = outlook::from_plant(plant);
-        for id in plant.ids() {
-            if let (Some((State::Down, since_s)), Some(repair)) = (self.tallies[id].reported, plant.elements[id].repair)
-            {
-                outlook[id].repairing = Some((repair, self.runner.now_s - since_s));
+        for (id, prospect) in plant.ids().zip(&mut outlook) {
+            let planned = self.runner.outlook()[id].stops();
+            planned.iter().for_each(|stop| prospect.add_stop(stop.start - now_s..stop.end - now_s));
+            match (self.tallies[id].reported, plant.elements[id].repair) {
+                _ if self.announces => prospect.add_stop(0.0..repairs_s[id].get()),
+                (Some((State::Down, since_s)), Some(repair)) if repairs_s[id].get() > 0.0 && !prospect.is_stopped() => {
+                    prospect.repairing = Some((repair, now_s - since_s));
+                }
+                _ => {}
             }
         }
         outlook
@@ -150,7 +158,10 @@ impl<'a> Playback<'a> {
             tally.reported = Some((state, at_s));
             tally.stops += u64::from(state == State::Down);
             let known = self.runner.outlook()[element].stops().iter().find(|stop| stop.contains(&at_s));
-            let report = Report::State { state, until: known.map(|stop| self.start.plus(stop.end)) };
+            let announced = self.announces && state == State::Down;
+            let repaired_s = announced.then(|| self.runner.now_s + self.runner.repairs_s()[element].get());
+            let until = known.map(|stop| stop.end).or(repaired_s).map(|until_s| self.start.plus(until_s));
+            let report = Report::State { state, until };
             events.push(Event { time: self.start.plus(at_s), element, id: None, report });
         }
     }

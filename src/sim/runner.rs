@@ -4,6 +4,7 @@ use super::line::{INSTANT_S, Line, Stepper};
 use super::luck::Luck;
 use super::outlook::Outlook;
 use super::plan::Plan;
+use super::schedule::{Schedule, Turn};
 use crate::model::lanes::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
 
@@ -15,6 +16,7 @@ pub(crate) struct Start<'a> {
     pub outlook: &'a Outlook,
 }
 
+#[derive(Clone)]
 pub(crate) struct Runner<'a, const L: usize> {
     pub plant: &'a Plant,
     outlook: Outlook,
@@ -30,11 +32,14 @@ pub(crate) struct Runner<'a, const L: usize> {
     breakables: Vec<Breakable<L>>,
     /// The sources that do not simply release their offer.
     feedings: Vec<(ElementId, Feeding<L>)>,
+    /// The changes of shares that are still to come.
+    turns: &'a [Turn],
     /// The elements whose queues are counted.
     holders: Vec<ElementId>,
 }
 
 /// What a source releases, within its `max_rate` and as far as there is room.
+#[derive(Clone)]
 pub(crate) enum Feeding<const L: usize> {
     /// The same plan in all runs.
     Plan(Plan),
@@ -45,6 +50,7 @@ pub(crate) enum Feeding<const L: usize> {
 }
 
 /// An element whose stops differ from run to run.
+#[derive(Clone)]
 struct Breakable<const L: usize> {
     id: ElementId,
     /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
@@ -80,6 +86,7 @@ impl<'a, const L: usize> Runner<'a, L> {
                 .collect(),
             breakables: plant.ids().filter_map(breakable).collect(),
             feedings: Vec::new(),
+            turns: &[],
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
@@ -113,9 +120,21 @@ impl<'a, const L: usize> Runner<'a, L> {
         self.holders.clear();
     }
 
+    #[inline(always)]
     pub fn feed(&mut self, source: ElementId, feeding: Feeding<L>) {
-        self.feedings.retain(|(other, _)| *other != source);
-        self.feedings.push((source, feeding));
+        match self.feedings.iter_mut().find(|(other, _)| *other == source) {
+            Some((_, old)) => *old = feeding,
+            None => self.feedings.push((source, feeding)),
+        }
+    }
+
+    /// A schedule is the user's own, so it may exceed a source's `max_rate`.
+    pub fn follow(&mut self, schedule: &'a Schedule) {
+        for (source, plan) in &schedule.rates {
+            self.outlook[*source].max_rate = plan.0.iter().map(|stage| stage.rate).fold(0.0, f64::max);
+            self.feed(*source, Feeding::Plan(plan.clone()));
+        }
+        self.turns = &schedule.turns;
     }
 
     /// Good parts that have left an element. Not for runs whose line is rebased.
@@ -126,6 +145,10 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Parts that have reached the sinks.
     pub fn output(&self) -> Lanes<L> {
         self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.made(sink))
+    }
+
+    pub fn play(&mut self, span_s: f64) {
+        steps(self.plant, span_s).for_each(|dt_s| self.step(dt_s));
     }
 
     pub fn step(&mut self, dt_s: f64) {
@@ -160,6 +183,12 @@ impl<'a, const L: usize> Runner<'a, L> {
             for (id, prospect) in self.plant.ids().zip(&self.outlook) {
                 self.stepper.drive(self.plant, id, prospect.rate, dt_s, dt_s);
             }
+        }
+        while let Some((turn, later)) =
+            self.turns.split_first().filter(|(turn, _)| turn.from_s < self.now_s + dt_s / 2.0)
+        {
+            self.stepper.reroute(self.plant, turn.element, &turn.shares);
+            self.turns = later;
         }
         for &id in &self.stopping {
             let prospect = &self.outlook[id];

@@ -3,7 +3,7 @@
 use super::ensemble::least_held_back;
 use super::line::Line;
 use super::outlook;
-use super::runner::{Runner, Start, steps};
+use super::runner::{Runner, Start};
 use crate::plant::{ElementId, Plant};
 
 pub(crate) struct Steady {
@@ -21,7 +21,7 @@ impl Steady {
         let mut outlook = outlook::from_plant(plant);
         let mut availability = Vec::new();
         for prospect in &mut outlook {
-            let share = prospect.failures.take().map_or(1.0, |f| f.mtbf_s / (f.mtbf_s + f.repair.mean_s));
+            let share = prospect.failures.take().map_or(1.0, outlook::Failures::availability);
             prospect.rate *= share;
             availability.push(share);
         }
@@ -32,7 +32,7 @@ impl Steady {
         let start = Start { plant, line: &line, outlook: &outlook };
         let mut runner = Runner::<1>::certain(start);
         let mut left_after = |span_s: f64| {
-            steps(plant, span_s).for_each(|dt_s| runner.step(dt_s));
+            runner.play(span_s);
             runner.line.links.iter().map(|link| link.left().get()).collect::<Vec<_>>()
         };
         let (before, after) = (left_after(span_s), left_after(span_s / 4.0));

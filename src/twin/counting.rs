@@ -46,6 +46,7 @@ impl Present {
                 self.elements[id].add_made(plant, id, parts - modelled);
                 self.elements[id].modelled = apart;
                 self.correct_count(plant, id, parts, modelled, since);
+                self.meter(plant, id, parts, modelled, since);
                 if count == Count::Add(1.0) && plant.elements[id].kind != Kind::Sink {
                     // A part that is reported as it leaves also tells when the next cycle begins.
                     self.line.change_cell(plant, id, Cell::begin_cycle);

@@ -105,6 +105,16 @@ pub(crate) struct Inflow {
     pub sources: IndexMap<String, SourceAdvice>,
     pub saves_queued_part_s: f64,
     pub costs_output: f64,
+    /// Only where the advice follows a rule for random stops.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub long_run: Option<LongRun>,
+}
+
+/// What following the advice for good does, as shares of the unadvised line's queueing and output.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LongRun {
+    pub saves_queued: f64,
+    pub costs_output: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,6 +123,9 @@ pub(crate) struct SourceAdvice {
     /// What to release now.
     pub rate: f64,
     pub plan: Vec<Stage>,
+    /// Whether a counter tells the twin what the source releases. Advice cannot be followed without.
+    #[serde(default)]
+    pub counted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

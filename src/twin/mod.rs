@@ -12,6 +12,7 @@ mod notice;
 mod predict;
 mod present;
 mod reconcile;
+mod release;
 mod standstill;
 mod status;
 #[cfg(test)]
@@ -29,12 +30,13 @@ use self::timeline::Timeline;
 pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};
 use crate::event::{Event, split_message};
+use crate::optimize::advice::tune::Rules;
 use crate::plant::Plant;
 use crate::sim::line::Stepper;
 use crate::time::Time;
 
 /// The layout of a snapshot. A store whose snapshot has another is rebuilt from its events.
-const SNAPSHOT_VERSION: u32 = 2;
+const SNAPSHOT_VERSION: u32 = 3;
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
@@ -42,6 +44,7 @@ pub struct Twin {
     plant: Arc<Plant>,
     timeline: Timeline,
     stepper: Stepper<1>,
+    rules: Rules,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,7 +58,7 @@ impl Twin {
     /// A twin that has seen no event. Its clock starts at the first one.
     pub fn new(plant: impl Into<Arc<Plant>>) -> Self {
         let plant = plant.into();
-        Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), plant }
+        Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), rules: Rules::default(), plant }
     }
 
     /// Takes in one event, or an array of them, as JSON. Each needs its `time`.
@@ -78,9 +81,11 @@ impl Twin {
     /// The forecast at `time`, from the events up to then. Making one never changes later ones.
     ///
     /// Fails if `time` is so far before the newest event that the state is no longer kept; the last
-    /// five minutes always are.
+    /// five minutes always are. On a plant with random stops, the first forecast also tunes the advice.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
-        Ok(self.present(time)?.forecast(&self.plant))
+        let present = self.present(time)?;
+        let rule = self.rules.find_or_tune(&self.plant, &present.basis(&self.plant));
+        Ok(present.forecast(&self.plant, rule.as_deref()))
     }
 
     /// Before the first event. Up to `time`, links stand in for surfaces, so that months of stored

@@ -4,10 +4,13 @@ use std::cell::Cell;
 
 use rayon::prelude::*;
 
-use super::forecast::{ElementForecast, Fill, Forecast, Inflow, Machine, Output, Quantiles, SourceAdvice};
+use super::forecast::{ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice};
 use super::present::{LONGEST_SILENCE_S, Present};
 use crate::event::State;
-use crate::optimize::inflow::{Advice, advise};
+use crate::model::repair::Repair;
+use crate::optimize::advice::rule::Rule;
+use crate::optimize::advice::tune::Basis;
+use crate::optimize::advice::{Advice, advise};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
 use crate::sim::ensemble::Futures;
@@ -25,15 +28,21 @@ const VALID_PERIODS: f64 = 3.0;
 const LEAST_TAILBACK: f64 = 0.999;
 
 impl Present {
-    pub fn forecast(self, plant: &Plant) -> Forecast {
-        self.forecast_unless(plant, &|| false).expect("nothing cuts it short")
+    /// `rule` is the one for its [`Self::basis`].
+    pub fn forecast(self, plant: &Plant, rule: Option<&Rule>) -> Forecast {
+        self.forecast_unless(plant, rule, &|| false).expect("nothing cuts it short")
     }
 
     /// None if `is_overtaken` comes true while surfaces run ahead, which is the slow part.
-    pub fn forecast_unless(mut self, plant: &Plant, is_overtaken: &dyn Fn() -> bool) -> Option<Forecast> {
-        self.settle_eyes(plant, true);
-        self.release_standing(plant);
-        self.close_ledger(plant);
+    pub fn forecast_unless(
+        mut self,
+        plant: &Plant,
+        rule: Option<&Rule>,
+        is_overtaken: &dyn Fn() -> bool,
+    ) -> Option<Forecast> {
+        self.keep_pace(plant);
+        let confirmed = rule.and_then(|_| self.without_unconfirmed(plant)).map(|present| present.situation(plant));
+        self.wind_up(plant);
         let (mut outlook, mut warnings) = self.outlook(plant);
         let cut_short = Cell::new(false);
         let line = self.look_ahead(plant, &mut outlook, &mut warnings, &|| {
@@ -50,7 +59,8 @@ impl Present {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
         let start = Start { plant, line: &line, outlook: &outlook };
-        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(start));
+        let advised = confirmed.as_ref().map_or(start, |(line, _, _)| Start { line, ..start });
+        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(advised, rule));
         let bottleneck = futures.bottleneck(start);
         // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
         let now = self.line.coarse(plant, &[]);
@@ -70,10 +80,39 @@ impl Present {
             elements: elements.into_iter().collect(),
             output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
             bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
-            inflow: inflow(start, &advice),
+            inflow: self.inflow(start, &advice, rule),
             cameras: self.cameras(plant),
             warnings,
         })
+    }
+
+    /// For a state that will see no more events.
+    fn wind_up(&mut self, plant: &Plant) {
+        self.settle_eyes(plant, true);
+        self.release_standing(plant);
+        self.close_ledger(plant);
+    }
+
+    /// What runs of links start from, and warnings about the stops in it.
+    pub fn situation(mut self, plant: &Plant) -> (Line<1>, Outlook, Vec<String>) {
+        self.wind_up(plant);
+        let (mut outlook, warnings) = self.outlook(plant);
+        plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| outlook[id].jam_s = Some(0.0));
+        (self.line.coarse(plant, &[]), outlook, warnings)
+    }
+
+    /// What the advice is to be tuned for. Learned figures drift all the time, so they are rounded.
+    pub fn basis(&self, plant: &Plant) -> Basis {
+        let rounded = |value: f64| libm::pow(1.25, (libm::log(value) / libm::log(1.25)).round());
+        let outlook = self.outlook(plant).0;
+        let basis = plant.elements.iter().zip(&self.elements).zip(outlook).map(|((element, tracked), prospect)| {
+            let failures = prospect.failures.map(|Failures { mtbf_s, repair }| Failures {
+                mtbf_s: element.mtbf_s.unwrap_or_else(|| rounded(mtbf_s)),
+                repair: element.repair.unwrap_or_else(|| Repair::new(rounded(repair.mean_s), rounded(repair.cv()))),
+            });
+            (tracked.tuned_rate, failures)
+        });
+        Basis(basis.collect())
     }
 
     fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
@@ -89,6 +128,7 @@ impl Present {
             prospect.failures = mtbf_s.zip(repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
             warnings.extend(tracked.status.project(&element.id, self.clock, repair, prospect));
         }
+        plant.of_kind(Kind::Source).for_each(|id| outlook[id].owed = self.owed(plant, id));
         (outlook, warnings)
     }
 }
@@ -183,17 +223,25 @@ fn rate(parts_per_s: f64) -> f64 {
     round(parts_per_s, 6)
 }
 
-fn inflow(start: Start, advice: &Advice) -> Inflow {
-    let sources = advice.plans.iter().map(|(source, plan)| {
-        let stages = plan.0.iter().filter(|stage| stage.from_s < start.plant.settings.horizon_s);
-        let mut plan: Vec<Stage> = stages.map(|s| Stage { from_s: round(s.from_s, 3), rate: rate(s.rate) }).collect();
-        plan.dedup_by_key(|stage| stage.rate);
-        let advice = SourceAdvice { offer: rate(start.outlook[*source].rate), rate: plan[0].rate, plan };
-        (start.plant.id(*source).to_owned(), advice)
-    });
-    Inflow {
-        sources: sources.collect(),
-        saves_queued_part_s: round(advice.saves_queued_part_s, 1),
-        costs_output: round(advice.costs_output, 2),
+impl Present {
+    fn inflow(&self, start: Start, advice: &Advice, rule: Option<&Rule>) -> Inflow {
+        let sources = advice.plans.iter().map(|(source, plan)| {
+            let stages = plan.0.iter().filter(|stage| stage.from_s < start.plant.settings.horizon_s);
+            let mut plan: Vec<Stage> =
+                stages.map(|s| Stage { from_s: round(s.from_s, 3), rate: rate(s.rate) }).collect();
+            plan.dedup_by_key(|stage| stage.rate);
+            let counted = self.meter_of(start.plant, *source).is_some();
+            let advice = SourceAdvice { offer: rate(start.outlook[*source].rate), rate: plan[0].rate, plan, counted };
+            (start.plant.id(*source).to_owned(), advice)
+        });
+        Inflow {
+            sources: sources.collect(),
+            saves_queued_part_s: round(advice.saves_queued_part_s, 1),
+            costs_output: round(advice.costs_output, 2),
+            long_run: rule.map(|rule| LongRun {
+                saves_queued: round(rule.saves_queued, 3),
+                costs_output: round(rule.costs_output, 5),
+            }),
+        }
     }
 }

@@ -7,6 +7,7 @@ use super::counting::Shortfall;
 use super::eye::Eye;
 use super::notice::{Notice, Notices};
 use super::reconcile::Ledger;
+use super::release::Meter;
 use super::standstill::Hold;
 use super::status::Status;
 use super::watch::Watch;
@@ -23,6 +24,8 @@ pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
 const SILENCE_OF_DISCS_S: f64 = 600.0;
 /// The time over which `recent_flow`, `sighted` and `drift` forget.
 const RECENT_S: f64 = 60.0;
+/// The share by which a rate may change before advice is tuned for it.
+const RETUNE_AT: f64 = 0.03;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Present {
@@ -52,8 +55,11 @@ pub(crate) struct Present {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Tracked {
     pub rate: f64,
+    /// The rate that advice is tuned for. It lags, so that a noisy reading does not start the tuning over.
+    pub tuned_rate: f64,
     pub status: Status,
     pub counter: Option<Counter>,
+    pub meter: Option<Meter>,
     /// When its level was last measured.
     pub measured: Option<Time>,
     /// Good parts that the model has let out beyond those that the counter has accounted for.
@@ -88,7 +94,7 @@ impl Present {
             elements: plant
                 .elements
                 .iter()
-                .map(|element| Tracked { rate: element.rate, ..Tracked::default() })
+                .map(|element| Tracked { rate: element.rate, tuned_rate: element.rate, ..Tracked::default() })
                 .collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
             rounded_off: vec![0.0; plant.network.edges.len()],
@@ -181,7 +187,13 @@ impl Present {
                 }
             }
             Report::Count(count) => self.count(plant, event, count),
-            Report::Rate(rate) => element.rate = rate,
+            Report::Rate(rate) => {
+                element.rate = rate;
+                if (rate - element.tuned_rate).abs() > RETUNE_AT * element.tuned_rate || rate == plant.elements[id].rate
+                {
+                    element.tuned_rate = rate;
+                }
+            }
             Report::Level(parts) => self.measure_level(plant, id, parts),
             Report::Sensor { at_m, covered } => self.sense(plant, id, at_m, covered),
             Report::Tracks(ref frame) => self.see(plant, id, frame),

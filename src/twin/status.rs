@@ -113,6 +113,11 @@ impl Status {
         if in_window && !reported.is_some_and(State::is_stop) { Some(State::Idle) } else { reported }
     }
 
+    /// Whether it stands now, or has a maintenance window ahead.
+    pub fn knows_of_stop(&self, now: Time) -> bool {
+        self.state(now).is_some_and(State::is_stop) || self.windows.iter().any(|&(_, end)| now < end)
+    }
+
     /// How long the element can work between two times with no event between them.
     pub fn up_s(&self, from: Time, to: Time) -> f64 {
         if self.report.is_some_and(|report| report.state.is_stop()) {

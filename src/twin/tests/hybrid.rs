@@ -172,11 +172,11 @@ fn running_the_discs_ahead_times_the_first_arrivals_and_gives_way_to_a_change_of
             "!step = 0.1\n!forecast = {{ horizon = {horizon_s}, look_ahead = {look_ahead_s} }}\nsurface table {slow}; to = 'out'\nsink out"
         )));
         bench.send(5.0, "table", "tracks", json!({"parts": [{"x": 0.94, "y": 0.15}]}));
-        let overtaken = bench.0.present(at(5.0)).unwrap().forecast_unless(bench.0.plant(), &|| true);
+        let overtaken = bench.0.present(at(5.0)).unwrap().forecast_unless(bench.0.plant(), None, &|| true);
         assert_eq!(overtaken.is_none(), look_ahead_s > 0.0);
         let made = number(&bench.forecast(5.0)["output"]["mean"]);
         let urgent = bench.state(5.0, "out", "running").0.present(at(5.0)).unwrap();
-        assert!(urgent.forecast_unless(bench.0.plant(), &|| true).is_some());
+        assert!(urgent.forecast_unless(bench.0.plant(), None, &|| true).is_some());
         made > 0.5
     };
     assert_eq!([arrives_within(1.5, 3.0), arrives_within(2.5, 3.0), arrives_within(1.5, 0.0)], [false, true, true]);

@@ -3,13 +3,17 @@
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
-use super::inflow::{Advice, advise};
+use super::Advice;
 use crate::plant::{Kind, Plant};
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Outlook};
 use crate::sim::plan::Plan;
 use crate::sim::runner::{Feeding, Runner, Start, steps};
 use crate::testing::{BOTTLING, KNOWN_STOP, Random, assert_near, plant, random_plant, seeded};
+
+fn advise(start: Start) -> Advice {
+    super::advise(start, None)
+}
 
 /// The line after `warm_up_s` without stops, and an outlook with `stops`.
 fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line<1>, Outlook) {

@@ -17,7 +17,8 @@
 
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::outlook::Prospect;
-use crate::sim::runner::{Runner, Start};
+use crate::sim::plan::Plan;
+use crate::sim::runner::{Feeding, Runner, Start};
 
 /// A count, or a belt's position, at each step from the start. It never falls.
 pub(super) type Curve = Vec<f64>;
@@ -58,7 +59,7 @@ struct Record {
 }
 
 impl Record {
-    fn play(start: Start, steps: usize) -> Self {
+    fn play(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Self {
         let Start { plant, outlook, .. } = start;
         let curves = vec![vec![0.0]; plant.elements.len()];
         let mut record = Self {
@@ -71,6 +72,7 @@ impl Record {
         };
         let grow = |curve: &mut Curve, by: f64| curve.push(curve[curve.len() - 1] + by);
         let mut runner = Runner::<1>::certain(start);
+        plans.iter().for_each(|(source, plan)| runner.feed(*source, Feeding::Plan(plan.clone())));
         for _ in 0..steps {
             let from_s = runner.now_s;
             runner.step(plant.step_s);
@@ -178,8 +180,9 @@ impl Needs<'_> {
 }
 
 /// Each source's release over `steps` steps, for an outlook that has only known stops.
-pub(super) fn releases(start: Start, steps: usize) -> Vec<Releases> {
-    let (plant, record) = (start.plant, Record::play(start, steps));
+/// Unadvised, a source releases its offer, or by its plan if it has one.
+pub(super) fn releases(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Vec<Releases> {
+    let (plant, record) = (start.plant, Record::play(start, plans, steps));
     let mut needs = Needs {
         plant,
         record: &record,

@@ -1,59 +1,61 @@
 //! Inflow advice for the stops that are known: release as late as possible without losing output.
 //!
 //! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
-//! first one that never falls behind is taken. Where machines also stop at random, queues are what
-//! carries the line through those stops. There, advice is given only until the known stops are
+//! first one that never falls behind is taken. Where machines also stop at random and there is no
+//! rule, advice is given only until the known stops are
 //! over and never counts on catching up, and the lead grows until the expected loss is within
 //! `max_output_loss`.
 
 use super::latest::{Releases, releases, value_at};
 use super::stages::plan_from;
+use super::{Advice, Outcome, Plans, judge, offers, reach_s, span_s};
 use crate::model::lanes::{BLOCK, Lanes};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::ensemble::Ensemble;
-use crate::sim::outlook::{Outlook, is_random, known_stops};
-use crate::sim::plan::Plan;
+use crate::sim::outlook::{EARLY_REPAIR, Outlook, is_random, known_stops};
+use crate::sim::owed::Debts;
+use crate::sim::plan::{Plan, Stage};
 use crate::sim::runner::{Feeding, Runner, Start, steps};
 
 /// Falling behind by fewer parts than this is rounding.
 const TOLERANCE: f64 = 1e-3;
-/// A repair of unknown length is planned for as if it ended this early, so that parts are there.
-const EARLY_REPAIR: f64 = 0.1;
-/// Runs for judging a plan. Both policies meet the same luck, so few are needed.
-const JUDGING_RUNS: usize = 64;
 
-pub(crate) struct Advice {
-    /// One for each source.
-    pub plans: Vec<(ElementId, Plan)>,
-    pub saves_queued_part_s: f64,
-    pub costs_output: f64,
+pub(super) fn advise(start: Start) -> Advice {
+    let unadvised = if is_random(start.outlook) { offers(start) } else { catching_up(start) };
+    hold_back(start, &unadvised).unwrap_or(Advice::free(unadvised))
 }
 
-/// Queued part-seconds within the horizon, and output until well past it.
-#[derive(Clone, Copy)]
-struct Outcome {
-    queued_part_s: f64,
-    output: f64,
+/// The offers, after what earlier advice has held back. Without those parts, each new plan would be
+/// measured against a line that has already fallen behind.
+fn catching_up(start: Start) -> Plans {
+    let (plant, mut plans) = (start.plant, offers(start));
+    let owes =
+        |id: ElementId| start.outlook[id].owed > TOLERANCE && start.outlook[id].max_rate > start.outlook[id].rate;
+    if !plant.ids().any(owes) {
+        return plans;
+    }
+    let (mut runner, mut debts) = (Runner::<1>::certain(start), Debts::new(plant, start.outlook));
+    let mut open: Vec<_> = plans.iter_mut().filter(|(id, _)| owes(*id)).collect();
+    open.iter_mut().for_each(|(id, plan)| *plan = Plan::steady(start.outlook[*id].max_rate));
+    for dt_s in steps(plant, span_s(plant)) {
+        open.retain_mut(|(id, plan)| {
+            let (prospect, now_s) = (&start.outlook[*id], runner.now_s);
+            let paid_in_s = debts.owed[*id].get() / (prospect.max_rate - prospect.rate);
+            if paid_in_s < dt_s {
+                plan.0.push(Stage { from_s: now_s + paid_in_s, rate: prospect.rate });
+            }
+            runner.feed(*id, Feeding::Plan(plan.clone()));
+            paid_in_s >= dt_s
+        });
+        if open.is_empty() {
+            break;
+        }
+        runner.step(dt_s);
+        debts.book(&runner, dt_s);
+    }
+    plans
 }
 
-pub(crate) fn advise(start: Start) -> Advice {
-    let offers = start.plant.of_kind(Kind::Source).map(|id| (id, Plan::steady(start.outlook[id].rate)));
-    let offers = Advice { plans: offers.collect(), saves_queued_part_s: 0.0, costs_output: 0.0 };
-    let wanted = start.plant.settings.advise && !offers.plans.is_empty();
-    wanted.then(|| hold_back(start)).flatten().unwrap_or(offers)
-}
-
-/// How far plans reach: past the horizon, so that its end does not show in them.
-fn reach_s(plant: &Plant) -> f64 {
-    1.5 * plant.settings.horizon_s
-}
-
-/// How far plans are simulated. What is held back only shows in the output a travel time later.
-fn span_s(plant: &Plant) -> f64 {
-    reach_s(plant) + plant.travel_s().min(2.0 * plant.settings.horizon_s)
-}
-
-fn hold_back(start: Start) -> Option<Advice> {
+fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
     let (plant, random) = (start.plant, is_random(start.outlook));
     let mut known = known_stops(start.outlook, EARLY_REPAIR);
     if random {
@@ -62,30 +64,26 @@ fn hold_back(start: Start) -> Option<Advice> {
     }
     let certain = Start { outlook: &known, ..start };
     let until_s = if random { end_of_known_stops_s(plant, &known)?.min(reach_s(plant)) } else { reach_s(plant) };
-    let releases = releases(certain, steps(plant, span_s(plant)).count());
-    let candidates = never_behind(certain, candidates(certain, &releases, until_s));
+    let releases = releases(certain, baseline, steps(plant, span_s(plant)).count());
+    let candidates = never_behind(certain, baseline, candidates(certain, baseline, &releases, until_s));
     if candidates.is_empty() {
         return None;
     }
 
-    let unadvised = judge(start, &[]);
+    let unadvised = outcome(start, baseline);
     let allowed = allowed_loss(plant, unadvised.output);
     // The loss falls as the lead grows, so bisect. Without chance, every candidate is known to pass.
     let (mut low, mut high, mut best) = (0, if random { candidates.len() } else { 1 }, None);
     while low < high {
         let middle = (low + high) / 2;
-        let outcome = judge(start, &candidates[middle]);
+        let outcome = outcome(start, &candidates[middle]);
         if !random || unadvised.output - outcome.output <= allowed {
             (high, best) = (middle, Some(outcome));
         } else {
             low = middle + 1;
         }
     }
-    let advice = best.map(|best| Advice {
-        plans: candidates[high].clone(),
-        saves_queued_part_s: unadvised.queued_part_s - best.queued_part_s,
-        costs_output: (unadvised.output - best.output).max(0.0),
-    });
+    let advice = best.map(|best| Advice::compared(candidates[high].clone(), best, unadvised));
     // A plan that saves next to nothing would only make the source twitch.
     advice.filter(|advice| advice.saves_queued_part_s > (1e-3 * unadvised.queued_part_s).max(1.0))
 }
@@ -109,7 +107,7 @@ fn leads_s(plant: &Plant) -> Lanes<BLOCK> {
 ///
 /// The plans are what the sources manage to release in a run. Taken from the curves alone, they
 /// could ask for parts while there is no room, and those would be missing for good.
-fn candidates(start: Start, releases: &[Releases], until_s: f64) -> Vec<Vec<(ElementId, Plan)>> {
+fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f64) -> Vec<Plans> {
     let (step_s, reach_s, leads_s) = (start.plant.step_s, reach_s(start.plant), leads_s(start.plant));
     let mut runner = Runner::<BLOCK>::certain(start);
     runner.ignore_queues();
@@ -127,12 +125,13 @@ fn candidates(start: Start, releases: &[Releases], until_s: f64) -> Vec<Vec<(Ele
             runner.feed(*source, Feeding::Parts((due - released).max(0.0)));
         }
         runner.step(step_s);
-        for (Releases { source, unadvised, .. }, rates) in releases.iter().zip(&mut rates) {
+        for ((Releases { source, unadvised, .. }, rates), (_, plan)) in releases.iter().zip(&mut rates).zip(baseline) {
             let (offer, parts) = (start.outlook[*source].rate, runner.stepper.flow.ports[*source].outflow);
             let after = runner.made(*source);
             let behind = (Lanes::splat(unadvised[step]) - after + parts).max(Lanes::splat(unadvised[step + 1]) - after);
-            // Level with the unadvised run, the offer releases the same, even while the source is blocked.
-            rates.push(behind.if_below(1e-6, offer, parts.max(offer * resumed_s) / step_s));
+            // Level with the unadvised run, its rate releases the same, even while the source is blocked.
+            let level = plan.parts(end_s - step_s, step_s) / step_s;
+            rates.push(behind.if_below(1e-6, level, parts.max(offer * resumed_s) / step_s));
         }
     }
     let plan = |rates: &[Lanes<BLOCK>], lane: usize| plan_from(rates.iter().map(|rate| rate.0[lane]), step_s);
@@ -150,17 +149,16 @@ fn allowed_loss(plant: &Plant, output: f64) -> f64 {
 /// Keeps the candidates that hold parts back, and with which no sink's output ever falls behind the
 /// unadvised run's. Where branches meet, any delay can change which of them runs empty first, and so
 /// cost a few parts for a while. If no candidate is free of that, the allowed loss decides.
-fn never_behind(start: Start, mut candidates: Vec<Vec<(ElementId, Plan)>>) -> Vec<Vec<(ElementId, Plan)>> {
+fn never_behind(start: Start, baseline: &Plans, mut candidates: Vec<Plans>) -> Vec<Plans> {
     let plant = start.plant;
-    let offer = |source: ElementId| Plan::steady(start.outlook[source].rate);
-    candidates.retain(|plans| plans.iter().any(|(source, plan)| *plan != offer(*source)));
+    candidates.retain(|plans| plans != baseline);
     if candidates.is_empty() {
         return candidates;
     }
     let mut runner = Runner::<BLOCK>::certain(start);
     runner.ignore_queues();
     for (i, source) in plant.of_kind(Kind::Source).enumerate() {
-        let plan = |lane: usize| candidates.get(lane).map_or(offer(source), |plans| plans[i].1.clone());
+        let plan = |lane: usize| candidates.get(lane).unwrap_or(baseline)[i].1.clone();
         runner.feed(source, Feeding::Plans((0..BLOCK).map(plan).collect()));
     }
     let (sinks, mut behind): (Vec<ElementId>, _) = (plant.of_kind(Kind::Sink).collect(), Lanes::<BLOCK>::ZERO);
@@ -175,14 +173,13 @@ fn never_behind(start: Start, mut candidates: Vec<Vec<(ElementId, Plan)>>) -> Ve
     candidates.into_iter().zip(behind.0).filter_map(|(plans, behind)| (behind < limit).then_some(plans)).collect()
 }
 
-fn judge(start: Start, plans: &[(ElementId, Plan)]) -> Outcome {
-    let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
-    let ensemble = Ensemble::run(start, JUDGING_RUNS, |mut runner| {
+fn outcome(start: Start, plans: &Plans) -> Outcome {
+    let horizon_s = start.plant.settings.horizon_s;
+    judge(start, |runner| {
         plans.iter().for_each(|(source, plan)| runner.feed(*source, Feeding::Plan(plan.clone())));
-        steps(plant, horizon_s).for_each(|dt_s| runner.step(dt_s));
+        runner.play(horizon_s);
         let queued_part_s = runner.queued_part_s;
-        steps(plant, span_s(plant) - horizon_s).for_each(|dt_s| runner.step(dt_s));
-        (queued_part_s, runner.output())
-    });
-    Outcome { queued_part_s: ensemble.mean(|block| block.0), output: ensemble.mean(|block| block.1) }
+        runner.play(span_s(start.plant) - horizon_s);
+        queued_part_s
+    })
 }

@@ -1,6 +1,7 @@
 //! Turns a rate for every step into a plan short enough for a person or a PLC to follow.
 
 use crate::sim::plan::{Plan, Stage};
+use crate::text::round;
 
 const MAX_STAGES: usize = 16;
 
@@ -61,4 +62,36 @@ fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
         }
         first += 1;
     }
+}
+
+/// A plan whose cumulative release stays near that of `rates`: at first within a fortieth of `stock`
+/// parts, and further from it later on, where new advice will have replaced it. A small correction is
+/// thus put off until it matters. Rates are rounded, and those close to one of the `round_rates` become it.
+pub(super) fn outline(rates: &[f64], step_s: f64, stock: f64, round_rates: [f64; 2]) -> Plan {
+    let mut parts = vec![0.0];
+    rates.iter().for_each(|rate| parts.push(parts[parts.len() - 1] + rate * step_s));
+    let tolerance = |step: usize| (stock / 40.0).max(0.5) * (1.0 + 30.0 * step as f64 / rates.len() as f64);
+    let rate = |from: usize, to: usize| (parts[to] - parts[from]) / (to - from) as f64;
+    // Douglas and Peucker: break the line where it is furthest from the curve.
+    let mut knots = vec![0, rates.len()];
+    while knots.len() <= MAX_STAGES {
+        let misses = knots.array_windows().flat_map(|&[from, to]| {
+            let (rate, parts) = (rate(from, to), &parts);
+            (from + 1..to).map(move |step| (step, (parts[step] - parts[from] - rate * (step - from) as f64).abs()))
+        });
+        let worst = misses.map(|(step, miss)| (step, miss / tolerance(step))).max_by(|a, b| a.1.total_cmp(&b.1));
+        let Some((step, _)) = worst.filter(|&(_, miss)| miss > 1.0) else { break };
+        knots.insert(knots.partition_point(|&knot| knot < step), step);
+    }
+    let most = round_rates[1];
+    let rounded = |rate: f64| {
+        let round_rate = [0.0].iter().chain(&round_rates).find(|&&round| (rate - round).abs() <= 0.004 * most);
+        round_rate.copied().unwrap_or_else(|| round(rate, 2 - libm::log10(rate).floor() as i32).min(most))
+    };
+    let stages = knots.array_windows();
+    let stages =
+        stages.map(|&[from, to]| Stage { from_s: from as f64 * step_s, rate: rounded(rate(from, to) / step_s) });
+    let mut stages: Vec<Stage> = stages.collect();
+    stages.dedup_by_key(|stage| stage.rate);
+    Plan(stages)
 }

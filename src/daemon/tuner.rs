@@ -1,0 +1,93 @@
+//! Tunes release rules on a thread of its own, so that neither events nor forecasts wait for one.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tracing::{debug, warn};
+
+use crate::optimize::advice::tune::{Basis, Rules, Tuned, tune};
+use crate::plant::Plant;
+
+#[derive(Clone)]
+pub(super) struct Tuner {
+    plant: Arc<Plant>,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    rules: Rules,
+    /// The rule last in use, which serves until a new one is ready.
+    last: Tuned,
+    is_tuning: bool,
+}
+
+impl Tuner {
+    /// Waits for the rule for `basis`, so that the first forecast has it.
+    pub fn new(plant: Arc<Plant>, basis: &Basis) -> Self {
+        let mut state = State::default();
+        state.last = state.rules.find_or_tune(&plant, basis);
+        Self { plant, state: Arc::new(Mutex::new(state)) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Never waits. One rule is tuned at a time; a later forecast asks for the next.
+    pub fn rule(&self, basis: &Basis) -> Tuned {
+        let mut state = self.state();
+        if !basis.calls_for_rule(&self.plant) {
+            return None;
+        } else if let Some(rule) = state.rules.find(basis) {
+            state.last = rule;
+        } else if !state.is_tuning {
+            let (tuner, basis) = (self.clone(), basis.clone());
+            // A pool of its own: on the shared one, a forecast would queue behind whole trials.
+            match rayon::ThreadPoolBuilder::new().num_threads(1).build() {
+                Ok(pool) => {
+                    state.is_tuning = true;
+                    pool.spawn(move || tuner.tune(basis));
+                }
+                Err(error) => warn!("the advice cannot be tuned for the line's new rates: {error}"),
+            }
+        }
+        state.last.clone()
+    }
+
+    fn tune(&self, basis: Basis) {
+        let rule = tune(&self.plant, &basis);
+        debug!("the advice is tuned for the line's new rates");
+        let mut state = self.state();
+        state.rules.keep(basis, rule);
+        state.is_tuning = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::outlook;
+    use crate::testing::plant;
+
+    #[test]
+    fn the_last_rule_serves_until_the_one_for_new_rates_is_ready() {
+        let plant = Arc::new(plant(
+            "!forecast.runs = 16
+             source in rate = 12; to = 'first'
+             machine first rate = 12; mtbf = 300; mttr = 20; to = 'belt'
+             conveyor belt travel = 10; capacity = 900; to = 'last'
+             machine last rate = 10; to = 'out'
+             sink out",
+        ));
+        let mut basis = Basis::of(&outlook::from_plant(&plant));
+        let tuner = Tuner::new(plant.clone(), &basis);
+        let old = tuner.rule(&basis).unwrap();
+        basis.0[3].0 = 8.0;
+        assert!(Arc::ptr_eq(&tuner.rule(&basis).unwrap(), &old));
+        while tuner.state().is_tuning {
+            std::thread::yield_now();
+        }
+        let saves = tuner.rule(&basis).unwrap().saves_queued;
+        assert!(saves == tune(&plant, &basis).unwrap().saves_queued && saves != old.saves_queued);
+    }
+}

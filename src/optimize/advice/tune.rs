@@ -1,0 +1,297 @@
+//! Finds a plant's release rule by simulating many shifts, all with the same luck.
+//!
+//! A rule has a shape, which says how far down the line parts count, and a margin: the seconds of
+//! flow that may queue there. For each of a few shapes, short runs find the margin at which the loss
+//! is the allowed one. The shape that then queues least gets its margin from long runs. Every search
+//! is bounded by a number of steps, so the result depends on nothing but the plant.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::is_wanted;
+use super::rule::{Cap, Rule, Steering};
+use crate::model::is_limited;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::ensemble::Ensemble;
+use crate::sim::line::Line;
+use crate::sim::outlook::{self, Failures, Outlook};
+use crate::sim::runner::{Runner, Start};
+
+/// A long run lasts as long as this many typical repairs.
+const REPAIRS_IN_A_RUN: f64 = 600.0;
+/// Runs are stepped this often in a typical repair, if the plant's own step is finer.
+const STEPS_IN_A_REPAIR: f64 = 12.0;
+/// The most elements × runs × steps in one long trial.
+const MAX_WORK: f64 = 3e7;
+/// The share of each run that is spent on filling the line, and does not count.
+const WARM_UP: f64 = 0.05;
+/// Short runs are noisy, so a shape must save this much more of the queueing to replace an earlier one.
+const CLEARLY_BETTER: f64 = 0.015;
+/// A rule that saves a smaller share of the queueing is not worth any output.
+const LEAST_SAVING: f64 = 0.02;
+/// Rules that are kept, so that a line which goes back to earlier rates is not tuned again.
+const KEPT: usize = 32;
+
+/// What a rule is tuned for: each element's rate and random stops.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Basis(pub Vec<(f64, Option<Failures>)>);
+
+impl Basis {
+    pub fn of(outlook: &Outlook) -> Self {
+        Self(outlook.iter().map(|prospect| (prospect.rate, prospect.failures)).collect())
+    }
+
+    /// Whether there is anything to tune.
+    pub fn calls_for_rule(&self, plant: &Plant) -> bool {
+        is_wanted(plant) && plant.settings.max_output_loss > 0.0 && self.0.iter().any(|(_, stops)| stops.is_some())
+    }
+}
+
+/// None where no rule pays.
+pub(crate) type Tuned = Option<Arc<Rule>>;
+
+/// One plant's most recent rules.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rules(VecDeque<(Basis, Tuned)>);
+
+impl Rules {
+    pub fn find(&self, basis: &Basis) -> Option<Tuned> {
+        self.0.iter().find(|(other, _)| other == basis).map(|(_, rule)| rule.clone())
+    }
+
+    pub fn keep(&mut self, basis: Basis, rule: Tuned) {
+        self.0.truncate(KEPT - 1);
+        self.0.push_front((basis, rule));
+    }
+
+    pub fn find_or_tune(&mut self, plant: &Plant, basis: &Basis) -> Tuned {
+        self.find(basis).unwrap_or_else(|| {
+            let rule = tune(plant, basis);
+            self.keep(basis.clone(), rule.clone());
+            rule
+        })
+    }
+}
+
+pub(crate) fn tune(plant: &Plant, basis: &Basis) -> Tuned {
+    basis.calls_for_rule(plant).then(|| Tuner::new(plant, basis).rule())?.map(Arc::new)
+}
+
+struct Tuner {
+    plant: Plant,
+    line: Line<1>,
+    outlook: Outlook,
+    repair_s: f64,
+    /// Runs and steps of a long trial.
+    size: (usize, usize),
+    /// Parts a second into each element, and along each edge, while nothing stops.
+    inflows: Vec<f64>,
+    carried: Vec<f64>,
+}
+
+/// Means after the warm-up: parts that queue, and each run's output a second.
+struct Trial {
+    queued: f64,
+    outputs: Vec<f64>,
+}
+
+/// A margin, the share of output that it costs with its standard error, and the parts that queue.
+#[derive(Clone, Copy)]
+struct Point {
+    margin_s: f64,
+    loss: f64,
+    error: f64,
+    queued: f64,
+}
+
+impl Tuner {
+    fn new(plant: &Plant, basis: &Basis) -> Self {
+        let mut outlook = outlook::from_plant(plant);
+        for (prospect, &(rate, failures)) in outlook.iter_mut().zip(&basis.0) {
+            (prospect.rate, prospect.failures) = (rate, failures);
+        }
+        let repair_s = outlook::typical_repair_s(&outlook).unwrap_or(plant.step_s);
+        let plant = plant.coarsened(repair_s / STEPS_IN_A_REPAIR);
+        let steps = (REPAIRS_IN_A_RUN * repair_s).max(100.0 * plant.travel_s()) / plant.step_s;
+        let run_steps = MAX_WORK / plant.elements.len() as f64;
+        let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;
+        let steps = steps.min(run_steps / runs as f64).max(1000.0) as usize;
+
+        let (line, calm) = (Line::new(&plant), outlook::known_stops(&outlook, 0.5));
+        let mut runner = Runner::<1>::certain(Start { plant: &plant, line: &line, outlook: &calm });
+        let (mut inflows, mut carried) = (vec![0.0; outlook.len()], vec![0.0; plant.network.edges.len()]);
+        let counted_s = (steps - steps / 2) as f64 * plant.step_s;
+        for step in 0..steps {
+            runner.step(plant.step_s);
+            let (flow, weight) = (&runner.stepper.flow, f64::from(step >= steps / 2) / counted_s);
+            for (sum, port) in inflows.iter_mut().zip(&flow.ports) {
+                *sum += port.inflow.max(port.outflow).get() * weight;
+            }
+            carried.iter_mut().zip(&flow.carried).for_each(|(sum, parts)| *sum += parts.get() * weight);
+        }
+        Self { plant, line, outlook, repair_s, size: (runs, steps), inflows, carried }
+    }
+
+    fn rule(&self) -> Option<Rule> {
+        let short = (self.size.0.min(32), self.size.1 / 2);
+        let unadvised = self.trial(None, short);
+        let (mut best, mut margin_s, mut misses) = (None::<(Vec<Cap>, Point)>, self.repair_s, 0);
+        for shape in self.shapes() {
+            let Some(point) = self.calibrate(&shape, margin_s, &unadvised, short) else { continue };
+            margin_s = point.margin_s;
+            if best.as_ref().is_none_or(|(_, best)| point.queued < best.queued - CLEARLY_BETTER * unadvised.queued) {
+                (best, misses) = (Some((shape, point)), 0);
+            } else if misses == 2 {
+                break;
+            } else {
+                misses += 1;
+            }
+        }
+        let ((shape, first), unadvised) = (best?, self.trial(None, self.size));
+        let point = self.calibrate(&shape, first.margin_s, &unadvised, self.size)?;
+        let (saved, flow) = (unadvised.queued - point.queued, shape.iter().map(|cap| cap.flow).sum::<f64>());
+        (saved > (LEAST_SAVING * unadvised.queued).max(0.01)).then(|| Rule {
+            // Generous, so that it leaves the queues alone that the rule would keep anyway.
+            lead_s: 1.25 * point.margin_s.max(point.queued / flow),
+            // The last part-second saved is dearer than the average one.
+            least_price_s: 0.25 * saved / (self.plant.settings.max_output_loss * mean(&unadvised.outputs)),
+            saves_queued: saved / unadvised.queued,
+            costs_output: point.loss.max(0.0),
+            ..self.with_margin(&shape, point.margin_s)
+        })
+    }
+
+    /// The caps of each shape, with no margin. The likeliest come first: those that end at the bottleneck.
+    fn shapes(&self) -> Vec<Vec<Cap>> {
+        let feeds = |&id: &ElementId| self.outlook[id].rate > 0.0;
+        let reaches: Vec<Reach> = self.plant.of_kind(Kind::Source).filter(feeds).map(|id| self.reach(id)).collect();
+        let depths = [2, 3, 5, 8, 13, usize::MAX].map(|depth| (Some(depth), 0.1));
+        let mut shapes: Vec<Vec<Cap>> = Vec::new();
+        for (depth, tail) in [(None, 0.1), (None, 0.0)].into_iter().chain(depths) {
+            let shape = reaches.iter().map(|reach| self.cap(reach, depth.unwrap_or(reach.bottleneck), tail));
+            let shape: Vec<Cap> = shape.filter(|cap| !cap.weights.is_empty()).collect();
+            if !shape.is_empty() && !shapes.contains(&shape) {
+                shapes.push(shape);
+            }
+        }
+        shapes
+    }
+
+    fn reach(&self, source: ElementId) -> Reach {
+        let (network, count) = (&self.plant.network, self.outlook.len());
+        let (mut stages, mut units) = (vec![None::<usize>; count], vec![0.0; count]);
+        (stages[source], units[source]) = (Some(0), 1.0);
+        for &id in network.order.iter().filter(|&&id| !network.nodes[id].ins.is_empty()) {
+            let (mut own, mut all) = (0.0, 0.0);
+            for &edge in network.nodes[id].ins.iter().filter(|edge| !network.cuts.contains(edge)) {
+                // An edge that only carries parts while something stops still passes on whose they are.
+                let (from, carried) = (network.edges[edge].from, self.carried[edge] + 1e-9);
+                (own, all) = (own + carried * units[from] / network.nodes[from].link.gain, all + carried);
+                let passed =
+                    stages[from].map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
+                stages[id] = stages[id].max(passed);
+            }
+            units[id] = if all > 0.0 { own / all } else { 0.0 };
+        }
+        let limits = self.plant.ids().filter(|&id| id != source && is_limited(self.outlook[id].rate));
+        let loads: Vec<(usize, f64)> =
+            limits.filter_map(|id| Some((stages[id]? + 1, self.inflows[id] / self.outlook[id].mean_rate()))).collect();
+        let highest = loads.iter().map(|&(_, load)| load).fold(0.0, f64::max);
+        let bottleneck = loads.iter().filter(|&&(_, load)| load >= 0.99 * highest).map(|&(stage, _)| stage).min();
+        Reach { source, stages, units, bottleneck: bottleneck.unwrap_or(usize::MAX) }
+    }
+
+    /// Parts count in full until they have passed `depth` machines, and from there on for `tail` and less.
+    fn cap(&self, reach: &Reach, depth: usize, tail: f64) -> Cap {
+        let holders = self.plant.ids().filter(|&id| self.plant.link(id).capacity > 0.0);
+        let holders: Vec<(ElementId, usize)> = holders.filter_map(|id| Some((id, reach.stages[id]?))).collect();
+        let stores = holders.iter().filter(|(id, _)| self.plant.elements[*id].kind.stores());
+        let depth = depth.max(stores.map(|&(_, stage)| stage + 1).min().unwrap_or(0));
+        let weight = |stage: usize| stage.checked_sub(depth).map_or(1.0, |beyond| tail * libm::pow(0.7, beyond as f64));
+        let weights = holders.iter().filter(|&&(_, stage)| weight(stage) > 0.01);
+        let weights: Vec<(ElementId, f64)> =
+            weights.map(|&(id, stage)| (id, weight(stage) * reach.units[id])).collect();
+        let travelling = |&(id, weight): &(ElementId, f64)| {
+            let element = &self.plant.elements[id];
+            weight * self.inflows[id] * element.travel_s * element.rate / self.outlook[id].rate.max(1e-12)
+        };
+        // A source that only gets its turn while another stands needs a margin too.
+        let flow = self.inflows[reach.source].max(0.1 * self.outlook[reach.source].rate);
+        Cap { source: reach.source, target: weights.iter().map(travelling).sum(), weights, flow }
+    }
+
+    fn with_margin(&self, shape: &[Cap], margin_s: f64) -> Rule {
+        let caps = shape.iter().map(|cap| Cap { target: cap.target + margin_s * cap.flow, ..cap.clone() });
+        // Longer than the gap between two counter readings, and than that between two parts.
+        let settle_s = shape.iter().map(|cap| 4.0 / cap.flow).fold(15_f64.max(3.0 * self.plant.step_s), f64::max);
+        Rule { caps: caps.collect(), settle_s, lead_s: 0.0, least_price_s: 0.0, saves_queued: 0.0, costs_output: 0.0 }
+    }
+
+    fn trial(&self, rule: Option<&Rule>, (runs, steps): (usize, usize)) -> Trial {
+        let (start, step_s) =
+            (Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }, self.plant.step_s);
+        let warm_up = ((WARM_UP * steps as f64).max(2.0 * self.plant.travel_s() / step_s) as usize).min(steps / 2);
+        let ensemble = Ensemble::run(start, runs, |mut runner| {
+            let mut steering = rule.map(|rule| Steering::new(rule, &runner, &vec![0.0; rule.caps.len()]));
+            let mut play = |steps: usize| {
+                for _ in 0..steps {
+                    match &mut steering {
+                        Some(steering) => steering.step(&mut runner, step_s, |_, wanted| wanted),
+                        None => runner.step(step_s),
+                    }
+                }
+                (runner.queued_part_s, runner.output())
+            };
+            let (before, after, span_s) = (play(warm_up), play(steps - warm_up), (steps - warm_up) as f64 * step_s);
+            ((after.0 - before.0) / span_s, (after.1 - before.1) / span_s)
+        });
+        Trial { queued: ensemble.mean(|block| block.0), outputs: ensemble.samples(|block| block.1) }
+    }
+
+    /// The margin at which `shape` costs what is allowed, or the least margin if that costs less.
+    fn calibrate(&self, shape: &[Cap], mut margin_s: f64, unadvised: &Trial, size: (usize, usize)) -> Option<Point> {
+        let (allowed, output) = (self.plant.settings.max_output_loss, mean(&unadvised.outputs));
+        let least_s = shape.iter().map(|cap| 1.0 / cap.flow).fold(0.02 * self.repair_s, f64::max);
+        let (mut too_dear, mut allowed_point) = (None::<Point>, None::<Point>);
+        // The loss falls about exponentially with the margin.
+        let level = |point: Point| libm::log((point.loss + point.error / 2.0).max(allowed / 20.0) / allowed);
+        for _ in 0..if output > 0.0 { 14 } else { 0 } {
+            margin_s = margin_s.max(least_s);
+            let trial = self.trial(Some(&self.with_margin(shape, margin_s)), size);
+            let losses: Vec<f64> =
+                unadvised.outputs.iter().zip(&trial.outputs).map(|(a, b)| (a - b) / output).collect();
+            let (loss, error) = crate::sim::ensemble::mean_and_error(&losses);
+            let point = Point { margin_s, loss, error, queued: trial.queued };
+            *(if level(point) > 0.0 { &mut too_dear } else { &mut allowed_point }) = Some(point);
+            match (too_dear, allowed_point) {
+                (Some(low), Some(high)) => {
+                    let share = level(low) / (level(low) - level(high));
+                    if level(low).min(-level(high)) < 0.1 || high.margin_s < 1.1 * low.margin_s {
+                        let between = |value: fn(Point) -> f64| value(low) + (value(high) - value(low)) * share;
+                        let (margin_s, queued) = (between(|point| point.margin_s), between(|point| point.queued));
+                        return Some(Point { margin_s, queued, loss: allowed - point.error / 2.0, ..point });
+                    }
+                    margin_s = low.margin_s + (high.margin_s - low.margin_s) * share.clamp(0.1, 0.9);
+                }
+                (None, _) if margin_s <= least_s => break,
+                _ => margin_s *= libm::exp((1.5 * level(point) + 0.05 * level(point).signum()).clamp(-1.5, 1.0)),
+            }
+        }
+        allowed_point
+    }
+}
+
+/// What lies downstream of a source.
+struct Reach {
+    source: ElementId,
+    /// By element: the most machines on the way to it.
+    stages: Vec<Option<usize>>,
+    /// By element: the parts that this source released for each part in it.
+    units: Vec<f64>,
+    /// The machines up to and including the busiest.
+    bottleneck: usize,
+}
+
+fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
