@@ -42,8 +42,10 @@ mod model;
 mod mqtt;
 mod optimize;
 mod plant;
+mod plot;
 mod replay;
 mod sim;
+mod solver;
 mod store;
 #[cfg(test)]
 mod testing;

@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod export;
 mod forecast;
+mod optimize;
 mod output;
 mod record;
 mod render;
@@ -52,6 +53,9 @@ enum Command {
     Record(record::Args),
     /// Print the stored events as a log, or the stored forecasts
     Export(export::Args),
+    /// Plan inflow, maintenance, routing or buffers
+    #[command(subcommand)]
+    Optimize(Box<optimize::Command>),
 }
 
 /// The `tailback` command. It is public only so that the binary can call it.
@@ -71,6 +75,7 @@ pub fn main() -> ExitCode {
         Command::Simulate(args) => simulate::run(&args, json),
         Command::Record(args) => block_on(record::run(args, json)),
         Command::Export(args) => block_on(export::run(args, json)),
+        Command::Optimize(command) => optimize::run(&command, json),
     };
     outcome.map_or_else(
         |error| {
@@ -81,7 +86,7 @@ pub fn main() -> ExitCode {
     )
 }
 
-fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     // Two workers carry all the I/O; the computing is on rayon's threads.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     runtime.map_err(Error::failure)?.block_on(command)

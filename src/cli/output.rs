@@ -62,6 +62,12 @@ pub(super) struct LineFile {
 impl LineFile {
     /// Replaces the file, unless it is one of the command's `inputs`.
     pub fn create(path: &Path, inputs: &[&Path]) -> Result<Self> {
+        Self::check(path, inputs)?;
+        Self::new(path, File::create(path))
+    }
+
+    /// Finds what would plainly keep [`Self::create`] from working, and touches nothing.
+    pub fn check(path: &Path, inputs: &[&Path]) -> Result<()> {
         if path == Path::new("-") {
             return Err(Error::input("standard output is for the summary; name a file to write to"));
         }
@@ -69,7 +75,12 @@ impl LineFile {
         if real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real) {
             return Err(Error::input(format!("{} is an input of this command; write to another file", path.display())));
         }
-        Self::new(path, File::create(path))
+        match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+            Some(folder) => {
+                Err(Error::input(format!("cannot write {}: there is no folder {}", path.display(), folder.display())))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Adds to the file. If its last line was cut short, the next one starts afresh.

@@ -24,6 +24,7 @@ use tracing::{info, warn};
 use self::forecaster::Forecaster;
 use self::intake::Intake;
 use self::metrics::Metrics;
+pub(crate) use self::resume::stored_twin;
 use self::tuner::Tuner;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, EmbeddedBroker, Publisher, Subscriber, Subscription};
@@ -68,7 +69,7 @@ impl Daemon {
             options.listen.as_ref().or(settings.http_listen.as_ref()).map(|text| loopback(text)).transpose()?;
 
         let store = Arc::new(Store::open(&plant, options.store.as_deref()).await?);
-        let mut resumed = resume::resume(&plant, &store).await?;
+        let mut resumed = resume::resume(&plant, &store, None).await?;
         let newest = resumed.twin.newest().unwrap_or(Time::from_unix_micros(0));
         let tuner = Tuner::new(plant.clone(), &resumed.twin.present(newest)?.basis(&plant));
         let listener = listen(http_address).await?;

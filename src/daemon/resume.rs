@@ -9,6 +9,7 @@ use crate::event::Event;
 use crate::plant::Plant;
 use crate::store::Store;
 use crate::text::counted;
+use crate::time::Time;
 use crate::twin::Twin;
 
 /// How much of the past a rebuild goes through with the surfaces' own models.
@@ -22,14 +23,24 @@ pub(super) struct Resumed {
     pub snapshot_seq: i64,
 }
 
-pub(super) async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Resumed> {
+/// The twin that a daemon would have, or had at a time. It may be running meanwhile.
+pub(crate) async fn stored_twin(plant: &Plant, url: Option<&str>, at: Option<Time>) -> Result<Twin> {
+    let store = Store::open_to_read(plant, url).await?;
+    let resumed = resume(&Arc::new(plant.clone()), &store, at).await;
+    store.close().await;
+    Ok(resumed?.twin)
+}
+
+/// Leaves out the events after `until`.
+pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
     let restored = store.snapshot().await?.and_then(|(seq, state)| {
         let twin = Twin::restore(plant.clone(), &state);
         Some((twin.inspect_err(|why| info!("{why}, so the state is rebuilt from the stored events")).ok()?, seq))
     });
+    let restored = restored.filter(|(twin, _)| until.is_none() || twin.newest() <= until);
     let (mut twin, snapshot_seq) = restored.unwrap_or_else(|| (Twin::new(plant.clone()), 0));
     if let (0, Some(newest)) = (snapshot_seq, store.newest().await?) {
-        twin.hurry_until(newest.plus(-EXACT_S));
+        twin.hurry_until(until.map_or(newest, |until| until.min(newest)).plus(-EXACT_S));
     }
     let (mut seq, mut replayed, mut unfit) = (snapshot_seq, 0_u64, 0_u64);
     loop {
@@ -39,6 +50,7 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Resumed>
         for (_, json) in page {
             let json = serde_json::from_str(&json).unwrap_or_default();
             match Event::from_json(&json, plant, None) {
+                Ok(event) if until.is_some_and(|until| event.time > until) => {}
                 Ok(event) => replayed += u64::from(twin.accept(event).cause().is_none()),
                 Err(_) => unfit += 1,
             }

@@ -60,6 +60,8 @@ pub(crate) struct Flow<const L: usize> {
     pub carried: Vec<Lanes<L>>,
     /// For each edge, the most that it may carry.
     pub limit: Vec<Lanes<L>>,
+    /// The sweeps made so far, as a measure of work that needs no clock.
+    pub sweeps: u64,
     offer: Vec<Lanes<L>>,
     /// For each cut, the limit that the last sweep started from.
     assumed: Vec<Lanes<L>>,
@@ -74,6 +76,7 @@ impl<const L: usize> Flow<L> {
             ports: network.nodes.iter().map(|node| Port::new(&node.link)).collect(),
             carried: per_edge.clone(),
             limit: per_edge.clone(),
+            sweeps: 0,
             offer: per_edge,
             assumed: vec![Lanes::ZERO; network.cuts.len()],
             free_take: Vec::new(),
@@ -167,6 +170,7 @@ impl<const L: usize> Flow<L> {
                 *assumed = self.limit[cut];
             }
             self.send_room(network, links, binding);
+            self.sweeps += 1;
             let mut moved = Lanes::<L>::ZERO;
             for (&assumed, &cut) in self.assumed.iter().zip(&network.cuts) {
                 moved = moved.max(assumed - self.limit[cut]).max(self.limit[cut] - assumed);

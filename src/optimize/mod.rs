@@ -1,3 +1,14 @@
-//! Decisions found by simulating ahead. No clock, no I/O.
+//! Decisions found by simulating ahead. No clock, no I/O: time limits and solvers are handed in.
 
 pub(crate) mod advice;
+pub(crate) mod buffers;
+pub(crate) mod grid;
+pub(crate) mod inflow;
+pub(crate) mod maintenance;
+pub(crate) mod program;
+pub(crate) mod routing;
+pub(crate) mod task;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;

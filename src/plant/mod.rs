@@ -237,6 +237,22 @@ impl Plant {
         plant
     }
 
+    /// The same plant with other capacities, for runs of links. A conveyor keeps its travel time, as one
+    /// with more lanes would.
+    pub(crate) fn resized(&self, capacities: impl Iterator<Item = (ElementId, f64)>) -> Self {
+        let mut plant = self.clone();
+        for (id, capacity) in capacities {
+            let (element, link) = (&mut plant.elements[id], &mut plant.network.nodes[id].link);
+            let scaled = |level: f64| if link.capacity > 0.0 { level / link.capacity * capacity } else { capacity };
+            (link.stop_level, link.restart_level, link.capacity) =
+                (scaled(link.stop_level), scaled(link.restart_level), capacity);
+            if element.travel_s > 0.0 {
+                element.rate = capacity / element.travel_s;
+            }
+        }
+        plant
+    }
+
     /// Equal for two plants if a twin's state of the one is valid for the other.
     pub(crate) fn fingerprint(&self) -> String {
         let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network, &self.roles, &self.cameras);

@@ -4,6 +4,7 @@
 //! so the number of threads never shows in them.
 
 use rayon::prelude::*;
+use statrs::distribution::{ContinuousCDF, StudentsT};
 
 use super::line::least_standstill_s;
 use super::luck::strata;
@@ -21,7 +22,7 @@ pub(crate) struct Ensemble<T> {
 
 impl<T: Send> Ensemble<T> {
     /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
-    pub fn run(start: Start, runs: usize, play: impl Fn(Runner<BLOCK>) -> T + Sync) -> Self {
+    pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
         let Start { plant, line, outlook } = start;
         let (runs, seed) = (if is_random(outlook) { runs } else { 1 }, plant.settings.seed);
         let repairing = plant.ids().filter_map(|id| outlook[id].repairing.map(|repairing| (id, repairing)));
@@ -54,6 +55,13 @@ pub(crate) fn mean_and_error(samples: &[f64]) -> (f64, f64) {
     let mean = samples.iter().sum::<f64>() / count;
     let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
     (mean, (variance / count).sqrt())
+}
+
+/// The mean of samples, and half the width of its 95 % confidence interval. One sample is taken as certain.
+pub(crate) fn confidence(samples: &[f64]) -> (f64, f64) {
+    let (mean, error) = mean_and_error(samples);
+    let spread = StudentsT::new(0.0, 1.0, samples.len() as f64 - 1.0);
+    (mean, spread.map_or(0.0, |spread| spread.inverse_cdf(0.975) * error))
 }
 
 /// What happened to one element in a block of runs. A time that never came is infinite.

@@ -121,7 +121,16 @@ impl Needs<'_> {
         if !self.record.settled && exit > position[position.len() - 1] && !node.link.endless {
             self.need_in[id] = self.need_in[id].max(self.record.entered[id][step]);
         }
-        let crossed = step_of(position, exit).max((step + usize::from(!node.passes)) as f64);
+        // Nearly always the belt moves a step in each step, which spares the search.
+        let whole = node.link.travel_steps as usize + 1;
+        let is_even = |later: &f64| node.link.travel_steps == 0.0 || later - position[step] == whole as f64;
+        let crossed = match position.get(step + whole) {
+            Some(later) if is_even(later) && position[step + 1] - position[step] <= 1.0 => {
+                step as f64 + node.link.travel_steps
+            }
+            _ => step_of(position, exit),
+        };
+        let crossed = crossed.max((step + usize::from(!node.passes)) as f64);
         self.need_in[id] = self.need_in[id].max(value_at(&self.need_out[id], crossed) - self.level[id]);
     }
 

@@ -7,12 +7,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::is_wanted;
 use super::rule::{Cap, Rule, Steering};
 use crate::model::is_limited;
+use crate::model::lanes::BLOCK;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::ensemble::Ensemble;
+use crate::sim::ensemble::{Ensemble, mean_and_error};
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Failures, Outlook};
 use crate::sim::runner::{Runner, Start};
@@ -23,6 +25,8 @@ const REPAIRS_IN_A_RUN: f64 = 600.0;
 const STEPS_IN_A_REPAIR: f64 = 12.0;
 /// The most elements × runs × steps in one long trial.
 const MAX_WORK: f64 = 3e7;
+/// No trial begins once this many times as much has been spent. Loops can take many sweeps in a step.
+const BUDGET: f64 = 12.0;
 /// The share of each run that is spent on filling the line, and does not count.
 const WARM_UP: f64 = 0.05;
 /// Short runs are noisy, so a shape must save this much more of the queueing to replace an earlier one.
@@ -87,6 +91,8 @@ struct Tuner {
     /// Parts a second into each element, and along each edge, while nothing stops.
     inflows: Vec<f64>,
     carried: Vec<f64>,
+    /// Elements × runs × sweeps so far.
+    work: AtomicU64,
 }
 
 /// Means after the warm-up: parts that queue, and each run's output a second.
@@ -129,7 +135,7 @@ impl Tuner {
             }
             carried.iter_mut().zip(&flow.carried).for_each(|(sum, parts)| *sum += parts.get() * weight);
         }
-        Self { plant, line, outlook, repair_s, size: (runs, steps), inflows, carried }
+        Self { plant, line, outlook, repair_s, size: (runs, steps), inflows, carried, work: 0.into() }
     }
 
     fn rule(&self) -> Option<Rule> {
@@ -137,6 +143,9 @@ impl Tuner {
         let unadvised = self.trial(None, short);
         let (mut best, mut margin_s, mut misses) = (None::<(Vec<Cap>, Point)>, self.repair_s, 0);
         for shape in self.shapes() {
+            if best.is_some() && self.has_spent(0.4) {
+                break;
+            }
             let Some(point) = self.calibrate(&shape, margin_s, &unadvised, short) else { continue };
             margin_s = point.margin_s;
             if best.as_ref().is_none_or(|(_, best)| point.queued < best.queued - CLEARLY_BETTER * unadvised.queued) {
@@ -147,8 +156,10 @@ impl Tuner {
                 misses += 1;
             }
         }
-        let ((shape, first), unadvised) = (best?, self.trial(None, self.size));
-        let point = self.calibrate(&shape, first.margin_s, &unadvised, self.size)?;
+        let (shape, first) = best?;
+        let long = (!self.has_spent(0.6)).then(|| self.trial(None, self.size));
+        let refined = long.and_then(|long| Some((self.calibrate(&shape, first.margin_s, &long, self.size)?, long)));
+        let (point, unadvised) = refined.unwrap_or((first, unadvised));
         let (saved, flow) = (unadvised.queued - point.queued, shape.iter().map(|cap| cap.flow).sum::<f64>());
         (saved > (LEAST_SAVING * unadvised.queued).max(0.01)).then(|| Rule {
             // Generous, so that it leaves the queues alone that the rule would keep anyway.
@@ -159,6 +170,10 @@ impl Tuner {
             costs_output: point.loss.max(0.0),
             ..self.with_margin(&shape, point.margin_s)
         })
+    }
+
+    fn has_spent(&self, share: f64) -> bool {
+        self.work.load(Ordering::Relaxed) as f64 > share * BUDGET * MAX_WORK
     }
 
     /// The caps of each shape, with no margin. The likeliest come first: those that end at the bottleneck.
@@ -243,6 +258,7 @@ impl Tuner {
                 (runner.queued_part_s, runner.output())
             };
             let (before, after, span_s) = (play(warm_up), play(steps - warm_up), (steps - warm_up) as f64 * step_s);
+            self.work.fetch_add(runner.stepper.flow.sweeps * (BLOCK * self.outlook.len()) as u64, Ordering::Relaxed);
             ((after.0 - before.0) / span_s, (after.1 - before.1) / span_s)
         });
         Trial { queued: ensemble.mean(|block| block.0), outputs: ensemble.samples(|block| block.1) }
@@ -255,12 +271,12 @@ impl Tuner {
         let (mut too_dear, mut allowed_point) = (None::<Point>, None::<Point>);
         // The loss falls about exponentially with the margin.
         let level = |point: Point| libm::log((point.loss + point.error / 2.0).max(allowed / 20.0) / allowed);
-        for _ in 0..if output > 0.0 { 14 } else { 0 } {
+        for _ in (0..14).take_while(|_| output > 0.0 && !self.has_spent(1.0)) {
             margin_s = margin_s.max(least_s);
             let trial = self.trial(Some(&self.with_margin(shape, margin_s)), size);
             let losses: Vec<f64> =
                 unadvised.outputs.iter().zip(&trial.outputs).map(|(a, b)| (a - b) / output).collect();
-            let (loss, error) = crate::sim::ensemble::mean_and_error(&losses);
+            let (loss, error) = mean_and_error(&losses);
             let point = Point { margin_s, loss, error, queued: trial.queued };
             *(if level(point) > 0.0 { &mut too_dear } else { &mut allowed_point }) = Some(point);
             match (too_dear, allowed_point) {

@@ -19,7 +19,7 @@ fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
 }
 
 impl Runner<'_, 1> {
-    fn play(&mut self, span_s: f64) -> &mut Self {
+    fn run_for(&mut self, span_s: f64) -> &mut Self {
         steps(self.plant, span_s).for_each(|dt_s| self.step_exact(dt_s));
         self
     }
@@ -57,8 +57,8 @@ fn the_part_model_converges_to_dfg_at_first_order() {
         let [mut parts, mut flow] = [0, 1].map(|i| exact(&plants[i], &[("out", 0.0, 2.0)]));
         let (belt, mut sum) = (id(&plants[1], "belt"), 0.0);
         for _ in 0..300 {
-            let xs = parts.play(0.01).xs("belt");
-            flow.play(0.01);
+            let xs = parts.run_for(0.01).xs("belt");
+            flow.run_for(0.01);
             for x in (0..200).map(|i| (f64::from(i) + 0.37) / 200.0) {
                 let by_parts = parts.left("belt") + xs.iter().filter(|&&other| other > x).count() as f64;
                 let on_belt = flow.line.links[belt].beyond(100.0 * x).min(10.0 * finer * (1.0 - x));
@@ -88,7 +88,7 @@ fn event_by_event_agrees_with_small_euler_steps() {
             xs.push(0.0);
         }
         if step % 57_000 == 0 && step > 0 {
-            let ours = runner.play(0.57).xs("belt");
+            let ours = runner.run_for(0.57).xs("belt");
             assert_eq!(ours.len(), xs.len(), "at {t}");
             ours.iter().zip(&xs).for_each(|(ours, euler)| assert_near(ours + 0.05, *euler, 1e-4));
         }
@@ -111,7 +111,7 @@ fn a_dozen_pallets_stay_whole_and_move_the_same_at_any_step() {
     let mut runners = [0, 1, 2].map(|i| exact(&plants[i], &[]));
     for _ in 0..100 {
         let levels = runners.each_mut().map(|runner| {
-            runner.play(41.7);
+            runner.run_for(41.7);
             plants[0].ids().map(|id| runner.line.level(id)).collect::<Vec<_>>()
         });
         assert!(levels[0] == levels[1] && levels[0] == levels[2], "{levels:?}");
@@ -128,7 +128,7 @@ fn a_loop_that_is_full_of_whole_parts_still_turns() {
         "conveyor a travel = 4; capacity = 4; initial = 4; model = 'parts'; to = 'm'
          machine m cycle = 2; holds = 1; initial = 1; to = 'a'",
     );
-    assert_near(exact(&plant, &[]).play(100.0).left("m"), 50.0, 1.0);
+    assert_near(exact(&plant, &[]).run_for(100.0).left("m"), 50.0, 1.0);
 }
 
 #[test]
@@ -144,7 +144,7 @@ fn junctions_divide_whole_parts_by_their_rules() {
              sink y"
         ));
         let mut runner = exact(&plant, &[]);
-        runner.play(102.0);
+        runner.run_for(102.0);
         ["ca", "cb", "x", "y"].map(|name| runner.left(name) / 100.0)
     };
     for (merge, split, rates) in [
@@ -167,7 +167,7 @@ fn a_packer_and_scrap_hand_on_whole_parts() {
          sink out",
     );
     let mut runner = exact(&plant, &[]);
-    assert_near(runner.play(103.0).left("out"), 100.0 * 6.0 * 0.75 / 6.0 * 4.0, 4.0);
+    assert_near(runner.run_for(103.0).left("out"), 100.0 * 6.0 * 0.75 / 6.0 * 4.0, 4.0);
     assert_eq!(runner.left("out").fract(), 0.0);
 }
 
@@ -177,7 +177,7 @@ fn parts_pass_between_any_two_models_at_the_belts_top_rate() {
         for keys in ["capacity = 10; travel = 2", "capacity = 10; travel = 2; accumulates = false"] {
             let belts = (0..3).map(|i| format!("conveyor c{i} {keys}; model = '{}'; to = 'c{}'\n", models[i], i + 1));
             let plant = plant(&format!("source in rate = 20; to = 'c0'\n{}sink c3", belts.collect::<String>()));
-            assert_near(exact(&plant, &[]).play(106.0).left("c3"), 500.0, 25.0);
+            assert_near(exact(&plant, &[]).run_for(106.0).left("c3"), 500.0, 25.0);
         }
     }
 }
@@ -200,7 +200,7 @@ fn rigid_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
     ] {
         let [flow, parts] = ["flow", "parts"].map(|model| {
             exact(&plant(&text.replace("MODEL", &format!("model = '{model}'"))), &[("m", 50.0, 80.0)])
-                .play(600.0)
+                .run_for(600.0)
                 .left("m")
         });
         assert_near(parts, flow, 0.15 * flow);
@@ -211,19 +211,19 @@ fn rigid_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
 fn a_stopped_machine_backs_parts_up_across_a_surface_and_into_the_flow_behind_it() {
     let plant = plant(&table_line(20, TRAY));
     let (mut runner, capacity) = (exact(&plant, &[("filler", 20.0, 50.0)]), plant.link(id(&plant, "table")).capacity);
-    assert_near(runner.play(20.0).level("table"), 4.0 / 0.3, 2.0);
-    assert_near(runner.play(2.0).level("belt"), 8.0, 1.0);
-    assert_near(runner.play(28.0).level("belt"), 20.0, 1e-9);
+    assert_near(runner.run_for(20.0).level("table"), 4.0 / 0.3, 2.0);
+    assert_near(runner.run_for(2.0).level("belt"), 8.0, 1.0);
+    assert_near(runner.run_for(28.0).level("belt"), 20.0, 1e-9);
     assert_near(runner.level("table"), capacity, 4.0);
     assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 15.0);
-    assert_near(runner.play(40.0).level("belt"), 8.0, 1.0);
+    assert_near(runner.run_for(40.0).level("belt"), 8.0, 1.0);
 }
 
 #[test]
 fn a_jam_on_a_surface_starves_what_follows_and_blocks_what_comes_before() {
     let plant = plant(&table_line(20, FUNNEL));
     let mut runner = exact(&plant, &[("filler", 0.0, 15.0)]);
-    let (table, role) = runner.play(60.0).line.cell(&plant, id(&plant, "table")).unwrap();
+    let (table, role) = runner.run_for(60.0).line.cell(&plant, id(&plant, "table")).unwrap();
     assert!(table.is_jammed(role) && plant.notes[0].contains("jammed"));
     assert!(runner.line.standstills[id(&plant, "filler")].starved_s.get() > 20.0);
     assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 20.0);

@@ -1,5 +1,6 @@
 //! The twin as its users meet it: JSON events in, JSON forecasts out.
 
+mod advice;
 mod cameras;
 mod hybrid;
 mod levels;

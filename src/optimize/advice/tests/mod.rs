@@ -1,5 +1,7 @@
 //! Advice is judged by playing it forward in a run of its own.
 
+mod rule;
+
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
@@ -152,7 +154,7 @@ fn lines_that_branch_or_halt_are_held_back_too() {
 }
 
 #[test]
-fn under_random_stops_no_plan_counts_on_catching_up() {
+fn without_a_rule_no_plan_counts_on_catching_up() {
     let plant = Plant::from_toml(&KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmtbf = 1e6\nmttr = 9")).unwrap();
     let (line, outlook) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
     let advice = advise(Start { plant: &plant, line: &line, outlook: &outlook });
@@ -176,7 +178,7 @@ fn only_the_source_behind_a_stop_is_held_back() {
 }
 
 #[test]
-fn under_random_stops_queues_are_kept_unless_a_stop_is_known_and_the_loss_is_allowed() {
+fn without_a_rule_queues_are_kept_unless_a_stop_is_known_and_the_loss_is_allowed() {
     let advice = |loss: f64, stops: &[(&str, f64, f64)]| {
         let plant = Plant::from_toml(&format!("{BOTTLING}\n[advice]\nmax_output_loss = {loss}")).unwrap();
         let (line, outlook) = situation(&plant, 300.0, stops);

@@ -1,0 +1,185 @@
+//! `tailback optimize`: what its commands share.
+
+mod buffers;
+mod inflow;
+mod maintenance;
+mod progress;
+mod results;
+mod routing;
+
+use std::path::PathBuf;
+
+use self::progress::Progress;
+use self::results::Files;
+use super::output::warn_all;
+use super::stops::Stops;
+use super::{amount, duration_s, find, load_plant};
+use crate::daemon::stored_twin;
+use crate::error::{Error, Result};
+use crate::feed::Log;
+use crate::optimize::task::Task;
+use crate::plant::Plant;
+use crate::plant::units::Dimension;
+use crate::sim::line::Line;
+use crate::sim::outlook::{self, Outlook};
+use crate::sim::runner::Start;
+use crate::text::{quote, span};
+use crate::time::Time;
+use crate::twin::Twin;
+
+/// The most of the plant's steps in a plan.
+const MAX_STEPS: f64 = 2e6;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Release a supply, or meet a demand, with the fewest parts in the line
+    Inflow(inflow::Args),
+    /// Find the best start for a stop, and the cost of every other
+    Maintenance(maintenance::Args),
+    /// Find the best shares at splits, constant or over time
+    Routing(routing::Args),
+    /// Spread a total capacity for the most output
+    Buffers(buffers::Args),
+}
+
+pub(super) fn run(command: &Command, json: bool) -> Result<()> {
+    match command {
+        Command::Inflow(args) => inflow::run(args, json),
+        Command::Maintenance(args) => maintenance::run(args, json),
+        Command::Routing(args) => routing::run(args, json),
+        Command::Buffers(args) => buffers::run(args, json),
+    }
+}
+
+#[derive(clap::Args)]
+struct Common {
+    /// The plant file
+    plant: PathBuf,
+    #[command(flatten)]
+    stops: Stops,
+    /// Give up the search after this long, and report the best so far
+    #[arg(long = "time-limit", value_name = "DURATION", value_parser = duration_s, default_value = "60s", help_heading = "Search")]
+    limit_s: f64,
+    #[command(flatten)]
+    files: Files,
+}
+
+#[derive(clap::Args, Default)]
+#[command(next_help_heading = "Starting point [default: the plant file's initial state]")]
+struct Origin {
+    /// Start from the state that this log leads to
+    #[arg(long, value_name = "FILE", group = "origin")]
+    log: Option<PathBuf>,
+    /// Start from the state in the daemon's store: --store alone, or --store=URL
+    #[arg(long, value_name = "URL", group = "origin", require_equals = true)]
+    store: Option<Option<String>>,
+    /// The time to start at [default: the last event]
+    #[arg(long, value_name = "TIME", requires = "origin")]
+    at: Option<Time>,
+}
+
+#[derive(clap::Args, Default)]
+#[command(next_help_heading = "Cost")]
+struct Costs {
+    /// What a part-second costs in an element, or without an id, in all the others; may be repeated [default: 1]
+    #[arg(long = "weight", value_name = "[ID=]WEIGHT")]
+    weights: Vec<String>,
+}
+
+/// Where a plan starts.
+struct Situation {
+    plant: Plant,
+    line: Line<1>,
+    outlook: Outlook,
+    /// None for the plant file's initial state.
+    time: Option<Time>,
+    weights: Vec<f64>,
+    /// The files that were read.
+    inputs: Vec<PathBuf>,
+}
+
+impl Situation {
+    fn load(common: &Common, origin: &Origin, costs: &Costs) -> Result<Self> {
+        let plant = load_plant(&common.plant)?;
+        let (line, mut outlook, time) = match origin.twin(&plant)? {
+            None => (Line::new(&plant), outlook::from_plant(&plant), None),
+            Some(mut twin) => {
+                let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
+                let time = origin.at.unwrap_or(newest);
+                let (line, outlook, warnings) = twin.present(time)?.situation(&plant);
+                warn_all(&warnings);
+                (line, outlook, Some(time))
+            }
+        };
+        common.stops.read(&plant, time)?.into_iter().for_each(|(id, stop)| outlook[id].add_stop(stop));
+        let inputs = [&common.plant].into_iter().chain(&origin.log).cloned().collect();
+        Ok(Self { weights: costs.read(&plant)?, plant, line, outlook, time, inputs })
+    }
+
+    /// By default, a part that is refused or lost costs as much as one that waits for the whole span.
+    fn task<'a>(&'a self, span_s: f64, part_cost_s: Option<f64>, runs: u32, watch: &'a Progress) -> Result<Task<'a>> {
+        let Self { plant, line, outlook, weights, .. } = self;
+        if span_s / plant.step_s > MAX_STEPS {
+            let (span, step) = (span(span_s), plant.step_s);
+            return Err(Error::input(format!(
+                "{span} is over two million of the plant's steps of {step} s; plan for less"
+            )));
+        }
+        let heaviest = weights.iter().copied().reduce(f64::max).filter(|&weight| weight > 0.0).unwrap_or(1.0);
+        let part_cost_s = part_cost_s.unwrap_or(span_s * heaviest);
+        Ok(Task { start: Start { plant, line, outlook }, span_s, weights, part_cost_s, runs: runs as usize, watch })
+    }
+
+    /// The first words of a report.
+    fn heading(&self, what: &str, span_s: f64) -> String {
+        let from = self.time.map_or(String::new(), |time| format!(" from {time}"));
+        format!("{}: {what} {}{from}", self.plant.name, span(span_s))
+    }
+}
+
+impl Origin {
+    fn twin(&self, plant: &Plant) -> Result<Option<Twin>> {
+        if let Some(url) = &self.store {
+            return super::block_on(stored_twin(plant, url.as_deref(), self.at)).map(Some);
+        }
+        let Some(path) = &self.log else { return Ok(None) };
+        let log = Log::load(plant, path)?;
+        warn_all(&log.warnings());
+        let mut twin = Twin::new(plant.clone());
+        for event in log.events.into_iter().take_while(|event| self.at.is_none_or(|at| event.time <= at)) {
+            twin.accept(event);
+        }
+        Ok(Some(twin))
+    }
+}
+
+impl Costs {
+    fn read(&self, plant: &Plant) -> Result<Vec<f64>> {
+        let (mut others, mut weights) = (1.0, vec![None; plant.elements.len()]);
+        for text in &self.weights {
+            let (id, weight) = text.rsplit_once('=').map_or((None, &**text), |(id, weight)| (Some(id), weight));
+            let weight = amount(Dimension::Number, weight)
+                .map_err(|cause| Error::input(format!("--weight {}: {cause}", quote(text))))?;
+            match id.map(|id| find(plant, "--weight", id)).transpose()? {
+                Some(id) if plant.link(id).capacity == 0.0 => {
+                    return Err(Error::input(format!("--weight: `{}` holds no parts", plant.id(id))));
+                }
+                Some(id) => weights[id] = Some(weight),
+                None => others = weight,
+            }
+        }
+        Ok(weights.into_iter().map(|weight| weight.unwrap_or(others)).collect())
+    }
+}
+
+fn rate(text: &str) -> Result<f64, String> {
+    amount(Dimension::Rate, text)
+}
+
+fn part_cost_s(text: &str) -> Result<f64, String> {
+    amount(Dimension::Duration, text)
+}
+
+fn runs() -> impl clap::builder::TypedValueParser<Value = u32> {
+    clap::value_parser!(u32).range(2..=65_536)
+}

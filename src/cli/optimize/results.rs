@@ -1,0 +1,133 @@
+//! What the planning commands write: files, and the parts of reports that they share.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::Situation;
+use crate::cli::output::LineFile;
+use crate::error::{Error, Result};
+use crate::feed::schedule;
+use crate::optimize::program::Program;
+use crate::optimize::program::files::{Lp, Mps};
+use crate::optimize::task::{Score, Trace};
+use crate::plant::{ElementId, Plant};
+use crate::plot::{Chart, Panel, Series, Style};
+use crate::sim::schedule::Schedule;
+use crate::solver::Choice;
+use crate::text::round;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Files")]
+pub(super) struct Files {
+    /// Write the result as CSV
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+    /// Plot the result as SVG
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Search")]
+pub(super) struct Solving {
+    /// The model's time step [default: the plant's, or a multiple if the model would be too large]
+    #[arg(long = "step", value_name = "DURATION", value_parser = crate::cli::duration_s)]
+    pub step_s: Option<f64>,
+    /// What solves linear and integer programs
+    #[arg(long, value_enum, default_value_t)]
+    pub solver: Choice,
+    /// Write the program to a file that ends in .lp or .mps, before solving it
+    #[arg(long, value_name = "FILE", help_heading = "Files")]
+    export: Option<PathBuf>,
+}
+
+fn write(situation: &Situation, path: &Path, content: impl std::fmt::Display) -> Result<()> {
+    let inputs: Vec<&Path> = situation.inputs.iter().map(PathBuf::as_path).collect();
+    let mut file = LineFile::create(path, &inputs)?;
+    file.write(content)?;
+    file.flush()
+}
+
+impl Files {
+    /// Before a search, so that its result is not lost to a typing error.
+    pub fn check(&self, situation: &Situation) -> Result<()> {
+        if self.csv.is_some() && self.csv == self.svg {
+            return Err(Error::input("--csv and --svg name the same file"));
+        }
+        let inputs: Vec<&Path> = situation.inputs.iter().map(PathBuf::as_path).collect();
+        self.csv.iter().chain(&self.svg).try_for_each(|path| LineFile::check(path, &inputs))
+    }
+
+    pub fn write(
+        &self,
+        situation: &Situation,
+        header: &[&str],
+        rows: &[Vec<String>],
+        chart: impl FnOnce() -> Chart,
+    ) -> Result<()> {
+        if let Some(path) = &self.csv {
+            let mut csv = csv::Writer::from_writer(Vec::new());
+            csv.write_record(header)
+                .and_then(|()| rows.iter().try_for_each(|row| csv.write_record(row)))
+                .map_err(Error::failure)?;
+            write(situation, path, String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).trim_end())?;
+        }
+        self.svg.as_ref().map_or(Ok(()), |path| write(situation, path, chart().to_svg()?))
+    }
+
+    pub fn write_schedule(
+        &self,
+        situation: &Situation,
+        schedule: &Schedule,
+        chart: impl FnOnce() -> Chart,
+    ) -> Result<()> {
+        self.write(situation, &schedule::COLUMNS, &schedule::cells(&situation.plant, schedule), chart)
+    }
+}
+
+impl Solving {
+    pub fn export(&self, situation: &Situation, program: impl FnOnce() -> Program) -> Result<()> {
+        let Some(path) = &self.export else { return Ok(()) };
+        match path.extension().map(|extension| extension.to_ascii_lowercase()) {
+            Some(extension) if extension == "lp" => write(situation, path, Lp(&program())),
+            Some(extension) if extension == "mps" => write(situation, path, Mps(&program())),
+            _ => Err(Error::input(format!("--export: {} must end in .lp or .mps", path.display()))),
+        }
+    }
+}
+
+pub(super) fn score_json(score: &Score) -> Value {
+    let Score { cost, part_s, queued_part_s, released, refused, output } = *score;
+    let [cost, part_s, queued_part_s, released, refused, output] =
+        [cost, part_s, queued_part_s, released, refused, output].map(|value| round(value, 3));
+    json!({"cost": cost, "part_s": part_s, "queued_part_s": queued_part_s, "released": released, "refused": refused, "output": output})
+}
+
+/// The parts in the elements that hold the most.
+pub(super) fn levels(plant: &Plant, trace: &Trace) -> Panel {
+    let mut holders: Vec<ElementId> = plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect();
+    let held = |id: &ElementId| trace.levels[*id].iter().sum::<f64>();
+    holders.sort_by(|a, b| held(b).total_cmp(&held(a)));
+    let label = if holders.len() > 7 { "Parts in the 7 fullest" } else { "Parts" };
+    holders.truncate(7);
+    holders.sort();
+    let series = holders.into_iter().map(|id| over_time(plant.id(id), trace, &trace.levels[id]));
+    Panel { label: label.to_owned(), series: series.collect() }
+}
+
+pub(super) fn over_time(name: &str, trace: &Trace, values: &[f64]) -> Series {
+    Series::new(name, Style::Line, trace.times_s.iter().copied().zip(values.iter().copied()))
+}
+
+/// The first rows of a long table, and a line about the rest.
+pub(super) fn head(mut rows: Vec<Vec<String>>) -> (Vec<Vec<String>>, String) {
+    const SHOWN: usize = 16;
+    let more = if rows.len() > SHOWN {
+        format!("\n… and {} more; --csv writes them all.", rows.len() - SHOWN)
+    } else {
+        String::new()
+    };
+    rows.truncate(SHOWN);
+    (rows, more)
+}

@@ -1,0 +1,211 @@
+//! `tailback optimize routing`
+
+use serde_json::{Map, Value, json};
+
+use super::progress::Progress;
+use super::results::{Solving, head, levels, score_json};
+use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
+use crate::cli::output::{print, print_json, table, warn_all};
+use crate::cli::{duration_s, find};
+use crate::error::{Error, Result};
+use crate::optimize::grid::presolve::{Count, Fixed};
+use crate::optimize::routing::{Network, Routing, Timed, constant};
+use crate::optimize::task::{Task, Watch};
+use crate::plant::{ElementId, Plant};
+use crate::plot::{Axis, Chart, Panel, Series, Style};
+use crate::sim::outlook::is_random;
+use crate::sim::schedule::{Schedule, Turn};
+use crate::solver::Solvers;
+use crate::text::{number, round};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Method {
+    /// Both kinds of shares. The integer program is skipped if the relaxed one's shares meet its bound
+    Auto,
+    /// Only constant shares, by Nelder-Mead
+    Constant,
+    /// Only shares over time, by the integer program
+    Mip,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    /// How far to plan [default: the forecast horizon]
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    span_s: Option<f64>,
+    /// An element whose shares may be chosen; may be repeated [default: all with several successors]
+    #[arg(long = "split", value_name = "ID")]
+    splits: Vec<String>,
+    /// Which shares to look for
+    #[arg(long, value_enum, default_value = "auto")]
+    method: Method,
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    solving: Solving,
+    /// The presolve level, or 0 for none
+    #[arg(long, value_name = "LEVEL", default_value_t = 2, value_parser = clap::value_parser!(u8).range(..=2))]
+    presolve: u8,
+    /// Runs for each trial, if machines stop at random
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = runs())]
+    runs: u32,
+    #[command(flatten)]
+    costs: Costs,
+    /// What a refused part costs, as a time in the line [default: --for, times the greatest weight]
+    #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s)]
+    part_cost_s: Option<f64>,
+    #[command(flatten)]
+    origin: Origin,
+}
+
+/// What the program made of it.
+struct Solved {
+    timed: Timed,
+    fixed: Fixed,
+    step_s: f64,
+    notes: Vec<String>,
+}
+
+pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+    let situation = Situation::load(&args.common, &args.origin, &args.costs)?;
+    args.common.files.check(&situation)?;
+    let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
+    let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
+    let task =
+        situation.task(args.span_s.unwrap_or(plant.settings.horizon_s), args.part_cost_s, args.runs, &progress)?;
+    let mut routings = vec![("file", Routing::of(&task, Schedule::default()))];
+    let solved = task.without_chance(|certain| {
+        let network = Network::new(certain, &splits, args.solving.step_s, args.presolve)?;
+        args.solving.export(&situation, || network.program())?;
+        if args.method != Method::Mip {
+            routings.push(("constant", constant(&task, &splits)?));
+        }
+        let timed = (args.method != Method::Constant).then(|| network.solve(&solvers, args.method == Method::Mip));
+        let (fixed, step_s, notes) = (network.fixed(), network.grid.step_s, network.grid.notes.clone());
+        Ok::<_, Error>(timed.transpose()?.map(|timed| Solved { timed, fixed, step_s, notes }))
+    })?;
+    let schedule = solved.as_ref().and_then(|solved| solved.timed.schedule.clone());
+    routings.extend(schedule.map(|schedule| ("timed", Routing::of(&task, schedule))));
+    let is_proven = solved.as_ref().is_some_and(|solved| solved.timed.is_best);
+    let (is_cut_short, search_s) = (progress.left_s() < 0.05 * args.common.limit_s && !is_proven, progress.finish());
+    let mut notes = solved.as_ref().map_or(Vec::new(), |solved| solved.notes.clone());
+    notes.extend(is_cut_short.then(|| "the time limit ended the search; a better routing may exist".to_owned()));
+
+    // Of equals, the simplest.
+    let least = routings.iter().map(|(_, routing)| routing.score.cost).fold(f64::INFINITY, f64::min);
+    let (name, best) =
+        routings.iter().find(|(_, routing)| routing.score.cost <= least * (1.0 + 1e-6)).expect("one is least");
+    let schedule = if best.schedule.turns.is_empty() { &as_in_file(plant, &splits) } else { &best.schedule };
+    let heading = situation.heading("routing for", task.span_s);
+    args.common.files.write_schedule(&situation, schedule, || chart(&task, heading.clone(), schedule))?;
+    warn_all(&notes);
+    if !json {
+        return print(format!("{heading}\n\n{}", text(&task, &routings, name, solved.as_ref())));
+    }
+    let all = routings.iter().map(|(name, Routing { schedule, score })| {
+        let turns = schedule.turns.iter().map(|turn| turn_json(plant, turn));
+        (name.to_string(), json!({"simulated": score_json(score), "schedule": turns.collect::<Value>()}))
+    });
+    let model = solved.map(|Solved { timed, fixed, step_s, .. }| {
+        let [cost, bound, gap] =
+            [(timed.cost, 4), (timed.bound, 4), (timed.gap(), 6)].map(|(value, digits)| Some(round(value?, digits)));
+        json!({
+            "step_s": round(step_s, 9), "solver": timed.solver, "cost": cost, "lp_bound": bound, "gap": gap,
+            "optimal": timed.is_best, "presolve": args.presolve, "variables": fixed,
+        })
+    });
+    print_json(&json!({
+        "plant": plant.name, "time": situation.time, "duration_s": task.span_s, "best": name,
+        "routings": all.collect::<Map<_, _>>(), "model": model, "search_s": round(search_s, 4), "warnings": notes,
+    }))
+}
+
+fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
+    let divides = |id: &ElementId| plant.network.nodes[*id].outs.len() > 1;
+    let named = named.iter().map(|id| find(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
+    match named.iter().find(|id| !divides(id)) {
+        Some(&id) => Err(Error::input(format!("--split: `{}` does not have several successors", plant.id(id)))),
+        None => Ok(plant.ids().filter(|id| divides(id) && (named.is_empty() || named.contains(id))).collect()),
+    }
+}
+
+/// The shares that the plant file gives. An overflow has none.
+fn as_in_file(plant: &Plant, splits: &[ElementId]) -> Schedule {
+    let turn = |&element: &ElementId| match &plant.network.nodes[element].split {
+        crate::model::junction::Split::Shares(shares) => Some(Turn { from_s: 0.0, element, shares: shares.clone() }),
+        _ => None,
+    };
+    Schedule { rates: Vec::new(), turns: splits.iter().filter_map(turn).collect() }
+}
+
+fn turn_json(plant: &Plant, turn: &Turn) -> Value {
+    let shares = plant.network.successors(turn.element).zip(&turn.shares);
+    let shares: Map<_, _> = shares.map(|(to, &share)| (plant.id(to).to_owned(), json!(round(share, 6)))).collect();
+    json!({"from_s": round(turn.from_s, 6), "element": plant.id(turn.element), "shares": shares})
+}
+
+fn text(task: &Task, routings: &[(&str, Routing)], best: &str, solved: Option<&Solved>) -> String {
+    let (plant, mut sections) = (task.start.plant, Vec::new());
+    let title = |name: &str| match name {
+        "file" => "As in the plant file",
+        "constant" => "Constant",
+        _ => "Over time",
+    };
+    let rows = routings.iter().map(|(name, Routing { score, .. })| {
+        let figures =
+            [score.cost, score.queued_part_s, score.refused, score.output].map(|value| number(round(value, 2)));
+        [format!("{}{}", title(name), if *name == best { " (best)" } else { "" })].into_iter().chain(figures).collect()
+    });
+    let basis = if is_random(task.start.outlook) {
+        format!("Means of {} runs with random stops", task.runs)
+    } else {
+        "Simulated".into()
+    };
+    let costs = table(&["Shares", "Cost", "Queued part-s", "Refused", "Output"], 1, rows);
+    sections.push(format!(
+        "{costs}\n{basis}. Cost is part-seconds in the line, plus {} for each refused part.",
+        number(task.part_cost_s)
+    ));
+    for (name, routing) in routings.iter().filter(|(name, _)| *name == "constant" || *name == best && best != "file") {
+        let rows = routing.schedule.turns.iter().map(|turn| {
+            let shares = plant.network.successors(turn.element).zip(&turn.shares);
+            let shares: Vec<_> = shares.map(|(to, &share)| format!("{} {}", plant.id(to), round(share, 3))).collect();
+            vec![plant.id(turn.element).to_owned(), format!("{} s", round(turn.from_s, 3)), shares.join(", ")]
+        });
+        let (rows, more) = head(rows.collect());
+        sections.extend((!rows.is_empty()).then(|| table(&["Split", "From", title(name)], 3, rows) + &more));
+    }
+    if let Some(Solved { timed, fixed, step_s, .. }) = solved {
+        let share = |count: Count| format!("{} of {}", count.fixed, count.total);
+        let (binaries, flows, levels) = (share(fixed.binaries), share(fixed.flows), share(fixed.levels));
+        let cost = timed.cost.map_or("no routing was found in the time".to_owned(), |cost| {
+            format!(
+                "cost {} by {}{}",
+                number(cost),
+                timed.solver.unwrap_or_default(),
+                if timed.is_best { ", the least possible" } else { "" }
+            )
+        });
+        let bound = timed.bound.zip(timed.gap()).map_or(String::new(), |(bound, gap)| {
+            format!(" The LP bound is {}, a gap of {:.2} %.", number(bound), 100.0 * gap)
+        });
+        sections.push(format!(
+            "Model, in steps of {} s and without random stops: {cost}.{bound}\nPresolve fixed {binaries} binaries, {flows} flows and {levels} levels.",
+            number(*step_s)
+        ));
+    }
+    sections.join("\n\n")
+}
+
+fn chart(task: &Task, title: String, schedule: &Schedule) -> Chart {
+    let plant = task.start.plant;
+    let panel = |id: ElementId| {
+        let turns = || schedule.turns.iter().filter(move |turn| turn.element == id);
+        let series = plant.network.successors(id).enumerate().map(|(branch, to)| {
+            Series::new(plant.id(to), Style::Steps, turns().map(|turn| (turn.from_s, turn.shares[branch])))
+        });
+        turns().next().map(|_| Panel { label: format!("Shares of {}", plant.id(id)), series: series.collect() })
+    };
+    let panels = plant.ids().filter_map(panel).chain([levels(plant, &task.trace(schedule))]);
+    Chart { title, axis: Axis::Time("Time", task.span_s), panels: panels.collect() }
+}

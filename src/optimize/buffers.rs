@@ -1,0 +1,134 @@
+//! Spreads a total capacity over stores for the most output.
+//!
+//! With the same luck in every trial, output is a smooth function of the capacities, and close to
+//! concave. The search follows its gradient along the total, in strides that halve. The figures that are
+//! reported come from other runs, since those of the search favour what it has picked.
+
+use super::task::{Task, yield_of};
+use crate::plant::{ElementId, Plant};
+use crate::sim::ensemble::{Ensemble, confidence};
+use crate::sim::line::Line;
+use crate::sim::outlook::typical_repair_s;
+use crate::sim::runner::Start;
+
+/// The search ends with strides of this share of the mean capacity.
+const FINEST_STRIDE: f64 = 0.01;
+
+pub(crate) struct Spread {
+    /// Whole parts, for each store.
+    pub capacities: Vec<f64>,
+    /// A mean and half the width of its 95 % interval, each: the output, that of the plant as it is,
+    /// and the difference.
+    pub output: (f64, f64),
+    pub present_output: (f64, f64),
+    pub gain: (f64, f64),
+    /// Whether the search came to its end.
+    pub is_finished: bool,
+}
+
+/// The least that a store can have: room for its `initial` parts, and on a belt for one.
+pub(crate) fn least_capacity(plant: &Plant, id: ElementId) -> f64 {
+    plant.elements[id].initial.ceil().max(f64::from(plant.elements[id].travel_s > 0.0))
+}
+
+/// Each run's output over the span, after a warm-up that fills the line.
+fn outputs(task: &Task, plant: &Plant) -> Vec<f64> {
+    let mut outlook = task.start.outlook.clone();
+    let warm_up_s = (0.1 * task.span_s).max(2.0 * plant.travel_s());
+    for (prospect, element) in outlook.iter_mut().zip(&plant.elements) {
+        let stops = prospect.stops().to_vec();
+        *prospect = prospect.without_known_stops();
+        prospect.rate = element.rate;
+        stops.iter().for_each(|stop| prospect.add_stop(stop.start + warm_up_s..stop.end + warm_up_s));
+    }
+    let ensemble =
+        Ensemble::run(Start { plant, line: &Line::new(plant), outlook: &outlook }, task.runs, |mut runner| {
+            runner.ignore_queues();
+            runner.play(warm_up_s);
+            let before = yield_of(&runner);
+            runner.play(task.span_s);
+            yield_of(&runner) - before
+        });
+    ensemble.samples(|&output| output)
+}
+
+/// The nearest capacities that are at least `lows` and add up to `total`.
+fn project(capacities: &[f64], lows: &[f64], total: f64) -> Vec<f64> {
+    let shifted = |shift: f64| capacities.iter().zip(lows).map(move |(capacity, low)| (capacity + shift).max(*low));
+    let reach = total + capacities.iter().map(|capacity| capacity.abs()).sum::<f64>();
+    let shift = (0..60).fold(-reach, |low, halving| {
+        Some(low + reach * 0.5_f64.powi(halving)).filter(|&more| shifted(more).sum::<f64>() <= total).unwrap_or(low)
+    });
+    shifted(shift).collect()
+}
+
+/// Rounds so that the sum stays whole and the same.
+fn whole(capacities: &[f64]) -> Vec<f64> {
+    let mut sum = 0.0;
+    let rounded = capacities.iter().map(|capacity| {
+        let before = f64::round(sum);
+        sum += capacity;
+        sum.round() - before
+    });
+    rounded.collect()
+}
+
+/// `total` is whole, and at least the sum of the stores' [`least_capacity`].
+pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
+    let plant = task.start.plant;
+    let coarse = plant.coarsened(typical_repair_s(task.start.outlook).unwrap_or(0.0) / 12.0);
+    let resized =
+        |plant: &Plant, capacities: &[f64]| plant.resized(stores.iter().copied().zip(capacities.iter().copied()));
+    let output = |capacities: &[f64]| outputs(task, &resized(&coarse, capacities)).iter().sum::<f64>();
+    let lows: Vec<f64> = stores.iter().map(|&id| least_capacity(plant, id)).collect();
+
+    // A belt too small for the flow caps the output, and two such leave no gradient. So one start gives
+    // each what travels on it first.
+    let flow =
+        task.start.outlook.iter().map(|prospect| prospect.rate).filter(|&rate| rate > 0.0).fold(f64::MAX, f64::min);
+    let travelling: Vec<f64> = stores.iter().map(|&id| plant.elements[id].travel_s * flow.min(1e9)).collect();
+    let present: Vec<f64> = stores.iter().map(|&id| plant.link(id).capacity.min(total)).collect();
+    let scaled =
+        |all: &[f64]| all.iter().map(|one| one * total / all.iter().sum::<f64>().max(1e-9)).collect::<Vec<_>>();
+    let starts = [scaled(&present), scaled(&travelling), travelling].map(|start| project(&start, &lows, total));
+    let starts = starts.into_iter().map(|start| (output(&start), start));
+    let (mut most, mut best) =
+        starts.reduce(|best, other| if other.0 > best.0 { other } else { best }).expect("there are three");
+
+    let mean = total / stores.len() as f64;
+    let (mut stride, finest) = (mean / 2.0, (FINEST_STRIDE * mean).max(0.5));
+    while stride >= finest && !task.watch.is_over() {
+        task.watch.report(&format!("moving capacity in strides of {stride:.0}"));
+        let slope = |i: usize| {
+            let [low, high] = [(best[i] - stride / 2.0).max(lows[i]), best[i] + stride / 2.0];
+            let with = |capacity: f64| output(&[&best[..i], &[capacity], &best[i + 1..]].concat());
+            if task.watch.is_over() { 0.0 } else { (with(high) - with(low)) / (high - low) }
+        };
+        let slopes: Vec<f64> = (0..stores.len()).map(slope).collect();
+        // A store that is at its least cannot give, so it must not set the length of the stride.
+        let can_give = || (0..slopes.len()).filter(|&i| best[i] > lows[i] + 1e-6).map(|i| slopes[i]);
+        let range = slopes.iter().copied().fold(f64::MIN, f64::max) - can_give().fold(f64::MAX, f64::min);
+        let mut gains = 0;
+        while range > 0.0 && !task.watch.is_over() {
+            let moved: Vec<f64> =
+                best.iter().zip(&slopes).map(|(capacity, slope)| capacity + stride * slope / range).collect();
+            let next = project(&moved, &lows, total);
+            match output(&next) {
+                more if more > most * (1.0 + 1e-6) => (most, best, gains) = (more, next, gains + 1),
+                _ => break,
+            }
+        }
+        if gains < 2 {
+            stride /= 2.0;
+        }
+    }
+
+    let (capacities, is_finished) = (whole(&best), !task.watch.is_over());
+    task.watch.report("checking the result on other runs");
+    let mut fresh = plant.clone();
+    fresh.settings.seed = plant.settings.seed.wrapping_add(1);
+    let (after, before) = (outputs(task, &resized(&fresh, &capacities)), outputs(task, &fresh));
+    let gains: Vec<f64> = after.iter().zip(&before).map(|(after, before)| after - before).collect();
+    let [output, present_output, gain] = [after, before, gains].map(|samples| confidence(&samples));
+    Spread { capacities, output, present_output, gain, is_finished }
+}

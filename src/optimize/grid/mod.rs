@@ -1,0 +1,239 @@
+//! A plant as the cells of the DFG scheme (Schindler 2014, §1.3.3 and §2.2), for the methods that need
+//! every flow as a variable: the linear and integer programs, their presolve, and the adjoint.
+//!
+//! A belt is a row of cells, each a step long. A buffer is one node that parts pass within a step.
+//! Whatever limits a rate, or stops, is a gate: a node that holds nothing.
+
+pub(crate) mod model;
+pub(crate) mod presolve;
+pub(crate) mod scheme;
+#[cfg(test)]
+mod tests;
+
+use super::task::Task;
+use crate::error::{Error, Result};
+use crate::model::is_limited;
+use crate::model::junction::{Merge, Split};
+use crate::plant::{ElementId, Kind};
+use crate::sim::runner::Start;
+use crate::text::{number, span};
+
+/// The most nodes × steps, whatever step is asked for.
+const MAX_SIZE: f64 = 2e7;
+/// The work at a merge doubles with each edge.
+const MAX_MERGED: usize = 12;
+
+pub(crate) struct Grid {
+    /// Upstream before downstream, except where a loop closes.
+    pub nodes: Vec<Node>,
+    pub edges: Vec<(usize, usize)>,
+    pub steps: usize,
+    pub step_s: f64,
+    pub has_loops: bool,
+    /// What the plant has and the grid has not.
+    pub notes: Vec<String>,
+}
+
+pub(crate) struct Node {
+    pub element: ElementId,
+    pub capacity: f64,
+    /// A cell: what enters in one step can leave in the next.
+    pub delays: bool,
+    pub initial: f64,
+    /// What a part in it costs for a step.
+    pub weight: f64,
+    /// Parts handed on for each that leaves.
+    pub gain: f64,
+    /// A gate's limit in each step. Empty for none.
+    pub tops: Vec<f64>,
+    pub is_source: bool,
+    /// In order of priority.
+    pub ins: Vec<usize>,
+    pub outs: Vec<usize>,
+    /// None if the shares are to be chosen.
+    pub split: Option<Split>,
+    pub has_priority: bool,
+}
+
+impl Node {
+    fn gate(element: ElementId, tops: Vec<f64>) -> Self {
+        let (ins, outs, split) = (Vec::new(), Vec::new(), Some(Split::Overflow));
+        Self {
+            element,
+            capacity: 0.0,
+            delays: false,
+            initial: 0.0,
+            weight: 0.0,
+            gain: 1.0,
+            tops,
+            is_source: false,
+            ins,
+            outs,
+            split,
+            has_priority: false,
+        }
+    }
+
+    pub fn holds(&self) -> bool {
+        self.capacity > 0.0
+    }
+
+    pub fn is_sink(&self) -> bool {
+        self.outs.is_empty()
+    }
+}
+
+/// The finest multiple of the plant's step with which `size`, of the numbers of nodes and steps, is at most 1.
+pub(crate) fn fitting_step_s(task: &Task, size: impl Fn(f64, f64) -> f64) -> f64 {
+    let plant = task.start.plant;
+    let fits = |&factor: &u64| {
+        let step_s = factor as f64 * plant.step_s;
+        let nodes: f64 = plant.elements.iter().map(|element| (element.travel_s / step_s).max(1.0)).sum();
+        size(nodes, task.span_s / step_s) <= 1.0 || step_s >= task.span_s / 10.0
+    };
+    let (least, count) = ((1..).find(fits).unwrap_or(1), (task.span_s / plant.step_s).round() as u64);
+    // One that divides the span changes the plan only where the plant's own steps begin.
+    (least..2 * least).find(|factor| count.is_multiple_of(*factor)).unwrap_or(least) as f64 * plant.step_s
+}
+
+impl Grid {
+    /// For a task without chance. A source's gate lets `release` a second through while it is up.
+    pub fn new(task: &Task, step_s: f64, release: impl Fn(ElementId) -> f64) -> Result<Self> {
+        let plant = task.start.plant;
+        let steps = (task.span_s / step_s).round().max(1.0);
+        let step_s = task.span_s / steps;
+        let size = steps * plant.elements.iter().map(|element| 1.0 + element.travel_s / step_s).sum::<f64>();
+        if size > MAX_SIZE {
+            let (span, step) = (span(task.span_s), number(step_s));
+            return Err(Error::input(format!("{span} in steps of {step} s is too large a model; raise --step")));
+        }
+        if let Some(id) = plant.ids().find(|&id| plant.network.nodes[id].ins.len() > MAX_MERGED) {
+            return Err(Error::input(format!(
+                "more than {MAX_MERGED} elements feed `{}`; merge them in stages",
+                plant.id(id)
+            )));
+        }
+        let has_loops = !plant.network.cuts.is_empty();
+        let mut grid = Self {
+            nodes: Vec::new(),
+            edges: Vec::new(),
+            steps: steps as usize,
+            step_s,
+            has_loops,
+            notes: notes(task.start),
+        };
+        let most_rate: f64 = plant.of_kind(Kind::Source).map(&release).sum();
+        let mut ends = vec![(0, 0); plant.elements.len()];
+        for &id in &plant.network.order {
+            let first = grid.nodes.len();
+            let nodes = grid.nodes_of(task, id, most_rate, &release);
+            grid.nodes.extend(nodes);
+            ends[id] = (first, grid.nodes.len() - 1);
+            for from in first..ends[id].1 {
+                grid.nodes[from].outs.push(grid.edges.len());
+                grid.nodes[from + 1].ins.push(grid.edges.len());
+                grid.edges.push((from, from + 1));
+            }
+        }
+        let first_edge = grid.edges.len();
+        grid.edges.extend(plant.network.edges.iter().map(|edge| (ends[edge.from].1, ends[edge.to].0)));
+        for (node, &(first, last)) in plant.network.nodes.iter().zip(&ends) {
+            grid.nodes[first].ins = node.ins.iter().map(|edge| first_edge + edge).collect();
+            grid.nodes[first].has_priority = node.merge == Merge::Priority;
+            grid.nodes[last].outs = node.outs.iter().map(|edge| first_edge + edge).collect();
+            (grid.nodes[last].split, grid.nodes[last].gain) = (Some(node.split.clone()), node.link.gain);
+        }
+        // The programs need a finite bound on every level.
+        let growth: f64 = grid.nodes.iter().map(|node| node.gain.max(1.0)).product();
+        let parts = most_rate * task.span_s + grid.nodes.iter().map(|node| node.initial).sum::<f64>();
+        grid.nodes
+            .iter_mut()
+            .filter(|node| !is_limited(node.capacity))
+            .for_each(|node| node.capacity = growth * parts + 1.0);
+        Ok(grid)
+    }
+
+    fn nodes_of(&self, task: &Task, id: ElementId, most_rate: f64, release: impl Fn(ElementId) -> f64) -> Vec<Node> {
+        let Start { plant, line, outlook } = task.start;
+        let (element, prospect, link, step_s) = (&plant.elements[id], &outlook[id], plant.link(id), self.step_s);
+        let gate = |rate: f64, jam_s: Option<f64>| {
+            let up_s = |step: usize| prospect.up_s(step as f64 * step_s, step_s);
+            let top =
+                |step| if jam_s.is_some_and(|jam_s| jam_s <= step as f64 * step_s) { 0.0 } else { rate * up_s(step) };
+            let rate_limits = is_limited(rate);
+            // Without a rate of its own, an element that stands for part of a step holds nothing up.
+            let unlimited = |step| if top(step) > 0.0 { 1e3 * (most_rate * step_s).max(1.0) } else { 0.0 };
+            let tops = (0..self.steps).map(|step| if rate_limits { top(step) } else { unlimited(step) });
+            Node::gate(id, if rate_limits || !prospect.stops().is_empty() { tops.collect() } else { Vec::new() })
+        };
+        if element.kind == Kind::Source {
+            return vec![Node { is_source: true, ..gate(release(id), None) }];
+        } else if link.capacity == 0.0 {
+            return vec![gate(prospect.rate, None)];
+        }
+        let (level, weight) = (line.level(id), task.weights[id.0] * step_s);
+        let capacity = link.stop_level.max(level);
+        let travel = if prospect.rate > 0.0 { element.travel_s * element.rate / prospect.rate / step_s } else { 1.0 };
+        // Rounding up would lower the top rate, which is a cell's worth in a step.
+        let throttles = capacity / travel.round() < (1.0 - 1e-9) * prospect.rate.min(most_rate) * step_s;
+        let cells = if throttles { (travel * capacity / link.capacity + 1e-9).floor() } else { travel.round() };
+        let cells = cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].passes)) as usize;
+        let (count, mut ahead) = (cells.max(1), 0.0);
+        let room = capacity / count as f64;
+        let mut holders: Vec<Node> = Vec::new();
+        for cell in (0..count).rev() {
+            let beyond = line.links[id].beyond(link.travel_steps * cell as f64 / count as f64);
+            let initial = (beyond.max(level - cell as f64 * room) - ahead).clamp(0.0, room);
+            ahead += initial;
+            holders.push(Node { capacity: room, delays: cells > 0, initial, weight, ..Node::gate(id, Vec::new()) });
+        }
+        let stops = !prospect.stops().is_empty() || prospect.rate == 0.0;
+        let is_slower = is_limited(prospect.rate) && (cells == 0 || room > (1.0 + 1e-9) * prospect.rate * step_s);
+        let mut nodes = Vec::new();
+        for holder in holders.into_iter().rev() {
+            if stops && element.kind.carries() || nodes.is_empty() && (stops || is_slower) {
+                nodes.push(gate(prospect.rate * link.entry_factor, None));
+            }
+            nodes.push(holder);
+        }
+        nodes.extend((stops || is_slower || prospect.jam_s.is_some()).then(|| gate(prospect.rate, prospect.jam_s)));
+        nodes
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = usize> {
+        (0..self.nodes.len()).filter(|&node| self.nodes[node].is_source)
+    }
+
+    /// The most that each source releases in each step.
+    pub fn offers(&self) -> Vec<Vec<f64>> {
+        self.sources().map(|v| self.nodes[v].tops.clone()).collect()
+    }
+
+    /// The cost of the parts that are there at the start.
+    pub fn initial_cost(&self) -> f64 {
+        self.nodes.iter().map(|node| node.initial * node.weight).sum()
+    }
+
+    /// Lets a program choose the shares of these splits.
+    pub fn free(&mut self, splits: &[ElementId]) {
+        let chosen = self.nodes.iter_mut().filter(|node| node.outs.len() > 1 && splits.contains(&node.element));
+        chosen.for_each(|node| node.split = None);
+    }
+}
+
+fn notes(start: Start) -> Vec<String> {
+    let plant = start.plant;
+    let lacks = |id: ElementId| {
+        let (node, element) = (&plant.network.nodes[id], &plant.elements[id]);
+        let features = [
+            (node.link.rigid, "`accumulates = false`"),
+            (node.link.restart_level < node.link.stop_level, "`restart_at`"),
+            (element.restart_delay_s > 0.0, "`restart_delay`"),
+            (node.merge == Merge::Equal && node.ins.len() > 1, "`merge = \"equal\"`"),
+        ];
+        features.into_iter().filter(|&(has, _)| has).map(move |(_, key)| format!("{key} on `{}`", element.id))
+    };
+    let lacking: Vec<String> = plant.ids().flat_map(lacks).collect();
+    let note = format!("the model leaves out {}; the simulated figures do not", lacking.join(", "));
+    (!lacking.is_empty()).then_some(note).into_iter().collect()
+}

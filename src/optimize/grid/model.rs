@@ -1,0 +1,291 @@
+//! The grid as a linear or mixed-integer program (Schindler 2014, §1.4.3, §1.4.5 and §2.3).
+//!
+//! The linear rows say that no more flows than is there or fits. They would let parts wait for no
+//! reason. The binaries rule that out: one says that a node is saturated, and parts may only stay behind
+//! where that holds for what follows. Each big M is the capacity or top rate that it switches off.
+
+use super::presolve::Known;
+use super::scheme::Switches;
+use super::{Grid, Node};
+use crate::model::junction::Split;
+use crate::optimize::program::{Program, Sum};
+use crate::plant::Plant;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Form {
+    /// Without binaries, as in (1.38).
+    Relaxed,
+    Integer,
+    /// With (1.33): a cell inside a belt only holds parts up while it is held up itself.
+    IntegerWithCut,
+}
+
+pub(crate) struct Model {
+    pub program: Program,
+    /// By step and edge.
+    pub flows: Vec<Vec<Sum>>,
+    binaries: Vec<Binary>,
+}
+
+struct Binary {
+    variable: Sum,
+    step: usize,
+    switch: Switch,
+}
+
+#[derive(Clone, Copy)]
+enum Switch {
+    /// Of a node.
+    Saturated(usize),
+    /// Of an edge.
+    Held(usize),
+}
+
+impl Switch {
+    fn of(self, switches: &Switches) -> Option<bool> {
+        match self {
+            Self::Saturated(v) => switches.saturated[v],
+            Self::Held(edge) => switches.held[edge],
+        }
+    }
+}
+
+struct Builder<'a> {
+    binaries: Vec<Binary>,
+    grid: &'a Grid,
+    program: Program,
+    step: usize,
+    known: Option<&'a Known>,
+    /// By node, before the step.
+    levels: Vec<Sum>,
+    /// By edge: the flow in this step, and a bound on it.
+    flows: Vec<Sum>,
+    most: Vec<f64>,
+}
+
+fn total(edges: &[usize], sums: &[Sum]) -> Sum {
+    edges.iter().map(|&edge| sums[edge].clone()).sum()
+}
+
+impl Model {
+    /// `known` may be empty. With a `refusal_cost`, sources release their offer as far as there is room.
+    /// Without, they release what the program chooses.
+    pub fn new(plant: &Plant, grid: &Grid, form: Form, known: &[Known], refusal_cost: Option<f64>) -> Self {
+        let mut builder = Builder {
+            grid,
+            program: Program { legend: legend(plant, grid), ..Program::default() },
+            binaries: Vec::new(),
+            step: 0,
+            known: None,
+            levels: grid.nodes.iter().map(|node| node.initial.into()).collect(),
+            flows: vec![Sum::default(); grid.edges.len()],
+            most: vec![0.0; grid.edges.len()],
+        };
+        builder.program.offset = grid.initial_cost();
+        let mut flows = Vec::new();
+        for step in 0..grid.steps {
+            (builder.step, builder.known) = (step, known.get(step));
+            grid.nodes.iter().enumerate().for_each(|(v, node)| builder.send(v, node));
+            let levels: Vec<Sum> = grid.nodes.iter().enumerate().map(|(v, node)| builder.balance(v, node)).collect();
+            if form != Form::Relaxed {
+                builder.forbid_waiting(&levels, form, refusal_cost.is_some());
+            }
+            for node in grid.nodes.iter().filter(|node| node.is_source) {
+                let refused = Sum::from(node.tops[step]) - total(&node.outs, &builder.flows);
+                builder.program.charge(refused * refusal_cost.unwrap_or(0.0));
+            }
+            builder.levels = levels;
+            flows.push(builder.flows.clone());
+        }
+        Self { program: builder.program, flows, binaries: builder.binaries }
+    }
+
+    /// Gives the solver a run to start from, with one `Switches` for each step.
+    pub fn suggest(&mut self, run: &[Switches]) {
+        for Binary { variable, step, switch } in &self.binaries {
+            self.program.suggest(variable, switch.of(&run[*step]));
+        }
+    }
+
+    /// What these edges carry in a step.
+    pub fn carried(&self, step: usize, edges: &[usize]) -> Sum {
+        total(edges, &self.flows[step])
+    }
+}
+
+impl Builder<'_> {
+    /// `evident` is its value if the grid alone tells that.
+    fn binary(&mut self, switch: Switch, evident: Option<bool>) -> Sum {
+        let (step, fixed) = (self.step, self.known.and_then(|known| switch.of(&known.switches)).or(evident));
+        let name = || match switch {
+            Switch::Saturated(v) => format!("saturated_n{v}_t{step}"),
+            Switch::Held(edge) => format!("held_e{edge}_t{step}"),
+        };
+        let variable = self.program.binary(name, fixed);
+        self.binaries.push(Binary { variable: variable.clone(), step, switch });
+        variable
+    }
+
+    fn outflow(&self, node: &Node) -> Sum {
+        total(&node.outs, &self.flows) * (1.0 / node.gain)
+    }
+
+    /// Makes the flows out of a node.
+    fn send(&mut self, v: usize, node: &Node) {
+        let (step, top) = (self.step, node.tops.get(self.step).copied());
+        let (inflow, most_in) =
+            (total(&node.ins, &self.flows), node.ins.iter().map(|&edge| self.most[edge]).sum::<f64>());
+        let most = match top {
+            Some(top) if node.is_source => top,
+            Some(top) => top.min(most_in),
+            None => node.capacity + if node.delays { 0.0 } else { most_in },
+        };
+        let is_gate = !node.holds() && !node.is_source;
+        for &edge in &node.outs {
+            self.most[edge] = most * node.gain;
+            self.flows[edge] = if is_gate && node.outs.len() == 1 {
+                inflow.clone() * node.gain
+            } else {
+                let (low, high) =
+                    self.known.map_or((0.0, f64::MAX), |known| (known.flows[edge].low, known.flows[edge].high));
+                self.program.variable(|| format!("flow_e{edge}_t{step}"), low.max(0.0), high.min(self.most[edge]))
+            };
+        }
+        let outflow = self.outflow(node);
+        if let (Some(Split::Shares(shares)), true) = (&node.split, node.outs.len() > 1) {
+            for (&edge, &share) in node.outs.iter().zip(shares).skip(1) {
+                self.program.equal(self.flows[edge].clone(), outflow.clone() * (share * node.gain));
+            }
+        }
+        if let Some(top) = top {
+            self.program.at_most(if node.is_source { outflow.clone() } else { inflow.clone() }, top);
+        }
+        if node.delays {
+            self.program.at_most(outflow, self.levels[v].clone());
+        } else if is_gate && node.outs.len() > 1 {
+            self.program.equal(outflow, inflow);
+        }
+    }
+
+    /// The node's level after the step.
+    fn balance(&mut self, v: usize, node: &Node) -> Sum {
+        if !node.holds() {
+            return Sum::default();
+        }
+        let (low, high) = self.known.map_or((0.0, node.capacity), |known| (known.levels[v].low, known.levels[v].high));
+        let step = self.step;
+        let level = self.program.variable(|| format!("level_n{v}_t{step}"), low, high);
+        self.program.equal(self.levels[v].clone() + total(&node.ins, &self.flows) - self.outflow(node), level.clone());
+        self.program.charge(level.clone() * node.weight);
+        level
+    }
+
+    fn forbid_waiting(&mut self, after: &[Sum], form: Form, sources_push: bool) {
+        let (grid, step) = (self.grid, self.step);
+        // By edge: at least 1 only if it can carry no more. A loop closes at a cell, so those come first.
+        let mut held = vec![Sum::default(); grid.edges.len()];
+        let mut full = vec![Sum::default(); grid.nodes.len()];
+        for (v, node) in grid.nodes.iter().enumerate().filter(|(_, node)| node.holds()) {
+            full[v] = self.binary(Switch::Saturated(v), None);
+            self.program.at_most(full[v].clone() * node.capacity, after[v].clone());
+            self.hold_up(node, full[v].clone(), &mut held);
+        }
+        for (v, node) in grid.nodes.iter().enumerate().rev() {
+            let blocked = self.blocked(v, node, &held);
+            if node.holds() {
+                let (staying, most) = match (node.delays, self.known) {
+                    (true, _) => (self.levels[v].clone() - self.outflow(node), node.capacity),
+                    (false, known) => (after[v].clone(), known.map_or(node.capacity, |known| known.levels[v].high)),
+                };
+                self.program.at_most(staying, blocked.clone() * most);
+                let is_inner = matches!(node.ins[..], [edge] if grid.nodes[grid.edges[edge].0].element == node.element);
+                if form == Form::IntegerWithCut && node.delays && is_inner {
+                    self.program.at_most(full[v].clone(), blocked);
+                }
+            } else if node.is_source && sources_push {
+                self.program.at_most(Sum::from(node.tops[step]) - self.outflow(node), blocked * node.tops[step]);
+            } else if !node.is_source {
+                let saturated = blocked + self.flat_out(v, node);
+                self.hold_up(node, saturated, &mut held);
+            }
+        }
+    }
+
+    /// 1 only if a gate is at its top rate.
+    fn flat_out(&mut self, v: usize, node: &Node) -> Sum {
+        let Some(&top) = node.tops.get(self.step) else { return Sum::default() };
+        let is_ample = node.ins.iter().map(|&edge| self.most[edge]).sum::<f64>() <= top;
+        let flat_out = self.binary(Switch::Saturated(v), (top == 0.0).then_some(true).or(is_ample.then_some(false)));
+        self.program.at_most(flat_out.clone() * top, total(&node.ins, &self.flows));
+        flat_out
+    }
+
+    /// At least 1 only if no more can leave the node: (CPL C) for free shares, (2.30) for fixed ones.
+    fn blocked(&mut self, v: usize, node: &Node, held: &[Sum]) -> Sum {
+        if let Some(Split::Shares(shares)) = &node.split {
+            return node
+                .outs
+                .iter()
+                .zip(shares)
+                .filter(|&(_, &share)| share > 0.0)
+                .map(|(&e, _)| held[e].clone())
+                .sum();
+        }
+        for (branch, &edge) in node.outs.iter().enumerate().filter(|_| node.split.is_some()) {
+            for &later in &node.outs[branch + 1..] {
+                self.program.at_most(self.flows[later].clone(), held[edge].clone() * self.most[later]);
+            }
+        }
+        let open: Vec<&Sum> =
+            node.outs.iter().map(|&e| &held[e]).filter(|held| held.as_constant() < Some(1.0)).collect();
+        match open[..] {
+            _ if node.is_sink() || open.iter().any(|held| held.as_constant().is_some()) => 0.0.into(),
+            [] => 1.0.into(),
+            [only] => only.clone(),
+            _ => {
+                let step = self.step;
+                let all = self.program.variable(|| format!("blocked_n{v}_t{step}"), 0.0, 1.0);
+                open.into_iter().for_each(|held| self.program.at_most(all.clone(), held.clone()));
+                all
+            }
+        }
+    }
+
+    /// Passes a node's saturation on to the edges into it. At a merge, an edge is only held back if
+    /// those of lower priority carry nothing (CPL B), or else if no other carries more.
+    fn hold_up(&mut self, node: &Node, saturated: Sum, held: &mut [Sum]) {
+        if let [edge] = node.ins[..] {
+            held[edge] = saturated;
+            return;
+        }
+        for (place, &edge) in node.ins.iter().enumerate() {
+            held[edge] = self.binary(Switch::Held(edge), None);
+            self.program.at_most(held[edge].clone(), saturated.clone());
+            let rivals = if node.has_priority { &node.ins[place + 1..] } else { &node.ins[..] };
+            for &rival in rivals.iter().filter(|&&rival| rival != edge) {
+                let own = if node.has_priority { Sum::default() } else { self.flows[edge].clone() };
+                let slack = (Sum::from(1.0) - held[edge].clone()) * self.most[rival];
+                self.program.at_most(self.flows[rival].clone(), own + slack);
+            }
+        }
+    }
+}
+
+fn legend(plant: &Plant, grid: &Grid) -> Vec<String> {
+    let heading = format!(
+        "Plant {}. t counts {} steps of {} s from 0; flows and levels are parts.",
+        plant.name, grid.steps, grid.step_s
+    );
+    let nodes = grid.nodes.iter().enumerate().map(|(v, node)| {
+        let role = if node.delays {
+            "cell"
+        } else if node.holds() {
+            "store"
+        } else {
+            "gate"
+        };
+        let outs: String = node.outs.iter().map(|&edge| format!(" e{edge} to n{};", grid.edges[edge].1)).collect();
+        format!("n{v}:{outs} {role} of {}", plant.id(node.element))
+    });
+    [heading].into_iter().chain(nodes).collect()
+}

@@ -1,0 +1,262 @@
+//! One step of the DFG scheme on a grid without loops, in any kind of number: plain ones simulate,
+//! intervals give the presolve's bounds, and recorded ones give the adjoint.
+//!
+//! ```text
+//! F_{i−1} = min(ρ_{i−1}, ρ_max − ρ_i + F_i)        (2.22)
+//! ρ_i     ← ρ_i + F_{i−1} − F_i                    (2.21)
+//! ```
+
+use std::ops::{Add, Mul, Sub};
+
+use super::{Grid, Node};
+use crate::model::UNLIMITED;
+use crate::model::junction::Split;
+use crate::optimize::program::FIXED;
+
+/// A number of parts. Factors are never negative.
+pub(crate) trait Amount:
+    Copy + From<f64> + Add<Output = Self> + Sub<Output = Self> + Mul<f64, Output = Self>
+{
+    fn least(self, other: Self) -> Self;
+    fn most(self, other: Self) -> Self;
+
+    /// Some amount from `low` to `high`. What cannot express that takes the upper end.
+    fn between(_low: Self, high: Self) -> Self {
+        high
+    }
+
+    /// A level, which the scheme keeps from 0 to `capacity`.
+    fn within(self, _capacity: f64) -> Self {
+        self
+    }
+}
+
+impl Amount for f64 {
+    fn least(self, other: Self) -> Self {
+        self.min(other)
+    }
+
+    fn most(self, other: Self) -> Self {
+        self.max(other)
+    }
+}
+
+/// The binaries of one step, where they are known.
+pub(crate) struct Switches {
+    /// By node: whether it is full or at its top rate, and so takes less than is offered.
+    pub saturated: Vec<Option<bool>>,
+    /// By edge into a merge: whether that holds it back.
+    pub held: Vec<Option<bool>>,
+}
+
+/// The levels, and what the last step did.
+pub(crate) struct Scheme<'a, A> {
+    grid: &'a Grid,
+    /// Use each level only once in its own update. That changes no plain number, but intervals then
+    /// grow no wider than the scheme's monotony (lemma 1.3.2) makes them.
+    is_monotone: bool,
+    /// By node.
+    pub levels: Vec<A>,
+    pub rooms: Vec<A>,
+    /// Where shares are free, those to go by. What finds no room then takes another branch. Empty for any.
+    pub shares: Vec<Vec<f64>>,
+    /// None at a sink.
+    takes: Vec<Option<A>>,
+    /// By edge: the most that could come, the most that may pass, what would pass without that
+    /// limit, and what does.
+    pub offers: Vec<A>,
+    pub limits: Vec<A>,
+    pub wishes: Vec<A>,
+    pub flows: Vec<A>,
+}
+
+pub(crate) fn total<A: Amount>(edges: &[usize], values: &[A]) -> A {
+    edges.iter().map(|&edge| values[edge]).reduce(Add::add).unwrap_or(0.0.into())
+}
+
+impl<'a, A: Amount> Scheme<'a, A> {
+    pub fn new(grid: &'a Grid, is_monotone: bool) -> Self {
+        let per_edge = vec![A::from(0.0); grid.edges.len()];
+        Self {
+            grid,
+            is_monotone,
+            levels: grid.nodes.iter().map(|node| node.initial.into()).collect(),
+            rooms: vec![0.0.into(); grid.nodes.len()],
+            shares: vec![Vec::new(); grid.nodes.len()],
+            takes: vec![None; grid.nodes.len()],
+            offers: per_edge.clone(),
+            limits: per_edge.clone(),
+            wishes: per_edge.clone(),
+            flows: per_edge,
+        }
+    }
+
+    /// `release` gives what the source with that node would feed.
+    pub fn step(&mut self, step: usize, release: impl Fn(usize) -> A) {
+        // What can leave a node if `arriving` comes.
+        let supply = |v: usize, level: A, arriving: &[A]| match &self.grid.nodes[v] {
+            node if node.is_source => release(v),
+            node if node.delays => level,
+            node if node.holds() => level + total(&node.ins, arriving),
+            node => gated(node, step, total(&node.ins, arriving)),
+        };
+        for (v, node) in self.grid.nodes.iter().enumerate() {
+            let all = scaled(supply(v, self.levels[v], &self.offers), node.gain);
+            for (branch, &edge) in node.outs.iter().enumerate() {
+                self.offers[edge] = match &node.split {
+                    _ if node.outs.len() == 1 => all,
+                    Some(Split::Shares(shares)) => A::between(0.0.into(), all * shares[branch]),
+                    _ => A::between(0.0.into(), all),
+                };
+            }
+        }
+        for (v, node) in self.grid.nodes.iter().enumerate().rev() {
+            self.find_room(v, node, step);
+        }
+        for (v, node) in self.grid.nodes.iter().enumerate() {
+            let (level, take, capacity) = (self.levels[v], self.takes[v], A::from(node.capacity));
+            let mut inflow = total(&node.ins, &self.flows);
+            if node.ins.len() > 1 {
+                inflow = inflow.least(self.rooms[v]);
+            }
+            let outflow = match take {
+                Some(take) if node.holds() || node.is_source => supply(v, level, &self.flows).least(take),
+                _ => inflow,
+            };
+            self.divide(v, node, scaled(supply(v, level, &self.wishes), node.gain), scaled(outflow, node.gain));
+            let (Some(take), true) = (take, node.holds()) else { continue };
+            let wished = total(&node.ins, &self.wishes);
+            self.levels[v] = match (self.is_monotone, node.delays) {
+                (false, _) => (level + inflow - outflow).within(node.capacity),
+                (true, true) => ((level - take).most(0.0.into()) + wished).least(capacity),
+                (true, false) => (level + wished - take).most(0.0.into()).least(capacity),
+            };
+        }
+    }
+
+    fn find_room(&mut self, v: usize, node: &Node, step: usize) {
+        let take = match &node.split {
+            _ if node.is_sink() => None,
+            Some(Split::Shares(shares)) if node.outs.len() > 1 => self.by_shares(node, shares, None),
+            _ => Some(total(&node.outs, &self.limits)),
+        };
+        let take = take.map(|take| scaled(take, 1.0 / node.gain));
+        let (level, capacity) = (self.levels[v], A::from(node.capacity));
+        let room = match take {
+            None => node.tops.get(step).copied().unwrap_or(UNLIMITED).into(),
+            Some(take) if node.delays && self.is_monotone => capacity - (level - take).most(0.0.into()),
+            Some(take) if node.delays => (capacity - level + level.least(take)).within(node.capacity),
+            Some(take) if node.holds() => capacity - level + take,
+            Some(take) => gated(node, step, take),
+        };
+        (self.takes[v], self.rooms[v]) = (take, room);
+        for (place, &edge) in node.ins.iter().enumerate() {
+            self.limits[edge] = match node.ins.len() {
+                1 => room,
+                _ if node.has_priority => (room - total(&node.ins[..place], &self.offers)).most(0.0.into()),
+                // An edge gets an equal share of what is left once any set of the others is served.
+                count => (0..1_u32 << count)
+                    .filter(|served| served >> place & 1 == 0)
+                    .map(|served| {
+                        let offers =
+                            (0..count).filter(|other| served >> other & 1 == 1).map(|i| self.offers[node.ins[i]]);
+                        offers.fold(room, Sub::sub) * (1.0 / (count as u32 - served.count_ones()) as f64)
+                    })
+                    .reduce(A::most)
+                    .expect("the empty set is one"),
+            };
+        }
+    }
+
+    /// The most that can leave first in, first out, by the limits of all branches but one.
+    fn by_shares(&self, node: &Node, shares: &[f64], except: Option<usize>) -> Option<A> {
+        let branches = node.outs.iter().zip(shares).enumerate();
+        let limiting = branches.filter(|&(branch, (_, &share))| share > 0.0 && Some(branch) != except);
+        limiting.map(|(_, (&edge, share))| self.limits[edge] * (1.0 / share)).reduce(A::least)
+    }
+
+    /// `wish` would leave the node if it could, and `flow` does.
+    fn divide(&mut self, v: usize, node: &Node, wish: A, flow: A) {
+        for (branch, &edge) in node.outs.iter().enumerate() {
+            let (before, after) =
+                (total(&node.outs[..branch], &self.limits), total(&node.outs[branch + 1..], &self.limits));
+            let rest = |all: A, taken: A| (all - taken).most(0.0.into());
+            (self.wishes[edge], self.flows[edge]) = match &node.split {
+                _ if node.outs.len() == 1 => (wish, flow),
+                Some(Split::Shares(shares)) => {
+                    let wish = self.by_shares(node, shares, Some(branch)).map_or(wish, |others| wish.least(others));
+                    (wish * shares[branch], flow * shares[branch])
+                }
+                Some(Split::Overflow) => (rest(wish, before), rest(flow, before).least(self.limits[edge])),
+                None if !self.shares[v].is_empty() => {
+                    let due = |branch: usize| (flow * self.shares[v][branch]).least(self.limits[node.outs[branch]]);
+                    let later = (branch + 1..node.outs.len()).map(due).fold(0.0.into(), Add::add);
+                    let flow = rest(flow, total(&node.outs[..branch], &self.flows) + later).least(self.limits[edge]);
+                    (wish, flow)
+                }
+                None => {
+                    let flow = A::between(rest(flow, before + after), flow);
+                    (A::between(rest(wish, before + after), wish), flow.least(self.limits[edge]))
+                }
+            };
+        }
+    }
+
+    /// The weighted parts in the grid.
+    pub fn cost(&self) -> A {
+        let holders = self.grid.nodes.iter().zip(&self.levels).filter(|(node, _)| node.weight > 0.0);
+        holders.fold(0.0.into(), |sum, (node, &level)| sum + level * node.weight)
+    }
+
+    /// What reached the sinks in the last step.
+    pub fn output(&self) -> A {
+        let sinks = self.grid.nodes.iter().filter(|node| node.is_sink());
+        sinks.fold(0.0.into(), |sum, node| sum + total(&node.ins, &self.flows))
+    }
+}
+
+/// Plays the grid in plain numbers. Sources feed `releases`, in their order and by step, and free splits
+/// go by `shares` of a node and a step. After each step, `watch` gets its number and the scheme.
+pub(crate) fn play(
+    grid: &Grid,
+    releases: &[Vec<f64>],
+    shares: impl Fn(usize, usize) -> Vec<f64>,
+    mut watch: impl FnMut(usize, &Scheme<f64>),
+) {
+    let (mut scheme, sources): (_, Vec<usize>) = (Scheme::new(grid, false), grid.sources().collect());
+    for step in 0..grid.steps {
+        for v in (0..grid.nodes.len()).filter(|&v| grid.nodes[v].split.is_none()) {
+            scheme.shares[v] = shares(v, step);
+        }
+        scheme.step(step, |v| releases[sources.partition_point(|&other| other < v)][step]);
+        watch(step, &scheme);
+    }
+}
+
+impl Scheme<'_, f64> {
+    /// What the sources released in the last step.
+    pub fn released(&self) -> f64 {
+        self.grid.sources().map(|v| total(&self.grid.nodes[v].outs, &self.flows)).sum()
+    }
+
+    /// The values that the last step gives the integer program's binaries.
+    pub fn switches(&self, step: usize) -> Switches {
+        let is_saturated = |(v, node): (usize, &Node)| {
+            let (offered, inflow) = (total(&node.ins, &self.offers), total(&node.ins, &self.flows));
+            let limit = node.tops.get(step).copied().unwrap_or(self.rooms[v]);
+            Some(offered > limit + FIXED && inflow > limit - FIXED)
+        };
+        let is_held =
+            |edge: usize| self.offers[edge] > self.limits[edge] + FIXED && self.flows[edge] > self.limits[edge] - FIXED;
+        let saturated = self.grid.nodes.iter().enumerate().map(is_saturated).collect();
+        Switches { saturated, held: (0..self.flows.len()).map(|edge| Some(is_held(edge))).collect() }
+    }
+}
+
+fn gated<A: Amount>(node: &Node, step: usize, parts: A) -> A {
+    node.tops.get(step).map_or(parts, |&top| parts.least(top.into()))
+}
+
+fn scaled<A: Amount>(parts: A, factor: f64) -> A {
+    if factor == 1.0 { parts } else { parts * factor }
+}

@@ -1,0 +1,198 @@
+//! Projected gradients for the inflow problem (Schindler 2014, §1.4.2).
+//!
+//! The scheme is stepped with the smooth minimum (1.27),
+//!
+//! ```text
+//! min_ε(α, β) = α  if α ≤ β,   else  β + ε − ε²/(α − β + ε)
+//! ```
+//!
+//! and each operation is recorded. Sweeping the record backwards solves the adjoint equations (1.25), for
+//! any network. The smoothing lets up to ε parts through a closed gate, so ε shrinks as the search goes on.
+
+use std::cell::RefCell;
+use std::ops::{Add, Mul, Sub};
+
+use super::{Problem, Releases};
+use crate::optimize::grid::scheme::{Amount, Scheme, total};
+
+/// ε in each round, as a share of what a source can release in a step.
+const SMOOTHING: [f64; 9] = [0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-4];
+const ITERATIONS: usize = 150;
+
+/// For each operation, its two arguments and the derivatives by them. Entry 0 stands for constants.
+struct Tape {
+    operations: RefCell<Vec<[(u32, f64); 2]>>,
+    epsilon: f64,
+}
+
+#[derive(Clone, Copy)]
+struct Recorded<'a> {
+    value: f64,
+    index: u32,
+    tape: Option<&'a Tape>,
+}
+
+impl<'a> Recorded<'a> {
+    fn derived(self, other: Self, value: f64, slopes: [f64; 2]) -> Self {
+        let Some(tape) = self.tape.or(other.tape) else { return value.into() };
+        let mut operations = tape.operations.borrow_mut();
+        operations.push([(self.index, slopes[0]), (other.index, slopes[1])]);
+        Self { value, index: operations.len() as u32 - 1, tape: Some(tape) }
+    }
+}
+
+impl Amount for Recorded<'_> {
+    fn least(self, other: Self) -> Self {
+        if self.value <= other.value {
+            return self;
+        }
+        let Some(&Tape { epsilon, .. }) = self.tape.or(other.tape) else { return other };
+        let share = epsilon / (self.value - other.value + epsilon);
+        self.derived(other, other.value + epsilon * (1.0 - share), [share * share, 1.0 - share * share])
+    }
+
+    fn most(self, other: Self) -> Self {
+        if self.value >= other.value { self } else { other }
+    }
+}
+
+impl From<f64> for Recorded<'_> {
+    fn from(value: f64) -> Self {
+        Self { value, index: 0, tape: None }
+    }
+}
+
+impl Add for Recorded<'_> {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        self.derived(other, self.value + other.value, [1.0, 1.0])
+    }
+}
+
+impl Sub for Recorded<'_> {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        self.derived(other, self.value - other.value, [1.0, -1.0])
+    }
+}
+
+impl Mul<f64> for Recorded<'_> {
+    type Output = Self;
+    fn mul(self, factor: f64) -> Self {
+        self.derived(self, self.value * factor, [factor, 0.0])
+    }
+}
+
+/// The smooth cost of a release, with all sources' steps in one row. Refused parts are charged, and
+/// demands enter as an augmented Lagrangian.
+pub(super) struct Objective<'a> {
+    problem: &'a Problem<'a>,
+    tape: Tape,
+    /// For each demand.
+    prices: Vec<f64>,
+    stiffness: f64,
+}
+
+pub(super) struct Evaluation {
+    pub cost: f64,
+    pub gradient: Vec<f64>,
+    /// Each demand's price at this shortfall.
+    prices: Vec<f64>,
+}
+
+impl<'a> Objective<'a> {
+    pub fn new(problem: &'a Problem, epsilon: f64) -> Self {
+        let most = problem.demands.iter().map(|&(_, parts)| parts).fold(1e-9, f64::max);
+        let stiffness = 10.0 * problem.task.part_cost_s / most;
+        let tape = Tape { operations: RefCell::default(), epsilon };
+        Self { problem, tape, prices: vec![0.0; problem.demands.len()], stiffness }
+    }
+
+    pub fn evaluate(&self, parts: &[f64]) -> Evaluation {
+        let (grid, tape) = (&self.problem.grid, &self.tape);
+        tape.operations.borrow_mut().clear();
+        tape.operations.borrow_mut().resize(parts.len() + 1, [(0, 0.0); 2]);
+        let sources: Vec<usize> = grid.sources().collect();
+        let mut scheme = Scheme::<Recorded>::new(grid, false);
+        let (mut cost, mut output) = (scheme.cost(), vec![Recorded::from(0.0)]);
+        for step in 0..grid.steps {
+            let release = |v: usize| {
+                let i = sources.partition_point(|&other| other < v) * grid.steps + step;
+                Recorded { value: parts[i], index: i as u32 + 1, tape: Some(tape) }
+            };
+            scheme.step(step, release);
+            for &v in &sources {
+                cost = cost + (release(v) - total(&grid.nodes[v].outs, &scheme.flows)) * self.problem.task.part_cost_s;
+            }
+            cost = cost + scheme.cost();
+            output.push(output[step] + scheme.output());
+        }
+        let operations = tape.operations.borrow();
+        let (mut adjoints, mut value, mut prices) = (vec![0.0; operations.len()], cost.value, Vec::new());
+        adjoints[cost.index as usize] = 1.0;
+        for (&(due, wanted), price) in self.problem.demands.iter().zip(&self.prices) {
+            let price = (price + self.stiffness * (wanted - output[due].value)).max(0.0);
+            adjoints[output[due].index as usize] -= price;
+            value += price * price / (2.0 * self.stiffness);
+            prices.push(price);
+        }
+        for (i, operation) in operations.iter().enumerate().skip(parts.len() + 1).rev() {
+            let adjoint = adjoints[i];
+            operation.iter().for_each(|&(argument, slope)| adjoints[argument as usize] += adjoint * slope);
+        }
+        Evaluation { cost: value, gradient: adjoints[1..=parts.len()].to_vec(), prices }
+    }
+}
+
+/// The nearest release within the bounds that adds up to the supply. The shift is the ψ of (1.30).
+fn project(parts: &[f64], lows: &[f64], highs: &[f64], supply: Option<f64>) -> Vec<f64> {
+    let shifted = |shift: f64| (0..parts.len()).map(move |i| (parts[i] + shift).clamp(lows[i], highs[i]));
+    let Some(supply) = supply else { return shifted(0.0).collect() };
+    let reach = parts.iter().zip(highs).map(|(parts, high)| parts.abs() + high).fold(0.0, f64::max);
+    let (mut low, mut high) = (-reach, reach);
+    for _ in 0..70 {
+        let middle = (low + high) / 2.0;
+        *(if shifted(middle).sum::<f64>() < supply { &mut low } else { &mut high }) = middle;
+    }
+    shifted(high).collect()
+}
+
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+fn moved(from: &[f64], by: f64, direction: &[f64]) -> Vec<f64> {
+    from.iter().zip(direction).map(|(from, direction)| from + by * direction).collect()
+}
+
+pub(super) fn solve(problem: &Problem) -> Releases {
+    let (lows, highs, watch) = (problem.lows.concat(), problem.grid.offers().concat(), problem.task.watch);
+    let (scale, mut objective) = (highs.iter().copied().fold(1e-9, f64::max), Objective::new(problem, 0.0));
+    let mut parts = project(&lows, &lows, &highs, problem.supply);
+    for (round, share) in SMOOTHING.into_iter().enumerate() {
+        objective.tape.epsilon = share * scale;
+        let mut now = objective.evaluate(&parts);
+        let mut stride = scale / now.gradient.iter().fold(1e-12, |most, slope| slope.abs().max(most));
+        let (mut recent, longest) = (vec![now.cost], 1e4 * stride);
+        watch.report(&format!("gradient round {} of {}: cost {:.1}", round + 1, SMOOTHING.len(), now.cost));
+        for _ in (0..ITERATIONS).take_while(|_| !watch.is_over()) {
+            let target = project(&moved(&parts, -stride, &now.gradient), &lows, &highs, problem.supply);
+            let direction = moved(&target, -1.0, &parts);
+            // Armijo's rule against the worst of the last costs, which lets long strides through.
+            let (slope, worst) =
+                (dot(&now.gradient, &direction), recent.iter().rev().take(8).copied().fold(f64::MIN, f64::max));
+            let tries = (0..20).take_while(|_| slope < -1e-10 * now.cost.abs()).map(|i| 0.4_f64.powi(i));
+            let mut tries = tries.map(|length| (length, objective.evaluate(&moved(&parts, length, &direction))));
+            let Some((length, next)) = tries.find(|(length, next)| next.cost <= worst + 1e-4 * length * slope) else {
+                break;
+            };
+            // The stride of Barzilai and Borwein.
+            let bend = dot(&direction, &moved(&next.gradient, -1.0, &now.gradient));
+            stride = if bend > 0.0 { (length * dot(&direction, &direction) / bend).min(longest) } else { longest };
+            (parts, now) = (moved(&parts, length, &direction), next);
+            recent.push(now.cost);
+        }
+        objective.prices = now.prices;
+    }
+    parts.chunks(problem.grid.steps).map(<[f64]>::to_vec).collect()
+}

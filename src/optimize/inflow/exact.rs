@@ -1,0 +1,102 @@
+//! The relaxed inflow problem in cumulative counts, where it needs neither cells nor an LP solver.
+//!
+//! Where flows never meet and splits keep their shares, each count is a fixed multiple of parts
+//! released. In those units, every constraint bounds the difference of two counts:
+//!
+//! ```text
+//! 0 ≤ N(t) − N(t − Δt) ≤ q·Δt      out(t) ≤ in(t − τ)      in(t) ≤ out(t) + C
+//! ```
+//!
+//! and the cost is a weighted sum of counts. That is the dual of a minimum-cost flow.
+
+use super::tension::Tension;
+use super::{Problem, Solved};
+use crate::model::junction::Split;
+use crate::optimize::grid::Node;
+use crate::plant::{Kind, Plant};
+
+/// Why the method does not apply.
+pub(super) fn obstacle(plant: &Plant, has_demand: bool) -> Option<String> {
+    let nodes = || plant.ids().map(|id| (plant.id(id), &plant.network.nodes[id]));
+    let merge = nodes().find(|(_, node)| node.ins.len() > 1).map(|(id, _)| format!("flows meet at `{id}`"));
+    let overflows = nodes().find(|(_, node)| node.outs.len() > 1 && node.split == Split::Overflow);
+    let unfed =
+        plant.ids().find(|&id| plant.network.nodes[id].ins.is_empty() && plant.elements[id].kind != Kind::Source);
+    let shut = nodes().find(|(_, node)| matches!(&node.split, Split::Shares(shares) if shares.contains(&0.0)));
+    merge
+        .or(overflows.map(|(id, _)| format!("`{id}` overflows")))
+        .or(shut.map(|(id, _)| format!("a branch of `{id}` has no share")))
+        .or(unfed.map(|id| format!("nothing feeds `{}`", plant.id(id))))
+        .or((!plant.network.cuts.is_empty()).then(|| "the plant has a loop".to_owned()))
+        .or((plant.of_kind(Kind::Source).count() > 1).then(|| "the plant has several sources".to_owned()))
+        .or((has_demand && plant.of_kind(Kind::Sink).count() > 1).then(|| "several sinks share the demand".to_owned()))
+}
+
+/// None if there is no plan.
+pub(super) fn solve(problem: &Problem) -> Option<Solved> {
+    let (grid, steps) = (&problem.grid, problem.grid.steps);
+    // Variable 0 is every count at the start, which is zero.
+    let at = |count: usize, step: usize| if step == 0 { 0 } else { count * steps + step };
+    // By count and step: how far it may rise. By edge: its count, and its parts for each one released.
+    let mut rises = vec![vec![f64::INFINITY; steps]];
+    let mut counts = vec![(0, 1.0); grid.edges.len()];
+    let (mut tension, mut cost, mut exits) = (Tension::default(), 0.0, Vec::new());
+    let mut v = 0;
+    while let Some(node) = grid.nodes.get(v) {
+        let (entry, unit) = node.ins.first().map_or((0, 1.0), |&edge| counts[edge]);
+        let mut limit = |count: usize, top: &dyn Fn(usize) -> f64| {
+            rises[count].iter_mut().enumerate().for_each(|(step, rise)| *rise = rise.min(top(step) / unit));
+        };
+        let (mut exit, mut link) = (entry, &grid.nodes[v..=v]);
+        if !node.tops.is_empty() {
+            limit(entry, &|step| node.tops[step]);
+        } else if node.holds() {
+            let is_alike = |other: &&Node| other.element == node.element && other.holds();
+            link = &grid.nodes[v..v + grid.nodes[v..].iter().take_while(is_alike).count()];
+            let top = if node.delays { node.capacity } else { f64::INFINITY };
+            limit(entry, &|_| top);
+            exit = rises.len();
+            rises.push(vec![top / unit; steps]);
+            let (level, delay) =
+                (link.iter().map(|cell| cell.initial).sum::<f64>(), link.len() * usize::from(node.delays));
+            let mut ahead = 0.0;
+            for step in 1..=steps {
+                ahead = if step < delay { ahead + link[delay - step].initial } else { level };
+                tension.limit(at(entry, step.saturating_sub(delay)), at(exit, step), ahead / unit);
+                tension.limit(at(exit, step), at(entry, step), (link.len() as f64 * node.capacity - level) / unit);
+                tension.charge(at(entry, step), node.weight * unit);
+                tension.charge(at(exit, step), -node.weight * unit);
+            }
+            cost += node.weight * level * (steps + 1) as f64;
+        }
+        let last = &link[link.len() - 1];
+        for (branch, &edge) in last.outs.iter().enumerate() {
+            let share = if let Some(Split::Shares(shares)) = &last.split { shares[branch] } else { 1.0 };
+            counts[edge] = (exit, unit * last.gain * share);
+        }
+        exits.extend(node.is_sink().then_some((entry, unit)));
+        v += link.len();
+    }
+    for (count, rises) in rises.iter().enumerate() {
+        for (step, &rise) in rises.iter().enumerate() {
+            tension.limit(at(count, step), at(count, step + 1), rise);
+            tension.limit(at(count, step + 1), at(count, step), if count == 0 { -problem.lows[0][step] } else { 0.0 });
+        }
+    }
+    if let Some(supply) = problem.supply {
+        tension.limit(0, at(0, steps), supply);
+        tension.limit(at(0, steps), 0, -supply);
+    }
+    for &(due, parts) in &problem.demands {
+        let (count, unit) = exits[0];
+        tension.limit(at(count, due), 0, -parts / unit);
+    }
+    let solution = tension.solve(problem.task.watch)?;
+    let parts = (0..steps).map(|step| (solution.values[at(0, step + 1)] - solution.values[at(0, step)]).max(0.0));
+    Some(Solved {
+        releases: vec![parts.collect()],
+        cost: cost + solution.cost,
+        is_best: solution.is_best,
+        solver: None,
+    })
+}

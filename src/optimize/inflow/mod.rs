@@ -1,0 +1,297 @@
+//! The inflow control problem (Schindler 2014, §1.4.1): release a supply, or meet a demand, with the
+//! fewest weighted part-seconds in the line.
+
+mod adjoint;
+mod exact;
+mod limits;
+mod tension;
+#[cfg(test)]
+mod tests;
+
+use super::grid::model::{Form, Model};
+use super::grid::scheme::play;
+use super::grid::{Grid, fitting_step_s};
+use super::program::{Answer, Program, Solver, Sum};
+use super::task::{Score, Task};
+use crate::error::{Error, Result};
+use crate::plant::{ElementId, Kind};
+use crate::sim::outlook::is_random;
+use crate::sim::plan::{Plan, Stage};
+use crate::sim::schedule::Schedule;
+use crate::text::{number, span};
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Method {
+    /// Exact and fast, on cumulative counts; for one source, and no merge, overflow or loop
+    Exact,
+    /// Projected gradients from the adjoint; close to a local optimum, without loops
+    Adjoint,
+    /// The relaxed linear program, in which parts may wait anywhere
+    Lp,
+    /// The mixed-integer program, in which parts move whenever they can
+    Mip,
+    /// The same with a cut that speeds it up
+    MipCut,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Request {
+    /// What all sources together release.
+    pub supply: Option<f64>,
+    /// Times, and the parts that must have reached the sinks by then.
+    pub demands: Vec<(f64, f64)>,
+    /// For each source. The default top rate is its `max_rate`.
+    pub min_rate: f64,
+    pub max_rate: Option<f64>,
+    pub method: Option<Method>,
+    pub step_s: Option<f64>,
+}
+
+/// A request on a grid, whose sources' gates are the upper bounds.
+pub(crate) struct Problem<'a> {
+    task: Task<'a>,
+    pub grid: Grid,
+    pub method: Method,
+    supply: Option<f64>,
+    /// Steps, and the parts due after them.
+    demands: Vec<(usize, f64)>,
+    min_rate: f64,
+    /// The least release, by source and step.
+    lows: Releases,
+}
+
+/// Parts by source, in the order of the grid, and step.
+type Releases = Vec<Vec<f64>>;
+
+struct Solved {
+    releases: Releases,
+    cost: f64,
+    is_best: bool,
+    solver: Option<&'static str>,
+}
+
+pub(crate) struct Found {
+    pub schedule: Schedule,
+    /// The cost in the method's own model.
+    pub cost: f64,
+    /// Whether no plan costs less in that model.
+    pub is_best: bool,
+    pub solver: Option<&'static str>,
+    /// The plan played on the plant.
+    pub score: Score,
+    pub notes: Vec<String>,
+}
+
+impl<'a> Problem<'a> {
+    /// For a task without chance.
+    pub fn new(task: Task<'a>, request: &Request) -> Result<Self> {
+        debug_assert!(!is_random(task.start.outlook));
+        let (plant, outlook) = (task.start.plant, task.start.outlook);
+        if plant.of_kind(Kind::Source).next().is_none() {
+            return Err(Error::input("this plant has no source, so there is no inflow to plan"));
+        }
+        // Holding parts back inside the line, as the relaxed models can, pays only where they cost less there.
+        let holds = |id| plant.link(id).capacity > 0.0;
+        let mut cheapest = vec![f64::INFINITY; plant.elements.len()];
+        let weights_rise = plant.network.order.iter().any(|&id| {
+            let before = plant
+                .network
+                .predecessors(id)
+                .map(|id| cheapest[id] / plant.link(id).gain)
+                .fold(f64::INFINITY, f64::min);
+            cheapest[id] = if holds(id) { task.weights[id.0] } else { before };
+            cheapest[id] > before * (1.0 + 1e-9) && task.weights.iter().any(|&weight| weight != task.weights[0])
+        });
+        let obstacle = exact::obstacle(plant, !request.demands.is_empty());
+        let fastest = if weights_rise {
+            Method::MipCut
+        } else if obstacle.is_none() {
+            Method::Exact
+        } else {
+            Method::Lp
+        };
+        let method = request.method.unwrap_or(fastest);
+        match (method, obstacle) {
+            (Method::Exact, Some(obstacle)) => {
+                return Err(Error::input(format!("the exact method does not apply: {obstacle}; use --method lp")));
+            }
+            (Method::Adjoint, _) if !plant.network.cuts.is_empty() => {
+                return Err(Error::input("the adjoint method does not apply to a plant with a loop; use --method lp"));
+            }
+            _ => {}
+        }
+        let size = |nodes: f64, steps: f64| match method {
+            Method::Exact => (steps / 4000.0).max(steps * nodes / 1e7),
+            Method::Adjoint | Method::Lp => nodes * steps / 30_000.0,
+            Method::Mip | Method::MipCut => nodes * steps / 8_000.0,
+        };
+        let step_s = request.step_s.unwrap_or_else(|| fitting_step_s(&task, size));
+        let most = |source: ElementId| request.max_rate.unwrap_or(outlook[source].most());
+        if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < request.min_rate) {
+            let (id, most) = (plant.id(source), number(most(source)));
+            return Err(Error::input(format!("--min-rate is above the {most}/s that `{id}` may release")));
+        }
+        let grid = Grid::new(&task, step_s, most)?;
+        let lows = grid.sources().map(|v| {
+            let share = request.min_rate / most(grid.nodes[v].element).max(1e-300);
+            grid.nodes[v].tops.iter().map(|top| top * share).collect()
+        });
+        let due = |&(by_s, parts): &(f64, f64)| (((by_s / grid.step_s + 1e-6) as usize).min(grid.steps), parts);
+        let (lows, demands) = (lows.collect(), request.demands.iter().map(due).collect());
+        Ok(Self { task, grid, method, supply: request.supply, demands, min_rate: request.min_rate, lows })
+    }
+
+    /// The method's program. For those that have none, it is the relaxed one.
+    pub fn program(&self) -> Program {
+        self.model(self.form()).program
+    }
+
+    fn form(&self) -> Form {
+        match self.method {
+            Method::Mip => Form::Integer,
+            Method::MipCut => Form::IntegerWithCut,
+            _ => Form::Relaxed,
+        }
+    }
+
+    fn model(&self, form: Form) -> Model {
+        let grid = &self.grid;
+        let mut model = Model::new(self.task.start.plant, grid, form, &[], None);
+        let mut released = Sum::default();
+        for (v, lows) in grid.sources().zip(&self.lows) {
+            for (step, &low) in lows.iter().enumerate() {
+                let parts = model.carried(step, &grid.nodes[v].outs);
+                model.program.at_most(low.into(), parts.clone());
+                released = released + parts;
+            }
+        }
+        if let Some(supply) = self.supply {
+            model.program.equal(released, supply);
+        }
+        let exits: Vec<usize> =
+            grid.nodes.iter().filter(|node| node.is_sink()).flat_map(|node| node.ins.clone()).collect();
+        for &(steps, parts) in &self.demands {
+            let output: Sum = (0..steps).map(|step| model.carried(step, &exits)).sum();
+            model.program.at_most(parts.into(), output);
+        }
+        model
+    }
+
+    pub fn solve(&self, solver: &dyn Solver) -> Result<Found> {
+        // Where flows meet, holding one back may let more of another through, so flat out is no limit.
+        let limit = self.binding_limit();
+        let is_limit = exact::obstacle(self.task.start.plant, false).is_none() || self.method == Method::Adjoint;
+        if let Some(limit) = limit.as_ref().filter(|_| is_limit) {
+            return Err(Error::input(limit));
+        }
+        let solved = match self.method {
+            Method::Exact => exact::solve(self),
+            Method::Adjoint => {
+                let releases = adjoint::solve(self);
+                Some(Solved { cost: self.run(&releases).cost, releases, is_best: false, solver: None })
+            }
+            _ => self.by_program(solver).map_err(|error| limit.as_ref().map_or(error, Error::input))?,
+        };
+        let clash = "no plan keeps the supply, the demand and the rates at once, although each alone can be kept";
+        let Solved { releases, cost, is_best, solver } =
+            solved.ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
+        let schedule = self.schedule(&releases);
+        let score = self.task.score(&schedule);
+        let notes = self.grid.notes.iter().cloned().chain(self.shortfalls(&schedule, &score, cost)).collect();
+        Ok(Found { schedule, cost, is_best, solver, score, notes })
+    }
+
+    /// None if there is no plan. The integer program starts from a run of the relaxed one's plan, which
+    /// is often the best already (theorem 1.4.4), and is the answer if the time runs out.
+    fn by_program(&self, solver: &dyn Solver) -> Result<Option<Solved>> {
+        let (grid, watch, mut solved) = (&self.grid, self.task.watch, None::<Solved>);
+        for form in [Form::Relaxed].into_iter().chain(Some(self.form()).filter(|&form| form != Form::Relaxed)) {
+            let mut model = self.model(form);
+            if let Some(relaxed) = solved.as_mut().filter(|_| !grid.has_loops) {
+                let mut run = Vec::new();
+                play(grid, &relaxed.releases, |_, _| Vec::new(), |step, scheme| run.push(scheme.switches(step)));
+                model.suggest(&run);
+                relaxed.cost = self.run(&relaxed.releases).cost;
+            }
+            match model.program.solve(solver, watch)? {
+                Answer::Found { values, is_best } => {
+                    let parts = |v: usize, step| model.carried(step, &grid.nodes[v].outs).value(&values).max(0.0);
+                    let releases =
+                        grid.sources().map(|v| (0..grid.steps).map(|step| parts(v, step)).collect()).collect();
+                    let (cost, solver) = (model.program.cost(&values), Some(solver.name(&model.program)));
+                    solved = Some(Solved { releases, cost, is_best, solver });
+                }
+                Answer::Infeasible => return Ok(None),
+                Answer::Unknown => {
+                    let late = || Error::failure("no plan was found in the time; raise --time-limit or --step");
+                    return Ok(Some(Solved { is_best: false, ..solved.ok_or_else(late)? }));
+                }
+            }
+        }
+        Ok(solved)
+    }
+
+    fn schedule(&self, releases: &Releases) -> Schedule {
+        let step_s = self.grid.step_s;
+        let plans = self.grid.sources().zip(releases).map(|(v, parts)| {
+            let (node, prospect) = (&self.grid.nodes[v], &self.task.start.outlook[self.grid.nodes[v].element]);
+            let most = node.tops.iter().copied().fold(0.0, f64::max);
+            // A source that stands for part of a step can only release in the rest of it.
+            let rate = |(step, parts): (usize, &f64)| parts / prospect.up_s(step as f64 * step_s, step_s).max(1e-9);
+            let rates: Vec<f64> = parts.iter().enumerate().map(rate).collect();
+            let (mut stages, mut first) = (Vec::new(), 0);
+            while first < rates.len() {
+                let same = rates[first..]
+                    .iter()
+                    .take_while(|&rate| (rate - rates[first]).abs() <= 1e-6 * most / step_s)
+                    .count();
+                stages.push(Stage {
+                    from_s: first as f64 * step_s,
+                    rate: rates[first..first + same].iter().sum::<f64>() / same as f64,
+                });
+                first += same;
+            }
+            (node.element, Plan(stages))
+        });
+        Schedule { rates: plans.collect(), turns: Vec::new() }
+    }
+
+    /// Where the plant does not do what the model promised.
+    fn shortfalls(&self, schedule: &Schedule, score: &Score, cost: f64) -> Vec<String> {
+        let (plant, mut notes) = (self.task.start.plant, Vec::new());
+        let is_short = |parts: f64, wanted: f64| parts < wanted * (1.0 - 1e-3) - 1e-6;
+        if is_short(score.released, score.released + score.refused) {
+            notes.push(format!("{} of the planned parts find no room", number(score.refused)));
+        }
+        for &(steps, parts) in &self.demands {
+            let span_s = steps as f64 * self.grid.step_s;
+            let output = Task { span_s, ..self.task }.score(schedule).output;
+            if is_short(output, parts) {
+                notes.push(format!(
+                    "only {} of {} parts are out after {}",
+                    number(output),
+                    number(parts),
+                    span(span_s)
+                ));
+            }
+        }
+        if is_short(cost * 1.01, score.part_s) {
+            notes.push(format!(
+                "the plan costs {:.1} % more than in the model",
+                100.0 * (score.part_s / cost.max(1e-9) - 1.0)
+            ));
+        }
+        let is_rounded = |travel_s: f64| ((travel_s / self.grid.step_s + 0.5).fract() - 0.5).abs() > 1e-6;
+        let cure = if plant.elements.iter().any(|element| is_rounded(element.travel_s))
+            || self.grid.step_s > 1.001 * plant.step_s
+        {
+            "; a finer --step may help"
+        } else if matches!(self.method, Method::Exact | Method::Lp) {
+            "; --method mip-cut may help"
+        } else {
+            ""
+        };
+        notes.into_iter().map(|note| format!("as simulated, {note}{cure}")).collect()
+    }
+}

@@ -1,0 +1,195 @@
+//! Minimises a weighted sum of variables under bounds on their differences.
+//!
+//! The dual is a minimum-cost flow: a bound `x[to] − x[from] ≤ c` is an arc of cost `c`, and a weight is
+//! a supply. Successive shortest paths solve it. Their potentials are the variables, and keep every
+//! bound throughout, so a search that is cut short still has a plan.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+
+use crate::optimize::task::Watch;
+
+#[derive(Default)]
+pub(super) struct Tension {
+    /// From, to and cost.
+    arcs: Vec<(usize, usize, f64)>,
+    weights: Vec<f64>,
+}
+
+pub(super) struct Solution {
+    pub values: Vec<f64>,
+    pub cost: f64,
+    pub is_best: bool,
+}
+
+/// One direction of an arc. Forwards it takes any flow, and backwards what has gone forwards.
+#[derive(Clone, Copy, Default)]
+struct Way {
+    to: usize,
+    back: usize,
+    cost: f64,
+    room: f64,
+}
+
+struct Search {
+    /// Those of node `v` are at `first[v]..first[v + 1]`.
+    ways: Vec<Way>,
+    first: Vec<usize>,
+    values: Vec<f64>,
+    /// Smaller differences are rounding.
+    tolerance: f64,
+    distances: Vec<f64>,
+    came_by: Vec<usize>,
+    touched: Vec<usize>,
+    heap: BinaryHeap<Reverse<(u64, usize)>>,
+}
+
+impl Tension {
+    /// `x[to] − x[from] ≤ most`.
+    pub fn limit(&mut self, from: usize, to: usize, most: f64) {
+        self.charge(from.max(to), 0.0);
+        if most.is_finite() {
+            self.arcs.push((from, to, most));
+        }
+    }
+
+    pub fn charge(&mut self, variable: usize, weight: f64) {
+        self.weights.resize(self.weights.len().max(variable + 1), 0.0);
+        self.weights[variable] += weight;
+    }
+
+    /// With `x[0] = 0` and no variable below it. Of several optima, it finds the greatest.
+    pub fn solve(&self, watch: &dyn Watch) -> Option<Solution> {
+        let mut search = Search::new(self);
+        search.find_greatest()?;
+        let mut excess = self.weights.clone();
+        excess[0] -= self.weights.iter().sum::<f64>();
+        let least = 1e-9 * self.weights.iter().copied().fold(0.0, f64::max);
+        let mut is_best = true;
+        for source in scattered(excess.len()) {
+            while excess[source] > least && is_best {
+                let Some(sink) = search.raise(source, |v| excess[v] < -least) else { break };
+                let amount = search.push(source, sink, excess[source].min(-excess[sink]));
+                (excess[source], excess[sink]) = (excess[source] - amount, excess[sink] + amount);
+                is_best = !watch.is_over();
+            }
+        }
+        search.raise(0, |_| false);
+        let values: Vec<f64> = search.values.iter().map(|value| value - search.values[0]).collect();
+        Some(Solution { cost: values.iter().zip(&self.weights).map(|(x, weight)| x * weight).sum(), values, is_best })
+    }
+}
+
+/// All indices, far apart at first. In order of time, each search would have to cross all that the
+/// earlier ones have settled.
+fn scattered(count: usize) -> impl Iterator<Item = usize> {
+    let bits = count.next_power_of_two().trailing_zeros().max(1);
+    (0..1_usize << bits).map(move |i| i.reverse_bits() >> (usize::BITS - bits)).filter(move |&i| i < count)
+}
+
+impl Search {
+    fn new(tension: &Tension) -> Self {
+        let count = tension.weights.len();
+        let mut first = vec![0; count + 1];
+        tension.arcs.iter().flat_map(|&(from, to, _)| [from, to]).for_each(|v| first[v + 1] += 1);
+        (0..count).for_each(|v| first[v + 1] += first[v]);
+        let (mut ways, mut next) = (vec![Way::default(); first[count]], first.clone());
+        for &(from, to, cost) in &tension.arcs {
+            let [there, back] = [from, to].map(|v| {
+                next[v] += 1;
+                next[v] - 1
+            });
+            ways[there] = Way { to, back, cost, room: f64::INFINITY };
+            ways[back] = Way { to: from, back: there, cost: -cost, room: 0.0 };
+        }
+        let (values, came_by) = (vec![f64::INFINITY; count], vec![0; count]);
+        let (distances, touched, heap) = (values.clone(), Vec::new(), BinaryHeap::new());
+        Self { ways, first, values, tolerance: 0.0, distances, came_by, touched, heap }
+    }
+
+    /// The shortest distances from variable 0, by Bellman and Ford. None if the bounds contradict each other.
+    fn find_greatest(&mut self) -> Option<()> {
+        let count = self.values.len();
+        let (mut open, mut is_open, mut hops) = (VecDeque::from([0]), vec![false; count], vec![0; count]);
+        self.values[0] = 0.0;
+        while let Some(v) = open.pop_front() {
+            is_open[v] = false;
+            for way in self.ways[self.first[v]..self.first[v + 1]].iter().filter(|way| way.room > 0.0) {
+                let value = self.values[v] + way.cost;
+                // A request for exactly what fits must not fail by rounding.
+                let slack = if way.to == 0 { 1e-6 + 2e-9 * self.values[v] } else { 1e-11 * (1.0 + value.abs()) };
+                if value < self.values[way.to] - slack {
+                    (self.values[way.to], hops[way.to]) = (value, hops[v] + 1);
+                    if way.to == 0 || hops[way.to] >= count {
+                        return None;
+                    }
+                    if !std::mem::replace(&mut is_open[way.to], true) {
+                        open.push_back(way.to);
+                    }
+                }
+            }
+        }
+        self.tolerance = 1e-12 * self.values.iter().copied().fold(1.0, f64::max);
+        Some(())
+    }
+
+    /// Dijkstra from `source` to the nearest node that `is_goal`, which it returns. The values move so
+    /// that the path to it is tight. With no goal, each rises by its distance.
+    fn raise(&mut self, source: usize, is_goal: impl Fn(usize) -> bool) -> Option<usize> {
+        self.distances[source] = 0.0;
+        self.touched.push(source);
+        // Most ways are tight, and those need no heap.
+        let (mut near, mut reached, mut goal) = (VecDeque::from([source]), 0.0, None);
+        'search: while let Some(v) = near.pop_front().or_else(|| self.pop_nearest()) {
+            reached = self.distances[v];
+            if is_goal(v) {
+                goal = Some(v);
+                break;
+            }
+            for i in self.first[v]..self.first[v + 1] {
+                let Way { to, cost, room, .. } = self.ways[i];
+                let slack = cost + self.values[v] - self.values[to];
+                let distance = if slack > self.tolerance { reached + slack } else { reached };
+                if room > 0.0 && distance < self.distances[to] {
+                    if self.distances[to].is_infinite() {
+                        self.touched.push(to);
+                    }
+                    (self.distances[to], self.came_by[to]) = (distance, i);
+                    if distance > reached {
+                        self.heap.push(Reverse((distance.to_bits(), to)));
+                    } else if is_goal(to) {
+                        goal = Some(to);
+                        break 'search;
+                    } else {
+                        near.push_back(to);
+                    }
+                }
+            }
+        }
+        for v in self.touched.drain(..) {
+            self.values[v] += std::mem::replace(&mut self.distances[v], f64::INFINITY).min(reached) - reached;
+        }
+        self.heap.clear();
+        goal
+    }
+
+    fn pop_nearest(&mut self) -> Option<usize> {
+        std::iter::from_fn(|| self.heap.pop())
+            .find(|Reverse((bits, v))| self.distances[*v].to_bits() == *bits)
+            .map(|near| near.0.1)
+    }
+
+    /// Sends as much of `amount` as fits along the path that was last found.
+    fn push(&mut self, source: usize, sink: usize, amount: f64) -> f64 {
+        let before =
+            |&i: &usize| Some(self.ways[self.ways[i].back].to).filter(|&v| v != source).map(|v| self.came_by[v]);
+        let path: Vec<usize> = std::iter::successors(Some(self.came_by[sink]), before).collect();
+        let amount = path.iter().map(|&i| self.ways[i].room).fold(amount, f64::min);
+        for i in path {
+            let back = self.ways[i].back;
+            self.ways[i].room -= amount;
+            self.ways[back].room += amount;
+        }
+        amount
+    }
+}

@@ -1,0 +1,156 @@
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng};
+
+use super::adjoint::Objective;
+use super::{Found, Method, Problem, Request};
+use crate::error::Result;
+use crate::optimize::testing::{Case, THESIS_BELT, built_in};
+use crate::plant::Plant;
+use crate::testing::{KNOWN_STOP, Random, assert_near, plant, seeded};
+
+/// §1.5.4 with a belt of `cells`, its span, and the factor from part-seconds to J.
+fn thesis(cells: f64) -> (Case, f64, f64) {
+    let plant = Plant::from_toml(&THESIS_BELT.replace("step = 0.1", &format!("step = {}", 1.0 / cells))).unwrap();
+    (Case::new(plant, &[("machine", 4.0, 8.0), ("machine", 11.0, 15.0)]), 15.0 - 1.0 / cells, cells * cells / 100.0)
+}
+
+fn supply(parts: f64) -> Request {
+    Request { supply: Some(parts), ..Request::default() }
+}
+
+fn solve(case: &Case, span_s: f64, request: &Request, method: Method) -> Result<Found> {
+    Problem::new(case.task(span_s), &Request { method: Some(method), ..request.clone() })?.solve(&built_in())
+}
+
+#[test]
+fn every_method_reaches_the_optimum_of_the_thesis() {
+    let (case, span_s, _) = thesis(10.0);
+    for (method, tolerance) in
+        [(Method::Exact, 1e-9), (Method::Lp, 1e-3), (Method::Mip, 1e-3), (Method::MipCut, 1e-3), (Method::Adjoint, 0.4)]
+    {
+        let found = solve(&case, span_s, &supply(400.0), method).unwrap();
+        assert_near(found.cost, 396.0, tolerance);
+        assert_near(found.score.part_s, 396.0, tolerance);
+        assert_near(found.score.released, 400.0, 1e-3);
+        assert_eq!(found.is_best, method != Method::Adjoint);
+    }
+    let (case, span_s, factor) = thesis(20.0);
+    assert_near(factor * solve(&case, span_s, &supply(400.0), Method::Exact).unwrap().cost, 1575.0, 1e-9);
+}
+
+/// The largest difference from central differences, and the largest slope.
+fn gradient_error(problem: &Problem, epsilon: f64, parts: &[f64]) -> (f64, f64) {
+    let objective = Objective::new(problem, epsilon);
+    let slopes = objective.evaluate(parts).gradient.into_iter().enumerate().map(|(i, slope)| {
+        let cost = |by: f64| objective.evaluate(&[&parts[..i], &[parts[i] + by], &parts[i + 1..]].concat()).cost;
+        ((slope - (cost(1e-5) - cost(-1e-5)) / 2e-5).abs(), slope.abs())
+    });
+    slopes.fold((0.0, 0.0), |most: (f64, f64), one| (most.0.max(one.0), most.1.max(one.1)))
+}
+
+#[test]
+fn the_adjoint_gradient_is_that_of_finite_differences() {
+    let (case, span_s, _) = thesis(10.0);
+    let problem = Problem::new(case.task(span_s), &supply(400.0)).unwrap();
+    // The thesis's ε of 0.01 and its start, at 10 parts a step for each unit of flux.
+    let (error, slope) = gradient_error(&problem, 0.1, &[400.0 / 149.0; 149]);
+    assert!(10.0 * error < 1e-6 && slope > 1.0, "{error} of {slope}");
+}
+
+#[test]
+fn dearer_places_downstream_call_for_the_integer_program() {
+    // The relaxed program leaves the parts on the cheap belt, but they ride on to the dear one.
+    let belts = "source in rate = 2; to = 'cheap'
+         conveyor cheap travel = 2; capacity = 8; initial = 4; to = 'dear'
+         conveyor dear travel = 1; capacity = 4; to = 'm'
+         machine m rate = 4; to = 'out'
+         sink out";
+    let mut case = Case::new(plant(belts), &[("m", 0.0, 5.0)]);
+    case.weights[2] = 10.0;
+    let problem = Problem::new(case.task(8.0), &supply(0.0)).unwrap();
+    let (found, relaxed) =
+        (problem.solve(&built_in()).unwrap(), solve(&case, 8.0, &supply(0.0), Method::Exact).unwrap());
+    assert_eq!(problem.method, Method::MipCut);
+    // Four parts: one level on the cheap belt, and five on the dear one.
+    assert_near(found.cost, 4.0 * (1.0 + 5.0 * 10.0), 1e-6);
+    assert!(found.notes.is_empty() && relaxed.cost < found.cost / 2.0 && relaxed.notes[0].contains("--method mip-cut"));
+}
+
+#[test]
+fn a_demand_is_met_with_no_queue_and_no_part_to_spare() {
+    let case = Case::new(Plant::from_toml(KNOWN_STOP).unwrap(), &[("filler", 40.0, 70.0)]);
+    let request = Request { demands: vec![(50.0, 60.0), (100.0, 260.0)], step_s: Some(1.0), ..Request::default() };
+    for (method, tolerance) in [(Method::Exact, 1e-6), (Method::Lp, 1e-2), (Method::Adjoint, 78.0)] {
+        let found = solve(&case, 100.0, &request, method).unwrap();
+        // Each part travels for 30 s.
+        assert_near(found.score.part_s, 260.0 * 30.0, tolerance);
+        assert!(found.notes.is_empty(), "{:?}", found.notes);
+    }
+}
+
+#[test]
+fn a_request_that_cannot_be_met_names_the_limit_and_what_would_fit() {
+    let (case, span_s, _) = thesis(10.0);
+    let demand = |by_s, parts| Request { demands: vec![(by_s, parts)], ..Request::default() };
+    let slow = Request { max_rate: Some(10.0), ..supply(400.0) };
+    for (request, limit, fits) in [
+        (supply(700.0), "`machine`, which stands for 7.9 s", "at most 450 parts would fit"),
+        (slow, "at most 10/s (--max-rate)", "at most 149 parts would fit"),
+        (Request { min_rate: 30.0, ..supply(500.0) }, "`machine`", "at most 20/s would fit"),
+        (Request { min_rate: 10.0, ..supply(100.0) }, "--min-rate", "149 parts go in"),
+        (demand(0.5, 1.0), "the travel time", "at most 0 could"),
+        (demand(8.0, 200.0), "`machine`, which stands for 4 s", "at most 150 could"),
+        (Request { supply: Some(100.0), ..demand(4.0, 120.0) }, "the supply", "have to be 120"),
+    ] {
+        for method in [Method::Exact, Method::Lp, Method::Adjoint] {
+            let error = solve(&case, span_s, &request, method).err().unwrap();
+            assert!(
+                error.is_bad_input() && [limit, fits].iter().all(|part| error.to_string().contains(part)),
+                "{error}"
+            );
+        }
+    }
+    for request in [supply(450.0), Request { min_rate: 20.0, ..supply(350.0) }, demand(8.0, 150.0)] {
+        assert_eq!(solve(&case, span_s, &request, Method::Exact).unwrap().notes, [""; 0]);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(120))]
+
+    #[test]
+    fn the_exact_method_equals_the_linear_program(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let (mut case, text) = Case::random(&mut random, 1, 0.2, 0.0);
+        let is_even = random.random_bool(0.5);
+        case.weights.iter_mut().filter(|_| !is_even).for_each(|weight| *weight = random.random_range(0.0..3.0));
+        let (flat_out, min_rate) = (case.task(25.0).score(&Default::default()), case.outlook[0].rate * random.random_range(-0.3..0.2_f64));
+        let request = Request {
+            supply: random.random_bool(0.7).then(|| flat_out.released * random.random_range(0.3..1.05)),
+            demands: case.splits().is_empty().then(|| (25.0, flat_out.output * random.random_range(0.0..1.0))).into_iter().collect(),
+            min_rate: min_rate.max(0.0),
+            ..Request::default()
+        };
+        // Past the check of the limits, so that both methods must find out by themselves.
+        let problem = Problem::new(case.task(25.0), &Request { method: Some(Method::Lp), ..request }).unwrap();
+        let (exact, relaxed) = (super::exact::solve(&problem), problem.by_program(&built_in()).unwrap());
+        prop_assert_eq!(exact.is_some(), relaxed.is_some(), "{}", text);
+        prop_assert!(exact.is_none() || problem.binding_limit().is_none(), "{text}");
+        if let (Some(exact), Some(relaxed)) = (exact, relaxed) {
+            prop_assert!((exact.cost - relaxed.cost).abs() < 1e-5 * (1.0 + exact.cost), "{} and {} on\n{text}", exact.cost, relaxed.cost);
+            let score = case.task(25.0).score(&problem.schedule(&exact.releases));
+            prop_assert!(score.refused < 1e-4 && score.part_s > exact.cost - 1e-4, "{score:?} on\n{text}");
+            prop_assert!(!is_even || score.part_s < exact.cost + 1e-3, "{score:?} and {} on\n{text}", exact.cost);
+        }
+    }
+
+    #[test]
+    fn the_adjoint_gradient_holds_on_any_network(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let (case, text) = Case::random(&mut random, 2, 0.3, 0.4);
+        let problem = Problem::new(case.task(12.0), &Request { demands: vec![(10.0, 30.0)], ..Request::default() }).unwrap();
+        let parts: Vec<f64> = (0..24).map(|_| random.random_range(0.5..4.0)).collect();
+        let (error, slope) = gradient_error(&problem, 0.3, &parts);
+        prop_assert!(error < 1e-5 * (1.0 + slope), "{error} of {slope} on\n{text}");
+    }
+}

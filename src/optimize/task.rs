@@ -1,0 +1,138 @@
+//! What all planning shares: where it starts, what counts as cost, and playing a plan to find that.
+
+use crate::model::lanes::Lanes;
+use crate::plant::{ElementId, Kind};
+use crate::sim::ensemble::Ensemble;
+use crate::sim::outlook::known_stops;
+use crate::sim::runner::{Runner, Start, steps};
+use crate::sim::schedule::Schedule;
+
+/// Whoever waits for a search.
+pub(crate) trait Watch: Sync {
+    /// Tells what the search is doing.
+    fn report(&self, doing: &str);
+    /// The time that it may still take.
+    fn left_s(&self) -> f64;
+
+    fn is_over(&self) -> bool {
+        self.left_s() <= 0.0
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Task<'a> {
+    pub start: Start<'a>,
+    pub span_s: f64,
+    /// By element: what a part-second in it costs.
+    pub weights: &'a [f64],
+    /// What a part costs that is refused or not made.
+    pub part_cost_s: f64,
+    /// For plants with random stops.
+    pub runs: usize,
+    pub watch: &'a dyn Watch,
+}
+
+/// What a run has come to. The weighted levels are summed at the start and after each step, as in
+/// Schindler's (1.24).
+#[derive(Clone, Copy)]
+pub(crate) struct Account<const L: usize> {
+    pub part_s: Lanes<L>,
+    /// Parts that a source offered and that found no room.
+    pub refused: Lanes<L>,
+}
+
+/// The means over a plan's runs.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Score {
+    /// `part_s` plus the cost of the refused parts.
+    pub cost: f64,
+    pub part_s: f64,
+    pub queued_part_s: f64,
+    pub released: f64,
+    pub refused: f64,
+    pub output: f64,
+}
+
+/// One run without random stops, for plots: at the start and after each step.
+#[derive(Default)]
+pub(crate) struct Trace {
+    pub times_s: Vec<f64>,
+    pub released: Vec<f64>,
+    pub output: Vec<f64>,
+    /// By element.
+    pub levels: Vec<Vec<f64>>,
+}
+
+impl Task<'_> {
+    pub fn open_account<const L: usize>(&self, runner: &Runner<L>) -> Account<L> {
+        Account { part_s: self.weighed(runner) * runner.plant.step_s, refused: Lanes::ZERO }
+    }
+
+    fn weighed<const L: usize>(&self, runner: &Runner<L>) -> Lanes<L> {
+        runner.line.links.iter().zip(self.weights).fold(Lanes::ZERO, |sum, (link, &weight)| sum + link.level() * weight)
+    }
+
+    /// Moves `runner` on until `to_s`.
+    pub fn play<const L: usize>(&self, runner: &mut Runner<L>, account: &mut Account<L>, to_s: f64) {
+        let sources: Vec<ElementId> = runner.plant.of_kind(Kind::Source).collect();
+        for dt_s in steps(runner.plant, to_s - runner.now_s) {
+            runner.step(dt_s);
+            account.part_s += self.weighed(runner) * dt_s;
+            for port in sources.iter().map(|&id| &runner.stepper.flow.ports[id]) {
+                account.refused += port.top - port.outflow;
+            }
+        }
+    }
+
+    /// With the plant's own network, step and random stops.
+    pub fn score(&self, schedule: &Schedule) -> Score {
+        let ensemble = Ensemble::run(self.start, self.runs, |mut runner| {
+            runner.follow(schedule);
+            let mut account = self.open_account(&runner);
+            self.play(&mut runner, &mut account, self.span_s);
+            [account.part_s, account.refused, runner.queued_part_s, released(&runner), runner.output()]
+        });
+        let [part_s, refused, queued_part_s, released, output] =
+            [0, 1, 2, 3, 4].map(|i| ensemble.mean(|block| block[i]));
+        Score { cost: part_s + refused * self.part_cost_s, part_s, queued_part_s, released, refused, output }
+    }
+
+    /// Calls `work` with the same task, but no further break-downs, and repairs that take their median time.
+    pub fn without_chance<T>(&self, work: impl FnOnce(Task) -> T) -> T {
+        let outlook = known_stops(self.start.outlook, 0.5);
+        work(Task { start: Start { outlook: &outlook, ..self.start }, ..*self })
+    }
+
+    pub fn trace(&self, schedule: &Schedule) -> Trace {
+        self.without_chance(|task| {
+            let (plant, mut runner) = (task.start.plant, Runner::<1>::certain(task.start));
+            runner.follow(schedule);
+            let mut trace = Trace { levels: vec![Vec::new(); plant.elements.len()], ..Trace::default() };
+            for dt_s in [0.0].into_iter().chain(steps(plant, task.span_s)) {
+                if dt_s > 0.0 {
+                    runner.step(dt_s);
+                }
+                trace.times_s.push(runner.now_s);
+                trace.released.push(released(&runner).get());
+                trace.output.push(runner.output().get());
+                plant.ids().for_each(|id| trace.levels[id].push(runner.line.level(id)));
+            }
+            trace
+        })
+    }
+}
+
+fn released<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
+    runner.plant.of_kind(Kind::Source).fold(Lanes::ZERO, |sum, source| sum + runner.made(source))
+}
+
+/// What a plant makes: that which reaches its sinks, or in a closed loop, that which passes its machines
+/// on average.
+pub(crate) fn yield_of<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
+    let plant = runner.plant;
+    if plant.of_kind(Kind::Sink).next().is_some() {
+        return runner.output();
+    }
+    let made = plant.of_kind(Kind::Machine).fold(Lanes::ZERO, |sum, id| sum + runner.made(id));
+    made / plant.of_kind(Kind::Machine).count().max(1) as f64
+}

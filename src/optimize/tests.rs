@@ -1,0 +1,119 @@
+//! Maintenance, routing and buffers.
+
+use std::f64::consts::PI;
+
+use super::buffers::spread;
+use super::maintenance::{best, slots};
+use super::routing::{Network, Routing, constant};
+use super::task::Task;
+use super::testing::{Case, THESIS_BELT, THESIS_NETWORK, built_in};
+use crate::plant::{ElementId, Plant};
+use crate::sim::plan::{Plan, Stage};
+use crate::sim::runner::{Feeding, Runner};
+use crate::sim::schedule::Schedule;
+use crate::testing::{KNOWN_STOP, assert_near, plant};
+
+#[test]
+fn the_maintenance_slot_is_that_of_the_thesis() {
+    // A second at the file's rate leaves the belt evenly half full, as §1.5.5 begins.
+    let mut case = Case::new(Plant::from_toml(THESIS_BELT).unwrap(), &[]);
+    let mut runner = Runner::<1>::certain(case.task(1.0).start);
+    runner.feed(ElementId(0), Feeding::Plan(Plan::steady(50.0)));
+    runner.play(1.0);
+    case.line = runner.line;
+    let starts_s: Vec<f64> = (0..150).map(|step| f64::from(step) / 10.0).collect();
+    let stages = starts_s.iter().map(|&from_s| Stage { from_s, rate: 50.0 * (0.2 * PI * from_s).sin() + 50.0 });
+    let schedule = Schedule { rates: vec![(ElementId(0), Plan(stages.collect()))], turns: Vec::new() };
+    let machine = case.plant.find("machine").unwrap();
+    // The thesis blocks 31 steps.
+    let all = slots(&case.task(15.0), &schedule, machine, 3.1, &starts_s[..120]);
+    assert_near(best(&all).start_s, 7.4, 1e-9);
+    assert_near(best(&all).part_s, 940.14, 0.005);
+    // The parts that the last start keeps out of the line are most of its cost.
+    let free = slots(&Task { part_cost_s: 0.0, ..case.task(15.0) }, &schedule, machine, 3.1, &starts_s[..120]);
+    assert!(all[119].lost_output > 100.0 && all[119].cost > 5.0 * free[119].cost);
+    assert_near(best(&slots(&case.task(15.0), &schedule, machine, 3.0, &starts_s[..120])).part_s, 935.95, 0.005);
+}
+
+#[test]
+fn a_stop_is_free_while_another_machine_blocks_the_line() {
+    let case = Case::new(Plant::from_toml(KNOWN_STOP).unwrap(), &[("filler", 100.0, 300.0)]);
+    let starts_s: Vec<f64> = (0..20).map(|i| 20.0 * f64::from(i)).collect();
+    let all = slots(&case.task(700.0), &Schedule::default(), case.plant.find("washer").unwrap(), 60.0, &starts_s);
+    assert!((80.0..=240.0).contains(&best(&all).start_s) && best(&all).lost_output.abs() < 1e-6, "{:?}", best(&all));
+    // Late, the first belt takes up 50 of the 300 parts that come meanwhile.
+    assert_near(all[19].refused, 250.0, 1e-6);
+    assert_near(all[19].lost_output, 250.0, 1e-6);
+}
+
+fn thesis_network() -> Case {
+    let mut case = Case::new(Plant::from_toml(THESIS_NETWORK).unwrap(), &[]);
+    case.weights = case.plant.ids().map(|id| f64::from(["e1", "e2"].contains(&case.plant.id(id)))).collect();
+    case
+}
+
+#[test]
+fn the_constant_shares_are_those_of_the_thesis() {
+    let case = thesis_network();
+    let Routing { schedule, score } = constant(&case.task(14.0), &case.splits()).unwrap();
+    assert_near(schedule.turns[0].shares[1], 0.6, 0.005);
+    assert_near(schedule.turns[1].shares[0], 0.6, 0.005);
+    assert!((230.0..231.34).contains(&score.part_s), "{score:?}");
+}
+
+#[test]
+fn shares_over_time_reach_the_bound_of_the_thesis_when_the_plant_plays_them() {
+    let case = thesis_network();
+    let timed = Network::new(case.task(14.0), &case.splits(), None, 2).unwrap().solve(&built_in(), false).unwrap();
+    assert!(timed.is_best && timed.gap().unwrap() < 1e-6);
+    assert_near(timed.bound.unwrap(), 230.0, 1e-3);
+    assert_near(case.task(14.0).score(&timed.schedule.unwrap()).cost, 230.0, 1e-2);
+}
+
+#[test]
+fn parts_are_routed_round_a_planned_stop() {
+    let fork = "source in rate = 4; to = 'belt'
+         conveyor belt travel = 2; capacity = 20; to = ['a', 'b']; split = [0.5, 0.5]
+         conveyor a travel = 2; capacity = 10; to = 'ma'
+         conveyor b travel = 4; capacity = 20; to = 'mb'
+         machine ma rate = 4; to = 'out'
+         machine mb rate = 4; to = 'out'
+         sink out";
+    let case = Case::new(plant(fork), &[("ma", 10.0, 20.0)]);
+    let task = case.task(30.0);
+    let schedule =
+        Network::new(task, &case.splits(), None, 2).unwrap().solve(&built_in(), true).unwrap().schedule.unwrap();
+    let (timed, fixed) = (task.score(&schedule), constant(&task, &case.splits()).unwrap().score);
+    assert!(timed.refused < 1e-3 && timed.cost < 0.95 * fixed.cost, "{timed:?} {fixed:?}");
+}
+
+#[test]
+fn buffers_go_where_the_stops_are_and_a_symmetric_line_gets_equal_ones() {
+    let line = |last: &str| {
+        let machine = "rate = 1; mtbf = 100; mttr = 12";
+        Case::new(
+            plant(&format!(
+                "source in rate = 9; to = 'm1'
+                 machine m1 {machine}; to = 'b1'
+                 buffer b1 capacity = 10; to = 'm2'
+                 machine m2 {machine}; to = 'b2'
+                 buffer b2 capacity = 50; to = 'm3'
+                 machine m3 {}; to = 'out'
+                 sink out",
+                if last.is_empty() { machine } else { last }
+            )),
+            &[],
+        )
+    };
+    let stores = [ElementId(2), ElementId(4)];
+    let even = spread(&line("").task(20_000.0), &stores, 60.0);
+    assert!(
+        even.capacities.iter().sum::<f64>() == 60.0 && (even.capacities[0] - 30.0).abs() <= 3.0,
+        "{:?}",
+        even.capacities
+    );
+    assert!(even.gain.0 > 3.0 * even.gain.1 && even.gain.1 > 0.0 && even.gain.1 < even.output.1);
+    assert_near(even.output.0 - even.present_output.0, even.gain.0, 1e-6);
+    // A machine that never stops and keeps up needs no buffer.
+    assert_eq!(spread(&line("rate = 2").task(5000.0), &stores, 60.0).capacities, [60.0, 0.0]);
+}

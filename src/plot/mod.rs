@@ -1,0 +1,150 @@
+//! Charts as SVG: panels one above the other, with the same horizontal axis.
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+
+use crate::error::{Error, Result};
+use crate::text::{number, printable};
+
+/// Okabe and Ito's colours, which stay apart for the colour-blind.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+];
+const FONT: &str = "sans-serif";
+const WIDTH: u32 = 960;
+const LEGEND_WIDTH: u32 = 190;
+const PANEL_HEIGHT: u32 = 250;
+/// A line is thinned out to about this many points.
+const MAX_POINTS: usize = 2000;
+
+pub(crate) struct Chart {
+    pub title: String,
+    pub axis: Axis,
+    pub panels: Vec<Panel>,
+}
+
+pub(crate) enum Axis {
+    /// Seconds up to this many, with a label. They are shown in the unit that suits.
+    Time(&'static str, f64),
+    /// 0, 1, 2 and so on stand for these.
+    Names(Vec<String>),
+}
+
+pub(crate) struct Panel {
+    pub label: String,
+    /// Only as many are drawn as there are colours.
+    pub series: Vec<Series>,
+}
+
+pub(crate) struct Series {
+    pub name: String,
+    pub style: Style,
+    pub points: Vec<(f64, f64)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Style {
+    Line,
+    /// Each value holds until the next.
+    Steps,
+    Dots,
+    Bars,
+}
+
+impl Series {
+    pub fn new(name: impl Into<String>, style: Style, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        Self { name: name.into(), style, points: points.into_iter().collect() }
+    }
+}
+
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+impl Chart {
+    pub fn to_svg(&self) -> Result<String> {
+        let mut svg = String::new();
+        let size = (WIDTH, 50 + PANEL_HEIGHT * self.panels.len() as u32);
+        self.draw(SVGBackend::with_string(&mut svg, size).into_drawing_area()).map_err(Error::failure)?;
+        Ok(svg)
+    }
+
+    fn draw(&self, page: DrawingArea<SVGBackend, Shift>) -> Drawn {
+        page.fill(&WHITE)?;
+        let body = page.margin(10, 0, 0, 0).titled(&printable(&self.title), (FONT, 22))?;
+        for (panel, area) in self.panels.iter().zip(body.split_evenly((self.panels.len(), 1))) {
+            self.draw_panel(panel, &area)?;
+        }
+        page.present()
+    }
+
+    fn draw_panel(&self, panel: &Panel, area: &DrawingArea<SVGBackend, Shift>) -> Drawn {
+        let (unit_s, range, label, ticks) = match &self.axis {
+            Axis::Time(label, end_s) => {
+                let units = [(3600.0, "h"), (60.0, "min")].into_iter().find(|(unit_s, _)| *end_s >= 5.0 * unit_s);
+                let (unit_s, unit) = units.unwrap_or((1.0, "s"));
+                (unit_s, 0.0..end_s.max(1e-3) / unit_s, format!("{label} ({unit})"), 16)
+            }
+            Axis::Names(names) => (1.0, -0.5..names.len() as f64 - 0.5, String::new(), names.len() + 1),
+        };
+        let values = panel.series.iter().flat_map(|series| &series.points).map(|point| point.1);
+        let (low, high) = values.fold((0.0, 0.0), |(low, high): (f64, f64), value| (low.min(value), high.max(value)));
+        let air = if high - low > 1e-6 { 0.05 * (high - low) } else { 1.0 };
+        let (plot, legend) = area.split_horizontally(WIDTH - LEGEND_WIDTH);
+        let mut builder = ChartBuilder::on(&plot);
+        builder.margin(12).x_label_area_size(42).y_label_area_size(84);
+        let mut chart =
+            builder.build_cartesian_2d(range.clone(), low - if low < -1e-6 { air } else { 0.0 }..high + air)?;
+        let x_text = |x: &f64| match &self.axis {
+            Axis::Names(names) if x.fract() == 0.0 => names.get(*x as usize).map_or(String::new(), |name| short(name)),
+            Axis::Names(_) => String::new(),
+            Axis::Time(..) => number(*x),
+        };
+        let mut mesh = chart.configure_mesh();
+        mesh.max_light_lines(0)
+            .bold_line_style(RGBColor(228, 228, 228))
+            .label_style((FONT, 15))
+            .x_labels(ticks)
+            .y_labels(7);
+        mesh.x_label_formatter(&x_text)
+            .y_label_formatter(&|y| number(*y))
+            .x_desc(label)
+            .y_desc(printable(&panel.label))
+            .draw()?;
+
+        for (i, (series, colour)) in panel.series.iter().zip(COLOURS).enumerate() {
+            let points = series.points.iter().map(|&(x, y)| (x / unit_s, y));
+            match series.style {
+                Style::Line => {
+                    let thinned = points.clone().step_by(series.points.len().div_ceil(MAX_POINTS).max(1));
+                    chart.draw_series(LineSeries::new(thinned.chain(points.last()), colour.stroke_width(2)))
+                }
+                Style::Steps => {
+                    let ends = points.clone().skip(1).map(|next| next.0).chain([range.end]);
+                    let corners = points.zip(ends).flat_map(|((x, y), end)| [(x, y), (end, y)]);
+                    chart.draw_series(LineSeries::new(corners, colour.stroke_width(2)))
+                }
+                Style::Dots => chart.draw_series(points.map(|point| Circle::new(point, 5, colour.filled()))),
+                Style::Bars => {
+                    let width = 0.8 / panel.series.len() as f64;
+                    let left = |x: f64| x - 0.4 + i as f64 * width;
+                    chart.draw_series(
+                        points.map(|(x, y)| Rectangle::new([(left(x), 0.0), (left(x) + width, y)], colour.filled())),
+                    )
+                }
+            }?;
+            let top = 16 + 22 * i as i32;
+            legend.draw(&Rectangle::new([(4, top), (18, top + 12)], colour.filled()))?;
+            legend.draw(&Text::new(short(&series.name), (26, top), (FONT, 15)))?;
+        }
+        Ok(())
+    }
+}
+
+fn short(name: &str) -> String {
+    console::truncate_str(&printable(name), 24, "…").into_owned()
+}
