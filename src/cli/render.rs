@@ -159,11 +159,14 @@ fn summary(forecast: &Forecast) -> Vec<String> {
     lines.extend(inflow.sources.iter().map(|(id, advice)| format!("Advice for {id}: {}.", plan(advice))));
     if inflow.saves_queued_part_s > 0.0 {
         let (saves, costs) = (number(inflow.saves_queued_part_s), number(inflow.costs_output));
-        lines.push(format!("That saves {saves} part-seconds of queueing and costs {costs} parts."));
+        let what = inflow
+            .long_run
+            .map_or("That".to_owned(), |_| format!("Following the advice for {}", span(forecast.horizon_s)));
+        lines.push(format!("{what} saves {saves} part-seconds of queueing and costs {costs} parts."));
     }
     lines.extend(inflow.long_run.map(|long_run| {
         let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.costs_output, 2)));
-        format!("Followed for good, the advice saves {saves:.0} % of the queueing and costs {costs} % of the output.")
+        format!("In the long run it saves {saves:.0} % of the queueing and costs {costs} % of the output.")
     }));
     lines.extend(forecast.warnings.iter().map(|warning| format!("Warning: {warning}.")));
     lines

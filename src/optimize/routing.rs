@@ -13,6 +13,7 @@ use super::task::{Score, Task};
 use crate::error::{Error, Result};
 use crate::model::junction::Split;
 use crate::plant::ElementId;
+use crate::sim::runner::Start;
 use crate::sim::schedule::{Schedule, Turn};
 use crate::text::round;
 
@@ -29,6 +30,13 @@ impl Routing {
     pub fn of(task: &Task, schedule: Schedule) -> Self {
         Self { score: task.score(&schedule), schedule }
     }
+}
+
+/// How the plant would fare if these splits overflowed. That follows random stops, as no schedule can.
+pub(crate) fn overflowing(task: &Task, splits: &[ElementId]) -> Score {
+    let mut plant = task.start.plant.clone();
+    splits.iter().for_each(|&id| plant.network.nodes[id].split = Split::Overflow);
+    Task { start: Start { plant: &plant, ..task.start }, ..*task }.score(&Schedule::default())
 }
 
 /// Each number is the share that a branch gets of what the earlier ones leave.

@@ -63,6 +63,9 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
         ("singularizer-60", None),
         ("singularizer-90", None),
         ("ten-machines", Some("m9")),
+        ("thesis-belt", Some("machine")),
+        ("thesis-network", None),
+        ("two-fillers", Some("filler-b")),
     ];
     let shipped = std::fs::read_dir(config(""))
         .unwrap()

@@ -191,9 +191,9 @@ fn a_port_or_store_that_cannot_be_used_is_refused_with_its_cause() {
 #[test]
 fn the_demo_shows_a_break_down_within_ten_seconds_and_leaves_nothing_behind() {
     let folder = Folder::new();
-    let screen = folder.text(&["demo", "--for", "10 s", "--mqtt-listen=0", "--listen=0"]);
+    let screen = folder.text(&["demo", "--for", "10 s", "--mqtt-listen=0", "--listen=0", "--follow-advice"]);
     assert!(
-        screen.contains("filler is down") && screen.contains("Advice for infeed: hold") && !screen.contains("Warning"),
+        screen.contains("filler is down") && screen.contains(", then hold") && !screen.contains("Warning"),
         "{screen}"
     );
     assert_eq!(std::fs::read_dir(folder.path("")).unwrap().count(), 0);

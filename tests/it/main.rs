@@ -1,6 +1,6 @@
 //! The `tailback` binary, run as a user would run it. One test binary, to keep the build short.
 //!
-//! Tests that need Mosquitto or the recordings in `../shared` are ignored by default, and fail if
+//! Tests that need Mosquitto, `cbc` or the recordings in `../shared` are ignored by default, and fail if
 //! what they need is missing.
 
 mod commands;
@@ -8,5 +8,6 @@ mod commands;
 mod daemon;
 #[cfg(unix)]
 mod mosquitto;
+mod planning;
 mod recordings;
 mod support;

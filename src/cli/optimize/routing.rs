@@ -8,8 +8,9 @@ use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
+use crate::model::junction::Split;
 use crate::optimize::grid::presolve::{Count, Fixed};
-use crate::optimize::routing::{Network, Routing, Timed, constant};
+use crate::optimize::routing::{Network, Routing, Timed, constant, overflowing};
 use crate::optimize::task::{Task, Watch};
 use crate::plant::{ElementId, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
@@ -95,6 +96,13 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let least = routings.iter().map(|(_, routing)| routing.score.cost).fold(f64::INFINITY, f64::min);
     let (name, best) =
         routings.iter().find(|(_, routing)| routing.score.cost <= least * (1.0 + 1e-6)).expect("one is least");
+    let overflow = overflowing(&task, &splits);
+    if overflow.cost < 0.99 * least {
+        let (cost, output) = (number(overflow.cost), number(overflow.output));
+        notes.push(format!(
+            "`split = \"overflow\"` would beat any of these shares, with a cost of {cost} and an output of {output}"
+        ));
+    }
     let schedule = if best.schedule.turns.is_empty() { &as_in_file(plant, &splits) } else { &best.schedule };
     let heading = situation.heading("routing for", task.span_s);
     args.common.files.write_schedule(&situation, schedule, || chart(&task, heading.clone(), schedule))?;
@@ -125,6 +133,9 @@ fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
     let named = named.iter().map(|id| find(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
     match named.iter().find(|id| !divides(id)) {
         Some(&id) => Err(Error::input(format!("--split: `{}` does not have several successors", plant.id(id)))),
+        None if !plant.ids().any(|id| divides(&id)) => {
+            Err(Error::input("no element has several successors, so there is nothing to route"))
+        }
         None => Ok(plant.ids().filter(|id| divides(id) && (named.is_empty() || named.contains(id))).collect()),
     }
 }
@@ -132,7 +143,7 @@ fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
 /// The shares that the plant file gives. An overflow has none.
 fn as_in_file(plant: &Plant, splits: &[ElementId]) -> Schedule {
     let turn = |&element: &ElementId| match &plant.network.nodes[element].split {
-        crate::model::junction::Split::Shares(shares) => Some(Turn { from_s: 0.0, element, shares: shares.clone() }),
+        Split::Shares(shares) => Some(Turn { from_s: 0.0, element, shares: shares.clone() }),
         _ => None,
     };
     Schedule { rates: Vec::new(), turns: splits.iter().filter_map(turn).collect() }

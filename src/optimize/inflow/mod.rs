@@ -122,7 +122,7 @@ impl<'a> Problem<'a> {
             _ => {}
         }
         let size = |nodes: f64, steps: f64| match method {
-            Method::Exact => (steps / 4000.0).max(steps * nodes / 1e7),
+            Method::Exact => (steps / 30_000.0).max(steps * nodes / 1e7),
             Method::Adjoint | Method::Lp => nodes * steps / 30_000.0,
             Method::Mip | Method::MipCut => nodes * steps / 8_000.0,
         };
@@ -215,7 +215,10 @@ impl<'a> Problem<'a> {
                 relaxed.cost = self.run(&relaxed.releases).cost;
             }
             match model.program.solve(solver, watch)? {
-                Answer::Found { values, is_best } => {
+                Answer::Found { mut values, is_best } => {
+                    if self.form() == Form::Relaxed {
+                        values = self.earliest_optimum(&model, values, solver)?;
+                    }
                     let parts = |v: usize, step| model.carried(step, &grid.nodes[v].outs).value(&values).max(0.0);
                     let releases =
                         grid.sources().map(|v| (0..grid.steps).map(|step| parts(v, step)).collect()).collect();
@@ -232,6 +235,22 @@ impl<'a> Problem<'a> {
         Ok(solved)
     }
 
+    /// Without a queue, any time is as good as another, and a solver may pick a new rate for every step.
+    /// A small charge for lateness gives the plan with few changes that the exact method would.
+    fn earliest_optimum(&self, model: &Model, values: Vec<f64>, solver: &dyn Solver) -> Result<Vec<f64>> {
+        let (grid, mut program) = (&self.grid, model.program.clone());
+        let lightest = grid.nodes.iter().map(|node| node.weight).filter(|&weight| weight > 0.0).reduce(f64::min);
+        for (v, step) in grid.sources().flat_map(|v| (0..grid.steps).map(move |step| (v, step))) {
+            let charge = 0.3 * lightest.unwrap_or(1.0) * (step + 1) as f64 / grid.steps as f64;
+            program.charge(model.carried(step, &grid.nodes[v].outs) * charge);
+        }
+        let least = model.program.cost(&values);
+        Ok(match program.solve(solver, self.task.watch)? {
+            Answer::Found { values: early, .. } if model.program.cost(&early) <= least + 1e-6 * (1.0 + least) => early,
+            _ => values,
+        })
+    }
+
     fn schedule(&self, releases: &Releases) -> Schedule {
         let step_s = self.grid.step_s;
         let plans = self.grid.sources().zip(releases).map(|(v, parts)| {
@@ -244,7 +263,7 @@ impl<'a> Problem<'a> {
             while first < rates.len() {
                 let same = rates[first..]
                     .iter()
-                    .take_while(|&rate| (rate - rates[first]).abs() <= 1e-6 * most / step_s)
+                    .take_while(|&rate| (rate - rates[first]).abs() <= 1e-5 * most / step_s)
                     .count();
                 stages.push(Stage {
                     from_s: first as f64 * step_s,
