@@ -90,6 +90,30 @@ pub(crate) fn span(seconds: f64) -> String {
     }
 }
 
+/// A rate per second, minute or hour, whichever gives a number of one or more.
+pub(crate) fn rate(parts_per_s: f64) -> String {
+    match parts_per_s {
+        0.0 | 1.0.. => format!("{}/s", number(parts_per_s)),
+        rate if rate * 60.0 >= 1.0 => format!("{}/min", number(rate * 60.0)),
+        rate => format!("{}/h", number(rate * 3600.0)),
+    }
+}
+
+/// A time from the start, in full: in seconds, or from ten minutes on as `h:mm:ss`.
+pub(crate) fn moment(seconds: f64) -> String {
+    let seconds = round(seconds, 3);
+    let rest = round(seconds % 60.0, 3);
+    match seconds {
+        ..600.0 => format!("{seconds} s"),
+        _ => format!(
+            "{}:{:02}:{}{rest}",
+            (seconds / 3600.0).floor(),
+            (seconds / 60.0).floor() % 60.0,
+            if rest < 10.0 { "0" } else { "" }
+        ),
+    }
+}
+
 /// "1 event", "2 events".
 pub(crate) fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     match count.try_into().unwrap_or(u64::MAX) {

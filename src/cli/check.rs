@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use serde_json::{Map, Value, json};
 
+use super::load_plant;
 use super::output::{print, print_json, table};
-use super::{load_plant, render};
 use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::steady::Steady;
-use crate::text::{counted, number, round, span};
+use crate::text::{counted, number, rate, round, span};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -80,7 +80,7 @@ fn text(plant: &Plant, steady: &Steady) -> String {
             Some(element.kind.name().to_owned()),
             element.kind.carries().then(|| model(plant, id).to_owned()),
             Some(plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>().join(", ")),
-            limited(element.rate).map(|_| render::rate(element.rate)),
+            limited(element.rate).map(|_| rate(element.rate)),
             (capacity > 0.0).then(|| limited(capacity).map_or("unlimited".to_owned(), number)),
             (element.travel_s > 0.0).then(|| span(element.travel_s)),
             element.mtbf_s.map(|_| percent(steady.availability[id])),

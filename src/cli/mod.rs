@@ -62,7 +62,11 @@ enum Command {
 pub fn main() -> ExitCode {
     let Cli { command, json } = Cli::parse();
     // The demo's screen is its output; the daemon's chatter would scroll it away.
-    let level = if matches!(command, Command::Demo(_)) { "tailback=error" } else { "tailback=info" };
+    let level = match command {
+        Command::Demo(_) => "tailback=error",
+        Command::Optimize(_) => "tailback=warn",
+        _ => "tailback=info",
+    };
     let filter = EnvFilter::try_from_env("TAILBACK_LOG").unwrap_or_else(|_| EnvFilter::new(level));
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
     let _ = logger.with_ansi(std::io::stderr().is_terminal() && console::colors_enabled_stderr()).try_init();

@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 
 use super::output::table;
 use crate::event::State;
-use crate::text::{number, round, span};
+use crate::text::{number, rate, round, span};
 use crate::twin::Forecast;
 use crate::twin::forecast::{CameraReport, ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
 
@@ -125,15 +125,6 @@ fn cameras(cameras: &IndexMap<String, CameraReport>) -> String {
         )
     });
     lines.collect::<Vec<_>>().join("\n")
-}
-
-/// A rate per second, minute or hour, whichever gives a number of one or more.
-pub(super) fn rate(parts_per_s: f64) -> String {
-    match parts_per_s {
-        0.0 | 1.0.. => format!("{}/s", number(parts_per_s)),
-        rate if rate * 60.0 >= 1.0 => format!("{}/min", number(rate * 60.0)),
-        rate => format!("{}/h", number(rate * 3600.0)),
-    }
 }
 
 fn plan(advice: &SourceAdvice) -> String {

@@ -3,9 +3,14 @@
 //! The thesis puts a binary on each start into its program. One run for each start gives the same
 //! optimum, and also the cost of all the others, on any plant and under random stops.
 
+use super::grid::model::{Form, Model};
+use super::grid::{Grid, Shutdown};
+use super::program::Sum;
 use super::task::{Task, yield_of};
-use crate::plant::ElementId;
+use crate::error::{Error, Result};
+use crate::plant::{ElementId, Kind};
 use crate::sim::ensemble::{Ensemble, confidence, mean_and_error};
+use crate::sim::plan::Plan;
 use crate::sim::runner::Start;
 use crate::sim::schedule::Schedule;
 
@@ -22,35 +27,47 @@ pub(crate) struct Slot {
     costs: Vec<f64>,
 }
 
-/// Those of the `starts_s` that there was time for, in order. Coarse ones are tried first.
+/// Those of the `starts_s` that there was time for, in order. Coarse ones are tried first. Costs count
+/// for `counted_s` from each start, or to the end of the task.
 pub(crate) fn slots(
     task: &Task,
     schedule: &Schedule,
     machine: ElementId,
     length_s: f64,
     starts_s: &[f64],
+    counted_s: f64,
 ) -> Vec<Slot> {
-    let play = |start_s: Option<f64>| {
+    let end_s = |start_s: f64| (start_s + counted_s).min(task.span_s);
+    // For each of the `ends_s`: every run's part-seconds, refused parts and output.
+    let play = |start_s: Option<f64>, ends_s: &[f64]| -> Vec<[Vec<f64>; 3]> {
         let mut outlook = task.start.outlook.clone();
         start_s.inspect(|&start_s| outlook[machine].add_stop(start_s..start_s + length_s));
         let ensemble = Ensemble::run(Start { outlook: &outlook, ..task.start }, task.runs, |mut runner| {
             runner.ignore_queues();
             runner.follow(schedule);
             let mut account = task.open_account(&runner);
-            task.play(&mut runner, &mut account, task.span_s);
-            [account.part_s, account.refused, yield_of(&runner)]
+            let totals = ends_s.iter().map(|&end_s| {
+                task.play(&mut runner, &mut account, end_s);
+                [account.part_s, account.refused, yield_of(&runner)]
+            });
+            totals.collect::<Vec<_>>()
         });
-        [0, 1, 2].map(|i| ensemble.samples(|block| block[i]))
+        (0..ends_s.len()).map(|end| [0, 1, 2].map(|i| ensemble.samples(|block| block[end][i]))).collect()
     };
-    let (without, mut slots) = (play(None), Vec::new());
+    // Ends are whole steps, so that stopping at them does not change the run without the stop.
+    let step_s = task.start.plant.step_s;
+    let ends_s: Vec<f64> =
+        starts_s.iter().map(|&start_s| ((end_s(start_s) / step_s - 1e-6).ceil() * step_s).min(task.span_s)).collect();
+    let (all_without, mut slots) = (play(None, &ends_s), Vec::new());
     let mut order: Vec<usize> = (0..starts_s.len()).collect();
     order.sort_by_key(|i| std::cmp::Reverse(i.trailing_zeros()));
-    for start_s in order.into_iter().map(|i| starts_s[i]) {
+    for i in order {
         if !slots.is_empty() && task.watch.is_over() {
             break;
         }
         task.watch.report(&format!("start {} of {}", slots.len() + 1, starts_s.len()));
-        let with = play(Some(start_s));
+        let (start_s, without) = (starts_s[i], &all_without[i]);
+        let with = play(Some(start_s), &ends_s[i..=i]).remove(0);
         let [extra, refused, gained] =
             [0, 1, 2].map(|i| with[i].iter().zip(&without[i]).map(|(a, b)| a - b).collect::<Vec<_>>());
         let [part_s, extra_part_s, mean_refused, mean_gained] =
@@ -71,6 +88,46 @@ pub(crate) fn slots(
     }
     slots.sort_by(|a, b| a.start_s.total_cmp(&b.start_s));
     slots
+}
+
+/// The thesis's program for the same choice, with the cost of a [`Slot`]. For a task without chance.
+pub(crate) fn model(
+    task: &Task,
+    schedule: &Schedule,
+    machine: ElementId,
+    length_s: f64,
+    starts_s: &[f64],
+) -> Result<Model> {
+    if !schedule.turns.is_empty() {
+        return Err(Error::input("a maintenance program cannot be exported for a schedule with shares"));
+    }
+    let (plant, mut outlook) = (task.start.plant, task.start.outlook.clone());
+    // A stop after the end gives the element its gates.
+    outlook[machine].add_stop(2.0 * task.span_s..3.0 * task.span_s);
+    let plan_of = |source| schedule.rates.iter().find(|(id, _)| *id == source).map(|(_, plan)| plan);
+    let most = |source| plan_of(source).map_or(outlook[source].rate, Plan::top_rate);
+    let mut grid = Grid::new(&Task { start: Start { outlook: &outlook, ..task.start }, ..*task }, plant.step_s, most)?;
+    grid.check_size()?;
+    let step_s = grid.step_s;
+    for (plan, node) in grid.nodes.iter_mut().filter_map(|node| Some((plan_of(node.element)?, node))) {
+        node.tops
+            .iter_mut()
+            .enumerate()
+            .for_each(|(step, top)| *top = top.min(plan.parts(step as f64 * step_s, step_s)));
+    }
+    let step_of = |time_s: f64| (time_s / step_s).round() as usize;
+    let mut starts: Vec<usize> = starts_s.iter().map(|&start_s| step_of(start_s)).collect();
+    starts.dedup();
+    grid.shutdown = Some(Shutdown { element: machine, steps: step_of(length_s), starts });
+    let (mut model, without) = (Model::new(plant, &grid, Form::Integer, &[], Some(0.0)), task.score(schedule));
+    let most_parts = without.released + without.refused + without.output;
+    let lost = model.program.variable(|| "lost".to_owned(), -most_parts, most_parts);
+    model.program.at_most(Sum::from(without.output) - model.output(&grid, grid.steps), lost.clone());
+    if plant.elements[machine].kind != Kind::Source {
+        model.program.at_most(Sum::from(without.released) - model.released(&grid), lost.clone());
+    }
+    model.program.charge(lost * task.part_cost_s - without.part_s.into());
+    Ok(model)
 }
 
 /// The cheapest. Of equals, the earliest.

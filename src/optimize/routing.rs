@@ -142,7 +142,9 @@ pub(crate) struct Timed {
 
 impl Timed {
     pub fn gap(&self) -> Option<f64> {
-        self.cost.zip(self.bound).map(|(cost, bound)| ((cost - bound) / cost.max(1e-9)).max(0.0))
+        let gap = self.cost.zip(self.bound).map(|(cost, bound)| (cost - bound) / cost.max(1e-9));
+        // With a loop, the relaxed program's shares are costed on the plant, which can undercut the model.
+        gap.filter(|&gap| gap > -1e-4).map(|gap| gap.max(0.0))
     }
 }
 
@@ -151,6 +153,7 @@ impl<'a> Network<'a> {
     pub fn new(task: Task<'a>, splits: &[ElementId], step_s: Option<f64>, level: u8) -> Result<Self> {
         let step_s = step_s.unwrap_or_else(|| fitting_step_s(&task, |nodes, steps| nodes * steps / 12_000.0));
         let mut grid = Grid::new(&task, step_s, |source| task.start.outlook[source].rate)?;
+        grid.check_size()?;
         grid.free(splits);
         if grid.has_loops && level > 0 {
             grid.notes.push("presolve does not apply to a plant with a loop".to_owned());
@@ -188,7 +191,7 @@ impl<'a> Network<'a> {
             let (values, is_best) = match model.program.solve(solver, watch)? {
                 Answer::Found { values, is_best } => (values, is_best),
                 Answer::Infeasible => {
-                    return Err(Error::failure(format!("{name} finds no routing at all; try a lower --presolve")));
+                    return Err(Error::failure(format!("{name} finds no routing at all; use --method constant")));
                 }
                 Answer::Unknown => continue,
             };

@@ -44,7 +44,8 @@ pub(crate) struct Account<const L: usize> {
 /// The means over a plan's runs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Score {
-    /// `part_s` plus the cost of the refused parts.
+    /// `part_s` plus the cost of the refused parts. Without a source that would never change, so it is
+    /// `queued_part_s`.
     pub cost: f64,
     pub part_s: f64,
     pub queued_part_s: f64,
@@ -90,11 +91,13 @@ impl Task<'_> {
             runner.follow(schedule);
             let mut account = self.open_account(&runner);
             self.play(&mut runner, &mut account, self.span_s);
-            [account.part_s, account.refused, runner.queued_part_s, released(&runner), runner.output()]
+            [account.part_s, account.refused, runner.queued_part_s, released(&runner), yield_of(&runner)]
         });
         let [part_s, refused, queued_part_s, released, output] =
             [0, 1, 2, 3, 4].map(|i| ensemble.mean(|block| block[i]));
-        Score { cost: part_s + refused * self.part_cost_s, part_s, queued_part_s, released, refused, output }
+        let is_fed = self.start.plant.of_kind(Kind::Source).next().is_some();
+        let cost = if is_fed { part_s + refused * self.part_cost_s } else { queued_part_s };
+        Score { cost, part_s, queued_part_s, released, refused, output }
     }
 
     /// Calls `work` with the same task, but no further break-downs, and repairs that take their median time.

@@ -3,7 +3,8 @@
 use std::f64::consts::PI;
 
 use super::buffers::spread;
-use super::maintenance::{best, slots};
+use super::maintenance::{best, model, slots};
+use super::program::{Answer, Solver};
 use super::routing::{Network, Routing, constant};
 use super::task::Task;
 use super::testing::{Case, THESIS_BELT, THESIS_NETWORK, built_in};
@@ -26,24 +27,57 @@ fn the_maintenance_slot_is_that_of_the_thesis() {
     let schedule = Schedule { rates: vec![(ElementId(0), Plan(stages.collect()))], turns: Vec::new() };
     let machine = case.plant.find("machine").unwrap();
     // The thesis blocks 31 steps.
-    let all = slots(&case.task(15.0), &schedule, machine, 3.1, &starts_s[..120]);
+    let all = slots(&case.task(15.0), &schedule, machine, 3.1, &starts_s[..120], 1e9);
     assert_near(best(&all).start_s, 7.4, 1e-9);
     assert_near(best(&all).part_s, 940.14, 0.005);
     // The parts that the last start keeps out of the line are most of its cost.
-    let free = slots(&Task { part_cost_s: 0.0, ..case.task(15.0) }, &schedule, machine, 3.1, &starts_s[..120]);
+    let free = slots(&Task { part_cost_s: 0.0, ..case.task(15.0) }, &schedule, machine, 3.1, &starts_s[..120], 1e9);
     assert!(all[119].lost_output > 100.0 && all[119].cost > 5.0 * free[119].cost);
-    assert_near(best(&slots(&case.task(15.0), &schedule, machine, 3.0, &starts_s[..120])).part_s, 935.95, 0.005);
+    assert_near(best(&slots(&case.task(15.0), &schedule, machine, 3.0, &starts_s[..120], 1e9)).part_s, 935.95, 0.005);
 }
 
 #[test]
 fn a_stop_is_free_while_another_machine_blocks_the_line() {
     let case = Case::new(Plant::from_toml(KNOWN_STOP).unwrap(), &[("filler", 100.0, 300.0)]);
     let starts_s: Vec<f64> = (0..20).map(|i| 20.0 * f64::from(i)).collect();
-    let all = slots(&case.task(700.0), &Schedule::default(), case.plant.find("washer").unwrap(), 60.0, &starts_s);
+    let all = slots(&case.task(700.0), &Schedule::default(), case.plant.find("washer").unwrap(), 60.0, &starts_s, 1e9);
     assert!((80.0..=240.0).contains(&best(&all).start_s) && best(&all).lost_output.abs() < 1e-6, "{:?}", best(&all));
     // Late, the first belt takes up 50 of the 300 parts that come meanwhile.
     assert_near(all[19].refused, 250.0, 1e-6);
     assert_near(all[19].lost_output, 250.0, 1e-6);
+}
+
+#[test]
+fn a_queue_that_never_drains_does_not_favour_late_starts() {
+    let case = Case::new(
+        plant("source in rate = 4; to = 'b'\n buffer b to = 'm'\n machine m rate = 4; to = 'out'\n sink out"),
+        &[],
+    );
+    for slot in slots(&case.task(200.0), &Schedule::default(), ElementId(2), 10.0, &[0.0, 50.0, 100.0], 100.0) {
+        // Forty parts pile up in ten steps, and stay for ninety.
+        assert_near(slot.extra_part_s, 220.0 + 40.0 * 90.0, 1e-6);
+    }
+}
+
+#[test]
+fn the_integer_program_finds_the_same_start() {
+    let line = "source in rate = 3; to = 'first'
+         machine first rate = 4; to = 'belt'
+         conveyor belt travel = 2; capacity = 12; to = 'last'
+         machine last rate = 4; to = 'out'
+         sink out";
+    let (case, starts_s) = (Case::new(plant(line), &[("last", 4.0, 8.0)]), [1.0, 3.0, 5.0, 7.0, 9.0]);
+    for element in ["in", "first", "belt", "last"].map(|id| case.plant.find(id).unwrap()) {
+        let (task, schedule) = (case.task(14.0), Schedule::default());
+        let (model, all) = (
+            model(&task, &schedule, element, 2.0, &starts_s).unwrap(),
+            slots(&task, &schedule, element, 2.0, &starts_s, 1e9),
+        );
+        let Answer::Found { values, is_best: true } = built_in().solve(&model.program, 1e3).unwrap() else { panic!() };
+        let chosen = model.starts.iter().position(|start| start.value(&values) > 0.5).unwrap();
+        assert_near(model.program.cost(&values), best(&all).cost, 1e-3);
+        assert_near(all[chosen].cost, best(&all).cost, 1e-6);
+    }
 }
 
 fn thesis_network() -> Case {
@@ -85,6 +119,28 @@ fn parts_are_routed_round_a_planned_stop() {
         Network::new(task, &case.splits(), None, 2).unwrap().solve(&built_in(), true).unwrap().schedule.unwrap();
     let (timed, fixed) = (task.score(&schedule), constant(&task, &case.splits()).unwrap().score);
     assert!(timed.refused < 1e-3 && timed.cost < 0.95 * fixed.cost, "{timed:?} {fixed:?}");
+}
+
+#[test]
+fn a_loop_may_close_at_a_belt_that_stops() {
+    let rework = "source in rate = 2; to = 'belt'
+         conveyor belt travel = 2; capacity = 8; to = 'm'
+         machine m rate = 3; to = ['out', 'back']; split = [0.7, 0.3]
+         conveyor back travel = 2; capacity = 8; to = 'belt'
+         sink out";
+    let case = Case::new(plant(rework), &[("belt", 6.0, 8.0)]);
+    let (task, grid) = (case.task(12.0), Network::new(case.task(12.0), &[], None, 0).unwrap());
+    let Answer::Found { values, .. } = built_in().solve(&grid.program(), 1e3).unwrap() else { panic!() };
+    assert_near(grid.program().cost(&values), task.score(&Schedule::default()).cost, 1e-3);
+}
+
+#[test]
+fn a_closed_loop_is_routed_for_the_least_queueing() {
+    let pallets = "conveyor belt travel = 5; capacity = 20; initial = 12; to = ['a', 'b']; split = [0.9, 0.1]
+         machine a rate = 0.25; to = 'belt'
+         machine b rate = 0.75; to = 'belt'";
+    let case = Case::new(plant(pallets), &[]);
+    assert_near(constant(&case.task(300.0), &case.splits()).unwrap().schedule.turns[0].shares[0], 0.25, 0.002);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Charts as SVG: panels one above the other, with the same horizontal axis.
 
+use std::ops::Range;
+
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
@@ -26,6 +28,8 @@ const MAX_POINTS: usize = 2000;
 pub(crate) struct Chart {
     pub title: String,
     pub axis: Axis,
+    /// Periods to shade.
+    pub stops: Vec<Range<f64>>,
     pub panels: Vec<Panel>,
 }
 
@@ -94,11 +98,11 @@ impl Chart {
         let values = panel.series.iter().flat_map(|series| &series.points).map(|point| point.1);
         let (low, high) = values.fold((0.0, 0.0), |(low, high): (f64, f64), value| (low.min(value), high.max(value)));
         let air = if high - low > 1e-6 { 0.05 * (high - low) } else { 1.0 };
+        let bottom = low - if low < -1e-6 { air } else { 0.0 };
         let (plot, legend) = area.split_horizontally(WIDTH - LEGEND_WIDTH);
         let mut builder = ChartBuilder::on(&plot);
         builder.margin(12).x_label_area_size(42).y_label_area_size(84);
-        let mut chart =
-            builder.build_cartesian_2d(range.clone(), low - if low < -1e-6 { air } else { 0.0 }..high + air)?;
+        let mut chart = builder.build_cartesian_2d(range.clone(), bottom..high + air)?;
         let x_text = |x: &f64| match &self.axis {
             Axis::Names(names) if x.fract() == 0.0 => names.get(*x as usize).map_or(String::new(), |name| short(name)),
             Axis::Names(_) => String::new(),
@@ -116,12 +120,20 @@ impl Chart {
             .y_desc(printable(&panel.label))
             .draw()?;
 
+        let shade = |stop: &Range<f64>| {
+            let [from, to] = [stop.start, stop.end].map(|time_s| (time_s / unit_s).min(range.end));
+            Rectangle::new([(from, bottom), (to, high + air)], BLACK.mix(0.09).filled())
+        };
+        let stops: Vec<_> = self.stops.iter().filter(|stop| stop.start / unit_s < range.end).map(shade).collect();
+        let mut keys = Vec::from_iter((!stops.is_empty()).then_some(("planned stop", BLACK.mix(0.09))));
+        chart.draw_series(stops)?;
         for (i, (series, colour)) in panel.series.iter().zip(COLOURS).enumerate() {
             let points = series.points.iter().map(|&(x, y)| (x / unit_s, y));
             match series.style {
                 Style::Line => {
                     let thinned = points.clone().step_by(series.points.len().div_ceil(MAX_POINTS).max(1));
-                    chart.draw_series(LineSeries::new(thinned.chain(points.last()), colour.stroke_width(2)))
+                    chart
+                        .draw_series(LineSeries::new(thinned.chain(points.clone().next_back()), colour.stroke_width(2)))
                 }
                 Style::Steps => {
                     let ends = points.clone().skip(1).map(|next| next.0).chain([range.end]);
@@ -137,9 +149,11 @@ impl Chart {
                     )
                 }
             }?;
-            let top = 16 + 22 * i as i32;
+            keys.insert(i, (&series.name, colour.mix(1.0)));
+        }
+        for (top, (name, colour)) in (16..).step_by(22).zip(keys) {
             legend.draw(&Rectangle::new([(4, top), (18, top + 12)], colour.filled()))?;
-            legend.draw(&Text::new(short(&series.name), (26, top), (FONT, 15)))?;
+            legend.draw(&Text::new(short(name), (26, top), (FONT, 15)))?;
         }
         Ok(())
     }

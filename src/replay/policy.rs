@@ -92,7 +92,9 @@ impl<'a> Follower<'a> {
                 for (source, plan) in plans(Start { plant, line: &line, outlook: &outlook }, self.rule.as_deref()) {
                     playback.runner.feed(source, Feeding::Plan(plan.delayed(now_s)));
                 }
-                self.advice_due_s = now_s + plant.settings.every_s - plant.step_s / 2.0;
+                // With no news, a plan for a long horizon is not worth making again every few seconds.
+                let every_s = plant.settings.every_s.max(plant.settings.horizon_s / 180.0);
+                self.advice_due_s = now_s + every_s - plant.step_s / 2.0;
             }
             _ => {}
         }

@@ -21,6 +21,10 @@ pub(crate) struct Prospect {
     pub owed: f64,
     /// Stops with known times, in order and apart. The last may never end.
     stops: Vec<Range<f64>>,
+    /// Whether the stop under way is a random one that has announced its end.
+    pub is_announced: bool,
+    /// The last planned stop that has begun, in full.
+    pub last_planned: Option<Range<f64>>,
     /// A repair under way whose end is not known, and how long it has lasted.
     pub repairing: Option<(Repair, f64)>,
     pub failures: Option<Failures>,
@@ -41,6 +45,8 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
         max_rate: element.max_rate.unwrap_or(0.0),
         owed: 0.0,
         stops: Vec::new(),
+        is_announced: false,
+        last_planned: None,
         repairing: None,
         jam_s: None,
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
@@ -99,6 +105,11 @@ impl Prospect {
 
     pub fn stops(&self) -> &[Range<f64>] {
         &self.stops
+    }
+
+    /// The stops that are not left to chance, with the last one even if it is over.
+    pub fn planned_stops(&self) -> impl Iterator<Item = &Range<f64>> {
+        self.stops.iter().skip(usize::from(self.is_announced)).chain(&self.last_planned)
     }
 
     pub fn add_stop(&mut self, mut stop: Range<f64>) {

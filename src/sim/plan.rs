@@ -18,6 +18,10 @@ impl Plan {
         Self(vec![Stage { from_s: 0.0, rate }])
     }
 
+    pub fn top_rate(&self) -> f64 {
+        self.0.iter().map(|stage| stage.rate).fold(0.0, f64::max)
+    }
+
     /// The same plan for a clock that began `by_s` earlier.
     pub fn delayed(mut self, by_s: f64) -> Self {
         self.0.iter_mut().for_each(|stage| stage.from_s += by_s);

@@ -59,6 +59,9 @@ impl<'a> Playback<'a> {
         for (id, prospect) in plant.ids().zip(&mut outlook) {
             let planned = self.runner.outlook()[id].stops();
             planned.iter().for_each(|stop| prospect.add_stop(stop.start - now_s..stop.end - now_s));
+            prospect.last_planned =
+                planned.iter().rfind(|stop| stop.start < now_s).map(|stop| stop.start - now_s..stop.end - now_s);
+            prospect.is_announced = self.announces && repairs_s[id].get() > 0.0;
             match (self.tallies[id].reported, plant.elements[id].repair) {
                 _ if self.announces => prospect.add_stop(0.0..repairs_s[id].get()),
                 (Some((State::Down, since_s)), Some(repair)) if repairs_s[id].get() > 0.0 && !prospect.is_stopped() => {

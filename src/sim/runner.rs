@@ -131,7 +131,7 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// A schedule is the user's own, so it may exceed a source's `max_rate`.
     pub fn follow(&mut self, schedule: &'a Schedule) {
         for (source, plan) in &schedule.rates {
-            self.outlook[*source].max_rate = plan.0.iter().map(|stage| stage.rate).fold(0.0, f64::max);
+            self.outlook[*source].max_rate = plan.top_rate();
             self.feed(*source, Feeding::Plan(plan.clone()));
         }
         self.turns = &schedule.turns;

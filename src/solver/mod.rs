@@ -15,7 +15,7 @@ const GAP: f64 = 1e-6;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub(crate) enum Choice {
-    /// Clarabel for linear programs; for integer ones highs or cbc if installed, or else microlp
+    /// Clarabel for linear programs; for integer ones cbc or highs if installed, or else microlp
     #[default]
     Auto,
     /// Clarabel and microlp, which are built in
@@ -40,7 +40,8 @@ impl Solvers {
             program.is_there().then_some(program).ok_or_else(missing)
         };
         let installed = match choice {
-            Choice::Auto => [Installed::Highs, Installed::Cbc].into_iter().find(|program| program.is_there()),
+            // Only cbc is given a solution to start from.
+            Choice::Auto => [Installed::Cbc, Installed::Highs].into_iter().find(|program| program.is_there()),
             Choice::BuiltIn => None,
             Choice::Cbc => Some(named(Installed::Cbc)?),
             Choice::Highs => Some(named(Installed::Highs)?),

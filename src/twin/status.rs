@@ -17,6 +17,8 @@ pub(super) struct Status {
     pub report: Option<Reported>,
     /// Maintenance windows that have not ended, as start and end.
     windows: Vec<(Time, Time)>,
+    /// When the last planned stop that it has come out of began and ended.
+    last_planned: Option<(Time, Time)>,
     history: History,
 }
 
@@ -57,6 +59,11 @@ impl Status {
                 self.history.sum_s += length_s;
                 self.history.sum_of_squares += length_s * length_s;
             }
+        }
+        if let Some(stop) =
+            self.report.filter(|stop| stop.state == State::Idle || stop.state == State::Down && stop.planned)
+        {
+            self.last_planned = Some((stop.since, time));
         }
         let planned = self.window_of(time).is_some();
         self.report = Some(Reported { state, since: time, until, confirmed: time, counted: false, planned });
@@ -145,6 +152,8 @@ impl Status {
         for &(start, end) in &self.windows {
             prospect.add_stop(start.since(now)..end.since(now));
         }
+        let past = self.windows.iter().copied().filter(|&(start, _)| start < now).chain(self.last_planned);
+        prospect.last_planned = past.max_by_key(|&(_, end)| end).map(|(start, end)| start.since(now)..end.since(now));
         let Some(Reported { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop()) else {
             if prospect.is_stopped() && self.state(now) == Some(State::Running) {
                 warnings.push(format!(
@@ -157,6 +166,8 @@ impl Status {
         match until.or(self.window_of(since).map(|(_, end)| end)) {
             Some(until) if until > now => {
                 prospect.add_stop(0.0..until.since(now));
+                prospect.is_announced =
+                    state == State::Down && prospect.failures.is_some() && self.window_of(since).is_none();
                 return warnings;
             }
             Some(until) => warnings.push(format!("`{id}` was announced back at {until}, but is still {state_name}")),

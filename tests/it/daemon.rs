@@ -32,6 +32,8 @@ fn a_stop_is_forecast_at_once_on_every_topic_and_over_http() {
     for key in ["time", "valid_until", "stale"] {
         assert_eq!((&inflow[key], &c2[key]), (&forecast[key], &forecast[key]));
     }
+    let plan = folder.json(&["optimize", "inflow", "plant.toml", "--store", "--demand", "150@2min"]);
+    assert_eq!((&plan["time"], &plan["simulated"]["released"]), (&forecast["time"], &json!(0.0)));
     assert!(daemon.process.terminate().success());
 }
 
@@ -193,7 +195,7 @@ fn the_demo_shows_a_break_down_within_ten_seconds_and_leaves_nothing_behind() {
     let folder = Folder::new();
     let screen = folder.text(&["demo", "--for", "10 s", "--mqtt-listen=0", "--listen=0", "--follow-advice"]);
     assert!(
-        screen.contains("filler is down") && screen.contains(", then hold") && !screen.contains("Warning"),
+        screen.contains("filler is down") && screen.contains("infeed: 9.5/s until") && !screen.contains("Warning"),
         "{screen}"
     );
     assert_eq!(std::fs::read_dir(folder.path("")).unwrap().count(), 0);

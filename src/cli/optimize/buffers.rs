@@ -72,7 +72,12 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             bars("best", spread.capacities.clone()),
         ];
         let axis = Axis::Names(stores.iter().map(|&id| plant.id(id).to_owned()).collect());
-        Chart { title: heading.clone(), axis, panels: vec![Panel { label: "Capacity (parts)".to_owned(), series }] }
+        Chart {
+            title: format!("{heading}: {:+.0} ± {:.0} parts", spread.gain.0, spread.gain.1),
+            stops: Vec::new(),
+            axis,
+            panels: vec![Panel { label: "Capacity (parts)".to_owned(), series }],
+        }
     })?;
     warn_all(&notes);
     if json {

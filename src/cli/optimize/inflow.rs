@@ -4,17 +4,17 @@ use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
 use super::progress::Progress;
-use super::results::{Solving, head, levels, over_time, score_json};
+use super::results::{Export, Solving, head, levels, over_time, score_json, stops};
 use super::{Common, Costs, Origin, Situation, rate};
 use crate::cli::output::{print, print_json, table, warn_all};
-use crate::cli::{duration_s, parts, render};
+use crate::cli::{duration_s, parts};
 use crate::error::{Error, Result};
 use crate::optimize::inflow::{Found, Method, Problem, Request};
 use crate::optimize::task::{Task, Watch};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
 use crate::sim::outlook::is_random;
 use crate::solver::Solvers;
-use crate::text::{number, round, span};
+use crate::text::{self, moment, number, round, span};
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("goal").args(["supply", "demands"]).required(true).multiple(true)))]
@@ -41,6 +41,8 @@ pub(in crate::cli) struct Args {
     common: Common,
     #[command(flatten)]
     solving: Solving,
+    #[command(flatten)]
+    export: Export,
     #[command(flatten)]
     costs: Costs,
     #[command(flatten)]
@@ -72,9 +74,9 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let random = situation.task(span_s, None, 64, &progress)?;
     random.without_chance(|task| {
         let problem = Problem::new(task, &request)?;
-        args.solving.export(&situation, || problem.program())?;
+        args.export.write(&situation, || problem.program())?;
         let mut found = problem.solve(&solvers)?;
-        let (is_cut_short, search_s) = (progress.is_over() && !found.is_best, progress.finish());
+        let (is_cut_short, search_s) = (progress.left_s() < 0.05 * args.common.limit_s && found.bound.is_none(), progress.finish());
         found.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
         let by_chance = is_random(&situation.outlook).then(|| random.score(&found.schedule));
         let heading = situation.heading("inflow for", span_s);
@@ -88,7 +90,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             return print_json(&json!({
                 "plant": situation.plant.name, "time": situation.time, "duration_s": span_s,
                 "method": problem.method, "solver": found.solver, "step_s": round(problem.grid.step_s, 9),
-                "cost": round(found.cost, 4), "optimal": found.is_best, "search_s": round(search_s, 4),
+                "cost": round(found.score.part_s, 3), "bound": found.bound.map(|bound| round(bound, 3)), "optimal": found.is_best, "search_s": round(search_s, 4),
                 "sources": plans.collect::<Map<_, _>>(), "simulated": score_json(&found.score),
                 "with_random_stops": by_chance.as_ref().map(score_json), "warnings": found.notes,
             }));
@@ -99,23 +101,23 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
                 "\nThe plan allows for no random stop. With them, {released} go in and {output} come out on average."
             )
         });
-        print(format!("{heading}\n\n{}{by_chance}", text(&situation, &problem, &found)))
+        print(format!("{heading}\n\n{}{by_chance}", report(&situation, &problem, &found)))
     })
 }
 
-fn text(situation: &Situation, problem: &Problem, found: &Found) -> String {
+fn report(situation: &Situation, problem: &Problem, found: &Found) -> String {
     let rows = found.schedule.rates.iter().flat_map(|(source, plan)| {
-        let action = |rate: f64| if rate < 1e-6 { "hold".to_owned() } else { render::rate(rate) };
-        plan.0.iter().map(move |stage| {
-            vec![situation.plant.id(*source).to_owned(), format!("{} s", round(stage.from_s, 3)), action(stage.rate)]
-        })
+        let action = |rate: f64| if rate < 1e-6 { "hold".to_owned() } else { text::rate(rate) };
+        plan.0
+            .iter()
+            .map(move |stage| vec![situation.plant.id(*source).to_owned(), moment(stage.from_s), action(stage.rate)])
     });
     let ((rows, more), score) = (head(rows.collect()), &found.score);
     let method = problem.method.to_possible_value().expect("no method is hidden");
     format!(
         "{}{more}\n\nCost: {} part-seconds{}. Method: {}{}, in steps of {} s.\nSimulated: {} parts in, {} out, {} part-seconds of queueing.",
         table(&["Source", "From", "Release"], 1, rows),
-        number(found.cost),
+        number(score.part_s),
         if found.is_best { ", the least possible" } else { "" },
         method.get_name(),
         found.solver.map_or(String::new(), |solver| format!(" by {solver}")),
@@ -137,5 +139,5 @@ fn chart(task: &Task, title: String, found: &Found) -> Chart {
         levels(plant, &trace),
         Panel { label: "Parts so far".to_owned(), series: counts },
     ];
-    Chart { title, axis: Axis::Time("Time", task.span_s), panels }
+    Chart { title, stops: stops(task), axis: Axis::Time("Time", task.span_s), panels }
 }

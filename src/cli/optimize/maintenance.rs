@@ -5,15 +5,17 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::progress::Progress;
+use super::results::{Export, stops};
 use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
 use crate::feed::schedule;
-use crate::optimize::maintenance::{Slot, best, slots};
+use crate::optimize::maintenance::{Slot, best, model, slots};
+use crate::optimize::task::Task;
 use crate::plant::Kind;
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::text::{counted, number, round, span};
+use crate::text::{counted, moment, number, round, span};
 
 /// Starts are at most this many by default, and this many at all.
 const STARTS: (f64, f64) = (150.0, 10_000.0);
@@ -33,7 +35,7 @@ pub(in crate::cli) struct Args {
     /// The time between the starts that are tried [default: for about 150]
     #[arg(long = "every", value_name = "DURATION", value_parser = duration_s)]
     every_s: Option<f64>,
-    /// How long costs are counted [default: until a horizon after the last stop ends]
+    /// How long costs are counted [default: for each start, until a horizon after the stop ends]
     #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
     span_s: Option<f64>,
     /// The sources' rates and the splits' shares over time, as CSV
@@ -44,6 +46,8 @@ pub(in crate::cli) struct Args {
     /// Runs for each start, if machines stop at random
     #[arg(long, value_name = "N", default_value_t = 128, value_parser = runs(), help_heading = "Search")]
     runs: u32,
+    #[command(flatten)]
+    export: Export,
     #[command(flatten)]
     costs: Costs,
     /// What a part costs that is refused or not made, as a time in the line [default: --for, times the greatest weight]
@@ -81,7 +85,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
 
     let progress = Progress::new(args.common.limit_s);
     let task = situation.task(span_s, args.part_cost_s, args.runs, &progress)?;
-    let slots = slots(&task, &schedule, machine, args.length_s, &starts_s);
+    let program = |certain: Task| Ok(model(&certain, &schedule, machine, args.length_s, &starts_s)?.program);
+    args.export.write(&situation, || task.without_chance(program))?;
+    let after_s = if args.span_s.is_some() { f64::INFINITY } else { span_s - within_s };
+    let slots = slots(&task, &schedule, machine, args.length_s, &starts_s, after_s);
     let (best, search_s) = (best(&slots), progress.finish());
     let cut_short = format!("the time limit ended the search after {} of {} starts", slots.len(), starts_s.len());
     let notes: Vec<String> = (slots.len() < starts_s.len()).then_some(cut_short).into_iter().collect();
@@ -97,7 +104,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let rows: Vec<Vec<String>> = slots.iter().map(|slot| values(slot).into_iter().map(cell).collect()).collect();
     let what = format!("a stop of {} for {}, to start within", plant.id(machine), span(args.length_s));
     let heading = situation.heading(&what, within_s);
-    args.common.files.write(&situation, &COLUMNS, &rows, || chart(heading.clone(), &slots, best, within_s))?;
+    args.common.files.write(&situation, &COLUMNS, &rows, || chart(&task, heading.clone(), &slots, best, within_s))?;
     warn_all(&notes);
     if !json {
         return print(format!("{heading}\n\n{}", text(&situation, &slots, best, task.part_cost_s)));
@@ -118,7 +125,7 @@ fn round_period_s(least_s: f64, step_s: f64) -> f64 {
 
 fn text(situation: &Situation, slots: &[Slot], best: &Slot, part_cost_s: f64) -> String {
     let start = |slot: &Slot| {
-        situation.time.map_or(format!("in {}", span(slot.start_s)), |time| time.plus(slot.start_s).to_string())
+        situation.time.map_or(format!("in {}", moment(slot.start_s)), |time| time.plus(slot.start_s).to_string())
     };
     let is_best = |slot: &Slot| slot.start_s == best.start_s;
     let shown = slots.iter().enumerate().filter(|(i, slot)| i % slots.len().div_ceil(15) == 0 || is_best(slot));
@@ -147,7 +154,7 @@ fn text(situation: &Situation, slots: &[Slot], best: &Slot, part_cost_s: f64) ->
     )
 }
 
-fn chart(title: String, slots: &[Slot], best: &Slot, within_s: f64) -> Chart {
+fn chart(task: &Task, title: String, slots: &[Slot], best: &Slot, within_s: f64) -> Chart {
     let line = |name: &str, value: fn(&Slot) -> f64| {
         Series::new(name, Style::Line, slots.iter().map(|slot| (slot.start_s, value(slot))))
     };
@@ -158,5 +165,5 @@ fn chart(title: String, slots: &[Slot], best: &Slot, within_s: f64) -> Chart {
         Panel { label: "Part-seconds".to_owned(), series: cost },
         Panel { label: "Parts".to_owned(), series: parts },
     ];
-    Chart { title, axis: Axis::Time("Start of the stop", within_s), panels }
+    Chart { title, stops: stops(task), axis: Axis::Time("Start of the stop", within_s), panels }
 }

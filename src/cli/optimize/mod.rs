@@ -70,8 +70,8 @@ struct Origin {
     /// Start from the state that this log leads to
     #[arg(long, value_name = "FILE", group = "origin")]
     log: Option<PathBuf>,
-    /// Start from the state in the daemon's store: --store alone, or --store=URL
-    #[arg(long, value_name = "URL", group = "origin", require_equals = true)]
+    /// Start from the state in the daemon's store [default URL: as for `run`]
+    #[arg(long, value_name = "URL", group = "origin")]
     store: Option<Option<String>>,
     /// The time to start at [default: the last event]
     #[arg(long, value_name = "TIME", requires = "origin")]
@@ -94,6 +94,7 @@ struct Situation {
     /// None for the plant file's initial state.
     time: Option<Time>,
     weights: Vec<f64>,
+    stops_begin_s: Vec<f64>,
     /// The files that were read.
     inputs: Vec<PathBuf>,
 }
@@ -111,9 +112,11 @@ impl Situation {
                 (line, outlook, Some(time))
             }
         };
-        common.stops.read(&plant, time)?.into_iter().for_each(|(id, stop)| outlook[id].add_stop(stop));
+        let stops = common.stops.read(&plant, time)?;
+        let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
+        stops.into_iter().for_each(|(id, stop)| outlook[id].add_stop(stop));
         let inputs = [&common.plant].into_iter().chain(&origin.log).cloned().collect();
-        Ok(Self { weights: costs.read(&plant)?, plant, line, outlook, time, inputs })
+        Ok(Self { weights: costs.read(&plant)?, plant, line, outlook, time, stops_begin_s, inputs })
     }
 
     /// By default, a part that is refused or lost costs as much as one that waits for the whole span.
@@ -124,6 +127,9 @@ impl Situation {
             return Err(Error::input(format!(
                 "{span} is over two million of the plant's steps of {step} s; plan for less"
             )));
+        }
+        if self.stops_begin_s.iter().any(|&start_s| start_s >= span_s) {
+            warn_all(&[format!("a --stop begins after the {} that are planned, and changes nothing", span(span_s))]);
         }
         let heaviest = weights.iter().copied().reduce(f64::max).filter(|&weight| weight > 0.0).unwrap_or(1.0);
         let part_cost_s = part_cost_s.unwrap_or(span_s * heaviest);

@@ -1,5 +1,6 @@
 //! What the planning commands write: files, and the parts of reports that they share.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::feed::schedule;
 use crate::optimize::program::Program;
 use crate::optimize::program::files::{Lp, Mps};
-use crate::optimize::task::{Score, Trace};
+use crate::optimize::task::{Score, Task, Trace};
 use crate::plant::{ElementId, Plant};
 use crate::plot::{Chart, Panel, Series, Style};
 use crate::sim::schedule::Schedule;
@@ -37,7 +38,11 @@ pub(super) struct Solving {
     /// What solves linear and integer programs
     #[arg(long, value_enum, default_value_t)]
     pub solver: Choice,
-    /// Write the program to a file that ends in .lp or .mps, before solving it
+}
+
+#[derive(clap::Args)]
+pub(super) struct Export {
+    /// Write the linear or integer program to a file that ends in .lp or .mps, before the search
     #[arg(long, value_name = "FILE", help_heading = "Files")]
     export: Option<PathBuf>,
 }
@@ -86,12 +91,12 @@ impl Files {
     }
 }
 
-impl Solving {
-    pub fn export(&self, situation: &Situation, program: impl FnOnce() -> Program) -> Result<()> {
+impl Export {
+    pub fn write(&self, situation: &Situation, program: impl FnOnce() -> Result<Program>) -> Result<()> {
         let Some(path) = &self.export else { return Ok(()) };
         match path.extension().map(|extension| extension.to_ascii_lowercase()) {
-            Some(extension) if extension == "lp" => write(situation, path, Lp(&program())),
-            Some(extension) if extension == "mps" => write(situation, path, Mps(&program())),
+            Some(extension) if extension == "lp" => write(situation, path, Lp(&program()?)),
+            Some(extension) if extension == "mps" => write(situation, path, Mps(&program()?)),
             _ => Err(Error::input(format!("--export: {} must end in .lp or .mps", path.display()))),
         }
     }
@@ -102,6 +107,10 @@ pub(super) fn score_json(score: &Score) -> Value {
     let [cost, part_s, queued_part_s, released, refused, output] =
         [cost, part_s, queued_part_s, released, refused, output].map(|value| round(value, 3));
     json!({"cost": cost, "part_s": part_s, "queued_part_s": queued_part_s, "released": released, "refused": refused, "output": output})
+}
+
+pub(super) fn stops(task: &Task) -> Vec<Range<f64>> {
+    task.start.outlook.iter().flat_map(|prospect| prospect.stops().to_vec()).collect()
 }
 
 /// The parts in the elements that hold the most.

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::progress::Progress;
-use super::results::{Solving, head, levels, score_json};
+use super::results::{Export, Solving, head, levels, score_json, stops};
 use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::{duration_s, find};
@@ -12,12 +12,12 @@ use crate::model::junction::Split;
 use crate::optimize::grid::presolve::{Count, Fixed};
 use crate::optimize::routing::{Network, Routing, Timed, constant, overflowing};
 use crate::optimize::task::{Task, Watch};
-use crate::plant::{ElementId, Plant};
+use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
 use crate::sim::outlook::is_random;
 use crate::sim::schedule::{Schedule, Turn};
 use crate::solver::Solvers;
-use crate::text::{number, round};
+use crate::text::{moment, number, round};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Method {
@@ -51,6 +51,8 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = runs())]
     runs: u32,
     #[command(flatten)]
+    export: Export,
+    #[command(flatten)]
     costs: Costs,
     /// What a refused part costs, as a time in the line [default: --for, times the greatest weight]
     #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s)]
@@ -74,14 +76,20 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
     let task =
         situation.task(args.span_s.unwrap_or(plant.settings.horizon_s), args.part_cost_s, args.runs, &progress)?;
+    // The parts in a closed loop are as many on any route, so the program has nothing to go by.
+    let is_closed = plant.of_kind(Kind::Source).next().is_none();
+    if is_closed && args.method == Method::Mip {
+        return Err(Error::input("a plant without a source has no routing program; use --method constant"));
+    }
     let mut routings = vec![("file", Routing::of(&task, Schedule::default()))];
     let solved = task.without_chance(|certain| {
         let network = Network::new(certain, &splits, args.solving.step_s, args.presolve)?;
-        args.solving.export(&situation, || network.program())?;
+        args.export.write(&situation, || Ok(network.program()))?;
         if args.method != Method::Mip {
             routings.push(("constant", constant(&task, &splits)?));
         }
-        let timed = (args.method != Method::Constant).then(|| network.solve(&solvers, args.method == Method::Mip));
+        let timed = (args.method != Method::Constant && !is_closed)
+            .then(|| network.solve(&solvers, args.method == Method::Mip));
         let (fixed, step_s, notes) = (network.fixed(), network.grid.step_s, network.grid.notes.clone());
         Ok::<_, Error>(timed.transpose()?.map(|timed| Solved { timed, fixed, step_s, notes }))
     })?;
@@ -173,15 +181,16 @@ fn text(task: &Task, routings: &[(&str, Routing)], best: &str, solved: Option<&S
         "Simulated".into()
     };
     let costs = table(&["Shares", "Cost", "Queued part-s", "Refused", "Output"], 1, rows);
-    sections.push(format!(
-        "{costs}\n{basis}. Cost is part-seconds in the line, plus {} for each refused part.",
-        number(task.part_cost_s)
-    ));
+    let cost = match plant.of_kind(Kind::Source).next() {
+        Some(_) => format!("part-seconds in the line, plus {} for each refused part", number(task.part_cost_s)),
+        None => "queued part-seconds, and output is the machines' mean".to_owned(),
+    };
+    sections.push(format!("{costs}\n{basis}. Cost is {cost}."));
     for (name, routing) in routings.iter().filter(|(name, _)| *name == "constant" || *name == best && best != "file") {
         let rows = routing.schedule.turns.iter().map(|turn| {
             let shares = plant.network.successors(turn.element).zip(&turn.shares);
             let shares: Vec<_> = shares.map(|(to, &share)| format!("{} {}", plant.id(to), round(share, 3))).collect();
-            vec![plant.id(turn.element).to_owned(), format!("{} s", round(turn.from_s, 3)), shares.join(", ")]
+            vec![plant.id(turn.element).to_owned(), moment(turn.from_s), shares.join(", ")]
         });
         let (rows, more) = head(rows.collect());
         sections.extend((!rows.is_empty()).then(|| table(&["Split", "From", title(name)], 3, rows) + &more));
@@ -218,5 +227,5 @@ fn chart(task: &Task, title: String, schedule: &Schedule) -> Chart {
         turns().next().map(|_| Panel { label: format!("Shares of {}", plant.id(id)), series: series.collect() })
     };
     let panels = plant.ids().filter_map(panel).chain([levels(plant, &task.trace(schedule))]);
-    Chart { title, axis: Axis::Time("Time", task.span_s), panels: panels.collect() }
+    Chart { title, stops: stops(task), axis: Axis::Time("Time", task.span_s), panels: panels.collect() }
 }

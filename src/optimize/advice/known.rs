@@ -180,6 +180,6 @@ fn outcome(start: Start, plans: &Plans) -> Outcome {
         runner.play(horizon_s);
         let queued_part_s = runner.queued_part_s;
         runner.play(span_s(start.plant) - horizon_s);
-        queued_part_s
+        (queued_part_s, runner.output())
     })
 }

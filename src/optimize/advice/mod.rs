@@ -8,6 +8,7 @@
 mod known;
 mod latest;
 pub(crate) mod rule;
+mod shapes;
 mod stages;
 mod steer;
 #[cfg(test)]
@@ -94,8 +95,8 @@ impl Advice {
     }
 }
 
-/// The mean over runs that `play` has moved on, and whose queueing within the horizon it returns.
-fn judge(start: Start, play: impl Fn(&mut Runner<BLOCK>) -> Lanes<BLOCK> + Sync) -> Outcome {
-    let ensemble = Ensemble::run(start, JUDGING_RUNS, |mut runner| (play(&mut runner), runner.output()));
+/// The means of what `play` returns for its runs: the queueing and the output.
+fn judge(start: Start, play: impl Fn(&mut Runner<BLOCK>) -> (Lanes<BLOCK>, Lanes<BLOCK>) + Sync) -> Outcome {
+    let ensemble = Ensemble::run(start, JUDGING_RUNS, |mut runner| play(&mut runner));
     Outcome { queued_part_s: ensemble.mean(|block| block.0), output: ensemble.mean(|block| block.1) }
 }

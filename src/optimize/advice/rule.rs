@@ -13,14 +13,15 @@ use crate::plant::ElementId;
 use crate::sim::owed::Debts;
 use crate::sim::runner::{Feeding, Runner};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Rule {
     pub(super) caps: Vec<Cap>,
-    pub(super) settle_s: f64,
     /// How long before they are needed parts are released, where a known stop tells when that is.
     pub(super) lead_s: f64,
     /// A plan must save at least this many part-seconds for each part that it loses beyond the allowance.
     pub(super) least_price_s: f64,
+    /// The output for each part released.
+    pub(super) gain: f64,
     /// The share of queueing that it saves in the long run.
     pub saves_queued: f64,
     /// The share of output that it costs in the long run.
@@ -36,6 +37,18 @@ pub(super) struct Cap {
     pub target: f64,
     /// What the source releases while nothing stops.
     pub flow: f64,
+    pub settle_s: f64,
+    /// For a line with capacity to spare: the seconds that it needs to work off a second's backlog. A
+    /// part that such a line holds back is lost for good.
+    pub catch_up: Option<f64>,
+}
+
+impl Rule {
+    /// What the runs have made. A line with capacity to spare will also make all that it has taken in.
+    pub(super) fn output_of<const L: usize>(&self, runner: &Runner<L>) -> Lanes<L> {
+        let spare = self.caps.iter().filter(|cap| cap.catch_up.is_some());
+        spare.fold(runner.output(), |output, cap| output + cap.count(runner) * self.gain)
+    }
 }
 
 impl Cap {
@@ -74,12 +87,12 @@ impl<'a, const L: usize> Steering<'a, L> {
 
     /// Takes a step. `amend` may change the rate that the rule wants for the cap with that index.
     pub fn step(&mut self, runner: &mut Runner<L>, dt_s: f64, mut amend: impl FnMut(usize, Lanes<L>) -> Lanes<L>) {
-        let (caps, per_settle) = (&self.rule.caps, 1.0 / self.rule.settle_s);
+        let caps = &self.rule.caps;
         vectorized(
             #[inline(always)]
             || {
                 for (i, cap) in caps.iter().enumerate() {
-                    let prospect = &runner.outlook()[cap.source];
+                    let (prospect, per_settle) = (&runner.outlook()[cap.source], 1.0 / cap.settle_s);
                     let most = (self.debts.owed[cap.source] * per_settle + prospect.rate).min(prospect.most());
                     let wanted = self.drains[i] + (Lanes::splat(cap.target) - self.counts[i]) * per_settle;
                     self.asked[i] = amend(i, wanted).min(most).max(0.0);

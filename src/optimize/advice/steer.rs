@@ -4,8 +4,10 @@
 //! one is announced, the `latest` release overrules it: nothing goes in long before it is needed, and
 //! stock for a stop upstream of the bottleneck goes in early.
 
+use std::ops::Range;
+
 use super::latest::{Curve, releases, value_at};
-use super::rule::{Rule, Steering};
+use super::rule::{Cap, Rule, Steering};
 use super::stages::outline;
 use super::{Advice, Plans, judge, lag_s, offers, span_s};
 use crate::model::lanes::Lanes;
@@ -35,13 +37,25 @@ pub(super) fn plan<'a>(start: Start, rule: &'a Rule) -> Option<Steered<'a>> {
     tries.find(|steered| pays(certain, rule, &steered.plans))
 }
 
+/// From a short run with the sources at their offer. Without them, a store that parts pass at once would run dry.
 fn drains(certain: Start, rule: &Rule) -> Vec<f64> {
-    let (mut runner, span_s) = (Runner::<1>::certain(certain), rule.settle_s / 10.0);
-    let counts = |runner: &Runner<1>| rule.caps.iter().map(|cap| cap.count(runner).get()).collect::<Vec<_>>();
-    let before = counts(&runner);
-    rule.caps.iter().for_each(|cap| runner.feed(cap.source, Feeding::Parts(Lanes::ZERO)));
+    let span_s = rule.caps.iter().map(|cap| cap.settle_s / 10.0).fold(f64::INFINITY, f64::min);
+    let mut runner = Runner::<1>::certain(certain);
+    let gone =
+        |runner: &Runner<1>| rule.caps.iter().map(|cap| (runner.made(cap.source) - cap.count(runner)).get()).collect();
+    let before: Vec<f64> = gone(&runner);
     runner.play(span_s);
-    before.iter().zip(counts(&runner)).map(|(before, after)| (before - after) / span_s).collect()
+    before.iter().zip(gone(&runner)).map(|(before, after): (&f64, f64)| (after - before) / span_s).collect()
+}
+
+/// Whether a planned stop is ahead, under way, or not yet worked off, on a line that would make up for it.
+/// The rule's loss was not reckoned with such a backlog, so it must not keep that out.
+fn has_backlog(start: Start, cap: &Cap) -> bool {
+    let (plant, Some(catch_up)) = (start.plant, cap.catch_up) else { return false };
+    let full_s = plant.ids().map(|id| plant.link(id).capacity).sum::<f64>() / cap.flow;
+    let stops = plant.ids().filter(|&id| !plant.link(id).endless).flat_map(|id| start.outlook[id].planned_stops());
+    let worked_off_s = |stop: &Range<f64>| stop.end + 1.5 * catch_up * full_s.min(stop.end - stop.start);
+    stops.filter(|stop| stop.start < span_s(plant)).any(|stop| worked_off_s(stop) > 0.0)
 }
 
 /// One for each cap, or none at all if the rule has a free hand.
@@ -50,18 +64,21 @@ fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
     let stops = start.outlook.iter().flat_map(Prospect::stops).map(|stop| stop.start);
     let jams = start.outlook.iter().filter_map(|prospect| prospect.jam_s);
     let last_start_s = stops.chain(jams).filter(|&start_s| start_s < span_s).reduce(f64::max);
-    if last_start_s.is_none() && !safe {
+    let safe: Vec<bool> = rule.caps.iter().map(|cap| safe || has_backlog(start, cap)).collect();
+    if last_start_s.is_none() && !safe.contains(&true) {
         return Vec::new();
     }
     let count = steps(plant, span_s).count();
     let latest = |outlook: &Outlook| -> Vec<Curve> {
-        let early = known_stops(outlook, EARLY_REPAIR);
+        let mut early = known_stops(outlook, EARLY_REPAIR);
+        // The rule only catches up where it has room below its target, so the bounds must not count on it.
+        early.iter_mut().for_each(|prospect| prospect.max_rate = 0.0);
         let all = releases(Start { outlook: &early, ..start }, &[], count).into_iter();
         all.filter(|one| rule.caps.iter().any(|cap| cap.source == one.source)).map(|one| one.latest).collect()
     };
     let unannounced: Outlook = start.outlook.iter().map(Prospect::without_known_stops).collect();
     let lead = (rule.lead_s / plant.step_s).min(count as f64 / 2.0);
-    let corridor = |(with, without): (Curve, Curve)| {
+    let corridor = |((with, without), safe): ((Curve, Curve), bool)| {
         let bounds = (1..=count).map(|step| {
             let at = |curve: &Curve, lead: f64| value_at(curve, step as f64 + lead);
             let (needed, stocks_up) = (at(&with, lead / 2.0), Some(step as f64 * plant.step_s) <= last_start_s);
@@ -71,7 +88,7 @@ fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
         });
         bounds.collect()
     };
-    latest(start.outlook).into_iter().zip(latest(&unannounced)).map(corridor).collect()
+    latest(start.outlook).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
 }
 
 fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corridor]) -> Steered<'a> {
@@ -98,7 +115,7 @@ fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corrid
     for (cap, rates) in rule.caps.iter().zip(&rates) {
         let prospect = &certain.outlook[cap.source];
         let plan = plans.iter_mut().find(|(source, _)| *source == cap.source).expect("a cap is a source's");
-        plan.1 = outline(rates, step_s, cap.flow * rule.settle_s, [prospect.rate, prospect.most()]);
+        plan.1 = outline(rates, step_s, cap.flow * cap.settle_s, [prospect.rate, prospect.most()]);
     }
     Steered { plans, rule, drains: drains.to_vec(), amendments }
 }
@@ -139,7 +156,7 @@ impl Steered<'_> {
                         queued_part_s = runner.queued_part_s;
                     }
                 }
-                queued_part_s
+                (queued_part_s, self.rule.output_of(runner))
             })
         };
         let (advised, unadvised) = rayon::join(|| outcome(true), || outcome(false));

@@ -11,13 +11,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::is_wanted;
 use super::rule::{Cap, Rule, Steering};
-use crate::model::is_limited;
+use super::shapes::Calm;
 use crate::model::lanes::BLOCK;
-use crate::plant::{ElementId, Kind, Plant};
+use crate::plant::Plant;
 use crate::sim::ensemble::{Ensemble, mean_and_error};
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Failures, Outlook};
-use crate::sim::runner::{Runner, Start};
+use crate::sim::runner::Start;
 
 /// A long run lasts as long as this many typical repairs.
 const REPAIRS_IN_A_RUN: f64 = 600.0;
@@ -88,9 +88,6 @@ struct Tuner {
     repair_s: f64,
     /// Runs and steps of a long trial.
     size: (usize, usize),
-    /// Parts a second into each element, and along each edge, while nothing stops.
-    inflows: Vec<f64>,
-    carried: Vec<f64>,
     /// Elements × runs × sweeps so far.
     work: AtomicU64,
 }
@@ -123,26 +120,16 @@ impl Tuner {
         let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;
         let steps = steps.min(run_steps / runs as f64).max(1000.0) as usize;
 
-        let (line, calm) = (Line::new(&plant), outlook::known_stops(&outlook, 0.5));
-        let mut runner = Runner::<1>::certain(Start { plant: &plant, line: &line, outlook: &calm });
-        let (mut inflows, mut carried) = (vec![0.0; outlook.len()], vec![0.0; plant.network.edges.len()]);
-        let counted_s = (steps - steps / 2) as f64 * plant.step_s;
-        for step in 0..steps {
-            runner.step(plant.step_s);
-            let (flow, weight) = (&runner.stepper.flow, f64::from(step >= steps / 2) / counted_s);
-            for (sum, port) in inflows.iter_mut().zip(&flow.ports) {
-                *sum += port.inflow.max(port.outflow).get() * weight;
-            }
-            carried.iter_mut().zip(&flow.carried).for_each(|(sum, parts)| *sum += parts.get() * weight);
-        }
-        Self { plant, line, outlook, repair_s, size: (runs, steps), inflows, carried, work: 0.into() }
+        let line = Line::new(&plant);
+        Self { plant, line, outlook, repair_s, size: (runs, steps), work: 0.into() }
     }
 
     fn rule(&self) -> Option<Rule> {
         let short = (self.size.0.min(32), self.size.1 / 2);
         let unadvised = self.trial(None, short);
         let (mut best, mut margin_s, mut misses) = (None::<(Vec<Cap>, Point)>, self.repair_s, 0);
-        for shape in self.shapes() {
+        let calm = Calm::of(self.start(), self.size.1);
+        for shape in calm.shapes() {
             if best.is_some() && self.has_spent(0.4) {
                 break;
             }
@@ -150,7 +137,7 @@ impl Tuner {
             margin_s = point.margin_s;
             if best.as_ref().is_none_or(|(_, best)| point.queued < best.queued - CLEARLY_BETTER * unadvised.queued) {
                 (best, misses) = (Some((shape, point)), 0);
-            } else if misses == 2 {
+            } else if misses == 2 + 2 * usize::from(self.plant.network.has_merges) {
                 break;
             } else {
                 misses += 1;
@@ -166,85 +153,29 @@ impl Tuner {
             lead_s: 1.25 * point.margin_s.max(point.queued / flow),
             // The last part-second saved is dearer than the average one.
             least_price_s: 0.25 * saved / (self.plant.settings.max_output_loss * mean(&unadvised.outputs)),
+            gain: calm.output() / flow,
             saves_queued: saved / unadvised.queued,
             costs_output: point.loss.max(0.0),
             ..self.with_margin(&shape, point.margin_s)
         })
     }
 
+    fn start(&self) -> Start<'_> {
+        Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
+    }
+
     fn has_spent(&self, share: f64) -> bool {
         self.work.load(Ordering::Relaxed) as f64 > share * BUDGET * MAX_WORK
     }
 
-    /// The caps of each shape, with no margin. The likeliest come first: those that end at the bottleneck.
-    fn shapes(&self) -> Vec<Vec<Cap>> {
-        let feeds = |&id: &ElementId| self.outlook[id].rate > 0.0;
-        let reaches: Vec<Reach> = self.plant.of_kind(Kind::Source).filter(feeds).map(|id| self.reach(id)).collect();
-        let depths = [2, 3, 5, 8, 13, usize::MAX].map(|depth| (Some(depth), 0.1));
-        let mut shapes: Vec<Vec<Cap>> = Vec::new();
-        for (depth, tail) in [(None, 0.1), (None, 0.0)].into_iter().chain(depths) {
-            let shape = reaches.iter().map(|reach| self.cap(reach, depth.unwrap_or(reach.bottleneck), tail));
-            let shape: Vec<Cap> = shape.filter(|cap| !cap.weights.is_empty()).collect();
-            if !shape.is_empty() && !shapes.contains(&shape) {
-                shapes.push(shape);
-            }
-        }
-        shapes
-    }
-
-    fn reach(&self, source: ElementId) -> Reach {
-        let (network, count) = (&self.plant.network, self.outlook.len());
-        let (mut stages, mut units) = (vec![None::<usize>; count], vec![0.0; count]);
-        (stages[source], units[source]) = (Some(0), 1.0);
-        for &id in network.order.iter().filter(|&&id| !network.nodes[id].ins.is_empty()) {
-            let (mut own, mut all) = (0.0, 0.0);
-            for &edge in network.nodes[id].ins.iter().filter(|edge| !network.cuts.contains(edge)) {
-                // An edge that only carries parts while something stops still passes on whose they are.
-                let (from, carried) = (network.edges[edge].from, self.carried[edge] + 1e-9);
-                (own, all) = (own + carried * units[from] / network.nodes[from].link.gain, all + carried);
-                let passed =
-                    stages[from].map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
-                stages[id] = stages[id].max(passed);
-            }
-            units[id] = if all > 0.0 { own / all } else { 0.0 };
-        }
-        let limits = self.plant.ids().filter(|&id| id != source && is_limited(self.outlook[id].rate));
-        let loads: Vec<(usize, f64)> =
-            limits.filter_map(|id| Some((stages[id]? + 1, self.inflows[id] / self.outlook[id].mean_rate()))).collect();
-        let highest = loads.iter().map(|&(_, load)| load).fold(0.0, f64::max);
-        let bottleneck = loads.iter().filter(|&&(_, load)| load >= 0.99 * highest).map(|&(stage, _)| stage).min();
-        Reach { source, stages, units, bottleneck: bottleneck.unwrap_or(usize::MAX) }
-    }
-
-    /// Parts count in full until they have passed `depth` machines, and from there on for `tail` and less.
-    fn cap(&self, reach: &Reach, depth: usize, tail: f64) -> Cap {
-        let holders = self.plant.ids().filter(|&id| self.plant.link(id).capacity > 0.0);
-        let holders: Vec<(ElementId, usize)> = holders.filter_map(|id| Some((id, reach.stages[id]?))).collect();
-        let stores = holders.iter().filter(|(id, _)| self.plant.elements[*id].kind.stores());
-        let depth = depth.max(stores.map(|&(_, stage)| stage + 1).min().unwrap_or(0));
-        let weight = |stage: usize| stage.checked_sub(depth).map_or(1.0, |beyond| tail * libm::pow(0.7, beyond as f64));
-        let weights = holders.iter().filter(|&&(_, stage)| weight(stage) > 0.01);
-        let weights: Vec<(ElementId, f64)> =
-            weights.map(|&(id, stage)| (id, weight(stage) * reach.units[id])).collect();
-        let travelling = |&(id, weight): &(ElementId, f64)| {
-            let element = &self.plant.elements[id];
-            weight * self.inflows[id] * element.travel_s * element.rate / self.outlook[id].rate.max(1e-12)
-        };
-        // A source that only gets its turn while another stands needs a margin too.
-        let flow = self.inflows[reach.source].max(0.1 * self.outlook[reach.source].rate);
-        Cap { source: reach.source, target: weights.iter().map(travelling).sum(), weights, flow }
-    }
-
     fn with_margin(&self, shape: &[Cap], margin_s: f64) -> Rule {
-        let caps = shape.iter().map(|cap| Cap { target: cap.target + margin_s * cap.flow, ..cap.clone() });
-        // Longer than the gap between two counter readings, and than that between two parts.
-        let settle_s = shape.iter().map(|cap| 4.0 / cap.flow).fold(15_f64.max(3.0 * self.plant.step_s), f64::max);
-        Rule { caps: caps.collect(), settle_s, lead_s: 0.0, least_price_s: 0.0, saves_queued: 0.0, costs_output: 0.0 }
+        // Parts that pass within a step are never counted, so the target must hold more than a step's flow.
+        let target = |cap: &Cap| (cap.target + (margin_s * cap.flow).max(1.0)).max(1.5 * cap.flow * self.plant.step_s);
+        Rule { caps: shape.iter().map(|cap| Cap { target: target(cap), ..cap.clone() }).collect(), ..Rule::default() }
     }
 
     fn trial(&self, rule: Option<&Rule>, (runs, steps): (usize, usize)) -> Trial {
-        let (start, step_s) =
-            (Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }, self.plant.step_s);
+        let (start, step_s) = (self.start(), self.plant.step_s);
         let warm_up = ((WARM_UP * steps as f64).max(2.0 * self.plant.travel_s() / step_s) as usize).min(steps / 2);
         let ensemble = Ensemble::run(start, runs, |mut runner| {
             let mut steering = rule.map(|rule| Steering::new(rule, &runner, &vec![0.0; rule.caps.len()]));
@@ -267,7 +198,7 @@ impl Tuner {
     /// The margin at which `shape` costs what is allowed, or the least margin if that costs less.
     fn calibrate(&self, shape: &[Cap], mut margin_s: f64, unadvised: &Trial, size: (usize, usize)) -> Option<Point> {
         let (allowed, output) = (self.plant.settings.max_output_loss, mean(&unadvised.outputs));
-        let least_s = shape.iter().map(|cap| 1.0 / cap.flow).fold(0.02 * self.repair_s, f64::max);
+        let least_s = 0.02 * self.repair_s;
         let (mut too_dear, mut allowed_point) = (None::<Point>, None::<Point>);
         // The loss falls about exponentially with the margin.
         let level = |point: Point| libm::log((point.loss + point.error / 2.0).max(allowed / 20.0) / allowed);
@@ -295,17 +226,6 @@ impl Tuner {
         }
         allowed_point
     }
-}
-
-/// What lies downstream of a source.
-struct Reach {
-    source: ElementId,
-    /// By element: the most machines on the way to it.
-    stages: Vec<Option<usize>>,
-    /// By element: the parts that this source released for each part in it.
-    units: Vec<f64>,
-    /// The machines up to and including the busiest.
-    bottleneck: usize,
 }
 
 fn mean(values: &[f64]) -> f64 {

@@ -20,6 +20,8 @@ use crate::text::{number, span};
 
 /// The most nodes × steps, whatever step is asked for.
 const MAX_SIZE: f64 = 2e7;
+/// The same for the methods that keep a variable for each.
+const MAX_VARIABLES: usize = 1_000_000;
 /// The work at a merge doubles with each edge.
 const MAX_MERGED: usize = 12;
 
@@ -30,8 +32,16 @@ pub(crate) struct Grid {
     pub steps: usize,
     pub step_s: f64,
     pub has_loops: bool,
+    pub shutdown: Option<Shutdown>,
     /// What the plant has and the grid has not.
     pub notes: Vec<String>,
+}
+
+/// A stop of an element's gates for some steps, whose start a program chooses.
+pub(crate) struct Shutdown {
+    pub element: ElementId,
+    pub steps: usize,
+    pub starts: Vec<usize>,
 }
 
 pub(crate) struct Node {
@@ -104,8 +114,7 @@ impl Grid {
         let step_s = task.span_s / steps;
         let size = steps * plant.elements.iter().map(|element| 1.0 + element.travel_s / step_s).sum::<f64>();
         if size > MAX_SIZE {
-            let (span, step) = (span(task.span_s), number(step_s));
-            return Err(Error::input(format!("{span} in steps of {step} s is too large a model; raise --step")));
+            return Err(too_large(task.span_s, step_s));
         }
         if let Some(id) = plant.ids().find(|&id| plant.network.nodes[id].ins.len() > MAX_MERGED) {
             return Err(Error::input(format!(
@@ -120,6 +129,7 @@ impl Grid {
             steps: steps as usize,
             step_s,
             has_loops,
+            shutdown: None,
             notes: notes(task.start),
         };
         let most_rate: f64 = plant.of_kind(Kind::Source).map(&release).sum();
@@ -176,7 +186,7 @@ impl Grid {
         let travel = if prospect.rate > 0.0 { element.travel_s * element.rate / prospect.rate / step_s } else { 1.0 };
         // Rounding up would lower the top rate, which is a cell's worth in a step.
         let throttles = capacity / travel.round() < (1.0 - 1e-9) * prospect.rate.min(most_rate) * step_s;
-        let cells = if throttles { (travel * capacity / link.capacity + 1e-9).floor() } else { travel.round() };
+        let cells = if throttles { (travel + 1e-9).floor() } else { travel.round() };
         let cells = cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].passes)) as usize;
         let (count, mut ahead) = (cells.max(1), 0.0);
         let room = capacity / count as f64;
@@ -200,6 +210,14 @@ impl Grid {
         nodes
     }
 
+    /// Fails if a variable for every node and step would be too many.
+    pub fn check_size(&self) -> Result<()> {
+        if self.nodes.len() * self.steps > MAX_VARIABLES {
+            return Err(too_large(self.steps as f64 * self.step_s, self.step_s));
+        }
+        Ok(())
+    }
+
     pub fn sources(&self) -> impl Iterator<Item = usize> {
         (0..self.nodes.len()).filter(|&node| self.nodes[node].is_source)
     }
@@ -219,6 +237,10 @@ impl Grid {
         let chosen = self.nodes.iter_mut().filter(|node| node.outs.len() > 1 && splits.contains(&node.element));
         chosen.for_each(|node| node.split = None);
     }
+}
+
+fn too_large(span_s: f64, step_s: f64) -> Error {
+    Error::input(format!("{} in steps of {} s is too large a model; use a larger step", span(span_s), number(step_s)))
 }
 
 fn notes(start: Start) -> Vec<String> {

@@ -24,6 +24,9 @@ pub(crate) struct Model {
     pub program: Program,
     /// By step and edge.
     pub flows: Vec<Vec<Sum>>,
+    /// One binary for each start of the grid's shutdown, of which one is chosen.
+    #[cfg(test)]
+    pub starts: Vec<Sum>,
     binaries: Vec<Binary>,
 }
 
@@ -56,6 +59,8 @@ struct Builder<'a> {
     program: Program,
     step: usize,
     known: Option<&'a Known>,
+    /// 1 while the shutdown lasts.
+    down: Sum,
     /// By node, before the step.
     levels: Vec<Sum>,
     /// By edge: the flow in this step, and a bound on it.
@@ -77,27 +82,47 @@ impl Model {
             binaries: Vec::new(),
             step: 0,
             known: None,
+            down: Sum::default(),
             levels: grid.nodes.iter().map(|node| node.initial.into()).collect(),
             flows: vec![Sum::default(); grid.edges.len()],
             most: vec![0.0; grid.edges.len()],
         };
         builder.program.offset = grid.initial_cost();
-        let mut flows = Vec::new();
+        let (mut flows, first_steps) =
+            (Vec::new(), grid.shutdown.as_ref().map_or(&[][..], |shutdown| &shutdown.starts));
+        let starts: Vec<Sum> =
+            first_steps.iter().map(|step| builder.program.binary(|| format!("start_t{step}"), None)).collect();
+        builder.program.equal(starts.iter().cloned().sum(), f64::from(!starts.is_empty()));
         for step in 0..grid.steps {
+            let lasts =
+                |first: usize| grid.shutdown.as_ref().is_some_and(|stop| (first..first + stop.steps).contains(&step));
+            builder.down = first_steps
+                .iter()
+                .zip(&starts)
+                .filter(|&(&first, _)| lasts(first))
+                .map(|(_, start)| start.clone())
+                .sum();
             (builder.step, builder.known) = (step, known.get(step));
+            builder.open_loops();
             grid.nodes.iter().enumerate().for_each(|(v, node)| builder.send(v, node));
             let levels: Vec<Sum> = grid.nodes.iter().enumerate().map(|(v, node)| builder.balance(v, node)).collect();
             if form != Form::Relaxed {
                 builder.forbid_waiting(&levels, form, refusal_cost.is_some());
             }
             for node in grid.nodes.iter().filter(|node| node.is_source) {
-                let refused = Sum::from(node.tops[step]) - total(&node.outs, &builder.flows);
+                let refused = builder.up(node) * node.tops[step] - total(&node.outs, &builder.flows);
                 builder.program.charge(refused * refusal_cost.unwrap_or(0.0));
             }
             builder.levels = levels;
             flows.push(builder.flows.clone());
         }
-        Self { program: builder.program, flows, binaries: builder.binaries }
+        Self {
+            program: builder.program,
+            flows,
+            #[cfg(test)]
+            starts,
+            binaries: builder.binaries,
+        }
     }
 
     /// Gives the solver a run to start from, with one `Switches` for each step.
@@ -105,6 +130,17 @@ impl Model {
         for Binary { variable, step, switch } in &self.binaries {
             self.program.suggest(variable, switch.of(&run[*step]));
         }
+    }
+
+    /// What reaches the sinks in the first `steps`.
+    pub fn output(&self, grid: &Grid, steps: usize) -> Sum {
+        let sinks = || grid.nodes.iter().filter(|node| node.is_sink());
+        (0..steps).flat_map(|step| sinks().map(move |sink| self.carried(step, &sink.ins))).sum()
+    }
+
+    /// What all sources release.
+    pub fn released(&self, grid: &Grid) -> Sum {
+        (0..grid.steps).flat_map(|step| grid.sources().map(move |v| self.carried(step, &grid.nodes[v].outs))).sum()
     }
 
     /// What these edges carry in a step.
@@ -126,8 +162,30 @@ impl Builder<'_> {
         variable
     }
 
+    /// 0 while a gate is shut down.
+    fn up(&self, node: &Node) -> Sum {
+        let is_shut = self.grid.shutdown.as_ref().is_some_and(|shutdown| shutdown.element == node.element);
+        Sum::from(1.0) - if is_shut { self.down.clone() } else { Sum::default() }
+    }
+
     fn outflow(&self, node: &Node) -> Sum {
         total(&node.outs, &self.flows) * (1.0 / node.gain)
+    }
+
+    /// The edges that lead back to an earlier node.
+    fn back_edges(&self) -> Vec<usize> {
+        (0..self.grid.edges.len()).filter(|&edge| self.grid.edges[edge].1 <= self.grid.edges[edge].0).collect()
+    }
+
+    /// Makes the flows that are needed before the node that they leave has had its turn.
+    fn open_loops(&mut self) {
+        for edge in self.back_edges() {
+            let (step, to) = (self.step, self.grid.edges[edge].1);
+            // A loop closes on a belt, which takes no more than fits into its first cell.
+            self.most[edge] =
+                self.grid.nodes[to..].iter().find(|node| node.holds()).expect("a loop has a cell").capacity;
+            self.flows[edge] = self.program.variable(|| format!("flow_e{edge}_t{step}"), 0.0, self.most[edge]);
+        }
     }
 
     /// Makes the flows out of a node.
@@ -141,9 +199,10 @@ impl Builder<'_> {
             None => node.capacity + if node.delays { 0.0 } else { most_in },
         };
         let is_gate = !node.holds() && !node.is_source;
-        for &edge in &node.outs {
+        let passes_on = is_gate && matches!(node.outs[..], [edge] if self.grid.edges[edge].1 > v);
+        for &edge in node.outs.iter().filter(|&&edge| self.grid.edges[edge].1 > v) {
             self.most[edge] = most * node.gain;
-            self.flows[edge] = if is_gate && node.outs.len() == 1 {
+            self.flows[edge] = if passes_on {
                 inflow.clone() * node.gain
             } else {
                 let (low, high) =
@@ -158,11 +217,11 @@ impl Builder<'_> {
             }
         }
         if let Some(top) = top {
-            self.program.at_most(if node.is_source { outflow.clone() } else { inflow.clone() }, top);
+            self.program.at_most(if node.is_source { outflow.clone() } else { inflow.clone() }, self.up(node) * top);
         }
         if node.delays {
             self.program.at_most(outflow, self.levels[v].clone());
-        } else if is_gate && node.outs.len() > 1 {
+        } else if is_gate && !passes_on && !node.is_sink() {
             self.program.equal(outflow, inflow);
         }
     }
@@ -182,13 +241,19 @@ impl Builder<'_> {
 
     fn forbid_waiting(&mut self, after: &[Sum], form: Form, sources_push: bool) {
         let (grid, step) = (self.grid, self.step);
-        // By edge: at least 1 only if it can carry no more. A loop closes at a cell, so those come first.
+        // By edge: at least 1 only if it can carry no more.
         let mut held = vec![Sum::default(); grid.edges.len()];
         let mut full = vec![Sum::default(); grid.nodes.len()];
         for (v, node) in grid.nodes.iter().enumerate().filter(|(_, node)| node.holds()) {
             full[v] = self.binary(Switch::Saturated(v), None);
             self.program.at_most(full[v].clone() * node.capacity, after[v].clone());
             self.hold_up(node, full[v].clone(), &mut held);
+        }
+        // Where a loop closes at a gate, that comes last, so a variable stands in for it.
+        let mut promised = Vec::new();
+        for edge in self.back_edges().into_iter().filter(|&edge| !grid.nodes[grid.edges[edge].1].holds()) {
+            held[edge] = self.program.variable(|| format!("looped_e{edge}_t{step}"), 0.0, 1.0);
+            promised.push((edge, held[edge].clone()));
         }
         for (v, node) in grid.nodes.iter().enumerate().rev() {
             let blocked = self.blocked(v, node, &held);
@@ -203,12 +268,13 @@ impl Builder<'_> {
                     self.program.at_most(full[v].clone(), blocked);
                 }
             } else if node.is_source && sources_push {
-                self.program.at_most(Sum::from(node.tops[step]) - self.outflow(node), blocked * node.tops[step]);
+                self.program.at_most(self.up(node) * node.tops[step] - self.outflow(node), blocked * node.tops[step]);
             } else if !node.is_source {
-                let saturated = blocked + self.flat_out(v, node);
+                let saturated = blocked + self.flat_out(v, node) + Sum::from(1.0) - self.up(node);
                 self.hold_up(node, saturated, &mut held);
             }
         }
+        promised.into_iter().for_each(|(edge, promise)| self.program.at_most(promise, held[edge].clone()));
     }
 
     /// 1 only if a gate is at its top rate.

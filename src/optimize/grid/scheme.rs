@@ -224,11 +224,12 @@ pub(crate) fn play(
     mut watch: impl FnMut(usize, &Scheme<f64>),
 ) {
     let (mut scheme, sources): (_, Vec<usize>) = (Scheme::new(grid, false), grid.sources().collect());
+    let release = |v: usize, step: usize| releases[sources.partition_point(|&other| other < v)][step];
     for step in 0..grid.steps {
         for v in (0..grid.nodes.len()).filter(|&v| grid.nodes[v].split.is_none()) {
             scheme.shares[v] = shares(v, step);
         }
-        scheme.step(step, |v| releases[sources.partition_point(|&other| other < v)][step]);
+        scheme.step(step, |v| release(v, step));
         watch(step, &scheme);
     }
 }

@@ -168,7 +168,7 @@ fn moved(from: &[f64], by: f64, direction: &[f64]) -> Vec<f64> {
 pub(super) fn solve(problem: &Problem) -> Releases {
     let (lows, highs, watch) = (problem.lows.concat(), problem.grid.offers().concat(), problem.task.watch);
     let (scale, mut objective) = (highs.iter().copied().fold(1e-9, f64::max), Objective::new(problem, 0.0));
-    let mut parts = project(&lows, &lows, &highs, problem.supply);
+    let mut parts = project(&lows, &lows, &highs, problem.request.supply);
     for (round, share) in SMOOTHING.into_iter().enumerate() {
         objective.tape.epsilon = share * scale;
         let mut now = objective.evaluate(&parts);
@@ -176,7 +176,7 @@ pub(super) fn solve(problem: &Problem) -> Releases {
         let (mut recent, longest) = (vec![now.cost], 1e4 * stride);
         watch.report(&format!("gradient round {} of {}: cost {:.1}", round + 1, SMOOTHING.len(), now.cost));
         for _ in (0..ITERATIONS).take_while(|_| !watch.is_over()) {
-            let target = project(&moved(&parts, -stride, &now.gradient), &lows, &highs, problem.supply);
+            let target = project(&moved(&parts, -stride, &now.gradient), &lows, &highs, problem.request.supply);
             let direction = moved(&target, -1.0, &parts);
             // Armijo's rule against the worst of the last costs, which lets long strides through.
             let (slope, worst) =

@@ -83,7 +83,7 @@ pub(super) fn solve(problem: &Problem) -> Option<Solved> {
             tension.limit(at(count, step + 1), at(count, step), if count == 0 { -problem.lows[0][step] } else { 0.0 });
         }
     }
-    if let Some(supply) = problem.supply {
+    if let Some(supply) = problem.request.supply {
         tension.limit(0, at(0, steps), supply);
         tension.limit(at(0, steps), 0, -supply);
     }
@@ -91,12 +91,11 @@ pub(super) fn solve(problem: &Problem) -> Option<Solved> {
         let (count, unit) = exits[0];
         tension.limit(at(count, due), 0, -parts / unit);
     }
-    let solution = tension.solve(problem.task.watch)?;
+    let solution = tension.solve(1..steps + 1, problem.task.watch)?;
     let parts = (0..steps).map(|step| (solution.values[at(0, step + 1)] - solution.values[at(0, step)]).max(0.0));
     Some(Solved {
         releases: vec![parts.collect()],
-        cost: cost + solution.cost,
-        is_best: solution.is_best,
+        cost: solution.is_best.then_some(cost + solution.cost),
         solver: None,
     })
 }

@@ -1,19 +1,40 @@
-//! Says why a request cannot be met, and what could, from runs at the bounds.
+//! Holds a request against the plant itself, whatever a method's model leaves out: why it cannot be met
+//! and what could, or how a plan that misses it must change.
 
-use super::{Problem, Releases};
-use crate::optimize::grid::scheme::{Scheme, play, total};
-use crate::text::{number, span};
+use super::{Releases, Request, schedule};
+use crate::model::is_limited;
+use crate::optimize::task::Task;
+use crate::plant::{ElementId, Kind};
+use crate::sim::runner::{Feeding, Runner, steps};
+use crate::sim::schedule::Schedule;
+use crate::text::{number, rate, span};
 
-/// A release played on the grid.
-pub(super) struct Run {
-    pub cost: f64,
-    released: f64,
+/// A plan may miss a supply or a demand by this share, which is the solvers' noise.
+const SLACK: f64 = 2e-4;
+
+/// Releases are by source and by step of the plant.
+pub(super) struct Limits<'a> {
+    task: Task<'a>,
+    request: &'a Request,
+    sources: Vec<ElementId>,
+    /// Each with the steps after which it is due.
+    demands: Vec<(usize, f64)>,
+    lows: Releases,
+    highs: Releases,
+}
+
+struct Run {
+    released: Releases,
     /// The first step in which a source found no room.
     first_refusal: Option<usize>,
     /// At the start and after each step.
     output: Vec<f64>,
-    /// Steps, each with a node that was at its limit although more was waiting.
-    limited: Vec<(usize, usize)>,
+    /// Steps, each with an element that stood or was at its top rate.
+    limited: Vec<(usize, ElementId)>,
+}
+
+fn sum(releases: &Releases) -> f64 {
+    releases.iter().flatten().sum()
 }
 
 /// Rounded down, so that asking for it works.
@@ -26,132 +47,210 @@ fn exceeds(parts: f64, limit: f64) -> bool {
     parts > limit + 1e-7 + 1e-9 * limit
 }
 
-/// The last share from 0 to 1 that `works`.
-fn greatest(works: impl Fn(f64) -> bool) -> f64 {
-    (1..=36)
-        .fold(0.0, |share, halving| Some(share + 0.5_f64.powi(halving)).filter(|&more| works(more)).unwrap_or(share))
+/// The last share from 0 to 1 that `works`, to so many binary places.
+fn greatest(places: i32, works: impl Fn(f64) -> bool) -> f64 {
+    (1..=places)
+        .fold(0.0, |share, place| Some(share + 0.5_f64.powi(place)).filter(|&more| works(more)).unwrap_or(share))
 }
 
-impl Problem<'_> {
-    pub(super) fn run(&self, releases: &Releases) -> Run {
-        let (grid, cost) = (&self.grid, self.grid.initial_cost());
-        let mut run = Run { cost, released: 0.0, first_refusal: None, output: vec![0.0], limited: Vec::new() };
-        play(
-            grid,
-            releases,
-            |_, _| Vec::new(),
-            |step, scheme| {
-                let released = scheme.released();
-                if exceeds(releases.iter().map(|parts| parts[step]).sum(), released) {
+/// `share` of the way from one release to another.
+fn between(from: &Releases, to: &Releases, share: f64) -> Releases {
+    let mix = |(from, to): (&Vec<f64>, &Vec<f64>)| from.iter().zip(to).map(|(a, b)| a + (b - a) * share).collect();
+    from.iter().zip(to).map(mix).collect()
+}
+
+impl<'a> Limits<'a> {
+    pub fn new(task: Task<'a>, request: &'a Request) -> Self {
+        let (plant, outlook) = (task.start.plant, task.start.outlook);
+        let sources: Vec<ElementId> = plant.of_kind(Kind::Source).collect();
+        let at = |rate: &dyn Fn(ElementId) -> f64| {
+            let parts = |id| {
+                steps(plant, task.span_s)
+                    .enumerate()
+                    .map(move |(step, dt_s)| rate(id) * outlook[id].up_s(step as f64 * plant.step_s, dt_s))
+            };
+            sources.iter().map(|&id: &ElementId| parts(id).collect()).collect()
+        };
+        let (lows, highs) = (at(&|_| request.min_rate), at(&|id| request.most(&outlook[id])));
+        let count = steps(plant, task.span_s).count();
+        let due = |by_s: f64| if by_s >= task.span_s { count } else { (by_s / plant.step_s + 1e-6) as usize };
+        let demands = request.demands.iter().map(|&(by_s, parts)| (due(by_s), parts)).collect();
+        Self { task, request, sources, demands, lows, highs }
+    }
+
+    /// Sources feed `releases`, but in all no more than `budget` above the least rate.
+    fn run(&self, releases: &Releases, mut budget: f64) -> Run {
+        let (plant, mut outlook) = (self.task.start.plant, self.task.start.outlook.clone());
+        self.sources.iter().for_each(|&id| outlook[id].max_rate = self.request.most(&outlook[id]));
+        let mut runner = Runner::<1>::new(plant, self.task.start.line, &outlook, 0, 0);
+        runner.ignore_queues();
+        let mut run = Run { released: releases.clone(), first_refusal: None, output: vec![0.0], limited: Vec::new() };
+        for (step, dt_s) in steps(plant, self.task.span_s).enumerate() {
+            let extra: f64 = releases.iter().zip(&self.lows).map(|(parts, lows)| parts[step] - lows[step]).sum();
+            let share = (budget / extra.max(1e-300)).clamp(0.0, 1.0);
+            for ((&id, parts), lows) in self.sources.iter().zip(releases).zip(&self.lows) {
+                runner.feed(id, Feeding::Parts((lows[step] + (parts[step] - lows[step]) * share).into()));
+            }
+            runner.step(dt_s);
+            let ports = &runner.stepper.flow.ports;
+            for (i, port) in self.sources.iter().map(|&id| &ports[id]).enumerate() {
+                run.released[i][step] = port.outflow.get();
+                budget -= port.outflow.get() - self.lows[i][step];
+                if exceeds(port.top.get(), port.outflow.get()) {
                     run.first_refusal.get_or_insert(step);
                 }
-                (run.cost, run.released) = (run.cost + scheme.cost(), run.released + released);
-                run.output.push(run.output[step] + scheme.output());
-                for (v, node) in grid.nodes.iter().enumerate() {
-                    let Some(top) = node.tops.get(step).copied().or(node.delays.then_some(node.capacity)) else {
-                        continue;
-                    };
-                    if exceeds(total(&node.ins, &scheme.offers), top) && !exceeds(top, total(&node.ins, &scheme.flows))
-                    {
-                        run.limited.push((step, v));
-                    }
-                }
-            },
-        );
+            }
+            run.output.push(runner.output().get());
+            let is_at_limit =
+                |&id: &ElementId| !self.sources.contains(&id) && !exceeds(ports[id].top.get(), ports[id].inflow.get());
+            run.limited.extend(plant.ids().filter(is_at_limit).map(|id| (step, id)));
+        }
         run
     }
 
-    /// What held a run back most in its first `steps`. With none, that is the sources' own bound.
-    fn cause(&self, run: &Run, steps: usize) -> String {
-        let (grid, plant, outlook) = (&self.grid, self.task.start.plant, self.task.start.outlook);
-        let mut counts = vec![0; grid.nodes.len()];
-        run.limited.iter().filter(|(step, _)| *step < steps).for_each(|&(_, v)| counts[v] += 1);
-        let Some(v) = (0..counts.len()).filter(|&v| counts[v] > 0).max_by_key(|&v| counts[v]) else {
-            let rate: f64 =
-                self.grid.offers().iter().map(|tops| tops.iter().copied().fold(0.0, f64::max) / grid.step_s).sum();
-            return format!("the limit is the release of at most {}/s (--max-rate)", number(rate));
-        };
-        let (id, span_s) = (grid.nodes[v].element, steps as f64 * grid.step_s);
-        let (prospect, name) = (&outlook[id], plant.id(id));
-        let stands = Some(span_s - prospect.up_s(0.0, span_s)).filter(|&down_s| down_s > 1e-9).map(span);
-        match (stands, crate::model::is_limited(prospect.rate).then(|| number(prospect.rate))) {
-            (Some(stands), Some(rate)) => {
-                format!("the limit is `{name}`, which stands for {stands} and otherwise takes {rate}/s")
-            }
-            (Some(stands), None) => format!("the limit is `{name}`, which stands for {stands}"),
-            (None, rate) => format!("the limit is `{name}`, which takes {}/s", rate.unwrap_or_default()),
+    /// Flat out until `supply` parts are in, but for what the least rate needs later.
+    fn earliest(&self, supply: f64) -> Run {
+        self.run(&self.highs, supply - sum(&self.lows))
+    }
+
+    /// What held a run back most in its first `steps`, if anything but the sources did.
+    fn cause(&self, run: &Run, steps: usize) -> Option<String> {
+        let (plant, outlook) = (self.task.start.plant, self.task.start.outlook);
+        let mut counts = vec![0; plant.elements.len()];
+        run.limited.iter().filter(|(step, _)| *step < steps).for_each(|&(_, id)| counts[id] += 1);
+        let id = *plant.network.order.iter().filter(|&&id| counts[id] > 0).max_by_key(|&&id| counts[id])?;
+        let takes = is_limited(outlook[id].rate).then(|| format!("takes {}", rate(outlook[id].rate)));
+        Some(self.limit(id, steps, takes))
+    }
+
+    fn limit(&self, id: ElementId, steps: usize, does: Option<String>) -> String {
+        let span_s = (steps as f64 * self.task.start.plant.step_s).min(self.task.span_s);
+        let down_s = span_s - self.task.start.outlook[id].up_s(0.0, span_s);
+        let stands = (down_s > 1e-9).then(|| format!("stands for {}", span(down_s)));
+        let what: Vec<String> = stands.into_iter().chain(does).collect();
+        format!("the limit is `{}`, which {}", self.task.start.plant.id(id), what.join(" and otherwise "))
+    }
+
+    fn release_limit(&self, steps: usize) -> String {
+        let most = |id: ElementId| self.request.most(&self.task.start.outlook[id]);
+        match self.sources[..] {
+            [id] => self.limit(id, steps, Some(format!("releases at most {} (--max-rate)", rate(most(id))))),
+            _ => format!(
+                "the limit is the sources' {} (--max-rate)",
+                rate(self.sources.iter().map(|&id| most(id)).sum())
+            ),
         }
     }
 
-    /// Flat out until `supply` parts are in, but for what the least rate needs later.
-    fn earliest(&self, supply: f64) -> Releases {
-        let (highs, mut releases) = (self.grid.offers(), self.lows.clone());
-        let spare = supply - self.lows.iter().flatten().sum::<f64>();
-        let (sources, mut scheme): (Vec<usize>, _) =
-            (self.grid.sources().collect(), Scheme::<f64>::new(&self.grid, false));
-        (0..self.grid.steps).fold(spare, |spare, step| {
-            let extra: f64 = highs.iter().zip(&self.lows).map(|(high, low)| high[step] - low[step]).sum();
-            for (parts, high) in releases.iter_mut().zip(&highs) {
-                parts[step] += (high[step] - parts[step]) * (spare / extra.max(1e-300)).clamp(0.0, 1.0);
-            }
-            scheme.step(step, |v| releases[sources.partition_point(|&other| other < v)][step]);
-            let beyond = |(&v, low): (&usize, &Vec<f64>)| total(&self.grid.nodes[v].outs, &scheme.flows) - low[step];
-            spare - sources.iter().zip(&self.lows).map(beyond).sum::<f64>()
+    /// Why feeding flat out does not meet the request.
+    pub fn binding(&self) -> Option<String> {
+        let (plant, period) = (self.task.start.plant, span(self.task.span_s));
+        let (steps, least, after) = (self.lows[0].len(), sum(&self.lows), |steps: usize| {
+            span((steps as f64 * plant.step_s).min(self.task.span_s))
         });
-        releases
-    }
-
-    pub(super) fn binding_limit(&self) -> Option<String> {
-        let (steps, period) = (self.grid.steps, span(self.task.span_s));
-        let least: f64 = self.lows.iter().flatten().sum();
-        let most: f64 = self.grid.offers().iter().flatten().sum();
-        let supply = self.supply.unwrap_or(least);
+        let (supply, room) = (self.request.supply.unwrap_or(least), || "the limit is the room in the line".to_owned());
         if exceeds(least, supply) {
             return Some(format!(
                 "at --min-rate, {} parts go in within {period}; that is more than the supply",
                 number(least)
             ));
-        } else if self.grid.has_loops {
-            return exceeds(supply, most)
-                .then(|| format!("at most {} parts can be released in {period} (--max-rate)", at_most(most)));
         }
-        let slowest = self.run(&self.lows);
+        let slowest = self.run(&self.lows, 0.0);
         if let Some(step) = slowest.first_refusal {
-            let scaled =
-                |share: f64| self.lows.iter().map(|lows| lows.iter().map(|low| low * share).collect()).collect();
-            let rate = self.min_rate * greatest(|share| self.run(&scaled(share)).first_refusal.is_none());
-            let (when, cause, rate) =
-                (span(step as f64 * self.grid.step_s), self.cause(&slowest, step + 1), at_most(rate));
+            let fits = |share: f64| {
+                let request = Request { min_rate: share * self.request.min_rate, ..self.request.clone() };
+                let slower = Limits::new(self.task, &request);
+                slower.run(&slower.lows, 0.0).first_refusal.is_none()
+            };
+            let (cause, fitting) =
+                (self.cause(&slowest, step + 1).unwrap_or_else(room), self.request.min_rate * greatest(36, fits));
+            let (per_s, unit) = if fitting >= 1.0 { (1.0, "s") } else { (3600.0, "h") };
+            let (when, fitting) = (after(step), at_most(fitting * per_s));
             return Some(format!(
-                "at --min-rate the line has no room after {when}: {cause}; at most {rate}/s would fit"
+                "at --min-rate the line has no room after {when}: {cause}; at most {fitting}/{unit} would fit"
             ));
         }
-        let fastest = self.run(&self.grid.offers());
-        if exceeds(supply, fastest.released) {
-            let cause = self.cause(&fastest, if fastest.first_refusal.is_some() { steps } else { 0 });
-            let (supply, most) = (number(supply), at_most(fastest.released));
+        // Where flows meet, holding one back can let a little more of another through.
+        let bound = if plant.network.has_merges { "fed flat out," } else { "at most" };
+        let fastest = self.earliest(f64::INFINITY);
+        let most = sum(&fastest.released);
+        if exceeds(supply, most) {
+            let is_held = fastest.first_refusal.is_some();
+            let cause =
+                if is_held { self.cause(&fastest, steps).unwrap_or_else(room) } else { self.release_limit(steps) };
+            let (supply, most) = (number(supply), at_most(most));
             return Some(format!(
-                "a supply of {supply} does not fit into {period}: {cause}; at most {most} parts would fit"
+                "a supply of {supply} does not fit into {period}: {cause}; {bound} {most} parts would fit"
             ));
         }
         self.demands.iter().find_map(|&(due, parts)| {
-            let heading =
-                format!("{} parts cannot be out after {}", number(parts), span(due as f64 * self.grid.step_s));
+            let heading = format!("{} parts cannot be out after {}", number(parts), after(due));
             if exceeds(parts, fastest.output[due]) {
-                let cause = match fastest.output[due] {
-                    0.0 if fastest.limited.is_empty() => "the limit is the travel time".to_owned(),
-                    _ => self.cause(&fastest, due),
+                let cause = if fastest.output[due] == 0.0 && due as f64 * plant.step_s <= plant.travel_s() + 1e-9 {
+                    format!("the limit is the travel time of {}", span(plant.travel_s()))
+                } else {
+                    self.cause(&fastest, due).unwrap_or_else(|| self.release_limit(due))
                 };
-                return Some(format!("{heading}: {cause}; at most {} could", at_most(fastest.output[due])));
+                return Some(format!("{heading}: {cause}; {bound} {} could", at_most(fastest.output[due])));
             }
-            let falls_short = |supply: f64| exceeds(parts, self.run(&self.earliest(supply)).output[due]);
-            self.supply.filter(|&supply| falls_short(supply)).map(|supply| {
-                let needed = supply + (most - supply) * greatest(|share| falls_short(supply + (most - supply) * share));
+            let falls_short = |supply: f64| exceeds(parts, self.earliest(supply).output[due]);
+            self.request.supply.filter(|&supply| falls_short(supply)).map(|supply| {
+                let needed =
+                    supply + (most - supply) * greatest(30, |share| falls_short(supply + (most - supply) * share));
                 format!(
                     "{heading}: the limit is the supply, which would have to be {}",
                     (needed * 100.0).ceil() / 100.0
                 )
             })
         })
+    }
+
+    fn meets(&self, run: &Run, slack: f64) -> bool {
+        let is_met = |parts: f64, wanted: f64| !exceeds(wanted * (1.0 - slack), parts);
+        self.request.supply.is_none_or(|supply| is_met(sum(&run.released), supply))
+            && self.demands.iter().all(|&(due, parts)| is_met(run.output[due], parts))
+    }
+
+    /// The least of `releases`, cut off at their end, that still meets the demands.
+    fn trimmed(&self, releases: &Releases) -> Releases {
+        let extra = sum(releases) - sum(&self.lows);
+        let spare = greatest(26, |share| self.meets(&self.run(releases, extra * (1.0 - share)), 0.0));
+        self.run(releases, extra * (1.0 - spare)).released
+    }
+
+    /// A plan that meets the request on the plant, and whether `planned` had to be made earlier for that.
+    /// It is moved towards feeding flat out, as little as will do. None if even that fails.
+    pub fn mend(&self, planned: Option<&Schedule>) -> Option<(Schedule, bool)> {
+        let (plant, has_supply) = (self.task.start.plant, self.request.supply.is_some());
+        let finished = |releases: &Releases| schedule(&self.task, &self.sources, releases, plant.step_s);
+        let releases = planned.map(|planned| {
+            let parts = |id: &ElementId| {
+                let (plan, prospect) = (
+                    &planned.rates.iter().find(|(source, _)| source == id).expect("each has a plan").1,
+                    &self.task.start.outlook[*id],
+                );
+                let parts = |(step, dt_s): (usize, f64)| (step as f64 * plant.step_s, dt_s);
+                steps(plant, self.task.span_s)
+                    .enumerate()
+                    .map(parts)
+                    .map(|(at_s, dt_s)| plan.parts(at_s, dt_s) * prospect.up_s(at_s, dt_s) / dt_s)
+                    .collect()
+            };
+            self.run(&self.sources.iter().map(parts).collect(), f64::INFINITY)
+        });
+        if let Some((run, planned)) = releases.as_ref().zip(planned).filter(|(run, _)| self.meets(run, SLACK)) {
+            // Where parts cost nothing in the model, it releases more than is asked for.
+            let fewer = (1.0 - 5.0 * SLACK) * sum(&run.released) - sum(&self.lows);
+            let has_spare = !has_supply && fewer > 0.0 && self.meets(&self.run(&run.released, fewer), 0.0);
+            return Some((if has_spare { finished(&self.trimmed(&run.released)) } else { planned.clone() }, false));
+        }
+        let flat_out = Some(self.earliest(self.request.supply.unwrap_or(f64::INFINITY)))
+            .filter(|run| self.meets(run, SLACK))?
+            .released;
+        let safe = if has_supply { flat_out } else { self.trimmed(&flat_out) };
+        let Some(planned) = releases.map(|run| run.released) else { return Some((finished(&safe), true)) };
+        let kept =
+            greatest(16, |share| self.meets(&self.run(&between(&safe, &planned, share), f64::INFINITY), SLACK / 10.0));
+        Some((finished(&between(&safe, &planned, kept)), true))
     }
 }

@@ -8,17 +8,18 @@ mod tension;
 #[cfg(test)]
 mod tests;
 
+use self::limits::Limits;
 use super::grid::model::{Form, Model};
 use super::grid::scheme::play;
 use super::grid::{Grid, fitting_step_s};
-use super::program::{Answer, Program, Solver, Sum};
+use super::program::{Answer, Program, Solver};
 use super::task::{Score, Task};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
-use crate::sim::outlook::is_random;
+use crate::sim::outlook::{Prospect, is_random};
 use crate::sim::plan::{Plan, Stage};
 use crate::sim::schedule::Schedule;
-use crate::text::{number, span};
+use crate::text::{number, rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -48,34 +49,40 @@ pub(crate) struct Request {
     pub step_s: Option<f64>,
 }
 
+impl Request {
+    fn most(&self, source: &Prospect) -> f64 {
+        self.max_rate.unwrap_or(source.most())
+    }
+}
+
 /// A request on a grid, whose sources' gates are the upper bounds.
 pub(crate) struct Problem<'a> {
     task: Task<'a>,
     pub grid: Grid,
     pub method: Method,
-    supply: Option<f64>,
+    request: Request,
+    weights_rise: bool,
     /// Steps, and the parts due after them.
     demands: Vec<(usize, f64)>,
-    min_rate: f64,
     /// The least release, by source and step.
     lows: Releases,
 }
 
-/// Parts by source, in the order of the grid, and step.
+/// Parts by source and step.
 type Releases = Vec<Vec<f64>>;
 
 struct Solved {
     releases: Releases,
-    cost: f64,
-    is_best: bool,
+    /// If no plan costs less in the method's model.
+    cost: Option<f64>,
     solver: Option<&'static str>,
 }
 
 pub(crate) struct Found {
     pub schedule: Schedule,
-    /// The cost in the method's own model.
-    pub cost: f64,
-    /// Whether no plan costs less in that model.
+    /// The least cost in the method's own model, if that has been proven.
+    pub bound: Option<f64>,
+    /// Whether the plan reaches it on the plant.
     pub is_best: bool,
     pub solver: Option<&'static str>,
     /// The plan played on the plant.
@@ -127,24 +134,27 @@ impl<'a> Problem<'a> {
             Method::Mip | Method::MipCut => nodes * steps / 8_000.0,
         };
         let step_s = request.step_s.unwrap_or_else(|| fitting_step_s(&task, size));
-        let most = |source: ElementId| request.max_rate.unwrap_or(outlook[source].most());
+        let most = |source: ElementId| request.most(&outlook[source]);
         if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < request.min_rate) {
-            let (id, most) = (plant.id(source), number(most(source)));
-            return Err(Error::input(format!("--min-rate is above the {most}/s that `{id}` may release")));
+            let (id, most) = (plant.id(source), rate(most(source)));
+            return Err(Error::input(format!("--min-rate is above the {most} that `{id}` may release")));
         }
         let grid = Grid::new(&task, step_s, most)?;
+        if method != Method::Exact {
+            grid.check_size()?;
+        }
         let lows = grid.sources().map(|v| {
             let share = request.min_rate / most(grid.nodes[v].element).max(1e-300);
             grid.nodes[v].tops.iter().map(|top| top * share).collect()
         });
         let due = |&(by_s, parts): &(f64, f64)| (((by_s / grid.step_s + 1e-6) as usize).min(grid.steps), parts);
         let (lows, demands) = (lows.collect(), request.demands.iter().map(due).collect());
-        Ok(Self { task, grid, method, supply: request.supply, demands, min_rate: request.min_rate, lows })
+        Ok(Self { task, grid, method, request: request.clone(), weights_rise, demands, lows })
     }
 
     /// The method's program. For those that have none, it is the relaxed one.
-    pub fn program(&self) -> Program {
-        self.model(self.form()).program
+    pub fn program(&self) -> Result<Program> {
+        self.grid.check_size().map(|()| self.model(self.form()).program)
     }
 
     fn form(&self) -> Form {
@@ -158,48 +168,68 @@ impl<'a> Problem<'a> {
     fn model(&self, form: Form) -> Model {
         let grid = &self.grid;
         let mut model = Model::new(self.task.start.plant, grid, form, &[], None);
-        let mut released = Sum::default();
         for (v, lows) in grid.sources().zip(&self.lows) {
             for (step, &low) in lows.iter().enumerate() {
-                let parts = model.carried(step, &grid.nodes[v].outs);
-                model.program.at_most(low.into(), parts.clone());
-                released = released + parts;
+                model.program.at_most(low.into(), model.carried(step, &grid.nodes[v].outs));
             }
         }
-        if let Some(supply) = self.supply {
-            model.program.equal(released, supply);
+        if let Some(supply) = self.request.supply {
+            model.program.equal(model.released(grid), supply);
         }
-        let exits: Vec<usize> =
-            grid.nodes.iter().filter(|node| node.is_sink()).flat_map(|node| node.ins.clone()).collect();
         for &(steps, parts) in &self.demands {
-            let output: Sum = (0..steps).map(|step| model.carried(step, &exits)).sum();
-            model.program.at_most(parts.into(), output);
+            model.program.at_most(parts.into(), model.output(grid, steps));
         }
         model
     }
 
     pub fn solve(&self, solver: &dyn Solver) -> Result<Found> {
-        // Where flows meet, holding one back may let more of another through, so flat out is no limit.
-        let limit = self.binding_limit();
-        let is_limit = exact::obstacle(self.task.start.plant, false).is_none() || self.method == Method::Adjoint;
-        if let Some(limit) = limit.as_ref().filter(|_| is_limit) {
+        let (task, limits) = (&self.task, Limits::new(self.task, &self.request));
+        let limit = limits.binding();
+        if let Some(limit) = limit.as_ref().filter(|_| !task.start.plant.network.has_merges) {
             return Err(Error::input(limit));
         }
         let solved = match self.method {
             Method::Exact => exact::solve(self),
-            Method::Adjoint => {
-                let releases = adjoint::solve(self);
-                Some(Solved { cost: self.run(&releases).cost, releases, is_best: false, solver: None })
-            }
-            _ => self.by_program(solver).map_err(|error| limit.as_ref().map_or(error, Error::input))?,
+            Method::Adjoint => Some(Solved { releases: adjoint::solve(self), cost: None, solver: None }),
+            _ => self.by_program(solver)?,
         };
-        let clash = "no plan keeps the supply, the demand and the rates at once, although each alone can be kept";
-        let Solved { releases, cost, is_best, solver } =
-            solved.ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
-        let schedule = self.schedule(&releases);
-        let score = self.task.score(&schedule);
-        let notes = self.grid.notes.iter().cloned().chain(self.shortfalls(&schedule, &score, cost)).collect();
-        Ok(Found { schedule, cost, is_best, solver, score, notes })
+        let sources: Vec<ElementId> = self.grid.sources().map(|v| self.grid.nodes[v].element).collect();
+        let planned = solved.as_ref().map(|solved| schedule(task, &sources, &solved.releases, self.grid.step_s));
+        let clash = "no plan keeps the supply, the demand and the rates at once";
+        let (schedule, is_mended) =
+            limits.mend(planned.as_ref()).ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
+        let (score, mut notes) = (task.score(&schedule), self.grid.notes.clone());
+        let (bound, solver) = solved.as_ref().map_or((None, None), |solved| (solved.cost, solved.solver));
+        let is_best = bound.is_some_and(|bound| (score.part_s - bound).abs() <= 1e-3 * bound + 1e-6);
+        if solved.is_none() {
+            notes.push(
+                "the method found no plan, so this one feeds flat out; a finer --step or more time may help".to_owned(),
+            );
+        } else if is_mended && !is_best && self.method != Method::Adjoint {
+            notes.push("the method's plan missed the request when simulated, and has been made earlier".to_owned());
+        }
+        if let Some(bound) = bound.filter(|&bound| score.part_s > 1.01 * bound + 1e-6) {
+            notes.push(format!(
+                "the plan costs {} in the model, but {} when simulated{}",
+                number(bound),
+                number(score.part_s),
+                self.cure()
+            ));
+        }
+        Ok(Found { schedule, bound, is_best, solver, score, notes })
+    }
+
+    /// What may close the gap between the model and the plant.
+    fn cure(&self) -> &'static str {
+        let (plant, step_s) = (self.task.start.plant, self.grid.step_s);
+        let is_rounded = |travel_s: f64| ((travel_s / step_s + 0.5).fract() - 0.5).abs() > 1e-6;
+        if self.form() == Form::Relaxed && (self.weights_rise || exact::obstacle(plant, false).is_some()) {
+            "; --method adjoint or mip-cut may do better"
+        } else if plant.elements.iter().any(|element| is_rounded(element.travel_s)) || step_s > 1.001 * plant.step_s {
+            "; a finer --step may do better"
+        } else {
+            ""
+        }
     }
 
     /// None if there is no plan. The integer program starts from a run of the relaxed one's plan, which
@@ -208,11 +238,10 @@ impl<'a> Problem<'a> {
         let (grid, watch, mut solved) = (&self.grid, self.task.watch, None::<Solved>);
         for form in [Form::Relaxed].into_iter().chain(Some(self.form()).filter(|&form| form != Form::Relaxed)) {
             let mut model = self.model(form);
-            if let Some(relaxed) = solved.as_mut().filter(|_| !grid.has_loops) {
+            if let Some(relaxed) = solved.as_ref().filter(|_| !grid.has_loops) {
                 let mut run = Vec::new();
                 play(grid, &relaxed.releases, |_, _| Vec::new(), |step, scheme| run.push(scheme.switches(step)));
                 model.suggest(&run);
-                relaxed.cost = self.run(&relaxed.releases).cost;
             }
             match model.program.solve(solver, watch)? {
                 Answer::Found { mut values, is_best } => {
@@ -223,13 +252,10 @@ impl<'a> Problem<'a> {
                     let releases =
                         grid.sources().map(|v| (0..grid.steps).map(|step| parts(v, step)).collect()).collect();
                     let (cost, solver) = (model.program.cost(&values), Some(solver.name(&model.program)));
-                    solved = Some(Solved { releases, cost, is_best, solver });
+                    solved = Some(Solved { releases, cost: is_best.then_some(cost), solver });
                 }
                 Answer::Infeasible => return Ok(None),
-                Answer::Unknown => {
-                    let late = || Error::failure("no plan was found in the time; raise --time-limit or --step");
-                    return Ok(Some(Solved { is_best: false, ..solved.ok_or_else(late)? }));
-                }
+                Answer::Unknown => return Ok(solved.map(|relaxed| Solved { cost: None, solver: None, ..relaxed })),
             }
         }
         Ok(solved)
@@ -250,67 +276,24 @@ impl<'a> Problem<'a> {
             _ => values,
         })
     }
+}
 
-    fn schedule(&self, releases: &Releases) -> Schedule {
-        let step_s = self.grid.step_s;
-        let plans = self.grid.sources().zip(releases).map(|(v, parts)| {
-            let (node, prospect) = (&self.grid.nodes[v], &self.task.start.outlook[self.grid.nodes[v].element]);
-            let most = node.tops.iter().copied().fold(0.0, f64::max);
-            // A source that stands for part of a step can only release in the rest of it.
-            let rate = |(step, parts): (usize, &f64)| parts / prospect.up_s(step as f64 * step_s, step_s).max(1e-9);
-            let rates: Vec<f64> = parts.iter().enumerate().map(rate).collect();
-            let (mut stages, mut first) = (Vec::new(), 0);
-            while first < rates.len() {
-                let same = rates[first..]
-                    .iter()
-                    .take_while(|&rate| (rate - rates[first]).abs() <= 1e-5 * most / step_s)
-                    .count();
-                stages.push(Stage {
-                    from_s: first as f64 * step_s,
-                    rate: rates[first..first + same].iter().sum::<f64>() / same as f64,
-                });
-                first += same;
-            }
-            (node.element, Plan(stages))
-        });
-        Schedule { rates: plans.collect(), turns: Vec::new() }
-    }
-
-    /// Where the plant does not do what the model promised.
-    fn shortfalls(&self, schedule: &Schedule, score: &Score, cost: f64) -> Vec<String> {
-        let (plant, mut notes) = (self.task.start.plant, Vec::new());
-        let is_short = |parts: f64, wanted: f64| parts < wanted * (1.0 - 1e-3) - 1e-6;
-        if is_short(score.released, score.released + score.refused) {
-            notes.push(format!("{} of the planned parts find no room", number(score.refused)));
+/// Joins the steps whose rates differ only by a solver's noise.
+fn schedule(task: &Task, sources: &[ElementId], releases: &Releases, step_s: f64) -> Schedule {
+    let plans = sources.iter().zip(releases).map(|(&source, parts)| {
+        // A source that stands for part of a step can only release in the rest of it.
+        let up_s = |at_s: f64| task.start.outlook[source].up_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
+        let rates: Vec<f64> =
+            parts.iter().enumerate().map(|(step, parts)| parts / up_s(step as f64 * step_s)).collect();
+        let noise = 1e-4 * rates.iter().copied().fold(0.0, f64::max);
+        let (mut stages, mut first) = (Vec::new(), 0);
+        while first < rates.len() {
+            let same = rates[first..].iter().take_while(|&rate| (rate - rates[first]).abs() <= noise).count().max(1);
+            let rate = rates[first..first + same].iter().sum::<f64>() / same as f64;
+            stages.push(Stage { from_s: first as f64 * step_s, rate: if rate < noise { 0.0 } else { rate } });
+            first += same;
         }
-        for &(steps, parts) in &self.demands {
-            let span_s = steps as f64 * self.grid.step_s;
-            let output = Task { span_s, ..self.task }.score(schedule).output;
-            if is_short(output, parts) {
-                notes.push(format!(
-                    "only {} of {} parts are out after {}",
-                    number(output),
-                    number(parts),
-                    span(span_s)
-                ));
-            }
-        }
-        if is_short(cost * 1.01, score.part_s) {
-            notes.push(format!(
-                "the plan costs {:.1} % more than in the model",
-                100.0 * (score.part_s / cost.max(1e-9) - 1.0)
-            ));
-        }
-        let is_rounded = |travel_s: f64| ((travel_s / self.grid.step_s + 0.5).fract() - 0.5).abs() > 1e-6;
-        let cure = if plant.elements.iter().any(|element| is_rounded(element.travel_s))
-            || self.grid.step_s > 1.001 * plant.step_s
-        {
-            "; a finer --step may help"
-        } else if matches!(self.method, Method::Exact | Method::Lp) {
-            "; --method mip-cut may help"
-        } else {
-            ""
-        };
-        notes.into_iter().map(|note| format!("as simulated, {note}{cure}")).collect()
-    }
+        (source, Plan(stages))
+    });
+    Schedule { rates: plans.collect(), turns: Vec::new() }
 }

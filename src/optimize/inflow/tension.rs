@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Range;
 
 use crate::optimize::task::Watch;
 
@@ -58,15 +59,22 @@ impl Tension {
         self.weights[variable] += weight;
     }
 
-    /// With `x[0] = 0` and no variable below it. Of several optima, it finds the greatest.
-    pub fn solve(&self, watch: &dyn Watch) -> Option<Solution> {
+    /// With `x[0] = 0` and no variable below it. Of several optima, it finds the greatest. It starts with
+    /// the `controls` at their least and the others at their greatest, which is often close.
+    pub fn solve(&self, controls: Range<usize>, watch: &dyn Watch) -> Option<Solution> {
         let mut search = Search::new(self);
-        search.find_greatest()?;
+        let least = search.distances_from(vec![(0, 0.0)], true)?;
+        search.values =
+            search.distances_from([0].into_iter().chain(controls).map(|v| (v, -least[v])).collect(), false)?;
+        search.tolerance = 1e-12 * search.values.iter().copied().fold(1.0, f64::max);
         let mut excess = self.weights.clone();
         excess[0] -= self.weights.iter().sum::<f64>();
         let least = 1e-9 * self.weights.iter().copied().fold(0.0, f64::max);
         let mut is_best = true;
-        for source in scattered(excess.len()) {
+        for (done, source) in scattered(excess.len()).enumerate() {
+            if done % 4096 == 0 {
+                watch.report(&format!("the exact method has settled {done} of {} counts", excess.len()));
+            }
             while excess[source] > least && is_best {
                 let Some(sink) = search.raise(source, |v| excess[v] < -least) else { break };
                 let amount = search.push(source, sink, excess[source].min(-excess[sink]));
@@ -107,19 +115,21 @@ impl Search {
         Self { ways, first, values, tolerance: 0.0, distances, came_by, touched, heap }
     }
 
-    /// The shortest distances from variable 0, by Bellman and Ford. None if the bounds contradict each other.
-    fn find_greatest(&mut self) -> Option<()> {
+    /// The shortest distances from `starts`, which have theirs, by Bellman and Ford. `backwards` turns
+    /// every arc round. None if the bounds contradict each other.
+    fn distances_from(&self, starts: Vec<(usize, f64)>, backwards: bool) -> Option<Vec<f64>> {
         let count = self.values.len();
-        let (mut open, mut is_open, mut hops) = (VecDeque::from([0]), vec![false; count], vec![0; count]);
-        self.values[0] = 0.0;
+        let (mut distances, mut is_open, mut hops) = (vec![f64::INFINITY; count], vec![false; count], vec![0; count]);
+        starts.iter().for_each(|&(v, distance)| (distances[v], is_open[v]) = (distance, true));
+        let mut open: VecDeque<usize> = starts.into_iter().map(|(v, _)| v).collect();
         while let Some(v) = open.pop_front() {
             is_open[v] = false;
-            for way in self.ways[self.first[v]..self.first[v + 1]].iter().filter(|way| way.room > 0.0) {
-                let value = self.values[v] + way.cost;
+            for way in self.ways[self.first[v]..self.first[v + 1]].iter().filter(|way| (way.room == 0.0) == backwards) {
+                let distance = distances[v] + if backwards { -way.cost } else { way.cost };
                 // A request for exactly what fits must not fail by rounding.
-                let slack = if way.to == 0 { 1e-6 + 2e-9 * self.values[v] } else { 1e-11 * (1.0 + value.abs()) };
-                if value < self.values[way.to] - slack {
-                    (self.values[way.to], hops[way.to]) = (value, hops[v] + 1);
+                let slack = if way.to == 0 { 1e-6 + 2e-9 * distances[v].abs() } else { 1e-11 * (1.0 + distance.abs()) };
+                if distance < distances[way.to] - slack {
+                    (distances[way.to], hops[way.to]) = (distance, hops[v] + 1);
                     if way.to == 0 || hops[way.to] >= count {
                         return None;
                     }
@@ -129,8 +139,7 @@ impl Search {
                 }
             }
         }
-        self.tolerance = 1e-12 * self.values.iter().copied().fold(1.0, f64::max);
-        Some(())
+        Some(distances)
     }
 
     /// Dijkstra from `source` to the nearest node that `is_goal`, which it returns. The values move so
@@ -187,7 +196,8 @@ impl Search {
         let amount = path.iter().map(|&i| self.ways[i].room).fold(amount, f64::min);
         for i in path {
             let back = self.ways[i].back;
-            self.ways[i].room -= amount;
+            // A crumb left by rounding would tie two variables together for good.
+            self.ways[i].room = Some(self.ways[i].room - amount).filter(|&room| room > 1e-9 * amount).unwrap_or(0.0);
             self.ways[back].room += amount;
         }
         amount

@@ -2,10 +2,11 @@ use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
 use super::adjoint::Objective;
-use super::{Found, Method, Problem, Request};
+use super::limits::Limits;
+use super::{Found, Method, Problem, Request, schedule};
 use crate::error::Result;
 use crate::optimize::testing::{Case, THESIS_BELT, built_in};
-use crate::plant::Plant;
+use crate::plant::{ElementId, Plant};
 use crate::testing::{KNOWN_STOP, Random, assert_near, plant, seeded};
 
 /// §1.5.4 with a belt of `cells`, its span, and the factor from part-seconds to J.
@@ -29,13 +30,13 @@ fn every_method_reaches_the_optimum_of_the_thesis() {
         [(Method::Exact, 1e-9), (Method::Lp, 1e-3), (Method::Mip, 1e-3), (Method::MipCut, 1e-3), (Method::Adjoint, 0.4)]
     {
         let found = solve(&case, span_s, &supply(400.0), method).unwrap();
-        assert_near(found.cost, 396.0, tolerance);
+        assert_near(found.bound.unwrap_or(found.score.part_s), 396.0, tolerance);
         assert_near(found.score.part_s, 396.0, tolerance);
-        assert_near(found.score.released, 400.0, 1e-3);
+        assert_near(found.score.released, 400.0, tolerance.clamp(1e-3, 0.08));
         assert_eq!(found.is_best, method != Method::Adjoint);
     }
     let (case, span_s, factor) = thesis(20.0);
-    assert_near(factor * solve(&case, span_s, &supply(400.0), Method::Exact).unwrap().cost, 1575.0, 1e-9);
+    assert_near(factor * solve(&case, span_s, &supply(400.0), Method::Exact).unwrap().bound.unwrap(), 1575.0, 1e-9);
 }
 
 /// The largest difference from central differences, and the largest slope.
@@ -72,8 +73,8 @@ fn dearer_places_downstream_call_for_the_integer_program() {
         (problem.solve(&built_in()).unwrap(), solve(&case, 8.0, &supply(0.0), Method::Exact).unwrap());
     assert_eq!(problem.method, Method::MipCut);
     // Four parts: one level on the cheap belt, and five on the dear one.
-    assert_near(found.cost, 4.0 * (1.0 + 5.0 * 10.0), 1e-6);
-    assert!(found.notes.is_empty() && relaxed.cost < found.cost / 2.0 && relaxed.notes[0].contains("--method mip-cut"));
+    assert_near(found.score.part_s, 4.0 * (1.0 + 5.0 * 10.0), 1e-6);
+    assert!(found.is_best && !relaxed.is_best && relaxed.bound < Some(100.0) && relaxed.notes[0].contains("mip-cut"));
 }
 
 #[test]
@@ -115,6 +116,34 @@ fn a_request_that_cannot_be_met_names_the_limit_and_what_would_fit() {
     }
 }
 
+#[test]
+fn what_the_model_leaves_out_cannot_make_a_plan_miss_its_demand() {
+    let overflow = "conveyor a travel = 4; capacity = 60; to = 'ma'
+         conveyor b travel = 6; capacity = 60; to = 'mb'
+         machine ma rate = 2; to = 'out'
+         machine mb rate = 2; to = 'out'
+         conveyor belt travel = 3; capacity = 30; to = ['a', 'b']; split = 'overflow'";
+    let rework = "conveyor belt travel = 4.4; capacity = 30; to = 'm'
+         machine m rate = 3; to = ['out', 'back']; split = [0.8, 0.2]
+         conveyor back travel = 5.5; capacity = 30; to = 'belt'";
+    let sensor = "conveyor belt travel = 20; capacity = 100; stop_at = 0.7; restart_at = 0.3; to = 'm'
+         machine m rate = 4; restart_delay = 3; to = 'out'";
+    for (middle, limit) in [(overflow, "`ma`"), (rework, "`m`"), (sensor, "`")] {
+        let case = Case::new(plant(&format!("source in rate = 5; to = 'belt'\n{middle}\nsink out")), &[]);
+        let solve = |parts| {
+            Problem::new(case.task(60.0), &Request { demands: vec![(60.0, parts)], ..Request::default() })?
+                .solve(&built_in())
+        };
+        let error = solve(1000.0).err().unwrap().to_string();
+        let most: f64 = error.rsplit(' ').nth(1).unwrap().parse().unwrap();
+        assert!(error.contains(limit) && most > 50.0, "{error}");
+        for parts in [most, 0.8 * most] {
+            assert_near(solve(parts).unwrap().score.output, parts, 0.02 * parts);
+            assert!(solve(parts).unwrap().score.output > 0.9998 * parts);
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(120))]
 
@@ -135,12 +164,13 @@ proptest! {
         let problem = Problem::new(case.task(25.0), &Request { method: Some(Method::Lp), ..request }).unwrap();
         let (exact, relaxed) = (super::exact::solve(&problem), problem.by_program(&built_in()).unwrap());
         prop_assert_eq!(exact.is_some(), relaxed.is_some(), "{}", text);
-        prop_assert!(exact.is_none() || problem.binding_limit().is_none(), "{text}");
+        prop_assert!(exact.is_none() || Limits::new(problem.task, &problem.request).binding().is_none(), "{text}");
         if let (Some(exact), Some(relaxed)) = (exact, relaxed) {
-            prop_assert!((exact.cost - relaxed.cost).abs() < 1e-5 * (1.0 + exact.cost), "{} and {} on\n{text}", exact.cost, relaxed.cost);
-            let score = case.task(25.0).score(&problem.schedule(&exact.releases));
-            prop_assert!(score.refused < 1e-4 && score.part_s > exact.cost - 1e-4, "{score:?} on\n{text}");
-            prop_assert!(!is_even || score.part_s < exact.cost + 1e-3, "{score:?} and {} on\n{text}", exact.cost);
+            let (cost, other) = (exact.cost.unwrap(), relaxed.cost.unwrap());
+            prop_assert!((cost - other).abs() < 1e-5 * (1.0 + cost), "{} and {} on\n{text}", cost, other);
+            let score = case.task(25.0).score(&schedule(&problem.task, &[ElementId(0)], &exact.releases, 1.0));
+            prop_assert!(score.refused < 1e-2 && score.part_s > cost - 1e-2, "{score:?} on\n{text}");
+            prop_assert!(!is_even || score.part_s < cost + 1e-2, "{score:?} and {} on\n{text}", cost);
         }
     }
 

@@ -114,6 +114,43 @@ fn the_line_is_emptied_for_a_stop_of_the_bottleneck_and_stocked_for_one_before_i
 }
 
 #[test]
+fn a_line_with_capacity_to_spare_keeps_the_backlog_of_a_planned_stop() {
+    let plant = plant(
+        "source in rate = 8; to = 'store'
+         buffer store capacity = 3000; to = 'm'
+         machine m rate = 10; mtbf = 900; mttr = 40; to = 'out'
+         sink out",
+    );
+    let (rule, [store, machine]) = (rule_of(&plant), ["store", "m"].map(|id| plant.find(id).unwrap()));
+    let released = |line: &Line<1>, outlook: &Outlook| {
+        plans(Start { plant: &plant, line, outlook }, Some(&rule))[0].1.parts(0.0, 300.0)
+    };
+    let (mut line, mut outlook) = settled(&plant, &rule, &[("m", 0.0, 300.0)]);
+    assert_near(released(&line, &outlook), 2400.0, 10.0);
+    // A break-down is what the rule was tuned for, and there it pays to hold back.
+    outlook[machine].is_announced = true;
+    assert!(released(&line, &outlook) < 1500.0);
+    outlook = outlook::from_plant(&plant);
+    line.set_level(&plant, store, 2400.0);
+    assert!(released(&line, &outlook) < 2000.0);
+    outlook[machine].last_planned = Some(-310.0..-10.0);
+    assert_near(released(&line, &outlook), 2400.0, 10.0);
+}
+
+#[test]
+fn a_store_that_parts_pass_at_once_is_kept_flowing() {
+    let plant = plant(
+        "source in rate = 5; to = 'store'
+         buffer store capacity = 200; to = 'm'
+         machine m rate = 4; mtbf = 900; mttr = 30; to = 'out'
+         sink out",
+    );
+    let (line, outlook) = situation(&plant, 0.0, &[]);
+    let plan = plans(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule_of(&plant))).remove(0).1;
+    assert!(plan.0[0].rate >= 4.0, "{plan:?}");
+}
+
+#[test]
 fn a_rule_that_would_throttle_the_line_is_overruled() {
     let plant = Plant::from_toml(BOTTLING).unwrap();
     let mut rule = rule_of(&plant);
