@@ -202,7 +202,7 @@ impl<'a> Network<'a> {
                 timed.bound = is_best.then_some(cost);
                 cost = self.replay(&mut flows, &mut run);
             }
-            if timed.cost.is_none_or(|least| cost < least * (1.0 - CLOSED_GAP) || forced && is_best) {
+            if timed.cost.is_none_or(|least| cost <= least * (1.0 + if is_best { CLOSED_GAP } else { -CLOSED_GAP })) {
                 let schedule = Schedule { rates: Vec::new(), turns: self.turns(&flows) };
                 (timed.schedule, timed.cost, timed.solver) = (Some(schedule), Some(cost), Some(name));
             }

@@ -64,7 +64,7 @@ impl<'a> Calm<'a> {
         for (depth, tail) in [(None, 0.1), (None, 0.0)].into_iter().chain(depths) {
             let shape = reaches.iter().map(|reach| self.cap(reach, depth.unwrap_or(reach.bottleneck), tail));
             let shape: Vec<Cap> = shape.filter(|cap| !cap.weights.is_empty()).collect();
-            for shape in [self.pooled(&shape), shape] {
+            for shape in [self.pooled(&shape, &reaches), shape] {
                 if !shape.is_empty() && !shapes.contains(&shape) {
                     shapes.push(shape);
                 }
@@ -121,9 +121,15 @@ impl<'a> Calm<'a> {
 
     /// Sources whose parts meet count them together, and each takes its share of any change. So one can
     /// stand in for another without a margin of its own for that.
-    fn pooled(&self, shape: &[Cap]) -> Vec<Cap> {
+    fn pooled(&self, shape: &[Cap], reaches: &[Reach]) -> Vec<Cap> {
         let pool = |cap: &Cap| {
-            let meets = |other: &&Cap| other.weights.iter().any(|(id, _)| cap.weights.iter().any(|(own, _)| own == id));
+            let stages =
+                |cap: &Cap| &reaches.iter().find(|reach| reach.source == cap.source).expect("each has one").stages;
+            // Meeting in a sink that takes everything makes no difference to either.
+            let is_shared = |id: ElementId, other: &Cap| {
+                stages(cap)[id].and(stages(other)[id]).is_some() && is_limited(self.outlook[id].rate)
+            };
+            let meets = |other: &&Cap| other.source == cap.source || self.plant.ids().any(|id| is_shared(id, other));
             let members: Vec<&Cap> = shape.iter().filter(meets).collect();
             let sum = |value: &dyn Fn(&Cap) -> f64| members.iter().map(|&cap| value(cap)).sum::<f64>();
             let share = self.outlook[cap.source].rate / sum(&|cap| self.outlook[cap.source].rate);

@@ -91,7 +91,7 @@ pub(super) fn solve(problem: &Problem) -> Option<Solved> {
         let (count, unit) = exits[0];
         tension.limit(at(count, due), 0, -parts / unit);
     }
-    let solution = tension.solve(1..steps + 1, problem.task.watch)?;
+    let solution = tension.solve(steps, problem.task.watch)?;
     let parts = (0..steps).map(|step| (solution.values[at(0, step + 1)] - solution.values[at(0, step)]).max(0.0));
     Some(Solved {
         releases: vec![parts.collect()],

@@ -6,7 +6,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
-use std::ops::Range;
 
 use crate::optimize::task::Watch;
 
@@ -59,13 +58,16 @@ impl Tension {
         self.weights[variable] += weight;
     }
 
-    /// With `x[0] = 0` and no variable below it. Of several optima, it finds the greatest. It starts with
-    /// the `controls` at their least and the others at their greatest, which is often close.
-    pub fn solve(&self, controls: Range<usize>, watch: &dyn Watch) -> Option<Solution> {
-        let mut search = Search::new(self);
-        let least = search.distances_from(vec![(0, 0.0)], true)?;
-        search.values =
-            search.distances_from([0].into_iter().chain(controls).map(|v| (v, -least[v])).collect(), false)?;
+    /// With `x[0] = 0` and no variable below it. The others are rows of one for each of the `steps`. Of
+    /// several optima, it finds the greatest. It starts with the first row at its least and the others at
+    /// their greatest, which is often close.
+    pub fn solve(&self, steps: usize, watch: &dyn Watch) -> Option<Solution> {
+        let (mut search, count) = (Search::new(self), self.weights.len());
+        let order: Vec<usize> =
+            [0].into_iter().chain((1..=steps).flat_map(|step| (step..count).step_by(steps))).collect();
+        let least = search.distances_from(&[(0, 0.0)], true, &order)?;
+        let starts: Vec<(usize, f64)> = (0..=steps).map(|v| (v, -least[v])).collect();
+        search.values = search.distances_from(&starts, false, &order)?;
         search.tolerance = 1e-12 * search.values.iter().copied().fold(1.0, f64::max);
         let mut excess = self.weights.clone();
         excess[0] -= self.weights.iter().sum::<f64>();
@@ -82,7 +84,9 @@ impl Tension {
                 is_best = !watch.is_over();
             }
         }
-        search.raise(0, |_| false);
+        if is_best {
+            search.raise(0, |_| false);
+        }
         let values: Vec<f64> = search.values.iter().map(|value| value - search.values[0]).collect();
         Some(Solution { cost: values.iter().zip(&self.weights).map(|(x, weight)| x * weight).sum(), values, is_best })
     }
@@ -115,31 +119,35 @@ impl Search {
         Self { ways, first, values, tolerance: 0.0, distances, came_by, touched, heap }
     }
 
-    /// The shortest distances from `starts`, which have theirs, by Bellman and Ford. `backwards` turns
-    /// every arc round. None if the bounds contradict each other.
-    fn distances_from(&self, starts: Vec<(usize, f64)>, backwards: bool) -> Option<Vec<f64>> {
+    /// The shortest distances from `starts`, which have theirs, by Bellman and Ford. Sweeping to and fro
+    /// in order of time settles long paths in a few sweeps. `backwards` turns every arc round. None if the
+    /// bounds contradict each other.
+    fn distances_from(&self, starts: &[(usize, f64)], backwards: bool, order: &[usize]) -> Option<Vec<f64>> {
         let count = self.values.len();
-        let (mut distances, mut is_open, mut hops) = (vec![f64::INFINITY; count], vec![false; count], vec![0; count]);
+        let (mut distances, mut is_open) = (vec![f64::INFINITY; count], vec![false; count]);
         starts.iter().for_each(|&(v, distance)| (distances[v], is_open[v]) = (distance, true));
-        let mut open: VecDeque<usize> = starts.into_iter().map(|(v, _)| v).collect();
-        while let Some(v) = open.pop_front() {
-            is_open[v] = false;
-            for way in self.ways[self.first[v]..self.first[v + 1]].iter().filter(|way| (way.room == 0.0) == backwards) {
-                let distance = distances[v] + if backwards { -way.cost } else { way.cost };
-                // A request for exactly what fits must not fail by rounding.
-                let slack = if way.to == 0 { 1e-6 + 2e-9 * distances[v].abs() } else { 1e-11 * (1.0 + distance.abs()) };
-                if distance < distances[way.to] - slack {
-                    (distances[way.to], hops[way.to]) = (distance, hops[v] + 1);
-                    if way.to == 0 || hops[way.to] >= count {
-                        return None;
-                    }
-                    if !std::mem::replace(&mut is_open[way.to], true) {
-                        open.push_back(way.to);
+        for _ in 0..count {
+            for &v in order.iter().chain(order.iter().rev()) {
+                if !std::mem::take(&mut is_open[v]) {
+                    continue;
+                }
+                for way in
+                    self.ways[self.first[v]..self.first[v + 1]].iter().filter(|way| (way.room == 0.0) == backwards)
+                {
+                    let distance = distances[v] + if backwards { -way.cost } else { way.cost };
+                    // A request for exactly what fits must not fail by rounding.
+                    let slack =
+                        if way.to == 0 { 1e-6 + 2e-9 * distances[v].abs() } else { 1e-11 * (1.0 + distance.abs()) };
+                    if distance < distances[way.to] - slack {
+                        (distances[way.to], is_open[way.to]) = (distance, true);
                     }
                 }
             }
+            if distances[0] < 0.0 || !is_open.contains(&true) {
+                return (distances[0] == 0.0).then_some(distances);
+            }
         }
-        Some(distances)
+        None
     }
 
     /// Dijkstra from `source` to the nearest node that `is_goal`, which it returns. The values move so
