@@ -159,6 +159,15 @@ fn summary(forecast: &Forecast) -> Vec<String> {
         let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.costs_output, 2)));
         format!("In the long run it saves {saves:.0} % of the queueing and costs {costs} % of the output.")
     }));
+    let uncounted = inflow
+        .sources
+        .iter()
+        .filter(|(_, advice)| inflow.long_run.is_some() && !advice.counted && advice.rate < advice.offer);
+    lines.extend(
+        uncounted.map(|(id, _)| {
+            format!("To follow it, send counts of {id}: without them the twin never sees it hold back.")
+        }),
+    );
     lines.extend(forecast.warnings.iter().map(|warning| format!("Warning: {warning}.")));
     lines
 }

@@ -16,7 +16,7 @@ pub(crate) enum Policy {
     /// Their offer, or the schedule.
     #[default]
     Offer,
-    /// The newest advice, made as often as the daemon makes it.
+    /// The newest advice.
     Advice,
     Conwip(Conwip),
 }
@@ -92,8 +92,11 @@ impl<'a> Follower<'a> {
                 for (source, plan) in plans(Start { plant, line: &line, outlook: &outlook }, self.rule.as_deref()) {
                     playback.runner.feed(source, Feeding::Plan(plan.delayed(now_s)));
                 }
-                // With no news, a plan for a long horizon is not worth making again every few seconds.
-                let every_s = plant.settings.every_s.max(plant.settings.horizon_s / 180.0);
+                // The line does just what the plan expects, unless a repair of unknown length is under way.
+                // So new advice would say the same for a while, and is not worth its time.
+                let is_foreseen = self.rule.is_some() && outlook.iter().all(|prospect| prospect.repairing.is_none());
+                let every_s =
+                    plant.settings.every_s.max(plant.settings.horizon_s / if is_foreseen { 30.0 } else { 180.0 });
                 self.advice_due_s = now_s + every_s - plant.step_s / 2.0;
             }
             _ => {}

@@ -21,6 +21,12 @@ pub(super) struct Meter {
     stop_known: Option<Time>,
 }
 
+impl Meter {
+    fn is_overdue(self, silent_s: f64) -> bool {
+        silent_s > 2.5 * self.period_s
+    }
+}
+
 impl Present {
     /// The element that counts just what `source` releases: itself, or a machine that it feeds
     /// directly. With it, the parts that it counts for each one released.
@@ -72,13 +78,16 @@ impl Present {
 
     /// For a forecast: since its last reading, each source has kept to the pace that it had before.
     pub(super) fn keep_pace(&mut self, plant: &Plant) {
-        self.assume_released(plant, |meter, modelled, _| (meter.pace != 1.0).then_some(meter.pace * modelled));
+        let holds = |meter: Meter, silent_s: f64| meter.pace != 1.0 && !meter.is_overdue(silent_s);
+        self.assume_released(plant, |meter, modelled, silent_s| {
+            holds(meter, silent_s).then_some(meter.pace * modelled)
+        });
     }
 
     /// For advice. A counter that only reports changes falls silent while its source holds, and the
     /// parts that the model feeds meanwhile would make it hold for ever. None if no counter is overdue.
     pub(super) fn without_unconfirmed(&self, plant: &Plant) -> Option<Self> {
-        let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && silent_s > 2.5 * meter.period_s;
+        let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
         self.readings(plant).any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read))).then(
             || {
                 let mut present = self.clone();

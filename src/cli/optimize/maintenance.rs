@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::progress::Progress;
 use super::results::{Export, stops};
-use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
+use super::{Common, Origin, Prices, Situation, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
@@ -49,16 +49,13 @@ pub(in crate::cli) struct Args {
     #[command(flatten)]
     export: Export,
     #[command(flatten)]
-    costs: Costs,
-    /// What a part costs that is refused or not made, as a time in the line [default: --for, times the greatest weight]
-    #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s)]
-    part_cost_s: Option<f64>,
+    prices: Prices,
     #[command(flatten)]
     origin: Origin,
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let mut situation = Situation::load(&args.common, &args.origin, &args.costs)?;
+    let mut situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
     situation.inputs.extend(args.schedule.clone());
     args.common.files.check(&situation)?;
     let (plant, machine) = (&situation.plant, find(&situation.plant, "--machine", &args.machine)?);
@@ -84,7 +81,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         (0..=(within_s / every_s + 1e-6) as u32).map(|i| round(f64::from(i) * every_s, 6)).collect();
 
     let progress = Progress::new(args.common.limit_s);
-    let task = situation.task(span_s, args.part_cost_s, args.runs, &progress)?;
+    let task = situation.task(span_s, args.prices.part_cost_s, args.runs, &progress)?;
     let program = |certain: Task| Ok(model(&certain, &schedule, machine, args.length_s, &starts_s)?.program);
     args.export.write(&situation, || task.without_chance(program))?;
     let after_s = if args.span_s.is_some() { f64::INFINITY } else { span_s - within_s };

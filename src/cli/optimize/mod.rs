@@ -86,6 +86,16 @@ struct Costs {
     weights: Vec<String>,
 }
 
+/// For the commands in which sources push, and so can lose parts.
+#[derive(clap::Args)]
+struct Prices {
+    #[command(flatten)]
+    costs: Costs,
+    /// What a part costs that is refused or not made, as a time in the line [default: --for, times the greatest weight]
+    #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s, help_heading = "Cost")]
+    part_cost_s: Option<f64>,
+}
+
 /// Where a plan starts.
 struct Situation {
     plant: Plant,

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::progress::Progress;
 use super::results::{Export, Solving, head, levels, score_json, stops};
-use super::{Common, Costs, Origin, Situation, part_cost_s, runs};
+use super::{Common, Origin, Prices, Situation, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
@@ -53,10 +53,7 @@ pub(in crate::cli) struct Args {
     #[command(flatten)]
     export: Export,
     #[command(flatten)]
-    costs: Costs,
-    /// What a refused part costs, as a time in the line [default: --for, times the greatest weight]
-    #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s)]
-    part_cost_s: Option<f64>,
+    prices: Prices,
     #[command(flatten)]
     origin: Origin,
 }
@@ -70,12 +67,16 @@ struct Solved {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = Situation::load(&args.common, &args.origin, &args.costs)?;
+    let situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
     args.common.files.check(&situation)?;
     let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
     let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
-    let task =
-        situation.task(args.span_s.unwrap_or(plant.settings.horizon_s), args.part_cost_s, args.runs, &progress)?;
+    let task = situation.task(
+        args.span_s.unwrap_or(plant.settings.horizon_s),
+        args.prices.part_cost_s,
+        args.runs,
+        &progress,
+    )?;
     // The parts in a closed loop are as many on any route, so the program has nothing to go by.
     let is_closed = plant.of_kind(Kind::Source).next().is_none();
     if is_closed && args.method == Method::Mip {
