@@ -64,7 +64,7 @@ fn network() -> String {
 
 fn routing() {
     for span_s in [6, 8, 10, 12] {
-        for (method, level) in [("mip", 0), ("mip", 1), ("mip", 2), ("auto", 2)] {
+        for (method, level) in [("auto", 0), ("auto", 1), ("auto", 2), ("mip", 2)] {
             let options = format!("--for {span_s} --step 0.1 --method {method} --presolve {level} --time-limit 30");
             let (seconds, result) = optimize("routing", &network(), &options);
             let (model, binaries) = (&result["model"], &result["model"]["variables"]["binaries"]);
