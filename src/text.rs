@@ -11,27 +11,57 @@ pub(crate) struct Decoded {
     pub guessed: bool,
 }
 
-/// Honours a byte-order mark, spots UTF-16 without one, and falls back to Windows-1252.
-pub(crate) fn decode(bytes: &[u8]) -> Decoded {
-    let encoding = match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, _)), _) => encoding,
-        (None, [1..=255, 0, _, 0, ..]) => UTF_16LE,
-        (None, [0, 1..=255, 0, _, ..]) => UTF_16BE,
-        // One damaged line must not turn a UTF-8 file's other lines into nonsense.
-        _ if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) || bytes.is_ascii() => UTF_8,
-        _ => WINDOWS_1252,
-    };
-    let mut text = encoding.decode(bytes).0;
-    if text.contains('\r') {
-        text = Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n"));
+/// Honours a byte-order mark, spots UTF-16 without one, and falls back to `code_page` or Windows-1252.
+pub(crate) fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Decoded {
+    let unicode = marked_encoding(bytes).or_else(|| is_utf8(bytes).then_some(UTF_8));
+    let text = unicode.or(code_page).unwrap_or(WINDOWS_1252).decode(bytes).0;
+    Decoded { text: plain_lines(text).into_owned(), guessed: unicode.or(code_page).is_none() }
+}
+
+/// The encoding that a file's first bytes give away.
+pub(crate) fn marked_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
+    match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, _)), _) => Some(encoding),
+        (None, [1..=255, 0, _, 0, ..]) => Some(UTF_16LE),
+        (None, [0, 1..=255, 0, _, ..]) => Some(UTF_16BE),
+        _ => None,
     }
-    // Old Windows tools end a file with Ctrl-Z.
-    Decoded { text: text.trim_end_matches('\u{1a}').to_owned(), guessed: encoding == WINDOWS_1252 }
+}
+
+/// One damaged line must not turn a UTF-8 file's other lines into nonsense. But a code page of two
+/// bytes to a letter holds some valid UTF-8 by chance.
+pub(crate) fn is_utf8(bytes: &[u8]) -> bool {
+    let letters = |chunk: std::str::Utf8Chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+    let faults = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    faults == 0 || faults <= bytes.utf8_chunks().map(letters).sum()
+}
+
+/// With `\n` for every line end, and without the Ctrl-Z that old Windows tools end a file with.
+pub(crate) fn plain_lines(text: Cow<'_, str>) -> Cow<'_, str> {
+    match text.contains('\r') || text.ends_with('\u{1a}') {
+        true => text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n").into(),
+        false => text,
+    }
 }
 
 /// What to tell the user about a file whose encoding was guessed.
 pub(crate) fn guessed_encoding(file: &str) -> String {
-    format!("{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
+    format!(
+        "{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8 or set `encoding` in [input]"
+    )
+}
+
+fn folded(name: &str) -> impl Iterator<Item = char> {
+    name.trim().chars().flat_map(char::to_lowercase).map(|c| if [' ', '\u{a0}', '-'].contains(&c) { '_' } else { c })
+}
+
+/// Names match whatever their letter case, and spaces, hyphens and underscores are all alike.
+pub(crate) fn fold(name: &str) -> String {
+    folded(name).collect()
+}
+
+pub(crate) fn same_name(one: &str, other: &str) -> bool {
+    one == other || folded(one).eq(folded(other))
 }
 
 /// Puts foreign text in quotes, shortened, with nothing in it that could steer a terminal.
@@ -142,8 +172,8 @@ mod tests {
             utf16("id = \"Füller\"\n", u16::to_be_bytes),
         ];
         for (i, file) in files.iter().enumerate() {
-            assert_eq!(decode(file).text, "id = \"Füller\"\n");
-            assert_eq!(decode(file).guessed, i == 1);
+            assert_eq!(decode(file, None).text, "id = \"Füller\"\n");
+            assert_eq!(decode(file, None).guessed, i == 1);
         }
     }
 

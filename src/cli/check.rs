@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use serde_json::{Map, Value, json};
 
-use super::load_plant;
-use super::output::{print, print_json, table};
+use super::output::{print, print_json, table, warn_all};
+use super::survey::Findings;
+use super::{block_on, duration_s, load_plant};
 use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
@@ -16,12 +17,39 @@ use crate::text::{counted, number, rate, round, span};
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
+    /// Show which entries of this log become which events
+    log: Option<PathBuf>,
+    /// Show the same for this broker's messages
+    #[arg(long, value_name = "URL", conflicts_with = "log")]
+    broker: Option<String>,
+    /// How long to listen
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s, default_value = "10s", requires = "broker")]
+    duration_s: f64,
+    /// A topic filter to listen to; may be repeated
+    #[arg(long = "topic", value_name = "FILTER", default_value = "#", requires = "broker")]
+    topics: Vec<String>,
 }
 
-pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+pub(super) fn run(args: Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    let steady = Steady::of(&plant);
-    if json { print_json(&document(&plant, &steady)) } else { print(text(&plant, &steady)) }
+    let findings = match (&args.log, &args.broker) {
+        (Some(path), _) => Some(Findings::of_log(&plant, path)?),
+        (_, Some(url)) => Some(block_on(Findings::of_broker(&plant, url, args.topics, args.duration_s))?),
+        _ => None,
+    };
+    match findings {
+        None if json => print_json(&document(&plant, &Steady::of(&plant))),
+        None => print(text(&plant, &Steady::of(&plant))),
+        Some(findings) if json => {
+            let mut document = document(&plant, &Steady::of(&plant));
+            document["warnings"] = json!([&plant.notes[..], &findings.warnings].concat());
+            document["messages"] = json!(findings.messages);
+            print_json(&document)
+        }
+        Some(findings) => {
+            print(format!("{} is valid.\n\n{}", plant.name, findings.text())).map(|()| warn_all(&findings.warnings))
+        }
+    }
 }
 
 fn limited(value: f64) -> Option<f64> {

@@ -120,7 +120,7 @@ async fn play_line(plant: &Plant, broker: &Broker, follows: bool) -> Result<()> 
         }
         if !events.is_empty() {
             let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
-            publisher.send(vec![Outgoing { topic: plant.topic("events"), payload, retain: false }]).await;
+            publisher.send(vec![Outgoing::new(plant.topic("events"), payload, false)]).await;
         }
         tokio::time::sleep(clock::until(playback.now().plus(REPORT_EVERY_S))).await;
     }

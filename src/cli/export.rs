@@ -16,13 +16,14 @@ use crate::twin::Forecast;
 
 const REFUSED_COLUMNS: [&str; 4] = ["received", "status", "cause", "payload"];
 #[rustfmt::skip]
-const FORECAST_COLUMNS: [&str; 29] = [
+const FORECAST_COLUMNS: [&str; 31] = [
     "time", "element", "kind", "state", "parts", "tailback_m", "cause",
     "p_full", "full_in_s_p10", "full_in_s_p50", "full_in_s_p90",
     "grace_s", "repaired_in_s_p10", "repaired_in_s_p50", "repaired_in_s_p90",
     "p_blocked", "blocked_in_s_p10", "blocked_in_s_p50", "blocked_in_s_p90",
     "p_starved", "starved_in_s_p10", "starved_in_s_p50", "starved_in_s_p90",
     "output_mean", "output_p10", "output_p50", "output_p90", "offer", "advised_rate",
+    "parts_min", "parts_max",
 ];
 
 #[derive(clap::Args)]

@@ -7,6 +7,7 @@ use super::{load_plant, render};
 use crate::clock;
 use crate::error::Result;
 use crate::feed::Log;
+use crate::replay::catch_up;
 use crate::text::counted;
 use crate::time::Time;
 use crate::twin::Twin;
@@ -15,7 +16,7 @@ use crate::twin::Twin;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log of events, or - for standard input [default: the plant's initial state]
+    /// A log, or - for standard input [default: the plant's initial state]
     log: Option<PathBuf>,
     /// Forecast at this time, from the events up to then [default: the last event]
     #[arg(long, value_name = "TIME")]
@@ -24,14 +25,12 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    let log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
-    warn_all(&log.warnings());
-    // With no event to date it by, the time only labels the forecast.
-    let time = args.at.or(log.events.last().map(|event| event.time)).unwrap_or_else(|| clock::now().last_multiple(1.0));
+    let mut log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
     let mut twin = Twin::new(plant);
-    for event in log.events.into_iter().take_while(|event| event.time <= time) {
-        twin.accept(event);
-    }
+    catch_up(&mut twin, &mut log, args.at)?;
+    warn_all(&log.warnings);
+    // With no event to date it by, the time only labels the forecast.
+    let time = args.at.or(twin.newest()).unwrap_or_else(|| clock::now().last_multiple(1.0));
     let mut forecast = twin.forecast(time)?;
     if log.refused > 0 {
         forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));

@@ -1,9 +1,11 @@
 //! The command line: arguments and printing, a file for each command.
 
+mod calibrate;
 mod check;
 mod demo;
 mod export;
 mod forecast;
+mod init;
 mod optimize;
 mod output;
 mod record;
@@ -12,6 +14,7 @@ mod replay;
 mod run;
 mod simulate;
 mod stops;
+mod survey;
 
 use std::io::{IsTerminal, Write};
 use std::path::Path;
@@ -41,12 +44,16 @@ enum Command {
     Demo(demo::Args),
     /// Run the daemon: events in from a broker, forecasts out
     Run(run::Args),
-    /// Validate a plant file, and show its capacities, travel times and bottleneck
+    /// Write a plant file to start from
+    Init(init::Args),
+    /// Validate a plant file and show its bottleneck, or which messages of a log or broker it understands
     Check(check::Args),
     /// Make one forecast, from the events in a log
     Forecast(forecast::Args),
     /// Run the twin over a log, and score its forecasts against what happened
     Replay(replay::Args),
+    /// Print the plant file with the rates and stops that a log shows
+    Calibrate(calibrate::Args),
     /// Play the plant forward with random stops
     Simulate(simulate::Args),
     /// Write a broker's messages to a log
@@ -73,7 +80,9 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Demo(args) => block_on(demo::run(args, json)),
         Command::Run(args) => block_on(run::run(args, json)),
-        Command::Check(args) => check::run(&args, json),
+        Command::Init(args) => init::run(&args, json),
+        Command::Check(args) => check::run(args, json),
+        Command::Calibrate(args) => calibrate::run(&args, json),
         Command::Forecast(args) => forecast::run(&args, json),
         Command::Replay(args) => block_on(replay::run(args, json)),
         Command::Simulate(args) => simulate::run(&args, json),

@@ -73,21 +73,25 @@ fn lines(message: &Message) -> Vec<Value> {
     let events = split_message(message.payload())
         .ok()
         .filter(|items| own_leaf(message) == Some("events") && items.iter().any(is_event));
-    let wrap = |payload: &[u8]| match std::str::from_utf8(payload) {
-        Ok(text) => json!({"time": message.received, "topic": message.topic(), "payload": text}),
-        Err(_) => {
-            let hex: String = payload.iter().map(|byte| format!("{byte:02x}")).collect();
-            json!({"time": message.received, "topic": message.topic(), "payload_hex": hex})
+    let wrap = |payload: &[u8]| {
+        let mut line = json!({"time": message.received, "topic": message.topic()});
+        // Sparkplug is binary even where it happens to be valid text.
+        match std::str::from_utf8(payload).ok().filter(|_| !message.topic().starts_with("spBv1.0/")) {
+            Some(text) => line["payload"] = text.into(),
+            None => line["payload_hex"] = payload.iter().map(|byte| format!("{byte:02x}")).collect::<String>().into(),
         }
+        if message.is_retained() {
+            line["retained"] = true.into();
+        }
+        line
     };
     let Some(items) = events else { return vec![wrap(message.payload())] };
     let lines = items.into_iter().map(|mut item| {
         if !is_event(&item) {
             return wrap(item.to_string().as_bytes());
         }
-        if item["time"].is_null() {
-            item["time"] = json!(message.received);
-        }
+        let key = if item["time"].is_null() { "time" } else { "received" };
+        item[key] = json!(message.received);
         item["topic"] = message.topic().into();
         if message.is_retained() {
             item["retained"] = true.into();

@@ -7,6 +7,7 @@ use crate::event::State;
 use crate::text::{number, rate, round, span};
 use crate::twin::Forecast;
 use crate::twin::forecast::{CameraReport, ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
+use crate::twin::learning::Learned;
 
 /// Stages of a plan that are spelled out.
 const MAX_STAGES: usize = 4;
@@ -28,11 +29,10 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
         if let ElementForecast::Surface { jammed: true, .. } = element {
             news.push(format!("{id} is jammed."));
         }
-        if let ElementForecast::Conveyor { state, .. }
-        | ElementForecast::Surface { state, .. }
-        | ElementForecast::Source { state, .. } = element
+        if let Some(state) =
+            element.state().filter(|state| state.is_stop() && !matches!(element, ElementForecast::Machine(_)))
         {
-            news.extend(state.is_stop().then(|| format!("{id} is {}.", state.name())));
+            news.push(format!("{id} is {}.", state.name()));
         }
     }
     let stale = if forecast.stale { " (STALE)" } else { "" };
@@ -42,7 +42,7 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
         sections.push(table(&["Machine", "State", "Blocked in", "Starved in", "Output"], 2, machines));
     }
     if !stores.is_empty() {
-        sections.push(table(&["Queue", "Held by", "Parts", "Tailback", "Full in"], 2, stores));
+        sections.push(table(&["Queue", "Held by", "Parts", "Could be", "Tailback", "Full in"], 2, stores));
     }
     if sections.iter().any(|section| section.contains(" %)")) {
         let last = sections.len() - 1;
@@ -51,6 +51,7 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
     if !forecast.cameras.is_empty() {
         sections.push(cameras(&forecast.cameras));
     }
+    sections.extend((!forecast.learned.is_empty()).then(|| learned(&forecast.learned)));
     sections.push(summary(forecast).join("\n"));
     sections.join("\n\n")
 }
@@ -103,14 +104,51 @@ fn machine_row(id: &str, machine: &Machine) -> Vec<String> {
 
 fn store_row(id: &str, fill: &Fill) -> Vec<String> {
     let tailback = fill.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
+    let (least, most) = (fill.parts_min.round(), fill.parts_max.map(f64::round));
+    let range = most
+        .map_or(Some(format!("{least} or more")), |most| (most > least + 2.0).then(|| format!("{least} to {most}")));
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     vec![
         id.to_owned(),
         or_dash(fill.cause.clone()),
         number(fill.parts),
+        or_dash(range),
         or_dash(tailback),
         when(fill.p_full, fill.full_in_s),
     ]
+}
+
+/// Empty if nothing has been learned.
+pub(super) fn learned(learned: &IndexMap<String, Learned>) -> String {
+    let percent = |share: f64| format!("{} %", round(100.0 * share, 1));
+    let machines = learned.iter().filter(|(_, learned)| learned.pace.is_some() || learned.stops.is_some());
+    let rows = machines.map(|(id, Learned { pace, stops, .. })| {
+        let (pace, stops) = (pace.as_ref(), stops.as_ref());
+        let cells = [
+            pace.map(|pace| if pace.rate < 1.0 { format!("{} each", span(pace.cycle_s)) } else { rate(pace.rate) }),
+            pace.map(|pace| format!("{:.0} %", 100.0 * pace.cycle_cv)),
+            stops.map(|stops| stops.stops.to_string()),
+            stops.and_then(|stops| stops.mtbf_s).map(seconds),
+            stops.map(|stops| seconds(stops.mttr_s)),
+            stops.and_then(|stops| stops.repair_s.get("p90").copied()).map(seconds),
+        ];
+        [id.clone()].into_iter().chain(cells.map(|cell| cell.unwrap_or("-".to_owned()))).collect::<Vec<_>>()
+    });
+    let (rows, header) =
+        (rows.collect::<Vec<_>>(), ["Learned", "Rate", "Scatter", "Stops", "MTBF", "MTTR", "9 in 10 repairs"]);
+    let mut lines: Vec<String> = (!rows.is_empty()).then(|| table(&header, 1, rows)).into_iter().collect();
+    for (id, Learned { split, miscount, .. }) in learned {
+        let shares = |shares: &Vec<f64>| shares.iter().copied().map(percent).collect::<Vec<_>>().join(" : ");
+        lines.extend(split.as_ref().map(|split| format!("{id} is seen to split {}.", shares(split))));
+        lines.extend(miscount.map(|share| {
+            format!(
+                "Counters show {} {} parts into {id} than out of it, which is corrected.",
+                percent(share.abs()),
+                if share > 0.0 { "more" } else { "fewer" }
+            )
+        }));
+    }
+    lines.join("\n")
 }
 
 fn cameras(cameras: &IndexMap<String, CameraReport>) -> String {

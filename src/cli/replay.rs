@@ -8,17 +8,18 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::load_plant;
 use super::output::{LineFile, print, print_json, progress, table, warn_all};
+use super::{load_plant, render};
 use crate::error::{Error, Result};
 use crate::feed::Log;
-use crate::mqtt::{Broker, Publisher, forecast_messages};
+use crate::mqtt::{Broker, Publisher, alert_messages, forecast_messages};
 use crate::replay::Replay;
-use crate::replay::score::Score;
+use crate::replay::score::{Scores, StopScore};
 use crate::text::{counted, number, span};
 use crate::time::Time;
 use crate::twin::Twin;
 use crate::twin::forecast::CameraReport;
+use crate::twin::learning::Learned;
 
 /// Distinct warnings that the report lists.
 const MAX_WARNINGS: usize = 100;
@@ -27,11 +28,14 @@ const MAX_WARNINGS: usize = 100;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log of events, a CSV file that the plant's [[feed]] tables describe, a MOT file of camera frames, or - for standard input
+    /// A log of events or MQTT messages, a table that the plant's [[feed]] tables describe, camera frames, or - for standard input
     log: PathBuf,
     /// Write each forecast to this file, as a line of JSON
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
+    /// Write each alert to this file, as a line of JSON
+    #[arg(long, value_name = "FILE")]
+    alerts: Option<PathBuf>,
     /// Play X times as fast as it happened [default: as fast as possible]
     #[arg(long, value_name = "X", value_parser = speed)]
     speed: Option<f64>,
@@ -55,8 +59,11 @@ struct Report {
     duplicates: usize,
     ignored: usize,
     forecasts: usize,
-    horizon_s: f64,
-    score: IndexMap<String, Score>,
+    /// Those that were raised.
+    alerts: usize,
+    #[serde(flatten)]
+    scores: Scores,
+    learned: IndexMap<String, Learned>,
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     cameras: IndexMap<String, CameraReport>,
     warnings: IndexSet<String>,
@@ -67,21 +74,26 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let plant = twin.plant().clone();
     let broker = args.broker.as_deref().map(Broker::parse).transpose()?;
     let log = Log::load(&plant, &args.log)?;
-    let (Some(first), Some(last)) = (log.events.first(), log.events.last()) else {
+    let Some(first) = log.next_time() else {
         return Err(Error::input(format!("{} holds no events", args.log.display())));
     };
-    warn_all(&log.warnings());
+    warn_all(&log.warnings);
+    let warned = log.warnings.len();
     let mut publisher = None;
     if let Some(broker) = broker {
         broker.probe().await?;
         publisher = Some(Publisher::start(&broker, &format!("tailback-replay-{}", std::process::id()), None));
     }
-    let mut out = args.out.as_ref().map(|path| LineFile::create(path, &[&args.plant, &args.log])).transpose()?;
+    let create = |path: &Option<PathBuf>| {
+        path.as_ref().map(|path| LineFile::create(path, &[&args.plant, &args.log])).transpose()
+    };
+    let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
 
-    let (mut replay, bar) = (Replay::new(twin, &log.events), progress(log.events.len() as u64));
-    let (mut forecasts, mut warnings) = (0, IndexSet::new());
-    let (mut due, mut last_time, mut last_told) = (Instant::now(), first.time, Instant::now());
-    while let Some(forecast) = replay.next_forecast()? {
+    let is_read = out.is_some() || publisher.is_some() || args.speed.is_some();
+    let (bar, mut replay) = (progress(log.progress().1), Replay::new(twin, log, is_read));
+    let (mut raised, mut warnings) = (0, IndexSet::new());
+    let (mut due, mut last_time, mut last_told) = (Instant::now(), first, Instant::now());
+    while let Some((forecast, alerts)) = replay.next_forecast()? {
         if let Some(speed) = args.speed {
             // A skipped silence is not waited for either.
             due += Duration::from_secs_f64(forecast.time.since(last_time).min(plant.settings.every_s) / speed);
@@ -90,40 +102,47 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
             tokio::time::sleep_until(due).await;
         }
         if let Some(publisher) = &mut publisher {
+            publisher.courier().post(alert_messages(&plant, &alerts));
             publisher.send(forecast_messages(&plant, &forecast)).await;
         }
         out.as_mut().map(|out| out.write(forecast.to_json())).transpose()?;
-        let done = log.events.len() - replay.events_left();
-        bar.set_position(done as u64);
+        for alert in &alerts {
+            raised += usize::from(alert.active);
+            alerts_out.as_mut().map(|out| out.write(serde_json::json!(alert))).transpose()?;
+        }
+        let (done, all) = replay.log.progress();
+        bar.set_position(done);
         bar.set_message(forecast.time.to_string());
         if !std::io::stderr().is_terminal() && last_told.elapsed() > Duration::from_secs(5) {
-            tracing::info!("replayed {done} of {} events, up to {}", log.events.len(), forecast.time);
+            tracing::info!("replayed {done} of {all} events, up to {}", forecast.time);
             last_told = Instant::now();
         }
-        forecasts += 1;
         warnings.extend(forecast.warnings);
         warnings.truncate(MAX_WARNINGS);
     }
     drop(bar);
-    out.as_mut().map(LineFile::flush).transpose()?;
+    out.iter_mut().chain(&mut alerts_out).try_for_each(LineFile::flush)?;
     if let Some(publisher) = publisher {
         publisher.close().await;
     }
 
-    warn_all(&warnings.iter().cloned().collect::<Vec<_>>());
+    warn_all(&replay.log.warnings[warned..].iter().chain(&warnings).cloned().collect::<Vec<_>>());
+    let last = replay.twin.newest().unwrap_or(first);
+    let present = replay.twin.present(last)?;
     let report = Report {
         plant: plant.name.clone(),
-        from: first.time,
-        to: last.time,
-        events: log.events.len() - replay.duplicates,
-        rejected: log.refused,
+        from: first,
+        to: last,
+        events: replay.events,
+        rejected: replay.log.refused,
         duplicates: replay.duplicates,
-        ignored: log.ignored,
-        forecasts,
-        horizon_s: plant.settings.horizon_s,
-        score: replay.scorer.scores(&plant),
-        cameras: replay.twin.present(last.time)?.cameras(&plant),
-        warnings: log.warnings().into_iter().chain(warnings).collect(),
+        ignored: replay.log.ignored,
+        forecasts: replay.forecasts,
+        alerts: raised,
+        scores: replay.scorer.scores(&plant),
+        learned: present.learned(&plant),
+        cameras: present.cameras(&plant),
+        warnings: replay.log.warnings.into_iter().chain(warnings).collect(),
     };
     if json { print_json(&report) } else { print(text(&report)) }
 }
@@ -131,7 +150,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
 fn text(report: &Report) -> String {
     let Report { plant, from, to, .. } = report;
     let (events, forecasts) = (counted(report.events, "event"), counted(report.forecasts, "forecast"));
-    let mut text = format!("{plant}, {from} to {to}: {events}, {forecasts}.");
+    let mut text = format!("{plant}, {from} to {to}: {events}, {forecasts}, {}.", counted(report.alerts, "alert"));
     let left_out =
         [(report.rejected, "rejected"), (report.duplicates, "duplicate"), (report.ignored, "not meant for the twin")];
     let left_out: Vec<String> =
@@ -151,12 +170,51 @@ fn text(report: &Report) -> String {
             table(&["Camera", "Element", "Counted", "Corrected", "Track error", "Belt error"], 2, rows)
         );
     }
-    let horizon = span(report.horizon_s);
-    if report.score.is_empty() {
-        return format!("{text}\n\nNo score: that needs a machine's counts over more than the horizon of {horizon}.");
+    let sections = [text, outputs(&report.scores), stops(&report.scores.stop_score), render::learned(&report.learned)];
+    sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n")
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0} %", 100.0 * share)
+}
+
+fn stops(score: &StopScore) -> String {
+    let StopScore { hits, misses, false_alarms, .. } = score;
+    let lines = [
+        score.hit_rate.map(|rate| {
+            let warning =
+                score.warning_s.map_or(String::new(), |warning_s| format!(", typically {} ahead", span(warning_s)));
+            format!(
+                "Stops blocked or starved a neighbour {}. Alerts foretold {hits} ({}){warning}.",
+                counted(hits + misses, "time"),
+                percent(rate)
+            )
+        }),
+        score
+            .false_alarm_rate
+            .map(|rate| format!("False alarms: {false_alarms}, or {} of those about a neighbour.", percent(rate))),
+        score.brier.zip(score.naive_brier).map(|(brier, naive)| {
+            format!(
+                "Brier score of {}: {brier} (0 is best; the same chance for all gives {naive}).",
+                counted(score.cases, "chance")
+            )
+        }),
+        score.repair_coverage.map(|share| {
+            format!("Repairs ended from p10 to p90 in {} of {}.", percent(share), counted(score.repairs, "forecast"))
+        }),
+    ];
+    lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
+}
+
+fn outputs(scores: &Scores) -> String {
+    let horizon = span(scores.horizon_s);
+    if scores.score.is_empty() {
+        return format!(
+            "No score of the output: that needs a machine's counts over more than the horizon of {horizon}."
+        );
     }
     let two_places = |value: f64| if value.abs() < 10.0 { format!("{value:.2}") } else { number(value) };
-    let rows = report.score.iter().map(|(id, score)| {
+    let rows = scores.score.iter().map(|(id, score)| {
         vec![
             id.clone(),
             score.forecasts.to_string(),
@@ -164,12 +222,15 @@ fn text(report: &Report) -> String {
             two_places(score.mae),
             score.naive_mae.map_or("-".to_owned(), two_places),
             two_places(score.bias),
-            format!("{:.0} %", 100.0 * score.coverage),
+            percent(score.below_p10),
+            percent(score.coverage),
+            percent(score.above_p90),
         ]
     });
-    let table = table(&["Machine", "Scored", "Output", "Error", "Naive error", "Bias", "In band"], 1, rows);
+    let table =
+        table(&["Machine", "Scored", "Output", "Error", "Naive error", "Bias", "Below", "In band", "Above"], 1, rows);
     format!(
-        "{text}\n\nScore of the output forecasts, in parts per {horizon}:\n\n{table}\n\n\
+        "Score of the output forecasts, in parts per {horizon}:\n\n{table}\n\n\
          Error is the mean absolute error. Naive is \"the same as in the last {horizon}\".\n\
          In band is the share of outcomes from p10 to p90, ideally 80 %."
     )

@@ -2,26 +2,34 @@
 //! forecasts, only the newest is forecast.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use serde_json::json;
 use tokio::sync::watch;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::metrics::Metrics;
+use super::scoreboard::Scoreboard;
 use super::tuner::Tuner;
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::mqtt::{Publisher, forecast_messages};
+use crate::mqtt::{Outgoing, Publisher, alert_messages, forecast_messages};
 use crate::plant::Plant;
 use crate::store::Store;
 use crate::time::Time;
 use crate::twin::Present;
+
+const SCORE_EVERY: Duration = Duration::from_secs(60);
+
+/// A forecast's time and JSON, and whether it changed the alerts.
+type Made = (Time, String, bool);
 
 #[derive(Clone)]
 pub(super) struct Job {
     pub present: Present,
     /// Whether the state may not be the plant's.
     pub stale: bool,
+    pub is_periodic: bool,
     /// What the twin cannot know by itself.
     pub warnings: Vec<String>,
 }
@@ -31,6 +39,7 @@ pub(super) struct Forecaster<'a> {
     pub store: &'a Store,
     pub publisher: &'a Publisher,
     pub metrics: &'a Metrics,
+    pub scoreboard: &'a Scoreboard,
     pub tuner: Tuner,
     /// The newest forecast as JSON.
     pub newest: watch::Sender<Option<String>>,
@@ -47,11 +56,13 @@ impl Forecaster<'_> {
     async fn forecast(
         &self,
         mut jobs: watch::Receiver<Option<Job>>,
-        made: tokio::sync::mpsc::Sender<(Time, String)>,
+        made: tokio::sync::mpsc::Sender<Made>,
     ) -> Result<()> {
-        let mut warned = Vec::new();
+        let (mut warned, mut scored) = (Vec::new(), None);
         while jobs.changed().await.is_ok() {
-            let Some(Job { present, stale, warnings }) = jobs.borrow_and_update().clone() else { continue };
+            let Some(Job { present, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone() else {
+                continue;
+            };
             let (plant, began) = (self.plant.clone(), Instant::now());
             // A periodic forecast gives way to one that follows a change of state.
             let later = jobs.clone();
@@ -59,7 +70,7 @@ impl Forecaster<'_> {
                 let job = later.borrow();
                 job.has_changed() && job.as_ref().is_some_and(|job| job.present.is_urgent())
             };
-            let rule = self.tuner.rule(&present.basis(&plant));
+            let rule = self.tuner.rule(&present.basis());
             let forecast =
                 tokio::task::spawn_blocking(move || present.forecast_unless(&plant, rule.as_deref(), &is_overtaken));
             let Some(mut forecast) = forecast.await.map_err(Error::failure)? else { continue };
@@ -69,10 +80,22 @@ impl Forecaster<'_> {
             forecast.warnings.extend(warnings);
 
             self.publisher.replace(forecast_messages(self.plant, &forecast));
+            let alerts = self.scoreboard.scorer().note_forecast(self.plant, &forecast, is_periodic);
+            self.publisher.courier().post(alert_messages(self.plant, &alerts));
+            alerts
+                .iter()
+                .for_each(|alert| info!("{}: {}", if alert.active { "alert" } else { "cleared" }, alert.message));
+            if is_periodic && scored.is_none_or(|scored: Instant| scored.elapsed() >= SCORE_EVERY) {
+                scored = Some(Instant::now());
+                let mut score = json!(self.scoreboard.scorer().scores(self.plant));
+                (score["time"], score["stale"]) = (json!(forecast.time), json!(forecast.stale));
+                score["valid_until"] = json!(forecast.valid_until.plus(SCORE_EVERY.as_secs_f64()));
+                self.publisher.courier().post([Outgoing::new(self.plant.topic("score"), score.to_string(), true)]);
+            }
             let json = forecast.to_json();
             self.newest.send_replace(Some(json.clone()));
             // If the store is that far behind, the intake is already reporting it.
-            let _ = made.try_send((forecast.time, json));
+            let _ = made.try_send((forecast.time, json, !alerts.is_empty()));
             forecast
                 .warnings
                 .iter()
@@ -83,10 +106,15 @@ impl Forecaster<'_> {
         Ok(())
     }
 
-    async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<(Time, String)>) {
-        while let Some((time, json)) = made.recv().await {
+    async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<Made>) {
+        let mut saved = Instant::now();
+        while let Some((time, json, has_alerted)) = made.recv().await {
             let keep_from = clock::now().plus(-self.plant.settings.keep_forecasts_s);
-            if let Err(failure) = self.store.save_forecast(time, &json, keep_from).await {
+            let mut stored = self.store.save_forecast(time, &json, keep_from).await;
+            if stored.is_ok() && (has_alerted || saved.elapsed() >= SCORE_EVERY) {
+                (stored, saved) = (self.scoreboard.save(self.store).await, Instant::now());
+            }
+            if let Err(failure) = stored {
                 warn!("the forecast was published but not stored: {failure}");
                 // Each try can take seconds, and a backlog of them would hold up a shutdown.
                 while made.try_recv().is_ok() {}

@@ -11,32 +11,35 @@ use tracing::{debug, error, info, warn};
 
 use super::forecaster::Job;
 use super::metrics::Metrics;
+use super::reception::Reception;
 use super::resume::Resumed;
+use super::scoreboard::Scoreboard;
 use crate::backoff::Backoff;
-use crate::clock;
-use crate::event::{Event, Report, split_message};
-use crate::mqtt::Message;
-use crate::plant::ElementId;
+use crate::mqtt::{Courier, Message, Outgoing};
 use crate::store::{Arrival, Status, Store};
-use crate::text::{quote, span};
 use crate::time::Time;
-use crate::twin::{LATE_WINDOW_S, Twin, Verdict};
+use crate::twin::{LATE_WINDOW_S, Twin};
+use crate::{clock, feed};
 
 /// Messages to one commit. A commit takes whatever is waiting, and never waits for more.
 const BATCH: usize = 2000;
-/// A sender's clock may be this far ahead before its times are replaced by those of receipt.
-const TOLERATED_AHEAD_S: f64 = 10.0;
-/// Further ahead than any time zone, a time is nonsense.
-const MAX_AHEAD_S: f64 = 86_400.0;
 const SNAPSHOT_EVERY: Duration = Duration::from_secs(60);
+
+/// What the intake shares with the daemon's other tasks.
+pub(super) struct Links {
+    pub store: Arc<Store>,
+    pub metrics: Metrics,
+    pub scoreboard: Scoreboard,
+    pub courier: Courier,
+    pub jobs: watch::Sender<Option<Job>>,
+    pub storing: watch::Sender<bool>,
+    pub subscribed: watch::Receiver<Option<bool>>,
+}
 
 pub(super) struct Intake {
     twin: Twin,
-    store: Arc<Store>,
-    metrics: Metrics,
-    jobs: watch::Sender<Option<Job>>,
-    storing: watch::Sender<bool>,
-    subscribed: watch::Receiver<Option<bool>>,
+    reception: Reception,
+    links: Links,
     /// The last stored row that the twin includes.
     seq: i64,
     snapshot: (i64, Instant),
@@ -44,31 +47,18 @@ pub(super) struct Intake {
     frames_from: Time,
     /// The twin's revision and the time of the last forecast asked for.
     asked: (u64, Option<Time>),
-    /// The element whose sender's clock was last found ahead, and when.
-    fast_clock: Option<(ElementId, Time)>,
 }
 
 impl Intake {
-    pub fn new(
-        Resumed { twin, seq, snapshot_seq }: Resumed,
-        store: Arc<Store>,
-        metrics: Metrics,
-        jobs: watch::Sender<Option<Job>>,
-        storing: watch::Sender<bool>,
-        subscribed: watch::Receiver<Option<bool>>,
-    ) -> Self {
+    pub fn new(Resumed { mut twin, seq, snapshot_seq }: Resumed, links: Links) -> Self {
         Self {
+            reception: Reception::new(&mut twin),
             twin,
-            store,
-            metrics,
-            jobs,
-            storing,
-            subscribed,
+            links,
             seq,
             snapshot: (snapshot_seq, Instant::now()),
             frames_from: Time::from_unix_micros(0),
             asked: (0, None),
-            fast_clock: None,
         }
     }
 
@@ -76,20 +66,29 @@ impl Intake {
         let every_s = self.twin.plant().settings.every_s;
         let (mut tick, mut messages) = (clock::now(), Vec::new());
         // So that the first forecast does not say that there is no broker while it is still connecting.
-        let mut subscribed = self.subscribed.clone();
+        let mut subscribed = self.links.subscribed.clone();
         let first_attempt = tokio::time::timeout(Duration::from_secs(1), subscribed.wait_for(Option::is_some));
         drop(first_attempt.await);
+        subscribed.mark_changed();
         loop {
             let stopping = tokio::select! {
                 biased;
                 () = stop.cancelled() => true,
+                Ok(()) = subscribed.changed() => {
+                    if *subscribed.borrow() == Some(true) {
+                        self.reception.translator.note_connection(self.twin.plant());
+                        self.ask_for_rebirths();
+                    }
+                    continue;
+                }
                 // Never longer than one period, in case the clock is set back meanwhile.
                 () = tokio::time::sleep(clock::until(tick).min(Duration::from_secs_f64(every_s))) => {
                     let now = clock::now();
                     if now.since(tick).abs() >= every_s {
                         tick = now.last_multiple(every_s);
                     }
-                    self.ask_for_forecast(self.not_before_last(tick));
+                    self.ask_for_forecast(self.not_before_last(tick), true);
+                    self.ask_for_rebirths();
                     tick = tick.next_multiple(every_s);
                     if self.snapshot.1.elapsed() >= SNAPSHOT_EVERY {
                         self.save_snapshot().await;
@@ -115,86 +114,44 @@ impl Intake {
 
     /// False if the daemon was stopped before the messages could be stored.
     async fn take(&mut self, messages: &[Message], stop: &CancellationToken) -> bool {
-        let arrivals: Vec<Arrival> =
-            block_in_place(|| messages.iter().flat_map(|message| self.read(message)).collect());
+        let read = |message: &Message| {
+            let arrivals = self.reception.read(&mut self.twin, message);
+            self.links.metrics.ignored.inc_by(arrivals.is_empty().into());
+            arrivals
+        };
+        let arrivals: Vec<Arrival> = block_in_place(|| messages.iter().flat_map(read).collect());
+        self.ask_for_rebirths();
         if !arrivals.is_empty() && !self.append(&arrivals, stop).await {
             return false;
         }
         messages.iter().for_each(Message::ack);
-        for Arrival { status, cause, payload, .. } in &arrivals {
-            self.metrics.events(*status).inc();
-            let shown = || quote(&String::from_utf8_lossy(payload));
-            match cause {
-                Some(cause) if *status == Status::Duplicate => debug!("duplicate event {}: {cause}", shown()),
-                Some(cause) => warn!("{} event {}: {cause}", status.name(), shown()),
-                None => {}
+        for arrival in &arrivals {
+            self.links.metrics.events(arrival.status).inc();
+            self.reception.log(arrival);
+            if let Some(event) = arrival.event.as_ref().filter(|_| arrival.status == Status::Accepted) {
+                self.links.scoreboard.scorer().note_event(self.twin.plant(), event);
             }
         }
         if let Some(newest) = self.twin.newest().filter(|_| block_in_place(|| self.twin.revision()) != self.asked.0) {
-            self.ask_for_forecast(self.not_before_last(newest));
+            self.ask_for_forecast(self.not_before_last(newest), false);
         }
         true
     }
 
-    /// Reads a message, and hands its events to the twin.
-    fn read(&mut self, message: &Message) -> Vec<Arrival> {
-        let arrival = |payload: Vec<u8>, status, cause, event| Arrival {
-            received: message.received,
-            topic: message.topic().to_owned(),
-            payload,
-            status,
-            cause,
-            event,
-        };
-        let items = match split_message(message.payload()) {
-            Ok(items) => items,
-            Err(cause) => return vec![arrival(message.payload().to_vec(), Status::Rejected, Some(cause), None)],
-        };
-        let arrivals = items.iter().map(|item| {
-            let payload = if items.len() == 1 { message.payload().to_vec() } else { item.to_string().into_bytes() };
-            let event = Event::from_json(item, self.twin.plant(), Some(message.received));
-            match event.and_then(|event| self.vet(event, message)) {
-                Err(cause) => arrival(payload, Status::Rejected, Some(cause), None),
-                Ok(event) => {
-                    let verdict = self.twin.accept(event.clone());
-                    let status = match verdict {
-                        Verdict::Accepted => Status::Accepted,
-                        Verdict::Duplicate => Status::Duplicate,
-                        Verdict::Late => Status::Late,
-                    };
-                    arrival(payload, status, verdict.cause(), Some(event))
-                }
-            }
-        });
-        arrivals.collect()
-    }
-
-    /// Deals with what only the way of its arrival makes wrong. The error is the cause.
-    fn vet(&mut self, mut event: Event, message: &Message) -> Result<Event, String> {
-        event.check_retained(message.is_retained())?;
-        let ahead_s = event.time.since(message.received);
-        if ahead_s > MAX_AHEAD_S {
-            return Err(format!("its time is {} in the future; check the sender's clock", span(ahead_s)));
-        }
-        // Left as it is, it would take the forecast into the future and make honest events late.
-        if ahead_s > TOLERATED_AHEAD_S {
-            self.fast_clock = Some((event.element, message.received));
-            if let Report::State { until: Some(until), .. } = &mut event.report {
-                *until = until.plus(if *until > event.time { -ahead_s } else { 0.0 });
-            }
-            event.time = message.received;
-        }
-        Ok(event)
+    fn ask_for_rebirths(&mut self) {
+        let requests = self.reception.translator.requests(self.twin.plant(), clock::now());
+        requests.iter().for_each(|(topic, _)| debug!("asking for a rebirth on {topic}"));
+        self.links.courier.post(requests.into_iter().map(Outgoing::command));
     }
 
     /// Tries until it works or the daemon is stopped. Meanwhile nothing is acknowledged.
     async fn append(&mut self, arrivals: &[Arrival], stop: &CancellationToken) -> bool {
         let mut backoff = Backoff::default();
         loop {
-            match self.store.append(self.twin.plant(), arrivals).await {
+            match self.links.store.append(self.twin.plant(), arrivals).await {
                 Ok(seq) => {
                     self.seq = seq;
-                    if self.storing.send_if_modified(|storing| !std::mem::replace(storing, true)) {
+                    if self.links.storing.send_if_modified(|storing| !std::mem::replace(storing, true)) {
                         info!("the store works again");
                     }
                     return true;
@@ -202,7 +159,7 @@ impl Intake {
                 Err(failure) => {
                     let pause = backoff.after(Duration::ZERO);
                     error!("{failure}; trying again in {pause:?}");
-                    self.storing.send_replace(false);
+                    self.links.storing.send_replace(false);
                     if stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                         return false;
                     }
@@ -217,28 +174,26 @@ impl Intake {
         self.asked.1.filter(|last| (0.0..LATE_WINDOW_S + 1.0).contains(&last.since(time))).unwrap_or(time)
     }
 
-    fn ask_for_forecast(&mut self, time: Time) {
-        let doubt = if *self.subscribed.borrow() != Some(true) {
+    fn ask_for_forecast(&mut self, time: Time, is_periodic: bool) {
+        let doubt = if *self.links.subscribed.borrow() != Some(true) {
             Some("there is no connection to the broker, so events may be missing".to_owned())
         } else if self.twin.newest().is_none() {
             Some(format!(
                 "no event has arrived on {} yet; this is the plant file's initial state",
-                self.twin.plant().topic("events")
+                feed::filters(self.twin.plant()).join(" or ")
             ))
         } else {
             None
         };
-        let fast_clock = self.fast_clock.filter(|&(_, seen)| time.since(seen) < LATE_WINDOW_S).map(|(element, _)| {
-            let id = self.twin.plant().id(element);
-            format!("the clock of the sender for `{id}` is ahead, so its events get the time of receipt")
-        });
+        let faults = self.reception.translator.warnings(self.twin.plant(), Some(clock::now()));
         let (revision, present) = block_in_place(|| (self.twin.revision(), self.twin.present(time)));
         self.asked = (revision, Some(time));
         match present {
-            Ok(present) => drop(self.jobs.send_replace(Some(Job {
+            Ok(present) => drop(self.links.jobs.send_replace(Some(Job {
                 present,
                 stale: doubt.is_some(),
-                warnings: doubt.into_iter().chain(fast_clock).collect(),
+                is_periodic,
+                warnings: doubt.into_iter().chain(faults).collect(),
             }))),
             Err(error) => warn!("no forecast: {error}; was this machine's clock set back?"),
         }
@@ -246,7 +201,7 @@ impl Intake {
 
     async fn save_snapshot(&mut self) {
         if self.seq != self.snapshot.0 {
-            match self.store.save_snapshot(self.seq, &self.twin.snapshot()).await {
+            match self.links.store.save_snapshot(self.seq, &self.twin.snapshot()).await {
                 Ok(()) => {
                     self.snapshot = (self.seq, Instant::now());
                     self.drop_frames().await;
@@ -260,7 +215,7 @@ impl Intake {
     async fn drop_frames(&mut self) {
         let Some(newest) = self.twin.newest() else { return };
         let keep_from = newest.plus(-self.twin.plant().settings.keep_frames_s);
-        match self.store.drop_frames(self.frames_from..keep_from).await {
+        match self.links.store.drop_frames(self.frames_from..keep_from).await {
             Ok(()) => self.frames_from = keep_from.plus(-LATE_WINDOW_S),
             Err(failure) => warn!("old camera frames were not dropped: {failure}"),
         }

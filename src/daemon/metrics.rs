@@ -10,17 +10,22 @@ use crate::store::Status;
 #[derive(Clone)]
 pub(super) struct Metrics {
     events: Family<[(&'static str, &'static str); 1], Counter>,
+    pub ignored: Counter,
     pub forecast_seconds: Histogram,
 }
 
 impl Metrics {
     pub fn new() -> (Self, Registry) {
-        let metrics =
-            Self { events: Family::default(), forecast_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)) };
+        let metrics = Self {
+            events: Family::default(),
+            ignored: Counter::default(),
+            forecast_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
+        };
         // A series that is there from the start lets an alert see its first rise.
         Status::ALL.into_iter().for_each(|status| drop(metrics.events(status)));
         let mut registry = Registry::with_prefix("tailback");
         registry.register("events", "Events stored, by what became of them", metrics.events.clone());
+        registry.register("messages_ignored", "Messages that gave no event", metrics.ignored.clone());
         registry.register("forecast_seconds", "Time to compute a forecast", metrics.forecast_seconds.clone());
         (metrics, registry)
     }

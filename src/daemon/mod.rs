@@ -10,7 +10,9 @@ mod forecaster;
 mod health;
 mod intake;
 mod metrics;
+mod reception;
 mod resume;
+mod scoreboard;
 mod tuner;
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -22,11 +24,14 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::forecaster::Forecaster;
-use self::intake::Intake;
+use self::intake::{Intake, Links};
 use self::metrics::Metrics;
+pub(crate) use self::reception::incoming;
 pub(crate) use self::resume::stored_twin;
+use self::scoreboard::Scoreboard;
 use self::tuner::Tuner;
 use crate::error::{Error, Result};
+use crate::feed;
 use crate::mqtt::{Broker, EmbeddedBroker, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::store::Store;
@@ -53,6 +58,7 @@ pub(crate) struct Daemon {
     plant: Arc<Plant>,
     resumed: resume::Resumed,
     tuner: Tuner,
+    scoreboard: Scoreboard,
     listener: TcpListener,
     /// Stops when dropped.
     embedded: Option<EmbeddedBroker>,
@@ -71,7 +77,8 @@ impl Daemon {
         let store = Arc::new(Store::open(&plant, options.store.as_deref()).await?);
         let mut resumed = resume::resume(&plant, &store, None).await?;
         let newest = resumed.twin.newest().unwrap_or(Time::from_unix_micros(0));
-        let tuner = Tuner::new(plant.clone(), &resumed.twin.present(newest)?.basis(&plant));
+        let tuner = Tuner::new(plant.clone(), &resumed.twin.present(newest)?.basis());
+        let scoreboard = Scoreboard::resume(&plant, &store).await?;
         let listener = listen(http_address).await?;
         let (broker, embedded) = match named {
             Some(broker) => (broker, None),
@@ -83,12 +90,12 @@ impl Daemon {
             }
         };
         let http = listener.local_addr().map_err(Error::failure)?;
-        Ok(Self { broker, http, store, plant, resumed, tuner, listener, embedded })
+        Ok(Self { broker, http, store, plant, resumed, tuner, scoreboard, listener, embedded })
     }
 
     /// Runs until `stop`, then stores what has arrived, takes a snapshot and says `offline`.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { broker, http, store, plant, resumed, tuner, listener, embedded } = self;
+        let Self { broker, http, store, plant, resumed, tuner, scoreboard, listener, embedded } = self;
         let role = if embedded.is_some() { "embedded broker" } else { "broker" };
         info!(
             "plant `{}`: {role} {broker}, store {}, forecast at http://{http}/api/v1/forecast",
@@ -97,10 +104,8 @@ impl Daemon {
 
         let client_id = plant.settings.mqtt_client_id.clone().unwrap_or(format!("tailback-{}", plant.name));
         let publisher = Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic("status")));
-        let mut subscriber = Subscriber::start(
-            &broker,
-            Subscription { client_id, filters: vec![plant.topic("events")], persistent: true },
-        )?;
+        let mut subscriber =
+            Subscriber::start(&broker, Subscription { client_id, filters: feed::filters(&plant), persistent: true })?;
 
         let (metrics, registry) = Metrics::new();
         let (jobs, pending_job) = watch::channel(None);
@@ -110,19 +115,38 @@ impl Daemon {
         let subscribed = subscriber.subscribed.clone();
 
         // A task of its own, so that catching up on events never holds up a forecast's delivery.
-        let intake = Intake::new(resumed, store.clone(), metrics.clone(), jobs, storing, subscribed.clone());
+        let links = Links {
+            store: store.clone(),
+            metrics: metrics.clone(),
+            scoreboard: scoreboard.clone(),
+            courier: publisher.courier(),
+            jobs,
+            storing,
+            subscribed: subscribed.clone(),
+        };
+        let intake = Intake::new(resumed, links);
         let intake = tokio::spawn(async move {
             intake.run(&mut subscriber.inbox, &stop).await;
             subscriber.close().await;
         });
-        let forecaster =
-            Forecaster { plant: &plant, store: &store, publisher: &publisher, metrics: &metrics, tuner, newest };
+        let forecaster = Forecaster {
+            plant: &plant,
+            store: &store,
+            publisher: &publisher,
+            metrics: &metrics,
+            scoreboard: &scoreboard,
+            tuner,
+            newest,
+        };
+        let (board, scored) = (scoreboard.clone(), plant.clone());
+        let score = Arc::new(move || serde_json::json!(board.scorer().scores(&scored)).to_string());
         let outcome = tokio::select! {
             outcome = async { tokio::try_join!(async { intake.await.map_err(Error::failure) }, forecaster.run(pending_job)) } => outcome.map(drop),
             never = health::report(subscribed, stores, &publisher, troubled) => match never {},
-            () = web::serve(listener, web::View { forecast, trouble, metrics: Arc::new(registry) }) => Err(Error::failure("the HTTP server ended")),
+            () = web::serve(listener, web::View { forecast, score, trouble, metrics: Arc::new(registry) }) => Err(Error::failure("the HTTP server ended")),
         };
         publisher.close().await;
+        scoreboard.save(&store).await.unwrap_or_else(|failure| warn!("the score was not stored: {failure}"));
         store.close().await;
         info!("stopped: {}", metrics.summary());
         outcome

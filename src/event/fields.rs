@@ -10,32 +10,44 @@ use crate::text::{quote, suggest};
 use crate::time::Time;
 
 /// The fields of an event. Gateways often quote numbers or send `null` for "none"; both are fine.
-pub(super) struct Fields<'a>(pub &'a Map<String, Value>);
+#[derive(Clone, Copy)]
+pub(crate) enum Fields<'a> {
+    Object(&'a Map<String, Value>),
+    List(&'a [(&'a str, Value)]),
+}
 
-impl Fields<'_> {
-    pub fn text(&self, key: &str) -> Result<Option<String>, String> {
-        match self.0.get(key) {
+impl<'a> Fields<'a> {
+    /// Letter case does not count. With so few keys, going through them beats hashing.
+    pub(super) fn get(self, key: &str) -> Option<&'a Value> {
+        match self {
+            Self::Object(map) => map.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value),
+            Self::List(list) => list.iter().find(|(name, _)| *name == key).map(|(_, value)| value),
+        }
+    }
+
+    pub(super) fn text(self, key: &str) -> Result<Option<Cow<'a, str>>, String> {
+        match self.get(key) {
             None | Some(Value::Null) => Ok(None),
             Some(Value::String(text)) if text.len() > 1000 => Err(format!("`{key}` is longer than 1000 bytes")),
-            Some(Value::String(text)) => Ok(Some(text.clone()).filter(|text| !text.is_empty())),
-            Some(value @ (Value::Number(_) | Value::Bool(_))) => Ok(Some(value.to_string())),
+            Some(Value::String(text)) => Ok((!text.is_empty()).then(|| text.into())),
+            Some(value @ (Value::Number(_) | Value::Bool(_))) => Ok(Some(value.to_string().into())),
             Some(_) => Err(format!("`{key}` must be a single value")),
         }
     }
 
     /// The place in `choices` of the field's value.
-    pub fn choice(&self, key: &str, choices: &[&str]) -> Result<usize, String> {
+    pub(super) fn choice(self, key: &str, choices: &[&str]) -> Result<usize, String> {
         let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;
         let place = choices.iter().position(|choice| choice.eq_ignore_ascii_case(text.trim()));
         place.ok_or_else(|| format!("unknown {key} {}; {}", quote(&text), suggest(&text, choices.iter().copied())))
     }
 
-    pub fn time(&self, key: &str) -> Result<Option<Time>, String> {
+    pub(super) fn time(self, key: &str) -> Result<Option<Time>, String> {
         self.text(key)?.map(|text| text.parse().map_err(|error| format!("`{key}`: {error}"))).transpose()
     }
 
-    pub fn amount(&self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
-        let amount = match self.0.get(key).and_then(Value::as_f64) {
+    pub(super) fn amount(self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
+        let amount = match self.get(key).and_then(Value::as_f64) {
             Some(amount) => Some(amount),
             None => {
                 self.text(key)?.map(|text| dimension.parse(&text)).transpose().map_err(|e| format!("`{key}`: {e}"))?
@@ -50,8 +62,8 @@ impl Fields<'_> {
     }
 
     /// A list, which a CSV cell holds as text.
-    pub fn list(&self, key: &str) -> Result<Option<Cow<'_, [Value]>>, String> {
-        match self.0.get(key) {
+    pub(super) fn list(self, key: &str) -> Result<Option<Cow<'a, [Value]>>, String> {
+        match self.get(key) {
             None | Some(Value::Null) => Ok(None),
             Some(Value::Array(items)) => Ok(Some(items.into())),
             Some(Value::String(text)) if let Ok(items) = serde_json::from_str::<Vec<Value>>(text) => {
@@ -61,11 +73,11 @@ impl Fields<'_> {
         }
     }
 
-    pub fn flag(&self, key: &str) -> Result<bool, String> {
-        Ok(self.choice(key, &["false", "true", "0", "1"])? % 2 == 1)
+    pub(super) fn flag(self, key: &str) -> Result<bool, String> {
+        Ok(self.choice(key, &["false", "true", "0", "1", "no", "yes", "off", "on"])? % 2 == 1)
     }
 
-    pub fn maintenance(&self) -> Result<Report, String> {
+    pub(super) fn maintenance(self) -> Result<Report, String> {
         let start = self.time("start")?.ok_or("`start` is missing")?;
         let cancel = self.text("cancel")?.is_some() && self.flag("cancel")?;
         match self.time("end")? {

@@ -39,22 +39,22 @@ impl Part {
 }
 
 impl Frame {
-    pub(super) fn read(fields: &Fields) -> Result<Self, String> {
+    pub(super) fn read(fields: Fields) -> Result<Self, String> {
         let view = fields.list("view")?.map(|view| match &view[..] {
             [from, to] => Ok([coordinate(from, "view")?, coordinate(to, "view")?]),
             _ => Err("`view` must be [from, to]".to_owned()),
         });
         let parts = fields.list("parts")?.ok_or("`parts` is missing; send [] for a frame without any")?;
         let parts = parts.iter().enumerate().map(|(i, part)| {
-            let fields = Fields(part.as_object().ok_or("each of `parts` must be an object with `x` and `y`")?);
-            let read = |key: &str| coordinate(&part[key], key);
+            let fields = Fields::Object(part.as_object().ok_or("each of `parts` must be an object with `x` and `y`")?);
+            let read = |key: &str| coordinate(fields.get(key).unwrap_or(&Value::Null), key);
             let label = fields.text("id")?.and_then(|id| Part::label(&id));
-            let y = if fields.0.contains_key("y") { read("y") } else { Ok(f64::NAN) };
+            let y = if fields.get("y").is_some() { read("y") } else { Ok(f64::NAN) };
             let part = read("x").and_then(|x| Ok(Part(label, x, y?)));
             part.map_err(|cause| format!("part {} of the frame: {cause}", i + 1))
         });
         Ok(Self {
-            camera: fields.text("camera")?,
+            camera: fields.text("camera")?.map(Into::into),
             view: view.transpose()?,
             parts: parts.collect::<Result<_, String>>()?,
         })

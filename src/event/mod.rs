@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use self::fields::Fields;
+pub(crate) use self::fields::Fields;
 pub(crate) use self::frame::{Frame, Part};
 use crate::model::is_limited;
 use crate::plant::units::Dimension;
@@ -31,10 +31,12 @@ pub(crate) enum State {
     Blocked,
     /// Standing still for lack of parts.
     Starved,
+    /// Blocked or starved, it does not say which. The twin decides, so no forecast shows this.
+    Suspended,
 }
 
 impl State {
-    const ALL: [Self; 5] = [Self::Running, Self::Down, Self::Idle, Self::Blocked, Self::Starved];
+    const ALL: [Self; 6] = [Self::Running, Self::Down, Self::Idle, Self::Blocked, Self::Starved, Self::Suspended];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -43,6 +45,7 @@ impl State {
             Self::Idle => "idle",
             Self::Blocked => "blocked",
             Self::Starved => "starved",
+            Self::Suspended => "suspended",
         }
     }
 
@@ -79,6 +82,34 @@ pub(crate) enum Report {
         start: Time,
         end: Option<Time>,
     },
+    /// Whether the element's events get through: all of them, or those of one type.
+    Feed {
+        online: bool,
+        of: Option<Type>,
+    },
+}
+
+/// The types of event, in the order in which they apply at the same time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) enum Type {
+    Count,
+    Feed,
+    Level,
+    Maintenance,
+    Rate,
+    Sensor,
+    State,
+    Tracks,
+}
+
+impl Type {
+    const ALL: [Self; 8] =
+        [Self::Count, Self::Feed, Self::Level, Self::Maintenance, Self::Rate, Self::Sensor, Self::State, Self::Tracks];
+    const NAMES: [&str; 8] = ["count", "feed", "level", "maintenance", "rate", "sensor", "state", "tracks"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -88,29 +119,33 @@ pub(crate) enum Count {
 }
 
 impl Report {
-    pub fn type_name(&self) -> &'static str {
+    pub fn kind(&self) -> Type {
         match self {
-            Self::State { .. } => "state",
-            Self::Count(_) => "count",
-            Self::Rate(_) => "rate",
-            Self::Level(_) => "level",
-            Self::Sensor { .. } => "sensor",
-            Self::Tracks(_) => "tracks",
-            Self::Maintenance { .. } => "maintenance",
+            Self::State { .. } => Type::State,
+            Self::Count(_) => Type::Count,
+            Self::Rate(_) => Type::Rate,
+            Self::Level(_) => Type::Level,
+            Self::Sensor { .. } => Type::Sensor,
+            Self::Tracks(_) => Type::Tracks,
+            Self::Maintenance { .. } => Type::Maintenance,
+            Self::Feed { .. } => Type::Feed,
         }
     }
 }
 
 /// The items of a message: one JSON value, or those of an array. The error is the cause.
 pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
-    match serde_json::from_slice(payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload)) {
-        Ok(Value::Array(items)) => Ok(items),
-        Ok(item) => Ok(vec![item]),
-        Err(error) if stumbles_on_nan(payload, &error) => {
-            Err("not valid JSON: NaN and Infinity are no numbers in it".to_owned())
+    parse_json(payload).map(|json| if let Value::Array(items) = json { items } else { vec![json] })
+}
+
+/// The error is the cause.
+pub(crate) fn parse_json(payload: &[u8]) -> Result<Value, String> {
+    serde_json::from_slice(payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload)).map_err(|error| {
+        match stumbles_on_nan(payload, &error) {
+            true => "not valid JSON: NaN and Infinity are no numbers in it".to_owned(),
+            false => format!("not valid JSON: {error}").replace(" at line 1 column", " at column"),
         }
-        Err(error) => Err(format!("not valid JSON: {error}").replace(" at line 1 column", " at column")),
-    }
+    })
 }
 
 fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
@@ -122,30 +157,36 @@ fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
 impl Event {
     /// Reads one event, which gets the time `received` if it has none. The error is the cause.
     pub fn from_json(json: &Value, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
-        let fields = Fields(json.as_object().ok_or("an event must be a JSON object")?);
+        Self::from_fields(Fields::Object(json.as_object().ok_or("an event must be a JSON object")?), plant, received)
+    }
+
+    pub fn from_fields(fields: Fields, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
         let element = plant.find(&fields.text("element")?.ok_or("`element` is missing")?)?;
         let time = fields.time("time")?.or(received).ok_or("`time` is missing")?;
-        let types = ["state", "count", "rate", "level", "maintenance", "sensor", "tracks"];
-        let report = match types[fields.choice("type", &types)?] {
-            "state" => Report::State {
+        let kind = |key: &str| fields.choice(key, &Type::NAMES).map(|place| Type::ALL[place]);
+        let report = match kind("type")? {
+            Type::State => Report::State {
                 state: State::ALL[fields.choice("state", &State::ALL.map(State::name))?],
                 until: fields.time("until")?,
             },
-            "count" => match (fields.amount("total", Dimension::Parts)?, fields.amount("add", Dimension::Parts)?) {
+            Type::Count => match (fields.amount("total", Dimension::Parts)?, fields.amount("add", Dimension::Parts)?) {
                 (Some(total), None) => Report::Count(Count::Total(total)),
                 (None, Some(add)) => Report::Count(Count::Add(add)),
                 _ => return Err("a count needs either `total` or `add`".to_owned()),
             },
-            "rate" => Report::Rate(fields.amount("rate", Dimension::Rate)?.ok_or("`rate` is missing")?),
-            "level" => Report::Level(fields.amount("parts", Dimension::Parts)?.ok_or("`parts` is missing")?),
-            "maintenance" => fields.maintenance()?,
-            "sensor" => Report::Sensor {
+            Type::Rate => Report::Rate(fields.amount("rate", Dimension::Rate)?.ok_or("`rate` is missing")?),
+            Type::Level => Report::Level(fields.amount("parts", Dimension::Parts)?.ok_or("`parts` is missing")?),
+            Type::Maintenance => fields.maintenance()?,
+            Type::Sensor => Report::Sensor {
                 at_m: fields.amount("at", Dimension::Length)?.ok_or("`at` is missing")?,
                 covered: fields.flag("covered")?,
             },
-            _ => Report::Tracks(Arc::new(Frame::read(&fields)?.checked(plant, element)?)),
+            Type::Feed => {
+                Report::Feed { online: fields.flag("online")?, of: fields.text("of")?.map(|_| kind("of")).transpose()? }
+            }
+            Type::Tracks => Report::Tracks(Arc::new(Frame::read(fields)?.checked(plant, element)?)),
         };
-        let event = Self { time, element, id: fields.text("id")?, report };
+        let event = Self { time, element, id: fields.text("id")?.map(Into::into), report };
         event.check(plant).map(|()| event)
     }
 
@@ -191,26 +232,16 @@ impl Event {
         matches!(self.report, Report::State { .. })
     }
 
-    /// Fails if the event is one that the broker had retained, and taking it again would count twice.
-    pub fn check_retained(&self, retained: bool) -> Result<(), String> {
-        match self.report {
-            Report::Count(Count::Add(_)) if retained => {
-                Err("a retained `add` is an old count, which the broker repeats on every connection".to_owned())
-            }
-            _ => Ok(()),
-        }
-    }
-
     /// The order in which events apply: by time, then element id, then type. Arrival breaks ties.
     pub fn order(&self, other: &Self, plant: &Plant) -> Ordering {
-        let key = |event: &Self| (plant.id(event.element), event.report.type_name());
+        let key = |event: &Self| (plant.id(event.element), event.report.kind());
         self.time.cmp(&other.time).then_with(|| key(self).cmp(&key(other)))
     }
 
     /// The event as a line of a log.
     pub fn to_json(&self, plant: &Plant) -> Value {
         let plain = |n: f64| if n.fract() == 0.0 { json!(n as u64) } else { json!(n) };
-        let mut json = json!({"time": self.time, "element": plant.id(self.element), "type": self.report.type_name()});
+        let mut json = json!({"time": self.time, "element": plant.id(self.element), "type": self.report.kind().name()});
         match self.report {
             Report::State { state, until } => {
                 json["state"] = json!(state);
@@ -222,6 +253,10 @@ impl Event {
             Report::Level(parts) => json["parts"] = plain(parts),
             Report::Sensor { at_m, covered } => (json["at"], json["covered"]) = (plain(at_m), json!(covered)),
             Report::Tracks(ref frame) => frame.write(&mut json),
+            Report::Feed { online, of } => {
+                json["online"] = json!(online);
+                of.inspect(|of| json["of"] = json!(of.name()));
+            }
             Report::Maintenance { start, end } => {
                 json["start"] = json!(start);
                 match end {
@@ -258,6 +293,7 @@ mod tests {
             json!({"time": time, "element": "c2", "type": "tracks", "view": [14.0, 20.0], "parts": [{"id": 7, "x": 19.9, "y": 0.1}]}),
             json!({"time": time, "element": "c1", "type": "maintenance", "start": time, "end": later}),
             json!({"time": time, "element": "c1", "type": "maintenance", "start": time, "cancel": true}),
+            json!({"time": time, "element": "filler", "type": "feed", "online": false, "of": "count"}),
         ] {
             assert_eq!(read(json.clone()).unwrap(), json);
         }

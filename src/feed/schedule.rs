@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use super::table::{DELIMITERS, MAX_TITLE_ROWS, defuse, fold, rows};
+use super::rows::{DELIMITERS, MAX_TITLE_ROWS, defuse, rows};
 use crate::error::{Error, Result};
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::plan::{Plan, Stage};
 use crate::sim::schedule::{Schedule, Turn};
-use crate::text::{self, number, quote, round};
+use crate::text::{self, fold, number, quote, round};
 
 pub(crate) const COLUMNS: [&str; 5] = ["from_s", "element", "rate", "to", "share"];
 
@@ -30,7 +30,8 @@ pub(crate) fn cells(plant: &Plant, schedule: &Schedule) -> Vec<Vec<String>> {
 pub(crate) fn load(plant: &Plant, path: &Path) -> Result<Schedule> {
     let name = path.display().to_string();
     let bytes = std::fs::read(path).map_err(|e| Error::input(format!("cannot read the schedule {name}: {e}")))?;
-    parse(plant, &text::decode(&bytes).text).map_err(|(line, cause)| Error::input(format!("{name}:{line}: {cause}")))
+    parse(plant, &text::decode(&bytes, plant.input.encoding).text)
+        .map_err(|(line, cause)| Error::input(format!("{name}:{line}: {cause}")))
 }
 
 /// One row: a rate, or the share of the successor with that index.

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod cells;
+pub(crate) mod cycles;
 pub(crate) mod discs;
 pub(crate) mod flow;
 pub(crate) mod homography;
@@ -13,6 +14,7 @@ pub(crate) mod parts;
 pub(crate) mod plane;
 pub(crate) mod profile;
 pub(crate) mod repair;
+pub(crate) mod stops;
 #[cfg(test)]
 mod tests;
 pub(crate) mod tracking;

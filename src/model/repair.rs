@@ -1,36 +1,111 @@
-//! Lognormal repair times, and what is left of a repair that has lasted a while.
+//! Repair times, and what is left of a repair that has lasted a while.
 //!
-//! With survival function S(x) = Φ((μ − ln x)/σ), a repair that has lasted `a` ends at the x where
-//! S(x) = (1 − p)·S(a), for p uniform on (0, 1).
+//! A time x has the normal score z(x), so that its survival function is S(x) = Φ(−z(x)). For a
+//! lognormal time, z is linear in ln x; for one of any other shape, it is linear between knots. A
+//! repair that has lasted `a` ends at the x where S(x) = (1 − p)·S(a), for p uniform on (0, 1).
 
 use std::f64::consts::SQRT_2;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use statrs::function::erf::erfc_inv;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+const KNOTS: usize = 27;
+const FIRST_Z: f64 = -2.5;
+const KNOT_STEP: f64 = 0.25;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Repair {
     pub mean_s: f64,
-    mu: f64,
-    sigma: f64,
+    /// The mean and the standard deviation of ln x.
+    pub(super) mu: f64,
+    pub(super) sigma: f64,
+    cv: f64,
+    /// ln x at each knot, unless it is lognormal.
+    curve: Option<[f64; KNOTS]>,
+}
+
+/// The share of a normal distribution above `z`.
+pub(super) fn share_above(z: f64) -> f64 {
+    0.5 * libm::erfc(z / SQRT_2)
+}
+
+/// The normal score that has `share` above it.
+pub(crate) fn score_below(share: f64) -> f64 {
+    SQRT_2 * erfc_inv(2.0 * share)
 }
 
 impl Repair {
-    /// `cv` is the standard deviation divided by the mean.
+    /// Lognormal. `cv` is the standard deviation divided by the mean.
     pub fn new(mean_s: f64, cv: f64) -> Self {
         let variance = libm::log1p(cv * cv);
-        Self { mean_s, mu: libm::log(mean_s) - variance / 2.0, sigma: variance.sqrt() }
+        Self { mean_s, mu: libm::log(mean_s) - variance / 2.0, sigma: variance.sqrt(), cv, curve: None }
+    }
+
+    pub(super) fn lognormal(mu: f64, sigma: f64) -> Self {
+        Self::new(libm::exp(mu + sigma * sigma / 2.0), libm::expm1(sigma * sigma).sqrt())
+    }
+
+    /// From ln x as a function of the normal score.
+    pub(super) fn curved(ln_time: impl Fn(f64) -> f64) -> Self {
+        let mut least = f64::MIN;
+        let curve = std::array::from_fn(|knot| {
+            least = ln_time(FIRST_Z + KNOT_STEP * knot as f64).max(least + 1e-6);
+            least
+        });
+        let shape = Self { curve: Some(curve), ..Self::new(1.0, 0.0) };
+        let points = (-80..=80).map(|i| f64::from(i) * 0.05).map(|z| (libm::exp(-z * z / 2.0), shape.ln_time(z)));
+        let points: Vec<(f64, f64)> = points.collect();
+        let mean = |of: &dyn Fn(f64) -> f64| {
+            points.iter().map(|&(weight, ln)| weight * of(ln)).sum::<f64>()
+                / points.iter().map(|point| point.0).sum::<f64>()
+        };
+        let (mean_s, mu) = (mean(&libm::exp), mean(&|ln| ln));
+        let cv = mean(&|ln| (libm::exp(ln) / mean_s - 1.0).powi(2)).sqrt();
+        Self { mean_s, mu, sigma: mean(&|ln| (ln - mu).powi(2)).sqrt(), cv, ..shape }
+    }
+
+    /// With the shape of at least two rising pairs of a share and the time by which that share is
+    /// repaired, and scaled to `mean_s`.
+    pub fn shaped(mean_s: f64, quantiles: &[(f64, f64)]) -> Self {
+        let points: Vec<(f64, f64)> =
+            quantiles.iter().map(|&(p, time_s)| (score_below(1.0 - p), libm::log(time_s))).collect();
+        let shape = Self::curved(|z| {
+            let i = points.partition_point(|point| point.0 < z).clamp(1, points.len() - 1);
+            let [(z0, low), (z1, high)] = [points[i - 1], points[i]];
+            low + (high - low) * (z - z0) / (z1 - z0)
+        });
+        shape.moved(libm::log(mean_s / shape.mean_s), shape.sigma)
+    }
+
+    /// The same shape, with `shift` added to the mean of ln x and another standard deviation of it.
+    pub(super) fn moved(&self, shift: f64, sigma: f64) -> Self {
+        match self.curve {
+            Some(_) => Self::curved(|z| self.mu + shift + (self.ln_time(z) - self.mu) * sigma / self.sigma),
+            None => Self::lognormal(self.mu + shift, sigma),
+        }
     }
 
     pub fn cv(&self) -> f64 {
-        libm::expm1(self.sigma * self.sigma).sqrt()
+        self.cv
     }
 
-    fn survival(&self, age_s: f64) -> f64 {
-        if self.sigma == 0.0 {
-            return f64::from(age_s < self.mean_s);
+    fn ln_time(&self, z: f64) -> f64 {
+        let Some(curve) = &self.curve else { return self.mu + self.sigma * z };
+        let place = (z - FIRST_Z) / KNOT_STEP;
+        let knot = (place.max(0.0) as usize).min(KNOTS - 2);
+        curve[knot] + (curve[knot + 1] - curve[knot]) * (place - knot as f64)
+    }
+
+    pub(super) fn survival(&self, age_s: f64) -> f64 {
+        let ln = libm::log(age_s);
+        match &self.curve {
+            None if self.sigma == 0.0 => f64::from(age_s < self.mean_s),
+            None => 0.5 * libm::erfc((ln - self.mu) / (self.sigma * SQRT_2)),
+            Some(curve) => {
+                let knot = curve.partition_point(|&at| at <= ln).clamp(1, KNOTS - 1) - 1;
+                share_above(FIRST_Z + KNOT_STEP * (knot as f64 + (ln - curve[knot]) / (curve[knot + 1] - curve[knot])))
+            }
         }
-        0.5 * libm::erfc((libm::log(age_s) - self.mu) / (self.sigma * SQRT_2))
     }
 
     /// Whether fewer than one repair in ten thousand lasts this long.
@@ -49,8 +124,7 @@ impl Repair {
         if self.sigma == 0.0 {
             return (self.mean_s - age_s).max(0.0);
         }
-        let z = SQRT_2 * erfc_inv(2.0 * (1.0 - p) * self.survival(age_s));
-        (libm::exp(self.mu + self.sigma * z) - age_s).max(0.0)
+        (libm::exp(self.ln_time(score_below((1.0 - p) * self.survival(age_s)))) - age_s).max(0.0)
     }
 }
 
@@ -78,6 +152,15 @@ mod tests {
         for p in [0.1, 0.5, 0.9] {
             let by_discarding = longer[(p * longer.len() as f64) as usize] - 100.0;
             assert!((repair.remaining_s(100.0, p) / by_discarding - 1.0).abs() < 1e-3);
+        }
+    }
+
+    #[test]
+    fn the_quantiles_of_a_lognormal_repair_give_it_back() {
+        let plain = Repair::new(60.0, 1.0);
+        let shaped = Repair::shaped(60.0, &[0.1, 0.5, 0.99].map(|p| (p, plain.remaining_s(0.0, p))));
+        for (age_s, p) in [(0.0, 0.001), (0.0, 0.5), (100.0, 0.1), (5000.0, 0.9)] {
+            assert!((shaped.remaining_s(age_s, p) / plain.remaining_s(age_s, p) - 1.0).abs() < 0.002);
         }
     }
 

@@ -10,8 +10,8 @@ mod subscriber;
 #[cfg(feature = "embedded-broker")]
 pub(crate) use self::broker::EmbeddedBroker;
 pub(crate) use self::connection::Broker;
-pub(crate) use self::messages::{Outgoing, flatten, forecast_messages};
-pub(crate) use self::publisher::Publisher;
+pub(crate) use self::messages::{Outgoing, alert_messages, flatten, forecast_messages};
+pub(crate) use self::publisher::{Courier, Publisher};
 pub(crate) use self::subscriber::{Message, Subscriber, Subscription};
 
 /// Stands in for the broker in a build without one.

@@ -2,8 +2,10 @@
 //! never holds up acks.
 //!
 //! It holds one batch of messages: a newer one replaces an unsent one, and retained ones go out
-//! again after a reconnect, as the broker may have lost them.
+//! again after a reconnect, as the broker may have lost them. Messages that must not be replaced wait
+//! in a queue of their own.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,6 +20,8 @@ use super::messages::Outgoing;
 use crate::backoff::Backoff;
 
 const OFFLINE: &str = "offline";
+/// Beyond this many, the oldest messages in the queue are dropped.
+const MAX_QUEUED: usize = 1000;
 
 #[derive(Clone, Default)]
 struct Outbox {
@@ -25,6 +29,26 @@ struct Outbox {
     batch: Arc<Vec<Outgoing>>,
     status: Option<&'static str>,
     closing: bool,
+    /// The last of all that were ever posted, and the number of those.
+    queue: Arc<VecDeque<Outgoing>>,
+    posted: u64,
+}
+
+/// Queues messages for a [`Publisher`].
+#[derive(Clone)]
+pub(crate) struct Courier(watch::Sender<Outbox>);
+
+impl Courier {
+    pub fn post(&self, messages: impl IntoIterator<Item = Outgoing>) {
+        for message in messages {
+            self.0.send_modify(|outbox| {
+                let queue = Arc::make_mut(&mut outbox.queue);
+                queue.drain(..(queue.len() + 1).saturating_sub(MAX_QUEUED));
+                queue.push_back(message);
+                outbox.posted += 1;
+            });
+        }
+    }
 }
 
 pub(crate) struct Publisher {
@@ -45,7 +69,7 @@ impl Publisher {
         let (outbox, orders) = watch::channel(Outbox::default());
         let (deliveries, delivered) = watch::channel(0);
         let (connection, connected) = watch::channel(false);
-        let task = tokio::spawn(Worker { status_topic, orders, deliveries, connection }.run(options));
+        let task = tokio::spawn(Worker { status_topic, orders, deliveries, connection, sent_posts: 0 }.run(options));
         Self { outbox, delivered, connected, task }
     }
 
@@ -59,6 +83,10 @@ impl Publisher {
         self.replace(batch);
         let serial = self.outbox.borrow().serial;
         let _ = self.delivered.wait_for(|&delivered| delivered >= serial).await;
+    }
+
+    pub fn courier(&self) -> Courier {
+        Courier(self.outbox.clone())
     }
 
     pub fn set_status(&self, status: &'static str) {
@@ -80,6 +108,7 @@ struct Worker {
     orders: watch::Receiver<Outbox>,
     deliveries: watch::Sender<u64>,
     connection: watch::Sender<bool>,
+    sent_posts: u64,
 }
 
 impl Worker {
@@ -117,13 +146,18 @@ impl Worker {
             let batch =
                 outbox.batch.iter().filter(|message| outbox.serial != sent_serial && (undelivered || message.retain));
             let status = self.status_topic.clone().zip(outbox.status.filter(|_| outbox.status != sent_status));
-            let status = status.map(|(topic, status)| Outgoing { topic, payload: status.to_owned(), retain: true });
-            for Outgoing { topic, payload, retain } in batch.cloned().chain(status).collect::<Vec<_>>() {
-                client.publish(topic, QoS::AtLeastOnce, retain, payload).await.map_err(|error| error.to_string())?;
-                sent += 1;
+            let status = status.map(|(topic, status)| Outgoing::new(topic, status.to_owned(), true));
+            let posts =
+                outbox.queue.iter().skip(outbox.queue.len().saturating_sub((outbox.posted - self.sent_posts) as usize));
+            for Outgoing { topic, payload, retain, is_assured } in
+                batch.chain(posts).cloned().chain(status).collect::<Vec<_>>()
+            {
+                let qos = if is_assured { QoS::AtLeastOnce } else { QoS::AtMostOnce };
+                client.publish(topic, qos, retain, payload).await.map_err(|error| error.to_string())?;
+                sent += u64::from(is_assured);
             }
             acked.wait_for(|&acked| acked >= sent).await.map_err(|error| error.to_string())?;
-            (sent_serial, sent_status) = (outbox.serial, outbox.status);
+            (sent_serial, sent_status, self.sent_posts) = (outbox.serial, outbox.status, outbox.posted);
             self.deliveries.send_replace(outbox.serial);
             if outbox.closing || self.orders.changed().await.is_err() {
                 return Ok(());

@@ -78,10 +78,12 @@ fn keys(kind: Kind) -> &'static [&'static str] {
             "initial",
             "rate",
             "cycle",
+            "cycle_cv",
             "holds",
             "mtbf",
             "mttr",
             "repair_cv",
+            "repair_shape",
             "restart_delay",
             "scrap",
             "pack",
@@ -103,7 +105,9 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         length_m: None,
         pitch_m: None,
         initial: table.amount("initial", Parts)?.unwrap_or(0.0),
+        has_initial: table.get("initial").is_some(),
         initial_area: table.read("initial_area", |value| value.polygon())?,
+        cycle_cv: 0.0,
         mtbf_s: None,
         repair: None,
         restart_delay_s: 0.0,
@@ -229,10 +233,30 @@ fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
     })
 }
 
+/// Shares of the repairs, each with the time by which it is done.
+fn repair_shape(value: Value) -> Result<Vec<(f64, f64)>> {
+    let table = value.table("as in { p10 = \"40 s\", p50 = \"90 s\", p99 = \"1 h\" }".to_owned())?;
+    let quantile = |entry: Value| {
+        let percent = entry.key.strip_prefix('p').and_then(|digits| digits.parse::<u8>().ok());
+        let percent = percent.filter(|percent| (1..100).contains(percent));
+        let percent = percent.ok_or_else(|| entry.error("the keys of `repair_shape` go from p1 to p99"))?;
+        Ok((f64::from(percent) / 100.0, entry.positive(Duration)?))
+    };
+    let mut quantiles = table.values().map(quantile).collect::<Result<Vec<_>>>()?;
+    quantiles.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let rises = quantiles.array_windows().all(|[a, b]| a.0 < b.0 && a.1 <= b.1 && b.1 <= 1e3 * a.1);
+    if quantiles.len() < 2 || !rises {
+        return Err(value.must_be("two or more times that rise with their shares, by less than a thousandfold each"));
+    }
+    Ok(quantiles)
+}
+
 fn machine(table: &Table, element: &mut Element) -> Result<Link> {
     exclusive(table, "rate", "cycle")?;
     depends(table, "mtbf", "mttr")?;
     depends(table, "repair_cv", "mttr")?;
+    depends(table, "repair_shape", "mttr")?;
+    exclusive(table, "repair_cv", "repair_shape")?;
     let by_cycle = table.positive("cycle", Duration)?.map(|cycle| 1.0 / cycle);
     element.rate = (table.positive("rate", Rate)?.or(by_cycle))
         .ok_or_else(|| table.error("a machine needs `rate`, as in rate = \"600/min\", or `cycle`"))?;
@@ -240,7 +264,14 @@ fn machine(table: &Table, element: &mut Element) -> Result<Link> {
     element.travel_s = holds / element.rate;
     element.mtbf_s = table.positive("mtbf", Duration)?;
     let cv = table.amount("repair_cv", Number)?.unwrap_or(1.0);
-    element.repair = table.positive("mttr", Duration)?.map(|mttr| Repair::new(mttr, cv));
+    let shape = table.read("repair_shape", repair_shape)?;
+    let repair = |mttr| shape.map_or_else(|| Repair::new(mttr, cv), |shape| Repair::shaped(mttr, &shape));
+    element.repair = table.positive("mttr", Duration)?.map(repair);
+    let cycle_cv = table.read("cycle_cv", |value| match value.amount(Number)? {
+        cv if cv > 2.0 => Err(value.must_be("at most 2; give longer halts as `mtbf` and `mttr`")),
+        cv => Ok(cv),
+    })?;
+    element.cycle_cv = cycle_cv.unwrap_or(0.0);
     element.restart_delay_s = table.amount("restart_delay", Duration)?.unwrap_or(0.0);
     let scrap = table.read("scrap", |value| match value.amount(Share)? {
         1.0 => Err(value.must_be("less than 1; send parts to a [[sink]] to discard them all")),

@@ -4,6 +4,7 @@ mod cache;
 pub(crate) mod camera;
 mod elements;
 pub(crate) mod feed;
+pub(crate) mod input;
 mod notes;
 mod settings;
 mod shapes;
@@ -14,6 +15,7 @@ mod tests;
 pub(crate) mod units;
 mod wiring;
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::Path;
 
@@ -23,9 +25,12 @@ use toml::de::DeTable;
 use self::cache::Cache;
 use self::camera::Camera;
 use self::feed::Feed;
+use self::input::Input;
 pub(crate) use self::settings::Settings;
 use self::table::{Source, Table};
 use crate::error::{Error, Result};
+use crate::model::End;
+use crate::model::junction::Split;
 use crate::model::link::Link;
 pub(crate) use crate::model::network::ElementId;
 use crate::model::network::Network;
@@ -47,6 +52,7 @@ pub struct Plant {
     pub(crate) cameras: Vec<Camera>,
     /// The closed loops, each of which keeps its number of parts.
     pub(crate) circuits: Vec<Vec<ElementId>>,
+    pub(crate) input: Input,
     pub(crate) feeds: Vec<Feed>,
     /// What is valid but probably not meant.
     pub(crate) notes: Vec<String>,
@@ -100,8 +106,12 @@ pub(crate) struct Element {
     /// The length that one part takes up in its lane.
     pub pitch_m: Option<f64>,
     pub initial: f64,
+    /// Whether the file says what is there at the start.
+    pub has_initial: bool,
     /// Where on a surface the `initial` parts are, if not at the exit.
     pub initial_area: Option<Polygon>,
+    /// The standard deviation of a cycle, as a share of its mean.
+    pub cycle_cv: f64,
     pub mtbf_s: Option<f64>,
     pub repair: Option<Repair>,
     pub restart_delay_s: f64,
@@ -113,16 +123,23 @@ impl Plant {
     /// Each surface is measured by simulation, which can take seconds. The figures are cached in the
     /// folder `TAILBACK_CACHE`, by default `tailback` in the user's cache folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let name = path.as_ref().display().to_string();
-        let bytes =
-            std::fs::read(&path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
-        let decoded = text::decode(&bytes);
+        Self::load_with_text(path.as_ref()).map(|(plant, _)| plant)
+    }
+
+    /// The plant, and its file as text.
+    pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
+        let name = path.display().to_string();
+        let bytes = std::fs::read(path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
+        let mut decoded = text::decode(&bytes, None);
+        if decoded.guessed {
+            decoded = text::decode(&bytes, input::declared_encoding(&decoded.text));
+        }
         let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
         let explain = |error| Error::input(guess.iter().fold(format!("{error}"), |error, guess| error + "\n" + guess));
         let mut plant =
             Self::parse(&Source { name: &name, text: &decoded.text }, &Cache::on_disk()).map_err(explain)?;
         plant.notes.extend(guess);
-        Ok(plant)
+        Ok((plant, decoded.text))
     }
 
     /// Reads the content of a plant file. It touches no file, so surfaces are measured once per process.
@@ -151,7 +168,7 @@ impl Plant {
         let root = Table::root(source, document.get_ref());
         root.allow(&[
             "name", "step", "learn", "forecast", "advice", "mqtt", "store", "http", "source", "conveyor", "machine",
-            "buffer", "surface", "sink", "camera", "feed",
+            "buffer", "surface", "sink", "camera", "feed", "input", "alerts",
         ])?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
@@ -160,11 +177,13 @@ impl Plant {
         let (step_s, network) = wiring::connect(&root, &drafts, &by_id, &settings)?;
         let (elements, wishes): (Vec<Element>, Vec<_>) =
             drafts.into_iter().map(|draft| (draft.element, draft.wish)).unzip();
-        let feeds = root.sections("feed")?.iter().map(|table| Feed::read(table, &elements)).collect::<Result<_>>()?;
+        let input = Input::read(&root, &empty)?;
+        let feed = |table: &Table| Feed::read(table, &elements, &input.calendar);
+        let feeds = root.sections("feed")?.iter().map(feed).collect::<Result<_>>()?;
         let (roles, circuits) = (role::assign(&network, &wishes), network.closed_circuits());
         let (cameras, notes) = (Vec::new(), Vec::new());
         let mut plant =
-            Self { name, step_s, settings, elements, network, roles, cameras, circuits, feeds, notes, by_id };
+            Self { name, step_s, settings, elements, network, roles, cameras, circuits, input, feeds, notes, by_id };
         for table in root.sections("camera")? {
             plant.cameras.push(Camera::read(&table, &plant)?);
         }
@@ -175,15 +194,20 @@ impl Plant {
     /// The element called `id`. Letter case counts only where it tells two elements apart.
     /// The error is the cause.
     pub(crate) fn find(&self, id: &str) -> Result<ElementId, String> {
-        if let Some(&found) = self.by_id.get(id) {
-            return Ok(found);
-        }
-        let folded = id.trim().to_lowercase();
-        let alike: Vec<_> = self.ids().filter(|&other| self.id(other).to_lowercase() == folded).collect();
-        match alike[..] {
-            [found] => Ok(found),
-            _ => Err(unknown_element(id, &self.elements)),
-        }
+        self.look_up(id).ok_or_else(|| unknown_element(id, &self.elements))
+    }
+
+    pub(crate) fn look_up(&self, id: &str) -> Option<ElementId> {
+        self.by_id.get(id).copied().or_else(|| {
+            let mut alike = self.ids().filter(|&other| text::same_name(self.id(other), id));
+            alike.next().filter(|_| alike.next().is_none())
+        })
+    }
+
+    /// How long events of a type may stay away from an element, if a feed says so.
+    pub(crate) fn stale_after_s(&self, id: ElementId, kind: &str) -> Option<f64> {
+        let feeds = self.feeds.iter().filter(|feed| feed.kind().is_none_or(|own| own == kind));
+        feeds.filter_map(|feed| feed.stale_after_s.filter(|_| feed.may_name(self.id(id)))).reduce(f64::max)
     }
 
     /// One of the plant's MQTT topics.
@@ -205,6 +229,33 @@ impl Plant {
 
     pub(crate) fn link(&self, id: ElementId) -> &Link {
         &self.network.nodes[id].link
+    }
+
+    /// The first machine on each way from `id`, going out by its `end`.
+    pub(crate) fn next_machines(&self, id: ElementId, end: End) -> Vec<ElementId> {
+        self.reach(id, end, |other| self.elements[other].kind != Kind::Machine)
+            .into_iter()
+            .filter(|&other| self.elements[other].kind == Kind::Machine)
+            .collect()
+    }
+
+    /// All other elements that are reached from `id` by its `end`, going on only through those that `lets_pass` accepts.
+    pub(crate) fn reach(&self, id: ElementId, end: End, lets_pass: impl Fn(ElementId) -> bool) -> Vec<ElementId> {
+        let (mut reached, mut seen, mut open) = (Vec::new(), vec![false; self.elements.len()], vec![id]);
+        seen[id] = true;
+        while let Some(from) = open.pop() {
+            let node = &self.network.nodes[from];
+            for edge in
+                (if end == End::Exit { &node.outs } else { &node.ins }).iter().map(|&edge| self.network.edges[edge])
+            {
+                let other = if end == End::Exit { edge.to } else { edge.from };
+                if !std::mem::replace(&mut seen[other], true) {
+                    reached.push(other);
+                    open.extend(lets_pass(other).then_some(other));
+                }
+            }
+        }
+        reached
     }
 
     /// The place among the `circuits` of the one that `id` is in.
@@ -253,9 +304,18 @@ impl Plant {
         plant
     }
 
+    /// The same plant, with other shares at some of its splits.
+    pub(crate) fn rerouted<'a>(&self, splits: impl Iterator<Item = (ElementId, &'a [f64])>) -> Cow<'_, Self> {
+        let mut plant = Cow::Borrowed(self);
+        splits.for_each(|(id, shares)| plant.to_mut().network.nodes[id].split = Split::Shares(shares.to_vec()));
+        plant
+    }
+
     /// Equal for two plants if a twin's state of the one is valid for the other.
     pub(crate) fn fingerprint(&self) -> String {
-        let model = (self.step_s, self.settings.min_stop_s, &self.elements, &self.network, &self.roles, &self.cameras);
+        let Settings { min_stop_s, learn, advise, .. } = self.settings;
+        let model =
+            (self.step_s, (min_stop_s, learn, advise), &self.elements, &self.network, &self.roles, &self.cameras);
         format!("{:016x}", text::stable_hash(&serde_json::json!(model).to_string()))
     }
 }

@@ -17,6 +17,8 @@ pub(crate) struct Settings {
     pub seed: u64,
     pub min_stop_s: f64,
     pub look_ahead_s: f64,
+    /// For how long the cause of an alert must be gone.
+    pub clear_after_s: f64,
     pub advise: bool,
     pub max_output_loss: f64,
     pub mqtt_url: Option<String>,
@@ -33,6 +35,7 @@ impl Settings {
         let forecast =
             root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop", "look_ahead"], empty)?;
         let advice = root.section("advice", &["enabled", "max_output_loss"], empty)?;
+        let alerts = root.section("alerts", &["clear_after"], empty)?;
         let mqtt = root.section("mqtt", &["url", "listen", "client_id"], empty)?;
         let store = root.section("store", &["url", "keep_forecasts", "keep_frames"], empty)?;
         let http = root.section("http", &["listen"], empty)?;
@@ -48,6 +51,7 @@ impl Settings {
             seed: forecast.read("seed", |value| value.whole(0, u64::MAX))?.unwrap_or(0),
             min_stop_s: forecast.amount("min_stop", Duration)?.unwrap_or(2.0),
             look_ahead_s: forecast.amount("look_ahead", Duration)?.unwrap_or(3.0),
+            clear_after_s: alerts.amount("clear_after", Duration)?.unwrap_or(10.0),
             advise: advice.read("enabled", |value| value.flag())?.unwrap_or(true),
             max_output_loss: advice.amount("max_output_loss", Share)?.unwrap_or(0.01),
             mqtt_url: mqtt.text("url")?,

@@ -64,6 +64,10 @@ impl<'a> Table<'a> {
         self.span.start
     }
 
+    pub fn line(&self) -> usize {
+        self.source.text[..self.source.text.floor_char_boundary(self.span.start)].matches('\n').count() + 1
+    }
+
     pub fn error(&self, message: impl AsRef<str>) -> Error {
         self.source.error(self.span.clone(), message)
     }
@@ -136,6 +140,11 @@ impl<'a> Value<'a> {
         self.error(format!("`{}` must be {}", printable(self.key), wanted.as_ref()))
     }
 
+    /// Where it starts in the file.
+    pub fn offset(&self) -> usize {
+        self.value.span().start
+    }
+
     pub fn is_table(&self) -> bool {
         self.value.get_ref().is_table()
     }
@@ -166,6 +175,10 @@ impl<'a> Value<'a> {
             DeValue::Datetime(time) => Ok(time.to_string()),
             _ => self.number().map(|number| number.to_string()).ok_or_else(|| self.must_be("a text or a number")),
         }
+    }
+
+    pub fn scalars(&self) -> Result<Vec<String>> {
+        self.one_or_many().iter().map(Self::scalar).collect()
     }
 
     pub fn flag(&self) -> Result<bool> {

@@ -1,72 +1,85 @@
 //! A log played through the twin, with forecasts at the moments at which the daemon makes them.
 
+pub(crate) mod alerts;
+pub(crate) mod calibration;
 pub(crate) mod policy;
 pub(crate) mod score;
 pub(crate) mod simulation;
 #[cfg(test)]
 mod tests;
 
+use self::alerts::Alert;
 use self::score::Scorer;
 use crate::error::Result;
-use crate::event::Event;
+use crate::feed::Log;
 use crate::time::Time;
 use crate::twin::{Forecast, LONGEST_SILENCE_S, Twin, Verdict};
 
-pub(crate) struct Replay<'a> {
+pub(crate) struct Replay {
     pub twin: Twin,
+    pub log: Log,
     pub scorer: Scorer,
+    /// Those that count, and those that do not.
+    pub events: usize,
     pub duplicates: usize,
-    /// The events still to come, in order.
-    events: &'a [Event],
+    pub forecasts: usize,
+    /// Whether anyone reads the forecasts that are made while the plant sleeps.
+    is_read: bool,
     next_tick: Option<Time>,
     revision: u64,
 }
 
-impl<'a> Replay<'a> {
-    pub fn new(twin: Twin, events: &'a [Event]) -> Self {
-        let first_tick = |event: &Event| tick_from(&twin, event.time);
-        let (next_tick, scorer) = (events.first().map(first_tick), Scorer::new(twin.plant()));
-        Self { twin, scorer, duplicates: 0, events, next_tick, revision: 0 }
+/// Hands the twin the events up to `time`, or all of them.
+pub(crate) fn catch_up(twin: &mut Twin, log: &mut Log, time: Option<Time>) -> Result<()> {
+    while let Some(event) = log.next_until(twin.plant(), time)? {
+        twin.accept(event);
+    }
+    Ok(())
+}
+
+impl Replay {
+    pub fn new(twin: Twin, log: Log, is_read: bool) -> Self {
+        let (next_tick, scorer) = (log.next_time().map(|first| tick_from(&twin, first)), Scorer::new(twin.plant()));
+        Self { twin, log, scorer, events: 0, duplicates: 0, forecasts: 0, is_read, next_tick, revision: 0 }
     }
 
-    pub fn events_left(&self) -> usize {
-        self.events.len()
-    }
-
-    /// The next forecast, up to the time of the last event.
-    pub fn next_forecast(&mut self) -> Result<Option<Forecast>> {
-        while let (Some(next), Some(mut tick)) = (self.events.first().map(|event| event.time), self.next_tick) {
+    /// The next forecast, up to the time of the last event, and the alerts that it raises or clears.
+    pub fn next_forecast(&mut self) -> Result<Option<(Forecast, Vec<Alert>)>> {
+        while let (Some(next), Some(mut tick)) = (self.log.next_time(), self.next_tick) {
             if self.twin.newest().is_some_and(|newest| tick.since(newest) > LONGEST_SILENCE_S) {
                 tick = tick_from(&self.twin, next);
                 self.next_tick = Some(tick);
             }
-            if next <= tick {
-                self.apply_instant(next);
-            }
             let time = next.min(tick);
+            self.apply_until(time)?;
             let changed = std::mem::replace(&mut self.revision, self.twin.revision()) != self.revision;
             if time == tick || changed {
-                let forecast = self.twin.forecast(time)?;
-                // Those that follow a state change would weigh the score towards stops.
+                self.forecasts += 1;
                 if time == tick {
-                    self.scorer.note_forecast(&forecast);
                     self.next_tick = Some(tick.next_multiple(self.twin.plant().settings.every_s));
                 }
-                return Ok(Some(forecast));
+                let sleeps = self.scorer.sleeps(self.twin.plant(), time);
+                if self.is_read || !sleeps {
+                    let forecast = self.twin.forecast(time)?;
+                    let alerts =
+                        (!sleeps).then(|| self.scorer.note_forecast(self.twin.plant(), &forecast, time == tick));
+                    return Ok(Some((forecast, alerts.unwrap_or_default())));
+                }
             }
         }
         Ok(None)
     }
 
-    fn apply_instant(&mut self, time: Time) {
-        let (now, later) = self.events.split_at(self.events.partition_point(|event| event.time <= time));
-        self.events = later;
-        for event in now {
-            match self.twin.accept(event.clone()) {
-                Verdict::Accepted => self.scorer.note_event(self.twin.plant(), event),
-                _ => self.duplicates += 1,
+    fn apply_until(&mut self, time: Time) -> Result<()> {
+        while let Some(event) = self.log.next_until(self.twin.plant(), Some(time))? {
+            if self.twin.accept(event.clone()) == Verdict::Accepted {
+                self.events += 1;
+                self.scorer.note_event(self.twin.plant(), &event);
+            } else {
+                self.duplicates += 1;
             }
         }
+        Ok(())
     }
 }
 

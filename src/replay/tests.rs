@@ -1,11 +1,17 @@
 use std::sync::Arc;
 
-use super::Replay;
+use rand::distr::Open01;
+use rand::{RngExt, SeedableRng};
+use serde_json::json;
+
 use super::simulation::{Scenario, Simulation};
-use crate::event::Event;
+use super::{Replay, calibration};
+use crate::event::{Count, Event, Report};
 use crate::feed::Log;
+use crate::model::repair::Repair;
 use crate::plant::Plant;
-use crate::testing::{BOTTLING, KNOWN_STOP, assert_near, plant};
+use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near, plant};
+use crate::time::Time;
 use crate::twin::{Forecast, Twin};
 
 fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
@@ -21,8 +27,12 @@ fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
     log
 }
 
+fn replay_of(plant: &Arc<Plant>, events: &[Event]) -> Replay {
+    Replay::new(Twin::new(plant.clone()), Log::of(plant, events), true)
+}
+
 fn all(replay: &mut Replay) -> Vec<Forecast> {
-    std::iter::from_fn(|| replay.next_forecast().unwrap()).collect()
+    std::iter::from_fn(|| replay.next_forecast().unwrap()).map(|(forecast, _)| forecast).collect()
 }
 
 #[test]
@@ -38,7 +48,7 @@ fn forecasts_come_on_state_changes_and_multiples_of_every_and_skip_a_long_silenc
         state("09-01T05:00", "down"),
     ];
     let log = Log::parse(&plant, "log", lines.join("\n").as_bytes()).unwrap();
-    let times: Vec<String> = all(&mut Replay::new(Twin::new(plant), &log.events))
+    let times: Vec<String> = all(&mut Replay::new(Twin::new(plant), log, true))
         .iter()
         .map(|f| f.time.to_string()[5..16].to_owned())
         .collect();
@@ -52,7 +62,7 @@ fn a_replay_gives_the_same_bytes_at_any_thread_count_and_across_snapshots() {
     let events = simulated(&plant, 1200.0);
     let bytes = |threads: usize, restore: bool| {
         rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {
-            let (mut replay, mut lines) = (Replay::new(Twin::new(plant.clone()), &events), Vec::new());
+            let (mut replay, mut lines) = (replay_of(&plant, &events), Vec::new());
             while let Some(forecast) = replay.next_forecast().unwrap() {
                 lines.push(forecast.to_json());
                 if restore {
@@ -75,9 +85,9 @@ fn the_score_of_a_plant_file_that_is_wrong_by_a_known_amount() {
         ))
     };
     let (events, believed) = (simulated(&line(4), 600.0), Arc::new(line(5)));
-    let mut replay = Replay::new(Twin::new(believed.clone()), &events);
+    let mut replay = replay_of(&believed, &events);
     all(&mut replay);
-    let score = &replay.scorer.scores(&believed)["m"];
+    let score = &replay.scorer.scores(&believed).score["m"];
     assert_eq!((score.forecasts, score.mean_output, score.mae, score.bias), (81, 400.0, 100.0, 100.0));
     assert_eq!((score.coverage, score.naive_mae), (0.0, Some(0.0)));
 }
@@ -94,11 +104,133 @@ fn with_the_true_plant_file_the_band_holds_four_outcomes_in_five_and_beats_the_n
          sink out",
     ));
     let events = simulated(&plant, 40_000.0);
-    let mut replay = Replay::new(Twin::new(plant.clone()), &events);
+    let mut replay = replay_of(&plant, &events);
     all(&mut replay).iter().for_each(|forecast| assert_eq!(forecast.warnings, [""; 0], "at {}", forecast.time));
-    for score in replay.scorer.scores(&plant).values() {
+    for score in replay.scorer.scores(&plant).score.values() {
         // Three standard errors of 330 outcomes.
         assert_near(score.coverage, 0.8, 0.07);
         assert!(score.mae < 0.85 * score.naive_mae.unwrap() && score.bias.abs() < 0.2 * score.mae, "{score:?}");
+    }
+}
+
+/// The pallet loop part by part, with uneven cycles, as its stations' reports of each finished pallet.
+/// Each pallet goes to the station that will be free first. After an hour, two cycle times change.
+fn changing_loop(plant: &Plant, seed: u64) -> Vec<Event> {
+    let (mut random, mut free_s, mut events) = (Random::seed_from_u64(seed), [0.0_f64; 5], Vec::new());
+    // Each pallet's arrival at its next station.
+    let mut pallets: Vec<(f64, usize)> = vec![(0.0, 0); 12];
+    while let Some((arrival_s, station)) =
+        pallets.iter_mut().filter(|pallet| pallet.0 < 7200.0).min_by(|a, b| a.0.total_cmp(&b.0))
+    {
+        let start_s = arrival_s.max(free_s[*station]);
+        let cycles_s = if start_s < 3600.0 { [11.0, 17.0, 60.0, 38.0, 10.0] } else { [11.0, 17.0, 45.0, 70.0, 10.0] };
+        let done_s = start_s + Repair::new(cycles_s[*station], 0.08).remaining_s(0.0, random.sample(Open01));
+        let (time, element) =
+            (Time::from_unix_micros(1 << 50).plus(done_s), plant.find(&format!("station{}", *station + 1)).unwrap());
+        events.extend((done_s < 7200.0).then_some(Event {
+            time,
+            element,
+            id: None,
+            report: Report::Count(Count::Add(1.0)),
+        }));
+        free_s[*station] = done_s;
+        let (here, branch) = (*station, if free_s[2] < free_s[3] { (23.0, 2) } else { (20.0, 3) });
+        let (travel_s, next) = [(11.0, 1), branch, (11.0, 4), (6.0, 4), (9.0, 0)][here];
+        (*arrival_s, *station) = (done_s + travel_s, next);
+    }
+    events
+}
+
+#[test]
+fn on_a_loop_whose_cycles_change_midway_learning_beats_the_naive_forecast() {
+    let errors = |learn: bool| {
+        let toml =
+            format!("learn = {learn}\n{}", PALLET_LOOP.replace("[forecast]", "[forecast]\nevery = 60\nruns = 32"));
+        let plant = Arc::new(Plant::from_toml(&toml).unwrap());
+        let mut errors = [[0.0; 2]; 5];
+        for seed in 0..4 {
+            let mut replay = replay_of(&plant, &changing_loop(&plant, seed));
+            all(&mut replay);
+            for (errors, score) in errors.iter_mut().zip(replay.scorer.scores(&plant).score.values()) {
+                *errors = [errors[0] + score.mae / 4.0, errors[1] + score.naive_mae.unwrap() / 4.0];
+            }
+        }
+        errors
+    };
+    let (learned, fixed) = (errors(true), errors(false));
+    println!("each station's error and the naive one: {learned:.2?}, and without learning {fixed:.2?}");
+    assert!(learned.iter().all(|[ours, naive]| ours < naive) && fixed.iter().all(|[ours, naive]| ours > naive));
+}
+
+fn states(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
+    let event = |&(time_s, element, state): &(f64, &str, &str)| {
+        Event::from_json(
+            &json!({"time": 1e9 + time_s, "element": element, "type": "state", "state": state}),
+            plant,
+            None,
+        )
+        .unwrap()
+    };
+    states.iter().map(event).collect()
+}
+
+#[test]
+fn an_alert_fires_once_through_a_stutter_and_clears_and_each_stop_is_scored() {
+    // The filler's repairs are taken to last 60 s, and its belt is full after 20 s.
+    let toml = KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmttr = 60\nrepair_cv = 0");
+    let plant = Arc::new(Plant::from_toml(&format!("learn = false\n{toml}")).unwrap());
+    let log = [
+        (0.0, "washer", "running"),
+        (100.0, "filler", "down"),
+        (122.0, "washer", "blocked"),
+        (160.0, "filler", "running"),
+        (160.0, "washer", "running"),
+        (163.0, "filler", "down"),
+        (165.0, "filler", "running"),
+        (1000.0, "filler", "down"),
+        (1005.0, "filler", "running"),
+        (2000.0, "washer", "running"),
+    ];
+    let mut replay = replay_of(&plant, &states(&plant, &log));
+    let alerts = std::iter::from_fn(|| replay.next_forecast().unwrap()).flat_map(|(_, alerts)| alerts);
+    let alerts: Vec<String> = alerts
+        .map(|a| format!("{} {} {} {}", a.time.unix_micros() / 1_000_000 % 10_000, a.element, a.kind, a.active))
+        .collect();
+    let expected = |from: u32, to: u32| {
+        [
+            format!("{from} washer blocked true"),
+            format!("{from} filler down true"),
+            format!("{to} washer blocked false"),
+            format!("{to} filler down false"),
+        ]
+    };
+    assert_eq!(alerts, [expected(100, 175), expected(1000, 1015)].concat());
+    let score = replay.scorer.scores(&plant).stop_score;
+    assert_eq!((score.cases, score.hits, score.misses, score.false_alarms), (3, 1, 0, 2));
+    assert_eq!((score.warning_s, score.brier, score.naive_brier), (Some(22.0), Some(0.667), Some(0.222)));
+}
+
+#[test]
+fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further() {
+    let truth = BOTTLING.replace("horizon = 900", "horizon = 900\n[advice]\nenabled = false");
+    let events = simulated(&Plant::from_toml(&truth).unwrap(), 12.0 * 3600.0);
+    let calibrate = |text: &str| {
+        let mut twin = Twin::new(Plant::from_toml(text).unwrap());
+        events.iter().for_each(|event| drop(twin.accept(event.clone())));
+        let learned = twin.present(events[events.len() - 1].time).unwrap().learned(twin.plant());
+        calibration::rewrite(twin.plant(), text, &learned).unwrap()
+    };
+    let once = calibrate(
+        &truth.replace("rate = 10\nmtbf = 900\nmttr = 60", "rate = '43000/h' # on the plate\nmtbf = '2 h'\nmttr = 10"),
+    );
+    assert!(
+        once.contains("rate = \"36000/h\" # on the plate  # learned from") && once.contains(" h\"  # learned"),
+        "{once}"
+    );
+    for text in [&once, &calibrate(&once)] {
+        let filler = &Plant::from_toml(text).unwrap().elements[5];
+        assert_near(filler.mtbf_s.unwrap(), 900.0, 300.0);
+        assert_near(filler.repair.unwrap().remaining_s(0.0, 0.5), 33.0, 10.0);
+        assert_eq!(text.matches("# learned").count(), once.matches("# learned").count());
     }
 }

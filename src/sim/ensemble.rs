@@ -8,7 +8,7 @@ use statrs::distribution::{ContinuousCDF, StudentsT};
 
 use super::line::least_standstill_s;
 use super::luck::strata;
-use super::outlook::is_random;
+use super::outlook::{Scatter, is_random};
 use super::runner::{Runner, Start, steps};
 use crate::model::NOTHING;
 use crate::model::lanes::{BLOCK, Lanes, vectorized};
@@ -23,8 +23,12 @@ pub(crate) struct Ensemble<T> {
 impl<T: Send> Ensemble<T> {
     /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
     pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
-        let Start { plant, line, outlook } = start;
-        let (runs, seed) = (if is_random(outlook) { runs } else { 1 }, plant.settings.seed);
+        Self::run_each(start, if is_random(start.outlook) { runs } else { 1 }, |runner, _| play(runner))
+    }
+
+    /// `play` is also told the block's first run.
+    fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
+        let (Start { plant, line, outlook }, seed) = (start, start.plant.settings.seed);
         let repairing = plant.ids().filter_map(|id| outlook[id].repairing.map(|repairing| (id, repairing)));
         let repairs: Vec<_> = repairing.map(|(id, repair)| (id, repair, strata(seed, plant.id(id), runs))).collect();
         let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().map(|block| {
@@ -34,7 +38,7 @@ impl<T: Send> Ensemble<T> {
                 let rest_s = Lanes::from_fn(|lane| repair.remaining_s(*age_s, strata[(first + lane) % runs]));
                 runner.set_repair_s(*id, rest_s);
             }
-            play(runner)
+            play(runner, first)
         });
         Self { blocks: blocks.collect(), runs }
     }
@@ -86,7 +90,10 @@ impl Futures {
         let plant = start.plant;
         let stores: Vec<ElementId> = plant.ids().filter(|&id| plant.elements[id].kind.stores()).collect();
         let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).collect();
-        Self::run(start, plant.settings.runs, |mut runner| {
+        let differ =
+            is_random(start.outlook) || start.outlook.iter().any(|prospect| prospect.scatter != Scatter::default());
+        Self::run_each(start, if differ { plant.settings.runs } else { 1 }, |mut runner, first| {
+            runner.scatter(plant.settings.seed, first);
             let (never, zero) = (Lanes::splat(f64::INFINITY), Lanes::ZERO);
             let unseen =
                 Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero, last_flow: zero };

@@ -97,6 +97,11 @@ impl<const L: usize> Stepper<L> {
         self.rerouted.get_or_insert_with(|| plant.network.clone()).nodes[id].split = Split::Shares(shares.to_vec());
     }
 
+    /// Goes back to the shares of the plant.
+    pub fn forget_routes(&mut self) {
+        self.rerouted = None;
+    }
+
     /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.
     #[inline(always)]
     pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {

@@ -1,4 +1,4 @@
-//! Random break-downs. Each run and machine has a stream of its own, keyed by the machine's id, so
+//! Random break-downs and cycles. Each run and machine has a stream of its own, keyed by the machine's id, so
 //! its work between stops and its repair times do not depend on threads, policy or other machines.
 
 use rand::distr::Open01;
@@ -6,8 +6,9 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::outlook::Failures;
+use super::outlook::{Failures, Prospect};
 use crate::model::lanes::Lanes;
+use crate::model::repair::score_below;
 use crate::text::stable_hash;
 
 fn stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
@@ -49,5 +50,39 @@ impl<const L: usize> Luck<L> {
         let repair_s = self.failures.repair.remaining_s(0.0, self.streams[lane].sample(Open01));
         self.draw_work(lane);
         repair_s
+    }
+}
+
+/// One machine's pace in `L` runs, as a share of its rate. It is drawn afresh for each few cycles,
+/// with the scatter that their sum has.
+#[derive(Clone, Debug)]
+pub(super) struct Pace<const L: usize> {
+    streams: [Xoshiro256PlusPlus; L],
+    /// The mean in each run, and the standard deviation around it.
+    mean: Lanes<L>,
+    deviation: f64,
+    period_s: f64,
+    next_s: f64,
+    now: Lanes<L>,
+}
+
+impl<const L: usize> Pace<L> {
+    pub fn new(prospect: &Prospect, seed: u64, machine: &str, first_run: usize) -> Self {
+        let mut streams = std::array::from_fn(|lane| stream(!seed, machine, first_run + lane));
+        let mean = Lanes::from_fn(|lane| 1.0 + prospect.scatter.mean * score_below(streams[lane].sample(Open01)));
+        let period_s = (4.0 / prospect.rate).max(30.0);
+        let deviation = prospect.scatter.cycle / (prospect.rate * period_s).sqrt();
+        Self { streams, mean, deviation, period_s, next_s: 0.0, now: mean }
+    }
+
+    #[inline(always)]
+    pub fn at(&mut self, now_s: f64) -> Lanes<L> {
+        if now_s >= self.next_s {
+            self.next_s = now_s + self.period_s;
+            let noise = Lanes::from_fn(|lane| self.deviation * score_below(self.streams[lane].sample(Open01)));
+            // Cut off at both ends, so that the mean stays.
+            self.now = (self.mean + noise.max(-0.9).min(0.9)).max(0.05);
+        }
+        self.now
     }
 }

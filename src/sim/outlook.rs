@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use crate::model::repair::Repair;
 use crate::plant::Plant;
 
@@ -28,11 +30,20 @@ pub(crate) struct Prospect {
     /// A repair under way whose end is not known, and how long it has lasted.
     pub repairing: Option<(Repair, f64)>,
     pub failures: Option<Failures>,
+    pub scatter: Scatter,
     /// From when a surface is jammed for good: parts still go in, but none come out.
     pub jam_s: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// How a machine's pace varies. Forecasts and simulations allow for it, but plans and advice do not.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Scatter {
+    /// The standard deviation of one cycle, and that of the estimate of their mean, as shares of it.
+    pub cycle: f64,
+    pub mean: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Failures {
     pub mtbf_s: f64,
     pub repair: Repair,
@@ -49,6 +60,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
         last_planned: None,
         repairing: None,
         jam_s: None,
+        scatter: Scatter { cycle: element.cycle_cv, mean: 0.0 },
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
     });
     prospects.collect()
@@ -105,6 +117,12 @@ impl Prospect {
 
     pub fn stops(&self) -> &[Range<f64>] {
         &self.stops
+    }
+
+    /// All that keeps parts from passing, with a repair taken to last as long as nine in ten do.
+    pub fn standstills(&self) -> impl Iterator<Item = Range<f64>> {
+        let repair = self.repairing.map(|_| 0.0..self.back_in_s(0.9));
+        self.stops.iter().cloned().chain(repair).chain(self.jam_s.map(|jam_s| jam_s..f64::INFINITY))
     }
 
     /// The stops that are not left to chance, with the last one even if it is over.

@@ -1,8 +1,8 @@
 //! Plays a plant forward from a given state, `L` runs at a time, through known and random stops.
 
 use super::line::{INSTANT_S, Line, Stepper};
-use super::luck::Luck;
-use super::outlook::Outlook;
+use super::luck::{Luck, Pace};
+use super::outlook::{Outlook, Scatter};
 use super::plan::Plan;
 use super::schedule::{Schedule, Turn};
 use crate::model::lanes::{Lanes, vectorized};
@@ -30,6 +30,7 @@ pub(crate) struct Runner<'a, const L: usize> {
     /// The elements with known stops or jams.
     stopping: Vec<ElementId>,
     breakables: Vec<Breakable<L>>,
+    paces: Vec<(ElementId, Pace<L>)>,
     /// The sources that do not simply release their offer.
     feedings: Vec<(ElementId, Feeding<L>)>,
     /// The changes of shares that are still to come.
@@ -85,6 +86,7 @@ impl<'a, const L: usize> Runner<'a, L> {
                 .filter(|&id| !outlook[id].stops().is_empty() || outlook[id].jam_s.is_some())
                 .collect(),
             breakables: plant.ids().filter_map(breakable).collect(),
+            paces: Vec::new(),
             feedings: Vec::new(),
             turns: &[],
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
@@ -94,6 +96,13 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Runs in which nothing is left to chance, for an outlook that has only known stops.
     pub fn certain(start: Start<'a>) -> Self {
         Self::new(start.plant, start.line, start.outlook, 0, 0)
+    }
+
+    /// Lets cycles vary, in the runs from `first_run` on.
+    pub fn scatter(&mut self, seed: u64, first_run: usize) {
+        let varies = |&id: &ElementId| self.outlook[id].scatter != Scatter::default() && self.outlook[id].rate > 0.0;
+        let pace = |id: ElementId| (id, Pace::new(&self.outlook[id], seed, self.plant.id(id), first_run));
+        self.paces = self.plant.ids().filter(varies).map(pace).collect();
     }
 
     pub fn outlook(&self) -> &Outlook {
@@ -190,6 +199,9 @@ impl<'a, const L: usize> Runner<'a, L> {
             self.stepper.reroute(self.plant, turn.element, &turn.shares);
             self.turns = later;
         }
+        for (id, _) in &self.paces {
+            self.stepper.drive(self.plant, *id, self.outlook[*id].rate, dt_s, dt_s);
+        }
         for &id in &self.stopping {
             let prospect = &self.outlook[id];
             self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
@@ -203,6 +215,11 @@ impl<'a, const L: usize> Runner<'a, L> {
             }
             self.stepper.flow.ports[*id].top = up_s * prospect.rate;
             *repair_s = repair_s.max(0.0) - dt_s;
+        }
+        for (id, pace) in &mut self.paces {
+            let (port, pace) = (&mut self.stepper.flow.ports[*id], pace.at(self.now_s));
+            // Runs share the time that a part spends inside, which must not hold back the fastest.
+            (port.top, port.advance) = (port.top * pace, port.advance * pace.0.into_iter().fold(0.0, f64::max));
         }
         for (id, feeding) in &self.feedings {
             let most = self.outlook[*id].most() * self.outlook[*id].up_s(self.now_s, dt_s);
@@ -254,7 +271,9 @@ impl<'a, const L: usize> Runner<'a, L> {
 impl<'a> Runner<'a, 1> {
     /// One run with each element's own model, to be moved on by [`Self::step_exact`].
     pub fn exact(plant: &'a Plant, line: Line<1>, outlook: &Outlook, seed: u64) -> Self {
-        Self { line, ..Self::new(plant, &Line::new(plant), outlook, seed, 0) }
+        let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), outlook, seed, 0) };
+        runner.scatter(seed, 0);
+        runner
     }
 
     pub fn step_exact(&mut self, dt_s: f64) {

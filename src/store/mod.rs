@@ -157,7 +157,7 @@ impl Store {
                     .bind(&arrival.cause)
                     .bind(event.map(|event| event.time.unix_micros()))
                     .bind(event.map(|event| plant.id(event.element)))
-                    .bind(event.map(|event| event.report.type_name()))
+                    .bind(event.map(|event| event.report.kind().name()))
                     .bind(event.map(|event| event.to_json(plant).to_string()));
                 seq = insert.execute(&mut *transaction).await?.last_insert_rowid();
             }
@@ -198,6 +198,13 @@ impl Store {
         );
         let written = insert.bind(&self.plant).bind(seq).bind(state).execute(&self.pool).await;
         written.map(drop).map_err(|error| self.failed(error))
+    }
+
+    pub async fn save_tally(&self, state: &str) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO tallies (plant, state) VALUES ($1, $2) ON CONFLICT (plant) DO UPDATE SET state = excluded.state",
+        );
+        insert.bind(&self.plant).bind(state).execute(&self.pool).await.map(drop).map_err(|error| self.failed(error))
     }
 
     pub async fn close(&self) {

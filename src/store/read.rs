@@ -40,6 +40,12 @@ impl Store {
         select.fetch_optional(&self.pool).await.map_err(|error| self.failed(error))
     }
 
+    /// The running score and the active alerts.
+    pub async fn tally(&self) -> Result<Option<String>> {
+        let select = sqlx::query_scalar("SELECT state FROM tallies WHERE plant = $1").bind(&self.plant);
+        select.fetch_optional(&self.pool).await.map_err(|error| self.failed(error))
+    }
+
     /// The next page of accepted events after row `seq`, in order of arrival.
     pub async fn events_after(&self, seq: i64) -> Result<Vec<(i64, String)>> {
         // The plus keeps SQLite on the primary key; by the plant's index it would sort every row.

@@ -71,7 +71,7 @@ impl<'a> Shift<'a> {
             return 0.0;
         }
         let weights = match &network.nodes[id].split {
-            Split::Shares(shares) => shares.clone(),
+            Split::Shares(shares) => self.present.elements[id].learned_shares().unwrap_or(shares).to_vec(),
             Split::Overflow => self.recent_flows(&network.nodes[id].outs),
         };
         self.spread(&network.nodes[id].outs, &weights, parts, |shift, edge, parts, share| {

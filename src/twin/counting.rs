@@ -31,6 +31,7 @@ impl Present {
         if rose {
             self.forget_modelled_standstill(id);
         }
+        self.gauge_reading(plant, id, count, reading, last_read);
         match reading {
             Reading::Baseline => {}
             Reading::Jump => self.notices.raise(id, Notice::CounterJumped, event.time),
@@ -47,6 +48,7 @@ impl Present {
                 self.elements[id].modelled = apart;
                 self.correct_count(plant, id, parts, modelled, since);
                 self.meter(plant, id, parts, modelled, since);
+                self.count_for_shares(plant, id, parts);
                 if count == Count::Add(1.0) && plant.elements[id].kind != Kind::Sink {
                     // A part that is reported as it leaves also tells when the next cycle begins.
                     self.line.change_cell(plant, id, Cell::begin_cycle);
@@ -56,8 +58,8 @@ impl Present {
         }
     }
 
-    /// Only events stop a machine or change its rate, so the forecast cannot allow for either. It
-    /// can say that the counter does not bear it out.
+    /// Only events stop a machine, and without learning only they change its rate. The forecast can
+    /// say that the counter does not bear it out.
     fn watch_for_shortfall(&mut self, plant: &Plant, id: ElementId, reading: Shortfall) {
         if reading.counted > 0.0 {
             self.notices.clear(id, Notice::CounterStands);

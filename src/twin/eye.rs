@@ -23,6 +23,8 @@ pub(super) struct Eye {
     pending: Option<(Time, f64)>,
     /// It has had readings that did not last.
     flickers: bool,
+    /// Whether the last reading that lasted differs from the one before.
+    has_switched: bool,
 }
 
 impl Present {
@@ -30,6 +32,17 @@ impl Present {
     fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
         let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));
         link.capacity * (1.0 - share) - self.line.link(plant, id, None).beyond(link.travel_steps * share)
+    }
+
+    /// A tailback that has covered an eye reaches at least that far, and one that has not, at most.
+    fn bound_by_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
+        let Eye { at_m, covered, has_switched, .. } = self.elements[id].eyes[place];
+        let short = self.short_of(plant, id, at_m);
+        match (covered, has_switched) {
+            (true, true) => self.elements[id].bounds.confirm(0.0),
+            (true, false) => {}
+            (false, _) => self.elements[id].bounds.limit(f64::INFINITY, short.max(0.0)),
+        }
     }
 
     /// Warnings of the eyes that are still covered although the model's tailback has long left them.
@@ -51,7 +64,8 @@ impl Present {
         let eyes = &mut self.elements[id].eyes;
         let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
         eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_EYES));
-        let mut eye = known.unwrap_or(Eye { at_m, covered, settled: None, pending: None, flickers: false });
+        let mut eye =
+            known.unwrap_or(Eye { at_m, covered, settled: None, pending: None, flickers: false, has_switched: false });
         if eye.covered != covered || eye.pending.is_none() {
             eye.flickers |= eye.pending.is_some();
             let change = match eye.settled {
@@ -78,13 +92,14 @@ impl Present {
                 else {
                     continue;
                 };
-                eye.settled = Some(eye.covered);
+                eye.has_switched = eye.settled.replace(eye.covered) == Some(!eye.covered);
                 if self.pace(plant, id) > 0.0 {
                     let before = self.line.level(id);
                     let change =
                         change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
                     self.line.set_level(plant, id, (before + change).max(0.0));
                     self.book_sighting(plant, id, self.line.level(id) - before, false);
+                    self.bound_by_eye(plant, id, place);
                 }
             }
         }

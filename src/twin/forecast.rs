@@ -1,9 +1,13 @@
 //! The forecast as it is published. Field names here are the JSON contract.
 
+use std::ops::Range;
+
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::learning::Learned;
 use crate::event::State;
+use crate::plant::ElementId;
 use crate::sim::plan::Stage;
 use crate::time::Time;
 
@@ -24,13 +28,25 @@ pub struct Forecast {
     pub(crate) inflow: Inflow,
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub(crate) cameras: IndexMap<String, CameraReport>,
+    #[serde(default)]
+    pub(crate) learned: IndexMap<String, Learned>,
+    /// The elements whose events have stopped coming.
+    #[serde(default)]
+    pub(crate) stale_feeds: Vec<String>,
     pub(crate) warnings: Vec<String>,
+    /// The stops that are under way or planned, each from when to when at the latest.
+    #[serde(skip)]
+    pub(crate) stops: Vec<(ElementId, Range<f64>)>,
 }
 
 impl Forecast {
     /// The forecast as one line of JSON.
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("a forecast has only string keys")
+    }
+
+    pub(crate) fn machine(&self, id: ElementId) -> Option<&Machine> {
+        if let ElementForecast::Machine(machine) = &self.elements[id.0] { Some(machine) } else { None }
     }
 }
 
@@ -60,9 +76,23 @@ pub(crate) enum ElementForecast {
     },
 }
 
+impl ElementForecast {
+    pub fn state(&self) -> Option<State> {
+        match self {
+            Self::Source { state, .. } | Self::Conveyor { state, .. } | Self::Surface { state, .. } => Some(*state),
+            Self::Machine(machine) => Some(machine.state),
+            Self::Buffer(_) | Self::Sink { .. } => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Fill {
     pub parts: f64,
+    /// The least and the most that can be there, by what has been reported.
+    #[serde(default)]
+    pub parts_min: f64,
+    pub parts_max: Option<f64>,
     pub tailback_m: Option<f64>,
     pub cause: Option<String>,
     pub p_full: f64,

@@ -2,17 +2,23 @@
 
 mod ahead;
 mod balance;
+mod bounds;
 mod camera;
 mod circuit;
 pub(crate) mod counter;
 mod counting;
 mod eye;
 pub(crate) mod forecast;
+mod gauge;
+pub(crate) mod learning;
 mod notice;
 mod predict;
 mod present;
 mod reconcile;
 mod release;
+mod shares;
+mod sides;
+mod silence;
 mod standstill;
 mod status;
 #[cfg(test)]
@@ -36,7 +42,7 @@ use crate::sim::line::Stepper;
 use crate::time::Time;
 
 /// The layout of a snapshot. A store whose snapshot has another is rebuilt from its events.
-const SNAPSHOT_VERSION: u32 = 3;
+const SNAPSHOT_VERSION: u32 = 4;
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
@@ -84,7 +90,7 @@ impl Twin {
     /// five minutes always are. On a plant with random stops, the first forecast also tunes the advice.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
         let present = self.present(time)?;
-        let rule = self.rules.find_or_tune(&self.plant, &present.basis(&self.plant));
+        let rule = self.rules.find_or_tune(&self.plant, &present.basis());
         Ok(present.forecast(&self.plant, rule.as_deref()))
     }
 

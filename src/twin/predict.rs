@@ -7,16 +7,14 @@ use rayon::prelude::*;
 use super::forecast::{ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice};
 use super::present::{LONGEST_SILENCE_S, Present};
 use crate::event::State;
-use crate::model::repair::Repair;
 use crate::optimize::advice::rule::Rule;
-use crate::optimize::advice::tune::Basis;
 use crate::optimize::advice::{Advice, advise};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
 use crate::sim::ensemble::Futures;
 use crate::sim::grace::grace_s;
 use crate::sim::line::Line;
-use crate::sim::outlook::{self, Failures, Outlook};
+use crate::sim::outlook::{self, Outlook};
 use crate::sim::plan::Stage;
 use crate::sim::runner::Start;
 use crate::text::round;
@@ -40,6 +38,9 @@ impl Present {
         rule: Option<&Rule>,
         is_overtaken: &dyn Fn() -> bool,
     ) -> Option<Forecast> {
+        let plant = &*plant.rerouted(self.learned_splits(plant));
+        let (stale_feeds, silences, is_deaf) = self.silences(plant);
+        self.narrow_bounds(plant);
         self.keep_pace(plant);
         let confirmed = rule.and_then(|_| self.without_unconfirmed(plant)).map(|present| present.situation(plant));
         self.wind_up(plant);
@@ -54,6 +55,7 @@ impl Present {
         }
         warnings.extend(self.notices.warnings(plant, self.clock));
         warnings.extend(self.silent_cameras(plant).chain(self.contradicted_eyes(plant)));
+        warnings.extend(silences);
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
@@ -74,7 +76,7 @@ impl Present {
             plant: plant.name.clone(),
             time: self.clock,
             valid_until: self.clock.plus(VALID_PERIODS * plant.settings.every_s),
-            stale: silent,
+            stale: silent || is_deaf,
             horizon_s: plant.settings.horizon_s,
             runs: plant.settings.runs,
             elements: elements.into_iter().collect(),
@@ -82,7 +84,10 @@ impl Present {
             bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
             inflow: self.inflow(start, &advice, rule),
             cameras: self.cameras(plant),
+            learned: self.learned(plant),
+            stale_feeds,
             warnings,
+            stops: plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect(),
         })
     }
 
@@ -93,6 +98,11 @@ impl Present {
         self.close_ledger(plant);
     }
 
+    /// The plant with the shares that have been learned.
+    pub fn rerouted(&self, plant: &Plant) -> Plant {
+        plant.rerouted(self.learned_splits(plant)).into_owned()
+    }
+
     /// What runs of links start from, and warnings about the stops in it.
     pub fn situation(mut self, plant: &Plant) -> (Line<1>, Outlook, Vec<String>) {
         self.wind_up(plant);
@@ -101,32 +111,15 @@ impl Present {
         (self.line.coarse(plant, &[]), outlook, warnings)
     }
 
-    /// What the advice is to be tuned for. Learned figures drift all the time, so they are rounded.
-    pub fn basis(&self, plant: &Plant) -> Basis {
-        let rounded = |value: f64| libm::pow(1.25, (libm::log(value) / libm::log(1.25)).round());
-        let outlook = self.outlook(plant).0;
-        let basis = plant.elements.iter().zip(&self.elements).zip(outlook).map(|((element, tracked), prospect)| {
-            let failures = prospect.failures.map(|Failures { mtbf_s, repair }| Failures {
-                mtbf_s: element.mtbf_s.unwrap_or_else(|| rounded(mtbf_s)),
-                repair: element.repair.unwrap_or_else(|| Repair::new(rounded(repair.mean_s), rounded(repair.cv()))),
-            });
-            (tracked.tuned_rate, failures)
-        });
-        Basis(basis.collect())
-    }
-
     fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
         let (mut outlook, mut warnings) = (outlook::from_plant(plant), Vec::new());
         for ((element, tracked), prospect) in plant.elements.iter().zip(&self.elements).zip(&mut outlook) {
-            let learned = tracked.status.learned().filter(|_| plant.settings.learn && element.kind == Kind::Machine);
-            let repair = element.repair.or(learned.map(|learned| learned.repair));
-            let mtbf_s = element.mtbf_s.or(learned.map(|learned| learned.mtbf_s));
-            prospect.rate = tracked.rate;
+            (prospect.rate, prospect.failures, prospect.scatter) =
+                (tracked.rate, tracked.failures(element), tracked.scatter(element));
             if tracked.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
                 warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
             }
-            prospect.failures = mtbf_s.zip(repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
-            warnings.extend(tracked.status.project(&element.id, self.clock, repair, prospect));
+            warnings.extend(tracked.status.project(&element.id, self.clock, tracked.lessons.repair, prospect));
         }
         plant.of_kind(Kind::Source).for_each(|id| outlook[id].owed = self.owed(plant, id));
         (outlook, warnings)
@@ -171,8 +164,11 @@ impl Summary<'_> {
         let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
         let tailback_m = |length_m| round(length_m * share, 3);
         let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
+        let (parts_min, parts_max) = self.present.level_range(plant, id);
         Fill {
             parts: round(self.present.line.level(id), 3),
+            parts_min,
+            parts_max,
             tailback_m: plant.elements[id].length_m.map(tailback_m),
             cause: backed_up.then(|| plant.id(self.probe.cause(id)).to_owned()),
             p_full,

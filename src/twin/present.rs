@@ -2,12 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::bounds::Bounds;
 use super::counter::Counter;
 use super::counting::Shortfall;
 use super::eye::Eye;
+use super::gauge::Gauge;
+use super::learning::Lessons;
 use super::notice::{Notice, Notices};
 use super::reconcile::Ledger;
 use super::release::Meter;
+use super::shares::Shares;
+use super::silence::Hearing;
 use super::standstill::Hold;
 use super::status::Status;
 use super::watch::Watch;
@@ -24,8 +29,6 @@ pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
 const SILENCE_OF_DISCS_S: f64 = 600.0;
 /// The time over which `recent_flow`, `sighted` and `drift` forget.
 const RECENT_S: f64 = 60.0;
-/// The share by which a rate may change before advice is tuned for it.
-const RETUNE_AT: f64 = 0.03;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Present {
@@ -44,6 +47,10 @@ pub(crate) struct Present {
     pub(super) circuit_parts: Vec<f64>,
     pub(super) watches: Vec<Watch>,
     pub(super) notices: Notices,
+    /// Whether events have come at this instant. Counters are compared only once all of those are in.
+    is_unreviewed: bool,
+    /// When the stops that advice is tuned for were last brought up to date.
+    pub(super) retuned: Time,
     revision: u64,
     /// When the revision last changed.
     pub(super) changed: Option<Time>,
@@ -54,9 +61,13 @@ pub(crate) struct Present {
 /// What is known of one element besides its parts.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Tracked {
+    /// As learned, or else as last told.
     pub rate: f64,
-    /// The rate that advice is tuned for. It lags, so that a noisy reading does not start the tuning over.
-    pub tuned_rate: f64,
+    pub lessons: Lessons,
+    pub gauge: Gauge,
+    pub bounds: Bounds,
+    pub shares: Option<Shares>,
+    pub hearing: Hearing,
     pub status: Status,
     pub counter: Option<Counter>,
     pub meter: Option<Meter>,
@@ -91,14 +102,12 @@ impl Present {
                 .collect(),
             watches: Vec::new(),
             line,
-            elements: plant
-                .elements
-                .iter()
-                .map(|element| Tracked { rate: element.rate, tuned_rate: element.rate, ..Tracked::default() })
-                .collect(),
+            elements: plant.ids().map(|id| Tracked::new(plant, id)).collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
             rounded_off: vec![0.0; plant.network.edges.len()],
             notices: Notices::default(),
+            is_unreviewed: false,
+            retuned: origin,
             revision: 0,
             changed: None,
             coarse_until,
@@ -107,6 +116,11 @@ impl Present {
 
     pub fn clock(&self) -> Time {
         self.clock
+    }
+
+    /// As reported, or by a maintenance window.
+    pub fn state(&self, id: ElementId) -> Option<State> {
+        self.elements[id].status.state(self.clock)
     }
 
     pub(super) fn revision(&self) -> u64 {
@@ -122,6 +136,13 @@ impl Present {
     pub(super) fn advance(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) {
         let heard = self.last_event.unwrap_or(self.origin);
         let end = time.min(heard.plus(LONGEST_SILENCE_S));
+        if self.clock < end {
+            if std::mem::take(&mut self.is_unreviewed) {
+                self.review(plant);
+            }
+            stepper.forget_routes();
+            self.learned_splits(plant).for_each(|(id, shares)| stepper.reroute(plant, id, shares));
+        }
         while self.clock < end {
             let next = self.last_whole_step(plant, self.clock).plus(plant.step_s).min(end);
             let dt_s = next.since(self.clock);
@@ -135,6 +156,7 @@ impl Present {
             for (id, port) in plant.ids().zip(&stepper.flow.ports) {
                 let element = &mut self.elements[id];
                 element.add_made(plant, id, port.outflow.get() * plant.link(id).gain);
+                element.bounds.pass(port.inflow.max(port.outflow).get());
                 for recent in [&mut element.sighted, &mut element.drift] {
                     *recent = if recent.abs() < 1e-6 { 0.0 } else { *recent / (1.0 + dt_s / RECENT_S) };
                 }
@@ -154,6 +176,12 @@ impl Present {
         self.clock = self.clock.max(time);
     }
 
+    fn review(&mut self, plant: &Plant) {
+        self.narrow_bounds(plant);
+        self.review_shares(plant);
+        plant.of_kind(Kind::Machine).for_each(|id| self.review_gauge(plant, id));
+    }
+
     /// A jam would be lost with them.
     fn put_discs_away(&mut self, plant: &Plant) {
         if plant.has_surfaces() && !plant.of_kind(Kind::Surface).any(|id| self.is_jammed(plant, id)) {
@@ -170,16 +198,21 @@ impl Present {
 
     pub(super) fn apply(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: &Event) {
         self.advance(plant, stepper, event.time);
-        self.last_event = Some(event.time);
+        (self.last_event, self.is_unreviewed) = (Some(event.time), true);
         if self.coarse_until.is_none_or(|until| event.time >= until) {
             self.line.refine(plant);
         }
-        let (id, element) = (event.element, &mut self.elements[event.element]);
+        let id = event.element;
+        if self.elements[id].hearing.hear(event) {
+            self.revision += 1;
+        }
         match event.report {
             Report::State { state, until } => {
-                if element.status.set_state(event.time, state, until) {
+                let (state, is_sure) =
+                    if state == State::Suspended { self.tell_standstill(plant, id) } else { (state, true) };
+                if self.elements[id].status.set_state(event.time, state, until) {
                     self.enter_state(id);
-                    self.believe_standstill(plant, id, state);
+                    self.believe_standstill(plant, id, state, is_sure);
                 }
                 if state == State::Running && self.is_jammed(plant, id) {
                     self.line.change_cell(plant, id, Cell::clear_jam);
@@ -187,17 +220,15 @@ impl Present {
                 }
             }
             Report::Count(count) => self.count(plant, event, count),
-            Report::Rate(rate) => {
-                element.rate = rate;
-                if (rate - element.tuned_rate).abs() > RETUNE_AT * element.tuned_rate || rate == plant.elements[id].rate
-                {
-                    element.tuned_rate = rate;
-                }
-            }
+            Report::Rate(rate) => self.elements[id].tell_rate(&plant.elements[id], rate),
             Report::Level(parts) => self.measure_level(plant, id, parts),
             Report::Sensor { at_m, covered } => self.sense(plant, id, at_m, covered),
             Report::Tracks(ref frame) => self.see(plant, id, frame),
-            Report::Maintenance { start, end } => element.status.set_window(event.time, start, end),
+            Report::Maintenance { start, end } => self.elements[id].status.set_window(event.time, start, end),
+            Report::Feed { .. } => {}
+        }
+        if let Some(length_s) = self.elements[id].status.repaired_s.take() {
+            self.learn_stop(plant, id, length_s);
         }
     }
 
@@ -216,10 +247,20 @@ impl Present {
 }
 
 impl Tracked {
+    fn new(plant: &Plant, id: ElementId) -> Self {
+        let element = &plant.elements[id];
+        Self {
+            rate: element.rate,
+            lessons: Lessons::new(element, plant.settings.learn && element.kind == Kind::Machine),
+            bounds: Bounds::new(plant, id),
+            ..Self::default()
+        }
+    }
+
     pub fn add_made(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.modelled += parts;
         if self.rate > 0.0 {
-            self.status.add_work(parts / plant.link(id).gain / self.rate);
+            self.lessons.stops.add_work(parts / plant.link(id).gain / self.rate);
         }
     }
 }

@@ -144,6 +144,7 @@ impl Present {
 
     fn trust_level(&mut self, plant: &Plant, id: ElementId) {
         self.elements[id].measured = Some(self.clock);
+        self.elements[id].bounds.confirm(0.0);
         let concerned = |other: ElementId| other == id || plant.network.successors(id).any(|next| next == other);
         self.ledger.pending.retain(|pending| !concerned(pending.element));
     }

@@ -6,7 +6,7 @@ use super::notice::Notice;
 use super::present::Present;
 use crate::event::State;
 use crate::model::junction::{Merge, Split};
-use crate::model::{NOTHING, is_limited};
+use crate::model::{End, NOTHING, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::{Standstill, Stepper};
 
@@ -23,19 +23,47 @@ pub(super) struct Hold {
 impl Present {
     /// Blocked means no room after the machine, and starved no queue before it. Small differences
     /// are left alone, as counters know the level better than the timing of a state does.
-    pub(super) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State) {
+    pub(super) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State, is_sure: bool) {
         let (changes, notice) = match state {
             State::Blocked => (self.room_after(plant, id), Notice::BlockedWithRoom),
             State::Starved => (self.queues_before(plant, id), Notice::StarvedWithParts),
             _ => return,
         };
         self.elements[id].hold = Some(Hold { leeway: 1.0, dry: false });
-        for (other, change) in changes {
-            if plant.elements[id].kind == Kind::Machine && change.abs() > self.doubt(plant, id, other) {
+        for (other, change) in changes.into_iter().filter(|_| is_sure && plant.elements[id].kind == Kind::Machine) {
+            if change.abs() > self.doubt(plant, id, other) {
                 self.pin_level(plant, other, self.line.level(other) + change);
                 self.notices.raise(id, notice, self.clock);
                 self.restore_circuits(plant);
+            } else if state == State::Starved {
+                let overdraft = self.line.overdraft(plant, other);
+                self.elements[other].bounds.confirm(change + overdraft);
+            } else if change > 0.0 || self.line.is_full(plant, other) {
+                self.elements[other].bounds.confirm(change);
             }
+        }
+    }
+
+    /// Whether a machine that is suspended is blocked or starved, and whether that is more than a guess.
+    pub(super) fn tell_standstill(&self, plant: &Plant, id: ElementId) -> (State, bool) {
+        if let Some(state @ (State::Blocked | State::Starved)) = self.state(id) {
+            return (state, true);
+        }
+        let sides = self.sides(plant, id, 0.0, self.clock);
+        let near = (5.0 * self.elements[id].rate).max(2.0);
+        let may_block = sides.room.is_none_or(|room| room.least <= near);
+        let may_starve = sides.queue.is_none_or(|queue| queue.least <= near);
+        let stands = |others: Vec<ElementId>, like: State| {
+            others.into_iter().any(|other| self.state(other).is_some_and(|state| state.is_stop() || state == like))
+        };
+        let is_held = sides.room.is_none() || stands(plant.next_machines(id, End::Exit), State::Blocked);
+        let is_cut_off = sides.queue.is_none() || stands(plant.next_machines(id, End::Entry), State::Starved);
+        let [room, queue] = [sides.room, sides.queue].map(|side| side.map_or(0.0, |side| side.parts));
+        match (may_block, may_starve, is_held, is_cut_off) {
+            (true, false, ..) | (true, true, true, false) => (State::Blocked, true),
+            (false, true, ..) | (true, true, false, true) => (State::Starved, true),
+            _ if room <= queue.max(near) => (State::Blocked, false),
+            _ => (State::Starved, false),
         }
     }
 
@@ -49,7 +77,7 @@ impl Present {
     }
 
     /// The stores that must be full for `id` to be blocked, each with the room that it has.
-    fn room_after(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
+    pub(super) fn room_after(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
         let network = &plant.network;
         let room = |next: ElementId| {
             let link = plant.link(next);
@@ -66,7 +94,7 @@ impl Present {
     }
 
     /// The stores that can have no queue if `id` is starved, each with minus the queue that it has.
-    fn queues_before(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
+    pub(super) fn queues_before(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
         let network = &plant.network;
         if network.nodes[id].merge == Merge::Equal && network.nodes[id].ins.len() > 1 {
             return Vec::new();

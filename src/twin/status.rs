@@ -1,14 +1,12 @@
-//! Whether an element runs, by its reports and maintenance windows, and what its stops have taught.
+//! Whether an element runs, by its reports and maintenance windows.
 
 use serde::{Deserialize, Serialize};
 
 use crate::event::State;
 use crate::model::repair::Repair;
-use crate::sim::outlook::{Failures, Prospect};
+use crate::sim::outlook::Prospect;
 use crate::time::Time;
 
-/// Completed stops before a machine without `mtbf` gets random ones.
-const STOPS_TO_LEARN: f64 = 5.0;
 /// A stop that begins this shortly before a maintenance window is taken to be that maintenance.
 const EARLY_START_S: f64 = 60.0;
 
@@ -19,7 +17,8 @@ pub(super) struct Status {
     windows: Vec<(Time, Time)>,
     /// When the last planned stop that it has come out of began and ended.
     last_planned: Option<(Time, Time)>,
-    history: History,
+    /// The length of a repair that has ended, until it is learned from.
+    pub repaired_s: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,14 +32,7 @@ pub(super) struct Reported {
     counted: bool,
     /// Whether the stop is maintenance, which teaches nothing about repairs.
     planned: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct History {
-    work_s: f64,
-    stops: f64,
-    sum_s: f64,
-    sum_of_squares: f64,
+    pub was_starved: bool,
 }
 
 impl Status {
@@ -53,12 +45,7 @@ impl Status {
             return report.until != before;
         }
         if let Some(stop) = self.report.filter(|report| report.state == State::Down && !report.planned) {
-            let length_s = time.since(stop.since);
-            if length_s > 0.0 {
-                self.history.stops += 1.0;
-                self.history.sum_s += length_s;
-                self.history.sum_of_squares += length_s * length_s;
-            }
+            self.repaired_s = Some(time.since(stop.since));
         }
         if let Some(stop) =
             self.report.filter(|stop| stop.state == State::Idle || stop.state == State::Down && stop.planned)
@@ -66,7 +53,9 @@ impl Status {
             self.last_planned = Some((stop.since, time));
         }
         let planned = self.window_of(time).is_some();
-        self.report = Some(Reported { state, since: time, until, confirmed: time, counted: false, planned });
+        let was_starved = self.report.is_some_and(|report| report.state == State::Starved);
+        self.report =
+            Some(Reported { state, since: time, until, confirmed: time, counted: false, planned, was_starved });
         true
     }
 
@@ -92,8 +81,10 @@ impl Status {
         }
     }
 
-    pub fn add_work(&mut self, work_s: f64) {
-        self.history.work_s += work_s;
+    /// Whether nothing says that it stood, or changed its state, from `since` to `now`.
+    pub fn ran(&self, since: Time, now: Time) -> bool {
+        self.report.is_none_or(|report| report.state == State::Running && report.since <= since)
+            && self.believed_windows().all(|(start, end)| end <= since || now <= start)
     }
 
     /// Replaces the window that begins at `start`, or removes it if there is no `end`.
@@ -132,18 +123,6 @@ impl Status {
         }
         let stopped_s = self.believed_windows().map(|(start, end)| end.min(to).since(start.max(from)).max(0.0));
         (to.since(from) - stopped_s.sum::<f64>()).max(0.0)
-    }
-
-    /// The stops seen so far as a failure model, once there are enough.
-    pub fn learned(&self) -> Option<Failures> {
-        let History { work_s, stops, sum_s, sum_of_squares } = self.history;
-        (stops >= STOPS_TO_LEARN).then(|| {
-            let mean_s = sum_s / stops;
-            let variance = (sum_of_squares - stops * mean_s * mean_s).max(0.0) / (stops - 1.0);
-            // A few stops of equal length do not prove that the next cannot be longer.
-            let repair = Repair::new(mean_s, (variance.sqrt() / mean_s).max(0.1));
-            Failures { mtbf_s: (work_s / stops).max(1.0), repair }
-        })
     }
 
     /// Adds the present stop and the windows to `prospect`, and returns warnings about element `id`.

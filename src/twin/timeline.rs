@@ -89,7 +89,7 @@ impl Timeline {
         let key = event
             .id
             .as_ref()
-            .map(|id| stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.type_name())));
+            .map(|id| stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.kind().name())));
         if key.is_some_and(|key| self.ids.contains(&key)) {
             return Verdict::Duplicate;
         }

@@ -1,4 +1,4 @@
-//! HTTP: the newest forecast, health checks and metrics.
+//! HTTP: the newest forecast, the score, health checks and metrics.
 
 use std::sync::Arc;
 
@@ -12,13 +12,15 @@ use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
-const INDEX: &str = "Tailback\n\n/api/v1/forecast\n/healthz\n/readyz\n/metrics\n";
+const INDEX: &str = "Tailback\n\n/api/v1/forecast\n/api/v1/score\n/healthz\n/readyz\n/metrics\n";
 
 /// What the routes show.
 #[derive(Clone)]
 pub(crate) struct View {
     /// The newest forecast as JSON.
     pub forecast: watch::Receiver<Option<String>>,
+    /// Gives the running score as JSON.
+    pub score: Arc<dyn Fn() -> String + Send + Sync>,
     /// What keeps events from being taken in, if anything.
     pub trouble: watch::Receiver<Option<&'static str>>,
     pub metrics: Arc<Registry>,
@@ -29,6 +31,7 @@ pub(crate) async fn serve(listener: TcpListener, view: View) {
     let routes = Router::new()
         .route("/", get(INDEX))
         .route("/api/v1/forecast", get(forecast))
+        .route("/api/v1/score", get(score))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics));
@@ -42,6 +45,10 @@ async fn forecast(State(view): State<View>) -> Response {
         None => (StatusCode::SERVICE_UNAVAILABLE, r#"{"error":"there is no forecast yet"}"#.to_owned()),
     };
     (status, [(CONTENT_TYPE, "application/json")], json).into_response()
+}
+
+async fn score(State(view): State<View>) -> Response {
+    ([(CONTENT_TYPE, "application/json")], (view.score)()).into_response()
 }
 
 async fn ready(State(view): State<View>) -> Response {

@@ -20,6 +20,7 @@ use crate::feed::Log;
 use crate::optimize::task::Task;
 use crate::plant::Plant;
 use crate::plant::units::Dimension;
+use crate::replay::catch_up;
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Outlook};
 use crate::sim::runner::Start;
@@ -111,13 +112,15 @@ struct Situation {
 
 impl Situation {
     fn load(common: &Common, origin: &Origin, costs: &Costs) -> Result<Self> {
-        let plant = load_plant(&common.plant)?;
+        let mut plant = load_plant(&common.plant)?;
         let (line, mut outlook, time) = match origin.twin(&plant)? {
             None => (Line::new(&plant), outlook::from_plant(&plant), None),
             Some(mut twin) => {
                 let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
                 let time = origin.at.unwrap_or(newest);
-                let (line, outlook, warnings) = twin.present(time)?.situation(&plant);
+                let present = twin.present(time)?;
+                plant = present.rerouted(&plant);
+                let (line, outlook, warnings) = present.situation(&plant);
                 warn_all(&warnings);
                 (line, outlook, Some(time))
             }
@@ -159,12 +162,9 @@ impl Origin {
             return super::block_on(stored_twin(plant, url.as_deref(), self.at)).map(Some);
         }
         let Some(path) = &self.log else { return Ok(None) };
-        let log = Log::load(plant, path)?;
-        warn_all(&log.warnings());
-        let mut twin = Twin::new(plant.clone());
-        for event in log.events.into_iter().take_while(|event| self.at.is_none_or(|at| event.time <= at)) {
-            twin.accept(event);
-        }
+        let (mut log, mut twin) = (Log::load(plant, path)?, Twin::new(plant.clone()));
+        catch_up(&mut twin, &mut log, self.at)?;
+        warn_all(&log.warnings);
         Ok(Some(twin))
     }
 }

@@ -3,6 +3,7 @@
 mod advice;
 mod cameras;
 mod hybrid;
+mod learning;
 mod levels;
 mod order;
 mod stops;

@@ -1,8 +1,12 @@
+mod files;
+mod messages;
+
 use serde_json::{Value, json};
 
 use super::Log;
 use crate::plant::Plant;
 use crate::testing::KNOWN_STOP;
+use crate::time::Time;
 
 const FEEDS: &str = r#"
 [[feed]]
@@ -29,8 +33,25 @@ const TABLE: &str = "Time stamp,Unit,Tag,Value
 
 fn read(feeds: &str, bytes: impl AsRef<[u8]>) -> Result<(Vec<Value>, Log), String> {
     let plant = Plant::from_toml(&format!("{KNOWN_STOP}{feeds}")).unwrap();
-    let log = Log::parse(&plant, "log", bytes.as_ref()).map_err(|error| error.to_string())?;
-    Ok((log.events.iter().map(|event| event.to_json(&plant)).collect(), log))
+    let mut log = Log::parse(&plant, "log", bytes.as_ref()).map_err(|error| error.to_string())?;
+    let events =
+        std::iter::from_fn(|| log.next_until(&plant, None).unwrap()).map(|event| event.to_json(&plant)).collect();
+    Ok((events, log))
+}
+
+/// Each event as its seconds after 08:00 UTC on 2 March 2026, its element, and its other values.
+fn brief(events: &[Value]) -> Vec<String> {
+    let line = |event: &Value| {
+        let seconds = event["time"]
+            .as_str()
+            .unwrap()
+            .parse::<Time>()
+            .unwrap()
+            .since(Time::from_unix_micros(1_772_438_400_000_000));
+        let rest = event.as_object().unwrap().iter().filter(|(key, _)| !["time", "type"].contains(&key.as_str()));
+        rest.fold(seconds.to_string(), |line, (_, value)| format!("{line} {}", value.to_string().trim_matches('"')))
+    };
+    events.iter().map(line).collect()
 }
 
 fn expected() -> Vec<Value> {
@@ -63,8 +84,12 @@ fn a_table_reads_the_same_however_it_was_saved() {
 fn a_table_that_cannot_be_read_says_where_and_why() {
     for (feeds, table, cause) in [
         (FEEDS.to_owned(), TABLE.replace("Value", "Values"), "log:1: a [[feed]] needs the column \"Value\""),
-        (FEEDS.to_owned(), TABLE.replace("2026-03-02", "03/02/2026"), "log:2: skipped: column \"Time stamp\""),
-        (FEEDS.replace("timezone", "#"), TABLE.to_owned(), "give the feed a `timezone`"),
+        (
+            FEEDS.to_owned(),
+            TABLE.replace("2026-03-02", "03/02/2026"),
+            "log:2: column \"Time stamp\": \"03/02/2026 09:01:40\" may start with the day or the month; set `date_order`",
+        ),
+        (FEEDS.replace("timezone", "#"), TABLE.to_owned(), "set `timezone`"),
         (FEEDS.replace("Tag =", "Unit ="), TABLE.to_owned(), "no row matches"),
         (String::new(), TABLE.to_owned(), "add a [[feed]]"),
     ] {
@@ -73,7 +98,7 @@ fn a_table_that_cannot_be_read_says_where_and_why() {
     }
     let (events, log) = read(FEEDS, format!("{TABLE}\n\n2026-03-02 09:02:00,Füller,State,2")).unwrap();
     assert_eq!(events, expected());
-    assert_eq!(log.warnings(), ["log:7: skipped: column \"Value\": \"2\" is not in the `map` of `state`"]);
+    assert_eq!(log.warnings, ["log:7: skipped: column \"Value\": \"2\" is not in the `map` of `state`"]);
 }
 
 #[test]
@@ -89,7 +114,7 @@ fn counts_with_a_thousands_mark_are_whole_numbers() {
 #[test]
 fn a_feed_that_no_row_matches_gets_a_warning() {
     let (_, log) = read(&FEEDS.replace("\"State\"", "\"Status\""), TABLE).unwrap();
-    assert_eq!(log.warnings(), ["log: no row has Tag = [\"Status\"], as a [[feed]] asks"]);
+    assert_eq!(log.warnings, ["log: no row has Tag = \"Status\", as a [[feed]] asks"]);
 }
 
 #[test]
@@ -112,7 +137,7 @@ fn a_bad_line_costs_one_event_and_is_named() {
     for (bad, cause) in [("{\"time\":", "not valid JSON"), ("{\"element\":\"capper\"}", "unknown element \"capper\"")] {
         let (events, log) = read("", format!("{first}\n\n{bad}\n{second}\n")).unwrap();
         assert_eq!(events, expected());
-        assert!(log.warnings()[0].starts_with(&format!("log:3: skipped: {cause}")), "{:?}", log.warnings());
+        assert!(log.warnings[0].starts_with(&format!("log:3: skipped: {cause}")), "{:?}", log.warnings);
     }
 }
 
@@ -154,7 +179,7 @@ fn frames_read_the_same_as_mot_text_and_as_tables() {
 fn a_bad_detection_costs_its_frame_and_is_named_with_its_line() {
     let (events, log) = read(CAMERA, "1,7,1,0,1,1\n2,7,1,0,1,1\n2,8,nan,0,1,1\n3,7,9000,0,1,1\n4,7,1,0,1,1\n").unwrap();
     assert_eq!(events.iter().map(|event| event["parts"][0]["id"].as_u64()).collect::<Vec<_>>(), [Some(7); 2]);
-    let warnings = log.warnings().join("\n");
+    let warnings = log.warnings.join("\n");
     assert!(
         warnings.contains(":3: skipped: \"nan\" in column 3") && warnings.contains(":4: skipped: part 1"),
         "{warnings}"

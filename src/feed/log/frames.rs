@@ -2,16 +2,18 @@
 //! with a row for each detection or for each frame.
 
 use std::collections::{BTreeMap, HashSet};
+use std::io;
 use std::path::Path;
 
-use super::Log;
-use super::table::{DELIMITERS, MAX_TITLE_ROWS, fold, rows};
+use super::reader::Reader;
 use crate::error::{Error, Result};
 use crate::event::{Event, Frame, Part, Report};
+use crate::feed::rows::{DELIMITERS, MAX_TITLE_ROWS, rows};
+use crate::feed::translate::Fate;
 use crate::plant::Plant;
 use crate::plant::camera::Camera;
 use crate::plant::units::parse_number;
-use crate::text::{quote, round};
+use crate::text::{fold, quote, round};
 use crate::time::Time;
 
 /// The time of frame 0, which is 2026-01-01T00:00:00Z.
@@ -131,8 +133,9 @@ impl Format {
         Ok((frame as u64, parts))
     }
 
-    pub fn read(&self, plant: &Plant, text: &str, log: &mut Log) -> Result<()> {
-        let camera = camera_of(plant, &log.name)?;
+    pub fn read(&self, reader: &mut Reader, text: &str) -> io::Result<()> {
+        let plant = reader.plant;
+        let camera = camera_of(plant, &reader.name).map_err(io::Error::other)?;
         // By number: the frame's first line, and its parts unless one of its rows is bad.
         let mut frames: BTreeMap<u64, (usize, Option<Vec<Part>>)> = BTreeMap::new();
         for (line, row) in rows(text, self.delimiter).filter(|(line, _)| *line > self.after_line) {
@@ -155,7 +158,7 @@ impl Format {
                         .and_then(|cell| number(cell))
                         .filter(|frame| (0.0..MAX_FRAME).contains(frame));
                     frames.extend(frame.map(|frame| (frame as u64, (line, None))));
-                    log.add(line, Err(cause));
+                    reader.refuse(line, cause, &cells.join(" | "))?;
                 }
             }
         }
@@ -173,15 +176,14 @@ impl Format {
             for (number, parts) in empty.chain(parts.map(|parts| (number, parts))) {
                 let time = Time::from_unix_micros(START_US).plus(round(number as f64 / camera.fps, 6));
                 let frame = Frame { camera: Some(camera.id.clone()), view: None, parts }.checked(plant, camera.element);
-                log.add(
-                    line,
-                    frame.map(|frame| Event {
-                        time,
-                        element: camera.element,
-                        id: None,
-                        report: Report::Tracks(frame.into()),
-                    }),
-                );
+                let event = |frame: Frame| Event {
+                    time,
+                    element: camera.element,
+                    id: None,
+                    report: Report::Tracks(frame.into()),
+                };
+                let fate = frame.map_or_else(Fate::Refused, |frame| Fate::Event(event(frame).into()));
+                reader.add(line, None, fate.into(), || format!("frame {number}"))?;
             }
             next = number + stride;
         }

@@ -1,0 +1,113 @@
+//! `tailback check` with a log or a broker: which messages become which events.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::output::table;
+use crate::clock;
+use crate::daemon::{incoming, stop_on_signal};
+use crate::error::Result;
+use crate::feed::survey::{Entry, Survey};
+use crate::feed::{Log, Translator};
+use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
+use crate::plant::{Kind, Plant};
+use crate::text::{counted, printable, span};
+
+/// Rows of each table. The JSON has all.
+const MAX_ROWS: usize = 60;
+
+pub(super) struct Findings {
+    pub messages: Vec<Entry>,
+    pub warnings: Vec<String>,
+}
+
+impl Findings {
+    pub fn of_log(plant: &Plant, path: &Path) -> Result<Self> {
+        Log::survey(plant, path).map(|(log, survey)| Self::new(plant, survey, log.warnings))
+    }
+
+    /// It publishes nothing but the rebirth requests that the daemon would.
+    pub async fn of_broker(plant: &Plant, url: &str, filters: Vec<String>, span_s: f64) -> Result<Self> {
+        let (broker, stop) = (Broker::parse(url)?, stop_on_signal()?);
+        broker.probe().await?;
+        let client_id = format!("tailback-check-{}", std::process::id());
+        let publisher = Publisher::start(&broker, &format!("{client_id}-out"), None);
+        let mut subscriber = Subscriber::start(&broker, Subscription { client_id, filters, persistent: false })?;
+        tracing::info!("listening for {}", span(span_s));
+        let (mut translator, mut survey) = (Translator::exploring(), Survey::default());
+        let listen = async {
+            drop(subscriber.subscribed.wait_for(|subscribed| *subscribed == Some(true)).await);
+            translator.note_connection(plant);
+            loop {
+                publisher.courier().post(translator.requests(plant, clock::now()).into_iter().map(Outgoing::command));
+                let Some(message) = subscriber.inbox.recv().await else { break };
+                for outcome in translator.message(plant, &incoming(&message)) {
+                    survey.note(plant, Some(message.topic()), &outcome, || {
+                        String::from_utf8_lossy(message.payload()).into_owned()
+                    });
+                }
+                message.ack();
+            }
+        };
+        stop.run_until_cancelled(tokio::time::timeout(Duration::from_secs_f64(span_s), listen)).await;
+        subscriber.close().await;
+        publisher.close().await;
+        Ok(Self::new(plant, survey, translator.warnings(plant, None)))
+    }
+
+    fn new(plant: &Plant, survey: Survey, mut warnings: Vec<String>) -> Self {
+        let messages = survey.entries();
+        for (kind, lack) in
+            [("state", "so their stops go unseen"), ("count", "so levels and rates there are the model's guess")]
+        {
+            let is_heard = |id: &&str| {
+                messages.iter().any(|entry| entry.kind == Some(kind) && entry.element.as_deref() == Some(id))
+            };
+            let unheard: Vec<&str> =
+                plant.of_kind(Kind::Machine).map(|id| plant.id(id)).filter(|id| !is_heard(id)).collect();
+            warnings
+                .extend((!unheard.is_empty()).then(|| format!("no {kind} came for {}, {lack}", unheard.join(", "))));
+        }
+        Self { messages, warnings }
+    }
+
+    pub fn text(&self) -> String {
+        let short = |text: &str, most: usize| {
+            let text = printable(&text.split_whitespace().collect::<Vec<_>>().join(" "));
+            if text.chars().count() > most { text.chars().take(most - 1).chain(['…']).collect() } else { text }
+        };
+        let source = |entry: &Entry| {
+            short(&entry.tag.as_ref().map_or(entry.topic.clone(), |tag| format!("{}  {tag}", entry.topic)), 90)
+        };
+        let sections = [("event", "became events"), ("rejected", "could not be used"), ("ignored", "became no event")];
+        let sections = sections.into_iter().filter_map(|(result, title)| {
+            let entries: Vec<&Entry> = self.messages.iter().filter(|entry| entry.result == result).collect();
+            let count: u64 = entries.iter().map(|entry| entry.count).sum();
+            let shown = entries.iter().take(MAX_ROWS);
+            let body = if result == "event" {
+                let kind = |entry: &Entry| {
+                    [entry.kind.unwrap_or(""), &entry.states.join(", ")].join(" ").trim().replacen(' ', ": ", 1)
+                };
+                let rows = shown.map(|entry| {
+                    vec![source(entry), entry.element.clone().unwrap_or_default(), kind(entry), entry.count.to_string()]
+                });
+                table(&["From", "Element", "Event", "Number"], 3, rows)
+            } else {
+                let lines = shown.map(|entry| {
+                    let (cause, example) =
+                        (short(entry.cause.as_deref().unwrap_or(""), 200), short(&entry.example, 110));
+                    format!("{} ({}): {cause}\n    {example}", source(entry), entry.count)
+                });
+                lines.collect::<Vec<_>>().join("\n")
+            };
+            let more = entries
+                .len()
+                .checked_sub(MAX_ROWS + 1)
+                .map(|more| format!("\n… and {}; --json lists all.", counted(more + 1, "further kind")));
+            (count > 0).then(|| format!("{count} {title}:\n\n{body}{}", more.unwrap_or_default()))
+        });
+        Some(sections.collect::<Vec<_>>().join("\n\n"))
+            .filter(|text| !text.is_empty())
+            .unwrap_or("No message came.".to_owned())
+    }
+}

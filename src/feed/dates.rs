@@ -1,0 +1,357 @@
+//! Times as people and machines spell them.
+
+use jiff::civil::{Date, DateTime};
+use jiff::fmt::strtime;
+use jiff::tz::{Offset, TimeZone};
+
+use crate::plant::input::{Calendar, DateOrder};
+use crate::plant::units::parse_number;
+use crate::text::quote;
+use crate::time::Time;
+
+/// An epoch number below this, which is in 1973, counts from something else.
+pub(super) const LEAST_EPOCH_S: f64 = 1e8;
+/// How far the rows of a file that is in order may be out of it.
+const JITTER_S: f64 = 60.0;
+/// How months start in English, German, French, Italian, Spanish, Portuguese and Dutch.
+const MONTHS: [&str; 12] = [
+    "jan ene gen jän",
+    "feb fév fev",
+    "mar mär mrz mrt maa",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aoû ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez déc dic",
+];
+/// Abbreviations that mean one thing only, by their hours ahead of UTC.
+const ZONES: [(i8, &str); 10] = [
+    (0, "z utc gmt wet"),
+    (1, "cet mez bst west"),
+    (2, "cest mesz eet"),
+    (3, "eest"),
+    (9, "jst kst"),
+    (-4, "edt"),
+    (-5, "est cdt"),
+    (-6, "mdt"),
+    (-7, "mst pdt"),
+    (-8, "pst"),
+];
+
+/// What tells apart the two instants of a local time in the hour that repeats.
+#[derive(Clone, Copy)]
+pub(super) enum Context {
+    /// The times read before it.
+    Series,
+    Near(Time),
+    /// It ends what began then. If it has no `own_date`, it may be on the next day.
+    Ends {
+        start: Time,
+        own_date: bool,
+    },
+}
+
+/// Reads the times of one file or broker, and remembers what they have given away.
+#[derive(Debug, Default)]
+pub(super) struct Dates {
+    /// As a date such as 25/03/2026 has shown it.
+    pub order: Option<DateOrder>,
+    /// Whether a date could not be read for want of that.
+    pub needs_order: bool,
+    /// Whether a time fell into the hour that repeats.
+    pub met_repeat: bool,
+    last: Option<Time>,
+    /// Above zero if times have been rising, below if falling.
+    trend: i8,
+}
+
+/// A time of day, with or without a date and an offset.
+struct Spelled {
+    date: Option<Date>,
+    clock: jiff::civil::Time,
+    offset: Option<Offset>,
+}
+
+impl Dates {
+    /// The error is the cause.
+    pub fn read(&mut self, text: &str, calendar: &Calendar, context: Context) -> Result<Time, String> {
+        let formatted = calendar.format.as_ref().map(|format| (format, strtime::parse(format, text)));
+        let local = |at: DateTime| Spelled { date: Some(at.date()), clock: at.time(), offset: None };
+        let spelled = match formatted {
+            Some((_, Ok(parsed))) if let Ok(stamp) = parsed.to_timestamp() => return Ok(instant(stamp)),
+            Some((_, Ok(parsed))) if let Ok(at) = parsed.to_datetime() => local(at),
+            _ if let Some(number) = as_number(text) => match number {
+                // Spreadsheets count days from 1899.
+                25_569.0..73_050.0 if number.fract() != 0.0 => local(spreadsheet_time(number)),
+                _ => return epoch(text, number),
+            },
+            _ if let Ok(stamp) = text.parse::<jiff::Timestamp>() => return Ok(instant(stamp)),
+            Some((format, _)) => {
+                let misfit = || format!("{} does not fit the time_format {}", quote(text), quote(format));
+                text.parse().map(local).map_err(|_| misfit())?
+            }
+            None => self.spell_out(text, calendar)?,
+        };
+        let zone = spelled.offset.map(TimeZone::fixed).or_else(|| calendar.zone.clone()).ok_or_else(|| {
+            format!("{} has no time zone; set `timezone` in [input], such as \"Europe/Rome\"", quote(text))
+        })?;
+        self.place(&spelled, &zone, context).ok_or_else(|| format!("{} has no date", quote(text)))
+    }
+
+    fn place(&mut self, spelled: &Spelled, zone: &TimeZone, context: Context) -> Option<Time> {
+        let both = |date: Date| {
+            let at = zone.to_ambiguous_timestamp(date.to_datetime(spelled.clock));
+            Some([at.compatible().ok()?, at.later().ok()?].map(instant))
+        };
+        let [earlier, later] = match context {
+            Context::Ends { start, own_date } => {
+                let day =
+                    || Some(zone.to_datetime(jiff::Timestamp::from_microsecond(start.unix_micros()).ok()?).date());
+                let date = spelled.date.or_else(day)?;
+                let (today, tomorrow) = (both(date)?, both(date.tomorrow().ok()?)?);
+                // An end that is a little before its start is a slip, and no stop of a whole day.
+                let rolls = !(own_date && spelled.date.is_some()) && start.since(today[1]) > 3.0 * 3600.0;
+                if rolls { tomorrow } else { today }
+            }
+            _ => both(spelled.date?)?,
+        };
+        let is_later = match (context, self.last) {
+            (Context::Near(near), _) => near.since(later).abs() < near.since(earlier).abs(),
+            (Context::Ends { start, .. }, _) => earlier < start,
+            (Context::Series, Some(last)) if self.trend < 0 => later.since(last) <= JITTER_S,
+            (Context::Series, last) => last.is_some_and(|last| (JITTER_S..7200.0).contains(&last.since(earlier))),
+        };
+        let time = if is_later { later } else { earlier };
+        if let Context::Series = context {
+            self.met_repeat |= earlier != later;
+            let step = self.last.replace(time).map_or(0, |last| time.cmp(&last) as i8);
+            self.trend = (self.trend + step).clamp(-3, 3);
+        }
+        Some(time)
+    }
+
+    fn spell_out(&mut self, text: &str, calendar: &Calendar) -> Result<Spelled, String> {
+        let unknown = || {
+            format!("{} is not a time; a `time_format` such as \"%d.%m.%Y %H:%M:%S\" reads any spelling", quote(text))
+        };
+        let lower = text.to_lowercase();
+        let Some((before, digits, after)) = split_clock(&lower) else {
+            // Without colons: 20260302T080140, or 02.03.2026 08.01.40.
+            let numbers = numbers(&lower);
+            let spaced = match numbers[..] {
+                [all] if all.len() == 14 => format!("{} {}:{}:{}", &all[..8], &all[8..10], &all[10..12], &all[12..]),
+                [date, clock] if date.len() == 8 && clock.len() == 6 => {
+                    format!("{date} {}:{}:{}", &clock[..2], &clock[2..4], &clock[4..])
+                }
+                [a, b, c, ref clock @ ..] if (2..=4).contains(&clock.len()) && !lower.contains(':') => {
+                    let mark = lower.chars().find(|c| !c.is_ascii_digit()).unwrap_or('/');
+                    format!("{a}{mark}{b}{mark}{c} {}", clock.join(":"))
+                }
+                _ => return Err(unknown()),
+            };
+            return split_clock(&spaced).map_or_else(|| Err(unknown()), |_| self.spell_out(&spaced, calendar));
+        };
+        let (offset, after) = split_offset(after);
+        let words = || [before, after].into_iter().flat_map(|part| part.split(|c: char| !c.is_alphabetic()));
+        let has = |wanted: &str| words().any(|word| wanted.split(' ').any(|one| one == word));
+        let named = ZONES.iter().find(|(_, names)| has(names)).map(|&(hours, _)| jiff::tz::offset(hours));
+        let half = [("am", "a.m"), ("pm", "p.m")]
+            .iter()
+            .position(|(word, dotted)| has(word) && !before.contains(word) || after.contains(dotted));
+        let starts = |word: &str, names: &str| names.split(' ').any(|name| word.starts_with(name));
+        let month = words().filter_map(|word| MONTHS.iter().position(|names| starts(word, names))).next_back();
+        let numbers = [numbers(before), numbers(after)].concat();
+        let date = match (&numbers[..], month) {
+            ([], None) => None,
+            (&[all], None) if all.len() == 8 => Some([&all[..4], &all[4..6], &all[6..]].map(whole)),
+            (&[year, day], Some(month)) if year.len() == 4 => Some([whole(year), month as i16 + 1, whole(day)]),
+            (&[day, year], Some(month)) => Some([whole(year), month as i16 + 1, whole(day)]),
+            (&[year, month, day], _) if year.len() == 4 => Some([year, month, day].map(whole)),
+            (&[a, b, c], _) => {
+                let is_dotted = lower.contains(&format!("{a}.{b}.")) || lower.contains(&format!("{a}. {b}."));
+                Some(self.order_date([a, b, c].map(whole), is_dotted, calendar).ok_or_else(|| {
+                    format!(
+                        "{} may start with the day or the month; set `date_order` in [input] to \"dmy\" or \"mdy\"",
+                        quote(text)
+                    )
+                })?)
+            }
+            _ => return Err(unknown()),
+        };
+        let date = date.map(|[year, month, day]| {
+            let year = if year < 100 { year + 2000 } else { year };
+            Date::new(year, month.try_into().unwrap_or(0), day.try_into().unwrap_or(0))
+        });
+        let impossible = || format!("{} is no date and time of day; check `date_order` in [input]", quote(text));
+        Ok(Spelled {
+            date: date.transpose().map_err(|_| impossible())?,
+            clock: clock(digits, half).ok_or_else(unknown)?,
+            offset: offset.or(named),
+        })
+    }
+
+    /// Year, month and day. Points are never used with the month first.
+    fn order_date(&mut self, [a, b, c]: [i16; 3], is_dotted: bool, calendar: &Calendar) -> Option<[i16; 3]> {
+        let shown = match (a, b) {
+            (13..=31, ..=12) => Some(DateOrder::DayFirst),
+            (..=12, 13..=31) => Some(DateOrder::MonthFirst),
+            _ => None,
+        };
+        self.order = self.order.or(shown);
+        let order = calendar.order.or(self.order).or((is_dotted || a == b).then_some(DateOrder::DayFirst));
+        self.needs_order |= order.is_none();
+        Some(match order? {
+            DateOrder::DayFirst => [c, b, a],
+            DateOrder::MonthFirst => [c, a, b],
+            DateOrder::YearFirst => [a, b, c],
+        })
+    }
+}
+
+fn instant(stamp: jiff::Timestamp) -> Time {
+    Time::from_unix_micros(stamp.as_microsecond())
+}
+
+fn whole(digits: &str) -> i16 {
+    digits.parse().unwrap_or(i16::MAX)
+}
+
+fn numbers(text: &str) -> Vec<&str> {
+    text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty()).collect()
+}
+
+/// 20260302080140 is no number, as milliseconds would put it in the year 2612.
+fn as_number(text: &str) -> Option<f64> {
+    let is_compact = numbers(text).concat().len() == 14 && text.starts_with("20") && !text.contains(['.', ',']);
+    (!text.contains([':', '/']) && !is_compact).then(|| parse_number(text).ok())?
+}
+
+fn epoch(text: &str, number: f64) -> Result<Time, String> {
+    match text.split_once(['e', 'E']) {
+        Some((digits, _)) if digits.len() < 11 => Err(format!("{} is a time rounded by a spreadsheet", quote(text))),
+        _ if number < LEAST_EPOCH_S => {
+            Err(format!("{} is too small for an epoch number; give the time a `unit` or a `time_format`", quote(text)))
+        }
+        _ => text.parse().or_else(|_| number.to_string().parse()).map_err(|error: crate::Error| error.to_string()),
+    }
+}
+
+fn spreadsheet_time(days: f64) -> DateTime {
+    let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
+    jiff::civil::date(1899, 12, 30).at(0, 0, 0, 0).saturating_add(since)
+}
+
+/// What is before the time of day, its digits with their marks, and what is after it.
+pub(super) fn split_clock(text: &str) -> Option<(&str, &str, &str)> {
+    let colon = text.find(':')?;
+    let start = text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len();
+    let rest = text[start..].trim_start_matches(|c: char| c.is_ascii_digit() || ":.,".contains(c));
+    (1..=2).contains(&(colon - start)).then(|| (&text[..start], &text[start..text.len() - rest.len()], rest))
+}
+
+/// Takes an offset such as `+01:00` off what follows the time of day. Mosquitto 2.0 puts a Z before it.
+fn split_offset(after: &str) -> (Option<Offset>, &str) {
+    let signed = after.trim_start_matches(|c: char| c.is_alphabetic() || c == ' ');
+    let offset = signed.strip_prefix(['+', '-']).and_then(|rest| {
+        let digits: String =
+            rest.chars().take_while(|&c| c.is_ascii_digit() || c == ':').filter(|&c| c != ':').collect();
+        let (hours, minutes) = digits.split_at(if digits.len() > 2 { digits.len() - 2 } else { digits.len() });
+        let seconds = i32::from(hours.parse::<u8>().ok()?) * 3600 + minutes.parse().unwrap_or(0) * 60;
+        Offset::from_seconds(if signed.starts_with('-') { -seconds } else { seconds }).ok()
+    });
+    (offset, if offset.is_some() { &after[..after.len() - signed.len()] } else { after })
+}
+
+/// `half` is 0 before noon and 1 after it, where the hours go up to 12.
+fn clock(digits: &str, half: Option<usize>) -> Option<jiff::civil::Time> {
+    let parts = numbers(digits);
+    let part = |i: usize| parts.get(i).map_or(Some(0), |part| part.parse::<i8>().ok());
+    // Two parts and a fraction are minutes and seconds, which is how a spreadsheet shows a time that it has spoilt.
+    if parts.len() < 2 || parts.len() > 4 || parts.len() == 3 && digits.matches(':').count() < 2 {
+        return None;
+    }
+    let nanos = parts.get(3).map_or(Some(0), |fraction| format!("{fraction:0<9}")[..9].parse().ok())?;
+    let hour = half.map_or(part(0)?, |half| part(0).unwrap_or(0) % 12 + 12 * half as i8);
+    jiff::civil::Time::new(hour, part(1)?, part(2)?, nanos).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rome() -> Calendar {
+        Calendar { zone: TimeZone::get("Europe/Rome").ok(), ..Calendar::default() }
+    }
+
+    #[test]
+    fn the_usual_spellings_read_the_same() {
+        for text in [
+            "2026-03-25 14:01:40",
+            "2026/3/25 14:01:40.000",
+            "25.03.2026 14:01:40,0",
+            "25.03.26, 14.01.40",
+            "25/03/2026 14:01:40",
+            "3/25/2026 2:01:40 PM",
+            "14:01:40 25-03-2026",
+            "25-Mar-26 2:01:40 p.m.",
+            "Mittwoch, 25. März 2026 14:01:40",
+            "March 25th, 2026 14:01:40",
+            "Wed Mar 25 14:01:40 CET 2026",
+            "Wed Mar 25 2026 08:01:40 GMT-0500 (Eastern)",
+            "Wed, 25 Mar 2026 13:01:40 GMT",
+            "2026-03-25T15:01:40.000000Z+0200",
+            "DT#2026-03-25-14:01:40",
+            "20260325140140",
+            "20260325_140140",
+            "2026年3月25日 14:01:40",
+            "46106.58449074074",
+            "1774443700",
+            "1774443700000,0",
+        ] {
+            let read = Dates::default().read(text, &rome(), Context::Series);
+            assert_eq!(read.map(|time| time.to_string()).as_deref(), Ok("2026-03-25T13:01:40Z"), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_told_names_the_setting_that_tells_it() {
+        for (text, calendar, cause) in [
+            ("03/04/2026 10:00", rome(), "`date_order`"),
+            ("2026-03-04 10:00", Calendar::default(), "`timezone`"),
+            ("1.77444E+12", rome(), "rounded by a spreadsheet"),
+            ("01:40.2", rome(), "`time_format`"),
+            ("30.02.2026 10:00", rome(), "no date"),
+            ("10:00", rome(), "no date"),
+        ] {
+            let error = Dates::default().read(text, &calendar, Context::Series).unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn the_hour_that_repeats_is_told_apart_by_the_order_of_the_rows() {
+        let mut rows = [
+            ("01:30", 0),
+            ("01:50", 20),
+            ("02:10", 40),
+            ("02:50", 80),
+            ("02:10", 100),
+            ("02:50", 140),
+            ("03:10", 160),
+            ("03:30", 180),
+        ];
+        let first: Time = "2026-10-24T23:30:00Z".parse().unwrap();
+        for _ in ["oldest first", "newest first"] {
+            let mut dates = Dates::default();
+            for (clock, minutes) in rows {
+                let time = dates.read(&format!("2026-10-25 {clock}"), &rome(), Context::Series).unwrap();
+                assert_eq!(time.since(first), 60.0 * f64::from(minutes));
+            }
+            rows.reverse();
+        }
+    }
+}

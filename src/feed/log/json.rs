@@ -1,0 +1,147 @@
+//! JSON logs, a value to a line or laid out in any other way: events, recorded messages, and rows.
+
+use std::io;
+
+use serde_json::Value;
+
+use super::reader::Reader;
+use super::recording::Envelope;
+use super::source::Text;
+use crate::event::parse_json;
+use crate::feed::record::{Record, member};
+use crate::feed::translate::{Fate, Taker};
+use crate::plant::feed::{Captures, Selector, Source};
+
+/// Whether one of the first `lines` that say anything starts with JSON.
+pub(super) fn starts(head: &str, lines: usize) -> bool {
+    let is_json =
+        |line: &str| line.trim_start_matches(['[', ' ']).chars().next().is_none_or(|first| "{]".contains(first));
+    head.lines().map(str::trim).filter(|line| !is_blank(line)).take(lines).any(is_json)
+}
+
+pub(super) fn is_blank(line: &str) -> bool {
+    line.is_empty() || line.starts_with('#') || line.starts_with("//")
+}
+
+/// Follows the brackets of JSON text, to tell where a value ends.
+#[derive(Default)]
+pub(super) struct Nesting {
+    pub depth: usize,
+}
+
+impl Nesting {
+    /// How much of a line it takes to close the last bracket, if the line does that.
+    pub fn close_in(&mut self, line: &str) -> Option<usize> {
+        let (mut in_text, mut escaped) = (false, false);
+        for (i, byte) in line.bytes().enumerate() {
+            match byte {
+                _ if escaped => escaped = false,
+                b'\\' => escaped = in_text,
+                b'"' => in_text = !in_text,
+                b'{' | b'[' if !in_text => self.depth += 1,
+                b'}' | b']' if !in_text => {
+                    self.depth = self.depth.saturating_sub(1);
+                    if self.depth == 0 {
+                        return Some(i + 1);
+                    }
+                }
+                _ => {}
+            }
+        }
+        None
+    }
+}
+
+/// An object that goes on in the next line.
+struct Open {
+    line: usize,
+    indent: usize,
+    text: String,
+    nesting: Nesting,
+}
+
+impl Open {
+    /// One that was cut short must not take the following ones with it.
+    fn is_broken_by(&self, line: &str) -> bool {
+        let indent = line.len() - line.trim_start().len();
+        let is_one_line = line.trim_end().len() > indent + 1;
+        line[indent..].starts_with('{')
+            && indent <= self.indent
+            && (is_one_line && !self.text.trim_end().ends_with('[') && !self.text.ends_with("},\n")
+                || self.nesting.depth == 1)
+    }
+}
+
+pub(super) fn read(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
+    let plant = reader.plant;
+    let rows = plant.feeds.iter().filter(|feed| matches!(feed.source, Source::Rows));
+    let feeds: Vec<(Taker, Vec<Selector>)> = rows.map(|feed| ((feed, Captures::new()), feed.needs())).collect();
+    let mut take =
+        |line: usize, text: &str, parsed: Option<Value>| match parsed.map_or_else(|| parse_json(text.as_bytes()), Ok) {
+            Ok(json) => entry(reader, &feeds, line, &json),
+            Err(cause) => reader.refuse(line, cause, text),
+        };
+    let mut open: Option<Open> = None;
+    text.each_line(|number, line| {
+        if let Some(broken) = open.take_if(|open| open.is_broken_by(line)) {
+            take(broken.line, broken.text.trim_end(), None)?;
+        }
+        let mut rest = line.trim();
+        if open.is_none()
+            && rest.starts_with('{')
+            && let Ok(json) = serde_json::from_str(rest.trim_end_matches(','))
+        {
+            return take(number, rest, Some(json));
+        }
+        loop {
+            if open.is_none() {
+                rest = rest.trim_start_matches(['[', ']', ',', ' ', '\t']);
+                if is_blank(rest) {
+                    return Ok(());
+                } else if !rest.starts_with('{') {
+                    return take(number, rest, None);
+                }
+            }
+            let indent = line.len() - line.trim_start().len();
+            let mut object =
+                open.take().unwrap_or(Open { line: number, indent, text: String::new(), nesting: Nesting::default() });
+            let Some(end) = object.nesting.close_in(rest) else {
+                object.text.extend([rest, "\n"]);
+                open = Some(object);
+                return Ok(());
+            };
+            take(object.line, &(object.text + &rest[..end]), None)?;
+            rest = &rest[end..];
+        }
+    })?;
+    open.map_or(Ok(()), |open| take(open.line, open.text.trim_end(), None))
+}
+
+fn entry(reader: &mut Reader, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
+    let (plant, whole) = (reader.plant, || json.to_string());
+    let key =
+        |name: &str| json.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value);
+    let is_event = key("element").is_some();
+    if !is_event && let Some(envelope) = Envelope::of(Record::Json { item: json, whole: json }) {
+        return envelope.deliver(reader, line, member(json, "payload").filter(|payload| !payload.is_string()));
+    }
+    let record = Record::Json { item: json, whole: json };
+    let fits =
+        |((feed, _), needs): &&(Taker, Vec<Selector>)| feed.each.is_some() || needs.iter().all(|need| record.has(need));
+    let takers: Vec<Taker> = feeds.iter().filter(fits).map(|(taker, _)| taker.clone()).collect();
+    let is_own = is_event && key("type").is_some() && takers.iter().all(|(feed, _)| feed.each.is_some());
+    if !takers.is_empty() && !is_own {
+        let outcomes = reader.translator.document(plant, &takers, json, None);
+        return outcomes.into_iter().try_for_each(|outcome| reader.add(line, None, outcome, whole));
+    }
+    let topic = key("topic").and_then(Value::as_str);
+    let outcome = if topic.and_then(|topic| reader.claims(topic)) == Some(false) {
+        Fate::Unused("another plant's event".into()).into()
+    } else if !is_event && json.is_object() && key("type").is_none() {
+        Fate::Unused("it is no event and no message, and no feed finds its keys".into()).into()
+    } else {
+        let received = key("received").and_then(|received| received.as_str()?.parse().ok());
+        reader.translator.own_event(plant, json, received, key("retained").is_some_and(|flag| *flag == true))
+    };
+    reader.add(line, topic, outcome, whole)
+}

@@ -1,0 +1,135 @@
+//! Logs as people have them, read into events in the order in which those apply.
+
+mod frames;
+mod json;
+mod reader;
+mod recording;
+mod sorter;
+mod source;
+mod spaced;
+mod table;
+mod workbook;
+
+use std::path::Path;
+
+use self::reader::{Hints, Reader};
+use self::sorter::Sorter;
+use self::source::Bytes;
+pub(crate) use self::table::EVENT_COLUMNS;
+use super::sequence::Sequencer;
+use super::survey::Survey;
+use crate::error::{Error, Result};
+use crate::event::Event;
+use crate::plant::Plant;
+use crate::time::Time;
+
+/// Longer than any works holiday.
+const LONG_GAP_S: f64 = 365.0 * 86_400.0;
+
+/// A file that has been read, and whose events can be taken one by one.
+#[derive(Debug, Default)]
+pub(crate) struct Log {
+    name: String,
+    /// How many entries could not be used.
+    pub refused: usize,
+    /// How many the plant file does not ask for.
+    pub ignored: usize,
+    /// What the user should know about the reading. Taking events may add to it.
+    pub warnings: Vec<String>,
+    sorter: Sorter,
+    sequencer: Sequencer,
+    next: Option<Event>,
+}
+
+impl Log {
+    /// Reads a file, or standard input for `-`. Bad entries are skipped, as the daemon would skip
+    /// them. It fails if there is nothing else.
+    pub fn load(plant: &Plant, path: &Path) -> Result<Self> {
+        Self::read(plant, &path.display().to_string(), &mut open(path)?, None)?.usable(plant)
+    }
+
+    /// Reads a file even if it holds no event, and tells what became of each entry.
+    pub fn survey(plant: &Plant, path: &Path) -> Result<(Self, Survey)> {
+        let mut survey = Survey::default();
+        Self::read(plant, &path.display().to_string(), &mut open(path)?, Some(&mut survey)).map(|log| (log, survey))
+    }
+
+    #[cfg(test)]
+    pub fn parse(plant: &Plant, name: &str, bytes: &[u8]) -> Result<Self> {
+        Self::read(plant, name, &mut std::io::Cursor::new(bytes), None)?.usable(plant)
+    }
+
+    #[cfg(test)]
+    pub fn of(plant: &Plant, events: &[Event]) -> Self {
+        let lines: String = events.iter().map(|event| event.to_json(plant).to_string() + "\n").collect();
+        Self::parse(plant, "log", lines.as_bytes()).unwrap()
+    }
+
+    fn read(plant: &Plant, name: &str, bytes: &mut dyn Bytes, mut survey: Option<&mut Survey>) -> Result<Self> {
+        let mut hints = Hints::default();
+        loop {
+            let mut reader = Reader::new(plant, name, hints, survey.as_deref_mut());
+            reader.read(bytes)?;
+            match reader.better_hints()? {
+                Some(better) => hints = better,
+                None => {
+                    let mut log = reader.finish();
+                    log.sorter.close(plant);
+                    return log.take(plant).map(|_| log);
+                }
+            }
+        }
+    }
+
+    fn usable(self, plant: &Plant) -> Result<Self> {
+        if self.next.is_some() || self.refused + self.ignored == 0 {
+            return Ok(self);
+        }
+        let why = match self.refused {
+            0 => ": no row matches a [[feed]], and no message is on a topic that it listens to; \
+                  `tailback check PLANT LOG` shows what is there"
+                .to_owned(),
+            _ => format!("\n{}", self.warnings.join("\n")),
+        };
+        Err(Error::input(format!("{} holds no event for plant `{}`{why}", self.name, plant.name)))
+    }
+
+    /// The time of the event that comes next.
+    pub fn next_time(&self) -> Option<Time> {
+        self.next.as_ref().map(|event| event.time)
+    }
+
+    /// How many entries have been taken, and how many there are.
+    pub fn progress(&self) -> (u64, u64) {
+        (self.sorter.taken, self.sorter.added)
+    }
+
+    /// The next event, unless it is after `time`.
+    pub fn next_until(&mut self, plant: &Plant, time: Option<Time>) -> Result<Option<Event>> {
+        if self.next_time().is_some_and(|next| time.is_none_or(|time| next <= time)) {
+            self.take(plant)
+        } else {
+            Ok(None)
+        }
+    }
+
+    fn take(&mut self, plant: &Plant) -> Result<Option<Event>> {
+        let taken = self.next.take();
+        while self.next.is_none()
+            && let Some(draft) = self.sorter.next(plant).map_err(reader::no_scratch)?
+        {
+            self.next = self.sequencer.finish(draft);
+        }
+        if let Some((before, after)) = taken.as_ref().map(|event| event.time).zip(self.next_time())
+            && after.since(before) > LONG_GAP_S
+        {
+            self.warnings
+                .push(format!("{} has no event from {before} to {after}; is one of those times wrong?", self.name));
+        }
+        Ok(taken)
+    }
+}
+
+fn open(path: &Path) -> Result<std::fs::File> {
+    source::open(path).map_err(|error| Error::input(format!("cannot read the log {}: {error}", path.display())))
+}

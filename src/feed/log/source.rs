@@ -1,0 +1,140 @@
+//! A log's bytes, and those as text: unpacked, decoded, and with plain line ends, a block at a time.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::bufread::MultiGzDecoder;
+
+use crate::text::{is_utf8, marked_encoding, plain_lines};
+
+const BLOCK: u64 = 1 << 17;
+/// No line is this long. The limit keeps a file without line ends from filling the memory.
+const MAX_LINE: usize = 1 << 28;
+
+/// What can be read more than once, as the end of a file may tell how to read its start.
+pub(super) trait Bytes: Read + Seek {}
+
+impl<T: Read + Seek> Bytes for T {}
+
+/// Standard input for `-`. That and other pipes are copied to a temporary file.
+pub(super) fn open(path: &Path) -> io::Result<File> {
+    let mut pipe: Box<dyn Read> = match (path != Path::new("-")).then(|| File::open(path)).transpose()? {
+        Some(file) if file.metadata()?.is_file() => return Ok(file),
+        Some(file) => Box::new(file),
+        None => Box::new(io::stdin().lock()),
+    };
+    let mut copy = tempfile::tempfile()?;
+    io::copy(&mut pipe, &mut copy).map(|_| copy)
+}
+
+pub(super) struct Text<'a> {
+    bytes: BufReader<Box<dyn Read + 'a>>,
+    block: Cursor<String>,
+    code_page: Option<&'static Encoding>,
+    /// Whether it has shown itself to be UTF-8.
+    is_unicode: bool,
+    /// Whether Windows-1252 had to be assumed.
+    pub guessed: bool,
+    /// Whether packed data broke off, as it does when its writer is killed.
+    pub is_cut_short: bool,
+}
+
+impl<'a> Text<'a> {
+    pub fn new(bytes: &'a mut dyn Bytes, code_page: Option<&'static Encoding>) -> io::Result<Self> {
+        bytes.rewind()?;
+        let buffered = |reader: Box<dyn Read + 'a>| BufReader::with_capacity(BLOCK as usize, reader);
+        let mut bytes = buffered(Box::new(bytes));
+        if bytes.fill_buf()?.starts_with(b"\x1f\x8b") {
+            bytes = buffered(Box::new(MultiGzDecoder::new(bytes)));
+        }
+        let marked = marked_encoding(bytes.fill_buf()?);
+        if marked.is_some_and(|marked| marked != UTF_8) {
+            bytes = buffered(Box::new(DecodeReaderBytesBuilder::new().encoding(marked).build(bytes)));
+        }
+        let (block, is_unicode) = (Cursor::default(), marked.is_some());
+        let mut text = Self { bytes, block, code_page, is_unicode, guessed: false, is_cut_short: false };
+        text.fill_buf()?;
+        Ok(text)
+    }
+
+    /// Its first lines, as long as nothing has been read.
+    pub fn head(&self) -> &str {
+        self.block.get_ref()
+    }
+
+    /// Whole lines, so that neither a letter nor a CRLF is cut in two.
+    fn next_block(&mut self) -> io::Result<Vec<u8>> {
+        let mut block = Vec::with_capacity(BLOCK as usize + 1024);
+        let read = self.bytes.by_ref().take(BLOCK).read_to_end(&mut block).and_then(|_| {
+            let end = if block.contains(&b'\n') || !block.contains(&b'\r') { b'\n' } else { b'\r' };
+            self.bytes.by_ref().take(MAX_LINE as u64).read_until(end, &mut block)
+        });
+        match read {
+            Ok(MAX_LINE) => Err(io::Error::other("a line is longer than 256 MB")),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                self.is_cut_short = true;
+                block.truncate(block.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+                Ok(block)
+            }
+            read => read.map(|_| block),
+        }
+    }
+
+    fn decode(&mut self, block: Vec<u8>) -> String {
+        let text = match String::from_utf8(block) {
+            Ok(text) => {
+                self.is_unicode |= !self.guessed && !text.is_ascii();
+                text
+            }
+            Err(error) if self.is_unicode || self.code_page.is_none() && is_utf8(error.as_bytes()) => {
+                String::from_utf8_lossy(error.as_bytes()).into_owned()
+            }
+            Err(error) => {
+                self.guessed = self.code_page.is_none();
+                self.code_page.unwrap_or(WINDOWS_1252).decode_without_bom_handling(error.as_bytes()).0.into_owned()
+            }
+        };
+        // Logs that were joined end to end keep their byte-order marks.
+        let text = if text.contains('\u{feff}') { text.replace('\u{feff}', "") } else { text };
+        let mut text = plain_lines(Cow::Owned(text)).into_owned();
+        if !text.is_empty() && !text.ends_with('\n') {
+            text.push('\n');
+        }
+        text
+    }
+
+    /// Hands each line to `take`, with its number.
+    pub fn each_line(&mut self, mut take: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<()> {
+        let mut numbers = 1..;
+        while let length @ 1.. = self.fill_buf()?.len() {
+            self.head().lines().zip(&mut numbers).try_for_each(|(line, number)| take(number, line))?;
+            self.consume(length);
+        }
+        Ok(())
+    }
+}
+
+impl BufRead for Text<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.block.fill_buf()?.is_empty() && !self.is_cut_short {
+            let block = self.next_block()?;
+            self.block = Cursor::new(self.decode(block));
+        }
+        self.block.fill_buf()
+    }
+
+    fn consume(&mut self, amount: usize) {
+        self.block.consume(amount);
+    }
+}
+
+impl Read for Text<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?;
+        self.block.read(buffer)
+    }
+}

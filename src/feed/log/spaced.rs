@@ -1,0 +1,72 @@
+//! Tables whose columns are lined up with spaces.
+
+use std::ops::Range;
+
+use csv::StringRecord;
+
+/// Where the names of the header are, in letters.
+#[derive(Clone)]
+pub(super) struct Columns(Vec<Range<usize>>);
+
+/// The stretches of a line that lie between runs of at least `gap` spaces.
+fn words(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
+    let (mut words, mut spaces): (Vec<(Range<usize>, String)>, _) = (Vec::new(), gap);
+    for (at, letter) in line.chars().enumerate() {
+        match words.last_mut() {
+            _ if letter.is_whitespace() => {
+                spaces += if letter == '\t' { gap } else { 1 };
+                continue;
+            }
+            Some((range, word)) if spaces < gap => {
+                word.extend(std::iter::repeat_n(' ', spaces).chain([letter]));
+                range.end = at + 1;
+            }
+            _ => words.push((at..at + 1, letter.into())),
+        }
+        spaces = 0;
+    }
+    words
+}
+
+impl Columns {
+    /// A line as a header, whose names are `gap` spaces apart.
+    pub fn of(line: &str, gap: usize) -> (Self, StringRecord) {
+        let (ranges, names): (Vec<_>, Vec<_>) = words(line, gap).into_iter().unzip();
+        (Self(ranges), names.into())
+    }
+
+    /// Cells may hold spaces or be empty. If the words alone do not come out even, each goes to the
+    /// name that it stands under.
+    pub fn split(&self, line: &str, cells: &mut StringRecord) {
+        cells.clear();
+        if line.split_whitespace().count() == self.0.len() && !line.contains(':') {
+            return cells.extend(line.split_whitespace());
+        }
+        let mut single = words(line, 1);
+        for i in (1..single.len()).rev() {
+            let is_clock = |word: &str| word.starts_with(|c: char| c.is_ascii_digit()) && word.contains(':');
+            let is_date = |word: &str| word.contains(['-', '.', '/']) && !word.contains(':');
+            let follows = is_clock(&single[i].1) && is_date(&single[i - 1].1) || ["AM", "PM"].contains(&&*single[i].1);
+            let is_own_column = single.len() == self.0.len() && self.0[i].start < single[i].0.end;
+            if follows
+                && single[i].0.start == single[i - 1].0.end + 1
+                && (single.len() > self.0.len() || !is_own_column)
+            {
+                let (range, word) = single.remove(i);
+                single[i - 1] = (single[i - 1].0.start..range.end, format!("{} {word}", single[i - 1].1));
+            }
+        }
+        let wide = words(line, 2);
+        if let Some(even) = [&wide, &single].into_iter().find(|words| words.len() == self.0.len()) {
+            return cells.extend(even.iter().map(|(_, word)| word));
+        }
+        let mut texts = vec![String::new(); self.0.len()];
+        for (range, word) in single {
+            let apart = |name: &Range<usize>| name.start.max(range.start) as isize - name.end.min(range.end) as isize;
+            if let Some((text, _)) = texts.iter_mut().zip(&self.0).min_by_key(|(_, name)| apart(name)) {
+                text.extend([" ", &word]);
+            }
+        }
+        cells.extend(texts);
+    }
+}

@@ -1,0 +1,218 @@
+//! Tables: finds the header, and offers each row to the plant's feeds.
+
+use std::io;
+
+use csv::StringRecord;
+
+use super::reader::Reader;
+use super::recording::{Envelope, has_messages};
+use super::source::Text;
+use super::spaced::Columns;
+use crate::error::Error;
+use crate::feed::record::{Numbers, Record};
+use crate::feed::rows::{CsvRows, DELIMITERS, MAX_TITLE_ROWS, rows};
+use crate::feed::translate::{Outcome, Taker};
+use crate::plant::Plant;
+use crate::plant::feed::{Captures, Feed, Selector, Source};
+use crate::text::{fold, printable, quote, suggest};
+
+/// The columns of `export --csv`. A file with the first three needs no feed.
+pub(crate) const EVENT_COLUMNS: [&str; 19] = [
+    "time", "element", "type", "state", "until", "total", "add", "rate", "parts", "start", "end", "cancel", "id", "at",
+    "covered", "camera", "view", "online", "of",
+];
+
+#[derive(Clone)]
+pub(super) enum Layout {
+    Delimited(u8),
+    Spaced(Columns),
+    Sheet,
+}
+
+/// A candidate for the header row.
+#[derive(Clone)]
+pub(super) struct Header {
+    layout: Layout,
+    pub line: usize,
+    /// Folded.
+    names: Vec<String>,
+}
+
+fn row_feeds(plant: &Plant) -> impl Iterator<Item = &Feed> {
+    plant.feeds.iter().filter(|feed| matches!(feed.source, Source::Rows))
+}
+
+impl Header {
+    pub fn new(layout: Layout, line: usize, row: &StringRecord) -> Self {
+        let name = |cell: &str| fold(cell.trim().trim_start_matches('#').trim_matches('"'));
+        Self { layout, line, names: row.iter().map(name).collect() }
+    }
+
+    fn record<'a>(&'a self, cells: &'a StringRecord) -> Record<'a> {
+        let numbers = match self.layout {
+            Layout::Delimited(b';') => Numbers::BetweenSemicolons,
+            Layout::Sheet => Numbers::Exact,
+            _ => Numbers::Written,
+        };
+        Record::Row { names: &self.names, cells, numbers }
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.names.contains(&fold(name))
+    }
+
+    /// The first column that `feed` needs and that is not here.
+    fn lacks(&self, feed: &Feed) -> Option<String> {
+        let is_there = |need: &Selector| match need {
+            Selector::Usual(names) => names.iter().any(|name| self.has(name)),
+            _ => self.has(need.text()),
+        };
+        feed.needs().iter().find(|need| !is_there(need)).map(|need| need.text().to_owned())
+    }
+
+    /// The feeds whose columns are all here.
+    fn feeds(&self, plant: &Plant) -> Vec<Feed> {
+        let feeds: Vec<Feed> = row_feeds(plant).filter(|feed| self.lacks(feed).is_none()).cloned().collect();
+        if !feeds.is_empty() || !EVENT_COLUMNS[..3].iter().all(|name| self.has(name)) {
+            return feeds;
+        }
+        vec![Feed::of_columns(EVENT_COLUMNS.into_iter().filter(|name| self.has(name)), &plant.input.calendar)]
+    }
+
+    pub fn fits(&self, plant: &Plant) -> bool {
+        self.names.len() > 1 && (has_messages(&self.names) || !self.feeds(plant).is_empty())
+    }
+}
+
+pub(super) fn candidates(head: &str) -> Vec<Header> {
+    let delimited = DELIMITERS.into_iter().flat_map(|delimiter| {
+        rows(head, delimiter)
+            .take(MAX_TITLE_ROWS)
+            .map(move |(line, row)| Header::new(Layout::Delimited(delimiter), line, &row))
+    });
+    let spaced = [1, 2].into_iter().flat_map(|gap| {
+        head.lines().zip(1..=MAX_TITLE_ROWS).map(move |(text, line)| {
+            let (columns, row) = Columns::of(&text.replacen("# ", "  ", 1), gap);
+            Header::new(Layout::Spaced(columns), line, &row)
+        })
+    });
+    delimited.chain(spaced).collect()
+}
+
+pub(super) fn find_header(plant: &Plant, head: &str) -> Option<Header> {
+    candidates(head).into_iter().find(|header| header.fits(plant))
+}
+
+pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
+    let wanted: Vec<Selector> = row_feeds(plant).flat_map(Feed::needs).collect();
+    let merit = |header: &&Header| {
+        let found = wanted.iter().filter(|need| header.has(need.text())).count();
+        (found, !matches!(header.layout, Layout::Spaced(_)) && header.names.len() > 1, header.names.len())
+    };
+    let best = candidates.iter().rev().max_by_key(merit);
+    let missing = best.and_then(|best| Some((best, row_feeds(plant).find_map(|feed| best.lacks(feed))?)));
+    let names = |header: &Header| {
+        header.names.iter().take(30).map(|name| printable(name).chars().take(40).collect()).collect::<Vec<String>>()
+    };
+    Error::input(match missing {
+        Some((best, name)) => {
+            let hint = suggest(&name, names(best).iter().map(String::as_str));
+            format!(
+                "{file}:{}: a [[feed]] needs the column {}, which is not in the header; {hint}",
+                best.line,
+                quote(&name)
+            )
+        }
+        None => {
+            let columns = best
+                .filter(|best| best.names.len() > 1)
+                .map(|best| format!(" (its columns are {})", names(best).join(", ")));
+            format!(
+                "{file}:1: this holds no events, MQTT messages or camera frames; if it is a table{}, \
+                 add a [[feed]] to the plant file to say what its rows mean",
+                columns.unwrap_or_default()
+            )
+        }
+    })
+}
+
+/// The rows below one header.
+pub(super) struct Body<'a> {
+    header: &'a Header,
+    takers: Vec<Taker<'a>>,
+    /// For each feed, whether a row has met its conditions.
+    used: Vec<bool>,
+    outcomes: Vec<Outcome>,
+}
+
+impl Body<'_> {
+    /// `fill` hands it the rows.
+    pub fn read(
+        reader: &mut Reader,
+        header: &Header,
+        fill: impl FnOnce(&mut Body, &mut Reader) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (plant, feeds) = (reader.plant, header.feeds(reader.plant));
+        let is_mapped = feeds.iter().any(|feed| !feed.is_implied());
+        for name in row_feeds(plant).filter_map(|feed| header.lacks(feed)).filter(|_| is_mapped) {
+            let (file, line, name) = (&reader.name, header.line, quote(&name));
+            reader.warn(format!("{file}:{line}: there is no column {name}, so the [[feed]] that needs it is not used"));
+        }
+        let takers = feeds.iter().map(|feed| (feed, Captures::new())).collect();
+        let mut body = Body { header, takers, used: vec![false; feeds.len()], outcomes: Vec::new() };
+        fill(&mut body, reader)?;
+        for (feed, _) in feeds.iter().zip(body.used).filter(|(feed, used)| !used && !feed.conditions.is_empty()) {
+            let conditions: Vec<&str> = feed.conditions.iter().map(|condition| &*condition.text).collect();
+            reader.warn(format!("{}: no row has {}, as a [[feed]] asks", reader.name, conditions.join(" and ")));
+        }
+        Ok(())
+    }
+
+    pub fn row(&mut self, reader: &mut Reader, line: usize, cells: &StringRecord) -> io::Result<()> {
+        let (names, record) = (&self.header.names, self.header.record(cells));
+        let whole = || cells.iter().map(str::trim).collect::<Vec<_>>().join(" | ");
+        let is_rule = cells.as_slice().chars().all(|c| c.is_whitespace() || "-=+:|_".contains(c));
+        let repeats_header =
+            || cells.len() == names.len() && cells.iter().zip(names).all(|(a, b)| crate::text::same_name(a, b));
+        if line <= self.header.line || is_rule || cells[0].starts_with("# ") || repeats_header() {
+            return Ok(());
+        } else if cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
+            return reader.refuse(
+                line,
+                format!("the row has {} cells, but the header {}", cells.len(), names.len()),
+                &whole(),
+            );
+        } else if self.takers.is_empty() {
+            return match Envelope::of(record) {
+                Some(envelope) => envelope.deliver(reader, line, None),
+                None => reader.refuse(line, "the row has no topic".to_owned(), &whole()),
+            };
+        } else if cells.as_slice().matches('\n').count() > 20 {
+            let cause = format!("{}:{line}: a quote opens in this row and is not closed", reader.name);
+            return Err(io::Error::other(Error::input(cause)));
+        }
+        for ((feed, _), used) in self.takers.iter().zip(&mut self.used).filter(|(_, used)| !**used) {
+            *used = record.meets(&feed.conditions, &mut Captures::new()).is_ok();
+        }
+        reader.translator.offer(reader.plant, self.takers.iter(), record, None, &mut self.outcomes);
+        self.outcomes.drain(..).try_for_each(|outcome| reader.add(line, None, outcome, whole))
+    }
+}
+
+pub(super) fn read(reader: &mut Reader, header: Header, text: &mut Text) -> io::Result<()> {
+    let mut cells = StringRecord::new();
+    Body::read(reader, &header, |body, reader| match &header.layout {
+        Layout::Delimited(delimiter) => {
+            let mut csv = CsvRows::new(text, *delimiter);
+            while let Some(line) = csv.read(&mut cells)? {
+                body.row(reader, line, &cells)?;
+            }
+            Ok(())
+        }
+        Layout::Spaced(columns) => text.each_line(|line, text| {
+            columns.split(if text.starts_with("# ") { "" } else { text }, &mut cells);
+            body.row(reader, line, &cells)
+        }),
+        Layout::Sheet => Ok(()),
+    })
+}

@@ -1,0 +1,133 @@
+//! One row or one item of a message, and the values that a feed picks from it.
+
+use std::borrow::Cow;
+
+use csv::StringRecord;
+use serde_json::Value;
+
+use super::rows::undefused;
+use crate::plant::feed::{Captures, Condition, Selector};
+use crate::plant::units::{is_thousands, parse_number};
+use crate::text::{quote, same_name};
+
+#[derive(Clone, Copy)]
+pub(super) enum Record<'a> {
+    /// `names` are folded.
+    Row { names: &'a [String], cells: &'a StringRecord, numbers: Numbers },
+    /// What an item lacks is sought in the `whole` message.
+    Json { item: &'a Value, whole: &'a Value },
+}
+
+/// What a table's form says of its numbers.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Numbers {
+    /// They are a program's own, with a decimal point and no grouping.
+    Exact,
+    /// Where semicolons part the cells, the comma is usually the decimal mark and the point groups thousands.
+    BetweenSemicolons,
+    Written,
+}
+
+/// A value that is there and not empty.
+#[derive(Clone)]
+pub(super) struct Raw<'a> {
+    pub text: Cow<'a, str>,
+    pub numbers: Numbers,
+}
+
+impl<'a> Raw<'a> {
+    pub fn written(text: impl Into<Cow<'a, str>>) -> Self {
+        Self { text: text.into(), numbers: Numbers::Written }
+    }
+
+    fn of(value: &'a Value) -> Option<Self> {
+        match value {
+            Value::Null => None,
+            Value::String(text) => Some(Self::written(text.trim())).filter(|raw| !raw.text.is_empty()),
+            other => Some(Self { text: other.to_string().into(), numbers: Numbers::Exact }),
+        }
+    }
+
+    /// None if it is no number. The error is the cause.
+    pub fn number(&self, decimal: Option<char>, counts_parts: bool) -> Result<Option<f64>, String> {
+        let text = &*self.text;
+        if self.numbers == Numbers::Exact || text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Ok(text.parse().ok().or_else(|| parse_number(text).ok()));
+        }
+        let Some(mark) = [',', '.'].into_iter().find(|&mark| is_thousands(text, mark)) else {
+            return Ok(parse_number(text).ok());
+        };
+        let groups = match (decimal, mark, self.numbers == Numbers::BetweenSemicolons) {
+            (Some(decimal), ..) => mark != decimal,
+            (_, '.', true) | (_, ',', false) if counts_parts => true,
+            (_, '.', false) => false,
+            (_, ',', true) if !counts_parts => false,
+            _ => return Err(format!("{} is ambiguous; set `decimal` in [input] to \",\" or \".\"", quote(text))),
+        };
+        Ok(text.replace(mark, if groups { "" } else { "." }).parse().ok())
+    }
+}
+
+/// A key in any letter case, or keys joined by points.
+pub(super) fn member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
+    let object = json.as_object()?;
+    let alike = || object.iter().find(|(key, _)| same_name(key, name)).map(|(_, value)| value);
+    let nested = || name.split_once('.').and_then(|(outer, inner)| member(member(json, outer)?, inner));
+    object.get(name).or_else(alike).or_else(nested)
+}
+
+impl<'a> Record<'a> {
+    /// Whether there is a place for the value, be it empty.
+    pub fn has(self, selector: &Selector) -> bool {
+        match (self, selector) {
+            (Self::Row { names, .. }, Selector::Name(_, name)) => names.contains(name),
+            (Self::Json { item, whole }, Selector::Name(name, _)) => {
+                member(item, name).or(member(whole, name)).is_some()
+            }
+            _ => !self.all(selector, &Captures::new()).is_empty(),
+        }
+    }
+
+    pub fn get(self, selector: &Selector, captures: &Captures) -> Option<Raw<'a>> {
+        let named = |name: &str, folded: &str| match self {
+            Self::Row { names, cells, numbers } => {
+                let cell = undefused(cells.get(names.iter().position(|other| other == folded)?)?);
+                (!cell.is_empty()).then(|| Raw { text: cell.into(), numbers })
+            }
+            Self::Json { item, whole } => Raw::of(member(item, name).or_else(|| member(whole, name))?),
+        };
+        match (selector, self) {
+            (Selector::Name(name, folded), _) => match captures.iter().find(|(caught, _)| caught == name) {
+                Some((_, text)) => Some(Raw::written(text.clone())),
+                None => named(name, folded),
+            },
+            (Selector::Payload(_), Self::Json { item, .. }) if !item.is_object() => Raw::of(item),
+            (Selector::Payload(keys) | Selector::Usual(keys), _) => keys.iter().find_map(|key| named(key, key)),
+            (Selector::Path(..), _) => self.all(selector, captures).into_iter().next(),
+        }
+    }
+
+    fn all(self, selector: &Selector, captures: &Captures) -> Vec<Raw<'a>> {
+        match (selector, self) {
+            (Selector::Path(_, path), Self::Json { item, whole }) => {
+                let found = Some(path.query(item)).filter(|found| !found.is_empty());
+                found.unwrap_or_else(|| path.query(whole)).into_iter().filter_map(Raw::of).collect()
+            }
+            (Selector::Path(..), Self::Row { .. }) => Vec::new(),
+            _ => self.get(selector, captures).into_iter().collect(),
+        }
+    }
+
+    /// The error is the place of the first condition that does not hold.
+    pub fn meets<'c>(self, conditions: &'c [Condition], captures: &mut Captures<'c>) -> Result<(), usize> {
+        let fails = |condition: &'c Condition| !self.passes(condition, captures).unwrap_or(condition.negated);
+        conditions.iter().position(fails).map_or(Ok(()), Err)
+    }
+
+    /// Of several values that a path finds, one must pass. None if there is no value.
+    pub fn passes<'c>(self, condition: &'c Condition, captures: &mut Captures<'c>) -> Option<bool> {
+        let values = self.all(&condition.from, captures);
+        let passes = values.iter().any(|value| condition.tests.iter().any(|test| test.passes(&value.text, captures)));
+        (!values.is_empty()).then_some(passes != condition.negated)
+    }
+}

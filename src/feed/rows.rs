@@ -1,0 +1,51 @@
+//! Cells of CSV text.
+
+use std::io::Read;
+
+use csv::StringRecord;
+
+/// Rows of titles that may stand above the header.
+pub(super) const MAX_TITLE_ROWS: usize = 50;
+pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
+
+/// Text for a CSV cell, such that a spreadsheet will not run it as a formula.
+pub(crate) fn defuse(text: &str) -> String {
+    if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text.to_owned() }
+}
+
+/// The text that a cell was made from.
+pub(super) fn undefused(cell: &str) -> &str {
+    let cell = cell.trim();
+    cell.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS)).unwrap_or(cell)
+}
+
+/// Rows of any length, from text whose every line ends in `\n`.
+pub(super) struct CsvRows<R>(csv::Reader<R>);
+
+impl<R: Read> CsvRows<R> {
+    pub fn new(text: R, delimiter: u8) -> Self {
+        Self(csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text))
+    }
+
+    /// Reads the next row, and gives the line that it starts on.
+    pub fn read(&mut self, row: &mut StringRecord) -> csv::Result<Option<usize>> {
+        let more = self.0.read_record(row)?;
+        // A row's own position is that of any blank lines before it, so count back from its end.
+        let first = row.position().map_or(1, |at| at.line() as usize);
+        let inside = row.as_slice().bytes().filter(|&byte| byte == b'\n').count();
+        Ok(more.then(|| (self.0.position().line() as usize).saturating_sub(1 + inside).max(first)))
+    }
+}
+
+/// The rows of a text, trimmed, each with its line.
+pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
+    let mut reader = CsvRows::new(text.as_bytes().chain(&b"\n"[..]), delimiter);
+    std::iter::from_fn(move || {
+        let mut row = StringRecord::new();
+        // The text is valid UTF-8 and in memory, so reading cannot fail.
+        let line = reader.read(&mut row).ok()??;
+        row.trim();
+        Some((line, row))
+    })
+}

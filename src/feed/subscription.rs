@@ -1,0 +1,62 @@
+//! The topic filters that a plant listens to.
+
+use super::sparkplug;
+use crate::plant::Plant;
+use crate::plant::feed::Source;
+
+/// No two overlap, as some brokers would send a message once for each.
+pub(crate) fn filters(plant: &Plant) -> Vec<String> {
+    let wanted = plant.feeds.iter().filter_map(|feed| match &feed.source {
+        Source::Rows => None,
+        Source::Topic(topic) => Some(topic.filter()),
+        Source::Sparkplug(node) => Some(sparkplug::filter(node)),
+    });
+    let mut filters: Vec<String> = Vec::new();
+    for mut filter in [plant.topic("events")].into_iter().chain(wanted) {
+        while let Some((i, both)) = filters.iter().enumerate().find_map(|(i, other)| Some((i, union(other, &filter)?)))
+        {
+            filters.remove(i);
+            filter = both;
+        }
+        filters.push(filter);
+    }
+    filters
+}
+
+/// A filter that covers both, if some topic matches both.
+fn union(one: &str, other: &str) -> Option<String> {
+    // No wildcard at the start matches a broker's own topics.
+    if one.starts_with('$') != other.starts_with('$') {
+        return None;
+    }
+    let (mut one, mut other, mut levels) = (one.split('/'), other.split('/'), Vec::new());
+    while levels.last() != Some(&"#") {
+        levels.push(match (one.next(), other.next()) {
+            (None, None) => break,
+            (Some("#"), _) | (_, Some("#")) => "#",
+            (Some(a), Some(b)) if a == b => a,
+            (Some("+"), Some(_)) | (Some(_), Some("+")) => "+",
+            _ => return None,
+        });
+    }
+    Some(levels.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn filters_are_joined_only_where_they_overlap() {
+        for (one, other, both) in [
+            ("a/+/c", "a/b/+", Some("a/+/+")),
+            ("a/#", "a", Some("a/#")),
+            ("+/b/#", "a/+/c/d", Some("+/+/#")),
+            ("a/+", "a/b/c", None),
+            ("a/b/#", "a/c/#", None),
+            ("#", "$SYS/x", None),
+        ] {
+            assert_eq!(union(one, other).as_deref(), both);
+        }
+    }
+}

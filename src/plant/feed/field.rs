@@ -1,0 +1,202 @@
+//! Where a feed finds a value, and what it makes of it.
+
+use serde_json_path::JsonPath;
+
+use super::pattern::{Glob, Test};
+use crate::error::Result;
+use crate::plant::table::Value;
+use crate::plant::units::Dimension;
+use crate::plant::{Element, unknown_element};
+use crate::text::{fold, quote, suggest};
+
+/// The fields that hold a time.
+pub(crate) const TIME_FIELDS: [&str; 4] = ["time", "until", "start", "end"];
+/// In a `map`: the value means nothing to the twin.
+pub(crate) const IGNORE: &str = "ignore";
+/// As a state: `down` if the element was, and `idle` otherwise.
+pub(crate) const STOPPED: &str = "stopped";
+const STATES: [&str; 8] = ["running", "down", "idle", "blocked", "starved", "suspended", STOPPED, IGNORE];
+
+/// The fields that hold a number, and what it measures.
+pub(crate) fn dimension(key: &str) -> Option<Dimension> {
+    match key {
+        "total" | "add" | "parts" => Some(Dimension::Parts),
+        "rate" => Some(Dimension::Rate),
+        "at" => Some(Dimension::Length),
+        "duration" => Some(Dimension::Duration),
+        _ => None,
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Selector {
+    /// A capture, a column or a key, as written and folded.
+    Name(String, String),
+    Path(String, JsonPath),
+    /// The first of these keys that is there.
+    Usual(Vec<String>),
+    /// The same, or the payload itself if that is a single value.
+    Payload(Vec<String>),
+}
+
+impl Selector {
+    pub fn name(name: &str) -> Self {
+        Self::Name(name.to_owned(), fold(name))
+    }
+
+    /// An error is shown at `place`.
+    pub(super) fn new(text: &str, place: Value) -> Result<Self> {
+        if !text.starts_with('$') {
+            return Ok(Self::name(text));
+        }
+        Ok(Self::Path(text.to_owned(), path(text, place)?))
+    }
+
+    pub fn text(&self) -> &str {
+        match self {
+            Self::Name(text, _) | Self::Path(text, _) => text,
+            Self::Usual(keys) | Self::Payload(keys) => &keys[0],
+        }
+    }
+}
+
+pub(super) fn path(text: &str, place: Value) -> Result<JsonPath> {
+    JsonPath::parse(text).map_err(|error| {
+        let (text, at) = (quote(text), error.position() + 1);
+        place.error(format!("{text} is no JSONPath from character {at} on; write it like $.tags[0].value or $['a b']"))
+    })
+}
+
+/// One entry of a `where`.
+#[derive(Clone, Debug)]
+pub(crate) struct Condition {
+    pub from: Selector,
+    pub tests: Vec<Test>,
+    pub negated: bool,
+    /// As messages show it.
+    pub text: String,
+}
+
+impl Condition {
+    pub(super) fn new(from: Selector, values: &[impl AsRef<str>], negated: bool) -> Self {
+        let shown: Vec<String> = values.iter().map(|value| quote(value.as_ref())).collect();
+        let text = format!("{} {} {}", from.text(), if negated { "≠" } else { "=" }, shown.join(" or "));
+        Self { from, tests: values.iter().map(|value| Test::new(value.as_ref())).collect(), negated, text }
+    }
+
+    /// From one value, a list of them, or either as `{ not = … }`.
+    pub(super) fn read(from: Selector, mut value: Value) -> Result<Self> {
+        let negated = value.is_table();
+        if negated {
+            let table = value.table("a condition".to_owned())?;
+            table.allow(&["not"])?;
+            value = table.require("not", "0")?;
+        }
+        Ok(Self::new(from, &value.scalars()?, negated))
+    }
+
+    pub(super) fn read_all(value: Value) -> Result<Vec<Self>> {
+        let table = value.table(format!("as in {} = {{ Tag = \"State\" }}", value.key))?;
+        table.values().map(|entry| Self::read(Selector::new(entry.key, entry)?, entry)).collect()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Origin {
+    /// A fixed text, in which each `{name}` is filled in.
+    Text(Glob),
+    /// These values, joined by spaces.
+    Read(Vec<Selector>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Field {
+    pub origin: Origin,
+    /// The first entry that fits counts.
+    pub map: Vec<(Test, String)>,
+    pub scale: Option<f64>,
+}
+
+impl Field {
+    pub fn from(selector: Selector) -> Self {
+        Self { origin: Origin::Read(vec![selector]), map: Vec::new(), scale: None }
+    }
+
+    pub(super) fn text(text: &str) -> Self {
+        Self { origin: Origin::Text(Glob::new(text, &[])), map: Vec::new(), scale: None }
+    }
+
+    pub fn fixed(&self) -> Option<&str> {
+        if let Origin::Text(glob) = &self.origin { glob.literal() } else { None }
+    }
+
+    /// What it reads.
+    pub fn selectors(&self) -> Vec<Selector> {
+        match &self.origin {
+            Origin::Text(glob) => glob.names().map(Selector::name).collect(),
+            Origin::Read(selectors) => selectors.clone(),
+        }
+    }
+
+    /// Without a `from`, it reads `usual`.
+    pub(super) fn read(value: Value, usual: Option<Selector>, elements: &[Element]) -> Result<Self> {
+        let key = value.key;
+        let selectors = |value: Value| -> Result<Origin> {
+            let selectors = value.one_or_many().into_iter().map(|item| Selector::new(item.text()?, item));
+            Ok(Origin::Read(selectors.collect::<Result<_>>()?))
+        };
+        if !value.is_table() {
+            // A fixed time or total would make no sense, so there a bare text names what to read.
+            let is_read = value.list().is_some()
+                || value.text().is_ok_and(|text| match dimension(key) {
+                    Some(dimension) => dimension.parse(text).is_err(),
+                    None => {
+                        TIME_FIELDS.contains(&key) || text.starts_with("$.") || text.starts_with("$[") || text == "$"
+                    }
+                });
+            let glob = Glob::new(&value.scalar().unwrap_or_default(), &[]);
+            let origin = match glob.literal() {
+                None => Origin::Text(glob),
+                Some(_) if is_read || TIME_FIELDS.contains(&key) => selectors(value)?,
+                Some(_) => Origin::Text(Glob::new(&constant(key, value, elements)?, &[])),
+            };
+            return Ok(Self { origin, map: Vec::new(), scale: None });
+        }
+        let table = value.table(format!("`{key}`"))?;
+        table.allow(&["from", "map", "scale", "unit"])?;
+        let map = table.read("map", |map| {
+            let map = map.table("as in map = { \"Machine 1\" = \"filler\" }".to_owned())?;
+            let mut entries: Vec<_> = map.values().map(|entry| (Test::new(entry.key), entry)).collect();
+            entries.sort_by_key(|(test, entry)| (!test.is_exact(), entry.offset()));
+            entries.into_iter().map(|(test, entry)| Ok((test, constant(key, entry, elements)?))).collect()
+        })?;
+        let origin = match usual {
+            Some(usual) if table.get("from").is_none() => Origin::Read(vec![usual]),
+            _ => selectors(table.require("from", "\"the name of a column\"")?)?,
+        };
+        let unit = table.read("unit", |unit| {
+            let dimension = dimension(key).or(TIME_FIELDS.contains(&key).then_some(Dimension::Duration));
+            let dimension = dimension.ok_or_else(|| unit.error(format!("`{key}` is no number, so it has no unit")))?;
+            dimension.parse(&format!("1 {}", unit.text()?)).map_err(|cause| unit.error(cause))
+        })?;
+        let scale = [unit, table.positive("scale", Dimension::Number)?].into_iter().flatten().reduce(|a, b| a * b);
+        Ok(Self { origin, map: map.unwrap_or_default(), scale })
+    }
+}
+
+/// A fixed value for the field `key`.
+fn constant(key: &str, value: Value, elements: &[Element]) -> Result<String> {
+    let text = value.scalar()?;
+    match key {
+        "element" if text != IGNORE && elements.iter().all(|element| element.id != text) => {
+            Err(value.error(unknown_element(&text, elements)))
+        }
+        "state" if !STATES.contains(&text.to_lowercase().as_str()) => Err(value.error(format!(
+            "unknown state {0} (a column or key is read with {{ from = {0} }}); {1}",
+            quote(&text),
+            suggest(&text, STATES)
+        ))),
+        "state" => Ok(text.to_lowercase()),
+        _ => Ok(text),
+    }
+}

@@ -1,0 +1,96 @@
+//! `[input]`: what logs and messages leave unsaid about themselves.
+
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+use toml::de::DeTable;
+
+use super::table::Table;
+use super::units::Dimension;
+use crate::error::Result;
+use crate::text::quote;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Input {
+    pub calendar: Calendar,
+    /// That of files that are not Unicode.
+    pub encoding: Option<&'static Encoding>,
+    pub decimal: Option<char>,
+    /// The worksheet to read, if not all that fit.
+    pub sheet: Option<String>,
+    /// How long the whole plant may be silent.
+    pub stale_after_s: Option<f64>,
+    /// Whether Sparkplug nodes may be asked for a rebirth.
+    pub rebirth: bool,
+}
+
+/// How times are spelled.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Calendar {
+    pub format: Option<String>,
+    pub zone: Option<TimeZone>,
+    pub order: Option<DateOrder>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DateOrder {
+    DayFirst,
+    MonthFirst,
+    YearFirst,
+}
+
+impl Input {
+    pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
+        let keys = ["timezone", "date_order", "time_format", "encoding", "decimal", "sheet", "stale_after", "rebirth"];
+        let table = root.section("input", &keys, empty)?;
+        let encoding = table.read("encoding", |value| {
+            code_page(value.text()?)
+                .ok_or_else(|| value.must_be("a code page such as \"windows-1250\" or \"shift_jis\""))
+        })?;
+        Ok(Self {
+            calendar: Calendar::default().overridden(&table)?,
+            encoding,
+            decimal: table.read("decimal", |value| value.choice(&[",", "."]))?.and_then(|mark| mark.chars().next()),
+            sheet: table.text("sheet")?,
+            stale_after_s: table.positive("stale_after", Dimension::Duration)?,
+            rebirth: table.read("rebirth", |value| value.flag())?.unwrap_or(true),
+        })
+    }
+}
+
+fn code_page(name: &str) -> Option<&'static Encoding> {
+    Encoding::for_label_no_replacement(name.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
+}
+
+/// The `encoding` that a plant file names. It is sought line by line, as a wrong guess at the
+/// encoding may keep the file from parsing.
+pub(super) fn declared_encoding(text: &str) -> Option<&'static Encoding> {
+    text.lines().find_map(|line| {
+        let value =
+            line.trim().trim_start_matches("input.").strip_prefix("encoding")?.trim_start().strip_prefix('=')?;
+        code_page(value.split(['"', '\'']).nth(1)?)
+    })
+}
+
+impl Calendar {
+    /// With what `table` says in place of its own.
+    pub(super) fn overridden(&self, table: &Table) -> Result<Self> {
+        let zone = table.read("timezone", |value| {
+            let name = value.text()?;
+            let unknown = format!("unknown time zone {}; use a name such as \"Europe/Rome\" or \"UTC\"", quote(name));
+            let fixed = || jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name);
+            TimeZone::get(name).or_else(|_| fixed()).map_err(|_| value.error(unknown))
+        })?;
+        let order = table.read("date_order", |value| {
+            Ok(match value.choice(&["dmy", "mdy", "ymd"])? {
+                "dmy" => DateOrder::DayFirst,
+                "mdy" => DateOrder::MonthFirst,
+                _ => DateOrder::YearFirst,
+            })
+        })?;
+        Ok(Self {
+            format: table.text("time_format")?.or_else(|| self.format.clone()),
+            zone: zone.or_else(|| self.zone.clone()),
+            order: order.or(self.order),
+        })
+    }
+}

@@ -1,0 +1,135 @@
+//! A plant file with what was learned in place of what it said. Its comments and its layout stay.
+
+use indexmap::IndexMap;
+use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
+
+use crate::error::{Error, Result};
+use crate::plant::units::Dimension;
+use crate::plant::{Kind, Plant};
+use crate::text::{counted, round};
+use crate::twin::learning::{Learned, LearnedPace, LearnedStops};
+
+/// From this many stops on, their own shape is written in place of a lognormal one.
+const STOPS_FOR_SHAPE: u64 = 30;
+
+/// One element's table. Inline ones cannot hold comments.
+struct Entry<'a> {
+    table: &'a mut dyn TableLike,
+    takes_comments: bool,
+}
+
+pub(crate) fn rewrite(plant: &Plant, text: &str, learned: &IndexMap<String, Learned>) -> Result<String> {
+    let mut document: DocumentMut = text.parse().map_err(Error::failure)?;
+    for (element, learned) in plant.elements.iter().filter_map(|element| Some((element, learned.get(&element.id)?))) {
+        let tables: Vec<Entry> = match document.get_mut(element.kind.name()) {
+            Some(Item::ArrayOfTables(tables)) => {
+                tables.iter_mut().map(|table| Entry { table, takes_comments: true }).collect()
+            }
+            Some(Item::Value(Value::Array(items))) => items
+                .iter_mut()
+                .filter_map(Value::as_inline_table_mut)
+                .map(|table| Entry { table, takes_comments: false })
+                .collect(),
+            _ => Vec::new(),
+        };
+        let is_it = |entry: &Entry| entry.table.get("id").and_then(Item::as_str) == Some(&element.id);
+        let Some(mut entry) = tables.into_iter().find(is_it) else { continue };
+        learned.pace.as_ref().inspect(|pace| entry.set_pace(pace, element.rate));
+        learned.stops.as_ref().inspect(|stops| entry.set_stops(stops));
+        if let Some(shares) = &learned.split {
+            let mut shares: Vec<f64> = shares.iter().map(|&share| round(share, 3)).collect();
+            let largest = (0..shares.len()).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0);
+            shares[largest] = round(shares[largest] + 1.0 - shares.iter().sum::<f64>(), 3);
+            entry.set("split", shares.into_iter().collect(), "the counters");
+        }
+    }
+    let text = document.to_string();
+    Plant::from_toml(&text)
+        .map(|_| text)
+        .map_err(|error| Error::failure(format!("the learned values make no valid plant: {error}")))
+}
+
+/// What a user might expect to have been learned, and was not.
+pub(crate) fn gaps(plant: &Plant, learned: &IndexMap<String, Learned>) -> Vec<String> {
+    let lacking = |has: fn(&Learned) -> bool, what: &str, why: &str| {
+        let ids = plant.of_kind(Kind::Machine).map(|id| plant.id(id));
+        let ids: Vec<&str> = ids.filter(|id| !learned.get(*id).is_some_and(has)).collect();
+        (!ids.is_empty()).then(|| format!("the {what} of {} could not be learned: {why}", ids.join(", ")))
+    };
+    let pace = lacking(
+        |learned| learned.pace.is_some(),
+        "rate",
+        "that takes counts while parts wait before a machine and there is room after it",
+    );
+    pace.into_iter().chain(lacking(|learned| learned.stops.is_some(), "stops", "the log has too few")).collect()
+}
+
+/// To four digits.
+fn short(value: f64) -> f64 {
+    round(value, 3 - value.abs().max(1e-9).log10().floor().min(3.0) as i32)
+}
+
+impl Entry<'_> {
+    fn set(&mut self, key: &str, mut value: Value, source: &str) {
+        let old = self.table.get(key).and_then(Item::as_value);
+        let was = old.map(|old| old.clone().decorated("", "").to_string());
+        if was.as_ref() == Some(&value.to_string()) {
+            return;
+        }
+        let was =
+            was.filter(|was| was.len() < 40 && !was.contains('\n')).map_or(String::new(), |was| format!(", was {was}"));
+        let own = old.and_then(|old| old.decor().suffix()?.as_str()).unwrap_or("").to_owned();
+        // What an earlier calibration noted gives way; what the user wrote stays.
+        let own = own.split("  # learned from").next().unwrap_or("").trim_end();
+        if self.takes_comments {
+            value.decor_mut().set_suffix(format!("{own}  # learned from {source}{was}"));
+        }
+        match self.table.get_mut(key) {
+            Some(item) => *item = value.into(),
+            None => drop(self.table.insert(key, value.into())),
+        }
+    }
+
+    /// In the unit that the key has now, or else in SI units.
+    fn set_quantity(&mut self, key: &str, dimension: Dimension, value: f64, source: &str) {
+        let unit = self.table.get(key).and_then(Item::as_str).and_then(|old| {
+            let unit = old.trim_start_matches(|c: char| c.is_ascii_digit() || ".,_'".contains(c));
+            Some((unit.to_owned(), dimension.parse(&format!("1{unit}")).ok()?))
+        });
+        let is_new = self.table.get(key).is_none();
+        let value = match unit.or(is_new.then(|| (" s".to_owned(), 1.0))) {
+            Some((unit, factor)) => format!("{}{unit}", short(value / factor)).into(),
+            None => short(value).into(),
+        };
+        self.set(key, value, source);
+    }
+
+    fn set_pace(&mut self, pace: &LearnedPace, given: f64) {
+        let source = counted(pace.cycles, "cycle");
+        match self.table.contains_key("cycle") {
+            _ if pace.rate == round(given, 6) => {}
+            true => self.set_quantity("cycle", Dimension::Duration, pace.cycle_s, &source),
+            false => self.set_quantity("rate", Dimension::Rate, pace.rate, &source),
+        }
+        if pace.cycle_cv > 0.0 || self.table.contains_key("cycle_cv") {
+            self.set("cycle_cv", pace.cycle_cv.min(2.0).into(), &source);
+        }
+    }
+
+    fn set_stops(&mut self, stops: &LearnedStops) {
+        let source = counted(stops.stops, "stop");
+        stops.mtbf_s.inspect(|&mtbf_s| self.set_quantity("mtbf", Dimension::Duration, mtbf_s, &source));
+        if stops.stops < 2 {
+            return;
+        }
+        self.set_quantity("mttr", Dimension::Duration, stops.mttr_s, &source);
+        if stops.stops >= STOPS_FOR_SHAPE || self.table.contains_key("repair_shape") {
+            let shape: InlineTable =
+                stops.repair_s.iter().map(|(share, &time_s)| (share, short(time_s.max(1e-3)))).collect();
+            self.table.remove("repair_cv");
+            self.set("repair_shape", shape.into(), &source);
+        } else {
+            self.set("repair_cv", round(stops.repair_cv, 2).into(), &source);
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Forecasts held against what happened, as it happens and in bounded memory.
+
+mod output;
+mod stops;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::output::Score;
+use self::output::Series;
+pub(crate) use self::stops::StopScore;
+use self::stops::Stops;
+use super::alerts::{Alert, Alerts};
+use crate::event::{Event, Report};
+use crate::plant::{Kind, Plant};
+use crate::time::Time;
+use crate::twin::Forecast;
+
+const SLEEP_S: f64 = 1800.0;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Scores {
+    pub horizon_s: f64,
+    /// For each machine whose counter has covered a whole horizon.
+    pub score: IndexMap<String, Score>,
+    pub stop_score: StopScore,
+}
+
+/// Follows a plant's events and forecasts: it raises the alerts, and keeps the score.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Scorer {
+    /// What the score is of: the ids of the elements, and the horizon.
+    subject: (Vec<String>, f64),
+    alerts: Alerts,
+    /// By element.
+    outputs: Vec<Series>,
+    stops: Stops,
+    /// The first and the last event.
+    #[serde(skip)]
+    heard: Option<(Time, Time)>,
+}
+
+impl Scorer {
+    pub fn new(plant: &Plant) -> Self {
+        Self {
+            subject: (plant.elements.iter().map(|element| element.id.clone()).collect(), plant.settings.horizon_s),
+            alerts: Alerts::default(),
+            outputs: vec![Series::default(); plant.elements.len()],
+            stops: Stops::new(plant),
+            heard: None,
+        }
+    }
+
+    /// Goes on from its own JSON. Of a plant that has changed, only the alerts carry over, so that they clear.
+    pub fn resume(plant: &Plant, json: &str) -> Self {
+        match (serde_json::from_str::<Self>(json), Self::new(plant)) {
+            (Ok(old), new) if old.subject == new.subject => old,
+            (Ok(old), new) => Self { alerts: old.alerts, ..new },
+            (Err(_), new) => new,
+        }
+    }
+
+    pub fn note_event(&mut self, plant: &Plant, event: &Event) {
+        self.heard = Some(self.heard.map_or((event.time, event.time), |(first, last)| (first, last.max(event.time))));
+        match event.report {
+            _ if plant.elements[event.element].kind != Kind::Machine => {}
+            Report::Count(count) => self.outputs[event.element].note_count(plant, event, count),
+            Report::State { state, .. } => self.stops.note_state(event.element, state, event.time),
+            _ => {}
+        }
+    }
+
+    /// Whether no event has come for so long that the plant must be shut down.
+    pub fn sleeps(&self, plant: &Plant, now: Time) -> bool {
+        self.heard.is_some_and(|(_, last)| now.since(last) > SLEEP_S.max(2.0 * plant.settings.horizon_s))
+    }
+
+    /// Gives the alerts that it raises or clears. Output is scored only if it `is_periodic`, as
+    /// forecasts that follow a change of state would weigh the score towards stops.
+    pub fn note_forecast(&mut self, plant: &Plant, forecast: &Forecast, is_periodic: bool) -> Vec<Alert> {
+        let alerts = self.alerts.update(plant, forecast);
+        self.stops.note_forecast(plant, forecast, &self.alerts);
+        let is_scored = is_periodic && !forecast.stale && !self.sleeps(plant, forecast.time);
+        for (id, series) in plant.ids().zip(&mut self.outputs).filter(|_| is_scored) {
+            forecast.machine(id).inspect(|machine| series.note_forecast(forecast.time, machine.output));
+        }
+        self.settle(plant, Some(forecast.time));
+        alerts
+    }
+
+    fn settle(&mut self, plant: &Plant, now: Option<Time>) {
+        let (horizon_s, Some(now)) = (plant.settings.horizon_s, now) else { return };
+        // Before the first event, no time is covered.
+        let heard = self.heard.unwrap_or((now.plus(1.0), now));
+        self.outputs.iter_mut().for_each(|series| series.settle(horizon_s, heard, now));
+        self.stops.settle(horizon_s, now);
+    }
+
+    pub fn scores(&mut self, plant: &Plant) -> Scores {
+        self.settle(plant, self.heard.map(|(_, last)| last));
+        let score = plant.ids().filter_map(|id| Some((plant.id(id).to_owned(), self.outputs[id].score()?)));
+        Scores { horizon_s: plant.settings.horizon_s, score: score.collect(), stop_score: self.stops.score() }
+    }
+}

@@ -1,0 +1,148 @@
+//! A machine's output forecasts against what its counter went on to show, and against the naive
+//! forecast "the same as in the last period".
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Count, Event};
+use crate::plant::Plant;
+use crate::text::round;
+use crate::time::Time;
+use crate::twin::counter::{Counter, Reading};
+use crate::twin::forecast::Output;
+
+/// Errors are in parts per horizon. All are over the same forecasts.
+#[derive(Debug, PartialEq, Serialize)]
+pub(crate) struct Score {
+    pub forecasts: u64,
+    pub mean_output: f64,
+    /// The mean absolute error of the forecast's mean.
+    pub mae: f64,
+    /// Above zero if the forecasts were too high.
+    pub bias: f64,
+    /// The shares of outcomes from p10 to p90, below and above.
+    pub coverage: f64,
+    pub below_p10: f64,
+    pub above_p90: f64,
+    /// None if the log is too short to have a period before any of them.
+    pub naive_mae: Option<f64>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Series {
+    /// Of the forecasts without a period before them, and of those with one.
+    sums: [Sums; 2],
+    #[serde(skip)]
+    recent: Recent,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Sums {
+    count: f64,
+    output: f64,
+    error: f64,
+    bias: f64,
+    below: f64,
+    above: f64,
+    naive_error: f64,
+}
+
+#[derive(Clone, Default)]
+struct Recent {
+    counter: Option<Counter>,
+    /// Parts since the first reading.
+    readings: VecDeque<(Time, f64)>,
+    /// Whether parts are reported as they leave, so that none leave between readings.
+    adds: bool,
+    /// Stretches in which the counter jumped, so that the true count is unknown.
+    gaps: Vec<(Time, Time)>,
+    forecasts: VecDeque<(Time, Output)>,
+}
+
+impl Series {
+    pub fn note_count(&mut self, plant: &Plant, event: &Event, count: Count) {
+        let recent = &mut self.recent;
+        let (before, mut parts) = recent.readings.back().copied().unwrap_or((event.time, 0.0));
+        // Live, a count may come late. A later total has told all that it would.
+        if event.time < before && matches!(count, Count::Total(_)) {
+            return;
+        }
+        let event = Event { time: event.time.max(before), id: None, report: event.report.clone(), ..*event };
+        match Counter::take(&mut recent.counter, plant, &event, count) {
+            Reading::Parts(more) => parts += more,
+            Reading::Jump => recent.gaps.push((before, event.time)),
+            Reading::Baseline => {}
+        }
+        recent.adds = matches!(count, Count::Add(_));
+        recent.readings.push_back((event.time, parts));
+    }
+
+    pub fn note_forecast(&mut self, time: Time, output: Output) {
+        self.recent.forecasts.push_back((time, output));
+    }
+
+    /// Scores the forecasts whose horizon the events from `heard.0` to `heard.1` cover, and forgets
+    /// what no later one needs at `now`.
+    pub fn settle(&mut self, horizon_s: f64, heard: (Time, Time), now: Time) {
+        let recent = &mut self.recent;
+        while let Some(&(time, output)) = recent.forecasts.front() {
+            let actual = recent.parts_between(time, time.plus(horizon_s), heard);
+            let is_read = recent.counter.is_some_and(|counter| !recent.adds && counter.read >= time.plus(horizon_s));
+            if actual.is_none() && !is_read && now.since(time) < 3.0 * horizon_s {
+                break;
+            }
+            recent.forecasts.pop_front();
+            let (Some(actual), naive) = (actual, recent.parts_between(time.plus(-horizon_s), time, heard)) else {
+                continue;
+            };
+            let sums = &mut self.sums[usize::from(naive.is_some())];
+            sums.count += 1.0;
+            sums.output += actual;
+            sums.error += (output.mean - actual).abs();
+            sums.bias += output.mean - actual;
+            // Counters show whole parts, so the band is widened to whole parts.
+            sums.below += f64::from(actual < output.p10.floor());
+            sums.above += f64::from(actual > output.p90.ceil());
+            sums.naive_error += naive.map_or(0.0, |naive| (naive - actual).abs());
+        }
+        let needed = recent.forecasts.front().map_or(now, |&(time, _)| time).plus(-horizon_s);
+        recent.readings.drain(..recent.readings.partition_point(|&(read, _)| read <= needed).saturating_sub(1));
+        recent.gaps.retain(|&(_, end)| end > needed);
+    }
+
+    pub fn score(&self) -> Option<Score> {
+        let comparable = self.sums[1].count > 0.0;
+        let sums = self.sums[usize::from(comparable)];
+        let mean = |sum: f64| round(sum / sums.count, 3);
+        (sums.count > 0.0).then(|| Score {
+            forecasts: sums.count as u64,
+            mean_output: mean(sums.output),
+            mae: mean(sums.error),
+            bias: mean(sums.bias),
+            coverage: mean(sums.count - sums.below - sums.above),
+            below_p10: mean(sums.below),
+            above_p90: mean(sums.above),
+            naive_mae: comparable.then(|| mean(sums.naive_error)),
+        })
+    }
+}
+
+impl Recent {
+    fn count_at(&self, time: Time, heard: (Time, Time)) -> Option<f64> {
+        let place = self.readings.partition_point(|&(read, _)| read <= time);
+        match (place.checked_sub(1).map(|place| &self.readings[place]), self.readings.get(place)) {
+            (last, _) if self.adds => {
+                (heard.0 <= time && time <= heard.1).then(|| last.map_or(0.0, |&(_, parts)| parts))
+            }
+            (Some(&(read, parts)), _) if read == time => Some(parts),
+            (Some(&(from, low)), Some(&(to, high))) => Some(low + (high - low) * time.since(from) / to.since(from)),
+            _ => None,
+        }
+    }
+
+    fn parts_between(&self, from: Time, to: Time, heard: (Time, Time)) -> Option<f64> {
+        let unknown = self.gaps.iter().any(|&(start, end)| start < to && from < end);
+        Some(self.count_at(to, heard)? - self.count_at(from, heard)?).filter(|_| !unknown)
+    }
+}

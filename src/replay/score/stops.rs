@@ -1,0 +1,192 @@
+//! What was forecast of each stop: whether it would block or starve the next machine on either
+//! side, and when it would end.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::State;
+use crate::model::End;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::replay::alerts::Alerts;
+use crate::text::round;
+use crate::time::Time;
+use crate::twin::Forecast;
+use crate::twin::forecast::Quantiles;
+
+/// How long after a stop's effect has passed a neighbour may still report it.
+const SLACK_S: f64 = 5.0;
+/// The warning times that the median is taken of.
+const KEPT: usize = 1000;
+
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub(crate) struct StopScore {
+    /// Pairs of a stop and a neighbour that was running.
+    pub cases: u64,
+    /// The neighbour stood after an alert, stood without one, or ran on despite one.
+    pub hits: u64,
+    pub misses: u64,
+    pub false_alarms: u64,
+    pub hit_rate: Option<f64>,
+    /// As a share of the alerts.
+    pub false_alarm_rate: Option<f64>,
+    /// The median time from an alert to its standstill.
+    pub warning_s: Option<f64>,
+    /// Of the chance that the stop's first forecast gave, and of always giving the share that came true.
+    pub brier: Option<f64>,
+    pub naive_brier: Option<f64>,
+    /// Forecasts of the rest of a repair, and the share that came true from p10 to p90.
+    pub repairs: u64,
+    pub repair_coverage: Option<f64>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Stops {
+    /// By element, as a neighbour.
+    tallies: Vec<Tally>,
+    /// Forecasts of repairs, and those that came true.
+    repairs: (u64, u64),
+    #[serde(skip)]
+    open: Vec<Stop>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Tally {
+    /// One that never says when it stands would turn every alert into a false one.
+    reports: bool,
+    /// By whether it stood, and whether that was alerted.
+    cases: [[u64; 2]; 2],
+    warnings_s: Vec<f64>,
+    stood_in_horizon: f64,
+    squared_error: f64,
+}
+
+#[derive(Clone)]
+struct Stop {
+    machine: ElementId,
+    began: Time,
+    ended: Option<Time>,
+    cases: Vec<Case>,
+    /// The first forecast, and one each time that its age has doubled.
+    bands: Vec<(Time, Quantiles)>,
+}
+
+#[derive(Clone, Copy)]
+struct Case {
+    neighbour: ElementId,
+    state: State,
+    chance: f64,
+    /// How long after the stop it can still be felt there.
+    lag_s: f64,
+    alerted: Option<Time>,
+    stood: Option<Time>,
+}
+
+impl Stops {
+    pub fn new(plant: &Plant) -> Self {
+        Self { tallies: vec![Tally::default(); plant.elements.len()], ..Self::default() }
+    }
+
+    pub fn note_state(&mut self, id: ElementId, state: State, time: Time) {
+        self.tallies[id].reports |= matches!(state, State::Blocked | State::Starved | State::Suspended);
+        let cases = self.open.iter_mut().flat_map(|stop| &mut stop.cases);
+        for case in cases.filter(|case| case.neighbour == id && [case.state, State::Suspended].contains(&state)) {
+            case.stood = case.stood.or(Some(time));
+        }
+    }
+
+    pub fn note_forecast(&mut self, plant: &Plant, forecast: &Forecast, alerts: &Alerts) {
+        let now = forecast.time;
+        for (id, machine) in plant.ids().filter_map(|id| Some((id, forecast.machine(id)?))) {
+            let place = self.open.iter().position(|stop| stop.machine == id && stop.ended.is_none());
+            let stop = match (place, machine.state.is_stop()) {
+                (Some(place), _) => &mut self.open[place],
+                (None, true) => self.open.push_mut(Stop::new(plant, forecast, id)),
+                (None, false) => continue,
+            };
+            let is_due = stop
+                .bands
+                .last()
+                .is_none_or(|&(last, _)| now.since(stop.began) >= (2.0 * last.since(stop.began)).max(10.0));
+            match machine.repaired_in_s.filter(|band| band.p10.is_some() && band.p10 != band.p90) {
+                _ if !machine.state.is_stop() => stop.ended = Some(now),
+                Some(band) if is_due => stop.bands.push((now, band)),
+                _ => {}
+            }
+        }
+        for stop in self.open.iter_mut().filter(|stop| stop.ended.is_none()) {
+            for case in stop.cases.iter_mut().filter(|case| case.stood.is_none()) {
+                case.alerted =
+                    case.alerted.or(alerts.is_active(plant.id(case.neighbour), case.state.name()).then_some(now));
+            }
+        }
+    }
+
+    /// Scores the stops of which all is known by `now`.
+    pub fn settle(&mut self, horizon_s: f64, now: Time) {
+        for stop in &mut self.open {
+            let Some(ended) = stop.ended else { continue };
+            for (time, Quantiles { p10, p90, .. }) in stop.bands.drain(..) {
+                let holds = (p10.unwrap_or(0.0)..=p90.unwrap_or(f64::INFINITY)).contains(&ended.since(time));
+                self.repairs = (self.repairs.0 + 1, self.repairs.1 + u64::from(holds));
+            }
+            let is_over = |case: &mut Case| now.since(stop.began) >= horizon_s && now.since(ended) >= case.lag_s;
+            for case in stop.cases.extract_if(.., is_over) {
+                let (tally, stood) =
+                    (&mut self.tallies[case.neighbour], case.stood.filter(|stood| stood.since(ended) <= case.lag_s));
+                tally.cases[usize::from(stood.is_some())][usize::from(case.alerted.is_some())] += 1;
+                tally.warnings_s.extend(stood.zip(case.alerted).map(|(stood, alerted)| stood.since(alerted)));
+                tally.warnings_s.drain(..tally.warnings_s.len().saturating_sub(KEPT));
+                let outcome = f64::from(case.stood.is_some_and(|stood| stood.since(stop.began) <= horizon_s));
+                tally.stood_in_horizon += outcome;
+                tally.squared_error += (case.chance - outcome).powi(2);
+            }
+        }
+        self.open.retain(|stop| stop.ended.is_none() || !stop.cases.is_empty());
+    }
+
+    pub fn score(&self) -> StopScore {
+        let tallies = || self.tallies.iter().filter(|tally| tally.reports);
+        let count = |stood: usize, alerted: usize| tallies().map(|tally| tally.cases[stood][alerted]).sum::<u64>();
+        let (hits, misses, false_alarms) = (count(1, 1), count(1, 0), count(0, 1));
+        let cases = hits + misses + false_alarms + count(0, 0);
+        let share = |part: f64, all: u64| (all > 0).then(|| round(part / all as f64, 3));
+        let mut warnings_s: Vec<f64> = tallies().flat_map(|tally| tally.warnings_s.iter().copied()).collect();
+        warnings_s.sort_by(f64::total_cmp);
+        let stood: f64 = tallies().map(|tally| tally.stood_in_horizon).sum();
+        StopScore {
+            cases,
+            hits,
+            misses,
+            false_alarms,
+            hit_rate: share(hits as f64, hits + misses),
+            false_alarm_rate: share(false_alarms as f64, hits + false_alarms),
+            warning_s: warnings_s.get(warnings_s.len() / 2).map(|&warning_s| round(warning_s, 1)),
+            brier: share(tallies().map(|tally| tally.squared_error).sum(), cases),
+            naive_brier: share(stood * (1.0 - stood / cases as f64), cases),
+            repairs: self.repairs.0,
+            repair_coverage: share(self.repairs.1 as f64, self.repairs.0),
+        }
+    }
+}
+
+impl Stop {
+    fn new(plant: &Plant, forecast: &Forecast, machine: ElementId) -> Self {
+        let between = plant.reach(machine, End::Exit, |id| plant.elements[id].kind != Kind::Machine);
+        let travel_s: f64 = between.into_iter().map(|id| plant.elements[id].travel_s).sum();
+        let cases =
+            [(End::Entry, State::Blocked, 0.0), (End::Exit, State::Starved, travel_s)].map(|(end, state, lag_s)| {
+                plant.next_machines(machine, end).into_iter().filter_map(move |neighbour| {
+                    let next = forecast.machine(neighbour).filter(|next| next.state == State::Running)?;
+                    let chance = if state == State::Blocked { next.p_blocked } else { next.p_starved };
+                    let lag_s = lag_s + plant.settings.min_stop_s + SLACK_S;
+                    Some(Case { neighbour, state, chance, lag_s, alerted: None, stood: None })
+                })
+            });
+        Self {
+            machine,
+            began: forecast.time,
+            ended: None,
+            cases: cases.into_iter().flatten().collect(),
+            bands: Vec::new(),
+        }
+    }
+}

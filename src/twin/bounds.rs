@@ -1,0 +1,102 @@
+//! How sure each level is, and its correction where the line shows that a queue is empty or full.
+//!
+//! The twin cannot know what was on a running line when it joined, and counters miss or double some
+//! parts. But no queue is shorter than none, and no belt fuller than full, which bounds the error.
+
+use serde::{Deserialize, Serialize};
+
+use super::present::Present;
+use crate::model::{UNLIMITED, is_limited};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::text::round;
+
+/// The share of the parts that counters are allowed to get wrong.
+pub(super) const MISCOUNT: f64 = 0.03;
+/// Whole parts alone make a level differ by this much.
+pub(super) const ROUNDING: f64 = 2.0;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Bounds {
+    /// How far the true level may be below the model's, and above it.
+    pub below: f64,
+    pub above: f64,
+    /// How far miscounts may have moved it since it was last confirmed.
+    pub drift: f64,
+    /// Once it has been confirmed: the parts that have passed, and those taken off as miscounted.
+    tally: Option<(f64, f64)>,
+}
+
+impl Bounds {
+    pub fn new(plant: &Plant, id: ElementId) -> Self {
+        let has_initial = |&id: &ElementId| plant.elements[id].has_initial;
+        let is_known =
+            has_initial(&id) || plant.circuit_of(id).is_some_and(|i| plant.circuits[i].iter().any(has_initial));
+        Self { above: if is_known { 0.0 } else { UNLIMITED }, ..Self::default() }
+    }
+
+    pub fn pass(&mut self, parts: f64) {
+        for bound in [&mut self.below, &mut self.above, &mut self.drift] {
+            *bound += MISCOUNT * parts;
+        }
+        self.tally = self.tally.map(|(passed, taken)| (passed + parts, taken));
+    }
+
+    pub fn limit(&mut self, below: f64, above: f64) {
+        (self.below, self.above) = (self.below.min(below), self.above.min(above));
+    }
+
+    /// The true level is known to be `gap` above the model's.
+    pub fn confirm(&mut self, gap: f64) {
+        (self.below, self.above, self.drift) = ((-gap).max(0.0), gap.max(0.0), gap.abs());
+    }
+
+    /// The share of its parts that had to be taken off, if that is more than noise.
+    pub fn miscount(&self) -> Option<f64> {
+        self.tally
+            .filter(|&(passed, taken)| taken.abs() > (0.002 * passed).max(10.0))
+            .map(|(passed, taken)| round(taken / passed, 4))
+    }
+}
+
+impl Present {
+    pub(super) fn narrow_bounds(&mut self, plant: &Plant) {
+        for id in plant.ids().filter(|&id| plant.elements[id].kind.stores()) {
+            let (link, element) = (plant.link(id), &plant.elements[id]);
+            let (level, is_plain) = (self.line.level(id), !link.rigid && element.kind != Kind::Surface);
+            let queue = if is_plain { self.line.queue(plant, id) } else { level };
+            // Nothing can have been left waiting before an exit that takes everything.
+            let drains =
+                |next: ElementId| plant.elements[next].kind == Kind::Sink && !is_limited(self.elements[next].rate);
+            let has_drained =
+                self.clock.since(self.origin) > element.travel_s && plant.network.successors(id).all(drains);
+            self.elements[id].bounds.limit(queue, if has_drained { 0.0 } else { (link.capacity - level).max(0.0) });
+        }
+    }
+
+    /// The least and the most parts that can be in it.
+    pub(super) fn level_range(&self, plant: &Plant, id: ElementId) -> (f64, Option<f64>) {
+        let (level, Bounds { below, above, .. }) = (self.line.level(id), self.elements[id].bounds);
+        let in_circuit = plant.circuit_of(id).map_or(f64::INFINITY, |circuit| self.circuit_parts[circuit]);
+        let most = (level + above).min(plant.link(id).capacity).min(in_circuit).max(level);
+        (round((level - below).max(0.0), 3), is_limited(most).then(|| round(most, 3)))
+    }
+
+    /// The line shows that the true level of `store` is `gap` above the model's. It is moved as far as
+    /// unknown parts or miscounts can account for.
+    pub(super) fn touch(&mut self, plant: &Plant, store: ElementId, gap: f64) {
+        if plant.circuit_of(store).is_some() || plant.surface(store).is_some() || plant.link(store).rigid {
+            return;
+        }
+        let (bounds, level) = (self.elements[store].bounds, self.line.level(store));
+        let room = (plant.link(store).capacity - level).max(0.0);
+        let wanted =
+            if gap.abs() > ROUNDING { gap.clamp(-bounds.below.min(level), bounds.above.min(room)) } else { 0.0 };
+        let moved = self.line.fit(plant, store, wanted);
+        if moved != 0.0 {
+            self.line.correct_exit(plant, store, -moved);
+        }
+        let bounds = &mut self.elements[store].bounds;
+        bounds.confirm(gap - moved);
+        bounds.tally = Some(bounds.tally.map_or((0.0, 0.0), |(passed, taken)| (passed, taken - moved)));
+    }
+}

@@ -1,0 +1,127 @@
+//! The shares in which a split really divides its parts, from the counters on its branches.
+
+use serde::{Deserialize, Serialize};
+
+use super::present::{Present, Tracked};
+use crate::model::junction::Split;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+
+/// What is older than both this many parts and this many seconds fades.
+const MEMORY: (f64, f64) = (200.0, 1800.0);
+const FEWEST_PARTS: f64 = 30.0;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Shares {
+    reviewed: Time,
+    branches: Vec<Branch>,
+    /// What the split itself has counted since the last review, and before.
+    own: (f64, f64),
+    learned: Option<Vec<f64>>,
+}
+
+/// In parts as they leave the split.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Branch {
+    /// Since the last review.
+    counted: f64,
+    /// On the way to its counter, at the last review.
+    level: f64,
+    entered: f64,
+}
+
+impl Tracked {
+    pub fn learned_shares(&self) -> Option<&[f64]> {
+        self.shares.as_ref()?.learned.as_deref()
+    }
+}
+
+impl Present {
+    pub(super) fn learned_splits(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, &[f64])> + use<'_> {
+        plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
+    }
+
+    /// The first counter from `id` on, if no junction comes before it. With it, the parts that it
+    /// counts for each that enters `id`, and those that are on their way.
+    fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
+        let (mut gain, mut level) = (1.0, 0.0);
+        for _ in plant.ids() {
+            let node = Some(&plant.network.nodes[id]).filter(|node| node.ins.len() == 1)?;
+            (level, gain) = (level + self.line.level(id) / gain, gain * node.link.gain);
+            if self.elements[id].counter.is_some() {
+                return Some((id, gain, level));
+            }
+            let [edge] = node.outs[..] else { break };
+            id = plant.network.edges[edge].to;
+        }
+        None
+    }
+
+    pub(super) fn count_for_shares(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+        for split in plant.ids().filter(|&split| plant.network.nodes[split].outs.len() > 1) {
+            let mut counters =
+                plant.network.successors(split).map(|first| self.branch_counter(plant, first)).enumerate();
+            let branch =
+                counters.find_map(|(branch, counter)| Some((branch, counter.filter(|counter| counter.0 == id)?.1)));
+            drop(counters);
+            match (&mut self.elements[split].shares, branch) {
+                (Some(shares), Some((branch, gain))) => shares.branches[branch].counted += parts / gain,
+                (Some(shares), None) if split == id => shares.own.0 += parts,
+                _ => {}
+            }
+        }
+    }
+
+    /// It takes a counter on each branch, or on all but one and on the split itself.
+    pub(super) fn review_shares(&mut self, plant: &Plant) {
+        for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].outs.len() > 1) {
+            let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
+            let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
+            let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+            let (now, tracked) = (self.clock, &mut self.elements[id]);
+            if levels.iter().filter(|level| level.is_none()).count() > usize::from(tracked.counter.is_some()) {
+                continue;
+            }
+            let shares = tracked.shares.get_or_insert_with(|| Shares::new(now, &levels));
+            shares.review(now, &levels, given);
+        }
+    }
+}
+
+impl Shares {
+    fn new(now: Time, levels: &[Option<f64>]) -> Self {
+        let branches = levels.iter().map(|level| Branch { level: level.unwrap_or(f64::MIN), ..Branch::default() });
+        Self { reviewed: now, branches: branches.collect(), own: (0.0, 0.0), learned: None }
+    }
+
+    fn review(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {
+        // A branch that has only now been counted for the first time starts the tally over.
+        if self.branches.iter().zip(levels).any(|(branch, level)| branch.level == f64::MIN && level.is_some()) {
+            *self = Self::new(now, levels);
+        }
+        let counted = self.branches.iter().map(|branch| branch.counted).sum::<f64>().max(self.own.0);
+        if counted == 0.0 {
+            return;
+        }
+        let fade = 1.0 / (1.0 + (counted / MEMORY.0).min(now.since(self.reviewed) / MEMORY.1));
+        (self.reviewed, self.own) = (now, (0.0, fade * self.own.1 + self.own.0));
+        for (branch, level) in
+            self.branches.iter_mut().zip(levels).filter_map(|(branch, level)| Some((branch, (*level)?)))
+        {
+            *branch =
+                Branch { counted: 0.0, level, entered: fade * branch.entered + branch.counted + level - branch.level };
+        }
+        let rest = self.own.1 - self.branches.iter().map(|branch| branch.entered).sum::<f64>();
+        let entered = self.branches.iter().zip(levels).map(|(branch, level)| level.map_or(rest, |_| branch.entered));
+        // No share may be nothing, or one part that way could not be placed.
+        let entered: Vec<f64> = entered.map(|parts| parts.max(0.1)).collect();
+        let total: f64 = entered.iter().sum();
+        // Parts on their way to a counter are only the model's guess.
+        let unsure = 2.0 + 0.5 * levels.iter().flatten().sum::<f64>();
+        let departs = |(parts, share): (&f64, &f64)| {
+            (parts - share * total).abs() > unsure + 2.5 * (total * share * (1.0 - share)).sqrt()
+        };
+        let is_learned = total >= FEWEST_PARTS && (self.learned.is_some() || entered.iter().zip(given).any(departs));
+        self.learned = is_learned.then(|| entered.iter().map(|parts| parts / total).collect());
+    }
+}
