@@ -113,7 +113,7 @@ impl Clocks {
         match fault {
             Some(fault) => self.note_fault(sender.0, fault, received),
             None if self.faults.get(&sender.0).is_some_and(|(fault, _)| *fault == Fault::Old) => {
-                drop(self.faults.remove(&sender.0))
+                _ = self.faults.remove(&sender.0)
             }
             None => {}
         }

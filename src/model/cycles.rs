@@ -50,7 +50,10 @@ impl Stretch {
 
     /// By how many standard deviations it took longer than expected.
     pub fn lateness(self, cycle_s: f64, cv: f64) -> f64 {
-        (self.span_s - self.parts * cycle_s) / self.noise_s(cycle_s, cv)
+        let expected_s = self.parts * cycle_s;
+        let noise = self.noise_s(cycle_s, cv) / expected_s;
+        // Long cycles stray further than short ones, which the root evens out.
+        2.0 * ((self.span_s / expected_s).sqrt() - 1.0) / noise + noise / 4.0
     }
 }
 
@@ -106,14 +109,18 @@ impl Cycles {
             self.stretches.split_at(self.stretches.len().checked_sub(newest).filter(|&old| old >= FEWEST)?);
         let (cycle_s, cv, _) = fit(old);
         // Few stretches may agree by chance.
-        let cv = if old.len() < FEWEST_FOR_SCATTER { cv.max(self.cv.unwrap_or(2.0 * cv)) } else { cv };
+        let cv = if old.len() < FEWEST_FOR_SCATTER { cv.max(self.cv.unwrap_or(2.0 * cv)) } else { cv }
+            * (1.0 + 3.0 / old.len() as f64).min(1.3);
         let scores = || new.iter().map(|stretch| stretch.lateness(cycle_s, cv).clamp(-3.0, 3.0));
         let (count, sum) = (newest as f64, scores().sum::<f64>());
         let clarity = sum.abs() / (count * (1.0 + count / old.len() as f64)).sqrt();
         // One or two stops are no change, and nor is what lay before the change.
         let agree = scores().filter(|score| score * sum.signum() > 0.75).count();
         let starts = scores().next().is_some_and(|first| first * sum.signum() > 0.75);
-        (clarity > 3.6 && starts && agree >= FEWEST.max(2 * newest / 3)).then_some(clarity)
+        (clarity > if old.len() < FEWEST_FOR_SCATTER { 3.6 } else { 4.1 }
+            && starts
+            && agree >= FEWEST.max(2 * newest / 3))
+        .then_some(clarity)
     }
 }
 

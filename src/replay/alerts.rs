@@ -101,11 +101,14 @@ fn threat(
 ) -> Option<Ground> {
     let (end, when) =
         if state == State::Blocked { (End::Exit, machine.blocked_in_s) } else { (End::Entry, machine.starved_in_s) };
-    let side = if forecast.stops.is_empty() { Vec::new() } else { plant.reach(id, end, |_| true) };
+    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reach(id, end, |_| true) };
     let cause = |time_s: Option<f64>| {
         let time_s = time_s?;
-        let causes =
-            forecast.stops.iter().filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&time_s));
+        let causes = forecast
+            .stops
+            .0
+            .iter()
+            .filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&time_s));
         side.iter()
             .find(|&&other| causes.clone().any(|(stopped, _)| *stopped == other))
             .map(|&other| (plant.id(other), time_s))

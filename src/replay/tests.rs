@@ -63,7 +63,7 @@ fn a_replay_gives_the_same_bytes_at_any_thread_count_and_across_snapshots() {
     let bytes = |threads: usize, restore: bool| {
         rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {
             let (mut replay, mut lines) = (replay_of(&plant, &events), Vec::new());
-            while let Some(forecast) = replay.next_forecast().unwrap() {
+            while let Some((forecast, _)) = replay.next_forecast().unwrap() {
                 lines.push(forecast.to_json());
                 if restore {
                     replay.twin = Twin::restore(plant.clone(), &replay.twin.snapshot()).unwrap();
@@ -81,7 +81,7 @@ fn a_replay_gives_the_same_bytes_at_any_thread_count_and_across_snapshots() {
 fn the_score_of_a_plant_file_that_is_wrong_by_a_known_amount() {
     let line = |offer| {
         plant(&format!(
-            "!forecast.horizon = 100\n source in rate = {offer}; to = 'm'\n machine m rate = 9; to = 'out'\n sink out"
+            "!learn = false\n !forecast.horizon = 100\n source in rate = {offer}; to = 'm'\n machine m rate = 9; to = 'out'\n sink out"
         ))
     };
     let (events, believed) = (simulated(&line(4), 600.0), Arc::new(line(5)));
@@ -216,7 +216,7 @@ fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further()
     let events = simulated(&Plant::from_toml(&truth).unwrap(), 12.0 * 3600.0);
     let calibrate = |text: &str| {
         let mut twin = Twin::new(Plant::from_toml(text).unwrap());
-        events.iter().for_each(|event| drop(twin.accept(event.clone())));
+        events.iter().for_each(|event| _ = twin.accept(event.clone()));
         let learned = twin.present(events[events.len() - 1].time).unwrap().learned(twin.plant());
         calibration::rewrite(twin.plant(), text, &learned).unwrap()
     };

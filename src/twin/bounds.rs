@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::notice::Notice;
 use super::present::Present;
 use crate::model::{UNLIMITED, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -22,6 +23,10 @@ pub(super) struct Bounds {
     pub above: f64,
     /// How far miscounts may have moved it since it was last confirmed.
     pub drift: f64,
+    /// Whether the line was seen to start empty here, so that no unknown parts came with it.
+    pub was_empty: bool,
+    /// By how much parts arrive earlier than its travel time says, once that has been seen.
+    lead_s: Option<f64>,
     /// Once it has been confirmed: the parts that have passed, and those taken off as miscounted.
     tally: Option<(f64, f64)>,
 }
@@ -32,6 +37,11 @@ impl Bounds {
         let is_known =
             has_initial(&id) || plant.circuit_of(id).is_some_and(|i| plant.circuits[i].iter().any(has_initial));
         Self { above: if is_known { 0.0 } else { UNLIMITED }, ..Self::default() }
+    }
+
+    /// Whether it may still hold parts from before the twin joined.
+    pub fn is_unknown(&self) -> bool {
+        !self.was_empty && self.tally.is_none() && self.above > self.drift
     }
 
     pub fn pass(&mut self, parts: f64) {
@@ -81,6 +91,20 @@ impl Present {
         (round((level - below).max(0.0), 3), is_limited(most).then(|| round(most, 3)))
     }
 
+    /// `flow` parts a second go through `store`, and none waits. If its travel time is not quite right, the
+    /// model has a steady queue or overdraft all the same. That is no error of the level, and stays.
+    pub(super) fn touch_empty(&mut self, plant: &Plant, store: ElementId, flow: f64) {
+        let gap = self.line.overdraft(plant, store) - self.line.queue(plant, store);
+        let (bounds, most_s) = (&mut self.elements[store].bounds, 0.3 * plant.elements[store].travel_s);
+        if flow > 0.0 && bounds.lead_s.is_none() {
+            let is_lead = gap.abs() > bounds.drift.min(0.1 * most_s * flow)
+                && (gap < -bounds.below || bounds.was_empty && gap > 0.0);
+            bounds.lead_s = Some(if is_lead { (gap / flow).clamp(-most_s, most_s) } else { 0.0 });
+        }
+        let lead = flow * bounds.lead_s.unwrap_or(0.0);
+        self.touch(plant, store, gap - gap.clamp(lead.min(0.0), lead.max(0.0)));
+    }
+
     /// The line shows that the true level of `store` is `gap` above the model's. It is moved as far as
     /// unknown parts or miscounts can account for.
     pub(super) fn touch(&mut self, plant: &Plant, store: ElementId, gap: f64) {
@@ -94,6 +118,9 @@ impl Present {
         let moved = self.line.fit(plant, store, wanted);
         if moved != 0.0 {
             self.line.correct_exit(plant, store, -moved);
+        }
+        if moved > bounds.drift + ROUNDING {
+            self.notices.raise(store, Notice::UnknownParts, self.clock);
         }
         let bounds = &mut self.elements[store].bounds;
         bounds.confirm(gap - moved);

@@ -34,9 +34,19 @@ pub struct Forecast {
     #[serde(default)]
     pub(crate) stale_feeds: Vec<String>,
     pub(crate) warnings: Vec<String>,
-    /// The stops that are under way or planned, each from when to when at the latest.
     #[serde(skip)]
-    pub(crate) stops: Vec<(ElementId, Range<f64>)>,
+    pub(crate) stops: Stops,
+}
+
+/// The stops that are under way or planned, each from when to when at the latest. Only alerts need
+/// them, so they are not published, and no forecast differs by them.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Stops(pub Vec<(ElementId, Range<f64>)>);
+
+impl PartialEq for Stops {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Forecast {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bounds::{MISCOUNT, ROUNDING};
 use super::counter::Reading;
-use super::present::Present;
+use super::present::{Present, Tracked};
 use super::sides::{Side, Sides};
 use crate::event::{Count, State};
 use crate::model::cycles::{FEWEST, Stretch};
@@ -28,12 +28,16 @@ pub(super) struct Gauge {
     /// Its parts going in, and the blur of its last reading.
     parts: f64,
     blur_s: f64,
+    /// How long the last one with parts took.
+    last_span_s: f64,
     /// Whether it has ended at this instant.
     is_due: bool,
     /// The last stretches, if all were slow or all were fast.
     run: Vec<Timed>,
     /// The flow of the last stretch, if that was at the machine's rate.
     flat_out: Option<f64>,
+    /// How many stretches in a row were.
+    streak: usize,
     /// Whether a queue was holding or growing when it last worked at its rate. That one has not run out since.
     has_queue: bool,
 }
@@ -50,8 +54,12 @@ struct Timed {
 }
 
 impl Gauge {
+    pub fn is_flat_out(&self) -> bool {
+        self.streak >= FEWEST
+    }
+
     pub fn interrupt(&mut self) {
-        (self.start, self.flat_out) = (None, None);
+        (self.start, self.flat_out, self.streak) = (None, None, 0);
         self.run.clear();
     }
 }
@@ -76,6 +84,15 @@ impl Present {
         if plant.elements[id].kind != Kind::Machine {
             return;
         }
+        if reading == Reading::Parts(0.0)
+            && self.state(id).is_none_or(|state| [State::Running, State::Starved].contains(&state))
+        {
+            let is_filling = |store: &ElementId| self.clock.since(self.origin) < plant.elements[*store].travel_s;
+            for store in plant.network.predecessors(id).filter(is_filling).collect::<Vec<_>>() {
+                self.elements[store].bounds.was_empty = true;
+            }
+        }
+        let is_held_up = reading == Reading::Parts(0.0) && self.is_held_up(plant, id);
         let (now, gain, tracked) = (self.clock, plant.link(id).gain, &mut self.elements[id]);
         let (gauge, report) = (&mut tracked.gauge, tracked.status.report);
         let (Reading::Parts(parts), Some((since, _)), Some(last_read)) = (reading, gauge.start, last_read) else {
@@ -90,7 +107,7 @@ impl Present {
         } else {
             now.since(last_read).min(1.0 / (tracked.rate * gain).max(1e-9))
         };
-        let stands = report.is_some_and(|report| matches!(report.state, State::Blocked | State::Starved));
+        let stands = is_held_up || report.is_some_and(|report| matches!(report.state, State::Blocked | State::Starved));
         gauge.is_due |= (parts > 0.0 || stands) && now.since(since) >= LEAST_SPAN_S;
         // A station that says when it takes up a part times its own cycle.
         let began =
@@ -113,14 +130,37 @@ impl Present {
             let (stretch, status) =
                 (Stretch { parts, span_s: self.clock.since(since), blur_s }, &self.elements[id].status);
             let stood = status.report.filter(|report| report.since <= since && parts == 0.0).map(|report| report.state);
+            let stood = if parts == 0.0 && self.is_held_up(plant, id) { Some(State::Blocked) } else { stood };
             if status.ran(since, self.clock) && parts > 0.0 && self.elements[id].rate > 0.0 {
                 self.judge(plant, id, stretch, before, since);
+                self.elements[id].gauge.last_span_s = stretch.span_s;
             } else {
                 self.elements[id].gauge.interrupt();
                 self.follow_report(plant, id, stood, before);
             }
         }
         self.elements[id].gauge.start = Some((self.clock, self.own_sides(plant, id, 0.0, self.clock)));
+    }
+
+    /// Whether a machine is blocked without saying so: its counter has stood for long although parts
+    /// wait for it, and so does a machine further on.
+    fn is_held_up(&self, plant: &Plant, id: ElementId) -> bool {
+        let Tracked { gauge, status, rate, .. } = &self.elements[id];
+        let Some((since, before)) = gauge.start.filter(|_| gauge.last_span_s > 0.0) else { return false };
+        let is_long = self.clock.since(since) > (2.0 * gauge.last_span_s).max(5.0 / (rate * plant.link(id).gain));
+        // Advice holds a source for a stop too. It is not followed yet where the twin has only just joined.
+        let is_new = |store: ElementId| self.elements[store].bounds.is_unknown();
+        let is_fed =
+            |queue: Side| is_limited(queue.parts) || !plant.settings.advise || plant.network.successors(id).all(is_new);
+        let has_parts = || before.queue.is_some_and(|queue| queue.least >= ROUNDING && is_fed(queue));
+        let has_stopped =
+            |other: ElementId| self.state(other).is_some_and(State::is_stop) && self.stopped_since(other, since);
+        let is_backed_up = || plant.network.successors(id).all(|store| self.line.queue(plant, store) >= 1.0);
+        is_long
+            && status.ran(since, self.clock)
+            && has_parts()
+            && is_backed_up()
+            && plant.reach(id, End::Exit, |_| true).into_iter().any(has_stopped)
     }
 
     /// A whole part inside a station is one that it need not wait for.
@@ -141,7 +181,7 @@ impl Present {
         };
         match stood {
             Some(State::Blocked) if is_still(before.room, now.room) => self.touch_after(plant, id),
-            Some(State::Starved) if is_still(before.queue, now.queue) => self.touch_before(plant, id),
+            Some(State::Starved) if is_still(before.queue, now.queue) => self.touch_before(plant, id, 0.0),
             _ => {}
         }
     }
@@ -165,6 +205,7 @@ impl Present {
         let is_odd = lateness > 2.5 || lateness < -2.0 && !is_free(&timed);
         let gauge = &mut self.elements[id].gauge;
         gauge.flat_out = (lateness <= 2.5).then_some(flow);
+        gauge.streak = if lateness <= 2.5 { gauge.streak + 1 } else { 0 };
         if lateness <= 2.5 {
             let holds = |(before, after): (Side, Side)| after.parts >= before.parts - 1.0 && before.parts > ROUNDING;
             gauge.has_queue = before.queue.zip(after.queue).is_some_and(holds);
@@ -212,7 +253,7 @@ impl Present {
         let [queue_stays, room_stays] =
             [queue.parts - queue_before.parts, room.parts - room_before.parts].map(|change| change.abs() <= noise);
         let in_circuit = plant.circuit_of(id).is_some();
-        let is_real = in_circuit || !queue_stays || queue.least >= 1.0 || self.elements[id].gauge.has_queue;
+        let is_real = in_circuit || !queue_stays || queue.is_full || self.elements[id].gauge.has_queue;
         let is_even =
             run.iter().all(|timed| (timed.stretch.span_s * parts / (timed.stretch.parts * span_s) - 1.0).abs() < 0.12);
         let is_real = is_real && (is_even || !run.iter().any(|timed| timed.may_have_waited));
@@ -231,7 +272,7 @@ impl Present {
         match (has_queue, has_room) {
             (true, true) => self.time_cycles(plant, id, run.iter().map(|timed| timed.stretch)),
             (false, true) if queue_stays && (room.least >= 1.0 || queue.parts.abs() <= queue.drift + ROUNDING) => {
-                self.touch_before(plant, id)
+                self.touch_before(plant, id, parts / span_s)
             }
             (_, false) if room_stays && (has_queue && room.parts <= room.drift || queue.least >= 1.0 && is_near) => {
                 self.touch_after(plant, id)
@@ -248,10 +289,9 @@ impl Present {
     }
 
     /// Nothing waits before the machine.
-    fn touch_before(&mut self, plant: &Plant, id: ElementId) {
-        for (store, less_queue) in self.queues_before(plant, id) {
-            self.touch(plant, store, less_queue + self.line.overdraft(plant, store));
-        }
+    fn touch_before(&mut self, plant: &Plant, id: ElementId, flow: f64) {
+        let stores = self.queues_before(plant, id);
+        stores.iter().for_each(|&(store, _)| self.touch_empty(plant, store, flow / stores.len() as f64));
     }
 
     /// What is after the machine is full. With shares, it would not show which branch; with a

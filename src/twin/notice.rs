@@ -50,7 +50,7 @@ impl Notices {
                     "the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"
                 ),
                 Notice::CounterSlow => format!("`{id}` counts less than its rate although the model has a queue before it; either its rate is too high, or the queue is not real"),
-                Notice::UnknownParts => format!("`{id}` carries more than its level allows for, so the level was raised; send a `level` event, or check its travel time"),
+                Notice::UnknownParts => format!("`{id}` holds more than the twin knew of, so the level was raised; that is usual after joining a running line"),
                 Notice::MoreOutThanIn => {
                     format!("inconsistent counters at `{id}`: more parts were counted out than had come in")
                 }

@@ -4,7 +4,9 @@ use std::cell::Cell;
 
 use rayon::prelude::*;
 
-use super::forecast::{ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice};
+use super::forecast::{
+    ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice, Stops,
+};
 use super::present::{LONGEST_SILENCE_S, Present};
 use crate::event::State;
 use crate::optimize::advice::rule::Rule;
@@ -87,7 +89,7 @@ impl Present {
             learned: self.learned(plant),
             stale_feeds,
             warnings,
-            stops: plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect(),
+            stops: Stops(plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect()),
         })
     }
 

@@ -8,8 +8,8 @@ use crate::plant::{ElementId, Plant};
 use crate::time::Time;
 
 /// What is older than both this many parts and this many seconds fades.
-const MEMORY: (f64, f64) = (200.0, 1800.0);
-const FEWEST_PARTS: f64 = 30.0;
+const MEMORY: (f64, f64) = (150.0, 1200.0);
+const FEWEST_PARTS: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Shares {
@@ -72,17 +72,36 @@ impl Present {
         }
     }
 
+    /// A split that feeds whichever machine is free follows their rates at once, where counting would take
+    /// many parts. It shows in all of them being flat out, although the model leaves one of them short.
+    fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
+        let machine = |first| {
+            self.branch_counter(plant, first).filter(|&(machine, ..)| self.elements[machine].gauge.is_flat_out())
+        };
+        let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
+        let rates =
+            machines.iter().map(|&(machine, gain, _)| self.elements[machine].rate * plant.link(machine).gain / gain);
+        let shares: Vec<f64> = rates.clone().map(|rate| rate / rates.clone().sum::<f64>()).collect();
+        let is_short = |(branch, &(machine, ..)): (usize, &(ElementId, f64, f64))| {
+            let has_none = plant.network.predecessors(machine).all(|before| self.line.queue(plant, before) < 1.0);
+            has_none && shares[branch] > self.elements[id].learned_shares().unwrap_or(given)[branch] + 0.03
+        };
+        machines.iter().enumerate().any(is_short).then_some(shares)
+    }
+
     /// It takes a counter on each branch, or on all but one and on the split itself.
     pub(super) fn review_shares(&mut self, plant: &Plant) {
         for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].outs.len() > 1) {
             let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
             let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
             let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+            let balanced = self.balanced_shares(plant, id, given);
             let (now, tracked) = (self.clock, &mut self.elements[id]);
             if levels.iter().filter(|level| level.is_none()).count() > usize::from(tracked.counter.is_some()) {
                 continue;
             }
             let shares = tracked.shares.get_or_insert_with(|| Shares::new(now, &levels));
+            balanced.inspect(|balanced| shares.assume(balanced));
             shares.review(now, &levels, given);
         }
     }
@@ -92,6 +111,12 @@ impl Shares {
     fn new(now: Time, levels: &[Option<f64>]) -> Self {
         let branches = levels.iter().map(|level| Branch { level: level.unwrap_or(f64::MIN), ..Branch::default() });
         Self { reviewed: now, branches: branches.collect(), own: (0.0, 0.0), learned: None }
+    }
+
+    fn assume(&mut self, shares: &[f64]) {
+        let total = self.branches.iter().map(|branch| branch.entered).sum::<f64>().max(MEMORY.0);
+        self.branches.iter_mut().zip(shares).for_each(|(branch, share)| branch.entered = share * total);
+        self.own.1 = total;
     }
 
     fn review(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {
@@ -117,11 +142,13 @@ impl Shares {
         let entered: Vec<f64> = entered.map(|parts| parts.max(0.1)).collect();
         let total: f64 = entered.iter().sum();
         // Parts on their way to a counter are only the model's guess.
-        let unsure = 2.0 + 0.5 * levels.iter().flatten().sum::<f64>();
-        let departs = |(parts, share): (&f64, &f64)| {
-            (parts - share * total).abs() > unsure + 2.5 * (total * share * (1.0 - share)).sqrt()
+        let unsure = 0.25 * levels.iter().flatten().sum::<f64>();
+        let departure = |(parts, share): (&f64, &f64)| {
+            (parts - share * total).powi(2) / (1.0 + unsure * unsure + total * share * (1.0 - share))
         };
-        let is_learned = total >= FEWEST_PARTS && (self.learned.is_some() || entered.iter().zip(given).any(departs));
-        self.learned = is_learned.then(|| entered.iter().map(|parts| parts / total).collect());
+        // As much of the departure as chance does not account for (James and Stein's estimator).
+        let weight = 1.0 - 3.0 / entered.iter().zip(given).map(departure).fold(0.0, f64::max);
+        let blend = |(parts, share): (&f64, &f64)| share + weight * (parts / total - share);
+        self.learned = (total >= FEWEST_PARTS && weight > 0.0).then(|| entered.iter().zip(given).map(blend).collect());
     }
 }

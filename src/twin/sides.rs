@@ -26,17 +26,24 @@ pub(super) struct Side {
     pub least: f64,
     /// How far miscounts may have moved it.
     pub drift: f64,
+    /// Whether a queue fills its store.
+    pub is_full: bool,
 }
 
 impl Side {
-    const ENDLESS: Self = Self { parts: UNLIMITED, least: UNLIMITED, drift: 0.0 };
+    const ENDLESS: Self = Self { parts: UNLIMITED, least: UNLIMITED, drift: 0.0, is_full: true };
 
     fn plus(self, other: Self) -> Self {
-        Self { parts: self.parts + other.parts, least: self.least + other.least, drift: self.drift + other.drift }
+        Self {
+            parts: self.parts + other.parts,
+            least: self.least + other.least,
+            drift: self.drift + other.drift,
+            is_full: self.is_full || other.is_full,
+        }
     }
 
     fn times(self, factor: f64) -> Self {
-        Self { parts: self.parts * factor, least: self.least * factor, drift: self.drift * factor }
+        Self { parts: self.parts * factor, least: self.least * factor, drift: self.drift * factor, ..self }
     }
 }
 
@@ -65,7 +72,12 @@ impl Present {
             let (parts, bounds) =
                 (self.line.queue(plant, before) - self.line.overdraft(plant, before), self.elements[before].bounds);
             let is_full = self.line.level(before) >= 0.95 * plant.link(before).restart_level;
-            Some(Side { parts, least: if is_full { parts } else { parts - bounds.below }, drift: bounds.drift })
+            Some(Side {
+                parts,
+                least: if is_full { parts } else { parts - bounds.below },
+                drift: bounds.drift,
+                is_full,
+            })
         });
         sides.reduce(|a, b| Some(a?.plus(b?)))?
     }
@@ -90,7 +102,7 @@ impl Present {
                         if self.line.is_full(plant, next) { 0.0 } else { link.stop_level - self.line.level(next) };
                     let bounds = self.elements[next].bounds;
                     if is_limited(parts) {
-                        Side { parts, least: parts - bounds.above, drift: bounds.drift }
+                        Side { parts, least: parts - bounds.above, drift: bounds.drift, is_full: false }
                     } else {
                         Side::ENDLESS
                     }

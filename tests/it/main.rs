@@ -7,6 +7,8 @@ mod commands;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod daemon;
 #[cfg(unix)]
+mod feeds;
+#[cfg(unix)]
 mod mosquitto;
 mod planning;
 mod recordings;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{Folder, config, json_lines, number};
 
@@ -63,7 +63,12 @@ fn the_real_pallet_loop_replays_with_a_warning_a_score_and_its_twelve_pallets() 
     assert!(report["warnings"].to_string().contains("inconsistent counters"));
     let scores = report["score"].as_object().unwrap();
     assert_eq!(scores.len(), 5);
-    assert!(scores.values().all(|score| number(&score["mae"]) < 0.25 * number(&score["mean_output"]) && score["naive_mae"].is_number()));
+    println!("{}", report["score"]);
+    assert!(scores.values().all(|score| number(&score["mae"]) < number(&score["naive_mae"])));
+    // The means of the times from one finish to the next, without the long standstill.
+    for (station, cycle_s) in [("station3", 62.0), ("station4", 40.0)] {
+        assert!((number(&report["learned"][station]["cycle_s"]) - cycle_s).abs() < 1.0);
+    }
     for forecast in json_lines(&folder.read("out")) {
         let pallets: f64 =
             forecast["elements"].as_object().unwrap().values().map(|element| number(&element["parts"])).sum();
@@ -95,4 +100,74 @@ fn the_real_belt_camera_counts_within_two_percent_with_and_without_ids() {
         // Both are under a sphere's radius.
         assert!(number(&camera["track_error_m"]) < 0.0005 && number(&camera["belt_error_m"]) < 0.002);
     }
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn every_other_machine_log_replays_as_it_is() {
+    let folder = Folder::new();
+    for (plant, log, events, warning) in [
+        ("two-stations", "pallet-loop/two-stations.txt", 297.0, ""),
+        ("bottling-stops", "bottling-stops/stops.csv", 2.0 * 694.0, "no repair time to go by"),
+        ("model-factory", "model-factory-mqtt/recording.log", 317.0, "`deliveries` is behind"),
+        ("teaching-factory", "teaching-factory/machine-reports.csv", 11_721.0, ""),
+    ] {
+        let report = folder.json(&["replay", &config(&format!("{plant}.toml")), &shared(&format!("data/{log}"))]);
+        assert_eq!((number(&report["events"]), number(&report["rejected"])), (events, 0.0), "{plant}");
+        assert!(report["warnings"].to_string().contains(warning), "{plant}: {}", report["warnings"]);
+    }
+}
+
+/// For each real stop that lasted `age_s`, in order: the time left, the twin's p10, p50 and p90 for it
+/// from the stops before, and the mean of those.
+fn time_left(age_s: f64) -> Vec<(f64, [f64; 3], f64)> {
+    let mut twin = tailback::Twin::new(tailback::Plant::load(config("bottling-stops.toml")).unwrap());
+    let (mut cases, mut lengths_s) = (Vec::new(), Vec::new());
+    for row in std::fs::read_to_string(shared("data/bottling-stops/stops.csv")).unwrap().lines().skip(1) {
+        let cells: Vec<&str> = row.split(',').collect();
+        let [start, end] =
+            [2, 3].map(|i| format!("{}T{}Z", cells[1], cells[i]).parse::<tailback::Time>().unwrap().unix_micros());
+        let report = |time: i64, state: &str| {
+            json!({"time": time, "element": "line", "type": "state", "state": state}).to_string()
+        };
+        let length_s = (end - start) as f64 / 1e6;
+        twin.feed(&report(start, "down")).unwrap();
+        // Before five stops there is nothing to draw from.
+        if length_s > age_s && lengths_s.len() >= 5 {
+            let forecast =
+                json!(twin.forecast(tailback::Time::from_unix_micros(start + (age_s * 1e6) as i64)).unwrap());
+            let band = ["p10", "p50", "p90"]
+                .map(|p| forecast["elements"]["line"]["repaired_in_s"][p].as_f64().unwrap_or(4.0 * 3600.0));
+            cases.push((length_s - age_s, band, lengths_s.iter().sum::<f64>() / lengths_s.len() as f64));
+        }
+        twin.feed(&report(end, "running")).unwrap();
+        lengths_s.push(length_s);
+    }
+    cases
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_time_left_in_real_stops_is_in_its_band_and_beats_an_exponential_fit() {
+    let young = time_left(100.0);
+    let held = young.iter().filter(|(left_s, band, _)| (band[0]..=band[2]).contains(left_s)).count() as f64
+        / young.len() as f64;
+    let (old, shares) = (time_left(400.0), [0.1, 0.5, 0.9]);
+    let pinball = |quantile: &dyn Fn(&[f64; 3], f64, usize) -> f64| {
+        let losses = old.iter().flat_map(|(left_s, band, mean_s)| {
+            [0, 1, 2].map(|i| {
+                let error = left_s - quantile(band, *mean_s, i);
+                (shares[i] * error).max((shares[i] - 1.0) * error)
+            })
+        });
+        losses.sum::<f64>() / (3 * old.len()) as f64
+    };
+    let (ours, exponential) =
+        (pinball(&|band, _, i| band[i]), pinball(&|_, mean_s, i| -mean_s * (1.0 - shares[i]).ln()));
+    println!(
+        "{held:.3} of {} in the band; pinball loss of {}: {ours:.0} s, exponential {exponential:.0} s",
+        young.len(),
+        old.len()
+    );
+    assert!((0.7..=0.9).contains(&held) && ours < exponential);
 }

@@ -55,7 +55,7 @@ fn misses(believed: impl Fn(u64) -> Plant + Sync) -> [f64; 2] {
         let (mut twin, mut outcomes, mut bands) =
             (Twin::new(believed(seed)), Vec::new(), Vec::<(ElementId, f64, f64)>::new());
         play(&truth, seed, 4.0 * 3600.0, |playback, events| {
-            events.into_iter().for_each(|event| drop(twin.accept(event)));
+            events.into_iter().for_each(|event| _ = twin.accept(event));
             if playback.runner.now_s >= 7200.0 && playback.runner.now_s % 900.0 == 0.0 {
                 let made = |id: ElementId| playback.tallies[id].made;
                 outcomes.extend(bands.drain(..).map(|(id, low, high)| [made(id) < low - 1.0, made(id) > high + 1.0]));
@@ -98,7 +98,7 @@ fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Eve
     let (truth, mut twin, mut errors, mut outside) = (quick(BOTTLING), Twin::new(believed), Vec::new(), 0.0);
     play(&truth, seed, 3.0 * 3600.0, |playback, events| {
         let now_s = playback.runner.now_s;
-        events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| drop(twin.accept(event)));
+        events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| _ = twin.accept(event));
         if now_s >= 3600.0 && now_s % 60.0 == 0.0 {
             let mut present = twin.present(playback.now()).unwrap();
             present.narrow_bounds(twin.plant());
@@ -208,7 +208,7 @@ fn shares_are_learned_from_one_branch_and_the_split_itself() {
     };
     for (believed, learned) in [("[0.95, 0.05]", Some(0.7)), ("[0.7, 0.3]", None)] {
         let mut twin = Twin::new(line(believed));
-        play(&line("[0.7, 0.3]"), 1, 1800.0, |_, events| events.into_iter().for_each(|event| drop(twin.accept(event))));
+        play(&line("[0.7, 0.3]"), 1, 1800.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
         let forecast = json!(twin.forecast(at(1800.0)).unwrap());
         assert_eq!(
             forecast["learned"]["check"]["split"][0].as_f64().map(|share| (50.0 * share).round() / 50.0),

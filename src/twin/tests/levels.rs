@@ -255,8 +255,9 @@ fn the_case_that_a_packer_is_filling_is_no_tailback() {
 }
 
 #[test]
-fn a_machine_that_stays_below_its_rate_behind_a_queue_gets_a_warning() {
-    let mut bench = Bench::known_stop("");
+fn without_learning_a_machine_that_stays_below_its_rate_behind_a_queue_gets_a_warning() {
+    let mut bench =
+        Bench::new(crate::Plant::from_toml(&format!("learn = false\n{}", crate::testing::KNOWN_STOP)).unwrap());
     (6..60).map(|i| 5.0 * f64::from(i)).for_each(|time_s| _ = bench.total(time_s, "filler", 4.0 * time_s));
     assert!(bench.warnings(295.0).contains("either its rate is too high, or the queue is not real"));
 }

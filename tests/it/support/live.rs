@@ -153,6 +153,10 @@ pub struct Client {
 impl Client {
     /// Subscribes to `tailback/known-stop/<filter>`.
     pub fn connect(port: u16, filter: &str) -> Self {
+        Self::listen(port, &format!("tailback/known-stop/{filter}"))
+    }
+
+    pub fn listen(port: u16, filter: &str) -> Self {
         static CLIENTS: AtomicU32 = AtomicU32::new(0);
         let mut options =
             MqttOptions::new(format!("test-{}", CLIENTS.fetch_add(1, Ordering::Relaxed)), "127.0.0.1", port);
@@ -170,7 +174,7 @@ impl Client {
                 }
             }
         });
-        client.subscribe(format!("tailback/known-stop/{filter}"), QoS::AtLeastOnce).unwrap();
+        client.subscribe(filter, QoS::AtLeastOnce).unwrap();
         acks.recv_timeout(PATIENCE).unwrap();
         Self { client, acks, messages }
     }
