@@ -39,7 +39,7 @@ pub(crate) struct Estimate {
 }
 
 impl Stretch {
-    fn cycle_s(self) -> f64 {
+    pub fn cycle_s(self) -> f64 {
         self.span_s / self.parts
     }
 

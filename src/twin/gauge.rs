@@ -17,6 +17,8 @@ use crate::time::Time;
 
 /// Readings that come faster are taken together, as the jitter of their times would swamp them.
 const LEAST_SPAN_S: f64 = 2.0;
+/// The scatter that is allowed for, until it is known, before a machine is taken to be faster.
+const USUAL_CV: f64 = 0.1;
 /// Behind a shorter queue, a cycle that is this many times too long counts only if the next ones are like it.
 const SURE_QUEUE: f64 = 5.0;
 const WAITED: f64 = 1.5;
@@ -28,6 +30,8 @@ pub(super) struct Gauge {
     /// Its parts going in, and the blur of its last reading.
     parts: f64,
     blur_s: f64,
+    /// Whether each part is reported as it leaves.
+    pub counts_singly: bool,
     /// How long the last one with parts took.
     last_span_s: f64,
     /// Whether it has ended at this instant.
@@ -54,6 +58,10 @@ struct Timed {
 }
 
 impl Gauge {
+    pub fn has_waited(&self) -> bool {
+        self.flat_out.is_none() && self.run.last().is_none_or(|timed| timed.may_have_waited)
+    }
+
     pub fn is_flat_out(&self) -> bool {
         self.streak >= FEWEST
     }
@@ -69,6 +77,12 @@ fn sufficed(before: Option<Side>, after: Option<Side>, parts: f64) -> bool {
     before.zip(after).is_some_and(|(before, after)| {
         before.parts >= parts - 0.01 || before.parts.min(after.parts) >= ROUNDING + 0.1 * parts
     })
+}
+
+/// Whether the stretches had much the same cycle, as waits seldom have.
+fn is_even(run: &[Timed]) -> bool {
+    let mean_s = run.iter().map(|timed| timed.stretch.cycle_s()).sum::<f64>() / run.len() as f64;
+    run.iter().all(|timed| (timed.stretch.cycle_s() / mean_s - 1.0).abs() < 0.15)
 }
 
 impl Present {
@@ -101,12 +115,9 @@ impl Present {
             gauge.is_due = matches!(reading, Reading::Parts(parts) if parts > 0.0) || tracked.rate * gain >= 1.0;
             return;
         };
-        gauge.parts += parts / gain;
-        gauge.blur_s = if count == Count::Add(1.0) {
-            0.0
-        } else {
-            now.since(last_read).min(1.0 / (tracked.rate * gain).max(1e-9))
-        };
+        (gauge.parts, gauge.counts_singly) = (gauge.parts + parts / gain, count == Count::Add(1.0));
+        gauge.blur_s =
+            if gauge.counts_singly { 0.0 } else { now.since(last_read).min(1.0 / (tracked.rate * gain).max(1e-9)) };
         let stands = is_held_up || report.is_some_and(|report| matches!(report.state, State::Blocked | State::Starved));
         gauge.is_due |= (parts > 0.0 || stands) && now.since(since) >= LEAST_SPAN_S;
         // A station that says when it takes up a part times its own cycle.
@@ -114,7 +125,7 @@ impl Present {
             report.filter(|report| report.state == State::Running && report.was_starved && report.since >= since);
         let worked_s = began.map(|report| now.since(report.since)).filter(|worked_s| worked_s * tracked.rate > 0.25);
         if let Some(span_s) =
-            worked_s.filter(|_| count == Count::Add(1.0) && gauge.parts == 1.0 && plant.link(id).capacity <= 1.0)
+            worked_s.filter(|_| gauge.counts_singly && gauge.parts == 1.0 && plant.link(id).capacity <= 1.0)
         {
             self.time_cycles(plant, id, [Stretch { parts: 1.0, span_s, blur_s: 0.0 }]);
         }
@@ -190,9 +201,12 @@ impl Present {
         let (flow, tracked) = (stretch.parts / stretch.span_s, &self.elements[id]);
         let after = self.own_sides(plant, id, flow, since);
         let lateness = stretch.lateness(1.0 / tracked.rate, tracked.scatter(&plant.elements[id]).cycle);
+        let is_early = stretch.lateness(1.0 / tracked.rate, tracked.lessons.cycles.cv.unwrap_or(USUAL_CV)) < -2.0;
         let is_fed = after.queue.is_some_and(|queue| is_limited(queue.parts)) || !self.may_be_advised(plant, id, flow);
+        let is_on_branch = stretch.parts <= ROUNDING && self.rival_stores(plant, id).is_some();
         // A part or two too many in the model would pass each wait for a part off as a long cycle.
-        let is_doubtful = before.queue.is_some_and(|queue| queue.least < stretch.parts && queue.parts < SURE_QUEUE);
+        let is_doubtful =
+            before.queue.is_some_and(|queue| queue.least < stretch.parts && queue.parts < SURE_QUEUE) || is_on_branch;
         let timed = Timed {
             stretch,
             is_slow: lateness > 0.0,
@@ -202,7 +216,7 @@ impl Present {
             is_roomy: sufficed(before.room, after.room, stretch.parts),
         };
         let is_free = |timed: &Timed| timed.is_supplied && timed.is_roomy;
-        let is_odd = lateness > 2.5 || lateness < -2.0 && !is_free(&timed);
+        let is_odd = lateness > 2.5 || is_early && !is_free(&timed);
         let gauge = &mut self.elements[id].gauge;
         gauge.flat_out = (lateness <= 2.5).then_some(flow);
         gauge.streak = if lateness <= 2.5 { gauge.streak + 1 } else { 0 };
@@ -218,8 +232,15 @@ impl Present {
         self.time_cycles(
             plant,
             id,
-            free.into_iter().filter(|timed| is_free(timed) && !timed.may_have_waited).map(|timed| timed.stretch),
+            free.iter().filter(|timed| is_free(timed) && !timed.may_have_waited).map(|timed| timed.stretch),
         );
+        let waited = free
+            .iter()
+            .chain(run.iter().filter(|_| !is_even(&run)))
+            .any(|timed| timed.may_have_waited && is_free(timed));
+        if is_on_branch && (waited || self.elements[id].gauge.is_flat_out() && !timed.is_supplied) {
+            self.reassign(plant, id, waited);
+        }
         match run.first() {
             Some(first) if first.is_slow => self.explain(plant, id, &run, after),
             // However it was supplied, it is at least that fast. Below its told rate, that only disproves what was learned.
@@ -254,9 +275,7 @@ impl Present {
             [queue.parts - queue_before.parts, room.parts - room_before.parts].map(|change| change.abs() <= noise);
         let in_circuit = plant.circuit_of(id).is_some();
         let is_real = in_circuit || !queue_stays || queue.is_full || self.elements[id].gauge.has_queue;
-        let is_even =
-            run.iter().all(|timed| (timed.stretch.span_s * parts / (timed.stretch.parts * span_s) - 1.0).abs() < 0.12);
-        let is_real = is_real && (is_even || !run.iter().any(|timed| timed.may_have_waited));
+        let is_real = is_real && (is_even(run) || !run.iter().any(|timed| timed.may_have_waited));
         let has_queue = is_real && run.iter().all(|timed| timed.is_supplied);
         // With the next machine flat out at the same flow, the belt between them may be full for all that the model knows.
         let gain = plant.link(id).gain;

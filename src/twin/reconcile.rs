@@ -238,7 +238,7 @@ impl Present {
 
     /// The first elements of the branches beside the one that `id` is on, if no counter lies between
     /// `id` and the split.
-    fn other_branches(&self, plant: &Plant, id: ElementId) -> Vec<ElementId> {
+    pub(super) fn other_branches(&self, plant: &Plant, id: ElementId) -> Vec<ElementId> {
         let (network, mut branch) = (&plant.network, id);
         for _ in 0..network.nodes.len() {
             let [edge] = network.nodes[branch].ins[..] else { break };

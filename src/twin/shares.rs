@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::gauge::Gauge;
 use super::present::{Present, Tracked};
 use crate::model::junction::Split;
 use crate::plant::{ElementId, Plant};
@@ -18,6 +19,8 @@ pub(super) struct Shares {
     /// What the split itself has counted since the last review, and before.
     own: (f64, f64),
     learned: Option<Vec<f64>>,
+    /// Those of the rates on its branches, while it is seen to follow them.
+    balanced: Option<Vec<f64>>,
 }
 
 /// In parts as they leave the split.
@@ -32,7 +35,7 @@ struct Branch {
 
 impl Tracked {
     pub fn learned_shares(&self) -> Option<&[f64]> {
-        self.shares.as_ref()?.learned.as_deref()
+        self.shares.as_ref().and_then(|shares| shares.balanced.as_deref().or(shares.learned.as_deref()))
     }
 }
 
@@ -72,11 +75,46 @@ impl Present {
         }
     }
 
+    /// The store before a machine, and those that a split may have sent its parts to instead.
+    pub(super) fn rival_stores(&self, plant: &Plant, machine: ElementId) -> Option<(ElementId, Vec<ElementId>)> {
+        let [edge] = plant.network.nodes[machine].ins[..] else { return None };
+        let (store, stores) = (plant.network.edges[edge].from, |id: &ElementId| plant.elements[*id].kind.stores());
+        let rivals: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
+        (stores(&store) && !rivals.is_empty()).then_some((store, rivals))
+    }
+
+    /// Where single parts went is seen only when they are done. A machine that `has_waited` did not
+    /// have the queue that the model gave it, and one that never waits has its share of the others'.
+    pub(super) fn reassign(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
+        let Some((store, rivals)) = self.rival_stores(plant, machine) else { return };
+        let queue = |id: ElementId| self.line.queue(plant, id);
+        let by_queue = |a: &ElementId, b: &ElementId| queue(*a).total_cmp(&queue(*b));
+        let pair = match has_waited {
+            true => rivals
+                .into_iter()
+                .min_by(by_queue)
+                .map(|rival| (store, rival, (queue(store) / 2.0).ceil().min(queue(store)))),
+            false => rivals
+                .into_iter()
+                .max_by(by_queue)
+                .map(|rival| (rival, store, ((queue(rival) - queue(store)) / 2.0).floor())),
+        };
+        let Some((from, to, parts)) = pair else { return };
+        let parts = parts.min(plant.link(to).capacity - self.line.level(to));
+        let parts = self.line.fit(plant, to, self.line.fit(plant, from, parts));
+        if parts > 0.0 && !self.is_watched(from) && !self.is_watched(to) {
+            self.line.correct_exit(plant, from, parts);
+            self.line.correct_exit(plant, to, -parts);
+        }
+    }
+
     /// A split that feeds whichever machine is free follows their rates at once, where counting would take
     /// many parts. It shows in all of them being flat out, although the model leaves one of them short.
     fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
+        let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
+        let keeps_busy = |gauge: &Gauge| gauge.is_flat_out() || was_balanced && !gauge.has_waited();
         let machine = |first| {
-            self.branch_counter(plant, first).filter(|&(machine, ..)| self.elements[machine].gauge.is_flat_out())
+            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge))
         };
         let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
         let rates =
@@ -86,7 +124,7 @@ impl Present {
             let has_none = plant.network.predecessors(machine).all(|before| self.line.queue(plant, before) < 1.0);
             has_none && shares[branch] > self.elements[id].learned_shares().unwrap_or(given)[branch] + 0.03
         };
-        machines.iter().enumerate().any(is_short).then_some(shares)
+        (was_balanced || machines.iter().enumerate().any(is_short)).then_some(shares)
     }
 
     /// It takes a counter on each branch, or on all but one and on the split itself.
@@ -101,8 +139,8 @@ impl Present {
                 continue;
             }
             let shares = tracked.shares.get_or_insert_with(|| Shares::new(now, &levels));
-            balanced.inspect(|balanced| shares.assume(balanced));
             shares.review(now, &levels, given);
+            shares.balanced = balanced;
         }
     }
 }
@@ -110,13 +148,7 @@ impl Present {
 impl Shares {
     fn new(now: Time, levels: &[Option<f64>]) -> Self {
         let branches = levels.iter().map(|level| Branch { level: level.unwrap_or(f64::MIN), ..Branch::default() });
-        Self { reviewed: now, branches: branches.collect(), own: (0.0, 0.0), learned: None }
-    }
-
-    fn assume(&mut self, shares: &[f64]) {
-        let total = self.branches.iter().map(|branch| branch.entered).sum::<f64>().max(MEMORY.0);
-        self.branches.iter_mut().zip(shares).for_each(|(branch, share)| branch.entered = share * total);
-        self.own.1 = total;
+        Self { reviewed: now, branches: branches.collect(), own: (0.0, 0.0), learned: None, balanced: None }
     }
 
     fn review(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {

@@ -71,6 +71,10 @@ impl Present {
             }
             let (parts, bounds) =
                 (self.line.queue(plant, before) - self.line.overdraft(plant, before), self.elements[before].bounds);
+            // Parts that the model has let out ahead of their counter may never have come.
+            let unconfirmed =
+                plant.network.predecessors(before).filter(|&other| self.elements[other].gauge.counts_singly);
+            let parts = parts - unconfirmed.map(|other| self.elements[other].modelled.max(0.0).floor()).sum::<f64>();
             let is_full = self.line.level(before) >= 0.95 * plant.link(before).restart_level;
             Some(Side {
                 parts,
