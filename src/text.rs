@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use unicode_normalization::UnicodeNormalization;
 
 /// A file's content as text with `\n` line ends.
 pub(crate) struct Decoded {
@@ -51,17 +52,24 @@ pub(crate) fn guessed_encoding(file: &str) -> String {
     )
 }
 
-fn folded(name: &str) -> impl Iterator<Item = char> {
-    name.trim().chars().flat_map(char::to_lowercase).map(|c| if [' ', '\u{a0}', '-'].contains(&c) { '_' } else { c })
+fn plain_letter(letter: char) -> char {
+    if letter == ' ' || letter == '-' { '_' } else { letter.to_ascii_lowercase() }
 }
 
-/// Names match whatever their letter case, and spaces, hyphens and underscores are all alike.
+/// Names match whatever their letter case and however their accents are composed, and spaces,
+/// hyphens and underscores are all alike.
 pub(crate) fn fold(name: &str) -> String {
-    folded(name).collect()
+    match name.trim() {
+        name if name.is_ascii() => name.chars().map(plain_letter).collect(),
+        name => name.nfkc().flat_map(char::to_lowercase).map(plain_letter).collect(),
+    }
 }
 
 pub(crate) fn same_name(one: &str, other: &str) -> bool {
-    one == other || folded(one).eq(folded(other))
+    match one.is_ascii() && other.is_ascii() {
+        true => one.trim().chars().map(plain_letter).eq(other.trim().chars().map(plain_letter)),
+        false => one == other || fold(one) == fold(other),
+    }
 }
 
 /// Puts foreign text in quotes, shortened, with nothing in it that could steer a terminal.
@@ -175,6 +183,11 @@ mod tests {
             assert_eq!(decode(file, None).text, "id = \"Füller\"\n");
             assert_eq!(decode(file, None).guessed, i == 1);
         }
+    }
+
+    #[test]
+    fn a_name_is_the_same_in_any_case_and_composition() {
+        assert!(same_name("Füller 1", " FU\u{308}LLER_１") && !same_name("Füller", "Fuller"));
     }
 
     #[test]

@@ -11,6 +11,8 @@ use crate::time::Time;
 
 /// An epoch number below this, which is in 1973, counts from something else.
 pub(super) const LEAST_EPOCH_S: f64 = 1e8;
+/// The years 1970 to 2099 as spreadsheets count them, in days from 1899.
+pub(super) const SPREADSHEET_DAYS: std::ops::Range<f64> = 25_569.0..73_050.0;
 /// How far the rows of a file that is in order may be out of it.
 const JITTER_S: f64 = 60.0;
 /// How months start in English, German, French, Italian, Spanish, Portuguese and Dutch.
@@ -85,8 +87,7 @@ impl Dates {
             Some((_, Ok(parsed))) if let Ok(stamp) = parsed.to_timestamp() => return Ok(instant(stamp)),
             Some((_, Ok(parsed))) if let Ok(at) = parsed.to_datetime() => local(at),
             _ if let Some(number) = as_number(text) => match number {
-                // Spreadsheets count days from 1899.
-                25_569.0..73_050.0 if number.fract() != 0.0 => local(spreadsheet_time(number)),
+                _ if SPREADSHEET_DAYS.contains(&number) && number.fract() != 0.0 => local(spreadsheet_time(number)),
                 _ => return epoch(text, number),
             },
             _ if let Ok(stamp) = text.parse::<jiff::Timestamp>() => return Ok(instant(stamp)),
@@ -197,17 +198,17 @@ impl Dates {
     /// Year, month and day. Points are never used with the month first.
     fn order_date(&mut self, [a, b, c]: [i16; 3], is_dotted: bool, calendar: &Calendar) -> Option<[i16; 3]> {
         let shown = match (a, b) {
-            (13..=31, ..=12) => Some(DateOrder::DayFirst),
-            (..=12, 13..=31) => Some(DateOrder::MonthFirst),
+            (13..=31, ..=12) => Some(DateOrder::Dmy),
+            (..=12, 13..=31) => Some(DateOrder::Mdy),
             _ => None,
         };
         self.order = self.order.or(shown);
-        let order = calendar.order.or(self.order).or((is_dotted || a == b).then_some(DateOrder::DayFirst));
+        let order = calendar.order.or(self.order).or((is_dotted || a == b).then_some(DateOrder::Dmy));
         self.needs_order |= order.is_none();
         Some(match order? {
-            DateOrder::DayFirst => [c, b, a],
-            DateOrder::MonthFirst => [c, a, b],
-            DateOrder::YearFirst => [a, b, c],
+            DateOrder::Dmy => [c, b, a],
+            DateOrder::Mdy => [c, a, b],
+            DateOrder::Ymd => [a, b, c],
         })
     }
 }
@@ -240,7 +241,7 @@ fn epoch(text: &str, number: f64) -> Result<Time, String> {
     }
 }
 
-fn spreadsheet_time(days: f64) -> DateTime {
+pub(super) fn spreadsheet_time(days: f64) -> DateTime {
     let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
     jiff::civil::date(1899, 12, 30).at(0, 0, 0, 0).saturating_add(since)
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::dates::{Context, Dates, split_clock};
+use super::dates::{Context, Dates, SPREADSHEET_DAYS, split_clock, spreadsheet_time};
 use super::record::{Numbers, Raw, Record};
 use super::sequence::{Draft, Edge, Role};
 use crate::event::{Event, Fields, Report, State};
@@ -241,8 +241,17 @@ impl<'a> Mapping<'a> {
     }
 }
 
-/// Spreadsheets give a date the time midnight, and a time a date in 1899.
+/// Spreadsheets give a date the time midnight and a time a date in 1899, or show either as a number of days.
 fn join(date: &str, clock: &str) -> String {
+    let days = |text: &str| text.replace(',', ".").parse::<f64>().ok();
+    match (
+        days(date).filter(|days| SPREADSHEET_DAYS.contains(days)),
+        days(clock).filter(|days| (0.0..1.0).contains(days)),
+    ) {
+        (Some(days), _) => return join(&spreadsheet_time(days).to_string(), clock),
+        (_, Some(days)) => return join(date, &spreadsheet_time(days).to_string()),
+        _ => {}
+    }
     let date = split_clock(date).map_or(date, |(before, ..)| before.trim_end_matches(['T', ' ']));
     format!("{date} {}", split_clock(clock).map_or(clock, |(before, ..)| &clock[before.len()..]))
 }

@@ -33,9 +33,9 @@ pub(crate) struct Calendar {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DateOrder {
-    DayFirst,
-    MonthFirst,
-    YearFirst,
+    Dmy,
+    Mdy,
+    Ymd,
 }
 
 impl Input {
@@ -82,9 +82,9 @@ impl Calendar {
         })?;
         let order = table.read("date_order", |value| {
             Ok(match value.choice(&["dmy", "mdy", "ymd"])? {
-                "dmy" => DateOrder::DayFirst,
-                "mdy" => DateOrder::MonthFirst,
-                _ => DateOrder::YearFirst,
+                "dmy" => DateOrder::Dmy,
+                "mdy" => DateOrder::Mdy,
+                _ => DateOrder::Ymd,
             })
         })?;
         Ok(Self {

@@ -20,7 +20,7 @@ pub(super) fn starts(head: &str, lines: usize) -> bool {
 }
 
 pub(super) fn is_blank(line: &str) -> bool {
-    line.is_empty() || line.starts_with('#') || line.starts_with("//")
+    line.is_empty() || line.starts_with('#') || line.starts_with("//") || line.starts_with("```")
 }
 
 /// Follows the brackets of JSON text, to tell where a value ends.

@@ -89,10 +89,10 @@ impl<'a> Reader<'a> {
         let head = text.head();
         if json::starts(head, 1) {
             json::read(self, &mut text)?;
-        } else if recording::is_recorder_csv(head) {
-            recording::read_recorder_csv(self, &mut text)?;
         } else if let Some(header) = table::find_header(self.plant, head) {
             table::read(self, header, &mut text)?;
+        } else if recording::is_recorder_csv(head) {
+            recording::read_recorder_csv(self, &mut text)?;
         } else if let Some(format) =
             frames::Format::of(head).filter(|_| self.plant.feeds.is_empty() || !self.plant.cameras.is_empty())
         {

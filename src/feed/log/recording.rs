@@ -105,12 +105,18 @@ impl<'a> Envelope<'a> {
     }
 }
 
-fn recorder_delimiter(head: &str) -> Option<u8> {
-    let fits = |row: &StringRecord| {
-        let is_flag = |cell: &str| ["true", "false"].contains(&cell.to_lowercase().as_str());
-        row.len() == 6 && ["0", "1", "2"].contains(&&row[2]) && is_flag(&row[3]) && row[4].len() >= 10
+fn is_recorded(row: &StringRecord) -> bool {
+    let is_flag = |cell: &str| ["true", "false"].contains(&cell.trim().to_lowercase().as_str());
+    let is_qos = |cell: &str| cell.trim().parse().is_ok_and(|qos: f64| [0.0, 1.0, 2.0].contains(&qos));
+    row.len() >= 6 && is_qos(&row[2]) && is_flag(&row[3]) && row[4].len() >= 10 && row.iter().skip(6).all(str::is_empty)
+}
+
+/// With the line of the first row.
+fn recorder_delimiter(head: &str) -> Option<(u8, usize)> {
+    let first = |delimiter| {
+        rows(head, delimiter).take(10).find(|(_, row)| is_recorded(row) && row[0].contains(char::is_alphabetic))
     };
-    DELIMITERS.into_iter().find(|&delimiter| rows(head, delimiter).next().is_some_and(|(_, row)| fits(&row)))
+    DELIMITERS.into_iter().find_map(|delimiter| Some((delimiter, first(delimiter)?.0)))
 }
 
 /// That of mqtt-recorder has no header: topic, payload, QoS, retain, time, and the pause before it.
@@ -119,9 +125,9 @@ pub(super) fn is_recorder_csv(head: &str) -> bool {
 }
 
 pub(super) fn read_recorder_csv(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
-    let delimiter = recorder_delimiter(text.head()).unwrap_or(b',');
+    let (delimiter, first) = recorder_delimiter(text.head()).unwrap_or((b',', 1));
     // With --encode_b64 all payloads are Base64, which only all of them together give away.
-    let is_base64 = rows(text.head(), delimiter).take(100).all(|(_, row)| {
+    let is_base64 = rows(text.head(), delimiter).filter(|(_, row)| is_recorded(row)).take(100).all(|(_, row)| {
         let decoded = row.get(1).and_then(|payload| STANDARD.decode(payload).ok());
         decoded.is_some_and(|bytes| {
             row[0].starts_with(NAMESPACE)
@@ -134,9 +140,13 @@ pub(super) fn read_recorder_csv(reader: &mut Reader, text: &mut Text) -> io::Res
     let (mut csv, mut cells) = (CsvRows::new(text, delimiter), StringRecord::new());
     while let Some(line) = csv.read(&mut cells)? {
         match Envelope::of(Record::Row { names: &names, cells: &cells, numbers: Numbers::Exact }) {
-            Some(envelope) if cells.len() == 6 => envelope.deliver(reader, line, None)?,
-            _ if cells.as_slice().trim().is_empty() => {}
-            _ => reader.refuse(line, format!("the row has {} cells, not 6", cells.len()), cells.as_slice())?,
+            Some(envelope) if is_recorded(&cells) => envelope.deliver(reader, line, None)?,
+            _ if line < first && cells.len() < 6 || is_blank(cells.as_slice().trim()) => {}
+            _ => reader.refuse(
+                line,
+                "the row is not topic, payload, QoS, retain, time and pause".to_owned(),
+                cells.as_slice(),
+            )?,
         }
     }
     Ok(())

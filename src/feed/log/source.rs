@@ -98,8 +98,9 @@ impl<'a> Text<'a> {
                 self.code_page.unwrap_or(WINDOWS_1252).decode_without_bom_handling(error.as_bytes()).0.into_owned()
             }
         };
-        // Logs that were joined end to end keep their byte-order marks.
-        let text = if text.contains('\u{feff}') { text.replace('\u{feff}', "") } else { text };
+        // Logs that were joined end to end keep their byte-order marks, and PLCs pad text with NUL.
+        let text =
+            if text.contains('\u{feff}') || text.contains('\0') { text.replace(['\u{feff}', '\0'], "") } else { text };
         let mut text = plain_lines(Cow::Owned(text)).into_owned();
         if !text.is_empty() && !text.ends_with('\n') {
             text.push('\n');

@@ -110,7 +110,15 @@ pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Err
         (found, !matches!(header.layout, Layout::Spaced(_)) && header.names.len() > 1, header.names.len())
     };
     let best = candidates.iter().rev().max_by_key(merit);
-    let missing = best.and_then(|best| Some((best, row_feeds(plant).find_map(|feed| best.lacks(feed))?)));
+    let missing = best.and_then(|best| {
+        Some((
+            best,
+            best.lacks(
+                row_feeds(plant)
+                    .min_by_key(|feed| feed.needs().iter().filter(|need| !best.has(need.text())).count())?,
+            )?,
+        ))
+    });
     let names = |header: &Header| {
         header.names.iter().take(30).map(|name| printable(name).chars().take(40).collect()).collect::<Vec<String>>()
     };
@@ -171,7 +179,8 @@ impl Body<'_> {
     pub fn row(&mut self, reader: &mut Reader, line: usize, cells: &StringRecord) -> io::Result<()> {
         let (names, record) = (&self.header.names, self.header.record(cells));
         let whole = || cells.iter().map(str::trim).collect::<Vec<_>>().join(" | ");
-        let is_rule = cells.as_slice().chars().all(|c| c.is_whitespace() || "-=+:|_".contains(c));
+        let is_rule =
+            cells.as_slice().chars().all(|c| c.is_whitespace() || "-=+:|_".contains(c)) || cells[0].starts_with("```");
         let repeats_header =
             || cells.len() == names.len() && cells.iter().zip(names).all(|(a, b)| crate::text::same_name(a, b));
         if line <= self.header.line || is_rule || cells[0].starts_with("# ") || repeats_header() {

@@ -102,6 +102,7 @@ fn a_row_for_each_stop_gives_its_start_and_end_in_any_order() {
         "02/03/2026;23:59;0:01;120",
         "13/03/2026;8:00;;",
     ];
+    assert_eq!(brief(&read(feed, "Day,From\n46083,0.375").unwrap().0), ["3600 filler down"]);
     let expected = "0 down, 60 running, 60 down, 120 down, 240 running, 57540 down, 57660 running, 950400 down";
     for end in ["end = ['Day', 'To']", "end = 'To'", "duration = 'Length'"] {
         for order in [[0, 1, 2, 3, 4], [4, 3, 2, 1, 0], [1, 4, 0, 3, 2]] {
