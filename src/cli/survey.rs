@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
+use serde_json::Value;
+
 use super::output::table;
 use crate::clock;
 use crate::daemon::{incoming, stop_on_signal};
@@ -11,7 +13,7 @@ use crate::feed::survey::{Entry, Survey};
 use crate::feed::{Log, Translator};
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::{Kind, Plant};
-use crate::text::{counted, printable, span};
+use crate::text::{counted, number, printable, span};
 
 /// Rows of each table. The JSON has all.
 const MAX_ROWS: usize = 60;
@@ -19,6 +21,21 @@ const MAX_ROWS: usize = 60;
 pub(super) struct Findings {
     pub messages: Vec<Entry>,
     pub warnings: Vec<String>,
+}
+
+/// An event's time to the second, and its value.
+fn brief(event: Option<&Value>) -> String {
+    let Some(event) = event else { return String::new() };
+    let value = ["state", "total", "add", "rate", "parts", "covered"]
+        .iter()
+        .find_map(|key| event.get(key).filter(|value| !value.is_array()));
+    let value = match (value, event["online"].as_bool()) {
+        (Some(Value::Number(value)), _) => number(value.as_f64().unwrap_or(0.0)),
+        (Some(value), _) => value.to_string().replace('"', ""),
+        (_, Some(online)) => (if online { "online" } else { "offline or bad" }).to_owned(),
+        _ => String::new(),
+    };
+    format!("{:.19}Z {value}", event["time"].as_str().unwrap_or(""))
 }
 
 impl Findings {
@@ -56,7 +73,7 @@ impl Findings {
     }
 
     fn new(plant: &Plant, survey: Survey, mut warnings: Vec<String>) -> Self {
-        let messages = survey.entries();
+        let messages = survey.entries(plant);
         for (kind, lack) in
             [("state", "so their stops go unseen"), ("count", "so levels and rates there are the model's guess")]
         {
@@ -89,9 +106,16 @@ impl Findings {
                     [entry.kind.unwrap_or(""), &entry.states.join(", ")].join(" ").trim().replacen(' ', ": ", 1)
                 };
                 let rows = shown.map(|entry| {
-                    vec![source(entry), entry.element.clone().unwrap_or_default(), kind(entry), entry.count.to_string()]
+                    vec![
+                        source(entry),
+                        entry.element.clone().unwrap_or_default(),
+                        kind(entry),
+                        brief(entry.first.as_ref()),
+                        brief(entry.last.as_ref()),
+                        entry.count.to_string(),
+                    ]
                 });
-                table(&["From", "Element", "Event", "Number"], 3, rows)
+                table(&["From", "Element", "Event", "First", "Last", "Number"], 5, rows)
             } else {
                 let lines = shown.map(|entry| {
                     let (cause, example) =

@@ -191,7 +191,7 @@ impl Intake {
         match present {
             Ok(present) => drop(self.links.jobs.send_replace(Some(Job {
                 present,
-                stale: doubt.is_some(),
+                stale: doubt.is_some() || self.reception.translator.is_blind(),
                 is_periodic,
                 warnings: doubt.into_iter().chain(faults).collect(),
             }))),

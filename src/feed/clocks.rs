@@ -33,8 +33,9 @@ pub(super) enum Fault {
     Ahead,
     Behind,
     Unreadable,
-    /// Old events that keep their times.
+    /// These two leave events their times.
     Old,
+    Backwards,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -67,6 +68,13 @@ impl Clocks {
 
     pub fn note_fault(&mut self, element: ElementId, fault: Fault, received: Time) {
         self.faults.insert(element, (fault, received));
+    }
+
+    /// Whether a feed tells a time again that is no longer new. It dates the last change, or has frozen,
+    /// and either way the value holds now.
+    pub fn repeats(&self, sender: Sender, told: Time, received: Time) -> bool {
+        let is_same = self.clocks.get(&sender).is_some_and(|last| last.told == told && !last.is_wrong);
+        is_same && sender.1 != 0 && received.since(told) > TOLERATED_AHEAD_S
     }
 
     /// Whether the time `told` must give way to that of receipt. The error is why the event is refused.
@@ -103,7 +111,10 @@ impl Clocks {
         let is_backlog = last.is_some_and(|last| last.was_right && told >= last.told)
             || listened_s < LATE_WINDOW_S && self.resumed.is_some_and(|resumed| resumed.since(told) < LATE_WINDOW_S);
         let fault = match lag_s {
-            _ if is_right => None,
+            _ if is_right => {
+                let is_back = |last: Clock| !last.is_wrong && last.told.since(told) > TOLERATED_AHEAD_S;
+                (!is_own && delivery == Delivery::Live && last.is_some_and(is_back)).then_some(Fault::Backwards)
+            }
             _ if is_uptime => Some(Fault::Unreadable),
             ..0.0 => Some(Fault::Ahead),
             _ if was_wrong || is_steady || !is_own && !is_backlog => Some(Fault::Behind),
@@ -117,7 +128,7 @@ impl Clocks {
             }
             None => {}
         }
-        let is_wrong = fault.is_some_and(|fault| fault != Fault::Old);
+        let is_wrong = fault.is_some_and(|fault| ![Fault::Old, Fault::Backwards].contains(&fault));
         let was_right = is_right || last.is_some_and(|last| last.was_right);
         self.clocks.insert(sender, Clock { told, steady, was_right, is_wrong });
         Ok(is_wrong)
@@ -133,6 +144,7 @@ impl Clocks {
                 Fault::Ahead => "is ahead",
                 Fault::Behind => "is behind",
                 Fault::Unreadable => "counts uptime, or lacks a `timezone` or `time_format`",
+                Fault::Backwards => return format!("the times for `{id}` ran backwards, so an older event may overrule a newer one; check the sender's clock"),
                 Fault::Old => {
                     return format!("events for `{id}` arrive long after their time; check the sender's clock");
                 }

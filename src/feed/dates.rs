@@ -44,6 +44,10 @@ const ZONES: [(i8, &str); 10] = [
     (-8, "pst"),
 ];
 
+/// Before noon and after it, as words that follow the time of day and as words that lead it.
+const HALVES: [(&str, &str); 2] = [("am vorm", "上午 午前 오전"), ("pm nachm", "下午 午後 오후")];
+const FILLERS: &str = "a p m am pm vorm nachm uhr h hrs st nd rd th";
+
 /// What tells apart the two instants of a local time in the hour that repeats.
 #[derive(Clone, Copy)]
 pub(super) enum Context {
@@ -81,6 +85,7 @@ struct Spelled {
 impl Dates {
     /// The error is the cause.
     pub fn read(&mut self, text: &str, calendar: &Calendar, context: Context) -> Result<Time, String> {
+        let text = text.strip_prefix("/Date(").and_then(|rest| rest.split([')', '+', '-']).next()).unwrap_or(text);
         let formatted = calendar.format.as_ref().map(|format| (format, strtime::parse(format, text)));
         let local = |at: DateTime| Spelled { date: Some(at.date()), clock: at.time(), offset: None };
         let spelled = match formatted {
@@ -137,34 +142,39 @@ impl Dates {
 
     fn spell_out(&mut self, text: &str, calendar: &Calendar) -> Result<Spelled, String> {
         let unknown = || {
-            format!("{} is not a time; a `time_format` such as \"%d.%m.%Y %H:%M:%S\" reads any spelling", quote(text))
+            format!(
+                "{} is not a time; a `time_format` such as \"%d.%m.%Y %H:%M:%S\" reads other spellings",
+                quote(text)
+            )
         };
         let lower = text.to_lowercase();
         let Some((before, digits, after)) = split_clock(&lower) else {
-            // Without colons: 20260302T080140, or 02.03.2026 08.01.40.
-            let numbers = numbers(&lower);
-            let spaced = match numbers[..] {
-                [all] if all.len() == 14 => format!("{} {}:{}:{}", &all[..8], &all[8..10], &all[10..12], &all[12..]),
-                [date, clock] if date.len() == 8 && clock.len() == 6 => {
-                    format!("{date} {}:{}:{}", &clock[..2], &clock[2..4], &clock[4..])
-                }
-                [a, b, c, ref clock @ ..] if (2..=4).contains(&clock.len()) && !lower.contains(':') => {
-                    let mark = lower.chars().find(|c| !c.is_ascii_digit()).unwrap_or('/');
-                    format!("{a}{mark}{b}{mark}{c} {}", clock.join(":"))
-                }
-                _ => return Err(unknown()),
-            };
-            return split_clock(&spaced).map_or_else(|| Err(unknown()), |_| self.spell_out(&spaced, calendar));
+            return self.spell_out(&with_colons(&lower).ok_or_else(unknown)?, calendar).map_err(|cause| {
+                cause.split_once("\" ").map_or(cause.clone(), |(_, rest)| format!("{} {rest}", quote(text)))
+            });
         };
         let (offset, after) = split_offset(after);
         let words = || [before, after].into_iter().flat_map(|part| part.split(|c: char| !c.is_alphabetic()));
         let has = |wanted: &str| words().any(|word| wanted.split(' ').any(|one| one == word));
         let named = ZONES.iter().find(|(_, names)| has(names)).map(|&(hours, _)| jiff::tz::offset(hours));
-        let half = [("am", "a.m"), ("pm", "p.m")]
-            .iter()
-            .position(|(word, dotted)| has(word) && !before.contains(word) || after.contains(dotted));
+        let letters = |part: &str| part.chars().filter(|c| c.is_alphabetic()).collect::<String>();
+        let (lead, tail) = (letters(before.rsplit(|c: char| c.is_ascii_digit()).next().unwrap_or("")), letters(after));
+        let half = HALVES.iter().position(|(trailing, leading)| {
+            trailing.split(' ').any(|word| tail.starts_with(word))
+                || leading.split(' ').any(|word| lead.ends_with(word))
+        });
         let starts = |word: &str, names: &str| names.split(' ').any(|name| word.starts_with(name));
         let month = words().filter_map(|word| MONTHS.iter().position(|names| starts(word, names))).next_back();
+        // Such a word may be "in the afternoon", or a zone.
+        let is_known = |word: &str| {
+            let lists = ZONES.iter().map(|zone| zone.1).chain([FILLERS]);
+            word.is_empty()
+                || lists.flat_map(|names| names.split(' ')).any(|name| name == word)
+                || MONTHS.iter().any(|names| starts(word, names))
+        };
+        if !after.split('(').next().unwrap_or("").split(|c: char| !c.is_alphabetic()).all(is_known) {
+            return Err(unknown());
+        }
         let numbers = [numbers(before), numbers(after)].concat();
         let date = match (&numbers[..], month) {
             ([], None) => None,
@@ -172,6 +182,12 @@ impl Dates {
             (&[year, day], Some(month)) if year.len() == 4 => Some([whole(year), month as i16 + 1, whole(day)]),
             (&[day, year], Some(month)) => Some([whole(year), month as i16 + 1, whole(day)]),
             (&[year, month, day], _) if year.len() == 4 => Some([year, month, day].map(whole)),
+            (&[a, b, c], _) if c.len() < 3 && calendar.order.is_none() && lower.contains(&format!("{a}-{b}-")) => {
+                return Err(format!(
+                    "{} may start with the year; set `date_order` in [input] to \"ymd\", \"dmy\" or \"mdy\"",
+                    quote(text)
+                ));
+            }
             (&[a, b, c], _) => {
                 let is_dotted = lower.contains(&format!("{a}.{b}.")) || lower.contains(&format!("{a}. {b}."));
                 Some(self.order_date([a, b, c].map(whole), is_dotted, calendar).ok_or_else(|| {
@@ -188,11 +204,15 @@ impl Dates {
             Date::new(year, month.try_into().unwrap_or(0), day.try_into().unwrap_or(0))
         });
         let impossible = || format!("{} is no date and time of day; check `date_order` in [input]", quote(text));
-        Ok(Spelled {
-            date: date.transpose().map_err(|_| impossible())?,
-            clock: clock(digits, half).ok_or_else(unknown)?,
-            offset: offset.or(named),
-        })
+        let date = date.transpose().map_err(|_| impossible())?;
+        if ["24:00", "24:00:00"].contains(&digits) {
+            return Ok(Spelled {
+                date: date.and_then(|date| date.tomorrow().ok()),
+                clock: jiff::civil::Time::MIN,
+                offset: offset.or(named),
+            });
+        }
+        Ok(Spelled { date, clock: clock(digits, half).ok_or_else(unknown)?, offset: offset.or(named) })
     }
 
     /// Year, month and day. Points are never used with the month first.
@@ -225,9 +245,23 @@ fn numbers(text: &str) -> Vec<&str> {
     text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty()).collect()
 }
 
+/// The same with colons in its time of day, for 20260302T0801 or 02.03.2026 08.01.40.
+fn with_colons(text: &str) -> Option<String> {
+    let digits = numbers(text).concat();
+    let spaced = match text.split_once(' ') {
+        _ if matches!(numbers(text)[..], [first, ..] if first.len() >= 8) && [12, 14].contains(&digits.len()) => {
+            format!("{} {}:{}:{:0>2}", &digits[..8], &digits[8..10], &digits[10..12], &digits[12..])
+        }
+        Some((date, clock)) if !text.contains(':') => format!("{date} {}", clock.replacen('.', ":", 2)),
+        _ => return None,
+    };
+    split_clock(&spaced).is_some().then_some(spaced)
+}
+
 /// 20260302080140 is no number, as milliseconds would put it in the year 2612.
 fn as_number(text: &str) -> Option<f64> {
-    let is_compact = numbers(text).concat().len() == 14 && text.starts_with("20") && !text.contains(['.', ',']);
+    let is_compact =
+        [12, 14].contains(&numbers(text).concat().len()) && text.starts_with("20") && !text.contains(['.', ',']);
     (!text.contains([':', '/']) && !is_compact).then(|| parse_number(text).ok())?
 }
 
@@ -237,7 +271,14 @@ fn epoch(text: &str, number: f64) -> Result<Time, String> {
         _ if number < LEAST_EPOCH_S => {
             Err(format!("{} is too small for an epoch number; give the time a `unit` or a `time_format`", quote(text)))
         }
-        _ => text.parse().or_else(|_| number.to_string().parse()).map_err(|error: crate::Error| error.to_string()),
+        _ => match text.parse().or_else(|_| number.to_string().parse::<Time>()).map_err(|error| error.to_string())? {
+            // Windows and .NET count from other years, and their numbers would land in the 1970s and 1990.
+            time if time < Time::from_unix_micros(800_000_000_000_000) => Err(format!(
+                "{} would be {time} as an epoch number; give the time a `unit` or a `time_format`",
+                quote(text)
+            )),
+            time => Ok(time),
+        },
     }
 }
 
@@ -307,6 +348,10 @@ mod tests {
             "2026-03-25T15:01:40.000000Z+0200",
             "DT#2026-03-25-14:01:40",
             "20260325140140",
+            "25/03/2026 2:01:40 p. m.",
+            "2026/3/25 下午2:01:40",
+            "25-MAR-26 02.01.40.000000 PM",
+            "/Date(1774443700000)/",
             "20260325_140140",
             "2026年3月25日 14:01:40",
             "46106.58449074074",
@@ -327,6 +372,9 @@ mod tests {
             ("01:40.2", rome(), "`time_format`"),
             ("30.02.2026 10:00", rome(), "no date"),
             ("10:00", rome(), "no date"),
+            ("26-03-25 10:00", rome(), "\"ymd\""),
+            ("2026-03-25 10:00 IST", rome(), "`time_format`"),
+            ("134189173000000000", rome(), "1974"),
         ] {
             let error = Dates::default().read(text, &calendar, Context::Series).unwrap_err();
             assert!(error.contains(cause), "{error}");

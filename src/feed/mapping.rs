@@ -72,7 +72,9 @@ impl<'a> Mapping<'a> {
         // An end that is still to come is only announced.
         *until = end.take_if(|end| self.received.is_some_and(|now| end.since(now) > 10.0)).or(*until);
         let closing = match end {
-            Some(end) if end < time => return Err(Miss::Refused(format!("the stop ends at {end}, before it starts"))),
+            Some(end) if end < time => {
+                return Err(Miss::Refused(format!("the stop ends at {end}, before it starts at {time}")));
+            }
             Some(end) if end == time => return Err(Miss::Unused("the stop has no length".to_owned())),
             Some(time) => {
                 let (id, report) = (
@@ -146,7 +148,13 @@ impl<'a> Mapping<'a> {
     /// The field's value after its `map`.
     fn mapped(&self, key: &str, field: &'a Field) -> Result<Option<Raw<'a>>, Miss> {
         let Some(raw) = self.raw(field) else { return Ok(None) };
-        if field.map.is_empty() {
+        if let [selector @ Selector::Path(..)] = field.origin.selectors()
+            && self.record.all(selector, &self.captures).len() > 1
+        {
+            return Err(self.refuse(field, "it finds several values; narrow the path, or use `each`".to_owned()));
+        } else if raw.numbers == Numbers::Exact && raw.text.starts_with("{\"") {
+            return Err(self.refuse(field, format!("{} is no single value", quote(&raw.text))));
+        } else if field.map.is_empty() {
             return Ok(Some(raw));
         }
         match field.map.iter().find(|(test, _)| test.passes(&raw.text, &mut Captures::new())) {
@@ -199,7 +207,7 @@ impl<'a> Mapping<'a> {
             (Ok(None), Some(received)) => Ok((received, Stamp::Receipt)),
             (Err(_), Some(received)) => Ok((received, Stamp::Unreadable)),
             (Err(miss), None) => Err(miss),
-            (Ok(None), None) if self.is_row() => Err(Miss::Refused("`time` is missing".to_owned())),
+            (Ok(None), None) if self.is_row() => Err(Miss::Refused("its time is missing".to_owned())),
             (Ok(None), None) => Err(Miss::Refused(
                 "neither the message nor the log has its time; record with `tailback record` or `mosquitto_sub -F %j`"
                     .to_owned(),
@@ -216,7 +224,19 @@ impl<'a> Mapping<'a> {
         let own_date = self.feed.field("end").is_some_and(|end| end.selectors().len() == 1);
         let length_s = match fields.iter().find(|(key, _)| *key == "duration") {
             Some((_, Value::String(text))) => Some(duration_s(text).map_err(Miss::Refused)?),
-            Some((_, number)) => number.as_f64(),
+            Some((_, number))
+                if self
+                    .feed
+                    .field("duration")
+                    .is_some_and(|field| field.scale.is_some() || field.fixed().is_some()) =>
+            {
+                number.as_f64()
+            }
+            Some((_, number)) => {
+                return Err(Miss::Refused(format!(
+                    "the duration {number} has no unit; write duration = {{ from = …, unit = \"min\" }}"
+                )));
+            }
             None => None,
         };
         Ok(self.instant("end", dates, Context::Ends { start, own_date })?.or(length_s.map(|s| start.plus(s))))

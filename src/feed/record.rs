@@ -107,7 +107,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    fn all(self, selector: &Selector, captures: &Captures) -> Vec<Raw<'a>> {
+    pub fn all(self, selector: &Selector, captures: &Captures) -> Vec<Raw<'a>> {
         match (selector, self) {
             (Selector::Path(_, path), Self::Json { item, whole }) => {
                 let found = Some(path.query(item)).filter(|found| !found.is_empty());

@@ -2,9 +2,10 @@
 
 use indexmap::IndexMap;
 use serde::Serialize;
+use serde_json::Value;
 
 use super::translate::{Fate, Outcome};
-use crate::event::{Report, Type};
+use crate::event::{Event, Report, Type};
 use crate::plant::{ElementId, Plant};
 
 /// More kinds of message than this are counted as one.
@@ -37,10 +38,15 @@ pub(crate) struct Entry {
     pub kind: Option<&'static str>,
     /// The states among its events.
     pub states: Vec<&'static str>,
+    /// The earliest of its events, and the latest.
+    pub first: Option<Value>,
+    pub last: Option<Value>,
     pub cause: Option<String>,
     pub count: u64,
     /// The first such message, item or row.
     pub example: String,
+    #[serde(skip)]
+    span: Option<[Event; 2]>,
 }
 
 impl Survey {
@@ -66,11 +72,20 @@ impl Survey {
             element: event.map(|event| plant.id(event.element).to_owned()),
             kind: event.map(|event| event.report.kind().name()),
             states: Vec::new(),
+            first: None,
+            last: None,
+            span: None,
             cause: cause.map(str::to_owned),
             count: 0,
             example: outcome.item.clone().unwrap_or_else(whole).chars().take(MAX_EXAMPLE).collect(),
         });
         entry.count += 1;
+        match (&mut entry.span, event) {
+            (Some([first, _]), Some(event)) if event.time < first.time => *first = event.clone(),
+            (Some([_, last]), Some(event)) if event.time >= last.time => *last = event.clone(),
+            (None, Some(event)) => entry.span = Some([event.clone(), event.clone()]),
+            _ => {}
+        }
         if let Some(Report::State { state, .. }) = event.map(|event| &event.report)
             && !entry.states.contains(&state.name())
         {
@@ -79,8 +94,11 @@ impl Survey {
     }
 
     /// In order of topic, tag and element.
-    pub fn entries(self) -> Vec<Entry> {
+    pub fn entries(self, plant: &Plant) -> Vec<Entry> {
         let mut entries: Vec<Entry> = self.entries.into_values().collect();
+        for entry in &mut entries {
+            [entry.first, entry.last] = [0, 1].map(|end| entry.span.as_ref().map(|span| span[end].to_json(plant)));
+        }
         entries.sort_by(|a, b| (&a.topic, &a.tag, &a.element, a.kind).cmp(&(&b.topic, &b.tag, &b.element, b.kind)));
         entries
     }

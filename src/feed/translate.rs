@@ -83,6 +83,11 @@ impl Translator {
         [self.clocks.warnings(plant, now), self.nodes.warnings(now)].concat()
     }
 
+    /// Whether data is coming that cannot be read.
+    pub fn is_blind(&self) -> bool {
+        self.nodes.lacks_names()
+    }
+
     /// The topics and payloads of the Sparkplug rebirth requests that are due.
     pub fn requests(&mut self, plant: &Plant, now: Time) -> Vec<(String, Vec<u8>)> {
         if plant.input.rebirth { self.nodes.requests(now) } else { Vec::new() }
@@ -301,7 +306,14 @@ impl Translator {
             }
         }
         for (sender, newest) in senders {
-            let verdict = self.clocks.overrules(sender, newest, received, delivery);
+            let adds = |outcome: &Outcome| matches!(&outcome.fate, Fate::Event(draft) if matches!(draft.event.report, Report::Count(Count::Add(_))));
+            let holds_on = delivery == Delivery::Live
+                && !outcomes.iter().any(|outcome| outcome.sender == Some(sender) && adds(outcome));
+            let verdict = if holds_on && self.clocks.repeats(sender, newest, received) {
+                Ok(true)
+            } else {
+                self.clocks.overrules(sender, newest, received, delivery)
+            };
             for outcome in outcomes.iter_mut().filter(|outcome| outcome.sender == Some(sender)) {
                 match (&verdict, &mut outcome.fate) {
                     (Err(cause), fate) => *fate = Fate::Refused(cause.clone()),

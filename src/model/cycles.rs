@@ -149,6 +149,7 @@ mod tests {
             run(&mut cycles, &mut random, 1, 400.0, 0.0);
             assert_near(run(&mut cycles, &mut random, 2, 38.0, 0.05), 38.0, 1.0);
             assert_near(run(&mut cycles, &mut random, 4, 50.0, 0.05), 50.0, 4.0);
+            run(&mut cycles, &mut random, 10, 50.0, 0.05);
             assert_near(run(&mut cycles, &mut random, 4, 30.0, 0.05), 30.0, 2.5);
         }
     }

@@ -21,6 +21,9 @@ const GUESSED: f64 = 0.7;
 const GUESS_STOPS: f64 = 1.5;
 /// The standard deviation of the logarithm of a guessed repair time.
 const GUESS_SIGMA: f64 = 0.8;
+/// How far a logarithm counts from the median, and the most that their standard deviation is taken to be.
+const FURTHEST: f64 = 3.5;
+const WIDEST: f64 = 2.0;
 /// The given scatter of repairs is worth this many stops, and their given shape this many.
 const WORTH: (f64, f64) = (6.0, 15.0);
 
@@ -79,13 +82,17 @@ impl Stops {
 
     pub fn repair(&self, given: Option<Repair>) -> Option<Repair> {
         let (mut sorted, n) = (self.ln_repairs.to_vec(), self.ln_repairs.len() as f64);
-        let mean = sorted.iter().sum::<f64>() / n;
-        let squares: f64 = sorted.iter().map(|ln| (ln - mean).powi(2)).sum();
+        sorted.sort_by(f64::total_cmp);
+        // One night among short stops belongs to the tail, and must not widen the rest.
+        let middle = sorted.get(sorted.len() / 2).copied().unwrap_or(0.0);
+        let tamed = || sorted.iter().map(|ln| ln.clamp(middle - FURTHEST, middle + FURTHEST));
+        let mean = tamed().sum::<f64>() / n;
+        let squares: f64 = tamed().map(|ln| (ln - mean).powi(2)).sum();
         let smooth = match given {
             None if sorted.len() < STOPS_TO_LEARN => return None,
             Some(_) if sorted.len() < 2 => return given,
             // A few stops of equal length do not prove that the next cannot be longer.
-            None => Repair::lognormal(mean, ((squares / (n - 1.0)).max(0.01) * (1.0 + 1.0 / n)).sqrt()),
+            None => Repair::lognormal(mean, ((squares / (n - 1.0)).max(0.01) * (1.0 + 1.0 / n)).sqrt().min(WIDEST)),
             Some(given) => {
                 let variance = (WORTH.0 * given.sigma.powi(2) + squares) / (WORTH.0 + n - 1.0);
                 let (gap, noise) = (mean - given.mu, (variance / n).max(1e-6));
@@ -98,7 +105,6 @@ impl Stops {
         if sorted.len() <= STOPS_TO_LEARN {
             return Some(smooth);
         }
-        sorted.sort_by(f64::total_cmp);
         let weight = 1.0 / (1.0 + WORTH.1 / (n - STOPS_TO_LEARN as f64));
         let seen = survival(&sorted, smooth.sigma);
         let blend = |ln: f64| weight * seen(ln) + (1.0 - weight) * smooth.survival(libm::exp(ln));

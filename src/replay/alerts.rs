@@ -77,7 +77,11 @@ fn grounds(plant: &Plant, forecast: &Forecast) -> Vec<Ground> {
         let facts = [
             (element.state() == Some(State::Down), "down", "is down"),
             (matches!(element, ElementForecast::Surface { jammed: true, .. }), "jammed", "is jammed"),
-            (forecast.stale_feeds.contains(name), "stale", "has fallen silent"),
+            (
+                forecast.stale_feeds.contains(name),
+                "stale",
+                "no longer reports: its feed is silent, offline or of bad quality",
+            ),
         ];
         grounds.extend(
             facts.into_iter().filter(|fact| fact.0).map(|(_, kind, what)| (id, kind, Some(format!("{name} {what}")))),
@@ -114,10 +118,12 @@ fn threat(
             .map(|&other| (plant.id(other), time_s))
     };
     let (name, kind) = (plant.id(id), state.name());
-    let message = cause(when.p50).map(|(cause, time_s)| match time_s {
-        ..1.0 => format!("{name} is {kind}, because {cause} stands"),
-        _ => format!("{name} will be {kind} in about {}, because {cause} stands", span(time_s.round())),
-    });
+    // The model may have a machine standing that has just said that it runs.
+    let message = cause(when.p50.filter(|&time_s| time_s > 0.0 || machine.state == state || state == State::Blocked))
+        .map(|(cause, time_s)| match time_s {
+            ..1.0 => format!("{name} is {kind}, because {cause} stands"),
+            _ => format!("{name} will be {kind} in about {}, because {cause} stands", span(time_s.round())),
+        });
     let lingers = machine.state == state || cause(when.p10).is_some() || when.p90.is_some_and(|time_s| time_s < lag_s);
     (message.is_some() || lingers).then_some((id, kind, message))
 }

@@ -60,6 +60,7 @@ impl<'a> Shift<'a> {
             let here = if modelled > level { level / modelled } else { 1.0 };
             let onward = parts - shift.admit(id, parts * here);
             let unplaced = shift.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
+            shift.present.elements[id].modelled += (onward - unplaced) * gain;
             unplaced - shift.admit(id, unplaced)
         })
     }
@@ -85,7 +86,10 @@ impl<'a> Shift<'a> {
         let ins = &network.nodes[id].ins;
         self.spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| {
             let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).gain);
-            if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts }
+            let not_found = if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts };
+            // It may yet turn out to have a counter, whose first `add` must not correct this again.
+            shift.present.elements[from].modelled += parts - not_found;
+            not_found
         })
     }
 

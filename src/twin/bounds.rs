@@ -79,7 +79,12 @@ impl Present {
                 |next: ElementId| plant.elements[next].kind == Kind::Sink && !is_limited(self.elements[next].rate);
             let has_drained =
                 self.clock.since(self.origin) > element.travel_s && plant.network.successors(id).all(drains);
-            self.elements[id].bounds.limit(queue, if has_drained { 0.0 } else { (link.capacity - level).max(0.0) });
+            // What the model has moved since the counters were read may not have moved.
+            let guessed =
+                |other: ElementId| self.elements[other].counter.map_or(0.0, |_| self.elements[other].modelled.max(0.0));
+            let below = queue + plant.network.successors(id).map(guessed).sum::<f64>();
+            let above = (link.capacity - level).max(0.0) + plant.network.predecessors(id).map(guessed).sum::<f64>();
+            self.elements[id].bounds.limit(below.min(level), if has_drained { 0.0 } else { above });
         }
     }
 
@@ -91,14 +96,34 @@ impl Present {
         (round((level - below).max(0.0), 3), is_limited(most).then(|| round(most, 3)))
     }
 
+    /// Nothing waits before a machine that takes in `flow` parts a second.
+    pub(super) fn touch_before(&mut self, plant: &Plant, id: ElementId, flow: f64) {
+        let stores = self.queues_before(plant, id);
+        stores.iter().for_each(|&(store, _)| self.touch_empty(plant, store, flow / stores.len() as f64));
+    }
+
+    /// What is after a machine is full. With shares, it would not show which branch; with a
+    /// back-up sensor, not how far it has drained.
+    pub(super) fn touch_after(&mut self, plant: &Plant, id: ElementId) {
+        let rooms = self.room_after(plant, id);
+        let is_all = rooms.len() == plant.network.nodes[id].outs.len();
+        for (store, room) in rooms.into_iter().filter(|&(store, _)| is_all && plant.elements[store].kind.stores()) {
+            if plant.link(store).restart_level == plant.link(store).stop_level
+                && plant.network.nodes[store].ins.len() == 1
+            {
+                self.touch(plant, store, room);
+            }
+        }
+    }
+
     /// `flow` parts a second go through `store`, and none waits. If its travel time is not quite right, the
     /// model has a steady queue or overdraft all the same. That is no error of the level, and stays.
-    pub(super) fn touch_empty(&mut self, plant: &Plant, store: ElementId, flow: f64) {
+    fn touch_empty(&mut self, plant: &Plant, store: ElementId, flow: f64) {
         let gap = self.line.overdraft(plant, store) - self.line.queue(plant, store);
         let (bounds, most_s) = (&mut self.elements[store].bounds, 0.3 * plant.elements[store].travel_s);
         if flow > 0.0 && bounds.lead_s.is_none() {
             let is_lead = gap.abs() > bounds.drift.min(0.1 * most_s * flow)
-                && (gap < -bounds.below || bounds.was_empty && gap > 0.0);
+                && (gap < -bounds.below - 2.0 * ROUNDING || bounds.was_empty && gap > 0.0);
             bounds.lead_s = Some(if is_lead { (gap / flow).clamp(-most_s, most_s) } else { 0.0 });
         }
         let lead = flow * bounds.lead_s.unwrap_or(0.0);
@@ -107,7 +132,7 @@ impl Present {
 
     /// The line shows that the true level of `store` is `gap` above the model's. It is moved as far as
     /// unknown parts or miscounts can account for.
-    pub(super) fn touch(&mut self, plant: &Plant, store: ElementId, gap: f64) {
+    fn touch(&mut self, plant: &Plant, store: ElementId, gap: f64) {
         if plant.circuit_of(store).is_some() || plant.surface(store).is_some() || plant.link(store).rigid {
             return;
         }

@@ -12,6 +12,7 @@ pub(crate) mod forecast;
 mod gauge;
 pub(crate) mod learning;
 mod notice;
+mod pace;
 mod predict;
 mod present;
 mod reconcile;

@@ -210,6 +210,9 @@ impl Present {
             Report::State { state, until } => {
                 let (state, is_sure) =
                     if state == State::Suspended { self.tell_standstill(plant, id) } else { (state, true) };
+                if !state.is_stop() && self.state(id).is_some_and(State::is_stop) {
+                    self.find_full_belts(plant, id);
+                }
                 if self.elements[id].status.set_state(event.time, state, until) {
                     self.enter_state(id);
                     self.believe_standstill(plant, id, state, is_sure);

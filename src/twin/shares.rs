@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::gauge::Gauge;
+use super::pace::Pace;
 use super::present::{Present, Tracked};
 use crate::model::junction::Split;
 use crate::plant::{ElementId, Plant};
@@ -112,9 +112,9 @@ impl Present {
     /// many parts. It shows in all of them being flat out, although the model leaves one of them short.
     fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
         let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
-        let keeps_busy = |gauge: &Gauge| gauge.is_flat_out() || was_balanced && !gauge.has_waited();
+        let keeps_busy = |pace: &Pace| pace.is_flat_out() || was_balanced && !pace.has_waited();
         let machine = |first| {
-            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge))
+            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge.pace))
         };
         let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
         let rates =

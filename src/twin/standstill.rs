@@ -51,7 +51,8 @@ impl Present {
         }
         let sides = self.sides(plant, id, 0.0, self.clock);
         let near = (5.0 * self.elements[id].rate).max(2.0);
-        let may_block = sides.room.is_none_or(|room| room.least <= near);
+        let may_block =
+            sides.room.is_none_or(|room| room.least <= near || is_limited(room.parts) && self.is_new_after(plant, id));
         let may_starve = sides.queue.is_none_or(|queue| queue.least <= near);
         let stands = |others: Vec<ElementId>, like: State| {
             others.into_iter().any(|other| self.state(other).is_some_and(|state| state.is_stop() || state == like))

@@ -17,6 +17,8 @@ pub(super) struct Status {
     windows: Vec<(Time, Time)>,
     /// When the last planned stop that it has come out of began and ended.
     last_planned: Option<(Time, Time)>,
+    /// When its last stop ended.
+    restarted: Option<Time>,
     /// The length of a repair that has ended, until it is learned from.
     pub repaired_s: Option<f64>,
 }
@@ -52,6 +54,9 @@ impl Status {
         {
             self.last_planned = Some((stop.since, time));
         }
+        if self.report.is_some_and(|report| report.state.is_stop()) {
+            self.restarted = Some(time);
+        }
         let planned = self.window_of(time).is_some();
         let was_starved = self.report.is_some_and(|report| report.state == State::Starved);
         self.report =
@@ -79,6 +84,10 @@ impl Status {
             }
             None => false,
         }
+    }
+
+    pub fn has_stood_since(&self, since: Time) -> bool {
+        self.restarted >= Some(since)
     }
 
     /// Whether nothing says that it stood, or changed its state, from `since` to `now`.

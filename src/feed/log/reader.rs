@@ -114,7 +114,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn warn(&mut self, warning: String) {
-        self.log.warnings.push(warning);
+        self.log.warnings.extend((self.log.warnings.len() < MAX_CAUSES).then_some(warning));
     }
 
     /// Whether events that were recorded on `topic` are this plant's, if it is any plant's topic.

@@ -199,6 +199,17 @@ impl Body<'_> {
         } else if cells.as_slice().matches('\n').count() > 20 {
             let cause = format!("{}:{line}: a quote opens in this row and is not closed", reader.name);
             return Err(io::Error::other(Error::input(cause)));
+        } else if let Layout::Delimited(delimiter) = self.header.layout
+            && cells
+                .as_slice()
+                .lines()
+                .skip(1)
+                .any(|line| line.bytes().filter(|&byte| byte == delimiter).count() + 1 >= names.len())
+        {
+            reader.warn(format!(
+                "{}:{line}: a quote opens in this row and takes in the next ones; is it a stray one?",
+                reader.name
+            ));
         }
         for ((feed, _), used) in self.takers.iter().zip(&mut self.used).filter(|(_, used)| !**used) {
             *used = record.meets(&feed.conditions, &mut Captures::new()).is_ok();

@@ -84,6 +84,10 @@ impl Nodes {
         requests.collect()
     }
 
+    pub fn lacks_names(&self) -> bool {
+        self.0.values().any(|node| node.lacks_names)
+    }
+
     pub fn warnings(&self, now: Option<Time>) -> Vec<String> {
         let is_recent = |gap: Option<Time>| now.zip(gap).is_none_or(|(now, gap)| now.since(gap) < GAP_SHOWN_FOR_S);
         let warnings = self.0.iter().flat_map(|(name, node)| {

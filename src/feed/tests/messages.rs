@@ -87,6 +87,11 @@ fn each_way_of_mapping_gives_its_event() {
             json!({"back": 1000.0 * (START_S + 60.0)}).to_string(),
             "0 filler down 2026-03-02T08:01:00Z",
         ),
+        (
+            "total = '$.n[*]'",
+            r#"{"n":[1,2]}"#.to_owned(),
+            "\"$.n[*]\": it finds several values; narrow the path, or use `each`",
+        ),
         ("total = '$.n'", r#"{"other":1}"#.to_owned(), ""),
     ] {
         let mut line = Line::new(&format!("topic = 'hall/+/{{element}}'\n{feed}"));
@@ -160,6 +165,11 @@ fn a_wrong_clock_gives_way_to_the_time_of_receipt_and_a_backlog_does_not() {
         ["0 filler 1", "60 filler 1", "3600 filler 1", "7203 filler 1"]
     );
     assert_eq!(line.warnings(7204.0), "");
+
+    // A time that stands dates the last change, and one that runs backwards is worth a warning.
+    assert_eq!(line.send(7260.0, "m", count(json!(START_S + 7203.0))), "7260 filler 1");
+    assert_eq!(line.send(7261.0, "m", count(json!(START_S + 7150.0))), "7150 filler 1");
+    assert!(line.warnings(7261.0).contains("backwards"));
 
     // Tailback's own events may be an old log, until they prove to keep their lag.
     let mut line = new();

@@ -109,6 +109,13 @@ pub(crate) enum Origin {
     Read(Vec<Selector>),
 }
 
+impl Origin {
+    /// Those that it joins.
+    pub fn selectors(&self) -> &[Selector] {
+        if let Self::Read(selectors) = self { selectors } else { &[] }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Field {
     pub origin: Origin,

@@ -37,7 +37,7 @@ pub(super) fn envelope(name: &str) -> Option<Envelope> {
     };
     match name {
         "kepware" => Some(batch("$.values[*]", "v", "t", ("q", &["true"]))),
-        "siemens-edge" => Some(batch("$.vals[*]", "val", "ts", ("qc", &["2..3"]))),
+        "siemens-edge" => Some(batch("$..vals[*]", "val", "ts", ("qc", &["2..3"]))),
         _ => None,
     }
 }
@@ -82,7 +82,7 @@ const WEIHENSTEPHAN: States = &[
     // Lack and tailback on a branch, such as that of the caps, say nothing of the main line's belts.
     ("32 64 512 1024 2048 4096", "down"),
     ("128", "running"),
-    ("32768", "idle"),
+    ("32768 -32768", "idle"),
 ];
 
 const UMH: States = &[

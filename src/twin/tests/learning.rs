@@ -238,6 +238,40 @@ fn the_band_of_a_machine_with_uneven_cycles_is_that_of_their_sum() {
 }
 
 #[test]
+fn of_stations_with_no_buffer_between_them_none_is_blamed_for_another() {
+    let mut bench = Bench::new(plant(
+        "source in rate = 1; to = 'a'
+         machine a cycle = 10; to = 'b'
+         machine b cycle = 14; to = 'c'
+         machine c cycle = 8; to = 'out'
+         sink out
+         !advice.enabled = false",
+    ));
+    for time_s in (0..=3600).step_by(10).map(f64::from) {
+        ["a", "b", "c"].iter().for_each(|id| _ = bench.total(time_s, id, (time_s / 14.0).floor()));
+    }
+    let learned = bench.forecast(3600.0)["learned"].take();
+    assert_eq!((&learned["a"], &learned["b"]["cycle_s"], &learned["c"]), (&Value::Null, &json!(14.0), &Value::Null));
+}
+
+#[test]
+fn machines_side_by_side_behind_one_buffer_are_both_learned() {
+    let line = |cycle_s: f64| {
+        plant(&format!(
+            "source in rate = 1; to = 'store'
+             buffer store capacity = 6; to = ['p', 'q']; split = 'overflow'
+             machine p cycle = {cycle_s}; to = 'belt'
+             machine q cycle = {cycle_s}; to = 'belt'
+             conveyor belt travel = 10; capacity = 8; to = 'out'
+             sink out"
+        ))
+    };
+    let mut twin = Twin::new(line(17.5));
+    play(&line(25.0), 1, 600.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
+    assert_near(twin.forecast(at(600.0)).unwrap().output.mean, 72.0, 1.0);
+}
+
+#[test]
 fn a_counter_that_wraps_loses_no_part_and_one_that_is_reset_is_named() {
     for (first, limit) in [(65_500.0, 65_536.0), (9_900.0, 10_000.0), (4_294_967_000.0, 4_294_967_296.0)] {
         let mut bench = Bench::known_stop("");
