@@ -14,6 +14,31 @@ impl Present {
             .sum()
     }
 
+    /// A station in a loop has waited although the model had a pallet for it. A count must have been
+    /// missed or doubled, and the pallet is most likely in the longest queue.
+    pub(super) fn return_pallet(&mut self, plant: &Plant, id: ElementId) {
+        let Some(circuit) = plant.circuit_of(id) else { return };
+        let is_near = |store: &ElementId| plant.network.predecessors(id).any(|before| before == *store);
+        let longest = |a: &ElementId, b: &ElementId| self.line.queue(plant, *a).total_cmp(&self.line.queue(plant, *b));
+        let stores = || {
+            plant.circuits[circuit]
+                .iter()
+                .copied()
+                .filter(|&store| plant.elements[store].kind.stores() && !self.is_watched(store))
+        };
+        let from = stores()
+            .filter(is_near)
+            .max_by(longest)
+            .filter(|&store| self.line.queue(plant, store) >= 1.0)
+            .unwrap_or(id);
+        let has_room = |store: &ElementId| self.line.level(*store) + 1.0 <= plant.link(*store).capacity;
+        let to = stores().filter(|store| !is_near(store) && has_room(store)).max_by(longest);
+        if let Some(to) = to.filter(|&to| self.line.level(from) >= 1.0 && self.line.queue(plant, to) >= 1.0) {
+            self.line.correct_exit(plant, from, 1.0);
+            self.line.correct_exit(plant, to, -1.0);
+        }
+    }
+
     /// Surplus parts come off the queues, where miscounts pile up; missing ones go where there is
     /// room. What has just been measured or seen stays as it is, as long as others have leeway.
     pub(super) fn restore_circuits(&mut self, plant: &Plant) {

@@ -136,6 +136,8 @@ impl Present {
             .any(|timed| timed.may_have_waited && timed.is_free());
         if is_on_branch && (has_waited || never_waits) {
             self.reassign(plant, id, has_waited);
+        } else if has_waited {
+            self.return_pallet(plant, id);
         }
         match run.first() {
             Some(first) if first.is_slow => self.explain(plant, id, &run, after),

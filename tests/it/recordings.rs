@@ -65,8 +65,8 @@ fn the_real_pallet_loop_replays_with_a_warning_a_score_and_its_twelve_pallets() 
     assert_eq!(scores.len(), 5);
     println!("{}", report["score"]);
     assert!(scores.values().all(|score| number(&score["mae"]) < number(&score["naive_mae"])));
-    // The means of the times from one finish to the next, without the long standstill.
-    for (station, cycle_s) in [("station3", 62.0), ("station4", 40.0)] {
+    // From one finish to the next while pallets wait. Station 5 misses two counts, and mostly waits itself.
+    for (station, cycle_s) in [("station3", 62.0), ("station4", 40.0), ("station5", 10.5)] {
         assert!((number(&report["learned"][station]["cycle_s"]) - cycle_s).abs() < 1.0);
     }
     for forecast in json_lines(&folder.read("out")) {
