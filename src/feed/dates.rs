@@ -154,17 +154,18 @@ impl Dates {
             });
         };
         let (offset, after) = split_offset(after);
-        let words = || [before, after].into_iter().flat_map(|part| part.split(|c: char| !c.is_alphabetic()));
-        let has = |wanted: &str| words().any(|word| wanted.split(' ').any(|one| one == word));
+        let words = [before, after].into_iter().flat_map(|part| part.split(|c: char| !c.is_alphabetic()));
+        let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
+        let has = |wanted: &str| words.iter().any(|word| wanted.split(' ').any(|one| one == *word));
         let named = ZONES.iter().find(|(_, names)| has(names)).map(|&(hours, _)| jiff::tz::offset(hours));
         let letters = |part: &str| part.chars().filter(|c| c.is_alphabetic()).collect::<String>();
         let (lead, tail) = (letters(before.rsplit(|c: char| c.is_ascii_digit()).next().unwrap_or("")), letters(after));
-        let half = HALVES.iter().position(|(trailing, leading)| {
+        let half = HALVES.iter().filter(|_| !words.is_empty()).position(|(trailing, leading)| {
             trailing.split(' ').any(|word| tail.starts_with(word))
                 || leading.split(' ').any(|word| lead.ends_with(word))
         });
         let starts = |word: &str, names: &str| names.split(' ').any(|name| word.starts_with(name));
-        let month = words().filter_map(|word| MONTHS.iter().position(|names| starts(word, names))).next_back();
+        let month = words.iter().filter_map(|word| MONTHS.iter().position(|names| starts(word, names))).next_back();
         // Such a word may be "in the afternoon", or a zone.
         let is_known = |word: &str| {
             let lists = ZONES.iter().map(|zone| zone.1).chain([FILLERS]);
@@ -189,7 +190,7 @@ impl Dates {
                 ));
             }
             (&[a, b, c], _) => {
-                let is_dotted = lower.contains(&format!("{a}.{b}.")) || lower.contains(&format!("{a}. {b}."));
+                let is_dotted = before.matches('.').count() >= 2 || after.matches('.').count() >= 2 && words.is_empty();
                 Some(self.order_date([a, b, c].map(whole), is_dotted, calendar).ok_or_else(|| {
                     format!(
                         "{} may start with the day or the month; set `date_order` in [input] to \"dmy\" or \"mdy\"",
@@ -260,9 +261,12 @@ fn with_colons(text: &str) -> Option<String> {
 
 /// 20260302080140 is no number, as milliseconds would put it in the year 2612.
 fn as_number(text: &str) -> Option<f64> {
+    if text.contains([':', '/']) {
+        return None;
+    }
     let is_compact =
         [12, 14].contains(&numbers(text).concat().len()) && text.starts_with("20") && !text.contains(['.', ',']);
-    (!text.contains([':', '/']) && !is_compact).then(|| parse_number(text).ok())?
+    (!is_compact).then(|| parse_number(text).ok())?
 }
 
 fn epoch(text: &str, number: f64) -> Result<Time, String> {

@@ -148,7 +148,8 @@ impl<'a> Mapping<'a> {
     /// The field's value after its `map`.
     fn mapped(&self, key: &str, field: &'a Field) -> Result<Option<Raw<'a>>, Miss> {
         let Some(raw) = self.raw(field) else { return Ok(None) };
-        if let [selector @ Selector::Path(..)] = field.origin.selectors()
+        if let [selector @ Selector::Path(path, _)] = field.origin.selectors()
+            && (path.contains(['*', '[']) || path.contains(".."))
             && self.record.all(selector, &self.captures).len() > 1
         {
             return Err(self.refuse(field, "it finds several values; narrow the path, or use `each`".to_owned()));

@@ -76,6 +76,11 @@ pub(super) fn member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
     object.get(name).or_else(alike).or_else(nested)
 }
 
+/// A key in any ASCII letter case. Among a few keys, this beats hashing.
+pub(super) fn plain_member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
+    json.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
 impl<'a> Record<'a> {
     /// Whether there is a place for the value, be it empty.
     pub fn has(self, selector: &Selector) -> bool {
@@ -102,6 +107,9 @@ impl<'a> Record<'a> {
                 None => named(name, folded),
             },
             (Selector::Payload(_), Self::Json { item, .. }) if !item.is_object() => Raw::of(item),
+            (Selector::Payload(keys) | Selector::Usual(keys), Self::Json { item, whole }) => {
+                keys.iter().find_map(|key| Raw::of(plain_member(item, key).or_else(|| plain_member(whole, key))?))
+            }
             (Selector::Payload(keys) | Selector::Usual(keys), _) => keys.iter().find_map(|key| named(key, key)),
             (Selector::Path(..), _) => self.all(selector, captures).into_iter().next(),
         }

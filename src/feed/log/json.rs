@@ -8,7 +8,7 @@ use super::reader::Reader;
 use super::recording::Envelope;
 use super::source::Text;
 use crate::event::parse_json;
-use crate::feed::record::{Record, member};
+use crate::feed::record::{Record, plain_member};
 use crate::feed::translate::{Fate, Taker};
 use crate::plant::feed::{Captures, Selector, Source};
 
@@ -119,11 +119,10 @@ pub(super) fn read(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
 
 fn entry(reader: &mut Reader, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
     let (plant, whole) = (reader.plant, || json.to_string());
-    let key =
-        |name: &str| json.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value);
+    let key = |name: &str| plain_member(json, name);
     let is_event = key("element").is_some();
     if !is_event && let Some(envelope) = Envelope::of(Record::Json { item: json, whole: json }) {
-        return envelope.deliver(reader, line, member(json, "payload").filter(|payload| !payload.is_string()));
+        return envelope.deliver(reader, line, key("payload").filter(|payload| !payload.is_string()));
     }
     let record = Record::Json { item: json, whole: json };
     let fits =
