@@ -123,10 +123,8 @@ fn joined(
     let runs: Vec<[f64; 3]> = (0..20).into_par_iter().map(|seed| level_errors(believed(seed), seed, &garble)).collect();
     let means = [0, 1, 2].map(|i| runs.iter().map(|run| run[i]).sum::<f64>() / 20.0);
     let off = runs.iter().filter(|run| run[1] > 0.03).count();
-    println!(
-        "{name}: mean error, largest error, outside the range: {means:.4?}; {off} runs over 3 %; {:.3?}",
-        runs.iter().map(|run| run[1]).collect::<Vec<_>>()
-    );
+    let worst = runs.iter().map(|run| run[1]).fold(0.0, f64::max);
+    println!("{name}: mean error {:.4}, worst {worst:.3}, outside the range {:.3}", means[0], means[2]);
     (means, off)
 }
 
@@ -155,7 +153,7 @@ fn miscounts_make_no_level_drift_with_or_without_standstills_being_reported() {
     let (with, _) = joined("miscounts", |_| quick(BOTTLING), miscounted);
     let (exact, _) = joined("no standstills", |_| quick(BOTTLING), quiet);
     let (without, _) = joined("miscounts and no standstills", |_| quick(BOTTLING), |event| miscounted(quiet(event)?));
-    assert!(with[0] < 0.015 && exact[0] < 0.03 && without[0] < 0.05);
+    assert!(with[0] < 0.01 && exact[0] < 0.001 && without[0] < 0.01);
 }
 
 #[test]
@@ -268,7 +266,10 @@ fn machines_side_by_side_behind_one_buffer_are_both_learned() {
     };
     let mut twin = Twin::new(line(17.5));
     play(&line(25.0), 1, 600.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
-    assert_near(twin.forecast(at(600.0)).unwrap().output.mean, 72.0, 1.0);
+    let forecast = json!(twin.forecast(at(600.0)).unwrap());
+    ["p", "q"].iter().for_each(|id| assert_near(number(&forecast["learned"][id]["cycle_s"]), 25.0, 0.25));
+    // Each counter is in whole parts.
+    assert_near(number(&forecast["output"]["mean"]), 72.0, 2.0);
 }
 
 #[test]
