@@ -118,6 +118,11 @@ pub(crate) fn round(value: f64, decimals: i32) -> f64 {
     (value * scale).round() / scale + 0.0
 }
 
+/// A share in whole percent.
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.0} %", 100.0 * share)
+}
+
 /// A span of time in the unit that suits it.
 pub(crate) fn span(seconds: f64) -> String {
     match seconds {

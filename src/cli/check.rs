@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::steady::Steady;
-use crate::text::{counted, number, rate, round, span};
+use crate::text::{counted, number, percent, rate, round, span};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -100,7 +100,6 @@ fn document(plant: &Plant, steady: &Steady) -> Value {
 }
 
 fn text(plant: &Plant, steady: &Steady) -> String {
-    let percent = |share: f64| format!("{:.0} %", 100.0 * share);
     let row = |id: ElementId| {
         let (element, capacity) = (&plant.elements[id], plant.link(id).capacity);
         let cells = [

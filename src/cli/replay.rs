@@ -15,7 +15,7 @@ use crate::feed::Log;
 use crate::mqtt::{Broker, Publisher, alert_messages, forecast_messages};
 use crate::replay::Replay;
 use crate::replay::score::{Scores, StopScore};
-use crate::text::{counted, number, span};
+use crate::text::{counted, number, percent, span};
 use crate::time::Time;
 use crate::twin::Twin;
 use crate::twin::forecast::CameraReport;
@@ -172,10 +172,6 @@ fn text(report: &Report) -> String {
     }
     let sections = [text, outputs(&report.scores), stops(&report.scores.stop_score), render::learned(&report.learned)];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n")
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0} %", 100.0 * share)
 }
 
 fn stops(score: &StopScore) -> String {

@@ -94,12 +94,10 @@ impl<const L: usize> Stepper<L> {
 
     /// From now on, `id` divides its parts by these shares.
     pub fn reroute(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
-        self.rerouted.get_or_insert_with(|| plant.network.clone()).nodes[id].split = Split::Shares(shares.to_vec());
-    }
-
-    /// Goes back to the shares of the plant.
-    pub fn forget_routes(&mut self) {
-        self.rerouted = None;
+        let network = self.rerouted.as_ref().unwrap_or(&plant.network);
+        if !matches!(&network.nodes[id].split, Split::Shares(now) if now == shares) {
+            self.rerouted.get_or_insert_with(|| plant.network.clone()).nodes[id].split = Split::Shares(shares.to_vec());
+        }
     }
 
     /// Moves `line` on by `dt_s`, at most the plant's step. Every element must have been driven.

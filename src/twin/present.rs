@@ -17,6 +17,7 @@ use super::standstill::Hold;
 use super::status::Status;
 use super::watch::Watch;
 use crate::event::{Event, Report, State};
+use crate::model::junction::Split;
 use crate::model::whole::Cell;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::{Line, Standstill, Stepper};
@@ -140,8 +141,12 @@ impl Present {
             if std::mem::take(&mut self.is_unreviewed) {
                 self.review(plant);
             }
-            stepper.forget_routes();
-            self.learned_splits(plant).for_each(|(id, shares)| stepper.reroute(plant, id, shares));
+            // The stepper may last have served a state that had learned other shares.
+            for id in plant.ids() {
+                if let Split::Shares(given) = &plant.network.nodes[id].split {
+                    stepper.reroute(plant, id, self.elements[id].learned_shares().unwrap_or(given));
+                }
+            }
         }
         while self.clock < end {
             let next = self.last_whole_step(plant, self.clock).plus(plant.step_s).min(end);
