@@ -38,12 +38,16 @@ mod daemon;
 mod error;
 mod event;
 mod feed;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod model;
 mod mqtt;
 mod optimize;
 mod plant;
 mod plot;
 mod replay;
+mod secret;
 mod sim;
 mod solver;
 mod store;
@@ -51,6 +55,7 @@ mod store;
 mod testing;
 mod text;
 mod time;
+mod tls;
 mod twin;
 mod web;
 

@@ -4,7 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use jiff::Timestamp;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
 
 use crate::error::Error;
 
@@ -67,6 +69,29 @@ impl Time {
         };
         Self::RANGE.contains(&micros).then_some(Self(micros))
     }
+}
+
+/// A state with every time in it made earlier, but for maintenance windows, which go by the calendar.
+pub(crate) fn set_back<T: Serialize + DeserializeOwned>(state: &T, by_s: f64) -> Option<T> {
+    const KEPT: [&str; 6] = ["windows", "Maintenance", "id", "name", "camera", "subject"];
+    fn walk(json: &mut Value, by_s: f64) {
+        match json {
+            Value::Array(items) => items.iter_mut().for_each(|item| walk(item, by_s)),
+            Value::Object(members) => members
+                .iter_mut()
+                .filter(|(key, _)| !KEPT.contains(&key.as_str()))
+                .for_each(|(_, item)| walk(item, by_s)),
+            Value::String(text) if text.ends_with('Z') => {
+                if let Ok(time) = text.parse::<Time>() {
+                    *text = time.plus(-by_s).to_string();
+                }
+            }
+            _ => {}
+        }
+    }
+    let mut json = serde_json::to_value(state).ok()?;
+    walk(&mut json, by_s);
+    T::deserialize(json).ok()
 }
 
 fn micros(seconds: f64) -> i64 {

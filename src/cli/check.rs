@@ -32,6 +32,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
+    crate::daemon::check(&plant)?;
     let findings = match (&args.log, &args.broker) {
         (Some(path), _) => Some(Findings::of_log(&plant, path)?),
         (_, Some(url)) => Some(block_on(Findings::of_broker(&plant, url, args.topics, args.duration_s))?),

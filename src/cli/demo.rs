@@ -56,8 +56,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         || if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
     let mqtt_listen = args.mqtt_listen.or_else(|| Some(free_port().to_string()));
     let options = Options { broker: None, mqtt_listen, store: Some(IN_MEMORY.to_owned()), listen: args.listen };
-    let daemon = Daemon::open(plant.clone(), &options).await?;
-    let broker = daemon.broker.clone();
+    let daemon = Daemon::open(std::slice::from_ref(&plant), &options).await?;
+    let broker = daemon.posts[0].broker.clone();
     let footer = format!(
         "Simulated line, which {} the advice. Ctrl-C stops it.\n{broker} {}  http://{}/api/v1/forecast",
         if args.follow_advice { "follows" } else { "does not follow" },
@@ -86,7 +86,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
 
 fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
     let (client_id, filters) = (format!("tailback-demo-{leaf}"), vec![plant.topic(leaf)]);
-    Subscriber::start(broker, Subscription { client_id, filters, persistent: false })
+    Subscriber::start(broker, Subscription::passing(client_id, filters))
 }
 
 /// Plays the line in real time, and reports as its PLCs would.

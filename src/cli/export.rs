@@ -30,7 +30,7 @@ const FORECAST_COLUMNS: [&str; 31] = [
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// The SQLite file, as a path or sqlite://PATH [default: as for `run`]
+    /// A SQLite file, or postgres://USER@HOST/DATABASE [default: as for `run`]
     #[arg(long, value_name = "URL")]
     store: Option<String>,
     /// Print forecasts instead of events
@@ -74,7 +74,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
             _ => writeln!(out, "{row}"),
         })
     };
-    store.export(rows, period, print_row).await?;
+    store.export(rows, period, i64::MAX, print_row).await?;
     store.close().await;
     if json {
         written(writeln!(out, "{}]", if started { "\n" } else { "[" }))?;

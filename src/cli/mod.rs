@@ -8,6 +8,7 @@ mod forecast;
 mod init;
 mod optimize;
 mod output;
+mod passwords;
 mod record;
 mod render;
 mod replay;
@@ -22,6 +23,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::error::{Error, Result};
 use crate::plant::units::Dimension;
@@ -67,6 +71,7 @@ enum Command {
 
 /// The `tailback` command. It is public only so that the binary can call it.
 pub fn main() -> ExitCode {
+    passwords::hide();
     let Cli { command, json } = Cli::parse();
     // The demo's screen is its output; the daemon's chatter would scroll it away.
     let level = match command {
@@ -76,7 +81,9 @@ pub fn main() -> ExitCode {
     };
     let filter = EnvFilter::try_from_env("TAILBACK_LOG").unwrap_or_else(|_| EnvFilter::new(level));
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    let _ = logger.with_ansi(std::io::stderr().is_terminal() && console::colors_enabled_stderr()).try_init();
+    let logger = logger.with_ansi(std::io::stderr().is_terminal() && console::colors_enabled_stderr()).finish();
+    // Other crates' messages may hold a password.
+    let _ = logger.with(filter_fn(|message| message.target().starts_with("tailback"))).try_init();
     let outcome = match command {
         Command::Demo(args) => block_on(demo::run(args, json)),
         Command::Run(args) => block_on(run::run(args, json)),
@@ -102,7 +109,11 @@ pub fn main() -> ExitCode {
 fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     // Two workers carry all the I/O; the computing is on rayon's threads.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
-    runtime.map_err(Error::failure)?.block_on(command)
+    let runtime = runtime.map_err(Error::failure)?;
+    let outcome = runtime.block_on(command);
+    // A forecast or a name lookup that is still under way is of no more use.
+    runtime.shutdown_background();
+    outcome
 }
 
 /// Loads a plant file, and passes on what is odd about it.

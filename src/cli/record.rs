@@ -11,7 +11,8 @@ use crate::daemon::stop_on_signal;
 use crate::error::Result;
 use crate::event::split_message;
 use crate::mqtt::{Broker, Message, Subscriber, Subscription};
-use crate::text::counted;
+use crate::plant::hookup::Hookup;
+use crate::text::{counted, quote};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -30,13 +31,13 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
-    let (broker, stop) = (Broker::parse(&args.broker)?, stop_on_signal()?);
+    let (broker, stop) = (Broker::parse(&args.broker)?.with_access(&Hookup::default())?, stop_on_signal()?);
     broker.probe().await?;
     let mut log = LineFile::append(&args.out)?;
     let everything = args.topics.is_empty();
     let filters = if everything { vec!["#".to_owned()] } else { args.topics };
     let client_id = format!("tailback-record-{}", std::process::id());
-    let mut subscriber = Subscriber::start(&broker, Subscription { client_id, filters, persistent: false })?;
+    let mut subscriber = Subscriber::start(&broker, Subscription::passing(client_id, filters))?;
     let mut deadline = std::pin::pin!(tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))));
     let (mut messages, mut count) = (Vec::new(), 0_u64);
     loop {
@@ -48,6 +49,10 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         for message in
             messages.iter().filter(|message| !everything || own_leaf(message).is_none_or(|leaf| leaf == "events"))
         {
+            if let Some(cause) = message.excess() {
+                tracing::warn!("left out a message on {}: {cause}", quote(message.topic()));
+                continue;
+            }
             lines(message).iter().try_for_each(|line| log.write(line))?;
             count += 1;
         }

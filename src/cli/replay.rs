@@ -72,7 +72,8 @@ struct Report {
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let twin = Twin::new(load_plant(&args.plant)?);
     let plant = twin.plant().clone();
-    let broker = args.broker.as_deref().map(Broker::parse).transpose()?;
+    let broker =
+        args.broker.as_deref().map(|url| Broker::parse(url)?.with_access(&plant.settings.hookup)).transpose()?;
     let log = Log::load(&plant, &args.log)?;
     let Some(first) = log.next_time() else {
         return Err(Error::input(format!("{} holds no events", args.log.display())));

@@ -1,25 +1,27 @@
 //! `tailback run`
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::load_plant;
 use super::output::print_json;
-use crate::daemon::{Daemon, Options, stop_on_signal};
+use crate::daemon::{Daemon, Options, hang_ups, reload_on, stop_on_signal};
 use crate::error::Result;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The plant file
-    plant: PathBuf,
-    /// The plant's broker, such as mqtt://10.0.0.5:1883 [default: an embedded one]
+    /// The plant file, or several. SIGHUP has them read again
+    #[arg(required = true, value_name = "PLANT")]
+    paths: Vec<PathBuf>,
+    /// The plant's broker, such as mqtt://10.0.0.5:1883, or mqtts://… for TLS [default: an embedded one]
     #[arg(long, value_name = "URL")]
     broker: Option<String>,
     /// Where the embedded broker listens [default: 127.0.0.1:1883]
     #[arg(long, value_name = "ADDR", conflicts_with = "broker")]
     mqtt_listen: Option<String>,
-    /// The SQLite file, as a path or sqlite://PATH [default: tailback-NAME.db]
+    /// A SQLite file, or postgres://USER@HOST/DATABASE [default: tailback-NAME.db]
     #[arg(long, value_name = "URL")]
     store: Option<String>,
     /// Where HTTP is served [default: 127.0.0.1:8642]
@@ -27,18 +29,22 @@ pub(super) struct Args {
     listen: Option<String>,
 }
 
-pub(super) async fn run(Args { plant, broker, mqtt_listen, store, listen }: Args, json: bool) -> Result<()> {
-    let (plant, stop) = (load_plant(&plant)?, stop_on_signal()?);
-    let name = plant.name.clone();
-    let options = Options { broker, mqtt_listen, store, listen };
-    let Some(daemon) = stop.run_until_cancelled(Daemon::open(plant.into(), &options)).await.transpose()? else {
+pub(super) async fn run(Args { paths, broker, mqtt_listen, store, listen }: Args, json: bool) -> Result<()> {
+    let hang_ups = hang_ups()?;
+    let plants = paths.iter().map(|path| load_plant(path).map(Arc::new)).collect::<Result<Vec<_>>>()?;
+    let (options, stop) = (Options { broker, mqtt_listen, store, listen }, stop_on_signal()?);
+    let Some(daemon) = stop.run_until_cancelled(Daemon::open(&plants, &options)).await.transpose()? else {
         return Ok(());
     };
     if json {
-        let http = format!("http://{}", daemon.http);
-        print_json(
-            &json!({"plant": name, "broker": daemon.broker.to_string(), "store": daemon.store.name, "http": http}),
-        )?;
+        let each = daemon.posts.iter().zip(plants).map(
+            |(post, plant)| json!({"plant": plant.name, "broker": post.broker.to_string(), "store": post.store.name}),
+        );
+        let each: Value = each.collect();
+        let mut document = each[0].clone();
+        (document["http"], document["plants"]) = (json!(format!("http://{}", daemon.http)), each);
+        print_json(&document)?;
     }
+    tokio::spawn(reload_on(hang_ups, paths.into_iter().zip(daemon.posts.clone()).collect()));
     daemon.run(stop).await
 }

@@ -11,7 +11,7 @@ use crate::daemon::{incoming, stop_on_signal};
 use crate::error::Result;
 use crate::feed::survey::{Entry, Survey};
 use crate::feed::{Log, Translator};
-use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
+use crate::mqtt::{Broker, Outgoing, Publisher, Standing, Subscriber, Subscription};
 use crate::plant::{Kind, Plant};
 use crate::text::{counted, number, printable, span};
 
@@ -45,20 +45,21 @@ impl Findings {
 
     /// It publishes nothing but the rebirth requests that the daemon would.
     pub async fn of_broker(plant: &Plant, url: &str, filters: Vec<String>, span_s: f64) -> Result<Self> {
-        let (broker, stop) = (Broker::parse(url)?, stop_on_signal()?);
+        let (broker, stop) = (Broker::parse(url)?.with_access(&plant.settings.hookup)?, stop_on_signal()?);
         broker.probe().await?;
         let client_id = format!("tailback-check-{}", std::process::id());
         let publisher = Publisher::start(&broker, &format!("{client_id}-out"), None);
-        let mut subscriber = Subscriber::start(&broker, Subscription { client_id, filters, persistent: false })?;
+        let mut subscriber = Subscriber::start(&broker, Subscription::passing(client_id, filters))?;
         tracing::info!("listening for {}", span(span_s));
         let (mut translator, mut survey) = (Translator::exploring(), Survey::default());
         let listen = async {
-            drop(subscriber.subscribed.wait_for(|subscribed| *subscribed == Some(true)).await);
+            drop(subscriber.standing.wait_for(|&standing| standing == Standing::Subscribed).await);
             translator.note_connection(plant);
             loop {
                 publisher.courier().post(translator.requests(plant, clock::now()).into_iter().map(Outgoing::command));
                 let Some(message) = subscriber.inbox.recv().await else { break };
-                for outcome in translator.message(plant, &incoming(&message)) {
+                let refused = message.excess().map(|cause| vec![crate::feed::Fate::Refused(cause).into()]);
+                for outcome in refused.unwrap_or_else(|| translator.message(plant, &incoming(&message))) {
                     survey.note(plant, Some(message.topic()), &outcome, || {
                         String::from_utf8_lossy(message.payload()).into_owned()
                     });

@@ -6,16 +6,14 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 use tokio::sync::watch;
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
-use super::metrics::Metrics;
+use super::health::Trouble;
+use super::post::Post;
 use super::scoreboard::Scoreboard;
 use super::tuner::Tuner;
-use crate::clock;
-use crate::error::{Error, Result};
 use crate::mqtt::{Outgoing, Publisher, alert_messages, forecast_messages};
 use crate::plant::Plant;
-use crate::store::Store;
 use crate::time::Time;
 use crate::twin::Present;
 
@@ -34,30 +32,23 @@ pub(super) struct Job {
     pub warnings: Vec<String>,
 }
 
-pub(super) struct Forecaster<'a> {
-    pub plant: &'a Arc<Plant>,
-    pub store: &'a Store,
-    pub publisher: &'a Publisher,
-    pub metrics: &'a Metrics,
-    pub scoreboard: &'a Scoreboard,
+pub(super) struct Forecaster {
+    pub plant: Arc<Plant>,
+    pub post: Arc<Post>,
+    pub publisher: Arc<Publisher>,
+    pub scoreboard: Scoreboard,
     pub tuner: Tuner,
-    /// The newest forecast as JSON.
-    pub newest: watch::Sender<Option<String>>,
 }
 
-impl Forecaster<'_> {
+impl Forecaster {
     /// Runs until there are no more jobs.
-    pub async fn run(self, jobs: watch::Receiver<Option<Job>>) -> Result<()> {
+    pub async fn run(self, jobs: watch::Receiver<Option<Job>>) {
         // Stored on the side, so that a slow disk never delays the next forecast.
         let (made, to_store) = tokio::sync::mpsc::channel(64);
-        tokio::join!(self.forecast(jobs, made), self.keep(to_store)).0
+        tokio::join!(self.forecast(jobs, made), self.keep(to_store));
     }
 
-    async fn forecast(
-        &self,
-        mut jobs: watch::Receiver<Option<Job>>,
-        made: tokio::sync::mpsc::Sender<Made>,
-    ) -> Result<()> {
+    async fn forecast(&self, mut jobs: watch::Receiver<Option<Job>>, made: tokio::sync::mpsc::Sender<Made>) {
         let (mut warned, mut scored) = (Vec::new(), None);
         while jobs.changed().await.is_ok() {
             let Some(Job { present, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone() else {
@@ -73,27 +64,28 @@ impl Forecaster<'_> {
             let rule = self.tuner.rule(&present.basis());
             let forecast =
                 tokio::task::spawn_blocking(move || present.forecast_unless(&plant, rule.as_deref(), &is_overtaken));
-            let Some(mut forecast) = forecast.await.map_err(Error::failure)? else { continue };
-            self.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
+            let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
+            let Ok(Some(mut forecast)) = forecast else { continue };
+            self.post.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());
             forecast.stale |= stale;
             forecast.warnings.extend(warnings);
 
-            self.publisher.replace(forecast_messages(self.plant, &forecast));
-            let alerts = self.scoreboard.scorer().note_forecast(self.plant, &forecast, is_periodic);
-            self.publisher.courier().post(alert_messages(self.plant, &alerts));
+            self.publisher.replace(forecast_messages(&self.plant, &forecast));
+            let alerts = self.scoreboard.scorer().note_forecast(&self.plant, &forecast, is_periodic);
+            self.publisher.courier().post(alert_messages(&self.plant, &alerts));
             alerts
                 .iter()
                 .for_each(|alert| info!("{}: {}", if alert.active { "alert" } else { "cleared" }, alert.message));
             if is_periodic && scored.is_none_or(|scored: Instant| scored.elapsed() >= SCORE_EVERY) {
                 scored = Some(Instant::now());
-                let mut score = json!(self.scoreboard.scorer().scores(self.plant));
+                let mut score = self.scoreboard.scores();
                 (score["time"], score["stale"]) = (json!(forecast.time), json!(forecast.stale));
                 score["valid_until"] = json!(forecast.valid_until.plus(SCORE_EVERY.as_secs_f64()));
                 self.publisher.courier().post([Outgoing::new(self.plant.topic("score"), score.to_string(), true)]);
             }
             let json = forecast.to_json();
-            self.newest.send_replace(Some(json.clone()));
+            self.post.forecast.send_replace(Some(json.clone()));
             // If the store is that far behind, the intake is already reporting it.
             let _ = made.try_send((forecast.time, json, !alerts.is_empty()));
             forecast
@@ -103,19 +95,20 @@ impl Forecaster<'_> {
                 .for_each(|warning| warn!("{warning}"));
             warned = forecast.warnings;
         }
-        Ok(())
     }
 
     async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<Made>) {
-        let mut saved = Instant::now();
+        let (Post { store, health, .. }, mut saved) = (&*self.post, Instant::now());
         while let Some((time, json, has_alerted)) = made.recv().await {
-            let keep_from = clock::now().plus(-self.plant.settings.keep_forecasts_s);
-            let mut stored = self.store.save_forecast(time, &json, keep_from).await;
+            let mut stored = store.save_forecast(time, &json).await;
             if stored.is_ok() && (has_alerted || saved.elapsed() >= SCORE_EVERY) {
-                (stored, saved) = (self.scoreboard.save(self.store).await, Instant::now());
+                (stored, saved) = (self.scoreboard.save(store).await, Instant::now());
             }
+            let is_news = health.set(Trouble::ForecastsUnstored, stored.is_err());
             if let Err(failure) = stored {
-                warn!("the forecast was published but not stored: {failure}");
+                if is_news {
+                    warn!("forecasts are published but not stored: {failure}");
+                }
                 // Each try can take seconds, and a backlog of them would hold up a shutdown.
                 while made.try_recv().is_ok() {}
             }

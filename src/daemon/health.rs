@@ -1,31 +1,86 @@
-//! Tells the status topic and `/readyz` whether events are being taken in.
+//! What keeps a plant's events from being taken in, for the status topic, `/readyz` and the forecast.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 
 use tokio::sync::watch;
 
-use crate::mqtt::Publisher;
+use crate::mqtt::{Publisher, Standing};
 
-pub(super) const NO_BROKER: &str = "there is no subscription to the broker";
-const NO_STORE: &str = "the store cannot be written";
+/// The gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Trouble {
+    Standby,
+    StoreAway,
+    StoreRefuses,
+    Starting,
+    NoBroker,
+    Clash,
+    Behind,
+    /// Events may still be stored.
+    ForecastsUnstored,
+}
 
-pub(super) async fn report(
-    mut subscribed: watch::Receiver<Option<bool>>,
-    mut stores: watch::Receiver<bool>,
-    publisher: &Publisher,
-    troubled: watch::Sender<Option<&'static str>>,
-) -> Infallible {
-    loop {
-        let (standing, storing) = (*subscribed.borrow_and_update(), *stores.borrow_and_update());
-        if let Some(standing) = standing {
-            let trouble = (!storing).then_some(NO_STORE).or((!standing).then_some(NO_BROKER));
-            publisher.set_status(if trouble.is_some() { "degraded" } else { "online" });
-            troubled.send_replace(trouble);
+impl Trouble {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Standby => "standby: another daemon runs this plant",
+            Self::StoreAway => "the store cannot be reached, so no event is taken in",
+            Self::StoreRefuses => "the store cannot be written, so no event is taken in",
+            Self::Starting => "the plant is starting",
+            Self::NoBroker => "there is no subscription to the broker, so events may be missing",
+            Self::Clash => "another client has the same client id, so events may be missing",
+            Self::Behind => "events come faster than they can be stored, so they wait in the broker",
+            Self::ForecastsUnstored => "the store does not take forecasts",
         }
-        tokio::select! {
-            Ok(()) = subscribed.changed() => {}
-            Ok(()) = stores.changed() => {}
-            else => return std::future::pending().await,
+    }
+
+    /// Whether the twin's state may not be the plant's.
+    pub fn makes_stale(self) -> bool {
+        self != Self::ForecastsUnstored
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Health(watch::Sender<BTreeSet<Trouble>>);
+
+impl Health {
+    pub fn new() -> Self {
+        Self(watch::Sender::new([Trouble::Starting].into()))
+    }
+
+    pub fn reset(&self) {
+        self.0.send_replace([Trouble::Starting].into());
+    }
+
+    /// Tells whether that is news.
+    pub fn set(&self, trouble: Trouble, holds: bool) -> bool {
+        self.0.send_if_modified(|troubles| if holds { troubles.insert(trouble) } else { troubles.remove(&trouble) })
+    }
+
+    pub fn gravest(&self) -> Option<Trouble> {
+        self.0.borrow().first().copied()
+    }
+
+    /// Follows the subscription, and keeps the status topic true.
+    pub async fn report(&self, mut standing: watch::Receiver<Standing>, publisher: &Publisher) -> Infallible {
+        let mut troubles = self.0.subscribe();
+        loop {
+            self.note(*standing.borrow_and_update());
+            match troubles.borrow_and_update().first() {
+                Some(Trouble::Starting) => {}
+                Some(_) => publisher.set_status("degraded"),
+                None => publisher.set_status("online"),
+            }
+            tokio::select! {
+                Ok(()) = standing.changed() => {}
+                _ = troubles.changed() => {}
+            }
         }
+    }
+
+    pub fn note(&self, standing: Standing) {
+        self.set(Trouble::NoBroker, matches!(standing, Standing::Away | Standing::Unknown));
+        self.set(Trouble::Clash, standing == Standing::Contested);
     }
 }

@@ -1,4 +1,4 @@
-//! What the daemon counts, since its start.
+//! What the daemon counts for a plant, since its start.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -7,31 +7,58 @@ use prometheus_client::registry::Registry;
 
 use crate::store::Status;
 
+type Labels<const N: usize> = [(&'static str, String); N];
+
+/// Those of all plants.
+#[derive(Clone)]
+pub(super) struct Families {
+    events: Family<Labels<2>, Counter>,
+    ignored: Family<Labels<1>, Counter>,
+    resent: Family<Labels<1>, Counter>,
+    forecast_seconds: Family<Labels<1>, Histogram>,
+}
+
 #[derive(Clone)]
 pub(super) struct Metrics {
-    events: Family<[(&'static str, &'static str); 1], Counter>,
+    events: [Counter; Status::ALL.len()],
     pub ignored: Counter,
+    pub resent: Counter,
     pub forecast_seconds: Histogram,
 }
 
-impl Metrics {
+impl Families {
     pub fn new() -> (Self, Registry) {
-        let metrics = Self {
+        let families = Self {
             events: Family::default(),
-            ignored: Counter::default(),
-            forecast_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
+            ignored: Family::default(),
+            resent: Family::default(),
+            forecast_seconds: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 2.0, 13))),
         };
-        // A series that is there from the start lets an alert see its first rise.
-        Status::ALL.into_iter().for_each(|status| drop(metrics.events(status)));
         let mut registry = Registry::with_prefix("tailback");
-        registry.register("events", "Events stored, by what became of them", metrics.events.clone());
-        registry.register("messages_ignored", "Messages that gave no event", metrics.ignored.clone());
-        registry.register("forecast_seconds", "Time to compute a forecast", metrics.forecast_seconds.clone());
-        (metrics, registry)
+        registry.register("events", "Events stored, by what became of them", families.events.clone());
+        registry.register("messages_ignored", "Messages that gave no event", families.ignored.clone());
+        registry.register("messages_resent", "Messages dropped as they were stored already", families.resent.clone());
+        registry.register("forecast_seconds", "Time to compute a forecast", families.forecast_seconds.clone());
+        (families, registry)
     }
 
-    pub fn events(&self, status: Status) -> Counter {
-        self.events.get_or_create(&[("status", status.name())]).clone()
+    /// Each series is there from the start, which lets an alert see its first rise.
+    pub fn of(&self, plant: &str) -> Metrics {
+        let plant = [("plant", plant.to_owned())];
+        let events =
+            |status: Status| self.events.get_or_create(&[plant[0].clone(), ("status", status.name().into())]).clone();
+        Metrics {
+            events: Status::ALL.map(events),
+            ignored: self.ignored.get_or_create(&plant).clone(),
+            resent: self.resent.get_or_create(&plant).clone(),
+            forecast_seconds: self.forecast_seconds.get_or_create(&plant).clone(),
+        }
+    }
+}
+
+impl Metrics {
+    pub fn events(&self, status: Status) -> &Counter {
+        &self.events[status as usize]
     }
 
     pub fn summary(&self) -> String {

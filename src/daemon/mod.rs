@@ -1,4 +1,4 @@
-//! The daemon: wires the broker, the store, the twin and HTTP together, and shuts them down.
+//! The daemon: wires the broker, the store, the twin and HTTP together for each plant, and shuts them down.
 //!
 //! ```text
 //! broker → subscriber → intake → forecaster → publisher → broker
@@ -9,40 +9,47 @@
 mod forecaster;
 mod health;
 mod intake;
+mod journal;
+mod listen;
 mod metrics;
+mod pacer;
+mod post;
+mod receipts;
 mod reception;
 mod resume;
+mod retention;
 mod scoreboard;
+mod signals;
+#[cfg(test)]
+mod tests;
 mod tuner;
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
+use tracing::{Instrument, Span, error_span, info};
 
-use self::forecaster::Forecaster;
-use self::intake::{Intake, Links};
-use self::metrics::Metrics;
+use self::health::Health;
+pub(crate) use self::listen::DEFAULT_MQTT_PORT;
+use self::metrics::Families;
+use self::post::{Post, client_id};
 pub(crate) use self::reception::incoming;
 pub(crate) use self::resume::stored_twin;
-use self::scoreboard::Scoreboard;
-use self::tuner::Tuner;
+pub(crate) use self::signals::{hang_ups, reload_on, stop_on_signal};
 use crate::error::{Error, Result};
-use crate::feed;
-use crate::mqtt::{Broker, EmbeddedBroker, Publisher, Subscriber, Subscription};
+use crate::mqtt::{Broker, EmbeddedBroker, Login};
 use crate::plant::Plant;
-use crate::store::Store;
-use crate::text::quote;
-use crate::time::Time;
+use crate::plant::hookup::{Hookup, Placed, either};
+use crate::secret::{HTTP_TOKEN, MQTT_PASSWORD, MQTT_USERNAME, Secret};
+use crate::store::{Address, Store};
 use crate::web;
 
-pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
-const DEFAULT_HTTP_PORT: u16 = 8642;
-
-/// Each overrides the plant file.
+/// Each overrides the plant files.
 pub(crate) struct Options {
     pub broker: Option<String>,
     pub mqtt_listen: Option<String>,
@@ -50,162 +57,135 @@ pub(crate) struct Options {
     pub listen: Option<String>,
 }
 
-/// A daemon that has its ports and its store, and has resumed, but takes in nothing yet.
+/// A daemon that has its ports and its stores, but takes in nothing yet.
 pub(crate) struct Daemon {
-    pub broker: Broker,
+    pub posts: Vec<Arc<Post>>,
     pub http: SocketAddr,
-    pub store: Arc<Store>,
-    plant: Arc<Plant>,
-    resumed: resume::Resumed,
-    tuner: Tuner,
-    scoreboard: Scoreboard,
     listener: TcpListener,
+    token: Option<Secret>,
+    registry: Registry,
     /// Stops when dropped.
-    embedded: Option<EmbeddedBroker>,
+    _embedded: Option<EmbeddedBroker>,
+}
+
+/// Whether the addresses in a plant file can be read. It needs none of the files or secrets that go with them.
+pub(crate) fn check(plant: &Plant) -> Result<()> {
+    let Hookup { mqtt_url, mqtt_listen, store_url, http_listen, .. } = &plant.settings.hookup;
+    either(None, mqtt_url.as_ref(), Broker::parse)?;
+    either(None, store_url.as_ref(), Address::parse)?;
+    either(None, mqtt_listen.as_ref(), listen::address)?;
+    either(None, http_listen.as_ref(), listen::address).map(drop)
+}
+
+/// An address that the plants share: the `option`, or the one that their files agree on.
+fn shared_address(
+    option: Option<&str>,
+    plants: &[Arc<Plant>],
+    setting: fn(&Hookup) -> &Option<Placed>,
+) -> Result<Option<SocketAddr>> {
+    let mut agreed = None;
+    for plant in plants {
+        let read = |text: &str| match (listen::address(text)?, agreed) {
+            (address, Some(other)) if address != other => {
+                Err(Error::input(format!("the plants of one daemon share this address, and another file has {other}")))
+            }
+            (address, _) => Ok(address),
+        };
+        agreed = either(option, setting(&plant.settings.hookup).as_ref(), read)?.or(agreed);
+    }
+    Ok(agreed)
+}
+
+fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
+    for (i, plant) in plants.iter().enumerate() {
+        let ids = |plant: &Plant| [client_id(plant), client_id(plant) + "-out"];
+        if plants[..i].iter().any(|other| other.name == plant.name) {
+            return Err(Error::input(format!("two plant files have the name `{}`; rename one", plant.name)));
+        } else if let Some(id) = plants[..i].iter().flat_map(|other| ids(other)).find(|id| ids(plant).contains(id)) {
+            return Err(Error::input(format!("two plants would have the client id `{id}`; set `client_id` in [mqtt]")));
+        }
+    }
+    Ok(())
 }
 
 impl Daemon {
-    pub async fn open(plant: Arc<Plant>, options: &Options) -> Result<Self> {
-        let settings = &plant.settings;
-        let named = options.broker.as_ref().or(settings.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none()));
-        let named = named.map(|url| Broker::parse(url)).transpose()?;
-        let mqtt_address =
-            options.mqtt_listen.as_ref().or(settings.mqtt_listen.as_ref()).map(|text| loopback(text)).transpose()?;
-        let http_address =
-            options.listen.as_ref().or(settings.http_listen.as_ref()).map(|text| loopback(text)).transpose()?;
+    pub async fn open(plants: &[Arc<Plant>], options: &Options) -> Result<Self> {
+        check_distinct(plants)?;
+        let http_address = shared_address(options.listen.as_deref(), plants, |hookup| &hookup.http_listen)?;
+        let token_file = plants.iter().find_map(|plant| plant.settings.hookup.http_token_file.as_deref());
+        let token = Secret::find(HTTP_TOKEN, token_file)?;
+        if let Some(address) = http_address {
+            listen::check_guard("HTTP", address, token.is_some(), &format!("set {HTTP_TOKEN}"))?;
+        }
+        // For each plant its store, and the broker that is named, or else its login to the embedded one.
+        let mut ends = Vec::new();
+        for plant in plants {
+            let hookup = &plant.settings.hookup;
+            let url = hookup.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none());
+            let broker = match either(options.broker.as_deref(), url, Broker::parse)? {
+                Some(broker) => Ok(broker.with_access(hookup)?),
+                None => Err(Login::find(hookup)?),
+            };
+            ends.push((Address::of(plant, options.store.as_deref())?, broker));
+        }
+        let logins: Vec<Login> = ends.iter().filter_map(|(_, broker)| broker.clone().err()?).collect();
+        let mqtt_address = shared_address(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
+        let mut mqtt_address = mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into());
+        let is_needed = ends.iter().any(|(_, broker)| broker.is_err());
+        if is_needed {
+            let is_guarded = !logins.is_empty() && logins.iter().all(|login| !login.password.reveal().is_empty());
+            let remedy = format!("set {MQTT_USERNAME} and {MQTT_PASSWORD}");
+            listen::check_guard("the embedded broker", mqtt_address, is_guarded, &remedy)?;
+        }
 
-        let store = Arc::new(Store::open(&plant, options.store.as_deref()).await?);
-        let mut resumed = resume::resume(&plant, &store, None).await?;
-        let newest = resumed.twin.newest().unwrap_or(Time::from_unix_micros(0));
-        let tuner = Tuner::new(plant.clone(), &resumed.twin.present(newest)?.basis());
-        let scoreboard = Scoreboard::resume(&plant, &store).await?;
-        let listener = listen(http_address).await?;
-        let (broker, embedded) = match named {
-            Some(broker) => (broker, None),
-            None => {
-                let embedded =
-                    EmbeddedBroker::start(mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into()))
-                        .await?;
-                (embedded.address.into(), Some(embedded))
-            }
-        };
-        let http = listener.local_addr().map_err(Error::failure)?;
-        Ok(Self { broker, http, store, plant, resumed, tuner, scoreboard, listener, embedded })
-    }
-
-    /// Runs until `stop`, then stores what has arrived, takes a snapshot and says `offline`.
-    pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { broker, http, store, plant, resumed, tuner, scoreboard, listener, embedded } = self;
-        let role = if embedded.is_some() { "embedded broker" } else { "broker" };
-        info!(
-            "plant `{}`: {role} {broker}, store {}, forecast at http://{http}/api/v1/forecast",
-            plant.name, store.name
-        );
-
-        let client_id = plant.settings.mqtt_client_id.clone().unwrap_or(format!("tailback-{}", plant.name));
-        let publisher = Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic("status")));
-        let mut subscriber =
-            Subscriber::start(&broker, Subscription { client_id, filters: feed::filters(&plant), persistent: true })?;
-
-        let (metrics, registry) = Metrics::new();
-        let (jobs, pending_job) = watch::channel(None);
-        let (newest, forecast) = watch::channel(None);
-        let (storing, stores) = watch::channel(true);
-        let (troubled, trouble) = watch::channel(Some(health::NO_BROKER));
-        let subscribed = subscriber.subscribed.clone();
-
-        // A task of its own, so that catching up on events never holds up a forecast's delivery.
-        let links = Links {
-            store: store.clone(),
-            metrics: metrics.clone(),
-            scoreboard: scoreboard.clone(),
-            courier: publisher.courier(),
-            jobs,
-            storing,
-            subscribed: subscribed.clone(),
-        };
-        let intake = Intake::new(resumed, links);
-        let intake = tokio::spawn(async move {
-            intake.run(&mut subscriber.inbox, &stop).await;
-            subscriber.close().await;
+        let mut stores = Vec::new();
+        for (plant, (address, _)) in plants.iter().zip(&ends) {
+            stores.push(Arc::new(Store::open(plant, address.clone()).await?));
+        }
+        let listener = listen::http(http_address).await?;
+        let any_login = logins.first().cloned();
+        let embedded = if is_needed { Some(EmbeddedBroker::start(mqtt_address, logins).await?) } else { None };
+        mqtt_address = embedded.as_ref().map_or(mqtt_address, |embedded| embedded.address);
+        let (families, registry) = Families::new();
+        let posts = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| Post {
+            plant: watch::Sender::new(plant.clone()),
+            is_embedded: broker.is_err(),
+            broker: broker.unwrap_or_else(|login| Broker::local(mqtt_address, login.or(any_login.clone()))),
+            store,
+            health: Health::new(),
+            metrics: families.of(&plant.name),
+            forecast: watch::Sender::new(None),
+            scoreboard: watch::Sender::new(None),
         });
-        let forecaster = Forecaster {
-            plant: &plant,
-            store: &store,
-            publisher: &publisher,
-            metrics: &metrics,
-            scoreboard: &scoreboard,
-            tuner,
-            newest,
-        };
-        let (board, scored) = (scoreboard.clone(), plant.clone());
-        let score = Arc::new(move || serde_json::json!(board.scorer().scores(&scored)).to_string());
-        let outcome = tokio::select! {
-            outcome = async { tokio::try_join!(async { intake.await.map_err(Error::failure) }, forecaster.run(pending_job)) } => outcome.map(drop),
-            never = health::report(subscribed, stores, &publisher, troubled) => match never {},
-            () = web::serve(listener, web::View { forecast, score, trouble, metrics: Arc::new(registry) }) => Err(Error::failure("the HTTP server ended")),
-        };
-        publisher.close().await;
-        scoreboard.save(&store).await.unwrap_or_else(|failure| warn!("the score was not stored: {failure}"));
-        store.close().await;
-        info!("stopped: {}", metrics.summary());
-        outcome
+        let (posts, http) = (posts.map(Arc::new).collect(), listener.local_addr().map_err(Error::failure)?);
+        Ok(Self { posts, http, listener, token, registry, _embedded: embedded })
     }
-}
 
-/// Reads an address to listen on. Nothing here asks for a login yet, so it must be on loopback.
-fn loopback(text: &str) -> Result<SocketAddr> {
-    let by_port = text.trim_start_matches(':').parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    let by_name = || text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min()).flatten();
-    match by_port.or(text.parse().ok()).or_else(by_name) {
-        Some(address) if SocketAddr::ip(&address).is_loopback() => Ok(address),
-        Some(address) => Err(Error::input(format!(
-            "cannot listen on {address}: without a login, only loopback is safe; use 127.0.0.1:{}, \
-             and reach it through a proxy or the plant's own broker",
-            address.port()
-        ))),
-        None => Err(Error::input(format!("{} is no address to listen on; write it like 127.0.0.1:8642", quote(text)))),
-    }
-}
-
-/// An address that was asked for must work. If only the default is taken, any free port will do.
-async fn listen(address: Option<SocketAddr>) -> Result<TcpListener> {
-    let wanted = address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into());
-    let bound = match TcpListener::bind(wanted).await {
-        Err(error) if address.is_none() => {
-            warn!("cannot serve HTTP on {wanted}: {error}; taking a free port");
-            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
+    /// Runs until `stop`, or until one plant fails for good.
+    pub async fn run(self, stop: CancellationToken) -> Result<()> {
+        let Self { posts, http, listener, token, registry, _embedded } = self;
+        let mut running = JoinSet::new();
+        for post in &posts {
+            let (name, role) = (&post.plant.borrow().name, if post.is_embedded { "embedded broker" } else { "broker" });
+            info!(
+                "plant `{name}`: {role} {}, store {}, forecast at http://{http}/api/v1/forecast",
+                post.broker, post.store.name
+            );
+            let span = if posts.len() > 1 { error_span!("plant", name = %name) } else { Span::none() };
+            running.spawn(post.clone().run(stop.clone()).instrument(span));
         }
-        bound => bound,
-    };
-    bound.map_err(|error| {
-        Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen"))
-    })
-}
-
-/// A token that is cancelled by Ctrl-C or SIGTERM. A second one ends the process on the spot.
-pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
-    #[cfg(unix)]
-    let mut next_signal = {
-        use tokio::signal::unix::{SignalKind, signal};
-        let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::failure)?;
-        let mut terminate = signal(SignalKind::terminate()).map_err(Error::failure)?;
-        async move || {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
+        let all_end = async {
+            let mut outcome = Ok(());
+            while let Some(ended) = running.join_next().await {
+                outcome = outcome.and(ended.map_err(Error::failure).flatten());
+                stop.cancel();
             }
+            outcome
+        };
+        let twins = posts.into_iter().map(|post| post as Arc<dyn web::Twin>).collect();
+        tokio::select! {
+            outcome = all_end => outcome,
+            () = web::serve(listener, web::View { twins, metrics: registry, token }) => Err(Error::failure("the HTTP server ended")),
         }
-    };
-    #[cfg(not(unix))]
-    let next_signal = async || drop(tokio::signal::ctrl_c().await);
-    let stop = CancellationToken::new();
-    let token = stop.clone();
-    tokio::spawn(async move {
-        next_signal().await;
-        token.cancel();
-        next_signal().await;
-        std::process::exit(1);
-    });
-    Ok(stop)
+    }
 }

@@ -6,7 +6,8 @@ use tracing::{debug, warn};
 
 use crate::event::{Event, State};
 use crate::feed::{self, Fate, Outcome, Payload, Sequencer, Translator};
-use crate::mqtt::Message;
+use crate::mqtt::{Message, Session};
+use crate::plant::Plant;
 use crate::store::{Arrival, Status};
 use crate::text::quote;
 use crate::time::Time;
@@ -15,6 +16,9 @@ use crate::twin::{Twin, Verdict};
 /// A PLC that sends the same bad message ten times a second must not flood the log.
 const REPEAT_AFTER_S: f64 = 60.0;
 const MAX_CAUSES: usize = 1000;
+/// Each row of a message has its topic, and may have its payload. These bound what that comes to.
+const MAX_TOPIC: usize = 500;
+const MAX_COPIES: usize = 1 << 20;
 
 pub(super) struct Reception {
     pub translator: Translator,
@@ -24,8 +28,9 @@ pub(super) struct Reception {
 }
 
 impl Reception {
-    pub fn new(twin: &mut Twin) -> Self {
+    pub fn new(twin: &mut Twin, edges: &[(usize, String, bool)]) -> Self {
         let mut sequencer = Sequencer::default();
+        sequencer.assume_edges(twin.plant(), edges);
         if let Some(present) = twin.newest().and_then(|newest| twin.present(newest).ok()) {
             twin.plant()
                 .ids()
@@ -35,19 +40,49 @@ impl Reception {
         Self { translator: Translator::live(twin.newest()), sequencer, logged: HashMap::new() }
     }
 
-    /// Hands the message's events to the twin. What the plant file does not ask for gives no row.
-    pub fn read(&mut self, twin: &mut Twin, message: &Message) -> Vec<Arrival> {
-        let outcomes = self.translator.message(twin.plant(), &incoming(message));
+    pub fn edges(&self, plant: &Plant) -> Vec<(usize, String, bool)> {
+        self.sequencer.edges(plant)
+    }
+
+    /// Hands the message's events to the twin, unless there is a `refusal`. What the plant file does not
+    /// ask for gives no row.
+    pub fn read(&mut self, twin: &mut Twin, message: &Message, received: Time, refusal: Option<&str>) -> Vec<Arrival> {
+        let plant = twin.plant().clone();
+        let outcomes = match refusal.map(str::to_owned).or_else(|| message.excess()) {
+            Some(cause) => vec![Fate::Refused(cause).into()],
+            None => self.translator.message(&plant, &feed::Message { received: Some(received), ..incoming(message) }),
+        };
+        #[cfg(test)]
+        assert!(refusal.is_some() || message.payload() != super::tests::POISON);
+        // The session has brought it before, and what came after it may have overruled it.
+        let is_old =
+            message.is_retained() && message.session == Session::Resumed && message.topic() == plant.topic("events");
+        let mut room = message.payload().len() + MAX_COPIES;
         let arrivals = outcomes.into_iter().filter_map(|Outcome { fate, item, .. }| {
             let (status, cause, event) = match fate {
                 Fate::Unused(_) => return None,
                 Fate::Refused(cause) => (Status::Rejected, Some(cause), None),
+                Fate::Event(draft) if is_old && draft.event.time == received => (
+                    Status::Duplicate,
+                    Some("the broker repeats a retained event on every connection".to_owned()),
+                    None,
+                ),
                 Fate::Event(draft) => accept(twin, self.sequencer.finish(draft)?),
             };
-            let payload = item.map_or_else(|| message.payload().to_vec(), String::into_bytes);
+            let is_frame = status == Status::Accepted && event.as_ref().is_some_and(|event| event.weight() > 1);
+            let payload = match item {
+                // Frames are most of a store, and the event has it all.
+                _ if is_frame => Vec::new(),
+                Some(item) => item.into_bytes(),
+                None => {
+                    let copy = &message.payload()[..room.min(message.payload().len())];
+                    room -= copy.len();
+                    copy.to_vec()
+                }
+            };
             Some(Arrival {
-                received: message.received,
-                topic: message.topic().to_owned(),
+                received,
+                topic: message.topic().chars().take(MAX_TOPIC).collect(),
                 payload,
                 status,
                 cause,
@@ -85,7 +120,8 @@ fn accept(twin: &mut Twin, event: Event) -> (Status, Option<String>, Option<Even
     let verdict = twin.accept(event.clone());
     let status = match verdict {
         Verdict::Accepted => Status::Accepted,
-        Verdict::Duplicate => Status::Duplicate,
+        Verdict::Duplicate | Verdict::Repeat => Status::Duplicate,
+        Verdict::Flood => Status::Rejected,
         Verdict::Late => Status::Late,
     };
     (status, verdict.cause(), Some(event))

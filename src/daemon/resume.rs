@@ -7,20 +7,20 @@ use tracing::{info, warn};
 use crate::error::Result;
 use crate::event::Event;
 use crate::plant::Plant;
-use crate::store::Store;
+use crate::store::{History, Period, Rows, Store};
 use crate::text::counted;
 use crate::time::Time;
-use crate::twin::Twin;
+use crate::twin::{Heir, Twin, Unfit};
 
 /// How much of the past a rebuild goes through with the surfaces' own models.
 const EXACT_S: f64 = 600.0;
+/// Up to this many rows and seconds, going through the whole history again takes only moments.
+const SHORT: (i64, f64) = (100_000, 3.0 * 86_400.0);
 
 pub(super) struct Resumed {
     pub twin: Twin,
-    /// The last row of the store that the twin includes.
-    pub seq: i64,
-    /// The last row that the stored snapshot includes.
-    pub snapshot_seq: i64,
+    /// The events since the stored snapshot; one more if that is not this twin's.
+    pub unsaved: usize,
 }
 
 /// The twin that a daemon would have, or had at a time. It may be running meanwhile.
@@ -31,37 +31,83 @@ pub(crate) async fn stored_twin(plant: &Plant, url: Option<&str>, at: Option<Tim
     Ok(resumed?.twin)
 }
 
-/// Leaves out the events after `until`.
-pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
-    let restored = store.snapshot().await?.and_then(|(seq, state)| {
-        let twin = Twin::restore(plant.clone(), &state);
-        Some((twin.inspect_err(|why| info!("{why}, so the state is rebuilt from the stored events")).ok()?, seq))
-    });
-    let restored = restored.filter(|(twin, _)| until.is_none() || twin.newest() <= until);
-    let (mut twin, snapshot_seq) = restored.unwrap_or_else(|| (Twin::new(plant.clone()), 0));
-    if let (0, Some(newest)) = (snapshot_seq, store.newest().await?) {
-        twin.hurry_until(until.map_or(newest, |until| until.min(newest)).plus(-EXACT_S));
-    }
-    let (mut seq, mut replayed, mut unfit) = (snapshot_seq, 0_u64, 0_u64);
-    loop {
-        let page = store.events_after(seq).await?;
-        let Some(&(last, _)) = page.last() else { break };
-        seq = last;
-        for (_, json) in page {
-            let json = serde_json::from_str(&json).unwrap_or_default();
-            match Event::from_json(&json, plant, None) {
-                Ok(event) if until.is_some_and(|until| event.time > until) => {}
-                Ok(event) => replayed += u64::from(twin.accept(event).cause().is_none()),
-                Err(_) => unfit += 1,
-            }
+/// Counts the events that the twin takes, and those that the plant file no longer fits.
+#[derive(Default)]
+struct Tally {
+    replayed: usize,
+    unfit: usize,
+}
+
+impl Tally {
+    fn replay(&mut self, twin: &mut Twin, json: &str, until: Option<Time>) {
+        match Event::from_json(&serde_json::from_str(json).unwrap_or_default(), twin.plant(), None) {
+            Ok(event) if until.is_some_and(|until| event.time > until) => {}
+            Ok(event) => self.replayed += usize::from(twin.accept(event).cause().is_none()),
+            Err(_) => self.unfit += 1,
         }
     }
-    if unfit > 0 {
-        warn!("left out {} that the plant file no longer fits; they stay in the store", counted(unfit, "stored event"));
+}
+
+/// Leaves out the events after `until`.
+pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
+    let (history, mut tally, mut is_saved) = (store.history().await?, Tally::default(), true);
+    let restored = match store.snapshot().await?.map(|(seq, state)| (seq, Twin::restore(plant.clone(), &state))) {
+        None => None,
+        Some((seq, Ok(twin))) => Some((twin, seq)),
+        Some((seq, Err(Unfit { why, heir }))) => {
+            is_saved = false;
+            match heir {
+                Some(heir) if !is_short(store, history.as_ref()).await? => {
+                    info!("{why}, so as much of the state is kept as still applies");
+                    Some((inherit(*heir, store, seq, &mut tally).await?, seq))
+                }
+                _ => {
+                    info!("{why}, so the state is rebuilt from the stored events");
+                    None
+                }
+            }
+        }
+    };
+    let restored = restored.filter(|(twin, _)| until.is_none() || twin.newest() <= until);
+    let from = if restored.is_some() { "a snapshot and " } else { "" };
+    let (mut twin, mut seq) = restored.unwrap_or_else(|| {
+        let mut twin = Twin::new(plant.clone());
+        if let Some(&newest) = history.as_ref().map(|history| history.period.end()) {
+            twin.hurry_until(until.map_or(newest, |until| until.min(newest)).plus(-EXACT_S));
+        }
+        (twin, 0)
+    });
+    loop {
+        let page = store.events_after(seq).await?;
+        let Some(&(last, ..)) = page.last() else { break };
+        seq = last;
+        for (_, received_us, json) in page {
+            twin.follow_clock(Time::from_unix_micros(received_us));
+            tally.replay(&mut twin, &json, until);
+        }
+    }
+    if tally.unfit > 0 {
+        let unfit = counted(tally.unfit, "stored event");
+        warn!("left out {unfit} that the plant file no longer fits; they stay in the store");
     }
     if let Some(newest) = twin.newest() {
-        let from = if snapshot_seq > 0 { "a snapshot and " } else { "" };
-        info!("resumed at {newest} from {from}{}", counted(replayed, "stored event"));
+        info!("resumed at {newest} from {from}{}", counted(tally.replayed, "stored event"));
     }
-    Ok(Resumed { twin, seq, snapshot_seq })
+    Ok(Resumed { twin, unsaved: tally.replayed + usize::from(!is_saved) })
+}
+
+async fn is_short(store: &Store, history: Option<&History>) -> Result<bool> {
+    let is_brief = |History { period, is_whole }: &History| *is_whole && period.end().since(*period.start()) <= SHORT.1;
+    Ok(history.is_some_and(is_brief) && !store.has_more_rows_than(SHORT.0).await?)
+}
+
+/// Brings it up to the row `seq`, which its snapshot had.
+async fn inherit(mut heir: Heir, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
+    let period = Period { from: Some(heir.from.plus(1e-6)), to: Some(heir.to) };
+    let replay = |json: &str| {
+        tally.replay(&mut heir.twin, json, None);
+        Ok(())
+    };
+    store.export(Rows::Events, period, seq, replay).await?;
+    Ok(heir.finish())
 }

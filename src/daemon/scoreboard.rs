@@ -6,18 +6,31 @@ use crate::error::Result;
 use crate::plant::Plant;
 use crate::replay::score::Scorer;
 use crate::store::Store;
+use crate::time::set_back;
 
 #[derive(Clone)]
-pub(super) struct Scoreboard(Arc<Mutex<Scorer>>);
+pub(super) struct Scoreboard {
+    plant: Arc<Plant>,
+    scorer: Arc<Mutex<Scorer>>,
+}
 
 impl Scoreboard {
-    pub async fn resume(plant: &Plant, store: &Store) -> Result<Self> {
+    pub async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Self> {
         let scorer = store.tally().await?.map_or_else(|| Scorer::new(plant), |json| Scorer::resume(plant, &json));
-        Ok(Self(Arc::new(Mutex::new(scorer))))
+        Ok(Self { plant: plant.clone(), scorer: Arc::new(Mutex::new(scorer)) })
     }
 
     pub fn scorer(&self) -> MutexGuard<'_, Scorer> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.scorer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn scores(&self) -> serde_json::Value {
+        serde_json::json!(self.scorer().scores(&self.plant))
+    }
+
+    pub fn set_back(&self, by_s: f64) {
+        let mut scorer = self.scorer();
+        *scorer = set_back(&*scorer, by_s).unwrap_or_else(|| Scorer::new(&self.plant));
     }
 
     pub async fn save(&self, store: &Store) -> Result<()> {

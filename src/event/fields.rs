@@ -35,6 +35,11 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// Free text that is stored with the event. PLCs pad theirs with NUL, which Postgres has no place for.
+    pub(super) fn label(self, key: &str) -> Result<Option<String>, String> {
+        Ok(self.text(key)?.map(|text| text.replace('\0', "")).filter(|text| !text.is_empty()))
+    }
+
     /// The place in `choices` of the field's value.
     pub(super) fn choice(self, key: &str, choices: &[&str]) -> Result<usize, String> {
         let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;

@@ -54,7 +54,7 @@ impl Frame {
             part.map_err(|cause| format!("part {} of the frame: {cause}", i + 1))
         });
         Ok(Self {
-            camera: fields.text("camera")?.map(Into::into),
+            camera: fields.label("camera")?,
             view: view.transpose()?,
             parts: parts.collect::<Result<_, String>>()?,
         })

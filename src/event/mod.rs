@@ -133,16 +133,38 @@ impl Report {
     }
 }
 
+/// The most events or other items in one message.
+const MAX_ITEMS: usize = 50_000;
+/// The most JSON values in one message. Each takes about a hundred bytes once it is read.
+const MAX_VALUES: usize = 500_000;
+
+/// The error is the cause.
+pub(crate) fn check_items(count: usize) -> Result<(), String> {
+    match count {
+        ..=MAX_ITEMS => Ok(()),
+        _ => Err(format!("the message has {count} items, and the limit is {MAX_ITEMS}; send several")),
+    }
+}
+
 /// The items of a message: one JSON value, or those of an array. The error is the cause.
 pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
-    parse_json(payload).map(|json| if let Value::Array(items) = json { items } else { vec![json] })
+    match parse_json(payload)? {
+        Value::Array(items) => check_items(items.len()).map(|()| items),
+        json => Ok(vec![json]),
+    }
 }
 
 /// The error is the cause.
 pub(crate) fn parse_json(payload: &[u8]) -> Result<Value, String> {
+    if payload.len() > MAX_VALUES && payload.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_VALUES {
+        return Err(format!("the message has over {MAX_VALUES} JSON values, which is the limit; send several"));
+    }
     serde_json::from_slice(payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload)).map_err(|error| {
         match stumbles_on_nan(payload, &error) {
             true => "not valid JSON: NaN and Infinity are no numbers in it".to_owned(),
+            false if error.to_string().starts_with("recursion limit") => {
+                "the JSON is nested over 127 levels deep, which is the limit".to_owned()
+            }
             false => format!("not valid JSON: {error}").replace(" at line 1 column", " at column"),
         }
     })
@@ -186,7 +208,7 @@ impl Event {
             }
             Type::Tracks => Report::Tracks(Arc::new(Frame::read(fields)?.checked(plant, element)?)),
         };
-        let event = Self { time, element, id: fields.text("id")?.map(Into::into), report };
+        let event = Self { time, element, id: fields.label("id")?, report };
         event.check(plant).map(|()| event)
     }
 
@@ -226,6 +248,23 @@ impl Event {
     /// How much memory it takes, in ordinary events.
     pub fn weight(&self) -> usize {
         if let Report::Tracks(frame) = &self.report { 2 + frame.parts.len() / 3 } else { 1 }
+    }
+
+    /// Whether it is sure to bring nothing new after `ties`: the events of its time, element and type,
+    /// newest first. Two equal `add`s may well be two parts.
+    pub fn repeats<'a>(&self, mut ties: impl Iterator<Item = &'a Self>) -> bool {
+        let is_same = |other: &Self| other.report == self.report;
+        let is_about_the_same = |other: &&Self| match (&self.report, &other.report) {
+            (Report::Sensor { at_m, .. }, Report::Sensor { at_m: other_m, .. }) => at_m == other_m,
+            _ => true,
+        };
+        match self.report {
+            _ if self.id.is_some() => false,
+            Report::Count(Count::Add(_)) => false,
+            // Within one instant, a counter does not go back, and a camera takes one frame.
+            Report::Count(_) | Report::Tracks(_) => ties.any(is_same),
+            _ => ties.find(is_about_the_same).is_some_and(is_same),
+        }
     }
 
     pub fn is_state(&self) -> bool {

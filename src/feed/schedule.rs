@@ -44,7 +44,7 @@ struct Row {
 }
 
 /// The error is a line and a cause.
-fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, String)> {
+pub(crate) fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, String)> {
     let mut headers = DELIMITERS.into_iter().flat_map(|delimiter| {
         let places = |row: csv::StringRecord| COLUMNS.map(|name| row.iter().position(|cell| fold(cell) == name));
         rows(text, delimiter).take(MAX_TITLE_ROWS).map(move |(line, row)| (delimiter, line, places(row)))

@@ -1,7 +1,7 @@
 //! Finishes the events whose meaning depends on those before them.
 
 use std::cmp::Ordering;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
@@ -50,13 +50,22 @@ impl Draft {
 pub(crate) struct Sequencer {
     /// By element: whether it is down, and the number of its stops that are open.
     stops: HashMap<ElementId, (bool, usize)>,
-    edges: HashMap<(usize, ElementId), bool>,
+    edges: BTreeMap<(usize, ElementId), bool>,
 }
 
 impl Sequencer {
     /// For an element that was down before the first draft.
     pub fn assume_down(&mut self, element: ElementId) {
         self.stops.insert(element, (true, 0));
+    }
+
+    /// The last reading of each `becomes`, by the line of its feed and the id of its element.
+    pub fn edges(&self, plant: &Plant) -> Vec<(usize, String, bool)> {
+        self.edges.iter().map(|(&(feed, element), &holds)| (feed, plant.id(element).to_owned(), holds)).collect()
+    }
+
+    pub fn assume_edges(&mut self, plant: &Plant, edges: &[(usize, String, bool)]) {
+        self.edges.extend(edges.iter().filter_map(|(feed, id, holds)| Some(((*feed, plant.look_up(id)?), *holds))));
     }
 
     /// None if the draft brings nothing new.

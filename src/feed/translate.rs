@@ -10,7 +10,7 @@ use super::mapping::{Mapping, Miss, Stamp};
 use super::record::Record;
 use super::sequence::Draft;
 use super::sparkplug::{self, Nodes};
-use crate::event::{Count, Event, Report, parse_json, split_message};
+use crate::event::{Count, Event, Report, check_items, parse_json, split_message};
 use crate::plant::Plant;
 use crate::plant::feed::{Captures, Feed, Selector, Source, TIME_FIELDS};
 use crate::time::Time;
@@ -71,6 +71,17 @@ impl Translator {
     /// One that tells items apart, for a twin whose newest event is from `newest`.
     pub fn live(newest: Option<Time>) -> Self {
         Self { clocks: Clocks::resume(newest), keeps_items: true, ..Self::default() }
+    }
+
+    /// Keeps the aliases that Sparkplug nodes have told the one before, whose plant file was another.
+    pub fn inherit(&mut self, earlier: Self) {
+        self.nodes = earlier.nodes.without_elements();
+    }
+
+    /// After this machine's clock was set back, by which the senders' were judged.
+    pub fn forget_clocks(&mut self, newest: Option<Time>) {
+        self.clocks = Clocks::resume(newest);
+        self.nodes.forget_times();
     }
 
     /// One that also looks into what no feed asks for.
@@ -217,7 +228,9 @@ impl Translator {
                 (None, Value::Array(items)) if !feed.needs().iter().any(is_positional) => items.iter().collect(),
                 (None, _) => vec![whole],
             };
-            if items.is_empty() {
+            if let Err(cause) = check_items(items.len() + outcomes.len()) {
+                return vec![Fate::Refused(cause).into()];
+            } else if items.is_empty() {
                 outcomes
                     .push(Fate::Unused(format!("it has no items for the feed in line {}", feed.line).into()).into());
             }

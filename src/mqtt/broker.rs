@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rmqtt::context::ServerContext;
+use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType, Type};
 use rmqtt::net::Builder;
 use rmqtt::retain::{DefaultRetainStorage, RetainStorage};
 use rmqtt::server::MqttServer;
-use rmqtt::types::{Retain, TopicFilter, TopicName};
+use rmqtt::types::{AuthResult, Retain, TopicFilter, TopicName};
 use tokio::runtime::Runtime;
 
+use super::address::Login;
+use super::wire::MAX_PAYLOAD;
 use crate::error::{Error, Result};
 
 const IN_FLIGHT: NonZeroU16 = NonZeroU16::new(1000).unwrap();
@@ -27,13 +30,14 @@ pub(crate) struct EmbeddedBroker {
 }
 
 impl EmbeddedBroker {
-    pub async fn start(address: SocketAddr) -> Result<Self> {
+    /// With `logins`, a client needs one of them.
+    pub async fn start(address: SocketAddr, logins: Vec<Login>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .enable_all()
             .build()
             .map_err(Error::failure)?;
-        let listening = runtime.spawn(listen(address));
+        let listening = runtime.spawn(listen(address, logins));
         let mut broker = Self { address, runtime: Some(runtime) };
         broker.address = listening.await.map_err(Error::failure)?.map_err(|error| {
             Error::failure(format!(
@@ -53,13 +57,17 @@ impl Drop for EmbeddedBroker {
     }
 }
 
-async fn listen(address: SocketAddr) -> rmqtt::Result<SocketAddr> {
+async fn listen(address: SocketAddr, logins: Vec<Login>) -> rmqtt::Result<SocketAddr> {
     let listener = Builder::new()
         .laddr(address)
         // On Windows this option would let two brokers share a port.
         .reuseaddr(Some(cfg!(unix)))
         .nodelay(true)
-        .max_packet_size(16 << 20)
+        .allow_anonymous(logins.is_empty())
+        // Above what the daemon takes, so that it can say why it refuses a message.
+        .max_packet_size(4 * MAX_PAYLOAD as u32)
+        // A message waits for its ack for as long as the store is away.
+        .message_retry_interval(DAY)
         .max_inflight(IN_FLIGHT)
         .max_mqueue_len(QUEUE)
         .message_expiry_interval(DAY)
@@ -70,8 +78,32 @@ async fn listen(address: SocketAddr) -> rmqtt::Result<SocketAddr> {
     // The busy check turns clients away under CPU load, which forecasts are.
     let context = ServerContext::new().busy_check_enable(false).build().await;
     *context.extends.retain_mut().await = Box::new(Retained::default());
+    if !logins.is_empty() {
+        let hooks = context.extends.hook_mgr().register();
+        hooks.add(Type::ClientAuthenticate, Box::new(Doorkeeper(logins))).await;
+        hooks.start().await;
+    }
     tokio::spawn(MqttServer::new(context).listener_by_id(listener, 1).build().run());
     Ok(address)
+}
+
+struct Doorkeeper(Vec<Login>);
+
+#[async_trait]
+impl Handler for Doorkeeper {
+    async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
+        let Parameter::ClientAuthenticate(client) = parameter else { return (true, None) };
+        let is_theirs = |login: &Login| {
+            client.username().is_some_and(|name| **name == *login.name)
+                && login.password.is(client.password().map_or(&[], |password| &password[..]))
+        };
+        let verdict = if self.0.iter().any(is_theirs) {
+            AuthResult::Allow(false, None)
+        } else {
+            AuthResult::BadUsernameOrPassword
+        };
+        (false, Some(HookResult::AuthResult(verdict)))
+    }
 }
 
 /// rmqtt has a store for retained messages, but leaves it switched off.

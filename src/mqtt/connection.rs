@@ -1,108 +1,131 @@
-//! A broker's address, and single connections to it.
+//! A connection that is driven packet by packet, for the subscriber.
 //!
-//! Each connection gets a new client and event loop. Left to reconnect by itself, rumqttc would
-//! neither back off nor subscribe again, and would send one connection's acks on the next.
+//! rumqttc's event loop would hold a message of any size in memory, write each ack on its own, and
+//! stop its pings while the intake is behind. So only its packets are used here.
 
-use std::fmt;
-use std::net::SocketAddr;
+use std::io;
 use std::time::Duration;
 
-use rumqttc::{AsyncClient, ConnectReturnCode, ConnectionError, Event, EventLoop, MqttOptions, Outgoing, Packet};
+use bytes::BytesMut;
+use rumqttc::tokio_rustls::TlsConnector;
+use rumqttc::{Connect, ConnectReturnCode, Packet};
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::address::{Broker, Login};
+use super::wire::{Decoder, Incoming};
 use crate::error::{Error, Result};
+use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME};
+use crate::tls;
 
-/// The most that MQTT allows. A lower limit would let one large message break every reconnect.
-const MAX_PACKET: usize = 268_435_455;
-/// Above the number of packet ids, so that an ack never has to wait for room.
-const MAX_REQUESTS: usize = 70_000;
+pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(10);
+pub(super) const PING_EVERY: Duration = Duration::from_secs(3);
+pub(super) const CLOSED: &str = "the broker closed the connection";
 
-#[derive(Clone)]
-pub(crate) struct Broker {
-    host: String,
-    port: u16,
-    login: Option<(String, String)>,
+pub(super) struct Reader {
+    stream: Box<dyn AsyncRead + Send + Unpin>,
+    decoder: Decoder,
 }
 
-impl fmt::Display for Broker {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "mqtt://{}:{}", self.host, self.port)
+pub(super) struct Writer(Box<dyn AsyncWrite + Send + Unpin>);
+
+impl Reader {
+    /// A broker that leaves several pings unanswered is taken to be gone. The error is the cause.
+    pub async fn next(&mut self) -> Result<Incoming, String> {
+        loop {
+            if let Some(incoming) = self.decoder.next()? {
+                return Ok(incoming);
+            }
+            self.decoder.bytes.reserve(1 << 16);
+            match timeout(KEEP_ALIVE, self.stream.read_buf(&mut self.decoder.bytes)).await {
+                Err(_) => return Err(format!("the broker has been silent for {KEEP_ALIVE:?}")),
+                Ok(Ok(0)) => return Err(CLOSED.to_owned()),
+                Ok(read) => drop(read.map_err(describe)?),
+            }
+        }
     }
 }
 
-impl From<SocketAddr> for Broker {
-    fn from(address: SocketAddr) -> Self {
-        let host = if address.is_ipv6() { format!("[{}]", address.ip()) } else { address.ip().to_string() };
-        Self { host, port: address.port(), login: None }
+impl Writer {
+    /// The error is the cause.
+    pub async fn send(&mut self, packets: &[Packet]) -> Result<(), String> {
+        let mut bytes = BytesMut::new();
+        for packet in packets {
+            packet.write(&mut bytes, usize::MAX).map_err(|error| error.to_string())?;
+        }
+        let write = async { self.0.write_all(&bytes).await.and(self.0.flush().await) };
+        timeout(KEEP_ALIVE, write).await.map_err(|_| "the broker takes nothing in".to_owned())?.map_err(describe)
     }
+}
+
+fn describe(error: io::Error) -> String {
+    use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    match error.kind() {
+        BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => CLOSED.to_owned(),
+        _ => tls::explain(&error, "`ca_file` in [mqtt], or TAILBACK_MQTT_CA_FILE").unwrap_or(error.to_string()),
+    }
+}
+
+fn halves(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> (Reader, Writer) {
+    let (reader, writer) = tokio::io::split(stream);
+    (Reader { stream: Box::new(reader), decoder: Decoder::default() }, Writer(Box::new(writer)))
 }
 
 impl Broker {
-    /// Reads `mqtt://host:port`, where scheme and port may be left out. The login comes from the
-    /// environment. Errors never repeat the text, which might hold a password.
-    pub fn parse(text: &str) -> Result<Self> {
-        let bad = |cause: &str| Error::input(format!("the broker's URL {cause}"));
-        let text = if text.contains("://") { text.to_owned() } else { format!("mqtt://{text}") };
-        let url = url::Url::parse(&text).map_err(|e| bad(&format!("is not like mqtt://host:1883: {e}")))?;
-        if !["mqtt", "tcp"].contains(&url.scheme()) {
-            return Err(bad("must start with mqtt://; this version has neither TLS nor WebSocket"));
-        }
-        if !url.username().is_empty() || url.password().is_some() {
-            return Err(bad("must hold no login; set TAILBACK_MQTT_USERNAME and TAILBACK_MQTT_PASSWORD instead"));
-        }
-        let password = || std::env::var("TAILBACK_MQTT_PASSWORD").unwrap_or_default();
-        Ok(Self {
-            host: url.host_str().filter(|host| !host.is_empty()).ok_or_else(|| bad("has no host"))?.to_owned(),
-            port: url.port().unwrap_or(1883),
-            login: std::env::var("TAILBACK_MQTT_USERNAME").ok().map(|name| (name, password())),
+    /// Also tells whether the broker had kept a session. The error is the cause.
+    pub(super) async fn connect(&self, client_id: &str, persistent: bool) -> Result<(Reader, Writer, bool), String> {
+        let attempt = timeout(Duration::from_secs(5), self.log_in(client_id, persistent)).await;
+        attempt.unwrap_or(Err("it does not answer".to_owned())).map_err(|cause| match (&*cause, &self.tls) {
+            (CLOSED, None) => format!("{CLOSED} at once; if it wants TLS, start its URL with mqtts://"),
+            (CLOSED, Some(_)) => {
+                format!("{CLOSED} at once; it may have refused the client certificate, or have no TLS on this port")
+            }
+            _ => cause,
         })
     }
 
-    pub(super) fn options(&self, client_id: &str) -> MqttOptions {
-        let mut options = MqttOptions::new(client_id, &self.host, self.port);
-        options.set_keep_alive(Duration::from_secs(15)).set_max_packet_size(MAX_PACKET, MAX_PACKET);
-        if let Some((name, password)) = &self.login {
-            options.set_credentials(name, password);
+    async fn log_in(&self, client_id: &str, persistent: bool) -> Result<(Reader, Writer, bool), String> {
+        let host = self.host.trim_matches(['[', ']']);
+        let socket = TcpStream::connect((host, self.port)).await.map_err(describe)?;
+        socket.set_nodelay(true).map_err(describe)?;
+        let (mut reader, mut writer) = match &self.tls {
+            None => halves(socket),
+            Some(files) => {
+                let name = ServerName::try_from(host.to_owned()).map_err(|error| error.to_string())?;
+                let connector = TlsConnector::from(files.config().map_err(|error| error.to_string())?);
+                halves(connector.connect(name, socket).await.map_err(describe)?)
+            }
+        };
+        let mut connect = Connect::new(client_id);
+        (connect.keep_alive, connect.clean_session) = (KEEP_ALIVE.as_secs() as u16, !persistent);
+        if let Some(Login { name, password }) = &self.login {
+            connect.set_login(name, password.reveal());
         }
-        options
+        // If it has hung up already, what it said before that tells why.
+        let _ = writer.send(&[Packet::Connect(connect)]).await;
+        let Incoming::Other(Packet::ConnAck(answer)) = reader.next().await? else {
+            return Err("it does not speak plain MQTT 3.1.1 on this port".to_owned());
+        };
+        match answer.code {
+            ConnectReturnCode::Success => Ok((reader, writer, answer.session_present)),
+            ConnectReturnCode::BadUserNamePassword | ConnectReturnCode::NotAuthorized => Err(match self.login {
+                Some(_) => "the broker refused the login; check the user name and the password".to_owned(),
+                None => format!("the broker refused the login; set {MQTT_USERNAME} and {MQTT_PASSWORD}"),
+            }),
+            ConnectReturnCode::BadClientId => Err(format!("the broker refused the client id `{client_id}`")),
+            ConnectReturnCode::RefusedProtocolVersion => Err("the broker does not speak MQTT 3.1.1".to_owned()),
+            ConnectReturnCode::ServiceUnavailable => Err("the broker says that it is unavailable".to_owned()),
+        }
     }
 
     /// Connects once, so that a command can fail at once where the daemon would keep trying.
     pub async fn probe(&self) -> Result<()> {
-        let options = self.options(&format!("tailback-probe-{}", std::process::id()));
-        let (client, mut events) =
-            connect(options).await.map_err(|cause| Error::failure(format!("cannot connect to {self}: {cause}")))?;
-        disconnect(&client, &mut events).await;
+        let connected = self.connect(&format!("tailback-probe-{}", std::process::id()), false).await;
+        let (_, mut writer, _) =
+            connected.map_err(|cause| Error::failure(format!("cannot connect to {self}: {cause}")))?;
+        let _ = writer.send(&[Packet::Disconnect]).await;
         Ok(())
-    }
-}
-
-/// The error is the cause.
-pub(super) async fn connect(options: MqttOptions) -> Result<(AsyncClient, EventLoop), String> {
-    let (client, mut events) = AsyncClient::new(options, MAX_REQUESTS);
-    events.network_options.set_tcp_nodelay(true);
-    while !matches!(events.poll().await.map_err(describe)?, Event::Incoming(Packet::ConnAck(_))) {}
-    Ok((client, events))
-}
-
-/// Sends what is queued and says goodbye. It then reads on for a moment, because closing a socket
-/// with unread data could discard the last acks.
-pub(super) async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
-    if client.try_disconnect().is_ok() {
-        let sent =
-            async { while events.poll().await.is_ok_and(|event| event != Event::Outgoing(Outgoing::Disconnect)) {} };
-        let _ = timeout(Duration::from_secs(2), sent).await;
-        let _ = timeout(Duration::from_millis(100), async { while events.poll().await.is_ok() {} }).await;
-    }
-}
-
-pub(super) fn describe(error: ConnectionError) -> String {
-    match error {
-        ConnectionError::ConnectionRefused(
-            ConnectReturnCode::BadUserNamePassword | ConnectReturnCode::NotAuthorized,
-        ) => "the broker refused the login; check TAILBACK_MQTT_USERNAME and TAILBACK_MQTT_PASSWORD".to_owned(),
-        ConnectionError::Io(error) => error.to_string(),
-        ConnectionError::MqttState(error) => error.to_string(),
-        error => error.to_string(),
     }
 }

@@ -1,18 +1,22 @@
 //! MQTT. No other module names the client or broker crates.
 
+mod address;
 #[cfg(feature = "embedded-broker")]
 mod broker;
 mod connection;
-mod messages;
+mod message;
+mod outgoing;
 mod publisher;
 mod subscriber;
+pub(crate) mod wire;
 
+pub(crate) use self::address::{Broker, Login};
 #[cfg(feature = "embedded-broker")]
 pub(crate) use self::broker::EmbeddedBroker;
-pub(crate) use self::connection::Broker;
-pub(crate) use self::messages::{Outgoing, alert_messages, flatten, forecast_messages};
+pub(crate) use self::message::{Message, Session};
+pub(crate) use self::outgoing::{Outgoing, alert_messages, flatten, forecast_messages};
 pub(crate) use self::publisher::{Courier, Publisher};
-pub(crate) use self::subscriber::{Message, Subscriber, Subscription};
+pub(crate) use self::subscriber::{Standing, Subscriber, Subscription};
 
 /// Stands in for the broker in a build without one.
 #[cfg(not(feature = "embedded-broker"))]
@@ -22,7 +26,7 @@ pub(crate) struct EmbeddedBroker {
 
 #[cfg(not(feature = "embedded-broker"))]
 impl EmbeddedBroker {
-    pub async fn start(_: std::net::SocketAddr) -> crate::error::Result<Self> {
+    pub async fn start(_: std::net::SocketAddr, _: Vec<Login>) -> crate::error::Result<Self> {
         Err(crate::error::Error::input("this build has no embedded broker; name one with --broker"))
     }
 }

@@ -10,18 +10,21 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rumqttc::{AsyncClient, Event, EventLoop, LastWill, MqttOptions, Packet, QoS};
+use rumqttc::{AsyncClient, Event, EventLoop, LastWill, MqttOptions, Packet, QoS, TlsConfiguration, Transport};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tracing::debug;
+use tracing::{Instrument, debug, warn};
 
-use super::connection::{Broker, connect, describe, disconnect};
-use super::messages::Outgoing;
+use super::address::{Broker, Login};
+use super::connection::KEEP_ALIVE;
+use super::outgoing::Outgoing;
 use crate::backoff::Backoff;
 
 const OFFLINE: &str = "offline";
 /// Beyond this many, the oldest messages in the queue are dropped.
 const MAX_QUEUED: usize = 1000;
+/// The most that MQTT allows.
+const MAX_PACKET: usize = 268_435_455;
 
 #[derive(Clone, Default)]
 struct Outbox {
@@ -62,14 +65,11 @@ pub(crate) struct Publisher {
 impl Publisher {
     /// With a `status_topic`, that says `offline` once the publisher is closed or gone.
     pub fn start(broker: &Broker, client_id: &str, status_topic: Option<String>) -> Self {
-        let mut options = broker.options(client_id);
-        if let Some(topic) = &status_topic {
-            options.set_last_will(LastWill::new(topic, OFFLINE, QoS::AtLeastOnce, true));
-        }
         let (outbox, orders) = watch::channel(Outbox::default());
         let (deliveries, delivered) = watch::channel(0);
         let (connection, connected) = watch::channel(false);
-        let task = tokio::spawn(Worker { status_topic, orders, deliveries, connection, sent_posts: 0 }.run(options));
+        let worker = Worker { status_topic, orders, deliveries, connection, sent_posts: 0 };
+        let task = tokio::spawn(worker.run(broker.clone(), client_id.to_owned()).in_current_span());
         Self { outbox, delivered, connected, task }
     }
 
@@ -99,6 +99,11 @@ impl Publisher {
         if *self.connected.borrow() {
             let _ = tokio::time::timeout(Duration::from_secs(3), &mut self.task).await;
         }
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
         self.task.abort();
     }
 }
@@ -112,11 +117,33 @@ struct Worker {
 }
 
 impl Worker {
-    async fn run(mut self, options: MqttOptions) {
+    /// Each connection gets a new client. Left to reconnect by itself, rumqttc would not back off. The error
+    /// is the cause.
+    async fn connect(&self, broker: &Broker, client_id: &str) -> Result<(AsyncClient, EventLoop), String> {
+        let mut options = MqttOptions::new(client_id, &broker.host, broker.port);
+        options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(1 << 10, MAX_PACKET);
+        if let Some(Login { name, password }) = &broker.login {
+            options.set_credentials(name, password.reveal());
+        }
+        if let Some(files) = &broker.tls {
+            let config = files.config().map_err(|error| error.to_string())?;
+            options.set_transport(Transport::Tls(TlsConfiguration::Rustls(config)));
+        }
+        if let Some(topic) = &self.status_topic {
+            options.set_last_will(LastWill::new(topic, OFFLINE, QoS::AtLeastOnce, true));
+        }
+        let (client, mut events) = AsyncClient::new(options, MAX_QUEUED);
+        events.network_options.set_tcp_nodelay(true);
+        while !matches!(events.poll().await.map_err(|error| error.to_string())?, Event::Incoming(Packet::ConnAck(_))) {}
+        Ok((client, events))
+    }
+
+    async fn run(mut self, broker: Broker, client_id: String) {
         let mut backoff = Backoff::default();
         loop {
+            broker.turn().await;
             let began = Instant::now();
-            let cause = match connect(options.clone()).await {
+            let cause = match self.connect(&broker, &client_id).await {
                 Err(cause) => cause,
                 Ok((client, mut events)) => {
                     self.connection.send_replace(true);
@@ -127,7 +154,10 @@ impl Worker {
                     };
                     match outcome {
                         Ok(()) => return disconnect(&client, &mut events).await,
-                        Err(cause) => cause,
+                        Err(cause) => {
+                            warn!("publishing to {broker} as `{client_id}` was cut off: {cause}");
+                            cause
+                        }
                     }
                 }
             };
@@ -166,10 +196,18 @@ impl Worker {
     }
 }
 
+/// Says goodbye, so that the broker drops the last will.
+async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
+    let goodbye = Event::Outgoing(rumqttc::Outgoing::Disconnect);
+    if client.try_disconnect().is_ok() {
+        while events.poll().await.is_ok_and(|event| event != goodbye) {}
+    }
+}
+
 /// Keeps the connection going until it fails, and gives the cause.
 async fn count_acks(events: &mut EventLoop, acks: watch::Sender<u64>) -> Result<Infallible, String> {
     loop {
-        if let Event::Incoming(Packet::PubAck(_)) = events.poll().await.map_err(describe)? {
+        if let Event::Incoming(Packet::PubAck(_)) = events.poll().await.map_err(|error| error.to_string())? {
             acks.send_modify(|acks| *acks += 1);
         }
     }

@@ -1,62 +1,60 @@
 //! A connection that receives messages, and acknowledges each only when told to.
 
 use std::convert::Infallible;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use rumqttc::{AsyncClient, Event, EventLoop, Packet, Publish, QoS, SubscribeFilter, SubscribeReasonCode};
-use tokio::sync::{mpsc, watch};
+use rumqttc::{Packet, PubComp, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
+use tracing::{Instrument, info, warn};
 
-use super::connection::{Broker, connect, describe, disconnect};
+use super::address::Broker;
+use super::connection::{CLOSED, PING_EVERY, Reader, Writer};
+use super::message::{Message, Session};
+use super::wire::{Incoming, MAX_PAYLOAD};
 use crate::backoff::Backoff;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::text::quote;
-use crate::time::Time;
 
-/// Messages that may wait to be handled. Beyond that, the broker has to hold them.
-const INBOX: usize = 10_000;
+/// The messages, and their bytes, that may wait to be handled. Beyond that, the broker has to hold them.
+const INBOX: (usize, usize) = (10_000, 4 * MAX_PAYLOAD);
+/// MQTT 3.1.1 gives no reason for hanging up. A broker that does so this soon, twice in a row, and takes
+/// the client back at once, has given its id to another.
+const THROWN_OUT_WITHIN: Duration = Duration::from_secs(40);
 
 pub(crate) struct Subscription {
     pub client_id: String,
     pub filters: Vec<String>,
     /// Whether the broker keeps messages while the client is away.
     pub persistent: bool,
+    /// What a session that the broker should still have is subscribed to.
+    pub earlier: Vec<String>,
 }
 
-pub(crate) struct Message {
-    pub received: Time,
-    publish: Publish,
-    /// Of the connection that it came by. Once that is gone, an ack goes nowhere, as it must.
-    client: AsyncClient,
+impl Subscription {
+    /// One that ends with its connection.
+    pub fn passing(client_id: String, filters: Vec<String>) -> Self {
+        Self { client_id, filters, persistent: false, earlier: Vec::new() }
+    }
 }
 
-impl Message {
-    pub fn topic(&self) -> &str {
-        &self.publish.topic
-    }
-
-    pub fn payload(&self) -> &[u8] {
-        &self.publish.payload
-    }
-
-    /// Whether the broker kept this from some earlier time, rather than passing it on as it came.
-    pub fn is_retained(&self) -> bool {
-        self.publish.retain
-    }
-
-    /// Lets the broker forget the message. Call it in the order of arrival.
-    pub fn ack(&self) {
-        let _ = self.client.try_ack(&self.publish);
-    }
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Standing {
+    /// The first attempt has not ended.
+    Unknown,
+    Subscribed,
+    Away,
+    /// Another client has the same id, and gets some of the messages.
+    Contested,
 }
 
 pub(crate) struct Subscriber {
     pub inbox: mpsc::Receiver<Message>,
-    /// Whether the subscription stands; none until the first attempt has ended.
-    pub subscribed: watch::Receiver<Option<bool>>,
+    pub standing: watch::Receiver<Standing>,
+    filters: watch::Sender<Vec<String>>,
     stop: CancellationToken,
     task: JoinHandle<()>,
 }
@@ -64,76 +62,195 @@ pub(crate) struct Subscriber {
 impl Subscriber {
     /// Subscribes, and does so again after every loss of the connection.
     pub fn start(broker: &Broker, subscription: Subscription) -> Result<Self> {
-        if let Some(filter) = subscription.filters.iter().find(|filter| !rumqttc::valid_filter(filter)) {
+        let Subscription { client_id, filters, persistent, earlier } = subscription;
+        if let Some(filter) = filters.iter().find(|filter| !rumqttc::valid_filter(filter)) {
             return Err(Error::input(format!("{} is not an MQTT topic filter", quote(filter))));
         }
-        let (messages, inbox) = mpsc::channel(INBOX);
-        let (standing, subscribed) = watch::channel(None);
-        let stop = CancellationToken::new();
-        let worker = Worker { broker: broker.clone(), subscription, messages, standing };
-        Ok(Self { inbox, subscribed, task: tokio::spawn(worker.run(stop.clone())), stop })
+        let (messages, inbox) = mpsc::channel(INBOX.0);
+        let (standings, standing) = watch::channel(Standing::Unknown);
+        let (filters, stop) = (watch::Sender::new(filters), CancellationToken::new());
+        let worker = Worker {
+            broker: broker.clone(),
+            client_id,
+            persistent,
+            filters: filters.subscribe(),
+            messages,
+            room: Arc::new(Semaphore::new(INBOX.1)),
+            standing: standings,
+            stop: stop.clone(),
+        };
+        Ok(Self { inbox, standing, filters, task: tokio::spawn(worker.run(earlier).in_current_span()), stop })
+    }
+
+    /// Subscribes anew on the same connection, so that no message is lost meanwhile.
+    pub fn change(&self, filters: Vec<String>) {
+        self.filters.send_replace(filters);
     }
 
     /// Sends the acks given so far, and disconnects.
-    pub async fn close(self) {
+    pub async fn close(mut self) {
         self.stop.cancel();
-        let _ = self.task.await;
+        let _ = tokio::time::timeout(Duration::from_secs(3), &mut self.task).await;
+    }
+}
+
+impl Drop for Subscriber {
+    fn drop(&mut self) {
+        self.task.abort();
     }
 }
 
 struct Worker {
     broker: Broker,
-    subscription: Subscription,
+    client_id: String,
+    persistent: bool,
+    filters: watch::Receiver<Vec<String>>,
     messages: mpsc::Sender<Message>,
-    standing: watch::Sender<Option<bool>>,
+    room: Arc<Semaphore>,
+    standing: watch::Sender<Standing>,
+    stop: CancellationToken,
 }
 
 impl Worker {
-    async fn run(self, stop: CancellationToken) {
-        let mut options = self.broker.options(&self.subscription.client_id);
-        options.set_clean_session(!self.subscription.persistent).set_manual_acks(true);
-        let mut backoff = Backoff::default();
+    async fn run(self, mut subscribed: Vec<String>) {
+        let Self { broker, client_id, stop, .. } = &self;
+        let (mut backoff, mut session, mut thrown_out) = (Backoff::default(), Session::Resumed, 0);
         loop {
+            let connect = async {
+                broker.turn().await;
+                broker.connect(client_id, self.persistent).await
+            };
+            let Some(connected) = stop.run_until_cancelled(connect).await else { return };
             let began = Instant::now();
-            let cause = match stop.run_until_cancelled(connect(options.clone())).await {
-                None => return,
-                Some(Err(cause)) => cause,
-                Some(Ok((client, mut events))) => {
-                    match stop.run_until_cancelled(self.receive(&client, &mut events)).await {
-                        None => return disconnect(&client, &mut events).await,
-                        Some(Err(cause)) => cause,
+            let cause = match connected {
+                Err(cause) => {
+                    thrown_out = 0;
+                    cause
+                }
+                Ok((reader, writer, is_resumed)) => {
+                    let is_contested = thrown_out >= 2;
+                    if is_contested {
+                        warn!(
+                            "client id clash: {broker} keeps throwing out `{client_id}`, so another client must be \
+                             using that id, and gets some of the events; stop it, or set `client_id` in [mqtt]"
+                        );
                     }
+                    if !is_resumed && self.persistent && !std::mem::take(&mut subscribed).is_empty() {
+                        warn!("{broker} has lost the session of `{client_id}`; events sent meanwhile are missing");
+                    }
+                    session = if is_resumed && session != Session::Begins { Session::Resumed } else { Session::Begins };
+                    let Err(cause) = self.converse(reader, writer, &mut session, &mut subscribed, is_contested).await
+                    else {
+                        return;
+                    };
+                    thrown_out =
+                        if cause == CLOSED && began.elapsed() < THROWN_OUT_WITHIN { thrown_out + 1 } else { 0 };
+                    cause
                 }
             };
             let pause = backoff.after(began.elapsed());
-            warn!("no connection to {}: {cause}; trying again in {pause:?}", self.broker);
-            self.standing.send_replace(Some(false));
+            warn!("no connection to {broker} as `{client_id}`: {cause}; trying again in {pause:?}");
+            self.standing.send_replace(if thrown_out > 2 { Standing::Contested } else { Standing::Away });
             if stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return;
             }
         }
     }
 
-    /// Runs until the connection fails, and gives the cause.
-    async fn receive(&self, client: &AsyncClient, events: &mut EventLoop) -> Result<Infallible, String> {
-        let filters = &self.subscription.filters;
-        let wanted = filters.iter().map(|filter| SubscribeFilter::new(filter.clone(), QoS::AtLeastOnce));
-        client.try_subscribe_many(wanted).map_err(|error| error.to_string())?;
+    /// Runs until the subscriber is closed, or the connection fails. The error is the cause.
+    async fn converse(
+        &self,
+        mut reader: Reader,
+        mut writer: Writer,
+        session: &mut Session,
+        subscribed: &mut Vec<String>,
+        is_contested: bool,
+    ) -> Result<(), String> {
+        let (acks, to_send) = mpsc::unbounded_channel();
+        let calm = async {
+            tokio::time::sleep(THROWN_OUT_WITHIN).await;
+            self.standing.send_if_modified(|now| is_contested && std::mem::replace(now, Standing::Subscribed) != *now);
+            std::future::pending::<Infallible>().await
+        };
+        let standing = if is_contested { Standing::Contested } else { Standing::Subscribed };
+        tokio::select! {
+            Err(cause) = self.receive(&mut reader, acks, session, standing) => return Err(cause),
+            sent = self.send(&mut writer, to_send, subscribed) => sent?,
+            never = calm => match never {},
+        }
+        // Closing a socket with unread data could discard the last acks.
+        let _ = tokio::time::timeout(Duration::from_secs(1), async { while reader.next().await.is_ok() {} }).await;
+        Ok(())
+    }
+
+    async fn send(
+        &self,
+        writer: &mut Writer,
+        mut acks: mpsc::UnboundedReceiver<Packet>,
+        subscribed: &mut Vec<String>,
+    ) -> Result<(), String> {
+        let (mut filters, mut packets) = (self.filters.clone(), Vec::new());
+        filters.mark_changed();
+        let mut pings = tokio::time::interval(PING_EVERY);
+        pings.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        while !matches!(packets.last(), Some(Packet::Disconnect)) {
+            packets.clear();
+            tokio::select! {
+                biased;
+                Ok(()) = filters.changed() => {
+                    let wanted = filters.borrow_and_update().clone();
+                    let each = wanted.iter().map(|filter| SubscribeFilter::new(filter.clone(), QoS::AtLeastOnce));
+                    packets.push(Packet::Subscribe(Subscribe { pkid: 1, ..Subscribe::new_many(each) }));
+                    let mut topics = std::mem::replace(subscribed, wanted);
+                    topics.retain(|filter| !subscribed.contains(filter));
+                    packets.extend((!topics.is_empty()).then_some(Packet::Unsubscribe(Unsubscribe { pkid: 2, topics })));
+                }
+                _ = pings.tick() => packets.push(Packet::PingReq),
+                1.. = acks.recv_many(&mut packets, INBOX.0) => {}
+                () = self.stop.cancelled() => {
+                    packets.extend(std::iter::from_fn(|| acks.try_recv().ok()));
+                    packets.push(Packet::Disconnect);
+                }
+            }
+            writer.send(&packets).await?;
+        }
+        Ok(())
+    }
+
+    async fn receive(
+        &self,
+        reader: &mut Reader,
+        acks: mpsc::UnboundedSender<Packet>,
+        session: &mut Session,
+        standing: Standing,
+    ) -> Result<Infallible, String> {
+        let filters = || self.filters.borrow().join(", ");
         loop {
-            match events.poll().await.map_err(describe)? {
-                Event::Incoming(Packet::Publish(publish)) => {
+            match reader.next().await? {
+                Incoming::Publish(publish, size) => {
+                    let (received, bytes) = (clock::now(), publish.topic.len() + publish.payload.len());
+                    let _room = self.room.clone().acquire_many_owned(bytes as u32).await.ok().map(Arc::new);
+                    let message = Message { received, session: *session, size, publish, acks: acks.clone(), _room };
                     // If nobody listens any more, the message stays unacknowledged.
-                    let _ =
-                        self.messages.send(Message { received: clock::now(), publish, client: client.clone() }).await;
+                    let _ = self.messages.send(message).await;
+                    if *session == Session::Begins {
+                        *session = Session::New;
+                    }
                 }
-                Event::Incoming(Packet::SubAck(ack)) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
-                    return Err(format!("the broker does not allow subscribing to {}", filters.join(", ")));
+                Incoming::Other(Packet::PubRel(release)) => {
+                    drop(acks.send(Packet::PubComp(PubComp::new(release.pkid))))
                 }
-                Event::Incoming(Packet::SubAck(_)) => {
-                    info!("listening to {} on {}", filters.join(", "), self.broker);
-                    self.standing.send_replace(Some(true));
+                Incoming::Other(Packet::SubAck(ack)) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
+                    return Err(format!("the broker does not allow subscribing to {}", filters()));
                 }
-                _ => {}
+                Incoming::Other(Packet::SubAck(ack)) => {
+                    info!("listening to {} on {}", filters(), self.broker);
+                    if ack.return_codes.contains(&SubscribeReasonCode::Success(QoS::AtMostOnce)) {
+                        warn!("{} grants only QoS 0, so events are lost while Tailback is away", self.broker);
+                    }
+                    self.standing.send_replace(standing);
+                }
+                Incoming::Other(_) => {}
             }
         }
     }

@@ -15,6 +15,7 @@ use crate::text::number;
 
 /// The most parts in one file, and the most that may pass any one element whole in a second.
 const MAX_WHOLE: (f64, f64) = (100_000.0, 10_000.0);
+const MAX_ELEMENTS: usize = 5_000;
 
 /// An element that is not yet joined to others. Its link's travel time awaits the step.
 pub(super) struct Draft<'a> {
@@ -33,17 +34,25 @@ pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<
         return Err(root.error("the plant has no elements; add a [[source]], a [[machine]] and a [[sink]]"));
     }
     tables.sort_by_key(|(_, table)| table.offset());
+    if let Some((_, table)) = tables.get(MAX_ELEMENTS) {
+        let count = tables.len();
+        return Err(table.error(format!(
+            "the plant has {count} elements, and the limit is {MAX_ELEMENTS}; make it several plants"
+        )));
+    }
     tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect()
 }
 
 /// A plant's name or an element's id. Both become one level of an MQTT topic.
 pub(super) fn read_name(value: Value) -> Result<String> {
+    // Brokers drop a client that has one of Unicode's noncharacters in a topic.
+    let is_unfit = |c: char| matches!(u32::from(c), 0xfffd | 0xfdd0..=0xfdef) || u32::from(c) & 0xfffe == 0xfffe;
     let name = value.text()?;
     if name.is_empty() || name.len() > 200 || name.trim() != name {
         Err(value.must_be("1 to 200 bytes long, with no space at either end"))
     } else if name.contains(['/', '+', '#']) || name.contains(char::is_control) {
         Err(value.must_be("free of /, +, # and control characters, because it is part of an MQTT topic"))
-    } else if name.contains(char::REPLACEMENT_CHARACTER) {
+    } else if name.contains(is_unfit) {
         Err(value.error("this text is not valid UTF-8; save the file as UTF-8"))
     } else {
         Ok(name.to_owned())

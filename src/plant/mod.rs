@@ -4,6 +4,7 @@ mod cache;
 pub(crate) mod camera;
 mod elements;
 pub(crate) mod feed;
+pub(crate) mod hookup;
 pub(crate) mod input;
 mod notes;
 mod settings;
@@ -17,6 +18,8 @@ mod wiring;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -38,6 +41,8 @@ use crate::model::plane::Polygon;
 use crate::model::repair::Repair;
 use crate::model::whole::role::{self, Role, Roles, Shape, Surface};
 use crate::text;
+
+const MAX_FILE: usize = 4 << 20;
 
 /// A production line, read from a plant file and found valid.
 #[derive(Clone, Debug)]
@@ -129,7 +134,15 @@ impl Plant {
     /// The plant, and its file as text.
     pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
         let name = path.display().to_string();
-        let bytes = std::fs::read(path).map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
+        read.map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
+        if bytes.len() > MAX_FILE {
+            return Err(Error::input(format!(
+                "{name} is over {} MiB, which is the limit for a plant file",
+                MAX_FILE >> 20
+            )));
+        }
         let mut decoded = text::decode(&bytes, None);
         if decoded.guessed {
             decoded = text::decode(&bytes, input::declared_encoding(&decoded.text));

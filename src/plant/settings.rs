@@ -2,6 +2,7 @@
 
 use toml::de::DeTable;
 
+use super::hookup::{self, Hookup, Retention};
 use super::table::Table;
 use super::units::Dimension::{Duration, Share};
 use crate::error::Result;
@@ -21,13 +22,8 @@ pub(crate) struct Settings {
     pub clear_after_s: f64,
     pub advise: bool,
     pub max_output_loss: f64,
-    pub mqtt_url: Option<String>,
-    pub mqtt_listen: Option<String>,
-    pub mqtt_client_id: Option<String>,
-    pub store_url: Option<String>,
-    pub keep_forecasts_s: f64,
-    pub keep_frames_s: f64,
-    pub http_listen: Option<String>,
+    pub hookup: Hookup,
+    pub keep: Retention,
 }
 
 impl Settings {
@@ -36,9 +32,7 @@ impl Settings {
             root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop", "look_ahead"], empty)?;
         let advice = root.section("advice", &["enabled", "max_output_loss"], empty)?;
         let alerts = root.section("alerts", &["clear_after"], empty)?;
-        let mqtt = root.section("mqtt", &["url", "listen", "client_id"], empty)?;
-        let store = root.section("store", &["url", "keep_forecasts", "keep_frames"], empty)?;
-        let http = root.section("http", &["listen"], empty)?;
+        let (hookup, keep) = hookup::read(root, empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
             ..0.01 => Err(value.must_be("at least 10 ms")),
             every_s => Ok(every_s),
@@ -54,13 +48,8 @@ impl Settings {
             clear_after_s: alerts.amount("clear_after", Duration)?.unwrap_or(10.0),
             advise: advice.read("enabled", |value| value.flag())?.unwrap_or(true),
             max_output_loss: advice.amount("max_output_loss", Share)?.unwrap_or(0.01),
-            mqtt_url: mqtt.text("url")?,
-            mqtt_listen: mqtt.text("listen")?,
-            mqtt_client_id: mqtt.text("client_id")?,
-            store_url: store.text("url")?,
-            keep_forecasts_s: store.amount("keep_forecasts", Duration)?.unwrap_or(7.0 * 86_400.0),
-            keep_frames_s: store.amount("keep_frames", Duration)?.unwrap_or(3600.0),
-            http_listen: http.text("listen")?,
+            hookup,
+            keep,
         })
     }
 }

@@ -1,12 +1,14 @@
 //! Typed reading of TOML, where every value remembers its place so that errors can point at it.
 
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::units::Dimension;
 use crate::error::{Error, Result};
+use crate::secret::masked;
 use crate::text::{printable, quote, suggest};
 
 /// A plant file's name and content.
@@ -16,14 +18,18 @@ pub(super) struct Source<'a> {
 }
 
 impl Source<'_> {
+    fn line(&self, offset: usize) -> usize {
+        self.text[..self.text.floor_char_boundary(offset)].matches('\n').count() + 1
+    }
+
     /// An error with the file, line and column, and the line itself with the place marked.
     pub fn error(&self, span: Range<usize>, message: impl AsRef<str>) -> Error {
         let start = self.text.floor_char_boundary(span.start);
         let line_start = self.text[..start].rfind('\n').map_or(0, |end| end + 1);
         let line = self.text[line_start..].lines().next().unwrap_or("");
-        let number = self.text[..start].matches('\n').count() + 1;
+        let number = self.line(start);
         let end = self.text.floor_char_boundary(span.end.min(line_start + line.len())).max(start);
-        let shown = |text: &str| printable(&text.replace('\t', " ")).chars().take(160).collect::<String>();
+        let shown = |text: &str| printable(&masked(text).replace('\t', " ")).chars().take(160).collect::<String>();
         let column = shown(&self.text[line_start..start]).chars().count();
         let marks = "^".repeat(shown(&self.text[start..end]).chars().count().max(1));
         Error::input(format!(
@@ -65,7 +71,7 @@ impl<'a> Table<'a> {
     }
 
     pub fn line(&self) -> usize {
-        self.source.text[..self.source.text.floor_char_boundary(self.span.start)].matches('\n').count() + 1
+        self.source.line(self.span.start)
     }
 
     pub fn error(&self, message: impl AsRef<str>) -> Error {
@@ -77,8 +83,11 @@ impl<'a> Table<'a> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
         unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
             let (name, hint) = (printable(key.get_ref()), suggest(key.get_ref(), known.iter().copied()));
-            let misplaced = ["name", "step", "learn"].contains(&name.as_str());
-            let hint = if misplaced { "it belongs at the top of the file, above every table".to_owned() } else { hint };
+            let hint = match name.as_str() {
+                "name" | "step" | "learn" => "it belongs at the top of the file, above every table".to_owned(),
+                "password" | "token" => format!("put it in a file of its own, and name that as `{name}_file`"),
+                _ => hint,
+            };
             Err(self.source.error(key.span(), format!("unknown key `{name}` in {}; {hint}", self.title)))
         })
     }
@@ -143,6 +152,16 @@ impl<'a> Value<'a> {
     /// Where it starts in the file.
     pub fn offset(&self) -> usize {
         self.value.span().start
+    }
+
+    /// The file and the line.
+    pub fn place(&self) -> String {
+        format!("{}:{}", self.source.name, self.source.line(self.offset()))
+    }
+
+    /// One that is relative starts at the plant file's folder.
+    pub fn path(&self) -> Result<PathBuf> {
+        Ok(Path::new(self.source.name).parent().unwrap_or(Path::new("")).join(self.text()?))
     }
 
     pub fn is_table(&self) -> bool {

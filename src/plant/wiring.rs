@@ -16,6 +16,10 @@ const STEPS_S: [f64; 16] =
     [60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001];
 /// The most steps in a horizon, and in all travel times together. Memory grows with both.
 const MAX_STEPS: f64 = 1e6;
+/// The most that runs × steps × elements may come to. A core does about a thousand million a second.
+const MAX_WORK: f64 = 2e10;
+/// However few its steps, each run has its results for each element, and those take memory.
+const FEWEST_STEPS: f64 = 2000.0;
 
 pub(super) fn index(drafts: &[Draft]) -> Result<HashMap<String, ElementId>> {
     let mut by_id = HashMap::new();
@@ -114,6 +118,15 @@ fn check_size(root: &Table, drafts: &[Draft], settings: &Settings, step_s: f64) 
                 .or(root.get("forecast"))
                 .map_or(root.error(&message), |at| at.error(&message)));
         }
+    }
+    let (runs, steps, elements) = (settings.runs, (settings.horizon_s / step_s).ceil(), drafts.len());
+    let most_runs = (MAX_WORK / steps.max(FEWEST_STEPS) / elements as f64).floor();
+    if runs as f64 > most_runs {
+        let message = format!(
+            "{runs} runs of {steps} steps for {elements} elements are too much for one forecast; \
+             use at most {most_runs} `runs`, a shorter `horizon` or a larger `step`"
+        );
+        return Err(root.get("forecast").map_or(root.error(&message), |at| at.error(&message)));
     }
     Ok(())
 }

@@ -1,224 +1,149 @@
-//! The SQLite store: opening it, and writing one plant's events, forecasts and snapshot.
+//! One plant's part of a SQLite or Postgres store, through one connection.
 
+mod address;
+mod connection;
+mod hold;
+mod prune;
 mod read;
+mod write;
 
 use std::fs::File;
-use std::ops::Range;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use sqlx::SqlitePool;
-use sqlx::migrate::{MigrateError, Migrator};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use tokio::sync::{Mutex, watch};
 
-pub(crate) use self::read::{Period, Rows};
+pub(crate) use self::address::{Address, IN_MEMORY};
+use self::connection::{Connection, failure, may_pass, no_answer};
+pub(crate) use self::hold::CONFIRM_EVERY;
+pub(crate) use self::prune::Cutoffs;
+pub(crate) use self::read::{History, Period, Rows};
+pub(crate) use self::write::{Arrival, Commit, Status};
 use crate::error::{Error, Result};
-use crate::event::Event;
 use crate::plant::Plant;
-use crate::text::stable_hash;
-use crate::time::Time;
 
-static MIGRATIONS: Migrator = sqlx::migrate!("migrations/sqlite");
-pub(crate) const IN_MEMORY: &str = "sqlite::memory:";
-
-/// What became of something that arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Status {
-    Accepted,
-    Rejected,
-    Duplicate,
-    Late,
-}
-
-impl Status {
-    pub const ALL: [Self; 4] = [Self::Accepted, Self::Rejected, Self::Duplicate, Self::Late];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Accepted => "accepted",
-            Self::Rejected => "rejected",
-            Self::Duplicate => "duplicate",
-            Self::Late => "late",
-        }
-    }
-}
-
-/// A message, or one item of an array, to be stored.
-pub(crate) struct Arrival {
-    pub received: Time,
-    pub topic: String,
-    pub payload: Vec<u8>,
-    pub status: Status,
-    pub cause: Option<String>,
-    pub event: Option<Event>,
-}
+/// Longer than any statement takes on a server that works.
+const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 
 pub(crate) struct Store {
-    /// Of one connection, as SQLite has one writer.
-    pool: SqlitePool,
+    address: Address,
     plant: String,
-    /// The file's path, for messages.
+    /// For messages. It holds no password.
     pub name: String,
+    session: Mutex<Session>,
+    /// When the store last answered the plant's holder.
+    confirmed: watch::Sender<Option<Instant>>,
+    superseded: watch::Sender<bool>,
     _lock: Option<File>,
 }
 
-/// The file that `url` names, or that the plant file or the plant's name gives. None is in memory.
-fn locate(plant: &Plant, url: Option<&str>) -> Result<Option<PathBuf>> {
-    let Some(url) = url.or(plant.settings.store_url.as_deref()) else {
-        let name = plant.name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
-        return Ok(Some(format!("tailback-{name}.db").into()));
-    };
-    let path = match url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")) {
-        Some(rest) => rest.split('?').next().unwrap_or(rest),
-        None if url.contains("://") => "",
-        None => url,
-    };
-    match path {
-        "" => Err(Error::input("the store must be a SQLite file, as in sqlite://twin.db; this version has no other")),
-        ":memory:" => Ok(None),
-        path => Ok(Some(path.into())),
+struct Session {
+    connection: Option<Connection>,
+    /// Whether the last use was cut off or broke the connection, so that a server may be anywhere in it.
+    is_unsure: bool,
+    /// This daemon's name, while it holds the plant.
+    holder: Option<String>,
+}
+
+impl Session {
+    /// SQLite's connection never breaks, and may be all there is of the store.
+    fn drop_server(&mut self) {
+        self.connection.take_if(|connection| matches!(connection, Connection::Postgres(_)));
+    }
+
+    fn take_connection(&mut self) -> Option<Connection> {
+        if std::mem::take(&mut self.is_unsure) {
+            self.drop_server();
+        }
+        self.connection.take()
     }
 }
 
-/// Two daemons for one plant would each store every event. The system lets go of the lock when the
-/// process ends, however it ends.
-fn lock(path: &Path, plant: &Plant) -> Result<File> {
-    let mut lock_path = path.as_os_str().to_owned();
-    lock_path.push(format!("-{:08x}.lock", stable_hash(&plant.name) as u32));
-    let file = File::create(lock_path)
-        .map_err(|e| Error::failure(format!("cannot write the store {}: {e}", path.display())))?;
-    match file.try_lock() {
-        Err(std::fs::TryLockError::WouldBlock) => {
-            Err(Error::failure(format!("another daemon runs plant `{}` on the store {}", plant.name, path.display())))
-        }
-        // Some file systems have no locks.
-        _ => Ok(file),
-    }
+/// Runs `body`, which gives a `sqlx::Result`, with `db` as the store's connection.
+macro_rules! sql {
+    ($store:expr, |$db:ident| $body:expr) => {
+        $crate::store::sql!($store, within $crate::store::ANSWER_WITHIN, |$db| $body)
+    };
+    ($store:expr, within $limit:expr, |$db:ident| $body:expr) => {{
+        let mut session = $store.session.lock().await;
+        let work = async { $crate::store::connection::on_either!($store.connection(&mut session).await?, |$db| $body) };
+        let outcome = tokio::time::timeout($limit, work).await;
+        $store.settle(&mut session, outcome.ok())
+    }};
+}
+use sql;
+
+async fn migrated(address: &Address) -> sqlx::Result<Connection> {
+    let mut connection = Connection::open(address, true).await?;
+    connection.migrate().await.map(|()| connection)
 }
 
 impl Store {
-    /// Opens the store for the daemon: creates it if need be, and brings its tables up to date.
-    pub async fn open(plant: &Plant, url: Option<&str>) -> Result<Self> {
-        let path = locate(plant, url)?;
-        let lock = path.as_deref().map(|path| lock(path, plant)).transpose()?;
-        let options = SqliteConnectOptions::new().create_if_missing(true).journal_mode(SqliteJournalMode::Wal);
-        let store = Self::connect(plant, path, options.synchronous(SqliteSynchronous::Full), lock).await?;
-        match MIGRATIONS.run(&store.pool).await {
-            Ok(()) => Ok(store),
-            Err(MigrateError::VersionMissing(_)) => Err(store.failed("a newer version of Tailback wrote it")),
-            Err(error) => Err(store.failed(error)),
+    /// Opens the store for a daemon, which must then [take the plant over](Self::take_over). It creates
+    /// the tables or brings them up to date. A server that is away is no error yet.
+    pub async fn open(plant: &Plant, address: Address) -> Result<Self> {
+        let lock = if let Address::Sqlite(path) = &address { Some(hold::lock_file(path, &plant.name)?) } else { None };
+        match migrated(&address).await {
+            Ok(connection) => Ok(Self::new(plant, address, Some(connection), lock)),
+            Err(error) if lock.is_none() && may_pass(&error) => Ok(Self::new(plant, address, None, lock)),
+            Err(error) => Err(failure(&address.to_string(), error)),
         }
     }
 
     /// Opens an existing store without changing it, even while a daemon writes to it.
     pub async fn open_to_read(plant: &Plant, url: Option<&str>) -> Result<Self> {
-        match locate(plant, url)? {
-            Some(path) if path.is_file() => {
-                let store = Self::connect(plant, Some(path), SqliteConnectOptions::new().read_only(true), None).await?;
-                store.check_plant().await.map(|()| store)
-            }
-            path => {
-                Err(Error::input(format!("there is no store at {}; name it with --store", name_of(path.as_deref()))))
-            }
+        let store = Self::new(plant, Address::of(plant, url)?, None, None);
+        match &store.address {
+            Address::Postgres(_) => {}
+            Address::Sqlite(path) if path.is_file() => {}
+            _ => return Err(Error::input(format!("there is no store at {}; name it with --store", store.name))),
+        }
+        store.check_plant().await.map(|()| store)
+    }
+
+    fn new(plant: &Plant, address: Address, connection: Option<Connection>, lock: Option<File>) -> Self {
+        Self {
+            name: address.to_string(),
+            address,
+            plant: plant.name.clone(),
+            session: Mutex::new(Session { connection, is_unsure: false, holder: None }),
+            confirmed: watch::Sender::new(None),
+            superseded: watch::Sender::new(false),
+            _lock: lock,
         }
     }
 
-    async fn connect(
-        plant: &Plant,
-        path: Option<PathBuf>,
-        options: SqliteConnectOptions,
-        lock: Option<File>,
-    ) -> Result<Self> {
-        let name = name_of(path.as_deref());
-        let options = options.filename(path.unwrap_or(":memory:".into())).busy_timeout(Duration::from_secs(2));
-        let pool =
-            SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None).connect_with(options);
-        let pool = pool.await.map_err(|error| failure(&name, error))?;
-        Ok(Self { pool, plant: plant.name.clone(), name, _lock: lock })
-    }
-
-    fn failed(&self, cause: impl std::fmt::Display) -> Error {
-        failure(&self.name, cause)
-    }
-
-    /// Stores all or none, and returns once that is on the disk. Gives the last row's number.
-    pub async fn append(&self, plant: &Plant, arrivals: &[Arrival]) -> Result<i64> {
-        let write = async {
-            let (mut transaction, mut seq) = (self.pool.begin_with("BEGIN IMMEDIATE").await?, 0);
-            for arrival in arrivals {
-                let event = arrival.event.as_ref();
-                let insert = sqlx::query(
-                    "INSERT INTO events (plant, received_us, topic, payload, status, cause, time_us, element, type, event) \
-                     VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
-                );
-                let insert = (insert.bind(&self.plant).bind(arrival.received.unix_micros()).bind(&arrival.topic))
-                    .bind(&arrival.payload)
-                    .bind(arrival.status.name())
-                    .bind(&arrival.cause)
-                    .bind(event.map(|event| event.time.unix_micros()))
-                    .bind(event.map(|event| plant.id(event.element)))
-                    .bind(event.map(|event| event.report.kind().name()))
-                    .bind(event.map(|event| event.to_json(plant).to_string()));
-                seq = insert.execute(&mut *transaction).await?.last_insert_rowid();
-            }
-            transaction.commit().await.map(|()| seq)
+    async fn connection<'a>(&self, session: &'a mut Session) -> sqlx::Result<&'a mut Connection> {
+        let connection = match session.take_connection() {
+            Some(connection) => connection,
+            None => self.reconnect(session.holder.as_deref()).await?,
         };
-        write.await.map_err(|error| self.failed(error))
+        session.is_unsure = true;
+        Ok(session.connection.insert(connection))
     }
 
-    /// Stores a forecast, and drops those from before `keep_from`.
-    pub async fn save_forecast(&self, time: Time, json: &str, keep_from: Time) -> Result<()> {
-        let write = async {
-            let mut transaction = self.pool.begin_with("BEGIN IMMEDIATE").await?;
-            let insert = sqlx::query(
-                "INSERT INTO forecasts (plant, time_us, forecast) VALUES ($1, $2, $3) \
-                 ON CONFLICT (plant, time_us) DO UPDATE SET forecast = excluded.forecast",
-            );
-            insert.bind(&self.plant).bind(time.unix_micros()).bind(json).execute(&mut *transaction).await?;
-            let delete = sqlx::query("DELETE FROM forecasts WHERE plant = $1 AND time_us < $2");
-            delete.bind(&self.plant).bind(keep_from.unix_micros()).execute(&mut *transaction).await?;
-            transaction.commit().await
+    /// Without an `outcome`, the time ran out.
+    fn settle<T>(&self, session: &mut Session, outcome: Option<sqlx::Result<T>>) -> Result<T> {
+        let outcome = outcome.unwrap_or_else(|| Err(no_answer()));
+        // A server that refuses a statement, as a full one does, keeps the connection and its lock.
+        let has_answered = match &outcome {
+            Err(sqlx::Error::Database(error)) => !error.code().is_some_and(|code| code.starts_with("57P")),
+            outcome => outcome.is_ok(),
         };
-        write.await.map_err(|error| self.failed(error))
+        session.is_unsure = !has_answered;
+        if outcome.is_ok() || !has_answered {
+            self.confirmed.send_replace(has_answered.then(Instant::now));
+        }
+        outcome.map_err(|error| self.failed(error))
     }
 
-    /// Drops the camera frames in `period`, accepted or not. They are many, and each outdates the last.
-    pub async fn drop_frames(&self, period: Range<Time>) -> Result<()> {
-        let delete =
-            sqlx::query("DELETE FROM events WHERE plant = $1 AND time_us >= $2 AND time_us < $3 AND type = 'tracks'");
-        let delete = delete.bind(&self.plant).bind(period.start.unix_micros()).bind(period.end.unix_micros());
-        delete.execute(&self.pool).await.map(drop).map_err(|error| self.failed(error))
+    fn failed(&self, error: sqlx::Error) -> Error {
+        failure(&self.name, error)
     }
 
-    /// Replaces the snapshot by the state after the rows up to `seq`.
-    pub async fn save_snapshot(&self, seq: i64, state: &str) -> Result<()> {
-        let insert = sqlx::query(
-            "INSERT INTO snapshots (plant, seq, state) VALUES ($1, $2, $3) \
-             ON CONFLICT (plant) DO UPDATE SET seq = excluded.seq, state = excluded.state",
-        );
-        let written = insert.bind(&self.plant).bind(seq).bind(state).execute(&self.pool).await;
-        written.map(drop).map_err(|error| self.failed(error))
-    }
-
-    pub async fn save_tally(&self, state: &str) -> Result<()> {
-        let insert = sqlx::query(
-            "INSERT INTO tallies (plant, state) VALUES ($1, $2) ON CONFLICT (plant) DO UPDATE SET state = excluded.state",
-        );
-        insert.bind(&self.plant).bind(state).execute(&self.pool).await.map(drop).map_err(|error| self.failed(error))
-    }
-
+    /// A standby can then take over at once.
     pub async fn close(&self) {
-        self.pool.close().await;
+        if let Some(connection) = self.session.lock().await.take_connection() {
+            connection.close().await;
+        }
     }
-}
-
-fn failure(store: &str, cause: impl std::fmt::Display) -> Error {
-    match cause.to_string() {
-        cause if cause.contains("not a database") => Error::input(format!("the store {store} is not a SQLite file")),
-        cause => Error::failure(format!("cannot use the store {store}: {cause}")),
-    }
-}
-
-fn name_of(path: Option<&Path>) -> String {
-    path.map_or(IN_MEMORY.to_owned(), |path| path.display().to_string())
 }

@@ -1,12 +1,16 @@
 //! Reading a store, page by page, so that its size does not matter.
 
-use serde_json::json;
+use std::ops::RangeInclusive;
 
-use super::Store;
+use serde_json::{Value, json};
+
+use super::{Store, sql};
 use crate::error::{Error, Result};
 use crate::time::Time;
 
 const PAGE: i64 = 2000;
+/// A payload may take megabytes.
+const REFUSED_PAGE: i64 = 100;
 
 /// Both ends count.
 #[derive(Clone, Copy)]
@@ -24,54 +28,126 @@ pub(crate) enum Rows {
     Forecasts,
 }
 
+/// Where the intake stands.
+pub(crate) struct Progress {
+    pub messages: i64,
+    pub memory: Option<String>,
+    /// Oldest first.
+    pub receipts: Vec<u64>,
+}
+
+/// The times of the first and the last accepted event.
+pub(crate) struct History {
+    pub period: RangeInclusive<Time>,
+    /// Whether none has been dropped, camera frames aside.
+    pub is_whole: bool,
+}
+
 impl Store {
-    /// The time of the newest accepted event.
-    pub async fn newest(&self) -> Result<Option<Time>> {
-        let query = sqlx::query_scalar(
-            "SELECT time_us FROM events WHERE plant = $1 AND status = 'accepted' ORDER BY time_us DESC LIMIT 1",
-        );
-        let newest = query.bind(&self.plant).fetch_optional(&self.pool).await.map_err(|error| self.failed(error))?;
-        Ok(newest.map(Time::from_unix_micros))
+    pub async fn history(&self) -> Result<Option<History>> {
+        let select = "SELECT \
+            (SELECT time_us FROM events WHERE plant = $1 AND time_us IS NOT NULL AND status = 'accepted' ORDER BY time_us LIMIT 1), \
+            (SELECT time_us FROM events WHERE plant = $1 AND time_us IS NOT NULL AND status = 'accepted' ORDER BY time_us DESC LIMIT 1), \
+            (SELECT pruned FROM plants WHERE plant = $1)";
+        let (first, last, pruned): (Option<i64>, Option<i64>, Option<i64>) =
+            sql!(self, |db| sqlx::query_as(select).bind(&self.plant).fetch_one(db).await)?;
+        Ok(first.zip(last).map(|(first, last)| History {
+            period: Time::from_unix_micros(first)..=Time::from_unix_micros(last),
+            is_whole: pruned.unwrap_or(0) == 0,
+        }))
+    }
+
+    pub async fn has_more_rows_than(&self, count: i64) -> Result<bool> {
+        let select = "SELECT seq FROM events WHERE plant = $1 ORDER BY seq LIMIT 1 OFFSET $2";
+        sql!(self, |db| sqlx::query(select)
+            .bind(&self.plant)
+            .bind(count)
+            .fetch_optional(db)
+            .await
+            .map(|row| row.is_some()))
     }
 
     /// The snapshot, and the last row that it includes.
     pub async fn snapshot(&self) -> Result<Option<(i64, String)>> {
-        let select = sqlx::query_as("SELECT seq, state FROM snapshots WHERE plant = $1").bind(&self.plant);
-        select.fetch_optional(&self.pool).await.map_err(|error| self.failed(error))
+        let select = "SELECT seq, state FROM snapshots WHERE plant = $1";
+        sql!(self, |db| sqlx::query_as(select).bind(&self.plant).fetch_optional(db).await)
+    }
+
+    pub async fn snapshot_seq(&self) -> Result<i64> {
+        let select = "SELECT coalesce(max(seq), 0) FROM snapshots WHERE plant = $1";
+        sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_one(db).await)
+    }
+
+    /// The ids of the elements in the newest forecast.
+    pub async fn forecast_elements(&self) -> Result<Vec<String>> {
+        let select = "SELECT forecast FROM forecasts WHERE plant = $1 ORDER BY time_us DESC LIMIT 1";
+        let json: Option<String> =
+            sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)?;
+        let forecast: Value = serde_json::from_str(&json.unwrap_or_default()).unwrap_or_default();
+        Ok(forecast["elements"].as_object().into_iter().flat_map(|elements| elements.keys().cloned()).collect())
     }
 
     /// The running score and the active alerts.
     pub async fn tally(&self) -> Result<Option<String>> {
-        let select = sqlx::query_scalar("SELECT state FROM tallies WHERE plant = $1").bind(&self.plant);
-        select.fetch_optional(&self.pool).await.map_err(|error| self.failed(error))
+        let select = "SELECT state FROM tallies WHERE plant = $1";
+        sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
-    /// The next page of accepted events after row `seq`, in order of arrival.
-    pub async fn events_after(&self, seq: i64) -> Result<Vec<(i64, String)>> {
-        // The plus keeps SQLite on the primary key; by the plant's index it would sort every row.
-        let select = sqlx::query_as(
-            "SELECT seq, event FROM events WHERE +plant = $1 AND seq > $2 AND status = 'accepted' ORDER BY seq LIMIT $3",
-        );
-        select.bind(&self.plant).bind(seq).bind(PAGE).fetch_all(&self.pool).await.map_err(|error| self.failed(error))
+    /// The clock that retention goes by.
+    pub async fn age(&self) -> Result<Option<String>> {
+        let select = "SELECT age FROM plants WHERE plant = $1 AND age IS NOT NULL";
+        sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
-    /// Hands each row to `take`, as JSON.
-    pub async fn export(&self, rows: Rows, period: Period, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    /// With the receipts of the last `recent` messages.
+    pub async fn progress(&self, recent: usize) -> Result<Progress> {
+        sql!(self, |db| {
+            let select = sqlx::query_as("SELECT messages, memory FROM plants WHERE plant = $1").bind(&self.plant);
+            let (messages, memory): (i64, Option<String>) = select.fetch_one(&mut *db).await?;
+            let select =
+                sqlx::query_scalar("SELECT hashes FROM receipts WHERE plant = $1 AND messages >= $2 ORDER BY messages");
+            let rows: Vec<Vec<u8>> = select.bind(&self.plant).bind(messages - recent as i64).fetch_all(db).await?;
+            let receipts = rows.iter().flat_map(|row| row.as_chunks().0).map(|&hash| u64::from_be_bytes(hash));
+            Ok(Progress { messages, memory, receipts: receipts.collect() })
+        })
+    }
+
+    /// The next page of accepted events after row `seq`, in order of arrival, each with its row's number and
+    /// time of receipt.
+    pub async fn events_after(&self, seq: i64) -> Result<Vec<(i64, i64, String)>> {
+        let select = "SELECT seq, received_us, event FROM events \
+                      WHERE plant = $1 AND seq > $2 AND status = 'accepted' ORDER BY seq LIMIT $3";
+        sql!(self, |db| sqlx::query_as(select).bind(&self.plant).bind(seq).bind(PAGE).fetch_all(db).await)
+    }
+
+    /// Hands each row up to the one numbered `last_seq` to `take`, as JSON.
+    pub async fn export(
+        &self,
+        rows: Rows,
+        period: Period,
+        last_seq: i64,
+        mut take: impl FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
         let from = period.from.map_or(i64::MIN, Time::unix_micros);
         let to = period.to.map_or(i64::MAX, Time::unix_micros);
         let mut after = (from, -1);
         loop {
-            let page = self.page(rows, after, from, to).await.map_err(|error| self.failed(error))?;
+            let page = self.page(rows, after, from, to).await?;
             let Some(&(time_us, seq, _)) = page.last() else { return Ok(()) };
             after = (time_us, seq);
-            page.iter().try_for_each(|(_, _, json)| take(json))?;
+            page.iter().filter(|(_, seq, _)| *seq <= last_seq).try_for_each(|(_, _, json)| take(json))?;
         }
     }
 
     /// Fails if the store holds nothing of this plant but something of another.
     pub(super) async fn check_plant(&self) -> Result<()> {
-        let select = sqlx::query_scalar("SELECT DISTINCT plant FROM forecasts UNION SELECT DISTINCT plant FROM events");
-        let plants: Vec<String> = select.fetch_all(&self.pool).await.map_err(|error| self.failed(error))?;
+        let own = "SELECT plant FROM (SELECT plant FROM events WHERE plant = $1 LIMIT 1) AS own";
+        let plants: Vec<String> = sql!(self, |db| {
+            match sqlx::query_scalar(own).bind(&self.plant).fetch_optional(&mut *db).await? {
+                Some(plant) => Ok(vec![plant]),
+                None => sqlx::query_scalar("SELECT plant FROM plants ORDER BY plant").fetch_all(db).await,
+            }
+        })?;
         if plants.is_empty() || plants.contains(&self.plant) {
             return Ok(());
         }
@@ -84,35 +160,30 @@ impl Store {
     }
 
     /// Each row with the time and number that the next page starts after.
-    async fn page(&self, rows: Rows, after: (i64, i64), from: i64, to: i64) -> sqlx::Result<Vec<(i64, i64, String)>> {
+    async fn page(&self, rows: Rows, after: (i64, i64), from: i64, to: i64) -> Result<Vec<(i64, i64, String)>> {
         let select = match rows {
             Rows::Events => {
                 "SELECT time_us, seq, event FROM events WHERE plant = $1 AND time_us BETWEEN $2 AND $4 \
                  AND (time_us > $2 OR seq > $3) AND status = 'accepted' ORDER BY time_us, seq LIMIT $5"
             }
             Rows::Forecasts => {
-                "SELECT time_us, 0, forecast FROM forecasts WHERE plant = $1 AND time_us BETWEEN $2 AND $4 \
-                 AND (time_us > $2 OR 0 > $3) ORDER BY time_us LIMIT $5"
+                "SELECT time_us, CAST(0 AS BIGINT), forecast FROM forecasts WHERE plant = $1 \
+                 AND time_us BETWEEN $2 AND $4 AND (time_us > $2 OR 0 > $3) ORDER BY time_us LIMIT $5"
             }
             Rows::Refused => return self.refused_page(after.1, from, to).await,
         };
-        sqlx::query_as(select)
-            .bind(&self.plant)
-            .bind(after.0)
-            .bind(after.1)
-            .bind(to)
-            .bind(PAGE)
-            .fetch_all(&self.pool)
-            .await
+        sql!(self, |db| {
+            sqlx::query_as(select).bind(&self.plant).bind(after.0).bind(after.1).bind(to).bind(PAGE).fetch_all(db).await
+        })
     }
 
-    async fn refused_page(&self, seq: i64, from: i64, to: i64) -> sqlx::Result<Vec<(i64, i64, String)>> {
-        let select = sqlx::query_as(
-            "SELECT received_us, seq, status, cause, payload FROM events WHERE +plant = $1 AND seq > $2 \
-             AND received_us BETWEEN $3 AND $4 AND status <> 'accepted' ORDER BY seq LIMIT $5",
-        );
-        let rows: Vec<(i64, i64, String, String, Vec<u8>)> =
-            select.bind(&self.plant).bind(seq).bind(from).bind(to).bind(PAGE).fetch_all(&self.pool).await?;
+    async fn refused_page(&self, seq: i64, from: i64, to: i64) -> Result<Vec<(i64, i64, String)>> {
+        // Adding 0 keeps the planner on the index that gives the order.
+        let select = "SELECT received_us, seq, status, cause, payload FROM events WHERE plant = $1 AND seq > $2 \
+                      AND received_us + 0 BETWEEN $3 AND $4 AND status <> 'accepted' ORDER BY seq LIMIT $5";
+        let rows: Vec<(i64, i64, String, String, Vec<u8>)> = sql!(self, within std::time::Duration::from_secs(3600), |db| {
+            sqlx::query_as(select).bind(&self.plant).bind(seq).bind(from).bind(to).bind(REFUSED_PAGE).fetch_all(db).await
+        })?;
         let rows = rows.into_iter().map(|(received_us, seq, status, cause, payload)| {
             let (received, payload) = (Time::from_unix_micros(received_us), String::from_utf8_lossy(&payload));
             (

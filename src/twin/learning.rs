@@ -97,6 +97,15 @@ impl Tracked {
         }
     }
 
+    /// After its cycles and stops were brought in from elsewhere.
+    pub fn apply_lessons(&mut self, element: &Element) {
+        if self.lessons.stops.count > 0 {
+            self.lessons.repair = self.lessons.stops.repair(element.repair);
+            self.lessons.tuned.1 = self.failures(element);
+        }
+        self.settle_rate(element);
+    }
+
     pub fn told_rate(&self) -> f64 {
         self.lessons.told_rate
     }

@@ -10,6 +10,7 @@ mod counting;
 mod eye;
 pub(crate) mod forecast;
 mod gauge;
+mod handover;
 pub(crate) mod learning;
 mod notice;
 mod pace;
@@ -20,6 +21,7 @@ mod release;
 mod shares;
 mod sides;
 mod silence;
+mod snapshot;
 mod standstill;
 mod status;
 #[cfg(test)]
@@ -29,10 +31,9 @@ mod watch;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 pub use self::forecast::Forecast;
 pub(crate) use self::present::{LONGEST_SILENCE_S, Present};
+pub(crate) use self::snapshot::{Heir, Unfit};
 use self::timeline::Timeline;
 pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};
@@ -40,10 +41,10 @@ use crate::event::{Event, split_message};
 use crate::optimize::advice::tune::Rules;
 use crate::plant::Plant;
 use crate::sim::line::Stepper;
-use crate::time::Time;
+use crate::time::{Time, set_back};
 
-/// The layout of a snapshot. A store whose snapshot has another is rebuilt from its events.
-const SNAPSHOT_VERSION: u32 = 4;
+/// A clock that is set back by less than this is waited for.
+pub(crate) const SET_BACK_S: f64 = 60.0;
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
@@ -52,13 +53,6 @@ pub struct Twin {
     timeline: Timeline,
     stepper: Stepper<1>,
     rules: Rules,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Snapshot<T> {
-    version: u32,
-    plant: String,
-    timeline: T,
 }
 
 impl Twin {
@@ -76,8 +70,8 @@ impl Twin {
         let mut first_refusal = None;
         for item in split_message(json.as_bytes()).map_err(Error::input)? {
             let refusal = match Event::from_json(&item, &self.plant, None).map(|event| self.accept(event)) {
-                Ok(Verdict::Accepted | Verdict::Duplicate) => None,
-                Ok(late @ Verdict::Late) => late.cause(),
+                Ok(Verdict::Accepted | Verdict::Duplicate | Verdict::Repeat) => None,
+                Ok(refused) => refused.cause(),
                 Err(cause) => Some(cause),
             };
             first_refusal = first_refusal.or(refusal);
@@ -125,22 +119,18 @@ impl Twin {
         present.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 
-    pub(crate) fn snapshot(&self) -> String {
-        let snapshot =
-            Snapshot { version: SNAPSHOT_VERSION, plant: self.plant.fingerprint(), timeline: &self.timeline };
-        serde_json::to_string(&snapshot).expect("a twin's state has only string keys")
+    /// No event up to this time can matter any more.
+    pub(crate) fn settled(&self) -> Option<Time> {
+        self.timeline.base().map(Present::clock)
     }
 
-    /// The error says why the snapshot does not apply.
-    pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, String> {
-        let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
-        let snapshot: Snapshot<&serde_json::value::RawValue> = serde_json::from_str(snapshot).map_err(damaged)?;
-        if snapshot.version != SNAPSHOT_VERSION {
-            Err("the snapshot is from another version".to_owned())
-        } else if snapshot.plant != plant.fingerprint() {
-            Err("the plant file has changed".to_owned())
-        } else {
-            Ok(Self { timeline: serde_json::from_str(snapshot.timeline.get()).map_err(damaged)?, ..Self::new(plant) })
-        }
+    /// If the newest event is well after `now`, it was dated by a clock that has since been set back.
+    /// The whole state then moves back with that clock, by the seconds that this gives.
+    pub(crate) fn follow_clock(&mut self, now: Time) -> Option<f64> {
+        let ahead_s = Some(self.newest()?.since(now)).filter(|&ahead_s| ahead_s > SET_BACK_S)?;
+        let ids = std::mem::take(&mut self.timeline.ids);
+        self.timeline = set_back(&self.timeline, ahead_s).unwrap_or_default();
+        self.timeline.ids = ids;
+        Some(ahead_s)
     }
 }

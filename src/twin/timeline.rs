@@ -26,14 +26,20 @@ const FINE_CHECKPOINT_EVERY_S: f64 = 0.2;
 const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
 /// Past this many events in the window, the window shrinks. A frame counts by its size.
 const MAX_EVENTS: usize = 200_000;
-/// At least this many ids are remembered.
+/// Ids are remembered for the kept events, and for at least this many before them.
 const MAX_IDS: usize = 50_000;
+/// How many events of the same instant are searched for one that another repeats.
+const MAX_TIES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Accepted,
     Duplicate,
+    /// It has no id, and says again what another has said of the same instant.
+    Repeat,
     Late,
+    /// No checkpoint can fall among events of one instant, so they would fill the memory.
+    Flood,
 }
 
 impl Verdict {
@@ -42,6 +48,10 @@ impl Verdict {
         match self {
             Self::Accepted => None,
             Self::Duplicate => Some("an event with this `id` was seen before".to_owned()),
+            Self::Repeat => Some("the same event with the same time was seen before".to_owned()),
+            Self::Flood => {
+                Some(format!("{MAX_EVENTS} events have this very time, which is the limit; check the sender's clock"))
+            }
             Self::Late => {
                 Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S)))
             }
@@ -62,8 +72,9 @@ pub(super) struct Timeline {
     base: Option<Present>,
     /// In the order in which they apply.
     events: VecDeque<Event>,
-    /// Hashes of element, type and id, oldest first.
-    ids: IndexSet<u64>,
+    /// Hashes of element, type and id, oldest first. A snapshot has them apart.
+    #[serde(skip)]
+    pub ids: IndexSet<u64>,
     /// Up to then, links stand in for surfaces.
     pub coarse_until: Option<Time>,
     /// Each lies between two different times, so no tie can fall before it. Those of a silence are at
@@ -81,6 +92,14 @@ pub(super) struct Timeline {
 }
 
 impl Timeline {
+    pub fn after(base: Present) -> Self {
+        Self { base: Some(base), ..Self::default() }
+    }
+
+    pub fn base(&self) -> Option<&Present> {
+        self.base.as_ref()
+    }
+
     pub fn newest(&self) -> Option<Time> {
         self.events.back().map(|event| event.time)
     }
@@ -98,12 +117,22 @@ impl Timeline {
         {
             return Verdict::Late;
         }
+        let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
+        let ties = self.events.range(..place).rev().take_while(|other| other.order(&event, plant).is_eq());
+        if event.repeats(ties.take(MAX_TIES)) {
+            return Verdict::Repeat;
+        }
+        let first = self.events.partition_point(|other| other.time < event.time);
+        if self.events.get(first + MAX_EVENTS - 1).is_some_and(|other| other.time == event.time)
+            || event.weight() > 1 && self.weight_at(first, event.time) >= MAX_EVENTS
+        {
+            return Verdict::Flood;
+        }
         self.ids.extend(key);
-        if self.ids.len() > 2 * MAX_IDS {
-            self.ids.drain(..MAX_IDS);
+        if self.ids.len() > self.events.len() + MAX_IDS + MAX_IDS / 4 {
+            self.ids.drain(..MAX_IDS / 4);
         }
         self.checkpoints.retain(|checkpoint| checkpoint.present.clock() < event.time);
-        let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
         self.weight = self.weight.map(|weight| weight + event.weight());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
@@ -113,6 +142,11 @@ impl Timeline {
             self.head(plant, stepper);
         }
         Verdict::Accepted
+    }
+
+    /// That of the events from place `first` on that are at `time`.
+    fn weight_at(&self, first: usize, time: Time) -> usize {
+        self.events.range(first..).take_while(|event| event.time == time).map(Event::weight).sum()
     }
 
     /// The state after the newest event.

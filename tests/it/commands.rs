@@ -164,9 +164,11 @@ fn bad_input_ends_with_status_2_and_its_cause() {
         (&["replay", &plant, "log", "--speed", "0"], "give a factor"),
         (&["simulate", &plant, "--for", "8 ft"], "is a length"),
         (&["export", &plant], "there is no store at tailback-known-stop.db"),
-        (&["run", &plant, "--store", "postgres://localhost/twin"], "must be a SQLite file"),
-        (&["run", &plant, "--broker", "mqtt://me:secret@localhost"], "must hold no login"),
-        (&["run", &plant, "--listen", "0.0.0.0:0"], "only loopback"),
+        (&["run", &plant, "--store", "mysql://localhost/twin"], "must be like sqlite://"),
+        (&["run", &plant, "--broker", "ws://localhost"], "must start with mqtt://"),
+        (&["run", &plant, "--listen", "0.0.0.0:0"], "set TAILBACK_HTTP_TOKEN"),
+        (&["run", &plant, "--mqtt-listen", "0.0.0.0:0"], "only loopback"),
+        (&["run", &plant, &plant], "two plant files have the name"),
     ] {
         folder.assert_fails(args, 2, cause);
     }

@@ -4,10 +4,8 @@ use std::net::TcpListener;
 
 use serde_json::{Value, json};
 
-use crate::support::live::{Client, Daemon, known_stop_events, known_stop_folder, wait_until};
-use crate::support::{Folder, assert_known_stop, config, json_lines, number};
-
-const DOWN: &str = r#""state":"down""#;
+use crate::support::live::{Client, DOWN, Daemon, known_stop_events, known_stop_folder, state, wait_until};
+use crate::support::{Folder, assert_known_stop, config, number};
 
 #[test]
 fn a_stop_is_forecast_at_once_on_every_topic_and_over_http() {
@@ -38,79 +36,6 @@ fn a_stop_is_forecast_at_once_on_every_topic_and_over_http() {
 }
 
 #[test]
-fn forecasts_come_at_multiples_of_every_and_equal_those_made_from_the_export() {
-    let folder = known_stop_folder("0.2 s");
-    folder
-        .write("plant.toml", folder.read("plant.toml").replace("to = \"store\"", "to = 'store'\nmtbf = 90\nmttr = 20"));
-    let daemon = Daemon::start(&folder, None);
-    let client = Client::connect(daemon.broker_port, "forecast");
-    let now_s = jiff::Timestamp::now().as_second();
-    let count = |ago_s: i64, element: &str, total: i64| json!({"time": now_s - ago_s, "element": element, "type": "count", "total": total});
-    // Out of order, with ties, and one without a time.
-    for event in [
-        count(90, "washer", 0),
-        count(20, "washer", 340),
-        count(20, "filler", 200),
-        count(90, "filler", 0),
-        count(50, "washer", 190),
-    ] {
-        client.send(event);
-    }
-    client.send(r#"{"element":"filler","type":"state","state":"down"}"#);
-    for live in [client.receive(DOWN), client.receive(DOWN), client.receive(DOWN)] {
-        let time = json_lines(&live)[0]["time"].as_str().unwrap().to_owned();
-        for format in [&[][..], &["--csv"], &["--json"]] {
-            folder.write("log", folder.text(&[&["export", "plant.toml"], format].concat()));
-            assert_eq!(folder.text(&["forecast", "plant.toml", "log", "--at", &time, "--json"]).trim(), live);
-        }
-    }
-    let time: jiff::Timestamp = client.receive_json(DOWN)["time"].as_str().unwrap().parse().unwrap();
-    assert_eq!(time.as_microsecond() % 200_000, 0);
-
-    let (from, to) = ((now_s - 50).to_string(), (now_s - 20).to_string());
-    assert_eq!(folder.text(&["export", "plant.toml", "--from", &from, "--to", &to]).lines().count(), 3);
-    assert!(folder.text(&["export", "plant.toml", "--forecasts"]).contains(DOWN));
-    assert!(folder.text(&["export", "plant.toml", "--forecasts", "--csv"]).contains(",filler,machine,down,"));
-}
-
-#[test]
-fn bad_events_are_counted_logged_and_kept_and_the_daemon_goes_on() {
-    let folder = known_stop_folder("1000 d");
-    let daemon = Daemon::start(&folder, None);
-    let client = Client::connect(daemon.broker_port, "forecast");
-    let [running, mut down] = known_stop_events();
-    let bad = [
-        ("=1+1".to_owned(), "not valid JSON"),
-        ("[".repeat(100_000), "recursion limit"),
-        (json!({"element": "'; DROP TABLE events; --", "type": "count", "add": 1}).to_string(), "unknown element"),
-        (json!([running, {"element": "filler", "type": "state", "state": "kaput"}]).to_string(), "unknown state"),
-        (
-            json!({"time": "2999-01-01T00:00:00Z", "element": "c1", "type": "level", "parts": 1}).to_string(),
-            "in the future",
-        ),
-        (
-            json!({"time": "2001-01-01T00:00:00Z", "element": "c1", "type": "level", "parts": 1}).to_string(),
-            "older than the newest",
-        ),
-    ];
-    bad.iter().for_each(|(payload, _)| client.send(payload));
-    client.publish("tailback/known-stop/events", false, *b"\xff\x00");
-    down["id"] = json!("stop-1");
-    client.send(json!([down, down]));
-
-    assert_known_stop(&client.receive_json(DOWN));
-    for (status, count) in [("accepted", 2), ("rejected", 6), ("late", 1), ("duplicate", 1)] {
-        daemon.wait_for_events(status, count);
-    }
-    let (kept, log) = (json_lines(&folder.text(&["export", "plant.toml", "--rejected"])), folder.read("daemon.log"));
-    assert_eq!((kept.len(), &kept[1]["payload"]), (8, &json!(bad[1].0)));
-    for ((_, cause), kept) in bad.iter().zip(&kept) {
-        assert!(kept["cause"].as_str().unwrap().contains(cause) && log.contains(cause), "{cause}");
-    }
-    assert!(folder.text(&["export", "plant.toml", "--rejected", "--csv"]).contains(",'=1+1\n"));
-}
-
-#[test]
 fn a_sender_whose_clock_is_ahead_does_not_take_the_forecast_with_it() {
     let folder = known_stop_folder("1000 d");
     let daemon = Daemon::start(&folder, None);
@@ -134,35 +59,6 @@ fn a_gateways_backlog_counts_in_full_even_newest_first() {
     daemon.wait_for_events("accepted", 20_000);
     client.send(r#"{"element":"filler","type":"state","state":"down"}"#);
     assert!((number(&client.receive_json(DOWN)["elements"]["c2"]["parts"]) - 100.0).abs() < 5.0);
-}
-
-#[test]
-fn the_state_survives_a_kill_a_clean_stop_and_a_changed_plant_file() {
-    let folder = known_stop_folder("1000 d");
-    let daemon = Daemon::start(&folder, None);
-    Client::connect(daemon.broker_port, "status").send(json!(known_stop_events()));
-    daemon.wait_for_events("accepted", 2);
-    drop(daemon);
-
-    for (pitch, logged) in [
-        ("0.1 m", "from 2 stored events"),
-        ("0.1 m", "from a snapshot and 0 stored events"),
-        ("0.05 m", "the plant file has changed"),
-    ] {
-        folder.write("plant.toml", folder.read("plant.toml").replace("0.1 m", pitch));
-        let mut daemon = Daemon::start(&folder, None);
-        let live = daemon.get("/api/v1/forecast").1;
-        assert!(daemon.process.terminate().success());
-        assert!(folder.read("daemon.log").contains(logged), "{}", folder.read("daemon.log"));
-
-        folder.write("log", folder.text(&["export", "plant.toml"]));
-        let live = json_lines(&live).remove(0);
-        assert_eq!(live["elements"]["filler"]["state"], "down");
-        assert_eq!(
-            live["elements"],
-            folder.json(&["forecast", "plant.toml", "log", "--at", live["time"].as_str().unwrap()])["elements"]
-        );
-    }
 }
 
 #[test]
@@ -209,32 +105,51 @@ fn the_demo_ends_with_its_last_forecast_as_json() {
 }
 
 #[test]
-fn frames_correct_the_state_without_a_forecast_each_and_old_ones_leave_the_store() {
+fn several_plants_share_a_daemon_and_a_store_and_nothing_else() {
     let folder = known_stop_folder("1000 d");
-    folder.write("plant.toml", folder.read("plant.toml") + "\n[store]\nkeep_frames = '1 s'");
-    let mut daemon = Daemon::start(&folder, None);
-    let client = Client::connect(daemon.broker_port, "forecast");
-    client.receive("no event has arrived");
-    let start_s = (jiff::Timestamp::now().as_second() - 20) as f64;
-    for i in 0..=90 {
-        let parts: Vec<Value> = (0..40).map(|part| json!({"x": 0.3 * f64::from(part) + f64::from(i) / 30.0})).collect();
-        client.send(json!({"time": start_s + f64::from(i) / 30.0, "element": "c2", "type": "tracks", "parts": parts}));
-    }
-    client.send(r#"{"element":"c2","type":"tracks","parts":[{"x":NaN}]}"#);
-    daemon.wait_for_events("rejected", 1);
-    client.send(json!({"time": start_s + 3.0, "element": "filler", "type": "state", "state": "down"}));
-    // The very next forecast is the one for the stop.
-    let forecast = client.receive_json("schema");
-    assert_eq!(
-        (&forecast["elements"]["filler"]["state"], &forecast["cameras"]["c2"]["in_view"]),
-        (&json!("down"), &json!(40))
-    );
+    folder.write("other.toml", folder.read("plant.toml").replace("\"known-stop\"", "'line \"2\"'"));
+    let mut daemon = Daemon::spawn(Daemon::command(&folder, None).args(["other.toml", "--store=both.db"]));
+    daemon.wait_for("/readyz", "ready");
+    Client::connect(daemon.broker_port, "status").publish("tailback/line \"2\"/events", false, state("down"));
+    daemon.wait_for("/api/v1/forecast?plant=line+%222%22", DOWN);
+    daemon.wait_for("/metrics", r#"{plant="line \"2\"",status="accepted"} 1"#);
+    assert!(daemon.get("/api/v1/forecast").1.contains("no event has arrived"));
+    assert_eq!(daemon.get("/api/v1/forecast?plant=third").0, 404);
     assert!(daemon.process.terminate().success());
+    let stored =
+        ["plant.toml", "other.toml"].map(|plant| folder.text(&["export", plant, "--store=both.db"]).lines().count());
+    assert_eq!(stored, [0, 1]);
+}
 
-    let kept = json_lines(&folder.text(&["export", "plant.toml"]));
-    assert_eq!(kept.iter().filter(|event| event["type"] == "tracks").count(), 31);
-    folder.write("log.csv", folder.text(&["export", "plant.toml", "--csv"]));
-    assert_eq!(folder.json(&["forecast", "plant.toml", "log.csv"])["cameras"]["c2"]["in_view"], 40);
+#[test]
+fn a_message_past_a_limit_is_refused_and_the_next_one_counts() {
+    let folder = known_stop_folder("1000 d");
     let daemon = Daemon::start(&folder, None);
-    daemon.wait_for("/api/v1/forecast", &format!(r#""count":{}"#, forecast["cameras"]["c2"]["count"]));
+    let client = Client::connect(daemon.broker_port, "forecast");
+    let zeros = |count: usize| json!(vec![0; count]).to_string();
+    let limits =
+        [(zeros(3_000_000), "limit is 4 MiB"), (zeros(600_000), "500000 JSON values"), (zeros(50_001), "50001 items")];
+    limits.iter().for_each(|(message, _)| client.send(message));
+    client.send(state("down"));
+    client.receive(DOWN);
+    let refused = folder.text(&["export", "plant.toml", "--rejected"]);
+    assert!(refused.lines().count() == 3 && limits.iter().all(|(_, cause)| refused.contains(cause)));
+}
+
+#[test]
+fn a_plant_file_past_a_limit_or_with_a_bad_address_is_refused_with_its_line() {
+    let sinks: String = (0..5000).map(|i| format!("[[sink]]\nid = 's{i}'\n")).collect();
+    for (old, new, cause) in [
+        ("[[sink]]", &*format!("{sinks}[[sink]]"), "5006 elements, and the limit is 5000"),
+        ("horizon = \"5 min\"", "horizon = '1 d'\nruns = 20000", "use at most 9645 `runs`"),
+        ("[advice]", "[mqtt]\nurl = 'http://broker'\n[advice]", "plant.toml:9: the broker's URL must start"),
+        ("[advice]", "[store]\nurl = 'postgres://db/x?sslmod=require'\n[advice]", "did you mean `sslmode`"),
+        ("[advice]", "[mqtt]\npassword = 'hunter2'\n[advice]", "| password =**********"),
+        ("\"store\"", "\"a\\uffff\"", "not valid UTF-8"),
+        ("\"known-stop\"", "'a/#'", "part of an MQTT topic"),
+    ] {
+        let folder = known_stop_folder("5 s");
+        folder.edit(old, new);
+        folder.assert_fails(&["check", "plant.toml"], 2, cause);
+    }
 }

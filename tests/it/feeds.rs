@@ -5,7 +5,8 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::support::live::{Client, Daemon, Mosquitto, Process, known_stop_folder, wait_until};
+use crate::support::live::{Client, Daemon, Process, known_stop_folder, wait_until};
+use crate::support::servers::Mosquitto;
 use crate::support::{Folder, config, json_lines, number, succeed};
 
 #[test]
@@ -64,7 +65,7 @@ fn the_daemon_reads_feeds_alerts_once_across_a_restart_and_keeps_its_score() {
     }
     let alert = client.receive_json("down");
     assert_eq!([&alert["element"], &alert["kind"], &alert["active"]], [&json!("filler"), &json!("down"), &json!(true)]);
-    daemon.wait_for("/metrics", "tailback_messages_ignored_total 1\n");
+    daemon.wait_for("/metrics", "\"} 1\n# HELP tailback_messages_resent");
     wait_until("both are stored, once each", || folder.text(&["export", "plant.toml"]).matches("down").count() == 2);
     assert!(daemon.process.terminate().success());
 

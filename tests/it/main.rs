@@ -1,15 +1,21 @@
 //! The `tailback` binary, run as a user would run it. One test binary, to keep the build short.
 //!
-//! Tests that need Mosquitto, `cbc` or the recordings in `../shared` are ignored by default, and fail if
+//! Tests that need Mosquitto, Postgres, libfaketime, `cbc` or the recordings in `../shared` are ignored by default, and fail if
 //! what they need is missing.
 
 mod commands;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod daemon;
 #[cfg(unix)]
+mod faults;
+#[cfg(unix)]
 mod feeds;
 #[cfg(unix)]
 mod mosquitto;
 mod planning;
 mod recordings;
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod security;
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod stores;
 mod support;

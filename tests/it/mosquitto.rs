@@ -1,21 +1,16 @@
 //! The daemon, `record` and `replay` against a real Mosquitto.
 
 use std::fs::File;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use serde_json::json;
 use sqlx::{Connection, SqliteConnection};
 
 use crate::support::live::{
-    Client, Daemon, Mosquitto, Process, free_port, known_stop_events, known_stop_folder, wait_until,
+    Client, DOWN, Daemon, Process, add, free_port, known_stop_events, known_stop_folder, state, wait_until,
 };
+use crate::support::servers::Mosquitto;
 use crate::support::{Folder, assert_known_stop, config, json_lines};
-
-const DOWN: &str = r#""state":"down""#;
-
-fn add(parts: usize) -> String {
-    json!({"element": "washer", "type": "count", "add": parts}).to_string()
-}
 
 #[test]
 #[ignore = "needs Mosquitto"]
@@ -51,6 +46,7 @@ fn the_daemon_waits_for_its_broker_and_comes_back_after_its_restart() {
         client.send(add(1));
         daemon.wait_for_events("accepted", round);
     }
+    assert_eq!(folder.read("daemon.log").matches("has lost the session").count(), 1);
 }
 
 #[test]
@@ -113,24 +109,15 @@ fn a_retained_event_is_not_taken_again_on_every_connection() {
 
 #[test]
 #[ignore = "needs Mosquitto"]
-fn the_login_comes_from_the_environment_and_stays_out_of_the_log() {
-    let folder = known_stop_folder("5 s");
-    let passwords = folder.path("passwords");
-    assert!(
-        Command::new("mosquitto_passwd")
-            .args(["-b", "-c"])
-            .arg(&passwords)
-            .args(["twin", "s3cret"])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let broker = Mosquitto::start_on(free_port(), &format!("password_file {}", passwords.display()));
-    folder.assert_fails(&["record", "--broker", &broker.url(), "--out", "log"], 1, "refused the login");
-
-    let login = [("TAILBACK_MQTT_USERNAME", "twin"), ("TAILBACK_MQTT_PASSWORD", "s3cret"), ("TAILBACK_LOG", "trace")];
-    Daemon::spawn(Daemon::command(&folder, Some(broker.port)).envs(login)).wait_for("/readyz", "ready");
-    assert!(!folder.read("daemon.log").contains("s3cret"));
+fn a_retained_state_does_not_overrule_a_later_one_after_a_restart() {
+    let (broker, folder) = (Mosquitto::start(), known_stop_folder("0.2 s"));
+    let (mut daemon, client) = (Daemon::start(&folder, Some(broker.port)), Client::connect(broker.port, "status"));
+    client.publish("tailback/known-stop/events", true, state("down"));
+    client.send(state("running"));
+    daemon.wait_for_events("accepted", 2);
+    assert!(daemon.process.terminate().success());
+    Daemon::start(&folder, Some(broker.port)).wait_for_events("duplicate", 1);
+    assert_eq!(folder.text(&["export", "plant.toml"]).lines().count(), 2);
 }
 
 #[test]

@@ -54,7 +54,7 @@ impl Log {
         Self::read(plant, &path.display().to_string(), &mut open(path)?, Some(&mut survey)).map(|log| (log, survey))
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn parse(plant: &Plant, name: &str, bytes: &[u8]) -> Result<Self> {
         Self::read(plant, name, &mut std::io::Cursor::new(bytes), None)?.usable(plant)
     }

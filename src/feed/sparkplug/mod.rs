@@ -11,7 +11,7 @@ use self::payload::{BOOLEAN, Datum, Metric, Payload};
 use super::clocks::Delivery;
 use super::record::Record;
 use super::translate::{self, Fate, Message, Outcome, Taker, Translator};
-use crate::event::{Event, Report};
+use crate::event::{Event, Report, check_items};
 use crate::plant::feed::{Feed, Source, Topic};
 use crate::plant::{ElementId, Plant};
 use crate::text::quote;
@@ -53,6 +53,15 @@ struct Node {
 }
 
 impl Nodes {
+    pub fn without_elements(mut self) -> Self {
+        self.0.values_mut().for_each(|node| node.elements.clear());
+        self
+    }
+
+    pub fn forget_times(&mut self) {
+        self.0.values_mut().for_each(|node| (node.newest, node.gap) = (None, None));
+    }
+
     pub fn expect_births(&mut self, plant: &Plant) {
         for feed in &plant.feeds {
             if let Source::Sparkplug(topic) = &feed.source
@@ -205,6 +214,9 @@ impl Translator {
                 Fate::Refused("this is no Sparkplug B payload; a log must keep it as hex or Base64".to_owned()).into(),
             ];
         };
+        if let Err(cause) = check_items(payload.metrics.len()) {
+            return vec![Fate::Refused(cause).into()];
+        }
         let mut node = self.nodes.0.remove(&name).unwrap_or_default();
         let mut outcomes = match kind {
             // The will of an earlier connection may come after the next birth.

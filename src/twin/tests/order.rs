@@ -144,5 +144,5 @@ fn an_id_counts_once_and_an_event_beyond_the_window_not_at_all() {
 #[test]
 fn a_snapshot_of_another_plant_is_refused() {
     let (one, other) = (Bench::known_stop("").0, Bench::known_stop("scrap = 0.1").0);
-    assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err(), "the plant file has changed");
+    assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err().why, "the plant file has changed");
 }

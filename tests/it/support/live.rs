@@ -25,16 +25,23 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     }
 }
 
+/// One below those that the system hands out, so that it is still free when a server is restarted on it.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || (10_000 + (std::process::id() * 100 + TRIED.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16;
+    std::iter::repeat_with(next).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 /// A child that is killed when dropped.
 pub struct Process(pub Child);
 
 impl Process {
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]).status().unwrap().success());
+    }
+
     pub fn terminate(&mut self) -> ExitStatus {
-        assert!(Command::new("sh").args(["-c", &format!("kill -TERM {}", self.0.id())]).status().unwrap().success());
+        self.signal("TERM");
         wait_until("the process ends", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap()
     }
@@ -45,6 +52,33 @@ impl Drop for Process {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+impl Folder {
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log says {text}"), || self.read("daemon.log").contains(text));
+    }
+
+    /// The plant file, with `old` replaced.
+    pub fn edit(&self, old: &str, new: &str) {
+        assert!(self.read("plant.toml").contains(old));
+        self.write("plant.toml", self.read("plant.toml").replace(old, new));
+    }
+
+    pub fn append(&self, name: &str, more: &str) {
+        self.write(name, self.read(name) + more);
+    }
+}
+
+pub const DOWN: &str = r#""state":"down""#;
+
+pub fn add(parts: usize) -> String {
+    json!({"element": "washer", "type": "count", "add": parts}).to_string()
+}
+
+pub fn state(state: &str) -> String {
+    json!({"element": "filler", "type": "state", "state": state}).to_string()
 }
 
 /// A folder with the known-stop line as `plant.toml`, forecast at the given period.
@@ -95,10 +129,21 @@ impl Daemon {
         daemon
     }
 
+    /// `VmRSS`, or `VmHWM` for the peak. It needs Linux.
+    pub fn memory_mb(&self, key: &str) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix(key)).unwrap();
+        size.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    }
+
     /// The status and body of a page.
     pub fn get(&self, path: &str) -> (u16, String) {
+        self.get_with(path, "")
+    }
+
+    pub fn get_with(&self, path: &str, headers: &str) -> (u16, String) {
         let (mut stream, mut response) = (TcpStream::connect(&self.http).unwrap(), String::new());
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        write!(stream, "GET {path} HTTP/1.0\r\n{headers}\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
@@ -110,37 +155,21 @@ impl Daemon {
 
     #[track_caller]
     pub fn wait_for_events(&self, status: &str, count: usize) {
-        self.wait_for("/metrics", &format!("tailback_events_total{{status=\"{status}\"}} {count}\n"));
+        self.wait_for("/metrics", &format!("known-stop\",status=\"{status}\"}} {count}\n"));
     }
 }
 
-pub struct Mosquitto {
-    pub port: u16,
-    _process: Process,
-    _folder: Folder,
+/// Has libfaketime put the command's clock where [`set_clock`] says. Its timers run as ever.
+pub fn with_fake_clock<'a>(command: &'a mut Command, folder: &Folder) -> &'a mut Command {
+    command
+        .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
+        .env("FAKETIME_TIMESTAMP_FILE", folder.path("clock"));
+    command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
 }
 
-impl Mosquitto {
-    pub fn start() -> Self {
-        Self::start_on(free_port(), "allow_anonymous true")
-    }
-
-    pub fn start_on(port: u16, settings: &str) -> Self {
-        let folder = Folder::new();
-        let (shipped, place) = (include_str!("../../../deploy/mosquitto.conf"), folder.path(""));
-        // As root it would otherwise become another user, who cannot read the test's files.
-        let own = format!("listener {port} 127.0.0.1\nuser root\npersistence_location {}", place.display());
-        folder.write("conf", format!("{own}\n{shipped}\n{settings}\n"));
-        let spawn = |program| Command::new(program).arg("-c").arg(folder.path("conf")).stderr(Stdio::null()).spawn();
-        let process =
-            Process(spawn("mosquitto").or_else(|_| spawn("/usr/sbin/mosquitto")).expect("Mosquitto is installed"));
-        wait_until("Mosquitto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-        Self { port, _process: process, _folder: folder }
-    }
-
-    pub fn url(&self) -> String {
-        format!("mqtt://127.0.0.1:{}", self.port)
-    }
+pub fn set_clock(folder: &Folder, ahead_s: f64) {
+    folder.write("next", format!("{ahead_s:+.3}"));
+    std::fs::rename(folder.path("next"), folder.path("clock")).unwrap();
 }
 
 /// A PLC and a dashboard of the known-stop line.
@@ -157,10 +186,15 @@ impl Client {
     }
 
     pub fn listen(port: u16, filter: &str) -> Self {
+        Self::listen_with(port, filter, |_| {})
+    }
+
+    pub fn listen_with(port: u16, filter: &str, adjust: impl FnOnce(&mut MqttOptions)) -> Self {
         static CLIENTS: AtomicU32 = AtomicU32::new(0);
         let mut options =
             MqttOptions::new(format!("test-{}", CLIENTS.fetch_add(1, Ordering::Relaxed)), "127.0.0.1", port);
-        options.set_max_packet_size(1 << 24, 1 << 24);
+        options.set_max_packet_size(1 << 24, 1 << 28);
+        adjust(&mut options);
         let (client, mut connection) = rumqttc::Client::new(options, 100);
         let ((ack, acks), (message, messages)) = (channel(), channel());
         std::thread::spawn(move || {

@@ -1,7 +1,11 @@
 //! Running the binary in a folder of its own.
 
 #[cfg(unix)]
+pub mod engine;
+#[cfg(unix)]
 pub mod live;
+#[cfg(unix)]
+pub mod servers;
 
 use std::path::PathBuf;
 use std::process::{Command, Output};
@@ -35,7 +39,9 @@ impl Folder {
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tailback"));
         command.args(args).current_dir(self.0.path()).env("TAILBACK_CACHE", self.path("cache"));
-        for name in ["TAILBACK_LOG", "TAILBACK_MQTT_USERNAME", "TAILBACK_MQTT_PASSWORD"] {
+        let is_ours =
+            |name: &String| name.starts_with("PG") || name.starts_with("TAILBACK_") && name != "TAILBACK_CACHE";
+        for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(is_ours) {
             command.env_remove(name);
         }
         command

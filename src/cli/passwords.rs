@@ -1,0 +1,70 @@
+//! Takes a password that was given in a URL off the process list, where every user of the machine could read it.
+
+use std::ffi::OsString;
+
+use percent_encoding::percent_decode_str;
+
+use super::output::warn_all;
+use crate::secret::{MQTT_PASSWORD, STORE_PASSWORD};
+
+/// The argument without its password, the variable that takes that over, and the password.
+fn split(argument: &str) -> Option<(String, &'static str, String)> {
+    let start = argument.find('=').filter(|_| argument.starts_with("--")).map_or(0, |sign| sign + 1);
+    let (option, text) = argument.split_at(start);
+    let mut url =
+        url::Url::parse(&if text.contains("://") { text.to_owned() } else { format!("mqtt://{text}") }).ok()?;
+    let mut password = url.password().map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned());
+    let (secret, others): (Vec<_>, Vec<_>) = url.query_pairs().into_owned().partition(|(key, _)| key == "password");
+    if let Some((_, value)) = secret.into_iter().next_back() {
+        password = Some(value);
+        url.query_pairs_mut().clear().extend_pairs(others);
+    }
+    let _ = url.set_password(None);
+    let variable = if url.scheme().starts_with("postgres") { STORE_PASSWORD } else { MQTT_PASSWORD };
+    Some((format!("{option}{}", url.as_str().trim_end_matches('?')), variable, password?))
+}
+
+/// If there is one, the process starts over under the same id, with the password in its environment.
+pub(super) fn hide() {
+    let (mut arguments, mut variables) = (std::env::args_os().collect::<Vec<OsString>>(), Vec::new());
+    for i in 1..arguments.len() {
+        let is_url = |option: &str| arguments[i - 1] == option || arguments[i].to_string_lossy().starts_with(option);
+        if (is_url("--broker") || is_url("--store"))
+            && let Some((argument, variable, password)) = arguments[i].to_str().and_then(split)
+        {
+            warn_all(&[format!("a password in a URL stays in the shell's history; set {variable} instead")]);
+            arguments[i] = argument.into();
+            variables.push((variable, password));
+        }
+    }
+    #[cfg(unix)]
+    if !variables.is_empty()
+        && let Ok(program) = std::env::current_exe()
+    {
+        use std::os::unix::process::CommandExt;
+        let error =
+            std::process::Command::new(program).arg0(&arguments[0]).args(&arguments[1..]).envs(variables).exec();
+        warn_all(&[format!("the password stays in the process list: {error}")]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_is_found_wherever_a_url_can_have_it() {
+        for (argument, rest, variable) in [
+            (
+                "--store=postgres://me:p%40ss@db/twin?sslmode=require",
+                "--store=postgres://me@db/twin?sslmode=require",
+                STORE_PASSWORD,
+            ),
+            ("postgresql://db/twin?password=p%40ss", "postgresql://db/twin", STORE_PASSWORD),
+            ("me:p@ss@broker:1884", "mqtt://me@broker:1884", MQTT_PASSWORD),
+        ] {
+            assert_eq!(split(argument), Some((rest.to_owned(), variable, "p@ss".to_owned())));
+        }
+        assert_eq!(split("mqtt://me@broker").or(split("twin.db")), None);
+    }
+}

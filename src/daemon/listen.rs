@@ -1,0 +1,48 @@
+//! The addresses that the daemon listens on.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+
+use tokio::net::TcpListener;
+use tracing::warn;
+
+use crate::error::{Error, Result};
+use crate::text::quote;
+
+pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
+const DEFAULT_HTTP_PORT: u16 = 8642;
+
+/// A port alone is on loopback.
+pub(super) fn address(text: &str) -> Result<SocketAddr> {
+    let by_port = text.trim_start_matches(':').parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let by_name = || text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min()).flatten();
+    let address = by_port.or(text.parse().ok()).or_else(by_name);
+    address.ok_or_else(|| {
+        Error::input(format!("{} is no address to listen on; write it like 127.0.0.1:8642", quote(text)))
+    })
+}
+
+/// Beyond loopback, `what` listens only if it `is_guarded`. `remedy` says how to see to that.
+pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
+    match is_guarded || address.ip().is_loopback() {
+        true => Ok(()),
+        false => Err(Error::input(format!(
+            "{what} cannot listen on {address}: without credentials, only loopback is safe; {remedy}, or use 127.0.0.1:{}",
+            address.port()
+        ))),
+    }
+}
+
+/// An address that was asked for must work. If only the default is taken, any free port will do.
+pub(super) async fn http(address: Option<SocketAddr>) -> Result<TcpListener> {
+    let wanted = address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into());
+    let bound = match TcpListener::bind(wanted).await {
+        Err(error) if address.is_none() => {
+            warn!("cannot serve HTTP on {wanted}: {error}; taking a free port");
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
+        }
+        bound => bound,
+    };
+    bound.map_err(|error| {
+        Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen"))
+    })
+}

@@ -1,0 +1,215 @@
+//! One plant in the daemon: it waits until it holds the plant, then serves it through every change of its file.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::task::{JoinSet, block_in_place};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, error, info, warn};
+
+use super::forecaster::Forecaster;
+use super::health::{Health, Trouble};
+use super::intake::Intake;
+use super::journal::Journal;
+use super::metrics::Metrics;
+use super::pacer::Pacer;
+use super::retention;
+use super::scoreboard::Scoreboard;
+use super::tuner::Tuner;
+use crate::backoff::Backoff;
+use crate::error::{Error, Result};
+use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
+use crate::plant::Plant;
+use crate::store::{CONFIRM_EVERY, Store};
+use crate::{clock, feed, web};
+
+const STANDBY_LOOKS_EVERY: Duration = Duration::from_millis(500);
+/// For each piece of work that a stop or a reload can do without.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Post {
+    /// As its file was last read.
+    pub plant: watch::Sender<Arc<Plant>>,
+    pub broker: Broker,
+    pub store: Arc<Store>,
+    /// Whether the broker ends with the daemon, so that it has no session from before.
+    pub(super) is_embedded: bool,
+    pub(super) health: Health,
+    pub(super) metrics: Metrics,
+    /// The newest forecast as JSON, and the score, while the plant is held.
+    pub(super) forecast: watch::Sender<Option<String>>,
+    pub(super) scoreboard: watch::Sender<Option<Scoreboard>>,
+}
+
+impl web::Twin for Post {
+    fn name(&self) -> String {
+        self.plant.borrow().name.clone()
+    }
+
+    fn forecast(&self) -> Option<String> {
+        self.forecast.borrow().clone()
+    }
+
+    fn score(&self) -> Option<String> {
+        self.scoreboard.borrow().as_ref().map(|scoreboard| scoreboard.scores().to_string())
+    }
+
+    fn trouble(&self) -> Option<&'static str> {
+        self.health.gravest().map(Trouble::text)
+    }
+}
+
+pub(super) fn client_id(plant: &Plant) -> String {
+    plant.settings.hookup.mqtt_client_id.clone().unwrap_or(format!("tailback-{}", plant.name))
+}
+
+impl Post {
+    /// Runs until `stop`, then stores what has arrived, takes a snapshot and says `offline`.
+    pub(super) async fn run(self: Arc<Self>, stop: CancellationToken) -> Result<()> {
+        while stop.run_until_cancelled(self.take_over()).await.is_some() {
+            // A task of its own, so that no work on the twin lets the hold lapse. It ends with the set.
+            let mut keeper = JoinSet::new();
+            keeper.spawn(self.clone().keep_hold().in_current_span());
+            tokio::select! {
+                biased;
+                () = self.store.superseded() => warn!("another daemon has taken the plant over, or the store was restored"),
+                served = self.serve(&stop) => served?,
+            }
+            keeper.shutdown().await;
+            self.health.reset();
+            self.forecast.send_replace(None);
+            self.scoreboard.send_replace(None);
+        }
+        self.store.close().await;
+        info!("stopped: {}", self.metrics.summary());
+        Ok(())
+    }
+
+    /// Tries something on the store until it works.
+    pub(super) async fn persist<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> T {
+        let mut backoff = Backoff::default();
+        loop {
+            let outcome = attempt().await;
+            self.health.set(Trouble::StoreAway, outcome.is_err());
+            let pause = backoff.after(Duration::ZERO);
+            match outcome {
+                Ok(done) => return done,
+                Err(failure) => error!("{failure}; trying again in {pause:?}"),
+            }
+            sleep(pause).await;
+        }
+    }
+
+    async fn take_over(&self) {
+        while let Some(holder) = self.persist(|| self.store.take_over()).await {
+            if self.health.set(Trouble::Standby, true) {
+                info!("standing by, as {holder} runs this plant");
+            }
+            sleep(STANDBY_LOOKS_EVERY).await;
+        }
+        if self.health.set(Trouble::Standby, false) {
+            info!("taking the plant over");
+        }
+    }
+
+    async fn keep_hold(self: Arc<Self>) -> Infallible {
+        loop {
+            sleep(CONFIRM_EVERY).await;
+            let outcome = self.store.confirm().await;
+            if self.health.set(Trouble::StoreAway, outcome.is_err()) {
+                outcome.map_or_else(|failure| error!("{failure}"), |()| info!("the store is back"));
+            }
+        }
+    }
+
+    async fn resume(&self, plant: &Arc<Plant>) -> (Journal, Scoreboard) {
+        let journal = self.persist(|| Journal::open(plant, &self.store)).await;
+        (journal, self.persist(|| Scoreboard::resume(plant, &self.store)).await)
+    }
+
+    async fn serve(self: &Arc<Self>, stop: &CancellationToken) -> Result<()> {
+        let mut files = self.plant.subscribe();
+        let mut plant = files.borrow_and_update().clone();
+        let Some((mut journal, mut scoreboard)) = stop.run_until_cancelled(self.resume(&plant)).await else {
+            return Ok(());
+        };
+        // A standby has the same client id. Unless it is sure of its hold, a daemon must not throw that one out.
+        let (store, client_id) = (self.store.clone(), client_id(&plant));
+        let broker = self.broker.clone().only_if(move || store.is_held());
+        let publisher = Arc::new(Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic("status"))));
+        let earlier = if self.is_embedded { Vec::new() } else { journal.filters().to_vec() };
+        let subscription = Subscription { client_id, filters: feed::filters(&plant), persistent: true, earlier };
+        let mut subscriber = Subscriber::start(&broker, subscription)?;
+        let standing = subscriber.standing.clone();
+        let terms = async {
+            let mut shown = self.store.forecast_elements().await.unwrap_or_default();
+            loop {
+                // Else the broker would show a removed element's last forecast for ever.
+                let removed = shown.iter().filter(|id| plant.elements.iter().all(|element| element.id != **id));
+                let clear = |id| Outgoing::new(plant.topic(&format!("elements/{id}")), String::new(), true);
+                publisher.courier().post(removed.map(clear));
+                shown = plant.elements.iter().map(|element| element.id.clone()).collect();
+
+                let reload = async { drop(files.changed().await) };
+                self.term(&mut journal, &scoreboard, &mut subscriber, &publisher, reload, stop).await?;
+                plant = files.borrow_and_update().clone();
+                let Some(resumed) = stop.run_until_cancelled(self.resume(&plant)).await else { return Ok(()) };
+                let earlier = std::mem::replace(&mut journal, resumed.0);
+                journal.reception.translator.inherit(earlier.reception.translator);
+                scoreboard = resumed.1;
+                subscriber.change(feed::filters(&plant));
+                info!("the new plant file is in use");
+            }
+        };
+        let outcome = tokio::select! {
+            outcome = terms => outcome,
+            never = self.health.report(standing, &publisher) => match never {},
+        };
+        subscriber.close().await;
+        if let Some(publisher) = Arc::into_inner(publisher) {
+            publisher.close().await;
+        }
+        outcome
+    }
+
+    /// Serves one version of the plant file, until `stop` or `reload`.
+    async fn term(
+        self: &Arc<Self>,
+        journal: &mut Journal,
+        scoreboard: &Scoreboard,
+        subscriber: &mut Subscriber,
+        publisher: &Arc<Publisher>,
+        reload: impl Future<Output = ()>,
+        stop: &CancellationToken,
+    ) -> Result<()> {
+        let plant = journal.twin.plant().clone();
+        let time = journal.twin.newest().or(journal.twin.settled()).unwrap_or(clock::now());
+        let tuner = block_in_place(|| journal.twin.present(time).map(|now| Tuner::new(plant.clone(), &now.basis())))?;
+        self.scoreboard.send_replace(Some(scoreboard.clone()));
+        let ((jobs, pending_job), (marks, marked)) = (watch::channel(None), watch::channel(None));
+        let pacer =
+            Pacer::new(plant.settings.every_s, jobs, self.health.clone(), scoreboard.clone(), publisher.courier());
+
+        // Tasks of their own, so that catching up on events never holds up a forecast's delivery.
+        let mut tasks = JoinSet::new();
+        let (post, publisher) = (self.clone(), publisher.clone());
+        let forecaster = Forecaster { plant, post, publisher, scoreboard: scoreboard.clone(), tuner };
+        tasks.spawn(forecaster.run(pending_job).in_current_span());
+        let store = self.store.clone();
+        tasks.spawn(async move { retention::run(&store, marked).await }.in_current_span());
+        tokio::select! {
+            biased;
+            () = Intake { post: self, journal, pacer, scoreboard, marks, stop }.run(subscriber, reload) => {}
+            Some(Err(panic)) = tasks.join_next() => return Err(Error::failure(panic)),
+        }
+        let _ = timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await;
+        tasks.shutdown().await;
+        if let Ok(Err(failure)) = timeout(GRACE, scoreboard.save(&self.store)).await {
+            warn!("the score was not stored: {failure}");
+        }
+        Ok(())
+    }
+}

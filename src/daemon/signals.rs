@@ -1,0 +1,82 @@
+//! What signals do: stop the daemon, or have it read its plant files again.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tracing::{error, info, warn};
+
+use super::post::Post;
+use crate::error::{Error, Result};
+use crate::plant::Plant;
+
+/// A token that is cancelled by Ctrl-C or SIGTERM. A second one ends the process on the spot.
+pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
+    #[cfg(unix)]
+    let mut next_signal = {
+        use tokio::signal::unix::{SignalKind, signal};
+        let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::failure)?;
+        let mut terminate = signal(SignalKind::terminate()).map_err(Error::failure)?;
+        async move || {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+        }
+    };
+    #[cfg(not(unix))]
+    let next_signal = async || drop(tokio::signal::ctrl_c().await);
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        next_signal().await;
+        token.cancel();
+        next_signal().await;
+        std::process::exit(1);
+    });
+    Ok(stop)
+}
+
+/// Gets an item for each SIGHUP, which from now on no longer ends the process.
+pub(crate) fn hang_ups() -> Result<mpsc::Receiver<()>> {
+    let (_sender, hang_ups) = mpsc::channel(1);
+    #[cfg(unix)]
+    {
+        let mut signal =
+            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup()).map_err(Error::failure)?;
+        tokio::spawn(async move {
+            while signal.recv().await.is_some() {
+                let _ = _sender.try_send(());
+            }
+        });
+    }
+    Ok(hang_ups)
+}
+
+/// Reads each plant's file again at each hang-up. While that takes, and if it fails, the old one runs on.
+pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(PathBuf, Arc<Post>)>) {
+    while hang_ups.recv().await.is_some() {
+        for (path, post) in &files {
+            let (old, name, path) = (post.plant.borrow().clone(), path.display(), path.clone());
+            let loaded = tokio::task::spawn_blocking(move || Plant::load(path)).await.map_err(Error::failure).flatten();
+            match loaded.and_then(|new| super::check(&new).map(|()| new)) {
+                Err(cause) => error!("{name} is refused, and the old one runs on: {cause}"),
+                Ok(new) if new.name != old.name => {
+                    error!(
+                        "{name} is refused, and the old one runs on: another `name` is another plant, and needs a restart"
+                    )
+                }
+                Ok(mut new) => {
+                    info!("{name} has been read again");
+                    new.notes.iter().for_each(|note| warn!("{note}"));
+                    if new.settings.hookup != old.settings.hookup {
+                        warn!("{name}: a changed address, login or file in [mqtt], [store] or [http] needs a restart");
+                        new.settings.hookup = old.settings.hookup.clone();
+                    }
+                    post.plant.send_replace(Arc::new(new));
+                }
+            }
+        }
+    }
+}

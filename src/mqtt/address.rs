@@ -1,0 +1,124 @@
+//! A broker's address, and what it takes to be let in.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+
+use crate::error::{Error, Result};
+use crate::plant::hookup::Hookup;
+use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME, Secret, variable};
+use crate::tls;
+
+#[derive(Clone)]
+pub(crate) struct Login {
+    pub name: String,
+    pub password: Secret,
+}
+
+impl Login {
+    /// From the environment, or else the plant file.
+    pub fn find(hookup: &Hookup) -> Result<Option<Self>> {
+        Self::complete(None, hookup)
+    }
+
+    /// What a URL has `told` counts only where neither of those says otherwise.
+    fn complete(told: Option<Self>, hookup: &Hookup) -> Result<Option<Self>> {
+        let (name, password) = told.map(|login| (login.name, login.password)).unzip();
+        let name = variable(MQTT_USERNAME).or(hookup.mqtt_username.clone()).or(name);
+        match (name, Secret::find(MQTT_PASSWORD, hookup.mqtt_password_file.as_deref())?.or(password)) {
+            (Some(name), password) => Ok(Some(Self { name, password: password.unwrap_or(String::new().into()) })),
+            (None, Some(_)) => Err(Error::input(format!(
+                "the broker's password needs a user name; set {MQTT_USERNAME}, or `username` in [mqtt]"
+            ))),
+            (None, None) => Ok(None),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Broker {
+    /// In brackets if it is an IPv6 address.
+    pub(super) host: String,
+    pub(super) port: u16,
+    pub(super) login: Option<Login>,
+    pub(super) tls: Option<tls::Files>,
+    may_connect: Arc<dyn Fn() -> bool + Send + Sync>,
+}
+
+impl fmt::Display for Broker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}:{}", if self.tls.is_some() { "mqtts" } else { "mqtt" }, self.host, self.port)
+    }
+}
+
+impl Broker {
+    /// The one on this machine that listens on `address`.
+    pub fn local(address: SocketAddr, login: Option<Login>) -> Self {
+        let host = match address.ip() {
+            IpAddr::V4(ip) => if ip.is_unspecified() { Ipv4Addr::LOCALHOST } else { ip }.to_string(),
+            IpAddr::V6(ip) => format!("[{}]", if ip.is_unspecified() { Ipv6Addr::LOCALHOST } else { ip }),
+        };
+        Self { host, port: address.port(), login, tls: None, may_connect: Arc::new(|| true) }
+    }
+
+    /// Reads `mqtt://host:port` or `mqtts://host:port`, where scheme and port may be left out. Errors
+    /// never repeat the text, which might hold a password.
+    pub fn parse(text: &str) -> Result<Self> {
+        let bad = |cause: &str| Error::input(format!("the broker's URL {cause}"));
+        let text = if text.contains("://") { text.to_owned() } else { format!("mqtt://{text}") };
+        let url = url::Url::parse(&text).map_err(|e| bad(&format!("is not like mqtt://host:1883: {e}")))?;
+        let is_secure = match url.scheme() {
+            "mqtt" | "tcp" => false,
+            "mqtts" | "ssl" | "tls" => true,
+            _ => return Err(bad("must start with mqtt://, or with mqtts:// for TLS; there is no WebSocket")),
+        };
+        if url.path().len() > 1 || url.query().is_some() || url.fragment().is_some() {
+            return Err(bad(&format!("must end with the host or port; a password goes in {MQTT_PASSWORD}")));
+        }
+        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let login = Login { name: decoded(url.username()), password: decoded(url.password().unwrap_or("")).into() };
+        Ok(Self {
+            host: url.host_str().filter(|host| !host.is_empty()).ok_or_else(|| bad("has no host"))?.to_owned(),
+            port: url.port().unwrap_or(if is_secure { 8883 } else { 1883 }),
+            login: Some(login).filter(|login| !login.name.is_empty()),
+            tls: is_secure.then_some(tls::Files { ca: None, identity: None }),
+            may_connect: Arc::new(|| true),
+        })
+    }
+
+    /// With the login and the certificates that the environment names, or else the plant file.
+    pub fn with_access(mut self, hookup: &Hookup) -> Result<Self> {
+        self.login = Login::complete(self.login, hookup)?;
+        let file = |name: &str, given: &Option<PathBuf>| variable(name).map(PathBuf::from).or(given.clone());
+        let ca = file("TAILBACK_MQTT_CA_FILE", &hookup.mqtt_ca_file);
+        let certificate = file("TAILBACK_MQTT_CERT_FILE", &hookup.mqtt_cert_file);
+        let key = file("TAILBACK_MQTT_KEY_FILE", &hookup.mqtt_key_file);
+        if key.is_some() && certificate.is_none() {
+            return Err(Error::input("a client key needs its certificate; set `cert_file` in [mqtt]"));
+        } else if self.tls.is_some() {
+            let identity = certificate.map(|certificate| (certificate.clone(), key.unwrap_or(certificate)));
+            self.tls.insert(tls::Files { ca, identity }).config()?;
+        } else if ca.or(certificate).is_some() {
+            // Else the password would go out in the clear, from someone who believes that it does not.
+            return Err(Error::input(format!(
+                "a certificate is set, but {self} has no TLS; start its URL with mqtts://"
+            )));
+        }
+        Ok(self)
+    }
+
+    /// No connection is then made while `may_connect` says no. One that stands is left alone.
+    pub fn only_if(self, may_connect: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { may_connect: Arc::new(may_connect), ..self }
+    }
+
+    pub(super) async fn turn(&self) {
+        while !(self.may_connect)() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! What a plant file says about the broker, the store and HTTP.
+
+use std::path::PathBuf;
+
+use toml::de::DeTable;
+
+use super::table::Table;
+use super::units::Dimension::Duration;
+use crate::error::{Error, Result};
+
+const DAY_S: f64 = 86_400.0;
+
+/// A text that only an adapter can check, with where the file has it.
+#[derive(Clone)]
+pub(crate) struct Placed {
+    text: String,
+    place: String,
+}
+
+impl Placed {
+    /// An error gets the file and the line, but not the line's text, which may hold a password.
+    pub fn read<T>(&self, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+        read(&self.text).map_err(|error| Error::input(format!("{}: {error}", self.place)))
+    }
+}
+
+impl PartialEq for Placed {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl std::fmt::Debug for Placed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.place)
+    }
+}
+
+/// Reads a command's `option` if it was given, and else the plant file's `setting`.
+pub(crate) fn either<T>(
+    option: Option<&str>,
+    setting: Option<&Placed>,
+    read: impl Fn(&str) -> Result<T>,
+) -> Result<Option<T>> {
+    option.map(&read).or_else(|| Some(setting?.read(&read))).transpose()
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Hookup {
+    pub mqtt_url: Option<Placed>,
+    pub mqtt_listen: Option<Placed>,
+    pub mqtt_client_id: Option<String>,
+    pub mqtt_username: Option<String>,
+    pub mqtt_password_file: Option<PathBuf>,
+    pub mqtt_ca_file: Option<PathBuf>,
+    pub mqtt_cert_file: Option<PathBuf>,
+    pub mqtt_key_file: Option<PathBuf>,
+    pub store_url: Option<Placed>,
+    pub store_password_file: Option<PathBuf>,
+    pub http_listen: Option<Placed>,
+    pub http_token_file: Option<PathBuf>,
+}
+
+/// For how long the store keeps things.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Retention {
+    pub events_s: f64,
+    pub forecasts_s: f64,
+    pub frames_s: f64,
+}
+
+pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<(Hookup, Retention)> {
+    let mqtt_keys = ["url", "listen", "client_id", "username", "password_file", "ca_file", "cert_file", "key_file"];
+    let mqtt = root.section("mqtt", &mqtt_keys, empty)?;
+    let store =
+        root.section("store", &["url", "password_file", "keep_events", "keep_forecasts", "keep_frames"], empty)?;
+    let http = root.section("http", &["listen", "token_file"], empty)?;
+    let placed = |table: &Table, key| {
+        table.read(key, |value| Ok(Placed { text: value.scalar()?.trim().to_owned(), place: value.place() }))
+    };
+    let path = |table: &Table, key| table.read(key, |value| value.path());
+    let keep = |key| {
+        store.read(key, |value| match value.text() {
+            Ok(text) if text.trim().eq_ignore_ascii_case("forever") => Ok(f64::INFINITY),
+            _ => value.amount(Duration),
+        })
+    };
+    let hookup = Hookup {
+        mqtt_url: placed(&mqtt, "url")?,
+        mqtt_listen: placed(&mqtt, "listen")?,
+        mqtt_client_id: mqtt.read("client_id", |value| match value.text()? {
+            id if id.is_empty() || id.len() > 1000 || id.starts_with(' ') || id.contains(char::is_control) => {
+                Err(value.must_be("1 to 1,000 bytes of text that starts with no space"))
+            }
+            id => Ok(id.to_owned()),
+        })?,
+        mqtt_username: mqtt.text("username")?,
+        mqtt_password_file: path(&mqtt, "password_file")?,
+        mqtt_ca_file: path(&mqtt, "ca_file")?,
+        mqtt_cert_file: path(&mqtt, "cert_file")?,
+        mqtt_key_file: path(&mqtt, "key_file")?,
+        store_url: placed(&store, "url")?,
+        store_password_file: path(&store, "password_file")?,
+        http_listen: placed(&http, "listen")?,
+        http_token_file: path(&http, "token_file")?,
+    };
+    let retention = Retention {
+        events_s: keep("keep_events")?.unwrap_or(90.0 * DAY_S),
+        forecasts_s: keep("keep_forecasts")?.unwrap_or(7.0 * DAY_S),
+        frames_s: keep("keep_frames")?.unwrap_or(3600.0),
+    };
+    Ok((hookup, retention))
+}

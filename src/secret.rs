@@ -1,0 +1,103 @@
+//! Passwords and tokens: where they come from, and keeping them out of sight.
+
+use std::fmt;
+use std::path::Path;
+
+use subtle::ConstantTimeEq;
+
+use crate::error::{Error, Result};
+use crate::text;
+
+pub(crate) const MQTT_USERNAME: &str = "TAILBACK_MQTT_USERNAME";
+pub(crate) const MQTT_PASSWORD: &str = "TAILBACK_MQTT_PASSWORD";
+pub(crate) const STORE_PASSWORD: &str = "TAILBACK_STORE_PASSWORD";
+pub(crate) const HTTP_TOKEN: &str = "TAILBACK_HTTP_TOKEN";
+
+#[derive(Clone)]
+pub(crate) struct Secret(String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("***")
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+/// An environment variable. Service files and containers often set one to nothing, which counts as unset.
+pub(crate) fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+impl Secret {
+    /// From the variable `name`, or else the file that `<name>_FILE` names, or else `file`.
+    pub fn find(name: &str, file: Option<&Path>) -> Result<Option<Self>> {
+        match (variable(name), variable(&format!("{name}_FILE"))) {
+            (Some(secret), _) => Ok(Some(Self(secret))),
+            (None, named) => named.as_deref().map(Path::new).or(file).map(Self::read).transpose(),
+        }
+    }
+
+    fn read(path: &Path) -> Result<Self> {
+        let unfit = |cause: String| Error::input(format!("cannot take a secret from {}: {cause}", path.display()));
+        let bytes = std::fs::read(path).map_err(|error| unfit(error.to_string()))?;
+        let text = text::decode(&bytes, None).text;
+        let mut lines = text.lines().filter(|line| !line.trim().is_empty());
+        match (lines.next(), lines.next()) {
+            (Some(line), None) => Ok(Self(line.trim().to_owned())),
+            _ => Err(unfit("it must hold one line, with the secret alone".to_owned())),
+        }
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+
+    /// The time that this takes does not tell how much of a guess was right.
+    pub fn is(&self, guess: &[u8]) -> bool {
+        self.0.as_bytes().ct_eq(guess).into()
+    }
+}
+
+/// A line of a file, with stars for whatever may be a password or token.
+pub(crate) fn masked(line: &str) -> String {
+    let login = line.find("://").and_then(|start| Some(start + 3..start + line[start..].rfind('@')?));
+    let lower = line.to_ascii_lowercase();
+    let key = ["passw", "token", "secret"].iter().filter_map(|word| lower.find(word)).min();
+    let value = key.and_then(|key| {
+        let end = key + lower[key..].find(['=', ':'])?;
+        (!lower[key..end].trim_end().ends_with("_file")).then_some(end + 1..line.len())
+    });
+    let is_hidden = |at: usize| [&login, &value].into_iter().flatten().any(|range| range.contains(&at));
+    line.char_indices().map(|(at, letter)| if is_hidden(at) { '*' } else { letter }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_file_reads_the_same_however_it_was_saved() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |bytes: &[u8]| std::fs::write(&file, bytes).map(|()| Secret::read(file.path())).unwrap();
+        for bytes in [&b"p w"[..], b"p w\n\n", b"\xef\xbb\xbfp w \r\n", b"\xff\xfep\0 \0w\0\r\0\n\0"] {
+            assert!(read(bytes).unwrap().is(b"p w"));
+        }
+        assert!(read(b"\n").is_err() && !read(b"user\nhunter2").unwrap_err().to_string().contains("hunter2"));
+    }
+
+    #[test]
+    fn what_may_be_a_secret_is_masked() {
+        for (line, shown) in [
+            ("url = 'postgres://me:a@b/c@db/twin", "url = 'postgres://********@db/twin"),
+            ("Password = 'x'", "Password =****"),
+            ("password_file = 'x'", "password_file = 'x'"),
+        ] {
+            assert_eq!(masked(line), shown);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Which store a URL names.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use sqlx::postgres::PgConnectOptions;
+
+use crate::error::{Error, Result};
+use crate::plant::Plant;
+use crate::plant::hookup::either;
+use crate::secret::{STORE_PASSWORD, Secret};
+use crate::text::suggest;
+
+pub(crate) const IN_MEMORY: &str = "sqlite::memory:";
+/// sqlx passes over any other, so a misspelt `sslmode` would switch off the check of the server.
+const PARAMETERS: [&str; 12] = [
+    "sslmode",
+    "sslrootcert",
+    "sslcert",
+    "sslkey",
+    "host",
+    "hostaddr",
+    "port",
+    "dbname",
+    "user",
+    "password",
+    "application_name",
+    "options",
+];
+
+#[derive(Clone)]
+pub(crate) enum Address {
+    Memory,
+    Sqlite(PathBuf),
+    Postgres(Box<PgConnectOptions>),
+}
+
+/// Without the password.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Memory => f.write_str(IN_MEMORY),
+            Self::Sqlite(path) => write!(f, "{}", path.display()),
+            Self::Postgres(server) => {
+                let (user, port) = (server.get_username(), server.get_port());
+                let host = server.get_socket().map_or(server.get_host().to_owned(), |path| path.display().to_string());
+                write!(f, "postgres://{user}@{host}:{port}/{}", server.get_database().unwrap_or(user))
+            }
+        }
+    }
+}
+
+impl Address {
+    /// The store that `url` names, or else the plant file, or else the plant's name.
+    pub fn of(plant: &Plant, url: Option<&str>) -> Result<Self> {
+        let hookup = &plant.settings.hookup;
+        match either(url, hookup.store_url.as_ref(), Self::parse)? {
+            Some(Self::Postgres(server)) => {
+                Ok(Self::Postgres(match Secret::find(STORE_PASSWORD, hookup.store_password_file.as_deref())? {
+                    Some(password) => Box::new(server.password(password.reveal())),
+                    None => server,
+                }))
+            }
+            Some(address) => Ok(address),
+            None => {
+                let name = plant.name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+                Ok(Self::Sqlite(format!("tailback-{name}.db").into()))
+            }
+        }
+    }
+
+    /// Errors never repeat the text, which might hold a password.
+    pub fn parse(url: &str) -> Result<Self> {
+        let path = match url.split_once(':') {
+            Some(("postgres" | "postgresql", _)) => return Self::postgres(url),
+            Some(("sqlite", rest)) => rest.strip_prefix("//").unwrap_or(rest).split('?').next().unwrap_or(""),
+            _ if ["://", "password=", "dbname="].iter().any(|sign| url.contains(sign)) => "",
+            _ => url,
+        };
+        match path {
+            "" => Err(Error::input("the store must be like sqlite://twin.db or postgres://user@host/database")),
+            ":memory:" => Ok(Self::Memory),
+            path => Ok(Self::Sqlite(path.into())),
+        }
+    }
+
+    fn postgres(text: &str) -> Result<Self> {
+        let bad = |cause: &dyn fmt::Display| {
+            Error::input(format!(
+                "the store's URL is not like postgres://user@host/database: {cause}; a password goes in {STORE_PASSWORD}"
+            ))
+        };
+        let url = url::Url::parse(text).map_err(|error| bad(&error))?;
+        // A `/`, `?` or `#` in a password would have the rest of it taken for something else, and shown.
+        if url.cannot_be_a_base() || url.path().contains('@') || url.fragment().is_some() {
+            return Err(bad(&"it has a stray `@`, `/` or `#`"));
+        }
+        if let Some((key, _)) = url.query_pairs().find(|(key, _)| !PARAMETERS.contains(&&**key)) {
+            return Err(Error::input(format!(
+                "the store's URL has an unknown parameter; {}",
+                suggest(&key, PARAMETERS)
+            )));
+        }
+        text.parse().map(|server| Self::Postgres(Box::new(server))).map_err(|error: sqlx::Error| bad(&error))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_name_nor_an_error_shows_a_password() {
+        let name = Address::parse("postgresql://twin:hunter2@db:6432/plant?sslmode=require").unwrap().to_string();
+        assert_eq!(name, "postgres://twin@db:6432/plant");
+        for url in [
+            "postgres://twin:12/hunter2@db/plant",
+            "postgres://twin:12?hunter2@db/plant",
+            "postgres://twin:hunter2#1@db/plant",
+            "postgres://db/plant?passwd=hunter2",
+            "postgres:twin:hunter2",
+            "mysql://twin:hunter2@db/plant",
+            "host=db password=hunter2",
+        ] {
+            assert!(Address::parse(url).is_err_and(|error| !error.to_string().contains("hunter2")), "{url}");
+        }
+    }
+}

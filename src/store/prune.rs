@@ -1,0 +1,52 @@
+//! Dropping what is old, a few rows at a time, so that the intake never waits long.
+
+use sqlx::Connection as _;
+
+use super::{Store, sql};
+use crate::error::Result;
+use crate::time::Time;
+
+const CHUNK: i64 = 2000;
+
+/// What is before each of these may go.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cutoffs {
+    /// Events go by their time of receipt, but only up to the row `seq`, which a snapshot includes.
+    pub events: Time,
+    pub seq: i64,
+    /// Accepted events after this time are kept however old: a changed plant goes through them again.
+    pub settled: Time,
+    pub frames: Time,
+    pub forecasts: Time,
+    /// A number of messages.
+    pub receipts: i64,
+}
+
+impl Store {
+    /// Tells whether there is more to drop.
+    pub async fn prune(&self, cutoffs: &Cutoffs) -> Result<bool> {
+        let Cutoffs { events, seq, settled, frames, forecasts, receipts } = *cutoffs;
+        let old_events = "DELETE FROM events WHERE plant = $1 AND seq IN (SELECT seq FROM events WHERE plant = $1 \
+                          AND received_us < $2 AND seq + 0 <= $4 AND (status <> 'accepted' OR time_us + 0 <= $5) \
+                          ORDER BY received_us LIMIT $3)";
+        let old_frames = "DELETE FROM events WHERE plant = $1 AND seq IN (SELECT seq FROM events WHERE plant = $1 \
+                          AND type = 'tracks' AND time_us < $2 AND seq + 0 <= $4 ORDER BY time_us LIMIT $3)";
+        let old_forecasts = "DELETE FROM forecasts WHERE plant = $1 AND time_us IN \
+                             (SELECT time_us FROM forecasts WHERE plant = $1 AND time_us < $2 ORDER BY time_us LIMIT $3)";
+        sql!(self, |db| {
+            let mut transaction = db.begin().await?;
+            let delete = |sql, before: Time| sqlx::query(sql).bind(&self.plant).bind(before.unix_micros()).bind(CHUNK);
+            let events = delete(old_events, events).bind(seq).bind(settled.unix_micros());
+            let events = events.execute(&mut *transaction).await?.rows_affected();
+            let frames = delete(old_frames, frames).bind(seq).execute(&mut *transaction).await?.rows_affected();
+            let forecasts = delete(old_forecasts, forecasts).execute(&mut *transaction).await?.rows_affected();
+            let old_receipts = sqlx::query("DELETE FROM receipts WHERE plant = $1 AND messages < $2");
+            old_receipts.bind(&self.plant).bind(receipts).execute(&mut *transaction).await?;
+            if events > 0 {
+                let count = sqlx::query("UPDATE plants SET pruned = pruned + $2 WHERE plant = $1");
+                count.bind(&self.plant).bind(events as i64).execute(&mut *transaction).await?;
+            }
+            transaction.commit().await.map(|()| events.max(frames).max(forecasts) == CHUNK as u64)
+        })
+    }
+}

@@ -1,0 +1,104 @@
+//! TLS for a client: its certificates, and why a handshake failed, in plain words.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{AlertDescription, CertificateError, ClientConfig, RootCertStore};
+
+use crate::error::{Error, Result};
+use crate::text;
+
+#[derive(Clone)]
+pub(crate) struct Files {
+    /// Without it, the system's authorities are trusted.
+    pub ca: Option<PathBuf>,
+    /// The client's certificate and key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+}
+
+fn unfit(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::input(format!("cannot use {} for TLS: {cause}", path.display()))
+}
+
+/// A file's bytes, and the same as text without what editors and mail programs add.
+fn read(path: &Path) -> Result<(Vec<u8>, String)> {
+    let bytes = std::fs::read(path).map_err(|error| unfit(path, error))?;
+    let text = text::decode(&bytes, None).text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
+    Ok((bytes, text))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let (bytes, text) = read(path)?;
+    match CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(found) if !found.is_empty() => Ok(found),
+        // Windows exports DER unless told otherwise.
+        Ok(_) if matches!(bytes[..], [0x30, 0x81 | 0x82, ..]) => Ok(vec![bytes.into()]),
+        Ok(_) => Err(unfit(path, "it holds no certificate, which would start with -----BEGIN CERTIFICATE-----")),
+        Err(_) => Err(unfit(path, "a certificate in it is damaged or cut off")),
+    }
+}
+
+impl Files {
+    /// Reads the files anew each time, so that a renewed certificate needs no restart.
+    pub fn config(&self) -> Result<Arc<ClientConfig>> {
+        let mut roots = RootCertStore::empty();
+        match &self.ca {
+            Some(path) => {
+                if roots.add_parsable_certificates(certificates(path)?).0 == 0 {
+                    return Err(unfit(path, "it holds no valid certificate"));
+                }
+            }
+            None => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
+        }
+        #[allow(deprecated, reason = "it lacks only post-quantum key exchange, and sqlx uses it too")]
+        let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+        let builder =
+            builder.with_safe_default_protocol_versions().map_err(Error::failure)?.with_root_certificates(roots);
+        let Some((certificate, key_path)) = &self.identity else { return Ok(Arc::new(builder.with_no_client_auth())) };
+        let key = PrivateKeyDer::from_pem_slice(read(key_path)?.1.as_bytes())
+            .map_err(|_| unfit(key_path, "it holds no private key in PEM format that is free of a passphrase"))?;
+        builder.with_client_auth_cert(certificates(certificate)?, key).map(Arc::new).map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                unfit(key_path, format!("it is not the key of {}", certificate.display()))
+            }
+            rustls::Error::InvalidCertificate(_) => unfit(
+                certificate,
+                "it is no X.509 certificate of version 3; OpenSSL makes one only if it is given an extension",
+            ),
+            error => unfit(key_path, error),
+        })
+    }
+}
+
+/// None if TLS is not the cause. `ca_setting` is where the user names an authority.
+pub(crate) fn explain(error: &io::Error, ca_setting: &str) -> Option<String> {
+    use CertificateError::*;
+    let of_server = |fault: &str| format!("its certificate {fault}");
+    Some(match error.get_ref()?.downcast_ref::<rustls::Error>()? {
+        rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature) => of_server(&format!(
+            "is not signed by an authority that Tailback trusts; name the right one with {ca_setting}"
+        )),
+        rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            of_server("is for another host; the URL's host must be among its subject alternative names")
+        }
+        rustls::Error::InvalidCertificate(Expired | ExpiredContext { .. }) => of_server("has expired"),
+        rustls::Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
+            of_server("is not valid yet; check this machine's clock")
+        }
+        rustls::Error::InvalidCertificate(fault) => of_server(&format!(
+            "cannot be used ({fault}); it must be of version 3, name the host, and not be an authority's own"
+        )),
+        rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => {
+            "it asks for a client certificate, and none is set".to_owned()
+        }
+        rustls::Error::AlertReceived(AlertDescription::HandshakeFailure | AlertDescription::ProtocolVersion) => {
+            "it refused the TLS handshake; it may want a client certificate, or a TLS older than 1.2".to_owned()
+        }
+        rustls::Error::AlertReceived(alert) => format!("it refused Tailback's client certificate ({alert:?})"),
+        rustls::Error::InvalidMessage(_) => "it does not speak TLS on this port".to_owned(),
+        error => format!("TLS failed: {error}"),
+    })
+}

@@ -1,0 +1,100 @@
+//! What outlasts a change of the plant file, or of the snapshot's layout.
+//!
+//! It goes by element id and not by place, and each piece is read on its own, so one that no longer
+//! applies costs only itself. Its layout is part of the store's format: only ever add to it.
+
+use std::collections::BTreeMap;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::present::Present;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Handover {
+    pub time: Time,
+    elements: BTreeMap<String, Value>,
+}
+
+/// What the plant file says that each piece of the state rests on.
+fn grounds(plant: &Plant, id: ElementId) -> Value {
+    let element = &plant.elements[id];
+    let branches: Vec<&str> = plant.network.successors(id).map(|next| plant.id(next)).collect();
+    let circuit = plant.circuit_of(id).map(|circuit| &plant.circuits[circuit]);
+    json!({
+        "kind": element.kind,
+        "pace": [element.rate, plant.link(id).gain],
+        "split": [branches, plant.network.nodes[id].split],
+        "pallets": circuit.map(|circuit| circuit.iter().map(|&id| plant.elements[id].initial).sum::<f64>()),
+    })
+}
+
+fn take<T: DeserializeOwned>(place: &mut T, piece: &Value) {
+    if let Ok(value) = T::deserialize(piece) {
+        *place = value;
+    }
+}
+
+impl Handover {
+    pub fn of(plant: &Plant, present: &Present) -> Self {
+        let elements = plant.ids().map(|id| {
+            let tracked = &present.elements[id];
+            let pieces = json!({
+                "grounds": grounds(plant, id),
+                "parts": present.line.level(id),
+                "bounds": tracked.bounds,
+                "status": tracked.status,
+                "hearing": tracked.hearing,
+                "counter": tracked.counter,
+                "modelled": tracked.modelled,
+                "told_rate": tracked.told_rate(),
+                "cycles": tracked.lessons.cycles,
+                "stops": tracked.lessons.stops,
+                "shares": tracked.shares,
+            });
+            (plant.id(id).to_owned(), pieces)
+        });
+        Self { time: present.clock, elements: elements.collect() }
+    }
+
+    /// The parts of a belt are spread anew, so this is best taken some minutes before the present.
+    pub fn present(&self, plant: &Plant) -> Present {
+        let mut present = Present::new(plant, self.time, None);
+        present.last_event = Some(self.time);
+        for id in plant.ids() {
+            let (element, new) = (&plant.elements[id], grounds(plant, id));
+            let Some(old) = self.elements.get(&element.id) else { continue };
+            let still_holds = |ground: &str| old["grounds"][ground] == new[ground];
+            if !still_holds("kind") {
+                continue;
+            }
+            let tracked = &mut present.elements[id];
+            take(&mut tracked.status, &old["status"]);
+            take(&mut tracked.hearing, &old["hearing"]);
+            take(&mut tracked.counter, &old["counter"]);
+            take(&mut tracked.modelled, &old["modelled"]);
+            if let Some(rate) = old["told_rate"].as_f64().filter(|_| still_holds("pace")) {
+                tracked.tell_rate(element, rate);
+            }
+            if plant.settings.learn {
+                take(&mut tracked.lessons.stops, &old["stops"]);
+                if still_holds("pace") {
+                    take(&mut tracked.lessons.cycles, &old["cycles"]);
+                }
+                if still_holds("split") {
+                    take(&mut tracked.shares, &old["shares"]);
+                }
+                tracked.apply_lessons(element);
+            }
+            if let Some(parts) = old["parts"].as_f64().filter(|_| still_holds("pallets") && !plant.link(id).endless) {
+                take(&mut tracked.bounds, &old["bounds"]);
+                present.line.set_level(plant, id, parts.clamp(0.0, plant.link(id).capacity));
+            }
+        }
+        present.restore_circuits(plant);
+        present
+    }
+}
