@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use crate::support::engine::{Engine, on_both_stores};
 use crate::support::live::{Client, DOWN, Daemon, add, known_stop_events, state, wait_until};
-use crate::support::{assert_known_stop, json_lines};
+use crate::support::servers::Postgres;
+use crate::support::{assert_known_stop, json_lines, succeed};
 
 on_both_stores!(
     forecasts_come_at_multiples_of_every_and_equal_those_made_from_the_export,
@@ -275,4 +276,28 @@ fn a_store_of_the_first_version_opens_whole(engine: Engine) {
 
     folder.edit("\"20 m\"", "'30 m'");
     assert!(Daemon::start(&folder, None).get("/api/v1/forecast").1.contains(DOWN));
+}
+
+#[test]
+#[ignore = "needs Postgres"]
+fn the_grafana_user_can_run_the_dashboards_queries_and_cannot_write() {
+    let engine = Engine(Some(Postgres::start()));
+    let (folder, server) = (engine.folder("0.2 s"), engine.0.as_ref().unwrap());
+    let mut setup = server.psql("");
+    folder.write("reader.sql", include_str!("../../deploy/grafana/reader.sql"));
+    setup.arg("--file=-").stdin(std::fs::File::open(folder.path("reader.sql")).unwrap());
+    succeed(&setup.env("READER_PASSWORD", "it's").output().unwrap());
+    let mut daemon = Daemon::start(&folder, None);
+    Client::connect(daemon.broker_port, "status").send(state("down"));
+    daemon.wait_for_events("accepted", 1);
+    assert!(daemon.process.terminate().success());
+
+    let dashboard: Value = serde_json::from_str(include_str!("../../deploy/grafana/line.json")).unwrap();
+    let rows = dashboard["panels"].as_array().unwrap().iter().map(|panel| {
+        let query = panel["targets"][0]["rawSql"].as_str().unwrap().replace("${plant:sqlstring}", "'known-stop'");
+        let query = query.replace("$__timeFilter(time)", "time BETWEEN now() - interval '1 h' AND now()");
+        engine.sql(&folder, &format!("SET ROLE grafana; {query}")).lines().count()
+    });
+    assert!(rows.min() >= Some(1));
+    assert!(!server.psql("SET ROLE grafana; DELETE FROM events").output().unwrap().status.success());
 }
