@@ -51,7 +51,8 @@ fn restart_s(start: impl FnOnce() -> Daemon) -> f64 {
     began.elapsed().as_secs_f64()
 }
 
-/// One event to a message, at QoS 1, for long enough to include a snapshot. The filler changes state each second.
+/// One event to a message, at QoS 1, for long enough to include a snapshot.
+/// The filler goes down every other second, and its counts end that.
 fn rate(name: &str, engine: Engine, broker: Option<Mosquitto>) {
     const PER_S: u64 = 10_000;
     const SPAN_S: u64 = 70;
@@ -103,6 +104,11 @@ fn rate(name: &str, engine: Engine, broker: Option<Mosquitto>) {
 fn month(name: &str, engine: Engine) {
     const STEP_S: i64 = 240;
     let folder = bottling(&engine, "keep_events = '7 d'");
+    if engine.0.is_some() {
+        // Its default of a minute would be days here.
+        engine.sql(&folder, "ALTER SYSTEM SET autovacuum_naptime = 1");
+        engine.sql(&folder, "SELECT pg_reload_conf()");
+    }
     folder.text(&["simulate", "plant.toml", "--for", "30 d", "--record", "log"]);
     let lines = BufReader::new(std::fs::File::open(folder.path("log")).unwrap()).lines();
     let time_of = |json: &Value| json["time"].as_str().unwrap().parse::<Timestamp>().unwrap();
@@ -115,7 +121,7 @@ fn month(name: &str, engine: Engine) {
     daemon.wait_for("/readyz", "ready");
     let (client, mut sent, mut totals) = (Client::listen(daemon.broker_port, "none"), 0, json!({}));
     println!(
-        "{name}\n{:>4}{:>10}{:>12}{:>11}{:>28}",
+        "{name}\n{:>4}{:>10}{:>12}{:>11}{:>32}",
         "day", "events", "memory, MB", "store, MB", "parts in the line: twin, true"
     );
     for step in 1..=30 * 86_400 / STEP_S {
@@ -140,7 +146,7 @@ fn month(name: &str, engine: Engine) {
             let truth = number(&totals["depalletiser"]) - number(&totals["packer"]);
             let (day, memory_mb, store_mb) =
                 (step * STEP_S / 86_400, daemon.memory_mb("VmRSS"), store_mb(&engine, &folder));
-            println!("{day:>4}{sent:>10}{memory_mb:>12.0}{store_mb:>11.0}{twin:>20.1}{truth:>8}");
+            println!("{day:>4}{sent:>10}{memory_mb:>12.0}{store_mb:>11.0}{twin:>24.1}{truth:>8}");
         }
     }
     drop(daemon);

@@ -35,9 +35,8 @@ services:
       - -ec
       - |
         cd /mosquitto/data
-        printf 'tailback:%s\n' "$$MQTT_PASSWORD" >users
-        chmod 600 users
-        mosquitto_passwd -U users
+        rm -f users
+        printf '%s\n' "$$MQTT_PASSWORD" "$$MQTT_PASSWORD" | mosquitto_passwd -c users tailback
         chown mosquitto:mosquitto . users
         printf 'listener 1883\npassword_file %s/users\npersistence_location %s/\n' "$$PWD" "$$PWD" |
           cat - /etc/tailback.conf >mosquitto.conf

@@ -1,7 +1,7 @@
 //! Passwords and tokens: where they come from, and keeping them out of sight.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use subtle::ConstantTimeEq;
 
@@ -14,7 +14,10 @@ pub(crate) const STORE_PASSWORD: &str = "TAILBACK_STORE_PASSWORD";
 pub(crate) const HTTP_TOKEN: &str = "TAILBACK_HTTP_TOKEN";
 
 #[derive(Clone)]
-pub(crate) struct Secret(String);
+pub(crate) struct Secret {
+    text: String,
+    file: Option<PathBuf>,
+}
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -24,7 +27,7 @@ impl fmt::Debug for Secret {
 
 impl From<String> for Secret {
     fn from(text: String) -> Self {
-        Self(text)
+        Self { text, file: None }
     }
 }
 
@@ -37,7 +40,7 @@ impl Secret {
     /// From the variable `name`, or else the file that `<name>_FILE` names, or else `file`.
     pub fn find(name: &str, file: Option<&Path>) -> Result<Option<Self>> {
         match (variable(name), variable(&format!("{name}_FILE"))) {
-            (Some(secret), _) => Ok(Some(Self(secret))),
+            (Some(secret), _) => Ok(Some(secret.into())),
             (None, named) => named.as_deref().map(Path::new).or(file).map(Self::read).transpose(),
         }
     }
@@ -48,18 +51,19 @@ impl Secret {
         let text = text::decode(&bytes, None).text;
         let mut lines = text.lines().filter(|line| !line.trim().is_empty());
         match (lines.next(), lines.next()) {
-            (Some(line), None) => Ok(Self(line.trim().to_owned())),
+            (Some(line), None) => Ok(Self { text: line.trim().to_owned(), file: Some(path.to_owned()) }),
             _ => Err(unfit("it must hold one line, with the secret alone".to_owned())),
         }
     }
 
-    pub fn reveal(&self) -> &str {
-        &self.0
+    /// Its file is read anew each time, so that a changed secret needs no restart.
+    pub fn reveal(&self) -> String {
+        self.file.as_deref().and_then(|path| Self::read(path).ok()).map_or_else(|| self.text.clone(), |now| now.text)
     }
 
     /// The time that this takes does not tell how much of a guess was right.
     pub fn is(&self, guess: &[u8]) -> bool {
-        self.0.as_bytes().ct_eq(guess).into()
+        self.reveal().as_bytes().ct_eq(guess).into()
     }
 }
 
@@ -87,6 +91,8 @@ mod tests {
         for bytes in [&b"p w"[..], b"p w\n\n", b"\xef\xbb\xbfp w \r\n", b"\xff\xfep\0 \0w\0\r\0\n\0"] {
             assert!(read(bytes).unwrap().is(b"p w"));
         }
+        let earlier = read(b"old").unwrap();
+        assert!(read(b"new").is_ok() && earlier.is(b"new"));
         assert!(read(b"\n").is_err() && !read(b"user\nhunter2").unwrap_err().to_string().contains("hunter2"));
     }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{AlertDescription, CertificateError, ClientConfig, RootCertStore};
@@ -24,7 +25,7 @@ fn unfit(path: &Path, cause: impl std::fmt::Display) -> Error {
 }
 
 /// A file's bytes, and the same as text without what editors and mail programs add.
-fn read(path: &Path) -> Result<(Vec<u8>, String)> {
+pub(crate) fn read(path: &Path) -> Result<(Vec<u8>, String)> {
     let bytes = std::fs::read(path).map_err(|error| unfit(path, error))?;
     let text = text::decode(&bytes, None).text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
     Ok((bytes, text))
@@ -39,6 +40,13 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
         Ok(_) => Err(unfit(path, "it holds no certificate, which would start with -----BEGIN CERTIFICATE-----")),
         Err(_) => Err(unfit(path, "a certificate in it is damaged or cut off")),
     }
+}
+
+/// The certificates of a file as PEM, however they were saved.
+pub(crate) fn plain_certificates(path: &Path) -> Result<String> {
+    let pem =
+        |der| format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", BASE64_STANDARD.encode(der));
+    Ok(certificates(path)?.into_iter().map(pem).collect())
 }
 
 impl Files {
@@ -88,9 +96,9 @@ pub(crate) fn explain(error: &io::Error, ca_setting: &str) -> Option<String> {
         rustls::Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
             of_server("is not valid yet; check this machine's clock")
         }
-        rustls::Error::InvalidCertificate(fault) => of_server(&format!(
-            "cannot be used ({fault}); it must be of version 3, name the host, and not be an authority's own"
-        )),
+        rustls::Error::InvalidCertificate(_) => {
+            of_server("cannot be used; it must be of X.509 version 3, for a server, and not an authority's own")
+        }
         rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => {
             "it asks for a client certificate, and none is set".to_owned()
         }

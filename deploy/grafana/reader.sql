@@ -1,4 +1,5 @@
--- A user for Grafana that can only read. Run it with psql 15 or later, as the daemon's user.
+-- A user for Grafana that can only read. Run it with psql 15 or later as the daemon's user, who needs
+-- CREATEROLE for that; or leave the CREATE USER to an administrator.
 \getenv password READER_PASSWORD
 CREATE USER grafana PASSWORD :'password';
 GRANT SELECT ON ALL TABLES IN SCHEMA public TO grafana;

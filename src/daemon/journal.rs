@@ -4,6 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use tokio::task::block_in_place;
 
 use super::receipts::{RECENT, Receipts, receipt};
 use super::reception::Reception;
@@ -28,7 +29,9 @@ struct Memory {
     /// How many sessions the broker has begun, and what the last is subscribed to.
     session: u64,
     filters: Vec<String>,
-    edges: Vec<(usize, String, bool)>,
+    edges: Vec<(u64, String, bool)>,
+    /// Whether any event has come with a time of its own.
+    has_clocks: bool,
 }
 
 pub(crate) struct Journal {
@@ -65,7 +68,7 @@ impl Journal {
         let mut receipts = Receipts::default();
         progress.receipts.into_iter().for_each(|receipt| receipts.add(receipt));
         Ok(Self {
-            reception: Reception::new(&mut twin, &memory.edges),
+            reception: block_in_place(|| Reception::new(&mut twin, &memory.edges, memory.has_clocks)),
             twin,
             unsaved,
             receipts,
@@ -112,7 +115,10 @@ impl Journal {
                 break;
             }
             batch.taken += 1;
-            self.session += u64::from(message.session == Session::Begins);
+            if message.session == Session::Begins {
+                (self.session, self.uncommitted.0) = (self.session + 1, self.uncommitted.0 + 1);
+                continue;
+            }
             let receipt = receipt(message, self.session);
             if message.is_resent() && receipt.is_some_and(|receipt| self.receipts.has(receipt)) {
                 batch.resent += 1;
@@ -130,8 +136,12 @@ impl Journal {
         // An event that the twin cannot apply must show now, before it is stored.
         self.twin.revision();
         let plant = self.twin.plant();
-        let memory =
-            Memory { session: self.session, filters: feed::filters(plant), edges: self.reception.edges(plant) };
+        let memory = Memory {
+            session: self.session,
+            filters: feed::filters(plant),
+            edges: self.reception.edges(plant),
+            has_clocks: self.reception.has_clocks,
+        };
         let has_changed = memory != self.stored.1;
         if !arrivals.is_empty() || has_changed && self.uncommitted.0 > 0 || self.uncommitted.0 >= MAX_UNCOMMITTED {
             let (before, (count, receipts)) = (self.stored.0, std::mem::take(&mut self.uncommitted));

@@ -11,7 +11,7 @@ use crate::plant::Plant;
 use crate::store::{Arrival, Status};
 use crate::text::quote;
 use crate::time::Time;
-use crate::twin::{Twin, Verdict};
+use crate::twin::{LATE_WINDOW_S, Twin, Verdict};
 
 /// A PLC that sends the same bad message ten times a second must not flood the log.
 const REPEAT_AFTER_S: f64 = 60.0;
@@ -19,16 +19,24 @@ const MAX_CAUSES: usize = 1000;
 /// Each row of a message has its topic, and may have its payload. These bound what that comes to.
 const MAX_TOPIC: usize = 500;
 const MAX_COPIES: usize = 1 << 20;
+/// What is kept of a payload that is rejected for the same cause as one within the last minute.
+const MAX_REPEATED: usize = 1024;
+/// Events with old times are a backlog for as long as they follow each other this closely.
+const BACKLOG_GAP_S: f64 = 5.0;
 
 pub(super) struct Reception {
     pub translator: Translator,
     sequencer: Sequencer,
+    /// Whether any event has had a time of its own.
+    pub has_clocks: bool,
+    /// When a backlog last moved on.
+    backlog: Option<Time>,
     /// When each cause was last logged.
     logged: HashMap<String, Time>,
 }
 
 impl Reception {
-    pub fn new(twin: &mut Twin, edges: &[(usize, String, bool)]) -> Self {
+    pub fn new(twin: &mut Twin, edges: &[(u64, String, bool)], has_clocks: bool) -> Self {
         let mut sequencer = Sequencer::default();
         sequencer.assume_edges(twin.plant(), edges);
         if let Some(present) = twin.newest().and_then(|newest| twin.present(newest).ok()) {
@@ -37,10 +45,16 @@ impl Reception {
                 .filter(|&id| present.state(id) == Some(State::Down))
                 .for_each(|id| sequencer.assume_down(id));
         }
-        Self { translator: Translator::live(twin.newest()), sequencer, logged: HashMap::new() }
+        Self {
+            translator: Translator::live(twin.newest()),
+            sequencer,
+            has_clocks,
+            backlog: None,
+            logged: HashMap::new(),
+        }
     }
 
-    pub fn edges(&self, plant: &Plant) -> Vec<(usize, String, bool)> {
+    pub fn edges(&self, plant: &Plant) -> Vec<(u64, String, bool)> {
         self.sequencer.edges(plant)
     }
 
@@ -67,10 +81,16 @@ impl Reception {
                     Some("the broker repeats a retained event on every connection".to_owned()),
                     None,
                 ),
-                Fate::Event(draft) => accept(twin, self.sequencer.finish(draft)?),
+                Fate::Event(mut draft) => {
+                    draft.event.time = self.date(draft.event.time, twin, message, received);
+                    accept(twin, self.sequencer.finish(draft)?)
+                }
             };
             let is_frame = status == Status::Accepted && event.as_ref().is_some_and(|event| event.weight() > 1);
-            let payload = match item {
+            // A camera whose every frame is refused must not fill the store.
+            let is_known =
+                status == Status::Rejected && cause.as_ref().is_some_and(|cause| self.logged.contains_key(cause));
+            let mut payload = match item {
                 // Frames are most of a store, and the event has it all.
                 _ if is_frame => Vec::new(),
                 Some(item) => item.into_bytes(),
@@ -80,6 +100,9 @@ impl Reception {
                     copy.to_vec()
                 }
             };
+            if is_known {
+                payload.truncate(MAX_REPEATED);
+            }
             Some(Arrival {
                 received,
                 topic: message.topic().chars().take(MAX_TOPIC).collect(),
@@ -90,6 +113,19 @@ impl Reception {
             })
         });
         arrivals.collect()
+    }
+
+    /// An event without a time gets that of receipt. But amid a backlog that would make all the rest late,
+    /// so there it gets the time that the backlog has reached.
+    fn date(&mut self, time: Time, twin: &Twin, message: &Message, received: Time) -> Time {
+        let is_amid = message.has_waited && self.has_clocks
+            || self.backlog.is_some_and(|seen| received.since(seen).abs() < BACKLOG_GAP_S);
+        let reached = twin.newest().filter(|&newest| is_amid && received.since(newest) > LATE_WINDOW_S);
+        if reached.is_some_and(|reached| message.has_waited || time != received && time > reached) {
+            self.backlog = Some(received);
+        }
+        self.has_clocks |= time != received;
+        reached.filter(|_| time == received).unwrap_or(time)
     }
 
     pub fn log(&mut self, Arrival { received, topic, payload, status, cause, .. }: &Arrival) {

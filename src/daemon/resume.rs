@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tokio::task::block_in_place;
 use tracing::{info, warn};
 
 use crate::error::Result;
@@ -51,7 +52,11 @@ impl Tally {
 /// Leaves out the events after `until`.
 pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
     let (history, mut tally, mut is_saved) = (store.history().await?, Tally::default(), true);
-    let restored = match store.snapshot().await?.map(|(seq, state)| (seq, Twin::restore(plant.clone(), &state))) {
+    let restored = match store
+        .snapshot()
+        .await?
+        .map(|(seq, state)| (seq, block_in_place(|| Twin::restore(plant.clone(), &state))))
+    {
         None => None,
         Some((seq, Ok(twin))) => Some((twin, seq)),
         Some((seq, Err(Unfit { why, heir }))) => {
@@ -81,11 +86,15 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
         let page = store.events_after(seq).await?;
         let Some(&(last, ..)) = page.last() else { break };
         seq = last;
-        for (_, received_us, json) in page {
-            twin.follow_clock(Time::from_unix_micros(received_us));
-            tally.replay(&mut twin, &json, until);
-        }
+        // With surfaces this takes seconds, and the hold on the plant must be kept up meanwhile.
+        block_in_place(|| {
+            for (_, received_us, json) in page {
+                twin.follow_clock(Time::from_unix_micros(received_us));
+                tally.replay(&mut twin, &json, until);
+            }
+        });
     }
+    block_in_place(|| twin.revision());
     if tally.unfit > 0 {
         let unfit = counted(tally.unfit, "stored event");
         warn!("left out {unfit} that the plant file no longer fits; they stay in the store");
@@ -104,10 +113,10 @@ async fn is_short(store: &Store, history: Option<&History>) -> Result<bool> {
 /// Brings it up to the row `seq`, which its snapshot had.
 async fn inherit(mut heir: Heir, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
     let period = Period { from: Some(heir.from.plus(1e-6)), to: Some(heir.to) };
-    let replay = |json: &str| {
-        tally.replay(&mut heir.twin, json, None);
-        Ok(())
+    let events = match heir.events.take() {
+        Some(events) => events,
+        None => store.collect(Rows::Events, period, seq).await?,
     };
-    store.export(Rows::Events, period, seq, replay).await?;
+    block_in_place(|| events.iter().for_each(|json| tally.replay(&mut heir.twin, json, None)));
     Ok(heir.finish())
 }

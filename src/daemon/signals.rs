@@ -59,6 +59,7 @@ pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(Path
     while hang_ups.recv().await.is_some() {
         for (path, post) in &files {
             let (old, name, path) = (post.plant.borrow().clone(), path.display(), path.clone());
+            info!("reading {name} again");
             let loaded = tokio::task::spawn_blocking(move || Plant::load(path)).await.map_err(Error::failure).flatten();
             match loaded.and_then(|new| super::check(&new).map(|()| new)) {
                 Err(cause) => error!("{name} is refused, and the old one runs on: {cause}"),
@@ -68,7 +69,6 @@ pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(Path
                     )
                 }
                 Ok(mut new) => {
-                    info!("{name} has been read again");
                     new.notes.iter().for_each(|note| warn!("{note}"));
                     if new.settings.hookup != old.settings.hookup {
                         warn!("{name}: a changed address, login or file in [mqtt], [store] or [http] needs a restart");

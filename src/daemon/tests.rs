@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
@@ -15,7 +16,7 @@ use crate::plant::Plant;
 use crate::sim::outlook;
 use crate::sim::playback::Playback;
 use crate::store::{Address, Period, Rows, Status, Store};
-use crate::testing::{BOTTLING, KNOWN_STOP, Random, assert_near};
+use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near};
 use crate::time::Time;
 use crate::twin::Twin;
 
@@ -68,13 +69,7 @@ impl Rig {
     }
 
     async fn stored(&self, rows: Rows) -> Vec<String> {
-        let mut lines = Vec::new();
-        let take = |line: &str| {
-            lines.push(line.to_owned());
-            Ok(())
-        };
-        self.store.export(rows, Period { from: None, to: None }, i64::MAX, take).await.unwrap();
-        lines
+        self.store.collect(rows, Period { from: None, to: None }, i64::MAX).await.unwrap()
     }
 
     fn forecast(&mut self, time: Time) -> Value {
@@ -121,7 +116,7 @@ fn shaken(plant: &Plant, random: &mut Random, events: Vec<Event>) -> (Vec<(Time,
     (arrivals, counted)
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_and_the_state_of_a_replay() {
     let seeds = std::env::var("PROPTEST_CASES").map_or(8, |cases| cases.parse().unwrap());
     for seed in 0..seeds {
@@ -170,7 +165,7 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn only_what_is_sure_to_be_a_duplicate_is_dropped() {
     use Status::{Accepted, Duplicate, Late};
     let mut rig = Rig::new(KNOWN_STOP).await;
@@ -189,29 +184,59 @@ async fn only_what_is_sure_to_be_a_duplicate_is_dropped() {
     assert_eq!(rig.send(at(403.0), old).await, [Late, Accepted]);
 }
 
-#[tokio::test]
-async fn an_edge_that_comes_right_after_a_crash_counts() {
+#[tokio::test(flavor = "multi_thread")]
+async fn an_edge_that_comes_right_after_a_restart_counts_wherever_its_feed_has_moved() {
     let feed = "[[feed]]\ntopic = 'busy'\nelement = 'filler'\nbecomes = { '$' = 0 }\nadd = 1";
     let mut rig = Rig::new(&format!("{KNOWN_STOP}\n{feed}")).await;
     for (i, busy) in [1, 0, 0, 1, 0].into_iter().enumerate() {
         rig.send_on("busy", at(i as f64), json!(busy)).await;
-        rig.crash().await;
+        rig.change(&format!("{KNOWN_STOP}{}{feed}", "\n".repeat(i + 2))).await;
     }
     assert_eq!(rig.stored(Rows::Events).await.len(), 2);
 }
 
-#[tokio::test]
-async fn a_message_that_causes_a_panic_can_be_stored_as_rejected() {
-    let mut rig = Rig::new(KNOWN_STOP).await;
-    let poison = [Message::new(&rig.plant.topic("events"), POISON, 1, false, at(0.0), Session::Resumed)];
-    assert!(rig.journal.read(&poison, None).is_none());
-    rig.crash().await;
-    let commit = rig.journal.read(&poison, Some("why")).unwrap().commit.unwrap();
-    rig.store.append(&rig.plant, &commit).await.unwrap();
-    assert!(rig.stored(Rows::Refused).await[0].ends_with(r#""rejected","cause":"why","payload":"poison"}"#));
+#[cfg(feature = "embedded-broker")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_once() {
+    use crate::mqtt::{Outgoing, Publisher};
+    let (plant, port) = (Arc::new(Plant::from_toml(KNOWN_STOP).unwrap()), || Some("0".to_owned()));
+    let options = super::Options { broker: None, mqtt_listen: port(), store: Some(":memory:".into()), listen: port() };
+    let daemon = super::Daemon::open(std::slice::from_ref(&plant), &options).await.unwrap();
+    let (post, stop) = (daemon.posts[0].clone(), tokio_util::sync::CancellationToken::new());
+    let until = async |is_done: &dyn Fn() -> bool| {
+        while !is_done() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    let trial = async {
+        until(&|| post.health.gravest().is_none()).await;
+        let mut messages =
+            vec![
+                Outgoing::new(plant.topic("events"), r#"{"element":"filler","type":"count","add":1}"#.into(), false);
+                50
+            ];
+        messages[20].payload = POISON.to_vec();
+        Publisher::start(&post.broker, "plc", None).send(messages).await;
+        until(&|| post.metrics.events(Status::Accepted).get() >= 49).await;
+        let stored = async |rows| post.store.collect(rows, Period { from: None, to: None }, i64::MAX).await.unwrap();
+        let (events, refused) = (stored(Rows::Events).await, stored(Rows::Refused).await);
+        assert!(events.len() == 49 && refused.len() == 1 && refused[0].ends_with(r#"report it","payload":"poison"}"#));
+        stop.cancel();
+    };
+    let both = async { tokio::join!(daemon.run(stop.clone()), trial).0 };
+    tokio::time::timeout(Duration::from_secs(60), both).await.unwrap().unwrap();
 }
 
-#[tokio::test]
+#[test]
+fn events_of_one_instant_are_refused_past_their_limit() {
+    let mut twin = Twin::new(Plant::from_toml(KNOWN_STOP).unwrap());
+    let add = |time_s: f64| json!({"time": at(time_s), "element": "store", "type": "count", "add": 0});
+    let event = Event::from_json(&add(0.0), twin.plant(), None).unwrap();
+    assert_eq!((0..200_001).filter(|_| twin.accept(event.clone()).cause().is_none()).count(), 200_000);
+    twin.feed(&add(0.001).to_string()).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_twin_follows_a_clock_that_is_set_back_and_a_restart_agrees() {
     let state = |state: &str| json!({"element": "filler", "type": "state", "state": state});
     for back_s in [30.0, 200.0, 3600.0, 3e7] {
@@ -231,7 +256,7 @@ async fn the_twin_follows_a_clock_that_is_set_back_and_a_restart_agrees() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_changed_plant_keeps_what_still_applies_of_a_history_that_is_long_gone() {
     let text = quick_bottling() + "\n[store]\nkeep_events = '10 min'";
     let mut rig = Rig::new(&text).await;
@@ -267,4 +292,84 @@ async fn a_changed_plant_keeps_what_still_applies_of_a_history_that_is_long_gone
     }
     assert_eq!(rig.send(now, window).await, [Status::Duplicate]);
     assert_eq!(rig.forecast(later.plus(1.0))["elements"]["rinser"]["state"], "idle");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_loop_keeps_its_measured_pallets_and_its_stop_through_a_clock_set_back_and_a_changed_plant() {
+    let text = format!("{PALLET_LOOP}\n[store]\nkeep_events = 0");
+    let mut rig = Rig::new(&text).await;
+    let id = |kind| {
+        rig.plant
+            .id(rig.plant.of_kind(kind).max_by_key(|&id| rig.plant.elements[id].initial as u64).unwrap())
+            .to_owned()
+    };
+    let (belt, station) = (id(crate::plant::Kind::Conveyor), id(crate::plant::Kind::Machine));
+    rig.send(at(0.0), json!({"element": belt, "type": "level", "parts": 1})).await;
+    for (time_s, state) in [(20.0, "running"), (400.0, "running"), (800.0, "down"), (-3000.0, "down")] {
+        rig.send(at(time_s), json!({"element": station, "type": "state", "state": state})).await;
+        rig.snapshot(at(time_s)).await;
+    }
+    let pallets = |forecast: &Value| -> f64 {
+        forecast["elements"].as_object().unwrap().values().filter_map(|element| element["parts"].as_f64()).sum()
+    };
+    let before = pallets(&rig.forecast(at(-3000.0)));
+    rig.change(&format!("learn = false\n{text}")).await;
+    let after = rig.forecast(at(-3000.0));
+    assert!(before < rig.plant.elements.iter().map(|element| element.initial).sum());
+    assert_eq!((pallets(&after), &after["elements"][&station]["state"]), (before, &json!("down")));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_snapshot_of_another_version_hands_its_state_over() {
+    let mut rig = Rig::new(&format!("{KNOWN_STOP}\n[store]\nkeep_events = 0")).await;
+    for (time_s, element) in [(0.0, "filler"), (20.0, "c1"), (400.0, "washer")] {
+        rig.send(at(time_s), json!({"element": element, "type": "state", "state": "down"})).await;
+    }
+    rig.snapshot(at(401.0)).await;
+    let before = rig.forecast(at(401.0));
+    let mut snapshot: Value = serde_json::from_str(&rig.journal.twin.snapshot()).unwrap();
+    (snapshot["version"], snapshot["timeline"]) = (json!(0), json!("of another layout"));
+    rig.store.save_snapshot(&snapshot.to_string()).await.unwrap();
+    rig.crash().await;
+    // The first two stops are in the handover alone. Moving parts are spread anew, which widens a level's bounds.
+    let mut after = rig.forecast(at(401.0));
+    let least = std::mem::replace(&mut after["elements"]["c2"]["parts_min"], json!(50.0));
+    assert_near(least.as_f64().unwrap(), 49.0, 1.0);
+    assert_eq!((rig.stored(Rows::Events).await.len(), &after["elements"]), (1, &before["elements"]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_without_a_time_does_not_make_the_backlog_behind_it_late() {
+    let mut rig = Rig::new(KNOWN_STOP).await;
+    let add = |time_s: f64| json!({"time": at(time_s), "element": "washer", "type": "count", "add": 1});
+    let timeless = |state: &str| json!({"element": "filler", "type": "state", "state": state});
+    rig.send(at(0.1), add(0.0)).await;
+    rig.crash().await;
+    let mut first = Message::new(
+        &rig.plant.topic("events"),
+        timeless("down").to_string().as_bytes(),
+        9,
+        false,
+        at(1800.0),
+        Session::Resumed,
+    );
+    first.has_waited = true;
+    rig.store.append(&rig.plant, &rig.journal.read(&[first], None).unwrap().commit.unwrap()).await.unwrap();
+    assert_eq!(rig.send(at(1800.0), json!([add(10.0), timeless("running"), add(20.0)])).await, [Status::Accepted; 3]);
+    rig.send(at(1810.0), timeless("idle")).await;
+    assert_eq!(rig.journal.twin.newest(), Some(at(1810.0)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_receipts_of_a_session_that_the_broker_has_lost_match_no_later_message() {
+    let mut rig = Rig::new(KNOWN_STOP).await;
+    let add = json!({"element": "washer", "type": "count", "add": 1});
+    rig.send(at(0.0), add.clone()).await;
+    let again =
+        [Message::new(&rig.plant.topic("events"), add.to_string().as_bytes(), 1, true, at(9.0), Session::Resumed)];
+    assert_eq!(rig.journal.read(&again, None).unwrap().resent, 1);
+    let begins = rig.journal.read(&[Message::new("", b"", 0, false, at(5.0), Session::Begins)], None).unwrap();
+    rig.store.append(&rig.plant, &begins.commit.unwrap()).await.unwrap();
+    rig.crash().await;
+    assert_eq!(rig.journal.read(&again, None).unwrap().resent, 0);
 }

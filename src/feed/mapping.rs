@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::dates::{Context, Dates, SPREADSHEET_DAYS, split_clock, spreadsheet_time};
 use super::record::{Numbers, Raw, Record};
-use super::sequence::{Draft, Edge, Role};
+use super::sequence::{Draft, Edge, FeedId, Role};
 use crate::event::{Event, Fields, Report, State};
 use crate::plant::feed::{Captures, Feed, Field, IGNORE, Origin, STOPPED, Selector, Source, TIME_FIELDS, dimension};
 use crate::plant::units::Dimension;
@@ -114,7 +114,7 @@ impl<'a> Mapping<'a> {
         for condition in &self.feed.becomes {
             holds &= self.record.passes(condition, &mut self.captures).ok_or_else(|| self.lacks(&condition.from))?;
         }
-        Ok((!self.feed.becomes.is_empty()).then_some(Edge { feed: self.feed.line, holds, may_fire: true }))
+        Ok((!self.feed.becomes.is_empty()).then_some(Edge { feed: FeedId::of(self.feed), holds, may_fire: true }))
     }
 
     fn lacks(&self, selector: &Selector) -> Miss {

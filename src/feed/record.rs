@@ -97,7 +97,7 @@ impl<'a> Record<'a> {
         let named = |name: &str, folded: &str| match self {
             Self::Row { names, cells, numbers } => {
                 let cell = undefused(cells.get(names.iter().position(|other| other == folded)?)?);
-                (!cell.is_empty()).then(|| Raw { text: cell.into(), numbers })
+                (!cell.is_empty()).then_some(Raw { text: cell, numbers })
             }
             Self::Json { item, whole } => Raw::of(member(item, name).or_else(|| member(whole, name))?),
         };

@@ -1,5 +1,6 @@
 //! Cells of CSV text.
 
+use std::borrow::Cow;
 use std::io::Read;
 
 use csv::StringRecord;
@@ -9,15 +10,27 @@ pub(super) const MAX_TITLE_ROWS: usize = 50;
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
 
+/// Where a spreadsheet that expects another delimiter would start a new cell.
+const CELL_ENDS: [char; 4] = [';', '\t', '\n', '\r'];
+
+fn starts_formula(text: &str) -> bool {
+    text.trim_start_matches([' ', '"']).starts_with(FORMULA_STARTS)
+}
+
 /// Text for a CSV cell, such that a spreadsheet will not run it as a formula.
 pub(crate) fn defuse(text: &str) -> String {
-    if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text.to_owned() }
+    text.split_inclusive(CELL_ENDS).flat_map(|piece| [if starts_formula(piece) { "'" } else { "" }, piece]).collect()
 }
 
 /// The text that a cell was made from.
-pub(super) fn undefused(cell: &str) -> &str {
-    let cell = cell.trim();
-    cell.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS)).unwrap_or(cell)
+pub(super) fn undefused(cell: &str) -> Cow<'_, str> {
+    fn plain(piece: &str) -> &str {
+        piece.strip_prefix('\'').filter(|rest| starts_formula(rest)).unwrap_or(piece)
+    }
+    match cell.trim() {
+        cell if cell.contains('\'') => cell.split_inclusive(CELL_ENDS).map(plain).collect::<String>().into(),
+        cell => cell.into(),
+    }
 }
 
 /// Rows of any length, from text whose every line ends in `\n`.
@@ -48,4 +61,13 @@ pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, St
         row.trim();
         Some((line, row))
     })
+}
+
+#[test]
+fn no_delimiter_makes_a_formula_of_defused_text_and_it_reads_back() {
+    for (text, cell) in
+        [("=1", "'=1"), (" @a", "' @a"), ("x;=1+1;\n-2", "x;'=1+1;\n'-2"), ("'a;b'", "''a;b'"), ("a-b", "a-b")]
+    {
+        assert_eq!((&*defuse(text), &*undefused(cell)), (cell, text));
+    }
 }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Event, Report, State};
+use crate::plant::feed::Feed;
 use crate::plant::{ElementId, Plant};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,10 +26,22 @@ pub(super) enum Role {
     Closes,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct FeedId {
+    line: usize,
+    key: u64,
+}
+
+impl FeedId {
+    pub fn of(feed: &Feed) -> Self {
+        Self { line: feed.line, key: feed.key }
+    }
+}
+
 /// A reading of a feed's `becomes`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Edge {
-    pub feed: usize,
+    pub feed: FeedId,
     pub holds: bool,
     pub may_fire: bool,
 }
@@ -50,7 +63,7 @@ impl Draft {
 pub(crate) struct Sequencer {
     /// By element: whether it is down, and the number of its stops that are open.
     stops: HashMap<ElementId, (bool, usize)>,
-    edges: BTreeMap<(usize, ElementId), bool>,
+    edges: BTreeMap<(FeedId, ElementId), bool>,
 }
 
 impl Sequencer {
@@ -59,13 +72,17 @@ impl Sequencer {
         self.stops.insert(element, (true, 0));
     }
 
-    /// The last reading of each `becomes`, by the line of its feed and the id of its element.
-    pub fn edges(&self, plant: &Plant) -> Vec<(usize, String, bool)> {
-        self.edges.iter().map(|(&(feed, element), &holds)| (feed, plant.id(element).to_owned(), holds)).collect()
+    /// The last reading of each `becomes`, by the key of its feed and the id of its element.
+    pub fn edges(&self, plant: &Plant) -> Vec<(u64, String, bool)> {
+        self.edges.iter().map(|(&(feed, element), &holds)| (feed.key, plant.id(element).to_owned(), holds)).collect()
     }
 
-    pub fn assume_edges(&mut self, plant: &Plant, edges: &[(usize, String, bool)]) {
-        self.edges.extend(edges.iter().filter_map(|(feed, id, holds)| Some(((*feed, plant.look_up(id)?), *holds))));
+    pub fn assume_edges(&mut self, plant: &Plant, edges: &[(u64, String, bool)]) {
+        for (key, id, holds) in edges {
+            for feed in plant.feeds.iter().filter(|feed| feed.key == *key) {
+                self.edges.extend(plant.look_up(id).map(|element| ((FeedId::of(feed), element), *holds)));
+            }
+        }
     }
 
     /// None if the draft brings nothing new.

@@ -150,6 +150,14 @@ impl LinkState<1> {
         self.read_sensor(link);
     }
 
+    /// Sets the level, of which `queue` waits at the exit and the rest is spread evenly.
+    pub fn spread(&mut self, link: &Link, parts: f64, queue: f64) {
+        if link.rigid || link.travel_steps == 0.0 {
+            return self.set_level(link, parts);
+        }
+        self.reshape(link, parts, |back| parts - (parts - queue).max(0.0) * back / link.travel_steps);
+    }
+
     /// Replaces each sample less than `window` steps behind the entry by `count(back, old count)`.
     fn rewrite(&mut self, window: f64, mut count: impl FnMut(f64, f64) -> f64) {
         let (Cursor { head, past }, len) = (self.cursors[0], self.ring.len());

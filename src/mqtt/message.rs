@@ -12,10 +12,10 @@ use crate::time::Time;
 /// What the broker had kept of the client when a message came.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Session {
-    /// This is the first message of a new session.
+    /// This is no message of the broker's, but marks that a persistent session has begun afresh.
     Begins,
     New,
-    /// The session is from an earlier connection, so nothing was missed.
+    /// The subscription is from before, so nothing was missed.
     Resumed,
 }
 
@@ -23,6 +23,8 @@ pub(crate) enum Session {
 pub(crate) struct Message {
     pub received: Time,
     pub session: Session,
+    /// Whether it seems to have waited in the broker.
+    pub has_waited: bool,
     /// That of the payload as it was sent. Of one that is too large, only the start is here.
     pub(super) size: usize,
     pub(super) publish: Publish,
@@ -38,7 +40,7 @@ impl Message {
     pub fn new(topic: &str, payload: &[u8], pkid: u16, dup: bool, received: Time, session: Session) -> Self {
         let publish = Publish { pkid, dup, ..Publish::new(topic, QoS::AtLeastOnce, payload) };
         let acks = tokio::sync::mpsc::unbounded_channel().0;
-        Self { received, session, size: payload.len(), publish, acks, _room: None }
+        Self { received, session, has_waited: false, size: payload.len(), publish, acks, _room: None }
     }
 
     pub fn topic(&self) -> &str {

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rumqttc::{Packet, PubComp, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
+use rumqttc::{Packet, PubComp, Publish, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -114,7 +114,7 @@ struct Worker {
 impl Worker {
     async fn run(self, mut subscribed: Vec<String>) {
         let Self { broker, client_id, stop, .. } = &self;
-        let (mut backoff, mut session, mut thrown_out) = (Backoff::default(), Session::Resumed, 0);
+        let (mut backoff, mut thrown_out) = (Backoff::default(), 0);
         loop {
             let connect = async {
                 broker.turn().await;
@@ -138,9 +138,8 @@ impl Worker {
                     if !is_resumed && self.persistent && !std::mem::take(&mut subscribed).is_empty() {
                         warn!("{broker} has lost the session of `{client_id}`; events sent meanwhile are missing");
                     }
-                    session = if is_resumed && session != Session::Begins { Session::Resumed } else { Session::Begins };
-                    let Err(cause) = self.converse(reader, writer, &mut session, &mut subscribed, is_contested).await
-                    else {
+                    let session = if is_resumed { Session::Resumed } else { Session::New };
+                    let Err(cause) = self.converse(reader, writer, session, &mut subscribed, is_contested).await else {
                         return;
                     };
                     thrown_out =
@@ -162,11 +161,19 @@ impl Worker {
         &self,
         mut reader: Reader,
         mut writer: Writer,
-        session: &mut Session,
+        session: Session,
         subscribed: &mut Vec<String>,
         is_contested: bool,
     ) -> Result<(), String> {
         let (acks, to_send) = mpsc::unbounded_channel();
+        if self.persistent && session == Session::New {
+            let (publish, acks) = (Publish::new("", QoS::AtMostOnce, []), acks.clone());
+            let (received, session) = (clock::now(), Session::Begins);
+            let _ = self
+                .messages
+                .send(Message { received, session, has_waited: false, size: 0, publish, acks, _room: None })
+                .await;
+        }
         let calm = async {
             tokio::time::sleep(THROWN_OUT_WITHIN).await;
             self.standing.send_if_modified(|now| is_contested && std::mem::replace(now, Standing::Subscribed) != *now);
@@ -221,21 +228,23 @@ impl Worker {
         &self,
         reader: &mut Reader,
         acks: mpsc::UnboundedSender<Packet>,
-        session: &mut Session,
+        mut session: Session,
         standing: Standing,
     ) -> Result<Infallible, String> {
         let filters = || self.filters.borrow().join(", ");
+        // A broker sends what it has kept before it answers the subscription, and when the inbox has room again.
+        let (mut is_answered, mut freed) = (false, None::<Instant>);
         loop {
             match reader.next().await? {
                 Incoming::Publish(publish, size) => {
                     let (received, bytes) = (clock::now(), publish.topic.len() + publish.payload.len());
+                    let has_waited = !is_answered || freed.is_some_and(|freed| freed.elapsed() < PING_EVERY);
+                    let began = Instant::now();
                     let _room = self.room.clone().acquire_many_owned(bytes as u32).await.ok().map(Arc::new);
-                    let message = Message { received, session: *session, size, publish, acks: acks.clone(), _room };
+                    let message = Message { received, session, has_waited, size, publish, acks: acks.clone(), _room };
                     // If nobody listens any more, the message stays unacknowledged.
                     let _ = self.messages.send(message).await;
-                    if *session == Session::Begins {
-                        *session = Session::New;
-                    }
+                    freed = (began.elapsed() > PING_EVERY).then(Instant::now).or(freed);
                 }
                 Incoming::Other(Packet::PubRel(release)) => {
                     drop(acks.send(Packet::PubComp(PubComp::new(release.pkid))))
@@ -244,6 +253,9 @@ impl Worker {
                     return Err(format!("the broker does not allow subscribing to {}", filters()));
                 }
                 Incoming::Other(Packet::SubAck(ack)) => {
+                    if std::mem::replace(&mut is_answered, true) {
+                        session = Session::Resumed;
+                    }
                     info!("listening to {} on {}", filters(), self.broker);
                     if ack.return_codes.contains(&SubscribeReasonCode::Success(QoS::AtMostOnce)) {
                         warn!("{} grants only QoS 0, so events are lost while Tailback is away", self.broker);

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::units::Dimension;
 use crate::error::{Error, Result};
 use crate::secret::masked;
-use crate::text::{printable, quote, suggest};
+use crate::text::{printable, quote, stable_hash, suggest};
 
 /// A plant file's name and content.
 pub(super) struct Source<'a> {
@@ -72,6 +72,12 @@ impl<'a> Table<'a> {
 
     pub fn line(&self) -> usize {
         self.source.line(self.span.start)
+    }
+
+    /// Of its keys, and their values as they are spelt.
+    pub fn hash(&self) -> u64 {
+        let spelt = |value: Value<'a>| [value.key, self.source.text.get(value.value.span()).unwrap_or("")];
+        stable_hash(&self.values().flat_map(spelt).collect::<String>())
     }
 
     pub fn error(&self, message: impl AsRef<str>) -> Error {

@@ -73,6 +73,14 @@ impl Line<1> {
         }
     }
 
+    /// Like [`Self::set_level`], but of a flow only `queue` waits at the exit.
+    pub fn spread(&mut self, plant: &Plant, id: ElementId, parts: f64, queue: f64) {
+        match self.cell(plant, id) {
+            Some(_) => self.set_level(plant, id, parts),
+            None => self.links[id].spread(plant.link(id), parts, queue),
+        }
+    }
+
     /// The element's link, or the one that stands in for it.
     pub fn link(&self, plant: &Plant, id: ElementId, preview: Option<&Preview>) -> Cow<'_, LinkState<1>> {
         match self.cell(plant, id) {

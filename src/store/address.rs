@@ -3,17 +3,18 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use sqlx::postgres::PgConnectOptions;
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use crate::error::{Error, Result};
 use crate::plant::Plant;
 use crate::plant::hookup::either;
 use crate::secret::{STORE_PASSWORD, Secret};
 use crate::text::suggest;
+use crate::tls;
 
 pub(crate) const IN_MEMORY: &str = "sqlite::memory:";
 /// sqlx passes over any other, so a misspelt `sslmode` would switch off the check of the server.
-const PARAMETERS: [&str; 12] = [
+const PARAMETERS: [&str; 13] = [
     "sslmode",
     "sslrootcert",
     "sslcert",
@@ -26,13 +27,46 @@ const PARAMETERS: [&str; 12] = [
     "password",
     "application_name",
     "options",
+    "connect_timeout",
 ];
 
 #[derive(Clone)]
 pub(crate) enum Address {
     Memory,
     Sqlite(PathBuf),
-    Postgres(Box<PgConnectOptions>),
+    Postgres(Box<Server>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Server {
+    options: PgConnectOptions,
+    password: Option<Secret>,
+    /// The files of `sslrootcert`, `sslcert` and `sslkey`.
+    files: [Option<PathBuf>; 3],
+}
+
+impl Server {
+    /// With the password and the certificates as they are now.
+    pub(super) fn options(&self) -> Result<PgConnectOptions> {
+        let (mut options, [authority, certificate, key]) = (self.options.clone(), &self.files);
+        if let Some(password) = &self.password {
+            options = options.password(&password.reveal());
+        }
+        if let Some(path) = authority {
+            // Whoever names an authority expects it to count, where sqlx would take any certificate.
+            if matches!(options.get_ssl_mode(), PgSslMode::Require | PgSslMode::Prefer) {
+                options = options.ssl_mode(PgSslMode::VerifyCa);
+            }
+            options = options.ssl_root_cert_from_pem(tls::plain_certificates(path)?.into_bytes());
+        }
+        if let Some(path) = certificate {
+            options = options.ssl_client_cert_from_pem(tls::plain_certificates(path)?);
+        }
+        if let Some(path) = key {
+            options = options.ssl_client_key_from_pem(tls::read(path)?.1);
+        }
+        Ok(options)
+    }
 }
 
 /// Without the password.
@@ -42,6 +76,7 @@ impl fmt::Display for Address {
             Self::Memory => f.write_str(IN_MEMORY),
             Self::Sqlite(path) => write!(f, "{}", path.display()),
             Self::Postgres(server) => {
+                let server = &server.options;
                 let (user, port) = (server.get_username(), server.get_port());
                 let host = server.get_socket().map_or(server.get_host().to_owned(), |path| path.display().to_string());
                 write!(f, "postgres://{user}@{host}:{port}/{}", server.get_database().unwrap_or(user))
@@ -55,11 +90,9 @@ impl Address {
     pub fn of(plant: &Plant, url: Option<&str>) -> Result<Self> {
         let hookup = &plant.settings.hookup;
         match either(url, hookup.store_url.as_ref(), Self::parse)? {
-            Some(Self::Postgres(server)) => {
-                Ok(Self::Postgres(match Secret::find(STORE_PASSWORD, hookup.store_password_file.as_deref())? {
-                    Some(password) => Box::new(server.password(password.reveal())),
-                    None => server,
-                }))
+            Some(Self::Postgres(mut server)) => {
+                server.password = Secret::find(STORE_PASSWORD, hookup.store_password_file.as_deref())?;
+                server.options().map(|_| Self::Postgres(server))
             }
             Some(address) => Ok(address),
             None => {
@@ -101,7 +134,13 @@ impl Address {
                 suggest(&key, PARAMETERS)
             )));
         }
-        text.parse().map(|server| Self::Postgres(Box::new(server))).map_err(|error: sqlx::Error| bad(&error))
+        let file = |name: &str| url.query_pairs().find(|(key, _)| key == name).map(|(_, path)| PathBuf::from(&*path));
+        let options = text.parse().map_err(|error: sqlx::Error| bad(&error))?;
+        Ok(Self::Postgres(Box::new(Server {
+            options,
+            password: None,
+            files: ["sslrootcert", "sslcert", "sslkey"].map(file),
+        })))
     }
 }
 

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use sqlx::migrate::{MigrateError, Migrator};
-use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{Connection as _, PgConnection, SqliteConnection};
 
-use super::address::Address;
+use super::address::{Address, Server};
 use crate::error::Error;
 use crate::secret::STORE_PASSWORD;
 
@@ -71,9 +70,10 @@ impl Connection {
     }
 }
 
-async fn postgres(server: &PgConnectOptions) -> sqlx::Result<PgConnection> {
-    let name = server.get_application_name().unwrap_or("tailback");
-    let mut db = PgConnection::connect_with(&server.clone().application_name(name)).await?;
+async fn postgres(server: &Server) -> sqlx::Result<PgConnection> {
+    let options = server.options().map_err(|error| unfit(&error.to_string()))?;
+    let name = options.get_application_name().unwrap_or("tailback").to_owned();
+    let mut db = PgConnection::connect_with(&options.application_name(&name)).await?;
     // With any other, one foreign letter would fail its commit for ever.
     let encoding: String = sqlx::query_scalar("SHOW server_encoding").fetch_one(&mut db).await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
@@ -110,6 +110,10 @@ pub(super) fn failure(store: &str, error: sqlx::Error) -> Error {
         sqlx::Error::Database(error) => match error.code().as_deref() {
             Some("28P01") => format!("the database refused the login; check the user and {STORE_PASSWORD}"),
             Some("42P01") => "it has no tables of Tailback's; the daemon creates them".to_owned(),
+            Some("3F000" | "42501") => format!(
+                "{}; the schema must exist, and the user must be allowed to create tables in it",
+                error.message()
+            ),
             Some("42P07") => format!("{}; give Tailback a database or a schema of its own", error.message()),
             _ => error.message().to_owned(),
         },

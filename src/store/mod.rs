@@ -113,6 +113,10 @@ impl Store {
     }
 
     async fn connection<'a>(&self, session: &'a mut Session) -> sqlx::Result<&'a mut Connection> {
+        // SQLite would go on writing to a file that nobody can open any more.
+        if matches!(&self.address, Address::Sqlite(path) if !path.exists()) {
+            return Err(sqlx::Error::InvalidArgument("it has been deleted or moved; restart the daemon".to_owned()));
+        }
         let connection = match session.take_connection() {
             Some(connection) => connection,
             None => self.reconnect(session.holder.as_deref()).await?,

@@ -14,7 +14,7 @@ pub(crate) struct Cutoffs {
     /// Events go by their time of receipt, but only up to the row `seq`, which a snapshot includes.
     pub events: Time,
     pub seq: i64,
-    /// Accepted events after this time are kept however old: a changed plant goes through them again.
+    /// Accepted events after this time are kept however old: another version may go through them again.
     pub settled: Time,
     pub frames: Time,
     pub forecasts: Time,

@@ -139,6 +139,16 @@ impl Store {
         }
     }
 
+    /// As [`Self::export`], for rows that are known to be few.
+    pub async fn collect(&self, rows: Rows, period: Period, last_seq: i64) -> Result<Vec<String>> {
+        let mut lines = Vec::new();
+        let take = |line: &str| {
+            lines.push(line.to_owned());
+            Ok(())
+        };
+        self.export(rows, period, last_seq, take).await.map(|()| lines)
+    }
+
     /// Fails if the store holds nothing of this plant but something of another.
     pub(super) async fn check_plant(&self) -> Result<()> {
         let own = "SELECT plant FROM (SELECT plant FROM events WHERE plant = $1 LIMIT 1) AS own";

@@ -44,7 +44,10 @@ impl Handover {
             let tracked = &present.elements[id];
             let pieces = json!({
                 "grounds": grounds(plant, id),
+                "place": id,
                 "parts": present.line.level(id),
+            "queue": present.line.queue(plant, id),
+                "pallets": plant.circuit_of(id).map(|circuit| present.circuit_parts[circuit]),
                 "bounds": tracked.bounds,
                 "status": tracked.status,
                 "hearing": tracked.hearing,
@@ -58,6 +61,13 @@ impl Handover {
             (plant.id(id).to_owned(), pieces)
         });
         Self { time: present.clock, elements: elements.collect() }
+    }
+
+    /// Each element's place in `plant`, by the place that it had.
+    pub fn places(&self, plant: &Plant) -> BTreeMap<ElementId, ElementId> {
+        let place =
+            |(id, old): (&String, &Value)| Some((ElementId::deserialize(&old["place"]).ok()?, plant.look_up(id)?));
+        self.elements.iter().filter_map(place).collect()
     }
 
     /// The parts of a belt are spread anew, so this is best taken some minutes before the present.
@@ -91,7 +101,11 @@ impl Handover {
             }
             if let Some(parts) = old["parts"].as_f64().filter(|_| still_holds("pallets") && !plant.link(id).endless) {
                 take(&mut tracked.bounds, &old["bounds"]);
-                present.line.set_level(plant, id, parts.clamp(0.0, plant.link(id).capacity));
+                if let Some(circuit) = plant.circuit_of(id) {
+                    take(&mut present.circuit_parts[circuit], &old["pallets"]);
+                }
+                let parts = parts.clamp(0.0, plant.link(id).capacity);
+                present.line.spread(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
             }
         }
         present.restore_circuits(plant);

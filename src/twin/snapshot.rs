@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use super::Twin;
 use super::handover::Handover;
 use super::timeline::Timeline;
+use crate::event::Event;
 use crate::plant::Plant;
 use crate::time::Time;
 
@@ -40,6 +41,9 @@ pub(crate) struct Heir {
     pub twin: Twin,
     pub from: Time,
     pub to: Time,
+    /// Those events as lines of a log, if the snapshot's own can be read. Unlike the stored ones, they
+    /// include dropped frames, and have moved with a clock that was set back.
+    pub events: Option<Vec<String>>,
     ids: IndexSet<u64>,
 }
 
@@ -69,25 +73,27 @@ impl Twin {
         let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
         let Snapshot::<&RawValue, IndexSet<u64>> { version, plant: fingerprint, newest, handover, ids, timeline } =
             serde_json::from_str(snapshot).map_err(|error| Unfit { why: damaged(error), heir: None })?;
-        let timeline = if version != VERSION {
-            Err("the snapshot is from another version".to_owned())
-        } else if fingerprint != plant.fingerprint() {
-            Err("the plant file has changed".to_owned())
-        } else {
-            serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged)
+        let timeline = match version {
+            VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
+            _ => Err("the snapshot is from another version".to_owned()),
         };
-        match timeline {
-            Ok(mut timeline) => {
+        let (why, timeline) = match timeline {
+            Ok(mut timeline) if fingerprint == plant.fingerprint() => {
                 timeline.ids = ids;
-                Ok(Self { timeline, ..Self::new(plant) })
+                return Ok(Self { timeline, ..Self::new(plant) });
             }
-            Err(why) => {
-                let heir = handover.map(|handover| {
-                    let twin = Self { timeline: Timeline::after(handover.present(&plant)), ..Self::new(plant) };
-                    Box::new(Heir { twin, from: handover.time, to: newest.unwrap_or(handover.time), ids })
-                });
-                Err(Unfit { why, heir })
-            }
-        }
+            Ok(timeline) => ("the plant file has changed".to_owned(), Some(timeline)),
+            Err(why) => (why, None),
+        };
+        let heir = handover.map(|handover| {
+            let places = handover.places(&plant);
+            let line = |event: Event| {
+                Some(Event { element: *places.get(&event.element)?, ..event }.to_json(&plant).to_string())
+            };
+            let events = timeline.map(|timeline| timeline.into_events().filter_map(line).collect());
+            let twin = Self { timeline: Timeline::after(handover.present(&plant)), ..Self::new(plant) };
+            Box::new(Heir { twin, from: handover.time, to: newest.unwrap_or(handover.time), events, ids })
+        });
+        Err(Unfit { why, heir })
     }
 }

@@ -96,6 +96,10 @@ impl Timeline {
         Self { base: Some(base), ..Self::default() }
     }
 
+    pub fn into_events(self) -> impl Iterator<Item = Event> {
+        self.events.into_iter()
+    }
+
     pub fn base(&self) -> Option<&Present> {
         self.base.as_ref()
     }

@@ -153,3 +153,12 @@ fn a_plant_file_past_a_limit_or_with_a_bad_address_is_refused_with_its_line() {
         folder.assert_fails(&["check", "plant.toml"], 2, cause);
     }
 }
+
+#[test]
+fn a_store_that_is_deleted_takes_no_more_events() {
+    let folder = known_stop_folder("5 s");
+    let daemon = Daemon::start(&folder, None);
+    std::fs::remove_file(folder.path("tailback-known-stop.db")).unwrap();
+    Client::connect(daemon.broker_port, "status").receive("degraded");
+    folder.wait_for_log("it has been deleted or moved");
+}

@@ -60,10 +60,11 @@ fn the_daemon_reads_feeds_alerts_once_across_a_restart_and_keeps_its_score() {
         client.publish("plc/filler/count", false, r#"{"n":0}"#);
         daemon.get("/api/v1/score").1.contains("mae")
     });
-    for (topic, payload) in [("plc/mixer/state", "1024"), ("plc/filler/state", "1024"), ("plc/filler/state", "1024")] {
-        client.publish(topic, false, payload);
-    }
+    client.publish("plc/mixer/state", false, "1024");
+    client.publish("plc/filler/state", false, "1024");
     let alert = client.receive_json("down");
+    // Within the millisecond of the first, it would be a duplicate.
+    client.publish("plc/filler/state", false, "1024");
     assert_eq!([&alert["element"], &alert["kind"], &alert["active"]], [&json!("filler"), &json!("down"), &json!(true)]);
     daemon.wait_for("/metrics", "\"} 1\n# HELP tailback_messages_resent");
     wait_until("both are stored, once each", || folder.text(&["export", "plant.toml"]).matches("down").count() == 2);

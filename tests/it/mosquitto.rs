@@ -109,12 +109,14 @@ fn a_retained_event_is_not_taken_again_on_every_connection() {
 
 #[test]
 #[ignore = "needs Mosquitto"]
-fn a_retained_state_does_not_overrule_a_later_one_after_a_restart() {
+fn a_retained_state_does_not_overrule_a_later_one_after_a_reload_or_a_restart() {
     let (broker, folder) = (Mosquitto::start(), known_stop_folder("0.2 s"));
     let (mut daemon, client) = (Daemon::start(&folder, Some(broker.port)), Client::connect(broker.port, "status"));
     client.publish("tailback/known-stop/events", true, state("down"));
     client.send(state("running"));
     daemon.wait_for_events("accepted", 2);
+    daemon.process.signal("HUP");
+    daemon.wait_for_events("duplicate", 1);
     assert!(daemon.process.terminate().success());
     Daemon::start(&folder, Some(broker.port)).wait_for_events("duplicate", 1);
     assert_eq!(folder.text(&["export", "plant.toml"]).lines().count(), 2);

@@ -110,7 +110,8 @@ fn every_other_machine_log_replays_as_it_is() {
         ("two-stations", "pallet-loop/two-stations.txt", 297.0, ""),
         ("bottling-stops", "bottling-stops/stops.csv", 2.0 * 694.0, "no repair time to go by"),
         ("model-factory", "model-factory-mqtt/recording.log", 317.0, "`deliveries` is behind"),
-        ("teaching-factory", "teaching-factory/machine-reports.csv", 11_721.0, ""),
+        // Of its 11,721 events, one gives a station's state a second time for the same instant.
+        ("teaching-factory", "teaching-factory/machine-reports.csv", 11_720.0, ""),
     ] {
         let report = folder.json(&["replay", &config(&format!("{plant}.toml")), &shared(&format!("data/{log}"))]);
         assert_eq!((number(&report["events"]), number(&report["rejected"])), (events, 0.0), "{plant}");

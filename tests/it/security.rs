@@ -113,3 +113,24 @@ fn the_databases_password_shows_in_no_log_and_no_process_list() {
     let arguments = std::fs::read_to_string(format!("/proc/{}/cmdline", daemon.process.0.id())).unwrap();
     assert!(arguments.contains("postgres://line@") && !(arguments + &folder.read("daemon.log")).contains("cret"));
 }
+
+#[test]
+#[ignore = "needs Postgres"]
+fn the_databases_certificate_is_checked_against_the_authority_that_is_named() {
+    let (mut database, folder) = (Postgres::start(), known_stop_folder("5 s"));
+    certify(&folder, "plant", &["127.0.0.1"]);
+    certify(&folder, "stranger", &[]);
+    database.switch_on_tls(&folder.read("plant-127.0.0.1.pem"), &folder.read("plant-127.0.0.1.key"));
+    folder.write("windows.pem", format!("\u{feff}{}", folder.read("plant.pem").replace('\n', "\r\n")));
+    let store = |mode: &str, file: &str| format!("--store={}?sslmode={mode}&sslrootcert={file}", database.url());
+    for (file, status, cause) in
+        [("stranger.pem", 1, "not signed by an authority"), ("none.pem", 2, "cannot use none.pem")]
+    {
+        folder.assert_fails(
+            &["run", "plant.toml", "--listen=0", "--mqtt-listen=0", &store("require", file)],
+            status,
+            cause,
+        );
+    }
+    Daemon::spawn(Daemon::command(&folder, None).arg(store("verify-full", "windows.pem"))).wait_for("/readyz", "ready");
+}

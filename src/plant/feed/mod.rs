@@ -52,6 +52,8 @@ const TIME_KEYS: [&str; 7] = ["timestamp", "timestamp_ms", "time", "ts", "t", "s
 pub(crate) struct Feed {
     /// Where the plant file has it.
     pub line: usize,
+    /// A hash of what the file says of it, which stays when other lines change.
+    pub key: u64,
     pub source: Source,
     /// The items of a batch.
     pub each: Option<JsonPath>,
@@ -102,6 +104,7 @@ impl Feed {
         }
         let mut feed = Self {
             line: table.line(),
+            key: table.hash(),
             source,
             each,
             tag: tag.or_else(|| table.get("each").and(conditions.first()).map(|condition| condition.from.clone())),
@@ -220,6 +223,7 @@ impl Feed {
     pub fn of_columns(keys: impl Iterator<Item = &'static str>, calendar: &Calendar) -> Self {
         Self {
             line: 0,
+            key: 0,
             source: Source::Rows,
             each: None,
             tag: None,

@@ -155,7 +155,7 @@ impl Daemon {
 
     #[track_caller]
     pub fn wait_for_events(&self, status: &str, count: usize) {
-        self.wait_for("/metrics", &format!("known-stop\",status=\"{status}\"}} {count}\n"));
+        self.wait_for("/metrics", &format!("\",status=\"{status}\"}} {count}\n"));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -96,6 +96,17 @@ impl Postgres {
             process.signal("QUIT");
             process.0.wait().unwrap();
         }
+    }
+
+    pub fn switch_on_tls(&mut self, certificate: &str, key: &str) {
+        self.crash();
+        for (name, pem) in [("data/server.crt", certificate), ("data/server.key", key)] {
+            self.folder.write(name, pem);
+            std::fs::set_permissions(self.folder.path(name), PermissionsExt::from_mode(0o600)).unwrap();
+            chown(self.folder.path(name), Some(self.folder.path("").metadata().unwrap().uid()), None).unwrap();
+        }
+        self.folder.append("data/postgresql.conf", "ssl = on\n");
+        self.resume();
     }
 
     pub fn url(&self) -> String {
