@@ -34,6 +34,7 @@
 mod backoff;
 mod cli;
 mod clock;
+mod contract;
 mod daemon;
 mod error;
 mod event;

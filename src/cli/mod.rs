@@ -2,6 +2,7 @@
 
 mod calibrate;
 mod check;
+mod completions;
 mod demo;
 mod export;
 mod forecast;
@@ -13,6 +14,7 @@ mod record;
 mod render;
 mod replay;
 mod run;
+mod schema;
 mod simulate;
 mod stops;
 mod survey;
@@ -44,7 +46,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Watch a simulated bottling line, a broker and the twin work together
+    /// Watch a simulated bottling line, a broker, the twin and its dashboard work together
     Demo(demo::Args),
     /// Run the daemon: events in from a broker, forecasts out
     Run(run::Args),
@@ -67,6 +69,10 @@ enum Command {
     /// Plan inflow, maintenance, routing or buffers
     #[command(subcommand)]
     Optimize(Box<optimize::Command>),
+    /// Print a JSON Schema, or the OpenAPI or AsyncAPI document
+    Schema(schema::Args),
+    /// Print a script that completes commands and options in a shell
+    Completions(completions::Args),
 }
 
 /// The `tailback` command. It is public only so that the binary can call it.
@@ -96,6 +102,8 @@ pub fn main() -> ExitCode {
         Command::Record(args) => block_on(record::run(args, json)),
         Command::Export(args) => block_on(export::run(args, json)),
         Command::Optimize(command) => optimize::run(&command, json),
+        Command::Schema(args) => schema::run(&args),
+        Command::Completions(args) => completions::run(&args, json),
     };
     outcome.map_or_else(
         |error| {

@@ -21,18 +21,21 @@ pub(super) struct Args {
     /// Where the embedded broker listens [default: 127.0.0.1:1883]
     #[arg(long, value_name = "ADDR", conflicts_with = "broker")]
     mqtt_listen: Option<String>,
+    /// Where the embedded broker also listens for MQTT over WebSocket
+    #[arg(long, value_name = "ADDR", conflicts_with = "broker")]
+    ws_listen: Option<String>,
     /// A SQLite file, or postgres://USER@HOST/DATABASE [default: tailback-NAME.db]
     #[arg(long, value_name = "URL")]
     store: Option<String>,
-    /// Where HTTP is served [default: 127.0.0.1:8642]
+    /// Where the dashboard and the API are served [default: 127.0.0.1:8642]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
 }
 
-pub(super) async fn run(Args { paths, broker, mqtt_listen, store, listen }: Args, json: bool) -> Result<()> {
+pub(super) async fn run(Args { paths, broker, mqtt_listen, ws_listen, store, listen }: Args, json: bool) -> Result<()> {
     let hang_ups = hang_ups()?;
     let plants = paths.iter().map(|path| load_plant(path).map(Arc::new)).collect::<Result<Vec<_>>>()?;
-    let (options, stop) = (Options { broker, mqtt_listen, store, listen }, stop_on_signal()?);
+    let (options, stop) = (Options { broker, mqtt_listen, ws_listen, store, listen }, stop_on_signal()?);
     let Some(daemon) = stop.run_until_cancelled(Daemon::open(&plants, &options)).await.transpose()? else {
         return Ok(());
     };
@@ -43,6 +46,7 @@ pub(super) async fn run(Args { paths, broker, mqtt_listen, store, listen }: Args
         let each: Value = each.collect();
         let mut document = each[0].clone();
         (document["http"], document["plants"]) = (json!(format!("http://{}", daemon.http)), each);
+        daemon.ws.inspect(|ws| document["ws"] = json!(format!("ws://{ws}")));
         print_json(&document)?;
     }
     tokio::spawn(reload_on(hang_ups, paths.into_iter().zip(daemon.posts.clone()).collect()));

@@ -4,7 +4,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde_json::json;
 use tokio::sync::watch;
 use tracing::{debug, error, info, warn};
 
@@ -12,10 +11,11 @@ use super::health::Trouble;
 use super::post::Post;
 use super::scoreboard::Scoreboard;
 use super::tuner::Tuner;
-use crate::mqtt::{Outgoing, Publisher, alert_messages, forecast_messages};
+use crate::mqtt::{Publisher, alert_messages, forecast_messages, score_message};
 use crate::plant::Plant;
 use crate::time::Time;
 use crate::twin::Present;
+use crate::web::Moment;
 
 const SCORE_EVERY: Duration = Duration::from_secs(60);
 
@@ -24,7 +24,7 @@ type Made = (Time, String, bool);
 
 #[derive(Clone)]
 pub(super) struct Job {
-    pub present: Present,
+    pub present: Arc<Present>,
     /// Whether the state may not be the plant's.
     pub stale: bool,
     pub is_periodic: bool,
@@ -62,8 +62,10 @@ impl Forecaster {
                 job.has_changed() && job.as_ref().is_some_and(|job| job.present.is_urgent())
             };
             let rule = self.tuner.rule(&present.basis());
-            let forecast =
-                tokio::task::spawn_blocking(move || present.forecast_unless(&plant, rule.as_deref(), &is_overtaken));
+            let (start, its_rule) = (present.clone(), rule.clone());
+            let forecast = tokio::task::spawn_blocking(move || {
+                Present::clone(&start).forecast_unless(&plant, its_rule.as_deref(), &is_overtaken)
+            });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };
             self.post.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
@@ -79,21 +81,19 @@ impl Forecaster {
                 .for_each(|alert| info!("{}: {}", if alert.active { "alert" } else { "cleared" }, alert.message));
             if is_periodic && scored.is_none_or(|scored: Instant| scored.elapsed() >= SCORE_EVERY) {
                 scored = Some(Instant::now());
-                let mut score = self.scoreboard.scores();
-                (score["time"], score["stale"]) = (json!(forecast.time), json!(forecast.stale));
-                score["valid_until"] = json!(forecast.valid_until.plus(SCORE_EVERY.as_secs_f64()));
-                self.publisher.courier().post([Outgoing::new(self.plant.topic("score"), score.to_string(), true)]);
+                let score = score_message(&self.plant, &forecast, self.scoreboard.scores(), SCORE_EVERY.as_secs_f64());
+                self.publisher.courier().post([score]);
             }
-            let json = forecast.to_json();
-            self.post.forecast.send_replace(Some(json.clone()));
-            // If the store is that far behind, the intake is already reporting it.
-            let _ = made.try_send((forecast.time, json, !alerts.is_empty()));
             forecast
                 .warnings
                 .iter()
                 .filter(|warning| !warned.contains(*warning))
                 .for_each(|warning| warn!("{warning}"));
-            warned = forecast.warnings;
+            warned.clone_from(&forecast.warnings);
+            let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), present, rule, forecast));
+            // If the store is that far behind, the intake is already reporting it.
+            let _ = made.try_send((time, moment.forecast_json().to_owned(), !alerts.is_empty()));
+            self.post.board.post(moment);
         }
     }
 

@@ -134,6 +134,9 @@ impl Intake<'_> {
             for arrival in batch.commit.iter().flat_map(|commit| &commit.arrivals) {
                 self.post.metrics.events(arrival.status).inc();
                 self.journal.reception.log(arrival);
+                if let Some(cause) = arrival.cause.as_ref().filter(|_| arrival.status != Status::Duplicate) {
+                    self.post.board.note_rejection(arrival.received, &arrival.topic, cause, &arrival.payload);
+                }
                 if let Some(event) = arrival.event.as_ref().filter(|_| arrival.status == Status::Accepted) {
                     self.scoreboard.scorer().note_event(self.journal.twin.plant(), event);
                 }

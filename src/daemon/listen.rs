@@ -1,11 +1,15 @@
 //! The addresses that the daemon listens on.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
 
 use tokio::net::TcpListener;
 use tracing::warn;
 
 use crate::error::{Error, Result};
+use crate::plant::Plant;
+use crate::plant::hookup::{Hookup, Placed, either};
+use crate::secret::{HTTP_TOKEN, Secret};
 use crate::text::quote;
 
 pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
@@ -32,17 +36,54 @@ pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, rem
     }
 }
 
-/// An address that was asked for must work. If only the default is taken, any free port will do.
-pub(super) async fn http(address: Option<SocketAddr>) -> Result<TcpListener> {
-    let wanted = address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into());
-    let bound = match TcpListener::bind(wanted).await {
-        Err(error) if address.is_none() => {
-            warn!("cannot serve HTTP on {wanted}: {error}; taking a free port");
-            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
+/// An address that the plants share: the `option`, or the one that their files agree on.
+pub(super) fn shared(
+    option: Option<&str>,
+    plants: &[Arc<Plant>],
+    setting: fn(&Hookup) -> &Option<Placed>,
+) -> Result<Option<SocketAddr>> {
+    let mut agreed = None;
+    for plant in plants {
+        let read = |text: &str| match (address(text)?, agreed) {
+            (address, Some(other)) if address != other => {
+                Err(Error::input(format!("the plants of one daemon share this address, and another file has {other}")))
+            }
+            (address, _) => Ok(address),
+        };
+        agreed = either(option, setting(&plant.settings.hookup).as_ref(), read)?.or(agreed);
+    }
+    Ok(agreed)
+}
+
+/// Where HTTP is to be served, and its token.
+pub(super) struct Http {
+    address: Option<SocketAddr>,
+    pub token: Option<Secret>,
+}
+
+impl Http {
+    pub fn of(plants: &[Arc<Plant>], option: Option<&str>) -> Result<Self> {
+        let address = shared(option, plants, |hookup| &hookup.http_listen)?;
+        let token_file = plants.iter().find_map(|plant| plant.settings.hookup.http_token_file.as_deref());
+        let token = Secret::find(HTTP_TOKEN, token_file)?;
+        if let Some(address) = address {
+            check_guard("HTTP", address, token.is_some(), &format!("set {HTTP_TOKEN}"))?;
         }
-        bound => bound,
-    };
-    bound.map_err(|error| {
-        Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen"))
-    })
+        Ok(Self { address, token })
+    }
+
+    /// An address that was asked for must work. If only the default is taken, any free port will do.
+    pub async fn bind(&self) -> Result<(TcpListener, SocketAddr)> {
+        let wanted = self.address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into());
+        let bound = match TcpListener::bind(wanted).await {
+            Err(error) if self.address.is_none() => {
+                warn!("cannot serve HTTP on {wanted}: {error}; taking a free port");
+                TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
+            }
+            bound => bound,
+        };
+        bound.and_then(|listener| listener.local_addr().map(|address| (listener, address))).map_err(|error| {
+            Error::failure(format!("cannot serve HTTP on {wanted}: {error}; choose another with --listen"))
+        })
+    }
 }

@@ -19,6 +19,7 @@ mod reception;
 mod resume;
 mod retention;
 mod scoreboard;
+mod show;
 mod signals;
 #[cfg(test)]
 mod tests;
@@ -40,19 +41,21 @@ use self::metrics::Families;
 use self::post::{Post, client_id};
 pub(crate) use self::reception::incoming;
 pub(crate) use self::resume::stored_twin;
+pub(crate) use self::show::Show;
 pub(crate) use self::signals::{hang_ups, reload_on, stop_on_signal};
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, EmbeddedBroker, Login};
 use crate::plant::Plant;
-use crate::plant::hookup::{Hookup, Placed, either};
-use crate::secret::{HTTP_TOKEN, MQTT_PASSWORD, MQTT_USERNAME, Secret};
+use crate::plant::hookup::{Hookup, either};
+use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME, Secret};
 use crate::store::{Address, Store};
-use crate::web;
+use crate::{contract, web};
 
 /// Each overrides the plant files.
 pub(crate) struct Options {
     pub broker: Option<String>,
     pub mqtt_listen: Option<String>,
+    pub ws_listen: Option<String>,
     pub store: Option<String>,
     pub listen: Option<String>,
 }
@@ -61,6 +64,9 @@ pub(crate) struct Options {
 pub(crate) struct Daemon {
     pub posts: Vec<Arc<Post>>,
     pub http: SocketAddr,
+    /// For MQTT over WebSocket.
+    pub ws: Option<SocketAddr>,
+    pub demo: Option<web::demo::Desk>,
     listener: TcpListener,
     token: Option<Secret>,
     registry: Registry,
@@ -70,30 +76,12 @@ pub(crate) struct Daemon {
 
 /// Whether the addresses in a plant file can be read. It needs none of the files or secrets that go with them.
 pub(crate) fn check(plant: &Plant) -> Result<()> {
-    let Hookup { mqtt_url, mqtt_listen, store_url, http_listen, .. } = &plant.settings.hookup;
+    let Hookup { mqtt_url, mqtt_listen, mqtt_ws_listen, store_url, http_listen, .. } = &plant.settings.hookup;
     either(None, mqtt_url.as_ref(), Broker::parse)?;
     either(None, store_url.as_ref(), Address::parse)?;
     either(None, mqtt_listen.as_ref(), listen::address)?;
+    either(None, mqtt_ws_listen.as_ref(), listen::address)?;
     either(None, http_listen.as_ref(), listen::address).map(drop)
-}
-
-/// An address that the plants share: the `option`, or the one that their files agree on.
-fn shared_address(
-    option: Option<&str>,
-    plants: &[Arc<Plant>],
-    setting: fn(&Hookup) -> &Option<Placed>,
-) -> Result<Option<SocketAddr>> {
-    let mut agreed = None;
-    for plant in plants {
-        let read = |text: &str| match (listen::address(text)?, agreed) {
-            (address, Some(other)) if address != other => {
-                Err(Error::input(format!("the plants of one daemon share this address, and another file has {other}")))
-            }
-            (address, _) => Ok(address),
-        };
-        agreed = either(option, setting(&plant.settings.hookup).as_ref(), read)?.or(agreed);
-    }
-    Ok(agreed)
 }
 
 fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
@@ -111,12 +99,7 @@ fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
 impl Daemon {
     pub async fn open(plants: &[Arc<Plant>], options: &Options) -> Result<Self> {
         check_distinct(plants)?;
-        let http_address = shared_address(options.listen.as_deref(), plants, |hookup| &hookup.http_listen)?;
-        let token_file = plants.iter().find_map(|plant| plant.settings.hookup.http_token_file.as_deref());
-        let token = Secret::find(HTTP_TOKEN, token_file)?;
-        if let Some(address) = http_address {
-            listen::check_guard("HTTP", address, token.is_some(), &format!("set {HTTP_TOKEN}"))?;
-        }
+        let site = listen::Http::of(plants, options.listen.as_deref())?;
         // For each plant its store, and the broker that is named, or else its login to the embedded one.
         let mut ends = Vec::new();
         for plant in plants {
@@ -129,22 +112,26 @@ impl Daemon {
             ends.push((Address::of(plant, options.store.as_deref())?, broker));
         }
         let logins: Vec<Login> = ends.iter().filter_map(|(_, broker)| broker.clone().err()?).collect();
-        let mqtt_address = shared_address(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
+        let mqtt_address = listen::shared(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
         let mut mqtt_address = mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into());
+        let ws_address = listen::shared(options.ws_listen.as_deref(), plants, |hookup| &hookup.mqtt_ws_listen)?;
         let is_needed = ends.iter().any(|(_, broker)| broker.is_err());
         if is_needed {
             let is_guarded = !logins.is_empty() && logins.iter().all(|login| !login.password.reveal().is_empty());
             let remedy = format!("set {MQTT_USERNAME} and {MQTT_PASSWORD}");
-            listen::check_guard("the embedded broker", mqtt_address, is_guarded, &remedy)?;
+            for address in [mqtt_address].into_iter().chain(ws_address) {
+                listen::check_guard("the embedded broker", address, is_guarded, &remedy)?;
+            }
         }
 
         let mut stores = Vec::new();
         for (plant, (address, _)) in plants.iter().zip(&ends) {
             stores.push(Arc::new(Store::open(plant, address.clone()).await?));
         }
-        let listener = listen::http(http_address).await?;
+        let (listener, http) = site.bind().await?;
         let any_login = logins.first().cloned();
-        let embedded = if is_needed { Some(EmbeddedBroker::start(mqtt_address, logins).await?) } else { None };
+        let embedded =
+            if is_needed { Some(EmbeddedBroker::start(mqtt_address, ws_address, logins).await?) } else { None };
         mqtt_address = embedded.as_ref().map_or(mqtt_address, |embedded| embedded.address);
         let (families, registry) = Families::new();
         let posts = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| Post {
@@ -154,26 +141,24 @@ impl Daemon {
             store,
             health: Health::new(),
             metrics: families.of(&plant.name),
-            forecast: watch::Sender::new(None),
+            board: web::Board::new(plant.clone()),
             scoreboard: watch::Sender::new(None),
         });
-        let (posts, http) = (posts.map(Arc::new).collect(), listener.local_addr().map_err(Error::failure)?);
-        Ok(Self { posts, http, listener, token, registry, _embedded: embedded })
+        let (posts, ws) = (posts.map(Arc::new).collect(), embedded.as_ref().and_then(|embedded| embedded.ws_address));
+        Ok(Self { posts, http, ws, demo: None, listener, token: site.token, registry, _embedded: embedded })
     }
 
     /// Runs until `stop`, or until one plant fails for good.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { posts, http, listener, token, registry, _embedded } = self;
+        let Self { posts, http, ws, demo, listener, token, registry, _embedded } = self;
         let mut running = JoinSet::new();
         for post in &posts {
             let (name, role) = (&post.plant.borrow().name, if post.is_embedded { "embedded broker" } else { "broker" });
-            info!(
-                "plant `{name}`: {role} {}, store {}, forecast at http://{http}/api/v1/forecast",
-                post.broker, post.store.name
-            );
+            info!("plant `{name}`: {role} {}, store {}, dashboard at http://{http}/", post.broker, post.store.name);
             let span = if posts.len() > 1 { error_span!("plant", name = %name) } else { Span::none() };
             running.spawn(post.clone().run(stop.clone()).instrument(span));
         }
+        ws.inspect(|ws| info!("MQTT over WebSocket at ws://{ws}/"));
         let all_end = async {
             let mut outcome = Ok(());
             while let Some(ended) = running.join_next().await {
@@ -183,9 +168,10 @@ impl Daemon {
             outcome
         };
         let twins = posts.into_iter().map(|post| post as Arc<dyn web::Twin>).collect();
+        let view = web::View { twins, metrics: registry, token, documents: contract::document, demo };
         tokio::select! {
             outcome = all_end => outcome,
-            () = web::serve(listener, web::View { twins, metrics: registry, token }) => Err(Error::failure("the HTTP server ended")),
+            outcome = web::serve(listener, view) => outcome,
         }
     }
 }

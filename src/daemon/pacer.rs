@@ -111,7 +111,7 @@ impl Pacer {
         self.asked = (revision, Some(time));
         match present {
             Ok(present) => drop(self.jobs.send_replace(Some(Job {
-                present,
+                present: present.into(),
                 stale: doubt.is_some() || reception.translator.is_blind(),
                 is_periodic,
                 warnings: doubt.into_iter().chain(faults).collect(),

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::{sleep, timeout};
@@ -23,7 +24,9 @@ use crate::backoff::Backoff;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
+use crate::replay::score::Scores;
 use crate::store::{CONFIRM_EVERY, Store};
+use crate::time::Time;
 use crate::{clock, feed, web};
 
 const STANDBY_LOOKS_EVERY: Duration = Duration::from_millis(500);
@@ -39,22 +42,22 @@ pub(crate) struct Post {
     pub(super) is_embedded: bool,
     pub(super) health: Health,
     pub(super) metrics: Metrics,
-    /// The newest forecast as JSON, and the score, while the plant is held.
-    pub(super) forecast: watch::Sender<Option<String>>,
+    pub(super) board: web::Board,
+    /// While the plant is held.
     pub(super) scoreboard: watch::Sender<Option<Scoreboard>>,
 }
 
 impl web::Twin for Post {
-    fn name(&self) -> String {
-        self.plant.borrow().name.clone()
+    fn board(&self) -> &web::Board {
+        &self.board
     }
 
-    fn forecast(&self) -> Option<String> {
-        self.forecast.borrow().clone()
+    fn scores(&self) -> Option<Scores> {
+        self.scoreboard.borrow().as_ref().map(Scoreboard::scores)
     }
 
-    fn score(&self) -> Option<String> {
-        self.scoreboard.borrow().as_ref().map(|scoreboard| scoreboard.scores().to_string())
+    fn stored(&self, from: Time, to: Time) -> BoxFuture<'_, Result<Option<(Time, String)>>> {
+        Box::pin(self.store.first_forecast(from, to))
     }
 
     fn trouble(&self) -> Option<&'static str> {
@@ -80,7 +83,7 @@ impl Post {
             }
             keeper.shutdown().await;
             self.health.reset();
-            self.forecast.send_replace(None);
+            self.board.clear();
             self.scoreboard.send_replace(None);
         }
         self.store.close().await;

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::error::Result;
 use crate::plant::Plant;
-use crate::replay::score::Scorer;
+use crate::replay::score::{Scorer, Scores};
 use crate::store::Store;
 use crate::time::set_back;
 
@@ -24,8 +24,8 @@ impl Scoreboard {
         self.scorer.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn scores(&self) -> serde_json::Value {
-        serde_json::json!(self.scorer().scores(&self.plant))
+    pub fn scores(&self) -> Scores {
+        self.scorer().scores(&self.plant)
     }
 
     pub fn set_back(&self, by_s: f64) {

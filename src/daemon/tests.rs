@@ -200,7 +200,13 @@ async fn an_edge_that_comes_right_after_a_restart_counts_wherever_its_feed_has_m
 async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_once() {
     use crate::mqtt::{Outgoing, Publisher};
     let (plant, port) = (Arc::new(Plant::from_toml(KNOWN_STOP).unwrap()), || Some("0".to_owned()));
-    let options = super::Options { broker: None, mqtt_listen: port(), store: Some(":memory:".into()), listen: port() };
+    let options = super::Options {
+        broker: None,
+        mqtt_listen: port(),
+        ws_listen: None,
+        store: Some(":memory:".into()),
+        listen: port(),
+    };
     let daemon = super::Daemon::open(std::slice::from_ref(&plant), &options).await.unwrap();
     let (post, stop) = (daemon.posts[0].clone(), tokio_util::sync::CancellationToken::new());
     let until = async |is_done: &dyn Fn() -> bool| {

@@ -2,10 +2,12 @@
 
 mod fields;
 mod frame;
+pub(crate) mod schema;
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -18,7 +20,7 @@ use crate::text::number;
 use crate::time::Time;
 
 /// What a machine, conveyor or source is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum State {
     /// Working, at any rate.
@@ -90,7 +92,8 @@ pub(crate) enum Report {
 }
 
 /// The types of event, in the order in which they apply at the same time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename_all = "lowercase", description = "A type of event.")]
 pub(crate) enum Type {
     Count,
     Feed,

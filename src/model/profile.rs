@@ -49,6 +49,15 @@ impl LinkState<1> {
         counts.map(place).collect()
     }
 
+    /// How full each of `cells` equal stretches is, from the entry on, as a share of packed.
+    pub fn density(&self, link: &Link, cells: usize) -> Vec<f64> {
+        let past = |cell: usize| match cell as f64 / cells as f64 {
+            0.0 => self.level().get(),
+            way => self.beyond(way * link.travel_steps).min(link.capacity * (1.0 - way)).max(0.0),
+        };
+        (0..cells).map(|cell| ((past(cell) - past(cell + 1)) * cells as f64 / link.capacity).clamp(0.0, 1.0)).collect()
+    }
+
     /// The place of a sample of the counts next to `back`. They lie a step apart.
     pub(super) fn sample(&self, back: f64, round: fn(f64) -> f64) -> f64 {
         round(back - self.cursors[0].past) + self.cursors[0].past

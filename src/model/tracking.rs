@@ -112,6 +112,11 @@ pub(crate) struct Tracker {
 }
 
 impl Tracker {
+    /// Where the last frame showed a part.
+    pub fn seen(&self) -> impl Iterator<Item = Vec2> {
+        self.tracks.iter().filter(|track| track.missed.0 == 0).map(|track| track.at)
+    }
+
     /// Takes in a frame, `since_s` after the last.
     pub fn update<'a>(&mut self, scene: &Scene<'a>, since_s: f64, detections: &[Detection]) -> Glance<'a> {
         let is_first = since_s > 60.0;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use rmqtt::context::ServerContext;
 use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType, Type};
-use rmqtt::net::Builder;
+use rmqtt::net::{Builder, Listener};
 use rmqtt::retain::{DefaultRetainStorage, RetainStorage};
 use rmqtt::server::MqttServer;
 use rmqtt::types::{AuthResult, Retain, TopicFilter, TopicName};
@@ -25,26 +25,23 @@ const DAY: Duration = Duration::from_secs(86_400);
 /// Runs until it is dropped.
 pub(crate) struct EmbeddedBroker {
     pub address: SocketAddr,
+    /// For MQTT over WebSocket.
+    pub ws_address: Option<SocketAddr>,
     /// Its own, because rmqtt's tasks end only with their runtime.
     runtime: Option<Runtime>,
 }
 
 impl EmbeddedBroker {
     /// With `logins`, a client needs one of them.
-    pub async fn start(address: SocketAddr, logins: Vec<Login>) -> Result<Self> {
+    pub async fn start(address: SocketAddr, ws_address: Option<SocketAddr>, logins: Vec<Login>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .enable_all()
             .build()
             .map_err(Error::failure)?;
-        let listening = runtime.spawn(listen(address, logins));
-        let mut broker = Self { address, runtime: Some(runtime) };
-        broker.address = listening.await.map_err(Error::failure)?.map_err(|error| {
-            Error::failure(format!(
-                "the embedded broker cannot listen on {address}: {error}; if a broker runs there already, \
-                 use it with --broker mqtt://{address}, or else choose another port with --mqtt-listen"
-            ))
-        })?;
+        let listening = runtime.spawn(listen(address, ws_address, logins));
+        let mut broker = Self { address, ws_address, runtime: Some(runtime) };
+        (broker.address, broker.ws_address) = listening.await.map_err(Error::failure)??;
         Ok(broker)
     }
 }
@@ -57,8 +54,8 @@ impl Drop for EmbeddedBroker {
     }
 }
 
-async fn listen(address: SocketAddr, logins: Vec<Login>) -> rmqtt::Result<SocketAddr> {
-    let listener = Builder::new()
+fn bind(address: SocketAddr, logins: &[Login]) -> rmqtt::Result<Listener> {
+    Builder::new()
         .laddr(address)
         // On Windows this option would let two brokers share a port.
         .reuseaddr(Some(cfg!(unix)))
@@ -72,9 +69,30 @@ async fn listen(address: SocketAddr, logins: Vec<Login>) -> rmqtt::Result<Socket
         .max_mqueue_len(QUEUE)
         .message_expiry_interval(DAY)
         .session_expiry_interval(DAY)
-        .bind()?
-        .tcp()?;
-    let address = listener.local_addr()?;
+        .bind()
+}
+
+/// Gives the addresses that it has got.
+async fn listen(
+    address: SocketAddr,
+    ws_address: Option<SocketAddr>,
+    logins: Vec<Login>,
+) -> Result<(SocketAddr, Option<SocketAddr>)> {
+    let tcp = bind(address, &logins).and_then(Listener::tcp).map_err(|error| {
+        Error::failure(format!(
+            "the embedded broker cannot listen on {address}: {error}; if a broker runs there already, \
+             use it with --broker mqtt://{address}, or else choose another port with --mqtt-listen"
+        ))
+    })?;
+    let ws = ws_address.map(|address| {
+        bind(address, &logins).and_then(Listener::ws).map_err(|error| {
+            Error::failure(format!(
+                "the embedded broker cannot listen on {address}: {error}; choose another port with --ws-listen"
+            ))
+        })
+    });
+    let (ws, local) = (ws.transpose()?, |listener: &Listener| listener.local_addr().map_err(Error::failure));
+    let addresses = (local(&tcp)?, ws.as_ref().map(local).transpose()?);
     // The busy check turns clients away under CPU load, which forecasts are.
     let context = ServerContext::new().busy_check_enable(false).build().await;
     *context.extends.retain_mut().await = Box::new(Retained::default());
@@ -83,8 +101,9 @@ async fn listen(address: SocketAddr, logins: Vec<Login>) -> rmqtt::Result<Socket
         hooks.add(Type::ClientAuthenticate, Box::new(Doorkeeper(logins))).await;
         hooks.start().await;
     }
-    tokio::spawn(MqttServer::new(context).listener_by_id(listener, 1).build().run());
-    Ok(address)
+    let server = MqttServer::new(context).listener_by_id(tcp, 1);
+    tokio::spawn(ws.into_iter().fold(server, |server, ws| server.listener_by_id(ws, 2)).build().run());
+    Ok(addresses)
 }
 
 struct Doorkeeper(Vec<Login>);

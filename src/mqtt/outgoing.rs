@@ -1,9 +1,13 @@
 //! The messages that a forecast is published as.
 
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use crate::plant::Plant;
 use crate::replay::alerts::Alert;
+use crate::replay::score::Scores;
+use crate::time::Time;
 use crate::twin::Forecast;
 use crate::twin::forecast::ElementForecast;
 
@@ -27,27 +31,46 @@ impl Outgoing {
     }
 }
 
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+pub(super) struct Dated<T> {
+    time: Time,
+    /// Past this, or if it is `stale`, go back to each source's `offer`.
+    valid_until: Time,
+    stale: bool,
+    #[serde(flatten)]
+    content: T,
+}
+
+impl<T: Serialize> Dated<T> {
+    fn new(forecast: &Forecast, content: T) -> Self {
+        Self { time: forecast.time, valid_until: forecast.valid_until, stale: forecast.stale, content }
+    }
+
+    fn retained(self, topic: String) -> Outgoing {
+        Outgoing::new(topic, json!(self).to_string(), true)
+    }
+}
+
+/// It goes with `forecast`, and the next follows `every_s` later.
+pub(crate) fn score_message(plant: &Plant, forecast: &Forecast, scores: Scores, every_s: f64) -> Outgoing {
+    Dated { valid_until: forecast.valid_until.plus(every_s), ..Dated::new(forecast, scores) }
+        .retained(plant.topic("score"))
+}
+
 pub(crate) fn alert_messages(plant: &Plant, alerts: &[Alert]) -> Vec<Outgoing> {
     alerts.iter().map(|alert| Outgoing::new(plant.topic("alerts"), json!(alert).to_string(), false)).collect()
 }
 
 /// The whole forecast, the inflow advice, and each element.
 pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgoing> {
-    let retained = |leaf: &str, payload: String| Outgoing::new(plant.topic(leaf), payload, true);
-    let dated = |members: Map<String, Value>, is_stale: bool| {
-        let stale = forecast.stale || is_stale;
-        let mut message = json!({"time": forecast.time, "valid_until": forecast.valid_until, "stale": stale});
-        members.into_iter().for_each(|(key, value)| message[key] = value);
-        message.to_string()
-    };
-    let inflow = json!(forecast.inflow).as_object().cloned().unwrap_or_default();
+    let whole = Outgoing::new(plant.topic("forecast"), forecast.to_json(), true);
+    let inflow = Dated::new(forecast, &forecast.inflow).retained(plant.topic("inflow"));
     let elements = forecast.elements.iter().map(|(id, element)| {
-        retained(&format!("elements/{id}"), dated(flatten(element), forecast.stale_feeds.contains(id)))
+        let stale = forecast.stale || forecast.stale_feeds.contains(id);
+        Dated { stale, ..Dated::new(forecast, flatten(element)) }.retained(plant.topic(&format!("elements/{id}")))
     });
-    [retained("forecast", forecast.to_json()), retained("inflow", dated(inflow, false))]
-        .into_iter()
-        .chain(elements)
-        .collect()
+    [whole, inflow].into_iter().chain(elements).collect()
 }
 
 /// An element with no nesting, as in `full_in_s_p50`. A kind of element always has the same keys.

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::elements::read_name;
 use super::table::{Table, Value};
 use super::units::Dimension::{Length, Number};
-use super::{ElementId, Plant};
+use super::{ElementId, Plant, schema};
 use crate::error::Result;
 use crate::model::homography::Homography;
 use crate::model::plane::{Polygon, Segment, Vec2};
@@ -113,7 +113,7 @@ impl Plant {
 
 impl Camera {
     pub(super) fn read(table: &Table, plant: &Plant) -> Result<Self> {
-        table.allow(&["id", "element", "view", "calibration", "fps", "count_at", "hysteresis"])?;
+        table.conform::<schema::Camera>()?;
         let id = table.require("id", "\"overhead\"")?;
         if plant.camera(&read_name(id)?).is_some() {
             return Err(id.error(format!("two cameras have the id {}; rename one", quote(id.text()?))));
@@ -173,7 +173,7 @@ fn read_calibration(value: Value, ground: &Ground) -> Result<(Homography, f64)> 
     let items = items.ok_or_else(|| value.must_be(format!("a list of four or more points such as {example}")))?;
     let pairs = items.iter().map(|item| {
         let pair = item.table(format!("as in {example}"))?;
-        pair.allow(&["pixel", "at"])?;
+        pair.conform::<schema::Mark>()?;
         Ok((pair.require("pixel", "[412, 96]")?.point(Number)?, pair.require("at", "[0.5, 0]")?.point(Length)?))
     });
     let pairs = pairs.collect::<Result<Vec<_>>>()?;

@@ -1,11 +1,12 @@
 //! Reads each element's own keys. How elements join is in `wiring`.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::cache::Cache;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Speed};
-use super::{Element, Kind, surface};
+use super::{Element, Kind, schema, surface};
 use crate::error::Result;
 use crate::model::UNLIMITED;
 use crate::model::link::Link;
@@ -16,6 +17,7 @@ use crate::text::number;
 /// The most parts in one file, and the most that may pass any one element whole in a second.
 const MAX_WHOLE: (f64, f64) = (100_000.0, 10_000.0);
 const MAX_ELEMENTS: usize = 5_000;
+const MAX_POSITION: u64 = 500;
 
 /// An element that is not yet joined to others. Its link's travel time awaits the step.
 pub(super) struct Draft<'a> {
@@ -40,7 +42,8 @@ pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<
             "the plant has {count} elements, and the limit is {MAX_ELEMENTS}; make it several plants"
         )));
     }
-    tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect()
+    let drafts = tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect::<Result<Vec<_>>>()?;
+    check_positions(&drafts).map(|()| drafts)
 }
 
 /// A plant's name or an element's id. Both become one level of an MQTT topic.
@@ -59,52 +62,38 @@ pub(super) fn read_name(value: Value) -> Result<String> {
     }
 }
 
-fn keys(kind: Kind) -> &'static [&'static str] {
+fn conform(kind: Kind, table: &Table) -> Result<()> {
     match kind {
-        Kind::Source => &["id", "to", "split", "rate", "max_rate"],
-        Kind::Conveyor => &[
-            "id",
-            "to",
-            "split",
-            "merge",
-            "initial",
-            "length",
-            "speed",
-            "travel",
-            "capacity",
-            "pitch",
-            "lanes",
-            "model",
-            "accumulates",
-            "stop_at",
-            "restart_at",
-        ],
-        Kind::Machine => &[
-            "id",
-            "to",
-            "split",
-            "merge",
-            "initial",
-            "rate",
-            "cycle",
-            "cycle_cv",
-            "holds",
-            "mtbf",
-            "mttr",
-            "repair_cv",
-            "repair_shape",
-            "restart_delay",
-            "scrap",
-            "pack",
-        ],
-        Kind::Buffer => &["id", "to", "split", "merge", "initial", "capacity"],
-        Kind::Surface => surface::KEYS,
-        Kind::Sink => &["id", "merge", "rate"],
+        Kind::Source => table.conform::<schema::Source>(),
+        Kind::Conveyor => table.conform::<schema::Conveyor>(),
+        Kind::Machine => table.conform::<schema::Machine>(),
+        Kind::Buffer => table.conform::<schema::Buffer>(),
+        Kind::Surface => table.conform::<schema::Surface>(),
+        Kind::Sink => table.conform::<schema::Sink>(),
     }
 }
 
+fn position(value: Value) -> Result<[u16; 2]> {
+    let wanted = || value.must_be(format!("[column, row], each a whole number from 1 to {MAX_POSITION}"));
+    let place = |item: &Value| item.whole(1, MAX_POSITION).map(|place| place as u16).map_err(|_| wanted());
+    match value.list().as_deref() {
+        Some([column, row]) => Ok([place(column)?, place(row)?]),
+        _ => Err(wanted()),
+    }
+}
+
+fn check_positions(drafts: &[Draft]) -> Result<()> {
+    let mut taken = HashMap::new();
+    for Draft { element, table, .. } in drafts {
+        if let Some(other) = element.position.and_then(|position| taken.insert(position, &element.id)) {
+            return Err(table.require("position", "")?.error(format!("`{other}` has this position already")));
+        }
+    }
+    Ok(())
+}
+
 fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
-    table.allow(keys(kind))?;
+    conform(kind, &table)?;
     let mut element = Element {
         id: read_name(table.require("id", "\"filler\"")?)?,
         kind,
@@ -120,6 +109,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         mtbf_s: None,
         repair: None,
         restart_delay_s: 0.0,
+        position: table.read("position", position)?,
     };
     let mut wish = Wish::Either;
     let link = match kind {

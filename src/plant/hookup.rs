@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use toml::de::DeTable;
 
+use super::schema;
 use super::table::Table;
 use super::units::Dimension::Duration;
 use crate::error::{Error, Result};
@@ -49,6 +50,7 @@ pub(crate) fn either<T>(
 pub(crate) struct Hookup {
     pub mqtt_url: Option<Placed>,
     pub mqtt_listen: Option<Placed>,
+    pub mqtt_ws_listen: Option<Placed>,
     pub mqtt_client_id: Option<String>,
     pub mqtt_username: Option<String>,
     pub mqtt_password_file: Option<PathBuf>,
@@ -70,11 +72,9 @@ pub(crate) struct Retention {
 }
 
 pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<(Hookup, Retention)> {
-    let mqtt_keys = ["url", "listen", "client_id", "username", "password_file", "ca_file", "cert_file", "key_file"];
-    let mqtt = root.section("mqtt", &mqtt_keys, empty)?;
-    let store =
-        root.section("store", &["url", "password_file", "keep_events", "keep_forecasts", "keep_frames"], empty)?;
-    let http = root.section("http", &["listen", "token_file"], empty)?;
+    let mqtt = root.section::<schema::Mqtt>("mqtt", empty)?;
+    let store = root.section::<schema::Store>("store", empty)?;
+    let http = root.section::<schema::Http>("http", empty)?;
     let placed = |table: &Table, key| {
         table.read(key, |value| Ok(Placed { text: value.scalar()?.trim().to_owned(), place: value.place() }))
     };
@@ -88,6 +88,7 @@ pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<(Hook
     let hookup = Hookup {
         mqtt_url: placed(&mqtt, "url")?,
         mqtt_listen: placed(&mqtt, "listen")?,
+        mqtt_ws_listen: placed(&mqtt, "ws_listen")?,
         mqtt_client_id: mqtt.read("client_id", |value| match value.text()? {
             id if id.is_empty() || id.len() > 1000 || id.starts_with(' ') || id.contains(char::is_control) => {
                 Err(value.must_be("1 to 1,000 bytes of text that starts with no space"))

@@ -4,6 +4,7 @@ use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use toml::de::DeTable;
 
+use super::schema;
 use super::table::Table;
 use super::units::Dimension;
 use crate::error::Result;
@@ -40,8 +41,7 @@ pub(crate) enum DateOrder {
 
 impl Input {
     pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
-        let keys = ["timezone", "date_order", "time_format", "encoding", "decimal", "sheet", "stale_after", "rebirth"];
-        let table = root.section("input", &keys, empty)?;
+        let table = root.section::<schema::Input>("input", empty)?;
         let encoding = table.read("encoding", |value| {
             code_page(value.text()?)
                 .ok_or_else(|| value.must_be("a code page such as \"windows-1250\" or \"shift_jis\""))

@@ -7,6 +7,7 @@ pub(crate) mod feed;
 pub(crate) mod hookup;
 pub(crate) mod input;
 mod notes;
+pub(crate) mod schema;
 mod settings;
 mod shapes;
 mod surface;
@@ -22,6 +23,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toml::de::DeTable;
 
@@ -64,7 +66,7 @@ pub struct Plant {
     by_id: HashMap<String, ElementId>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Kind {
     Source,
@@ -120,6 +122,9 @@ pub(crate) struct Element {
     pub mtbf_s: Option<f64>,
     pub repair: Option<Repair>,
     pub restart_delay_s: f64,
+    /// Its column and row on the map. No state rests on it.
+    #[serde(skip)]
+    pub position: Option<[u16; 2]>,
 }
 
 impl Plant {
@@ -179,10 +184,7 @@ impl Plant {
         })?;
         let empty = DeTable::new();
         let root = Table::root(source, document.get_ref());
-        root.allow(&[
-            "name", "step", "learn", "forecast", "advice", "mqtt", "store", "http", "source", "conveyor", "machine",
-            "buffer", "surface", "sink", "camera", "feed", "input", "alerts",
-        ])?;
+        root.conform::<schema::PlantFile>()?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
         let drafts = elements::read_all(&root, cache)?;

@@ -3,6 +3,7 @@
 use toml::de::DeTable;
 
 use super::hookup::{self, Hookup, Retention};
+use super::schema;
 use super::table::Table;
 use super::units::Dimension::{Duration, Share};
 use crate::error::Result;
@@ -28,10 +29,9 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
-        let forecast =
-            root.section("forecast", &["horizon", "runs", "every", "seed", "min_stop", "look_ahead"], empty)?;
-        let advice = root.section("advice", &["enabled", "max_output_loss"], empty)?;
-        let alerts = root.section("alerts", &["clear_after"], empty)?;
+        let forecast = root.section::<schema::Forecast>("forecast", empty)?;
+        let advice = root.section::<schema::Advice>("advice", empty)?;
+        let alerts = root.section::<schema::Alerts>("alerts", empty)?;
         let (hookup, keep) = hookup::read(root, empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
             ..0.01 => Err(value.must_be("at least 10 ms")),

@@ -1,6 +1,7 @@
 //! `[[surface]]` tables: belts seen from above.
 
 use super::cache::Cache;
+use super::schema;
 use super::table::{Table, Value};
 use super::units::Dimension::{Length, Number, Share, Speed};
 use crate::error::Result;
@@ -9,26 +10,6 @@ use crate::model::plane::{Polygon, Segment, Vec2};
 use crate::model::whole::role::Surface;
 use crate::text::number;
 
-pub(super) const KEYS: &[&str] = &[
-    "id",
-    "to",
-    "split",
-    "merge",
-    "initial",
-    "initial_area",
-    "model",
-    "outline",
-    "entry",
-    "exit",
-    "guides",
-    "speed",
-    "belts",
-    "radius",
-    "friction",
-    "restitution",
-    "stop_at",
-    "restart_at",
-];
 /// The most discs that may fit, and that may fit into the box around the outline.
 const MAX_DISCS: (f64, f64) = (50_000.0, 500_000.0);
 const MAX_WALLS: usize = 2_000;
@@ -137,7 +118,7 @@ fn belts(table: &Table, outline: &Polygon) -> Result<Vec<Belt>> {
     let mut belts: Vec<Belt> = main.into_iter().collect();
     for value in table.get("belts").map(|value| value.one_or_many()).unwrap_or_default() {
         let belt = value.table("a belt".to_owned())?;
-        belt.allow(&["speed", "direction", "area"])?;
+        belt.conform::<schema::Belt>()?;
         let speed = belt.require("speed", "\"0.4 m/s\"")?.amount(Speed)?;
         let (sin, cos) =
             libm::sincos(belt.read("direction", |value| value.signed(Number))?.unwrap_or(0.0).to_radians());
@@ -161,7 +142,7 @@ fn friction(table: &Table) -> Result<Friction> {
     let mut friction = Friction { parts: 0.2, guides: 0.2, belt: 0.4 };
     if let Some(value) = table.get("friction") {
         let given = value.table("as in friction = { parts = 0.2, guides = 0.2, belt = 0.4 }".to_owned())?;
-        given.allow(&["parts", "guides", "belt"])?;
+        given.conform::<schema::Friction>()?;
         for (key, least, coefficient) in [
             ("parts", 0.0, &mut friction.parts),
             ("guides", 0.0, &mut friction.guides),

@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use schemars::JsonSchema;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::schema;
 use super::units::Dimension;
 use crate::error::{Error, Result};
 use crate::secret::masked;
@@ -84,6 +86,11 @@ impl<'a> Table<'a> {
         self.source.error(self.span.clone(), message)
     }
 
+    /// Fails on the first key that the table `T` of the schema does not have.
+    pub fn conform<T: JsonSchema>(&self) -> Result<()> {
+        self.allow(&schema::keys::<T>())
+    }
+
     /// Fails on the first key that is not in `known`.
     pub fn allow(&self, known: &[&str]) -> Result<()> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
@@ -129,11 +136,11 @@ impl<'a> Table<'a> {
         self.read(key, |value| value.text().map(str::to_owned))
     }
 
-    /// The table `[key]`, with only `known` keys. An absent one reads as empty.
-    pub fn section(&self, key: &str, known: &[&str], empty: &'a DeTable<'a>) -> Result<Self> {
+    /// The table `[key]`, with only the keys of `T`. An absent one reads as empty.
+    pub fn section<T: JsonSchema>(&self, key: &str, empty: &'a DeTable<'a>) -> Result<Self> {
         let absent = || Self { entries: empty, ..self.clone() };
         let table = self.read(key, |value| value.table(format!("[{key}]")))?.unwrap_or_else(absent);
-        table.allow(known)?;
+        table.conform::<T>()?;
         Ok(table)
     }
 

@@ -18,6 +18,8 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
+/// How opaque a band is.
+const BAND: f64 = 0.25;
 const FONT: &str = "sans-serif";
 const WIDTH: u32 = 960;
 const LEGEND_WIDTH: u32 = 190;
@@ -49,6 +51,7 @@ pub(crate) struct Panel {
 pub(crate) struct Series {
     pub name: String,
     pub style: Style,
+    /// A value that is NaN leaves a gap in a line or band.
     pub points: Vec<(f64, f64)>,
 }
 
@@ -59,6 +62,8 @@ pub(crate) enum Style {
     Steps,
     Dots,
     Bars,
+    /// Its points are in pairs: the low edge, and the high.
+    Band,
 }
 
 impl Series {
@@ -129,12 +134,21 @@ impl Chart {
         chart.draw_series(stops)?;
         for (i, (series, colour)) in panel.series.iter().zip(COLOURS).enumerate() {
             let points = series.points.iter().map(|&(x, y)| (x / unit_s, y));
+            let pieces = || {
+                let pieces = series.points.split(|point| point.1.is_nan());
+                pieces.map(|piece| piece.iter().map(|&(x, y)| (x / unit_s, y)).collect::<Vec<_>>())
+            };
             match series.style {
                 Style::Line => {
-                    let thinned = points.clone().step_by(series.points.len().div_ceil(MAX_POINTS).max(1));
-                    chart
-                        .draw_series(LineSeries::new(thinned.chain(points.clone().next_back()), colour.stroke_width(2)))
+                    let stride = series.points.len().div_ceil(MAX_POINTS).max(1);
+                    let thinned =
+                        |piece: Vec<_>| piece.iter().step_by(stride).chain(piece.last()).copied().collect::<Vec<_>>();
+                    chart.draw_series(pieces().map(|piece| PathElement::new(thinned(piece), colour.stroke_width(2))))
                 }
+                Style::Band => chart.draw_series(pieces().map(|piece| {
+                    let edge = piece.iter().step_by(2).chain(piece.iter().rev().step_by(2));
+                    Polygon::new(edge.copied().collect::<Vec<_>>(), colour.mix(BAND))
+                })),
                 Style::Steps => {
                     let ends = points.clone().skip(1).map(|next| next.0).chain([range.end]);
                     let corners = points.zip(ends).flat_map(|((x, y), end)| [(x, y), (end, y)]);
@@ -149,7 +163,7 @@ impl Chart {
                     )
                 }
             }?;
-            keys.insert(i, (&series.name, colour.mix(1.0)));
+            keys.insert(i, (&series.name, colour.mix(if series.style == Style::Band { BAND } else { 1.0 })));
         }
         for (top, (name, colour)) in (16..).step_by(22).zip(keys) {
             legend.draw(&Rectangle::new([(4, top), (18, top + 12)], colour.filled()))?;

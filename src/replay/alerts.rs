@@ -1,16 +1,17 @@
 //! Alerts: each is raised once when a forecast calls for it, and cleared once its cause has stayed away.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::threats::{Threat, risks};
 use crate::event::State;
-use crate::model::End;
 use crate::plant::{ElementId, Plant};
 use crate::text::span;
 use crate::time::Time;
 use crate::twin::Forecast;
-use crate::twin::forecast::{ElementForecast, Machine};
+use crate::twin::forecast::ElementForecast;
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Alert {
     pub time: Time,
     pub element: String,
@@ -72,7 +73,7 @@ impl Alerts {
 }
 
 fn grounds(plant: &Plant, forecast: &Forecast) -> Vec<Ground> {
-    let (mut grounds, travel_s) = (Vec::new(), plant.travel_s());
+    let mut grounds = Vec::new();
     for (id, (name, element)) in plant.ids().zip(&forecast.elements) {
         let facts = [
             (element.state() == Some(State::Down), "down", "is down"),
@@ -86,44 +87,14 @@ fn grounds(plant: &Plant, forecast: &Forecast) -> Vec<Ground> {
         grounds.extend(
             facts.into_iter().filter(|fact| fact.0).map(|(_, kind, what)| (id, kind, Some(format!("{name} {what}")))),
         );
-        if let Some(machine) = forecast.machine(id).filter(|machine| !machine.state.is_stop()) {
-            grounds.extend(threat(plant, forecast, (id, machine), State::Blocked, 0.0));
-            grounds.extend(threat(plant, forecast, (id, machine), State::Starved, travel_s));
-        }
     }
-    grounds
-}
-
-/// It takes a stop on that side, and half of the runs standing before its effect is over, which is
-/// up to `lag_s` after its end. One run in ten is enough to keep the alert up.
-fn threat(
-    plant: &Plant,
-    forecast: &Forecast,
-    (id, machine): (ElementId, &Machine),
-    state: State,
-    lag_s: f64,
-) -> Option<Ground> {
-    let (end, when) =
-        if state == State::Blocked { (End::Exit, machine.blocked_in_s) } else { (End::Entry, machine.starved_in_s) };
-    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reach(id, end, |_| true) };
-    let cause = |time_s: Option<f64>| {
-        let time_s = time_s?;
-        let causes = forecast
-            .stops
-            .0
-            .iter()
-            .filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&time_s));
-        side.iter()
-            .find(|&&other| causes.clone().any(|(stopped, _)| *stopped == other))
-            .map(|&other| (plant.id(other), time_s))
-    };
-    let (name, kind) = (plant.id(id), state.name());
-    // The model may have a machine standing that has just said that it runs.
-    let message = cause(when.p50.filter(|&time_s| time_s > 0.0 || machine.state == state || state == State::Blocked))
-        .map(|(cause, time_s)| match time_s {
-            ..1.0 => format!("{name} is {kind}, because {cause} stands"),
-            _ => format!("{name} will be {kind} in about {}, because {cause} stands", span(time_s.round())),
+    for (id, state, threat) in risks(plant, forecast) {
+        let message = threat.map(|Threat { element, kind, cause, in_s, .. }| match in_s {
+            ..1.0 => format!("{element} is {}, because {cause} stands", kind.name()),
+            _ => format!("{element} will be {} in about {}, because {cause} stands", kind.name(), span(in_s.round())),
         });
-    let lingers = machine.state == state || cause(when.p10).is_some() || when.p90.is_some_and(|time_s| time_s < lag_s);
-    (message.is_some() || lingers).then_some((id, kind, message))
+        grounds.push((id, state.name(), message));
+    }
+    grounds.sort_by_key(|ground| ground.0);
+    grounds
 }

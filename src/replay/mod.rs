@@ -2,11 +2,13 @@
 
 pub(crate) mod alerts;
 pub(crate) mod calibration;
+pub(crate) mod losses;
 pub(crate) mod policy;
 pub(crate) mod score;
 pub(crate) mod simulation;
 #[cfg(test)]
 mod tests;
+pub(crate) mod threats;
 
 use self::alerts::Alert;
 use self::score::Scorer;

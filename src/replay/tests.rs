@@ -4,6 +4,7 @@ use rand::distr::Open01;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
+use super::losses::Losses;
 use super::simulation::{Scenario, Simulation};
 use super::{Replay, calibration};
 use crate::event::{Count, Event, Report};
@@ -233,4 +234,47 @@ fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further()
         assert_near(filler.repair.unwrap().remaining_s(0.0, 0.5), 33.0, 10.0);
         assert_eq!(text.matches("# learned").count(), once.matches("# learned").count());
     }
+}
+
+#[test]
+fn the_costliest_stops_are_not_the_longest_and_standstills_are_put_down_to_their_cause() {
+    let plant = Arc::new(plant(
+        "!forecast = { horizon = 60, every = 7 }
+         source in rate = 20; to = 'washer'
+         machine washer rate = 20; to = 'belt'
+         buffer belt capacity = 500; initial = 500; to = 'filler'
+         machine filler rate = 10; to = 'out'
+         sink out",
+    ));
+    // The buffer carries the filler through 50 s, so only the washer's third stop costs anything: 10 s.
+    let states = [
+        (0, "filler", "running"),
+        (100, "washer", "down"),
+        (140, "washer", "running"),
+        (300, "washer", "down"),
+        (340, "washer", "running"),
+        (500, "washer", "down"),
+        (550, "filler", "starved"),
+        (560, "washer", "running"),
+        (560, "filler", "running"),
+        (700, "filler", "down"),
+        (700, "washer", "blocked"),
+        (730, "filler", "running"),
+        (730, "washer", "running"),
+        (900, "filler", "running"),
+    ];
+    let line =
+        |(time_s, id, state)| json!({"time": 1_800_000_000 + time_s, "element": id, "type": "state", "state": state});
+    let log = Log::parse(&plant, "log", states.map(|state| line(state).to_string()).join("\n").as_bytes()).unwrap();
+    let (mut replay, mut losses) = (Replay::new(Twin::new(plant.clone()), log, true), Losses::default());
+    while let Some((forecast, _)) = replay.next_forecast().unwrap() {
+        losses.note(&plant, replay.twin.present(forecast.time).unwrap(), &forecast);
+    }
+    losses.play_until(replay.twin.newest().unwrap());
+    let rows = losses
+        .by_cause()
+        .into_iter()
+        .map(|loss| (plant.id(loss.cause.0), loss.stops, loss.stood_s, loss.standstills_s, loss.output.round()));
+    assert_eq!(rows.collect::<Vec<_>>(), [("filler", 1, 30.0, 30.0, 300.0), ("washer", 3, 140.0, 10.0, 100.0)]);
+    assert_near(losses.output(), 8600.0, 1e-6);
 }

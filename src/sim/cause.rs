@@ -16,6 +16,11 @@ impl<'a> Probe<'a> {
         Self(runner)
     }
 
+    /// Parts a second.
+    pub fn outflow(&self, id: ElementId) -> f64 {
+        self.0.stepper.flow.ports[id].outflow.get() / self.0.plant.step_s
+    }
+
     /// Follows the queue on `id` downstream, past all that is only blocked in turn, to the element
     /// that is stopped or at its own top rate.
     pub fn cause(&self, id: ElementId) -> ElementId {

@@ -26,16 +26,27 @@ impl<T: Send> Ensemble<T> {
         Self::run_each(start, if is_random(start.outlook) { runs } else { 1 }, |runner, _| play(runner))
     }
 
+    /// The runs of a forecast, in which cycles vary too.
+    pub fn foresee<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
+        let differ =
+            is_random(start.outlook) || start.outlook.iter().any(|prospect| prospect.scatter != Scatter::default());
+        Self::run_each(start, if differ { runs } else { 1 }, |mut runner, first| {
+            runner.scatter(start.plant.settings.seed, first);
+            runner.ignore_queues();
+            play(runner)
+        })
+    }
+
     /// `play` is also told the block's first run.
     fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
         let (Start { plant, line, outlook }, seed) = (start, start.plant.settings.seed);
-        let repairing = plant.ids().filter_map(|id| outlook[id].repairing.map(|repairing| (id, repairing)));
-        let repairs: Vec<_> = repairing.map(|(id, repair)| (id, repair, strata(seed, plant.id(id), runs))).collect();
+        let repairing = plant.ids().filter(|&id| outlook[id].repairing.is_some());
+        let repairs: Vec<_> = repairing.map(|id| (id, strata(seed, plant.id(id), runs))).collect();
         let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().map(|block| {
             let first = block * BLOCK;
             let mut runner = Runner::new(plant, line, outlook, seed, first);
-            for (id, (repair, age_s), strata) in &repairs {
-                let rest_s = Lanes::from_fn(|lane| repair.remaining_s(*age_s, strata[(first + lane) % runs]));
+            for (id, strata) in &repairs {
+                let rest_s = Lanes::from_fn(|lane| outlook[*id].repaired_in_s(strata[(first + lane) % runs]));
                 runner.set_repair_s(*id, rest_s);
             }
             play(runner, first)
@@ -90,15 +101,11 @@ impl Futures {
         let plant = start.plant;
         let stores: Vec<ElementId> = plant.ids().filter(|&id| plant.elements[id].kind.stores()).collect();
         let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).collect();
-        let differ =
-            is_random(start.outlook) || start.outlook.iter().any(|prospect| prospect.scatter != Scatter::default());
-        Self::run_each(start, if differ { plant.settings.runs } else { 1 }, |mut runner, first| {
-            runner.scatter(plant.settings.seed, first);
+        Self::foresee(start, plant.settings.runs, |mut runner| {
             let (never, zero) = (Lanes::splat(f64::INFINITY), Lanes::ZERO);
             let unseen =
                 Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero, last_flow: zero };
             let mut fates = vec![unseen; plant.elements.len()];
-            runner.ignore_queues();
             watch(&runner, &stores, &[], &mut fates);
             for dt_s in steps(plant, plant.settings.horizon_s) {
                 runner.step(dt_s);

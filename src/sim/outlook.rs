@@ -29,6 +29,8 @@ pub(crate) struct Prospect {
     pub last_planned: Option<Range<f64>>,
     /// A repair under way whose end is not known, and how long it has lasted.
     pub repairing: Option<(Repair, f64)>,
+    /// How much longer than drawn that repair is supposed to take.
+    overrun_s: f64,
     pub failures: Option<Failures>,
     pub scatter: Scatter,
     /// From when a surface is jammed for good: parts still go in, but none come out.
@@ -59,6 +61,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Outlook {
         is_announced: false,
         last_planned: None,
         repairing: None,
+        overrun_s: 0.0,
         jam_s: None,
         scatter: Scatter { cycle: element.cycle_cv, mean: 0.0 },
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
@@ -86,9 +89,8 @@ pub(crate) fn known_stops(outlook: &Outlook, p: f64) -> Outlook {
     let mut known = outlook.clone();
     for prospect in &mut known {
         prospect.failures = None;
-        if let Some((repair, age_s)) = prospect.repairing.take() {
-            prospect.add_stop(0.0..repair.remaining_s(age_s, p));
-        }
+        prospect.add_stop(0.0..prospect.repaired_in_s(p));
+        prospect.repairing = None;
     }
     known
 }
@@ -108,6 +110,11 @@ impl Prospect {
 
     pub fn without_known_stops(&self) -> Self {
         Self { stops: Vec::new(), jam_s: None, ..self.clone() }
+    }
+
+    /// Without stops of any kind.
+    pub fn unbroken(&self) -> Self {
+        Self { repairing: None, failures: None, ..self.without_known_stops() }
     }
 
     /// The highest rate at which a source can release.
@@ -150,9 +157,23 @@ impl Prospect {
         self.stops.retain(|stop| stop.start > 0.0);
     }
 
+    /// Has the stop that is under way last longer.
+    pub fn prolong(&mut self, by_s: f64) {
+        if self.repairing.is_some() {
+            self.overrun_s += by_s;
+        } else {
+            self.add_stop(0.0..self.back_in_s(0.5) + by_s);
+        }
+    }
+
+    /// The `p`-quantile of the rest of a repair whose end is not known.
+    pub fn repaired_in_s(&self, p: f64) -> f64 {
+        self.repairing.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.overrun_s)
+    }
+
     /// The `p`-quantile of the time until the element can work again.
     pub fn back_in_s(&self, p: f64) -> f64 {
-        let repaired_s = self.repairing.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p));
+        let repaired_s = self.repaired_in_s(p);
         self.stops.iter().find(|stop| stop.contains(&repaired_s)).map_or(repaired_s, |stop| stop.end)
     }
 

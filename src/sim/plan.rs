@@ -1,9 +1,10 @@
 //! A source's release rate over time.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// A rate that holds from `from_s` until the next stage begins.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Stage {
     pub from_s: f64,
     pub rate: f64,

@@ -47,6 +47,11 @@ impl<'a> Playback<'a> {
         }
     }
 
+    /// A copy that goes on with the same luck, and without cameras.
+    pub fn unfilmed(&self) -> Self {
+        Self { runner: self.runner.clone(), tallies: self.tallies.clone(), cameras: Vec::new(), ..*self }
+    }
+
     /// The time that the run has reached.
     pub fn now(&self) -> Time {
         self.start.plus(self.runner.now_s)

@@ -87,6 +87,21 @@ impl Store {
         Ok(forecast["elements"].as_object().into_iter().flat_map(|elements| elements.keys().cloned()).collect())
     }
 
+    /// The first forecast from `from` to `to`, with its time.
+    pub async fn first_forecast(&self, from: Time, to: Time) -> Result<Option<(Time, String)>> {
+        let select = "SELECT time_us, forecast FROM forecasts WHERE plant = $1 AND time_us BETWEEN $2 AND $3 \
+                      ORDER BY time_us LIMIT 1";
+        let row: Option<(i64, String)> = sql!(self, |db| {
+            sqlx::query_as(select)
+                .bind(&self.plant)
+                .bind(from.unix_micros())
+                .bind(to.unix_micros())
+                .fetch_optional(db)
+                .await
+        })?;
+        Ok(row.map(|(time_us, json)| (Time::from_unix_micros(time_us), json)))
+    }
+
     /// The running score and the active alerts.
     pub async fn tally(&self) -> Result<Option<String>> {
         let select = "SELECT state FROM tallies WHERE plant = $1";

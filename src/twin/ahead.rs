@@ -21,7 +21,7 @@ impl Present {
         plant: &Plant,
         outlook: &mut Outlook,
         warnings: &mut Vec<String>,
-        is_cut_short: &dyn Fn() -> bool,
+        is_cut_short: Option<&dyn Fn() -> bool>,
     ) -> Line<1> {
         let mut preview = |id: ElementId| -> Option<Preview> {
             let ((cell, role), name, pace) = (self.line.cell(plant, id)?, plant.id(id), self.pace(plant, id));
@@ -33,7 +33,7 @@ impl Present {
                 return None;
             }
             let span_s = if self.is_urgent() || pace == 0.0 { 0.0 } else { plant.settings.look_ahead_s };
-            let preview = (span_s > 0.0).then(|| cell.preview(role, pace, span_s, is_cut_short))??;
+            let preview = cell.preview(role, pace, span_s, is_cut_short.filter(|_| span_s > 0.0)?)?;
             outlook[id].jam_s = preview.jam_s;
             warnings.extend(
                 preview.jam_s.map(|_| format!("`{name}` is about to jam, by its model; the forecast takes it to")),

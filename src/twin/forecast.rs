@@ -3,9 +3,11 @@
 use std::ops::Range;
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::learning::Learned;
+use super::scene::Still;
 use crate::event::State;
 use crate::plant::ElementId;
 use crate::sim::plan::Stage;
@@ -13,17 +15,22 @@ use crate::time::Time;
 
 /// What the twin expects of the plant over the horizon. It serialises to the JSON document that
 /// the daemon publishes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(description = "What the twin expects of the plant over the horizon.")]
 pub struct Forecast {
     pub(crate) schema: u32,
     pub(crate) plant: String,
     pub(crate) time: Time,
+    /// Past this, or if it is `stale`, go back to each source's `offer`.
     pub(crate) valid_until: Time,
+    /// Whether the twin's state may not be the plant's.
     pub(crate) stale: bool,
     pub(crate) horizon_s: f64,
     pub(crate) runs: usize,
     pub(crate) elements: IndexMap<String, ElementForecast>,
+    /// Parts that reach the sinks within the horizon, if the advice is not followed.
     pub(crate) output: Output,
+    /// The machine that loses the least time to being held back or short of parts.
     pub(crate) bottleneck: Option<String>,
     pub(crate) inflow: Inflow,
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
@@ -34,16 +41,19 @@ pub struct Forecast {
     #[serde(default)]
     pub(crate) stale_feeds: Vec<String>,
     pub(crate) warnings: Vec<String>,
+    /// The stops that are under way or planned, each from when to when at the latest.
     #[serde(skip)]
-    pub(crate) stops: Stops,
+    pub(crate) stops: Aside<Vec<(ElementId, Range<f64>)>>,
+    /// By element.
+    #[serde(skip)]
+    pub(crate) stills: Aside<Vec<Still>>,
 }
 
-/// The stops that are under way or planned, each from when to when at the latest. Only alerts need
-/// them, so they are not published, and no forecast differs by them.
+/// What only alerts and the dashboard need. It is not published, and no forecast differs by it.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Stops(pub Vec<(ElementId, Range<f64>)>);
+pub(crate) struct Aside<T>(pub T);
 
-impl PartialEq for Stops {
+impl<T> PartialEq for Aside<T> {
     fn eq(&self, _: &Self) -> bool {
         true
     }
@@ -60,7 +70,7 @@ impl Forecast {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub(crate) enum ElementForecast {
     Source {
@@ -94,37 +104,50 @@ impl ElementForecast {
             Self::Buffer(_) | Self::Sink { .. } => None,
         }
     }
+
+    pub fn fill(&self) -> Option<&Fill> {
+        match self {
+            Self::Conveyor { fill, .. } | Self::Surface { fill, .. } | Self::Buffer(fill) => Some(fill),
+            _ => None,
+        }
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Fill {
     pub parts: f64,
     /// The least and the most that can be there, by what has been reported.
     #[serde(default)]
     pub parts_min: f64,
     pub parts_max: Option<f64>,
+    /// The packed stretch of delayed parts that reaches the exit. Null without a length.
     pub tailback_m: Option<f64>,
+    /// The element at the head of the tailback.
     pub cause: Option<String>,
+    /// The chance of reaching the capacity or `stop_at` within the horizon.
     pub p_full: f64,
     pub full_in_s: Quantiles,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Machine {
     pub state: State,
     pub parts: f64,
+    /// How much longer it may stay down before the bottleneck loses output.
     pub grace_s: Option<f64>,
     /// Only on a stopped machine.
     pub repaired_in_s: Option<Quantiles>,
+    /// The chance of standing still for lack of room within the horizon.
     pub p_blocked: f64,
     pub blocked_in_s: Quantiles,
+    /// The same for lack of parts.
     pub p_starved: f64,
     pub starved_in_s: Quantiles,
     pub output: Output,
 }
 
-/// Seconds from now. None where that share of the runs does not get there within the horizon.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// Seconds from now. Null where that share of the runs does not get there within the horizon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Quantiles {
     pub p10: Option<f64>,
     pub p50: Option<f64>,
@@ -132,7 +155,7 @@ pub(crate) struct Quantiles {
 }
 
 /// Parts within the horizon.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Output {
     pub mean: f64,
     pub p10: f64,
@@ -140,7 +163,7 @@ pub(crate) struct Output {
     pub p90: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Inflow {
     pub sources: IndexMap<String, SourceAdvice>,
     pub saves_queued_part_s: f64,
@@ -151,14 +174,15 @@ pub(crate) struct Inflow {
 }
 
 /// What following the advice for good does, as shares of the unadvised line's queueing and output.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct LongRun {
     pub saves_queued: f64,
     pub costs_output: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SourceAdvice {
+    /// Parts a second, without advice.
     pub offer: f64,
     /// What to release now.
     pub rate: f64,
@@ -168,7 +192,7 @@ pub(crate) struct SourceAdvice {
     pub counted: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct CameraReport {
     pub element: String,
     /// The time since its last frame.

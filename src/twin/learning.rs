@@ -1,6 +1,7 @@
 //! What the twin has learned of each element, and how that is shown.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::present::{LONGEST_SILENCE_S, Present, Tracked};
@@ -35,7 +36,7 @@ pub(super) struct Lessons {
 }
 
 /// The figures that forecasts use in place of the plant file's. Each is left out until it has been measured.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Learned {
     #[serde(flatten)]
     pub pace: Option<LearnedPace>,
@@ -48,7 +49,7 @@ pub(crate) struct Learned {
     pub miscount: Option<f64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct LearnedPace {
     pub rate: f64,
     pub cycle_s: f64,
@@ -57,7 +58,7 @@ pub(crate) struct LearnedPace {
     pub cycles: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct LearnedStops {
     pub stops: u64,
     pub mtbf_s: Option<f64>,

@@ -9,6 +9,7 @@ pub(crate) mod counter;
 mod counting;
 mod eye;
 pub(crate) mod forecast;
+pub(crate) mod future;
 mod gauge;
 mod handover;
 pub(crate) mod learning;
@@ -18,6 +19,7 @@ mod predict;
 mod present;
 mod reconcile;
 mod release;
+pub(crate) mod scene;
 mod shares;
 mod sides;
 mod silence;
@@ -28,6 +30,7 @@ mod status;
 mod tests;
 mod timeline;
 mod watch;
+pub(crate) mod what_if;
 
 use std::sync::Arc;
 
@@ -38,7 +41,7 @@ use self::timeline::Timeline;
 pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};
 use crate::event::{Event, split_message};
-use crate::optimize::advice::tune::Rules;
+use crate::optimize::advice::tune::{Rules, Tuned};
 use crate::plant::Plant;
 use crate::sim::line::Stepper;
 use crate::time::{Time, set_back};
@@ -85,8 +88,13 @@ impl Twin {
     /// five minutes always are. On a plant with random stops, the first forecast also tunes the advice.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
         let present = self.present(time)?;
-        let rule = self.rules.find_or_tune(&self.plant, &present.basis());
+        let rule = self.rule(&present);
         Ok(present.forecast(&self.plant, rule.as_deref()))
+    }
+
+    /// The rule that the advice for `present` follows.
+    pub(crate) fn rule(&mut self, present: &Present) -> Tuned {
+        self.rules.find_or_tune(&self.plant, &present.basis())
     }
 
     /// Before the first event. Up to `time`, links stand in for surfaces, so that months of stored

@@ -1,13 +1,15 @@
 //! From the present to its forecast.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 
 use rayon::prelude::*;
 
 use super::forecast::{
-    ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice, Stops,
+    Aside, ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice,
 };
 use super::present::{LONGEST_SILENCE_S, Present};
+use super::scene::Still;
 use crate::event::State;
 use crate::optimize::advice::rule::Rule;
 use crate::optimize::advice::{Advice, advise};
@@ -16,7 +18,7 @@ use crate::sim::cause::Probe;
 use crate::sim::ensemble::Futures;
 use crate::sim::grace::grace_s;
 use crate::sim::line::Line;
-use crate::sim::outlook::{self, Outlook};
+use crate::sim::outlook::{self, Outlook, Prospect};
 use crate::sim::plan::Stage;
 use crate::sim::runner::Start;
 use crate::text::round;
@@ -25,7 +27,22 @@ const SCHEMA: u32 = 1;
 /// A forecast outlives this many periods, so that one lost message does not void it.
 const VALID_PERIODS: f64 = 3.0;
 /// Fewer delayed parts than this are the gap between whole parts and a flow, not a tailback.
-const LEAST_TAILBACK: f64 = 0.999;
+pub(super) const LEAST_TAILBACK: f64 = 0.999;
+
+/// The present, made ready to be run forward.
+pub(super) struct Launch<'a> {
+    /// With the shares that have been learned.
+    plant: Cow<'a, Plant>,
+    rule: Option<&'a Rule>,
+    pub present: Present,
+    line: Line<1>,
+    /// The line that advice goes by, if that is another.
+    confirmed: Option<Line<1>>,
+    pub outlook: Outlook,
+    stale: bool,
+    stale_feeds: Vec<String>,
+    warnings: Vec<String>,
+}
 
 impl Present {
     /// `rule` is the one for its [`Self::basis`].
@@ -35,26 +52,36 @@ impl Present {
 
     /// None if `is_overtaken` comes true while surfaces run ahead, which is the slow part.
     pub fn forecast_unless(
-        mut self,
+        self,
         plant: &Plant,
         rule: Option<&Rule>,
         is_overtaken: &dyn Fn() -> bool,
     ) -> Option<Forecast> {
-        let plant = &*plant.rerouted(self.learned_splits(plant));
+        let cut_short = Cell::new(false);
+        let is_cut_short = || {
+            cut_short.set(cut_short.get() || is_overtaken());
+            cut_short.get()
+        };
+        let launch = self.launch(plant, rule, Some(&is_cut_short));
+        (!cut_short.get()).then(|| launch.forecast())
+    }
+
+    /// Surfaces run ahead only if there is an `is_cut_short`.
+    pub(super) fn launch<'a>(
+        mut self,
+        plant: &'a Plant,
+        rule: Option<&'a Rule>,
+        is_cut_short: Option<&dyn Fn() -> bool>,
+    ) -> Launch<'a> {
+        let rerouted = plant.rerouted(self.learned_splits(plant));
+        let plant = &*rerouted;
         let (stale_feeds, silences, is_deaf) = self.silences(plant);
         self.narrow_bounds(plant);
         self.keep_pace(plant);
-        let confirmed = rule.and_then(|_| self.without_unconfirmed(plant)).map(|present| present.situation(plant));
+        let confirmed = rule.and_then(|_| self.without_unconfirmed(plant)).map(|present| present.situation(plant).0);
         self.wind_up(plant);
         let (mut outlook, mut warnings) = self.outlook(plant);
-        let cut_short = Cell::new(false);
-        let line = self.look_ahead(plant, &mut outlook, &mut warnings, &|| {
-            cut_short.set(cut_short.get() || is_overtaken());
-            cut_short.get()
-        });
-        if cut_short.get() {
-            return None;
-        }
+        let line = self.look_ahead(plant, &mut outlook, &mut warnings, is_cut_short);
         warnings.extend(self.notices.warnings(plant, self.clock));
         warnings.extend(self.silent_cameras(plant).chain(self.contradicted_eyes(plant)));
         warnings.extend(silences);
@@ -62,35 +89,8 @@ impl Present {
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
-        let start = Start { plant, line: &line, outlook: &outlook };
-        let advised = confirmed.as_ref().map_or(start, |(line, _, _)| Start { line, ..start });
-        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(advised, rule));
-        let bottleneck = futures.bottleneck(start);
-        // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
-        let now = self.line.coarse(plant, &[]);
-        let probe = Probe::new(Start { line: &now, ..start });
-        let summary = Summary { present: &self, start, now: &now, futures: &futures, probe, bottleneck };
-        let ids: Vec<ElementId> = plant.ids().collect();
-        let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
-        let sinks = || plant.of_kind(Kind::Sink);
-        Some(Forecast {
-            schema: SCHEMA,
-            plant: plant.name.clone(),
-            time: self.clock,
-            valid_until: self.clock.plus(VALID_PERIODS * plant.settings.every_s),
-            stale: silent || is_deaf,
-            horizon_s: plant.settings.horizon_s,
-            runs: plant.settings.runs,
-            elements: elements.into_iter().collect(),
-            output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
-            bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
-            inflow: self.inflow(start, &advice, rule),
-            cameras: self.cameras(plant),
-            learned: self.learned(plant),
-            stale_feeds,
-            warnings,
-            stops: Stops(plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect()),
-        })
+        let stale = silent || is_deaf;
+        Launch { plant: rerouted, rule, present: self, line, confirmed, outlook, stale, stale_feeds, warnings }
     }
 
     /// For a state that will see no more events.
@@ -113,7 +113,7 @@ impl Present {
         (self.line.coarse(plant, &[]), outlook, warnings)
     }
 
-    fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
+    pub(super) fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
         let (mut outlook, mut warnings) = (outlook::from_plant(plant), Vec::new());
         for ((element, tracked), prospect) in plant.elements.iter().zip(&self.elements).zip(&mut outlook) {
             (prospect.rate, prospect.failures, prospect.scatter) =
@@ -125,6 +125,50 @@ impl Present {
         }
         plant.of_kind(Kind::Source).for_each(|id| outlook[id].owed = self.owed(plant, id));
         (outlook, warnings)
+    }
+}
+
+impl Launch<'_> {
+    pub fn start(&self) -> Start<'_> {
+        Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
+    }
+
+    pub fn forecast(&self) -> Forecast {
+        let (Self { present, rule, outlook, .. }, start) = (self, self.start());
+        let plant = start.plant;
+        let advised = self.confirmed.as_ref().map_or(start, |line| Start { line, ..start });
+        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(advised, *rule));
+        let bottleneck = futures.bottleneck(start);
+        // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
+        let now = present.line.coarse(plant, &[]);
+        let probe = Probe::new(Start { line: &now, ..start });
+        let summary = Summary { present, start, now: &now, futures: &futures, probe, bottleneck };
+        let ids: Vec<ElementId> = plant.ids().collect();
+        let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
+        let still = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
+            Still::of(plant, &now, id, element.state()).with_forecast(plant, id, element)
+        };
+        let stills = plant.ids().zip(&elements).map(still).collect();
+        let sinks = || plant.of_kind(Kind::Sink);
+        Forecast {
+            schema: SCHEMA,
+            plant: plant.name.clone(),
+            time: present.clock,
+            valid_until: present.clock.plus(VALID_PERIODS * plant.settings.every_s),
+            stale: self.stale,
+            horizon_s: plant.settings.horizon_s,
+            runs: plant.settings.runs,
+            elements: elements.into_iter().collect(),
+            output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
+            bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
+            inflow: present.inflow(start, &advice, *rule),
+            cameras: present.cameras(plant),
+            learned: present.learned(plant),
+            stale_feeds: self.stale_feeds.clone(),
+            warnings: self.warnings.clone(),
+            stills: Aside(stills),
+            stops: Aside(plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect()),
+        }
     }
 }
 
@@ -182,14 +226,13 @@ impl Summary<'_> {
         let Start { plant, outlook, .. } = self.start;
         let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].blocked_s));
         let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].starved_s));
-        let back_in_s = |p| Some(round(outlook[id].back_in_s(p), 3)).filter(|&s| s <= plant.settings.horizon_s);
         let stopped = outlook[id].is_stopped();
         let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
         Machine {
             state,
             parts: round(self.present.line.level(id), 3),
             grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
-            repaired_in_s: stopped.then(|| Quantiles { p10: back_in_s(0.1), p50: back_in_s(0.5), p90: back_in_s(0.9) }),
+            repaired_in_s: stopped.then(|| back_in_s(&outlook[id], plant.settings.horizon_s)),
             p_blocked,
             blocked_in_s,
             p_starved,
@@ -199,8 +242,14 @@ impl Summary<'_> {
     }
 }
 
+/// When an element that stands is back, if that is `within_s`.
+pub(super) fn back_in_s(prospect: &Prospect, within_s: f64) -> Quantiles {
+    let [p10, p50, p90] = [0.1, 0.5, 0.9].map(|p| Some(round(prospect.back_in_s(p), 3)).filter(|&s| s <= within_s));
+    Quantiles { p10, p50, p90 }
+}
+
 /// The 10th, 50th and 90th percentile: each the least value that this share of the samples reaches.
-fn percentiles(mut samples: Vec<f64>) -> [f64; 3] {
+pub(super) fn percentiles(mut samples: Vec<f64>) -> [f64; 3] {
     samples.sort_unstable_by(f64::total_cmp);
     [10, 50, 90].map(|percent| round(samples[(samples.len() * percent).div_ceil(100) - 1], 3))
 }

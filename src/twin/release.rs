@@ -1,11 +1,15 @@
 //! What sources really release. The model feeds their offer, and only counts show that one holds back.
 
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::present::Present;
 use crate::model::lanes::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::cause::Probe;
 use crate::sim::owed::find_room;
+use crate::sim::runner::Start;
+use crate::text::round;
 use crate::time::Time;
 
 /// Kept with the element whose counter meters a source.
@@ -74,6 +78,16 @@ impl Present {
 
     pub(super) fn owed(&self, plant: &Plant, source: ElementId) -> f64 {
         self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.owed)
+    }
+
+    /// By source, the parts a second that it releases now: what the model lets out, at its counter's last pace.
+    pub fn releases<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
+        let (line, outlook) = (self.line.coarse(plant, &[]), self.outlook(plant).0);
+        let probe = Probe::new(Start { plant, line: &line, outlook: &outlook });
+        let pace = |source| {
+            self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(1.0, |meter| meter.pace)
+        };
+        plant.of_kind(Kind::Source).map(|id| (plant.id(id), round(probe.outflow(id) * pace(id), 6))).collect()
     }
 
     /// For a forecast: since its last reading, each source has kept to the pace that it had before.

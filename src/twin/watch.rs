@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::forecast::CameraReport;
 use super::notice::Notice;
 use super::present::{LONGEST_SILENCE_S, Present};
+use crate::model::plane::Vec2;
 use crate::model::tracking::{Glance, Tracker};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::line::Stepper;
@@ -101,7 +102,17 @@ impl Present {
     }
 
     pub(super) fn is_watched(&self, id: ElementId) -> bool {
-        self.watches.iter().any(|watch| watch.element == id && self.clock.since(watch.last) < SETTLING_S)
+        self.watches.iter().any(|watch| watch.element == id && self.is_fresh(watch))
+    }
+
+    fn is_fresh(&self, watch: &Watch) -> bool {
+        self.clock.since(watch.last) < SETTLING_S
+    }
+
+    /// What the element's cameras see now.
+    pub(super) fn detections(&self, id: ElementId) -> impl Iterator<Item = Vec2> {
+        let watches = self.watches.iter().filter(move |watch| watch.element == id && self.is_fresh(watch));
+        watches.flat_map(|watch| watch.tracker.seen())
     }
 
     /// Warnings of the cameras that used to stream and have fallen silent within the last day.

@@ -1,8 +1,12 @@
 //! The `tailback` binary, run as a user would run it. One test binary, to keep the build short.
 //!
-//! Tests that need Mosquitto, Postgres, libfaketime, `cbc` or the recordings in `../shared` are ignored by default, and fail if
+//! Tests that need Mosquitto, Postgres, Chromium, libfaketime, `cbc` or the recordings in `../shared` are ignored by default, and fail if
 //! what they need is missing.
 
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod api;
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod browser;
 mod commands;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod daemon;
@@ -14,6 +18,8 @@ mod feeds;
 mod mosquitto;
 mod planning;
 mod recordings;
+#[cfg(all(unix, feature = "embedded-broker"))]
+mod schemas;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod security;
 #[cfg(all(unix, feature = "embedded-broker"))]

@@ -98,6 +98,11 @@ fn the_embedded_broker_asks_for_its_login_and_http_for_its_token() {
     {
         assert_eq!(["/api/v1/forecast", "/metrics"].map(|path| daemon.get_with(path, header).0), [status; 2]);
     }
+    for (path, methods) in daemon.json("/api/v1/openapi.json")["paths"].as_object().unwrap() {
+        let (method, route) = methods.as_object().unwrap().iter().next().unwrap();
+        let request = format!("{} {} HTTP/1.0\r\n\r\n", method.to_uppercase(), path.replace("{name}", "plant.json"));
+        assert_eq!(daemon.request(&request).0, if route.get("security").is_some() { 200 } else { 401 }, "{path}");
+    }
     assert!(!["s3cret", "t0ken"].iter().any(|secret| folder.read("daemon.log").contains(secret)));
 }
 

@@ -6,7 +6,7 @@ use super::pattern::{Glob, Test};
 use crate::error::Result;
 use crate::plant::table::Value;
 use crate::plant::units::Dimension;
-use crate::plant::{Element, unknown_element};
+use crate::plant::{Element, schema, unknown_element};
 use crate::text::{fold, quote, suggest};
 
 /// The fields that hold a time.
@@ -170,7 +170,7 @@ impl Field {
             return Ok(Self { origin, map: Vec::new(), scale: None });
         }
         let table = value.table(format!("`{key}`"))?;
-        table.allow(&["from", "map", "scale", "unit"])?;
+        table.conform::<schema::Reading>()?;
         let map = table.read("map", |map| {
             let map = map.table("as in map = { \"Machine 1\" = \"filler\" }".to_owned())?;
             let mut entries: Vec<_> = map.values().map(|entry| (Test::new(entry.key), entry)).collect();

@@ -9,10 +9,10 @@ use serde_json_path::JsonPath;
 pub(crate) use self::field::{Condition, Field, IGNORE, Origin, STOPPED, Selector, TIME_FIELDS, dimension};
 pub(crate) use self::pattern::{Captures, Test, Topic};
 use self::preset::Envelope;
-use super::Element;
 use super::input::Calendar;
 use super::table::{Table, Value};
 use super::units::Dimension;
+use super::{Element, schema};
 use crate::error::Result;
 use crate::text::fold;
 
@@ -29,21 +29,6 @@ const TYPES: [(&str, &[&str]); 7] = [
 const FIELDS: [&str; 17] = [
     "element", "type", "state", "total", "add", "rate", "parts", "covered", "online", "at", "cancel", "id", "time",
     "until", "start", "end", "duration",
-];
-const SETTINGS: [&str; 13] = [
-    "topic",
-    "sparkplug",
-    "preset",
-    "each",
-    "tag",
-    "where",
-    "becomes",
-    "quality",
-    "clock",
-    "stale_after",
-    "time_format",
-    "timezone",
-    "date_order",
 ];
 /// Where messages usually have their time.
 const TIME_KEYS: [&str; 7] = ["timestamp", "timestamp_ms", "time", "ts", "t", "sourcetimestamp", "datetime"];
@@ -81,7 +66,7 @@ pub(crate) enum Source {
 
 impl Feed {
     pub(super) fn read(table: &Table, elements: &[Element], calendar: &Calendar) -> Result<Self> {
-        table.allow(&[&FIELDS[..], &SETTINGS].concat())?;
+        table.conform::<schema::Feed>()?;
         let source = Source::read(table)?;
         let presets = table
             .read("preset", |value| value.one_or_many().iter().map(|name| name.choice(&preset::NAMES)).collect())?;
@@ -270,7 +255,7 @@ fn read_quality(table: &Table, envelope: Envelope) -> Result<Option<Condition>> 
         return Ok(Some(Condition::new(Selector::new(value.text()?, value)?, preset::GOOD, false)));
     }
     let table = value.table("`quality`".to_owned())?;
-    table.allow(&["from", "good"])?;
+    table.conform::<schema::Quality>()?;
     let from = table.require("from", "\"$.quality\"")?;
     Condition::read(Selector::new(from.text()?, from)?, table.require("good", "[2, 3]")?).map(Some)
 }

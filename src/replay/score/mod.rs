@@ -4,21 +4,22 @@ mod output;
 mod stops;
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::output::Score;
 use self::output::Series;
+pub(crate) use self::output::{Score, Trail};
 pub(crate) use self::stops::StopScore;
 use self::stops::Stops;
 use super::alerts::{Alert, Alerts};
 use crate::event::{Event, Report};
-use crate::plant::{Kind, Plant};
+use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 use crate::twin::Forecast;
 
 const SLEEP_S: f64 = 1800.0;
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 pub(crate) struct Scores {
     pub horizon_s: f64,
     /// For each machine whose counter has covered a whole horizon.
@@ -60,6 +61,14 @@ impl Scorer {
         }
     }
 
+    pub fn keep_trails(&mut self) {
+        self.outputs.iter_mut().for_each(|series| series.trail = Some(Trail::default()));
+    }
+
+    pub fn trail(&self, id: ElementId) -> Option<&Trail> {
+        self.outputs[id].trail.as_ref().filter(|trail| !trail.points.is_empty())
+    }
+
     pub fn note_event(&mut self, plant: &Plant, event: &Event) {
         self.heard = Some(self.heard.map_or((event.time, event.time), |(first, last)| (first, last.max(event.time))));
         match event.report {
@@ -92,7 +101,7 @@ impl Scorer {
         let (horizon_s, Some(now)) = (plant.settings.horizon_s, now) else { return };
         // Before the first event, no time is covered.
         let heard = self.heard.unwrap_or((now.plus(1.0), now));
-        self.outputs.iter_mut().for_each(|series| series.settle(horizon_s, heard, now));
+        self.outputs.iter_mut().for_each(|series| series.settle(plant, heard, now));
         self.stops.settle(horizon_s, now);
     }
 

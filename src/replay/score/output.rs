@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Count, Event};
@@ -13,7 +14,7 @@ use crate::twin::counter::{Counter, Reading};
 use crate::twin::forecast::Output;
 
 /// Errors are in parts per horizon. All are over the same forecasts.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Score {
     pub forecasts: u64,
     pub mean_output: f64,
@@ -35,6 +36,29 @@ pub(super) struct Series {
     sums: [Sums; 2],
     #[serde(skip)]
     recent: Recent,
+    /// Only if it is asked for.
+    #[serde(skip)]
+    pub trail: Option<Trail>,
+}
+
+/// Scored forecasts, each with what really came out. They are thinned out evenly as they grow many.
+#[derive(Clone, Default)]
+pub(crate) struct Trail {
+    pub points: Vec<(Time, Output, f64)>,
+    /// The least time between two of them.
+    pub spacing_s: f64,
+}
+
+impl Trail {
+    fn push(&mut self, point: (Time, Output, f64), every_s: f64) {
+        self.spacing_s = self.spacing_s.max(every_s);
+        if self.points.last().is_none_or(|last| point.0.since(last.0) > self.spacing_s - 1e-3) {
+            self.points.push(point);
+        }
+        if self.points.len() > 800 {
+            (self.points, self.spacing_s) = (self.points.iter().copied().step_by(2).collect(), 2.0 * self.spacing_s);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -84,8 +108,8 @@ impl Series {
 
     /// Scores the forecasts whose horizon the events from `heard.0` to `heard.1` cover, and forgets
     /// what no later one needs at `now`.
-    pub fn settle(&mut self, horizon_s: f64, heard: (Time, Time), now: Time) {
-        let recent = &mut self.recent;
+    pub fn settle(&mut self, plant: &Plant, heard: (Time, Time), now: Time) {
+        let (recent, horizon_s) = (&mut self.recent, plant.settings.horizon_s);
         while let Some(&(time, output)) = recent.forecasts.front() {
             let actual = recent.parts_between(time, time.plus(horizon_s), heard);
             let is_read = recent.counter.is_some_and(|counter| !recent.adds && counter.read >= time.plus(horizon_s));
@@ -96,6 +120,7 @@ impl Series {
             let (Some(actual), naive) = (actual, recent.parts_between(time.plus(-horizon_s), time, heard)) else {
                 continue;
             };
+            self.trail.iter_mut().for_each(|trail| trail.push((time, output, actual), plant.settings.every_s));
             let sums = &mut self.sums[usize::from(naive.is_some())];
             sums.count += 1.0;
             sums.output += actual;

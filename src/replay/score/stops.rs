@@ -1,6 +1,7 @@
 //! What was forecast of each stop: whether it would block or starve the next machine on either
 //! side, and when it would end.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::event::State;
@@ -17,7 +18,7 @@ const SLACK_S: f64 = 5.0;
 /// The warning times that the median is taken of.
 const KEPT: usize = 1000;
 
-#[derive(Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct StopScore {
     /// Pairs of a stop and a neighbour that was running.
     pub cases: u64,

@@ -7,6 +7,7 @@ mod learning;
 mod levels;
 mod order;
 mod stops;
+mod views;
 
 use serde_json::{Value, json};
 

@@ -102,7 +102,9 @@ pub fn known_stop_events() -> [Value; 2] {
 pub struct Daemon {
     pub process: Process,
     pub broker_port: u16,
-    http: String,
+    pub http: String,
+    /// As `ws://…`, if it was asked for.
+    pub ws: Option<String>,
 }
 
 impl Daemon {
@@ -119,7 +121,12 @@ impl Daemon {
         BufReader::new(process.0.stdout.take().unwrap()).read_line(&mut line).unwrap();
         let addresses: Value = serde_json::from_str(&line).expect("the daemon starts");
         let broker_port = addresses["broker"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap();
-        Self { process, broker_port, http: addresses["http"].as_str().unwrap().replace("http://", "") }
+        Self {
+            process,
+            broker_port,
+            ws: addresses["ws"].as_str().map(str::to_owned),
+            http: addresses["http"].as_str().unwrap().replace("http://", ""),
+        }
     }
 
     /// Returns once it takes events. Without a port, it runs its embedded broker.
@@ -142,8 +149,26 @@ impl Daemon {
     }
 
     pub fn get_with(&self, path: &str, headers: &str) -> (u16, String) {
+        self.request(&format!("GET {path} HTTP/1.0\r\n{headers}\r\n"))
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> (u16, Value) {
+        let (body, kind) = (body.to_string(), "Content-Type: application/json");
+        let (status, answer) =
+            self.request(&format!("POST {path} HTTP/1.0\r\n{kind}\r\nContent-Length: {}\r\n\r\n{body}", body.len()));
+        (status, serde_json::from_str(&answer).unwrap())
+    }
+
+    #[track_caller]
+    pub fn json(&self, path: &str) -> Value {
+        let (status, body) = self.get(path);
+        assert_eq!(status, 200, "{path}: {body}");
+        serde_json::from_str(&body).unwrap()
+    }
+
+    pub fn request(&self, request: &str) -> (u16, String) {
         let (mut stream, mut response) = (TcpStream::connect(&self.http).unwrap(), String::new());
-        write!(stream, "GET {path} HTTP/1.0\r\n{headers}\r\n").unwrap();
+        stream.write_all(request.as_bytes()).unwrap();
         stream.read_to_string(&mut response).unwrap();
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
@@ -226,14 +251,19 @@ impl Client {
     /// The next message that holds `text`.
     #[track_caller]
     pub fn receive(&self, text: &str) -> String {
+        self.receive_with_topic(text).1
+    }
+
+    #[track_caller]
+    pub fn receive_with_topic(&self, text: &str) -> (String, String) {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let (_, payload) = self
+            let (topic, payload) = self
                 .messages
                 .recv_timeout(deadline - Instant::now())
                 .unwrap_or_else(|_| panic!("no message with {text}"));
             if payload.contains(text) {
-                return payload;
+                return (topic, payload);
             }
         }
     }

@@ -1,0 +1,142 @@
+//! The demo's simulated line, which reports as PLCs would and takes orders from the dashboard.
+
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::sync::{mpsc, watch};
+
+use super::subscribe;
+use crate::clock;
+use crate::error::{Error, Result};
+use crate::event::Event;
+use crate::mqtt::{Broker, Outgoing, Publisher};
+use crate::plant::{Kind, Plant};
+use crate::sim::outlook;
+use crate::sim::plan::Plan;
+use crate::sim::playback::Playback;
+use crate::sim::runner::Feeding;
+use crate::time::Time;
+use crate::twin::forecast::Inflow;
+use crate::web::demo::{Order, Standing};
+
+/// The line has run this long when the demo starts, so that its belts are loaded.
+const WARM_UP_S: f64 = 60.0;
+const REPORT_EVERY_S: f64 = 0.1;
+/// The machine that breaks down first, and from when to when. It announces its end.
+const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 48.5);
+/// With it, no machine stops at random until well after that.
+const SEED: u64 = 1;
+
+struct Floor<'a> {
+    line: Playback<'a>,
+    /// While the advice is followed: a copy that has gone on without, and the totals when it was made.
+    unadvised: Option<(Playback<'a>, [f64; 2])>,
+}
+
+/// Queued part-seconds, and output.
+fn totals(line: &Playback) -> [f64; 2] {
+    [line.runner.queued_part_s.get(), line.runner.plant.of_kind(Kind::Sink).map(|sink| line.tallies[sink].made).sum()]
+}
+
+impl Floor<'_> {
+    fn obey(&mut self, order: Order) {
+        let plant = self.line.runner.plant;
+        match order {
+            Order::Break(id) => {
+                let Ok(id) = plant.find(&id) else { return };
+                let repair_s = plant.elements[id].repair.map_or(60.0, |repair| repair.mean_s);
+                for line in self.unadvised.iter_mut().map(|copy| &mut copy.0).chain([&mut self.line]) {
+                    line.runner.set_repair_s(id, line.runner.repairs_s()[id].max(repair_s));
+                }
+            }
+            Order::FollowAdvice(true) => {
+                self.unadvised.get_or_insert_with(|| (self.line.unfilmed(), totals(&self.line)));
+            }
+            Order::FollowAdvice(false) => {
+                self.unadvised = None;
+                for id in plant.of_kind(Kind::Source) {
+                    self.line.runner.feed(id, Feeding::Plan(Plan::steady(plant.elements[id].rate)));
+                }
+            }
+        }
+    }
+
+    fn step(&mut self, events: &mut Vec<Event>) {
+        self.line.step(REPORT_EVERY_S, events);
+        self.unadvised.iter_mut().for_each(|(copy, _)| copy.step(REPORT_EVERY_S, &mut Vec::new()));
+    }
+
+    fn tell(&self, standing: &mut Standing) {
+        standing.follows_advice = self.unadvised.is_some();
+        if let Some((copy, [queued_then, output_then])) = &self.unadvised {
+            let ([queued, output], [own_queued, own_output]) = (totals(copy), totals(&self.line));
+            (standing.queued_part_s, standing.saved_part_s) = (queued - queued_then, queued - own_queued);
+            (standing.output, standing.lost_output) = (output - output_then, output - own_output);
+        }
+    }
+}
+
+/// Plays it in real time.
+pub(super) async fn play(
+    plant: &Plant,
+    broker: &Broker,
+    mut orders: mpsc::Receiver<Order>,
+    standing: &watch::Sender<Standing>,
+) -> Result<()> {
+    // What is published before the twin has subscribed would be lost.
+    let mut status = subscribe(plant, broker, "status")?;
+    while let Some(message) = status.inbox.recv().await {
+        message.ack();
+        if message.payload() == b"online" {
+            break;
+        }
+    }
+    status.close().await;
+
+    let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
+    let (mut outlook, (machine, from_s, to_s)) = (outlook::from_plant(plant), FIRST_STOP);
+    outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    let began = clock::now().last_multiple(1.0);
+    let mut floor = Floor { line: Playback::new(plant, &outlook, SEED, began.plus(-WARM_UP_S)), unadvised: None };
+    let mut advice = subscribe(plant, broker, "inflow")?;
+    loop {
+        while let Some(order) = (floor.line.now() >= began).then(|| orders.try_recv().ok()).flatten() {
+            floor.obey(order);
+        }
+        while let Ok(message) = advice.inbox.try_recv() {
+            message.ack();
+            if floor.unadvised.is_some() {
+                follow(&mut floor.line, message.payload());
+            }
+        }
+        let mut events = Vec::new();
+        while floor.line.now().plus(REPORT_EVERY_S) <= clock::now() && events.len() < 100 {
+            // Frames of the warm-up would only keep the twin from getting to the present.
+            floor.line.films = floor.line.now() >= began;
+            floor.step(&mut events);
+        }
+        standing.send_modify(|standing| floor.tell(standing));
+        if !events.is_empty() {
+            let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
+            publisher.send(vec![Outgoing::new(plant.topic("events"), payload, false)]).await;
+        }
+        tokio::time::sleep(clock::until(floor.line.now().plus(REPORT_EVERY_S))).await;
+    }
+}
+
+/// Takes up a message from the `inflow` topic, as a PLC would.
+fn follow(playback: &mut Playback, payload: &[u8]) {
+    #[derive(Deserialize)]
+    struct Message {
+        time: Time,
+        stale: bool,
+        #[serde(flatten)]
+        inflow: Inflow,
+    }
+    let Ok(Message { time, stale, inflow }) = serde_json::from_slice(payload) else { return };
+    let made_s = playback.runner.now_s + time.since(playback.now());
+    for (id, advice) in inflow.sources {
+        let Ok(source) = playback.runner.plant.find(&id) else { continue };
+        let plan = if stale { Plan::steady(advice.offer) } else { Plan(advice.plan).delayed(made_s) };
+        playback.runner.feed(source, Feeding::Plan(plan));
+    }
+}

@@ -1,0 +1,128 @@
+//! `tailback demo`: a simulated line and a screen, which meet the daemon only through the broker.
+
+mod line;
+
+use std::io::Write;
+use std::net::{Ipv4Addr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use console::Term;
+use tokio::sync::{mpsc, watch};
+
+use super::output::{print, written};
+use super::{duration_s, render};
+use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
+use crate::error::{Error, Result};
+use crate::mqtt::{Broker, Subscriber, Subscription};
+use crate::plant::Plant;
+use crate::store::IN_MEMORY;
+use crate::twin::Forecast;
+use crate::web::demo::{Desk, Order, Standing};
+
+const PLANT: &str = include_str!("../../../config/demo.toml");
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Stop after this long [default: on Ctrl-C]
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    duration_s: Option<f64>,
+    /// Have the line follow the inflow advice
+    #[arg(long)]
+    follow_advice: bool,
+    /// Where the broker listens [default: 127.0.0.1:1883, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    mqtt_listen: Option<String>,
+    /// Where the broker also listens for MQTT over WebSocket
+    #[arg(long, value_name = "ADDR")]
+    ws_listen: Option<String>,
+    /// Where the dashboard is served [default: 127.0.0.1:8642, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+}
+
+pub(super) async fn run(args: Args, json: bool) -> Result<()> {
+    let (plant, stop) = (Arc::new(Plant::from_toml(PLANT)?), stop_on_signal()?);
+    let free_port =
+        || if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
+    let mqtt_listen = args.mqtt_listen.or_else(|| Some(free_port().to_string()));
+    let options = Options {
+        broker: None,
+        mqtt_listen,
+        ws_listen: args.ws_listen,
+        store: Some(IN_MEMORY.to_owned()),
+        listen: args.listen,
+    };
+    let mut daemon = Daemon::open(std::slice::from_ref(&plant), &options).await?;
+    let broker = daemon.posts[0].broker.clone();
+    let ((orders, ordered), (standing, stands)) = (mpsc::channel(16), watch::channel(Standing::default()));
+    drop(orders.try_send(Order::FollowAdvice(args.follow_advice)));
+    daemon.demo = Some(Desk { orders, standing: stands });
+    let (http, ws) = (daemon.http, daemon.ws.map_or(String::new(), |ws| format!(" and ws://{ws}/")));
+    let heading = || {
+        format!(
+            "Dashboard: http://{http}/\nMQTT: {} at {broker}{ws}\nThe line is simulated, and {} the advice. Ctrl-C stops it.",
+            plant.topic("#"),
+            if standing.borrow().follows_advice { "follows" } else { "does not follow" },
+        )
+    };
+    if json {
+        let _ = writeln!(std::io::stderr(), "dashboard at http://{http}/");
+    }
+
+    let mut last = None;
+    let show = async {
+        let outcome = tokio::select! {
+            outcome = line::play(&plant, &broker, ordered, &standing) => outcome,
+            outcome = look_on(&plant, &broker, (!json).then_some(&heading), &mut last) => outcome,
+            () = tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))) => Ok(()),
+            () = stop.cancelled() => Ok(()),
+        };
+        stop.cancel();
+        outcome
+    };
+    tokio::try_join!(daemon.run(stop.clone()), show)?;
+    match last {
+        Some(forecast) if json => print(forecast.to_json()),
+        None if json => Err(Error::failure("the demo was stopped before its first forecast")),
+        _ => Ok(()),
+    }
+}
+
+fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
+    let (client_id, filters) = (format!("tailback-demo-{leaf}"), vec![plant.topic(leaf)]);
+    Subscriber::start(broker, Subscription::passing(client_id, filters))
+}
+
+/// Follows the forecasts as a dashboard would. With a `heading`, it shows them.
+async fn look_on(
+    plant: &Plant,
+    broker: &Broker,
+    heading: Option<&impl Fn() -> String>,
+    last: &mut Option<Forecast>,
+) -> Result<()> {
+    let (mut forecasts, terminal) = (subscribe(plant, broker, "forecast")?, Term::stdout());
+    while let Some(message) = forecasts.inbox.recv().await {
+        message.ack();
+        // Anyone may publish on this broker, and the first forecasts are from before any event.
+        let Some(forecast) =
+            serde_json::from_slice::<Forecast>(message.payload()).ok().filter(|forecast| !forecast.stale)
+        else {
+            continue;
+        };
+        if let Some(heading) = heading {
+            let screen = format!("{}\n\n{}\n", heading(), render::forecast(&forecast));
+            match terminal.size_checked() {
+                Some((rows, columns)) => {
+                    // In a small window the end is cut off, rather than the headline scrolled away.
+                    let fitted = screen.lines().map(|line| console::truncate_str(line, columns.into(), "…"));
+                    written(terminal.clear_screen())?;
+                    print(fitted.take(usize::from(rows).max(2) - 1).collect::<Vec<_>>().join("\n"))?;
+                }
+                None => print(screen)?,
+            }
+        }
+        *last = Some(forecast);
+    }
+    Ok(())
+}

@@ -1,0 +1,165 @@
+//! `tailback replay`
+
+mod html;
+mod summary;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indexmap::IndexSet;
+use tokio::time::Instant;
+
+use self::summary::Report;
+use super::load_plant;
+use super::output::{LineFile, print, print_json, progress, warn_all};
+use crate::daemon::{Show, stop_on_signal};
+use crate::error::{Error, Result};
+use crate::feed::Log;
+use crate::mqtt::{Broker, Publisher, alert_messages, forecast_messages};
+use crate::replay::Replay;
+use crate::replay::losses::Losses;
+use crate::twin::Twin;
+
+/// Distinct warnings that the report lists.
+const MAX_WARNINGS: usize = 100;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The plant file
+    plant: PathBuf,
+    /// A log of events or MQTT messages, a table that the plant's [[feed]] tables describe, camera frames, or - for standard input
+    log: PathBuf,
+    /// Write each forecast to this file, as a line of JSON
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Write each alert to this file, as a line of JSON
+    #[arg(long, value_name = "FILE")]
+    alerts: Option<PathBuf>,
+    /// Play X times as fast as it happened [default: as fast as possible, or 1 with --serve]
+    #[arg(long, value_name = "X", value_parser = speed)]
+    speed: Option<f64>,
+    /// Publish each forecast to this broker, on the daemon's topics
+    #[arg(long, value_name = "URL")]
+    broker: Option<String>,
+    /// Write a report as one HTML file: forecasts against what happened, and the stops with their cost
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Show the replay on the dashboard, which stays up until Ctrl-C
+    #[arg(long)]
+    serve: bool,
+    /// Where that is served [default: 127.0.0.1:8642, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", requires = "serve")]
+    listen: Option<String>,
+}
+
+fn speed(text: &str) -> Result<f64, String> {
+    let speed = text.trim_end_matches(['x', 'X']).parse().ok().filter(|speed| *speed >= 1e-3);
+    speed.ok_or_else(|| "give a factor of 0.001 or more, such as 1 or 60".to_owned())
+}
+
+pub(super) async fn run(args: Args, json: bool) -> Result<()> {
+    let twin = Twin::new(load_plant(&args.plant)?);
+    let plant = twin.plant().clone();
+    let broker =
+        args.broker.as_deref().map(|url| Broker::parse(url)?.with_access(&plant.settings.hookup)).transpose()?;
+    let log = Log::load(&plant, &args.log)?;
+    let Some(first) = log.next_time() else {
+        return Err(Error::input(format!("{} holds no events", args.log.display())));
+    };
+    warn_all(&log.warnings);
+    let warned = log.warnings.len();
+    let mut publisher = None;
+    if let Some(broker) = broker {
+        broker.probe().await?;
+        publisher = Some(Publisher::start(&broker, &format!("tailback-replay-{}", std::process::id()), None));
+    }
+    let create = |path: &Option<PathBuf>| {
+        path.as_ref().map(|path| LineFile::create(path, &[&args.plant, &args.log])).transpose()
+    };
+    let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
+    args.report.as_ref().map(|path| LineFile::check(path, &[&args.plant, &args.log])).transpose()?;
+    let show = if args.serve { Some(Show::open(&plant, args.listen.as_deref()).await?) } else { None };
+    show.as_ref().inspect(|show| tracing::info!("dashboard at http://{}/", show.address));
+
+    let speed = args.speed.or(args.serve.then_some(1.0));
+    let is_read = out.is_some() || publisher.is_some() || speed.is_some();
+    let (bar, mut replay) = (progress(log.progress().1), Replay::new(twin, log, is_read));
+    let mut losses = args.report.as_ref().map(|_| Losses::default());
+    losses.as_ref().inspect(|_| replay.scorer.keep_trails());
+    let (mut raised, mut warnings) = (0, IndexSet::new());
+    let (mut due, mut last_time, mut last_told) = (Instant::now(), first, Instant::now());
+    while let Some((forecast, alerts)) = replay.next_forecast()? {
+        if let Some(speed) = speed {
+            // A skipped silence is not waited for either.
+            due += Duration::from_secs_f64(forecast.time.since(last_time).min(plant.settings.every_s) / speed);
+            last_time = forecast.time;
+            out.as_mut().map(LineFile::flush).transpose()?;
+            tokio::time::sleep_until(due).await;
+        }
+        if let Some(publisher) = &mut publisher {
+            publisher.courier().post(alert_messages(&plant, &alerts));
+            publisher.send(forecast_messages(&plant, &forecast)).await;
+        }
+        out.as_mut().map(|out| out.write(forecast.to_json())).transpose()?;
+        for alert in &alerts {
+            raised += usize::from(alert.active);
+            alerts_out.as_mut().map(|out| out.write(serde_json::json!(alert))).transpose()?;
+        }
+        let (done, all) = replay.log.progress();
+        bar.set_position(done);
+        bar.set_message(forecast.time.to_string());
+        if !std::io::stderr().is_terminal() && last_told.elapsed() > Duration::from_secs(5) {
+            tracing::info!("replayed {done} of {all} events, up to {}", forecast.time);
+            last_told = Instant::now();
+        }
+        warnings.extend(forecast.warnings.iter().cloned());
+        warnings.truncate(MAX_WARNINGS);
+        if let Some(losses) = &mut losses {
+            losses.note(&plant, replay.twin.present(forecast.time)?, &forecast);
+        }
+        if let Some((show, speed)) = show.as_ref().zip(speed) {
+            show.post(&mut replay, forecast, speed)?;
+        }
+    }
+    drop(bar);
+    out.iter_mut().chain(&mut alerts_out).try_for_each(LineFile::flush)?;
+    if let Some(publisher) = publisher {
+        publisher.close().await;
+    }
+
+    warn_all(&replay.log.warnings[warned..].iter().chain(&warnings).cloned().collect::<Vec<_>>());
+    let last = replay.twin.newest().unwrap_or(first);
+    let present = replay.twin.present(last)?;
+    if let Some(losses) = &mut losses {
+        losses.play_until(last);
+    }
+    let report = Report {
+        plant: plant.name.clone(),
+        from: first,
+        to: last,
+        events: replay.events,
+        rejected: replay.log.refused,
+        duplicates: replay.duplicates,
+        ignored: replay.log.ignored,
+        forecasts: replay.forecasts,
+        alerts: raised,
+        scores: replay.scorer.scores(&plant),
+        learned: present.learned(&plant),
+        cameras: present.cameras(&plant),
+        warnings: replay.log.warnings.iter().cloned().chain(warnings).collect(),
+    };
+    if let Some((mut file, losses)) = create(&args.report)?.zip(losses) {
+        file.write(html::page(&plant, &report, &replay.scorer, &losses)?)?;
+        file.flush()?;
+    }
+    let stop = show.as_ref().map(|_| stop_on_signal()).transpose()?;
+    if json { print_json(&report) } else { print(summary::text(&report)) }?;
+    if let Some((show, stop)) = show.zip(stop) {
+        let forecast = replay.twin.forecast(last)?;
+        show.post(&mut replay, forecast, 0.0)?;
+        tracing::info!("the log has ended; Ctrl-C closes the dashboard");
+        stop.cancelled().await;
+    }
+    Ok(())
+}

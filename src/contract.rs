@@ -1,0 +1,24 @@
+//! The documents that describe what Tailback reads and writes. Each is generated from the types.
+
+use schemars::generate::SchemaSettings;
+use serde_json::{Value, json};
+
+use crate::mqtt::topics::{TOPICS, async_api};
+use crate::{plant, web};
+
+pub(crate) fn names() -> Vec<&'static str> {
+    ["plant"].into_iter().chain(TOPICS.map(|topic| topic.name)).chain(["openapi", "asyncapi"]).collect()
+}
+
+pub(crate) fn document(name: &str) -> Option<Value> {
+    Some(match name {
+        "plant" => json!(*plant::schema::SCHEMA),
+        "openapi" => web::open_api(),
+        "asyncapi" => async_api(),
+        _ => {
+            let mut schema = (TOPICS.iter().find(|topic| topic.name == name)?.schema)(SchemaSettings::draft2020_12());
+            schema["title"] = json!(format!("Tailback {name}"));
+            schema
+        }
+    })
+}

@@ -1,0 +1,56 @@
+//! The dashboard for a replay, which has no broker or store.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+
+use super::listen::Http;
+use crate::contract;
+use crate::error::Result;
+use crate::plant::Plant;
+use crate::replay::Replay;
+use crate::replay::score::Scores;
+use crate::twin::Forecast;
+use crate::web::{self, Board, Moment};
+
+pub(crate) struct Show {
+    pub address: SocketAddr,
+    board: Board,
+    scores: watch::Sender<Option<Scores>>,
+}
+
+impl web::Twin for Show {
+    fn board(&self) -> &Board {
+        &self.board
+    }
+
+    fn scores(&self) -> Option<Scores> {
+        self.scores.borrow().clone()
+    }
+}
+
+impl Show {
+    /// It is served for as long as the runtime lasts.
+    pub async fn open(plant: &Arc<Plant>, listen: Option<&str>) -> Result<Arc<Self>> {
+        let site = Http::of(std::slice::from_ref(plant), listen)?;
+        let (listener, address) = site.bind().await?;
+        let show = Arc::new(Self { address, board: Board::new(plant.clone()), scores: watch::Sender::new(None) });
+        let (twins, metrics) = (vec![show.clone() as Arc<dyn web::Twin>], Registry::default());
+        let view = web::View { twins, metrics, token: site.token, documents: contract::document, demo: None };
+        tokio::spawn(web::serve(listener, view));
+        Ok(show)
+    }
+
+    /// Shows the `forecast` that `replay` has just made, at a `speed` of 0 if it is the last.
+    pub fn post(&self, replay: &mut Replay, forecast: Forecast, speed: f64) -> Result<()> {
+        let (plant, present) = (replay.twin.plant().clone(), replay.twin.present(forecast.time)?);
+        let rule = replay.twin.rule(&present);
+        // On a copy, as asking for the score settles it.
+        self.scores.send_replace(Some(replay.scorer.clone().scores(&plant)));
+        self.board.note_replay(speed, replay.log.refused);
+        self.board.post(Moment::new(plant, present.into(), rule, forecast));
+        Ok(())
+    }
+}

@@ -1,0 +1,88 @@
+//! The topics and their messages, as JSON Schemas and as an AsyncAPI document.
+
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde_json::{Map, Value, json};
+
+use super::outgoing::Dated;
+use crate::event::schema::Events;
+use crate::replay::alerts::Alert;
+use crate::replay::score::Scores;
+use crate::twin::Forecast;
+use crate::twin::forecast::{ElementForecast, Inflow};
+
+pub(crate) struct Topic {
+    /// That of its schema.
+    pub name: &'static str,
+    leaf: &'static str,
+    summary: &'static str,
+    pub schema: fn(SchemaSettings) -> Value,
+}
+
+pub(crate) const TOPICS: [Topic; 6] = [
+    Topic { name: "event", leaf: "events", summary: "Stops, counters and camera frames", schema: read::<Events> },
+    Topic { name: "forecast", leaf: "forecast", summary: "The whole forecast", schema: written::<Forecast> },
+    Topic { name: "inflow", leaf: "inflow", summary: "The inflow advice", schema: written::<Dated<Inflow>> },
+    Topic { name: "element", leaf: "elements/{id}", summary: "One element's forecast, made flat", schema: flat },
+    Topic { name: "score", leaf: "score", summary: "How true forecasts have come", schema: written::<Dated<Scores>> },
+    Topic { name: "alert", leaf: "alerts", summary: "An alert that is raised or cleared", schema: written::<Alert> },
+];
+
+fn read<T: JsonSchema>(settings: SchemaSettings) -> Value {
+    settings.into_generator().into_root_schema_for::<T>().into()
+}
+
+fn written<T: JsonSchema>(settings: SchemaSettings) -> Value {
+    read::<T>(settings.for_serialize())
+}
+
+/// Does to the schema what [`super::flatten`] does to an element.
+fn flat(mut settings: SchemaSettings) -> Value {
+    settings.inline_subschemas = true;
+    let mut schema = written::<Dated<ElementForecast>>(settings);
+    for kind in schema["oneOf"].as_array_mut().into_iter().flatten() {
+        let mut flat = Map::new();
+        for (key, member) in kind["properties"].as_object().cloned().unwrap_or_default() {
+            match member["properties"].as_object().cloned() {
+                Some(inner) => flat.extend(inner.into_iter().map(|(name, member)| (format!("{key}_{name}"), member))),
+                None => flat.extend([(key, member)]),
+            }
+        }
+        kind["required"] = flat.keys().cloned().collect();
+        kind["properties"] = flat.into();
+    }
+    schema
+}
+
+pub(crate) fn async_api() -> Value {
+    let mut document = json!({
+        "asyncapi": "3.0.0",
+        "info": {"title": "Tailback", "version": env!("CARGO_PKG_VERSION"), "description": env!("CARGO_PKG_DESCRIPTION")},
+        "defaultContentType": "application/json",
+        "servers": {"embedded": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"}},
+    });
+    let settings = SchemaSettings::draft07().with(|settings| {
+        (settings.inline_subschemas, settings.meta_schema) = (true, None);
+    });
+    let messages = TOPICS
+        .map(|topic| (topic.name, topic.leaf, topic.summary, json!({"payload": (topic.schema)(settings.clone())})));
+    let status =
+        json!({"contentType": "text/plain", "payload": {"type": "string", "enum": ["online", "degraded", "offline"]}});
+    for (name, leaf, summary, message) in
+        messages.into_iter().chain([("status", "status", "Whether events are taken in", status)])
+    {
+        let mut parameters = json!({"plant": {"description": "The `name` in the plant file"}});
+        if leaf.contains("{id}") {
+            parameters["id"] = json!({"description": "An element's `id`"});
+        }
+        let address = format!("tailback/{{plant}}/{leaf}");
+        document["channels"][name] = json!({"address": address, "parameters": parameters, "messages": {name: message}});
+        document["operations"][name] = json!({
+            "action": if name == "event" { "receive" } else { "send" },
+            "summary": summary,
+            "channel": {"$ref": format!("#/channels/{name}")},
+            "bindings": {"mqtt": {"qos": 1, "retain": !["event", "alert"].contains(&name)}},
+        });
+    }
+    document
+}

@@ -1,0 +1,418 @@
+//! The tables of a plant file, as types. They give its JSON Schema, and the keys that the reader allows.
+//! Values are read elsewhere, where an error can point at its line.
+
+#![expect(dead_code, reason = "only the schemas of these types are used")]
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use schemars::{JsonSchema, Schema, schema_for};
+use serde_json::Value;
+
+pub(crate) static SCHEMA: LazyLock<Schema> = LazyLock::new(|| schema_for!(PlantFile));
+
+pub(super) fn keys<T: JsonSchema>() -> Vec<&'static str> {
+    let table = SCHEMA.as_value()["$defs"].get(&*T::schema_name()).unwrap_or(SCHEMA.as_value());
+    table["properties"].as_object().into_iter().flat_map(|keys| keys.keys().map(String::as_str)).collect()
+}
+
+#[derive(JsonSchema)]
+#[schemars(untagged, inline)]
+enum Either<A, B> {
+    One(A),
+    Other(B),
+}
+
+/// A number in metres, seconds and parts, or a text with a unit, as in "600/min".
+#[derive(JsonSchema)]
+#[schemars(untagged)]
+pub(crate) enum Quantity {
+    Number(f64),
+    Text(String),
+}
+
+type Many<T> = Either<T, Vec<T>>;
+type Points = Vec<[Quantity; 2]>;
+
+/// A production line, and how its twin is run.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields, title = "Tailback plant file")]
+pub(super) struct PlantFile {
+    /// The second level of its MQTT topics.
+    name: String,
+    /// The model's time step. By default it is chosen from the plant.
+    step: Option<Quantity>,
+    /// Whether rates, stops and shares are learned (true).
+    learn: Option<bool>,
+    forecast: Option<Forecast>,
+    advice: Option<Advice>,
+    mqtt: Option<Mqtt>,
+    store: Option<Store>,
+    http: Option<Http>,
+    source: Option<Vec<Source>>,
+    conveyor: Option<Vec<Conveyor>>,
+    machine: Option<Vec<Machine>>,
+    buffer: Option<Vec<Buffer>>,
+    surface: Option<Vec<Surface>>,
+    sink: Option<Vec<Sink>>,
+    camera: Option<Vec<Camera>>,
+    feed: Option<Vec<Feed>>,
+    input: Option<Input>,
+    alerts: Option<Alerts>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Forecast {
+    /// How far ahead (15 min).
+    horizon: Option<Quantity>,
+    /// Futures in each forecast (256).
+    runs: Option<u32>,
+    /// The period of forecasts (5 s).
+    every: Option<Quantity>,
+    seed: Option<u64>,
+    /// The shortest standstill that counts as blocked or starved (2 s).
+    min_stop: Option<Quantity>,
+    /// How far surfaces run ahead for each forecast (3 s).
+    look_ahead: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Advice {
+    enabled: Option<bool>,
+    /// The share of long-run output that the advice may cost (0.01).
+    max_output_loss: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Alerts {
+    /// For how long the cause of an alert must be gone (10 s).
+    clear_after: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Mqtt {
+    /// The plant's broker. Without one, an embedded one runs.
+    url: Option<String>,
+    /// Where the embedded broker listens (127.0.0.1:1883).
+    listen: Option<Either<String, u16>>,
+    /// Where it listens for MQTT over WebSocket (nowhere).
+    ws_listen: Option<Either<String, u16>>,
+    client_id: Option<String>,
+    username: Option<String>,
+    password_file: Option<String>,
+    ca_file: Option<String>,
+    cert_file: Option<String>,
+    key_file: Option<String>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Store {
+    /// A SQLite file, or postgres://USER@HOST/DATABASE.
+    url: Option<String>,
+    password_file: Option<String>,
+    /// A time, or "forever" (90 d).
+    keep_events: Option<Quantity>,
+    /// The same for forecasts (7 d).
+    keep_forecasts: Option<Quantity>,
+    /// The same for camera frames (1 h).
+    keep_frames: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Http {
+    /// Where the dashboard and the API are served (127.0.0.1:8642).
+    listen: Option<Either<String, u16>>,
+    token_file: Option<String>,
+}
+
+#[derive(JsonSchema)]
+struct Element {
+    /// Its name in events and forecasts.
+    id: String,
+    /// Its column and row on the dashboard's map, each from 1.
+    position: Option<[u16; 2]>,
+}
+
+#[derive(JsonSchema)]
+struct Sender {
+    /// Where its parts go.
+    to: Many<String>,
+    /// With several in `to`: their shares, or "overflow".
+    split: Option<Either<String, Vec<Quantity>>>,
+}
+
+#[derive(JsonSchema)]
+struct Receiver {
+    /// With several feeding it: "fair" (default), "equal", or their ids in order of priority.
+    merge: Option<Many<String>>,
+}
+
+#[derive(JsonSchema)]
+struct Holder {
+    #[schemars(flatten)]
+    element: Element,
+    #[schemars(flatten)]
+    sender: Sender,
+    #[schemars(flatten)]
+    receiver: Receiver,
+    /// Parts at the start (0).
+    initial: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+struct Carrier {
+    #[schemars(flatten)]
+    holder: Holder,
+    /// The share of its capacity at which a back-up sensor closes the entry (1).
+    stop_at: Option<Quantity>,
+    /// The share at which that opens again (`stop_at`).
+    restart_at: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Source {
+    #[schemars(flatten)]
+    element: Element,
+    #[schemars(flatten)]
+    sender: Sender,
+    /// What it offers.
+    rate: Quantity,
+    /// The most that advice may ask for (`rate`).
+    max_rate: Option<Quantity>,
+}
+
+/// It needs `length` with `speed`, or `travel`; and `capacity`, or `pitch` with `length`.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Conveyor {
+    #[schemars(flatten)]
+    carrier: Carrier,
+    length: Option<Quantity>,
+    speed: Option<Quantity>,
+    travel: Option<Quantity>,
+    capacity: Option<Quantity>,
+    /// The length that one part takes up in a queue.
+    pitch: Option<Quantity>,
+    lanes: Option<u16>,
+    /// "flow" (default), or "parts" for whole ones.
+    model: Option<String>,
+    /// If false, the whole belt halts when its exit is blocked (true).
+    accumulates: Option<bool>,
+}
+
+/// It needs `rate` or `cycle`.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Machine {
+    #[schemars(flatten)]
+    holder: Holder,
+    /// Its top rate, in parts going in.
+    rate: Option<Quantity>,
+    cycle: Option<Quantity>,
+    /// The standard deviation of a cycle, as a share of its mean (0).
+    cycle_cv: Option<Quantity>,
+    /// Parts inside it (0).
+    holds: Option<Quantity>,
+    /// Mean work between stops.
+    mtbf: Option<Quantity>,
+    /// Mean repair time.
+    mttr: Option<Quantity>,
+    /// The standard deviation of a repair, as a share of its mean (1).
+    repair_cv: Option<Quantity>,
+    /// The times by which shares of the repairs are done, as in { p10 = 40, p50 = 90 }.
+    repair_shape: Option<BTreeMap<String, Quantity>>,
+    /// The wait after it was blocked or starved (0).
+    restart_delay: Option<Quantity>,
+    /// The share of parts that it discards (0).
+    scrap: Option<Quantity>,
+    /// Parts in for each part out (1).
+    pack: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Buffer {
+    #[schemars(flatten)]
+    holder: Holder,
+    /// Unlimited if absent.
+    capacity: Option<Quantity>,
+}
+
+/// Belts seen from above. It needs `speed` or `belts`.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Surface {
+    #[schemars(flatten)]
+    carrier: Carrier,
+    /// Where the `initial` parts are, if not at the exit.
+    initial_area: Option<Points>,
+    /// "particles".
+    model: Option<String>,
+    /// Its corners, in order.
+    outline: Points,
+    /// A stretch of one edge of the outline, or a list of them.
+    entry: Many<Points>,
+    exit: Many<Points>,
+    guides: Option<Many<Points>>,
+    /// Of a belt that runs along x under the whole surface.
+    speed: Option<Quantity>,
+    belts: Option<Many<Belt>>,
+    /// Of a part.
+    radius: Quantity,
+    friction: Option<Friction>,
+    /// The share of its speed with which a part bounces back (0.4).
+    restitution: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Belt {
+    speed: Quantity,
+    /// In degrees from x towards y (0).
+    direction: Option<Quantity>,
+    area: Option<Points>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Friction {
+    parts: Option<Quantity>,
+    guides: Option<Quantity>,
+    belt: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Sink {
+    #[schemars(flatten)]
+    element: Element,
+    #[schemars(flatten)]
+    receiver: Receiver,
+    /// Unlimited if absent.
+    rate: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Camera {
+    id: String,
+    /// The conveyor or surface that it watches.
+    element: String,
+    /// [from, to], or on a surface a list of corners (all).
+    view: Option<Either<[Quantity; 2], Points>>,
+    calibration: Option<Vec<Mark>>,
+    /// Frames a second, in files and in simulations (30).
+    fps: Option<Quantity>,
+    /// The counting line: an x, or two points.
+    count_at: Option<Either<Quantity, Points>>,
+    hysteresis: Option<Quantity>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Mark {
+    pixel: [Quantity; 2],
+    at: [Quantity; 2],
+}
+
+#[derive(JsonSchema)]
+struct Calendar {
+    /// Of times that name none, as in "Europe/Rome".
+    timezone: Option<String>,
+    /// "dmy", "mdy" or "ymd".
+    date_order: Option<String>,
+    time_format: Option<String>,
+}
+
+/// What logs and messages leave unsaid about themselves.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Input {
+    #[schemars(flatten)]
+    calendar: Calendar,
+    /// The code page of files that are not Unicode.
+    encoding: Option<String>,
+    /// "," or ".".
+    decimal: Option<String>,
+    sheet: Option<String>,
+    /// How long the whole plant may be silent.
+    stale_after: Option<Quantity>,
+    /// Whether Sparkplug nodes may be asked for a rebirth (true).
+    rebirth: Option<bool>,
+}
+
+/// Which foreign messages or table rows become which events.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Feed {
+    element: Option<Field>,
+    r#type: Option<Field>,
+    state: Option<Field>,
+    total: Option<Field>,
+    add: Option<Field>,
+    rate: Option<Field>,
+    parts: Option<Field>,
+    covered: Option<Field>,
+    online: Option<Field>,
+    at: Option<Field>,
+    cancel: Option<Field>,
+    id: Option<Field>,
+    time: Option<Field>,
+    until: Option<Field>,
+    start: Option<Field>,
+    end: Option<Field>,
+    duration: Option<Field>,
+    /// An MQTT filter, in which {name} is a wildcard that keeps what it matches.
+    topic: Option<String>,
+    /// "group/node" or "group/node/device".
+    sparkplug: Option<String>,
+    preset: Option<Many<String>>,
+    /// A JSONPath to the items of a batch.
+    each: Option<String>,
+    /// A pattern for an item's name.
+    tag: Option<Value>,
+    /// Values that must fit.
+    r#where: Option<BTreeMap<String, Value>>,
+    /// Like `where`, but an event is made only when they start to fit.
+    becomes: Option<BTreeMap<String, Value>>,
+    quality: Option<Either<String, Quality>>,
+    /// "sender" (default) or "receipt".
+    clock: Option<String>,
+    /// How long its events may stay away.
+    stale_after: Option<Quantity>,
+    #[schemars(flatten)]
+    calendar: Calendar,
+}
+
+/// A field of an event: a fixed value, or where to read it.
+#[derive(JsonSchema)]
+#[schemars(untagged)]
+enum Field {
+    Text(Many<String>),
+    Number(f64),
+    Flag(bool),
+    Read(Reading),
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Reading {
+    from: Option<Many<String>>,
+    map: Option<BTreeMap<String, Value>>,
+    scale: Option<Quantity>,
+    unit: Option<String>,
+}
+
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Quality {
+    from: String,
+    good: Value,
+}

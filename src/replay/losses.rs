@@ -1,0 +1,174 @@
+//! The stops in a log, the standstills that each caused, and the output that they cost.
+//!
+//! The cost is found by playing the model through the log's stops: once with all of them, and once
+//! without those of each cause. Time down would mislead, as queues hide short stops away from the bottleneck.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::threats::{Threat, threats};
+use crate::event::State;
+use crate::model::End;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::line::Line;
+use crate::sim::outlook::{Outlook, Prospect};
+use crate::sim::runner::{Runner, Start};
+use crate::time::Time;
+use crate::twin::forecast::Quantiles;
+use crate::twin::{Forecast, LONGEST_SILENCE_S, Present};
+
+/// An element, and whether it is `down`, `idle` or `jammed`.
+type Cause = (ElementId, &'static str);
+
+/// An element's own stop, with what the first forecast during it said.
+pub(crate) struct Halt {
+    pub cause: Cause,
+    pub period: Range<Time>,
+    pub expected_s: Quantiles,
+    pub foretold: Vec<Threat>,
+}
+
+/// A machine that is blocked or starved.
+pub(crate) struct Standstill {
+    pub machine: ElementId,
+    pub state: State,
+    pub period: Range<Time>,
+    /// The place among the halts of the one that is to blame, if any is.
+    pub halt: Option<usize>,
+}
+
+/// The model without the stops of one cause.
+#[derive(Clone)]
+struct Variant {
+    spared: Option<Cause>,
+    line: Line<1>,
+    output: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Losses {
+    pub halts: Vec<Halt>,
+    pub standstills: Vec<Standstill>,
+    /// The places of the halts that are under way or may still be felt, and of the standstills under way.
+    recent_halts: Vec<usize>,
+    open_standstills: Vec<usize>,
+    /// The first has all stops.
+    variants: Vec<Variant>,
+    /// What has held since the last forecast.
+    last: Option<(Time, Plant, Outlook, Vec<Cause>)>,
+}
+
+/// What all stops of one cause came to.
+pub(crate) struct Loss {
+    pub cause: Cause,
+    pub stops: usize,
+    pub stood_s: f64,
+    pub longest_s: f64,
+    pub standstills: usize,
+    pub standstills_s: f64,
+    pub output: f64,
+}
+
+pub(crate) fn length_s(period: &Range<Time>) -> f64 {
+    period.end.since(period.start)
+}
+
+impl Losses {
+    /// For each forecast, as there is one at each change of state.
+    pub fn note(&mut self, plant: &Plant, present: Present, forecast: &Forecast) {
+        let now = forecast.time;
+        self.play_until(now);
+        let stops = present.stops(plant).into_iter().filter(|stop| stop.is_under_way());
+        let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
+        let rerouted = present.rerouted(plant);
+        let (line, outlook, _) = present.situation(&rerouted);
+        if self.variants.is_empty() {
+            self.variants.push(Variant { spared: None, line, output: 0.0 });
+        }
+        let before = self.last.take().map(|last| last.3).unwrap_or_default();
+        for (cause, stop) in stops.iter().filter(|(cause, _)| !before.contains(cause)) {
+            let foretold = threats(plant, forecast).into_iter().filter(|threat| threat.cause == stop.element).collect();
+            self.recent_halts.push(self.halts.len());
+            self.halts.push(Halt { cause: *cause, period: now..now, expected_s: stop.ends_in_s, foretold });
+            if self.variants.iter().all(|variant| variant.spared != Some(*cause)) {
+                self.variants.push(Variant { spared: Some(*cause), ..self.variants[0].clone() });
+            }
+        }
+        self.note_standstills(plant, forecast);
+        let outlook = outlook.iter().map(Prospect::unbroken).collect();
+        self.last = Some((now, rerouted, outlook, stops.into_iter().map(|stop| stop.0).collect()));
+    }
+
+    /// Also for the end of the log, once.
+    pub fn play_until(&mut self, now: Time) {
+        let Some((then, plant, outlook, stops)) = &self.last else { return };
+        for &place in &self.recent_halts {
+            let halt = &mut self.halts[place];
+            halt.period.end =
+                if halt.period.end == *then && stops.contains(&halt.cause) { now } else { halt.period.end };
+        }
+        self.open_standstills.iter().for_each(|&place| self.standstills[place].period.end = now);
+        self.variants.par_iter_mut().for_each(|variant| {
+            let mut outlook = outlook.clone();
+            for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != variant.spared) {
+                if kind == "jammed" { outlook[id].jam_s = Some(0.0) } else { outlook[id].add_stop(0.0..f64::INFINITY) }
+            }
+            let mut run = Runner::<1>::certain(Start { plant, line: &variant.line, outlook: &outlook });
+            run.play(now.since(*then).min(LONGEST_SILENCE_S));
+            // In a closed loop, output is what passes its first machine.
+            let gauge = plant.of_kind(Kind::Machine).next().filter(|_| plant.of_kind(Kind::Sink).next().is_none());
+            variant.output += gauge.map_or(run.output(), |id| run.made(id)).get();
+            variant.line = run.line;
+        });
+    }
+
+    /// A standstill is blamed on the nearest stop on that side that can be felt when it begins.
+    fn note_standstills(&mut self, plant: &Plant, forecast: &Forecast) {
+        let (now, state) = (forecast.time, |id| forecast.machine(id).map(|machine| machine.state));
+        let slack_s = plant.settings.min_stop_s + plant.settings.every_s;
+        let lag_s = |state| if state == State::Starved { plant.travel_s() + slack_s } else { slack_s };
+        let Self { halts, standstills, recent_halts, open_standstills, .. } = self;
+        recent_halts.retain(|&place| now.since(halts[place].period.end) <= lag_s(State::Starved));
+        open_standstills.retain(|&place| state(standstills[place].machine) == Some(standstills[place].state));
+        for machine in plant.ids() {
+            let Some(state @ (State::Blocked | State::Starved)) = state(machine) else { continue };
+            if open_standstills.iter().any(|&place| standstills[place].machine == machine) {
+                continue;
+            }
+            let side = plant.reach(machine, if state == State::Blocked { End::Exit } else { End::Entry }, |_| true);
+            let felt = recent_halts.iter().filter(|&&place| now.since(halts[place].period.end) <= lag_s(state));
+            let distance = |place: usize| side.iter().position(|&id| id == halts[place].cause.0);
+            let halt = felt.rev().filter_map(|&place| Some((distance(place)?, place))).min_by_key(|near| near.0);
+            open_standstills.push(standstills.len());
+            standstills.push(Standstill { machine, state, period: now..now, halt: halt.map(|near| near.1) });
+        }
+    }
+
+    /// The model's, with all stops.
+    pub fn output(&self) -> f64 {
+        self.variants.first().map_or(0.0, |variant| variant.output)
+    }
+
+    /// The costliest first.
+    pub fn by_cause(&self) -> Vec<Loss> {
+        let loss = |variant: &Variant| {
+            let cause = variant.spared?;
+            let own = self.halts.iter().filter(|halt| halt.cause == cause).map(|halt| length_s(&halt.period));
+            let caused =
+                self.standstills.iter().filter(|it| it.halt.is_some_and(|halt| self.halts[halt].cause == cause));
+            Some(Loss {
+                cause,
+                stops: own.clone().count(),
+                stood_s: own.clone().sum(),
+                longest_s: own.fold(0.0, f64::max),
+                standstills: caused.clone().count(),
+                standstills_s: caused.map(|standstill| length_s(&standstill.period)).sum::<f64>() + 0.0,
+                output: (variant.output - self.output()).max(0.0),
+            })
+        };
+        let mut losses: Vec<Loss> = self.variants.iter().filter_map(loss).collect();
+        losses.sort_by(|a, b| b.output.round().total_cmp(&a.output.round()).then(b.stood_s.total_cmp(&a.stood_s)));
+        losses
+    }
+}

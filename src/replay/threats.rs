@@ -1,0 +1,69 @@
+//! Which machines a stop will bring to a standstill, as against those that may stand at some time by chance.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::event::State;
+use crate::model::End;
+use crate::plant::{ElementId, Plant};
+use crate::twin::Forecast;
+use crate::twin::forecast::Machine;
+
+/// A machine that stands in half of the runs before the effect of another element's stop is over.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Threat {
+    pub element: String,
+    /// `blocked` or `starved`.
+    pub kind: State,
+    /// The nearest element on that side whose stop is under way or planned.
+    pub cause: String,
+    /// The median time until it stands.
+    pub in_s: f64,
+    /// That of standing so within the horizon.
+    pub chance: f64,
+}
+
+/// The soonest first.
+pub(crate) fn threats(plant: &Plant, forecast: &Forecast) -> Vec<Threat> {
+    let mut threats: Vec<Threat> = risks(plant, forecast).into_iter().filter_map(|risk| risk.2).collect();
+    threats.sort_by(|a, b| a.in_s.total_cmp(&b.in_s));
+    threats
+}
+
+/// Without a threat, it is only enough to keep an alert up. One run in ten is.
+type Risk = (ElementId, State, Option<Threat>);
+
+pub(super) fn risks(plant: &Plant, forecast: &Forecast) -> Vec<Risk> {
+    let sides = [(State::Blocked, 0.0), (State::Starved, plant.travel_s())];
+    let machines = plant.ids().filter_map(|id| Some((id, forecast.machine(id)?)));
+    let working = machines.filter(|(_, machine)| !machine.state.is_stop());
+    working
+        .flat_map(|machine| sides.map(|(state, lag_s)| risk(plant, forecast, machine, state, lag_s)))
+        .flatten()
+        .collect()
+}
+
+/// A stop's effect lasts until up to `lag_s` after its end.
+fn risk(
+    plant: &Plant,
+    forecast: &Forecast,
+    (id, machine): (ElementId, &Machine),
+    state: State,
+    lag_s: f64,
+) -> Option<Risk> {
+    let (end, when, chance) = match state {
+        State::Blocked => (End::Exit, machine.blocked_in_s, machine.p_blocked),
+        _ => (End::Entry, machine.starved_in_s, machine.p_starved),
+    };
+    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reach(id, end, |_| true) };
+    let threat = |in_s: Option<f64>| {
+        let (in_s, stops) = (in_s?, forecast.stops.0.iter());
+        let causes = stops.filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&in_s));
+        let cause = side.iter().find(|&&other| causes.clone().any(|(stopped, _)| *stopped == other))?;
+        Some(Threat { element: plant.id(id).to_owned(), kind: state, cause: plant.id(*cause).to_owned(), in_s, chance })
+    };
+    // The model may have a machine standing that has just said that it runs.
+    let likely = threat(when.p50.filter(|&time_s| time_s > 0.0 || machine.state == state || state == State::Blocked));
+    let lingers = machine.state == state || threat(when.p10).is_some() || when.p90.is_some_and(|time_s| time_s < lag_s);
+    (likely.is_some() || lingers).then_some((id, state, likely))
+}

@@ -1,0 +1,58 @@
+//! The routes that run the line forward: the course of the newest forecast, and what-ifs.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Json;
+use axum::extract::State;
+use axum::extract::rejection::JsonRejection;
+use axum::response::Response;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::to_string;
+
+use super::aside::Gate;
+use super::refusal::{Answer, Refusal};
+use super::{Asked, Moment, Server, json};
+use crate::replay::threats::{Threat, threats};
+use crate::twin::what_if::{Question, Supposed};
+use crate::twin::{Forecast, Present};
+
+pub(super) fn gate() -> Gate {
+    Gate::new("what-ifs", 4, 2, 20)
+}
+
+/// The forecast under a supposition, beside the `real` one from the same state and with the same luck.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct WhatIf<'a> {
+    real: &'a Forecast,
+    #[serde(flatten)]
+    supposed: Supposed,
+    threats: Vec<Threat>,
+}
+
+/// It is worked out once for each forecast, however many ask.
+pub(super) async fn future(State(server): State<Arc<Server>>, asked: Asked) -> Answer<Response> {
+    let moment = asked.moment()?;
+    let (plant, present) = (moment.plant.clone(), moment.present.clone());
+    let work = move || to_string(&Present::clone(&present).future(&plant)).map_err(Refusal::failure);
+    Ok(json(moment.future_json.get_or_try_init(async || server.aside.run(work).await?).await?))
+}
+
+pub(super) async fn what_if(
+    State(server): State<Arc<Server>>,
+    asked: Asked,
+    question: Result<Json<Question>, JsonRejection>,
+) -> Answer<Response> {
+    let moment = asked.moment()?;
+    let supposition = question?.checked(&moment.plant, &moment.present).map_err(Refusal::bad)?;
+    let place = server.what_ifs.enter(Instant::now())?;
+    let answer = server.aside.run(move || {
+        // Held here, so that hanging up frees no place while the work goes on.
+        let (Moment { plant, present, rule, forecast: real, .. }, _place) = (&*moment, place);
+        let mut supposed = Present::clone(present).suppose(plant, rule.as_deref(), supposition);
+        supposed.forecast.stale |= real.stale;
+        to_string(&WhatIf { real, threats: threats(plant, &supposed.forecast), supposed })
+    });
+    Ok(json(&answer.await?.map_err(Refusal::failure)?))
+}

@@ -1,0 +1,83 @@
+//! A plant as it is drawn. It holds nothing of how the plant is connected.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::model::is_limited;
+use crate::model::plane::Segment;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::twin::scene::point;
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Plant")]
+pub(crate) struct Description {
+    name: String,
+    horizon_s: f64,
+    /// The period of forecasts.
+    every_s: f64,
+    /// In the order of the plant file.
+    elements: Vec<Element>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Element {
+    id: String,
+    kind: Kind,
+    to: Vec<String>,
+    /// Its column and row, if the plant file gives them.
+    position: Option<[u16; 2]>,
+    /// The top rate or offer in the plant file, in parts a second. Null if unlimited.
+    rate: Option<f64>,
+    /// Null if unlimited.
+    capacity: Option<f64>,
+    length_m: Option<f64>,
+    travel_s: f64,
+    surface: Option<Surface>,
+}
+
+/// Each point is x and y in metres.
+#[derive(Serialize, JsonSchema)]
+struct Surface {
+    radius_m: f64,
+    outline: Vec<[f64; 2]>,
+    guides: Vec<[[f64; 2]; 2]>,
+    entries: Vec<[[f64; 2]; 2]>,
+    exits: Vec<[[f64; 2]; 2]>,
+}
+
+impl Description {
+    pub fn of(plant: &Plant) -> Self {
+        let elements = plant.ids().map(|id| Element::of(plant, id)).collect();
+        Self {
+            name: plant.name.clone(),
+            horizon_s: plant.settings.horizon_s,
+            every_s: plant.settings.every_s,
+            elements,
+        }
+    }
+}
+
+impl Element {
+    fn of(plant: &Plant, id: ElementId) -> Self {
+        let (element, limited) = (&plant.elements[id], |amount: f64| is_limited(amount).then_some(amount));
+        let lines = |lines: &[Segment]| lines.iter().map(|line| [line.from, line.to].map(point)).collect();
+        let surface = plant.surface(id).map(|surface| &surface.layout.design).map(|design| Surface {
+            radius_m: design.radius_m,
+            outline: design.outline.0.iter().copied().map(point).collect(),
+            guides: lines(&design.guides),
+            entries: lines(&design.entries),
+            exits: lines(&design.exits),
+        });
+        Self {
+            id: element.id.clone(),
+            kind: element.kind,
+            to: plant.network.successors(id).map(|next| plant.id(next).to_owned()).collect(),
+            position: element.position,
+            rate: limited(element.rate),
+            capacity: limited(plant.link(id).capacity),
+            length_m: element.length_m,
+            travel_s: element.travel_s,
+            surface,
+        }
+    }
+}

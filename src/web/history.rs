@@ -1,0 +1,103 @@
+//! The past: from memory where that reaches, and before that from the stored forecasts.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::response::Response;
+use serde::Deserialize;
+
+use super::aside::Gate;
+use super::refusal::{Answer, Refusal};
+use super::{Asked, Server, Twin, json};
+use crate::plant::Plant;
+use crate::time::Time;
+use crate::twin::Forecast;
+use crate::twin::future::Course;
+use crate::twin::scene::Still;
+
+pub(super) const POINTS: usize = 200;
+pub(super) const MAX_POINTS: usize = 1000;
+/// The most points times elements. A large plant gets fewer points.
+const MAX_STILLS: usize = 50_000;
+
+pub(super) fn gate() -> Gate {
+    Gate::new("requests for history", 8, 10, 50)
+}
+
+#[derive(Deserialize)]
+pub(super) struct Wanted {
+    from: Option<Time>,
+    to: Option<Time>,
+    points: Option<usize>,
+    element: Option<String>,
+}
+
+pub(super) async fn history(
+    State(server): State<Arc<Server>>,
+    asked: Asked,
+    wanted: Result<Query<Wanted>, QueryRejection>,
+) -> Answer<Response> {
+    let (Query(wanted), moment) = (wanted?, asked.moment()?);
+    let plant = moment.plant.clone();
+    let to = wanted.to.unwrap_or(moment.forecast.time);
+    let from = wanted.from.unwrap_or(to.plus(-plant.settings.horizon_s));
+    let only = wanted.element.map(|id| plant.find(&id)).transpose().map_err(Refusal::bad)?;
+    let points = match wanted.points.unwrap_or(POINTS) {
+        _ if from > to => return Err(Refusal::bad("`from` is after `to`")),
+        points @ 1..=MAX_POINTS => points.min(MAX_STILLS / plant.elements.len()),
+        _ => return Err(Refusal::bad(format!("`points` must be from 1 to {MAX_POINTS}"))),
+    };
+    let place = server.histories.enter(Instant::now())?;
+    // A task of its own, as a query that is cut short would cost the store its connection.
+    let answer = tokio::spawn(async move {
+        let (mut course, _place) = (gather(&server, &*asked.0, &plant, [from, to], points).await?, place);
+        course.elements.retain(|id, _| only.is_none_or(|only| plant.id(only) == id));
+        server.aside.run(move || serde_json::to_string(&course)).await?.map_err(Refusal::failure)
+    });
+    Ok(json(&answer.await.map_err(Refusal::failure)??))
+}
+
+/// The first instant in each of `points` equal parts of the period.
+async fn gather(
+    server: &Server,
+    twin: &dyn Twin,
+    plant: &Arc<Plant>,
+    [from, to]: [Time; 2],
+    points: usize,
+) -> Answer<Course> {
+    let remembered = {
+        let (notes, now) = (twin.board().notes(), twin.board().plant());
+        if Arc::ptr_eq(plant, &now) { notes.past.clone() } else { Default::default() }
+    };
+    let part_us = (to.unix_micros() - from.unix_micros()) / points as i64 + 1;
+    let after = |time: Time| {
+        Time::from_unix_micros(from.unix_micros() + ((time.unix_micros() - from.unix_micros()) / part_us + 1) * part_us)
+    };
+    let (mut course, mut next) = (Course::new(plant), from);
+    let stored_to = remembered.front().map_or(to, |(first, _)| to.min(first.plus(-1e-6)));
+    while next <= stored_to {
+        let Some((time, forecast)) = twin.stored(next, stored_to).await.map_err(Refusal::failure)? else { break };
+        let plant = plant.clone();
+        if let Some(stills) = server.aside.run(move || stills(&plant, &forecast)).await? {
+            course.push(time, stills);
+        }
+        next = after(time);
+    }
+    next = course.times.last().map_or(from, |&last| after(last));
+    for (time, stills) in remembered {
+        if (next..=to).contains(&time) {
+            course.push(time, stills.iter().cloned());
+            next = after(time);
+        }
+    }
+    Ok(course)
+}
+
+/// None if the forecast was stale. An element that it does not have is left blank.
+fn stills(plant: &Plant, forecast: &str) -> Option<Vec<Still>> {
+    let forecast = serde_json::from_str::<Forecast>(forecast).ok().filter(|forecast| !forecast.stale)?;
+    let still = |id| Some(Still::default().with_forecast(plant, id, forecast.elements.get(plant.id(id))?));
+    Some(plant.ids().map(|id| still(id).unwrap_or_default()).collect())
+}

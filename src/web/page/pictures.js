@@ -1,0 +1,112 @@
+// Belts and surfaces, drawn on a canvas.
+
+const CELLS = 24;
+
+/** One of the style sheet's colours. @param {string} name */
+export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
+
+/** Clears a canvas, and sets it up to be drawn on in CSS pixels. @param {HTMLCanvasElement} canvas */
+export function prepare(canvas) {
+  const [width, height] = [canvas.clientWidth, canvas.clientHeight];
+  const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
+  [canvas.width, canvas.height] = [width, height].map((size) => Math.round(size * devicePixelRatio));
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  return { pen, width, height };
+}
+
+/** @param {CanvasRenderingContext2D} pen @param {number[][]} points */
+export function trace(pen, points) {
+  pen.beginPath();
+  for (const [x, y] of points) pen.lineTo(x, y);
+}
+
+/** Fills the pen's path as a tailback: hatched, so that it does not differ by colour alone. @param {CanvasRenderingContext2D} pen */
+export function fillTailback(pen) {
+  const [width, height] = [pen.canvas.clientWidth, pen.canvas.clientHeight];
+  pen.save();
+  pen.fillStyle = colour("tailback");
+  pen.fill();
+  pen.clip();
+  pen.beginPath();
+  for (let x = -height; x < width; x += 7) {
+    pen.moveTo(x, height);
+    pen.lineTo(x + height, 0);
+  }
+  [pen.strokeStyle, pen.lineWidth] = [colour("panel"), 1.3];
+  pen.stroke();
+  pen.restore();
+}
+
+/** From 0 to 1. A stored forecast has no density, so its moving parts are spread evenly. @param {PlantElement} element @param {Still} still */
+export function densityOf({ capacity }, { density, parts = 0, tailback = 0 }) {
+  const moving = Math.max(parts / (capacity ?? Infinity) - tailback, 0) / Math.max(1 - tailback, 1e-6);
+  return density?.map((percent) => percent / 100) ?? Array.from({ length: CELLS }, () => Math.min(moving, 1));
+}
+
+/** @param {HTMLCanvasElement} canvas @param {PlantElement} element @param {Still} still @param {number} heading */
+export function drawBelt(canvas, element, still, heading) {
+  const { pen, width, height } = prepare(canvas);
+  if (heading < 0) pen.transform(-1, 0, 0, 1, width, 0);
+  pen.fillStyle = colour("belt");
+  pen.fillRect(0, 0, width, height);
+  const density = densityOf(element, still);
+  const cell = width / density.length;
+  pen.beginPath();
+  density.forEach((share, i) => {
+    const tall = share > 0 ? Math.max(share * height, 1.5) : 0;
+    pen.rect(i * cell, height - tall, cell, tall);
+  });
+  pen.fillStyle = colour("parts");
+  pen.fill();
+  const length = still.tailback ? Math.max(still.tailback * width, 3) : 0;
+  pen.beginPath();
+  pen.rect(width - length, 0, length, height);
+  fillTailback(pen);
+  pen.strokeStyle = colour("wire");
+  pen.strokeRect(0.5, 0.5, width - 1, height - 1);
+}
+
+/**
+ * From above, with y upwards. Against the heading it is turned round, not mirrored.
+ * @param {HTMLCanvasElement} canvas @param {Surface} surface @param {Particles} particles @param {number} heading
+ */
+export function drawSurface(canvas, { outline, guides, exits, radius_m }, { free, held, detections }, heading) {
+  const { pen, width, height } = prepare(canvas);
+  const [xs, ys] = [0, 1].map((axis) => outline.map((point) => point[axis]));
+  const [left, right, low, high] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
+  const scale = Math.min((width - 4) / (right - left + 3 * radius_m), (height - 4) / (high - low + radius_m));
+  /** @param {Point} point */
+  const at = ([x, y]) => [
+    width / 2 + heading * scale * (x - (left + right) / 2),
+    height / 2 - heading * scale * (y - (low + high) / 2),
+  ];
+  trace(pen, outline.map(at));
+  pen.closePath();
+  [pen.fillStyle, pen.strokeStyle] = [colour("belt"), colour("wire")];
+  pen.fill();
+  pen.stroke();
+  pen.lineWidth = 2;
+  for (const [lines, name] of /** @type {const} */ ([
+    [exits, "belt"],
+    [guides, "ink"],
+  ])) {
+    pen.strokeStyle = colour(name);
+    for (const line of lines) {
+      trace(pen, line.map(at));
+      pen.stroke();
+    }
+  }
+  const radius = Math.max(0.95 * scale * radius_m, 0.7);
+  for (const [name, discs] of Object.entries({ parts: free, tailback: held })) {
+    pen.beginPath();
+    for (const [x, y] of discs.map(at)) {
+      pen.moveTo(x + radius, y);
+      pen.arc(x, y, radius, 0, 2 * Math.PI);
+    }
+    pen.fillStyle = colour(name);
+    pen.fill();
+  }
+  pen.fillStyle = colour("seen");
+  const dot = Math.max(0.6 * radius, 1);
+  for (const [x, y] of detections.map(at)) pen.fillRect(x - dot / 2, y - dot / 2, dot, dot);
+}

@@ -1,0 +1,171 @@
+// What the page reads of the API's answers. /api/v1/openapi.json describes them in full.
+
+type Point = [number, number];
+type ById<T> = Record<string, T>;
+type Quantiles = { p10: number | null; p50: number | null; p90: number | null };
+type Output = { mean: number; p10: number; p90: number };
+
+interface Surface {
+  radius_m: number;
+  outline: Point[];
+  guides: Point[][];
+  exits: Point[][];
+}
+interface PlantElement {
+  id: string;
+  kind: "source" | "conveyor" | "machine" | "buffer" | "surface" | "sink";
+  to: string[];
+  position: Point | null;
+  rate: number | null;
+  capacity: number | null;
+  length_m: number | null;
+  surface: Surface | null;
+}
+interface Plant {
+  name: string;
+  horizon_s: number;
+  every_s: number;
+  elements: PlantElement[];
+}
+
+interface ElementForecast {
+  state?: string;
+  offer?: number;
+  output?: Output;
+  parts?: number;
+  parts_min?: number;
+  parts_max?: number | null;
+  tailback_m?: number | null;
+  cause?: string | null;
+  grace_s?: number | null;
+  p_full?: number;
+  full_in_s?: Quantiles;
+  p_blocked?: number;
+  blocked_in_s?: Quantiles;
+  p_starved?: number;
+  starved_in_s?: Quantiles;
+}
+interface Advice {
+  offer: number;
+  plan: { from_s: number; rate: number }[];
+  counted: boolean;
+}
+interface Learned {
+  rate?: number;
+  stops?: number;
+  mtbf_s?: number | null;
+  mttr_s?: number;
+  split?: number[];
+  miscount?: number;
+}
+interface Forecast {
+  time: string;
+  valid_until: string;
+  stale: boolean;
+  horizon_s: number;
+  elements: ById<ElementForecast>;
+  output: Output;
+  bottleneck: string | null;
+  inflow: {
+    sources: ById<Advice>;
+    saves_queued_part_s: number;
+    costs_output: number;
+    long_run?: { saves_queued: number; costs_output: number };
+  };
+  learned: ById<Learned>;
+  stale_feeds: string[];
+  warnings: string[];
+}
+
+interface Still {
+  state?: string;
+  parts?: number;
+  tailback?: number;
+  density?: number[];
+}
+interface Stop {
+  element: string;
+  kind: string;
+  begins_in_s: number | null;
+  ends_in_s: Quantiles;
+}
+interface Threat {
+  element: string;
+  kind: string;
+  cause: string;
+  in_s: number;
+  chance: number;
+}
+interface Particles {
+  free: Point[];
+  held: Point[];
+  detections: Point[];
+}
+interface Scene {
+  time: string;
+  elements: ById<Still>;
+  particles: ById<Particles>;
+  stops: Stop[];
+  threats: Threat[];
+  releases: ById<number>;
+}
+interface RawCourse {
+  times: string[];
+  elements: ById<Still[]>;
+  bands?: ById<number[][]>;
+}
+/** With its times in seconds since the Unix epoch. */
+interface Course {
+  times: number[];
+  elements: Map<string, Still[]>;
+  bands: Map<string, number[][]>;
+}
+interface WhatIf {
+  real: Forecast;
+  forecast: Forecast;
+  future: RawCourse;
+  stops: Stop[];
+  threats: Threat[];
+}
+
+interface Status {
+  plants: string[];
+  trouble: string | null;
+  age_s: number | null;
+  replay_speed: number | null;
+  rejected: { count: number; recent: { received: string; topic: string; cause: string; payload: string }[] };
+  demo: {
+    follows_advice: boolean;
+    queued_part_s: number;
+    saved_part_s: number;
+    output: number;
+    lost_output: number;
+  } | null;
+}
+interface Scores {
+  horizon_s: number;
+  score: ById<{ mean_output: number; mae: number; naive_mae: number | null; coverage: number }>;
+  stop_score: {
+    hits: number;
+    misses: number;
+    false_alarms: number;
+    warning_s: number | null;
+    repair_coverage: number | null;
+  };
+}
+
+/** All that the page needs to draw a plant. */
+interface Now {
+  plant: Plant;
+  forecast: Forecast;
+  scene: Scene;
+  time: number;
+}
+/** Text, with ids as nodes of their own. */
+type Words = (string | Node)[];
+/** Columns and rows count from 0. `heading` is 1 for left to right, and -1 for the other way. */
+interface Place {
+  column: number;
+  row: number;
+  heading: number;
+}
