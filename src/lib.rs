@@ -52,6 +52,7 @@ mod secret;
 mod sim;
 mod solver;
 mod store;
+mod study;
 #[cfg(test)]
 mod testing;
 mod text;

@@ -137,7 +137,10 @@ pub(crate) fn random_hybrid(random: &mut Random) -> String {
                 let kept = keys.iter().filter(|key| {
                     ["to ", "split", "merge", "stop_at", "restart_at"].iter().any(|k| key.starts_with(k))
                 });
-                format!("surface {id} {TRAY}; {}\n", kept.cloned().collect::<Vec<_>>().join("; "))
+                let model =
+                    ["particles'", "density'", "particles'", "galerkin'; density = { degree = 1, ceiling = false }"]
+                        [line.len() % 4];
+                format!("surface {id} {TRAY}; model = '{model}; {}\n", kept.cloned().collect::<Vec<_>>().join("; "))
             }
             Some(_) if !random.random_bool(flow_chance) => keys.join("; ") + "; model = 'parts'\n",
             _ => keys.join("; ") + "\n",

@@ -63,7 +63,7 @@ fn output_rate(plant: &Plant, steady: &Steady) -> f64 {
 
 fn model(plant: &Plant, id: ElementId) -> &'static str {
     match (plant.surface(id), &plant.roles[id]) {
-        (Some(_), _) => "particles",
+        (Some(surface), _) => surface.model(),
         (None, Some(_)) => "parts",
         (None, None) => "flow",
     }
@@ -128,8 +128,9 @@ fn text(plant: &Plant, steady: &Steady) -> String {
     ];
     for id in plant.of_kind(Kind::Surface) {
         lines.push(format!(
-            "The top rate, capacity and travel time of {} are measured from its particles.",
-            plant.id(id)
+            "The top rate, capacity and travel time of {} are measured from its {}.",
+            plant.id(id),
+            if model(plant, id) == "particles" { "particles" } else { "density" }
         ));
     }
     for camera in &plant.cameras {

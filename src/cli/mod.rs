@@ -5,11 +5,13 @@ mod check;
 mod completions;
 mod demo;
 mod export;
+mod fit;
 mod forecast;
 mod init;
 mod optimize;
 mod output;
 mod passwords;
+mod progress;
 mod record;
 mod render;
 mod replay;
@@ -17,6 +19,8 @@ mod run;
 mod schema;
 mod simulate;
 mod stops;
+mod study;
+mod surface;
 mod survey;
 
 use std::io::{IsTerminal, Write};
@@ -60,15 +64,19 @@ enum Command {
     Replay(replay::Args),
     /// Print the plant file with the rates and stops that a log shows
     Calibrate(calibrate::Args),
+    /// Fit a surface's density model to its particles, or to a camera's frames
+    Fit(fit::Args),
     /// Play the plant forward with random stops
     Simulate(simulate::Args),
     /// Write a broker's messages to a log
     Record(record::Args),
     /// Print the stored events as a log, or the stored forecasts
     Export(export::Args),
-    /// Plan inflow, maintenance, routing or buffers
+    /// Plan inflow, maintenance, routing, buffers or a starting load
     #[command(subcommand)]
     Optimize(Box<optimize::Command>),
+    /// Run a numerical experiment from the papers
+    Study(study::Args),
     /// Print a JSON Schema, or the OpenAPI or AsyncAPI document
     Schema(schema::Args),
     /// Print a script that completes commands and options in a shell
@@ -82,7 +90,7 @@ pub fn main() -> ExitCode {
     // The demo's screen is its output; the daemon's chatter would scroll it away.
     let level = match command {
         Command::Demo(_) => "tailback=error",
-        Command::Optimize(_) => "tailback=warn",
+        Command::Optimize(_) | Command::Fit(_) => "tailback=warn",
         _ => "tailback=info",
     };
     let filter = EnvFilter::try_from_env("TAILBACK_LOG").unwrap_or_else(|_| EnvFilter::new(level));
@@ -102,6 +110,8 @@ pub fn main() -> ExitCode {
         Command::Record(args) => block_on(record::run(args, json)),
         Command::Export(args) => block_on(export::run(args, json)),
         Command::Optimize(command) => optimize::run(&command, json),
+        Command::Fit(args) => fit::run(&args, json),
+        Command::Study(args) => study::run(&args, json),
         Command::Schema(args) => schema::run(&args),
         Command::Completions(args) => completions::run(&args, json),
     };

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod cells;
 pub(crate) mod cycles;
+pub(crate) mod density;
 pub(crate) mod discs;
 pub(crate) mod flow;
 pub(crate) mod homography;

@@ -10,6 +10,11 @@ pub(crate) fn left_of(v: Vec2) -> Vec2 {
     Vec2::new(-v.y, v.x)
 }
 
+/// A point and its eight neighbours on a square lattice.
+pub(crate) fn around(point: Vec2, spacing_m: f64) -> impl Iterator<Item = Vec2> {
+    (0..9).map(move |i| point + Vec2::new(f64::from(i % 3 - 1), f64::from(i / 3 - 1)) * spacing_m)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Segment {
     pub from: Vec2,
@@ -36,8 +41,12 @@ impl Segment {
         (point - self.from).dot(&along) / along.norm_squared()
     }
 
+    pub fn nearest(&self, point: Vec2) -> Vec2 {
+        self.at(self.share(point).clamp(0.0, 1.0))
+    }
+
     pub fn distance(&self, point: Vec2) -> f64 {
-        (point - self.at(self.share(point).clamp(0.0, 1.0))).norm()
+        (point - self.nearest(point)).norm()
     }
 
     /// The distance of `point` from the endless line through it, above zero on the left.
@@ -52,6 +61,12 @@ impl Segment {
     pub fn crosses(&self, other: &Self) -> bool {
         let parts = |line: &Self, ends: &Self| line.offset(ends.from) * line.offset(ends.to) < -1e-18;
         parts(self, other) && parts(other, self)
+    }
+
+    /// Where it crosses `other`, if it does.
+    pub fn crossing(&self, other: &Self) -> Option<Vec2> {
+        let (from, to) = (other.offset(self.from), other.offset(self.to));
+        self.crosses(other).then(|| self.at(from / (from - to)))
     }
 }
 

@@ -2,9 +2,11 @@
 
 pub(crate) mod advice;
 pub(crate) mod buffers;
+pub(crate) mod fit;
 pub(crate) mod grid;
 pub(crate) mod inflow;
 pub(crate) mod maintenance;
+pub(crate) mod placement;
 pub(crate) mod program;
 pub(crate) mod routing;
 pub(crate) mod task;

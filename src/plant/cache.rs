@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
+use crate::model::density;
+use crate::model::density::medium::Medium;
 use crate::model::discs::layout::Layout;
 use crate::model::discs::measure::{MODEL_VERSION, Measured, measure};
 use crate::text::stable_hash;
@@ -24,16 +26,19 @@ impl Cache {
         Self(path("TAILBACK_CACHE").or_else(|| path("CACHE_DIRECTORY")).or_else(|| Some(users()?.join("tailback"))))
     }
 
-    pub(super) fn measured(&self, layout: &Layout) -> Option<Measured> {
-        let key = stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout]).to_string());
+    pub(super) fn measured(&self, layout: &Layout, medium: Option<&Medium>) -> Option<Measured> {
+        let key =
+            stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout, medium]).to_string());
         let memory = || MEMORY.lock().unwrap_or_else(PoisonError::into_inner);
         let known = memory().get(&key).copied();
         let measured = known.or_else(|| self.read(key)).or_else(|| {
             let parts = layout.seats_in(None);
-            if parts > 1000 {
+            if medium.map_or(parts > 1000, |medium| medium.scheme.points.len() > 30_000) {
                 tracing::info!("measuring a surface for about {parts} parts, once; this can take minutes");
             }
-            measure(layout).inspect(|measured| _ = self.write(key, measured))
+            medium
+                .map_or_else(|| measure(layout), |medium| density::measure::measure(layout, medium))
+                .inspect(|measured| _ = self.write(key, measured))
         })?;
         memory().insert(key, measured);
         Some(measured)

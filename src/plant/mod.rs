@@ -2,6 +2,7 @@
 
 mod cache;
 pub(crate) mod camera;
+pub(crate) mod density;
 mod elements;
 pub(crate) mod feed;
 pub(crate) mod hookup;
@@ -10,8 +11,8 @@ mod notes;
 pub(crate) mod schema;
 mod settings;
 mod shapes;
-mod surface;
-mod table;
+pub(crate) mod surface;
+pub(crate) mod table;
 #[cfg(test)]
 mod tests;
 pub(crate) mod units;
@@ -127,6 +128,18 @@ pub(crate) struct Element {
     pub position: Option<[u16; 2]>,
 }
 
+/// A TOML file in any encoding. `kind` says what it is.
+pub(crate) fn read_text(path: &Path, kind: &str) -> Result<text::Decoded> {
+    let (name, mut bytes) = (path.display(), Vec::new());
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
+    read.map_err(|e| Error::input(format!("cannot read the {kind} {name}: {e}")))?;
+    if bytes.len() > MAX_FILE {
+        return Err(Error::input(format!("{name} is over {} MiB, which is the limit for a {kind}", MAX_FILE >> 20)));
+    }
+    let decoded = text::decode(&bytes, None);
+    Ok(if decoded.guessed { text::decode(&bytes, input::declared_encoding(&decoded.text)) } else { decoded })
+}
+
 impl Plant {
     /// Reads a plant file. An error names the file, the line and what to do.
     ///
@@ -138,20 +151,7 @@ impl Plant {
 
     /// The plant, and its file as text.
     pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
-        let name = path.display().to_string();
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
-        read.map_err(|e| Error::input(format!("cannot read the plant file {name}: {e}")))?;
-        if bytes.len() > MAX_FILE {
-            return Err(Error::input(format!(
-                "{name} is over {} MiB, which is the limit for a plant file",
-                MAX_FILE >> 20
-            )));
-        }
-        let mut decoded = text::decode(&bytes, None);
-        if decoded.guessed {
-            decoded = text::decode(&bytes, input::declared_encoding(&decoded.text));
-        }
+        let (name, decoded) = (path.display().to_string(), read_text(path, "plant file")?);
         let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
         let explain = |error| Error::input(guess.iter().fold(format!("{error}"), |error, guess| error + "\n" + guess));
         let mut plant =
@@ -171,19 +171,9 @@ impl Plant {
     }
 
     fn parse(source: &Source, cache: &Cache) -> Result<Self> {
-        let document = DeTable::parse(source.text).map_err(|error| {
-            let span = error.span().unwrap_or(0..0);
-            let line = source.text[source.text.floor_char_boundary(span.start)..].lines().next().unwrap_or("");
-            let hint = match line.chars().next() {
-                Some('“' | '”' | '„' | '‘') => "; use straight quotes (\")",
-                Some('\u{a0}') => "; replace the no-break space by a plain one",
-                Some('0'..='9') => "; a quantity with a unit goes in quotes, as in \"12 m\"",
-                _ => "",
-            };
-            source.error(span, format!("this is not valid TOML: {}{hint}", error.message()))
-        })?;
+        let document = source.parse()?;
         let empty = DeTable::new();
-        let root = Table::root(source, document.get_ref());
+        let root = Table::root(source, "the plant file", document.get_ref());
         root.conform::<schema::PlantFile>()?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;

@@ -253,8 +253,9 @@ pub(super) struct Surface {
     carrier: Carrier,
     /// Where the `initial` parts are, if not at the exit.
     initial_area: Option<Points>,
-    /// "particles".
+    /// "particles" (the default), "density" or "galerkin".
     model: Option<String>,
+    density: Option<Density>,
     /// Its corners, in order.
     outline: Points,
     /// A stretch of one edge of the outline, or a list of them.
@@ -269,6 +270,33 @@ pub(super) struct Surface {
     friction: Option<Friction>,
     /// The share of its speed with which a part bounces back (0.4).
     restitution: Option<Quantity>,
+}
+
+/// Settings of the "density" and "galerkin" models.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Density {
+    /// The side of a cell, or the longest of a triangle.
+    cell: Option<Quantity>,
+    step: Option<Quantity>,
+    /// "extended" (the default) or "simple".
+    flow: Option<String>,
+    /// The speed at which packed parts give way, at most (twice that of the fastest belt).
+    push: Option<Quantity>,
+    /// How far they feel each other, as a standard deviation.
+    kernel: Option<Quantity>,
+    /// "sharp" or "smooth".
+    heaviside: Option<String>,
+    /// The density at which belts squeeze a pile no further (1.2), or false.
+    ceiling: Option<Either<Quantity, bool>>,
+    /// Of the polynomials, from 1 to 11 (2).
+    degree: Option<u8>,
+    /// "ssp" (the default) or "euler".
+    stepping: Option<String>,
+    /// The order of the exponential filter (6), or false.
+    filter: Option<Either<u8, bool>>,
+    /// Whether densities below zero or above the ceiling are flattened out (true).
+    limiter: Option<bool>,
 }
 
 #[derive(JsonSchema)]

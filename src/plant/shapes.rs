@@ -9,7 +9,7 @@ use crate::model::plane::{Polygon, Segment, Vec2};
 const MAX_POINTS: usize = 500;
 
 impl Value<'_> {
-    pub(super) fn point(&self, dimension: Dimension) -> Result<Vec2> {
+    pub(crate) fn point(&self, dimension: Dimension) -> Result<Vec2> {
         match self.list().as_deref() {
             Some([x, y]) => Ok(Vec2::new(x.signed(dimension)?, y.signed(dimension)?)),
             _ => Err(self.error(format!("a point of `{}` is written [x, y], as in [1.5, \"20 cm\"]", self.key))),
@@ -17,7 +17,7 @@ impl Value<'_> {
     }
 
     /// At least `least` points, without any that repeats the one before.
-    pub(super) fn points(&self, least: usize) -> Result<Vec<Vec2>> {
+    pub(crate) fn points(&self, least: usize) -> Result<Vec<Vec2>> {
         let wanted = || self.must_be(format!("a list of {least} to {MAX_POINTS} different points, each as [x, y]"));
         let items = self.list().ok_or_else(wanted)?;
         let mut points = items.iter().map(|item| item.point(Dimension::Length)).collect::<Result<Vec<_>>>()?;
@@ -25,7 +25,7 @@ impl Value<'_> {
         if (least..=MAX_POINTS).contains(&points.len()) { Ok(points) } else { Err(wanted()) }
     }
 
-    pub(super) fn segment(&self) -> Result<Segment> {
+    pub(crate) fn segment(&self) -> Result<Segment> {
         match self.points(2)?[..] {
             [from, to] => Ok(Segment { from, to }),
             _ => Err(self.must_be("a straight line, as [[x1, y1], [x2, y2]]")),
@@ -33,7 +33,7 @@ impl Value<'_> {
     }
 
     /// Anticlockwise, whichever way round it is written.
-    pub(super) fn polygon(&self) -> Result<Polygon> {
+    pub(crate) fn polygon(&self) -> Result<Polygon> {
         let mut polygon = Polygon(self.points(3)?);
         let first = polygon.0[0];
         polygon.0.pop_if(|last| (*last - first).norm() < 1e-9);
@@ -49,7 +49,7 @@ impl Value<'_> {
     }
 
     /// The lines in a list of them, or the one line that the value is.
-    pub(super) fn lines(&self) -> Vec<Self> {
+    pub(crate) fn lines(&self) -> Vec<Self> {
         let first = |value: &Self| value.list().and_then(|items| items.first().copied());
         let is_one_line = first(self).is_some_and(|point| first(&point).is_none_or(|x| x.list().is_none()));
         if is_one_line { vec![*self] } else { self.one_or_many() }

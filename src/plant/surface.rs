@@ -1,36 +1,56 @@
 //! `[[surface]]` tables: belts seen from above.
 
 use super::cache::Cache;
-use super::schema;
 use super::table::{Table, Value};
 use super::units::Dimension::{Length, Number, Share, Speed};
+use super::{density, schema};
 use crate::error::Result;
+use crate::model::density::Method;
+use crate::model::density::medium::Medium;
 use crate::model::discs::layout::{Belt, Design, Friction, Layout};
 use crate::model::plane::{Polygon, Segment, Vec2};
 use crate::model::whole::role::Surface;
 use crate::text::number;
 
-/// The most discs that may fit, and that may fit into the box around the outline.
-const MAX_DISCS: (f64, f64) = (50_000.0, 500_000.0);
+/// The most discs that may fit, and the most parts of any model that may fit into the box around the outline.
+const MAX_PARTS: (f64, f64) = (50_000.0, 500_000.0);
 const MAX_WALLS: usize = 2_000;
+/// The most steps of single cells or Gauss points while a part crosses.
+const MAX_WORK: f64 = 1e10;
 
 pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
-    table.read("model", |value| match value.choice(&["particles", "density", "galerkin"])? {
-        "particles" => Ok(()),
-        _ => Err(value.error("this version has only the \"particles\" model for surfaces")),
+    let layout = layout(table, density::model(table)? == "particles")?;
+    let medium = |method: Method| {
+        let medium = Medium::new(&layout, method).map_err(|refusal| density::explain(table, &method, refusal))?;
+        let (points, steps) = (medium.scheme.points.len() as f64, layout.crossing_s() / medium.scheme.step_s);
+        match points * steps <= MAX_WORK {
+            true => Ok(medium),
+            false => Err(table.error(format!(
+                "{points} grid points in {steps:.0} steps for each crossing would take hours; use a larger `cell` or `step`"
+            ))),
+        }
+    };
+    let medium = density::method(table, &layout.design)?.map(medium).transpose()?;
+    let measured = cache.measured(&layout, medium.as_ref()).ok_or_else(|| {
+        table.error("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room")
     })?;
+    Ok(Surface { layout, measured, medium })
+}
+
+/// The geometry in `table`. It has to be smaller if it `is_for_discs`.
+pub(crate) fn layout(table: &Table, is_for_discs: bool) -> Result<Layout> {
     let radius = table.require("radius", "\"12 mm\"")?;
     let radius_m = radius.positive(Length)?;
     let outline = table.require("outline", "[[0, 0], [2, 0], [2, 0.5], [0, 0.5]]")?.polygon()?;
     let (low, high) = outline.bounds();
-    let discs = |area: f64| area / (12_f64.sqrt() * radius_m * radius_m);
-    if discs(outline.signed_area()) > MAX_DISCS.0
-        || discs((high - low).add_scalar(2.0 * radius_m).product()) > MAX_DISCS.1
-    {
+    let parts = |area: f64| (area / (12_f64.sqrt() * radius_m * radius_m)).round();
+    let (on_it, in_box) = (parts(outline.signed_area()), parts((high - low).add_scalar(2.0 * radius_m).product()));
+    if is_for_discs && on_it > MAX_PARTS.0 || in_box > MAX_PARTS.1 {
         return Err(radius.error(format!(
-            "about {} parts of this radius would fit, and the most is {}; a length without a unit is in metres",
-            number(discs(outline.signed_area()).round()),
-            MAX_DISCS.0
+            "about {} parts of this radius would fit, and the most is {} as particles, or {} in the box around the outline as a density; a length without a unit is in metres",
+            number(on_it),
+            MAX_PARTS.0,
+            MAX_PARTS.1
         )));
     }
     let openings = |key: &str, example: &str| {
@@ -67,10 +87,7 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
     if layout.cut_off(&[]).is_some() {
         return Err(table.error("no way leads from an entry to an exit that is wide enough for a part; check `guides`"));
     }
-    let measured = cache.measured(&layout).ok_or_else(|| {
-        table.error("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room")
-    })?;
-    Ok(Surface { layout, measured })
+    Ok(layout)
 }
 
 /// A stretch of one edge of the outline, exactly on it and in its direction.
@@ -99,7 +116,7 @@ fn check_near(value: Value, points: &[Vec2], outline: &Polygon) -> Result<()> {
     }
 }
 
-fn guides(value: Value, outline: &Polygon) -> Result<Vec<Segment>> {
+pub(crate) fn guides(value: Value, outline: &Polygon) -> Result<Vec<Segment>> {
     let mut guides = Vec::new();
     for line in value.lines() {
         let points = line.points(2)?;
@@ -149,16 +166,12 @@ fn friction(table: &Table) -> Result<Friction> {
             ("belt", 0.001, &mut friction.belt),
         ] {
             *coefficient =
-                given.read(key, |value| within(value, value.amount(Number)?, least, 2.0))?.unwrap_or(*coefficient);
+                given.read(key, |value| value.within(value.amount(Number)?, least, 2.0))?.unwrap_or(*coefficient);
         }
     }
     Ok(friction)
 }
 
 fn restitution(table: &Table) -> Result<f64> {
-    Ok(table.read("restitution", |value| within(value, value.amount(Share)?, 0.15, 0.95))?.unwrap_or(0.4))
-}
-
-fn within(value: Value, amount: f64, least: f64, most: f64) -> Result<f64> {
-    if (least..=most).contains(&amount) { Ok(amount) } else { Err(value.must_be(format!("from {least} to {most}"))) }
+    Ok(table.read("restitution", |value| value.within(value.amount(Share)?, 0.15, 0.95))?.unwrap_or(0.4))
 }

@@ -11,15 +11,29 @@ use super::schema;
 use super::units::Dimension;
 use crate::error::{Error, Result};
 use crate::secret::masked;
-use crate::text::{printable, quote, stable_hash, suggest};
+use crate::text::{printable, quote, significant, stable_hash, suggest};
 
-/// A plant file's name and content.
-pub(super) struct Source<'a> {
+/// A file's name and content.
+pub(crate) struct Source<'a> {
     pub name: &'a str,
     pub text: &'a str,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    pub fn parse(&self) -> Result<Spanned<DeTable<'a>>> {
+        DeTable::parse(self.text).map_err(|error| {
+            let span = error.span().unwrap_or(0..0);
+            let line = self.text[self.text.floor_char_boundary(span.start)..].lines().next().unwrap_or("");
+            let hint = match line.chars().next() {
+                Some('“' | '”' | '„' | '‘') => "; use straight quotes (\")",
+                Some('\u{a0}') => "; replace the no-break space by a plain one",
+                Some('0'..='9') => "; a quantity with a unit goes in quotes, as in \"12 m\"",
+                _ => "",
+            };
+            self.error(span, format!("this is not valid TOML: {}{hint}", error.message()))
+        })
+    }
+
     fn line(&self, offset: usize) -> usize {
         self.text[..self.text.floor_char_boundary(offset)].matches('\n').count() + 1
     }
@@ -47,14 +61,14 @@ impl Source<'_> {
 
 /// The value of one key, or one item of its list.
 #[derive(Clone, Copy)]
-pub(super) struct Value<'a> {
+pub(crate) struct Value<'a> {
     source: &'a Source<'a>,
     pub key: &'a str,
     value: &'a Spanned<DeValue<'a>>,
 }
 
 #[derive(Clone)]
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     source: &'a Source<'a>,
     /// How messages refer to it, as in `[forecast]`.
     title: String,
@@ -63,8 +77,8 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub fn root(source: &'a Source<'a>, entries: &'a DeTable<'a>) -> Self {
-        Self { source, title: "the plant file".to_owned(), span: 0..0, entries }
+    pub fn root(source: &'a Source<'a>, title: &str, entries: &'a DeTable<'a>) -> Self {
+        Self { source, title: title.to_owned(), span: 0..0, entries }
     }
 
     /// Where the table starts in the file.
@@ -88,16 +102,22 @@ impl<'a> Table<'a> {
 
     /// Fails on the first key that the table `T` of the schema does not have.
     pub fn conform<T: JsonSchema>(&self) -> Result<()> {
-        self.allow(&schema::keys::<T>())
+        self.check_keys(&schema::keys::<T>(), true)
     }
 
     /// Fails on the first key that is not in `known`.
     pub fn allow(&self, known: &[&str]) -> Result<()> {
+        self.check_keys(known, false)
+    }
+
+    fn check_keys(&self, known: &[&str], is_plant: bool) -> Result<()> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
         unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
             let (name, hint) = (printable(key.get_ref()), suggest(key.get_ref(), known.iter().copied()));
             let hint = match name.as_str() {
-                "name" | "step" | "learn" => "it belongs at the top of the file, above every table".to_owned(),
+                "name" | "step" | "learn" if is_plant => {
+                    "it belongs at the top of the file, above every table".to_owned()
+                }
                 "password" | "token" => format!("put it in a file of its own, and name that as `{name}_file`"),
                 _ => hint,
             };
@@ -266,6 +286,12 @@ impl<'a> Value<'a> {
         } else {
             Ok(amount)
         }
+    }
+
+    /// Checks an `amount` that was read from it.
+    pub fn within(&self, amount: f64, least: f64, most: f64) -> Result<f64> {
+        let wanted = || self.must_be(format!("from {} to {}", significant(least, 6), significant(most, 6)));
+        if (least..=most * (1.0 + 1e-12)).contains(&amount) { Ok(amount) } else { Err(wanted()) }
     }
 
     pub fn positive(&self, dimension: Dimension) -> Result<f64> {

@@ -1,5 +1,8 @@
 //! Charts as SVG: panels one above the other, with the same horizontal axis.
 
+pub(crate) mod sheet;
+pub(crate) mod vtk;
+
 use std::ops::Range;
 
 use plotters::coord::Shift;
@@ -38,6 +41,8 @@ pub(crate) struct Chart {
 pub(crate) enum Axis {
     /// Seconds up to this many, with a label. They are shown in the unit that suits.
     Time(&'static str, f64),
+    /// Any other quantity, with its label.
+    Plain(String, Range<f64>),
     /// 0, 1, 2 and so on stand for these.
     Names(Vec<String>),
 }
@@ -98,6 +103,7 @@ impl Chart {
                 let (unit_s, unit) = units.unwrap_or((1.0, "s"));
                 (unit_s, 0.0..end_s.max(1e-3) / unit_s, format!("{label} ({unit})"), 16)
             }
+            Axis::Plain(label, range) => (1.0, range.clone(), label.clone(), 12),
             Axis::Names(names) => (1.0, -0.5..names.len() as f64 - 0.5, String::new(), names.len() + 1),
         };
         let values = panel.series.iter().flat_map(|series| &series.points).map(|point| point.1);
@@ -111,7 +117,7 @@ impl Chart {
         let x_text = |x: &f64| match &self.axis {
             Axis::Names(names) if x.fract() == 0.0 => names.get(*x as usize).map_or(String::new(), |name| short(name)),
             Axis::Names(_) => String::new(),
-            Axis::Time(..) => number(*x),
+            Axis::Time(..) | Axis::Plain(..) => number(*x),
         };
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0)

@@ -2,6 +2,7 @@
 
 pub(crate) mod alerts;
 pub(crate) mod calibration;
+pub(crate) mod clips;
 pub(crate) mod losses;
 pub(crate) mod policy;
 pub(crate) mod score;

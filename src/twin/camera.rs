@@ -60,7 +60,7 @@ impl Present {
             surface.is_none().then(|| Row::new(&glance, ground.high.x, link.capacity, ground.size_m, scene.speed));
         let is_whole = self.line.change_cell(plant, id, |cell, role| match &row {
             Some(row) => cell.see_row(role, link, row),
-            None => cell.see_discs(role, link, pace, &glance),
+            None => cell.see_surface(role, link, pace, &glance),
         });
         if let Some(row) = row.as_ref().filter(|_| !is_whole) {
             self.line.links[id].see(link, row);

@@ -7,7 +7,8 @@ use super::forecast::{ElementForecast, Quantiles};
 use super::predict::{LEAST_TAILBACK, back_in_s};
 use super::present::Present;
 use crate::event::State;
-use crate::model::discs::Disc;
+use crate::model::density::picture::Picture;
+use crate::model::discs::{Disc, Discs};
 use crate::model::plane::Vec2;
 use crate::plant::{ElementId, Plant};
 use crate::sim::line::Line;
@@ -16,6 +17,8 @@ use crate::text::round;
 
 /// The stretches of a belt whose density is shown.
 const CELLS: usize = 24;
+/// About the most that show the density on a surface.
+const PIXELS: f64 = 4000.0;
 
 /// One element at one instant.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
@@ -84,6 +87,19 @@ pub(crate) struct Particles {
     pub held: Vec<[f64; 2]>,
     /// Where cameras see them.
     pub detections: Vec<[f64; 2]>,
+    /// In place of `free` and `held`, where the model is a density.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub density: Option<Pixels>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Pixels {
+    /// The lowest corner.
+    pub origin: [f64; 2],
+    pub pixel_m: f64,
+    pub columns: usize,
+    /// Of the closest packing, row by row upwards.
+    pub percent: Vec<u8>,
 }
 
 /// To a tenth of a millimetre.
@@ -92,14 +108,20 @@ pub(crate) fn point(at: Vec2) -> [f64; 2] {
 }
 
 impl Present {
-    /// None unless the element is a surface with its discs in place.
+    /// None unless the element is a surface with its own model in place.
     pub fn particles(&self, plant: &Plant, id: ElementId) -> Option<Particles> {
-        let discs = self.line.cell(plant, id)?.0.discs()?.all();
-        let (design, pace) = (&plant.surface(id)?.layout.design, self.pace(plant, id));
+        let (cell, surface) = (self.line.cell(plant, id)?.0, plant.surface(id)?);
+        let (discs, design, pace) =
+            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, self.pace(plant, id));
+        let density = cell.density().zip(surface.medium.as_ref()).map(|(density, medium)| {
+            let Picture { origin, pixel_m, columns, pixels } = density.picture(medium, PIXELS);
+            let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();
+            Pixels { origin: point(origin), pixel_m: round(pixel_m, 6), columns, percent }
+        });
         let is_held = |disc: &Disc| disc.velocity.norm() < 0.5 * pace * design.belt_velocity(disc.at).norm();
         let [free, held] = [false, true]
             .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| point(disc.at)).collect());
-        Some(Particles { free, held, detections: self.detections(id).map(point).collect() })
+        Some(Particles { free, held, detections: self.detections(id).map(point).collect(), density })
     }
 
     /// The first stop of each element.

@@ -37,6 +37,9 @@ FAULTS = """() => {
   return faults;
 }"""
 
+ORANGE = """(canvas) => { const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  return data.filter((red, i) => i % 4 === 0 && red > data[i + 2] + 80).length / (data.length / 4); }"""
+
 
 def words(pattern):
     return re.compile(pattern.replace(" ", r"\s"))
@@ -88,10 +91,8 @@ def test_a_stop_shows_its_tailback_its_countdown_and_what_to_do(page, daemon):
     expect(element(page, "washer")).to_contain_text(words("■ blocked"))
     expect(element(page, "c2")).to_contain_text(words("tailback 60 m 600 of 600"))
     # The picture says the same as the words: the belt is all tailback.
-    orange = """(canvas) => { const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-      return data.filter((red, i) => i % 4 === 0 && red > data[i + 2] + 80).length / (data.length / 4); }"""
-    assert element(page, "c2").locator("canvas").evaluate(orange) > 0.6
-    assert page.locator("#space").evaluate(orange) > 0.1
+    assert element(page, "c2").locator("canvas").evaluate(ORANGE) > 0.6
+    assert page.locator("#space").evaluate(ORANGE) > 0.1
     page.locator("#slider").fill("-100")
     expect(page.locator("#when")).to_have_text("1:40 ago: not known")
 
@@ -192,6 +193,14 @@ def test_in_the_demo_a_click_breaks_a_machine_and_the_keyboard_reaches_every_con
     )
     page.locator("#slider").press("End")
     expect(page.locator("#when")).to_contain_text("In 5:00")
+    assert_tidy(page)
+
+
+def test_a_density_shows_its_pile(page, daemon):
+    twin = opened(page, daemon((CONFIG / "big-table.toml").read_text()))
+    twin.send(state("labeller", "down", ago=240), state("infeed", "running"))
+    expect(element(page, "table")).to_contain_text(words(r"tailback [\d.]+ m"))
+    assert 0.1 < page.locator("#surface").evaluate(ORANGE) < 0.5
     assert_tidy(page)
 
 

@@ -55,6 +55,7 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
     let bottlenecks = [
         ("accumulation-table", Some("labeller")),
         ("belt-camera", None),
+        ("big-table", Some("labeller")),
         ("bottling", Some("filler")),
         ("bottling-stops", Some("line")),
         ("demo", Some("filler")),
@@ -79,7 +80,7 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
     ];
     let shipped = std::fs::read_dir(config(""))
         .unwrap()
-        .filter(|file| file.as_ref().unwrap().path().extension().unwrap() == "toml");
+        .filter(|file| file.as_ref().unwrap().path().extension().is_some_and(|it| it == "toml"));
     assert_eq!(shipped.count(), bottlenecks.len());
     for (name, bottleneck) in bottlenecks {
         let (folder, plant) = (Folder::new(), config(&format!("{name}.toml")));
@@ -92,7 +93,10 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
         );
         assert!(folder.text(&["simulate", &plant, "--for", "10 s", "--record", "log"]).contains("simulated for 10 s"));
         for (id, totals) in folder.json(&["simulate", &plant, "--for", "10 s"])["elements"].as_object().unwrap() {
-            assert!(totals["kind"] != "surface" || number(&totals["deepest_overlap"]) < 0.02, "{id} of {name}");
+            assert!(
+                check["elements"][id]["model"] != "particles" || number(&totals["deepest_overlap"]) < 0.02,
+                "{id} of {name}"
+            );
         }
         let replay = folder.json(&["replay", &plant, "log"]);
         assert_eq!((&replay["rejected"], &replay["warnings"]), (&json!(0), &json!([])), "{name}");

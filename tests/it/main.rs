@@ -10,6 +10,7 @@ mod browser;
 mod commands;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod daemon;
+mod density;
 #[cfg(unix)]
 mod faults;
 #[cfg(unix)]

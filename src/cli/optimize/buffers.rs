@@ -2,9 +2,9 @@
 
 use serde_json::{Map, json};
 
-use super::progress::Progress;
 use super::{Common, Costs, Origin, Situation, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
+use crate::cli::progress::Progress;
 use crate::cli::{duration_s, find, parts};
 use crate::error::{Error, Result};
 use crate::feed::defuse;
@@ -35,7 +35,7 @@ pub(in crate::cli) struct Args {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &Origin::default(), &Costs::default())?;
-    args.common.files.check(&situation)?;
+    args.common.files.check(&situation.inputs)?;
     let (plant, stores) = (&situation.plant, stores(&situation.plant, &args.elements)?);
     let present: Vec<Option<f64>> =
         stores.iter().map(|&id| Some(plant.link(id).capacity).filter(|&c| is_limited(c))).collect();
@@ -65,7 +65,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         each().map(|((id, present), capacity)| vec![name(id), now(present), capacity.to_string()]).collect()
     };
     let heading = situation.heading(&format!("{total} places, for the most output in"), args.span_s);
-    args.common.files.write(&situation, &["element", "present", "capacity"], &rows(defuse, ""), || {
+    args.common.files.write(&situation.inputs, &["element", "present", "capacity"], &rows(defuse, ""), || {
         let bars = |name, values: Vec<f64>| Series::new(name, Style::Bars, (0..).map(f64::from).zip(values));
         let series = vec![
             bars("now", present.iter().map(|now| now.unwrap_or(0.0)).collect()),

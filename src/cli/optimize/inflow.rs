@@ -3,10 +3,10 @@
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
-use super::progress::Progress;
 use super::results::{Export, Solving, head, levels, over_time, score_json, stops};
 use super::{Common, Costs, Origin, Situation, rate};
 use crate::cli::output::{print, print_json, table, warn_all};
+use crate::cli::progress::Progress;
 use crate::cli::{duration_s, parts};
 use crate::error::{Error, Result};
 use crate::optimize::inflow::{Found, Method, Problem, Request};
@@ -56,7 +56,7 @@ fn demand(text: &str) -> Result<(Option<f64>, f64), String> {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &args.origin, &args.costs)?;
-    args.common.files.check(&situation)?;
+    args.common.files.check(&situation.inputs)?;
     let last_s = args.demands.iter().filter_map(|demand| demand.0).reduce(f64::max);
     let span_s = args.span_s.or(last_s).unwrap_or(situation.plant.settings.horizon_s);
     if last_s > Some(span_s) {

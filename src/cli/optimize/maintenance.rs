@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::progress::Progress;
 use super::results::{Export, stops};
 use super::{Common, Origin, Prices, Situation, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
+use crate::cli::progress::Progress;
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
 use crate::feed::schedule;
@@ -57,7 +57,7 @@ pub(in crate::cli) struct Args {
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
     situation.inputs.extend(args.schedule.clone());
-    args.common.files.check(&situation)?;
+    args.common.files.check(&situation.inputs)?;
     let (plant, machine) = (&situation.plant, find(&situation.plant, "--machine", &args.machine)?);
     if let kind @ (Kind::Buffer | Kind::Sink) = plant.elements[machine].kind {
         return Err(Error::input(format!(
@@ -101,7 +101,9 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let rows: Vec<Vec<String>> = slots.iter().map(|slot| values(slot).into_iter().map(cell).collect()).collect();
     let what = format!("a stop of {} for {}, to start within", plant.id(machine), span(args.length_s));
     let heading = situation.heading(&what, within_s);
-    args.common.files.write(&situation, &COLUMNS, &rows, || chart(&task, heading.clone(), &slots, best, within_s))?;
+    args.common
+        .files
+        .write(&situation.inputs, &COLUMNS, &rows, || chart(&task, heading.clone(), &slots, best, within_s))?;
     warn_all(&notes);
     if !json {
         return print(format!("{heading}\n\n{}", text(&situation, &slots, best, task.part_cost_s)));

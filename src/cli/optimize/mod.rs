@@ -3,15 +3,15 @@
 mod buffers;
 mod inflow;
 mod maintenance;
-mod progress;
+mod placement;
 mod results;
 mod routing;
 
 use std::path::PathBuf;
 
-use self::progress::Progress;
 use self::results::Files;
 use super::output::warn_all;
+use super::progress::Progress;
 use super::stops::Stops;
 use super::{amount, duration_s, find, load_plant};
 use crate::daemon::stored_twin;
@@ -41,6 +41,8 @@ pub(super) enum Command {
     Routing(routing::Args),
     /// Spread a total capacity for the most output
     Buffers(buffers::Args),
+    /// Find the starting load of a surface that gives a demanded outflow
+    Placement(placement::Args),
 }
 
 pub(super) fn run(command: &Command, json: bool) -> Result<()> {
@@ -49,6 +51,7 @@ pub(super) fn run(command: &Command, json: bool) -> Result<()> {
         Command::Maintenance(args) => maintenance::run(args, json),
         Command::Routing(args) => routing::run(args, json),
         Command::Buffers(args) => buffers::run(args, json),
+        Command::Placement(args) => placement::run(args, json),
     }
 }
 

@@ -47,8 +47,8 @@ pub(super) struct Export {
     export: Option<PathBuf>,
 }
 
-fn write(situation: &Situation, path: &Path, content: impl std::fmt::Display) -> Result<()> {
-    let inputs: Vec<&Path> = situation.inputs.iter().map(PathBuf::as_path).collect();
+fn write(inputs: &[PathBuf], path: &Path, content: impl std::fmt::Display) -> Result<()> {
+    let inputs: Vec<&Path> = inputs.iter().map(PathBuf::as_path).collect();
     let mut file = LineFile::create(path, &inputs)?;
     file.write(content)?;
     file.flush()
@@ -56,17 +56,17 @@ fn write(situation: &Situation, path: &Path, content: impl std::fmt::Display) ->
 
 impl Files {
     /// Before a search, so that its result is not lost to a typing error.
-    pub fn check(&self, situation: &Situation) -> Result<()> {
+    pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
         if self.csv.is_some() && self.csv == self.svg {
             return Err(Error::input("--csv and --svg name the same file"));
         }
-        let inputs: Vec<&Path> = situation.inputs.iter().map(PathBuf::as_path).collect();
+        let inputs: Vec<&Path> = inputs.iter().map(PathBuf::as_path).collect();
         self.csv.iter().chain(&self.svg).try_for_each(|path| LineFile::check(path, &inputs))
     }
 
     pub fn write(
         &self,
-        situation: &Situation,
+        inputs: &[PathBuf],
         header: &[&str],
         rows: &[Vec<String>],
         chart: impl FnOnce() -> Chart,
@@ -76,9 +76,9 @@ impl Files {
             csv.write_record(header)
                 .and_then(|()| rows.iter().try_for_each(|row| csv.write_record(row)))
                 .map_err(Error::failure)?;
-            write(situation, path, String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).trim_end())?;
+            write(inputs, path, String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).trim_end())?;
         }
-        self.svg.as_ref().map_or(Ok(()), |path| write(situation, path, chart().to_svg()?))
+        self.svg.as_ref().map_or(Ok(()), |path| write(inputs, path, chart().to_svg()?))
     }
 
     pub fn write_schedule(
@@ -87,7 +87,7 @@ impl Files {
         schedule: &Schedule,
         chart: impl FnOnce() -> Chart,
     ) -> Result<()> {
-        self.write(situation, &schedule::COLUMNS, &schedule::cells(&situation.plant, schedule), chart)
+        self.write(&situation.inputs, &schedule::COLUMNS, &schedule::cells(&situation.plant, schedule), chart)
     }
 }
 
@@ -95,8 +95,8 @@ impl Export {
     pub fn write(&self, situation: &Situation, program: impl FnOnce() -> Result<Program>) -> Result<()> {
         let Some(path) = &self.export else { return Ok(()) };
         match path.extension().map(|extension| extension.to_ascii_lowercase()) {
-            Some(extension) if extension == "lp" => write(situation, path, Lp(&program()?)),
-            Some(extension) if extension == "mps" => write(situation, path, Mps(&program()?)),
+            Some(extension) if extension == "lp" => write(&situation.inputs, path, Lp(&program()?)),
+            Some(extension) if extension == "mps" => write(&situation.inputs, path, Mps(&program()?)),
             _ => Err(Error::input(format!("--export: {} must end in .lp or .mps", path.display()))),
         }
     }

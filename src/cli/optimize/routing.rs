@@ -2,10 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use super::progress::Progress;
 use super::results::{Export, Solving, head, levels, score_json, stops};
 use super::{Common, Origin, Prices, Situation, runs};
 use crate::cli::output::{print, print_json, table, warn_all};
+use crate::cli::progress::Progress;
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
 use crate::model::junction::Split;
@@ -68,7 +68,7 @@ struct Solved {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
-    args.common.files.check(&situation)?;
+    args.common.files.check(&situation.inputs)?;
     let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
     let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
     let task = situation.task(

@@ -76,6 +76,15 @@ impl Design {
         under.map_or(Vec2::zeros(), |belt| belt.velocity)
     }
 
+    /// Parts a square metre, in the closest packing.
+    pub fn packed(&self) -> f64 {
+        1.0 / (12_f64.sqrt() * self.radius_m * self.radius_m)
+    }
+
+    pub fn narrowest_opening_m(&self) -> f64 {
+        self.entries.iter().chain(&self.exits).map(Segment::length).fold(f64::INFINITY, f64::min)
+    }
+
     pub fn top_speed(&self) -> f64 {
         self.belts.iter().map(|belt| belt.velocity.norm()).fold(0.0, f64::max)
     }
@@ -86,8 +95,8 @@ impl Design {
         speeds.fold(f64::INFINITY, f64::min).max(0.1 * self.top_speed())
     }
 
-    /// The outline without its exits, a gate behind each of those, and the guides.
-    fn walls(&self) -> Vec<Segment> {
+    /// The outline without its exits.
+    pub fn rim(&self) -> Vec<Segment> {
         let mut walls = Vec::new();
         for edge in self.outline.edges() {
             let on_edge = self.exits.iter().filter(|exit| edge.distance(exit.at(0.5)) < 1e-6 * self.radius_m);
@@ -101,6 +110,12 @@ impl Design {
                 from = f64::max(from, end);
             }
         }
+        walls
+    }
+
+    /// The rim, a gate behind each exit, and the guides.
+    fn walls(&self) -> Vec<Segment> {
+        let mut walls = self.rim();
         for exit in &self.exits {
             let out = exit.normal() * -(1.0 + GATE) * self.radius_m;
             let corners = [exit.from, exit.from + out, exit.to + out, exit.to];
@@ -151,6 +166,11 @@ impl Layout {
     /// The mean of [`Self::way_m`] from the entries.
     pub fn length_m(&self) -> f64 {
         self.plan.length_m
+    }
+
+    /// About how long the way across takes, at the slowest belt's speed.
+    pub fn crossing_s(&self) -> f64 {
+        self.length_m() / self.design.slowest_speed()
     }
 
     /// How many discs can be set down in rows, within `area` if there is one.

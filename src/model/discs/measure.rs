@@ -58,8 +58,7 @@ impl<'a> Rig<'a> {
 /// None if no part comes out.
 pub(crate) fn measure(layout: &Layout) -> Option<Measured> {
     // The time to get up to speed and cross, which the experiments' lengths go by.
-    let crossing_s = layout.length_m() / layout.design.slowest_speed()
-        + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
+    let crossing_s = layout.crossing_s() + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
     let times_s = travel_times_s(layout, crossing_s);
     let mut rig = Rig::new(layout);
     let entry_rate = fill(&mut rig, crossing_s);

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::load::Load;
 use super::role::{Role, Shape, Surface};
+use crate::model::density::load::Density;
 use crate::model::discs::{Discs, JAM_S};
 use crate::model::link::Link;
 use crate::model::parts::{Course, File};
@@ -37,13 +39,14 @@ pub(super) enum Body {
     Count(usize),
     File(File),
     Discs(Discs),
+    Density(Density),
 }
 
 /// A body with what does not change about it.
 pub(super) enum Held<'a, C, F, D> {
     Count(C),
     File(F, &'a Course),
-    Discs(D, &'a Surface),
+    Surface(D, &'a Surface),
 }
 
 impl Cell {
@@ -51,7 +54,10 @@ impl Cell {
         let body = match &role.shape {
             Shape::Gate | Shape::Stack => Body::Count(0),
             Shape::File(course) => Body::File(File::new(course)),
-            Shape::Surface(surface) => Body::Discs(Discs::new(&surface.layout)),
+            Shape::Surface(surface) => match &surface.medium {
+                Some(medium) => Body::Density(Density::new(medium)),
+                None => Body::Discs(Discs::new(&surface.layout)),
+            },
         };
         Self {
             body,
@@ -66,18 +72,20 @@ impl Cell {
         }
     }
 
-    pub(super) fn held<'a>(&self, role: &'a Role) -> Held<'a, usize, &File, &Discs> {
+    pub(super) fn held<'a>(&self, role: &'a Role) -> Held<'a, usize, &File, &dyn Load> {
         match (&self.body, &role.shape) {
             (Body::File(file), Shape::File(course)) => Held::File(file, course),
-            (Body::Discs(discs), Shape::Surface(surface)) => Held::Discs(discs, surface),
+            (Body::Discs(discs), Shape::Surface(surface)) => Held::Surface(discs, surface),
+            (Body::Density(density), Shape::Surface(surface)) => Held::Surface(density, surface),
             _ => Held::Count(self.count()),
         }
     }
 
-    pub(super) fn held_mut<'a>(&mut self, role: &'a Role) -> Held<'a, &mut usize, &mut File, &mut Discs> {
+    pub(super) fn held_mut<'a>(&mut self, role: &'a Role) -> Held<'a, &mut usize, &mut File, &mut dyn Load> {
         match (&mut self.body, &role.shape) {
             (Body::File(file), Shape::File(course)) => Held::File(file, course),
-            (Body::Discs(discs), Shape::Surface(surface)) => Held::Discs(discs, surface),
+            (Body::Discs(discs), Shape::Surface(surface)) => Held::Surface(discs, surface),
+            (Body::Density(density), Shape::Surface(surface)) => Held::Surface(density, surface),
             (Body::Count(count), _) => Held::Count(count),
             _ => unreachable!("a cell is made from its role"),
         }
@@ -88,6 +96,7 @@ impl Cell {
             Body::Count(count) => *count,
             Body::File(file) => file.len(),
             Body::Discs(discs) => discs.all().len(),
+            Body::Density(density) => density.count(),
         }
     }
 
@@ -104,6 +113,10 @@ impl Cell {
         if let Body::Discs(discs) = &self.body { Some(discs) } else { None }
     }
 
+    pub fn density(&self) -> Option<&Density> {
+        if let Body::Density(density) = &self.body { Some(density) } else { None }
+    }
+
     /// The middle of each part in a file, in places from the entry.
     pub fn places(&self, role: &Role) -> Vec<f64> {
         match self.held(role) {
@@ -118,10 +131,8 @@ impl Cell {
             Held::Count(count) => count as f64,
             Held::File(file, course) => (file.queue(course) - self.handed).max(0.0),
             // Parts left in a corner are no queue.
-            Held::Discs(discs, _) if !discs.is_held_back() && self.choked_s == 0.0 => 0.0,
-            Held::Discs(discs, surface) => {
-                discs.all().iter().filter(|disc| disc.age_s > surface.measured.slowest_s).count() as f64
-            }
+            Held::Surface(load, _) if !load.is_held_back() && self.choked_s == 0.0 => 0.0,
+            Held::Surface(load, surface) => load.queue(surface),
         }
     }
 
@@ -133,8 +144,8 @@ impl Cell {
 
     /// The share of a jammed surface that lies beyond the jam.
     pub(super) fn jam(&self, role: &Role) -> Option<f64> {
-        let Held::Discs(discs, surface) = self.held(role) else { return None };
-        discs.jam(&surface.layout, self.choked_s > JAM_S)
+        let Held::Surface(load, surface) = self.held(role) else { return None };
+        load.jam(surface, self.choked_s > JAM_S)
     }
 
     pub fn is_jammed(&self, role: &Role) -> bool {
@@ -143,7 +154,7 @@ impl Cell {
 
     /// For a surface that is jammed: puts the foremost parts of the jam back at the entry.
     pub fn clear_jam(&mut self, role: &Role) {
-        if let Held::Discs(discs, surface) = self.held_mut(role) {
+        if let (Body::Discs(discs), Shape::Surface(surface)) = (&mut self.body, &role.shape) {
             self.inbox += discs.break_arch(&surface.layout) as f64;
         }
     }
@@ -154,10 +165,10 @@ impl Cell {
         self.closed = link.latches() && holds;
     }
 
-    /// Sets discs down within `area`.
+    /// Sets parts down within `area`.
     pub fn load(&mut self, role: &Role, link: &Link, area: &Polygon, count: usize) {
-        if let Held::Discs(discs, surface) = self.held_mut(role) {
-            self.inbox += (count - discs.add(&surface.layout, End::Exit, Some(area), count)) as f64;
+        if let Held::Surface(load, surface) = self.held_mut(role) {
+            self.inbox += (count - load.add(surface, End::Exit, Some(area), count)) as f64;
         }
         self.read_sensor(link);
     }
@@ -189,8 +200,8 @@ impl Cell {
                 count
             }
             (Held::File(file, _), false) => file.remove(end, count),
-            (Held::Discs(discs, surface), true) => discs.add(&surface.layout, end, None, count),
-            (Held::Discs(discs, surface), false) => discs.remove(&surface.layout, end, count),
+            (Held::Surface(load, surface), true) => load.add(surface, end, None, count),
+            (Held::Surface(load, surface), false) => load.remove(surface, end, count),
         };
         self.inbox += ((count - done) as f64).copysign(whole) - waiting;
         self.tidy(link);
@@ -229,9 +240,9 @@ impl Cell {
         self.tidy(link);
     }
 
-    pub fn see_discs(&mut self, role: &Role, link: &Link, pace: f64, glance: &Glance) {
-        if let Held::Discs(discs, surface) = self.held_mut(role) {
-            discs.see(&surface.layout, pace, glance);
+    pub fn see_surface(&mut self, role: &Role, link: &Link, pace: f64, glance: &Glance) {
+        if let Held::Surface(load, surface) = self.held_mut(role) {
+            load.see(surface, pace, glance);
             // Those that wait for a spot are not on the surface, or the camera would see them.
             let sees = |entry: &Segment| glance.view.depth(entry.at(0.5)) > -1e-9;
             if surface.layout.design.entries.iter().all(sees) && self.inbox > surface.layout.abreast() + 1.0 {

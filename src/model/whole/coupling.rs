@@ -96,16 +96,16 @@ impl Cell {
     }
 
     /// The part of a tick that is the surface's own. `is_free` tells whether a part could leave.
-    fn move_discs(&mut self, role: &Role, duty: &Duty, is_free: bool, dt_s: f64) {
+    fn move_load(&mut self, role: &Role, duty: &Duty, is_free: bool, dt_s: f64) {
         let (mut inbox, mut handed) = (self.inbox + duty.flow_in * dt_s, self.handed + duty.flow_out * dt_s);
-        let Held::Discs(discs, Surface { layout, .. }) = self.held_mut(role) else { return };
-        while handed > NOTHING && discs.leave(layout).is_some() {
+        let Held::Surface(load, surface) = self.held_mut(role) else { return };
+        while handed > NOTHING && load.leave(surface) {
             handed -= 1.0;
         }
-        inbox -= discs.enter(layout, duty.speed, (inbox + NOTHING) as usize) as f64;
-        discs.advance(layout, duty.speed, is_free, dt_s);
+        inbox -= load.enter(surface, duty.speed, (inbox + NOTHING) as usize) as f64;
+        load.advance(surface, duty.speed, is_free, dt_s);
         (self.inbox, self.handed) = (inbox, handed);
-        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s * layout.tempo() } else { 0.0 };
+        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s * surface.layout.tempo() } else { 0.0 };
     }
 }
 
@@ -172,9 +172,9 @@ impl Coupler {
     fn tick(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, share: f64, dt_s: f64) {
         for &id in &self.members {
             if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.wholes.cells[id])
-                && let Held::Discs(discs, surface) = cell.held(role)
+                && let Held::Surface(load, surface) = cell.held(role)
             {
-                self.duties[id.0].waiting = discs.at_exit(&surface.layout);
+                self.duties[id.0].waiting = load.at_exit(surface);
             }
         }
         if self.has_flow {
@@ -192,7 +192,7 @@ impl Coupler {
                 && if role.whole_out { self.events(plant).is_free(id) } else { self.tick.ports[id].take.get() > 0.0 };
             let Some(cell) = &mut plant.wholes.cells[id] else { continue };
             if is_surface {
-                cell.move_discs(role, &duty, is_free, dt_s);
+                cell.move_load(role, &duty, is_free, dt_s);
                 cell.read_sensor(link);
             } else if link.rigid && duty.speed > 0.0 {
                 cell.moved = ((duty.moved - before) / (duty.speed * dt_s)).min(1.0);

@@ -25,7 +25,7 @@ pub(super) struct Duty {
     /// Parts a second over its fluid sides.
     pub flow_in: f64,
     pub flow_out: f64,
-    /// Discs that wait at the exits.
+    /// Parts that wait at the exits.
     pub waiting: usize,
     pub entered: f64,
     /// Counted as they are handed on, after packing or scrap.
@@ -163,7 +163,7 @@ impl<'a> Events<'a> {
         let is_there = match self.cell(id).held(self.role(id)) {
             Held::Count(count) => count > 0,
             Held::File(file, course) => file.has_arrived(course),
-            Held::Discs(..) => self.duties[id.0].waiting > 0,
+            Held::Surface(..) => self.duties[id.0].waiting > 0,
         };
         is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out
     }
@@ -234,7 +234,7 @@ impl<'a> Events<'a> {
         match cell.held(role) {
             _ if self.passes(id) => node.outs.is_empty() || self.route(id, chain),
             _ if matches!(role.shape, Shape::Gate) => cell.case < 1.0 - NOTHING,
-            Held::Discs(_, surface) => cell.entry_room(surface, &node.link) > NOTHING,
+            Held::Surface(_, surface) => cell.entry_room(surface, &node.link) > NOTHING,
             Held::File(file, course) if file.to_clear(course) > NOTHING => false,
             _ if has_room => true,
             _ if self.converts(id) || !self.has_part(id) => false,
@@ -247,8 +247,8 @@ impl<'a> Events<'a> {
         match self.cell_mut(id).held_mut(role) {
             Held::Count(count) => *count = count.saturating_sub(1),
             Held::File(file, _) => file.leave(),
-            Held::Discs(discs, surface) => {
-                discs.leave(&surface.layout);
+            Held::Surface(load, surface) => {
+                load.leave(surface);
                 self.duties[id.0].waiting -= 1;
             }
         }
@@ -283,7 +283,7 @@ impl<'a> Events<'a> {
             _ if matches!(role.shape, Shape::Gate) => cell.case += if converts { node.link.gain } else { 0.0 },
             Held::Count(count) => *count += 1,
             Held::File(file, course) => file.enter(course),
-            Held::Discs(..) => cell.inbox += 1.0,
+            Held::Surface(..) => cell.inbox += 1.0,
         }
         cell.read_sensor(&node.link);
     }

@@ -8,6 +8,7 @@
 mod cell;
 pub(crate) mod coupling;
 mod events;
+mod load;
 pub(crate) mod role;
 pub(crate) mod stand_in;
 

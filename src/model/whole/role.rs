@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use crate::model::density::medium::Medium;
 use crate::model::discs::layout::Layout;
 use crate::model::discs::measure::Measured;
 use crate::model::junction::Merge;
@@ -26,6 +27,9 @@ pub(crate) enum Wish {
 pub(crate) struct Surface {
     pub layout: Layout,
     pub measured: Measured,
+    /// None for discs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub medium: Option<Medium>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -45,6 +49,13 @@ pub(crate) enum Shape {
     Stack,
     File(Course),
     Surface(Arc<Surface>),
+}
+
+impl Surface {
+    /// As the plant file names it.
+    pub fn model(&self) -> &'static str {
+        self.medium.as_ref().map_or("particles", |medium| medium.scheme.method.name())
+    }
 }
 
 impl Role {

@@ -4,7 +4,7 @@
 use super::Cell;
 use super::cell::Held;
 use super::role::{Role, Surface};
-use crate::model::discs::{Disc, Discs, JAM_S};
+use crate::model::discs::JAM_S;
 use crate::model::link::{Link, LinkState};
 
 /// The most steps of single discs in a preview, which bounds it to a few tenths of a second.
@@ -12,16 +12,16 @@ const MOST_WORK: f64 = 1e7;
 
 /// What a surface's own model says of its next seconds, if its exit is free.
 pub(crate) struct Preview {
-    /// When each disc leaves, in order.
+    /// When each part leaves, in order.
     exits_s: Vec<f64>,
     /// The time still to go of each that is left at the end.
     rest_s: Vec<f64>,
-    /// When the last disc leaves before the others jam.
+    /// When the last part leaves before the others jam.
     pub jam_s: Option<f64>,
 }
 
 impl Cell {
-    /// For a file this is exact. For a surface it goes by each disc's way out, or by the `preview`.
+    /// For a file this is exact. For a surface it goes by each part's way out, or by the `preview`.
     pub fn stand_in(&self, role: &Role, link: &Link, preview: Option<&Preview>) -> LinkState<1> {
         let jam = self.jam(role);
         // In steps from the entry: the middle of each part from the foremost, and the length of one.
@@ -31,15 +31,16 @@ impl Cell {
                 let length = link.travel_steps / course.places;
                 (file.unhindered().map(|place| (place - course.overhang()) * length).collect(), length)
             }
-            Held::Discs(discs, surface) => {
+            Held::Surface(load, surface) => {
                 let measured = &surface.measured;
                 let mut rest_s: Vec<f64> = match preview {
                     Some(preview) => preview.exits_s.iter().chain(&preview.rest_s).copied().collect(),
                     None => {
-                        let is_held_up = discs.is_held_back() || self.choked_s > 0.0 || jam.is_some();
-                        let is_late = |disc: &Disc| is_held_up && (disc.age_s > measured.slowest_s || disc.is_stuck());
-                        let rest_s = |disc| if is_late(disc) { -measured.travel_s } else { surface.rest_s(disc) };
-                        discs.all().iter().map(rest_s).collect()
+                        let is_held_up = load.is_held_back() || self.choked_s > 0.0 || jam.is_some();
+                        let rest_s = |(way_m, is_late)| {
+                            if is_held_up && is_late { -measured.travel_s } else { surface.rest_s(way_m) }
+                        };
+                        load.ways_m(surface).into_iter().map(rest_s).collect()
                     }
                 };
                 rest_s.sort_by(f64::total_cmp);
@@ -67,30 +68,30 @@ impl Cell {
         state
     }
 
-    /// Runs a surface's discs ahead for `span_s`, or until `is_cut_short`. None for any other element.
+    /// Runs a surface's parts ahead for `span_s`, or until `is_cut_short`. None for any other element.
     pub fn preview(&self, role: &Role, pace: f64, span_s: f64, is_cut_short: &dyn Fn() -> bool) -> Option<Preview> {
-        let Held::Discs(discs, surface) = self.held(role) else { return None };
-        let (layout, mut ahead, mut exits_s): (_, Discs, _) = (&surface.layout, discs.clone(), Vec::new());
-        let (tick_s, mut now_s) = (layout.tick_s() / pace.max(1.0), 0.0);
-        let span_s = span_s.min(MOST_WORK / discs.steps_a_second());
-        while now_s < span_s && !ahead.all().is_empty() && !is_cut_short() {
-            ahead.advance(layout, pace, true, tick_s);
+        let Held::Surface(load, surface) = self.held(role) else { return None };
+        let (mut ahead, mut exits_s) = (load.boxed(), Vec::new());
+        let (tick_s, mut now_s) = (surface.layout.tick_s() / pace.max(1.0), 0.0);
+        let span_s = span_s.min(MOST_WORK / load.work(surface));
+        while now_s < span_s && ahead.count() > 0 && !is_cut_short() {
+            ahead.advance(surface, pace, true, tick_s);
             now_s += tick_s;
-            exits_s.extend(std::iter::from_fn(|| ahead.leave(layout)).map(|_| now_s * pace));
+            exits_s.extend(std::iter::from_fn(|| ahead.leave(surface).then_some(now_s * pace)));
         }
         // How a pile behind a blocked exit will start to move is too uncertain to call a jam.
-        let jams = !discs.is_held_back() && span_s >= JAM_S && ahead.jam(layout, false).is_some();
+        let jams = !load.is_held_back() && span_s >= JAM_S && ahead.jam(surface, false).is_some();
         Some(Preview {
             jam_s: jams.then(|| exits_s.last().map_or(0.0, |last_s| last_s / pace)),
-            rest_s: ahead.all().iter().map(|disc| now_s * pace + surface.rest_s(disc)).collect(),
+            rest_s: ahead.ways_m(surface).iter().map(|way| now_s * pace + surface.rest_s(way.0)).collect(),
             exits_s,
         })
     }
 }
 
 impl Surface {
-    /// The time that a disc has yet to travel, if the pace is the same all the way.
-    fn rest_s(&self, disc: &Disc) -> f64 {
-        self.measured.travel_s * (self.layout.way_m(disc.at) / self.layout.length_m()).min(1.0)
+    /// The time that a part has yet to travel, if the pace is the same all the way.
+    fn rest_s(&self, way_m: f64) -> f64 {
+        self.measured.travel_s * (way_m / self.layout.length_m()).min(1.0)
     }
 }

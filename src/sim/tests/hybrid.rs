@@ -232,16 +232,22 @@ fn a_jam_on_a_surface_starves_what_follows_and_blocks_what_comes_before() {
 #[test]
 fn the_random_plants_put_every_model_after_every_other() {
     let mut pairings = BTreeSet::new();
-    for seed in 0..100 {
+    for seed in 0..300 {
         let plant = plant(&random_hybrid(&mut Random::seed_from_u64(seed)));
         let model = |id: usize| match plant.roles[id].as_ref().map(|role| &role.shape) {
             None => "flow",
-            Some(Shape::Surface(_)) => "particles",
+            Some(Shape::Surface(surface)) => {
+                if surface.medium.is_some() {
+                    "density"
+                } else {
+                    "particles"
+                }
+            }
             Some(_) => "parts",
         };
         pairings.extend(plant.network.edges.iter().map(|edge| (model(edge.from.0), model(edge.to.0))));
     }
-    assert_eq!(pairings.len(), 9);
+    assert_eq!(pairings.len(), 16);
 }
 
 proptest! {

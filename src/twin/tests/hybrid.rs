@@ -14,7 +14,12 @@ use crate::twin::Twin;
 
 /// What the plant reports in `span_s` with one unannounced stop and no others, and one element's
 /// true level after each second.
-fn record(plant: &Plant, (machine, from_s): (&str, f64), span_s: u32, watched: &str) -> (Vec<Event>, Vec<f64>) {
+pub(super) fn record(
+    plant: &Plant,
+    (machine, from_s): (&str, f64),
+    span_s: u32,
+    watched: &str,
+) -> (Vec<Event>, Vec<f64>) {
     let mut outlook = outlook::known_stops(&outlook::from_plant(plant), 0.5);
     outlook[plant.find(machine).unwrap()].add_stop(from_s..1e6);
     let (mut playback, mut events) = (Playback::new(plant, &outlook, 1, at(0.0)), Vec::new());
@@ -26,7 +31,7 @@ fn record(plant: &Plant, (machine, from_s): (&str, f64), span_s: u32, watched: &
     (events, levels)
 }
 
-fn twin_of<'a>(plant: &Arc<Plant>, events: impl IntoIterator<Item = &'a Event>) -> Bench {
+pub(super) fn twin_of<'a>(plant: &Arc<Plant>, events: impl IntoIterator<Item = &'a Event>) -> Bench {
     let mut twin = Twin::new(plant.clone());
     events.into_iter().for_each(|event| _ = twin.accept(event.clone()));
     Bench(twin)

@@ -2,6 +2,7 @@
 
 mod advice;
 mod cameras;
+mod density;
 mod hybrid;
 mod learning;
 mod levels;

@@ -1,6 +1,8 @@
 // Belts and surfaces, drawn on a canvas.
 
 const CELLS = 24;
+/** In percent of the closest packing. */
+const PACKED = 75;
 
 /** One of the style sheet's colours. @param {string} name */
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
@@ -67,10 +69,34 @@ export function drawBelt(canvas, element, still, heading) {
 }
 
 /**
+ * Within the pen's path. Packed parts are hatched.
+ * @param {CanvasRenderingContext2D} pen @param {NonNullable<Particles["density"]>} density @param {(point: Point) => number[]} at
+ */
+function fillDensity(pen, { origin, pixel_m, columns, percent }, at) {
+  /** On whole screen pixels, so that no seams show. @param {number} column @param {number} row */
+  const corner = (column, row) => at([origin[0] + column * pixel_m, origin[1] + row * pixel_m]).map(Math.round);
+  pen.save();
+  pen.clip();
+  pen.beginPath();
+  pen.fillStyle = colour("parts");
+  percent.forEach((share, i) => {
+    const [column, row] = [i % columns, Math.floor(i / columns)];
+    const [[left, low], [right, high]] = [corner(column, row), corner(column + 1, row + 1)];
+    pen.globalAlpha = Math.sqrt(Math.min(share / PACKED, 1));
+    if (share > PACKED) pen.rect(left, low, right - left, high - low);
+    else if (share > 0) pen.fillRect(left, low, right - left, high - low);
+  });
+  pen.globalAlpha = 1;
+  fillTailback(pen);
+  pen.restore();
+}
+
+/**
  * From above, with y upwards. Against the heading it is turned round, not mirrored.
  * @param {HTMLCanvasElement} canvas @param {Surface} surface @param {Particles} particles @param {number} heading
  */
-export function drawSurface(canvas, { outline, guides, exits, radius_m }, { free, held, detections }, heading) {
+export function drawSurface(canvas, { outline, guides, exits, radius_m }, particles, heading) {
+  const { free, held, detections, density } = particles;
   const { pen, width, height } = prepare(canvas);
   const [xs, ys] = [0, 1].map((axis) => outline.map((point) => point[axis]));
   const [left, right, low, high] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
@@ -84,6 +110,9 @@ export function drawSurface(canvas, { outline, guides, exits, radius_m }, { free
   pen.closePath();
   [pen.fillStyle, pen.strokeStyle] = [colour("belt"), colour("wire")];
   pen.fill();
+  if (density) fillDensity(pen, density, at);
+  trace(pen, outline.map(at));
+  pen.closePath();
   pen.stroke();
   pen.lineWidth = 2;
   for (const [lines, name] of /** @type {const} */ ([

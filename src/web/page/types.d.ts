@@ -100,6 +100,7 @@ interface Particles {
   free: Point[];
   held: Point[];
   detections: Point[];
+  density?: { origin: Point; pixel_m: number; columns: number; percent: number[] };
 }
 interface Scene {
   time: string;

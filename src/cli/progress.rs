@@ -1,0 +1,57 @@
+//! Shows what a search is doing, and keeps its time limit.
+
+use std::io::{IsTerminal, Write};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::optimize::task::Watch;
+use crate::text::span;
+
+/// Without a terminal, a line is written this often.
+const LOG_EVERY: Duration = Duration::from_secs(5);
+
+pub(super) struct Progress {
+    bar: ProgressBar,
+    began: Instant,
+    limit_s: f64,
+    /// Dropping it ends the logging.
+    _alive: Sender<()>,
+}
+
+impl Progress {
+    pub fn new(limit_s: f64) -> Self {
+        let template = format!("{{spinner}} {{elapsed}} of at most {}: {{wide_msg}}", span(limit_s));
+        let style = ProgressStyle::with_template(&template).expect("the template is valid");
+        let bar = ProgressBar::new_spinner().with_style(style).with_finish(ProgressFinish::AndClear);
+        let ((alive, ended), began) = (channel(), Instant::now());
+        if std::io::stderr().is_terminal() {
+            bar.enable_steady_tick(Duration::from_millis(200));
+        } else {
+            let bar = bar.clone();
+            std::thread::spawn(move || {
+                while ended.recv_timeout(LOG_EVERY) == Err(RecvTimeoutError::Timeout) {
+                    let _ = writeln!(std::io::stderr(), "after {} s: {}", began.elapsed().as_secs(), bar.message());
+                }
+            });
+        }
+        Self { bar, began, limit_s, _alive: alive }
+    }
+
+    /// Clears the screen for the result, and tells how long the search took.
+    pub fn finish(&self) -> f64 {
+        self.bar.finish_and_clear();
+        self.began.elapsed().as_secs_f64()
+    }
+}
+
+impl Watch for Progress {
+    fn report(&self, doing: &str) {
+        self.bar.set_message(doing.to_owned());
+    }
+
+    fn left_s(&self) -> f64 {
+        self.limit_s - self.began.elapsed().as_secs_f64()
+    }
+}

@@ -1,0 +1,46 @@
+//! The Gaussian on a grid, one direction at a time.
+//!
+//! Both schemes take ∇(η ∗ ρ) as η ∗ ∇ρ, and leave out the jump of ρ at walls. In the open that is
+//! the same. At a wall, the nothing behind it would otherwise draw parts into it.
+
+/// A row is blurred in pieces of this many values.
+pub(super) const CHUNK: usize = 32;
+/// The Gaussian is cut off at this many standard deviations.
+const REACH: f64 = 4.0;
+
+fn normalised(deviation: f64, weight: impl Fn(f64) -> f64) -> Vec<f32> {
+    let taps: Vec<f64> = (0..=(REACH * deviation - 1e-9).ceil() as u32).map(|k| weight(k.into())).collect();
+    let sum = 2.0 * taps.iter().sum::<f64>() - taps[0];
+    taps.iter().map(|tap| (tap / sum) as f32).collect()
+}
+
+/// Its values from the middle outwards, for a standard deviation in cells.
+pub(super) fn sampled(deviation: f64) -> Vec<f32> {
+    normalised(deviation, |k| libm::exp(-0.5 * k * k / (deviation * deviation).max(1e-9)))
+}
+
+/// Likewise, its integrals over the cells.
+pub(super) fn integrated(deviation: f64) -> Vec<f32> {
+    let below = |x: f64| libm::erf(x / (2_f64.sqrt() * deviation));
+    normalised(deviation, |k| below(k + 0.5) - below(k - 0.5))
+}
+
+/// Fills `out`, a whole number of chunks, with `source` from `first` on, blurred over neighbours
+/// that are `stride` apart.
+#[inline(always)]
+pub(super) fn blur(out: &mut [f32], source: &[f32], first: usize, stride: usize, taps: &[f32]) {
+    let at = |start: usize| -> &[f32; CHUNK] { source[start..].first_chunk().expect("the grid has a margin") };
+    for (chunk, centre) in out.as_chunks_mut::<CHUNK>().0.iter_mut().zip((first..).step_by(CHUNK)) {
+        let mut sum = *at(centre);
+        for sum in &mut sum {
+            *sum *= taps[0];
+        }
+        for (k, &tap) in taps.iter().enumerate().skip(1) {
+            let (before, after) = (at(centre - k * stride), at(centre + k * stride));
+            for i in 0..CHUNK {
+                sum[i] += tap * (before[i] + after[i]);
+            }
+        }
+        *chunk = sum;
+    }
+}

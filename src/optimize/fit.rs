@@ -1,0 +1,175 @@
+//! ε and the kernel's width of a density, fitted to a film of where the parts were.
+//!
+//! The density starts from a frame and runs on by itself for two crossings. Only what the film alone
+//! can know is taken from later frames: what comes into view, and how much a packed exit lets out.
+//! The misfit is the share of the parts that are in the wrong square, of three parts each way.
+
+use argmin::core::{CostFunction, Executor, State};
+use argmin::solver::neldermead::NelderMead;
+use rayon::prelude::*;
+
+use super::task::Watch;
+use crate::error::{Error, Result};
+use crate::model::End;
+use crate::model::density::ends::Ends;
+use crate::model::density::load::{PACKED, sees_around};
+use crate::model::density::{Method, Scheme};
+use crate::model::discs::Discs;
+use crate::model::discs::layout::Layout;
+use crate::model::plane::{Polygon, Raster, Vec2};
+
+/// Frames in the time of one crossing, and in one clip.
+pub(crate) const FRAMES: (usize, usize) = (16, 33);
+/// ε in top speeds of the belts, and the kernel in cells.
+const BOUNDS: [(f64, f64); 2] = [(0.25, 8.0), (0.75, 10.0)];
+
+/// Frames in a row, each with its time.
+pub(crate) type Clip = Vec<(f64, Vec<Vec2>)>;
+
+pub(crate) struct Fit {
+    pub method: Method,
+    /// Before and after.
+    pub misfits: [f64; 2],
+    pub is_at_bound: bool,
+}
+
+/// A run of discs: fed flat out for three crossings, the last of them with the exit shut, and then left to drain.
+pub(crate) fn film_discs(layout: &Layout, watch: &dyn Watch) -> Vec<Clip> {
+    let ticks = (layout.crossing_s() / FRAMES.0 as f64 / layout.tick_s()).ceil();
+    let (mut discs, mut frames) = (Discs::new(layout), Clip::new());
+    discs.add(layout, End::Entry, None, layout.seats_in(None) / 8);
+    for frame in (0..=6 * FRAMES.0).take_while(|_| !watch.is_over()) {
+        watch.report(&format!("running the particles, {} of {} frames", frame, 6 * FRAMES.0));
+        frames.push((frame as f64 * ticks * layout.tick_s(), discs.all().iter().map(|disc| disc.at).collect()));
+        let is_free = frame / FRAMES.0 != 2;
+        for _ in 0..ticks as usize {
+            discs.enter(layout, 1.0, if frame < 3 * FRAMES.0 { usize::MAX } else { 0 });
+            discs.advance(layout, 1.0, is_free, layout.tick_s());
+            while is_free && discs.leave(layout).is_some() {}
+        }
+    }
+    (0..frames.len())
+        .step_by(FRAMES.1 - 1)
+        .map(|first| frames[first..].iter().take(FRAMES.1).cloned().collect())
+        .collect()
+}
+
+struct Trial<'a> {
+    layout: &'a Layout,
+    start: Method,
+    /// The clips, with each frame as a density at the points.
+    clips: Vec<Vec<(f64, Vec<f64>)>>,
+    /// By point: whether the film supplies it, and if it is compared, its square.
+    supplied: Vec<bool>,
+    squares: Vec<Option<usize>>,
+    by_exit: Vec<usize>,
+    watch: &'a dyn Watch,
+}
+
+impl Trial<'_> {
+    /// From the logarithms of ε and the kernel, in the units of [`BOUNDS`].
+    fn method(&self, point: &[f64]) -> Method {
+        let [push, kernel] = [0, 1].map(|i| libm::exp(point[i]).clamp(BOUNDS[i].0, BOUNDS[i].1));
+        let mut method = Method { step_s: None, ..self.start };
+        (method.law.push, method.law.kernel_m) = (push * self.layout.design.top_speed(), kernel * method.cell_m);
+        method
+    }
+
+    fn misfit(&self, method: Method) -> f64 {
+        let Ok(scheme) = Scheme::new(&self.layout.design, method) else { return f64::MAX };
+        let each: Vec<[f64; 2]> = self.clips.par_iter().map(|clip| self.play(&scheme, clip)).collect();
+        let [wrong, all] = [0, 1].map(|i| each.iter().map(|sums| sums[i]).sum::<f64>());
+        wrong / all
+    }
+
+    /// The sums over all frames of the difference between the two, and of both together.
+    fn play(&self, scheme: &Scheme, clip: &[(f64, Vec<f64>)]) -> [f64; 2] {
+        let (mut values, mut done, mut sums) = (clip[0].1.clone(), 0, [0.0, 0.0]);
+        let compared =
+            |values: &[f64]| self.squares.iter().zip(values).filter(|it| it.0.is_some()).map(|it| it.1).sum::<f64>();
+        for (time_s, seen) in &clip[1..] {
+            let steps = ((time_s - clip[0].0) / scheme.step_s).round() as usize - done;
+            let (before, mut ends) = (values.clone(), Ends::FREE);
+            scheme.run(&mut values, steps, &mut ends);
+            let kept = (compared(seen) - compared(&values)) * scheme.points[0].area;
+            let at_exit = self.by_exit.iter().map(|&point| seen[point]).sum::<f64>() / self.by_exit.len().max(1) as f64;
+            if kept > 0.0 && at_exit > 0.9 * PACKED {
+                values = before;
+                scheme.run(&mut values, steps, &mut Ends { gate: ends.passed - kept, ..Ends::FREE });
+            }
+            done += steps;
+            let mut differences = vec![0.0; self.squares.iter().flatten().max().map_or(0, |last| last + 1)];
+            for (point, (value, &seen)) in values.iter_mut().zip(seen).enumerate() {
+                if let Some(square) = self.squares[point] {
+                    (differences[square], sums[1]) = (differences[square] + *value - seen, sums[1] + *value + seen);
+                } else if self.supplied[point] {
+                    *value = seen;
+                }
+            }
+            sums[0] += differences.iter().map(|difference| difference.abs()).sum::<f64>();
+        }
+        sums
+    }
+}
+
+impl CostFunction for &Trial<'_> {
+    type Param = Vec<f64>;
+    type Output = f64;
+
+    fn cost(&self, point: &Vec<f64>) -> Result<f64, argmin::core::Error> {
+        if self.watch.is_over() {
+            return Ok(f64::MAX);
+        }
+        let method = self.method(point);
+        self.watch.report(&format!("push {:.3} m/s, kernel {:.4} m", method.law.push, method.law.kernel_m));
+        // Past a bound the cost rises, or the simplex would drift off where nothing changes.
+        let past =
+            point.iter().zip(BOUNDS).map(|(x, (low, high))| (x - x.clamp(libm::log(low), libm::log(high))).abs());
+        Ok(self.misfit(method) * (1.0 + past.sum::<f64>()))
+    }
+}
+
+/// `scheme` is of finite volumes, and `view` is what the film shows.
+pub(crate) fn fit(layout: &Layout, scheme: &Scheme, clips: &[Clip], view: &Polygon, watch: &dyn Watch) -> Result<Fit> {
+    let (design, start, blur_m) = (&layout.design, scheme.method, scheme.blur_m(&layout.design));
+    let clips = clips.iter().filter(|clip| clip.len() > 1);
+    let gap_s = clips.clone().flat_map(|clip| clip.array_windows().map(|[a, b]| b.0 - a.0)).fold(0.0, f64::max);
+    let is_seen = |at: Vec2| sees_around(design, view, at, 2.0 * blur_m);
+    let is_supplied = |at: Vec2| {
+        let reach_m = design.top_speed() * gap_s + 2.0 * blur_m;
+        !is_seen(at - design.belt_velocity(at) * gap_s)
+            || design.entries.iter().any(|entry| entry.distance(at) < reach_m)
+    };
+    let places = || scheme.points.iter().map(|point| point.at);
+    let raster = Raster::new(design.outline.bounds(), (6.0 * design.radius_m).max(2.0 * start.cell_m));
+    let scatter = |(time_s, parts): &(f64, Vec<Vec2>)| (*time_s, scheme.scatter(design, parts.iter().copied()));
+    let is_by_exit = |at: Vec2| view.contains(at) && design.exits.iter().any(|exit| exit.distance(at) < 3.0 * blur_m);
+    let trial = Trial {
+        clips: clips.map(|clip| clip.iter().map(scatter).collect()).collect(),
+        supplied: places().map(|at| view.contains(at) && is_supplied(at)).collect(),
+        squares: places().map(|at| (is_seen(at) && !is_supplied(at)).then(|| raster.cell(at))).collect(),
+        by_exit: places().enumerate().filter(|&(_, at)| is_by_exit(at)).map(|(point, _)| point).collect(),
+        layout,
+        start,
+        watch,
+    };
+    let before = trial.misfit(start);
+    let first = [start.law.push / design.top_speed(), start.law.kernel_m / start.cell_m];
+    let first: Vec<f64> = first.iter().zip(BOUNDS).map(|(x, (low, high))| libm::log(x.clamp(low, high))).collect();
+    if before.is_nan() {
+        return Err(Error::input("too few parts are in view, for too short a way, to fit anything"));
+    }
+    let corners = vec![first.clone(), vec![first[0] + 0.6, first[1]], vec![first[0], first[1] + 0.6]];
+    let search =
+        Executor::new(&trial, NelderMead::new(corners).with_sd_tolerance(1e-3 * before).map_err(Error::failure)?);
+    let found = search.configure(|state| state.max_iters(30)).run().map_err(Error::failure)?.state;
+    let after = found.get_best_cost();
+    Ok(match found.get_best_param().filter(|_| after < 0.99 * before) {
+        Some(best) => {
+            let is_at_bound =
+                best.iter().zip(BOUNDS).any(|(&x, (low, high))| !(1.05 * low..0.95 * high).contains(&libm::exp(x)));
+            Fit { method: trial.method(best), misfits: [before, after], is_at_bound }
+        }
+        None => Fit { method: start, misfits: [before; 2], is_at_bound: false },
+    })
+}

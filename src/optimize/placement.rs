@@ -1,0 +1,139 @@
+//! The starting load of a surface that gives a demanded outflow (Schindler 2014, §3.4).
+//!
+//! The load is one density for each patch of a grid, from 0 to packed. The squared error of the
+//! outflow is a sum of squares, so Levenberg and Marquardt's method needs few rounds, each of one
+//! run for each patch. The differences are wide, since the switch H makes the outflow rough.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::task::Watch;
+use crate::model::density::Scheme;
+use crate::model::density::ends::Ends;
+use crate::model::discs::layout::Design;
+use crate::model::plane::{Polygon, Vec2};
+
+/// The outflow is compared in this many pieces of time.
+const BINS: usize = 140;
+const ROUNDS: usize = 40;
+const DIFFERENCE: f64 = 0.04;
+/// The first guess, as in the thesis.
+pub(crate) const EVEN: f64 = 0.5;
+
+pub(crate) struct Problem<'a> {
+    scheme: &'a Scheme,
+    packed: f64,
+    /// By point of the scheme: its patch.
+    patches: Vec<Option<usize>>,
+    /// By patch, row by row upwards: its lowest and highest corner, and the parts that it holds when packed.
+    pub boxes: Vec<(Vec2, Vec2, f64)>,
+    steps: usize,
+    /// Parts a second, by piece of time.
+    pub demand: Vec<f64>,
+}
+
+pub(crate) struct Placement {
+    /// By patch.
+    pub densities: Vec<f64>,
+    /// Parts a second, by piece of time.
+    pub outflow: Vec<f64>,
+    /// The root of the mean squared difference from the demand.
+    pub error: f64,
+}
+
+impl<'a> Problem<'a> {
+    /// `rate` is demanded during `window_s`, and nothing in the rest of `span_s`.
+    pub fn new(
+        scheme: &'a Scheme,
+        design: &Design,
+        (area, grid): (&Polygon, [usize; 2]),
+        span_s: f64,
+        (rate, window_s): (f64, Range<f64>),
+    ) -> Self {
+        let ((low, high), packed) = (area.bounds(), design.packed());
+        let size = (high - low).component_div(&Vec2::new(grid[0] as f64, grid[1] as f64));
+        let patch = |at: Vec2| {
+            let [column, row] = [0, 1].map(|axis| (((at - low)[axis] / size[axis]) as usize).min(grid[axis] - 1));
+            area.contains(at).then_some(row * grid[0] + column)
+        };
+        let patches: Vec<Option<usize>> = scheme.points.iter().map(|point| patch(point.at)).collect();
+        let corner =
+            |patch: usize| low + size.component_mul(&Vec2::new((patch % grid[0]) as f64, (patch / grid[0]) as f64));
+        let mut boxes: Vec<_> =
+            (0..grid[0] * grid[1]).map(|patch| (corner(patch), corner(patch) + size, 0.0)).collect();
+        for (patch, point) in patches.iter().zip(&scheme.points) {
+            patch.inspect(|&patch| boxes[patch].2 += point.area * packed);
+        }
+        let steps = (span_s / scheme.step_s / BINS as f64).ceil() as usize;
+        let bin_s = steps as f64 * scheme.step_s;
+        let share = |from_s: f64| ((from_s + bin_s).min(window_s.end) - from_s.max(window_s.start)).max(0.0) / bin_s;
+        let demand = (0..(span_s / bin_s + 1e-6).max(1.0) as u32).map(|bin| rate * share(f64::from(bin) * bin_s));
+        Self { scheme, packed, patches, boxes, steps, demand: demand.collect() }
+    }
+
+    pub fn bin_s(&self) -> f64 {
+        self.steps as f64 * self.scheme.step_s
+    }
+
+    pub fn play(&self, densities: Vec<f64>) -> Placement {
+        let mut values =
+            self.scheme.project(self.patches.iter().map(|patch| patch.map_or(0.0, |it| densities[it])).collect());
+        let pass = |_| {
+            let mut ends = Ends::FREE;
+            self.scheme.run(&mut values, self.steps, &mut ends);
+            ends.passed * self.packed / self.bin_s()
+        };
+        let outflow: Vec<f64> = self.demand.iter().map(pass).collect();
+        let squares: f64 = outflow.iter().zip(&self.demand).map(|(out, wanted)| (out - wanted) * (out - wanted)).sum();
+        Placement { densities, error: (squares / outflow.len() as f64).sqrt(), outflow }
+    }
+
+    /// The best that is found from `best`, and whether the search came to its end.
+    pub fn improve(&self, mut best: Placement, watch: &dyn Watch) -> (Placement, bool) {
+        let mut damping = 0.03;
+        for round in 1..=ROUNDS {
+            watch.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.error));
+            let slope = |patch: usize| {
+                let (mut densities, change) =
+                    (best.densities.clone(), DIFFERENCE.copysign(0.5 - best.densities[patch]));
+                densities[patch] += change;
+                let outflow = (!watch.is_over()).then(|| self.play(densities).outflow)?;
+                Some(outflow.iter().zip(&best.outflow).map(|(new, old)| (new - old) / change).collect())
+            };
+            let Some(slopes) = (0..self.boxes.len()).into_par_iter().map(slope).collect::<Option<Vec<Vec<f64>>>>()
+            else {
+                return (best, false);
+            };
+            let dampings = [0.01, 0.1, 0.3, 1.0, 10.0, 100.0].map(|factor| factor * damping);
+            let trials: Vec<Placement> =
+                dampings.par_iter().map(|&damping| self.play(self.step(&best, &slopes, damping))).collect();
+            let trials = trials.into_iter().zip(dampings);
+            let (trial, used) = trials.min_by(|a, b| a.0.error.total_cmp(&b.0.error)).expect("there are six");
+            let has_gained = trial.error < 0.9995 * best.error;
+            if trial.error < best.error {
+                (best, damping) = (trial, used.max(1e-4));
+            }
+            if !has_gained {
+                break;
+            }
+        }
+        (best, true)
+    }
+
+    /// The least squares of the linear model within the bounds, by one patch at a time.
+    fn step(&self, from: &Placement, slopes: &[Vec<f64>], damping: f64) -> Vec<f64> {
+        let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
+        let squares: Vec<f64> = slopes.iter().map(|slope| dot(slope, slope)).collect();
+        let damping = damping * squares.iter().sum::<f64>() / squares.len() as f64 + 1e-30;
+        let mut misses: Vec<f64> = from.outflow.iter().zip(&self.demand).map(|(out, wanted)| out - wanted).collect();
+        let mut densities = from.densities.clone();
+        for patch in (0..slopes.len()).cycle().take(300 * slopes.len()) {
+            let pull = dot(&slopes[patch], &misses) + damping * (densities[patch] - from.densities[patch]);
+            let change = (densities[patch] - pull / (squares[patch] + damping)).clamp(0.0, 1.0) - densities[patch];
+            densities[patch] += change;
+            misses.iter_mut().zip(&slopes[patch]).for_each(|(miss, slope)| *miss += slope * change);
+        }
+        densities
+    }
+}

@@ -1,0 +1,108 @@
+//! Surfaces seen from above, in rows and columns, as SVG.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use maud::{Markup, html};
+
+use super::FONT;
+use crate::error::{Error, Result};
+use crate::model::density::picture::Picture;
+use crate::model::discs::layout::Design;
+use crate::model::plane::{Segment, Vec2};
+use crate::text::{printable, round};
+
+/// The longer side of a tile, and the room for a caption and between tiles.
+const TILE: f64 = 300.0;
+const CAPTION: f64 = 26.0;
+const GAP: f64 = 14.0;
+/// Densities, each with its colour. They get darker all the way, so that grey prints show the same.
+const SCALE: [(f64, [f64; 3]); 4] =
+    [(0.0, [240.0, 243.0, 247.0]), (0.5, [110.0, 180.0, 225.0]), (1.0, [10.0, 80.0, 160.0]), (1.5, [60.0, 0.0, 40.0])];
+
+pub(crate) enum View {
+    Density(Picture),
+    Discs(Vec<Vec2>),
+}
+
+pub(crate) struct Sheet<'a> {
+    pub title: String,
+    pub design: &'a Design,
+    /// Each tile with its caption.
+    pub rows: Vec<Vec<(String, View)>>,
+}
+
+fn colour(density: f64) -> [u8; 3] {
+    let [(from, low), (to, high)] =
+        *SCALE.array_windows().rfind(|[from, _]| density.max(0.0) >= from.0).expect("it starts at 0");
+    let share = ((density - from) / (to - from)).clamp(0.0, 1.0);
+    [0, 1, 2].map(|i| (low[i] + (high[i] - low[i]) * share).round() as u8)
+}
+
+fn css([red, green, blue]: [u8; 3]) -> String {
+    format!("rgb({red},{green},{blue})")
+}
+
+fn png(picture: &Picture) -> Result<String, png::EncodingError> {
+    let pixel =
+        |density: &Option<f64>| density.map(colour).map_or([0; 4], |[red, green, blue]| [red, green, blue, 255]);
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::new(&mut bytes, picture.columns as u32, picture.rows() as u32);
+    encoder.set_color(png::ColorType::Rgba);
+    encoder.write_header()?.write_image_data(&picture.pixels.iter().flat_map(pixel).collect::<Vec<_>>())?;
+    Ok(format!("data:image/png;base64,{}", BASE64_STANDARD.encode(bytes)))
+}
+
+impl Sheet<'_> {
+    pub fn to_svg(&self) -> Result<String> {
+        let (low, high) = self.design.outline.bounds();
+        let columns = self.rows.iter().map(Vec::len).max().unwrap_or(1) as f64;
+        let scale = TILE.max(900.0 / columns - GAP).min(2.0 * TILE) / (high - low).max();
+        let pitch = ((high - low) * scale).sup(&Vec2::new(TILE, 0.0)) + Vec2::new(GAP, GAP + CAPTION);
+        let (width, bottom) =
+            ((GAP + columns * pitch.x).max(640.0).round(), (44.0 + self.rows.len() as f64 * pitch.y).round());
+        let mut tiles = Vec::new();
+        for (row, views) in (0..).zip(&self.rows) {
+            for (column, (caption, view)) in (0..).zip(views) {
+                let (x, y) = (GAP + f64::from(column) * pitch.x, 44.0 + CAPTION + f64::from(row) * pitch.y);
+                let transform = format!("matrix({scale} 0 0 {} {} {})", -scale, x - low.x * scale, y + high.y * scale);
+                tiles.push(html! {
+                    text x=(x) y=(y - 7.0) { (console::truncate_str(&printable(caption), 42, "…")) }
+                    g transform=(transform) fill="none" stroke-width=(1.0 / scale) { (self.tile(view, scale)?) }
+                });
+            }
+        }
+        let svg = html! {
+            svg xmlns="http://www.w3.org/2000/svg" width=(width) height=(bottom + 44.0) font-family=(FONT) font-size="14" {
+                rect width="100%" height="100%" fill="white" {}
+                text x=(GAP) y="30" font-size="20" { (printable(&self.title)) }
+                @for tile in tiles { (tile) }
+                linearGradient #scale { @for (density, _) in SCALE { stop offset=(density / 1.5) stop-color=(css(colour(density))) {} } }
+                rect x=(GAP) y=(bottom) width="240" height="14" fill="url(#scale)" {}
+                @for (density, _) in SCALE { text x=(GAP + 160.0 * density) y=(bottom + 31.0) text-anchor="middle" { (density) } }
+                text x="270" y=(bottom + 12.0) { "Density; 1 is the closest packing" }
+            }
+        };
+        Ok(svg.into_string())
+    }
+
+    /// In metres.
+    fn tile(&self, view: &View, scale: f64) -> Result<Markup> {
+        let points =
+            |points: &[Vec2]| points.iter().map(|point| format!("{},{} ", point.x, point.y)).collect::<String>();
+        let line = |line: &Segment| points(&[line.from, line.to]);
+        Ok(html! {
+            polygon points=(points(&self.design.outline.0)) fill=(css(colour(0.0))) {}
+            @match view {
+                View::Density(picture) => {
+                    @let size = |pixels: usize| pixels as f64 * picture.pixel_m;
+                    image x=(picture.origin.x) y=(picture.origin.y) width=(size(picture.columns)) height=(size(picture.rows()))
+                        preserveAspectRatio="none" href=(png(picture).map_err(Error::failure)?) {}
+                }
+                View::Discs(discs) => g fill=(css(colour(1.0))) {
+                    @for disc in discs { circle cx=(round(disc.x, 4)) cy=(round(disc.y, 4)) r=(self.design.radius_m) {} }
+                }
+            }
+            @for wall in self.design.rim() { polyline points=(line(&wall)) stroke="gray" {} }
+            @for guide in &self.design.guides { polyline points=(line(guide)) stroke="rgb(213,94,0)" stroke-width=(2.0 / scale) {} }
+        })
+    }
+}

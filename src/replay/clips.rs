@@ -1,0 +1,53 @@
+//! The stretches of a camera's frames in a log that a density is fitted to.
+
+use crate::error::Result;
+use crate::event::Report;
+use crate::feed::Log;
+use crate::model::plane::Polygon;
+use crate::optimize::fit::{Clip, FRAMES};
+use crate::plant::{ElementId, Plant};
+
+/// Only this many are kept, those with the most parts: piles are what tells.
+const CLIPS: usize = 4;
+
+/// Those of the first camera on the surface, while its belts run at their own speed, and that camera's view.
+pub(crate) fn clips(
+    plant: &Plant,
+    log: &mut Log,
+    id: ElementId,
+    crossing_s: f64,
+) -> Result<Option<(Vec<Clip>, Polygon)>> {
+    let (mut kept, mut clip, mut first) = (Vec::<Clip>::new(), Clip::new(), None);
+    let (apart_s, mut is_stopped, mut is_off_speed) = (crossing_s / FRAMES.0 as f64, false, false);
+    let mut close = |clip: &mut Clip| {
+        kept.extend(Some(std::mem::take(clip)).filter(|clip| clip.len() > 2));
+        kept.sort_by_key(|clip| std::cmp::Reverse(clip.iter().map(|frame| frame.1.len()).sum::<usize>()));
+        kept.truncate(CLIPS);
+    };
+    while let Some(event) = log.next_until(plant, None)? {
+        match &event.report {
+            _ if event.element != id => {}
+            Report::State { state, .. } => is_stopped = state.is_stop(),
+            Report::Rate(rate) => is_off_speed = (rate / plant.elements[id].rate - 1.0).abs() > 0.02,
+            Report::Tracks(frame) => {
+                let (camera, view, began) = first.get_or_insert_with(|| (frame.camera.clone(), frame.view, event.time));
+                let (time_s, last_s) = (event.time.since(*began), clip.last().map_or(f64::MIN, |frame| frame.0));
+                if (&frame.camera, &frame.view) == (camera, view) && time_s >= last_s + apart_s {
+                    if time_s > last_s + 5.0 * apart_s || clip.len() == FRAMES.1 {
+                        close(&mut clip);
+                    }
+                    clip.push((time_s, frame.detections(plant).map(|detection| detection.at).collect()));
+                }
+            }
+            _ => {}
+        }
+        if is_stopped || is_off_speed {
+            close(&mut clip);
+        }
+    }
+    close(&mut clip);
+    let (Some((camera, view, _)), Ok(ground)) = (first, plant.ground(id)) else { return Ok(None) };
+    let camera = camera.and_then(|name| plant.camera(&name)).or_else(|| plant.cameras_on(id).next());
+    let view = view.map(|view| ground.stretch(view)).or_else(|| camera?.view.clone()).unwrap_or_else(|| ground.all());
+    Ok(Some((kept, view)))
+}

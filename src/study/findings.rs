@@ -1,0 +1,72 @@
+//! What a study gives: tables of figures, and files.
+
+use serde_json::{Map, Value};
+
+use crate::error::{Error, Result};
+use crate::feed::defuse;
+use crate::text::significant;
+
+pub(crate) struct Figures {
+    /// Its name in JSON, and that of its CSV file.
+    pub key: &'static str,
+    pub caption: String,
+    /// Each with its name in JSON and CSV, and its heading.
+    pub columns: &'static [(&'static str, &'static str)],
+    pub rows: Vec<Vec<Value>>,
+}
+
+/// Where a study's files and progress go.
+pub(crate) trait Outlet: Send {
+    fn file(&mut self, name: &str, content: &str) -> Result<()>;
+    fn doing(&mut self, what: &str);
+}
+
+pub(crate) struct Findings<'a> {
+    pub figures: Vec<Figures>,
+    pub outlet: &'a mut dyn Outlet,
+}
+
+/// A measured number, to four digits.
+pub(super) fn figure(value: f64) -> Value {
+    significant(value, 4).into()
+}
+
+/// A name as part of a file's.
+pub(super) fn slug(name: &str) -> String {
+    let words: Vec<&str> =
+        name.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    words.join("-").to_lowercase().chars().take(30).collect()
+}
+
+impl Figures {
+    pub fn to_json(&self) -> Value {
+        let keys = || self.columns.iter().map(|column| column.0.to_owned());
+        self.rows.iter().map(|row| keys().zip(row.iter().cloned()).collect::<Map<_, _>>()).collect()
+    }
+}
+
+impl Findings<'_> {
+    pub(super) fn table(&mut self, figures: Figures) -> Result<()> {
+        let header: Vec<&str> = figures.columns.iter().map(|column| column.0).collect();
+        self.csv(figures.key, &header, figures.rows.iter().cloned())?;
+        self.figures.push(figures);
+        Ok(())
+    }
+
+    pub(super) fn csv(
+        &mut self,
+        name: &str,
+        header: &[&str],
+        mut rows: impl Iterator<Item = Vec<Value>>,
+    ) -> Result<()> {
+        let cell = |value: &Value| match value {
+            Value::String(text) => defuse(text),
+            Value::Null => String::new(),
+            other => other.to_string(),
+        };
+        let mut csv = csv::Writer::from_writer(Vec::new());
+        csv.write_record(header.iter().map(|name| defuse(name))).map_err(Error::failure)?;
+        rows.try_for_each(|row| csv.write_record(row.iter().map(cell))).map_err(Error::failure)?;
+        self.outlet.file(&format!("{name}.csv"), &String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?))
+    }
+}

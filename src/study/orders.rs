@@ -1,0 +1,95 @@
+//! `[orders]`: the Galerkin scheme's error for a Gaussian that a belt carries along, as its mesh is refined.
+
+use serde_json::json;
+
+use super::findings::{Figures, Findings, figure};
+use super::surfaces::{Run, square};
+use super::{Experiment, check_work, list};
+use crate::error::Result;
+use crate::model::density::galerkin::{MAX_DEGREE, Order, Stepping};
+use crate::model::density::law::Law;
+use crate::model::density::{Method, Point, Scheme};
+use crate::model::discs::layout::Belt;
+use crate::model::plane::Vec2;
+use crate::plant::density;
+use crate::plant::table::Table;
+use crate::plant::units::Dimension::Length;
+use crate::text::round;
+
+/// On a square of 2 m. The Gaussian stays seven standard deviations from its walls.
+const VELOCITY: Vec2 = Vec2::new(0.8, 0.6);
+const SPAN_S: f64 = 0.25;
+const DEVIATION_M: f64 = 0.125;
+
+/// By degree, then by mesh.
+struct Orders(Vec<Vec<Scheme>>);
+
+pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
+    table.allow(&["degrees", "cells"])?;
+    let mut design = square(1.0);
+    design.belts.push(Belt { area: None, velocity: VELOCITY });
+    let schemes = list(table, "degrees", "[1, 2]", |degree| {
+        let order = Order {
+            degree: degree.whole(1, MAX_DEGREE)? as usize,
+            stepping: Stepping::Ssp,
+            filter: None,
+            is_limited: false,
+        };
+        list(table, "cells", "[0.2, 0.1]", |cell| {
+            let (law, cell_m) = (Law { ceiling: None, ..Law::SIMPLE }, cell.within(cell.positive(Length)?, 0.0, 2.0)?);
+            let method = Method { law, cell_m, order: Some(order), step_s: None };
+            let scheme = Scheme::new(&design, method).map_err(|refusal| density::explain(table, &method, refusal))?;
+            check_work(table, scheme.points.len() as f64 * SPAN_S / scheme.step_s).map(|()| scheme)
+        })
+    })?;
+    Ok(Box::new(Orders(schemes)))
+}
+
+fn exact(at: Vec2, time_s: f64) -> f64 {
+    libm::exp(-0.5 * (at - VELOCITY * (time_s - SPAN_S / 2.0)).norm_squared() / (DEVIATION_M * DEVIATION_M))
+}
+
+impl Experiment for Orders {
+    fn run(&self, findings: &mut Findings) -> Result<()> {
+        let mut rows = Vec::new();
+        for schemes in &self.0 {
+            let mut coarser: Option<(f64, f64)> = None;
+            for scheme in schemes {
+                let degree = scheme.method.order.map_or(0, |order| order.degree);
+                findings.outlet.doing(&format!("degree {degree}, cells of {} m", scheme.method.cell_m));
+                let mut run = Run::new(scheme, scheme.state(|at| exact(at, 0.0)));
+                run.advance_to(SPAN_S)?;
+                let miss = |(point, density): (&Point, f64)| {
+                    point.area * (density - exact(point.at, run.steps as f64 * scheme.step_s)).powi(2)
+                };
+                let error = scheme.points.iter().zip(scheme.sample(&run.values)).map(miss).sum::<f64>().sqrt();
+                // The mean size of a triangle goes by the root of their number.
+                let size = 1.0 / (scheme.patches() as f64).sqrt();
+                let order = coarser
+                    .replace((error, size))
+                    .map(|coarser| round(libm::log(coarser.0 / error) / libm::log(coarser.1 / size), 2));
+                rows.push(vec![
+                    json!(degree),
+                    json!(scheme.method.cell_m),
+                    json!(scheme.patches()),
+                    figure(error),
+                    json!(order),
+                ]);
+            }
+        }
+        findings.table(Figures {
+            key: "orders",
+            caption:
+                "The L2 error of a Gaussian that a belt has carried along. The order should be the degree plus one."
+                    .to_owned(),
+            columns: &[
+                ("degree", "Degree"),
+                ("cell_m", "Cell (m)"),
+                ("triangles", "Triangles"),
+                ("error", "Error"),
+                ("order", "Order"),
+            ],
+            rows,
+        })
+    }
+}

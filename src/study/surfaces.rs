@@ -1,0 +1,83 @@
+//! What the studies on a plane share.
+
+use super::check_work;
+use crate::error::{Error, Result};
+use crate::model::density::ends::Ends;
+use crate::model::density::picture::Picture;
+use crate::model::density::{Method, Scheme};
+use crate::model::discs::layout::{Design, Friction};
+use crate::model::plane::{Polygon, Vec2};
+use crate::plant::density;
+use crate::plant::table::Table;
+use crate::plant::units::Dimension::Duration;
+use crate::plot::sheet::View;
+use crate::plot::vtk;
+
+/// A square around the origin, with walls all round and no belt.
+pub(super) fn square(half_m: f64) -> Design {
+    Design {
+        outline: Polygon::rectangle(Vec2::repeat(-half_m), Vec2::repeat(half_m)),
+        belts: Vec::new(),
+        guides: Vec::new(),
+        entries: Vec::new(),
+        exits: Vec::new(),
+        radius_m: half_m / 100.0,
+        friction: Friction { parts: 0.0, guides: 0.0, belt: 1.0 },
+        restitution: 0.5,
+    }
+}
+
+/// The scheme that `table` asks for, if it can be run for `span_s`.
+pub(super) fn scheme(table: &Table, design: &Design, method: Method, span_s: f64) -> Result<Scheme> {
+    let scheme = Scheme::new(design, method).map_err(|refusal| density::explain(table, &method, refusal))?;
+    check_work(table, scheme.points.len() as f64 * span_s / scheme.step_s).map(|()| scheme)
+}
+
+/// The times of the pictures, in order.
+pub(super) fn picture_times_s(table: &Table, span_s: f64) -> Result<Vec<f64>> {
+    let mut times_s =
+        super::list(table, "pictures", "[1, 2]", |value| value.within(value.amount(Duration)?, 0.0, span_s))?;
+    times_s.sort_by(f64::total_cmp);
+    Ok(times_s)
+}
+
+/// A density on its way through time.
+pub(super) struct Run<'a> {
+    pub scheme: &'a Scheme,
+    pub values: Vec<f64>,
+    pub ends: Ends,
+    pub steps: usize,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(scheme: &'a Scheme, values: Vec<f64>) -> Self {
+        Self { scheme, values, ends: Ends::FREE, steps: 0 }
+    }
+
+    /// To the nearest step.
+    pub fn advance_to(&mut self, time_s: f64) -> Result<()> {
+        let steps = ((time_s / self.scheme.step_s).round() as usize).saturating_sub(self.steps);
+        self.scheme.run(&mut self.values, steps, &mut self.ends);
+        self.steps += steps;
+        match self.values.iter().all(|value| value.abs() < 1e4) {
+            true => Ok(()),
+            false => Err(Error::input(format!(
+                "the density blew up before {time_s:.3} s; use \"ssp\" stepping, the filter, the limiter or a shorter `step`"
+            ))),
+        }
+    }
+
+    pub fn mass(&self, counts: impl Fn(Vec2) -> bool) -> f64 {
+        self.scheme.mass(&self.scheme.sample(&self.values), counts)
+    }
+
+    /// As a picture, and as a VTK file.
+    pub fn snapshot(&self, outline: &Polygon) -> (View, String) {
+        let picture = |pixels| Picture::of(self.scheme, outline, &self.values, pixels);
+        let file = self
+            .scheme
+            .mesh()
+            .map_or_else(|| vtk::cells(&picture(f64::MAX)), |mesh| vtk::triangles(&mesh, &self.values));
+        (View::Density(picture(50_000.0)), file)
+    }
+}
