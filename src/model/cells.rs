@@ -8,7 +8,8 @@
 //!
 //! Here Δx = a·Δt, densities are parts per cell and fluxes are parts per step, so a = λ = 1.
 
-pub(super) struct Belt {
+#[derive(Clone)]
+pub(crate) struct Belt {
     pub density: Vec<f64>,
     pub max_density: f64,
     /// `flux[i]` enters cell `i`; the last one leaves the belt.
@@ -16,7 +17,7 @@ pub(super) struct Belt {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum MergeRule {
+pub(crate) enum MergeRule {
     Priority,
     Equal,
     Fair,
@@ -24,7 +25,7 @@ pub(super) enum MergeRule {
 
 /// What joins belts, which are given by index.
 #[derive(Clone, Debug)]
-pub(super) enum Junction {
+pub(crate) enum Junction {
     /// (INFLOW), limited by the room in the first cell.
     Source { to: usize },
     /// (CPL A) through a store and a machine, (2.33) and (2.34).
@@ -37,7 +38,7 @@ pub(super) enum Junction {
     Sink { from: usize },
 }
 
-pub(super) struct Cells {
+pub(crate) struct Cells {
     pub belts: Vec<Belt>,
     pub junctions: Vec<Junction>,
 }
@@ -96,6 +97,27 @@ impl Cells {
     }
 }
 
+impl MergeRule {
+    /// What two belts with these demands send into one with this room.
+    pub fn share(self, [c1, c2]: [f64; 2], c3: f64) -> [f64; 2] {
+        match self {
+            _ if c1 + c2 <= c3 => [c1, c2],
+            Self::Equal if c1 + c2 <= c3 + 1e-10 => [c1, c2],
+            Self::Equal => [c1.min(c2).min(c3 / 2.0); 2],
+            Self::Priority => [c1.min(c3), c2.min(c3 - c1.min(c3))],
+            Self::Fair => [c1.min((c3 / 2.0).max(c3 - c2)), c2.min((c3 / 2.0).max(c3 - c1))],
+        }
+    }
+}
+
+/// What one belt with the demand `c1` sends into two with these rooms.
+pub(crate) fn divide(share: Option<f64>, c1: f64, [c2, c3]: [f64; 2]) -> [f64; 2] {
+    match share {
+        Some(d) => [d, 1.0 - d].map(|part| part * c1.min(c2 / d).min(c3 / (1.0 - d))),
+        None => [c1.min(c2), c3.min(c1 - c1.min(c2))],
+    }
+}
+
 impl Junction {
     fn solve(&self, belts: &mut [Belt], rate: f64) {
         match *self {
@@ -107,24 +129,13 @@ impl Junction {
                 belts[from].set_outflow(belts[from].demand().min(capacity - stored + worked));
             }
             Self::Merge { from, to, rule } => {
-                let (c1, c2, c3) = (belts[from[0]].demand(), belts[from[1]].demand(), belts[to].room(0));
-                let sent = match rule {
-                    _ if c1 + c2 <= c3 => [c1, c2],
-                    MergeRule::Equal if c1 + c2 <= c3 + 1e-10 => [c1, c2],
-                    MergeRule::Equal => [c1.min(c2).min(c3 / 2.0); 2],
-                    MergeRule::Priority => [c1.min(c3), c2.min(c3 - c1.min(c3))],
-                    MergeRule::Fair => [c1.min((c3 / 2.0).max(c3 - c2)), c2.min((c3 / 2.0).max(c3 - c1))],
-                };
+                let sent = rule.share(from.map(|from| belts[from].demand()), belts[to].room(0));
                 belts[to].flux[0] = sent[0] + sent[1];
                 belts[from[0]].set_outflow(sent[0]);
                 belts[from[1]].set_outflow(sent[1]);
             }
             Self::Split { from, to, share } => {
-                let (c1, c2, c3) = (belts[from].demand(), belts[to[0]].room(0), belts[to[1]].room(0));
-                let sent = match share {
-                    Some(d) => [d, 1.0 - d].map(|part| part * c1.min(c2 / d).min(c3 / (1.0 - d))),
-                    None => [c1.min(c2), c3.min(c1 - c1.min(c2))],
-                };
+                let sent = divide(share, belts[from].demand(), to.map(|to| belts[to].room(0)));
                 belts[to[0]].flux[0] = sent[0];
                 belts[to[1]].flux[0] = sent[1];
                 belts[from].set_outflow(sent[0] + sent[1]);

@@ -1,11 +1,14 @@
 //! The mathematics. No clock, no I/O, and no knowledge of plant files.
 
-#[cfg(test)]
-mod cells;
+pub(crate) mod adaptive;
+pub(crate) mod cells;
+pub(crate) mod curve;
 pub(crate) mod cycles;
 pub(crate) mod density;
 pub(crate) mod discs;
 pub(crate) mod flow;
+pub(crate) mod fronts;
+pub(crate) mod gas;
 pub(crate) mod homography;
 pub(crate) mod junction;
 pub(crate) mod lanes;
@@ -14,7 +17,10 @@ pub(crate) mod network;
 pub(crate) mod parts;
 pub(crate) mod plane;
 pub(crate) mod profile;
+pub(crate) mod queues;
+pub(crate) mod regularised;
 pub(crate) mod repair;
+pub(crate) mod rolling;
 pub(crate) mod stops;
 #[cfg(test)]
 mod tests;

@@ -1,13 +1,13 @@
 //! `[belt]`: one load on one surface under several models (Schindler 2014, §3.5.1, §3.5.2 and §3.5.6).
 
 use std::ops::Range;
-use std::time::Instant;
 
 use serde_json::json;
 
-use super::findings::{Figures, Findings, figure, slug};
-use super::surfaces::{Run, picture_times_s, scheme};
-use super::{Experiment, check_work, list, named};
+use super::Experiment;
+use super::findings::{Figures, Findings, figure, slug, timed};
+use super::read::{check_work, list, named, picture_times};
+use super::surfaces::{Run, scheme};
 use crate::error::Result;
 use crate::model::End;
 use crate::model::density::Scheme;
@@ -115,7 +115,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
             _ => Err(value.must_be("[from, to], in that order")),
         })?;
     Ok(Box::new(Belt {
-        pictures_s: picture_times_s(table, span_s)?,
+        pictures_s: picture_times(table, span_s)?,
         before_m: table.read("count_before", |value| value.signed(Length))?.unwrap_or(f64::INFINITY),
         inflow: table.amount("inflow", Rate)?.unwrap_or(0.0),
         blocked_s: blocked_s.unwrap_or(0.0..0.0),
@@ -190,10 +190,12 @@ impl Experiment for Belt {
             let (mut tiles, mut series, mut first) = (Vec::new(), Vec::new(), None);
             for (name, scheme) in &case.models {
                 findings.outlet.doing(&format!("{}: {name}", case.name));
-                let began = Instant::now();
-                let outcome =
-                    scheme.as_ref().map_or_else(|| Ok(self.play_discs(case)), |it| self.play_density(case, it))?;
-                let (compute_s, first) = (began.elapsed().as_secs_f64(), first.get_or_insert(outcome.counts.clone()));
+
+                let (outcome, compute_s) = timed(|| {
+                    scheme.as_ref().map_or_else(|| Ok(self.play_discs(case)), |it| self.play_density(case, it))
+                });
+                let outcome = outcome?;
+                let first = first.get_or_insert(outcome.counts.clone());
                 let apart =
                     outcome.counts.iter().zip(&*first).map(|(own, first)| (own - first).abs()).fold(0.0, f64::max);
                 let load = first.iter().copied().fold(1.0, f64::max);
@@ -208,7 +210,7 @@ impl Experiment for Belt {
                     figure(outcome.imbalance),
                     low,
                     high,
-                    json!(round(compute_s, 2)),
+                    compute_s,
                 ]);
                 let points: Vec<(f64, f64)> = (0..).map(|count| self.count_s(count)).zip(outcome.counts).collect();
                 let row = |&(time_s, parts): &(f64, f64)| {

@@ -1,10 +1,14 @@
 //! What a study gives: tables of figures, and files.
 
+use std::ops::Range;
+use std::time::Instant;
+
 use serde_json::{Map, Value};
 
 use crate::error::{Error, Result};
 use crate::feed::defuse;
-use crate::text::significant;
+use crate::plot::{Axis, Chart, Panel};
+use crate::text::{round, significant};
 
 pub(crate) struct Figures {
     /// Its name in JSON, and that of its CSV file.
@@ -31,6 +35,18 @@ pub(super) fn figure(value: f64) -> Value {
     significant(value, 4).into()
 }
 
+/// The order of convergence since the `coarser` error and size, which these then replace.
+pub(super) fn order(coarser: &mut Option<(f64, f64)>, error: f64, size: f64) -> Value {
+    let coarser = coarser.replace((error, size)).filter(|coarser| coarser.0.min(error) > 1e-13);
+    coarser.map(|coarser| round(libm::log(coarser.0 / error) / libm::log(coarser.1 / size), 2)).into()
+}
+
+/// The result of `work`, and the seconds that it took.
+pub(super) fn timed<T>(work: impl FnOnce() -> T) -> (T, Value) {
+    let began = Instant::now();
+    (work(), round(began.elapsed().as_secs_f64(), 4).into())
+}
+
 /// A name as part of a file's.
 pub(super) fn slug(name: &str) -> String {
     let words: Vec<&str> =
@@ -51,6 +67,26 @@ impl Findings<'_> {
         self.csv(figures.key, &header, figures.rows.iter().cloned())?;
         self.figures.push(figures);
         Ok(())
+    }
+
+    /// Writes `panels` as a plot, and all their points as CSV.
+    pub(super) fn plot(
+        &mut self,
+        name: &str,
+        title: &str,
+        (axis, range): (&str, Range<f64>),
+        panels: Vec<Panel>,
+    ) -> Result<()> {
+        let series = panels.iter().flat_map(|panel| panel.series.iter().map(move |series| (panel, series)));
+        let rows = series.flat_map(|(panel, series)| {
+            series.points.iter().map(|&(x, y)| {
+                vec![(&*panel.label).into(), (&*series.name).into(), significant(x, 9).into(), significant(y, 9).into()]
+            })
+        });
+        self.csv(name, &["quantity", "series", axis, "value"], rows)?;
+        let chart =
+            Chart { title: title.to_owned(), axis: Axis::Plain(axis.to_owned(), range), stops: Vec::new(), panels };
+        self.outlet.file(&format!("{name}.svg"), &chart.to_svg()?)
     }
 
     pub(super) fn csv(

@@ -2,9 +2,10 @@
 
 use serde_json::json;
 
+use super::Experiment;
 use super::findings::{Figures, Findings, figure, slug};
-use super::surfaces::{Run, picture_times_s, scheme, square};
-use super::{Experiment, list, named};
+use super::read::{list, named, picture_times};
+use super::surfaces::{Run, scheme, square};
 use crate::error::Result;
 use crate::model::density::law::{Law, Switch};
 use crate::model::density::{Method, Scheme};
@@ -37,7 +38,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     let (size, block) = (table.require("size", "2")?, table.require("block", "1")?);
     let (size_m, push) =
         (size.within(size.positive(Length)?, 1e-3, 1e3)?, table.positive("push", Speed)?.unwrap_or(1.0));
-    let (design, pictures_s) = (square(size_m / 2.0), picture_times_s(table, f64::MAX)?);
+    let (design, pictures_s) = (square(size_m / 2.0), picture_times(table, f64::MAX)?);
     let models = named(table, "model", &["model", "density"])?;
     let cases = list(table, "sigma", "[25, 100]", |value| {
         let sigma = value.positive(Number)?;

@@ -2,9 +2,10 @@
 
 use serde_json::json;
 
-use super::findings::{Figures, Findings, figure};
+use super::Experiment;
+use super::findings::{Figures, Findings, figure, order};
+use super::read::{check_work, list};
 use super::surfaces::{Run, square};
-use super::{Experiment, check_work, list};
 use crate::error::Result;
 use crate::model::density::galerkin::{MAX_DEGREE, Order, Stepping};
 use crate::model::density::law::Law;
@@ -14,7 +15,6 @@ use crate::model::plane::Vec2;
 use crate::plant::density;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Length;
-use crate::text::round;
 
 /// On a square of 2 m. The Gaussian stays seven standard deviations from its walls.
 const VELOCITY: Vec2 = Vec2::new(0.8, 0.6);
@@ -65,15 +65,13 @@ impl Experiment for Orders {
                 let error = scheme.points.iter().zip(scheme.sample(&run.values)).map(miss).sum::<f64>().sqrt();
                 // The mean size of a triangle goes by the root of their number.
                 let size = 1.0 / (scheme.patches() as f64).sqrt();
-                let order = coarser
-                    .replace((error, size))
-                    .map(|coarser| round(libm::log(coarser.0 / error) / libm::log(coarser.1 / size), 2));
+                let order = order(&mut coarser, error, size);
                 rows.push(vec![
                     json!(degree),
                     json!(scheme.method.cell_m),
                     json!(scheme.patches()),
                     figure(error),
-                    json!(order),
+                    order,
                 ]);
             }
         }

@@ -1,6 +1,6 @@
 //! What the studies on a plane share.
 
-use super::check_work;
+use super::read::check_work;
 use crate::error::{Error, Result};
 use crate::model::density::ends::Ends;
 use crate::model::density::picture::Picture;
@@ -9,7 +9,6 @@ use crate::model::discs::layout::{Design, Friction};
 use crate::model::plane::{Polygon, Vec2};
 use crate::plant::density;
 use crate::plant::table::Table;
-use crate::plant::units::Dimension::Duration;
 use crate::plot::sheet::View;
 use crate::plot::vtk;
 
@@ -31,14 +30,6 @@ pub(super) fn square(half_m: f64) -> Design {
 pub(super) fn scheme(table: &Table, design: &Design, method: Method, span_s: f64) -> Result<Scheme> {
     let scheme = Scheme::new(design, method).map_err(|refusal| density::explain(table, &method, refusal))?;
     check_work(table, scheme.points.len() as f64 * span_s / scheme.step_s).map(|()| scheme)
-}
-
-/// The times of the pictures, in order.
-pub(super) fn picture_times_s(table: &Table, span_s: f64) -> Result<Vec<f64>> {
-    let mut times_s =
-        super::list(table, "pictures", "[1, 2]", |value| value.within(value.amount(Duration)?, 0.0, span_s))?;
-    times_s.sort_by(f64::total_cmp);
-    Ok(times_s)
 }
 
 /// A density on its way through time.

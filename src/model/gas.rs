@@ -1,0 +1,223 @@
+//! A 2×2 conservation law on arcs that meet at junctions, to second order (Banda, Häck and Herty).
+//!
+//! Within an arc it is the MUSCL-Hancock scheme with the flux f⁺(U⁻) + f⁻(U⁺). At a junction, the
+//! state on each arc is sought on the 2-wave curve through its extrapolated first cell, so that the
+//! coupling conditions Ψ hold. Its change in time follows from the outgoing characteristic and
+//! dΨ/dt = 0, and the flux is taken half a step on.
+//!
+//! Ψ says that the first fluxes add up to zero, and that the second ones are equal.
+
+use nalgebra::{DMatrix, DVector, Matrix2, Vector2};
+
+pub(crate) type State = Vector2<f64>;
+
+pub(crate) trait System {
+    fn flux(&self, state: State) -> State;
+    /// λ₁ and λ₂, and their right eigenvectors as columns.
+    fn waves(&self, state: State) -> (State, Matrix2<f64>);
+    /// The states from which a 2-wave leads to `state`. At `s` = 0 it is that itself.
+    fn wave_curve(&self, state: State, s: f64) -> State;
+    /// The same state if x runs the other way.
+    fn mirrored(&self, state: State) -> State;
+
+    /// Df times `change`.
+    fn flux_change(&self, state: State, change: State) -> State {
+        let (speeds, vectors) = self.waves(state);
+        vectors * split(vectors, change).component_mul(&speeds)
+    }
+}
+
+/// `change` as a sum of the columns.
+fn split(vectors: Matrix2<f64>, change: State) -> State {
+    State::new(change.perp(&vectors.column(1)), vectors.column(0).perp(&change)) / vectors.determinant()
+}
+
+/// Density ρ and flow q, with the flux (q, a²·ρ + q²/ρ).
+pub(crate) struct Isothermal {
+    pub sound_speed: f64,
+}
+
+impl System for Isothermal {
+    fn flux(&self, state: State) -> State {
+        State::new(state.y, self.sound_speed * self.sound_speed * state.x + state.y * state.y / state.x)
+    }
+
+    fn waves(&self, state: State) -> (State, Matrix2<f64>) {
+        let speeds = State::new(-self.sound_speed, self.sound_speed).add_scalar(state.y / state.x);
+        (speeds, Matrix2::new(1.0, 1.0, speeds.x, speeds.y))
+    }
+
+    fn wave_curve(&self, state: State, s: f64) -> State {
+        // A shock from a denser state, and a rarefaction from a thinner one.
+        let faster = self.sound_speed * if s > 0.0 { 2.0 * libm::sinh(s / 2.0) } else { s };
+        State::new(1.0, state.y / state.x + faster) * (state.x * libm::exp(s))
+    }
+
+    fn mirrored(&self, state: State) -> State {
+        State::new(state.x, -state.y)
+    }
+}
+
+/// An arc's start or its end.
+pub(crate) type Port = (usize, bool);
+
+/// An end that is at no junction lets waves out.
+pub(crate) struct Pipes<S> {
+    pub system: S,
+    pub cell: f64,
+    pub arcs: Vec<Vec<State>>,
+    pub junctions: Vec<Vec<Port>>,
+    /// Whether each arc's end is its own start, with no junction between.
+    pub is_periodic: bool,
+    /// The greatest |Ψ| of the fluxes so far: of the sum, and of the differences.
+    pub residuals: [f64; 2],
+}
+
+/// No subsonic state meets the coupling conditions.
+#[derive(Debug)]
+pub(crate) struct Choked;
+
+/// Van Leer's monotonised central difference.
+fn limited(before: State, after: State) -> State {
+    before.zip_map(&after, |a, b| {
+        if a * b > 0.0 { ((a + b).abs() / 2.0).min(2.0 * a.abs().min(b.abs())).copysign(a) } else { 0.0 }
+    })
+}
+
+/// Ψ, which is linear in the fluxes.
+fn conditions(fluxes: &[State]) -> DVector<f64> {
+    DVector::from_fn(fluxes.len(), |j, _| {
+        if j == 0 { fluxes.iter().map(|flux| flux.x).sum() } else { fluxes[j].y - fluxes[0].y }
+    })
+}
+
+/// How much of its own one of `directions` each flux needs, for Ψ to hold.
+fn correction(fluxes: &[State], directions: &[State]) -> Result<DVector<f64>, Choked> {
+    let alone = |j: usize| (0..fluxes.len()).map(|k| directions[k] * f64::from(k == j)).collect::<Vec<_>>();
+    let columns: Vec<DVector<f64>> = (0..fluxes.len()).map(|j| conditions(&alone(j))).collect();
+    DMatrix::from_columns(&columns).lu().solve(&-conditions(fluxes)).ok_or(Choked)
+}
+
+impl<S: System> Pipes<S> {
+    fn fastest(&self) -> f64 {
+        self.arcs.iter().flatten().map(|&state| self.system.waves(state).0.amax()).fold(0.0, f64::max)
+    }
+
+    /// The change across each cell. In a first cell it is one-sided.
+    fn slopes(&self, cells: &[State]) -> Vec<State> {
+        let n = cells.len();
+        let jump = |i: usize| cells[(i + 1) % n] - cells[i % n];
+        (0..n)
+            .map(|i| if self.is_periodic { i + n } else { i.clamp(1, n - 2) })
+            .map(|i| limited(jump(i - 1), jump(i)))
+            .collect()
+    }
+
+    /// The mean fluxes into arcs that start at a junction with these states and slopes, over a step of `ratio` = Δt/Δx.
+    fn couple(&self, firsts: &[(State, State)], ratio: f64) -> Result<Vec<State>, Choked> {
+        let system = &self.system;
+        let states = |s: &DVector<f64>| -> Vec<State> {
+            firsts.iter().zip(s).map(|(&(state, slope), &s)| system.wave_curve(state - slope / 2.0, s)).collect()
+        };
+        let fluxes = |states: &[State]| -> Vec<State> { states.iter().map(|&state| system.flux(state)).collect() };
+        let mut s = DVector::zeros(firsts.len());
+        for round in 0.. {
+            let (here, near) = (fluxes(&states(&s)), fluxes(&states(&s.add_scalar(1e-7))));
+            let change = correction(
+                &here,
+                &near.iter().zip(&here).map(|(near, here)| (near - here) / 1e-7).collect::<Vec<_>>(),
+            )?;
+            s += &change / change.amax().max(1.0);
+            match change.amax() {
+                ..1e-11 => break,
+                _ if round == 50 => return Err(Choked),
+                _ => {}
+            }
+        }
+        let (states, mut leaving, mut entering) = (states(&s), Vec::new(), Vec::new());
+        for (&state, &(_, slope)) in states.iter().zip(firsts) {
+            let (speeds, vectors) = system.waves(state);
+            (speeds.x < 0.0 && speeds.y > 0.0).then_some(()).ok_or(Choked)?;
+            leaving.push(vectors.column(0) * (-speeds.x * split(vectors, slope).x));
+            entering.push(vectors.column(1).into_owned());
+        }
+        let changes = |of: &[State]| -> Vec<State> {
+            states.iter().zip(of).map(|(&state, &it)| system.flux_change(state, it)).collect()
+        };
+        let amounts = correction(&changes(&leaving), &changes(&entering))?;
+        Ok((0..states.len())
+            .map(|j| system.flux(states[j] + (leaving[j] + entering[j] * amounts[j]) * (ratio / 2.0)))
+            .collect())
+    }
+
+    fn step(&mut self, ratio: f64, fastest: f64) -> Result<(), Choked> {
+        let (system, slopes) = (&self.system, self.arcs.iter().map(|cells| self.slopes(cells)).collect::<Vec<_>>());
+        let through = |(cells, slopes): (&Vec<State>, &Vec<State>)| -> Vec<State> {
+            let n = cells.len();
+            let face = |i: usize, side: f64| {
+                let state = cells[i] + slopes[i] * (side / 2.0);
+                let state = state - system.flux_change(state, slopes[i]) * (ratio / 2.0);
+                (system.flux(state) + state * (side * fastest)) / 2.0
+            };
+            let flux = |i: usize| match self.is_periodic || (1..n).contains(&i) {
+                true => face((i + n - 1) % n, 1.0) + face(i % n, -1.0),
+                false => system.flux(cells[i.min(n - 1)]),
+            };
+            (0..=n).map(flux).collect()
+        };
+        let mut fluxes: Vec<Vec<State>> = self.arcs.iter().zip(&slopes).map(through).collect();
+        for ports in &self.junctions {
+            let first = |&(arc, is_end): &Port| {
+                let cell = if is_end { self.arcs[arc].len() - 1 } else { 0 };
+                let (state, slope) = (self.arcs[arc][cell], slopes[arc][cell]);
+                if is_end { (system.mirrored(state), -system.mirrored(slope)) } else { (state, slope) }
+            };
+            let coupled = self.couple(&ports.iter().map(first).collect::<Vec<_>>(), ratio)?;
+            conditions(&coupled)
+                .iter()
+                .enumerate()
+                .for_each(|(j, miss)| self.residuals[j.min(1)] = self.residuals[j.min(1)].max(miss.abs()));
+            for (&(arc, is_end), flux) in ports.iter().zip(coupled) {
+                fluxes[arc][if is_end { self.arcs[arc].len() } else { 0 }] =
+                    if is_end { -system.mirrored(flux) } else { flux };
+            }
+        }
+        for (cells, fluxes) in self.arcs.iter_mut().zip(fluxes) {
+            cells.iter_mut().zip(fluxes.array_windows()).for_each(|(cell, [from, to])| *cell += (from - to) * ratio);
+        }
+        Ok(())
+    }
+
+    /// In equal steps, at a Courant number of at most 0.45.
+    pub fn advance(&mut self, mut span: f64) -> Result<(), Choked> {
+        while span > 0.0 {
+            let fastest = Some(self.fastest()).filter(|fastest| *fastest * span / self.cell < 1e9).ok_or(Choked)?;
+            let dt = span / (span * fastest / (0.45 * self.cell)).ceil().max(1.0);
+            self.step(dt / self.cell, fastest)?;
+            span -= dt;
+        }
+        self.arcs.iter().flatten().all(|state| state.x > 0.0 && state.y.is_finite()).then_some(()).ok_or(Choked)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_near;
+
+    #[test]
+    fn a_weak_wave_splits_at_a_junction_of_three_as_acoustics_has_it() {
+        let bump = |i: u32| 1e-4 * (-((f64::from(i) - 99.5) / 25.0).powi(2)).exp();
+        let first = (0..200).map(|i| State::new(1.0 + bump(i), -2.0 * bump(i))).collect();
+        let (still, ports) = (vec![State::new(1.0, 0.0); 200], vec![(0, false), (1, false), (2, false)]);
+        let (system, arcs) = (Isothermal { sound_speed: 2.0 }, vec![first, still.clone(), still]);
+        let mut pipes =
+            Pipes { system, cell: 0.01, arcs, junctions: vec![ports], is_periodic: false, residuals: [0.0; 2] };
+        pipes.advance(1.0).unwrap();
+        // Two thirds of it go on along each of the others, and minus one third comes back.
+        for (arc, share) in pipes.arcs.iter().zip([-1.0 / 3.0, 2.0 / 3.0, 2.0 / 3.0]) {
+            (0..).zip(arc).for_each(|(i, state)| assert_near(state.x - 1.0, share * bump(i), 1e-6));
+        }
+        assert!(pipes.residuals[0] < 1e-14);
+    }
+}

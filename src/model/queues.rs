@@ -1,0 +1,169 @@
+//! Suppliers with unlimited queues, by the Upwind-Euler scheme (Cutolo, Piccoli and Rarità 2010):
+//!
+//! ```text
+//! ∂ρ/∂t + ∂(v·ρ)/∂x = 0,    dq/dt = arrivals − f,    f = μ if q > 0, else min(arrivals, μ)      (4), (9), (11)
+//! ```
+//!
+//! Each supplier may have its own cells and step. The one whose step ends first goes next. Every
+//! other's outflow is then known up to that time, so the arrivals are exact sums, also in loops.
+
+use super::curve::Curve;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Supplier {
+    /// μ, T and L.
+    pub rate: f64,
+    pub time: f64,
+    pub length: f64,
+    /// What comes from outside, and its queue at the start.
+    pub inflow: Option<Curve>,
+    pub queue: f64,
+    /// Its successors, with their shares.
+    pub to: Vec<(usize, f64)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Meshes {
+    /// Without one of these, each supplier gets that which makes Δx = v·Δt.
+    pub cell: Option<f64>,
+    pub step: Option<f64>,
+    /// Whether a queue that runs out within a step lowers the flux, (18).
+    pub is_corrected: bool,
+    /// Whether densities stay in place while a pointer moves (§6.1). It needs Δx = v·Δt.
+    pub has_ring: bool,
+}
+
+impl Meshes {
+    /// A supplier's cells, its step, and v·Δt/Δx.
+    pub fn of(&self, supplier: &Supplier) -> (f64, f64, f64) {
+        let cells = match (self.cell, self.step) {
+            (Some(cell), _) => (supplier.length / cell).round().max(1.0),
+            (None, step) => (supplier.time / step.unwrap_or(supplier.time) + 1e-9).floor().max(1.0),
+        };
+        let step = self.step.unwrap_or(supplier.time / cells);
+        (cells, step, step * cells / supplier.time)
+    }
+}
+
+struct Stage<'a> {
+    supplier: &'a Supplier,
+    from: Vec<(usize, f64)>,
+    /// v·ρ by cell. With a ring, the last cell is at `pointer`.
+    fluxes: Vec<f64>,
+    pointer: usize,
+    step: f64,
+    courant: f64,
+    /// The time that it has got to, and the parts that have arrived from other suppliers and left by then.
+    now: f64,
+    arrived: f64,
+    left: f64,
+    queue: f64,
+}
+
+impl Stage<'_> {
+    fn left_by(&self, time: f64) -> f64 {
+        self.left + (time - self.now) * self.fluxes[self.pointer]
+    }
+
+    fn advance(&mut self, meshes: &Meshes, end: f64, arrived: f64) {
+        let outside = self.supplier.inflow.as_ref().map_or(0.0, |inflow| inflow.at(self.now) * self.step);
+        let (coming, most) = ((arrived - self.arrived).max(0.0) + outside, self.supplier.rate * self.step);
+        let taken = match self.queue > 0.0 {
+            true if meshes.is_corrected => most.min(self.queue + coming),
+            true => most,
+            false => most.min(coming),
+        };
+        self.queue = if taken == coming { self.queue } else { self.queue + coming - taken };
+        (self.left, self.now, self.arrived) = (self.left_by(end), end, arrived);
+        let mut before = taken / self.step;
+        if meshes.has_ring {
+            self.fluxes[self.pointer] = before;
+            self.pointer = self.pointer.checked_sub(1).unwrap_or(self.fluxes.len() - 1);
+            return;
+        }
+        for flux in &mut self.fluxes {
+            let next = *flux + self.courant * (before - *flux);
+            // Arithmetic on numbers near underflow is slow.
+            before = std::mem::replace(flux, if next > 1e-200 { next } else { 0.0 });
+        }
+    }
+}
+
+/// Calls `see` with a supplier, a time and its queue after each of its steps. Returns the parts that left the network.
+pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: impl FnMut(usize, f64, f64)) -> f64 {
+    let stage = |supplier| {
+        let (cells, step, courant) = meshes.of(supplier);
+        let (fluxes, pointer, queue) = (vec![0.0; cells as usize], cells as usize - 1, supplier.queue);
+        Stage {
+            supplier,
+            from: Vec::new(),
+            fluxes,
+            pointer,
+            step,
+            courant: courant.min(1.0),
+            now: 0.0,
+            arrived: 0.0,
+            left: 0.0,
+            queue,
+        }
+    };
+    let mut stages: Vec<Stage> = suppliers.iter().map(stage).collect();
+    // Those with one step go together: that step, how many they have taken, and who they are.
+    let mut groups: Vec<(f64, f64, Vec<usize>)> = Vec::new();
+    for (j, supplier) in suppliers.iter().enumerate() {
+        supplier.to.iter().for_each(|&(to, share)| stages[to].from.push((j, share)));
+        match groups.iter_mut().find(|group| group.0 == stages[j].step) {
+            Some(group) => group.2.push(j),
+            None => groups.push((stages[j].step, 0.0, vec![j])),
+        }
+    }
+    let (end_of, mut arrivals) = (|group: &(f64, f64, Vec<usize>)| group.0 * (group.1 + 1.0), Vec::new());
+    while let Some(group) = groups.iter_mut().min_by(|a, b| end_of(a).total_cmp(&end_of(b))) {
+        let end = end_of(group);
+        if end > span * (1.0 + 1e-12) {
+            break;
+        }
+        let arrived = |&j: &usize| stages[j].from.iter().map(|&(k, share)| share * stages[k].left_by(end)).sum::<f64>();
+        arrivals.extend(group.2.iter().map(arrived));
+        for (&j, arrived) in group.2.iter().zip(arrivals.drain(..)) {
+            stages[j].advance(meshes, end, arrived);
+            see(j, end, stages[j].queue);
+        }
+        group.1 += 1.0;
+    }
+    stages.iter().filter(|stage| stage.supplier.to.is_empty()).map(|stage| stage.left_by(span)).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::testing::{Random, seeded};
+
+    proptest! {
+        #![proptest_config(seeded(40))]
+
+        #[test]
+        fn on_any_network_and_meshes_no_corrected_queue_is_negative_and_all_parts_come_out(seed: u64) {
+            let mut random = Random::seed_from_u64(seed);
+            let suppliers: Vec<Supplier> = (0..6).map(|j| {
+                let (back, share) = (random.random_range(0..=j), random.random_range(0.01..0.2));
+                let to = if j == 5 { vec![] } else { vec![(j + 1, 1.0 - share), (back, share)] };
+                let (rate, time) = (random.random_range(2.0..9.0), f64::from(random.random_range(1..5)) / 2.0);
+                Supplier { rate, time, length: random.random_range(0.5..2.0), inflow: None, queue: random.random_range(0.0..20.0), to }
+            }).collect();
+            let parts: f64 = suppliers.iter().map(|supplier| supplier.queue).sum();
+            for (cell, step) in [(Some(0.25), Some(0.05)), (None, Some(0.25)), (Some(0.3), None)] {
+                let series = [false, cell.zip(step).is_none()].map(|has_ring| {
+                    let mut queues = Vec::new();
+                    let out = play(&suppliers, &Meshes { cell, step, is_corrected: true, has_ring }, 300.0, |_, _, queue| queues.push(queue));
+                    (out, queues)
+                });
+                prop_assert!((series[0].0 - parts).abs() < 1e-6 && series[0].1.iter().all(|&queue| queue >= 0.0));
+                prop_assert!(series[0].1.iter().zip(&series[1].1).all(|(cells, ring)| (cells - ring).abs() < 1e-9));
+            }
+        }
+    }
+}

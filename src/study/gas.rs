@@ -1,0 +1,205 @@
+//! `[gas]`: isothermal gas at junctions (Häck): two arcs in a ring against one periodic arc, and arcs that meet at one point.
+
+use serde_json::{Value, json};
+
+use super::Experiment;
+use super::findings::{Figures, Findings, figure, order};
+use super::read::{check_work, curve, list, picture_times, size};
+use crate::error::{Error, Result};
+use crate::model::curve::Curve;
+use crate::model::gas::{Isothermal, Pipes, Port, State};
+use crate::plant::table::Table;
+use crate::plot::{Panel, Series, Style};
+
+/// The periodic run that stands for the exact solution has this many times the finest run's cells.
+const FINER: usize = 2;
+
+/// Arcs of one length, each with its density and flow at the start.
+struct Setup {
+    sound_speed: f64,
+    length: f64,
+    span: f64,
+    pictures: Vec<f64>,
+    arcs: Vec<[Curve; 2]>,
+    /// Each is twice the one before.
+    cells: Vec<usize>,
+}
+
+struct Gas {
+    ring: Option<Setup>,
+    junction: Option<Setup>,
+}
+
+pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
+    table.allow(&["sound_speed", "ring", "junction"])?;
+    let sound_speed = size(table, "sound_speed")?;
+    let arc = |arc: &Table| {
+        Ok([curve(arc.require("density", "1")?, 1e-6, 1e6)?, curve(arc.require("flow", "0")?, -1e6, 1e6)?])
+    };
+    let setup = |key: &str, own_keys: &[&str]| {
+        table.read(key, |value| {
+            let own = value.table(format!("[gas.{key}]"))?;
+            own.allow(&[&["length", "for", "pictures", "cells", "doublings"], own_keys].concat())?;
+            let (length, span, coarsest) = (size(&own, "length")?, size(&own, "for")?, own.require("cells", "32")?);
+            let (first, doublings) = (coarsest.whole(6, 1 << 20)? as usize, own.read("doublings", |it| it.whole(0, 12))?.unwrap_or(0));
+            if key == "ring" && first % 2 == 1 {
+                return Err(coarsest.must_be("even, as each of the two arcs gets half"));
+            }
+            let arcs: Vec<[Curve; 2]> = match key {
+                "ring" => vec![arc(&own)?],
+                _ => list(&own, "arcs", "[{ density = 1, flow = 0 }]", |value| {
+                    value.table("an arc".to_owned()).and_then(|own| own.allow(&["density", "flow"]).and_then(|()| arc(&own)))
+                })?,
+            };
+            let mut states = arcs.iter().flat_map(|arc| cells(arc, first, length));
+            if let Some(state) = states.find(|state| state.y.abs() >= sound_speed * state.x) {
+                let speed = state.y.abs() / state.x;
+                return Err(own.error(format!("the gas flows at {speed:.3}, and `sound_speed` must be above that for a junction to have a solution")));
+            }
+            let finest = (FINER * first) as f64 * f64::from(1 << doublings);
+            check_work(&own, 30.0 * arcs.len() as f64 * finest * (finest * span * sound_speed / length).max(1e3))?;
+            Ok(Setup { sound_speed, length, span, pictures: picture_times(&own, span)?, arcs, cells: (0..=doublings).map(|i| first << i).collect() })
+        })
+    };
+    match (setup("ring", &["density", "flow"])?, setup("junction", &["arcs"])?) {
+        (None, None) => Err(table.error("[gas] needs [gas.ring] or [gas.junction]")),
+        (ring, junction) => Ok(Box::new(Gas { ring, junction })),
+    }
+}
+
+fn cells([density, flow]: &[Curve; 2], count: usize, length: f64) -> Vec<State> {
+    let means = |curve: &Curve| curve.means(count, length / count as f64);
+    means(density).into_iter().zip(means(flow)).map(|(density, flow)| State::new(density, flow)).collect()
+}
+
+impl Setup {
+    fn pipes(&self, count: usize, arcs: Vec<Vec<State>>, junctions: Vec<Vec<Port>>) -> Pipes<Isothermal> {
+        let (system, cell) = (Isothermal { sound_speed: self.sound_speed }, self.length / count as f64);
+        Pipes { system, cell, arcs, is_periodic: junctions.is_empty(), junctions, residuals: [0.0; 2] }
+    }
+
+    /// All cells in a row, at each picture's time and at the end.
+    fn play(&self, pipes: &mut Pipes<Isothermal>) -> Result<Vec<Vec<State>>> {
+        let mut now = 0.0;
+        let until = |&time: &f64| match pipes.advance(time - std::mem::replace(&mut now, time)) {
+            Ok(()) => Ok(pipes.arcs.concat()),
+            Err(_) => Err(Error::input(format!(
+                "before t = {time}, the gas reached the speed of sound at a junction; raise `sound_speed`"
+            ))),
+        };
+        self.pictures.iter().chain([&self.span]).map(until).collect()
+    }
+
+    /// The L1 distances at the end, of the density and of the flow. `fine` has a multiple of the `count` cells to an arc.
+    fn distance(&self, count: usize, coarse: &[Vec<State>], fine: &[Vec<State>]) -> State {
+        let (coarse, fine) = (&coarse[self.pictures.len()], &fine[self.pictures.len()]);
+        let means =
+            fine.chunks(fine.len() / coarse.len()).map(|cells| cells.iter().sum::<State>() / cells.len() as f64);
+        means.zip(coarse).map(|(mean, state)| (mean - state).abs()).sum::<State>() * self.length / count as f64
+    }
+
+    /// Each curve has a name, and its cells at each time.
+    fn plot(
+        &self,
+        findings: &mut Findings,
+        (name, title): (&str, &str),
+        curves: &[(String, Vec<&[State]>)],
+    ) -> Result<()> {
+        let panel = |picture: usize, part: usize| {
+            let series = curves.iter().map(|(name, pictures)| {
+                let (cells, width) = (pictures[picture], self.length / pictures[picture].len() as f64);
+                Series::new(
+                    name,
+                    Style::Line,
+                    (0..).zip(cells).map(|(i, state)| ((f64::from(i) + 0.5) * width, state[part])),
+                )
+            });
+            Panel {
+                label: format!("{} at t = {}", ["Density", "Flow"][part], self.pictures[picture]),
+                series: series.collect(),
+            }
+        };
+        let panels = (0..self.pictures.len()).flat_map(|picture| [panel(picture, 0), panel(picture, 1)]).collect();
+        findings.plot(name, title, ("x", 0.0..self.length), panels)
+    }
+
+    fn ring(&self, findings: &mut Findings) -> Result<()> {
+        let periodic =
+            |count| self.play(&mut self.pipes(count, vec![cells(&self.arcs[0], count, self.length)], Vec::new()));
+        let (exact, mut coarser, mut rows) =
+            (periodic(FINER * self.cells[self.cells.len() - 1])?, [None; 3], Vec::new());
+        for &count in &self.cells {
+            let halves = cells(&self.arcs[0], count, self.length).chunks(count / 2).map(<[State]>::to_vec).collect();
+            let mut pipes = self.pipes(count, halves, vec![vec![(0, true), (1, false)], vec![(1, true), (0, false)]]);
+            let (coupled, periodic) = (self.play(&mut pipes)?, periodic(count)?);
+            let apart = self.distance(count, &coupled, &periodic);
+            // Against a run that is only twice as fine, a second-order error shows as three quarters of itself.
+            let error =
+                self.distance(count, &coupled, &exact).x / (1.0 - (count as f64 / exact[0].len() as f64).powi(2));
+            let pairs = [apart.x, apart.y, error]
+                .into_iter()
+                .zip(&mut coarser)
+                .flat_map(|(it, coarser)| [figure(it), order(coarser, it, 1.0 / count as f64)]);
+            rows.push([json!(count)].into_iter().chain(pairs).collect());
+            if count == self.cells[0] {
+                let curves = [("periodic", &periodic), ("two arcs", &coupled)]
+                    .map(|(name, all)| (name.to_owned(), all.iter().map(Vec::as_slice).collect()));
+                self.plot(findings, ("ring-states", &format!("A ring of {count} cells")), &curves)?;
+            }
+        }
+        findings.table(Figures {
+            key: "ring",
+            caption: "The L1 distance of two coupled arcs from one periodic arc. Error: that of their density from the exact one, by extrapolation.".to_owned(),
+            columns: &[
+                ("cells", "Cells"),
+                ("density_distance", "Density"),
+                ("density_order", "Order"),
+                ("flow_distance", "Flow"),
+                ("flow_order", "Order"),
+                ("error", "Error"),
+                ("error_order", "Order"),
+            ],
+            rows,
+        })
+    }
+
+    fn junction(&self, findings: &mut Findings) -> Result<()> {
+        let (mut rows, mut coarser, mut before): (Vec<Vec<Value>>, _, Option<Vec<Vec<State>>>) =
+            (Vec::new(), None, None);
+        for &count in &self.cells {
+            let arcs = self.arcs.iter().map(|arc| cells(arc, count, self.length)).collect();
+            let mut pipes = self.pipes(count, arcs, vec![(0..self.arcs.len()).map(|arc| (arc, false)).collect()]);
+            let states = self.play(&mut pipes)?;
+            let change = before.replace(states.clone()).map(|before| self.distance(count / 2, &before, &states).x);
+            let order = change.map_or(Value::Null, |change| order(&mut coarser, change, 1.0 / count as f64));
+            rows.push(vec![
+                json!(count),
+                json!(change.map(figure)),
+                order,
+                figure(pipes.residuals[0]),
+                figure(pipes.residuals[1]),
+            ]);
+        }
+        let (finest, count) = (before.unwrap_or_default(), self.cells[self.cells.len() - 1]);
+        let arc =
+            |arc: usize| (format!("arc {}", arc + 1), finest.iter().map(|all| &all[arc * count..][..count]).collect());
+        self.plot(
+            findings,
+            ("junction-states", "Arcs that meet at x = 0"),
+            &(0..self.arcs.len()).map(arc).collect::<Vec<_>>(),
+        )?;
+        findings.table(Figures {
+            key: "junction",
+            caption: "The L1 change of the density since half as many cells, and the most by which the fluxes at the junction miss its conditions.".to_owned(),
+            columns: &[("cells", "Cells"), ("change", "Change"), ("order", "Order"), ("mass_error", "Mass"), ("momentum_error", "Momentum")],
+            rows,
+        })
+    }
+}
+
+impl Experiment for Gas {
+    fn run(&self, findings: &mut Findings) -> Result<()> {
+        self.ring.iter().try_for_each(|setup| setup.ring(findings))?;
+        self.junction.iter().try_for_each(|setup| setup.junction(findings))
+    }
+}

@@ -1,0 +1,242 @@
+//! `[queues]`: the Upwind-Euler scheme against a plant of the same suppliers (Cutolo, Piccoli and Rarità 2010, §5).
+
+mod plant;
+
+use serde_json::{Value, json};
+
+use super::Experiment;
+use super::findings::{Figures, Findings, figure, order, slug, timed};
+use super::read::{check_work, curve, list, named, size, suppliers};
+use crate::error::Result;
+use crate::model::queues::{self, Meshes, Supplier};
+use crate::plant::Plant;
+use crate::plant::table::Table;
+use crate::plant::units::Dimension::{Number, Share};
+use crate::plot::{Panel, Series, Style};
+use crate::text::{round, significant};
+
+/// The queues are compared at this many times.
+const SAMPLES: usize = 1400;
+/// Only the first queues are listed and plotted.
+const SHOWN: usize = 6;
+
+struct Case {
+    name: String,
+    span: f64,
+    suppliers: Vec<Supplier>,
+    /// Each with ever finer meshes.
+    methods: Vec<(String, Vec<Meshes>)>,
+    plant: (Plant, String),
+}
+
+struct Cases(Vec<Case>);
+
+/// One queue over time.
+#[derive(Clone, Default)]
+struct Trace {
+    samples: Vec<f64>,
+    /// Each as a time and a length.
+    last: (f64, f64),
+    peak: (f64, f64),
+    least: f64,
+    /// When it last ran out.
+    emptied: Option<f64>,
+}
+
+pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
+    table.allow(&["case"])?;
+    let cases = named(table, "case", &["for", "suppliers", "methods"])?;
+    Ok(Box::new(Cases(cases.into_iter().map(|(name, case)| read_case(name, &case)).collect::<Result<_>>()?)))
+}
+
+fn read_case(name: String, table: &Table) -> Result<Case> {
+    let (span, tables) =
+        (size(table, "for")?, suppliers(table, &["rate", "time", "length", "inflow", "queue", "to", "split"])?);
+    let (total, mut all) = (tables.iter().map(|it| it.1).sum::<usize>(), Vec::new());
+    for (own, count) in &tables {
+        let inflow = own.read("inflow", |value| curve(value, 0.0, 1e9))?;
+        let (rate, time, length, queue) =
+            (size(own, "rate")?, size(own, "time")?, size(own, "length")?, own.amount("queue", Number)?.unwrap_or(0.0));
+        for copy in 0..*count {
+            let next = Vec::from_iter((all.len() + 1 < total).then_some((all.len() + 1, 1.0)));
+            let to = if copy + 1 < *count || own.get("to").is_none() { next } else { successors(own, total)? };
+            all.push(Supplier { rate, time, length, inflow: inflow.clone().filter(|_| copy == 0), queue, to });
+        }
+    }
+    let methods = named(table, "methods", &["cell", "step", "correction", "ring", "halvings"])?;
+    let methods =
+        methods.into_iter().map(|(name, method)| Ok((name, meshes(&method, &all, span)?))).collect::<Result<_>>()?;
+    let step = significant(all.iter().map(|supplier| supplier.time).fold(span / 100.0, f64::min) / 200.0, 1);
+    check_work(table, 30.0 * total as f64 * span / step)?;
+    let text = plant::plant_file(&all, step);
+    let plant = Plant::from_toml(&text)
+        .map_err(|error| table.error(format!("these suppliers make no plant to compare with: {error}")))?;
+    Ok(Case { name, span, suppliers: all, methods, plant: (plant, text) })
+}
+
+fn successors(table: &Table, total: usize) -> Result<Vec<(usize, f64)>> {
+    let to = table.require("to", "")?.one_or_many().into_iter().map(|to| Ok(to.whole(1, total as u64)? as usize - 1));
+    let to = to.collect::<Result<Vec<usize>>>()?;
+    let shares = if to.len() > 1 {
+        list(table, "split", "[0.6, 0.4]", |share| share.positive(Share))?
+    } else {
+        vec![1.0; to.len()]
+    };
+    match shares.len() == to.len() && (to.is_empty() || (shares.iter().sum::<f64>() - 1.0).abs() < 1e-9) {
+        true => Ok(to.into_iter().zip(shares).collect()),
+        false => Err(table.require("split", "")?.must_be("one share for each in `to`, adding up to 1")),
+    }
+}
+
+fn meshes(table: &Table, suppliers: &[Supplier], span: f64) -> Result<Vec<Meshes>> {
+    let (cell, step) = (table.positive("cell", Number)?, table.positive("step", Number)?);
+    cell.or(step).ok_or_else(|| table.error("a method needs `cell`, `step` or both"))?;
+    let flag = |key, usual| table.read(key, |value| value.flag()).map(|flag| flag.unwrap_or(usual));
+    let (is_corrected, has_ring) = (flag("correction", true)?, flag("ring", false)?);
+    let halved = |times: u64| {
+        let [cell, step] = [cell, step].map(|size| size.map(|size| size / f64::from(1 << times)));
+        let (meshes, mut work) = (Meshes { cell, step, is_corrected, has_ring }, 0.0);
+        for (supplier, j) in suppliers.iter().zip(1..) {
+            let (cells, step, courant) = meshes.of(supplier);
+            work += (cells + 20.0) * (span / step).max(1e3);
+            if courant > 1.0 + 1e-9 {
+                let longest = significant(step / courant, 6);
+                return Err(table.error(format!(
+                    "this step is unstable: supplier {j} allows at most {longest}, as v·Δt must not exceed Δx"
+                )));
+            } else if has_ring && courant < 1.0 - 1e-9 {
+                return Err(table.error(format!("a ring needs Δx = v·Δt, which supplier {j} does not have; give only `cell`, or only a `step` that goes into each `time`")));
+            }
+        }
+        check_work(table, work).map(|()| meshes)
+    };
+    (0..=table.read("halvings", |value| value.whole(0, 8))?.unwrap_or(0)).map(halved).collect()
+}
+
+impl Trace {
+    fn see(&mut self, span: f64, time: f64, queue: f64) {
+        let (before, length) = std::mem::replace(&mut self.last, (time, queue));
+        let due = |count: usize| span * count as f64 / SAMPLES as f64;
+        while self.samples.len() < SAMPLES && due(self.samples.len()) <= time {
+            self.samples.push(length + (queue - length) * (due(self.samples.len()) - before) / (time - before));
+        }
+        (self.least, self.peak) =
+            (self.least.min(queue), if queue > self.peak.1 + 1e-12 { self.last } else { self.peak });
+        self.emptied = if queue > 1e-7 { None } else { self.emptied.or((length > 1e-7).then_some(time)) };
+    }
+}
+
+impl Case {
+    /// The plant, or the scheme with `meshes`: its queues, the parts that left, and the time that it took.
+    fn play(&self, meshes: Option<&Meshes>) -> (Vec<Trace>, f64, Value) {
+        let start = |supplier: &Supplier| Trace {
+            last: (0.0, supplier.queue),
+            peak: (0.0, supplier.queue),
+            least: supplier.queue,
+            ..Trace::default()
+        };
+        let mut traces: Vec<Trace> = self.suppliers.iter().map(start).collect();
+        let see = |j: usize, time, queue| traces[j].see(self.span, time, queue);
+        let (out, compute_s) = timed(|| match meshes {
+            Some(meshes) => queues::play(&self.suppliers, meshes, self.span, see),
+            None => plant::play(&self.plant.0, &self.suppliers, self.span, see),
+        });
+        (traces, out, compute_s)
+    }
+}
+
+impl Experiment for Cases {
+    fn run(&self, findings: &mut Findings) -> Result<()> {
+        let (mut methods, mut queues) = (Vec::new(), Vec::new());
+        for case in &self.0 {
+            findings.outlet.doing(&case.name);
+            let (exact, out, compute_s) = case.play(None);
+            let least =
+                |traces: &[Trace]| json!(round(traces.iter().map(|trace| trace.least).fold(f64::MAX, f64::min), 3));
+            let row = |name: &str, meshes: [Option<f64>; 2], rest: [Value; 5]| {
+                [&[json!(case.name), json!(name)][..], &meshes.map(|it| json!(it)), &rest].concat()
+            };
+            methods.push(row(
+                "plant",
+                [None, Some(case.plant.0.step_s)],
+                [Value::Null, Value::Null, least(&exact), json!(round(out, 3)), compute_s],
+            ));
+            let mut shown = vec![("plant", exact.clone())];
+            for (name, all) in &case.methods {
+                let (mut coarser, mut finest) = (None, Vec::new());
+                for meshes in all {
+                    let (traces, out, compute_s) = case.play(Some(meshes));
+                    let apart = traces
+                        .iter()
+                        .zip(&exact)
+                        .flat_map(|(a, b)| a.samples.iter().zip(&b.samples).map(|(a, b)| (a - b).abs()));
+                    let error = apart.sum::<f64>() / SAMPLES as f64;
+                    let order = order(&mut coarser, error, meshes.cell.or(meshes.step).unwrap_or(1.0));
+                    methods.push(row(
+                        name,
+                        [meshes.cell, meshes.step],
+                        [figure(error), order, least(&traces), json!(round(out, 3)), compute_s],
+                    ));
+                    finest = traces;
+                }
+                shown.push((name, finest));
+            }
+            let mut panels = Vec::new();
+            for j in 0..case.suppliers.len().min(SHOWN) {
+                for (name, Trace { peak, emptied, .. }) in shown.iter().take(2).map(|(name, traces)| (name, &traces[j]))
+                {
+                    let times = [Some(peak.0).filter(|_| peak.1 > 1e-7), *emptied]
+                        .map(|time| json!(time.map(|time| round(time, 2))));
+                    queues.push(
+                        [&[json!(case.name), json!(name), json!(j + 1), json!(round(peak.1, 2))][..], &times].concat(),
+                    );
+                }
+                let points = |trace: &Trace| {
+                    (0..)
+                        .zip(&trace.samples)
+                        .map(|(i, &queue)| (case.span * f64::from(i) / SAMPLES as f64, queue))
+                        .collect::<Vec<_>>()
+                };
+                let series =
+                    shown.iter().map(|(name, traces)| Series::new(*name, Style::Line, points(&traces[j]))).collect();
+                panels.extend(
+                    shown
+                        .iter()
+                        .any(|it| it.1[j].peak.1 > 1e-7)
+                        .then(|| Panel { label: format!("Queue {}", j + 1), series }),
+                );
+            }
+            findings.plot(&format!("queues_{}", slug(&case.name)), &case.name, ("t", 0.0..case.span), panels)?;
+            findings.outlet.file(&format!("plant_{}.toml", slug(&case.name)), &case.plant.1)?;
+        }
+        findings.table(Figures {
+            key: "methods",
+            caption: "The plant has an unlimited buffer and a machine for each supplier. Distance: that of all queues from the plant's, in the mean over time.".to_owned(),
+            columns: &[
+                ("case", "Case"),
+                ("method", "Method"),
+                ("cell", "Δx"),
+                ("step", "Δt"),
+                ("distance", "Distance"),
+                ("order", "Order"),
+                ("least_queue", "Least queue"),
+                ("out", "Out"),
+                ("compute_s", "Took (s)"),
+            ],
+            rows: methods,
+        })?;
+        findings.table(Figures {
+            key: "queues",
+            caption: format!("The first {SHOWN} queues, by the plant and by the first method with its finest meshes."),
+            columns: &[
+                ("case", "Case"),
+                ("method", "Method"),
+                ("supplier", "Supplier"),
+                ("peak", "Peak"),
+                ("peak_time", "At"),
+                ("empty_time", "Empty from"),
+            ],
+            rows: queues,
+        })
+    }
+}

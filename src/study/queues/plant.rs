@@ -1,0 +1,46 @@
+//! The same suppliers as a plant: an unlimited buffer and a machine for each.
+
+use std::fmt::Write;
+
+use crate::model::queues::Supplier;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::line::{Line, Stepper};
+
+pub(super) fn plant_file(suppliers: &[Supplier], step: f64) -> String {
+    let mut text = format!("name = \"queues\"\nstep = {step:?}\nforecast.horizon = {:?}\n", 1000.0 * step);
+    for (Supplier { rate, time, inflow, queue, to, .. }, j) in suppliers.iter().zip(1..) {
+        let names: Vec<String> = to.iter().map(|to| format!("queue-{}", to.0 + 1)).collect();
+        let onward = match &to[..] {
+            [] => format!("to = \"out-{j}\"\n\n[[sink]]\nid = \"out-{j}\""),
+            [_] => format!("to = {names:?}"),
+            _ => format!("to = {names:?}\nsplit = {:?}", to.iter().map(|to| to.1).collect::<Vec<_>>()),
+        };
+        if let Some(inflow) = inflow {
+            let _ = writeln!(text, "\n[[source]]\nid = \"in-{j}\"\nrate = {:?}\nto = \"queue-{j}\"", inflow.range().1);
+        }
+        // Twelve digits, as a count with three could be read as thousands.
+        let _ = writeln!(text, "\n[[buffer]]\nid = \"queue-{j}\"\ninitial = {queue:.12}\nto = \"supplier-{j}\"");
+        let _ = writeln!(
+            text,
+            "\n[[machine]]\nid = \"supplier-{j}\"\nrate = {rate:?}\nholds = {:.12}\n{onward}",
+            rate * time
+        );
+    }
+    text
+}
+
+/// As [`crate::model::queues::play`].
+pub(super) fn play(plant: &Plant, suppliers: &[Supplier], span: f64, mut see: impl FnMut(usize, f64, f64)) -> f64 {
+    let (mut line, mut stepper, dt) = (Line::new(plant), Stepper::<1>::new(plant), plant.step_s);
+    plant.ids().for_each(|id| stepper.drive(plant, id, plant.elements[id].rate, dt, dt));
+    let sources: Vec<_> =
+        plant.of_kind(Kind::Source).zip(suppliers.iter().filter_map(|supplier| supplier.inflow.as_ref())).collect();
+    let queues: Vec<ElementId> = plant.of_kind(Kind::Buffer).collect();
+    for step in 0..(span / dt).round() as usize {
+        let (from, to) = (step as f64 * dt, (step + 1) as f64 * dt);
+        sources.iter().for_each(|&(id, inflow)| stepper.drive(plant, id, inflow.mean(from, to), dt, dt));
+        stepper.step(plant, &mut line, dt);
+        queues.iter().enumerate().for_each(|(j, &id)| see(j, to, line.level(id)));
+    }
+    plant.of_kind(Kind::Sink).map(|id| line.links[id].left().get()).sum()
+}

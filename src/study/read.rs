@@ -1,0 +1,124 @@
+//! What study files have in common.
+
+use super::findings::slug;
+use crate::error::Result;
+use crate::model::curve::Curve;
+use crate::plant::table::{Table, Value};
+use crate::plant::units::Dimension::{Duration, Number};
+use crate::text::printable;
+
+/// The most items in a list of cases, models, sizes or times.
+const MAX_LIST: usize = 24;
+const MAX_SUPPLIERS: u64 = 100_000;
+
+/// One item or a list of them. `example` is a value for the key, to show when it is missing.
+pub(super) fn list<'a, T>(
+    table: &Table<'a>,
+    key: &str,
+    example: &str,
+    read: impl FnMut(Value<'a>) -> Result<T>,
+) -> Result<Vec<T>> {
+    let value = table.require(key, example)?;
+    match value.one_or_many() {
+        items if (1..=MAX_LIST).contains(&items.len()) => items.into_iter().map(read).collect(),
+        _ => Err(value.must_be(format!("a list of 1 to {MAX_LIST}"))),
+    }
+}
+
+/// The tables `[[…key]]`, with only these `keys` and a `name` each that no other has.
+pub(super) fn named<'a>(table: &Table<'a>, key: &str, keys: &[&str]) -> Result<Vec<(String, Table<'a>)>> {
+    let mut names = Vec::new();
+    list(table, key, "[{ name = \"first\" }]", |value| {
+        let item = value.table(format!("a {key}"))?;
+        item.allow(&[&["name"], keys].concat())?;
+        let name = item.require("name", "\"first\"")?;
+        if names.contains(&slug(name.text()?)) {
+            return Err(name.error(format!("another {key} has this name, or one that gives the same file name")));
+        }
+        names.push(slug(name.text()?));
+        Ok((printable(name.text()?), item))
+    })
+}
+
+/// Refuses a run of more `steps` of single cells than take about an hour.
+pub(super) fn check_work(table: &Table, steps: f64) -> Result<()> {
+    const MOST: f64 = 2e11;
+    match steps <= MOST {
+        true => Ok(()),
+        false => {
+            Err(table.error(format!("this would take {steps:.1e} steps of single cells, and the limit is {MOST:e}")))
+        }
+    }
+}
+
+/// A number above zero that must be there.
+pub(super) fn size(table: &Table, key: &str) -> Result<f64> {
+    table.require(key, "1")?.positive(Number)
+}
+
+/// The times of the pictures, in order.
+pub(super) fn picture_times(table: &Table, span: f64) -> Result<Vec<f64>> {
+    let mut times = list(table, "pictures", "[1, 2]", |value| value.within(value.amount(Duration)?, 0.0, span))?;
+    times.sort_by(f64::total_cmp);
+    Ok(times)
+}
+
+/// How many times `part` goes into `whole`, which must be a whole number. `value` is blamed if not.
+pub(super) fn count(value: &Value, whole: f64, part: f64) -> Result<usize> {
+    let count = (whole / part).round();
+    match (whole / part - count).abs() < 1e-6 && (1.0..=1e7).contains(&count) {
+        true => Ok(count as usize),
+        false => {
+            Err(value.error(format!("{part} must go into {whole} a whole number of times, from 1 to ten million")))
+        }
+    }
+}
+
+/// The tables in `suppliers`, each with the `count` of times that it stands there in a row.
+pub(super) fn suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Table<'a>, usize)>> {
+    let (all, mut total) = (table.require("suppliers", "[{ rate = 10, length = 1 }]")?, 0);
+    let supplier = |value: Value<'a>| {
+        let supplier = value.table("a supplier".to_owned())?;
+        supplier.allow(&[keys, &["count"]].concat())?;
+        let count = supplier.read("count", |count| count.whole(1, MAX_SUPPLIERS))?.unwrap_or(1);
+        total += count;
+        Ok((supplier, count as usize))
+    };
+    let suppliers = all.one_or_many().into_iter().map(supplier).collect::<Result<_>>()?;
+    if (1..=MAX_SUPPLIERS).contains(&total) {
+        Ok(suppliers)
+    } else {
+        Err(all.must_be(format!("1 to {MAX_SUPPLIERS} suppliers")))
+    }
+}
+
+/// A number, a list of points, `{ smooth = points }` or a wave, that stays from `least` to `most`.
+pub(super) fn curve(value: Value, least: f64, most: f64) -> Result<Curve> {
+    let points = |value: Value| {
+        let points = value.one_or_many().into_iter().map(|point| point.point(Number).map(|point| (point.x, point.y)));
+        let points = Some(points.collect::<Result<Vec<_>>>()?)
+            .filter(|all| !all.is_empty() && all.is_sorted_by(|a, b| a.0 <= b.0));
+        points.ok_or_else(|| value.must_be("points [x, value] in the order of x"))
+    };
+    let curve = if value.is_table() {
+        let table = value.table(format!("`{}`", printable(value.key)))?;
+        let signed = |key| table.read(key, |value| value.signed(Number)).map(|number| number.unwrap_or(0.0));
+        match table.get("smooth") {
+            Some(smooth) => table.allow(&["smooth"]).and_then(|()| points(smooth)).map(Curve::Smooth)?,
+            None => {
+                table.allow(&["mean", "amplitude", "period", "phase", "smooth"])?;
+                Curve::Wave {
+                    mean: signed("mean")?,
+                    amplitude: signed("amplitude")?,
+                    period: size(&table, "period")?,
+                    phase: signed("phase")?,
+                }
+            }
+        }
+    } else if value.list().is_some() {
+        Curve::Lines(points(value)?)
+    } else {
+        Curve::level(value.signed(Number)?)
+    };
+    value.within(curve.range().0, least, most).and(value.within(curve.range().1, least, most)).map(|_| curve)
+}

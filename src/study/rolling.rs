@@ -1,0 +1,142 @@
+//! `[rolling]`: single workpieces in a mill against their fluid limit (Häck).
+
+use serde_json::{Value, json};
+
+use super::Experiment;
+use super::findings::{Figures, Findings, figure};
+use super::read::{check_work, list, size};
+use crate::error::Result;
+use crate::model::rolling::{Fluid, Mill, Moments, REACH};
+use crate::plant::table::Table;
+use crate::plant::units::Dimension::Number;
+use crate::plot::{Panel, Series, Style};
+use crate::text::round;
+
+/// The moments are taken this many times after the start.
+const SAMPLES: u32 = 30;
+
+struct Rolling {
+    mill: Mill,
+    span: f64,
+    cells: usize,
+    /// The mean times between passes, and their standard deviation as a share of that.
+    pauses: Vec<f64>,
+    cv: f64,
+    pieces: usize,
+    seed: u64,
+}
+
+pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
+    table.allow(&[
+        "for",
+        "thickness",
+        "temperature",
+        "least_thickness",
+        "reduction",
+        "softening",
+        "ambient",
+        "convection",
+        "radiation",
+        "pauses",
+        "pause_cv",
+        "pieces",
+        "seed",
+        "cells",
+    ])?;
+    let amount = |key| table.require(key, "1")?.amount(Number);
+    let start = |key: &str, floor: &'static str| {
+        let (value, least) = (table.require(key, "{ mean = 200, deviation = 5 }")?, amount(floor)?);
+        let given = value.table(format!("`{key}`"))?;
+        given.allow(&["mean", "deviation"])?;
+        let (mean, deviation) = (size(&given, "mean")?, size(&given, "deviation")?);
+        match mean - REACH * deviation > least {
+            true => Ok((mean, deviation)),
+            false => Err(value.must_be(format!("above `{floor}` by {REACH} deviations"))),
+        }
+    };
+    let mill = Mill {
+        start: [start("thickness", "least_thickness")?, start("temperature", "ambient")?],
+        least_thickness: amount("least_thickness")?,
+        reduction: size(table, "reduction")?,
+        softening: size(table, "softening")?,
+        ambient: amount("ambient")?,
+        convection: amount("convection")?,
+        radiation: amount("radiation")?,
+    };
+    let (span, whole) =
+        (size(table, "for")?, |key, least, most| table.require(key, "200")?.whole(least, most).map(|it| it as usize));
+    let (cells, pieces, cooling_steps) =
+        (whole("cells", 10, 2000)?, whole("pieces", 2, 1_000_000)?, span / mill.cooling_step());
+    let pauses = list(table, "pauses", "[3, 1]", |value| value.positive(Number))?;
+    check_work(table, pauses.iter().map(|pause| 30.0 * pieces as f64 * (span / pause + cooling_steps)).sum())?;
+    check_work(table, 10.0 * (cells * cells) as f64 * span / Fluid::new(&mill, cells, span).longest_step)?;
+    let cv = table.read("pause_cv", |value| value.within(value.amount(Number)?, 0.0, 5.0))?.unwrap_or(0.0);
+    let seed = table.read("seed", |value| value.whole(0, u32::MAX.into()))?.unwrap_or(1);
+    Ok(Box::new(Rolling { mill, span, cells, pauses, cv, pieces, seed }))
+}
+
+impl Experiment for Rolling {
+    fn run(&self, findings: &mut Findings) -> Result<()> {
+        let times: Vec<f64> = (0..=SAMPLES).map(|i| self.span * f64::from(i) / f64::from(SAMPLES)).collect();
+        findings.outlet.doing("the fluid limit");
+        let mut fluid = Fluid::new(&self.mill, self.cells, self.span);
+        let mut limit = vec![fluid.moments()];
+        for _ in 0..SAMPLES {
+            fluid.advance(self.span / f64::from(SAMPLES));
+            limit.push(fluid.moments());
+        }
+        let mut runs: Vec<(Option<f64>, Vec<Moments>)> = vec![(None, limit)];
+        for &pause in &self.pauses {
+            findings.outlet.doing(&format!("a pass every {pause} s"));
+            runs.push((Some(pause), self.mill.roll((pause, self.cv), self.pieces, self.seed, &times)));
+        }
+        let flat = |moments: &Moments| [moments[0].0, moments[0].1, moments[1].0, moments[1].1];
+        let panel = |(i, label): (usize, &str)| {
+            let series = runs.iter().map(|(pause, moments)| {
+                let name = pause.map_or("fluid limit".to_owned(), |pause| format!("a pass every {pause} s"));
+                Series::new(
+                    name,
+                    Style::Line,
+                    times.iter().zip(moments).map(|(&time, moments)| (time, flat(moments)[i])),
+                )
+            });
+            Panel { label: label.to_owned(), series: series.collect() }
+        };
+        let labels = ["Mean thickness (mm)", "Its variance (mm²)", "Mean temperature (K)", "Its variance (K²)"];
+        findings.plot(
+            "moments",
+            "Steel rolling (simulated)",
+            ("t (s)", 0.0..self.span),
+            labels.into_iter().enumerate().map(panel).collect(),
+        )?;
+        let likely = fluid
+            .states()
+            .filter(|state| state.0 > 1e-9)
+            .map(|(chance, [g, t])| vec![json!(round(g, 4)), json!(round(t, 3)), figure(chance)]);
+        findings.csv("probability", &["thickness_mm", "temperature_k", "probability"], likely)?;
+        let last = |run: usize| flat(&runs[run].1[SAMPLES as usize]);
+        let row = |run: usize| {
+            let apart = last(run).iter().zip(last(0)).map(|(own, limit)| (own / limit - 1.0).abs()).fold(0.0, f64::max);
+            let (name, rest) = match run {
+                0 => ("fluid limit", [Value::Null, figure(fluid.chances.iter().sum::<f64>() - 1.0)]),
+                _ => ("workpieces", [json!(round(100.0 * apart, 2)), Value::Null]),
+            };
+            [&[json!(name), json!(runs[run].0)][..], &last(run).map(|moment| json!(round(moment, 3))), &rest].concat()
+        };
+        findings.table(Figures {
+            key: "rolling",
+            caption: format!("After {} s. Apart: the greatest difference of the four from the fluid limit.", self.span),
+            columns: &[
+                ("model", "Model"),
+                ("pause_s", "Pause (s)"),
+                ("thickness_mean", "Thickness (mm)"),
+                ("thickness_variance", "Variance"),
+                ("temperature_mean", "Temperature (K)"),
+                ("temperature_variance", "Variance"),
+                ("apart_percent", "Apart (%)"),
+                ("probability_error", "Probability gained"),
+            ],
+            rows: (0..runs.len()).map(row).collect(),
+        })
+    }
+}
