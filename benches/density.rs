@@ -49,7 +49,7 @@ fn galerkin() {
 fn placement() {
     for degrees in [45, 60, 90] {
         let plant = config(&format!("singularizer-{degrees}.toml"));
-        let plan = Folder::new().json(&["optimize", "placement", &plant, "--demand=20/s", "--for=7s", "--cell=2cm"]);
+        let plan = Folder::new().json(&["optimize", "placement", &plant, "--demand=20/s", "--for=5s", "--cell=2cm"]);
         let [search_s, error, even] = ["search_s", "error", "half_packed_error"].map(|key| number(&plan[key]));
         println!("placement at {degrees} degrees: {search_s:.1} s; off by {error} parts a second, from {even}");
     }

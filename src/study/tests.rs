@@ -174,7 +174,7 @@ fn the_junction_scheme_is_of_second_order_and_conserves_mass() {
 #[test]
 fn every_shipped_study_is_valid_as_it_is() {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config/studies")).unwrap();
-    assert_eq!(files.map(|file| Study::load(&file.unwrap().path()).unwrap()).count(), 10);
+    assert_eq!(files.map(|file| Study::load(&file.unwrap().path())).collect::<Result<Vec<_>>>().unwrap().len(), 10);
 }
 
 #[test]

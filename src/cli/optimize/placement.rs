@@ -28,7 +28,7 @@ pub(in crate::cli) struct Args {
     /// The outflow that is wanted
     #[arg(long, value_name = "RATE", value_parser = rate)]
     demand: f64,
-    /// How far to plan [default: twice the surface's travel time]
+    /// How far to plan [default: --until, or the surface's travel time]
     #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
     span_s: Option<f64>,
     /// When the demand begins [default: when the first parts can arrive]
@@ -80,7 +80,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let first_s = Some(ways_m.fold(f64::INFINITY, f64::min) / design.top_speed()).filter(|first_s| first_s.is_finite());
     let first_s =
         first_s.ok_or_else(|| Error::input(format!("--area covers none of `{}` that has a way out", plant.id(id))))?;
-    let span_s = args.span_s.or(args.until_s).unwrap_or(2.0 * surface.measured.travel_s);
+    let span_s = args.span_s.or(args.until_s).unwrap_or(surface.measured.travel_s);
     let window_s = args.from_s.unwrap_or(first_s)..args.until_s.unwrap_or(span_s).min(span_s);
     if window_s.is_empty() {
         let (from, until) = (span(window_s.start), span(window_s.end));
@@ -104,7 +104,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         (!is_finished, "the time limit ended the search; a better load may exist".to_owned()),
         (
             best.error > 0.25 * args.demand.max(1e-3),
-            format!("no load was found that comes near this demand; parts first arrive after {}", span(first_s)),
+            format!("no load comes near this demand: parts first arrive after {}, and one load lasts only so long; try a shorter --for or a larger --area", span(first_s)),
         ),
     ];
     let notes: Vec<String> = notes.into_iter().filter(|note| note.0).map(|note| note.1).collect();
