@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::output::{LineFile, print, print_json, table};
+use super::output::{LineFile, print, print_json, table, warn_all};
 use crate::error::{Error, Result};
 use crate::study::Study;
 use crate::study::findings::{Figures, Findings, Outlet};
@@ -41,6 +41,7 @@ impl Outlet for Folder<'_> {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let study = Study::load(&args.file)?;
+    warn_all(&study.notes);
     let own = || format!("study-{}", args.file.file_stem().unwrap_or_default().display()).into();
     let mut folder = Folder { path: args.out.clone().unwrap_or_else(own), input: &args.file, files: Vec::new() };
     let name = folder.path.display().to_string();

@@ -19,6 +19,8 @@ use statrs::function::erf::erfc_inv;
 
 /// The grid reaches this many standard deviations of the start.
 pub(crate) const REACH: f64 = 5.0;
+/// The share of a gap that may close in one step.
+const SMALL: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Mill {
@@ -46,30 +48,30 @@ fn moments(weighted: impl Iterator<Item = (f64, [f64; 2])> + Clone) -> Moments {
 }
 
 impl Mill {
-    pub fn thinning(&self, [thickness, temperature]: [f64; 2]) -> f64 {
-        self.reduction
-            * libm::exp((temperature - self.start[1].0) / self.softening)
-            * (thickness - self.least_thickness)
+    /// k(T).
+    fn softness(&self, temperature: f64) -> f64 {
+        self.reduction * libm::exp((temperature - self.start[1].0) / self.softening)
     }
 
-    pub fn cooling(&self, temperature: f64) -> f64 {
-        let fourth = |x: f64| (x * x) * (x * x);
-        self.convection * (temperature - self.ambient) + self.radiation * (fourth(temperature) - fourth(self.ambient))
+    /// c(T)/(T − ambient).
+    fn chill(&self, temperature: f64) -> f64 {
+        let (t, a) = (temperature, self.ambient);
+        self.convection + self.radiation * (t + a) * (t * t + a * a)
     }
 
-    /// The highest g and T on the grid.
-    pub fn highest(&self) -> [f64; 2] {
-        self.start.map(|(mean, deviation)| mean + REACH * deviation)
+    fn cooling(&self, temperature: f64) -> f64 {
+        self.chill(temperature) * (temperature - self.ambient)
     }
 
-    /// A step in which the hottest piece closes a fiftieth of its gap to the air.
-    pub fn cooling_step(&self) -> f64 {
-        0.02 * (self.highest()[1] - self.ambient) / self.cooling(self.highest()[1])
+    /// The most that a piece closes of its gaps to the least thickness and to the air, as shares a second added up.
+    pub fn pace(&self) -> f64 {
+        let hottest = self.start[1].0 + REACH * self.start[1].1;
+        self.softness(hottest) + self.chill(hottest)
     }
 
     /// By the midpoint rule.
     fn cooled(&self, temperature: f64, span: f64) -> f64 {
-        let steps = (span / self.cooling_step()).ceil().max(1.0);
+        let steps = (span * self.pace() / SMALL).ceil().max(1.0);
         (0..steps as usize)
             .fold(temperature, |t, _| t - span / steps * self.cooling(t - 0.5 * span / steps * self.cooling(t)))
     }
@@ -93,7 +95,8 @@ impl Mill {
             let at = |&time: &f64| {
                 while now + tau <= time {
                     state[1] = self.cooled(state[1], tau);
-                    state[0] = (state[0] - tau * self.thinning(state)).max(self.least_thickness);
+                    state[0] = (state[0] - tau * self.softness(state[1]) * (state[0] - self.least_thickness))
+                        .max(self.least_thickness);
                     (now, tau) = (now + tau, pause());
                 }
                 [state[0], self.cooled(state[1], time - now)]
@@ -106,81 +109,105 @@ impl Mill {
 }
 
 /// The fluid limit, by finite volumes with the third-order upwind flux and Heun's steps.
-pub(crate) struct Fluid {
+///
+/// The grid moves and shrinks with the outermost pieces. On a fixed one, the probability would soon lie in a few cells.
+#[derive(Clone)]
+pub(crate) struct Fluid<'a> {
+    mill: &'a Mill,
     cells: usize,
-    low: [f64; 2],
-    width: [f64; 2],
+    /// Of g − g_min and of T − ambient: the lowest and the highest.
+    bounds: [[f64; 2]; 2],
     /// The probability in each cell, by T and then by g.
     pub chances: Vec<f64>,
-    /// Cells a second through each cell's lower face in g, and in T. Both flows go down.
-    speeds: [Vec<f64>; 2],
-    pub longest_step: f64,
 }
 
-impl Fluid {
-    /// With `cells` each way, over all that is reached within `span`.
-    pub fn new(mill: &Mill, cells: usize, span: f64) -> Self {
-        let low = [mill.least_thickness, mill.cooled(mill.start[1].0 - REACH * mill.start[1].1, span)];
-        let width = [0, 1].map(|i| (mill.highest()[i] - low[i]) / cells as f64);
-        let corner =
-            |cell: usize| [low[0] + (cell % cells) as f64 * width[0], low[1] + (cell / cells) as f64 * width[1]];
-        let within = |cell: usize, i: usize| {
-            let below = |x: f64| libm::erf((x - mill.start[i].0) / (2_f64.sqrt() * mill.start[i].1));
-            below(corner(cell)[i] + width[i]) - below(corner(cell)[i])
-        };
-        let all = || 0..cells * cells;
-        let total: f64 = all().map(|cell| within(cell, 0) * within(cell, 1)).sum();
-        let speeds: [Vec<f64>; 2] = [
-            all().map(|cell| mill.thinning([corner(cell)[0], corner(cell)[1] + width[1] / 2.0]) / width[0]).collect(),
-            all().map(|cell| if cell < cells { 0.0 } else { mill.cooling(corner(cell)[1]) / width[1] }).collect(),
-        ];
-        let longest_step = 0.5 / all().map(|cell| speeds[0][cell] + speeds[1][cell]).fold(0.0, f64::max);
+impl<'a> Fluid<'a> {
+    /// With `cells` each way.
+    pub fn new(mill: &'a Mill, cells: usize) -> Self {
+        let floors = [mill.least_thickness, mill.ambient];
+        let bounds = [0, 1].map(|i| [-REACH, REACH].map(|reach| mill.start[i].0 + reach * mill.start[i].1 - floors[i]));
+        let below = |place: usize| libm::erf(REACH * (2.0 * place as f64 / cells as f64 - 1.0) / 2_f64.sqrt());
+        let within = |place: usize| (below(place + 1) - below(place)) / (below(cells) - below(0));
         Self {
+            mill,
             cells,
-            low,
-            width,
-            chances: all().map(|cell| within(cell, 0) * within(cell, 1) / total).collect(),
-            speeds,
-            longest_step,
+            bounds,
+            chances: (0..cells * cells).map(|cell| within(cell % cells) * within(cell / cells)).collect(),
         }
     }
 
-    /// One Euler step.
-    fn stepped(&self, chances: &[f64], dt: f64) -> Vec<f64> {
-        let mut next = chances.to_vec();
-        // What is next to nothing stays, which saves the work on most of the grid.
-        for cell in (0..chances.len()).filter(|&cell| chances[cell] > 1e-16) {
-            for (axis, (stride, place)) in
-                [(1, cell % self.cells), (self.cells, cell / self.cells)].into_iter().enumerate()
-            {
-                if place > 0 {
-                    let own = chances[cell];
-                    let above = if place + 1 < self.cells { chances[cell + stride] } else { 0.0 };
+    /// The gap at so many cells along an axis.
+    fn gap(&self, axis: usize, place: f64) -> f64 {
+        self.bounds[axis][0] + (self.bounds[axis][1] - self.bounds[axis][0]) * place / self.cells as f64
+    }
+
+    /// One Euler step, and the most cells a second that anything moves.
+    fn stepped(&self, dt: f64) -> (Self, f64) {
+        let (mill, n, [thickness, heat]) = (self.mill, self.cells, self.bounds);
+        let [softness, cooling] =
+            [Mill::softness, Mill::cooling].map(|law| move |heat: f64| law(mill, mill.ambient + heat));
+        // The thinnest piece is the hottest.
+        let falls = [[softness(heat[1]) * thickness[0], softness(heat[0]) * thickness[1]], heat.map(cooling)];
+        // In cells a second, against the grid.
+        let speed = |axis: usize, place: usize, fall: f64| {
+            let ([low, high], share) = (self.bounds[axis], place as f64 / n as f64);
+            (falls[axis][0] + (falls[axis][1] - falls[axis][0]) * share - fall) * n as f64 / (high - low)
+        };
+        let (mut changes, mut fastest) = (vec![0.0; n * n], 0.0_f64);
+        for row in 0..n {
+            let (rate, upwards) =
+                (softness(self.gap(1, row as f64 + 0.5)), speed(1, row, cooling(self.gap(1, row as f64))));
+            for column in 0..n {
+                let (cell, onwards) = (row * n + column, speed(0, column, rate * self.gap(0, column as f64)));
+                fastest = fastest.max(onwards.abs() + upwards.abs());
+                for (stride, place, speed) in
+                    [(1, column, onwards), (n, row, upwards)].into_iter().filter(|face| face.1 > 0)
+                {
+                    let at = |by: isize| match place.checked_add_signed(by) {
+                        Some(other) if other < n => self.chances[cell - place * stride + other * stride],
+                        _ => 0.0,
+                    };
+                    let [behind, own, ahead] = if speed > 0.0 { [-2, -1, 0] } else { [1, 0, -1] }.map(at);
                     // The bounds keep it from going negative, and unlike a limiter's they leave peaks alone.
-                    let face = ((2.0 * chances[cell - stride] + 5.0 * own - above) / 6.0).clamp(0.0, 2.0 * own);
-                    let flow = dt * self.speeds[axis][cell] * face;
-                    (next[cell], next[cell - stride]) = (next[cell] - flow, next[cell - stride] + flow);
+                    let flow = speed * ((2.0 * ahead + 5.0 * own - behind) / 6.0).max(0.0).min(2.0 * own);
+                    (changes[cell], changes[cell - stride]) = (changes[cell] + flow, changes[cell - stride] - flow);
                 }
             }
         }
-        next
+
+        let chances = self.chances.iter().zip(changes).map(|(chance, change)| chance + dt * change).collect();
+        (
+            Self {
+                chances,
+                bounds: [0, 1].map(|axis| [0, 1].map(|end| self.bounds[axis][end] - dt * falls[axis][end])),
+                ..*self
+            },
+            fastest,
+        )
     }
 
-    pub fn advance(&mut self, span: f64) {
-        let steps = (span / self.longest_step).ceil().max(1.0);
-        for _ in 0..steps as usize {
-            let twice = self.stepped(&self.stepped(&self.chances, span / steps), span / steps);
-            self.chances.iter_mut().zip(twice).for_each(|(chance, twice)| *chance = (*chance + twice) / 2.0);
+    pub fn advance(&mut self, mut span: f64) {
+        while span > 0.0 {
+            let dt = span.min(SMALL / self.mill.pace()).min(0.2 / self.stepped(0.0).1);
+            let twice = self.stepped(dt).0.stepped(dt).0;
+            let pairs = self
+                .chances
+                .iter_mut()
+                .chain(self.bounds.as_flattened_mut())
+                .zip(twice.chances.iter().chain(twice.bounds.as_flattened()));
+            pairs.for_each(|(own, twice)| *own = (*own + twice) / 2.0);
+            span -= dt;
         }
     }
 
     /// Each cell's probability, with its g and T.
     pub fn states(&self) -> impl Iterator<Item = (f64, [f64; 2])> + Clone {
-        let middle = |i: usize, place: usize| self.low[i] + (place as f64 + 0.5) * self.width[i];
-        self.chances
-            .iter()
-            .enumerate()
-            .map(move |(cell, &chance)| (chance, [middle(0, cell % self.cells), middle(1, cell / self.cells)]))
+        let state = |cell: usize| {
+            let [g, t] = [(0, cell % self.cells), (1, cell / self.cells)]
+                .map(|(axis, place)| self.gap(axis, place as f64 + 0.5));
+            [self.mill.least_thickness + g, self.mill.ambient + t]
+        };
+        self.chances.iter().enumerate().map(move |(cell, &chance)| (chance, state(cell)))
     }
 
     pub fn moments(&self) -> Moments {
@@ -205,7 +232,7 @@ mod tests {
             convection: 0.02,
             radiation: 0.0,
         };
-        let mut fluid = Fluid::new(&mill, 100, 10.0);
+        let mut fluid = Fluid::new(&mill, 60);
         fluid.advance(10.0);
         assert_near(fluid.chances.iter().sum(), 1.0, 1e-13);
         assert!(fluid.chances.iter().all(|&chance| chance >= 0.0));

@@ -18,7 +18,7 @@ use crate::model::plane::{Polygon, Vec2};
 const BINS: usize = 140;
 const ROUNDS: usize = 40;
 const DIFFERENCE: f64 = 0.04;
-/// The first guess, as in the thesis.
+/// The thesis's first guess.
 pub(crate) const EVEN: f64 = 0.5;
 
 pub(crate) struct Problem<'a> {
@@ -89,8 +89,19 @@ impl<'a> Problem<'a> {
         Placement { densities, error: (squares / outflow.len() as f64).sqrt(), outflow }
     }
 
-    /// The best that is found from `best`, and whether the search came to its end.
-    pub fn improve(&self, mut best: Placement, watch: &dyn Watch) -> (Placement, bool) {
+    /// The best load that is found, and whether the search came to its end.
+    ///
+    /// It starts from an even load of just the demanded parts, and again from a half-packed one. From that
+    /// alone it could be stuck: while an exit runs flat out, a few parts more or less change nothing.
+    pub fn solve(&self, watch: &dyn Watch) -> (Placement, bool) {
+        let (wanted, room) =
+            (self.demand.iter().sum::<f64>() * self.bin_s(), self.boxes.iter().map(|patch| patch.2).sum::<f64>());
+        let [first, second] =
+            [(wanted / room).min(1.0), EVEN].map(|even| self.improve(self.play(vec![even; self.boxes.len()]), watch));
+        (if first.0.error <= second.0.error { first.0 } else { second.0 }, second.1)
+    }
+
+    fn improve(&self, mut best: Placement, watch: &dyn Watch) -> (Placement, bool) {
         let mut damping = 0.03;
         for round in 1..=ROUNDS {
             watch.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.error));

@@ -30,6 +30,11 @@ fn forbid(table: &Table, keys: &[&str], why: &str) -> Result<()> {
         .map_or(Ok(()), |value| Err(value.error(format!("`{}` {why}", value.key))))
 }
 
+/// Fails if the `density` table has any of these `keys`.
+pub(crate) fn refuse(table: &Table, keys: &[&str], why: &str) -> Result<()> {
+    forbid(&settings(table)?, keys, why)
+}
+
 /// Reads a value that may be `false` for none.
 fn optional<T>(value: Value, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
     if value.flag().is_ok_and(|flag| !flag) { Ok(None) } else { read().map(Some) }

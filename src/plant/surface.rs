@@ -21,6 +21,13 @@ const MAX_WORK: f64 = 1e10;
 pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
     let layout = layout(table, density::model(table)? == "particles")?;
     let medium = |method: Method| {
+        if method.order.is_some_and(|order| !order.is_limited) {
+            density::refuse(
+                table,
+                &["limiter"],
+                "may be off only in a study: without it, densities go far below zero along guides",
+            )?;
+        }
         let medium = Medium::new(&layout, method).map_err(|refusal| density::explain(table, &method, refusal))?;
         let (points, steps) = (medium.scheme.points.len() as f64, layout.crossing_s() / medium.scheme.step_s);
         match points * steps <= MAX_WORK {
@@ -32,7 +39,8 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
     };
     let medium = density::method(table, &layout.design)?.map(medium).transpose()?;
     let measured = cache.measured(&layout, medium.as_ref()).ok_or_else(|| {
-        table.error("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room")
+        let finer = medium.as_ref().map(|it| format!(", or try a smaller `cell` than {:.3} m", it.scheme.method.cell_m));
+table.error(format!("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room{}", finer.unwrap_or_default()))
     })?;
     Ok(Surface { layout, measured, medium })
 }

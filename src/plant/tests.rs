@@ -114,6 +114,7 @@ fn errors_in_surfaces_and_cameras_point_at_their_line() {
         ("belt = 0.2", "belt = 20", "friction", "from 0.001 to 2"),
         ("to = 'out'", "to = 'out'\ninitial = 2.5", "initial", "a whole number"),
         ("to = 'out'", "to = 'out'\ndensity = { cell = 0.02 }", "density =", "needs model"),
+        ("to = 'out'", "to = 'out'\nmodel = 'galerkin'\ndensity = { limiter = false }", "density =", "only in a study"),
         ("to = 'out'", "to = 'out'\nmodel = 'density'\ndensity = { step = 1 }", "density =", "unstable"),
         ("to = 'out'", "to = 'out'\nmodel = 'galerkin'\ndensity = { step = 0.1 }", "density =", "unstable"),
         (

@@ -170,7 +170,8 @@ impl Belt {
         for (time_s, is_count, is_picture) in self.marks() {
             run.advance_to(time_s)?;
             run.ends.gate = if self.blocked_s.contains(&time_s) { f64::MIN } else { f64::MAX };
-            if run.steps > 0 {
+            // The load as it was put down is not yet limited.
+            if run.steps > 0 || time_s == self.span_s {
                 (low, high) =
                     run.values.iter().fold((low, high), |(low, high), &value| (low.min(value), high.max(value)));
             }

@@ -44,6 +44,11 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
         let sigma = value.positive(Number)?;
         let law = Law { push, kernel_m: 1.0 / sigma.sqrt(), switch: Switch::Always, ceiling: None };
         let model = |(name, model): &(String, Table)| {
+            density::refuse(
+                model,
+                &["flow", "push", "kernel", "heaviside", "ceiling"],
+                "does not apply here; [lanes] sets the law",
+            )?;
             let method = density::method(model, &design)?
                 .ok_or_else(|| model.error("lanes need model = \"density\" or \"galerkin\""))?;
             Ok((name.clone(), scheme(model, &design, Method { law, ..method }, pictures_s[pictures_s.len() - 1])?))

@@ -43,12 +43,17 @@ const EXPERIMENTS: &[(&str, Reader)] = &[
 
 pub(crate) struct Study {
     pub title: String,
+    pub notes: Vec<String>,
     experiments: Vec<Box<dyn Experiment>>,
 }
 
 impl Study {
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(&Source { name: &path.display().to_string(), text: &read_text(path, "study file")?.text })
+        let (name, decoded) = (path.display().to_string(), read_text(path, "study file")?);
+        let notes = Vec::from_iter(decoded.guessed.then(|| {
+            format!("{name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
+        }));
+        Ok(Self { notes, ..Self::parse(&Source { name: &name, text: &decoded.text })? })
     }
 
     fn parse(source: &Source) -> Result<Self> {
@@ -66,6 +71,7 @@ impl Study {
         let experiments = tables.iter().map(|(value, read)| read(&value.table(format!("[{}]", value.key))?));
         Ok(Self {
             title: root.text("title")?.unwrap_or(source.name.to_owned()),
+            notes: Vec::new(),
             experiments: experiments.collect::<Result<_>>()?,
         })
     }

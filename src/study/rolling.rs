@@ -65,11 +65,16 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     };
     let (span, whole) =
         (size(table, "for")?, |key, least, most| table.require(key, "200")?.whole(least, most).map(|it| it as usize));
-    let (cells, pieces, cooling_steps) =
-        (whole("cells", 10, 2000)?, whole("pieces", 2, 1_000_000)?, span / mill.cooling_step());
+    let (cells, pieces, change) = (whole("cells", 10, 1000)?, whole("pieces", 2, 1_000_000)?, span * mill.pace());
+    if change > 30.0 {
+        return Err(table.require("for", "")?.must_be(format!(
+            "at most {:.3} s with these laws; by then next to nothing is left to change",
+            30.0 / mill.pace()
+        )));
+    }
     let pauses = list(table, "pauses", "[3, 1]", |value| value.positive(Number))?;
-    check_work(table, pauses.iter().map(|pause| 30.0 * pieces as f64 * (span / pause + cooling_steps)).sum())?;
-    check_work(table, 10.0 * (cells * cells) as f64 * span / Fluid::new(&mill, cells, span).longest_step)?;
+    check_work(table, pauses.iter().map(|pause| 30.0 * pieces as f64 * (span / pause + 50.0 * change)).sum())?;
+    check_work(table, 100.0 * (cells as f64).powi(3) * change)?;
     let cv = table.read("pause_cv", |value| value.within(value.amount(Number)?, 0.0, 5.0))?.unwrap_or(0.0);
     let seed = table.read("seed", |value| value.whole(0, u32::MAX.into()))?.unwrap_or(1);
     Ok(Box::new(Rolling { mill, span, cells, pauses, cv, pieces, seed }))
@@ -79,7 +84,7 @@ impl Experiment for Rolling {
     fn run(&self, findings: &mut Findings) -> Result<()> {
         let times: Vec<f64> = (0..=SAMPLES).map(|i| self.span * f64::from(i) / f64::from(SAMPLES)).collect();
         findings.outlet.doing("the fluid limit");
-        let mut fluid = Fluid::new(&self.mill, self.cells, self.span);
+        let mut fluid = Fluid::new(&self.mill, self.cells);
         let mut limit = vec![fluid.moments()];
         for _ in 0..SAMPLES {
             fluid.advance(self.span / f64::from(SAMPLES));

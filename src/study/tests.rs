@@ -143,6 +143,21 @@ fn upwind_euler_is_of_first_order_and_has_the_queues_of_a_plant_unless_it_lets_t
 }
 
 #[test]
+fn a_short_run_of_quick_suppliers_still_has_a_plant_to_compare_with() {
+    assert!(
+        load(
+            "queues",
+            &[
+                ("for = 140", "for = 5"),
+                ("time = 3,", "time = 0.3,"),
+                ("step = 0.0125, halvings", "step = 0.01, halvings")
+            ]
+        )
+        .is_ok()
+    );
+}
+
+#[test]
 fn all_node_rules_conserve_parts_in_both_tests_and_sc3_passes_the_most() {
     let rows = &run("adaptive-rates", &[]).0["rules"];
     assert!(
@@ -156,7 +171,7 @@ fn all_node_rules_conserve_parts_in_both_tests_and_sc3_passes_the_most() {
 
 #[test]
 fn rolled_workpieces_approach_the_fluid_limit_which_conserves_probability() {
-    let rows = &run("rolling", &[("pieces = 20000", "pieces = 3000"), ("cells = 240", "cells = 140")]).0["rolling"];
+    let rows = &run("rolling", &[("pieces = 20000", "pieces = 3000"), ("cells = 120", "cells = 70")]).0["rolling"];
     let apart = column(rows, "apart_percent");
     assert!(column(rows, "probability_error")[0].abs() < 1e-12 && apart[1] > 10.0 && apart[4] < 2.0);
     let means = column(rows, "thickness_mean");
@@ -198,6 +213,7 @@ fn a_study_that_cannot_run_is_refused_before_it_starts_with_the_line_and_the_cau
         ("queues", "[0.6, 0.4]", "[0.6, 0.5]", "adding up to 1"),
         ("adaptive-rates", "step = 0.01", "step = 0.02", "unstable"),
         ("adaptive-rates", "epsilon = 0.1", "epsilon = 0.5", "above `epsilon`"),
+        ("lanes", "filter = false", "push = 2", "does not apply here"),
         ("rolling", "deviation = 10", "deviation = 50", "by 5 deviations"),
         ("gas-junction", "sound_speed = 3", "sound_speed = 2", "`sound_speed` must be above"),
         ("accumulation-table", "[0, 2.5]", "[2.5, 0]", "in that order"),

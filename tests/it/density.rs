@@ -5,7 +5,7 @@ use crate::support::{Folder, config, number};
 #[test]
 fn a_placement_meets_the_demand_far_better_than_an_even_load() {
     let (folder, plant) = (Folder::new(), config("singularizer-60.toml"));
-    let args = ["optimize", "placement", &plant, "--demand=20/s", "--for=5s", "--grid=3x3", "--cell=4cm"];
+    let args = ["optimize", "placement", &plant, "--demand=20/s", "--for=4s", "--grid=3x3", "--cell=3cm"];
     let plan = folder.json(&[&args[..], &["--csv=load.csv", "--svg=load.svg"]].concat());
     assert!(
         number(&plan["error"]) < 5.0 && number(&plan["error"]) < 0.3 * number(&plan["half_packed_error"]),

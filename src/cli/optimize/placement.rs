@@ -95,16 +95,19 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         )));
     }
     let problem = Problem::new(&scheme, design, (&area, args.grid), span_s, (args.demand, window_s.clone()));
-    let (progress, even) = (Progress::new(args.limit_s), || problem.play(vec![EVEN; problem.boxes.len()]));
-    let (best, is_finished) = problem.improve(even(), &progress);
-    let (search_s, even) = (progress.finish(), even());
+    let progress = Progress::new(args.limit_s);
+    let (best, is_finished) = problem.solve(&progress);
+    let (search_s, even) = (progress.finish(), problem.play(vec![EVEN; problem.boxes.len()]));
 
     let parts: Vec<f64> = best.densities.iter().zip(&problem.boxes).map(|(density, patch)| density * patch.2).collect();
     let notes = [
         (!is_finished, "the time limit ended the search; a better load may exist".to_owned()),
         (
             best.error > 0.25 * args.demand.max(1e-3),
-            format!("no load comes near this demand: parts first arrive after {}, and one load lasts only so long; try a shorter --for or a larger --area", span(first_s)),
+            format!(
+                "no load comes near this demand: parts first arrive after {}, and one load lasts only so long; try a shorter --for or a larger --area",
+                span(first_s)
+            ),
         ),
     ];
     let notes: Vec<String> = notes.into_iter().filter(|note| note.0).map(|note| note.1).collect();

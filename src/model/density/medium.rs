@@ -30,8 +30,10 @@ impl Medium {
         // No disc has its centre next to a wall, but a density is there too.
         let way = |at: Vec2| match layout.way_m(at) {
             f64::INFINITY => {
-                let around =
-                    around(at, reach_m).filter(|&other| design.outline.contains(other) && !scheme.divides(at, other));
+                let around = [0.5 * radius_m, radius_m, reach_m]
+                    .into_iter()
+                    .flat_map(|reach_m| around(at, reach_m))
+                    .filter(|&other| design.outline.contains(other) && !scheme.divides(at, other));
                 around.map(|other| layout.way_m(other)).fold(f64::INFINITY, f64::min)
             }
             way_m => way_m,

@@ -92,7 +92,10 @@ impl Method {
         let ((low, high), radius_m) = (design.outline.bounds(), design.radius_m);
         let area = (high - low).product();
         let cell_m = cell_m.unwrap_or(match order {
-            None => (area / DEFAULT_PATCHES.0).sqrt().min(design.narrowest_opening_m() / 2.0).max(radius_m),
+            None => {
+                let opening_m = design.narrowest_opening_m();
+                (area / DEFAULT_PATCHES.0).sqrt().min(opening_m / 2.0).max(radius_m.min(opening_m / 6.0))
+            }
             Some(_) => (4.7 * design.outline.signed_area() / DEFAULT_PATCHES.1).sqrt().max(8.0 * radius_m),
         });
         let (switch, spacings) = if order.is_some() { (Switch::Smooth, 0.6) } else { (Switch::Sharp, 1.5) };

@@ -66,7 +66,7 @@ fn read_case(name: String, table: &Table) -> Result<Case> {
     let methods = named(table, "methods", &["cell", "step", "correction", "ring", "halvings"])?;
     let methods =
         methods.into_iter().map(|(name, method)| Ok((name, meshes(&method, &all, span)?))).collect::<Result<_>>()?;
-    let step = significant(all.iter().map(|supplier| supplier.time).fold(span / 100.0, f64::min) / 200.0, 1);
+    let step = significant(all.iter().map(|supplier| supplier.time).fold(span / 100.0, f64::min) / 200.0, 1).max(1e-3);
     check_work(table, 30.0 * total as f64 * span / step)?;
     let text = plant::plant_file(&all, step);
     let plant = Plant::from_toml(&text)

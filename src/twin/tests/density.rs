@@ -42,6 +42,20 @@ fn a_density_forecasts_a_blockage_as_the_particles_then_have_it() {
 }
 
 #[test]
+fn a_single_lane_holds_and_passes_about_as_much_as_its_particles() {
+    let lane = "outline = [[0, 0], [1, 0], [1, 0.066], [0, 0.066]]; entry = [[0, 0], [0, 0.066]]; exit = [[1, 0], [1, 0.066]]; speed = 0.4; radius = 0.03";
+    let [discs, cells, triangles] = ["particles", "density", "galerkin"].map(|model| {
+        let plant = plant(&table_line(20, &format!("{lane}; model = '{model}'")));
+        plant.surface(plant.find("table").unwrap()).unwrap().measured
+    });
+    for own in [cells, triangles] {
+        assert_near(own.capacity, discs.capacity, 2.0);
+        // A density uses the room beside a single file too.
+assert_near(own.rate / discs.rate, 1.15, 0.2);
+    }
+}
+
+#[test]
 fn a_noisy_camera_puts_a_densitys_wrong_level_right_and_keeps_it_right() {
     let (events, levels) = record(&demo(""), ("filler", 60.0), 85, "table");
     for plant in MODELS.map(demo) {

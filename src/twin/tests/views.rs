@@ -102,12 +102,12 @@ fn a_repair_of_unknown_length_that_takes_longer_ends_so_much_later_in_every_run(
         (&supposed["stops"][0]["ends_in_s"], number(&supposed["stops"][0]["begins_in_s"])),
         (&filler["repaired_in_s"], -10.0)
     );
-    // The repair ends within the horizon and its queue outlasts it, so each second costs all of its 8 parts.
-    let [sooner, later] = [175, 200].map(|longer_s| {
+    // The line is full by then and catches up within the horizon, so each second costs the source's 5 parts.
+    let [sooner, later] = [90, 120].map(|longer_s| {
         let supposed = bench.what_if(110.0, json!({"element": "filler", "longer_s": longer_s})).unwrap();
         number(&supposed["forecast"]["output"]["mean"])
     });
-    assert_near(sooner - later, 200.0, 10.0);
+    assert_near(sooner - later, 150.0, 1.0);
 }
 
 #[test]
