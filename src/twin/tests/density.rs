@@ -51,7 +51,7 @@ fn a_single_lane_holds_and_passes_about_as_much_as_its_particles() {
     for own in [cells, triangles] {
         assert_near(own.capacity, discs.capacity, 2.0);
         // A density uses the room beside a single file too.
-assert_near(own.rate / discs.rate, 1.15, 0.2);
+        assert_near(own.rate / discs.rate, 1.15, 0.2);
     }
 }
 

@@ -134,7 +134,7 @@ impl Galerkin {
         let speeds = velocities.iter().flatten().flat_map(|&[x, y]| (x * x + y * y).0);
         let fastest = speeds.fold(0.0, f64::max).sqrt() * law.steepest() + law.push;
         let narrowest_m = triangles.iter().map(Triangle::inradius).fold(f64::INFINITY, f64::min);
-        // About two thirds of where plain transport blows up, as found by trial for each degree.
+        // Found by trial. With Runge-Kutta steps, a test shows it stable at every degree.
         let courant = if order.stepping == Stepping::Euler { 5.0 } else { 8.0 }
             / ((order.degree + 2) * (order.degree + 3)) as f64;
         let step_s = step_s(courant * narrowest_m / fastest)?;
