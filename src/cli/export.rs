@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::load_plant;
 use super::output::written;
 use crate::error::{Error, Result};
-use crate::feed::{EVENT_COLUMNS, defuse};
+use crate::feed::{EVENT_COLUMNS, csv_cell, to_csv};
 use crate::mqtt::flatten;
 use crate::store::{Period, Rows, Store};
 use crate::time::Time;
@@ -98,14 +98,5 @@ fn records(rows: Rows, row: &str) -> serde_json::Result<Vec<Value>> {
 }
 
 fn csv_rows(records: &[Value], columns: &[&str]) -> Result<Vec<u8>> {
-    let mut csv = csv::Writer::from_writer(Vec::new());
-    for record in records {
-        let cells = columns.iter().map(|column| match &record[column] {
-            Value::Null => String::new(),
-            Value::String(text) => defuse(text),
-            value => value.to_string(),
-        });
-        csv.write_record(cells).map_err(Error::failure)?;
-    }
-    csv.into_inner().map_err(Error::failure)
+    to_csv(records.iter().map(|record| columns.iter().map(|column| csv_cell(&record[column])))).map(String::into_bytes)
 }

@@ -19,7 +19,7 @@ mod tests;
 mod translate;
 
 pub(crate) use self::log::{EVENT_COLUMNS, Log};
-pub(crate) use self::rows::defuse;
+pub(crate) use self::rows::{csv_cell, defuse, to_csv};
 pub(crate) use self::sequence::Sequencer;
 pub(crate) use self::subscription::filters;
 pub(crate) use self::translate::{Fate, Message, Outcome, Payload, Translator};

@@ -4,6 +4,9 @@ use std::borrow::Cow;
 use std::io::Read;
 
 use csv::StringRecord;
+use serde_json::Value;
+
+use crate::error::{Error, Result};
 
 /// Rows of titles that may stand above the header.
 pub(super) const MAX_TITLE_ROWS: usize = 50;
@@ -20,6 +23,22 @@ fn starts_formula(text: &str) -> bool {
 /// Text for a CSV cell, such that a spreadsheet will not run it as a formula.
 pub(crate) fn defuse(text: &str) -> String {
     text.split_inclusive(CELL_ENDS).flat_map(|piece| [if starts_formula(piece) { "'" } else { "" }, piece]).collect()
+}
+
+/// A JSON value as a cell, defused.
+pub(crate) fn csv_cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => defuse(text),
+        value => value.to_string(),
+    }
+}
+
+/// Rows as CSV. Users' text in them must have been defused.
+pub(crate) fn to_csv<R: IntoIterator<Item: AsRef<[u8]>>>(rows: impl IntoIterator<Item = R>) -> Result<String> {
+    let mut csv = csv::Writer::from_writer(Vec::new());
+    rows.into_iter().try_for_each(|row| csv.write_record(row)).map_err(Error::failure)?;
+    Ok(String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).into_owned())
 }
 
 /// The text that a cell was made from.

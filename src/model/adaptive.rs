@@ -8,6 +8,8 @@
 //! derived from that. For m = 1 it gives the paper's formulas; for other speeds the paper keeps the
 //! waves of m = 1, with which the flux is not conserved.
 
+use super::lanes::lesser;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct State {
     pub density: f64,
@@ -45,7 +47,7 @@ impl Supplier {
         let (w, Self { speed, epsilon, .. }) = (left.density + self.flux(left), *self);
         let (free, crowded) =
             (w * (speed / (1.0 + speed)), (epsilon * w + (speed - epsilon) * rate) * (1.0 / (1.0 + epsilon)));
-        if free < crowded { free } else { crowded }
+        lesser(free, crowded)
     }
 
     /// The classical Godunov flux (42): Newton's method finds the state between the two waves from the jump condition.

@@ -19,6 +19,17 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
     dispatch!(Level::new(), simd => simd.vectorize(work))
 }
 
+/// The floats' own `min` and `max` spend instructions on NaN, which never comes up here.
+#[inline(always)]
+pub(crate) fn lesser<T: PartialOrd>(a: T, b: T) -> T {
+    if a < b { a } else { b }
+}
+
+#[inline(always)]
+pub(crate) fn greater<T: PartialOrd>(a: T, b: T) -> T {
+    if a > b { a } else { b }
+}
+
 /// Aligned, because a vector that straddles two cache lines stalls the load that follows its store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(align(64))]

@@ -10,6 +10,11 @@ pub(crate) fn left_of(v: Vec2) -> Vec2 {
     Vec2::new(-v.y, v.x)
 }
 
+/// The floor that a disc takes up in the closest packing.
+pub(crate) fn packed_area(radius_m: f64) -> f64 {
+    12_f64.sqrt() * radius_m * radius_m
+}
+
 /// A point and its eight neighbours on a square lattice.
 pub(crate) fn around(point: Vec2, spacing_m: f64) -> impl Iterator<Item = Vec2> {
     (0..9).map(move |i| point + Vec2::new(f64::from(i % 3 - 1), f64::from(i / 3 - 1)) * spacing_m)
@@ -154,6 +159,19 @@ impl Raster {
         for row in low.1..high.1 + 1 {
             (low.0..high.0 + 1).for_each(|column| visit(row * self.columns + column));
         }
+    }
+
+    /// By cell, the numbers of the `lines` that are within `reach_m` of its centre.
+    pub fn lines_near(&self, lines: &[Segment], reach_m: f64) -> Vec<Vec<u32>> {
+        let mut near = vec![Vec::new(); self.len()];
+        for (number, line) in (0..).zip(lines) {
+            self.along(line, reach_m, |cell| {
+                if near[cell].last() != Some(&number) {
+                    near[cell].push(number);
+                }
+            });
+        }
+        near
     }
 
     /// Visits the cells whose centre is within `reach_m` of `line`, some more than once.

@@ -8,7 +8,7 @@
 //! DFG's steps takes 1/δ of its own.
 
 use super::cells::{Belt, Cells, Junction, divide};
-use super::lanes::vectorized;
+use super::lanes::{lesser, vectorized};
 
 /// The steps of RFG in one of DFG.
 pub(crate) fn substeps(delta: f64) -> f64 {
@@ -59,7 +59,6 @@ pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[
 #[inline(always)]
 fn sweep(Belt { density, max_density, flux }: &mut Belt, delta: f64) {
     let (peak, steepness, ratio) = (*max_density / (1.0 + delta), 1.0 / delta, 1.0 / substeps(delta));
-    let lesser = |a: f64, b: f64| if a < b { a } else { b };
     for ((flux, &before), &after) in flux[1..].iter_mut().zip(&density[..]).zip(&density[1..]) {
         // Arithmetic on numbers near underflow is slow.
         let before = if before > 1e-200 { before } else { 0.0 };

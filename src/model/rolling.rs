@@ -15,7 +15,8 @@ use std::f64::consts::TAU;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
-use statrs::function::erf::erfc_inv;
+
+use super::repair::score_below;
 
 /// The grid reaches this many standard deviations of the start.
 pub(crate) const REACH: f64 = 5.0;
@@ -89,8 +90,7 @@ impl Mill {
             // The pieces start on a lattice of quantiles, which has far less noise than chance.
             let shares =
                 [(piece as f64 + 0.5) / pieces as f64, ((piece as f64 + 0.5) * (1.25_f64.sqrt() - 0.5)).fract()];
-            let mut state =
-                [0, 1].map(|i| self.start[i].0 - self.start[i].1 * 2_f64.sqrt() * erfc_inv(2.0 * shares[i]));
+            let mut state = [0, 1].map(|i| self.start[i].0 - self.start[i].1 * score_below(shares[i]));
             let (mut now, mut tau) = (0.0, pause());
             let at = |&time: &f64| {
                 while now + tau <= time {

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::model::density::Method;
 use crate::model::density::medium::Medium;
 use crate::model::discs::layout::{Belt, Design, Friction, Layout};
-use crate::model::plane::{Polygon, Segment, Vec2};
+use crate::model::plane::{Polygon, Segment, Vec2, packed_area};
 use crate::model::whole::role::Surface;
 use crate::text::number;
 
@@ -39,8 +39,10 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
     };
     let medium = density::method(table, &layout.design)?.map(medium).transpose()?;
     let measured = cache.measured(&layout, medium.as_ref()).ok_or_else(|| {
-        let finer = medium.as_ref().map(|it| format!(", or try a smaller `cell` than {:.3} m", it.scheme.method.cell_m));
-table.error(format!("in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room{}", finer.unwrap_or_default()))
+        let cause = "in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room";
+        let cell_m = medium.as_ref().map(|medium| medium.scheme.method.cell_m);
+        let finer = cell_m.map_or(String::new(), |cell_m| format!(", or try a smaller `cell` than {cell_m:.3} m"));
+        table.error(format!("{cause}{finer}"))
     })?;
     Ok(Surface { layout, measured, medium })
 }
@@ -51,7 +53,7 @@ pub(crate) fn layout(table: &Table, is_for_discs: bool) -> Result<Layout> {
     let radius_m = radius.positive(Length)?;
     let outline = table.require("outline", "[[0, 0], [2, 0], [2, 0.5], [0, 0.5]]")?.polygon()?;
     let (low, high) = outline.bounds();
-    let parts = |area: f64| (area / (12_f64.sqrt() * radius_m * radius_m)).round();
+    let parts = |area: f64| (area / packed_area(radius_m)).round();
     let (on_it, in_box) = (parts(outline.signed_area()), parts((high - low).add_scalar(2.0 * radius_m).product()));
     if is_for_discs && on_it > MAX_PARTS.0 || in_box > MAX_PARTS.1 {
         return Err(radius.error(format!(

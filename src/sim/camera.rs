@@ -41,7 +41,9 @@ impl<'a> SimulatedCamera<'a> {
         self.skip();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.ground(self.camera.element).ok()?);
         // A density has no single parts to show.
-        plant.surface(camera.element).is_none_or(|surface| surface.medium.is_none()).then_some(())?;
+        if plant.surface(camera.element).is_some_and(|surface| surface.medium.is_some()) {
+            return None;
+        }
         let view = camera.view.clone().unwrap_or_else(|| ground.all());
         let mut points = positions(plant, line, camera.element, made);
         points.retain(|_| !random.random_bool(MISSED));

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use serde_json::{Map, Value};
 
-use crate::error::{Error, Result};
-use crate::feed::defuse;
+use crate::error::Result;
+use crate::feed::{csv_cell, defuse, to_csv};
 use crate::plot::{Axis, Chart, Panel};
 use crate::text::{round, significant};
 
@@ -89,20 +89,9 @@ impl Findings<'_> {
         self.outlet.file(&format!("{name}.svg"), &chart.to_svg()?)
     }
 
-    pub(super) fn csv(
-        &mut self,
-        name: &str,
-        header: &[&str],
-        mut rows: impl Iterator<Item = Vec<Value>>,
-    ) -> Result<()> {
-        let cell = |value: &Value| match value {
-            Value::String(text) => defuse(text),
-            Value::Null => String::new(),
-            other => other.to_string(),
-        };
-        let mut csv = csv::Writer::from_writer(Vec::new());
-        csv.write_record(header.iter().map(|name| defuse(name))).map_err(Error::failure)?;
-        rows.try_for_each(|row| csv.write_record(row.iter().map(cell))).map_err(Error::failure)?;
-        self.outlet.file(&format!("{name}.csv"), &String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?))
+    pub(super) fn csv(&mut self, name: &str, header: &[&str], rows: impl Iterator<Item = Vec<Value>>) -> Result<()> {
+        let header: Vec<String> = header.iter().map(|name| defuse(name)).collect();
+        let text = to_csv([header].into_iter().chain(rows.map(|row| row.iter().map(csv_cell).collect())))?;
+        self.outlet.file(&format!("{name}.csv"), &text)
     }
 }

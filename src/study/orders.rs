@@ -4,15 +4,14 @@ use serde_json::json;
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, order};
-use super::read::{check_work, list};
-use super::surfaces::{Run, square};
+use super::read::list;
+use super::surfaces::{Run, scheme, square};
 use crate::error::Result;
 use crate::model::density::galerkin::{MAX_DEGREE, Order, Stepping};
 use crate::model::density::law::Law;
 use crate::model::density::{Method, Point, Scheme};
 use crate::model::discs::layout::Belt;
 use crate::model::plane::Vec2;
-use crate::plant::density;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Length;
 
@@ -38,8 +37,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
         list(table, "cells", "[0.2, 0.1]", |cell| {
             let (law, cell_m) = (Law { ceiling: None, ..Law::SIMPLE }, cell.within(cell.positive(Length)?, 0.0, 2.0)?);
             let method = Method { law, cell_m, order: Some(order), step_s: None };
-            let scheme = Scheme::new(&design, method).map_err(|refusal| density::explain(table, &method, refusal))?;
-            check_work(table, scheme.points.len() as f64 * SPAN_S / scheme.step_s).map(|()| scheme)
+            scheme(table, &design, method, SPAN_S)
         })
     })?;
     Ok(Box::new(Orders(schemes)))

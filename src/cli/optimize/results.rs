@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::Situation;
 use crate::cli::output::LineFile;
 use crate::error::{Error, Result};
-use crate::feed::schedule;
+use crate::feed::{schedule, to_csv};
 use crate::optimize::program::Program;
 use crate::optimize::program::files::{Lp, Mps};
 use crate::optimize::task::{Score, Task, Trace};
@@ -72,11 +72,8 @@ impl Files {
         chart: impl FnOnce() -> Chart,
     ) -> Result<()> {
         if let Some(path) = &self.csv {
-            let mut csv = csv::Writer::from_writer(Vec::new());
-            csv.write_record(header)
-                .and_then(|()| rows.iter().try_for_each(|row| csv.write_record(row)))
-                .map_err(Error::failure)?;
-            write(inputs, path, String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).trim_end())?;
+            let rows = rows.iter().map(|row| row.iter().map(String::as_str).collect());
+            write(inputs, path, to_csv([header.to_vec()].into_iter().chain(rows))?.trim_end())?;
         }
         self.svg.as_ref().map_or(Ok(()), |path| write(inputs, path, chart().to_svg()?))
     }

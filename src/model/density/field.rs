@@ -16,7 +16,7 @@ pub(crate) struct Field<'a> {
     /// The rim and the guides, and last the exits.
     walls: Vec<Segment>,
     cells: Raster,
-    walls_near: Vec<Vec<usize>>,
+    walls_near: Vec<Vec<u32>>,
     /// A part's radius, or more if the scheme could not resolve that.
     radius_m: f64,
 }
@@ -29,20 +29,13 @@ impl<'a> Field<'a> {
         let walls = [rim, guides.clone(), design.exits.clone()].concat();
         let (low, high) = design.outline.bounds();
         let cells = Raster::new((low.add_scalar(-spacing_m), high.add_scalar(spacing_m)), STRIP.1 * radius_m);
-        let mut walls_near = vec![Vec::new(); cells.len()];
-        for (number, wall) in walls.iter().enumerate() {
-            cells.along(wall, 1.71 * cells.cell_m, |cell| {
-                if walls_near[cell].last() != Some(&number) {
-                    walls_near[cell].push(number);
-                }
-            });
-        }
+        let walls_near = cells.lines_near(&walls, 1.71 * cells.cell_m);
         Self { design, guides, walls, cells, walls_near, radius_m }
     }
 
     fn walls_near(&self, point: Vec2, is_blocked: bool) -> impl Iterator<Item = &Segment> {
         let count = self.walls.len() - if is_blocked { 0 } else { self.design.exits.len() };
-        self.walls_near[self.cells.cell(point)].iter().filter(move |&&wall| wall < count).map(|&wall| &self.walls[wall])
+        self.walls_near[self.cells.cell(point)].iter().filter_map(move |&wall| self.walls[..count].get(wall as usize))
     }
 
     /// Whether a wall lies between two points that are at most a part's width or one spacing apart.

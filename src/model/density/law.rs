@@ -12,6 +12,8 @@ use std::f32::consts::{FRAC_1_PI, FRAC_PI_2};
 
 use serde::Serialize;
 
+use crate::model::lanes::lesser;
+
 /// The simple model's δ: the least that the steps of Schindler's §3.5.1 allow.
 const DELTA: f64 = 0.1;
 /// β in the smoothed Heaviside function, atan(β·u)/π + ½.
@@ -100,7 +102,7 @@ impl Switch {
 #[inline(always)]
 fn arctan(x: f32) -> f32 {
     let (size, inverse) = (x.abs(), 1.0 / x.abs());
-    let t = if size < inverse { size } else { inverse };
+    let t = lesser(size, inverse);
     let s = t * t;
     let angle = t * (0.999_866 + s * (-0.330_299_5 + s * (0.180_141 + s * (-0.085_133 + s * 0.020_835_1))));
     (if size < inverse { angle } else { FRAC_PI_2 - angle }).copysign(x)

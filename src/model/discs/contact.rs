@@ -10,6 +10,7 @@
 //! large as is stable, and a stiffer contact is the same law with a shorter step.
 
 use crate::model::bisect;
+use crate::model::lanes::{greater, lesser};
 
 /// The tangential spring and damper as shares of the normal ones.
 const TANGENTIAL: f32 = 0.25;
@@ -62,17 +63,6 @@ impl Motion {
     pub fn next_overlap(self) -> f32 {
         self.overlap + greater(lesser(self.closing, self.overlap), 0.0)
     }
-}
-
-/// `f32::min` and `max` spend instructions on NaN, which never comes up here.
-#[inline(always)]
-pub(super) fn lesser(a: f32, b: f32) -> f32 {
-    if a < b { a } else { b }
-}
-
-#[inline(always)]
-pub(super) fn greater(a: f32, b: f32) -> f32 {
-    if a > b { a } else { b }
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::Serialize;
 
 use super::contact::Law;
-use crate::model::plane::{Grid, Polygon, Raster, Segment, Vec2};
+use crate::model::plane::{Grid, Polygon, Raster, Segment, Vec2, packed_area};
 
 /// How far, in radii, a disc's centre can get past an exit before it meets the gate there.
 pub(super) const GATE: f64 = 0.5;
@@ -78,7 +78,7 @@ impl Design {
 
     /// Parts a square metre, in the closest packing.
     pub fn packed(&self) -> f64 {
-        1.0 / (12_f64.sqrt() * self.radius_m * self.radius_m)
+        1.0 / packed_area(self.radius_m)
     }
 
     pub fn narrowest_opening_m(&self) -> f64 {
@@ -131,14 +131,7 @@ impl Layout {
         let (radius, walls, (low, high)) = (design.radius_m, design.walls(), design.outline.bounds());
         let bounds = (low.add_scalar(-radius), high.add_scalar(radius));
         let (cells, floor) = (Raster::new(bounds, (2.0 + SKIN) * radius), Raster::new(bounds, radius / 2.0));
-        let mut walls_near = vec![Vec::new(); cells.len()];
-        for (number, wall) in (0..).zip(&walls) {
-            cells.along(wall, (1.0 + SKIN) * radius + 0.71 * cells.cell_m, |cell| {
-                if walls_near[cell].last() != Some(&number) {
-                    walls_near[cell].push(number);
-                }
-            });
-        }
+        let walls_near = cells.lines_near(&walls, (1.0 + SKIN) * radius + 0.71 * cells.cell_m);
         let (law, spots, seats, way_m) = (Law::new(design.restitution), Vec::new(), Vec::new(), Vec::new());
         let mut layout =
             Self { design, plan: Plan { law, walls, cells, walls_near, spots, seats, floor, way_m, length_m: 0.0 } };

@@ -9,9 +9,9 @@
 
 use nalgebra::Vector2;
 
-use super::contact::{Law, Motion, greater, lesser};
+use super::contact::{Law, Motion};
 use super::layout::Friction;
-use crate::model::lanes::vectorized;
+use crate::model::lanes::{greater, lesser, vectorized};
 
 /// Pairs whose forces are worked out together, few enough to stay in the first-level cache.
 const TILE: usize = 256;

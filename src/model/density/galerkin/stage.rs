@@ -9,7 +9,7 @@ use super::{Galerkin, Stepping};
 use crate::model::density::ends::Ends;
 use crate::model::density::law::{Law, Switch};
 use crate::model::density::work::each;
-use crate::model::lanes::BLOCK;
+use crate::model::lanes::{BLOCK, greater};
 
 /// A node on a side, as its neighbour needs it. Flux and speed are outwards, times the side's length.
 #[derive(Clone, Copy)]
@@ -216,8 +216,7 @@ impl Stages {
                                     (&blocks[other / BLOCK].traces[its * count..][..count], other % BLOCK);
                                 for ((agreed, own), their) in agreed.iter_mut().zip(own).zip(theirs.iter().rev()) {
                                     let (mine, theirs) = (own.speed.0[lane], their.speed.0[at]);
-                                    let damping = if mine > theirs { mine } else { theirs }
-                                        * (own.density.0[lane] - their.density.0[at]);
+                                    let damping = greater(mine, theirs) * (own.density.0[lane] - their.density.0[at]);
                                     agreed.0[lane] = 0.5 * ((own.flux.0[lane] - their.flux.0[at]) + damping);
                                 }
                             }

@@ -11,6 +11,7 @@ use crate::model::density::ends::Ends;
 use crate::model::density::gauss::{CHUNK, blur};
 use crate::model::density::law::Switch;
 use crate::model::density::work::each;
+use crate::model::lanes::{greater, lesser};
 
 /// Less than this stays where it is, which keeps the tails from covering the whole grid.
 const TRACE: f32 = 1e-7;
@@ -69,16 +70,6 @@ impl Block {
         };
         Self { rows: grow(&self.rows, grid.size[1]), columns: grow(&self.columns, grid.size[0]) }
     }
-}
-
-#[inline(always)]
-fn lesser(a: f32, b: f32) -> f32 {
-    if a < b { a } else { b }
-}
-
-#[inline(always)]
-fn greater(a: f32, b: f32) -> f32 {
-    if a > b { a } else { b }
 }
 
 impl Flux {
