@@ -74,7 +74,7 @@ pub fn text(bytes: &[u8]) {
     if let Ok(time) = text.parse::<Time>() {
         assert_eq!(time.to_string().parse::<Time>().ok(), Some(time));
     }
-    let _ = (crate::mqtt::Broker::parse(&text), crate::secret::masked(&text), feed::schedule::parse(&PLANT, &text));
+    let _ = (crate::mqtt::Broker::parse(&text), crate::text::masked(&text), feed::schedule::parse(&PLANT, &text));
 }
 
 /// A restart reads each event back from its line in the store.

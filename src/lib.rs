@@ -3,7 +3,7 @@
 //! how much to feed in meanwhile.
 //!
 //! Most users want the `tailback` command. This library is its core, with no clock, socket or
-//! database: load a [`Plant`], feed events to a [`Twin`], and ask it for a [`Forecast`]; or play the
+//! database: load a [`Plant`], apply events to a [`Twin`], and ask it for a [`Forecast`]; or play the
 //! plant forward in a [`Simulation`].
 //!
 //! ```
@@ -19,18 +19,25 @@
 //!     "#,
 //! )?;
 //! let mut twin = Twin::new(plant);
-//! twin.feed(r#"{"time":"2026-03-02T08:00:00Z","element":"filler","type":"state","state":"running"}"#)?;
-//! twin.feed(r#"{"time":"2026-03-02T08:01:00Z","element":"filler","type":"state","state":"down"}"#)?;
+//! twin.apply(r#"{"time":"2026-03-02T08:00:00Z","element":"filler","type":"state","state":"running"}"#)?;
+//! twin.apply(r#"{"time":"2026-03-02T08:01:00Z","element":"filler","type":"state","state":"down"}"#)?;
 //!
 //! let forecast = serde_json::to_value(twin.forecast("2026-03-02T08:01:10Z".parse()?)?)?;
 //! assert_eq!(forecast["elements"]["belt"]["tailback_m"], 10.0);
 //! assert_eq!(forecast["elements"]["belt"]["full_in_s"]["p50"], 10.0);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! Forecasts run on rayon's global pool, or on the one that they are called in. Leave out the default
+//! feature `embedded-broker` for a smaller build.
+//!
+//! Later releases keep the items that are documented here, and the JSON fields. They may add fields, and
+//! change the words of errors and warnings, `Debug` output, and the exact numbers that a seed gives.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod api;
 mod backoff;
 mod cli;
 mod clock;
@@ -50,6 +57,7 @@ mod plot;
 mod replay;
 mod secret;
 mod sim;
+mod simulate;
 mod solver;
 mod store;
 mod study;
@@ -61,10 +69,9 @@ mod tls;
 mod twin;
 mod web;
 
+pub use api::{Forecast, Time, Twin};
 #[doc(hidden)]
 pub use cli::main as run_cli;
 pub use error::Error;
 pub use plant::Plant;
-pub use replay::simulation::Simulation;
-pub use time::Time;
-pub use twin::{Forecast, Twin};
+pub use simulate::Simulation;

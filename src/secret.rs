@@ -67,19 +67,6 @@ impl Secret {
     }
 }
 
-/// A line of a file, with stars for whatever may be a password or token.
-pub(crate) fn masked(line: &str) -> String {
-    let login = line.find("://").and_then(|start| Some(start + 3..start + line[start..].rfind('@')?));
-    let lower = line.to_ascii_lowercase();
-    let key = ["passw", "token", "secret"].iter().filter_map(|word| lower.find(word)).min();
-    let value = key.and_then(|key| {
-        let end = key + lower[key..].find(['=', ':'])?;
-        (!lower[key..end].trim_end().ends_with("_file")).then_some(end + 1..line.len())
-    });
-    let is_hidden = |at: usize| [&login, &value].into_iter().flatten().any(|range| range.contains(&at));
-    line.char_indices().map(|(at, letter)| if is_hidden(at) { '*' } else { letter }).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -94,16 +81,5 @@ mod tests {
         let earlier = read(b"old").unwrap();
         assert!(read(b"new").is_ok() && earlier.is(b"new"));
         assert!(read(b"\n").is_err() && !read(b"user\nhunter2").unwrap_err().to_string().contains("hunter2"));
-    }
-
-    #[test]
-    fn what_may_be_a_secret_is_masked() {
-        for (line, shown) in [
-            ("url = 'postgres://me:a@b/c@db/twin", "url = 'postgres://********@db/twin"),
-            ("Password = 'x'", "Password =****"),
-            ("password_file = 'x'", "password_file = 'x'"),
-        ] {
-            assert_eq!(masked(line), shown);
-        }
     }
 }

@@ -6,16 +6,14 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::Value;
 
 use crate::error::Error;
 
 /// An instant, to the microsecond. It parses from RFC 3339 or an epoch number, and prints as
 /// RFC 3339 in UTC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Time(i64);
+pub(crate) struct Time(i64);
 
 impl Time {
     /// The years 1 to 9000, which leaves room to add any span that the twin works with.
@@ -23,7 +21,7 @@ impl Time {
 
     /// The instant that many microseconds after the Unix epoch, kept within the years 1 to 9000.
     pub fn from_unix_micros(micros: i64) -> Self {
-        Self(micros.clamp(Self::RANGE.start, Self::RANGE.end))
+        Self(micros.clamp(Self::RANGE.start, Self::RANGE.end - 1))
     }
 
     /// Microseconds since the Unix epoch.
@@ -73,29 +71,6 @@ impl Time {
     }
 }
 
-/// A state with every time in it made earlier, but for maintenance windows, which go by the calendar.
-pub(crate) fn set_back<T: Serialize + DeserializeOwned>(state: &T, by_s: f64) -> Option<T> {
-    const KEPT: [&str; 6] = ["windows", "Maintenance", "id", "name", "camera", "subject"];
-    fn walk(json: &mut Value, by_s: f64) {
-        match json {
-            Value::Array(items) => items.iter_mut().for_each(|item| walk(item, by_s)),
-            Value::Object(members) => members
-                .iter_mut()
-                .filter(|(key, _)| !KEPT.contains(&key.as_str()))
-                .for_each(|(_, item)| walk(item, by_s)),
-            Value::String(text) if text.ends_with('Z') => {
-                if let Ok(time) = text.parse::<Time>() {
-                    *text = time.plus(-by_s).to_string();
-                }
-            }
-            _ => {}
-        }
-    }
-    let mut json = serde_json::to_value(state).ok()?;
-    walk(&mut json, by_s);
-    T::deserialize(json).ok()
-}
-
 fn micros(seconds: f64) -> i64 {
     (seconds * 1e6).round() as i64
 }
@@ -130,7 +105,6 @@ impl Serialize for Time {
     }
 }
 
-#[doc(hidden)]
 impl JsonSchema for Time {
     fn inline_schema() -> bool {
         true

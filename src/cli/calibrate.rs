@@ -1,12 +1,12 @@
 //! `tailback calibrate`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
 use super::output::{LineFile, print, print_json, warn_all};
 use super::render;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::feed::Log;
 use crate::plant::Plant;
 use crate::replay::{calibration, catch_up};
@@ -16,21 +16,22 @@ use crate::twin::Twin;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log, or - for standard input
-    log: PathBuf,
+    /// A log, or - for standard input; or several
+    #[arg(value_name = "LOG", required = true)]
+    logs: Vec<PathBuf>,
     /// Write the plant file here, and print what was learned
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let inputs = [&*args.plant, &args.log];
+    let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.logs).map(PathBuf::as_path).collect();
     args.out.as_ref().map(|path| LineFile::check(path, &inputs)).transpose()?;
     let (mut plant, text) = Plant::load_with_text(&args.plant)?;
     plant.settings.learn = true;
-    let (mut log, mut twin) = (Log::load(&plant, &args.log)?, Twin::new(plant));
+    let (mut log, mut twin) = (Log::load(&plant, &args.logs)?, Twin::new(plant));
     catch_up(&mut twin, &mut log, None)?;
-    let newest = twin.newest().ok_or_else(|| Error::input(format!("{} holds no events", args.log.display())))?;
+    let newest = twin.newest().ok_or_else(|| log.lacks_events())?;
     let (present, plant) = (twin.present(newest)?, twin.plant());
     let learned = present.learned(plant);
     let toml = calibration::rewrite(plant, &text, &learned)?;

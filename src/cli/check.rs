@@ -142,18 +142,21 @@ fn text(plant: &Plant, steady: &Steady) -> String {
         };
         lines.push(format!("Camera {} watches {}, in {unit}.", camera.id, plant.id(camera.element)));
     }
-    if let Some(bottleneck) = steady.bottleneck {
-        lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
-    }
     let flat_out = |id: &ElementId| steady.load[*id] > 0.9999;
-    if !steady.bottleneck.iter().any(flat_out) {
+    if let Some(bottleneck) = steady.bottleneck.filter(flat_out) {
+        lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
+    } else {
         let limits: Vec<&str> = plant.ids().filter(flat_out).map(|id| plant.id(id)).collect();
         lines.push(match limits[..] {
             [] if steady.rate.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
             [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
-            _ if steady.bottleneck.is_none() => format!("The flow is limited by {}.", limits.join(", ")),
-            _ => format!("It is the busiest machine, but not flat out: the flow is limited by {}.", limits.join(", ")),
+            _ => format!("The flow is limited by {}.", limits.join(", ")),
         });
+        lines.extend(
+            steady.bottleneck.map(|id| {
+                format!("Bottleneck: {}, as the busiest machine, although it has time to spare.", plant.id(id))
+            }),
+        );
     }
     if plant.of_kind(Kind::Sink).next().is_some() {
         let bound = if plant.elements.iter().any(|element| element.mtbf_s.is_some()) { "at most " } else { "" };

@@ -42,7 +42,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (clips, view) = match &args.log {
         None => (film_discs(layout, &progress), layout.design.outline.clone()),
         Some(path) => {
-            let mut log = Log::load(&plant, path)?;
+            let mut log = Log::load(&plant, &[path])?;
             let film = clips(&plant, &mut log, id, layout.crossing_s())?.filter(|film| !film.0.is_empty());
             warnings = log.warnings;
             film.ok_or_else(|| {

@@ -16,8 +16,9 @@ use crate::twin::Twin;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log, or - for standard input [default: the plant's initial state]
-    log: Option<PathBuf>,
+    /// One log or several, or - for standard input [default: the plant's initial state]
+    #[arg(value_name = "LOG")]
+    logs: Vec<PathBuf>,
     /// Forecast at this time, from the events up to then [default: the last event]
     #[arg(long, value_name = "TIME")]
     at: Option<Time>,
@@ -25,7 +26,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    let mut log = args.log.as_ref().map(|path| Log::load(&plant, path)).transpose()?.unwrap_or_default();
+    let mut log = Log::load(&plant, &args.logs)?;
     let mut twin = Twin::new(plant);
     catch_up(&mut twin, &mut log, args.at)?;
     warn_all(&log.warnings);
@@ -35,7 +36,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     if log.refused > 0 {
         forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));
     }
-    if args.log.is_some() && twin.newest().is_none() {
+    if !args.logs.is_empty() && twin.newest().is_none() {
         forecast
             .warnings
             .push("the log has no event up to this time; this is the plant file's initial state".to_owned());

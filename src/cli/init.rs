@@ -3,21 +3,40 @@
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
+use include_dir::{Dir, include_dir};
 use serde_json::json;
 
 use super::output::{print, print_json};
 use crate::error::{Error, Result};
 
 const STARTER: &str = include_str!("../../config/starter.toml");
+static EXAMPLES: Dir = include_dir!("$CARGO_MANIFEST_DIR/config");
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The plant file to write, or - for standard output. An existing one is never replaced
     #[arg(default_value = "plant.toml")]
     file: PathBuf,
+    /// Write the manual's example plants, logs and studies instead, to a new folder `config`
+    #[arg(long, conflicts_with = "file")]
+    examples: bool,
 }
 
-pub(super) fn run(Args { file }: &Args, json: bool) -> Result<()> {
+fn write_examples(json: bool) -> Result<()> {
+    std::fs::create_dir("config").and_then(|()| EXAMPLES.extract("config")).map_err(|error| match error.kind() {
+        ErrorKind::AlreadyExists => Error::input("config exists already; run this in another folder"),
+        _ => Error::input(format!("cannot write config: {error}")),
+    })?;
+    if json {
+        return print_json(&json!({"folder": "config"}));
+    }
+    print("Wrote the examples to config. Try:\n\n  tailback forecast config/known-stop.toml config/known-stop.jsonl")
+}
+
+pub(super) fn run(Args { file, examples }: &Args, json: bool) -> Result<()> {
+    if *examples {
+        return write_examples(json);
+    }
     if file == Path::new("-") {
         return if json { print_json(&json!({"toml": STARTER})) } else { print(STARTER.trim_end()) };
     }

@@ -54,7 +54,7 @@ enum Command {
     Demo(demo::Args),
     /// Run the daemon: events in from a broker, forecasts out
     Run(run::Args),
-    /// Write a plant file to start from
+    /// Write a plant file to start from, or the examples
     Init(init::Args),
     /// Validate a plant file and show its bottleneck, or which messages of a log or broker it understands
     Check(check::Args),
@@ -146,7 +146,7 @@ fn find(plant: &Plant, option: &str, id: &str) -> Result<ElementId> {
 
 /// Reads an argument that is an amount of zero or more.
 fn amount(dimension: Dimension, text: &str) -> Result<f64, String> {
-    // On a command line `5m` is no length, and `1h30m` is common.
+    // On a command line, `5m` is no length.
     let compound = |cause| match text.parse::<jiff::SignedDuration>() {
         Ok(duration) if dimension == Dimension::Duration => Ok(duration.as_secs_f64()),
         _ => Err(cause),

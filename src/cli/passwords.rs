@@ -8,11 +8,12 @@ use super::output::warn_all;
 use crate::secret::{MQTT_PASSWORD, STORE_PASSWORD};
 
 /// The argument without its password, the variable that takes that over, and the password.
-fn split(argument: &str) -> Option<(String, &'static str, String)> {
+fn split(argument: &str, is_broker: bool) -> Option<(String, &'static str, String)> {
     let start = argument.find('=').filter(|_| argument.starts_with("--")).map_or(0, |sign| sign + 1);
     let (option, text) = argument.split_at(start);
     let mut url =
-        url::Url::parse(&if text.contains("://") { text.to_owned() } else { format!("mqtt://{text}") }).ok()?;
+        url::Url::parse(&if text.contains("://") || !is_broker { text.to_owned() } else { format!("mqtt://{text}") })
+            .ok()?;
     let mut password = url.password().map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned());
     let (secret, others): (Vec<_>, Vec<_>) = url.query_pairs().into_owned().partition(|(key, _)| key == "password");
     if let Some((_, value)) = secret.into_iter().next_back() {
@@ -30,7 +31,8 @@ pub(super) fn hide() {
     for i in 1..arguments.len() {
         let is_url = |option: &str| arguments[i - 1] == option || arguments[i].to_string_lossy().starts_with(option);
         if (is_url("--broker") || is_url("--store"))
-            && let Some((argument, variable, password)) = arguments[i].to_str().and_then(split)
+            && let Some((argument, variable, password)) =
+                arguments[i].to_str().and_then(|argument| split(argument, is_url("--broker")))
         {
             warn_all(&[format!("a password in a URL stays in the shell's history; set {variable} instead")]);
             arguments[i] = argument.into();
@@ -63,8 +65,11 @@ mod tests {
             ("postgresql://db/twin?password=p%40ss", "postgresql://db/twin", STORE_PASSWORD),
             ("me:p@ss@broker:1884", "mqtt://me@broker:1884", MQTT_PASSWORD),
         ] {
-            assert_eq!(split(argument), Some((rest.to_owned(), variable, "p@ss".to_owned())));
+            assert_eq!(
+                split(argument, variable == MQTT_PASSWORD),
+                Some((rest.to_owned(), variable, "p@ss".to_owned()))
+            );
         }
-        assert_eq!(split("mqtt://me@broker").or(split("twin.db")), None);
+        assert_eq!(split("mqtt://me@broker", true).or(split("sqlite:twin@2026.db", false)), None);
     }
 }

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::event::split_message;
 use crate::mqtt::{Broker, Message, Subscriber, Subscription};
 use crate::plant::hookup::Hookup;
+use crate::plant::topic::{self, Leaf, SPARKPLUG};
 use crate::text::{counted, quote};
 
 #[derive(clap::Args)]
@@ -46,9 +47,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
             () = &mut deadline, if !subscriber.inbox.is_closed() => subscriber.inbox.close(),
             taken = subscriber.inbox.recv_many(&mut messages, 1000) => if taken == 0 { break },
         }
-        for message in
-            messages.iter().filter(|message| !everything || own_leaf(message).is_none_or(|leaf| leaf == "events"))
-        {
+        for message in messages.iter().filter(|message| !everything || own_leaf(message) != Some(Leaf::Output)) {
             if let Some(cause) = message.excess() {
                 tracing::warn!("left out a message on {}: {cause}", quote(message.topic()));
                 continue;
@@ -67,9 +66,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     }
 }
 
-/// What follows the plant's name in one of Tailback's topics.
-fn own_leaf(message: &Message) -> Option<&str> {
-    Some(message.topic().strip_prefix("tailback/")?.split_once('/')?.1)
+fn own_leaf(message: &Message) -> Option<Leaf> {
+    topic::split(message.topic()).map(|(_, leaf)| leaf)
 }
 
 /// Events are written as events, so that the file is a log. Anything else is wrapped.
@@ -77,11 +75,11 @@ fn lines(message: &Message) -> Vec<Value> {
     let is_event = |item: &Value| item.get("element").is_some();
     let events = split_message(message.payload())
         .ok()
-        .filter(|items| own_leaf(message) == Some("events") && items.iter().any(is_event));
+        .filter(|items| own_leaf(message) == Some(Leaf::Events) && items.iter().any(is_event));
     let wrap = |payload: &[u8]| {
         let mut line = json!({"time": message.received, "topic": message.topic()});
         // Sparkplug is binary even where it happens to be valid text.
-        match std::str::from_utf8(payload).ok().filter(|_| !message.topic().starts_with("spBv1.0/")) {
+        match std::str::from_utf8(payload).ok().filter(|_| !message.topic().starts_with(SPARKPLUG)) {
             Some(text) => line["payload"] = text.into(),
             None => line["payload_hex"] = payload.iter().map(|byte| format!("{byte:02x}")).collect::<String>().into(),
         }

@@ -188,13 +188,13 @@ fn summary(forecast: &Forecast) -> Vec<String> {
     lines.extend(inflow.sources.iter().map(|(id, advice)| format!("Advice for {id}: {}.", plan(advice))));
     if inflow.saves_queued_part_s > 0.0 {
         let (saves, costs) = (number(inflow.saves_queued_part_s), number(inflow.costs_output));
-        let what = inflow
-            .long_run
-            .map_or("That".to_owned(), |_| format!("Following the advice for {}", span(forecast.horizon_s)));
+        let what = inflow.long_run.map_or("That".to_owned(), |_| {
+            format!("Following the advice through the stops of the next {}", span(forecast.horizon_s))
+        });
         lines.push(format!("{what} saves {saves} part-seconds of queueing and costs {costs} parts."));
     }
     lines.extend(inflow.long_run.map(|long_run| {
-        let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.costs_output, 2)));
+        let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.output_loss, 2)));
         format!("In the long run it saves {saves:.0} % of the queueing and costs {costs} % of the output.")
     }));
     let uncounted = inflow

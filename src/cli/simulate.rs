@@ -8,8 +8,8 @@ use super::{duration_s, find, load_plant, parts};
 use crate::error::Result;
 use crate::feed::schedule;
 use crate::plant::Kind;
-use crate::replay::policy::{Conwip, Policy};
-use crate::replay::simulation::{Scenario, Simulation};
+use crate::simulate::policy::{Conwip, Policy};
+use crate::simulate::{Scenario, Simulation};
 use crate::text::{number, span};
 use crate::time::Time;
 
@@ -37,7 +37,7 @@ pub(super) struct Args {
     conwip: Option<f64>,
     /// Count the parts before this element instead; may be repeated
     #[arg(long, value_name = "ID", requires = "conwip")]
-    conwip_to: Vec<String>,
+    conwip_before: Vec<String>,
     /// Play the rates and shares in this CSV file, as `optimize` writes it
     #[arg(long, value_name = "FILE")]
     schedule: Option<PathBuf>,
@@ -50,7 +50,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    let ends = args.conwip_to.iter().map(|id| find(&plant, "--conwip-to", id)).collect::<Result<Vec<_>>>()?;
+    let ends = args.conwip_before.iter().map(|id| find(&plant, "--conwip-before", id)).collect::<Result<Vec<_>>>()?;
     let scenario = Scenario {
         start: args.start,
         policy: match args.conwip {

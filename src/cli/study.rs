@@ -13,7 +13,7 @@ use crate::text::{counted, printable};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The study file; config/studies has those of the papers
+    /// The study file; `init --examples` writes those of the papers to config/studies
     file: PathBuf,
     /// The folder for its CSV, SVG and VTK files [default: study-NAME, after the file]
     #[arg(long, value_name = "FOLDER")]

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::feed::survey::{Entry, Survey};
 use crate::feed::{Log, Translator};
 use crate::mqtt::{Broker, Outgoing, Publisher, Standing, Subscriber, Subscription};
+use crate::plant::topic::Leaf;
 use crate::plant::{Kind, Plant};
 use crate::text::{counted, number, printable, span};
 
@@ -52,6 +53,7 @@ impl Findings {
         let mut subscriber = Subscriber::start(&broker, Subscription::passing(client_id, filters))?;
         tracing::info!("listening for {}", span(span_s));
         let (mut translator, mut survey) = (Translator::exploring(), Survey::default());
+        let output = plant.topic("…");
         let listen = async {
             drop(subscriber.standing.wait_for(|&standing| standing == Standing::Subscribed).await);
             translator.note_connection(plant);
@@ -60,7 +62,8 @@ impl Findings {
                 let Some(message) = subscriber.inbox.recv().await else { break };
                 let refused = message.excess().map(|cause| vec![crate::feed::Fate::Refused(cause).into()]);
                 for outcome in refused.unwrap_or_else(|| translator.message(plant, &incoming(&message))) {
-                    survey.note(plant, Some(message.topic()), &outcome, || {
+                    let is_output = plant.leaf(message.topic()) == Some(Leaf::Output);
+                    survey.note(plant, Some(if is_output { &output } else { message.topic() }), &outcome, || {
                         String::from_utf8_lossy(message.payload()).into_owned()
                     });
                 }

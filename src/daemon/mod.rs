@@ -167,7 +167,7 @@ impl Daemon {
             }
             outcome
         };
-        let twins = posts.into_iter().map(|post| post as Arc<dyn web::Twin>).collect();
+        let twins = posts.into_iter().map(|post| post as Arc<dyn web::Served>).collect();
         let view = web::View { twins, metrics: registry, token, documents: contract::document, demo };
         tokio::select! {
             outcome = all_end => outcome,

@@ -47,7 +47,7 @@ pub(crate) struct Post {
     pub(super) scoreboard: watch::Sender<Option<Scoreboard>>,
 }
 
-impl web::Twin for Post {
+impl web::Served for Post {
     fn board(&self) -> &web::Board {
         &self.board
     }

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::plant::Plant;
 use crate::replay::score::{Scorer, Scores};
 use crate::store::Store;
-use crate::time::set_back;
+use crate::twin::set_back::set_back;
 
 #[derive(Clone)]
 pub(super) struct Scoreboard {

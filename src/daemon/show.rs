@@ -21,7 +21,7 @@ pub(crate) struct Show {
     scores: watch::Sender<Option<Scores>>,
 }
 
-impl web::Twin for Show {
+impl web::Served for Show {
     fn board(&self) -> &Board {
         &self.board
     }
@@ -37,7 +37,7 @@ impl Show {
         let site = Http::of(std::slice::from_ref(plant), listen)?;
         let (listener, address) = site.bind().await?;
         let show = Arc::new(Self { address, board: Board::new(plant.clone()), scores: watch::Sender::new(None) });
-        let (twins, metrics) = (vec![show.clone() as Arc<dyn web::Twin>], Registry::default());
+        let (twins, metrics) = (vec![show.clone() as Arc<dyn web::Served>], Registry::default());
         let view = web::View { twins, metrics, token: site.token, documents: contract::document, demo: None };
         tokio::spawn(web::serve(listener, view));
         Ok(show)

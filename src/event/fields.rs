@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::Report;
 use crate::plant::units::Dimension;
-use crate::text::{quote, suggest};
+use crate::text::quote;
 use crate::time::Time;
 
 /// The fields of an event. Gateways often quote numbers or send `null` for "none"; both are fine.
@@ -44,7 +44,7 @@ impl<'a> Fields<'a> {
     pub(super) fn choice(self, key: &str, choices: &[&str]) -> Result<usize, String> {
         let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;
         let place = choices.iter().position(|choice| choice.eq_ignore_ascii_case(text.trim()));
-        place.ok_or_else(|| format!("unknown {key} {}; {}", quote(&text), suggest(&text, choices.iter().copied())))
+        place.ok_or_else(|| format!("unknown {key} {}; use one of {}", quote(&text), choices.join(", ")))
     }
 
     pub(super) fn time(self, key: &str) -> Result<Option<Time>, String> {

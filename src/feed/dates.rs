@@ -321,7 +321,8 @@ fn clock(digits: &str, half: Option<usize>) -> Option<jiff::civil::Time> {
         return None;
     }
     let nanos = parts.get(3).map_or(Some(0), |fraction| format!("{fraction:0<9}")[..9].parse().ok())?;
-    let hour = half.map_or(part(0)?, |half| part(0).unwrap_or(0) % 12 + 12 * half as i8);
+    // In German, `am` comes before the date.
+    let hour = part(0).map(|hour| half.filter(|_| hour <= 12).map_or(hour, |half| hour % 12 + 12 * half as i8))?;
     jiff::civil::Time::new(hour, part(1)?, part(2)?, nanos).ok()
 }
 

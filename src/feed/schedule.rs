@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::rows::{DELIMITERS, MAX_TITLE_ROWS, defuse, rows};
 use crate::error::{Error, Result};
-use crate::plant::units::Dimension;
+use crate::plant::units::{Dimension, is_whole_share};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::plan::{Plan, Stage};
 use crate::sim::schedule::{Schedule, Turn};
@@ -84,7 +84,7 @@ pub(crate) fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, Strin
         let share = |branch| group.iter().find(|row| row.branch == Some(branch)).map_or(0.0, |row| row.value);
         let shares: Vec<f64> = (0..plant.network.nodes[element].outs.len()).map(share).collect();
         let sum: f64 = shares.iter().sum();
-        if (sum - 1.0).abs() > 0.0011 {
+        if !is_whole_share(sum) {
             let (id, from_s, sum) = (plant.id(element), number(from_s), number(sum));
             return Err((line, format!("the shares of `{id}` from {from_s} s sum to {sum}, but must sum to 1")));
         }

@@ -9,10 +9,11 @@ use super::dates::{Context, Dates};
 use super::mapping::{Mapping, Miss, Stamp};
 use super::record::Record;
 use super::sequence::Draft;
-use super::sparkplug::{self, Nodes};
+use super::sparkplug::Nodes;
 use crate::event::{Count, Event, Report, check_items, parse_json, split_message};
 use crate::plant::Plant;
 use crate::plant::feed::{Captures, Feed, Selector, Source, TIME_FIELDS};
+use crate::plant::topic::{Leaf, SPARKPLUG};
 use crate::time::Time;
 use crate::twin::LATE_WINDOW_S;
 
@@ -111,11 +112,13 @@ impl Translator {
 
     /// Gives at least one outcome, unless the message is an empty batch.
     pub fn message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
-        let leaf = message.topic.strip_prefix("tailback/").and_then(|rest| rest.strip_prefix(&*plant.name));
-        match leaf.and_then(|rest| rest.strip_prefix('/')) {
-            Some("events") => self.own_message(plant, message),
-            Some(_) => vec![Fate::Unused("Tailback's own output".into()).into()],
-            None if message.topic.starts_with(sparkplug::NAMESPACE) => self.sparkplug(plant, message),
+        match plant.leaf(message.topic) {
+            Some(Leaf::Events) => self.own_message(plant, message),
+            Some(Leaf::Output) => vec![Fate::Unused("Tailback's own output".into()).into()],
+            Some(Leaf::Unknown) => {
+                vec![Fate::Unused(format!("no such topic; events go to {}", plant.topic("events")).into()).into()]
+            }
+            None if message.topic.starts_with(SPARKPLUG) => self.sparkplug(plant, message),
             None => self.foreign_message(plant, message),
         }
     }

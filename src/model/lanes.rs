@@ -16,7 +16,17 @@ pub(crate) const BLOCK: usize = 16;
 /// into it gains, hence the `#[inline(always)]` all along the stepping path.
 #[inline(always)]
 pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
-    dispatch!(Level::new(), simd => simd.vectorize(work))
+    #[cfg(test)]
+    let level = if IS_PORTABLE.get() { Level::baseline() } else { Level::new() };
+    #[cfg(not(test))]
+    let level = Level::new();
+    dispatch!(level, simd => simd.vectorize(work))
+}
+
+#[cfg(test)]
+thread_local! {
+    /// Keeps this thread to the instructions that every CPU of its kind has.
+    pub(crate) static IS_PORTABLE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
 /// The floats' own `min` and `max` spend instructions on NaN, which never comes up here.

@@ -14,7 +14,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::lanes::Lanes;
+use super::lanes::{Lanes, greater};
+use super::ring::{Cursor, Ring, Tap};
 use super::{NOTHING, UNLIMITED};
 
 /// What does not change about a link. Distances are in steps: one is what the belt covers in Δt at
@@ -54,12 +55,12 @@ impl Link {
 
     /// Sources, sinks and most machines. All that they do is limit the rate.
     #[inline(always)]
-    fn holds_nothing(&self) -> bool {
+    pub fn holds_nothing(&self) -> bool {
         self.capacity == 0.0
     }
 
     #[inline(always)]
-    pub(super) fn latches(&self) -> bool {
+    pub fn latches(&self) -> bool {
         self.restart_level < self.stop_level
     }
 }
@@ -119,60 +120,17 @@ impl<const L: usize> Port<L> {
     }
 }
 
-/// Where the belt's entry is on the ring: `past` steps beyond the sample at `head`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Cursor {
-    pub head: usize,
-    pub past: f64,
-}
-
-impl Cursor {
-    /// The count `back` steps behind the entry is `near + (far − near)·weight`. No `near` stands
-    /// for the count at the entry itself.
-    #[inline(always)]
-    fn locate(self, back: f64, len: usize) -> (Option<usize>, usize, f64) {
-        if back < self.past {
-            return (None, self.head, back / self.past);
-        }
-        let behind = back - self.past;
-        let whole = behind as u32 as usize;
-        let near = if self.head >= whole { self.head - whole } else { self.head + len - whole };
-        let far = if near == 0 { len - 1 } else { near - 1 };
-        (Some(near), far, behind - whole as f64)
-    }
-
-    /// Moves on, and calls `write` with each slot passed and the share of the move made by then.
-    #[inline(always)]
-    fn advance(&mut self, steps: f64, len: usize, mut write: impl FnMut(usize, f64)) {
-        // Without it, partial steps that add up to one could end a hair short of a sample.
-        const SNAP: f64 = 1e-12;
-        if steps == 1.0 {
-            // Nearly every step is of this kind, and it needs no loop and no division.
-            self.head = if self.head + 1 == len { 0 } else { self.head + 1 };
-            return write(self.head, 1.0 - self.past);
-        }
-        let mut next = 1.0 - self.past;
-        while next <= steps + SNAP && steps > 0.0 {
-            self.head = if self.head + 1 == len { 0 } else { self.head + 1 };
-            write(self.head, (next / steps).min(1.0));
-            next += 1.0;
-        }
-        self.past = (1.0 - (next - steps)).max(0.0);
-    }
-}
-
 /// The parts on a link, in each of `L` runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(
-    serialize = "Lanes<L>: Serialize, [f64; L]: Serialize",
-    deserialize = "Lanes<L>: Deserialize<'de>, [f64; L]: Deserialize<'de>"
+    serialize = "Lanes<L>: Serialize, Ring<L>: Serialize",
+    deserialize = "Lanes<L>: Deserialize<'de>, Ring<L>: Deserialize<'de>"
 ))]
 pub(crate) struct LinkState<const L: usize> {
     pub(super) entered: Lanes<L>,
     pub(super) left: Lanes<L>,
-    /// `entered` at each whole step of belt movement. Empty without travel time. Plain arrays, as
-    /// the alignment of `Lanes` would make a single run's ring eight times as large.
-    pub(super) ring: Vec<[f64; L]>,
+    /// `entered` at each whole step of belt movement. Empty without travel time.
+    pub(super) ring: Ring<L>,
     /// One for all runs, or one per run on a rigid belt, where they halt at different times.
     pub(super) cursors: Vec<Cursor>,
     /// 1 while the back-up sensor keeps the entry closed.
@@ -190,20 +148,42 @@ impl<const L: usize> LinkState<L> {
         self.left
     }
 
+    /// Where the entry count is kept as it was `back` steps of belt movement ago. Not for rigid belts side by side.
+    #[inline(always)]
+    pub fn tap(&self, back: f64) -> Tap {
+        self.cursors[0].tap(back, self.ring.len())
+    }
+
+    /// Moves `tap` on as a whole step of belt movement will move the entry.
+    #[inline(always)]
+    pub fn follow(&self, tap: &mut Tap) {
+        tap.follow(self.ring.len());
+    }
+
+    #[inline(always)]
+    fn entered_at(&self, Tap { near, far, weight }: Tap) -> Lanes<L> {
+        let near = Lanes(*near.map_or(&self.entered.0, |slot| self.ring.slot(slot)));
+        near + (self.ring.get(far) - near) * weight
+    }
+
+    /// The parts that would be past `tap`, had nothing held them up. Below zero if more than those have left.
+    #[inline(always)]
+    pub fn past(&self, tap: Tap) -> Lanes<L> {
+        self.entered_at(tap) - self.left
+    }
+
     /// The entry count as it was `back` steps of belt movement ago.
     #[inline(always)]
     pub(super) fn entered_before(&self, back: f64) -> Lanes<L> {
-        if self.ring.is_empty() {
+        if self.ring.len() == 0 {
             self.entered
-        } else if let [cursor] = self.cursors[..] {
-            let (near, far, weight) = cursor.locate(back, self.ring.len());
-            let near = Lanes(*near.map_or(&self.entered.0, |slot| &self.ring[slot]));
-            near + (Lanes(self.ring[far]) - near) * weight
+        } else if self.cursors.len() == 1 {
+            self.entered_at(self.tap(back))
         } else {
             Lanes::from_fn(|lane| {
-                let (near, far, weight) = self.cursors[lane].locate(back, self.ring.len());
-                let near = near.map_or(self.entered.0[lane], |slot| self.ring[slot][lane]);
-                near + (self.ring[far][lane] - near) * weight
+                let Tap { near, far, weight } = self.cursors[lane].tap(back, self.ring.len());
+                let near = near.map_or(self.entered.0[lane], |slot| self.ring.slot(slot)[lane]);
+                near + (self.ring.slot(far)[lane] - near) * weight
             })
         }
     }
@@ -215,8 +195,8 @@ impl<const L: usize> LinkState<L> {
             return;
         }
         let short_by = link.travel_steps - port.advance;
-        port.ready = (self.entered_before(short_by.max(0.0)) - self.left).max(0.0);
-        if !self.ring.is_empty() {
+        port.ready = (self.entered_before(greater(short_by, 0.0)) - self.left).max(0.0);
+        if self.ring.len() > 0 {
             port.through = if passes && !link.rigid && short_by < 0.0 { -short_by / port.advance } else { 0.0 };
         }
         if link.rigid {
@@ -255,29 +235,49 @@ impl<const L: usize> LinkState<L> {
     /// Phase 3: books what moved.
     #[inline(always)]
     pub fn commit(&mut self, link: &Link, port: &Port<L>) {
-        self.left += port.outflow;
         if link.holds_nothing() {
-            self.entered = self.left;
-            return;
+            return self.pass(port.outflow);
         }
-        let (before, len) = (self.entered, self.ring.len());
-        self.entered += port.inflow;
-        let ring = &mut self.ring;
+        self.let_out(port.outflow);
         if link.rigid {
+            let (before, len, ring) = (self.entered, self.ring.len(), &mut self.ring);
+            self.entered += port.inflow;
             for (lane, cursor) in self.cursors.iter_mut().enumerate() {
                 cursor.advance(port.advance * port.moved.0[lane], len, |slot, share| {
-                    ring[slot][lane] = before.0[lane] + port.inflow.0[lane] * share;
+                    ring.slot_mut(slot)[lane] = before.0[lane] + port.inflow.0[lane] * share;
                 });
             }
-        } else if len > 0 {
-            self.cursors[0].advance(
-                port.advance,
-                len,
-                #[inline(always)]
-                |slot, share| ring[slot] = (before + port.inflow * share).0,
-            );
+        } else {
+            self.let_in(port.inflow, port.advance);
         }
         self.read_sensor(link);
+    }
+
+    /// For a link that holds nothing.
+    #[inline(always)]
+    pub fn pass(&mut self, parts: Lanes<L>) {
+        let left = self.left + parts;
+        (self.entered, self.left) = (left, left);
+    }
+
+    #[inline(always)]
+    pub fn let_out(&mut self, parts: Lanes<L>) {
+        self.left += parts;
+    }
+
+    /// `parts` come in evenly while an accumulating belt moves by `advance`.
+    #[inline(always)]
+    pub fn let_in(&mut self, parts: Lanes<L>, advance: f64) {
+        let (before, len, ring) = (self.entered, self.ring.len(), &mut self.ring);
+        self.entered = before + parts;
+        if len > 0 {
+            self.cursors[0].advance(
+                advance,
+                len,
+                #[inline(always)]
+                |slot, share| ring.set(slot, before + parts * share),
+            );
+        }
     }
 
     #[inline(always)]
@@ -298,20 +298,19 @@ impl<const L: usize> LinkState<L> {
     /// Counts from the exit again, so that large counts never cost precision.
     pub fn rebase(&mut self) {
         let base = self.left;
-        for count in self.ring.iter_mut().chain([&mut self.entered.0, &mut self.left.0]) {
-            *count = (Lanes(*count) - base).0;
-        }
+        self.ring = Ring::from_fn(self.ring.len(), |slot| self.ring.get(slot) - base);
+        (self.entered, self.left) = (self.entered - base, Lanes::ZERO);
     }
 }
 
 impl LinkState<1> {
     /// The same state in each of `L` runs, counted from zero.
     pub fn repeat<const L: usize>(&self, link: &Link) -> LinkState<L> {
-        let counted = |[count]: &[f64; 1]| [count - self.left.get(); L];
+        let counted = |count: Lanes<1>| Lanes::splat((count - self.left).get());
         LinkState {
-            entered: Lanes(counted(&self.entered.0)),
+            entered: counted(self.entered),
             left: Lanes::ZERO,
-            ring: self.ring.iter().map(counted).collect(),
+            ring: Ring::from_fn(self.ring.len(), |slot| counted(self.ring.get(slot))),
             cursors: vec![self.cursors[0]; if link.rigid { L } else { 1 }],
             closed: Lanes::splat(self.closed.get()),
         }

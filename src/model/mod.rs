@@ -20,6 +20,7 @@ pub(crate) mod profile;
 pub(crate) mod queues;
 pub(crate) mod regularised;
 pub(crate) mod repair;
+pub(crate) mod ring;
 pub(crate) mod rolling;
 pub(crate) mod stops;
 #[cfg(test)]

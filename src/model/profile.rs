@@ -4,7 +4,8 @@
 //! The second term holds in the tailback, so the tailback ends where the two meet.
 
 use super::lanes::Lanes;
-use super::link::{Cursor, Link, LinkState};
+use super::link::{Link, LinkState};
+use super::ring::{Cursor, Ring};
 use super::{NOTHING, bisect};
 
 impl LinkState<1> {
@@ -14,7 +15,7 @@ impl LinkState<1> {
         let mut state = Self {
             entered: Lanes::splat(parts),
             left: Lanes::ZERO,
-            ring: vec![[parts]; len],
+            ring: Ring::from_fn(len, |_| parts.into()),
             cursors: vec![Cursor::default()],
             closed: Lanes::ZERO,
         };
@@ -171,7 +172,7 @@ impl LinkState<1> {
     fn rewrite(&mut self, window: f64, mut count: impl FnMut(f64, f64) -> f64) {
         let (Cursor { head, past }, len) = (self.cursors[0], self.ring.len());
         for age in (0..len).take_while(|&age| past + (age as f64) < window) {
-            let [sample] = &mut self.ring[(head + len - age) % len];
+            let [sample] = self.ring.slot_mut((head + len - age) % len);
             *sample = count(past + age as f64, *sample);
         }
     }

@@ -119,6 +119,11 @@ impl Repair {
         !self.is_rare(age_s) || self.survival(age_s) > 1e-200 && self.remaining_s(age_s, 0.5) > 0.05 * age_s
     }
 
+    /// The time within which a share `p` of repairs end.
+    pub fn quantile_s(&self, p: f64) -> f64 {
+        if self.sigma == 0.0 { self.mean_s } else { libm::exp(self.ln_time(score_below(1.0 - p))) }
+    }
+
     /// The `p`-quantile of the time left in a repair that has lasted `age_s`.
     pub fn remaining_s(&self, age_s: f64, p: f64) -> f64 {
         if self.sigma == 0.0 {

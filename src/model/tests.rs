@@ -101,9 +101,9 @@ impl Both {
         for (belt, state) in cells.belts.iter().zip(&mut counts.links) {
             let len = state.ring.len();
             for age in 0..len {
-                state.ring[(len - age) % len] = [belt.density.iter().skip(age).sum()];
+                *state.ring.slot_mut((len - age) % len) = [belt.density.iter().skip(age).sum()];
             }
-            state.entered = Lanes(state.ring[0]);
+            state.entered = state.ring.get(0);
         }
         Self { cells, counts, limited }
     }

@@ -6,6 +6,7 @@ use serde_json::{Map, Value, json};
 
 use super::outgoing::Dated;
 use crate::event::schema::Events;
+use crate::plant::topic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 use crate::twin::Forecast;
@@ -75,7 +76,7 @@ pub(crate) fn async_api() -> Value {
         if leaf.contains("{id}") {
             parameters["id"] = json!({"description": "An element's `id`"});
         }
-        let address = format!("tailback/{{plant}}/{leaf}");
+        let address = topic::of("{plant}", leaf);
         document["channels"][name] = json!({"address": address, "parameters": parameters, "messages": {name: message}});
         document["operations"][name] = json!({
             "action": if name == "event" { "receive" } else { "send" },

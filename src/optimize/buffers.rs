@@ -8,7 +8,7 @@ use super::task::{Task, yield_of};
 use crate::plant::{ElementId, Plant};
 use crate::sim::ensemble::{Ensemble, confidence};
 use crate::sim::line::Line;
-use crate::sim::outlook::typical_repair_s;
+use crate::sim::outlook::coarsened;
 use crate::sim::runner::Start;
 
 /// The search ends with strides of this share of the mean capacity.
@@ -76,7 +76,7 @@ fn whole(capacities: &[f64]) -> Vec<f64> {
 /// `total` is whole, and at least the sum of the stores' [`least_capacity`].
 pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
     let plant = task.start.plant;
-    let coarse = plant.coarsened(typical_repair_s(task.start.outlook).unwrap_or(0.0) / 12.0);
+    let coarse = coarsened(plant, task.start.outlook);
     let resized =
         |plant: &Plant, capacities: &[f64]| plant.resized(stores.iter().copied().zip(capacities.iter().copied()));
     let output = |capacities: &[f64]| outputs(task, &resized(&coarse, capacities)).iter().sum::<f64>();

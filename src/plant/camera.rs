@@ -48,6 +48,11 @@ impl Ground {
         Polygon::rectangle(Vec2::new(from_m, self.low.y - beside_m), Vec2::new(to_m, self.high.y + beside_m))
     }
 
+    /// What a frame shows: its own `stretch`, or else its camera's view, or else all.
+    pub fn view(&self, camera: Option<&Camera>, stretch: Option<[f64; 2]>) -> Polygon {
+        stretch.map(|stretch| self.stretch(stretch)).or_else(|| camera?.view.clone()).unwrap_or_else(|| self.all())
+    }
+
     /// All of it, with the parts that stick out at either end.
     pub fn all(&self) -> Polygon {
         self.stretch([self.low.x - self.size_m / 2.0, self.high.x + self.size_m / 2.0])
@@ -101,6 +106,12 @@ impl Plant {
 
     pub(crate) fn cameras_on(&self, id: ElementId) -> impl Iterator<Item = &Camera> {
         self.cameras.iter().filter(move |camera| camera.element == id)
+    }
+
+    /// The `[[camera]]` that a frame is from: the one that it names, or else the element's only one, unless it has a `view` of its own.
+    pub(crate) fn camera_of(&self, id: ElementId, name: Option<&str>, view: Option<[f64; 2]>) -> Option<&Camera> {
+        let mut own = self.cameras_on(id);
+        name.map_or_else(|| own.next().filter(|_| own.next().is_none() && view.is_none()), |name| self.camera(name))
     }
 
     pub(crate) fn camera(&self, id: &str) -> Option<&Camera> {

@@ -15,11 +15,12 @@ pub(crate) mod surface;
 pub(crate) mod table;
 #[cfg(test)]
 mod tests;
+pub(crate) mod topic;
 pub(crate) mod units;
 mod wiring;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -32,7 +33,7 @@ use self::cache::Cache;
 use self::camera::Camera;
 use self::feed::Feed;
 use self::input::Input;
-pub(crate) use self::settings::Settings;
+pub(crate) use self::settings::{LEAST_EVERY_S, Settings};
 use self::table::{Source, Table};
 use crate::error::{Error, Result};
 use crate::model::End;
@@ -170,6 +171,11 @@ impl Plant {
         &self.name
     }
 
+    /// What is valid in the file, but probably not meant.
+    pub fn warnings(&self) -> &[String] {
+        &self.notes
+    }
+
     fn parse(source: &Source, cache: &Cache) -> Result<Self> {
         let document = source.parse()?;
         let empty = DeTable::new();
@@ -196,7 +202,7 @@ impl Plant {
         Ok(plant)
     }
 
-    /// The element called `id`. Letter case counts only where it tells two elements apart.
+    /// The element called `id`. Letter case, and spaces against hyphens and underscores, count only where they tell two elements apart.
     /// The error is the cause.
     pub(crate) fn find(&self, id: &str) -> Result<ElementId, String> {
         self.look_up(id).ok_or_else(|| unknown_element(id, &self.elements))
@@ -213,11 +219,6 @@ impl Plant {
     pub(crate) fn stale_after_s(&self, id: ElementId, kind: &str) -> Option<f64> {
         let feeds = self.feeds.iter().filter(|feed| feed.kind().is_none_or(|own| own == kind));
         feeds.filter_map(|feed| feed.stale_after_s.filter(|_| feed.may_name(self.id(id)))).reduce(f64::max)
-    }
-
-    /// One of the plant's MQTT topics.
-    pub(crate) fn topic(&self, leaf: &str) -> String {
-        format!("tailback/{}/{leaf}", self.name)
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = ElementId> + use<> {
@@ -244,11 +245,11 @@ impl Plant {
             .collect()
     }
 
-    /// All other elements that are reached from `id` by its `end`, going on only through those that `lets_pass` accepts.
+    /// All other elements that are reached from `id` by its `end`, nearest first, going on only through those that `lets_pass` accepts.
     pub(crate) fn reach(&self, id: ElementId, end: End, lets_pass: impl Fn(ElementId) -> bool) -> Vec<ElementId> {
-        let (mut reached, mut seen, mut open) = (Vec::new(), vec![false; self.elements.len()], vec![id]);
+        let (mut reached, mut seen, mut open) = (Vec::new(), vec![false; self.elements.len()], VecDeque::from([id]));
         seen[id] = true;
-        while let Some(from) = open.pop() {
+        while let Some(from) = open.pop_front() {
             let node = &self.network.nodes[from];
             for edge in
                 (if end == End::Exit { &node.outs } else { &node.ins }).iter().map(|&edge| self.network.edges[edge])

@@ -9,6 +9,7 @@ use super::units::Dimension::{Duration, Share};
 use crate::error::Result;
 
 const MAX_RUNS: u64 = 65_536;
+pub(crate) const LEAST_EVERY_S: f64 = 0.01;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -34,7 +35,7 @@ impl Settings {
         let alerts = root.section::<schema::Alerts>("alerts", empty)?;
         let (hookup, keep) = hookup::read(root, empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
-            ..0.01 => Err(value.must_be("at least 10 ms")),
+            ..LEAST_EVERY_S => Err(value.must_be("at least 10 ms")),
             every_s => Ok(every_s),
         })?;
         Ok(Self {

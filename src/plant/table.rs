@@ -10,8 +10,7 @@ use toml::de::{DeTable, DeValue};
 use super::schema;
 use super::units::Dimension;
 use crate::error::{Error, Result};
-use crate::secret::masked;
-use crate::text::{printable, quote, significant, stable_hash, suggest};
+use crate::text::{masked, printable, quote, significant, stable_hash, suggest};
 
 /// A file's name and content.
 pub(crate) struct Source<'a> {
@@ -225,6 +224,9 @@ impl<'a> Value<'a> {
             DeValue::String(text) => Ok(text.to_string()),
             DeValue::Boolean(flag) => Ok(flag.to_string()),
             DeValue::Datetime(time) => Ok(time.to_string()),
+            DeValue::Integer(whole) if let Ok(whole) = i128::from_str_radix(whole.as_str(), whole.radix()) => {
+                Ok(whole.to_string())
+            }
             _ => self.number().map(|number| number.to_string()).ok_or_else(|| self.must_be("a text or a number")),
         }
     }

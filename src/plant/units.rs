@@ -28,8 +28,8 @@ const ALIASES: &[(&str, &[&str])] = &[
     ("h", &["hr", "hrs", "hour", "hours"]),
     ("d", &["day", "days"]),
     ("ft/min", &["fpm"]),
-    ("/min", &["ppm", "bpm"]),
-    ("/h", &["pph", "bph"]),
+    ("/min", &["ppm", "bpm", "cpm"]),
+    ("/h", &["pph", "bph", "cph"]),
 ];
 
 impl Dimension {
@@ -94,11 +94,7 @@ impl Dimension {
     pub fn parse(self, text: &str) -> Result<f64, String> {
         let plain: String = text.replace(" per ", "/").chars().filter(|c| !c.is_whitespace()).collect();
         let plain = plain.to_lowercase();
-        let numeric = |(i, c): &(usize, char)| {
-            let exponent = *c == 'e' && plain[i + 1..].starts_with(|c: char| c.is_ascii_digit() || "+-".contains(c));
-            c.is_ascii_digit() || "+-.,_'".contains(*c) || exponent
-        };
-        let (digits, unit) = plain.split_at(plain.char_indices().find(|c| !numeric(c)).map_or(plain.len(), |c| c.0));
+        let (digits, unit) = split_unit(&plain);
         let value = parse_number(digits)
             .map_err(|cause| cause.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
         if let Some((times, per)) = self.factor(unit) {
@@ -113,14 +109,35 @@ impl Dimension {
         }
         Err(match Self::ALL.iter().find(|other| other.factor(unit).is_some()) {
             Some(other) => format!("{} is {}, but {} is needed", quote(text), other.name(), self.wanted()),
+            None if self == Self::Duration
+                && let Ok(span) = plain.parse::<jiff::SignedDuration>() =>
+            {
+                return Ok(span.as_secs_f64());
+            }
             None if self == Self::Number => format!("{} takes no unit", quote(text)),
             None => format!("unknown unit {}; {}", quote(unit), suggest(unit, self.usual_units().iter().copied())),
         })
     }
 }
 
+/// The number, and the unit with any space before it.
+pub(crate) fn split_unit(text: &str) -> (&str, &str) {
+    let is_numeric = |&(i, c): &(usize, char)| {
+        let is_exponent =
+            "eE".contains(c) && text[i + 1..].starts_with(|c: char| c.is_ascii_digit() || "+-".contains(c));
+        c.is_ascii_digit() || c.is_whitespace() || "+-.,_'".contains(c) || is_exponent
+    };
+    let end = text.char_indices().find(|letter| !is_numeric(letter)).map_or(text.len(), |letter| letter.0);
+    text.split_at(text[..end].trim_end().len())
+}
+
 fn canonical(unit: &str) -> &str {
     ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
+}
+
+/// Whether shares with this sum make a whole. Thirds written as 0.333 are close enough.
+pub(crate) fn is_whole_share(sum: f64) -> bool {
+    (sum - 1.0).abs() <= 0.0011
 }
 
 /// Whether `mark` could be a thousands mark here, as in `1,500`.
@@ -152,8 +169,9 @@ pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
     };
     let grouped_in_threes = |mark: char| {
         let groups: Vec<&str> = digits.split(mark).collect();
-        groups.len() <= 2
-            || groups[1..].iter().all(|group| group.split(['.', ',']).next().is_some_and(|g| g.len() == 3))
+        let is_decimal =
+            groups.len() <= 2 && groups.last().is_some_and(|last| groups.len() == 1 || !last.contains(['.', ',']));
+        is_decimal || groups[1..].iter().all(|group| group.split(['.', ',']).next().is_some_and(|g| g.len() == 3))
     };
     let value = plain.parse().ok().filter(|value: &f64| value.is_finite());
     value.filter(|_| grouped_in_threes('.') && grouped_in_threes(',')).ok_or(None)
@@ -172,6 +190,8 @@ mod tests {
             (Duration, "1.5 min", 90.0),
             (Duration, "8h", 28_800.0),
             (Duration, "12", 12.0),
+            (Duration, "1h 30m", 5400.0),
+            (Length, "1,234.5", 1234.5),
             (Speed, "30 m/min", 0.5),
             (Speed, "100 fpm", 0.508),
             (Rate, "600/min", 10.0),
@@ -193,6 +213,7 @@ mod tests {
             (Rate, "36,000/h", "write 36000 or 36"),
             (Rate, "36.500/h", "write 36500 or 36.5"),
             (Length, "1.2.3 m", "is not a length"),
+            (Rate, "12,5.0/h", "is not a rate"),
             (Length, "long", "is not a length"),
         ];
         for (dimension, text, expected) in cases {

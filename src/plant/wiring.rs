@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::elements::Draft;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Share};
+use super::units::is_whole_share;
 use super::{ElementId, Kind, Settings, unknown_element};
 use crate::error::Result;
 use crate::model::junction::{Merge, Split};
@@ -166,7 +167,10 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
     for ((draft, wiring), feeders) in drafts.iter().zip(&mut wirings).zip(&feeders) {
         let Some(value) = draft.table.get("merge") else { continue };
         if value.list().is_none() {
-            wiring.merge = if value.choice(&["fair", "equal"])? == "fair" { Merge::Fair } else { Merge::Equal };
+            let wanted =
+                |_| value.must_be("\"fair\", \"equal\", or a list of the elements that feed it, in order of priority");
+            wiring.merge =
+                if value.choice(&["fair", "equal"]).map_err(wanted)? == "fair" { Merge::Fair } else { Merge::Equal };
             continue;
         }
         (wiring.merge, wiring.priority) = (Merge::Priority, find_all(value)?);
@@ -199,8 +203,7 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
     }
     let shares = items.iter().map(|item| item.amount(Share)).collect::<Result<Vec<_>>>()?;
     let sum: f64 = shares.iter().sum();
-    // Thirds written as 0.333 are close enough.
-    if (sum - 1.0).abs() > 0.0011 {
+    if !is_whole_share(sum) {
         return Err(value.error(format!("the shares sum to {}, but must sum to 1", number(sum))));
     }
     Ok(Split::Shares(shares.iter().map(|share| share / sum).collect()))

@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 
 use crate::error::{Error, Result};
-use crate::plant::units::Dimension;
+use crate::plant::units::{Dimension, split_unit};
 use crate::plant::{Kind, Plant};
 use crate::text::{counted, round};
 use crate::twin::learning::{Learned, LearnedPace, LearnedStops};
@@ -93,7 +93,7 @@ impl Entry<'_> {
     /// In the unit that the key has now, or else in SI units.
     fn set_quantity(&mut self, key: &str, dimension: Dimension, value: f64, source: &str) {
         let unit = self.table.get(key).and_then(Item::as_str).and_then(|old| {
-            let unit = old.trim_start_matches(|c: char| c.is_ascii_digit() || ".,_'".contains(c));
+            let unit = split_unit(old).1;
             Some((unit.to_owned(), dimension.parse(&format!("1{unit}")).ok()?))
         });
         let is_new = self.table.get(key).is_none();

@@ -47,7 +47,5 @@ pub(crate) fn clips(
     }
     close(&mut clip);
     let (Some((camera, view, _)), Ok(ground)) = (first, plant.ground(id)) else { return Ok(None) };
-    let camera = camera.and_then(|name| plant.camera(&name)).or_else(|| plant.cameras_on(id).next());
-    let view = view.map(|view| ground.stretch(view)).or_else(|| camera?.view.clone()).unwrap_or_else(|| ground.all());
-    Ok(Some((kept, view)))
+    Ok(Some((kept, ground.view(plant.camera_of(id, camera.as_deref(), view), view))))
 }

@@ -1,12 +1,11 @@
 //! A log played through the twin, with forecasts at the moments at which the daemon makes them.
+//! The daemon takes its alerts and its score from here too.
 
 pub(crate) mod alerts;
 pub(crate) mod calibration;
 pub(crate) mod clips;
 pub(crate) mod losses;
-pub(crate) mod policy;
 pub(crate) mod score;
-pub(crate) mod simulation;
 #[cfg(test)]
 mod tests;
 pub(crate) mod threats;

@@ -5,12 +5,12 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use super::losses::Losses;
-use super::simulation::{Scenario, Simulation};
 use super::{Replay, calibration};
 use crate::event::{Count, Event, Report};
 use crate::feed::Log;
 use crate::model::repair::Repair;
 use crate::plant::Plant;
+use crate::simulate::{Scenario, Simulation};
 use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near, plant};
 use crate::time::Time;
 use crate::twin::{Forecast, Twin};
@@ -222,7 +222,7 @@ fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further()
         calibration::rewrite(twin.plant(), text, &learned).unwrap()
     };
     let once = calibrate(
-        &truth.replace("rate = 10\nmtbf = 900\nmttr = 60", "rate = '43000/h' # on the plate\nmtbf = '2 h'\nmttr = 10"),
+        &truth.replace("rate = 10\nmtbf = 900\nmttr = 60", "rate = '43 000/h' # on the plate\nmtbf = '2 h'\nmttr = 10"),
     );
     assert!(
         once.contains("rate = \"36000/h\" # on the plate  # learned from") && once.contains(" h\"  # learned"),
@@ -277,4 +277,43 @@ fn the_costliest_stops_are_not_the_longest_and_standstills_are_put_down_to_their
         .map(|loss| (plant.id(loss.cause.0), loss.stops, loss.stood_s, loss.standstills_s, loss.output.round()));
     assert_eq!(rows.collect::<Vec<_>>(), [("filler", 1, 30.0, 30.0, 300.0), ("washer", 3, 140.0, 10.0, 100.0)]);
     assert_near(losses.output(), 8600.0, 1e-6);
+}
+
+#[test]
+fn an_alert_blames_the_nearest_stop() {
+    let plant = Arc::new(plant(
+        "source in rate = 4; to = 'a'
+         machine a rate = 4; to = ['c1', 'c2']; split = [0.5, 0.5]
+         conveyor c1 travel = 2; capacity = 40; to = 'near'
+         conveyor c2 travel = 2; capacity = 400; to = 'x'
+         machine x rate = 4; to = 'c3'
+         conveyor c3 travel = 2; capacity = 400; to = 'far'
+         machine near rate = 4; to = 'out'
+         machine far rate = 4; to = 'out'
+         sink out",
+    ));
+    let events = states(&plant, &[(0.0, "a", "running"), (20.0, "near", "down"), (20.0, "far", "down")]);
+    let mut replay = replay_of(&plant, &events);
+    let alerts = std::iter::from_fn(|| replay.next_forecast().unwrap()).flat_map(|(_, alerts)| alerts);
+    let messages: Vec<_> = alerts.map(|alert| json!(alert)).filter(|alert| alert["element"] == "a").collect();
+    assert!(messages[0]["message"].as_str().unwrap().contains("near"), "{messages:?}");
+}
+
+#[test]
+fn the_counter_of_a_source_that_is_blocked_may_stand() {
+    let plant = Arc::new(plant(
+        "!advice = { enabled = false }
+         source in rate = 10; to = 'belt'
+         conveyor belt travel = 5; capacity = 100.9; to = 'm'
+         machine m rate = 12; to = 'out'
+         sink out",
+    ));
+    let mut twin = Twin::new(plant);
+    twin.feed(r#"{"time": 1772438400, "element": "m", "type": "state", "state": "down"}"#).unwrap();
+    for reading in 0..60 {
+        let (time, total) = (1_772_438_400 + 5 * reading, (50 * reading).min(100));
+        twin.feed(&json!({"time": time, "element": "in", "type": "count", "total": total}).to_string()).unwrap();
+    }
+    let warnings = twin.forecast(twin.newest().unwrap()).unwrap().warnings.join("\n");
+    assert!(!warnings.contains("stands still"), "{warnings}");
 }

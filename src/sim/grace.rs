@@ -32,6 +32,7 @@ pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -
         let mut runner = Runner::certain(Start { outlook: &outlook, ..start });
         runner.set_repair_s(machine, tried_s);
         runner.ignore_queues();
+        runner.take_short_cuts();
         let mut first_harmed = BLOCK;
         for dt_s in steps(plant, span_s) {
             runner.step(dt_s);

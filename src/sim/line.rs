@@ -52,6 +52,13 @@ pub(crate) fn least_standstill_s(plant: &Plant) -> f64 {
     (plant.settings.min_stop_s - INSTANT_S).max(INSTANT_S)
 }
 
+/// A machine that could handle `top` stands if it moves less than this. In a very short step, even full
+/// speed moves next to nothing.
+#[inline(always)]
+pub(super) fn trickle<const L: usize>(top: Lanes<L>) -> Lanes<L> {
+    (top * 1e-3).min(NOTHING)
+}
+
 /// Scratch memory for stepping a [`Line`].
 #[derive(Clone, Debug)]
 pub(crate) struct Stepper<const L: usize> {
@@ -90,6 +97,11 @@ impl<const L: usize> Stepper<L> {
             let moving_s = if element.kind.carries() { up_s } else { dt_s };
             port.advance = (rate / element.rate) * (moving_s / plant.step_s);
         }
+    }
+
+    /// Saves time where nobody asks how long machines have stood. Those with a restart delay are still timed.
+    pub fn ignore_standstills(&mut self) {
+        self.machines.retain(|id| self.delayed.iter().any(|(delayed, _)| delayed == id));
     }
 
     /// From now on, `id` divides its parts by these shares.
@@ -149,10 +161,9 @@ impl<const L: usize> Stepper<L> {
     }
 
     #[inline(always)]
-    fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
+    pub fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
         let (port, standstill) = (&self.flow.ports[id], &mut line.standstills[id]);
-        // In a very short step even full speed moves next to nothing.
-        let trickle = (port.top * 1e-3).min(NOTHING);
+        let trickle = trickle(port.top);
         let mut still = (port.inflow + port.outflow).if_below(trickle, 1.0, 0.0);
         let mut no_room = port.take.if_below(trickle, 1.0, 0.0);
         let (capacity, level) = (plant.link(id).capacity, line.links[id].level());

@@ -6,7 +6,9 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use super::line::INSTANT_S;
 use super::outlook::{Failures, Prospect};
+use crate::model::UNLIMITED;
 use crate::model::lanes::Lanes;
 use crate::model::repair::score_below;
 use crate::text::stable_hash;
@@ -24,33 +26,62 @@ pub(super) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
     strata
 }
 
-/// One machine's luck in `L` runs.
+/// An element's break-downs in `L` runs.
 #[derive(Clone, Debug)]
 pub(super) struct Luck<const L: usize> {
-    failures: Failures,
-    streams: [Xoshiro256PlusPlus; L],
+    /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
+    pub repair_s: Lanes<L>,
     /// The work left until the next break-down.
-    pub work_s: Lanes<L>,
+    work_s: Lanes<L>,
+    s_per_part: f64,
+    /// None if it does not break down again.
+    draws: Option<Box<(Failures, [Xoshiro256PlusPlus; L])>>,
 }
 
 impl<const L: usize> Luck<L> {
-    pub fn new(failures: Failures, seed: u64, machine: &str, first_run: usize) -> Self {
-        let streams = std::array::from_fn(|lane| stream(seed, machine, first_run + lane));
-        let mut luck = Self { failures, streams, work_s: Lanes::ZERO };
-        (0..L).for_each(|lane| luck.draw_work(lane));
-        luck
+    pub const UNFAILING: Self =
+        Self { repair_s: Lanes::ZERO, work_s: Lanes([UNLIMITED; L]), s_per_part: 0.0, draws: None };
+
+    pub fn new(failures: Failures, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
+        let mut streams = std::array::from_fn(|lane| stream(seed, machine, first_run + lane));
+        let work_s = Lanes::from_fn(|lane| draw_work_s(&failures, &mut streams[lane]));
+        let s_per_part = if rate > 0.0 { 1.0 / rate } else { 0.0 };
+        Self { repair_s: Lanes::ZERO, work_s, s_per_part, draws: Some(Box::new((failures, streams))) }
     }
 
-    fn draw_work(&mut self, lane: usize) {
-        self.work_s.0[lane] = -self.failures.mtbf_s * libm::log(self.streams[lane].sample(Open01));
+    /// Begins a step of `dt_s`, and returns for how much of it the element is whole.
+    #[inline(always)]
+    pub fn up_s(&mut self, dt_s: f64) -> Lanes<L> {
+        let left_s = self.repair_s.max(0.0) - dt_s;
+        self.repair_s = left_s;
+        (Lanes::ZERO - left_s).max(0.0).min(self.work_s)
     }
 
-    /// Breaks the machine in one run, and returns how long the repair takes.
-    pub fn fail(&mut self, lane: usize) -> f64 {
-        let repair_s = self.failures.repair.remaining_s(0.0, self.streams[lane].sample(Open01));
-        self.draw_work(lane);
-        repair_s
+    /// Ends a step in which it has handled `parts`, and breaks it in the runs where its work has run out.
+    #[inline(always)]
+    pub fn wear(&mut self, parts: Lanes<L>) {
+        let worked_s = parts * self.s_per_part;
+        self.work_s -= worked_s;
+        if self.work_s.any_below(INSTANT_S) {
+            self.fail(worked_s);
+        }
     }
+
+    #[cold]
+    fn fail(&mut self, worked_s: Lanes<L>) {
+        let Some((failures, streams)) = self.draws.as_deref_mut() else { return };
+        for (lane, stream) in streams.iter_mut().enumerate() {
+            if self.work_s.0[lane] < INSTANT_S {
+                // The rest of this step already counts towards the repair.
+                self.repair_s.0[lane] += worked_s.0[lane] + failures.repair.quantile_s(stream.sample(Open01));
+                self.work_s.0[lane] = draw_work_s(failures, stream);
+            }
+        }
+    }
+}
+
+fn draw_work_s(failures: &Failures, stream: &mut Xoshiro256PlusPlus) -> f64 {
+    -failures.mtbf_s * libm::log(stream.sample(Open01))
 }
 
 /// One machine's pace in `L` runs, as a share of its rate. It is drawn afresh for each few cycles,

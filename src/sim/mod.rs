@@ -3,6 +3,7 @@
 pub(crate) mod camera;
 pub(crate) mod cause;
 pub(crate) mod ensemble;
+pub(crate) mod futures;
 pub(crate) mod grace;
 mod levels;
 pub(crate) mod line;
@@ -11,8 +12,10 @@ pub(crate) mod outlook;
 pub(crate) mod owed;
 pub(crate) mod plan;
 pub(crate) mod playback;
+mod row;
 pub(crate) mod runner;
 pub(crate) mod schedule;
 pub(crate) mod steady;
 #[cfg(test)]
 mod tests;
+mod watch;

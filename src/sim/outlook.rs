@@ -84,6 +84,11 @@ pub(crate) fn typical_repair_s(outlook: &Outlook) -> Option<f64> {
     (weights > 0.0).then(|| libm::exp(sum / weights))
 }
 
+/// The plant for long ensembles: stepped twelve times in a typical repair, if its own step is finer.
+pub(crate) fn coarsened(plant: &Plant, outlook: &Outlook) -> Plant {
+    plant.coarsened(typical_repair_s(outlook).unwrap_or(0.0) / 12.0)
+}
+
 /// The outlook without chance: no further break-downs, and running repairs end at their `p`-quantile.
 pub(crate) fn known_stops(outlook: &Outlook, p: f64) -> Outlook {
     let mut known = outlook.clone();
@@ -115,6 +120,12 @@ impl Prospect {
     /// Without stops of any kind.
     pub fn unbroken(&self) -> Self {
         Self { repairing: None, failures: None, ..self.without_known_stops() }
+    }
+
+    /// Whether it works at its rate all the while.
+    pub fn is_steady(&self) -> bool {
+        let may_stop = !self.stops.is_empty() || self.repairing.is_some() || self.failures.is_some();
+        !may_stop && self.jam_s.is_none() && self.scatter == Scatter::default()
     }
 
     /// The highest rate at which a source can release.

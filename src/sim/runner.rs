@@ -1,9 +1,10 @@
 //! Plays a plant forward from a given state, `L` runs at a time, through known and random stops.
 
-use super::line::{INSTANT_S, Line, Stepper};
+use super::line::{Line, Stepper};
 use super::luck::{Luck, Pace};
 use super::outlook::{Outlook, Scatter};
 use super::plan::Plan;
+use super::row::Row;
 use super::schedule::{Schedule, Turn};
 use crate::model::lanes::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
@@ -29,7 +30,8 @@ pub(crate) struct Runner<'a, const L: usize> {
     driven_for_s: f64,
     /// The elements with known stops or jams.
     stopping: Vec<ElementId>,
-    breakables: Vec<Breakable<L>>,
+    /// The elements whose stops differ from run to run.
+    breakables: Vec<(ElementId, Luck<L>)>,
     paces: Vec<(ElementId, Pace<L>)>,
     /// The sources that do not simply release their offer.
     feedings: Vec<(ElementId, Feeding<L>)>,
@@ -37,6 +39,8 @@ pub(crate) struct Runner<'a, const L: usize> {
     turns: &'a [Turn],
     /// The elements whose queues are counted.
     holders: Vec<ElementId>,
+    /// The short way to step the plant, if it has one.
+    pub(super) row: Option<Row<L>>,
 }
 
 /// What a source releases, within its `max_rate` and as far as there is room.
@@ -50,15 +54,6 @@ pub(crate) enum Feeding<const L: usize> {
     Parts(Lanes<L>),
 }
 
-/// An element whose stops differ from run to run.
-#[derive(Clone)]
-struct Breakable<const L: usize> {
-    id: ElementId,
-    /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
-    repair_s: Lanes<L>,
-    luck: Option<Luck<L>>,
-}
-
 /// The lengths of the steps that cover `span_s`. Only the last may be short.
 pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + use<> {
     let step_s = plant.step_s;
@@ -70,8 +65,7 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Runs `first_run` onwards. Repairs under way are left for the caller to set.
     pub fn new(plant: &'a Plant, line: &Line<1>, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
         let breakable = |id: ElementId| {
-            let luck = Luck::new(outlook[id].failures?, seed, plant.id(id), first_run);
-            Some(Breakable { id, repair_s: Lanes::ZERO, luck: Some(luck) })
+            Some((id, Luck::new(outlook[id].failures?, outlook[id].rate, seed, plant.id(id), first_run)))
         };
         Self {
             plant,
@@ -89,6 +83,7 @@ impl<'a, const L: usize> Runner<'a, L> {
             paces: Vec::new(),
             feedings: Vec::new(),
             turns: &[],
+            row: None,
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
@@ -111,17 +106,25 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Puts an element under a repair that has this long to go.
     pub fn set_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
-        match self.breakables.iter_mut().find(|breakable| breakable.id == id) {
-            Some(breakable) => breakable.repair_s = repair_s,
-            None => self.breakables.push(Breakable { id, repair_s, luck: None }),
-        }
+        let place = self.breakables.iter().position(|(other, _)| *other == id).unwrap_or_else(|| {
+            self.breakables.push((id, Luck::UNFAILING));
+            self.breakables.len() - 1
+        });
+        self.breakables[place].1.repair_s = repair_s;
     }
 
     /// By element, what is left of its repair.
     pub fn repairs_s(&self) -> Vec<Lanes<L>> {
         let mut repairs_s = vec![Lanes::ZERO; self.outlook.len()];
-        self.breakables.iter().for_each(|breakable| repairs_s[breakable.id] = breakable.repair_s.max(0.0));
+        self.breakables.iter().for_each(|(id, luck)| repairs_s[*id] = luck.repair_s.max(0.0));
         repairs_s
+    }
+
+    /// Saves time where only counts, levels, queues and what the sources release are read. Comes after the
+    /// repairs are set, and before the first step.
+    pub fn take_short_cuts(&mut self) {
+        self.stepper.ignore_standstills();
+        self.row = Row::of(self.plant, &self.outlook, &mut self.breakables);
     }
 
     /// Saves time where `queued_part_s` is not wanted.
@@ -148,7 +151,7 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Good parts that have left an element. Not for runs whose line is rebased.
     pub fn made(&self, id: ElementId) -> Lanes<L> {
-        self.line.links[id].left() * self.plant.link(id).gain
+        self.line.links[self.row.as_ref().map_or(id, |row| row.counter_of(id))].left() * self.plant.link(id).gain
     }
 
     /// Parts that have reached the sinks.
@@ -161,7 +164,12 @@ impl<'a, const L: usize> Runner<'a, L> {
     }
 
     pub fn step(&mut self, dt_s: f64) {
-        if L == 1 {
+        if self.row.is_some() {
+            vectorized(
+                #[inline(always)]
+                || self.step_row(dt_s),
+            );
+        } else if L == 1 {
             self.step_lanes(dt_s);
         } else {
             vectorized(
@@ -176,6 +184,18 @@ impl<'a, const L: usize> Runner<'a, L> {
         self.drive(dt_s);
         self.stepper.step(self.plant, &mut self.line, dt_s);
         self.account(dt_s);
+    }
+
+    #[inline(always)]
+    fn step_row(&mut self, dt_s: f64) {
+        self.drive(dt_s);
+        if let Some(row) = &mut self.row {
+            let (links, ports) = (&mut self.line.links, &mut self.stepper.flow.ports);
+            self.queued_part_s += row.step(links, ports, dt_s, !self.holders.is_empty()) * dt_s;
+        }
+        self.stepper.flow.sweeps += 1;
+        self.wear();
+        self.now_s += dt_s;
     }
 
     #[inline(always)]
@@ -207,14 +227,9 @@ impl<'a, const L: usize> Runner<'a, L> {
             self.stepper.drive(self.plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
             self.stepper.flow.ports[id].shut = prospect.jam_s.is_some_and(|jam_s| jam_s <= self.now_s);
         }
-        for Breakable { id, repair_s, luck } in &mut self.breakables {
+        for (id, luck) in &mut self.breakables {
             let prospect = &self.outlook[*id];
-            let mut up_s = (Lanes::splat(dt_s) - *repair_s).max(0.0).min(prospect.up_s(self.now_s, dt_s));
-            if let Some(luck) = luck {
-                up_s = up_s.min(luck.work_s);
-            }
-            self.stepper.flow.ports[*id].top = up_s * prospect.rate;
-            *repair_s = repair_s.max(0.0) - dt_s;
+            self.stepper.flow.ports[*id].top = luck.up_s(dt_s).min(prospect.up_s(self.now_s, dt_s)) * prospect.rate;
         }
         for (id, pace) in &mut self.paces {
             let (port, pace) = (&mut self.stepper.flow.ports[*id], pace.at(self.now_s));
@@ -232,22 +247,10 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
-    /// Counts the step's work against each machine's luck, and breaks those that have run out.
     #[inline(always)]
     fn wear(&mut self) {
-        for Breakable { id, repair_s, luck } in &mut self.breakables {
-            let rate = self.outlook[*id].rate;
-            let Some(luck) = luck.as_mut().filter(|_| rate > 0.0) else { continue };
-            let worked_s = self.stepper.flow.ports[*id].inflow * (1.0 / rate);
-            luck.work_s -= worked_s;
-            if luck.work_s.any_below(INSTANT_S) {
-                for lane in 0..L {
-                    if luck.work_s.0[lane] < INSTANT_S {
-                        // The rest of this step already counts towards the repair.
-                        repair_s.0[lane] += worked_s.0[lane] + luck.fail(lane);
-                    }
-                }
-            }
+        for (id, luck) in &mut self.breakables {
+            luck.wear(self.stepper.flow.ports[*id].inflow);
         }
     }
 

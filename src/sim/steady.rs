@@ -1,6 +1,6 @@
 //! A plant's long-run flows, with each machine's rate lowered by its share of time under repair.
 
-use super::ensemble::least_held_back;
+use super::futures::least_held_back;
 use super::line::Line;
 use super::outlook;
 use super::runner::{Runner, Start};

@@ -45,7 +45,7 @@ struct Session {
 }
 
 impl Session {
-    /// SQLite's connection never breaks, and may be all there is of the store.
+    /// Drops a connection to Postgres. SQLite's never breaks, and may be all there is of the store.
     fn drop_server(&mut self) {
         self.connection.take_if(|connection| matches!(connection, Connection::Postgres(_)));
     }

@@ -6,26 +6,16 @@ use crate::model::NOTHING;
 use crate::model::plane::Vec2;
 use crate::model::tracking::{Detection, Scene};
 use crate::model::view::Row;
-use crate::plant::camera::Camera;
 use crate::plant::{ElementId, Plant};
-
-/// The `[[camera]]` that a frame is from: the one that it names, or else the element's only one.
-fn declared<'a>(plant: &'a Plant, id: ElementId, frame: &Frame) -> Option<&'a Camera> {
-    let mut own = plant.cameras_on(id);
-    match &frame.camera {
-        Some(name) => plant.camera(name),
-        None => own.next().filter(|_| own.next().is_none() && frame.view.is_none()),
-    }
-}
 
 impl Present {
     pub(super) fn see(&mut self, plant: &Plant, id: ElementId, frame: &Frame) {
-        let (Ok(ground), camera) = (plant.ground(id), declared(plant, id, frame)) else { return };
+        let Ok(ground) = plant.ground(id) else { return };
         if plant.roles[id].is_some() && self.line.wholes.is_none() {
             return;
         }
-        let view = frame.view.map(|view| ground.stretch(view)).or_else(|| camera?.view.clone());
-        let view = view.unwrap_or_else(|| ground.all());
+        let camera = plant.camera_of(id, frame.camera.as_deref(), frame.view);
+        let view = ground.view(camera, frame.view);
         let (low, high) = view.bounds();
         let (pace, surface) = (self.pace(plant, id), plant.surface(id));
         // Without y, several lanes look like one of shorter parts.

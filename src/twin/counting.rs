@@ -77,6 +77,13 @@ impl Present {
         });
         let lasted_s = self.clock.since(run.since);
         if run.counted == 0.0 {
+            // Counters round, so the model would fill the same sliver of room at every reading.
+            let is_full = |next: ElementId| {
+                plant.elements[next].kind.stores() && self.line.level(next) + 2.0 >= plant.link(next).stop_level
+            };
+            if plant.network.successors(id).all(is_full) && plant.elements[id].kind != Kind::Sink {
+                return;
+            }
             if run.modelled >= 5.0 && lasted_s >= 30.0 {
                 self.notices.raise(id, Notice::CounterStands, self.clock);
             }

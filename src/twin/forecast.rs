@@ -13,11 +13,9 @@ use crate::plant::ElementId;
 use crate::sim::plan::Stage;
 use crate::time::Time;
 
-/// What the twin expects of the plant over the horizon. It serialises to the JSON document that
-/// the daemon publishes.
+/// What the twin expects of the plant over the horizon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[schemars(description = "What the twin expects of the plant over the horizon.")]
-pub struct Forecast {
+pub(crate) struct Forecast {
     pub(crate) schema: u32,
     pub(crate) plant: String,
     pub(crate) time: Time,
@@ -177,7 +175,8 @@ pub(crate) struct Inflow {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct LongRun {
     pub saves_queued: f64,
-    pub costs_output: f64,
+    #[serde(alias = "costs_output")]
+    pub output_loss: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -1,9 +1,9 @@
 //! The twin: `state + event → state` and `state → forecast`. No clock, socket or database inside.
 
-mod ahead;
 mod balance;
 mod bounds;
 mod camera;
+mod camera_streams;
 mod circuit;
 pub(crate) mod counter;
 mod counting;
@@ -20,22 +20,24 @@ mod present;
 mod reconcile;
 mod release;
 pub(crate) mod scene;
+pub(crate) mod set_back;
 mod shares;
 mod sides;
 mod silence;
 mod snapshot;
+mod stand_ins;
 mod standstill;
 mod status;
 #[cfg(test)]
 mod tests;
 mod timeline;
-mod watch;
 pub(crate) mod what_if;
 
 use std::sync::Arc;
 
-pub use self::forecast::Forecast;
+pub(crate) use self::forecast::Forecast;
 pub(crate) use self::present::{LONGEST_SILENCE_S, Present};
+use self::set_back::set_back;
 pub(crate) use self::snapshot::{Heir, Unfit};
 use self::timeline::Timeline;
 pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
@@ -44,14 +46,14 @@ use crate::event::{Event, split_message};
 use crate::optimize::advice::tune::{Rules, Tuned};
 use crate::plant::Plant;
 use crate::sim::line::Stepper;
-use crate::time::{Time, set_back};
+use crate::time::Time;
 
 /// A clock that is set back by less than this is waited for.
 pub(crate) const SET_BACK_S: f64 = 60.0;
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
-pub struct Twin {
+pub(crate) struct Twin {
     plant: Arc<Plant>,
     timeline: Timeline,
     stepper: Stepper<1>,
@@ -65,10 +67,7 @@ impl Twin {
         Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), rules: Rules::default(), plant }
     }
 
-    /// Takes in one event, or an array of them, as JSON. Each needs its `time`.
-    ///
-    /// Events may come up to five minutes out of order, and a repeated `id` is ignored. If some
-    /// are refused, the others still count, and the error gives the first cause.
+    /// See [`crate::Twin::apply`].
     pub fn feed(&mut self, json: &str) -> Result<()> {
         let mut first_refusal = None;
         for item in split_message(json.as_bytes()).map_err(Error::input)? {
@@ -82,10 +81,7 @@ impl Twin {
         first_refusal.map_or(Ok(()), |cause| Err(Error::input(cause)))
     }
 
-    /// The forecast at `time`, from the events up to then. Making one never changes later ones.
-    ///
-    /// Fails if `time` is so far before the newest event that the state is no longer kept; the last
-    /// five minutes always are. On a plant with random stops, the first forecast also tunes the advice.
+    /// See [`crate::Twin::forecast`].
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
         let present = self.present(time)?;
         let rule = self.rule(&present);

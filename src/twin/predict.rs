@@ -15,7 +15,7 @@ use crate::optimize::advice::rule::Rule;
 use crate::optimize::advice::{Advice, advise};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
-use crate::sim::ensemble::Futures;
+use crate::sim::futures::Futures;
 use crate::sim::grace::grace_s;
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Outlook, Prospect};
@@ -287,7 +287,7 @@ impl Present {
             costs_output: round(advice.costs_output, 2),
             long_run: rule.map(|rule| LongRun {
                 saves_queued: round(rule.saves_queued, 3),
-                costs_output: round(rule.costs_output, 5),
+                output_loss: round(rule.costs_output, 5),
             }),
         }
     }

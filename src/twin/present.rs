@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bounds::Bounds;
+use super::camera_streams::Watch;
 use super::counter::Counter;
 use super::counting::Shortfall;
 use super::eye::Eye;
@@ -15,7 +16,6 @@ use super::shares::Shares;
 use super::silence::Hearing;
 use super::standstill::Hold;
 use super::status::Status;
-use super::watch::Watch;
 use crate::event::{Event, Report, State};
 use crate::model::junction::Split;
 use crate::model::whole::Cell;

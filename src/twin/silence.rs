@@ -47,7 +47,10 @@ impl Hearing {
                 self.offline.extend(self.offline.iter().all(|&(other, _)| other != of).then_some((of, now)));
                 return self.offline.len() != was_offline;
             }
-            Report::Maintenance { .. } => return false,
+            Report::Maintenance { .. } => {
+                self.offline.retain(|&(of, _)| of != Some(kind));
+                return self.offline.len() != was_offline;
+            }
             Report::State { state, .. } => Some(f64::from(state as u8)),
             Report::Count(Count::Total(value)) | Report::Level(value) | Report::Rate(value) => Some(value),
             _ => None,

@@ -9,7 +9,7 @@ use super::present::Present;
 use super::scene::Stop;
 use crate::event::State;
 use crate::optimize::advice::rule::Rule;
-use crate::plant::{ElementId, Kind, Plant};
+use crate::plant::{ElementId, Plant};
 use crate::text::span;
 
 const LONGEST_S: f64 = 604_800.0;
@@ -47,7 +47,6 @@ impl Question {
         let (id, horizon_s) = (plant.id(element), plant.settings.horizon_s);
         let stop = || present.stops(plant).into_iter().find(|stop| stop.element == id);
         match (self.stop_s, self.start_s, self.longer_s) {
-            _ if plant.elements[element].kind == Kind::Buffer => Err(format!("`{id}` is a buffer, which cannot stop")),
             (Some(length_s), _, None) | (None, None, Some(length_s)) if !(length_s > 0.0 && length_s <= LONGEST_S) => {
                 Err(format!("the time must be more than zero, and at most {}", span(LONGEST_S)))
             }

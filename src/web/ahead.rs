@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::to_string;
 
-use super::aside::Gate;
+use super::gate::Gate;
 use super::refusal::{Answer, Refusal};
 use super::{Asked, Moment, Server, json};
 use crate::replay::threats::{Threat, threats};

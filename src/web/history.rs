@@ -8,9 +8,9 @@ use axum::extract::{Query, State};
 use axum::response::Response;
 use serde::Deserialize;
 
-use super::aside::Gate;
+use super::gate::Gate;
 use super::refusal::{Answer, Refusal};
-use super::{Asked, Server, Twin, json};
+use super::{Asked, Served, Server, json};
 use crate::plant::Plant;
 use crate::time::Time;
 use crate::twin::Forecast;
@@ -62,7 +62,7 @@ pub(super) async fn history(
 /// The first instant in each of `points` equal parts of the period.
 async fn gather(
     server: &Server,
-    twin: &dyn Twin,
+    twin: &dyn Served,
     plant: &Arc<Plant>,
     [from, to]: [Time; 2],
     points: usize,

@@ -5,6 +5,7 @@ mod aside;
 mod board;
 pub(crate) mod demo;
 mod description;
+mod gate;
 mod history;
 mod open_api;
 mod page;
@@ -42,7 +43,7 @@ const NO_PLANT: &str = "this daemon has no plant of that name";
 const MAX_BODY: usize = 4096;
 
 /// What the routes show of one plant.
-pub(crate) trait Twin: Send + Sync {
+pub(crate) trait Served: Send + Sync {
     fn board(&self) -> &Board;
     fn scores(&self) -> Option<Scores>;
 
@@ -59,7 +60,7 @@ pub(crate) trait Twin: Send + Sync {
 
 pub(crate) struct View {
     /// At least one.
-    pub twins: Vec<Arc<dyn Twin>>,
+    pub twins: Vec<Arc<dyn Served>>,
     pub metrics: Registry,
     /// If there is one, all that tells of a plant asks for it.
     pub token: Option<Secret>,
@@ -71,9 +72,9 @@ pub(crate) struct View {
 struct Server {
     view: View,
     aside: Aside,
-    what_ifs: aside::Gate,
-    histories: aside::Gate,
-    streams: aside::Gate,
+    what_ifs: gate::Gate,
+    histories: gate::Gate,
+    streams: gate::Gate,
 }
 
 /// Serves until it is dropped.
@@ -122,7 +123,7 @@ async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) 
 
 impl View {
     /// The plant that `?plant=` names, or else all. Empty if there is no such plant.
-    fn asked(&self, request: &Parts) -> Vec<&Arc<dyn Twin>> {
+    fn asked(&self, request: &Parts) -> Vec<&Arc<dyn Served>> {
         let mut query = url::form_urlencoded::parse(request.uri.query().unwrap_or("").as_bytes());
         let name = query.find(|(key, _)| key == "plant").map(|(_, name)| name);
         self.twins.iter().filter(|twin| name.as_ref().is_none_or(|name| twin.board().plant().name == *name)).collect()
@@ -130,7 +131,7 @@ impl View {
 }
 
 /// The plant that a request is about.
-struct Asked(Arc<dyn Twin>);
+struct Asked(Arc<dyn Served>);
 
 impl FromRequestParts<Arc<Server>> for Asked {
     type Rejection = Refusal;

@@ -14,11 +14,11 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-use super::aside::Gate;
 use super::board::{Posted, Rejected};
 use super::description::Description;
+use super::gate::Gate;
 use super::refusal::Answer;
-use super::{Asked, Server, Twin, demo};
+use super::{Asked, Served, Server, demo};
 use crate::text::round;
 
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -45,7 +45,7 @@ pub(super) struct Status {
 }
 
 impl Status {
-    fn of(server: &Server, twin: &dyn Twin) -> Self {
+    fn of(server: &Server, twin: &dyn Served) -> Self {
         let plants = server.view.twins.iter().map(|twin| twin.board().plant().name.clone()).collect();
         let age_s = twin.board().moment().map(|moment| round(moment.made.elapsed().as_secs_f64(), 3));
         let demo = server.view.demo.as_ref().map(|desk| desk.standing.borrow().clone());

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::{Folder, assert_known_stop, config, json_lines, number, succeed};
 
 #[test]
-fn the_known_stop_gives_the_answers_worked_out_by_hand() {
+fn the_known_stop_gives_its_closed_form() {
     let (folder, plant, log) = (Folder::new(), config("known-stop.toml"), config("known-stop.jsonl"));
     let forecast = folder.json(&["forecast", &plant, &log]);
     assert_known_stop(&forecast);
@@ -192,4 +192,37 @@ fn a_surface_is_measured_once_and_a_damaged_cache_is_not_believed() {
     assert_eq!((folder.json(&["check", &plant]), written()), (check.clone(), first));
     std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("\"capacity\":", "\"capacity\":9")).unwrap();
     assert_eq!(folder.json(&["check", &plant]), check);
+}
+
+#[test]
+fn the_examples_come_with_the_binary_and_replace_nothing() {
+    let folder = Folder::new();
+    folder.text(&["init", "--examples"]);
+    assert_known_stop(&folder.json(&["forecast", "config/known-stop.toml", "config/known-stop.jsonl"]));
+    assert_eq!(folder.read("config/studies/queues.toml"), include_str!("../../config/studies/queues.toml"));
+    folder.assert_fails(&["init", "--examples"], 2, "config exists already");
+}
+
+#[test]
+fn several_logs_are_played_as_one() {
+    let (folder, plant) = (Folder::new(), config("known-stop.toml"));
+    folder.text(&["simulate", &plant, "--for=10min", "--stop=filler@100..200", "--record=all"]);
+    let all = folder.read("all");
+    let (counts, others): (Vec<&str>, Vec<&str>) = all.lines().partition(|line| line.contains(r#""count""#));
+    folder.write("counts", counts.into_iter().rev().collect::<Vec<_>>().join("\n"));
+    folder.write("others", others.join("\n"));
+    let whole = folder.json(&["replay", &plant, "all", "--every=1min", "--out=a"]);
+    assert_eq!(folder.json(&["replay", &plant, "counts", "others", "--every=1min", "--out=b"]), whole);
+    assert!(folder.read("a") == folder.read("b") && (11..20).contains(&folder.read("a").lines().count()), "{whole}");
+    folder.assert_fails(&["forecast", &plant, "all", "all"], 2, "named twice");
+    folder.assert_fails(&["replay", &plant, "all", "--out=x", "--report=x"], 2, "a file of its own");
+}
+
+#[test]
+fn a_mistyped_topic_is_told_from_tailback_s_own_output() {
+    let folder = Folder::new();
+    folder.write("log", "1772438400 tailback/known-stop/event {}\n1772438400 tailback/known-stop/status online\n");
+    let text = folder.text(&["check", &config("known-stop.toml"), "log"]);
+    assert!(text.contains("event (1): no such topic; events go to tailback/known-stop/events"), "{text}");
+    assert!(text.contains("status (1): Tailback's own output"), "{text}");
 }

@@ -15,6 +15,7 @@ mod density;
 mod faults;
 #[cfg(unix)]
 mod feeds;
+mod library;
 #[cfg(unix)]
 mod mosquitto;
 mod planning;

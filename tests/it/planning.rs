@@ -60,9 +60,11 @@ fn a_routing_is_played_by_simulate_and_names_stay_text() {
 #[test]
 fn a_search_that_runs_out_of_time_reports_what_it_has() {
     let folder = with("two-fillers");
-    for line in
-        ["routing plant.toml", "buffers plant.toml --for 10min", "maintenance plant.toml --machine packer --length 60"]
-    {
+    for line in [
+        "routing plant.toml",
+        "buffers plant.toml --for 10min",
+        "maintenance plant.toml --element packer --duration 60",
+    ] {
         let result = run(&folder, &format!("optimize {line} --time-limit 1ms"));
         assert!(result["warnings"].to_string().contains("the time limit ended the search"), "{result}");
     }
@@ -74,7 +76,7 @@ fn maintenance_is_planned_from_a_log() {
     folder.write("log", std::fs::read(config("known-stop.jsonl")).unwrap());
     let slots = run(
         &folder,
-        "optimize maintenance plant.toml --log log --machine washer --length 1min --every 10 --csv slots.csv",
+        "optimize maintenance plant.toml --log log --element washer --duration 1min --every 10 --csv slots.csv",
     );
     // The filler is down for another 100 s, and the washer is not missed until then.
     assert!(number(&slots["best"]["start_s"]) <= 40.0 && slots["best"]["lost_output"] == 0.0, "{slots}");
@@ -135,7 +137,7 @@ fn bad_requests_are_refused_before_any_search() {
         ("inflow plant.toml --supply 9 --csv plant.toml", "is an input"),
         ("inflow plant.toml --supply 9 --svg nowhere/plan.svg", "no folder nowhere"),
         ("routing plant.toml", "nothing to route"),
-        ("maintenance plant.toml --machine filler --length 1h --for 10min", "must end within"),
+        ("maintenance plant.toml --element filler --duration 1h --for 10min", "must end within"),
         ("buffers plant.toml --total 2", "need 4"),
     ] {
         folder.assert_fails(&words(&format!("optimize {line}")), 2, cause);

@@ -132,7 +132,7 @@ fn time_left(age_s: f64) -> Vec<(f64, [f64; 3], f64)> {
             json!({"time": time, "element": "line", "type": "state", "state": state}).to_string()
         };
         let length_s = (end - start) as f64 / 1e6;
-        twin.feed(&report(start, "down")).unwrap();
+        twin.apply(&report(start, "down")).unwrap();
         // Before five stops there is nothing to draw from.
         if length_s > age_s && lengths_s.len() >= 5 {
             let forecast =
@@ -141,7 +141,7 @@ fn time_left(age_s: f64) -> Vec<(f64, [f64; 3], f64)> {
                 .map(|p| forecast["elements"]["line"]["repaired_in_s"][p].as_f64().unwrap_or(4.0 * 3600.0));
             cases.push((length_s - age_s, band, lengths_s.iter().sum::<f64>() / lengths_s.len() as f64));
         }
-        twin.feed(&report(end, "running")).unwrap();
+        twin.apply(&report(end, "running")).unwrap();
         lengths_s.push(length_s);
     }
     cases

@@ -25,9 +25,9 @@ const COLUMNS: [&str; 8] = ["start_s", "start", "cost", "doubt", "lost_output", 
 pub(in crate::cli) struct Args {
     /// The machine, conveyor or source to stop
     #[arg(long, value_name = "ID")]
-    machine: String,
+    element: String,
     /// How long it stands
-    #[arg(long = "length", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "duration", value_name = "DURATION", value_parser = duration_s)]
     length_s: f64,
     /// The latest start [default: the forecast horizon, or what --for leaves]
     #[arg(long = "within", value_name = "DURATION", value_parser = duration_s)]
@@ -58,10 +58,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
     situation.inputs.extend(args.schedule.clone());
     args.common.files.check(&situation.inputs)?;
-    let (plant, machine) = (&situation.plant, find(&situation.plant, "--machine", &args.machine)?);
+    let (plant, machine) = (&situation.plant, find(&situation.plant, "--element", &args.element)?);
     if let kind @ (Kind::Buffer | Kind::Sink) = plant.elements[machine].kind {
         return Err(Error::input(format!(
-            "--machine: `{}` is a {}, which does not stop",
+            "--element: `{}` is a {}; name a machine, conveyor or source",
             plant.id(machine),
             kind.name()
         )));
@@ -110,8 +110,8 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     }
     let object = |slot: &Slot| Value::Object(COLUMNS.map(str::to_owned).into_iter().zip(values(slot)).collect());
     print_json(&json!({
-        "plant": plant.name, "time": situation.time, "duration_s": span_s, "machine": plant.id(machine),
-        "length_s": args.length_s, "part_cost_s": task.part_cost_s, "best": object(best),
+        "plant": plant.name, "time": situation.time, "duration_s": span_s, "element": plant.id(machine),
+        "stop_s": args.length_s, "part_cost_s": task.part_cost_s, "best": object(best),
         "starts": slots.iter().map(object).collect::<Value>(), "search_s": round(search_s, 4), "warnings": notes,
     }))
 }

@@ -71,9 +71,9 @@ struct Common {
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Starting point [default: the plant file's initial state]")]
 struct Origin {
-    /// Start from the state that this log leads to
-    #[arg(long, value_name = "FILE", group = "origin")]
-    log: Option<PathBuf>,
+    /// Start from the state that this log leads to; may be repeated
+    #[arg(long = "log", value_name = "FILE", group = "origin")]
+    logs: Vec<PathBuf>,
     /// Start from the state in the daemon's store [default URL: as for `run`]
     #[arg(long, value_name = "URL", group = "origin")]
     store: Option<Option<String>>,
@@ -131,7 +131,7 @@ impl Situation {
         let stops = common.stops.read(&plant, time)?;
         let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
         stops.into_iter().for_each(|(id, stop)| outlook[id].add_stop(stop));
-        let inputs = [&common.plant].into_iter().chain(&origin.log).cloned().collect();
+        let inputs = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
         Ok(Self { weights: costs.read(&plant)?, plant, line, outlook, time, stops_begin_s, inputs })
     }
 
@@ -164,8 +164,10 @@ impl Origin {
         if let Some(url) = &self.store {
             return super::block_on(stored_twin(plant, url.as_deref(), self.at)).map(Some);
         }
-        let Some(path) = &self.log else { return Ok(None) };
-        let (mut log, mut twin) = (Log::load(plant, path)?, Twin::new(plant.clone()));
+        if self.logs.is_empty() {
+            return Ok(None);
+        }
+        let (mut log, mut twin) = (Log::load(plant, &self.logs)?, Twin::new(plant.clone()));
         catch_up(&mut twin, &mut log, self.at)?;
         warn_all(&log.warnings);
         Ok(Some(twin))

@@ -28,14 +28,14 @@ pub(in crate::cli) struct Args {
     /// The outflow that is wanted
     #[arg(long, value_name = "RATE", value_parser = rate)]
     demand: f64,
-    /// How far to plan [default: --until, or the surface's travel time]
+    /// How far to plan [default: --to, or the surface's travel time]
     #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
     span_s: Option<f64>,
     /// When the demand begins [default: when the first parts can arrive]
     #[arg(long = "from", value_name = "DURATION", value_parser = |text: &str| amount(Dimension::Duration, text))]
     from_s: Option<f64>,
     /// When it ends [default: --for]
-    #[arg(long = "until", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "to", value_name = "DURATION", value_parser = duration_s)]
     until_s: Option<f64>,
     /// Where parts may be put, as two corners [default: its initial_area, or the first 40 % along x]
     #[arg(long, value_name = "X,Y,X,Y", value_parser = area, allow_hyphen_values = true)]
@@ -85,7 +85,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     if window_s.is_empty() {
         let (from, until) = (span(window_s.start), span(window_s.end));
         return Err(Error::input(format!(
-            "the demand would begin after {from} and end after {until}; see --from, --until and --for"
+            "the demand would begin after {from} and end after {until}; see --from, --to and --for"
         )));
     }
     if scheme.points.len() as f64 * span_s / scheme.step_s > MAX_WORK {

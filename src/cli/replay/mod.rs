@@ -4,21 +4,23 @@ mod html;
 mod summary;
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use indexmap::IndexSet;
 use tokio::time::Instant;
 
 use self::summary::Report;
-use super::load_plant;
 use super::output::{LineFile, print, print_json, progress, warn_all};
+use super::{duration_s, load_plant};
 use crate::daemon::{Show, stop_on_signal};
 use crate::error::{Error, Result};
 use crate::feed::Log;
 use crate::mqtt::{Broker, Publisher, alert_messages, forecast_messages};
+use crate::plant::LEAST_EVERY_S;
 use crate::replay::Replay;
 use crate::replay::losses::Losses;
+use crate::text::span;
 use crate::twin::Twin;
 
 /// Distinct warnings that the report lists.
@@ -28,8 +30,12 @@ const MAX_WARNINGS: usize = 100;
 pub(super) struct Args {
     /// The plant file
     plant: PathBuf,
-    /// A log of events or MQTT messages, a table that the plant's [[feed]] tables describe, camera frames, or - for standard input
-    log: PathBuf,
+    /// A log of events or MQTT messages, a table that the plant's [[feed]] tables describe, camera frames, or - for standard input; several are played as one
+    #[arg(value_name = "LOG", required = true)]
+    logs: Vec<PathBuf>,
+    /// The time between forecasts, besides those at changes of state; a longer one is quicker [default: the plant file's]
+    #[arg(long = "every", value_name = "DURATION", value_parser = duration_s)]
+    every_s: Option<f64>,
     /// Write each forecast to this file, as a line of JSON
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -59,14 +65,19 @@ fn speed(text: &str) -> Result<f64, String> {
 }
 
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
-    let twin = Twin::new(load_plant(&args.plant)?);
+    let outputs: Vec<&PathBuf> = [&args.out, &args.alerts, &args.report].into_iter().flatten().collect();
+    if (1..outputs.len()).any(|place| outputs[..place].contains(&outputs[place])) {
+        return Err(Error::input("--out, --alerts and --report must each name a file of its own"));
+    }
+    let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.logs).map(PathBuf::as_path).collect();
+    let mut plant = load_plant(&args.plant)?;
+    plant.settings.every_s = args.every_s.map_or(plant.settings.every_s, |every_s| every_s.max(LEAST_EVERY_S));
+    let twin = Twin::new(plant);
     let plant = twin.plant().clone();
     let broker =
         args.broker.as_deref().map(|url| Broker::parse(url)?.with_access(&plant.settings.hookup)).transpose()?;
-    let log = Log::load(&plant, &args.log)?;
-    let Some(first) = log.next_time() else {
-        return Err(Error::input(format!("{} holds no events", args.log.display())));
-    };
+    let log = Log::load(&plant, &args.logs)?;
+    let first = log.next_time().ok_or_else(|| log.lacks_events())?;
     warn_all(&log.warnings);
     let warned = log.warnings.len();
     let mut publisher = None;
@@ -74,11 +85,9 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         broker.probe().await?;
         publisher = Some(Publisher::start(&broker, &format!("tailback-replay-{}", std::process::id()), None));
     }
-    let create = |path: &Option<PathBuf>| {
-        path.as_ref().map(|path| LineFile::create(path, &[&args.plant, &args.log])).transpose()
-    };
+    let create = |path: &Option<PathBuf>| path.as_ref().map(|path| LineFile::create(path, &inputs)).transpose();
     let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
-    args.report.as_ref().map(|path| LineFile::check(path, &[&args.plant, &args.log])).transpose()?;
+    args.report.as_ref().map(|path| LineFile::check(path, &inputs)).transpose()?;
     let show = if args.serve { Some(Show::open(&plant, args.listen.as_deref()).await?) } else { None };
     show.as_ref().inspect(|show| tracing::info!("dashboard at http://{}/", show.address));
 
@@ -110,7 +119,11 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         bar.set_position(done);
         bar.set_message(forecast.time.to_string());
         if !std::io::stderr().is_terminal() && last_told.elapsed() > Duration::from_secs(5) {
-            tracing::info!("replayed {done} of {all} events, up to {}", forecast.time);
+            tracing::info!(
+                "replayed {done} of {all} events, up to {}; about {} left",
+                forecast.time,
+                span(bar.eta().as_secs() as f64)
+            );
             last_told = Instant::now();
         }
         warnings.extend(forecast.warnings.iter().cloned());

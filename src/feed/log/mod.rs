@@ -16,7 +16,7 @@ use self::reader::{Hints, Reader};
 use self::sorter::Sorter;
 use self::source::Bytes;
 pub(crate) use self::table::EVENT_COLUMNS;
-use super::sequence::Sequencer;
+use super::sequence::{Draft, Sequencer};
 use super::survey::Survey;
 use crate::error::{Error, Result};
 use crate::event::Event;
@@ -26,7 +26,7 @@ use crate::time::Time;
 /// Longer than any works holiday.
 const LONG_GAP_S: f64 = 365.0 * 86_400.0;
 
-/// A file that has been read, and whose events can be taken one by one.
+/// Files that have been read, and whose events can be taken one by one.
 #[derive(Debug, Default)]
 pub(crate) struct Log {
     name: String,
@@ -36,16 +36,38 @@ pub(crate) struct Log {
     pub ignored: usize,
     /// What the user should know about the reading. Taking events may add to it.
     pub warnings: Vec<String>,
+    /// Of the file that is being read.
     sorter: Sorter,
+    /// Of the files that have been read and are not used up, each with its next draft.
+    files: Vec<(Draft, Sorter)>,
+    /// How many entries have been taken, and how many there are.
+    progress: (u64, u64),
     sequencer: Sequencer,
     next: Option<Event>,
 }
 
 impl Log {
-    /// Reads a file, or standard input for `-`. Bad entries are skipped, as the daemon would skip
-    /// them. It fails if there is nothing else.
-    pub fn load(plant: &Plant, path: &Path) -> Result<Self> {
-        Self::read(plant, &path.display().to_string(), &mut open(path)?, None)?.usable(plant)
+    /// Reads files as one log, with standard input for `-`. Bad entries are skipped, as the daemon would
+    /// skip them. It fails if a file has nothing else.
+    pub fn load(plant: &Plant, paths: &[impl AsRef<Path>]) -> Result<Self> {
+        let mut all = Self::default();
+        for (place, path) in paths.iter().map(AsRef::as_ref).enumerate() {
+            if paths[..place].iter().any(|other| other.as_ref() == path) {
+                return Err(Error::input(format!("the log {} is named twice", path.display())));
+            }
+            let one = Self::read(plant, &path.display().to_string(), &mut open(path)?, None)?.usable(plant)?;
+            all.name = if place == 0 { one.name } else { format!("{} with {}", all.name, one.name) };
+            (all.refused, all.ignored) = (all.refused + one.refused, all.ignored + one.ignored);
+            all.progress.1 += one.progress.1;
+            all.warnings.extend(one.warnings);
+            all.files.extend(one.files);
+        }
+        all.take(plant).map(|_| all)
+    }
+
+    /// What to say if it is empty.
+    pub fn lacks_events(&self) -> Error {
+        Error::input(format!("{} holds no events", self.name))
     }
 
     /// Reads a file even if it holds no event, and tells what became of each entry.
@@ -56,7 +78,8 @@ impl Log {
 
     #[cfg(any(test, fuzzing))]
     pub fn parse(plant: &Plant, name: &str, bytes: &[u8]) -> Result<Self> {
-        Self::read(plant, name, &mut std::io::Cursor::new(bytes), None)?.usable(plant)
+        let mut log = Self::read(plant, name, &mut std::io::Cursor::new(bytes), None)?.usable(plant)?;
+        log.take(plant).map(|_| log)
     }
 
     #[cfg(test)]
@@ -74,15 +97,18 @@ impl Log {
                 Some(better) => hints = better,
                 None => {
                     let mut log = reader.finish();
-                    log.sorter.close(plant);
-                    return log.take(plant).map(|_| log);
+                    let mut sorter = std::mem::take(&mut log.sorter);
+                    sorter.close(plant);
+                    log.progress.1 = sorter.added;
+                    log.files.extend(sorter.next(plant).map_err(reader::no_scratch)?.map(|draft| (draft, sorter)));
+                    return Ok(log);
                 }
             }
         }
     }
 
     fn usable(self, plant: &Plant) -> Result<Self> {
-        if self.next.is_some() || self.refused + self.ignored == 0 {
+        if !self.files.is_empty() || self.refused + self.ignored == 0 {
             return Ok(self);
         }
         let why = match self.refused {
@@ -101,7 +127,7 @@ impl Log {
 
     /// How many entries have been taken, and how many there are.
     pub fn progress(&self) -> (u64, u64) {
-        (self.sorter.taken, self.sorter.added)
+        self.progress
     }
 
     /// The next event, unless it is after `time`.
@@ -116,7 +142,7 @@ impl Log {
     fn take(&mut self, plant: &Plant) -> Result<Option<Event>> {
         let taken = self.next.take();
         while self.next.is_none()
-            && let Some(draft) = self.sorter.next(plant).map_err(reader::no_scratch)?
+            && let Some(draft) = self.next_draft(plant)?
         {
             self.next = self.sequencer.finish(draft);
         }
@@ -127,6 +153,19 @@ impl Log {
                 .push(format!("{} has no event from {before} to {after}; is one of those times wrong?", self.name));
         }
         Ok(taken)
+    }
+
+    /// Of drafts that tie, that of the file named first.
+    fn next_draft(&mut self, plant: &Plant) -> Result<Option<Draft>> {
+        let files = &mut self.files;
+        let Some(first) = (0..files.len()).min_by(|&a, &b| files[a].0.order(&files[b].0, plant)) else {
+            return Ok(None);
+        };
+        self.progress.0 += 1;
+        Ok(Some(match files[first].1.next(plant).map_err(reader::no_scratch)? {
+            Some(next) => std::mem::replace(&mut files[first].0, next),
+            None => files.remove(first).0,
+        }))
     }
 }
 

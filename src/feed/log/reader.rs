@@ -9,6 +9,7 @@ use crate::feed::survey::Survey;
 use crate::feed::translate::{Fate, Message, Outcome, Payload, Translator};
 use crate::plant::Plant;
 use crate::plant::input::DateOrder;
+use crate::plant::topic::{self, Leaf};
 use crate::text::{self, counted};
 
 /// More refusals than this are counted, but not spelled out.
@@ -119,7 +120,7 @@ impl<'a> Reader<'a> {
 
     /// Whether events that were recorded on `topic` are this plant's, if it is any plant's topic.
     pub fn claims(&mut self, topic: &str) -> Option<bool> {
-        let is_own = topic.strip_prefix("tailback/")?.strip_suffix("/events")? == self.plant.name;
+        let is_own = topic::split(topic).filter(|&(_, leaf)| leaf == Leaf::Events)?.0 == self.plant.name;
         self.topics = (self.topics.0 || is_own, self.topics.1 || !is_own);
         Some(is_own || self.hints.is_renamed)
     }

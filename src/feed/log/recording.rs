@@ -15,10 +15,10 @@ use super::source::Text;
 use crate::feed::dates::{Context, split_clock};
 use crate::feed::record::{Numbers, Record};
 use crate::feed::rows::{CsvRows, DELIMITERS, rows};
-use crate::feed::sparkplug::NAMESPACE;
 use crate::feed::translate::{Message, Payload};
 use crate::plant::Plant;
 use crate::plant::feed::{Captures, Selector, Source};
+use crate::plant::topic::SPARKPLUG;
 
 /// What recorders call each part of a message.
 static NAMES: LazyLock<[Selector; 7]> = LazyLock::new(|| {
@@ -96,7 +96,7 @@ impl<'a> Envelope<'a> {
         let decoded: Option<Vec<u8>> = match self.coding {
             Coding::Hex => hex(),
             Coding::Base64 => base64(),
-            Coding::Unknown if self.topic.starts_with(NAMESPACE) => hex().or_else(base64),
+            Coding::Unknown if self.topic.starts_with(SPARKPLUG) => hex().or_else(base64),
             Coding::Unknown if text.starts_with("eyJ") || text.starts_with("W3s") => base64(),
             Coding::Unknown if text.starts_with("7b22") || text.starts_with("5b7b") => hex(),
             Coding::Unknown => None,
@@ -130,7 +130,7 @@ pub(super) fn read_recorder_csv(reader: &mut Reader, text: &mut Text) -> io::Res
     let is_base64 = rows(text.head(), delimiter).filter(|(_, row)| is_recorded(row)).take(100).all(|(_, row)| {
         let decoded = row.get(1).and_then(|payload| STANDARD.decode(payload).ok());
         decoded.is_some_and(|bytes| {
-            row[0].starts_with(NAMESPACE)
+            row[0].starts_with(SPARKPLUG)
                 || bytes.iter().all(|byte| (b'\t'..0x7f).contains(byte))
                 || bytes.starts_with(b"{")
         })

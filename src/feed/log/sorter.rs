@@ -33,7 +33,6 @@ pub(super) struct Sorter {
     /// In a file with the newest row first, the later of two rows that tie stands above the other.
     is_reversed: Option<bool>,
     pub added: u64,
-    pub taken: u64,
 }
 
 #[derive(Debug)]
@@ -105,7 +104,6 @@ impl Sorter {
         let Some(mut run) = self.open.pop() else { return Ok(None) };
         let next = run.page.pop_front();
         self.queue(plant, run)?;
-        self.taken += 1;
         Ok(next.map(|(draft, _)| draft))
     }
 

@@ -13,11 +13,11 @@ use super::record::Record;
 use super::translate::{self, Fate, Message, Outcome, Taker, Translator};
 use crate::event::{Event, Report, check_items};
 use crate::plant::feed::{Feed, Source, Topic};
+use crate::plant::topic::SPARKPLUG;
 use crate::plant::{ElementId, Plant};
 use crate::text::quote;
 use crate::time::Time;
 
-pub(super) const NAMESPACE: &str = "spBv1.0/";
 /// The pause after a rebirth request doubles from the first of these to the second, until a birth comes.
 const REQUEST_EVERY_S: (f64, f64) = (5.0, 300.0);
 const GAP_SHOWN_FOR_S: f64 = 600.0;
@@ -26,7 +26,7 @@ const MAX_NODES: usize = 10_000;
 /// All of a node's messages are needed to see a gap, whichever device a feed is about.
 pub(super) fn filter(node: &Topic) -> String {
     let [group, node] = [0, 1].map(|level| node.levels()[level].literal().unwrap_or("+"));
-    format!("{NAMESPACE}{group}/+/{node}/#")
+    format!("{SPARKPLUG}{group}/+/{node}/#")
 }
 
 /// By `group/node`.
@@ -86,7 +86,7 @@ impl Nodes {
             let metrics =
                 vec![Metric { name: name_of, timestamp, datatype: Some(BOOLEAN), value, ..Metric::default() }];
             (
-                format!("{NAMESPACE}{}", name.replace('/', "/NCMD/")),
+                format!("{SPARKPLUG}{}", name.replace('/', "/NCMD/")),
                 Payload { timestamp, metrics, seq: None }.encode_to_vec(),
             )
         });

@@ -58,6 +58,12 @@ pub(super) struct Motion {
 }
 
 impl Motion {
+    /// From the direction to the other surface, and the velocity and rim speed against it.
+    #[inline(always)]
+    pub fn new(overlap: f32, [x, y]: [f32; 2], [u, v, spin]: [f32; 3]) -> Self {
+        Self { overlap, closing: u * x + v * y, sliding: v * x - u * y + spin }
+    }
+
     /// The overlap after another step at this speed. A contact that only begins counts as slower.
     #[inline(always)]
     pub fn next_overlap(self) -> f32 {

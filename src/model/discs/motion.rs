@@ -7,7 +7,7 @@
 //! stiffen at once when a load or an impact is about to press too deep, and then soften slowly.
 
 use super::layout::{Layout, SKIN};
-use super::steps::{Bodies, Depth, WallPair};
+use super::steps::{Bodies, Depth};
 use super::{Discs, Touch};
 use crate::model::plane::{Grid, Vec2};
 
@@ -91,10 +91,10 @@ impl Batch {
             0 => (steps as u32, Depth::default()),
             _ => self.bodies.run(layout.plan.law, layout.design.friction, steps as u32, alarm as f32),
         };
-        let (taken_s, coming) = (f64::from(steps) * step_s, f64::from(depth.next));
+        let (taken_s, coming) = (f64::from(steps) * step_s, f64::from(depth.next()));
         self.scatter(layout, state, taken_s);
 
-        state.deepest = state.deepest.max(depth.now.into());
+        state.deepest = state.deepest.max(depth.now().into());
         // A pile takes many steps to answer a stiffer contact, and must not set off the alarm in each.
         state.alarm = if coming > alarm { (coming + 1e-4).min(HIGHEST_ALARM) } else { alarm - 2e-6 * f64::from(steps) };
         let softer = match coming {
@@ -184,8 +184,7 @@ impl Batch {
             }
         }
         let (places, bodies) = (&self.places, &mut self.bodies);
-        bodies.moved.resize(bodies.velocities.len(), [0.0; 4]);
-        bodies.pushes.resize(bodies.velocities.len(), [0.0; 4]);
+
         self.wall_pairs.retain(|pair| {
             let (Some(body), wall) = (places[pair.disc as usize], &layout.plan.walls[pair.other as usize]) else {
                 return false;
@@ -195,7 +194,7 @@ impl Batch {
             let [from, to] =
                 [-2.0, 2.0].map(|radii| wall.at((wall.share(at) + radii * radius / wall.length()).clamp(0.0, 1.0)));
             let (from, along) = (((from - at) / radius).cast(), ((to - from) / radius).cast());
-            bodies.wall_pairs.push(WallPair { body, from, along, slack: pair.slack, shear: pair.shear });
+            bodies.add_wall_pair(body, from, along, pair.slack, pair.shear);
             true
         });
         self.pairs.retain(|pair| {
@@ -239,9 +238,10 @@ impl Batch {
             let (disc, other) = (&discs[pair.disc as usize], &discs[pair.other as usize]);
             remember(pair, other.serial, overlap(radius, other.at - disc.at), shear)
         }));
-        state.touches.extend(self.wall_pairs.iter().zip(&bodies.wall_pairs).filter_map(|(pair, stepped)| {
+        let shears = bodies.wall_pairs.iter().flat_map(|pairs| pairs.shear);
+        state.touches.extend(self.wall_pairs.iter().zip(shears).filter_map(|(pair, shear)| {
             let distance = layout.plan.walls[pair.other as usize].distance(discs[pair.disc as usize].at);
-            remember(pair, WALL | u64::from(pair.other), (1.0 - distance / radius) as f32, stepped.shear)
+            remember(pair, WALL | u64::from(pair.other), (1.0 - distance / radius) as f32, shear)
         }));
         state.touches.sort_by_key(|touch| touch.key);
     }

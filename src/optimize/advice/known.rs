@@ -2,9 +2,8 @@
 //!
 //! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
 //! first one that never falls behind is taken. Where machines also stop at random and there is no
-//! rule, advice is given only until the known stops are
-//! over and never counts on catching up, and the lead grows until the expected loss is within
-//! `max_output_loss`.
+//! rule, advice is given only until the known stops are over and never counts on catching up, and the
+//! lead grows until the expected loss is within `max_output_loss`.
 
 use super::latest::{Releases, releases, value_at};
 use super::stages::plan_from;
@@ -111,6 +110,7 @@ fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f6
     let (step_s, reach_s, leads_s) = (start.plant.step_s, reach_s(start.plant), leads_s(start.plant));
     let mut runner = Runner::<BLOCK>::certain(start);
     runner.ignore_queues();
+    runner.take_short_cuts();
     let mut rates: Vec<Vec<Lanes<BLOCK>>> = vec![Vec::new(); releases.len()];
     for step in 0..steps(start.plant, span_s(start.plant)).count() {
         let end_s = (step + 1) as f64 * step_s;
@@ -157,6 +157,7 @@ fn never_behind(start: Start, baseline: &Plans, mut candidates: Vec<Plans>) -> V
     }
     let mut runner = Runner::<BLOCK>::certain(start);
     runner.ignore_queues();
+    runner.take_short_cuts();
     for (i, source) in plant.of_kind(Kind::Source).enumerate() {
         let plan = |lane: usize| candidates.get(lane).unwrap_or(baseline)[i].1.clone();
         runner.feed(source, Feeding::Plans((0..BLOCK).map(plan).collect()));

@@ -38,6 +38,8 @@ impl<'a> Calm<'a> {
     pub fn of(start: Start<'a>, steps: usize) -> Self {
         let (Start { plant, outlook, .. }, calm) = (start, known_stops(start.outlook, 0.5));
         let mut runner = Runner::<1>::certain(Start { outlook: &calm, ..start });
+        runner.ignore_queues();
+        runner.stepper.ignore_standstills();
         let (mut inflows, mut carried) = (vec![0.0; outlook.len()], vec![0.0; plant.network.edges.len()]);
         let counted_s = (steps - steps / 2) as f64 * plant.step_s;
         for step in 0..steps {

@@ -95,6 +95,7 @@ fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corrid
     let (plant, step_s) = (certain.plant, certain.plant.step_s);
     let mut runner = Runner::<1>::certain(certain);
     runner.ignore_queues();
+    runner.take_short_cuts();
     let mut steering = Steering::new(rule, &runner, drains);
     let (mut rates, mut amendments) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); corridors.len()]);
     let mut released = vec![0.0; rule.caps.len()];
@@ -129,6 +130,7 @@ fn judged_s(start: Start) -> f64 {
 /// one that counts parts which are stuck for good, throttles it without saving anything.
 fn pays(certain: Start, rule: &Rule, plans: &Plans) -> bool {
     let mut runner = Runner::<2>::certain(certain);
+    runner.take_short_cuts();
     for (source, plan) in plans {
         runner.feed(*source, Feeding::Plans(vec![plan.clone(), Plan::steady(certain.outlook[*source].rate)]));
     }

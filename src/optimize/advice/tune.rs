@@ -21,8 +21,6 @@ use crate::sim::runner::Start;
 
 /// A long run lasts as long as this many typical repairs.
 const REPAIRS_IN_A_RUN: f64 = 600.0;
-/// Runs are stepped this often in a typical repair, if the plant's own step is finer.
-const STEPS_IN_A_REPAIR: f64 = 12.0;
 /// The most elements × runs × steps in one long trial.
 const MAX_WORK: f64 = 3e7;
 /// No trial begins once this many times as much has been spent. Loops can take many sweeps in a step.
@@ -114,7 +112,7 @@ impl Tuner {
             (prospect.rate, prospect.failures) = (rate, failures);
         }
         let repair_s = outlook::typical_repair_s(&outlook).unwrap_or(plant.step_s);
-        let plant = plant.coarsened(repair_s / STEPS_IN_A_REPAIR);
+        let plant = outlook::coarsened(plant, &outlook);
         let steps = (REPAIRS_IN_A_RUN * repair_s).max(100.0 * plant.travel_s()) / plant.step_s;
         let run_steps = MAX_WORK / plant.elements.len() as f64;
         let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;

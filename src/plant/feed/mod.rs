@@ -233,12 +233,15 @@ impl Source {
         match (table.get("topic"), table.get("sparkplug")) {
             (None, None) => Ok(Self::Rows),
             (Some(_), Some(value)) => Err(value.error("give `topic` or `sparkplug`, not both")),
-            (Some(value), None) if value.text()?.starts_with("spBv1.0/") => {
+            (Some(value), None) if value.text()?.starts_with(super::topic::SPARKPLUG) => {
                 Err(value.error("for Sparkplug B, write sparkplug = \"group/node/device\" in place of `topic`"))
             }
             (Some(value), None) => topic(value).map(Self::Topic),
             (None, Some(value)) => match topic(value)? {
-                topic if (2..=3).contains(&topic.levels().len()) && !value.text()?.starts_with("spBv1.0/") => {
+                topic
+                    if (2..=3).contains(&topic.levels().len())
+                        && !value.text()?.starts_with(super::topic::SPARKPLUG) =>
+                {
                     Ok(Self::Sparkplug(topic))
                 }
                 _ => Err(value.must_be("\"group/node\" or \"group/node/device\"")),

@@ -1,12 +1,13 @@
-//! Each feature of a plant against a result worked out by hand, and conservation on random plants.
+//! Each feature of a plant against its closed form, and conservation on random plants.
 
 mod hybrid;
+mod short_cuts;
 
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
 use super::cause::Probe;
-use super::ensemble::Futures;
+use super::futures::Futures;
 use super::grace::grace_s;
 use super::line::Line;
 use super::outlook::{self, Outlook};

@@ -322,3 +322,12 @@ fn suspended_is_blocked_or_starved_by_what_the_line_shows() {
     bench.state(100.0, "washer", "down").state(122.0, "filler", "suspended");
     assert_eq!(bench.element(122.0, "filler")["state"], "starved");
 }
+
+#[test]
+fn a_maintenance_feed_is_back_with_its_next_event() {
+    let mut twin = Bench::known_stop("");
+    twin.send(0.0, "filler", "feed", json!({"online": false, "of": "maintenance"}));
+    assert!(twin.warnings(1.0).contains("`filler`"));
+    twin.send(2.0, "filler", "maintenance", json!({"start": at(900.0), "end": at(960.0)}));
+    assert_eq!(twin.warnings(3.0), "");
+}

@@ -120,7 +120,7 @@ proptest! {
             if i % 40 == 0 {
                 // A number that is not finite would be written as null, and not read back.
                 let forecast = present.forecast(&plant, None);
-                prop_assert_eq!(serde_json::from_str::<crate::Forecast>(&forecast.to_json()).unwrap(), forecast);
+                prop_assert_eq!(serde_json::from_str::<crate::twin::Forecast>(&forecast.to_json()).unwrap(), forecast);
             }
         }
     }

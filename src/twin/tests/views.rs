@@ -28,7 +28,7 @@ fn the_course_of_a_known_stop_is_the_closed_form() {
     let times = future["times"].as_array().unwrap();
     assert_eq!((&times[0], &times[times.len() - 1]), (&json!(at(100.0)), &json!(at(400.0))));
     for (i, time) in times.iter().enumerate() {
-        let in_s = serde_json::from_value::<crate::Time>(time.clone()).unwrap().since(at(100.0));
+        let in_s = serde_json::from_value::<crate::time::Time>(time.clone()).unwrap().since(at(100.0));
         let (belt, state) = (&future["elements"]["c2"][i], |id: &str| &future["elements"][id][i]["state"]);
         assert_eq!(*state("filler") == "down", in_s < 100.0, "{in_s}");
         if in_s < 100.0 {

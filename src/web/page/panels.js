@@ -24,7 +24,7 @@ export function showInflow({ forecast, scene }, id, elapsed, isLive) {
     saves_queued_part_s > 0 &&
       `The plan saves ${whole(saves_queued_part_s / 60)} part-minutes of queueing and costs ${parts(costs_output)}.`,
     long_run &&
-      `Followed for good, it cuts queueing by ${percent(long_run.saves_queued)} for ${unit(100 * long_run.costs_output, "%")} of the output.`,
+      `Followed for good, it cuts queueing by ${percent(long_run.saves_queued)} for ${unit(100 * long_run.output_loss, "%")} of the output.`,
     long_run &&
       !advice.counted &&
       "To follow it, send this source's counts: without them the twin never sees it hold back.",

@@ -70,7 +70,7 @@ interface Forecast {
     sources: ById<Advice>;
     saves_queued_part_s: number;
     costs_output: number;
-    long_run?: { saves_queued: number; costs_output: number };
+    long_run?: { saves_queued: number; output_loss: number };
   };
   learned: ById<Learned>;
   stale_feeds: string[];

@@ -221,6 +221,7 @@ impl Client {
         options.set_max_packet_size(1 << 24, 1 << 28);
         adjust(&mut options);
         let (client, mut connection) = rumqttc::Client::new(options, 100);
+        connection.eventloop.network_options.set_tcp_nodelay(true);
         let ((ack, acks), (message, messages)) = (channel(), channel());
         std::thread::spawn(move || {
             for event in connection.iter().map_while(Result::ok) {

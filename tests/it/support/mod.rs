@@ -85,7 +85,7 @@ pub fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
 
-/// The answers for the known-stop line at the moment its filler stops, all worked out by hand.
+/// The answers for the known-stop line at the moment its filler stops, all in closed form.
 #[track_caller]
 pub fn assert_known_stop(forecast: &Value) {
     let always = |seconds: f64| json!({"p10": seconds, "p50": seconds, "p90": seconds});

@@ -1,12 +1,14 @@
 //! A plant played forward from its initial state, with random stops.
 
+pub(crate) mod policy;
+
 use std::ops::Range;
 use std::time::Duration;
 
 use indexmap::IndexMap;
 use serde::Serialize;
 
-use super::policy::{Follower, Policy};
+use self::policy::{Follower, Policy};
 use crate::error::Result;
 use crate::event::{Event, Report};
 use crate::plant::{ElementId, Kind, Plant};
@@ -85,6 +87,11 @@ impl Simulation {
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
         Self::play(plant, &Scenario::plain(duration.as_secs_f64(), seed), |_, _| Ok(()))
             .expect("only the observer can fail")
+    }
+
+    /// The totals as one line of JSON.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("the totals have only string keys")
     }
 
     /// Parts that reached the sinks.

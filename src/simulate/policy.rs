@@ -50,7 +50,7 @@ impl Conwip {
         let sources: Vec<ElementId> = plant.of_kind(Kind::Source).filter(|id| counted.contains(id)).collect();
         if sources.is_empty() || counted.iter().all(|&id| plant.link(id).capacity == 0.0) {
             return Err(Error::input(format!(
-                "there is nothing to cap between a source and `{names}`; name a later element with --conwip-to"
+                "there is nothing to cap between a source and `{names}`; name a later element with --conwip-before"
             )));
         }
         Ok(Self { parts, counted, sources })

@@ -1,9 +1,4 @@
-//! The daemon on both stores: 10,000 events a second (`rate`), and thirty simulated days (`month`).
-//! Name one of those to run it alone. It needs Linux, Mosquitto, Postgres and libfaketime.
-
-#[allow(dead_code, unused_imports, unused_macros, reason = "the tests use the rest")]
-#[path = "../tests/it/support/mod.rs"]
-mod support;
+//! The daemon on both stores: 10,000 events a second, and thirty simulated days.
 
 use std::io::{BufRead, BufReader};
 use std::thread::sleep;
@@ -12,17 +7,19 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use rumqttc::{MqttOptions, QoS};
 use serde_json::{Value, json};
-use support::engine::Engine;
-use support::live::{Client, Daemon, set_clock, wait_until, with_fake_clock};
-use support::servers::{Mosquitto, Postgres};
-use support::{Folder, number};
+
+use crate::support::engine::Engine;
+use crate::support::live::{Client, Daemon, set_clock, wait_until, with_fake_clock};
+use crate::support::servers::{Mosquitto, Postgres};
+use crate::support::{Folder, number};
 
 const TOPIC: &str = "tailback/bottling/events";
 const MACHINES: [&str; 5] = ["depalletiser", "rinser", "filler", "labeller", "packer"];
 
 fn bottling(engine: &Engine, keep: &str) -> Folder {
     let (folder, url) = (Folder::new(), engine.0.as_ref().map_or("twin.db".to_owned(), Postgres::url));
-    folder.write("plant.toml", format!("{}\n[store]\nurl = '{url}'\n{keep}", include_str!("../config/bottling.toml")));
+    folder
+        .write("plant.toml", format!("{}\n[store]\nurl = '{url}'\n{keep}", include_str!("../../config/bottling.toml")));
     folder
 }
 
@@ -153,16 +150,17 @@ fn month(name: &str, engine: Engine) {
     println!("back {:.2} s after a kill", restart_s(start));
 }
 
-fn main() {
-    let words: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let is_wanted = |name: &str| words.iter().all(|word| name.contains(word));
-    for store in ["sqlite", "postgres"] {
-        let engine = || Engine((store == "postgres").then(Postgres::start));
-        for broker in ["mosquitto", "embedded"] {
-            let name = format!("rate, {store}, {broker}");
-            is_wanted(&name).then(|| rate(&name, engine(), (broker == "mosquitto").then(Mosquitto::start)));
-        }
-        let name = format!("month, {store}");
-        is_wanted(&name).then(|| month(&name, engine()));
+fn engine(store: &str) -> Engine {
+    Engine((store == "Postgres").then(Postgres::start))
+}
+
+pub fn rates() {
+    for store in ["SQLite", "Postgres"] {
+        rate(&format!("{store}, Mosquitto"), engine(store), Some(Mosquitto::start()));
+        rate(&format!("{store}, embedded broker"), engine(store), None);
     }
+}
+
+pub fn months() {
+    ["SQLite", "Postgres"].into_iter().for_each(|store| month(store, engine(store)));
 }

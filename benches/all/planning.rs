@@ -1,34 +1,41 @@
-//! `cargo bench --bench optimize`: the thesis's inflow problem by each method, and the routing of a
-//! network of 28 belts at each presolve level. An argument, `inflow` or `routing`, picks one.
+//! The thesis's inflow problem by each method and by HiGHS, and the routing of a network of 28 belts at each presolve level.
 
 use std::fmt::Write;
 use std::process::Command;
-use std::time::Instant;
 
-use serde_json::Value;
+use serde_json::json;
 
-/// The seconds that the whole command takes, and its JSON.
-fn optimize(what: &str, plant: &str, options: &str) -> (f64, Value) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, plant).unwrap();
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tailback"));
-    command.args(["optimize", what, "--json"]).arg(file.path()).args(options.split_whitespace());
-    let (began, output) = (Instant::now(), command.output().unwrap());
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    (began.elapsed().as_secs_f64(), serde_json::from_slice(&output.stdout).unwrap())
+use crate::measure::{Cost, in_turn};
+use crate::peers;
+use crate::support::{Folder, number};
+
+fn optimize(folder: &Folder, what: &str, options: &str) -> Command {
+    let mut command = folder.command(&["optimize", what, "plant.toml", "--json"]);
+    command.args(options.split_whitespace());
+    command
 }
 
 /// Schindler's §1.5.4 with 20 cells and 300 time levels.
-fn inflow() {
-    let plant = include_str!("../config/thesis-belt.toml").replace("step = 0.1", "step = 0.05");
-    for (method, samples) in [("exact", 101), ("lp", 5), ("adjoint", 5), ("mip-cut", 1), ("mip", 1)] {
-        let options = format!("--for 14.95 --supply 400 --stop machine@4..8 --stop machine@11..15 --method {method}");
-        let mut runs: Vec<(f64, Value)> = (0..samples).map(|_| optimize("inflow", &plant, &options)).collect();
-        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (seconds, result) = &runs[samples / 2];
+pub fn inflow() {
+    const CASE: &str = "--for 14.95 --supply 400 --stop machine@4..8 --stop machine@11..15";
+    let folder = Folder::new();
+    folder.write("plant.toml", include_str!("../../config/thesis-belt.toml").replace("step = 0.1", "step = 0.05"));
+    let bound =
+        number(&Cost::of(&mut optimize(&folder, "inflow", &format!("{CASE} --export inflow.mps"))).json()["bound"]);
+    for method in ["simplex", "ipm"] {
+        let Some(mut peer) = peers::python("program.py", &json!({"file": folder.path("inflow.mps"), "method": method}))
+        else {
+            continue;
+        };
+        let result = Cost::of(&mut peer).json();
+        assert!((number(&result["optimum"]) / bound - 1.0).abs() < 1e-5, "HiGHS has {result}, and Tailback {bound}");
+        println!("HiGHS, {method}: the same optimum of {bound}, in {:.0} ms", 1e3 * number(&result["seconds"]));
+    }
+    for (method, rounds) in [("exact", 101), ("lp", 5), ("adjoint", 5), ("mip-cut", 1), ("mip", 1)] {
+        let [cost] = in_turn(rounds, [optimize(&folder, "inflow", &format!("{CASE} --method {method}"))]);
         // Cells and steps are half as long as the plant file is scaled for.
-        let cost = 4.0 * result["cost"].as_f64().unwrap();
-        println!("inflow, {method}: {:.1} ms, J = {cost:.2}, solver {}", 1e3 * seconds, result["solver"]);
+        let objective = 4.0 * number(&cost.json()["cost"]);
+        println!("{method}: {:.1} ms, J = {objective:.2}, solver {}", 1e3 * cost.wall_s, cost.json()["solver"]);
     }
 }
 
@@ -62,25 +69,19 @@ fn network() -> String {
     plant
 }
 
-fn routing() {
+pub fn routing() {
+    let folder = Folder::new();
+    folder.write("plant.toml", network());
     for span_s in [6, 8, 10, 12] {
         for (method, level) in [("auto", 0), ("auto", 1), ("auto", 2), ("mip", 2)] {
             let options = format!("--for {span_s} --step 0.1 --method {method} --presolve {level} --time-limit 30");
-            let (seconds, result) = optimize("routing", &network(), &options);
+            let cost = Cost::of(&mut optimize(&folder, "routing", &options));
+            let (seconds, result) = (cost.cpu_s, cost.json());
             let (model, binaries) = (&result["model"], &result["model"]["variables"]["binaries"]);
             println!(
-                "routing, T = {span_s}, {method}, presolve {level}: {seconds:.1} s, cost {} by {}, gap {}, proven {}, {} of {} binaries fixed",
+                "T = {span_s}, {method}, presolve {level}: {seconds:.1} s, cost {} by {}, gap {}, proven {}, {} of {} binaries fixed",
                 model["cost"], model["solver"], model["gap"], model["optimal"], binaries["fixed"], binaries["total"]
             );
-        }
-    }
-}
-
-fn main() {
-    let filter = std::env::args().skip(1).find(|arg| !arg.starts_with('-')).unwrap_or_default();
-    for (name, bench) in [("inflow", inflow as fn()), ("routing", routing)] {
-        if name.contains(&filter) {
-            bench();
         }
     }
 }

@@ -1,8 +1,9 @@
-"""The finite volumes of Schindler (2014), §3.5.2, in NumPy and SciPy, for `cargo bench --bench density`.
+"""The finite volumes of Schindler (2014), §3.5.2, in NumPy and SciPy.
 
 It reads the starting density from a VTK file of a study, and prints the seconds taken and the parts before x = 0.75 m.
 """
 
+import json
 import sys
 import time
 from pathlib import Path
@@ -38,7 +39,7 @@ def faces(axis: int) -> tuple[Grid, Grid]:
 
 
 def main() -> None:
-    words = Path(sys.argv[1]).read_text().split("default")[1].split()
+    words = Path(json.loads(sys.argv[1])["file"]).read_text().split("default")[1].split()
     density = np.pad(np.array(words[: ROWS * (COLUMNS - 1)], float).reshape(ROWS, -1), [(0, 0), (0, 1)])
     (open_y, speed_y), (open_x, speed_x) = faces(0), faces(1)
     offsets = np.arange(-16, 17) * CELL / KERNEL / np.sqrt(2)
@@ -61,7 +62,8 @@ def main() -> None:
             flux += push * np.where(push > 0, pushing, np.roll(pushing, -1, axis))
             density -= STEP / CELL * (flux - np.roll(flux, 1, axis))
             density[:, -1] = 0
-    print(time.perf_counter() - began, density[:, :200].sum() * CELL**2 / (np.sqrt(12) * RADIUS**2))
+    parts = density[:, :200].sum() * CELL**2 / (np.sqrt(12) * RADIUS**2)
+    print(json.dumps({"seconds": time.perf_counter() - began, "parts": parts}))
 
 
 if __name__ == "__main__":

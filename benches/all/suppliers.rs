@@ -1,14 +1,10 @@
-//! `cargo bench --bench suppliers`: long chains, as in Bretti et al. (2007), Table 5, and Cutolo et al. (2010), Table 7.
+//! Long chains, as in Bretti et al. (2007), Table 5, and Cutolo et al. (2010), Table 7.
 
-#[allow(dead_code, unused_imports, unused_macros, reason = "the tests use the rest")]
-#[path = "../tests/it/support/mod.rs"]
-mod support;
-
-use support::{Folder, number};
+use crate::support::{Folder, number};
 
 const INFLOW: &str = "inflow = [[0, 0], [35, 18], [70, 0]]";
 
-fn main() {
+pub fn run() {
     let folder = Folder::new();
     for count in [100, 1000, 10_000] {
         // It starts loaded, so that every cell and node has work from the first step.

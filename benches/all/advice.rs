@@ -1,9 +1,11 @@
-//! `cargo bench --bench advice`: what following the advice does over paired shifts, beside the best
-//! CONWIP cap at the same loss of output. An argument picks the cases whose name contains it.
+//! What following the advice does over paired shifts, beside the best CONWIP cap at the same loss of output.
 
 use std::process::Command;
 
 use rayon::prelude::*;
+
+use crate::measure::Cost;
+use crate::support::config;
 
 const SHIFTS: u32 = 20;
 
@@ -18,9 +20,7 @@ const PLANTS: [(&str, &[&str], [&str; 2]); 3] = [
 fn shifts(args: &[String]) -> Vec<[f64; 2]> {
     let shift = |seed: u32| {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tailback"));
-        let output = command.args(args).args(["--for", "8h", "--json", "--seed", &seed.to_string()]).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let totals: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        let totals = Cost::of(command.args(args).args(["--for", "8h", "--json", "--seed", &seed.to_string()])).json();
         ["output", "queued_part_s"].map(|key| totals[key].as_f64().unwrap())
     };
     (1..=SHIFTS).into_par_iter().map(shift).collect()
@@ -42,7 +42,7 @@ fn conwip(base: &[String], unadvised: &[[f64; 2]], ends: &str, loss: f64) -> (f6
     while high - low > 1.0 {
         let cap: f64 = (low + high) / 2.0;
         let mut args = [base, &[format!("--conwip={cap}")]].concat();
-        args.extend(ends.split(',').map(|end| format!("--conwip-to={end}")));
+        args.extend(ends.split(',').map(|end| format!("--conwip-before={end}")));
         match falls(unadvised, &shifts(&args)) {
             [(lost, _), _] if lost > loss => low = cap,
             [_, (queued, _)] => (high, saved) = (cap, queued),
@@ -51,16 +51,15 @@ fn conwip(base: &[String], unadvised: &[[f64; 2]], ends: &str, loss: f64) -> (f6
     (saved, high)
 }
 
-fn main() {
-    let filter = std::env::args().skip(1).find(|arg| !arg.starts_with('-')).unwrap_or_default();
+pub fn run() {
     for (plant, ends, [first, second]) in PLANTS {
         let planned = (0..8).flat_map(|hour| {
             [(first, 20, 10), (second, 45, 2)]
                 .map(|(id, at, long)| format!("--stop={id}@{}min+{long}min", 60 * hour + at))
         });
         let cases = [("unannounced", vec![]), ("ends told", vec!["--announce".into()]), ("planned", planned.collect())];
-        for (case, options) in cases.into_iter().filter(|(case, _)| format!("{plant} {case}").contains(&filter)) {
-            let file = format!("{}/config/{plant}.toml", env!("CARGO_MANIFEST_DIR"));
+        for (case, options) in cases {
+            let file = config(&format!("{plant}.toml"));
             let base = [vec!["simulate".to_owned(), file], options].concat();
             let unadvised = shifts(&base);
             let advised = shifts(&[&base[..], &["--follow-advice".to_owned()]].concat());

@@ -1,0 +1,143 @@
+//! What makes a forecast quick must not change it: rows, the watch's alarms, and vector instructions.
+
+use std::fmt::Write;
+
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng};
+
+use crate::model::lanes::{BLOCK, IS_PORTABLE, Lanes};
+use crate::plant::{Kind, Plant};
+use crate::sim::line::{Line, least_standstill_s};
+use crate::sim::outlook::{self, Outlook};
+use crate::sim::runner::{Runner, steps};
+use crate::sim::watch::Watch;
+use crate::testing::{Random, TRAY, plant, random_plant, seeded, table_line};
+use crate::time::Time;
+use crate::twin::Twin;
+
+/// Belts, most of them with a machine before them, and sometimes one at the end.
+fn random_row(random: &mut Random) -> String {
+    let (belts, offer) = (random.random_range(0..6), random.random_range(1.0..9.0));
+    let mut text = format!(
+        "!step = 0.5\nsource in rate = {offer}; max_rate = {}; to = 'e0'\n",
+        offer * f64::from(random.random_range(1..3))
+    );
+    let mut count = 0;
+    for place in 0..=2 * belts {
+        let (rate, travel, size) =
+            (random.random_range(1.0..8.0), random.random_range(1.0..6.0), random.random_range(2.0..40.0));
+        let initial = size * random.random::<f64>() * f64::from(random.random_range(0..2));
+        let extra = ["", "", "scrap = 0.1;", "pack = 3;", "cycle_cv = 0.5;"][random.random_range(0..5)];
+        let stops = if random.random_bool(0.8) { format!("mtbf = 20; mttr = {travel};") } else { String::new() };
+        let element = match place % 2 {
+            1 => format!("conveyor e{count} travel = {travel}; capacity = {size}; initial = {initial};"),
+            _ if random.random_bool(0.8) => format!("machine e{count} rate = {rate}; {extra} {stops}"),
+            _ => continue,
+        };
+        count += 1;
+        writeln!(text, "{element} to = 'e{count}'").unwrap();
+    }
+    text + &format!("sink e{count}")
+}
+
+/// With known stops of machines, belts at other speeds, and a start that is between two steps.
+fn random_start(plant: &Plant, random: &mut Random) -> (Line<1>, Outlook) {
+    let mut outlook = outlook::from_plant(plant);
+    let mut before = Runner::<1>::new(plant, &Line::new(plant), &outlook, 7, 0);
+    before.play(random.random_range(0.0..20.0));
+    for (element, prospect) in plant.elements.iter().zip(&mut outlook) {
+        let from_s = random.random_range(-10.0..60.0);
+        match element.kind {
+            Kind::Machine | Kind::Source if random.random_bool(0.2) => prospect.add_stop(from_s..from_s + 15.0),
+            Kind::Conveyor if random.random_bool(0.15) => prospect.rate *= random.random_range(0.3..1.9),
+            _ => {}
+        }
+    }
+    (before.line, outlook)
+}
+
+/// By element: when it was first full, blocked and starved, and what it made. Every element is stepped, and looked at in every step.
+fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4]>, Lanes<BLOCK>) {
+    let plant = runner.plant;
+    let mut fates = vec![[Lanes::splat(f64::INFINITY); 4]; plant.elements.len()];
+    for dt_s in [0.0].into_iter().chain(steps(plant, span_s)) {
+        if dt_s > 0.0 {
+            runner.step(dt_s);
+        }
+        for (id, [full_s, blocked_s, starved_s, made]) in plant.ids().zip(&mut fates) {
+            let (kind, standstill) = (plant.elements[id].kind, runner.line.standstills[id]);
+            if kind.stores() {
+                *full_s = runner.line.links[id].full(plant.link(id)).if_below(0.5, *full_s, full_s.min(runner.now_s));
+            }
+            for (first_s, stood_s) in [(blocked_s, standstill.blocked_s), (starved_s, standstill.starved_s)] {
+                let began_s = (Lanes::splat(runner.now_s) - stood_s).max(0.0);
+                *first_s = stood_s.if_below(
+                    if dt_s > 0.0 { least_standstill_s(plant) } else { f64::INFINITY },
+                    *first_s,
+                    first_s.min(began_s),
+                );
+            }
+            *made = runner.made(id);
+        }
+    }
+    (fates, runner.queued_part_s)
+}
+
+/// Tells whether the plant was stepped as a row.
+fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, TestCaseError> {
+    let (plant, span_s) = (plant(text), random.random_range(60.0..120.0));
+    let (line, outlook) = random_start(&plant, random);
+    let mut runner = Runner::<BLOCK>::new(&plant, &line, &outlook, random.random(), 0);
+    runner.scatter(1, 0);
+    let (expected, queued_part_s) = the_long_way(runner.clone(), span_s);
+    runner.take_short_cuts();
+    let is_near = |a: Lanes<BLOCK>, b: Lanes<BLOCK>| a.0.iter().zip(b.0).all(|(&a, b)| a == b || (a - b).abs() < 1e-6);
+    for (id, (fate, expected)) in Watch::play(runner.clone(), span_s).iter().zip(expected).enumerate() {
+        for (found, expected) in [fate.full_s, fate.blocked_s, fate.starved_s, fate.made].into_iter().zip(expected) {
+            prop_assert!(is_near(found, expected), "element {id}: {found:?}, not {expected:?}, in\n{text}");
+        }
+    }
+    runner.play(span_s);
+    prop_assert!(is_near(runner.queued_part_s, queued_part_s), "the queues of\n{text}");
+    Ok(runner.row.is_some())
+}
+
+proptest! {
+    #![proptest_config(seeded(200))]
+
+    #[test]
+    fn a_row_fares_as_its_single_elements_do(seed: u64) {
+        let random = &mut Random::seed_from_u64(seed);
+        prop_assert!(short_cuts_change_nothing(&random_row(random), random)?);
+    }
+
+    #[test]
+    fn the_watch_misses_no_first_time_in_any_network(seed: u64) {
+        let random = &mut Random::seed_from_u64(seed);
+        short_cuts_change_nothing(&random_plant(random, true), random)?;
+    }
+}
+
+#[test]
+fn the_portable_code_gives_the_same_bytes_as_this_cpu_s_vector_code() {
+    let random = &mut Random::seed_from_u64(1);
+    let surfaces =
+        ["particles", "density", "galerkin"].map(|model| table_line(20, &format!("{TRAY}; model = '{model}'")));
+    let rows = (0..3)
+        .map(|_| format!("!forecast = {{ horizon = 60, runs = 20 }}\n{}", random_row(random)))
+        .collect::<Vec<_>>();
+    for text in (0..3).map(|_| random_plant(random, true)).chain(rows).chain(surfaces) {
+        let plant = plant(&text);
+        let [portable, native] = [true, false].map(|is_portable| {
+            let pool =
+                rayon::ThreadPoolBuilder::new().num_threads(1).start_handler(move |_| IS_PORTABLE.set(is_portable));
+            pool.build().unwrap().install(|| {
+                let mut run = Runner::exact(&plant, Line::exact(&plant), &outlook::from_plant(&plant), 1);
+                steps(&plant, 8.0).for_each(|dt_s| run.step_exact(dt_s));
+                let forecast = Twin::new(plant.clone()).forecast(Time::from_unix_micros(0)).unwrap();
+                (serde_json::to_string(&run.line).unwrap(), forecast.to_json())
+            })
+        });
+        assert!(portable == native, "{text}");
+    }
+}

@@ -1,0 +1,11 @@
+//! Text: reading it, matching it and writing it.
+
+mod decode;
+mod hash;
+mod numbers;
+mod words;
+
+pub(crate) use self::decode::*;
+pub(crate) use self::hash::*;
+pub(crate) use self::numbers::*;
+pub(crate) use self::words::*;
