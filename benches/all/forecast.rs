@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::measure::{Cost, in_turn};
+use crate::measure::{Cost, in_turn, quantile};
 use crate::peers;
 use crate::support::{Folder, number};
 
@@ -75,6 +75,16 @@ pub fn line() {
         );
     }
 
+    if let Some((mut first, mut second)) =
+        PEERS[1].2(&case(RUNS, Value::Null)).zip(PEERS[1].2(&case(RUNS, Value::Null)))
+    {
+        let gain = |_| {
+            let (alone_s, (a, b)) =
+                (Cost::of(&mut first).wall_s, rayon::join(|| Cost::of(&mut first), || Cost::of(&mut second)));
+            2.0 * alone_s / a.wall_s.max(b.wall_s)
+        };
+        println!("two copies of a peer at once do {:.2} times the work of one", quantile((0..21).map(gain), 0.5));
+    }
     folder.write("long.toml", folder.read("plain.toml").replace("runs = 1024", "runs = 10240"));
     for (name, plant) in
         [("without advice", "plain.toml"), ("with advice", "advised.toml"), ("ten times the runs", "long.toml")]
@@ -91,23 +101,41 @@ pub fn line() {
     }
 }
 
-/// Machines and belts like the ten, in a row, or with every other machine doubled between a split and a merge.
-fn large_plant(elements: usize, is_branched: bool, runs: usize, horizon_s: usize) -> String {
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Shape {
+    Row,
+    /// Side by side, with a source and a sink each.
+    Lines,
+    /// Every other machine is doubled, between a split and a merge.
+    Branched,
+}
+
+/// Of machines and belts like the ten.
+fn large_plant(elements: usize, shape: Shape, runs: usize, horizon_s: usize) -> String {
     let mut plant = format!("name = 'large'\nstep = 1\n[forecast]\nruns = {runs}\nhorizon = {horizon_s}\n");
     let mut add = |kind: &str, id: String, keys: String| writeln!(plant, "[[{kind}]]\nid = '{id}'\n{keys}").unwrap();
     let machine = |rate: u32, to: String| format!("rate = {rate}\nmtbf = 600\nmttr = 40\nto = '{to}'");
     let belt = |to: String| format!("travel = 10\ncapacity = 300\nto = {to}");
-    let stages = (elements - 2).div_ceil(if is_branched { 5 } else { 2 });
-    add("source", "in".into(), "rate = 10\nto = 'm0'".into());
-    for i in 0..stages {
-        add("machine", format!("m{i}"), machine(10, format!("c{i}")));
-        if is_branched {
-            add("conveyor", format!("c{i}"), belt(format!("['a{i}', 'b{i}']\nsplit = 'overflow'")));
-            ["a", "b"].into_iter().for_each(|side| add("machine", format!("{side}{i}"), machine(5, format!("d{i}"))));
+    let (lines, stages) = match shape {
+        Shape::Row => (1, elements / 2 - 1),
+        Shape::Lines => (elements / 20, 9),
+        Shape::Branched => (1, elements / 5),
+    };
+    for line in 0..lines {
+        add("source", format!("in{line}"), format!("rate = 10\nto = 'm{line}-0'"));
+        for stage in 0..stages {
+            let (at, next) = (format!("{line}-{stage}"), format!("'m{line}-{}'", stage + 1));
+            add("machine", format!("m{at}"), machine(10, format!("c{at}")));
+            if shape == Shape::Branched {
+                add("conveyor", format!("c{at}"), belt(format!("['a{at}', 'b{at}']\nsplit = 'overflow'")));
+                ["a", "b"]
+                    .into_iter()
+                    .for_each(|side| add("machine", format!("{side}{at}"), machine(5, format!("d{at}"))));
+            }
+            add("conveyor", format!("{}{at}", if shape == Shape::Branched { 'd' } else { 'c' }), belt(next));
         }
-        add("conveyor", format!("{}{i}", if is_branched { 'd' } else { 'c' }), belt(format!("'m{}'", i + 1)));
+        add("sink", format!("m{line}-{stages}"), String::new());
     }
-    add("sink", format!("m{stages}"), String::new());
     plant
 }
 
@@ -117,12 +145,12 @@ pub fn scale() {
         "{:10}{:>9}{:>6}{:>9}{:>32}{:>32}",
         "", "elements", "runs", "horizon", "without advice: ms, CPU, MB", "with it"
     );
-    for (shape, is_branched) in [("a row", false), ("branched", true)] {
+    for shape in [Shape::Row, Shape::Lines, Shape::Branched] {
         for (elements, runs, horizon_s) in [(100, 256, 900), (1000, 256, 900), (100, 2560, 900), (100, 256, 9000)] {
-            let plant = large_plant(elements, is_branched, runs, horizon_s);
+            let plant = large_plant(elements, shape, runs, horizon_s);
             folder.write("plain.toml", plant.clone() + NO_ADVICE);
             folder.write("advised.toml", plant);
-            print!("{shape:10}{elements:>9}{runs:>6}{horizon_s:>9}");
+            print!("{:10}{elements:>9}{runs:>6}{horizon_s:>9}", format!("{shape:?}"));
             for cost in in_turn(5, ["plain.toml", "advised.toml"].map(|plant| forecast(&folder, plant, 2))) {
                 print!("{:>18.0}{:>8.0}{:>6.0}", 1e3 * cost.wall_s, 1e3 * cost.cpu_s, cost.peak_mb);
             }

@@ -25,6 +25,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
+    // Threads that start together tend to share one core for some milliseconds, which is much of this command.
+    let _ = rayon::ThreadPoolBuilder::new().use_current_thread().build_global();
     let plant = load_plant(&args.plant)?;
     let mut log = Log::load(&plant, &args.logs)?;
     let mut twin = Twin::new(plant);

@@ -229,12 +229,32 @@ impl Grid {
     /// Visits the number of each point that is less than `reach_m` from `place`.
     #[inline]
     pub fn near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        self.sift(place, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
+    }
+
+    /// Sets `numbers` to those of the same points, in order. Whether a point is near is too hard for the CPU to guess,
+    /// so no branch depends on it.
+    #[inline]
+    pub fn list_near(&self, place: Vec2, reach_m: f64, numbers: &mut Vec<usize>) {
+        let mut count = 0;
+        self.sift(place, reach_m, |number, is_near| {
+            if count == numbers.len() {
+                numbers.resize(count + 16, 0);
+            }
+            numbers[count] = number;
+            count += usize::from(is_near);
+        });
+        numbers.truncate(count);
+        numbers.sort_unstable();
+    }
+
+    /// Visits each point in the cells around `place`, and tells whether it is within reach.
+    #[inline(always)]
+    fn sift(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
         self.raster.around(place, reach_m, |cell| {
             let mut number = self.last[cell] as usize;
             while let Some(&(point, before)) = self.points.get(number) {
-                if (point - place).norm_squared() < reach_m * reach_m {
-                    visit(number);
-                }
+                visit(number, (point - place).norm_squared() < reach_m * reach_m);
                 number = before as usize;
             }
         });

@@ -39,7 +39,7 @@ impl<T: Send> Ensemble<T> {
         let (Start { plant, line, outlook }, seed) = (start, start.plant.settings.seed);
         let repairing = plant.ids().filter(|&id| outlook[id].repairing.is_some());
         let repairs: Vec<_> = repairing.map(|id| (id, strata(seed, plant.id(id), runs))).collect();
-        let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().map(|block| {
+        let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().with_max_len(1).map(|block| {
             let first = block * BLOCK;
             let mut runner = Runner::new(plant, line, outlook, seed, first);
 

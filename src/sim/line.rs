@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::pieces::Pieces;
 use crate::event::State;
 use crate::model::NOTHING;
 use crate::model::flow::Flow;
@@ -118,6 +119,22 @@ impl<const L: usize> Stepper<L> {
         self.await_restarts(line, dt_s);
         self.flow.step(self.rerouted.as_ref().unwrap_or(&plant.network), &mut line.links[..]);
         self.time_standstills(plant, line, dt_s);
+    }
+
+    /// The same, piece by piece. Returns what [`Pieces::step`] does.
+    #[inline(always)]
+    pub(super) fn step_pieces(
+        &mut self,
+        plant: &Plant,
+        line: &mut Line<L>,
+        pieces: &mut Pieces<L>,
+        dt_s: f64,
+    ) -> Lanes<L> {
+        self.await_restarts(line, dt_s);
+        let network = self.rerouted.as_ref().unwrap_or(&plant.network);
+        let queued = pieces.step(plant, network, &mut line.links, &mut self.flow, dt_s);
+        self.time_standstills(plant, line, dt_s);
+        queued
     }
 
     #[inline(always)]

@@ -3,8 +3,8 @@
 use super::line::{Line, Stepper};
 use super::luck::{Luck, Pace};
 use super::outlook::{Outlook, Scatter};
+use super::pieces::Pieces;
 use super::plan::Plan;
-use super::row::Row;
 use super::schedule::{Schedule, Turn};
 use crate::model::lanes::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
@@ -39,8 +39,8 @@ pub(crate) struct Runner<'a, const L: usize> {
     turns: &'a [Turn],
     /// The elements whose queues are counted.
     holders: Vec<ElementId>,
-    /// The short way to step the plant, if it has one.
-    pub(super) row: Option<Row<L>>,
+    /// The quick way to step the plant, if that is taken.
+    pub(super) pieces: Option<Pieces<L>>,
 }
 
 /// What a source releases, within its `max_rate` and as far as there is room.
@@ -83,7 +83,7 @@ impl<'a, const L: usize> Runner<'a, L> {
             paces: Vec::new(),
             feedings: Vec::new(),
             turns: &[],
-            row: None,
+            pieces: None,
             holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
@@ -124,12 +124,19 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// repairs are set, and before the first step.
     pub fn take_short_cuts(&mut self) {
         self.stepper.ignore_standstills();
-        self.row = Row::of(self.plant, &self.outlook, &mut self.breakables);
+        self.pieces = Pieces::of(self.plant, &self.outlook, &mut self.breakables);
+        if let Some(pieces) = &mut self.pieces {
+            let mut is_gated = vec![false; self.outlook.len()];
+            pieces.gates.iter().for_each(|gate| is_gated[gate.ends[0]] = true);
+            pieces.counts_queues = !self.holders.is_empty();
+            self.holders.retain(|&id| !is_gated[id]);
+        }
     }
 
     /// Saves time where `queued_part_s` is not wanted.
     pub fn ignore_queues(&mut self) {
         self.holders.clear();
+        self.pieces.iter_mut().for_each(|pieces| pieces.counts_queues = false);
     }
 
     #[inline(always)]
@@ -151,7 +158,8 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Good parts that have left an element. Not for runs whose line is rebased.
     pub fn made(&self, id: ElementId) -> Lanes<L> {
-        self.line.links[self.row.as_ref().map_or(id, |row| row.counter_of(id))].left() * self.plant.link(id).gain
+        self.line.links[self.pieces.as_ref().map_or(id, |pieces| pieces.counter_of(id))].left()
+            * self.plant.link(id).gain
     }
 
     /// Parts that have reached the sinks.
@@ -164,12 +172,7 @@ impl<'a, const L: usize> Runner<'a, L> {
     }
 
     pub fn step(&mut self, dt_s: f64) {
-        if self.row.is_some() {
-            vectorized(
-                #[inline(always)]
-                || self.step_row(dt_s),
-            );
-        } else if L == 1 {
+        if L == 1 {
             self.step_lanes(dt_s);
         } else {
             vectorized(
@@ -182,20 +185,13 @@ impl<'a, const L: usize> Runner<'a, L> {
     #[inline(always)]
     fn step_lanes(&mut self, dt_s: f64) {
         self.drive(dt_s);
-        self.stepper.step(self.plant, &mut self.line, dt_s);
-        self.account(dt_s);
-    }
-
-    #[inline(always)]
-    fn step_row(&mut self, dt_s: f64) {
-        self.drive(dt_s);
-        if let Some(row) = &mut self.row {
-            let (links, ports) = (&mut self.line.links, &mut self.stepper.flow.ports);
-            self.queued_part_s += row.step(links, ports, dt_s, !self.holders.is_empty()) * dt_s;
+        match &mut self.pieces {
+            Some(pieces) => {
+                self.queued_part_s += self.stepper.step_pieces(self.plant, &mut self.line, pieces, dt_s) * dt_s
+            }
+            None => self.stepper.step(self.plant, &mut self.line, dt_s),
         }
-        self.stepper.flow.sweeps += 1;
-        self.wear();
-        self.now_s += dt_s;
+        self.account(dt_s);
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 //! Only first times count, so an element is looked at closely only while some run may be at one.
 
 use super::line::{least_standstill_s, trickle};
-use super::row::Alarm;
+use super::pieces::gate::Alarm;
 use super::runner::{Runner, steps};
 use crate::model::lanes::{BLOCK, Lanes, vectorized};
 use crate::model::{NOTHING, UNLIMITED};
@@ -40,35 +40,38 @@ impl<'a> Watch<'a> {
             Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero, last_flow: zero };
         let mut watch =
             Self { runner, fates: vec![unseen; plant.elements.len()], is_timed: vec![true; plant.elements.len()] };
-        let stores: Vec<ElementId> = plant.ids().filter(|&id| plant.elements[id].kind.stores()).collect();
-        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).collect();
-        stores.iter().for_each(|&id| watch.look_at_store(id));
-        if let Some(row) = &mut watch.runner.row {
-            row.step.is_watched = true;
-            (0..row.gates.len()).for_each(|place| watch.arm(place));
+        let is_store = |id: &ElementId| plant.elements[*id].kind.stores();
+        plant.ids().filter(is_store).for_each(|id| watch.look_at_store(id));
+        // What no gate keeps an eye on is looked at after every step.
+        let mut is_gated = vec![false; plant.elements.len()];
+        if let Some(pieces) = &mut watch.runner.pieces {
+            pieces.is_watched = true;
+            pieces
+                .gates
+                .iter()
+                .flat_map(|gate| gate.machine.into_iter().chain([gate.ends[1]]))
+                .for_each(|id| is_gated[id] = true);
+            (0..pieces.gates.len()).for_each(|place| watch.arm(place));
         }
+        let stores: Vec<ElementId> = plant.ids().filter(|id| is_store(id) && !is_gated[*id]).collect();
+        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).filter(|&id| !is_gated[id]).collect();
         let mut steps = steps(plant, span_s).peekable();
         while let Some(dt_s) = steps.next() {
             if steps.peek().is_none() {
                 watch.count();
             }
             watch.runner.step(dt_s);
-            if watch.runner.row.as_ref().is_none_or(|row| !row.alarmed.is_empty()) {
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        if watch.runner.row.is_some() {
-                            watch.answer_alarms(dt_s)
-                        } else {
-                            watch.go_round(&stores, &machines, dt_s)
-                        }
-                    },
-                );
-            }
+            vectorized(
+                #[inline(always)]
+                || {
+                    watch.answer_alarms(dt_s);
+                    watch.go_round(&stores, &machines, dt_s);
+                },
+            );
         }
         watch.count();
-        for gate in watch.runner.row.iter().flat_map(|row| &row.gates) {
-            gate.machine.into_iter().for_each(|id| watch.fates[id].forgone = gate.forgone);
+        for gate in watch.runner.pieces.iter().flat_map(|pieces| &pieces.gates) {
+            gate.machine.inspect(|&id| watch.fates[id].forgone = gate.forgone);
         }
         watch.fates
     }
@@ -93,12 +96,12 @@ impl<'a> Watch<'a> {
 
     #[inline(always)]
     fn answer_alarms(&mut self, dt_s: f64) {
-        while let Some(row) = &mut self.runner.row
-            && let Some(place) = row.alarmed.pop()
+        while let Some(pieces) = &mut self.runner.pieces
+            && let Some(place) = pieces.alarmed.pop()
         {
-            let (machine, next) = (row.gates[place].machine, row.gates[place].next);
-            if let Some(belt) = next {
-                self.look_at_store(belt.id);
+            let (machine, next) = (pieces.gates[place].machine, pieces.gates[place].ends[1]);
+            if self.runner.plant.elements[next].kind.stores() {
+                self.look_at_store(next);
             }
             if let Some(id) = machine {
                 self.look_at_machine(id, dt_s);
@@ -110,12 +113,10 @@ impl<'a> Watch<'a> {
     /// Sets a gate's alarm for what has not happened yet.
     #[inline(always)]
     fn arm(&mut self, place: usize) {
-        let Some(gate) = self.runner.row.as_mut().map(|row| &mut row.gates[place]) else { return };
+        let Some(gate) = self.runner.pieces.as_mut().map(|pieces| &mut pieces.gates[place]) else { return };
         let until = |first_s: Lanes<BLOCK>| first_s.if_below(NEVER, -UNLIMITED, 2.0 * NOTHING);
         let Alarm { room, supply, space } = &mut gate.alarm;
-        if let Some(belt) = gate.next {
-            *space = until(self.fates[belt.id].full_s);
-        }
+        *space = until(self.fates[gate.ends[1]].full_s);
         if let Some(id) = gate.machine {
             *room = until(self.fates[id].blocked_s);
             *supply = if self.is_timed[id] { Lanes::splat(NEVER) } else { until(self.fates[id].starved_s) };

@@ -52,7 +52,7 @@ pub(crate) struct Future {
 
 impl Present {
     pub fn future(self, plant: &Plant) -> Future {
-        self.launch(plant, None, None).future()
+        self.launch(plant, false, None).future()
     }
 }
 

@@ -84,8 +84,11 @@ impl Twin {
     /// See [`crate::Twin::forecast`].
     pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
         let present = self.present(time)?;
-        let rule = self.rule(&present);
-        Ok(present.forecast(&self.plant, rule.as_deref()))
+        let basis = present.basis();
+        Ok(match self.rules.find(&basis) {
+            Some(rule) => present.forecast(&self.plant, rule.as_deref()),
+            None => present.forecast_while(&self.plant, || self.rules.find_or_tune(&self.plant, &basis)),
+        })
     }
 
     /// The rule that the advice for `present` follows.

@@ -12,6 +12,7 @@ use super::present::{LONGEST_SILENCE_S, Present};
 use super::scene::Still;
 use crate::event::State;
 use crate::optimize::advice::rule::Rule;
+use crate::optimize::advice::tune::Tuned;
 use crate::optimize::advice::{Advice, advise};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::cause::Probe;
@@ -33,7 +34,6 @@ pub(super) const LEAST_TAILBACK: f64 = 0.999;
 pub(super) struct Launch<'a> {
     /// With the shares that have been learned.
     plant: Cow<'a, Plant>,
-    rule: Option<&'a Rule>,
     pub present: Present,
     line: Line<1>,
     /// The line that advice goes by, if that is another.
@@ -50,6 +50,14 @@ impl Present {
         self.forecast_unless(plant, rule, &|| false).expect("nothing cuts it short")
     }
 
+    /// The same with a rule that is yet to be found. That can take long on one core, so the runs are played meanwhile.
+    pub(super) fn forecast_while(self, plant: &Plant, find_rule: impl FnOnce() -> Tuned + Send) -> Forecast {
+        let mut launch = self.launch(plant, true, Some(&|| false));
+        let (rule, futures) = rayon::join(find_rule, || Futures::play(launch.start()));
+        launch.confirmed.take_if(|_| rule.is_none());
+        launch.summarise(&futures, &launch.advise(rule.as_deref()), rule.as_deref())
+    }
+
     /// None if `is_overtaken` comes true while surfaces run ahead, which is the slow part.
     pub fn forecast_unless(
         self,
@@ -62,15 +70,15 @@ impl Present {
             cut_short.set(cut_short.get() || is_overtaken());
             cut_short.get()
         };
-        let launch = self.launch(plant, rule, Some(&is_cut_short));
-        (!cut_short.get()).then(|| launch.forecast())
+        let launch = self.launch(plant, rule.is_some(), Some(&is_cut_short));
+        (!cut_short.get()).then(|| launch.forecast(rule))
     }
 
     /// Surfaces run ahead only if there is an `is_cut_short`.
     pub(super) fn launch<'a>(
         mut self,
         plant: &'a Plant,
-        rule: Option<&'a Rule>,
+        has_rule: bool,
         is_cut_short: Option<&dyn Fn() -> bool>,
     ) -> Launch<'a> {
         let rerouted = plant.rerouted(self.learned_splits(plant));
@@ -78,7 +86,8 @@ impl Present {
         let (stale_feeds, silences, is_deaf) = self.silences(plant);
         self.narrow_bounds(plant);
         self.keep_pace(plant);
-        let confirmed = rule.and_then(|_| self.without_unconfirmed(plant)).map(|present| present.situation(plant).0);
+        let confirmed =
+            has_rule.then(|| self.without_unconfirmed(plant)).flatten().map(|present| present.situation(plant).0);
         self.wind_up(plant);
         let (mut outlook, mut warnings) = self.outlook(plant);
         let line = self.look_ahead(plant, &mut outlook, &mut warnings, is_cut_short);
@@ -90,7 +99,7 @@ impl Present {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
         let stale = silent || is_deaf;
-        Launch { plant: rerouted, rule, present: self, line, confirmed, outlook, stale, stale_feeds, warnings }
+        Launch { plant: rerouted, present: self, line, confirmed, outlook, stale, stale_feeds, warnings }
     }
 
     /// For a state that will see no more events.
@@ -133,16 +142,23 @@ impl Launch<'_> {
         Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
     }
 
-    pub fn forecast(&self) -> Forecast {
-        let (Self { present, rule, outlook, .. }, start) = (self, self.start());
+    pub fn forecast(&self, rule: Option<&Rule>) -> Forecast {
+        let (futures, advice) = rayon::join(|| Futures::play(self.start()), || self.advise(rule));
+        self.summarise(&futures, &advice, rule)
+    }
+
+    fn advise(&self, rule: Option<&Rule>) -> Advice {
+        advise(Start { line: self.confirmed.as_ref().unwrap_or(&self.line), ..self.start() }, rule)
+    }
+
+    fn summarise(&self, futures: &Futures, advice: &Advice, rule: Option<&Rule>) -> Forecast {
+        let (Self { present, outlook, .. }, start) = (self, self.start());
         let plant = start.plant;
-        let advised = self.confirmed.as_ref().map_or(start, |line| Start { line, ..start });
-        let (futures, advice) = rayon::join(|| Futures::play(start), || advise(advised, *rule));
         let bottleneck = futures.bottleneck(start);
         // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
         let now = present.line.coarse(plant, &[]);
         let probe = Probe::new(Start { line: &now, ..start });
-        let summary = Summary { present, start, now: &now, futures: &futures, probe, bottleneck };
+        let summary = Summary { present, start, now: &now, futures, probe, bottleneck };
         let ids: Vec<ElementId> = plant.ids().collect();
         let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
         let still = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
@@ -161,7 +177,7 @@ impl Launch<'_> {
             elements: elements.into_iter().collect(),
             output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
             bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
-            inflow: present.inflow(start, &advice, *rule),
+            inflow: present.inflow(start, advice, rule),
             cameras: present.cameras(plant),
             learned: present.learned(plant),
             stale_feeds: self.stale_feeds.clone(),

@@ -76,11 +76,11 @@ impl Present {
                 self.enter_state(element);
             }
         }
-        let mut launch = self.launch(plant, rule, Some(&|| false));
+        let mut launch = self.launch(plant, rule.is_some(), Some(&|| false));
         if let Supposition::Longer { element, by_s } = supposition {
             launch.outlook[element].prolong(by_s);
         }
         let stops = launch.present.stops_in(plant, &launch.outlook);
-        Supposed { forecast: launch.forecast(), future: launch.future(), stops }
+        Supposed { forecast: launch.forecast(rule), future: launch.future(), stops }
     }
 }

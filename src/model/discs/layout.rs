@@ -68,6 +68,8 @@ pub(super) struct Plan {
     way_m: Vec<f32>,
     /// The mean way out from the entries.
     pub length_m: f64,
+    /// The corners of a box around the exits and their gates.
+    by_exits: (Vec2, Vec2),
 }
 
 impl Design {
@@ -133,8 +135,12 @@ impl Layout {
         let (cells, floor) = (Raster::new(bounds, (2.0 + SKIN) * radius), Raster::new(bounds, radius / 2.0));
         let walls_near = cells.lines_near(&walls, (1.0 + SKIN) * radius + 0.71 * cells.cell_m);
         let (law, spots, seats, way_m) = (Law::new(design.restitution), Vec::new(), Vec::new(), Vec::new());
-        let mut layout =
-            Self { design, plan: Plan { law, walls, cells, walls_near, spots, seats, floor, way_m, length_m: 0.0 } };
+        let (low, high) = Polygon(design.exits.iter().flat_map(|exit| [exit.from, exit.to]).collect()).bounds();
+        let by_exits = (low.add_scalar(-2.0 * radius), high.add_scalar(2.0 * radius));
+        let mut layout = Self {
+            design,
+            plan: Plan { law, walls, cells, walls_near, spots, seats, floor, way_m, length_m: 0.0, by_exits },
+        };
         layout.plan.way_m = layout.ways_out(&[]);
         (layout.plan.spots, layout.plan.seats) = (layout.find_spots(), layout.find_seats());
         let ways_m = layout.plan.spots.iter().map(|&spot| layout.way_m(spot));
@@ -195,7 +201,14 @@ impl Layout {
     }
 
     /// How far `centre` is past an exit, if it is.
+    #[inline]
     pub(super) fn past_exit(&self, centre: Vec2) -> Option<f64> {
+        let (low, high) = self.plan.by_exits;
+        ((low.x..=high.x).contains(&centre.x) && (low.y..=high.y).contains(&centre.y))
+            .then(|| self.past_near_exit(centre))?
+    }
+
+    fn past_near_exit(&self, centre: Vec2) -> Option<f64> {
         if self.way_m(centre) > 2.0 * self.design.radius_m {
             return None;
         }

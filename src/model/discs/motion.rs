@@ -77,9 +77,12 @@ impl Batch {
         let belts = layout.design.belts.iter().map(|belt| belt.velocity * pace.max(0.25));
         let (mut low, mut high) =
             belts.fold((Vec2::zeros(), Vec2::zeros()), |(low, high), v| (low.inf(&v), high.sup(&v)));
+        // Only a correction that crams discs together could fling one faster.
+        let fastest = 3.0 * top_speed * pace.max(1.0);
         for disc in &mut state.discs {
-            // Only a correction that crams discs together could fling one faster.
-            disc.velocity = disc.velocity.cap_magnitude(3.0 * top_speed * pace.max(1.0));
+            if disc.velocity.norm_squared() > fastest * fastest {
+                disc.velocity = disc.velocity.cap_magnitude(fastest);
+            }
             (low, high) = (low.inf(&disc.velocity), high.sup(&disc.velocity));
         }
         let closing = (high - low).norm().max(1.3 * top_speed * pace);
@@ -124,9 +127,8 @@ impl Batch {
         self.wall_pairs.clear();
         let mut near = Vec::new();
         for (i, disc) in discs.iter().enumerate() {
-            self.grid.near(disc.at, (2.0 + SKIN) * radius, |j| near.push(j));
+            self.grid.list_near(disc.at, (2.0 + SKIN) * radius, &mut near);
             self.grid.push(disc.at);
-            near.sort_unstable();
             for j in near.drain(..).filter(|&j| !(disc.is_held() && discs[j].is_held())) {
                 self.pairs.push(recall(i, j, discs[j].serial, overlap(radius, discs[j].at - disc.at)));
             }
@@ -197,18 +199,21 @@ impl Batch {
             bodies.add_wall_pair(body, from, along, pair.slack, pair.shear);
             true
         });
-        self.pairs.retain(|pair| {
-            let (i, j) = (pair.disc as usize, pair.other as usize);
-            let Some(both) = places[i].zip(places[j]) else { return false };
-            // Each step begins by moving them on, so they start from where they were a step ago.
-            let apart = (discs[j].at - discs[i].at - (discs[j].velocity - discs[i].velocity) * step_s) / radius;
-            bodies.pairs.push(both.into());
-            bodies.apart[0].push(apart.x as f32);
-            bodies.apart[1].push(apart.y as f32);
-            bodies.slack.push(pair.slack);
-            bodies.shear.push(pair.shear);
-            true
-        });
+        self.pairs.retain(
+            #[inline(always)]
+            |pair| {
+                let (i, j) = (pair.disc as usize, pair.other as usize);
+                let Some(both) = places[i].zip(places[j]) else { return false };
+                // Each step begins by moving them on, so they start from where they were a step ago.
+                let apart = (discs[j].at - discs[i].at - (discs[j].velocity - discs[i].velocity) * step_s) / radius;
+                bodies.pairs.push(both.into());
+                bodies.apart[0].push(apart.x as f32);
+                bodies.apart[1].push(apart.y as f32);
+                bodies.slack.push(pair.slack);
+                bodies.shear.push(pair.shear);
+                true
+            },
+        );
     }
 
     fn scatter(&mut self, layout: &Layout, state: &mut Discs, span_s: f64) {

@@ -141,8 +141,10 @@ impl Bodies {
         let span = first..self.pairs.len().min(first + TILE);
         let (pairs, velocities, pushes) = (&self.pairs[span.clone()], &self.velocities[..], &mut self.pushes[..]);
         let tile = &mut tile[..pairs.len()];
-        for (relative, &[i, j]) in tile.iter_mut().zip(pairs) {
-            *relative = mirrored(velocities[i as usize], velocities[j as usize]);
+        for (relatives, pairs) in tile.as_chunks_mut::<4>().0.iter_mut().zip(pairs.as_chunks::<4>().0) {
+            for (relative, &[i, j]) in relatives.iter_mut().zip(pairs) {
+                *relative = mirrored(velocities[i as usize], velocities[j as usize]);
+            }
         }
         let [xs, ys] = &mut self.apart;
         let apart = xs[span.clone()].iter_mut().zip(&mut ys[span.clone()]);

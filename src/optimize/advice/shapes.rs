@@ -124,14 +124,15 @@ impl<'a> Calm<'a> {
     /// Sources whose parts meet count them together, and each takes its share of any change. So one can
     /// stand in for another without a margin of its own for that.
     fn pooled(&self, shape: &[Cap], reaches: &[Reach]) -> Vec<Cap> {
+        let reach = |cap: &Cap| reaches.iter().find(|reach| reach.source == cap.source).expect("each has one");
         let pool = |cap: &Cap| {
-            let stages =
-                |cap: &Cap| &reaches.iter().find(|reach| reach.source == cap.source).expect("each has one").stages;
             // Meeting in a sink that takes everything makes no difference to either.
-            let is_shared = |id: ElementId, other: &Cap| {
-                stages(cap)[id].and(stages(other)[id]).is_some() && is_limited(self.outlook[id].rate)
+            let (own, is_narrow) = (&reach(cap).stages, |id: ElementId| is_limited(self.outlook[id].rate));
+            let narrows: Vec<ElementId> = self.plant.ids().filter(|&id| own[id].is_some() && is_narrow(id)).collect();
+            let meets = |other: &&Cap| {
+                let stages = &reach(other).stages;
+                other.source == cap.source || narrows.iter().any(|&id| stages[id].is_some())
             };
-            let meets = |other: &&Cap| other.source == cap.source || self.plant.ids().any(|id| is_shared(id, other));
             let members: Vec<&Cap> = shape.iter().filter(meets).collect();
             let sum = |value: &dyn Fn(&Cap) -> f64| members.iter().map(|&cap| value(cap)).sum::<f64>();
             let share = self.outlook[cap.source].rate / sum(&|cap| self.outlook[cap.source].rate);

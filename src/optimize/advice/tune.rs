@@ -13,7 +13,7 @@ use super::is_wanted;
 use super::rule::{Cap, Rule, Steering};
 use super::shapes::Calm;
 use crate::model::lanes::BLOCK;
-use crate::plant::Plant;
+use crate::plant::{Kind, Plant};
 use crate::sim::ensemble::{Ensemble, mean_and_error};
 use crate::sim::line::Line;
 use crate::sim::outlook::{self, Failures, Outlook};
@@ -122,11 +122,15 @@ impl Tuner {
         Self { plant, line, outlook, repair_s, size: (runs, steps), work: 0.into() }
     }
 
+    /// None also if the plant is so large and long that a trial ends before parts are through.
     fn rule(&self) -> Option<Rule> {
         let short = (self.size.0.min(32), self.size.1 / 2);
-        let unadvised = self.trial(None, short);
+        let travels_s = self.plant.network.longest_paths(|id| self.plant.elements[id].travel_s);
+        if self.plant.of_kind(Kind::Sink).all(|sink| travels_s[sink] > short.1 as f64 * self.plant.step_s) {
+            return None;
+        }
+        let (unadvised, calm) = rayon::join(|| self.trial(None, short), || Calm::of(self.start(), self.size.1));
         let (mut best, mut margin_s, mut misses) = (None::<(Vec<Cap>, Point)>, self.repair_s, 0);
-        let calm = Calm::of(self.start(), self.size.1);
         for shape in calm.shapes() {
             if best.is_some() && self.has_spent(0.4) {
                 break;
@@ -187,7 +191,7 @@ impl Tuner {
                 (runner.queued_part_s, runner.output())
             };
             let (before, after, span_s) = (play(warm_up), play(steps - warm_up), (steps - warm_up) as f64 * step_s);
-            self.work.fetch_add(runner.stepper.flow.sweeps * (BLOCK * self.outlook.len()) as u64, Ordering::Relaxed);
+            self.work.fetch_add(runner.stepper.flow.work * BLOCK as u64, Ordering::Relaxed);
             ((after.0 - before.0) / span_s, (after.1 - before.1) / span_s)
         });
         Trial { queued: ensemble.mean(|block| block.0), outputs: ensemble.samples(|block| block.1) }

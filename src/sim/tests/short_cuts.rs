@@ -1,4 +1,4 @@
-//! What makes a forecast quick must not change it: rows, the watch's alarms, and vector instructions.
+//! What makes a forecast quick must not change it: pieces, the watch's alarms, and vector instructions.
 
 use std::fmt::Write;
 
@@ -83,7 +83,7 @@ fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4
     (fates, runner.queued_part_s)
 }
 
-/// Tells whether the plant was stepped as a row.
+/// Tells whether the plant was stepped in pieces.
 fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, TestCaseError> {
     let (plant, span_s) = (plant(text), random.random_range(60.0..120.0));
     let (line, outlook) = random_start(&plant, random);
@@ -99,7 +99,7 @@ fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, Te
     }
     runner.play(span_s);
     prop_assert!(is_near(runner.queued_part_s, queued_part_s), "the queues of\n{text}");
-    Ok(runner.row.is_some())
+    Ok(runner.pieces.is_some())
 }
 
 proptest! {
@@ -112,7 +112,7 @@ proptest! {
     }
 
     #[test]
-    fn the_watch_misses_no_first_time_in_any_network(seed: u64) {
+    fn so_does_any_network(seed: u64) {
         let random = &mut Random::seed_from_u64(seed);
         short_cuts_change_nothing(&random_plant(random, true), random)?;
     }
