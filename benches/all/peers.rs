@@ -21,7 +21,7 @@ fn install(what: &str, command: &mut Command) -> bool {
 pub fn compiled(name: &str, case: &Value) -> Option<Command> {
     static IS_BUILT: LazyLock<bool> = LazyLock::new(|| {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--quiet", "--release", "--target-dir", INSTALLED]).current_dir(SOURCE);
+        cargo.args(["build", "--quiet", "--locked", "--release", "--target-dir", INSTALLED]).current_dir(SOURCE);
         install(
             "the peers in Rust",
             cargo.env_remove("CARGO_ENCODED_RUSTFLAGS").env("RUSTFLAGS", "-C target-cpu=native"),

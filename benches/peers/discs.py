@@ -31,7 +31,7 @@ def main() -> None:
     dt, speed, walls = 1 / case["steps_a_second"], case["speed"], np.array(case["walls"])
     space = pymunk.Space()
     space.iterations, space.collision_slop, space.collision_bias = case["iterations"], 0.001, 0.5 ** (1 / dt)
-    shapes: list[pymunk.Shape] = [pymunk.Segment(space.static_body, *wall, 0) for wall in case["walls"]]
+    shapes: list[pymunk.Shape] = [pymunk.Segment(space.static_body, a, b, 0) for a, b in case["walls"]]
     for at in case["discs"]:
         body = pymunk.Body(1, 0.5)
         body.position, body.velocity = at, (speed, 0)

@@ -9,7 +9,8 @@ import highspy
 
 def main() -> None:
     """The case names the file and the method."""
-    case, solver = json.loads(sys.argv[1]), highspy.Highs()
+    case = json.loads(sys.argv[1])
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("solver", case["method"])
     solver.readModel(case["file"])
