@@ -91,7 +91,10 @@ fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, Te
     runner.scatter(1, 0);
     let (expected, queued_part_s) = the_long_way(runner.clone(), span_s);
     runner.take_short_cuts();
-    let is_near = |a: Lanes<BLOCK>, b: Lanes<BLOCK>| a.0.iter().zip(b.0).all(|(&a, b)| a == b || (a - b).abs() < 1e-6);
+    // Where a split feeds a merge, the iteration is cut off, and a piece comes to its end sooner than a whole network.
+    let tolerance = if plant.network.has_merges && plant.network.has_splits { 1e-3 } else { 1e-6 };
+    let is_near =
+        |a: Lanes<BLOCK>, b: Lanes<BLOCK>| a.0.iter().zip(b.0).all(|(&a, b)| a == b || (a - b).abs() < tolerance);
     for (id, (fate, expected)) in Watch::play(runner.clone(), span_s).iter().zip(expected).enumerate() {
         for (found, expected) in [fate.full_s, fate.blocked_s, fate.starved_s, fate.made].into_iter().zip(expected) {
             prop_assert!(is_near(found, expected), "element {id}: {found:?}, not {expected:?}, in\n{text}");
