@@ -214,6 +214,11 @@ fn several_logs_are_played_as_one() {
     let whole = folder.json(&["replay", &plant, "all", "--every=1min", "--out=a"]);
     assert_eq!(folder.json(&["replay", &plant, "counts", "others", "--every=1min", "--out=b"]), whole);
     assert!(folder.read("a") == folder.read("b") && (11..20).contains(&folder.read("a").lines().count()), "{whole}");
+    folder.write("empty", "");
+    assert_eq!(
+        folder.json(&["replay", &plant, "all", "empty", "--every=1min"])["warnings"][0],
+        "empty holds no events"
+    );
     folder.assert_fails(&["forecast", &plant, "all", "all"], 2, "named twice");
     folder.assert_fails(&["replay", &plant, "all", "--out=x", "--report=x"], 2, "a file of its own");
 }

@@ -56,6 +56,7 @@ impl Log {
                 return Err(Error::input(format!("the log {} is named twice", path.display())));
             }
             let one = Self::read(plant, &path.display().to_string(), &mut open(path)?, None)?.usable(plant)?;
+            all.warnings.extend((paths.len() > 1 && one.files.is_empty()).then(|| one.lacks_events().to_string()));
             all.name = if place == 0 { one.name } else { format!("{} with {}", all.name, one.name) };
             (all.refused, all.ignored) = (all.refused + one.refused, all.ignored + one.ignored);
             all.progress.1 += one.progress.1;
