@@ -84,9 +84,9 @@ impl Machine {
             breaks |= self.work_s[lane] < 1e-9;
         }
         if breaks {
-            for lane in 0..LANES {
+            for (lane, parts) in parts.iter().enumerate() {
                 if self.work_s[lane] < 1e-9 {
-                    self.repair_s[lane] += parts[lane] * per_part_s + luck.repair_s();
+                    self.repair_s[lane] += parts * per_part_s + luck.repair_s();
                     self.work_s[lane] = luck.work_s();
                 }
             }
