@@ -8,16 +8,21 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::forecast::{self, Predictor};
 use crate::{Error, Plant, time, twin};
 
 /// A plant's present state, kept true by events, from which forecasts are made.
 #[derive(Clone, Debug)]
-pub struct Twin(twin::Twin);
+pub struct Twin {
+    twin: twin::Twin,
+    predictor: Predictor,
+}
 
 impl Twin {
     /// A twin that has seen no event. Its clock starts at the first one.
     pub fn new(plant: impl Into<Arc<Plant>>) -> Self {
-        Self(twin::Twin::new(plant))
+        let plant = plant.into();
+        Self { predictor: Predictor::new(&plant), twin: twin::Twin::new(plant) }
     }
 
     /// Takes in one event, or an array of them, as JSON. Each needs its `time`. The plant's `[[feed]]`
@@ -31,12 +36,12 @@ impl Twin {
     ///
     /// With the first cause, if any event is refused. The others still count.
     pub fn apply(&mut self, json: &str) -> Result<(), Error> {
-        self.0.feed(json)
+        self.twin.feed(json)
     }
 
     /// The time of the newest event, if there has been one.
     pub fn newest(&self) -> Option<Time> {
-        self.0.newest().map(Time)
+        self.twin.newest().map(Time)
     }
 
     /// The forecast at `time`, from the events up to then, or from the plant's initial state if there is none.
@@ -46,7 +51,7 @@ impl Twin {
     ///
     /// If `time` is further before the newest event than events may come out of order.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast, Error> {
-        self.0.forecast(time.0).map(Forecast)
+        Ok(Forecast(self.predictor.forecast(self.twin.present(time.0)?)))
     }
 }
 
@@ -54,7 +59,7 @@ impl Twin {
 /// daemon publishes, which `tailback schema forecast` describes.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(transparent)]
-pub struct Forecast(twin::Forecast);
+pub struct Forecast(forecast::Forecast);
 
 impl Forecast {
     /// The time from which its own times count.

@@ -37,6 +37,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod advice;
 mod api;
 mod backoff;
 mod cli;
@@ -46,6 +47,7 @@ mod daemon;
 mod error;
 mod event;
 mod feed;
+mod forecast;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -57,7 +59,6 @@ mod plot;
 mod replay;
 mod secret;
 mod sim;
-mod simulate;
 mod solver;
 mod store;
 mod study;
@@ -67,6 +68,7 @@ mod text;
 mod time;
 mod tls;
 mod twin;
+mod vision;
 mod web;
 
 pub use api::{Forecast, Time, Twin};
@@ -74,4 +76,4 @@ pub use api::{Forecast, Time, Twin};
 pub use cli::main as run_cli;
 pub use error::Error;
 pub use plant::Plant;
-pub use simulate::Simulation;
+pub use sim::simulation::Simulation;

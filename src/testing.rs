@@ -6,7 +6,10 @@ use proptest::test_runner::{Config, RngSeed};
 use rand::RngExt;
 pub(crate) use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
+use crate::forecast::{Forecast, Predictor};
 use crate::plant::Plant;
+use crate::time::Time;
+use crate::twin::Twin;
 
 pub(crate) const KNOWN_STOP: &str = include_str!("../config/known-stop.toml");
 pub(crate) const PALLET_LOOP: &str = include_str!("../config/pallet-loop.toml");
@@ -21,6 +24,11 @@ pub(crate) fn seeded(cases: u32) -> Config {
 #[track_caller]
 pub(crate) fn assert_near(value: f64, expected: f64, tolerance: f64) {
     assert!((value - expected).abs() <= tolerance, "{value} is not within {tolerance} of {expected}");
+}
+
+/// A single forecast. For several, keep a [`Predictor`], which tunes the advice only once.
+pub(crate) fn forecast_at(twin: &mut Twin, time: Time) -> Forecast {
+    Predictor::new(twin.plant()).forecast(twin.present(time).unwrap())
 }
 
 /// A plant from one line for each element: its kind, its id, and the rest as an inline table would

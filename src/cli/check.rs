@@ -10,7 +10,7 @@ use super::{block_on, duration_s, load_plant};
 use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::steady::Steady;
+use crate::sim::analysis::steady_state::Steady;
 use crate::text::{counted, number, percent, rate, round, span};
 
 #[derive(clap::Args)]

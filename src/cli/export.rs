@@ -9,10 +9,10 @@ use super::load_plant;
 use super::output::written;
 use crate::error::{Error, Result};
 use crate::feed::{EVENT_COLUMNS, csv_cell, to_csv};
+use crate::forecast::Forecast;
 use crate::mqtt::flatten;
 use crate::store::{Period, Rows, Store};
 use crate::time::Time;
-use crate::twin::Forecast;
 
 const REFUSED_COLUMNS: [&str; 4] = ["received", "status", "cause", "payload"];
 #[rustfmt::skip]

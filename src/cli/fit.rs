@@ -10,7 +10,7 @@ use super::surface::Choice;
 use super::{duration_s, load_plant};
 use crate::error::{Error, Result};
 use crate::feed::Log;
-use crate::model::density::Method;
+use crate::model::surface::density::Method;
 use crate::optimize::fit::{film_discs, fit};
 use crate::optimize::task::Watch;
 use crate::replay::clips::clips;

@@ -4,10 +4,11 @@ use indexmap::IndexMap;
 
 use super::output::table;
 use crate::event::State;
+use crate::forecast::Forecast;
+use crate::forecast::document::{ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
 use crate::text::{number, rate, round, span};
-use crate::twin::Forecast;
-use crate::twin::forecast::{CameraReport, ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
-use crate::twin::learning::Learned;
+use crate::twin::estimate::learning::Learned;
+use crate::twin::observe::camera_streams::CameraReport;
 
 /// Stages of a plan that are spelled out.
 const MAX_STAGES: usize = 4;

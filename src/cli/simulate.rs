@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use super::output::{LineFile, print, print_json, progress, table};
 use super::stops::Stops;
 use super::{duration_s, find, load_plant, parts};
+use crate::advice::follower::Follower;
 use crate::error::Result;
 use crate::feed::schedule;
 use crate::plant::Kind;
-use crate::simulate::policy::{Conwip, Policy};
-use crate::simulate::{Scenario, Simulation};
+use crate::sim::policy::{Conwip, ReleasePolicy, Uncontrolled};
+use crate::sim::simulation::{Scenario, Simulation};
 use crate::text::{number, span};
 use crate::time::Time;
 
@@ -51,13 +52,9 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
     let ends = args.conwip_before.iter().map(|id| find(&plant, "--conwip-before", id)).collect::<Result<Vec<_>>>()?;
+    let conwip = args.conwip.map(|parts| Conwip::new(&plant, parts, &ends)).transpose()?;
     let scenario = Scenario {
         start: args.start,
-        policy: match args.conwip {
-            Some(parts) => Policy::Conwip(Conwip::new(&plant, parts, &ends)?),
-            None if args.follow_advice => Policy::Advice,
-            None => Policy::Offer,
-        },
         schedule: args.schedule.as_ref().map(|path| schedule::load(&plant, path)).transpose()?.unwrap_or_default(),
         stops: args.stops.read(&plant, None)?,
         announces: args.announce,
@@ -67,7 +64,12 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.schedule).map(PathBuf::as_path).collect();
     let mut record = args.record.as_ref().map(|path| LineFile::create(path, &inputs)).transpose()?;
     let bar = progress(args.duration_s as u64);
-    let simulation = Simulation::play(&plant, &scenario, |played_s, events| {
+    let mut policy: Box<dyn ReleasePolicy> = match conwip {
+        Some(conwip) => Box::new(conwip),
+        None if args.follow_advice => Box::new(Follower::new(&plant)),
+        None => Box::new(Uncontrolled),
+    };
+    let simulation = Simulation::play(&plant, &scenario, &mut *policy, |played_s, events| {
         if !events.is_empty() {
             bar.set_position(played_s as u64);
         }

@@ -2,8 +2,8 @@
 
 use super::find;
 use crate::error::{Error, Result};
-use crate::model::density::{MAX_POINTS, Method, Refusal, Scheme};
-use crate::model::whole::role::Surface;
+use crate::model::discrete::role::Surface;
+use crate::model::surface::density::{MAX_POINTS, Method, Refusal, Scheme};
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
 

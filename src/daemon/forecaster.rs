@@ -11,6 +11,7 @@ use super::health::Trouble;
 use super::post::Post;
 use super::scoreboard::Scoreboard;
 use super::tuner::Tuner;
+use crate::forecast::forecast_unless;
 use crate::mqtt::{Publisher, alert_messages, forecast_messages, score_message};
 use crate::plant::Plant;
 use crate::time::Time;
@@ -64,7 +65,7 @@ impl Forecaster {
             let rule = self.tuner.rule(&present.basis());
             let (start, its_rule) = (present.clone(), rule.clone());
             let forecast = tokio::task::spawn_blocking(move || {
-                Present::clone(&start).forecast_unless(&plant, its_rule.as_deref(), &is_overtaken)
+                forecast_unless(&plant, Present::clone(&start), its_rule.as_deref(), &is_overtaken)
             });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };

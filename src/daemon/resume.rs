@@ -64,7 +64,14 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
             match heir {
                 Some(heir) if !is_short(store, history.as_ref()).await? => {
                     info!("{why}, so as much of the state is kept as still applies");
+                    for field in &heir.unreadable {
+                        warn!("the snapshot's {field} cannot be read, and starts afresh");
+                    }
                     Some((inherit(*heir, store, seq, &mut tally).await?, seq))
+                }
+                None if !history.as_ref().is_some_and(|history| history.is_whole) => {
+                    warn!("{why}, and older events have been pruned, so what was learned from those is lost");
+                    None
                 }
                 _ => {
                     info!("{why}, so the state is rebuilt from the stored events");

@@ -2,11 +2,13 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use tracing::warn;
+
 use crate::error::Result;
 use crate::plant::Plant;
 use crate::replay::score::{Scorer, Scores};
 use crate::store::Store;
-use crate::twin::set_back::set_back;
+use crate::time::clock_rollback::RollBack;
 
 #[derive(Clone)]
 pub(super) struct Scoreboard {
@@ -16,7 +18,12 @@ pub(super) struct Scoreboard {
 
 impl Scoreboard {
     pub async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Self> {
-        let scorer = store.tally().await?.map_or_else(|| Scorer::new(plant), |json| Scorer::resume(plant, &json));
+        let stored = store.tally().await?.and_then(|json| {
+            Scorer::resume(plant, &json)
+                .inspect_err(|error| warn!("the stored score is damaged ({error}), so scoring starts afresh"))
+                .ok()
+        });
+        let scorer = stored.unwrap_or_else(|| Scorer::new(plant));
         Ok(Self { plant: plant.clone(), scorer: Arc::new(Mutex::new(scorer)) })
     }
 
@@ -29,8 +36,7 @@ impl Scoreboard {
     }
 
     pub fn set_back(&self, by_s: f64) {
-        let mut scorer = self.scorer();
-        *scorer = set_back(&*scorer, by_s).unwrap_or_else(|| Scorer::new(&self.plant));
+        self.scorer().roll_back(by_s);
     }
 
     pub async fn save(&self, store: &Store) -> Result<()> {

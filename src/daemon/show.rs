@@ -9,10 +9,10 @@ use tokio::sync::watch;
 use super::listen::Http;
 use crate::contract;
 use crate::error::Result;
+use crate::forecast::Forecast;
 use crate::plant::Plant;
 use crate::replay::Replay;
 use crate::replay::score::Scores;
-use crate::twin::Forecast;
 use crate::web::{self, Board, Moment};
 
 pub(crate) struct Show {
@@ -46,7 +46,7 @@ impl Show {
     /// Shows the `forecast` that `replay` has just made, at a `speed` of 0 if it is the last.
     pub fn post(&self, replay: &mut Replay, forecast: Forecast, speed: f64) -> Result<()> {
         let (plant, present) = (replay.twin.plant().clone(), replay.twin.present(forecast.time)?);
-        let rule = replay.twin.rule(&present);
+        let rule = replay.predictor.rule(&present);
         // On a copy, as asking for the score settles it.
         self.scores.send_replace(Some(replay.scorer.clone().scores(&plant)));
         self.board.note_replay(speed, replay.log.refused);

@@ -13,9 +13,10 @@ use super::retention::Mark;
 use crate::event::Event;
 use crate::mqtt::{Message, Session};
 use crate::plant::Plant;
-use crate::sim::outlook;
-use crate::sim::playback::Playback;
+use crate::sim::engine::playback::Playback;
+use crate::sim::scenario::outlook;
 use crate::store::{Address, Period, Rows, Status, Store};
+use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near};
 use crate::time::Time;
 use crate::twin::Twin;
@@ -73,7 +74,7 @@ impl Rig {
     }
 
     fn forecast(&mut self, time: Time) -> Value {
-        json!(self.journal.twin.forecast(time).unwrap())
+        json!(forecast_at(&mut self.journal.twin, time))
     }
 }
 
@@ -156,7 +157,7 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
 
         let mut replay = Twin::new(plant.clone());
         counted.iter().for_each(|line| replay.feed(line).unwrap());
-        let (expected, forecast) = (json!(replay.forecast(now).unwrap()), rig.forecast(now));
+        let (expected, forecast) = (json!(forecast_at(&mut replay, now)), rig.forecast(now));
         assert_eq!(forecast, expected, "seed {seed}");
         let mut stored = rig.stored(Rows::Events).await;
         stored.sort();

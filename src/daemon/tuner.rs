@@ -4,8 +4,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tracing::{debug, warn};
 
-use crate::optimize::advice::tune::{Basis, Rules, Tuned, tune};
+use crate::advice::tune::{Rules, Tuned, calls_for_rule, tune};
 use crate::plant::Plant;
+use crate::sim::scenario::basis::Basis;
 
 #[derive(Clone)]
 pub(super) struct Tuner {
@@ -36,7 +37,7 @@ impl Tuner {
     /// Never waits. One rule is tuned at a time; a later forecast asks for the next.
     pub fn rule(&self, basis: &Basis) -> Tuned {
         let mut state = self.state();
-        if !basis.calls_for_rule(&self.plant) {
+        if !calls_for_rule(&self.plant, basis) {
             return None;
         } else if let Some(rule) = state.rules.find(basis) {
             state.last = rule;
@@ -66,7 +67,7 @@ impl Tuner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sim::outlook;
+    use crate::sim::scenario::outlook;
     use crate::testing::plant;
 
     #[test]

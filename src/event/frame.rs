@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::fields::Fields;
-use crate::model::plane::Vec2;
-use crate::model::tracking::Detection;
+use crate::model::geometry::Vec2;
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Plant};
 use crate::text::{number, quote, stable_hash, suggest};
+use crate::vision::tracking::Detection;
 
 /// No sensor is larger.
 const MAX_PIXEL: f64 = 100_000.0;

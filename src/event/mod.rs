@@ -18,6 +18,7 @@ use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::text::number;
 use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
 
 /// What a machine, conveyor or source is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -63,6 +64,23 @@ pub(crate) struct Event {
     pub element: ElementId,
     pub id: Option<String>,
     pub report: Report,
+}
+
+impl RollBack for Event {
+    fn roll_back(&mut self, by_s: f64) {
+        self.time.roll_back(by_s);
+        match &mut self.report {
+            Report::State { until, .. } => until.roll_back(by_s),
+            // A maintenance window goes by the calendar, so it stays.
+            Report::Maintenance { .. } => {}
+            Report::Count(_)
+            | Report::Rate(_)
+            | Report::Level(_)
+            | Report::Sensor { .. }
+            | Report::Tracks(_)
+            | Report::Feed { .. } => {}
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -6,8 +6,8 @@ use super::rows::{DELIMITERS, MAX_TITLE_ROWS, defuse, rows};
 use crate::error::{Error, Result};
 use crate::plant::units::{Dimension, is_whole_share};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::plan::{Plan, Stage};
-use crate::sim::schedule::{Schedule, Turn};
+use crate::sim::scenario::plan::{Plan, Stage};
+use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::text::{self, fold, number, quote, round};
 
 pub(crate) const COLUMNS: [&str; 5] = ["from_s", "element", "rate", "to", "share"];

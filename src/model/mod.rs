@@ -1,33 +1,14 @@
 //! The mathematics. No clock, no I/O, and no knowledge of plant files.
 
-pub(crate) mod adaptive;
-pub(crate) mod cells;
-pub(crate) mod curve;
-pub(crate) mod cycles;
-pub(crate) mod density;
-pub(crate) mod discs;
+pub(crate) mod amount;
+pub(crate) mod discrete;
 pub(crate) mod flow;
-pub(crate) mod fronts;
-pub(crate) mod gas;
-pub(crate) mod homography;
-pub(crate) mod junction;
-pub(crate) mod lanes;
-pub(crate) mod link;
-pub(crate) mod network;
-pub(crate) mod parts;
-pub(crate) mod plane;
-pub(crate) mod profile;
-pub(crate) mod queues;
-pub(crate) mod regularised;
-pub(crate) mod repair;
-pub(crate) mod ring;
-pub(crate) mod rolling;
-pub(crate) mod stops;
-#[cfg(test)]
-mod tests;
-pub(crate) mod tracking;
-pub(crate) mod view;
-pub(crate) mod whole;
+pub(crate) mod geometry;
+pub(crate) mod observation;
+pub(crate) mod reliability;
+pub(crate) mod simd;
+pub(crate) mod surface;
+pub(crate) mod union_find;
 
 /// One end of an element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

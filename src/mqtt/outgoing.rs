@@ -4,12 +4,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
+use crate::forecast::Forecast;
+use crate::forecast::document::ElementForecast;
 use crate::plant::Plant;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 use crate::time::Time;
-use crate::twin::Forecast;
-use crate::twin::forecast::ElementForecast;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Outgoing {

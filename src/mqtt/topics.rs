@@ -6,11 +6,11 @@ use serde_json::{Map, Value, json};
 
 use super::outgoing::Dated;
 use crate::event::schema::Events;
+use crate::forecast::Forecast;
+use crate::forecast::document::{ElementForecast, Inflow};
 use crate::plant::topic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
-use crate::twin::Forecast;
-use crate::twin::forecast::{ElementForecast, Inflow};
 
 pub(crate) struct Topic {
     /// That of its schema.

@@ -4,12 +4,13 @@
 //! concave. The search follows its gradient along the total, in strides that halve. The figures that are
 //! reported come from other runs, since those of the search favour what it has picked.
 
+use super::projection::project;
 use super::task::{Task, yield_of};
 use crate::plant::{ElementId, Plant};
-use crate::sim::ensemble::{Ensemble, confidence};
-use crate::sim::line::Line;
-use crate::sim::outlook::coarsened;
-use crate::sim::runner::Start;
+use crate::sim::engine::ensemble::{Ensemble, confidence};
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::outlook::coarsened;
 
 /// The search ends with strides of this share of the mean capacity.
 const FINEST_STRIDE: f64 = 0.01;
@@ -52,16 +53,6 @@ fn outputs(task: &Task, plant: &Plant) -> Vec<f64> {
     ensemble.samples(|&output| output)
 }
 
-/// The nearest capacities that are at least `lows` and add up to `total`.
-fn project(capacities: &[f64], lows: &[f64], total: f64) -> Vec<f64> {
-    let shifted = |shift: f64| capacities.iter().zip(lows).map(move |(capacity, low)| (capacity + shift).max(*low));
-    let reach = total + capacities.iter().map(|capacity| capacity.abs()).sum::<f64>();
-    let shift = (0..60).fold(-reach, |low, halving| {
-        Some(low + reach * 0.5_f64.powi(halving)).filter(|&more| shifted(more).sum::<f64>() <= total).unwrap_or(low)
-    });
-    shifted(shift).collect()
-}
-
 /// Rounds so that the sum stays whole and the same.
 fn whole(capacities: &[f64]) -> Vec<f64> {
     let mut sum = 0.0;
@@ -90,7 +81,9 @@ pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
     let present: Vec<f64> = stores.iter().map(|&id| plant.link(id).capacity.min(total)).collect();
     let scaled =
         |all: &[f64]| all.iter().map(|one| one * total / all.iter().sum::<f64>().max(1e-9)).collect::<Vec<_>>();
-    let starts = [scaled(&present), scaled(&travelling), travelling].map(|start| project(&start, &lows, total));
+    let highs = vec![total; stores.len()];
+    let starts =
+        [scaled(&present), scaled(&travelling), travelling].map(|start| project(&start, &lows, &highs, Some(total)));
     let starts = starts.into_iter().map(|start| (output(&start), start));
     let (mut most, mut best) =
         starts.reduce(|best, other| if other.0 > best.0 { other } else { best }).expect("there are three");
@@ -112,7 +105,7 @@ pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
         while range > 0.0 && !task.watch.is_over() {
             let moved: Vec<f64> =
                 best.iter().zip(&slopes).map(|(capacity, slope)| capacity + stride * slope / range).collect();
-            let next = project(&moved, &lows, total);
+            let next = project(&moved, &lows, &highs, Some(total));
             match output(&next) {
                 more if more > most * (1.0 + 1e-6) => (most, best, gains) = (more, next, gains + 1),
                 _ => break,

@@ -11,12 +11,12 @@ use rayon::prelude::*;
 use super::task::Watch;
 use crate::error::{Error, Result};
 use crate::model::End;
-use crate::model::density::ends::Ends;
-use crate::model::density::load::{PACKED, sees_around};
-use crate::model::density::{Method, Scheme};
-use crate::model::discs::Discs;
-use crate::model::discs::layout::Layout;
-use crate::model::plane::{Polygon, Raster, Vec2};
+use crate::model::geometry::{Polygon, Raster, Vec2};
+use crate::model::surface::density::ends::Ends;
+use crate::model::surface::density::load::{PACKED, sees_around};
+use crate::model::surface::density::{Method, Scheme};
+use crate::model::surface::discs::Discs;
+use crate::model::surface::discs::layout::Layout;
 
 /// Frames in the time of one crossing, and in one clip.
 pub(crate) const FRAMES: (usize, usize) = (16, 33);

@@ -9,10 +9,10 @@ use super::program::Sum;
 use super::task::{Task, yield_of};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
-use crate::sim::ensemble::{Ensemble, confidence, mean_and_error};
-use crate::sim::plan::Plan;
-use crate::sim::runner::Start;
-use crate::sim::schedule::Schedule;
+use crate::sim::engine::ensemble::{Ensemble, confidence, mean_and_error};
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::plan::Plan;
+use crate::sim::scenario::schedule::Schedule;
 
 /// One start. All but `part_s` are in excess of the run without the stop.
 #[derive(Clone, Debug)]
@@ -44,7 +44,7 @@ pub(crate) fn slots(
         start_s.inspect(|&start_s| outlook[machine].add_stop(start_s..start_s + length_s));
         let ensemble = Ensemble::run(Start { outlook: &outlook, ..task.start }, task.runs, |mut runner| {
             runner.ignore_queues();
-            runner.follow(schedule);
+            runner.controller.follow(schedule);
             let mut account = task.open_account(&runner);
             let totals = ends_s.iter().map(|&end_s| {
                 task.play(&mut runner, &mut account, end_s);

@@ -1,6 +1,5 @@
 //! Decisions found by simulating ahead. No clock, no I/O: time limits and solvers are handed in.
 
-pub(crate) mod advice;
 pub(crate) mod buffers;
 pub(crate) mod fit;
 pub(crate) mod grid;
@@ -8,6 +7,7 @@ pub(crate) mod inflow;
 pub(crate) mod maintenance;
 pub(crate) mod placement;
 pub(crate) mod program;
+mod projection;
 pub(crate) mod routing;
 pub(crate) mod task;
 #[cfg(test)]

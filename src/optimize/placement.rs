@@ -9,10 +9,10 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::task::Watch;
-use crate::model::density::Scheme;
-use crate::model::density::ends::Ends;
-use crate::model::discs::layout::Design;
-use crate::model::plane::{Polygon, Vec2};
+use crate::model::geometry::{Polygon, Vec2};
+use crate::model::surface::density::Scheme;
+use crate::model::surface::density::ends::Ends;
+use crate::model::surface::discs::layout::Design;
 
 /// The outflow is compared in this many pieces of time.
 const BINS: usize = 140;

@@ -11,10 +11,10 @@ use super::grid::{Grid, fitting_step_s};
 use super::program::{Answer, Program, Solver};
 use super::task::{Score, Task};
 use crate::error::{Error, Result};
-use crate::model::junction::Split;
+use crate::model::flow::junction::Split;
 use crate::plant::ElementId;
-use crate::sim::runner::Start;
-use crate::sim::schedule::{Schedule, Turn};
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::text::round;
 
 /// A plan within this share of a bound is as good as any.

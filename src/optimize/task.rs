@@ -1,11 +1,11 @@
 //! What all planning shares: where it starts, what counts as cost, and playing a plan to find that.
 
-use crate::model::lanes::Lanes;
+use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind};
-use crate::sim::ensemble::Ensemble;
-use crate::sim::outlook::known_stops;
-use crate::sim::runner::{Runner, Start, steps};
-use crate::sim::schedule::Schedule;
+use crate::sim::engine::ensemble::Ensemble;
+use crate::sim::engine::runner::{Runner, Start, steps};
+use crate::sim::scenario::outlook::known_stops;
+use crate::sim::scenario::schedule::Schedule;
 
 /// Whoever waits for a search.
 pub(crate) trait Watch: Sync {
@@ -76,7 +76,7 @@ impl Task<'_> {
     /// Moves `runner` on until `to_s`.
     pub fn play<const L: usize>(&self, runner: &mut Runner<L>, account: &mut Account<L>, to_s: f64) {
         let sources: Vec<ElementId> = runner.plant.of_kind(Kind::Source).collect();
-        for dt_s in steps(runner.plant, to_s - runner.now_s) {
+        for dt_s in steps(runner.plant, to_s - runner.now_s()) {
             runner.step(dt_s);
             account.part_s += self.weighed(runner) * dt_s;
             for port in sources.iter().map(|&id| &runner.stepper.flow.ports[id]) {
@@ -88,7 +88,7 @@ impl Task<'_> {
     /// With the plant's own network, step and random stops.
     pub fn score(&self, schedule: &Schedule) -> Score {
         let ensemble = Ensemble::run(self.start, self.runs, |mut runner| {
-            runner.follow(schedule);
+            runner.controller.follow(schedule);
             let mut account = self.open_account(&runner);
             self.play(&mut runner, &mut account, self.span_s);
             [account.part_s, account.refused, runner.queued_part_s, released(&runner), yield_of(&runner)]
@@ -109,13 +109,13 @@ impl Task<'_> {
     pub fn trace(&self, schedule: &Schedule) -> Trace {
         self.without_chance(|task| {
             let (plant, mut runner) = (task.start.plant, Runner::<1>::certain(task.start));
-            runner.follow(schedule);
+            runner.controller.follow(schedule);
             let mut trace = Trace { levels: vec![Vec::new(); plant.elements.len()], ..Trace::default() };
             for dt_s in [0.0].into_iter().chain(steps(plant, task.span_s)) {
                 if dt_s > 0.0 {
                     runner.step(dt_s);
                 }
-                trace.times_s.push(runner.now_s);
+                trace.times_s.push(runner.now_s());
                 trace.released.push(released(&runner).get());
                 trace.output.push(runner.output().get());
                 plant.ids().for_each(|id| trace.levels[id].push(runner.line.level(id)));

@@ -6,9 +6,9 @@ use rand::RngExt;
 
 use super::task::{Task, Watch};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::line::Line;
-use crate::sim::outlook::{self, Outlook};
-use crate::sim::runner::Start;
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::outlook::{self, Outlook};
 use crate::solver::{Choice, Solvers};
 use crate::testing::{Random, plant};
 

@@ -9,9 +9,10 @@ use super::routing::{Network, Routing, constant};
 use super::task::Task;
 use super::testing::{Case, THESIS_BELT, THESIS_NETWORK, built_in};
 use crate::plant::{ElementId, Plant};
-use crate::sim::plan::{Plan, Stage};
-use crate::sim::runner::{Feeding, Runner};
-use crate::sim::schedule::Schedule;
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::runner::Runner;
+use crate::sim::scenario::plan::{Plan, Stage};
+use crate::sim::scenario::schedule::Schedule;
 use crate::testing::{KNOWN_STOP, assert_near, plant};
 
 #[test]
@@ -19,7 +20,7 @@ fn the_maintenance_slot_is_that_of_the_thesis() {
     // A second at the file's rate leaves the belt evenly half full, as §1.5.5 begins.
     let mut case = Case::new(Plant::from_toml(THESIS_BELT).unwrap(), &[]);
     let mut runner = Runner::<1>::certain(case.task(1.0).start);
-    runner.feed(ElementId(0), Feeding::Plan(Plan::steady(50.0)));
+    runner.controller.feed(ElementId(0), Feeding::Plan(Plan::steady(50.0)));
     runner.play(1.0);
     case.line = runner.line;
     let starts_s: Vec<f64> = (0..150).map(|step| f64::from(step) / 10.0).collect();

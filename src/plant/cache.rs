@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
-use crate::model::density;
-use crate::model::density::medium::Medium;
-use crate::model::discs::layout::Layout;
-use crate::model::discs::measure::{MODEL_VERSION, Measured, measure};
+use crate::model::surface::density;
+use crate::model::surface::density::medium::Medium;
+use crate::model::surface::discs::layout::Layout;
+use crate::model::surface::discs::measure::{MODEL_VERSION, Measured, measure};
 use crate::text::stable_hash;
 
 static MEMORY: Mutex<BTreeMap<u64, Measured>> = Mutex::new(BTreeMap::new());

@@ -7,9 +7,9 @@ use super::table::{Table, Value};
 use super::units::Dimension::{Length, Number};
 use super::{ElementId, Plant, schema};
 use crate::error::Result;
-use crate::model::homography::Homography;
-use crate::model::plane::{Polygon, Segment, Vec2};
+use crate::model::geometry::{Polygon, Segment, Vec2};
 use crate::text::{number, quote};
+use crate::vision::homography::Homography;
 
 /// How far to either side of its middle a conveyor may reach.
 const WIDEST_M: f64 = 50.0;

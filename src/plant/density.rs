@@ -4,10 +4,10 @@ use super::schema;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Length, Number, Speed};
 use crate::error::{Error, Result};
-use crate::model::density::galerkin::{MAX_DEGREE, Order, Stepping};
-use crate::model::density::law::{Ceiling, Law, Switch};
-use crate::model::density::{MAX_KERNEL, MAX_POINTS, Method, Refusal};
-use crate::model::discs::layout::Design;
+use crate::model::surface::density::galerkin::{MAX_DEGREE, Order, Stepping};
+use crate::model::surface::density::law::{Ceiling, Law, Switch};
+use crate::model::surface::density::{MAX_KERNEL, MAX_POINTS, Method, Refusal};
+use crate::model::surface::discs::layout::Design;
 use crate::text::{number, significant};
 
 const GALERKIN_KEYS: [&str; 4] = ["degree", "stepping", "filter", "limiter"];

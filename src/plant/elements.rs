@@ -9,9 +9,9 @@ use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Spee
 use super::{Element, Kind, schema, surface};
 use crate::error::Result;
 use crate::model::UNLIMITED;
-use crate::model::link::Link;
-use crate::model::repair::Repair;
-use crate::model::whole::role::Wish;
+use crate::model::discrete::role::Wish;
+use crate::model::flow::link::Link;
+use crate::model::reliability::repair::Repair;
 use crate::text::number;
 
 /// The most parts in one file, and the most that may pass any one element whole in a second.

@@ -3,7 +3,7 @@
 use super::table::Value;
 use super::units::Dimension;
 use crate::error::Result;
-use crate::model::plane::{Polygon, Segment, Vec2};
+use crate::model::geometry::{Polygon, Segment, Vec2};
 
 /// More corners than this would make every step slow.
 const MAX_POINTS: usize = 500;

@@ -5,11 +5,11 @@ use super::table::{Table, Value};
 use super::units::Dimension::{Length, Number, Share, Speed};
 use super::{density, schema};
 use crate::error::Result;
-use crate::model::density::Method;
-use crate::model::density::medium::Medium;
-use crate::model::discs::layout::{Belt, Design, Friction, Layout};
-use crate::model::plane::{Polygon, Segment, Vec2, packed_area};
-use crate::model::whole::role::Surface;
+use crate::model::discrete::role::Surface;
+use crate::model::geometry::{Polygon, Segment, Vec2, packed_area};
+use crate::model::surface::density::Method;
+use crate::model::surface::density::medium::Medium;
+use crate::model::surface::discs::layout::{Belt, Design, Friction, Layout};
 use crate::text::number;
 
 /// The most discs that may fit, and the most parts of any model that may fit into the box around the outline.

@@ -8,9 +8,9 @@ use super::units::Dimension::{Duration, Share};
 use super::units::is_whole_share;
 use super::{ElementId, Kind, Settings, unknown_element};
 use crate::error::Result;
-use crate::model::junction::{Merge, Split};
-use crate::model::link::Link;
-use crate::model::network::{Network, Wiring};
+use crate::model::flow::junction::{Merge, Split};
+use crate::model::flow::link::Link;
+use crate::model::flow::network::{Network, Wiring};
 use crate::text::{number, quote, round, span};
 
 const STEPS_S: [f64; 16] =

@@ -5,9 +5,9 @@ use maud::{Markup, html};
 
 use super::FONT;
 use crate::error::{Error, Result};
-use crate::model::density::picture::Picture;
-use crate::model::discs::layout::Design;
-use crate::model::plane::{Segment, Vec2};
+use crate::model::geometry::{Segment, Vec2};
+use crate::model::surface::density::picture::Picture;
+use crate::model::surface::discs::layout::Design;
 use crate::text::{printable, round};
 
 /// The longer side of a tile, and the room for a caption and between tiles.

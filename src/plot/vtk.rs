@@ -1,8 +1,8 @@
 //! Legacy VTK files, which ParaView opens. Lengths are in metres, and a density of 1 is the closest packing.
 
-use crate::model::density::Mesh;
-use crate::model::density::picture::Picture;
-use crate::model::plane::Vec2;
+use crate::model::geometry::Vec2;
+use crate::model::surface::density::Mesh;
+use crate::model::surface::density::picture::Picture;
 use crate::text::round;
 
 const HEAD: &str = "# vtk DataFile Version 3.0\nTailback, simulated\nASCII\nDATASET";

@@ -5,11 +5,13 @@ use serde::{Deserialize, Serialize};
 
 use super::threats::{Threat, risks};
 use crate::event::State;
+use crate::forecast::Forecast;
+use crate::forecast::document::ElementForecast;
 use crate::plant::{ElementId, Plant};
 use crate::text::span;
 use crate::time::Time;
-use crate::twin::Forecast;
-use crate::twin::forecast::ElementForecast;
+use crate::time::clock_rollback::RollBack;
+use crate::time::clock_rollback::impl_roll_back;
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Alert {
@@ -24,6 +26,12 @@ pub(crate) struct Alert {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Alerts(Vec<Active>);
 
+impl RollBack for Alerts {
+    fn roll_back(&mut self, by_s: f64) {
+        self.0.roll_back(by_s);
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 struct Active {
     element: String,
@@ -31,6 +39,8 @@ struct Active {
     /// Since when forecasts have given no ground for it.
     calm: Option<Time>,
 }
+
+impl_roll_back!(Active moves { calm } keeps { element, kind });
 
 /// Ground for an alert. Without a message, it is only enough to keep one up.
 type Ground = (ElementId, &'static str, Option<String>);

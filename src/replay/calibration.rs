@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::plant::units::{Dimension, split_unit};
 use crate::plant::{Kind, Plant};
 use crate::text::{counted, round};
-use crate::twin::learning::{Learned, LearnedPace, LearnedStops};
+use crate::twin::estimate::learning::{Learned, LearnedPace, LearnedStops};
 
 /// From this many stops on, their own shape is written in place of a lognormal one.
 const STOPS_FOR_SHAPE: u64 = 30;

@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::event::Report;
 use crate::feed::Log;
-use crate::model::plane::Polygon;
+use crate::model::geometry::Polygon;
 use crate::optimize::fit::{Clip, FRAMES};
 use crate::plant::{ElementId, Plant};
 

@@ -9,14 +9,16 @@ use rayon::prelude::*;
 
 use super::threats::{Threat, threats};
 use crate::event::State;
+use crate::forecast::Forecast;
+use crate::forecast::document::Quantiles;
+use crate::forecast::scene::Stop;
 use crate::model::End;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::line::Line;
-use crate::sim::outlook::{Outlook, Prospect};
-use crate::sim::runner::{Runner, Start};
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::{Runner, Start};
+use crate::sim::scenario::outlook::{Outlook, Prospect};
 use crate::time::Time;
-use crate::twin::forecast::Quantiles;
-use crate::twin::{Forecast, LONGEST_SILENCE_S, Present};
+use crate::twin::{LONGEST_SILENCE_S, Present};
 
 /// An element, and whether it is `down`, `idle` or `jammed`.
 type Cause = (ElementId, &'static str);
@@ -79,7 +81,7 @@ impl Losses {
     pub fn note(&mut self, plant: &Plant, present: Present, forecast: &Forecast) {
         let now = forecast.time;
         self.play_until(now);
-        let stops = present.stops(plant).into_iter().filter(|stop| stop.is_under_way());
+        let stops = Stop::all(plant, &present).into_iter().filter(|stop| stop.is_under_way());
         let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
         let rerouted = present.rerouted(plant);
         let (line, outlook, _) = present.situation(&rerouted);

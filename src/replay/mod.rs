@@ -14,11 +14,14 @@ use self::alerts::Alert;
 use self::score::Scorer;
 use crate::error::Result;
 use crate::feed::Log;
+use crate::forecast::Forecast;
+use crate::forecast::Predictor;
 use crate::time::Time;
-use crate::twin::{Forecast, LONGEST_SILENCE_S, Twin, Verdict};
+use crate::twin::{LONGEST_SILENCE_S, Twin, Verdict};
 
 pub(crate) struct Replay {
     pub twin: Twin,
+    pub predictor: Predictor,
     pub log: Log,
     pub scorer: Scorer,
     /// Those that count, and those that do not.
@@ -42,7 +45,8 @@ pub(crate) fn catch_up(twin: &mut Twin, log: &mut Log, time: Option<Time>) -> Re
 impl Replay {
     pub fn new(twin: Twin, log: Log, is_read: bool) -> Self {
         let (next_tick, scorer) = (log.next_time().map(|first| tick_from(&twin, first)), Scorer::new(twin.plant()));
-        Self { twin, log, scorer, events: 0, duplicates: 0, forecasts: 0, is_read, next_tick, revision: 0 }
+        let predictor = Predictor::new(twin.plant());
+        Self { twin, predictor, log, scorer, events: 0, duplicates: 0, forecasts: 0, is_read, next_tick, revision: 0 }
     }
 
     /// The next forecast, up to the time of the last event, and the alerts that it raises or clears.
@@ -62,7 +66,7 @@ impl Replay {
                 }
                 let sleeps = self.scorer.sleeps(self.twin.plant(), time);
                 if self.is_read || !sleeps {
-                    let forecast = self.twin.forecast(time)?;
+                    let forecast = self.forecast_at(time)?;
                     let alerts =
                         (!sleeps).then(|| self.scorer.note_forecast(self.twin.plant(), &forecast, time == tick));
                     return Ok(Some((forecast, alerts.unwrap_or_default())));
@@ -70,6 +74,11 @@ impl Replay {
             }
         }
         Ok(None)
+    }
+
+    /// The forecast at `time`, from the events that have been applied.
+    pub fn forecast_at(&mut self, time: Time) -> Result<Forecast> {
+        Ok(self.predictor.forecast(self.twin.present(time)?))
     }
 
     fn apply_until(&mut self, time: Time) -> Result<()> {

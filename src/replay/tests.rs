@@ -8,12 +8,15 @@ use super::losses::Losses;
 use super::{Replay, calibration};
 use crate::event::{Count, Event, Report};
 use crate::feed::Log;
-use crate::model::repair::Repair;
+use crate::forecast::Forecast;
+use crate::model::reliability::repair::Repair;
 use crate::plant::Plant;
-use crate::simulate::{Scenario, Simulation};
+use crate::sim::policy::Uncontrolled;
+use crate::sim::simulation::{Scenario, Simulation};
+use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near, plant};
 use crate::time::Time;
-use crate::twin::{Forecast, Twin};
+use crate::twin::Twin;
 
 fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
     let start = "2026-03-02T08:00:00Z".parse().unwrap();
@@ -23,7 +26,7 @@ fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
         log.extend_from_slice(events);
         Ok(())
     };
-    Simulation::play(plant, &scenario, record).unwrap();
+    Simulation::play(plant, &scenario, &mut Uncontrolled, record).unwrap();
     log.sort_by(|a, b| a.order(b, plant));
     log
 }
@@ -314,6 +317,7 @@ fn the_counter_of_a_source_that_is_blocked_may_stand() {
         let (time, total) = (1_772_438_400 + 5 * reading, (50 * reading).min(100));
         twin.feed(&json!({"time": time, "element": "in", "type": "count", "total": total}).to_string()).unwrap();
     }
-    let warnings = twin.forecast(twin.newest().unwrap()).unwrap().warnings.join("\n");
+    let newest = twin.newest().unwrap();
+    let warnings = forecast_at(&mut twin, newest).warnings.join("\n");
     assert!(!warnings.contains("stands still"), "{warnings}");
 }

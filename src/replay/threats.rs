@@ -4,10 +4,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::event::State;
+use crate::forecast::Forecast;
+use crate::forecast::document::Machine;
 use crate::model::End;
 use crate::plant::{ElementId, Plant};
-use crate::twin::Forecast;
-use crate::twin::forecast::Machine;
 
 /// A machine that stands in half of the runs before the effect of another element's stop is over.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]

@@ -1,21 +1,12 @@
 //! A plant in motion: its models coupled and stepped, once or as an ensemble. No clock, no I/O.
 
-pub(crate) mod camera;
-pub(crate) mod cause;
-pub(crate) mod ensemble;
-pub(crate) mod futures;
-pub(crate) mod grace;
-mod levels;
-pub(crate) mod line;
-mod luck;
-pub(crate) mod outlook;
-pub(crate) mod owed;
-mod pieces;
-pub(crate) mod plan;
-pub(crate) mod playback;
-pub(crate) mod runner;
-pub(crate) mod schedule;
-pub(crate) mod steady;
+pub(crate) mod analysis;
+pub(crate) mod engine;
+pub(crate) mod policy;
+pub(crate) mod scenario;
+pub(crate) mod simulation;
 #[cfg(test)]
 mod tests;
-mod watch;
+
+/// Times that differ by less than this are the same.
+pub(crate) const INSTANT_S: f64 = 1e-9;

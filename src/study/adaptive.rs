@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, slug, timed};
+use super::model::adaptive::{Chain, Rule, State, Supplier};
+use super::model::curve::Curve;
 use super::read::{check_work, count, curve, list, named, picture_times, size, suppliers};
 use crate::error::Result;
-use crate::model::adaptive::{Chain, Rule, State, Supplier};
-use crate::model::curve::Curve;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};

@@ -4,11 +4,11 @@ use serde_json::json;
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, order};
+use super::model::curve::Curve;
+use super::model::fronts::Fronts;
 use super::read::{check_work, count, curve, list, picture_times, size};
 use crate::error::Result;
-use crate::model::cells::{Belt, Cells, Junction};
-use crate::model::curve::Curve;
-use crate::model::fronts::Fronts;
+use crate::model::flow::cells::{Belt, Cells, Junction};
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};

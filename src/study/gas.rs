@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, order};
+use super::model::curve::Curve;
+use super::model::gas::{Isothermal, Pipes, Port, State};
 use super::read::{check_work, curve, list, picture_times, size};
 use crate::error::{Error, Result};
-use crate::model::curve::Curve;
-use crate::model::gas::{Isothermal, Pipes, Port, State};
 use crate::plant::table::Table;
 use crate::plot::{Panel, Series, Style};
 

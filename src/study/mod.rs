@@ -7,6 +7,7 @@ pub(crate) mod findings;
 mod fronts;
 mod gas;
 mod lanes;
+mod model;
 mod orders;
 mod queues;
 mod read;

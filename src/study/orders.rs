@@ -7,11 +7,11 @@ use super::findings::{Figures, Findings, figure, order};
 use super::read::list;
 use super::surfaces::{Run, scheme, square};
 use crate::error::Result;
-use crate::model::density::galerkin::{MAX_DEGREE, Order, Stepping};
-use crate::model::density::law::Law;
-use crate::model::density::{Method, Point, Scheme};
-use crate::model::discs::layout::Belt;
-use crate::model::plane::Vec2;
+use crate::model::geometry::Vec2;
+use crate::model::surface::density::galerkin::{MAX_DEGREE, Order, Stepping};
+use crate::model::surface::density::law::Law;
+use crate::model::surface::density::{Method, Point, Scheme};
+use crate::model::surface::discs::layout::Belt;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Length;
 

@@ -1,8 +1,8 @@
 //! What study files have in common.
 
 use super::findings::slug;
+use super::model::curve::Curve;
 use crate::error::Result;
-use crate::model::curve::Curve;
 use crate::plant::table::{Table, Value};
 use crate::plant::units::Dimension::{Duration, Number};
 use crate::text::printable;

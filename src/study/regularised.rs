@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, slug, timed};
+use super::model::curve::Curve;
+use super::model::regularised::{self, substeps};
 use super::read::{check_work, count, curve, list, named, picture_times, size};
 use crate::error::Result;
 use crate::model::UNLIMITED;
-use crate::model::cells::{Belt, Cells, Junction, MergeRule};
-use crate::model::curve::Curve;
-use crate::model::regularised::{self, substeps};
+use crate::model::flow::cells::{Belt, Cells, Junction, MergeRule};
 use crate::plant::table::{self, Table};
 use crate::plant::units::Dimension::{Number, Share};
 use crate::plot::{Panel, Series, Style};

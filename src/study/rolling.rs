@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure};
+use super::model::rolling::{Fluid, Mill, Moments, REACH};
 use super::read::{check_work, list, size};
 use crate::error::Result;
-use crate::model::rolling::{Fluid, Mill, Moments, REACH};
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};

@@ -2,11 +2,11 @@
 
 use super::read::check_work;
 use crate::error::{Error, Result};
-use crate::model::density::ends::Ends;
-use crate::model::density::picture::Picture;
-use crate::model::density::{Method, Scheme};
-use crate::model::discs::layout::{Design, Friction};
-use crate::model::plane::{Polygon, Vec2};
+use crate::model::geometry::{Polygon, Vec2};
+use crate::model::surface::density::ends::Ends;
+use crate::model::surface::density::picture::Picture;
+use crate::model::surface::density::{Method, Scheme};
+use crate::model::surface::discs::layout::{Design, Friction};
 use crate::plant::density;
 use crate::plant::table::Table;
 use crate::plot::sheet::View;

@@ -1,52 +1,23 @@
-//! The twin: `state + event → state` and `state → forecast`. No clock, socket or database inside.
+//! The twin: `state + event → state`. No clock, socket or database inside.
 
-mod balance;
-mod bounds;
-mod camera;
-mod camera_streams;
-mod circuit;
-pub(crate) mod counter;
-mod counting;
-mod eye;
-pub(crate) mod forecast;
-pub(crate) mod future;
-mod gauge;
-mod handover;
-pub(crate) mod learning;
-mod notice;
-mod pace;
-mod predict;
-mod present;
-mod reconcile;
-mod release;
-pub(crate) mod scene;
-pub(crate) mod set_back;
-mod shares;
-mod sides;
-mod silence;
-mod snapshot;
-mod stand_ins;
-mod standstill;
-mod status;
+pub(crate) mod estimate;
+pub(crate) mod history;
+pub(crate) mod observe;
 #[cfg(test)]
 mod tests;
-mod timeline;
-pub(crate) mod what_if;
 
 use std::sync::Arc;
 
-pub(crate) use self::forecast::Forecast;
-pub(crate) use self::present::{LONGEST_SILENCE_S, Present};
-use self::set_back::set_back;
-pub(crate) use self::snapshot::{Heir, Unfit};
-use self::timeline::Timeline;
-pub(crate) use self::timeline::{LATE_WINDOW_S, Verdict};
+pub(crate) use self::estimate::present::{LONGEST_SILENCE_S, Present};
+pub(crate) use self::history::snapshot::{Heir, Unfit};
+use self::history::timeline::Timeline;
+pub(crate) use self::history::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};
 use crate::event::{Event, split_message};
-use crate::optimize::advice::tune::{Rules, Tuned};
 use crate::plant::Plant;
-use crate::sim::line::Stepper;
+use crate::sim::engine::stepper::Stepper;
 use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
 
 /// A clock that is set back by less than this is waited for.
 pub(crate) const SET_BACK_S: f64 = 60.0;
@@ -57,14 +28,13 @@ pub(crate) struct Twin {
     plant: Arc<Plant>,
     timeline: Timeline,
     stepper: Stepper<1>,
-    rules: Rules,
 }
 
 impl Twin {
     /// A twin that has seen no event. Its clock starts at the first one.
     pub fn new(plant: impl Into<Arc<Plant>>) -> Self {
         let plant = plant.into();
-        Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), rules: Rules::default(), plant }
+        Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), plant }
     }
 
     /// See [`crate::Twin::apply`].
@@ -79,21 +49,6 @@ impl Twin {
             first_refusal = first_refusal.or(refusal);
         }
         first_refusal.map_or(Ok(()), |cause| Err(Error::input(cause)))
-    }
-
-    /// See [`crate::Twin::forecast`].
-    pub fn forecast(&mut self, time: Time) -> Result<Forecast> {
-        let present = self.present(time)?;
-        let basis = present.basis();
-        Ok(match self.rules.find(&basis) {
-            Some(rule) => present.forecast(&self.plant, rule.as_deref()),
-            None => present.forecast_while(&self.plant, || self.rules.find_or_tune(&self.plant, &basis)),
-        })
-    }
-
-    /// The rule that the advice for `present` follows.
-    pub(crate) fn rule(&mut self, present: &Present) -> Tuned {
-        self.rules.find_or_tune(&self.plant, &present.basis())
     }
 
     /// Before the first event. Up to `time`, links stand in for surfaces, so that months of stored
@@ -135,9 +90,7 @@ impl Twin {
     /// The whole state then moves back with that clock, by the seconds that this gives.
     pub(crate) fn follow_clock(&mut self, now: Time) -> Option<f64> {
         let ahead_s = Some(self.newest()?.since(now)).filter(|&ahead_s| ahead_s > SET_BACK_S)?;
-        let ids = std::mem::take(&mut self.timeline.ids);
-        self.timeline = set_back(&self.timeline, ahead_s).unwrap_or_default();
-        self.timeline.ids = ids;
+        self.timeline.roll_back(ahead_s);
         Some(ahead_s)
     }
 }

@@ -14,9 +14,11 @@ use serde_json::to_string;
 use super::gate::Gate;
 use super::refusal::{Answer, Refusal};
 use super::{Asked, Moment, Server, json};
+use crate::forecast::Forecast;
+use crate::forecast::future::Future;
+use crate::forecast::what_if::{Question, Supposed};
 use crate::replay::threats::{Threat, threats};
-use crate::twin::what_if::{Question, Supposed};
-use crate::twin::{Forecast, Present};
+use crate::twin::Present;
 
 pub(super) fn gate() -> Gate {
     Gate::new("what-ifs", 4, 2, 20)
@@ -35,7 +37,7 @@ pub(super) struct WhatIf<'a> {
 pub(super) async fn future(State(server): State<Arc<Server>>, asked: Asked) -> Answer<Response> {
     let moment = asked.moment()?;
     let (plant, present) = (moment.plant.clone(), moment.present.clone());
-    let work = move || to_string(&Present::clone(&present).future(&plant)).map_err(Refusal::failure);
+    let work = move || to_string(&Future::of(&plant, Present::clone(&present))).map_err(Refusal::failure);
     Ok(json(moment.future_json.get_or_try_init(async || server.aside.run(work).await?).await?))
 }
 
@@ -50,7 +52,7 @@ pub(super) async fn what_if(
     let answer = server.aside.run(move || {
         // Held here, so that hanging up frees no place while the work goes on.
         let (Moment { plant, present, rule, forecast: real, .. }, _place) = (&*moment, place);
-        let mut supposed = Present::clone(present).suppose(plant, rule.as_deref(), supposition);
+        let mut supposed = supposition.forecast(plant, Present::clone(present), rule.as_deref());
         supposed.forecast.stale |= real.stale;
         to_string(&WhatIf { real, threats: threats(plant, &supposed.forecast), supposed })
     });

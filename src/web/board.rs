@@ -10,12 +10,14 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::sync::{OnceCell, watch};
 
-use crate::optimize::advice::tune::Tuned;
+use crate::advice::tune::Tuned;
+use crate::forecast::Forecast;
+use crate::forecast::scene::{Particles, Stop};
+use crate::forecast::still::Still;
 use crate::plant::Plant;
 use crate::replay::threats::{Threat, threats};
 use crate::time::Time;
-use crate::twin::scene::{Particles, Still, Stop};
-use crate::twin::{Forecast, Present};
+use crate::twin::Present;
 
 /// The most instants of the past that are kept, and the most of those times elements.
 const KEPT: (usize, usize) = (600, 200_000);
@@ -63,8 +65,11 @@ impl Moment {
             let scene = Scene {
                 time: forecast.time,
                 elements: plant.ids().map(|id| (plant.id(id), &forecast.stills.0[id])).collect(),
-                particles: plant.ids().filter_map(|id| Some((plant.id(id), present.particles(plant, id)?))).collect(),
-                stops: present.stops(plant),
+                particles: plant
+                    .ids()
+                    .filter_map(|id| Some((plant.id(id), Particles::of(plant, present, id)?)))
+                    .collect(),
+                stops: Stop::all(plant, present),
                 threats: threats(plant, forecast),
                 releases: present.releases(plant),
             };

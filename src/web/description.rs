@@ -3,10 +3,10 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::forecast::scene::point;
+use crate::model::geometry::Segment;
 use crate::model::is_limited;
-use crate::model::plane::Segment;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::twin::scene::point;
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Plant")]

@@ -11,11 +11,11 @@ use serde::Deserialize;
 use super::gate::Gate;
 use super::refusal::{Answer, Refusal};
 use super::{Asked, Served, Server, json};
+use crate::forecast::Forecast;
+use crate::forecast::future::Course;
+use crate::forecast::still::Still;
 use crate::plant::Plant;
 use crate::time::Time;
-use crate::twin::Forecast;
-use crate::twin::future::Course;
-use crate::twin::scene::Still;
 
 pub(super) const POINTS: usize = 200;
 pub(super) const MAX_POINTS: usize = 1000;
@@ -98,6 +98,6 @@ async fn gather(
 /// None if the forecast was stale. An element that it does not have is left blank.
 fn stills(plant: &Plant, forecast: &str) -> Option<Vec<Still>> {
     let forecast = serde_json::from_str::<Forecast>(forecast).ok().filter(|forecast| !forecast.stale)?;
-    let still = |id| Some(Still::default().with_forecast(plant, id, forecast.elements.get(plant.id(id))?));
+    let still = |id| Some(forecast.elements.get(plant.id(id))?.overlay(plant, id, Still::default()));
     Some(plant.ids().map(|id| still(id).unwrap_or_default()).collect())
 }

@@ -11,10 +11,10 @@ use super::description::Description;
 use super::history::{MAX_POINTS, POINTS};
 use super::refusal::Refusal;
 use super::stream::Status;
+use crate::forecast::Forecast;
+use crate::forecast::future::{Course, Future};
+use crate::forecast::what_if::Question;
 use crate::replay::score::Scores;
-use crate::twin::Forecast;
-use crate::twin::future::{Course, Future};
-use crate::twin::what_if::Question;
 
 const STREAM: &str = "Server-sent events, each with the JSON of the route of its name: `plant` at first and when \
     its file has changed, `forecast` and `scene` as they come, and `status` after those and every 2 s";

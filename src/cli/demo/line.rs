@@ -8,14 +8,14 @@ use super::subscribe;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::event::Event;
+use crate::forecast::document::Inflow;
 use crate::mqtt::{Broker, Outgoing, Publisher};
 use crate::plant::{Kind, Plant};
-use crate::sim::outlook;
-use crate::sim::plan::Plan;
-use crate::sim::playback::Playback;
-use crate::sim::runner::Feeding;
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::playback::Playback;
+use crate::sim::scenario::outlook;
+use crate::sim::scenario::plan::Plan;
 use crate::time::Time;
-use crate::twin::forecast::Inflow;
 use crate::web::demo::{Order, Standing};
 
 /// The line has run this long when the demo starts, so that its belts are loaded.
@@ -45,7 +45,7 @@ impl Floor<'_> {
                 let Ok(id) = plant.find(&id) else { return };
                 let repair_s = plant.elements[id].repair.map_or(60.0, |repair| repair.mean_s);
                 for line in self.unadvised.iter_mut().map(|copy| &mut copy.0).chain([&mut self.line]) {
-                    line.runner.set_repair_s(id, line.runner.repairs_s()[id].max(repair_s));
+                    line.runner.controller.set_repair_s(id, line.runner.controller.repairs_s()[id].max(repair_s));
                 }
             }
             Order::FollowAdvice(true) => {
@@ -54,7 +54,7 @@ impl Floor<'_> {
             Order::FollowAdvice(false) => {
                 self.unadvised = None;
                 for id in plant.of_kind(Kind::Source) {
-                    self.line.runner.feed(id, Feeding::Plan(Plan::steady(plant.elements[id].rate)));
+                    self.line.runner.controller.feed(id, Feeding::Plan(Plan::steady(plant.elements[id].rate)));
                 }
             }
         }
@@ -133,10 +133,10 @@ fn follow(playback: &mut Playback, payload: &[u8]) {
         inflow: Inflow,
     }
     let Ok(Message { time, stale, inflow }) = serde_json::from_slice(payload) else { return };
-    let made_s = playback.runner.now_s + time.since(playback.now());
+    let made_s = playback.runner.now_s() + time.since(playback.now());
     for (id, advice) in inflow.sources {
         let Ok(source) = playback.runner.plant.find(&id) else { continue };
         let plan = if stale { Plan::steady(advice.offer) } else { Plan(advice.plan).delayed(made_s) };
-        playback.runner.feed(source, Feeding::Plan(plan));
+        playback.runner.controller.feed(source, Feeding::Plan(plan));
     }
 }

@@ -14,10 +14,10 @@ use super::output::{print, written};
 use super::{duration_s, render};
 use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
 use crate::error::{Error, Result};
+use crate::forecast::Forecast;
 use crate::mqtt::{Broker, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::store::IN_MEMORY;
-use crate::twin::Forecast;
 use crate::web::demo::{Desk, Order, Standing};
 
 const PLANT: &str = include_str!("../../../config/demo.toml");

@@ -12,7 +12,7 @@ use crate::model::is_limited;
 use crate::optimize::buffers::{least_capacity, spread};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::outlook::is_random;
+use crate::sim::scenario::outlook::is_random;
 use crate::text::{number, round};
 
 #[derive(clap::Args)]

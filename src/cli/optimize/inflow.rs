@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::optimize::inflow::{Found, Method, Problem, Request};
 use crate::optimize::task::{Task, Watch};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::outlook::is_random;
+use crate::sim::scenario::outlook::is_random;
 use crate::solver::Solvers;
 use crate::text::{self, moment, number, round, span};
 

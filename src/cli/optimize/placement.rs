@@ -11,7 +11,7 @@ use crate::cli::progress::Progress;
 use crate::cli::surface::{Choice, length_m};
 use crate::cli::{amount, duration_s, load_plant};
 use crate::error::{Error, Result};
-use crate::model::plane::{Polygon, Vec2};
+use crate::model::geometry::{Polygon, Vec2};
 use crate::optimize::placement::{EVEN, Placement, Problem};
 use crate::plant::units::Dimension;
 use crate::plot::{Axis, Chart, Panel, Series, Style};

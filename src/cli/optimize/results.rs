@@ -14,7 +14,7 @@ use crate::optimize::program::files::{Lp, Mps};
 use crate::optimize::task::{Score, Task, Trace};
 use crate::plant::{ElementId, Plant};
 use crate::plot::{Chart, Panel, Series, Style};
-use crate::sim::schedule::Schedule;
+use crate::sim::scenario::schedule::Schedule;
 use crate::solver::Choice;
 use crate::text::round;
 

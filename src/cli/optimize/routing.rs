@@ -8,14 +8,14 @@ use crate::cli::output::{print, print_json, table, warn_all};
 use crate::cli::progress::Progress;
 use crate::cli::{duration_s, find};
 use crate::error::{Error, Result};
-use crate::model::junction::Split;
+use crate::model::flow::junction::Split;
 use crate::optimize::grid::presolve::{Count, Fixed};
 use crate::optimize::routing::{Network, Routing, Timed, constant, overflowing};
 use crate::optimize::task::{Task, Watch};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::outlook::is_random;
-use crate::sim::schedule::{Schedule, Turn};
+use crate::sim::scenario::outlook::is_random;
+use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::solver::Solvers;
 use crate::text::{moment, number, round};
 

@@ -7,13 +7,13 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::summary::{self, Report, SCORE_COLUMNS};
 use crate::error::Result;
+use crate::forecast::document::Output;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
 use crate::replay::losses::{Halt, Loss, Losses, length_s};
 use crate::replay::score::{Scorer, Trail};
 use crate::text::{counted, number, percent, span};
 use crate::time::Time;
-use crate::twin::forecast::Output;
 
 /// The most machines with a chart, and stops with a row.
 const CHARTS: usize = 12;

@@ -169,7 +169,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let stop = show.as_ref().map(|_| stop_on_signal()).transpose()?;
     if json { print_json(&report) } else { print(summary::text(&report)) }?;
     if let Some((show, stop)) = show.zip(stop) {
-        let forecast = replay.twin.forecast(last)?;
+        let forecast = replay.forecast_at(last)?;
         show.post(&mut replay, forecast, 0.0)?;
         tracing::info!("the log has ended; Ctrl-C closes the dashboard");
         stop.cancelled().await;

@@ -8,8 +8,8 @@ use crate::cli::render;
 use crate::replay::score::{Scores, StopScore};
 use crate::text::{counted, number, percent, span};
 use crate::time::Time;
-use crate::twin::forecast::CameraReport;
-use crate::twin::learning::Learned;
+use crate::twin::estimate::learning::Learned;
+use crate::twin::observe::camera_streams::CameraReport;
 
 pub(super) const SCORE_COLUMNS: [&str; 9] =
     ["Machine", "Scored", "Output", "Error", "Naive error", "Bias", "Below", "In band", "Above"];

@@ -12,10 +12,10 @@ mod tests;
 
 use super::task::Task;
 use crate::error::{Error, Result};
+use crate::model::flow::junction::{Merge, Split};
 use crate::model::is_limited;
-use crate::model::junction::{Merge, Split};
 use crate::plant::{ElementId, Kind};
-use crate::sim::runner::Start;
+use crate::sim::engine::runner::Start;
 use crate::text::{number, span};
 
 /// The most nodes × steps, whatever step is asked for.

@@ -7,7 +7,7 @@
 use super::presolve::Known;
 use super::scheme::Switches;
 use super::{Grid, Node};
-use crate::model::junction::Split;
+use crate::model::flow::junction::Split;
 use crate::optimize::program::{Program, Sum};
 use crate::plant::Plant;
 

@@ -7,7 +7,8 @@
 use std::ops::{Add, Mul, Sub};
 
 use super::Grid;
-use super::scheme::{Amount, Scheme, Switches, total};
+use super::scheme::{Scheme, Switches, total};
+use crate::model::amount::Amount;
 use crate::optimize::program::FIXED;
 
 #[derive(Clone, Copy, Debug)]

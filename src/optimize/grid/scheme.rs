@@ -6,40 +6,13 @@
 //! ρ_i     ← ρ_i + F_{i−1} − F_i                    (2.21)
 //! ```
 
-use std::ops::{Add, Mul, Sub};
+use std::ops::Add;
 
 use super::{Grid, Node};
 use crate::model::UNLIMITED;
-use crate::model::junction::Split;
+use crate::model::amount::Amount;
+use crate::model::flow::junction::{Split, fair_limit};
 use crate::optimize::program::FIXED;
-
-/// A number of parts. Factors are never negative.
-pub(crate) trait Amount:
-    Copy + From<f64> + Add<Output = Self> + Sub<Output = Self> + Mul<f64, Output = Self>
-{
-    fn least(self, other: Self) -> Self;
-    fn most(self, other: Self) -> Self;
-
-    /// Some amount from `low` to `high`. What cannot express that takes the upper end.
-    fn between(_low: Self, high: Self) -> Self {
-        high
-    }
-
-    /// A level, which the scheme keeps from 0 to `capacity`.
-    fn within(self, _capacity: f64) -> Self {
-        self
-    }
-}
-
-impl Amount for f64 {
-    fn least(self, other: Self) -> Self {
-        self.min(other)
-    }
-
-    fn most(self, other: Self) -> Self {
-        self.max(other)
-    }
-}
 
 /// The binaries of one step, where they are known.
 pub(crate) struct Switches {
@@ -154,16 +127,7 @@ impl<'a, A: Amount> Scheme<'a, A> {
             self.limits[edge] = match node.ins.len() {
                 1 => room,
                 _ if node.has_priority => (room - total(&node.ins[..place], &self.offers)).most(0.0.into()),
-                // An edge gets an equal share of what is left once any set of the others is served.
-                count => (0..1_u32 << count)
-                    .filter(|served| served >> place & 1 == 0)
-                    .map(|served| {
-                        let offers =
-                            (0..count).filter(|other| served >> other & 1 == 1).map(|i| self.offers[node.ins[i]]);
-                        offers.fold(room, Sub::sub) * (1.0 / (count as u32 - served.count_ones()) as f64)
-                    })
-                    .reduce(A::most)
-                    .expect("the empty set is one"),
+                count => fair_limit(room, count, place, |other| self.offers[node.ins[other]]),
             };
         }
     }

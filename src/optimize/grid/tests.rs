@@ -10,7 +10,7 @@ use super::scheme::play;
 use crate::optimize::program::{Answer, Solver};
 use crate::optimize::testing::{Case, THESIS_NETWORK, built_in};
 use crate::plant::Plant;
-use crate::sim::schedule::{Schedule, Turn};
+use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::testing::{Random, seeded};
 
 fn grid(case: &Case, span_s: f64) -> Grid {

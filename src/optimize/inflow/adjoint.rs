@@ -13,7 +13,9 @@ use std::cell::RefCell;
 use std::ops::{Add, Mul, Sub};
 
 use super::{Problem, Releases};
-use crate::optimize::grid::scheme::{Amount, Scheme, total};
+use crate::model::amount::Amount;
+use crate::optimize::grid::scheme::{Scheme, total};
+use crate::optimize::projection::project;
 
 /// ε in each round, as a share of what a source can release in a step.
 const SMOOTHING: [f64; 9] = [0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-4];
@@ -142,19 +144,6 @@ impl<'a> Objective<'a> {
         }
         Evaluation { cost: value, gradient: adjoints[1..=parts.len()].to_vec(), prices }
     }
-}
-
-/// The nearest release within the bounds that adds up to the supply. The shift is the ψ of (1.30).
-fn project(parts: &[f64], lows: &[f64], highs: &[f64], supply: Option<f64>) -> Vec<f64> {
-    let shifted = |shift: f64| (0..parts.len()).map(move |i| (parts[i] + shift).clamp(lows[i], highs[i]));
-    let Some(supply) = supply else { return shifted(0.0).collect() };
-    let reach = parts.iter().zip(highs).map(|(parts, high)| parts.abs() + high).fold(0.0, f64::max);
-    let (mut low, mut high) = (-reach, reach);
-    for _ in 0..70 {
-        let middle = (low + high) / 2.0;
-        *(if shifted(middle).sum::<f64>() < supply { &mut low } else { &mut high }) = middle;
-    }
-    shifted(high).collect()
 }
 
 fn dot(a: &[f64], b: &[f64]) -> f64 {

@@ -11,7 +11,7 @@
 
 use super::tension::Tension;
 use super::{Problem, Solved};
-use crate::model::junction::Split;
+use crate::model::flow::junction::Split;
 use crate::optimize::grid::Node;
 use crate::plant::{Kind, Plant};
 

@@ -5,8 +5,9 @@ use super::{Releases, Request, schedule};
 use crate::model::is_limited;
 use crate::optimize::task::Task;
 use crate::plant::{ElementId, Kind};
-use crate::sim::runner::{Feeding, Runner, steps};
-use crate::sim::schedule::Schedule;
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::runner::{Runner, steps};
+use crate::sim::scenario::schedule::Schedule;
 use crate::text::{number, rate, span};
 
 /// A plan may miss a supply or a demand by this share, which is the solvers' noise.
@@ -89,7 +90,7 @@ impl<'a> Limits<'a> {
             let extra: f64 = releases.iter().zip(&self.lows).map(|(parts, lows)| parts[step] - lows[step]).sum();
             let share = (budget / extra.max(1e-300)).clamp(0.0, 1.0);
             for ((&id, parts), lows) in self.sources.iter().zip(releases).zip(&self.lows) {
-                runner.feed(id, Feeding::Parts((lows[step] + (parts[step] - lows[step]) * share).into()));
+                runner.controller.feed(id, Feeding::Parts((lows[step] + (parts[step] - lows[step]) * share).into()));
             }
             runner.step(dt_s);
             let ports = &runner.stepper.flow.ports;

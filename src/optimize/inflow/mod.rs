@@ -16,9 +16,9 @@ use super::program::{Answer, Program, Solver};
 use super::task::{Score, Task};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
-use crate::sim::outlook::{Prospect, is_random};
-use crate::sim::plan::{Plan, Stage};
-use crate::sim::schedule::Schedule;
+use crate::sim::scenario::outlook::{Prospect, is_random};
+use crate::sim::scenario::plan::{Plan, Stage};
+use crate::sim::scenario::schedule::Schedule;
 use crate::text::{number, rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]

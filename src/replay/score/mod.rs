@@ -13,9 +13,10 @@ pub(crate) use self::stops::StopScore;
 use self::stops::Stops;
 use super::alerts::{Alert, Alerts};
 use crate::event::{Event, Report};
+use crate::forecast::Forecast;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
-use crate::twin::Forecast;
+use crate::time::clock_rollback::RollBack;
 
 const SLEEP_S: f64 = 1800.0;
 
@@ -41,6 +42,16 @@ pub(crate) struct Scorer {
     heard: Option<(Time, Time)>,
 }
 
+impl RollBack for Scorer {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { subject: _, alerts, outputs, stops, heard } = self;
+        alerts.roll_back(by_s);
+        outputs.roll_back(by_s);
+        stops.roll_back(by_s);
+        heard.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
+    }
+}
+
 impl Scorer {
     pub fn new(plant: &Plant) -> Self {
         Self {
@@ -53,12 +64,9 @@ impl Scorer {
     }
 
     /// Goes on from its own JSON. Of a plant that has changed, only the alerts carry over, so that they clear.
-    pub fn resume(plant: &Plant, json: &str) -> Self {
-        match (serde_json::from_str::<Self>(json), Self::new(plant)) {
-            (Ok(old), new) if old.subject == new.subject => old,
-            (Ok(old), new) => Self { alerts: old.alerts, ..new },
-            (Err(_), new) => new,
-        }
+    pub fn resume(plant: &Plant, json: &str) -> serde_json::Result<Self> {
+        let (old, new) = (serde_json::from_str::<Self>(json)?, Self::new(plant));
+        Ok(if old.subject == new.subject { old } else { Self { alerts: old.alerts, ..new } })
     }
 
     pub fn keep_trails(&mut self) {

@@ -7,11 +7,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Count, Event};
+use crate::forecast::document::Output;
 use crate::plant::Plant;
 use crate::text::round;
 use crate::time::Time;
-use crate::twin::counter::{Counter, Reading};
-use crate::twin::forecast::Output;
+use crate::time::clock_rollback::RollBack;
+use crate::time::clock_rollback::impl_roll_back;
+use crate::twin::observe::counter::{Counter, Reading};
 
 /// Errors are in parts per horizon. All are over the same forecasts.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
@@ -41,12 +43,21 @@ pub(super) struct Series {
     pub trail: Option<Trail>,
 }
 
+impl_roll_back!(Series moves { recent, trail } keeps { sums });
+
 /// Scored forecasts, each with what really came out. They are thinned out evenly as they grow many.
 #[derive(Clone, Default)]
 pub(crate) struct Trail {
     pub points: Vec<(Time, Output, f64)>,
     /// The least time between two of them.
     pub spacing_s: f64,
+}
+
+impl RollBack for Trail {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { points, spacing_s: _ } = self;
+        points.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+    }
 }
 
 impl Trail {
@@ -82,6 +93,16 @@ struct Recent {
     /// Stretches in which the counter jumped, so that the true count is unknown.
     gaps: Vec<(Time, Time)>,
     forecasts: VecDeque<(Time, Output)>,
+}
+
+impl RollBack for Recent {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { counter, readings, adds: _, gaps, forecasts } = self;
+        counter.roll_back(by_s);
+        readings.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+        gaps.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
+        forecasts.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+    }
 }
 
 impl Series {

@@ -5,13 +5,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::event::State;
+use crate::forecast::Forecast;
+use crate::forecast::document::Quantiles;
 use crate::model::End;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::replay::alerts::Alerts;
 use crate::text::round;
 use crate::time::Time;
-use crate::twin::Forecast;
-use crate::twin::forecast::Quantiles;
+use crate::time::clock_rollback::RollBack;
+use crate::time::clock_rollback::impl_roll_back;
 
 /// How long after a stop's effect has passed a neighbour may still report it.
 const SLACK_S: f64 = 5.0;
@@ -49,6 +51,8 @@ pub(super) struct Stops {
     open: Vec<Stop>,
 }
 
+impl_roll_back!(Stops moves { open } keeps { tallies, repairs });
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Tally {
     /// One that never says when it stands would turn every alert into a false one.
@@ -70,6 +74,16 @@ struct Stop {
     bands: Vec<(Time, Quantiles)>,
 }
 
+impl RollBack for Stop {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { machine: _, began, ended, cases, bands } = self;
+        began.roll_back(by_s);
+        ended.roll_back(by_s);
+        cases.roll_back(by_s);
+        bands.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Case {
     neighbour: ElementId,
@@ -80,6 +94,8 @@ struct Case {
     alerted: Option<Time>,
     stood: Option<Time>,
 }
+
+impl_roll_back!(Case moves { alerted, stood } keeps { neighbour, state, chance, lag_s });
 
 impl Stops {
     pub fn new(plant: &Plant) -> Self {

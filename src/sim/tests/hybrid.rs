@@ -6,12 +6,12 @@ use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
 use super::{id, with_stops};
-use crate::model::whole::role::Shape;
+use crate::model::discrete::role::Shape;
 use crate::plant::{Kind, Plant};
-use crate::sim::camera::positions;
-use crate::sim::line::Line;
-use crate::sim::outlook;
-use crate::sim::runner::{Runner, steps};
+use crate::sim::engine::camera::positions;
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::{Runner, steps};
+use crate::sim::scenario::outlook;
 use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded, table_line};
 
 fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {

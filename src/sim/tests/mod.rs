@@ -6,14 +6,14 @@ mod short_cuts;
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
-use super::cause::Probe;
-use super::futures::Futures;
-use super::grace::grace_s;
-use super::line::Line;
-use super::outlook::{self, Outlook};
-use super::runner::{Runner, Start, steps};
-use super::steady::Steady;
-use crate::model::lanes::BLOCK;
+use super::analysis::cause::Probe;
+use super::analysis::futures::Futures;
+use super::analysis::grace::grace_s;
+use super::analysis::steady_state::Steady;
+use super::engine::line::Line;
+use super::engine::runner::{Runner, Start, steps};
+use super::scenario::outlook::{self, Outlook};
+use crate::model::simd::BLOCK;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant, seeded};
 
@@ -36,7 +36,7 @@ impl<'a> Run<'a> {
     }
 
     fn at(&mut self, time_s: f64) -> &mut Self {
-        steps(self.0.plant, time_s - self.0.now_s).for_each(|dt_s| self.0.step(dt_s));
+        steps(self.0.plant, time_s - self.0.now_s()).for_each(|dt_s| self.0.step(dt_s));
         self
     }
 
@@ -243,7 +243,9 @@ fn a_seed_gives_a_machine_the_same_stops_whatever_its_feed() {
         let (mut run, machine, mut made) = (Run::new(&plant, &[]), id(&plant, "m"), Vec::new());
         while made.len() < 10 {
             run.0.step(1.0);
-            made.extend((run.0.repairs_s()[machine].get() > 0.0).then(|| (run.0.made(machine).get() * 1e3).round()));
+            made.extend(
+                (run.0.controller.repairs_s()[machine].get() > 0.0).then(|| (run.0.made(machine).get() * 1e3).round()),
+            );
             made.dedup();
         }
         made

@@ -5,12 +5,13 @@ use std::fmt::Write;
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
-use crate::model::lanes::{BLOCK, IS_PORTABLE, Lanes};
+use crate::model::simd::{BLOCK, IS_PORTABLE, Lanes};
 use crate::plant::{Kind, Plant};
-use crate::sim::line::{Line, least_standstill_s};
-use crate::sim::outlook::{self, Outlook};
-use crate::sim::runner::{Runner, steps};
-use crate::sim::watch::Watch;
+use crate::sim::analysis::watch::Watch;
+use crate::sim::engine::line::{Line, least_standstill_s};
+use crate::sim::engine::runner::{Runner, steps};
+use crate::sim::scenario::outlook::{self, Outlook};
+use crate::testing::forecast_at;
 use crate::testing::{Random, TRAY, plant, random_plant, seeded, table_line};
 use crate::time::Time;
 use crate::twin::Twin;
@@ -67,10 +68,10 @@ fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4
         for (id, [full_s, blocked_s, starved_s, made]) in plant.ids().zip(&mut fates) {
             let (kind, standstill) = (plant.elements[id].kind, runner.line.standstills[id]);
             if kind.stores() {
-                *full_s = runner.line.links[id].full(plant.link(id)).if_below(0.5, *full_s, full_s.min(runner.now_s));
+                *full_s = runner.line.links[id].full(plant.link(id)).if_below(0.5, *full_s, full_s.min(runner.now_s()));
             }
             for (first_s, stood_s) in [(blocked_s, standstill.blocked_s), (starved_s, standstill.starved_s)] {
-                let began_s = (Lanes::splat(runner.now_s) - stood_s).max(0.0);
+                let began_s = (Lanes::splat(runner.now_s()) - stood_s).max(0.0);
                 *first_s = stood_s.if_below(
                     if dt_s > 0.0 { least_standstill_s(plant) } else { f64::INFINITY },
                     *first_s,
@@ -88,7 +89,7 @@ fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, Te
     let (plant, span_s) = (plant(text), random.random_range(60.0..120.0));
     let (line, outlook) = random_start(&plant, random);
     let mut runner = Runner::<BLOCK>::new(&plant, &line, &outlook, random.random(), 0);
-    runner.scatter(1, 0);
+    runner.controller.scatter(runner.plant, 1, 0);
     let (expected, queued_part_s) = the_long_way(runner.clone(), span_s);
     runner.take_short_cuts();
     // Where a split feeds a merge, the iteration is cut off, and a piece comes to its end sooner than a whole network.
@@ -102,7 +103,7 @@ fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, Te
     }
     runner.play(span_s);
     prop_assert!(is_near(runner.queued_part_s, queued_part_s), "the queues of\n{text}");
-    Ok(runner.pieces.is_some())
+    Ok(runner.stepper.pieces.is_some())
 }
 
 proptest! {
@@ -137,7 +138,7 @@ fn the_portable_code_gives_the_same_bytes_as_this_cpu_s_vector_code() {
             pool.build().unwrap().install(|| {
                 let mut run = Runner::exact(&plant, Line::exact(&plant), &outlook::from_plant(&plant), 1);
                 steps(&plant, 8.0).for_each(|dt_s| run.step_exact(dt_s));
-                let forecast = Twin::new(plant.clone()).forecast(Time::from_unix_micros(0)).unwrap();
+                let forecast = forecast_at(&mut Twin::new(plant.clone()), Time::from_unix_micros(0));
                 (serde_json::to_string(&run.line).unwrap(), forecast.to_json())
             })
         });

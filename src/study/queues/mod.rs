@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::Experiment;
 use super::findings::{Figures, Findings, figure, order, slug, timed};
+use super::model::queues::{self, Meshes, Supplier};
 use super::read::{check_work, curve, list, named, size, suppliers};
 use crate::error::Result;
-use crate::model::queues::{self, Meshes, Supplier};
 use crate::plant::Plant;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::{Number, Share};

@@ -2,11 +2,13 @@
 
 use super::at;
 use crate::event::{Event, Report};
+use crate::forecast::Predictor;
 use crate::plant::{ElementId, Plant};
-use crate::sim::outlook::{self, Outlook};
-use crate::sim::plan::Plan;
-use crate::sim::playback::Playback;
-use crate::sim::runner::{Feeding, steps};
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::playback::Playback;
+use crate::sim::engine::runner::steps;
+use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::plan::Plan;
 use crate::testing::{KNOWN_STOP, assert_near, plant};
 use crate::twin::Twin;
 
@@ -19,12 +21,13 @@ struct Shift {
 
 /// With `by_exception`, a counter is only sent when it has changed.
 fn shift(plant: &Plant, outlook: &Outlook, span_s: f64, follows: bool, by_exception: bool) -> Shift {
+    let mut predictor = Predictor::new(&plant.clone().into());
     let (mut twin, mut playback) = (Twin::new(plant.clone()), Playback::new(plant, outlook, 5, at(0.0)));
     let (mut rates, mut counts) = (Vec::new(), vec![None; outlook.len()]);
     for dt_s in steps(plant, span_s) {
         let mut events = Vec::new();
         playback.step(dt_s, &mut events);
-        let is_due = playback.runner.now_s % plant.settings.every_s < 1e-6;
+        let is_due = playback.runner.now_s() % plant.settings.every_s < 1e-6;
         let changed = events.iter().any(Event::is_state);
         for event in events {
             let is_old =
@@ -34,8 +37,8 @@ fn shift(plant: &Plant, outlook: &Outlook, span_s: f64, follows: bool, by_except
             }
         }
         if follows && (is_due || changed) {
-            let rate = twin.forecast(playback.now()).unwrap().inflow.sources[0].rate;
-            playback.runner.feed(ElementId(0), Feeding::Plan(Plan::steady(rate)));
+            let rate = predictor.forecast(twin.present(playback.now()).unwrap()).inflow.sources[0].rate;
+            playback.runner.controller.feed(ElementId(0), Feeding::Plan(Plan::steady(rate)));
             rates.push((rate, changed));
         }
     }

@@ -7,6 +7,7 @@ use serde_json::json;
 use super::hybrid::{record, twin_of};
 use super::{Bench, at, number};
 use crate::event::{Event, Report, State};
+use crate::forecast::scene::Particles;
 use crate::plant::Plant;
 use crate::testing::{TRAY, assert_near, plant, table_line};
 use crate::twin::Twin;
@@ -89,18 +90,18 @@ fn a_full_density_blocks_the_line_drains_to_its_last_part_and_survives_a_snapsho
     for model in MODELS {
         let keys = format!("{TRAY}; {}", model.replace('\n', "; "));
         let plant = Arc::new(plant(&format!("!forecast = {{ horizon = 60 }}\n{}", table_line(20, &keys))));
-        let (table, mut bench) = (plant.find("table").unwrap(), Bench(Twin::new(plant.clone())));
+        let (table, mut bench) = (plant.find("table").unwrap(), Bench::of(Twin::new(plant.clone())));
         let full = bench.state(0.0, "filler", "down").forecast(40.0);
         assert_eq!(
             (&full["elements"]["washer"]["state"], &full["elements"]["table"]["cause"]),
             (&json!("blocked"), &json!("filler"))
         );
         assert_near(number(&full["elements"]["table"]["parts"]), plant.link(table).capacity, 2.0);
-        let picture = json!(bench.0.present(at(40.0)).unwrap().particles(&plant, table).unwrap());
+        let picture = json!(Particles::of(&plant, &bench.0.present(at(40.0)).unwrap(), table).unwrap());
         assert!(picture["density"]["percent"].as_array().unwrap().iter().any(|percent| number(percent) > 90.0));
 
         bench.state(40.0, "filler", "running").state(41.0, "in", "idle");
-        let mut restored = Bench(Twin::restore(plant.clone(), &bench.0.snapshot()).unwrap());
+        let mut restored = Bench::of(Twin::restore(plant.clone(), &bench.0.snapshot()).unwrap());
         assert_eq!(restored.forecast(45.0), bench.forecast(45.0));
         // What is left is a share of a part that was flowing in.
         assert!(bench.parts(80.0, "table") < 1.0);

@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 
 use super::{Bench, at, number};
 use crate::event::{Event, Report, State};
+use crate::forecast::forecast_unless;
 use crate::plant::Plant;
-use crate::sim::outlook;
-use crate::sim::playback::Playback;
+use crate::sim::engine::playback::Playback;
+use crate::sim::scenario::outlook;
 use crate::testing::{FUNNEL, KNOWN_STOP, PALLET_LOOP, TRAY, assert_near, plant, table_line};
 use crate::twin::Twin;
 
@@ -34,7 +35,7 @@ pub(super) fn record(
 pub(super) fn twin_of<'a>(plant: &Arc<Plant>, events: impl IntoIterator<Item = &'a Event>) -> Bench {
     let mut twin = Twin::new(plant.clone());
     events.into_iter().for_each(|event| _ = twin.accept(event.clone()));
-    Bench(twin)
+    Bench::of(twin)
 }
 
 #[test]
@@ -177,11 +178,12 @@ fn running_the_discs_ahead_times_the_first_arrivals_and_gives_way_to_a_change_of
             "!step = 0.1\n!forecast = {{ horizon = {horizon_s}, look_ahead = {look_ahead_s} }}\nsurface table {slow}; to = 'out'\nsink out"
         )));
         bench.send(5.0, "table", "tracks", json!({"parts": [{"x": 0.94, "y": 0.15}]}));
-        let overtaken = bench.0.present(at(5.0)).unwrap().forecast_unless(bench.0.plant(), None, &|| true);
+        let present = bench.0.present(at(5.0)).unwrap();
+        let overtaken = forecast_unless(bench.0.plant(), present, None, &|| true);
         assert_eq!(overtaken.is_none(), look_ahead_s > 0.0);
         let made = number(&bench.forecast(5.0)["output"]["mean"]);
         let urgent = bench.state(5.0, "out", "running").0.present(at(5.0)).unwrap();
-        assert!(urgent.forecast_unless(bench.0.plant(), None, &|| true).is_some());
+        assert!(forecast_unless(bench.0.plant(), urgent, None, &|| true).is_some());
         made > 0.5
     };
     assert_eq!([arrives_within(1.5, 3.0), arrives_within(2.5, 3.0), arrives_within(1.5, 0.0)], [false, true, true]);
@@ -192,7 +194,7 @@ fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
     let plant = Arc::new(line_with(TRAY));
     let table = plant.find("table").unwrap();
     for hurried in [false, true] {
-        let mut bench = Bench(Twin::new(plant.clone()));
+        let mut bench = Bench::of(Twin::new(plant.clone()));
         hurried.then(|| bench.0.hurry_until(at(7000.0)));
         bench.state(0.0, "filler", "running");
         let has_discs =

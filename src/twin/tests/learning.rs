@@ -9,11 +9,12 @@ use serde_json::{Value, json};
 
 use super::{Bench, at, number};
 use crate::event::{Count, Event, Report};
-use crate::model::repair::Repair;
+use crate::model::reliability::repair::Repair;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::outlook;
-use crate::sim::playback::Playback;
-use crate::sim::runner::steps;
+use crate::sim::engine::playback::Playback;
+use crate::sim::engine::runner::steps;
+use crate::sim::scenario::outlook;
+use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, Random, assert_near, plant};
 use crate::twin::Twin;
 
@@ -56,10 +57,10 @@ fn misses(believed: impl Fn(u64) -> Plant + Sync) -> [f64; 2] {
             (Twin::new(believed(seed)), Vec::new(), Vec::<(ElementId, f64, f64)>::new());
         play(&truth, seed, 4.0 * 3600.0, |playback, events| {
             events.into_iter().for_each(|event| _ = twin.accept(event));
-            if playback.runner.now_s >= 7200.0 && playback.runner.now_s % 900.0 == 0.0 {
+            if playback.runner.now_s() >= 7200.0 && playback.runner.now_s() % 900.0 == 0.0 {
                 let made = |id: ElementId| playback.tallies[id].made;
                 outcomes.extend(bands.drain(..).map(|(id, low, high)| [made(id) < low - 1.0, made(id) > high + 1.0]));
-                let forecast = twin.forecast(playback.now()).unwrap();
+                let forecast = forecast_at(&mut twin, playback.now());
                 let band = |id: ElementId| {
                     Some((id, made(id) + forecast.machine(id)?.output.p10, made(id) + forecast.machine(id)?.output.p90))
                 };
@@ -97,7 +98,7 @@ fn learning_mends_a_wrong_plant_file_and_does_not_spoil_a_right_one() {
 fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Event>) -> [f64; 3] {
     let (truth, mut twin, mut errors, mut outside) = (quick(BOTTLING), Twin::new(believed), Vec::new(), 0.0);
     play(&truth, seed, 3.0 * 3600.0, |playback, events| {
-        let now_s = playback.runner.now_s;
+        let now_s = playback.runner.now_s();
         events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| _ = twin.accept(event));
         if now_s >= 3600.0 && now_s % 60.0 == 0.0 {
             let mut present = twin.present(playback.now()).unwrap();
@@ -207,7 +208,7 @@ fn shares_are_learned_from_one_branch_and_the_split_itself() {
     for (believed, learned) in [("[0.95, 0.05]", Some(0.7)), ("[0.7, 0.3]", None)] {
         let mut twin = Twin::new(line(believed));
         play(&line("[0.7, 0.3]"), 1, 1800.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
-        let forecast = json!(twin.forecast(at(1800.0)).unwrap());
+        let forecast = json!(forecast_at(&mut twin, at(1800.0)));
         assert_eq!(
             forecast["learned"]["check"]["split"][0].as_f64().map(|share| (50.0 * share).round() / 50.0),
             learned
@@ -222,7 +223,7 @@ fn the_band_of_a_machine_with_uneven_cycles_is_that_of_their_sum() {
     let line = Arc::new(plant(
         "source in rate = 1; to = 'm'\n machine m cycle = 10; to = 'out'\n sink out\n !advice.enabled = false",
     ));
-    let (mut bench, mut random, mut time_s) = (Bench(Twin::new(line)), Random::seed_from_u64(5), 0.0);
+    let (mut bench, mut random, mut time_s) = (Bench::of(Twin::new(line)), Random::seed_from_u64(5), 0.0);
     for _ in 0..200 {
         time_s += Repair::new(15.0, 0.3).remaining_s(0.0, random.sample(Open01));
         bench.send(time_s, "m", "count", json!({"add": 1}));
@@ -266,7 +267,7 @@ fn machines_side_by_side_behind_one_buffer_are_both_learned() {
     };
     let mut twin = Twin::new(line(17.5));
     play(&line(25.0), 1, 600.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
-    let forecast = json!(twin.forecast(at(600.0)).unwrap());
+    let forecast = json!(forecast_at(&mut twin, at(600.0)));
     ["p", "q"].iter().for_each(|id| assert_near(number(&forecast["learned"][id]["cycle_s"]), 25.0, 0.25));
     // Each counter is in whole parts.
     assert_near(number(&forecast["output"]["mean"]), 72.0, 2.0);

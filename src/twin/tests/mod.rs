@@ -13,6 +13,7 @@ mod views;
 use serde_json::{Value, json};
 
 use super::Twin;
+use crate::forecast::Predictor;
 use crate::plant::Plant;
 use crate::testing::KNOWN_STOP;
 use crate::time::Time;
@@ -25,13 +26,18 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
 
-struct Bench(Twin);
+struct Bench(Twin, Predictor);
 
 impl Bench {
+    fn of(twin: Twin) -> Self {
+        let predictor = Predictor::new(twin.plant());
+        Self(twin, predictor)
+    }
+
     /// A twin whose clock started at 0 s, by an event that changes nothing.
     fn new(plant: Plant) -> Self {
         let first = plant.elements[0].id.clone();
-        let mut bench = Self(Twin::new(plant));
+        let mut bench = Self::of(Twin::new(plant));
         bench.send(0.0, &first, "maintenance", json!({"start": at(0.0), "cancel": true}));
         bench
     }
@@ -56,7 +62,7 @@ impl Bench {
     }
 
     fn forecast(&mut self, time_s: f64) -> Value {
-        json!(self.0.forecast(at(time_s)).unwrap())
+        json!(self.1.forecast(self.0.present(at(time_s)).unwrap()))
     }
 
     fn element(&mut self, time_s: f64, id: &str) -> Value {
@@ -68,6 +74,6 @@ impl Bench {
     }
 
     fn warnings(&mut self, time_s: f64) -> String {
-        self.0.forecast(at(time_s)).unwrap().warnings.join("\n")
+        self.1.forecast(self.0.present(at(time_s)).unwrap()).warnings.join("\n")
     }
 }

@@ -8,8 +8,11 @@ use serde_json::json;
 
 use super::{Bench, at};
 use crate::event::{Count, Event, Frame, Part, Report, State};
+use crate::forecast::{Forecast, forecast_unless};
 use crate::plant::{ElementId, Plant};
+use crate::testing::forecast_at;
 use crate::testing::{Random, plant, random_hybrid, random_plant, seeded};
+use crate::time::Time;
 use crate::twin::{Twin, Verdict};
 
 /// Reports of every type that have nothing to do with each other, in the order in which they apply.
@@ -72,6 +75,17 @@ fn any_plant(random: &mut Random) -> String {
     }
 }
 
+/// A second method for clock rollbacks, which finds times by their text and so cannot overlook a field.
+fn roll_back_json(json: &mut serde_json::Value, by_s: f64) {
+    if let Some(time) = json.as_str().and_then(|text| text.parse::<Time>().ok()) {
+        *json = json!(time.plus(-by_s));
+    }
+    json.as_array_mut().into_iter().flatten().for_each(|item| roll_back_json(item, by_s));
+    let members = json.as_object_mut().into_iter().flatten();
+    let moved = members.filter(|(key, _)| !["windows", "Maintenance"].contains(&key.as_str()));
+    moved.for_each(|(_, item)| roll_back_json(item, by_s));
+}
+
 proptest! {
     #![proptest_config(seeded(60))]
 
@@ -98,7 +112,20 @@ proptest! {
         for time in [end.plus(-100.0), end, end.plus(7.3)] {
             prop_assert!(orderly.present(time).unwrap() == shaken.present(time).unwrap());
         }
-        prop_assert_eq!(orderly.forecast(end).unwrap().to_json(), shaken.forecast(end).unwrap().to_json());
+        prop_assert_eq!(forecast_at(&mut orderly, end).to_json(), forecast_at(&mut shaken, end).to_json());
+    }
+
+    #[test]
+    fn a_clock_rollback_moves_every_stored_time_but_maintenance_windows(seed: u64) {
+        let mut random = Random::seed_from_u64(seed);
+        let plant = Arc::new(plant(&any_plant(&mut random)));
+        let mut twin = Twin::new(plant.clone());
+        nonsense(&plant, &mut random).into_iter().for_each(|event| _ = twin.accept(event));
+        twin.revision();
+        let mut expected = json!(twin.timeline);
+        roll_back_json(&mut expected, 7200.0);
+        prop_assert_eq!(twin.follow_clock(twin.newest().unwrap().plus(-7200.0)), Some(7200.0));
+        prop_assert_eq!(json!(twin.timeline), expected);
     }
 
     #[test]
@@ -119,8 +146,8 @@ proptest! {
             }
             if i % 40 == 0 {
                 // A number that is not finite would be written as null, and not read back.
-                let forecast = present.forecast(&plant, None);
-                prop_assert_eq!(serde_json::from_str::<crate::twin::Forecast>(&forecast.to_json()).unwrap(), forecast);
+                let forecast = forecast_unless(&plant, present, None, &|| false).unwrap();
+                prop_assert_eq!(serde_json::from_str::<Forecast>(&forecast.to_json()).unwrap(), forecast);
             }
         }
     }
@@ -145,4 +172,23 @@ fn an_id_counts_once_and_an_event_beyond_the_window_not_at_all() {
 fn a_snapshot_of_another_plant_is_refused() {
     let (one, other) = (Bench::known_stop("").0, Bench::known_stop("scrap = 0.1").0);
     assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err().why, "the plant file has changed");
+}
+
+#[test]
+fn a_stored_field_that_cannot_be_read_is_named_and_costs_only_itself() {
+    let mut bench = Bench::known_stop("");
+    bench.state(10.0, "filler", "down").total(20.0, "filler", 5.0).total(400.0, "filler", 5.0);
+    bench.total(800.0, "filler", 5.0).0.revision();
+    let mut snapshot: serde_json::Value = serde_json::from_str(&bench.0.snapshot()).unwrap();
+    snapshot["version"] = json!(0);
+    let migrate = |snapshot: &serde_json::Value| {
+        Twin::restore(bench.0.plant().clone(), &snapshot.to_string()).unwrap_err().heir.unwrap()
+    };
+    assert_eq!(migrate(&snapshot).unreadable, [""; 0]);
+
+    snapshot["handover"]["elements"]["filler"]["counter"] = json!({"renamed": 5});
+    let mut migrated = migrate(&snapshot);
+    assert_eq!(migrated.unreadable, ["`counter` of `filler` (missing field `read`)"]);
+    let filler = bench.0.plant().find("filler").unwrap();
+    assert_eq!(migrated.twin.present(at(800.0)).unwrap().state(filler), Some(State::Down));
 }

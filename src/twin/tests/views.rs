@@ -4,20 +4,21 @@ use rand::SeedableRng;
 use serde_json::{Value, json};
 
 use super::{Bench, at, number};
+use crate::forecast::future::Future;
+use crate::forecast::what_if::Question;
 use crate::plant::Plant;
 use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant};
-use crate::twin::what_if::Question;
 
 impl Bench {
     fn future(&mut self, time_s: f64) -> Value {
-        json!(self.0.present(at(time_s)).unwrap().future(self.0.plant()))
+        json!(Future::of(&self.0.plant().clone(), self.0.present(at(time_s)).unwrap()))
     }
 
     fn what_if(&mut self, time_s: f64, question: Value) -> Result<Value, String> {
         let (present, plant) = (self.0.present(at(time_s)).unwrap(), self.0.plant().clone());
         let supposition = serde_json::from_value::<Question>(question).unwrap().checked(&plant, &present)?;
-        let rule = self.0.rule(&present);
-        Ok(json!(present.suppose(&plant, rule.as_deref(), supposition)))
+        let rule = self.1.rule(&present);
+        Ok(json!(supposition.forecast(&plant, present, rule.as_deref())))
     }
 }
 
@@ -80,8 +81,9 @@ fn a_what_if_is_the_forecast_of_a_twin_that_was_told_so_and_leaves_this_one_as_i
             json!({"start": at(360.0), "end": at(450.0)}),
         ),
     ] {
-        let told =
-            Bench(bench.0.clone()).send(300.0, question["element"].as_str().unwrap(), kind, event).forecast(300.0);
+        let told = Bench(bench.0.clone(), bench.1.clone())
+            .send(300.0, question["element"].as_str().unwrap(), kind, event)
+            .forecast(300.0);
         let supposed = bench.what_if(300.0, question).unwrap()["forecast"].take();
         assert!(number(&supposed["output"]["mean"]) < number(&before.0["output"]["mean"]));
         ["elements", "output", "inflow"].iter().for_each(|key| assert_eq!(supposed[key], told[key]));

@@ -1,0 +1,187 @@
+//! Inflow advice for the stops that are known: release as late as possible without losing output.
+//!
+//! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
+//! first one that never falls behind is taken. Where machines also stop at random and there is no
+//! rule, advice is given only until the known stops are over and never counts on catching up, and the
+//! lead grows until the expected loss is within `max_output_loss`.
+
+use super::latest::{Releases, releases, value_at};
+use super::stages::plan_from;
+use super::{Advice, Outcome, Plans, judge, offers, reach_s, span_s};
+use crate::model::simd::{BLOCK, Lanes};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::engine::backlog::Debts;
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::runner::{Runner, Start, steps};
+use crate::sim::scenario::outlook::{EARLY_REPAIR, Outlook, is_random, known_stops};
+use crate::sim::scenario::plan::{Plan, Stage};
+
+/// Falling behind by fewer parts than this is rounding.
+const TOLERANCE: f64 = 1e-3;
+
+pub(super) fn advise(start: Start) -> Advice {
+    let unadvised = if is_random(start.outlook) { offers(start) } else { catching_up(start) };
+    hold_back(start, &unadvised).unwrap_or(Advice::free(unadvised))
+}
+
+/// The offers, after what earlier advice has held back. Without those parts, each new plan would be
+/// measured against a line that has already fallen behind.
+fn catching_up(start: Start) -> Plans {
+    let (plant, mut plans) = (start.plant, offers(start));
+    let owes =
+        |id: ElementId| start.outlook[id].owed > TOLERANCE && start.outlook[id].max_rate > start.outlook[id].rate;
+    if !plant.ids().any(owes) {
+        return plans;
+    }
+    let (mut runner, mut debts) = (Runner::<1>::certain(start), Debts::new(plant, start.outlook));
+    let mut open: Vec<_> = plans.iter_mut().filter(|(id, _)| owes(*id)).collect();
+    open.iter_mut().for_each(|(id, plan)| *plan = Plan::steady(start.outlook[*id].max_rate));
+    for dt_s in steps(plant, span_s(plant)) {
+        open.retain_mut(|(id, plan)| {
+            let (prospect, now_s) = (&start.outlook[*id], runner.now_s());
+            let paid_in_s = debts.owed[*id].get() / (prospect.max_rate - prospect.rate);
+            if paid_in_s < dt_s {
+                plan.0.push(Stage { from_s: now_s + paid_in_s, rate: prospect.rate });
+            }
+            runner.controller.feed(*id, Feeding::Plan(plan.clone()));
+            paid_in_s >= dt_s
+        });
+        if open.is_empty() {
+            break;
+        }
+        runner.step(dt_s);
+        debts.book(&runner, dt_s);
+    }
+    plans
+}
+
+fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
+    let (plant, random) = (start.plant, is_random(start.outlook));
+    let mut known = known_stops(start.outlook, EARLY_REPAIR);
+    if random {
+        // Advice ends with the stop, so a plan that counted on catching up afterwards would not.
+        known.iter_mut().for_each(|prospect| prospect.max_rate = prospect.rate);
+    }
+    let certain = Start { outlook: &known, ..start };
+    let until_s = if random { end_of_known_stops_s(plant, &known)?.min(reach_s(plant)) } else { reach_s(plant) };
+    let releases = releases(certain, baseline, steps(plant, span_s(plant)).count());
+    let candidates = never_behind(certain, baseline, candidates(certain, baseline, &releases, until_s));
+    if candidates.is_empty() {
+        return None;
+    }
+
+    let unadvised = outcome(start, baseline);
+    let allowed = allowed_loss(plant, unadvised.output);
+    // The loss falls as the lead grows, so bisect. Without chance, every candidate is known to pass.
+    let (mut low, mut high, mut best) = (0, if random { candidates.len() } else { 1 }, None);
+    while low < high {
+        let middle = (low + high) / 2;
+        let outcome = outcome(start, &candidates[middle]);
+        if !random || unadvised.output - outcome.output <= allowed {
+            (high, best) = (middle, Some(outcome));
+        } else {
+            low = middle + 1;
+        }
+    }
+    let advice = best.map(|best| Advice::compared(candidates[high].clone(), best, unadvised));
+    // A plan that saves next to nothing would only make the source twitch.
+    advice.filter(|advice| advice.saves_queued_part_s > (1e-3 * unadvised.queued_part_s).max(1.0))
+}
+
+/// When the last stop that begins within the horizon ends. A source's own stop makes no tailback.
+fn end_of_known_stops_s(plant: &Plant, known: &Outlook) -> Option<f64> {
+    let stops = plant.ids().filter(|&id| plant.elements[id].kind != Kind::Source).flat_map(|id| known[id].stops());
+    let jams = known.iter().filter_map(|prospect| prospect.jam_s).map(|_| f64::INFINITY);
+    stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).chain(jams).reduce(f64::max)
+}
+
+/// No lead, then leads in equal ratios from half a step to the horizon.
+fn leads_s(plant: &Plant) -> Lanes<BLOCK> {
+    let least_s = plant.step_s / 2.0;
+    let ratio = libm::pow((plant.settings.horizon_s / least_s).max(1.0), 1.0 / (BLOCK - 3) as f64);
+    Lanes::from_fn(|lane| if lane == 0 { 0.0 } else { least_s * libm::pow(ratio, lane as f64 - 1.0) })
+}
+
+/// For each lead, the plans of all sources. Each source keeps that far ahead of its latest release,
+/// never gets ahead of the unadvised run, and feeds no less than its offer from `until_s` on.
+///
+/// The plans are what the sources manage to release in a run. Taken from the curves alone, they
+/// could ask for parts while there is no room, and those would be missing for good.
+fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f64) -> Vec<Plans> {
+    let (step_s, reach_s, leads_s) = (start.plant.step_s, reach_s(start.plant), leads_s(start.plant));
+    let mut runner = Runner::<BLOCK>::certain(start);
+    runner.ignore_queues();
+    runner.take_short_cuts();
+    let mut rates: Vec<Vec<Lanes<BLOCK>>> = vec![Vec::new(); releases.len()];
+    for step in 0..steps(start.plant, span_s(start.plant)).count() {
+        let end_s = (step + 1) as f64 * step_s;
+        let resumed_s = (end_s - until_s).clamp(0.0, step_s);
+        for Releases { source, unadvised, latest } in releases {
+            let (offer, released) = (start.outlook[*source].rate, runner.made(*source));
+            let due = Lanes::from_fn(|lane| {
+                let ahead_s = end_s + leads_s.0[lane];
+                value_at(latest, ahead_s.min(reach_s) / step_s) + offer * (ahead_s - reach_s).max(0.0)
+            });
+            let due = due.max(released + offer * resumed_s).min(unadvised[step + 1]);
+            runner.controller.feed(*source, Feeding::Parts((due - released).max(0.0)));
+        }
+        runner.step(step_s);
+        for ((Releases { source, unadvised, .. }, rates), (_, plan)) in releases.iter().zip(&mut rates).zip(baseline) {
+            let (offer, parts) = (start.outlook[*source].rate, runner.stepper.flow.ports[*source].outflow);
+            let after = runner.made(*source);
+            let behind = (Lanes::splat(unadvised[step]) - after + parts).max(Lanes::splat(unadvised[step + 1]) - after);
+            // Level with the unadvised run, its rate releases the same, even while the source is blocked.
+            let level = plan.parts(end_s - step_s, step_s) / step_s;
+            rates.push(behind.if_below(1e-6, level, parts.max(offer * resumed_s) / step_s));
+        }
+    }
+    let plan = |rates: &[Lanes<BLOCK>], lane: usize| plan_from(rates.iter().map(|rate| rate.0[lane]), step_s);
+    let plans =
+        |lane| releases.iter().zip(&rates).map(|(releases, rates)| (releases.source, plan(rates, lane))).collect();
+    // The check needs the last lane for the unadvised run.
+    (0..BLOCK - 1).map(plans).collect()
+}
+
+/// The parts that advice may cost, if the unadvised run makes `output` in the simulated span.
+fn allowed_loss(plant: &Plant, output: f64) -> f64 {
+    plant.settings.max_output_loss * output * plant.settings.horizon_s / span_s(plant) + TOLERANCE
+}
+
+/// Keeps the candidates that hold parts back, and with which no sink's output ever falls behind the
+/// unadvised run's. Where branches meet, any delay can change which of them runs empty first, and so
+/// cost a few parts for a while. If no candidate is free of that, the allowed loss decides.
+fn never_behind(start: Start, baseline: &Plans, mut candidates: Vec<Plans>) -> Vec<Plans> {
+    let plant = start.plant;
+    candidates.retain(|plans| plans != baseline);
+    if candidates.is_empty() {
+        return candidates;
+    }
+    let mut runner = Runner::<BLOCK>::certain(start);
+    runner.ignore_queues();
+    runner.take_short_cuts();
+    for (i, source) in plant.of_kind(Kind::Source).enumerate() {
+        let plan = |lane: usize| candidates.get(lane).unwrap_or(baseline)[i].1.clone();
+        runner.controller.feed(source, Feeding::Plans((0..BLOCK).map(plan).collect()));
+    }
+    let (sinks, mut behind): (Vec<ElementId>, _) = (plant.of_kind(Kind::Sink).collect(), Lanes::<BLOCK>::ZERO);
+    for dt_s in steps(plant, span_s(plant)) {
+        runner.step(dt_s);
+        for made in sinks.iter().map(|&sink| runner.made(sink)) {
+            behind = behind.max(Lanes::splat(made.0[BLOCK - 1]) - made);
+        }
+    }
+    let flawless = behind.0[..candidates.len()].iter().any(|&behind| behind < TOLERANCE);
+    let limit = if flawless { TOLERANCE } else { allowed_loss(plant, runner.output().0[BLOCK - 1]) };
+    candidates.into_iter().zip(behind.0).filter_map(|(plans, behind)| (behind < limit).then_some(plans)).collect()
+}
+
+fn outcome(start: Start, plans: &Plans) -> Outcome {
+    let horizon_s = start.plant.settings.horizon_s;
+    judge(start, |runner| {
+        plans.iter().for_each(|(source, plan)| runner.controller.feed(*source, Feeding::Plan(plan.clone())));
+        runner.play(horizon_s);
+        let queued_part_s = runner.queued_part_s;
+        runner.play(span_s(start.plant) - horizon_s);
+        (queued_part_s, runner.output())
+    })
+}

@@ -1,0 +1,211 @@
+//! The latest release that keeps every sink's output, found backwards in cumulative counts.
+//!
+//! The link equations say how early parts can pass. Read backwards they say how late:
+//!
+//! ```text
+//! need_out(t) = max( what the successors need, need_out(t + Δt) − q·Δt, need_in(t) − C )
+//! need_in(t)  = max( need_out(t + τ),          need_in(t + Δt) − q·Δt )
+//! ```
+//!
+//! The sweep starts from the end of a finite run. If a stop is still on then, or a queue is still
+//! draining, parts that look spare may be needed later. Then everything must have caught up with
+//! the unadvised run by the end.
+//!
+//! At a junction every part keeps the route and the order that it has in the unadvised run. On a
+//! line the result is exact. Junctions, back-up sensors and restart delays may react to the thinner
+//! flow, so the caller checks the result by simulating it.
+
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::runner::{Runner, Start};
+use crate::sim::scenario::outlook::Prospect;
+use crate::sim::scenario::plan::Plan;
+
+/// A count, or a belt's position, at each step from the start. It never falls.
+pub(super) type Curve = Vec<f64>;
+
+/// One source's cumulative release.
+pub(super) struct Releases {
+    pub source: ElementId,
+    pub unadvised: Curve,
+    pub latest: Curve,
+}
+
+/// A curve's value at a step that need not be whole. Past its end it stays level.
+pub(super) fn value_at(curve: &[f64], step: f64) -> f64 {
+    let at = |step: usize| curve[step.min(curve.len() - 1)];
+    at(step as usize) + (at(step as usize + 1) - at(step as usize)) * step.fract()
+}
+
+/// The first step at which a curve reaches `value`, or its last.
+fn step_of(curve: &[f64], value: f64) -> f64 {
+    match curve.partition_point(|&other| other < value - 1e-9) {
+        0 => 0.0,
+        after if after == curve.len() => (after - 1) as f64,
+        after => after as f64 - ((curve[after] - value) / (curve[after] - curve[after - 1])).max(0.0),
+    }
+}
+
+/// The unadvised run. Counts start at zero.
+struct Record {
+    entered: Vec<Curve>,
+    left: Vec<Curve>,
+    position: Vec<Curve>,
+    /// By edge.
+    carried: Vec<Curve>,
+    /// The most that each element can handle in each step.
+    top: Vec<Vec<f64>>,
+    /// Whether it would go on as it ends.
+    settled: bool,
+}
+
+impl Record {
+    fn play(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Self {
+        let Start { plant, outlook, .. } = start;
+        let curves = vec![vec![0.0]; plant.elements.len()];
+        let mut record = Self {
+            entered: curves.clone(),
+            left: curves.clone(),
+            position: curves,
+            carried: vec![vec![0.0]; plant.network.edges.len()],
+            top: vec![Vec::new(); plant.elements.len()],
+            settled: false,
+        };
+        let grow = |curve: &mut Curve, by: f64| curve.push(curve[curve.len() - 1] + by);
+        let mut runner = Runner::<1>::certain(start);
+        plans.iter().for_each(|(source, plan)| runner.controller.feed(*source, Feeding::Plan(plan.clone())));
+        for _ in 0..steps {
+            let from_s = runner.now_s();
+            runner.step(plant.step_s);
+            for (id, port) in plant.ids().zip(&runner.stepper.flow.ports) {
+                grow(&mut record.entered[id], port.inflow.get());
+                grow(&mut record.left[id], port.outflow.get());
+                grow(&mut record.position[id], port.advance);
+                record.top[id].push(match plant.elements[id].kind {
+                    Kind::Source => outlook[id].most() * outlook[id].up_s(from_s, plant.step_s),
+                    _ => port.top.get(),
+                });
+            }
+            for (curve, carried) in record.carried.iter_mut().zip(&runner.stepper.flow.carried) {
+                grow(curve, carried.get());
+            }
+        }
+        // Whatever starts from here on does not reach the sinks before the end.
+        let last_start_s = runner.now_s() - plant.travel_s();
+        let stop_is_on =
+            outlook.iter().flat_map(Prospect::stops).any(|stop| stop.start < runner.now_s() && stop.end > last_start_s);
+        let draining = plant.ids().any(|id| {
+            let level = |step: usize| record.entered[id][step] - record.left[id][step];
+            !plant.link(id).endless && level(steps) < level(steps - steps.div_ceil(20)) - 1e-6
+        });
+        record.settled = last_start_s >= plant.settings.horizon_s && !stop_is_on && !draining;
+        record
+    }
+}
+
+/// The backward sweep. `need_in` and `asked` are only kept for the step in hand.
+struct Needs<'a> {
+    plant: &'a Plant,
+    record: &'a Record,
+    level: Vec<f64>,
+    need_in: Vec<f64>,
+    need_out: Vec<Curve>,
+    /// The part of `need_out` that the successors call for.
+    asked: Vec<f64>,
+}
+
+impl Needs<'_> {
+    /// What must have entered a link by `step`, for its exit to be served once that has crossed it.
+    fn pull(&mut self, id: ElementId, step: usize) {
+        let (node, position) = (&self.plant.network.nodes[id], &self.record.position[id]);
+        let exit = position[step] + node.link.travel_steps;
+        if !self.record.settled && exit > position[position.len() - 1] && !node.link.endless {
+            self.need_in[id] = self.need_in[id].max(self.record.entered[id][step]);
+        }
+        // Nearly always the belt moves a step in each step, which spares the search.
+        let whole = node.link.travel_steps as usize + 1;
+        let is_even = |later: &f64| node.link.travel_steps == 0.0 || later - position[step] == whole as f64;
+        let crossed = match position.get(step + whole) {
+            Some(later) if is_even(later) && position[step + 1] - position[step] <= 1.0 => {
+                step as f64 + node.link.travel_steps
+            }
+            _ => step_of(position, exit),
+        };
+        let crossed = crossed.max((step + usize::from(!node.passes)) as f64);
+        self.need_in[id] = self.need_in[id].max(value_at(&self.need_out[id], crossed) - self.level[id]);
+    }
+
+    /// The count at one end of an edge that goes with `count` at the other.
+    fn across(&self, edge: usize, count: f64, upstream: bool) -> f64 {
+        let network = &self.plant.network;
+        let (from, to) = (network.edges[edge].from, network.edges[edge].to);
+        let (left, carried, entered) = (&self.record.left[from], &self.record.carried[edge], &self.record.entered[to]);
+        let (splits, merges) = (network.nodes[from].outs.len() > 1, network.nodes[to].ins.len() > 1);
+        let convert = |count: f64, from: &Curve, to: &Curve| value_at(to, step_of(from, count));
+        let gain = network.nodes[from].link.gain;
+        if upstream {
+            let on_edge = if merges { convert(count, entered, carried) } else { count };
+            if splits { convert(on_edge, carried, left) } else { on_edge / gain }
+        } else {
+            let on_edge = if splits { convert(count, left, carried) } else { count * gain };
+            if merges { convert(on_edge, carried, entered) } else { on_edge }
+        }
+    }
+
+    fn step_back(&mut self, step: usize) {
+        let network = &self.plant.network;
+        for id in network.ids() {
+            if let Some(&top) = self.record.top[id].get(step) {
+                self.need_in[id] = (self.need_in[id] - top).max(0.0);
+                self.need_out[id][step] = (self.need_out[id][step + 1] - top).max(0.0);
+            } else if !self.record.settled {
+                (self.need_in[id], self.need_out[id][step]) =
+                    (self.record.entered[id][step], self.record.left[id][step]);
+            }
+            if !network.nodes[id].passes {
+                self.pull(id, step);
+            }
+        }
+        for &id in network.order.iter().rev() {
+            let outs = &network.nodes[id].outs;
+            let asked = outs.iter().map(|&edge| self.across(edge, self.need_in[network.edges[edge].to], true));
+            let asked = if outs.is_empty() { self.record.left[id][step] } else { asked.fold(0.0, f64::max) };
+            (self.asked[id], self.need_out[id][step]) = (asked, self.need_out[id][step].max(asked));
+            self.pull(id, step);
+        }
+        // What must have entered but does not fit must have left. What must leave a link earlier
+        // than its successors ask for it must still find room there.
+        for &id in &network.order {
+            let surplus = self.need_in[id] - (network.nodes[id].link.stop_level - self.level[id]).max(0.0);
+            let need_out = self.need_out[id][step].max(surplus);
+            self.need_out[id][step] = need_out;
+            if need_out > self.asked[id] + 1e-9 {
+                for &edge in &network.nodes[id].outs {
+                    let to = network.edges[edge].to;
+                    self.need_in[to] = self.need_in[to].max(self.across(edge, need_out, false));
+                }
+            }
+        }
+    }
+}
+
+/// Each source's release over `steps` steps, for an outlook that has only known stops.
+/// Unadvised, a source releases its offer, or by its plan if it has one.
+pub(super) fn releases(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Vec<Releases> {
+    let (plant, record) = (start.plant, Record::play(start, plans, steps));
+    let mut needs = Needs {
+        plant,
+        record: &record,
+        level: plant.ids().map(|id| start.line.level(id)).collect(),
+        need_in: vec![0.0; plant.elements.len()],
+        need_out: vec![vec![0.0; steps + 1]; plant.elements.len()],
+        asked: vec![0.0; plant.elements.len()],
+    };
+    (0..=steps).rev().for_each(|step| needs.step_back(step));
+    let releases = plant.of_kind(Kind::Source).map(|source| Releases {
+        source,
+        unadvised: record.left[source].clone(),
+        latest: needs.need_out[source].clone(),
+    });
+    releases.collect()
+}

@@ -1,0 +1,97 @@
+//! Turns a rate for every step into a plan short enough for a person or a PLC to follow.
+
+use crate::sim::scenario::plan::{Plan, Stage};
+use crate::text::round;
+
+const MAX_STAGES: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Stretch {
+    span_s: f64,
+    rate: f64,
+}
+
+pub(super) fn plan_from(rates: impl Iterator<Item = f64>, step_s: f64) -> Plan {
+    let mut stretches = join(rates.map(|rate| Stretch { span_s: step_s, rate }), 1e-7);
+    sharpen(&mut stretches, step_s);
+    let mut tolerance = 1e-3;
+    while stretches.len() > MAX_STAGES {
+        stretches = join(stretches, tolerance);
+        tolerance *= 1.5;
+    }
+    let mut end_s = 0.0;
+    let stages = stretches.iter().map(|stretch| {
+        let from_s = end_s;
+        end_s += stretch.span_s;
+        Stage { from_s, rate: stretch.rate }
+    });
+    Plan(stages.collect())
+}
+
+/// Averages neighbours wherever that moves the cumulative release by less than `tolerance` parts.
+fn join(stretches: impl IntoIterator<Item = Stretch>, tolerance: f64) -> Vec<Stretch> {
+    let mut joined: Vec<Stretch> = Vec::new();
+    for next in stretches {
+        if let Some(last) = joined.last_mut() {
+            let (gap, weight) = (next.rate - last.rate, next.span_s / (last.span_s + next.span_s));
+            if gap.abs() * weight * last.span_s < tolerance {
+                *last = Stretch { span_s: last.span_s + next.span_s, rate: last.rate + gap * weight };
+                continue;
+            }
+        }
+        joined.push(next);
+    }
+    joined
+}
+
+/// A change of rate within a step shows as a step or two at rates in between. This puts the change
+/// back at its instant, with the same number of parts.
+fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
+    let mut first = 1;
+    while first + 1 < stretches.len() {
+        let brief =
+            stretches[first..stretches.len() - 1].iter().take(4).take_while(|s| s.span_s < 1.5 * step_s).count();
+        let (before, after) = (stretches[first - 1].rate, stretches[first + brief].rate);
+        let ramp = &stretches[first..first + brief];
+        if brief > 0 && ramp.iter().all(|stretch| (stretch.rate - before) * (after - stretch.rate) > 0.0) {
+            let span_s: f64 = ramp.iter().map(|stretch| stretch.span_s).sum();
+            let as_after_s: f64 = ramp.iter().map(|s| s.span_s * (s.rate - before) / (after - before)).sum();
+            stretches[first - 1].span_s += span_s - as_after_s;
+            stretches[first + brief].span_s += as_after_s;
+            stretches.drain(first..first + brief);
+        }
+        first += 1;
+    }
+}
+
+/// A plan whose cumulative release stays near that of `rates`: at first within a fortieth of `stock`
+/// parts, and further from it later on, where new advice will have replaced it. A small correction is
+/// thus put off until it matters. Rates are rounded, and those close to one of the `round_rates` become it.
+pub(super) fn outline(rates: &[f64], step_s: f64, stock: f64, round_rates: [f64; 2]) -> Plan {
+    let mut parts = vec![0.0];
+    rates.iter().for_each(|rate| parts.push(parts[parts.len() - 1] + rate * step_s));
+    let tolerance = |step: usize| (stock / 40.0).max(0.5) * (1.0 + 30.0 * step as f64 / rates.len() as f64);
+    let rate = |from: usize, to: usize| (parts[to] - parts[from]) / (to - from) as f64;
+    // Douglas and Peucker: break the line where it is furthest from the curve.
+    let mut knots = vec![0, rates.len()];
+    while knots.len() <= MAX_STAGES {
+        let misses = knots.array_windows().flat_map(|&[from, to]| {
+            let (rate, parts) = (rate(from, to), &parts);
+            (from + 1..to).map(move |step| (step, (parts[step] - parts[from] - rate * (step - from) as f64).abs()))
+        });
+        let worst = misses.map(|(step, miss)| (step, miss / tolerance(step))).max_by(|a, b| a.1.total_cmp(&b.1));
+        let Some((step, _)) = worst.filter(|&(_, miss)| miss > 1.0) else { break };
+        knots.insert(knots.partition_point(|&knot| knot < step), step);
+    }
+    let most = round_rates[1];
+    let rounded = |rate: f64| {
+        let round_rate = [0.0].iter().chain(&round_rates).find(|&&round| (rate - round).abs() <= 0.004 * most);
+        round_rate.copied().unwrap_or_else(|| round(rate, 2 - libm::log10(rate).floor() as i32).min(most))
+    };
+    let stages = knots.array_windows();
+    let stages =
+        stages.map(|&[from, to]| Stage { from_s: from as f64 * step_s, rate: rounded(rate(from, to) / step_s) });
+    let mut stages: Vec<Stage> = stages.collect();
+    stages.dedup_by_key(|stage| stage.rate);
+    Plan(stages)
+}

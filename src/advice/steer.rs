@@ -1,0 +1,170 @@
+//! From a rule to a plan for the state in hand.
+//!
+//! The plan is what the rule does if nothing more breaks. The rule cannot see stops coming, so where
+//! one is announced, the `latest` release overrules it: nothing goes in long before it is needed, and
+//! stock for a stop upstream of the bottleneck goes in early.
+
+use std::ops::Range;
+
+use super::latest::{Curve, releases, value_at};
+use super::rule::{Cap, Rule, Steering};
+use super::stages::outline;
+use super::{Advice, Plans, judge, lag_s, offers, span_s};
+use crate::model::simd::Lanes;
+use crate::sim::engine::controller::Feeding;
+use crate::sim::engine::runner::{Runner, Start, steps};
+use crate::sim::scenario::outlook::{EARLY_REPAIR, Outlook, Prospect, known_stops};
+use crate::sim::scenario::plan::Plan;
+
+pub(super) struct Steered<'a> {
+    pub plans: Plans,
+    rule: &'a Rule,
+    /// By cap: how fast its count falls now.
+    drains: Vec<f64>,
+    /// By cap and step: by how much the rule's rate was overruled.
+    amendments: Vec<Vec<f64>>,
+}
+
+/// The least and the most that a source is to have released after each step.
+type Corridor = Vec<(f64, f64)>;
+
+/// None if no plan stands up to being played forward.
+pub(super) fn plan<'a>(start: Start, rule: &'a Rule) -> Option<Steered<'a>> {
+    let likely = known_stops(start.outlook, 0.5);
+    let certain = Start { outlook: &likely, ..start };
+    let drains = drains(certain, rule);
+    // The second try gives up no output that the unadvised run would make.
+    let mut tries = [false, true].into_iter().map(|safe| steer(certain, rule, &drains, &corridors(start, rule, safe)));
+    tries.find(|steered| pays(certain, rule, &steered.plans))
+}
+
+/// From a short run with the sources at their offer. Without them, a store that parts pass at once would run dry.
+fn drains(certain: Start, rule: &Rule) -> Vec<f64> {
+    let span_s = rule.caps.iter().map(|cap| cap.settle_s / 10.0).fold(f64::INFINITY, f64::min);
+    let mut runner = Runner::<1>::certain(certain);
+    let gone =
+        |runner: &Runner<1>| rule.caps.iter().map(|cap| (runner.made(cap.source) - cap.count(runner)).get()).collect();
+    let before: Vec<f64> = gone(&runner);
+    runner.play(span_s);
+    before.iter().zip(gone(&runner)).map(|(before, after): (&f64, f64)| (after - before) / span_s).collect()
+}
+
+/// Whether a planned stop is ahead, under way, or not yet worked off, on a line that would make up for it.
+/// The rule's loss was not reckoned with such a backlog, so it must not keep that out.
+fn has_backlog(start: Start, cap: &Cap) -> bool {
+    let (plant, Some(catch_up)) = (start.plant, cap.catch_up) else { return false };
+    let full_s = plant.ids().map(|id| plant.link(id).capacity).sum::<f64>() / cap.flow;
+    let stops = plant.ids().filter(|&id| !plant.link(id).endless).flat_map(|id| start.outlook[id].planned_stops());
+    let worked_off_s = |stop: &Range<f64>| stop.end + 1.5 * catch_up * full_s.min(stop.end - stop.start);
+    stops.filter(|stop| stop.start < span_s(plant)).any(|stop| worked_off_s(stop) > 0.0)
+}
+
+/// One for each cap, or none at all if the rule has a free hand.
+fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
+    let (plant, span_s) = (start.plant, span_s(start.plant));
+    let stops = start.outlook.iter().flat_map(Prospect::stops).map(|stop| stop.start);
+    let jams = start.outlook.iter().filter_map(|prospect| prospect.jam_s);
+    let last_start_s = stops.chain(jams).filter(|&start_s| start_s < span_s).reduce(f64::max);
+    let safe: Vec<bool> = rule.caps.iter().map(|cap| safe || has_backlog(start, cap)).collect();
+    if last_start_s.is_none() && !safe.contains(&true) {
+        return Vec::new();
+    }
+    let count = steps(plant, span_s).count();
+    let latest = |outlook: &Outlook| -> Vec<Curve> {
+        let mut early = known_stops(outlook, EARLY_REPAIR);
+        // The rule only catches up where it has room below its target, so the bounds must not count on it.
+        early.iter_mut().for_each(|prospect| prospect.max_rate = 0.0);
+        let all = releases(Start { outlook: &early, ..start }, &[], count).into_iter();
+        all.filter(|one| rule.caps.iter().any(|cap| cap.source == one.source)).map(|one| one.latest).collect()
+    };
+    let unannounced: Outlook = start.outlook.iter().map(Prospect::without_known_stops).collect();
+    let lead = (rule.lead_s / plant.step_s).min(count as f64 / 2.0);
+    let corridor = |((with, without), safe): ((Curve, Curve), bool)| {
+        let bounds = (1..=count).map(|step| {
+            let at = |curve: &Curve, lead: f64| value_at(curve, step as f64 + lead);
+            let (needed, stocks_up) = (at(&with, lead / 2.0), Some(step as f64 * plant.step_s) <= last_start_s);
+            let least = if safe || stocks_up && needed > at(&without, lead / 2.0) + 1e-3 { needed } else { 0.0 };
+            let can_wait = step as f64 + lead < count as f64 && at(&with, lead) < at(&without, lead) - 1e-3;
+            (least, if can_wait { at(&with, lead) } else { f64::INFINITY })
+        });
+        bounds.collect()
+    };
+    latest(start.outlook).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
+}
+
+fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corridor]) -> Steered<'a> {
+    let (plant, step_s) = (certain.plant, certain.plant.step_s);
+    let mut runner = Runner::<1>::certain(certain);
+    runner.ignore_queues();
+    runner.take_short_cuts();
+    let mut steering = Steering::new(rule, &runner, drains);
+    let (mut rates, mut amendments) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); corridors.len()]);
+    let mut released = vec![0.0; rule.caps.len()];
+    for step in 0..steps(plant, judged_s(certain)).count() {
+        steering.step(&mut runner, step_s, |i, wanted| {
+            let Some(&(least, most)) = corridors.get(i).map(|corridor| &corridor[step]) else { return wanted };
+            let (least, most) = ((least - released[i]) / step_s, ((most - released[i]) / step_s).max(0.0));
+            let rate = if least > 1e-9 { wanted.max(least) } else { wanted }.min(most);
+            amendments[i].push((rate - wanted).get());
+            rate
+        });
+        for (i, cap) in rule.caps.iter().enumerate() {
+            released[i] = runner.made(cap.source).get();
+            rates[i].push(steering.asked[i].get());
+        }
+    }
+    let mut plans = offers(certain);
+    for (cap, rates) in rule.caps.iter().zip(&rates) {
+        let prospect = &certain.outlook[cap.source];
+        let plan = plans.iter_mut().find(|(source, _)| *source == cap.source).expect("a cap is a source's");
+        plan.1 = outline(rates, step_s, cap.flow * cap.settle_s, [prospect.rate, prospect.most()]);
+    }
+    Steered { plans, rule, drains: drains.to_vec(), amendments }
+}
+
+/// Until what is held back within the horizon has shown in the output.
+fn judged_s(start: Start) -> f64 {
+    start.plant.settings.horizon_s + lag_s(start.plant)
+}
+
+/// Plays the plans beside the unadvised run. A rule that does not fit the line as it is, such as
+/// one that counts parts which are stuck for good, throttles it without saving anything.
+fn pays(certain: Start, rule: &Rule, plans: &Plans) -> bool {
+    let mut runner = Runner::<2>::certain(certain);
+    runner.take_short_cuts();
+    for (source, plan) in plans {
+        runner
+            .controller
+            .feed(*source, Feeding::Plans(vec![plan.clone(), Plan::steady(certain.outlook[*source].rate)]));
+    }
+    runner.play(judged_s(certain));
+    let ([advised, unadvised], [queued, unadvised_queued]) = (runner.output().0, runner.queued_part_s.0);
+    let bought = (unadvised_queued - queued).max(0.0) / rule.least_price_s;
+    unadvised - advised <= certain.plant.settings.max_output_loss * unadvised + bought + 1.0
+}
+
+impl Steered<'_> {
+    /// Each run follows the rule and not the plan, since every stop brings new advice.
+    pub fn judged(self, start: Start) -> Advice {
+        let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
+        let outcome = |advised: bool| {
+            judge(start, |runner| {
+                let mut steering = advised.then(|| Steering::new(self.rule, runner, &self.drains));
+                let mut queued_part_s = Lanes::ZERO;
+                for (step, dt_s) in steps(plant, judged_s(start)).enumerate() {
+                    let amend = |i: usize, wanted| wanted + self.amendments.get(i).map_or(0.0, |by| by[step]);
+                    match &mut steering {
+                        Some(steering) => steering.step(runner, dt_s, amend),
+                        None => runner.step(dt_s),
+                    }
+                    if runner.now_s() < horizon_s + dt_s / 2.0 {
+                        queued_part_s = runner.queued_part_s;
+                    }
+                }
+                (queued_part_s, self.rule.output_of(runner))
+            })
+        };
+        let (advised, unadvised) = rayon::join(|| outcome(true), || outcome(false));
+        Advice::compared(self.plans, advised, unadvised)
+    }
+}

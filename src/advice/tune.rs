@@ -1,0 +1,226 @@
+//! Finds a plant's release rule by simulating many shifts, all with the same luck.
+//!
+//! A rule has a shape, which says how far down the line parts count, and a margin: the seconds of
+//! flow that may queue there. For each of a few shapes, short runs find the margin at which the loss
+//! is the allowed one. The shape that then queues least gets its margin from long runs. Every search
+//! is bounded by a number of steps, so the result depends on nothing but the plant.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::is_wanted;
+use super::rule::{Cap, Rule, Steering};
+use super::shapes::Calm;
+use crate::model::simd::BLOCK;
+use crate::plant::{Kind, Plant};
+use crate::sim::engine::ensemble::{Ensemble, mean_and_error};
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::basis::Basis;
+use crate::sim::scenario::outlook::{self, Outlook};
+
+/// A long run lasts as long as this many typical repairs.
+const REPAIRS_IN_A_RUN: f64 = 600.0;
+/// The most elements × runs × steps in one long trial.
+const MAX_WORK: f64 = 3e7;
+/// No trial begins once this many times as much has been spent. Loops can take many sweeps in a step.
+const BUDGET: f64 = 12.0;
+/// The share of each run that is spent on filling the line, and does not count.
+const WARM_UP: f64 = 0.05;
+/// Short runs are noisy, so a shape must save this much more of the queueing to replace an earlier one.
+const CLEARLY_BETTER: f64 = 0.015;
+/// A rule that saves a smaller share of the queueing is not worth any output.
+const LEAST_SAVING: f64 = 0.02;
+/// Rules that are kept, so that a line which goes back to earlier rates is not tuned again.
+const KEPT: usize = 32;
+
+/// Whether there is anything to tune.
+pub(crate) fn calls_for_rule(plant: &Plant, basis: &Basis) -> bool {
+    is_wanted(plant) && plant.settings.max_output_loss > 0.0 && basis.0.iter().any(|(_, stops)| stops.is_some())
+}
+
+/// None where no rule pays.
+pub(crate) type Tuned = Option<Arc<Rule>>;
+
+/// One plant's most recent rules.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rules(VecDeque<(Basis, Tuned)>);
+
+impl Rules {
+    pub fn find(&self, basis: &Basis) -> Option<Tuned> {
+        self.0.iter().find(|(other, _)| other == basis).map(|(_, rule)| rule.clone())
+    }
+
+    pub fn keep(&mut self, basis: Basis, rule: Tuned) {
+        self.0.truncate(KEPT - 1);
+        self.0.push_front((basis, rule));
+    }
+
+    pub fn find_or_tune(&mut self, plant: &Plant, basis: &Basis) -> Tuned {
+        self.find(basis).unwrap_or_else(|| {
+            let rule = tune(plant, basis);
+            self.keep(basis.clone(), rule.clone());
+            rule
+        })
+    }
+}
+
+pub(crate) fn tune(plant: &Plant, basis: &Basis) -> Tuned {
+    calls_for_rule(plant, basis).then(|| Tuner::new(plant, basis).rule())?.map(Arc::new)
+}
+
+struct Tuner {
+    plant: Plant,
+    line: Line<1>,
+    outlook: Outlook,
+    repair_s: f64,
+    /// Runs and steps of a long trial.
+    size: (usize, usize),
+    /// Elements × runs × sweeps so far.
+    work: AtomicU64,
+}
+
+/// Means after the warm-up: parts that queue, and each run's output a second.
+struct Trial {
+    queued: f64,
+    outputs: Vec<f64>,
+}
+
+/// A margin, the share of output that it costs with its standard error, and the parts that queue.
+#[derive(Clone, Copy)]
+struct Point {
+    margin_s: f64,
+    loss: f64,
+    error: f64,
+    queued: f64,
+}
+
+impl Tuner {
+    fn new(plant: &Plant, basis: &Basis) -> Self {
+        let mut outlook = outlook::from_plant(plant);
+        for (prospect, &(rate, failures)) in outlook.iter_mut().zip(&basis.0) {
+            (prospect.rate, prospect.failures) = (rate, failures);
+        }
+        let repair_s = outlook::typical_repair_s(&outlook).unwrap_or(plant.step_s);
+        let plant = outlook::coarsened(plant, &outlook);
+        let steps = (REPAIRS_IN_A_RUN * repair_s).max(100.0 * plant.travel_s()) / plant.step_s;
+        let run_steps = MAX_WORK / plant.elements.len() as f64;
+        let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;
+        let steps = steps.min(run_steps / runs as f64).max(1000.0) as usize;
+
+        let line = Line::new(&plant);
+        Self { plant, line, outlook, repair_s, size: (runs, steps), work: 0.into() }
+    }
+
+    /// None also if the plant is so large and long that a trial ends before parts are through.
+    fn rule(&self) -> Option<Rule> {
+        let short = (self.size.0.min(32), self.size.1 / 2);
+        let travels_s = self.plant.network.longest_paths(|id| self.plant.elements[id].travel_s);
+        if self.plant.of_kind(Kind::Sink).all(|sink| travels_s[sink] > short.1 as f64 * self.plant.step_s) {
+            return None;
+        }
+        let (unadvised, calm) = rayon::join(|| self.trial(None, short), || Calm::of(self.start(), self.size.1));
+        let (mut best, mut margin_s, mut misses) = (None::<(Vec<Cap>, Point)>, self.repair_s, 0);
+        for shape in calm.shapes() {
+            if best.is_some() && self.has_spent(0.4) {
+                break;
+            }
+            let Some(point) = self.calibrate(&shape, margin_s, &unadvised, short) else { continue };
+            margin_s = point.margin_s;
+            if best.as_ref().is_none_or(|(_, best)| point.queued < best.queued - CLEARLY_BETTER * unadvised.queued) {
+                (best, misses) = (Some((shape, point)), 0);
+            } else if misses == 2 + 2 * usize::from(self.plant.network.has_merges) {
+                break;
+            } else {
+                misses += 1;
+            }
+        }
+        let (shape, first) = best?;
+        let long = (!self.has_spent(0.6)).then(|| self.trial(None, self.size));
+        let refined = long.and_then(|long| Some((self.calibrate(&shape, first.margin_s, &long, self.size)?, long)));
+        let (point, unadvised) = refined.unwrap_or((first, unadvised));
+        let (saved, flow) = (unadvised.queued - point.queued, shape.iter().map(|cap| cap.flow).sum::<f64>());
+        (saved > (LEAST_SAVING * unadvised.queued).max(0.01)).then(|| Rule {
+            // Generous, so that it leaves the queues alone that the rule would keep anyway.
+            lead_s: 1.25 * point.margin_s.max(point.queued / flow),
+            // The last part-second saved is dearer than the average one.
+            least_price_s: 0.25 * saved / (self.plant.settings.max_output_loss * mean(&unadvised.outputs)),
+            gain: calm.output() / flow,
+            saves_queued: saved / unadvised.queued,
+            costs_output: point.loss.max(0.0),
+            ..self.with_margin(&shape, point.margin_s)
+        })
+    }
+
+    fn start(&self) -> Start<'_> {
+        Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
+    }
+
+    fn has_spent(&self, share: f64) -> bool {
+        self.work.load(Ordering::Relaxed) as f64 > share * BUDGET * MAX_WORK
+    }
+
+    fn with_margin(&self, shape: &[Cap], margin_s: f64) -> Rule {
+        // Parts that pass within a step are never counted, so the target must hold more than a step's flow.
+        let target = |cap: &Cap| (cap.target + (margin_s * cap.flow).max(1.0)).max(1.5 * cap.flow * self.plant.step_s);
+        Rule { caps: shape.iter().map(|cap| Cap { target: target(cap), ..cap.clone() }).collect(), ..Rule::default() }
+    }
+
+    fn trial(&self, rule: Option<&Rule>, (runs, steps): (usize, usize)) -> Trial {
+        let (start, step_s) = (self.start(), self.plant.step_s);
+        let warm_up = ((WARM_UP * steps as f64).max(2.0 * self.plant.travel_s() / step_s) as usize).min(steps / 2);
+        let ensemble = Ensemble::run(start, runs, |mut runner| {
+            let mut steering = rule.map(|rule| Steering::new(rule, &runner, &vec![0.0; rule.caps.len()]));
+            let mut play = |steps: usize| {
+                for _ in 0..steps {
+                    match &mut steering {
+                        Some(steering) => steering.step(&mut runner, step_s, |_, wanted| wanted),
+                        None => runner.step(step_s),
+                    }
+                }
+                (runner.queued_part_s, runner.output())
+            };
+            let (before, after, span_s) = (play(warm_up), play(steps - warm_up), (steps - warm_up) as f64 * step_s);
+            self.work.fetch_add(runner.stepper.flow.work * BLOCK as u64, Ordering::Relaxed);
+            ((after.0 - before.0) / span_s, (after.1 - before.1) / span_s)
+        });
+        Trial { queued: ensemble.mean(|block| block.0), outputs: ensemble.samples(|block| block.1) }
+    }
+
+    /// The margin at which `shape` costs what is allowed, or the least margin if that costs less.
+    fn calibrate(&self, shape: &[Cap], mut margin_s: f64, unadvised: &Trial, size: (usize, usize)) -> Option<Point> {
+        let (allowed, output) = (self.plant.settings.max_output_loss, mean(&unadvised.outputs));
+        let least_s = 0.02 * self.repair_s;
+        let (mut too_dear, mut allowed_point) = (None::<Point>, None::<Point>);
+        // The loss falls about exponentially with the margin.
+        let level = |point: Point| libm::log((point.loss + point.error / 2.0).max(allowed / 20.0) / allowed);
+        for _ in (0..14).take_while(|_| output > 0.0 && !self.has_spent(1.0)) {
+            margin_s = margin_s.max(least_s);
+            let trial = self.trial(Some(&self.with_margin(shape, margin_s)), size);
+            let losses: Vec<f64> =
+                unadvised.outputs.iter().zip(&trial.outputs).map(|(a, b)| (a - b) / output).collect();
+            let (loss, error) = mean_and_error(&losses);
+            let point = Point { margin_s, loss, error, queued: trial.queued };
+            *(if level(point) > 0.0 { &mut too_dear } else { &mut allowed_point }) = Some(point);
+            match (too_dear, allowed_point) {
+                (Some(low), Some(high)) => {
+                    let share = level(low) / (level(low) - level(high));
+                    if level(low).min(-level(high)) < 0.1 || high.margin_s < 1.1 * low.margin_s {
+                        let between = |value: fn(Point) -> f64| value(low) + (value(high) - value(low)) * share;
+                        let (margin_s, queued) = (between(|point| point.margin_s), between(|point| point.queued));
+                        return Some(Point { margin_s, queued, loss: allowed - point.error / 2.0, ..point });
+                    }
+                    margin_s = low.margin_s + (high.margin_s - low.margin_s) * share.clamp(0.1, 0.9);
+                }
+                (None, _) if margin_s <= least_s => break,
+                _ => margin_s *= libm::exp((1.5 * level(point) + 0.05 * level(point).signum()).clamp(-1.5, 1.0)),
+            }
+        }
+        allowed_point
+    }
+}
+
+fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}

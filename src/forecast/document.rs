@@ -1,0 +1,213 @@
+//! The forecast as it is published. Field names here are the JSON contract.
+
+use std::ops::Range;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::still::Still;
+use crate::event::State;
+use crate::plant::{ElementId, Plant};
+use crate::sim::scenario::outlook::Prospect;
+use crate::sim::scenario::plan::Stage;
+use crate::text::round;
+use crate::time::Time;
+use crate::twin::estimate::learning::Learned;
+use crate::twin::observe::camera_streams::CameraReport;
+
+/// What the twin expects of the plant over the horizon.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Forecast {
+    pub(crate) schema: u32,
+    pub(crate) plant: String,
+    pub(crate) time: Time,
+    /// Past this, or if it is `stale`, go back to each source's `offer`.
+    pub(crate) valid_until: Time,
+    /// Whether the twin's state may not be the plant's.
+    pub(crate) stale: bool,
+    pub(crate) horizon_s: f64,
+    pub(crate) runs: usize,
+    pub(crate) elements: IndexMap<String, ElementForecast>,
+    /// Parts that reach the sinks within the horizon, if the advice is not followed.
+    pub(crate) output: Output,
+    /// The machine that loses the least time to being held back or short of parts.
+    pub(crate) bottleneck: Option<String>,
+    pub(crate) inflow: Inflow,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub(crate) cameras: IndexMap<String, CameraReport>,
+    #[serde(default)]
+    pub(crate) learned: IndexMap<String, Learned>,
+    /// The elements whose events have stopped coming.
+    #[serde(default)]
+    pub(crate) stale_feeds: Vec<String>,
+    pub(crate) warnings: Vec<String>,
+    /// The stops that are under way or planned, each from when to when at the latest.
+    #[serde(skip)]
+    pub(crate) stops: Aside<Vec<(ElementId, Range<f64>)>>,
+    /// By element.
+    #[serde(skip)]
+    pub(crate) stills: Aside<Vec<Still>>,
+}
+
+/// What only alerts and the dashboard need. It is not published, and no forecast differs by it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Aside<T>(pub T);
+
+impl<T> PartialEq for Aside<T> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Forecast {
+    /// The forecast as one line of JSON.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a forecast has only string keys")
+    }
+
+    pub(crate) fn machine(&self, id: ElementId) -> Option<&Machine> {
+        if let ElementForecast::Machine(machine) = &self.elements[id.0] { Some(machine) } else { None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub(crate) enum ElementForecast {
+    Source {
+        state: State,
+        offer: f64,
+        output: Output,
+    },
+    Conveyor {
+        state: State,
+        #[serde(flatten)]
+        fill: Fill,
+    },
+    Machine(Machine),
+    Buffer(Fill),
+    Surface {
+        state: State,
+        jammed: bool,
+        #[serde(flatten)]
+        fill: Fill,
+    },
+    Sink {
+        output: Output,
+    },
+}
+
+impl ElementForecast {
+    pub fn state(&self) -> Option<State> {
+        match self {
+            Self::Source { state, .. } | Self::Conveyor { state, .. } | Self::Surface { state, .. } => Some(*state),
+            Self::Machine(machine) => Some(machine.state),
+            Self::Buffer(_) | Self::Sink { .. } => None,
+        }
+    }
+
+    /// `still` with the state, parts and tailback that this forecast gives.
+    pub fn overlay(&self, plant: &Plant, id: ElementId, still: Still) -> Still {
+        let (state, Some(fill)) = (self.state(), self.fill()) else {
+            return Still { state: self.state(), ..still };
+        };
+        let share = fill.tailback_m.zip(plant.elements[id].length_m).map(|(part_m, all_m)| round(part_m / all_m, 3));
+        let tailback = share.or(still.tailback).filter(|_| fill.cause.is_some());
+        Still { state, parts: Some(round(fill.parts, 1)), tailback, ..still }
+    }
+
+    pub fn fill(&self) -> Option<&Fill> {
+        match self {
+            Self::Conveyor { fill, .. } | Self::Surface { fill, .. } | Self::Buffer(fill) => Some(fill),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Fill {
+    pub parts: f64,
+    /// The least and the most that can be there, by what has been reported.
+    #[serde(default)]
+    pub parts_min: f64,
+    pub parts_max: Option<f64>,
+    /// The packed stretch of delayed parts that reaches the exit. Null without a length.
+    pub tailback_m: Option<f64>,
+    /// The element at the head of the tailback.
+    pub cause: Option<String>,
+    /// The chance of reaching the capacity or `stop_at` within the horizon.
+    pub p_full: f64,
+    pub full_in_s: Quantiles,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Machine {
+    pub state: State,
+    pub parts: f64,
+    /// How much longer it may stay down before the bottleneck loses output.
+    pub grace_s: Option<f64>,
+    /// Only on a stopped machine.
+    pub repaired_in_s: Option<Quantiles>,
+    /// The chance of standing still for lack of room within the horizon.
+    pub p_blocked: f64,
+    pub blocked_in_s: Quantiles,
+    /// The same for lack of parts.
+    pub p_starved: f64,
+    pub starved_in_s: Quantiles,
+    pub output: Output,
+}
+
+/// Seconds from now. Null where that share of the runs does not get there within the horizon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Quantiles {
+    pub p10: Option<f64>,
+    pub p50: Option<f64>,
+    pub p90: Option<f64>,
+}
+
+impl Quantiles {
+    /// When an element that stands is back, if that is `within_s`.
+    pub(super) fn back_in_s(prospect: &Prospect, within_s: f64) -> Self {
+        let [p10, p50, p90] = [0.1, 0.5, 0.9].map(|p| Some(round(prospect.back_in_s(p), 3)).filter(|&s| s <= within_s));
+        Self { p10, p50, p90 }
+    }
+}
+
+/// Parts within the horizon.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Output {
+    pub mean: f64,
+    pub p10: f64,
+    pub p50: f64,
+    pub p90: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Inflow {
+    pub sources: IndexMap<String, SourceAdvice>,
+    pub saves_queued_part_s: f64,
+    pub costs_output: f64,
+    /// Only where the advice follows a rule for random stops.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub long_run: Option<LongRun>,
+}
+
+/// What following the advice for good does, as shares of the unadvised line's queueing and output.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct LongRun {
+    pub saves_queued: f64,
+    #[serde(alias = "costs_output")]
+    pub output_loss: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct SourceAdvice {
+    /// Parts a second, without advice.
+    pub offer: f64,
+    /// What to release now.
+    pub rate: f64,
+    pub plan: Vec<Stage>,
+    /// Whether a counter tells the twin what the source releases. Advice cannot be followed without.
+    #[serde(default)]
+    pub counted: bool,
+}

@@ -1,0 +1,63 @@
+//! From the twin's state estimate to a forecast. No clock, no I/O.
+
+pub(crate) mod document;
+pub(crate) mod future;
+mod predict;
+pub(crate) mod scene;
+pub(crate) mod still;
+pub(crate) mod what_if;
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+pub(crate) use self::document::Forecast;
+use self::predict::{forecast_from, forecast_while_tuning};
+use crate::advice::rule::Rule;
+use crate::advice::tune::{Rules, Tuned};
+use crate::plant::Plant;
+use crate::twin::Present;
+
+/// Makes one plant's forecasts, and keeps the release rules that it has tuned for their advice.
+#[derive(Clone, Debug)]
+pub(crate) struct Predictor {
+    plant: Arc<Plant>,
+    rules: Rules,
+}
+
+impl Predictor {
+    pub fn new(plant: &Arc<Plant>) -> Self {
+        Self { plant: plant.clone(), rules: Rules::default() }
+    }
+
+    /// The forecast from a state of this plant. Tunes a release rule first, if none is kept for its parameters.
+    pub fn forecast(&mut self, present: Present) -> Forecast {
+        let (plant, basis) = (&self.plant, present.basis());
+        let launch = |has_rule| present.launch(plant, has_rule, Some(&|| false));
+        match self.rules.find(&basis) {
+            Some(rule) => forecast_from(&launch(rule.is_some()), rule.as_deref()),
+            None => forecast_while_tuning(&launch(true), || self.rules.find_or_tune(plant, &basis)),
+        }
+    }
+
+    /// The release rule that the advice for `present` follows.
+    pub fn rule(&mut self, present: &Present) -> Tuned {
+        self.rules.find_or_tune(&self.plant, &present.basis())
+    }
+}
+
+/// The forecast under a given release rule. None if `is_overtaken` comes true while surfaces run ahead, which is
+/// the slow part.
+pub(crate) fn forecast_unless(
+    plant: &Plant,
+    present: Present,
+    rule: Option<&Rule>,
+    is_overtaken: &dyn Fn() -> bool,
+) -> Option<Forecast> {
+    let cut_short = Cell::new(false);
+    let is_cut_short = || {
+        cut_short.set(cut_short.get() || is_overtaken());
+        cut_short.get()
+    };
+    let launch = present.launch(plant, rule.is_some(), Some(&is_cut_short));
+    (!cut_short.get()).then(|| forecast_from(&launch, rule))
+}

@@ -1,0 +1,190 @@
+//! From the present to its forecast.
+
+use rayon::prelude::*;
+
+use super::document::{
+    Aside, ElementForecast, Fill, Forecast, Inflow, LongRun, Machine, Output, Quantiles, SourceAdvice,
+};
+use super::still::{LEAST_TAILBACK, Still};
+use crate::advice::rule::Rule;
+use crate::advice::tune::Tuned;
+use crate::advice::{Advice, advise};
+use crate::event::State;
+use crate::plant::{ElementId, Kind};
+use crate::sim::analysis::cause::Probe;
+use crate::sim::analysis::futures::Futures;
+use crate::sim::analysis::grace::grace_s;
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::Start;
+use crate::sim::scenario::plan::Stage;
+use crate::text::round;
+use crate::twin::estimate::initial_conditions::Launch;
+use crate::twin::estimate::present::Present;
+
+const SCHEMA: u32 = 1;
+/// A forecast outlives this many periods, so that one lost message does not void it.
+const VALID_PERIODS: f64 = 3.0;
+
+/// Plays the runs and works out the advice, side by side. `rule` is the one for the state's parameters.
+pub(super) fn forecast_from(launch: &Launch, rule: Option<&Rule>) -> Forecast {
+    let (futures, advice) = rayon::join(|| Futures::play(launch.start()), || advice_for(launch, rule));
+    summarise(launch, &futures, &advice, rule)
+}
+
+/// The same with a rule that is yet to be tuned. That can take long on one core, so the runs are played meanwhile.
+pub(super) fn forecast_while_tuning(launch: &Launch, tune: impl FnOnce() -> Tuned + Send) -> Forecast {
+    let (rule, futures) = rayon::join(tune, || Futures::play(launch.start()));
+    summarise(launch, &futures, &advice_for(launch, rule.as_deref()), rule.as_deref())
+}
+
+fn advice_for(launch: &Launch, rule: Option<&Rule>) -> Advice {
+    advise(if rule.is_some() { launch.confirmed_start() } else { launch.start() }, rule)
+}
+
+fn summarise(launch: &Launch, futures: &Futures, advice: &Advice, rule: Option<&Rule>) -> Forecast {
+    let (Launch { present, outlook, .. }, start) = (launch, launch.start());
+    let plant = start.plant;
+    let bottleneck = futures.bottleneck(start);
+    // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
+    let now = present.line().coarse(plant, &[]);
+    let probe = Probe::new(Start { line: &now, ..start });
+    let summary = Summary { present, start, now: &now, futures, probe, bottleneck };
+    let ids: Vec<ElementId> = plant.ids().collect();
+    let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
+    let still = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
+        element.overlay(plant, id, Still::of(plant, &now, id, element.state()))
+    };
+    let stills = plant.ids().zip(&elements).map(still).collect();
+    let sinks = || plant.of_kind(Kind::Sink);
+    Forecast {
+        schema: SCHEMA,
+        plant: plant.name.clone(),
+        time: present.clock(),
+        valid_until: present.clock().plus(VALID_PERIODS * plant.settings.every_s),
+        stale: launch.stale,
+        horizon_s: plant.settings.horizon_s,
+        runs: plant.settings.runs,
+        elements: elements.into_iter().collect(),
+        output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
+        bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
+        inflow: inflow(present, start, advice, rule),
+        cameras: present.cameras(plant),
+        learned: present.learned(plant),
+        stale_feeds: launch.stale_feeds.clone(),
+        warnings: launch.warnings.clone(),
+        stills: Aside(stills),
+        stops: Aside(plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect()),
+    }
+}
+
+/// Boils the runs down, element by element.
+struct Summary<'a> {
+    present: &'a Present,
+    start: Start<'a>,
+    now: &'a Line<1>,
+    futures: &'a Futures,
+    probe: Probe<'a>,
+    bottleneck: Option<ElementId>,
+}
+
+impl Summary<'_> {
+    fn element(&self, id: ElementId) -> ElementForecast {
+        let Start { plant, line, outlook } = self.start;
+        let state = self.present.state(id).unwrap_or(line.state(plant, id));
+        let output = || output(self.futures.samples(|fates| fates[id].made));
+        match plant.elements[id].kind {
+            Kind::Source => ElementForecast::Source { state, offer: rate(outlook[id].rate), output: output() },
+            Kind::Conveyor => ElementForecast::Conveyor { state, fill: self.fill(id) },
+            Kind::Machine => ElementForecast::Machine(self.machine(id, state, output())),
+            Kind::Buffer => ElementForecast::Buffer(self.fill(id)),
+            Kind::Surface => {
+                ElementForecast::Surface { state, jammed: self.present.is_jammed(plant, id), fill: self.fill(id) }
+            }
+            Kind::Sink => ElementForecast::Sink { output: output() },
+        }
+    }
+
+    fn fill(&self, id: ElementId) -> Fill {
+        let plant = self.start.plant;
+        let (link, state) = (plant.link(id), &self.now.links[id]);
+        // A counter shows whole parts or cases, so it cannot tell a smaller queue from none.
+        let counted = plant.network.successors(id).filter(|&next| self.present.has_counter(next));
+        let grain = counted.map(|next| 1.0 / plant.link(next).gain).fold(1.0, f64::max);
+        let backed_up = state.queue(link) >= LEAST_TAILBACK * grain;
+        let exact = self.present.line().cell(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
+        let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
+        let tailback_m = |length_m| round(length_m * share, 3);
+        let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
+        let (parts_min, parts_max) = self.present.level_range(plant, id);
+        Fill {
+            parts: round(self.present.line().level(id), 3),
+            parts_min,
+            parts_max,
+            tailback_m: plant.elements[id].length_m.map(tailback_m),
+            cause: backed_up.then(|| plant.id(self.probe.cause(id)).to_owned()),
+            p_full,
+            full_in_s,
+        }
+    }
+
+    fn machine(&self, id: ElementId, state: State, output: Output) -> Machine {
+        let Start { plant, outlook, .. } = self.start;
+        let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].blocked_s));
+        let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].starved_s));
+        let stopped = outlook[id].is_stopped();
+        let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
+        Machine {
+            state,
+            parts: round(self.present.line().level(id), 3),
+            grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
+            repaired_in_s: stopped.then(|| Quantiles::back_in_s(&outlook[id], plant.settings.horizon_s)),
+            p_blocked,
+            blocked_in_s,
+            p_starved,
+            starved_in_s,
+            output,
+        }
+    }
+}
+
+/// The 10th, 50th and 90th percentile: each the least value that this share of the samples reaches.
+pub(super) fn percentiles(mut samples: Vec<f64>) -> [f64; 3] {
+    samples.sort_unstable_by(f64::total_cmp);
+    [10, 50, 90].map(|percent| round(samples[(samples.len() * percent).div_ceil(100) - 1], 3))
+}
+
+fn chance_and_time(times_s: Vec<f64>) -> (f64, Quantiles) {
+    let chance = times_s.iter().filter(|time_s| time_s.is_finite()).count() as f64 / times_s.len() as f64;
+    let [p10, p50, p90] = percentiles(times_s).map(|time_s| time_s.is_finite().then_some(time_s));
+    (round(chance, 4), Quantiles { p10, p50, p90 })
+}
+
+fn output(parts: Vec<f64>) -> Output {
+    let mean = round(parts.iter().sum::<f64>() / parts.len() as f64, 3);
+    let [p10, p50, p90] = percentiles(parts);
+    Output { mean, p10, p50, p90 }
+}
+
+fn rate(parts_per_s: f64) -> f64 {
+    round(parts_per_s, 6)
+}
+
+fn inflow(present: &Present, start: Start, advice: &Advice, rule: Option<&Rule>) -> Inflow {
+    let sources = advice.plans.iter().map(|(source, plan)| {
+        let stages = plan.0.iter().filter(|stage| stage.from_s < start.plant.settings.horizon_s);
+        let mut plan: Vec<Stage> = stages.map(|s| Stage { from_s: round(s.from_s, 3), rate: rate(s.rate) }).collect();
+        plan.dedup_by_key(|stage| stage.rate);
+        let counted = present.is_metered(start.plant, *source);
+        let advice = SourceAdvice { offer: rate(start.outlook[*source].rate), rate: plan[0].rate, plan, counted };
+        (start.plant.id(*source).to_owned(), advice)
+    });
+    Inflow {
+        sources: sources.collect(),
+        saves_queued_part_s: round(advice.saves_queued_part_s, 1),
+        costs_output: round(advice.costs_output, 2),
+        long_run: rule.map(|rule| LongRun {
+            saves_queued: round(rule.saves_queued, 3),
+            output_loss: round(rule.costs_output, 5),
+        }),
+    }
+}

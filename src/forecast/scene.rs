@@ -1,0 +1,110 @@
+//! What there is to draw of the line at one instant.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::document::Quantiles;
+use crate::event::State;
+use crate::model::geometry::Vec2;
+use crate::model::surface::density::picture::Picture;
+use crate::model::surface::discs::{Disc, Discs};
+use crate::plant::{ElementId, Plant};
+use crate::sim::scenario::outlook::Outlook;
+use crate::text::round;
+use crate::twin::estimate::present::Present;
+
+/// About the most that show the density on a surface.
+const PIXELS: f64 = 4000.0;
+
+/// A stop that is under way, or planned within the horizon.
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Stop {
+    pub element: String,
+    /// `down`, `idle` or `jammed`.
+    pub kind: &'static str,
+    /// Seconds until it begins, or below zero since then. Null if it began at some time unknown.
+    pub begins_in_s: Option<f64>,
+    /// Null where it has no expected end.
+    pub ends_in_s: Quantiles,
+}
+
+impl Stop {
+    /// The first stop of each element.
+    pub fn all(plant: &Plant, present: &Present) -> Vec<Self> {
+        Self::in_outlook(plant, present, &present.outlook(plant).0)
+    }
+
+    pub(super) fn in_outlook(plant: &Plant, present: &Present, outlook: &Outlook) -> Vec<Self> {
+        let stop = |id: ElementId| {
+            let prospect = &outlook[id];
+            let (kind, begins_in_s, ends_in_s) = if prospect.is_stopped() {
+                let report = present.reported_stop(id);
+                let window_s = prospect.last_planned.as_ref().map(|window| window.start);
+                let begins_in_s = report.map(|(_, since)| since.since(present.clock())).or(window_s);
+                (
+                    report.map_or(State::Idle, |(state, _)| state).name(),
+                    begins_in_s,
+                    Quantiles::back_in_s(prospect, f64::MAX),
+                )
+            } else if present.is_jammed(plant, id) {
+                ("jammed", None, Quantiles::default())
+            } else {
+                let next = prospect.stops().first().filter(|next| next.start < plant.settings.horizon_s)?;
+                let end_s = Some(next.end);
+                (State::Idle.name(), Some(next.start), Quantiles { p10: end_s, p50: end_s, p90: end_s })
+            };
+            Some(Self { element: plant.id(id).to_owned(), kind, begins_in_s, ends_in_s })
+        };
+        plant.ids().filter_map(stop).collect()
+    }
+
+    pub fn is_under_way(&self) -> bool {
+        self.begins_in_s.is_none_or(|in_s| in_s <= 0.0)
+    }
+}
+
+/// The parts on a surface, as x and y in metres.
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Particles {
+    /// Where the model has them: those that go with their belt, and those that are held to under half its speed.
+    pub free: Vec<[f64; 2]>,
+    pub held: Vec<[f64; 2]>,
+    /// Where cameras see them.
+    pub detections: Vec<[f64; 2]>,
+    /// In place of `free` and `held`, where the model is a density.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub density: Option<Pixels>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Pixels {
+    /// The lowest corner.
+    pub origin: [f64; 2],
+    pub pixel_m: f64,
+    pub columns: usize,
+    /// Of the closest packing, row by row upwards.
+    pub percent: Vec<u8>,
+}
+
+/// To a tenth of a millimetre.
+pub(crate) fn point(at: Vec2) -> [f64; 2] {
+    [round(at.x, 4), round(at.y, 4)]
+}
+
+impl Particles {
+    /// None unless the element is a surface with its own model in place.
+    pub fn of(plant: &Plant, present: &Present, id: ElementId) -> Option<Self> {
+        let (cell, surface) = (present.line().cell(plant, id)?.0, plant.surface(id)?);
+        let (discs, design, pace) =
+            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, present.pace(plant, id));
+        let density = cell.density().zip(surface.medium.as_ref()).map(|(density, medium)| {
+            let Picture { origin, pixel_m, columns, pixels } = density.picture(medium, PIXELS);
+            let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();
+            Pixels { origin: point(origin), pixel_m: round(pixel_m, 6), columns, percent }
+        });
+        let is_held = |disc: &Disc| disc.velocity.norm() < 0.5 * pace * design.belt_velocity(disc.at).norm();
+        let [free, held] = [false, true]
+            .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| point(disc.at)).collect());
+        Some(Self { free, held, detections: present.detections(id).map(point).collect(), density })
+    }
+}

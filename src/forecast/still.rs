@@ -1,0 +1,45 @@
+//! One element at one instant, as the dashboard draws it.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::event::State;
+use crate::plant::{ElementId, Plant};
+use crate::sim::engine::line::Line;
+use crate::text::round;
+
+/// The stretches of a belt whose density is shown.
+const CELLS: usize = 24;
+/// Fewer delayed parts than this are the gap between whole parts and a flow, not a tailback.
+pub(super) const LEAST_TAILBACK: f64 = 0.999;
+
+/// One element at one instant.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
+pub(crate) struct Still {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<State>,
+    /// On a conveyor, surface or buffer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parts: Option<f64>,
+    /// The share of its length that its tailback takes up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tailback: Option<f64>,
+    /// How full each of its equal stretches is, from the entry on, in percent of packed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub density: Vec<u8>,
+}
+
+impl Still {
+    /// `line` has links only.
+    pub(super) fn of(plant: &Plant, line: &Line<1>, id: ElementId, state: Option<State>) -> Self {
+        let (kind, link, flow) = (plant.elements[id].kind, plant.link(id), &line.links[id]);
+        let is_backed_up = kind.carries() && flow.queue(link) >= LEAST_TAILBACK;
+        let density = if kind.carries() { flow.density(link, CELLS) } else { Vec::new() };
+        Self {
+            state,
+            parts: kind.stores().then(|| round(line.level(id), 1)),
+            tailback: is_backed_up.then(|| round(flow.tailback_share(link), 3)),
+            density: density.into_iter().map(|share| (100.0 * share).round() as u8).collect(),
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! A forecast under a supposed stop. It works on a copy of the present, so the twin never learns of it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::future::Future;
+use super::predict::forecast_from;
+use super::scene::Stop;
+use crate::advice::rule::Rule;
+use crate::forecast::Forecast;
+use crate::plant::{ElementId, Plant};
+use crate::text::span;
+use crate::twin::estimate::present::Present;
+
+const LONGEST_S: f64 = 604_800.0;
+
+/// Give either `stop_s` or `longer_s`.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Question {
+    pub element: String,
+    /// It stops for this many seconds. If it stands already, it is back after them.
+    pub stop_s: Option<f64>,
+    /// That stop begins in this many seconds, and not now.
+    pub start_s: Option<f64>,
+    /// Its present stop lasts this many seconds longer than expected.
+    pub longer_s: Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Supposition {
+    Stop { element: ElementId, start_s: f64, stop_s: f64 },
+    Longer { element: ElementId, by_s: f64 },
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Supposed {
+    pub forecast: Forecast,
+    pub future: Future,
+    pub stops: Vec<Stop>,
+}
+
+impl Question {
+    /// The error is the cause.
+    pub fn checked(&self, plant: &Plant, present: &Present) -> Result<Supposition, String> {
+        let element = plant.find(&self.element)?;
+        let (id, horizon_s) = (plant.id(element), plant.settings.horizon_s);
+        let stop = || Stop::all(plant, present).into_iter().find(|stop| stop.element == id);
+        match (self.stop_s, self.start_s, self.longer_s) {
+            (Some(length_s), _, None) | (None, None, Some(length_s)) if !(length_s > 0.0 && length_s <= LONGEST_S) => {
+                Err(format!("the time must be more than zero, and at most {}", span(LONGEST_S)))
+            }
+            (Some(_), Some(start_s), None) if !(0.0..horizon_s).contains(&start_s) => {
+                Err(format!("the stop must begin within the horizon of {}", span(horizon_s)))
+            }
+            (Some(stop_s), start_s, None) => Ok(Supposition::Stop { element, start_s: start_s.unwrap_or(0.0), stop_s }),
+            (None, None, Some(by_s)) => match stop().filter(Stop::is_under_way) {
+                Some(stop) if stop.ends_in_s.p10.is_some() => Ok(Supposition::Longer { element, by_s }),
+                Some(_) => Err(format!("the stop of `{id}` has no expected end; say how long it lasts from now")),
+                None => Err(format!("`{id}` is not stopped, so no repair can take longer")),
+            },
+            _ => Err("give either `stop_s`, with or without `start_s`, or `longer_s`".to_owned()),
+        }
+    }
+}
+
+impl Supposition {
+    /// The forecast from `present` if this came true. A supposed stop counts as if the element had announced it.
+    pub fn forecast(self, plant: &Plant, mut present: Present, rule: Option<&Rule>) -> Supposed {
+        if let Self::Stop { element, start_s, stop_s } = self {
+            present.announce_stop(element, start_s, stop_s);
+        }
+        let mut launch = present.launch(plant, rule.is_some(), Some(&|| false));
+        if let Self::Longer { element, by_s } = self {
+            launch.outlook[element].prolong(by_s);
+        }
+        let stops = Stop::in_outlook(plant, &launch.present, &launch.outlook);
+        Supposed { forecast: forecast_from(&launch, rule), future: Future::from_launch(&launch), stops }
+    }
+}

@@ -1,0 +1,296 @@
+//! Moves whole parts from event to event: a part reaches an exit, an entry clears, a station's
+//! cycle ends, or a remainder fills up. Between events everything is linear in time, so there is no
+//! error of discretisation.
+
+use super::cell::Held;
+use super::role::{Role, Roles, Shape};
+use super::{Cell, Wholes};
+use crate::model::flow::junction::{Merge, Split};
+use crate::model::flow::network::{ElementId, Network};
+use crate::model::{NOTHING, is_limited};
+
+/// The most parts that move in one run. Only between unlimited buffers and sinks can it be reached;
+/// the rest then move in the next.
+const MOST_MOVES: usize = 100_000;
+
+/// What one element is asked to do during a run, and what it did.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Duty {
+    /// Parts a second; 0 while it is stopped.
+    pub rate: f64,
+    /// Places a second of a file, or the share of their speed at which a surface's belts run.
+    pub speed: f64,
+    /// Nothing may leave.
+    pub shut: bool,
+    /// Parts a second over its fluid sides.
+    pub flow_in: f64,
+    pub flow_out: f64,
+    /// Parts that wait at the exits.
+    pub waiting: usize,
+    pub entered: f64,
+    /// Counted as they are handed on, after packing or scrap.
+    pub left: f64,
+    /// Cycles that a station worked.
+    pub work: f64,
+    /// Places that a file really moved.
+    pub moved: f64,
+}
+
+pub(super) struct Events<'a> {
+    pub network: &'a Network,
+    pub roles: &'a Roles,
+    /// The elements with a role, downstream first.
+    pub members: &'a [ElementId],
+    pub state: &'a mut Wholes,
+    pub duties: &'a mut [Duty],
+    /// By edge.
+    pub carried: &'a mut [f64],
+}
+
+/// The edges over which parts move at one instant, and the elements already asked.
+#[derive(Default)]
+struct Chain {
+    edges: Vec<usize>,
+    asked: Vec<ElementId>,
+    /// The element that only wants to know whether it could start, and so would take a part.
+    starting: Option<ElementId>,
+}
+
+impl<'a> Events<'a> {
+    pub fn run(&mut self, dt_s: f64) {
+        let (mut left_s, mut moves) = (dt_s, MOST_MOVES);
+        loop {
+            while moves > 0 && self.move_parts(&mut moves) {}
+            if left_s <= 0.0 {
+                return;
+            }
+            let next_s = self.members.iter().map(|&id| self.next_event_s(id)).fold(left_s, f64::min);
+            self.members.iter().for_each(|&id| self.wait(id, next_s));
+            left_s -= next_s;
+        }
+    }
+
+    fn role(&self, id: ElementId) -> &'a Role {
+        self.roles[id].as_ref().expect("only members are asked")
+    }
+
+    fn cell(&self, id: ElementId) -> &Cell {
+        self.state.cells[id].as_ref().expect("only members are asked")
+    }
+
+    fn cell_mut(&mut self, id: ElementId) -> &mut Cell {
+        self.state.cells[id].as_mut().expect("only members are asked")
+    }
+
+    fn next_event_s(&self, id: ElementId) -> f64 {
+        let (role, cell, duty) = (self.role(id), self.cell(id), &self.duties[id.0]);
+        let after = |way: f64, speed: f64| if way > NOTHING && speed > 0.0 { way / speed } else { f64::INFINITY };
+        let cycle_s = after(1.0 - cell.credit, duty.rate);
+        let Held::File(file, course) = cell.held(role) else { return cycle_s };
+        let to_exit = file.to_exit(course);
+        let exit_s = if course.slides {
+            after(1.0 - cell.handed, duty.flow_out)
+        } else {
+            after(to_exit.unwrap_or(0.0), duty.speed)
+        };
+        let entry_s = match (role.whole_in, file.to_clear(course)) {
+            (false, _) => after(1.0 - cell.inbox, duty.flow_in),
+            // A rigid belt gets no further than its first part does.
+            (true, way) => match to_exit.map(|to_exit| way - to_exit - cell.handed) {
+                Some(excess) if course.rigid && excess > NOTHING => {
+                    after(way, duty.speed).max(after(excess, duty.flow_out))
+                }
+                _ => after(way, duty.speed),
+            },
+        };
+        cycle_s.min(exit_s).min(entry_s)
+    }
+
+    fn wait(&mut self, id: ElementId, dt_s: f64) {
+        let (role, link, duty) = (self.role(id), &self.network.nodes[id].link, &mut self.duties[id.0]);
+        let cell = self.state.cells[id].as_mut().expect("only members are asked");
+        let work = (duty.rate * dt_s).min(1.0 - cell.credit);
+        (cell.credit, duty.work) = (cell.credit + work, duty.work + work);
+        let (inbox, handed) = (cell.inbox + duty.flow_in * dt_s, cell.handed + duty.flow_out * dt_s);
+        let Held::File(file, course) = cell.held_mut(role) else { return };
+        duty.moved += file.advance(course, duty.speed * dt_s, handed);
+        let [entered, left] = [inbox, handed].map(|remainder| remainder >= 1.0 - NOTHING);
+        if left {
+            file.leave();
+        }
+        if entered {
+            file.enter(course);
+        }
+        (cell.inbox, cell.handed) = (inbox - f64::from(entered), handed - f64::from(left));
+        cell.read_sensor(link);
+    }
+
+    /// One round over all elements. Tells whether any part moved.
+    fn move_parts(&mut self, moves: &mut usize) -> bool {
+        let (before, mut chain) = (*moves, Chain::default());
+        for &id in self.members {
+            if self.converts(id) && self.cell(id).case < 1.0 - NOTHING && self.has_finished(id) {
+                self.remove_first(id);
+                self.cell_mut(id).case += self.network.nodes[id].link.gain;
+                *moves = moves.saturating_sub(1);
+            }
+            chain.asked.clear();
+            if self.has_part(id) && self.route(id, &mut chain) {
+                chain.edges.iter().for_each(|&edge| self.give(edge));
+                chain.edges.drain(..).for_each(|edge| self.take(edge));
+                *moves = moves.saturating_sub(1);
+            }
+        }
+        *moves < before
+    }
+
+    /// Whether it packs, unpacks or scraps, so that parts leave from its case.
+    fn converts(&self, id: ElementId) -> bool {
+        self.network.nodes[id].link.gain != 1.0
+    }
+
+    /// Whether a part goes straight through.
+    fn passes(&self, id: ElementId) -> bool {
+        matches!(self.role(id).shape, Shape::Gate) && !self.converts(id)
+    }
+
+    fn is_ready(&self, id: ElementId) -> bool {
+        self.duties[id.0].rate > 0.0 && self.cell(id).credit >= 1.0 - NOTHING
+    }
+
+    /// Whether a part in its body has reached the exit.
+    fn has_finished(&self, id: ElementId) -> bool {
+        let is_there = match self.cell(id).held(self.role(id)) {
+            Held::Count(count) => count > 0,
+            Held::File(file, course) => file.has_arrived(course),
+            Held::Surface(..) => self.duties[id.0].waiting > 0,
+        };
+        is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out
+    }
+
+    /// Whether it has a part of its own to hand on now.
+    pub fn has_part(&self, id: ElementId) -> bool {
+        match self.network.nodes[id].link.endless {
+            true => self.is_ready(id),
+            false if self.converts(id) => self.cell(id).case >= 1.0 - NOTHING && self.duties[id.0].rate > 0.0,
+            false => self.has_finished(id),
+        }
+    }
+
+    /// Whether a part could leave it now.
+    pub fn is_free(&self, id: ElementId) -> bool {
+        self.network.nodes[id].outs.is_empty() || self.route(id, &mut Chain { starting: Some(id), ..Chain::default() })
+    }
+
+    /// The edges that its next part may take, in the order in which they are tried.
+    fn branches(&self, id: ElementId) -> &'a [usize] {
+        let node = &self.network.nodes[id];
+        let Split::Shares(shares) = &node.split else { return &node.outs };
+        let due = |branch: usize| self.state.owed[node.outs[branch]] + shares[branch];
+        let next = (1..shares.len()).fold(0, |best, branch| if due(branch) > due(best) + 1e-9 { branch } else { best });
+        &node.outs[next..=next]
+    }
+
+    fn offers(&self, edge: usize) -> bool {
+        let id = self.network.edges[edge].from;
+        let passes_one =
+            || self.passes(id) && self.is_ready(id) && self.network.nodes[id].ins.iter().any(|&edge| self.offers(edge));
+        self.branches(id).contains(&edge) && (self.has_part(id) || passes_one())
+    }
+
+    /// Whether no other edge into a merge both goes before `edge` and has a part.
+    fn has_turn(&self, edge: usize) -> bool {
+        let id = self.network.edges[edge].to;
+        let (node, turn) = (&self.network.nodes[id], self.cell(id).turn);
+        let order = node.ins.iter().cycle().skip(if node.merge == Merge::Priority { 0 } else { turn });
+        !order.take_while(|&&other| other != edge).any(|&other| self.offers(other))
+    }
+
+    /// Extends the chain to where a part from `id` comes to rest.
+    fn route(&self, id: ElementId, chain: &mut Chain) -> bool {
+        for &edge in self.branches(id) {
+            chain.edges.push(edge);
+            if self.has_turn(edge) && self.accepts(self.network.edges[edge].to, chain) {
+                return true;
+            }
+            chain.edges.pop();
+        }
+        false
+    }
+
+    /// One that is full accepts a part if its own first part moves on at the same instant. That is
+    /// what lets a full loop turn.
+    fn accepts(&self, id: ElementId, chain: &mut Chain) -> bool {
+        let (node, role, cell) = (&self.network.nodes[id], self.role(id), self.cell(id));
+        if chain.starting == Some(id) {
+            return true;
+        }
+        if !self.is_ready(id) || cell.closed || chain.asked.contains(&id) {
+            return false;
+        }
+        chain.asked.push(id);
+        let has_room =
+            cell.level() < node.link.stop_level - NOTHING && cell.level() + 1.0 <= node.link.capacity + NOTHING;
+        match cell.held(role) {
+            _ if self.passes(id) => node.outs.is_empty() || self.route(id, chain),
+            _ if matches!(role.shape, Shape::Gate) => cell.case < 1.0 - NOTHING,
+            Held::Surface(_, surface) => cell.entry_room(surface, &node.link) > NOTHING,
+            Held::File(file, course) if file.to_clear(course) > NOTHING => false,
+            _ if has_room => true,
+            _ if self.converts(id) || !self.has_part(id) => false,
+            _ => self.network.edges[chain.edges[0]].from == id || self.route(id, chain),
+        }
+    }
+
+    fn remove_first(&mut self, id: ElementId) {
+        let role = self.role(id);
+        match self.cell_mut(id).held_mut(role) {
+            Held::Count(count) => *count = count.saturating_sub(1),
+            Held::File(file, _) => file.leave(),
+            Held::Surface(load, surface) => {
+                load.leave(surface);
+                self.duties[id.0].waiting -= 1;
+            }
+        }
+    }
+
+    fn give(&mut self, edge: usize) {
+        let id = self.network.edges[edge].from;
+        let node = &self.network.nodes[id];
+        match node.link.endless {
+            true => self.begin_cycle(id),
+            false if self.converts(id) => self.cell_mut(id).case -= 1.0,
+            false => self.remove_first(id),
+        }
+        if let Split::Shares(shares) = &node.split {
+            node.outs.iter().zip(shares).for_each(|(&edge, share)| self.state.owed[edge] += share);
+            self.state.owed[edge] -= 1.0;
+        }
+        self.cell_mut(id).read_sensor(&node.link);
+        self.duties[id.0].left += 1.0;
+        self.carried[edge] += 1.0;
+    }
+
+    fn take(&mut self, edge: usize) {
+        let id = self.network.edges[edge].to;
+        let (node, role) = (&self.network.nodes[id], self.role(id));
+        self.begin_cycle(id);
+        self.duties[id.0].entered += 1.0;
+        self.duties[id.0].left += f64::from(node.outs.is_empty());
+        let (converts, cell) = (self.converts(id), self.cell_mut(id));
+        cell.turn = node.ins.iter().position(|&other| other == edge).map_or(0, |served| served + 1);
+        match cell.held_mut(role) {
+            _ if matches!(role.shape, Shape::Gate) => cell.case += if converts { node.link.gain } else { 0.0 },
+            Held::Count(count) => *count += 1,
+            Held::File(file, course) => file.enter(course),
+            Held::Surface(..) => cell.inbox += 1.0,
+        }
+        cell.read_sensor(&node.link);
+    }
+
+    fn begin_cycle(&mut self, id: ElementId) {
+        if self.role(id).is_station && is_limited(self.duties[id.0].rate) {
+            self.cell_mut(id).credit -= 1.0;
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The elements that hold whole parts, and their coupling to the flow around them.
+//!
+//! A step has two halves. First the flow is settled, with each such element saying what it offers
+//! and what it can take at its fluid sides (`coupling`). Then whole parts move from event to event
+//! (`events`), with those flows as constant rates at the boundary. A part that is partly across a
+//! boundary is a remainder in its element's [`Cell`], so nothing is gained or lost.
+
+mod cell;
+pub(crate) mod coupling;
+mod events;
+mod load;
+pub(crate) mod role;
+pub(crate) mod single_lane;
+pub(crate) mod surrogate;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::cell::Cell;
+use self::role::Roles;
+use super::flow::network::Network;
+
+/// The state of all such elements of a plant.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Wholes {
+    /// By element; none for those that flow.
+    pub cells: Vec<Option<Cell>>,
+    /// By edge of a split by shares: the parts by which it is behind its share.
+    owed: Vec<f64>,
+}
+
+impl Wholes {
+    pub fn empty(network: &Network, roles: &Roles) -> Self {
+        let cells = roles.iter().map(|role| role.as_ref().map(Cell::new));
+        Self { cells: cells.collect(), owed: vec![0.0; network.edges.len()] }
+    }
+}

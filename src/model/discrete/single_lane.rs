@@ -1,0 +1,176 @@
+//! Single parts in a file: the follow-the-leader model (Schindler 2014, §1.1).
+//!
+//! ```text
+//! x_i' = a                  if the gap to the part ahead is more than H
+//! x_i' = x_{i−1}'           at the gap H
+//! ```
+//!
+//! (1.2) has 0 in the second line, which would stop a packed platoon for ever. No part is faster
+//! than a, so the solution is `x_i = min(f_i, g − i·H)`: f_i is where part i would be if nothing had
+//! held it up, and g is how far the exit has let the file come. Both only move with the belt, so any
+//! span of time is integrated exactly, at a cost that does not depend on the number of parts.
+//!
+//! Distances are in places of length H, from the entry.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{End, NOTHING};
+
+/// What does not change about a file of parts.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Course {
+    /// The length, which is also the number of parts that fit.
+    pub places: f64,
+    /// Where a part is put down: 0, or 1 where the time that it takes to slide on or off as a flow
+    /// makes up for the first place.
+    pub start: f64,
+    /// Parts slide off the end as a flow, over one more place.
+    pub slides: bool,
+    /// The whole belt halts when the first part does.
+    pub rigid: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct File {
+    /// For each part from the first, the reading of the odometer at which f was 0.
+    marks: VecDeque<f64>,
+    odometer: f64,
+    /// g.
+    reach: f64,
+}
+
+impl Course {
+    /// An f at which a part has wholly done its travel.
+    pub fn overdue(&self) -> f64 {
+        if self.rigid { self.places } else { self.places + 1.0 }
+    }
+
+    /// How far past the end a part is when half of it has left.
+    pub fn overhang(&self) -> f64 {
+        if self.slides { 0.5 } else { 0.0 }
+    }
+}
+
+impl File {
+    pub fn new(course: &Course) -> Self {
+        Self { marks: VecDeque::new(), odometer: 0.0, reach: course.places }
+    }
+
+    pub fn len(&self) -> usize {
+        self.marks.len()
+    }
+
+    /// f, from the first part.
+    pub fn unhindered(&self) -> impl Iterator<Item = f64> {
+        self.marks.iter().map(|mark| self.odometer - mark)
+    }
+
+    /// x, from the first part.
+    pub fn positions(&self) -> impl Iterator<Item = f64> {
+        self.unhindered().enumerate().map(|(i, free)| free.min(self.reach - i as f64))
+    }
+
+    /// The belt moves by `places`, by which time `handed` of the first part has slid off the end.
+    /// Returns how far a rigid belt really got.
+    pub fn advance(&mut self, course: &Course, places: f64, handed: f64) -> f64 {
+        let gate = course.places + handed;
+        let leeway = self.unhindered().next().filter(|_| course.rigid).map(|first| (gate - first).max(0.0));
+        let moved = leeway.map_or(places, |leeway| leeway.min(places));
+        (self.odometer, self.reach) = (self.odometer + moved, gate.min(self.reach + places));
+        if self.odometer > 65_536.0 {
+            let base = std::mem::take(&mut self.odometer);
+            self.marks.iter_mut().for_each(|mark| *mark -= base);
+        }
+        moved
+    }
+
+    /// How far the first part has to go to the exit. None without one.
+    pub fn to_exit(&self, course: &Course) -> Option<f64> {
+        self.positions().next().map(|first| course.places - first)
+    }
+
+    pub fn has_arrived(&self, course: &Course) -> bool {
+        self.to_exit(course).is_some_and(|way| way <= NOTHING)
+    }
+
+    /// How far the belt has to move until there is space for a part at the entry.
+    pub fn to_clear(&self, course: &Course) -> f64 {
+        self.marks.back().map_or(0.0, |mark| course.start + 1.0 - (self.odometer - mark))
+    }
+
+    /// The parts, with the share of one that is sliding off, that are past the exit after the belt
+    /// has moved by `places` with nothing in the way.
+    pub fn passing(&self, course: &Course, places: f64) -> f64 {
+        let shares = self.positions().map(|position| (position + places - course.places).min(1.0));
+        shares.take_while(|&share| share > 0.0).sum()
+    }
+
+    /// Parts that would have left by now, had nothing held them up.
+    pub fn queue(&self, course: &Course) -> f64 {
+        let end = course.places + 2.0 * course.overhang();
+        let whole = self.marks.partition_point(|mark| self.odometer - mark > end + NOTHING);
+        let next = self.marks.get(whole).filter(|_| course.slides);
+        whole as f64 + next.map_or(0.0, |mark| (self.odometer - mark - course.places).clamp(0.0, 1.0))
+    }
+
+    /// The parts from the first on that are packed behind it.
+    pub fn packed(&self) -> usize {
+        self.unhindered().enumerate().take_while(|&(i, free)| free > self.reach - i as f64 - NOTHING).count()
+    }
+
+    pub fn enter(&mut self, course: &Course) {
+        self.marks.push_back(self.odometer - course.start + self.to_clear(course).max(0.0));
+    }
+
+    pub fn leave(&mut self) {
+        self.marks.pop_front();
+        self.reach -= 1.0;
+    }
+
+    /// Adds parts to the queue at the exit, or spread over the first `stretch` places.
+    pub fn add(&mut self, course: &Course, end: End, count: usize, stretch: f64) {
+        let stretch = stretch.min(course.places - course.start);
+        let added = (0..count).map(|i| match end {
+            End::Exit => course.overdue(),
+            End::Entry => course.start + stretch * (i as f64 + 0.5) / count as f64,
+        });
+        let mut unhindered: Vec<f64> = self.unhindered().chain(added).collect();
+        unhindered.sort_by(|a, b| b.total_cmp(a));
+        self.set(course, unhindered);
+    }
+
+    /// Takes off up to `count` parts, and returns how many there were.
+    pub fn remove(&mut self, end: End, count: usize) -> usize {
+        let (count, len) = (count.min(self.len()), self.len());
+        self.marks.drain(if end == End::Exit { 0..count } else { len - count..len });
+        count
+    }
+
+    /// Takes off `count` parts, evenly along the file.
+    pub fn thin_out(&mut self, count: usize) {
+        let (len, mut i) = (self.len(), 0);
+        self.marks.retain(|_| {
+            i += 1;
+            i * count / len == (i - 1) * count / len
+        });
+    }
+
+    /// The first part has begun its travel anew.
+    pub fn restart(&mut self, course: &Course) {
+        self.set(course, vec![course.start; self.len()]);
+    }
+
+    /// Replaces the parts by those with these f, moving any back that are too close to the one ahead.
+    pub fn set(&mut self, course: &Course, unhindered: Vec<f64>) {
+        self.marks.clear();
+        let mut most = f64::INFINITY;
+        for (i, free) in unhindered.into_iter().enumerate() {
+            let free = free.min(most);
+            // Behind a part that is held up, g keeps the gap.
+            most = if !course.rigid && free >= self.reach - i as f64 { free } else { free - 1.0 };
+            self.marks.push_back(self.odometer - free);
+        }
+    }
+}

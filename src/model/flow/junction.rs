@@ -1,0 +1,166 @@
+//! How flow divides where links meet (Schindler 2014, §2.1.1 and §2.2).
+//!
+//! Every function works on slices indexed by edge, of which `edges` picks this junction's.
+
+use std::ops::Sub;
+
+use serde::Serialize;
+
+use crate::model::UNLIMITED;
+use crate::model::amount::Amount;
+use crate::model::simd::Lanes;
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) enum Split {
+    /// First in, first out, so one blocked branch blocks all: γ = min(c, min_e c_e/d_e), (2.30).
+    Shares(Vec<f64>),
+    /// Each branch in turn takes what it has room for.
+    Overflow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) enum Merge {
+    /// Equal shares, and an unused share passes on.
+    Fair,
+    /// When not everything fits, all send the same amount (remark 2.1.2).
+    Equal,
+    /// In the order of the edges, (2.28).
+    Priority,
+}
+
+impl Split {
+    /// The most that the branches take together.
+    #[inline(always)]
+    pub fn take<const L: usize>(&self, edges: &[usize], limit: &[Lanes<L>]) -> Lanes<L> {
+        match self {
+            Self::Shares(shares) => least_by_share(edges, shares, limit, None),
+            Self::Overflow => sum(edges, limit),
+        }
+    }
+
+    /// Divides `total`, which is at most [`Self::take`].
+    #[inline(always)]
+    pub fn divide<const L: usize>(&self, total: Lanes<L>, edges: &[usize], limit: &[Lanes<L>], flow: &mut [Lanes<L>]) {
+        let mut rest = total;
+        for (branch, &edge) in edges.iter().enumerate() {
+            flow[edge] = match self {
+                Self::Shares(shares) => total * shares[branch],
+                Self::Overflow if branch + 1 == edges.len() => rest,
+                Self::Overflow => rest.min(limit[edge]),
+            };
+            rest -= flow[edge];
+        }
+    }
+
+    /// What one branch would get of `total` if it had no limit itself. Without `limit`, the most
+    /// that it can get whatever the others do.
+    #[inline(always)]
+    pub fn offer<const L: usize>(
+        &self,
+        total: Lanes<L>,
+        edges: &[usize],
+        branch: usize,
+        limit: Option<&[Lanes<L>]>,
+    ) -> Lanes<L> {
+        match (self, limit) {
+            (Self::Shares(shares), None) => total * shares[branch],
+            (Self::Shares(shares), Some(limit)) => {
+                total.min(least_by_share(edges, shares, limit, Some(branch))) * shares[branch]
+            }
+            (Self::Overflow, None) => total,
+            (Self::Overflow, Some(limit)) => (total - sum(&edges[..branch], limit)).max(0.0),
+        }
+    }
+}
+
+/// The rule of [`Merge::Fair`]: the most that edge `own` of `count` may carry is an equal share of the `room` that is
+/// left once any set of the others has sent its `offer`, whichever set leaves the most.
+///
+/// The formula has no branch, so it also holds for intervals and derivatives, but it tries every set. Forecasts
+/// must be quick for any number of edges, so [`Merge::allot`] finds the best set by water-filling.
+pub(crate) fn fair_limit<A: Amount>(room: A, count: usize, own: usize, offer: impl Fn(usize) -> A) -> A {
+    let share_after = |served: u32| {
+        let offers = (0..count).filter(|other| served >> other & 1 == 1).map(&offer);
+        offers.fold(room, Sub::sub) * (1.0 / (count as u32 - served.count_ones()) as f64)
+    };
+    let sets = (0..1_u32 << count).filter(|served| served >> own & 1 == 0);
+    sets.map(share_after).reduce(A::most).expect("the empty set is one")
+}
+
+impl Merge {
+    /// Sets the most that each edge may carry, given what the others offer. As long as no edge
+    /// carries more than it offered, the total stays within `room`.
+    #[inline(always)]
+    pub fn allot<const L: usize>(self, room: Lanes<L>, edges: &[usize], offer: &[Lanes<L>], limit: &mut [Lanes<L>]) {
+        let even = room / edges.len() as f64;
+        match self {
+            Self::Priority => {
+                let mut rest = room;
+                for &edge in edges {
+                    limit[edge] = rest;
+                    rest = (rest - offer[edge]).max(0.0);
+                }
+            }
+            Self::Fair => {
+                // Raise the common share until it has soaked up what the modest edges leave.
+                let mut share = even;
+                for _ in 1..edges.len() {
+                    let (mut rest, mut hungry) = (room, Lanes::ZERO);
+                    for &edge in edges {
+                        rest -= share.if_below(offer[edge], 0.0, offer[edge]);
+                        hungry += share.if_below(offer[edge], 1.0, 0.0);
+                    }
+                    let raised = hungry.if_below(0.5, share, rest / hungry.max(1.0));
+                    if !raised.any_above(share) {
+                        break;
+                    }
+                    share = share.max(raised);
+                }
+                let spare = (room - sum(edges, offer)).max(0.0);
+                for &edge in edges {
+                    limit[edge] = spare.if_below(f64::MIN_POSITIVE, share, share.max(offer[edge] + spare));
+                }
+            }
+            Self::Equal => {
+                // The rule jumps where the offers just fit, so rounding must not decide that case.
+                const SLACK: f64 = 1e-10;
+                let spare = room - sum(edges, offer);
+                for &edge in edges {
+                    let mut equal = even;
+                    for &other in edges.iter().filter(|&&other| other != edge) {
+                        equal = equal.min(offer[other]);
+                    }
+                    limit[edge] = spare.if_below(-SLACK, equal, (offer[edge] + spare).max(0.0));
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn sum<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes<L> {
+    if let [edge] = *edges {
+        return values[edge];
+    }
+    let mut total = Lanes::ZERO;
+    for &edge in edges {
+        total += values[edge];
+    }
+    total
+}
+
+#[inline(always)]
+fn least_by_share<const L: usize>(
+    edges: &[usize],
+    shares: &[f64],
+    limit: &[Lanes<L>],
+    except: Option<usize>,
+) -> Lanes<L> {
+    let mut least = Lanes::splat(UNLIMITED);
+    for (branch, (&edge, &share)) in edges.iter().zip(shares).enumerate() {
+        if share > 0.0 && Some(branch) != except {
+            least = least.min(limit[edge] / share);
+        }
+    }
+    least
+}

@@ -1,0 +1,123 @@
+//! The ring buffer of a link's entry counts, and places on it.
+//!
+//! Slots are packed into aligned blocks. A slot of a whole block then never straddles a cache line,
+//! and a single run's ring is no larger than its numbers.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::model::simd::{BLOCK, Lanes};
+
+/// Where the belt's entry is on the ring: `past` steps beyond the sample at `head`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Cursor {
+    pub head: usize,
+    pub past: f64,
+}
+
+/// A place on the belt, whose count is `near + (far − near)·weight`. No `near` stands for the count at the entry itself.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Tap {
+    pub(super) near: Option<usize>,
+    pub(super) far: usize,
+    pub(super) weight: f64,
+}
+
+#[inline(always)]
+fn after(slot: usize, len: usize) -> usize {
+    if slot + 1 == len { 0 } else { slot + 1 }
+}
+
+impl Tap {
+    #[inline(always)]
+    pub(super) fn follow(&mut self, len: usize) {
+        (self.near, self.far) = (self.near.map(|near| after(near, len)), after(self.far, len));
+    }
+}
+
+impl Cursor {
+    /// The place `back` steps behind the entry.
+    #[inline(always)]
+    pub fn tap(self, back: f64, len: usize) -> Tap {
+        if back < self.past {
+            return Tap { near: None, far: self.head, weight: back / self.past };
+        }
+        let behind = back - self.past;
+        let whole = behind as u32 as usize;
+        let near = if self.head >= whole { self.head - whole } else { self.head + len - whole };
+        let far = if near == 0 { len - 1 } else { near - 1 };
+        Tap { near: Some(near), far, weight: behind - whole as f64 }
+    }
+
+    /// Moves on, and calls `write` with each slot passed and the share of the move made by then.
+    #[inline(always)]
+    pub fn advance(&mut self, steps: f64, len: usize, mut write: impl FnMut(usize, f64)) {
+        // Without it, partial steps that add up to one could end a hair short of a sample.
+        const SNAP: f64 = 1e-12;
+        if steps == 1.0 {
+            // Nearly every step is of this kind, and it needs no loop and no division.
+            self.head = after(self.head, len);
+            return write(self.head, 1.0 - self.past);
+        }
+        let mut next = 1.0 - self.past;
+        while next <= steps + SNAP && steps > 0.0 {
+            self.head = after(self.head, len);
+            write(self.head, (next / steps).min(1.0));
+            next += 1.0;
+        }
+        self.past = (1.0 - (next - steps)).max(0.0);
+    }
+}
+
+/// One count for each of `L` runs in each slot.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Ring<const L: usize> {
+    blocks: Vec<Lanes<BLOCK>>,
+    len: usize,
+}
+
+impl<const L: usize> Ring<L> {
+    const SLOTS_IN_A_BLOCK: usize = BLOCK / L;
+
+    pub fn from_fn(len: usize, count: impl Fn(usize) -> Lanes<L>) -> Self {
+        let mut ring = Self { blocks: vec![Lanes::ZERO; len.div_ceil(Self::SLOTS_IN_A_BLOCK)], len };
+        (0..len).for_each(|slot| ring.set(slot, count(slot)));
+        ring
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline(always)]
+    pub fn get(&self, slot: usize) -> Lanes<L> {
+        Lanes(*self.slot(slot))
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, slot: usize, counts: Lanes<L>) {
+        *self.slot_mut(slot) = counts.0;
+    }
+
+    #[inline(always)]
+    pub fn slot(&self, slot: usize) -> &[f64; L] {
+        &self.blocks[slot / Self::SLOTS_IN_A_BLOCK].0.as_chunks().0[slot % Self::SLOTS_IN_A_BLOCK]
+    }
+
+    #[inline(always)]
+    pub fn slot_mut(&mut self, slot: usize) -> &mut [f64; L] {
+        &mut self.blocks[slot / Self::SLOTS_IN_A_BLOCK].0.as_chunks_mut().0[slot % Self::SLOTS_IN_A_BLOCK]
+    }
+}
+
+impl Serialize for Ring<1> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq((0..self.len).map(|slot| self.slot(slot)))
+    }
+}
+
+impl<'de> Deserialize<'de> for Ring<1> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(|slots| Self::from_fn(slots.len(), |slot| Lanes(slots[slot])))
+    }
+}

@@ -1,0 +1,170 @@
+//! A machine's cycle time and its scatter, from the stretches in which nothing held it up.
+//!
+//! The estimate is the time of the last stretches over their parts. When the newest ones depart from
+//! those before by more than the scatter explains, the older ones are dropped.
+
+use serde::{Deserialize, Serialize};
+
+const KEPT: usize = 60;
+/// So many stretches make an estimate or a change, and so many more show the scatter.
+pub(crate) const FEWEST: usize = 3;
+const FEWEST_FOR_SCATTER: usize = 8;
+/// The numbers of newest stretches that are tried as a change.
+const CHANGES: [usize; 5] = [FEWEST, 4, 6, 9, 14];
+/// Less scatter than this changes no forecast, and would only make it take longer.
+const LEAST_CV: f64 = 0.02;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stretch {
+    pub parts: f64,
+    pub span_s: f64,
+    /// How far each end may be from the moment at which its part was done.
+    pub blur_s: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Cycles {
+    stretches: Vec<Stretch>,
+    pub estimate: Option<Estimate>,
+    /// The standard deviation of one cycle as a share of the mean. It outlasts a change.
+    pub cv: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Estimate {
+    pub cycle_s: f64,
+    /// The standard error, as a share.
+    pub error: f64,
+    pub parts: f64,
+}
+
+impl Stretch {
+    pub fn cycle_s(self) -> f64 {
+        self.span_s / self.parts
+    }
+
+    /// The standard deviation of its span. The last term is for the jitter of clocks and networks.
+    fn noise_s(self, cycle_s: f64, cv: f64) -> f64 {
+        (self.parts * (cv * cycle_s).powi(2) + self.blur_s.powi(2) / 6.0 + (0.01 * self.parts * cycle_s).powi(2)).sqrt()
+    }
+
+    /// By how many standard deviations it took longer than expected.
+    pub fn lateness(self, cycle_s: f64, cv: f64) -> f64 {
+        let expected_s = self.parts * cycle_s;
+        let noise = self.noise_s(cycle_s, cv) / expected_s;
+        // Long cycles stray further than short ones, which the root evens out.
+        2.0 * ((self.span_s / expected_s).sqrt() - 1.0) / noise + noise / 4.0
+    }
+}
+
+/// The lower one of two.
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    let middle = (values.len() - 1) / 2;
+    *values.select_nth_unstable_by(middle, f64::total_cmp).1
+}
+
+/// The mean cycle, its scatter, and the stretches that count. One far longer than the rest held a stop.
+fn fit(stretches: &[Stretch]) -> (f64, f64, Vec<Stretch>) {
+    let usual_s = median(stretches.iter().map(|stretch| stretch.cycle_s()));
+    let spread_s = 1.5 * median(stretches.iter().map(|stretch| (stretch.cycle_s() - usual_s).abs()));
+    let is_plain = |stretch: &&Stretch| {
+        stretch.cycle_s()
+            <= usual_s * (1.0 + 1.0 / stretch.parts.sqrt()) + 5.0 * spread_s + stretch.blur_s / stretch.parts
+    };
+    let plain: Vec<Stretch> = stretches.iter().filter(is_plain).copied().collect();
+    let sum = |of: &dyn Fn(&Stretch) -> f64| plain.iter().map(of).sum::<f64>();
+    let (parts, count) = (sum(&|stretch| stretch.parts), plain.len() as f64);
+    let cycle_s = sum(&|stretch| stretch.span_s) / parts;
+    let squares = sum(&|stretch| (stretch.span_s - stretch.parts * cycle_s).powi(2)) * count / (count - 1.0).max(1.0);
+    let variance = (squares - sum(&|stretch| stretch.blur_s.powi(2) / 4.0)).max(0.0) / parts;
+    (cycle_s, variance.sqrt() / cycle_s, plain)
+}
+
+impl Cycles {
+    pub fn clear(&mut self) {
+        (self.stretches, self.estimate) = (Vec::new(), None);
+    }
+
+    pub fn add(&mut self, stretch: Stretch) {
+        self.stretches.push(stretch);
+        let changes = CHANGES.into_iter().filter_map(|newest| Some((newest, self.change(newest)?)));
+        let kept = changes.max_by(|a, b| a.1.total_cmp(&b.1)).map_or(KEPT, |(newest, _)| newest);
+        self.stretches.drain(..self.stretches.len().saturating_sub(kept));
+        if self.stretches.len() < FEWEST {
+            return;
+        }
+        let (cycle_s, cv, plain) = fit(&self.stretches);
+        if plain.len() >= FEWEST_FOR_SCATTER {
+            self.cv = Some(if cv < LEAST_CV { 0.0 } else { cv });
+        }
+        let (parts, cv) = (plain.iter().map(|stretch| stretch.parts).sum::<f64>(), cv.max(self.cv.unwrap_or(0.0)));
+        let noise_s = plain.iter().map(|stretch| stretch.noise_s(cycle_s, cv).powi(2)).sum::<f64>().sqrt();
+        self.estimate = Some(Estimate { cycle_s, error: noise_s / (parts * cycle_s), parts });
+    }
+
+    /// How clearly the `newest` stretches differ from the others, if they do.
+    fn change(&self, newest: usize) -> Option<f64> {
+        let (old, new) =
+            self.stretches.split_at(self.stretches.len().checked_sub(newest).filter(|&old| old >= FEWEST)?);
+        let (cycle_s, cv, _) = fit(old);
+        // Few stretches may agree by chance.
+        let cv = if old.len() < FEWEST_FOR_SCATTER { cv.max(self.cv.unwrap_or(2.0 * cv)) } else { cv }
+            * (1.0 + 3.0 / old.len() as f64).min(1.3);
+        let scores = || new.iter().map(|stretch| stretch.lateness(cycle_s, cv).clamp(-3.0, 3.0));
+        let (count, sum) = (newest as f64, scores().sum::<f64>());
+        let clarity = sum.abs() / (count * (1.0 + count / old.len() as f64)).sqrt();
+        // One or two stops are no change, and nor is what lay before the change.
+        let agree = scores().filter(|score| score * sum.signum() > 0.75).count();
+        let starts = scores().next().is_some_and(|first| first * sum.signum() > 0.75);
+        (clarity > if old.len() < FEWEST_FOR_SCATTER { 3.6 } else { 4.1 }
+            && starts
+            && agree >= FEWEST.max(2 * newest / 3))
+        .then_some(clarity)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::distr::Open01;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::model::reliability::repair::Repair;
+    use crate::testing::{Random, assert_near};
+
+    fn run(cycles: &mut Cycles, random: &mut Random, count: usize, mean_s: f64, cv: f64) -> f64 {
+        for _ in 0..count {
+            let span_s = Repair::new(mean_s, cv).remaining_s(0.0, random.sample(Open01));
+            cycles.add(Stretch { parts: 1.0, span_s, blur_s: 0.0 });
+        }
+        cycles.estimate.unwrap().cycle_s
+    }
+
+    #[test]
+    fn a_change_is_picked_up_within_four_cycles_and_a_stop_is_none() {
+        for seed in 0..20 {
+            let (mut cycles, mut random) = (Cycles::default(), Random::seed_from_u64(seed));
+            run(&mut cycles, &mut random, 40, 38.0, 0.05);
+            run(&mut cycles, &mut random, 1, 400.0, 0.0);
+            assert_near(run(&mut cycles, &mut random, 2, 38.0, 0.05), 38.0, 1.0);
+            assert_near(run(&mut cycles, &mut random, 4, 50.0, 0.05), 50.0, 4.0);
+            run(&mut cycles, &mut random, 10, 50.0, 0.05);
+            assert_near(run(&mut cycles, &mut random, 4, 30.0, 0.05), 30.0, 2.5);
+        }
+    }
+
+    #[test]
+    fn mean_and_scatter_are_unbiased() {
+        for cv in [0.1, 0.5] {
+            let (mut cycles, mut random) = (Cycles::default(), Random::seed_from_u64(1));
+            let (mut mean_s, mut scatter) = (0.0, 0.0);
+            for _ in 0..100 {
+                mean_s += run(&mut cycles, &mut random, 60, 10.0, cv) / 100.0;
+                scatter += cycles.cv.unwrap() / 100.0;
+            }
+            assert_near(mean_s, 10.0, 0.2);
+            assert_near(scatter, cv, 0.1 * cv);
+        }
+    }
+}

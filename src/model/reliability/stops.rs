@@ -1,0 +1,186 @@
+//! What a machine's stops say about its next ones.
+//!
+//! A figure from the plant file is either right, or only a rough guess; Bayes' rule weighs the two.
+//! So chance hardly moves a right figure, and a wrong one is given up as soon as the stops speak
+//! against it. As repairs add up, their own distribution takes over from the lognormal one.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::repair::{Repair, share_above};
+use crate::model::bisect;
+
+/// Completed stops before there is an estimate without a figure to start from.
+const STOPS_TO_LEARN: usize = 5;
+/// The time between failures follows about this many of the last stops, and the repair times this many.
+const MEMORY: (f64, usize) = (200.0, 1000);
+/// The chance that a figure is only a guess, before any stop.
+const GUESSED: f64 = 0.7;
+/// A guess at the time between failures is worth this many stops.
+const GUESS_STOPS: f64 = 1.5;
+/// The standard deviation of the logarithm of a guessed repair time.
+const GUESS_SIGMA: f64 = 0.8;
+/// How far a logarithm counts from the median, and the most that their standard deviation is taken to be.
+const FURTHEST: f64 = 3.5;
+const WIDEST: f64 = 2.0;
+/// The given scatter of repairs is worth this many stops, and their given shape this many.
+const WORTH: (f64, f64) = (6.0, 15.0);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stops {
+    pub count: u64,
+    /// Both fade.
+    stops: f64,
+    work_s: f64,
+    /// The work since the last stop.
+    run_s: f64,
+    /// Of each repair, oldest first. Shared, as states are copied far more often than machines stop.
+    ln_repairs: Arc<Vec<f64>>,
+}
+
+/// One stop is no ground for doubt, so the chance of a guess comes in over the first four.
+fn guessed(stops: f64, ln_odds: f64) -> f64 {
+    let prior = GUESSED * ((stops - 1.0) / 3.0).clamp(0.0, 1.0);
+    if prior == 0.0 { 0.0 } else { 1.0 / (1.0 + (1.0 - prior) / prior * libm::exp(-ln_odds)) }
+}
+
+impl Stops {
+    pub fn add_work(&mut self, work_s: f64) {
+        self.run_s += work_s;
+    }
+
+    /// Where no counter shows the work, a night may have been taken for it. So a run then counts as
+    /// at most eight usual ones, which only one in 3,000 real ones exceeds.
+    fn run_s(&self, is_counted: bool) -> f64 {
+        let most_s = if is_counted || self.stops < 10.0 { f64::INFINITY } else { 8.0 * self.work_s / self.stops };
+        self.run_s.clamp(0.0, most_s)
+    }
+
+    pub fn add(&mut self, repair_s: f64, is_counted: bool) {
+        let fade = (MEMORY.0 / (self.stops + 1.0)).min(1.0);
+        (self.work_s, self.stops) = (fade * (self.work_s + self.run_s(is_counted)), fade * (self.stops + 1.0));
+        (self.count, self.run_s) = (self.count + 1, 0.0);
+        let repairs = Arc::make_mut(&mut self.ln_repairs);
+        repairs.drain(..(repairs.len() + 1).saturating_sub(MEMORY.1));
+        repairs.push(libm::log(repair_s));
+    }
+
+    /// Work between stops is exponential, and a guess at its rate has a gamma distribution.
+    pub fn mtbf_s(&self, given_s: Option<f64>, is_counted: bool) -> Option<f64> {
+        let (stops, work_s) = (self.stops, self.work_s + self.run_s(is_counted));
+        let Some(given_s) = given_s else {
+            return (self.count >= STOPS_TO_LEARN as u64).then(|| (work_s / stops).max(1.0));
+        };
+        let (a, expected) = (GUESS_STOPS, work_s / given_s);
+        let ln_odds = a * libm::log(a) - (a + stops) * libm::log(a + expected) + libm::lgamma(a + stops)
+            - libm::lgamma(a)
+            + expected;
+        let guessed = guessed(stops.max(expected), ln_odds);
+        Some(given_s / (1.0 - guessed + guessed * (a + stops) / (a + expected)))
+    }
+
+    pub fn repair(&self, given: Option<Repair>) -> Option<Repair> {
+        let (mut sorted, n) = (self.ln_repairs.to_vec(), self.ln_repairs.len() as f64);
+        sorted.sort_by(f64::total_cmp);
+        // One night among short stops belongs to the tail, and must not widen the rest.
+        let middle = sorted.get(sorted.len() / 2).copied().unwrap_or(0.0);
+        let tamed = || sorted.iter().map(|ln| ln.clamp(middle - FURTHEST, middle + FURTHEST));
+        let mean = tamed().sum::<f64>() / n;
+        let squares: f64 = tamed().map(|ln| (ln - mean).powi(2)).sum();
+        let smooth = match given {
+            None if sorted.len() < STOPS_TO_LEARN => return None,
+            Some(_) if sorted.len() < 2 => return given,
+            // A few stops of equal length do not prove that the next cannot be longer.
+            None => Repair::lognormal(mean, ((squares / (n - 1.0)).max(0.01) * (1.0 + 1.0 / n)).sqrt().min(WIDEST)),
+            Some(given) => {
+                let variance = (WORTH.0 * given.sigma.powi(2) + squares) / (WORTH.0 + n - 1.0);
+                let (gap, noise) = (mean - given.mu, (variance / n).max(1e-6));
+                let kept = GUESS_SIGMA.powi(2) / (GUESS_SIGMA.powi(2) + noise);
+                let guessed = guessed(n, 0.5 * (libm::log(1.0 - kept) + kept * gap * gap / noise));
+                let doubt = guessed * kept * noise + guessed * (1.0 - guessed) * (kept * gap).powi(2);
+                given.moved(guessed * kept * gap, (variance + doubt).sqrt().max(1e-3))
+            }
+        };
+        if sorted.len() <= STOPS_TO_LEARN {
+            return Some(smooth);
+        }
+        let weight = 1.0 / (1.0 + WORTH.1 / (n - STOPS_TO_LEARN as f64));
+        let seen = survival(&sorted, smooth.sigma);
+        let blend = |ln: f64| weight * seen(ln) + (1.0 - weight) * smooth.survival(libm::exp(ln));
+        let (least, span) = (sorted[0].min(smooth.mu) - 10.0, sorted[sorted.len() - 1] - sorted[0] + 30.0);
+        Some(Repair::curved(|z| least + bisect(span, |above| blend(least + above) > share_above(z))))
+    }
+}
+
+/// The share of repairs whose logarithm is above a value: linear between those seen, and beyond the
+/// longest a Pareto tail, as steep as the longest ones show (Hill's estimator).
+fn survival(sorted: &[f64], sigma: f64) -> impl Fn(f64) -> f64 {
+    let (n, top) = (sorted.len(), (sorted.len() / 4).min(10));
+    let excess: f64 = sorted[n - top..].iter().map(|ln| ln - sorted[n - top - 1]).sum();
+    // From 1 on, the mean would be infinite.
+    let tail = ((excess + 3.0 * 0.45 * sigma) / (top as f64 + 3.0)).clamp(1e-3, 0.6);
+    move |ln| {
+        let below = match sorted.partition_point(|&other| other <= ln) {
+            0 => libm::exp((ln - sorted[0]) / (0.45 * sigma)),
+            i if i == n => (n + 1) as f64 - libm::exp((sorted[n - 1] - ln) / tail),
+            i => i as f64 + (ln - sorted[i - 1]) / (sorted[i] - sorted[i - 1]),
+        };
+        1.0 - below / (n + 1) as f64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::distr::Open01;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::testing::{Random, assert_near};
+
+    fn seen(count: usize, seed: u64, mtbf_s: f64, repair_s: impl Fn(f64) -> f64) -> Stops {
+        let (mut stops, mut random) = (Stops::default(), Random::seed_from_u64(seed));
+        for _ in 0..count {
+            stops.add_work(-mtbf_s * libm::log(random.sample(Open01)));
+            stops.add(repair_s(random.sample(Open01)), true);
+        }
+        stops
+    }
+
+    #[test]
+    fn after_ten_stops_right_figures_beat_plain_means_and_wrong_ones_are_mostly_forgotten() {
+        let truth = Repair::new(60.0, 1.0);
+        let errors = |factor: Option<f64>| {
+            let errors = (0..300).map(|seed| {
+                let stops = seen(10, seed, 900.0, |p| truth.remaining_s(0.0, p));
+                let repair = stops.repair(factor.map(|factor| Repair::new(60.0 * factor, 1.0))).unwrap();
+                let mtbf_s = stops.mtbf_s(factor.map(|factor| 900.0 * factor), true).unwrap();
+                [mtbf_s / 900.0, repair.remaining_s(0.0, 0.5) / truth.remaining_s(0.0, 0.5)]
+                    .map(|ratio| ratio.ln().abs())
+            });
+            errors.fold([0.0; 2], |sum, error| [sum[0] + error[0] / 300.0, sum[1] + error[1] / 300.0])
+        };
+        let (plain, right, wrong) = (errors(None), errors(Some(1.0)), errors(Some(3.0)));
+        for i in 0..2 {
+            assert!(right[i] < 0.7 * plain[i] && wrong[i] < 1.3 * plain[i], "{plain:?} {right:?} {wrong:?}");
+        }
+    }
+
+    #[test]
+    fn a_heavy_tail_is_learned_although_the_given_shape_has_none() {
+        // Pareto: the time left grows in proportion to the time that has passed.
+        let repair = seen(1000, 1, 900.0, |p| 30.0 * p.powf(-0.7)).repair(Some(Repair::new(60.0, 0.5))).unwrap();
+        for age_s in [40.0, 100.0, 400.0] {
+            assert_near(repair.remaining_s(age_s, 0.5) / age_s, 2_f64.powf(0.7) - 1.0, 0.2);
+        }
+    }
+
+    #[test]
+    fn a_machine_that_does_not_stop_outgrows_its_figure() {
+        let mut stops = Stops::default();
+        stops.add_work(800.0);
+        assert_eq!(stops.mtbf_s(Some(900.0), true), Some(900.0));
+        stops.add_work(20_000.0);
+        assert!(stops.mtbf_s(Some(900.0), true) > Some(10_000.0));
+    }
+}

@@ -1,0 +1,183 @@
+//! η ∗ ∇ρ at the nodes, in time and memory that grow only as their number.
+//!
+//! ∇ρ within the triangles, and the jumps between them, are spread from Gauss points onto a square
+//! grid by cubic B-splines, blurred there along x and along y, and read at the nodes by the same
+//! splines. The blur is narrower than η by just the variance that the splines add.
+
+use super::basis::{Basis, Block, on_side};
+use super::mesh::{Beyond, Triangle};
+use super::{Frame, blocks};
+use crate::model::geometry::Vec2;
+use crate::model::simd::{BLOCK, vectorized};
+use crate::model::surface::density::gauss::{self, CHUNK, blur};
+use crate::model::surface::density::work::each;
+
+/// Grid cells in one standard deviation of η.
+pub(super) const FINENESS: f64 = 2.0;
+
+/// The 4 × 4 grid points around a point, from `first` on, and their weights along x and along y.
+#[derive(Clone, Copy, Default)]
+struct Stencil {
+    first: u32,
+    weights: [[f32; 4]; 2],
+}
+
+pub(super) struct Convolution {
+    /// Values in a row of the grid, which holds x and y in turn.
+    stride: usize,
+    rows: usize,
+    taps: Vec<f32>,
+    per_area: f64,
+    /// By block, then by Gauss point or by node, then by triangle.
+    sources: Vec<[Stencil; BLOCK]>,
+    targets: Vec<[Stencil; BLOCK]>,
+}
+
+/// Scratch memory.
+pub(super) struct Grids {
+    /// x and y of what each source spreads.
+    charges: Vec<[[f32; BLOCK]; 2]>,
+    grids: [Vec<f32>; 2],
+}
+
+impl Convolution {
+    pub fn new(triangles: &[Triangle], basis: &Basis, (low, high): (Vec2, Vec2), kernel_m: f64) -> Self {
+        let (cell_m, taps) = (kernel_m / FINENESS, gauss::sampled((FINENESS * FINENESS - 2.0 / 3.0).sqrt()));
+        let margin = taps.len() + 2;
+        let [columns, rows] = [0, 1].map(|axis| ((high - low)[axis] / cell_m) as usize + 2 * margin + 1);
+        let stride = (2 * columns).next_multiple_of(CHUNK);
+        let stencil = |at: Vec2| {
+            let place = ((at - low) / cell_m).add_scalar(margin as f64);
+            let spline = |t: f64| {
+                let (inner, u) = (|t: f64| 4.0 + t * t * (3.0 * t - 6.0), 1.0 - t);
+                [u * u * u, inner(t), inner(u), t * t * t].map(|weight| (weight / 6.0) as f32)
+            };
+            let first = (place.y as usize - 1) * stride + 2 * (place.x as usize - 1);
+            Stencil { first: first as u32, weights: [place.x.fract(), place.y.fract()].map(spline) }
+        };
+        let stencils = |points: &[Vec2]| -> Vec<[Stencil; BLOCK]> {
+            let of = |block: &[Triangle], point| blocks(block, |triangle| stencil(triangle.place(point)));
+            triangles.chunks(BLOCK).flat_map(|block| points.iter().map(move |&point| of(block, point))).collect()
+        };
+        let sides = (0..3).flat_map(|side| basis.side.iter().map(move |point| on_side(side, point.0)));
+        let sources: Vec<Vec2> = basis.points.iter().map(|point| point.0).chain(sides).collect();
+        let (sources, targets) = (stencils(&sources), stencils(&basis.nodes));
+        Self { stride, rows, taps, per_area: 1.0 / (cell_m * cell_m), sources, targets }
+    }
+
+    pub fn grids(&self) -> Grids {
+        let grid = vec![0.0; self.rows * self.stride];
+        Grids { charges: vec![[[0.0; BLOCK]; 2]; self.sources.len()], grids: [grid.clone(), grid] }
+    }
+
+    /// Leaves the gradient in `grids`, for [`Self::at`].
+    pub fn convolve(&self, basis: &Basis, frames: &[Frame], density: &[Block], is_blocked: bool, grids: &mut Grids) {
+        let (nodes, Grids { charges, grids: [grid, other] }) = (basis.nodes.len(), grids);
+        each(
+            charges,
+            self.sources.len() / frames.len(),
+            density.len() * BLOCK,
+            #[inline(always)]
+            |block, charges| {
+                self.charge(basis, &frames[block], &density[block * nodes..][..nodes], is_blocked, charges)
+            },
+        );
+        grid.fill(0.0);
+        vectorized(
+            #[inline(always)]
+            || self.spread(charges, grid),
+        );
+        let (stride, skipped) = (self.stride, self.taps.len() * self.stride);
+        let inner = skipped..grid.len() - skipped;
+        each(
+            &mut other[inner.clone()],
+            stride,
+            inner.len() / 4,
+            #[inline(always)]
+            |row, out| blur(out, grid, skipped + row * stride, 2, &self.taps),
+        );
+        each(
+            &mut grid[inner.clone()],
+            stride,
+            inner.len() / 4,
+            #[inline(always)]
+            |row, out| blur(out, other, skipped + row * stride, stride, &self.taps),
+        );
+    }
+
+    /// A jump is the sum of −ρ·n from its two sides.
+    #[inline(always)]
+    fn charge(&self, basis: &Basis, frame: &Frame, density: &[Block], is_blocked: bool, out: &mut [[[f32; BLOCK]; 2]]) {
+        let (inner, outer) = out.split_at_mut(basis.points.len());
+        for (point, out) in inner.iter_mut().enumerate() {
+            let (by_r, by_s) = (basis.slopes[0].row(point, density), basis.slopes[1].row(point, density));
+            let weight = frame.area * (basis.points[point].1 * self.per_area);
+            for (axis, out) in out.iter_mut().enumerate() {
+                *out = single((by_r * frame.gradients[0][axis] + by_s * frame.gradients[1][axis]) * weight);
+            }
+        }
+        for (side, outer) in outer.chunks_mut(basis.side.len()).enumerate() {
+            let open = Block::from_fn(|lane| match frame.beyond[lane][side] {
+                Beyond::Neighbour(..) => 1.0,
+                Beyond::Exit => f64::from(!is_blocked),
+                Beyond::Wall => 0.0,
+            });
+            for (point, out) in outer.iter_mut().enumerate() {
+                let value = basis.traces.row(side * basis.side.len() + point, density);
+                let jump = value * open * (-basis.side[point].1 * self.per_area);
+                *out = [single(jump * frame.normals[side][0]), single(jump * frame.normals[side][1])];
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn spread(&self, charges: &[[[f32; BLOCK]; 2]], grid: &mut [f32]) {
+        for (stencils, [xs, ys]) in self.sources.iter().zip(charges) {
+            for ((stencil, &x), &y) in stencils.iter().zip(xs).zip(ys) {
+                if x == 0.0 && y == 0.0 {
+                    continue;
+                }
+                let [[a, b, c, d], down] = stencil.weights;
+                let row = [a * x, a * y, b * x, b * y, c * x, c * y, d * x, d * y];
+                for (j, weight) in down.into_iter().enumerate() {
+                    let cells = &mut grid[stencil.first as usize + j * self.stride..][..8];
+                    let mut sum = row;
+                    for i in 0..8 {
+                        sum[i] = cells[i] + row[i] * weight;
+                    }
+                    cells.copy_from_slice(&sum);
+                }
+            }
+        }
+    }
+
+    /// The gradient at a node of a block, counted through all blocks.
+    #[inline(always)]
+    pub fn at(&self, grids: &Grids, node: usize) -> [Block; 2] {
+        let mut gradient = [Block::ZERO; 2];
+        for (lane, stencil) in self.targets[node].iter().enumerate() {
+            let ([[a, b, c, d], down], mut row) = (stencil.weights, [0.0; 8]);
+            for (j, weight) in down.into_iter().enumerate() {
+                let cells = &grids.grids[0][stencil.first as usize + j * self.stride..][..8];
+                for i in 0..8 {
+                    row[i] += cells[i] * weight;
+                }
+            }
+            for (axis, gradient) in gradient.iter_mut().enumerate() {
+                gradient.0[lane] =
+                    f64::from((a * row[axis] + b * row[axis + 2]) + (c * row[axis + 4] + d * row[axis + 6]));
+            }
+        }
+        gradient
+    }
+}
+
+/// Without what is too small to matter, which saves spreading it.
+#[inline(always)]
+fn single(block: Block) -> [f32; BLOCK] {
+    let mut singles = [0.0; BLOCK];
+    for (single, value) in singles.iter_mut().zip(block.0) {
+        *single = if value.abs() > 1e-7 { value as f32 } else { 0.0 };
+    }
+    singles
+}

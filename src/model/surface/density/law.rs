@@ -1,0 +1,109 @@
+//! The flux of the density ρ, which is 1 at the closest packing (Schindler 2014, (3.3) and (3.5)):
+//!
+//! ```text
+//! ∂ρ/∂t + div( f(ρ)·v + ρ·H(ρ − 1)·I ) = 0,    I = −ε·g / √(1 + |g|²),    g = ∇(η ∗ ρ) in 1/m
+//! ```
+//!
+//! v is the static field and η a Gaussian. The simple flow model has ε = 0 and
+//! f = min(ρ, (1 − ρ)/δ). The extended one has f = ρ, with which a pile gets denser by 0.58 a metre
+//! at ε = 2·|v|. A ceiling c stops that, by f = min(ρ, (c − ρ)/(c − 1)).
+
+use std::f32::consts::{FRAC_1_PI, FRAC_PI_2};
+
+use serde::Serialize;
+
+use crate::model::simd::lesser;
+
+/// The simple model's δ: the least that the steps of Schindler's §3.5.1 allow.
+const DELTA: f64 = 0.1;
+/// β in the smoothed Heaviside function, atan(β·u)/π + ½.
+const STEEPNESS: f32 = 25.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Law {
+    /// ε, in metres a second.
+    pub push: f64,
+    /// The standard deviation of η, which is 1/√σ in the papers.
+    pub kernel_m: f64,
+    pub switch: Switch,
+    pub ceiling: Option<Ceiling>,
+}
+
+/// H.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) enum Switch {
+    Sharp,
+    Smooth,
+    /// H = 1, as in (3.24).
+    Always,
+}
+
+/// f falls to zero at `density`, with the slope −1/`delta`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(crate) struct Ceiling {
+    pub density: f64,
+    pub delta: f64,
+}
+
+impl Ceiling {
+    /// The lowest that costs the finite volumes no shorter steps, at ε = 2·|v|, in round figures.
+    pub const USUAL: Self = Self { density: 1.2, delta: 0.2 };
+
+    /// One that holds nothing back up to the closest packing.
+    pub fn at(density: f64) -> Self {
+        Self { density, delta: density - 1.0 }
+    }
+
+    /// The greatest f, which is also the density that has it.
+    pub fn peak(self) -> f64 {
+        self.density / (1.0 + self.delta)
+    }
+
+    /// The greatest f that a place with this density takes in.
+    pub fn supply(self, density: f64) -> f64 {
+        ((self.density - density) / self.delta).clamp(0.0, self.peak())
+    }
+}
+
+impl Law {
+    pub const SIMPLE: Self =
+        Self { push: 0.0, kernel_m: 0.0, switch: Switch::Sharp, ceiling: Some(Ceiling { density: 1.0, delta: DELTA }) };
+
+    /// Its ceiling, or one that is never reached.
+    pub(super) fn limit(&self) -> Ceiling {
+        self.ceiling.unwrap_or(Ceiling { density: 2e9, delta: 1.0 })
+    }
+
+    /// In a pile the push acts as a diffusion, whose fastest mode decays at ε·ρ·(2/e)/s². With longer
+    /// steps than this it overshoots, and the pile ripples. That stays bounded, since |I| < ε.
+    pub(super) fn calm_step_s(&self) -> f64 {
+        if self.push > 0.0 { 2.2 * self.kernel_m * self.kernel_m / self.push } else { f64::INFINITY }
+    }
+
+    /// The greatest |f′|.
+    pub(super) fn steepest(&self) -> f64 {
+        (1.0 / self.limit().delta).max(1.0)
+    }
+}
+
+impl Switch {
+    /// H(ρ − 1). It has no branch once the variant is known.
+    #[inline(always)]
+    pub(super) fn at(self, density: f32) -> f32 {
+        match self {
+            Self::Sharp => f32::from(density > 1.0),
+            Self::Smooth => arctan(STEEPNESS * (density - 1.0)) * FRAC_1_PI + 0.5,
+            Self::Always => 1.0,
+        }
+    }
+}
+
+/// To 1e-5 (Abramowitz and Stegun, 4.4.47). Unlike the library's, it becomes vector instructions.
+#[inline(always)]
+fn arctan(x: f32) -> f32 {
+    let (size, inverse) = (x.abs(), 1.0 / x.abs());
+    let t = lesser(size, inverse);
+    let s = t * t;
+    let angle = t * (0.999_866 + s * (-0.330_299_5 + s * (0.180_141 + s * (-0.085_133 + s * 0.020_835_1))));
+    (if size < inverse { angle } else { FRAC_PI_2 - angle }).copysign(x)
+}

@@ -1,0 +1,29 @@
+//! A density as square pixels.
+
+use super::Scheme;
+use crate::model::geometry::{Polygon, Vec2};
+
+pub(crate) struct Picture {
+    /// The lowest corner.
+    pub origin: Vec2,
+    pub pixel_m: f64,
+    pub columns: usize,
+    /// Row by row, upwards; none off the surface.
+    pub pixels: Vec<Option<f64>>,
+}
+
+impl Picture {
+    /// As fine as the scheme, if that takes at most about `most_pixels`.
+    pub fn of(scheme: &Scheme, outline: &Polygon, values: &[f64], most_pixels: f64) -> Self {
+        let (low, high) = outline.bounds();
+        let finest_m = scheme.method.spacing_m() / if scheme.method.order.is_some() { 4.0 } else { 1.0 };
+        let pixel_m = finest_m.max(((high - low).product() / most_pixels).sqrt());
+        let [columns, rows] = [0, 1].map(|axis| ((high - low)[axis] / pixel_m - 1e-6).ceil() as usize);
+        let centre = |i: usize| low + Vec2::new((i % columns) as f64 + 0.5, (i / columns) as f64 + 0.5) * pixel_m;
+        Self { origin: low, pixel_m, columns, pixels: scheme.at(values, (0..columns * rows).map(centre)) }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.pixels.len() / self.columns
+    }
+}

@@ -1,0 +1,332 @@
+//! One step of the finite volumes: the gradient, a sweep along x, and one along y.
+//!
+//! Fluxes are worked out in single precision, and moved between densities in double precision, so
+//! mass is conserved to the rounding of those. Only the box around the parts is swept, and only the
+//! box around those that push is convolved. No loop over a row has a branch.
+
+use std::ops::Range;
+
+use super::{Faces, Volumes};
+use crate::model::simd::{greater, lesser};
+use crate::model::surface::density::ends::Ends;
+use crate::model::surface::density::gauss::{CHUNK, blur};
+use crate::model::surface::density::law::Switch;
+use crate::model::surface::density::work::each;
+
+/// Less than this stays where it is, which keeps the tails from covering the whole grid.
+const TRACE: f32 = 1e-7;
+/// Less than this cannot be packed after half a step.
+const CROWDED: f32 = 0.5;
+
+/// Rows and columns.
+#[derive(Clone)]
+struct Block {
+    rows: Range<usize>,
+    columns: Range<usize>,
+}
+
+#[derive(Clone)]
+struct Row {
+    exact: Vec<f64>,
+    /// ρ and ρ·H(ρ − 1), or zero for a trace.
+    density: Vec<f32>,
+    pushing: Vec<f32>,
+    /// Along x, through the face after each cell.
+    flux: Vec<f32>,
+    /// The columns with any parts, and with ones that may push.
+    spans: [Range<usize>; 2],
+}
+
+pub(super) struct Sweeps {
+    rows: Vec<Row>,
+    /// For each row: the jumps across x and across y, each blurred along x, and room for the jumps themselves.
+    blurred: Vec<f32>,
+    /// For each row: the gradient's x and y, each on its own faces.
+    slopes: Vec<f32>,
+    /// For each row: the flux into the next.
+    fluxes: Vec<f32>,
+}
+
+/// The constants of a flux.
+#[derive(Clone, Copy)]
+struct Flux {
+    /// Δt/Δx.
+    ratio: f32,
+    push: f32,
+    peak: f32,
+    ceiling: f32,
+    steepness: f32,
+}
+
+impl Block {
+    fn len(&self) -> usize {
+        self.rows.len() * self.columns.len()
+    }
+
+    /// It keeps to the cells that can hold anything, and one more each way.
+    fn grown(&self, by: usize, grid: &Volumes) -> Self {
+        let grow = |span: &Range<usize>, size: usize| {
+            span.start.saturating_sub(by).max(grid.margin - 2)..(span.end + by).min(grid.margin + size + 2)
+        };
+        Self { rows: grow(&self.rows, grid.size[1]), columns: grow(&self.columns, grid.size[0]) }
+    }
+}
+
+impl Flux {
+    /// Godunov's flux of f(ρ)·v, through faces from `before` to `after`.
+    #[inline(always)]
+    fn carry(self, out: &mut [f32], before: &[f32], after: &[f32], speed: &[f32]) {
+        for (((out, &before), &after), &speed) in out.iter_mut().zip(before).zip(after).zip(speed) {
+            let (from, to) = if speed > 0.0 { (before, after) } else { (after, before) };
+            let supply = greater((self.ceiling - to) * self.steepness, 0.0);
+            *out = self.ratio * speed * lesser(lesser(from, self.peak), supply);
+        }
+    }
+
+    /// Adds the upwind flux of ρ·H·I. The gradient along a face is the mean of the four `beside` it.
+    #[inline(always)]
+    fn push(self, out: &mut [f32], sides: [&[f32]; 2], open: &[f32], across: &[f32], beside: [&[f32]; 4]) {
+        let n = out.len();
+        let (before, after, open, across) = (&sides[0][..n], &sides[1][..n], &open[..n], &across[..n]);
+        let (a, b, c, d) = (&beside[0][..n], &beside[1][..n], &beside[2][..n], &beside[3][..n]);
+        for i in 0..n {
+            let along = 0.25 * ((a[i] + b[i]) + (c[i] + d[i]));
+            let speed = -self.push * across[i] / (1.0 + across[i] * across[i] + along * along).sqrt();
+            let (before, after) = (before[i], after[i]);
+            out[i] += self.ratio * open[i] * speed * if speed > 0.0 { before } else { after };
+        }
+    }
+}
+
+impl Row {
+    /// After `exact` has changed there.
+    #[inline(always)]
+    fn refresh(&mut self, columns: Range<usize>, switch: Switch) {
+        let (density, pushing) = (&mut self.density[columns.clone()], &mut self.pushing[columns.clone()]);
+        for (density, &exact) in density.iter_mut().zip(&self.exact[columns]) {
+            *density = if exact as f32 > TRACE { exact as f32 } else { 0.0 };
+        }
+        let cells = pushing.iter_mut().zip(&*density);
+        match switch {
+            Switch::Sharp => cells.for_each(|(pushing, &density)| *pushing = density * Switch::Sharp.at(density)),
+            Switch::Always => pushing.copy_from_slice(density),
+            Switch::Smooth => {
+                for (pushing, &density) in cells {
+                    *pushing = density * Switch::Smooth.at(density);
+                }
+            }
+        }
+    }
+
+    /// `columns` hold all its parts.
+    #[inline(always)]
+    fn survey(&mut self, columns: Range<usize>, switch: Switch) {
+        let span = |columns: Range<usize>, least: f32| {
+            let cells = &self.density[columns.clone()];
+            let has_any = |piece: &[f32]| piece.iter().fold(false, |any, &density| any | (density > least));
+            let Some(first) = cells.chunks(8).position(has_any) else { return 0..0 };
+            let last = cells.rchunks(8).position(has_any).unwrap_or(0);
+            let cells = &cells[8 * first..cells.len() - 8 * last];
+            let [lead, tail] = [cells.iter().position(|&d| d > least), cells.iter().rev().position(|&d| d > least)];
+            columns.start + 8 * first + lead.unwrap_or(0)..columns.end - 8 * last - tail.unwrap_or(0)
+        };
+        let wet = span(columns, 0.0);
+        self.spans = [wet.clone(), if switch == Switch::Sharp { span(wet, CROWDED) } else { wet }];
+    }
+}
+
+impl Sweeps {
+    pub fn new(grid: &Volumes) -> Self {
+        let (rows, zeros) = (grid.size[1] + 2 * grid.margin, |rows: usize| vec![0.0; rows * grid.stride]);
+        let (exact, spans) = (vec![0.0; grid.stride], [0..0, 0..0]);
+        let row = Row { exact, density: zeros(1), pushing: zeros(1), flux: zeros(1), spans };
+        Self { rows: vec![row; rows], blurred: zeros(3 * rows), slopes: zeros(2 * rows), fluxes: zeros(rows) }
+    }
+
+    pub fn load(&mut self, grid: &Volumes, values: &[f64]) {
+        let (mut cells, switch) = (grid.cells.iter().zip(values).peekable(), grid.law.switch);
+        for (j, row) in self.rows.iter_mut().enumerate() {
+            while let Some((cell, &value)) = cells.next_if(|(cell, _)| **cell < (j + 1) * grid.stride) {
+                row.exact[cell - j * grid.stride] = value;
+            }
+        }
+        let columns = grid.margin..grid.margin + grid.size[0];
+        each(
+            &mut self.rows[grid.margin..][..grid.size[1]],
+            1,
+            values.len(),
+            #[inline(always)]
+            |_, row| {
+                row[0].refresh(columns.clone(), switch);
+                row[0].survey(columns.clone(), switch);
+            },
+        );
+    }
+
+    pub fn unload(&self, grid: &Volumes, values: &mut [f64]) {
+        let mut cells = grid.cells.iter().zip(values).peekable();
+        for (j, row) in self.rows.iter().enumerate() {
+            while let Some((cell, value)) = cells.next_if(|(cell, _)| **cell < (j + 1) * grid.stride) {
+                *value = row.exact[cell - j * grid.stride];
+            }
+        }
+    }
+
+    /// The box around one of the rows' spans.
+    fn block(&self, span: usize) -> Option<Block> {
+        let rows = self.rows.iter().enumerate().filter(|(_, row)| !row.spans[span].is_empty());
+        rows.map(|(j, row)| Block { rows: j..j + 1, columns: row.spans[span].clone() }).reduce(|all, row| Block {
+            rows: all.rows.start..row.rows.end,
+            columns: all.columns.start.min(row.columns.start)..all.columns.end.max(row.columns.end),
+        })
+    }
+
+    pub fn step(&mut self, grid: &Volumes, ends: &mut Ends) {
+        let (stride, switch) = (grid.stride, grid.law.switch);
+        for (cell, rise) in grid.inlets.pour(ends, |cell| self.rows[cell / stride].exact[cell % stride]) {
+            let (row, column) = (&mut self.rows[cell / stride], cell % stride);
+            row.exact[column] += rise;
+            row.refresh(column..column + 1, switch);
+            let wet = if row.spans[0].is_empty() { column..column } else { row.spans[0].clone() };
+            row.survey(wet.start.min(column)..wet.end.max(column + 1), switch);
+        }
+        let Some(wet) = self.block(0).map(|block| block.grown(1, grid)) else { return };
+        let pushed = self.block(1).filter(|_| grid.law.push > 0.0).map(|block| block.grown(1, grid));
+        let faces = &grid.faces[usize::from(ends.is_blocked())];
+        if let Some(pushed) = &pushed {
+            self.convolve(grid, faces, &pushed.grown(1, grid));
+        }
+        let (limit, ratio) = (grid.law.limit(), (grid.step_s / grid.cell_m) as f32);
+        let [push, peak, ceiling, steepness] =
+            [grid.law.push, limit.peak(), limit.density, 1.0 / limit.delta].map(|x| x as f32);
+        let (flux, pushed) =
+            (Flux { ratio, push, peak, ceiling, steepness }, pushed.unwrap_or(Block { rows: 0..0, columns: 0..0 }));
+        self.sweep_x(grid, &faces[0], flux, &wet, &pushed);
+        self.drain(grid, ends);
+        self.sweep_y(grid, &faces[1], flux, &wet, &pushed);
+        self.drain(grid, ends);
+    }
+
+    fn drain(&mut self, grid: &Volumes, ends: &mut Ends) {
+        for cell in &grid.drains {
+            let (row, column) = (&mut self.rows[cell / grid.stride], cell % grid.stride);
+            ends.passed += std::mem::take(&mut row.exact[column]) * grid.cell_m * grid.cell_m;
+            (row.density[column], row.pushing[column]) = (0.0, 0.0);
+        }
+    }
+
+    /// Finds the slopes within `block`.
+    fn convolve(&mut self, grid: &Volumes, faces: &[Faces; 2], block: &Block) {
+        let (stride, reach, rows) = (grid.stride, grid.taps[0].len() - 1, &self.rows);
+        let (first, width, per_m) =
+            (block.columns.start, block.columns.len().next_multiple_of(CHUNK), 1.0 / grid.cell_m as f32);
+        let around = block.grown(reach, grid);
+        each(
+            &mut self.blurred[3 * stride * around.rows.start..3 * stride * around.rows.end],
+            3 * stride,
+            around.len(),
+            #[inline(always)]
+            |j, blurred| {
+                let (j, from, (blurred, jumps)) =
+                    (around.rows.start + j, first - reach, blurred.split_at_mut(2 * stride));
+                let here = &rows[j].density[from..];
+                for (axis, next) in [&here[1..], &rows[j + 1].density[from..]].into_iter().enumerate() {
+                    let sides = here.iter().zip(next).zip(&faces[axis].open[j * stride + from..]);
+                    for (jump, ((here, next), open)) in jumps[..width + 2 * reach].iter_mut().zip(sides) {
+                        *jump = (next - here) * open * per_m;
+                    }
+                    blur(&mut blurred[axis * stride + first..][..width], jumps, reach, 1, &grid.taps[axis]);
+                }
+            },
+        );
+        let blurred = &self.blurred;
+        each(
+            &mut self.slopes[2 * stride * block.rows.start..2 * stride * block.rows.end],
+            2 * stride,
+            block.len(),
+            #[inline(always)]
+            |j, slopes| {
+                for axis in 0..2 {
+                    let (out, row) = (&mut slopes[axis * stride + first..][..width], 3 * (block.rows.start + j) + axis);
+                    blur(out, blurred, row * stride + first, 3 * stride, &grid.taps[1 - axis]);
+                }
+            },
+        );
+    }
+
+    fn sweep_x(&mut self, grid: &Volumes, faces: &Faces, flux: Flux, wet: &Block, pushed: &Block) {
+        let (stride, slopes, Range { start, end }) = (grid.stride, &self.slopes, wet.columns.clone());
+        each(
+            &mut self.rows[wet.rows.clone()],
+            1,
+            wet.len(),
+            #[inline(always)]
+            |j, row| {
+                let (j, row) = (wet.rows.start + j, &mut row[0]);
+                let speed = &faces.speed[j * stride + start..];
+                flux.carry(&mut row.flux[start..end - 1], &row.density[start..], &row.density[start + 1..], speed);
+                if pushed.rows.contains(&j) {
+                    let (i, slope) = (pushed.columns.start, |row: usize, i: usize| &slopes[row * stride + i..]);
+                    let beside =
+                        [slope(2 * j + 1, i), slope(2 * j + 1, i + 1), slope(2 * j - 1, i), slope(2 * j - 1, i + 1)];
+                    let (sides, open) = ([&row.pushing[i..], &row.pushing[i + 1..]], &faces.open[j * stride + i..]);
+                    flux.push(&mut row.flux[i..pushed.columns.end - 1], sides, open, slope(2 * j, i), beside);
+                }
+                (row.flux[start - 1], row.flux[end - 1]) = (0.0, 0.0);
+                settle(&mut row.exact[start..end], &row.flux[start - 1..], &row.flux[start..]);
+                row.refresh(start..end, grid.law.switch);
+            },
+        );
+    }
+
+    fn sweep_y(&mut self, grid: &Volumes, faces: &Faces, flux: Flux, wet: &Block, pushed: &Block) {
+        let (stride, slopes, rows, Range { start, end }) = (grid.stride, &self.slopes, &self.rows, wet.columns.clone());
+        each(
+            &mut self.fluxes[stride * wet.rows.start..stride * (wet.rows.end - 1)],
+            stride,
+            wet.len(),
+            #[inline(always)]
+            |j, out| {
+                let j = wet.rows.start + j;
+                let (below, above, speed) = (&rows[j], &rows[j + 1], &faces.speed[j * stride + start..]);
+                flux.carry(&mut out[start..end], &below.density[start..], &above.density[start..], speed);
+                if pushed.rows.contains(&j) && pushed.rows.contains(&(j + 1)) {
+                    let (i, slope) = (pushed.columns.start, |row: usize, i: usize| &slopes[row * stride + i..]);
+                    let beside = [slope(2 * j, i), slope(2 * j, i - 1), slope(2 * j + 2, i), slope(2 * j + 2, i - 1)];
+                    let (sides, open) = ([&below.pushing[i..], &above.pushing[i..]], &faces.open[j * stride + i..]);
+                    flux.push(&mut out[pushed.columns.clone()], sides, open, slope(2 * j + 1, i), beside);
+                }
+            },
+        );
+        for j in [wet.rows.start - 1, wet.rows.end - 1] {
+            self.fluxes[j * stride..][start..end].fill(0.0);
+        }
+        let fluxes = &self.fluxes;
+        each(
+            &mut self.rows[wet.rows.clone()],
+            1,
+            wet.len(),
+            #[inline(always)]
+            |j, row| {
+                let (at, row) = ((wet.rows.start + j) * stride + start, &mut row[0]);
+                settle(&mut row.exact[start..end], &fluxes[at - stride..], &fluxes[at..]);
+                row.refresh(start..end, grid.law.switch);
+                row.survey(start..end, grid.law.switch);
+            },
+        );
+    }
+
+    #[cfg(test)]
+    pub fn gradient(&mut self, grid: &Volumes) -> Vec<crate::model::geometry::Vec2> {
+        self.convolve(grid, &grid.faces[0], &Block { rows: 0..1 << 30, columns: 0..1 << 30 }.grown(0, grid));
+        let slope = |cell: usize, axis| f64::from(self.slopes[cell + (cell / grid.stride + axis) * grid.stride]);
+        grid.cells.iter().map(|&cell| [slope(cell, 0), slope(cell, 1)].into()).collect()
+    }
+}
+
+#[inline(always)]
+fn settle(densities: &mut [f64], inflows: &[f32], outflows: &[f32]) {
+    for ((density, &inflow), &outflow) in densities.iter_mut().zip(inflows).zip(outflows) {
+        *density += f64::from(inflow) - f64::from(outflow);
+    }
+}

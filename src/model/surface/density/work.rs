@@ -1,0 +1,50 @@
+//! How the schemes share out their work, and keep their scratch memory.
+
+use std::sync::{Mutex, PoisonError};
+
+use rayon::prelude::*;
+
+use crate::model::simd::vectorized;
+
+/// With fewer values than this, handing work to another thread costs more than it gains.
+const WORTH_SHARING: usize = 3000;
+
+/// Calls `work` with each piece of `size` items, and its number. `values` tells how much work that is.
+///
+/// Only a caller that is on one of rayon's threads gets help from the others. So the daemon's intake
+/// never queues behind a forecast.
+#[inline(always)]
+pub(super) fn each<T: Send>(items: &mut [T], size: usize, values: usize, work: impl Fn(usize, &mut [T]) + Sync) {
+    let band = |first: usize, items: &mut [T]| {
+        vectorized(
+            #[inline(always)]
+            || {
+                for (number, piece) in items.chunks_mut(size).enumerate() {
+                    work(first + number, piece);
+                }
+            },
+        );
+    };
+    if values < WORTH_SHARING || rayon::current_thread_index().is_none() {
+        return band(0, items);
+    }
+    let pieces = (items.len() / size).div_ceil(rayon::current_num_threads().min(2 * values / WORTH_SHARING)).max(1);
+    items.par_chunks_mut(pieces * size).enumerate().for_each(|(number, items)| band(number * pieces, items));
+}
+
+/// Scratch memory that is used again. No result depends on what it holds.
+pub(super) struct Spare<T>(Mutex<Vec<T>>);
+
+impl<T> Spare<T> {
+    pub fn new() -> Self {
+        Self(Mutex::new(Vec::new()))
+    }
+
+    pub fn lend(&self, make: impl FnOnce() -> T, work: impl FnOnce(&mut T)) {
+        let spare = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = spare().pop();
+        let mut memory = kept.unwrap_or_else(make);
+        work(&mut memory);
+        spare().push(memory);
+    }
+}

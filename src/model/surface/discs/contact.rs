@@ -1,0 +1,92 @@
+//! The force where a disc touches another or a wall (Schindler 2014, §3.1, with its sign corrected).
+//!
+//! ```text
+//! normal      N = max(0, κ·δ + c·δ')              δ is the overlap
+//! tangential  T = clamp(κ/4·ξ + c/4·ξ', ±μ·N)     ξ is the shear since the surfaces last slid
+//! ```
+//!
+//! The thesis leaves damping and friction open. Without the tangential spring, no arch could stand.
+//! All is per unit of mass and in units of the time step, so κ here is κ·Δt²/m. It is fixed, as
+//! large as is stable, and a stiffer contact is the same law with a shorter step.
+
+use crate::model::bisect;
+use crate::model::simd::{greater, lesser};
+
+/// The tangential spring and damper as shares of the normal ones.
+const TANGENTIAL: f32 = 0.25;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Law {
+    pub stiffness: f32,
+    pub part_damping: f32,
+    pub wall_damping: f32,
+}
+
+impl Law {
+    /// The dampers are fitted to the stepped collision rather than the continuous one, which would
+    /// miss the restitution by a tenth at this step.
+    pub fn new(restitution: f64) -> Self {
+        let fit = |high, bounce: &dyn Fn(f32) -> f32| {
+            bisect(high, |damping| f64::from(bounce(damping as f32)) > restitution) as f32
+        };
+        // Semi-implicit Euler is stable while λ·(κ + 2c) < 4, and a close packing has λ ≈ 7. Above
+        // 0.16, a collision would be over in too few steps.
+        let stiffness = |damping: f32| (0.5 - 2.0 * damping).min(0.16);
+        let part_damping = fit(0.24, &|damping| bounce(2.0 * stiffness(damping), 2.0 * damping));
+        let stiffness = stiffness(part_damping);
+        let wall_damping = fit(0.5, &|damping| bounce(stiffness, damping));
+        Self { stiffness, part_damping, wall_damping }
+    }
+
+    /// The normal and the tangential force. Both are zero without an overlap.
+    #[inline(always)]
+    pub fn force(&self, damping: f32, friction: f32, touch: Motion, shear: &mut f32) -> (f32, f32) {
+        let normal = normal_force(self.stiffness, damping, touch.overlap, touch.closing);
+        let within = |force: f32| lesser(greater(force, -friction * normal), friction * normal);
+        let spring = within(TANGENTIAL * self.stiffness * (*shear + touch.sliding));
+        *shear = spring * (1.0 / (TANGENTIAL * self.stiffness));
+        (normal, within(spring + TANGENTIAL * damping * touch.sliding))
+    }
+}
+
+/// How two surfaces move where they touch.
+#[derive(Clone, Copy)]
+pub(super) struct Motion {
+    pub overlap: f32,
+    pub closing: f32,
+    pub sliding: f32,
+}
+
+impl Motion {
+    /// From the direction to the other surface, and the velocity and rim speed against it.
+    #[inline(always)]
+    pub fn new(overlap: f32, [x, y]: [f32; 2], [u, v, spin]: [f32; 3]) -> Self {
+        Self { overlap, closing: u * x + v * y, sliding: v * x - u * y + spin }
+    }
+
+    /// The overlap after another step at this speed. A contact that only begins counts as slower.
+    #[inline(always)]
+    pub fn next_overlap(self) -> f32 {
+        self.overlap + greater(lesser(self.closing, self.overlap), 0.0)
+    }
+}
+
+#[inline(always)]
+fn normal_force(stiffness: f32, damping: f32, overlap: f32, closing: f32) -> f32 {
+    // In the first step of a contact, the damper acts only on the way since they touched.
+    greater(stiffness * overlap + damping * lesser(closing, overlap), 0.0)
+}
+
+/// The speed at which a unit mass leaves a wall that it met at unit speed: the mean over where in a
+/// step it did.
+fn bounce(stiffness: f32, damping: f32) -> f32 {
+    let speeds = (0..16_u8).map(|phase| {
+        let (mut overlap, mut closing) = ((f32::from(phase) + 0.5) / 16.0, 1.0);
+        while overlap > 0.0 && (closing > 0.0 || normal_force(stiffness, damping, overlap, closing) > 1e-6) {
+            closing -= normal_force(stiffness, damping, overlap, closing);
+            overlap += closing;
+        }
+        -closing
+    });
+    speeds.sum::<f32>() / 16.0
+}

@@ -1,0 +1,136 @@
+//! Changes to the discs that no force makes: by a count, a camera, or an operator's hand.
+
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::layout::Layout;
+use super::{Disc, Discs};
+use crate::model::End;
+use crate::model::geometry::{Grid, Polygon, Segment, Vec2, pair_up};
+use crate::model::observation::Glance;
+
+impl Discs {
+    /// Sets up to `count` discs down on the free seats nearest to `end`, or scattered over `area` if
+    /// there is one. Returns how many found a seat.
+    pub fn add(&mut self, layout: &Layout, end: End, area: Option<&Polygon>, count: usize) -> usize {
+        let diameter = 2.0 * layout.design.radius_m;
+        let taken = Grid::of(self.discs.iter().map(|disc| disc.at), diameter);
+        let is_free = |seat: &&Vec2| area.is_none_or(|area| area.contains(**seat)) && !taken.any_near(**seat, diameter);
+        let seats: Vec<&Vec2> = match end {
+            _ if area.is_some() => {
+                let mut seats: Vec<&Vec2> = layout.plan.seats.iter().filter(is_free).collect();
+                seats.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
+                seats.truncate(count);
+                seats.sort_by(|a, b| layout.way_m(**a).total_cmp(&layout.way_m(**b)));
+                seats
+            }
+            End::Exit => layout.plan.seats.iter().filter(is_free).take(count).collect(),
+            End::Entry => layout.plan.seats.iter().rev().filter(is_free).take(count).collect(),
+        };
+        // Those added at the exit have done their travel.
+        let has_travelled = end == End::Exit && area.is_none();
+        for &&seat in &seats {
+            self.put(seat, layout.drift(seat), if has_travelled { 1e9 } else { layout.age_s(seat) });
+        }
+        if has_travelled && !seats.is_empty() {
+            self.free_s = 0.0;
+        }
+        seats.len()
+    }
+
+    /// Takes off up to `count` discs, those nearest to `end` first. Returns how many there were.
+    pub fn remove(&mut self, layout: &Layout, end: End, count: usize) -> usize {
+        let sign = if end == End::Exit { 1.0 } else { -1.0 };
+        self.remove_least(count, |disc| Some(sign * layout.way_m(disc.at)))
+    }
+
+    /// Lifts the foremost discs out of a jam, and returns how many.
+    pub fn break_arch(&mut self, layout: &Layout) -> usize {
+        let lifted = self.remove_least(3, |disc| disc.is_stuck().then(|| layout.way_m(disc.at)));
+        self.discs.iter_mut().for_each(|disc| disc.still_s = 0.0);
+        lifted
+    }
+
+    fn remove_least(&mut self, count: usize, rank: impl Fn(&Disc) -> Option<f64>) -> usize {
+        let mut ranked: Vec<(f64, usize)> =
+            self.discs.iter().enumerate().filter_map(|(i, disc)| Some((rank(disc)?, i))).collect();
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        ranked.truncate(count);
+        let mut gone = vec![false; self.discs.len()];
+        ranked.iter().for_each(|&(_, i)| gone[i] = true);
+        self.take_off(&gone);
+        ranked.len()
+    }
+
+    fn take_off(&mut self, gone: &[bool]) {
+        let mut gone = gone.iter();
+        self.discs.retain(|_| gone.next() != Some(&true));
+        self.calm.1 = 0.0;
+    }
+
+    /// Makes the discs in view those that a camera sees.
+    ///
+    /// Near the rim of the view and the openings, a part may be on one side for the camera and on
+    /// the other for the model. There, discs are moved but neither added nor taken off.
+    pub fn see(&mut self, layout: &Layout, pace: f64, glance: &Glance) {
+        let (design, radius) = (&layout.design, layout.design.radius_m);
+        let is_sure = |at: Vec2| {
+            let clear = |opening: &Segment| opening.distance(at) >= radius + glance.margin_m;
+            glance.view.depth(at) >= glance.margin_m
+                && (glance.margin_m == 0.0 || design.entries.iter().chain(&design.exits).all(clear))
+        };
+        let grid = Grid::of(self.discs.iter().map(|disc| disc.at), 2.0 * radius);
+        let mut offers = Vec::new();
+        for (s, seen) in glance.parts.iter().enumerate() {
+            grid.near(seen.at, 1.5 * radius, |d| offers.push(((self.discs[d].at - seen.at).norm(), s, d)));
+        }
+        let partners = pair_up(offers, glance.parts.len(), self.discs.len());
+        let mut gone: Vec<bool> = self.discs.iter().map(|disc| is_sure(disc.at)).collect();
+        let mut touching: Vec<u64> = self.touches.iter().flat_map(|touch| [touch.key.0, touch.key.1]).collect();
+        touching.sort_unstable();
+        // Detectors sometimes report one part twice, and discs on top of each other cannot be stepped.
+        let (mut placed, mut moved) = (layout.grid(), Vec::new());
+        let (matched, new): (Vec<_>, Vec<_>) = glance.parts.iter().zip(partners).partition(|(_, disc)| disc.is_some());
+        for (seen, partner) in matched.into_iter().chain(new) {
+            let fits = (layout.fits(seen.at, 0.5) || layout.past_exit(seen.at).is_some_and(|past_m| past_m < radius))
+                && !placed.any_near(seen.at, 1.4 * radius);
+            let velocity = seen.velocity.unwrap_or(layout.drift(seen.at) * pace);
+            let disc = match partner {
+                Some(d) => {
+                    gone[d] = false;
+                    let disc = &mut self.discs[d];
+                    // A camera's noise is far above an overlap, so it knows less of a pile than the model.
+                    let agrees =
+                        (disc.at - seen.at).norm() < 0.4 * radius && touching.binary_search(&disc.serial).is_ok();
+                    if fits && seen.confirmed && !agrees {
+                        (disc.at, disc.velocity) = (seen.at, velocity);
+                        moved.push(disc.serial);
+                    }
+                    disc
+                }
+                None if fits && seen.confirmed && is_sure(seen.at) => {
+                    self.put(seen.at, velocity, layout.age_s(seen.at));
+                    self.discs.last_mut().expect("one was just put down")
+                }
+                None => continue,
+            };
+            placed.push(disc.at);
+            disc.held_s =
+                if seen.stands && pace > 0.0 && layout.way_m(disc.at) > 2.0 * radius { glance.hold_s() } else { 0.0 };
+            if disc.is_held() {
+                (disc.anchor, disc.velocity, disc.spin) = (disc.at, Vec2::zeros(), 0.0);
+            }
+        }
+        moved.sort_unstable();
+        self.touches.retain(|touch| [touch.key.0, touch.key.1].iter().all(|key| moved.binary_search(key).is_err()));
+        self.take_off(&gone);
+    }
+}
+
+impl Layout {
+    /// About how long ago a disc at `point` came in, if nothing held it up.
+    fn age_s(&self, point: Vec2) -> f64 {
+        (self.plan.length_m - self.way_m(point)).max(0.0) / self.design.top_speed()
+    }
+}

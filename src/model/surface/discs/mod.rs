@@ -1,0 +1,214 @@
+//! Parts as discs on belts, seen from above (Schindler 2014, §3.1).
+//!
+//! A disc is put down at a free spot just inside an entry. Behind each exit is a gate: a disc whose
+//! centre has passed the exit waits there until it is taken, so a slow or stopped successor holds
+//! the others back by contact alone.
+
+mod contact;
+mod correct;
+pub(crate) mod layout;
+pub(crate) mod measure;
+mod motion;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use serde::{Deserialize, Serialize};
+
+use self::layout::{GATE, Layout};
+use self::motion::Batch;
+use crate::model::geometry::{Grid, Vec2};
+
+/// A disc that stays within this many radii of one place stands still.
+const STILL: f64 = 0.5;
+/// Parts that stand this long while their belt runs and the exit is free may be a jam. It counts in
+/// the time of [`Layout::tempo`].
+pub(crate) const JAM_S: f64 = 2.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Disc {
+    pub at: Vec2,
+    pub velocity: Vec2,
+    /// The speed of its rim, anticlockwise.
+    spin: f64,
+    serial: u64,
+    /// Seconds of belt movement since it came in.
+    pub age_s: f64,
+    /// Where it has stood, and for how long the belts have run and the exit has been free meanwhile.
+    anchor: Vec2,
+    still_s: f64,
+    /// For this long it stays where a camera saw it stand, whatever pushes it.
+    held_s: f64,
+}
+
+impl Disc {
+    fn is_held(&self) -> bool {
+        self.held_s > 0.0
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.still_s >= JAM_S
+    }
+}
+
+/// What a contact remembers.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Touch {
+    /// The serials of the younger and the older disc, or of a disc and a wall.
+    key: (u64, u64),
+    /// In radii, as is the slack.
+    shear: f32,
+    /// The part of the overlap that a correction made, and that exerts no force.
+    slack: f32,
+}
+
+/// The discs on one surface.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Discs {
+    /// In the order of their serials.
+    discs: Vec<Disc>,
+    /// In the order of their keys.
+    touches: Vec<Touch>,
+    next_serial: u64,
+    step_s: f64,
+    /// The overlap at which the step is next shortened, if that is above the usual.
+    alarm: f64,
+    /// Time that has passed but is less than a step.
+    lag_s: f64,
+    /// The belts' pace, and how long all has been at rest with it. A pile at rest costs nothing.
+    calm: (f64, f64),
+    /// How long ago a disc last had to wait at an exit.
+    free_s: f64,
+    /// The deepest overlap so far, in radii.
+    pub deepest: f64,
+}
+
+impl Layout {
+    /// The longest time between two looks at the exits, if a free exit is to slow no disc down.
+    pub fn tick_s(&self) -> f64 {
+        0.9 * GATE * self.design.radius_m / self.design.top_speed()
+    }
+
+    /// How fast time counts towards a jam: 1, or less on belts too slow to move two parts in that time.
+    pub fn tempo(&self) -> f64 {
+        (self.design.slowest_speed() * JAM_S / (4.0 * self.design.radius_m)).min(1.0)
+    }
+
+    /// The most discs that the entries can take at once.
+    pub fn abreast(&self) -> f64 {
+        self.design.entries.iter().map(|entry| (entry.length() / (2.0 * self.design.radius_m)).floor()).sum()
+    }
+}
+
+impl Discs {
+    pub fn new(layout: &Layout) -> Self {
+        Self {
+            discs: Vec::new(),
+            touches: Vec::new(),
+            next_serial: 0,
+            step_s: layout.longest_step_s(),
+            alarm: 0.0,
+            lag_s: 0.0,
+            calm: (0.0, 0.0),
+            free_s: JAM_S,
+            deepest: 0.0,
+        }
+    }
+
+    pub fn all(&self) -> &[Disc] {
+        &self.discs
+    }
+
+    /// Of single discs, if all of them are in contact.
+    pub fn steps_a_second(&self) -> f64 {
+        self.discs.len() as f64 / self.step_s
+    }
+
+    /// Moves on by `dt_s`, with the belts at `pace` times their speed. `is_free` tells whether a disc
+    /// that reached the exit would be taken.
+    pub fn advance(&mut self, layout: &Layout, pace: f64, is_free: bool, dt_s: f64) {
+        if self.calm.0 != pace {
+            self.calm = (pace, 0.0);
+        }
+        if self.calm.1 < 1.0 && !self.discs.is_empty() {
+            let mut batch = Batch::new(layout);
+            self.lag_s += dt_s;
+            while self.lag_s >= self.step_s {
+                self.lag_s -= batch.run(layout, self, pace, self.lag_s);
+            }
+        }
+        let (radius, resting, tempo) = (layout.design.radius_m, 1e-3 * layout.design.slowest_speed(), layout.tempo());
+        let at_gate = |disc: &Disc| layout.past_exit(disc.at).is_some() && disc.velocity.norm() < 100.0 * resting;
+        let waits = |disc: &Disc| at_gate(disc) || disc.is_held() && !is_free;
+        self.free_s = if self.discs.iter().any(waits) { 0.0 } else { self.free_s + dt_s * tempo };
+        self.calm.1 += dt_s;
+        for disc in &mut self.discs {
+            if disc.velocity.norm_squared() > resting * resting || disc.is_held() {
+                self.calm.1 = 0.0;
+            }
+            if (disc.at - disc.anchor).norm_squared() > (STILL * radius).powi(2) || self.free_s == 0.0 || !is_free {
+                (disc.anchor, disc.still_s) = (disc.at, 0.0);
+            }
+            disc.still_s += dt_s * tempo * pace.min(1.0);
+            disc.age_s += dt_s * pace;
+            disc.held_s = (disc.held_s - dt_s).max(0.0);
+        }
+    }
+
+    /// Puts up to `count` discs down at the entries, each at a free spot drawn by its serial.
+    /// Returns how many found one.
+    pub fn enter(&mut self, layout: &Layout, pace: f64, count: usize) -> usize {
+        if count == 0 {
+            return 0;
+        }
+        let diameter = 2.0 * layout.design.radius_m;
+        let by_an_entry = |at: &Vec2| layout.design.entries.iter().any(|entry| entry.distance(*at) < 1.6 * diameter);
+        let near = Grid::of(self.discs.iter().map(|disc| disc.at).filter(by_an_entry), diameter);
+        let mut free: Vec<Vec2> =
+            layout.plan.spots.iter().copied().filter(|&spot| !near.any_near(spot, diameter)).collect();
+        for entered in 0..count {
+            if free.is_empty() {
+                return entered;
+            }
+            let spot = free[Xoshiro256PlusPlus::seed_from_u64(self.next_serial).random_range(0..free.len())];
+            free.retain(|other| (other - spot).norm() >= diameter);
+            self.put(spot, layout.drift(spot) * pace, 0.0);
+        }
+        count
+    }
+
+    /// How many discs wait at the exits.
+    pub fn at_exit(&self, layout: &Layout) -> usize {
+        self.discs.iter().filter(|disc| layout.past_exit(disc.at).is_some()).count()
+    }
+
+    /// Takes the oldest disc that waits at an exit.
+    pub fn leave(&mut self, layout: &Layout) -> Option<Disc> {
+        let first = self.discs.iter().position(|disc| layout.past_exit(disc.at).is_some())?;
+        self.calm.1 = 0.0;
+        Some(self.discs.remove(first))
+    }
+
+    /// Whether the exit has lately made discs wait.
+    pub fn is_held_back(&self) -> bool {
+        self.free_s < JAM_S
+    }
+
+    /// If discs that stand still on a running belt, while the exit is free, bar the way across: the
+    /// share of the surface that lies beyond them. Those that wait to be pushed over a dead plate
+    /// are a jam only once the surface `is_full`, so that no more can come to push.
+    pub fn jam(&self, layout: &Layout, is_full: bool) -> Option<f64> {
+        let stuck: Vec<Vec2> = self.discs.iter().filter(|disc| disc.is_stuck()).map(|disc| disc.at).collect();
+        let awaits_push = !is_full && stuck.iter().any(|&at| layout.drift(at) == Vec2::zeros());
+        if stuck.is_empty() || awaits_push { None } else { layout.cut_off(&stuck) }
+    }
+
+    fn put(&mut self, at: Vec2, velocity: Vec2, age_s: f64) {
+        let serial = self.next_serial;
+        self.discs.push(Disc { at, velocity, spin: 0.0, serial, age_s, anchor: at, still_s: 0.0, held_s: 0.0 });
+        self.next_serial += 1;
+        self.calm.1 = 0.0;
+    }
+}

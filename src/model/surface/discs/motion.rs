@@ -1,0 +1,249 @@
+//! Moves the discs in batches of steps, and chooses the step.
+//!
+//! A batch is so short that no disc can cross the skin to one that was not its neighbour at the
+//! start. A group of neighbours that all ride one belt undisturbed skips the steps.
+//!
+//! The contacts are as soft as keeps the overlaps small, as that allows the longest step. They
+//! stiffen at once when a load or an impact is about to press too deep, and then soften slowly.
+
+use super::layout::{Layout, SKIN};
+use super::steps::{Bodies, Depth};
+use super::{Discs, Touch};
+use crate::model::geometry::{Grid, Vec2};
+use crate::model::union_find::UnionFind;
+
+pub(super) const GRAVITY: f64 = 9.81;
+/// The overlap, in radii, of a disc that meets a wall at the speed of the fastest belt.
+const IMPACT_OVERLAP: f64 = 0.009;
+/// An overlap that is about to exceed this makes all contacts stiffer.
+const ALARM_OVERLAP: f64 = 0.0155;
+const HIGHEST_ALARM: f64 = 0.017;
+/// The most by which that shortens the step.
+const MOST_STIFFENING: f64 = 8.0;
+/// Marks the other side of a [`Touch`] as a wall.
+pub(super) const WALL: u64 = 1 << 63;
+
+/// A disc, and a neighbour or a wall.
+#[derive(Clone, Copy, Debug)]
+struct Pair {
+    disc: u32,
+    other: u32,
+    shear: f32,
+    slack: f32,
+}
+
+/// Scratch memory for a batch.
+pub(super) struct Batch {
+    grid: Grid,
+    pairs: Vec<Pair>,
+    wall_pairs: Vec<Pair>,
+    /// By disc: the floor's velocity under it, its group, and its place among the `bodies`.
+    drifts: Vec<Vec2>,
+    groups: UnionFind,
+    places: Vec<Option<u32>>,
+    bodies: Bodies,
+}
+
+impl Layout {
+    /// The longest step, which is that of the softest contact that keeps overlaps small.
+    pub(super) fn longest_step_s(&self) -> f64 {
+        let (design, velocities) = (&self.design, || self.design.belts.iter().map(|belt| belt.velocity));
+        let head_on = velocities().flat_map(|a| velocities().map(move |b| (a - b).norm())).fold(0.0, f64::max);
+        // A damped impact gets √e as deep as an elastic one. Two discs are half the mass on one spring.
+        let speed = design.top_speed().max(head_on / 2_f64.sqrt()) * design.restitution.sqrt();
+        let overlap_m = IMPACT_OVERLAP * design.radius_m;
+        let for_a_queue_of_ten = (10.0 * design.friction.belt * GRAVITY / overlap_m).sqrt();
+        f64::from(self.plan.law.stiffness).sqrt() / (speed / overlap_m).max(for_a_queue_of_ten)
+    }
+}
+
+impl Batch {
+    pub fn new(layout: &Layout) -> Self {
+        Self {
+            grid: layout.grid(),
+            pairs: Vec::new(),
+            wall_pairs: Vec::new(),
+            drifts: Vec::new(),
+            groups: UnionFind::default(),
+            places: Vec::new(),
+            bodies: Bodies::default(),
+        }
+    }
+
+    /// Takes some of the steps that fit into `span_s`, with the belts at `pace` times their speed.
+    /// Returns the time taken.
+    pub fn run(&mut self, layout: &Layout, state: &mut Discs, pace: f64, span_s: f64) -> f64 {
+        let (radius, step_s, top_speed) = (layout.design.radius_m, state.step_s, layout.design.top_speed());
+        // A disc may come to any speed between rest and that of a belt.
+        let belts = layout.design.belts.iter().map(|belt| belt.velocity * pace.max(0.25));
+        let (mut low, mut high) =
+            belts.fold((Vec2::zeros(), Vec2::zeros()), |(low, high), v| (low.inf(&v), high.sup(&v)));
+        // Only a correction that crams discs together could fling one faster.
+        let fastest = 3.0 * top_speed * pace.max(1.0);
+        for disc in &mut state.discs {
+            if disc.velocity.norm_squared() > fastest * fastest {
+                disc.velocity = disc.velocity.cap_magnitude(fastest);
+            }
+            (low, high) = (low.inf(&disc.velocity), high.sup(&disc.velocity));
+        }
+        let closing = (high - low).norm().max(1.3 * top_speed * pace);
+        let steps = (span_s / step_s).min(SKIN * radius / (closing * step_s)).floor().max(1.0);
+        self.find_neighbours(layout, state);
+        self.gather(layout, state, pace, steps * step_s);
+        let alarm = state.alarm.max(ALARM_OVERLAP);
+        let (steps, depth) = match self.bodies.velocities.len() {
+            0 => (steps as u32, Depth::default()),
+            _ => self.bodies.run(layout.plan.law, layout.design.friction, steps as u32, alarm as f32),
+        };
+        let (taken_s, coming) = (f64::from(steps) * step_s, f64::from(depth.next()));
+        self.scatter(layout, state, taken_s);
+
+        state.deepest = state.deepest.max(depth.now().into());
+        // A pile takes many steps to answer a stiffer contact, and must not set off the alarm in each.
+        state.alarm = if coming > alarm { (coming + 1e-4).min(HIGHEST_ALARM) } else { alarm - 2e-6 * f64::from(steps) };
+        let softer = match coming {
+            _ if coming > alarm => (0.98 * ALARM_OVERLAP / coming).powi(2).max(0.6),
+            _ if coming < 0.9 * ALARM_OVERLAP => 1.0 + 3e-4 * f64::from(steps),
+            _ => 1.0,
+        };
+        let longest_s = layout.longest_step_s() / pace.max(1.0);
+        state.step_s = (step_s * softer).clamp(longest_s / MOST_STIFFENING, longest_s);
+        taken_s
+    }
+
+    /// Lists the pairs in the order of the touches, and gives each what is remembered of it.
+    fn find_neighbours(&mut self, layout: &Layout, state: &Discs) {
+        let (radius, plan, discs) = (layout.design.radius_m, &layout.plan, &state.discs);
+        let mut touches = state.touches.iter().peekable();
+        let mut recall = |disc: usize, other: usize, key: u64, overlap: f32| {
+            let key = (discs[disc].serial, key);
+            while touches.next_if(|touch| touch.key < key).is_some() {}
+            // An overlap that no step has made is that of a correction, and stores no energy.
+            let known = touches.next_if(|touch| touch.key == key);
+            let (shear, slack) = known.map_or((0.0, overlap.max(0.0)), |touch| (touch.shear, touch.slack));
+            Pair { disc: disc as u32, other: other as u32, shear, slack }
+        };
+        self.grid.clear();
+        self.pairs.clear();
+        self.wall_pairs.clear();
+        let mut near = Vec::new();
+        for (i, disc) in discs.iter().enumerate() {
+            self.grid.list_near(disc.at, (2.0 + SKIN) * radius, &mut near);
+            self.grid.push(disc.at);
+            for j in near.drain(..).filter(|&j| !(disc.is_held() && discs[j].is_held())) {
+                self.pairs.push(recall(i, j, discs[j].serial, overlap(radius, discs[j].at - disc.at)));
+            }
+            for &wall in plan.walls_near[plan.cells.cell(disc.at)].iter().filter(|_| !disc.is_held()) {
+                let overlap = 1.0 - plan.walls[wall as usize].distance(disc.at) / radius;
+                if overlap > -SKIN {
+                    self.wall_pairs.push(recall(i, wall as usize, WALL | u64::from(wall), overlap as f32));
+                }
+            }
+        }
+    }
+
+    /// Makes bodies of the discs in groups where anything can happen within `span_s`.
+    fn gather(&mut self, layout: &Layout, state: &Discs, pace: f64, span_s: f64) {
+        let (radius, discs, step_s) = (layout.design.radius_m, &state.discs, state.step_s);
+        self.drifts.clear();
+        self.drifts
+            .extend(discs.iter().map(|disc| if disc.is_held() { Vec2::zeros() } else { layout.drift(disc.at) * pace }));
+        let slips = discs.iter().zip(&self.drifts).map(|(disc, drift)| disc.velocity != *drift || disc.spin != 0.0);
+        let mut lively: Vec<bool> = slips.collect();
+        for pair in &self.wall_pairs {
+            let (i, wall) = (pair.disc as usize, &layout.plan.walls[pair.other as usize]);
+            lively[i] |= [0.0, 0.5, 1.0]
+                .iter()
+                .any(|share| wall.distance(discs[i].at + self.drifts[i] * span_s * *share) < radius);
+        }
+        self.groups.reset(discs.len());
+        for pair in &self.pairs {
+            let (i, j) = (pair.disc as usize, pair.other as usize);
+            let (a, b) = self.groups.join(i, j);
+            lively[b] |=
+                lively[a] || self.drifts[i] != self.drifts[j] || overlap(radius, discs[j].at - discs[i].at) > 0.0;
+        }
+        let scale = |speed: f64| (speed * step_s / radius) as f32;
+        self.places.clear();
+        self.bodies.clear();
+        for (i, disc) in discs.iter().enumerate() {
+            let place = lively[self.groups.root(i)].then_some(self.bodies.velocities.len() as u32);
+            self.places.push(place);
+            if place.is_some() {
+                let grip =
+                    if disc.is_held() { 1.0 } else { scale(layout.design.friction.belt * GRAVITY * step_s).max(1e-18) };
+                self.bodies.velocities.push([disc.velocity.x, disc.velocity.y, disc.spin, 0.0].map(scale));
+                self.bodies.floors.push([scale(self.drifts[i].x), scale(self.drifts[i].y), 0.0, grip]);
+            }
+        }
+        let (places, bodies) = (&self.places, &mut self.bodies);
+
+        self.wall_pairs.retain(|pair| {
+            let (Some(body), wall) = (places[pair.disc as usize], &layout.plan.walls[pair.other as usize]) else {
+                return false;
+            };
+            // Only the piece beside the disc, as a long wall's far end would cost precision.
+            let at = discs[pair.disc as usize].at;
+            let [from, to] =
+                [-2.0, 2.0].map(|radii| wall.at((wall.share(at) + radii * radius / wall.length()).clamp(0.0, 1.0)));
+            let (from, along) = (((from - at) / radius).cast(), ((to - from) / radius).cast());
+            bodies.add_wall_pair(body, from, along, pair.slack, pair.shear);
+            true
+        });
+        self.pairs.retain(
+            #[inline(always)]
+            |pair| {
+                let (i, j) = (pair.disc as usize, pair.other as usize);
+                let Some(both) = places[i].zip(places[j]) else { return false };
+                // Each step begins by moving them on, so they start from where they were a step ago.
+                let apart = (discs[j].at - discs[i].at - (discs[j].velocity - discs[i].velocity) * step_s) / radius;
+                bodies.pairs.push(both.into());
+                bodies.apart[0].push(apart.x as f32);
+                bodies.apart[1].push(apart.y as f32);
+                bodies.slack.push(pair.slack);
+                bodies.shear.push(pair.shear);
+                true
+            },
+        );
+    }
+
+    fn scatter(&mut self, layout: &Layout, state: &mut Discs, span_s: f64) {
+        let (radius, step_s, bodies) = (layout.design.radius_m, state.step_s, &self.bodies);
+        // Left to decay, a speed would end among the subnormal numbers, which are slow.
+        let speed = |scaled: f32| if scaled.abs() < 1e-12 { 0.0 } else { f64::from(scaled) * radius / step_s };
+        for ((disc, place), drift) in state.discs.iter_mut().zip(&self.places).zip(&self.drifts) {
+            let Some(place) = place.map(|place| place as usize) else {
+                disc.at += drift * span_s;
+                continue;
+            };
+            let ([x, y, ..], [u, v, spin, _], floor) =
+                (bodies.moved[place], bodies.velocities[place], bodies.floors[place]);
+            disc.at += Vec2::new(x.into(), y.into()) * radius;
+            disc.velocity = if [u, v] == floor[..2] { *drift } else { Vec2::new(speed(u), speed(v)) };
+            disc.spin = speed(spin);
+        }
+        let (discs, creep) = (&state.discs, (0.05 * layout.design.top_speed() * span_s / radius).min(0.003) as f32);
+        let remember = |pair: &Pair, other: u64, overlap: f32, shear: f32| {
+            // What a correction pushed together works itself apart, where that takes little force.
+            let eased = if overlap - pair.slack < 0.5 * IMPACT_OVERLAP as f32 { creep } else { 0.0 };
+            let slack = (pair.slack.min(overlap) - eased).max(0.0);
+            (overlap > 0.0).then(|| Touch { key: (discs[pair.disc as usize].serial, other), shear, slack })
+        };
+        state.touches.clear();
+        state.touches.extend(self.pairs.iter().zip(&bodies.shear).filter_map(|(pair, &shear)| {
+            let (disc, other) = (&discs[pair.disc as usize], &discs[pair.other as usize]);
+            remember(pair, other.serial, overlap(radius, other.at - disc.at), shear)
+        }));
+        let shears = bodies.wall_pairs.iter().flat_map(|pairs| pairs.shear);
+        state.touches.extend(self.wall_pairs.iter().zip(shears).filter_map(|(pair, shear)| {
+            let distance = layout.plan.walls[pair.other as usize].distance(discs[pair.disc as usize].at);
+            remember(pair, WALL | u64::from(pair.other), (1.0 - distance / radius) as f32, shear)
+        }));
+        state.touches.sort_by_key(|touch| touch.key);
+    }
+}
+
+/// The overlap of two discs in radii, as the steps reckon it.
+fn overlap(radius: f64, apart: Vec2) -> f32 {
+    (1.0 - apart.norm_squared() * (0.25 / (radius * radius))) as f32
+}

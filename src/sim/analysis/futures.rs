@@ -1,0 +1,44 @@
+//! The runs of a forecast: when in each of them a store first fills, and a machine is first blocked or starved.
+
+use super::watch::{Fate, Watch};
+use crate::model::NOTHING;
+use crate::plant::{ElementId, Kind};
+use crate::sim::engine::ensemble::Ensemble;
+use crate::sim::engine::runner::Start;
+
+/// The fate of every element in every run.
+pub(crate) type Futures = Ensemble<Vec<Fate>>;
+
+impl Futures {
+    /// Plays the plant's number of runs over its horizon.
+    pub fn play(start: Start) -> Self {
+        let plant = start.plant;
+        Self::foresee(start, plant.settings.runs, |runner| Watch::play(runner, plant.settings.horizon_s))
+    }
+
+    /// The machine that is least often held back or short of parts. A spare that stands all the
+    /// while is never held back, but is no bottleneck of a line that goes on without it.
+    pub fn bottleneck(&self, start: Start) -> Option<ElementId> {
+        let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
+        let last_flow = |id: ElementId| self.mean(|fates| fates[id].last_flow);
+        let ends = if plant.of_kind(Kind::Sink).next().is_some() { Kind::Sink } else { Kind::Machine };
+        let goes_on = plant.of_kind(ends).any(|id| last_flow(id) > NOTHING);
+        let lost_share = |id: ElementId| match &start.outlook[id] {
+            spare if goes_on && (spare.rate == 0.0 || spare.up_s(0.0, horizon_s) == 0.0) => f64::INFINITY,
+            prospect => self.mean(|fates| fates[id].forgone) / prospect.rate.max(1e-12) / horizon_s,
+        };
+        least_held_back(start, lost_share)
+    }
+}
+
+/// The machine with the smallest share of time lost to others. Ties go downstream, and between
+/// machines side by side, to one that is stopped.
+pub(crate) fn least_held_back(start: Start, lost_share: impl Fn(ElementId) -> f64) -> Option<ElementId> {
+    let plant = start.plant;
+    let machines = plant.network.order.iter().filter(|&&id| plant.elements[id].kind == Kind::Machine);
+    let shares: Vec<(ElementId, f64)> = machines.map(|&id| (id, lost_share(id))).collect();
+    let least = shares.iter().map(|&(_, share)| share).fold(f64::INFINITY, f64::min);
+    let depth = plant.network.longest_paths(|id| f64::from(plant.elements[id].kind == Kind::Machine));
+    let tied = shares.iter().filter(|&&(_, share)| share <= least + 1e-6).map(|&(id, _)| id);
+    tied.max_by_key(|&id| (depth[id] as usize, start.outlook[id].is_stopped()))
+}

@@ -1,0 +1,49 @@
+//! How much longer a stopped machine may stay down before the bottleneck loses output.
+
+use crate::model::simd::{BLOCK, Lanes};
+use crate::plant::ElementId;
+use crate::sim::engine::runner::{Runner, Start, steps};
+use crate::sim::scenario::outlook::known_stops;
+
+/// Each round narrows the answer to one part in fifteen, or sixteen after the first.
+const ROUNDS: usize = 4;
+
+/// The longest delay of the repair with which the bottleneck's count never falls behind its count
+/// for a repair right now, or `None` if that is beyond the horizon. No further break-downs are
+/// assumed, and other repairs take their median time.
+///
+/// This is not the time until the bottleneck stops: a gap that has already left an upstream
+/// machine cannot be closed any more, so the grace ends earlier by the travel time between them.
+pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -> Option<f64> {
+    if machine == bottleneck {
+        return Some(0.0);
+    }
+    let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
+    let mut outlook = known_stops(start.outlook, 0.5);
+    outlook[machine].restart();
+    let delays_s: f64 = plant.elements.iter().map(|element| element.restart_delay_s).sum();
+    let span_s = horizon_s + (plant.travel_s() + delays_s).min(horizon_s) + plant.step_s;
+
+    // Lane 0 repairs at once; the others try delays from harmless to harmful.
+    let (mut harmless_s, mut harmful_s) = (0.0, None);
+    for _ in 0..ROUNDS {
+        let stride_s = harmful_s.map_or(horizon_s / (BLOCK - 1) as f64, |s: f64| (s - harmless_s) / BLOCK as f64);
+        let tried_s = Lanes::<BLOCK>::from_fn(|lane| if lane == 0 { 0.0 } else { harmless_s + stride_s * lane as f64 });
+        let mut runner = Runner::certain(Start { outlook: &outlook, ..start });
+        runner.controller.set_repair_s(machine, tried_s);
+        runner.ignore_queues();
+        runner.take_short_cuts();
+        let mut first_harmed = BLOCK;
+        for dt_s in steps(plant, span_s) {
+            runner.step(dt_s);
+            let made = runner.made(bottleneck).0;
+            first_harmed = (1..first_harmed).find(|&lane| made[lane] < made[0] - 1e-6).unwrap_or(first_harmed);
+            if first_harmed == 1 {
+                break;
+            }
+        }
+        harmful_s = Some(tried_s.0.get(first_harmed).copied().or(harmful_s)?);
+        harmless_s = tried_s.0[first_harmed - 1].max(harmless_s);
+    }
+    Some(harmless_s)
+}

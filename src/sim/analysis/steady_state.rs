@@ -1,0 +1,43 @@
+//! A plant's long-run flows, with each machine's rate lowered by its share of time under repair.
+
+use super::futures::least_held_back;
+use crate::plant::{ElementId, Plant};
+use crate::sim::engine::line::Line;
+use crate::sim::engine::runner::{Runner, Start};
+use crate::sim::scenario::outlook;
+
+pub(crate) struct Steady {
+    /// By element: the share of time that it is not under repair when it works flat out.
+    pub availability: Vec<f64>,
+    /// By element: parts per second going in.
+    pub rate: Vec<f64>,
+    /// By element: `rate` as a share of what it could do.
+    pub load: Vec<f64>,
+    pub bottleneck: Option<ElementId>,
+}
+
+impl Steady {
+    pub fn of(plant: &Plant) -> Self {
+        let mut outlook = outlook::from_plant(plant);
+        let mut availability = Vec::new();
+        for prospect in &mut outlook {
+            let share = prospect.failures.take().map_or(1.0, outlook::Failures::availability);
+            prospect.rate *= share;
+            availability.push(share);
+        }
+        // Long enough for most queues to fill; one that still grows holds nothing back, and the
+        // tie that this leaves goes to the slower machine behind it.
+        let span_s = (20.0 * plant.travel_s()).max(4.0 * 3600.0).min(200_000.0 * plant.step_s);
+        let line = Line::new(plant);
+        let start = Start { plant, line: &line, outlook: &outlook };
+        let mut runner = Runner::<1>::certain(start);
+        let mut left_after = |span_s: f64| {
+            runner.play(span_s);
+            runner.line.links.iter().map(|link| link.left().get()).collect::<Vec<_>>()
+        };
+        let (before, after) = (left_after(span_s), left_after(span_s / 4.0));
+        let rate: Vec<f64> = plant.ids().map(|id| (after[id] - before[id]) / (span_s / 4.0)).collect();
+        let load: Vec<f64> = plant.ids().map(|id| rate[id] / outlook[id].rate.max(1e-12)).collect();
+        Self { bottleneck: least_held_back(start, |id| 1.0 - load[id]), availability, rate, load }
+    }
+}

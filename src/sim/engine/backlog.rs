@@ -1,0 +1,65 @@
+//! What a source that was held back may catch up on, at its `max_rate`.
+//!
+//! Unadvised, it would have released its offer, but only as far as there was room. So it owes what it
+//! has kept back, and never more than would fit between it and the next element that stands.
+
+use super::line::Line;
+use super::runner::Runner;
+use crate::model::UNLIMITED;
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::scenario::outlook::Outlook;
+
+pub(crate) struct Debts<const L: usize> {
+    /// By element.
+    pub owed: Vec<Lanes<L>>,
+    /// The sources that can release more than their offer.
+    debtors: Vec<ElementId>,
+    room: Vec<Lanes<L>>,
+}
+
+impl<const L: usize> Debts<L> {
+    pub fn new(plant: &Plant, outlook: &Outlook) -> Self {
+        Self {
+            owed: outlook.iter().map(|prospect| prospect.owed.into()).collect(),
+            debtors: plant.of_kind(Kind::Source).filter(|&id| outlook[id].max_rate > outlook[id].rate).collect(),
+            room: Vec::new(),
+        }
+    }
+
+    /// After a step of `dt_s`.
+    #[inline(always)]
+    pub fn book(&mut self, runner: &Runner<L>, dt_s: f64) {
+        if self.debtors.is_empty() {
+            return;
+        }
+        let ports = &runner.stepper.flow.ports;
+        find_room(runner.plant, &runner.line, |id| ports[id].top, &mut self.room);
+        for &id in &self.debtors {
+            let prospect = &runner.outlook()[id];
+            let offered = prospect.rate * prospect.up_s(runner.now_s() - dt_s, dt_s);
+            self.owed[id] = (self.owed[id] + offered - ports[id].outflow).min(self.room[id]).max(0.0);
+        }
+    }
+}
+
+/// Sets, for each element, how many more parts fit into it and what follows. `works` is above zero
+/// where an element does not stand.
+#[inline(always)]
+pub(crate) fn find_room<const L: usize>(
+    plant: &Plant,
+    line: &Line<L>,
+    works: impl Fn(ElementId) -> Lanes<L>,
+    room: &mut Vec<Lanes<L>>,
+) {
+    room.clear();
+    room.resize(plant.elements.len(), Lanes::ZERO);
+    for &id in plant.network.order.iter().rev() {
+        let link = plant.link(id);
+        let mut free = (Lanes::splat(link.stop_level) - line.links[id].level()).max(0.0);
+        for next in plant.network.successors(id) {
+            free += room[next] * (1.0 / link.gain);
+        }
+        room[id] = if link.endless { free } else { Lanes::ZERO.if_below(works(id), free.min(UNLIMITED), 0.0) };
+    }
+}

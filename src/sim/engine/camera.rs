@@ -1,0 +1,87 @@
+//! A simulated camera: the true positions of the parts, with noise, misses and false detections.
+
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::line::Line;
+use crate::event::{Frame, Part};
+use crate::model::geometry::Vec2;
+use crate::plant::camera::Camera;
+use crate::plant::{ElementId, Plant};
+use crate::text::{round, stable_hash};
+
+/// The chance that a part is missed, and that a frame has a false detection.
+const MISSED: f64 = 0.05;
+const FALSE: f64 = 0.1;
+/// The standard deviation of each coordinate, as a share of a part's size.
+const NOISE: f64 = 0.03;
+
+pub(super) struct SimulatedCamera<'a> {
+    pub camera: &'a Camera,
+    random: Xoshiro256PlusPlus,
+    frames: u64,
+}
+
+impl<'a> SimulatedCamera<'a> {
+    pub fn new(camera: &'a Camera, seed: u64) -> Self {
+        Self { camera, random: Xoshiro256PlusPlus::seed_from_u64(seed ^ stable_hash(&camera.id)), frames: 0 }
+    }
+
+    /// When the next frame is due.
+    pub fn due_s(&self) -> f64 {
+        round(self.frames as f64 / self.camera.fps, 6)
+    }
+
+    pub fn skip(&mut self) {
+        self.frames += 1;
+    }
+
+    /// `made` is the number of parts that have left its element.
+    pub fn shoot(&mut self, plant: &Plant, line: &Line<1>, made: f64) -> Option<Frame> {
+        self.skip();
+        let (camera, random, ground) = (self.camera, &mut self.random, plant.ground(self.camera.element).ok()?);
+        // A density has no single parts to show.
+        if plant.surface(camera.element).is_some_and(|surface| surface.medium.is_some()) {
+            return None;
+        }
+        let view = camera.view.clone().unwrap_or_else(|| ground.all());
+        let mut points = positions(plant, line, camera.element, made);
+        points.retain(|_| !random.random_bool(MISSED));
+        if random.random_bool(FALSE) {
+            let (low, high) = if plant.surface(camera.element).is_some() {
+                (ground.low, ground.high)
+            } else {
+                (Vec2::zeros(), Vec2::x() * ground.high.x)
+            };
+            points.push(low + (high - low).map(|extent| extent * random.random::<f64>()));
+        }
+        // Three uniform numbers are as near to a normal one as this needs.
+        let mut noise = || (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>() * NOISE * ground.size_m;
+        let parts = points.into_iter().map(|point| point.map(|x| x + noise())).filter(|&point| view.contains(point));
+        let parts = parts.filter_map(|point| match camera.calibration {
+            Some(calibration) => calibration.pixel(point).map(|pixel| Part(None, round(pixel.x, 1), round(pixel.y, 1))),
+            None => Some(Part(None, round(point.x, 4), round(point.y, 4))),
+        });
+        Some(Frame { camera: Some(camera.id.clone()), view: None, parts: parts.collect() })
+    }
+}
+
+/// Where the middle of each part is. In a flow, that is where the count past a point is n + ½.
+pub(crate) fn positions(plant: &Plant, line: &Line<1>, id: ElementId, made: f64) -> Vec<Vec2> {
+    let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
+    let places = match line.cell(plant, id) {
+        Some((cell, _)) if let Some(discs) = cell.discs() => return discs.all().iter().map(|disc| disc.at).collect(),
+        Some((cell, role)) => cell.places(role),
+        None => line.links[id].places(link, (0.5 - made).rem_euclid(1.0)),
+    };
+    // Parts take the lanes in turn, each of which is a pitch wide.
+    let pitch_m = plant.elements[id].pitch_m.unwrap_or(0.0);
+    let lanes = (pitch_m * link.capacity / length_m).round().max(1.0);
+    let first = if line.cell(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();
+    let lane = |i: u32| (first + f64::from(i)) % lanes - (lanes - 1.0) / 2.0;
+    places
+        .into_iter()
+        .zip(0..)
+        .map(|(place, i)| Vec2::new(place / link.capacity * length_m, lane(i) * pitch_m))
+        .collect()
+}

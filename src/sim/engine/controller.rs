@@ -1,0 +1,169 @@
+//! Sets the elements of simulated runs before each step, by their scenario: rates, known stops, random failures,
+//! and what the sources release.
+
+use super::pieces::Pieces;
+use super::stepper::{Controller, Stepper};
+use crate::model::flow::step::Flow;
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Plant};
+use crate::sim::scenario::outlook::{Outlook, Scatter};
+use crate::sim::scenario::plan::Plan;
+use crate::sim::scenario::random::{Luck, Pace};
+use crate::sim::scenario::schedule::{Schedule, Turn};
+
+#[derive(Clone)]
+pub(crate) struct ScenarioController<'a, const L: usize> {
+    outlook: Outlook,
+    now_s: f64,
+    /// The step length that the elements are set for. Most need setting only when it changes.
+    driven_for_s: f64,
+    /// The elements with known stops or jams.
+    stopping: Vec<ElementId>,
+    /// The elements whose stops differ from run to run.
+    breakables: Vec<(ElementId, Luck<L>)>,
+    paces: Vec<(ElementId, Pace<L>)>,
+    /// The sources that do not simply release their offer.
+    feedings: Vec<(ElementId, Feeding<L>)>,
+    /// The changes of shares that are still to come.
+    turns: &'a [Turn],
+}
+
+/// What a source releases, within its `max_rate` and as far as there is room.
+#[derive(Clone)]
+pub(crate) enum Feeding<const L: usize> {
+    /// The same plan in all runs.
+    Plan(Plan),
+    /// One plan for each run.
+    Plans(Vec<Plan>),
+    /// This many parts in a step.
+    Parts(Lanes<L>),
+}
+
+impl<'a, const L: usize> ScenarioController<'a, L> {
+    /// For the runs from `first_run` on. Repairs under way are left for the caller to set.
+    pub fn new(plant: &Plant, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
+        let breakable = |id: ElementId| {
+            Some((id, Luck::new(outlook[id].failures?, outlook[id].rate, seed, plant.id(id), first_run)))
+        };
+        Self {
+            outlook: outlook.clone(),
+            now_s: 0.0,
+            driven_for_s: 0.0,
+            stopping: plant
+                .ids()
+                .filter(|&id| !outlook[id].stops().is_empty() || outlook[id].jam_s.is_some())
+                .collect(),
+            breakables: plant.ids().filter_map(breakable).collect(),
+            paces: Vec::new(),
+            feedings: Vec::new(),
+            turns: &[],
+        }
+    }
+
+    /// The seconds played so far.
+    #[inline(always)]
+    pub fn now_s(&self) -> f64 {
+        self.now_s
+    }
+
+    /// Cuts the plant at its belts, if it can be. The pieces take over the failures of the machines that they step.
+    pub(super) fn cut_into_pieces(&mut self, plant: &Plant) -> Option<Pieces<L>> {
+        Pieces::of(plant, &self.outlook, &mut self.breakables)
+    }
+
+    /// Lets cycles vary, in the runs from `first_run` on.
+    pub fn scatter(&mut self, plant: &Plant, seed: u64, first_run: usize) {
+        let varies = |&id: &ElementId| self.outlook[id].scatter != Scatter::default() && self.outlook[id].rate > 0.0;
+        let pace = |id: ElementId| (id, Pace::new(&self.outlook[id], seed, plant.id(id), first_run));
+        self.paces = plant.ids().filter(varies).map(pace).collect();
+    }
+
+    pub fn outlook(&self) -> &Outlook {
+        &self.outlook
+    }
+
+    /// Puts an element under a repair that has this long to go.
+    pub fn set_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
+        let place = self.breakables.iter().position(|(other, _)| *other == id).unwrap_or_else(|| {
+            self.breakables.push((id, Luck::UNFAILING));
+            self.breakables.len() - 1
+        });
+        self.breakables[place].1.repair_s = repair_s;
+    }
+
+    /// By element, what is left of its repair.
+    pub fn repairs_s(&self) -> Vec<Lanes<L>> {
+        let mut repairs_s = vec![Lanes::ZERO; self.outlook.len()];
+        self.breakables.iter().for_each(|(id, luck)| repairs_s[*id] = luck.repair_s.max(0.0));
+        repairs_s
+    }
+
+    #[inline(always)]
+    pub fn feed(&mut self, source: ElementId, feeding: Feeding<L>) {
+        match self.feedings.iter_mut().find(|(other, _)| *other == source) {
+            Some((_, old)) => *old = feeding,
+            None => self.feedings.push((source, feeding)),
+        }
+    }
+
+    /// A schedule is the user's own, so it may exceed a source's `max_rate`.
+    pub fn follow(&mut self, schedule: &'a Schedule) {
+        for (source, plan) in &schedule.rates {
+            self.outlook[*source].max_rate = plan.top_rate();
+            self.feed(*source, Feeding::Plan(plan.clone()));
+        }
+        self.turns = &schedule.turns;
+    }
+}
+
+impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
+    #[inline(always)]
+    fn before_step(&mut self, plant: &Plant, stepper: &mut Stepper<L>, dt_s: f64) {
+        if self.driven_for_s != dt_s {
+            self.driven_for_s = dt_s;
+            for (id, prospect) in plant.ids().zip(&self.outlook) {
+                stepper.drive(plant, id, prospect.rate, dt_s, dt_s);
+            }
+        }
+        while let Some((turn, later)) =
+            self.turns.split_first().filter(|(turn, _)| turn.from_s < self.now_s + dt_s / 2.0)
+        {
+            stepper.reroute(plant, turn.element, &turn.shares);
+            self.turns = later;
+        }
+        for (id, _) in &self.paces {
+            stepper.drive(plant, *id, self.outlook[*id].rate, dt_s, dt_s);
+        }
+        for &id in &self.stopping {
+            let prospect = &self.outlook[id];
+            stepper.drive(plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
+            stepper.flow.ports[id].shut = prospect.jam_s.is_some_and(|jam_s| jam_s <= self.now_s);
+        }
+        for (id, luck) in &mut self.breakables {
+            let prospect = &self.outlook[*id];
+            stepper.flow.ports[*id].top = luck.up_s(dt_s).min(prospect.up_s(self.now_s, dt_s)) * prospect.rate;
+        }
+        for (id, pace) in &mut self.paces {
+            let (port, pace) = (&mut stepper.flow.ports[*id], pace.at(self.now_s));
+            // Runs share the time that a part spends inside, which must not hold back the fastest.
+            (port.top, port.advance) = (port.top * pace, port.advance * pace.0.into_iter().fold(0.0, f64::max));
+        }
+        for (id, feeding) in &self.feedings {
+            let most = self.outlook[*id].most() * self.outlook[*id].up_s(self.now_s, dt_s);
+            stepper.flow.ports[*id].top = match feeding {
+                Feeding::Parts(parts) => *parts,
+                Feeding::Plan(plan) => Lanes::splat(plan.parts(self.now_s, dt_s)),
+                Feeding::Plans(plans) => Lanes::from_fn(|lane| plans[lane].parts(self.now_s, dt_s)),
+            }
+            .min(most);
+        }
+    }
+
+    #[inline(always)]
+    fn after_step(&mut self, _: &Plant, flow: &Flow<L>, dt_s: f64) {
+        for (id, luck) in &mut self.breakables {
+            luck.wear(flow.ports[*id].inflow);
+        }
+        self.now_s += dt_s;
+    }
+}

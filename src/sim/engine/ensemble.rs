@@ -1,0 +1,79 @@
+//! Many runs of the same future: one run to a SIMD lane, and blocks of lanes on rayon.
+//!
+//! Run `i` is always lane `i % BLOCK` of block `i / BLOCK`, and results are gathered in that order,
+//! so the number of threads never shows in them.
+
+use rayon::prelude::*;
+use statrs::distribution::{ContinuousCDF, StudentsT};
+
+use super::runner::{Runner, Start};
+use crate::model::simd::{BLOCK, Lanes};
+use crate::sim::scenario::outlook::{Scatter, is_random};
+use crate::sim::scenario::random::strata;
+
+/// What `play` returned for each block of runs.
+pub(crate) struct Ensemble<T> {
+    blocks: Vec<T>,
+    runs: usize,
+}
+
+impl<T: Send> Ensemble<T> {
+    /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
+    pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
+        Self::run_each(start, if is_random(start.outlook) { runs } else { 1 }, |runner, _| play(runner))
+    }
+
+    /// The runs of a forecast, in which cycles vary too.
+    pub fn foresee<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
+        let differ =
+            is_random(start.outlook) || start.outlook.iter().any(|prospect| prospect.scatter != Scatter::default());
+        Self::run_each(start, if differ { runs } else { 1 }, |mut runner, first| {
+            runner.controller.scatter(start.plant, start.plant.settings.seed, first);
+            runner.ignore_queues();
+            play(runner)
+        })
+    }
+
+    /// `play` is also told the block's first run.
+    fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
+        let (Start { plant, line, outlook }, seed) = (start, start.plant.settings.seed);
+        let repairing = plant.ids().filter(|&id| outlook[id].repairing.is_some());
+        let repairs: Vec<_> = repairing.map(|id| (id, strata(seed, plant.id(id), runs))).collect();
+        let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().with_max_len(1).map(|block| {
+            let first = block * BLOCK;
+            let mut runner = Runner::new(plant, line, outlook, seed, first);
+
+            for (id, strata) in &repairs {
+                let rest_s = Lanes::from_fn(|lane| outlook[*id].repaired_in_s(strata[(first + lane) % runs]));
+                runner.controller.set_repair_s(*id, rest_s);
+            }
+            runner.take_short_cuts();
+            play(runner, first)
+        });
+        Self { blocks: blocks.collect(), runs }
+    }
+
+    /// One value from each run.
+    pub fn samples(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> Vec<f64> {
+        self.blocks.iter().flat_map(|block| pick(block).0).take(self.runs).collect()
+    }
+
+    pub fn mean(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> f64 {
+        self.samples(pick).iter().sum::<f64>() / self.runs as f64
+    }
+}
+
+/// The mean of samples, and its standard error.
+pub(crate) fn mean_and_error(samples: &[f64]) -> (f64, f64) {
+    let count = samples.len() as f64;
+    let mean = samples.iter().sum::<f64>() / count;
+    let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
+    (mean, (variance / count).sqrt())
+}
+
+/// The mean of samples, and half the width of its 95 % confidence interval. One sample is taken as certain.
+pub(crate) fn confidence(samples: &[f64]) -> (f64, f64) {
+    let (mean, error) = mean_and_error(samples);
+    let spread = StudentsT::new(0.0, 1.0, samples.len() as f64 - 1.0);
+    (mean, spread.map_or(0.0, |spread| spread.inverse_cdf(0.975) * error))
+}

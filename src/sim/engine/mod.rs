@@ -1,0 +1,12 @@
+//! Steps a plant through time: one run, a block of runs side by side, or a whole ensemble.
+
+pub(crate) mod backlog;
+pub(crate) mod camera;
+pub(crate) mod controller;
+pub(crate) mod ensemble;
+pub(crate) mod levels;
+pub(crate) mod line;
+pub(crate) mod pieces;
+pub(crate) mod playback;
+pub(crate) mod runner;
+pub(crate) mod stepper;

@@ -1,0 +1,153 @@
+//! Finds the belts at which a plant can be cut, and the pieces between them.
+
+use crate::model::flow::network::Network;
+use crate::model::flow::step::Scope;
+use crate::model::union_find::UnionFind;
+use crate::model::{End, is_limited};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::scenario::outlook::Outlook;
+
+pub(super) enum Shape {
+    /// Its two ends, and the machine between them.
+    Gate([ElementId; 2], Option<ElementId>),
+    Knot(Knot),
+}
+
+/// Junctions, loops, and elements of any kind. It owns what a [`Scope`] borrows.
+#[derive(Clone, Debug)]
+pub(super) struct Knot {
+    links: Vec<ElementId>,
+    feeders: usize,
+    takers: usize,
+    cuts: Vec<usize>,
+    has_merges: bool,
+    has_splits: bool,
+}
+
+impl Knot {
+    #[inline(always)]
+    pub fn scope(&self) -> Scope<'_> {
+        let Self { ref links, feeders, takers, ref cuts, has_merges, has_splits } = *self;
+        Scope { links, feeders, takers, cuts, has_merges, has_splits }
+    }
+}
+
+/// Of a piece, each upstream first.
+#[derive(Clone, Default)]
+struct Members {
+    feeders: Vec<ElementId>,
+    inner: Vec<ElementId>,
+    takers: Vec<ElementId>,
+}
+
+/// Downstream first.
+pub(super) fn shapes(plant: &Plant, outlook: &Outlook) -> Vec<Shape> {
+    let is_plain_belt = |id: ElementId| {
+        let (element, link, prospect) = (&plant.elements[id], plant.link(id), &outlook[id]);
+        let is_plain = element.kind.carries() && !link.rigid && !link.latches() && link.gain == 1.0;
+        is_plain && prospect.is_steady() && prospect.rate / element.rate <= link.travel_steps
+    };
+    let mut is_cut: Vec<bool> = plant.ids().map(is_plain_belt).collect();
+    let (pieces, order) = loop {
+        let pieces = pieces(&plant.network, &is_cut);
+        let order = peel(&pieces, is_cut.len(), End::Exit);
+        if order.len() == pieces.len() {
+            break (pieces, order);
+        }
+        // Some pieces feed each other. They become one, with whatever lies between two such rounds.
+        let mut is_tangled = vec![true; pieces.len()];
+        order.into_iter().chain(peel(&pieces, is_cut.len(), End::Entry)).for_each(|piece| is_tangled[piece] = false);
+        let mut tangled_ends = vec![0; is_cut.len()];
+        for (Members { feeders, takers, .. }, _) in pieces.iter().zip(is_tangled).filter(|(_, is_tangled)| *is_tangled)
+        {
+            feeders.iter().chain(takers).for_each(|&belt| tangled_ends[belt] += 1);
+        }
+        is_cut.iter_mut().zip(tangled_ends).for_each(|(is_cut, ends)| *is_cut &= ends < 2);
+    };
+    order
+        .into_iter()
+        .map(|piece| pieces[piece].gate(plant, outlook).unwrap_or_else(|| pieces[piece].knot(&plant.network)))
+        .collect()
+}
+
+/// What hangs together once each belt that `is_cut` has become an entry and an exit.
+fn pieces(network: &Network, is_cut: &[bool]) -> Vec<Members> {
+    let (entry, exit) = (|id: ElementId| 2 * id.0, |id: ElementId| 2 * id.0 + usize::from(is_cut[id.0]));
+    let mut joined_ends = UnionFind::default();
+    joined_ends.reset(2 * is_cut.len());
+    for edge in &network.edges {
+        joined_ends.join(exit(edge.from), entry(edge.to));
+    }
+    let mut pieces = vec![Members::default(); 2 * is_cut.len()];
+    for &id in &network.order {
+        let [first, last] = [entry(id), exit(id)].map(|end| joined_ends.root(end));
+        if is_cut[id.0] {
+            pieces[first].takers.push(id);
+            pieces[last].feeders.push(id);
+        } else {
+            pieces[first].inner.push(id);
+        }
+    }
+    pieces.retain(|piece| !piece.links().is_empty());
+    pieces
+}
+
+/// The places of the pieces, from the plant's `end` inwards, as far as they have an order.
+fn peel(pieces: &[Members], elements: usize, end: End) -> Vec<usize> {
+    let inwards = if end == End::Exit { End::Entry } else { End::Exit };
+    let mut waiter = vec![0; elements];
+    pieces.iter().enumerate().for_each(|(place, piece)| piece.belts(end).iter().for_each(|&belt| waiter[belt] = place));
+    let mut awaited: Vec<usize> = pieces.iter().map(|piece| piece.belts(end).len()).collect();
+    let (mut order, mut free): (_, Vec<usize>) =
+        (Vec::new(), (0..pieces.len()).filter(|&place| awaited[place] == 0).collect());
+    while let Some(place) = free.pop() {
+        order.push(place);
+        for &belt in pieces[place].belts(inwards) {
+            awaited[waiter[belt]] -= 1;
+            free.extend((awaited[waiter[belt]] == 0).then_some(waiter[belt]));
+        }
+    }
+    order
+}
+
+impl Members {
+    fn links(&self) -> Vec<ElementId> {
+        [&self.feeders[..], &self.inner, &self.takers].concat()
+    }
+
+    fn belts(&self, end: End) -> &[ElementId] {
+        if end == End::Entry { &self.feeders } else { &self.takers }
+    }
+
+    fn gate(&self, plant: &Plant, outlook: &Outlook) -> Option<Shape> {
+        let (links, kind) = (self.links(), |id: ElementId| plant.elements[id].kind);
+        let (ends, machine) = match links[..] {
+            [from, to] => ([from, to], None),
+            [from, machine, to] => ([from, to], Some(machine)),
+            _ => return None,
+        };
+        let is_a_row = links
+            .array_windows()
+            .all(|&[id, next]| plant.network.successors(id).eq([next]) && plant.network.predecessors(next).eq([id]));
+        let gives = self.feeders == [ends[0]] || kind(ends[0]) == Kind::Source;
+        let takes_all =
+            kind(ends[1]) == Kind::Sink && !is_limited(outlook[ends[1]].rate) && outlook[ends[1]].is_steady();
+        let is_plain = |id: ElementId| {
+            kind(id) == Kind::Machine && plant.link(id).holds_nothing() && plant.elements[id].restart_delay_s == 0.0
+        };
+        (is_a_row && gives && (self.takers == [ends[1]] || takes_all) && machine.is_none_or(is_plain))
+            .then_some(Shape::Gate(ends, machine))
+    }
+
+    fn knot(&self, network: &Network) -> Shape {
+        let Self { feeders, inner, takers } = self;
+        Shape::Knot(Knot {
+            links: self.links(),
+            feeders: feeders.len(),
+            takers: takers.len(),
+            cuts: network.cuts.iter().copied().filter(|&cut| inner.contains(&network.edges[cut].to)).collect(),
+            has_merges: inner.iter().chain(takers).any(|&id| network.nodes[id].ins.len() > 1),
+            has_splits: inner.iter().chain(feeders).any(|&id| network.nodes[id].outs.len() > 1),
+        })
+    }
+}

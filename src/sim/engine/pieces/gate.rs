@@ -1,0 +1,181 @@
+//! Where parts pass from one belt to the next, with no junction and at most a plain machine between them:
+//!
+//! ```text
+//! flow = min( what reaches the end of the one, the machine's top rate, the room on the other )
+//! ```
+//!
+//! Most of a forecast's time is spent here, so nothing is kept that nobody reads.
+
+use crate::model::UNLIMITED;
+use crate::model::flow::link::{LinkState, Port};
+use crate::model::flow::ring::Tap;
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Plant};
+use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::random::Luck;
+
+#[derive(Clone, Debug)]
+pub(in crate::sim) struct Gate<const L: usize> {
+    /// A belt or a source, and a belt or a sink.
+    pub ends: [ElementId; 2],
+    /// Its port tells what moved only after an alarm, or if the runner drives it.
+    pub machine: Option<ElementId>,
+    before: Option<Belt>,
+    next: Option<Belt>,
+    /// None if the runner drives the machine.
+    luck: Option<Luck<L>>,
+    /// Between two belts, with its own luck, and with no scrap or packing.
+    pub(super) is_usual: bool,
+    rate: f64,
+    gain: f64,
+    per_gain: f64,
+    pub alarm: Alarm<L>,
+    /// Parts that the machine could have handled, but did not.
+    pub forgone: Lanes<L>,
+}
+
+/// Goes off if in any run the room behind a gate, the supply before it, or the space that is left on the next
+/// belt is below these.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::sim) struct Alarm<const L: usize> {
+    pub room: Lanes<L>,
+    pub supply: Lanes<L>,
+    pub space: Lanes<L>,
+}
+
+/// What is the same for all gates in a step.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub dt_s: f64,
+    /// Whether they keep `forgone` and heed their alarms.
+    pub is_watched: bool,
+}
+
+/// A belt in the coming step.
+#[derive(Clone, Copy, Debug)]
+struct Belt {
+    id: ElementId,
+    stop_level: f64,
+    advance: f64,
+    /// Where the parts are that reach its end.
+    exit: Tap,
+    most_out: f64,
+    most_in: f64,
+}
+
+impl<const L: usize> Gate<L> {
+    pub(super) fn new(
+        plant: &Plant,
+        outlook: &Outlook,
+        ends: [ElementId; 2],
+        machine: Option<ElementId>,
+        luck: Option<Luck<L>>,
+    ) -> Self {
+        let [before, next] = ends.map(|id| {
+            let belt = Belt {
+                id,
+                stop_level: plant.link(id).stop_level,
+                advance: 0.0,
+                exit: Tap::default(),
+                most_out: 0.0,
+                most_in: 0.0,
+            };
+            plant.elements[id].kind.carries().then_some(belt)
+        });
+        let (rate, gain) = machine.map_or((UNLIMITED, 1.0), |id| (outlook[id].rate, plant.link(id).gain));
+        let is_usual = before.is_some() && next.is_some() && luck.is_some() && gain == 1.0;
+        let never = Lanes::splat(-UNLIMITED);
+        let alarm = Alarm { room: never, supply: never, space: never };
+        Self {
+            ends,
+            machine,
+            before,
+            next,
+            luck,
+            is_usual,
+            rate,
+            gain,
+            per_gain: 1.0 / gain,
+            alarm,
+            forgone: Lanes::ZERO,
+        }
+    }
+
+    /// Reads how its belts are driven, and tells whether that holds for as long as the step's length does.
+    pub(super) fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], ports: &[Port<L>]) -> bool {
+        for belt in [&mut self.before, &mut self.next].into_iter().flatten() {
+            let (link, port) = (plant.link(belt.id), &ports[belt.id.0]);
+            (belt.advance, belt.most_out, belt.most_in) =
+                (port.advance, port.top.0[0], port.top.0[0] * link.entry_factor);
+            belt.exit = links[belt.id.0].tap(link.travel_steps - belt.advance);
+        }
+        self.before.is_none_or(|belt| belt.advance == 1.0)
+    }
+
+    /// Tells whether the alarm went off.
+    #[inline(always)]
+    pub(super) fn pass<const USUAL: bool>(
+        &mut self,
+        step: Step,
+        links: &mut [LinkState<L>],
+        ports: &mut [Port<L>],
+        queued: Option<&mut Lanes<L>>,
+    ) -> bool {
+        if USUAL {
+            assert!(self.before.is_some() && self.next.is_some() && self.luck.is_some());
+        }
+        let (gain, per_gain) = if USUAL { (1.0, 1.0) } else { (self.gain, self.per_gain) };
+        let (ready, supply) = match &mut self.before {
+            Some(belt) => {
+                let ready = links[belt.id.0].past(belt.exit);
+                links[belt.id.0].follow(&mut belt.exit);
+                (ready, ready.min(belt.most_out))
+            }
+            None => (Lanes::ZERO, ports[self.ends[0].0].top),
+        };
+        let (space, room) = match &self.next {
+            Some(belt) => {
+                let space = Lanes::splat(belt.stop_level) - links[belt.id.0].level();
+                (space, space.min(belt.most_in) * per_gain)
+            }
+            None => (Lanes::splat(UNLIMITED), Lanes::splat(UNLIMITED)),
+        };
+        let top = match (&mut self.luck, self.machine) {
+            (Some(luck), _) => luck.up_s(step.dt_s) * self.rate,
+            (None, Some(id)) => ports[id.0].top,
+            (None, None) => Lanes::splat(UNLIMITED),
+        };
+        let flow = supply.min(top).min(room).max(0.0);
+        let made = flow * gain;
+        match &self.before {
+            Some(belt) => links[belt.id.0].let_out(flow),
+            None => {
+                links[self.ends[0].0].pass(flow);
+                ports[self.ends[0].0].outflow = flow;
+            }
+        }
+        match &self.next {
+            Some(belt) => links[belt.id.0].let_in(made, belt.advance),
+            None => links[self.ends[1].0].pass(made),
+        }
+        if let Some(queued) = queued {
+            *queued += (ready - flow).max(0.0);
+        }
+        let mut is_alarmed = false;
+        if step.is_watched {
+            self.forgone += top - flow;
+            let Alarm { room: least_room, supply: least_supply, space: least_space } = self.alarm;
+            is_alarmed = (room - least_room).min(supply - least_supply).min(space - made - least_space).any_below(0.0);
+        }
+        if (is_alarmed || self.luck.is_none())
+            && let Some(id) = self.machine
+        {
+            let port = &mut ports[id.0];
+            (port.top, port.take, port.inflow, port.outflow) = (top, room, flow, flow);
+        }
+        if let Some(luck) = &mut self.luck {
+            luck.wear(flow);
+        }
+        is_alarmed
+    }
+}

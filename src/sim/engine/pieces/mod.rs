@@ -1,0 +1,142 @@
+//! The quick way to step a plant: cut at its belts, and piece by piece from the sinks upstream.
+//!
+//! A belt that takes a whole step to cross hands on nothing that enters in the same step. So what lies between
+//! such belts can be settled on its own, once the belts after it have let their parts out. Most pieces are a
+//! [`Gate`]. Any other is a [`Knot`], whose iterations then cost nothing elsewhere.
+
+mod cut;
+pub(in crate::sim) mod gate;
+
+use self::cut::{Knot, Shape};
+use self::gate::{Gate, Step};
+use crate::model::flow::link::LinkState;
+use crate::model::flow::network::Network;
+use crate::model::flow::step::Flow;
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::scenario::outlook::{Outlook, Scatter};
+use crate::sim::scenario::random::Luck;
+
+#[derive(Clone, Debug)]
+pub(in crate::sim) struct Pieces<const L: usize> {
+    /// Downstream first.
+    pub gates: Vec<Gate<L>>,
+    /// Each with the number of gates that come before it.
+    knots: Vec<(usize, Knot)>,
+    /// The places of the gates whose alarm went off in the last step.
+    pub alarmed: Vec<usize>,
+    /// Whether the gates heed their alarms, and whether they count queues.
+    pub is_watched: bool,
+    pub counts_queues: bool,
+    /// The parts that queued before the gates in the last step, if it `counts_queues`.
+    pub queued: Lanes<L>,
+    /// The length of step that the gates are prepared for.
+    prepared_s: Option<f64>,
+    /// By element: the one whose count of parts that have left is its own. The machines of gates keep none.
+    counters: Vec<ElementId>,
+    /// The elements that the gates step.
+    in_gates: u64,
+}
+
+impl<const L: usize> Pieces<L> {
+    /// None if the plant is all of one knot. Otherwise its gates take those of the `lucks` that they step themselves.
+    pub fn of(plant: &Plant, outlook: &Outlook, lucks: &mut Vec<(ElementId, Luck<L>)>) -> Option<Self> {
+        let shapes = Some(cut::shapes(plant, outlook)).filter(|shapes| !matches!(shapes[..], [Shape::Knot(_)]))?;
+        // What a source owes depends on which machines stand, and that is read from their ports.
+        let may_owe = plant.of_kind(Kind::Source).any(|id| outlook[id].max_rate > outlook[id].rate);
+        let is_own =
+            |&id: &ElementId| !may_owe && outlook[id].stops().is_empty() && outlook[id].scatter == Scatter::default();
+        let mut free: Vec<Option<Luck<L>>> = vec![None; outlook.len()];
+        lucks.drain(..).for_each(|(id, luck)| free[id] = Some(luck));
+        let (mut gates, mut knots, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
+        for shape in shapes {
+            match shape {
+                Shape::Knot(knot) => knots.push((gates.len(), knot)),
+                Shape::Gate(ends, machine) => {
+                    machine.inspect(|&id| counters[id] = ends[0]);
+                    let luck = machine.filter(is_own).and_then(|id| free[id].take());
+                    gates.push(Gate::new(plant, outlook, ends, machine, luck));
+                }
+            }
+        }
+        lucks.extend(plant.ids().zip(free).filter_map(|(id, luck)| Some((id, luck?))));
+        let in_gates = gates.iter().map(|gate| 1 + u64::from(gate.machine.is_some())).sum();
+        Some(Self {
+            gates,
+            knots,
+            alarmed: Vec::new(),
+            is_watched: false,
+            counts_queues: false,
+            queued: Lanes::ZERO,
+            prepared_s: None,
+            counters,
+            in_gates,
+        })
+    }
+
+    #[inline(always)]
+    pub fn counter_of(&self, id: ElementId) -> ElementId {
+        self.counters[id]
+    }
+
+    /// All ports must have been driven, but those of the machines whose luck a gate has.
+    #[inline(always)]
+    pub fn step(
+        &mut self,
+        plant: &Plant,
+        network: &Network,
+        links: &mut [LinkState<L>],
+        flow: &mut Flow<L>,
+        dt_s: f64,
+    ) {
+        if self.prepared_s != Some(dt_s) {
+            self.prepare(plant, links, flow, dt_s);
+        }
+        self.alarmed.clear();
+        flow.work += self.in_gates;
+        let (step, mut queued, mut first) = (Step { dt_s, is_watched: self.is_watched }, Lanes::ZERO, 0);
+        for stage in 0..=self.knots.len() {
+            let knot = self.knots.get(stage);
+            let (end, ports) = (knot.map_or(self.gates.len(), |knot| knot.0), &mut flow.ports[..]);
+            for (place, gate) in (first..).zip(&mut self.gates[first..end]) {
+                let queued = self.counts_queues.then_some(&mut queued);
+                // The usual gate gets a copy of the code to itself, from which the compiler drops the other cases.
+                let is_alarmed = if gate.is_usual {
+                    gate.pass::<true>(step, links, ports, queued)
+                } else {
+                    gate.pass::<false>(step, links, ports, queued)
+                };
+                if is_alarmed {
+                    self.alarmed.push(place);
+                }
+            }
+            if let Some((_, knot)) = knot {
+                step_knot(knot, network, links, flow);
+            }
+            first = end;
+        }
+        self.queued = queued;
+    }
+
+    fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], flow: &Flow<L>, dt_s: f64) {
+        let passing = self.gates.iter_mut().map(|gate| gate.prepare(plant, links, &flow.ports)).filter(|lasts| !lasts);
+        self.prepared_s = (passing.count() == 0).then_some(dt_s);
+    }
+}
+
+#[inline(always)]
+fn step_knot<const L: usize>(knot: &Knot, network: &Network, links: &mut [LinkState<L>], flow: &mut Flow<L>) {
+    let scope = knot.scope();
+    let (feeders, takers) = (&scope.links[..scope.feeders], &scope.links[scope.links.len() - scope.takers..]);
+    for &id in takers {
+        let (link, port) = (&network.nodes[id].link, &mut flow.ports[id]);
+        port.room = (Lanes::splat(link.stop_level) - links[id.0].level()).min(port.top * link.entry_factor).max(0.0);
+    }
+    flow.step_within(network, scope, links);
+    for &id in feeders {
+        links[id.0].let_out(flow.ports[id].outflow);
+    }
+    for &id in takers {
+        links[id.0].let_in(flow.ports[id].inflow, flow.ports[id].advance);
+    }
+}

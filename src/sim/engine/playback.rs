@@ -1,0 +1,186 @@
+//! One simulated run that reports like a real line: states as they change, counters and frames.
+
+use super::camera::SimulatedCamera;
+use super::line::Line;
+use super::runner::Runner;
+use crate::event::{Count, Event, Report, State};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::INSTANT_S;
+use crate::sim::scenario::outlook::{self, Outlook};
+use crate::time::Time;
+
+const COUNT_EVERY_S: f64 = 5.0;
+
+pub(crate) struct Playback<'a> {
+    pub runner: Runner<'a, 1>,
+    pub tallies: Vec<Tally>,
+    /// Whether frames are reported. Steps end at their times either way, so that the run is the same.
+    pub films: bool,
+    /// Whether a break-down is reported with its end.
+    pub announces: bool,
+    cameras: Vec<SimulatedCamera<'a>>,
+    start: Time,
+    next_count_s: f64,
+}
+
+/// One element's run so far.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub made: f64,
+    pub stops: u64,
+    pub down_s: f64,
+    pub blocked_s: f64,
+    pub starved_s: f64,
+    /// The state last reported, and since when.
+    reported: Option<(State, f64)>,
+}
+
+impl<'a> Playback<'a> {
+    pub fn new(plant: &'a Plant, outlook: &Outlook, seed: u64, start: Time) -> Self {
+        Self {
+            runner: Runner::exact(plant, Line::exact(plant), outlook, seed),
+            films: true,
+            announces: false,
+            cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
+            tallies: vec![Tally::default(); plant.elements.len()],
+            start,
+            next_count_s: 0.0,
+        }
+    }
+
+    /// A copy that goes on with the same luck, and without cameras.
+    pub fn unfilmed(&self) -> Self {
+        Self { runner: self.runner.clone(), tallies: self.tallies.clone(), cameras: Vec::new(), ..*self }
+    }
+
+    /// The time that the run has reached.
+    pub fn now(&self) -> Time {
+        self.start.plus(self.runner.now_s())
+    }
+
+    /// What a twin would know now: the planned stops, and which machines are down and since when.
+    pub fn outlook(&self) -> Outlook {
+        let (plant, now_s, repairs_s) = (self.runner.plant, self.runner.now_s(), self.runner.controller.repairs_s());
+        let mut outlook = outlook::from_plant(plant);
+        for (id, prospect) in plant.ids().zip(&mut outlook) {
+            let planned = self.runner.outlook()[id].stops();
+            planned.iter().for_each(|stop| prospect.add_stop(stop.start - now_s..stop.end - now_s));
+            prospect.last_planned =
+                planned.iter().rfind(|stop| stop.start < now_s).map(|stop| stop.start - now_s..stop.end - now_s);
+            prospect.is_announced = self.announces && repairs_s[id].get() > 0.0;
+            match (self.tallies[id].reported, plant.elements[id].repair) {
+                _ if self.announces => prospect.add_stop(0.0..repairs_s[id].get()),
+                (Some((State::Down, since_s)), Some(repair)) if repairs_s[id].get() > 0.0 && !prospect.is_stopped() => {
+                    prospect.repairing = Some((repair, now_s - since_s));
+                }
+                _ => {}
+            }
+        }
+        outlook
+    }
+
+    /// Takes one step, and adds what the line reports in it to `events`, in order of time.
+    pub fn step(&mut self, mut dt_s: f64, events: &mut Vec<Event>) {
+        /// Frames are timed to the microsecond.
+        const DUE_S: f64 = 5e-7;
+        let (plant, end_s) = (self.runner.plant, self.runner.now_s() + dt_s);
+        loop {
+            let (now, now_s) = (self.now(), self.runner.now_s());
+            for camera in self.cameras.iter_mut().filter(|camera| camera.due_s() < now_s + DUE_S) {
+                if !self.films {
+                    camera.skip();
+                    continue;
+                }
+                let element = camera.camera.element;
+                let frame = camera.shoot(plant, &self.runner.line, self.tallies[element].made);
+                events.extend(frame.map(|frame| Event {
+                    time: now,
+                    element,
+                    id: None,
+                    report: Report::Tracks(frame.into()),
+                }));
+            }
+            if dt_s == 0.0 {
+                return;
+            }
+            let frame_s = self.cameras.iter().map(SimulatedCamera::due_s).fold(f64::INFINITY, f64::min);
+            let part_s = if frame_s < end_s - DUE_S { frame_s - now_s } else { dt_s };
+            self.play(part_s, events);
+            dt_s -= part_s;
+        }
+    }
+
+    fn play(&mut self, dt_s: f64, events: &mut Vec<Event>) {
+        let (plant, first_new) = (self.runner.plant, events.len());
+        if self.next_count_s == 0.0 {
+            self.report_counts(events);
+        }
+        let before_s = self.runner.controller.repairs_s();
+        self.runner.step_exact(dt_s);
+        self.runner.line.rebase();
+        let after_s = self.runner.controller.repairs_s();
+        for id in plant.ids() {
+            self.tallies[id].made += self.runner.stepper.flow.ports[id].outflow.get() * plant.link(id).gain;
+            if plant.elements[id].kind == Kind::Machine {
+                self.report_machine(id, [before_s[id].get(), after_s[id].get()], dt_s, events);
+            }
+        }
+        if self.runner.now_s() >= self.next_count_s - INSTANT_S {
+            self.report_counts(events);
+        }
+        events[first_new..].sort_by_key(|event| event.time);
+    }
+
+    /// `repair_s` is what was left of the machine's repair before and after the step.
+    fn report_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
+        let runner = &self.runner;
+        let (end_s, standstill) = (runner.now_s(), runner.line.standstills[id]);
+        let start_s = end_s - dt_s;
+        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook()[id].rate;
+        // Within one step a machine can come back, work, and break down again.
+        let lost_s = repair_s[0].min(dt_s).max(dt_s - runner.outlook()[id].up_s(start_s, dt_s));
+        let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || repair_s[1] > 0.0);
+        let state = runner.line.state(runner.plant, id);
+        let waits_to_restart = worked_s == 0.0 && standstill.wait_s.get() > 0.0;
+
+        let tally = &mut self.tallies[id];
+        tally.down_s += if ends_down { dt_s - worked_s } else { lost_s };
+        tally.blocked_s += if standstill.blocked_s.get() > 0.0 { dt_s } else { 0.0 };
+        tally.starved_s += if standstill.starved_s.get() > 0.0 { dt_s } else { 0.0 };
+        if comes_up && matches!(tally.reported, Some((State::Down, _))) {
+            self.report_state(id, State::Running, start_s + lost_s, events);
+        }
+        match state {
+            _ if ends_down => {
+                self.report_state(id, State::Down, if comes_up { start_s + lost_s + worked_s } else { start_s }, events)
+            }
+            State::Running if waits_to_restart => {}
+            State::Running => self.report_state(id, state, start_s, events),
+            _ => self.report_state(id, state, end_s, events),
+        }
+    }
+
+    /// Reports `state` if it is a change.
+    fn report_state(&mut self, element: ElementId, state: State, at_s: f64, events: &mut Vec<Event>) {
+        let tally = &mut self.tallies[element];
+        if tally.reported.is_none_or(|(last, _)| last != state) {
+            tally.reported = Some((state, at_s));
+            tally.stops += u64::from(state == State::Down);
+            let known = self.runner.outlook()[element].stops().iter().find(|stop| stop.contains(&at_s));
+            let announced = self.announces && state == State::Down;
+            let repaired_s = announced.then(|| self.runner.now_s() + self.runner.controller.repairs_s()[element].get());
+            let until = known.map(|stop| stop.end).or(repaired_s).map(|until_s| self.start.plus(until_s));
+            let report = Report::State { state, until };
+            events.push(Event { time: self.start.plus(at_s), element, id: None, report });
+        }
+    }
+
+    fn report_counts(&mut self, events: &mut Vec<Event>) {
+        let plant = self.runner.plant;
+        for element in plant.ids().filter(|&id| matches!(plant.elements[id].kind, Kind::Source | Kind::Machine)) {
+            let total = (self.tallies[element].made + 1e-6).floor();
+            events.push(Event { time: self.now(), element, id: None, report: Report::Count(Count::Total(total)) });
+        }
+        self.next_count_s = ((self.runner.now_s() / COUNT_EVERY_S + 1e-6).floor() + 1.0) * COUNT_EVERY_S;
+    }
+}

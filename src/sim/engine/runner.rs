@@ -1,0 +1,150 @@
+//! Plays a plant forward from a given state, `L` runs at a time, through known and random stops.
+
+use super::controller::ScenarioController;
+use super::line::Line;
+use super::stepper::Stepper;
+use crate::model::simd::{Lanes, vectorized};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::scenario::outlook::Outlook;
+
+/// Where runs start from.
+#[derive(Clone, Copy)]
+pub(crate) struct Start<'a> {
+    pub plant: &'a Plant,
+    pub line: &'a Line<1>,
+    pub outlook: &'a Outlook,
+}
+
+#[derive(Clone)]
+pub(crate) struct Runner<'a, const L: usize> {
+    pub plant: &'a Plant,
+    pub controller: ScenarioController<'a, L>,
+    pub line: Line<L>,
+    pub stepper: Stepper<L>,
+    /// Part-seconds spent beyond free travel so far.
+    pub queued_part_s: Lanes<L>,
+    /// The elements whose queues are counted.
+    holders: Vec<ElementId>,
+}
+
+/// The lengths of the steps that cover `span_s`. Only the last may be short.
+pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + use<> {
+    let step_s = plant.step_s;
+    let count = (span_s / step_s - 1e-6).ceil().max(0.0) as u64;
+    (0..count).map(move |step| if step + 1 < count { step_s } else { (span_s - step as f64 * step_s).min(step_s) })
+}
+
+impl<'a, const L: usize> Runner<'a, L> {
+    /// Runs `first_run` onwards. Repairs under way are left for the caller to set.
+    pub fn new(plant: &'a Plant, line: &Line<1>, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
+        Self {
+            plant,
+            controller: ScenarioController::new(plant, outlook, seed, first_run),
+            line: line.repeat(plant),
+            stepper: Stepper::new(plant),
+            queued_part_s: Lanes::ZERO,
+            holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
+        }
+    }
+
+    /// Runs in which nothing is left to chance, for an outlook that has only known stops.
+    pub fn certain(start: Start<'a>) -> Self {
+        Self::new(start.plant, start.line, start.outlook, 0, 0)
+    }
+
+    pub fn outlook(&self) -> &Outlook {
+        self.controller.outlook()
+    }
+
+    /// The seconds played so far.
+    #[inline(always)]
+    pub fn now_s(&self) -> f64 {
+        self.controller.now_s()
+    }
+
+    /// Saves time where only counts, levels, queues and what the sources release are read. Comes after the
+    /// repairs are set, and before the first step.
+    pub fn take_short_cuts(&mut self) {
+        self.stepper.ignore_standstills();
+        self.stepper.pieces = self.controller.cut_into_pieces(self.plant);
+        if let Some(pieces) = &mut self.stepper.pieces {
+            let mut is_gated = vec![false; self.plant.elements.len()];
+            pieces.gates.iter().for_each(|gate| is_gated[gate.ends[0]] = true);
+            pieces.counts_queues = !self.holders.is_empty();
+            self.holders.retain(|&id| !is_gated[id]);
+        }
+    }
+
+    /// Saves time where `queued_part_s` is not wanted.
+    pub fn ignore_queues(&mut self) {
+        self.holders.clear();
+        self.stepper.pieces.iter_mut().for_each(|pieces| pieces.counts_queues = false);
+    }
+
+    /// Good parts that have left an element. Not for runs whose line is rebased.
+    pub fn made(&self, id: ElementId) -> Lanes<L> {
+        self.line.links[self.stepper.pieces.as_ref().map_or(id, |pieces| pieces.counter_of(id))].left()
+            * self.plant.link(id).gain
+    }
+
+    /// Parts that have reached the sinks.
+    pub fn output(&self) -> Lanes<L> {
+        self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.made(sink))
+    }
+
+    pub fn play(&mut self, span_s: f64) {
+        steps(self.plant, span_s).for_each(|dt_s| self.step(dt_s));
+    }
+
+    pub fn step(&mut self, dt_s: f64) {
+        if L == 1 {
+            self.step_lanes(dt_s);
+        } else {
+            vectorized(
+                #[inline(always)]
+                || self.step_lanes(dt_s),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn step_lanes(&mut self, dt_s: f64) {
+        let from_s = self.now_s();
+        self.stepper.step(self.plant, &mut self.line, &mut self.controller, dt_s);
+        if let Some(pieces) = &self.stepper.pieces {
+            self.queued_part_s += pieces.queued * dt_s;
+        }
+        self.count_queues(from_s, dt_s);
+    }
+
+    #[inline(always)]
+    fn count_queues(&mut self, from_s: f64, dt_s: f64) {
+        let mut queued = Lanes::ZERO;
+        for &id in &self.holders {
+            let (port, prospect) = (&self.stepper.flow.ports[id], &self.outlook()[id]);
+            let queue = port.queue();
+            queued += queue;
+            let may_halt = self.plant.link(id).rigid || !prospect.stops().is_empty();
+            if may_halt && self.plant.elements[id].kind.carries() {
+                let halted = Lanes::ONE - port.moved * (prospect.up_s(from_s, dt_s) / dt_s);
+                queued += (self.line.links[id].level() - queue) * halted;
+            }
+        }
+        self.queued_part_s += queued * dt_s;
+    }
+}
+
+impl<'a> Runner<'a, 1> {
+    /// One run with each element's own model, to be moved on by [`Self::step_exact`].
+    pub fn exact(plant: &'a Plant, line: Line<1>, outlook: &Outlook, seed: u64) -> Self {
+        let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), outlook, seed, 0) };
+        runner.controller.scatter(plant, seed, 0);
+        runner
+    }
+
+    pub fn step_exact(&mut self, dt_s: f64) {
+        let from_s = self.now_s();
+        self.stepper.step_exact(self.plant, &mut self.line, &mut self.controller, dt_s);
+        self.count_queues(from_s, dt_s);
+    }
+}

@@ -1,0 +1,72 @@
+//! What the sources of a simulated line go by.
+
+use super::analysis::steady_state::Steady;
+use super::engine::controller::Feeding;
+use super::engine::playback::Playback;
+use crate::error::{Error, Result};
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Kind, Plant};
+
+/// Decides, step by step, what the sources of a simulated run release.
+pub(crate) trait ReleasePolicy {
+    /// `state_changed` tells whether an element reported a new state in the last step.
+    fn before_step(&mut self, playback: &mut Playback, dt_s: f64, state_changed: bool);
+
+    fn after_step(&mut self, _playback: &Playback, _dt_s: f64) {}
+}
+
+/// Each source releases its offer, or what the schedule says.
+pub(crate) struct Uncontrolled;
+
+impl ReleasePolicy for Uncontrolled {
+    fn before_step(&mut self, _: &mut Playback, _: f64, _: bool) {}
+}
+
+/// A constant cap on work in progress.
+#[derive(Clone, Debug)]
+pub(crate) struct Conwip {
+    parts: f64,
+    counted: Vec<ElementId>,
+    sources: Vec<ElementId>,
+}
+
+impl Conwip {
+    /// Counts all that lies before the `ends`, by default before the bottleneck.
+    pub fn new(plant: &Plant, parts: f64, ends: &[ElementId]) -> Result<Self> {
+        let mut open = ends.to_vec();
+        if open.is_empty() {
+            open.extend(
+                Steady::of(plant).bottleneck.map_or_else(|| plant.of_kind(Kind::Sink).collect(), |id| vec![id]),
+            );
+        }
+        let (names, mut counted) = (open.iter().map(|&id| plant.id(id)).collect::<Vec<_>>().join("`, `"), Vec::new());
+        while let Some(id) = open.pop() {
+            for before in plant.network.predecessors(id) {
+                if !counted.contains(&before) {
+                    counted.push(before);
+                    open.push(before);
+                }
+            }
+        }
+        let sources: Vec<ElementId> = plant.of_kind(Kind::Source).filter(|id| counted.contains(id)).collect();
+        if sources.is_empty() || counted.iter().all(|&id| plant.link(id).capacity == 0.0) {
+            return Err(Error::input(format!(
+                "there is nothing to cap between a source and `{names}`; name a later element with --conwip-before"
+            )));
+        }
+        Ok(Self { parts, counted, sources })
+    }
+}
+
+impl ReleasePolicy for Conwip {
+    /// The sources share the room under the cap in the ratio of their offers.
+    fn before_step(&mut self, playback: &mut Playback, dt_s: f64, _: bool) {
+        let runner = &mut playback.runner;
+        let room = (self.parts - self.counted.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);
+        let offered: f64 = self.sources.iter().map(|&id| runner.outlook()[id].rate).sum();
+        for &id in &self.sources {
+            let parts = runner.outlook()[id].rate * dt_s.min(room / offered.max(1e-12));
+            runner.controller.feed(id, Feeding::Parts(Lanes::splat(parts)));
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Random break-downs and cycles. Each run and machine has a stream of its own, keyed by the machine's id, so
+//! its work between stops and its repair times do not depend on threads, policy or other machines.
+
+use rand::distr::Open01;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::outlook::{Failures, Prospect};
+use crate::model::UNLIMITED;
+use crate::model::reliability::repair::score_below;
+use crate::model::simd::Lanes;
+use crate::sim::INSTANT_S;
+use crate::text::stable_hash;
+
+fn stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
+    let mix = |key: u64| Xoshiro256PlusPlus::seed_from_u64(key).random::<u64>();
+    Xoshiro256PlusPlus::seed_from_u64(mix(mix(seed) ^ stable_hash(machine)) ^ run as u64)
+}
+
+/// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the rest of a
+/// running repair from these takes the sampling noise out of what matters most.
+pub(crate) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
+    let mut strata: Vec<f64> = (0..runs).map(|run| (run as f64 + 0.5) / runs as f64).collect();
+    strata.shuffle(&mut stream(seed, machine, usize::MAX));
+    strata
+}
+
+/// An element's break-downs in `L` runs.
+#[derive(Clone, Debug)]
+pub(crate) struct Luck<const L: usize> {
+    /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
+    pub repair_s: Lanes<L>,
+    /// The work left until the next break-down.
+    work_s: Lanes<L>,
+    s_per_part: f64,
+    /// None if it does not break down again.
+    draws: Option<Box<(Failures, [Xoshiro256PlusPlus; L])>>,
+}
+
+impl<const L: usize> Luck<L> {
+    pub const UNFAILING: Self =
+        Self { repair_s: Lanes::ZERO, work_s: Lanes([UNLIMITED; L]), s_per_part: 0.0, draws: None };
+
+    pub fn new(failures: Failures, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
+        let mut streams = std::array::from_fn(|lane| stream(seed, machine, first_run + lane));
+        let work_s = Lanes::from_fn(|lane| draw_work_s(&failures, &mut streams[lane]));
+        let s_per_part = if rate > 0.0 { 1.0 / rate } else { 0.0 };
+        Self { repair_s: Lanes::ZERO, work_s, s_per_part, draws: Some(Box::new((failures, streams))) }
+    }
+
+    /// Begins a step of `dt_s`, and returns for how much of it the element is whole.
+    #[inline(always)]
+    pub fn up_s(&mut self, dt_s: f64) -> Lanes<L> {
+        let left_s = self.repair_s.max(0.0) - dt_s;
+        self.repair_s = left_s;
+        (Lanes::ZERO - left_s).max(0.0).min(self.work_s)
+    }
+
+    /// Ends a step in which it has handled `parts`, and breaks it in the runs where its work has run out.
+    #[inline(always)]
+    pub fn wear(&mut self, parts: Lanes<L>) {
+        let worked_s = parts * self.s_per_part;
+        self.work_s -= worked_s;
+        if self.work_s.any_below(INSTANT_S) {
+            self.fail(worked_s);
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, worked_s: Lanes<L>) {
+        let Some((failures, streams)) = self.draws.as_deref_mut() else { return };
+        for (lane, stream) in streams.iter_mut().enumerate() {
+            if self.work_s.0[lane] < INSTANT_S {
+                // The rest of this step already counts towards the repair.
+                self.repair_s.0[lane] += worked_s.0[lane] + failures.repair.quantile_s(stream.sample(Open01));
+                self.work_s.0[lane] = draw_work_s(failures, stream);
+            }
+        }
+    }
+}
+
+fn draw_work_s(failures: &Failures, stream: &mut Xoshiro256PlusPlus) -> f64 {
+    -failures.mtbf_s * libm::log(stream.sample(Open01))
+}
+
+/// One machine's pace in `L` runs, as a share of its rate. It is drawn afresh for each few cycles,
+/// with the scatter that their sum has.
+#[derive(Clone, Debug)]
+pub(crate) struct Pace<const L: usize> {
+    streams: [Xoshiro256PlusPlus; L],
+    /// The mean in each run, and the standard deviation around it.
+    mean: Lanes<L>,
+    deviation: f64,
+    period_s: f64,
+    next_s: f64,
+    now: Lanes<L>,
+}
+
+impl<const L: usize> Pace<L> {
+    pub fn new(prospect: &Prospect, seed: u64, machine: &str, first_run: usize) -> Self {
+        let mut streams = std::array::from_fn(|lane| stream(!seed, machine, first_run + lane));
+        let mean = Lanes::from_fn(|lane| 1.0 + prospect.scatter.mean * score_below(streams[lane].sample(Open01)));
+        let period_s = (4.0 / prospect.rate).max(30.0);
+        let deviation = prospect.scatter.cycle / (prospect.rate * period_s).sqrt();
+        Self { streams, mean, deviation, period_s, next_s: 0.0, now: mean }
+    }
+
+    #[inline(always)]
+    pub fn at(&mut self, now_s: f64) -> Lanes<L> {
+        if now_s >= self.next_s {
+            self.next_s = now_s + self.period_s;
+            let noise = Lanes::from_fn(|lane| self.deviation * score_below(self.streams[lane].sample(Open01)));
+            // Cut off at both ends, so that the mean stays.
+            self.now = (self.mean + noise.max(-0.9).min(0.9)).max(0.05);
+        }
+        self.now
+    }
+}

@@ -1,0 +1,157 @@
+//! A plant played forward from its initial state, with random stops.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use serde::Serialize;
+
+use super::engine::playback::Playback;
+use super::engine::runner::steps;
+use super::policy::{ReleasePolicy, Uncontrolled};
+use super::scenario::outlook;
+use super::scenario::schedule::Schedule;
+use crate::error::Result;
+use crate::event::{Event, Report};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::text::round;
+use crate::time::Time;
+
+/// The totals of one simulated run. It serialises to the JSON of `tailback simulate`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Simulation {
+    pub(crate) plant: String,
+    pub(crate) duration_s: f64,
+    pub(crate) seed: u64,
+    pub(crate) output: f64,
+    pub(crate) queued_part_s: f64,
+    pub(crate) elements: IndexMap<String, ElementTotals>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct ElementTotals {
+    pub kind: Kind,
+    pub output: f64,
+    /// At the end of the run.
+    pub parts: f64,
+    #[serde(flatten)]
+    pub machine: Option<MachineTotals>,
+    #[serde(flatten)]
+    pub surface: Option<SurfaceTotals>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct SurfaceTotals {
+    /// At the end of the run.
+    pub jammed: bool,
+    /// As a share of the radius.
+    pub deepest_overlap: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct MachineTotals {
+    pub stops: u64,
+    pub down_s: f64,
+    pub blocked_s: f64,
+    pub starved_s: f64,
+}
+
+pub(crate) struct Scenario {
+    pub duration_s: f64,
+    pub seed: u64,
+    /// The time of the first event.
+    pub start: Time,
+    pub schedule: Schedule,
+    /// Planned stops, which are announced at the start.
+    pub stops: Vec<(ElementId, Range<f64>)>,
+    /// Whether a break-down is reported with its end.
+    pub announces: bool,
+    /// Whether the observer wants the cameras' frames.
+    pub films: bool,
+}
+
+impl Scenario {
+    /// The plant as its file describes it.
+    pub fn plain(duration_s: f64, seed: u64) -> Self {
+        let (start, schedule) = (Time::from_unix_micros(0), Schedule::default());
+        Self { duration_s, seed, start, schedule, stops: Vec::new(), announces: false, films: false }
+    }
+}
+
+impl Simulation {
+    /// Plays `plant` for `duration`. The seed fixes each machine's work between stops and its
+    /// repair times.
+    pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
+        Self::play(plant, &Scenario::plain(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
+            .expect("only the observer can fail")
+    }
+
+    /// The totals as one line of JSON.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("the totals have only string keys")
+    }
+
+    /// Parts that reached the sinks.
+    pub fn output(&self) -> f64 {
+        self.output
+    }
+
+    /// Part-seconds spent beyond free travel.
+    pub fn queued_part_s(&self) -> f64 {
+        self.queued_part_s
+    }
+
+    /// After each step, `observe` gets the seconds played and what the line reported in that step.
+    pub(crate) fn play(
+        plant: &Plant,
+        scenario: &Scenario,
+        policy: &mut dyn ReleasePolicy,
+        mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
+    ) -> Result<Self> {
+        let (mut outlook, mut events) = (outlook::from_plant(plant), Vec::new());
+        for (element, stop) in &scenario.stops {
+            outlook[*element].add_stop(stop.clone());
+            let (start, end) = (scenario.start.plus(stop.start), Some(scenario.start.plus(stop.end)));
+            events.push(Event {
+                time: scenario.start,
+                element: *element,
+                id: None,
+                report: Report::Maintenance { start, end },
+            });
+        }
+        observe(0.0, &events)?;
+        let mut playback = Playback::new(plant, &outlook, scenario.seed, scenario.start);
+        (playback.films, playback.announces) = (scenario.films, scenario.announces);
+        playback.runner.controller.follow(&scenario.schedule);
+        for dt_s in steps(plant, scenario.duration_s) {
+            policy.before_step(&mut playback, dt_s, events.iter().any(Event::is_state));
+            events.clear();
+            playback.step(dt_s, &mut events);
+            policy.after_step(&playback, dt_s);
+            observe(playback.runner.now_s(), &events)?;
+        }
+        let elements = plant.ids().map(|id| {
+            let (kind, tally) = (plant.elements[id].kind, playback.tallies[id]);
+            let machine = (kind == Kind::Machine).then(|| MachineTotals {
+                stops: tally.stops,
+                down_s: round(tally.down_s, 3),
+                blocked_s: round(tally.blocked_s, 3),
+                starved_s: round(tally.starved_s, 3),
+            });
+            let (line, cell) = (&playback.runner.line, playback.runner.line.cell(plant, id));
+            let parts = round(line.level(id) + cell.map_or(0.0, |(cell, _)| cell.case() / plant.link(id).gain), 3);
+            let surface = cell.and_then(|(cell, role)| {
+                Some(SurfaceTotals { jammed: cell.is_jammed(role), deepest_overlap: round(cell.discs()?.deepest, 4) })
+            });
+            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.made, 3), parts, machine, surface })
+        });
+        Ok(Self {
+            plant: plant.name.clone(),
+            duration_s: scenario.duration_s,
+            seed: scenario.seed,
+            output: round(plant.of_kind(Kind::Sink).map(|sink| playback.tallies[sink].made).sum(), 3),
+            queued_part_s: round(playback.runner.queued_part_s.get(), 3),
+            elements: elements.collect(),
+        })
+    }
+}

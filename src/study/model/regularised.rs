@@ -1,0 +1,70 @@
+//! The regularised-flux Godunov scheme, RFG (Schindler 2014, §1.3.1 and §2.1.1):
+//!
+//! ```text
+//! f(ρ) = min( a·ρ, (ρ_max − ρ)/δ ),    F = min( demand(ρ_i), supply(ρ_{i+1}) )       (1.14), (1.18)
+//! ```
+//!
+//! It has the belts, junctions and units of [`Cells`], in which a = 1, so δ stands for a·δ. One of
+//! DFG's steps takes 1/δ of its own.
+
+use crate::model::flow::cells::{Belt, Cells, Junction, divide};
+use crate::model::simd::{lesser, vectorized};
+
+/// The steps of RFG in one of DFG.
+pub(crate) fn substeps(delta: f64) -> f64 {
+    (1.0 / delta - 1e-9).ceil().max(1.0)
+}
+
+/// As [`Cells::step`]. A station stores nothing. The belts keep the fluxes of the last substep.
+pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[f64]) {
+    let demand = |belt: &Belt| belt.density[belt.density.len() - 1].min(belt.max_density / (1.0 + delta));
+    let supply = |belt: &Belt| ((belt.max_density - belt.density[0]) / delta).min(belt.max_density / (1.0 + delta));
+    let send = |belt: &mut Belt, flux: f64| belt.flux[belt.density.len()] = flux;
+    for _ in 0..substeps(delta) as usize {
+        for (junction, &rate) in junctions.iter().zip(rates) {
+            match *junction {
+                Junction::Source { to } => belts[to].flux[0] = rate.min(supply(&belts[to])),
+                Junction::Sink { from } => {
+                    let flux = rate.min(demand(&belts[from]));
+                    send(&mut belts[from], flux);
+                }
+                Junction::Station { from, to, .. } => {
+                    let flux = rate.min(demand(&belts[from])).min(supply(&belts[to]));
+                    belts[to].flux[0] = flux;
+                    send(&mut belts[from], flux);
+                }
+                Junction::Merge { from, to, rule } => {
+                    let sent = rule.share(from.map(|from| demand(&belts[from])), supply(&belts[to]));
+                    belts[to].flux[0] = sent[0] + sent[1];
+                    (0..2).for_each(|i| send(&mut belts[from[i]], sent[i]));
+                }
+                Junction::Split { from, to, share } => {
+                    let sent = divide(share, demand(&belts[from]), to.map(|to| supply(&belts[to])));
+                    (0..2).for_each(|i| belts[to[i]].flux[0] = sent[i]);
+                    send(&mut belts[from], sent[0] + sent[1]);
+                }
+            }
+        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for belt in belts.iter_mut() {
+                    sweep(belt, delta);
+                }
+            },
+        );
+    }
+}
+
+#[inline(always)]
+fn sweep(Belt { density, max_density, flux }: &mut Belt, delta: f64) {
+    let (peak, steepness, ratio) = (*max_density / (1.0 + delta), 1.0 / delta, 1.0 / substeps(delta));
+    for ((flux, &before), &after) in flux[1..].iter_mut().zip(&density[..]).zip(&density[1..]) {
+        // Arithmetic on numbers near underflow is slow.
+        let before = if before > 1e-200 { before } else { 0.0 };
+        *flux = lesser(lesser(before, peak), (*max_density - after) * steepness);
+    }
+    for ((density, inflow), outflow) in density.iter_mut().zip(&flux[..]).zip(&flux[1..]) {
+        *density += ratio * (inflow - outflow);
+    }
+}

@@ -1,0 +1,246 @@
+//! Steel in a rolling mill (Häck; Bambach, Häck and Herty): thickness g and temperature T.
+//!
+//! A workpiece cools all the time, dT/dt = −c(T). After random times τ it is rolled, and g falls by
+//! F = τ·k(T)·(g − g_min). As the passes get more frequent, the probability f(t, g, T) obeys
+//!
+//! ```text
+//! ∂f/∂t = ∂( k(T)·(g − g_min)·f )/∂g + ∂( c(T)·f )/∂T
+//! ```
+//!
+//! The talk's equation has c outside the derivative, and a source, so it does not conserve
+//! probability. It gives no F, c or law of τ; those here are chosen.
+
+use std::f64::consts::TAU;
+
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use rayon::prelude::*;
+
+use crate::model::reliability::repair::score_below;
+
+/// The grid reaches this many standard deviations of the start.
+pub(crate) const REACH: f64 = 5.0;
+/// The share of a gap that may close in one step.
+const SMALL: f64 = 0.02;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Mill {
+    /// The mean and the standard deviation of g and of T at the start, which are normal and independent.
+    pub start: [(f64, f64); 2],
+    pub least_thickness: f64,
+    /// k = reduction·exp((T − T₀)/softening), where T₀ is the mean at the start.
+    pub reduction: f64,
+    pub softening: f64,
+    /// c = convection·(T − ambient) + radiation·(T⁴ − ambient⁴).
+    pub ambient: f64,
+    pub convection: f64,
+    pub radiation: f64,
+}
+
+/// The mean and the variance of g, and of T.
+pub(crate) type Moments = [(f64, f64); 2];
+
+fn moments(weighted: impl Iterator<Item = (f64, [f64; 2])> + Clone) -> Moments {
+    let mean = |of: &dyn Fn([f64; 2]) -> f64| weighted.clone().map(|(weight, state)| weight * of(state)).sum::<f64>();
+    [0, 1].map(|i| {
+        let middle = mean(&|state| state[i]);
+        (middle, mean(&|state| (state[i] - middle) * (state[i] - middle)))
+    })
+}
+
+impl Mill {
+    /// k(T).
+    fn softness(&self, temperature: f64) -> f64 {
+        self.reduction * libm::exp((temperature - self.start[1].0) / self.softening)
+    }
+
+    /// c(T)/(T − ambient).
+    fn chill(&self, temperature: f64) -> f64 {
+        let (t, a) = (temperature, self.ambient);
+        self.convection + self.radiation * (t + a) * (t * t + a * a)
+    }
+
+    fn cooling(&self, temperature: f64) -> f64 {
+        self.chill(temperature) * (temperature - self.ambient)
+    }
+
+    /// The most that a piece closes of its gaps to the least thickness and to the air, as shares a second added up.
+    pub fn pace(&self) -> f64 {
+        let hottest = self.start[1].0 + REACH * self.start[1].1;
+        self.softness(hottest) + self.chill(hottest)
+    }
+
+    /// By the midpoint rule.
+    fn cooled(&self, temperature: f64, span: f64) -> f64 {
+        let steps = (span * self.pace() / SMALL).ceil().max(1.0);
+        (0..steps as usize)
+            .fold(temperature, |t, _| t - span / steps * self.cooling(t - 0.5 * span / steps * self.cooling(t)))
+    }
+
+    /// The moments of `pieces` workpieces at each of `times`, with lognormal times between passes.
+    pub fn roll(&self, (mean, cv): (f64, f64), pieces: usize, seed: u64, times: &[f64]) -> Vec<Moments> {
+        let sigma = libm::log1p(cv * cv).sqrt();
+        let history = |piece: usize| -> Vec<[f64; 2]> {
+            let mut random = Xoshiro256PlusPlus::seed_from_u64(seed.wrapping_mul(1 << 32).wrapping_add(piece as u64));
+            let mut pause = || {
+                let normal =
+                    (-2.0 * libm::log(1.0 - random.random::<f64>())).sqrt() * libm::cos(TAU * random.random::<f64>());
+                mean * libm::exp(sigma * (normal - sigma / 2.0))
+            };
+            // The pieces start on a lattice of quantiles, which has far less noise than chance.
+            let shares =
+                [(piece as f64 + 0.5) / pieces as f64, ((piece as f64 + 0.5) * (1.25_f64.sqrt() - 0.5)).fract()];
+            let mut state = [0, 1].map(|i| self.start[i].0 - self.start[i].1 * score_below(shares[i]));
+            let (mut now, mut tau) = (0.0, pause());
+            let at = |&time: &f64| {
+                while now + tau <= time {
+                    state[1] = self.cooled(state[1], tau);
+                    state[0] = (state[0] - tau * self.softness(state[1]) * (state[0] - self.least_thickness))
+                        .max(self.least_thickness);
+                    (now, tau) = (now + tau, pause());
+                }
+                [state[0], self.cooled(state[1], time - now)]
+            };
+            times.iter().map(at).collect()
+        };
+        let all: Vec<Vec<[f64; 2]>> = (0..pieces).into_par_iter().map(history).collect();
+        (0..times.len()).map(|i| moments(all.iter().map(|history| (1.0 / pieces as f64, history[i])))).collect()
+    }
+}
+
+/// The fluid limit, by finite volumes with the third-order upwind flux and Heun's steps.
+///
+/// The grid moves and shrinks with the outermost pieces. On a fixed one, the probability would soon lie in a few cells.
+#[derive(Clone)]
+pub(crate) struct Fluid<'a> {
+    mill: &'a Mill,
+    cells: usize,
+    /// Of g − g_min and of T − ambient: the lowest and the highest.
+    bounds: [[f64; 2]; 2],
+    /// The probability in each cell, by T and then by g.
+    pub chances: Vec<f64>,
+}
+
+impl<'a> Fluid<'a> {
+    /// With `cells` each way.
+    pub fn new(mill: &'a Mill, cells: usize) -> Self {
+        let floors = [mill.least_thickness, mill.ambient];
+        let bounds = [0, 1].map(|i| [-REACH, REACH].map(|reach| mill.start[i].0 + reach * mill.start[i].1 - floors[i]));
+        let below = |place: usize| libm::erf(REACH * (2.0 * place as f64 / cells as f64 - 1.0) / 2_f64.sqrt());
+        let within = |place: usize| (below(place + 1) - below(place)) / (below(cells) - below(0));
+        Self {
+            mill,
+            cells,
+            bounds,
+            chances: (0..cells * cells).map(|cell| within(cell % cells) * within(cell / cells)).collect(),
+        }
+    }
+
+    /// The gap at so many cells along an axis.
+    fn gap(&self, axis: usize, place: f64) -> f64 {
+        self.bounds[axis][0] + (self.bounds[axis][1] - self.bounds[axis][0]) * place / self.cells as f64
+    }
+
+    /// One Euler step, and the most cells a second that anything moves.
+    fn stepped(&self, dt: f64) -> (Self, f64) {
+        let (mill, n, [thickness, heat]) = (self.mill, self.cells, self.bounds);
+        let [softness, cooling] =
+            [Mill::softness, Mill::cooling].map(|law| move |heat: f64| law(mill, mill.ambient + heat));
+        // The thinnest piece is the hottest.
+        let falls = [[softness(heat[1]) * thickness[0], softness(heat[0]) * thickness[1]], heat.map(cooling)];
+        // In cells a second, against the grid.
+        let speed = |axis: usize, place: usize, fall: f64| {
+            let ([low, high], share) = (self.bounds[axis], place as f64 / n as f64);
+            (falls[axis][0] + (falls[axis][1] - falls[axis][0]) * share - fall) * n as f64 / (high - low)
+        };
+        let (mut changes, mut fastest) = (vec![0.0; n * n], 0.0_f64);
+        for row in 0..n {
+            let (rate, upwards) =
+                (softness(self.gap(1, row as f64 + 0.5)), speed(1, row, cooling(self.gap(1, row as f64))));
+            for column in 0..n {
+                let (cell, onwards) = (row * n + column, speed(0, column, rate * self.gap(0, column as f64)));
+                fastest = fastest.max(onwards.abs() + upwards.abs());
+                for (stride, place, speed) in
+                    [(1, column, onwards), (n, row, upwards)].into_iter().filter(|face| face.1 > 0)
+                {
+                    let at = |by: isize| match place.checked_add_signed(by) {
+                        Some(other) if other < n => self.chances[cell - place * stride + other * stride],
+                        _ => 0.0,
+                    };
+                    let [behind, own, ahead] = if speed > 0.0 { [-2, -1, 0] } else { [1, 0, -1] }.map(at);
+                    // The bounds keep it from going negative, and unlike a limiter's they leave peaks alone.
+                    let flow = speed * ((2.0 * ahead + 5.0 * own - behind) / 6.0).max(0.0).min(2.0 * own);
+                    (changes[cell], changes[cell - stride]) = (changes[cell] + flow, changes[cell - stride] - flow);
+                }
+            }
+        }
+
+        let chances = self.chances.iter().zip(changes).map(|(chance, change)| chance + dt * change).collect();
+        (
+            Self {
+                chances,
+                bounds: [0, 1].map(|axis| [0, 1].map(|end| self.bounds[axis][end] - dt * falls[axis][end])),
+                ..*self
+            },
+            fastest,
+        )
+    }
+
+    pub fn advance(&mut self, mut span: f64) {
+        while span > 0.0 {
+            let dt = span.min(SMALL / self.mill.pace()).min(0.2 / self.stepped(0.0).1);
+            let twice = self.stepped(dt).0.stepped(dt).0;
+            let pairs = self
+                .chances
+                .iter_mut()
+                .chain(self.bounds.as_flattened_mut())
+                .zip(twice.chances.iter().chain(twice.bounds.as_flattened()));
+            pairs.for_each(|(own, twice)| *own = (*own + twice) / 2.0);
+            span -= dt;
+        }
+    }
+
+    /// Each cell's probability, with its g and T.
+    pub fn states(&self) -> impl Iterator<Item = (f64, [f64; 2])> + Clone {
+        let state = |cell: usize| {
+            let [g, t] = [(0, cell % self.cells), (1, cell / self.cells)]
+                .map(|(axis, place)| self.gap(axis, place as f64 + 0.5));
+            [self.mill.least_thickness + g, self.mill.ambient + t]
+        };
+        self.chances.iter().enumerate().map(move |(cell, &chance)| (chance, state(cell)))
+    }
+
+    pub fn moments(&self) -> Moments {
+        moments(self.states())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_near;
+
+    #[test]
+    fn with_linear_laws_both_models_have_the_moments_in_closed_form() {
+        let start = [(100.0, 8.0), (1500.0, 60.0)];
+        let mill = Mill {
+            start,
+            least_thickness: 20.0,
+            reduction: 0.05,
+            softening: 1e12,
+            ambient: 300.0,
+            convection: 0.02,
+            radiation: 0.0,
+        };
+        let mut fluid = Fluid::new(&mill, 60);
+        fluid.advance(10.0);
+        assert_near(fluid.chances.iter().sum(), 1.0, 1e-13);
+        assert!(fluid.chances.iter().all(|&chance| chance >= 0.0));
+        for moments in [fluid.moments(), mill.roll((0.02, 0.5), 2000, 1, &[10.0])[0]] {
+            for (i, (floor, kept)) in [(20.0, (-0.5_f64).exp()), (300.0, (-0.2_f64).exp())].into_iter().enumerate() {
+                assert_near(moments[i].0 / (floor + (start[i].0 - floor) * kept), 1.0, 1e-3);
+                assert_near(moments[i].1 / (start[i].1 * kept).powi(2), 1.0, 0.02);
+            }
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Moves parts through the model so that it agrees with a counter, without making or losing any.
+//!
+//! A counter that reads more than the model let out means that those parts left what lies before it
+//! and entered what lies after it; a lower reading moves them back. A correction passes through
+//! elements that have no counter of their own, and ends at those that have.
+
+use super::present::Present;
+use crate::model::NOTHING;
+use crate::model::flow::junction::Split;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+
+/// One correction. Amounts are signed, and each method returns what it could not place.
+pub(in crate::twin) struct Shift<'a> {
+    plant: &'a Plant,
+    present: &'a mut Present,
+    /// The error built up between this time and now.
+    since: Time,
+    /// The elements being passed through, so that a loop ends.
+    path: Vec<ElementId>,
+    /// Visits left. Branches that part and meet many times would otherwise multiply them.
+    budget: usize,
+}
+
+impl<'a> Shift<'a> {
+    pub fn new(plant: &'a Plant, present: &'a mut Present, since: Time) -> Self {
+        Self { plant, present, since, path: Vec::new(), budget: 16 * plant.elements.len() }
+    }
+
+    /// `parts` more left `id`: out of its queue, then from further upstream, then off its belt.
+    pub fn withdraw(&mut self, id: ElementId, parts: f64) -> f64 {
+        let link = self.plant.link(id);
+        if link.endless {
+            return 0.0;
+        }
+        self.visit(id, parts, -1.0, |shift, mut parts| {
+            let (plant, line) = (shift.plant, &shift.present.line);
+            // What a station has let out whole is the part that it was working on.
+            let is_station = line.cell(plant, id).is_some_and(|(_, role)| role.is_station);
+            let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
+            let from_queue = line.fit(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
+            shift.present.line.correct_exit(shift.plant, id, from_queue);
+            parts = shift.draw_from_predecessors(id, parts - from_queue);
+            let level = shift.present.line.level(id);
+            let from_belt = shift.present.line.fit(plant, id, parts.clamp((level - most(plant, id)).min(0.0), level));
+            shift.present.line.correct_exit(shift.plant, id, from_belt);
+            shift.present.watch_for_unknown_parts(shift.plant, id);
+            parts - from_belt
+        })
+    }
+
+    /// `parts` more entered `id`, on top of the `modelled` that the model let in.
+    pub fn deliver(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
+        self.visit(id, parts, 1.0, |shift, parts| {
+            if !shift.is_open(id) {
+                return parts - shift.admit(id, parts);
+            }
+            // If more came in than is still here, most of the error has already moved on.
+            let (level, gain) = (shift.present.line.level(id), shift.plant.link(id).gain);
+            let here = if modelled > level { level / modelled } else { 1.0 };
+            let onward = parts - shift.admit(id, parts * here);
+            let unplaced = shift.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
+            shift.present.elements[id].modelled += (onward - unplaced) * gain;
+            unplaced - shift.admit(id, unplaced)
+        })
+    }
+
+    /// `parts` more went from `id` to its successors.
+    pub fn hand_on(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
+        let network = &self.plant.network;
+        if network.nodes[id].outs.is_empty() {
+            return 0.0;
+        }
+        let weights = match &network.nodes[id].split {
+            Split::Shares(shares) => self.present.elements[id].learned_shares().unwrap_or(shares).to_vec(),
+            Split::Overflow => self.recent_flows(&network.nodes[id].outs),
+        };
+        self.spread(&network.nodes[id].outs, &weights, parts, |shift, edge, parts, share| {
+            shift.deliver(network.edges[edge].to, parts, modelled * share)
+        })
+    }
+
+    /// `parts` more went to `id` from its predecessors.
+    pub fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
+        let network = &self.plant.network;
+        let ins = &network.nodes[id].ins;
+        self.spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| {
+            let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).gain);
+            let not_found = if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts };
+            // It may yet turn out to have a counter, whose first `add` must not correct this again.
+            shift.present.elements[from].modelled += parts - not_found;
+            not_found
+        })
+    }
+
+    /// Whether the number of parts that left `id` is the model's guess, and so may be changed.
+    fn is_open(&self, id: ElementId) -> bool {
+        self.present.elements[id].counter.is_none() && !self.present.stopped_since(id, self.since)
+    }
+
+    /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
+    fn admit(&mut self, id: ElementId, parts: f64) -> f64 {
+        let (element, level) = (&self.plant.elements[id], self.present.line.level(id));
+        let admitted =
+            self.present.line.fit(self.plant, id, parts.clamp(-level, (most(self.plant, id) - level).max(0.0)));
+        if admitted != 0.0 {
+            let speed = self.present.elements[id].rate / element.rate;
+            let window = self.present.clock.since(self.since) / self.plant.step_s * speed;
+            self.present.line.correct_entry(self.plant, id, admitted, window);
+        }
+        admitted
+    }
+
+    /// Runs `place` for `id`, less what is already accounted for there. `sign` is the way in which
+    /// positive `parts` change the level.
+    fn visit(&mut self, id: ElementId, parts: f64, sign: f64, place: impl FnOnce(&mut Self, f64) -> f64) -> f64 {
+        if parts.abs() < NOTHING || self.budget == 0 || self.path.contains(&id) {
+            return parts;
+        }
+        self.budget -= 1;
+        // A level measured meanwhile already holds the part of the error that came before it.
+        let clock = self.present.clock;
+        let unmeasured = match self.present.elements[id].measured {
+            Some(measured) if measured == clock => 0.0,
+            Some(measured) if measured > self.since => clock.since(measured) / clock.since(self.since),
+            _ => 1.0,
+        };
+        let parts = match self.present.line.is_whole(self.plant, id) {
+            true if unmeasured < 1.0 => (parts * unmeasured).round(),
+            _ => parts * unmeasured,
+        };
+        let unseen = sign * parts - self.present.claim_sighted(self.plant, id, sign * parts);
+        let parts = sign * self.present.ledger.cancel(id, unseen);
+        let whole = self.present.line.fit(self.plant, id, parts);
+        self.path.push(id);
+        let unplaced = place(self, whole);
+        self.path.pop();
+        unplaced + (parts - whole)
+    }
+
+    fn recent_flows(&self, edges: &[usize]) -> Vec<f64> {
+        edges.iter().map(|&edge| self.present.recent_flow[edge].max(1e-12)).collect()
+    }
+
+    /// Makes the portions of `edges` whole, and keeps their sum. What rounding withholds from an edge
+    /// is owed to it, or single parts would always go the same way.
+    fn round_portions(&mut self, edges: &[usize], portions: &mut [f64]) {
+        let (owed, mut rest) = (&mut self.present.rounded_off, portions.iter().sum::<f64>());
+        let sign = rest.signum();
+        for (&edge, portion) in edges.iter().zip(&mut *portions) {
+            (owed[edge], *portion) = (owed[edge] + portion.fract(), portion.trunc());
+            rest -= *portion;
+        }
+        while rest * sign > NOTHING {
+            let most_owed =
+                (0..edges.len()).max_by(|&a, &b| (sign * owed[edges[a]]).total_cmp(&(sign * owed[edges[b]])));
+            let (branch, part) = (most_owed.unwrap_or(0), rest.clamp(-1.0, 1.0));
+            (portions[branch], owed[edges[branch]], rest) =
+                (portions[branch] + part, owed[edges[branch]] - part, rest - part);
+        }
+    }
+
+    /// Divides `parts` over `edges` by weight, then offers each what the others left.
+    fn spread(
+        &mut self,
+        edges: &[usize],
+        weights: &[f64],
+        parts: f64,
+        mut place: impl FnMut(&mut Self, usize, f64, f64) -> f64,
+    ) -> f64 {
+        let total: f64 = weights.iter().sum();
+        let shares = || edges.iter().zip(weights).map(|(&edge, weight)| (edge, weight / total));
+        let mut portions: Vec<f64> = shares().map(|(_, share)| parts * share).collect();
+        let is_whole = |edge: &usize| {
+            let edge = self.plant.network.edges[*edge];
+            [edge.from, edge.to].iter().any(|&id| self.present.line.is_whole(self.plant, id))
+        };
+        if edges.iter().any(is_whole) {
+            self.round_portions(edges, &mut portions);
+        }
+        let unplaced = shares().zip(portions).map(|((edge, share), portion)| place(self, edge, portion, share)).sum();
+        match edges {
+            [] => parts,
+            [_] => unplaced,
+            _ => shares().fold(unplaced, |unplaced, (edge, share)| place(self, edge, unplaced, share)),
+        }
+    }
+}
+
+/// The most that counters can put into an element. A surface's capacity is that of one packing, and
+/// the real one may be closer.
+fn most(plant: &Plant, id: ElementId) -> f64 {
+    plant.link(id).capacity * if plant.surface(id).is_some() { 1.1 } else { 1.0 }
+}

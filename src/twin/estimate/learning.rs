@@ -1,0 +1,194 @@
+//! What the twin has learned of each element, and how that is shown.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::present::{LONGEST_SILENCE_S, Present, Tracked};
+use crate::model::reliability::cycles::Cycles;
+use crate::model::reliability::repair::Repair;
+use crate::model::reliability::stops::Stops;
+use crate::plant::{Element, ElementId, Plant};
+use crate::sim::scenario::basis::Basis;
+use crate::sim::scenario::outlook::{Failures, Scatter};
+use crate::text::round;
+
+/// The share by which a rate may change before advice is tuned for it, if it is told and if it is learned.
+const RETUNE_AT: (f64, f64) = (0.03, 0.05);
+/// The factor by which the time between failures or the repair time may.
+const RETUNE_STOPS_AT: f64 = 1.4;
+/// Tuning takes seconds, so stops bring it on only each time the twin's age has doubled, within these bounds.
+const RETUNE_EVERY_S: (f64, f64) = (1800.0, 8.0 * 3600.0);
+/// The shares of the repairs whose times are shown, in percent.
+const PERCENTS: [u8; 7] = [10, 25, 50, 75, 90, 95, 99];
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Lessons {
+    /// By the plant file or the last `rate` event, and as it was when the cycles began to be timed.
+    told_rate: f64,
+    timed_for: f64,
+    is_learning: bool,
+    pub cycles: Cycles,
+    pub stops: Stops,
+    pub repair: Option<Repair>,
+    /// What advice is tuned for. It lags, so that noise does not start the tuning over.
+    tuned: (f64, Option<Failures>),
+}
+
+/// The figures that forecasts use in place of the plant file's. Each is left out until it has been measured.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Learned {
+    #[serde(flatten)]
+    pub pace: Option<LearnedPace>,
+    #[serde(flatten)]
+    pub stops: Option<LearnedStops>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub split: Option<Vec<f64>>,
+    /// The share of its parts that counters put into it but not out of it. Below zero, the other way round.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub miscount: Option<f64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct LearnedPace {
+    pub rate: f64,
+    pub cycle_s: f64,
+    pub cycle_cv: f64,
+    /// How many cycles that is from.
+    pub cycles: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct LearnedStops {
+    pub stops: u64,
+    pub mtbf_s: Option<f64>,
+    pub mttr_s: f64,
+    pub repair_cv: f64,
+    pub repair_s: IndexMap<String, f64>,
+}
+
+impl Lessons {
+    pub fn new(element: &Element, is_learning: bool) -> Self {
+        let failures = element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
+        let (rate, repair) = (element.rate, element.repair);
+        Self { told_rate: rate, timed_for: rate, is_learning, repair, tuned: (rate, failures), ..Self::default() }
+    }
+}
+
+impl Tracked {
+    pub fn tell_rate(&mut self, element: &Element, rate: f64) {
+        let lessons = &mut self.lessons;
+        lessons.told_rate = rate;
+        if (rate - lessons.timed_for).abs() > RETUNE_AT.0 * lessons.timed_for {
+            lessons.timed_for = rate;
+            lessons.cycles.clear();
+            self.gauge.interrupt();
+        }
+        self.settle_rate(element);
+    }
+
+    /// The rate that was told stands for as long as the cycles bear it out.
+    pub fn settle_rate(&mut self, element: &Element) {
+        let Lessons { told_rate, cycles, tuned: (tuned_rate, _), .. } = &mut self.lessons;
+        let differs = cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.error);
+        self.rate = differs.map_or(*told_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
+        let leeway = differs.map_or(RETUNE_AT.0, |seen| RETUNE_AT.1.max(3.0 * seen.error));
+        if (self.rate - *tuned_rate).abs() > leeway * *tuned_rate || self.rate == element.rate {
+            *tuned_rate = self.rate;
+        }
+    }
+
+    /// After its cycles and stops were brought in from elsewhere.
+    pub fn apply_lessons(&mut self, element: &Element) {
+        if self.lessons.stops.count > 0 {
+            self.lessons.repair = self.lessons.stops.repair(element.repair);
+            self.lessons.tuned.1 = self.failures(element);
+        }
+        self.settle_rate(element);
+    }
+
+    pub fn told_rate(&self) -> f64 {
+        self.lessons.told_rate
+    }
+
+    pub fn scatter(&self, element: &Element) -> Scatter {
+        let cycles = &self.lessons.cycles;
+        let cycle = cycles.cv.unwrap_or(element.cycle_cv);
+        Scatter { cycle, mean: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
+    }
+
+    fn mtbf_s(&self, element: &Element) -> Option<f64> {
+        // A machine that reports no states has stops that nobody hears of.
+        match self.status.report.filter(|_| self.lessons.is_learning) {
+            Some(_) => self.lessons.stops.mtbf_s(element.mtbf_s, self.counter.is_some()),
+            None => element.mtbf_s,
+        }
+    }
+
+    pub fn failures(&self, element: &Element) -> Option<Failures> {
+        self.mtbf_s(element).zip(self.lessons.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair })
+    }
+}
+
+impl Present {
+    /// One that outlasts the longest silence was a shutdown.
+    pub(in crate::twin) fn learn_stop(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
+        let (element, tracked) = (&plant.elements[id], &mut self.elements[id]);
+        if !tracked.lessons.is_learning || !(1e-6..LONGEST_SILENCE_S).contains(&length_s) {
+            return;
+        }
+        tracked.lessons.stops.add(length_s, tracked.counter.is_some());
+        tracked.lessons.repair = tracked.lessons.stops.repair(element.repair);
+        if tracked.lessons.tuned.1.is_none() {
+            tracked.lessons.tuned.1 = tracked.failures(element);
+        }
+        let is_due =
+            self.clock.since(self.retuned) >= self.retuned.since(self.origin).clamp(RETUNE_EVERY_S.0, RETUNE_EVERY_S.1);
+        let has_drifted = |(tracked, element): (&Tracked, &Element)| {
+            let (old, new) = tracked.lessons.tuned.1.zip(tracked.failures(element))?;
+            Some(
+                [old.mtbf_s / new.mtbf_s, old.repair.mean_s / new.repair.mean_s]
+                    .iter()
+                    .any(|ratio| ratio.max(1.0 / ratio) > RETUNE_STOPS_AT),
+            )
+        };
+        if is_due && self.elements.iter().zip(&plant.elements).any(|pair| has_drifted(pair) == Some(true)) {
+            self.retuned = self.clock;
+            self.elements
+                .iter_mut()
+                .zip(&plant.elements)
+                .for_each(|(tracked, element)| tracked.lessons.tuned.1 = tracked.failures(element));
+        }
+    }
+
+    /// What the advice is to be tuned for.
+    pub fn basis(&self) -> Basis {
+        Basis(self.elements.iter().map(|tracked| tracked.lessons.tuned).collect())
+    }
+
+    pub fn learned(&self, plant: &Plant) -> IndexMap<String, Learned> {
+        let learned = plant.elements.iter().zip(&self.elements).map(|(element, tracked)| {
+            let Lessons { cycles, stops, repair, .. } = &tracked.lessons;
+            let pace = cycles.estimate.filter(|_| tracked.rate > 0.0).map(|seen| LearnedPace {
+                rate: round(tracked.rate, 6),
+                cycle_s: round(1.0 / tracked.rate, 6),
+                cycle_cv: round(tracked.scatter(element).cycle, 3),
+                cycles: seen.parts as u64,
+            });
+            let mtbf_s = tracked.mtbf_s(element);
+            let stops = repair.filter(|_| stops.count > 0 || mtbf_s != element.mtbf_s).map(|repair| {
+                let time_s = |percent: u8| round(repair.remaining_s(0.0, f64::from(percent) / 100.0), 3);
+                LearnedStops {
+                    stops: stops.count,
+                    mtbf_s: mtbf_s.map(|mtbf_s| round(mtbf_s, 1)),
+                    mttr_s: round(repair.mean_s, 3),
+                    repair_cv: round(repair.cv(), 3),
+                    repair_s: PERCENTS.into_iter().map(|percent| (format!("p{percent}"), time_s(percent))).collect(),
+                }
+            });
+            let split = tracked.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect());
+            (element.id.clone(), Learned { pace, stops, split, miscount: tracked.bounds.miscount() })
+        });
+        learned.filter(|(_, learned)| *learned != Learned::default()).collect()
+    }
+}

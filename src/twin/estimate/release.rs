@@ -1,0 +1,141 @@
+//! What sources really release. The model feeds their offer, and only counts show that one holds back.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::present::Present;
+use crate::model::simd::Lanes;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::analysis::cause::Probe;
+use crate::sim::engine::backlog::find_room;
+use crate::sim::engine::runner::Start;
+use crate::text::round;
+use crate::time::Time;
+use crate::time::clock_rollback::impl_roll_back;
+
+/// Kept with the element whose counter meters a source.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Meter {
+    /// The last reading as a share of what the model let out.
+    pace: f64,
+    /// How long that reading came after the one before.
+    period_s: f64,
+    /// Parts that the source has kept back and may catch up on.
+    owed: f64,
+    /// When a stop was last known, which is what advice holds back for.
+    stop_known: Option<Time>,
+}
+
+impl_roll_back!(Meter moves { stop_known } keeps { pace, period_s, owed });
+
+impl Meter {
+    fn is_overdue(self, silent_s: f64) -> bool {
+        silent_s > 2.5 * self.period_s
+    }
+}
+
+impl Present {
+    /// The element that counts just what `source` releases: itself, or a machine that it feeds
+    /// directly. With it, the parts that it counts for each one released.
+    pub(in crate::twin) fn meter_of(&self, plant: &Plant, source: ElementId) -> Option<(ElementId, f64)> {
+        let (network, mut id, mut gain) = (&plant.network, source, 1.0);
+        while self.elements[id].counter.is_none() {
+            let [edge] = network.nodes[id].outs[..] else { return None };
+            id = network.edges[edge].to;
+            if network.nodes[id].ins.len() > 1 || plant.elements[id].kind.stores() {
+                return None;
+            }
+            gain *= plant.link(id).gain;
+        }
+        Some((id, gain))
+    }
+
+    /// Whether a counter tells what `source` releases.
+    pub fn is_metered(&self, plant: &Plant, source: ElementId) -> bool {
+        self.meter_of(plant, source).is_some()
+    }
+
+    /// After the model has been corrected by a reading of `counted` parts.
+    pub(in crate::twin) fn meter(&mut self, plant: &Plant, id: ElementId, counted: f64, modelled: f64, since: Time) {
+        let metered = |source| Some((source, self.meter_of(plant, source).filter(|&(meter, _)| meter == id)?.1));
+        let Some((source, gain)) = plant.of_kind(Kind::Source).find_map(metered) else { return };
+        let mut meter =
+            self.elements[id].meter.unwrap_or(Meter { pace: 1.0, period_s: 0.0, owed: 0.0, stop_known: None });
+        let (offer, most) = (self.elements[source].rate, plant.elements[source].max_rate.unwrap_or(0.0));
+        meter.period_s = self.clock.since(since);
+        // Whole parts alone make a reading differ by one or two.
+        if (counted - modelled).abs() > (0.05 * modelled).max(2.0) {
+            meter.pace = (counted / modelled.max(1e-9)).min((most / offer.max(1e-9)).max(1.0));
+        } else if modelled.max(counted) >= 1.0 {
+            meter.pace = 1.0;
+        }
+        if most > offer {
+            if self.elements.iter().any(|element| element.status.knows_of_stop(self.clock)) {
+                meter.stop_known = Some(self.clock);
+            }
+            let works = |id: ElementId| self.elements[id].status.up_s(self.clock, self.clock.plus(plant.step_s));
+            let mut room = Vec::new();
+            find_room(plant, &self.line, |id| Lanes::splat(works(id)), &mut room);
+            // A source that is merely short of parts owes nothing.
+            let was_held = meter.stop_known.is_some_and(|known| self.clock.since(known) < plant.settings.horizon_s);
+            let owed = (meter.owed + (modelled - counted) / gain).clamp(0.0, room[source].get());
+            meter.owed = if was_held { owed } else { 0.0 };
+        }
+        self.elements[id].meter = Some(meter);
+    }
+
+    pub(in crate::twin) fn owed(&self, plant: &Plant, source: ElementId) -> f64 {
+        self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.owed)
+    }
+
+    /// By source, the parts a second that it releases now: what the model lets out, at its counter's last pace.
+    pub fn releases<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
+        let (line, outlook) = (self.line.coarse(plant, &[]), self.outlook(plant).0);
+        let probe = Probe::new(Start { plant, line: &line, outlook: &outlook });
+        let pace = |source| {
+            self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(1.0, |meter| meter.pace)
+        };
+        plant.of_kind(Kind::Source).map(|id| (plant.id(id), round(probe.outflow(id) * pace(id), 6))).collect()
+    }
+
+    /// For a forecast: since its last reading, each source has kept to the pace that it had before.
+    pub(in crate::twin) fn keep_pace(&mut self, plant: &Plant) {
+        let holds = |meter: Meter, silent_s: f64| meter.pace != 1.0 && !meter.is_overdue(silent_s);
+        self.assume_released(plant, |meter, modelled, silent_s| {
+            holds(meter, silent_s).then_some(meter.pace * modelled)
+        });
+    }
+
+    /// For advice. A counter that only reports changes falls silent while its source holds, and the
+    /// parts that the model feeds meanwhile would make it hold for ever. None if no counter is overdue.
+    pub(in crate::twin) fn without_unconfirmed(&self, plant: &Plant) -> Option<Self> {
+        let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
+        self.readings(plant).any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read))).then(
+            || {
+                let mut present = self.clone();
+                present.assume_released(plant, |meter, modelled, s| is_overdue(meter, modelled, s).then_some(0.0));
+                present
+            },
+        )
+    }
+
+    /// Each meter, with what the model has let out since it was read, and when that was.
+    fn readings(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, Meter, f64, Time)> {
+        let elements = plant.ids().zip(&self.elements);
+        elements.filter_map(|(id, element)| Some((id, element.meter?, element.modelled, element.counter?.read)))
+    }
+
+    /// `guess` gets a meter, the modelled parts and the seconds since its reading.
+    fn assume_released(&mut self, plant: &Plant, guess: impl Fn(Meter, f64, f64) -> Option<f64>) {
+        for (id, meter, modelled, read) in self.readings(plant).collect::<Vec<_>>() {
+            let Some(counted) = guess(meter, modelled, self.clock.since(read)) else { continue };
+            // A guess is no ground for a warning.
+            let notices = self.notices.clone();
+            self.correct_count(plant, id, counted, modelled, read);
+            self.meter(plant, id, counted, modelled, read);
+            let owed = self.elements[id].meter.map_or(0.0, |meter| meter.owed);
+            (self.elements[id].meter, self.elements[id].modelled) = (Some(Meter { owed, ..meter }), counted);
+            self.notices = notices;
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The shares in which a split really divides its parts, from the counters on its branches.
+
+use serde::{Deserialize, Serialize};
+
+use super::pace::Pace;
+use super::present::{Present, Tracked};
+use crate::model::flow::junction::Split;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+use crate::time::clock_rollback::impl_roll_back;
+
+/// What is older than both this many parts and this many seconds fades.
+const MEMORY: (f64, f64) = (150.0, 1200.0);
+const FEWEST_PARTS: f64 = 20.0;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Shares {
+    reviewed: Time,
+    branches: Vec<Branch>,
+    /// What the split itself has counted since the last review, and before.
+    own: (f64, f64),
+    learned: Option<Vec<f64>>,
+    /// Those of the rates on its branches, while it is seen to follow them.
+    balanced: Option<Vec<f64>>,
+}
+
+impl_roll_back!(Shares moves { reviewed } keeps { branches, own, learned, balanced });
+
+/// In parts as they leave the split.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Branch {
+    /// Since the last review.
+    counted: f64,
+    /// On the way to its counter, at the last review.
+    level: f64,
+    entered: f64,
+}
+
+impl Tracked {
+    pub fn learned_shares(&self) -> Option<&[f64]> {
+        self.shares.as_ref().and_then(|shares| shares.balanced.as_deref().or(shares.learned.as_deref()))
+    }
+}
+
+impl Present {
+    pub(in crate::twin) fn learned_splits(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, &[f64])> + use<'_> {
+        plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
+    }
+
+    /// The first counter from `id` on, if no junction comes before it. With it, the parts that it
+    /// counts for each that enters `id`, and those that are on their way.
+    fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
+        let (mut gain, mut level) = (1.0, 0.0);
+        for _ in plant.ids() {
+            let node = Some(&plant.network.nodes[id]).filter(|node| node.ins.len() == 1)?;
+            (level, gain) = (level + self.line.level(id) / gain, gain * node.link.gain);
+            if self.elements[id].counter.is_some() {
+                return Some((id, gain, level));
+            }
+            let [edge] = node.outs[..] else { break };
+            id = plant.network.edges[edge].to;
+        }
+        None
+    }
+
+    pub(in crate::twin) fn count_for_shares(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+        for split in plant.ids().filter(|&split| plant.network.nodes[split].outs.len() > 1) {
+            let mut counters =
+                plant.network.successors(split).map(|first| self.branch_counter(plant, first)).enumerate();
+            let branch =
+                counters.find_map(|(branch, counter)| Some((branch, counter.filter(|counter| counter.0 == id)?.1)));
+            drop(counters);
+            match (&mut self.elements[split].shares, branch) {
+                (Some(shares), Some((branch, gain))) => shares.branches[branch].counted += parts / gain,
+                (Some(shares), None) if split == id => shares.own.0 += parts,
+                _ => {}
+            }
+        }
+    }
+
+    /// The store before a machine, and those that a split may have sent its parts to instead.
+    pub(in crate::twin) fn rival_stores(
+        &self,
+        plant: &Plant,
+        machine: ElementId,
+    ) -> Option<(ElementId, Vec<ElementId>)> {
+        let [edge] = plant.network.nodes[machine].ins[..] else { return None };
+        let (store, stores) = (plant.network.edges[edge].from, |id: &ElementId| plant.elements[*id].kind.stores());
+        let rivals: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
+        (stores(&store) && !rivals.is_empty()).then_some((store, rivals))
+    }
+
+    /// Where single parts went is seen only when they are done. A machine that `has_waited` did not
+    /// have the queue that the model gave it, and one that never waits has its share of the others'.
+    pub(in crate::twin) fn reassign(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
+        let Some((store, rivals)) = self.rival_stores(plant, machine) else { return };
+        let queue = |id: ElementId| self.line.queue(plant, id);
+        let by_queue = |a: &ElementId, b: &ElementId| queue(*a).total_cmp(&queue(*b));
+        let pair = match has_waited {
+            true => rivals
+                .into_iter()
+                .min_by(by_queue)
+                .map(|rival| (store, rival, (queue(store) / 2.0).ceil().min(queue(store)))),
+            false => rivals
+                .into_iter()
+                .max_by(by_queue)
+                .map(|rival| (rival, store, ((queue(rival) - queue(store)) / 2.0).floor())),
+        };
+        let Some((from, to, parts)) = pair else { return };
+        let parts = parts.min(plant.link(to).capacity - self.line.level(to));
+        let parts = self.line.fit(plant, to, self.line.fit(plant, from, parts));
+        if parts > 0.0 && !self.is_watched(from) && !self.is_watched(to) {
+            self.line.correct_exit(plant, from, parts);
+            self.line.correct_exit(plant, to, -parts);
+        }
+    }
+
+    /// A split that feeds whichever machine is free follows their rates at once, where counting would take
+    /// many parts. It shows in all of them being flat out, although the model leaves one of them short.
+    fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
+        let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
+        let keeps_busy = |pace: &Pace| pace.is_flat_out() || was_balanced && !pace.has_waited();
+        let machine = |first| {
+            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge.pace))
+        };
+        let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
+        let rates =
+            machines.iter().map(|&(machine, gain, _)| self.elements[machine].rate * plant.link(machine).gain / gain);
+        let shares: Vec<f64> = rates.clone().map(|rate| rate / rates.clone().sum::<f64>()).collect();
+        let is_short = |(branch, &(machine, ..)): (usize, &(ElementId, f64, f64))| {
+            let has_none = plant.network.predecessors(machine).all(|before| self.line.queue(plant, before) < 1.0);
+            has_none && shares[branch] > self.elements[id].learned_shares().unwrap_or(given)[branch] + 0.03
+        };
+        (was_balanced || machines.iter().enumerate().any(is_short)).then_some(shares)
+    }
+
+    /// It takes a counter on each branch, or on all but one and on the split itself.
+    pub(in crate::twin) fn review_shares(&mut self, plant: &Plant) {
+        for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].outs.len() > 1) {
+            let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
+            let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
+            let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+            let balanced = self.balanced_shares(plant, id, given);
+            let (now, tracked) = (self.clock, &mut self.elements[id]);
+            if levels.iter().filter(|level| level.is_none()).count() > usize::from(tracked.counter.is_some()) {
+                continue;
+            }
+            let shares = tracked.shares.get_or_insert_with(|| Shares::new(now, &levels));
+            shares.review(now, &levels, given);
+            shares.balanced = balanced;
+        }
+    }
+}
+
+impl Shares {
+    fn new(now: Time, levels: &[Option<f64>]) -> Self {
+        let branches = levels.iter().map(|level| Branch { level: level.unwrap_or(f64::MIN), ..Branch::default() });
+        Self { reviewed: now, branches: branches.collect(), own: (0.0, 0.0), learned: None, balanced: None }
+    }
+
+    fn review(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {
+        // A branch that has only now been counted for the first time starts the tally over.
+        if self.branches.iter().zip(levels).any(|(branch, level)| branch.level == f64::MIN && level.is_some()) {
+            *self = Self::new(now, levels);
+        }
+        let counted = self.branches.iter().map(|branch| branch.counted).sum::<f64>().max(self.own.0);
+        if counted == 0.0 {
+            return;
+        }
+        let fade = 1.0 / (1.0 + (counted / MEMORY.0).min(now.since(self.reviewed) / MEMORY.1));
+        (self.reviewed, self.own) = (now, (0.0, fade * self.own.1 + self.own.0));
+        for (branch, level) in
+            self.branches.iter_mut().zip(levels).filter_map(|(branch, level)| Some((branch, (*level)?)))
+        {
+            *branch =
+                Branch { counted: 0.0, level, entered: fade * branch.entered + branch.counted + level - branch.level };
+        }
+        let rest = self.own.1 - self.branches.iter().map(|branch| branch.entered).sum::<f64>();
+        let entered = self.branches.iter().zip(levels).map(|(branch, level)| level.map_or(rest, |_| branch.entered));
+        // No share may be nothing, or one part that way could not be placed.
+        let entered: Vec<f64> = entered.map(|parts| parts.max(0.1)).collect();
+        let total: f64 = entered.iter().sum();
+        // Parts on their way to a counter are only the model's guess.
+        let unsure = 0.25 * levels.iter().flatten().sum::<f64>();
+        let departure = |(parts, share): (&f64, &f64)| {
+            (parts - share * total).powi(2) / (1.0 + unsure * unsure + total * share * (1.0 - share))
+        };
+        // As much of the departure as chance does not account for (James and Stein's estimator).
+        let weight = 1.0 - 3.0 / entered.iter().zip(given).map(departure).fold(0.0, f64::max);
+        let blend = |(parts, share): (&f64, &f64)| share + weight * (parts / total - share);
+        self.learned = (total >= FEWEST_PARTS && weight > 0.0).then(|| entered.iter().zip(given).map(blend).collect());
+    }
+}

@@ -1,0 +1,128 @@
+//! What outlasts a change of the plant file, or of the snapshot's layout.
+//!
+//! It goes by element id and not by place, and each piece is read on its own, so one that no longer
+//! applies costs only itself. Its layout is part of the store's format: only ever add to it.
+
+use std::collections::BTreeMap;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+use crate::twin::estimate::present::Present;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::twin) struct Handover {
+    pub time: Time,
+    elements: BTreeMap<String, Value>,
+}
+
+/// What the plant file says that each piece of the state rests on.
+fn grounds(plant: &Plant, id: ElementId) -> Value {
+    let element = &plant.elements[id];
+    let branches: Vec<&str> = plant.network.successors(id).map(|next| plant.id(next)).collect();
+    let circuit = plant.circuit_of(id).map(|circuit| &plant.circuits[circuit]);
+    json!({
+        "kind": element.kind,
+        "pace": [element.rate, plant.link(id).gain],
+        "split": [branches, plant.network.nodes[id].split],
+        "pallets": circuit.map(|circuit| circuit.iter().map(|&id| plant.elements[id].initial).sum::<f64>()),
+    })
+}
+
+/// Reads the fields that were stored for one element, and notes those that it cannot read.
+struct FieldReader<'a> {
+    element: &'a str,
+    fields: &'a Value,
+    unreadable: &'a mut Vec<String>,
+}
+
+impl FieldReader<'_> {
+    /// Leaves `target` as it is if the field cannot be read.
+    fn read<T: DeserializeOwned>(&mut self, field: &str, target: &mut T) {
+        match T::deserialize(&self.fields[field]) {
+            Ok(value) => *target = value,
+            Err(error) => self.unreadable.push(format!("`{field}` of `{}` ({error})", self.element)),
+        }
+    }
+}
+
+impl Handover {
+    pub fn of(plant: &Plant, present: &Present) -> Self {
+        let elements = plant.ids().map(|id| {
+            let tracked = &present.elements[id];
+            let pieces = json!({
+                "grounds": grounds(plant, id),
+                "place": id,
+                "parts": present.line.level(id),
+                "queue": present.line.queue(plant, id),
+                "pallets": plant.circuit_of(id).map(|circuit| present.circuit_parts[circuit]),
+                "bounds": tracked.bounds,
+                "status": tracked.status,
+                "hearing": tracked.hearing,
+                "counter": tracked.counter,
+                "modelled": tracked.modelled,
+                "told_rate": tracked.told_rate(),
+                "cycles": tracked.lessons.cycles,
+                "stops": tracked.lessons.stops,
+                "shares": tracked.shares,
+            });
+            (plant.id(id).to_owned(), pieces)
+        });
+        Self { time: present.clock, elements: elements.collect() }
+    }
+
+    /// Each element's place in `plant`, by the place that it had.
+    pub fn places(&self, plant: &Plant) -> BTreeMap<ElementId, ElementId> {
+        let place =
+            |(id, old): (&String, &Value)| Some((ElementId::deserialize(&old["place"]).ok()?, plant.look_up(id)?));
+        self.elements.iter().filter_map(place).collect()
+    }
+
+    /// The parts of a belt are spread anew, so this is best taken some minutes before the present.
+    /// With it come the fields that could not be read, and start afresh.
+    pub fn present(&self, plant: &Plant) -> (Present, Vec<String>) {
+        let mut unreadable = Vec::new();
+        let mut present = Present::new(plant, self.time, None);
+        present.last_event = Some(self.time);
+        for id in plant.ids() {
+            let (element, new) = (&plant.elements[id], grounds(plant, id));
+            let Some(old) = self.elements.get(&element.id) else { continue };
+            let still_holds = |ground: &str| old["grounds"][ground] == new[ground];
+            if !still_holds("kind") {
+                continue;
+            }
+            let mut stored = FieldReader { element: &element.id, fields: old, unreadable: &mut unreadable };
+            let tracked = &mut present.elements[id];
+            stored.read("status", &mut tracked.status);
+            stored.read("hearing", &mut tracked.hearing);
+            stored.read("counter", &mut tracked.counter);
+            stored.read("modelled", &mut tracked.modelled);
+            if let Some(rate) = old["told_rate"].as_f64().filter(|_| still_holds("pace")) {
+                tracked.tell_rate(element, rate);
+            }
+            if plant.settings.learn {
+                stored.read("stops", &mut tracked.lessons.stops);
+                if still_holds("pace") {
+                    stored.read("cycles", &mut tracked.lessons.cycles);
+                }
+                if still_holds("split") {
+                    stored.read("shares", &mut tracked.shares);
+                }
+                tracked.apply_lessons(element);
+            }
+            if let Some(parts) = old["parts"].as_f64().filter(|_| still_holds("pallets") && !plant.link(id).endless) {
+                stored.read("bounds", &mut tracked.bounds);
+                if let Some(circuit) = plant.circuit_of(id) {
+                    stored.read("pallets", &mut present.circuit_parts[circuit]);
+                }
+                let parts = parts.clamp(0.0, plant.link(id).capacity);
+                present.line.spread(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
+            }
+        }
+        present.restore_circuits(plant);
+        (present, unreadable)
+    }
+}

@@ -1,0 +1,102 @@
+//! A twin as text, and back.
+
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::handover::Handover;
+use super::timeline::Timeline;
+use crate::event::Event;
+use crate::plant::Plant;
+use crate::time::Time;
+use crate::twin::Twin;
+
+/// The layout of `timeline`. Raise it with any change to that: the handover then carries the state across.
+const VERSION: u32 = 5;
+
+#[derive(Serialize, Deserialize)]
+struct Snapshot<T, I> {
+    version: u32,
+    plant: String,
+    newest: Option<Time>,
+    /// From before the events that `timeline` keeps; none if those go back to the very first.
+    handover: Option<Handover>,
+    #[serde(default)]
+    ids: I,
+    timeline: T,
+}
+
+/// A snapshot that cannot be taken as it is.
+#[derive(Debug)]
+pub(crate) struct Unfit {
+    pub why: String,
+    pub heir: Option<Box<Heir>>,
+}
+
+/// A twin with what still applies of an unfit snapshot. It lacks the events after `from`, up to `to`.
+#[derive(Debug)]
+pub(crate) struct Heir {
+    pub twin: Twin,
+    pub from: Time,
+    pub to: Time,
+    /// Those events as lines of a log, if the snapshot's own can be read. Unlike the stored ones, they
+    /// include dropped frames, and have moved with a clock that was set back.
+    pub events: Option<Vec<String>>,
+    /// The stored fields that could not be read, and have started afresh.
+    pub unreadable: Vec<String>,
+    ids: IndexSet<u64>,
+}
+
+impl Heir {
+    /// Once it has had those events, which would otherwise pass for duplicates.
+    pub fn finish(mut self) -> Twin {
+        self.ids.extend(self.twin.timeline.ids.iter());
+        self.twin.timeline.ids = self.ids;
+        self.twin
+    }
+}
+
+impl Twin {
+    pub(crate) fn snapshot(&self) -> String {
+        let snapshot = Snapshot {
+            version: VERSION,
+            plant: self.plant.fingerprint(),
+            newest: self.newest(),
+            handover: self.timeline.base().map(|base| Handover::of(&self.plant, base)),
+            ids: &self.timeline.ids,
+            timeline: &self.timeline,
+        };
+        serde_json::to_string(&snapshot).expect("a twin's state has only string keys")
+    }
+
+    pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, Unfit> {
+        let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
+        let Snapshot::<&RawValue, IndexSet<u64>> { version, plant: fingerprint, newest, handover, ids, timeline } =
+            serde_json::from_str(snapshot).map_err(|error| Unfit { why: damaged(error), heir: None })?;
+        let timeline = match version {
+            VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
+            _ => Err("the snapshot is from another version".to_owned()),
+        };
+        let (why, timeline) = match timeline {
+            Ok(mut timeline) if fingerprint == plant.fingerprint() => {
+                timeline.ids = ids;
+                return Ok(Self { timeline, ..Self::new(plant) });
+            }
+            Ok(timeline) => ("the plant file has changed".to_owned(), Some(timeline)),
+            Err(why) => (why, None),
+        };
+        let heir = handover.map(|handover| {
+            let places = handover.places(&plant);
+            let line = |event: Event| {
+                Some(Event { element: *places.get(&event.element)?, ..event }.to_json(&plant).to_string())
+            };
+            let events = timeline.map(|timeline| timeline.into_events().filter_map(line).collect());
+            let (present, unreadable) = handover.present(&plant);
+            let twin = Self { timeline: Timeline::after(present), ..Self::new(plant) };
+            Box::new(Heir { twin, from: handover.time, to: newest.unwrap_or(handover.time), events, unreadable, ids })
+        });
+        Err(Unfit { why, heir })
+    }
+}

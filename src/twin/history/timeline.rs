@@ -1,0 +1,262 @@
+//! Applies events in order of time, whatever order they arrive in.
+//!
+//! The last minutes' events are kept with a few checkpoints among them. One that arrives out of
+//! turn rewinds to the checkpoint before it. So the state depends on the set of events alone, and
+//! not on their arrival or on when forecasts were made.
+
+use std::collections::VecDeque;
+
+use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
+
+use crate::event::Event;
+use crate::plant::Plant;
+use crate::sim::engine::stepper::Stepper;
+use crate::text::{span, stable_hash};
+use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
+use crate::twin::estimate::present::Present;
+
+/// How far behind the newest event another may be and still count.
+pub(crate) const LATE_WINDOW_S: f64 = 300.0;
+const CHECKPOINT_EVERY_S: f64 = 10.0;
+/// Surfaces are slow to step, and their cameras are always a little behind the PLCs. So they get
+/// checkpoints this close together, which are thinned out as they age.
+const FINE_CHECKPOINT_EVERY_S: f64 = 0.2;
+/// A burst gets checkpoints of its own, which bounds the work of one rewind.
+const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
+/// Past this many events in the window, the window shrinks. A frame counts by its size.
+const MAX_EVENTS: usize = 200_000;
+/// Ids are remembered for the kept events, and for at least this many before them.
+const MAX_IDS: usize = 50_000;
+/// How many events of the same instant are searched for one that another repeats.
+const MAX_TIES: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Accepted,
+    Duplicate,
+    /// It has no id, and says again what another has said of the same instant.
+    Repeat,
+    Late,
+    /// No checkpoint can fall among events of one instant, so they would fill the memory.
+    Flood,
+}
+
+impl Verdict {
+    /// Why the event does not count.
+    pub fn cause(self) -> Option<String> {
+        match self {
+            Self::Accepted => None,
+            Self::Duplicate => Some("an event with this `id` was seen before".to_owned()),
+            Self::Repeat => Some("the same event with the same time was seen before".to_owned()),
+            Self::Flood => {
+                Some(format!("{MAX_EVENTS} events have this very time, which is the limit; check the sender's clock"))
+            }
+            Self::Late => {
+                Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S)))
+            }
+        }
+    }
+}
+
+/// The state after the first `applied` of the kept events.
+#[derive(Clone, Debug)]
+struct Checkpoint {
+    applied: usize,
+    present: Present,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(in crate::twin) struct Timeline {
+    /// The state before the kept events; none if they go back to the very first.
+    base: Option<Present>,
+    /// In the order in which they apply.
+    events: VecDeque<Event>,
+    /// Hashes of element, type and id, oldest first. A snapshot has them apart.
+    #[serde(skip)]
+    pub ids: IndexSet<u64>,
+    /// Up to then, links stand in for surfaces.
+    pub coarse_until: Option<Time>,
+    /// Each lies between two different times, so no tie can fall before it. Those of a silence are at
+    /// whole steps after the head, so that neither a forecast nor the next event has to go through it again.
+    #[serde(skip)]
+    checkpoints: VecDeque<Checkpoint>,
+    #[serde(skip)]
+    head: Option<Checkpoint>,
+    /// That of the kept events, once it has been summed.
+    #[serde(skip)]
+    weight: Option<usize>,
+    /// The weight of the events since the head was last brought up to date.
+    #[serde(skip)]
+    inserted: usize,
+}
+
+impl RollBack for Timeline {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { base, events, ids: _, coarse_until, checkpoints, head, weight: _, inserted } = self;
+        base.roll_back(by_s);
+        events.roll_back(by_s);
+        coarse_until.roll_back(by_s);
+        // Checkpoints are worked out again from the base, as they are after a restart.
+        (*checkpoints, *head, *inserted) = (VecDeque::new(), None, 0);
+    }
+}
+
+impl Timeline {
+    pub fn after(base: Present) -> Self {
+        Self { base: Some(base), ..Self::default() }
+    }
+
+    pub fn into_events(self) -> impl Iterator<Item = Event> {
+        self.events.into_iter()
+    }
+
+    pub fn base(&self) -> Option<&Present> {
+        self.base.as_ref()
+    }
+
+    pub fn newest(&self) -> Option<Time> {
+        self.events.back().map(|event| event.time)
+    }
+
+    pub fn insert(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: Event) -> Verdict {
+        let key = event
+            .id
+            .as_ref()
+            .map(|id| stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.kind().name())));
+        if key.is_some_and(|key| self.ids.contains(&key)) {
+            return Verdict::Duplicate;
+        }
+        if self.newest().is_some_and(|newest| newest.since(event.time) > LATE_WINDOW_S)
+            || self.base.as_ref().is_some_and(|base| event.time <= base.clock())
+        {
+            return Verdict::Late;
+        }
+        let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
+        let ties = self.events.range(..place).rev().take_while(|other| other.order(&event, plant).is_eq());
+        if event.repeats(ties.take(MAX_TIES)) {
+            return Verdict::Repeat;
+        }
+        let first = self.events.partition_point(|other| other.time < event.time);
+        if self.events.get(first + MAX_EVENTS - 1).is_some_and(|other| other.time == event.time)
+            || event.weight() > 1 && self.weight_at(first, event.time) >= MAX_EVENTS
+        {
+            return Verdict::Flood;
+        }
+        self.ids.extend(key);
+        if self.ids.len() > self.events.len() + MAX_IDS + MAX_IDS / 4 {
+            self.ids.drain(..MAX_IDS / 4);
+        }
+        self.checkpoints.retain(|checkpoint| checkpoint.present.clock() < event.time);
+        self.weight = self.weight.map(|weight| weight + event.weight());
+        self.events.insert(place, event);
+        self.head.take_if(|head| head.applied > place);
+        // Only catching up frees old events. Doing it for each one could mean a rewind for each one.
+        self.inserted += self.events[place].weight();
+        if self.inserted >= 2 * CHECKPOINT_EVERY_EVENTS {
+            self.head(plant, stepper);
+        }
+        Verdict::Accepted
+    }
+
+    /// That of the events from place `first` on that are at `time`.
+    fn weight_at(&self, first: usize, time: Time) -> usize {
+        self.events.range(first..).take_while(|event| event.time == time).map(Event::weight).sum()
+    }
+
+    /// The state after the newest event.
+    pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&Present> {
+        self.inserted = 0;
+        let newest = self.newest()?;
+        let is_overtaken = |head: &Checkpoint| {
+            let last = self.checkpoints.back().filter(|_| head.applied < self.events.len());
+            last.is_some_and(|last| last.present.clock() > head.present.clock())
+        };
+        let head = self.head.take().filter(|head| !is_overtaken(head));
+        let mut head = head.or_else(|| self.checkpoint_before(plant, newest))?;
+        while let Some(event) = self.events.get(head.applied) {
+            let (last_applied, last_time) = match self.checkpoints.back() {
+                Some(last) => (last.applied, last.present.clock()),
+                None => (0, self.events[0].time),
+            };
+            let clock = head.present.clock();
+            let due = clock.since(last_time) >= checkpoint_every_s(plant)
+                || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+            let event = event.clone();
+            if due && event.time > clock {
+                self.keep(head.clone());
+            }
+            head.present.apply(plant, stepper, &event);
+            head.applied += 1;
+        }
+        self.forget(newest, &mut head);
+        Some(&self.head.insert(head).present)
+    }
+
+    /// Adds a checkpoint, and drops those whose neighbours are close together for their age.
+    fn keep(&mut self, checkpoint: Checkpoint) {
+        let now = checkpoint.present.clock();
+        self.checkpoints.push_back(checkpoint);
+        for i in (1..self.checkpoints.len() - 1).rev() {
+            let [before, after] = [&self.checkpoints[i - 1], &self.checkpoints[i + 1]];
+            let (gap_s, age_s) =
+                (after.present.clock().since(before.present.clock()), now.since(after.present.clock()));
+            let between = after.applied - before.applied;
+            if gap_s <= age_s && (between == 0 || gap_s < CHECKPOINT_EVERY_S && between < CHECKPOINT_EVERY_EVENTS) {
+                self.checkpoints.remove(i);
+            }
+        }
+    }
+
+    /// Moves the base up to the last checkpoint that no late event can fall before.
+    fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
+        let is_old = |oldest: &Checkpoint| newest.since(oldest.present.clock()) > LATE_WINDOW_S;
+        let mut weight = self.weight.take().unwrap_or_else(|| self.events.iter().map(Event::weight).sum());
+        while let Some(oldest) = self
+            .checkpoints
+            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_EVENTS && oldest.present.clock() < newest)
+        {
+            weight -= self.events.drain(..oldest.applied).map(|event| event.weight()).sum::<usize>();
+            self.checkpoints.iter_mut().chain([&mut *head]).for_each(|later| later.applied -= oldest.applied);
+            self.base = Some(oldest.present);
+        }
+        self.weight = Some(weight);
+    }
+
+    /// A copy of the last kept state that is not after `time`.
+    fn checkpoint_before(&self, plant: &Plant, time: Time) -> Option<Checkpoint> {
+        self.checkpoints.iter().rfind(|checkpoint| checkpoint.present.clock() <= time).cloned().or_else(|| {
+            let first = self.events.front().map_or(time, |event| event.time.min(time));
+            let present = self.base.clone().unwrap_or_else(|| Present::new(plant, first, self.coarse_until));
+            (present.clock() <= time).then_some(Checkpoint { applied: 0, present })
+        })
+    }
+
+    /// The state at `time`, from the events up to then.
+    pub fn present(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<Present> {
+        let mut present = if self.newest().is_some_and(|newest| newest <= time) {
+            let heard = self.head(plant, stepper)?.clock();
+            let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.present.clock());
+            let mut ahead = self.checkpoints.iter().rfind(is_nearer).or(self.head.as_ref())?.clone();
+            let step = ahead.present.last_whole_step(plant, time);
+            ahead.present.advance(plant, stepper, step);
+            let last = self.checkpoints.back().map_or(heard, |last| last.present.clock().max(heard));
+            if step > last {
+                self.keep(ahead.clone());
+            }
+            ahead.present
+        } else {
+            let Checkpoint { applied, mut present } = self.checkpoint_before(plant, time)?;
+            let events = self.events.range(applied..).take_while(|event| event.time <= time);
+            events.for_each(|event| present.apply(plant, stepper, event));
+            present
+        };
+        present.advance(plant, stepper, time);
+        Some(present)
+    }
+}
+
+fn checkpoint_every_s(plant: &Plant) -> f64 {
+    if plant.has_surfaces() { FINE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
+}

@@ -1,0 +1,232 @@
+//! Each camera's stream of frames, and what it shows over time: drift, standstills and silence.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::notice::Notice;
+use crate::model::geometry::Vec2;
+use crate::model::observation::Glance;
+use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::engine::stepper::Stepper;
+use crate::text::round;
+use crate::time::Time;
+use crate::time::clock_rollback::impl_roll_back;
+use crate::twin::estimate::present::{LONGEST_SILENCE_S, Present};
+use crate::vision::tracking::Tracker;
+
+/// With more on one element, the one that has been silent for longest is forgotten.
+const MAX_CAMERAS: usize = 16;
+/// For this long, a camera's corrections put a wrong start right, and say nothing of the model.
+const SETTLING_S: f64 = 5.0;
+
+/// A stop that has not been reported after this long will not be.
+const UNREPORTED_S: f64 = 10.0;
+
+/// One camera's stream of frames.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Watch {
+    element: ElementId,
+    /// Cameras are told apart by name, and those without one by their view.
+    name: Option<String>,
+    view: Option<[f64; 2]>,
+    first: Time,
+    last: Time,
+    /// The time between its last two frames.
+    gap_s: Option<f64>,
+    pub tracker: Tracker,
+    stands: Option<Stand>,
+    in_view: usize,
+    /// The parts that its frames have added to the element, less those that they have taken off.
+    corrected: f64,
+}
+
+impl_roll_back!(Watch
+    moves { first, last, stands }
+    keeps { element, name, view, gap_s, tracker, in_view, corrected }
+);
+
+/// Parts that stand on a running conveyor.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Stand {
+    since: Time,
+    /// When the model last had a reason for that.
+    explained: Time,
+    /// It is taken to be over then, if no further frame comes.
+    until: Time,
+}
+
+impl_roll_back!(Stand moves { since, explained, until } keeps {});
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct CameraReport {
+    pub element: String,
+    /// The time since its last frame.
+    pub age_s: f64,
+    pub in_view: usize,
+    /// Parts past its counting line.
+    pub count: i64,
+    /// Parts that it has added to the element, less those that it has taken off.
+    pub corrected: f64,
+    /// The mean error of positions predicted ten frames ahead: at each part's own speed, and at the belt's.
+    pub track_error_m: Option<f64>,
+    pub belt_error_m: Option<f64>,
+}
+
+impl Present {
+    /// A frame of the watch at `place` has `added` parts. `stands` tells whether it shows a conveyor's
+    /// parts standing on the running belt.
+    pub(in crate::twin) fn note_frame(
+        &mut self,
+        plant: &Plant,
+        place: usize,
+        glance: &Glance,
+        added: f64,
+        stands: bool,
+    ) {
+        let (watch, now) = (&mut self.watches[place], self.clock);
+        (watch.last, watch.gap_s, watch.corrected) = (now, glance.gap_s, watch.corrected + added);
+        watch.in_view = glance.parts.iter().filter(|part| part.confirmed).count();
+        let until = now.plus(glance.hold_s());
+        let begun =
+            watch.stands.filter(|stand| stand.until >= now).unwrap_or(Stand { since: now, explained: now, until });
+        watch.stands = stands.then_some(Stand { until, ..begun });
+        if self.has_settled(place) {
+            self.watch_for_drift(plant, self.watches[place].element, added);
+        }
+    }
+
+    pub(in crate::twin) fn has_settled(&self, place: usize) -> bool {
+        self.clock.since(self.watches[place].first) > SETTLING_S
+    }
+
+    /// After a step. A machine that the model starves that way is not starved, but has stopped unreported.
+    pub(in crate::twin) fn follow_shut(&mut self, plant: &Plant, stepper: &Stepper<1>) {
+        for place in 0..self.watches.len() {
+            let (id, Some(mut stand)) = (self.watches[place].element, self.watches[place].stands) else { continue };
+            let could_take = |next: ElementId| {
+                let port = &stepper.flow.ports[next];
+                let has_room = port.take.get() > 0.0 || self.line.level(next) < 0.5 * plant.link(next).capacity;
+                port.top.get() > 0.0 && has_room && plant.network.nodes[next].ins.len() == 1
+            };
+            if stepper.flow.ports[id].shut && plant.network.successors(id).all(could_take) {
+                plant.network.successors(id).for_each(|next| self.forget_modelled_standstill(next));
+            } else {
+                stand.explained = self.clock;
+            }
+            if self.clock.since(stand.explained) > UNREPORTED_S {
+                self.notices.raise(id, Notice::CameraSeesStandstill, self.clock);
+            }
+            self.watches[place].stands = Some(stand);
+        }
+    }
+
+    pub(in crate::twin) fn is_watched(&self, id: ElementId) -> bool {
+        self.watches.iter().any(|watch| watch.element == id && self.is_fresh(watch))
+    }
+
+    fn is_fresh(&self, watch: &Watch) -> bool {
+        self.clock.since(watch.last) < SETTLING_S
+    }
+
+    /// What the element's cameras see now.
+    pub fn detections(&self, id: ElementId) -> impl Iterator<Item = Vec2> {
+        let watches = self.watches.iter().filter(move |watch| watch.element == id && self.is_fresh(watch));
+        watches.flat_map(|watch| watch.tracker.seen())
+    }
+
+    /// Warnings of the cameras that used to stream and have fallen silent within the last day.
+    pub(in crate::twin) fn silent_cameras(&self, plant: &Plant) -> impl Iterator<Item = String> {
+        let silent = self.watches.iter().filter(|watch| {
+            let is_overdue =
+                |gap_s: f64| ((20.0 * gap_s).max(10.0)..LONGEST_SILENCE_S).contains(&self.clock.since(watch.last));
+            watch.gap_s.is_some_and(is_overdue)
+        });
+        silent.map(|watch| {
+            format!("a camera on `{}` has stopped sending frames; the model runs on by itself", plant.id(watch.element))
+        })
+    }
+
+    /// Its place among the watches, and the time since its last frame.
+    pub(in crate::twin) fn find_watch(
+        &mut self,
+        element: ElementId,
+        name: Option<String>,
+        view: Option<[f64; 2]>,
+    ) -> (usize, f64) {
+        let is_it = |watch: &Watch| (watch.element, &watch.name, watch.view) == (element, &name, view);
+        if let Some(place) = self.watches.iter().position(is_it) {
+            return (place, self.clock.since(self.watches[place].last));
+        }
+        let own = || (0..self.watches.len()).filter(|&place| self.watches[place].element == element);
+        if let Some(oldest) =
+            own().min_by_key(|&place| self.watches[place].last).filter(|_| own().count() >= MAX_CAMERAS)
+        {
+            self.watches.remove(oldest);
+        }
+        let (first, last, tracker) = (self.clock, self.clock, Tracker::default());
+        self.watches.push(Watch {
+            element,
+            name,
+            view,
+            first,
+            last,
+            gap_s: None,
+            stands: None,
+            tracker,
+            in_view: 0,
+            corrected: 0.0,
+        });
+        (self.watches.len() - 1, 1e9)
+    }
+
+    /// A camera that keeps adding parts, or taking them off, sees a flow that the model does not have.
+    fn watch_for_drift(&mut self, plant: &Plant, id: ElementId, added: f64) {
+        let inflow: f64 = plant.network.nodes[id].ins.iter().map(|&edge| self.recent_flow[edge]).sum();
+        let drift = &mut self.elements[id].drift;
+        *drift += added;
+        if drift.abs() > 25.0 + 0.2 * inflow {
+            let notice = if *drift > 0.0 { Notice::CameraSeesMore } else { Notice::CameraSeesFewer };
+            self.notices.raise(id, notice, self.clock);
+        }
+    }
+
+    /// By the camera's name, or that of its element.
+    pub(crate) fn cameras(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
+        let mut reports = IndexMap::new();
+        for watch in &self.watches {
+            let (element, errors) = (plant.id(watch.element), watch.tracker.errors);
+            let mut name = match (&watch.name, watch.view) {
+                (Some(name), _) => name.clone(),
+                (None, Some([from_m, to_m])) => format!("{element} {from_m}-{to_m}"),
+                (None, None) => element.to_owned(),
+            };
+            if reports.contains_key(&name) {
+                name = format!("{element} {name}");
+            }
+            let mean_m = |sum_m: f64| (errors.predictions > 0).then(|| round(sum_m / errors.predictions as f64, 6));
+            let report = CameraReport {
+                element: element.to_owned(),
+                age_s: round(self.clock.since(watch.last), 3),
+                in_view: watch.in_view,
+                count: watch.tracker.count,
+                corrected: round(watch.corrected, 3),
+                track_error_m: mean_m(errors.own_m),
+                belt_error_m: mean_m(errors.riding_m),
+            };
+            reports.insert(name, report);
+        }
+        reports
+    }
+}
+
+/// Before a step. Where parts are seen to stand for longer than any machine's cycle explains,
+/// none leave in the model either, whatever holds them.
+pub(in crate::twin) fn shut_standing(plant: &Plant, watches: &[Watch], now: Time, stepper: &mut Stepper<1>) {
+    let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
+    stepper.flow.ports.iter_mut().for_each(|port| port.shut = false);
+    for watch in watches {
+        let holds = |stand: Stand| now < stand.until && now.since(stand.since) > cycles_s();
+        stepper.flow.ports[watch.element].shut |= watch.stands.is_some_and(holds);
+    }
+}

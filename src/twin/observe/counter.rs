@@ -1,0 +1,79 @@
+//! Turns an element's count events into the parts that left it between two readings.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Count, Event};
+use crate::model::is_limited;
+use crate::plant::Plant;
+use crate::time::Time;
+use crate::time::clock_rollback::impl_roll_back;
+
+/// Where counters start again: those of 8, 16, 24 and 32 bits, with or without a sign, and decimal ones.
+const WRAPS: [f64; 13] =
+    [256.0, 1e3, 1e4, 32_768.0, 65_536.0, 1e5, 1e6, 1e7, 16_777_216.0, 1e8, 1e9, 2_147_483_648.0, 4_294_967_296.0];
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Counter {
+    /// The time of the last reading.
+    pub read: Time,
+    total: Option<f64>,
+    /// It has jumped, and has not risen plausibly since.
+    suspect: bool,
+}
+
+impl_roll_back!(Counter moves { read } keeps { total, suspect });
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reading {
+    /// This many parts left since the last reading.
+    Parts(f64),
+    /// The first `total`, which says nothing by itself.
+    Baseline,
+    /// The count fell, or rose by far more than the element can make. Counting starts afresh.
+    Jump,
+}
+
+impl Counter {
+    /// Takes in `count`, the report of `event`, on a counter that may not have been read before.
+    pub fn take(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> Reading {
+        let last = counter.unwrap_or(Self { read: event.time, total: None, suspect: false });
+        let (rise, total) = match count {
+            Count::Add(parts) => (Some(parts), last.total.map(|total| total + parts)),
+            Count::Total(total) => (last.total.map(|before| last.rise(plant, event, before, total)), Some(total)),
+        };
+        let reading = match rise {
+            None => Reading::Baseline,
+            Some(parts) if counter.is_none() || (0.0..=last.most_parts(plant, event)).contains(&parts) => {
+                Reading::Parts(parts)
+            }
+            Some(_) => Reading::Jump,
+        };
+        let suspect = reading == Reading::Jump || last.suspect && reading == Reading::Parts(0.0);
+        *counter = Some(Self { read: event.time, total, suspect });
+        reading
+    }
+
+    /// A total that falls from just under a round limit to just over zero has wrapped.
+    fn rise(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
+        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.read) + 2.0;
+        let limit = WRAPS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
+        // After a long pause, a reset could pass for a wrap.
+        let wrapped = limit.map(|limit| (total + limit - before, limit));
+        wrapped.filter(|&(rise, limit)| rise <= likely.min(limit / 4.0)).map_or(total - before, |(rise, _)| rise)
+    }
+
+    /// The most by which the next reading, `event`, can have risen. Wide, as plant files are often
+    /// wrong and some counters move in batches. But one that drops to 0 for a reading must not come
+    /// back as a shift's output.
+    fn most_parts(&self, plant: &Plant, event: &Event) -> f64 {
+        10.0 * top_rate(plant, event) * event.time.since(self.read) + if self.suspect { 2.0 } else { 1000.0 }
+    }
+}
+
+fn top_rate(plant: &Plant, event: &Event) -> f64 {
+    let element = &plant.elements[event.element];
+    match element.max_rate.unwrap_or(element.rate) {
+        rate if rate >= 1e-9 && is_limited(rate) => rate * plant.link(event.element).gain.max(1.0),
+        _ => plant.elements.iter().map(|element| element.rate).filter(|&rate| is_limited(rate)).sum(),
+    }
+}

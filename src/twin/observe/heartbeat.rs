@@ -1,0 +1,146 @@
+//! Notices when an element's events stop coming.
+//!
+//! Many senders speak only when something changes, so silence alone means little. It counts where a
+//! feed says so, where the plant file sets a limit, or where a steady beat breaks off.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Count, Event, Report, State, Type};
+use crate::plant::{ElementId, Plant};
+use crate::text::span;
+use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
+use crate::time::clock_rollback::impl_roll_back;
+use crate::twin::estimate::present::{LONGEST_SILENCE_S, Present};
+
+/// Events at even intervals that make a beat, and the intervals and seconds after which it has broken off.
+const BEATS: u32 = 10;
+const MISSED: (f64, f64) = (5.0, 60.0);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Hearing {
+    heard: Vec<Heard>,
+    /// The types of event that are said not to get through, or all, and since when.
+    offline: Vec<(Option<Type>, Time)>,
+}
+
+impl RollBack for Hearing {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { heard, offline } = self;
+        heard.roll_back(by_s);
+        offline.iter_mut().for_each(|(_, since)| since.roll_back(by_s));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Heard {
+    kind: Type,
+    last: Time,
+    /// The last value, if it is one that a sender might repeat.
+    value: Option<f64>,
+    period_s: f64,
+    beats: u32,
+    /// It has been sent on the beat although nothing had changed.
+    repeats: bool,
+}
+
+impl_roll_back!(Heard moves { last } keeps { kind, value, period_s, beats, repeats });
+
+impl Hearing {
+    /// Tells whether the element has gone offline or come back.
+    pub fn hear(&mut self, event: &Event) -> bool {
+        let (kind, now, was_offline) = (event.report.kind(), event.time, self.offline.len());
+        let value = match event.report {
+            Report::Feed { online: true, of } => {
+                self.offline.retain(|&(other, _)| of.is_some() && other != of);
+                return self.offline.len() != was_offline;
+            }
+            Report::Feed { of, .. } => {
+                self.offline.extend(self.offline.iter().all(|&(other, _)| other != of).then_some((of, now)));
+                return self.offline.len() != was_offline;
+            }
+            Report::Maintenance { .. } => {
+                self.offline.retain(|&(of, _)| of != Some(kind));
+                return self.offline.len() != was_offline;
+            }
+            Report::State { state, .. } => Some(f64::from(state as u8)),
+            Report::Count(Count::Total(value)) | Report::Level(value) | Report::Rate(value) => Some(value),
+            _ => None,
+        };
+        self.offline.retain(|&(of, _)| of.is_some_and(|of| of != kind));
+        match self.heard.iter_mut().find(|heard| heard.kind == kind) {
+            None => self.heard.push(Heard { kind, last: now, value, period_s: 0.0, beats: 0, repeats: false }),
+            Some(heard) if now > heard.last => {
+                let gap_s = now.since(heard.last);
+                let is_even = (0.5..2.0).contains(&(gap_s / heard.period_s));
+                heard.repeats =
+                    heard.beats > 0 && (heard.repeats || is_even && value.is_some() && value == heard.value);
+                heard.beats =
+                    if is_even { (heard.beats + 1).min(2 * BEATS) } else { heard.beats.saturating_sub(BEATS / 2) };
+                heard.period_s = if heard.beats == 0 {
+                    gap_s
+                } else if is_even {
+                    0.8 * heard.period_s + 0.2 * gap_s
+                } else {
+                    heard.period_s
+                };
+                (heard.last, heard.value) = (now, value);
+            }
+            Some(_) => {}
+        }
+        self.offline.len() != was_offline
+    }
+}
+
+impl Present {
+    /// The ids of the elements that have fallen silent, warnings, and whether no forecast can be trusted.
+    pub(in crate::twin) fn silences(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
+        let (mut ids, mut warnings, mut is_deaf) = (Vec::new(), Vec::new(), false);
+        let (mut beating, mut broken) = (Vec::new(), Vec::new());
+        for id in plant.ids() {
+            let (name, hearing, before) = (plant.id(id), &self.elements[id].hearing, warnings.len());
+            for &(of, since) in &hearing.offline {
+                warnings.push(format!(
+                    "the {}feed of `{name}` is offline, or its quality bad",
+                    of.map_or(String::new(), |of| format!("{} ", of.name()))
+                ));
+                is_deaf |= of.is_none_or(|of| of == Type::State) && self.clock.since(since) < LONGEST_SILENCE_S;
+            }
+            for heard in hearing.heard.iter().filter(|_| hearing.offline.is_empty()) {
+                let (kind, silent_s) = (heard.kind.name(), self.clock.since(heard.last));
+                match plant.stale_after_s(id, kind) {
+                    Some(limit_s) if silent_s > limit_s => {
+                        warnings.push(format!(
+                            "the {kind} feed of `{name}` is stale: it has been silent for over {}",
+                            span(limit_s)
+                        ));
+                        is_deaf = true;
+                    }
+                    None if heard.beats >= BEATS && self.is_expected(id, heard) => {
+                        if silent_s > (MISSED.0 * heard.period_s).max(MISSED.1) { &mut broken } else { &mut beating }
+                            .push(name);
+                    }
+                    _ => {}
+                }
+            }
+            ids.extend((warnings.len() > before || broken.last() == Some(&name)).then(|| name.to_owned()));
+        }
+        broken.dedup();
+        if !broken.is_empty() {
+            warnings.push(format!("stale feeds: regular events have stopped coming for `{}`", broken.join("`, `")));
+        }
+        let silent_s = self.last_event.map_or(0.0, |last| self.clock.since(last));
+        if let Some(limit_s) = plant.input.stale_after_s.filter(|&limit_s| silent_s > limit_s) {
+            warnings.push(format!("all feeds are stale: there has been no event for over {}", span(limit_s)));
+            is_deaf = true;
+        }
+        (ids, warnings, is_deaf || !broken.is_empty() && beating.is_empty() && silent_s > MISSED.1)
+    }
+
+    /// A counter that reports only changes falls silent with its machine.
+    fn is_expected(&self, id: ElementId, heard: &Heard) -> bool {
+        let tracked = &self.elements[id];
+        let runs = tracked.status.state(self.clock).is_none_or(|state| state == State::Running);
+        heard.repeats || heard.kind == Type::Count && heard.value.is_some() && runs && tracked.modelled >= 5.0
+    }
+}

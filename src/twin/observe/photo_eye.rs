@@ -1,0 +1,115 @@
+//! What a photo-eye does to the present: it pins the end of a tailback.
+//!
+//! An eye that is not debounced in its PLC also reports every part that goes by, and every gap in a
+//! creeping queue. So a reading counts only once it has lasted for the length of a few parts.
+
+use serde::{Deserialize, Serialize};
+
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
+use crate::twin::estimate::present::Present;
+
+const MAX_EYES: usize = 32;
+/// How many parts could pass in the time that a reading must last.
+const SETTLING_PARTS: f64 = 3.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Eye {
+    at_m: f64,
+    covered: bool,
+    /// The last reading that lasted.
+    settled: Option<bool>,
+    /// When this reading will have lasted, and the parts by which it changes the queue then.
+    pending: Option<(Time, f64)>,
+    /// It has had readings that did not last.
+    flickers: bool,
+    /// Whether the last reading that lasted differs from the one before.
+    has_switched: bool,
+}
+
+impl RollBack for Eye {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { at_m: _, covered: _, settled: _, pending, flickers: _, has_switched: _ } = self;
+        pending.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+    }
+}
+
+impl Present {
+    /// The queue that would end exactly `at_m` from the entry, less the one that the model has.
+    fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
+        let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));
+        link.capacity * (1.0 - share) - self.line.link(plant, id, None).beyond(link.travel_steps * share)
+    }
+
+    /// A tailback that has covered an eye reaches at least that far, and one that has not, at most.
+    fn bound_by_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
+        let Eye { at_m, covered, has_switched, .. } = self.elements[id].eyes[place];
+        let short = self.short_of(plant, id, at_m);
+        match (covered, has_switched) {
+            (true, true) => self.elements[id].bounds.confirm(0.0),
+            (true, false) => {}
+            (false, _) => self.elements[id].bounds.limit(f64::INFINITY, short.max(0.0)),
+        }
+    }
+
+    /// Warnings of the eyes that are still covered although the model's tailback has long left them.
+    pub(in crate::twin) fn contradicted_eyes(&self, plant: &Plant) -> impl Iterator<Item = String> {
+        let is_contradicted = |id: ElementId, eye: &Eye| {
+            let is_short = || self.short_of(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
+            eye.covered && eye.settled == Some(true) && self.pace(plant, id) > 0.0 && is_short()
+        };
+        let belts = plant.ids().filter(move |&id| self.elements[id].eyes.iter().any(|eye| is_contradicted(id, eye)));
+        belts.map(|id| {
+            format!("a photo-eye on `{}` is still covered, but the model's tailback has drained; check the eye, and for a stop that was not reported", plant.id(id))
+        })
+    }
+
+    pub(in crate::twin) fn sense(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
+        let (Ok(ground), pace, more) = (plant.ground(id), self.pace(plant, id), self.short_of(plant, id, at_m)) else {
+            return;
+        };
+        let eyes = &mut self.elements[id].eyes;
+        let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
+        eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_EYES));
+        let mut eye =
+            known.unwrap_or(Eye { at_m, covered, settled: None, pending: None, flickers: false, has_switched: false });
+        if eye.covered != covered || eye.pending.is_none() {
+            eye.flickers |= eye.pending.is_some();
+            let change = match eye.settled {
+                // The end of the tailback has just gone by. But an eye may also clear because what
+                // covered it was no queue, so that never adds one.
+                Some(false) if covered => more,
+                _ if covered => more.max(0.0),
+                _ => more.min(0.0),
+            };
+            let settles = self.clock.plus(SETTLING_PARTS * ground.size_m / (ground.speed * pace).max(1e-3));
+            // On a belt that stands, any part may stop in front of the eye.
+            (eye.covered, eye.pending) = (covered, (pace > 0.0).then_some((settles, change)));
+        }
+        eyes.push(eye);
+    }
+
+    /// After a step. For a state that is about to be forecast, `early` also takes the readings of
+    /// debounced eyes that have not yet lasted.
+    pub(in crate::twin) fn settle_eyes(&mut self, plant: &Plant, early: bool) {
+        for id in plant.ids() {
+            for place in 0..self.elements[id].eyes.len() {
+                let (eye, now) = (&mut self.elements[id].eyes[place], self.clock);
+                let Some((_, change)) = eye.pending.take_if(|(settles, _)| *settles <= now || early && !eye.flickers)
+                else {
+                    continue;
+                };
+                eye.has_switched = eye.settled.replace(eye.covered) == Some(!eye.covered);
+                if self.pace(plant, id) > 0.0 {
+                    let before = self.line.level(id);
+                    let change =
+                        change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
+                    self.line.set_level(plant, id, (before + change).max(0.0));
+                    self.book_sighting(plant, id, self.line.level(id) - before, false);
+                    self.bound_by_eye(plant, id, place);
+                }
+            }
+        }
+    }
+}

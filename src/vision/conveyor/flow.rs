@@ -1,0 +1,81 @@
+//! What a frame does to a flow.
+
+use super::Row;
+use crate::model::flow::link::{Link, LinkState};
+
+impl LinkState<1> {
+    pub fn see(&mut self, link: &Link, row: &Row) {
+        let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
+        // The parts past a place: had nothing held them up, and as they are.
+        let unhindered = |place: f64| old.beyond(place / scale);
+        let actual = |place: f64| unhindered(place).min(places - place).max(0.0);
+
+        // The counts are only known a step of the belt apart. Set again and again between two such
+        // samples, they would spill out of the view. So from frame to frame, only whole cells are set.
+        // The last cell times the hand-over, and is left alone unless a queue does that.
+        let has_queue = !link.rigid && (old.queue(link) >= 1.0 || row.queued(&row.parts, places, false) > 0);
+        let (at_entry, at_exit) = (row.from <= 0.0, row.to >= places - 1e-9 && (row.moved.is_none() || has_queue));
+        let sample = |place: f64, round: fn(f64) -> f64| old.sample(place / scale, round) * scale;
+        let inner_low = if at_entry { 0.0 } else { sample(row.from + row.margin, f64::ceil) };
+        let inner_high = if at_exit { places } else { sample(row.to - row.margin, f64::floor) };
+        let needed =
+            [at_entry, at_exit].map(|at_end| if at_end { 0.0 } else { scale + row.margin }).iter().sum::<f64>();
+        if let Some(moved) = row.moved.filter(|_| row.to - row.from <= needed) {
+            return self.see_go_by(link, row, moved);
+        }
+        let (low, high) = if row.moved.is_some() { (inner_low, inner_high) } else { (row.from, row.to) };
+
+        let (past, smeared) = (|place| row.past(place), |place| row.smeared(place));
+        let (gone, all) = match row.moved {
+            None => {
+                (if at_exit { 0.0 } else { past(high) as f64 }, past(low - if at_entry { places } else { 1e-9 }) as f64)
+            }
+            Some(_) => (smeared(high), if at_entry { row.parts.len() as f64 } else { smeared(low) }),
+        };
+        let in_view = (all - gone).min(high - low + if row.moved.is_none() { 1.0 } else { 0.0 });
+        let more = (in_view - (actual(low) - actual(high))).min(places - old.level().get());
+        if more < row.length && row.is_packed() {
+            return;
+        }
+
+        let joins = !link.rigid && (at_exit || unhindered(high) > places - high - 0.5);
+        let parts = &row.parts[gone.round() as usize..(all.round() as usize).max(gone.round() as usize)];
+        let queued = if joins { row.queued(parts, high, old.queue(link) >= 1.0) } else { 0 };
+        let behind = |place: f64| more + if joins && queued == parts.len() { unhindered(place) } else { actual(place) };
+        let tailback = match queued {
+            0 => actual(high),
+            _ if queued == parts.len() => behind(low),
+            _ => actual(high) + queued as f64,
+        };
+        let beyond = |place: f64| match place {
+            _ if place < low => behind(place),
+            _ if queued > 0 && places - place < tailback => unhindered(place).max(places - place + 1.0).min(tailback),
+            _ if place >= high => unhindered(place).min(tailback),
+            _ => (actual(high) + (smeared(place) - gone).clamp(0.0, in_view)).max(tailback),
+        };
+        // The sample past the exit is set so that the count at the exit itself comes out right.
+        let last = sample(places - 1e-9, f64::floor).max(0.0);
+        let slope = (beyond(places) - beyond(last)) / (places - last);
+        self.reshape(link, old.level().get() + more, |back| match back * scale {
+            place if at_exit && place > places => beyond(places) + slope * (place - places),
+            place => beyond(place),
+        });
+    }
+
+    /// A view too short to hold a whole cell is a turnstile: each part counts once, as it goes by.
+    fn see_go_by(&mut self, link: &Link, row: &Row, moved: f64) {
+        let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
+        let (low, high) = (row.from + row.margin, row.to - row.margin);
+        let middle = (low + high) / 2.0;
+        // The cell in view is already partly corrected. What the model brings is in the one before it.
+        let front = old.sample(middle / scale, f64::floor).max(1.0).min(link.travel_steps);
+        let actual = |back: f64| old.beyond(back).min(places - back * scale);
+        let brought = (actual(front - 1.0) - actual(front)) / scale;
+        let seen = (row.smeared(low) - row.smeared(high)) / (high - low);
+        let more = ((seen - brought) * moved).min(places - old.level().get());
+        if !row.is_packed() || brought < 0.75 {
+            let beyond = |back: f64| old.beyond(back) + if back * scale < middle { more } else { 0.0 };
+            self.reshape(link, old.level().get() + more, beyond);
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What a frame does to a file of single parts.
+
+use super::{Row, Seen};
+use crate::model::discrete::single_lane::{Course, File};
+
+/// A part of a file after a frame.
+#[derive(Clone, Copy)]
+struct Merged {
+    seen: Seen,
+    /// Its f, if the model's part is kept as it is.
+    kept: Option<f64>,
+}
+
+impl File {
+    /// At most `most` parts result.
+    pub fn see(&mut self, course: &Course, row: &Row, most: usize) {
+        let (was, now): (Vec<f64>, Vec<f64>) = (self.unhindered().collect(), self.positions().collect());
+        let in_view = now.iter().filter(|&&front| (row.from..=row.to).contains(&(front - 0.5))).count();
+        let fits = (row.to - row.from).ceil() as usize;
+        if row.is_packed() && in_view as f64 + 2.0 * row.length >= row.parts.len().min(fits) as f64 {
+            return;
+        }
+        let mut parts = row.merge(course, &was, &now);
+        while parts.len() > most.min(now.len() - in_view + fits + 1) {
+            parts.remove(parts.iter().rposition(|part| part.kept.is_none()).unwrap_or(parts.len() - 1));
+        }
+        let [first, last] =
+            [parts.iter().position(|part| part.kept.is_none()), parts.iter().rposition(|part| part.kept.is_none())];
+        let (first, end) = (first.unwrap_or(0), last.map_or(0, |last| last + 1));
+        let front: Vec<Seen> = parts[..end].iter().map(|part| part.seen).collect();
+        let queued = if course.rigid { 0 } else { row.queued(&front, course.places, self.queue(course) >= 1.0) };
+        let unhindered = parts.iter().enumerate().map(|(i, part)| match part.kept {
+            _ if i < queued && queued > first => was.get(i).unwrap_or(&0.0).max(course.overdue() - i as f64),
+            // Those behind the view are still in the tailback only if that runs through it.
+            Some(free) if i < first || queued == end => free,
+            _ => part.seen.place.min(course.places),
+        });
+        self.set(course, unhindered.collect());
+    }
+}
+
+impl Row {
+    /// The nearest places, in the least squares, that are a whole place apart: parts side by side, or
+    /// seen too close, are spread out both ways. Pushed back only, they would not be known again in
+    /// the next frame, and be added once more.
+    fn in_one_file(&self) -> impl Iterator<Item = f64> {
+        // Runs of parts that touch: where the first part of all would be if it touched them, and how many.
+        let mut runs: Vec<(f64, f64)> = Vec::new();
+        for (i, part) in self.parts.iter().enumerate() {
+            let mut run = (part.place + i as f64, 1.0);
+            while let Some(ahead) = runs.pop_if(|ahead| ahead.0 < run.0) {
+                run = ((ahead.0 * ahead.1 + run.0 * run.1) / (ahead.1 + run.1), ahead.1 + run.1);
+            }
+            runs.push(run);
+        }
+        let heads = runs.into_iter().flat_map(|(head, count)| std::iter::repeat_n(head, count as usize));
+        heads.enumerate().map(|(i, head)| head - i as f64)
+    }
+
+    /// Pairs the model's parts with those seen, in order. One without a partner is taken off or
+    /// added, unless it is so near the rim of the view that its partner may be beyond it.
+    fn merge(&self, course: &Course, was: &[f64], now: &[f64]) -> Vec<Merged> {
+        // A position is that of a part's front, and a camera sees its middle.
+        let (entry, exit) = self.resets(course.places);
+        let low = if entry { f64::NEG_INFINITY } else { self.from + self.margin + 0.5 - 1e-9 };
+        let high = if exit { f64::INFINITY } else { self.to - self.margin + 0.5 };
+        let is_sure = |place: f64| (low..=high).contains(&place);
+        let seen: Vec<Seen> = self
+            .parts
+            .iter()
+            .zip(self.in_one_file())
+            .map(|(part, place)| Seen { place: place + 0.5, ..*part })
+            .collect();
+        let reach = if self.moved.is_some() { 0.95 * self.length } else { 0.0 };
+        let (mut merged, mut i, mut j) = (Vec::new(), 0, 0);
+        while i < now.len() || j < seen.len() {
+            let apart = |i: usize, j: usize| {
+                now.get(i).zip(seen.get(j)).map_or(f64::INFINITY, |(place, part)| (place - part.place).abs())
+            };
+            let kept = |i: usize| Merged {
+                seen: Seen { place: now[i], pace: None, stands: was[i] > now[i] + 0.5 },
+                kept: Some(was[i]),
+            };
+            let model_leads = j == seen.len() || i < now.len() && now[i] > seen[j].place;
+            // At the far rim, one that may have lost its partner gives way to a nearer one behind it.
+            let yields = match model_leads {
+                true => now[i] > high && apart(i + 1, j) < apart(i, j),
+                false => seen[j].place > high && apart(i, j + 1) < apart(i, j),
+            };
+            if apart(i, j) < reach && !yields {
+                // At the exit, the model times the hand-over.
+                merged.push(if now[i] > high { kept(i) } else { Merged { seen: seen[j], kept: None } });
+                (i, j) = (i + 1, j + 1);
+            } else if model_leads {
+                merged.extend((!is_sure(now[i])).then(|| kept(i)));
+                i += 1;
+            } else {
+                merged.extend(is_sure(self.parts[j].place + 0.5).then_some(Merged { seen: seen[j], kept: None }));
+                j += 1;
+            }
+        }
+        merged
+    }
+}

@@ -1,0 +1,96 @@
+//! The map from a camera's pixels to a flat belt: a projective one, fitted by the direct linear
+//! transformation on normalised points. It allows for a slanted view, not for a bent lens.
+
+use nalgebra::{Matrix3, SMatrix, SVector, Vector3};
+use serde::Serialize;
+
+use crate::model::geometry::Vec2;
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Homography {
+    forward: Matrix3<f64>,
+    back: Matrix3<f64>,
+}
+
+impl Homography {
+    /// The least-squares fit to pairs of a pixel and a place. None unless they fix the map, which
+    /// takes four with no three in a line, in an order that a camera can see.
+    pub fn fit(pairs: &[(Vec2, Vec2)]) -> Option<Self> {
+        let (from, to) = (normalising(pairs.iter().map(|pair| pair.0))?, normalising(pairs.iter().map(|pair| pair.1))?);
+        let mut normal = SMatrix::<f64, 9, 9>::zeros();
+        for (pixel, place) in pairs {
+            let (p, q) = (from * pixel.push(1.0), to * place.push(1.0));
+            for row in [
+                [p.x, p.y, 1.0, 0.0, 0.0, 0.0, -q.x * p.x, -q.x * p.y, -q.x],
+                [0.0, 0.0, 0.0, p.x, p.y, 1.0, -q.y * p.x, -q.y * p.y, -q.y],
+            ] {
+                normal += SVector::from(row).kronecker(&SVector::from(row).transpose());
+            }
+        }
+        let eigen = normal.try_symmetric_eigen(f64::EPSILON, 1000)?;
+        let fitted = Matrix3::from_row_slice(eigen.eigenvectors.column(eigen.eigenvalues.imin()).as_slice());
+        let undecided = eigen.eigenvalues.iter().filter(|&&value| value < 1e-9 * eigen.eigenvalues.max()).count() > 1;
+        if undecided || fitted.determinant().abs() < 1e-6 {
+            return None;
+        }
+        // The sign is chosen so that what lies before the camera has a positive weight.
+        let forward = to.try_inverse()? * fitted * from * fitted.m33.signum();
+        let map = Self { forward, back: forward.try_inverse()? };
+        pairs.iter().all(|(pixel, _)| map.place(*pixel).is_some()).then_some(map)
+    }
+
+    /// None at and beyond the horizon.
+    pub fn place(&self, pixel: Vec2) -> Option<Vec2> {
+        divide(self.forward * pixel.push(1.0))
+    }
+
+    pub fn pixel(&self, place: Vec2) -> Option<Vec2> {
+        divide(self.back * place.push(1.0))
+    }
+}
+
+fn divide(point: Vector3<f64>) -> Option<Vec2> {
+    (point.z > 1e-12).then(|| point.xy() / point.z)
+}
+
+/// Moves the points' centre to the origin, and their mean distance from it to one.
+fn normalising(points: impl ExactSizeIterator<Item = Vec2> + Clone) -> Option<Matrix3<f64>> {
+    let count = points.len() as f64;
+    let centre = points.clone().sum::<Vec2>() / count;
+    let spread = points.map(|point| (point - centre).norm()).sum::<f64>() / count;
+    (spread > 0.0).then(|| Matrix3::new_translation(&-centre).append_scaling(1.0 / spread))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A pinhole 2 m above the belt, looking down its length at a slant.
+    fn photograph(place: Vec2) -> Vec2 {
+        let depth = 0.6 * place.x + 0.8 * 2.0;
+        Vec2::new(960.0 + 1400.0 * place.y / depth, 540.0 + 1400.0 * (0.6 * 2.0 - 0.8 * place.x) / depth)
+    }
+
+    fn pairs(places: &[(f64, f64)]) -> Vec<(Vec2, Vec2)> {
+        places.iter().map(|&(x, y)| (photograph(Vec2::new(x, y)), Vec2::new(x, y))).collect()
+    }
+
+    #[test]
+    fn four_or_more_points_recover_a_slanted_camera() {
+        let places = [(0.5, -0.4), (3.0, -0.4), (3.0, 0.4), (0.5, 0.4), (1.0, 0.1), (2.0, -0.2)];
+        for count in [4, 6] {
+            let (map, elsewhere) = (Homography::fit(&pairs(&places[..count])).unwrap(), Vec2::new(1.7, 0.25));
+            assert!((map.place(photograph(elsewhere)).unwrap() - elsewhere).norm() < 1e-9);
+            assert!((map.pixel(elsewhere).unwrap() - photograph(elsewhere)).norm() < 1e-6);
+            assert_eq!(map.place(Vec2::new(960.0, -2000.0)), None);
+        }
+    }
+
+    #[test]
+    fn points_in_a_line_or_in_the_wrong_order_are_refused() {
+        assert!(Homography::fit(&pairs(&[(0.5, 0.0), (1.0, 0.0), (2.0, 0.0), (1.0, 0.4)])).is_none());
+        let mut swapped = pairs(&[(0.5, -0.4), (3.0, -0.4), (3.0, 0.4), (0.5, 0.4)]);
+        (swapped[0].1, swapped[1].1) = (swapped[1].1, swapped[0].1);
+        assert!(Homography::fit(&swapped).is_none());
+    }
+}
