@@ -51,7 +51,7 @@ impl Twin {
     ///
     /// If `time` is further before the newest event than events may come out of order.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast, Error> {
-        Ok(Forecast(self.predictor.forecast(self.twin.present(time.0)?)))
+        Ok(Forecast(self.predictor.forecast(self.twin.estimate(time.0)?)))
     }
 }
 

@@ -28,7 +28,7 @@ pub(crate) fn assert_near(value: f64, expected: f64, tolerance: f64) {
 
 /// A single forecast. For several, keep a [`Predictor`], which tunes the advice only once.
 pub(crate) fn forecast_at(twin: &mut Twin, time: Time) -> Forecast {
-    Predictor::new(twin.plant()).forecast(twin.present(time).unwrap())
+    Predictor::new(twin.plant()).forecast(twin.estimate(time).unwrap())
 }
 
 /// A plant from one line for each element: its kind, its id, and the rest as an inline table would

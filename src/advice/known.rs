@@ -10,17 +10,17 @@ use super::stages::plan_from;
 use super::{Advice, Outcome, Plans, judge, offers, reach_s, span_s};
 use crate::model::simd::{BLOCK, Lanes};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::backlog::Debts;
+use crate::sim::engine::backlog::Backlogs;
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::{EARLY_REPAIR, Outlook, is_random, known_stops};
 use crate::sim::scenario::plan::{Plan, Stage};
+use crate::sim::scenario::{EARLY_REPAIR, Scenario, is_random, known_stops};
 
 /// Falling behind by fewer parts than this is rounding.
 const TOLERANCE: f64 = 1e-3;
 
 pub(super) fn advise(start: Start) -> Advice {
-    let unadvised = if is_random(start.outlook) { offers(start) } else { catching_up(start) };
+    let unadvised = if is_random(start.scenario) { offers(start) } else { catching_up(start) };
     hold_back(start, &unadvised).unwrap_or(Advice::free(unadvised))
 }
 
@@ -29,19 +29,19 @@ pub(super) fn advise(start: Start) -> Advice {
 fn catching_up(start: Start) -> Plans {
     let (plant, mut plans) = (start.plant, offers(start));
     let owes =
-        |id: ElementId| start.outlook[id].owed > TOLERANCE && start.outlook[id].max_rate > start.outlook[id].rate;
+        |id: ElementId| start.scenario[id].backlog > TOLERANCE && start.scenario[id].max_rate > start.scenario[id].rate;
     if !plant.ids().any(owes) {
         return plans;
     }
-    let (mut runner, mut debts) = (Runner::<1>::certain(start), Debts::new(plant, start.outlook));
+    let (mut runner, mut backlogs) = (Runner::<1>::certain(start), Backlogs::new(plant, start.scenario));
     let mut open: Vec<_> = plans.iter_mut().filter(|(id, _)| owes(*id)).collect();
-    open.iter_mut().for_each(|(id, plan)| *plan = Plan::steady(start.outlook[*id].max_rate));
+    open.iter_mut().for_each(|(id, plan)| *plan = Plan::steady(start.scenario[*id].max_rate));
     for dt_s in steps(plant, span_s(plant)) {
         open.retain_mut(|(id, plan)| {
-            let (prospect, now_s) = (&start.outlook[*id], runner.now_s());
-            let paid_in_s = debts.owed[*id].get() / (prospect.max_rate - prospect.rate);
+            let (element_scenario, now_s) = (&start.scenario[*id], runner.now_s());
+            let paid_in_s = backlogs.backlog[*id].get() / (element_scenario.max_rate - element_scenario.rate);
             if paid_in_s < dt_s {
-                plan.0.push(Stage { from_s: now_s + paid_in_s, rate: prospect.rate });
+                plan.0.push(Stage { from_s: now_s + paid_in_s, rate: element_scenario.rate });
             }
             runner.controller.feed(*id, Feeding::Plan(plan.clone()));
             paid_in_s >= dt_s
@@ -50,19 +50,19 @@ fn catching_up(start: Start) -> Plans {
             break;
         }
         runner.step(dt_s);
-        debts.book(&runner, dt_s);
+        backlogs.book(&runner, dt_s);
     }
     plans
 }
 
 fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
-    let (plant, random) = (start.plant, is_random(start.outlook));
-    let mut known = known_stops(start.outlook, EARLY_REPAIR);
+    let (plant, random) = (start.plant, is_random(start.scenario));
+    let mut known = known_stops(start.scenario, EARLY_REPAIR);
     if random {
         // Advice ends with the stop, so a plan that counted on catching up afterwards would not.
-        known.iter_mut().for_each(|prospect| prospect.max_rate = prospect.rate);
+        known.iter_mut().for_each(|element_scenario| element_scenario.max_rate = element_scenario.rate);
     }
-    let certain = Start { outlook: &known, ..start };
+    let certain = Start { scenario: &known, ..start };
     let until_s = if random { end_of_known_stops_s(plant, &known)?.min(reach_s(plant)) } else { reach_s(plant) };
     let releases = releases(certain, baseline, steps(plant, span_s(plant)).count());
     let candidates = never_behind(certain, baseline, candidates(certain, baseline, &releases, until_s));
@@ -89,9 +89,9 @@ fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
 }
 
 /// When the last stop that begins within the horizon ends. A source's own stop makes no tailback.
-fn end_of_known_stops_s(plant: &Plant, known: &Outlook) -> Option<f64> {
+fn end_of_known_stops_s(plant: &Plant, known: &Scenario) -> Option<f64> {
     let stops = plant.ids().filter(|&id| plant.elements[id].kind != Kind::Source).flat_map(|id| known[id].stops());
-    let jams = known.iter().filter_map(|prospect| prospect.jam_s).map(|_| f64::INFINITY);
+    let jams = known.iter().filter_map(|element_scenario| element_scenario.jam_s).map(|_| f64::INFINITY);
     stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).chain(jams).reduce(f64::max)
 }
 
@@ -117,7 +117,7 @@ fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f6
         let end_s = (step + 1) as f64 * step_s;
         let resumed_s = (end_s - until_s).clamp(0.0, step_s);
         for Releases { source, unadvised, latest } in releases {
-            let (offer, released) = (start.outlook[*source].rate, runner.made(*source));
+            let (offer, released) = (start.scenario[*source].rate, runner.made(*source));
             let due = Lanes::from_fn(|lane| {
                 let ahead_s = end_s + leads_s.0[lane];
                 value_at(latest, ahead_s.min(reach_s) / step_s) + offer * (ahead_s - reach_s).max(0.0)
@@ -127,7 +127,7 @@ fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f6
         }
         runner.step(step_s);
         for ((Releases { source, unadvised, .. }, rates), (_, plan)) in releases.iter().zip(&mut rates).zip(baseline) {
-            let (offer, parts) = (start.outlook[*source].rate, runner.stepper.flow.ports[*source].outflow);
+            let (offer, parts) = (start.scenario[*source].rate, runner.stepper.flow.ports[*source].outflow);
             let after = runner.made(*source);
             let behind = (Lanes::splat(unadvised[step]) - after + parts).max(Lanes::splat(unadvised[step + 1]) - after);
             // Level with the unadvised run, its rate releases the same, even while the source is blocked.

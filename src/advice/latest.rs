@@ -18,7 +18,7 @@
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::runner::{Runner, Start};
-use crate::sim::scenario::outlook::Prospect;
+use crate::sim::scenario::ElementScenario;
 use crate::sim::scenario::plan::Plan;
 
 /// A count, or a belt's position, at each step from the start. It never falls.
@@ -61,7 +61,7 @@ struct Record {
 
 impl Record {
     fn play(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Self {
-        let Start { plant, outlook, .. } = start;
+        let Start { plant, scenario, .. } = start;
         let curves = vec![vec![0.0]; plant.elements.len()];
         let mut record = Self {
             entered: curves.clone(),
@@ -82,7 +82,7 @@ impl Record {
                 grow(&mut record.left[id], port.outflow.get());
                 grow(&mut record.position[id], port.advance);
                 record.top[id].push(match plant.elements[id].kind {
-                    Kind::Source => outlook[id].most() * outlook[id].up_s(from_s, plant.step_s),
+                    Kind::Source => scenario[id].most() * scenario[id].up_s(from_s, plant.step_s),
                     _ => port.top.get(),
                 });
             }
@@ -92,8 +92,10 @@ impl Record {
         }
         // Whatever starts from here on does not reach the sinks before the end.
         let last_start_s = runner.now_s() - plant.travel_s();
-        let stop_is_on =
-            outlook.iter().flat_map(Prospect::stops).any(|stop| stop.start < runner.now_s() && stop.end > last_start_s);
+        let stop_is_on = scenario
+            .iter()
+            .flat_map(ElementScenario::stops)
+            .any(|stop| stop.start < runner.now_s() && stop.end > last_start_s);
         let draining = plant.ids().any(|id| {
             let level = |step: usize| record.entered[id][step] - record.left[id][step];
             !plant.link(id).endless && level(steps) < level(steps - steps.div_ceil(20)) - 1e-6

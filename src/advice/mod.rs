@@ -64,7 +64,7 @@ fn is_wanted(plant: &Plant) -> bool {
 }
 
 fn offers(start: Start) -> Plans {
-    start.plant.of_kind(Kind::Source).map(|id| (id, Plan::steady(start.outlook[id].rate))).collect()
+    start.plant.of_kind(Kind::Source).map(|id| (id, Plan::steady(start.scenario[id].rate))).collect()
 }
 
 /// How far plans reach: past the horizon, so that its end does not show in them.

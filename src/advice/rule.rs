@@ -10,7 +10,7 @@
 
 use crate::model::simd::{Lanes, vectorized};
 use crate::plant::ElementId;
-use crate::sim::engine::backlog::Debts;
+use crate::sim::engine::backlog::Backlogs;
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::runner::Runner;
 
@@ -66,7 +66,7 @@ impl Cap {
 /// A rule at work on `L` runs.
 pub(super) struct Steering<'a, const L: usize> {
     rule: &'a Rule,
-    debts: Debts<L>,
+    backlogs: Backlogs<L>,
     /// By cap.
     counts: Vec<Lanes<L>>,
     drains: Vec<Lanes<L>>,
@@ -79,7 +79,7 @@ impl<'a, const L: usize> Steering<'a, L> {
     pub fn new(rule: &'a Rule, runner: &Runner<L>, drains: &[f64]) -> Self {
         Self {
             rule,
-            debts: Debts::new(runner.plant, runner.outlook()),
+            backlogs: Backlogs::new(runner.plant, runner.scenario()),
             counts: rule.caps.iter().map(|cap| cap.count(runner)).collect(),
             drains: drains.iter().map(|&drain| drain.into()).collect(),
             asked: vec![Lanes::ZERO; rule.caps.len()],
@@ -93,8 +93,9 @@ impl<'a, const L: usize> Steering<'a, L> {
             #[inline(always)]
             || {
                 for (i, cap) in caps.iter().enumerate() {
-                    let (prospect, per_settle) = (&runner.outlook()[cap.source], 1.0 / cap.settle_s);
-                    let most = (self.debts.owed[cap.source] * per_settle + prospect.rate).min(prospect.most());
+                    let (element_scenario, per_settle) = (&runner.scenario()[cap.source], 1.0 / cap.settle_s);
+                    let most = (self.backlogs.backlog[cap.source] * per_settle + element_scenario.rate)
+                        .min(element_scenario.most());
                     let wanted = self.drains[i] + (Lanes::splat(cap.target) - self.counts[i]) * per_settle;
                     self.asked[i] = amend(i, wanted).min(most).max(0.0);
                     runner.controller.feed(cap.source, Feeding::Parts(self.asked[i] * dt_s));
@@ -110,7 +111,7 @@ impl<'a, const L: usize> Steering<'a, L> {
                     self.drains[i] = (self.counts[i] + released - count) * (1.0 / dt_s);
                     self.counts[i] = count;
                 }
-                self.debts.book(runner, dt_s);
+                self.backlogs.book(runner, dt_s);
             },
         );
     }

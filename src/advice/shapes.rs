@@ -6,7 +6,7 @@ use super::rule::Cap;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::runner::{Runner, Start};
-use crate::sim::scenario::outlook::{Outlook, known_stops};
+use crate::sim::scenario::{Scenario, known_stops};
 
 /// Longer than the gap between two counter readings.
 const SETTLE_S: f64 = 15.0;
@@ -14,7 +14,7 @@ const SETTLE_S: f64 = 15.0;
 /// A plant's flows while nothing stops.
 pub(super) struct Calm<'a> {
     plant: &'a Plant,
-    outlook: &'a Outlook,
+    scenario: &'a Scenario,
     /// Parts a second into each element, and along each edge.
     inflows: Vec<f64>,
     carried: Vec<f64>,
@@ -36,11 +36,11 @@ struct Reach {
 impl<'a> Calm<'a> {
     /// From the second half of a run of so many steps.
     pub fn of(start: Start<'a>, steps: usize) -> Self {
-        let (Start { plant, outlook, .. }, calm) = (start, known_stops(start.outlook, 0.5));
-        let mut runner = Runner::<1>::certain(Start { outlook: &calm, ..start });
+        let (Start { plant, scenario, .. }, calm) = (start, known_stops(start.scenario, 0.5));
+        let mut runner = Runner::<1>::certain(Start { scenario: &calm, ..start });
         runner.ignore_queues();
         runner.stepper.ignore_standstills();
-        let (mut inflows, mut carried) = (vec![0.0; outlook.len()], vec![0.0; plant.network.edges.len()]);
+        let (mut inflows, mut carried) = (vec![0.0; scenario.len()], vec![0.0; plant.network.edges.len()]);
         let counted_s = (steps - steps / 2) as f64 * plant.step_s;
         for step in 0..steps {
             runner.step(plant.step_s);
@@ -50,7 +50,7 @@ impl<'a> Calm<'a> {
             }
             carried.iter_mut().zip(&flow.carried).for_each(|(sum, parts)| *sum += parts.get() * weight);
         }
-        Self { plant, outlook, inflows, carried }
+        Self { plant, scenario, inflows, carried }
     }
 
     pub fn output(&self) -> f64 {
@@ -59,7 +59,7 @@ impl<'a> Calm<'a> {
 
     /// The caps of each shape, with no margin. The likeliest come first: those that end at the bottleneck.
     pub fn shapes(&self) -> Vec<Vec<Cap>> {
-        let feeds = |&id: &ElementId| self.outlook[id].rate > 0.0;
+        let feeds = |&id: &ElementId| self.scenario[id].rate > 0.0;
         let reaches: Vec<Reach> = self.plant.of_kind(Kind::Source).filter(feeds).map(|id| self.reach(id)).collect();
         let depths = [2, 3, 5, 8, 13, usize::MAX].map(|depth| (Some(depth), 0.1));
         let mut shapes: Vec<Vec<Cap>> = Vec::new();
@@ -76,7 +76,7 @@ impl<'a> Calm<'a> {
     }
 
     fn reach(&self, source: ElementId) -> Reach {
-        let (network, count) = (&self.plant.network, self.outlook.len());
+        let (network, count) = (&self.plant.network, self.scenario.len());
         let (mut stages, mut units) = (vec![None::<usize>; count], vec![0.0; count]);
         (stages[source], units[source]) = (Some(0), 1.0);
         for &id in network.order.iter().filter(|&&id| !network.nodes[id].ins.is_empty()) {
@@ -91,9 +91,9 @@ impl<'a> Calm<'a> {
             }
             units[id] = if all > 0.0 { own / all } else { 0.0 };
         }
-        let limits = self.plant.ids().filter(|&id| id != source && is_limited(self.outlook[id].rate));
+        let limits = self.plant.ids().filter(|&id| id != source && is_limited(self.scenario[id].rate));
         let loads: Vec<(usize, f64)> =
-            limits.filter_map(|id| Some((stages[id]? + 1, self.inflows[id] / self.outlook[id].mean_rate()))).collect();
+            limits.filter_map(|id| Some((stages[id]? + 1, self.inflows[id] / self.scenario[id].mean_rate()))).collect();
         let highest = loads.iter().map(|&(_, load)| load).fold(0.0, f64::max);
         let bottleneck = loads.iter().filter(|&&(_, load)| load >= 0.99 * highest).map(|&(stage, _)| stage).min();
         Reach { source, stages, units, bottleneck: bottleneck.unwrap_or(usize::MAX), load: highest }
@@ -111,10 +111,10 @@ impl<'a> Calm<'a> {
             weights.map(|&(id, stage)| (id, weight(stage) * reach.units[id])).collect();
         let travelling = |&(id, weight): &(ElementId, f64)| {
             let element = &self.plant.elements[id];
-            weight * self.inflows[id] * element.travel_s * element.rate / self.outlook[id].rate.max(1e-12)
+            weight * self.inflows[id] * element.travel_s * element.rate / self.scenario[id].rate.max(1e-12)
         };
         // A source that only gets its turn while another stands needs a margin too.
-        let flow = self.inflows[reach.source].max(0.1 * self.outlook[reach.source].rate);
+        let flow = self.inflows[reach.source].max(0.1 * self.scenario[reach.source].rate);
         // Also longer than the gap between two parts.
         let settle_s = SETTLE_S.max(3.0 * self.plant.step_s).max(4.0 / flow);
         let catch_up = (reach.load < 1.0).then(|| reach.load / (1.0 - reach.load));
@@ -127,7 +127,7 @@ impl<'a> Calm<'a> {
         let reach = |cap: &Cap| reaches.iter().find(|reach| reach.source == cap.source).expect("each has one");
         let pool = |cap: &Cap| {
             // Meeting in a sink that takes everything makes no difference to either.
-            let (own, is_narrow) = (&reach(cap).stages, |id: ElementId| is_limited(self.outlook[id].rate));
+            let (own, is_narrow) = (&reach(cap).stages, |id: ElementId| is_limited(self.scenario[id].rate));
             let narrows: Vec<ElementId> = self.plant.ids().filter(|&id| own[id].is_some() && is_narrow(id)).collect();
             let meets = |other: &&Cap| {
                 let stages = &reach(other).stages;
@@ -135,7 +135,7 @@ impl<'a> Calm<'a> {
             };
             let members: Vec<&Cap> = shape.iter().filter(meets).collect();
             let sum = |value: &dyn Fn(&Cap) -> f64| members.iter().map(|&cap| value(cap)).sum::<f64>();
-            let share = self.outlook[cap.source].rate / sum(&|cap| self.outlook[cap.source].rate);
+            let share = self.scenario[cap.source].rate / sum(&|cap| self.scenario[cap.source].rate);
             let mut weights = BTreeMap::new();
             for &(id, weight) in members.iter().flat_map(|cap| &cap.weights) {
                 *weights.entry(id).or_insert(0.0) += share * weight;

@@ -13,8 +13,8 @@ use super::{Advice, Plans, judge, lag_s, offers, span_s};
 use crate::model::simd::Lanes;
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::{EARLY_REPAIR, Outlook, Prospect, known_stops};
 use crate::sim::scenario::plan::Plan;
+use crate::sim::scenario::{EARLY_REPAIR, ElementScenario, Scenario, known_stops};
 
 pub(super) struct Steered<'a> {
     pub plans: Plans,
@@ -30,8 +30,8 @@ type Corridor = Vec<(f64, f64)>;
 
 /// None if no plan stands up to being played forward.
 pub(super) fn plan<'a>(start: Start, rule: &'a Rule) -> Option<Steered<'a>> {
-    let likely = known_stops(start.outlook, 0.5);
-    let certain = Start { outlook: &likely, ..start };
+    let likely = known_stops(start.scenario, 0.5);
+    let certain = Start { scenario: &likely, ..start };
     let drains = drains(certain, rule);
     // The second try gives up no output that the unadvised run would make.
     let mut tries = [false, true].into_iter().map(|safe| steer(certain, rule, &drains, &corridors(start, rule, safe)));
@@ -54,7 +54,7 @@ fn drains(certain: Start, rule: &Rule) -> Vec<f64> {
 fn has_backlog(start: Start, cap: &Cap) -> bool {
     let (plant, Some(catch_up)) = (start.plant, cap.catch_up) else { return false };
     let full_s = plant.ids().map(|id| plant.link(id).capacity).sum::<f64>() / cap.flow;
-    let stops = plant.ids().filter(|&id| !plant.link(id).endless).flat_map(|id| start.outlook[id].planned_stops());
+    let stops = plant.ids().filter(|&id| !plant.link(id).endless).flat_map(|id| start.scenario[id].planned_stops());
     let worked_off_s = |stop: &Range<f64>| stop.end + 1.5 * catch_up * full_s.min(stop.end - stop.start);
     stops.filter(|stop| stop.start < span_s(plant)).any(|stop| worked_off_s(stop) > 0.0)
 }
@@ -62,22 +62,22 @@ fn has_backlog(start: Start, cap: &Cap) -> bool {
 /// One for each cap, or none at all if the rule has a free hand.
 fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
     let (plant, span_s) = (start.plant, span_s(start.plant));
-    let stops = start.outlook.iter().flat_map(Prospect::stops).map(|stop| stop.start);
-    let jams = start.outlook.iter().filter_map(|prospect| prospect.jam_s);
+    let stops = start.scenario.iter().flat_map(ElementScenario::stops).map(|stop| stop.start);
+    let jams = start.scenario.iter().filter_map(|element_scenario| element_scenario.jam_s);
     let last_start_s = stops.chain(jams).filter(|&start_s| start_s < span_s).reduce(f64::max);
     let safe: Vec<bool> = rule.caps.iter().map(|cap| safe || has_backlog(start, cap)).collect();
     if last_start_s.is_none() && !safe.contains(&true) {
         return Vec::new();
     }
     let count = steps(plant, span_s).count();
-    let latest = |outlook: &Outlook| -> Vec<Curve> {
-        let mut early = known_stops(outlook, EARLY_REPAIR);
+    let latest = |scenario: &Scenario| -> Vec<Curve> {
+        let mut early = known_stops(scenario, EARLY_REPAIR);
         // The rule only catches up where it has room below its target, so the bounds must not count on it.
-        early.iter_mut().for_each(|prospect| prospect.max_rate = 0.0);
-        let all = releases(Start { outlook: &early, ..start }, &[], count).into_iter();
+        early.iter_mut().for_each(|element_scenario| element_scenario.max_rate = 0.0);
+        let all = releases(Start { scenario: &early, ..start }, &[], count).into_iter();
         all.filter(|one| rule.caps.iter().any(|cap| cap.source == one.source)).map(|one| one.latest).collect()
     };
-    let unannounced: Outlook = start.outlook.iter().map(Prospect::without_known_stops).collect();
+    let unannounced: Scenario = start.scenario.iter().map(ElementScenario::without_known_stops).collect();
     let lead = (rule.lead_s / plant.step_s).min(count as f64 / 2.0);
     let corridor = |((with, without), safe): ((Curve, Curve), bool)| {
         let bounds = (1..=count).map(|step| {
@@ -89,7 +89,7 @@ fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
         });
         bounds.collect()
     };
-    latest(start.outlook).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
+    latest(start.scenario).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
 }
 
 fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corridor]) -> Steered<'a> {
@@ -115,9 +115,9 @@ fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corrid
     }
     let mut plans = offers(certain);
     for (cap, rates) in rule.caps.iter().zip(&rates) {
-        let prospect = &certain.outlook[cap.source];
+        let element_scenario = &certain.scenario[cap.source];
         let plan = plans.iter_mut().find(|(source, _)| *source == cap.source).expect("a cap is a source's");
-        plan.1 = outline(rates, step_s, cap.flow * cap.settle_s, [prospect.rate, prospect.most()]);
+        plan.1 = outline(rates, step_s, cap.flow * cap.settle_s, [element_scenario.rate, element_scenario.most()]);
     }
     Steered { plans, rule, drains: drains.to_vec(), amendments }
 }
@@ -135,7 +135,7 @@ fn pays(certain: Start, rule: &Rule, plans: &Plans) -> bool {
     for (source, plan) in plans {
         runner
             .controller
-            .feed(*source, Feeding::Plans(vec![plan.clone(), Plan::steady(certain.outlook[*source].rate)]));
+            .feed(*source, Feeding::Plans(vec![plan.clone(), Plan::steady(certain.scenario[*source].rate)]));
     }
     runner.play(judged_s(certain));
     let ([advised, unadvised], [queued, unadvised_queued]) = (runner.output().0, runner.queued_part_s.0);

@@ -17,8 +17,8 @@ use crate::plant::{Kind, Plant};
 use crate::sim::engine::ensemble::{Ensemble, mean_and_error};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
-use crate::sim::scenario::basis::Basis;
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::basis::LongRunParameters;
+use crate::sim::scenario::{self, Scenario};
 
 /// A long run lasts as long as this many typical repairs.
 const REPAIRS_IN_A_RUN: f64 = 600.0;
@@ -36,7 +36,7 @@ const LEAST_SAVING: f64 = 0.02;
 const KEPT: usize = 32;
 
 /// Whether there is anything to tune.
-pub(crate) fn calls_for_rule(plant: &Plant, basis: &Basis) -> bool {
+pub(crate) fn calls_for_rule(plant: &Plant, basis: &LongRunParameters) -> bool {
     is_wanted(plant) && plant.settings.max_output_loss > 0.0 && basis.0.iter().any(|(_, stops)| stops.is_some())
 }
 
@@ -45,19 +45,19 @@ pub(crate) type Tuned = Option<Arc<Rule>>;
 
 /// One plant's most recent rules.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Rules(VecDeque<(Basis, Tuned)>);
+pub(crate) struct Rules(VecDeque<(LongRunParameters, Tuned)>);
 
 impl Rules {
-    pub fn find(&self, basis: &Basis) -> Option<Tuned> {
+    pub fn find(&self, basis: &LongRunParameters) -> Option<Tuned> {
         self.0.iter().find(|(other, _)| other == basis).map(|(_, rule)| rule.clone())
     }
 
-    pub fn keep(&mut self, basis: Basis, rule: Tuned) {
+    pub fn keep(&mut self, basis: LongRunParameters, rule: Tuned) {
         self.0.truncate(KEPT - 1);
         self.0.push_front((basis, rule));
     }
 
-    pub fn find_or_tune(&mut self, plant: &Plant, basis: &Basis) -> Tuned {
+    pub fn find_or_tune(&mut self, plant: &Plant, basis: &LongRunParameters) -> Tuned {
         self.find(basis).unwrap_or_else(|| {
             let rule = tune(plant, basis);
             self.keep(basis.clone(), rule.clone());
@@ -66,14 +66,14 @@ impl Rules {
     }
 }
 
-pub(crate) fn tune(plant: &Plant, basis: &Basis) -> Tuned {
+pub(crate) fn tune(plant: &Plant, basis: &LongRunParameters) -> Tuned {
     calls_for_rule(plant, basis).then(|| Tuner::new(plant, basis).rule())?.map(Arc::new)
 }
 
 struct Tuner {
     plant: Plant,
     line: Line<1>,
-    outlook: Outlook,
+    scenario: Scenario,
     repair_s: f64,
     /// Runs and steps of a long trial.
     size: (usize, usize),
@@ -97,20 +97,20 @@ struct Point {
 }
 
 impl Tuner {
-    fn new(plant: &Plant, basis: &Basis) -> Self {
-        let mut outlook = outlook::from_plant(plant);
-        for (prospect, &(rate, failures)) in outlook.iter_mut().zip(&basis.0) {
-            (prospect.rate, prospect.failures) = (rate, failures);
+    fn new(plant: &Plant, basis: &LongRunParameters) -> Self {
+        let mut scenario = scenario::from_plant(plant);
+        for (element_scenario, &(rate, failures)) in scenario.iter_mut().zip(&basis.0) {
+            (element_scenario.rate, element_scenario.failures) = (rate, failures);
         }
-        let repair_s = outlook::typical_repair_s(&outlook).unwrap_or(plant.step_s);
-        let plant = outlook::coarsened(plant, &outlook);
+        let repair_s = scenario::typical_repair_s(&scenario).unwrap_or(plant.step_s);
+        let plant = scenario::coarsened(plant, &scenario);
         let steps = (REPAIRS_IN_A_RUN * repair_s).max(100.0 * plant.travel_s()) / plant.step_s;
         let run_steps = MAX_WORK / plant.elements.len() as f64;
         let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;
         let steps = steps.min(run_steps / runs as f64).max(1000.0) as usize;
 
         let line = Line::new(&plant);
-        Self { plant, line, outlook, repair_s, size: (runs, steps), work: 0.into() }
+        Self { plant, line, scenario, repair_s, size: (runs, steps), work: 0.into() }
     }
 
     /// None also if the plant is so large and long that a trial ends before parts are through.
@@ -154,7 +154,7 @@ impl Tuner {
     }
 
     fn start(&self) -> Start<'_> {
-        Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
+        Start { plant: &self.plant, line: &self.line, scenario: &self.scenario }
     }
 
     fn has_spent(&self, share: f64) -> bool {

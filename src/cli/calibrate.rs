@@ -32,8 +32,8 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (mut log, mut twin) = (Log::load(&plant, &args.logs)?, Twin::new(plant));
     catch_up(&mut twin, &mut log, None)?;
     let newest = twin.newest().ok_or_else(|| log.lacks_events())?;
-    let (present, plant) = (twin.present(newest)?, twin.plant());
-    let learned = present.learned(plant);
+    let (estimate, plant) = (twin.estimate(newest)?, twin.plant());
+    let learned = estimate.learned(plant);
     let toml = calibration::rewrite(plant, &text, &learned)?;
     let warnings = [plant.notes.clone(), log.warnings, calibration::gaps(plant, &learned)].concat();
     warn_all(&warnings);

@@ -35,7 +35,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     warn_all(&log.warnings);
     // With no event to date it by, the time only labels the forecast.
     let time = args.at.or(twin.newest()).unwrap_or_else(|| clock::now().last_multiple(1.0));
-    let mut forecast = Predictor::new(twin.plant()).forecast(twin.present(time)?);
+    let mut forecast = Predictor::new(twin.plant()).forecast(twin.estimate(time)?);
     if log.refused > 0 {
         forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));
     }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::feed::schedule;
 use crate::plant::Kind;
 use crate::sim::policy::{Conwip, ReleasePolicy, Uncontrolled};
-use crate::sim::simulation::{Scenario, Simulation};
+use crate::sim::simulation::{Simulation, SimulationSetup};
 use crate::text::{number, span};
 use crate::time::Time;
 
@@ -53,13 +53,13 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
     let ends = args.conwip_before.iter().map(|id| find(&plant, "--conwip-before", id)).collect::<Result<Vec<_>>>()?;
     let conwip = args.conwip.map(|parts| Conwip::new(&plant, parts, &ends)).transpose()?;
-    let scenario = Scenario {
+    let setup = SimulationSetup {
         start: args.start,
         schedule: args.schedule.as_ref().map(|path| schedule::load(&plant, path)).transpose()?.unwrap_or_default(),
         stops: args.stops.read(&plant, None)?,
         announces: args.announce,
         films: args.record.is_some(),
-        ..Scenario::plain(args.duration_s, args.seed)
+        ..SimulationSetup::plain(args.duration_s, args.seed)
     };
     let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.schedule).map(PathBuf::as_path).collect();
     let mut record = args.record.as_ref().map(|path| LineFile::create(path, &inputs)).transpose()?;
@@ -69,7 +69,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         None if args.follow_advice => Box::new(Follower::new(&plant)),
         None => Box::new(Uncontrolled),
     };
-    let simulation = Simulation::play(&plant, &scenario, &mut *policy, |played_s, events| {
+    let simulation = Simulation::play(&plant, &setup, &mut *policy, |played_s, events| {
         if !events.is_empty() {
             bar.set_position(played_s as u64);
         }

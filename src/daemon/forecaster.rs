@@ -15,7 +15,7 @@ use crate::forecast::forecast_unless;
 use crate::mqtt::{Publisher, alert_messages, forecast_messages, score_message};
 use crate::plant::Plant;
 use crate::time::Time;
-use crate::twin::Present;
+use crate::twin::StateEstimate;
 use crate::web::Moment;
 
 const SCORE_EVERY: Duration = Duration::from_secs(60);
@@ -25,7 +25,7 @@ type Made = (Time, String, bool);
 
 #[derive(Clone)]
 pub(super) struct Job {
-    pub present: Arc<Present>,
+    pub estimate: Arc<StateEstimate>,
     /// Whether the state may not be the plant's.
     pub stale: bool,
     pub is_periodic: bool,
@@ -52,7 +52,7 @@ impl Forecaster {
     async fn forecast(&self, mut jobs: watch::Receiver<Option<Job>>, made: tokio::sync::mpsc::Sender<Made>) {
         let (mut warned, mut scored) = (Vec::new(), None);
         while jobs.changed().await.is_ok() {
-            let Some(Job { present, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone() else {
+            let Some(Job { estimate, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone() else {
                 continue;
             };
             let (plant, began) = (self.plant.clone(), Instant::now());
@@ -60,12 +60,12 @@ impl Forecaster {
             let later = jobs.clone();
             let is_overtaken = move || {
                 let job = later.borrow();
-                job.has_changed() && job.as_ref().is_some_and(|job| job.present.is_urgent())
+                job.has_changed() && job.as_ref().is_some_and(|job| job.estimate.is_urgent())
             };
-            let rule = self.tuner.rule(&present.basis());
-            let (start, its_rule) = (present.clone(), rule.clone());
+            let rule = self.tuner.rule(&estimate.basis());
+            let (start, its_rule) = (estimate.clone(), rule.clone());
             let forecast = tokio::task::spawn_blocking(move || {
-                forecast_unless(&plant, Present::clone(&start), its_rule.as_deref(), &is_overtaken)
+                forecast_unless(&plant, StateEstimate::clone(&start), its_rule.as_deref(), &is_overtaken)
             });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };
@@ -91,7 +91,7 @@ impl Forecaster {
                 .filter(|warning| !warned.contains(*warning))
                 .for_each(|warning| warn!("{warning}"));
             warned.clone_from(&forecast.warnings);
-            let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), present, rule, forecast));
+            let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), estimate, rule, forecast));
             // If the store is that far behind, the intake is already reporting it.
             let _ = made.try_send((time, moment.forecast_json().to_owned(), !alerts.is_empty()));
             self.post.board.post(moment);

@@ -107,11 +107,11 @@ impl Pacer {
             Some(format!("no event has arrived on {filters} yet; this is the plant file's initial state"))
         });
         let faults = reception.translator.warnings(twin.plant(), Some(clock::now()));
-        let (revision, present) = block_in_place(|| (twin.revision(), twin.present(time)));
+        let (revision, estimate) = block_in_place(|| (twin.revision(), twin.estimate(time)));
         self.asked = (revision, Some(time));
-        match present {
-            Ok(present) => drop(self.jobs.send_replace(Some(Job {
-                present: present.into(),
+        match estimate {
+            Ok(estimate) => drop(self.jobs.send_replace(Some(Job {
+                estimate: estimate.into(),
                 stale: doubt.is_some() || reception.translator.is_blind(),
                 is_periodic,
                 warnings: doubt.into_iter().chain(faults).collect(),

@@ -190,7 +190,7 @@ impl Post {
     ) -> Result<()> {
         let plant = journal.twin.plant().clone();
         let time = journal.twin.newest().or(journal.twin.settled()).unwrap_or(clock::now());
-        let tuner = block_in_place(|| journal.twin.present(time).map(|now| Tuner::new(plant.clone(), &now.basis())))?;
+        let tuner = block_in_place(|| journal.twin.estimate(time).map(|now| Tuner::new(plant.clone(), &now.basis())))?;
         self.scoreboard.send_replace(Some(scoreboard.clone()));
         let ((jobs, pending_job), (marks, marked)) = (watch::channel(None), watch::channel(None));
         let pacer =

@@ -39,10 +39,10 @@ impl Reception {
     pub fn new(twin: &mut Twin, edges: &[(u64, String, bool)], has_clocks: bool) -> Self {
         let mut sequencer = Sequencer::default();
         sequencer.assume_edges(twin.plant(), edges);
-        if let Some(present) = twin.newest().and_then(|newest| twin.present(newest).ok()) {
+        if let Some(estimate) = twin.newest().and_then(|newest| twin.estimate(newest).ok()) {
             twin.plant()
                 .ids()
-                .filter(|&id| present.state(id) == Some(State::Down))
+                .filter(|&id| estimate.state(id) == Some(State::Down))
                 .for_each(|id| sequencer.assume_down(id));
         }
         Self {

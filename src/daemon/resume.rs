@@ -11,7 +11,7 @@ use crate::plant::Plant;
 use crate::store::{History, Period, Rows, Store};
 use crate::text::counted;
 use crate::time::Time;
-use crate::twin::{Heir, Twin, Unfit};
+use crate::twin::{MigratedSnapshot, Twin, Unfit};
 
 /// How much of the past a rebuild goes through with the surfaces' own models.
 const EXACT_S: f64 = 600.0;
@@ -59,15 +59,15 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
     {
         None => None,
         Some((seq, Ok(twin))) => Some((twin, seq)),
-        Some((seq, Err(Unfit { why, heir }))) => {
+        Some((seq, Err(Unfit { why, migrated }))) => {
             is_saved = false;
-            match heir {
-                Some(heir) if !is_short(store, history.as_ref()).await? => {
+            match migrated {
+                Some(migrated) if !is_short(store, history.as_ref()).await? => {
                     info!("{why}, so as much of the state is kept as still applies");
-                    for field in &heir.unreadable {
+                    for field in &migrated.unreadable {
                         warn!("the snapshot's {field} cannot be read, and starts afresh");
                     }
-                    Some((inherit(*heir, store, seq, &mut tally).await?, seq))
+                    Some((inherit(*migrated, store, seq, &mut tally).await?, seq))
                 }
                 None if !history.as_ref().is_some_and(|history| history.is_whole) => {
                     warn!("{why}, and older events have been pruned, so what was learned from those is lost");
@@ -118,12 +118,12 @@ async fn is_short(store: &Store, history: Option<&History>) -> Result<bool> {
 }
 
 /// Brings it up to the row `seq`, which its snapshot had.
-async fn inherit(mut heir: Heir, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
-    let period = Period { from: Some(heir.from.plus(1e-6)), to: Some(heir.to) };
-    let events = match heir.events.take() {
+async fn inherit(mut migrated: MigratedSnapshot, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
+    let period = Period { from: Some(migrated.from.plus(1e-6)), to: Some(migrated.to) };
+    let events = match migrated.events.take() {
         Some(events) => events,
         None => store.collect(Rows::Events, period, seq).await?,
     };
-    block_in_place(|| events.iter().for_each(|json| tally.replay(&mut heir.twin, json, None)));
-    Ok(heir.finish())
+    block_in_place(|| events.iter().for_each(|json| tally.replay(&mut migrated.twin, json, None)));
+    Ok(migrated.finish())
 }

@@ -45,12 +45,12 @@ impl Show {
 
     /// Shows the `forecast` that `replay` has just made, at a `speed` of 0 if it is the last.
     pub fn post(&self, replay: &mut Replay, forecast: Forecast, speed: f64) -> Result<()> {
-        let (plant, present) = (replay.twin.plant().clone(), replay.twin.present(forecast.time)?);
-        let rule = replay.predictor.rule(&present);
+        let (plant, estimate) = (replay.twin.plant().clone(), replay.twin.estimate(forecast.time)?);
+        let rule = replay.predictor.rule(&estimate);
         // On a copy, as asking for the score settles it.
         self.scores.send_replace(Some(replay.scorer.clone().scores(&plant)));
         self.board.note_replay(speed, replay.log.refused);
-        self.board.post(Moment::new(plant, present.into(), rule, forecast));
+        self.board.post(Moment::new(plant, estimate.into(), rule, forecast));
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ use crate::event::Event;
 use crate::mqtt::{Message, Session};
 use crate::plant::Plant;
 use crate::sim::engine::playback::Playback;
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 use crate::store::{Address, Period, Rows, Status, Store};
 use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near};
@@ -83,7 +83,7 @@ fn quick_bottling() -> String {
 }
 
 fn played(plant: &Plant, seed: u64, span_s: f64) -> Vec<Event> {
-    let (mut playback, mut events) = (Playback::new(plant, &outlook::from_plant(plant), seed, at(0.0)), Vec::new());
+    let (mut playback, mut events) = (Playback::new(plant, &scenario::from_plant(plant), seed, at(0.0)), Vec::new());
     while playback.now() < at(span_s) {
         playback.step(1.0, &mut events);
     }

@@ -6,7 +6,7 @@ use tracing::{debug, warn};
 
 use crate::advice::tune::{Rules, Tuned, calls_for_rule, tune};
 use crate::plant::Plant;
-use crate::sim::scenario::basis::Basis;
+use crate::sim::scenario::basis::LongRunParameters;
 
 #[derive(Clone)]
 pub(super) struct Tuner {
@@ -24,7 +24,7 @@ struct State {
 
 impl Tuner {
     /// Waits for the rule for `basis`, so that the first forecast has it.
-    pub fn new(plant: Arc<Plant>, basis: &Basis) -> Self {
+    pub fn new(plant: Arc<Plant>, basis: &LongRunParameters) -> Self {
         let mut state = State::default();
         state.last = state.rules.find_or_tune(&plant, basis);
         Self { plant, state: Arc::new(Mutex::new(state)) }
@@ -35,7 +35,7 @@ impl Tuner {
     }
 
     /// Never waits. One rule is tuned at a time; a later forecast asks for the next.
-    pub fn rule(&self, basis: &Basis) -> Tuned {
+    pub fn rule(&self, basis: &LongRunParameters) -> Tuned {
         let mut state = self.state();
         if !calls_for_rule(&self.plant, basis) {
             return None;
@@ -55,7 +55,7 @@ impl Tuner {
         state.last.clone()
     }
 
-    fn tune(&self, basis: Basis) {
+    fn tune(&self, basis: LongRunParameters) {
         let rule = tune(&self.plant, &basis);
         debug!("the advice is tuned for the line's new rates");
         let mut state = self.state();
@@ -67,7 +67,7 @@ impl Tuner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sim::scenario::outlook;
+    use crate::sim::scenario;
     use crate::testing::plant;
 
     #[test]
@@ -80,7 +80,7 @@ mod tests {
              machine last rate = 10; to = 'out'
              sink out",
         ));
-        let mut basis = Basis::of(&outlook::from_plant(&plant));
+        let mut basis = LongRunParameters::of(&scenario::from_plant(&plant));
         let tuner = Tuner::new(plant.clone(), &basis);
         let old = tuner.rule(&basis).unwrap();
         basis.0[3].0 = 8.0;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::still::Still;
 use crate::event::State;
 use crate::plant::{ElementId, Plant};
-use crate::sim::scenario::outlook::Prospect;
+use crate::sim::scenario::ElementScenario;
 use crate::sim::scenario::plan::Stage;
 use crate::text::round;
 use crate::time::Time;
@@ -167,8 +167,9 @@ pub(crate) struct Quantiles {
 
 impl Quantiles {
     /// When an element that stands is back, if that is `within_s`.
-    pub(super) fn back_in_s(prospect: &Prospect, within_s: f64) -> Self {
-        let [p10, p50, p90] = [0.1, 0.5, 0.9].map(|p| Some(round(prospect.back_in_s(p), 3)).filter(|&s| s <= within_s));
+    pub(super) fn back_in_s(element_scenario: &ElementScenario, within_s: f64) -> Self {
+        let [p10, p50, p90] =
+            [0.1, 0.5, 0.9].map(|p| Some(round(element_scenario.back_in_s(p), 3)).filter(|&s| s <= within_s));
         Self { p10, p50, p90 }
     }
 }

@@ -10,11 +10,11 @@ use crate::event::State;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::known_stops;
+use crate::sim::scenario::known_stops;
 use crate::text::round;
 use crate::time::Time;
-use crate::twin::estimate::initial_conditions::Launch;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::initial_conditions::InitialConditions;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// The most instants, and the most runs times elements. Both bound the memory.
 const INSTANTS: usize = 80;
@@ -66,18 +66,18 @@ fn watch<const L: usize, T>(mut runner: Runner<L>, mut look: impl FnMut(&Runner<
 }
 
 impl Future {
-    pub fn of(plant: &Plant, present: Present) -> Self {
-        Self::from_launch(&present.launch(plant, false, None))
+    pub fn of(plant: &Plant, estimate: StateEstimate) -> Self {
+        Self::from_launch(&estimate.launch(plant, false, None))
     }
 
-    pub(super) fn from_launch(launch: &Launch) -> Self {
+    pub(super) fn from_launch(launch: &InitialConditions) -> Self {
         let (start, mut course) = (launch.start(), Course::new(launch.start().plant));
         let plant = start.plant;
-        let known = known_stops(start.outlook, 0.5);
-        let likeliest = Runner::<1>::certain(Start { outlook: &known, ..start });
+        let known = known_stops(start.scenario, 0.5);
+        let likeliest = Runner::<1>::certain(Start { scenario: &known, ..start });
         watch(likeliest, |run| {
-            let stills = plant.ids().map(|id| Still::of(plant, &run.line, id, state_in(&launch.present, run, id)));
-            course.push(launch.present.clock().plus(run.now_s()), stills);
+            let stills = plant.ids().map(|id| Still::of(plant, &run.line, id, state_in(&launch.estimate, run, id)));
+            course.push(launch.estimate.clock().plus(run.now_s()), stills);
         });
         let runs = plant.settings.runs.min((MAX_SAMPLES / plant.elements.len()).min(256));
         let ensemble = Ensemble::foresee(start, runs, |runner| {
@@ -95,10 +95,10 @@ impl Future {
     }
 }
 
-/// The state to show for an element in a run from `present`.
-fn state_in(present: &Present, run: &Runner<1>, id: ElementId) -> Option<State> {
-    let stop = run.outlook()[id].stops().iter().find(|stop| stop.contains(&run.now_s()));
-    let reported = present.state(id).filter(|state| state.is_stop());
+/// The state to show for an element in a run from `estimate`.
+fn state_in(estimate: &StateEstimate, run: &Runner<1>, id: ElementId) -> Option<State> {
+    let stop = run.scenario()[id].stops().iter().find(|stop| stop.contains(&run.now_s()));
+    let reported = estimate.state(id).filter(|state| state.is_stop());
     match (run.plant.elements[id].kind, stop) {
         (Kind::Buffer | Kind::Sink, _) => None,
         (_, Some(stop)) => Some(reported.filter(|_| stop.start == 0.0).unwrap_or(State::Idle)),

@@ -15,7 +15,7 @@ use self::predict::{forecast_from, forecast_while_tuning};
 use crate::advice::rule::Rule;
 use crate::advice::tune::{Rules, Tuned};
 use crate::plant::Plant;
-use crate::twin::Present;
+use crate::twin::StateEstimate;
 
 /// Makes one plant's forecasts, and keeps the release rules that it has tuned for their advice.
 #[derive(Clone, Debug)]
@@ -30,18 +30,18 @@ impl Predictor {
     }
 
     /// The forecast from a state of this plant. Tunes a release rule first, if none is kept for its parameters.
-    pub fn forecast(&mut self, present: Present) -> Forecast {
-        let (plant, basis) = (&self.plant, present.basis());
-        let launch = |has_rule| present.launch(plant, has_rule, Some(&|| false));
+    pub fn forecast(&mut self, estimate: StateEstimate) -> Forecast {
+        let (plant, basis) = (&self.plant, estimate.basis());
+        let launch = |has_rule| estimate.launch(plant, has_rule, Some(&|| false));
         match self.rules.find(&basis) {
             Some(rule) => forecast_from(&launch(rule.is_some()), rule.as_deref()),
             None => forecast_while_tuning(&launch(true), || self.rules.find_or_tune(plant, &basis)),
         }
     }
 
-    /// The release rule that the advice for `present` follows.
-    pub fn rule(&mut self, present: &Present) -> Tuned {
-        self.rules.find_or_tune(&self.plant, &present.basis())
+    /// The release rule that the advice for `estimate` follows.
+    pub fn rule(&mut self, estimate: &StateEstimate) -> Tuned {
+        self.rules.find_or_tune(&self.plant, &estimate.basis())
     }
 }
 
@@ -49,7 +49,7 @@ impl Predictor {
 /// the slow part.
 pub(crate) fn forecast_unless(
     plant: &Plant,
-    present: Present,
+    estimate: StateEstimate,
     rule: Option<&Rule>,
     is_overtaken: &dyn Fn() -> bool,
 ) -> Option<Forecast> {
@@ -58,6 +58,6 @@ pub(crate) fn forecast_unless(
         cut_short.set(cut_short.get() || is_overtaken());
         cut_short.get()
     };
-    let launch = present.launch(plant, rule.is_some(), Some(&is_cut_short));
+    let launch = estimate.launch(plant, rule.is_some(), Some(&is_cut_short));
     (!cut_short.get()).then(|| forecast_from(&launch, rule))
 }

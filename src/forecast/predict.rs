@@ -18,37 +18,37 @@ use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
 use crate::sim::scenario::plan::Stage;
 use crate::text::round;
-use crate::twin::estimate::initial_conditions::Launch;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::initial_conditions::InitialConditions;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 const SCHEMA: u32 = 1;
 /// A forecast outlives this many periods, so that one lost message does not void it.
 const VALID_PERIODS: f64 = 3.0;
 
 /// Plays the runs and works out the advice, side by side. `rule` is the one for the state's parameters.
-pub(super) fn forecast_from(launch: &Launch, rule: Option<&Rule>) -> Forecast {
+pub(super) fn forecast_from(launch: &InitialConditions, rule: Option<&Rule>) -> Forecast {
     let (futures, advice) = rayon::join(|| Futures::play(launch.start()), || advice_for(launch, rule));
     summarise(launch, &futures, &advice, rule)
 }
 
 /// The same with a rule that is yet to be tuned. That can take long on one core, so the runs are played meanwhile.
-pub(super) fn forecast_while_tuning(launch: &Launch, tune: impl FnOnce() -> Tuned + Send) -> Forecast {
+pub(super) fn forecast_while_tuning(launch: &InitialConditions, tune: impl FnOnce() -> Tuned + Send) -> Forecast {
     let (rule, futures) = rayon::join(tune, || Futures::play(launch.start()));
     summarise(launch, &futures, &advice_for(launch, rule.as_deref()), rule.as_deref())
 }
 
-fn advice_for(launch: &Launch, rule: Option<&Rule>) -> Advice {
+fn advice_for(launch: &InitialConditions, rule: Option<&Rule>) -> Advice {
     advise(if rule.is_some() { launch.confirmed_start() } else { launch.start() }, rule)
 }
 
-fn summarise(launch: &Launch, futures: &Futures, advice: &Advice, rule: Option<&Rule>) -> Forecast {
-    let (Launch { present, outlook, .. }, start) = (launch, launch.start());
+fn summarise(launch: &InitialConditions, futures: &Futures, advice: &Advice, rule: Option<&Rule>) -> Forecast {
+    let (InitialConditions { estimate, scenario, .. }, start) = (launch, launch.start());
     let plant = start.plant;
     let bottleneck = futures.bottleneck(start);
     // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
-    let now = present.line().coarse(plant, &[]);
+    let now = estimate.line().coarse(plant, &[]);
     let probe = Probe::new(Start { line: &now, ..start });
-    let summary = Summary { present, start, now: &now, futures, probe, bottleneck };
+    let summary = Summary { estimate, start, now: &now, futures, probe, bottleneck };
     let ids: Vec<ElementId> = plant.ids().collect();
     let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
     let still = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
@@ -59,27 +59,27 @@ fn summarise(launch: &Launch, futures: &Futures, advice: &Advice, rule: Option<&
     Forecast {
         schema: SCHEMA,
         plant: plant.name.clone(),
-        time: present.clock(),
-        valid_until: present.clock().plus(VALID_PERIODS * plant.settings.every_s),
+        time: estimate.clock(),
+        valid_until: estimate.clock().plus(VALID_PERIODS * plant.settings.every_s),
         stale: launch.stale,
         horizon_s: plant.settings.horizon_s,
         runs: plant.settings.runs,
         elements: elements.into_iter().collect(),
-        output: output(futures.samples(|fates| sinks().fold(0.0.into(), |sum, sink| fates[sink].made + sum))),
+        output: output(futures.samples(|statistics| sinks().fold(0.0.into(), |sum, sink| statistics[sink].made + sum))),
         bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
-        inflow: inflow(present, start, advice, rule),
-        cameras: present.cameras(plant),
-        learned: present.learned(plant),
+        inflow: inflow(estimate, start, advice, rule),
+        cameras: estimate.cameras(plant),
+        learned: estimate.learned(plant),
         stale_feeds: launch.stale_feeds.clone(),
         warnings: launch.warnings.clone(),
         stills: Aside(stills),
-        stops: Aside(plant.ids().flat_map(|id| outlook[id].standstills().map(move |stop| (id, stop))).collect()),
+        stops: Aside(plant.ids().flat_map(|id| scenario[id].standstills().map(move |stop| (id, stop))).collect()),
     }
 }
 
 /// Boils the runs down, element by element.
 struct Summary<'a> {
-    present: &'a Present,
+    estimate: &'a StateEstimate,
     start: Start<'a>,
     now: &'a Line<1>,
     futures: &'a Futures,
@@ -89,16 +89,16 @@ struct Summary<'a> {
 
 impl Summary<'_> {
     fn element(&self, id: ElementId) -> ElementForecast {
-        let Start { plant, line, outlook } = self.start;
-        let state = self.present.state(id).unwrap_or(line.state(plant, id));
-        let output = || output(self.futures.samples(|fates| fates[id].made));
+        let Start { plant, line, scenario } = self.start;
+        let state = self.estimate.state(id).unwrap_or(line.state(plant, id));
+        let output = || output(self.futures.samples(|statistics| statistics[id].made));
         match plant.elements[id].kind {
-            Kind::Source => ElementForecast::Source { state, offer: rate(outlook[id].rate), output: output() },
+            Kind::Source => ElementForecast::Source { state, offer: rate(scenario[id].rate), output: output() },
             Kind::Conveyor => ElementForecast::Conveyor { state, fill: self.fill(id) },
             Kind::Machine => ElementForecast::Machine(self.machine(id, state, output())),
             Kind::Buffer => ElementForecast::Buffer(self.fill(id)),
             Kind::Surface => {
-                ElementForecast::Surface { state, jammed: self.present.is_jammed(plant, id), fill: self.fill(id) }
+                ElementForecast::Surface { state, jammed: self.estimate.is_jammed(plant, id), fill: self.fill(id) }
             }
             Kind::Sink => ElementForecast::Sink { output: output() },
         }
@@ -108,16 +108,16 @@ impl Summary<'_> {
         let plant = self.start.plant;
         let (link, state) = (plant.link(id), &self.now.links[id]);
         // A counter shows whole parts or cases, so it cannot tell a smaller queue from none.
-        let counted = plant.network.successors(id).filter(|&next| self.present.has_counter(next));
+        let counted = plant.network.successors(id).filter(|&next| self.estimate.has_counter(next));
         let grain = counted.map(|next| 1.0 / plant.link(next).gain).fold(1.0, f64::max);
         let backed_up = state.queue(link) >= LEAST_TAILBACK * grain;
-        let exact = self.present.line().cell(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
+        let exact = self.estimate.line().cell(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
         let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
         let tailback_m = |length_m| round(length_m * share, 3);
-        let (p_full, full_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].full_s));
-        let (parts_min, parts_max) = self.present.level_range(plant, id);
+        let (p_full, full_in_s) = chance_and_time(self.futures.samples(|statistics| statistics[id].full_s));
+        let (parts_min, parts_max) = self.estimate.level_range(plant, id);
         Fill {
-            parts: round(self.present.line().level(id), 3),
+            parts: round(self.estimate.line().level(id), 3),
             parts_min,
             parts_max,
             tailback_m: plant.elements[id].length_m.map(tailback_m),
@@ -128,16 +128,16 @@ impl Summary<'_> {
     }
 
     fn machine(&self, id: ElementId, state: State, output: Output) -> Machine {
-        let Start { plant, outlook, .. } = self.start;
-        let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].blocked_s));
-        let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|fates| fates[id].starved_s));
-        let stopped = outlook[id].is_stopped();
+        let Start { plant, scenario, .. } = self.start;
+        let (p_blocked, blocked_in_s) = chance_and_time(self.futures.samples(|statistics| statistics[id].blocked_s));
+        let (p_starved, starved_in_s) = chance_and_time(self.futures.samples(|statistics| statistics[id].starved_s));
+        let stopped = scenario[id].is_stopped();
         let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
         Machine {
             state,
-            parts: round(self.present.line().level(id), 3),
+            parts: round(self.estimate.line().level(id), 3),
             grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
-            repaired_in_s: stopped.then(|| Quantiles::back_in_s(&outlook[id], plant.settings.horizon_s)),
+            repaired_in_s: stopped.then(|| Quantiles::back_in_s(&scenario[id], plant.settings.horizon_s)),
             p_blocked,
             blocked_in_s,
             p_starved,
@@ -169,13 +169,13 @@ fn rate(parts_per_s: f64) -> f64 {
     round(parts_per_s, 6)
 }
 
-fn inflow(present: &Present, start: Start, advice: &Advice, rule: Option<&Rule>) -> Inflow {
+fn inflow(estimate: &StateEstimate, start: Start, advice: &Advice, rule: Option<&Rule>) -> Inflow {
     let sources = advice.plans.iter().map(|(source, plan)| {
         let stages = plan.0.iter().filter(|stage| stage.from_s < start.plant.settings.horizon_s);
         let mut plan: Vec<Stage> = stages.map(|s| Stage { from_s: round(s.from_s, 3), rate: rate(s.rate) }).collect();
         plan.dedup_by_key(|stage| stage.rate);
-        let counted = present.is_metered(start.plant, *source);
-        let advice = SourceAdvice { offer: rate(start.outlook[*source].rate), rate: plan[0].rate, plan, counted };
+        let counted = estimate.is_metered(start.plant, *source);
+        let advice = SourceAdvice { offer: rate(start.scenario[*source].rate), rate: plan[0].rate, plan, counted };
         (start.plant.id(*source).to_owned(), advice)
     });
     Inflow {

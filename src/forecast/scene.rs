@@ -9,9 +9,9 @@ use crate::model::geometry::Vec2;
 use crate::model::surface::density::picture::Picture;
 use crate::model::surface::discs::{Disc, Discs};
 use crate::plant::{ElementId, Plant};
-use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::Scenario;
 use crate::text::round;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// About the most that show the density on a surface.
 const PIXELS: f64 = 4000.0;
@@ -30,26 +30,26 @@ pub(crate) struct Stop {
 
 impl Stop {
     /// The first stop of each element.
-    pub fn all(plant: &Plant, present: &Present) -> Vec<Self> {
-        Self::in_outlook(plant, present, &present.outlook(plant).0)
+    pub fn all(plant: &Plant, estimate: &StateEstimate) -> Vec<Self> {
+        Self::in_outlook(plant, estimate, &estimate.scenario(plant).0)
     }
 
-    pub(super) fn in_outlook(plant: &Plant, present: &Present, outlook: &Outlook) -> Vec<Self> {
+    pub(super) fn in_outlook(plant: &Plant, estimate: &StateEstimate, scenario: &Scenario) -> Vec<Self> {
         let stop = |id: ElementId| {
-            let prospect = &outlook[id];
-            let (kind, begins_in_s, ends_in_s) = if prospect.is_stopped() {
-                let report = present.reported_stop(id);
-                let window_s = prospect.last_planned.as_ref().map(|window| window.start);
-                let begins_in_s = report.map(|(_, since)| since.since(present.clock())).or(window_s);
+            let element_scenario = &scenario[id];
+            let (kind, begins_in_s, ends_in_s) = if element_scenario.is_stopped() {
+                let report = estimate.reported_stop(id);
+                let window_s = element_scenario.last_planned.as_ref().map(|window| window.start);
+                let begins_in_s = report.map(|(_, since)| since.since(estimate.clock())).or(window_s);
                 (
                     report.map_or(State::Idle, |(state, _)| state).name(),
                     begins_in_s,
-                    Quantiles::back_in_s(prospect, f64::MAX),
+                    Quantiles::back_in_s(element_scenario, f64::MAX),
                 )
-            } else if present.is_jammed(plant, id) {
+            } else if estimate.is_jammed(plant, id) {
                 ("jammed", None, Quantiles::default())
             } else {
-                let next = prospect.stops().first().filter(|next| next.start < plant.settings.horizon_s)?;
+                let next = element_scenario.stops().first().filter(|next| next.start < plant.settings.horizon_s)?;
                 let end_s = Some(next.end);
                 (State::Idle.name(), Some(next.start), Quantiles { p10: end_s, p50: end_s, p90: end_s })
             };
@@ -93,10 +93,10 @@ pub(crate) fn point(at: Vec2) -> [f64; 2] {
 
 impl Particles {
     /// None unless the element is a surface with its own model in place.
-    pub fn of(plant: &Plant, present: &Present, id: ElementId) -> Option<Self> {
-        let (cell, surface) = (present.line().cell(plant, id)?.0, plant.surface(id)?);
+    pub fn of(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<Self> {
+        let (cell, surface) = (estimate.line().cell(plant, id)?.0, plant.surface(id)?);
         let (discs, design, pace) =
-            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, present.pace(plant, id));
+            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, estimate.pace(plant, id));
         let density = cell.density().zip(surface.medium.as_ref()).map(|(density, medium)| {
             let Picture { origin, pixel_m, columns, pixels } = density.picture(medium, PIXELS);
             let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();
@@ -105,6 +105,6 @@ impl Particles {
         let is_held = |disc: &Disc| disc.velocity.norm() < 0.5 * pace * design.belt_velocity(disc.at).norm();
         let [free, held] = [false, true]
             .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| point(disc.at)).collect());
-        Some(Self { free, held, detections: present.detections(id).map(point).collect(), density })
+        Some(Self { free, held, detections: estimate.detections(id).map(point).collect(), density })
     }
 }

@@ -10,7 +10,7 @@ use crate::advice::rule::Rule;
 use crate::forecast::Forecast;
 use crate::plant::{ElementId, Plant};
 use crate::text::span;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 const LONGEST_S: f64 = 604_800.0;
 
@@ -42,10 +42,10 @@ pub(crate) struct Supposed {
 
 impl Question {
     /// The error is the cause.
-    pub fn checked(&self, plant: &Plant, present: &Present) -> Result<Supposition, String> {
+    pub fn checked(&self, plant: &Plant, estimate: &StateEstimate) -> Result<Supposition, String> {
         let element = plant.find(&self.element)?;
         let (id, horizon_s) = (plant.id(element), plant.settings.horizon_s);
-        let stop = || Stop::all(plant, present).into_iter().find(|stop| stop.element == id);
+        let stop = || Stop::all(plant, estimate).into_iter().find(|stop| stop.element == id);
         match (self.stop_s, self.start_s, self.longer_s) {
             (Some(length_s), _, None) | (None, None, Some(length_s)) if !(length_s > 0.0 && length_s <= LONGEST_S) => {
                 Err(format!("the time must be more than zero, and at most {}", span(LONGEST_S)))
@@ -65,16 +65,16 @@ impl Question {
 }
 
 impl Supposition {
-    /// The forecast from `present` if this came true. A supposed stop counts as if the element had announced it.
-    pub fn forecast(self, plant: &Plant, mut present: Present, rule: Option<&Rule>) -> Supposed {
+    /// The forecast from `estimate` if this came true. A supposed stop counts as if the element had announced it.
+    pub fn forecast(self, plant: &Plant, mut estimate: StateEstimate, rule: Option<&Rule>) -> Supposed {
         if let Self::Stop { element, start_s, stop_s } = self {
-            present.announce_stop(element, start_s, stop_s);
+            estimate.announce_stop(element, start_s, stop_s);
         }
-        let mut launch = present.launch(plant, rule.is_some(), Some(&|| false));
+        let mut launch = estimate.launch(plant, rule.is_some(), Some(&|| false));
         if let Self::Longer { element, by_s } = self {
-            launch.outlook[element].prolong(by_s);
+            launch.scenario[element].prolong(by_s);
         }
-        let stops = Stop::in_outlook(plant, &launch.present, &launch.outlook);
+        let stops = Stop::in_outlook(plant, &launch.estimate, &launch.scenario);
         Supposed { forecast: forecast_from(&launch, rule), future: Future::from_launch(&launch), stops }
     }
 }

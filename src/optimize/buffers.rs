@@ -10,7 +10,7 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::engine::ensemble::{Ensemble, confidence};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
-use crate::sim::scenario::outlook::coarsened;
+use crate::sim::scenario::coarsened;
 
 /// The search ends with strides of this share of the mean capacity.
 const FINEST_STRIDE: f64 = 0.01;
@@ -34,16 +34,16 @@ pub(crate) fn least_capacity(plant: &Plant, id: ElementId) -> f64 {
 
 /// Each run's output over the span, after a warm-up that fills the line.
 fn outputs(task: &Task, plant: &Plant) -> Vec<f64> {
-    let mut outlook = task.start.outlook.clone();
+    let mut scenario = task.start.scenario.clone();
     let warm_up_s = (0.1 * task.span_s).max(2.0 * plant.travel_s());
-    for (prospect, element) in outlook.iter_mut().zip(&plant.elements) {
-        let stops = prospect.stops().to_vec();
-        *prospect = prospect.without_known_stops();
-        prospect.rate = element.rate;
-        stops.iter().for_each(|stop| prospect.add_stop(stop.start + warm_up_s..stop.end + warm_up_s));
+    for (element_scenario, element) in scenario.iter_mut().zip(&plant.elements) {
+        let stops = element_scenario.stops().to_vec();
+        *element_scenario = element_scenario.without_known_stops();
+        element_scenario.rate = element.rate;
+        stops.iter().for_each(|stop| element_scenario.add_stop(stop.start + warm_up_s..stop.end + warm_up_s));
     }
     let ensemble =
-        Ensemble::run(Start { plant, line: &Line::new(plant), outlook: &outlook }, task.runs, |mut runner| {
+        Ensemble::run(Start { plant, line: &Line::new(plant), scenario: &scenario }, task.runs, |mut runner| {
             runner.ignore_queues();
             runner.play(warm_up_s);
             let before = yield_of(&runner);
@@ -67,7 +67,7 @@ fn whole(capacities: &[f64]) -> Vec<f64> {
 /// `total` is whole, and at least the sum of the stores' [`least_capacity`].
 pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
     let plant = task.start.plant;
-    let coarse = coarsened(plant, task.start.outlook);
+    let coarse = coarsened(plant, task.start.scenario);
     let resized =
         |plant: &Plant, capacities: &[f64]| plant.resized(stores.iter().copied().zip(capacities.iter().copied()));
     let output = |capacities: &[f64]| outputs(task, &resized(&coarse, capacities)).iter().sum::<f64>();
@@ -75,8 +75,13 @@ pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
 
     // A belt too small for the flow caps the output, and two such leave no gradient. So one start gives
     // each what travels on it first.
-    let flow =
-        task.start.outlook.iter().map(|prospect| prospect.rate).filter(|&rate| rate > 0.0).fold(f64::MAX, f64::min);
+    let flow = task
+        .start
+        .scenario
+        .iter()
+        .map(|element_scenario| element_scenario.rate)
+        .filter(|&rate| rate > 0.0)
+        .fold(f64::MAX, f64::min);
     let travelling: Vec<f64> = stores.iter().map(|&id| plant.elements[id].travel_s * flow.min(1e9)).collect();
     let present: Vec<f64> = stores.iter().map(|&id| plant.link(id).capacity.min(total)).collect();
     let scaled =

@@ -40,9 +40,9 @@ pub(crate) fn slots(
     let end_s = |start_s: f64| (start_s + counted_s).min(task.span_s);
     // For each of the `ends_s`: every run's part-seconds, refused parts and output.
     let play = |start_s: Option<f64>, ends_s: &[f64]| -> Vec<[Vec<f64>; 3]> {
-        let mut outlook = task.start.outlook.clone();
-        start_s.inspect(|&start_s| outlook[machine].add_stop(start_s..start_s + length_s));
-        let ensemble = Ensemble::run(Start { outlook: &outlook, ..task.start }, task.runs, |mut runner| {
+        let mut scenario = task.start.scenario.clone();
+        start_s.inspect(|&start_s| scenario[machine].add_stop(start_s..start_s + length_s));
+        let ensemble = Ensemble::run(Start { scenario: &scenario, ..task.start }, task.runs, |mut runner| {
             runner.ignore_queues();
             runner.controller.follow(schedule);
             let mut account = task.open_account(&runner);
@@ -101,12 +101,13 @@ pub(crate) fn model(
     if !schedule.turns.is_empty() {
         return Err(Error::input("a maintenance program cannot be exported for a schedule with shares"));
     }
-    let (plant, mut outlook) = (task.start.plant, task.start.outlook.clone());
+    let (plant, mut scenario) = (task.start.plant, task.start.scenario.clone());
     // A stop after the end gives the element its gates.
-    outlook[machine].add_stop(2.0 * task.span_s..3.0 * task.span_s);
+    scenario[machine].add_stop(2.0 * task.span_s..3.0 * task.span_s);
     let plan_of = |source| schedule.rates.iter().find(|(id, _)| *id == source).map(|(_, plan)| plan);
-    let most = |source| plan_of(source).map_or(outlook[source].rate, Plan::top_rate);
-    let mut grid = Grid::new(&Task { start: Start { outlook: &outlook, ..task.start }, ..*task }, plant.step_s, most)?;
+    let most = |source| plan_of(source).map_or(scenario[source].rate, Plan::top_rate);
+    let mut grid =
+        Grid::new(&Task { start: Start { scenario: &scenario, ..task.start }, ..*task }, plant.step_s, most)?;
     grid.check_size()?;
     let step_s = grid.step_s;
     for (plan, node) in grid.nodes.iter_mut().filter_map(|node| Some((plan_of(node.element)?, node))) {

@@ -152,7 +152,7 @@ impl<'a> Network<'a> {
     /// For a task without chance. Presolve, of `level` 0 to 2, needs a plant without loops.
     pub fn new(task: Task<'a>, splits: &[ElementId], step_s: Option<f64>, level: u8) -> Result<Self> {
         let step_s = step_s.unwrap_or_else(|| fitting_step_s(&task, |nodes, steps| nodes * steps / 12_000.0));
-        let mut grid = Grid::new(&task, step_s, |source| task.start.outlook[source].rate)?;
+        let mut grid = Grid::new(&task, step_s, |source| task.start.scenario[source].rate)?;
         grid.check_size()?;
         grid.free(splits);
         if grid.has_loops && level > 0 {

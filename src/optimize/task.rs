@@ -4,7 +4,7 @@ use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind};
 use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::known_stops;
+use crate::sim::scenario::known_stops;
 use crate::sim::scenario::schedule::Schedule;
 
 /// Whoever waits for a search.
@@ -102,8 +102,8 @@ impl Task<'_> {
 
     /// Calls `work` with the same task, but no further break-downs, and repairs that take their median time.
     pub fn without_chance<T>(&self, work: impl FnOnce(Task) -> T) -> T {
-        let outlook = known_stops(self.start.outlook, 0.5);
-        work(Task { start: Start { outlook: &outlook, ..self.start }, ..*self })
+        let scenario = known_stops(self.start.scenario, 0.5);
+        work(Task { start: Start { scenario: &scenario, ..self.start }, ..*self })
     }
 
     pub fn trace(&self, schedule: &Schedule) -> Trace {

@@ -8,7 +8,7 @@ use super::task::{Task, Watch};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::{self, Scenario};
 use crate::solver::{Choice, Solvers};
 use crate::testing::{Random, plant};
 
@@ -33,19 +33,19 @@ pub(super) fn built_in() -> Solvers {
 pub(super) struct Case {
     pub plant: Plant,
     pub line: Line<1>,
-    pub outlook: Outlook,
+    pub scenario: Scenario,
     pub weights: Vec<f64>,
 }
 
 impl Case {
     pub fn new(plant: Plant, stops: &[(&str, f64, f64)]) -> Self {
-        let mut outlook = outlook::from_plant(&plant);
-        stops.iter().for_each(|&(id, from_s, to_s)| outlook[plant.find(id).unwrap()].add_stop(from_s..to_s));
-        Self { line: Line::new(&plant), outlook, weights: vec![1.0; plant.elements.len()], plant }
+        let mut scenario = scenario::from_plant(&plant);
+        stops.iter().for_each(|&(id, from_s, to_s)| scenario[plant.find(id).unwrap()].add_stop(from_s..to_s));
+        Self { line: Line::new(&plant), scenario, weights: vec![1.0; plant.elements.len()], plant }
     }
 
     pub fn task(&self, span_s: f64) -> Task<'_> {
-        let start = Start { plant: &self.plant, line: &self.line, outlook: &self.outlook };
+        let start = Start { plant: &self.plant, line: &self.line, scenario: &self.scenario };
         Task { start, span_s, weights: &self.weights, part_cost_s: span_s, runs: 32, watch: &Patient }
     }
 
@@ -110,7 +110,7 @@ impl Case {
         for id in case.plant.ids().filter(|&id| !matches!(case.plant.elements[id].kind, Kind::Buffer | Kind::Sink)) {
             if random.random_bool(0.4) {
                 let (from_s, length_s) = (f64::from(random.random_range(0..15)), f64::from(random.random_range(1..8)));
-                case.outlook[id].add_stop(from_s..from_s + length_s);
+                case.scenario[id].add_stop(from_s..from_s + length_s);
                 writeln!(text, "# {} stops at {from_s} for {length_s}", case.plant.id(id)).unwrap();
             }
         }

@@ -9,7 +9,7 @@ use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Spee
 use super::{Element, Kind, schema, surface};
 use crate::error::Result;
 use crate::model::UNLIMITED;
-use crate::model::discrete::role::Wish;
+use crate::model::discrete::role::ModelChoice;
 use crate::model::flow::link::Link;
 use crate::model::reliability::repair::Repair;
 use crate::text::number;
@@ -23,7 +23,7 @@ const MAX_POSITION: u64 = 500;
 pub(super) struct Draft<'a> {
     pub element: Element,
     pub link: Link,
-    pub wish: Wish,
+    pub wish: ModelChoice,
     pub table: Table<'a>,
 }
 
@@ -111,7 +111,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         restart_delay_s: 0.0,
         position: table.read("position", position)?,
     };
-    let mut wish = Wish::Either;
+    let mut wish = ModelChoice::Either;
     let link = match kind {
         Kind::Source => source(&table, &mut element)?,
         Kind::Conveyor => conveyor(&table, &mut element, &mut wish)?,
@@ -131,9 +131,9 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_WHOLE.1)
         && (element.travel_s == 0.0 || link.capacity <= MAX_WHOLE.0);
     match (&wish, table.get("initial")) {
-        (Wish::Flow, _) => {}
+        (ModelChoice::Flow, _) => {}
         _ if is_countable || kind == Kind::Surface && element.initial.fract() == 0.0 => {}
-        (Wish::Either, _) => wish = Wish::Flow,
+        (ModelChoice::Either, _) => wish = ModelChoice::Flow,
         (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
         _ => {
             let (most, fastest) = MAX_WHOLE;
@@ -170,9 +170,9 @@ fn source(table: &Table, element: &mut Element) -> Result<Link> {
     Ok(Link { endless: true, ..Link::new(0.0, 0.0) })
 }
 
-fn conveyor(table: &Table, element: &mut Element, wish: &mut Wish) -> Result<Link> {
+fn conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Result<Link> {
     let has_parts = table.read("model", |value| value.choice(&["flow", "parts"]))? == Some("parts");
-    *wish = if has_parts { Wish::Parts } else { Wish::Flow };
+    *wish = if has_parts { ModelChoice::Parts } else { ModelChoice::Flow };
     exclusive(table, "speed", "travel")?;
     exclusive(table, "capacity", "pitch")?;
     for (key, needed) in [("speed", "length"), ("pitch", "length"), ("lanes", "pitch")] {
@@ -203,7 +203,7 @@ fn conveyor(table: &Table, element: &mut Element, wish: &mut Wish) -> Result<Lin
 }
 
 /// Its figures are those of the link that stands in for it.
-fn surface(table: &Table, element: &mut Element, wish: &mut Wish, cache: &Cache) -> Result<Link> {
+fn surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: &Cache) -> Result<Link> {
     depends(table, "initial_area", "initial")?;
     let surface = surface::read(table, cache)?;
     let (measured, (low, high)) = (surface.measured, surface.layout.design.outline.bounds());
@@ -214,7 +214,7 @@ fn surface(table: &Table, element: &mut Element, wish: &mut Wish, cache: &Cache)
             .require("initial", "")?
             .must_be(format!("at most {seats}, which is what fits into `initial_area`")));
     }
-    *wish = Wish::Surface(Arc::new(surface));
+    *wish = ModelChoice::Surface(Arc::new(surface));
     Ok(Link { entry_factor: measured.entry_rate / measured.rate, ..with_sensor(table, measured.capacity)? })
 }
 

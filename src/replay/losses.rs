@@ -16,9 +16,9 @@ use crate::model::End;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::{Runner, Start};
-use crate::sim::scenario::outlook::{Outlook, Prospect};
+use crate::sim::scenario::{ElementScenario, Scenario};
 use crate::time::Time;
-use crate::twin::{LONGEST_SILENCE_S, Present};
+use crate::twin::{LONGEST_SILENCE_S, StateEstimate};
 
 /// An element, and whether it is `down`, `idle` or `jammed`.
 type Cause = (ElementId, &'static str);
@@ -58,7 +58,7 @@ pub(crate) struct Losses {
     /// The first has all stops.
     variants: Vec<Variant>,
     /// What has held since the last forecast.
-    last: Option<(Time, Plant, Outlook, Vec<Cause>)>,
+    last: Option<(Time, Plant, Scenario, Vec<Cause>)>,
 }
 
 /// What all stops of one cause came to.
@@ -78,13 +78,13 @@ pub(crate) fn length_s(period: &Range<Time>) -> f64 {
 
 impl Losses {
     /// For each forecast, as there is one at each change of state.
-    pub fn note(&mut self, plant: &Plant, present: Present, forecast: &Forecast) {
+    pub fn note(&mut self, plant: &Plant, estimate: StateEstimate, forecast: &Forecast) {
         let now = forecast.time;
         self.play_until(now);
-        let stops = Stop::all(plant, &present).into_iter().filter(|stop| stop.is_under_way());
+        let stops = Stop::all(plant, &estimate).into_iter().filter(|stop| stop.is_under_way());
         let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
-        let rerouted = present.rerouted(plant);
-        let (line, outlook, _) = present.situation(&rerouted);
+        let rerouted = estimate.rerouted(plant);
+        let (line, scenario, _) = estimate.situation(&rerouted);
         if self.variants.is_empty() {
             self.variants.push(Variant { spared: None, line, output: 0.0 });
         }
@@ -98,13 +98,13 @@ impl Losses {
             }
         }
         self.note_standstills(plant, forecast);
-        let outlook = outlook.iter().map(Prospect::unbroken).collect();
-        self.last = Some((now, rerouted, outlook, stops.into_iter().map(|stop| stop.0).collect()));
+        let scenario = scenario.iter().map(ElementScenario::unbroken).collect();
+        self.last = Some((now, rerouted, scenario, stops.into_iter().map(|stop| stop.0).collect()));
     }
 
     /// Also for the end of the log, once.
     pub fn play_until(&mut self, now: Time) {
-        let Some((then, plant, outlook, stops)) = &self.last else { return };
+        let Some((then, plant, scenario, stops)) = &self.last else { return };
         for &place in &self.recent_halts {
             let halt = &mut self.halts[place];
             halt.period.end =
@@ -112,11 +112,15 @@ impl Losses {
         }
         self.open_standstills.iter().for_each(|&place| self.standstills[place].period.end = now);
         self.variants.par_iter_mut().for_each(|variant| {
-            let mut outlook = outlook.clone();
+            let mut scenario = scenario.clone();
             for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != variant.spared) {
-                if kind == "jammed" { outlook[id].jam_s = Some(0.0) } else { outlook[id].add_stop(0.0..f64::INFINITY) }
+                if kind == "jammed" {
+                    scenario[id].jam_s = Some(0.0)
+                } else {
+                    scenario[id].add_stop(0.0..f64::INFINITY)
+                }
             }
-            let mut run = Runner::<1>::certain(Start { plant, line: &variant.line, outlook: &outlook });
+            let mut run = Runner::<1>::certain(Start { plant, line: &variant.line, scenario: &scenario });
             run.play(now.since(*then).min(LONGEST_SILENCE_S));
             // In a closed loop, output is what passes its first machine.
             let gauge = plant.of_kind(Kind::Machine).next().filter(|_| plant.of_kind(Kind::Sink).next().is_none());

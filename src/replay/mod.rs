@@ -78,7 +78,7 @@ impl Replay {
 
     /// The forecast at `time`, from the events that have been applied.
     pub fn forecast_at(&mut self, time: Time) -> Result<Forecast> {
-        Ok(self.predictor.forecast(self.twin.present(time)?))
+        Ok(self.predictor.forecast(self.twin.estimate(time)?))
     }
 
     fn apply_until(&mut self, time: Time) -> Result<()> {

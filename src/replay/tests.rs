@@ -12,7 +12,7 @@ use crate::forecast::Forecast;
 use crate::model::reliability::repair::Repair;
 use crate::plant::Plant;
 use crate::sim::policy::Uncontrolled;
-use crate::sim::simulation::{Scenario, Simulation};
+use crate::sim::simulation::{Simulation, SimulationSetup};
 use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near, plant};
 use crate::time::Time;
@@ -20,13 +20,13 @@ use crate::twin::Twin;
 
 fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
     let start = "2026-03-02T08:00:00Z".parse().unwrap();
-    let scenario = Scenario { start, films: true, ..Scenario::plain(duration_s, 3) };
+    let setup = SimulationSetup { start, films: true, ..SimulationSetup::plain(duration_s, 3) };
     let mut log = Vec::new();
     let record = |_, events: &[Event]| {
         log.extend_from_slice(events);
         Ok(())
     };
-    Simulation::play(plant, &scenario, &mut Uncontrolled, record).unwrap();
+    Simulation::play(plant, &setup, &mut Uncontrolled, record).unwrap();
     log.sort_by(|a, b| a.order(b, plant));
     log
 }
@@ -221,7 +221,7 @@ fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further()
     let calibrate = |text: &str| {
         let mut twin = Twin::new(Plant::from_toml(text).unwrap());
         events.iter().for_each(|event| _ = twin.accept(event.clone()));
-        let learned = twin.present(events[events.len() - 1].time).unwrap().learned(twin.plant());
+        let learned = twin.estimate(events[events.len() - 1].time).unwrap().learned(twin.plant());
         calibration::rewrite(twin.plant(), text, &learned).unwrap()
     };
     let once = calibrate(
@@ -271,7 +271,7 @@ fn the_costliest_stops_are_not_the_longest_and_standstills_are_put_down_to_their
     let log = Log::parse(&plant, "log", states.map(|state| line(state).to_string()).join("\n").as_bytes()).unwrap();
     let (mut replay, mut losses) = (Replay::new(Twin::new(plant.clone()), log, true), Losses::default());
     while let Some((forecast, _)) = replay.next_forecast().unwrap() {
-        losses.note(&plant, replay.twin.present(forecast.time).unwrap(), &forecast);
+        losses.note(&plant, replay.twin.estimate(forecast.time).unwrap(), &forecast);
     }
     losses.play_until(replay.twin.newest().unwrap());
     let rows = losses

@@ -63,9 +63,9 @@ impl ReleasePolicy for Conwip {
     fn before_step(&mut self, playback: &mut Playback, dt_s: f64, _: bool) {
         let runner = &mut playback.runner;
         let room = (self.parts - self.counted.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);
-        let offered: f64 = self.sources.iter().map(|&id| runner.outlook()[id].rate).sum();
+        let offered: f64 = self.sources.iter().map(|&id| runner.scenario()[id].rate).sum();
         for &id in &self.sources {
-            let parts = runner.outlook()[id].rate * dt_s.min(room / offered.max(1e-12));
+            let parts = runner.scenario()[id].rate * dt_s.min(room / offered.max(1e-12));
             runner.controller.feed(id, Feeding::Parts(Lanes::splat(parts)));
         }
     }

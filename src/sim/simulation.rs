@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::engine::playback::Playback;
 use super::engine::runner::steps;
 use super::policy::{ReleasePolicy, Uncontrolled};
-use super::scenario::outlook;
+use super::scenario;
 use super::scenario::schedule::Schedule;
 use crate::error::Result;
 use crate::event::{Event, Report};
@@ -56,7 +56,7 @@ pub(crate) struct MachineTotals {
     pub starved_s: f64,
 }
 
-pub(crate) struct Scenario {
+pub(crate) struct SimulationSetup {
     pub duration_s: f64,
     pub seed: u64,
     /// The time of the first event.
@@ -70,7 +70,7 @@ pub(crate) struct Scenario {
     pub films: bool,
 }
 
-impl Scenario {
+impl SimulationSetup {
     /// The plant as its file describes it.
     pub fn plain(duration_s: f64, seed: u64) -> Self {
         let (start, schedule) = (Time::from_unix_micros(0), Schedule::default());
@@ -82,7 +82,7 @@ impl Simulation {
     /// Plays `plant` for `duration`. The seed fixes each machine's work between stops and its
     /// repair times.
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
-        Self::play(plant, &Scenario::plain(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
+        Self::play(plant, &SimulationSetup::plain(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
             .expect("only the observer can fail")
     }
 
@@ -104,26 +104,26 @@ impl Simulation {
     /// After each step, `observe` gets the seconds played and what the line reported in that step.
     pub(crate) fn play(
         plant: &Plant,
-        scenario: &Scenario,
+        setup: &SimulationSetup,
         policy: &mut dyn ReleasePolicy,
         mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
     ) -> Result<Self> {
-        let (mut outlook, mut events) = (outlook::from_plant(plant), Vec::new());
-        for (element, stop) in &scenario.stops {
-            outlook[*element].add_stop(stop.clone());
-            let (start, end) = (scenario.start.plus(stop.start), Some(scenario.start.plus(stop.end)));
+        let (mut scenario, mut events) = (scenario::from_plant(plant), Vec::new());
+        for (element, stop) in &setup.stops {
+            scenario[*element].add_stop(stop.clone());
+            let (start, end) = (setup.start.plus(stop.start), Some(setup.start.plus(stop.end)));
             events.push(Event {
-                time: scenario.start,
+                time: setup.start,
                 element: *element,
                 id: None,
                 report: Report::Maintenance { start, end },
             });
         }
         observe(0.0, &events)?;
-        let mut playback = Playback::new(plant, &outlook, scenario.seed, scenario.start);
-        (playback.films, playback.announces) = (scenario.films, scenario.announces);
-        playback.runner.controller.follow(&scenario.schedule);
-        for dt_s in steps(plant, scenario.duration_s) {
+        let mut playback = Playback::new(plant, &scenario, setup.seed, setup.start);
+        (playback.films, playback.announces) = (setup.films, setup.announces);
+        playback.runner.controller.follow(&setup.schedule);
+        for dt_s in steps(plant, setup.duration_s) {
             policy.before_step(&mut playback, dt_s, events.iter().any(Event::is_state));
             events.clear();
             playback.step(dt_s, &mut events);
@@ -147,8 +147,8 @@ impl Simulation {
         });
         Ok(Self {
             plant: plant.name.clone(),
-            duration_s: scenario.duration_s,
-            seed: scenario.seed,
+            duration_s: setup.duration_s,
+            seed: setup.seed,
             output: round(plant.of_kind(Kind::Sink).map(|sink| playback.tallies[sink].made).sum(), 3),
             queued_part_s: round(playback.runner.queued_part_s.get(), 3),
             elements: elements.collect(),

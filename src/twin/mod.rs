@@ -8,8 +8,8 @@ mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use self::estimate::present::{LONGEST_SILENCE_S, Present};
-pub(crate) use self::history::snapshot::{Heir, Unfit};
+pub(crate) use self::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
+pub(crate) use self::history::snapshot::{MigratedSnapshot, Unfit};
 use self::history::timeline::Timeline;
 pub(crate) use self::history::timeline::{LATE_WINDOW_S, Verdict};
 use crate::error::{Error, Result};
@@ -72,18 +72,18 @@ impl Twin {
 
     /// A number that changes whenever an element's state does.
     pub(crate) fn revision(&mut self) -> u64 {
-        self.timeline.head(&self.plant, &mut self.stepper).map_or(0, Present::revision)
+        self.timeline.head(&self.plant, &mut self.stepper).map_or(0, StateEstimate::revision)
     }
 
     /// A copy of the state at `time`, so that its forecast can be made elsewhere.
-    pub(crate) fn present(&mut self, time: Time) -> Result<Present> {
-        let present = self.timeline.present(&self.plant, &mut self.stepper, time);
-        present.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
+    pub(crate) fn estimate(&mut self, time: Time) -> Result<StateEstimate> {
+        let estimate = self.timeline.estimate(&self.plant, &mut self.stepper, time);
+        estimate.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 
     /// No event up to this time can matter any more.
     pub(crate) fn settled(&self) -> Option<Time> {
-        self.timeline.base().map(Present::clock)
+        self.timeline.base().map(StateEstimate::clock)
     }
 
     /// If the newest event is well after `now`, it was dated by a clock that has since been set back.

@@ -18,7 +18,7 @@ use crate::forecast::Forecast;
 use crate::forecast::future::Future;
 use crate::forecast::what_if::{Question, Supposed};
 use crate::replay::threats::{Threat, threats};
-use crate::twin::Present;
+use crate::twin::StateEstimate;
 
 pub(super) fn gate() -> Gate {
     Gate::new("what-ifs", 4, 2, 20)
@@ -36,8 +36,8 @@ pub(super) struct WhatIf<'a> {
 /// It is worked out once for each forecast, however many ask.
 pub(super) async fn future(State(server): State<Arc<Server>>, asked: Asked) -> Answer<Response> {
     let moment = asked.moment()?;
-    let (plant, present) = (moment.plant.clone(), moment.present.clone());
-    let work = move || to_string(&Future::of(&plant, Present::clone(&present))).map_err(Refusal::failure);
+    let (plant, estimate) = (moment.plant.clone(), moment.estimate.clone());
+    let work = move || to_string(&Future::of(&plant, StateEstimate::clone(&estimate))).map_err(Refusal::failure);
     Ok(json(moment.future_json.get_or_try_init(async || server.aside.run(work).await?).await?))
 }
 
@@ -47,12 +47,12 @@ pub(super) async fn what_if(
     question: Result<Json<Question>, JsonRejection>,
 ) -> Answer<Response> {
     let moment = asked.moment()?;
-    let supposition = question?.checked(&moment.plant, &moment.present).map_err(Refusal::bad)?;
+    let supposition = question?.checked(&moment.plant, &moment.estimate).map_err(Refusal::bad)?;
     let place = server.what_ifs.enter(Instant::now())?;
     let answer = server.aside.run(move || {
         // Held here, so that hanging up frees no place while the work goes on.
-        let (Moment { plant, present, rule, forecast: real, .. }, _place) = (&*moment, place);
-        let mut supposed = supposition.forecast(plant, Present::clone(present), rule.as_deref());
+        let (Moment { plant, estimate, rule, forecast: real, .. }, _place) = (&*moment, place);
+        let mut supposed = supposition.forecast(plant, StateEstimate::clone(estimate), rule.as_deref());
         supposed.forecast.stale |= real.stale;
         to_string(&WhatIf { real, threats: threats(plant, &supposed.forecast), supposed })
     });

@@ -17,7 +17,7 @@ use crate::forecast::still::Still;
 use crate::plant::Plant;
 use crate::replay::threats::{Threat, threats};
 use crate::time::Time;
-use crate::twin::Present;
+use crate::twin::StateEstimate;
 
 /// The most instants of the past that are kept, and the most of those times elements.
 const KEPT: (usize, usize) = (600, 200_000);
@@ -26,7 +26,7 @@ const KEPT_REJECTED: usize = 20;
 /// A forecast with the state that it was made from. Whatever else viewers want is made only when they ask.
 pub(crate) struct Moment {
     pub(super) plant: Arc<Plant>,
-    pub(super) present: Arc<Present>,
+    pub(super) estimate: Arc<StateEstimate>,
     pub(super) rule: Tuned,
     pub(super) forecast: Forecast,
     pub(super) made: Instant,
@@ -50,9 +50,9 @@ pub(super) struct Scene<'a> {
 }
 
 impl Moment {
-    pub fn new(plant: Arc<Plant>, present: Arc<Present>, rule: Tuned, forecast: Forecast) -> Arc<Self> {
+    pub fn new(plant: Arc<Plant>, estimate: Arc<StateEstimate>, rule: Tuned, forecast: Forecast) -> Arc<Self> {
         let (forecast_json, scene_json, future_json) = Default::default();
-        Arc::new(Self { plant, present, rule, forecast, made: Instant::now(), forecast_json, scene_json, future_json })
+        Arc::new(Self { plant, estimate, rule, forecast, made: Instant::now(), forecast_json, scene_json, future_json })
     }
 
     pub fn forecast_json(&self) -> &str {
@@ -60,18 +60,18 @@ impl Moment {
     }
 
     pub(super) fn scene_json(&self) -> &str {
-        let Self { plant, present, forecast, .. } = self;
+        let Self { plant, estimate, forecast, .. } = self;
         self.scene_json.get_or_init(|| {
             let scene = Scene {
                 time: forecast.time,
                 elements: plant.ids().map(|id| (plant.id(id), &forecast.stills.0[id])).collect(),
                 particles: plant
                     .ids()
-                    .filter_map(|id| Some((plant.id(id), Particles::of(plant, present, id)?)))
+                    .filter_map(|id| Some((plant.id(id), Particles::of(plant, estimate, id)?)))
                     .collect(),
-                stops: Stop::all(plant, present),
+                stops: Stop::all(plant, estimate),
                 threats: threats(plant, forecast),
-                releases: present.releases(plant),
+                releases: estimate.releases(plant),
             };
             json!(scene).to_string()
         })

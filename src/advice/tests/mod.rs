@@ -10,8 +10,8 @@ use crate::plant::{Kind, Plant};
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::{self, Outlook};
 use crate::sim::scenario::plan::Plan;
+use crate::sim::scenario::{self, Scenario};
 use crate::testing::{BOTTLING, KNOWN_STOP, Random, assert_near, plant, random_plant, seeded};
 
 fn advise(start: Start) -> Advice {
@@ -19,13 +19,13 @@ fn advise(start: Start) -> Advice {
 }
 
 /// The line after `warm_up_s` without stops, and an outlook with `stops`.
-fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line<1>, Outlook) {
-    let mut outlook = outlook::from_plant(plant);
-    let calm = outlook::known_stops(&outlook, 0.5);
+fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line<1>, Scenario) {
+    let mut scenario = scenario::from_plant(plant);
+    let calm = scenario::known_stops(&scenario, 0.5);
     let mut runner = Runner::<1>::new(plant, &Line::new(plant), &calm, 0, 0);
     steps(plant, warm_up_s).for_each(|dt_s| runner.step(dt_s));
-    stops.iter().for_each(|&(id, from_s, to_s)| outlook[plant.find(id).unwrap()].add_stop(from_s..to_s));
-    (runner.line, outlook)
+    stops.iter().for_each(|&(id, from_s, to_s)| scenario[plant.find(id).unwrap()].add_stop(from_s..to_s));
+    (runner.line, scenario)
 }
 
 /// The most by which output ever falls behind the unadvised run's, and the queueing saved.
@@ -53,8 +53,8 @@ fn assert_plan(plan: &Plan, expected: &[(f64, f64)], tolerance_s: f64) {
 fn the_known_stop_has_the_plan_worked_out_by_hand_and_no_later_one_works() {
     for (step, tolerance_s) in [("0.25 s", 1e-6), ("1 s", 1e-6), ("0.7 s", 2.1)] {
         let plant = Plant::from_toml(&KNOWN_STOP.replace("0.25 s", step)).unwrap();
-        let (line, outlook) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
-        let start = Start { plant: &plant, line: &line, outlook: &outlook };
+        let (line, scenario) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
+        let start = Start { plant: &plant, line: &line, scenario: &scenario };
         let mut advice = advise(start);
         assert_plan(&advice.plans[0].1, &[(0.0, 0.0), (88.75, 8.0), (120.0, 5.0)], tolerance_s);
         let (behind, saved) = play(start, &advice);
@@ -69,8 +69,8 @@ fn the_known_stop_has_the_plan_worked_out_by_hand_and_no_later_one_works() {
 #[test]
 fn a_line_that_flows_freely_is_fed_as_offered() {
     let plant = Plant::from_toml(KNOWN_STOP).unwrap();
-    let (line, outlook) = situation(&plant, 100.0, &[]);
-    assert_eq!(advise(Start { plant: &plant, line: &line, outlook: &outlook }).plans[0].1, Plan::steady(5.0));
+    let (line, scenario) = situation(&plant, 100.0, &[]);
+    assert_eq!(advise(Start { plant: &plant, line: &line, scenario: &scenario }).plans[0].1, Plan::steady(5.0));
 }
 
 #[test]
@@ -81,8 +81,8 @@ fn an_overfed_line_is_drained_and_then_fed_at_the_rate_of_its_bottleneck() {
          machine m rate = 5; to = 'out'
          sink out",
     );
-    let (line, outlook) = situation(&plant, 100.0, &[]);
-    let mut plan = advise(Start { plant: &plant, line: &line, outlook: &outlook }).plans.remove(0).1;
+    let (line, scenario) = situation(&plant, 100.0, &[]);
+    let mut plan = advise(Start { plant: &plant, line: &line, scenario: &scenario }).plans.remove(0).1;
     plan.0.retain(|stage| stage.from_s < 900.0);
     assert_plan(&plan, &[(0.0, 0.0), (30.0, 5.0)], 1e-6);
 }
@@ -98,8 +98,8 @@ fn stock_for_a_coming_stop_is_released_early_enough_to_get_past_a_short_belt() {
          machine slow rate = 5; to = 'out'
          sink out",
     );
-    let (line, outlook) = situation(&plant, 0.0, &[("first", 300.0, 400.0)]);
-    let start = Start { plant: &plant, line: &line, outlook: &outlook };
+    let (line, scenario) = situation(&plant, 0.0, &[("first", 300.0, 400.0)]);
+    let start = Start { plant: &plant, line: &line, scenario: &scenario };
     let advice = advise(start);
     assert!(play(start, &advice).0 < 1e-3);
     // By 300 s, all that the slow machine needs until 402 s must be in, and no more.
@@ -116,17 +116,17 @@ fn parts_that_are_only_needed_long_after_the_horizon_are_not_held_back() {
         let plant = plant(&format!(
             "source in rate = 5; to = 'b'\n {between}; to = 'm'\n machine m rate = 8; to = 'out'\n sink out"
         ));
-        let (line, outlook) = situation(&plant, 10.0, &[("m", 0.0, stop_s)]);
+        let (line, scenario) = situation(&plant, 10.0, &[("m", 0.0, stop_s)]);
         assert_eq!(
-            advise(Start { plant: &plant, line: &line, outlook: &outlook }).plans[0].1,
+            advise(Start { plant: &plant, line: &line, scenario: &scenario }).plans[0].1,
             Plan::steady(5.0),
             "{between}"
         );
     }
     // Where only a belt's worth fits, that can wait until the stop is nearly over.
     let plant = Plant::from_toml(KNOWN_STOP).unwrap();
-    let (line, outlook) = situation(&plant, 100.0, &[("filler", 0.0, 7200.0)]);
-    assert_eq!(advise(Start { plant: &plant, line: &line, outlook: &outlook }).plans[0].1.parts(0.0, 300.0), 0.0);
+    let (line, scenario) = situation(&plant, 100.0, &[("filler", 0.0, 7200.0)]);
+    assert_eq!(advise(Start { plant: &plant, line: &line, scenario: &scenario }).plans[0].1.parts(0.0, 300.0), 0.0);
 }
 
 #[test]
@@ -147,8 +147,8 @@ fn lines_that_branch_or_halt_are_held_back_too() {
              machine m rate = 6; to = 'out'
              sink out"
         ));
-        let (line, outlook) = situation(&plant, 200.0, &[("m", 0.0, 150.0)]);
-        let start = Start { plant: &plant, line: &line, outlook: &outlook };
+        let (line, scenario) = situation(&plant, 200.0, &[("m", 0.0, 150.0)]);
+        let start = Start { plant: &plant, line: &line, scenario: &scenario };
         let (behind, saved) = play(start, &advise(start));
         assert!(behind < most_behind && saved > 5000.0, "{behind} behind and {saved} saved on {middle}");
     }
@@ -157,8 +157,8 @@ fn lines_that_branch_or_halt_are_held_back_too() {
 #[test]
 fn without_a_rule_no_plan_counts_on_catching_up() {
     let plant = Plant::from_toml(&KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmtbf = 1e6\nmttr = 9")).unwrap();
-    let (line, outlook) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
-    let advice = advise(Start { plant: &plant, line: &line, outlook: &outlook });
+    let (line, scenario) = situation(&plant, 100.0, &[("filler", 0.0, 100.0)]);
+    let advice = advise(Start { plant: &plant, line: &line, scenario: &scenario });
     assert_plan(&advice.plans[0].1, &[(0.0, 0.0), (70.0, 5.0)], 1e-6);
 }
 
@@ -172,8 +172,8 @@ fn only_the_source_behind_a_stop_is_held_back() {
          machine m rate = 2; to = 'out'
          sink out",
     );
-    let (line, outlook) = situation(&plant, 50.0, &[("m", 0.0, 100.0)]);
-    let advice = advise(Start { plant: &plant, line: &line, outlook: &outlook });
+    let (line, scenario) = situation(&plant, 50.0, &[("m", 0.0, 100.0)]);
+    let advice = advise(Start { plant: &plant, line: &line, scenario: &scenario });
     assert_near(advice.plans[0].1.parts(0.0, 100.0), 0.0, 1e-6);
     assert_eq!(advice.plans[1].1, Plan::steady(3.0));
 }
@@ -182,8 +182,8 @@ fn only_the_source_behind_a_stop_is_held_back() {
 fn without_a_rule_queues_are_kept_unless_a_stop_is_known_and_the_loss_is_allowed() {
     let advice = |loss: f64, stops: &[(&str, f64, f64)]| {
         let plant = Plant::from_toml(&format!("{BOTTLING}\n[advice]\nmax_output_loss = {loss}")).unwrap();
-        let (line, outlook) = situation(&plant, 300.0, stops);
-        advise(Start { plant: &plant, line: &line, outlook: &outlook })
+        let (line, scenario) = situation(&plant, 300.0, stops);
+        advise(Start { plant: &plant, line: &line, scenario: &scenario })
     };
     assert_eq!(advice(0.01, &[]).plans[0].1, Plan::steady(12.0));
     let (strict, loose) = (advice(0.001, &[("filler", 0.0, 400.0)]), advice(0.05, &[("filler", 0.0, 400.0)]));
@@ -200,15 +200,15 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let text = random_plant(&mut random, false);
         let plant = plant(&format!("!advice.max_output_loss = 0\n{text}"));
-        let (line, mut outlook) = situation(&plant, 20.0, &[]);
+        let (line, mut scenario) = situation(&plant, 20.0, &[]);
         for machine in plant.of_kind(Kind::Machine) {
             let from_s = random.random_range(-20.0..90.0);
-            outlook[machine].add_stop(from_s..from_s + random.random_range(0.0..30.0));
+            scenario[machine].add_stop(from_s..from_s + random.random_range(0.0..30.0));
         }
-        let start = Start { plant: &plant, line: &line, outlook: &outlook };
+        let start = Start { plant: &plant, line: &line, scenario: &scenario };
         let advice = advise(start);
         for (source, plan) in &advice.plans {
-            let allowed = -1e-9..outlook[*source].most() + 1e-9;
+            let allowed = -1e-9..scenario[*source].most() + 1e-9;
             prop_assert!(plan.0.iter().all(|stage| allowed.contains(&stage.rate)), "{plan:?} for\n{text}");
         }
         let (behind, saved) = play(start, &advice);

@@ -11,20 +11,20 @@ use crate::plant::{Kind, Plant};
 use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::basis::Basis;
-use crate::sim::scenario::outlook::{self, Outlook, known_stops};
+use crate::sim::scenario::basis::LongRunParameters;
+use crate::sim::scenario::{self, Scenario, known_stops};
 use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant, seeded};
 
 fn rule_of(plant: &Plant) -> Rule {
-    Rule::clone(&tune(plant, &Basis::of(&outlook::from_plant(plant))).unwrap())
+    Rule::clone(&tune(plant, &LongRunParameters::of(&scenario::from_plant(plant))).unwrap())
 }
 
 /// The shares of queueing and output that the rule takes off 64 other shifts, at the plant's own step.
 fn effect(plant: &Plant, rule: &Rule) -> [f64; 2] {
-    let (mut other, line, outlook) = (plant.clone(), Line::new(plant), outlook::from_plant(plant));
+    let (mut other, line, scenario) = (plant.clone(), Line::new(plant), scenario::from_plant(plant));
     other.settings.seed = 77;
     let [advised, unadvised] = [Some(rule), None].map(|rule| {
-        let ensemble = Ensemble::run(Start { plant: &other, line: &line, outlook: &outlook }, 64, |mut runner| {
+        let ensemble = Ensemble::run(Start { plant: &other, line: &line, scenario: &scenario }, 64, |mut runner| {
             match rule.map(|rule| Steering::new(rule, &runner, &vec![0.0; rule.caps.len()])) {
                 Some(mut steering) => {
                     steps(plant, 28_800.0).for_each(|dt_s| steering.step(&mut runner, dt_s, |_, rate| rate))
@@ -39,13 +39,13 @@ fn effect(plant: &Plant, rule: &Rule) -> [f64; 2] {
 }
 
 /// The line after ten minutes under the rule with no stop, and an outlook with `stops`.
-fn settled(plant: &Plant, rule: &Rule, stops: &[(&str, f64, f64)]) -> (Line<1>, Outlook) {
-    let (line, outlook) = situation(plant, 0.0, stops);
-    let calm = known_stops(&outlook::from_plant(plant), 0.5);
-    let mut runner = Runner::<1>::certain(Start { plant, line: &line, outlook: &calm });
+fn settled(plant: &Plant, rule: &Rule, stops: &[(&str, f64, f64)]) -> (Line<1>, Scenario) {
+    let (line, scenario) = situation(plant, 0.0, stops);
+    let calm = known_stops(&scenario::from_plant(plant), 0.5);
+    let mut runner = Runner::<1>::certain(Start { plant, line: &line, scenario: &calm });
     let mut steering = Steering::new(rule, &runner, &vec![0.0; rule.caps.len()]);
     steps(plant, 600.0).for_each(|dt_s| steering.step(&mut runner, dt_s, |_, rate| rate));
-    (runner.line, outlook)
+    (runner.line, scenario)
 }
 
 #[test]
@@ -86,11 +86,11 @@ fn where_a_thinner_queue_costs_nothing_the_allowed_loss_is_not_spent() {
 fn a_settled_line_is_fed_at_its_bottlenecks_rate_and_a_miscount_changes_nothing() {
     let plant = Plant::from_toml(BOTTLING).unwrap();
     let (rule, belt) = (rule_of(&plant), plant.find("c1").unwrap());
-    let (mut line, outlook) = settled(&plant, &rule, &[]);
+    let (mut line, scenario) = settled(&plant, &rule, &[]);
     let level = line.level(belt);
     for miscount in [-3.0, 0.0, 3.0] {
         line.set_level(&plant, belt, level + miscount);
-        let advice = advise(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule));
+        let advice = advise(Start { plant: &plant, line: &line, scenario: &scenario }, Some(&rule));
         assert_plan(&advice.plans[0].1, &[(0.0, 10.0)], 0.0);
         assert!(advice.saves_queued_part_s > 1e5 && (1.0..150.0).contains(&advice.costs_output));
     }
@@ -101,9 +101,9 @@ fn the_line_is_emptied_for_a_stop_of_the_bottleneck_and_stocked_for_one_before_i
     let plant = Plant::from_toml(BOTTLING).unwrap();
     let rule = rule_of(&plant);
     let plan = |stop| {
-        let (line, outlook) = settled(&plant, &rule, &[stop]);
+        let (line, scenario) = settled(&plant, &rule, &[stop]);
         let before_filler: f64 = ["c1", "c2"].map(|id| line.level(plant.find(id).unwrap())).iter().sum();
-        (plans(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule)).remove(0).1, before_filler)
+        (plans(Start { plant: &plant, line: &line, scenario: &scenario }, Some(&rule)).remove(0).1, before_filler)
     };
     // No more goes in than the filler takes until it stops, and it restarts with parts at hand.
     let (filler, stock) = plan(("filler", 200.0, 800.0));
@@ -123,19 +123,19 @@ fn a_line_with_capacity_to_spare_keeps_the_backlog_of_a_planned_stop() {
          sink out",
     );
     let (rule, [store, machine]) = (rule_of(&plant), ["store", "m"].map(|id| plant.find(id).unwrap()));
-    let released = |line: &Line<1>, outlook: &Outlook| {
-        plans(Start { plant: &plant, line, outlook }, Some(&rule))[0].1.parts(0.0, 300.0)
+    let released = |line: &Line<1>, scenario: &Scenario| {
+        plans(Start { plant: &plant, line, scenario }, Some(&rule))[0].1.parts(0.0, 300.0)
     };
-    let (mut line, mut outlook) = settled(&plant, &rule, &[("m", 0.0, 300.0)]);
-    assert_near(released(&line, &outlook), 2400.0, 10.0);
+    let (mut line, mut scenario) = settled(&plant, &rule, &[("m", 0.0, 300.0)]);
+    assert_near(released(&line, &scenario), 2400.0, 10.0);
     // A break-down is what the rule was tuned for, and there it pays to hold back.
-    outlook[machine].is_announced = true;
-    assert!(released(&line, &outlook) < 1500.0);
-    outlook = outlook::from_plant(&plant);
+    scenario[machine].is_announced = true;
+    assert!(released(&line, &scenario) < 1500.0);
+    scenario = scenario::from_plant(&plant);
     line.set_level(&plant, store, 2400.0);
-    assert!(released(&line, &outlook) < 2000.0);
-    outlook[machine].last_planned = Some(-310.0..-10.0);
-    assert_near(released(&line, &outlook), 2400.0, 10.0);
+    assert!(released(&line, &scenario) < 2000.0);
+    scenario[machine].last_planned = Some(-310.0..-10.0);
+    assert_near(released(&line, &scenario), 2400.0, 10.0);
 }
 
 #[test]
@@ -146,8 +146,8 @@ fn a_store_that_parts_pass_at_once_is_kept_flowing() {
          machine m rate = 4; mtbf = 900; mttr = 30; to = 'out'
          sink out",
     );
-    let (line, outlook) = situation(&plant, 0.0, &[]);
-    let plan = plans(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule_of(&plant))).remove(0).1;
+    let (line, scenario) = situation(&plant, 0.0, &[]);
+    let plan = plans(Start { plant: &plant, line: &line, scenario: &scenario }, Some(&rule_of(&plant))).remove(0).1;
     assert!(plan.0[0].rate >= 4.0, "{plan:?}");
 }
 
@@ -155,9 +155,9 @@ fn a_store_that_parts_pass_at_once_is_kept_flowing() {
 fn a_rule_that_would_throttle_the_line_is_overruled() {
     let plant = Plant::from_toml(BOTTLING).unwrap();
     let mut rule = rule_of(&plant);
-    let (line, outlook) = settled(&plant, &rule, &[]);
+    let (line, scenario) = settled(&plant, &rule, &[]);
     rule.caps[0].target /= 4.0;
-    let plan = plans(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule)).remove(0).1;
+    let plan = plans(Start { plant: &plant, line: &line, scenario: &scenario }, Some(&rule)).remove(0).1;
     assert_near(plan.parts(300.0, 300.0), 3000.0, 50.0);
 }
 
@@ -169,15 +169,15 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let text = random_plant(&mut random, true);
         let plant = plant(&format!("!advice.max_output_loss = 0.03\n{text}"));
-        let (line, mut outlook) = situation(&plant, 20.0, &[]);
-        let Some(rule) = tune(&plant, &Basis::of(&outlook)) else { return Ok(()) };
+        let (line, mut scenario) = situation(&plant, 20.0, &[]);
+        let Some(rule) = tune(&plant, &LongRunParameters::of(&scenario)) else { return Ok(()) };
         prop_assert!(rule.costs_output <= 0.03 && rule.saves_queued > 0.0, "{rule:?} for\n{text}");
         for machine in plant.of_kind(Kind::Machine).take(1) {
             let from_s = random.random_range(-20.0..90.0);
-            outlook[machine].add_stop(from_s..from_s + 20.0);
+            scenario[machine].add_stop(from_s..from_s + 20.0);
         }
-        for (source, plan) in advise(Start { plant: &plant, line: &line, outlook: &outlook }, Some(&rule)).plans {
-            let allowed = 0.0..=outlook[source].most();
+        for (source, plan) in advise(Start { plant: &plant, line: &line, scenario: &scenario }, Some(&rule)).plans {
+            let allowed = 0.0..=scenario[source].most();
             prop_assert!(plan.0[0].from_s == 0.0 && plan.0.iter().all(|stage| allowed.contains(&stage.rate)), "{plan:?} for\n{text}");
         }
     }

@@ -13,7 +13,7 @@ use crate::mqtt::{Broker, Outgoing, Publisher};
 use crate::plant::{Kind, Plant};
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::playback::Playback;
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 use crate::sim::scenario::plan::Plan;
 use crate::time::Time;
 use crate::web::demo::{Order, Standing};
@@ -93,10 +93,10 @@ pub(super) async fn play(
     status.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
-    let (mut outlook, (machine, from_s, to_s)) = (outlook::from_plant(plant), FIRST_STOP);
-    outlook[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    let (mut scenario, (machine, from_s, to_s)) = (scenario::from_plant(plant), FIRST_STOP);
+    scenario[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     let began = clock::now().last_multiple(1.0);
-    let mut floor = Floor { line: Playback::new(plant, &outlook, SEED, began.plus(-WARM_UP_S)), unadvised: None };
+    let mut floor = Floor { line: Playback::new(plant, &scenario, SEED, began.plus(-WARM_UP_S)), unadvised: None };
     let mut advice = subscribe(plant, broker, "inflow")?;
     loop {
         while let Some(order) = (floor.line.now() >= began).then(|| orders.try_recv().ok()).flatten() {

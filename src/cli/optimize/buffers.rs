@@ -12,7 +12,7 @@ use crate::model::is_limited;
 use crate::optimize::buffers::{least_capacity, spread};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::scenario::outlook::is_random;
+use crate::sim::scenario::is_random;
 use crate::text::{number, round};
 
 #[derive(clap::Args)]
@@ -51,8 +51,8 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let progress = Progress::new(args.common.limit_s);
     let spread = spread(&situation.task(args.span_s, None, args.runs, &progress)?, &stores, total);
     let search_s = progress.finish();
-    let never_stops =
-        !is_random(&situation.outlook) && situation.outlook.iter().all(|prospect| prospect.stops().is_empty());
+    let never_stops = !is_random(&situation.scenario)
+        && situation.scenario.iter().all(|element_scenario| element_scenario.stops().is_empty());
     let notes = [
         (!spread.is_finished, "the time limit ended the search; a better spread may exist"),
         (never_stops, "nothing ever stops, so buffers gain nothing; give machines an `mtbf`, or use --stop"),

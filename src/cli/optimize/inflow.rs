@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::optimize::inflow::{Found, Method, Problem, Request};
 use crate::optimize::task::{Task, Watch};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::scenario::outlook::is_random;
+use crate::sim::scenario::is_random;
 use crate::solver::Solvers;
 use crate::text::{self, moment, number, round, span};
 
@@ -78,7 +78,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         let mut found = problem.solve(&solvers)?;
         let (is_cut_short, search_s) = (progress.left_s() < 0.05 * args.common.limit_s && found.bound.is_none(), progress.finish());
         found.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
-        let by_chance = is_random(&situation.outlook).then(|| random.score(&found.schedule));
+        let by_chance = is_random(&situation.scenario).then(|| random.score(&found.schedule));
         let heading = situation.heading("inflow for", span_s);
         args.common.files.write_schedule(&situation, &found.schedule, || chart(&task, heading.clone(), &found))?;
         warn_all(&found.notes);

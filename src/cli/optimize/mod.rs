@@ -23,7 +23,7 @@ use crate::plant::units::Dimension;
 use crate::replay::catch_up;
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::{self, Scenario};
 use crate::text::{quote, span};
 use crate::time::Time;
 use crate::twin::Twin;
@@ -104,7 +104,7 @@ struct Prices {
 struct Situation {
     plant: Plant,
     line: Line<1>,
-    outlook: Outlook,
+    scenario: Scenario,
     /// None for the plant file's initial state.
     time: Option<Time>,
     weights: Vec<f64>,
@@ -116,28 +116,28 @@ struct Situation {
 impl Situation {
     fn load(common: &Common, origin: &Origin, costs: &Costs) -> Result<Self> {
         let mut plant = load_plant(&common.plant)?;
-        let (line, mut outlook, time) = match origin.twin(&plant)? {
-            None => (Line::new(&plant), outlook::from_plant(&plant), None),
+        let (line, mut scenario, time) = match origin.twin(&plant)? {
+            None => (Line::new(&plant), scenario::from_plant(&plant), None),
             Some(mut twin) => {
                 let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
                 let time = origin.at.unwrap_or(newest);
-                let present = twin.present(time)?;
-                plant = present.rerouted(&plant);
-                let (line, outlook, warnings) = present.situation(&plant);
+                let estimate = twin.estimate(time)?;
+                plant = estimate.rerouted(&plant);
+                let (line, scenario, warnings) = estimate.situation(&plant);
                 warn_all(&warnings);
-                (line, outlook, Some(time))
+                (line, scenario, Some(time))
             }
         };
         let stops = common.stops.read(&plant, time)?;
         let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
-        stops.into_iter().for_each(|(id, stop)| outlook[id].add_stop(stop));
+        stops.into_iter().for_each(|(id, stop)| scenario[id].add_stop(stop));
         let inputs = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
-        Ok(Self { weights: costs.read(&plant)?, plant, line, outlook, time, stops_begin_s, inputs })
+        Ok(Self { weights: costs.read(&plant)?, plant, line, scenario, time, stops_begin_s, inputs })
     }
 
     /// By default, a part that is refused or lost costs as much as one that waits for the whole span.
     fn task<'a>(&'a self, span_s: f64, part_cost_s: Option<f64>, runs: u32, watch: &'a Progress) -> Result<Task<'a>> {
-        let Self { plant, line, outlook, weights, .. } = self;
+        let Self { plant, line, scenario, weights, .. } = self;
         if span_s / plant.step_s > MAX_STEPS {
             let (span, step) = (span(span_s), plant.step_s);
             return Err(Error::input(format!(
@@ -149,7 +149,7 @@ impl Situation {
         }
         let heaviest = weights.iter().copied().reduce(f64::max).filter(|&weight| weight > 0.0).unwrap_or(1.0);
         let part_cost_s = part_cost_s.unwrap_or(span_s * heaviest);
-        Ok(Task { start: Start { plant, line, outlook }, span_s, weights, part_cost_s, runs: runs as usize, watch })
+        Ok(Task { start: Start { plant, line, scenario }, span_s, weights, part_cost_s, runs: runs as usize, watch })
     }
 
     /// The first words of a report.

@@ -107,7 +107,7 @@ pub(super) fn score_json(score: &Score) -> Value {
 }
 
 pub(super) fn stops(task: &Task) -> Vec<Range<f64>> {
-    task.start.outlook.iter().flat_map(|prospect| prospect.stops().to_vec()).collect()
+    task.start.scenario.iter().flat_map(|element_scenario| element_scenario.stops().to_vec()).collect()
 }
 
 /// The parts in the elements that hold the most.

@@ -14,7 +14,7 @@ use crate::optimize::routing::{Network, Routing, Timed, constant, overflowing};
 use crate::optimize::task::{Task, Watch};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::sim::scenario::outlook::is_random;
+use crate::sim::scenario::is_random;
 use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::solver::Solvers;
 use crate::text::{moment, number, round};
@@ -176,7 +176,7 @@ fn text(task: &Task, routings: &[(&str, Routing)], best: &str, solved: Option<&S
             [score.cost, score.queued_part_s, score.refused, score.output].map(|value| number(round(value, 2)));
         [format!("{}{}", title(name), if *name == best { " (best)" } else { "" })].into_iter().chain(figures).collect()
     });
-    let basis = if is_random(task.start.outlook) {
+    let basis = if is_random(task.start.scenario) {
         format!("Means of {} runs with random stops", task.runs)
     } else {
         "Simulated".into()

@@ -129,7 +129,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         warnings.extend(forecast.warnings.iter().cloned());
         warnings.truncate(MAX_WARNINGS);
         if let Some(losses) = &mut losses {
-            losses.note(&plant, replay.twin.present(forecast.time)?, &forecast);
+            losses.note(&plant, replay.twin.estimate(forecast.time)?, &forecast);
         }
         if let Some((show, speed)) = show.as_ref().zip(speed) {
             show.post(&mut replay, forecast, speed)?;
@@ -143,7 +143,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
 
     warn_all(&replay.log.warnings[warned..].iter().chain(&warnings).cloned().collect::<Vec<_>>());
     let last = replay.twin.newest().unwrap_or(first);
-    let present = replay.twin.present(last)?;
+    let estimate = replay.twin.estimate(last)?;
     if let Some(losses) = &mut losses {
         losses.play_until(last);
     }
@@ -158,8 +158,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         forecasts: replay.forecasts,
         alerts: raised,
         scores: replay.scorer.scores(&plant),
-        learned: present.learned(&plant),
-        cameras: present.cameras(&plant),
+        learned: estimate.learned(&plant),
+        cameras: estimate.cameras(&plant),
         warnings: replay.log.warnings.iter().cloned().chain(warnings).collect(),
     };
     if let Some((mut file, losses)) = create(&args.report)?.zip(losses) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::load::Load;
 use super::role::{Role, Shape, Surface};
-use super::single_lane::{Course, File};
+use super::single_lane::{Course, SingleLane};
 use crate::model::flow::link::Link;
 use crate::model::geometry::{Polygon, Segment};
 use crate::model::observation::Glance;
@@ -36,7 +36,8 @@ pub(crate) struct Cell {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Body {
     Count(usize),
-    File(File),
+    #[serde(rename = "File")]
+    SingleLane(SingleLane),
     Discs(Discs),
     Density(Density),
 }
@@ -44,7 +45,7 @@ pub(super) enum Body {
 /// A body with what does not change about it.
 pub(super) enum Held<'a, C, F, D> {
     Count(C),
-    File(F, &'a Course),
+    SingleLane(F, &'a Course),
     Surface(D, &'a Surface),
 }
 
@@ -52,7 +53,7 @@ impl Cell {
     pub(super) fn new(role: &Role) -> Self {
         let body = match &role.shape {
             Shape::Gate | Shape::Stack => Body::Count(0),
-            Shape::File(course) => Body::File(File::new(course)),
+            Shape::SingleLane(course) => Body::SingleLane(SingleLane::new(course)),
             Shape::Surface(surface) => match &surface.medium {
                 Some(medium) => Body::Density(Density::new(medium)),
                 None => Body::Discs(Discs::new(&surface.layout)),
@@ -71,18 +72,18 @@ impl Cell {
         }
     }
 
-    pub(super) fn held<'a>(&self, role: &'a Role) -> Held<'a, usize, &File, &dyn Load> {
+    pub(super) fn held<'a>(&self, role: &'a Role) -> Held<'a, usize, &SingleLane, &dyn Load> {
         match (&self.body, &role.shape) {
-            (Body::File(file), Shape::File(course)) => Held::File(file, course),
+            (Body::SingleLane(file), Shape::SingleLane(course)) => Held::SingleLane(file, course),
             (Body::Discs(discs), Shape::Surface(surface)) => Held::Surface(discs, surface),
             (Body::Density(density), Shape::Surface(surface)) => Held::Surface(density, surface),
             _ => Held::Count(self.count()),
         }
     }
 
-    pub(super) fn held_mut<'a>(&mut self, role: &'a Role) -> Held<'a, &mut usize, &mut File, &mut dyn Load> {
+    pub(super) fn held_mut<'a>(&mut self, role: &'a Role) -> Held<'a, &mut usize, &mut SingleLane, &mut dyn Load> {
         match (&mut self.body, &role.shape) {
-            (Body::File(file), Shape::File(course)) => Held::File(file, course),
+            (Body::SingleLane(file), Shape::SingleLane(course)) => Held::SingleLane(file, course),
             (Body::Discs(discs), Shape::Surface(surface)) => Held::Surface(discs, surface),
             (Body::Density(density), Shape::Surface(surface)) => Held::Surface(density, surface),
             (Body::Count(count), _) => Held::Count(count),
@@ -93,7 +94,7 @@ impl Cell {
     pub(super) fn count(&self) -> usize {
         match &self.body {
             Body::Count(count) => *count,
-            Body::File(file) => file.len(),
+            Body::SingleLane(file) => file.len(),
             Body::Discs(discs) => discs.all().len(),
             Body::Density(density) => density.count(),
         }
@@ -119,7 +120,7 @@ impl Cell {
     /// The middle of each part in a file, in places from the entry.
     pub fn places(&self, role: &Role) -> Vec<f64> {
         match self.held(role) {
-            Held::File(file, _) => file.positions().map(|front| front - 0.5).collect(),
+            Held::SingleLane(file, _) => file.positions().map(|front| front - 0.5).collect(),
             _ => Vec::new(),
         }
     }
@@ -128,7 +129,7 @@ impl Cell {
     pub fn queue(&self, role: &Role) -> f64 {
         match self.held(role) {
             Held::Count(count) => count as f64,
-            Held::File(file, course) => (file.queue(course) - self.handed).max(0.0),
+            Held::SingleLane(file, course) => (file.queue(course) - self.handed).max(0.0),
             // Parts left in a corner are no queue.
             Held::Surface(load, _) if !load.is_held_back() && self.choked_s == 0.0 => 0.0,
             Held::Surface(load, surface) => load.queue(surface),
@@ -137,7 +138,7 @@ impl Cell {
 
     /// The share of a file's length, from the exit, that is packed.
     pub fn tailback_share(&self, role: &Role) -> Option<f64> {
-        let Held::File(file, course) = self.held(role) else { return None };
+        let Held::SingleLane(file, course) = self.held(role) else { return None };
         Some((file.packed() as f64 - self.handed).max(0.0) / course.places)
     }
 
@@ -175,7 +176,7 @@ impl Cell {
     /// Adds `parts` at `end`, or takes them off. At the entry they spread over `stretch` places. The
     /// caller keeps the level from going below zero, and `parts` whole unless a side is fluid.
     pub fn change(&mut self, role: &Role, link: &Link, end: End, parts: f64, stretch: f64) {
-        let whole = if role.whole_in && matches!(role.shape, Shape::File(Course { slides: true, .. })) {
+        let whole = if role.whole_in && matches!(role.shape, Shape::SingleLane(Course { slides: true, .. })) {
             let whole = -(self.handed - parts + NOTHING).floor();
             self.handed += whole - parts;
             whole
@@ -194,11 +195,11 @@ impl Cell {
                 count
             }
             (Held::Count(held), false) => std::mem::replace(held, held.saturating_sub(count)).min(count),
-            (Held::File(file, course), true) => {
+            (Held::SingleLane(file, course), true) => {
                 file.add(course, end, count, stretch);
                 count
             }
-            (Held::File(file, _), false) => file.remove(end, count),
+            (Held::SingleLane(file, _), false) => file.remove(end, count),
             (Held::Surface(load, surface), true) => load.add(surface, end, None, count),
             (Held::Surface(load, surface), false) => load.remove(surface, end, count),
         };
@@ -210,7 +211,7 @@ impl Cell {
     pub fn set_level(&mut self, role: &Role, link: &Link, parts: f64) {
         let parts = if role.is_whole() { parts.round() } else { parts };
         let travelling = (self.level() - self.queue(role) - parts).max(0.0) as usize;
-        if let Held::File(file, _) = self.held_mut(role) {
+        if let Held::SingleLane(file, _) = self.held_mut(role) {
             file.thin_out(travelling);
         }
         self.change(role, link, End::Exit, parts - self.level(), 0.0);
@@ -221,7 +222,7 @@ impl Cell {
         match self.held_mut(role) {
             _ if !role.is_station => {}
             Held::Count(_) if matches!(role.shape, Shape::Gate) => self.credit = 0.0,
-            Held::File(file, course) if course.places == 1.0 => {
+            Held::SingleLane(file, course) if course.places == 1.0 => {
                 file.restart(course);
                 self.credit = 1.0 - file.len() as f64;
             }
@@ -236,11 +237,11 @@ impl Cell {
         role: &Role,
         link: &Link,
         (entry, exit): (bool, bool),
-        correct: impl FnOnce(&mut File, &Course, usize),
+        correct: impl FnOnce(&mut SingleLane, &Course, usize),
     ) {
         (self.inbox, self.handed) = (if entry { 0.0 } else { self.inbox }, if exit { 0.0 } else { self.handed });
         let most = (link.capacity - self.inbox + self.handed + NOTHING) as usize;
-        if let Held::File(file, course) = self.held_mut(role) {
+        if let Held::SingleLane(file, course) = self.held_mut(role) {
             correct(file, course, most);
         }
         self.tidy(link);

@@ -6,7 +6,7 @@
 use super::cell::Held;
 use super::events::{Duty, Events};
 use super::role::{Role, Roles, Shape, Surface};
-use super::{Cell, Wholes};
+use super::{Cell, DiscreteParts};
 use crate::model::flow::link::{Link, LinkState, Port};
 use crate::model::flow::network::{ElementId, Network, Node};
 use crate::model::flow::step::{Elements, Flow};
@@ -20,7 +20,7 @@ pub(crate) struct Hybrid<'a> {
     pub step_s: f64,
     /// Those of elements with a role only keep the counts.
     pub links: &'a mut [LinkState<1>],
-    pub wholes: &'a mut Wholes,
+    pub discrete: &'a mut DiscreteParts,
 }
 
 /// Scratch memory for stepping a [`Hybrid`].
@@ -52,7 +52,7 @@ impl Elements<1> for Boundary<'_> {
         };
         let passing = match cell.held(role) {
             _ if role.whole_out => cell.handed,
-            Held::File(file, course) => file.passing(course, self.duties[id.0].speed * self.dt_s),
+            Held::SingleLane(file, course) => file.passing(course, self.duties[id.0].speed * self.dt_s),
             _ => self.duties[id.0].waiting as f64,
         };
         (port.ready, port.through) = ((passing - cell.handed).max(0.0).into(), 0.0);
@@ -73,7 +73,7 @@ impl Elements<1> for Boundary<'_> {
         let places = self.duties[id.0].speed * self.dt_s;
         let moved = match cell.held(role) {
             // In a loop, whether it moves depends on this very room.
-            Held::File(file, course) if course.rigid && course.slides && places > 0.0 => {
+            Held::SingleLane(file, course) if course.rigid && course.slides && places > 0.0 => {
                 file.to_exit(course).map_or(1.0, |way| ((way + cell.handed + port.take.get()) / places).min(1.0))
             }
             _ => cell.moved,
@@ -147,7 +147,7 @@ impl Coupler {
         for &id in &self.members {
             let (Some(role), port) = (&plant.roles[id], &flow.ports[id]) else { continue };
             let speed = match &role.shape {
-                Shape::File(course) => {
+                Shape::SingleLane(course) => {
                     let places = port.advance * course.places / plant.network.nodes[id].link.travel_steps;
                     ticks = ticks.max(2.0 * places * course.start);
                     places / dt_s
@@ -166,12 +166,12 @@ impl Coupler {
 
     fn events<'a>(&'a mut self, plant: &'a mut Hybrid) -> Events<'a> {
         let (members, duties, carried) = (&self.members, &mut self.duties, &mut self.carried);
-        Events { network: plant.network, roles: plant.roles, members, state: plant.wholes, duties, carried }
+        Events { network: plant.network, roles: plant.roles, members, state: plant.discrete, duties, carried }
     }
 
     fn tick(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, share: f64, dt_s: f64) {
         for &id in &self.members {
-            if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.wholes.cells[id])
+            if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.discrete.cells[id])
                 && let Held::Surface(load, surface) = cell.held(role)
             {
                 self.duties[id.0].waiting = load.at_exit(surface);
@@ -190,7 +190,7 @@ impl Coupler {
             let is_surface = matches!(role.shape, Shape::Surface(_));
             let is_free = is_surface
                 && if role.whole_out { self.events(plant).is_free(id) } else { self.tick.ports[id].take.get() > 0.0 };
-            let Some(cell) = &mut plant.wholes.cells[id] else { continue };
+            let Some(cell) = &mut plant.discrete.cells[id] else { continue };
             if is_surface {
                 cell.move_load(role, &duty, is_free, dt_s);
                 cell.read_sensor(link);
@@ -204,7 +204,7 @@ impl Coupler {
         for (port, total) in self.tick.ports.iter_mut().zip(&flow.ports) {
             (port.top, port.advance, port.shut) = (total.top * share, total.advance * share, total.shut);
         }
-        let (roles, cells) = (plant.roles, &plant.wholes.cells);
+        let (roles, cells) = (plant.roles, &plant.discrete.cells);
         self.tick.step(plant.network, &mut Boundary { roles, links: plant.links, cells, duties: &self.duties, dt_s });
         for ((total, port), duty) in flow.ports.iter_mut().zip(&self.tick.ports).zip(&mut self.duties) {
             total.inflow += port.inflow;
@@ -233,10 +233,10 @@ impl Coupler {
             if role.whole_out {
                 port.take = if events.is_free(id) { UNLIMITED } else { 0.0 }.into();
             }
-            let Some(cell) = &plant.wholes.cells[id] else { continue };
+            let Some(cell) = &plant.discrete.cells[id] else { continue };
             // On a rigid belt, a part that waits to slide off is in no queue.
             let is_held =
-                matches!(cell.held(role), Held::File(file, course) if course.slides && file.has_arrived(course));
+                matches!(cell.held(role), Held::SingleLane(file, course) if course.slides && file.has_arrived(course));
             let has_part = has_part || is_held && port.outflow.get() == 0.0;
             if link.capacity > 0.0 {
                 port.through = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };

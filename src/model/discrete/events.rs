@@ -4,7 +4,7 @@
 
 use super::cell::Held;
 use super::role::{Role, Roles, Shape};
-use super::{Cell, Wholes};
+use super::{Cell, DiscreteParts};
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::flow::network::{ElementId, Network};
 use crate::model::{NOTHING, is_limited};
@@ -41,7 +41,7 @@ pub(super) struct Events<'a> {
     pub roles: &'a Roles,
     /// The elements with a role, downstream first.
     pub members: &'a [ElementId],
-    pub state: &'a mut Wholes,
+    pub state: &'a mut DiscreteParts,
     pub duties: &'a mut [Duty],
     /// By edge.
     pub carried: &'a mut [f64],
@@ -86,7 +86,7 @@ impl<'a> Events<'a> {
         let (role, cell, duty) = (self.role(id), self.cell(id), &self.duties[id.0]);
         let after = |way: f64, speed: f64| if way > NOTHING && speed > 0.0 { way / speed } else { f64::INFINITY };
         let cycle_s = after(1.0 - cell.credit, duty.rate);
-        let Held::File(file, course) = cell.held(role) else { return cycle_s };
+        let Held::SingleLane(file, course) = cell.held(role) else { return cycle_s };
         let to_exit = file.to_exit(course);
         let exit_s = if course.slides {
             after(1.0 - cell.handed, duty.flow_out)
@@ -112,7 +112,7 @@ impl<'a> Events<'a> {
         let work = (duty.rate * dt_s).min(1.0 - cell.credit);
         (cell.credit, duty.work) = (cell.credit + work, duty.work + work);
         let (inbox, handed) = (cell.inbox + duty.flow_in * dt_s, cell.handed + duty.flow_out * dt_s);
-        let Held::File(file, course) = cell.held_mut(role) else { return };
+        let Held::SingleLane(file, course) = cell.held_mut(role) else { return };
         duty.moved += file.advance(course, duty.speed * dt_s, handed);
         let [entered, left] = [inbox, handed].map(|remainder| remainder >= 1.0 - NOTHING);
         if left {
@@ -162,7 +162,7 @@ impl<'a> Events<'a> {
     fn has_finished(&self, id: ElementId) -> bool {
         let is_there = match self.cell(id).held(self.role(id)) {
             Held::Count(count) => count > 0,
-            Held::File(file, course) => file.has_arrived(course),
+            Held::SingleLane(file, course) => file.has_arrived(course),
             Held::Surface(..) => self.duties[id.0].waiting > 0,
         };
         is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out
@@ -186,7 +186,7 @@ impl<'a> Events<'a> {
     fn branches(&self, id: ElementId) -> &'a [usize] {
         let node = &self.network.nodes[id];
         let Split::Shares(shares) = &node.split else { return &node.outs };
-        let due = |branch: usize| self.state.owed[node.outs[branch]] + shares[branch];
+        let due = |branch: usize| self.state.backlog[node.outs[branch]] + shares[branch];
         let next = (1..shares.len()).fold(0, |best, branch| if due(branch) > due(best) + 1e-9 { branch } else { best });
         &node.outs[next..=next]
     }
@@ -235,7 +235,7 @@ impl<'a> Events<'a> {
             _ if self.passes(id) => node.outs.is_empty() || self.route(id, chain),
             _ if matches!(role.shape, Shape::Gate) => cell.case < 1.0 - NOTHING,
             Held::Surface(_, surface) => cell.entry_room(surface, &node.link) > NOTHING,
-            Held::File(file, course) if file.to_clear(course) > NOTHING => false,
+            Held::SingleLane(file, course) if file.to_clear(course) > NOTHING => false,
             _ if has_room => true,
             _ if self.converts(id) || !self.has_part(id) => false,
             _ => self.network.edges[chain.edges[0]].from == id || self.route(id, chain),
@@ -246,7 +246,7 @@ impl<'a> Events<'a> {
         let role = self.role(id);
         match self.cell_mut(id).held_mut(role) {
             Held::Count(count) => *count = count.saturating_sub(1),
-            Held::File(file, _) => file.leave(),
+            Held::SingleLane(file, _) => file.leave(),
             Held::Surface(load, surface) => {
                 load.leave(surface);
                 self.duties[id.0].waiting -= 1;
@@ -263,8 +263,8 @@ impl<'a> Events<'a> {
             false => self.remove_first(id),
         }
         if let Split::Shares(shares) = &node.split {
-            node.outs.iter().zip(shares).for_each(|(&edge, share)| self.state.owed[edge] += share);
-            self.state.owed[edge] -= 1.0;
+            node.outs.iter().zip(shares).for_each(|(&edge, share)| self.state.backlog[edge] += share);
+            self.state.backlog[edge] -= 1.0;
         }
         self.cell_mut(id).read_sensor(&node.link);
         self.duties[id.0].left += 1.0;
@@ -282,7 +282,7 @@ impl<'a> Events<'a> {
         match cell.held_mut(role) {
             _ if matches!(role.shape, Shape::Gate) => cell.case += if converts { node.link.gain } else { 0.0 },
             Held::Count(count) => *count += 1,
-            Held::File(file, course) => file.enter(course),
+            Held::SingleLane(file, course) => file.enter(course),
             Held::Surface(..) => cell.inbox += 1.0,
         }
         cell.read_sensor(&node.link);

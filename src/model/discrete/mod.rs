@@ -21,16 +21,17 @@ use super::flow::network::Network;
 
 /// The state of all such elements of a plant.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Wholes {
+pub(crate) struct DiscreteParts {
     /// By element; none for those that flow.
     pub cells: Vec<Option<Cell>>,
     /// By edge of a split by shares: the parts by which it is behind its share.
-    owed: Vec<f64>,
+    #[serde(rename = "owed")]
+    backlog: Vec<f64>,
 }
 
-impl Wholes {
+impl DiscreteParts {
     pub fn empty(network: &Network, roles: &Roles) -> Self {
         let cells = roles.iter().map(|role| role.as_ref().map(Cell::new));
-        Self { cells: cells.collect(), owed: vec![0.0; network.edges.len()] }
+        Self { cells: cells.collect(), backlog: vec![0.0; network.edges.len()] }
     }
 }

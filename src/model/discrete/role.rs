@@ -15,7 +15,7 @@ use crate::model::surface::discs::measure::Measured;
 pub(crate) type Roles = Vec<Option<Role>>;
 
 /// The model that an element asks for.
-pub(crate) enum Wish {
+pub(crate) enum ModelChoice {
     Flow,
     Parts,
     Surface(Arc<Surface>),
@@ -47,7 +47,8 @@ pub(crate) enum Shape {
     Gate,
     /// Holds parts, with no travel time.
     Stack,
-    File(Course),
+    #[serde(rename = "File")]
+    SingleLane(Course),
     Surface(Arc<Surface>),
 }
 
@@ -67,7 +68,7 @@ impl Role {
 
 /// Junctions and stations join edges into clusters, which reach from conveyors and surfaces to the
 /// next ones. Parts pass whole in a cluster if they are whole on all those, and flow otherwise.
-pub(crate) fn assign(network: &Network, wishes: &[Wish]) -> Roles {
+pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
     let (mut whole, mut seen) = (vec![false; network.edges.len()], vec![false; network.edges.len()]);
     for start in 0..network.edges.len() {
         let (mut cluster, mut open, mut wanted, mut possible) = (Vec::new(), vec![start], false, true);
@@ -82,9 +83,9 @@ pub(crate) fn assign(network: &Network, wishes: &[Wish]) -> Roles {
             possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].ins.len() == 1;
             for id in [from, to] {
                 match wishes[id.0] {
-                    Wish::Flow => possible = false,
-                    Wish::Parts | Wish::Surface(_) => wanted = true,
-                    Wish::Either => open.extend(network.nodes[id].ins.iter().chain(&network.nodes[id].outs)),
+                    ModelChoice::Flow => possible = false,
+                    ModelChoice::Parts | ModelChoice::Surface(_) => wanted = true,
+                    ModelChoice::Either => open.extend(network.nodes[id].ins.iter().chain(&network.nodes[id].outs)),
                 }
             }
         }
@@ -95,17 +96,17 @@ pub(crate) fn assign(network: &Network, wishes: &[Wish]) -> Roles {
         let [whole_in, whole_out] = [&node.ins, &node.outs].map(|edges| edges.iter().all(|&edge| whole[edge]));
         let start = if whole_in && whole_out { 0.0 } else { 1.0 };
         let file =
-            Shape::File(Course { places: node.link.capacity, start, slides: !whole_out, rigid: node.link.rigid });
+            Shape::SingleLane(Course { places: node.link.capacity, start, slides: !whole_out, rigid: node.link.rigid });
         let shape = match wish {
-            Wish::Parts => file,
-            Wish::Surface(surface) => Shape::Surface(surface.clone()),
-            Wish::Flow => return None,
-            Wish::Either if !node.ins.iter().chain(&node.outs).any(|&edge| whole[edge]) => return None,
-            Wish::Either if node.link.capacity == 0.0 => Shape::Gate,
-            Wish::Either if node.link.travel_steps == 0.0 => Shape::Stack,
-            Wish::Either => file,
+            ModelChoice::Parts => file,
+            ModelChoice::Surface(surface) => Shape::Surface(surface.clone()),
+            ModelChoice::Flow => return None,
+            ModelChoice::Either if !node.ins.iter().chain(&node.outs).any(|&edge| whole[edge]) => return None,
+            ModelChoice::Either if node.link.capacity == 0.0 => Shape::Gate,
+            ModelChoice::Either if node.link.travel_steps == 0.0 => Shape::Stack,
+            ModelChoice::Either => file,
         };
-        Some(Role { shape, is_station: matches!(wish, Wish::Either), whole_in, whole_out })
+        Some(Role { shape, is_station: matches!(wish, ModelChoice::Either), whole_in, whole_out })
     };
     network.ids().map(role).collect()
 }

@@ -33,7 +33,7 @@ pub(crate) struct Course {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct File {
+pub(crate) struct SingleLane {
     /// For each part from the first, the reading of the odometer at which f was 0.
     marks: VecDeque<f64>,
     odometer: f64,
@@ -53,7 +53,7 @@ impl Course {
     }
 }
 
-impl File {
+impl SingleLane {
     pub fn new(course: &Course) -> Self {
         Self { marks: VecDeque::new(), odometer: 0.0, reach: course.places }
     }

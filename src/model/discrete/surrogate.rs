@@ -22,12 +22,12 @@ pub(crate) struct Preview {
 
 impl Cell {
     /// For a file this is exact. For a surface it goes by each part's way out, or by the `preview`.
-    pub fn stand_in(&self, role: &Role, link: &Link, preview: Option<&Preview>) -> LinkState<1> {
+    pub fn surrogate(&self, role: &Role, link: &Link, preview: Option<&Preview>) -> LinkState<1> {
         let jam = self.jam(role);
         // In steps from the entry: the middle of each part from the foremost, and the length of one.
         let (middles, length): (Vec<f64>, f64) = match self.held(role) {
             Held::Count(_) => return LinkState::packed(link, self.level()),
-            Held::File(file, course) => {
+            Held::SingleLane(file, course) => {
                 let length = link.travel_steps / course.places;
                 (file.unhindered().map(|place| (place - course.overhang()) * length).collect(), length)
             }

@@ -164,28 +164,36 @@ impl Grid {
     }
 
     fn nodes_of(&self, task: &Task, id: ElementId, most_rate: f64, release: impl Fn(ElementId) -> f64) -> Vec<Node> {
-        let Start { plant, line, outlook } = task.start;
-        let (element, prospect, link, step_s) = (&plant.elements[id], &outlook[id], plant.link(id), self.step_s);
+        let Start { plant, line, scenario } = task.start;
+        let (element, element_scenario, link, step_s) =
+            (&plant.elements[id], &scenario[id], plant.link(id), self.step_s);
         let gate = |rate: f64, jam_s: Option<f64>| {
-            let up_s = |step: usize| prospect.up_s(step as f64 * step_s, step_s);
+            let up_s = |step: usize| element_scenario.up_s(step as f64 * step_s, step_s);
             let top =
                 |step| if jam_s.is_some_and(|jam_s| jam_s <= step as f64 * step_s) { 0.0 } else { rate * up_s(step) };
             let rate_limits = is_limited(rate);
             // Without a rate of its own, an element that stands for part of a step holds nothing up.
             let unlimited = |step| if top(step) > 0.0 { 1e3 * (most_rate * step_s).max(1.0) } else { 0.0 };
             let tops = (0..self.steps).map(|step| if rate_limits { top(step) } else { unlimited(step) });
-            Node::gate(id, if rate_limits || !prospect.stops().is_empty() { tops.collect() } else { Vec::new() })
+            Node::gate(
+                id,
+                if rate_limits || !element_scenario.stops().is_empty() { tops.collect() } else { Vec::new() },
+            )
         };
         if element.kind == Kind::Source {
             return vec![Node { is_source: true, ..gate(release(id), None) }];
         } else if link.capacity == 0.0 {
-            return vec![gate(prospect.rate, None)];
+            return vec![gate(element_scenario.rate, None)];
         }
         let (level, weight) = (line.level(id), task.weights[id.0] * step_s);
         let capacity = link.stop_level.max(level);
-        let travel = if prospect.rate > 0.0 { element.travel_s * element.rate / prospect.rate / step_s } else { 1.0 };
+        let travel = if element_scenario.rate > 0.0 {
+            element.travel_s * element.rate / element_scenario.rate / step_s
+        } else {
+            1.0
+        };
         // Rounding up would lower the top rate, which is a cell's worth in a step.
-        let throttles = capacity / travel.round() < (1.0 - 1e-9) * prospect.rate.min(most_rate) * step_s;
+        let throttles = capacity / travel.round() < (1.0 - 1e-9) * element_scenario.rate.min(most_rate) * step_s;
         let cells = if throttles { (travel + 1e-9).floor() } else { travel.round() };
         let cells = cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].passes)) as usize;
         let (count, mut ahead) = (cells.max(1), 0.0);
@@ -197,16 +205,20 @@ impl Grid {
             ahead += initial;
             holders.push(Node { capacity: room, delays: cells > 0, initial, weight, ..Node::gate(id, Vec::new()) });
         }
-        let stops = !prospect.stops().is_empty() || prospect.rate == 0.0;
-        let is_slower = is_limited(prospect.rate) && (cells == 0 || room > (1.0 + 1e-9) * prospect.rate * step_s);
+        let stops = !element_scenario.stops().is_empty() || element_scenario.rate == 0.0;
+        let is_slower =
+            is_limited(element_scenario.rate) && (cells == 0 || room > (1.0 + 1e-9) * element_scenario.rate * step_s);
         let mut nodes = Vec::new();
         for holder in holders.into_iter().rev() {
             if stops && element.kind.carries() || nodes.is_empty() && (stops || is_slower) {
-                nodes.push(gate(prospect.rate * link.entry_factor, None));
+                nodes.push(gate(element_scenario.rate * link.entry_factor, None));
             }
             nodes.push(holder);
         }
-        nodes.extend((stops || is_slower || prospect.jam_s.is_some()).then(|| gate(prospect.rate, prospect.jam_s)));
+        nodes.extend(
+            (stops || is_slower || element_scenario.jam_s.is_some())
+                .then(|| gate(element_scenario.rate, element_scenario.jam_s)),
+        );
         nodes
     }
 

@@ -14,7 +14,7 @@ use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::testing::{Random, seeded};
 
 fn grid(case: &Case, span_s: f64) -> Grid {
-    Grid::new(&case.task(span_s), case.plant.step_s, |source| case.outlook[source].rate).unwrap()
+    Grid::new(&case.task(span_s), case.plant.step_s, |source| case.scenario[source].rate).unwrap()
 }
 
 fn contains(bounds: Interval, value: f64) -> bool {

@@ -62,17 +62,17 @@ fn between(from: &Releases, to: &Releases, share: f64) -> Releases {
 
 impl<'a> Limits<'a> {
     pub fn new(task: Task<'a>, request: &'a Request) -> Self {
-        let (plant, outlook) = (task.start.plant, task.start.outlook);
+        let (plant, scenario) = (task.start.plant, task.start.scenario);
         let sources: Vec<ElementId> = plant.of_kind(Kind::Source).collect();
         let at = |rate: &dyn Fn(ElementId) -> f64| {
             let parts = |id| {
                 steps(plant, task.span_s)
                     .enumerate()
-                    .map(move |(step, dt_s)| rate(id) * outlook[id].up_s(step as f64 * plant.step_s, dt_s))
+                    .map(move |(step, dt_s)| rate(id) * scenario[id].up_s(step as f64 * plant.step_s, dt_s))
             };
             sources.iter().map(|&id: &ElementId| parts(id).collect()).collect()
         };
-        let (lows, highs) = (at(&|_| request.min_rate), at(&|id| request.most(&outlook[id])));
+        let (lows, highs) = (at(&|_| request.min_rate), at(&|id| request.most(&scenario[id])));
         let count = steps(plant, task.span_s).count();
         let due = |by_s: f64| if by_s >= task.span_s { count } else { (by_s / plant.step_s + 1e-6) as usize };
         let demands = request.demands.iter().map(|&(by_s, parts)| (due(by_s), parts)).collect();
@@ -81,9 +81,9 @@ impl<'a> Limits<'a> {
 
     /// Sources feed `releases`, but in all no more than `budget` above the least rate.
     fn run(&self, releases: &Releases, mut budget: f64) -> Run {
-        let (plant, mut outlook) = (self.task.start.plant, self.task.start.outlook.clone());
-        self.sources.iter().for_each(|&id| outlook[id].max_rate = self.request.most(&outlook[id]));
-        let mut runner = Runner::<1>::new(plant, self.task.start.line, &outlook, 0, 0);
+        let (plant, mut scenario) = (self.task.start.plant, self.task.start.scenario.clone());
+        self.sources.iter().for_each(|&id| scenario[id].max_rate = self.request.most(&scenario[id]));
+        let mut runner = Runner::<1>::new(plant, self.task.start.line, &scenario, 0, 0);
         runner.ignore_queues();
         let mut run = Run { released: releases.clone(), first_refusal: None, output: vec![0.0], limited: Vec::new() };
         for (step, dt_s) in steps(plant, self.task.span_s).enumerate() {
@@ -116,24 +116,24 @@ impl<'a> Limits<'a> {
 
     /// What held a run back most in its first `steps`, if anything but the sources did.
     fn cause(&self, run: &Run, steps: usize) -> Option<String> {
-        let (plant, outlook) = (self.task.start.plant, self.task.start.outlook);
+        let (plant, scenario) = (self.task.start.plant, self.task.start.scenario);
         let mut counts = vec![0; plant.elements.len()];
         run.limited.iter().filter(|(step, _)| *step < steps).for_each(|&(_, id)| counts[id] += 1);
         let id = *plant.network.order.iter().filter(|&&id| counts[id] > 0).max_by_key(|&&id| counts[id])?;
-        let takes = is_limited(outlook[id].rate).then(|| format!("takes {}", rate(outlook[id].rate)));
+        let takes = is_limited(scenario[id].rate).then(|| format!("takes {}", rate(scenario[id].rate)));
         Some(self.limit(id, steps, takes))
     }
 
     fn limit(&self, id: ElementId, steps: usize, does: Option<String>) -> String {
         let span_s = (steps as f64 * self.task.start.plant.step_s).min(self.task.span_s);
-        let down_s = span_s - self.task.start.outlook[id].up_s(0.0, span_s);
+        let down_s = span_s - self.task.start.scenario[id].up_s(0.0, span_s);
         let stands = (down_s > 1e-9).then(|| format!("stands for {}", span(down_s)));
         let what: Vec<String> = stands.into_iter().chain(does).collect();
         format!("the limit is `{}`, which {}", self.task.start.plant.id(id), what.join(" and otherwise "))
     }
 
     fn release_limit(&self, steps: usize) -> String {
-        let most = |id: ElementId| self.request.most(&self.task.start.outlook[id]);
+        let most = |id: ElementId| self.request.most(&self.task.start.scenario[id]);
         match self.sources[..] {
             [id] => self.limit(id, steps, Some(format!("releases at most {} (--max-rate)", rate(most(id))))),
             _ => format!(
@@ -226,15 +226,15 @@ impl<'a> Limits<'a> {
         let finished = |releases: &Releases| schedule(&self.task, &self.sources, releases, plant.step_s);
         let releases = planned.map(|planned| {
             let parts = |id: &ElementId| {
-                let (plan, prospect) = (
+                let (plan, element_scenario) = (
                     &planned.rates.iter().find(|(source, _)| source == id).expect("each has a plan").1,
-                    &self.task.start.outlook[*id],
+                    &self.task.start.scenario[*id],
                 );
                 let parts = |(step, dt_s): (usize, f64)| (step as f64 * plant.step_s, dt_s);
                 steps(plant, self.task.span_s)
                     .enumerate()
                     .map(parts)
-                    .map(|(at_s, dt_s)| plan.parts(at_s, dt_s) * prospect.up_s(at_s, dt_s) / dt_s)
+                    .map(|(at_s, dt_s)| plan.parts(at_s, dt_s) * element_scenario.up_s(at_s, dt_s) / dt_s)
                     .collect()
             };
             self.run(&self.sources.iter().map(parts).collect(), f64::INFINITY)

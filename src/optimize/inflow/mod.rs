@@ -16,9 +16,9 @@ use super::program::{Answer, Program, Solver};
 use super::task::{Score, Task};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
-use crate::sim::scenario::outlook::{Prospect, is_random};
 use crate::sim::scenario::plan::{Plan, Stage};
 use crate::sim::scenario::schedule::Schedule;
+use crate::sim::scenario::{ElementScenario, is_random};
 use crate::text::{number, rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]
@@ -50,7 +50,7 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    fn most(&self, source: &Prospect) -> f64 {
+    fn most(&self, source: &ElementScenario) -> f64 {
         self.max_rate.unwrap_or(source.most())
     }
 }
@@ -93,8 +93,8 @@ pub(crate) struct Found {
 impl<'a> Problem<'a> {
     /// For a task without chance.
     pub fn new(task: Task<'a>, request: &Request) -> Result<Self> {
-        debug_assert!(!is_random(task.start.outlook));
-        let (plant, outlook) = (task.start.plant, task.start.outlook);
+        debug_assert!(!is_random(task.start.scenario));
+        let (plant, scenario) = (task.start.plant, task.start.scenario);
         if plant.of_kind(Kind::Source).next().is_none() {
             return Err(Error::input("this plant has no source, so there is no inflow to plan"));
         }
@@ -134,7 +134,7 @@ impl<'a> Problem<'a> {
             Method::Mip | Method::MipCut => nodes * steps / 8_000.0,
         };
         let step_s = request.step_s.unwrap_or_else(|| fitting_step_s(&task, size));
-        let most = |source: ElementId| request.most(&outlook[source]);
+        let most = |source: ElementId| request.most(&scenario[source]);
         if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < request.min_rate) {
             let (id, most) = (plant.id(source), rate(most(source)));
             return Err(Error::input(format!("--min-rate is above the {most} that `{id}` may release")));
@@ -282,7 +282,7 @@ impl<'a> Problem<'a> {
 fn schedule(task: &Task, sources: &[ElementId], releases: &Releases, step_s: f64) -> Schedule {
     let plans = sources.iter().zip(releases).map(|(&source, parts)| {
         // A source that stands for part of a step can only release in the rest of it.
-        let up_s = |at_s: f64| task.start.outlook[source].up_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
+        let up_s = |at_s: f64| task.start.scenario[source].up_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
         let rates: Vec<f64> =
             parts.iter().enumerate().map(|(step, parts)| parts / up_s(step as f64 * step_s)).collect();
         let noise = 1e-4 * rates.iter().copied().fold(0.0, f64::max);

@@ -153,7 +153,7 @@ proptest! {
         let (mut case, text) = Case::random(&mut random, 1, 0.2, 0.0);
         let is_even = random.random_bool(0.5);
         case.weights.iter_mut().filter(|_| !is_even).for_each(|weight| *weight = random.random_range(0.0..3.0));
-        let (flat_out, min_rate) = (case.task(25.0).score(&Default::default()), case.outlook[0].rate * random.random_range(-0.3..0.2_f64));
+        let (flat_out, min_rate) = (case.task(25.0).score(&Default::default()), case.scenario[0].rate * random.random_range(-0.3..0.2_f64));
         let request = Request {
             supply: random.random_bool(0.7).then(|| flat_out.released * random.random_range(0.3..1.05)),
             demands: case.splits().is_empty().then(|| (25.0, flat_out.output * random.random_range(0.0..1.0))).into_iter().collect(),

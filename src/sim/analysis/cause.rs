@@ -4,14 +4,14 @@ use crate::model::NOTHING;
 use crate::model::flow::junction::Split;
 use crate::plant::ElementId;
 use crate::sim::engine::runner::{Runner, Start};
-use crate::sim::scenario::outlook::known_stops;
+use crate::sim::scenario::known_stops;
 
 /// One trial step, which shows what limits each element right now.
 pub(crate) struct Probe<'a>(Runner<'a, 1>);
 
 impl<'a> Probe<'a> {
     pub fn new(start: Start<'a>) -> Self {
-        let mut runner = Runner::new(start.plant, start.line, &known_stops(start.outlook, 0.999), 0, 0);
+        let mut runner = Runner::new(start.plant, start.line, &known_stops(start.scenario, 0.999), 0, 0);
         runner.step(start.plant.step_s);
         Self(runner)
     }

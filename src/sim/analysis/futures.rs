@@ -1,13 +1,13 @@
 //! The runs of a forecast: when in each of them a store first fills, and a machine is first blocked or starved.
 
-use super::watch::{Fate, Watch};
+use super::watch::{RunStatistics, Watch};
 use crate::model::NOTHING;
 use crate::plant::{ElementId, Kind};
 use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::runner::Start;
 
 /// The fate of every element in every run.
-pub(crate) type Futures = Ensemble<Vec<Fate>>;
+pub(crate) type Futures = Ensemble<Vec<RunStatistics>>;
 
 impl Futures {
     /// Plays the plant's number of runs over its horizon.
@@ -20,12 +20,14 @@ impl Futures {
     /// while is never held back, but is no bottleneck of a line that goes on without it.
     pub fn bottleneck(&self, start: Start) -> Option<ElementId> {
         let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
-        let last_flow = |id: ElementId| self.mean(|fates| fates[id].last_flow);
+        let last_flow = |id: ElementId| self.mean(|statistics| statistics[id].last_flow);
         let ends = if plant.of_kind(Kind::Sink).next().is_some() { Kind::Sink } else { Kind::Machine };
         let goes_on = plant.of_kind(ends).any(|id| last_flow(id) > NOTHING);
-        let lost_share = |id: ElementId| match &start.outlook[id] {
+        let lost_share = |id: ElementId| match &start.scenario[id] {
             spare if goes_on && (spare.rate == 0.0 || spare.up_s(0.0, horizon_s) == 0.0) => f64::INFINITY,
-            prospect => self.mean(|fates| fates[id].forgone) / prospect.rate.max(1e-12) / horizon_s,
+            element_scenario => {
+                self.mean(|statistics| statistics[id].forgone) / element_scenario.rate.max(1e-12) / horizon_s
+            }
         };
         least_held_back(start, lost_share)
     }
@@ -40,5 +42,5 @@ pub(crate) fn least_held_back(start: Start, lost_share: impl Fn(ElementId) -> f6
     let least = shares.iter().map(|&(_, share)| share).fold(f64::INFINITY, f64::min);
     let depth = plant.network.longest_paths(|id| f64::from(plant.elements[id].kind == Kind::Machine));
     let tied = shares.iter().filter(|&&(_, share)| share <= least + 1e-6).map(|&(id, _)| id);
-    tied.max_by_key(|&id| (depth[id] as usize, start.outlook[id].is_stopped()))
+    tied.max_by_key(|&id| (depth[id] as usize, start.scenario[id].is_stopped()))
 }

@@ -3,7 +3,7 @@
 use crate::model::simd::{BLOCK, Lanes};
 use crate::plant::ElementId;
 use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::outlook::known_stops;
+use crate::sim::scenario::known_stops;
 
 /// Each round narrows the answer to one part in fifteen, or sixteen after the first.
 const ROUNDS: usize = 4;
@@ -19,8 +19,8 @@ pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -
         return Some(0.0);
     }
     let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
-    let mut outlook = known_stops(start.outlook, 0.5);
-    outlook[machine].restart();
+    let mut scenario = known_stops(start.scenario, 0.5);
+    scenario[machine].restart();
     let delays_s: f64 = plant.elements.iter().map(|element| element.restart_delay_s).sum();
     let span_s = horizon_s + (plant.travel_s() + delays_s).min(horizon_s) + plant.step_s;
 
@@ -29,7 +29,7 @@ pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -
     for _ in 0..ROUNDS {
         let stride_s = harmful_s.map_or(horizon_s / (BLOCK - 1) as f64, |s: f64| (s - harmless_s) / BLOCK as f64);
         let tried_s = Lanes::<BLOCK>::from_fn(|lane| if lane == 0 { 0.0 } else { harmless_s + stride_s * lane as f64 });
-        let mut runner = Runner::certain(Start { outlook: &outlook, ..start });
+        let mut runner = Runner::certain(Start { scenario: &scenario, ..start });
         runner.controller.set_repair_s(machine, tried_s);
         runner.ignore_queues();
         runner.take_short_cuts();

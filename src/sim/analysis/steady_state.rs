@@ -4,7 +4,7 @@ use super::futures::least_held_back;
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::{Runner, Start};
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 
 pub(crate) struct Steady {
     /// By element: the share of time that it is not under repair when it works flat out.
@@ -18,18 +18,18 @@ pub(crate) struct Steady {
 
 impl Steady {
     pub fn of(plant: &Plant) -> Self {
-        let mut outlook = outlook::from_plant(plant);
+        let mut scenario = scenario::from_plant(plant);
         let mut availability = Vec::new();
-        for prospect in &mut outlook {
-            let share = prospect.failures.take().map_or(1.0, outlook::Failures::availability);
-            prospect.rate *= share;
+        for element_scenario in &mut scenario {
+            let share = element_scenario.failures.take().map_or(1.0, scenario::Failures::availability);
+            element_scenario.rate *= share;
             availability.push(share);
         }
         // Long enough for most queues to fill; one that still grows holds nothing back, and the
         // tie that this leaves goes to the slower machine behind it.
         let span_s = (20.0 * plant.travel_s()).max(4.0 * 3600.0).min(200_000.0 * plant.step_s);
         let line = Line::new(plant);
-        let start = Start { plant, line: &line, outlook: &outlook };
+        let start = Start { plant, line: &line, scenario: &scenario };
         let mut runner = Runner::<1>::certain(start);
         let mut left_after = |span_s: f64| {
             runner.play(span_s);
@@ -37,7 +37,7 @@ impl Steady {
         };
         let (before, after) = (left_after(span_s), left_after(span_s / 4.0));
         let rate: Vec<f64> = plant.ids().map(|id| (after[id] - before[id]) / (span_s / 4.0)).collect();
-        let load: Vec<f64> = plant.ids().map(|id| rate[id] / outlook[id].rate.max(1e-12)).collect();
+        let load: Vec<f64> = plant.ids().map(|id| rate[id] / scenario[id].rate.max(1e-12)).collect();
         Self { bottleneck: least_held_back(start, |id| 1.0 - load[id]), availability, rate, load }
     }
 }

@@ -14,7 +14,7 @@ const NEVER: f64 = f64::INFINITY;
 
 /// What happened to one element in a block of runs. A time that never came is infinite.
 #[derive(Clone, Copy)]
-pub(crate) struct Fate {
+pub(crate) struct RunStatistics {
     pub full_s: Lanes<BLOCK>,
     pub blocked_s: Lanes<BLOCK>,
     pub starved_s: Lanes<BLOCK>,
@@ -28,19 +28,25 @@ pub(crate) struct Fate {
 pub(in crate::sim) struct Watch<'a> {
     runner: Runner<'a, BLOCK>,
     /// By element.
-    fates: Vec<Fate>,
+    statistics: Vec<RunStatistics>,
     /// By element: whether a standstill may be under way that is the first of its kind in its run.
     is_timed: Vec<bool>,
 }
 
 impl<'a> Watch<'a> {
     /// Each element's fate in the next `span_s`.
-    pub fn play(runner: Runner<'a, BLOCK>, span_s: f64) -> Vec<Fate> {
+    pub fn play(runner: Runner<'a, BLOCK>, span_s: f64) -> Vec<RunStatistics> {
         let (plant, never, zero) = (runner.plant, Lanes::splat(NEVER), Lanes::ZERO);
-        let unseen =
-            Fate { full_s: never, blocked_s: never, starved_s: never, forgone: zero, made: zero, last_flow: zero };
+        let unseen = RunStatistics {
+            full_s: never,
+            blocked_s: never,
+            starved_s: never,
+            forgone: zero,
+            made: zero,
+            last_flow: zero,
+        };
         let mut watch =
-            Self { runner, fates: vec![unseen; plant.elements.len()], is_timed: vec![true; plant.elements.len()] };
+            Self { runner, statistics: vec![unseen; plant.elements.len()], is_timed: vec![true; plant.elements.len()] };
         let is_store = |id: &ElementId| plant.elements[*id].kind.stores();
         plant.ids().filter(is_store).for_each(|id| watch.look_at_store(id));
         // What no gate keeps an eye on is looked at after every step.
@@ -72,13 +78,13 @@ impl<'a> Watch<'a> {
         }
         watch.count();
         for gate in watch.runner.stepper.pieces.iter().flat_map(|pieces| &pieces.gates) {
-            gate.machine.inspect(|&id| watch.fates[id].forgone = gate.forgone);
+            gate.machine.inspect(|&id| watch.statistics[id].forgone = gate.forgone);
         }
-        watch.fates
+        watch.statistics
     }
 
     fn count(&mut self) {
-        for (id, fate) in self.runner.plant.ids().zip(&mut self.fates) {
+        for (id, fate) in self.runner.plant.ids().zip(&mut self.statistics) {
             (fate.made, fate.last_flow) = (self.runner.made(id), self.runner.made(id) - fate.made);
         }
     }
@@ -90,7 +96,7 @@ impl<'a> Watch<'a> {
         }
         for &id in machines {
             let port = &self.runner.stepper.flow.ports[id];
-            self.fates[id].forgone += port.top - port.inflow;
+            self.statistics[id].forgone += port.top - port.inflow;
             self.look_at_machine(id, dt_s);
         }
     }
@@ -117,16 +123,17 @@ impl<'a> Watch<'a> {
         let Some(gate) = self.runner.stepper.pieces.as_mut().map(|pieces| &mut pieces.gates[place]) else { return };
         let until = |first_s: Lanes<BLOCK>| first_s.if_below(NEVER, -UNLIMITED, 2.0 * NOTHING);
         let Alarm { room, supply, space } = &mut gate.alarm;
-        *space = until(self.fates[gate.ends[1]].full_s);
+        *space = until(self.statistics[gate.ends[1]].full_s);
         if let Some(id) = gate.machine {
-            *room = until(self.fates[id].blocked_s);
-            *supply = if self.is_timed[id] { Lanes::splat(NEVER) } else { until(self.fates[id].starved_s) };
+            *room = until(self.statistics[id].blocked_s);
+            *supply = if self.is_timed[id] { Lanes::splat(NEVER) } else { until(self.statistics[id].starved_s) };
         }
     }
 
     #[inline(always)]
     fn look_at_store(&mut self, id: ElementId) {
-        let (first_s, full) = (&mut self.fates[id].full_s, self.runner.line.links[id].full(self.runner.plant.link(id)));
+        let (first_s, full) =
+            (&mut self.statistics[id].full_s, self.runner.line.links[id].full(self.runner.plant.link(id)));
         *first_s = full.if_below(0.5, *first_s, first_s.min(self.runner.now_s()));
     }
 
@@ -134,7 +141,7 @@ impl<'a> Watch<'a> {
     fn look_at_machine(&mut self, id: ElementId, dt_s: f64) {
         let now_s = self.runner.now_s();
         let Runner { plant, line, stepper, .. } = &mut self.runner;
-        let (fate, port) = (&mut self.fates[id], &stepper.flow.ports[id]);
+        let (fate, port) = (&mut self.statistics[id], &stepper.flow.ports[id]);
         // The stepper itself times those that have a restart delay.
         if plant.elements[id].restart_delay_s == 0.0 {
             let trickle = trickle(port.top);

@@ -8,21 +8,21 @@ use super::runner::Runner;
 use crate::model::UNLIMITED;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::Scenario;
 
-pub(crate) struct Debts<const L: usize> {
+pub(crate) struct Backlogs<const L: usize> {
     /// By element.
-    pub owed: Vec<Lanes<L>>,
+    pub backlog: Vec<Lanes<L>>,
     /// The sources that can release more than their offer.
     debtors: Vec<ElementId>,
     room: Vec<Lanes<L>>,
 }
 
-impl<const L: usize> Debts<L> {
-    pub fn new(plant: &Plant, outlook: &Outlook) -> Self {
+impl<const L: usize> Backlogs<L> {
+    pub fn new(plant: &Plant, scenario: &Scenario) -> Self {
         Self {
-            owed: outlook.iter().map(|prospect| prospect.owed.into()).collect(),
-            debtors: plant.of_kind(Kind::Source).filter(|&id| outlook[id].max_rate > outlook[id].rate).collect(),
+            backlog: scenario.iter().map(|element_scenario| element_scenario.backlog.into()).collect(),
+            debtors: plant.of_kind(Kind::Source).filter(|&id| scenario[id].max_rate > scenario[id].rate).collect(),
             room: Vec::new(),
         }
     }
@@ -36,9 +36,9 @@ impl<const L: usize> Debts<L> {
         let ports = &runner.stepper.flow.ports;
         find_room(runner.plant, &runner.line, |id| ports[id].top, &mut self.room);
         for &id in &self.debtors {
-            let prospect = &runner.outlook()[id];
-            let offered = prospect.rate * prospect.up_s(runner.now_s() - dt_s, dt_s);
-            self.owed[id] = (self.owed[id] + offered - ports[id].outflow).min(self.room[id]).max(0.0);
+            let element_scenario = &runner.scenario()[id];
+            let offered = element_scenario.rate * element_scenario.up_s(runner.now_s() - dt_s, dt_s);
+            self.backlog[id] = (self.backlog[id] + offered - ports[id].outflow).min(self.room[id]).max(0.0);
         }
     }
 }

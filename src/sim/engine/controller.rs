@@ -6,21 +6,21 @@ use super::stepper::{Controller, Stepper};
 use crate::model::flow::step::Flow;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
-use crate::sim::scenario::outlook::{Outlook, Scatter};
 use crate::sim::scenario::plan::Plan;
-use crate::sim::scenario::random::{Luck, Pace};
+use crate::sim::scenario::random::{FailureProcess, Pace};
 use crate::sim::scenario::schedule::{Schedule, Turn};
+use crate::sim::scenario::{Scenario, Variability};
 
 #[derive(Clone)]
 pub(crate) struct ScenarioController<'a, const L: usize> {
-    outlook: Outlook,
+    scenario: Scenario,
     now_s: f64,
     /// The step length that the elements are set for. Most need setting only when it changes.
     driven_for_s: f64,
     /// The elements with known stops or jams.
     stopping: Vec<ElementId>,
     /// The elements whose stops differ from run to run.
-    breakables: Vec<(ElementId, Luck<L>)>,
+    breakables: Vec<(ElementId, FailureProcess<L>)>,
     paces: Vec<(ElementId, Pace<L>)>,
     /// The sources that do not simply release their offer.
     feedings: Vec<(ElementId, Feeding<L>)>,
@@ -41,17 +41,17 @@ pub(crate) enum Feeding<const L: usize> {
 
 impl<'a, const L: usize> ScenarioController<'a, L> {
     /// For the runs from `first_run` on. Repairs under way are left for the caller to set.
-    pub fn new(plant: &Plant, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
+    pub fn new(plant: &Plant, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
         let breakable = |id: ElementId| {
-            Some((id, Luck::new(outlook[id].failures?, outlook[id].rate, seed, plant.id(id), first_run)))
+            Some((id, FailureProcess::new(scenario[id].failures?, scenario[id].rate, seed, plant.id(id), first_run)))
         };
         Self {
-            outlook: outlook.clone(),
+            scenario: scenario.clone(),
             now_s: 0.0,
             driven_for_s: 0.0,
             stopping: plant
                 .ids()
-                .filter(|&id| !outlook[id].stops().is_empty() || outlook[id].jam_s.is_some())
+                .filter(|&id| !scenario[id].stops().is_empty() || scenario[id].jam_s.is_some())
                 .collect(),
             breakables: plant.ids().filter_map(breakable).collect(),
             paces: Vec::new(),
@@ -68,24 +68,25 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
 
     /// Cuts the plant at its belts, if it can be. The pieces take over the failures of the machines that they step.
     pub(super) fn cut_into_pieces(&mut self, plant: &Plant) -> Option<Pieces<L>> {
-        Pieces::of(plant, &self.outlook, &mut self.breakables)
+        Pieces::of(plant, &self.scenario, &mut self.breakables)
     }
 
     /// Lets cycles vary, in the runs from `first_run` on.
     pub fn scatter(&mut self, plant: &Plant, seed: u64, first_run: usize) {
-        let varies = |&id: &ElementId| self.outlook[id].scatter != Scatter::default() && self.outlook[id].rate > 0.0;
-        let pace = |id: ElementId| (id, Pace::new(&self.outlook[id], seed, plant.id(id), first_run));
+        let varies =
+            |&id: &ElementId| self.scenario[id].scatter != Variability::default() && self.scenario[id].rate > 0.0;
+        let pace = |id: ElementId| (id, Pace::new(&self.scenario[id], seed, plant.id(id), first_run));
         self.paces = plant.ids().filter(varies).map(pace).collect();
     }
 
-    pub fn outlook(&self) -> &Outlook {
-        &self.outlook
+    pub fn scenario(&self) -> &Scenario {
+        &self.scenario
     }
 
     /// Puts an element under a repair that has this long to go.
     pub fn set_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
         let place = self.breakables.iter().position(|(other, _)| *other == id).unwrap_or_else(|| {
-            self.breakables.push((id, Luck::UNFAILING));
+            self.breakables.push((id, FailureProcess::UNFAILING));
             self.breakables.len() - 1
         });
         self.breakables[place].1.repair_s = repair_s;
@@ -93,8 +94,8 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
 
     /// By element, what is left of its repair.
     pub fn repairs_s(&self) -> Vec<Lanes<L>> {
-        let mut repairs_s = vec![Lanes::ZERO; self.outlook.len()];
-        self.breakables.iter().for_each(|(id, luck)| repairs_s[*id] = luck.repair_s.max(0.0));
+        let mut repairs_s = vec![Lanes::ZERO; self.scenario.len()];
+        self.breakables.iter().for_each(|(id, failure_process)| repairs_s[*id] = failure_process.repair_s.max(0.0));
         repairs_s
     }
 
@@ -109,7 +110,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
     /// A schedule is the user's own, so it may exceed a source's `max_rate`.
     pub fn follow(&mut self, schedule: &'a Schedule) {
         for (source, plan) in &schedule.rates {
-            self.outlook[*source].max_rate = plan.top_rate();
+            self.scenario[*source].max_rate = plan.top_rate();
             self.feed(*source, Feeding::Plan(plan.clone()));
         }
         self.turns = &schedule.turns;
@@ -121,8 +122,8 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
     fn before_step(&mut self, plant: &Plant, stepper: &mut Stepper<L>, dt_s: f64) {
         if self.driven_for_s != dt_s {
             self.driven_for_s = dt_s;
-            for (id, prospect) in plant.ids().zip(&self.outlook) {
-                stepper.drive(plant, id, prospect.rate, dt_s, dt_s);
+            for (id, element_scenario) in plant.ids().zip(&self.scenario) {
+                stepper.drive(plant, id, element_scenario.rate, dt_s, dt_s);
             }
         }
         while let Some((turn, later)) =
@@ -132,16 +133,17 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
             self.turns = later;
         }
         for (id, _) in &self.paces {
-            stepper.drive(plant, *id, self.outlook[*id].rate, dt_s, dt_s);
+            stepper.drive(plant, *id, self.scenario[*id].rate, dt_s, dt_s);
         }
         for &id in &self.stopping {
-            let prospect = &self.outlook[id];
-            stepper.drive(plant, id, prospect.rate, prospect.up_s(self.now_s, dt_s), dt_s);
-            stepper.flow.ports[id].shut = prospect.jam_s.is_some_and(|jam_s| jam_s <= self.now_s);
+            let element_scenario = &self.scenario[id];
+            stepper.drive(plant, id, element_scenario.rate, element_scenario.up_s(self.now_s, dt_s), dt_s);
+            stepper.flow.ports[id].shut = element_scenario.jam_s.is_some_and(|jam_s| jam_s <= self.now_s);
         }
-        for (id, luck) in &mut self.breakables {
-            let prospect = &self.outlook[*id];
-            stepper.flow.ports[*id].top = luck.up_s(dt_s).min(prospect.up_s(self.now_s, dt_s)) * prospect.rate;
+        for (id, failure_process) in &mut self.breakables {
+            let element_scenario = &self.scenario[*id];
+            stepper.flow.ports[*id].top =
+                failure_process.up_s(dt_s).min(element_scenario.up_s(self.now_s, dt_s)) * element_scenario.rate;
         }
         for (id, pace) in &mut self.paces {
             let (port, pace) = (&mut stepper.flow.ports[*id], pace.at(self.now_s));
@@ -149,7 +151,7 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
             (port.top, port.advance) = (port.top * pace, port.advance * pace.0.into_iter().fold(0.0, f64::max));
         }
         for (id, feeding) in &self.feedings {
-            let most = self.outlook[*id].most() * self.outlook[*id].up_s(self.now_s, dt_s);
+            let most = self.scenario[*id].most() * self.scenario[*id].up_s(self.now_s, dt_s);
             stepper.flow.ports[*id].top = match feeding {
                 Feeding::Parts(parts) => *parts,
                 Feeding::Plan(plan) => Lanes::splat(plan.parts(self.now_s, dt_s)),
@@ -161,8 +163,8 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
 
     #[inline(always)]
     fn after_step(&mut self, _: &Plant, flow: &Flow<L>, dt_s: f64) {
-        for (id, luck) in &mut self.breakables {
-            luck.wear(flow.ports[*id].inflow);
+        for (id, failure_process) in &mut self.breakables {
+            failure_process.wear(flow.ports[*id].inflow);
         }
         self.now_s += dt_s;
     }

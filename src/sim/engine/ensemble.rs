@@ -8,8 +8,8 @@ use statrs::distribution::{ContinuousCDF, StudentsT};
 
 use super::runner::{Runner, Start};
 use crate::model::simd::{BLOCK, Lanes};
-use crate::sim::scenario::outlook::{Scatter, is_random};
 use crate::sim::scenario::random::strata;
+use crate::sim::scenario::{Variability, is_random};
 
 /// What `play` returned for each block of runs.
 pub(crate) struct Ensemble<T> {
@@ -20,13 +20,13 @@ pub(crate) struct Ensemble<T> {
 impl<T: Send> Ensemble<T> {
     /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
     pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
-        Self::run_each(start, if is_random(start.outlook) { runs } else { 1 }, |runner, _| play(runner))
+        Self::run_each(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| play(runner))
     }
 
     /// The runs of a forecast, in which cycles vary too.
     pub fn foresee<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
-        let differ =
-            is_random(start.outlook) || start.outlook.iter().any(|prospect| prospect.scatter != Scatter::default());
+        let differ = is_random(start.scenario)
+            || start.scenario.iter().any(|element_scenario| element_scenario.scatter != Variability::default());
         Self::run_each(start, if differ { runs } else { 1 }, |mut runner, first| {
             runner.controller.scatter(start.plant, start.plant.settings.seed, first);
             runner.ignore_queues();
@@ -36,15 +36,15 @@ impl<T: Send> Ensemble<T> {
 
     /// `play` is also told the block's first run.
     fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
-        let (Start { plant, line, outlook }, seed) = (start, start.plant.settings.seed);
-        let repairing = plant.ids().filter(|&id| outlook[id].repairing.is_some());
+        let (Start { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
+        let repairing = plant.ids().filter(|&id| scenario[id].repairing.is_some());
         let repairs: Vec<_> = repairing.map(|id| (id, strata(seed, plant.id(id), runs))).collect();
         let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().with_max_len(1).map(|block| {
             let first = block * BLOCK;
-            let mut runner = Runner::new(plant, line, outlook, seed, first);
+            let mut runner = Runner::new(plant, line, scenario, seed, first);
 
             for (id, strata) in &repairs {
-                let rest_s = Lanes::from_fn(|lane| outlook[*id].repaired_in_s(strata[(first + lane) % runs]));
+                let rest_s = Lanes::from_fn(|lane| scenario[*id].repaired_in_s(strata[(first + lane) % runs]));
                 runner.controller.set_repair_s(*id, rest_s);
             }
             runner.take_short_cuts();

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::line::Line;
 use crate::model::discrete::role::Role;
 use crate::model::discrete::surrogate::Preview;
-use crate::model::discrete::{Cell, Wholes};
+use crate::model::discrete::{Cell, DiscreteParts};
 use crate::model::flow::link::LinkState;
 use crate::model::{End, NOTHING};
 use crate::plant::{ElementId, Plant};
@@ -13,12 +13,12 @@ use crate::plant::{ElementId, Plant};
 impl Line<1> {
     /// The element's parts, if they are whole.
     pub fn cell<'a>(&'a self, plant: &'a Plant, id: ElementId) -> Option<(&'a Cell, &'a Role)> {
-        self.wholes.as_ref()?.cells[id].as_ref().zip(plant.roles[id].as_ref())
+        self.discrete.as_ref()?.cells[id].as_ref().zip(plant.roles[id].as_ref())
     }
 
     /// Changes the element's parts if they are whole, and tells whether they are.
     pub fn change_cell(&mut self, plant: &Plant, id: ElementId, change: impl FnOnce(&mut Cell, &Role)) -> bool {
-        let cell = self.wholes.as_mut().and_then(|wholes| wholes.cells[id].as_mut());
+        let cell = self.discrete.as_mut().and_then(|discrete| discrete.cells[id].as_mut());
         let Some((cell, role)) = cell.zip(plant.roles[id].as_ref()) else { return false };
         change(cell, role);
         self.links[id].keep_count(0.0, cell.level());
@@ -84,7 +84,7 @@ impl Line<1> {
     /// The element's link, or the one that stands in for it.
     pub fn link(&self, plant: &Plant, id: ElementId, preview: Option<&Preview>) -> Cow<'_, LinkState<1>> {
         match self.cell(plant, id) {
-            Some((cell, role)) => Cow::Owned(cell.stand_in(role, plant.link(id), preview)),
+            Some((cell, role)) => Cow::Owned(cell.surrogate(role, plant.link(id), preview)),
             None => Cow::Borrowed(&self.links[id]),
         }
     }
@@ -92,15 +92,15 @@ impl Line<1> {
     /// The same plant with links only. `previews` are by element, and may be left out.
     pub fn coarse(&self, plant: &Plant, previews: &[Option<Preview>]) -> Self {
         let link = |id: ElementId| self.link(plant, id, previews.get(id.0).and_then(Option::as_ref)).into_owned();
-        Self { links: plant.ids().map(link).collect(), standstills: self.standstills.clone(), wholes: None }
+        Self { links: plant.ids().map(link).collect(), standstills: self.standstills.clone(), discrete: None }
     }
 
     /// Turns the links of elements that should hold whole parts into those, to the nearest part.
     pub fn refine(&mut self, plant: &Plant) {
-        if self.wholes.is_some() || plant.roles.iter().all(Option::is_none) {
+        if self.discrete.is_some() || plant.roles.iter().all(Option::is_none) {
             return;
         }
-        self.wholes = Some(Wholes::empty(&plant.network, &plant.roles));
+        self.discrete = Some(DiscreteParts::empty(&plant.network, &plant.roles));
         for id in plant.ids() {
             let link = plant.link(id);
             let (level, queue) = (self.level(id), self.links[id].queue(link).round());

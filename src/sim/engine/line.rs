@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::event::State;
-use crate::model::discrete::Wholes;
+use crate::model::discrete::DiscreteParts;
 use crate::model::flow::link::LinkState;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
@@ -21,7 +21,8 @@ pub(crate) struct Line<const L: usize> {
     pub standstills: Vec<Standstill<L>>,
     /// The elements that hold whole parts, whose links then only keep their counts. Without it, those
     /// links stand in for them. Only a single run can have it.
-    pub wholes: Option<Wholes>,
+    #[serde(rename = "wholes")]
+    pub discrete: Option<DiscreteParts>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,13 +59,13 @@ impl Line<1> {
         Self {
             links: plant.ids().map(|id| LinkState::packed(plant.link(id), plant.elements[id].initial)).collect(),
             standstills: vec![Standstill::NONE; plant.elements.len()],
-            wholes: None,
+            discrete: None,
         }
     }
 
     /// The same state in each of `L` runs, with every link's exit count at zero.
     pub fn repeat<const L: usize>(&self, plant: &Plant) -> Line<L> {
-        debug_assert!(self.wholes.is_none(), "runs side by side need links only");
+        debug_assert!(self.discrete.is_none(), "runs side by side need links only");
         let repeat = |standstill: &Standstill<1>| Standstill {
             blocked_s: standstill.blocked_s.get().into(),
             starved_s: standstill.starved_s.get().into(),
@@ -73,7 +74,7 @@ impl Line<1> {
         Line {
             links: plant.ids().map(|id| self.links[id].repeat(plant.link(id))).collect(),
             standstills: self.standstills.iter().map(repeat).collect(),
-            wholes: None,
+            discrete: None,
         }
     }
 

@@ -6,7 +6,7 @@ use super::runner::Runner;
 use crate::event::{Count, Event, Report, State};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::INSTANT_S;
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::{self, Scenario};
 use crate::time::Time;
 
 const COUNT_EVERY_S: f64 = 5.0;
@@ -36,9 +36,9 @@ pub(crate) struct Tally {
 }
 
 impl<'a> Playback<'a> {
-    pub fn new(plant: &'a Plant, outlook: &Outlook, seed: u64, start: Time) -> Self {
+    pub fn new(plant: &'a Plant, scenario: &Scenario, seed: u64, start: Time) -> Self {
         Self {
-            runner: Runner::exact(plant, Line::exact(plant), outlook, seed),
+            runner: Runner::exact(plant, Line::exact(plant), scenario, seed),
             films: true,
             announces: false,
             cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
@@ -59,24 +59,26 @@ impl<'a> Playback<'a> {
     }
 
     /// What a twin would know now: the planned stops, and which machines are down and since when.
-    pub fn outlook(&self) -> Outlook {
+    pub fn scenario(&self) -> Scenario {
         let (plant, now_s, repairs_s) = (self.runner.plant, self.runner.now_s(), self.runner.controller.repairs_s());
-        let mut outlook = outlook::from_plant(plant);
-        for (id, prospect) in plant.ids().zip(&mut outlook) {
-            let planned = self.runner.outlook()[id].stops();
-            planned.iter().for_each(|stop| prospect.add_stop(stop.start - now_s..stop.end - now_s));
-            prospect.last_planned =
+        let mut scenario = scenario::from_plant(plant);
+        for (id, element_scenario) in plant.ids().zip(&mut scenario) {
+            let planned = self.runner.scenario()[id].stops();
+            planned.iter().for_each(|stop| element_scenario.add_stop(stop.start - now_s..stop.end - now_s));
+            element_scenario.last_planned =
                 planned.iter().rfind(|stop| stop.start < now_s).map(|stop| stop.start - now_s..stop.end - now_s);
-            prospect.is_announced = self.announces && repairs_s[id].get() > 0.0;
+            element_scenario.is_announced = self.announces && repairs_s[id].get() > 0.0;
             match (self.tallies[id].reported, plant.elements[id].repair) {
-                _ if self.announces => prospect.add_stop(0.0..repairs_s[id].get()),
-                (Some((State::Down, since_s)), Some(repair)) if repairs_s[id].get() > 0.0 && !prospect.is_stopped() => {
-                    prospect.repairing = Some((repair, now_s - since_s));
+                _ if self.announces => element_scenario.add_stop(0.0..repairs_s[id].get()),
+                (Some((State::Down, since_s)), Some(repair))
+                    if repairs_s[id].get() > 0.0 && !element_scenario.is_stopped() =>
+                {
+                    element_scenario.repairing = Some((repair, now_s - since_s));
                 }
                 _ => {}
             }
         }
-        outlook
+        scenario
     }
 
     /// Takes one step, and adds what the line reports in it to `events`, in order of time.
@@ -136,9 +138,9 @@ impl<'a> Playback<'a> {
         let runner = &self.runner;
         let (end_s, standstill) = (runner.now_s(), runner.line.standstills[id]);
         let start_s = end_s - dt_s;
-        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.outlook()[id].rate;
+        let worked_s = runner.stepper.flow.ports[id].inflow.get() / runner.scenario()[id].rate;
         // Within one step a machine can come back, work, and break down again.
-        let lost_s = repair_s[0].min(dt_s).max(dt_s - runner.outlook()[id].up_s(start_s, dt_s));
+        let lost_s = repair_s[0].min(dt_s).max(dt_s - runner.scenario()[id].up_s(start_s, dt_s));
         let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || repair_s[1] > 0.0);
         let state = runner.line.state(runner.plant, id);
         let waits_to_restart = worked_s == 0.0 && standstill.wait_s.get() > 0.0;
@@ -166,7 +168,7 @@ impl<'a> Playback<'a> {
         if tally.reported.is_none_or(|(last, _)| last != state) {
             tally.reported = Some((state, at_s));
             tally.stops += u64::from(state == State::Down);
-            let known = self.runner.outlook()[element].stops().iter().find(|stop| stop.contains(&at_s));
+            let known = self.runner.scenario()[element].stops().iter().find(|stop| stop.contains(&at_s));
             let announced = self.announces && state == State::Down;
             let repaired_s = announced.then(|| self.runner.now_s() + self.runner.controller.repairs_s()[element].get());
             let until = known.map(|stop| stop.end).or(repaired_s).map(|until_s| self.start.plus(until_s));

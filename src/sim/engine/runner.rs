@@ -5,14 +5,14 @@ use super::line::Line;
 use super::stepper::Stepper;
 use crate::model::simd::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::Scenario;
 
 /// Where runs start from.
 #[derive(Clone, Copy)]
 pub(crate) struct Start<'a> {
     pub plant: &'a Plant,
     pub line: &'a Line<1>,
-    pub outlook: &'a Outlook,
+    pub scenario: &'a Scenario,
 }
 
 #[derive(Clone)]
@@ -36,10 +36,10 @@ pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + u
 
 impl<'a, const L: usize> Runner<'a, L> {
     /// Runs `first_run` onwards. Repairs under way are left for the caller to set.
-    pub fn new(plant: &'a Plant, line: &Line<1>, outlook: &Outlook, seed: u64, first_run: usize) -> Self {
+    pub fn new(plant: &'a Plant, line: &Line<1>, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
         Self {
             plant,
-            controller: ScenarioController::new(plant, outlook, seed, first_run),
+            controller: ScenarioController::new(plant, scenario, seed, first_run),
             line: line.repeat(plant),
             stepper: Stepper::new(plant),
             queued_part_s: Lanes::ZERO,
@@ -49,11 +49,11 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Runs in which nothing is left to chance, for an outlook that has only known stops.
     pub fn certain(start: Start<'a>) -> Self {
-        Self::new(start.plant, start.line, start.outlook, 0, 0)
+        Self::new(start.plant, start.line, start.scenario, 0, 0)
     }
 
-    pub fn outlook(&self) -> &Outlook {
-        self.controller.outlook()
+    pub fn scenario(&self) -> &Scenario {
+        self.controller.scenario()
     }
 
     /// The seconds played so far.
@@ -121,12 +121,12 @@ impl<'a, const L: usize> Runner<'a, L> {
     fn count_queues(&mut self, from_s: f64, dt_s: f64) {
         let mut queued = Lanes::ZERO;
         for &id in &self.holders {
-            let (port, prospect) = (&self.stepper.flow.ports[id], &self.outlook()[id]);
+            let (port, element_scenario) = (&self.stepper.flow.ports[id], &self.scenario()[id]);
             let queue = port.queue();
             queued += queue;
-            let may_halt = self.plant.link(id).rigid || !prospect.stops().is_empty();
+            let may_halt = self.plant.link(id).rigid || !element_scenario.stops().is_empty();
             if may_halt && self.plant.elements[id].kind.carries() {
-                let halted = Lanes::ONE - port.moved * (prospect.up_s(from_s, dt_s) / dt_s);
+                let halted = Lanes::ONE - port.moved * (element_scenario.up_s(from_s, dt_s) / dt_s);
                 queued += (self.line.links[id].level() - queue) * halted;
             }
         }
@@ -136,8 +136,8 @@ impl<'a, const L: usize> Runner<'a, L> {
 
 impl<'a> Runner<'a, 1> {
     /// One run with each element's own model, to be moved on by [`Self::step_exact`].
-    pub fn exact(plant: &'a Plant, line: Line<1>, outlook: &Outlook, seed: u64) -> Self {
-        let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), outlook, seed, 0) };
+    pub fn exact(plant: &'a Plant, line: Line<1>, scenario: &Scenario, seed: u64) -> Self {
+        let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), scenario, seed, 0) };
         runner.controller.scatter(plant, seed, 0);
         runner
     }

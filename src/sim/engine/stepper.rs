@@ -195,11 +195,11 @@ impl Stepper<1> {
         self.step_with(plant, line, controller, dt_s, |stepper, line| {
             let network = stepper.rerouted.as_ref().unwrap_or(&plant.network);
             let (roles, links, flow) = (&plant.roles, &mut line.links[..], &mut stepper.flow);
-            match &mut line.wholes {
+            match &mut line.discrete {
                 None => flow.step(network, links),
-                Some(wholes) => {
+                Some(discrete) => {
                     let coupler = stepper.coupler.get_or_insert_with(|| Box::new(Coupler::new(network, roles)));
-                    coupler.step(&mut Hybrid { network, roles, step_s: plant.step_s, links, wholes }, flow, dt_s);
+                    coupler.step(&mut Hybrid { network, roles, step_s: plant.step_s, links, discrete }, flow, dt_s);
                 }
             }
         });

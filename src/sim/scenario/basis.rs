@@ -1,13 +1,13 @@
 //! The parameters that decide how a plant behaves in the long run.
 
-use super::outlook::{Failures, Outlook};
+use super::{Failures, Scenario};
 
 /// Each element's rate and random failures.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Basis(pub Vec<(f64, Option<Failures>)>);
+pub(crate) struct LongRunParameters(pub Vec<(f64, Option<Failures>)>);
 
-impl Basis {
-    pub fn of(outlook: &Outlook) -> Self {
-        Self(outlook.iter().map(|prospect| (prospect.rate, prospect.failures)).collect())
+impl LongRunParameters {
+    pub fn of(scenario: &Scenario) -> Self {
+        Self(scenario.iter().map(|element_scenario| (element_scenario.rate, element_scenario.failures)).collect())
     }
 }

@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::outlook::{Failures, Prospect};
+use super::{ElementScenario, Failures};
 use crate::model::UNLIMITED;
 use crate::model::reliability::repair::score_below;
 use crate::model::simd::Lanes;
@@ -28,7 +28,7 @@ pub(crate) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
 
 /// An element's break-downs in `L` runs.
 #[derive(Clone, Debug)]
-pub(crate) struct Luck<const L: usize> {
+pub(crate) struct FailureProcess<const L: usize> {
     /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
     pub repair_s: Lanes<L>,
     /// The work left until the next break-down.
@@ -38,7 +38,7 @@ pub(crate) struct Luck<const L: usize> {
     draws: Option<Box<(Failures, [Xoshiro256PlusPlus; L])>>,
 }
 
-impl<const L: usize> Luck<L> {
+impl<const L: usize> FailureProcess<L> {
     pub const UNFAILING: Self =
         Self { repair_s: Lanes::ZERO, work_s: Lanes([UNLIMITED; L]), s_per_part: 0.0, draws: None };
 
@@ -98,11 +98,12 @@ pub(crate) struct Pace<const L: usize> {
 }
 
 impl<const L: usize> Pace<L> {
-    pub fn new(prospect: &Prospect, seed: u64, machine: &str, first_run: usize) -> Self {
+    pub fn new(element_scenario: &ElementScenario, seed: u64, machine: &str, first_run: usize) -> Self {
         let mut streams = std::array::from_fn(|lane| stream(!seed, machine, first_run + lane));
-        let mean = Lanes::from_fn(|lane| 1.0 + prospect.scatter.mean * score_below(streams[lane].sample(Open01)));
-        let period_s = (4.0 / prospect.rate).max(30.0);
-        let deviation = prospect.scatter.cycle / (prospect.rate * period_s).sqrt();
+        let mean =
+            Lanes::from_fn(|lane| 1.0 + element_scenario.scatter.mean * score_below(streams[lane].sample(Open01)));
+        let period_s = (4.0 / element_scenario.rate).max(30.0);
+        let deviation = element_scenario.scatter.cycle / (element_scenario.rate * period_s).sqrt();
         Self { streams, mean, deviation, period_s, next_s: 0.0, now: mean }
     }
 

@@ -11,7 +11,7 @@ use crate::plant::{Kind, Plant};
 use crate::sim::engine::camera::positions;
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::{Runner, steps};
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded, table_line};
 
 fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
@@ -258,12 +258,12 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let text = random_hybrid(&mut random);
         let plant = plant(&text);
-        let mut outlook = outlook::from_plant(&plant);
-        for (_, prospect) in plant.ids().zip(&mut outlook).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
+        let mut scenario = scenario::from_plant(&plant);
+        for (_, element_scenario) in plant.ids().zip(&mut scenario).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
             let from_s = random.random_range(0.0..50.0);
-            prospect.add_stop(from_s..from_s + random.random_range(0.0..10.0));
+            element_scenario.add_stop(from_s..from_s + random.random_range(0.0..10.0));
         }
-        let mut runner = Runner::exact(&plant, Line::exact(&plant), &outlook, seed);
+        let mut runner = Runner::exact(&plant, Line::exact(&plant), &scenario, seed);
         let mut carried = vec![0.0; plant.network.edges.len()];
         for _ in 0..120 {
             runner.step_exact(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });

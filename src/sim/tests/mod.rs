@@ -12,7 +12,7 @@ use super::analysis::grace::grace_s;
 use super::analysis::steady_state::Steady;
 use super::engine::line::Line;
 use super::engine::runner::{Runner, Start, steps};
-use super::scenario::outlook::{self, Outlook};
+use super::scenario::{self, Scenario};
 use crate::model::simd::BLOCK;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant, seeded};
@@ -21,10 +21,10 @@ fn id(plant: &Plant, name: &str) -> ElementId {
     plant.find(name).unwrap()
 }
 
-fn with_stops(plant: &Plant, stops: &[(&str, f64, f64)]) -> Outlook {
-    let mut outlook = outlook::from_plant(plant);
-    stops.iter().for_each(|&(name, from_s, to_s)| outlook[id(plant, name)].add_stop(from_s..to_s));
-    outlook
+fn with_stops(plant: &Plant, stops: &[(&str, f64, f64)]) -> Scenario {
+    let mut scenario = scenario::from_plant(plant);
+    stops.iter().for_each(|&(name, from_s, to_s)| scenario[id(plant, name)].add_stop(from_s..to_s));
+    scenario
 }
 
 /// One run from the initial state, which can be asked about later and later times.
@@ -179,10 +179,10 @@ fn a_closed_loop_runs_at_the_rate_that_littles_law_or_its_machine_allows() {
 fn the_cause_of_a_tailback_is_the_element_at_the_head_of_the_queue() {
     let plant = Plant::from_toml(&BOTTLING.replace("mttr = 40", "mttr = 40\nrestart_delay = 3")).unwrap();
     let cause_at = |time_s: f64, stops: &[(&str, f64, f64)], queue: &str| {
-        let mut outlook = with_stops(&plant, stops);
-        outlook.iter_mut().for_each(|prospect| prospect.failures = None);
-        let mut run = Run(Runner::new(&plant, &Line::new(&plant), &outlook, 0, 0));
-        let probe = Probe::new(Start { plant: &plant, line: &run.at(time_s).0.line, outlook: &outlook });
+        let mut scenario = with_stops(&plant, stops);
+        scenario.iter_mut().for_each(|element_scenario| element_scenario.failures = None);
+        let mut run = Run(Runner::new(&plant, &Line::new(&plant), &scenario, 0, 0));
+        let probe = Probe::new(Start { plant: &plant, line: &run.at(time_s).0.line, scenario: &scenario });
         plant.id(probe.cause(id(&plant, queue)))
     };
     assert_eq!(cause_at(100.0, &[], "c1"), "rinser");
@@ -208,7 +208,7 @@ fn grace_is_what_the_parts_or_the_room_between_a_machine_and_the_bottleneck_last
     );
     let grace = |name| {
         let start =
-            Start { plant: &plant, line: &Line::new(&plant), outlook: &with_stops(&plant, &[(name, 0.0, 5.0)]) };
+            Start { plant: &plant, line: &Line::new(&plant), scenario: &with_stops(&plant, &[(name, 0.0, 5.0)]) };
         grace_s(start, id(&plant, name), id(&plant, "slow"))
     };
     // 300 parts last 60 s, and the next need 10 s to come. Within a step, a faster machine catches up.
@@ -229,8 +229,8 @@ fn a_lone_machine_is_available_as_its_mean_times_say() {
              sink out"
         ));
         let futures =
-            Futures::play(Start { plant: &plant, line: &Line::new(&plant), outlook: &outlook::from_plant(&plant) });
-        assert_near(futures.mean(|fates| fates[id(&plant, "out")].made) / 4000.0 / rate, 1.0, 0.006);
+            Futures::play(Start { plant: &plant, line: &Line::new(&plant), scenario: &scenario::from_plant(&plant) });
+        assert_near(futures.mean(|statistics| statistics[id(&plant, "out")].made) / 4000.0 / rate, 1.0, 0.006);
     }
 }
 
@@ -274,15 +274,15 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let text = random_plant(&mut random, true);
         let plant = plant(&text);
-        let mut outlook = outlook::from_plant(&plant);
-        for (id, prospect) in plant.ids().zip(&mut outlook).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
+        let mut scenario = scenario::from_plant(&plant);
+        for (id, element_scenario) in plant.ids().zip(&mut scenario).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
             let from_s = random.random_range(0.0..150.0);
-            prospect.add_stop(from_s..from_s + random.random_range(0.0..20.0));
+            element_scenario.add_stop(from_s..from_s + random.random_range(0.0..20.0));
             if plant.elements[id].kind != Kind::Sink && random.random_bool(0.3) {
-                prospect.rate *= random.random_range(0.2..3.0);
+                element_scenario.rate *= random.random_range(0.2..3.0);
             }
         }
-        let mut runner = Runner::<BLOCK>::new(&plant, &Line::new(&plant), &outlook, seed, 0);
+        let mut runner = Runner::<BLOCK>::new(&plant, &Line::new(&plant), &scenario, seed, 0);
         for _ in 0..250 {
             runner.step(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });
             for lane in 0..BLOCK {
@@ -307,9 +307,9 @@ proptest! {
     #[test]
     fn a_run_in_a_simd_block_equals_the_same_run_alone(seed: u64) {
         let plant = plant(&random_plant(&mut Random::seed_from_u64(seed), true));
-        let (line, outlook) = (Line::new(&plant), outlook::from_plant(&plant));
-        let mut block = Runner::<BLOCK>::new(&plant, &line, &outlook, seed, 0);
-        let mut alone = Runner::<1>::new(&plant, &line, &outlook, seed, 5);
+        let (line, scenario) = (Line::new(&plant), scenario::from_plant(&plant));
+        let mut block = Runner::<BLOCK>::new(&plant, &line, &scenario, seed, 0);
+        let mut alone = Runner::<1>::new(&plant, &line, &scenario, seed, 5);
         for _ in 0..200 {
             block.step(0.5);
             alone.step(0.5);

@@ -10,7 +10,7 @@ use crate::plant::{Kind, Plant};
 use crate::sim::analysis::watch::Watch;
 use crate::sim::engine::line::{Line, least_standstill_s};
 use crate::sim::engine::runner::{Runner, steps};
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::{self, Scenario};
 use crate::testing::forecast_at;
 use crate::testing::{Random, TRAY, plant, random_plant, seeded, table_line};
 use crate::time::Time;
@@ -42,30 +42,30 @@ fn random_row(random: &mut Random) -> String {
 }
 
 /// With known stops of machines, belts at other speeds, and a start that is between two steps.
-fn random_start(plant: &Plant, random: &mut Random) -> (Line<1>, Outlook) {
-    let mut outlook = outlook::from_plant(plant);
-    let mut before = Runner::<1>::new(plant, &Line::new(plant), &outlook, 7, 0);
+fn random_start(plant: &Plant, random: &mut Random) -> (Line<1>, Scenario) {
+    let mut scenario = scenario::from_plant(plant);
+    let mut before = Runner::<1>::new(plant, &Line::new(plant), &scenario, 7, 0);
     before.play(random.random_range(0.0..20.0));
-    for (element, prospect) in plant.elements.iter().zip(&mut outlook) {
+    for (element, element_scenario) in plant.elements.iter().zip(&mut scenario) {
         let from_s = random.random_range(-10.0..60.0);
         match element.kind {
-            Kind::Machine | Kind::Source if random.random_bool(0.2) => prospect.add_stop(from_s..from_s + 15.0),
-            Kind::Conveyor if random.random_bool(0.15) => prospect.rate *= random.random_range(0.3..1.9),
+            Kind::Machine | Kind::Source if random.random_bool(0.2) => element_scenario.add_stop(from_s..from_s + 15.0),
+            Kind::Conveyor if random.random_bool(0.15) => element_scenario.rate *= random.random_range(0.3..1.9),
             _ => {}
         }
     }
-    (before.line, outlook)
+    (before.line, scenario)
 }
 
 /// By element: when it was first full, blocked and starved, and what it made. Every element is stepped, and looked at in every step.
 fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4]>, Lanes<BLOCK>) {
     let plant = runner.plant;
-    let mut fates = vec![[Lanes::splat(f64::INFINITY); 4]; plant.elements.len()];
+    let mut statistics = vec![[Lanes::splat(f64::INFINITY); 4]; plant.elements.len()];
     for dt_s in [0.0].into_iter().chain(steps(plant, span_s)) {
         if dt_s > 0.0 {
             runner.step(dt_s);
         }
-        for (id, [full_s, blocked_s, starved_s, made]) in plant.ids().zip(&mut fates) {
+        for (id, [full_s, blocked_s, starved_s, made]) in plant.ids().zip(&mut statistics) {
             let (kind, standstill) = (plant.elements[id].kind, runner.line.standstills[id]);
             if kind.stores() {
                 *full_s = runner.line.links[id].full(plant.link(id)).if_below(0.5, *full_s, full_s.min(runner.now_s()));
@@ -81,14 +81,14 @@ fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4
             *made = runner.made(id);
         }
     }
-    (fates, runner.queued_part_s)
+    (statistics, runner.queued_part_s)
 }
 
 /// Tells whether the plant was stepped in pieces.
 fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, TestCaseError> {
     let (plant, span_s) = (plant(text), random.random_range(60.0..120.0));
-    let (line, outlook) = random_start(&plant, random);
-    let mut runner = Runner::<BLOCK>::new(&plant, &line, &outlook, random.random(), 0);
+    let (line, scenario) = random_start(&plant, random);
+    let mut runner = Runner::<BLOCK>::new(&plant, &line, &scenario, random.random(), 0);
     runner.controller.scatter(runner.plant, 1, 0);
     let (expected, queued_part_s) = the_long_way(runner.clone(), span_s);
     runner.take_short_cuts();
@@ -136,7 +136,7 @@ fn the_portable_code_gives_the_same_bytes_as_this_cpu_s_vector_code() {
             let pool =
                 rayon::ThreadPoolBuilder::new().num_threads(1).start_handler(move |_| IS_PORTABLE.set(is_portable));
             pool.build().unwrap().install(|| {
-                let mut run = Runner::exact(&plant, Line::exact(&plant), &outlook::from_plant(&plant), 1);
+                let mut run = Runner::exact(&plant, Line::exact(&plant), &scenario::from_plant(&plant), 1);
                 steps(&plant, 8.0).for_each(|dt_s| run.step_exact(dt_s));
                 let forecast = forecast_at(&mut Twin::new(plant.clone()), Time::from_unix_micros(0));
                 (serde_json::to_string(&run.line).unwrap(), forecast.to_json())

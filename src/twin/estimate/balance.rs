@@ -4,7 +4,7 @@
 //! and entered what lies after it; a lower reading moves them back. A correction passes through
 //! elements that have no counter of their own, and ends at those that have.
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::NOTHING;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
@@ -13,7 +13,7 @@ use crate::time::Time;
 /// One correction. Amounts are signed, and each method returns what it could not place.
 pub(in crate::twin) struct Shift<'a> {
     plant: &'a Plant,
-    present: &'a mut Present,
+    estimate: &'a mut StateEstimate,
     /// The error built up between this time and now.
     since: Time,
     /// The elements being passed through, so that a loop ends.
@@ -23,8 +23,8 @@ pub(in crate::twin) struct Shift<'a> {
 }
 
 impl<'a> Shift<'a> {
-    pub fn new(plant: &'a Plant, present: &'a mut Present, since: Time) -> Self {
-        Self { plant, present, since, path: Vec::new(), budget: 16 * plant.elements.len() }
+    pub fn new(plant: &'a Plant, estimate: &'a mut StateEstimate, since: Time) -> Self {
+        Self { plant, estimate, since, path: Vec::new(), budget: 16 * plant.elements.len() }
     }
 
     /// `parts` more left `id`: out of its queue, then from further upstream, then off its belt.
@@ -34,17 +34,17 @@ impl<'a> Shift<'a> {
             return 0.0;
         }
         self.visit(id, parts, -1.0, |shift, mut parts| {
-            let (plant, line) = (shift.plant, &shift.present.line);
+            let (plant, line) = (shift.plant, &shift.estimate.line);
             // What a station has let out whole is the part that it was working on.
             let is_station = line.cell(plant, id).is_some_and(|(_, role)| role.is_station);
             let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
             let from_queue = line.fit(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
-            shift.present.line.correct_exit(shift.plant, id, from_queue);
+            shift.estimate.line.correct_exit(shift.plant, id, from_queue);
             parts = shift.draw_from_predecessors(id, parts - from_queue);
-            let level = shift.present.line.level(id);
-            let from_belt = shift.present.line.fit(plant, id, parts.clamp((level - most(plant, id)).min(0.0), level));
-            shift.present.line.correct_exit(shift.plant, id, from_belt);
-            shift.present.watch_for_unknown_parts(shift.plant, id);
+            let level = shift.estimate.line.level(id);
+            let from_belt = shift.estimate.line.fit(plant, id, parts.clamp((level - most(plant, id)).min(0.0), level));
+            shift.estimate.line.correct_exit(shift.plant, id, from_belt);
+            shift.estimate.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
         })
     }
@@ -56,11 +56,11 @@ impl<'a> Shift<'a> {
                 return parts - shift.admit(id, parts);
             }
             // If more came in than is still here, most of the error has already moved on.
-            let (level, gain) = (shift.present.line.level(id), shift.plant.link(id).gain);
+            let (level, gain) = (shift.estimate.line.level(id), shift.plant.link(id).gain);
             let here = if modelled > level { level / modelled } else { 1.0 };
             let onward = parts - shift.admit(id, parts * here);
             let unplaced = shift.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
-            shift.present.elements[id].modelled += (onward - unplaced) * gain;
+            shift.estimate.elements[id].modelled += (onward - unplaced) * gain;
             unplaced - shift.admit(id, unplaced)
         })
     }
@@ -72,7 +72,7 @@ impl<'a> Shift<'a> {
             return 0.0;
         }
         let weights = match &network.nodes[id].split {
-            Split::Shares(shares) => self.present.elements[id].learned_shares().unwrap_or(shares).to_vec(),
+            Split::Shares(shares) => self.estimate.elements[id].learned_shares().unwrap_or(shares).to_vec(),
             Split::Overflow => self.recent_flows(&network.nodes[id].outs),
         };
         self.spread(&network.nodes[id].outs, &weights, parts, |shift, edge, parts, share| {
@@ -88,25 +88,25 @@ impl<'a> Shift<'a> {
             let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).gain);
             let not_found = if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts };
             // It may yet turn out to have a counter, whose first `add` must not correct this again.
-            shift.present.elements[from].modelled += parts - not_found;
+            shift.estimate.elements[from].modelled += parts - not_found;
             not_found
         })
     }
 
     /// Whether the number of parts that left `id` is the model's guess, and so may be changed.
     fn is_open(&self, id: ElementId) -> bool {
-        self.present.elements[id].counter.is_none() && !self.present.stopped_since(id, self.since)
+        self.estimate.elements[id].counter.is_none() && !self.estimate.stopped_since(id, self.since)
     }
 
     /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
     fn admit(&mut self, id: ElementId, parts: f64) -> f64 {
-        let (element, level) = (&self.plant.elements[id], self.present.line.level(id));
+        let (element, level) = (&self.plant.elements[id], self.estimate.line.level(id));
         let admitted =
-            self.present.line.fit(self.plant, id, parts.clamp(-level, (most(self.plant, id) - level).max(0.0)));
+            self.estimate.line.fit(self.plant, id, parts.clamp(-level, (most(self.plant, id) - level).max(0.0)));
         if admitted != 0.0 {
-            let speed = self.present.elements[id].rate / element.rate;
-            let window = self.present.clock.since(self.since) / self.plant.step_s * speed;
-            self.present.line.correct_entry(self.plant, id, admitted, window);
+            let speed = self.estimate.elements[id].rate / element.rate;
+            let window = self.estimate.clock.since(self.since) / self.plant.step_s * speed;
+            self.estimate.line.correct_entry(self.plant, id, admitted, window);
         }
         admitted
     }
@@ -119,19 +119,19 @@ impl<'a> Shift<'a> {
         }
         self.budget -= 1;
         // A level measured meanwhile already holds the part of the error that came before it.
-        let clock = self.present.clock;
-        let unmeasured = match self.present.elements[id].measured {
+        let clock = self.estimate.clock;
+        let unmeasured = match self.estimate.elements[id].measured {
             Some(measured) if measured == clock => 0.0,
             Some(measured) if measured > self.since => clock.since(measured) / clock.since(self.since),
             _ => 1.0,
         };
-        let parts = match self.present.line.is_whole(self.plant, id) {
+        let parts = match self.estimate.line.is_whole(self.plant, id) {
             true if unmeasured < 1.0 => (parts * unmeasured).round(),
             _ => parts * unmeasured,
         };
-        let unseen = sign * parts - self.present.claim_sighted(self.plant, id, sign * parts);
-        let parts = sign * self.present.ledger.cancel(id, unseen);
-        let whole = self.present.line.fit(self.plant, id, parts);
+        let unseen = sign * parts - self.estimate.claim_sighted(self.plant, id, sign * parts);
+        let parts = sign * self.estimate.ledger.cancel(id, unseen);
+        let whole = self.estimate.line.fit(self.plant, id, parts);
         self.path.push(id);
         let unplaced = place(self, whole);
         self.path.pop();
@@ -139,24 +139,24 @@ impl<'a> Shift<'a> {
     }
 
     fn recent_flows(&self, edges: &[usize]) -> Vec<f64> {
-        edges.iter().map(|&edge| self.present.recent_flow[edge].max(1e-12)).collect()
+        edges.iter().map(|&edge| self.estimate.recent_flow[edge].max(1e-12)).collect()
     }
 
     /// Makes the portions of `edges` whole, and keeps their sum. What rounding withholds from an edge
     /// is owed to it, or single parts would always go the same way.
     fn round_portions(&mut self, edges: &[usize], portions: &mut [f64]) {
-        let (owed, mut rest) = (&mut self.present.rounded_off, portions.iter().sum::<f64>());
+        let (backlog, mut rest) = (&mut self.estimate.rounded_off, portions.iter().sum::<f64>());
         let sign = rest.signum();
         for (&edge, portion) in edges.iter().zip(&mut *portions) {
-            (owed[edge], *portion) = (owed[edge] + portion.fract(), portion.trunc());
+            (backlog[edge], *portion) = (backlog[edge] + portion.fract(), portion.trunc());
             rest -= *portion;
         }
         while rest * sign > NOTHING {
             let most_owed =
-                (0..edges.len()).max_by(|&a, &b| (sign * owed[edges[a]]).total_cmp(&(sign * owed[edges[b]])));
+                (0..edges.len()).max_by(|&a, &b| (sign * backlog[edges[a]]).total_cmp(&(sign * backlog[edges[b]])));
             let (branch, part) = (most_owed.unwrap_or(0), rest.clamp(-1.0, 1.0));
-            (portions[branch], owed[edges[branch]], rest) =
-                (portions[branch] + part, owed[edges[branch]] - part, rest - part);
+            (portions[branch], backlog[edges[branch]], rest) =
+                (portions[branch] + part, backlog[edges[branch]] - part, rest - part);
         }
     }
 
@@ -173,7 +173,7 @@ impl<'a> Shift<'a> {
         let mut portions: Vec<f64> = shares().map(|(_, share)| parts * share).collect();
         let is_whole = |edge: &usize| {
             let edge = self.plant.network.edges[*edge];
-            [edge.from, edge.to].iter().any(|&id| self.present.line.is_whole(self.plant, id))
+            [edge.from, edge.to].iter().any(|&id| self.estimate.line.is_whole(self.plant, id))
         };
         if edges.iter().any(is_whole) {
             self.round_portions(edges, &mut portions);

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::{UNLIMITED, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::text::round;
@@ -68,7 +68,7 @@ impl Bounds {
     }
 }
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn narrow_bounds(&mut self, plant: &Plant) {
         for id in plant.ids().filter(|&id| plant.elements[id].kind.stores()) {
             let (link, element) = (plant.link(id), &plant.elements[id]);

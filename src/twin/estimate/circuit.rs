@@ -1,10 +1,10 @@
 //! Keeps the number of parts in each closed loop: miscounting makes no pallets.
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::NOTHING;
 use crate::plant::{ElementId, Plant};
 
-impl Present {
+impl StateEstimate {
     /// A camera that sees a part a moment before the model brings it must not upset the whole loop.
     /// So what it has added counts only as `sighted` fades.
     fn parts_in(&self, circuit: &[ElementId]) -> f64 {

@@ -1,6 +1,6 @@
 //! Sets the elements of the twin's model before each step, by what the plant has reported.
 
-use super::present::Tracked;
+use super::state_estimate::Tracked;
 use crate::model::flow::step::Flow;
 use crate::plant::Plant;
 use crate::sim::engine::stepper::{Controller, Stepper};

@@ -2,29 +2,29 @@
 
 use std::borrow::Cow;
 
-use super::present::{LONGEST_SILENCE_S, Present};
+use super::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
 use crate::plant::{Kind, Plant};
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
-use crate::sim::scenario::outlook::{self, Outlook};
+use crate::sim::scenario::{self, Scenario};
 
 /// The present, made ready to be run forward.
-pub(crate) struct Launch<'a> {
+pub(crate) struct InitialConditions<'a> {
     /// With the shares that have been learned.
     plant: Cow<'a, Plant>,
-    pub present: Present,
+    pub estimate: StateEstimate,
     line: Line<1>,
     /// The line that advice goes by, if that is another.
     confirmed: Option<Line<1>>,
-    pub outlook: Outlook,
+    pub scenario: Scenario,
     pub stale: bool,
     pub stale_feeds: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Launch<'_> {
+impl InitialConditions<'_> {
     pub fn start(&self) -> Start<'_> {
-        Start { plant: &self.plant, line: &self.line, outlook: &self.outlook }
+        Start { plant: &self.plant, line: &self.line, scenario: &self.scenario }
     }
 
     /// Where a release rule starts from: without the parts that a source's overdue counter has not confirmed.
@@ -33,24 +33,24 @@ impl Launch<'_> {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// Surfaces run ahead only if there is an `is_cut_short`.
     pub fn launch<'a>(
         mut self,
         plant: &'a Plant,
         has_rule: bool,
         is_cut_short: Option<&dyn Fn() -> bool>,
-    ) -> Launch<'a> {
+    ) -> InitialConditions<'a> {
         let rerouted = plant.rerouted(self.learned_splits(plant));
         let plant = &*rerouted;
         let (stale_feeds, silences, is_deaf) = self.silences(plant);
         self.narrow_bounds(plant);
         self.keep_pace(plant);
         let confirmed =
-            has_rule.then(|| self.without_unconfirmed(plant)).flatten().map(|present| present.situation(plant).0);
+            has_rule.then(|| self.without_unconfirmed(plant)).flatten().map(|estimate| estimate.situation(plant).0);
         self.wind_up(plant);
-        let (mut outlook, mut warnings) = self.outlook(plant);
-        let line = self.look_ahead(plant, &mut outlook, &mut warnings, is_cut_short);
+        let (mut scenario, mut warnings) = self.scenario(plant);
+        let line = self.look_ahead(plant, &mut scenario, &mut warnings, is_cut_short);
         warnings.extend(self.notices.warnings(plant, self.clock));
         warnings.extend(self.silent_cameras(plant).chain(self.contradicted_eyes(plant)));
         warnings.extend(silences);
@@ -59,7 +59,7 @@ impl Present {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
         let stale = silent || is_deaf;
-        Launch { plant: rerouted, present: self, line, confirmed, outlook, stale, stale_feeds, warnings }
+        InitialConditions { plant: rerouted, estimate: self, line, confirmed, scenario, stale, stale_feeds, warnings }
     }
 
     /// For a state that will see no more events.
@@ -75,24 +75,29 @@ impl Present {
     }
 
     /// What runs of links start from, and warnings about the stops in it.
-    pub fn situation(mut self, plant: &Plant) -> (Line<1>, Outlook, Vec<String>) {
+    pub fn situation(mut self, plant: &Plant) -> (Line<1>, Scenario, Vec<String>) {
         self.wind_up(plant);
-        let (mut outlook, warnings) = self.outlook(plant);
-        plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| outlook[id].jam_s = Some(0.0));
-        (self.line.coarse(plant, &[]), outlook, warnings)
+        let (mut scenario, warnings) = self.scenario(plant);
+        plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| scenario[id].jam_s = Some(0.0));
+        (self.line.coarse(plant, &[]), scenario, warnings)
     }
 
-    pub fn outlook(&self, plant: &Plant) -> (Outlook, Vec<String>) {
-        let (mut outlook, mut warnings) = (outlook::from_plant(plant), Vec::new());
-        for ((element, tracked), prospect) in plant.elements.iter().zip(&self.elements).zip(&mut outlook) {
-            (prospect.rate, prospect.failures, prospect.scatter) =
+    pub fn scenario(&self, plant: &Plant) -> (Scenario, Vec<String>) {
+        let (mut scenario, mut warnings) = (scenario::from_plant(plant), Vec::new());
+        for ((element, tracked), element_scenario) in plant.elements.iter().zip(&self.elements).zip(&mut scenario) {
+            (element_scenario.rate, element_scenario.failures, element_scenario.scatter) =
                 (tracked.rate, tracked.failures(element), tracked.scatter(element));
             if tracked.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
                 warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
             }
-            warnings.extend(tracked.status.project(&element.id, self.clock, tracked.lessons.repair, prospect));
+            warnings.extend(tracked.status.project(
+                &element.id,
+                self.clock,
+                tracked.learned_parameters.repair,
+                element_scenario,
+            ));
         }
-        plant.of_kind(Kind::Source).for_each(|id| outlook[id].owed = self.owed(plant, id));
-        (outlook, warnings)
+        plant.of_kind(Kind::Source).for_each(|id| scenario[id].backlog = self.backlog(plant, id));
+        (scenario, warnings)
     }
 }

@@ -4,13 +4,13 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::present::{LONGEST_SILENCE_S, Present, Tracked};
+use super::state_estimate::{LONGEST_SILENCE_S, StateEstimate, Tracked};
 use crate::model::reliability::cycles::Cycles;
 use crate::model::reliability::repair::Repair;
 use crate::model::reliability::stops::Stops;
 use crate::plant::{Element, ElementId, Plant};
-use crate::sim::scenario::basis::Basis;
-use crate::sim::scenario::outlook::{Failures, Scatter};
+use crate::sim::scenario::basis::LongRunParameters;
+use crate::sim::scenario::{Failures, Variability};
 use crate::text::round;
 
 /// The share by which a rate may change before advice is tuned for it, if it is told and if it is learned.
@@ -23,7 +23,7 @@ const RETUNE_EVERY_S: (f64, f64) = (1800.0, 8.0 * 3600.0);
 const PERCENTS: [u8; 7] = [10, 25, 50, 75, 90, 95, 99];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Lessons {
+pub(in crate::twin) struct LearnedParameters {
     /// By the plant file or the last `rate` event, and as it was when the cycles began to be timed.
     told_rate: f64,
     timed_for: f64,
@@ -67,7 +67,7 @@ pub(crate) struct LearnedStops {
     pub repair_s: IndexMap<String, f64>,
 }
 
-impl Lessons {
+impl LearnedParameters {
     pub fn new(element: &Element, is_learning: bool) -> Self {
         let failures = element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
         let (rate, repair) = (element.rate, element.repair);
@@ -77,11 +77,11 @@ impl Lessons {
 
 impl Tracked {
     pub fn tell_rate(&mut self, element: &Element, rate: f64) {
-        let lessons = &mut self.lessons;
-        lessons.told_rate = rate;
-        if (rate - lessons.timed_for).abs() > RETUNE_AT.0 * lessons.timed_for {
-            lessons.timed_for = rate;
-            lessons.cycles.clear();
+        let learned_parameters = &mut self.learned_parameters;
+        learned_parameters.told_rate = rate;
+        if (rate - learned_parameters.timed_for).abs() > RETUNE_AT.0 * learned_parameters.timed_for {
+            learned_parameters.timed_for = rate;
+            learned_parameters.cycles.clear();
             self.gauge.interrupt();
         }
         self.settle_rate(element);
@@ -89,7 +89,7 @@ impl Tracked {
 
     /// The rate that was told stands for as long as the cycles bear it out.
     pub fn settle_rate(&mut self, element: &Element) {
-        let Lessons { told_rate, cycles, tuned: (tuned_rate, _), .. } = &mut self.lessons;
+        let LearnedParameters { told_rate, cycles, tuned: (tuned_rate, _), .. } = &mut self.learned_parameters;
         let differs = cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.error);
         self.rate = differs.map_or(*told_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
         let leeway = differs.map_or(RETUNE_AT.0, |seen| RETUNE_AT.1.max(3.0 * seen.error));
@@ -100,52 +100,52 @@ impl Tracked {
 
     /// After its cycles and stops were brought in from elsewhere.
     pub fn apply_lessons(&mut self, element: &Element) {
-        if self.lessons.stops.count > 0 {
-            self.lessons.repair = self.lessons.stops.repair(element.repair);
-            self.lessons.tuned.1 = self.failures(element);
+        if self.learned_parameters.stops.count > 0 {
+            self.learned_parameters.repair = self.learned_parameters.stops.repair(element.repair);
+            self.learned_parameters.tuned.1 = self.failures(element);
         }
         self.settle_rate(element);
     }
 
     pub fn told_rate(&self) -> f64 {
-        self.lessons.told_rate
+        self.learned_parameters.told_rate
     }
 
-    pub fn scatter(&self, element: &Element) -> Scatter {
-        let cycles = &self.lessons.cycles;
+    pub fn scatter(&self, element: &Element) -> Variability {
+        let cycles = &self.learned_parameters.cycles;
         let cycle = cycles.cv.unwrap_or(element.cycle_cv);
-        Scatter { cycle, mean: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
+        Variability { cycle, mean: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
     }
 
     fn mtbf_s(&self, element: &Element) -> Option<f64> {
         // A machine that reports no states has stops that nobody hears of.
-        match self.status.report.filter(|_| self.lessons.is_learning) {
-            Some(_) => self.lessons.stops.mtbf_s(element.mtbf_s, self.counter.is_some()),
+        match self.status.report.filter(|_| self.learned_parameters.is_learning) {
+            Some(_) => self.learned_parameters.stops.mtbf_s(element.mtbf_s, self.counter.is_some()),
             None => element.mtbf_s,
         }
     }
 
     pub fn failures(&self, element: &Element) -> Option<Failures> {
-        self.mtbf_s(element).zip(self.lessons.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair })
+        self.mtbf_s(element).zip(self.learned_parameters.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair })
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// One that outlasts the longest silence was a shutdown.
     pub(in crate::twin) fn learn_stop(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
         let (element, tracked) = (&plant.elements[id], &mut self.elements[id]);
-        if !tracked.lessons.is_learning || !(1e-6..LONGEST_SILENCE_S).contains(&length_s) {
+        if !tracked.learned_parameters.is_learning || !(1e-6..LONGEST_SILENCE_S).contains(&length_s) {
             return;
         }
-        tracked.lessons.stops.add(length_s, tracked.counter.is_some());
-        tracked.lessons.repair = tracked.lessons.stops.repair(element.repair);
-        if tracked.lessons.tuned.1.is_none() {
-            tracked.lessons.tuned.1 = tracked.failures(element);
+        tracked.learned_parameters.stops.add(length_s, tracked.counter.is_some());
+        tracked.learned_parameters.repair = tracked.learned_parameters.stops.repair(element.repair);
+        if tracked.learned_parameters.tuned.1.is_none() {
+            tracked.learned_parameters.tuned.1 = tracked.failures(element);
         }
         let is_due =
             self.clock.since(self.retuned) >= self.retuned.since(self.origin).clamp(RETUNE_EVERY_S.0, RETUNE_EVERY_S.1);
         let has_drifted = |(tracked, element): (&Tracked, &Element)| {
-            let (old, new) = tracked.lessons.tuned.1.zip(tracked.failures(element))?;
+            let (old, new) = tracked.learned_parameters.tuned.1.zip(tracked.failures(element))?;
             Some(
                 [old.mtbf_s / new.mtbf_s, old.repair.mean_s / new.repair.mean_s]
                     .iter()
@@ -157,18 +157,18 @@ impl Present {
             self.elements
                 .iter_mut()
                 .zip(&plant.elements)
-                .for_each(|(tracked, element)| tracked.lessons.tuned.1 = tracked.failures(element));
+                .for_each(|(tracked, element)| tracked.learned_parameters.tuned.1 = tracked.failures(element));
         }
     }
 
     /// What the advice is to be tuned for.
-    pub fn basis(&self) -> Basis {
-        Basis(self.elements.iter().map(|tracked| tracked.lessons.tuned).collect())
+    pub fn basis(&self) -> LongRunParameters {
+        LongRunParameters(self.elements.iter().map(|tracked| tracked.learned_parameters.tuned).collect())
     }
 
     pub fn learned(&self, plant: &Plant) -> IndexMap<String, Learned> {
         let learned = plant.elements.iter().zip(&self.elements).map(|(element, tracked)| {
-            let Lessons { cycles, stops, repair, .. } = &tracked.lessons;
+            let LearnedParameters { cycles, stops, repair, .. } = &tracked.learned_parameters;
             let pace = cycles.estimate.filter(|_| tracked.rate > 0.0).map(|seen| LearnedPace {
                 rate: round(tracked.rate, 6),
                 cycle_s: round(1.0 / tracked.rate, 6),

@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::bounds::{MISCOUNT, ROUNDING};
-use super::present::Present;
 use super::sides::{Side, Sides};
+use super::state_estimate::StateEstimate;
 use crate::model::reliability::cycles::{FEWEST, Stretch};
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -83,7 +83,7 @@ fn is_even(run: &[Timed]) -> bool {
     run.iter().all(|timed| (timed.stretch.cycle_s() / mean_s - 1.0).abs() < 0.15)
 }
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn judge(
         &mut self,
         plant: &Plant,
@@ -98,7 +98,7 @@ impl Present {
         let is_fed =
             after.queue.is_some_and(|queue| is_limited(queue.parts)) || !self.may_be_advised(plant, id, flow, since);
         let tracked = &self.elements[id];
-        let cv = tracked.lessons.cycles.cv.unwrap_or(plant.elements[id].cycle_cv.max(USUAL_CV));
+        let cv = tracked.learned_parameters.cycles.cv.unwrap_or(plant.elements[id].cycle_cv.max(USUAL_CV));
         let lateness = stretch.lateness(1.0 / tracked.rate, cv);
         // Beside a neighbour that is no faster, only the cycles in which it held this one up would count.
         let to_beat = if tracked.is_slow() { 1.03 * tracked.rate.min(tracked.told_rate()) } else { 0.0 };
@@ -153,7 +153,7 @@ impl Present {
             Some(first) if first.is_slow => self.explain(plant, id, &run, after),
             // However it was supplied, it is at least that fast. Below its told rate, that only disproves what was learned.
             Some(_) if self.is_faster(plant, id, &run) => {
-                self.elements[id].lessons.cycles.clear();
+                self.elements[id].learned_parameters.cycles.clear();
                 let is_news = flow > self.elements[id].told_rate();
                 self.time_cycles(plant, id, run.iter().filter(|_| is_news).map(|timed| timed.stretch));
             }
@@ -164,7 +164,7 @@ impl Present {
     /// Whether fast stretches together are too fast for the blur of their readings, and for any likely scatter.
     fn is_faster(&self, plant: &Plant, id: ElementId, run: &[Timed]) -> bool {
         let (tracked, (parts, span_s)) = (&self.elements[id], sum(run));
-        let cv = tracked.lessons.cycles.cv.unwrap_or(0.0).max(plant.elements[id].cycle_cv).max(USUAL_CV);
+        let cv = tracked.learned_parameters.cycles.cv.unwrap_or(0.0).max(plant.elements[id].cycle_cv).max(USUAL_CV);
         (span_s + run[0].stretch.blur_s) * tracked.rate < parts - 3.0 * cv.min(0.3) * parts.sqrt()
     }
 
@@ -190,7 +190,10 @@ impl Present {
         let (tracked, gain) = (&self.elements[id], plant.link(id).gain);
         let noise = MISCOUNT * parts
             + 1.5
-            + 2.0 * tracked.lessons.cycles.cv.unwrap_or(USUAL_CV) * parts.sqrt() * f64::from(!tracked.is_slow());
+            + 2.0
+                * tracked.learned_parameters.cycles.cv.unwrap_or(USUAL_CV)
+                * parts.sqrt()
+                * f64::from(!tracked.is_slow());
         let [queue_stays, room_stays] =
             [queue.parts - queue_before.parts, room.parts - room_before.parts].map(|change| change.abs() <= noise);
         let (in_circuit, has_held) = (plant.circuit_of(id).is_some(), tracked.gauge.pace.queue_held >= FEWEST);
@@ -234,7 +237,7 @@ impl Present {
         stretches: impl IntoIterator<Item = Stretch>,
     ) {
         if plant.settings.learn {
-            stretches.into_iter().for_each(|stretch| self.elements[id].lessons.cycles.add(stretch));
+            stretches.into_iter().for_each(|stretch| self.elements[id].learned_parameters.cycles.add(stretch));
             self.elements[id].settle_rate(&plant.elements[id]);
         }
     }

@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::balance::Shift;
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::{NOTHING, is_limited};
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
@@ -68,7 +68,7 @@ impl Ledger {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// Since `since`, `counted` parts left `id` where the model let out `modelled`.
     pub(in crate::twin) fn correct_count(
         &mut self,

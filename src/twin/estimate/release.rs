@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::analysis::cause::Probe;
@@ -21,12 +21,13 @@ pub(in crate::twin) struct Meter {
     /// How long that reading came after the one before.
     period_s: f64,
     /// Parts that the source has kept back and may catch up on.
-    owed: f64,
+    #[serde(rename = "owed")]
+    backlog: f64,
     /// When a stop was last known, which is what advice holds back for.
     stop_known: Option<Time>,
 }
 
-impl_roll_back!(Meter moves { stop_known } keeps { pace, period_s, owed });
+impl_roll_back!(Meter moves { stop_known } keeps { pace, period_s, backlog });
 
 impl Meter {
     fn is_overdue(self, silent_s: f64) -> bool {
@@ -34,7 +35,7 @@ impl Meter {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// The element that counts just what `source` releases: itself, or a machine that it feeds
     /// directly. With it, the parts that it counts for each one released.
     pub(in crate::twin) fn meter_of(&self, plant: &Plant, source: ElementId) -> Option<(ElementId, f64)> {
@@ -60,7 +61,7 @@ impl Present {
         let metered = |source| Some((source, self.meter_of(plant, source).filter(|&(meter, _)| meter == id)?.1));
         let Some((source, gain)) = plant.of_kind(Kind::Source).find_map(metered) else { return };
         let mut meter =
-            self.elements[id].meter.unwrap_or(Meter { pace: 1.0, period_s: 0.0, owed: 0.0, stop_known: None });
+            self.elements[id].meter.unwrap_or(Meter { pace: 1.0, period_s: 0.0, backlog: 0.0, stop_known: None });
         let (offer, most) = (self.elements[source].rate, plant.elements[source].max_rate.unwrap_or(0.0));
         meter.period_s = self.clock.since(since);
         // Whole parts alone make a reading differ by one or two.
@@ -78,20 +79,20 @@ impl Present {
             find_room(plant, &self.line, |id| Lanes::splat(works(id)), &mut room);
             // A source that is merely short of parts owes nothing.
             let was_held = meter.stop_known.is_some_and(|known| self.clock.since(known) < plant.settings.horizon_s);
-            let owed = (meter.owed + (modelled - counted) / gain).clamp(0.0, room[source].get());
-            meter.owed = if was_held { owed } else { 0.0 };
+            let backlog = (meter.backlog + (modelled - counted) / gain).clamp(0.0, room[source].get());
+            meter.backlog = if was_held { backlog } else { 0.0 };
         }
         self.elements[id].meter = Some(meter);
     }
 
-    pub(in crate::twin) fn owed(&self, plant: &Plant, source: ElementId) -> f64 {
-        self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.owed)
+    pub(in crate::twin) fn backlog(&self, plant: &Plant, source: ElementId) -> f64 {
+        self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.backlog)
     }
 
     /// By source, the parts a second that it releases now: what the model lets out, at its counter's last pace.
     pub fn releases<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
-        let (line, outlook) = (self.line.coarse(plant, &[]), self.outlook(plant).0);
-        let probe = Probe::new(Start { plant, line: &line, outlook: &outlook });
+        let (line, scenario) = (self.line.coarse(plant, &[]), self.scenario(plant).0);
+        let probe = Probe::new(Start { plant, line: &line, scenario: &scenario });
         let pace = |source| {
             self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(1.0, |meter| meter.pace)
         };
@@ -112,9 +113,9 @@ impl Present {
         let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
         self.readings(plant).any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read))).then(
             || {
-                let mut present = self.clone();
-                present.assume_released(plant, |meter, modelled, s| is_overdue(meter, modelled, s).then_some(0.0));
-                present
+                let mut estimate = self.clone();
+                estimate.assume_released(plant, |meter, modelled, s| is_overdue(meter, modelled, s).then_some(0.0));
+                estimate
             },
         )
     }
@@ -133,8 +134,8 @@ impl Present {
             let notices = self.notices.clone();
             self.correct_count(plant, id, counted, modelled, read);
             self.meter(plant, id, counted, modelled, read);
-            let owed = self.elements[id].meter.map_or(0.0, |meter| meter.owed);
-            (self.elements[id].meter, self.elements[id].modelled) = (Some(Meter { owed, ..meter }), counted);
+            let backlog = self.elements[id].meter.map_or(0.0, |meter| meter.backlog);
+            (self.elements[id].meter, self.elements[id].modelled) = (Some(Meter { backlog, ..meter }), counted);
             self.notices = notices;
         }
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
-use super::present::{Present, Tracked};
+use super::state_estimate::{StateEstimate, Tracked};
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
@@ -42,7 +42,7 @@ impl Tracked {
     }
 }
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn learned_splits(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, &[f64])> + use<'_> {
         plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
     }

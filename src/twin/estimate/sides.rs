@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::flow::junction::Split;
 use crate::model::{UNLIMITED, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -64,7 +64,7 @@ impl Side {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// For a machine that has taken in `flow` parts a second since `since`. All is in parts going in.
     pub(in crate::twin) fn sides(&self, plant: &Plant, id: ElementId, flow: f64, since: Time) -> Sides {
         // A whole part inside a station is one that it need not wait for.

@@ -1,32 +1,32 @@
 //! The fine models' share in a forecast: the links that stand in for them, and their jams.
 
-use super::present::Present;
+use super::state_estimate::StateEstimate;
 use crate::model::discrete::surrogate::Preview;
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::Line;
-use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::Scenario;
 
 /// For this long after a state has changed, a forecast does not wait for the discs to run ahead.
 const URGENT_S: f64 = 1.0;
 
-impl Present {
+impl StateEstimate {
     /// Whether its forecast follows a change of state.
     pub fn is_urgent(&self) -> bool {
         self.changed.is_some_and(|changed| self.clock.since(changed) < URGENT_S)
     }
 
-    /// The line that the runs start from. Adds the jams to `outlook` and `warnings`.
+    /// The line that the runs start from. Adds the jams to `scenario` and `warnings`.
     pub(in crate::twin) fn look_ahead(
         &self,
         plant: &Plant,
-        outlook: &mut Outlook,
+        scenario: &mut Scenario,
         warnings: &mut Vec<String>,
         is_cut_short: Option<&dyn Fn() -> bool>,
     ) -> Line<1> {
         let mut preview = |id: ElementId| -> Option<Preview> {
             let ((cell, role), name, pace) = (self.line.cell(plant, id)?, plant.id(id), self.pace(plant, id));
             if self.is_jammed(plant, id) {
-                outlook[id].jam_s = Some(0.0);
+                scenario[id].jam_s = Some(0.0);
                 warnings.push(format!(
                     "`{name}` is jammed: parts bar the way although the exit is free; it is taken to stay so until they are seen to move, or it reports `running`"
                 ));
@@ -34,7 +34,7 @@ impl Present {
             }
             let span_s = if self.is_urgent() || pace == 0.0 { 0.0 } else { plant.settings.look_ahead_s };
             let preview = cell.preview(role, pace, span_s, is_cut_short.filter(|_| span_s > 0.0)?)?;
-            outlook[id].jam_s = preview.jam_s;
+            scenario[id].jam_s = preview.jam_s;
             warnings.extend(
                 preview.jam_s.map(|_| format!("`{name}` is about to jam, by its model; the forecast takes it to")),
             );

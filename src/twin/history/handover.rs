@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::twin) struct Handover {
@@ -50,28 +50,28 @@ impl FieldReader<'_> {
 }
 
 impl Handover {
-    pub fn of(plant: &Plant, present: &Present) -> Self {
+    pub fn of(plant: &Plant, estimate: &StateEstimate) -> Self {
         let elements = plant.ids().map(|id| {
-            let tracked = &present.elements[id];
+            let tracked = &estimate.elements[id];
             let pieces = json!({
                 "grounds": grounds(plant, id),
                 "place": id,
-                "parts": present.line.level(id),
-                "queue": present.line.queue(plant, id),
-                "pallets": plant.circuit_of(id).map(|circuit| present.circuit_parts[circuit]),
+                "parts": estimate.line.level(id),
+                "queue": estimate.line.queue(plant, id),
+                "pallets": plant.circuit_of(id).map(|circuit| estimate.circuit_parts[circuit]),
                 "bounds": tracked.bounds,
                 "status": tracked.status,
-                "hearing": tracked.hearing,
+                "hearing": tracked.heartbeat,
                 "counter": tracked.counter,
                 "modelled": tracked.modelled,
                 "told_rate": tracked.told_rate(),
-                "cycles": tracked.lessons.cycles,
-                "stops": tracked.lessons.stops,
+                "cycles": tracked.learned_parameters.cycles,
+                "stops": tracked.learned_parameters.stops,
                 "shares": tracked.shares,
             });
             (plant.id(id).to_owned(), pieces)
         });
-        Self { time: present.clock, elements: elements.collect() }
+        Self { time: estimate.clock, elements: elements.collect() }
     }
 
     /// Each element's place in `plant`, by the place that it had.
@@ -83,10 +83,10 @@ impl Handover {
 
     /// The parts of a belt are spread anew, so this is best taken some minutes before the present.
     /// With it come the fields that could not be read, and start afresh.
-    pub fn present(&self, plant: &Plant) -> (Present, Vec<String>) {
+    pub fn estimate(&self, plant: &Plant) -> (StateEstimate, Vec<String>) {
         let mut unreadable = Vec::new();
-        let mut present = Present::new(plant, self.time, None);
-        present.last_event = Some(self.time);
+        let mut estimate = StateEstimate::new(plant, self.time, None);
+        estimate.last_event = Some(self.time);
         for id in plant.ids() {
             let (element, new) = (&plant.elements[id], grounds(plant, id));
             let Some(old) = self.elements.get(&element.id) else { continue };
@@ -95,18 +95,18 @@ impl Handover {
                 continue;
             }
             let mut stored = FieldReader { element: &element.id, fields: old, unreadable: &mut unreadable };
-            let tracked = &mut present.elements[id];
+            let tracked = &mut estimate.elements[id];
             stored.read("status", &mut tracked.status);
-            stored.read("hearing", &mut tracked.hearing);
+            stored.read("hearing", &mut tracked.heartbeat);
             stored.read("counter", &mut tracked.counter);
             stored.read("modelled", &mut tracked.modelled);
             if let Some(rate) = old["told_rate"].as_f64().filter(|_| still_holds("pace")) {
                 tracked.tell_rate(element, rate);
             }
             if plant.settings.learn {
-                stored.read("stops", &mut tracked.lessons.stops);
+                stored.read("stops", &mut tracked.learned_parameters.stops);
                 if still_holds("pace") {
-                    stored.read("cycles", &mut tracked.lessons.cycles);
+                    stored.read("cycles", &mut tracked.learned_parameters.cycles);
                 }
                 if still_holds("split") {
                     stored.read("shares", &mut tracked.shares);
@@ -116,13 +116,13 @@ impl Handover {
             if let Some(parts) = old["parts"].as_f64().filter(|_| still_holds("pallets") && !plant.link(id).endless) {
                 stored.read("bounds", &mut tracked.bounds);
                 if let Some(circuit) = plant.circuit_of(id) {
-                    stored.read("pallets", &mut present.circuit_parts[circuit]);
+                    stored.read("pallets", &mut estimate.circuit_parts[circuit]);
                 }
                 let parts = parts.clamp(0.0, plant.link(id).capacity);
-                present.line.spread(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
+                estimate.line.spread(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
             }
         }
-        present.restore_circuits(plant);
-        (present, unreadable)
+        estimate.restore_circuits(plant);
+        (estimate, unreadable)
     }
 }

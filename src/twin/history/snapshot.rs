@@ -32,12 +32,12 @@ struct Snapshot<T, I> {
 #[derive(Debug)]
 pub(crate) struct Unfit {
     pub why: String,
-    pub heir: Option<Box<Heir>>,
+    pub migrated: Option<Box<MigratedSnapshot>>,
 }
 
 /// A twin with what still applies of an unfit snapshot. It lacks the events after `from`, up to `to`.
 #[derive(Debug)]
-pub(crate) struct Heir {
+pub(crate) struct MigratedSnapshot {
     pub twin: Twin,
     pub from: Time,
     pub to: Time,
@@ -49,7 +49,7 @@ pub(crate) struct Heir {
     ids: IndexSet<u64>,
 }
 
-impl Heir {
+impl MigratedSnapshot {
     /// Once it has had those events, which would otherwise pass for duplicates.
     pub fn finish(mut self) -> Twin {
         self.ids.extend(self.twin.timeline.ids.iter());
@@ -74,7 +74,7 @@ impl Twin {
     pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, Unfit> {
         let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
         let Snapshot::<&RawValue, IndexSet<u64>> { version, plant: fingerprint, newest, handover, ids, timeline } =
-            serde_json::from_str(snapshot).map_err(|error| Unfit { why: damaged(error), heir: None })?;
+            serde_json::from_str(snapshot).map_err(|error| Unfit { why: damaged(error), migrated: None })?;
         let timeline = match version {
             VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
             _ => Err("the snapshot is from another version".to_owned()),
@@ -87,16 +87,23 @@ impl Twin {
             Ok(timeline) => ("the plant file has changed".to_owned(), Some(timeline)),
             Err(why) => (why, None),
         };
-        let heir = handover.map(|handover| {
+        let migrated = handover.map(|handover| {
             let places = handover.places(&plant);
             let line = |event: Event| {
                 Some(Event { element: *places.get(&event.element)?, ..event }.to_json(&plant).to_string())
             };
             let events = timeline.map(|timeline| timeline.into_events().filter_map(line).collect());
-            let (present, unreadable) = handover.present(&plant);
-            let twin = Self { timeline: Timeline::after(present), ..Self::new(plant) };
-            Box::new(Heir { twin, from: handover.time, to: newest.unwrap_or(handover.time), events, unreadable, ids })
+            let (estimate, unreadable) = handover.estimate(&plant);
+            let twin = Self { timeline: Timeline::after(estimate), ..Self::new(plant) };
+            Box::new(MigratedSnapshot {
+                twin,
+                from: handover.time,
+                to: newest.unwrap_or(handover.time),
+                events,
+                unreadable,
+                ids,
+            })
         });
-        Err(Unfit { why, heir })
+        Err(Unfit { why, migrated })
     }
 }

@@ -15,7 +15,7 @@ use crate::sim::engine::stepper::Stepper;
 use crate::text::{span, stable_hash};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// How far behind the newest event another may be and still count.
 pub(crate) const LATE_WINDOW_S: f64 = 300.0;
@@ -64,13 +64,13 @@ impl Verdict {
 #[derive(Clone, Debug)]
 struct Checkpoint {
     applied: usize,
-    present: Present,
+    estimate: StateEstimate,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(in crate::twin) struct Timeline {
     /// The state before the kept events; none if they go back to the very first.
-    base: Option<Present>,
+    base: Option<StateEstimate>,
     /// In the order in which they apply.
     events: VecDeque<Event>,
     /// Hashes of element, type and id, oldest first. A snapshot has them apart.
@@ -104,7 +104,7 @@ impl RollBack for Timeline {
 }
 
 impl Timeline {
-    pub fn after(base: Present) -> Self {
+    pub fn after(base: StateEstimate) -> Self {
         Self { base: Some(base), ..Self::default() }
     }
 
@@ -112,7 +112,7 @@ impl Timeline {
         self.events.into_iter()
     }
 
-    pub fn base(&self) -> Option<&Present> {
+    pub fn base(&self) -> Option<&StateEstimate> {
         self.base.as_ref()
     }
 
@@ -148,7 +148,7 @@ impl Timeline {
         if self.ids.len() > self.events.len() + MAX_IDS + MAX_IDS / 4 {
             self.ids.drain(..MAX_IDS / 4);
         }
-        self.checkpoints.retain(|checkpoint| checkpoint.present.clock() < event.time);
+        self.checkpoints.retain(|checkpoint| checkpoint.estimate.clock() < event.time);
         self.weight = self.weight.map(|weight| weight + event.weight());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
@@ -166,42 +166,42 @@ impl Timeline {
     }
 
     /// The state after the newest event.
-    pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&Present> {
+    pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&StateEstimate> {
         self.inserted = 0;
         let newest = self.newest()?;
         let is_overtaken = |head: &Checkpoint| {
             let last = self.checkpoints.back().filter(|_| head.applied < self.events.len());
-            last.is_some_and(|last| last.present.clock() > head.present.clock())
+            last.is_some_and(|last| last.estimate.clock() > head.estimate.clock())
         };
         let head = self.head.take().filter(|head| !is_overtaken(head));
         let mut head = head.or_else(|| self.checkpoint_before(plant, newest))?;
         while let Some(event) = self.events.get(head.applied) {
             let (last_applied, last_time) = match self.checkpoints.back() {
-                Some(last) => (last.applied, last.present.clock()),
+                Some(last) => (last.applied, last.estimate.clock()),
                 None => (0, self.events[0].time),
             };
-            let clock = head.present.clock();
+            let clock = head.estimate.clock();
             let due = clock.since(last_time) >= checkpoint_every_s(plant)
                 || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
             let event = event.clone();
             if due && event.time > clock {
                 self.keep(head.clone());
             }
-            head.present.apply(plant, stepper, &event);
+            head.estimate.apply(plant, stepper, &event);
             head.applied += 1;
         }
         self.forget(newest, &mut head);
-        Some(&self.head.insert(head).present)
+        Some(&self.head.insert(head).estimate)
     }
 
     /// Adds a checkpoint, and drops those whose neighbours are close together for their age.
     fn keep(&mut self, checkpoint: Checkpoint) {
-        let now = checkpoint.present.clock();
+        let now = checkpoint.estimate.clock();
         self.checkpoints.push_back(checkpoint);
         for i in (1..self.checkpoints.len() - 1).rev() {
             let [before, after] = [&self.checkpoints[i - 1], &self.checkpoints[i + 1]];
             let (gap_s, age_s) =
-                (after.present.clock().since(before.present.clock()), now.since(after.present.clock()));
+                (after.estimate.clock().since(before.estimate.clock()), now.since(after.estimate.clock()));
             let between = after.applied - before.applied;
             if gap_s <= age_s && (between == 0 || gap_s < CHECKPOINT_EVERY_S && between < CHECKPOINT_EVERY_EVENTS) {
                 self.checkpoints.remove(i);
@@ -211,49 +211,49 @@ impl Timeline {
 
     /// Moves the base up to the last checkpoint that no late event can fall before.
     fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
-        let is_old = |oldest: &Checkpoint| newest.since(oldest.present.clock()) > LATE_WINDOW_S;
+        let is_old = |oldest: &Checkpoint| newest.since(oldest.estimate.clock()) > LATE_WINDOW_S;
         let mut weight = self.weight.take().unwrap_or_else(|| self.events.iter().map(Event::weight).sum());
         while let Some(oldest) = self
             .checkpoints
-            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_EVENTS && oldest.present.clock() < newest)
+            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_EVENTS && oldest.estimate.clock() < newest)
         {
             weight -= self.events.drain(..oldest.applied).map(|event| event.weight()).sum::<usize>();
             self.checkpoints.iter_mut().chain([&mut *head]).for_each(|later| later.applied -= oldest.applied);
-            self.base = Some(oldest.present);
+            self.base = Some(oldest.estimate);
         }
         self.weight = Some(weight);
     }
 
     /// A copy of the last kept state that is not after `time`.
     fn checkpoint_before(&self, plant: &Plant, time: Time) -> Option<Checkpoint> {
-        self.checkpoints.iter().rfind(|checkpoint| checkpoint.present.clock() <= time).cloned().or_else(|| {
+        self.checkpoints.iter().rfind(|checkpoint| checkpoint.estimate.clock() <= time).cloned().or_else(|| {
             let first = self.events.front().map_or(time, |event| event.time.min(time));
-            let present = self.base.clone().unwrap_or_else(|| Present::new(plant, first, self.coarse_until));
-            (present.clock() <= time).then_some(Checkpoint { applied: 0, present })
+            let estimate = self.base.clone().unwrap_or_else(|| StateEstimate::new(plant, first, self.coarse_until));
+            (estimate.clock() <= time).then_some(Checkpoint { applied: 0, estimate })
         })
     }
 
     /// The state at `time`, from the events up to then.
-    pub fn present(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<Present> {
-        let mut present = if self.newest().is_some_and(|newest| newest <= time) {
+    pub fn estimate(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<StateEstimate> {
+        let mut estimate = if self.newest().is_some_and(|newest| newest <= time) {
             let heard = self.head(plant, stepper)?.clock();
-            let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.present.clock());
+            let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.estimate.clock());
             let mut ahead = self.checkpoints.iter().rfind(is_nearer).or(self.head.as_ref())?.clone();
-            let step = ahead.present.last_whole_step(plant, time);
-            ahead.present.advance(plant, stepper, step);
-            let last = self.checkpoints.back().map_or(heard, |last| last.present.clock().max(heard));
+            let step = ahead.estimate.last_whole_step(plant, time);
+            ahead.estimate.advance(plant, stepper, step);
+            let last = self.checkpoints.back().map_or(heard, |last| last.estimate.clock().max(heard));
             if step > last {
                 self.keep(ahead.clone());
             }
-            ahead.present
+            ahead.estimate
         } else {
-            let Checkpoint { applied, mut present } = self.checkpoint_before(plant, time)?;
+            let Checkpoint { applied, mut estimate } = self.checkpoint_before(plant, time)?;
             let events = self.events.range(applied..).take_while(|event| event.time <= time);
-            events.for_each(|event| present.apply(plant, stepper, event));
-            present
+            events.for_each(|event| estimate.apply(plant, stepper, event));
+            estimate
         };
-        present.advance(plant, stepper, time);
-        Some(present)
+        estimate.advance(plant, stepper, time);
+        Some(estimate)
     }
 }
 

@@ -4,14 +4,14 @@ use crate::event::{Frame, State};
 use crate::model::NOTHING;
 use crate::model::geometry::Vec2;
 use crate::plant::{ElementId, Plant};
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 use crate::vision::conveyor::Row;
 use crate::vision::tracking::{Detection, Scene};
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn see(&mut self, plant: &Plant, id: ElementId, frame: &Frame) {
         let Ok(ground) = plant.ground(id) else { return };
-        if plant.roles[id].is_some() && self.line.wholes.is_none() {
+        if plant.roles[id].is_some() && self.line.discrete.is_none() {
             return;
         }
         let camera = plant.camera_of(id, frame.camera.as_deref(), frame.view);

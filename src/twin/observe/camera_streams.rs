@@ -12,7 +12,7 @@ use crate::sim::engine::stepper::Stepper;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::present::{LONGEST_SILENCE_S, Present};
+use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
 use crate::vision::tracking::Tracker;
 
 /// With more on one element, the one that has been silent for longest is forgotten.
@@ -73,7 +73,7 @@ pub(crate) struct CameraReport {
     pub belt_error_m: Option<f64>,
 }
 
-impl Present {
+impl StateEstimate {
     /// A frame of the watch at `place` has `added` parts. `stands` tells whether it shows a conveyor's
     /// parts standing on the running belt.
     pub(in crate::twin) fn note_frame(

@@ -9,7 +9,7 @@ use crate::model::discrete::Cell;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// A run of readings, each lower than the model expected.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub(in crate::twin) struct Shortfall {
 
 impl_roll_back!(Shortfall moves { since } keeps { counted, modelled });
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn count(&mut self, plant: &Plant, event: &Event, count: Count) {
         let (id, element) = (event.element, &mut self.elements[event.element]);
         let last_read = element.counter.map(|counter| counter.read);

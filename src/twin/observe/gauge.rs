@@ -11,8 +11,8 @@ use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::twin::estimate::bounds::ROUNDING;
 use crate::twin::estimate::pace::Pace;
-use crate::twin::estimate::present::{Present, Tracked};
 use crate::twin::estimate::sides::{Side, Sides};
+use crate::twin::estimate::state_estimate::{StateEstimate, Tracked};
 
 /// Readings that come faster are taken together, as the jitter of their times would swamp them.
 const LEAST_SPAN_S: f64 = 2.0;
@@ -67,7 +67,7 @@ impl Tracked {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// Before the model is corrected by the reading.
     pub(in crate::twin) fn gauge_reading(
         &mut self,

@@ -11,20 +11,20 @@ use crate::text::span;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::present::{LONGEST_SILENCE_S, Present};
+use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
 
 /// Events at even intervals that make a beat, and the intervals and seconds after which it has broken off.
 const BEATS: u32 = 10;
 const MISSED: (f64, f64) = (5.0, 60.0);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Hearing {
+pub(in crate::twin) struct HeartbeatMonitor {
     heard: Vec<Heard>,
     /// The types of event that are said not to get through, or all, and since when.
     offline: Vec<(Option<Type>, Time)>,
 }
 
-impl RollBack for Hearing {
+impl RollBack for HeartbeatMonitor {
     fn roll_back(&mut self, by_s: f64) {
         let Self { heard, offline } = self;
         heard.roll_back(by_s);
@@ -46,7 +46,7 @@ struct Heard {
 
 impl_roll_back!(Heard moves { last } keeps { kind, value, period_s, beats, repeats });
 
-impl Hearing {
+impl HeartbeatMonitor {
     /// Tells whether the element has gone offline or come back.
     pub fn hear(&mut self, event: &Event) -> bool {
         let (kind, now, was_offline) = (event.report.kind(), event.time, self.offline.len());
@@ -92,21 +92,21 @@ impl Hearing {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// The ids of the elements that have fallen silent, warnings, and whether no forecast can be trusted.
     pub(in crate::twin) fn silences(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
         let (mut ids, mut warnings, mut is_deaf) = (Vec::new(), Vec::new(), false);
         let (mut beating, mut broken) = (Vec::new(), Vec::new());
         for id in plant.ids() {
-            let (name, hearing, before) = (plant.id(id), &self.elements[id].hearing, warnings.len());
-            for &(of, since) in &hearing.offline {
+            let (name, heartbeat, before) = (plant.id(id), &self.elements[id].heartbeat, warnings.len());
+            for &(of, since) in &heartbeat.offline {
                 warnings.push(format!(
                     "the {}feed of `{name}` is offline, or its quality bad",
                     of.map_or(String::new(), |of| format!("{} ", of.name()))
                 ));
                 is_deaf |= of.is_none_or(|of| of == Type::State) && self.clock.since(since) < LONGEST_SILENCE_S;
             }
-            for heard in hearing.heard.iter().filter(|_| hearing.offline.is_empty()) {
+            for heard in heartbeat.heard.iter().filter(|_| heartbeat.offline.is_empty()) {
                 let (kind, silent_s) = (heard.kind.name(), self.clock.since(heard.last));
                 match plant.stale_after_s(id, kind) {
                     Some(limit_s) if silent_s > limit_s => {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
-use crate::twin::estimate::present::Present;
+use crate::twin::estimate::state_estimate::StateEstimate;
 
 const MAX_EYES: usize = 32;
 /// How many parts could pass in the time that a reading must last.
@@ -35,7 +35,7 @@ impl RollBack for Eye {
     }
 }
 
-impl Present {
+impl StateEstimate {
     /// The queue that would end exactly `at_m` from the entry, less the one that the model has.
     fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
         let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));

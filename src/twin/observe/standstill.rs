@@ -9,7 +9,7 @@ use crate::model::{End, NOTHING, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::Standstill;
 use crate::sim::engine::stepper::Stepper;
-use crate::twin::estimate::present::{Present, Tracked};
+use crate::twin::estimate::state_estimate::{StateEstimate, Tracked};
 
 /// Keeps the model's element standing while the real one does.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub(in crate::twin) struct Hold {
     dry: bool,
 }
 
-impl Present {
+impl StateEstimate {
     /// Blocked means no room after the machine, and starved no queue before it. Small differences
     /// are left alone, as counters know the level better than the timing of a state does.
     pub(in crate::twin) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State, is_sure: bool) {

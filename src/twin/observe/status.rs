@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::State;
 use crate::model::reliability::repair::Repair;
-use crate::sim::scenario::outlook::Prospect;
+use crate::sim::scenario::ElementScenario;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
@@ -148,16 +148,23 @@ impl Status {
         (to.since(from) - stopped_s.sum::<f64>()).max(0.0)
     }
 
-    /// Adds the present stop and the windows to `prospect`, and returns warnings about element `id`.
-    pub fn project(&self, id: &str, now: Time, repair: Option<Repair>, prospect: &mut Prospect) -> Vec<String> {
+    /// Adds the present stop and the windows to `element_scenario`, and returns warnings about element `id`.
+    pub fn project(
+        &self,
+        id: &str,
+        now: Time,
+        repair: Option<Repair>,
+        element_scenario: &mut ElementScenario,
+    ) -> Vec<String> {
         let mut warnings = Vec::new();
         for &(start, end) in &self.windows {
-            prospect.add_stop(start.since(now)..end.since(now));
+            element_scenario.add_stop(start.since(now)..end.since(now));
         }
         let past = self.windows.iter().copied().filter(|&(start, _)| start < now).chain(self.last_planned);
-        prospect.last_planned = past.max_by_key(|&(_, end)| end).map(|(start, end)| start.since(now)..end.since(now));
+        element_scenario.last_planned =
+            past.max_by_key(|&(_, end)| end).map(|(start, end)| start.since(now)..end.since(now));
         let Some(Reported { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop()) else {
-            if prospect.is_stopped() && self.state(now) == Some(State::Running) {
+            if element_scenario.is_stopped() && self.state(now) == Some(State::Running) {
                 warnings.push(format!(
                     "`{id}` is running in a maintenance window; the forecast trusts the window until it is cancelled"
                 ));
@@ -167,19 +174,20 @@ impl Status {
         let (state_name, age_s) = (state.name(), now.since(since));
         match until.or(self.window_of(since).map(|(_, end)| end)) {
             Some(until) if until > now => {
-                prospect.add_stop(0.0..until.since(now));
-                prospect.is_announced =
-                    state == State::Down && prospect.failures.is_some() && self.window_of(since).is_none();
+                element_scenario.add_stop(0.0..until.since(now));
+                element_scenario.is_announced =
+                    state == State::Down && element_scenario.failures.is_some() && self.window_of(since).is_none();
                 return warnings;
             }
             Some(until) => warnings.push(format!("`{id}` was announced back at {until}, but is still {state_name}")),
             None => {}
         }
-        prospect.repairing = repair.filter(|repair| state == State::Down && repair.can_last(age_s)).map(|r| (r, age_s));
-        if prospect.repairing.is_some_and(|(repair, _)| repair.is_rare(age_s)) {
+        element_scenario.repairing =
+            repair.filter(|repair| state == State::Down && repair.can_last(age_s)).map(|r| (r, age_s));
+        if element_scenario.repairing.is_some_and(|(repair, _)| repair.is_rare(age_s)) {
             warnings.push(format!("`{id}` has been down far longer than its repairs usually take; announce an end"));
-        } else if prospect.repairing.is_none() {
-            prospect.add_stop(0.0..f64::INFINITY);
+        } else if element_scenario.repairing.is_none() {
+            element_scenario.add_stop(0.0..f64::INFINITY);
             if state == State::Down {
                 warnings.push(format!(
                     "`{id}` is down with no announced end and no repair time to go by, so it is taken to stay down"

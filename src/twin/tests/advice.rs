@@ -7,8 +7,8 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::playback::Playback;
 use crate::sim::engine::runner::steps;
-use crate::sim::scenario::outlook::{self, Outlook};
 use crate::sim::scenario::plan::Plan;
+use crate::sim::scenario::{self, Scenario};
 use crate::testing::{KNOWN_STOP, assert_near, plant};
 use crate::twin::Twin;
 
@@ -20,10 +20,10 @@ struct Shift {
 }
 
 /// With `by_exception`, a counter is only sent when it has changed.
-fn shift(plant: &Plant, outlook: &Outlook, span_s: f64, follows: bool, by_exception: bool) -> Shift {
+fn shift(plant: &Plant, scenario: &Scenario, span_s: f64, follows: bool, by_exception: bool) -> Shift {
     let mut predictor = Predictor::new(&plant.clone().into());
-    let (mut twin, mut playback) = (Twin::new(plant.clone()), Playback::new(plant, outlook, 5, at(0.0)));
-    let (mut rates, mut counts) = (Vec::new(), vec![None; outlook.len()]);
+    let (mut twin, mut playback) = (Twin::new(plant.clone()), Playback::new(plant, scenario, 5, at(0.0)));
+    let (mut rates, mut counts) = (Vec::new(), vec![None; scenario.len()]);
     for dt_s in steps(plant, span_s) {
         let mut events = Vec::new();
         playback.step(dt_s, &mut events);
@@ -37,7 +37,7 @@ fn shift(plant: &Plant, outlook: &Outlook, span_s: f64, follows: bool, by_except
             }
         }
         if follows && (is_due || changed) {
-            let rate = predictor.forecast(twin.present(playback.now()).unwrap()).inflow.sources[0].rate;
+            let rate = predictor.forecast(twin.estimate(playback.now()).unwrap()).inflow.sources[0].rate;
             playback.runner.controller.feed(ElementId(0), Feeding::Plan(Plan::steady(rate)));
             rates.push((rate, changed));
         }
@@ -48,9 +48,9 @@ fn shift(plant: &Plant, outlook: &Outlook, span_s: f64, follows: bool, by_except
 #[test]
 fn what_was_held_back_for_a_stop_is_caught_up_on() {
     let plant = Plant::from_toml(&KNOWN_STOP.replace("horizon = \"5 min\"", "horizon = 120\nevery = 1")).unwrap();
-    let mut outlook = outlook::from_plant(&plant);
-    outlook[plant.find("filler").unwrap()].add_stop(40.0..140.0);
-    let [advised, unadvised] = [true, false].map(|follows| shift(&plant, &outlook, 320.0, follows, false));
+    let mut scenario = scenario::from_plant(&plant);
+    scenario[plant.find("filler").unwrap()].add_stop(40.0..140.0);
+    let [advised, unadvised] = [true, false].map(|follows| shift(&plant, &scenario, 320.0, follows, false));
     // A rate holds for a second, and the counts are up to five seconds old.
     assert_near(advised.output, unadvised.output, 10.0);
     assert!(advised.queued_part_s < 0.6 * unadvised.queued_part_s, "{}", advised.queued_part_s);
@@ -67,10 +67,10 @@ fn following_the_rate_under_random_stops_pays_and_does_not_flap() {
          machine last rate = 10; mtbf = 600; mttr = 30; to = 'out'
          sink out",
     );
-    let outlook = outlook::from_plant(&plant);
-    let unadvised = shift(&plant, &outlook, 3600.0, false, false);
+    let scenario = scenario::from_plant(&plant);
+    let unadvised = shift(&plant, &scenario, 3600.0, false, false);
     for by_exception in [false, true] {
-        let Shift { output, queued_part_s, rates } = shift(&plant, &outlook, 3600.0, true, by_exception);
+        let Shift { output, queued_part_s, rates } = shift(&plant, &scenario, 3600.0, true, by_exception);
         let (loss, saving) = (1.0 - output / unadvised.output, 1.0 - queued_part_s / unadvised.queued_part_s);
         // Up and down again, or the other way round, by a tenth of the offer and with no news between.
         let flaps =

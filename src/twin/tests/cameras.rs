@@ -153,7 +153,7 @@ fn a_part_that_trembles_on_the_counting_line_counts_once() {
             _ => 10.0 + f64::from(i - 170) / 30.0,
         };
         bench.send(f64::from(i) / 30.0, "c2", "tracks", json!({"parts": [{"x": x}]}));
-        let count = bench.0.present(at(f64::from(i) / 30.0)).unwrap().cameras(bench.0.plant())["top"].count;
+        let count = bench.0.estimate(at(f64::from(i) / 30.0)).unwrap().cameras(bench.0.plant())["top"].count;
         assert!((i64::from(i > 175)..=i64::from(i > 171)).contains(&count), "{count} in frame {i}");
     }
 }

@@ -74,7 +74,7 @@ fn a_noisy_camera_puts_a_densitys_wrong_level_right_and_keeps_it_right() {
             let errors = (from_s + 1..from_s + 16).map(|time_s| {
                 std::iter::from_fn(|| frames.next_if(|event| event.time <= at(time_s.into())))
                     .for_each(|event| _ = bench.0.accept(event.clone()));
-                bench.0.present(at(time_s.into())).unwrap().line.level(plant.find("table").unwrap())
+                bench.0.estimate(at(time_s.into())).unwrap().line.level(plant.find("table").unwrap())
                     - levels[time_s as usize]
             });
             let errors: Vec<f64> = errors.collect();
@@ -97,7 +97,7 @@ fn a_full_density_blocks_the_line_drains_to_its_last_part_and_survives_a_snapsho
             (&json!("blocked"), &json!("filler"))
         );
         assert_near(number(&full["elements"]["table"]["parts"]), plant.link(table).capacity, 2.0);
-        let picture = json!(Particles::of(&plant, &bench.0.present(at(40.0)).unwrap(), table).unwrap());
+        let picture = json!(Particles::of(&plant, &bench.0.estimate(at(40.0)).unwrap(), table).unwrap());
         assert!(picture["density"]["percent"].as_array().unwrap().iter().any(|percent| number(percent) > 90.0));
 
         bench.state(40.0, "filler", "running").state(41.0, "in", "idle");

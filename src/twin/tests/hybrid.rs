@@ -9,7 +9,7 @@ use crate::event::{Event, Report, State};
 use crate::forecast::forecast_unless;
 use crate::plant::Plant;
 use crate::sim::engine::playback::Playback;
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 use crate::testing::{FUNNEL, KNOWN_STOP, PALLET_LOOP, TRAY, assert_near, plant, table_line};
 use crate::twin::Twin;
 
@@ -21,9 +21,9 @@ pub(super) fn record(
     span_s: u32,
     watched: &str,
 ) -> (Vec<Event>, Vec<f64>) {
-    let mut outlook = outlook::known_stops(&outlook::from_plant(plant), 0.5);
-    outlook[plant.find(machine).unwrap()].add_stop(from_s..1e6);
-    let (mut playback, mut events) = (Playback::new(plant, &outlook, 1, at(0.0)), Vec::new());
+    let mut scenario = scenario::known_stops(&scenario::from_plant(plant), 0.5);
+    scenario[plant.find(machine).unwrap()].add_stop(from_s..1e6);
+    let (mut playback, mut events) = (Playback::new(plant, &scenario, 1, at(0.0)), Vec::new());
     let levels = (0..span_s).map(|_| {
         (0..10).for_each(|_| playback.step(0.1, &mut events));
         playback.runner.line.level(plant.find(watched).unwrap())
@@ -116,8 +116,8 @@ fn a_noisy_camera_puts_a_surfaces_wrong_level_right_within_a_second_and_keeps_it
         let mut bench = twin_of(&plant, events.iter().filter(is_heard));
         bench.send(f64::from(from_s) - 0.5, "table", "level", json!({"parts": wrong}));
         let errors = (from_s + 1..(from_s + 20).min(86)).map(|time_s| {
-            let present = bench.0.present(at(time_s.into())).unwrap();
-            present.line.level(plant.find("table").unwrap()) / levels[time_s as usize] - 1.0
+            let estimate = bench.0.estimate(at(time_s.into())).unwrap();
+            estimate.line.level(plant.find("table").unwrap()) / levels[time_s as usize] - 1.0
         });
         let errors: Vec<f64> = errors.collect();
         println!("from {wrong} at {from_s} s: {errors:.3?}");
@@ -178,11 +178,11 @@ fn running_the_discs_ahead_times_the_first_arrivals_and_gives_way_to_a_change_of
             "!step = 0.1\n!forecast = {{ horizon = {horizon_s}, look_ahead = {look_ahead_s} }}\nsurface table {slow}; to = 'out'\nsink out"
         )));
         bench.send(5.0, "table", "tracks", json!({"parts": [{"x": 0.94, "y": 0.15}]}));
-        let present = bench.0.present(at(5.0)).unwrap();
-        let overtaken = forecast_unless(bench.0.plant(), present, None, &|| true);
+        let estimate = bench.0.estimate(at(5.0)).unwrap();
+        let overtaken = forecast_unless(bench.0.plant(), estimate, None, &|| true);
         assert_eq!(overtaken.is_none(), look_ahead_s > 0.0);
         let made = number(&bench.forecast(5.0)["output"]["mean"]);
-        let urgent = bench.state(5.0, "out", "running").0.present(at(5.0)).unwrap();
+        let urgent = bench.state(5.0, "out", "running").0.estimate(at(5.0)).unwrap();
         assert!(forecast_unless(bench.0.plant(), urgent, None, &|| true).is_some());
         made > 0.5
     };
@@ -198,7 +198,7 @@ fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
         hurried.then(|| bench.0.hurry_until(at(7000.0)));
         bench.state(0.0, "filler", "running");
         let has_discs =
-            |bench: &mut Bench, time_s| bench.0.present(at(time_s)).unwrap().line.cell(&plant, table).is_some();
+            |bench: &mut Bench, time_s| bench.0.estimate(at(time_s)).unwrap().line.cell(&plant, table).is_some();
         assert_eq!([60.0, 7199.0].map(|time_s| has_discs(&mut bench, time_s)), [!hurried, false]);
         assert!(has_discs(bench.state(7200.0, "filler", "running"), 7200.0));
         assert_near(bench.parts(7200.0, "table"), 4.0 / 0.3, 2.0);
@@ -208,11 +208,11 @@ fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
 /// The levels that a twin of `believed` has after the counters of `real`, less the true ones.
 fn level_errors(believed: &str, real: &str, span_s: u32) -> Vec<f64> {
     let (believed, real) = (Arc::new(plant(believed)), plant(real));
-    let (mut playback, mut events) = (Playback::new(&real, &outlook::from_plant(&real), 1, at(0.0)), Vec::new());
+    let (mut playback, mut events) = (Playback::new(&real, &scenario::from_plant(&real), 1, at(0.0)), Vec::new());
     (0..span_s).for_each(|_| playback.step(1.0, &mut events));
     let counts = events.iter().filter(|event| !event.is_state());
-    let present = twin_of(&believed, counts).0.present(at(span_s.into())).unwrap();
-    real.ids().map(|id| present.line.level(id) - playback.runner.line.level(id)).collect()
+    let estimate = twin_of(&believed, counts).0.estimate(at(span_s.into())).unwrap();
+    real.ids().map(|id| estimate.line.level(id) - playback.runner.line.level(id)).collect()
 }
 
 #[test]
@@ -251,7 +251,7 @@ fn neither_a_dead_plate_nor_a_very_slow_belt_is_a_jam() {
         )));
         let table = bench.0.plant().find("table").unwrap();
         for time_s in (0..40).map(|i| 13.0 * f64::from(i)) {
-            assert!(!bench.0.present(at(time_s)).unwrap().is_jammed(bench.0.plant(), table), "at {time_s} s");
+            assert!(!bench.0.estimate(at(time_s)).unwrap().is_jammed(bench.0.plant(), table), "at {time_s} s");
         }
     }
 }

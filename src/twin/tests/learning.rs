@@ -13,14 +13,14 @@ use crate::model::reliability::repair::Repair;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::playback::Playback;
 use crate::sim::engine::runner::steps;
-use crate::sim::scenario::outlook;
+use crate::sim::scenario;
 use crate::testing::forecast_at;
 use crate::testing::{BOTTLING, Random, assert_near, plant};
 use crate::twin::Twin;
 
 /// Plays `truth`, and calls `each` after every step with what the line reported.
 fn play(truth: &Plant, seed: u64, span_s: f64, mut each: impl FnMut(&Playback, Vec<Event>)) {
-    let mut playback = Playback::new(truth, &outlook::from_plant(truth), seed, at(0.0));
+    let mut playback = Playback::new(truth, &scenario::from_plant(truth), seed, at(0.0));
     for dt_s in steps(truth, span_s) {
         let mut events = Vec::new();
         playback.step(dt_s, &mut events);
@@ -101,14 +101,14 @@ fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Eve
         let now_s = playback.runner.now_s();
         events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| _ = twin.accept(event));
         if now_s >= 3600.0 && now_s % 60.0 == 0.0 {
-            let mut present = twin.present(playback.now()).unwrap();
-            present.narrow_bounds(twin.plant());
+            let mut estimate = twin.estimate(playback.now()).unwrap();
+            estimate.narrow_bounds(twin.plant());
             for id in truth.of_kind(Kind::Conveyor) {
                 let (level, capacity, (least, most)) =
-                    (playback.runner.line.level(id), truth.link(id).capacity, present.level_range(twin.plant(), id));
+                    (playback.runner.line.level(id), truth.link(id).capacity, estimate.level_range(twin.plant(), id));
                 outside += f64::from(level < least - 0.01 * capacity || level > most.unwrap() + 0.01 * capacity)
                     / (4.0 * 121.0);
-                errors.extend((now_s >= 7200.0).then(|| (present.line.level(id) - level).abs() / capacity));
+                errors.extend((now_s >= 7200.0).then(|| (estimate.line.level(id) - level).abs() / capacity));
             }
         }
     });

@@ -62,7 +62,7 @@ impl Bench {
     }
 
     fn forecast(&mut self, time_s: f64) -> Value {
-        json!(self.1.forecast(self.0.present(at(time_s)).unwrap()))
+        json!(self.1.forecast(self.0.estimate(at(time_s)).unwrap()))
     }
 
     fn element(&mut self, time_s: f64, id: &str) -> Value {
@@ -74,6 +74,6 @@ impl Bench {
     }
 
     fn warnings(&mut self, time_s: f64) -> String {
-        self.1.forecast(self.0.present(at(time_s)).unwrap()).warnings.join("\n")
+        self.1.forecast(self.0.estimate(at(time_s)).unwrap()).warnings.join("\n")
     }
 }

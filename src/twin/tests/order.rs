@@ -105,12 +105,12 @@ proptest! {
             prop_assert_eq!(shaken.accept(event.clone()), Verdict::Accepted);
             match random.random_range(0..30) {
                 0 => shaken = Twin::restore(plant.clone(), &shaken.snapshot()).unwrap(),
-                1..10 => _ = shaken.present(arrival.plus(random.random_range(-9.0..9.0))),
+                1..10 => _ = shaken.estimate(arrival.plus(random.random_range(-9.0..9.0))),
                 _ => {}
             }
         }
         for time in [end.plus(-100.0), end, end.plus(7.3)] {
-            prop_assert!(orderly.present(time).unwrap() == shaken.present(time).unwrap());
+            prop_assert!(orderly.estimate(time).unwrap() == shaken.estimate(time).unwrap());
         }
         prop_assert_eq!(forecast_at(&mut orderly, end).to_json(), forecast_at(&mut shaken, end).to_json());
     }
@@ -136,17 +136,17 @@ proptest! {
         let mut twin = Twin::new(plant.clone());
         for (i, event) in nonsense(&plant, &mut random).into_iter().enumerate() {
             twin.accept(event.clone());
-            let present = twin.present(event.time).unwrap();
+            let estimate = twin.estimate(event.time).unwrap();
             for id in plant.ids() {
-                let level = present.line.links[id].level().get();
+                let level = estimate.line.links[id].level().get();
                 // A surface's capacity is that of one packing, and a camera may see a closer one.
                 let most = plant.link(id).capacity * if plant.surface(id).is_some() { 3.0 } else { 1.0 };
-                prop_assert!(!present.line.is_whole(&plant, id) || (level - level.round()).abs() < 1e-6, "{level} on {id:?} after {event:?} of\n{text}");
+                prop_assert!(!estimate.line.is_whole(&plant, id) || (level - level.round()).abs() < 1e-6, "{level} on {id:?} after {event:?} of\n{text}");
                 prop_assert!((-1e-6..most + 1e-6).contains(&level), "{level} on {id:?} after {event:?} of\n{text}");
             }
             if i % 40 == 0 {
                 // A number that is not finite would be written as null, and not read back.
-                let forecast = forecast_unless(&plant, present, None, &|| false).unwrap();
+                let forecast = forecast_unless(&plant, estimate, None, &|| false).unwrap();
                 prop_assert_eq!(serde_json::from_str::<Forecast>(&forecast.to_json()).unwrap(), forecast);
             }
         }
@@ -182,7 +182,7 @@ fn a_stored_field_that_cannot_be_read_is_named_and_costs_only_itself() {
     let mut snapshot: serde_json::Value = serde_json::from_str(&bench.0.snapshot()).unwrap();
     snapshot["version"] = json!(0);
     let migrate = |snapshot: &serde_json::Value| {
-        Twin::restore(bench.0.plant().clone(), &snapshot.to_string()).unwrap_err().heir.unwrap()
+        Twin::restore(bench.0.plant().clone(), &snapshot.to_string()).unwrap_err().migrated.unwrap()
     };
     assert_eq!(migrate(&snapshot).unreadable, [""; 0]);
 
@@ -190,5 +190,5 @@ fn a_stored_field_that_cannot_be_read_is_named_and_costs_only_itself() {
     let mut migrated = migrate(&snapshot);
     assert_eq!(migrated.unreadable, ["`counter` of `filler` (missing field `read`)"]);
     let filler = bench.0.plant().find("filler").unwrap();
-    assert_eq!(migrated.twin.present(at(800.0)).unwrap().state(filler), Some(State::Down));
+    assert_eq!(migrated.twin.estimate(at(800.0)).unwrap().state(filler), Some(State::Down));
 }

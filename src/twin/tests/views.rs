@@ -11,14 +11,14 @@ use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant};
 
 impl Bench {
     fn future(&mut self, time_s: f64) -> Value {
-        json!(Future::of(&self.0.plant().clone(), self.0.present(at(time_s)).unwrap()))
+        json!(Future::of(&self.0.plant().clone(), self.0.estimate(at(time_s)).unwrap()))
     }
 
     fn what_if(&mut self, time_s: f64, question: Value) -> Result<Value, String> {
-        let (present, plant) = (self.0.present(at(time_s)).unwrap(), self.0.plant().clone());
-        let supposition = serde_json::from_value::<Question>(question).unwrap().checked(&plant, &present)?;
-        let rule = self.1.rule(&present);
-        Ok(json!(supposition.forecast(&plant, present, rule.as_deref())))
+        let (estimate, plant) = (self.0.estimate(at(time_s)).unwrap(), self.0.plant().clone());
+        let supposition = serde_json::from_value::<Question>(question).unwrap().checked(&plant, &estimate)?;
+        let rule = self.1.rule(&estimate);
+        Ok(json!(supposition.forecast(&plant, estimate, rule.as_deref())))
     }
 }
 
@@ -133,7 +133,8 @@ fn a_what_if_that_makes_no_sense_is_refused_with_its_cause() {
 #[test]
 fn a_source_is_shown_to_release_what_finds_room_at_the_pace_of_its_counter() {
     let mut bench = Bench::known_stop("");
-    let released = |bench: &mut Bench, time_s| bench.0.present(at(time_s)).unwrap().releases(bench.0.plant())["infeed"];
+    let released =
+        |bench: &mut Bench, time_s| bench.0.estimate(at(time_s)).unwrap().releases(bench.0.plant())["infeed"];
     assert_eq!(released(&mut bench, 10.0), 5.0);
     assert_eq!(released(bench.total(10.0, "infeed", 0.0).total(20.0, "infeed", 20.0), 21.0), 2.0);
     assert_eq!(released(bench.state(30.0, "washer", "down"), 100.0), 0.0);

@@ -1,7 +1,7 @@
 //! What a frame does to a file of single parts.
 
 use super::{Row, Seen};
-use crate::model::discrete::single_lane::{Course, File};
+use crate::model::discrete::single_lane::{Course, SingleLane};
 
 /// A part of a file after a frame.
 #[derive(Clone, Copy)]
@@ -11,7 +11,7 @@ struct Merged {
     kept: Option<f64>,
 }
 
-impl File {
+impl SingleLane {
     /// At most `most` parts result.
     pub fn see(&mut self, course: &Course, row: &Row, most: usize) {
         let (was, now): (Vec<f64>, Vec<f64>) = (self.unhindered().collect(), self.positions().collect());

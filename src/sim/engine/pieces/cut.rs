@@ -5,17 +5,17 @@ use crate::model::flow::step::Scope;
 use crate::model::union_find::UnionFind;
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::outlook::Outlook;
+use crate::sim::scenario::Scenario;
 
 pub(super) enum Shape {
     /// Its two ends, and the machine between them.
     Gate([ElementId; 2], Option<ElementId>),
-    Knot(Knot),
+    Subnetwork(Subnetwork),
 }
 
 /// Junctions, loops, and elements of any kind. It owns what a [`Scope`] borrows.
 #[derive(Clone, Debug)]
-pub(super) struct Knot {
+pub(super) struct Subnetwork {
     links: Vec<ElementId>,
     feeders: usize,
     takers: usize,
@@ -24,7 +24,7 @@ pub(super) struct Knot {
     has_splits: bool,
 }
 
-impl Knot {
+impl Subnetwork {
     #[inline(always)]
     pub fn scope(&self) -> Scope<'_> {
         let Self { ref links, feeders, takers, ref cuts, has_merges, has_splits } = *self;
@@ -41,11 +41,11 @@ struct Members {
 }
 
 /// Downstream first.
-pub(super) fn shapes(plant: &Plant, outlook: &Outlook) -> Vec<Shape> {
+pub(super) fn shapes(plant: &Plant, scenario: &Scenario) -> Vec<Shape> {
     let is_plain_belt = |id: ElementId| {
-        let (element, link, prospect) = (&plant.elements[id], plant.link(id), &outlook[id]);
+        let (element, link, element_scenario) = (&plant.elements[id], plant.link(id), &scenario[id]);
         let is_plain = element.kind.carries() && !link.rigid && !link.latches() && link.gain == 1.0;
-        is_plain && prospect.is_steady() && prospect.rate / element.rate <= link.travel_steps
+        is_plain && element_scenario.is_steady() && element_scenario.rate / element.rate <= link.travel_steps
     };
     let mut is_cut: Vec<bool> = plant.ids().map(is_plain_belt).collect();
     let (pieces, order) = loop {
@@ -66,7 +66,7 @@ pub(super) fn shapes(plant: &Plant, outlook: &Outlook) -> Vec<Shape> {
     };
     order
         .into_iter()
-        .map(|piece| pieces[piece].gate(plant, outlook).unwrap_or_else(|| pieces[piece].knot(&plant.network)))
+        .map(|piece| pieces[piece].gate(plant, scenario).unwrap_or_else(|| pieces[piece].subnetwork(&plant.network)))
         .collect()
 }
 
@@ -119,7 +119,7 @@ impl Members {
         if end == End::Entry { &self.feeders } else { &self.takers }
     }
 
-    fn gate(&self, plant: &Plant, outlook: &Outlook) -> Option<Shape> {
+    fn gate(&self, plant: &Plant, scenario: &Scenario) -> Option<Shape> {
         let (links, kind) = (self.links(), |id: ElementId| plant.elements[id].kind);
         let (ends, machine) = match links[..] {
             [from, to] => ([from, to], None),
@@ -131,7 +131,7 @@ impl Members {
             .all(|&[id, next]| plant.network.successors(id).eq([next]) && plant.network.predecessors(next).eq([id]));
         let gives = self.feeders == [ends[0]] || kind(ends[0]) == Kind::Source;
         let takes_all =
-            kind(ends[1]) == Kind::Sink && !is_limited(outlook[ends[1]].rate) && outlook[ends[1]].is_steady();
+            kind(ends[1]) == Kind::Sink && !is_limited(scenario[ends[1]].rate) && scenario[ends[1]].is_steady();
         let is_plain = |id: ElementId| {
             kind(id) == Kind::Machine && plant.link(id).holds_nothing() && plant.elements[id].restart_delay_s == 0.0
         };
@@ -139,9 +139,9 @@ impl Members {
             .then_some(Shape::Gate(ends, machine))
     }
 
-    fn knot(&self, network: &Network) -> Shape {
+    fn subnetwork(&self, network: &Network) -> Shape {
         let Self { feeders, inner, takers } = self;
-        Shape::Knot(Knot {
+        Shape::Subnetwork(Subnetwork {
             links: self.links(),
             feeders: feeders.len(),
             takers: takers.len(),

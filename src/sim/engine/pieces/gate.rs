@@ -11,8 +11,8 @@ use crate::model::flow::link::{LinkState, Port};
 use crate::model::flow::ring::Tap;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
-use crate::sim::scenario::outlook::Outlook;
-use crate::sim::scenario::random::Luck;
+use crate::sim::scenario::Scenario;
+use crate::sim::scenario::random::FailureProcess;
 
 #[derive(Clone, Debug)]
 pub(in crate::sim) struct Gate<const L: usize> {
@@ -23,7 +23,7 @@ pub(in crate::sim) struct Gate<const L: usize> {
     before: Option<Belt>,
     next: Option<Belt>,
     /// None if the runner drives the machine.
-    luck: Option<Luck<L>>,
+    failure_process: Option<FailureProcess<L>>,
     /// Between two belts, with its own luck, and with no scrap or packing.
     pub(super) is_usual: bool,
     rate: f64,
@@ -66,10 +66,10 @@ struct Belt {
 impl<const L: usize> Gate<L> {
     pub(super) fn new(
         plant: &Plant,
-        outlook: &Outlook,
+        scenario: &Scenario,
         ends: [ElementId; 2],
         machine: Option<ElementId>,
-        luck: Option<Luck<L>>,
+        failure_process: Option<FailureProcess<L>>,
     ) -> Self {
         let [before, next] = ends.map(|id| {
             let belt = Belt {
@@ -82,8 +82,8 @@ impl<const L: usize> Gate<L> {
             };
             plant.elements[id].kind.carries().then_some(belt)
         });
-        let (rate, gain) = machine.map_or((UNLIMITED, 1.0), |id| (outlook[id].rate, plant.link(id).gain));
-        let is_usual = before.is_some() && next.is_some() && luck.is_some() && gain == 1.0;
+        let (rate, gain) = machine.map_or((UNLIMITED, 1.0), |id| (scenario[id].rate, plant.link(id).gain));
+        let is_usual = before.is_some() && next.is_some() && failure_process.is_some() && gain == 1.0;
         let never = Lanes::splat(-UNLIMITED);
         let alarm = Alarm { room: never, supply: never, space: never };
         Self {
@@ -91,7 +91,7 @@ impl<const L: usize> Gate<L> {
             machine,
             before,
             next,
-            luck,
+            failure_process,
             is_usual,
             rate,
             gain,
@@ -122,7 +122,7 @@ impl<const L: usize> Gate<L> {
         queued: Option<&mut Lanes<L>>,
     ) -> bool {
         if USUAL {
-            assert!(self.before.is_some() && self.next.is_some() && self.luck.is_some());
+            assert!(self.before.is_some() && self.next.is_some() && self.failure_process.is_some());
         }
         let (gain, per_gain) = if USUAL { (1.0, 1.0) } else { (self.gain, self.per_gain) };
         let (ready, supply) = match &mut self.before {
@@ -140,8 +140,8 @@ impl<const L: usize> Gate<L> {
             }
             None => (Lanes::splat(UNLIMITED), Lanes::splat(UNLIMITED)),
         };
-        let top = match (&mut self.luck, self.machine) {
-            (Some(luck), _) => luck.up_s(step.dt_s) * self.rate,
+        let top = match (&mut self.failure_process, self.machine) {
+            (Some(failure_process), _) => failure_process.up_s(step.dt_s) * self.rate,
             (None, Some(id)) => ports[id.0].top,
             (None, None) => Lanes::splat(UNLIMITED),
         };
@@ -167,14 +167,14 @@ impl<const L: usize> Gate<L> {
             let Alarm { room: least_room, supply: least_supply, space: least_space } = self.alarm;
             is_alarmed = (room - least_room).min(supply - least_supply).min(space - made - least_space).any_below(0.0);
         }
-        if (is_alarmed || self.luck.is_none())
+        if (is_alarmed || self.failure_process.is_none())
             && let Some(id) = self.machine
         {
             let port = &mut ports[id.0];
             (port.top, port.take, port.inflow, port.outflow) = (top, room, flow, flow);
         }
-        if let Some(luck) = &mut self.luck {
-            luck.wear(flow);
+        if let Some(failure_process) = &mut self.failure_process {
+            failure_process.wear(flow);
         }
         is_alarmed
     }

@@ -2,27 +2,27 @@
 //!
 //! A belt that takes a whole step to cross hands on nothing that enters in the same step. So what lies between
 //! such belts can be settled on its own, once the belts after it have let their parts out. Most pieces are a
-//! [`Gate`]. Any other is a [`Knot`], whose iterations then cost nothing elsewhere.
+//! [`Gate`]. Any other is a [`Subnetwork`], whose iterations then cost nothing elsewhere.
 
 mod cut;
 pub(in crate::sim) mod gate;
 
-use self::cut::{Knot, Shape};
+use self::cut::{Shape, Subnetwork};
 use self::gate::{Gate, Step};
 use crate::model::flow::link::LinkState;
 use crate::model::flow::network::Network;
 use crate::model::flow::step::Flow;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::outlook::{Outlook, Scatter};
-use crate::sim::scenario::random::Luck;
+use crate::sim::scenario::random::FailureProcess;
+use crate::sim::scenario::{Scenario, Variability};
 
 #[derive(Clone, Debug)]
 pub(in crate::sim) struct Pieces<const L: usize> {
     /// Downstream first.
     pub gates: Vec<Gate<L>>,
     /// Each with the number of gates that come before it.
-    knots: Vec<(usize, Knot)>,
+    subnetworks: Vec<(usize, Subnetwork)>,
     /// The places of the gates whose alarm went off in the last step.
     pub alarmed: Vec<usize>,
     /// Whether the gates heed their alarms, and whether they count queues.
@@ -39,31 +39,38 @@ pub(in crate::sim) struct Pieces<const L: usize> {
 }
 
 impl<const L: usize> Pieces<L> {
-    /// None if the plant is all of one knot. Otherwise its gates take those of the `lucks` that they step themselves.
-    pub fn of(plant: &Plant, outlook: &Outlook, lucks: &mut Vec<(ElementId, Luck<L>)>) -> Option<Self> {
-        let shapes = Some(cut::shapes(plant, outlook)).filter(|shapes| !matches!(shapes[..], [Shape::Knot(_)]))?;
+    /// None if the plant is all of one knot. Otherwise its gates take those of the `failure_processes` that they step themselves.
+    pub fn of(
+        plant: &Plant,
+        scenario: &Scenario,
+        failure_processes: &mut Vec<(ElementId, FailureProcess<L>)>,
+    ) -> Option<Self> {
+        let shapes =
+            Some(cut::shapes(plant, scenario)).filter(|shapes| !matches!(shapes[..], [Shape::Subnetwork(_)]))?;
         // What a source owes depends on which machines stand, and that is read from their ports.
-        let may_owe = plant.of_kind(Kind::Source).any(|id| outlook[id].max_rate > outlook[id].rate);
-        let is_own =
-            |&id: &ElementId| !may_owe && outlook[id].stops().is_empty() && outlook[id].scatter == Scatter::default();
-        let mut free: Vec<Option<Luck<L>>> = vec![None; outlook.len()];
-        lucks.drain(..).for_each(|(id, luck)| free[id] = Some(luck));
-        let (mut gates, mut knots, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
+        let may_owe = plant.of_kind(Kind::Source).any(|id| scenario[id].max_rate > scenario[id].rate);
+        let is_own = |&id: &ElementId| {
+            !may_owe && scenario[id].stops().is_empty() && scenario[id].scatter == Variability::default()
+        };
+        let mut free: Vec<Option<FailureProcess<L>>> = vec![None; scenario.len()];
+        failure_processes.drain(..).for_each(|(id, failure_process)| free[id] = Some(failure_process));
+        let (mut gates, mut subnetworks, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
         for shape in shapes {
             match shape {
-                Shape::Knot(knot) => knots.push((gates.len(), knot)),
+                Shape::Subnetwork(subnetwork) => subnetworks.push((gates.len(), subnetwork)),
                 Shape::Gate(ends, machine) => {
                     machine.inspect(|&id| counters[id] = ends[0]);
-                    let luck = machine.filter(is_own).and_then(|id| free[id].take());
-                    gates.push(Gate::new(plant, outlook, ends, machine, luck));
+                    let failure_process = machine.filter(is_own).and_then(|id| free[id].take());
+                    gates.push(Gate::new(plant, scenario, ends, machine, failure_process));
                 }
             }
         }
-        lucks.extend(plant.ids().zip(free).filter_map(|(id, luck)| Some((id, luck?))));
+        failure_processes
+            .extend(plant.ids().zip(free).filter_map(|(id, failure_process)| Some((id, failure_process?))));
         let in_gates = gates.iter().map(|gate| 1 + u64::from(gate.machine.is_some())).sum();
         Some(Self {
             gates,
-            knots,
+            subnetworks,
             alarmed: Vec::new(),
             is_watched: false,
             counts_queues: false,
@@ -95,9 +102,9 @@ impl<const L: usize> Pieces<L> {
         self.alarmed.clear();
         flow.work += self.in_gates;
         let (step, mut queued, mut first) = (Step { dt_s, is_watched: self.is_watched }, Lanes::ZERO, 0);
-        for stage in 0..=self.knots.len() {
-            let knot = self.knots.get(stage);
-            let (end, ports) = (knot.map_or(self.gates.len(), |knot| knot.0), &mut flow.ports[..]);
+        for stage in 0..=self.subnetworks.len() {
+            let subnetwork = self.subnetworks.get(stage);
+            let (end, ports) = (subnetwork.map_or(self.gates.len(), |subnetwork| subnetwork.0), &mut flow.ports[..]);
             for (place, gate) in (first..).zip(&mut self.gates[first..end]) {
                 let queued = self.counts_queues.then_some(&mut queued);
                 // The usual gate gets a copy of the code to itself, from which the compiler drops the other cases.
@@ -110,8 +117,8 @@ impl<const L: usize> Pieces<L> {
                     self.alarmed.push(place);
                 }
             }
-            if let Some((_, knot)) = knot {
-                step_knot(knot, network, links, flow);
+            if let Some((_, subnetwork)) = subnetwork {
+                step_knot(subnetwork, network, links, flow);
             }
             first = end;
         }
@@ -125,8 +132,13 @@ impl<const L: usize> Pieces<L> {
 }
 
 #[inline(always)]
-fn step_knot<const L: usize>(knot: &Knot, network: &Network, links: &mut [LinkState<L>], flow: &mut Flow<L>) {
-    let scope = knot.scope();
+fn step_knot<const L: usize>(
+    subnetwork: &Subnetwork,
+    network: &Network,
+    links: &mut [LinkState<L>],
+    flow: &mut Flow<L>,
+) {
+    let scope = subnetwork.scope();
     let (feeders, takers) = (&scope.links[..scope.feeders], &scope.links[scope.links.len() - scope.takers..]);
     for &id in takers {
         let (link, port) = (&network.nodes[id].link, &mut flow.ports[id]);

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bounds::Bounds;
 use super::controller::ReportController;
-use super::learning::Lessons;
+use super::learning::LearnedParameters;
 use super::reconcile::Ledger;
 use super::release::Meter;
 use super::shares::Shares;
@@ -20,7 +20,7 @@ use crate::twin::observe::camera_streams::Watch;
 use crate::twin::observe::counter::Counter;
 use crate::twin::observe::counting::Shortfall;
 use crate::twin::observe::gauge::Gauge;
-use crate::twin::observe::heartbeat::Hearing;
+use crate::twin::observe::heartbeat::HeartbeatMonitor;
 use crate::twin::observe::notice::{Notice, Notices};
 use crate::twin::observe::photo_eye::Eye;
 use crate::twin::observe::standstill::Hold;
@@ -33,7 +33,7 @@ pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
 const SILENCE_OF_DISCS_S: f64 = 600.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Present {
+pub(crate) struct StateEstimate {
     /// Steps are counted from here.
     pub(in crate::twin) origin: Time,
     pub(in crate::twin) clock: Time,
@@ -60,7 +60,7 @@ pub(crate) struct Present {
     coarse_until: Option<Time>,
 }
 
-impl_roll_back!(Present
+impl_roll_back!(StateEstimate
     moves { origin, clock, last_event, elements, ledger, watches, notices, retuned, changed, coarse_until }
     keeps { line, recent_flow, rounded_off, circuit_parts, is_unreviewed, revision }
 );
@@ -70,11 +70,13 @@ impl_roll_back!(Present
 pub(in crate::twin) struct Tracked {
     /// As learned, or else as last told.
     pub rate: f64,
-    pub lessons: Lessons,
+    #[serde(rename = "lessons")]
+    pub learned_parameters: LearnedParameters,
     pub gauge: Gauge,
     pub bounds: Bounds,
     pub shares: Option<Shares>,
-    pub hearing: Hearing,
+    #[serde(rename = "hearing")]
+    pub heartbeat: HeartbeatMonitor,
     pub status: Status,
     pub counter: Option<Counter>,
     pub meter: Option<Meter>,
@@ -94,11 +96,11 @@ pub(in crate::twin) struct Tracked {
 }
 
 impl_roll_back!(Tracked
-    moves { gauge, shares, hearing, status, counter, meter, measured, shortfall, overdrawn, eyes }
-    keeps { rate, lessons, bounds, modelled, hold, sighted, drift }
+    moves { gauge, shares, heartbeat, status, counter, meter, measured, shortfall, overdrawn, eyes }
+    keeps { rate, learned_parameters, bounds, modelled, hold, sighted, drift }
 );
 
-impl Present {
+impl StateEstimate {
     pub(in crate::twin) fn new(plant: &Plant, origin: Time, coarse_until: Option<Time>) -> Self {
         let coarse_until = coarse_until.filter(|&until| origin < until && plant.has_surfaces());
         let line = if coarse_until.is_some() { Line::new(plant) } else { Line::exact(plant) };
@@ -232,7 +234,7 @@ impl Present {
             self.line.refine(plant);
         }
         let id = event.element;
-        if self.elements[id].hearing.hear(event) {
+        if self.elements[id].heartbeat.hear(event) {
             self.revision += 1;
         }
         match event.report {
@@ -283,7 +285,7 @@ impl Tracked {
         let element = &plant.elements[id];
         Self {
             rate: element.rate,
-            lessons: Lessons::new(element, plant.settings.learn && element.kind == Kind::Machine),
+            learned_parameters: LearnedParameters::new(element, plant.settings.learn && element.kind == Kind::Machine),
             bounds: Bounds::new(plant, id),
             ..Self::default()
         }
@@ -292,7 +294,7 @@ impl Tracked {
     pub fn add_made(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.modelled += parts;
         if self.rate > 0.0 {
-            self.lessons.stops.add_work(parts / plant.link(id).gain / self.rate);
+            self.learned_parameters.stops.add_work(parts / plant.link(id).gain / self.rate);
         }
     }
 }
