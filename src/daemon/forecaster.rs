@@ -8,12 +8,13 @@ use tokio::sync::watch;
 use tracing::{debug, error, info, warn};
 
 use super::health::Trouble;
-use super::post::Post;
 use super::scoreboard::Scoreboard;
+use super::telemetry::Telemetry;
 use super::tuner::Tuner;
 use crate::forecast::forecast_unless;
 use crate::mqtt::{Publisher, alert_messages, forecast_messages, score_message};
 use crate::plant::Plant;
+use crate::store::Store;
 use crate::time::Time;
 use crate::twin::StateEstimate;
 use crate::web::Moment;
@@ -35,7 +36,8 @@ pub(super) struct Job {
 
 pub(super) struct Forecaster {
     pub plant: Arc<Plant>,
-    pub post: Arc<Post>,
+    pub store: Arc<Store>,
+    pub telemetry: Arc<Telemetry>,
     pub publisher: Arc<Publisher>,
     pub scoreboard: Scoreboard,
     pub tuner: Tuner,
@@ -69,7 +71,7 @@ impl Forecaster {
             });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };
-            self.post.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
+            self.telemetry.metrics.forecast_seconds.observe(began.elapsed().as_secs_f64());
             debug!("forecast for {} took {:?}", forecast.time, began.elapsed());
             forecast.stale |= stale;
             forecast.warnings.extend(warnings);
@@ -94,12 +96,12 @@ impl Forecaster {
             let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), estimate, rule, forecast));
             // If the store is that far behind, the intake is already reporting it.
             let _ = made.try_send((time, moment.forecast_json().to_owned(), !alerts.is_empty()));
-            self.post.board.post(moment);
+            self.telemetry.dashboard.post(moment);
         }
     }
 
     async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<Made>) {
-        let (Post { store, health, .. }, mut saved) = (&*self.post, Instant::now());
+        let (store, health, mut saved) = (&self.store, &self.telemetry.health, Instant::now());
         while let Some((time, json, has_alerted)) = made.recv().await {
             let mut stored = store.save_forecast(time, &json).await;
             if stored.is_ok() && (has_alerted || saved.elapsed() >= SCORE_EVERY) {

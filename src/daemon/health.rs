@@ -2,9 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::time::Duration;
 
 use tokio::sync::watch;
+use tokio::time::sleep;
+use tracing::error;
 
+use crate::backoff::Backoff;
+use crate::error::Result;
 use crate::mqtt::{Publisher, Standing};
 
 /// The gravest first.
@@ -60,6 +65,21 @@ impl Health {
 
     pub fn gravest(&self) -> Option<Trouble> {
         self.0.borrow().first().copied()
+    }
+
+    /// Repeats a store operation until it succeeds, and reports the store as unreachable meanwhile.
+    pub async fn retry_store<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> T {
+        let mut backoff = Backoff::default();
+        loop {
+            let outcome = attempt().await;
+            self.set(Trouble::StoreAway, outcome.is_err());
+            let pause = backoff.after(Duration::ZERO);
+            match outcome {
+                Ok(done) => return done,
+                Err(failure) => error!("{failure}; trying again in {pause:?}"),
+            }
+            sleep(pause).await;
+        }
     }
 
     /// Follows the subscription, and keeps the status topic true.

@@ -12,13 +12,13 @@ use tracing::{error, info, warn};
 use super::health::Trouble;
 use super::journal::Journal;
 use super::pacer::Pacer;
-use super::post::Post;
 use super::retention::Mark;
 use super::scoreboard::Scoreboard;
+use super::telemetry::Telemetry;
 use crate::backoff::Backoff;
 use crate::clock;
 use crate::mqtt::{Message, Standing, Subscriber};
-use crate::store::{Commit, Status};
+use crate::store::{Commit, Status, Store};
 use crate::time::Time;
 
 /// Messages to one commit. A commit takes whatever is waiting, and never waits for more.
@@ -32,7 +32,8 @@ const BEHIND_AFTER: Duration = Duration::from_secs(10);
 const POISONED: &str = "Tailback failed on this message; please report it";
 
 pub(super) struct Intake<'a> {
-    pub post: &'a Post,
+    pub store: &'a Store,
+    pub telemetry: &'a Telemetry,
     pub journal: &'a mut Journal,
     pub pacer: Pacer,
     pub scoreboard: &'a Scoreboard,
@@ -47,8 +48,8 @@ impl Intake<'_> {
         // So that the first forecast does not say that there is no broker while it is still connecting.
         let mut standing = subscriber.standing.clone();
         drop(timeout(Duration::from_secs(1), standing.wait_for(|&standing| standing != Standing::Unknown)).await);
-        self.post.health.note(*standing.borrow());
-        self.post.health.set(Trouble::Starting, false);
+        self.telemetry.health.note(*standing.borrow());
+        self.telemetry.health.set(Trouble::Starting, false);
         standing.mark_changed();
         self.pacer.tick(self.journal);
         let mut saved = self.save_snapshot().await;
@@ -60,7 +61,7 @@ impl Intake<'_> {
                 saved = self.save_snapshot().await;
             }
             if subscriber.inbox.is_empty() {
-                self.post.health.set(Trouble::Behind, false);
+                self.telemetry.health.set(Trouble::Behind, false);
             }
             let was_empty = subscriber.inbox.is_empty();
             let stopping = tokio::select! {
@@ -86,7 +87,7 @@ impl Intake<'_> {
             if was_empty || subscriber.inbox.is_empty() {
                 emptied = Instant::now();
             }
-            if emptied.elapsed() >= BEHIND_AFTER && self.post.health.set(Trouble::Behind, true) {
+            if emptied.elapsed() >= BEHIND_AFTER && self.telemetry.health.set(Trouble::Behind, true) {
                 warn!("{}", Trouble::Behind.text());
             }
             if stopping {
@@ -115,7 +116,7 @@ impl Intake<'_> {
                 assert!(refusal.is_none(), "the twin fails without any new event");
                 (count, refusal) = if count > 1 { (count / 2, None) } else { (1, Some(POISONED)) };
                 let plant = self.journal.twin.plant().clone();
-                let reopen = self.post.persist(|| Journal::open(&plant, &self.post.store));
+                let reopen = self.telemetry.health.retry_store(|| Journal::open(&plant, self.store));
                 *self.journal = self.stop.run_until_cancelled(reopen).await?;
                 continue;
             };
@@ -129,13 +130,13 @@ impl Intake<'_> {
             if refusal.take().is_some() {
                 count = messages.len();
             }
-            self.post.metrics.ignored.inc_by(batch.ignored);
-            self.post.metrics.resent.inc_by(batch.resent);
+            self.telemetry.metrics.ignored.inc_by(batch.ignored);
+            self.telemetry.metrics.resent.inc_by(batch.resent);
             for arrival in batch.commit.iter().flat_map(|commit| &commit.arrivals) {
-                self.post.metrics.events(arrival.status).inc();
+                self.telemetry.metrics.events(arrival.status).inc();
                 self.journal.reception.log(arrival);
                 if let Some(cause) = arrival.cause.as_ref().filter(|_| arrival.status != Status::Duplicate) {
-                    self.post.board.note_rejection(arrival.received, &arrival.topic, cause, &arrival.payload);
+                    self.telemetry.dashboard.note_rejection(arrival.received, &arrival.topic, cause, &arrival.payload);
                 }
                 if let Some(event) = arrival.event.as_ref().filter(|_| arrival.status == Status::Accepted) {
                     self.scoreboard.scorer().note_event(self.journal.twin.plant(), event);
@@ -148,7 +149,8 @@ impl Intake<'_> {
 
     /// Tries until it works or the daemon is stopped. Meanwhile nothing is acknowledged, and forecasts are stale.
     async fn append(&mut self, commit: &Commit) -> Option<()> {
-        let (Post { store, health, .. }, plant, stop) = (self.post, self.journal.twin.plant().clone(), self.stop);
+        let (store, health, stop) = (self.store, &self.telemetry.health, self.stop);
+        let plant = self.journal.twin.plant().clone();
         let attempts = async {
             let mut backoff = Backoff::default();
             while let Err(failure) = store.append(&plant, commit).await {
@@ -173,7 +175,7 @@ impl Intake<'_> {
         if let Ok(outcome) = timeout(PATIENCE, &mut work).await {
             return Some(outcome);
         }
-        if self.post.health.set(Trouble::StoreRefuses, true) {
+        if self.telemetry.health.set(Trouble::StoreRefuses, true) {
             warn!("the store has not answered for {:.0?}", began.elapsed());
         }
         loop {
@@ -188,7 +190,7 @@ impl Intake<'_> {
 
     /// Only what a snapshot includes may be pruned. Gives the time by both clocks.
     async fn save_snapshot(&mut self) -> (Time, Instant) {
-        let (store, now) = (&self.post.store, clock::now());
+        let (store, now) = (self.store, clock::now());
         let state = (self.journal.unsaved > 0).then(|| block_in_place(|| self.journal.twin.snapshot()));
         let save = async {
             match &state {
@@ -204,7 +206,7 @@ impl Intake<'_> {
             Some(Err(failure)) => warn!("no snapshot: {failure}"),
             None => {}
         }
-        self.post.health.set(Trouble::StoreRefuses, false);
+        self.telemetry.health.set(Trouble::StoreRefuses, false);
         (now, Instant::now())
     }
 }

@@ -21,6 +21,7 @@ mod retention;
 mod scoreboard;
 mod show;
 mod signals;
+mod telemetry;
 #[cfg(test)]
 mod tests;
 mod tuner;
@@ -43,6 +44,7 @@ pub(crate) use self::reception::incoming;
 pub(crate) use self::resume::stored_twin;
 pub(crate) use self::show::Show;
 pub(crate) use self::signals::{hang_ups, reload_on, stop_on_signal};
+use self::telemetry::Telemetry;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, EmbeddedBroker, Login};
 use crate::plant::Plant;
@@ -139,9 +141,11 @@ impl Daemon {
             is_embedded: broker.is_err(),
             broker: broker.unwrap_or_else(|login| Broker::local(mqtt_address, login.or(any_login.clone()))),
             store,
-            health: Health::new(),
-            metrics: families.of(&plant.name),
-            board: web::Board::new(plant.clone()),
+            telemetry: Arc::new(Telemetry {
+                health: Health::new(),
+                metrics: families.of(&plant.name),
+                dashboard: web::Board::new(plant.clone()),
+            }),
             scoreboard: watch::Sender::new(None),
         });
         let (posts, ws) = (posts.map(Arc::new).collect(), embedded.as_ref().and_then(|embedded| embedded.ws_address));

@@ -12,15 +12,14 @@ use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, error, info, warn};
 
 use super::forecaster::Forecaster;
-use super::health::{Health, Trouble};
+use super::health::Trouble;
 use super::intake::Intake;
 use super::journal::Journal;
-use super::metrics::Metrics;
 use super::pacer::Pacer;
 use super::retention;
 use super::scoreboard::Scoreboard;
+use super::telemetry::Telemetry;
 use super::tuner::Tuner;
-use crate::backoff::Backoff;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
@@ -40,16 +39,14 @@ pub(crate) struct Post {
     pub store: Arc<Store>,
     /// Whether the broker ends with the daemon, so that it has no session from before.
     pub(super) is_embedded: bool,
-    pub(super) health: Health,
-    pub(super) metrics: Metrics,
-    pub(super) board: web::Board,
+    pub(super) telemetry: Arc<Telemetry>,
     /// While the plant is held.
     pub(super) scoreboard: watch::Sender<Option<Scoreboard>>,
 }
 
 impl web::Served for Post {
     fn board(&self) -> &web::Board {
-        &self.board
+        &self.telemetry.dashboard
     }
 
     fn scores(&self) -> Option<Scores> {
@@ -61,7 +58,7 @@ impl web::Served for Post {
     }
 
     fn trouble(&self) -> Option<&'static str> {
-        self.health.gravest().map(Trouble::text)
+        self.telemetry.health.gravest().map(Trouble::text)
     }
 }
 
@@ -82,38 +79,24 @@ impl Post {
                 served = self.serve(&stop) => served?,
             }
             keeper.shutdown().await;
-            self.health.reset();
-            self.board.clear();
+            self.telemetry.health.reset();
+            self.telemetry.dashboard.clear();
             self.scoreboard.send_replace(None);
         }
         self.store.close().await;
-        info!("stopped: {}", self.metrics.summary());
+        info!("stopped: {}", self.telemetry.metrics.summary());
         Ok(())
     }
 
-    /// Tries something on the store until it works.
-    pub(super) async fn persist<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> T {
-        let mut backoff = Backoff::default();
-        loop {
-            let outcome = attempt().await;
-            self.health.set(Trouble::StoreAway, outcome.is_err());
-            let pause = backoff.after(Duration::ZERO);
-            match outcome {
-                Ok(done) => return done,
-                Err(failure) => error!("{failure}; trying again in {pause:?}"),
-            }
-            sleep(pause).await;
-        }
-    }
-
     async fn take_over(&self) {
-        while let Some(holder) = self.persist(|| self.store.take_over()).await {
-            if self.health.set(Trouble::Standby, true) {
+        let health = &self.telemetry.health;
+        while let Some(holder) = health.retry_store(|| self.store.take_over()).await {
+            if health.set(Trouble::Standby, true) {
                 info!("standing by, as {holder} runs this plant");
             }
             sleep(STANDBY_LOOKS_EVERY).await;
         }
-        if self.health.set(Trouble::Standby, false) {
+        if health.set(Trouble::Standby, false) {
             info!("taking the plant over");
         }
     }
@@ -122,18 +105,19 @@ impl Post {
         loop {
             sleep(CONFIRM_EVERY).await;
             let outcome = self.store.confirm().await;
-            if self.health.set(Trouble::StoreAway, outcome.is_err()) {
+            if self.telemetry.health.set(Trouble::StoreAway, outcome.is_err()) {
                 outcome.map_or_else(|failure| error!("{failure}"), |()| info!("the store is back"));
             }
         }
     }
 
     async fn resume(&self, plant: &Arc<Plant>) -> (Journal, Scoreboard) {
-        let journal = self.persist(|| Journal::open(plant, &self.store)).await;
-        (journal, self.persist(|| Scoreboard::resume(plant, &self.store)).await)
+        let health = &self.telemetry.health;
+        let journal = health.retry_store(|| Journal::open(plant, &self.store)).await;
+        (journal, health.retry_store(|| Scoreboard::resume(plant, &self.store)).await)
     }
 
-    async fn serve(self: &Arc<Self>, stop: &CancellationToken) -> Result<()> {
+    async fn serve(&self, stop: &CancellationToken) -> Result<()> {
         let mut files = self.plant.subscribe();
         let mut plant = files.borrow_and_update().clone();
         let Some((mut journal, mut scoreboard)) = stop.run_until_cancelled(self.resume(&plant)).await else {
@@ -169,7 +153,7 @@ impl Post {
         };
         let outcome = tokio::select! {
             outcome = terms => outcome,
-            never = self.health.report(standing, &publisher) => match never {},
+            never = self.telemetry.health.report(standing, &publisher) => match never {},
         };
         subscriber.close().await;
         if let Some(publisher) = Arc::into_inner(publisher) {
@@ -180,7 +164,7 @@ impl Post {
 
     /// Serves one version of the plant file, until `stop` or `reload`.
     async fn term(
-        self: &Arc<Self>,
+        &self,
         journal: &mut Journal,
         scoreboard: &Scoreboard,
         subscriber: &mut Subscriber,
@@ -193,19 +177,25 @@ impl Post {
         let tuner = block_in_place(|| journal.twin.estimate(time).map(|now| Tuner::new(plant.clone(), &now.basis())))?;
         self.scoreboard.send_replace(Some(scoreboard.clone()));
         let ((jobs, pending_job), (marks, marked)) = (watch::channel(None), watch::channel(None));
-        let pacer =
-            Pacer::new(plant.settings.every_s, jobs, self.health.clone(), scoreboard.clone(), publisher.courier());
+        let pacer = Pacer::new(
+            plant.settings.every_s,
+            jobs,
+            self.telemetry.health.clone(),
+            scoreboard.clone(),
+            publisher.courier(),
+        );
 
         // Tasks of their own, so that catching up on events never holds up a forecast's delivery.
         let mut tasks = JoinSet::new();
-        let (post, publisher) = (self.clone(), publisher.clone());
-        let forecaster = Forecaster { plant, post, publisher, scoreboard: scoreboard.clone(), tuner };
+        let (store, telemetry, publisher) = (self.store.clone(), self.telemetry.clone(), publisher.clone());
+        let forecaster = Forecaster { plant, store, telemetry, publisher, scoreboard: scoreboard.clone(), tuner };
         tasks.spawn(forecaster.run(pending_job).in_current_span());
         let store = self.store.clone();
         tasks.spawn(async move { retention::run(&store, marked).await }.in_current_span());
+        let intake = Intake { store: &self.store, telemetry: &self.telemetry, journal, pacer, scoreboard, marks, stop };
         tokio::select! {
             biased;
-            () = Intake { post: self, journal, pacer, scoreboard, marks, stop }.run(subscriber, reload) => {}
+            () = intake.run(subscriber, reload) => {}
             Some(Err(panic)) = tasks.join_next() => return Err(Error::failure(panic)),
         }
         let _ = timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await;

@@ -23,6 +23,9 @@ const MAX_COPIES: usize = 1 << 20;
 const MAX_REPEATED: usize = 1024;
 /// Events with old times are a backlog for as long as they follow each other this closely.
 const BACKLOG_GAP_S: f64 = 5.0;
+/// A payload that makes [`Reception::read`] panic, to test the recovery from a panic.
+#[cfg(test)]
+pub(super) const POISON: &[u8] = b"poison";
 
 pub(super) struct Reception {
     pub translator: Translator,
@@ -67,7 +70,7 @@ impl Reception {
             None => self.translator.message(&plant, &feed::Message { received: Some(received), ..incoming(message) }),
         };
         #[cfg(test)]
-        assert!(refusal.is_some() || message.payload() != super::tests::POISON);
+        assert!(refusal.is_some() || message.payload() != POISON);
         // The session has brought it before, and what came after it may have overruled it.
         let is_old =
             message.is_retained() && message.session == Session::Resumed && message.topic() == plant.topic("events");

@@ -21,9 +21,6 @@ use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near};
 use crate::time::Time;
 use crate::twin::Twin;
 
-/// A payload that reception panics on.
-pub const POISON: &[u8] = b"poison";
-
 fn at(seconds: f64) -> Time {
     "2026-03-02T08:00:00Z".parse::<Time>().unwrap().plus(seconds)
 }
@@ -199,6 +196,7 @@ async fn an_edge_that_comes_right_after_a_restart_counts_wherever_its_feed_has_m
 #[cfg(feature = "embedded-broker")]
 #[tokio::test(flavor = "multi_thread")]
 async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_once() {
+    use super::reception::POISON;
     use crate::mqtt::{Outgoing, Publisher};
     let (plant, port) = (Arc::new(Plant::from_toml(KNOWN_STOP).unwrap()), || Some("0".to_owned()));
     let options = super::Options {
@@ -216,7 +214,7 @@ async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_onc
         }
     };
     let trial = async {
-        until(&|| post.health.gravest().is_none()).await;
+        until(&|| post.telemetry.health.gravest().is_none()).await;
         let mut messages =
             vec![
                 Outgoing::new(plant.topic("events"), r#"{"element":"filler","type":"count","add":1}"#.into(), false);
@@ -224,7 +222,7 @@ async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_onc
             ];
         messages[20].payload = POISON.to_vec();
         Publisher::start(&post.broker, "plc", None).send(messages).await;
-        until(&|| post.metrics.events(Status::Accepted).get() >= 49).await;
+        until(&|| post.telemetry.metrics.events(Status::Accepted).get() >= 49).await;
         let stored = async |rows| post.store.collect(rows, Period { from: None, to: None }, i64::MAX).await.unwrap();
         let (events, refused) = (stored(Rows::Events).await, stored(Rows::Refused).await);
         assert!(events.len() == 49 && refused.len() == 1 && refused[0].ends_with(r#"report it","payload":"poison"}"#));
