@@ -16,6 +16,7 @@ mod record;
 mod render;
 mod replay;
 mod run;
+mod same_file;
 mod schema;
 mod simulate;
 mod stops;

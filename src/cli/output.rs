@@ -9,6 +9,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
+use super::same_file::is_same_file;
 use crate::error::{Error, Result};
 
 /// Judges a write to standard output. A reader that has had enough, as `head` has, is no failure.
@@ -71,8 +72,7 @@ impl LineFile {
         if path == Path::new("-") {
             return Err(Error::input("standard output is for the summary; name a file to write to"));
         }
-        let real = path.canonicalize().ok();
-        if real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real) {
+        if inputs.iter().any(|input| is_same_file(path, input)) {
             return Err(Error::input(format!("{} is an input of this command; write to another file", path.display())));
         }
         match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {

@@ -53,7 +53,7 @@ impl Findings {
         let mut subscriber = Subscriber::start(&broker, Subscription::passing(client_id, filters))?;
         tracing::info!("listening for {}", span(span_s));
         let (mut translator, mut survey) = (Translator::exploring(), Survey::default());
-        let output = plant.topic("…");
+        let output = plant.topic_prefix() + "…";
         let listen = async {
             drop(subscriber.standing.wait_for(|&standing| standing == Standing::Subscribed).await);
             translator.note_connection(plant);

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::event::Event;
 use crate::forecast::document::Inflow;
 use crate::mqtt::{Broker, Outgoing, Publisher};
+use crate::plant::topic::PlantTopic;
 use crate::plant::{Kind, Plant};
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::playback::Playback;
@@ -83,7 +84,7 @@ pub(super) async fn play(
     standing: &watch::Sender<Standing>,
 ) -> Result<()> {
     // What is published before the twin has subscribed would be lost.
-    let mut status = subscribe(plant, broker, "status")?;
+    let mut status = subscribe(plant, broker, PlantTopic::Status)?;
     while let Some(message) = status.inbox.recv().await {
         message.ack();
         if message.payload() == b"online" {
@@ -97,7 +98,7 @@ pub(super) async fn play(
     scenario[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     let began = clock::now().last_multiple(1.0);
     let mut floor = Floor { line: Playback::new(plant, &scenario, SEED, began.plus(-WARM_UP_S)), unadvised: None };
-    let mut advice = subscribe(plant, broker, "inflow")?;
+    let mut advice = subscribe(plant, broker, PlantTopic::Inflow)?;
     loop {
         while let Some(order) = (floor.line.now() >= began).then(|| orders.try_recv().ok()).flatten() {
             floor.obey(order);
@@ -117,7 +118,7 @@ pub(super) async fn play(
         standing.send_modify(|standing| floor.tell(standing));
         if !events.is_empty() {
             let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
-            publisher.send(vec![Outgoing::new(plant.topic("events"), payload, false)]).await;
+            publisher.send(vec![Outgoing::on(plant, PlantTopic::Events, payload)]).await;
         }
         tokio::time::sleep(clock::until(floor.line.now().plus(REPORT_EVERY_S))).await;
     }

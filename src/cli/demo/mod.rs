@@ -17,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::forecast::Forecast;
 use crate::mqtt::{Broker, Subscriber, Subscription};
 use crate::plant::Plant;
+use crate::plant::topic::PlantTopic;
 use crate::store::IN_MEMORY;
 use crate::web::demo::{Desk, Order, Standing};
 
@@ -62,7 +63,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let heading = || {
         format!(
             "Dashboard: http://{http}/\nMQTT: {} at {broker}{ws}\nThe line is simulated, and {} the advice. Ctrl-C stops it.",
-            plant.topic("#"),
+            plant.topic_prefix() + "#",
             if standing.borrow().follows_advice { "follows" } else { "does not follow" },
         )
     };
@@ -89,8 +90,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     }
 }
 
-fn subscribe(plant: &Plant, broker: &Broker, leaf: &str) -> Result<Subscriber> {
-    let (client_id, filters) = (format!("tailback-demo-{leaf}"), vec![plant.topic(leaf)]);
+fn subscribe(plant: &Plant, broker: &Broker, topic: PlantTopic) -> Result<Subscriber> {
+    let (client_id, filters) = (format!("tailback-demo-{}", topic.stem()), vec![plant.topic(topic)]);
     Subscriber::start(broker, Subscription::passing(client_id, filters))
 }
 
@@ -101,7 +102,7 @@ async fn look_on(
     heading: Option<&impl Fn() -> String>,
     last: &mut Option<Forecast>,
 ) -> Result<()> {
-    let (mut forecasts, terminal) = (subscribe(plant, broker, "forecast")?, Term::stdout());
+    let (mut forecasts, terminal) = (subscribe(plant, broker, PlantTopic::Forecast)?, Term::stdout());
     while let Some(message) = forecasts.inbox.recv().await {
         message.ack();
         // Anyone may publish on this broker, and the first forecasts are from before any event.

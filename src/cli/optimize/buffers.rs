@@ -35,7 +35,7 @@ pub(in crate::cli) struct Args {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &Origin::default(), &Costs::default())?;
-    args.common.files.check(&situation.inputs)?;
+    args.common.files.check(&situation.inputs, None)?;
     let (plant, stores) = (&situation.plant, stores(&situation.plant, &args.elements)?);
     let present: Vec<Option<f64>> =
         stores.iter().map(|&id| Some(plant.link(id).capacity).filter(|&c| is_limited(c))).collect();

@@ -56,7 +56,7 @@ fn demand(text: &str) -> Result<(Option<f64>, f64), String> {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &args.origin, &args.costs)?;
-    args.common.files.check(&situation.inputs)?;
+    args.common.files.check(&situation.inputs, Some(&args.export))?;
     let last_s = args.demands.iter().filter_map(|demand| demand.0).reduce(f64::max);
     let span_s = args.span_s.or(last_s).unwrap_or(situation.plant.settings.horizon_s);
     if last_s > Some(span_s) {
@@ -74,13 +74,14 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let random = situation.task(span_s, None, 64, &progress)?;
     random.without_chance(|task| {
         let problem = Problem::new(task, &request)?;
-        args.export.write(&situation, || problem.program())?;
+        args.export.write(&situation.inputs, || problem.program())?;
         let mut found = problem.solve(&solvers)?;
         let (is_cut_short, search_s) = (progress.left_s() < 0.05 * args.common.limit_s && found.bound.is_none(), progress.finish());
         found.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
         let by_chance = is_random(&situation.scenario).then(|| random.score(&found.schedule));
         let heading = situation.heading("inflow for", span_s);
-        args.common.files.write_schedule(&situation, &found.schedule, || chart(&task, heading.clone(), &found))?;
+        let plot = || chart(&task, heading.clone(), &found);
+        args.common.files.write_schedule(&situation.inputs, &situation.plant, &found.schedule, plot)?;
         warn_all(&found.notes);
         if json {
             let plans = found.schedule.rates.iter().map(|(source, plan)| {

@@ -57,7 +57,7 @@ pub(in crate::cli) struct Args {
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
     situation.inputs.extend(args.schedule.clone());
-    args.common.files.check(&situation.inputs)?;
+    args.common.files.check(&situation.inputs, Some(&args.export))?;
     let (plant, machine) = (&situation.plant, find(&situation.plant, "--element", &args.element)?);
     if let kind @ (Kind::Buffer | Kind::Sink) = plant.elements[machine].kind {
         return Err(Error::input(format!(
@@ -83,7 +83,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let progress = Progress::new(args.common.limit_s);
     let task = situation.task(span_s, args.prices.part_cost_s, args.runs, &progress)?;
     let program = |certain: Task| Ok(model(&certain, &schedule, machine, args.length_s, &starts_s)?.program);
-    args.export.write(&situation, || task.without_chance(program))?;
+    args.export.write(&situation.inputs, || task.without_chance(program))?;
     let after_s = if args.span_s.is_some() { f64::INFINITY } else { span_s - within_s };
     let slots = slots(&task, &schedule, machine, args.length_s, &starts_s, after_s);
     let (best, search_s) = (best(&slots), progress.finish());

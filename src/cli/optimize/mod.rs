@@ -24,6 +24,7 @@ use crate::replay::catch_up;
 use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
 use crate::sim::scenario::{self, Scenario};
+use crate::store::Address;
 use crate::text::{quote, span};
 use crate::time::Time;
 use crate::twin::Twin;
@@ -131,7 +132,12 @@ impl Situation {
         let stops = common.stops.read(&plant, time)?;
         let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
         stops.into_iter().for_each(|(id, stop)| scenario[id].add_stop(stop));
-        let inputs = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
+        let mut inputs: Vec<PathBuf> = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
+        if let Some(url) = &origin.store
+            && let Address::Sqlite(path) = Address::of(&plant, url.as_deref())?
+        {
+            inputs.push(path);
+        }
         Ok(Self { weights: costs.read(&plant)?, plant, line, scenario, time, stops_begin_s, inputs })
     }
 

@@ -70,7 +70,7 @@ fn grid(text: &str) -> Result<[usize; 2], String> {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (plant, inputs) = (load_plant(&args.plant)?, [args.plant.clone()]);
-    args.files.check(&inputs)?;
+    args.files.check(&inputs, None)?;
     let (id, surface, scheme) = args.surface.load(&plant)?;
     let (design, (low, high)) = (&surface.layout.design, surface.layout.design.outline.bounds());
     let area = args.area.clone().or(plant.elements[id].initial_area.clone());

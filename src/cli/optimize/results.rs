@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::Situation;
 use crate::cli::output::LineFile;
+use crate::cli::same_file::is_same_file;
 use crate::error::{Error, Result};
 use crate::feed::{schedule, to_csv};
 use crate::optimize::program::Program;
@@ -56,9 +56,14 @@ fn write(inputs: &[PathBuf], path: &Path, content: impl std::fmt::Display) -> Re
 
 impl Files {
     /// Before a search, so that its result is not lost to a typing error.
-    pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
-        if self.csv.is_some() && self.csv == self.svg {
-            return Err(Error::input("--csv and --svg name the same file"));
+    pub fn check(&self, inputs: &[PathBuf], export: Option<&Export>) -> Result<()> {
+        let export = export.and_then(|export| export.export.as_deref());
+        let outputs = [("--csv", self.csv.as_deref()), ("--svg", self.svg.as_deref()), ("--export", export)];
+        let outputs: Vec<_> = outputs.into_iter().filter_map(|(option, path)| Some((option, path?))).collect();
+        for (i, (option, path)) in outputs.iter().enumerate() {
+            if let Some((earlier, _)) = outputs[..i].iter().find(|(_, other)| is_same_file(path, other)) {
+                return Err(Error::input(format!("{earlier} and {option} name the same file")));
+            }
         }
         let inputs: Vec<&Path> = inputs.iter().map(PathBuf::as_path).collect();
         self.csv.iter().chain(&self.svg).try_for_each(|path| LineFile::check(path, &inputs))
@@ -80,20 +85,21 @@ impl Files {
 
     pub fn write_schedule(
         &self,
-        situation: &Situation,
+        inputs: &[PathBuf],
+        plant: &Plant,
         schedule: &Schedule,
         chart: impl FnOnce() -> Chart,
     ) -> Result<()> {
-        self.write(&situation.inputs, &schedule::COLUMNS, &schedule::cells(&situation.plant, schedule), chart)
+        self.write(inputs, &schedule::COLUMNS, &schedule::cells(plant, schedule), chart)
     }
 }
 
 impl Export {
-    pub fn write(&self, situation: &Situation, program: impl FnOnce() -> Result<Program>) -> Result<()> {
+    pub fn write(&self, inputs: &[PathBuf], program: impl FnOnce() -> Result<Program>) -> Result<()> {
         let Some(path) = &self.export else { return Ok(()) };
         match path.extension().map(|extension| extension.to_ascii_lowercase()) {
-            Some(extension) if extension == "lp" => write(&situation.inputs, path, Lp(&program()?)),
-            Some(extension) if extension == "mps" => write(&situation.inputs, path, Mps(&program()?)),
+            Some(extension) if extension == "lp" => write(inputs, path, Lp(&program()?)),
+            Some(extension) if extension == "mps" => write(inputs, path, Mps(&program()?)),
             _ => Err(Error::input(format!("--export: {} must end in .lp or .mps", path.display()))),
         }
     }

@@ -68,7 +68,7 @@ struct Solved {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
-    args.common.files.check(&situation.inputs)?;
+    args.common.files.check(&situation.inputs, Some(&args.export))?;
     let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
     let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
     let task = situation.task(
@@ -85,7 +85,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut routings = vec![("file", Routing::of(&task, Schedule::default()))];
     let solved = task.without_chance(|certain| {
         let network = Network::new(certain, &splits, args.solving.step_s, args.presolve)?;
-        args.export.write(&situation, || Ok(network.program()))?;
+        args.export.write(&situation.inputs, || Ok(network.program()))?;
         if args.method != Method::Mip {
             routings.push(("constant", constant(&task, &splits)?));
         }
@@ -114,7 +114,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     }
     let schedule = if best.schedule.turns.is_empty() { &as_in_file(plant, &splits) } else { &best.schedule };
     let heading = situation.heading("routing for", task.span_s);
-    args.common.files.write_schedule(&situation, schedule, || chart(&task, heading.clone(), schedule))?;
+    args.common.files.write_schedule(&situation.inputs, plant, schedule, || chart(&task, heading.clone(), schedule))?;
     warn_all(&notes);
     if !json {
         return print(format!("{heading}\n\n{}", text(&task, &routings, name, solved.as_ref())));

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use self::summary::Report;
 use super::output::{LineFile, print, print_json, progress, warn_all};
+use super::same_file::is_same_file;
 use super::{duration_s, load_plant};
 use crate::daemon::{Show, stop_on_signal};
 use crate::error::{Error, Result};
@@ -66,7 +67,7 @@ fn speed(text: &str) -> Result<f64, String> {
 
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let outputs: Vec<&PathBuf> = [&args.out, &args.alerts, &args.report].into_iter().flatten().collect();
-    if (1..outputs.len()).any(|place| outputs[..place].contains(&outputs[place])) {
+    if (1..outputs.len()).any(|i| outputs[..i].iter().any(|earlier| is_same_file(earlier, outputs[i]))) {
         return Err(Error::input("--out, --alerts and --report must each name a file of its own"));
     }
     let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.logs).map(PathBuf::as_path).collect();
@@ -85,9 +86,9 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         broker.probe().await?;
         publisher = Some(Publisher::start(&broker, &format!("tailback-replay-{}", std::process::id()), None));
     }
+    outputs.iter().try_for_each(|path| LineFile::check(path, &inputs))?;
     let create = |path: &Option<PathBuf>| path.as_ref().map(|path| LineFile::create(path, &inputs)).transpose();
     let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
-    args.report.as_ref().map(|path| LineFile::check(path, &inputs)).transpose()?;
     let show = if args.serve { Some(Show::open(&plant, args.listen.as_deref()).await?) } else { None };
     show.as_ref().inspect(|show| tracing::info!("dashboard at http://{}/", show.address));
 
