@@ -4,7 +4,7 @@ use axum::Router;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::routing::get;
 
-/// Nothing is loaded from elsewhere, and no text can become a script.
+/// The content security policy: the page loads nothing from elsewhere, and no text can become a script.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'";
 
 macro_rules! files {
@@ -19,7 +19,7 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "text/css; charset=utf-8": "style.css" "map.css",
         "image/svg+xml": "icon.svg",
         "text/javascript; charset=utf-8": "api.js" "app.js" "charts.js" "detail.js" "dom.js" "format.js" "headline.js"
-            "layout.js" "link.js" "map.js" "panels.js" "pictures.js" "state.js" "whatif.js" "wires.js"
+            "layout.js" "connection.js" "map.js" "panels.js" "canvas.js" "state.js" "whatif.js" "wires.js"
     ];
     files.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
         let headers = [(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)];

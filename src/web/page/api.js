@@ -1,11 +1,15 @@
-// Requests, and the stream. Both go through `fetch`, as an EventSource cannot send a token.
+// API requests and the event stream. Both go through `fetch`, as an EventSource cannot send a token.
 
-/** The server speaks every 2 s, so this much silence is a dead connection. */
-const SILENCE_MS = 6000;
-const RETRY_MS = 1000;
+/** The server sends a heartbeat every 2 s, so a stream that is silent for this long counts as disconnected. */
+const STREAM_TIMEOUT_MS = 6000;
+const RECONNECT_DELAY_MS = 1000;
 
-/** Storage may be forbidden, as in a frame on another site. @param {string} key @param {string} [value] */
-export function stored(key, value) {
+/**
+ * Reads a setting from localStorage, after writing `value` if given. In a frame on another site, storage may be
+ * forbidden.
+ * @param {string} key @param {string} [value]
+ */
+export function storedSetting(key, value) {
   try {
     if (value !== undefined) localStorage.setItem(`tailback-${key}`, value);
     return localStorage.getItem(`tailback-${key}`);
@@ -14,16 +18,16 @@ export function stored(key, value) {
   }
 }
 
-let token = stored("token");
+let token = storedSetting("token");
 
 /** @param {string} value */
 export function setToken(value) {
-  token = stored("token", value.trim());
+  token = storedSetting("token", value.trim());
 }
 
 export const hasToken = () => Boolean(token);
 
-export class Refusal extends Error {
+export class ApiError extends Error {
   /** @param {number} status @param {string} cause */
   constructor(status, cause) {
     super(cause);
@@ -32,41 +36,44 @@ export class Refusal extends Error {
 }
 
 /** @param {string} route @param {RequestInit} init */
-async function send(route, init) {
+async function fetchRoute(route, init) {
   const url = new URL(`api/v1/${route}`, location.href);
   const plant = new URLSearchParams(location.search).get("plant");
   if (plant !== null) url.searchParams.set("plant", plant);
   const headers = new Headers(init.body ? { "Content-Type": "application/json" } : {});
-  // A header holds bytes, and the token may be any text.
+  // An HTTP header holds bytes, so the token is sent as UTF-8.
   if (token) headers.set("Authorization", `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`);
   const response = await fetch(url, { ...init, headers });
   if (response.ok) return response;
   const body = await response.json().catch(() => ({}));
-  throw new Refusal(response.status, body.error ?? `the server answers ${response.status}`);
+  throw new ApiError(response.status, body.error ?? `the server answers ${response.status}`);
 }
 
-/** With a `body` it is a POST. @template T @param {string} route @param {object} [body] @returns {Promise<T>} */
-export async function ask(route, body) {
+/**
+ * Requests an API route and returns its JSON: by GET, or by POST if there is a `body`.
+ * @template T @param {string} route @param {object} [body] @returns {Promise<T>}
+ */
+export async function requestJson(route, body) {
   const post = body && { method: "POST", body: JSON.stringify(body) };
-  const text = await (await send(route, { ...post, signal: AbortSignal.timeout(120_000) })).text();
+  const text = await (await fetchRoute(route, { ...post, signal: AbortSignal.timeout(120_000) })).text();
   return JSON.parse(text || "null");
 }
 
-/** @param {(name: string, json: string) => void} hear */
-async function readStream(hear) {
+/** @param {(name: string, json: string) => void} onEvent */
+async function readStream(onEvent) {
   const abort = new AbortController();
-  let watchdog = setTimeout(() => abort.abort(), SILENCE_MS);
+  let watchdog = setTimeout(() => abort.abort(), STREAM_TIMEOUT_MS);
   try {
-    const { body } = await send("stream", { signal: abort.signal });
+    const { body } = await fetchRoute("stream", { signal: abort.signal });
     const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
     let rest = "";
     for (let chunk = await reader?.read(); chunk?.value !== undefined; chunk = await reader?.read()) {
       clearTimeout(watchdog);
-      watchdog = setTimeout(() => abort.abort(), SILENCE_MS);
+      watchdog = setTimeout(() => abort.abort(), STREAM_TIMEOUT_MS);
       const events = (rest + chunk.value).split("\n\n");
       rest = events.pop() ?? "";
       for (const [name, data] of events.map((event) => event.split("\n"))) {
-        hear(name.slice("event: ".length), data.slice("data: ".length));
+        onEvent(name.slice("event: ".length), data.slice("data: ".length));
       }
     }
   } finally {
@@ -76,15 +83,15 @@ async function readStream(hear) {
 }
 
 /**
- * Follows the stream through every break, until the token is refused.
- * @param {(name: string, json: string) => void} hear
- * @param {(cause: string) => void} lose
+ * Reads the event stream and reconnects whenever it breaks. Returns only when the server refuses the token.
+ * @param {(name: string, json: string) => void} onEvent
+ * @param {(cause: string) => void} onDisconnect
  */
-export async function follow(hear, lose) {
+export async function followStream(onEvent, onDisconnect) {
   for (;;) {
-    const failure = await readStream(hear).catch((error) => error);
-    if (failure instanceof Refusal && failure.status === 401) return;
-    lose(failure instanceof Refusal ? failure.message : "");
-    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    const failure = await readStream(onEvent).catch((error) => error);
+    if (failure instanceof ApiError && failure.status === 401) return;
+    onDisconnect(failure instanceof ApiError ? failure.message : "");
+    await new Promise((resolve) => setTimeout(resolve, RECONNECT_DELAY_MS));
   }
 }

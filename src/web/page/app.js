@@ -1,155 +1,171 @@
-// Joins the controls, the state and the views.
+// The dashboard's entry point: wires the controls to the state, and redraws the views.
 
-import { ask, setToken, stored } from "./api.js";
+import { requestJson, setToken, storedSetting } from "./api.js";
 import { drawDetail, showFacts } from "./detail.js";
-import { fill, find, offer } from "./dom.js";
-import { span, stopwatch } from "./format.js";
+import { setContent, getElement, setOptions } from "./dom.js";
+import { formatDuration, formatStopwatch } from "./format.js";
 import { showHeadline } from "./headline.js";
-import { connect, showLink } from "./link.js";
+import { connect, showConnection } from "./connection.js";
 import { LineMap } from "./map.js";
 import { showFeeds, showInflow, showLearned, showSaving, showScore } from "./panels.js";
-import { PAST, elapsed, instant, longestStep, state } from "./state.js";
+import { PAST_SHARE_OF_HORIZON, countdownElapsed, sampleIndexAt, maxSampleGap, state } from "./state.js";
 import { clearWhatIf, setUpWhatIf } from "./whatif.js";
 
-/** A screen that is left showing another time goes back to the present after this long. */
-const BACK_TO_NOW_MS = 120_000;
+/** If nobody touches the controls for this long, the time slider returns to now. */
+const IDLE_RETURN_MS = 120_000;
 
-const [slider, supposed, following] = ["slider", "what-map", "follow"].map((id) => find(id, HTMLInputElement));
-const [chosen, source, plants, whatElement] = ["chosen", "source", "plants", "what-element"].map((id) =>
-  find(id, HTMLSelectElement),
+const [slider, whatIfToggle, followAdviceToggle] = ["slider", "what-map", "follow"].map((id) =>
+  getElement(id, HTMLInputElement),
 );
-/** @type {{ plant: Plant, map: LineMap } | null} */ let built = null;
-let [isDrawDue, touchedAt, orderedAt] = [false, 0, -Infinity];
+const [elementSelect, sourceSelect, plantSelect, whatIfElementSelect] = [
+  "chosen",
+  "source",
+  "plants",
+  "what-element",
+].map((id) => getElement(id, HTMLSelectElement));
+/** @type {{ plant: Plant, map: LineMap } | null} */ let drawnPlant = null;
+let [isDrawDue, touchedAt, commandSentAt] = [false, 0, -Infinity];
 
 function redraw() {
   if (isDrawDue) return;
   isDrawDue = true;
-  // Frames stop in a hidden tab, whose title must still tell the truth.
+  // A hidden tab gets no animation frames, but its title must still be updated.
   if (document.hidden) setTimeout(draw);
   else requestAnimationFrame(draw);
 }
 
-/** @param {object} order */
-function command(order) {
-  orderedAt = performance.now();
-  ask("demo", order).catch(redraw);
+/** @param {object} command */
+function sendDemoCommand(command) {
+  commandSentAt = performance.now();
+  requestJson("demo", command).catch(redraw);
 }
 
 /** @param {string} id */
-function pick(id) {
-  chosen.value = id;
-  if ([...whatElement.options].some((option) => option.value === id)) whatElement.value = id;
-  if (find("detail").getBoundingClientRect().top > innerHeight - 120) {
-    find("detail").scrollIntoView({ block: "nearest" });
-    chosen.focus({ preventScroll: true });
+function selectElement(id) {
+  elementSelect.value = id;
+  if ([...whatIfElementSelect.options].some((option) => option.value === id)) whatIfElementSelect.value = id;
+  if (getElement("detail").getBoundingClientRect().top > innerHeight - 120) {
+    getElement("detail").scrollIntoView({ block: "nearest" });
+    elementSelect.focus({ preventScroll: true });
   }
   redraw();
 }
 
-/** @param {Now} now */
-function build({ plant, forecast }) {
+/** @param {LiveState} now */
+function setUpPlant({ plant, forecast }) {
   /** @param {string[]} kinds */
   const ids = (...kinds) =>
     kinds.flatMap((kind) => plant.elements.filter((element) => element.kind === kind).map(({ id }) => id));
-  const isFirst = !built;
-  offer(
-    chosen,
+  const isFirst = !drawnPlant;
+  setOptions(
+    elementSelect,
     plant.elements.map(({ id }) => id),
   );
-  offer(source, ids("source"));
-  offer(whatElement, ids("machine", "conveyor", "surface", "source", "sink"));
-  source.hidden = source.length < 2;
+  setOptions(sourceSelect, ids("source"));
+  setOptions(whatIfElementSelect, ids("machine", "conveyor", "surface", "source", "sink"));
+  sourceSelect.hidden = sourceSelect.length < 2;
   if (isFirst && forecast.bottleneck !== null) {
-    whatElement.value = forecast.bottleneck;
-    chosen.value = plant.elements.find(({ to }) => to.includes(whatElement.value))?.id ?? forecast.bottleneck;
+    whatIfElementSelect.value = forecast.bottleneck;
+    elementSelect.value =
+      plant.elements.find(({ to }) => to.includes(whatIfElementSelect.value))?.id ?? forecast.bottleneck;
   }
   const step = plant.horizon_s / 300;
-  Object.assign(slider, { min: -PAST * plant.horizon_s, max: plant.horizon_s, step, value: 0 });
-  fill(find("plant"), plant.name);
-  fill(find("mark-past"), `−${span(PAST * plant.horizon_s)}`);
-  fill(find("mark-ahead"), `+${span(plant.horizon_s)}`);
-  find("key-camera").hidden = ids("surface").length === 0;
-  offer(plants, state.status?.plants ?? []);
-  [plants.value, plants.hidden] = [plant.name, plants.length < 2];
+  Object.assign(slider, { min: -PAST_SHARE_OF_HORIZON * plant.horizon_s, max: plant.horizon_s, step, value: 0 });
+  setContent(getElement("plant"), plant.name);
+  setContent(getElement("mark-past"), `−${formatDuration(PAST_SHARE_OF_HORIZON * plant.horizon_s)}`);
+  setContent(getElement("mark-ahead"), `+${formatDuration(plant.horizon_s)}`);
+  getElement("key-camera").hidden = ids("surface").length === 0;
+  setOptions(plantSelect, state.status?.plants ?? []);
+  [plantSelect.value, plantSelect.hidden] = [plant.name, plantSelect.length < 2];
   clearWhatIf();
-  return { plant, map: new LineMap(plant, pick, state.status?.demo ? (id) => command({ break: id }) : null) };
+  return {
+    plant,
+    map: new LineMap(plant, selectElement, state.status?.demo ? (id) => sendDemoCommand({ break: id }) : null),
+  };
 }
 
-/** The map's title, and its elements unless it shows the present. @param {Now} now @param {number} offset */
+/**
+ * The map's title at `offset` seconds from now, and a look-up of each element's sample then (null for now).
+ * @param {LiveState} now @param {number} offset
+ */
 function viewAt(now, offset) {
-  const isSupposed = supposed.checked && offset >= 0;
-  if (offset === 0 && !isSupposed) return { title: "Now", stillOf: null };
-  const course = offset < 0 ? state.past : isSupposed ? state.whatIf : state.future;
-  const place = course ? instant(course, now.time + offset) : -1;
+  const isWhatIf = whatIfToggle.checked && offset >= 0;
+  if (offset === 0 && !isWhatIf) return { title: "Now", sampleOf: null };
+  const timeSeries = offset < 0 ? state.past : isWhatIf ? state.whatIf : state.future;
+  const index = timeSeries ? sampleIndexAt(timeSeries, now.time + offset) : -1;
   const isKnown =
-    course && place >= 0 && (offset >= 0 || now.time + offset - course.times[place] <= longestStep(now.plant));
-  const when = offset < 0 ? `${stopwatch(-offset)} ago` : `${isSupposed ? "What if: in" : "In"} ${stopwatch(offset)}`;
-  const title = when + (!isKnown ? ": not known" : offset > 0 && !isSupposed ? ", if nothing else breaks" : "");
-  return { title, stillOf: (/** @type {string} */ id) => (isKnown && course.elements.get(id)?.[place]) || {} };
+    timeSeries && index >= 0 && (offset >= 0 || now.time + offset - timeSeries.times[index] <= maxSampleGap(now.plant));
+  const when =
+    offset < 0 ? `${formatStopwatch(-offset)} ago` : `${isWhatIf ? "What if: in" : "In"} ${formatStopwatch(offset)}`;
+  const title = when + (!isKnown ? ": not known" : offset > 0 && !isWhatIf ? ", if nothing else breaks" : "");
+  return { title, sampleOf: (/** @type {string} */ id) => (isKnown && timeSeries.elements.get(id)?.[index]) || {} };
 }
 
 function backToNow() {
-  [slider.value, supposed.checked] = ["0", false];
+  [slider.value, whatIfToggle.checked] = ["0", false];
 }
 
 function draw() {
   isDrawDue = false;
-  const isLive = showLink();
+  const isLive = showConnection();
   const { now, status, scores } = state;
-  if (!now || !status || state.link === "locked") return;
-  if (built?.plant !== now.plant) built = build(now);
-  if (performance.now() - touchedAt > BACK_TO_NOW_MS) backToNow();
-  const [passed, offset] = [elapsed(), Math.round(100 * slider.valueAsNumber) / 100];
-  const { title, stillOf } = viewAt(now, offset);
-  const element = now.plant.elements[chosen.selectedIndex];
-  showHeadline(now, passed, isLive);
-  fill(find("when"), stillOf || isLive ? title : "Last known");
+  if (!now || !status || state.connection === "locked") return;
+  if (drawnPlant?.plant !== now.plant) drawnPlant = setUpPlant(now);
+  if (performance.now() - touchedAt > IDLE_RETURN_MS) backToNow();
+  const [elapsedSeconds, offset] = [countdownElapsed(), Math.round(100 * slider.valueAsNumber) / 100];
+  const { title, sampleOf } = viewAt(now, offset);
+  const element = now.plant.elements[elementSelect.selectedIndex];
+  showHeadline(now, elapsedSeconds, isLive);
+  setContent(getElement("when"), sampleOf || isLive ? title : "Last known");
   slider.ariaValueText = title;
-  find("line").dataset.view = stillOf ? "other" : "now";
-  built.map.show(now, stillOf, passed, element.id);
-  showFacts(now, element, passed);
-  drawDetail(now, element, offset, supposed.checked);
-  showInflow(now, source.value, passed, isLive);
+  getElement("line").dataset.view = sampleOf ? "other" : "now";
+  drawnPlant.map.show(now, sampleOf, elapsedSeconds, element.id);
+  showFacts(now, element, elapsedSeconds);
+  drawDetail(now, element, offset, whatIfToggle.checked);
+  showInflow(now, sourceSelect.value, elapsedSeconds, isLive);
   showFeeds(now.forecast, status);
   showLearned(now);
   if (scores) showScore(scores);
-  find("demo").hidden = !status.demo;
+  getElement("demo").hidden = !status.demo;
   if (status.demo) {
-    // An order takes a moment to show in the status.
-    if (state.heardAt - orderedAt > 500) following.checked = status.demo.follows_advice;
+    // A demo command takes a moment to show in the server's status, so the checkbox is left alone meanwhile.
+    if (state.lastMessageAt - commandSentAt > 500) followAdviceToggle.checked = status.demo.follows_advice;
     showSaving(status.demo);
   }
 }
 
-const darkness = matchMedia("(prefers-color-scheme: dark)");
+const darkModeQuery = matchMedia("(prefers-color-scheme: dark)");
 
-function showTheme(theme = stored("theme") || (darkness.matches ? "dark" : "light")) {
+function showTheme(theme = storedSetting("theme") || (darkModeQuery.matches ? "dark" : "light")) {
   document.documentElement.dataset.theme = theme;
-  fill(find("theme"), theme === "dark" ? "Light" : "Dark");
+  setContent(getElement("theme"), theme === "dark" ? "Light" : "Dark");
   redraw();
 }
 
-darkness.addEventListener("change", () => showTheme());
-find("theme").addEventListener("click", () =>
-  showTheme(stored("theme", document.documentElement.dataset.theme === "dark" ? "light" : "dark") ?? ""),
+darkModeQuery.addEventListener("change", () => showTheme());
+getElement("theme").addEventListener("click", () =>
+  showTheme(storedSetting("theme", document.documentElement.dataset.theme === "dark" ? "light" : "dark") ?? ""),
 );
-find("now").addEventListener("click", () => {
+getElement("now").addEventListener("click", () => {
   backToNow();
   redraw();
 });
-for (const control of [slider, supposed, chosen, source]) {
+for (const control of [slider, whatIfToggle, elementSelect, sourceSelect]) {
   control.addEventListener("input", () => {
     touchedAt = performance.now();
     redraw();
   });
 }
-following.addEventListener("change", () => command({ follow_advice: following.checked }));
-plants.addEventListener("change", () => (location.search = new URLSearchParams({ plant: plants.value }).toString()));
-find("login").addEventListener("submit", (event) => {
+followAdviceToggle.addEventListener("change", () => sendDemoCommand({ follow_advice: followAdviceToggle.checked }));
+plantSelect.addEventListener(
+  "change",
+  () => (location.search = new URLSearchParams({ plant: plantSelect.value }).toString()),
+);
+getElement("login").addEventListener("submit", (event) => {
   event.preventDefault();
-  setToken(find("token", HTMLInputElement).value);
-  state.link = "connecting";
-  showLink();
+  setToken(getElement("token", HTMLInputElement).value);
+  state.connection = "connecting";
+  showConnection();
   void connect(redraw);
 });
 addEventListener("resize", redraw);
@@ -158,7 +174,7 @@ setInterval(redraw, 1000);
 setUpWhatIf(redraw);
 showTheme();
 
-// For a screen without a keyboard. What follows the # is never sent to a server.
+// A screen without a keyboard gets its token from `#token=…` in the URL, a part that browsers never send to a server.
 if (location.hash.startsWith("#token=")) {
   setToken(new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B")).get("token") ?? "");
   history.replaceState(null, "", location.pathname + location.search);

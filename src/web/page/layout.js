@@ -1,7 +1,10 @@
 // Gives each element a cell of a grid. Parts flow along a row, branches lie below it, and a line
 // that is too long for the page turns round at its edge.
 
-/** Elements are known by their place in the plant file. @typedef {{ outs: number[][], ins: number[][] }} Graph */
+/**
+ * Each element's successors and predecessors, as indices in plant file order.
+ * @typedef {{ outs: number[][], ins: number[][] }} Graph
+ */
 
 /** @param {PlantElement[]} elements @returns {Graph} */
 export function graphOf(elements) {
@@ -12,20 +15,23 @@ export function graphOf(elements) {
   return { outs, ins };
 }
 
-/** The sets of elements that are joined, each in the order of the file. @param {Graph} graph */
-function islands({ outs, ins }) {
+/** The plant's connected components, each with its elements in plant file order. @param {Graph} graph */
+function connectedComponents({ outs, ins }) {
   const seen = new Set();
   return outs.flatMap((_, first) => {
     if (seen.has(first)) return [];
-    const island = new Set([first]);
-    for (const node of island) [...outs[node], ...ins[node]].forEach((next) => island.add(next));
-    island.forEach((node) => seen.add(node));
-    return [[...island].sort((a, b) => a - b)];
+    const component = new Set([first]);
+    for (const node of component) [...outs[node], ...ins[node]].forEach((next) => component.add(next));
+    component.forEach((node) => seen.add(node));
+    return [[...component].sort((a, b) => a - b)];
   });
 }
 
-/** Each element's steps from the start, leaving out the edges that close loops. @param {Graph} graph @param {number[]} starts */
-function layered({ outs, ins }, starts) {
+/**
+ * Gives each element a layer: its longest path from a start, ignoring the edges that close loops.
+ * @param {Graph} graph @param {number[]} starts
+ */
+function assignLayers({ outs, ins }, starts) {
   /** @type {Map<number, number>} */ const finished = new Map();
   const seen = new Set();
   for (const start of starts) {
@@ -44,7 +50,7 @@ function layered({ outs, ins }, starts) {
     layer[node] ??= 0;
     for (const next of onward(node)) layer[next] = Math.max(layer[next] ?? 0, layer[node] + 1);
   }
-  // A feeder line moves up to where it joins.
+  // A feeder line is shifted downstream, so that it ends just before the element that it feeds.
   /** @param {number} node */
   const isFeeder = (node) => {
     let first = node;
@@ -59,10 +65,10 @@ function layered({ outs, ins }, starts) {
 }
 
 /**
- * Follows each chain of first successors along one lane.
+ * Gives each element a lane (a row of the map). A chain of first successors stays in one lane.
  * @param {number[]} starts @param {number[]} layer @param {(node: number) => number[]} onward
  */
-function laned(starts, layer, onward) {
+function assignLanes(starts, layer, onward) {
   /** @type {number[]} */ const lane = [];
   /** By lane, the ranges of layers that are taken. @type {Point[][]} */ const taken = [];
   const open = starts.map((first) => ({ first, from: layer[first], least: 0 })).reverse();
@@ -92,22 +98,22 @@ function laned(starts, layer, onward) {
   return lane;
 }
 
-/** @param {Graph} graph @param {number} columns The most that fit. */
-function automatic(graph, columns) {
-  /** @type {Place[]} */ const places = [];
+/** @param {Graph} graph @param {number} columns The most columns that fit the page. */
+function automaticLayout(graph, columns) {
+  /** @type {GridPosition[]} */ const places = [];
   let rows = 0;
-  for (const island of islands(graph)) {
-    const starts = [...island.filter((node) => graph.ins[node].length === 0), ...island];
-    const { layer, onward } = layered(graph, starts);
-    const lane = laned(starts, layer, onward);
-    const layers = Math.max(...island.map((node) => layer[node])) + 1;
-    // A closed loop is drawn out and back.
-    const isLoop = island.every((node) => graph.ins[node].length > 0) && layers >= 4;
+  for (const component of connectedComponents(graph)) {
+    const starts = [...component.filter((node) => graph.ins[node].length === 0), ...component];
+    const { layer, onward } = assignLayers(graph, starts);
+    const lane = assignLanes(starts, layer, onward);
+    const layers = Math.max(...component.map((node) => layer[node])) + 1;
+    // A closed loop gets an even number of rows, so that it ends near its start.
+    const isLoop = component.every((node) => graph.ins[node].length > 0) && layers >= 4;
     const fewest = Math.ceil(layers / columns);
     const bands = isLoop ? fewest + (fewest % 2) : fewest;
     const width = Math.ceil(layers / bands);
     for (let band = 0; band < bands; band++) {
-      const members = island.filter((node) => Math.floor(layer[node] / width) === band);
+      const members = component.filter((node) => Math.floor(layer[node] / width) === band);
       const heading = band % 2 ? -1 : 1;
       // On the way back the lanes are mirrored, so that their turns do not cross.
       const lanes = [...new Set(members.map((node) => lane[node]))].sort((a, b) => heading * (a - b));
@@ -125,8 +131,11 @@ function automatic(graph, columns) {
   return places;
 }
 
-/** Elements without a position go beside a neighbour that has a place. @param {PlantElement[]} elements @param {Graph} graph */
-function given(elements, graph) {
+/**
+ * Lays elements out by the plant file's `position`. One without goes beside a neighbour that is placed.
+ * @param {PlantElement[]} elements @param {Graph} graph
+ */
+function layoutFromPositions(elements, graph) {
   /** @type {Map<number, Point>} */ const cells = new Map();
   const taken = new Set();
   /** @param {number} node @param {Point} wish */
@@ -137,9 +146,9 @@ function given(elements, graph) {
     cells.set(node, [column, row]);
   };
   elements.forEach(({ position }, node) => position && put(node, position));
-  for (const island of islands(graph)) {
-    if (!island.some((node) => cells.has(node)))
-      put(island[0], [1, 1 + Math.max(...[...cells.values()].map((cell) => cell[1]))]);
+  for (const component of connectedComponents(graph)) {
+    if (!component.some((node) => cells.has(node)))
+      put(component[0], [1, 1 + Math.max(...[...cells.values()].map((cell) => cell[1]))]);
     for (const [node, [column, row]] of cells) {
       graph.outs[node].forEach((next) => put(next, [column + 1, row]));
       graph.ins[node].forEach((before) => put(before, [column - 1, row]));
@@ -159,7 +168,9 @@ function given(elements, graph) {
   });
 }
 
-/** @param {PlantElement[]} elements @param {Graph} graph @param {number} columns @returns {Place[]} */
+/** @param {PlantElement[]} elements @param {Graph} graph @param {number} columns @returns {GridPosition[]} */
 export function layOut(elements, graph, columns) {
-  return elements.some((element) => element.position) ? given(elements, graph) : automatic(graph, columns);
+  return elements.some((element) => element.position)
+    ? layoutFromPositions(elements, graph)
+    : automaticLayout(graph, columns);
 }

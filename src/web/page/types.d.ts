@@ -77,7 +77,7 @@ interface Forecast {
   warnings: string[];
 }
 
-interface Still {
+interface ElementSample {
   state?: string;
   parts?: number;
   tailback?: number;
@@ -104,27 +104,27 @@ interface Particles {
 }
 interface Scene {
   time: string;
-  elements: ById<Still>;
+  elements: ById<ElementSample>;
   particles: ById<Particles>;
   stops: Stop[];
   threats: Threat[];
   releases: ById<number>;
 }
-interface RawCourse {
+interface RawTimeSeries {
   times: string[];
-  elements: ById<Still[]>;
+  elements: ById<ElementSample[]>;
   bands?: ById<number[][]>;
 }
-/** With its times in seconds since the Unix epoch. */
-interface Course {
+/** Samples of each element over time. Times are seconds since the Unix epoch. */
+interface TimeSeries {
   times: number[];
-  elements: Map<string, Still[]>;
+  elements: Map<string, ElementSample[]>;
   bands: Map<string, number[][]>;
 }
 interface WhatIf {
   real: Forecast;
   forecast: Forecast;
-  future: RawCourse;
+  future: RawTimeSeries;
   stops: Stop[];
   threats: Threat[];
 }
@@ -156,16 +156,16 @@ interface Scores {
 }
 
 /** All that the page needs to draw a plant. */
-interface Now {
+interface LiveState {
   plant: Plant;
   forecast: Forecast;
   scene: Scene;
   time: number;
 }
-/** Text, with ids as nodes of their own. */
-type Words = (string | Node)[];
-/** Columns and rows count from 0. `heading` is 1 for left to right, and -1 for the other way. */
-interface Place {
+/** A run of text in which element ids are DOM nodes of their own. */
+type InlineContent = (string | Node)[];
+/** An element's cell on the map. Columns and rows count from 0. `heading` is 1 for left to right, and -1 for the other way. */
+interface GridPosition {
   column: number;
   row: number;
   heading: number;
