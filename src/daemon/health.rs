@@ -10,7 +10,7 @@ use tracing::error;
 
 use crate::backoff::Backoff;
 use crate::error::Result;
-use crate::mqtt::{Publisher, Standing};
+use crate::mqtt::{Publisher, ServiceStatus, Standing};
 
 /// The gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,8 +89,8 @@ impl Health {
             self.note(*standing.borrow_and_update());
             match troubles.borrow_and_update().first() {
                 Some(Trouble::Starting) => {}
-                Some(_) => publisher.set_status("degraded"),
-                None => publisher.set_status("online"),
+                Some(_) => publisher.set_status(ServiceStatus::Degraded),
+                None => publisher.set_status(ServiceStatus::Online),
             }
             tokio::select! {
                 Ok(()) = standing.changed() => {}

@@ -23,6 +23,7 @@ use super::tuner::Tuner;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, Outgoing, Publisher, Subscriber, Subscription};
 use crate::plant::Plant;
+use crate::plant::topic::PlantTopic;
 use crate::replay::score::Scores;
 use crate::store::{CONFIRM_EVERY, Store};
 use crate::time::Time;
@@ -126,7 +127,8 @@ impl Post {
         // A standby has the same client id. Unless it is sure of its hold, a daemon must not throw that one out.
         let (store, client_id) = (self.store.clone(), client_id(&plant));
         let broker = self.broker.clone().only_if(move || store.is_held());
-        let publisher = Arc::new(Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic("status"))));
+        let publisher =
+            Arc::new(Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic(PlantTopic::Status))));
         let earlier = if self.is_embedded { Vec::new() } else { journal.filters().to_vec() };
         let subscription = Subscription { client_id, filters: feed::filters(&plant), persistent: true, earlier };
         let mut subscriber = Subscriber::start(&broker, subscription)?;
@@ -136,7 +138,7 @@ impl Post {
             loop {
                 // Else the broker would show a removed element's last forecast for ever.
                 let removed = shown.iter().filter(|id| plant.elements.iter().all(|element| element.id != **id));
-                let clear = |id| Outgoing::new(plant.topic(&format!("elements/{id}")), String::new(), true);
+                let clear = |id: &String| Outgoing::on(&plant, PlantTopic::Element(id), String::new());
                 publisher.courier().post(removed.map(clear));
                 shown = plant.elements.iter().map(|element| element.id.clone()).collect();
 

@@ -8,6 +8,7 @@ use crate::event::{Event, State};
 use crate::feed::{self, Fate, Outcome, Payload, Sequencer, Translator};
 use crate::mqtt::{Message, Session};
 use crate::plant::Plant;
+use crate::plant::topic::PlantTopic;
 use crate::store::{Arrival, Status};
 use crate::text::quote;
 use crate::time::Time;
@@ -72,8 +73,9 @@ impl Reception {
         #[cfg(test)]
         assert!(refusal.is_some() || message.payload() != POISON);
         // The session has brought it before, and what came after it may have overruled it.
-        let is_old =
-            message.is_retained() && message.session == Session::Resumed && message.topic() == plant.topic("events");
+        let is_old = message.is_retained()
+            && message.session == Session::Resumed
+            && message.topic() == plant.topic(PlantTopic::Events);
         let mut room = message.payload().len() + MAX_COPIES;
         let arrivals = outcomes.into_iter().filter_map(|Outcome { fate, item, .. }| {
             let (status, cause, event) = match fate {

@@ -13,6 +13,7 @@ use super::retention::Mark;
 use crate::event::Event;
 use crate::mqtt::{Message, Session};
 use crate::plant::Plant;
+use crate::plant::topic::PlantTopic;
 use crate::sim::engine::playback::Playback;
 use crate::sim::scenario;
 use crate::store::{Address, Period, Rows, Status, Store};
@@ -63,7 +64,7 @@ impl Rig {
     }
 
     async fn send(&mut self, now: Time, payload: Value) -> Vec<Status> {
-        self.send_on(&self.plant.topic("events"), now, payload).await
+        self.send_on(&self.plant.topic(PlantTopic::Events), now, payload).await
     }
 
     async fn stored(&self, rows: Rows) -> Vec<String> {
@@ -119,7 +120,7 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
     let seeds = std::env::var("PROPTEST_CASES").map_or(8, |cases| cases.parse().unwrap());
     for seed in 0..seeds {
         let (mut rig, mut random) = (Rig::new(&quick_bottling()).await, Random::seed_from_u64(seed));
-        let (plant, topic) = (rig.plant.clone(), rig.plant.topic("events"));
+        let (plant, topic) = (rig.plant.clone(), rig.plant.topic(PlantTopic::Events));
         let (arrivals, mut counted) = shaken(&plant, &mut random, played(&plant, seed, 900.0));
         // The broker's queue. Packet ids wrap on the way.
         let numbered = arrivals.into_iter().zip((65_000..).map(|i: u32| (i % 65_535) as u16 + 1));
@@ -215,11 +216,14 @@ async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_onc
     };
     let trial = async {
         until(&|| post.telemetry.health.gravest().is_none()).await;
-        let mut messages =
-            vec![
-                Outgoing::new(plant.topic("events"), r#"{"element":"filler","type":"count","add":1}"#.into(), false);
-                50
-            ];
+        let mut messages = vec![
+            Outgoing::new(
+                plant.topic(PlantTopic::Events),
+                r#"{"element":"filler","type":"count","add":1}"#.into(),
+                false
+            );
+            50
+        ];
         messages[20].payload = POISON.to_vec();
         Publisher::start(&post.broker, "plc", None).send(messages).await;
         until(&|| post.telemetry.metrics.events(Status::Accepted).get() >= 49).await;
@@ -351,7 +355,7 @@ async fn an_event_without_a_time_does_not_make_the_backlog_behind_it_late() {
     rig.send(at(0.1), add(0.0)).await;
     rig.crash().await;
     let mut first = Message::new(
-        &rig.plant.topic("events"),
+        &rig.plant.topic(PlantTopic::Events),
         timeless("down").to_string().as_bytes(),
         9,
         false,
@@ -370,8 +374,14 @@ async fn the_receipts_of_a_session_that_the_broker_has_lost_match_no_later_messa
     let mut rig = Rig::new(KNOWN_STOP).await;
     let add = json!({"element": "washer", "type": "count", "add": 1});
     rig.send(at(0.0), add.clone()).await;
-    let again =
-        [Message::new(&rig.plant.topic("events"), add.to_string().as_bytes(), 1, true, at(9.0), Session::Resumed)];
+    let again = [Message::new(
+        &rig.plant.topic(PlantTopic::Events),
+        add.to_string().as_bytes(),
+        1,
+        true,
+        at(9.0),
+        Session::Resumed,
+    )];
     assert_eq!(rig.journal.read(&again, None).unwrap().resent, 1);
     let begins = rig.journal.read(&[Message::new("", b"", 0, false, at(5.0), Session::Begins)], None).unwrap();
     rig.store.append(&rig.plant, &begins.commit.unwrap()).await.unwrap();

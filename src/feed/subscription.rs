@@ -3,6 +3,7 @@
 use super::sparkplug;
 use crate::plant::Plant;
 use crate::plant::feed::Source;
+use crate::plant::topic::PlantTopic;
 
 /// No two overlap, as some brokers would send a message once for each.
 pub(crate) fn filters(plant: &Plant) -> Vec<String> {
@@ -12,7 +13,7 @@ pub(crate) fn filters(plant: &Plant) -> Vec<String> {
         Source::Sparkplug(node) => Some(sparkplug::filter(node)),
     });
     let mut filters: Vec<String> = Vec::new();
-    for mut filter in [plant.topic("events")].into_iter().chain(wanted) {
+    for mut filter in [plant.topic(PlantTopic::Events)].into_iter().chain(wanted) {
         while let Some((i, both)) = filters.iter().enumerate().find_map(|(i, other)| Some((i, union(other, &filter)?)))
         {
             filters.remove(i);

@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use crate::forecast::Forecast;
 use crate::forecast::document::ElementForecast;
 use crate::plant::Plant;
+use crate::plant::topic::PlantTopic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 use crate::time::Time;
@@ -25,9 +26,34 @@ impl Outgoing {
         Self { topic, payload: payload.into_bytes(), retain, is_assured: true }
     }
 
+    /// A message on one of the plant's own topics, retained if that topic is.
+    pub fn on(plant: &Plant, topic: PlantTopic, payload: String) -> Self {
+        Self::new(plant.topic(topic), payload, topic.is_retained())
+    }
+
     /// As Sparkplug wants it.
     pub fn command((topic, payload): (String, Vec<u8>)) -> Self {
         Self { topic, payload, retain: false, is_assured: false }
+    }
+}
+
+/// The payload of a plant's status topic.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ServiceStatus {
+    Online,
+    Degraded,
+    Offline,
+}
+
+impl ServiceStatus {
+    pub const ALL: [Self; 3] = [Self::Online, Self::Degraded, Self::Offline];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Online => "online",
+            Self::Degraded => "degraded",
+            Self::Offline => "offline",
+        }
     }
 }
 
@@ -47,28 +73,28 @@ impl<T: Serialize> Dated<T> {
         Self { time: forecast.time, valid_until: forecast.valid_until, stale: forecast.stale, content }
     }
 
-    fn retained(self, topic: String) -> Outgoing {
-        Outgoing::new(topic, json!(self).to_string(), true)
+    fn into_message(self, plant: &Plant, topic: PlantTopic) -> Outgoing {
+        Outgoing::on(plant, topic, json!(self).to_string())
     }
 }
 
 /// It goes with `forecast`, and the next follows `every_s` later.
 pub(crate) fn score_message(plant: &Plant, forecast: &Forecast, scores: Scores, every_s: f64) -> Outgoing {
     Dated { valid_until: forecast.valid_until.plus(every_s), ..Dated::new(forecast, scores) }
-        .retained(plant.topic("score"))
+        .into_message(plant, PlantTopic::Score)
 }
 
 pub(crate) fn alert_messages(plant: &Plant, alerts: &[Alert]) -> Vec<Outgoing> {
-    alerts.iter().map(|alert| Outgoing::new(plant.topic("alerts"), json!(alert).to_string(), false)).collect()
+    alerts.iter().map(|alert| Outgoing::on(plant, PlantTopic::Alerts, json!(alert).to_string())).collect()
 }
 
 /// The whole forecast, the inflow advice, and each element.
 pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgoing> {
-    let whole = Outgoing::new(plant.topic("forecast"), forecast.to_json(), true);
-    let inflow = Dated::new(forecast, &forecast.inflow).retained(plant.topic("inflow"));
+    let whole = Outgoing::on(plant, PlantTopic::Forecast, forecast.to_json());
+    let inflow = Dated::new(forecast, &forecast.inflow).into_message(plant, PlantTopic::Inflow);
     let elements = forecast.elements.iter().map(|(id, element)| {
         let stale = forecast.stale || forecast.stale_feeds.contains(id);
-        Dated { stale, ..Dated::new(forecast, flatten(element)) }.retained(plant.topic(&format!("elements/{id}")))
+        Dated { stale, ..Dated::new(forecast, flatten(element)) }.into_message(plant, PlantTopic::Element(id))
     });
     [whole, inflow].into_iter().chain(elements).collect()
 }

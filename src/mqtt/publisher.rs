@@ -17,10 +17,9 @@ use tracing::{Instrument, debug, warn};
 
 use super::address::{Broker, Login};
 use super::connection::KEEP_ALIVE;
-use super::outgoing::Outgoing;
+use super::outgoing::{Outgoing, ServiceStatus};
 use crate::backoff::Backoff;
 
-const OFFLINE: &str = "offline";
 /// Beyond this many, the oldest messages in the queue are dropped.
 const MAX_QUEUED: usize = 1000;
 /// The most that MQTT allows.
@@ -30,7 +29,7 @@ const MAX_PACKET: usize = 268_435_455;
 struct Outbox {
     serial: u64,
     batch: Arc<Vec<Outgoing>>,
-    status: Option<&'static str>,
+    status: Option<ServiceStatus>,
     closing: bool,
     /// The last of all that were ever posted, and the number of those.
     queue: Arc<VecDeque<Outgoing>>,
@@ -89,13 +88,13 @@ impl Publisher {
         Courier(self.outbox.clone())
     }
 
-    pub fn set_status(&self, status: &'static str) {
+    pub fn set_status(&self, status: ServiceStatus) {
         self.outbox.send_if_modified(|outbox| outbox.status.replace(status) != Some(status));
     }
 
     /// Sends what is left, if the broker is there to take it.
     pub async fn close(mut self) {
-        self.outbox.send_modify(|outbox| (outbox.status, outbox.closing) = (Some(OFFLINE), true));
+        self.outbox.send_modify(|outbox| (outbox.status, outbox.closing) = (Some(ServiceStatus::Offline), true));
         if *self.connected.borrow() {
             let _ = tokio::time::timeout(Duration::from_secs(3), &mut self.task).await;
         }
@@ -130,7 +129,7 @@ impl Worker {
             options.set_transport(Transport::Tls(TlsConfiguration::Rustls(config)));
         }
         if let Some(topic) = &self.status_topic {
-            options.set_last_will(LastWill::new(topic, OFFLINE, QoS::AtLeastOnce, true));
+            options.set_last_will(LastWill::new(topic, ServiceStatus::Offline.name(), QoS::AtLeastOnce, true));
         }
         let (client, mut events) = AsyncClient::new(options, MAX_QUEUED);
         events.network_options.set_tcp_nodelay(true);
@@ -176,7 +175,7 @@ impl Worker {
             let batch =
                 outbox.batch.iter().filter(|message| outbox.serial != sent_serial && (undelivered || message.retain));
             let status = self.status_topic.clone().zip(outbox.status.filter(|_| outbox.status != sent_status));
-            let status = status.map(|(topic, status)| Outgoing::new(topic, status.to_owned(), true));
+            let status = status.map(|(topic, status)| Outgoing::new(topic, status.name().to_owned(), true));
             let posts =
                 outbox.queue.iter().skip(outbox.queue.len().saturating_sub((outbox.posted - self.sent_posts) as usize));
             for Outgoing { topic, payload, retain, is_assured } in

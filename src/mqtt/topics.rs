@@ -4,29 +4,49 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
-use super::outgoing::Dated;
+use super::outgoing::{Dated, ServiceStatus};
 use crate::event::schema::Events;
 use crate::forecast::Forecast;
 use crate::forecast::document::{ElementForecast, Inflow};
-use crate::plant::topic;
+use crate::plant::topic::PlantTopic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 
 pub(crate) struct Topic {
     /// That of its schema.
     pub name: &'static str,
-    leaf: &'static str,
+    topic: PlantTopic<'static>,
     summary: &'static str,
     pub schema: fn(SchemaSettings) -> Value,
 }
 
 pub(crate) const TOPICS: [Topic; 6] = [
-    Topic { name: "event", leaf: "events", summary: "Stops, counters and camera frames", schema: read::<Events> },
-    Topic { name: "forecast", leaf: "forecast", summary: "The whole forecast", schema: written::<Forecast> },
-    Topic { name: "inflow", leaf: "inflow", summary: "The inflow advice", schema: written::<Dated<Inflow>> },
-    Topic { name: "element", leaf: "elements/{id}", summary: "One element's forecast, made flat", schema: flat },
-    Topic { name: "score", leaf: "score", summary: "How true forecasts have come", schema: written::<Dated<Scores>> },
-    Topic { name: "alert", leaf: "alerts", summary: "An alert that is raised or cleared", schema: written::<Alert> },
+    Topic {
+        name: "event",
+        topic: PlantTopic::Events,
+        summary: "Stops, counters and camera frames",
+        schema: read::<Events>,
+    },
+    Topic { name: "forecast", topic: PlantTopic::Forecast, summary: "The whole forecast", schema: written::<Forecast> },
+    Topic { name: "inflow", topic: PlantTopic::Inflow, summary: "The inflow advice", schema: written::<Dated<Inflow>> },
+    Topic {
+        name: "element",
+        topic: PlantTopic::Element("{id}"),
+        summary: "One element's forecast, made flat",
+        schema: flat,
+    },
+    Topic {
+        name: "score",
+        topic: PlantTopic::Score,
+        summary: "How true forecasts have come",
+        schema: written::<Dated<Scores>>,
+    },
+    Topic {
+        name: "alert",
+        topic: PlantTopic::Alerts,
+        summary: "An alert that is raised or cleared",
+        schema: written::<Alert>,
+    },
 ];
 
 fn read<T: JsonSchema>(settings: SchemaSettings) -> Value {
@@ -65,24 +85,24 @@ pub(crate) fn async_api() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| {
         (settings.inline_subschemas, settings.meta_schema) = (true, None);
     });
-    let messages = TOPICS
-        .map(|topic| (topic.name, topic.leaf, topic.summary, json!({"payload": (topic.schema)(settings.clone())})));
-    let status =
-        json!({"contentType": "text/plain", "payload": {"type": "string", "enum": ["online", "degraded", "offline"]}});
-    for (name, leaf, summary, message) in
-        messages.into_iter().chain([("status", "status", "Whether events are taken in", status)])
+    let messages =
+        TOPICS.map(|spec| (spec.name, spec.topic, spec.summary, json!({"payload": (spec.schema)(settings.clone())})));
+    let statuses = ServiceStatus::ALL.map(ServiceStatus::name);
+    let status = json!({"contentType": "text/plain", "payload": {"type": "string", "enum": statuses}});
+    for (name, topic, summary, message) in
+        messages.into_iter().chain([("status", PlantTopic::Status, "Whether events are taken in", status)])
     {
         let mut parameters = json!({"plant": {"description": "The `name` in the plant file"}});
-        if leaf.contains("{id}") {
+        if matches!(topic, PlantTopic::Element(_)) {
             parameters["id"] = json!({"description": "An element's `id`"});
         }
-        let address = topic::of("{plant}", leaf);
+        let address = topic.for_plant("{plant}");
         document["channels"][name] = json!({"address": address, "parameters": parameters, "messages": {name: message}});
         document["operations"][name] = json!({
-            "action": if name == "event" { "receive" } else { "send" },
+            "action": if topic == PlantTopic::Events { "receive" } else { "send" },
             "summary": summary,
             "channel": {"$ref": format!("#/channels/{name}")},
-            "bindings": {"mqtt": {"qos": 1, "retain": !["event", "alert"].contains(&name)}},
+            "bindings": {"mqtt": {"qos": 1, "retain": topic.is_retained()}},
         });
     }
     document
