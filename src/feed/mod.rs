@@ -6,7 +6,9 @@
 mod clocks;
 mod dates;
 mod log;
+mod mapper;
 mod mapping;
+mod message;
 mod record;
 mod rows;
 pub(crate) mod schedule;
@@ -19,7 +21,8 @@ mod tests;
 mod translate;
 
 pub(crate) use self::log::{EVENT_COLUMNS, Log};
+pub(crate) use self::message::{Fate, Message, Outcome, Payload};
 pub(crate) use self::rows::{csv_cell, defuse, to_csv};
 pub(crate) use self::sequence::Sequencer;
 pub(crate) use self::subscription::filters;
-pub(crate) use self::translate::{Fate, Message, Outcome, Payload, Translator};
+pub(crate) use self::translate::Translator;

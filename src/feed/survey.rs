@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::translate::{Fate, Outcome};
+use super::message::{Fate, Outcome};
 use crate::event::{Event, Report, Type};
 use crate::plant::{ElementId, Plant};
 

@@ -2,14 +2,15 @@
 //! with a row for each detection or for each frame.
 
 use std::collections::{BTreeMap, HashSet};
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
 
-use super::reader::Reader;
+use super::collector::Collector;
+use super::source::Text;
 use crate::error::{Error, Result};
 use crate::event::{Event, Frame, Part, Report};
+use crate::feed::message::Fate;
 use crate::feed::rows::{DELIMITERS, MAX_TITLE_ROWS, rows};
-use crate::feed::translate::Fate;
 use crate::plant::Plant;
 use crate::plant::camera::Camera;
 use crate::plant::units::parse_number;
@@ -22,8 +23,16 @@ const START_US: i64 = 1_767_225_600_000_000;
 const EMPTY_FRAMES: usize = 100;
 const MAX_FRAME: f64 = 1e9;
 
+/// Reads a file of camera frames. In a plant with feeds but no camera, such a file is more likely a misread table.
+pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    let format =
+        Format::of(text.head()).filter(|_| collector.plant.feeds.is_empty() || !collector.plant.cameras.is_empty())?;
+    let mut all = String::new();
+    Some(text.read_to_string(&mut all).and_then(|_| format.read(collector, &all)))
+}
+
 /// Where in a row the detections are.
-pub(super) struct Format {
+struct Format {
     delimiter: u8,
     /// The line of the header, or the one before the first row.
     after_line: usize,
@@ -63,7 +72,7 @@ fn cells(row: &csv::StringRecord, delimiter: u8) -> Vec<&str> {
 
 impl Format {
     /// None if the text is no such file.
-    pub fn of(text: &str) -> Option<Self> {
+    fn of(text: &str) -> Option<Self> {
         DELIMITERS.into_iter().chain([b' ']).find_map(|delimiter| {
             let mut first_rows = rows(text, delimiter).take(MAX_TITLE_ROWS);
             first_rows.find_map(|(line, row)| {
@@ -133,9 +142,9 @@ impl Format {
         Ok((frame as u64, parts))
     }
 
-    pub fn read(&self, reader: &mut Reader, text: &str) -> io::Result<()> {
-        let plant = reader.plant;
-        let camera = camera_of(plant, &reader.name).map_err(io::Error::other)?;
+    fn read(&self, collector: &mut Collector, text: &str) -> io::Result<()> {
+        let plant = collector.plant;
+        let camera = camera_of(plant, &collector.name).map_err(io::Error::other)?;
         // By number: the frame's first line, and its parts unless one of its rows is bad.
         let mut frames: BTreeMap<u64, (usize, Option<Vec<Part>>)> = BTreeMap::new();
         for (line, row) in rows(text, self.delimiter).filter(|(line, _)| *line > self.after_line) {
@@ -158,7 +167,7 @@ impl Format {
                         .and_then(|cell| number(cell))
                         .filter(|frame| (0.0..MAX_FRAME).contains(frame));
                     frames.extend(frame.map(|frame| (frame as u64, (line, None))));
-                    reader.refuse(line, cause, &cells.join(" | "))?;
+                    collector.refuse(line, cause, &cells.join(" | "))?;
                 }
             }
         }
@@ -183,7 +192,7 @@ impl Format {
                     report: Report::Tracks(frame.into()),
                 };
                 let fate = frame.map_or_else(Fate::Refused, |frame| Fate::Event(event(frame).into()));
-                reader.add(line, None, fate.into(), || format!("frame {number}"))?;
+                collector.add(line, None, fate.into(), || format!("frame {number}"))?;
             }
             next = number + stride;
         }

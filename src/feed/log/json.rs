@@ -4,52 +4,34 @@ use std::io;
 
 use serde_json::Value;
 
-use super::reader::Reader;
+use super::collector::Collector;
+use super::lines::{Nesting, is_blank};
 use super::recording::Envelope;
 use super::source::Text;
 use crate::event::parse_json;
+use crate::feed::mapper::Taker;
+use crate::feed::message::Fate;
 use crate::feed::record::{Record, plain_member};
-use crate::feed::translate::{Fate, Taker};
 use crate::plant::feed::{Captures, Selector, Source};
 
+/// The most lines of other text, not counting blank ones, that may come before the JSON of a log.
+const MAX_PREAMBLE_LINES: usize = 19;
+
+/// Reads a log that starts with JSON.
+pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    starts(text.head(), 1).then(|| read(collector, text))
+}
+
+/// Reads a log whose JSON follows some lines of other text.
+pub(super) fn try_read_after_preamble(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    starts(text.head(), MAX_PREAMBLE_LINES + 1).then(|| read(collector, text))
+}
+
 /// Whether one of the first `lines` that say anything starts with JSON.
-pub(super) fn starts(head: &str, lines: usize) -> bool {
+fn starts(head: &str, lines: usize) -> bool {
     let is_json =
         |line: &str| line.trim_start_matches(['[', ' ']).chars().next().is_none_or(|first| "{]".contains(first));
     head.lines().map(str::trim).filter(|line| !is_blank(line)).take(lines).any(is_json)
-}
-
-pub(super) fn is_blank(line: &str) -> bool {
-    line.is_empty() || line.starts_with('#') || line.starts_with("//") || line.starts_with("```")
-}
-
-/// Follows the brackets of JSON text, to tell where a value ends.
-#[derive(Default)]
-pub(super) struct Nesting {
-    pub depth: usize,
-}
-
-impl Nesting {
-    /// How much of a line it takes to close the last bracket, if the line does that.
-    pub fn close_in(&mut self, line: &str) -> Option<usize> {
-        let (mut in_text, mut escaped) = (false, false);
-        for (i, byte) in line.bytes().enumerate() {
-            match byte {
-                _ if escaped => escaped = false,
-                b'\\' => escaped = in_text,
-                b'"' => in_text = !in_text,
-                b'{' | b'[' if !in_text => self.depth += 1,
-                b'}' | b']' if !in_text => {
-                    self.depth = self.depth.saturating_sub(1);
-                    if self.depth == 0 {
-                        return Some(i + 1);
-                    }
-                }
-                _ => {}
-            }
-        }
-        None
-    }
 }
 
 /// An object that goes on in the next line.
@@ -72,14 +54,14 @@ impl Open {
     }
 }
 
-pub(super) fn read(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
-    let plant = reader.plant;
+fn read(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
+    let plant = collector.plant;
     let rows = plant.feeds.iter().filter(|feed| matches!(feed.source, Source::Rows));
     let feeds: Vec<(Taker, Vec<Selector>)> = rows.map(|feed| ((feed, Captures::new()), feed.needs())).collect();
     let mut take =
         |line: usize, text: &str, parsed: Option<Value>| match parsed.map_or_else(|| parse_json(text.as_bytes()), Ok) {
-            Ok(json) => entry(reader, &feeds, line, &json),
-            Err(cause) => reader.refuse(line, cause, text),
+            Ok(json) => entry(collector, &feeds, line, &json),
+            Err(cause) => collector.refuse(line, cause, text),
         };
     let mut open: Option<Open> = None;
     text.each_line(|number, line| {
@@ -117,12 +99,12 @@ pub(super) fn read(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
     open.map_or(Ok(()), |open| take(open.line, open.text.trim_end(), None))
 }
 
-fn entry(reader: &mut Reader, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
-    let (plant, whole) = (reader.plant, || json.to_string());
+fn entry(collector: &mut Collector, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
+    let (plant, whole) = (collector.plant, || json.to_string());
     let key = |name: &str| plain_member(json, name);
     let is_event = key("element").is_some();
     if !is_event && let Some(envelope) = Envelope::of(Record::Json { item: json, whole: json }) {
-        return envelope.deliver(reader, line, key("payload").filter(|payload| !payload.is_string()));
+        return envelope.deliver(collector, line, key("payload").filter(|payload| !payload.is_string()));
     }
     let record = Record::Json { item: json, whole: json };
     let fits =
@@ -130,17 +112,17 @@ fn entry(reader: &mut Reader, feeds: &[(Taker, Vec<Selector>)], line: usize, jso
     let takers: Vec<Taker> = feeds.iter().filter(fits).map(|(taker, _)| taker.clone()).collect();
     let is_own = is_event && key("type").is_some() && takers.iter().all(|(feed, _)| feed.each.is_some());
     if !takers.is_empty() && !is_own {
-        let outcomes = reader.translator.document(plant, &takers, json, None);
-        return outcomes.into_iter().try_for_each(|outcome| reader.add(line, None, outcome, whole));
+        let outcomes = collector.translator.mapper.document(plant, &takers, json, None);
+        return outcomes.into_iter().try_for_each(|outcome| collector.add(line, None, outcome, whole));
     }
     let topic = key("topic").and_then(Value::as_str);
-    let outcome = if topic.and_then(|topic| reader.claims(topic)) == Some(false) {
+    let outcome = if topic.and_then(|topic| collector.claims(topic)) == Some(false) {
         Fate::Unused("another plant's event".into()).into()
     } else if !is_event && json.is_object() && key("type").is_none() {
         Fate::Unused("it is no event and no message, and no feed finds its keys".into()).into()
     } else {
         let received = key("received").and_then(|received| received.as_str()?.parse().ok());
-        reader.translator.own_event(plant, json, received, key("retained").is_some_and(|flag| *flag == true))
+        collector.translator.own_event(plant, json, received, key("retained").is_some_and(|flag| *flag == true))
     };
-    reader.add(line, topic, outcome, whole)
+    collector.add(line, topic, outcome, whole)
 }

@@ -1,8 +1,10 @@
 //! Logs as people have them, read into events in the order in which those apply.
 
+mod collector;
+mod detect;
 mod frames;
 mod json;
-mod reader;
+mod lines;
 mod recording;
 mod sorter;
 mod source;
@@ -12,7 +14,7 @@ mod workbook;
 
 use std::path::Path;
 
-use self::reader::{Hints, Reader};
+use self::collector::{Collector, FileContents, Hints, no_scratch};
 use self::sorter::Sorter;
 use self::source::Bytes;
 pub(crate) use self::table::EVENT_COLUMNS;
@@ -36,8 +38,6 @@ pub(crate) struct Log {
     pub ignored: usize,
     /// What the user should know about the reading. Taking events may add to it.
     pub warnings: Vec<String>,
-    /// Of the file that is being read.
-    sorter: Sorter,
     /// Of the files that have been read and are not used up, each with its next draft.
     files: Vec<(Draft, Sorter)>,
     /// How many entries have been taken, and how many there are.
@@ -92,20 +92,23 @@ impl Log {
     fn read(plant: &Plant, name: &str, bytes: &mut dyn Bytes, mut survey: Option<&mut Survey>) -> Result<Self> {
         let mut hints = Hints::default();
         loop {
-            let mut reader = Reader::new(plant, name, hints, survey.as_deref_mut());
-            reader.read(bytes)?;
-            match reader.better_hints()? {
+            let mut collector = Collector::new(plant, name, hints, survey.as_deref_mut());
+            detect::read_any_format(&mut collector, bytes).map_err(|error| {
+                error.downcast().unwrap_or_else(|error| Error::input(format!("cannot read the log {name}: {error}")))
+            })?;
+            match collector.better_hints()? {
                 Some(better) => hints = better,
-                None => {
-                    let mut log = reader.finish();
-                    let mut sorter = std::mem::take(&mut log.sorter);
-                    sorter.close(plant);
-                    log.progress.1 = sorter.added;
-                    log.files.extend(sorter.next(plant).map_err(reader::no_scratch)?.map(|draft| (draft, sorter)));
-                    return Ok(log);
-                }
+                None => return Self::from_contents(plant, name, collector.finish()),
             }
         }
+    }
+
+    fn from_contents(plant: &Plant, name: &str, contents: FileContents) -> Result<Self> {
+        let FileContents { mut drafts, refused, ignored, warnings } = contents;
+        drafts.close(plant);
+        let progress = (0, drafts.added);
+        let files = Vec::from_iter(drafts.next(plant).map_err(no_scratch)?.map(|first| (first, drafts)));
+        Ok(Self { name: name.to_owned(), refused, ignored, warnings, files, progress, ..Self::default() })
     }
 
     fn usable(self, plant: &Plant) -> Result<Self> {
@@ -163,7 +166,7 @@ impl Log {
             return Ok(None);
         };
         self.progress.0 += 1;
-        Ok(Some(match files[first].1.next(plant).map_err(reader::no_scratch)? {
+        Ok(Some(match files[first].1.next(plant).map_err(no_scratch)? {
             Some(next) => std::mem::replace(&mut files[first].0, next),
             None => files.remove(first).0,
         }))

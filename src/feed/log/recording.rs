@@ -9,13 +9,13 @@ use base64::engine::general_purpose::STANDARD;
 use csv::StringRecord;
 use serde_json::Value;
 
-use super::json::{Nesting, is_blank};
-use super::reader::Reader;
+use super::collector::Collector;
+use super::lines::{Nesting, is_blank};
 use super::source::Text;
 use crate::feed::dates::{Context, split_clock};
+use crate::feed::message::{Message, Payload};
 use crate::feed::record::{Numbers, Record};
 use crate::feed::rows::{CsvRows, DELIMITERS, rows};
-use crate::feed::translate::{Message, Payload};
 use crate::plant::Plant;
 use crate::plant::feed::{Captures, Selector, Source};
 use crate::plant::topic::SPARKPLUG;
@@ -76,16 +76,17 @@ impl<'a> Envelope<'a> {
     }
 
     /// `parsed` is the payload, if the recording has it as JSON.
-    pub fn deliver(&self, reader: &mut Reader, line: usize, parsed: Option<&Value>) -> io::Result<()> {
-        let calendar = &reader.plant.input.calendar;
-        let received = self.time.as_ref().map(|time| reader.translator.dates.read(time, calendar, Context::Series));
+    pub fn deliver(&self, collector: &mut Collector, line: usize, parsed: Option<&Value>) -> io::Result<()> {
+        let calendar = &collector.plant.input.calendar;
+        let received =
+            self.time.as_ref().map(|time| collector.translator.mapper.dates.read(time, calendar, Context::Series));
         let received = match received.transpose() {
             Ok(received) => received,
-            Err(cause) => return reader.refuse(line, cause, &self.topic),
+            Err(cause) => return collector.refuse(line, cause, &self.topic),
         };
         let bytes = self.bytes();
         let payload = parsed.filter(|json| !json.is_null()).map_or(Payload::Bytes(&bytes), Payload::Json);
-        reader.message(line, &Message { topic: &self.topic, payload, received, retained: self.retained })
+        collector.message(line, &Message { topic: &self.topic, payload, received, retained: self.retained })
     }
 
     /// Sparkplug cannot be text, and text cannot be JSON after decoding. Anything else is taken as it stands.
@@ -120,12 +121,12 @@ fn recorder_delimiter(head: &str) -> Option<(u8, usize)> {
 }
 
 /// That of mqtt-recorder has no header: topic, payload, QoS, retain, time, and the pause before it.
-pub(super) fn is_recorder_csv(head: &str) -> bool {
-    recorder_delimiter(head).is_some()
+pub(super) fn try_read_recorder_csv(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    let (delimiter, first) = recorder_delimiter(text.head())?;
+    Some(read_recorder_csv(collector, text, delimiter, first))
 }
 
-pub(super) fn read_recorder_csv(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
-    let (delimiter, first) = recorder_delimiter(text.head()).unwrap_or((b',', 1));
+fn read_recorder_csv(collector: &mut Collector, text: &mut Text, delimiter: u8, first: usize) -> io::Result<()> {
     // With --encode_b64 all payloads are Base64, which only all of them together give away.
     let is_base64 = rows(text.head(), delimiter).filter(|(_, row)| is_recorded(row)).take(100).all(|(_, row)| {
         let decoded = row.get(1).and_then(|payload| STANDARD.decode(payload).ok());
@@ -140,9 +141,9 @@ pub(super) fn read_recorder_csv(reader: &mut Reader, text: &mut Text) -> io::Res
     let (mut csv, mut cells) = (CsvRows::new(text, delimiter), StringRecord::new());
     while let Some(line) = csv.read(&mut cells)? {
         match Envelope::of(Record::Row { names: &names, cells: &cells, numbers: Numbers::Exact }) {
-            Some(envelope) if is_recorded(&cells) => envelope.deliver(reader, line, None)?,
+            Some(envelope) if is_recorded(&cells) => envelope.deliver(collector, line, None)?,
             _ if line < first && cells.len() < 6 || is_blank(cells.as_slice().trim()) => {}
-            _ => reader.refuse(
+            _ => collector.refuse(
                 line,
                 "the row is not topic, payload, QoS, retain, time and pause".to_owned(),
                 cells.as_slice(),
@@ -176,7 +177,7 @@ fn split_verbose<'a>(plant: &Plant, line: &'a str) -> Envelope<'a> {
     Envelope { topic: topic.into(), payload: payload.into(), coding: Coding::Unknown, time, retained: false }
 }
 
-pub(super) fn is_verbose(plant: &Plant, head: &str) -> bool {
+fn is_verbose(plant: &Plant, head: &str) -> bool {
     head.lines().map(str::trim).filter(|line| !is_blank(line)).take(5).any(|line| {
         let Envelope { topic, payload, .. } = split_verbose(plant, line);
         let is_topic = topic.contains('/') && topic.contains(char::is_alphabetic) && !topic.contains([',', ';', '"']);
@@ -184,11 +185,16 @@ pub(super) fn is_verbose(plant: &Plant, head: &str) -> bool {
     })
 }
 
-pub(super) fn read_verbose(reader: &mut Reader, text: &mut Text) -> io::Result<()> {
+/// Reads the output of `mosquitto_sub -v`.
+pub(super) fn try_read_verbose(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    is_verbose(collector.plant, text.head()).then(|| read_verbose(collector, text))
+}
+
+fn read_verbose(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
     // A message whose JSON goes on in the next line.
     let mut open: Option<(usize, String, Nesting)> = None;
-    let plant = reader.plant;
-    let mut deliver = |line: usize, message: &str| split_verbose(plant, message).deliver(reader, line, None);
+    let plant = collector.plant;
+    let mut deliver = |line: usize, message: &str| split_verbose(plant, message).deliver(collector, line, None);
     text.each_line(|number, line| {
         if let Some((first, broken, _)) =
             open.take_if(|_| !line.is_empty() && !line.starts_with([' ', '\t', '"', '{', '}', '[', ']']))

@@ -4,14 +4,15 @@ use std::io;
 
 use csv::StringRecord;
 
-use super::reader::Reader;
+use super::collector::Collector;
 use super::recording::{Envelope, has_messages};
 use super::source::Text;
 use super::spaced::Columns;
 use crate::error::Error;
+use crate::feed::mapper::Taker;
+use crate::feed::message::Outcome;
 use crate::feed::record::{Numbers, Record};
 use crate::feed::rows::{CsvRows, DELIMITERS, MAX_TITLE_ROWS, rows};
-use crate::feed::translate::{Outcome, Taker};
 use crate::plant::Plant;
 use crate::plant::feed::{Captures, Feed, Selector, Source};
 use crate::text::{fold, printable, quote, suggest};
@@ -99,10 +100,6 @@ pub(super) fn candidates(head: &str) -> Vec<Header> {
     delimited.chain(spaced).collect()
 }
 
-pub(super) fn find_header(plant: &Plant, head: &str) -> Option<Header> {
-    candidates(head).into_iter().find(|header| header.fits(plant))
-}
-
 pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
     let wanted: Vec<Selector> = row_feeds(plant).flat_map(Feed::needs).collect();
     let merit = |header: &&Header| {
@@ -156,27 +153,28 @@ pub(super) struct Body<'a> {
 impl Body<'_> {
     /// `fill` hands it the rows.
     pub fn read(
-        reader: &mut Reader,
+        collector: &mut Collector,
         header: &Header,
-        fill: impl FnOnce(&mut Body, &mut Reader) -> io::Result<()>,
+        fill: impl FnOnce(&mut Body, &mut Collector) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (plant, feeds) = (reader.plant, header.feeds(reader.plant));
+        let (plant, feeds) = (collector.plant, header.feeds(collector.plant));
         let is_mapped = feeds.iter().any(|feed| !feed.is_implied());
         for name in row_feeds(plant).filter_map(|feed| header.lacks(feed)).filter(|_| is_mapped) {
-            let (file, line, name) = (&reader.name, header.line, quote(&name));
-            reader.warn(format!("{file}:{line}: there is no column {name}, so the [[feed]] that needs it is not used"));
+            let (file, line, name) = (&collector.name, header.line, quote(&name));
+            collector
+                .warn(format!("{file}:{line}: there is no column {name}, so the [[feed]] that needs it is not used"));
         }
         let takers = feeds.iter().map(|feed| (feed, Captures::new())).collect();
         let mut body = Body { header, takers, used: vec![false; feeds.len()], outcomes: Vec::new() };
-        fill(&mut body, reader)?;
+        fill(&mut body, collector)?;
         for (feed, _) in feeds.iter().zip(body.used).filter(|(feed, used)| !used && !feed.conditions.is_empty()) {
             let conditions: Vec<&str> = feed.conditions.iter().map(|condition| &*condition.text).collect();
-            reader.warn(format!("{}: no row has {}, as a [[feed]] asks", reader.name, conditions.join(" and ")));
+            collector.warn(format!("{}: no row has {}, as a [[feed]] asks", collector.name, conditions.join(" and ")));
         }
         Ok(())
     }
 
-    pub fn row(&mut self, reader: &mut Reader, line: usize, cells: &StringRecord) -> io::Result<()> {
+    pub fn row(&mut self, collector: &mut Collector, line: usize, cells: &StringRecord) -> io::Result<()> {
         let (names, record) = (&self.header.names, self.header.record(cells));
         let whole = || cells.iter().map(str::trim).collect::<Vec<_>>().join(" | ");
         let is_rule =
@@ -186,18 +184,18 @@ impl Body<'_> {
         if line <= self.header.line || is_rule || cells[0].starts_with("# ") || repeats_header() {
             return Ok(());
         } else if cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
-            return reader.refuse(
+            return collector.refuse(
                 line,
                 format!("the row has {} cells, but the header {}", cells.len(), names.len()),
                 &whole(),
             );
         } else if self.takers.is_empty() {
             return match Envelope::of(record) {
-                Some(envelope) => envelope.deliver(reader, line, None),
-                None => reader.refuse(line, "the row has no topic".to_owned(), &whole()),
+                Some(envelope) => envelope.deliver(collector, line, None),
+                None => collector.refuse(line, "the row has no topic".to_owned(), &whole()),
             };
         } else if cells.as_slice().matches('\n').count() > 20 {
-            let cause = format!("{}:{line}: a quote opens in this row and is not closed", reader.name);
+            let cause = format!("{}:{line}: a quote opens in this row and is not closed", collector.name);
             return Err(io::Error::other(Error::input(cause)));
         } else if let Layout::Delimited(delimiter) = self.header.layout
             && cells
@@ -206,32 +204,38 @@ impl Body<'_> {
                 .skip(1)
                 .any(|line| line.bytes().filter(|&byte| byte == delimiter).count() + 1 >= names.len())
         {
-            reader.warn(format!(
+            collector.warn(format!(
                 "{}:{line}: a quote opens in this row and takes in the next ones; is it a stray one?",
-                reader.name
+                collector.name
             ));
         }
         for ((feed, _), used) in self.takers.iter().zip(&mut self.used).filter(|(_, used)| !**used) {
             *used = record.meets(&feed.conditions, &mut Captures::new()).is_ok();
         }
-        reader.translator.offer(reader.plant, self.takers.iter(), record, None, &mut self.outcomes);
-        self.outcomes.drain(..).try_for_each(|outcome| reader.add(line, None, outcome, whole))
+        collector.translator.mapper.offer(collector.plant, self.takers.iter(), record, None, &mut self.outcomes);
+        self.outcomes.drain(..).try_for_each(|outcome| collector.add(line, None, outcome, whole))
     }
 }
 
-pub(super) fn read(reader: &mut Reader, header: Header, text: &mut Text) -> io::Result<()> {
+/// Reads a text table, if it has a header that fits the plant's feeds, Tailback's events or recorded messages.
+pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
+    let header = candidates(text.head()).into_iter().find(|header| header.fits(collector.plant))?;
+    Some(read(collector, header, text))
+}
+
+fn read(collector: &mut Collector, header: Header, text: &mut Text) -> io::Result<()> {
     let mut cells = StringRecord::new();
-    Body::read(reader, &header, |body, reader| match &header.layout {
+    Body::read(collector, &header, |body, collector| match &header.layout {
         Layout::Delimited(delimiter) => {
             let mut csv = CsvRows::new(text, *delimiter);
             while let Some(line) = csv.read(&mut cells)? {
-                body.row(reader, line, &cells)?;
+                body.row(collector, line, &cells)?;
             }
             Ok(())
         }
         Layout::Spaced(columns) => text.each_line(|line, text| {
             columns.split(if text.starts_with("# ") { "" } else { text }, &mut cells);
-            body.row(reader, line, &cells)
+            body.row(collector, line, &cells)
         }),
         Layout::Sheet => Ok(()),
     })

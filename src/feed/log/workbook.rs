@@ -5,18 +5,18 @@ use std::io;
 use calamine::{DataRef, Reader as _, Xlsx};
 use csv::StringRecord;
 
-use super::reader::Reader;
+use super::collector::Collector;
 use super::source::Bytes;
 use super::table::{Body, Header, Layout, no_header};
 use crate::feed::rows::MAX_TITLE_ROWS;
 use crate::text::{printable, quote, same_name, suggest};
 
-pub(super) fn read(reader: &mut Reader, bytes: &mut dyn Bytes) -> io::Result<()> {
+pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Result<()> {
     let unfit =
         |error| io::Error::other(format!("it is no xlsx workbook ({error}); unpack it, or save it as xlsx or CSV"));
     bytes.rewind()?;
     let mut workbook = Xlsx::new(bytes).map_err(unfit)?;
-    let (plant, file, mut sheets) = (reader.plant, reader.name.clone(), workbook.sheet_names());
+    let (plant, file, mut sheets) = (collector.plant, collector.name.clone(), workbook.sheet_names());
     if let Some(wanted) = &plant.input.sheet {
         let hint = suggest(wanted, sheets.iter().map(String::as_str));
         sheets.retain(|sheet| same_name(sheet, wanted));
@@ -44,10 +44,10 @@ pub(super) fn read(reader: &mut Reader, bytes: &mut dyn Bytes) -> io::Result<()>
             let Some(line) = next_row(&mut row)? else { break };
             let header = Header::new(Layout::Sheet, line, &row);
             if header.fits(plant) {
-                (found, reader.name) = (true, format!("{file}[{}]", printable(&sheet)));
-                Body::read(reader, &header, |body, reader| {
+                (found, collector.name) = (true, format!("{file}[{}]", printable(&sheet)));
+                Body::read(collector, &header, |body, collector| {
                     while let Some(line) = next_row(&mut row)? {
-                        body.row(reader, line, &row)?;
+                        body.row(collector, line, &row)?;
                     }
                     Ok(())
                 })?;

@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 
 use self::payload::{BOOLEAN, Datum, Metric, Payload};
 use super::clocks::Delivery;
+use super::mapper::{Mapper, Taker};
+use super::message::{self, Fate, Message, Outcome};
 use super::record::Record;
-use super::translate::{self, Fate, Message, Outcome, Taker, Translator};
 use crate::event::{Event, Report, check_items};
 use crate::plant::feed::{Feed, Source, Topic};
 use crate::plant::topic::SPARKPLUG;
@@ -185,8 +186,16 @@ fn unused(why: &'static str) -> Vec<Outcome> {
     vec![Fate::Unused(why.into()).into()]
 }
 
-impl Translator {
-    pub(super) fn sparkplug(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
+impl Nodes {
+    /// Updates the state of the message's node, and maps its metrics. A node that no feed names is read only with
+    /// `reads_all_nodes`.
+    pub fn translate(
+        &mut self,
+        mapper: &mut Mapper,
+        plant: &Plant,
+        message: &Message,
+        reads_all_nodes: bool,
+    ) -> Vec<Outcome> {
         let levels: Vec<&str> = message.topic.split('/').skip(1).collect();
         let (group, kind, edge, device) = match levels[..] {
             [_, "NCMD" | "DCMD", ..] | ["STATE", ..] => return unused("a command or a host's state"),
@@ -202,12 +211,12 @@ impl Translator {
         let is_level = |topic: &Topic, level: usize, text: &str| topic.matches_level(level, text, &mut Vec::new());
         let is_wanted = feeds().any(|(_, topic)| is_level(topic, 0, group) && is_level(topic, 1, edge));
         let name = format!("{group}/{edge}");
-        if !is_wanted && !self.explores || self.nodes.0.len() >= MAX_NODES && !self.nodes.0.contains_key(&name) {
+        if !is_wanted && !reads_all_nodes || self.0.len() >= MAX_NODES && !self.0.contains_key(&name) {
             return unused("no feed has this Sparkplug node");
         }
         let payload = match message.payload {
-            translate::Payload::Bytes(bytes) => Payload::decode(bytes).ok(),
-            translate::Payload::Json(_) => None,
+            message::Payload::Bytes(bytes) => Payload::decode(bytes).ok(),
+            message::Payload::Json(_) => None,
         };
         let Some(payload) = payload else {
             return vec![
@@ -217,7 +226,7 @@ impl Translator {
         if let Err(cause) = check_items(payload.metrics.len()) {
             return vec![Fate::Refused(cause).into()];
         }
-        let mut node = self.nodes.0.remove(&name).unwrap_or_default();
+        let mut node = self.0.remove(&name).unwrap_or_default();
         let mut outcomes = match kind {
             // The will of an earlier connection may come after the next birth.
             "NDEATH"
@@ -244,13 +253,13 @@ impl Translator {
                     .metrics
                     .iter()
                     .for_each(|metric| node.flatten(device, "", metric, payload.timestamp, is_birth, &mut items));
-                let mut outcomes = self.metrics(plant, &takers, &items, message.received);
+                let mut outcomes = map_metrics(mapper, plant, &takers, &items, message.received);
                 let delivery = match payload.metrics.iter().any(|metric| metric.is_historical) {
                     true => Delivery::Historical,
                     false if message.retained => Delivery::Retained,
                     false => Delivery::Live,
                 };
-                self.settle(&mut outcomes, message.received, is_birth || message.retained, delivery);
+                mapper.settle(&mut outcomes, message.received, is_birth || message.retained, delivery);
                 for outcome in &outcomes {
                     if let Fate::Event(draft) = &outcome.fate {
                         node.elements.insert((device.to_owned(), draft.event.element));
@@ -266,22 +275,28 @@ impl Translator {
         if !is_wanted {
             (node.wants_birth, node.lacks_names, node.gap) = (false, false, None);
         }
-        self.nodes.0.insert(name, node);
+        self.0.insert(name, node);
         outcomes
     }
+}
 
-    fn metrics(&mut self, plant: &Plant, takers: &[Taker], items: &[Value], received: Option<Time>) -> Vec<Outcome> {
-        let mut outcomes = Vec::new();
-        for item in items {
-            let first = outcomes.len();
-            match item["name"].is_null() {
-                true => outcomes.extend(unused("an alias whose birth was missed")),
-                false => self.offer(plant, takers.iter(), Record::Json { item, whole: item }, received, &mut outcomes),
-            }
-            for outcome in outcomes[first..].iter_mut().filter(|_| self.keeps_items) {
-                (outcome.item, outcome.tag) = (Some(item.to_string()), item["name"].as_str().map(str::to_owned));
-            }
+fn map_metrics(
+    mapper: &mut Mapper,
+    plant: &Plant,
+    takers: &[Taker],
+    items: &[Value],
+    received: Option<Time>,
+) -> Vec<Outcome> {
+    let mut outcomes = Vec::new();
+    for item in items {
+        let first = outcomes.len();
+        match item["name"].is_null() {
+            true => outcomes.extend(unused("an alias whose birth was missed")),
+            false => mapper.offer(plant, takers.iter(), Record::Json { item, whole: item }, received, &mut outcomes),
         }
-        outcomes
+        for outcome in outcomes[first..].iter_mut().filter(|_| mapper.keeps_items) {
+            (outcome.item, outcome.tag) = (Some(item.to_string()), item["name"].as_str().map(str::to_owned));
+        }
     }
+    outcomes
 }
