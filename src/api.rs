@@ -1,5 +1,5 @@
-//! The public faces of the twin, its forecasts and times. They are wrappers, so that what the crate's own
-//! types derive and hold is promised to nobody.
+//! The public `Twin`, `Forecast` and `Time`. They wrap the internal types, so that the fields and derived traits of
+//! those are not part of the API.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::forecast::{self, Predictor};
 use crate::{Error, Plant, time, twin};
 
-/// A plant's present state, kept true by events, from which forecasts are made.
+/// An estimate of a plant's current state, which events keep up to date and from which forecasts are made.
 #[derive(Clone, Debug)]
 pub struct Twin {
     twin: twin::Twin,
@@ -34,7 +34,7 @@ impl Twin {
     ///
     /// # Errors
     ///
-    /// With the first cause, if any event is refused. The others still count.
+    /// If any event is refused, returns the reason for the first. The other events are still applied.
     pub fn apply(&mut self, json: &str) -> Result<(), Error> {
         self.twin.feed(json)
     }
@@ -49,7 +49,7 @@ impl Twin {
     ///
     /// # Errors
     ///
-    /// If `time` is further before the newest event than events may come out of order.
+    /// Fails if `time` is further before the newest event than events may come out of order.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast, Error> {
         Ok(Forecast(self.predictor.forecast(self.twin.estimate(time.0)?)))
     }
@@ -62,7 +62,7 @@ impl Twin {
 pub struct Forecast(forecast::Forecast);
 
 impl Forecast {
-    /// The time from which its own times count.
+    /// The time that the forecast was made for. All durations in it count from this time.
     pub fn time(&self) -> Time {
         Time(self.0.time)
     }
@@ -79,12 +79,12 @@ impl Forecast {
 }
 
 /// An instant in the years 1 to 9000, to the microsecond. It parses from RFC 3339 or an epoch number, and
-/// prints as RFC 3339 in UTC. To serde it is that text.
+/// prints as RFC 3339 in UTC. It serialises as that text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(time::Time);
 
 impl Time {
-    /// The instant that many microseconds after the Unix epoch, or the nearest one that there is.
+    /// The instant `micros` microseconds after the Unix epoch, clamped to the years 1 to 9000.
     pub fn from_unix_micros(micros: i64) -> Self {
         Self(time::Time::from_unix_micros(micros))
     }

@@ -1,4 +1,4 @@
-//! Growing pauses between attempts.
+//! Exponential backoff: growing delays between retries.
 
 use std::time::Duration;
 
@@ -11,8 +11,8 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
-    /// The pause after a failure. `lasted` is how long things went well before it: only a success
-    /// that lasts starts the pauses afresh, or two clients that throw each other out would spin.
+    /// Returns the delay before the next retry. `uptime` is how long things worked before this failure: only a lasting
+    /// success resets the delay, or two clients that disconnect each other would spin.
     pub fn after(&mut self, lasted: Duration) -> Duration {
         self.last = if lasted > 2 * LONGEST { FIRST } else { (2 * self.last).clamp(FIRST, LONGEST) };
         self.last

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::time::Time;
 
-/// To the millisecond, as events are usually stamped.
+/// The current time, to the millisecond, as events are usually stamped.
 pub(crate) fn now() -> Time {
     Time::from_unix_micros(jiff::Timestamp::now().as_millisecond() * 1000)
 }

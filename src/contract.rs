@@ -1,4 +1,4 @@
-//! The documents that describe what Tailback reads and writes. Each is generated from the types.
+//! The JSON Schemas, and the OpenAPI and AsyncAPI documents, by name. Each is generated from the Rust types.
 
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};

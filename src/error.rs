@@ -12,12 +12,12 @@ pub struct Error {
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
-    /// The user can mend this by changing a file or an argument.
+    /// An error that the user can mend by changing a file or an argument.
     pub(crate) fn input(message: impl fmt::Display) -> Self {
         Self { bad_input: true, message: message.to_string() }
     }
 
-    /// Anything else: a disk, a port, a broker.
+    /// An error that is not the input's fault, such as a full disk, a taken port or an unreachable broker.
     pub(crate) fn failure(message: impl fmt::Display) -> Self {
         Self { bad_input: false, message: message.to_string() }
     }

@@ -1,4 +1,4 @@
-//! What the fuzz targets in `fuzz/` call: each parser of our own, on any bytes. None may panic.
+//! The entry points for the fuzz targets in `fuzz/`. Each runs our own parsers on arbitrary bytes, and must not panic.
 
 use std::sync::{Arc, LazyLock};
 
@@ -12,16 +12,16 @@ use crate::time::Time;
 static PLANT: LazyLock<Arc<Plant>> =
     LazyLock::new(|| Arc::new(Plant::from_toml(include_str!("../fuzz/plant.toml")).expect("the plant is valid")));
 
-/// The plant file, with its units, shapes, patterns and feeds.
+/// Fuzzes the plant file parser, with its units, shapes, patterns and feeds.
 pub fn plant(bytes: &[u8]) {
     let text = crate::text::decode(bytes, None).text;
-    // Measuring a surface takes seconds, and is no parsing.
+    // Skip plants with a surface: measuring one takes seconds, and tests no parser.
     if !text.contains("radius") {
         let _ = Plant::from_toml(&text);
     }
 }
 
-/// A log in any format, with its dates and camera frames.
+/// Fuzzes the log reader in all its formats, with their dates and camera frames.
 pub fn log(bytes: &[u8]) {
     if let Ok(mut log) = Log::parse(&PLANT, "log", bytes) {
         while let Ok(Some(event)) = log.next_until(&PLANT, None) {
@@ -30,7 +30,7 @@ pub fn log(bytes: &[u8]) {
     }
 }
 
-/// Messages, each as its topic, a line end and its payload, with the byte 0x1e between them.
+/// Fuzzes the translation of MQTT messages. The byte 0x1e separates messages; each is a topic, `\n` and a payload.
 pub fn messages(bytes: &[u8]) {
     let mut translator = Translator::live(None);
     for (i, message) in bytes.split(|&byte| byte == 0x1e).enumerate() {
@@ -49,7 +49,7 @@ pub fn messages(bytes: &[u8]) {
     }
 }
 
-/// What a broker sends.
+/// Fuzzes the MQTT packet decoder, which must give the same packets however the bytes are chunked.
 pub fn wire(bytes: &[u8]) {
     let read = |piece: usize| {
         let (mut decoder, mut packets) = (Decoder::default(), Vec::new());
@@ -65,7 +65,7 @@ pub fn wire(bytes: &[u8]) {
     assert_eq!(read(1), read(usize::MAX));
 }
 
-/// Quantities, times, addresses and schedules.
+/// Fuzzes the parsers of quantities, times, broker addresses and schedules, and the masking of secrets.
 pub fn text(bytes: &[u8]) {
     let text = crate::text::decode(bytes, None).text;
     for dimension in [Dimension::Length, Dimension::Duration, Dimension::Rate, Dimension::Parts, Dimension::Share] {
@@ -77,7 +77,7 @@ pub fn text(bytes: &[u8]) {
     let _ = (crate::mqtt::Broker::parse(&text), crate::text::masked(&text), feed::schedule::parse(&PLANT, &text));
 }
 
-/// A restart reads each event back from its line in the store.
+/// Asserts that an event survives a round trip through JSON, as a restart reads it back from the store.
 fn assert_storable(event: &Event) {
     let json = serde_json::from_str(&event.to_json(&PLANT).to_string()).expect("an event is JSON");
     assert_eq!(Event::from_json(&json, &PLANT, None).as_ref(), Ok(event));

@@ -31,13 +31,14 @@ impl From<String> for Secret {
     }
 }
 
-/// An environment variable. Service files and containers often set one to nothing, which counts as unset.
+/// Reads an environment variable. An empty value, which service files and containers often set, counts as unset.
 pub(crate) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 impl Secret {
-    /// From the variable `name`, or else the file that `<name>_FILE` names, or else `file`.
+    /// Takes the secret from the environment variable `name`, or else the file that `<name>_FILE` names, or else
+    /// `file`.
     pub fn find(name: &str, file: Option<&Path>) -> Result<Option<Self>> {
         match (variable(name), variable(&format!("{name}_FILE"))) {
             (Some(secret), _) => Ok(Some(secret.into())),
@@ -56,12 +57,12 @@ impl Secret {
         }
     }
 
-    /// Its file is read anew each time, so that a changed secret needs no restart.
+    /// Returns the secret's text. A secret from a file is read again each time, so that changing it needs no restart.
     pub fn reveal(&self) -> String {
         self.file.as_deref().and_then(|path| Self::read(path).ok()).map_or_else(|| self.text.clone(), |now| now.text)
     }
 
-    /// The time that this takes does not tell how much of a guess was right.
+    /// Compares `guess` with the secret in constant time, so that timing does not show how much of it was right.
     pub fn is(&self, guess: &[u8]) -> bool {
         self.reveal().as_bytes().ct_eq(guess).into()
     }

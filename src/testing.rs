@@ -1,4 +1,4 @@
-//! What the unit tests of several modules share.
+//! Example plants, random plants and assertions that the unit tests of several modules share.
 
 use std::fmt::Write;
 
@@ -15,7 +15,8 @@ pub(crate) const KNOWN_STOP: &str = include_str!("../config/known-stop.toml");
 pub(crate) const PALLET_LOOP: &str = include_str!("../config/pallet-loop.toml");
 pub(crate) const BOTTLING: &str = include_str!("../config/bottling.toml");
 
-/// The same cases on every run. `PROPTEST_CASES` asks for more.
+/// A proptest configuration with a fixed seed, so that every run has the same cases. `PROPTEST_CASES` overrides
+/// `cases`.
 pub(crate) fn seeded(cases: u32) -> Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() }
@@ -26,13 +27,13 @@ pub(crate) fn assert_near(value: f64, expected: f64, tolerance: f64) {
     assert!((value - expected).abs() <= tolerance, "{value} is not within {tolerance} of {expected}");
 }
 
-/// A single forecast. For several, keep a [`Predictor`], which tunes the advice only once.
+/// Makes a single forecast. For several, keep a [`Predictor`], which tunes the advice only once.
 pub(crate) fn forecast_at(twin: &mut Twin, time: Time) -> Forecast {
     Predictor::new(twin.plant()).forecast(twin.estimate(time).unwrap())
 }
 
-/// A plant from one line for each element: its kind, its id, and the rest as an inline table would
-/// have it. Lines that start with `!` are top-level TOML.
+/// Builds a plant from one line for each element: its kind, its id, and its keys separated by `;`. Lines that start
+/// with `!` are top-level TOML.
 pub(crate) fn plant(lines: &str) -> Plant {
     let (mut top, mut elements) = ("name = 'test'\n".to_owned(), String::new());
     for line in lines.lines().map(str::trim).filter(|line| !line.is_empty()) {
@@ -47,8 +48,7 @@ pub(crate) fn plant(lines: &str) -> Plant {
     Plant::from_toml(&(top + &elements)).unwrap_or_else(|error| panic!("{error}"))
 }
 
-/// Any graph that a plant file can describe, with every feature switched on somewhere. The text is
-/// for [`plant`].
+/// A random plant, as text for [`plant`]. It may be any graph that a plant file can describe, with any of the features.
 pub(crate) fn random_plant(random: &mut Random, with_failures: bool) -> String {
     let (sources, inner, sinks) = (random.random_range(1..3), random.random_range(2..10), random.random_range(1..3));
     let count = sources + inner + sinks;
@@ -63,7 +63,7 @@ pub(crate) fn random_plant(random: &mut Random, with_failures: bool) -> String {
         to.push((i + 1).max(sources));
         while random.random_bool(0.3) {
             let other = random.random_range(sources..count);
-            // A loop that closes on a conveyor has travel time.
+            // An edge may lead backwards only to a conveyor, so that every loop has travel time.
             if (other > i || kinds[other] == "conveyor") && !to.contains(&other) {
                 to.push(other);
             }
@@ -123,12 +123,12 @@ fn random_keys(random: &mut Random, kind: &str, with_failures: bool) -> Vec<Stri
 pub(crate) const TRAY: &str = "outline = [[0, 0], [1, 0], [1, 0.3], [0, 0.3]]; entry = [[0, 0], [0, 0.3]]; \
     exit = [[1, 0], [1, 0.3]]; speed = 0.3; radius = 0.045; friction = { belt = 0.2 }";
 
-/// A funnel that parts arch in, where they come in numbers.
+/// The keys of a surface with a funnel, in which parts form an arch and jam when many arrive at once.
 pub(crate) const FUNNEL: &str = "outline = [[0, 0], [1, 0], [1, 0.5], [0, 0.5]]; entry = [[0, 0], [0, 0.5]]; \
     exit = [[1, 0], [1, 0.5]]; guides = [[[0.5, 0], [0.8, 0.18]], [[0.5, 0.5], [0.8, 0.32]]]; speed = 0.3; \
     radius = 0.045; friction = { parts = 0.6, guides = 0.6, belt = 0.2 }";
 
-/// As [`random_plant`], with each conveyor a flow, single parts or a surface.
+/// A random plant like [`random_plant`]'s, in which each conveyor is modelled as a flow, single parts or a surface.
 pub(crate) fn random_hybrid(random: &mut Random) -> String {
     let flow_chance = [0.0, 0.3][random.random_range(0..2)];
     let text = random_plant(random, true);
@@ -157,7 +157,7 @@ pub(crate) fn random_hybrid(random: &mut Random) -> String {
     lines.collect()
 }
 
-/// For [`plant`]: a belt for `belt_capacity` parts and a table with the keys `surface`, between two machines.
+/// Text for [`plant`]: a belt for `belt_capacity` parts and a table with the keys `surface`, between two machines.
 pub(crate) fn table_line(belt_capacity: u32, surface: &str) -> String {
     format!(
         "source in rate = 4; to = 'washer'

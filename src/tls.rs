@@ -14,7 +14,7 @@ use crate::text;
 
 #[derive(Clone)]
 pub(crate) struct Files {
-    /// Without it, the system's authorities are trusted.
+    /// The certificate authority to trust. If None, the system's authorities are trusted.
     pub ca: Option<PathBuf>,
     /// The client's certificate and key.
     pub identity: Option<(PathBuf, PathBuf)>,
@@ -24,7 +24,7 @@ fn unfit(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::input(format!("cannot use {} for TLS: {cause}", path.display()))
 }
 
-/// A file's bytes, and the same as text without what editors and mail programs add.
+/// Returns a file's bytes, and its text without the indentation and line ends that editors and mail programs add.
 pub(crate) fn read(path: &Path) -> Result<(Vec<u8>, String)> {
     let bytes = std::fs::read(path).map_err(|error| unfit(path, error))?;
     let text = text::decode(&bytes, None).text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
@@ -42,7 +42,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     }
 }
 
-/// The certificates of a file as PEM, however they were saved.
+/// Returns the certificates of a file as clean PEM, whether they were saved as PEM or DER.
 pub(crate) fn plain_certificates(path: &Path) -> Result<String> {
     let pem =
         |der| format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", BASE64_STANDARD.encode(der));
@@ -50,7 +50,8 @@ pub(crate) fn plain_certificates(path: &Path) -> Result<String> {
 }
 
 impl Files {
-    /// Reads the files anew each time, so that a renewed certificate needs no restart.
+    /// Builds the TLS configuration. The files are read again each time, so that a renewed certificate needs no
+    /// restart.
     pub fn config(&self) -> Result<Arc<ClientConfig>> {
         let mut roots = RootCertStore::empty();
         match &self.ca {
@@ -81,7 +82,8 @@ impl Files {
     }
 }
 
-/// None if TLS is not the cause. `ca_setting` is where the user names an authority.
+/// Explains a TLS error in plain words, or returns None for any other error. `ca_setting` names the setting for the
+/// certificate authority.
 pub(crate) fn explain(error: &io::Error, ca_setting: &str) -> Option<String> {
     use CertificateError::*;
     let of_server = |fault: &str| format!("its certificate {fault}");

@@ -1,4 +1,4 @@
-//! Has the sources of a simulated run follow the newest advice.
+//! A release policy that makes the sources of a simulated run follow the newest advice.
 
 use super::plans;
 use super::tune::{Tuned, tune};
@@ -43,8 +43,8 @@ impl ReleasePolicy for Follower {
         for (source, plan) in plans(Start { plant, line: &line, scenario: &scenario }, self.rule.as_deref()) {
             playback.runner.controller.feed(source, Feeding::Plan(plan.delayed(now_s)));
         }
-        // The line does just what the plan expects, unless a repair of unknown length is under way.
-        // So new advice would say the same for a while, and is not worth its time.
+        // Under a rule the line does what the plan expects, unless a repair of unknown length is under way. New advice
+        // would then say the same for a while, so it is computed less often.
         let is_foreseen =
             self.rule.is_some() && scenario.iter().all(|element_scenario| element_scenario.repairing.is_none());
         let every_s = plant.settings.every_s.max(plant.settings.horizon_s / if is_foreseen { 30.0 } else { 180.0 });

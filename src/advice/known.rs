@@ -1,8 +1,8 @@
 //! Inflow advice for the stops that are known: release as late as possible without losing output.
 //!
-//! `latest` gives the limit. Plans that lead it by more and more time are then simulated, and the
-//! first one that never falls behind is taken. Where machines also stop at random and there is no
-//! rule, advice is given only until the known stops are over and never counts on catching up, and the
+//! `latest_release` gives the latest possible release. Plans that lead it by more and more time are then simulated, and
+//! the first whose output never falls behind the unadvised run's is taken. Where machines also stop at random and there
+//! is no release rule, advice is given only until the known stops are over and never counts on catching up, and the
 //! lead grows until the expected loss is within `max_output_loss`.
 
 use super::latest::{Releases, releases, value_at};
@@ -16,7 +16,7 @@ use crate::sim::engine::runner::{Runner, Start, steps};
 use crate::sim::scenario::plan::{Plan, Stage};
 use crate::sim::scenario::{EARLY_REPAIR, Scenario, is_random, known_stops};
 
-/// Falling behind by fewer parts than this is rounding.
+/// A shortfall or backlog of fewer parts than this is rounding error.
 const TOLERANCE: f64 = 1e-3;
 
 pub(super) fn advise(start: Start) -> Advice {
@@ -24,8 +24,8 @@ pub(super) fn advise(start: Start) -> Advice {
     hold_back(start, &unadvised).unwrap_or(Advice::free(unadvised))
 }
 
-/// The offers, after what earlier advice has held back. Without those parts, each new plan would be
-/// measured against a line that has already fallen behind.
+/// Plans that release each source's backlog from earlier advice at its `max_rate`, and then its offer. Without the
+/// backlog, each new plan would be measured against a line that has already fallen behind.
 fn catching_up(start: Start) -> Plans {
     let (plant, mut plans) = (start.plant, offers(start));
     let owes =
@@ -55,6 +55,7 @@ fn catching_up(start: Start) -> Plans {
     plans
 }
 
+/// Advice to release later than `baseline`. None if no such plan saves enough queueing within the allowed loss.
 fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
     let (plant, random) = (start.plant, is_random(start.scenario));
     let mut known = known_stops(start.scenario, EARLY_REPAIR);
@@ -72,7 +73,7 @@ fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
 
     let unadvised = outcome(start, baseline);
     let allowed = allowed_loss(plant, unadvised.output);
-    // The loss falls as the lead grows, so bisect. Without chance, every candidate is known to pass.
+    // The loss falls as the lead grows, so bisect. Without random stops, every candidate is known to pass.
     let (mut low, mut high, mut best) = (0, if random { candidates.len() } else { 1 }, None);
     while low < high {
         let middle = (low + high) / 2;
@@ -84,29 +85,29 @@ fn hold_back(start: Start, baseline: &Plans) -> Option<Advice> {
         }
     }
     let advice = best.map(|best| Advice::compared(candidates[high].clone(), best, unadvised));
-    // A plan that saves next to nothing would only make the source twitch.
+    // A plan that saves next to nothing is not worth changing the source's rate for.
     advice.filter(|advice| advice.saves_queued_part_s > (1e-3 * unadvised.queued_part_s).max(1.0))
 }
 
-/// When the last stop that begins within the horizon ends. A source's own stop makes no tailback.
+/// The end time of the last stop that begins within the horizon. Sources are left out: their stops cause no queue.
 fn end_of_known_stops_s(plant: &Plant, known: &Scenario) -> Option<f64> {
     let stops = plant.ids().filter(|&id| plant.elements[id].kind != Kind::Source).flat_map(|id| known[id].stops());
     let jams = known.iter().filter_map(|element_scenario| element_scenario.jam_s).map(|_| f64::INFINITY);
     stops.filter(|stop| stop.start < plant.settings.horizon_s).map(|stop| stop.end).chain(jams).reduce(f64::max)
 }
 
-/// No lead, then leads in equal ratios from half a step to the horizon.
+/// The lead times to try, one for each lane: zero, then a geometric series from half a step to the horizon.
 fn leads_s(plant: &Plant) -> Lanes<BLOCK> {
     let least_s = plant.step_s / 2.0;
     let ratio = libm::pow((plant.settings.horizon_s / least_s).max(1.0), 1.0 / (BLOCK - 3) as f64);
     Lanes::from_fn(|lane| if lane == 0 { 0.0 } else { least_s * libm::pow(ratio, lane as f64 - 1.0) })
 }
 
-/// For each lead, the plans of all sources. Each source keeps that far ahead of its latest release,
-/// never gets ahead of the unadvised run, and feeds no less than its offer from `until_s` on.
+/// Returns the plans of all sources for each lead time. Each source keeps that far ahead of its latest release, never
+/// gets ahead of the unadvised run, and feeds no less than its offer from `until_s` on.
 ///
-/// The plans are what the sources manage to release in a run. Taken from the curves alone, they
-/// could ask for parts while there is no room, and those would be missing for good.
+/// The plans are what the sources manage to release in a simulation. Taken from the curves alone, they could ask for
+/// parts while there is no room, and those parts would be missing for good.
 fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f64) -> Vec<Plans> {
     let (step_s, reach_s, leads_s) = (start.plant.step_s, reach_s(start.plant), leads_s(start.plant));
     let mut runner = Runner::<BLOCK>::certain(start);
@@ -130,7 +131,8 @@ fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f6
             let (offer, parts) = (start.scenario[*source].rate, runner.stepper.flow.ports[*source].outflow);
             let after = runner.made(*source);
             let behind = (Lanes::splat(unadvised[step]) - after + parts).max(Lanes::splat(unadvised[step + 1]) - after);
-            // Level with the unadvised run, its rate releases the same, even while the source is blocked.
+            // A source that is level with the unadvised run takes the baseline's rate, which releases the same parts
+            // even while the source is blocked.
             let level = plan.parts(end_s - step_s, step_s) / step_s;
             rates.push(behind.if_below(1e-6, level, parts.max(offer * resumed_s) / step_s));
         }
@@ -138,7 +140,7 @@ fn candidates(start: Start, baseline: &Plans, releases: &[Releases], until_s: f6
     let plan = |rates: &[Lanes<BLOCK>], lane: usize| plan_from(rates.iter().map(|rate| rate.0[lane]), step_s);
     let plans =
         |lane| releases.iter().zip(&rates).map(|(releases, rates)| (releases.source, plan(rates, lane))).collect();
-    // The check needs the last lane for the unadvised run.
+    // `keep_lossless_candidates` needs the last lane for the unadvised run.
     (0..BLOCK - 1).map(plans).collect()
 }
 
@@ -147,9 +149,9 @@ fn allowed_loss(plant: &Plant, output: f64) -> f64 {
     plant.settings.max_output_loss * output * plant.settings.horizon_s / span_s(plant) + TOLERANCE
 }
 
-/// Keeps the candidates that hold parts back, and with which no sink's output ever falls behind the
-/// unadvised run's. Where branches meet, any delay can change which of them runs empty first, and so
-/// cost a few parts for a while. If no candidate is free of that, the allowed loss decides.
+/// Keeps the candidates that hold parts back, and with which no sink's output ever falls behind the unadvised run's.
+/// Where branches meet, any delay can change which of them runs empty first, and so cost a few parts for a while. If
+/// every candidate falls behind, those within the allowed loss are kept.
 fn never_behind(start: Start, baseline: &Plans, mut candidates: Vec<Plans>) -> Vec<Plans> {
     let plant = start.plant;
     candidates.retain(|plans| plans != baseline);

@@ -1,4 +1,4 @@
-//! The latest release that keeps every sink's output, found backwards in cumulative counts.
+//! The latest release of parts that costs no sink any output, found by a backward sweep over cumulative counts.
 //!
 //! The link equations say how early parts can pass. Read backwards they say how late:
 //!
@@ -7,9 +7,8 @@
 //! need_in(t)  = max( need_out(t + τ),          need_in(t + Δt) − q·Δt )
 //! ```
 //!
-//! The sweep starts from the end of a finite run. If a stop is still on then, or a queue is still
-//! draining, parts that look spare may be needed later. Then everything must have caught up with
-//! the unadvised run by the end.
+//! The sweep starts from the end of a finite run. If a stop is still on then, or a queue is still draining, parts that
+//! look spare may be needed later. In that case every count must have caught up with the unadvised run by the end.
 //!
 //! At a junction every part keeps the route and the order that it has in the unadvised run. On a
 //! line the result is exact. Junctions, back-up sensors and restart delays may react to the thinner
@@ -21,23 +20,23 @@ use crate::sim::engine::runner::{Runner, Start};
 use crate::sim::scenario::ElementScenario;
 use crate::sim::scenario::plan::Plan;
 
-/// A count, or a belt's position, at each step from the start. It never falls.
+/// A cumulative count of parts, or a belt's position, at each step from the start. The values never fall.
 pub(super) type Curve = Vec<f64>;
 
-/// One source's cumulative release.
+/// One source's cumulative release: without advice, and as late as is possible without losing output.
 pub(super) struct Releases {
     pub source: ElementId,
     pub unadvised: Curve,
     pub latest: Curve,
 }
 
-/// A curve's value at a step that need not be whole. Past its end it stays level.
+/// Interpolates a curve at a fractional step. Past its end, the curve keeps its last value.
 pub(super) fn value_at(curve: &[f64], step: f64) -> f64 {
     let at = |step: usize| curve[step.min(curve.len() - 1)];
     at(step as usize) + (at(step as usize + 1) - at(step as usize)) * step.fract()
 }
 
-/// The first step at which a curve reaches `value`, or its last.
+/// The fractional step at which a curve first reaches `value`, or its last step if it never does.
 fn step_of(curve: &[f64], value: f64) -> f64 {
     match curve.partition_point(|&other| other < value - 1e-9) {
         0 => 0.0,
@@ -46,16 +45,16 @@ fn step_of(curve: &[f64], value: f64) -> f64 {
     }
 }
 
-/// The unadvised run. Counts start at zero.
+/// The cumulative counts of each element and edge in a simulation without advice. All counts start at zero.
 struct Record {
     entered: Vec<Curve>,
     left: Vec<Curve>,
     position: Vec<Curve>,
-    /// By edge.
+    /// The cumulative parts carried by each edge.
     carried: Vec<Curve>,
-    /// The most that each element can handle in each step.
+    /// The most parts that each element can handle in each step.
     top: Vec<Vec<f64>>,
-    /// Whether it would go on as it ends.
+    /// Whether the run ends in a steady state, with no stop still in effect and no queue still draining.
     settled: bool,
 }
 
@@ -90,7 +89,7 @@ impl Record {
                 grow(curve, carried.get());
             }
         }
-        // Whatever starts from here on does not reach the sinks before the end.
+        // Parts released after this time do not reach the sinks before the run ends.
         let last_start_s = runner.now_s() - plant.travel_s();
         let stop_is_on = scenario
             .iter()
@@ -105,7 +104,8 @@ impl Record {
     }
 }
 
-/// The backward sweep. `need_in` and `asked` are only kept for the step in hand.
+/// The state of the backward sweep: the cumulative parts that must have entered and left each element. `need_in` and
+/// `successor_demand` are only kept for the current step.
 struct Needs<'a> {
     plant: &'a Plant,
     record: &'a Record,
@@ -117,7 +117,7 @@ struct Needs<'a> {
 }
 
 impl Needs<'_> {
-    /// What must have entered a link by `step`, for its exit to be served once that has crossed it.
+    /// Raises `need_in` to the parts that must have entered a link by `step`, so that they reach its exit in time.
     fn pull(&mut self, id: ElementId, step: usize) {
         let (node, position) = (&self.plant.network.nodes[id], &self.record.position[id]);
         let exit = position[step] + node.link.travel_steps;
@@ -137,7 +137,8 @@ impl Needs<'_> {
         self.need_in[id] = self.need_in[id].max(value_at(&self.need_out[id], crossed) - self.level[id]);
     }
 
-    /// The count at one end of an edge that goes with `count` at the other.
+    /// Converts a cumulative `count` at one end of an edge to the matching count at its other end: the upstream end if
+    /// `upstream` is set.
     fn across(&self, edge: usize, count: f64, upstream: bool) -> f64 {
         let network = &self.plant.network;
         let (from, to) = (network.edges[edge].from, network.edges[edge].to);
@@ -175,8 +176,8 @@ impl Needs<'_> {
             (self.asked[id], self.need_out[id][step]) = (asked, self.need_out[id][step].max(asked));
             self.pull(id, step);
         }
-        // What must have entered but does not fit must have left. What must leave a link earlier
-        // than its successors ask for it must still find room there.
+        // Parts that must have entered a link but do not fit in it must have left. Parts that must leave a link earlier
+        // than its successors ask for them must still find room there.
         for &id in &network.order {
             let surplus = self.need_in[id] - (network.nodes[id].link.stop_level - self.level[id]).max(0.0);
             let need_out = self.need_out[id][step].max(surplus);
@@ -191,8 +192,8 @@ impl Needs<'_> {
     }
 }
 
-/// Each source's release over `steps` steps, for an outlook that has only known stops.
-/// Unadvised, a source releases its offer, or by its plan if it has one.
+/// Returns each source's unadvised and latest release over `steps` steps, for a scenario that has only known stops.
+/// Unadvised, a source follows its entry in `plans`, or else releases its offer.
 pub(super) fn releases(start: Start, plans: &[(ElementId, Plan)], steps: usize) -> Vec<Releases> {
     let (plant, record) = (start.plant, Record::play(start, plans, steps));
     let mut needs = Needs {

@@ -1,9 +1,8 @@
-//! Live inflow advice: the least queueing that the allowed loss of output can buy.
+//! Live inflow advice: the release rates that minimise queueing within the allowed loss of output.
 //!
-//! Where machines stop at random, queues are what carries the line through the next stop, and what
-//! a thinner one costs only shows over many stops. So `tune` finds a `rule` on long runs, once, and
-//! `steer` turns that into a plan for the state in hand. Without a rule, `known` plans for the stops
-//! that are known.
+//! Where machines stop at random, queues carry the line through the next stop, and the cost of shorter queues only
+//! shows over many stops. So `tune` finds a release rule once, on long runs, and `rule_advice` turns that rule into a
+//! plan for the current state. Without a rule, `known_stop_advice` plans for the stops that are known.
 
 pub(crate) mod follower;
 mod known;
@@ -23,26 +22,28 @@ use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::runner::{Runner, Start};
 use crate::sim::scenario::plan::Plan;
 
-/// Runs for judging advice. Both policies meet the same luck, so few are needed.
+/// The number of runs that estimate what advice saves and costs. The advised and unadvised runs use common random
+/// numbers, so few are needed.
 const JUDGING_RUNS: usize = 64;
 
-/// One for each source.
+/// A release plan for each source.
 pub(crate) type Plans = Vec<(ElementId, Plan)>;
 
+/// The advised release plans, with the queued part-seconds that they should save and the parts that they should cost.
 pub(crate) struct Advice {
     pub plans: Plans,
     pub saves_queued_part_s: f64,
     pub costs_output: f64,
 }
 
-/// Queued part-seconds within the horizon, and output until past it.
+/// Mean results of a release policy: queued part-seconds within the horizon, and output up to some time beyond it.
 #[derive(Clone, Copy)]
 struct Outcome {
     queued_part_s: f64,
     output: f64,
 }
 
-/// The plans, and what they are expected to save and cost.
+/// Computes the sources' release plans, and what they are expected to save and cost.
 pub(crate) fn advise(start: Start, rule: Option<&Rule>) -> Advice {
     match rule {
         _ if !is_wanted(start.plant) => Advice::free(offers(start)),
@@ -51,7 +52,7 @@ pub(crate) fn advise(start: Start, rule: Option<&Rule>) -> Advice {
     }
 }
 
-/// The plans of [`advise`], without the work of judging them where that cannot change them.
+/// Returns the same plans as [`advise`], but skips estimating their effect where that cannot change them.
 pub(crate) fn plans(start: Start, rule: Option<&Rule>) -> Plans {
     match rule.filter(|_| is_wanted(start.plant)) {
         Some(rule) => steer::plan(start, rule).map_or_else(|| offers(start), |steered| steered.plans),
@@ -63,21 +64,22 @@ fn is_wanted(plant: &Plant) -> bool {
     plant.settings.advise && plant.of_kind(Kind::Source).next().is_some()
 }
 
+/// Plans in which each source steadily releases its offer.
 fn offers(start: Start) -> Plans {
     start.plant.of_kind(Kind::Source).map(|id| (id, Plan::steady(start.scenario[id].rate))).collect()
 }
 
-/// How far plans reach: past the horizon, so that its end does not show in them.
+/// The length of a release plan: longer than the forecast horizon, so that end effects fall outside the horizon.
 fn reach_s(plant: &Plant) -> f64 {
     1.5 * plant.settings.horizon_s
 }
 
-/// How long it takes for what is held back to show in the output.
+/// The delay until parts held back at a source are missed in the output.
 fn lag_s(plant: &Plant) -> f64 {
     plant.travel_s().min(2.0 * plant.settings.horizon_s)
 }
 
-/// How far plans are simulated.
+/// How long a plan is simulated: its length plus the delay until it shows in the output.
 fn span_s(plant: &Plant) -> f64 {
     reach_s(plant) + lag_s(plant)
 }
@@ -96,7 +98,7 @@ impl Advice {
     }
 }
 
-/// The means of what `play` returns for its runs: the queueing and the output.
+/// Averages the queued part-seconds and the output that `simulate` returns over the evaluation runs.
 fn judge(start: Start, play: impl Fn(&mut Runner<BLOCK>) -> (Lanes<BLOCK>, Lanes<BLOCK>) + Sync) -> Outcome {
     let ensemble = Ensemble::run(start, JUDGING_RUNS, |mut runner| play(&mut runner));
     Outcome { queued_part_s: ensemble.mean(|block| block.0), output: ensemble.mean(|block| block.1) }

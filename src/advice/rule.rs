@@ -1,12 +1,11 @@
-//! The release rule for a line with random stops: each source keeps a weighted count of the parts
-//! ahead of it at a target.
+//! The release rule for a line with random stops, a variant of CONWIP: each source keeps the weighted work in progress
+//! (WIP) downstream of it at a target.
 //!
 //! ```text
-//! rate = the rate at which the count drains + (target − count) / settle
-//! ```
+//! rate = the rate at which the WIP drains + (target − WIP) / settling time
 //!
-//! The first term follows the line at once, as a cap on work in progress does. The second closes a
-//! gap gently, so that a miscounted part does not make the source twitch.
+//! The first term follows the line at once, as a plain WIP cap does. The second closes a gap gently, so that a
+//! miscounted part does not make the release rate jump.
 
 use crate::model::simd::{Lanes, vectorized};
 use crate::plant::ElementId;
@@ -14,38 +13,40 @@ use crate::sim::engine::backlog::Backlogs;
 use crate::sim::engine::controller::Feeding;
 use crate::sim::engine::runner::Runner;
 
+/// A tuned feedback rule for the sources' release rates: their WIP caps, and the long-run effect of following them.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Rule {
     pub(super) caps: Vec<Cap>,
-    /// How long before they are needed parts are released, where a known stop tells when that is.
+    /// Safety lead time: how long before they are needed parts are released, where a known stop tells when that is.
     pub(super) lead_s: f64,
     /// A plan must save at least this many part-seconds for each part that it loses beyond the allowance.
     pub(super) least_price_s: f64,
-    /// The output for each part released.
+    /// Parts of output for each part released.
     pub(super) gain: f64,
-    /// The share of queueing that it saves in the long run.
+    /// The share of queueing that the rule saves in the long run.
     pub saves_queued: f64,
-    /// The share of output that it costs in the long run.
+    /// The share of output that the rule costs in the long run.
     pub costs_output: f64,
 }
 
-/// One source's part of a rule.
+/// One source's WIP cap: which parts count as its work in progress, and the target for their weighted sum.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Cap {
     pub source: ElementId,
-    /// What a part in each element counts for, in parts released.
+    /// The weight of a part in each counted element, in units of parts released.
     pub weights: Vec<(ElementId, f64)>,
     pub target: f64,
-    /// What the source releases while nothing stops.
+    /// The source's release rate while nothing is stopped, in parts a second.
     pub flow: f64,
+    /// The time constant with which the rule closes a gap between the WIP and its target.
     pub settle_s: f64,
-    /// For a line with capacity to spare: the seconds that it needs to work off a second's backlog. A
-    /// part that such a line holds back is lost for good.
+    /// The seconds that the line needs to work off one second's backlog. None unless it has spare capacity. A part that
+    /// is held back from a line with spare capacity is lost for good.
     pub catch_up: Option<f64>,
 }
 
 impl Rule {
-    /// What the runs have made. A line with capacity to spare will also make all that it has taken in.
+    /// Each run's output, plus the WIP of lines with spare capacity, which will finish all that they have taken in.
     pub(super) fn output_of<const L: usize>(&self, runner: &Runner<L>) -> Lanes<L> {
         let spare = self.caps.iter().filter(|cap| cap.catch_up.is_some());
         spare.fold(runner.output(), |output, cap| output + cap.count(runner) * self.gain)
@@ -63,19 +64,20 @@ impl Cap {
     }
 }
 
-/// A rule at work on `L` runs.
+/// Applies a release rule to the sources of `L` simulation runs, step by step.
 pub(super) struct Steering<'a, const L: usize> {
     rule: &'a Rule,
     backlogs: Backlogs<L>,
-    /// By cap.
+    /// Each cap's weighted WIP after the last step.
     counts: Vec<Lanes<L>>,
+    /// How fast each cap's WIP drained in the last step, in parts a second.
     drains: Vec<Lanes<L>>,
-    /// The rates asked for in the last step. A source that finds no room releases less.
+    /// Each source's requested rate in the last step. A source that finds no room releases less.
     pub asked: Vec<Lanes<L>>,
 }
 
 impl<'a, const L: usize> Steering<'a, L> {
-    /// `drains` tells for each cap how fast its count falls now.
+    /// Starts controlling `runner`. `drain_rates` holds the rate at which each cap's WIP is now draining.
     pub fn new(rule: &'a Rule, runner: &Runner<L>, drains: &[f64]) -> Self {
         Self {
             rule,
@@ -86,7 +88,8 @@ impl<'a, const L: usize> Steering<'a, L> {
         }
     }
 
-    /// Takes a step. `amend` may change the rate that the rule wants for the cap with that index.
+    /// Sets the release rates and steps `runner`. `override_rate` gets each cap's index and the rule's rate, and
+    /// returns the rate to use.
     pub fn step(&mut self, runner: &mut Runner<L>, dt_s: f64, mut amend: impl FnMut(usize, Lanes<L>) -> Lanes<L>) {
         let caps = &self.rule.caps;
         vectorized(

@@ -1,4 +1,5 @@
-//! The shapes that a rule may have: how far down the line parts count, and which sources count together.
+//! The candidate layouts of a release rule's WIP caps: how far down the line parts count, and which sources share a
+//! cap.
 
 use std::collections::BTreeMap;
 
@@ -8,33 +9,34 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::runner::{Runner, Start};
 use crate::sim::scenario::{Scenario, known_stops};
 
-/// Longer than the gap between two counter readings.
+/// The shortest settling time of a WIP cap. It must exceed the interval between two counter readings.
 const SETTLE_S: f64 = 15.0;
 
-/// A plant's flows while nothing stops.
+/// A plant's steady flow rates while nothing is stopped.
 pub(super) struct Calm<'a> {
     plant: &'a Plant,
     scenario: &'a Scenario,
-    /// Parts a second into each element, and along each edge.
+    /// The flow through each element, in parts a second.
     inflows: Vec<f64>,
+    /// The flow along each edge, in parts a second.
     carried: Vec<f64>,
 }
 
-/// What lies downstream of a source.
+/// The elements downstream of one source, and the bottleneck among them.
 struct Reach {
     source: ElementId,
-    /// By element: the most machines on the way to it.
+    /// For each element: the most machines on any path to it from the source. None if it is not downstream.
     stages: Vec<Option<usize>>,
-    /// By element: the parts that this source released for each part in it.
+    /// For each element: the parts that this source released for each part in the element.
     units: Vec<f64>,
-    /// The machines up to and including the busiest.
+    /// The number of machines from the source up to and including the busiest one.
     bottleneck: usize,
-    /// The flow through that, as a share of what it can do between its stops.
+    /// The bottleneck's flow, as a share of its mean rate allowing for failures.
     load: f64,
 }
 
 impl<'a> Calm<'a> {
-    /// From the second half of a run of so many steps.
+    /// Measures the flows over the second half of a run of `steps` steps without random stops.
     pub fn of(start: Start<'a>, steps: usize) -> Self {
         let (Start { plant, scenario, .. }, calm) = (start, known_stops(start.scenario, 0.5));
         let mut runner = Runner::<1>::certain(Start { scenario: &calm, ..start });
@@ -57,7 +59,8 @@ impl<'a> Calm<'a> {
         self.plant.of_kind(Kind::Sink).map(|sink| self.inflows[sink]).sum()
     }
 
-    /// The caps of each shape, with no margin. The likeliest come first: those that end at the bottleneck.
+    /// The candidate layouts, each a set of WIP caps with no margin. The most promising come first: those that end at
+    /// the bottleneck.
     pub fn shapes(&self) -> Vec<Vec<Cap>> {
         let feeds = |&id: &ElementId| self.scenario[id].rate > 0.0;
         let reaches: Vec<Reach> = self.plant.of_kind(Kind::Source).filter(feeds).map(|id| self.reach(id)).collect();
@@ -82,7 +85,7 @@ impl<'a> Calm<'a> {
         for &id in network.order.iter().filter(|&&id| !network.nodes[id].ins.is_empty()) {
             let (mut own, mut all) = (0.0, 0.0);
             for &edge in network.nodes[id].ins.iter().filter(|edge| !network.cuts.contains(edge)) {
-                // An edge that only carries parts while something stops still passes on whose they are.
+                // The 1e-9 lets an edge that only carries parts during stops still pass on which source they came from.
                 let (from, carried) = (network.edges[edge].from, self.carried[edge] + 1e-9);
                 (own, all) = (own + carried * units[from] / network.nodes[from].link.gain, all + carried);
                 let passed =
@@ -99,7 +102,8 @@ impl<'a> Calm<'a> {
         Reach { source, stages, units, bottleneck: bottleneck.unwrap_or(usize::MAX), load: highest }
     }
 
-    /// Parts count in full until they have passed `depth` machines, and from there on for `tail` and less.
+    /// Builds a source's WIP cap with no margin. Parts count in full until they have passed `depth` machines. From
+    /// there on their weight starts at `tail` and falls with each machine.
     fn cap(&self, reach: &Reach, depth: usize, tail: f64) -> Cap {
         let holders = self.plant.ids().filter(|&id| self.plant.link(id).capacity > 0.0);
         let holders: Vec<(ElementId, usize)> = holders.filter_map(|id| Some((id, reach.stages[id]?))).collect();
@@ -113,20 +117,20 @@ impl<'a> Calm<'a> {
             let element = &self.plant.elements[id];
             weight * self.inflows[id] * element.travel_s * element.rate / self.scenario[id].rate.max(1e-12)
         };
-        // A source that only gets its turn while another stands needs a margin too.
+        // A source that only releases while another is stopped needs a margin too, so its rate must not be zero.
         let flow = self.inflows[reach.source].max(0.1 * self.scenario[reach.source].rate);
-        // Also longer than the gap between two parts.
+        // The settling time must also span several steps, and several gaps between parts.
         let settle_s = SETTLE_S.max(3.0 * self.plant.step_s).max(4.0 / flow);
         let catch_up = (reach.load < 1.0).then(|| reach.load / (1.0 - reach.load));
         Cap { source: reach.source, target: weights.iter().map(travelling).sum(), weights, flow, settle_s, catch_up }
     }
 
-    /// Sources whose parts meet count them together, and each takes its share of any change. So one can
-    /// stand in for another without a margin of its own for that.
+    /// Pools the caps of sources whose parts meet: they count their WIP together, and each takes its share of any
+    /// change. So one source can cover for another without needing a margin of its own for that.
     fn pooled(&self, shape: &[Cap], reaches: &[Reach]) -> Vec<Cap> {
         let reach = |cap: &Cap| reaches.iter().find(|reach| reach.source == cap.source).expect("each has one");
         let pool = |cap: &Cap| {
-            // Meeting in a sink that takes everything makes no difference to either.
+            // Sources only compete if they meet at an element with a rate limit, not at a sink that takes everything.
             let (own, is_narrow) = (&reach(cap).stages, |id: ElementId| is_limited(self.scenario[id].rate));
             let narrows: Vec<ElementId> = self.plant.ids().filter(|&id| own[id].is_some() && is_narrow(id)).collect();
             let meets = |other: &&Cap| {

@@ -11,6 +11,7 @@ struct Stretch {
     rate: f64,
 }
 
+/// Converts one rate for each step into a plan of at most [`MAX_STAGES`] stages with the same total release.
 pub(super) fn plan_from(rates: impl Iterator<Item = f64>, step_s: f64) -> Plan {
     let mut stretches = join(rates.map(|rate| Stretch { span_s: step_s, rate }), 1e-7);
     sharpen(&mut stretches, step_s);
@@ -28,7 +29,7 @@ pub(super) fn plan_from(rates: impl Iterator<Item = f64>, step_s: f64) -> Plan {
     Plan(stages.collect())
 }
 
-/// Averages neighbours wherever that moves the cumulative release by less than `tolerance` parts.
+/// Merges neighbouring segments wherever their mean rate moves the cumulative release by less than `tolerance` parts.
 fn join(stretches: impl IntoIterator<Item = Stretch>, tolerance: f64) -> Vec<Stretch> {
     let mut joined: Vec<Stretch> = Vec::new();
     for next in stretches {
@@ -44,8 +45,8 @@ fn join(stretches: impl IntoIterator<Item = Stretch>, tolerance: f64) -> Vec<Str
     joined
 }
 
-/// A change of rate within a step shows as a step or two at rates in between. This puts the change
-/// back at its instant, with the same number of parts.
+/// Replaces brief ramps by one sharp change of rate that releases the same number of parts. Such a ramp of a step or
+/// two is how a change of rate within a step shows.
 fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
     let mut first = 1;
     while first + 1 < stretches.len() {
@@ -64,15 +65,15 @@ fn sharpen(stretches: &mut Vec<Stretch>, step_s: f64) {
     }
 }
 
-/// A plan whose cumulative release stays near that of `rates`: at first within a fortieth of `stock`
-/// parts, and further from it later on, where new advice will have replaced it. A small correction is
-/// thus put off until it matters. Rates are rounded, and those close to one of the `round_rates` become it.
+/// Returns a plan whose cumulative release stays near that of `rates`: at first within a fortieth of `stock` parts, and
+/// more loosely later on, where new advice will have replaced the plan. A small correction is thus put off until it
+/// matters. Rates are rounded, and snap to 0 or to one of `round_rates` if they are close.
 pub(super) fn outline(rates: &[f64], step_s: f64, stock: f64, round_rates: [f64; 2]) -> Plan {
     let mut parts = vec![0.0];
     rates.iter().for_each(|rate| parts.push(parts[parts.len() - 1] + rate * step_s));
     let tolerance = |step: usize| (stock / 40.0).max(0.5) * (1.0 + 30.0 * step as f64 / rates.len() as f64);
     let rate = |from: usize, to: usize| (parts[to] - parts[from]) / (to - from) as f64;
-    // Douglas and Peucker: break the line where it is furthest from the curve.
+    // Douglas-Peucker simplification: add a knot where the polyline is furthest from the cumulative release.
     let mut knots = vec![0, rates.len()];
     while knots.len() <= MAX_STAGES {
         let misses = knots.array_windows().flat_map(|&[from, to]| {

@@ -1,8 +1,8 @@
-//! From a rule to a plan for the state in hand.
+//! Turns a release rule into release plans for the line's current state.
 //!
-//! The plan is what the rule does if nothing more breaks. The rule cannot see stops coming, so where
-//! one is announced, the `latest` release overrules it: nothing goes in long before it is needed, and
-//! stock for a stop upstream of the bottleneck goes in early.
+//! A plan is what the rule would release if no further machine failed. The rule cannot see stops coming, so where one
+//! is announced, bounds from `latest_release` override it: nothing goes in long before it is needed, and stock for a
+//! stop upstream of the bottleneck goes in early.
 
 use std::ops::Range;
 
@@ -16,29 +16,31 @@ use crate::sim::engine::runner::{Runner, Start, steps};
 use crate::sim::scenario::plan::Plan;
 use crate::sim::scenario::{EARLY_REPAIR, ElementScenario, Scenario, known_stops};
 
+/// The release plans made from a rule, with the data needed to estimate their effect under random stops.
 pub(super) struct Steered<'a> {
     pub plans: Plans,
     rule: &'a Rule,
-    /// By cap: how fast its count falls now.
+    /// The rate at which each cap's WIP is now draining, in parts a second.
     drains: Vec<f64>,
-    /// By cap and step: by how much the rule's rate was overruled.
+    /// For each cap and step: what the release bounds added to the rule's rate.
     amendments: Vec<Vec<f64>>,
 }
 
-/// The least and the most that a source is to have released after each step.
+/// The lower and upper bound on a source's cumulative release after each step.
 type Corridor = Vec<(f64, f64)>;
 
-/// None if no plan stands up to being played forward.
+/// Makes release plans from `rule`. None if, when simulated, they lose more output than their savings are worth.
 pub(super) fn plan<'a>(start: Start, rule: &'a Rule) -> Option<Steered<'a>> {
     let likely = known_stops(start.scenario, 0.5);
     let certain = Start { scenario: &likely, ..start };
     let drains = drains(certain, rule);
-    // The second try gives up no output that the unadvised run would make.
+    // The second attempt bounds the releases so that no output of the unadvised run is lost.
     let mut tries = [false, true].into_iter().map(|safe| steer(certain, rule, &drains, &corridors(start, rule, safe)));
     tries.find(|steered| pays(certain, rule, &steered.plans))
 }
 
-/// From a short run with the sources at their offer. Without them, a store that parts pass at once would run dry.
+/// Measures how fast each cap's WIP drains, in a short run with the sources at their offer. With the sources off, a
+/// buffer that parts pass straight through would run dry.
 fn drains(certain: Start, rule: &Rule) -> Vec<f64> {
     let span_s = rule.caps.iter().map(|cap| cap.settle_s / 10.0).fold(f64::INFINITY, f64::min);
     let mut runner = Runner::<1>::certain(certain);
@@ -49,8 +51,8 @@ fn drains(certain: Start, rule: &Rule) -> Vec<f64> {
     before.iter().zip(gone(&runner)).map(|(before, after): (&f64, f64)| (after - before) / span_s).collect()
 }
 
-/// Whether a planned stop is ahead, under way, or not yet worked off, on a line that would make up for it.
-/// The rule's loss was not reckoned with such a backlog, so it must not keep that out.
+/// Whether a planned stop is ahead, under way, or not yet worked off, on a line with the capacity to make up for it.
+/// The rule was not tuned with such a backlog, so it must not keep those parts out of the line.
 fn has_backlog(start: Start, cap: &Cap) -> bool {
     let (plant, Some(catch_up)) = (start.plant, cap.catch_up) else { return false };
     let full_s = plant.ids().map(|id| plant.link(id).capacity).sum::<f64>() / cap.flow;
@@ -59,7 +61,8 @@ fn has_backlog(start: Start, cap: &Cap) -> bool {
     stops.filter(|stop| stop.start < span_s(plant)).any(|stop| worked_off_s(stop) > 0.0)
 }
 
-/// One for each cap, or none at all if the rule has a free hand.
+/// Returns each cap's bounds on its cumulative release, or an empty list if nothing constrains the rule. With
+/// `lossless`, no source may fall behind its latest release.
 fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
     let (plant, span_s) = (start.plant, span_s(start.plant));
     let stops = start.scenario.iter().flat_map(ElementScenario::stops).map(|stop| stop.start);
@@ -92,6 +95,7 @@ fn corridors(start: Start, rule: &Rule, safe: bool) -> Vec<Corridor> {
     latest(start.scenario).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
 }
 
+/// Simulates the rule within `bounds`, without random stops, and simplifies the rates that it requests into plans.
 fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corridor]) -> Steered<'a> {
     let (plant, step_s) = (certain.plant, certain.plant.step_s);
     let mut runner = Runner::<1>::certain(certain);
@@ -122,13 +126,13 @@ fn steer<'a>(certain: Start, rule: &'a Rule, drains: &[f64], corridors: &[Corrid
     Steered { plans, rule, drains: drains.to_vec(), amendments }
 }
 
-/// Until what is held back within the horizon has shown in the output.
+/// How long plans are evaluated: until parts held back within the horizon are missed in the output.
 fn judged_s(start: Start) -> f64 {
     start.plant.settings.horizon_s + lag_s(start.plant)
 }
 
-/// Plays the plans beside the unadvised run. A rule that does not fit the line as it is, such as
-/// one that counts parts which are stuck for good, throttles it without saving anything.
+/// Whether `plans` lose no more output against the unadvised run than is allowed or their savings are worth. A rule
+/// that does not fit the line's state, as when it counts parts that are stuck for good, throttles it for no saving.
 fn pays(certain: Start, rule: &Rule, plans: &Plans) -> bool {
     let mut runner = Runner::<2>::certain(certain);
     runner.take_short_cuts();
@@ -144,7 +148,8 @@ fn pays(certain: Start, rule: &Rule, plans: &Plans) -> bool {
 }
 
 impl Steered<'_> {
-    /// Each run follows the rule and not the plan, since every stop brings new advice.
+    /// Estimates what the advice saves and costs under random stops. The runs follow the rule and not the fixed plans,
+    /// since every stop brings new advice.
     pub fn judged(self, start: Start) -> Advice {
         let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
         let outcome = |advised: bool| {

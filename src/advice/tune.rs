@@ -1,9 +1,9 @@
-//! Finds a plant's release rule by simulating many shifts, all with the same luck.
+//! Tunes a plant's release rule by simulating many shifts with common random numbers.
 //!
-//! A rule has a shape, which says how far down the line parts count, and a margin: the seconds of
-//! flow that may queue there. For each of a few shapes, short runs find the margin at which the loss
-//! is the allowed one. The shape that then queues least gets its margin from long runs. Every search
-//! is bounded by a number of steps, so the result depends on nothing but the plant.
+//! A rule has a cap layout, which says how far down the line parts count as WIP, and a margin: the seconds of flow that
+//! may queue there. For each of a few layouts, short runs find the margin at which the output loss is the allowed one.
+//! The layout that then queues least gets its margin from long runs. Every search is bounded by a number of steps, so
+//! the result depends on nothing but the plant.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,30 +20,31 @@ use crate::sim::engine::runner::Start;
 use crate::sim::scenario::basis::LongRunParameters;
 use crate::sim::scenario::{self, Scenario};
 
-/// A long run lasts as long as this many typical repairs.
+/// The length of a long tuning run, in multiples of the typical repair time.
 const REPAIRS_IN_A_RUN: f64 = 600.0;
-/// The most elements × runs × steps in one long trial.
+/// Upper limit on elements × runs × steps in one long trial.
 const MAX_WORK: f64 = 3e7;
-/// No trial begins once this many times as much has been spent. Loops can take many sweeps in a step.
+/// The total tuning budget, in multiples of [`MAX_TRIAL_ELEMENT_STEPS`]. No trial begins once it is spent. A step of a
+/// plant with loops can take many sweeps, each of which counts.
 const BUDGET: f64 = 12.0;
 /// The share of each run that is spent on filling the line, and does not count.
 const WARM_UP: f64 = 0.05;
-/// Short runs are noisy, so a shape must save this much more of the queueing to replace an earlier one.
+/// Short runs are noisy, so a cap layout must save this share of the queueing more than an earlier one to replace it.
 const CLEARLY_BETTER: f64 = 0.015;
-/// A rule that saves a smaller share of the queueing is not worth any output.
+/// A rule that saves less than this share of the queueing is not worth any loss of output.
 const LEAST_SAVING: f64 = 0.02;
-/// Rules that are kept, so that a line which goes back to earlier rates is not tuned again.
+/// The number of tuned rules that are cached, so that a line which goes back to earlier rates is not tuned again.
 const KEPT: usize = 32;
 
-/// Whether there is anything to tune.
+/// Whether a release rule should be tuned: advice is on, some loss of output is allowed, and there are random stops.
 pub(crate) fn calls_for_rule(plant: &Plant, basis: &LongRunParameters) -> bool {
     is_wanted(plant) && plant.settings.max_output_loss > 0.0 && basis.0.iter().any(|(_, stops)| stops.is_some())
 }
 
-/// None where no rule pays.
+/// The result of tuning: a release rule, or None if no rule saves enough queueing.
 pub(crate) type Tuned = Option<Arc<Rule>>;
 
-/// One plant's most recent rules.
+/// One plant's most recently tuned release rules, keyed by the rates and failure statistics that they were tuned for.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Rules(VecDeque<(LongRunParameters, Tuned)>);
 
@@ -75,19 +76,19 @@ struct Tuner {
     line: Line<1>,
     scenario: Scenario,
     repair_s: f64,
-    /// Runs and steps of a long trial.
+    /// The number of runs in a long trial, and the number of steps in each run.
     size: (usize, usize),
-    /// Elements × runs × sweeps so far.
+    /// The simulation work spent so far, in elements × runs × sweeps.
     work: AtomicU64,
 }
 
-/// Means after the warm-up: parts that queue, and each run's output a second.
+/// The results of a trial after its warm-up: the mean number of queued parts, and each run's output a second.
 struct Trial {
     queued: f64,
     outputs: Vec<f64>,
 }
 
-/// A margin, the share of output that it costs with its standard error, and the parts that queue.
+/// The estimated effect of one margin: the share of output lost, its standard error, and the mean of the queued parts.
 #[derive(Clone, Copy)]
 struct Point {
     margin_s: f64,
@@ -113,7 +114,8 @@ impl Tuner {
         Self { plant, line, scenario, repair_s, size: (runs, steps), work: 0.into() }
     }
 
-    /// None also if the plant is so large and long that a trial ends before parts are through.
+    /// Searches the cap layouts and margins for the best rule. None if no rule saves enough, or if the plant is so
+    /// large and long that a trial ends before parts reach a sink.
     fn rule(&self) -> Option<Rule> {
         let short = (self.size.0.min(32), self.size.1 / 2);
         let travels_s = self.plant.network.longest_paths(|id| self.plant.elements[id].travel_s);
@@ -142,9 +144,9 @@ impl Tuner {
         let (point, unadvised) = refined.unwrap_or((first, unadvised));
         let (saved, flow) = (unadvised.queued - point.queued, shape.iter().map(|cap| cap.flow).sum::<f64>());
         (saved > (LEAST_SAVING * unadvised.queued).max(0.01)).then(|| Rule {
-            // Generous, so that it leaves the queues alone that the rule would keep anyway.
+            // The lead is generous, so that it does not cut into the queues that the rule would keep anyway.
             lead_s: 1.25 * point.margin_s.max(point.queued / flow),
-            // The last part-second saved is dearer than the average one.
+            // The marginal part-second saved costs more output than the average one.
             least_price_s: 0.25 * saved / (self.plant.settings.max_output_loss * mean(&unadvised.outputs)),
             gain: calm.output() / flow,
             saves_queued: saved / unadvised.queued,
@@ -188,12 +190,13 @@ impl Tuner {
         Trial { queued: ensemble.mean(|block| block.0), outputs: ensemble.samples(|block| block.1) }
     }
 
-    /// The margin at which `shape` costs what is allowed, or the least margin if that costs less.
+    /// Searches for the margin at which `layout` costs the allowed share of output. Returns the smallest margin if even
+    /// that costs less, and None if no margin that was tried is within the allowed loss.
     fn calibrate(&self, shape: &[Cap], mut margin_s: f64, unadvised: &Trial, size: (usize, usize)) -> Option<Point> {
         let (allowed, output) = (self.plant.settings.max_output_loss, mean(&unadvised.outputs));
         let least_s = 0.02 * self.repair_s;
         let (mut too_dear, mut allowed_point) = (None::<Point>, None::<Point>);
-        // The loss falls about exponentially with the margin.
+        // The output loss falls about exponentially with the margin, so the search interpolates its logarithm.
         let level = |point: Point| libm::log((point.loss + point.error / 2.0).max(allowed / 20.0) / allowed);
         for _ in (0..14).take_while(|_| output > 0.0 && !self.has_spent(1.0)) {
             margin_s = margin_s.max(least_s);

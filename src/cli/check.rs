@@ -53,6 +53,7 @@ pub(super) fn run(args: Args, json: bool) -> Result<()> {
     }
 }
 
+/// Rounds a rate or capacity for output. None if it is unlimited.
 fn limited(value: f64) -> Option<f64> {
     is_limited(value).then(|| round(value, 6))
 }

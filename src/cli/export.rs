@@ -82,7 +82,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     written(out.flush())
 }
 
-/// A stored row as flat objects: itself, or one for each element of a forecast.
+/// Flattens a stored row for CSV: a forecast gives one record for each element, and any other row gives one record.
 fn records(rows: Rows, row: &str) -> serde_json::Result<Vec<Value>> {
     if rows != Rows::Forecasts {
         return Ok(vec![serde_json::from_str(row)?]);

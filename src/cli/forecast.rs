@@ -26,14 +26,15 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    // Threads that start together tend to share one core for some milliseconds, which is much of this command.
+    // Use this thread as a rayon worker: new threads tend to share one core for some milliseconds, which is much of
+    // this command's run time.
     let _ = rayon::ThreadPoolBuilder::new().use_current_thread().build_global();
     let plant = load_plant(&args.plant)?;
     let mut log = Log::load(&plant, &args.logs)?;
     let mut twin = Twin::new(plant);
     catch_up(&mut twin, &mut log, args.at)?;
     warn_all(&log.warnings);
-    // With no event to date it by, the time only labels the forecast.
+    // Without `--at` or an event, use the wall clock: the time then only labels the forecast.
     let time = args.at.or(twin.newest()).unwrap_or_else(|| clock::now().last_multiple(1.0));
     let mut forecast = Predictor::new(twin.plant()).forecast(twin.estimate(time)?);
     if log.refused > 0 {

@@ -84,11 +84,11 @@ enum Command {
     Completions(completions::Args),
 }
 
-/// The `tailback` command. It is public only so that the binary can call it.
+/// Runs the `tailback` command. Public only so that the binary can call it.
 pub fn main() -> ExitCode {
     passwords::hide();
     let Cli { command, json } = Cli::parse();
-    // The demo's screen is its output; the daemon's chatter would scroll it away.
+    // The demo draws on the terminal, and the daemon's log messages would scroll that screen away.
     let level = match command {
         Command::Demo(_) => "tailback=error",
         Command::Optimize(_) | Command::Fit(_) => "tailback=warn",
@@ -97,7 +97,7 @@ pub fn main() -> ExitCode {
     let filter = EnvFilter::try_from_env("TAILBACK_LOG").unwrap_or_else(|_| EnvFilter::new(level));
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
     let logger = logger.with_ansi(std::io::stderr().is_terminal() && console::colors_enabled_stderr()).finish();
-    // Other crates' messages may hold a password.
+    // Log only Tailback's own messages: those of other crates may hold a password.
     let _ = logger.with(filter_fn(|message| message.target().starts_with("tailback"))).try_init();
     let outcome = match command {
         Command::Demo(args) => block_on(demo::run(args, json)),
@@ -130,24 +130,24 @@ fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     let runtime = runtime.map_err(Error::failure)?;
     let outcome = runtime.block_on(command);
-    // A forecast or a name lookup that is still under way is of no more use.
+    // Do not wait for a forecast or a DNS lookup that is still running: nobody will use its result.
     runtime.shutdown_background();
     outcome
 }
 
-/// Loads a plant file, and passes on what is odd about it.
+/// Loads a plant file, and prints its warnings.
 fn load_plant(path: &Path) -> Result<Plant> {
     Plant::load(path).inspect(|plant| output::warn_all(&plant.notes))
 }
 
-/// The element that an `option` names.
+/// Looks up the element `id`. The error names the command-line `option` that the id came from.
 fn find(plant: &Plant, option: &str, id: &str) -> Result<ElementId> {
     plant.find(id).map_err(|cause| Error::input(format!("{option}: {cause}")))
 }
 
-/// Reads an argument that is an amount of zero or more.
+/// Parses an argument that is a non-negative quantity of the given dimension, with or without a unit.
 fn amount(dimension: Dimension, text: &str) -> Result<f64, String> {
-    // On a command line, `5m` is no length.
+    // For a duration, also accept forms such as `5m` and `1h30m`: here `m` cannot mean metres.
     let compound = |cause| match text.parse::<jiff::SignedDuration>() {
         Ok(duration) if dimension == Dimension::Duration => Ok(duration.as_secs_f64()),
         _ => Err(cause),
@@ -163,7 +163,7 @@ fn parts(text: &str) -> Result<f64, String> {
     amount(Dimension::Parts, text)
 }
 
-/// Reads an argument such as `8h` into seconds.
+/// Parses a positive duration, such as `8h`, into seconds.
 fn duration_s(text: &str) -> Result<f64, String> {
     match amount(Dimension::Duration, text)? {
         seconds if seconds > 0.0 && seconds <= 1e10 => Ok(seconds),

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::same_file::is_same_file;
 use crate::error::{Error, Result};
 
-/// Judges a write to standard output. A reader that has had enough, as `head` has, is no failure.
+/// Checks the result of a write to standard output. A closed pipe, as under `head`, ends the process with success.
 pub(super) fn written(outcome: io::Result<()>) -> Result<()> {
     match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
@@ -34,7 +34,7 @@ pub(super) fn warn_all(warnings: &[String]) {
     }
 }
 
-/// A table without lines. Columns from `first_number` on are aligned to the right.
+/// Formats a table without borders. Columns from `first_number` on are aligned to the right.
 pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
@@ -47,27 +47,27 @@ pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterato
     table.trim_fmt()
 }
 
-/// A bar on standard error, if that is a terminal. It goes away when dropped.
+/// A progress bar on standard error, drawn only on a terminal. The bar is cleared when dropped.
 pub(super) fn progress(length: u64) -> ProgressBar {
     let style =
         ProgressStyle::with_template("{bar:30} {percent:>3} %  {msg}  ({eta} left)").expect("the template is valid");
     ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
-/// A file of lines, whose errors name it.
+/// A file that a command writes line by line. Write errors include the file's name.
 pub(super) struct LineFile {
     name: String,
     writer: BufWriter<File>,
 }
 
 impl LineFile {
-    /// Replaces the file, unless it is one of the command's `inputs`.
+    /// Creates or replaces the file at `path`, unless it is one of the command's `inputs`.
     pub fn create(path: &Path, inputs: &[&Path]) -> Result<Self> {
         Self::check(path, inputs)?;
         Self::new(path, File::create(path))
     }
 
-    /// Finds what would plainly keep [`Self::create`] from working, and touches nothing.
+    /// Refuses an output path that is `-`, one of the `inputs`, or in a missing folder. Nothing is written.
     pub fn check(path: &Path, inputs: &[&Path]) -> Result<()> {
         if path == Path::new("-") {
             return Err(Error::input("standard output is for the summary; name a file to write to"));
@@ -83,7 +83,7 @@ impl LineFile {
         }
     }
 
-    /// Adds to the file. If its last line was cut short, the next one starts afresh.
+    /// Opens a file for appending. If its last line was cut short, that line is ended first.
     pub fn append(path: &Path) -> Result<Self> {
         use std::io::{Read, Seek, SeekFrom};
         Self::new(

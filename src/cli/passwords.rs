@@ -7,7 +7,8 @@ use percent_encoding::percent_decode_str;
 use super::output::warn_all;
 use crate::secret::{MQTT_PASSWORD, STORE_PASSWORD};
 
-/// The argument without its password, the variable that takes that over, and the password.
+/// Splits a URL argument into the argument without its password, the environment variable for that password, and the
+/// password. None if the URL has no password.
 fn split(argument: &str, is_broker: bool) -> Option<(String, &'static str, String)> {
     let start = argument.find('=').filter(|_| argument.starts_with("--")).map_or(0, |sign| sign + 1);
     let (option, text) = argument.split_at(start);
@@ -25,7 +26,7 @@ fn split(argument: &str, is_broker: bool) -> Option<(String, &'static str, Strin
     Some((format!("{option}{}", url.as_str().trim_end_matches('?')), variable, password?))
 }
 
-/// If there is one, the process starts over under the same id, with the password in its environment.
+/// If `--broker` or `--store` holds a password, re-executes the process (same id) with the password in its environment.
 pub(super) fn hide() {
     let (mut arguments, mut variables) = (std::env::args_os().collect::<Vec<OsString>>(), Vec::new());
     for i in 1..arguments.len() {

@@ -1,4 +1,4 @@
-//! Shows what a search is doing, and keeps its time limit.
+//! Shows an optimiser's progress on standard error, and keeps track of its time limit.
 
 use std::io::{IsTerminal, Write};
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
@@ -9,14 +9,14 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::optimize::task::Watch;
 use crate::text::span;
 
-/// Without a terminal, a line is written this often.
+/// The time between progress lines when standard error is not a terminal.
 const LOG_EVERY: Duration = Duration::from_secs(5);
 
 pub(super) struct Progress {
     bar: ProgressBar,
     began: Instant,
     limit_s: f64,
-    /// Dropping it ends the logging.
+    /// Dropping this sender ends the thread that logs progress.
     _alive: Sender<()>,
 }
 
@@ -39,7 +39,7 @@ impl Progress {
         Self { bar, began, limit_s, _alive: alive }
     }
 
-    /// Clears the screen for the result, and tells how long the search took.
+    /// Removes the spinner, and returns how many seconds the search took.
     pub fn finish(&self) -> f64 {
         self.bar.finish_and_clear();
         self.began.elapsed().as_secs_f64()

@@ -70,7 +70,7 @@ fn own_leaf(message: &Message) -> Option<Leaf> {
     topic::split(message.topic()).map(|(_, leaf)| leaf)
 }
 
-/// Events are written as events, so that the file is a log. Anything else is wrapped.
+/// Converts a message to log lines. Tailback events stay events; any other payload is wrapped with its topic and time.
 fn lines(message: &Message) -> Vec<Value> {
     let is_event = |item: &Value| item.get("element").is_some();
     let events = split_message(message.payload())

@@ -10,7 +10,7 @@ use crate::text::{number, rate, round, span};
 use crate::twin::estimate::learning::Learned;
 use crate::twin::observe::camera_streams::CameraReport;
 
-/// Stages of a plan that are spelled out.
+/// The most stages of an inflow plan that the text lists.
 const MAX_STAGES: usize = 4;
 
 pub(super) fn forecast(forecast: &Forecast) -> String {
@@ -75,12 +75,12 @@ fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String 
     format!("{id} is {state}, {back}. {grace}.")
 }
 
-/// Whole seconds are as fine as a person can act on.
+/// Formats a duration in whole seconds, which is as fine as a person can act on, or in tenths below 10 s.
 fn seconds(seconds: f64) -> String {
     span(if seconds < 10.0 { round(seconds, 1) } else { seconds.round() })
 }
 
-/// The median time with its chance, or only the chance if it is below a half.
+/// Formats the median time until an event with its probability, or only the probability if that is below a half.
 fn when(chance: f64, time: Quantiles) -> String {
     let percent = format!("{:.0} %", (100.0 * chance).max(1.0));
     match time.p50 {
@@ -119,7 +119,7 @@ fn store_row(id: &str, fill: &Fill) -> Vec<String> {
     ]
 }
 
-/// Empty if nothing has been learned.
+/// Formats the learned rates, stop statistics, split shares and miscounts. Empty if nothing has been learned.
 pub(super) fn learned(learned: &IndexMap<String, Learned>) -> String {
     let percent = |share: f64| format!("{} %", round(100.0 * share, 1));
     let machines = learned.iter().filter(|(_, learned)| learned.pace.is_some() || learned.stops.is_some());

@@ -17,7 +17,8 @@ pub(super) struct Stops {
 }
 
 impl Stops {
-    /// With the time of the `start`, RFC 3339 times will do as well.
+    /// Parses each `--stop` into an element and a period in seconds from the start. If `start` is given, RFC 3339 times
+    /// are accepted too.
     pub fn read(&self, plant: &Plant, start: Option<Time>) -> Result<Vec<(ElementId, Range<f64>)>> {
         let read = |text: &String| {
             let bad = |cause: &str| Error::input(format!("--stop {}: {cause}", quote(text)));

@@ -1,4 +1,4 @@
-//! The surface that a command works on, as finite volumes.
+//! `--element` and `--cell`: choose the surface that a command works on, and its finite-volume grid.
 
 use super::find;
 use crate::error::{Error, Result};
@@ -22,7 +22,8 @@ pub(super) fn length_m(text: &str) -> Result<f64, String> {
 }
 
 impl Choice {
-    /// With the law of its own `density` table, whichever method that is for.
+    /// Returns the chosen surface and a finite-volume scheme for it. The flux law comes from the surface's `density`
+    /// table, even if that table is for the Galerkin method.
     pub fn load<'a>(&self, plant: &'a Plant) -> Result<(ElementId, &'a Surface, Scheme)> {
         let id = match (&self.element, &plant.of_kind(Kind::Surface).collect::<Vec<_>>()[..]) {
             (Some(id), _) => find(plant, "--element", id)?,

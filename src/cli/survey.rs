@@ -16,15 +16,16 @@ use crate::plant::topic::Leaf;
 use crate::plant::{Kind, Plant};
 use crate::text::{counted, number, printable, span};
 
-/// Rows of each table. The JSON has all.
+/// The most rows shown in each table of the text report. The JSON output has all rows.
 const MAX_ROWS: usize = 60;
 
+/// What became of the messages of a log or broker: which gave events, and which were rejected or ignored.
 pub(super) struct Findings {
     pub messages: Vec<Entry>,
     pub warnings: Vec<String>,
 }
 
-/// An event's time to the second, and its value.
+/// Formats an event for a table cell: its time to the second, and its value.
 fn brief(event: Option<&Value>) -> String {
     let Some(event) = event else { return String::new() };
     let value = ["state", "total", "add", "rate", "parts", "covered"]
@@ -44,7 +45,8 @@ impl Findings {
         Log::survey(plant, path).map(|(log, survey)| Self::new(plant, survey, log.warnings))
     }
 
-    /// It publishes nothing but the rebirth requests that the daemon would.
+    /// Surveys a broker's messages for `span_s`. Publishes only the Sparkplug rebirth requests that the daemon would
+    /// send.
     pub async fn of_broker(plant: &Plant, url: &str, filters: Vec<String>, span_s: f64) -> Result<Self> {
         let (broker, stop) = (Broker::parse(url)?.with_access(&plant.settings.hookup)?, stop_on_signal()?);
         broker.probe().await?;

@@ -1,5 +1,5 @@
-//! Makes forecasts off the async threads, and hands them out. If states come faster than
-//! forecasts, only the newest is forecast.
+//! Computes forecasts on blocking threads, then publishes and stores them. If state estimates arrive faster than
+//! forecasts finish, only the newest estimate is forecast.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,18 +19,20 @@ use crate::time::Time;
 use crate::twin::StateEstimate;
 use crate::web::Moment;
 
+/// How often the running score is published and stored.
 const SCORE_EVERY: Duration = Duration::from_secs(60);
 
-/// A forecast's time and JSON, and whether it changed the alerts.
+/// A forecast to be stored: its time, its JSON, and whether it raised or cleared an alert.
 type Made = (Time, String, bool);
 
+/// A request to forecast from one state estimate.
 #[derive(Clone)]
 pub(super) struct Job {
     pub estimate: Arc<StateEstimate>,
-    /// Whether the state may not be the plant's.
+    /// Whether the estimate may be out of date, for example because events are not getting through.
     pub stale: bool,
     pub is_periodic: bool,
-    /// What the twin cannot know by itself.
+    /// Warnings about the broker, the store and the feeds, which the twin cannot know of by itself.
     pub warnings: Vec<String>,
 }
 
@@ -44,9 +46,9 @@ pub(super) struct Forecaster {
 }
 
 impl Forecaster {
-    /// Runs until there are no more jobs.
+    /// Makes and stores forecasts until the sender of `jobs` is dropped.
     pub async fn run(self, jobs: watch::Receiver<Option<Job>>) {
-        // Stored on the side, so that a slow disk never delays the next forecast.
+        // Forecasts are stored concurrently, so that a slow disk never delays the next one.
         let (made, to_store) = tokio::sync::mpsc::channel(64);
         tokio::join!(self.forecast(jobs, made), self.keep(to_store));
     }
@@ -58,7 +60,7 @@ impl Forecaster {
                 continue;
             };
             let (plant, began) = (self.plant.clone(), Instant::now());
-            // A periodic forecast gives way to one that follows a change of state.
+            // A periodic forecast is abandoned for a newer request that follows a change of state.
             let later = jobs.clone();
             let is_overtaken = move || {
                 let job = later.borrow();
@@ -94,12 +96,13 @@ impl Forecaster {
                 .for_each(|warning| warn!("{warning}"));
             warned.clone_from(&forecast.warnings);
             let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), estimate, rule, forecast));
-            // If the store is that far behind, the intake is already reporting it.
+            // A full queue drops the forecast silently: the intake already reports a store that is so far behind.
             let _ = made.try_send((time, moment.forecast_json().to_owned(), !alerts.is_empty()));
             self.telemetry.dashboard.post(moment);
         }
     }
 
+    /// Stores each finished forecast, and the score after an alert or once it is due.
     async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<Made>) {
         let (store, health, mut saved) = (&self.store, &self.telemetry.health, Instant::now());
         while let Some((time, json, has_alerted)) = made.recv().await {
@@ -112,7 +115,7 @@ impl Forecaster {
                 if is_news {
                     warn!("forecasts are published but not stored: {failure}");
                 }
-                // Each try can take seconds, and a backlog of them would hold up a shutdown.
+                // Drop the queued forecasts: each failed write can take seconds, and many would hold up a shutdown.
                 while made.try_recv().is_ok() {}
             }
         }

@@ -1,4 +1,5 @@
-//! What keeps a plant's events from being taken in, for the status topic, `/readyz` and the forecast.
+//! Tracks the problems that keep a plant's events from being taken in, for the status topic, `/readyz` and the
+//! forecast's warnings.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -12,7 +13,7 @@ use crate::backoff::Backoff;
 use crate::error::Result;
 use crate::mqtt::{Publisher, ServiceStatus, Standing};
 
-/// The gravest first.
+/// A reason why a plant is not fully served. The variants are in order of severity, worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Trouble {
     Standby,
@@ -22,7 +23,7 @@ pub(super) enum Trouble {
     NoBroker,
     Clash,
     Behind,
-    /// Events may still be stored.
+    /// Forecasts cannot be stored, though events may still be.
     ForecastsUnstored,
 }
 
@@ -40,12 +41,13 @@ impl Trouble {
         }
     }
 
-    /// Whether the twin's state may not be the plant's.
+    /// Whether this problem can leave the twin's state behind the real plant's.
     pub fn makes_stale(self) -> bool {
         self != Self::ForecastsUnstored
     }
 }
 
+/// The set of a plant's current problems. Clones share the set.
 #[derive(Clone)]
 pub(super) struct Health(watch::Sender<BTreeSet<Trouble>>);
 
@@ -58,7 +60,7 @@ impl Health {
         self.0.send_replace([Trouble::Starting].into());
     }
 
-    /// Tells whether that is news.
+    /// Marks a problem as present or absent. Returns whether that changed anything.
     pub fn set(&self, trouble: Trouble, holds: bool) -> bool {
         self.0.send_if_modified(|troubles| if holds { troubles.insert(trouble) } else { troubles.remove(&trouble) })
     }
@@ -82,7 +84,7 @@ impl Health {
         }
     }
 
-    /// Follows the subscription, and keeps the status topic true.
+    /// Tracks the subscription's state, and publishes `online` or `degraded` as problems come and go.
     pub async fn report(&self, mut standing: watch::Receiver<Standing>, publisher: &Publisher) -> Infallible {
         let mut troubles = self.0.subscribe();
         loop {
@@ -99,6 +101,7 @@ impl Health {
         }
     }
 
+    /// Sets or clears the problems that follow from the subscription's state.
     pub fn note(&self, standing: Standing) {
         self.set(Trouble::NoBroker, matches!(standing, Standing::Away | Standing::Unknown));
         self.set(Trouble::Clash, standing == Standing::Contested);

@@ -1,4 +1,5 @@
-//! Takes events in: read, store, acknowledge, and only then ask for a forecast. It never waits for one.
+//! The intake loop: applies messages to the twin, stores them, acknowledges them, and only then requests a forecast. It
+//! never waits for a forecast.
 
 use std::pin::pin;
 use std::time::{Duration, Instant};
@@ -21,14 +22,17 @@ use crate::mqtt::{Message, Standing, Subscriber};
 use crate::store::{Commit, Status, Store};
 use crate::time::Time;
 
-/// Messages to one commit. A commit takes whatever is waiting, and never waits for more.
+/// The most messages in one commit. A commit takes whatever is waiting, and never waits for more.
 const BATCH: usize = 2000;
-/// A snapshot follows after this time or this many rows, which bounds the work of a restart.
-const SNAPSHOT_EVERY: (Duration, usize) = (Duration::from_secs(60), 200_000);
-/// A commit that takes longer counts as a store that is away.
+/// The longest time between two snapshots, which bounds the work of a restart.
+const SNAPSHOT_INTERVAL: Duration = Duration::from_secs(60);
+/// A snapshot is taken early once this many rows have been stored since the last one.
+const SNAPSHOT_AFTER_ROWS: usize = 200_000;
+/// A write that takes longer than this is reported as a store that cannot be written.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// The intake is behind if it has not once emptied its inbox for this long.
 const BEHIND_AFTER: Duration = Duration::from_secs(10);
+/// The stored cause of rejection for a message that made the twin panic.
 const POISONED: &str = "Tailback failed on this message; please report it";
 
 pub(super) struct Intake<'a> {
@@ -37,15 +41,17 @@ pub(super) struct Intake<'a> {
     pub journal: &'a mut Journal,
     pub pacer: Pacer,
     pub scoreboard: &'a Scoreboard,
+    /// Tells the retention task what each new snapshot allows it to prune.
     pub marks: watch::Sender<Option<Mark>>,
     pub stop: &'a CancellationToken,
 }
 
 impl Intake<'_> {
-    /// Runs until the daemon is stopped or the `pause` has come, and ends with a snapshot.
+    /// Takes in messages until the daemon is stopped or `reload` completes, then saves a snapshot.
     pub async fn run(mut self, subscriber: &mut Subscriber, pause: impl Future<Output = ()>) {
         let (mut pause, mut messages, mut emptied) = (pin!(pause), Vec::new(), Instant::now());
-        // So that the first forecast does not say that there is no broker while it is still connecting.
+        // Wait briefly for the subscriber, so that the first forecast does not warn of a broker that is still
+        // connecting.
         let mut standing = subscriber.standing.clone();
         drop(timeout(Duration::from_secs(1), standing.wait_for(|&standing| standing != Standing::Unknown)).await);
         self.telemetry.health.note(*standing.borrow());
@@ -54,9 +60,9 @@ impl Intake<'_> {
         self.pacer.tick(self.journal);
         let mut saved = self.save_snapshot().await;
         loop {
-            if self.journal.unsaved >= SNAPSHOT_EVERY.1 && saved.1.elapsed() >= Duration::from_secs(5)
-                || saved.1.elapsed() >= SNAPSHOT_EVERY.0
-                || clock::now().since(saved.0).abs() >= SNAPSHOT_EVERY.0.as_secs_f64()
+            if self.journal.unsaved >= SNAPSHOT_AFTER_ROWS && saved.1.elapsed() >= Duration::from_secs(5)
+                || saved.1.elapsed() >= SNAPSHOT_INTERVAL
+                || clock::now().since(saved.0).abs() >= SNAPSHOT_INTERVAL.as_secs_f64()
             {
                 saved = self.save_snapshot().await;
             }
@@ -82,7 +88,7 @@ impl Intake<'_> {
                     false
                 }
                 count = subscriber.inbox.recv_many(&mut messages, BATCH) => count == 0,
-                () = sleep(SNAPSHOT_EVERY.0.saturating_sub(saved.1.elapsed())) => continue,
+                () = sleep(SNAPSHOT_INTERVAL.saturating_sub(saved.1.elapsed())) => continue,
             };
             if was_empty || subscriber.inbox.is_empty() {
                 emptied = Instant::now();
@@ -91,7 +97,7 @@ impl Intake<'_> {
                 warn!("{}", Trouble::Behind.text());
             }
             if stopping {
-                // The broker would not send a QoS 0 message again.
+                // Drain the inbox before stopping: the broker would not send a QoS 0 message again.
                 subscriber.inbox.close();
                 messages.extend(std::iter::from_fn(|| subscriber.inbox.try_recv().ok()));
             }
@@ -106,9 +112,9 @@ impl Intake<'_> {
         let _ = timeout(PATIENCE, self.save_snapshot()).await;
     }
 
-    /// None if the daemon was stopped before the messages could be stored.
+    /// Applies, stores and acknowledges `messages`. None if the daemon was stopped before they could be stored.
     async fn take(&mut self, mut messages: &[Message]) -> Option<()> {
-        // After a panic, ever fewer are tried, until the one that causes it is found.
+        // After a panic the batch is halved, again and again, until the message that causes it is found.
         let (mut count, mut refusal) = (messages.len(), None);
         while !messages.is_empty() {
             let Some(batch) = block_in_place(|| self.journal.read(&messages[..count.min(messages.len())], refusal))
@@ -147,7 +153,8 @@ impl Intake<'_> {
         Some(())
     }
 
-    /// Tries until it works or the daemon is stopped. Meanwhile nothing is acknowledged, and forecasts are stale.
+    /// Retries a commit until it is stored, or returns None if the daemon is stopped first. Meanwhile nothing is
+    /// acknowledged, and forecasts are marked stale.
     async fn append(&mut self, commit: &Commit) -> Option<()> {
         let (store, health, stop) = (self.store, &self.telemetry.health, self.stop);
         let plant = self.journal.twin.plant().clone();
@@ -168,10 +175,11 @@ impl Intake<'_> {
         Some(())
     }
 
-    /// Forecasts go on while the store does its `work`. None if that hangs and the daemon was stopped.
+    /// Awaits the store's `work`, and keeps periodic forecasts going if it is slow. None if it hangs and the daemon is
+    /// stopped.
     async fn while_ticking<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let (mut work, began) = (pin!(work), Instant::now());
-        // What is quick is not interrupted, so that no forecast rests on events that are not yet stored.
+        // Quick work is not interrupted, so that no forecast rests on events that are not yet stored.
         if let Ok(outcome) = timeout(PATIENCE, &mut work).await {
             return Some(outcome);
         }
@@ -188,7 +196,8 @@ impl Intake<'_> {
         }
     }
 
-    /// Only what a snapshot includes may be pruned. Gives the time by both clocks.
+    /// Saves a snapshot if the twin has changed, and lets retention prune the rows that the snapshot includes. Returns
+    /// the time by the wall clock and by the monotonic clock.
     async fn save_snapshot(&mut self) -> (Time, Instant) {
         let (store, now) = (self.store, clock::now());
         let state = (self.journal.unsaved > 0).then(|| block_in_place(|| self.journal.twin.snapshot()));

@@ -1,4 +1,5 @@
-//! The twin with all that is needed to take each message in once. It has no clock and no socket.
+//! The twin, plus the bookkeeping that makes each message count exactly once. The journal has no clock and no socket,
+//! so a test can crash it anywhere.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -19,44 +20,50 @@ use crate::twin::{SET_BACK_S, Twin};
 
 /// A batch ends with the message that takes it past this many rows.
 const MAX_ROWS: usize = 20_000;
-/// Messages that give no row need no commit of their own, up to this many.
+/// Messages that produce no row are left uncommitted until there are this many.
 const MAX_UNCOMMITTED: i64 = 2000;
 
-/// What is stored with each commit that changes it.
+/// The state needed to read the next message after a restart. It is stored with each commit that changes it.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct Memory {
-    /// How many sessions the broker has begun, and what the last is subscribed to.
+    /// How many persistent sessions the broker has begun for this plant.
     session: u64,
+    /// The topic filters that the latest session is subscribed to.
     filters: Vec<String>,
+    /// The last reading of each `becomes` condition, by feed key and element id.
     edges: Vec<(u64, String, bool)>,
-    /// Whether any event has come with a time of its own.
+    /// Whether any event has come with a timestamp of its own.
     has_clocks: bool,
 }
 
+/// Applies batches of messages to the twin, drops redeliveries, and prepares the commits for the store.
 pub(crate) struct Journal {
     pub twin: Twin,
     pub(super) reception: Reception,
-    /// The rows since the stored snapshot; one more if that is not this twin's.
+    /// The number of rows since the stored snapshot, plus one if that snapshot needs replacing for another reason.
     pub unsaved: usize,
     receipts: Receipts,
     session: u64,
-    /// The time of the last message.
+    /// When the last message was received.
     clock: Option<Time>,
-    /// As the store has them once the last batch is committed.
+    /// The message count and the intake state, as the store will have them once the last batch is committed.
     stored: (i64, Memory),
-    /// The messages since then, and their receipts.
+    /// The number of messages since the last commit, and their receipts.
     uncommitted: (i64, Vec<u64>),
 }
 
-/// What the first `taken` of some messages have come to. They may be acknowledged once its commit is stored.
+/// The result of applying a batch of messages. They may be acknowledged once `commit` is stored.
 #[derive(Default)]
 pub(crate) struct Batch {
+    /// How many of the offered messages were handled, counted from the first.
     pub taken: usize,
     pub commit: Option<Commit>,
+    /// How many messages were dropped as redeliveries.
     pub resent: u64,
+    /// How many messages produced no row.
     pub ignored: u64,
-    /// By how much the twin has followed a clock that was set back.
+    /// How far the twin was rolled back, if the wall clock was set back.
     pub set_back_s: Option<f64>,
 }
 
@@ -79,7 +86,7 @@ impl Journal {
         })
     }
 
-    /// What the broker's session was last known to be subscribed to.
+    /// The topic filters that the broker's session was last known to be subscribed to.
     pub fn filters(&self) -> &[String] {
         &self.stored.1.filters
     }
@@ -89,8 +96,9 @@ impl Journal {
         self.stored.0 - RECENT as i64
     }
 
-    /// The time that `now` counts as. A clock that is set back a little stands until it has caught up, or a
-    /// restart could come before its stop. One that is set back far takes the twin along, by the seconds given.
+    /// Returns the time to use for `now`, and the seconds by which the twin was rolled back, if it was. After a small
+    /// clock rollback, time is held until the clock catches up, or a machine's restart could be dated before its stop.
+    /// A large one rolls the twin back too.
     pub fn follow_clock(&mut self, now: Time) -> (Time, Option<f64>) {
         let now = self.clock.filter(|last| (0.0..=SET_BACK_S).contains(&last.since(now))).unwrap_or(now);
         let set_back_s = self.twin.follow_clock(now);
@@ -101,9 +109,9 @@ impl Journal {
         (now, set_back_s)
     }
 
-    /// Applies messages to the twin. With a `refusal`, they are only stored, with that as the cause.
+    /// Applies messages to the twin. With a `refusal`, they are only stored as rejected, with that as the cause.
     ///
-    /// None if that panicked. The journal is then spoilt, and must be opened again.
+    /// Returns None after a panic. The journal is then inconsistent, and must be opened again.
     pub fn read(&mut self, messages: &[Message], refusal: Option<&str>) -> Option<Batch> {
         catch_unwind(AssertUnwindSafe(|| self.apply(messages, refusal))).ok()
     }
@@ -133,7 +141,7 @@ impl Journal {
             batch.ignored += u64::from(rows.is_empty());
             arrivals.extend(rows);
         }
-        // An event that the twin cannot apply must show now, before it is stored.
+        // Make the twin apply the events now, so that one that panics does so before it is stored.
         self.twin.revision();
         let plant = self.twin.plant();
         let memory = Memory {

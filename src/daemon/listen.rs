@@ -15,7 +15,7 @@ use crate::text::quote;
 pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
 const DEFAULT_HTTP_PORT: u16 = 8642;
 
-/// A port alone is on loopback.
+/// Parses an address to listen on. A bare port means loopback.
 pub(super) fn address(text: &str) -> Result<SocketAddr> {
     let by_port = text.trim_start_matches(':').parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
     let by_name = || text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min()).flatten();
@@ -25,7 +25,7 @@ pub(super) fn address(text: &str) -> Result<SocketAddr> {
     })
 }
 
-/// Beyond loopback, `what` listens only if it `is_guarded`. `remedy` says how to see to that.
+/// Fails if `server` would listen beyond loopback without credentials. `remedy` tells the user how to set them.
 pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
     match is_guarded || address.ip().is_loopback() {
         true => Ok(()),
@@ -36,7 +36,7 @@ pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, rem
     }
 }
 
-/// An address that the plants share: the `option`, or the one that their files agree on.
+/// A listening address that all plants share: the command-line `option`, or else the one that their files agree on.
 pub(super) fn shared(
     option: Option<&str>,
     plants: &[Arc<Plant>],
@@ -55,7 +55,7 @@ pub(super) fn shared(
     Ok(agreed)
 }
 
-/// Where HTTP is to be served, and its token.
+/// The address to serve HTTP on, and the token that clients must present.
 pub(super) struct Http {
     address: Option<SocketAddr>,
     pub token: Option<Secret>,
@@ -72,7 +72,7 @@ impl Http {
         Ok(Self { address, token })
     }
 
-    /// An address that was asked for must work. If only the default is taken, any free port will do.
+    /// Binds the HTTP port. A configured address must work, but if the default port is busy, any free one is taken.
     pub async fn bind(&self) -> Result<(TcpListener, SocketAddr)> {
         let wanted = self.address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into());
         let bound = match TcpListener::bind(wanted).await {

@@ -1,4 +1,4 @@
-//! What the daemon counts for a plant, since its start.
+//! The Prometheus metrics of each plant, counted since the daemon started.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -9,7 +9,7 @@ use crate::store::Status;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
-/// Those of all plants.
+/// The metric families of the whole daemon, with a series for each plant.
 #[derive(Clone)]
 pub(super) struct Families {
     events: Family<Labels<2>, Counter>,
@@ -18,6 +18,7 @@ pub(super) struct Families {
     forecast_seconds: Family<Labels<1>, Histogram>,
 }
 
+/// One plant's counters and histogram.
 #[derive(Clone)]
 pub(super) struct Metrics {
     events: [Counter; Status::ALL.len()],
@@ -42,7 +43,7 @@ impl Families {
         (families, registry)
     }
 
-    /// Each series is there from the start, which lets an alert see its first rise.
+    /// Creates all of one plant's series at once, so that an alerting rule can see a counter's first rise.
     pub fn of(&self, plant: &str) -> Metrics {
         let plant = [("plant", plant.to_owned())];
         let events =

@@ -53,7 +53,7 @@ use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME, Secret};
 use crate::store::{Address, Store};
 use crate::{contract, web};
 
-/// Each overrides the plant files.
+/// The daemon's command-line options. Each one overrides the matching setting in the plant files.
 pub(crate) struct Options {
     pub broker: Option<String>,
     pub mqtt_listen: Option<String>,
@@ -62,21 +62,21 @@ pub(crate) struct Options {
     pub listen: Option<String>,
 }
 
-/// A daemon that has its ports and its stores, but takes in nothing yet.
+/// A daemon that has bound its ports and opened its stores, but takes in no events until [`Self::run`].
 pub(crate) struct Daemon {
     pub posts: Vec<Arc<Post>>,
     pub http: SocketAddr,
-    /// For MQTT over WebSocket.
+    /// The embedded broker's address for MQTT over WebSocket.
     pub ws: Option<SocketAddr>,
     pub demo: Option<web::demo::Desk>,
     listener: TcpListener,
     token: Option<Secret>,
     registry: Registry,
-    /// Stops when dropped.
+    /// Held only to keep the embedded broker alive, which stops when it is dropped.
     _embedded: Option<EmbeddedBroker>,
 }
 
-/// Whether the addresses in a plant file can be read. It needs none of the files or secrets that go with them.
+/// Checks that the addresses in a plant file parse, without reading the files or secrets that go with them.
 pub(crate) fn check(plant: &Plant) -> Result<()> {
     let Hookup { mqtt_url, mqtt_listen, mqtt_ws_listen, store_url, http_listen, .. } = &plant.settings.hookup;
     either(None, mqtt_url.as_ref(), Broker::parse)?;
@@ -86,6 +86,7 @@ pub(crate) fn check(plant: &Plant) -> Result<()> {
     either(None, http_listen.as_ref(), listen::address).map(drop)
 }
 
+/// Fails if two plants have the same name or would use the same MQTT client id.
 fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
     for (i, plant) in plants.iter().enumerate() {
         let ids = |plant: &Plant| [client_id(plant), client_id(plant) + "-out"];
@@ -102,7 +103,8 @@ impl Daemon {
     pub async fn open(plants: &[Arc<Plant>], options: &Options) -> Result<Self> {
         check_distinct(plants)?;
         let site = listen::Http::of(plants, options.listen.as_deref())?;
-        // For each plant its store, and the broker that is named, or else its login to the embedded one.
+        // For each plant: its store's address, and `Ok` with an external broker or `Err` with its login to the embedded
+        // one.
         let mut ends = Vec::new();
         for plant in plants {
             let hookup = &plant.settings.hookup;
@@ -152,7 +154,7 @@ impl Daemon {
         Ok(Self { posts, http, ws, demo: None, listener, token: site.token, registry, _embedded: embedded })
     }
 
-    /// Runs until `stop`, or until one plant fails for good.
+    /// Serves all plants and HTTP until `stop` is cancelled, or until one plant fails for good.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
         let Self { posts, http, ws, demo, listener, token, registry, _embedded } = self;
         let mut running = JoinSet::new();

@@ -1,4 +1,4 @@
-//! Asks for forecasts: at each multiple of `every`, and when a state has changed.
+//! Requests forecasts: at each multiple of the plant's `every`, and whenever an element's state has changed.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use crate::time::Time;
 use crate::twin::LATE_WINDOW_S;
 use crate::{clock, feed};
 
-/// A clock that moves by this much more or less than the time that has passed has been set.
+/// The wall clock counts as having jumped if it moves this much more or less than the monotonic clock.
 const JUMP_S: f64 = 10.0;
 
 pub(super) struct Pacer {
@@ -25,10 +25,11 @@ pub(super) struct Pacer {
     scoreboard: Scoreboard,
     courier: Courier,
     every_s: f64,
+    /// When the next periodic forecast is due.
     tick: Time,
-    /// The last look at both clocks.
+    /// The wall clock and the monotonic clock at the last tick.
     looked: (Time, Instant),
-    /// The twin's revision and the time of the last forecast asked for.
+    /// The twin's revision and the forecast time of the last request.
     asked: (u64, Option<Time>),
 }
 
@@ -44,13 +45,14 @@ impl Pacer {
         Self { jobs, health, scoreboard, courier, every_s, tick: now, looked: (now, Instant::now()), asked: (0, None) }
     }
 
-    /// Returns when [`Self::tick`] is due. It looks at the clock each second, which may be set meanwhile.
+    /// Waits until [`Self::tick`] is due. It reads the wall clock every second, as that may be set meanwhile.
     pub async fn due(&self) {
         while (1e-9..=self.every_s + 1.0).contains(&self.tick.since(clock::now())) {
             tokio::time::sleep(clock::until(self.tick).min(Duration::from_secs(1))).await;
         }
     }
 
+    /// Handles any jump of the wall clock, requests the periodic forecast, and schedules the next one.
     pub fn tick(&mut self, journal: &mut Journal) {
         let now = clock::now();
         let (last, at) = std::mem::replace(&mut self.looked, (now, Instant::now()));
@@ -75,7 +77,7 @@ impl Pacer {
         self.tick = self.tick.next_multiple(self.every_s);
     }
 
-    /// After the twin may have been set back with the clock.
+    /// If the twin was rolled back with the wall clock, rolls back the score too and lets forecast times go back.
     pub fn follow(&mut self, set_back_s: Option<f64>) {
         if let Some(by_s) = set_back_s {
             warn!("the newest event was {} ahead of this machine's clock, so the twin is set back too", span(by_s));
@@ -84,19 +86,21 @@ impl Pacer {
         }
     }
 
-    /// After events were stored.
+    /// Requests a forecast if the events just stored have changed an element's state.
     pub fn note_change(&mut self, journal: &mut Journal) {
         if let Some(newest) = journal.twin.newest().filter(|_| journal.twin.revision() != self.asked.0) {
             self.ask(journal, newest, false);
         }
     }
 
+    /// Publishes the Sparkplug rebirth requests that are due.
     pub fn ask_for_rebirths(&self, journal: &mut Journal) {
         let requests = journal.reception.translator.requests(journal.twin.plant(), clock::now());
         requests.iter().for_each(|(topic, _)| debug!("asking for a rebirth on {topic}"));
         self.courier.post(requests.into_iter().map(Outgoing::command));
     }
 
+    /// Estimates the plant's state at `time`, and hands that to the forecaster.
     fn ask(&mut self, Journal { twin, reception, .. }: &mut Journal, time: Time, is_periodic: bool) {
         // Forecasts do not go back in time because a sender's clock is a little off. One that is off by
         // more than the late window is an old log being played, and keeps its own time.

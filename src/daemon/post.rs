@@ -1,4 +1,5 @@
-//! One plant in the daemon: it waits until it holds the plant, then serves it through every change of its file.
+//! Runs one plant in the daemon: waits for the plant's lease in the store, then serves the plant through every reload
+//! of its file.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -30,18 +31,19 @@ use crate::time::Time;
 use crate::{clock, feed, web};
 
 const STANDBY_LOOKS_EVERY: Duration = Duration::from_millis(500);
-/// For each piece of work that a stop or a reload can do without.
+/// The time allowed for each optional piece of clean-up at a shutdown or a reload.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// One plant's connections and shared state in the daemon. It starts and stops the plant's tasks.
 pub(crate) struct Post {
-    /// As its file was last read.
+    /// The plant as its file was last read. Sending a new one triggers a reload.
     pub plant: watch::Sender<Arc<Plant>>,
     pub broker: Broker,
     pub store: Arc<Store>,
-    /// Whether the broker ends with the daemon, so that it has no session from before.
+    /// Whether the broker is the embedded one, which ends with the daemon and so has no session from an earlier run.
     pub(super) is_embedded: bool,
     pub(super) telemetry: Arc<Telemetry>,
-    /// While the plant is held.
+    /// The plant's running score. None unless this daemon holds the plant's lease.
     pub(super) scoreboard: watch::Sender<Option<Scoreboard>>,
 }
 
@@ -63,15 +65,17 @@ impl web::Served for Post {
     }
 }
 
+/// The MQTT client id of the plant's subscriber. The publisher's id is this one with `-out` appended.
 pub(super) fn client_id(plant: &Plant) -> String {
     plant.settings.hookup.mqtt_client_id.clone().unwrap_or(format!("tailback-{}", plant.name))
 }
 
 impl Post {
-    /// Runs until `stop`, then stores what has arrived, takes a snapshot and says `offline`.
+    /// Serves the plant until `stop`, then stores what has arrived, takes a snapshot and publishes `offline`.
     pub(super) async fn run(self: Arc<Self>, stop: CancellationToken) -> Result<()> {
         while stop.run_until_cancelled(self.take_over()).await.is_some() {
-            // A task of its own, so that no work on the twin lets the hold lapse. It ends with the set.
+            // The lease is renewed in its own task, so that no work on the twin lets it lapse. Dropping the set ends
+            // the task.
             let mut keeper = JoinSet::new();
             keeper.spawn(self.clone().keep_hold().in_current_span());
             tokio::select! {
@@ -89,6 +93,7 @@ impl Post {
         Ok(())
     }
 
+    /// Stands by until this daemon has the plant's lease.
     async fn take_over(&self) {
         let health = &self.telemetry.health;
         while let Some(holder) = health.retry_store(|| self.store.take_over()).await {
@@ -112,19 +117,22 @@ impl Post {
         }
     }
 
+    /// Loads the twin and the running score from the store, retrying until the store answers.
     async fn resume(&self, plant: &Arc<Plant>) -> (Journal, Scoreboard) {
         let health = &self.telemetry.health;
         let journal = health.retry_store(|| Journal::open(plant, &self.store)).await;
         (journal, health.retry_store(|| Scoreboard::resume(plant, &self.store)).await)
     }
 
+    /// Connects to the broker, and serves one version of the plant file after another until `stop`.
     async fn serve(&self, stop: &CancellationToken) -> Result<()> {
         let mut files = self.plant.subscribe();
         let mut plant = files.borrow_and_update().clone();
         let Some((mut journal, mut scoreboard)) = stop.run_until_cancelled(self.resume(&plant)).await else {
             return Ok(());
         };
-        // A standby has the same client id. Unless it is sure of its hold, a daemon must not throw that one out.
+        // A standby daemon has the same client id, and connecting would disconnect it. So connect only while the lease
+        // is certain.
         let (store, client_id) = (self.store.clone(), client_id(&plant));
         let broker = self.broker.clone().only_if(move || store.is_held());
         let publisher =
@@ -136,7 +144,7 @@ impl Post {
         let terms = async {
             let mut shown = self.store.forecast_elements().await.unwrap_or_default();
             loop {
-                // Else the broker would show a removed element's last forecast for ever.
+                // Clear the retained forecasts of removed elements, or the broker would keep them for ever.
                 let removed = shown.iter().filter(|id| plant.elements.iter().all(|element| element.id != **id));
                 let clear = |id: &String| Outgoing::on(&plant, PlantTopic::Element(id), String::new());
                 publisher.courier().post(removed.map(clear));
@@ -187,7 +195,7 @@ impl Post {
             publisher.courier(),
         );
 
-        // Tasks of their own, so that catching up on events never holds up a forecast's delivery.
+        // Forecasting and pruning are separate tasks, so that catching up on events never delays a forecast's delivery.
         let mut tasks = JoinSet::new();
         let (store, telemetry, publisher) = (self.store.clone(), self.telemetry.clone(), publisher.clone());
         let forecaster = Forecaster { plant, store, telemetry, publisher, scoreboard: scoreboard.clone(), tuner };

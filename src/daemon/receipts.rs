@@ -1,24 +1,26 @@
-//! Knows a message that the broker delivers again because its ack was lost.
+//! Recognises a message that the broker delivers again because its ack was lost.
 //!
-//! Such a one has the DUP flag, and the packet id, topic and payload of one that was taken in before. A new
+//! A redelivery has the DUP flag, and the packet id, topic and payload of a message that was taken in before. A new
 //! message with the same content has another packet id, so two equal counts still both count.
 
 use std::collections::{HashMap, VecDeque};
 
 use crate::mqtt::Message;
 
-/// Half of the packet ids, so that a receipt is gone before a broker that counts up uses its id again.
+/// How many receipts are kept: half the range of packet ids, so that a receipt is gone before a broker that counts up
+/// reuses its id.
 pub(super) const RECENT: usize = 32_768;
 
-/// A receipt is a hash, with the packet id in its low bits.
+/// The receipts of the latest messages. A receipt is a hash of a message, with the packet id in its low 16 bits.
 #[derive(Default)]
 pub(super) struct Receipts {
     order: VecDeque<u64>,
-    /// The last with each packet id, and how many with that id are in `order`.
+    /// For each packet id: its latest receipt, and how many receipts in `order` have that id.
     last: HashMap<u16, (u64, usize)>,
 }
 
-/// None at QoS 0, which is never sent again. Packet ids start afresh in each `session`.
+/// A message's receipt, or None at QoS 0, which is never redelivered. The hash includes `session`, as packet ids start
+/// afresh in each.
 pub(super) fn receipt(message: &Message, session: u64) -> Option<u64> {
     let packet_id = message.packet_id()?;
     let parts = [&session.to_be_bytes(), message.topic().as_bytes(), &[0], message.payload()];

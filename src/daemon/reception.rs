@@ -14,28 +14,31 @@ use crate::text::quote;
 use crate::time::Time;
 use crate::twin::{LATE_WINDOW_S, Twin, Verdict};
 
-/// A PLC that sends the same bad message ten times a second must not flood the log.
+/// A cause of rejection is logged at most once in this time, so that a PLC that repeats a bad message cannot flood the
+/// log.
 const REPEAT_AFTER_S: f64 = 60.0;
 const MAX_CAUSES: usize = 1000;
-/// Each row of a message has its topic, and may have its payload. These bound what that comes to.
+/// Each row of a message stores its topic, cut to this length.
 const MAX_TOPIC: usize = 500;
+/// Each row of a message may store its whole payload. The copies after the first are cut to this much in all.
 const MAX_COPIES: usize = 1 << 20;
-/// What is kept of a payload that is rejected for the same cause as one within the last minute.
+/// How much is stored of a payload that is rejected for the same cause as another within the last minute.
 const MAX_REPEATED: usize = 1024;
-/// Events with old times are a backlog for as long as they follow each other this closely.
+/// Events with old timestamps count as one backlog for as long as they arrive within this time of each other.
 const BACKLOG_GAP_S: f64 = 5.0;
 /// A payload that makes [`Reception::read`] panic, to test the recovery from a panic.
 #[cfg(test)]
 pub(super) const POISON: &[u8] = b"poison";
 
+/// Translates, dates and sequences the events in messages, hands them to the twin, and logs those that do not count.
 pub(super) struct Reception {
     pub translator: Translator,
     sequencer: Sequencer,
-    /// Whether any event has had a time of its own.
+    /// Whether any event has come with a timestamp of its own.
     pub has_clocks: bool,
-    /// When a backlog last moved on.
+    /// When the latest event of a backlog was received.
     backlog: Option<Time>,
-    /// When each cause was last logged.
+    /// When each cause of rejection was last logged.
     logged: HashMap<String, Time>,
 }
 
@@ -62,8 +65,8 @@ impl Reception {
         self.sequencer.edges(plant)
     }
 
-    /// Hands the message's events to the twin, unless there is a `refusal`. What the plant file does not
-    /// ask for gives no row.
+    /// Hands the message's events to the twin, unless there is a `refusal`, and returns the rows to store. Data that
+    /// the plant file does not ask for produces no row.
     pub fn read(&mut self, twin: &mut Twin, message: &Message, received: Time, refusal: Option<&str>) -> Vec<Arrival> {
         let plant = twin.plant().clone();
         let outcomes = match refusal.map(str::to_owned).or_else(|| message.excess()) {
@@ -72,7 +75,7 @@ impl Reception {
         };
         #[cfg(test)]
         assert!(refusal.is_some() || message.payload() != POISON);
-        // The session has brought it before, and what came after it may have overruled it.
+        // A resumed session has delivered this retained event before, and later events may have overruled it.
         let is_old = message.is_retained()
             && message.session == Session::Resumed
             && message.topic() == plant.topic(PlantTopic::Events);
@@ -96,7 +99,7 @@ impl Reception {
             let is_known =
                 status == Status::Rejected && cause.as_ref().is_some_and(|cause| self.logged.contains_key(cause));
             let mut payload = match item {
-                // Frames are most of a store, and the event has it all.
+                // Camera frames make up most of a store, and the stored event has all their data, so drop the payload.
                 _ if is_frame => Vec::new(),
                 Some(item) => item.into_bytes(),
                 None => {
@@ -120,8 +123,8 @@ impl Reception {
         arrivals.collect()
     }
 
-    /// An event without a time gets that of receipt. But amid a backlog that would make all the rest late,
-    /// so there it gets the time that the backlog has reached.
+    /// The time to give an event. One without a timestamp gets the time of receipt, except amid a backlog: that would
+    /// make the rest of the backlog late, so it gets the time that the backlog has reached.
     fn date(&mut self, time: Time, twin: &Twin, message: &Message, received: Time) -> Time {
         let is_amid = message.has_waited && self.has_clocks
             || self.backlog.is_some_and(|seen| received.since(seen).abs() < BACKLOG_GAP_S);
@@ -133,6 +136,7 @@ impl Reception {
         reached.filter(|_| time == received).unwrap_or(time)
     }
 
+    /// Logs why a row does not count: as a warning, or at debug level for duplicates and for causes logged lately.
     pub fn log(&mut self, Arrival { received, topic, payload, status, cause, .. }: &Arrival) {
         let Some(cause) = cause else { return };
         let text = || {
@@ -148,6 +152,7 @@ impl Reception {
     }
 }
 
+/// Views an MQTT message as the message type that feeds read.
 pub(crate) fn incoming(message: &Message) -> feed::Message<'_> {
     feed::Message {
         topic: message.topic(),
@@ -157,6 +162,7 @@ pub(crate) fn incoming(message: &Message) -> feed::Message<'_> {
     }
 }
 
+/// Offers an event to the twin, and returns the status, cause and event for its row.
 fn accept(twin: &mut Twin, event: Event) -> (Status, Option<String>, Option<Event>) {
     let verdict = twin.accept(event.clone());
     let status = match verdict {

@@ -13,18 +13,20 @@ use crate::text::counted;
 use crate::time::Time;
 use crate::twin::{MigratedSnapshot, Twin, Unfit};
 
-/// How much of the past a rebuild goes through with the surfaces' own models.
+/// A rebuild replays this last stretch of the history with the surfaces' own models, and the rest with surrogates.
 const EXACT_S: f64 = 600.0;
-/// Up to this many rows and seconds, going through the whole history again takes only moments.
-const SHORT: (i64, f64) = (100_000, 3.0 * 86_400.0);
+/// The most rows in a history that is short enough to replay whole in moments.
+const SHORT_HISTORY_ROWS: i64 = 100_000;
+/// The longest span of a history that is short enough to replay whole in moments.
+const SHORT_HISTORY_S: f64 = 3.0 * 86_400.0;
 
 pub(super) struct Resumed {
     pub twin: Twin,
-    /// The events since the stored snapshot; one more if that is not this twin's.
+    /// The number of events since the stored snapshot, plus one if that snapshot could not be restored as it was.
     pub unsaved: usize,
 }
 
-/// The twin that a daemon would have, or had at a time. It may be running meanwhile.
+/// Rebuilds the twin from a store, as of now or as of `at`. A daemon may be writing to the store meanwhile.
 pub(crate) async fn stored_twin(plant: &Plant, url: Option<&str>, at: Option<Time>) -> Result<Twin> {
     let store = Store::open_to_read(plant, url).await?;
     let resumed = resume(&Arc::new(plant.clone()), &store, at).await;
@@ -32,7 +34,7 @@ pub(crate) async fn stored_twin(plant: &Plant, url: Option<&str>, at: Option<Tim
     Ok(resumed?.twin)
 }
 
-/// Counts the events that the twin takes, and those that the plant file no longer fits.
+/// Counts the replayed events that the twin accepts, and those that no longer fit the plant file.
 #[derive(Default)]
 struct Tally {
     replayed: usize,
@@ -49,7 +51,7 @@ impl Tally {
     }
 }
 
-/// Leaves out the events after `until`.
+/// Restores the snapshot, or migrates or discards one that does not fit, and replays the events after it up to `until`.
 pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
     let (history, mut tally, mut is_saved) = (store.history().await?, Tally::default(), true);
     let restored = match store
@@ -93,7 +95,7 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
         let page = store.events_after(seq).await?;
         let Some(&(last, ..)) = page.last() else { break };
         seq = last;
-        // With surfaces this takes seconds, and the hold on the plant must be kept up meanwhile.
+        // With surfaces a page takes seconds, and the plant's lease must be renewed meanwhile.
         block_in_place(|| {
             for (_, received_us, json) in page {
                 twin.follow_clock(Time::from_unix_micros(received_us));
@@ -112,12 +114,14 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
     Ok(Resumed { twin, unsaved: tally.replayed + usize::from(!is_saved) })
 }
 
+/// Whether the stored history is complete, and short enough to replay in place of migrating a snapshot.
 async fn is_short(store: &Store, history: Option<&History>) -> Result<bool> {
-    let is_brief = |History { period, is_whole }: &History| *is_whole && period.end().since(*period.start()) <= SHORT.1;
-    Ok(history.is_some_and(is_brief) && !store.has_more_rows_than(SHORT.0).await?)
+    let is_brief =
+        |History { period, is_whole }: &History| *is_whole && period.end().since(*period.start()) <= SHORT_HISTORY_S;
+    Ok(history.is_some_and(is_brief) && !store.has_more_rows_than(SHORT_HISTORY_ROWS).await?)
 }
 
-/// Brings it up to the row `seq`, which its snapshot had.
+/// Completes a migrated twin by replaying its recent events, up to the row `seq` that its snapshot included.
 async fn inherit(mut migrated: MigratedSnapshot, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
     let period = Period { from: Some(migrated.from.plus(1e-6)), to: Some(migrated.to) };
     let events = match migrated.events.take() {

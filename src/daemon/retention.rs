@@ -1,4 +1,4 @@
-//! Keeps the store bounded, and is wary of the clock while it does.
+//! Prunes old rows to keep the store bounded, without trusting jumps of the wall clock.
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -10,16 +10,20 @@ use crate::plant::hookup::Retention;
 use crate::store::{Cutoffs, Store};
 use crate::time::Time;
 
-/// The most that counts of the time between two looks at the clock.
+/// At most this much of the time between two clock readings is trusted at once.
 const LONGEST_STEP_S: f64 = 600.0;
+/// How long the daemon must run after a jump ahead before it trusts the wall clock again.
 const DOUBT_S: f64 = 86_400.0;
 
-/// A clock that jumps a year ahead must not empty the store. So time that the daemon has not seen pass,
-/// in a jump or while it was off, counts only once it has run for a day since.
+/// The clock by which rows expire. A wall clock that jumps a year ahead must not empty the store, so time that the
+/// daemon has not seen pass, in a jump or while it was off, counts only once it has run for a day since.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Age {
+    /// The wall clock's last reading.
     seen: Time,
+    /// The time that retention goes by.
     believed: Time,
+    /// For how long the trusted time has lagged behind the wall clock.
     doubted_s: f64,
 }
 
@@ -34,7 +38,7 @@ impl Age {
     }
 }
 
-/// What the store and the twin were like at the last snapshot.
+/// The state of the store and the twin at the last snapshot, which decides what may be pruned.
 #[derive(Clone, Copy)]
 pub(super) struct Mark {
     now: Time,
@@ -46,7 +50,7 @@ pub(super) struct Mark {
 }
 
 impl Mark {
-    /// The stored snapshot must be that of `journal`, and include the row `seq`.
+    /// Records a prune point. The stored snapshot must be that of `journal`, and include the row `seq`.
     pub fn new(journal: &Journal, seq: i64, now: Time) -> Self {
         let (twin, oldest_receipt) = (&journal.twin, journal.oldest_receipt());
         Self {
@@ -59,7 +63,7 @@ impl Mark {
         }
     }
 
-    /// Drops all that is too old.
+    /// Advances the retention clock, and deletes all rows that have expired.
     pub async fn prune(self, store: &Store) -> Result<()> {
         let first = Age { seen: self.now, believed: self.now, doubted_s: 0.0 };
         let age = store.age().await?.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or(first).at(self.now);
@@ -78,7 +82,7 @@ impl Mark {
     }
 }
 
-/// Runs until there are no more marks.
+/// Prunes the store at each new prune point, until their sender is dropped.
 pub(super) async fn run(store: &Store, mut marks: watch::Receiver<Option<Mark>>) {
     while marks.changed().await.is_ok() {
         let Some(mark) = *marks.borrow_and_update() else { continue };

@@ -10,6 +10,7 @@ use crate::replay::score::{Scorer, Scores};
 use crate::store::Store;
 use crate::time::clock_rollback::RollBack;
 
+/// A plant's forecast scorer, shared between tasks and kept in the store.
 #[derive(Clone)]
 pub(super) struct Scoreboard {
     plant: Arc<Plant>,

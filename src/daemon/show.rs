@@ -15,6 +15,7 @@ use crate::replay::Replay;
 use crate::replay::score::Scores;
 use crate::web::{self, Board, Moment};
 
+/// An HTTP server that shows a replay's forecasts and score on the dashboard.
 pub(crate) struct Show {
     pub address: SocketAddr,
     board: Board,
@@ -32,7 +33,7 @@ impl web::Served for Show {
 }
 
 impl Show {
-    /// It is served for as long as the runtime lasts.
+    /// Starts serving the dashboard, for as long as the async runtime lasts.
     pub async fn open(plant: &Arc<Plant>, listen: Option<&str>) -> Result<Arc<Self>> {
         let site = Http::of(std::slice::from_ref(plant), listen)?;
         let (listener, address) = site.bind().await?;
@@ -43,11 +44,11 @@ impl Show {
         Ok(show)
     }
 
-    /// Shows the `forecast` that `replay` has just made, at a `speed` of 0 if it is the last.
+    /// Shows the `forecast` that `replay` has just made. `speed` is the replay's speed, or 0 for its last forecast.
     pub fn post(&self, replay: &mut Replay, forecast: Forecast, speed: f64) -> Result<()> {
         let (plant, estimate) = (replay.twin.plant().clone(), replay.twin.estimate(forecast.time)?);
         let rule = replay.predictor.rule(&estimate);
-        // On a copy, as asking for the score settles it.
+        // Score a copy of the scorer, because asking for the scores changes it.
         self.scores.send_replace(Some(replay.scorer.clone().scores(&plant)));
         self.board.note_replay(speed, replay.log.refused);
         self.board.post(Moment::new(plant, estimate.into(), rule, forecast));

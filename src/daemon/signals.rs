@@ -1,4 +1,4 @@
-//! What signals do: stop the daemon, or have it read its plant files again.
+//! Signal handling: SIGINT and SIGTERM stop the daemon, and SIGHUP reloads its plant files.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::post::Post;
 use crate::error::{Error, Result};
 use crate::plant::Plant;
 
-/// A token that is cancelled by Ctrl-C or SIGTERM. A second one ends the process on the spot.
+/// Returns a token that Ctrl-C or SIGTERM cancels. A second signal ends the process at once.
 pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
     #[cfg(unix)]
     let mut next_signal = {
@@ -38,7 +38,7 @@ pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
     Ok(stop)
 }
 
-/// Gets an item for each SIGHUP, which from now on no longer ends the process.
+/// Returns a channel that gets an item for each SIGHUP. That signal then no longer ends the process.
 pub(crate) fn hang_ups() -> Result<mpsc::Receiver<()>> {
     let (_sender, hang_ups) = mpsc::channel(1);
     #[cfg(unix)]
@@ -54,7 +54,7 @@ pub(crate) fn hang_ups() -> Result<mpsc::Receiver<()>> {
     Ok(hang_ups)
 }
 
-/// Reads each plant's file again at each hang-up. While that takes, and if it fails, the old one runs on.
+/// Reloads each plant's file at each SIGHUP. The old version keeps running during the load, and if the load fails.
 pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(PathBuf, Arc<Post>)>) {
     while hang_ups.recv().await.is_some() {
         for (path, post) in &files {

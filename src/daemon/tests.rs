@@ -1,5 +1,5 @@
-//! The journal and a real store, against a simulated broker and clock: events come late and twice, acks
-//! and answers are lost, and the daemon crashes at every point. An independent list says what must be stored.
+//! Tests the journal and a real store against a simulated broker and clock: events come late and twice, acks and
+//! answers are lost, and the daemon crashes at every point. An independent list says what must be stored.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,6 +26,7 @@ fn at(seconds: f64) -> Time {
     "2026-03-02T08:00:00Z".parse::<Time>().unwrap().plus(seconds)
 }
 
+/// A journal on an in-memory store, to which a test sends messages as a broker would.
 struct Rig {
     plant: Arc<Plant>,
     store: Store,
@@ -88,7 +89,8 @@ fn played(plant: &Plant, seed: u64, span_s: f64) -> Vec<Event> {
     events
 }
 
-/// What a network makes of some events: each arrival's time and JSON. Also gives those that are to count.
+/// Loses, delays and doubles events as a network might. Returns each arrival's time and JSON, and the events that must
+/// count.
 fn shaken(plant: &Plant, random: &mut Random, events: Vec<Event>) -> (Vec<(Time, String)>, Vec<String>) {
     let (mut arrivals, mut counted) = (Vec::new(), Vec::new());
     for (i, mut event) in events.into_iter().enumerate() {
@@ -122,7 +124,7 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
         let (mut rig, mut random) = (Rig::new(&quick_bottling()).await, Random::seed_from_u64(seed));
         let (plant, topic) = (rig.plant.clone(), rig.plant.topic(PlantTopic::Events));
         let (arrivals, mut counted) = shaken(&plant, &mut random, played(&plant, seed, 900.0));
-        // The broker's queue. Packet ids wrap on the way.
+        // The broker's queue. Packet ids start near their maximum, so that they wrap during the test.
         let numbered = arrivals.into_iter().zip((65_000..).map(|i: u32| (i % 65_535) as u16 + 1));
         let mut queue: VecDeque<_> = numbered.map(|((time, line), id)| (time, line, id, false)).collect();
         let (mut now, mut resent, mut crashes) = (at(0.0), 0, 0);
@@ -135,7 +137,7 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
             let messages: Vec<Message> = queue.iter_mut().take(count).map(deliver).collect();
             let (batch, fate) = (rig.journal.read(&messages, None).unwrap(), random.random_range(0..20));
             resent += batch.resent;
-            // 0: a crash before the commit. 1: its answer is lost. 2: a crash after it. 3: the connection breaks.
+            // Faults: 0 crashes before the commit, 1 loses its answer, 2 crashes after it, 3 breaks the connection.
             for _ in 0..[0, 2].get(fate).copied().unwrap_or(1) {
                 if let Some(commit) = &batch.commit {
                     rig.store.append(&plant, commit).await.unwrap();
@@ -283,7 +285,7 @@ async fn a_changed_plant_keeps_what_still_applies_of_a_history_that_is_long_gone
     assert_near(now.since(oldest["time"].as_str().unwrap().parse().unwrap()), 630.0, 31.0);
     let before = rig.forecast(now);
 
-    // A new element comes first, so that every other has a new place.
+    // A new element comes first in the file, so that every other element gets a new index.
     let spare = "[[sink]]\nid = 'spare'\n[[source]]\nid = 'extra'\nrate = 1\nto = 'spare'\n[[source]]";
     rig.change(&text.replace("[[source]]", spare).replace("capacity = 1125", "capacity = 1400")).await;
     let after = rig.forecast(now);

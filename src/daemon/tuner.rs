@@ -1,4 +1,4 @@
-//! Tunes release rules on a thread of its own, so that neither events nor forecasts wait for one.
+//! Tunes release rules on a separate thread, so that neither events nor forecasts wait for the tuning.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -23,7 +23,7 @@ struct State {
 }
 
 impl Tuner {
-    /// Waits for the rule for `basis`, so that the first forecast has it.
+    /// Blocks until the rule for the given parameters is tuned, so that the first forecast has it.
     pub fn new(plant: Arc<Plant>, basis: &LongRunParameters) -> Self {
         let mut state = State::default();
         state.last = state.rules.find_or_tune(&plant, basis);
@@ -34,7 +34,8 @@ impl Tuner {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Never waits. One rule is tuned at a time; a later forecast asks for the next.
+    /// The rule for these parameters, or the last rule while that one is tuned in the background. One rule is tuned at
+    /// a time; a later forecast starts the next.
     pub fn rule(&self, basis: &LongRunParameters) -> Tuned {
         let mut state = self.state();
         if !calls_for_rule(&self.plant, basis) {
@@ -43,7 +44,7 @@ impl Tuner {
             state.last = rule;
         } else if !state.is_tuning {
             let (tuner, basis) = (self.clone(), basis.clone());
-            // A pool of its own: on the shared one, a forecast would queue behind whole trials.
+            // Tuning gets its own thread pool: on the shared one, a forecast would queue behind whole trials.
             match rayon::ThreadPoolBuilder::new().num_threads(1).build() {
                 Ok(pool) => {
                     state.is_tuning = true;

@@ -1,4 +1,4 @@
-//! Typed reading of an event's JSON. Each error is a cause.
+//! Reads typed values from an event's JSON. Each error is the reason to reject the event.
 
 use std::borrow::Cow;
 
@@ -17,7 +17,7 @@ pub(crate) enum Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    /// Letter case does not count. With so few keys, going through them beats hashing.
+    /// Looks up a field; in a JSON object, letter case is ignored. With so few keys, a linear search beats hashing.
     pub(super) fn get(self, key: &str) -> Option<&'a Value> {
         match self {
             Self::Object(map) => map.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value),
@@ -35,12 +35,12 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// Free text that is stored with the event. PLCs pad theirs with NUL, which Postgres has no place for.
+    /// Reads free text that is stored with the event. Removes NUL, which PLCs pad text with and Postgres cannot store.
     pub(super) fn label(self, key: &str) -> Result<Option<String>, String> {
         Ok(self.text(key)?.map(|text| text.replace('\0', "")).filter(|text| !text.is_empty()))
     }
 
-    /// The place in `choices` of the field's value.
+    /// Returns the index of the field's value in `choices`.
     pub(super) fn choice(self, key: &str, choices: &[&str]) -> Result<usize, String> {
         let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;
         let place = choices.iter().position(|choice| choice.eq_ignore_ascii_case(text.trim()));
@@ -58,7 +58,7 @@ impl<'a> Fields<'a> {
                 self.text(key)?.map(|text| dimension.parse(&text)).transpose().map_err(|e| format!("`{key}`: {e}"))?
             }
         };
-        // A counter may be large, as long as whole parts still tell apart.
+        // A counter's total may be as large as an f64 can count in whole parts.
         let most = if key == "total" { 9e15 } else { 1e9 };
         match amount {
             Some(amount) if !(0.0..=most).contains(&amount) => Err(format!("`{key}` must be from 0 to {most:e}")),
@@ -66,7 +66,7 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// A list, which a CSV cell holds as text.
+    /// Reads a JSON array, which may also come as text, as it does from a CSV cell.
     pub(super) fn list(self, key: &str) -> Result<Option<Cow<'a, [Value]>>, String> {
         match self.get(key) {
             None | Some(Value::Null) => Ok(None),

@@ -10,24 +10,26 @@ use crate::plant::{ElementId, Plant};
 use crate::text::{number, quote, stable_hash, suggest};
 use crate::vision::tracking::Detection;
 
-/// No sensor is larger.
+/// The largest plausible pixel coordinate: no camera sensor is larger.
 const MAX_PIXEL: f64 = 100_000.0;
 const MAX_PARTS: f64 = 50_000.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Frame {
     pub camera: Option<String>,
+    /// The stretch that the camera sees, as from and to in metres from the element's entry.
     pub view: Option<[f64; 2]>,
-    /// In pixels if the camera has a calibration, and in metres otherwise.
+    /// The detected parts, in pixels if the camera has a calibration, and in metres otherwise.
     pub parts: Vec<Part>,
 }
 
-/// An id, x and y. A tuple, as snapshots hold very many.
+/// A part in a camera frame: its track id, x and y. This is a tuple because snapshots hold very many.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Part(pub Option<u64>, pub f64, pub f64);
 
 impl Part {
-    /// Trackers give -1 to a detection that is not yet a track. Text becomes a number that stands for it.
+    /// Parses a track id. Negative ids give None, as trackers give -1 to an untracked detection. Other text is hashed
+    /// to a number.
     pub fn label(text: &str) -> Option<u64> {
         match text.trim().parse::<f64>() {
             _ if text.trim().is_empty() => None,
@@ -60,7 +62,8 @@ impl Frame {
         })
     }
 
-    /// Checks it against its element. On a conveyor, a part without `y` gets 0. The error is the cause.
+    /// Validates the frame against its element and camera. On a conveyor, a part without `y` gets 0. The error is the
+    /// reason to reject the frame.
     pub(crate) fn checked(mut self, plant: &Plant, element: ElementId) -> Result<Self, String> {
         let (id, ground) = (plant.id(element), plant.ground(element)?);
         let camera = self.camera.as_deref().and_then(|name| plant.camera(name));
@@ -107,7 +110,7 @@ impl Frame {
         Ok(self)
     }
 
-    /// Its parts in metres.
+    /// Returns the frame's parts as detections in metres, converted by the camera's calibration if it has one.
     pub fn detections(&self, plant: &Plant) -> impl Iterator<Item = Detection> {
         let calibration = self.camera.as_deref().and_then(|name| plant.camera(name)?.calibration);
         self.parts.iter().filter_map(move |&Part(label, x, y)| {

@@ -52,12 +52,13 @@ impl State {
         }
     }
 
-    /// Whether the element stands for reasons of its own, not its neighbours'.
+    /// Whether the element has stopped for a reason of its own, rather than being blocked or starved.
     pub(crate) fn is_stop(self) -> bool {
         matches!(self, Self::Down | Self::Idle)
     }
 }
 
+/// Something that was reported about one element at one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Event {
     pub time: Time,
@@ -71,7 +72,7 @@ impl RollBack for Event {
         self.time.roll_back(by_s);
         match &mut self.report {
             Report::State { until, .. } => until.roll_back(by_s),
-            // A maintenance window goes by the calendar, so it stays.
+            // A maintenance window is set by the calendar, so a clock rollback does not move it.
             Report::Maintenance { .. } => {}
             Report::Count(_)
             | Report::Rate(_)
@@ -83,6 +84,7 @@ impl RollBack for Event {
     }
 }
 
+/// The content of an event, with one variant for each type of event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Report {
     State {
@@ -97,7 +99,7 @@ pub(crate) enum Report {
         covered: bool,
     },
     Tracks(Arc<Frame>),
-    /// Without an `end`, the window is cancelled.
+    /// A planned maintenance window. Without an `end`, the window with this `start` is cancelled.
     Maintenance {
         start: Time,
         end: Option<Time>,
@@ -133,6 +135,7 @@ impl Type {
     }
 }
 
+/// A count of parts that left an element: its counter's running total, or an increment.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Count {
     Total(f64),
@@ -156,10 +159,10 @@ impl Report {
 
 /// The most events or other items in one message.
 const MAX_ITEMS: usize = 50_000;
-/// The most JSON values in one message. Each takes about a hundred bytes once it is read.
+/// The most JSON values in one message. Each value takes about a hundred bytes once it is parsed.
 const MAX_VALUES: usize = 500_000;
 
-/// The error is the cause.
+/// Checks a message's number of items against the limit. The error is the reason to reject the message.
 pub(crate) fn check_items(count: usize) -> Result<(), String> {
     match count {
         ..=MAX_ITEMS => Ok(()),
@@ -167,7 +170,7 @@ pub(crate) fn check_items(count: usize) -> Result<(), String> {
     }
 }
 
-/// The items of a message: one JSON value, or those of an array. The error is the cause.
+/// Parses a payload into its items: the elements of a JSON array, or else the single value.
 pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
     match parse_json(payload)? {
         Value::Array(items) => check_items(items.len()).map(|()| items),
@@ -175,7 +178,7 @@ pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
     }
 }
 
-/// The error is the cause.
+/// Parses a JSON payload, within the limit on its number of values. The error is the reason to reject it.
 pub(crate) fn parse_json(payload: &[u8]) -> Result<Value, String> {
     if payload.len() > MAX_VALUES && payload.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_VALUES {
         return Err(format!("the message has over {MAX_VALUES} JSON values, which is the limit; send several"));
@@ -198,7 +201,7 @@ fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
 }
 
 impl Event {
-    /// Reads one event, which gets the time `received` if it has none. The error is the cause.
+    /// Reads one event, which gets the time `received` if it has none. The error is the reason to reject the event.
     pub fn from_json(json: &Value, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
         Self::from_fields(Fields::Object(json.as_object().ok_or("an event must be a JSON object")?), plant, received)
     }
@@ -233,7 +236,7 @@ impl Event {
         event.check(plant).map(|()| event)
     }
 
-    /// Whether the report makes sense for its element.
+    /// Checks that the event makes sense for its element, such as that a photo-eye lies within its conveyor.
     fn check(&self, plant: &Plant) -> Result<(), String> {
         /// Beyond this many times the plant file's value, a rate is surely in another unit.
         const FASTEST: f64 = 20.0;
@@ -266,13 +269,13 @@ impl Event {
         }
     }
 
-    /// How much memory it takes, in ordinary events.
+    /// Estimates the event's memory use, in multiples of an ordinary event. Only camera frames weigh more than 1.
     pub fn weight(&self) -> usize {
         if let Report::Tracks(frame) = &self.report { 2 + frame.parts.len() / 3 } else { 1 }
     }
 
-    /// Whether it is sure to bring nothing new after `ties`: the events of its time, element and type,
-    /// newest first. Two equal `add`s may well be two parts.
+    /// Whether this event is sure to add nothing to `ties`: the events with the same time, element and type, newest
+    /// first. An `add` is never redundant, as two equal ones may well be two parts.
     pub fn repeats<'a>(&self, mut ties: impl Iterator<Item = &'a Self>) -> bool {
         let is_same = |other: &Self| other.report == self.report;
         let is_about_the_same = |other: &&Self| match (&self.report, &other.report) {
@@ -292,13 +295,14 @@ impl Event {
         matches!(self.report, Report::State { .. })
     }
 
-    /// The order in which events apply: by time, then element id, then type. Arrival breaks ties.
+    /// Compares events in the order in which they apply: by time, then element id, then type. Callers break ties by
+    /// arrival.
     pub fn order(&self, other: &Self, plant: &Plant) -> Ordering {
         let key = |event: &Self| (plant.id(event.element), event.report.kind());
         self.time.cmp(&other.time).then_with(|| key(self).cmp(&key(other)))
     }
 
-    /// The event as a line of a log.
+    /// Returns the event as JSON, in the form of a line of a log.
     pub fn to_json(&self, plant: &Plant) -> Value {
         let plain = |n: f64| if n.fract() == 0.0 { json!(n as u64) } else { json!(n) };
         let mut json = json!({"time": self.time, "element": plant.id(self.element), "type": self.report.kind().name()});

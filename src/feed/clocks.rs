@@ -1,7 +1,7 @@
 //! Judges each sender's clock against the time of receipt.
 //!
-//! An old time may be a wrong clock, or a true one in a backlog. A wrong clock keeps its lag from
-//! message to message, while a backlog catches up.
+//! An old timestamp may come from a wrong clock, or from a correct clock whose messages were queued. A wrong clock
+//! keeps its lag from message to message, while a backlog catches up.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -13,45 +13,52 @@ use crate::twin::LATE_WINDOW_S;
 
 /// A sender's clock may be this far ahead before its times are replaced by those of receipt.
 const TOLERATED_AHEAD_S: f64 = 10.0;
-/// Further off than this, it is no matter of time zones.
+/// A clock error of more than this cannot be explained by a wrong time zone.
 const ZONES_S: f64 = 86_400.0;
 
-/// An element, and the line of the feed that reports on it, or 0 for Tailback's own events.
+/// Identifies a sender by its element and the plant file line of its feed. The line is 0 for events in Tailback's own
+/// format.
 pub(super) type Sender = (ElementId, usize);
 
-/// How a message came.
+/// Whether a message is live, retained by the broker, or marked as historical.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Delivery {
     Live,
     Retained,
-    /// The sender says that it is old.
+    /// The sender has flagged the data as old, as Sparkplug's `is_historical` does.
     Historical,
 }
 
+/// What is wrong with a sender's timestamps. With the first three faults, events get the time of receipt.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fault {
     Ahead,
     Behind,
+    /// The timestamp cannot be parsed, or counts from the device's start.
     Unreadable,
-    /// These two leave events their times.
+    /// Events arrive long after their time, but the clock is not yet proved wrong. The events keep their times.
     Old,
+    /// The sender's timestamps ran backwards. The events keep their times.
     Backwards,
 }
 
+/// What is known of one sender's clock.
 #[derive(Clone, Copy, Debug)]
 struct Clock {
     told: Time,
-    /// It has had this lag since this time of receipt, for this many messages.
+    /// The clock's current lag in seconds, the time of receipt since which that lag has held, and for how many
+    /// messages.
     steady: (f64, Time, u32),
     was_right: bool,
     is_wrong: bool,
 }
 
+/// Tracks the clocks of all senders, and the latest clock fault of each element.
 #[derive(Debug, Default)]
 pub(super) struct Clocks {
     clocks: HashMap<Sender, Clock>,
     faults: BTreeMap<ElementId, (Fault, Time)>,
-    /// The newest event from before the first message.
+    /// The time of the twin's newest event when this monitor was created.
     resumed: Option<Time>,
     first_receipt: Option<Time>,
     newest: Option<Time>,
@@ -70,14 +77,15 @@ impl Clocks {
         self.faults.insert(element, (fault, received));
     }
 
-    /// Whether a feed tells a time again that is no longer new. It dates the last change, or has frozen,
-    /// and either way the value holds now.
+    /// Whether a feed repeats its previous timestamp, which is by now old. Such a timestamp dates the last change or
+    /// has frozen; either way the value holds at the time of receipt.
     pub fn repeats(&self, sender: Sender, told: Time, received: Time) -> bool {
         let is_same = self.clocks.get(&sender).is_some_and(|last| last.told == told && !last.is_wrong);
         is_same && sender.1 != 0 && received.since(told) > TOLERATED_AHEAD_S
     }
 
-    /// Whether the time `told` must give way to that of receipt. The error is why the event is refused.
+    /// Updates the sender's clock state, and returns whether the time of receipt must replace `timestamp`. The error is
+    /// the reason to reject the event.
     pub fn overrules(
         &mut self,
         sender: Sender,
@@ -94,7 +102,7 @@ impl Clocks {
         let is_uptime = told.since(Time::from_unix_micros(0)) < LEAST_EPOCH_S;
         let was_wrong = last.is_some_and(|last| last.is_wrong);
         if delivery != Delivery::Live && lag_s > 0.0 && !is_right && !is_uptime && !was_wrong {
-            // What the broker has kept is how things stand, unless the twin has heard of later things.
+            // A retained message gives the current state and so counts as new, unless a later event is already known.
             return Ok(delivery == Delivery::Retained && Some(told) > last.map(|last| last.told).or(self.resumed));
         }
         let steady = match last.map(|last| last.steady) {
@@ -106,7 +114,8 @@ impl Clocks {
             _ => (lag_s, received, 1),
         };
         let is_late = self.newest.is_some_and(|newest| newest.since(told) > LATE_WINDOW_S);
-        // An event that would be lost needs less proof than one of an old log that is being played.
+        // A steady lag proves a wrong clock. An event that would be dropped as late needs less proof than one that may
+        // belong to an old log being played back.
         let is_steady = received.since(steady.1) >= if is_late { 2.0 } else { 10.0 } && (is_late || steady.2 >= 3);
         let is_backlog = last.is_some_and(|last| last.was_right && told >= last.told)
             || listened_s < LATE_WINDOW_S && self.resumed.is_some_and(|resumed| resumed.since(told) < LATE_WINDOW_S);
@@ -134,7 +143,7 @@ impl Clocks {
         Ok(is_wrong)
     }
 
-    /// Those that still hold at `now`, or without it all that there were.
+    /// Returns a warning for each clock fault that is still recent at `now`, or for every fault if `now` is None.
     pub fn warnings(&self, plant: &Plant, now: Option<Time>) -> Vec<String> {
         let holds = |seen: Time| now.is_none_or(|now| now.since(seen) < LATE_WINDOW_S);
         let faults = self.faults.iter().filter(|(_, (_, seen))| holds(*seen));

@@ -1,4 +1,4 @@
-//! Times as people and machines spell them.
+//! Parses dates and times in the many formats that people and machines write.
 
 use jiff::civil::{Date, DateTime};
 use jiff::fmt::strtime;
@@ -9,13 +9,14 @@ use crate::plant::units::parse_number;
 use crate::text::quote;
 use crate::time::Time;
 
-/// An epoch number below this, which is in 1973, counts from something else.
+/// The smallest plausible Unix time, which is in 1973. A smaller number counts from something else, such as a device's
+/// start.
 pub(super) const LEAST_EPOCH_S: f64 = 1e8;
 /// The years 1970 to 2099 as spreadsheets count them, in days from 1899.
 pub(super) const SPREADSHEET_DAYS: std::ops::Range<f64> = 25_569.0..73_050.0;
-/// How far the rows of a file that is in order may be out of it.
+/// How far a row's time may be out of order in a file that is otherwise sorted.
 const JITTER_S: f64 = 60.0;
-/// How months start in English, German, French, Italian, Spanish, Portuguese and Dutch.
+/// The first letters of each month's name in English, German, French, Italian, Spanish, Portuguese and Dutch.
 const MONTHS: [&str; 12] = [
     "jan ene gen jän",
     "feb fév fev",
@@ -30,7 +31,7 @@ const MONTHS: [&str; 12] = [
     "nov",
     "dec dez déc dic",
 ];
-/// Abbreviations that mean one thing only, by their hours ahead of UTC.
+/// Time zone abbreviations that are taken as unambiguous, by their hours ahead of UTC.
 const ZONES: [(i8, &str); 10] = [
     (0, "z utc gmt wet"),
     (1, "cet mez bst west"),
@@ -44,31 +45,30 @@ const ZONES: [(i8, &str); 10] = [
     (-8, "pst"),
 ];
 
-/// Before noon and after it, as words that follow the time of day and as words that lead it.
+/// The words for a.m., then for p.m. Each pair has the words that follow the time of day, and those that precede it.
 const HALVES: [(&str, &str); 2] = [("am vorm", "上午 午前 오전"), ("pm nachm", "下午 午後 오후")];
+/// Words that may follow a time of day without naming a zone or a month.
 const FILLERS: &str = "a p m am pm vorm nachm uhr h hrs st nd rd th";
 
-/// What tells apart the two instants of a local time in the hour that repeats.
+/// The hint that decides which instant a local time means in the hour that repeats when clocks go back.
 #[derive(Clone, Copy)]
 pub(super) enum Context {
-    /// The times read before it.
+    /// The time is one of a series, so the times parsed before it decide.
     Series,
+    /// The instant closer to this time is meant.
     Near(Time),
-    /// It ends what began then. If it has no `own_date`, it may be on the next day.
-    Ends {
-        start: Time,
-        own_date: bool,
-    },
+    /// The time ends an interval that began at `start`. Without a date of its own, it may be on the next day.
+    Ends { start: Time, own_date: bool },
 }
 
-/// Reads the times of one file or broker, and remembers what they have given away.
+/// Parses the times of one file or broker, and remembers what they reveal of date order and sort direction.
 #[derive(Debug, Default)]
 pub(super) struct Dates {
-    /// As a date such as 25/03/2026 has shown it.
+    /// The order of day and month, once an unambiguous date such as 25/03/2026 has shown it.
     pub order: Option<DateOrder>,
-    /// Whether a date could not be read for want of that.
+    /// Whether a date could not be read because the order of day and month was unknown.
     pub needs_order: bool,
-    /// Whether a time fell into the hour that repeats.
+    /// Whether a time fell into the hour that repeats when clocks go back.
     pub met_repeat: bool,
     last: Option<Time>,
     /// Above zero if times have been rising, below if falling.
@@ -83,7 +83,8 @@ struct Spelled {
 }
 
 impl Dates {
-    /// The error is the cause.
+    /// Parses a time given as an epoch number, a spreadsheet's day number, or text. The error says why it cannot be
+    /// read.
     pub fn read(&mut self, text: &str, calendar: &Calendar, context: Context) -> Result<Time, String> {
         let text = text.strip_prefix("/Date(").and_then(|rest| rest.split([')', '+', '-']).next()).unwrap_or(text);
         let formatted = calendar.format.as_ref().map(|format| (format, strtime::parse(format, text)));
@@ -108,6 +109,8 @@ impl Dates {
         self.place(&spelled, &zone, context).ok_or_else(|| format!("{} has no date", quote(text)))
     }
 
+    /// Converts a local time to an instant, using `context` in the repeated hour. Returns None if there is no date to
+    /// use.
     fn place(&mut self, spelled: &Spelled, zone: &TimeZone, context: Context) -> Option<Time> {
         let both = |date: Date| {
             let at = zone.to_ambiguous_timestamp(date.to_datetime(spelled.clock));
@@ -119,7 +122,7 @@ impl Dates {
                     || Some(zone.to_datetime(jiff::Timestamp::from_microsecond(start.unix_micros()).ok()?).date());
                 let date = spelled.date.or_else(day)?;
                 let (today, tomorrow) = (both(date)?, both(date.tomorrow().ok()?)?);
-                // An end that is a little before its start is a slip, and no stop of a whole day.
+                // An end up to three hours before its start is a typing error, not a stop that lasts into the next day.
                 let rolls = !(own_date && spelled.date.is_some()) && start.since(today[1]) > 3.0 * 3600.0;
                 if rolls { tomorrow } else { today }
             }
@@ -140,6 +143,8 @@ impl Dates {
         Some(time)
     }
 
+    /// Parses a date and time of unknown format, by finding the time of day and reading the words and numbers around
+    /// it.
     fn spell_out(&mut self, text: &str, calendar: &Calendar) -> Result<Spelled, String> {
         let unknown = || {
             format!(
@@ -166,7 +171,7 @@ impl Dates {
         });
         let starts = |word: &str, names: &str| names.split(' ').any(|name| word.starts_with(name));
         let month = words.iter().filter_map(|word| MONTHS.iter().position(|names| starts(word, names))).next_back();
-        // Such a word may be "in the afternoon", or a zone.
+        // An unknown word after the time may mean "in the afternoon" or name a zone, so it is not safe to skip.
         let is_known = |word: &str| {
             let lists = ZONES.iter().map(|zone| zone.1).chain([FILLERS]);
             word.is_empty()
@@ -216,7 +221,8 @@ impl Dates {
         Ok(Spelled { date, clock: clock(digits, half).ok_or_else(unknown)?, offset: offset.or(named) })
     }
 
-    /// Year, month and day. Points are never used with the month first.
+    /// Arranges three numbers as year, month and day; None if their order is unknown. Dotted dates default to day
+    /// first.
     fn order_date(&mut self, [a, b, c]: [i16; 3], is_dotted: bool, calendar: &Calendar) -> Option<[i16; 3]> {
         let shown = match (a, b) {
             (13..=31, ..=12) => Some(DateOrder::Dmy),
@@ -246,7 +252,7 @@ fn numbers(text: &str) -> Vec<&str> {
     text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty()).collect()
 }
 
-/// The same with colons in its time of day, for 20260302T0801 or 02.03.2026 08.01.40.
+/// Rewrites a text such as 20260302T0801 or 02.03.2026 08.01.40 with colons in its time of day.
 fn with_colons(text: &str) -> Option<String> {
     let digits = numbers(text).concat();
     let spaced = match text.split_once(' ') {
@@ -259,7 +265,8 @@ fn with_colons(text: &str) -> Option<String> {
     split_clock(&spaced).is_some().then_some(spaced)
 }
 
-/// 20260302080140 is no number, as milliseconds would put it in the year 2612.
+/// Parses a time that is a plain number. A compact date such as 20260302080140 does not count: as milliseconds it would
+/// be in the year 2612.
 fn as_number(text: &str) -> Option<f64> {
     if text.contains([':', '/']) {
         return None;
@@ -276,7 +283,7 @@ fn epoch(text: &str, number: f64) -> Result<Time, String> {
             Err(format!("{} is too small for an epoch number; give the time a `unit` or a `time_format`", quote(text)))
         }
         _ => match text.parse().or_else(|_| number.to_string().parse::<Time>()).map_err(|error| error.to_string())? {
-            // Windows and .NET count from other years, and their numbers would land in the 1970s and 1990.
+            // Windows and .NET ticks count from other years, and as Unix times would land in the 1970s and in 1990.
             time if time < Time::from_unix_micros(800_000_000_000_000) => Err(format!(
                 "{} would be {time} as an epoch number; give the time a `unit` or a `time_format`",
                 quote(text)
@@ -291,7 +298,7 @@ pub(super) fn spreadsheet_time(days: f64) -> DateTime {
     jiff::civil::date(1899, 12, 30).at(0, 0, 0, 0).saturating_add(since)
 }
 
-/// What is before the time of day, its digits with their marks, and what is after it.
+/// Splits a text into what comes before the time of day, the time of day itself, and what comes after it.
 pub(super) fn split_clock(text: &str) -> Option<(&str, &str, &str)> {
     let colon = text.find(':')?;
     let start = text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len();
@@ -312,16 +319,16 @@ fn split_offset(after: &str) -> (Option<Offset>, &str) {
     (offset, if offset.is_some() { &after[..after.len() - signed.len()] } else { after })
 }
 
-/// `half` is 0 before noon and 1 after it, where the hours go up to 12.
+/// Parses a time of day such as `14:01:40.5`. On a 12-hour clock, `half` is 0 for a.m. and 1 for p.m.
 fn clock(digits: &str, half: Option<usize>) -> Option<jiff::civil::Time> {
     let parts = numbers(digits);
     let part = |i: usize| parts.get(i).map_or(Some(0), |part| part.parse::<i8>().ok());
-    // Two parts and a fraction are minutes and seconds, which is how a spreadsheet shows a time that it has spoilt.
+    // Reject `01:40.2`: it is minutes and seconds, which is how a spreadsheet shows a time whose hours it has dropped.
     if parts.len() < 2 || parts.len() > 4 || parts.len() == 3 && digits.matches(':').count() < 2 {
         return None;
     }
     let nanos = parts.get(3).map_or(Some(0), |fraction| format!("{fraction:0<9}")[..9].parse().ok())?;
-    // In German, `am` comes before the date.
+    // An hour above 12 overrides `half`, as the German word `am` ("on") before a date does not mean a.m.
     let hour = part(0).map(|hour| half.filter(|_| hour <= 12).map_or(hour, |half| hour % 12 + 12 * half as i8))?;
     jiff::civil::Time::new(hour, part(1)?, part(2)?, nanos).ok()
 }

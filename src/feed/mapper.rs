@@ -17,7 +17,7 @@ use crate::plant::feed::{Captures, Feed, Selector};
 use crate::time::Time;
 use crate::twin::LATE_WINDOW_S;
 
-/// A feed that is to see a record, with what its topic has caught.
+/// A feed that applies to a record, with the values that its topic pattern captured.
 pub(super) type Taker<'a> = (&'a Feed, Captures<'a>);
 
 /// Turns records into drafts, and keeps what earlier records have shown of date formats and senders' clocks.
@@ -25,11 +25,12 @@ pub(super) type Taker<'a> = (&'a Feed, Captures<'a>);
 pub(super) struct Mapper {
     pub dates: Dates,
     pub clocks: Clocks,
+    /// Whether results carry their item's JSON and tag, and name the failed condition when a record is ignored.
     pub keeps_items: bool,
 }
 
 impl Mapper {
-    /// Offers each item of a JSON document to the feeds that divide it in the same way.
+    /// Maps each item of a JSON document. Feeds with the same `each` path share one split into items.
     pub fn document(&mut self, plant: &Plant, takers: &[Taker], whole: &Value, received: Option<Time>) -> Vec<Outcome> {
         let mut outcomes = Vec::new();
         for (i, (feed, _)) in takers.iter().enumerate() {
@@ -67,7 +68,8 @@ impl Mapper {
         outcomes
     }
 
-    /// Adds what the feeds make of a record, or else why they make nothing of it.
+    /// Appends the drafts and rejections that the feeds make of a record, or else one result that says why it is
+    /// ignored.
     pub fn offer<'a>(
         &mut self,
         plant: &'a Plant,
@@ -100,7 +102,8 @@ impl Mapper {
         }
     }
 
-    /// For the outcomes of one message. If that `is_snapshot`, it tells how things stand and counts nothing.
+    /// Corrects the times of one message's results. A snapshot (a retained message or a Sparkplug birth) only gives the
+    /// current state, so it adds no counts and fires no edges.
     pub fn settle(&mut self, outcomes: &mut [Outcome], received: Option<Time>, is_snapshot: bool, delivery: Delivery) {
         for outcome in outcomes.iter_mut().filter(|_| is_snapshot) {
             match &mut outcome.fate {
@@ -114,7 +117,8 @@ impl Mapper {
         self.set_times(outcomes, received, delivery);
     }
 
-    /// A sender is judged by its newest time in the message. If that is wrong, the others keep their distance from it.
+    /// Checks each sender's newest time in a message against the time of receipt. If the sender's clock is wrong, its
+    /// events move to the time of receipt and keep their spacing, up to half the window for late events.
     pub fn set_times(&mut self, outcomes: &mut [Outcome], received: Option<Time>, delivery: Delivery) {
         let Some(received) = received else { return };
         let mut senders: Vec<(Sender, Time)> = Vec::new();
@@ -140,7 +144,7 @@ impl Mapper {
                     (Err(cause), fate) => *fate = Fate::Refused(cause.clone()),
                     (Ok(true), Fate::Event(Draft { event, .. })) => {
                         let lag_s = received.since(newest);
-                        // An end that was announced by the same wrong clock is as far off.
+                        // The announced end of a stop comes from the same wrong clock, so it shifts by the same lag.
                         if let Report::State { until: Some(until), .. } = &mut event.report
                             && *until > event.time
                             && (lag_s < 0.0 || *until < received && delivery == Delivery::Live)

@@ -1,4 +1,4 @@
-//! What one feed makes of one record.
+//! Applies one `[[feed]]` of the plant file to one record, to make draft events.
 
 use serde_json::Value;
 
@@ -12,26 +12,27 @@ use crate::plant::{ElementId, Plant};
 use crate::text::quote;
 use crate::time::Time;
 
-/// The fields that say what an event is about. A record without them is about something else.
+/// The event fields that carry a measured value. A record that lacks all those its feed reads is ignored.
 const VALUES: [&str; 7] = ["state", "total", "add", "rate", "parts", "covered", "online"];
 
 /// Why a record gives no event.
 pub(super) enum Miss {
-    /// The feed's condition of this number does not hold.
+    /// The feed's `where` condition with this index does not hold.
     Condition(usize),
     Unused(String),
     Refused(String),
 }
 
-/// Where a draft's time is from.
+/// Where a draft event's time comes from.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stamp {
     Sender,
     Receipt,
-    /// Of receipt, as the sender's could not be read.
+    /// The time of receipt, used because the sender's time could not be read.
     Unreadable,
 }
 
+/// One feed being applied to one record.
 pub(super) struct Mapping<'a> {
     pub plant: &'a Plant,
     pub feed: &'a Feed,
@@ -41,7 +42,8 @@ pub(super) struct Mapping<'a> {
 }
 
 impl<'a> Mapping<'a> {
-    /// One draft, or two for a whole stop.
+    /// Maps the record to a draft. If the record gives both the start and the end of a stop, a second draft ends the
+    /// stop.
     pub fn run(mut self, dates: &mut Dates) -> Result<(Draft, Option<Draft>, Stamp), Miss> {
         self.record.meets(&self.feed.conditions, &mut self.captures).map_err(Miss::Condition)?;
         let element = self.element()?;
@@ -69,7 +71,7 @@ impl<'a> Mapping<'a> {
         let Report::State { until, .. } = &mut event.report else {
             return Ok((Draft { event, role, edge: self.edge()? }, None, stamp));
         };
-        // An end that is still to come is only announced.
+        // An end more than 10 s in the future is only an announcement: it sets `until` and does not end the stop.
         *until = end.take_if(|end| self.received.is_some_and(|now| end.since(now) > 10.0)).or(*until);
         let closing = match end {
             Some(end) if end < time => {
@@ -93,7 +95,8 @@ impl<'a> Mapping<'a> {
         matches!(self.feed.source, Source::Rows)
     }
 
-    /// A broker carries many machines that the plant file leaves out, and so does a wildcard.
+    /// Finds the element that the record is about. An unknown name in a table's column is rejected. Elsewhere it is
+    /// ignored, as brokers and wildcards cover many machines that the plant file leaves out.
     fn element(&self) -> Result<ElementId, Miss> {
         let field = self.feed.field("element");
         let name = field.map(|field| self.mapped("element", field)).transpose();
@@ -145,7 +148,7 @@ impl<'a> Mapping<'a> {
         }
     }
 
-    /// The field's value after its `map`.
+    /// Returns a field's value after translation by the field's `map`, if it has one.
     fn mapped(&self, key: &str, field: &'a Field) -> Result<Option<Raw<'a>>, Miss> {
         let Some(raw) = self.raw(field) else { return Ok(None) };
         if let [selector @ Selector::Path(path, _)] = field.origin.selectors()
@@ -167,7 +170,7 @@ impl<'a> Mapping<'a> {
         }
     }
 
-    /// Adds the fields that are neither the element nor a time.
+    /// Appends the event fields other than the element and the times.
     fn values(&self, fields: &mut Vec<(&'a str, Value)>) -> Result<(), Miss> {
         let is_plain = |key: &str| key != "element" && !TIME_FIELDS.contains(&key);
         let mut lacking = None;
@@ -188,11 +191,11 @@ impl<'a> Mapping<'a> {
         }
     }
 
-    /// Text with a unit is left for the event to read.
+    /// Reads a field as a number and applies its scale. Text with a unit is passed on for the event reader to parse.
     fn number(&self, key: &str, field: &Field, raw: &Raw, dimension: Dimension) -> Result<Value, Miss> {
         let number = raw.number(self.plant.input.decimal, dimension == Dimension::Parts);
         let number = match number.map_err(|cause| self.refuse(field, cause))? {
-            // A PLC's signed counter goes on below zero.
+            // A PLC's signed 16-bit or 32-bit counter wraps to negative values, so read it as unsigned.
             Some(total @ -32_768.0..0.0) if key == "total" && !self.feed.is_implied() => total + 65_536.0,
             Some(total @ -2_147_483_648.0..0.0) if key == "total" && !self.feed.is_implied() => total + 4_294_967_296.0,
             Some(number) => number,
@@ -216,7 +219,8 @@ impl<'a> Mapping<'a> {
         }
     }
 
-    /// By `end`, or by the `duration` among the `fields`.
+    /// Returns the end of a stop or maintenance window, from the feed's `end` field or else from its start plus
+    /// `duration`.
     fn end(&self, dates: &mut Dates, time: Time, fields: &[(&str, Value)]) -> Result<Option<Time>, Miss> {
         if self.feed.field("end").is_none() && self.feed.field("duration").is_none() {
             return Ok(None);
@@ -262,7 +266,8 @@ impl<'a> Mapping<'a> {
     }
 }
 
-/// Spreadsheets give a date the time midnight and a time a date in 1899, or show either as a number of days.
+/// Joins a date cell and a time cell into one text. Spreadsheets add midnight to a date and a day in 1899 to a time, or
+/// show either as a number of days.
 fn join(date: &str, clock: &str) -> String {
     let days = |text: &str| text.replace(',', ".").parse::<f64>().ok();
     match (
@@ -277,7 +282,7 @@ fn join(date: &str, clock: &str) -> String {
     format!("{date} {}", split_clock(clock).map_or(clock, |(before, ..)| &clock[before.len()..]))
 }
 
-/// From `3.5 min` or `0:03:30`.
+/// Parses a duration such as `3.5 min` or `0:03:30` into seconds.
 fn duration_s(text: &str) -> Result<f64, String> {
     let parts: Option<Vec<f64>> = text.split(':').map(|part| part.trim().replace(',', ".").parse().ok()).collect();
     match parts.as_deref() {

@@ -8,35 +8,38 @@ use super::clocks::Sender;
 use super::sequence::Draft;
 use crate::time::Time;
 
+/// An MQTT message, from a broker or from a recording.
 pub(crate) struct Message<'a> {
     pub topic: &'a str,
     pub payload: Payload<'a>,
     pub received: Option<Time>,
-    /// Whether the broker had kept it from some earlier time.
+    /// Whether this is a retained message, which the broker had stored from some earlier time.
     pub retained: bool,
 }
 
 pub(crate) enum Payload<'a> {
     Bytes(&'a [u8]),
-    /// As a log had it.
+    /// A payload that was already parsed as part of a JSON log.
     Json(&'a Value),
 }
 
+/// What a message, a row or an item of a batch was translated into: an event, or the reason for none.
 pub(crate) enum Fate {
     Event(Draft),
-    /// It was meant for the twin, but is unfit.
+    /// The message was meant for the twin but is invalid, for the given reason.
     Refused(String),
-    /// It says nothing that the plant file asks for.
+    /// The message holds nothing that the plant file asks for.
     Unused(Cow<'static, str>),
 }
 
-/// What became of a message, a row, or an item of a batch.
+/// The result for one message, row or item of a batch, with details of where it came from.
 pub(crate) struct Outcome {
     pub fate: Fate,
-    /// If items are kept: one of several as JSON, and its name if it has one.
+    /// The item as JSON, if it is only part of its message and the mapper keeps items.
     pub item: Option<String>,
+    /// The item's name, such as that of a PLC tag or a Sparkplug metric.
     pub tag: Option<String>,
-    /// Whose clock its time is from, unless it is that of receipt.
+    /// The sender whose clock gave the event its time. None if the event has the time of receipt.
     pub(super) sender: Option<Sender>,
 }
 

@@ -1,7 +1,8 @@
-//! Foreign messages and files, turned into events.
+//! Turns MQTT messages and log files, in Tailback's format or a foreign one, into events.
 //!
-//! A [`Translator`] reads one message or row into drafts, as they arrive. A [`Sequencer`] finishes the
-//! drafts that depend on what came before. The daemon runs one after the other; a [`Log`] sorts in between.
+//! A [`Translator`] turns each message or row into draft events, in order of arrival. A [`Sequencer`] finishes the
+//! drafts whose meaning depends on earlier events. The daemon runs one straight after the other; a [`Log`] sorts the
+//! drafts by time in between.
 
 mod clocks;
 mod dates;

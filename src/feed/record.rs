@@ -12,23 +12,25 @@ use crate::text::{quote, same_name};
 
 #[derive(Clone, Copy)]
 pub(super) enum Record<'a> {
-    /// `names` are folded.
+    /// A table row. The column `names` are normalised by `text::fold`.
     Row { names: &'a [String], cells: &'a StringRecord, numbers: Numbers },
-    /// What an item lacks is sought in the `whole` message.
+    /// An item of a JSON message. A key that the item lacks is looked up in the whole `document`.
     Json { item: &'a Value, whole: &'a Value },
 }
 
-/// What a table's form says of its numbers.
+/// How numbers are written, as far as the format of their source tells.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Numbers {
-    /// They are a program's own, with a decimal point and no grouping.
+    /// Numbers written by a program, with a decimal point and no thousands separator.
     Exact,
-    /// Where semicolons part the cells, the comma is usually the decimal mark and the point groups thousands.
+    /// Numbers in a semicolon-separated table, where the comma is usually the decimal mark and the point groups
+    /// thousands.
     BetweenSemicolons,
+    /// Numbers in other text, which may have a decimal comma or thousands separators.
     Written,
 }
 
-/// A value that is there and not empty.
+/// The non-empty text of a cell or JSON value, before it is parsed.
 #[derive(Clone)]
 pub(super) struct Raw<'a> {
     pub text: Cow<'a, str>,
@@ -48,7 +50,8 @@ impl<'a> Raw<'a> {
         }
     }
 
-    /// None if it is no number. The error is the cause.
+    /// Parses the value as a number, or gives None if it is not one. Fails if a mark, as in `1,200`, could be either a
+    /// decimal mark or a thousands separator.
     pub fn number(&self, decimal: Option<char>, counts_parts: bool) -> Result<Option<f64>, String> {
         let text = &*self.text;
         if self.numbers == Numbers::Exact || text.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -68,7 +71,7 @@ impl<'a> Raw<'a> {
     }
 }
 
-/// A key in any letter case, or keys joined by points.
+/// Looks up a JSON key, ignoring letter case. A name such as `a.b` may also reach into nested objects.
 pub(super) fn member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
     let object = json.as_object()?;
     let alike = || object.iter().find(|(key, _)| same_name(key, name)).map(|(_, value)| value);
@@ -76,13 +79,13 @@ pub(super) fn member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
     object.get(name).or_else(alike).or_else(nested)
 }
 
-/// A key in any ASCII letter case. Among a few keys, this beats hashing.
+/// Looks up a JSON key, ignoring ASCII letter case. Among a few keys, a linear search beats hashing.
 pub(super) fn plain_member<'a>(json: &'a Value, name: &str) -> Option<&'a Value> {
     json.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
 impl<'a> Record<'a> {
-    /// Whether there is a place for the value, be it empty.
+    /// Whether the record has the selected column or key, even if its value is empty.
     pub fn has(self, selector: &Selector) -> bool {
         match (self, selector) {
             (Self::Row { names, .. }, Selector::Name(_, name)) => names.contains(name),
@@ -126,13 +129,14 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// The error is the place of the first condition that does not hold.
+    /// Checks that all conditions hold for the record. The error is the index of the first condition that fails.
     pub fn meets<'c>(self, conditions: &'c [Condition], captures: &mut Captures<'c>) -> Result<(), usize> {
         let fails = |condition: &'c Condition| !self.passes(condition, captures).unwrap_or(condition.negated);
         conditions.iter().position(fails).map_or(Ok(()), Err)
     }
 
-    /// Of several values that a path finds, one must pass. None if there is no value.
+    /// Whether a condition holds for the record; None if its value is missing. If a path finds several values, one
+    /// match is enough.
     pub fn passes<'c>(self, condition: &'c Condition, captures: &mut Captures<'c>) -> Option<bool> {
         let values = self.all(&condition.from, captures);
         let passes = values.iter().any(|value| condition.tests.iter().any(|test| test.passes(&value.text, captures)));

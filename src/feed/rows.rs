@@ -1,4 +1,4 @@
-//! Cells of CSV text.
+//! Reads and writes CSV rows, and escapes cells that a spreadsheet would run as formulas.
 
 use std::borrow::Cow;
 use std::io::Read;
@@ -8,24 +8,24 @@ use serde_json::Value;
 
 use crate::error::{Error, Result};
 
-/// Rows of titles that may stand above the header.
+/// How many rows at the top of a table are searched for its header, as titles may come first.
 pub(super) const MAX_TITLE_ROWS: usize = 50;
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
 
-/// Where a spreadsheet that expects another delimiter would start a new cell.
+/// The characters at which a spreadsheet that expects another delimiter would start a new cell.
 const CELL_ENDS: [char; 4] = [';', '\t', '\n', '\r'];
 
 fn starts_formula(text: &str) -> bool {
     text.trim_start_matches([' ', '"']).starts_with(FORMULA_STARTS)
 }
 
-/// Text for a CSV cell, such that a spreadsheet will not run it as a formula.
+/// Escapes text for a CSV cell with apostrophes, so that a spreadsheet will not run it as a formula.
 pub(crate) fn defuse(text: &str) -> String {
     text.split_inclusive(CELL_ENDS).flat_map(|piece| [if starts_formula(piece) { "'" } else { "" }, piece]).collect()
 }
 
-/// A JSON value as a cell, defused.
+/// Formats a JSON value as a CSV cell, with formulas escaped.
 pub(crate) fn csv_cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
@@ -34,14 +34,14 @@ pub(crate) fn csv_cell(value: &Value) -> String {
     }
 }
 
-/// Rows as CSV. Users' text in them must have been defused.
+/// Formats rows as CSV. Text from users must already have been through [`escape_formulas`].
 pub(crate) fn to_csv<R: IntoIterator<Item: AsRef<[u8]>>>(rows: impl IntoIterator<Item = R>) -> Result<String> {
     let mut csv = csv::Writer::from_writer(Vec::new());
     rows.into_iter().try_for_each(|row| csv.write_record(row)).map_err(Error::failure)?;
     Ok(String::from_utf8_lossy(&csv.into_inner().map_err(Error::failure)?).into_owned())
 }
 
-/// The text that a cell was made from.
+/// Trims a cell and undoes [`escape_formulas`].
 pub(super) fn undefused(cell: &str) -> Cow<'_, str> {
     fn plain(piece: &str) -> &str {
         piece.strip_prefix('\'').filter(|rest| starts_formula(rest)).unwrap_or(piece)
@@ -52,7 +52,7 @@ pub(super) fn undefused(cell: &str) -> Cow<'_, str> {
     }
 }
 
-/// Rows of any length, from text whose every line ends in `\n`.
+/// Reads CSV rows with any number of cells, from text whose every line ends in `\n`.
 pub(super) struct CsvRows<R>(csv::Reader<R>);
 
 impl<R: Read> CsvRows<R> {
@@ -63,14 +63,14 @@ impl<R: Read> CsvRows<R> {
     /// Reads the next row, and gives the line that it starts on.
     pub fn read(&mut self, row: &mut StringRecord) -> csv::Result<Option<usize>> {
         let more = self.0.read_record(row)?;
-        // A row's own position is that of any blank lines before it, so count back from its end.
+        // The csv crate places a row at any blank lines before it, so count back from the row's end.
         let first = row.position().map_or(1, |at| at.line() as usize);
         let inside = row.as_slice().bytes().filter(|&byte| byte == b'\n').count();
         Ok(more.then(|| (self.0.position().line() as usize).saturating_sub(1 + inside).max(first)))
     }
 }
 
-/// The rows of a text, trimmed, each with its line.
+/// Iterates over the CSV rows of a text, with cells trimmed, each with its line number.
 pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
     let mut reader = CsvRows::new(text.as_bytes().chain(&b"\n"[..]), delimiter);
     std::iter::from_fn(move || {

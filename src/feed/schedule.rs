@@ -12,7 +12,7 @@ use crate::text::{self, fold, number, quote, round};
 
 pub(crate) const COLUMNS: [&str; 5] = ["from_s", "element", "rate", "to", "share"];
 
-/// The cells under [`COLUMNS`].
+/// Returns a schedule as CSV rows, with cells in the order of [`COLUMNS`].
 pub(crate) fn cells(plant: &Plant, schedule: &Schedule) -> Vec<Vec<String>> {
     let (name, digits) = (|id| defuse(plant.id(id)), |value, decimals| round(value, decimals).to_string());
     let mut rows = Vec::new();
@@ -34,7 +34,7 @@ pub(crate) fn load(plant: &Plant, path: &Path) -> Result<Schedule> {
         .map_err(|(line, cause)| Error::input(format!("{name}:{line}: {cause}")))
 }
 
-/// One row: a rate, or the share of the successor with that index.
+/// One row of a schedule. `value` is a source's rate, or, with a `branch`, the share of the successor with that index.
 struct Row {
     line: usize,
     from_s: f64,
@@ -43,7 +43,7 @@ struct Row {
     value: f64,
 }
 
-/// The error is a line and a cause.
+/// Parses a schedule from CSV text. The error is the line number and the reason.
 pub(crate) fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, String)> {
     let mut headers = DELIMITERS.into_iter().flat_map(|delimiter| {
         let places = |row: csv::StringRecord| COLUMNS.map(|name| row.iter().position(|cell| fold(cell) == name));
@@ -98,7 +98,7 @@ fn read_row(plant: &Plant, line: usize, cells: [&str; 5], delimiter: u8) -> Resu
     let find =
         |id: &str| plant.find(id).or_else(|cause| plant.find(id.strip_prefix('\'').unwrap_or(id)).or(Err(cause)));
     let amount = |column: &str, cell: &str, dimension: Dimension| {
-        // Between semicolons, a comma is a decimal comma even before three digits.
+        // In a semicolon-separated file, a comma is a decimal mark even before three digits.
         let cell = if delimiter == b';' && !cell.contains('.') { cell.replace(',', ".") } else { cell.to_owned() };
         match dimension.parse(&cell).map_err(|cause| format!("{column}: {cause}"))? {
             amount @ 0.0..1e15 => Ok(amount),

@@ -1,4 +1,5 @@
-//! Finishes the events whose meaning depends on those before them.
+//! Finishes draft events whose meaning depends on earlier events: edge triggers, overlapping stops, and stops without a
+//! cause.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap};
@@ -9,6 +10,7 @@ use crate::event::{Event, Report, State};
 use crate::plant::feed::Feed;
 use crate::plant::{ElementId, Plant};
 
+/// An event as translated from one record, which the [`Sequencer`] may still change or drop.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Draft {
     pub event: Event,
@@ -16,16 +18,19 @@ pub(crate) struct Draft {
     pub(super) edge: Option<Edge>,
 }
 
+/// The part that a draft plays in a stop of its element.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Role {
     Plain,
-    /// A stop of no stated cause, which is a repair if one was under way.
+    /// A stop without a stated cause. The element stays down if it was down, and is idle otherwise.
     Stopped,
-    /// The start and the end of a row for a whole stop. Such rows may overlap.
+    /// The start of a stop whose record gives both start and end. Such stops may overlap.
     Opens,
+    /// The end of a stop whose record gives both start and end. Dropped while an overlapping stop is still open.
     Closes,
 }
 
+/// Identifies a feed by its line in the plant file and the hash of its settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct FeedId {
     line: usize,
@@ -38,11 +43,12 @@ impl FeedId {
     }
 }
 
-/// A reading of a feed's `becomes`.
+/// One evaluation of a feed's `becomes` conditions. The event is made only on a rising edge, from false to true.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Edge {
     pub feed: FeedId,
     pub holds: bool,
+    /// False for a retained message or a Sparkplug birth, which sets the edge's state but triggers no event.
     pub may_fire: bool,
 }
 
@@ -53,26 +59,28 @@ impl From<Event> for Draft {
 }
 
 impl Draft {
-    /// That of events, in which one stop ends before the next begins.
+    /// Compares drafts in the order in which events apply. On a tie, the end of one stop comes before the start of the
+    /// next.
     pub(super) fn order(&self, other: &Self, plant: &Plant) -> Ordering {
         self.event.order(&other.event, plant).then((other.role == Role::Closes).cmp(&(self.role == Role::Closes)))
     }
 }
 
+/// Turns drafts into events, tracking each element's open stops and the last state of each edge trigger.
 #[derive(Debug, Default)]
 pub(crate) struct Sequencer {
-    /// By element: whether it is down, and the number of its stops that are open.
+    /// For each element: whether it is down, and how many of its stops have started but not ended.
     stops: HashMap<ElementId, (bool, usize)>,
     edges: BTreeMap<(FeedId, ElementId), bool>,
 }
 
 impl Sequencer {
-    /// For an element that was down before the first draft.
+    /// Marks an element as having been down before the first draft.
     pub fn assume_down(&mut self, element: ElementId) {
         self.stops.insert(element, (true, 0));
     }
 
-    /// The last reading of each `becomes`, by the key of its feed and the id of its element.
+    /// Returns the last value of each `becomes` trigger, as the feed's key, the element's id, and whether it held.
     pub fn edges(&self, plant: &Plant) -> Vec<(u64, String, bool)> {
         self.edges.iter().map(|(&(feed, element), &holds)| (feed.key, plant.id(element).to_owned(), holds)).collect()
     }
@@ -85,7 +93,8 @@ impl Sequencer {
         }
     }
 
-    /// None if the draft brings nothing new.
+    /// Turns a draft into its event. Returns None if its edge does not fire, or if it ends a stop while another is
+    /// open.
     pub fn finish(&mut self, Draft { mut event, role, edge }: Draft) -> Option<Event> {
         if let Some(Edge { feed, holds, may_fire }) = edge {
             let held = self.edges.insert((feed, event.element), holds);

@@ -5,7 +5,8 @@ use crate::plant::Plant;
 use crate::plant::feed::Source;
 use crate::plant::topic::PlantTopic;
 
-/// No two overlap, as some brokers would send a message once for each.
+/// Returns the MQTT filters to subscribe to. Overlapping filters are merged, as some brokers would send a message once
+/// for each.
 pub(crate) fn filters(plant: &Plant) -> Vec<String> {
     let wanted = plant.feeds.iter().filter_map(|feed| match &feed.source {
         Source::Rows => None,
@@ -24,9 +25,9 @@ pub(crate) fn filters(plant: &Plant) -> Vec<String> {
     filters
 }
 
-/// A filter that covers both, if some topic matches both.
+/// Returns one filter that covers both given filters, or None if no topic matches both.
 fn union(one: &str, other: &str) -> Option<String> {
-    // No wildcard at the start matches a broker's own topics.
+    // A leading wildcard never matches the broker's own topics, which start with `$`.
     if one.starts_with('$') != other.starts_with('$') {
         return None;
     }

@@ -1,4 +1,4 @@
-//! Which messages and rows became which events, for someone who is connecting a plant.
+//! Summarises which messages and rows became which events, to help someone who is connecting a plant.
 
 use indexmap::IndexMap;
 use serde::Serialize;
@@ -8,49 +8,52 @@ use super::message::{Fate, Outcome};
 use crate::event::{Event, Report, Type};
 use crate::plant::{ElementId, Plant};
 
-/// More kinds of message than this are counted as one.
+/// Once a survey has this many entries, new topics and tags are pooled under "further topics".
 const MAX_ENTRIES: usize = 2000;
 const MAX_EXAMPLE: usize = 300;
 
 #[derive(Debug, Default)]
 pub(crate) struct Survey {
-    /// By topic, tag and what became of it.
+    /// One entry for each combination of topic, tag and result.
     entries: IndexMap<(String, Option<String>, Verdict), Entry>,
 }
 
+/// The part of a translation result by which a survey groups messages.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Verdict {
     Event(ElementId, Type),
-    /// Each with its cause, less the values that it quotes.
+    /// The reason for rejection, without quoted values and digits so that similar reasons group together. `Ignored` is
+    /// stripped likewise.
     Refused(String),
     Unused(String),
 }
 
+/// One line of a survey: all messages with the same topic, tag and result.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Entry {
-    /// `rows` for what came on none.
+    /// The MQTT topic, or `rows` for log entries without a topic.
     pub topic: String,
     pub tag: Option<String>,
-    /// `event`, `rejected` or `ignored`.
+    /// What the messages became: `event`, `rejected` or `ignored`.
     pub result: &'static str,
     pub element: Option<String>,
     #[serde(rename = "type")]
     pub kind: Option<&'static str>,
-    /// The states among its events.
+    /// The distinct machine states that the entry's events reported.
     pub states: Vec<&'static str>,
-    /// The earliest of its events, and the latest.
+    /// The entry's earliest event as JSON. `last` is the latest.
     pub first: Option<Value>,
     pub last: Option<Value>,
     pub cause: Option<String>,
     pub count: u64,
-    /// The first such message, item or row.
+    /// The text of the first message, item or row that was counted in this entry.
     pub example: String,
     #[serde(skip)]
     span: Option<[Event; 2]>,
 }
 
 impl Survey {
-    /// `whole` gives the message or row as text.
+    /// Counts one translation result in the survey. `source_text` gives the message or row as text, for the example.
     pub fn note(&mut self, plant: &Plant, topic: Option<&str>, outcome: &Outcome, whole: impl Fn() -> String) {
         let general =
             |cause: &str| cause.split('"').step_by(2).flat_map(str::chars).filter(|c| !c.is_ascii_digit()).collect();
@@ -93,7 +96,7 @@ impl Survey {
         }
     }
 
-    /// In order of topic, tag and element.
+    /// Returns the survey's entries, sorted by topic, tag, element and event type.
     pub fn entries(self, plant: &Plant) -> Vec<Entry> {
         let mut entries: Vec<Entry> = self.entries.into_values().collect();
         for entry in &mut entries {

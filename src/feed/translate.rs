@@ -1,4 +1,4 @@
-//! Reads messages and rows into drafts, with what only their way of arrival tells.
+//! Translates MQTT messages into draft events, choosing the message format by topic.
 
 use std::borrow::Cow;
 
@@ -15,6 +15,7 @@ use crate::plant::feed::{Feed, Source, TIME_FIELDS};
 use crate::plant::topic::{Leaf, PlantTopic, SPARKPLUG};
 use crate::time::Time;
 
+/// Translates the messages of one broker or log file. Remembers date formats, senders' clocks and Sparkplug sessions.
 #[derive(Default)]
 pub(crate) struct Translator {
     pub(super) mapper: Mapper,
@@ -24,34 +25,36 @@ pub(crate) struct Translator {
 }
 
 impl Translator {
-    /// One that tells items apart, for a twin whose newest event is from `newest`.
+    /// Creates a translator for live messages, which keeps each item's JSON. `newest` is the time of the twin's newest
+    /// event.
     pub fn live(newest: Option<Time>) -> Self {
         let mapper = Mapper { clocks: Clocks::resume(newest), keeps_items: true, ..Mapper::default() };
         Self { mapper, ..Self::default() }
     }
 
-    /// Keeps the aliases that Sparkplug nodes have told the one before, whose plant file was another.
+    /// Takes over the Sparkplug aliases and sessions from the translator of the previous plant file.
     pub fn inherit(&mut self, earlier: Self) {
         self.nodes = earlier.nodes.without_elements();
     }
 
-    /// After this machine's clock was set back, by which the senders' were judged.
+    /// Discards what is known of the senders' clocks. Call it after a rollback of the local clock, against which they
+    /// were judged.
     pub fn forget_clocks(&mut self, newest: Option<Time>) {
         self.mapper.clocks = Clocks::resume(newest);
         self.nodes.forget_times();
     }
 
-    /// One that also looks into what no feed asks for.
+    /// Creates a translator that also decodes the Sparkplug nodes that no feed names.
     pub fn exploring() -> Self {
         Self { explores: true, ..Self::live(None) }
     }
 
-    /// Those that still hold at `now`, or without it all that there were.
+    /// Returns the clock and Sparkplug warnings that still apply at `now`, or all of them if `now` is None.
     pub fn warnings(&self, plant: &Plant, now: Option<Time>) -> Vec<String> {
         [self.mapper.clocks.warnings(plant, now), self.nodes.warnings(now)].concat()
     }
 
-    /// Whether data is coming that cannot be read.
+    /// Whether a Sparkplug node sends data that cannot be read, because the birth that defined its aliases was missed.
     pub fn is_blind(&self) -> bool {
         self.nodes.lacks_names()
     }
@@ -61,12 +64,12 @@ impl Translator {
         if plant.input.rebirth { self.nodes.requests(now) } else { Vec::new() }
     }
 
-    /// After a connection was made, before which births may have been missed.
+    /// Schedules Sparkplug rebirth requests after connecting to the broker, as births may have been missed meanwhile.
     pub fn note_connection(&mut self, plant: &Plant) {
         self.nodes.expect_births(plant);
     }
 
-    /// Gives at least one outcome, unless the message is an empty batch.
+    /// Translates a message in the format that its topic implies. Gives at least one result, except for an empty batch.
     pub fn message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
         match plant.leaf(message.topic) {
             Some(Leaf::Events) => self.own_message(plant, message),
@@ -84,6 +87,7 @@ impl Translator {
         }
     }
 
+    /// Translates a message in Tailback's own format: one event, or an array of events.
     pub(super) fn own_message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
         let items = match message.payload {
             Payload::Bytes(bytes) => split_message(bytes).map(Cow::Owned),
@@ -102,7 +106,7 @@ impl Translator {
         }
     }
 
-    /// One of Tailback's own events.
+    /// Translates one event in Tailback's own format, and corrects its time if the sender's clock is wrong.
     pub(super) fn own_event(&mut self, plant: &Plant, json: &Value, received: Option<Time>, retained: bool) -> Outcome {
         let event = Event::from_json(json, plant, received).or_else(|cause| {
             let is_about_time = TIME_FIELDS.iter().any(|key| cause.starts_with(&format!("`{key}`:")));
@@ -128,7 +132,7 @@ impl Translator {
         outcome
     }
 
-    /// The event with its times in RFC 3339. The error is the cause.
+    /// Returns the event's JSON with its times rewritten in RFC 3339, or the reason why a time cannot be read.
     fn respell(&mut self, plant: &Plant, json: &Value, received: Option<Time>) -> Result<Value, String> {
         let mut json = json.clone();
         let mut context = received.map_or(Context::Series, Context::Near);
@@ -146,6 +150,7 @@ impl Translator {
         Ok(json)
     }
 
+    /// Translates a JSON or plain-text message by the feeds whose topic pattern matches.
     fn foreign_message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
         let taker = |feed| match feed {
             &Feed { source: Source::Topic(ref topic), .. } => Some((feed, topic.matches(message.topic)?)),

@@ -22,7 +22,7 @@ pub(crate) struct Forecast {
     pub(crate) schema: u32,
     pub(crate) plant: String,
     pub(crate) time: Time,
-    /// Past this, or if it is `stale`, go back to each source's `offer`.
+    /// After this time, or if the forecast is `stale`, each source should go back to its `offer`.
     pub(crate) valid_until: Time,
     /// Whether the twin's state may not be the plant's.
     pub(crate) stale: bool,
@@ -42,15 +42,16 @@ pub(crate) struct Forecast {
     #[serde(default)]
     pub(crate) stale_feeds: Vec<String>,
     pub(crate) warnings: Vec<String>,
-    /// The stops that are under way or planned, each from when to when at the latest.
+    /// The stops that are under way or planned, each with its start and its latest likely end in seconds from now.
     #[serde(skip)]
     pub(crate) stops: Aside<Vec<(ElementId, Range<f64>)>>,
-    /// By element.
+    /// Each element's state and level now, for the dashboard.
     #[serde(skip)]
     pub(crate) stills: Aside<Vec<Still>>,
 }
 
-/// What only alerts and the dashboard need. It is not published, and no forecast differs by it.
+/// A field of the forecast that only alerts and the dashboard need. It is not published, and is ignored when forecasts
+/// are compared.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Aside<T>(pub T);
 
@@ -106,7 +107,7 @@ impl ElementForecast {
         }
     }
 
-    /// `still` with the state, parts and tailback that this forecast gives.
+    /// Returns `sample` with the state, parts and tailback that this forecast gives.
     pub fn overlay(&self, plant: &Plant, id: ElementId, still: Still) -> Still {
         let (state, Some(fill)) = (self.state(), self.fill()) else {
             return Still { state: self.state(), ..still };
@@ -127,11 +128,11 @@ impl ElementForecast {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Fill {
     pub parts: f64,
-    /// The least and the most that can be there, by what has been reported.
+    /// The fewest and the most parts that can be in the element, by what has been reported.
     #[serde(default)]
     pub parts_min: f64,
     pub parts_max: Option<f64>,
-    /// The packed stretch of delayed parts that reaches the exit. Null without a length.
+    /// The length of the packed queue that reaches the exit. Null for an element without a length.
     pub tailback_m: Option<f64>,
     /// The element at the head of the tailback.
     pub cause: Option<String>,
@@ -144,20 +145,21 @@ pub(crate) struct Fill {
 pub(crate) struct Machine {
     pub state: State,
     pub parts: f64,
-    /// How much longer it may stay down before the bottleneck loses output.
+    /// How much longer the machine may stay down before the bottleneck loses output.
     pub grace_s: Option<f64>,
-    /// Only on a stopped machine.
+    /// The time until the machine can work again. Null unless it is stopped.
     pub repaired_in_s: Option<Quantiles>,
-    /// The chance of standing still for lack of room within the horizon.
+    /// The chance that the machine is blocked, for lack of room, within the horizon.
     pub p_blocked: f64,
     pub blocked_in_s: Quantiles,
-    /// The same for lack of parts.
+    /// The chance that the machine is starved, for lack of parts, within the horizon.
     pub p_starved: f64,
     pub starved_in_s: Quantiles,
     pub output: Output,
 }
 
-/// Seconds from now. Null where that share of the runs does not get there within the horizon.
+/// Quantiles of the time until something happens, in seconds from now. Null where it does not happen within the horizon
+/// in that share of the runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Quantiles {
     pub p10: Option<f64>,
@@ -166,7 +168,7 @@ pub(crate) struct Quantiles {
 }
 
 impl Quantiles {
-    /// When an element that stands is back, if that is `within_s`.
+    /// Quantiles of the time until a stopped element can work again. Those later than `within_s` are null.
     pub(super) fn back_in_s(element_scenario: &ElementScenario, within_s: f64) -> Self {
         let [p10, p50, p90] =
             [0.1, 0.5, 0.9].map(|p| Some(round(element_scenario.back_in_s(p), 3)).filter(|&s| s <= within_s));
@@ -174,7 +176,7 @@ impl Quantiles {
     }
 }
 
-/// Parts within the horizon.
+/// The number of parts made within the horizon: its mean and quantiles over the runs.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Output {
     pub mean: f64,
@@ -188,12 +190,12 @@ pub(crate) struct Inflow {
     pub sources: IndexMap<String, SourceAdvice>,
     pub saves_queued_part_s: f64,
     pub costs_output: f64,
-    /// Only where the advice follows a rule for random stops.
+    /// The long-run effect of the advice. Only present where it follows a release rule for random stops.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub long_run: Option<LongRun>,
 }
 
-/// What following the advice for good does, as shares of the unadvised line's queueing and output.
+/// What always following the advice saves and costs, as shares of the unadvised line's queueing and output.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct LongRun {
     pub saves_queued: f64,
@@ -203,9 +205,9 @@ pub(crate) struct LongRun {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SourceAdvice {
-    /// Parts a second, without advice.
+    /// The parts a second that the source releases without advice.
     pub offer: f64,
-    /// What to release now.
+    /// The parts a second to release now.
     pub rate: f64,
     pub plan: Vec<Stage>,
     /// Whether a counter tells the twin what the source releases. Advice cannot be followed without.

@@ -1,4 +1,5 @@
-//! The course of a forecast over its horizon, where the forecast itself has only the outcomes.
+//! How levels and states develop over the horizon, for the dashboard's charts. The forecast itself has only the
+//! outcomes.
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -16,15 +17,15 @@ use crate::time::Time;
 use crate::twin::estimate::initial_conditions::InitialConditions;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
-/// The most instants, and the most runs times elements. Both bound the memory.
+/// The most times at which runs are sampled. With the limit below, it bounds the memory.
 const INSTANTS: usize = 80;
 const MAX_SAMPLES: usize = 60_000;
 
-/// The line at a number of instants.
+/// Each element's state and level at a number of times.
 #[derive(Debug, Serialize, JsonSchema)]
 pub(crate) struct Course {
     pub times: Vec<Time>,
-    /// By element, one for each of the times.
+    /// For each element, one sample for each of the times.
     pub elements: IndexMap<String, Vec<Still>>,
 }
 
@@ -33,7 +34,7 @@ impl Course {
         Self { times: Vec::new(), elements: plant.ids().map(|id| (plant.id(id).to_owned(), Vec::new())).collect() }
     }
 
-    /// `stills` are by element.
+    /// Adds one time, with a sample for each element in plant order.
     pub fn push(&mut self, time: Time, stills: impl IntoIterator<Item = Still>) {
         self.times.push(time);
         self.elements.values_mut().zip(stills).for_each(|(own, still)| own.push(still));
@@ -51,7 +52,7 @@ pub(crate) struct Future {
     pub bands: IndexMap<String, Vec<[f64; 3]>>,
 }
 
-/// Plays the horizon, and looks at the runs now and then: at each step at first, and ever less often.
+/// Plays the horizon and samples the runs with `look`: at each step at first, and then ever less often.
 fn watch<const L: usize, T>(mut runner: Runner<L>, mut look: impl FnMut(&Runner<L>) -> T) -> Vec<T> {
     let (mut seen, horizon_s) = (vec![look(&runner)], runner.plant.settings.horizon_s);
     let mut last = 0;

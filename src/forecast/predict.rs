@@ -1,4 +1,4 @@
-//! From the present to its forecast.
+//! Plays a forecast's runs from its initial conditions, and sums them up as the published forecast.
 
 use rayon::prelude::*;
 
@@ -22,16 +22,17 @@ use crate::twin::estimate::initial_conditions::InitialConditions;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 const SCHEMA: u32 = 1;
-/// A forecast outlives this many periods, so that one lost message does not void it.
+/// A forecast stays valid for this many forecast periods, so that one lost message does not void it.
 const VALID_PERIODS: f64 = 3.0;
 
-/// Plays the runs and works out the advice, side by side. `rule` is the one for the state's parameters.
+/// Plays the runs and works out the advice, side by side. `rule` is the release rule tuned for the state's parameters.
 pub(super) fn forecast_from(launch: &InitialConditions, rule: Option<&Rule>) -> Forecast {
     let (futures, advice) = rayon::join(|| Futures::play(launch.start()), || advice_for(launch, rule));
     summarise(launch, &futures, &advice, rule)
 }
 
-/// The same with a rule that is yet to be tuned. That can take long on one core, so the runs are played meanwhile.
+/// Makes the forecast while `tune` finds its release rule. Tuning can take long on one core, so the runs are played
+/// meanwhile.
 pub(super) fn forecast_while_tuning(launch: &InitialConditions, tune: impl FnOnce() -> Tuned + Send) -> Forecast {
     let (rule, futures) = rayon::join(tune, || Futures::play(launch.start()));
     summarise(launch, &futures, &advice_for(launch, rule.as_deref()), rule.as_deref())
@@ -45,7 +46,7 @@ fn summarise(launch: &InitialConditions, futures: &Futures, advice: &Advice, rul
     let (InitialConditions { estimate, scenario, .. }, start) = (launch, launch.start());
     let plant = start.plant;
     let bottleneck = futures.bottleneck(start);
-    // Running ahead lets the queues of surfaces out, so what is queued now is read without it.
+    // Simulating surfaces ahead lets their queues out, so the current queues are read from a line without that.
     let now = estimate.line().coarse(plant, &[]);
     let probe = Probe::new(Start { line: &now, ..start });
     let summary = Summary { estimate, start, now: &now, futures, probe, bottleneck };
@@ -77,7 +78,7 @@ fn summarise(launch: &InitialConditions, futures: &Futures, advice: &Advice, rul
     }
 }
 
-/// Boils the runs down, element by element.
+/// Turns the runs' statistics into each element's forecast.
 struct Summary<'a> {
     estimate: &'a StateEstimate,
     start: Start<'a>,

@@ -1,4 +1,4 @@
-//! What there is to draw of the line at one instant.
+//! The stops, and the parts on surfaces, that the dashboard draws for the current instant.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use crate::sim::scenario::Scenario;
 use crate::text::round;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
-/// About the most that show the density on a surface.
+/// About the most pixels in the image of a surface's density.
 const PIXELS: f64 = 4000.0;
 
 /// A stop that is under way, or planned within the horizon.
@@ -22,14 +22,14 @@ pub(crate) struct Stop {
     pub element: String,
     /// `down`, `idle` or `jammed`.
     pub kind: &'static str,
-    /// Seconds until it begins, or below zero since then. Null if it began at some time unknown.
+    /// Seconds until the stop begins, or below zero since it began. Null if it began at an unknown time.
     pub begins_in_s: Option<f64>,
-    /// Null where it has no expected end.
+    /// The time until the stop ends. Null where it has no expected end.
     pub ends_in_s: Quantiles,
 }
 
 impl Stop {
-    /// The first stop of each element.
+    /// The current or next stop of each element that has one.
     pub fn all(plant: &Plant, estimate: &StateEstimate) -> Vec<Self> {
         Self::in_outlook(plant, estimate, &estimate.scenario(plant).0)
     }
@@ -66,33 +66,33 @@ impl Stop {
 /// The parts on a surface, as x and y in metres.
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Particles {
-    /// Where the model has them: those that go with their belt, and those that are held to under half its speed.
+    /// The model's parts: `free` ones move with their belt, and `held` ones at under half its speed.
     pub free: Vec<[f64; 2]>,
     pub held: Vec<[f64; 2]>,
-    /// Where cameras see them.
+    /// The parts as cameras see them.
     pub detections: Vec<[f64; 2]>,
-    /// In place of `free` and `held`, where the model is a density.
+    /// An image in place of `free` and `held`, where the surface is modelled as a density.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub density: Option<Pixels>,
 }
 
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Pixels {
-    /// The lowest corner.
+    /// The image's corner with the lowest x and y, in metres.
     pub origin: [f64; 2],
     pub pixel_m: f64,
     pub columns: usize,
-    /// Of the closest packing, row by row upwards.
+    /// Each pixel's density in percent of the closest packing, row by row upwards.
     pub percent: Vec<u8>,
 }
 
-/// To a tenth of a millimetre.
+/// A point as x and y in metres, rounded to a tenth of a millimetre.
 pub(crate) fn point(at: Vec2) -> [f64; 2] {
     [round(at.x, 4), round(at.y, 4)]
 }
 
 impl Particles {
-    /// None unless the element is a surface with its own model in place.
+    /// The parts on a surface. None for other elements, and while a flow surrogate replaces the surface.
     pub fn of(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<Self> {
         let (cell, surface) = (estimate.line().cell(plant, id)?.0, plant.surface(id)?);
         let (discs, design, pace) =

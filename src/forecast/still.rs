@@ -8,9 +8,9 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::Line;
 use crate::text::round;
 
-/// The stretches of a belt whose density is shown.
+/// The number of equal cells into which a belt is divided to show its density.
 const CELLS: usize = 24;
-/// Fewer delayed parts than this are the gap between whole parts and a flow, not a tailback.
+/// A queue of fewer parts than this is only the difference between whole parts and a flow, not a tailback.
 pub(super) const LEAST_TAILBACK: f64 = 0.999;
 
 /// One element at one instant.
@@ -18,19 +18,19 @@ pub(super) const LEAST_TAILBACK: f64 = 0.999;
 pub(crate) struct Still {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<State>,
-    /// On a conveyor, surface or buffer.
+    /// The parts in the element, if it is a conveyor, surface or buffer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parts: Option<f64>,
-    /// The share of its length that its tailback takes up.
+    /// The share of the element's length that its tailback takes up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tailback: Option<f64>,
-    /// How full each of its equal stretches is, from the entry on, in percent of packed.
+    /// How full each of a belt's equal cells is, from the entry on, in percent of packed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub density: Vec<u8>,
 }
 
 impl Still {
-    /// `line` has links only.
+    /// Samples an element of `line`, which must hold flows only.
     pub(super) fn of(plant: &Plant, line: &Line<1>, id: ElementId, state: Option<State>) -> Self {
         let (kind, link, flow) = (plant.elements[id].kind, plant.link(id), &line.links[id]);
         let is_backed_up = kind.carries() && flow.queue(link) >= LEAST_TAILBACK;

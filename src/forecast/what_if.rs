@@ -1,4 +1,4 @@
-//! A forecast under a supposed stop. It works on a copy of the present, so the twin never learns of it.
+//! What-ifs: forecasts under a supposed stop. They work on a copy of the state estimate, so the twin is not changed.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,16 +14,16 @@ use crate::twin::estimate::state_estimate::StateEstimate;
 
 const LONGEST_S: f64 = 604_800.0;
 
-/// Give either `stop_s` or `longer_s`.
+/// A supposed stop of one element. Give either `stop_s` or `longer_s`.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Question {
     pub element: String,
-    /// It stops for this many seconds. If it stands already, it is back after them.
+    /// The element stops for this many seconds. If it is stopped already, it is back after them.
     pub stop_s: Option<f64>,
-    /// That stop begins in this many seconds, and not now.
+    /// The stop of `stop_s` begins in this many seconds, and not now.
     pub start_s: Option<f64>,
-    /// Its present stop lasts this many seconds longer than expected.
+    /// The element's current stop lasts this many seconds longer than expected.
     pub longer_s: Option<f64>,
 }
 
@@ -41,7 +41,7 @@ pub(crate) struct Supposed {
 }
 
 impl Question {
-    /// The error is the cause.
+    /// Checks the request against the plant and its state. The error is a message for the user.
     pub fn checked(&self, plant: &Plant, estimate: &StateEstimate) -> Result<Supposition, String> {
         let element = plant.find(&self.element)?;
         let (id, horizon_s) = (plant.id(element), plant.settings.horizon_s);

@@ -1,20 +1,20 @@
-//! Numbers of parts in any arithmetic: plain, intervals, or recorded for their derivatives.
+//! Numbers of parts in any arithmetic: `f64`, intervals, or values recorded for automatic differentiation.
 
 use std::ops::{Add, Mul, Sub};
 
-/// A number of parts. Factors are never negative.
+/// A number of parts, in an arithmetic that the flow formulas can run on. Scale factors must not be negative.
 pub(crate) trait Amount:
     Copy + From<f64> + Add<Output = Self> + Sub<Output = Self> + Mul<f64, Output = Self>
 {
     fn least(self, other: Self) -> Self;
     fn most(self, other: Self) -> Self;
 
-    /// Some amount from `low` to `high`. What cannot express that takes the upper end.
+    /// An unknown quantity between `low` and `high`. Types that cannot express a range return `high`.
     fn between(_low: Self, high: Self) -> Self {
         high
     }
 
-    /// A level, which the scheme keeps from 0 to `capacity`.
+    /// Narrows a level's interval to the range from 0 to `capacity`. Other types return the level unchanged.
     fn within(self, _capacity: f64) -> Self {
         self
     }

@@ -4,18 +4,18 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) type Vec2 = nalgebra::Vector2<f64>;
 
-/// `v` turned a quarter to the left.
+/// Returns `v` rotated by 90° anticlockwise.
 #[inline(always)]
 pub(crate) fn left_of(v: Vec2) -> Vec2 {
     Vec2::new(-v.y, v.x)
 }
 
-/// The floor that a disc takes up in the closest packing.
+/// Returns the floor area in m² that one disc takes up in the closest (hexagonal) packing.
 pub(crate) fn packed_area(radius_m: f64) -> f64 {
     12_f64.sqrt() * radius_m * radius_m
 }
 
-/// A point and its eight neighbours on a square lattice.
+/// Returns `point` and its eight neighbours on a square lattice.
 pub(crate) fn around(point: Vec2, spacing_m: f64) -> impl Iterator<Item = Vec2> {
     (0..9).map(move |i| point + Vec2::new(f64::from(i % 3 - 1), f64::from(i / 3 - 1)) * spacing_m)
 }
@@ -31,16 +31,17 @@ impl Segment {
         (self.to - self.from).norm()
     }
 
+    /// Returns the point at a fraction of the segment's length: `from` at 0, and `to` at 1.
     pub fn at(&self, share: f64) -> Vec2 {
         self.from + (self.to - self.from) * share
     }
 
-    /// The unit normal that points to the left.
+    /// Returns the segment's unit normal, which points to its left.
     pub fn normal(&self) -> Vec2 {
         left_of(self.to - self.from).normalize()
     }
 
-    /// How far along it `point` is: 0 beside `from`, and 1 beside `to`.
+    /// Projects `point` onto the segment's line, and returns how far along that is: 0 at `from`, and 1 at `to`.
     pub fn share(&self, point: Vec2) -> f64 {
         let along = self.to - self.from;
         (point - self.from).dot(&along) / along.norm_squared()
@@ -54,7 +55,7 @@ impl Segment {
         (point - self.nearest(point)).norm()
     }
 
-    /// The distance of `point` from the endless line through it, above zero on the left.
+    /// Returns the distance of `point` from the infinite line through the segment, positive on the left.
     pub fn offset(&self, point: Vec2) -> f64 {
         (point - self.from).dot(&self.normal())
     }
@@ -68,14 +69,14 @@ impl Segment {
         parts(self, other) && parts(other, self)
     }
 
-    /// Where it crosses `other`, if it does.
+    /// Returns the point where this segment crosses `other`, if it does.
     pub fn crossing(&self, other: &Self) -> Option<Vec2> {
         let (from, to) = (other.offset(self.from), other.offset(self.to));
         self.crosses(other).then(|| self.at(from / (from - to)))
     }
 }
 
-/// Its corners in order, either way round.
+/// A polygon, given by its corners in clockwise or anticlockwise order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Polygon(pub Vec<Vec2>);
 
@@ -88,12 +89,12 @@ impl Polygon {
         self.0.iter().zip(self.0.iter().cycle().skip(1)).map(|(&from, &to)| Segment { from, to })
     }
 
-    /// Above zero if the corners run anticlockwise.
+    /// Returns the polygon's area: positive if the corners run anticlockwise, else negative.
     pub fn signed_area(&self) -> f64 {
         self.edges().map(|edge| edge.from.perp(&edge.to)).sum::<f64>() / 2.0
     }
 
-    /// The lowest and the highest corner of the box around it.
+    /// Returns the lowest and the highest corner of the polygon's bounding box.
     pub fn bounds(&self) -> (Vec2, Vec2) {
         self.0.iter().fold((self.0[0], self.0[0]), |(low, high), corner| (low.inf(corner), high.sup(corner)))
     }
@@ -106,7 +107,7 @@ impl Polygon {
         self.edges().filter(passes_right).count() % 2 == 1
     }
 
-    /// How far inside it `point` is; below zero outside.
+    /// Returns the distance from `point` to the polygon's boundary: positive inside, negative outside.
     pub fn depth(&self, point: Vec2) -> f64 {
         let distance = self.edges().map(|edge| edge.distance(point)).fold(f64::INFINITY, f64::min);
         if self.contains(point) { distance } else { -distance }
@@ -117,7 +118,7 @@ impl Polygon {
     }
 }
 
-/// Square cells over a box. What lies outside belongs to the nearest cell.
+/// Divides a bounding box into square cells. A point outside the box belongs to the nearest cell.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Raster {
     origin: Vec2,
@@ -152,7 +153,7 @@ impl Raster {
         self.origin + Vec2::new((cell % self.columns) as f64 + 0.5, (cell / self.columns) as f64 + 0.5) * self.cell_m
     }
 
-    /// Visits the cells of the square that reaches `reach_m` from `point` each way.
+    /// Visits the cells of the square that extends `reach_m` from `point` in each direction.
     #[inline]
     pub fn around(&self, point: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
         let (low, high) = (self.place(point.add_scalar(-reach_m)), self.place(point.add_scalar(reach_m)));
@@ -161,7 +162,7 @@ impl Raster {
         }
     }
 
-    /// By cell, the numbers of the `lines` that are within `reach_m` of its centre.
+    /// Returns for each cell the indices of the `lines` that are within `reach_m` of its centre.
     pub fn lines_near(&self, lines: &[Segment], reach_m: f64) -> Vec<Vec<u32>> {
         let mut near = vec![Vec::new(); self.len()];
         for (number, line) in (0..).zip(lines) {
@@ -187,12 +188,13 @@ impl Raster {
     }
 }
 
-/// A neighbour grid: finds the points near a place in a time that does not grow with their number.
+/// A cell list, which finds the points near a position in a time that does not grow with the number of points.
 #[derive(Clone, Debug)]
 pub(crate) struct Grid {
     raster: Raster,
-    /// By cell, the last point put there; by point, the one put in its cell before it.
+    /// For each cell, the index of the last point added to it: the head of the cell's linked list.
     last: Vec<u32>,
+    /// Each point, with the index of the previous point in the same cell.
     points: Vec<(Vec2, u32)>,
 }
 
@@ -203,11 +205,11 @@ impl Grid {
         Self { raster, last: vec![Self::NONE; raster.len()], points: Vec::new() }
     }
 
-    /// A grid of `points` for searches that reach about `reach_m`.
+    /// Builds a grid of `points` that suits searches with a radius of about `reach_m`.
     pub fn of(points: impl IntoIterator<Item = Vec2>, reach_m: f64) -> Self {
         let points = Polygon(points.into_iter().collect());
         let (low, high) = if points.0.is_empty() { (Vec2::zeros(), Vec2::zeros()) } else { points.bounds() };
-        // Few points far apart must not cost many cells.
+        // Cells grow for sparse points, so that a few points far apart do not need many cells.
         let (extent, cells) = (high - low, 4.0 * points.0.len() as f64 + 1.0);
         let cell_m = reach_m.max((extent.x * extent.y / cells).sqrt()).max(extent.max() / cells);
         let mut grid = Self::new(Raster::new((low, high), cell_m));
@@ -215,7 +217,7 @@ impl Grid {
         grid
     }
 
-    /// Points are numbered in the order in which they are pushed.
+    /// Adds a point. Points are indexed in the order in which they are added.
     #[inline]
     pub fn push(&mut self, point: Vec2) {
         let before = std::mem::replace(&mut self.last[self.raster.cell(point)], self.points.len() as u32);
@@ -226,14 +228,14 @@ impl Grid {
         self.points.drain(..).for_each(|(point, _)| self.last[self.raster.cell(point)] = Self::NONE);
     }
 
-    /// Visits the number of each point that is less than `reach_m` from `place`.
+    /// Visits the index of each point that is less than `reach_m` from `position`.
     #[inline]
     pub fn near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
         self.sift(place, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
     }
 
-    /// Sets `numbers` to those of the same points, in order. Whether a point is near is too hard for the CPU to guess,
-    /// so no branch depends on it.
+    /// Fills `indices` with the sorted indices of the points less than `reach_m` from `position`. The distance test
+    /// causes no branch, because the CPU could not predict it.
     #[inline]
     pub fn list_near(&self, place: Vec2, reach_m: f64, numbers: &mut Vec<usize>) {
         let mut count = 0;
@@ -248,7 +250,7 @@ impl Grid {
         numbers.sort_unstable();
     }
 
-    /// Visits each point in the cells around `place`, and tells whether it is within reach.
+    /// Visits each point in the cells around `position`, and tells the visitor whether it is within `reach_m`.
     #[inline(always)]
     fn sift(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
         self.raster.around(place, reach_m, |cell| {
@@ -267,7 +269,8 @@ impl Grid {
     }
 }
 
-/// Pairs up two sets, the cheapest of the `offers` (cost, left, right) first. Gives each left its right.
+/// Matches two sets greedily, taking the cheapest of the `candidates` (cost, left, right) first. Returns for each left
+/// item the index of its right partner.
 pub(crate) fn pair_up(mut offers: Vec<(f64, usize, usize)>, lefts: usize, rights: usize) -> Vec<Option<usize>> {
     offers.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then((a.1, a.2).cmp(&(b.1, b.2))));
     let (mut partners, mut taken) = (vec![None; lefts], vec![false; rights]);

@@ -1,4 +1,4 @@
-//! The mathematics. No clock, no I/O, and no knowledge of plant files.
+//! The mathematical models of parts in motion. They use no clock, no I/O, and no knowledge of plant files.
 
 pub(crate) mod amount;
 pub(crate) mod discrete;
@@ -10,14 +10,14 @@ pub(crate) mod simd;
 pub(crate) mod surface;
 pub(crate) mod union_find;
 
-/// One end of an element.
+/// One end of a plant element: where parts enter, or where they leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum End {
     Entry,
     Exit,
 }
 
-/// Stands for "no limit". Finite, so that multiplying it by zero gives zero and not NaN.
+/// The rate or capacity that means "no limit". It is finite, so that multiplying it by zero gives zero and not NaN.
 pub(crate) const UNLIMITED: f64 = 1e30;
 
 /// Whether a rate, a capacity or what is left of one is a real limit, and not [`UNLIMITED`].
@@ -25,10 +25,10 @@ pub(crate) fn is_limited(value: f64) -> bool {
     value < 1e20
 }
 
-/// Fewer parts than this are rounding noise.
+/// An amount of parts below this threshold is rounding noise.
 pub(crate) const NOTHING: f64 = 1e-7;
 
-/// The value from 0 to `high` at which `too_low` ends.
+/// Finds by bisection the value between 0 and `high` at which `too_low` turns from true to false.
 fn bisect(mut high: f64, too_low: impl Fn(f64) -> bool) -> f64 {
     let mut low = 0.0;
     for _ in 0..30 {

@@ -1,23 +1,24 @@
-//! The parts that a camera has in view, in the form in which the models are corrected by them.
+//! A camera's tracked parts, in the form that is used to correct the conveyor and surface models.
 
 use super::geometry::{Polygon, Vec2};
 
-/// What is in view, as far as the frames so far tell.
+/// The parts in a camera's view, as estimated from all frames so far.
 pub(crate) struct Glance<'a> {
     pub view: &'a Polygon,
     pub parts: Vec<Sighting>,
-    /// How far a part can get into the view before it is confirmed. Zero if the frame stands alone.
+    /// How far a part can travel into the view before its track is confirmed. Zero for a standalone frame, which is one
+    /// that the tracker could not link to the frame before.
     pub margin_m: f64,
-    /// The time since the last frame, unless this one stands alone.
+    /// Time since the previous frame. None if the tracker could not link the two frames.
     pub since_s: Option<f64>,
-    /// The time since the last frame in any case, unless there was none in the minute before.
+    /// Time since the previous frame, linked or not. None if there was no frame in the last minute.
     pub gap_s: Option<f64>,
-    /// A packed file that moves on by whole parts between frames would look as if it stood.
+    /// Whether the frame rate is so low that a packed lane, moving by whole parts between frames, could look stopped.
     pub may_alias: bool,
 }
 
 impl Glance<'_> {
-    /// How long a part that stands is taken to stay, if no further frame comes.
+    /// Returns how long a part that is seen stopped is assumed to stay in place if no further frame arrives.
     pub fn hold_s(&self) -> f64 {
         (2.0 * self.gap_s.unwrap_or(0.0)).clamp(0.5, 5.0)
     }
@@ -26,9 +27,10 @@ impl Glance<'_> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sighting {
     pub at: Vec2,
-    /// None until it has been seen a few times.
+    /// The part's measured velocity. None until the part has been detected a few times.
     pub velocity: Option<Vec2>,
+    /// Whether the part's track is trusted not to be a false detection.
     pub confirmed: bool,
-    /// It has not moved while the belt has, by several times its size.
+    /// Whether the part has stayed in place while the belt moved by several part lengths.
     pub stands: bool,
 }

@@ -1,4 +1,4 @@
-//! One number for each of `L` runs that are stepped side by side.
+//! SIMD vectors that hold one number for each of `L` simulation runs, which are stepped side by side.
 //!
 //! Every operation is a fixed-length loop that the compiler turns into vector instructions once it
 //! is inlined into [`vectorized`]. Nothing is reordered or fused, so every instruction set gives
@@ -9,7 +9,8 @@ use std::ops::{Add, AddAssign, Div, Mul, Sub, SubAssign};
 use fearless_simd::{Level, Simd, dispatch};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// Runs in one block. Fixed rather than taken from the CPU, so results do not depend on the CPU.
+/// The number of runs in one SIMD block. It is fixed rather than taken from the CPU, so results do not depend on the
+/// CPU.
 pub(crate) const BLOCK: usize = 16;
 
 /// Runs `work` with the widest vector instructions that this CPU has. Only code that is inlined
@@ -25,22 +26,24 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
 
 #[cfg(test)]
 thread_local! {
-    /// Keeps this thread to the instructions that every CPU of its kind has.
+    /// When set, the thread uses only the baseline instructions that every CPU of its architecture has.
     pub(crate) static IS_PORTABLE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
-/// The floats' own `min` and `max` spend instructions on NaN, which never comes up here.
+/// The smaller of two values. Faster than `f64::min`, which spends instructions on NaN, a value that never occurs here.
 #[inline(always)]
 pub(crate) fn lesser<T: PartialOrd>(a: T, b: T) -> T {
     if a < b { a } else { b }
 }
 
+/// The larger of two values, without the NaN handling of `f64::max`.
 #[inline(always)]
 pub(crate) fn greater<T: PartialOrd>(a: T, b: T) -> T {
     if a > b { a } else { b }
 }
 
-/// Aligned, because a vector that straddles two cache lines stalls the load that follows its store.
+/// One number for each of `L` runs, a run to a SIMD lane. It is aligned because a vector that straddles two cache lines
+/// stalls the load that follows its store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(align(64))]
 pub(crate) struct Lanes<const L: usize>(pub [f64; L]);
@@ -63,7 +66,7 @@ impl<const L: usize> Lanes<L> {
         lanes
     }
 
-    /// `then` where `self < bound`, and `otherwise` elsewhere.
+    /// Selects lane by lane: `then` where `self < bound`, and `otherwise` elsewhere.
     #[inline(always)]
     pub fn if_below(self, bound: impl Into<Self>, then: impl Into<Self>, otherwise: impl Into<Self>) -> Self {
         let (bound, then, otherwise) = (bound.into(), then.into(), otherwise.into());

@@ -6,13 +6,13 @@ pub(crate) struct UnionFind {
 }
 
 impl UnionFind {
-    /// Puts each of `count` members into a set of its own. The memory is kept.
+    /// Puts each of `count` members into a set of its own, reusing the allocated memory.
     pub fn reset(&mut self, count: usize) {
         self.parents.clear();
         self.parents.extend(0..count as u32);
     }
 
-    /// The member that stands for the set of `member`.
+    /// Returns the representative of the set that contains `member`.
     pub fn root(&mut self, mut member: usize) -> usize {
         while self.parents[member] as usize != member {
             self.parents[member] = self.parents[self.parents[member] as usize];

@@ -1,4 +1,4 @@
-//! A broker's address, and what it takes to be let in.
+//! A broker's address, with the login and the certificates for connecting to it.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -20,12 +20,12 @@ pub(crate) struct Login {
 }
 
 impl Login {
-    /// From the environment, or else the plant file.
+    /// The login that the environment gives, or else the plant file.
     pub fn find(hookup: &Hookup) -> Result<Option<Self>> {
         Self::complete(None, hookup)
     }
 
-    /// What a URL has `told` counts only where neither of those says otherwise.
+    /// The login from the environment, or else the plant file, or else the broker's URL, field by field.
     fn complete(told: Option<Self>, hookup: &Hookup) -> Result<Option<Self>> {
         let (name, password) = told.map(|login| (login.name, login.password)).unzip();
         let name = variable(MQTT_USERNAME).or(hookup.mqtt_username.clone()).or(name);
@@ -39,9 +39,10 @@ impl Login {
     }
 }
 
+/// Where a broker is and how to connect to it. This holds no connection.
 #[derive(Clone)]
 pub(crate) struct Broker {
-    /// In brackets if it is an IPv6 address.
+    /// The host's name or IP address, in brackets if it is an IPv6 address.
     pub(super) host: String,
     pub(super) port: u16,
     pub(super) login: Option<Login>,
@@ -56,7 +57,7 @@ impl fmt::Display for Broker {
 }
 
 impl Broker {
-    /// The one on this machine that listens on `address`.
+    /// The broker on this machine that listens on `address`.
     pub fn local(address: SocketAddr, login: Option<Login>) -> Self {
         let host = match address.ip() {
             IpAddr::V4(ip) => if ip.is_unspecified() { Ipv4Addr::LOCALHOST } else { ip }.to_string(),
@@ -90,7 +91,7 @@ impl Broker {
         })
     }
 
-    /// With the login and the certificates that the environment names, or else the plant file.
+    /// Adds the login and the certificates that the environment names, or else the plant file.
     pub fn with_access(mut self, hookup: &Hookup) -> Result<Self> {
         self.login = Login::complete(self.login, hookup)?;
         let file = |name: &str, given: &Option<PathBuf>| variable(name).map(PathBuf::from).or(given.clone());
@@ -103,7 +104,7 @@ impl Broker {
             let identity = certificate.map(|certificate| (certificate.clone(), key.unwrap_or(certificate)));
             self.tls.insert(tls::Files { ca, identity }).config()?;
         } else if ca.or(certificate).is_some() {
-            // Else the password would go out in the clear, from someone who believes that it does not.
+            // Refuse, or the password would go out in the clear while the user believes that it is encrypted.
             return Err(Error::input(format!(
                 "a certificate is set, but {self} has no TLS; start its URL with mqtts://"
             )));
@@ -111,7 +112,7 @@ impl Broker {
         Ok(self)
     }
 
-    /// No connection is then made while `may_connect` says no. One that stands is left alone.
+    /// Makes new connections wait until `may_connect` returns true. An open connection is left alone.
     pub fn only_if(self, may_connect: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { may_connect: Arc::new(may_connect), ..self }
     }

@@ -17,22 +17,23 @@ use super::address::Login;
 use super::wire::MAX_PAYLOAD;
 use crate::error::{Error, Result};
 
+/// The most messages that one client may have unacknowledged.
 const IN_FLIGHT: NonZeroU16 = NonZeroU16::new(1000).unwrap();
-/// Messages that wait for one slow or absent subscriber. The broker drops what is beyond.
+/// The most messages that wait for one slow or absent subscriber. The broker drops any more.
 const QUEUE: usize = 1_000_000;
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// Runs until it is dropped.
+/// An MQTT broker inside this process, which runs until it is dropped.
 pub(crate) struct EmbeddedBroker {
     pub address: SocketAddr,
-    /// For MQTT over WebSocket.
+    /// The address for MQTT over WebSocket.
     pub ws_address: Option<SocketAddr>,
-    /// Its own, because rmqtt's tasks end only with their runtime.
+    /// The broker has its own runtime, because rmqtt's tasks end only with their runtime.
     runtime: Option<Runtime>,
 }
 
 impl EmbeddedBroker {
-    /// With `logins`, a client needs one of them.
+    /// Starts the broker. Unless `logins` is empty, a client needs one of them.
     pub async fn start(address: SocketAddr, ws_address: Option<SocketAddr>, logins: Vec<Login>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
@@ -61,9 +62,9 @@ fn bind(address: SocketAddr, logins: &[Login]) -> rmqtt::Result<Listener> {
         .reuseaddr(Some(cfg!(unix)))
         .nodelay(true)
         .allow_anonymous(logins.is_empty())
-        // Above what the daemon takes, so that it can say why it refuses a message.
+        // Larger than the daemon's own limit, so that the daemon can say why it refuses a message.
         .max_packet_size(4 * MAX_PAYLOAD as u32)
-        // A message waits for its ack for as long as the store is away.
+        // Do not resend early: a message goes unacknowledged for as long as the store is unreachable.
         .message_retry_interval(DAY)
         .max_inflight(IN_FLIGHT)
         .max_mqueue_len(QUEUE)
@@ -72,7 +73,7 @@ fn bind(address: SocketAddr, logins: &[Login]) -> rmqtt::Result<Listener> {
         .bind()
 }
 
-/// Gives the addresses that it has got.
+/// Starts the server, and returns the TCP and WebSocket addresses that it has bound.
 async fn listen(
     address: SocketAddr,
     ws_address: Option<SocketAddr>,
@@ -93,7 +94,7 @@ async fn listen(
     });
     let (ws, local) = (ws.transpose()?, |listener: &Listener| listener.local_addr().map_err(Error::failure));
     let addresses = (local(&tcp)?, ws.as_ref().map(local).transpose()?);
-    // The busy check turns clients away under CPU load, which forecasts are.
+    // rmqtt's busy check turns clients away under CPU load, and forecasts cause such load.
     let context = ServerContext::new().busy_check_enable(false).build().await;
     *context.extends.retain_mut().await = Box::new(Retained::default());
     if !logins.is_empty() {
@@ -106,6 +107,7 @@ async fn listen(
     Ok(addresses)
 }
 
+/// The rmqtt hook that admits only clients with one of these logins.
 struct Doorkeeper(Vec<Login>);
 
 #[async_trait]
@@ -125,7 +127,7 @@ impl Handler for Doorkeeper {
     }
 }
 
-/// rmqtt has a store for retained messages, but leaves it switched off.
+/// Switches on rmqtt's store for retained messages, which is off by default.
 #[derive(Default)]
 struct Retained(DefaultRetainStorage);
 

@@ -22,6 +22,7 @@ use crate::tls;
 
 pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(10);
 pub(super) const PING_EVERY: Duration = Duration::from_secs(3);
+/// The error text for a connection that the broker closed. Callers compare errors with it.
 pub(super) const CLOSED: &str = "the broker closed the connection";
 
 pub(super) struct Reader {
@@ -32,7 +33,7 @@ pub(super) struct Reader {
 pub(super) struct Writer(Box<dyn AsyncWrite + Send + Unpin>);
 
 impl Reader {
-    /// A broker that leaves several pings unanswered is taken to be gone. The error is the cause.
+    /// Reads the next packet. Fails, with the cause, if the connection breaks or several pings go unanswered.
     pub async fn next(&mut self) -> Result<Incoming, String> {
         loop {
             if let Some(incoming) = self.decoder.next()? {
@@ -49,7 +50,7 @@ impl Reader {
 }
 
 impl Writer {
-    /// The error is the cause.
+    /// Writes and flushes `packets`, or returns the cause of the failure.
     pub async fn send(&mut self, packets: &[Packet]) -> Result<(), String> {
         let mut bytes = BytesMut::new();
         for packet in packets {
@@ -74,7 +75,8 @@ fn halves(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> (Reader, Writ
 }
 
 impl Broker {
-    /// Also tells whether the broker had kept a session. The error is the cause.
+    /// Connects and logs in. Returns the connection's halves and whether the broker had kept a session, or the cause of
+    /// the failure.
     pub(super) async fn connect(&self, client_id: &str, persistent: bool) -> Result<(Reader, Writer, bool), String> {
         let attempt = timeout(Duration::from_secs(5), self.log_in(client_id, persistent)).await;
         attempt.unwrap_or(Err("it does not answer".to_owned())).map_err(|cause| match (&*cause, &self.tls) {
@@ -103,7 +105,7 @@ impl Broker {
         if let Some(Login { name, password }) = &self.login {
             connect.set_login(name, password.reveal());
         }
-        // If it has hung up already, what it said before that tells why.
+        // Ignore a failed write: if the broker has hung up already, what it sent before tells why.
         let _ = writer.send(&[Packet::Connect(connect)]).await;
         let Incoming::Other(Packet::ConnAck(answer)) = reader.next().await? else {
             return Err("it does not speak plain MQTT 3.1.1 on this port".to_owned());

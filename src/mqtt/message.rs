@@ -1,4 +1,4 @@
-//! A message that has been received.
+//! An MQTT message as the subscriber received it, with the means to acknowledge it.
 
 use std::sync::Arc;
 
@@ -9,13 +9,13 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::wire::MAX_PAYLOAD;
 use crate::time::Time;
 
-/// What the broker had kept of the client when a message came.
+/// Whether a message came in a new MQTT session, or in one that the broker had kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Session {
-    /// This is no message of the broker's, but marks that a persistent session has begun afresh.
+    /// Marks a placeholder, not a real message, which says that a persistent session has begun afresh.
     Begins,
     New,
-    /// The subscription is from before, so nothing was missed.
+    /// The subscription existed before, so no message was missed.
     Resumed,
 }
 
@@ -23,19 +23,19 @@ pub(crate) enum Session {
 pub(crate) struct Message {
     pub received: Time,
     pub session: Session,
-    /// Whether it seems to have waited in the broker.
+    /// Whether the message seems to have been queued in the broker, rather than passed on at once.
     pub has_waited: bool,
-    /// That of the payload as it was sent. Of one that is too large, only the start is here.
+    /// The payload's size as it was sent. Of an oversized payload, `publish` holds only the start.
     pub(super) size: usize,
     pub(super) publish: Publish,
-    /// Of the connection that it came by. Once that is gone, an ack goes nowhere, as it must.
+    /// The ack queue of the connection that delivered the message. Once that is gone, an ack goes nowhere, as it must.
     pub(super) acks: UnboundedSender<Packet>,
-    /// Its share of the inbox.
+    /// The message's share of the inbox's byte limit, released when the message is dropped.
     pub(super) _room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl Message {
-    /// One from a simulated broker.
+    /// A QoS 1 message from a simulated broker.
     #[cfg(test)]
     pub fn new(topic: &str, payload: &[u8], pkid: u16, dup: bool, received: Time, session: Session) -> Self {
         let publish = Publish { pkid, dup, ..Publish::new(topic, QoS::AtLeastOnce, payload) };
@@ -51,23 +51,23 @@ impl Message {
         &self.publish.payload
     }
 
-    /// Why it cannot be used, if it was too large.
+    /// The cause for rejecting the message, if its payload was too large.
     pub fn excess(&self) -> Option<String> {
         let (size, most) = (self.size, MAX_PAYLOAD >> 20);
         (size > MAX_PAYLOAD).then(|| format!("the message has {size} bytes, and the limit is {most} MiB; send several"))
     }
 
-    /// Whether the broker kept this from some earlier time, rather than passing it on as it came.
+    /// Whether the broker kept this message from some earlier time, rather than passing it on as it came.
     pub fn is_retained(&self) -> bool {
         self.publish.retain
     }
 
-    /// The number that the broker keeps it under until it is acknowledged. None at QoS 0.
+    /// The id under which the broker keeps the message until it is acknowledged. None at QoS 0.
     pub fn packet_id(&self) -> Option<u16> {
         (self.publish.qos != QoS::AtMostOnce).then_some(self.publish.pkid)
     }
 
-    /// Whether the broker says that it has tried to deliver this before.
+    /// Whether the broker has tried to deliver this message before (the DUP flag).
     pub fn is_resent(&self) -> bool {
         self.publish.dup
     }
@@ -77,7 +77,7 @@ impl Message {
         let _ = self.acks.send(match self.publish.qos {
             QoS::AtMostOnce => return,
             QoS::AtLeastOnce => Packet::PubAck(PubAck::new(self.publish.pkid)),
-            // Only if another client has subscribed under the same id.
+            // QoS 2 arrives only if another client has subscribed under the same client id.
             QoS::ExactlyOnce => Packet::PubRec(PubRec::new(self.publish.pkid)),
         });
     }

@@ -1,4 +1,4 @@
-//! MQTT. No other module names the client or broker crates.
+//! The MQTT subscriber, publisher and embedded broker. No other module names the client or broker crates.
 
 mod address;
 #[cfg(feature = "embedded-broker")]
@@ -19,7 +19,7 @@ pub(crate) use self::outgoing::{Outgoing, ServiceStatus, alert_messages, flatten
 pub(crate) use self::publisher::{Courier, Publisher};
 pub(crate) use self::subscriber::{Standing, Subscriber, Subscription};
 
-/// Stands in for the broker in a build without one.
+/// A placeholder for builds without the embedded broker. Starting it always fails.
 #[cfg(not(feature = "embedded-broker"))]
 pub(crate) struct EmbeddedBroker {
     pub address: std::net::SocketAddr,

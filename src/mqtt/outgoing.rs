@@ -1,4 +1,4 @@
-//! The messages that a forecast is published as.
+//! The MQTT messages that carry forecasts, scores, alerts and the plant's status.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -17,7 +17,7 @@ pub(crate) struct Outgoing {
     pub topic: String,
     pub payload: Vec<u8>,
     pub retain: bool,
-    /// Whether it goes at QoS 1, and not 0.
+    /// Whether the message is sent at QoS 1 rather than QoS 0.
     pub is_assured: bool,
 }
 
@@ -31,7 +31,7 @@ impl Outgoing {
         Self::new(plant.topic(topic), payload, topic.is_retained())
     }
 
-    /// As Sparkplug wants it.
+    /// A Sparkplug command: QoS 0 and not retained, as the specification requires.
     pub fn command((topic, payload): (String, Vec<u8>)) -> Self {
         Self { topic, payload, retain: false, is_assured: false }
     }
@@ -78,7 +78,7 @@ impl<T: Serialize> Dated<T> {
     }
 }
 
-/// It goes with `forecast`, and the next follows `every_s` later.
+/// The score message that accompanies `forecast`. It stays valid `every_s` longer, as the next follows that much later.
 pub(crate) fn score_message(plant: &Plant, forecast: &Forecast, scores: Scores, every_s: f64) -> Outgoing {
     Dated { valid_until: forecast.valid_until.plus(every_s), ..Dated::new(forecast, scores) }
         .into_message(plant, PlantTopic::Score)
@@ -88,7 +88,7 @@ pub(crate) fn alert_messages(plant: &Plant, alerts: &[Alert]) -> Vec<Outgoing> {
     alerts.iter().map(|alert| Outgoing::on(plant, PlantTopic::Alerts, json!(alert).to_string())).collect()
 }
 
-/// The whole forecast, the inflow advice, and each element.
+/// The messages for one forecast: the whole document, the inflow advice, and one for each element.
 pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgoing> {
     let whole = Outgoing::on(plant, PlantTopic::Forecast, forecast.to_json());
     let inflow = Dated::new(forecast, &forecast.inflow).into_message(plant, PlantTopic::Inflow);
@@ -99,7 +99,8 @@ pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgo
     [whole, inflow].into_iter().chain(elements).collect()
 }
 
-/// An element with no nesting, as in `full_in_s_p50`. A kind of element always has the same keys.
+/// An element's forecast without nesting, with keys like `full_in_s_p50`. Each kind of element always has the same
+/// keys.
 pub(crate) fn flatten(element: &ElementForecast) -> Map<String, Value> {
     let mut flat = Map::new();
     for (key, mut value) in json!(element).as_object().cloned().unwrap_or_default() {

@@ -1,9 +1,7 @@
-//! A connection that publishes. It is apart from the subscriber's, so that a full outgoing window
-//! never holds up acks.
+//! The publishing connection. It is separate from the subscriber's, so that a full outgoing window never holds up acks.
 //!
-//! It holds one batch of messages: a newer one replaces an unsent one, and retained ones go out
-//! again after a reconnect, as the broker may have lost them. Messages that must not be replaced wait
-//! in a queue of their own.
+//! The publisher holds one batch of messages: a newer batch replaces an unsent one, and retained messages go out again
+//! after a reconnect, as the broker may have lost them. Messages that must not be replaced wait in a separate queue.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -22,21 +20,24 @@ use crate::backoff::Backoff;
 
 /// Beyond this many, the oldest messages in the queue are dropped.
 const MAX_QUEUED: usize = 1000;
-/// The most that MQTT allows.
+/// The largest packet that MQTT allows.
 const MAX_PACKET: usize = 268_435_455;
 
+/// Everything that the publisher's task is asked to send.
 #[derive(Clone, Default)]
 struct Outbox {
+    /// The number of the current batch, counted from 1.
     serial: u64,
     batch: Arc<Vec<Outgoing>>,
     status: Option<ServiceStatus>,
     closing: bool,
-    /// The last of all that were ever posted, and the number of those.
+    /// The latest queued messages, whether sent or not.
     queue: Arc<VecDeque<Outgoing>>,
+    /// How many messages were ever queued.
     posted: u64,
 }
 
-/// Queues messages for a [`Publisher`].
+/// A handle for queueing messages on a [`Publisher`]. Unlike a batch, they are not replaced by newer ones.
 #[derive(Clone)]
 pub(crate) struct Courier(watch::Sender<Outbox>);
 
@@ -55,14 +56,14 @@ impl Courier {
 
 pub(crate) struct Publisher {
     outbox: watch::Sender<Outbox>,
-    /// The serial of the last batch that the broker has acknowledged in full.
+    /// The number of the last batch that the broker has acknowledged in full.
     delivered: watch::Receiver<u64>,
     connected: watch::Receiver<bool>,
     task: JoinHandle<()>,
 }
 
 impl Publisher {
-    /// With a `status_topic`, that says `offline` once the publisher is closed or gone.
+    /// Starts connecting in the background. A `status_topic` gets `offline` once the publisher is closed or cut off.
     pub fn start(broker: &Broker, client_id: &str, status_topic: Option<String>) -> Self {
         let (outbox, orders) = watch::channel(Outbox::default());
         let (deliveries, delivered) = watch::channel(0);
@@ -72,12 +73,12 @@ impl Publisher {
         Self { outbox, delivered, connected, task }
     }
 
-    /// Returns at once. A batch that has not gone out yet is dropped.
+    /// Makes `batch` the next to be sent, without waiting. An earlier batch that has not gone out yet is dropped.
     pub fn replace(&self, batch: Vec<Outgoing>) {
         self.outbox.send_modify(|outbox| (outbox.serial, outbox.batch) = (outbox.serial + 1, Arc::new(batch)));
     }
 
-    /// Returns when the broker has the whole batch.
+    /// Sends `batch`, and waits until the broker has acknowledged all of it.
     pub async fn send(&mut self, batch: Vec<Outgoing>) {
         self.replace(batch);
         let serial = self.outbox.borrow().serial;
@@ -92,7 +93,7 @@ impl Publisher {
         self.outbox.send_if_modified(|outbox| outbox.status.replace(status) != Some(status));
     }
 
-    /// Sends what is left, if the broker is there to take it.
+    /// Sends what is left in the outbox and disconnects, if the broker is connected.
     pub async fn close(mut self) {
         self.outbox.send_modify(|outbox| (outbox.status, outbox.closing) = (Some(ServiceStatus::Offline), true));
         if *self.connected.borrow() {
@@ -107,17 +108,19 @@ impl Drop for Publisher {
     }
 }
 
+/// The background task that keeps the connection up and sends the outbox.
 struct Worker {
     status_topic: Option<String>,
     orders: watch::Receiver<Outbox>,
     deliveries: watch::Sender<u64>,
     connection: watch::Sender<bool>,
+    /// How many of the messages that were ever queued are done with.
     sent_posts: u64,
 }
 
 impl Worker {
-    /// Each connection gets a new client. Left to reconnect by itself, rumqttc would not back off. The error
-    /// is the cause.
+    /// Connects with a new client, or returns the cause of the failure. Left to reconnect by itself, rumqttc would not
+    /// back off.
     async fn connect(&self, broker: &Broker, client_id: &str) -> Result<(AsyncClient, EventLoop), String> {
         let mut options = MqttOptions::new(client_id, &broker.host, broker.port);
         options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(1 << 10, MAX_PACKET);
@@ -166,7 +169,7 @@ impl Worker {
         }
     }
 
-    /// Works through the outbox on one connection, until it is closed.
+    /// Sends the outbox on one connection, until the publisher is closed or the connection fails.
     async fn publish(&mut self, client: &AsyncClient, mut acked: watch::Receiver<u64>) -> Result<(), String> {
         let (mut sent, mut sent_serial, mut sent_status) = (0, 0, None);
         loop {
@@ -195,7 +198,7 @@ impl Worker {
     }
 }
 
-/// Says goodbye, so that the broker drops the last will.
+/// Disconnects cleanly, so that the broker drops the last will.
 async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
     let goodbye = Event::Outgoing(rumqttc::Outgoing::Disconnect);
     if client.try_disconnect().is_ok() {
@@ -203,7 +206,7 @@ async fn disconnect(client: &AsyncClient, events: &mut EventLoop) {
     }
 }
 
-/// Keeps the connection going until it fails, and gives the cause.
+/// Polls the connection and counts the broker's acks, until it fails. Returns the cause.
 async fn count_acks(events: &mut EventLoop, acks: watch::Sender<u64>) -> Result<Infallible, String> {
     loop {
         if let Event::Incoming(Packet::PubAck(_)) = events.poll().await.map_err(|error| error.to_string())? {

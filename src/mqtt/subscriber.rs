@@ -1,4 +1,4 @@
-//! A connection that receives messages, and acknowledges each only when told to.
+//! The subscribing connection. It acknowledges each message only when the receiver calls [`Message::ack`].
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -19,10 +19,12 @@ use crate::clock;
 use crate::error::{Error, Result};
 use crate::text::quote;
 
-/// The messages, and their bytes, that may wait to be handled. Beyond that, the broker has to hold them.
-const INBOX: (usize, usize) = (10_000, 4 * MAX_PAYLOAD);
-/// MQTT 3.1.1 gives no reason for hanging up. A broker that does so this soon, twice in a row, and takes
-/// the client back at once, has given its id to another.
+/// The most messages that may wait in the inbox. The broker has to hold any more.
+const MAX_INBOX_MESSAGES: usize = 10_000;
+/// The most bytes of topics and payloads that may wait in the inbox. The broker has to hold any more.
+const MAX_INBOX_BYTES: usize = 4 * MAX_PAYLOAD;
+/// MQTT 3.1.1 gives no reason for a disconnect. A broker that hangs up within this time twice in a row, and takes the
+/// client back at once, has given its client id to another client.
 const THROWN_OUT_WITHIN: Duration = Duration::from_secs(40);
 
 pub(crate) struct Subscription {
@@ -30,24 +32,25 @@ pub(crate) struct Subscription {
     pub filters: Vec<String>,
     /// Whether the broker keeps messages while the client is away.
     pub persistent: bool,
-    /// What a session that the broker should still have is subscribed to.
+    /// The filters of a session that the broker should still have from an earlier run.
     pub earlier: Vec<String>,
 }
 
 impl Subscription {
-    /// One that ends with its connection.
+    /// A subscription that ends with its connection (a clean session).
     pub fn passing(client_id: String, filters: Vec<String>) -> Self {
         Self { client_id, filters, persistent: false, earlier: Vec::new() }
     }
 }
 
+/// The state of the subscriber's connection to the broker.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Standing {
-    /// The first attempt has not ended.
+    /// The first attempt to connect has not finished yet.
     Unknown,
     Subscribed,
     Away,
-    /// Another client has the same id, and gets some of the messages.
+    /// Another client uses the same client id, and gets some of the messages.
     Contested,
 }
 
@@ -60,13 +63,13 @@ pub(crate) struct Subscriber {
 }
 
 impl Subscriber {
-    /// Subscribes, and does so again after every loss of the connection.
+    /// Subscribes in the background, and again after every loss of the connection.
     pub fn start(broker: &Broker, subscription: Subscription) -> Result<Self> {
         let Subscription { client_id, filters, persistent, earlier } = subscription;
         if let Some(filter) = filters.iter().find(|filter| !rumqttc::valid_filter(filter)) {
             return Err(Error::input(format!("{} is not an MQTT topic filter", quote(filter))));
         }
-        let (messages, inbox) = mpsc::channel(INBOX.0);
+        let (messages, inbox) = mpsc::channel(MAX_INBOX_MESSAGES);
         let (standings, standing) = watch::channel(Standing::Unknown);
         let (filters, stop) = (watch::Sender::new(filters), CancellationToken::new());
         let worker = Worker {
@@ -75,14 +78,14 @@ impl Subscriber {
             persistent,
             filters: filters.subscribe(),
             messages,
-            room: Arc::new(Semaphore::new(INBOX.1)),
+            room: Arc::new(Semaphore::new(MAX_INBOX_BYTES)),
             standing: standings,
             stop: stop.clone(),
         };
         Ok(Self { inbox, standing, filters, task: tokio::spawn(worker.run(earlier).in_current_span()), stop })
     }
 
-    /// Subscribes anew on the same connection, so that no message is lost meanwhile.
+    /// Replaces the topic filters on the same connection, so that no message is lost meanwhile.
     pub fn change(&self, filters: Vec<String>) {
         self.filters.send_replace(filters);
     }
@@ -100,12 +103,14 @@ impl Drop for Subscriber {
     }
 }
 
+/// The background task that keeps the connection up and fills the inbox.
 struct Worker {
     broker: Broker,
     client_id: String,
     persistent: bool,
     filters: watch::Receiver<Vec<String>>,
     messages: mpsc::Sender<Message>,
+    /// One permit for each byte that the inbox may still take.
     room: Arc<Semaphore>,
     standing: watch::Sender<Standing>,
     stop: CancellationToken,
@@ -156,7 +161,7 @@ impl Worker {
         }
     }
 
-    /// Runs until the subscriber is closed, or the connection fails. The error is the cause.
+    /// Serves one connection until the subscriber is closed, or returns the cause of its failure.
     async fn converse(
         &self,
         mut reader: Reader,
@@ -190,6 +195,7 @@ impl Worker {
         Ok(())
     }
 
+    /// Sends subscriptions, pings and acks, and a DISCONNECT once the subscriber is closed.
     async fn send(
         &self,
         writer: &mut Writer,
@@ -213,7 +219,7 @@ impl Worker {
                     packets.extend((!topics.is_empty()).then_some(Packet::Unsubscribe(Unsubscribe { pkid: 2, topics })));
                 }
                 _ = pings.tick() => packets.push(Packet::PingReq),
-                1.. = acks.recv_many(&mut packets, INBOX.0) => {}
+                1.. = acks.recv_many(&mut packets, MAX_INBOX_MESSAGES) => {}
                 () = self.stop.cancelled() => {
                     packets.extend(std::iter::from_fn(|| acks.try_recv().ok()));
                     packets.push(Packet::Disconnect);
@@ -224,6 +230,8 @@ impl Worker {
         Ok(())
     }
 
+    /// Passes incoming messages to the inbox, and publishes `state_once_subscribed` when the broker confirms the
+    /// subscription.
     async fn receive(
         &self,
         reader: &mut Reader,
@@ -232,7 +240,7 @@ impl Worker {
         standing: Standing,
     ) -> Result<Infallible, String> {
         let filters = || self.filters.borrow().join(", ");
-        // A broker sends what it has kept before it answers the subscription, and when the inbox has room again.
+        // A broker sends its queued messages before it answers the subscription, and after a full inbox has room again.
         let (mut is_answered, mut freed) = (false, None::<Instant>);
         loop {
             match reader.next().await? {

@@ -12,8 +12,9 @@ use crate::plant::topic::PlantTopic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 
+/// The description of one JSON topic, for the published schemas and the AsyncAPI document.
 pub(crate) struct Topic {
-    /// That of its schema.
+    /// The name of the payload's schema.
     pub name: &'static str,
     topic: PlantTopic<'static>,
     summary: &'static str,
@@ -57,7 +58,7 @@ fn written<T: JsonSchema>(settings: SchemaSettings) -> Value {
     read::<T>(settings.for_serialize())
 }
 
-/// Does to the schema what [`super::flatten`] does to an element.
+/// The schema of an element's message, flattened as [`super::flatten`] flattens the element.
 fn flat(mut settings: SchemaSettings) -> Value {
     settings.inline_subschemas = true;
     let mut schema = written::<Dated<ElementForecast>>(settings);

@@ -1,21 +1,21 @@
-//! Incoming bytes to packets, without a socket.
+//! Decodes incoming bytes into MQTT packets, without a socket.
 //!
-//! A broker sends a message again until it is acknowledged. So one that is too large or has a broken
-//! topic must be read as far as its packet id, and the rest passed over, where a client would hang up.
+//! A broker sends a message again until it is acknowledged. So a message that is too large or has a broken topic must
+//! be read as far as its packet id, and the rest skipped, where an ordinary client would hang up.
 
 use bytes::{Buf, BytesMut};
 use rumqttc::{Packet, Publish, QoS};
 
 /// The largest payload that is taken in.
 pub(crate) const MAX_PAYLOAD: usize = 4 << 20;
-/// What is kept of a larger one.
+/// How much is kept of an oversized payload.
 const KEPT: usize = 1024;
-/// Any other packet is a few bytes for each topic filter.
+/// The size limit for packets other than PUBLISH, which need only a few bytes for each topic filter.
 const MAX_OTHER: usize = 1 << 20;
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Incoming {
-    /// With the size that its payload had.
+    /// A PUBLISH packet, and the size that its payload had before any truncation.
     Publish(Publish, usize),
     Other(Packet),
 }
@@ -23,12 +23,12 @@ pub(crate) enum Incoming {
 #[derive(Default)]
 pub(crate) struct Decoder {
     pub bytes: BytesMut,
-    /// A message that is too large, and how many of its bytes are still to come.
+    /// A decoded message, and how many bytes of its packet are still to be skipped. An oversized one takes many reads.
     skipping: Option<(Incoming, usize)>,
 }
 
 impl Decoder {
-    /// None until more bytes have come. The error is the cause.
+    /// Decodes the next packet, or returns None until more bytes have come. Fails if the bytes are not MQTT 3.1.1.
     pub fn next(&mut self) -> Result<Option<Incoming>, String> {
         if let Some((_, left)) = &mut self.skipping {
             let skipped = self.bytes.len().min(*left);
@@ -62,7 +62,7 @@ impl Decoder {
             dup: flags & 8 != 0,
             retain: flags & 1 != 0,
             pkid: word(topic_end).filter(|_| qos != QoS::AtMostOnce).unwrap_or(0),
-            // A copy, or each small message would keep the whole buffer alive.
+            // Copy the payload, or each small message would keep the whole buffer alive.
             ..Publish::new(String::from_utf8_lossy(&self.bytes[start + 2..topic_end]), qos, payload)
         };
         self.skipping = Some((Incoming::Publish(publish, size), end));

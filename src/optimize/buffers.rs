@@ -1,8 +1,8 @@
-//! Spreads a total capacity over stores for the most output.
+//! Buffer allocation: divides a total capacity among buffers and belts so as to maximise output.
 //!
-//! With the same luck in every trial, output is a smooth function of the capacities, and close to
-//! concave. The search follows its gradient along the total, in strides that halve. The figures that are
-//! reported come from other runs, since those of the search favour what it has picked.
+//! With common random numbers, output is a smooth function of the capacities, and close to concave. The search is
+//! projected gradient ascent at a fixed total, with a step size that halves. The reported figures come from runs with
+//! another seed, since the search's own runs favour the allocation that it has picked.
 
 use super::projection::project;
 use super::task::{Task, yield_of};
@@ -12,27 +12,29 @@ use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
 use crate::sim::scenario::coarsened;
 
-/// The search ends with strides of this share of the mean capacity.
+/// The search ends when its step size falls below this share of the mean capacity.
 const FINEST_STRIDE: f64 = 0.01;
 
+/// The capacities that the search found, and the output that they give.
 pub(crate) struct Spread {
-    /// Whole parts, for each store.
+    /// Capacity of each buffer or belt, in whole parts.
     pub capacities: Vec<f64>,
-    /// A mean and half the width of its 95 % interval, each: the output, that of the plant as it is,
-    /// and the difference.
+    /// Output with the new capacities: the mean, and the half-width of its 95 % confidence interval.
     pub output: (f64, f64),
+    /// Output with the plant file's capacities: the mean, and the half-width of its 95 % confidence interval.
     pub present_output: (f64, f64),
+    /// `output` minus `baseline_output`, paired by run: the mean, and the half-width of its 95 % confidence interval.
     pub gain: (f64, f64),
-    /// Whether the search came to its end.
+    /// Whether the search ended before the time limit.
     pub is_finished: bool,
 }
 
-/// The least that a store can have: room for its `initial` parts, and on a belt for one.
+/// The smallest capacity that a buffer or belt may get: room for its `initial` parts, and on a belt for one part.
 pub(crate) fn least_capacity(plant: &Plant, id: ElementId) -> f64 {
     plant.elements[id].initial.ceil().max(f64::from(plant.elements[id].travel_s > 0.0))
 }
 
-/// Each run's output over the span, after a warm-up that fills the line.
+/// Simulates `plant` and returns each run's output over the task's span, after a warm-up that fills the line.
 fn outputs(task: &Task, plant: &Plant) -> Vec<f64> {
     let mut scenario = task.start.scenario.clone();
     let warm_up_s = (0.1 * task.span_s).max(2.0 * plant.travel_s());
@@ -53,7 +55,7 @@ fn outputs(task: &Task, plant: &Plant) -> Vec<f64> {
     ensemble.samples(|&output| output)
 }
 
-/// Rounds so that the sum stays whole and the same.
+/// Rounds the capacities to whole parts without changing their sum.
 fn whole(capacities: &[f64]) -> Vec<f64> {
     let mut sum = 0.0;
     let rounded = capacities.iter().map(|capacity| {
@@ -64,7 +66,8 @@ fn whole(capacities: &[f64]) -> Vec<f64> {
     rounded.collect()
 }
 
-/// `total` is whole, and at least the sum of the stores' [`least_capacity`].
+/// Divides `total` capacity among `stores` so as to maximise output. `total` must be a whole number, and at least the
+/// sum of the stores' [`min_capacity`].
 pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
     let plant = task.start.plant;
     let coarse = coarsened(plant, task.start.scenario);
@@ -73,8 +76,8 @@ pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
     let output = |capacities: &[f64]| outputs(task, &resized(&coarse, capacities)).iter().sum::<f64>();
     let lows: Vec<f64> = stores.iter().map(|&id| least_capacity(plant, id)).collect();
 
-    // A belt too small for the flow caps the output, and two such leave no gradient. So one start gives
-    // each what travels on it first.
+    // A belt too small for the flow caps the output, and two such belts leave no gradient. So two of the starting
+    // points are based on the number of parts in transit on each belt.
     let flow = task
         .start
         .scenario
@@ -103,7 +106,7 @@ pub(crate) fn spread(task: &Task, stores: &[ElementId], total: f64) -> Spread {
             if task.watch.is_over() { 0.0 } else { (with(high) - with(low)) / (high - low) }
         };
         let slopes: Vec<f64> = (0..stores.len()).map(slope).collect();
-        // A store that is at its least cannot give, so it must not set the length of the stride.
+        // A store at its minimum capacity cannot give any up, so its slope must not scale the step.
         let can_give = || (0..slopes.len()).filter(|&i| best[i] > lows[i] + 1e-6).map(|i| slopes[i]);
         let range = slopes.iter().copied().fold(f64::MIN, f64::max) - can_give().fold(f64::MAX, f64::min);
         let mut gains = 0;

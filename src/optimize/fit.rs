@@ -1,8 +1,8 @@
-//! ε and the kernel's width of a density, fitted to a film of where the parts were.
+//! Fits the density model's repulsion strength ε and kernel width to recorded frames of part positions.
 //!
-//! The density starts from a frame and runs on by itself for two crossings. Only what the film alone
-//! can know is taken from later frames: what comes into view, and how much a packed exit lets out.
-//! The misfit is the share of the parts that are in the wrong square, of three parts each way.
+//! The density starts from one frame and is simulated for twice the time that a part takes to cross the surface. Later
+//! frames only supply the boundary data: what comes into view, and how much a packed exit lets out. The misfit is the
+//! share of the parts that are in the wrong square, on a raster of squares three parts wide.
 
 use argmin::core::{CostFunction, Executor, State};
 use argmin::solver::neldermead::NelderMead;
@@ -18,56 +18,66 @@ use crate::model::surface::density::{Method, Scheme};
 use crate::model::surface::discs::Discs;
 use crate::model::surface::discs::layout::Layout;
 
-/// Frames in the time of one crossing, and in one clip.
-pub(crate) const FRAMES: (usize, usize) = (16, 33);
-/// ε in top speeds of the belts, and the kernel in cells.
+/// Frames sampled in the time that a part takes to cross the surface.
+pub(crate) const FRAMES_PER_CROSSING: usize = 16;
+/// Frames in a full clip, which spans two crossings.
+pub(crate) const FRAMES_PER_CLIP: usize = 33;
+/// [`FRAMES_PER_CROSSING`] and [`FRAMES_PER_CLIP`] as a pair.
+pub(crate) const FRAMES: (usize, usize) = (FRAMES_PER_CROSSING, FRAMES_PER_CLIP);
+/// Search ranges of ε, in multiples of the top belt speed, and of the kernel width, in cells.
 const BOUNDS: [(f64, f64); 2] = [(0.25, 8.0), (0.75, 10.0)];
 
-/// Frames in a row, each with its time.
+/// Consecutive frames, each a time in seconds and the positions of the parts.
 pub(crate) type Clip = Vec<(f64, Vec<Vec2>)>;
 
+/// The fitted parameters of the density model, and how well they match the recording.
 pub(crate) struct Fit {
     pub method: Method,
-    /// Before and after.
+    /// The share of misplaced parts before and after fitting.
     pub misfits: [f64; 2],
+    /// Whether a fitted parameter is within 5 % of an end of its search range.
     pub is_at_bound: bool,
 }
 
-/// A run of discs: fed flat out for three crossings, the last of them with the exit shut, and then left to drain.
+/// Records clips from a disc simulation. The surface is fed at full rate for three crossing times, the last of them
+/// with the exit shut, and then left to drain.
 pub(crate) fn film_discs(layout: &Layout, watch: &dyn Watch) -> Vec<Clip> {
-    let ticks = (layout.crossing_s() / FRAMES.0 as f64 / layout.tick_s()).ceil();
+    let ticks = (layout.crossing_s() / FRAMES_PER_CROSSING as f64 / layout.tick_s()).ceil();
     let (mut discs, mut frames) = (Discs::new(layout), Clip::new());
     discs.add(layout, End::Entry, None, layout.seats_in(None) / 8);
-    for frame in (0..=6 * FRAMES.0).take_while(|_| !watch.is_over()) {
-        watch.report(&format!("running the particles, {} of {} frames", frame, 6 * FRAMES.0));
+    for frame in (0..=6 * FRAMES_PER_CROSSING).take_while(|_| !watch.is_over()) {
+        watch.report(&format!("running the particles, {} of {} frames", frame, 6 * FRAMES_PER_CROSSING));
         frames.push((frame as f64 * ticks * layout.tick_s(), discs.all().iter().map(|disc| disc.at).collect()));
-        let is_free = frame / FRAMES.0 != 2;
+        let is_free = frame / FRAMES_PER_CROSSING != 2;
         for _ in 0..ticks as usize {
-            discs.enter(layout, 1.0, if frame < 3 * FRAMES.0 { usize::MAX } else { 0 });
+            discs.enter(layout, 1.0, if frame < 3 * FRAMES_PER_CROSSING { usize::MAX } else { 0 });
             discs.advance(layout, 1.0, is_free, layout.tick_s());
             while is_free && discs.leave(layout).is_some() {}
         }
     }
     (0..frames.len())
-        .step_by(FRAMES.1 - 1)
-        .map(|first| frames[first..].iter().take(FRAMES.1).cloned().collect())
+        .step_by(FRAMES_PER_CLIP - 1)
+        .map(|first| frames[first..].iter().take(FRAMES_PER_CLIP).cloned().collect())
         .collect()
 }
 
+/// The misfit between the density model and the recorded clips, as a function of ε and the kernel width.
 struct Trial<'a> {
     layout: &'a Layout,
     start: Method,
-    /// The clips, with each frame as a density at the points.
+    /// The clips, with each frame converted to a density at the scheme's points.
     clips: Vec<Vec<(f64, Vec<f64>)>>,
-    /// By point: whether the film supplies it, and if it is compared, its square.
+    /// For each point of the scheme: whether its density is copied from the recording instead of simulated.
     supplied: Vec<bool>,
+    /// For each point of the scheme: the raster square in which it is compared with the recording, if it is compared.
     squares: Vec<Option<usize>>,
     by_exit: Vec<usize>,
     watch: &'a dyn Watch,
 }
 
 impl Trial<'_> {
-    /// From the logarithms of ε and the kernel, in the units of [`BOUNDS`].
+    /// The density method at a search point: the logarithms of ε and the kernel width, in the units of
+    /// [`PARAMETER_BOUNDS`].
     fn method(&self, point: &[f64]) -> Method {
         let [push, kernel] = [0, 1].map(|i| libm::exp(point[i]).clamp(BOUNDS[i].0, BOUNDS[i].1));
         let mut method = Method { step_s: None, ..self.start };
@@ -82,7 +92,8 @@ impl Trial<'_> {
         wrong / all
     }
 
-    /// The sums over all frames of the difference between the two, and of both together.
+    /// Simulates one clip. Returns two sums over its frames: of the absolute difference between simulated and recorded
+    /// density, and of the two densities together.
     fn play(&self, scheme: &Scheme, clip: &[(f64, Vec<f64>)]) -> [f64; 2] {
         let (mut values, mut done, mut sums) = (clip[0].1.clone(), 0, [0.0, 0.0]);
         let compared =
@@ -122,14 +133,15 @@ impl CostFunction for &Trial<'_> {
         }
         let method = self.method(point);
         self.watch.report(&format!("push {:.3} m/s, kernel {:.4} m", method.law.push, method.law.kernel_m));
-        // Past a bound the cost rises, or the simplex would drift off where nothing changes.
+        // Penalise points outside the bounds, or the simplex would drift off where the cost is flat.
         let past =
             point.iter().zip(BOUNDS).map(|(x, (low, high))| (x - x.clamp(libm::log(low), libm::log(high))).abs());
         Ok(self.misfit(method) * (1.0 + past.sum::<f64>()))
     }
 }
 
-/// `scheme` is of finite volumes, and `view` is what the film shows.
+/// Fits ε and the kernel width to `clips` by Nelder-Mead. `scheme` must be a finite-volume scheme, and `view` is the
+/// region that the clips show.
 pub(crate) fn fit(layout: &Layout, scheme: &Scheme, clips: &[Clip], view: &Polygon, watch: &dyn Watch) -> Result<Fit> {
     let (design, start, blur_m) = (&layout.design, scheme.method, scheme.blur_m(&layout.design));
     let clips = clips.iter().filter(|clip| clip.len() > 1);

@@ -1,7 +1,7 @@
-//! When to stop a machine for a given time (Schindler 2014, §1.4.6).
+//! Chooses when to start a maintenance stop of a given length (Schindler 2014, §1.4.6).
 //!
-//! The thesis puts a binary on each start into its program. One run for each start gives the same
-//! optimum, and also the cost of all the others, on any plant and under random stops.
+//! The thesis's integer program has a binary for each candidate start. Simulating each start gives the same optimum,
+//! and also the cost of all other starts, on any plant and under random stops.
 
 use super::grid::model::{Form, Model};
 use super::grid::{Grid, Shutdown};
@@ -14,7 +14,8 @@ use crate::sim::engine::runner::Start;
 use crate::sim::scenario::plan::Plan;
 use crate::sim::scenario::schedule::Schedule;
 
-/// One start. All but `part_s` are in excess of the run without the stop.
+/// A candidate start time for the maintenance stop, and its mean effects. All figures but `part_s` are differences from
+/// the simulation without the stop.
 #[derive(Clone, Debug)]
 pub(crate) struct Slot {
     pub start_s: f64,
@@ -23,12 +24,12 @@ pub(crate) struct Slot {
     pub refused: f64,
     pub lost_output: f64,
     pub cost: f64,
-    /// In each run.
+    /// The slot's cost in each simulation run.
     costs: Vec<f64>,
 }
 
-/// Those of the `starts_s` that there was time for, in order. Coarse ones are tried first. Costs count
-/// for `counted_s` from each start, or to the end of the task.
+/// Simulates the stop at as many of `starts_s` as the time limit allows, coarsely spaced ones first, and returns the
+/// slots in order of start. Costs count until `counted_s` after each start, or to the end of the task.
 pub(crate) fn slots(
     task: &Task,
     schedule: &Schedule,
@@ -38,7 +39,7 @@ pub(crate) fn slots(
     counted_s: f64,
 ) -> Vec<Slot> {
     let end_s = |start_s: f64| (start_s + counted_s).min(task.span_s);
-    // For each of the `ends_s`: every run's part-seconds, refused parts and output.
+    // Returns every run's part-seconds, refused parts and output at each of the times `ends_s`.
     let play = |start_s: Option<f64>, ends_s: &[f64]| -> Vec<[Vec<f64>; 3]> {
         let mut scenario = task.start.scenario.clone();
         start_s.inspect(|&start_s| scenario[machine].add_stop(start_s..start_s + length_s));
@@ -54,7 +55,7 @@ pub(crate) fn slots(
         });
         (0..ends_s.len()).map(|end| [0, 1, 2].map(|i| ensemble.samples(|block| block[end][i]))).collect()
     };
-    // Ends are whole steps, so that stopping at them does not change the run without the stop.
+    // End times are rounded up to whole steps, so that pausing at them does not change the run without the stop.
     let step_s = task.start.plant.step_s;
     let ends_s: Vec<f64> =
         starts_s.iter().map(|&start_s| ((end_s(start_s) / step_s - 1e-6).ceil() * step_s).min(task.span_s)).collect();
@@ -90,7 +91,8 @@ pub(crate) fn slots(
     slots
 }
 
-/// The thesis's program for the same choice, with the cost of a [`Slot`]. For a task without chance.
+/// Builds the thesis's integer program for choosing the start, whose objective is the cost of a [`MaintenanceSlot`].
+/// The task must have no random stops.
 pub(crate) fn model(
     task: &Task,
     schedule: &Schedule,
@@ -102,7 +104,7 @@ pub(crate) fn model(
         return Err(Error::input("a maintenance program cannot be exported for a schedule with shares"));
     }
     let (plant, mut scenario) = (task.start.plant, task.start.scenario.clone());
-    // A stop after the end gives the element its gates.
+    // A dummy stop after the end of the span makes the grid give the element gates, which maintenance can close.
     scenario[machine].add_stop(2.0 * task.span_s..3.0 * task.span_s);
     let plan_of = |source| schedule.rates.iter().find(|(id, _)| *id == source).map(|(_, plan)| plan);
     let most = |source| plan_of(source).map_or(scenario[source].rate, Plan::top_rate);
@@ -131,14 +133,14 @@ pub(crate) fn model(
     Ok(model)
 }
 
-/// The cheapest. Of equals, the earliest.
+/// The slot with the lowest cost; the earliest one if several tie.
 pub(crate) fn best(slots: &[Slot]) -> &Slot {
     let least = slots.iter().map(|slot| slot.cost).fold(f64::INFINITY, f64::min);
     slots.iter().find(|slot| slot.cost <= least + 1e-9 * least.abs() + 1e-6).expect("there is a slot")
 }
 
 impl Slot {
-    /// Half the width of the 95 % interval of what it costs more than `other`.
+    /// Half-width of the 95 % confidence interval of this slot's cost minus that of `other`, paired by run.
     pub fn doubt(&self, other: &Self) -> f64 {
         let differences: Vec<f64> = self.costs.iter().zip(&other.costs).map(|(a, b)| a - b).collect();
         confidence(&differences).1

@@ -1,4 +1,5 @@
-//! Decisions found by simulating ahead. No clock, no I/O: time limits and solvers are handed in.
+//! Offline optimisation of inflow, routing, maintenance, buffers and surfaces. This module has no clock and no I/O:
+//! time limits and solvers are passed in.
 
 pub(crate) mod buffers;
 pub(crate) mod fit;

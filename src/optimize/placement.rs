@@ -1,8 +1,8 @@
-//! The starting load of a surface that gives a demanded outflow (Schindler 2014, §3.4).
+//! Finds the initial placement of parts on a surface that gives a demanded outflow (Schindler 2014, §3.4).
 //!
-//! The load is one density for each patch of a grid, from 0 to packed. The squared error of the
-//! outflow is a sum of squares, so Levenberg and Marquardt's method needs few rounds, each of one
-//! run for each patch. The differences are wide, since the switch H makes the outflow rough.
+//! A placement is one density for each patch of a grid, from 0 (empty) to 1 (packed). The outflow's error is a sum of
+//! squares, so Levenberg-Marquardt needs few iterations, each with one simulation for each patch. The finite
+//! differences are wide, since the Heaviside switch H in the flux makes the outflow rough.
 
 use std::ops::Range;
 
@@ -14,36 +14,38 @@ use crate::model::surface::density::Scheme;
 use crate::model::surface::density::ends::Ends;
 use crate::model::surface::discs::layout::Design;
 
-/// The outflow is compared in this many pieces of time.
+/// The outflow is compared with the demand in at most this many time bins.
 const BINS: usize = 140;
 const ROUNDS: usize = 40;
+/// The change in a patch's relative density with which the Jacobian is estimated.
 const DIFFERENCE: f64 = 0.04;
-/// The thesis's first guess.
+/// The thesis's first guess at the placement: every patch half packed.
 pub(crate) const EVEN: f64 = 0.5;
 
 pub(crate) struct Problem<'a> {
     scheme: &'a Scheme,
+    /// Parts per square metre where the surface is fully packed.
     packed: f64,
-    /// By point of the scheme: its patch.
+    /// For each point of the scheme: the patch that contains it, if any.
     patches: Vec<Option<usize>>,
-    /// By patch, row by row upwards: its lowest and highest corner, and the parts that it holds when packed.
+    /// Each patch's lower and upper corner, and the parts that it holds when packed. Patches run row by row upwards.
     pub boxes: Vec<(Vec2, Vec2, f64)>,
     steps: usize,
-    /// Parts a second, by piece of time.
+    /// The demanded outflow in each time bin, in parts a second.
     pub demand: Vec<f64>,
 }
 
 pub(crate) struct Placement {
-    /// By patch.
+    /// Each patch's initial density, from 0 (empty) to 1 (packed).
     pub densities: Vec<f64>,
-    /// Parts a second, by piece of time.
+    /// The simulated outflow in each time bin, in parts a second.
     pub outflow: Vec<f64>,
-    /// The root of the mean squared difference from the demand.
+    /// Root-mean-square difference between the outflow and the demand, in parts a second.
     pub error: f64,
 }
 
 impl<'a> Problem<'a> {
-    /// `rate` is demanded during `window_s`, and nothing in the rest of `span_s`.
+    /// Sets up a demand of `rate` parts a second during `window_s`, and of nothing in the rest of `span_s`.
     pub fn new(
         scheme: &'a Scheme,
         design: &Design,
@@ -89,10 +91,10 @@ impl<'a> Problem<'a> {
         Placement { densities, error: (squares / outflow.len() as f64).sqrt(), outflow }
     }
 
-    /// The best load that is found, and whether the search came to its end.
+    /// Returns the best placement found, and whether the search ended before the time limit.
     ///
-    /// It starts from an even load of just the demanded parts, and again from a half-packed one. From that
-    /// alone it could be stuck: while an exit runs flat out, a few parts more or less change nothing.
+    /// The search starts once from a uniform load of just the demanded parts, and once from a half-packed load. From
+    /// the latter alone it could be stuck: while an exit is saturated, a few parts more or less change nothing.
     pub fn solve(&self, watch: &dyn Watch) -> (Placement, bool) {
         let (wanted, room) =
             (self.demand.iter().sum::<f64>() * self.bin_s(), self.boxes.iter().map(|patch| patch.2).sum::<f64>());
@@ -132,7 +134,7 @@ impl<'a> Problem<'a> {
         (best, true)
     }
 
-    /// The least squares of the linear model within the bounds, by one patch at a time.
+    /// Solves the damped, linearised least-squares problem for densities from 0 to 1, by coordinate descent.
     fn step(&self, from: &Placement, slopes: &[Vec<f64>], damping: f64) -> Vec<f64> {
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let squares: Vec<f64> = slopes.iter().map(|slope| dot(slope, slope)).collect();

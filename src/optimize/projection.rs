@@ -1,7 +1,7 @@
 //! The projection that keeps a gradient method's iterates feasible.
 
-/// The point nearest to `values` that lies from `lows` to `highs` and, if there is a `total`, adds up to it.
-/// It shifts all values alike and clamps them. The shift is the ψ of Schindler (2014, (1.30)).
+/// Returns the point nearest to `values` that lies between `lows` and `highs` and, if there is a `total`, adds up to
+/// it. All values are shifted alike and then clamped. The shift is the ψ of Schindler (2014, (1.30)).
 pub(super) fn project(values: &[f64], lows: &[f64], highs: &[f64], total: Option<f64>) -> Vec<f64> {
     let shifted = |shift: f64| (0..values.len()).map(move |i| (values[i] + shift).clamp(lows[i], highs[i]));
     let Some(total) = total else { return shifted(0.0).collect() };

@@ -1,5 +1,5 @@
-//! The shares at splits (Schindler 2014, §2.3 and §2.5.2): constant ones by Nelder and Mead on the
-//! plant itself, and ones that change in time by the network's mixed-integer program.
+//! Optimises the shares at splits (Schindler 2014, §2.3 and §2.5.2): constant shares by Nelder-Mead on the simulated
+//! plant, and time-varying shares by the grid's mixed-integer program.
 
 use argmin::core::{CostFunction, Executor, State};
 use argmin::solver::neldermead::NelderMead;
@@ -17,10 +17,10 @@ use crate::sim::engine::runner::Start;
 use crate::sim::scenario::schedule::{Schedule, Turn};
 use crate::text::round;
 
-/// A plan within this share of a bound is as good as any.
+/// A routing whose cost is within this share of the lower bound counts as optimal.
 const CLOSED_GAP: f64 = 1e-6;
 
-/// A schedule, and how it fares on the plant.
+/// A schedule of split shares, and its simulated score.
 pub(crate) struct Routing {
     pub schedule: Schedule,
     pub score: Score,
@@ -32,14 +32,15 @@ impl Routing {
     }
 }
 
-/// How the plant would fare if these splits overflowed. That follows random stops, as no schedule can.
+/// Scores the plant with these splits set to overflow, which reacts to random stops as no schedule can.
 pub(crate) fn overflowing(task: &Task, splits: &[ElementId]) -> Score {
     let mut plant = task.start.plant.clone();
     splits.iter().for_each(|&id| plant.network.nodes[id].split = Split::Overflow);
     Task { start: Start { plant: &plant, ..task.start }, ..*task }.score(&Schedule::default())
 }
 
-/// Each number is the share that a branch gets of what the earlier ones leave.
+/// The simulated cost as a function of constant split shares. Each coordinate of a search point is the share that a
+/// branch gets of what the earlier branches leave.
 struct Shares<'a> {
     task: &'a Task<'a>,
     splits: &'a [ElementId],
@@ -64,7 +65,7 @@ impl Shares<'_> {
         Schedule { rates: Vec::new(), turns: self.splits.iter().map(turn).collect() }
     }
 
-    /// The plant file's shares, or equal ones where it has an overflow.
+    /// The search point for the plant file's shares, with equal shares at overflow splits.
     fn first_point(&self) -> Vec<f64> {
         let numbers = self.splits.iter().flat_map(|&id| {
             let shares = match &self.task.start.plant.network.nodes[id].split {
@@ -85,13 +86,13 @@ impl CostFunction for &Shares<'_> {
         if self.task.watch.is_over() {
             return Ok(f64::MAX);
         }
-        // Outside 0 to 1 the cost rises, or the simplex would drift off where nothing changes.
+        // Penalise coordinates outside 0 to 1, or the simplex would drift off where the cost is flat.
         let outside: f64 = point.iter().map(|number| (number - number.clamp(0.0, 1.0)).abs()).sum();
         Ok(self.task.score(&self.schedule(point)).cost * (1.0 + outside) + outside)
     }
 }
 
-/// The best constant shares, under the task's random stops.
+/// Searches for the constant split shares with the lowest mean cost under the task's random stops.
 pub(crate) fn constant(task: &Task, splits: &[ElementId]) -> Result<Routing> {
     let shares = Shares { task, splits };
     let mut best = shares.first_point();
@@ -112,31 +113,31 @@ pub(crate) fn constant(task: &Task, splits: &[ElementId]) -> Result<Routing> {
             (best, least) = (point.clone(), found.get_best_cost());
         }
     }
-    // Shares that an engineer can type in, if they are as good.
+    // Prefer shares rounded to three decimals, which an engineer can type in, if they are as good.
     let rounded: Vec<f64> = best.iter().map(|&number| round(number, 3)).collect();
     let [exact, rounded] = [best, rounded].map(|point| Routing::of(task, shares.schedule(&point)));
     Ok(if rounded.score.cost <= exact.score.cost * (1.0 + 1e-4) { rounded } else { exact })
 }
 
-/// By step and edge.
+/// Parts moved, indexed by step and then by grid edge.
 type Flows = Vec<Vec<f64>>;
 
-/// The network's program, after presolve.
+/// The problem of choosing time-varying split shares: the grid, and the presolve's bounds.
 pub(crate) struct Network<'a> {
     task: Task<'a>,
     pub grid: Grid,
     known: Vec<Known>,
 }
 
-/// Shares over time, and what is known of how good they are. Costs are the model's.
+/// Time-varying split shares, and how close to optimal they are. Costs are those of the grid model.
 pub(crate) struct Timed {
-    /// None if the time ran out before any was found.
+    /// The best schedule of shares found. None if the time ran out before there was one.
     pub schedule: Option<Schedule>,
     pub cost: Option<f64>,
-    /// That of the relaxed program, which no routing can beat.
+    /// The optimal cost of the LP relaxation, which no routing can beat.
     pub bound: Option<f64>,
     pub is_best: bool,
-    /// What found the schedule.
+    /// The name of the solver that found the schedule.
     pub solver: Option<&'static str>,
 }
 
@@ -149,7 +150,8 @@ impl Timed {
 }
 
 impl<'a> Network<'a> {
-    /// For a task without chance. Presolve, of `level` 0 to 2, needs a plant without loops.
+    /// Builds the grid for a task that has no random stops, and presolves it at `level` 0 (not at all), 1 or 2. A plant
+    /// with a loop is not presolved.
     pub fn new(task: Task<'a>, splits: &[ElementId], step_s: Option<f64>, level: u8) -> Result<Self> {
         let step_s = step_s.unwrap_or_else(|| fitting_step_s(&task, |nodes, steps| nodes * steps / 12_000.0));
         let mut grid = Grid::new(&task, step_s, |source| task.start.scenario[source].rate)?;
@@ -174,8 +176,8 @@ impl<'a> Network<'a> {
         self.model(Form::Integer).program
     }
 
-    /// The relaxed program's shares often do as well as its bound. The integer program is only solved
-    /// if they do not, or if it is `forced`.
+    /// Solves the LP relaxation, whose shares often reach its lower bound. The integer program is only solved if they
+    /// do not, or if `forced` is set.
     pub fn solve(&self, solver: &dyn Solver, forced: bool) -> Result<Timed> {
         let (watch, mut run) = (self.task.watch, Vec::new());
         let mut timed = Timed { schedule: None, cost: None, bound: None, is_best: false, solver: None };
@@ -211,8 +213,8 @@ impl<'a> Network<'a> {
         Ok(timed)
     }
 
-    /// In the relaxed program parts may wait. This makes its `flows` those of a `run` in which they take
-    /// the same shares but move whenever they can, and tells the cost of that.
+    /// Simulates the shares of the relaxed solution, in which parts may wait, with parts that move whenever they can,
+    /// and returns the cost. Without loops, also overwrites `flows` and fills `run` with each step's indicator values.
     fn replay(&self, flows: &mut Flows, run: &mut Vec<Switches>) -> f64 {
         let (grid, task) = (&self.grid, &self.task);
         if grid.has_loops {
@@ -232,13 +234,15 @@ impl<'a> Network<'a> {
         cost
     }
 
+    /// Converts the flows at the free splits into a list of share changes, in order of time.
     fn turns(&self, flows: &Flows) -> Vec<Turn> {
         let mut turns: Vec<Turn> = Vec::new();
         let scale = self.grid.sources().flat_map(|v| &self.grid.nodes[v].tops).copied().fold(1e-3, f64::max);
         for node in self.grid.nodes.iter().filter(|node| node.split.is_none()) {
             let first = turns.len();
             for (step, flows) in flows.iter().enumerate() {
-                // Under a solver's tolerance, a flow is none. Its share would make the others wait for that branch.
+                // Treat a flow below the solver's tolerance as zero: a tiny share would make the other branches wait
+                // for this one.
                 let flows = node.outs.iter().map(|&edge| Some(flows[edge]).filter(|&parts| parts > 1e-6 * scale));
                 let flows: Vec<f64> = flows.map(|parts| parts.unwrap_or(0.0)).collect();
                 let all: f64 = flows.iter().sum();

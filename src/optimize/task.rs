@@ -1,4 +1,4 @@
-//! What all planning shares: where it starts, what counts as cost, and playing a plan to find that.
+//! What all optimisers share: the initial conditions, the cost function, and the simulation that scores a plan.
 
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind};
@@ -7,11 +7,11 @@ use crate::sim::engine::runner::{Runner, Start, steps};
 use crate::sim::scenario::known_stops;
 use crate::sim::scenario::schedule::Schedule;
 
-/// Whoever waits for a search.
+/// Receives a search's progress reports, and sets its time limit.
 pub(crate) trait Watch: Sync {
-    /// Tells what the search is doing.
+    /// Reports what the search is doing now.
     fn report(&self, doing: &str);
-    /// The time that it may still take.
+    /// The seconds that the search may still take.
     fn left_s(&self) -> f64;
 
     fn is_over(&self) -> bool {
@@ -19,21 +19,22 @@ pub(crate) trait Watch: Sync {
     }
 }
 
+/// The inputs common to all optimisers: initial conditions, time span, cost weights and time limit.
 #[derive(Clone, Copy)]
 pub(crate) struct Task<'a> {
     pub start: Start<'a>,
     pub span_s: f64,
-    /// By element: what a part-second in it costs.
+    /// For each element: the cost of one part staying in it for one second.
     pub weights: &'a [f64],
-    /// What a part costs that is refused or not made.
+    /// The cost of a part that is refused or not made, in part-seconds.
     pub part_cost_s: f64,
-    /// For plants with random stops.
+    /// The number of simulation runs to average, if the plant has random stops.
     pub runs: usize,
     pub watch: &'a dyn Watch,
 }
 
-/// What a run has come to. The weighted levels are summed at the start and after each step, as in
-/// Schindler's (1.24).
+/// The costs that each of `L` runs has accumulated so far. The weighted levels are summed at the start and after each
+/// step, as in Schindler's (1.24).
 #[derive(Clone, Copy)]
 pub(crate) struct Account<const L: usize> {
     pub part_s: Lanes<L>,
@@ -41,11 +42,11 @@ pub(crate) struct Account<const L: usize> {
     pub refused: Lanes<L>,
 }
 
-/// The means over a plan's runs.
+/// The cost and part counts of a simulated plan, as means over its runs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Score {
-    /// `part_s` plus the cost of the refused parts. Without a source that would never change, so it is
-    /// `queued_part_s`.
+    /// The objective: `part_s` plus the cost of the refused parts. In a plant without a source no plan could change
+    /// that sum, so the objective is `queued_part_s` instead.
     pub cost: f64,
     pub part_s: f64,
     pub queued_part_s: f64,
@@ -54,13 +55,13 @@ pub(crate) struct Score {
     pub output: f64,
 }
 
-/// One run without random stops, for plots: at the start and after each step.
+/// Time series for plots, from one run without random stops: values at the start and after each step.
 #[derive(Default)]
 pub(crate) struct Trace {
     pub times_s: Vec<f64>,
     pub released: Vec<f64>,
     pub output: Vec<f64>,
-    /// By element.
+    /// Each element's level over time.
     pub levels: Vec<Vec<f64>>,
 }
 
@@ -73,7 +74,7 @@ impl Task<'_> {
         runner.line.links.iter().zip(self.weights).fold(Lanes::ZERO, |sum, (link, &weight)| sum + link.level() * weight)
     }
 
-    /// Moves `runner` on until `to_s`.
+    /// Advances `runner` to the time `to_s`, and adds the costs on the way to `running_cost`.
     pub fn play<const L: usize>(&self, runner: &mut Runner<L>, account: &mut Account<L>, to_s: f64) {
         let sources: Vec<ElementId> = runner.plant.of_kind(Kind::Source).collect();
         for dt_s in steps(runner.plant, to_s - runner.now_s()) {
@@ -85,7 +86,7 @@ impl Task<'_> {
         }
     }
 
-    /// With the plant's own network, step and random stops.
+    /// Scores `schedule` by simulating the full plant, with its own step and random stops.
     pub fn score(&self, schedule: &Schedule) -> Score {
         let ensemble = Ensemble::run(self.start, self.runs, |mut runner| {
             runner.controller.follow(schedule);
@@ -100,7 +101,8 @@ impl Task<'_> {
         Score { cost, part_s, queued_part_s, released, refused, output }
     }
 
-    /// Calls `work` with the same task, but no further break-downs, and repairs that take their median time.
+    /// Calls `work` with a deterministic copy of the task: no further failures, and repairs that take their median
+    /// time.
     pub fn without_chance<T>(&self, work: impl FnOnce(Task) -> T) -> T {
         let scenario = known_stops(self.start.scenario, 0.5);
         work(Task { start: Start { scenario: &scenario, ..self.start }, ..*self })
@@ -129,8 +131,7 @@ fn released<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
     runner.plant.of_kind(Kind::Source).fold(Lanes::ZERO, |sum, source| sum + runner.made(source))
 }
 
-/// What a plant makes: that which reaches its sinks, or in a closed loop, that which passes its machines
-/// on average.
+/// The parts that have reached the sinks or, in a closed loop without sinks, the mean of the machines' counts.
 pub(crate) fn yield_of<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
     let plant = runner.plant;
     if plant.of_kind(Kind::Sink).next().is_some() {

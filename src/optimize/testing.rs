@@ -1,4 +1,4 @@
-//! What the tests of planning share.
+//! Fixtures shared by the optimisers' tests.
 
 use std::fmt::Write;
 
@@ -29,7 +29,7 @@ pub(super) fn built_in() -> Solvers {
     Solvers::new(Choice::BuiltIn).unwrap()
 }
 
-/// What a task borrows.
+/// Owns the plant, state, scenario and weights that a test's `PlanningTask` borrows.
 pub(super) struct Case {
     pub plant: Plant,
     pub line: Line<1>,
@@ -53,8 +53,8 @@ impl Case {
         self.plant.ids().filter(|&id| self.plant.network.nodes[id].outs.len() > 1).collect()
     }
 
-    /// A plant without loops in which travel times and stops are whole steps of 1 s, so that its grid is
-    /// exact. Each element splits, and each split's branches end in a merge, with the given chances.
+    /// Generates a random plant without loops, and its text. Travel times and stops are whole steps of 1 s, so that its
+    /// grid is exact. Each element splits with `split_chance`, and open branches merge with `merge_chance`.
     pub fn random(random: &mut Random, sources: usize, split_chance: f64, merge_chance: f64) -> (Self, String) {
         let (mut open, mut elements): (Vec<usize>, Vec<(&str, Vec<usize>)>) =
             ((0..sources).collect(), vec![("source", vec![]); sources]);

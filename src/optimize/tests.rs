@@ -1,4 +1,4 @@
-//! Maintenance, routing and buffers.
+//! Tests of maintenance timing, routing and buffer allocation.
 
 use std::f64::consts::PI;
 
@@ -27,11 +27,11 @@ fn the_maintenance_slot_is_that_of_the_thesis() {
     let stages = starts_s.iter().map(|&from_s| Stage { from_s, rate: 50.0 * (0.2 * PI * from_s).sin() + 50.0 });
     let schedule = Schedule { rates: vec![(ElementId(0), Plan(stages.collect()))], turns: Vec::new() };
     let machine = case.plant.find("machine").unwrap();
-    // The thesis blocks 31 steps.
+    // In the thesis the maintenance stop lasts 31 steps.
     let all = slots(&case.task(15.0), &schedule, machine, 3.1, &starts_s[..120], 1e9);
     assert_near(best(&all).start_s, 7.4, 1e-9);
     assert_near(best(&all).part_s, 940.14, 0.005);
-    // The parts that the last start keeps out of the line are most of its cost.
+    // Most of the last slot's cost comes from the parts that it keeps out of the line.
     let free = slots(&Task { part_cost_s: 0.0, ..case.task(15.0) }, &schedule, machine, 3.1, &starts_s[..120], 1e9);
     assert!(all[119].lost_output > 100.0 && all[119].cost > 5.0 * free[119].cost);
     assert_near(best(&slots(&case.task(15.0), &schedule, machine, 3.0, &starts_s[..120], 1e9)).part_s, 935.95, 0.005);
@@ -43,7 +43,7 @@ fn a_stop_is_free_while_another_machine_blocks_the_line() {
     let starts_s: Vec<f64> = (0..20).map(|i| 20.0 * f64::from(i)).collect();
     let all = slots(&case.task(700.0), &Schedule::default(), case.plant.find("washer").unwrap(), 60.0, &starts_s, 1e9);
     assert!((80.0..=240.0).contains(&best(&all).start_s) && best(&all).lost_output.abs() < 1e-6, "{:?}", best(&all));
-    // Late, the first belt takes up 50 of the 300 parts that come meanwhile.
+    // In the last slot, the first belt absorbs 50 of the 300 parts that are offered during the stop.
     assert_near(all[19].refused, 250.0, 1e-6);
     assert_near(all[19].lost_output, 250.0, 1e-6);
 }

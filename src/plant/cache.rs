@@ -1,5 +1,5 @@
-//! Keeps what was measured of each surface, as measuring takes from a moment to minutes. The
-//! measurement is deterministic, so a cache that is missing or cannot be written only costs time.
+//! Caches the measured rate, capacity and travel time of each surface, as measuring can take minutes. The measurement
+//! is deterministic, so a cache that is missing or cannot be written only costs time.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,12 +13,12 @@ use crate::text::stable_hash;
 
 static MEMORY: Mutex<BTreeMap<u64, Measured>> = Mutex::new(BTreeMap::new());
 
-/// The process's memory, and a folder if there is one.
+/// A cache of surface measurements, kept in the process's memory and optionally in a folder.
 #[derive(Default)]
 pub(crate) struct Cache(Option<PathBuf>);
 
 impl Cache {
-    /// `TAILBACK_CACHE`, or the user's own.
+    /// A cache in the folder `TAILBACK_CACHE`, or else in the service's or the user's cache folder.
     pub fn on_disk() -> Self {
         let path = |name: &str| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
         let users =
@@ -26,6 +26,7 @@ impl Cache {
         Self(path("TAILBACK_CACHE").or_else(|| path("CACHE_DIRECTORY")).or_else(|| Some(users()?.join("tailback"))))
     }
 
+    /// The cached measurement of a surface, made now if there is none. `None` if no parts come out in the trial.
     pub(super) fn measured(&self, layout: &Layout, medium: Option<&Medium>) -> Option<Measured> {
         let key =
             stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout, medium]).to_string());
@@ -48,7 +49,7 @@ impl Cache {
         Some(self.0.as_ref()?.join(format!("surface-{key:016x}.json")))
     }
 
-    /// The file repeats a hash of the figures, so that one that is damaged is not believed.
+    /// Reads a measurement from its cache file. A damaged file fails its checksum and is ignored.
     fn read(&self, key: u64) -> Option<Measured> {
         let (measured, check): (Measured, u64) = serde_json::from_slice(&std::fs::read(self.file(key)?).ok()?).ok()?;
         (check == stable_hash(&format!("{measured:?}"))).then_some(measured)

@@ -11,7 +11,7 @@ use crate::model::geometry::{Polygon, Segment, Vec2};
 use crate::text::{number, quote};
 use crate::vision::homography::Homography;
 
-/// How far to either side of its middle a conveyor may reach.
+/// How far a conveyor is taken to reach on either side of its centre line, as the plant file gives no width.
 const WIDEST_M: f64 = 50.0;
 
 #[derive(Clone, Debug, Serialize)]
@@ -20,56 +20,57 @@ pub(crate) struct Camera {
     pub element: ElementId,
     pub view: Option<Polygon>,
     pub calibration: Option<Homography>,
-    /// How far the calibration's worst point is from where the fit puts it.
+    /// The largest distance between a calibration point and where the fitted homography puts it.
     pub misfit_m: f64,
-    /// Frames a second, in files that number their frames and in a simulation.
+    /// The frame rate, used for files that only number their frames and for simulated cameras.
     pub fps: f64,
-    /// Parts count when they cross it from left to right.
+    /// The counting line. A part is counted when it crosses the line from left to right.
     pub count_at: Option<Segment>,
+    /// How far past the counting line a part must be before it counts as having crossed.
     pub hysteresis_m: Option<f64>,
 }
 
-/// An element as a camera sees it.
+/// The extent, part size and belt speed of a conveyor or surface: what is needed to place parts on it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ground {
-    /// The corners of the box around it.
+    /// The corner of the element's bounding box with the lowest x and y.
     pub low: Vec2,
     pub high: Vec2,
-    /// The least distance between two parts.
+    /// The least distance between the centres of two parts.
     pub size_m: f64,
-    /// Of its fastest belt.
+    /// The speed of the element's fastest belt, in m/s.
     pub speed: f64,
 }
 
 impl Ground {
-    /// All of its width, from one distance along it to another.
+    /// A rectangle over the element's full width, between two distances along it.
     pub fn stretch(&self, [from_m, to_m]: [f64; 2]) -> Polygon {
         let beside_m = (self.high - self.low).max();
         Polygon::rectangle(Vec2::new(from_m, self.low.y - beside_m), Vec2::new(to_m, self.high.y + beside_m))
     }
 
-    /// What a frame shows: its own `stretch`, or else its camera's view, or else all.
+    /// The area that a frame shows: the frame's own `range_m`, or else its camera's view, or else the whole element.
     pub fn view(&self, camera: Option<&Camera>, stretch: Option<[f64; 2]>) -> Polygon {
         stretch.map(|stretch| self.stretch(stretch)).or_else(|| camera?.view.clone()).unwrap_or_else(|| self.all())
     }
 
-    /// All of it, with the parts that stick out at either end.
+    /// The element's whole area, including room for parts that stick out at either end.
     pub fn all(&self) -> Polygon {
         self.stretch([self.low.x - self.size_m / 2.0, self.high.x + self.size_m / 2.0])
     }
 
-    /// A line across it, with the exit on its right.
+    /// A line across the element at `x`, directed so that the exit is on its right.
     pub fn line_at(&self, x: f64) -> Segment {
         Segment { from: Vec2::new(x, self.low.y - self.size_m), to: Vec2::new(x, self.high.y + self.size_m) }
     }
 
-    /// Whether `point` is on it, or no further off than a camera that is set up for it may see.
+    /// Whether `point` is on the element, or close enough to be seen by a camera that watches the element.
     pub fn is_near(&self, point: Vec2) -> bool {
         let beyond_m = 0.5 + 0.1 * (self.high.x - self.low.x);
         (0..2).all(|axis| (self.low[axis] - beyond_m..=self.high[axis] + beyond_m).contains(&point[axis]))
     }
 
-    /// The error is the cause.
+    /// Checks that a view `[from_m, to_m]` is in order and lies on the element. The error is a message for the user.
     pub fn check_stretch(&self, [from_m, to_m]: [f64; 2]) -> Result<(), String> {
         let is_near = |x: f64| self.is_near(Vec2::new(x, self.low.y));
         if is_near(from_m) && is_near(to_m) && from_m.max(self.low.x) < to_m.min(self.high.x) {
@@ -81,7 +82,7 @@ impl Ground {
 }
 
 impl Plant {
-    /// The error says why parts have no positions on this element.
+    /// The footprint of element `id`. The error says why parts have no positions on that element.
     pub(crate) fn ground(&self, id: ElementId) -> Result<Ground, String> {
         let element = &self.elements[id];
         match (self.surface(id), element.length_m.zip(element.pitch_m)) {
@@ -108,7 +109,8 @@ impl Plant {
         self.cameras.iter().filter(move |camera| camera.element == id)
     }
 
-    /// The `[[camera]]` that a frame is from: the one that it names, or else the element's only one, unless it has a `view` of its own.
+    /// The `[[camera]]` that a frame comes from: the one that the frame names, or else the element's only camera,
+    /// unless the frame has a `view` of its own.
     pub(crate) fn camera_of(&self, id: ElementId, name: Option<&str>, view: Option<[f64; 2]>) -> Option<&Camera> {
         let mut own = self.cameras_on(id);
         name.map_or_else(|| own.next().filter(|_| own.next().is_none() && view.is_none()), |name| self.camera(name))
@@ -177,7 +179,7 @@ fn read_view(value: Value, ground: &Ground, is_surface: bool) -> Result<Polygon>
     }
 }
 
-/// The map, and its worst misfit.
+/// Fits the homography from pixels to metres. Also returns the largest error of a calibration point, in metres.
 fn read_calibration(value: Value, ground: &Ground) -> Result<(Homography, f64)> {
     let example = "{ pixel = [412, 96], at = [0.5, 0] }";
     let items = value.list().filter(|items| items.len() >= 4);
@@ -188,7 +190,7 @@ fn read_calibration(value: Value, ground: &Ground) -> Result<(Homography, f64)> 
         Ok((pair.require("pixel", "[412, 96]")?.point(Number)?, pair.require("at", "[0.5, 0]")?.point(Length)?))
     });
     let pairs = pairs.collect::<Result<Vec<_>>>()?;
-    // Marks may be beside the belt or on the next one, but not all of them far away.
+    // Calibration points may be beside the belt or on the next one, but at least two must be near the element.
     if pairs.iter().filter(|(_, place)| ground.is_near(*place)).count() < 2 {
         return Err(value.error("these points are far outside the element; a length without a unit is in metres"));
     }

@@ -17,7 +17,7 @@ pub(crate) fn model(table: &Table) -> Result<&'static str> {
     Ok(table.read("model", |value| value.choice(&["particles", "density", "galerkin"]))?.unwrap_or("particles"))
 }
 
-/// The `density` table, or else the surface's own, which has none of its keys.
+/// The surface's `density` table. Without one, returns the surface's own table, in which no density key is set.
 fn settings<'a>(table: &Table<'a>) -> Result<Table<'a>> {
     let given = table.read("density", |value| value.table("as in density = { cell = \"2 cm\" }".to_owned()))?;
     given.as_ref().map(Table::conform::<schema::Density>).transpose()?;
@@ -35,12 +35,12 @@ pub(crate) fn refuse(table: &Table, keys: &[&str], why: &str) -> Result<()> {
     forbid(&settings(table)?, keys, why)
 }
 
-/// Reads a value that may be `false` for none.
+/// Reads a setting that can be switched off with `false`, which gives `None`.
 fn optional<T>(value: Value, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
     if value.flag().is_ok_and(|flag| !flag) { Ok(None) } else { read().map(Some) }
 }
 
-/// None for particles.
+/// Reads the numerical method of a density surface. Returns `None` if the surface is modelled as particles.
 pub(crate) fn method(table: &Table, design: &Design) -> Result<Option<Method>> {
     let given = settings(table)?;
     let order = match model(table)? {
@@ -61,7 +61,7 @@ pub(crate) fn method(table: &Table, design: &Design) -> Result<Option<Method>> {
         return Ok(Some(Method { law: Law::SIMPLE, ..method }));
     }
     let law = &mut method.law;
-    // Without belts there is nothing to compare it with.
+    // Without belts there is no belt speed to bound `push` by.
     let most_push = if design.belts.is_empty() { 1e3 } else { 20.0 * design.top_speed() };
     law.push = given.read("push", |value| value.within(value.amount(Speed)?, 0.0, most_push))?.unwrap_or(law.push);
     law.kernel_m = given.positive("kernel", Length)?.unwrap_or(law.kernel_m);
@@ -88,7 +88,7 @@ fn order(given: &Table) -> Result<Order> {
     })
 }
 
-/// A refusal of the `method` that was read from `table`, at the key that can mend it.
+/// Turns the reason why `method` cannot be used into an error that points at the key in `table` to change.
 pub(crate) fn explain(table: &Table, method: &Method, refusal: Refusal) -> Error {
     let (cell, kernel) = (significant(method.cell_m, 3), significant(method.law.kernel_m, 3));
     let (key, cause) = match refusal {

@@ -14,12 +14,14 @@ use crate::model::flow::link::Link;
 use crate::model::reliability::repair::Repair;
 use crate::text::number;
 
-/// The most parts in one file, and the most that may pass any one element whole in a second.
-const MAX_WHOLE: (f64, f64) = (100_000.0, 10_000.0);
+/// The largest capacity of an element with travel time that is modelled with whole parts.
+const MAX_DISCRETE_CAPACITY: f64 = 100_000.0;
+/// The highest rate of an element that is modelled with whole parts.
+const MAX_DISCRETE_PARTS_PER_S: f64 = 10_000.0;
 const MAX_ELEMENTS: usize = 5_000;
 const MAX_POSITION: u64 = 500;
 
-/// An element that is not yet joined to others. Its link's travel time awaits the step.
+/// An element that is not yet joined to others. Its link's travel time is set once the time step is known.
 pub(super) struct Draft<'a> {
     pub element: Element,
     pub link: Link,
@@ -46,7 +48,7 @@ pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<
     check_positions(&drafts).map(|()| drafts)
 }
 
-/// A plant's name or an element's id. Both become one level of an MQTT topic.
+/// Reads a plant's name or an element's id, which must be valid as one level of an MQTT topic.
 pub(super) fn read_name(value: Value) -> Result<String> {
     // Brokers drop a client that has one of Unicode's noncharacters in a topic.
     let is_unfit = |c: char| matches!(u32::from(c), 0xfffd | 0xfdd0..=0xfdef) || u32::from(c) & 0xfffe == 0xfffe;
@@ -128,17 +130,16 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         return Err(initial.must_be(format!("at most {limit}, which is {}", number(link.capacity))));
     }
     let is_countable = [element.initial, link.capacity].iter().all(|parts| parts.fract() == 0.0)
-        && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_WHOLE.1)
-        && (element.travel_s == 0.0 || link.capacity <= MAX_WHOLE.0);
+        && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_DISCRETE_PARTS_PER_S)
+        && (element.travel_s == 0.0 || link.capacity <= MAX_DISCRETE_CAPACITY);
     match (&wish, table.get("initial")) {
         (ModelChoice::Flow, _) => {}
         _ if is_countable || kind == Kind::Surface && element.initial.fract() == 0.0 => {}
         (ModelChoice::Either, _) => wish = ModelChoice::Flow,
         (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
         _ => {
-            let (most, fastest) = MAX_WHOLE;
             return Err(table.error(format!(
-                "single parts can be followed up to a capacity of {most} and {fastest} a second; use a conveyor with the \"flow\" model"
+                "single parts can be followed up to a capacity of {MAX_DISCRETE_CAPACITY} and {MAX_DISCRETE_PARTS_PER_S} a second; use a conveyor with the \"flow\" model"
             )));
         }
     }
@@ -202,7 +203,7 @@ fn conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Res
     })
 }
 
-/// Its figures are those of the link that stands in for it.
+/// Reads and measures a surface. Its rate, travel time and capacity are those of its surrogate link.
 fn surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: &Cache) -> Result<Link> {
     depends(table, "initial_area", "initial")?;
     let surface = surface::read(table, cache)?;
@@ -218,7 +219,7 @@ fn surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: 
     Ok(Link { entry_factor: measured.entry_rate / measured.rate, ..with_sensor(table, measured.capacity)? })
 }
 
-/// A link with the table's back-up sensor.
+/// A link whose stop and restart levels are those of the back-up sensor (`stop_at`, `restart_at`) in `table`.
 fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
     let stop_at = table.positive("stop_at", Share)?.unwrap_or(1.0);
     let restart_at = table.read("restart_at", |value| match value.amount(Share)? {
@@ -232,7 +233,7 @@ fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
     })
 }
 
-/// Shares of the repairs, each with the time by which it is done.
+/// Reads `repair_shape` as quantiles: pairs of a share of all repairs and the time within which they are done.
 fn repair_shape(value: Value) -> Result<Vec<(f64, f64)>> {
     let table = value.table("as in { p10 = \"40 s\", p50 = \"90 s\", p99 = \"1 h\" }".to_owned())?;
     let quantile = |entry: Value| {

@@ -1,4 +1,4 @@
-//! What a plant file says about the broker, the store and HTTP.
+//! The plant file's connection settings: the `[mqtt]`, `[store]` and `[http]` tables.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 
 const DAY_S: f64 = 86_400.0;
 
-/// A text that only an adapter can check, with where the file has it.
+/// A setting, such as a URL, that an adapter parses later. Keeps its file and line for error messages.
 #[derive(Clone)]
 pub(crate) struct Placed {
     text: String,
@@ -19,7 +19,7 @@ pub(crate) struct Placed {
 }
 
 impl Placed {
-    /// An error gets the file and the line, but not the line's text, which may hold a password.
+    /// Parses the setting. An error names the file and line, but not the line's text, which may hold a password.
     pub fn read<T>(&self, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         read(&self.text).map_err(|error| Error::input(format!("{}: {error}", self.place)))
     }
@@ -37,7 +37,7 @@ impl std::fmt::Debug for Placed {
     }
 }
 
-/// Reads a command's `option` if it was given, and else the plant file's `setting`.
+/// Parses the command-line `option` if it was given, and otherwise the plant file's `setting`.
 pub(crate) fn either<T>(
     option: Option<&str>,
     setting: Option<&Placed>,
@@ -63,7 +63,7 @@ pub(crate) struct Hookup {
     pub http_token_file: Option<PathBuf>,
 }
 
-/// For how long the store keeps things.
+/// How long the store keeps events, forecasts and camera frames.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Retention {
     pub events_s: f64,

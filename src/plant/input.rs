@@ -1,4 +1,4 @@
-//! `[input]`: what logs and messages leave unsaid about themselves.
+//! The `[input]` table: how to read logs and messages that do not state their time zone, encoding and the like.
 
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
@@ -13,20 +13,21 @@ use crate::text::quote;
 #[derive(Clone, Debug)]
 pub(crate) struct Input {
     pub calendar: Calendar,
-    /// That of files that are not Unicode.
+    /// The encoding of files that are not Unicode.
     pub encoding: Option<&'static Encoding>,
     pub decimal: Option<char>,
     /// The worksheet to read, if not all that fit.
     pub sheet: Option<String>,
-    /// How long the whole plant may be silent.
+    /// How long the whole plant may send no events before its data counts as stale.
     pub stale_after_s: Option<f64>,
     /// Whether Sparkplug nodes may be asked for a rebirth.
     pub rebirth: bool,
 }
 
-/// How times are spelled.
+/// How timestamps are written in logs and messages.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Calendar {
+    /// A `strptime` pattern, from the key `time_format`.
     pub format: Option<String>,
     pub zone: Option<TimeZone>,
     pub order: Option<DateOrder>,
@@ -61,8 +62,8 @@ fn code_page(name: &str) -> Option<&'static Encoding> {
     Encoding::for_label_no_replacement(name.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
 }
 
-/// The `encoding` that a plant file names. It is sought line by line, as a wrong guess at the
-/// encoding may keep the file from parsing.
+/// The `encoding` that a plant file declares. The search goes line by line, because a wrong guess at the encoding may
+/// keep the file from parsing as TOML.
 pub(super) fn declared_encoding(text: &str) -> Option<&'static Encoding> {
     text.lines().find_map(|line| {
         let value =
@@ -72,7 +73,7 @@ pub(super) fn declared_encoding(text: &str) -> Option<&'static Encoding> {
 }
 
 impl Calendar {
-    /// With what `table` says in place of its own.
+    /// A copy of this time format, with any time keys in `table` taking precedence.
     pub(super) fn overridden(&self, table: &Table) -> Result<Self> {
         let zone = table.read("timezone", |value| {
             let name = value.text()?;

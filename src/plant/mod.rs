@@ -54,16 +54,17 @@ pub struct Plant {
     pub(crate) name: String,
     pub(crate) step_s: f64,
     pub(crate) settings: Settings,
-    /// In the order of the file.
+    /// The elements, in the order of the plant file.
     pub(crate) elements: Vec<Element>,
     pub(crate) network: Network,
+    /// The role of each element that is modelled with whole parts.
     pub(crate) roles: Roles,
     pub(crate) cameras: Vec<Camera>,
     /// The closed loops, each of which keeps its number of parts.
     pub(crate) circuits: Vec<Vec<ElementId>>,
     pub(crate) input: Input,
     pub(crate) feeds: Vec<Feed>,
-    /// What is valid but probably not meant.
+    /// Warnings about settings that are valid but probably not meant.
     pub(crate) notes: Vec<String>,
     by_id: HashMap<String, ElementId>,
 }
@@ -91,45 +92,47 @@ impl Kind {
         }
     }
 
-    /// Whether parts queue on it, so that it can be full and have a tailback.
+    /// Whether parts queue on this kind of element, so that it can be full and have a tailback.
     pub fn stores(self) -> bool {
         matches!(self, Self::Conveyor | Self::Buffer | Self::Surface)
     }
 
-    /// Whether parts ride on it, so that they stand when it stops.
+    /// Whether parts ride on a belt in this kind of element, so that they stop when the belt does.
     pub fn carries(self) -> bool {
         matches!(self, Self::Conveyor | Self::Surface)
     }
 }
 
-/// One element, in SI units. Its capacity and its junctions are in the network.
+/// One element of the plant, in SI units. Its capacity and its junctions are in the plant's network.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Element {
     pub id: String,
     pub kind: Kind,
-    /// The top rate in parts going in, or a source's offer.
+    /// The top rate in incoming parts per second; for a source, the rate that it offers.
     pub rate: f64,
+    /// The highest rate that inflow advice may ask of a source.
     pub max_rate: Option<f64>,
     pub travel_s: f64,
     pub length_m: Option<f64>,
     /// The length that one part takes up in its lane.
     pub pitch_m: Option<f64>,
+    /// The number of parts in the element at the start.
     pub initial: f64,
-    /// Whether the file says what is there at the start.
+    /// Whether the plant file gives `initial`, as opposed to leaving it at the default of zero.
     pub has_initial: bool,
     /// Where on a surface the `initial` parts are, if not at the exit.
     pub initial_area: Option<Polygon>,
-    /// The standard deviation of a cycle, as a share of its mean.
+    /// The standard deviation of a machine's cycle time, as a share of its mean.
     pub cycle_cv: f64,
     pub mtbf_s: Option<f64>,
     pub repair: Option<Repair>,
     pub restart_delay_s: f64,
-    /// Its column and row on the map. No state rests on it.
+    /// The element's column and row on the dashboard's map. No state depends on it, so the fingerprint omits it.
     #[serde(skip)]
     pub position: Option<[u16; 2]>,
 }
 
-/// A TOML file in any encoding. `kind` says what it is.
+/// Reads and decodes a TOML file in any encoding. `kind` names the file in errors, as in "plant file".
 pub(crate) fn read_text(path: &Path, kind: &str) -> Result<text::Decoded> {
     let (name, mut bytes) = (path.display(), Vec::new());
     let read = File::open(path).and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
@@ -150,7 +153,7 @@ impl Plant {
         Self::load_with_text(path.as_ref()).map(|(plant, _)| plant)
     }
 
-    /// The plant, and its file as text.
+    /// Like [`Plant::load`], but also returns the text of the plant file.
     pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
         let (name, decoded) = (path.display().to_string(), read_text(path, "plant file")?);
         let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
@@ -166,12 +169,12 @@ impl Plant {
         Self::parse(&Source { name: "plant", text }, &Cache::default())
     }
 
-    /// The name, which is also the second level of the plant's MQTT topics.
+    /// The plant's name, which is also the second level of its MQTT topics.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// What is valid in the file, but probably not meant.
+    /// Warnings about settings in the plant file that are valid, but probably not meant.
     pub fn warnings(&self) -> &[String] {
         &self.notes
     }
@@ -202,12 +205,13 @@ impl Plant {
         Ok(plant)
     }
 
-    /// The element called `id`. Letter case, and spaces against hyphens and underscores, count only where they tell two elements apart.
-    /// The error is the cause.
+    /// Finds the element called `id`, as `look_up` does. The error is a message that suggests a similar id.
     pub(crate) fn find(&self, id: &str) -> Result<ElementId, String> {
         self.look_up(id).ok_or_else(|| unknown_element(id, &self.elements))
     }
 
+    /// Finds the element called `id`. Without an exact match, it ignores letter case and treats spaces, hyphens and
+    /// underscores alike, provided that only one element matches.
     pub(crate) fn look_up(&self, id: &str) -> Option<ElementId> {
         self.by_id.get(id).copied().or_else(|| {
             let mut alike = self.ids().filter(|&other| text::same_name(self.id(other), id));
@@ -215,7 +219,7 @@ impl Plant {
         })
     }
 
-    /// How long events of a type may stay away from an element, if a feed says so.
+    /// How long an element may go without events of type `kind` before its data is stale, if a feed sets a limit.
     pub(crate) fn stale_after_s(&self, id: ElementId, kind: &str) -> Option<f64> {
         let feeds = self.feeds.iter().filter(|feed| feed.kind().is_none_or(|own| own == kind));
         feeds.filter_map(|feed| feed.stale_after_s.filter(|_| feed.may_name(self.id(id)))).reduce(f64::max)
@@ -237,7 +241,7 @@ impl Plant {
         &self.network.nodes[id].link
     }
 
-    /// The first machine on each way from `id`, going out by its `end`.
+    /// The first machine on each path from `id`: downstream if `end` is the exit, upstream if it is the entry.
     pub(crate) fn next_machines(&self, id: ElementId, end: End) -> Vec<ElementId> {
         self.reach(id, end, |other| self.elements[other].kind != Kind::Machine)
             .into_iter()
@@ -245,7 +249,8 @@ impl Plant {
             .collect()
     }
 
-    /// All other elements that are reached from `id` by its `end`, nearest first, going on only through those that `lets_pass` accepts.
+    /// All other elements that can be reached from `id` by its `end`, nearest first. The search continues only through
+    /// elements that `lets_pass` accepts.
     pub(crate) fn reach(&self, id: ElementId, end: End, lets_pass: impl Fn(ElementId) -> bool) -> Vec<ElementId> {
         let (mut reached, mut seen, mut open) = (Vec::new(), vec![false; self.elements.len()], VecDeque::from([id]));
         seen[id] = true;
@@ -264,7 +269,7 @@ impl Plant {
         reached
     }
 
-    /// The place among the `circuits` of the one that `id` is in.
+    /// The index in `closed_loops` of the loop that contains element `id`.
     pub(crate) fn circuit_of(&self, id: ElementId) -> Option<usize> {
         self.circuits.iter().position(|circuit| circuit.contains(&id))
     }
@@ -282,8 +287,8 @@ impl Plant {
         self.network.longest_paths(|id| self.elements[id].travel_s).into_iter().fold(0.0, f64::max)
     }
 
-    /// The same plant for long ensembles, with a step of up to `step_s`. Only a belt that does not
-    /// accumulate, or that closes a loop, needs a whole step to cross.
+    /// A copy of the plant with a time step of up to `step_s`, for long ensembles. The step is limited only by belts
+    /// that do not accumulate or that close a loop, since those need a whole step to cross.
     pub(crate) fn coarsened(&self, step_s: f64) -> Self {
         let nodes = self.network.nodes.iter().zip(&self.elements);
         let limits = nodes.filter(|(node, _)| node.link.rigid || !node.passes).map(|(_, element)| element.travel_s);
@@ -294,7 +299,7 @@ impl Plant {
         plant
     }
 
-    /// The same plant with other capacities, for runs of links. A conveyor keeps its travel time, as one
+    /// A copy of the plant with other capacities, for runs of the flow model. A conveyor keeps its travel time, as one
     /// with more lanes would.
     pub(crate) fn resized(&self, capacities: impl Iterator<Item = (ElementId, f64)>) -> Self {
         let mut plant = self.clone();
@@ -310,14 +315,14 @@ impl Plant {
         plant
     }
 
-    /// The same plant, with other shares at some of its splits.
+    /// The plant with other shares at the given splits. It is only copied if there are any.
     pub(crate) fn rerouted<'a>(&self, splits: impl Iterator<Item = (ElementId, &'a [f64])>) -> Cow<'_, Self> {
         let mut plant = Cow::Borrowed(self);
         splits.for_each(|(id, shares)| plant.to_mut().network.nodes[id].split = Split::Shares(shares.to_vec()));
         plant
     }
 
-    /// Equal for two plants if a twin's state of the one is valid for the other.
+    /// A hash of the model. Two plants have the same fingerprint if a twin's state is valid for both.
     pub(crate) fn fingerprint(&self) -> String {
         let Settings { min_stop_s, learn, advise, .. } = self.settings;
         let model =

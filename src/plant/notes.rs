@@ -1,4 +1,4 @@
-//! What is valid in a plant file, but probably not meant.
+//! Warnings about settings in a plant file that are valid, but probably not meant.
 
 use super::{ElementId, Kind, Plant};
 use crate::text::{counted, number};

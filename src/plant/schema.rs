@@ -11,6 +11,7 @@ use serde_json::Value;
 
 pub(crate) static SCHEMA: LazyLock<Schema> = LazyLock::new(|| schema_for!(PlantFile));
 
+/// The keys that the schema allows in the table `T`.
 pub(super) fn keys<T: JsonSchema>() -> Vec<&'static str> {
     let table = SCHEMA.as_value()["$defs"].get(&*T::schema_name()).unwrap_or(SCHEMA.as_value());
     table["properties"].as_object().into_iter().flat_map(|keys| keys.keys().map(String::as_str)).collect()
@@ -31,14 +32,14 @@ pub(crate) enum Quantity {
     Text(String),
 }
 
-type Many<T> = Either<T, Vec<T>>;
+type OneOrMany<T> = Either<T, Vec<T>>;
 type Points = Vec<[Quantity; 2]>;
 
 /// A production line, and how its twin is run.
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields, title = "Tailback plant file")]
 pub(super) struct PlantFile {
-    /// The second level of its MQTT topics.
+    /// The plant's name, which is the second level of its MQTT topics.
     name: String,
     /// The model's time step. By default it is chosen from the plant.
     step: Option<Quantity>,
@@ -64,9 +65,9 @@ pub(super) struct PlantFile {
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Forecast {
-    /// How far ahead (15 min).
+    /// How far ahead each forecast looks (15 min).
     horizon: Option<Quantity>,
-    /// Futures in each forecast (256).
+    /// Simulation runs in each forecast (256).
     runs: Option<u32>,
     /// The period of forecasts (5 s).
     every: Option<Quantity>,
@@ -88,7 +89,7 @@ pub(super) struct Advice {
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Alerts {
-    /// For how long the cause of an alert must be gone (10 s).
+    /// How long the cause of an alert must be gone before the alert clears (10 s).
     clear_after: Option<Quantity>,
 }
 
@@ -99,7 +100,7 @@ pub(super) struct Mqtt {
     url: Option<String>,
     /// Where the embedded broker listens (127.0.0.1:1883).
     listen: Option<Either<String, u16>>,
-    /// Where it listens for MQTT over WebSocket (nowhere).
+    /// Where the embedded broker listens for MQTT over WebSocket (nowhere).
     ws_listen: Option<Either<String, u16>>,
     client_id: Option<String>,
     username: Option<String>,
@@ -115,11 +116,11 @@ pub(super) struct Store {
     /// A SQLite file, or postgres://USER@HOST/DATABASE.
     url: Option<String>,
     password_file: Option<String>,
-    /// A time, or "forever" (90 d).
+    /// How long events are kept: a time, or "forever" (90 d).
     keep_events: Option<Quantity>,
-    /// The same for forecasts (7 d).
+    /// How long forecasts are kept: a time, or "forever" (7 d).
     keep_forecasts: Option<Quantity>,
-    /// The same for camera frames (1 h).
+    /// How long camera frames are kept: a time, or "forever" (1 h).
     keep_frames: Option<Quantity>,
 }
 
@@ -132,46 +133,46 @@ pub(super) struct Http {
 }
 
 #[derive(JsonSchema)]
-struct Element {
-    /// Its name in events and forecasts.
+struct ElementKeys {
+    /// The element's name in events and forecasts.
     id: String,
-    /// Its column and row on the dashboard's map, each from 1.
+    /// The element's column and row on the dashboard's map, each from 1.
     position: Option<[u16; 2]>,
 }
 
 #[derive(JsonSchema)]
-struct Sender {
-    /// Where its parts go.
-    to: Many<String>,
-    /// With several in `to`: their shares, or "overflow".
+struct OutflowKeys {
+    /// The element or elements that parts go to next.
+    to: OneOrMany<String>,
+    /// With several elements in `to`: their shares, or "overflow".
     split: Option<Either<String, Vec<Quantity>>>,
 }
 
 #[derive(JsonSchema)]
-struct Receiver {
-    /// With several feeding it: "fair" (default), "equal", or their ids in order of priority.
-    merge: Option<Many<String>>,
+struct MergeKeys {
+    /// How several feeding elements merge: "fair" (default), "equal", or their ids in order of priority.
+    merge: Option<OneOrMany<String>>,
 }
 
 #[derive(JsonSchema)]
-struct Holder {
+struct PartHolderKeys {
     #[schemars(flatten)]
-    element: Element,
+    element_keys: ElementKeys,
     #[schemars(flatten)]
-    sender: Sender,
+    outflow_keys: OutflowKeys,
     #[schemars(flatten)]
-    receiver: Receiver,
+    merge_keys: MergeKeys,
     /// Parts at the start (0).
     initial: Option<Quantity>,
 }
 
 #[derive(JsonSchema)]
-struct Carrier {
+struct BeltElementKeys {
     #[schemars(flatten)]
-    holder: Holder,
-    /// The share of its capacity at which a back-up sensor closes the entry (1).
+    part_holder_keys: PartHolderKeys,
+    /// The share of the capacity at which a back-up sensor closes the entry (1).
     stop_at: Option<Quantity>,
-    /// The share at which that opens again (`stop_at`).
+    /// The share of the capacity at which the back-up sensor opens the entry again (`stop_at`).
     restart_at: Option<Quantity>,
 }
 
@@ -179,21 +180,21 @@ struct Carrier {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Source {
     #[schemars(flatten)]
-    element: Element,
+    element_keys: ElementKeys,
     #[schemars(flatten)]
-    sender: Sender,
-    /// What it offers.
+    outflow_keys: OutflowKeys,
+    /// The rate at which the source offers parts.
     rate: Quantity,
-    /// The most that advice may ask for (`rate`).
+    /// The highest rate that advice may ask for (`rate`).
     max_rate: Option<Quantity>,
 }
 
-/// It needs `length` with `speed`, or `travel`; and `capacity`, or `pitch` with `length`.
+/// A conveyor needs `length` with `speed`, or `travel`; and `capacity`, or `pitch` with `length`.
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Conveyor {
     #[schemars(flatten)]
-    carrier: Carrier,
+    belt_element_keys: BeltElementKeys,
     length: Option<Quantity>,
     speed: Option<Quantity>,
     travel: Option<Quantity>,
@@ -207,20 +208,20 @@ pub(super) struct Conveyor {
     accumulates: Option<bool>,
 }
 
-/// It needs `rate` or `cycle`.
+/// A machine needs `rate` or `cycle`.
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Machine {
     #[schemars(flatten)]
-    holder: Holder,
-    /// Its top rate, in parts going in.
+    part_holder_keys: PartHolderKeys,
+    /// The machine's top rate, in parts going in.
     rate: Option<Quantity>,
     cycle: Option<Quantity>,
     /// The standard deviation of a cycle, as a share of its mean (0).
     cycle_cv: Option<Quantity>,
-    /// Parts inside it (0).
+    /// The number of parts that fit inside the machine (0).
     holds: Option<Quantity>,
-    /// Mean work between stops.
+    /// Mean running time between failures. Time spent blocked or starved does not count.
     mtbf: Option<Quantity>,
     /// Mean repair time.
     mttr: Option<Quantity>,
@@ -228,9 +229,9 @@ pub(super) struct Machine {
     repair_cv: Option<Quantity>,
     /// The times by which shares of the repairs are done, as in { p10 = 40, p50 = 90 }.
     repair_shape: Option<BTreeMap<String, Quantity>>,
-    /// The wait after it was blocked or starved (0).
+    /// The wait before the machine restarts after being blocked or starved (0).
     restart_delay: Option<Quantity>,
-    /// The share of parts that it discards (0).
+    /// The share of parts that the machine discards (0).
     scrap: Option<Quantity>,
     /// Parts in for each part out (1).
     pack: Option<Quantity>,
@@ -240,7 +241,7 @@ pub(super) struct Machine {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Buffer {
     #[schemars(flatten)]
-    holder: Holder,
+    part_holder_keys: PartHolderKeys,
     /// Unlimited if absent.
     capacity: Option<Quantity>,
 }
@@ -250,22 +251,22 @@ pub(super) struct Buffer {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Surface {
     #[schemars(flatten)]
-    carrier: Carrier,
+    belt_element_keys: BeltElementKeys,
     /// Where the `initial` parts are, if not at the exit.
     initial_area: Option<Points>,
     /// "particles" (the default), "density" or "galerkin".
     model: Option<String>,
     density: Option<Density>,
-    /// Its corners, in order.
+    /// The surface's corners, in order.
     outline: Points,
     /// A stretch of one edge of the outline, or a list of them.
-    entry: Many<Points>,
-    exit: Many<Points>,
-    guides: Option<Many<Points>>,
-    /// Of a belt that runs along x under the whole surface.
+    entry: OneOrMany<Points>,
+    exit: OneOrMany<Points>,
+    guides: Option<OneOrMany<Points>>,
+    /// The speed of a belt that runs along x under the whole surface.
     speed: Option<Quantity>,
-    belts: Option<Many<Belt>>,
-    /// Of a part.
+    belts: Option<OneOrMany<Belt>>,
+    /// The radius of a part.
     radius: Quantity,
     friction: Option<Friction>,
     /// The share of its speed with which a part bounces back (0.4).
@@ -276,20 +277,20 @@ pub(super) struct Surface {
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Density {
-    /// The side of a cell, or the longest of a triangle.
+    /// The side of a cell, or the longest side of a triangle.
     cell: Option<Quantity>,
     step: Option<Quantity>,
     /// "extended" (the default) or "simple".
     flow: Option<String>,
     /// The speed at which packed parts give way, at most (twice that of the fastest belt).
     push: Option<Quantity>,
-    /// How far they feel each other, as a standard deviation.
+    /// The distance over which packed parts push each other, as a standard deviation.
     kernel: Option<Quantity>,
     /// "sharp" or "smooth".
     heaviside: Option<String>,
     /// The density at which belts squeeze a pile no further (1.2), or false.
     ceiling: Option<Either<Quantity, bool>>,
-    /// Of the polynomials, from 1 to 11 (2).
+    /// The degree of the polynomials, from 1 to 11 (2).
     degree: Option<u8>,
     /// "ssp" (the default) or "euler".
     stepping: Option<String>,
@@ -303,7 +304,7 @@ pub(super) struct Density {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Belt {
     speed: Quantity,
-    /// In degrees from x towards y (0).
+    /// The belt's direction, in degrees from x towards y (0).
     direction: Option<Quantity>,
     area: Option<Points>,
 }
@@ -320,9 +321,9 @@ pub(super) struct Friction {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Sink {
     #[schemars(flatten)]
-    element: Element,
+    element_keys: ElementKeys,
     #[schemars(flatten)]
-    receiver: Receiver,
+    merge_keys: MergeKeys,
     /// Unlimited if absent.
     rate: Option<Quantity>,
 }
@@ -331,9 +332,9 @@ pub(super) struct Sink {
 #[schemars(deny_unknown_fields)]
 pub(super) struct Camera {
     id: String,
-    /// The conveyor or surface that it watches.
+    /// The conveyor or surface that the camera watches.
     element: String,
-    /// [from, to], or on a surface a list of corners (all).
+    /// What the camera sees: [from, to], or on a surface a list of corners (all).
     view: Option<Either<[Quantity; 2], Points>>,
     calibration: Option<Vec<Mark>>,
     /// Frames a second, in files and in simulations (30).
@@ -343,6 +344,7 @@ pub(super) struct Camera {
     hysteresis: Option<Quantity>,
 }
 
+// One point of a camera's calibration. (A doc comment here would be published in the schema.)
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Mark {
@@ -351,26 +353,26 @@ pub(super) struct Mark {
 }
 
 #[derive(JsonSchema)]
-struct Calendar {
-    /// Of times that name none, as in "Europe/Rome".
+struct TimeFormatKeys {
+    /// The time zone of timestamps that name none, as in "Europe/Rome".
     timezone: Option<String>,
     /// "dmy", "mdy" or "ymd".
     date_order: Option<String>,
     time_format: Option<String>,
 }
 
-/// What logs and messages leave unsaid about themselves.
+/// How to read logs and messages that do not state their time zone, encoding and the like.
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Input {
     #[schemars(flatten)]
-    calendar: Calendar,
+    time_format_keys: TimeFormatKeys,
     /// The code page of files that are not Unicode.
     encoding: Option<String>,
-    /// "," or ".".
+    /// The decimal mark: "," or ".".
     decimal: Option<String>,
     sheet: Option<String>,
-    /// How long the whole plant may be silent.
+    /// How long the whole plant may send no events before its data counts as stale.
     stale_after: Option<Quantity>,
     /// Whether Sparkplug nodes may be asked for a rebirth (true).
     rebirth: Option<bool>,
@@ -401,38 +403,39 @@ pub(super) struct Feed {
     topic: Option<String>,
     /// "group/node" or "group/node/device".
     sparkplug: Option<String>,
-    preset: Option<Many<String>>,
+    preset: Option<OneOrMany<String>>,
     /// A JSONPath to the items of a batch.
     each: Option<String>,
     /// A pattern for an item's name.
     tag: Option<Value>,
-    /// Values that must fit.
+    /// Conditions that a message or row must meet.
     r#where: Option<BTreeMap<String, Value>>,
-    /// Like `where`, but an event is made only when they start to fit.
+    /// Like `where`, but an event is made only when the conditions start to hold.
     becomes: Option<BTreeMap<String, Value>>,
     quality: Option<Either<String, Quality>>,
-    /// "sender" (default) or "receipt".
+    /// Which time events get: "sender" (default) or "receipt".
     clock: Option<String>,
-    /// How long its events may stay away.
+    /// How long the feed may send no events before its data counts as stale.
     stale_after: Option<Quantity>,
     #[schemars(flatten)]
-    calendar: Calendar,
+    time_format_keys: TimeFormatKeys,
 }
 
 /// A field of an event: a fixed value, or where to read it.
 #[derive(JsonSchema)]
 #[schemars(untagged)]
 enum Field {
-    Text(Many<String>),
+    Text(OneOrMany<String>),
     Number(f64),
     Flag(bool),
     Read(Reading),
 }
 
+// Where to read a field of an event, and how to convert the value.
 #[derive(JsonSchema)]
 #[schemars(deny_unknown_fields)]
 pub(super) struct Reading {
-    from: Option<Many<String>>,
+    from: Option<OneOrMany<String>>,
     map: Option<BTreeMap<String, Value>>,
     scale: Option<Quantity>,
     unit: Option<String>,

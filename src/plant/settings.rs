@@ -1,4 +1,4 @@
-//! The parts of a plant file that are not elements.
+//! The plant file's general settings: forecasts, advice, alerts, learning and connections.
 
 use toml::de::DeTable;
 
@@ -13,16 +13,20 @@ pub(crate) const LEAST_EVERY_S: f64 = 0.01;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
+    /// Whether the twin learns rates, stops and split shares from events.
     pub learn: bool,
     pub horizon_s: f64,
     pub runs: usize,
     pub every_s: f64,
     pub seed: u64,
+    /// The shortest standstill that counts as blocked or starved.
     pub min_stop_s: f64,
+    /// How far ahead the detailed surface models are run for each forecast.
     pub look_ahead_s: f64,
-    /// For how long the cause of an alert must be gone.
+    /// How long the cause of an alert must be gone before the alert is cleared.
     pub clear_after_s: f64,
     pub advise: bool,
+    /// The share of long-run output that inflow advice may cost.
     pub max_output_loss: f64,
     pub hookup: Hookup,
     pub keep: Retention,

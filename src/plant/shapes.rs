@@ -5,7 +5,7 @@ use super::units::Dimension;
 use crate::error::Result;
 use crate::model::geometry::{Polygon, Segment, Vec2};
 
-/// More corners than this would make every step slow.
+/// The most points in a line or polygon. More would make every simulation step slow.
 const MAX_POINTS: usize = 500;
 
 impl Value<'_> {
@@ -16,7 +16,7 @@ impl Value<'_> {
         }
     }
 
-    /// At least `least` points, without any that repeats the one before.
+    /// Reads a list of at least `min_points` points, dropping consecutive duplicates.
     pub(crate) fn points(&self, least: usize) -> Result<Vec<Vec2>> {
         let wanted = || self.must_be(format!("a list of {least} to {MAX_POINTS} different points, each as [x, y]"));
         let items = self.list().ok_or_else(wanted)?;
@@ -32,7 +32,7 @@ impl Value<'_> {
         }
     }
 
-    /// Anticlockwise, whichever way round it is written.
+    /// Reads a polygon, and orders its corners anticlockwise whichever way round they are written.
     pub(crate) fn polygon(&self) -> Result<Polygon> {
         let mut polygon = Polygon(self.points(3)?);
         let first = polygon.0[0];
@@ -48,7 +48,7 @@ impl Value<'_> {
         Ok(polygon)
     }
 
-    /// The lines in a list of them, or the one line that the value is.
+    /// Splits a value that is either one polyline or a list of polylines into one value for each polyline.
     pub(crate) fn lines(&self) -> Vec<Self> {
         let first = |value: &Self| value.list().and_then(|items| items.first().copied());
         let is_one_line = first(self).is_some_and(|point| first(&point).is_none_or(|x| x.list().is_none()));

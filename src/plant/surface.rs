@@ -12,10 +12,12 @@ use crate::model::surface::density::medium::Medium;
 use crate::model::surface::discs::layout::{Belt, Design, Friction, Layout};
 use crate::text::number;
 
-/// The most discs that may fit, and the most parts of any model that may fit into the box around the outline.
-const MAX_PARTS: (f64, f64) = (50_000.0, 500_000.0);
+/// The most parts that may fit on a surface that is modelled as discs.
+const MAX_DISCS: f64 = 50_000.0;
+/// The most parts that may fit into the bounding box of a surface, with any model.
+const MAX_PARTS_IN_BOUNDING_BOX: f64 = 500_000.0;
 const MAX_WALLS: usize = 2_000;
-/// The most steps of single cells or Gauss points while a part crosses.
+/// The limit on grid points (cells or Gauss points) × time steps for one part to cross a density surface.
 const MAX_WORK: f64 = 1e10;
 
 pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
@@ -47,7 +49,7 @@ pub(super) fn read(table: &Table, cache: &Cache) -> Result<Surface> {
     Ok(Surface { layout, measured, medium })
 }
 
-/// The geometry in `table`. It has to be smaller if it `is_for_discs`.
+/// Reads a surface's geometry. The limit on its number of parts is lower if it `is_for_discs`.
 pub(crate) fn layout(table: &Table, is_for_discs: bool) -> Result<Layout> {
     let radius = table.require("radius", "\"12 mm\"")?;
     let radius_m = radius.positive(Length)?;
@@ -55,12 +57,12 @@ pub(crate) fn layout(table: &Table, is_for_discs: bool) -> Result<Layout> {
     let (low, high) = outline.bounds();
     let parts = |area: f64| (area / packed_area(radius_m)).round();
     let (on_it, in_box) = (parts(outline.signed_area()), parts((high - low).add_scalar(2.0 * radius_m).product()));
-    if is_for_discs && on_it > MAX_PARTS.0 || in_box > MAX_PARTS.1 {
+    if is_for_discs && on_it > MAX_DISCS || in_box > MAX_PARTS_IN_BOUNDING_BOX {
         return Err(radius.error(format!(
             "about {} parts of this radius would fit, and the most is {} as particles, or {} in the box around the outline as a density; a length without a unit is in metres",
             number(on_it),
-            MAX_PARTS.0,
-            MAX_PARTS.1
+            MAX_DISCS,
+            MAX_PARTS_IN_BOUNDING_BOX
         )));
     }
     let openings = |key: &str, example: &str| {
@@ -100,7 +102,7 @@ pub(crate) fn layout(table: &Table, is_for_discs: bool) -> Result<Layout> {
     Ok(layout)
 }
 
-/// A stretch of one edge of the outline, exactly on it and in its direction.
+/// Reads an entry or exit, and snaps it onto its edge of the outline, in that edge's direction.
 fn opening(value: &Value, outline: &Polygon, radius_m: f64) -> Result<Segment> {
     let line = value.segment()?;
     let holds = |edge: &Segment| edge.distance(line.from).max(edge.distance(line.to)) < 0.1 * radius_m;
@@ -149,7 +151,7 @@ fn belts(table: &Table, outline: &Polygon) -> Result<Vec<Belt>> {
         let speed = belt.require("speed", "\"0.4 m/s\"")?.amount(Speed)?;
         let (sin, cos) =
             libm::sincos(belt.read("direction", |value| value.signed(Number))?.unwrap_or(0.0).to_radians());
-        // So that 180 degrees is exactly backwards.
+        // Rounding errors are set to zero, so that a direction of 180 degrees is exactly backwards.
         let velocity = Vec2::new(cos, sin).map(|part| if part.abs() < 1e-12 { 0.0 } else { part * speed });
         belts.push(Belt {
             area: belt.read("area", |value| {

@@ -58,7 +58,7 @@ impl<'a> Source<'a> {
     }
 }
 
-/// The value of one key, or one item of its list.
+/// The value of one TOML key, or one item of its list, with its place in the file.
 #[derive(Clone, Copy)]
 pub(crate) struct Value<'a> {
     source: &'a Source<'a>,
@@ -66,10 +66,11 @@ pub(crate) struct Value<'a> {
     value: &'a Spanned<DeValue<'a>>,
 }
 
+/// A TOML table, with its place in the file.
 #[derive(Clone)]
 pub(crate) struct Table<'a> {
     source: &'a Source<'a>,
-    /// How messages refer to it, as in `[forecast]`.
+    /// The table's name in error messages, as in `[forecast]`.
     title: String,
     span: Range<usize>,
     entries: &'a DeTable<'a>,
@@ -80,7 +81,7 @@ impl<'a> Table<'a> {
         Self { source, title: title.to_owned(), span: 0..0, entries }
     }
 
-    /// Where the table starts in the file.
+    /// The byte offset at which the table starts in the file.
     pub fn offset(&self) -> usize {
         self.span.start
     }
@@ -89,7 +90,7 @@ impl<'a> Table<'a> {
         self.source.line(self.span.start)
     }
 
-    /// Of its keys, and their values as they are spelt.
+    /// A hash of the table's keys and of their values as written in the file.
     pub fn hash(&self) -> u64 {
         let spelt = |value: Value<'a>| [value.key, self.source.text.get(value.value.span()).unwrap_or("")];
         stable_hash(&self.values().flat_map(spelt).collect::<String>())
@@ -133,7 +134,7 @@ impl<'a> Table<'a> {
         self.values().find(|value| value.key == key)
     }
 
-    /// `example` is a value for the key, to show when it is missing.
+    /// The value of a key that must be present. If it is missing, the error shows `example` as a possible value.
     pub fn require(&self, key: &str, example: &str) -> Result<Value<'a>> {
         self.get(key).ok_or_else(|| self.error(format!("{} needs `{key}`, as in {key} = {example}", self.title)))
     }
@@ -155,7 +156,7 @@ impl<'a> Table<'a> {
         self.read(key, |value| value.text().map(str::to_owned))
     }
 
-    /// The table `[key]`, with only the keys of `T`. An absent one reads as empty.
+    /// The table `[key]`, checked to have only the keys of `T`. An absent table reads as empty.
     pub fn section<T: JsonSchema>(&self, key: &str, empty: &'a DeTable<'a>) -> Result<Self> {
         let absent = || Self { entries: empty, ..self.clone() };
         let table = self.read(key, |value| value.table(format!("[{key}]")))?.unwrap_or_else(absent);
@@ -163,7 +164,7 @@ impl<'a> Table<'a> {
         Ok(table)
     }
 
-    /// The tables `[[key]]`.
+    /// The array of tables `[[key]]`, which is empty if the key is absent.
     pub fn sections(&self, key: &str) -> Result<Vec<Self>> {
         let Some(value) = self.get(key) else { return Ok(Vec::new()) };
         let items = value.list().ok_or_else(|| value.error(format!("write [[{key}]] with double brackets")))?;
@@ -181,17 +182,17 @@ impl<'a> Value<'a> {
         self.error(format!("`{}` must be {}", printable(self.key), wanted.as_ref()))
     }
 
-    /// Where it starts in the file.
+    /// The byte offset at which the value starts in the file.
     pub fn offset(&self) -> usize {
         self.value.span().start
     }
 
-    /// The file and the line.
+    /// The value's location, as `file:line`.
     pub fn place(&self) -> String {
         format!("{}:{}", self.source.name, self.source.line(self.offset()))
     }
 
-    /// One that is relative starts at the plant file's folder.
+    /// Reads a file path. A relative path starts at the plant file's folder.
     pub fn path(&self) -> Result<PathBuf> {
         Ok(Path::new(self.source.name).parent().unwrap_or(Path::new("")).join(self.text()?))
     }
@@ -209,7 +210,7 @@ impl<'a> Value<'a> {
         Some(self.value.get_ref().as_array()?.iter().map(|value| Self { value, ..*self }).collect())
     }
 
-    /// The items of a list, or the value itself if it is no list.
+    /// The items of a list, or the value itself if it is not a list.
     pub fn one_or_many(&self) -> Vec<Self> {
         self.list().unwrap_or_else(|| vec![*self])
     }
@@ -218,7 +219,7 @@ impl<'a> Value<'a> {
         self.value.get_ref().as_str().ok_or_else(|| self.must_be("text in quotes"))
     }
 
-    /// A text, number or boolean, spelled as a table cell would hold it.
+    /// Reads a text, number, boolean or date as a string, written as a cell of a log table would hold it.
     pub fn scalar(&self) -> Result<String> {
         match self.value.get_ref() {
             DeValue::String(text) => Ok(text.to_string()),
@@ -239,7 +240,7 @@ impl<'a> Value<'a> {
         self.value.get_ref().as_bool().ok_or_else(|| self.must_be("true or false, without quotes"))
     }
 
-    /// One of `choices`, in any letter case.
+    /// Reads a text that must be one of `choices`, in any letter case.
     pub fn choice(&self, choices: &[&'static str]) -> Result<&'static str> {
         let text = self.text()?.trim();
         choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text)).ok_or_else(|| {
@@ -262,7 +263,7 @@ impl<'a> Value<'a> {
         whole.ok_or_else(|| self.must_be(format!("a whole number from {least} to {most}")))
     }
 
-    /// A quantity in SI units, zero or more.
+    /// Reads a quantity that must be zero or more, in SI units.
     pub fn amount(&self, dimension: Dimension) -> Result<f64> {
         match self.signed(dimension)? {
             ..0.0 => Err(self.must_be("zero or more")),
@@ -270,11 +271,11 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A quantity in SI units.
+    /// Reads a quantity of either sign, in SI units.
     pub fn signed(&self, dimension: Dimension) -> Result<f64> {
-        /// Far above any plant, and far below where the arithmetic would suffer.
-        const LARGEST: f64 = 1e12;
-        // As text, `capacity = 1.500` is seen to be ambiguous.
+        /// The largest quantity allowed: far above any real plant, and far below where arithmetic would suffer.
+        const MAX_QUANTITY: f64 = 1e12;
+        // A number of parts is parsed from its text, so that `capacity = 1.500` is caught as ambiguous.
         let parts =
             self.value.get_ref().as_float().map(|number| number.as_str()).filter(|_| dimension == Dimension::Parts);
         let amount = match self.value.get_ref().as_str().or(parts) {
@@ -283,14 +284,14 @@ impl<'a> Value<'a> {
         };
         if dimension == Dimension::Share && amount > 1.0 {
             Err(self.must_be(format!("{}, at most 1", dimension.wanted())))
-        } else if amount.abs() > LARGEST {
+        } else if amount.abs() > MAX_QUANTITY {
             Err(self.must_be("at most 1e12"))
         } else {
             Ok(amount)
         }
     }
 
-    /// Checks an `amount` that was read from it.
+    /// Returns `amount`, which was read from this value, or an error at the value if it is out of range.
     pub fn within(&self, amount: f64, least: f64, most: f64) -> Result<f64> {
         let wanted = || self.must_be(format!("from {} to {}", significant(least, 6), significant(most, 6)));
         if (least..=most * (1.0 + 1e-12)).contains(&amount) { Ok(amount) } else { Err(wanted()) }

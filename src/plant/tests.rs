@@ -1,7 +1,7 @@
 use super::Plant;
 use crate::testing::{KNOWN_STOP, TRAY, plant};
 
-/// The error for the known-stop plant with one change.
+/// Asserts that the known-stop plant, with `from` replaced by `to`, fails with `cause` at the line holding `line_with`.
 #[track_caller]
 fn assert_error(from: &str, to: &str, line_with: &str, cause: &str) {
     assert_error_in(KNOWN_STOP, from, to, line_with, cause);
@@ -83,7 +83,7 @@ fn the_step_is_chosen_to_fit_conveyors_loops_and_the_horizon() {
 }
 
 #[test]
-fn an_element_that_no_parts_reach_gets_a_note() {
+fn an_element_that_no_parts_reach_gets_a_warning() {
     assert!(plant("machine m rate = 1; to = 'out'\n sink out").notes[0].contains("no parts can reach m, out"));
 }
 

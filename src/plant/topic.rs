@@ -2,7 +2,7 @@
 
 use super::Plant;
 
-/// What all topics of Sparkplug B begin with.
+/// The prefix of all Sparkplug B topics.
 pub(crate) const SPARKPLUG: &str = "spBv1.0/";
 const ROOT: &str = "tailback/";
 

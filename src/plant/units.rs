@@ -18,7 +18,7 @@ const LENGTHS: &[(&str, f64)] =
 const DURATIONS: &[(&str, f64)] = &[("s", 1.0), ("min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("ms", 0.001)];
 const PARTS: &[&str] = &["", "parts", "part", "pcs"];
 
-/// Other spellings, and the unit that each stands for.
+/// Each unit's canonical name, with its other spellings.
 const ALIASES: &[(&str, &[&str])] = &[
     ("m", &["metre", "metres", "meter", "meters"]),
     ("ft", &["foot", "feet"]),
@@ -47,7 +47,7 @@ impl Dimension {
         }
     }
 
-    /// What is wanted, with an example.
+    /// The dimension's name with an example, for error messages: `a length such as "12 m"`.
     pub fn wanted(self) -> String {
         let example = match self {
             Self::Length => "\"12 m\"",
@@ -73,7 +73,7 @@ impl Dimension {
         }
     }
 
-    /// The unit in SI, as a numerator and a denominator, so that `600/min` is exactly 10.
+    /// The factor from `unit` to SI, as a numerator and a denominator, so that `600/min` is exactly 10.
     fn factor(self, unit: &str) -> Option<(f64, f64)> {
         let find = |table: &[(&str, f64)], unit: &str| {
             table.iter().find(|(name, _)| *name == canonical(unit)).map(|&(_, factor)| factor)
@@ -90,7 +90,7 @@ impl Dimension {
         }
     }
 
-    /// Reads a number with an optional unit. The error is the cause, without a place.
+    /// Parses a number with an optional unit into SI. The error message has no file or line.
     pub fn parse(self, text: &str) -> Result<f64, String> {
         let plain: String = text.replace(" per ", "/").chars().filter(|c| !c.is_whitespace()).collect();
         let plain = plain.to_lowercase();
@@ -98,7 +98,7 @@ impl Dimension {
         let value = parse_number(digits)
             .map_err(|cause| cause.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
         if let Some((times, per)) = self.factor(unit) {
-            // Thousandths of a part are never meant, so this is a thousands mark as half of Europe writes it.
+            // Nobody means thousandths of a part, so the dot in `1.500` is probably a European thousands mark.
             if (self == Self::Parts || self == Self::Rate && per > 1.0)
                 && digits.ends_with('0')
                 && is_thousands(digits, '.')
@@ -120,7 +120,7 @@ impl Dimension {
     }
 }
 
-/// The number, and the unit with any space before it.
+/// Splits a quantity into its number and its unit. Any space between them stays with the unit.
 pub(crate) fn split_unit(text: &str) -> (&str, &str) {
     let is_numeric = |&(i, c): &(usize, char)| {
         let is_exponent =
@@ -135,12 +135,12 @@ fn canonical(unit: &str) -> &str {
     ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
 }
 
-/// Whether shares with this sum make a whole. Thirds written as 0.333 are close enough.
+/// Whether shares with this `sum` add up to one. Thirds written as 0.333 are close enough.
 pub(crate) fn is_whole_share(sum: f64) -> bool {
     (sum - 1.0).abs() <= 0.0011
 }
 
-/// Whether `mark` could be a thousands mark here, as in `1,500`.
+/// Whether `mark` could be a thousands mark in `text`, as in `1,500`.
 pub(crate) fn is_thousands(text: &str, mark: char) -> bool {
     text.split_once(mark).is_some_and(|(thousands, rest)| {
         let digits_only = thousands.chars().chain(rest.chars()).all(|c| c.is_ascii_digit());
@@ -154,8 +154,8 @@ fn ambiguous(digits: &str, mark: char) -> String {
     format!("{} is ambiguous; write {} or {decimal}", quote(digits), digits.replace(mark, ""))
 }
 
-/// Reads a number that may have a decimal comma or grouped digits. `1,500` could be either, and
-/// fails with an explanation; what is no number at all fails without one.
+/// Parses a number that may have a decimal comma or grouped digits. `1,500` could be either, and fails with an
+/// explanation. Text that is not a number at all fails with `None`.
 pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
     let digits: String = text.chars().filter(|c| !c.is_whitespace() && !"_'".contains(*c)).collect();
     let plain = match (digits.rfind(','), digits.rfind('.')) {

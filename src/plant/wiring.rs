@@ -13,13 +13,14 @@ use crate::model::flow::link::Link;
 use crate::model::flow::network::{Network, Wiring};
 use crate::text::{number, quote, round, span};
 
+/// The time steps that may be chosen automatically, largest first.
 const STEPS_S: [f64; 16] =
     [60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001];
 /// The most steps in a horizon, and in all travel times together. Memory grows with both.
 const MAX_STEPS: f64 = 1e6;
-/// The most that runs × steps × elements may come to. A core does about a thousand million a second.
+/// The limit on runs × steps × elements in a forecast. A core does about a thousand million a second.
 const MAX_WORK: f64 = 2e10;
-/// However few its steps, each run has its results for each element, and those take memory.
+/// A run counts as at least this many steps towards the work limit, as even a short run's results take memory.
 const FEWEST_STEPS: f64 = 2000.0;
 
 pub(super) fn index(drafts: &[Draft]) -> Result<HashMap<String, ElementId>> {
@@ -33,7 +34,7 @@ pub(super) fn index(drafts: &[Draft]) -> Result<HashMap<String, ElementId>> {
     Ok(by_id)
 }
 
-/// The step and the network.
+/// Builds the network, and returns it with the time step. A chosen step is reduced until every loop allows it.
 pub(super) fn connect(
     root: &Table,
     drafts: &[Draft],
@@ -93,7 +94,7 @@ fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
     }
 }
 
-/// One second, more for a long horizon, and less for short conveyors or short repairs.
+/// Chooses the time step: one second, more for a long horizon, and less for short conveyors or short repairs.
 fn chosen_step(drafts: &[Draft], settings: &Settings) -> Result<f64> {
     let repairs = drafts.iter().filter_map(|draft| draft.element.repair);
     // A step longer than `min_stop` would hide standstills that count.

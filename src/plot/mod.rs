@@ -11,7 +11,7 @@ use plotters::prelude::*;
 use crate::error::{Error, Result};
 use crate::text::{number, printable};
 
-/// Okabe and Ito's colours, which stay apart for the colour-blind.
+/// Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
 const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -21,53 +21,53 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
-/// How opaque a band is.
 const BAND: f64 = 0.25;
 const FONT: &str = "sans-serif";
 const WIDTH: u32 = 960;
 const LEGEND_WIDTH: u32 = 190;
 const PANEL_HEIGHT: u32 = 250;
-/// A line is thinned out to about this many points.
+/// A line in a chart is thinned out to about this many points.
 const MAX_POINTS: usize = 2000;
 
 pub(crate) struct Chart {
     pub title: String,
     pub axis: Axis,
-    /// Periods to shade.
+    /// The periods of planned stops, in seconds, which are shaded in every panel.
     pub stops: Vec<Range<f64>>,
     pub panels: Vec<Panel>,
 }
 
+/// The horizontal axis of a chart.
 pub(crate) enum Axis {
-    /// Seconds up to this many, with a label. They are shown in the unit that suits.
+    /// A time axis, with its label and its end in seconds. Ticks are in seconds, minutes or hours, as suits the length.
     Time(&'static str, f64),
-    /// Any other quantity, with its label.
+    /// An axis for a quantity other than time, with its label and range.
     Plain(String, Range<f64>),
-    /// 0, 1, 2 and so on stand for these.
+    /// An axis of named categories, which lie at x = 0, 1, 2 and so on.
     Names(Vec<String>),
 }
 
 pub(crate) struct Panel {
     pub label: String,
-    /// Only as many are drawn as there are colours.
+    /// The panel's data series. Only as many are drawn as there are colours in the palette.
     pub series: Vec<Series>,
 }
 
 pub(crate) struct Series {
     pub name: String,
     pub style: Style,
-    /// A value that is NaN leaves a gap in a line or band.
+    /// The (x, y) points. A y of NaN leaves a gap in a line or band.
     pub points: Vec<(f64, f64)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Style {
     Line,
-    /// Each value holds until the next.
+    /// A step line: each value holds until the next point.
     Steps,
     Dots,
     Bars,
-    /// Its points are in pairs: the low edge, and the high.
+    /// A shaded band, whose points come in pairs: the lower edge, then the upper edge.
     Band,
 }
 

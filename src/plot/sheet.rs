@@ -1,4 +1,4 @@
-//! Surfaces seen from above, in rows and columns, as SVG.
+//! Top views of a surface, laid out as tiles in rows and columns, as SVG.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use maud::{Markup, html};
@@ -10,11 +10,11 @@ use crate::model::surface::density::picture::Picture;
 use crate::model::surface::discs::layout::Design;
 use crate::text::{printable, round};
 
-/// The longer side of a tile, and the room for a caption and between tiles.
+/// The least length of a tile's longer side. With few columns, tiles grow to twice this.
 const TILE: f64 = 300.0;
 const CAPTION: f64 = 26.0;
 const GAP: f64 = 14.0;
-/// Densities, each with its colour. They get darker all the way, so that grey prints show the same.
+/// The colour scale, as densities with their RGB colours. It darkens throughout, so that it reads the same in grey.
 const SCALE: [(f64, [f64; 3]); 4] =
     [(0.0, [240.0, 243.0, 247.0]), (0.5, [110.0, 180.0, 225.0]), (1.0, [10.0, 80.0, 160.0]), (1.5, [60.0, 0.0, 40.0])];
 
@@ -26,7 +26,7 @@ pub(crate) enum View {
 pub(crate) struct Sheet<'a> {
     pub title: String,
     pub design: &'a Design,
-    /// Each tile with its caption.
+    /// The tiles, row by row, each as its caption and its view.
     pub rows: Vec<Vec<(String, View)>>,
 }
 
@@ -84,7 +84,7 @@ impl Sheet<'_> {
         Ok(svg.into_string())
     }
 
-    /// In metres.
+    /// Draws one view of the surface with its walls and guides, in metres. `scale` is in pixels per metre.
     fn tile(&self, view: &View, scale: f64) -> Result<Markup> {
         let points =
             |points: &[Vec2]| points.iter().map(|point| format!("{},{} ", point.x, point.y)).collect::<String>();

@@ -12,7 +12,7 @@ fn scalars(name: &str, values: impl Iterator<Item = f64>) -> String {
     format!("SCALARS {name} float 1\nLOOKUP_TABLE default\n{values}")
 }
 
-/// `kind` is VTK's number for the shape of the cells.
+/// The geometry section of an unstructured grid. `kind` is VTK's number for the cell type.
 fn unstructured(points: &[Vec2], cells: &[Vec<usize>], kind: u8) -> String {
     let (count, places): (_, String) =
         (points.len(), points.iter().map(|at| format!("{} {} 0\n", round(at.x, 6), round(at.y, 6))).collect());

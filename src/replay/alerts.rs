@@ -23,6 +23,7 @@ pub(crate) struct Alert {
     pub message: String,
 }
 
+/// The alerts that are active, which each forecast may add to or clear.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Alerts(Vec<Active>);
 
@@ -36,13 +37,13 @@ impl RollBack for Alerts {
 struct Active {
     element: String,
     kind: String,
-    /// Since when forecasts have given no ground for it.
+    /// The time since which no forecast has shown the alert's cause. None while the cause persists.
     calm: Option<Time>,
 }
 
 impl_roll_back!(Active moves { calm } keeps { element, kind });
 
-/// Ground for an alert. Without a message, it is only enough to keep one up.
+/// A reason for an alert: element, kind and message. Without a message, it keeps an active alert up but raises none.
 type Ground = (ElementId, &'static str, Option<String>);
 
 impl Alerts {
@@ -50,7 +51,7 @@ impl Alerts {
         self.0.iter().any(|active| active.element == element && active.kind == kind)
     }
 
-    /// Gives the changes.
+    /// Updates the active alerts from a forecast, and returns those that were raised or cleared.
     pub fn update(&mut self, plant: &Plant, forecast: &Forecast) -> Vec<Alert> {
         let (time, grounds, mut changes) = (forecast.time, grounds(plant, forecast), Vec::new());
         self.0.retain_mut(|Active { element, kind, calm }| {

@@ -1,4 +1,4 @@
-//! A plant file with what was learned in place of what it said. Its comments and its layout stay.
+//! Writes learned parameters into a plant file, and keeps the file's comments and layout.
 
 use indexmap::IndexMap;
 use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
@@ -9,10 +9,10 @@ use crate::plant::{Kind, Plant};
 use crate::text::{counted, round};
 use crate::twin::estimate::learning::{Learned, LearnedPace, LearnedStops};
 
-/// From this many stops on, their own shape is written in place of a lognormal one.
+/// With at least this many stops, the measured distribution of repair times is written in place of a lognormal one.
 const STOPS_FOR_SHAPE: u64 = 30;
 
-/// One element's table. Inline ones cannot hold comments.
+/// One element's table in the plant file. An inline table cannot hold comments.
 struct Entry<'a> {
     table: &'a mut dyn TableLike,
     takes_comments: bool,
@@ -49,7 +49,7 @@ pub(crate) fn rewrite(plant: &Plant, text: &str, learned: &IndexMap<String, Lear
         .map_err(|error| Error::failure(format!("the learned values make no valid plant: {error}")))
 }
 
-/// What a user might expect to have been learned, and was not.
+/// Warnings that name the machines whose rate or stop statistics could not be learned.
 pub(crate) fn gaps(plant: &Plant, learned: &IndexMap<String, Learned>) -> Vec<String> {
     let lacking = |has: fn(&Learned) -> bool, what: &str, why: &str| {
         let ids = plant.of_kind(Kind::Machine).map(|id| plant.id(id));
@@ -64,12 +64,13 @@ pub(crate) fn gaps(plant: &Plant, learned: &IndexMap<String, Learned>) -> Vec<St
     pace.into_iter().chain(lacking(|learned| learned.stops.is_some(), "stops", "the log has too few")).collect()
 }
 
-/// To four digits.
+/// Rounds to four significant digits, or to a whole number from 10 000 on.
 fn short(value: f64) -> f64 {
     round(value, 3 - value.abs().max(1e-9).log10().floor().min(3.0) as i32)
 }
 
 impl Entry<'_> {
+    /// Sets `key` to `value`, with a comment that gives the `source` it was learned from and the old value.
     fn set(&mut self, key: &str, mut value: Value, source: &str) {
         let old = self.table.get(key).and_then(Item::as_value);
         let was = old.map(|old| old.clone().decorated("", "").to_string());
@@ -79,7 +80,7 @@ impl Entry<'_> {
         let was =
             was.filter(|was| was.len() < 40 && !was.contains('\n')).map_or(String::new(), |was| format!(", was {was}"));
         let own = old.and_then(|old| old.decor().suffix()?.as_str()).unwrap_or("").to_owned();
-        // What an earlier calibration noted gives way; what the user wrote stays.
+        // Replace the comment from an earlier calibration, but keep the user's own comment.
         let own = own.split("  # learned from").next().unwrap_or("").trim_end();
         if self.takes_comments {
             value.decor_mut().set_suffix(format!("{own}  # learned from {source}{was}"));
@@ -90,7 +91,7 @@ impl Entry<'_> {
         }
     }
 
-    /// In the unit that the key has now, or else in SI units.
+    /// Sets `key` to a quantity, in the unit that the file already uses for it, or else in SI units.
     fn set_quantity(&mut self, key: &str, dimension: Dimension, value: f64, source: &str) {
         let unit = self.table.get(key).and_then(Item::as_str).and_then(|old| {
             let unit = split_unit(old).1;

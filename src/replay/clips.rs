@@ -1,4 +1,4 @@
-//! The stretches of a camera's frames in a log that a density is fitted to.
+//! Extracts clips, which are unbroken runs of camera frames, from a log. The density model is fitted to them.
 
 use crate::error::Result;
 use crate::event::Report;
@@ -7,10 +7,11 @@ use crate::model::geometry::Polygon;
 use crate::optimize::fit::{Clip, FRAMES};
 use crate::plant::{ElementId, Plant};
 
-/// Only this many are kept, those with the most parts: piles are what tells.
+/// The most clips that are kept. Those with the most parts win, as only piles reveal the model's parameters.
 const CLIPS: usize = 4;
 
-/// Those of the first camera on the surface, while its belts run at their own speed, and that camera's view.
+/// Returns the clips from the first camera that reports on surface `id`, and that camera's field of view. Frames count
+/// only while the belts run at their nominal speed.
 pub(crate) fn clips(
     plant: &Plant,
     log: &mut Log,

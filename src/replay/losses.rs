@@ -1,7 +1,7 @@
 //! The stops in a log, the standstills that each caused, and the output that they cost.
 //!
-//! The cost is found by playing the model through the log's stops: once with all of them, and once
-//! without those of each cause. Time down would mislead, as queues hide short stops away from the bottleneck.
+//! The cost is found by playing the model through the log's stops: once with all of them, and once without those of
+//! each cause. Downtime alone would mislead, as queues hide short stops away from the bottleneck.
 
 use std::ops::Range;
 
@@ -20,10 +20,10 @@ use crate::sim::scenario::{ElementScenario, Scenario};
 use crate::time::Time;
 use crate::twin::{LONGEST_SILENCE_S, StateEstimate};
 
-/// An element, and whether it is `down`, `idle` or `jammed`.
+/// The cause of a stop: an element, and whether it is `down`, `idle` or `jammed`.
 type Cause = (ElementId, &'static str);
 
-/// An element's own stop, with what the first forecast during it said.
+/// An element's own stop, as opposed to being blocked or starved, with what the first forecast during it predicted.
 pub(crate) struct Halt {
     pub cause: Cause,
     pub period: Range<Time>,
@@ -31,16 +31,16 @@ pub(crate) struct Halt {
     pub foretold: Vec<Threat>,
 }
 
-/// A machine that is blocked or starved.
+/// A period in which a machine was blocked or starved.
 pub(crate) struct Standstill {
     pub machine: ElementId,
     pub state: State,
     pub period: Range<Time>,
-    /// The place among the halts of the one that is to blame, if any is.
+    /// The index in `primary_stops` of the stop that caused this standstill, if any did.
     pub halt: Option<usize>,
 }
 
-/// The model without the stops of one cause.
+/// A run of the model through the log that leaves out the stops of one cause, or none for the baseline.
 #[derive(Clone)]
 struct Variant {
     spared: Option<Cause>,
@@ -48,20 +48,22 @@ struct Variant {
     output: f64,
 }
 
+/// Collects a replay's stops and standstills, and works out the output that each cause has cost.
 #[derive(Default)]
 pub(crate) struct Losses {
     pub halts: Vec<Halt>,
     pub standstills: Vec<Standstill>,
-    /// The places of the halts that are under way or may still be felt, and of the standstills under way.
+    /// The indices of the primary stops that are under way or may still affect other machines.
     recent_halts: Vec<usize>,
+    /// The indices of the standstills that are under way.
     open_standstills: Vec<usize>,
-    /// The first has all stops.
+    /// The baseline run, which has all stops, followed by one run for each cause.
     variants: Vec<Variant>,
-    /// What has held since the last forecast.
+    /// The time of the last forecast, and the plant, scenario and stops that have applied since then.
     last: Option<(Time, Plant, Scenario, Vec<Cause>)>,
 }
 
-/// What all stops of one cause came to.
+/// The totals for all stops of one cause: downtime, standstills of other machines, and lost output.
 pub(crate) struct Loss {
     pub cause: Cause,
     pub stops: usize,
@@ -77,7 +79,8 @@ pub(crate) fn length_s(period: &Range<Time>) -> f64 {
 }
 
 impl Losses {
-    /// For each forecast, as there is one at each change of state.
+    /// Records the stops and standstills that a forecast shows. Call this for every forecast, as there is one at each
+    /// change of state.
     pub fn note(&mut self, plant: &Plant, estimate: StateEstimate, forecast: &Forecast) {
         let now = forecast.time;
         self.play_until(now);
@@ -102,7 +105,8 @@ impl Losses {
         self.last = Some((now, rerouted, scenario, stops.into_iter().map(|stop| stop.0).collect()));
     }
 
-    /// Also for the end of the log, once.
+    /// Extends the open stops and standstills to `now`, and simulates every counterfactual up to then. Call this once
+    /// more at the end of the log.
     pub fn play_until(&mut self, now: Time) {
         let Some((then, plant, scenario, stops)) = &self.last else { return };
         for &place in &self.recent_halts {
@@ -129,7 +133,8 @@ impl Losses {
         });
     }
 
-    /// A standstill is blamed on the nearest stop on that side that can be felt when it begins.
+    /// Opens and closes standstills. A new one is blamed on the nearest stop, downstream if blocked and upstream if
+    /// starved, that can still affect the machine.
     fn note_standstills(&mut self, plant: &Plant, forecast: &Forecast) {
         let (now, state) = (forecast.time, |id| forecast.machine(id).map(|machine| machine.state));
         let slack_s = plant.settings.min_stop_s + plant.settings.every_s;
@@ -151,12 +156,12 @@ impl Losses {
         }
     }
 
-    /// The model's, with all stops.
+    /// The model's output with all of the log's stops.
     pub fn output(&self) -> f64 {
         self.variants.first().map_or(0.0, |variant| variant.output)
     }
 
-    /// The costliest first.
+    /// The losses of each cause of stops, the costliest first.
     pub fn by_cause(&self) -> Vec<Loss> {
         let loss = |variant: &Variant| {
             let cause = variant.spared?;

@@ -1,5 +1,5 @@
-//! A log played through the twin, with forecasts at the moments at which the daemon makes them.
-//! The daemon takes its alerts and its score from here too.
+//! Plays a log through the twin, with forecasts at the moments at which the daemon would make them. The daemon uses
+//! this module's alerts and scoring too.
 
 pub(crate) mod alerts;
 pub(crate) mod calibration;
@@ -24,17 +24,19 @@ pub(crate) struct Replay {
     pub predictor: Predictor,
     pub log: Log,
     pub scorer: Scorer,
-    /// Those that count, and those that do not.
+    /// The number of events that the twin has accepted.
     pub events: usize,
+    /// The number of events that the twin has not accepted, such as repeats.
     pub duplicates: usize,
     pub forecasts: usize,
-    /// Whether anyone reads the forecasts that are made while the plant sleeps.
+    /// Whether the caller uses every forecast. If not, none is computed while the plant is shut down.
     is_read: bool,
     next_tick: Option<Time>,
+    /// The twin's revision at the last check. A new revision means a change of state, which calls for a forecast.
     revision: u64,
 }
 
-/// Hands the twin the events up to `time`, or all of them.
+/// Applies the log's events to the twin: those up to `time`, or all of them.
 pub(crate) fn catch_up(twin: &mut Twin, log: &mut Log, time: Option<Time>) -> Result<()> {
     while let Some(event) = log.next_until(twin.plant(), time)? {
         twin.accept(event);
@@ -49,7 +51,8 @@ impl Replay {
         Self { twin, predictor, log, scorer, events: 0, duplicates: 0, forecasts: 0, is_read, next_tick, revision: 0 }
     }
 
-    /// The next forecast, up to the time of the last event, and the alerts that it raises or clears.
+    /// Plays the log up to the next forecast, and returns it with the alerts that it raises or clears. None once the
+    /// log has ended.
     pub fn next_forecast(&mut self) -> Result<Option<(Forecast, Vec<Alert>)>> {
         while let (Some(next), Some(mut tick)) = (self.log.next_time(), self.next_tick) {
             if self.twin.newest().is_some_and(|newest| tick.since(newest) > LONGEST_SILENCE_S) {
@@ -94,7 +97,7 @@ impl Replay {
     }
 }
 
-/// The first periodic forecast that is not before `time`.
+/// The time of the first periodic forecast at or after `time`.
 fn tick_from(twin: &Twin, time: Time) -> Time {
     time.plus(-1e-6).next_multiple(twin.plant().settings.every_s)
 }

@@ -82,7 +82,7 @@ fn a_replay_gives_the_same_bytes_at_any_thread_count_and_across_snapshots() {
 }
 
 #[test]
-fn the_score_of_a_plant_file_that_is_wrong_by_a_known_amount() {
+fn a_plant_file_that_is_wrong_by_a_known_amount_scores_that_error() {
     let line = |offer| {
         plant(&format!(
             "!learn = false\n !forecast.horizon = 100\n source in rate = {offer}; to = 'm'\n machine m rate = 9; to = 'out'\n sink out"
@@ -111,17 +111,17 @@ fn with_the_true_plant_file_the_band_holds_four_outcomes_in_five_and_beats_the_n
     let mut replay = replay_of(&plant, &events);
     all(&mut replay).iter().for_each(|forecast| assert_eq!(forecast.warnings, [""; 0], "at {}", forecast.time));
     for score in replay.scorer.scores(&plant).score.values() {
-        // Three standard errors of 330 outcomes.
+        // The tolerance is three standard errors for 330 outcomes.
         assert_near(score.coverage, 0.8, 0.07);
         assert!(score.mae < 0.85 * score.naive_mae.unwrap() && score.bias.abs() < 0.2 * score.mae, "{score:?}");
     }
 }
 
-/// The pallet loop part by part, with uneven cycles, as its stations' reports of each finished pallet.
+/// Simulates the pallet loop part by part, with variable cycles, and returns a count event for each finished pallet.
 /// Each pallet goes to the station that will be free first. After an hour, two cycle times change.
 fn changing_loop(plant: &Plant, seed: u64) -> Vec<Event> {
     let (mut random, mut free_s, mut events) = (Random::seed_from_u64(seed), [0.0_f64; 5], Vec::new());
-    // Each pallet's arrival at its next station.
+    // For each pallet, its arrival time at its next station, and that station.
     let mut pallets: Vec<(f64, usize)> = vec![(0.0, 0); 12];
     while let Some((arrival_s, station)) =
         pallets.iter_mut().filter(|pallet| pallet.0 < 7200.0).min_by(|a, b| a.0.total_cmp(&b.0))
@@ -179,7 +179,7 @@ fn states(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
 }
 
 #[test]
-fn an_alert_fires_once_through_a_stutter_and_clears_and_each_stop_is_scored() {
+fn an_alert_fires_once_despite_a_brief_restart_and_clears_and_each_stop_is_scored() {
     // The filler's repairs are taken to last 60 s, and its belt is full after 20 s.
     let toml = KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmttr = 60\nrepair_cv = 0");
     let plant = Arc::new(Plant::from_toml(&format!("learn = false\n{toml}")).unwrap());
@@ -303,7 +303,7 @@ fn an_alert_blames_the_nearest_stop() {
 }
 
 #[test]
-fn the_counter_of_a_source_that_is_blocked_may_stand() {
+fn an_unchanging_counter_of_a_blocked_source_raises_no_warning() {
     let plant = Arc::new(plant(
         "!advice = { enabled = false }
          source in rate = 10; to = 'belt'

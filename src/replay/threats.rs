@@ -1,4 +1,4 @@
-//! Which machines a stop will bring to a standstill, as against those that may stand at some time by chance.
+//! Finds the machines that a known stop will block or starve, as opposed to those that may stop by chance.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -9,7 +9,8 @@ use crate::forecast::document::Machine;
 use crate::model::End;
 use crate::plant::{ElementId, Plant};
 
-/// A machine that stands in half of the runs before the effect of another element's stop is over.
+/// A machine that, in at least half of the runs, is blocked or starved before the effect of another element's stop is
+/// over.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Threat {
     pub element: String,
@@ -17,20 +18,21 @@ pub(crate) struct Threat {
     pub kind: State,
     /// The nearest element on that side whose stop is under way or planned.
     pub cause: String,
-    /// The median time until it stands.
+    /// The median time until the machine is blocked or starved.
     pub in_s: f64,
-    /// That of standing so within the horizon.
+    /// The probability that the machine is blocked or starved, as `kind` says, within the horizon.
     pub chance: f64,
 }
 
-/// The soonest first.
+/// The machines that a current or planned stop will probably block or starve, the soonest first.
 pub(crate) fn threats(plant: &Plant, forecast: &Forecast) -> Vec<Threat> {
     let mut threats: Vec<Threat> = risks(plant, forecast).into_iter().filter_map(|risk| risk.2).collect();
     threats.sort_by(|a, b| a.in_s.total_cmp(&b.in_s));
     threats
 }
 
-/// Without a threat, it is only enough to keep an alert up. One run in ten is.
+/// A machine that may become blocked or starved. Without a [`Threat`], the risk only keeps an active alert up, for
+/// which one run in ten is enough.
 type Risk = (ElementId, State, Option<Threat>);
 
 pub(super) fn risks(plant: &Plant, forecast: &Forecast) -> Vec<Risk> {
@@ -43,7 +45,8 @@ pub(super) fn risks(plant: &Plant, forecast: &Forecast) -> Vec<Risk> {
         .collect()
 }
 
-/// A stop's effect lasts until up to `lag_s` after its end.
+/// The risk that a stop puts a machine into `state`, blocked or starved. A stop's effect lasts up to `lag_s` past its
+/// end.
 fn risk(
     plant: &Plant,
     forecast: &Forecast,
@@ -62,7 +65,8 @@ fn risk(
         let cause = side.iter().find(|&&other| causes.clone().any(|(stopped, _)| *stopped == other))?;
         Some(Threat { element: plant.id(id).to_owned(), kind: state, cause: plant.id(*cause).to_owned(), in_s, chance })
     };
-    // The model may have a machine standing that has just said that it runs.
+    // Ignore "starved now" for a machine that is not reported as starved: the model may be wrong about one that has
+    // just said that it runs.
     let likely = threat(when.p50.filter(|&time_s| time_s > 0.0 || machine.state == state || state == State::Blocked));
     let lingers = machine.state == state || threat(when.p10).is_some() || when.p90.is_some_and(|time_s| time_s < lag_s);
     (likely.is_some() || lingers).then_some((id, state, likely))

@@ -1,4 +1,4 @@
-//! A plant in motion: its models coupled and stepped, once or as an ensemble. No clock, no I/O.
+//! Simulates a plant: couples its models and steps them, as one run or as an ensemble. Uses no clock and no I/O.
 
 pub(crate) mod analysis;
 pub(crate) mod engine;
@@ -8,5 +8,5 @@ pub(crate) mod simulation;
 #[cfg(test)]
 mod tests;
 
-/// Times that differ by less than this are the same.
+/// Two times that differ by less than this tolerance count as the same instant.
 pub(crate) const INSTANT_S: f64 = 1e-9;

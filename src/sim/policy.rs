@@ -1,4 +1,4 @@
-//! What the sources of a simulated line go by.
+//! Release policies, which control how many parts the sources of a simulated line release.
 
 use super::analysis::steady_state::Steady;
 use super::engine::controller::Feeding;
@@ -9,20 +9,21 @@ use crate::plant::{ElementId, Kind, Plant};
 
 /// Decides, step by step, what the sources of a simulated run release.
 pub(crate) trait ReleasePolicy {
-    /// `state_changed` tells whether an element reported a new state in the last step.
+    /// Sets the sources' release for the coming step. `state_changed` tells whether an element reported a new state in
+    /// the last step.
     fn before_step(&mut self, playback: &mut Playback, dt_s: f64, state_changed: bool);
 
     fn after_step(&mut self, _playback: &Playback, _dt_s: f64) {}
 }
 
-/// Each source releases its offer, or what the schedule says.
+/// The policy of no control: each source releases at its own rate, or as the schedule says.
 pub(crate) struct Uncontrolled;
 
 impl ReleasePolicy for Uncontrolled {
     fn before_step(&mut self, _: &mut Playback, _: f64, _: bool) {}
 }
 
-/// A constant cap on work in progress.
+/// The CONWIP release policy: a constant cap on work in progress.
 #[derive(Clone, Debug)]
 pub(crate) struct Conwip {
     parts: f64,
@@ -31,7 +32,7 @@ pub(crate) struct Conwip {
 }
 
 impl Conwip {
-    /// Counts all that lies before the `ends`, by default before the bottleneck.
+    /// Caps the parts in all elements upstream of `ends`, or upstream of the bottleneck if `ends` is empty.
     pub fn new(plant: &Plant, parts: f64, ends: &[ElementId]) -> Result<Self> {
         let mut open = ends.to_vec();
         if open.is_empty() {
@@ -59,7 +60,7 @@ impl Conwip {
 }
 
 impl ReleasePolicy for Conwip {
-    /// The sources share the room under the cap in the ratio of their offers.
+    /// Shares the room under the cap among the sources, in the ratio of their rates.
     fn before_step(&mut self, playback: &mut Playback, dt_s: f64, _: bool) {
         let runner = &mut playback.runner;
         let room = (self.parts - self.counted.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);

@@ -1,4 +1,4 @@
-//! A plant played forward from its initial state, with random stops.
+//! One simulated run of a plant from its initial state, with random stops.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -32,7 +32,7 @@ pub struct Simulation {
 pub(crate) struct ElementTotals {
     pub kind: Kind,
     pub output: f64,
-    /// At the end of the run.
+    /// The parts in the element at the end of the run.
     pub parts: f64,
     #[serde(flatten)]
     pub machine: Option<MachineTotals>,
@@ -42,9 +42,9 @@ pub(crate) struct ElementTotals {
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct SurfaceTotals {
-    /// At the end of the run.
+    /// Whether the surface is jammed at the end of the run.
     pub jammed: bool,
-    /// As a share of the radius.
+    /// The deepest overlap of discs during the run, as a share of their radius.
     pub deepest_overlap: f64,
 }
 
@@ -59,19 +59,19 @@ pub(crate) struct MachineTotals {
 pub(crate) struct SimulationSetup {
     pub duration_s: f64,
     pub seed: u64,
-    /// The time of the first event.
+    /// The time at which the run starts, which is the timestamp of its first event.
     pub start: Time,
     pub schedule: Schedule,
     /// Planned stops, which are announced at the start.
     pub stops: Vec<(ElementId, Range<f64>)>,
-    /// Whether a break-down is reported with its end.
+    /// Whether the report of a break-down includes the time at which the repair will end.
     pub announces: bool,
-    /// Whether the observer wants the cameras' frames.
+    /// Whether camera frames are among the events that the observer gets.
     pub films: bool,
 }
 
 impl SimulationSetup {
-    /// The plant as its file describes it.
+    /// A setup that runs the plant as its file describes it, with no schedule, planned stops or camera frames.
     pub fn plain(duration_s: f64, seed: u64) -> Self {
         let (start, schedule) = (Time::from_unix_micros(0), Schedule::default());
         Self { duration_s, seed, start, schedule, stops: Vec::new(), announces: false, films: false }
@@ -79,8 +79,8 @@ impl SimulationSetup {
 }
 
 impl Simulation {
-    /// Plays `plant` for `duration`. The seed fixes each machine's work between stops and its
-    /// repair times.
+    /// Simulates `plant` for `duration`. The seed fixes each machine's running time between failures and its repair
+    /// times.
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
         Self::play(plant, &SimulationSetup::plain(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
             .expect("only the observer can fail")
@@ -91,17 +91,18 @@ impl Simulation {
         serde_json::to_string(self).expect("the totals have only string keys")
     }
 
-    /// Parts that reached the sinks.
+    /// The number of parts that reached the sinks.
     pub fn output(&self) -> f64 {
         self.output
     }
 
-    /// Part-seconds spent beyond free travel.
+    /// The total time that parts spent waiting, beyond their free travel time, in part-seconds.
     pub fn queued_part_s(&self) -> f64 {
         self.queued_part_s
     }
 
-    /// After each step, `observe` gets the seconds played and what the line reported in that step.
+    /// Simulates one run under `policy`. After each step, `observe` gets the seconds simulated so far and the events
+    /// that the line reported in that step.
     pub(crate) fn play(
         plant: &Plant,
         setup: &SimulationSetup,

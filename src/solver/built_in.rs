@@ -1,4 +1,4 @@
-//! The solvers that are linked in.
+//! The built-in solvers: Clarabel for linear programs, and microlp for mixed-integer ones.
 
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use super::GAP;
 use crate::error::{Error, Result};
 use crate::optimize::program::{Answer, Program};
 
-/// An interior-point method. Of several optima it finds one in the middle, which makes for smooth plans.
+/// Solves a linear program with Clarabel's interior-point method. Of several optima it finds one in the middle, which
+/// makes for smooth plans.
 pub(super) fn linear(program: &Program, limit_s: f64) -> Result<Answer> {
     let (mut rows, mut columns, mut factors, mut bounds) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     let mut add = |terms: &[(usize, f64)], bound: f64| {
@@ -43,6 +44,7 @@ pub(super) fn linear(program: &Program, limit_s: f64) -> Result<Answer> {
     }
 }
 
+/// Solves a mixed-integer program with microlp's branch and bound.
 pub(super) fn integer(program: &Program, limit_s: f64) -> Result<Answer> {
     let mut problem = Problem::new(OptimizationDirection::Minimize);
     let variables = program.columns.iter().map(|column| match column.is_binary {

@@ -1,4 +1,4 @@
-//! Solvers that are programs of their own. They get an MPS file, and write their solution to another.
+//! External solvers, run as child processes. Each reads an MPS file and writes a solution file.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::optimize::program::files::Mps;
 use crate::optimize::program::{Answer, Program};
 
-/// They look at their time limit only now and then. This long after it, they are stopped.
+/// External solvers check their time limit only now and then. This long after the limit, the process is killed.
 const GRACE_S: f64 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +38,7 @@ impl Installed {
         text.map_or(Ok(Answer::Unknown), |text| self.read(program, &text))
     }
 
-    /// The solution file, or none if the program had to be stopped.
+    /// Runs the solver and returns the text of its solution file, or None if the process had to be killed.
     fn run(self, program: &Program, limit_s: f64) -> std::io::Result<Option<String>> {
         let (folder, began, limit) = (tempfile::tempdir()?, Instant::now(), format!("{:.1}", limit_s.clamp(0.1, 1e9)));
         let mut file = std::io::BufWriter::new(std::fs::File::create(folder.path().join("model.mps"))?);
@@ -78,7 +78,7 @@ impl Installed {
         text.map(Some).map_err(|_| std::io::Error::other(format!("it wrote no solution ({status})")))
     }
 
-    /// Both give a status and then a line for each variable, which `cbc` leaves out for zeros.
+    /// Parses a solution file. Both solvers write a status and then a line for each variable; `cbc` leaves out zeros.
     fn read(self, program: &Program, text: &str) -> Result<Answer> {
         let status = text.lines().nth(usize::from(self == Self::Highs)).unwrap_or("").to_lowercase();
         let has_values = match self {
@@ -100,7 +100,7 @@ impl Installed {
         let named: HashMap<&str, f64> = pairs.collect();
         let values: Vec<f64> =
             program.columns.iter().map(|column| named.get(&*column.name).copied().unwrap_or(0.0)).collect();
-        // A search that is stopped early may write values that solve nothing.
+        // A solver that stops early may write values that are not feasible.
         let is_best = status.starts_with("optimal");
         Ok(if is_best || program.is_kept_by(&values) { Answer::Found { values, is_best } } else { Answer::Unknown })
     }

@@ -1,5 +1,5 @@
-//! Solves programs: linear ones with Clarabel, and integer ones with an installed `cbc` or `highs`, or
-//! else with microlp, which only manages small ones.
+//! Solves linear programs with Clarabel, and integer programs with an installed `cbc` or `highs`, or else with microlp,
+//! which only manages small ones.
 
 mod built_in;
 mod installed;
@@ -8,9 +8,9 @@ use self::installed::Installed;
 use crate::error::{Error, Result};
 use crate::optimize::program::{Answer, Program, Solver};
 
-/// Up to this many binaries, starting another program is not worth it.
+/// With `--solver auto`, a program with at most this many binaries is not worth starting an external solver for.
 const FEW_BINARIES: usize = 30;
-/// A solution within this share of the bound counts as the best.
+/// An integer solution whose cost is within this share of the lower bound counts as optimal.
 const GAP: f64 = 1e-6;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
@@ -26,6 +26,7 @@ pub(crate) enum Choice {
     Highs,
 }
 
+/// Passes each program to a built-in or an external solver, according to the user's choice and the program's size.
 pub(crate) struct Solvers {
     choice: Choice,
     installed: Option<Installed>,
@@ -40,7 +41,7 @@ impl Solvers {
             program.is_there().then_some(program).ok_or_else(missing)
         };
         let installed = match choice {
-            // Only cbc is given a solution to start from.
+            // Prefer cbc, because it is the only external solver that is given a warm start.
             Choice::Auto => [Installed::Cbc, Installed::Highs].into_iter().find(|program| program.is_there()),
             Choice::BuiltIn => None,
             Choice::Cbc => Some(named(Installed::Cbc)?),
@@ -66,7 +67,7 @@ impl Solver for Solvers {
 
     fn solve(&self, program: &Program, limit_s: f64) -> Result<Answer> {
         match self.installed_for(program) {
-            // Such a row is only kept if it is broken.
+            // A row without variables is only kept in a program if it is violated.
             _ if program.rows.iter().any(|row| row.terms.is_empty()) => Ok(Answer::Infeasible),
             _ if program.columns.is_empty() => Ok(Answer::Found { values: Vec::new(), is_best: true }),
             _ if limit_s <= 0.0 => Ok(Answer::Unknown),

@@ -1,4 +1,4 @@
-//! Which store a URL names.
+//! Parses store URLs into a SQLite file, an in-memory database or a Postgres server.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -13,7 +13,8 @@ use crate::text::suggest;
 use crate::tls;
 
 pub(crate) const IN_MEMORY: &str = "sqlite::memory:";
-/// sqlx passes over any other, so a misspelt `sslmode` would switch off the check of the server.
+/// The parameters allowed in a Postgres URL. sqlx ignores unknown ones, so a misspelt `sslmode` would switch off the
+/// check of the server's certificate.
 const PARAMETERS: [&str; 13] = [
     "sslmode",
     "sslrootcert",
@@ -46,14 +47,15 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// With the password and the certificates as they are now.
+    /// The connection options, with the password and the certificates read afresh.
     pub(super) fn options(&self) -> Result<PgConnectOptions> {
         let (mut options, [authority, certificate, key]) = (self.options.clone(), &self.files);
         if let Some(password) = &self.password {
             options = options.password(&password.reveal());
         }
         if let Some(path) = authority {
-            // Whoever names an authority expects it to count, where sqlx would take any certificate.
+            // A user who names a certificate authority expects it to be checked, but in these modes sqlx accepts any
+            // certificate.
             if matches!(options.get_ssl_mode(), PgSslMode::Require | PgSslMode::Prefer) {
                 options = options.ssl_mode(PgSslMode::VerifyCa);
             }
@@ -69,7 +71,7 @@ impl Server {
     }
 }
 
-/// Without the password.
+/// Shows the address without its password.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -86,7 +88,7 @@ impl fmt::Display for Address {
 }
 
 impl Address {
-    /// The store that `url` names, or else the plant file, or else the plant's name.
+    /// The store that `url` names, or else the one in the plant file, or else a SQLite file named after the plant.
     pub fn of(plant: &Plant, url: Option<&str>) -> Result<Self> {
         let hookup = &plant.settings.hookup;
         match either(url, hookup.store_url.as_ref(), Self::parse)? {
@@ -102,7 +104,7 @@ impl Address {
         }
     }
 
-    /// Errors never repeat the text, which might hold a password.
+    /// Parses a store's URL or path. Errors never repeat the text, which might hold a password.
     pub fn parse(url: &str) -> Result<Self> {
         let path = match url.split_once(':') {
             Some(("postgres" | "postgresql", _)) => return Self::postgres(url),

@@ -1,4 +1,4 @@
-//! One connection to either engine.
+//! One connection to SQLite or Postgres, and the wording of their errors.
 
 use std::time::Duration;
 
@@ -37,7 +37,7 @@ impl Connection {
         let options = match writes {
             true => (options.create_if_missing(true).journal_mode(SqliteJournalMode::Wal))
                 .synchronous(SqliteSynchronous::Full)
-                // Else the log would stay as large as a long export once made it.
+                // Without a limit, the write-ahead log would stay as large as a long export once made it.
                 .pragma("journal_size_limit", (64 << 20).to_string()),
             false => options.read_only(true),
         };
@@ -74,7 +74,7 @@ async fn postgres(server: &Server) -> sqlx::Result<PgConnection> {
     let options = server.options().map_err(|error| unfit(&error.to_string()))?;
     let name = options.get_application_name().unwrap_or("tailback").to_owned();
     let mut db = PgConnection::connect_with(&options.application_name(&name)).await?;
-    // With any other, one foreign letter would fail its commit for ever.
+    // With any other encoding, one character outside it would make its commit fail for ever.
     let encoding: String = sqlx::query_scalar("SHOW server_encoding").fetch_one(&mut db).await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
         return Err(unfit(&format!("its encoding is {encoding}; create the database with ENCODING 'UTF8'")));
@@ -90,10 +90,10 @@ fn unfit(cause: &str) -> sqlx::Error {
     sqlx::Error::InvalidArgument(cause.to_owned())
 }
 
-/// Whether waiting may mend it: the server is out of reach, starting, stopping, or short of something.
+/// Whether an error may go away by itself: the server is unreachable, starting, stopping, or short of resources.
 pub(super) fn may_pass(error: &sqlx::Error) -> bool {
     match error {
-        // That is how a refused certificate comes.
+        // A refused certificate shows as `InvalidData`, and waiting does not mend that.
         sqlx::Error::Io(error) => error.kind() != std::io::ErrorKind::InvalidData,
         sqlx::Error::Database(error) => {
             error.code().is_some_and(|code| code.len() == 5 && ["08", "25", "53", "57"].contains(&&code[..2]))
@@ -102,6 +102,7 @@ pub(super) fn may_pass(error: &sqlx::Error) -> bool {
     }
 }
 
+/// Turns a database error into one that tells the user what is wrong with `store`.
 pub(super) fn failure(store: &str, error: sqlx::Error) -> Error {
     let cause = match error {
         sqlx::Error::Database(error) if error.message().contains("not a database") => {

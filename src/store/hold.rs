@@ -1,4 +1,4 @@
-//! One daemon at a time holds a plant: by a lock file in SQLite, and by an advisory lock in Postgres.
+//! The lease that lets one daemon at a time run a plant: a lock file for SQLite, and an advisory lock in Postgres.
 //!
 //! The advisory lock belongs to the connection that writes, so a daemon cannot write without it. The
 //! row in `plants` names the holder, which tells a daemon that comes back whether another has been there.
@@ -16,13 +16,13 @@ use super::{Store, sql};
 use crate::error::{Error, Result};
 use crate::text::stable_hash;
 
-/// How often [`Store::confirm`] must be called.
+/// How often [`Store::renew_lease`] must be called.
 pub(crate) const CONFIRM_EVERY: Duration = Duration::from_secs(1);
 /// Postgres ends the session of a daemon that is silent for this long, and so frees its lock.
 const LEASE: Duration = Duration::from_secs(5);
 
-/// Two daemons for one plant would each store every event. The system lets go of the lock when the
-/// process ends, however it ends.
+/// Takes the plant's lock file beside a SQLite store, as two daemons for one plant would each store every event. The
+/// system releases the lock when the process ends, however it ends.
 pub(super) fn lock_file(path: &Path, plant: &str) -> Result<File> {
     let mut lock_path = path.as_os_str().to_owned();
     lock_path.push(format!("-{:08x}.lock", stable_hash(plant) as u32));
@@ -37,9 +37,10 @@ pub(super) fn lock_file(path: &Path, plant: &str) -> Result<File> {
     }
 }
 
-/// Tells whether this connection has the plant's lock now.
+/// Sets the session's timeouts and tries the plant's advisory lock. Returns whether this connection now has the lock.
 async fn lock(db: &mut PgConnection, plant: &str) -> sqlx::Result<bool> {
-    // Each only where the server has it. Before Postgres 14, the keepalives alone find a machine that is gone.
+    // Each setting applies only if the server has it. Before Postgres 14, only the keepalives detect a machine that is
+    // gone.
     let settings = sqlx::query(
         "SELECT set_config(name, wanted, false) FROM pg_settings JOIN (VALUES \
          ('idle_session_timeout', $1), ('idle_in_transaction_session_timeout', $1), ('tcp_user_timeout', $1), \
@@ -48,11 +49,12 @@ async fn lock(db: &mut PgConnection, plant: &str) -> sqlx::Result<bool> {
          ) AS settings (name, wanted) USING (name)",
     );
     settings.bind(LEASE.as_millis().to_string()).execute(&mut *db).await?;
-    // Twins in two schemas have nothing to do with each other.
+    // The key includes the table's OID, so that twins in two schemas do not share a lock.
     let lock = sqlx::query_scalar("SELECT pg_try_advisory_lock($1 # 'plants'::regclass::oid::bigint)");
     lock.bind(stable_hash(plant) as i64).fetch_one(db).await
 }
 
+/// A name for this daemon as the lease's holder: its process id, its host and a random number.
 fn own_name() -> String {
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or(std::env::var("COMPUTERNAME"));
     let host = host.unwrap_or("this machine".to_owned());
@@ -60,7 +62,7 @@ fn own_name() -> String {
 }
 
 impl Store {
-    /// Takes the plant over if it is free. Else it gives the daemon that holds it.
+    /// Takes the plant's lease if it is free, and returns None. Otherwise returns the name of the daemon that holds it.
     pub async fn take_over(&self) -> Result<Option<String>> {
         let mut session = self.session.lock().await;
         if session.holder.take().is_some() {
@@ -103,7 +105,7 @@ impl Store {
         on_either!(connection, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
-    /// A new connection for `holder`, unless another daemon has taken over meanwhile.
+    /// Opens a new connection, and retakes the lock for `holder`. Fails if another daemon has taken over meanwhile.
     pub(super) async fn reconnect(&self, holder: Option<&str>) -> sqlx::Result<Connection> {
         let mut connection = Connection::open(&self.address, holder.is_some()).await?;
         let (Connection::Postgres(db), Some(holder)) = (&mut connection, holder) else { return Ok(connection) };
@@ -117,23 +119,24 @@ impl Store {
         }
     }
 
+    /// Records that this daemon has lost the plant, and returns the error that says so.
     pub(super) fn give_up(&self) -> sqlx::Error {
         self.superseded.send_replace(true);
         sqlx::Error::InvalidArgument("another daemon has taken the plant over, or the database was restored".to_owned())
     }
 
-    /// Keeps the hold alive, and fails if the store cannot be reached.
+    /// Keeps the lease alive, and fails if the store cannot be reached.
     pub async fn confirm(&self) -> Result<()> {
         sql!(self, within CONNECT_WITHIN, |db| sqlx::query("SELECT 1").execute(db).await.map(drop))
     }
 
-    /// Whether no other daemon can have taken the plant over.
+    /// Whether the lease is certain to be held still, so that no other daemon can have taken the plant over.
     pub fn is_held(&self) -> bool {
         let is_recent = |at: Instant| at.elapsed() < LEASE - CONFIRM_EVERY;
         !matches!(self.address, Address::Postgres(_)) || self.confirmed.borrow().is_some_and(is_recent)
     }
 
-    /// Returns once another daemon is known to have taken over.
+    /// Waits until another daemon is known to have taken the plant over.
     pub async fn superseded(&self) {
         let _ = self.superseded.subscribe().wait_for(|&superseded| superseded).await;
     }

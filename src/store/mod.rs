@@ -1,4 +1,4 @@
-//! One plant's part of a SQLite or Postgres store, through one connection.
+//! The store: one plant's rows in a SQLite or Postgres database, reached through one connection.
 
 mod address;
 mod connection;
@@ -21,31 +21,34 @@ pub(crate) use self::write::{Arrival, Commit, Status};
 use crate::error::{Error, Result};
 use crate::plant::Plant;
 
-/// Longer than any statement takes on a server that works.
+/// The default time limit for a statement: longer than any takes on a working server.
 const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 
 pub(crate) struct Store {
     address: Address,
     plant: String,
-    /// For messages. It holds no password.
+    /// The store's address as logs and errors show it, without the password.
     pub name: String,
     session: Mutex<Session>,
-    /// When the store last answered the plant's holder.
+    /// When the store last answered, which shows that the lease was still held then.
     confirmed: watch::Sender<Option<Instant>>,
+    /// Whether another daemon is known to have taken the plant over.
     superseded: watch::Sender<bool>,
     _lock: Option<File>,
 }
 
+/// The database connection and its state, used by one caller at a time.
 struct Session {
     connection: Option<Connection>,
-    /// Whether the last use was cut off or broke the connection, so that a server may be anywhere in it.
+    /// Whether the last statement was cancelled or broke the connection, which leaves a server in an unknown state.
     is_unsure: bool,
-    /// This daemon's name, while it holds the plant.
+    /// This daemon's name, while it holds the plant's lease.
     holder: Option<String>,
 }
 
 impl Session {
-    /// Drops a connection to Postgres. SQLite's never breaks, and may be all there is of the store.
+    /// Drops the connection if it is to Postgres. A SQLite connection never breaks, and in memory it is the whole
+    /// store.
     fn drop_server(&mut self) {
         self.connection.take_if(|connection| matches!(connection, Connection::Postgres(_)));
     }
@@ -58,7 +61,7 @@ impl Session {
     }
 }
 
-/// Runs `body`, which gives a `sqlx::Result`, with `db` as the store's connection.
+/// Runs `body`, which gives a `sqlx::Result`, under a time limit and with `db` as the store's connection.
 macro_rules! sql {
     ($store:expr, |$db:ident| $body:expr) => {
         $crate::store::sql!($store, within $crate::store::ANSWER_WITHIN, |$db| $body)
@@ -78,8 +81,8 @@ async fn migrated(address: &Address) -> sqlx::Result<Connection> {
 }
 
 impl Store {
-    /// Opens the store for a daemon, which must then [take the plant over](Self::take_over). It creates
-    /// the tables or brings them up to date. A server that is away is no error yet.
+    /// Opens the store for a daemon, which must then [acquire the lease](Self::acquire_lease). Creates the tables or
+    /// brings them up to date. An unreachable server is no error yet.
     pub async fn open(plant: &Plant, address: Address) -> Result<Self> {
         let lock = if let Address::Sqlite(path) = &address { Some(hold::lock_file(path, &plant.name)?) } else { None };
         match migrated(&address).await {
@@ -125,7 +128,8 @@ impl Store {
         Ok(session.connection.insert(connection))
     }
 
-    /// Without an `outcome`, the time ran out.
+    /// Records what a statement's outcome says of the connection and the lease, and converts its error. An `outcome` of
+    /// None is a timeout.
     fn settle<T>(&self, session: &mut Session, outcome: Option<sqlx::Result<T>>) -> Result<T> {
         let outcome = outcome.unwrap_or_else(|| Err(no_answer()));
         // A server that refuses a statement, as a full one does, keeps the connection and its lock.
@@ -144,7 +148,7 @@ impl Store {
         failure(&self.name, error)
     }
 
-    /// A standby can then take over at once.
+    /// Closes the connection, so that a standby daemon can take over at once.
     pub async fn close(&self) {
         if let Some(connection) = self.session.lock().await.take_connection() {
             connection.close().await;

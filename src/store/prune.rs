@@ -1,4 +1,4 @@
-//! Dropping what is old, a few rows at a time, so that the intake never waits long.
+//! Deletes expired rows, a few at a time, so that the intake never waits long.
 
 use sqlx::Connection as _;
 
@@ -8,22 +8,23 @@ use crate::time::Time;
 
 const CHUNK: i64 = 2000;
 
-/// What is before each of these may go.
+/// The limits for pruning: rows before each limit may be deleted.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cutoffs {
-    /// Events go by their time of receipt, but only up to the row `seq`, which a snapshot includes.
+    /// Events received before this time are deleted, but only up to the row `snapshot_seq`.
     pub events: Time,
+    /// The last row that the stored snapshot includes.
     pub seq: i64,
-    /// Accepted events after this time are kept however old: another version may go through them again.
+    /// Accepted events after this time are kept however old, as migrating the snapshot may replay them.
     pub settled: Time,
     pub frames: Time,
     pub forecasts: Time,
-    /// A number of messages.
+    /// The number of the oldest message whose receipt is kept.
     pub receipts: i64,
 }
 
 impl Store {
-    /// Tells whether there is more to drop.
+    /// Deletes one chunk of expired rows from each table. Returns whether more may be left.
     pub async fn prune(&self, cutoffs: &Cutoffs) -> Result<bool> {
         let Cutoffs { events, seq, settled, frames, forecasts, receipts } = *cutoffs;
         let old_events = "DELETE FROM events WHERE plant = $1 AND seq IN (SELECT seq FROM events WHERE plant = $1 \

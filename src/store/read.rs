@@ -1,4 +1,4 @@
-//! Reading a store, page by page, so that its size does not matter.
+//! Reads from the store, page by page, so that its size does not matter.
 
 use std::ops::RangeInclusive;
 
@@ -9,37 +9,41 @@ use crate::error::{Error, Result};
 use crate::time::Time;
 
 const PAGE: i64 = 2000;
-/// A payload may take megabytes.
+/// Pages of refused messages are short, as one payload may take megabytes.
 const REFUSED_PAGE: i64 = 100;
 
-/// Both ends count.
+/// A range of time that includes both ends. An end of None is unbounded.
 #[derive(Clone, Copy)]
 pub(crate) struct Period {
     pub from: Option<Time>,
     pub to: Option<Time>,
 }
 
+/// Which rows to export.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Rows {
     /// Accepted events, by time and then arrival.
     Events,
-    /// All that arrived and does not count, by arrival.
+    /// Rejected, duplicate and late arrivals, in order of arrival.
     Refused,
     Forecasts,
 }
 
-/// Where the intake stands.
+/// What the intake has committed so far, from which it resumes after a restart.
 pub(crate) struct Progress {
+    /// How many messages the plant has taken in.
     pub messages: i64,
+    /// The JSON of the state needed to read the next message.
     pub memory: Option<String>,
-    /// Oldest first.
+    /// The receipts of the latest messages, oldest first.
     pub receipts: Vec<u64>,
 }
 
-/// The times of the first and the last accepted event.
+/// The extent of a plant's stored events.
 pub(crate) struct History {
+    /// The times of the first and the last accepted event.
     pub period: RangeInclusive<Time>,
-    /// Whether none has been dropped, camera frames aside.
+    /// Whether no event has been pruned, camera frames aside.
     pub is_whole: bool,
 }
 
@@ -67,7 +71,7 @@ impl Store {
             .map(|row| row.is_some()))
     }
 
-    /// The snapshot, and the last row that it includes.
+    /// The number of the last row that the stored snapshot includes, and the snapshot's JSON.
     pub async fn snapshot(&self) -> Result<Option<(i64, String)>> {
         let select = "SELECT seq, state FROM snapshots WHERE plant = $1";
         sql!(self, |db| sqlx::query_as(select).bind(&self.plant).fetch_optional(db).await)
@@ -102,19 +106,19 @@ impl Store {
         Ok(row.map(|(time_us, json)| (Time::from_unix_micros(time_us), json)))
     }
 
-    /// The running score and the active alerts.
+    /// The JSON of the running score and the active alerts.
     pub async fn tally(&self) -> Result<Option<String>> {
         let select = "SELECT state FROM tallies WHERE plant = $1";
         sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
-    /// The clock that retention goes by.
+    /// The JSON of the clock by which rows expire.
     pub async fn age(&self) -> Result<Option<String>> {
         let select = "SELECT age FROM plants WHERE plant = $1 AND age IS NOT NULL";
         sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
-    /// With the receipts of the last `recent` messages.
+    /// Loads the intake's progress, with the receipts of the last `recent` messages.
     pub async fn progress(&self, recent: usize) -> Result<Progress> {
         sql!(self, |db| {
             let select = sqlx::query_as("SELECT messages, memory FROM plants WHERE plant = $1").bind(&self.plant);
@@ -154,7 +158,7 @@ impl Store {
         }
     }
 
-    /// As [`Self::export`], for rows that are known to be few.
+    /// Returns the rows that [`Self::export`] would hand out. Only for rows that are known to be few.
     pub async fn collect(&self, rows: Rows, period: Period, last_seq: i64) -> Result<Vec<String>> {
         let mut lines = Vec::new();
         let take = |line: &str| {
@@ -184,7 +188,7 @@ impl Store {
         )))
     }
 
-    /// Each row with the time and number that the next page starts after.
+    /// The next page of an export. Each row has its time and number, after which a following page starts, and its JSON.
     async fn page(&self, rows: Rows, after: (i64, i64), from: i64, to: i64) -> Result<Vec<(i64, i64, String)>> {
         let select = match rows {
             Rows::Events => {

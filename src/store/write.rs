@@ -1,4 +1,4 @@
-//! Writing events, forecasts and the state.
+//! Writes events, forecasts, snapshots and the score to the store.
 
 use sqlx::{Connection as _, QueryBuilder};
 
@@ -8,10 +8,10 @@ use crate::event::Event;
 use crate::plant::Plant;
 use crate::time::Time;
 
-/// The rows in one statement. Each size is prepared once and kept, so there are few.
+/// The numbers of rows that one INSERT may have. There are few sizes, because each is prepared once and kept.
 const CHUNKS: [usize; 5] = [256, 64, 16, 4, 1];
 
-/// What became of something that arrived.
+/// Whether a stored arrival counts as an event, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
     Accepted,
@@ -33,39 +33,40 @@ impl Status {
     }
 }
 
-/// A message, or one item of an array, to be stored.
+/// One row of the `events` table: a message, or one item of an array in it.
 pub(crate) struct Arrival {
     pub received: Time,
     pub topic: String,
     pub payload: Vec<u8>,
     pub status: Status,
+    /// Why the row does not count, unless it was accepted.
     pub cause: Option<String>,
     pub event: Option<Event>,
 }
 
-/// What some messages have come to. It is stored whole or not at all, and only once.
+/// The rows and bookkeeping from a batch of messages. A commit is stored whole or not at all, and only once.
 pub(crate) struct Commit {
-    /// How many messages the plant had taken in before these, and has with them.
+    /// The plant's message count before and after this commit.
     pub messages: (i64, i64),
     pub arrivals: Vec<Arrival>,
     pub receipts: Vec<u64>,
-    /// If it has changed.
+    /// The JSON of the state needed to read the next message, if that has changed.
     pub memory: Option<String>,
 }
 
-/// Postgres has no NUL in its text.
+/// Replaces NUL characters, which Postgres does not allow in text.
 fn storable(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
 }
 
 impl Store {
-    /// Returns once the commit is on the disk. After a failure it is safe to call again, even if only the
+    /// Stores a commit, and returns once it is on the disk. After a failure it is safe to call again, even if only the
     /// answer was lost.
     pub async fn append(&self, plant: &Plant, commit: &Commit) -> Result<()> {
         let Commit { messages: (before, after), arrivals, receipts, memory } = commit;
         let hashes: Vec<u8> = receipts.iter().flat_map(|hash| hash.to_be_bytes()).collect();
         sql!(self, |db| {
-            // It starts with a write, so SQLite takes its write lock at once.
+            // The transaction starts with a write, so SQLite takes its write lock at once.
             let mut transaction = db.begin().await?;
             let update = sqlx::query(
                 "UPDATE plants SET messages = $3, memory = coalesce($4, memory) WHERE plant = $1 AND messages = $2",
@@ -117,7 +118,7 @@ impl Store {
             .map(drop))
     }
 
-    /// Replaces the snapshot by the state after all stored events. Gives the number of the last.
+    /// Replaces the snapshot by `state`, which must include all stored events. Returns the number of the last row.
     pub async fn save_snapshot(&self, state: &str) -> Result<i64> {
         let insert = "INSERT INTO snapshots (plant, seq, state) \
                       VALUES ($1, (SELECT coalesce(max(seq), 0) FROM events WHERE plant = $1), $2) \

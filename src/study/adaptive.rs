@@ -13,7 +13,7 @@ use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};
 use crate::text::round;
 
-/// About the most points in a curve.
+/// The approximate limit on the number of points in a plotted curve.
 const POINTS: usize = 1000;
 
 struct Case {

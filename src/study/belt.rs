@@ -41,12 +41,13 @@ const KEYS: &[&str] = &[
     "friction",
     "restitution",
 ];
-/// The parts are counted this many times.
+/// The number of equal intervals in a run. Parts are counted at the start, and at the end of each interval.
 const COUNTS: u32 = 140;
 
 struct Belt {
     span_s: f64,
     pictures_s: Vec<f64>,
+    /// Only parts with an x below this are counted.
     before_m: f64,
     inflow: f64,
     blocked_s: Range<f64>,
@@ -56,9 +57,9 @@ struct Belt {
 struct Case {
     name: String,
     layout: Layout,
-    /// All models start from these.
+    /// The initial parts, from which all models start.
     discs: Discs,
-    /// Without a scheme, it is the discs.
+    /// Each model's name and density scheme. The particle model has no scheme.
     models: Vec<(String, Option<Scheme>)>,
 }
 
@@ -66,10 +67,11 @@ struct Case {
 struct Outcome {
     counts: Vec<f64>,
     snapshots: Vec<(View, String)>,
-    /// Parts that left, and that were gained or lost.
+    /// The number of parts that left by the exit.
     out: f64,
+    /// Parts gained (or lost, if negative) through numerical error.
     imbalance: f64,
-    /// The least and the greatest density.
+    /// The lowest and the highest density during the run. `None` for particles.
     range: Option<(f64, f64)>,
 }
 
@@ -129,7 +131,8 @@ impl Belt {
         self.span_s * f64::from(count) / f64::from(COUNTS)
     }
 
-    /// The times at which something happens, in order, and whether that is a count or a picture.
+    /// The times at which a run pauses, in order, as `(time_s, is_count, is_picture)`. At a time that is neither, the
+    /// exit closes or opens.
     fn marks(&self) -> Vec<(f64, bool, bool)> {
         let counts = (0..=COUNTS).map(|count| (self.count_s(count), true, false));
         let pictures = self.pictures_s.iter().map(|&time_s| (time_s, false, true));
@@ -170,7 +173,7 @@ impl Belt {
         for (time_s, is_count, is_picture) in self.marks() {
             run.advance_to(time_s)?;
             run.ends.gate = if self.blocked_s.contains(&time_s) { f64::MIN } else { f64::MAX };
-            // The load as it was put down is not yet limited.
+            // The initial density has not been through the limiter, so it is left out of the range.
             if run.steps > 0 || time_s == self.span_s {
                 (low, high) =
                     run.values.iter().fold((low, high), |(low, high), &value| (low.min(value), high.max(value)));

@@ -1,4 +1,4 @@
-//! What a study gives: tables of figures, and files.
+//! The results of a study: tables of figures, and CSV, SVG and VTK files.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -11,10 +11,10 @@ use crate::plot::{Axis, Chart, Panel};
 use crate::text::{round, significant};
 
 pub(crate) struct Figures {
-    /// Its name in JSON, and that of its CSV file.
+    /// The table's key in the JSON output, and the name of its CSV file.
     pub key: &'static str,
     pub caption: String,
-    /// Each with its name in JSON and CSV, and its heading.
+    /// Each column's name in JSON and CSV, and its printed heading.
     pub columns: &'static [(&'static str, &'static str)],
     pub rows: Vec<Vec<Value>>,
 }
@@ -30,24 +30,24 @@ pub(crate) struct Findings<'a> {
     pub outlet: &'a mut dyn Outlet,
 }
 
-/// A measured number, to four digits.
+/// A measured number as JSON, rounded to four significant digits.
 pub(super) fn figure(value: f64) -> Value {
     significant(value, 4).into()
 }
 
-/// The order of convergence since the `coarser` error and size, which these then replace.
+/// The order of convergence between the `coarser` run's error and mesh size and this run's, which then replace them.
 pub(super) fn order(coarser: &mut Option<(f64, f64)>, error: f64, size: f64) -> Value {
     let coarser = coarser.replace((error, size)).filter(|coarser| coarser.0.min(error) > 1e-13);
     coarser.map(|coarser| round(libm::log(coarser.0 / error) / libm::log(coarser.1 / size), 2)).into()
 }
 
-/// The result of `work`, and the seconds that it took.
+/// Runs `work`, and returns its result with the seconds that it took.
 pub(super) fn timed<T>(work: impl FnOnce() -> T) -> (T, Value) {
     let began = Instant::now();
     (work(), round(began.elapsed().as_secs_f64(), 4).into())
 }
 
-/// A name as part of a file's.
+/// Turns a name into a short lower-case form that is safe in a file name.
 pub(super) fn slug(name: &str) -> String {
     let words: Vec<&str> =
         name.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty()).collect();

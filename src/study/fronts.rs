@@ -1,4 +1,4 @@
-//! `[fronts]`: DFG against exact wave-front tracking (Schindler 2014, §1.5.1).
+//! `[fronts]`: the discontinuous-flux Godunov scheme (DFG) against exact wave-front tracking (Schindler 2014, §1.5.1).
 
 use serde_json::json;
 
@@ -14,7 +14,7 @@ use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};
 use crate::text::round;
 
-/// The times at which the tailback is plotted.
+/// The number of times at which the tailback's length is plotted.
 const SAMPLES: usize = 400;
 
 struct Tracking {
@@ -23,10 +23,11 @@ struct Tracking {
     max_density: f64,
     span: f64,
     pictures: Vec<f64>,
-    /// The starting density of each piece, and the inflow and the outflow's limit in each time that one takes to pass.
+    /// The initial density of each of the belt's equal pieces.
     initial: Vec<f64>,
+    /// The inflow and the outflow limit in each time interval. An interval is the time that one piece takes to pass.
     ends: [Vec<f64>; 2],
-    /// How many DFG has, in each run.
+    /// The number of cells in each run of DFG.
     cells: Vec<usize>,
 }
 
@@ -65,7 +66,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     }))
 }
 
-/// Both ends of each stretch, with its density.
+/// Turns stretches of `(length, density)` into points `(x, density)`, one at either end of each stretch.
 fn outline(stretches: impl Iterator<Item = (f64, f64)>) -> Vec<(f64, f64)> {
     let mut x = 0.0;
     let corners = |(length, density): (f64, f64)| {

@@ -1,4 +1,5 @@
-//! `[gas]`: isothermal gas at junctions (Häck): two arcs in a ring against one periodic arc, and arcs that meet at one point.
+//! `[gas]`: isothermal gas at junctions (Häck). Compares a ring of two arcs with one periodic arc, and simulates arcs
+//! that meet at one point.
 
 use serde_json::{Value, json};
 
@@ -11,17 +12,17 @@ use crate::error::{Error, Result};
 use crate::plant::table::Table;
 use crate::plot::{Panel, Series, Style};
 
-/// The periodic run that stands for the exact solution has this many times the finest run's cells.
+/// The periodic reference run, which serves as the exact solution, has this many times the cells of the finest run.
 const FINER: usize = 2;
 
-/// Arcs of one length, each with its density and flow at the start.
+/// One gas experiment: arcs of equal length, each with its initial density and flow.
 struct Setup {
     sound_speed: f64,
     length: f64,
     span: f64,
     pictures: Vec<f64>,
     arcs: Vec<[Curve; 2]>,
-    /// Each is twice the one before.
+    /// The number of cells in each run, doubling from one run to the next.
     cells: Vec<usize>,
 }
 
@@ -78,7 +79,7 @@ impl Setup {
         Pipes { system, cell, arcs, is_periodic: junctions.is_empty(), junctions, residuals: [0.0; 2] }
     }
 
-    /// All cells in a row, at each picture's time and at the end.
+    /// Runs the network. Returns the cells of all arcs in one list, at each picture time and at the end.
     fn play(&self, pipes: &mut Pipes<Isothermal>) -> Result<Vec<Vec<State>>> {
         let mut now = 0.0;
         let until = |&time: &f64| match pipes.advance(time - std::mem::replace(&mut now, time)) {
@@ -90,7 +91,8 @@ impl Setup {
         self.pictures.iter().chain([&self.span]).map(until).collect()
     }
 
-    /// The L1 distances at the end, of the density and of the flow. `fine` has a multiple of the `count` cells to an arc.
+    /// The L1 distances between two runs' final densities, and between their final flows. `coarse` has `count` cells to
+    /// an arc, and `fine` a multiple of that.
     fn distance(&self, count: usize, coarse: &[Vec<State>], fine: &[Vec<State>]) -> State {
         let (coarse, fine) = (&coarse[self.pictures.len()], &fine[self.pictures.len()]);
         let means =
@@ -98,7 +100,7 @@ impl Setup {
         means.zip(coarse).map(|(mean, state)| (mean - state).abs()).sum::<State>() * self.length / count as f64
     }
 
-    /// Each curve has a name, and its cells at each time.
+    /// Plots density and flow at each picture time. Each of the `curves` has a name, and its cells at each time.
     fn plot(
         &self,
         findings: &mut Findings,

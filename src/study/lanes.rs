@@ -1,4 +1,5 @@
-//! `[lanes]`: a packed square that spreads by the push alone, and breaks up into lanes (Schindler 2014, (3.24)).
+//! `[lanes]`: a packed square that spreads only by its parts pushing each other, and breaks up into lanes (Schindler
+//! 2014, (3.24)).
 
 use serde_json::json;
 
@@ -20,16 +21,16 @@ use crate::text::{number, round};
 
 /// A lane rises above the lowest density on either side of it by this much.
 const PROMINENCE: f64 = 0.01;
-/// Less than this is the fringe of the block, where polynomials ripple.
+/// Densities below this are the fringe of the block, where polynomials ripple, and are ignored in counting lanes.
 const FRINGE: f64 = 0.15;
-/// The points on the cut through the middle.
+/// The number of sample points on the cross-section through the middle of the surface.
 const CUT: u32 = 400;
 
 struct Lanes {
     design: Design,
     half_block_m: f64,
     pictures_s: Vec<f64>,
-    /// Each σ, with each model's name and scheme.
+    /// One case for each kernel parameter σ, with the name and scheme of each model.
     cases: Vec<(f64, Vec<(String, Scheme)>)>,
 }
 
@@ -63,7 +64,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     }))
 }
 
-/// The peaks in a cut.
+/// Counts the density peaks in a cross-section.
 fn count_lanes(cut: &[f64]) -> u32 {
     let (mut lanes, mut extreme, mut is_rising) = (0, FRINGE, false);
     for density in cut.iter().map(|density| density.max(FRINGE)) {

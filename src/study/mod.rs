@@ -1,5 +1,5 @@
-//! Numerical experiments from the papers. Each table of a study file is one, and all are read
-//! before the first is run.
+//! Numerical experiments from the papers. Each table of a study file describes one experiment, and all tables are read
+//! and checked before the first is run.
 
 mod adaptive;
 mod belt;
@@ -78,7 +78,7 @@ impl Study {
     }
 
     pub fn run(&self, findings: &mut Findings) -> Result<()> {
-        // On one of rayon's threads, the schemes get help from the others.
+        // Running inside rayon's pool lets the numerical schemes share their work with its other threads.
         rayon::scope(|_| self.experiments.iter().try_for_each(|experiment| experiment.run(findings)))
     }
 }

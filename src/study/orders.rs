@@ -15,12 +15,13 @@ use crate::model::surface::discs::layout::Belt;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Length;
 
-/// On a square of 2 m. The Gaussian stays seven standard deviations from its walls.
+/// The belt's velocity, in m/s. The surface is a 2 m square, whose walls stay seven standard deviations from the
+/// Gaussian's centre.
 const VELOCITY: Vec2 = Vec2::new(0.8, 0.6);
 const SPAN_S: f64 = 0.25;
 const DEVIATION_M: f64 = 0.125;
 
-/// By degree, then by mesh.
+/// The Galerkin schemes to compare, indexed by polynomial degree and then by mesh.
 struct Orders(Vec<Vec<Scheme>>);
 
 pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
@@ -61,7 +62,7 @@ impl Experiment for Orders {
                     point.area * (density - exact(point.at, run.steps as f64 * scheme.step_s)).powi(2)
                 };
                 let error = scheme.points.iter().zip(scheme.sample(&run.values)).map(miss).sum::<f64>().sqrt();
-                // The mean size of a triangle goes by the root of their number.
+                // The mean side of a triangle is inversely proportional to the square root of their number.
                 let size = 1.0 / (scheme.patches() as f64).sqrt();
                 let order = order(&mut coarser, error, size);
                 rows.push(vec![

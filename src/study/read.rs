@@ -1,4 +1,4 @@
-//! What study files have in common.
+//! Readers for the values that several kinds of study use: lists, named tables, suppliers and curves.
 
 use super::findings::slug;
 use super::model::curve::Curve;
@@ -11,7 +11,7 @@ use crate::text::printable;
 const MAX_LIST: usize = 24;
 const MAX_SUPPLIERS: u64 = 100_000;
 
-/// One item or a list of them. `example` is a value for the key, to show when it is missing.
+/// Reads a required key that holds one item or a list. If the key is missing, the error shows `example`.
 pub(super) fn list<'a, T>(
     table: &Table<'a>,
     key: &str,
@@ -25,7 +25,7 @@ pub(super) fn list<'a, T>(
     }
 }
 
-/// The tables `[[…key]]`, with only these `keys` and a `name` each that no other has.
+/// Reads the tables `[[…key]]` with their names. Each needs a unique `name`, and may otherwise only have `keys`.
 pub(super) fn named<'a>(table: &Table<'a>, key: &str, keys: &[&str]) -> Result<Vec<(String, Table<'a>)>> {
     let mut names = Vec::new();
     list(table, key, "[{ name = \"first\" }]", |value| {
@@ -40,30 +40,29 @@ pub(super) fn named<'a>(table: &Table<'a>, key: &str, keys: &[&str]) -> Result<V
     })
 }
 
-/// Refuses a run of more `steps` of single cells than take about an hour.
+/// Refuses a run whose `steps` (cells × time steps) would take more than about an hour.
 pub(super) fn check_work(table: &Table, steps: f64) -> Result<()> {
-    const MOST: f64 = 2e11;
-    match steps <= MOST {
+    const MAX_CELL_STEPS: f64 = 2e11;
+    match steps <= MAX_CELL_STEPS {
         true => Ok(()),
-        false => {
-            Err(table.error(format!("this would take {steps:.1e} steps of single cells, and the limit is {MOST:e}")))
-        }
+        false => Err(table
+            .error(format!("this would take {steps:.1e} steps of single cells, and the limit is {MAX_CELL_STEPS:e}"))),
     }
 }
 
-/// A number above zero that must be there.
+/// Reads a required number that must be above zero.
 pub(super) fn size(table: &Table, key: &str) -> Result<f64> {
     table.require(key, "1")?.positive(Number)
 }
 
-/// The times of the pictures, in order.
+/// Reads `pictures`, the times at which the state is plotted, and sorts them.
 pub(super) fn picture_times(table: &Table, span: f64) -> Result<Vec<f64>> {
     let mut times = list(table, "pictures", "[1, 2]", |value| value.within(value.amount(Duration)?, 0.0, span))?;
     times.sort_by(f64::total_cmp);
     Ok(times)
 }
 
-/// How many times `part` goes into `whole`, which must be a whole number. `value` is blamed if not.
+/// How many times `part` goes into `whole`. Fails with an error at `value` unless that is a whole number.
 pub(super) fn count(value: &Value, whole: f64, part: f64) -> Result<usize> {
     let count = (whole / part).round();
     match (whole / part - count).abs() < 1e-6 && (1.0..=1e7).contains(&count) {
@@ -74,7 +73,7 @@ pub(super) fn count(value: &Value, whole: f64, part: f64) -> Result<usize> {
     }
 }
 
-/// The tables in `suppliers`, each with the `count` of times that it stands there in a row.
+/// Reads the tables in `suppliers`, each with its `count`: how many such suppliers follow one another.
 pub(super) fn suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Table<'a>, usize)>> {
     let (all, mut total) = (table.require("suppliers", "[{ rate = 10, length = 1 }]")?, 0);
     let supplier = |value: Value<'a>| {
@@ -92,7 +91,7 @@ pub(super) fn suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Tab
     }
 }
 
-/// A number, a list of points, `{ smooth = points }` or a wave, that stays from `least` to `most`.
+/// Reads a curve: a number, a list of points, `{ smooth = points }` or a wave. Its values must be from `min` to `max`.
 pub(super) fn curve(value: Value, least: f64, most: f64) -> Result<Curve> {
     let points = |value: Value| {
         let points = value.one_or_many().into_iter().map(|point| point.point(Number).map(|point| (point.x, point.y)));

@@ -1,4 +1,5 @@
-//! `[regularised]`: RFG against DFG, on belts with merges and splits (Schindler 2014, §1.5.2 and §2.5.1).
+//! `[regularised]`: the regularised-flux Godunov scheme (RFG) against the discontinuous-flux one (DFG), on belts with
+//! merges and splits (Schindler 2014, §1.5.2 and §2.5.1).
 
 use serde_json::{Value, json};
 
@@ -22,10 +23,11 @@ struct Case {
     span: f64,
     pictures: Vec<f64>,
     cells: Vec<f64>,
+    /// The values of RFG's regularisation parameter δ to try.
     deltas: Vec<f64>,
-    /// Each with its name, length and starting density.
+    /// Each belt's name, length and initial density.
     belts: Vec<(String, f64, Curve)>,
-    /// Each with the flux that it offers or lets through.
+    /// Each junction, with the flux that it offers or lets through over time.
     junctions: Vec<(Junction, Curve)>,
 }
 
@@ -125,7 +127,7 @@ fn junctions(belts: &[(String, Table)]) -> Result<Vec<(Junction, Curve)>> {
     Ok(junctions)
 }
 
-/// The length of the packed stretch at the exit, in cells. `packed` is the least density that counts.
+/// The length of the packed stretch at the exit, in cells. Only densities above `packed` count as packed.
 fn tailback(density: &[f64], packed: f64) -> f64 {
     let last = density[density.len() - 1];
     match density.iter().rposition(|&density| density < last - 1e-6) {
@@ -142,7 +144,8 @@ fn tailback(density: &[f64], packed: f64) -> f64 {
 }
 
 impl Case {
-    /// DFG, or RFG with `delta`. Each call takes one of DFG's steps, and gives the belts after it.
+    /// Returns a closure that simulates DFG, or RFG if `delta` is given. Each call advances by one DFG step and returns
+    /// the belts.
     fn player(&self, cell: f64, delta: Option<f64>) -> impl FnMut() -> Vec<Belt> {
         let belt = |(_, length, initial): &(String, f64, Curve)| {
             Belt::new(initial.means((length / cell).round() as usize, cell), self.max_density)
@@ -173,7 +176,7 @@ impl Case {
         sums.sum::<f64>() * cell * cell / self.speed
     }
 
-    /// Adds one scheme's densities to the pictures, and returns a row for each belt.
+    /// Runs one scheme, adds its densities to `panels`, and returns a table row for each belt.
     fn show(&self, cell: f64, delta: Option<f64>, panels: &mut [Panel]) -> Vec<Vec<Value>> {
         let (name, mut play) =
             (delta.map_or("DFG".to_owned(), |delta| format!("RFG, δ = {delta}")), self.player(cell, delta));

@@ -12,15 +12,16 @@ use crate::plant::units::Dimension::Number;
 use crate::plot::{Panel, Series, Style};
 use crate::text::round;
 
-/// The moments are taken this many times after the start.
+/// The number of times after the start at which means and variances are sampled.
 const SAMPLES: u32 = 30;
 
 struct Rolling {
     mill: Mill,
     span: f64,
     cells: usize,
-    /// The mean times between passes, and their standard deviation as a share of that.
+    /// The mean time between rolling passes, for each run.
     pauses: Vec<f64>,
+    /// The standard deviation of the time between passes, as a share of its mean.
     cv: f64,
     pieces: usize,
     seed: u64,

@@ -1,4 +1,4 @@
-//! What the studies on a plane share.
+//! Sets up and runs a density scheme, for the studies of two-dimensional surfaces.
 
 use super::read::check_work;
 use crate::error::{Error, Result};
@@ -26,13 +26,13 @@ pub(super) fn square(half_m: f64) -> Design {
     }
 }
 
-/// The scheme that `table` asks for, if it can be run for `span_s`.
+/// Builds the scheme for `method`. Fails with an error at `table` if it is unusable, or too slow for `duration_s`.
 pub(super) fn scheme(table: &Table, design: &Design, method: Method, span_s: f64) -> Result<Scheme> {
     let scheme = Scheme::new(design, method).map_err(|refusal| density::explain(table, &method, refusal))?;
     check_work(table, scheme.points.len() as f64 * span_s / scheme.step_s).map(|()| scheme)
 }
 
-/// A density on its way through time.
+/// A running simulation of a density on a surface.
 pub(super) struct Run<'a> {
     pub scheme: &'a Scheme,
     pub values: Vec<f64>,
@@ -45,7 +45,7 @@ impl<'a> Run<'a> {
         Self { scheme, values, ends: Ends::FREE, steps: 0 }
     }
 
-    /// To the nearest step.
+    /// Advances the density to the time step nearest `time_s`. Fails if the solution has blown up.
     pub fn advance_to(&mut self, time_s: f64) -> Result<()> {
         let steps = ((time_s / self.scheme.step_s).round() as usize).saturating_sub(self.steps);
         self.scheme.run(&mut self.values, steps, &mut self.ends);
@@ -58,11 +58,12 @@ impl<'a> Run<'a> {
         }
     }
 
+    /// The integral of the density over the points that `is_included` accepts.
     pub fn mass(&self, counts: impl Fn(Vec2) -> bool) -> f64 {
         self.scheme.mass(&self.scheme.sample(&self.values), counts)
     }
 
-    /// As a picture, and as a VTK file.
+    /// The current density as a picture, and as the text of a VTK file.
     pub fn snapshot(&self, outline: &Polygon) -> (View, String) {
         let picture = |pixels| Picture::of(self.scheme, outline, &self.values, pixels);
         let file = self

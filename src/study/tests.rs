@@ -1,4 +1,4 @@
-//! The shipped studies, on coarser grids where those tell the same.
+//! Runs the shipped studies, on coarser grids where those show the same results.
 
 use std::collections::BTreeMap;
 
@@ -29,7 +29,7 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Result<Study> {
     Study::parse(&Source { name, text: &text })
 }
 
-/// Its tables by key, and its files.
+/// Runs the shipped study `name` with `changes` to its text. Returns its tables by key, and its files by name.
 fn run(name: &str, changes: &[(&str, &str)]) -> (BTreeMap<&'static str, Vec<Value>>, BTreeMap<String, String>) {
     let mut files = Files::default();
     let mut findings = Findings { figures: Vec::new(), outlet: &mut files };
@@ -116,7 +116,7 @@ fn rfg_is_as_far_from_dfg_as_in_the_thesis_and_both_have_its_fluxes_at_junctions
 #[test]
 fn dfg_converges_to_the_tracked_fronts_and_its_cells_are_their_exact_means() {
     let rows = &run("front-tracking", &[]).0["fronts"];
-    // Single halvings scatter, by where in its cell a standing front lies.
+    // The order of a single halving varies with where in its cell a stationary front lies, so the mean is checked.
     assert_near(column(rows, "order")[1..].iter().sum::<f64>() / 4.0, 1.0, 0.1);
     assert!(
         column(rows, "cell_error").iter().all(|&error| error < 1e-9)

@@ -1,4 +1,4 @@
-//! Text as people save it.
+//! Decodes text files, whatever their encoding and line ends.
 
 use std::borrow::Cow;
 
@@ -7,18 +7,18 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// A file's content as text with `\n` line ends.
 pub(crate) struct Decoded {
     pub text: String,
-    /// The file was not Unicode, so Windows-1252 was assumed.
+    /// Whether Windows-1252 was assumed, because the file is not Unicode and no code page was given.
     pub guessed: bool,
 }
 
-/// Honours a byte-order mark, spots UTF-16 without one, and falls back to `code_page` or Windows-1252.
+/// Decodes a file: honours a byte-order mark, detects UTF-16 and UTF-8, and falls back to `code_page` or Windows-1252.
 pub(crate) fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Decoded {
     let unicode = marked_encoding(bytes).or_else(|| is_utf8(bytes).then_some(UTF_8));
     let text = unicode.or(code_page).unwrap_or(WINDOWS_1252).decode(bytes).0;
     Decoded { text: plain_lines(text).into_owned(), guessed: unicode.or(code_page).is_none() }
 }
 
-/// The encoding that a file's first bytes give away.
+/// The encoding that a file's first bytes show: by a byte-order mark, or by the zero bytes of UTF-16.
 pub(crate) fn marked_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
     match (Encoding::for_bom(bytes), bytes) {
         (Some((encoding, _)), _) => Some(encoding),
@@ -28,15 +28,15 @@ pub(crate) fn marked_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// One damaged line must not turn a UTF-8 file's other lines into nonsense. But a code page of two
-/// bytes to a letter holds some valid UTF-8 by chance.
+/// Whether `bytes` are UTF-8, allowing at most one invalid sequence for each valid non-ASCII character. One damaged
+/// line must not garble the others, but text in a double-byte code page holds some valid UTF-8 by chance.
 pub(crate) fn is_utf8(bytes: &[u8]) -> bool {
     let letters = |chunk: std::str::Utf8Chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
     let faults = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
     faults == 0 || faults <= bytes.utf8_chunks().map(letters).sum()
 }
 
-/// With `\n` for every line end, and without the Ctrl-Z that old Windows tools end a file with.
+/// Turns every line end into `\n`, and removes the Ctrl-Z that old Windows tools end a file with.
 pub(crate) fn plain_lines(text: Cow<'_, str>) -> Cow<'_, str> {
     match text.contains('\r') || text.ends_with('\u{1a}') {
         true => text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n").into(),

@@ -1,6 +1,6 @@
-//! The hash that seeds, stores and caches rest on.
+//! A hash that is the same in every release, for random seeds, stores and cache keys.
 
-/// FNV-1a. Unlike the standard hasher it never changes, so it may end up in seeds and stores.
+/// The FNV-1a hash of `text`. Unlike the standard hasher it never changes, so it is safe for seeds and stored data.
 pub(crate) fn stable_hash(text: &str) -> u64 {
     stable_hash_of(text.bytes())
 }

@@ -1,4 +1,4 @@
-//! Text: reading it, matching it and writing it.
+//! Text helpers: decoding files, hashing, matching names, and formatting numbers and messages.
 
 mod decode;
 mod hash;

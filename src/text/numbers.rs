@@ -1,6 +1,6 @@
-//! Numbers, rounded and in words.
+//! Rounds and formats numbers, durations and rates for people to read.
 
-/// A number with fewer decimals the larger it is, and no trailing zeros.
+/// Formats a number with fewer decimals the larger it is, and no trailing zeros.
 pub(crate) fn number(value: f64) -> String {
     let decimals = match value.abs() {
         100.0.. => 0,
@@ -17,17 +17,17 @@ pub(crate) fn round(value: f64, decimals: i32) -> f64 {
     (value * scale).round() / scale + 0.0
 }
 
-/// Rounded to this many digits, wherever its point is.
+/// Rounds to `digits` significant digits.
 pub(crate) fn significant(value: f64, digits: usize) -> f64 {
     format!("{value:.*e}", digits - 1).parse().unwrap_or(value)
 }
 
-/// A share in whole percent.
+/// Formats a share (1 is all) in whole percent.
 pub(crate) fn percent(share: f64) -> String {
     format!("{:.0} %", 100.0 * share)
 }
 
-/// A span of time in the unit that suits it.
+/// Formats a duration in seconds, minutes, hours or days, as suits its length.
 pub(crate) fn span(seconds: f64) -> String {
     match seconds {
         ..300.0 => format!("{} s", number(seconds)),
@@ -37,7 +37,7 @@ pub(crate) fn span(seconds: f64) -> String {
     }
 }
 
-/// A rate per second, minute or hour, whichever gives a number of one or more.
+/// Formats a rate per second, minute or hour, whichever first gives a number of one or more.
 pub(crate) fn rate(parts_per_s: f64) -> String {
     match parts_per_s {
         0.0 | 1.0.. => format!("{}/s", number(parts_per_s)),
@@ -46,7 +46,7 @@ pub(crate) fn rate(parts_per_s: f64) -> String {
     }
 }
 
-/// A time from the start, in full: in seconds, or from ten minutes on as `h:mm:ss`.
+/// Formats a time since the start to the millisecond: in seconds, or from ten minutes on as `h:mm:ss`.
 pub(crate) fn moment(seconds: f64) -> String {
     let seconds = round(seconds, 3);
     let rest = round(seconds % 60.0, 3);
@@ -61,7 +61,7 @@ pub(crate) fn moment(seconds: f64) -> String {
     }
 }
 
-/// "1 event", "2 events".
+/// Formats a count with its noun in the singular or plural: "1 event", "2 events".
 pub(crate) fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     match count.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {noun}"),

@@ -1,4 +1,4 @@
-//! The users' own words: matching them, and showing them in messages.
+//! Names and other text from users: matching them, and showing them safely in messages.
 
 use unicode_normalization::UnicodeNormalization;
 
@@ -6,7 +6,7 @@ fn plain_letter(letter: char) -> char {
     if letter == ' ' || letter == '-' { '_' } else { letter.to_ascii_lowercase() }
 }
 
-/// Names match whatever their letter case and however their accents are composed, and spaces,
+/// Normalises a name for comparison, so that letter case and the composition of accents do not matter, and spaces,
 /// hyphens and underscores are all alike.
 pub(crate) fn fold(name: &str) -> String {
     match name.trim() {
@@ -22,7 +22,8 @@ pub(crate) fn same_name(one: &str, other: &str) -> bool {
     }
 }
 
-/// Puts foreign text in quotes, shortened, with nothing in it that could steer a terminal.
+/// Quotes untrusted text for a message: shortened, and with control characters escaped so that it cannot steer a
+/// terminal.
 pub(crate) fn quote(text: &str) -> String {
     const LONGEST: usize = 60;
     let shown: String = text.chars().take(LONGEST).collect();
@@ -35,7 +36,7 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
-/// The end of a message about an unknown word: the nearest known one, and the choices if few.
+/// A hint to end an error about an unknown `word`: the most similar known word, and all choices if there are few.
 pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
@@ -51,7 +52,7 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     }
 }
 
-/// A line of a file, with stars for whatever may be a password or token.
+/// Replaces whatever may be a password or token in a line of a file with asterisks.
 pub(crate) fn masked(line: &str) -> String {
     let login = line.find("://").and_then(|start| Some(start + 3..start + line[start..].rfind('@')?));
     let lower = line.to_ascii_lowercase();

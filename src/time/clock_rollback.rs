@@ -6,7 +6,7 @@ use super::Time;
 
 /// A value that holds times which were read from the wall clock.
 pub(crate) trait RollBack {
-    /// Makes each of those times `by_s` earlier. Times that go by the calendar, as a maintenance window's do, stay.
+    /// Moves each wall-clock time in the value `by_s` earlier. Calendar times, such as a maintenance window's, stay.
     fn roll_back(&mut self, by_s: f64);
 }
 

@@ -18,10 +18,10 @@ use crate::error::Error;
 pub(crate) struct Time(i64);
 
 impl Time {
-    /// The years 1 to 9000, which leaves room to add any span that the twin works with.
+    /// The valid times are the years 1 to 9000, which leaves room to add any duration that the twin works with.
     const RANGE: std::ops::Range<i64> = -62_135_596_800_000_000..221_845_392_000_000_000;
 
-    /// The instant that many microseconds after the Unix epoch, kept within the years 1 to 9000.
+    /// The instant `micros` microseconds after the Unix epoch, clamped to the years 1 to 9000.
     pub fn from_unix_micros(micros: i64) -> Self {
         Self(micros.clamp(Self::RANGE.start, Self::RANGE.end - 1))
     }
@@ -35,7 +35,7 @@ impl Time {
         Self::from_unix_micros(self.0.saturating_add(micros(seconds)))
     }
 
-    /// Seconds from `earlier` to this.
+    /// The seconds from `earlier` to this time.
     pub(crate) fn since(self, earlier: Self) -> f64 {
         (self.0 - earlier.0) as f64 / 1e6
     }
@@ -55,8 +55,8 @@ impl Time {
         self.last_multiple(period_s).plus(period_s)
     }
 
-    /// Reads an epoch number. Its size tells seconds from milli-, micro- and nanoseconds, which is
-    /// unambiguous from 1973 to the year 5138.
+    /// Parses a Unix timestamp. Its magnitude tells seconds from milli-, micro- and nanoseconds, which is unambiguous
+    /// from 1973 to the year 5138.
     fn from_epoch(text: &str) -> Option<Self> {
         let number: f64 = text.parse().ok().filter(|number: &f64| number.is_finite())?;
         let nanos_per_unit: i128 = match number.abs() {
@@ -150,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_instant_is_refused_with_its_cause() {
+    fn an_invalid_time_is_refused_with_its_cause() {
         assert!("2026-03-02T08:01:40".parse::<Time>().unwrap_err().to_string().contains("no time zone"));
         for text in ["soon", "NaN", "1e300", ""] {
             assert!(text.parse::<Time>().unwrap_err().to_string().contains("not a time"), "{text}");

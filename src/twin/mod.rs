@@ -19,10 +19,10 @@ use crate::sim::engine::stepper::Stepper;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 
-/// A clock that is set back by less than this is waited for.
+/// The wall clock must fall this far behind the newest event to count as set back. A smaller step is waited out.
 pub(crate) const SET_BACK_S: f64 = 60.0;
 
-/// A plant's present state, kept true by events, from which forecasts are made.
+/// Keeps a plant's state estimate up to date from its events, in whatever order they arrive.
 #[derive(Clone, Debug)]
 pub(crate) struct Twin {
     plant: Arc<Plant>,
@@ -37,7 +37,7 @@ impl Twin {
         Self { stepper: Stepper::new(&plant), timeline: Timeline::default(), plant }
     }
 
-    /// See [`crate::Twin::apply`].
+    /// Applies one JSON event, or an array of them, as [`crate::Twin::apply`] describes.
     pub fn feed(&mut self, json: &str) -> Result<()> {
         let mut first_refusal = None;
         for item in split_message(json.as_bytes()).map_err(Error::input)? {
@@ -51,8 +51,8 @@ impl Twin {
         first_refusal.map_or(Ok(()), |cause| Err(Error::input(cause)))
     }
 
-    /// Before the first event. Up to `time`, links stand in for surfaces, so that months of stored
-    /// events take minutes to go through and not days.
+    /// Has flow surrogates replace the surfaces up to `time`, so that months of stored events take minutes to replay
+    /// and not days. Call it before the first event.
     pub(crate) fn hurry_until(&mut self, time: Time) {
         self.timeline.coarse_until = Some(time);
     }
@@ -75,19 +75,19 @@ impl Twin {
         self.timeline.head(&self.plant, &mut self.stepper).map_or(0, StateEstimate::revision)
     }
 
-    /// A copy of the state at `time`, so that its forecast can be made elsewhere.
+    /// A copy of the state estimate at `time`, so that its forecast can be made on another thread.
     pub(crate) fn estimate(&mut self, time: Time) -> Result<StateEstimate> {
         let estimate = self.timeline.estimate(&self.plant, &mut self.stepper, time);
         estimate.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 
-    /// No event up to this time can matter any more.
+    /// The time up to which the history is final: an event at or before it is too late to count.
     pub(crate) fn settled(&self) -> Option<Time> {
         self.timeline.base().map(StateEstimate::clock)
     }
 
-    /// If the newest event is well after `now`, it was dated by a clock that has since been set back.
-    /// The whole state then moves back with that clock, by the seconds that this gives.
+    /// Detects a wall clock that has been set back, by the newest event being well after `now`. The whole state then
+    /// moves back with the clock. Returns the seconds by which it moved.
     pub(crate) fn follow_clock(&mut self, now: Time) -> Option<f64> {
         let ahead_s = Some(self.newest()?.since(now)).filter(|&ahead_s| ahead_s > SET_BACK_S)?;
         self.timeline.roll_back(ahead_s);

@@ -1,5 +1,5 @@
-//! The map from a camera's pixels to a flat belt: a projective one, fitted by the direct linear
-//! transformation on normalised points. It allows for a slanted view, not for a bent lens.
+//! The projective map from a camera's pixels to a flat belt, fitted by the direct linear transformation on normalised
+//! points. It corrects for a slanted view, but not for lens distortion.
 
 use nalgebra::{Matrix3, SMatrix, SVector, Vector3};
 use serde::Serialize;
@@ -13,8 +13,8 @@ pub(crate) struct Homography {
 }
 
 impl Homography {
-    /// The least-squares fit to pairs of a pixel and a place. None unless they fix the map, which
-    /// takes four with no three in a line, in an order that a camera can see.
+    /// Fits the map to pairs of a pixel and a belt position, by least squares. None unless the pairs determine the map,
+    /// which takes four with no three in a line, in an arrangement that a camera can see.
     pub fn fit(pairs: &[(Vec2, Vec2)]) -> Option<Self> {
         let (from, to) = (normalising(pairs.iter().map(|pair| pair.0))?, normalising(pairs.iter().map(|pair| pair.1))?);
         let mut normal = SMatrix::<f64, 9, 9>::zeros();
@@ -33,13 +33,13 @@ impl Homography {
         if undecided || fitted.determinant().abs() < 1e-6 {
             return None;
         }
-        // The sign is chosen so that what lies before the camera has a positive weight.
+        // The sign is chosen so that points in front of the camera have a positive homogeneous coordinate.
         let forward = to.try_inverse()? * fitted * from * fitted.m33.signum();
         let map = Self { forward, back: forward.try_inverse()? };
         pairs.iter().all(|(pixel, _)| map.place(*pixel).is_some()).then_some(map)
     }
 
-    /// None at and beyond the horizon.
+    /// Maps a pixel to a position on the belt. None for pixels at or beyond the horizon.
     pub fn place(&self, pixel: Vec2) -> Option<Vec2> {
         divide(self.forward * pixel.push(1.0))
     }
@@ -53,7 +53,7 @@ fn divide(point: Vector3<f64>) -> Option<Vec2> {
     (point.z > 1e-12).then(|| point.xy() / point.z)
 }
 
-/// Moves the points' centre to the origin, and their mean distance from it to one.
+/// Returns the transform that moves the points' centroid to the origin and scales their mean distance from it to one.
 fn normalising(points: impl ExactSizeIterator<Item = Vec2> + Clone) -> Option<Matrix3<f64>> {
     let count = points.len() as f64;
     let centre = points.clone().sum::<Vec2>() / count;
@@ -65,7 +65,7 @@ fn normalising(points: impl ExactSizeIterator<Item = Vec2> + Clone) -> Option<Ma
 mod tests {
     use super::*;
 
-    /// A pinhole 2 m above the belt, looking down its length at a slant.
+    /// Projects a belt position through a pinhole camera that is 2 m above the belt and looks along it at a slant.
     fn photograph(place: Vec2) -> Vec2 {
         let depth = 0.6 * place.x + 0.8 * 2.0;
         Vec2::new(960.0 + 1400.0 * place.y / depth, 540.0 + 1400.0 * (0.6 * 2.0 - 0.8 * place.x) / depth)

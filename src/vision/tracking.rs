@@ -1,38 +1,40 @@
 //! Follows parts from one camera frame to the next.
 //!
-//! Each track is an α-β filter. A detection goes to the track that expects it most nearly, so ids
-//! are a help and not a need. A new track counts after three sightings, which a false detection
-//! does not get, and a track that is missed coasts on for a few frames.
+//! Each track is an α-β filter. A detection is assigned to the track with the nearest predicted position, so the
+//! camera's ids help but are not needed. A new track is confirmed after three sightings, which filters out false
+//! detections. A track that is missed coasts on for a few frames.
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::geometry::{Grid, Polygon, Segment, Vec2, pair_up};
 use crate::model::observation::{Glance, Sighting};
 
-/// Frames further apart than this are each taken at their word.
+/// A frame that comes later than this after the previous one is standalone: its detections are all believed at once.
 const LONGEST_GAP_S: f64 = 0.45;
 const SIGHTINGS_TO_CONFIRM: u32 = 3;
-/// A track ends when it has been missed in this many frames and for this long.
-const LOST: (u32, f64) = (4, 0.15);
-/// Predictions are scored this many frames ahead.
+/// A confirmed track is deleted once it has been missed both in this many frames and for `TRACK_LOST_AFTER_S`.
+const TRACK_LOST_AFTER_FRAMES: u32 = 4;
+const TRACK_LOST_AFTER_S: f64 = 0.15;
+/// Predicted positions are compared with the detections this many frames later, to score the tracker.
 pub(crate) const FRAMES_AHEAD: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Detection {
-    /// A hash of the id that the camera gave it.
+    /// A hash of the id that the camera gave the detected part, if it gave one.
     pub label: Option<u64>,
     pub at: Vec2,
 }
 
-/// What a camera looks at.
+/// What the tracker needs to know about the belt area in a camera's view.
 pub(crate) struct Scene<'a> {
     pub view: &'a Polygon,
     /// The least distance between two parts, as the camera reports them.
     pub size_m: f64,
-    /// The speed of the fastest belt, and the velocity of the belt at any point.
+    /// The speed of the fastest belt, in m/s.
     pub speed: f64,
+    /// Gives the belt's velocity at any point.
     pub drift: &'a dyn Fn(Vec2) -> Vec2,
-    /// Parts count when they cross it from left to right, and are `hysteresis_m` clear of it.
+    /// A part is counted when it has crossed this line from left to right and is `hysteresis_m` clear of it.
     pub line: Segment,
     pub hysteresis_m: f64,
 }
@@ -44,17 +46,18 @@ struct Track {
     label: Option<u64>,
     sightings: u32,
     confirmed: bool,
-    /// Frames and seconds since it was last seen.
+    /// Frames and seconds since the track was last matched to a detection.
     missed: (u32, f64),
-    /// Where it has stayed, and how far the belt has moved meanwhile.
+    /// The position that the part has stayed near, and how many metres the belt has moved meanwhile.
     anchor: (Vec2, f64),
-    /// The side of the counting line that it was last clear on, and its crossings not yet counted.
+    /// The side of the counting line on which the part was last clearly seen: −1 left, 1 right, 0 not yet known.
     side: i8,
+    /// Net crossings of the counting line that are not counted yet, because the track is unconfirmed.
     crossings: i8,
     forecast: Option<Forecast>,
 }
 
-/// Where a track should be by now: at its own velocity of some frames ago, and riding the belt.
+/// Where a part should be by now, predicted some frames ago in two ways: at its own velocity, and at the belt's.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Forecast {
     frames: u32,
@@ -63,7 +66,7 @@ struct Forecast {
     riding: Vec2,
 }
 
-/// The errors of positions predicted [`FRAMES_AHEAD`], summed.
+/// The summed errors of positions that were predicted [`FRAMES_AHEAD`] frames ahead.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Errors {
     pub predictions: u64,
@@ -74,20 +77,20 @@ pub(crate) struct Errors {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Tracker {
     tracks: Vec<Track>,
-    /// How far detections lately were from where they were expected.
+    /// A moving average of the distance between detections and their predicted positions.
     jitter_m: f64,
-    /// Parts past the line, less those that went back.
+    /// Parts that have crossed the counting line, minus those that crossed back.
     pub count: i64,
     pub errors: Errors,
 }
 
 impl Tracker {
-    /// Where the last frame showed a part.
+    /// Returns the positions of the tracks that were detected in the last frame.
     pub fn seen(&self) -> impl Iterator<Item = Vec2> {
         self.tracks.iter().filter(|track| track.missed.0 == 0).map(|track| track.at)
     }
 
-    /// Takes in a frame, `since_s` after the last.
+    /// Updates the tracks with a frame taken `since_s` after the previous one, and returns the parts now in view.
     pub fn update<'a>(&mut self, scene: &Scene<'a>, since_s: f64, detections: &[Detection]) -> Glance<'a> {
         let is_first = since_s > 60.0;
         if is_first {
@@ -95,13 +98,14 @@ impl Tracker {
         }
         let partners = self.associate(scene, since_s, detections);
         let strangers = partners.iter().filter(|partner| partner.is_none()).count();
-        // A frame that has little to do with the last is believed over it.
+        // A frame that comes late, or whose detections mostly match no track, overrules the existing tracks.
         let alone = since_s > LONGEST_GAP_S || strangers > 8 && 2 * strangers > detections.len();
         self.tracks.iter_mut().for_each(|track| track.coast(scene, since_s));
         for (detection, partner) in detections.iter().zip(partners) {
             match partner {
                 Some(track) => {
-                    // A part that has stopped or started makes its older sightings worthless.
+                    // A large residual means that the part has stopped or started, so its older sightings are
+                    // discounted.
                     let (track, usual_m) = (&mut self.tracks[track], (0.4 * scene.size_m).max(3.5 * self.jitter_m));
                     let surprise_m = (detection.at - track.at).norm();
                     self.jitter_m += 0.02 * (surprise_m.min(usual_m) - self.jitter_m);
@@ -117,7 +121,11 @@ impl Tracker {
                 track.watch_line(scene);
                 self.count += if track.confirmed { i64::from(std::mem::take(&mut track.crossings)) } else { 0 };
             }
-            let lost = if track.confirmed { frames >= LOST.0 && missed_s >= LOST.1 } else { frames >= 2 };
+            let lost = if track.confirmed {
+                frames >= TRACK_LOST_AFTER_FRAMES && missed_s >= TRACK_LOST_AFTER_S
+            } else {
+                frames >= 2
+            };
             frames == 0 || !(alone || lost || scene.view.depth(track.at) < -scene.size_m)
         });
         let (low, high) = scene.view.bounds();
@@ -133,9 +141,10 @@ impl Tracker {
         }
     }
 
-    /// By detection, its track. A part may have gone on as it did, stopped, or started with the belt.
+    /// Returns the matching track for each detection. Three motions are tried for each part: it kept its velocity, it
+    /// stopped, or it started to move with the belt.
     fn associate(&self, scene: &Scene, since_s: f64, detections: &[Detection]) -> Vec<Option<usize>> {
-        /// More candidates than this for one track are a crowd in which any will do.
+        /// Only this many of a track's nearest candidate detections are kept. In a denser crowd, any will do.
         const CANDIDATES: usize = 12;
         let grid = Grid::of(detections.iter().map(|detection| detection.at), scene.size_m);
         let mut labelled: Vec<(u64, usize)> =
@@ -157,8 +166,8 @@ impl Tracker {
             offers.extend(near.drain(..).take(CANDIDATES));
             let namesake =
                 track.label.and_then(|label| labelled.binary_search_by_key(&label, |&(other, _)| other).ok());
-            // Some detectors number their parts afresh in each frame, so an id counts only where
-            // the part can have got to.
+            // Some detectors renumber their parts in each frame, so a matching id counts only at a position that the
+            // part can have reached.
             if let Some(d) = namesake.map(|place| labelled[place].1) {
                 let way = Segment { from: stopped, to: started.add_scalar(1e-9) };
                 if way.distance(detections[d].at) < 0.5 * scene.size_m
@@ -188,6 +197,7 @@ impl Track {
         }
     }
 
+    /// The filter's prediction step: moves the track on by `dt_s`, and counts it as missed until it is corrected.
     fn coast(&mut self, scene: &Scene, dt_s: f64) {
         self.at += self.velocity * dt_s;
         self.missed = (self.missed.0 + 1, self.missed.1 + dt_s);
@@ -199,10 +209,11 @@ impl Track {
         }
     }
 
+    /// The filter's update step: corrects the track by its detection. `restart` discounts the earlier sightings.
     fn correct(&mut self, scene: &Scene, detection: &Detection, afresh: bool, errors: &mut Errors) {
         let (surprise, unseen_s) = (detection.at - self.at, self.missed.1);
         self.sightings = self.sightings.saturating_add(1);
-        // The gains of a straight line fitted to the last n sightings.
+        // The α and β gains are those of a least-squares line through the last n sightings.
         let n = if afresh { 2.0 } else { f64::from(self.sightings.min(6)) };
         self.at += surprise * (2.0 * (2.0 * n - 1.0) / (n * (n + 1.0)));
         if unseen_s > 1e-4 {

@@ -1,4 +1,4 @@
-//! The routes that run the line forward: the course of the newest forecast, and what-ifs.
+//! The routes that simulate the line forward: the newest forecast's trajectories, and what-ifs.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -24,7 +24,7 @@ pub(super) fn gate() -> Gate {
     Gate::new("what-ifs", 4, 2, 20)
 }
 
-/// The forecast under a supposition, beside the `real` one from the same state and with the same luck.
+/// The what-if's forecast, beside the `real` one from the same state and with the same random seed.
 #[derive(Serialize, JsonSchema)]
 pub(super) struct WhatIf<'a> {
     real: &'a Forecast,
@@ -33,7 +33,7 @@ pub(super) struct WhatIf<'a> {
     threats: Vec<Threat>,
 }
 
-/// It is worked out once for each forecast, however many ask.
+/// Serves the newest forecast's trajectories. They are worked out once for each forecast, however many viewers ask.
 pub(super) async fn future(State(server): State<Arc<Server>>, asked: Asked) -> Answer<Response> {
     let moment = asked.moment()?;
     let (plant, estimate) = (moment.plant.clone(), moment.estimate.clone());
@@ -50,7 +50,7 @@ pub(super) async fn what_if(
     let supposition = question?.checked(&moment.plant, &moment.estimate).map_err(Refusal::bad)?;
     let place = server.what_ifs.enter(Instant::now())?;
     let answer = server.aside.run(move || {
-        // Held here, so that hanging up frees no place while the work goes on.
+        // The permit is held by the work itself, so that a client which hangs up does not free it early.
         let (Moment { plant, estimate, rule, forecast: real, .. }, _place) = (&*moment, place);
         let mut supposed = supposition.forecast(plant, StateEstimate::clone(estimate), rule.as_deref());
         supposed.forecast.stale |= real.stale;

@@ -1,24 +1,25 @@
-//! Keeps the work that viewers ask for from delaying live forecasts: it has a thread of its own.
+//! Runs the work that viewers ask for on a low-priority thread of its own, so that it never delays live forecasts.
 
 use tokio::sync::oneshot;
 
 use super::refusal::{Answer, Refusal};
 use crate::error::{Error, Result};
 
-/// A pool of one thread. What runs on it keeps its parallel loops there too.
+/// A rayon pool of one thread. Parallel loops in the work that it runs stay on that thread.
 pub(super) struct Aside(rayon::ThreadPool);
 
 impl Aside {
     pub fn new() -> Result<Self> {
         let builder = rayon::ThreadPoolBuilder::new().num_threads(1).panic_handler(drop).start_handler(|_| {
-            // Only on Linux does this leave the other threads as they are.
+            // Only on Linux does `nice` lower the priority of just this thread.
             #[cfg(target_os = "linux")]
             let _ = rustix::process::nice(10);
         });
         builder.build().map(Self).map_err(Error::failure)
     }
 
-    /// The work is dropped if nobody waits for it any more when its turn comes.
+    /// Runs `work` on the pool and returns its result. The work is skipped if its caller has gone by the time its turn
+    /// comes.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
         let (sender, outcome) = oneshot::channel();
         self.0.spawn_fifo(move || {

@@ -1,4 +1,4 @@
-//! What is put up for viewers of one plant: its newest forecast, its recent past, and what it has rejected.
+//! What the dashboard shows of one plant, kept in memory: its newest forecast, recent history and rejected messages.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -19,11 +19,13 @@ use crate::replay::threats::{Threat, threats};
 use crate::time::Time;
 use crate::twin::StateEstimate;
 
-/// The most instants of the past that are kept, and the most of those times elements.
-const KEPT: (usize, usize) = (600, 200_000);
+/// Limits on the history in memory: its sample times, and its samples of all elements together.
+const MAX_HISTORY_TIMES: usize = 600;
+const MAX_HISTORY_SAMPLES: usize = 200_000;
 const KEPT_REJECTED: usize = 20;
 
-/// A forecast with the state that it was made from. Whatever else viewers want is made only when they ask.
+/// A forecast with the state that it was made from. Its JSON, scene and trajectories are worked out when first asked
+/// for.
 pub(crate) struct Moment {
     pub(super) plant: Arc<Plant>,
     pub(super) estimate: Arc<StateEstimate>,
@@ -40,12 +42,12 @@ pub(crate) struct Moment {
 pub(super) struct Scene<'a> {
     time: Time,
     elements: IndexMap<&'a str, &'a Still>,
-    /// By surface.
+    /// The parts on each surface.
     particles: IndexMap<&'a str, Particles>,
     stops: Vec<Stop>,
-    /// The soonest first.
+    /// The machines that a stop is likely to block or starve, the soonest first.
     threats: Vec<Threat>,
-    /// By source, the parts a second that it releases now.
+    /// For each source, the parts a second that it releases now.
     releases: IndexMap<&'a str, f64>,
 }
 
@@ -78,12 +80,12 @@ impl Moment {
     }
 }
 
-/// Events that do not count, duplicates aside.
+/// The events that were rejected. Duplicates are not listed.
 #[derive(Clone, Default, Serialize, JsonSchema)]
 pub(super) struct Rejected {
-    /// Since the start.
+    /// The number of rejections since the process started.
     count: u64,
-    /// The newest of each cause, newest first.
+    /// The newest rejection of each cause, newest first.
     recent: VecDeque<Rejection>,
 }
 
@@ -92,7 +94,7 @@ struct Rejection {
     received: Time,
     topic: String,
     cause: String,
-    /// Its beginning.
+    /// The first 200 bytes of the message.
     payload: String,
 }
 
@@ -104,10 +106,10 @@ pub(super) struct Posted {
 
 #[derive(Default)]
 pub(super) struct Notes {
-    /// In order of time, each by element of the posted plant.
+    /// Recent samples in order of time, each with one for every element of the current plant.
     pub past: VecDeque<(Time, Arc<[Still]>)>,
     pub rejected: Rejected,
-    /// Only in a replay. It is 0 at the end of the log.
+    /// How many times as fast as real time a replay plays, and 0 at the end of its log. None for a live plant.
     pub speed: Option<f64>,
 }
 
@@ -136,10 +138,11 @@ impl Board {
     pub fn post(&self, moment: Arc<Moment>) {
         let (Moment { plant, forecast, .. }, past) = (&*moment, &mut self.notes().past);
         let (time, stills) = (forecast.time, &forecast.stills.0);
-        let (most, span_s) = (KEPT.0.min(KEPT.1 / stills.len()), plant.settings.horizon_s.max(900.0));
+        let (most, span_s) =
+            (MAX_HISTORY_TIMES.min(MAX_HISTORY_SAMPLES / stills.len()), plant.settings.horizon_s.max(900.0));
         let is_same_plant = Arc::ptr_eq(plant, &self.plant());
         past.retain(|(earlier, _)| is_same_plant && (1e-9..=span_s).contains(&time.since(*earlier)));
-        // Half of the room is left for changes of state.
+        // Periodic samples fill only half of the history, which leaves the other half for changes of state.
         let is_news = past.back().is_none_or(|(last, old)| {
             time.since(*last) >= 2.0 * span_s / most as f64 || old.iter().zip(stills).any(|(a, b)| a.state != b.state)
         });
@@ -150,7 +153,7 @@ impl Board {
         self.posted.send_replace(Posted { plant: plant.clone(), moment: Some(moment.clone()) });
     }
 
-    /// When another daemon has taken the plant over.
+    /// Drops the forecast and the history, for when another daemon has taken the plant over.
     pub fn clear(&self) {
         self.notes().past.clear();
         self.posted.send_modify(|posted| posted.moment = None);
@@ -165,7 +168,7 @@ impl Board {
         recent.truncate(KEPT_REJECTED);
     }
 
-    /// For a replay: how fast its log plays, and how much of it was rejected.
+    /// Records how fast a replay's log plays, and how many of its events were rejected.
     pub fn note_replay(&self, speed: f64, rejected: usize) {
         let mut notes = self.notes();
         (notes.speed, notes.rejected.count) = (Some(speed), rejected as u64);

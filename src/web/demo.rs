@@ -22,7 +22,8 @@ pub(crate) enum Order {
     FollowAdvice(bool),
 }
 
-/// The figures are against a copy of the line that has the same luck but takes no advice, since it was last taken up.
+/// What the advice has saved and cost in the demo since it was last switched on, against a copy of the line with the
+/// same random stops that takes no advice.
 #[derive(Clone, Default, Serialize, JsonSchema)]
 #[schemars(rename = "Demo")]
 pub(crate) struct Standing {

@@ -1,4 +1,4 @@
-//! A plant as it is drawn. It holds nothing of how the plant is connected.
+//! A plant's elements and geometry, for the dashboard to draw. It reveals nothing of the broker or the store.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -13,9 +13,9 @@ use crate::plant::{ElementId, Kind, Plant};
 pub(crate) struct Description {
     name: String,
     horizon_s: f64,
-    /// The period of forecasts.
+    /// The seconds between periodic forecasts.
     every_s: f64,
-    /// In the order of the plant file.
+    /// The elements, in the order of the plant file.
     elements: Vec<Element>,
 }
 
@@ -24,18 +24,18 @@ struct Element {
     id: String,
     kind: Kind,
     to: Vec<String>,
-    /// Its column and row, if the plant file gives them.
+    /// The element's column and row on the map, if the plant file gives them.
     position: Option<[u16; 2]>,
     /// The top rate or offer in the plant file, in parts a second. Null if unlimited.
     rate: Option<f64>,
-    /// Null if unlimited.
+    /// The most parts that the element holds. Null if unlimited.
     capacity: Option<f64>,
     length_m: Option<f64>,
     travel_s: f64,
     surface: Option<Surface>,
 }
 
-/// Each point is x and y in metres.
+/// A surface's geometry. Each point is x and y in metres.
 #[derive(Serialize, JsonSchema)]
 struct Surface {
     radius_m: f64,

@@ -1,4 +1,4 @@
-//! Limits how many requests of a kind are served.
+//! Limits how many HTTP requests of one kind are served, at once and in a second.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -8,12 +8,12 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::refusal::{Answer, Refusal};
 
-/// Lets in a number of requests at once, and no more than one in each `period` after a first `burst`.
+/// Admits a number of requests at once, and no more than one in each `period` after a first `burst`.
 pub(super) struct Gate {
     places: Arc<Semaphore>,
     period: Duration,
     burst: u32,
-    /// When the whole burst is there again.
+    /// When the whole burst will be available again.
     rested: Mutex<Instant>,
     refusal: String,
 }
@@ -29,7 +29,7 @@ impl Gate {
         }
     }
 
-    /// The place is taken for as long as the permit lives.
+    /// Admits a request, or refuses it with status 429. The request counts as running for as long as the permit lives.
     pub fn enter(&self, now: Instant) -> Answer<OwnedSemaphorePermit> {
         let mut rested = self.rested.lock().unwrap_or_else(PoisonError::into_inner);
         let next = now.max(*rested) + self.period;

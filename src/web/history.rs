@@ -1,4 +1,4 @@
-//! The past: from memory where that reaches, and before that from the stored forecasts.
+//! The history route: past states and levels from memory, and from the stored forecasts where memory does not reach.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,7 +19,7 @@ use crate::time::Time;
 
 pub(super) const POINTS: usize = 200;
 pub(super) const MAX_POINTS: usize = 1000;
-/// The most points times elements. A large plant gets fewer points.
+/// Bounds the size of a response, so a large plant gets fewer points than it asks for.
 const MAX_STILLS: usize = 50_000;
 
 pub(super) fn gate() -> Gate {
@@ -50,7 +50,7 @@ pub(super) async fn history(
         _ => return Err(Refusal::bad(format!("`points` must be from 1 to {MAX_POINTS}"))),
     };
     let place = server.histories.enter(Instant::now())?;
-    // A task of its own, as a query that is cut short would cost the store its connection.
+    // The query runs in a task of its own: if a client's hanging up cancelled it, the store would lose its connection.
     let answer = tokio::spawn(async move {
         let (mut course, _place) = (gather(&server, &*asked.0, &plant, [from, to], points).await?, place);
         course.elements.retain(|id, _| only.is_none_or(|only| plant.id(only) == id));
@@ -59,7 +59,7 @@ pub(super) async fn history(
     Ok(json(&answer.await.map_err(Refusal::failure)??))
 }
 
-/// The first instant in each of `points` equal parts of the period.
+/// Divides the period into `points` equal intervals, and takes the first known sample of each.
 async fn gather(
     server: &Server,
     twin: &dyn Served,
@@ -95,7 +95,8 @@ async fn gather(
     Ok(course)
 }
 
-/// None if the forecast was stale. An element that it does not have is left blank.
+/// Each element's sample from a stored forecast's JSON, or none if that was stale. An element that it lacks is left
+/// blank.
 fn stills(plant: &Plant, forecast: &str) -> Option<Vec<Still>> {
     let forecast = serde_json::from_str::<Forecast>(forecast).ok().filter(|forecast| !forecast.stale)?;
     let still = |id| Some(forecast.elements.get(plant.id(id))?.overlay(plant, id, Still::default()));

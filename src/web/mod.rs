@@ -39,32 +39,31 @@ use crate::time::Time;
 
 const NO_FORECAST: &str = "there is no forecast yet";
 const NO_PLANT: &str = "this daemon has no plant of that name";
-/// Of a request's body.
 const MAX_BODY: usize = 4096;
 
-/// What the routes show of one plant.
+/// What the HTTP routes need of one plant. The daemon and a replay each provide it.
 pub(crate) trait Served: Send + Sync {
     fn board(&self) -> &Board;
     fn scores(&self) -> Option<Scores>;
 
-    /// What keeps events from being taken in, if anything.
+    /// The problem that keeps events from being taken in, if there is one.
     fn trouble(&self) -> Option<&'static str> {
         None
     }
 
-    /// The first stored forecast from one time to another, with its time.
+    /// The first stored forecast between two times, as JSON, with its time.
     fn stored(&self, _: Time, _: Time) -> BoxFuture<'_, Result<Option<(Time, String)>>> {
         Box::pin(async { Ok(None) })
     }
 }
 
 pub(crate) struct View {
-    /// At least one.
+    /// The plants to serve; at least one.
     pub twins: Vec<Arc<dyn Served>>,
     pub metrics: Registry,
-    /// If there is one, all that tells of a plant asks for it.
+    /// The bearer token, if one is set. Every route that reveals something of a plant then requires it.
     pub token: Option<Secret>,
-    /// The schemas and API documents, by name.
+    /// Looks up a schema or API document by name.
     pub documents: fn(&str) -> Option<Value>,
     pub demo: Option<demo::Desk>,
 }
@@ -77,7 +76,7 @@ struct Server {
     streams: gate::Gate,
 }
 
-/// Serves until it is dropped.
+/// Serves HTTP until the returned future is dropped.
 pub(crate) async fn serve(listener: TcpListener, view: View) -> Result<()> {
     let (what_ifs, histories, streams) = (ahead::gate(), history::gate(), stream::gate());
     let server = Arc::new(Server { view, aside: Aside::new()?, what_ifs, histories, streams });
@@ -106,7 +105,7 @@ pub(crate) async fn serve(listener: TcpListener, view: View) -> Result<()> {
         .layer(map_response(async |response: Response| {
             ([(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")], response)
         }));
-    // It retries failed accepts by itself, and never returns.
+    // Axum retries failed accepts by itself, and never returns.
     let _ = axum::serve(listener, routes.with_state(server)).await;
     Err(crate::error::Error::failure("the HTTP server ended"))
 }
@@ -122,7 +121,7 @@ async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) 
 }
 
 impl View {
-    /// The plant that `?plant=` names, or else all. Empty if there is no such plant.
+    /// The plant that the request names with `?plant=`, or else all plants. Empty if there is no such plant.
     fn asked(&self, request: &Parts) -> Vec<&Arc<dyn Served>> {
         let mut query = url::form_urlencoded::parse(request.uri.query().unwrap_or("").as_bytes());
         let name = query.find(|(key, _)| key == "plant").map(|(_, name)| name);
@@ -152,7 +151,7 @@ impl Asked {
     }
 }
 
-/// For what is JSON already.
+/// A response with a body that is already serialised as JSON.
 fn json(text: &str) -> Response {
     ([(CONTENT_TYPE, "application/json")], text.to_owned()).into_response()
 }

@@ -1,4 +1,4 @@
-//! How a request is turned down.
+//! An HTTP error response: a status code, and the cause as JSON.
 
 use axum::Json;
 use axum::extract::rejection::{JsonRejection, QueryRejection};

@@ -22,7 +22,7 @@ use super::{Asked, Served, Server, demo};
 use crate::text::round;
 
 const HEARTBEAT: Duration = Duration::from_secs(2);
-/// Of forecasts that follow each other faster, a stream gets the newest.
+/// A stream sends forecasts at most this often. If they come faster, it skips to the newest.
 const SHORTEST_GAP: Duration = Duration::from_millis(100);
 
 pub(super) fn gate() -> Gate {
@@ -33,14 +33,14 @@ pub(super) fn gate() -> Gate {
 pub(super) struct Status {
     /// The names of all plants that this process serves.
     plants: Vec<String>,
-    /// What keeps events from being taken in.
+    /// The problem that keeps events from being taken in, if there is one.
     trouble: Option<&'static str>,
     /// Seconds since the newest forecast was made.
     age_s: Option<f64>,
     /// How many times as fast as it happened a log is played, and 0 at its end. Null unless this is a replay.
     replay_speed: Option<f64>,
     rejected: Rejected,
-    /// Null unless this is the demo.
+    /// What the advice has saved so far. Null unless this is the demo.
     demo: Option<demo::Standing>,
 }
 
@@ -65,7 +65,7 @@ pub(super) async fn status(State(server): State<Arc<Server>>, Asked(twin): Asked
     Json(Status::of(&server, &*twin))
 }
 
-/// What a viewer who has had `old` lacks of `new`.
+/// The stream events that bring a viewer from the `old` plant and forecast up to the `new` ones.
 fn news(old: Option<&Posted>, new: &Posted) -> Vec<Event> {
     let mut events = Vec::new();
     if old.is_none_or(|old| !Arc::ptr_eq(&old.plant, &new.plant)) {

@@ -1,4 +1,4 @@
-//! Advice is judged by playing it forward in a run of its own.
+//! Tests of inflow advice, which check each plan by simulating it in a separate run.
 
 mod rule;
 
@@ -18,7 +18,7 @@ fn advise(start: Start) -> Advice {
     super::advise(start, None)
 }
 
-/// The line after `warm_up_s` without stops, and an outlook with `stops`.
+/// Returns the line after `warm_up_s` without stops, and a scenario with `stops`.
 fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line<1>, Scenario) {
     let mut scenario = scenario::from_plant(plant);
     let calm = scenario::known_stops(&scenario, 0.5);
@@ -28,7 +28,7 @@ fn situation(plant: &Plant, warm_up_s: f64, stops: &[(&str, f64, f64)]) -> (Line
     (runner.line, scenario)
 }
 
-/// The most by which output ever falls behind the unadvised run's, and the queueing saved.
+/// Simulates the advice. Returns the output's largest shortfall against the unadvised run, and the queueing saved.
 fn play(start: Start, advice: &Advice) -> (f64, f64) {
     let (mut advised, mut unadvised) = (Runner::<1>::certain(start), Runner::<1>::certain(start));
     advice.plans.iter().for_each(|(source, plan)| advised.controller.feed(*source, Feeding::Plan(plan.clone())));
@@ -123,7 +123,7 @@ fn parts_that_are_only_needed_long_after_the_horizon_are_not_held_back() {
             "{between}"
         );
     }
-    // Where only a belt's worth fits, that can wait until the stop is nearly over.
+    // If the line only has room for a belt's worth of parts, their release can wait until the stop is nearly over.
     let plant = Plant::from_toml(KNOWN_STOP).unwrap();
     let (line, scenario) = situation(&plant, 100.0, &[("filler", 0.0, 7200.0)]);
     assert_eq!(advise(Start { plant: &plant, line: &line, scenario: &scenario }).plans[0].1.parts(0.0, 300.0), 0.0);

@@ -1,4 +1,4 @@
-//! Advice on lines with random stops.
+//! Tests of the release rule, on lines with random stops.
 
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
@@ -19,7 +19,8 @@ fn rule_of(plant: &Plant) -> Rule {
     Rule::clone(&tune(plant, &LongRunParameters::of(&scenario::from_plant(plant))).unwrap())
 }
 
-/// The shares of queueing and output that the rule takes off 64 other shifts, at the plant's own step.
+/// The shares of queueing saved and of output lost under `rule`, over 64 shifts with a new seed at the plant's own
+/// step.
 fn effect(plant: &Plant, rule: &Rule) -> [f64; 2] {
     let (mut other, line, scenario) = (plant.clone(), Line::new(plant), scenario::from_plant(plant));
     other.settings.seed = 77;
@@ -38,7 +39,7 @@ fn effect(plant: &Plant, rule: &Rule) -> [f64; 2] {
     [0, 1].map(|i| 1.0 - advised[i] / unadvised[i])
 }
 
-/// The line after ten minutes under the rule with no stop, and an outlook with `stops`.
+/// Returns the line after ten minutes under the rule with no stop, and a scenario with `stops`.
 fn settled(plant: &Plant, rule: &Rule, stops: &[(&str, f64, f64)]) -> (Line<1>, Scenario) {
     let (line, scenario) = situation(plant, 0.0, stops);
     let calm = known_stops(&scenario::from_plant(plant), 0.5);

@@ -1,4 +1,4 @@
-//! The demo's simulated line, which reports as PLCs would and takes orders from the dashboard.
+//! The demo's simulated line, which reports events as PLCs would and takes commands from the dashboard.
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -19,21 +19,24 @@ use crate::sim::scenario::plan::Plan;
 use crate::time::Time;
 use crate::web::demo::{Order, Standing};
 
-/// The line has run this long when the demo starts, so that its belts are loaded.
+/// How long the line has already run when the demo starts, so that its belts are loaded.
 const WARM_UP_S: f64 = 60.0;
 const REPORT_EVERY_S: f64 = 0.1;
-/// The machine that breaks down first, and from when to when. It announces its end.
-const FIRST_STOP: (&str, f64, f64) = ("filler", 4.0, 48.5);
-/// With it, no machine stops at random until well after that.
+/// The machine of the demo's scripted first break-down, whose end is announced.
+const FIRST_STOP_MACHINE: &str = "filler";
+/// When the scripted break-down begins and ends, counted from the end of the warm-up.
+const FIRST_STOP_PERIOD_S: (f64, f64) = (4.0, 48.5);
+/// A random seed with which no machine fails until well after the scripted break-down.
 const SEED: u64 = 1;
 
 struct Floor<'a> {
     line: Playback<'a>,
-    /// While the advice is followed: a copy that has gone on without, and the totals when it was made.
+    /// While the advice is followed: a copy of the line that runs on without advice, for comparison, and the queued
+    /// part-seconds and output at the time of copying.
     unadvised: Option<(Playback<'a>, [f64; 2])>,
 }
 
-/// Queued part-seconds, and output.
+/// Returns the line's queued part-seconds and its output so far.
 fn totals(line: &Playback) -> [f64; 2] {
     [line.runner.queued_part_s.get(), line.runner.plant.of_kind(Kind::Sink).map(|sink| line.tallies[sink].made).sum()]
 }
@@ -66,6 +69,7 @@ impl Floor<'_> {
         self.unadvised.iter_mut().for_each(|(copy, _)| copy.step(REPORT_EVERY_S, &mut Vec::new()));
     }
 
+    /// Updates the dashboard's figures: the queueing that the advice has saved, and the output that it has cost.
     fn tell(&self, standing: &mut Standing) {
         standing.follows_advice = self.unadvised.is_some();
         if let Some((copy, [queued_then, output_then])) = &self.unadvised {
@@ -76,14 +80,14 @@ impl Floor<'_> {
     }
 }
 
-/// Plays it in real time.
+/// Runs the simulated line in real time: publishes its events, and applies dashboard commands and inflow advice.
 pub(super) async fn play(
     plant: &Plant,
     broker: &Broker,
     mut orders: mpsc::Receiver<Order>,
     standing: &watch::Sender<Standing>,
 ) -> Result<()> {
-    // What is published before the twin has subscribed would be lost.
+    // Wait until the twin is online: events published before it has subscribed would be lost.
     let mut status = subscribe(plant, broker, PlantTopic::Status)?;
     while let Some(message) = status.inbox.recv().await {
         message.ack();
@@ -94,8 +98,8 @@ pub(super) async fn play(
     status.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
-    let (mut scenario, (machine, from_s, to_s)) = (scenario::from_plant(plant), FIRST_STOP);
-    scenario[plant.find(machine).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
+    let (mut scenario, (from_s, to_s)) = (scenario::from_plant(plant), FIRST_STOP_PERIOD_S);
+    scenario[plant.find(FIRST_STOP_MACHINE).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     let began = clock::now().last_multiple(1.0);
     let mut floor = Floor { line: Playback::new(plant, &scenario, SEED, began.plus(-WARM_UP_S)), unadvised: None };
     let mut advice = subscribe(plant, broker, PlantTopic::Inflow)?;
@@ -111,7 +115,7 @@ pub(super) async fn play(
         }
         let mut events = Vec::new();
         while floor.line.now().plus(REPORT_EVERY_S) <= clock::now() && events.len() < 100 {
-            // Frames of the warm-up would only keep the twin from getting to the present.
+            // Send no camera frames during the warm-up: they would only delay the twin in catching up with the clock.
             floor.line.films = floor.line.now() >= began;
             floor.step(&mut events);
         }
@@ -124,7 +128,7 @@ pub(super) async fn play(
     }
 }
 
-/// Takes up a message from the `inflow` topic, as a PLC would.
+/// Sets the sources' rates from a message on the `inflow` topic, as a PLC would.
 fn follow(playback: &mut Playback, payload: &[u8]) {
     #[derive(Deserialize)]
     struct Message {

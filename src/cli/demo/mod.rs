@@ -1,4 +1,4 @@
-//! `tailback demo`: a simulated line and a screen, which meet the daemon only through the broker.
+//! `tailback demo`: runs the daemon, a simulated line and a terminal display, which talk only through the broker.
 
 mod line;
 
@@ -95,7 +95,7 @@ fn subscribe(plant: &Plant, broker: &Broker, topic: PlantTopic) -> Result<Subscr
     Subscriber::start(broker, Subscription::passing(client_id, filters))
 }
 
-/// Follows the forecasts as a dashboard would. With a `heading`, it shows them.
+/// Subscribes to the forecasts, and keeps the newest in `last`. With a `heading`, also draws each on the terminal.
 async fn look_on(
     plant: &Plant,
     broker: &Broker,
@@ -105,7 +105,8 @@ async fn look_on(
     let (mut forecasts, terminal) = (subscribe(plant, broker, PlantTopic::Forecast)?, Term::stdout());
     while let Some(message) = forecasts.inbox.recv().await {
         message.ack();
-        // Anyone may publish on this broker, and the first forecasts are from before any event.
+        // Skip what is no forecast, as anyone may publish here, and stale forecasts, as those before the first event
+        // are.
         let Some(forecast) =
             serde_json::from_slice::<Forecast>(message.payload()).ok().filter(|forecast| !forecast.stale)
         else {
@@ -115,7 +116,7 @@ async fn look_on(
             let screen = format!("{}\n\n{}\n", heading(), render::forecast(&forecast));
             match terminal.size_checked() {
                 Some((rows, columns)) => {
-                    // In a small window the end is cut off, rather than the headline scrolled away.
+                    // In a small window, cut off the end of the text so that the headline does not scroll away.
                     let fitted = screen.lines().map(|line| console::truncate_str(line, columns.into(), "…"));
                     written(terminal.clear_screen())?;
                     print(fitted.take(usize::from(rows).max(2) - 1).collect::<Vec<_>>().join("\n"))?;

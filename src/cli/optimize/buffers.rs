@@ -101,6 +101,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     ))
 }
 
+/// The buffers and conveyors whose capacity may change: those `named` with `--element`, or else the default set.
 fn stores(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
     let named = named.iter().map(|id| find(plant, "--element", id)).collect::<Result<Vec<_>>>()?;
     let is_resizable = |id: &ElementId| matches!(plant.elements[*id].kind, Kind::Buffer | Kind::Conveyor);

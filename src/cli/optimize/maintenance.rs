@@ -17,8 +17,10 @@ use crate::plant::Kind;
 use crate::plot::{Axis, Chart, Panel, Series, Style};
 use crate::text::{counted, moment, number, round, span};
 
-/// Starts are at most this many by default, and this many at all.
-const STARTS: (f64, f64) = (150.0, 10_000.0);
+/// Roughly the most start times that are tried when `--every` is not given.
+const DEFAULT_START_TIMES: f64 = 150.0;
+/// The most start times that `--every` may ask for.
+const MAX_START_TIMES: f64 = 10_000.0;
 const COLUMNS: [&str; 8] = ["start_s", "start", "cost", "doubt", "lost_output", "refused", "extra_part_s", "part_s"];
 
 #[derive(clap::Args)]
@@ -73,9 +75,9 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     if within_s < 0.0 || within_s + args.length_s > span_s * (1.0 + 1e-9) {
         return Err(Error::input(format!("the stop must end within the {} of --for", span(span_s))));
     }
-    let every_s = args.every_s.unwrap_or_else(|| round_period_s(within_s / STARTS.0, plant.step_s));
-    if within_s / every_s > STARTS.1 {
-        return Err(Error::input(format!("that is over {} starts; raise --every", STARTS.1)));
+    let every_s = args.every_s.unwrap_or_else(|| round_period_s(within_s / DEFAULT_START_TIMES, plant.step_s));
+    if within_s / every_s > MAX_START_TIMES {
+        return Err(Error::input(format!("that is over {MAX_START_TIMES} starts; raise --every")));
     }
     let starts_s: Vec<f64> =
         (0..=(within_s / every_s + 1e-6) as u32).map(|i| round(f64::from(i) * every_s, 6)).collect();
@@ -116,7 +118,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     }))
 }
 
-/// The plant's step, or a round time of at least `least_s`.
+/// The shortest interval of at least `least_s` that is the plant's step or a round time, such as 5 s or 10 min.
 fn round_period_s(least_s: f64, step_s: f64) -> f64 {
     let round = [step_s, 1.0, 2.0, 5.0, 10.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 900.0, 1800.0];
     round.into_iter().find(|&period_s| period_s >= least_s.max(step_s)).unwrap_or((least_s / 3600.0).ceil() * 3600.0)

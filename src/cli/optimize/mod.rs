@@ -1,4 +1,4 @@
-//! `tailback optimize`: what its commands share.
+//! `tailback optimize`: the arguments and the starting state that its subcommands share.
 
 mod buffers;
 mod inflow;
@@ -29,7 +29,7 @@ use crate::text::{quote, span};
 use crate::time::Time;
 use crate::twin::Twin;
 
-/// The most of the plant's steps in a plan.
+/// The most simulation steps that the planned period may span.
 const MAX_STEPS: f64 = 2e6;
 
 #[derive(clap::Subcommand)]
@@ -101,16 +101,18 @@ struct Prices {
     part_cost_s: Option<f64>,
 }
 
-/// Where a plan starts.
+/// The inputs of a planning command: the plant, the state to start from, the known stops and the holding costs.
 struct Situation {
     plant: Plant,
     line: Line<1>,
     scenario: Scenario,
-    /// None for the plant file's initial state.
+    /// The time at which the plan starts. None if it starts from the plant file's initial state.
     time: Option<Time>,
+    /// The cost of one part-second in each element.
     weights: Vec<f64>,
+    /// When each `--stop` begins, counted from the start of the plan.
     stops_begin_s: Vec<f64>,
-    /// The files that were read.
+    /// The files that the command reads, which no output may overwrite.
     inputs: Vec<PathBuf>,
 }
 
@@ -141,7 +143,8 @@ impl Situation {
         Ok(Self { weights: costs.read(&plant)?, plant, line, scenario, time, stops_begin_s, inputs })
     }
 
-    /// By default, a part that is refused or lost costs as much as one that waits for the whole span.
+    /// Builds the optimiser's task. By default, a refused or lost part costs as much as one that waits for the whole
+    /// span in the costliest element.
     fn task<'a>(&'a self, span_s: f64, part_cost_s: Option<f64>, runs: u32, watch: &'a Progress) -> Result<Task<'a>> {
         let Self { plant, line, scenario, weights, .. } = self;
         if span_s / plant.step_s > MAX_STEPS {
@@ -158,7 +161,7 @@ impl Situation {
         Ok(Task { start: Start { plant, line, scenario }, span_s, weights, part_cost_s, runs: runs as usize, watch })
     }
 
-    /// The first words of a report.
+    /// The title of a report or chart: the plant's name, `what` is planned, the span and the start time.
     fn heading(&self, what: &str, span_s: f64) -> String {
         let from = self.time.map_or(String::new(), |time| format!(" from {time}"));
         format!("{}: {what} {}{from}", self.plant.name, span(span_s))
@@ -166,6 +169,7 @@ impl Situation {
 }
 
 impl Origin {
+    /// Builds the twin from `--store` or `--log`. None if neither is given.
     fn twin(&self, plant: &Plant) -> Result<Option<Twin>> {
         if let Some(url) = &self.store {
             return super::block_on(stored_twin(plant, url.as_deref(), self.at)).map(Some);

@@ -18,7 +18,7 @@ use crate::plot::{Axis, Chart, Panel, Series, Style};
 use crate::text::{self, number, round, span};
 
 const MAX_PATCHES: usize = 400;
-/// The most steps of single cells in one run.
+/// The most cell updates (cells times time steps) that one trial run may take.
 const MAX_WORK: f64 = 2e9;
 
 #[derive(clap::Args)]

@@ -55,7 +55,8 @@ fn write(inputs: &[PathBuf], path: &Path, content: impl std::fmt::Display) -> Re
 }
 
 impl Files {
-    /// Before a search, so that its result is not lost to a typing error.
+    /// Checks the output paths against each other, and `--csv` and `--svg` against the `inputs`. Call this before the
+    /// search, so that a mistyped path does not lose the result.
     pub fn check(&self, inputs: &[PathBuf], export: Option<&Export>) -> Result<()> {
         let export = export.and_then(|export| export.export.as_deref());
         let outputs = [("--csv", self.csv.as_deref()), ("--svg", self.svg.as_deref()), ("--export", export)];
@@ -116,7 +117,7 @@ pub(super) fn stops(task: &Task) -> Vec<Range<f64>> {
     task.start.scenario.iter().flat_map(|element_scenario| element_scenario.stops().to_vec()).collect()
 }
 
-/// The parts in the elements that hold the most.
+/// A chart panel of the number of parts over time in the seven fullest elements.
 pub(super) fn levels(plant: &Plant, trace: &Trace) -> Panel {
     let mut holders: Vec<ElementId> = plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect();
     let held = |id: &ElementId| trace.levels[*id].iter().sum::<f64>();
@@ -132,7 +133,7 @@ pub(super) fn over_time(name: &str, trace: &Trace, values: &[f64]) -> Series {
     Series::new(name, Style::Line, trace.times_s.iter().copied().zip(values.iter().copied()))
 }
 
-/// The first rows of a long table, and a line about the rest.
+/// Returns the first rows of a long table, and a line that says how many were left out.
 pub(super) fn head(mut rows: Vec<Vec<String>>) -> (Vec<Vec<String>>, String) {
     const SHOWN: usize = 16;
     let more = if rows.len() > SHOWN {

@@ -58,7 +58,7 @@ pub(in crate::cli) struct Args {
     origin: Origin,
 }
 
-/// What the program made of it.
+/// The result of the linear or integer program for shares that vary over time.
 struct Solved {
     timed: Timed,
     fixed: Fixed,
@@ -77,7 +77,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         args.runs,
         &progress,
     )?;
-    // The parts in a closed loop are as many on any route, so the program has nothing to go by.
+    // A closed loop holds the same number of parts on any route, so the program would have nothing to minimise.
     let is_closed = plant.of_kind(Kind::Source).next().is_none();
     if is_closed && args.method == Method::Mip {
         return Err(Error::input("a plant without a source has no routing program; use --method constant"));
@@ -101,7 +101,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let mut notes = solved.as_ref().map_or(Vec::new(), |solved| solved.notes.clone());
     notes.extend(is_cut_short.then(|| "the time limit ended the search; a better routing may exist".to_owned()));
 
-    // Of equals, the simplest.
+    // Among routings of equal cost, take the simplest: they are listed in that order.
     let least = routings.iter().map(|(_, routing)| routing.score.cost).fold(f64::INFINITY, f64::min);
     let (name, best) =
         routings.iter().find(|(_, routing)| routing.score.cost <= least * (1.0 + 1e-6)).expect("one is least");
@@ -149,7 +149,7 @@ fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
     }
 }
 
-/// The shares that the plant file gives. An overflow has none.
+/// A schedule of the shares that the plant file gives to `splits`. Overflow splits have no shares, and are left out.
 fn as_in_file(plant: &Plant, splits: &[ElementId]) -> Schedule {
     let turn = |&element: &ElementId| match &plant.network.nodes[element].split {
         Split::Shares(shares) => Some(Turn { from_s: 0.0, element, shares: shares.clone() }),

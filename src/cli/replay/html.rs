@@ -15,10 +15,11 @@ use crate::replay::score::{Scorer, Trail};
 use crate::text::{counted, number, percent, span};
 use crate::time::Time;
 
-/// The most machines with a chart, and stops with a row.
+/// The most machines that get an output chart in the report.
 const CHARTS: usize = 12;
+/// The most rows in the report's table of the longest stops.
 const LONGEST: usize = 15;
-/// The timeline has this many places for a bar to begin or end.
+/// The horizontal resolution of the timeline: bars begin and end on this many columns.
 const COLUMNS: usize = 800;
 const KINDS: [&str; 5] = ["starved", "blocked", "idle", "jammed", "down"];
 
@@ -56,7 +57,7 @@ pub(super) fn page(plant: &Plant, report: &Report, scorer: &Scorer, losses: &Los
                 h3 { "Output, in parts per " (span(plant.settings.horizon_s)) }
                 @if !report.scores.score.is_empty() { (table(&SCORE_COLUMNS, summary::score_rows(&report.scores))) }
                 p.note { (summary::score_note(&report.scores)) }
-                // The plotter escapes its text.
+                // The SVG needs no escaping here, as `plotters` has escaped the text in it.
                 @for chart in charts { figure { (PreEscaped(chart)) } }
                 @if trails.len() > CHARTS { p.note { "Only the first " (CHARTS) " machines have a chart." } }
                 @if !report.warnings.is_empty() {
@@ -82,6 +83,7 @@ fn table(header: &[&str], rows: Vec<Vec<String>>) -> Markup {
     }
 }
 
+/// The report's headline: the element whose stops cost the most output. Break-downs go before planned stops.
 fn verdict(plant: &Plant, causes: &[Loss], output: f64) -> Markup {
     let is_breakdown = |loss: &&Loss| loss.cause.1 != "idle" && loss.output >= 0.5;
     let worst = causes.iter().find(is_breakdown).or(causes.first().filter(|loss| loss.output >= 0.5));
@@ -164,7 +166,7 @@ fn clock(time: Time) -> String {
     time.last_multiple(1.0).to_string().replace('T', " ").replace('Z', "")
 }
 
-/// Bars that would be too thin to tell apart are merged, and the gravest lie on top.
+/// Draws when each element was stopped. Where several states fall into one column, the most severe is shown.
 fn timeline(plant: &Plant, all: Range<Time>, losses: &Losses) -> Markup {
     let column =
         |time: Time| (time.since(all.start) / length_s(&all).max(1e-3) * COLUMNS as f64).clamp(0.0, COLUMNS as f64);

@@ -24,7 +24,7 @@ use crate::replay::losses::Losses;
 use crate::text::span;
 use crate::twin::Twin;
 
-/// Distinct warnings that the report lists.
+/// The most distinct forecast warnings that the replay report lists.
 const MAX_WARNINGS: usize = 100;
 
 #[derive(clap::Args)]
@@ -101,7 +101,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let (mut due, mut last_time, mut last_told) = (Instant::now(), first, Instant::now());
     while let Some((forecast, alerts)) = replay.next_forecast()? {
         if let Some(speed) = speed {
-            // A skipped silence is not waited for either.
+            // Wait at most one forecast interval, so that a long gap in the log is skipped in a paced replay too.
             due += Duration::from_secs_f64(forecast.time.since(last_time).min(plant.settings.every_s) / speed);
             last_time = forecast.time;
             out.as_mut().map(LineFile::flush).transpose()?;

@@ -1,4 +1,4 @@
-//! What a replay comes to, as JSON and in words.
+//! The summary of a replay, as JSON and as text.
 
 use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
@@ -24,7 +24,7 @@ pub(super) struct Report {
     pub duplicates: usize,
     pub ignored: usize,
     pub forecasts: usize,
-    /// Those that were raised.
+    /// The number of alerts that were raised. Clearing one does not count.
     pub alerts: usize,
     #[serde(flatten)]
     pub scores: Scores,

@@ -12,14 +12,16 @@ use crate::plant::input::DateOrder;
 use crate::plant::topic::{self, Leaf};
 use crate::text::counted;
 
-/// More refusals than this are counted, but not spelled out.
+/// The most rejected entries, and the most table warnings, that are listed for a file. Further rejections are only
+/// counted.
 const MAX_CAUSES: usize = 20;
 
-/// What an earlier pass has found out.
+/// What an earlier pass through a log file has found out, for use in the next pass.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hints {
     order: Option<DateOrder>,
-    /// A recording may hold several plants. One that holds only others was made under another name.
+    /// Whether to accept events on any plant's topic. A recording that holds only other plants' events is taken to be
+    /// of this plant under another name.
     is_renamed: bool,
 }
 
@@ -32,19 +34,22 @@ pub(super) struct FileContents {
     pub warnings: Vec<String>,
 }
 
+/// Receives the entries that a log format reads, translates them, and gathers the drafts and warnings.
 pub(super) struct Collector<'a> {
     pub plant: &'a Plant,
     pub translator: Translator,
-    /// How messages call the file, or the sheet that is being read.
+    /// The name of the file, or of the sheet being read, for use in warnings and errors.
     pub name: String,
     file_name: &'a str,
     contents: FileContents,
     causes: Vec<String>,
     survey: Option<&'a mut Survey>,
     hints: Hints,
-    /// Whether there were events on the plant's own topic, and on another plant's.
-    topics: (bool, bool),
-    /// The first date that could be read in two ways.
+    /// Whether the file has had an entry on this plant's events topic.
+    saw_own_topic: bool,
+    /// Whether the file has had an entry on another plant's events topic.
+    saw_other_plant: bool,
+    /// The error for the first date whose order of day and month was ambiguous.
     ambiguous: Option<String>,
 }
 
@@ -69,7 +74,8 @@ impl<'a> Collector<'a> {
             causes: Vec::new(),
             survey,
             hints,
-            topics: (false, false),
+            saw_own_topic: false,
+            saw_other_plant: false,
             ambiguous: None,
         }
     }
@@ -83,10 +89,11 @@ impl<'a> Collector<'a> {
         self.contents.warnings.push(warning);
     }
 
-    /// Whether events that were recorded on `topic` are this plant's, if it is any plant's topic.
+    /// Whether events recorded on `topic` belong to this plant. None if `topic` is not the events topic of any plant.
     pub fn claims(&mut self, topic: &str) -> Option<bool> {
         let is_own = topic::split(topic).filter(|&(_, leaf)| leaf == Leaf::Events)?.0 == self.plant.name;
-        self.topics = (self.topics.0 || is_own, self.topics.1 || !is_own);
+        self.saw_own_topic |= is_own;
+        self.saw_other_plant |= !is_own;
         Some(is_own || self.hints.is_renamed)
     }
 
@@ -106,7 +113,7 @@ impl<'a> Collector<'a> {
         self.add(line, None, Fate::Refused(cause).into(), || whole.to_owned())
     }
 
-    /// `whole` gives the entry as text.
+    /// Records the result of one log entry. `source_text` gives the entry as text, for the survey.
     pub fn add(
         &mut self,
         line: usize,
@@ -135,12 +142,16 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    /// Some if the file must be read again.
+    /// Returns new hints if the file must be read again. Fails if a date was ambiguous and no other date showed the
+    /// order.
     pub fn better_hints(&self) -> Result<Option<Hints>> {
         match (&self.ambiguous, self.translator.mapper.dates.order) {
             (Some(cause), None) => Err(Error::input(cause)),
             (Some(_), order) => Ok(Some(Hints { order, ..self.hints })),
-            _ => Ok((self.topics == (false, true) && !self.hints.is_renamed && self.contents.drafts.added == 0)
+            _ => Ok((self.saw_other_plant
+                && !self.saw_own_topic
+                && !self.hints.is_renamed
+                && self.contents.drafts.added == 0)
                 .then_some(Hints { is_renamed: true, ..self.hints })),
         }
     }

@@ -1,5 +1,5 @@
-//! Files of camera frames, which number their frames instead of timing them: MOT text, and tables
-//! with a row for each detection or for each frame.
+//! Reads files of camera frames, which have frame numbers instead of times: MOT (multiple object tracking) text, and
+//! tables with a row for each detection or for each frame.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Read};
@@ -17,13 +17,13 @@ use crate::plant::units::parse_number;
 use crate::text::{fold, quote, round};
 use crate::time::Time;
 
-/// The time of frame 0, which is 2026-01-01T00:00:00Z.
+/// The time given to frame 0, which is 2026-01-01T00:00:00Z.
 const START_US: i64 = 1_767_225_600_000_000;
-/// A frame without a row had no detection. Of a run of such frames, this many are enough to say so.
+/// The most empty frames that are generated for one gap in the frame numbers. A frame without a row had no detections.
 const EMPTY_FRAMES: usize = 100;
 const MAX_FRAME: f64 = 1e9;
 
-/// Reads a file of camera frames. In a plant with feeds but no camera, such a file is more likely a misread table.
+/// Reads a file of camera frames. This format is not tried for a plant that has feeds but no camera.
 pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
     let format =
         Format::of(text.head()).filter(|_| collector.plant.feeds.is_empty() || !collector.plant.cameras.is_empty())?;
@@ -31,17 +31,17 @@ pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io:
     Some(text.read_to_string(&mut all).and_then(|_| format.read(collector, &all)))
 }
 
-/// Where in a row the detections are.
+/// The delimiter of a file of frames, and the columns that hold the frame number and the detections.
 struct Format {
     delimiter: u8,
-    /// The line of the header, or the one before the first row.
+    /// The line number of the header, or, without a header, of the line before the first row.
     after_line: usize,
     frame: usize,
     columns: Columns,
 }
 
 enum Columns {
-    /// An id, and a box as left, top, width and height.
+    /// One detection per row, as in MOT files: an id, and a box as left, top, width and height.
     Mot {
         id: Option<usize>,
         left_top: (usize, usize),
@@ -51,19 +51,20 @@ enum Columns {
         id: Option<usize>,
         x_y: (usize, usize),
     },
-    /// Pairs of x and y, padded with NaN, and maybe their number.
+    /// One frame per row: pairs of x and y columns padded with NaN, and optionally a column with the number of parts.
     Wide {
         count: Option<usize>,
         pairs: Vec<(usize, usize)>,
     },
 }
 
-/// A lone comma is a decimal mark, as three decimals are common and thousands of pixels are not grouped.
+/// Parses a cell as a number. A lone comma is a decimal mark, as three decimals are common and thousands of pixels are
+/// not grouped.
 fn number(cell: &str) -> Option<f64> {
     cell.replace(',', ".").parse().ok().or_else(|| parse_number(&cell.replace('−', "-")).ok())
 }
 
-/// MOT files parted by spaces may have several in a row.
+/// Returns a row's cells without trailing empty ones. In space-separated files, several spaces count as one delimiter.
 fn cells(row: &csv::StringRecord, delimiter: u8) -> Vec<&str> {
     let mut cells: Vec<&str> = row.iter().filter(|cell| delimiter != b' ' || !cell.is_empty()).collect();
     while cells.pop_if(|cell| cell.is_empty()).is_some() {}
@@ -71,7 +72,7 @@ fn cells(row: &csv::StringRecord, delimiter: u8) -> Vec<&str> {
 }
 
 impl Format {
-    /// None if the text is no such file.
+    /// Detects the layout from a file's first rows. Returns None if the text is not a file of frames.
     fn of(text: &str) -> Option<Self> {
         DELIMITERS.into_iter().chain([b' ']).find_map(|delimiter| {
             let mut first_rows = rows(text, delimiter).take(MAX_TITLE_ROWS);
@@ -107,7 +108,7 @@ impl Format {
         Some(Self { delimiter, after_line: line, frame, columns })
     }
 
-    /// The frame's number and the row's parts. The error is the cause.
+    /// Reads a row's frame number and detected parts. The error is the reason to reject the row.
     fn read_row(&self, cells: &[&str]) -> Result<(u64, Vec<Part>), String> {
         let cell = |column: usize| cells.get(column).copied().unwrap_or("");
         let value = |column: usize| {
@@ -145,7 +146,7 @@ impl Format {
     fn read(&self, collector: &mut Collector, text: &str) -> io::Result<()> {
         let plant = collector.plant;
         let camera = camera_of(plant, &collector.name).map_err(io::Error::other)?;
-        // By number: the frame's first line, and its parts unless one of its rows is bad.
+        // For each frame number: the frame's first line, and its parts, or None if one of its rows is bad.
         let mut frames: BTreeMap<u64, (usize, Option<Vec<Part>>)> = BTreeMap::new();
         for (line, row) in rows(text, self.delimiter).filter(|(line, _)| *line > self.after_line) {
             let cells = cells(&row, self.delimiter);
@@ -161,7 +162,7 @@ impl Format {
                     .iter_mut()
                     .for_each(|all| all.extend(&parts)),
                 Err(cause) => {
-                    // Without that part, the frame would say that it is gone.
+                    // Drop the whole frame: without the bad row, it would wrongly report that part as gone.
                     let frame = cells
                         .get(self.frame)
                         .and_then(|cell| number(cell))
@@ -172,11 +173,11 @@ impl Format {
             }
         }
         let mut next = frames.keys().next().copied().unwrap_or(0);
-        // Many detectors look at every n-th frame only.
+        // Many detectors process only every n-th frame, and the frames that they skip must not count as empty.
         let gaps = frames.keys().zip(frames.keys().skip(1)).map(|(before, after)| after - before);
         let stride = gaps.min().filter(|_| frames.len() > 10).unwrap_or(1);
         for (number, (line, mut parts)) in frames {
-            // A row that is there twice is one part.
+            // Duplicate rows count as one part.
             let mut rows = HashSet::new();
             parts
                 .iter_mut()
@@ -200,7 +201,7 @@ impl Format {
     }
 }
 
-/// The plant's only camera, or the one that the file is named after.
+/// Returns the plant's only camera, or else the camera that the file is named after.
 fn camera_of<'a>(plant: &'a Plant, file: &str) -> Result<&'a Camera> {
     let named = Path::new(file).file_stem().and_then(|stem| plant.camera(&stem.to_string_lossy()));
     match (&plant.cameras[..], named) {

@@ -1,4 +1,4 @@
-//! JSON logs, a value to a line or laid out in any other way: events, recorded messages, and rows.
+//! Reads JSON logs, with one value per line or in any other layout. Entries may be events, recorded messages or rows.
 
 use std::io;
 
@@ -27,14 +27,14 @@ pub(super) fn try_read_after_preamble(collector: &mut Collector, text: &mut Text
     starts(text.head(), MAX_PREAMBLE_LINES + 1).then(|| read(collector, text))
 }
 
-/// Whether one of the first `lines` that say anything starts with JSON.
+/// Whether JSON starts on one of the first `lines` lines, not counting blank lines and comments.
 fn starts(head: &str, lines: usize) -> bool {
     let is_json =
         |line: &str| line.trim_start_matches(['[', ' ']).chars().next().is_none_or(|first| "{]".contains(first));
     head.lines().map(str::trim).filter(|line| !is_blank(line)).take(lines).any(is_json)
 }
 
-/// An object that goes on in the next line.
+/// A JSON object that continues on the next line.
 struct Open {
     line: usize,
     indent: usize,
@@ -43,7 +43,8 @@ struct Open {
 }
 
 impl Open {
-    /// One that was cut short must not take the following ones with it.
+    /// Whether `line` starts a new entry although this object is unclosed. A truncated object must not swallow the
+    /// entries after it.
     fn is_broken_by(&self, line: &str) -> bool {
         let indent = line.len() - line.trim_start().len();
         let is_one_line = line.trim_end().len() > indent + 1;
@@ -99,6 +100,7 @@ fn read(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
     open.map_or(Ok(()), |open| take(open.line, open.text.trim_end(), None))
 }
 
+/// Reads one JSON value as a recorded message, as a row for the feeds, or as an event in Tailback's own format.
 fn entry(collector: &mut Collector, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
     let (plant, whole) = (collector.plant, || json.to_string());
     let key = |name: &str| plain_member(json, name);

@@ -4,14 +4,14 @@ pub(super) fn is_blank(line: &str) -> bool {
     line.is_empty() || line.starts_with('#') || line.starts_with("//") || line.starts_with("```")
 }
 
-/// Follows the brackets of JSON text, to tell where a value ends.
+/// Counts the open brackets of JSON text, to tell where a value ends.
 #[derive(Default)]
 pub(super) struct Nesting {
     pub depth: usize,
 }
 
 impl Nesting {
-    /// How much of a line it takes to close the last bracket, if the line does that.
+    /// Scans a line, and returns the byte offset just past the bracket that closes the JSON value, if the line has it.
     pub fn close_in(&mut self, line: &str) -> Option<usize> {
         let (mut in_text, mut escaped) = (false, false);
         for (i, byte) in line.bytes().enumerate() {

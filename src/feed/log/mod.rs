@@ -1,4 +1,4 @@
-//! Logs as people have them, read into events in the order in which those apply.
+//! Reads log files of any supported format, and yields their events in the order in which they apply.
 
 mod collector;
 mod detect;
@@ -25,30 +25,30 @@ use crate::event::Event;
 use crate::plant::Plant;
 use crate::time::Time;
 
-/// Longer than any works holiday.
+/// A gap between events that is longer than any works holiday, and so suggests a wrong timestamp.
 const LONG_GAP_S: f64 = 365.0 * 86_400.0;
 
-/// Files that have been read, and whose events can be taken one by one.
+/// One or more log files, merged into a single stream of events in time order.
 #[derive(Debug, Default)]
 pub(crate) struct Log {
     name: String,
-    /// How many entries could not be used.
+    /// The number of entries that were skipped as invalid.
     pub refused: usize,
-    /// How many the plant file does not ask for.
+    /// The number of entries that the plant file does not ask for.
     pub ignored: usize,
-    /// What the user should know about the reading. Taking events may add to it.
+    /// Warnings for the user about reading the log. Taking events may add more.
     pub warnings: Vec<String>,
-    /// Of the files that have been read and are not used up, each with its next draft.
+    /// For each file that still has drafts: its next draft, and the sorter that holds the rest.
     files: Vec<(Draft, Sorter)>,
-    /// How many entries have been taken, and how many there are.
+    /// The number of drafts taken so far, and the total number.
     progress: (u64, u64),
     sequencer: Sequencer,
     next: Option<Event>,
 }
 
 impl Log {
-    /// Reads files as one log, with standard input for `-`. Bad entries are skipped, as the daemon would
-    /// skip them. It fails if a file has nothing else.
+    /// Reads files as one log, with standard input for `-`. Bad entries are skipped, as the daemon would skip them.
+    /// Fails if a file has entries but none gives an event.
     pub fn load(plant: &Plant, paths: &[impl AsRef<Path>]) -> Result<Self> {
         let mut all = Self::default();
         for (place, path) in paths.iter().map(AsRef::as_ref).enumerate() {
@@ -66,12 +66,12 @@ impl Log {
         all.take(plant).map(|_| all)
     }
 
-    /// What to say if it is empty.
+    /// Returns the error to report when the log has no events.
     pub fn lacks_events(&self) -> Error {
         Error::input(format!("{} holds no events", self.name))
     }
 
-    /// Reads a file even if it holds no event, and tells what became of each entry.
+    /// Reads a file, even one without events, together with a survey of what became of each entry.
     pub fn survey(plant: &Plant, path: &Path) -> Result<(Self, Survey)> {
         let mut survey = Survey::default();
         Self::read(plant, &path.display().to_string(), &mut open(path)?, Some(&mut survey)).map(|log| (log, survey))
@@ -89,6 +89,7 @@ impl Log {
         Self::parse(plant, "log", lines.as_bytes()).unwrap()
     }
 
+    /// Reads one file, and reads it again if a pass finds out the date order or that the plant was renamed.
     fn read(plant: &Plant, name: &str, bytes: &mut dyn Bytes, mut survey: Option<&mut Survey>) -> Result<Self> {
         let mut hints = Hints::default();
         loop {
@@ -124,17 +125,17 @@ impl Log {
         Err(Error::input(format!("{} holds no event for plant `{}`{why}", self.name, plant.name)))
     }
 
-    /// The time of the event that comes next.
+    /// The time of the log's next event, or None at its end.
     pub fn next_time(&self) -> Option<Time> {
         self.next.as_ref().map(|event| event.time)
     }
 
-    /// How many entries have been taken, and how many there are.
+    /// Returns the number of drafts taken so far, and the total number.
     pub fn progress(&self) -> (u64, u64) {
         self.progress
     }
 
-    /// The next event, unless it is after `time`.
+    /// Takes the log's next event, unless that event is later than `time`.
     pub fn next_until(&mut self, plant: &Plant, time: Option<Time>) -> Result<Option<Event>> {
         if self.next_time().is_some_and(|next| time.is_none_or(|time| next <= time)) {
             self.take(plant)
@@ -143,6 +144,8 @@ impl Log {
         }
     }
 
+    /// Returns the pending event and prepares the next one, with a warning if the gap between them is suspiciously
+    /// long.
     fn take(&mut self, plant: &Plant) -> Result<Option<Event>> {
         let taken = self.next.take();
         while self.next.is_none()
@@ -159,7 +162,7 @@ impl Log {
         Ok(taken)
     }
 
-    /// Of drafts that tie, that of the file named first.
+    /// Takes the earliest draft of all files. On a tie, the file that was named first wins.
     fn next_draft(&mut self, plant: &Plant) -> Result<Option<Draft>> {
         let files = &mut self.files;
         let Some(first) = (0..files.len()).min_by(|&a, &b| files[a].0.order(&files[b].0, plant)) else {

@@ -1,4 +1,4 @@
-//! Recordings of MQTT messages, as various tools write them.
+//! Reads recordings of MQTT messages, as various tools write them.
 
 use std::borrow::Cow;
 use std::io;
@@ -20,7 +20,8 @@ use crate::plant::Plant;
 use crate::plant::feed::{Captures, Selector, Source};
 use crate::plant::topic::SPARKPLUG;
 
-/// What recorders call each part of a message.
+/// The names that recorders use for, in this order: topic, payload, hex payload, Base64 payload, time, date, retain
+/// flag.
 static NAMES: LazyLock<[Selector; 7]> = LazyLock::new(|| {
     [
         "topic",
@@ -34,7 +35,7 @@ static NAMES: LazyLock<[Selector; 7]> = LazyLock::new(|| {
     .map(|names| Selector::Usual(names.split(' ').map(str::to_owned).collect()))
 });
 
-/// A recorded message, as text.
+/// A recorded MQTT message whose payload and time are still text.
 pub(super) struct Envelope<'a> {
     topic: Cow<'a, str>,
     payload: Cow<'a, str>,
@@ -47,11 +48,11 @@ pub(super) struct Envelope<'a> {
 enum Coding {
     Hex,
     Base64,
-    /// The recording does not say.
+    /// The recording does not name the encoding, so it is guessed from the topic and the payload.
     Unknown,
 }
 
-/// Whether a table with these folded names is one of messages.
+/// Whether a header, with names normalised by `text::fold`, has the topic and payload columns of recorded messages.
 pub(super) fn has_messages(names: &[String]) -> bool {
     let has = |selector: &Selector| matches!(selector, Selector::Usual(usual) if usual.iter().any(|name| names.contains(name)));
     has(&NAMES[0]) && NAMES[1..4].iter().any(has)
@@ -75,7 +76,7 @@ impl<'a> Envelope<'a> {
         Some(Self { topic, payload, coding, time, retained })
     }
 
-    /// `parsed` is the payload, if the recording has it as JSON.
+    /// Decodes the message and hands it to the collector. `parsed` is the payload, if the recording holds it as JSON.
     pub fn deliver(&self, collector: &mut Collector, line: usize, parsed: Option<&Value>) -> io::Result<()> {
         let calendar = &collector.plant.input.calendar;
         let received =
@@ -89,7 +90,8 @@ impl<'a> Envelope<'a> {
         collector.message(line, &Message { topic: &self.topic, payload, received, retained: self.retained })
     }
 
-    /// Sparkplug cannot be text, and text cannot be JSON after decoding. Anything else is taken as it stands.
+    /// Decodes the payload. An unknown encoding is taken as hex or Base64 on Sparkplug topics, which are binary, and
+    /// where the text starts like encoded JSON. Any other payload is used unchanged.
     fn bytes(&self) -> Cow<'_, [u8]> {
         let text = &*self.payload;
         let hex = || (0..text.len()).step_by(2).map(|i| u8::from_str_radix(text.get(i..i + 2)?, 16).ok()).collect();
@@ -112,7 +114,7 @@ fn is_recorded(row: &StringRecord) -> bool {
     row.len() >= 6 && is_qos(&row[2]) && is_flag(&row[3]) && row[4].len() >= 10 && row.iter().skip(6).all(str::is_empty)
 }
 
-/// With the line of the first row.
+/// Returns the delimiter and the line of the first row, if the text is a CSV file from mqtt-recorder.
 fn recorder_delimiter(head: &str) -> Option<(u8, usize)> {
     let first = |delimiter| {
         rows(head, delimiter).take(10).find(|(_, row)| is_recorded(row) && row[0].contains(char::is_alphabetic))
@@ -120,14 +122,15 @@ fn recorder_delimiter(head: &str) -> Option<(u8, usize)> {
     DELIMITERS.into_iter().find_map(|delimiter| Some((delimiter, first(delimiter)?.0)))
 }
 
-/// That of mqtt-recorder has no header: topic, payload, QoS, retain, time, and the pause before it.
+/// Reads the CSV of mqtt-recorder, which has no header. Its columns are topic, payload, QoS, retain, time, and the
+/// pause before the message.
 pub(super) fn try_read_recorder_csv(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
     let (delimiter, first) = recorder_delimiter(text.head())?;
     Some(read_recorder_csv(collector, text, delimiter, first))
 }
 
 fn read_recorder_csv(collector: &mut Collector, text: &mut Text, delimiter: u8, first: usize) -> io::Result<()> {
-    // With --encode_b64 all payloads are Base64, which only all of them together give away.
+    // With --encode_b64, all payloads are Base64. One payload could look so by chance, so up to 100 are checked.
     let is_base64 = rows(text.head(), delimiter).filter(|(_, row)| is_recorded(row)).take(100).all(|(_, row)| {
         let decoded = row.get(1).and_then(|payload| STANDARD.decode(payload).ok());
         decoded.is_some_and(|bytes| {
@@ -167,7 +170,8 @@ fn split_verbose<'a>(plant: &Plant, line: &'a str) -> Envelope<'a> {
     };
     let length: usize = line.split_inclusive([' ', '\t']).take(2).take_while(is_stamp).map(str::len).sum();
     let (time, rest) = (line[..length].trim_matches(['[', ']', ' ', '\t']), line[length..].trim_start());
-    // Topics may hold spaces, and so may payloads.
+    // Both topics and payloads may contain spaces, so split before JSON, or after a feed's topic, or at the first
+    // space.
     let spaces = || rest.match_indices([' ', '\t']).map(|(at, _)| at).take(8);
     let before_json = spaces().find(|&at| rest[at + 1..].starts_with(['{', '[']));
     let at = before_json.or_else(|| spaces().find(|&at| is_heard(plant, &rest[..at]))).or_else(|| spaces().next());
@@ -191,7 +195,8 @@ pub(super) fn try_read_verbose(collector: &mut Collector, text: &mut Text) -> Op
 }
 
 fn read_verbose(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
-    // A message whose JSON goes on in the next line.
+    // The message, if any, whose JSON continues on the next line: its first line number, its text and its bracket
+    // depth.
     let mut open: Option<(usize, String, Nesting)> = None;
     let plant = collector.plant;
     let mut deliver = |line: usize, message: &str| split_verbose(plant, message).deliver(collector, line, None);

@@ -1,7 +1,7 @@
-//! Puts any number of drafts in order, in bounded memory.
+//! Sorts any number of draft events in bounded memory, by an external merge sort.
 //!
-//! Sorted runs go to a temporary file and are merged from there. A run is opened only when its turn
-//! has come, so those of a log that was in order are read one after the other.
+//! Sorted runs go to a temporary file and are merged from there. A run is opened only when the merge reaches its start
+//! time, so the runs of a log that was already in order are read one after the other.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -11,11 +11,12 @@ use crate::feed::sequence::{Draft, Role};
 use crate::plant::Plant;
 use crate::time::Time;
 
-/// The weight of the drafts in a run, and the number in one of its pages.
+/// The total `Event::memory_weight` at which the drafts in memory are sorted and written out as a run.
 const RUN: usize = if cfg!(test) { 64 } else { 1 << 16 };
+/// The number of drafts that are written to the temporary file, and read back, at a time.
 const PAGE: usize = if cfg!(test) { 8 } else { 256 };
 
-/// A draft, and its place among those that tie with it.
+/// A draft with its position in the file, which breaks ties. The position is negated in a newest-first file.
 type Placed = (Draft, i64);
 
 #[derive(Debug, Default)]
@@ -23,14 +24,17 @@ pub(super) struct Sorter {
     waiting: Vec<Placed>,
     weight: usize,
     file: Option<File>,
-    /// In the end, the one that starts last comes first.
+    /// The runs that the merge has not reached. After `finish_adding`, they are sorted with the earliest start last.
     unopened: Vec<Run>,
-    /// In the end, the one whose turn it is comes last.
+    /// The runs being merged, sorted so that the run with the next draft is last.
     open: Vec<Run>,
     last: Option<Time>,
-    /// How often the time has risen, and fallen.
-    steps: (u64, u64),
-    /// In a file with the newest row first, the later of two rows that tie stands above the other.
+    /// How often a draft was later than the draft added before it.
+    forward_steps: u64,
+    /// How often a draft was earlier than the draft added before it.
+    backward_steps: u64,
+    /// Whether the file lists its newest row first, so that of two rows that tie the upper one is the later. Decided at
+    /// the first sort.
     is_reversed: Option<bool>,
     pub added: u64,
 }
@@ -39,7 +43,7 @@ pub(super) struct Sorter {
 struct Run {
     start: Time,
     page: VecDeque<Placed>,
-    /// Where its next page is in the file, and how many are left.
+    /// The byte offset of the run's next page in the temporary file.
     offset: u64,
     pages: usize,
 }
@@ -52,8 +56,8 @@ impl Sorter {
     pub fn add(&mut self, plant: &Plant, draft: Draft) -> io::Result<()> {
         if draft.role != Role::Closes {
             let last = self.last.replace(draft.event.time).unwrap_or(draft.event.time);
-            self.steps.0 += u64::from(draft.event.time > last);
-            self.steps.1 += u64::from(draft.event.time < last);
+            self.forward_steps += u64::from(draft.event.time > last);
+            self.backward_steps += u64::from(draft.event.time < last);
         }
         self.weight += draft.event.weight();
         self.waiting.push((draft, self.added as i64));
@@ -62,7 +66,7 @@ impl Sorter {
     }
 
     fn sort(&mut self, plant: &Plant) -> Option<Time> {
-        if *self.is_reversed.get_or_insert(self.steps.1 > 4 * self.steps.0) {
+        if *self.is_reversed.get_or_insert(self.backward_steps > 4 * self.forward_steps) {
             self.waiting.iter_mut().for_each(|(_, place)| *place = -*place);
         }
         self.waiting.sort_by(|a, b| order(a, b, plant));
@@ -87,7 +91,7 @@ impl Sorter {
         Ok(())
     }
 
-    /// After the last draft has been added.
+    /// Sorts the drafts still in memory and prepares the merge. Call it after the last `add` and before `next`.
     pub fn close(&mut self, plant: &Plant) {
         if let Some(start) = self.sort(plant) {
             self.unopened.push(Run { start, page: std::mem::take(&mut self.waiting).into(), offset: 0, pages: 0 });
@@ -107,7 +111,7 @@ impl Sorter {
         Ok(next.map(|(draft, _)| draft))
     }
 
-    /// Puts a run in its place among the open ones, unless it is used up.
+    /// Inserts a run among the open runs, loading its next page if needed. An exhausted run is dropped.
     fn queue(&mut self, plant: &Plant, mut run: Run) -> io::Result<()> {
         if let Some(file) = self.file.as_mut().filter(|_| run.page.is_empty() && run.pages > 0) {
             let mut length = [0; 8];

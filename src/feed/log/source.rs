@@ -1,4 +1,4 @@
-//! A log's bytes, and those as text: unpacked, decoded, and with plain line ends, a block at a time.
+//! Opens a log file and reads it as text, a block at a time: decompressed, decoded, and with `\n` line ends.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -12,15 +12,15 @@ use flate2::bufread::MultiGzDecoder;
 use crate::text::{is_utf8, marked_encoding, plain_lines};
 
 const BLOCK: u64 = 1 << 17;
-/// No line is this long. The limit keeps a file without line ends from filling the memory.
+/// The limit on a line's length, which keeps a file without line ends from filling the memory.
 const MAX_LINE: usize = 1 << 28;
 
-/// What can be read more than once, as the end of a file may tell how to read its start.
+/// A byte source that can be read more than once, as the end of a file may tell how to read its start.
 pub(super) trait Bytes: Read + Seek {}
 
 impl<T: Read + Seek> Bytes for T {}
 
-/// Standard input for `-`. That and other pipes are copied to a temporary file.
+/// Opens a log file, or standard input for `-`. Pipes are copied to a temporary file, so that they can be reread.
 pub(super) fn open(path: &Path) -> io::Result<File> {
     let mut pipe: Box<dyn Read> = match (path != Path::new("-")).then(|| File::open(path)).transpose()? {
         Some(file) if file.metadata()?.is_file() => return Ok(file),
@@ -35,11 +35,11 @@ pub(super) struct Text<'a> {
     bytes: BufReader<Box<dyn Read + 'a>>,
     block: Cursor<String>,
     code_page: Option<&'static Encoding>,
-    /// Whether it has shown itself to be UTF-8.
+    /// Whether a byte-order mark or valid non-ASCII text has shown the file to be Unicode.
     is_unicode: bool,
     /// Whether Windows-1252 had to be assumed.
     pub guessed: bool,
-    /// Whether packed data broke off, as it does when its writer is killed.
+    /// Whether gzip data ended early, as it does when its writer is killed.
     pub is_cut_short: bool,
 }
 
@@ -61,12 +61,12 @@ impl<'a> Text<'a> {
         Ok(text)
     }
 
-    /// Its first lines, as long as nothing has been read.
+    /// Returns the current block of text. Before anything is consumed, that is the start of the file.
     pub fn head(&self) -> &str {
         self.block.get_ref()
     }
 
-    /// Whole lines, so that neither a letter nor a CRLF is cut in two.
+    /// Reads the next block of bytes up to a line end, so that neither a character nor a CRLF is cut in two.
     fn next_block(&mut self) -> io::Result<Vec<u8>> {
         let mut block = Vec::with_capacity(BLOCK as usize + 1024);
         let read = self.bytes.by_ref().take(BLOCK).read_to_end(&mut block).and_then(|_| {
@@ -108,7 +108,7 @@ impl<'a> Text<'a> {
         text
     }
 
-    /// Hands each line to `take`, with its number.
+    /// Calls `visit` with the number and the text of each line.
     pub fn each_line(&mut self, mut take: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<()> {
         let mut numbers = 1..;
         while let length @ 1.. = self.fill_buf()?.len() {

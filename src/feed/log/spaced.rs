@@ -1,14 +1,14 @@
-//! Tables whose columns are lined up with spaces.
+//! Splits the lines of tables whose columns are aligned with spaces.
 
 use std::ops::Range;
 
 use csv::StringRecord;
 
-/// Where the names of the header are, in letters.
+/// The range of character positions that each column name takes up in the header line.
 #[derive(Clone)]
 pub(super) struct Columns(Vec<Range<usize>>);
 
-/// The stretches of a line that lie between runs of at least `gap` spaces.
+/// Splits a line at runs of at least `gap` spaces, and returns each piece with its range of character positions.
 fn words(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
     let (mut words, mut spaces): (Vec<(Range<usize>, String)>, _) = (Vec::new(), gap);
     for (at, letter) in line.chars().enumerate() {
@@ -29,14 +29,14 @@ fn words(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
 }
 
 impl Columns {
-    /// A line as a header, whose names are `gap` spaces apart.
+    /// Reads a header line whose names are at least `gap` spaces apart. Returns the columns and their names.
     pub fn of(line: &str, gap: usize) -> (Self, StringRecord) {
         let (ranges, names): (Vec<_>, Vec<_>) = words(line, gap).into_iter().unzip();
         (Self(ranges), names.into())
     }
 
-    /// Cells may hold spaces or be empty. If the words alone do not come out even, each goes to the
-    /// name that it stands under.
+    /// Splits a line into cells, which may contain spaces or be empty. If the number of words differs from that of the
+    /// columns, each word goes to the column whose name is nearest above it.
     pub fn split(&self, line: &str, cells: &mut StringRecord) {
         cells.clear();
         if line.split_whitespace().count() == self.0.len() && !line.contains(':') {

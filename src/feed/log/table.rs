@@ -1,4 +1,4 @@
-//! Tables: finds the header, and offers each row to the plant's feeds.
+//! Reads tables as logs: finds the header, and maps each row by the plant's feeds.
 
 use std::io;
 
@@ -35,7 +35,7 @@ pub(super) enum Layout {
 pub(super) struct Header {
     layout: Layout,
     pub line: usize,
-    /// Folded.
+    /// The column names, normalised by `text::fold`.
     names: Vec<String>,
 }
 
@@ -62,7 +62,7 @@ impl Header {
         self.names.contains(&fold(name))
     }
 
-    /// The first column that `feed` needs and that is not here.
+    /// Returns the first column that `feed` needs and this header lacks.
     fn lacks(&self, feed: &Feed) -> Option<String> {
         let is_there = |need: &Selector| match need {
             Selector::Usual(names) => names.iter().any(|name| self.has(name)),
@@ -71,7 +71,8 @@ impl Header {
         feed.needs().iter().find(|need| !is_there(need)).map(|need| need.text().to_owned())
     }
 
-    /// The feeds whose columns are all here.
+    /// Returns the feeds whose columns are all in this header. Without any, a table of Tailback's own events gets an
+    /// implied feed.
     fn feeds(&self, plant: &Plant) -> Vec<Feed> {
         let feeds: Vec<Feed> = row_feeds(plant).filter(|feed| self.lacks(feed).is_none()).cloned().collect();
         if !feeds.is_empty() || !EVENT_COLUMNS[..3].iter().all(|name| self.has(name)) {
@@ -85,6 +86,7 @@ impl Header {
     }
 }
 
+/// Returns the first rows of a text as possible headers, once for each delimiter and each way of aligning with spaces.
 pub(super) fn candidates(head: &str) -> Vec<Header> {
     let delimited = DELIMITERS.into_iter().flat_map(|delimiter| {
         rows(head, delimiter)
@@ -100,6 +102,7 @@ pub(super) fn candidates(head: &str) -> Vec<Header> {
     delimited.chain(spaced).collect()
 }
 
+/// Builds the error for a table without a usable header, naming what the closest candidate lacks.
 pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
     let wanted: Vec<Selector> = row_feeds(plant).flat_map(Feed::needs).collect();
     let merit = |header: &&Header| {
@@ -141,17 +144,17 @@ pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Err
     })
 }
 
-/// The rows below one header.
+/// Reads the rows below one header.
 pub(super) struct Body<'a> {
     header: &'a Header,
     takers: Vec<Taker<'a>>,
-    /// For each feed, whether a row has met its conditions.
+    /// For each feed, whether any row has met the feed's conditions.
     used: Vec<bool>,
     outcomes: Vec<Outcome>,
 }
 
 impl Body<'_> {
-    /// `fill` hands it the rows.
+    /// Reads a table whose rows `read_rows` passes to [`Self::read_row`], and warns of feeds that went unused.
     pub fn read(
         collector: &mut Collector,
         header: &Header,

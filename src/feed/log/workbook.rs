@@ -1,4 +1,4 @@
-//! Excel workbooks. Each sheet whose header fits is a table.
+//! Reads Excel workbooks as logs. Each sheet with a usable header is read as a table.
 
 use std::io;
 
@@ -26,7 +26,7 @@ pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Resu
     }
     let (mut candidates, mut found) = (Vec::new(), false);
     for sheet in sheets {
-        // A chart has no cells.
+        // A chart sheet has no cells, and is skipped.
         let Ok(mut cells) = workbook.worksheet_cells_reader(&sheet) else { continue };
         let mut ahead = cells.next_cell().map_err(io::Error::other)?;
         let mut next_row = |row: &mut StringRecord| -> io::Result<Option<usize>> {

@@ -1,4 +1,4 @@
-//! Sparkplug B: follows each edge node's births, deaths and sequence, and hands its metrics to the feeds.
+//! Sparkplug B: tracks each edge node's births, deaths and sequence numbers, and hands its metrics to the feeds.
 
 pub(super) mod payload;
 
@@ -19,37 +19,42 @@ use crate::plant::{ElementId, Plant};
 use crate::text::quote;
 use crate::time::Time;
 
-/// The pause after a rebirth request doubles from the first of these to the second, until a birth comes.
-const REQUEST_EVERY_S: (f64, f64) = (5.0, 300.0);
+/// The pause after the first rebirth request. The pause doubles with each request until a birth comes.
+const MIN_REBIRTH_PAUSE_S: f64 = 5.0;
+const MAX_REBIRTH_PAUSE_S: f64 = 300.0;
 const GAP_SHOWN_FOR_S: f64 = 600.0;
 const MAX_NODES: usize = 10_000;
 
-/// All of a node's messages are needed to see a gap, whichever device a feed is about.
+/// Returns the MQTT filter for all messages of an edge node. A gap in the sequence can only be seen in all of them,
+/// whichever device a feed is about.
 pub(super) fn filter(node: &Topic) -> String {
     let [group, node] = [0, 1].map(|level| node.levels()[level].literal().unwrap_or("+"));
     format!("{SPARKPLUG}{group}/+/{node}/#")
 }
 
-/// By `group/node`.
+/// The session state of each Sparkplug edge node, keyed by `group/node`.
 #[derive(Default)]
 pub(super) struct Nodes(BTreeMap<String, Node>);
 
 #[derive(Default)]
 struct Node {
     is_born: bool,
+    /// The `bdSeq` of the node's last birth, which pairs a death with its connection.
     birth_seq: Option<u64>,
-    /// The `seq` and the timestamp of its last message.
+    /// The `seq` and the timestamp of the node's last message.
     last: Option<(u64, Option<u64>)>,
-    /// By device and alias, as not every publisher keeps aliases unique in a node.
+    /// Metric names by device and alias, as not every publisher keeps aliases unique within a node.
     names: HashMap<(String, u64), String>,
+    /// The Sparkplug datatype that the birth declared, by device and metric name.
     datatypes: HashMap<(String, String), u32>,
-    /// The elements that each device has reported on, and the newest of those times.
+    /// Each device with the elements that it has reported on, which go offline when it dies.
     elements: BTreeSet<(String, ElementId)>,
     newest: Option<Time>,
     wants_birth: bool,
-    /// When a rebirth was last asked for, and the pause until the next time.
+    /// When a rebirth was last requested, and the pause in seconds before the next request.
     asked: Option<(Time, f64)>,
     lacks_names: bool,
+    /// Set once a gap in `seq` has been seen. Holds the time of receipt of the latest gap, if that is known.
     gap: Option<Option<Time>>,
 }
 
@@ -63,6 +68,7 @@ impl Nodes {
         self.0.values_mut().for_each(|node| (node.newest, node.gap) = (None, None));
     }
 
+    /// Marks every known node, and each node that a feed names without wildcards, as due for a rebirth request.
     pub fn expect_births(&mut self, plant: &Plant) {
         for feed in &plant.feeds {
             if let Source::Sparkplug(topic) = &feed.source
@@ -74,13 +80,14 @@ impl Nodes {
         self.0.values_mut().for_each(|node| (node.wants_birth, node.asked) = (true, None));
     }
 
+    /// Returns the topic and payload of each rebirth request that is due, and doubles that node's pause.
     pub fn requests(&mut self, now: Time) -> Vec<(String, Vec<u8>)> {
         let is_due = |node: &Node| {
             node.wants_birth && node.asked.is_none_or(|(asked, pause_s)| now.since(asked).abs() >= pause_s)
         };
         let requests = self.0.iter_mut().filter(|(_, node)| is_due(node)).map(|(name, node)| {
             let pause_s =
-                node.asked.map_or(0.0, |(_, pause_s)| 2.0 * pause_s).clamp(REQUEST_EVERY_S.0, REQUEST_EVERY_S.1);
+                node.asked.map_or(0.0, |(_, pause_s)| 2.0 * pause_s).clamp(MIN_REBIRTH_PAUSE_S, MAX_REBIRTH_PAUSE_S);
             node.asked = Some((now, pause_s));
             let timestamp = Some(now.unix_micros() as u64 / 1000);
             let (name_of, value) = (Some("Node Control/Rebirth".to_owned()), Some(Datum::Boolean(true)));
@@ -111,11 +118,12 @@ impl Nodes {
 }
 
 impl Node {
-    /// Tells whether the message is new.
+    /// Updates the node's session from a message, and notes any gap in `seq`. Returns false if the message is a
+    /// duplicate.
     fn follow(&mut self, kind: &str, payload: &Payload, received: Option<Time>) -> bool {
         if kind == "NBIRTH" {
-            // A node whose every message leaves a gap must not be asked without pause.
-            let asked = self.asked.map(|(asked, _)| (asked, REQUEST_EVERY_S.0));
+            // The time of the last request survives a birth, so a node with constant gaps is not asked without pause.
+            let asked = self.asked.map(|(asked, _)| (asked, MIN_REBIRTH_PAUSE_S));
             let (elements, newest, gap) = (std::mem::take(&mut self.elements), self.newest, self.gap);
             *self =
                 Self { is_born: true, birth_seq: birth_seq(payload), asked, elements, newest, gap, ..Self::default() };
@@ -132,7 +140,8 @@ impl Node {
         true
     }
 
-    /// Adds a metric as JSON, or each member of a template as `template/member`.
+    /// Appends a metric to `items` as JSON, with its alias resolved. A template gives one item per member, named
+    /// `template/member`.
     fn flatten(
         &mut self,
         device: &str,
@@ -154,7 +163,7 @@ impl Node {
             self.names.extend(alias.map(|alias| (alias, name.clone())));
             self.datatypes.extend(datatype.map(|datatype| (key, datatype)));
         }
-        // A birth dates each value by its last change, but says that it holds now.
+        // In a birth, a metric's timestamp is that of its last change, but its value holds now: use the message's time.
         let time = if is_birth { time } else { metric.timestamp.or(time) };
         match &metric.value {
             Some(Datum::Template(template)) => {
@@ -168,7 +177,8 @@ impl Node {
         }
     }
 
-    /// A will is written when its node connects, so only its receipt tells when the node died.
+    /// Returns an offline event for each element that a dead node or device reported on. A death is an MQTT will,
+    /// written on connecting, so only its time of receipt tells when the node died.
     fn mourn(&mut self, device: Option<&str>, received: Option<Time>) -> Vec<Outcome> {
         let Some(time) = received.max(self.newest.map(|newest| newest.plus(1e-6))) else { return Vec::new() };
         let lost = self.elements.iter().filter(|(other, _)| device.is_none_or(|device| device == other));
@@ -228,7 +238,7 @@ impl Nodes {
         }
         let mut node = self.0.remove(&name).unwrap_or_default();
         let mut outcomes = match kind {
-            // The will of an earlier connection may come after the next birth.
+            // The death message of an earlier connection may arrive after the next birth.
             "NDEATH"
                 if node
                     .birth_seq

@@ -75,7 +75,8 @@ pub(in crate::feed) struct Property {
 pub(super) const BOOLEAN: u32 = 11;
 
 impl Metric {
-    /// Signed numbers travel in unsigned fields, sign-extended or not.
+    /// Returns the metric's value as JSON. Signed integers travel in unsigned fields, sign-extended or not, so
+    /// `datatype` decides how to read them.
     pub fn json(&self, datatype: Option<u32>) -> Value {
         let whole = |bits: u64| match datatype {
             Some(1) => json!(bits as i8),
@@ -87,7 +88,7 @@ impl Metric {
         match self.value.as_ref().filter(|_| !self.is_null) {
             Some(Datum::Int(bits)) => whole(u64::from(*bits)),
             Some(Datum::Long(bits)) => whole(*bits),
-            // By way of text, so that 0.1 stays 0.1.
+            // Widen the f32 by way of its decimal text, so that 0.1 stays 0.1.
             Some(Datum::Float(number)) => json!(number.to_string().parse::<f64>().ok()),
             Some(Datum::Double(number)) => json!(number),
             Some(Datum::Boolean(flag)) => json!(flag),

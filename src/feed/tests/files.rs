@@ -1,4 +1,4 @@
-//! The same content in each format, and as each program saves it.
+//! Tests that a log gives the same events in every format, and as each program saves it.
 
 use std::io::Write;
 

@@ -1,4 +1,4 @@
-//! Messages as a broker delivers them.
+//! Tests of translating live MQTT messages into events.
 
 use prost::Message as _;
 use serde_json::{Value, json};
@@ -30,7 +30,7 @@ impl Line {
         Self { plant, translator: Translator::live(None), sequencer: Sequencer::default(), retains: false }
     }
 
-    /// The events in brief, and the causes of refusals.
+    /// Delivers a message, and returns its events in brief together with the reasons for any rejections.
     fn send(&mut self, received_s: f64, topic: &str, payload: impl AsRef<[u8]>) -> String {
         let message = Message {
             topic,
@@ -134,7 +134,7 @@ fn a_retained_message_tells_how_things_stand_and_counts_nothing() {
     line.retains = true;
     assert_eq!(line.send(0.0, "m", message(9000.0, "running")), "0 filler running");
     assert_eq!(line.send(0.0, "m", message(1.0, "down")), "-1 filler down");
-    // It does not overrule what has been heard since.
+    // An old retained message does not overrule newer events.
     assert_eq!(line.send(0.0, "m", message(9000.0, "running")), "-9000 filler running");
     line.retains = false;
     assert_eq!(line.send(0.0, "m", message(0.0, "down")), "0 filler down, 0 filler 1, 0 washer 1");
@@ -166,12 +166,14 @@ fn a_wrong_clock_gives_way_to_the_time_of_receipt_and_a_backlog_does_not() {
     );
     assert_eq!(line.warnings(7204.0), "");
 
-    // A time that stands dates the last change, and one that runs backwards is worth a warning.
+    // A repeated timestamp dates the last change, so the time of receipt is used. A timestamp that runs backwards gets
+    // a warning.
     assert_eq!(line.send(7260.0, "m", count(json!(START_S + 7203.0))), "7260 filler 1");
     assert_eq!(line.send(7261.0, "m", count(json!(START_S + 7150.0))), "7150 filler 1");
     assert!(line.warnings(7261.0).contains("backwards"));
 
-    // Tailback's own events may be an old log, until they prove to keep their lag.
+    // Events in Tailback's own format may be an old log being played, so they keep their times until their lag proves
+    // steady.
     let mut line = new();
     let sent = [0.0, 5.0, 10.0]
         .map(|now_s| line.send(now_s, "tailback/known-stop/events", count(json!(START_S + now_s - 7200.0))));
@@ -223,7 +225,7 @@ fn sparkplug_follows_births_aliases_gaps_and_deaths() {
         ),
         "20 filler 5"
     );
-    // A signed 16-bit counter that has passed its top, sign-extended.
+    // The value is a signed 16-bit counter that has wrapped to negative, sign-extended to 32 bits.
     let wrapped = spark(21.0, Some(0), data(-32_768_i32 as u32));
     assert_eq!([0; 2].map(|_| line.send(22.0, "spBv1.0/g/DDATA/n/filler", &wrapped)), ["21 filler 32768", ""]);
     assert_eq!((asked(&mut line, 30.0), line.warnings(30.0).as_str()), (0, ""));

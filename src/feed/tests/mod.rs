@@ -39,7 +39,7 @@ fn read(feeds: &str, bytes: impl AsRef<[u8]>) -> Result<(Vec<Value>, Log), Strin
     Ok((events, log))
 }
 
-/// Each event as its seconds after 08:00 UTC on 2 March 2026, its element, and its other values.
+/// Formats each event as its seconds after 08:00 UTC on 2 March 2026, its element, and its other values.
 fn brief(events: &[Value]) -> Vec<String> {
     let line = |event: &Value| {
         let seconds = event["time"]

@@ -1,4 +1,4 @@
-//! The parts in one element that holds them whole, and corrections to them.
+//! The state of one element that holds whole parts, and corrections to that state.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,21 +15,22 @@ use crate::model::{End, NOTHING};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Cell {
     pub(super) body: Body,
-    /// What has come in but is not yet in the body: part of a part, or discs that wait for a spot.
+    /// Parts that have come in but are not yet in the `contents`: a fraction of a part, or discs that wait for a free
+    /// spot.
     pub(super) inbox: f64,
-    /// What has flowed out of the first part. Below zero, what is left to flow of a disc that is gone.
+    /// The share of the first part that has flowed out. If negative, what is still to flow out of a disc that has left.
     pub(super) handed: f64,
-    /// The share of a cycle that a station has had since it last took a part.
+    /// The share of a cycle that a station has completed since it last took a part.
     pub(super) credit: f64,
-    /// What a machine that packs or scraps has made towards its next part out.
+    /// The output that a machine which packs or scraps has accumulated towards its next outgoing part.
     pub(super) case: f64,
-    /// Its back-up sensor keeps the entry closed.
+    /// Whether the element's back-up sensor keeps the entry closed.
     pub(super) closed: bool,
-    /// For how long a part has found no spot to enter a surface, at that surface's tempo.
+    /// How long a part has found no free spot to enter a surface. The time counts more slowly on very slow belts.
     pub(super) choked_s: f64,
-    /// The share of its speed at which a rigid belt last moved.
+    /// The share of its speed at which a non-accumulating belt last moved.
     pub(super) moved: f64,
-    /// The incoming edge that a fair merge serves first.
+    /// The index of the incoming edge that a fair merge serves first.
     pub(super) turn: usize,
 }
 
@@ -42,7 +43,7 @@ pub(super) enum Body {
     Density(Density),
 }
 
-/// A body with what does not change about it.
+/// An element's [`Contents`], paired with the fixed geometry of its lane or surface.
 pub(super) enum Held<'a, C, F, D> {
     Count(C),
     SingleLane(F, &'a Course),
@@ -104,7 +105,7 @@ impl Cell {
         self.count() as f64 + self.inbox - self.handed
     }
 
-    /// The parts out that are begun or finished, but not yet handed on. They are not in the level.
+    /// The outgoing parts that are begun or finished, but not yet handed on. They do not count in the level.
     pub fn case(&self) -> f64 {
         self.case
     }
@@ -117,7 +118,7 @@ impl Cell {
         if let Body::Density(density) = &self.body { Some(density) } else { None }
     }
 
-    /// The middle of each part in a file, in places from the entry.
+    /// The centre of each part in a single lane, in pitches from the entry.
     pub fn places(&self, role: &Role) -> Vec<f64> {
         match self.held(role) {
             Held::SingleLane(file, _) => file.positions().map(|front| front - 0.5).collect(),
@@ -125,18 +126,18 @@ impl Cell {
         }
     }
 
-    /// Parts that have been in it for longer than free travel takes.
+    /// The parts that have been in the element for longer than free travel takes.
     pub fn queue(&self, role: &Role) -> f64 {
         match self.held(role) {
             Held::Count(count) => count as f64,
             Held::SingleLane(file, course) => (file.queue(course) - self.handed).max(0.0),
-            // Parts left in a corner are no queue.
+            // Parts stranded in a corner of a surface do not count as a queue.
             Held::Surface(load, _) if !load.is_held_back() && self.choked_s == 0.0 => 0.0,
             Held::Surface(load, surface) => load.queue(surface),
         }
     }
 
-    /// The share of a file's length, from the exit, that is packed.
+    /// The share of a single lane's length, from the exit, that is packed with parts.
     pub fn tailback_share(&self, role: &Role) -> Option<f64> {
         let Held::SingleLane(file, course) = self.held(role) else { return None };
         Some((file.packed() as f64 - self.handed).max(0.0) / course.places)
@@ -152,7 +153,7 @@ impl Cell {
         self.jam(role).is_some()
     }
 
-    /// For a surface that is jammed: puts the foremost parts of the jam back at the entry.
+    /// Clears a jammed surface by putting the foremost parts of the jam back at the entry.
     pub fn clear_jam(&mut self, role: &Role) {
         if let (Body::Discs(discs), Shape::Surface(surface)) = (&mut self.body, &role.shape) {
             self.inbox += discs.break_arch(&surface.layout) as f64;
@@ -165,7 +166,7 @@ impl Cell {
         self.closed = link.latches() && holds;
     }
 
-    /// Sets parts down within `area`.
+    /// Places `count` parts on a surface within `area`. Parts that find no spot wait at the entry.
     pub fn load(&mut self, role: &Role, link: &Link, area: &Polygon, count: usize) {
         if let Held::Surface(load, surface) = self.held_mut(role) {
             self.inbox += (count - load.add(surface, End::Exit, Some(area), count)) as f64;
@@ -173,8 +174,8 @@ impl Cell {
         self.read_sensor(link);
     }
 
-    /// Adds `parts` at `end`, or takes them off. At the entry they spread over `stretch` places. The
-    /// caller keeps the level from going below zero, and `parts` whole unless a side is fluid.
+    /// Adds `parts` at `end`, or removes them if negative. At the entry they spread over `stretch` pitches. The caller
+    /// keeps the level from going below zero, and `parts` whole unless one end of the element meets a flow.
     pub fn change(&mut self, role: &Role, link: &Link, end: End, parts: f64, stretch: f64) {
         let whole = if role.whole_in && matches!(role.shape, Shape::SingleLane(Course { slides: true, .. })) {
             let whole = -(self.handed - parts + NOTHING).floor();
@@ -185,7 +186,7 @@ impl Cell {
             self.inbox += parts - whole;
             whole
         };
-        // Those that wait for a spot go first.
+        // Parts that still wait for a free spot are removed first.
         let waiting = (-whole).clamp(0.0, (self.inbox + NOTHING).floor().max(0.0));
         let count = (whole + waiting).abs() as usize;
         let done = match (self.held_mut(role), whole > 0.0) {
@@ -207,7 +208,8 @@ impl Cell {
         self.tidy(link);
     }
 
-    /// Extra parts join the queue. Missing ones come off the queue first, then evenly off the rest.
+    /// Sets the element's level. Extra parts join the queue; missing ones come off the queue first, then evenly off the
+    /// rest.
     pub fn set_level(&mut self, role: &Role, link: &Link, parts: f64) {
         let parts = if role.is_whole() { parts.round() } else { parts };
         let travelling = (self.level() - self.queue(role) - parts).max(0.0) as usize;
@@ -217,7 +219,7 @@ impl Cell {
         self.change(role, link, End::Exit, parts - self.level(), 0.0);
     }
 
-    /// A station has just let a part out, and begun on the next.
+    /// Restarts a station's cycle, as when it has just let a part out and begun on the next.
     pub fn begin_cycle(&mut self, role: &Role) {
         match self.held_mut(role) {
             _ if !role.is_station => {}
@@ -230,8 +232,8 @@ impl Cell {
         }
     }
 
-    /// Lets `correct` place the parts of a single lane anew, and tells it how many fit. `entry` and `exit` drop the
-    /// fraction of a part that is crossing that end.
+    /// Lets `correct` place the parts of a single lane anew, and tells it how many fit. If `entry` or `exit` is true,
+    /// the fraction of a part that is crossing that end is dropped.
     pub fn correct_lane(
         &mut self,
         role: &Role,
@@ -247,10 +249,11 @@ impl Cell {
         self.tidy(link);
     }
 
+    /// Corrects the parts on a surface to agree with what a camera sees.
     pub fn see_surface(&mut self, role: &Role, link: &Link, pace: f64, glance: &Glance) {
         if let Held::Surface(load, surface) = self.held_mut(role) {
             load.see(surface, pace, glance);
-            // Those that wait for a spot are not on the surface, or the camera would see them.
+            // Parts that wait for a free spot cannot be real if the camera covers the entries and does not see them.
             let sees = |entry: &Segment| glance.view.depth(entry.at(0.5)) > -1e-9;
             if surface.layout.design.entries.iter().all(sees) && self.inbox > surface.layout.abreast() + 1.0 {
                 self.inbox = self.inbox.fract();
@@ -259,7 +262,7 @@ impl Cell {
         self.tidy(link);
     }
 
-    /// No remainder may stand for a part that is not there.
+    /// Repairs the fractional remainders after a correction, so that none refers to a part that is not there.
     fn tidy(&mut self, link: &Link) {
         if self.inbox < -NOTHING || self.count() == 0 && self.handed > 0.0 {
             let rest = (self.inbox - self.handed).max(0.0);

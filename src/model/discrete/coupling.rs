@@ -12,31 +12,31 @@ use crate::model::flow::network::{ElementId, Network, Node};
 use crate::model::flow::step::{Elements, Flow};
 use crate::model::{NOTHING, UNLIMITED};
 
-/// What is stepped.
+/// A network with both flows and whole parts, borrowed for one step.
 pub(crate) struct Hybrid<'a> {
     pub network: &'a Network,
     pub roles: &'a Roles,
-    /// The time in which a belt at its nominal speed advances by one.
+    /// The plant's time step, in which a belt at its nominal speed advances by one step.
     pub step_s: f64,
-    /// Those of elements with a role only keep the counts.
+    /// The state of every link. The links of discrete elements only mirror those elements' counts.
     pub links: &'a mut [LinkState<1>],
     pub discrete: &'a mut DiscreteParts,
 }
 
-/// Scratch memory for stepping a [`Hybrid`].
+/// Steps a [`HybridNetwork`], and holds the scratch memory for that.
 #[derive(Clone, Debug)]
 pub(crate) struct Coupler {
-    /// The flow of one tick.
+    /// The solver for the flow during one tick.
     tick: Flow<1>,
     members: Vec<ElementId>,
     duties: Vec<Duty>,
-    /// By edge, the whole parts that it carried.
+    /// For each edge, the whole parts that it carried in the step.
     carried: Vec<f64>,
-    /// Without any, the flow need not be settled at all.
+    /// Whether any parts move as a flow. If none do, the flow need not be solved at all.
     has_flow: bool,
 }
 
-/// The plant as the flow sees it during a tick.
+/// The plant as the flow solver sees it during a tick, with the discrete elements as boundary conditions.
 struct Boundary<'a> {
     roles: &'a Roles,
     links: &'a mut [LinkState<1>],
@@ -72,7 +72,7 @@ impl Elements<1> for Boundary<'_> {
         };
         let places = self.duties[id.0].speed * self.dt_s;
         let moved = match cell.held(role) {
-            // In a loop, whether it moves depends on this very room.
+            // In a loop, whether a non-accumulating belt moves depends on the very room that is being computed.
             Held::SingleLane(file, course) if course.rigid && course.slides && places > 0.0 => {
                 file.to_exit(course).map_or(1.0, |way| ((way + cell.handed + port.take.get()) / places).min(1.0))
             }
@@ -89,13 +89,14 @@ impl Elements<1> for Boundary<'_> {
 }
 
 impl Cell {
-    /// A surface is full when no spot is free, whatever its measured capacity, unless it has a sensor.
+    /// The parts that a surface can receive now. It is full when no spot is free, whatever its measured capacity,
+    /// unless a back-up sensor closes it earlier.
     pub(super) fn entry_room(&self, surface: &Surface, link: &Link) -> f64 {
         let by_sensor = if link.stop_level < link.capacity { link.stop_level - self.level() } else { UNLIMITED };
         if self.choked_s > 0.0 { 0.0 } else { by_sensor.min(1.0 + surface.layout.abreast() / 4.0 - self.inbox) }
     }
 
-    /// The part of a tick that is the surface's own. `is_free` tells whether a part could leave.
+    /// Moves the parts on a surface through one tick. `is_free` tells whether a part could leave the surface.
     fn move_load(&mut self, role: &Role, duty: &Duty, is_free: bool, dt_s: f64) {
         let (mut inbox, mut handed) = (self.inbox + duty.flow_in * dt_s, self.handed + duty.flow_out * dt_s);
         let Held::Surface(load, surface) = self.held_mut(role) else { return };
@@ -120,7 +121,8 @@ impl Coupler {
         }
     }
 
-    /// As [`Flow::step`] does: reads `top` and `advance` from `flow`, and leaves there what moved.
+    /// Takes one step as [`FlowSolver::step`] does: reads `max_flow` and `advance_steps` from `solver`, and leaves the
+    /// resulting flows there.
     pub fn step(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, dt_s: f64) {
         let ticks = self.assign_duties(plant, flow, dt_s);
         self.carried.fill(0.0);
@@ -141,7 +143,7 @@ impl Coupler {
         self.report(plant, flow, dt_s);
     }
 
-    /// Returns the number of ticks.
+    /// Sets each discrete element's rate and speed for the step, and returns the number of ticks that the step needs.
     fn assign_duties(&mut self, plant: &Hybrid, flow: &Flow<1>, dt_s: f64) -> f64 {
         let mut ticks: f64 = 1.0;
         for &id in &self.members {
@@ -154,7 +156,8 @@ impl Coupler {
                 }
                 Shape::Surface(surface) => {
                     ticks = ticks.max((port.advance * plant.step_s).max(dt_s) / surface.layout.tick_s());
-                    // Rounded, so that a belt at one speed does not seem to change it from step to step.
+                    // The speed is rounded, so that a belt at constant speed does not seem to change it from step to
+                    // step.
                     (port.advance * plant.step_s / dt_s * 1e6).round() / 1e6
                 }
                 Shape::Gate | Shape::Stack => 0.0,
@@ -216,8 +219,8 @@ impl Coupler {
         flow.carried.iter_mut().zip(&self.tick.carried).for_each(|(total, &carried)| *total += carried);
     }
 
-    /// Fills in the ports of the elements with whole parts, so that standstills, wear and queues are
-    /// read from them as from any other. A station's inflow is its work.
+    /// Fills in the link flows of the discrete elements, so that idle times, work towards failures and queues are read
+    /// from them as from any other link. A station's inflow is the cycles that it worked.
     fn report(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, dt_s: f64) {
         for i in 0..self.members.len() {
             let id = self.members[i];
@@ -234,7 +237,7 @@ impl Coupler {
                 port.take = if events.is_free(id) { UNLIMITED } else { 0.0 }.into();
             }
             let Some(cell) = &plant.discrete.cells[id] else { continue };
-            // On a rigid belt, a part that waits to slide off is in no queue.
+            // On a non-accumulating belt, a part that waits to slide off counts in no queue, so look for it separately.
             let is_held =
                 matches!(cell.held(role), Held::SingleLane(file, course) if course.slides && file.has_arrived(course));
             let has_part = has_part || is_held && port.outflow.get() == 0.0;

@@ -9,50 +9,52 @@ use crate::model::flow::junction::{Merge, Split};
 use crate::model::flow::network::{ElementId, Network};
 use crate::model::{NOTHING, is_limited};
 
-/// The most parts that move in one run. Only between unlimited buffers and sinks can it be reached;
-/// the rest then move in the next.
+/// The most parts that move in one tick. Only moves between unlimited buffers and sinks can reach this limit; the
+/// remaining parts then move in the next tick.
 const MOST_MOVES: usize = 100_000;
 
-/// What one element is asked to do during a run, and what it did.
+/// One discrete element's settings for a step, and the totals of what it did in that step.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Duty {
-    /// Parts a second; 0 while it is stopped.
+    /// The element's top rate in parts per second; 0 while it is stopped.
     pub rate: f64,
-    /// Places a second of a file, or the share of their speed at which a surface's belts run.
+    /// A single lane's speed in pitches per second, or the share of their nominal speed at which a surface's belts run.
     pub speed: f64,
-    /// Nothing may leave.
+    /// Whether a jam keeps all parts from leaving the element.
     pub shut: bool,
-    /// Parts a second over its fluid sides.
+    /// The parts per second that enter the element as a flow.
     pub flow_in: f64,
+    /// The parts per second that leave the element as a flow.
     pub flow_out: f64,
-    /// Parts that wait at the exits.
+    /// The parts that wait at a surface's exits.
     pub waiting: usize,
     pub entered: f64,
-    /// Counted as they are handed on, after packing or scrap.
+    /// The whole parts that the element handed on, counted after packing or scrap.
     pub left: f64,
-    /// Cycles that a station worked.
+    /// The cycles that a station worked, including fractions of a cycle.
     pub work: f64,
-    /// Places that a file really moved.
+    /// The pitches that a single lane's belt really moved.
     pub moved: f64,
 }
 
+/// The discrete-event simulation of whole parts, borrowed for one tick.
 pub(super) struct Events<'a> {
     pub network: &'a Network,
     pub roles: &'a Roles,
-    /// The elements with a role, downstream first.
+    /// The elements that hold whole parts, downstream first.
     pub members: &'a [ElementId],
     pub state: &'a mut DiscreteParts,
     pub duties: &'a mut [Duty],
-    /// By edge.
+    /// For each edge, the whole parts that it has carried.
     pub carried: &'a mut [f64],
 }
 
-/// The edges over which parts move at one instant, and the elements already asked.
+/// The edges over which parts move together at one instant, and the elements already visited in the search for them.
 #[derive(Default)]
 struct Chain {
     edges: Vec<usize>,
     asked: Vec<ElementId>,
-    /// The element that only wants to know whether it could start, and so would take a part.
+    /// In a trial search, the element that asks whether a part could leave it. It counts as able to accept a part.
     starting: Option<ElementId>,
 }
 
@@ -95,7 +97,7 @@ impl<'a> Events<'a> {
         };
         let entry_s = match (role.whole_in, file.to_clear(course)) {
             (false, _) => after(1.0 - cell.inbox, duty.flow_in),
-            // A rigid belt gets no further than its first part does.
+            // A non-accumulating belt moves no further than its first part does.
             (true, way) => match to_exit.map(|to_exit| way - to_exit - cell.handed) {
                 Some(excess) if course.rigid && excess > NOTHING => {
                     after(way, duty.speed).max(after(excess, duty.flow_out))
@@ -125,7 +127,7 @@ impl<'a> Events<'a> {
         cell.read_sensor(link);
     }
 
-    /// One round over all elements. Tells whether any part moved.
+    /// Visits each discrete element once and moves the parts that can move now. Tells whether any part moved.
     fn move_parts(&mut self, moves: &mut usize) -> bool {
         let (before, mut chain) = (*moves, Chain::default());
         for &id in self.members {
@@ -144,12 +146,12 @@ impl<'a> Events<'a> {
         *moves < before
     }
 
-    /// Whether it packs, unpacks or scraps, so that parts leave from its case.
+    /// Whether the element packs, unpacks or scraps, so that its parts leave from its `pending_output`.
     fn converts(&self, id: ElementId) -> bool {
         self.network.nodes[id].link.gain != 1.0
     }
 
-    /// Whether a part goes straight through.
+    /// Whether a part goes straight through the element, in no time.
     fn passes(&self, id: ElementId) -> bool {
         matches!(self.role(id).shape, Shape::Gate) && !self.converts(id)
     }
@@ -158,7 +160,7 @@ impl<'a> Events<'a> {
         self.duties[id.0].rate > 0.0 && self.cell(id).credit >= 1.0 - NOTHING
     }
 
-    /// Whether a part in its body has reached the exit.
+    /// Whether a whole part has reached the element's exit, and the element is running and not jammed.
     fn has_finished(&self, id: ElementId) -> bool {
         let is_there = match self.cell(id).held(self.role(id)) {
             Held::Count(count) => count > 0,
@@ -168,7 +170,7 @@ impl<'a> Events<'a> {
         is_there && self.duties[id.0].rate > 0.0 && !self.duties[id.0].shut && self.role(id).whole_out
     }
 
-    /// Whether it has a part of its own to hand on now.
+    /// Whether the element has a part of its own to hand on now.
     pub fn has_part(&self, id: ElementId) -> bool {
         match self.network.nodes[id].link.endless {
             true => self.is_ready(id),
@@ -177,12 +179,12 @@ impl<'a> Events<'a> {
         }
     }
 
-    /// Whether a part could leave it now.
+    /// Whether a part could leave the element now, because something downstream would accept it.
     pub fn is_free(&self, id: ElementId) -> bool {
         self.network.nodes[id].outs.is_empty() || self.route(id, &mut Chain { starting: Some(id), ..Chain::default() })
     }
 
-    /// The edges that its next part may take, in the order in which they are tried.
+    /// The edges that the element's next part may take, in the order in which they are tried.
     fn branches(&self, id: ElementId) -> &'a [usize] {
         let node = &self.network.nodes[id];
         let Split::Shares(shares) = &node.split else { return &node.outs };
@@ -198,7 +200,7 @@ impl<'a> Events<'a> {
         self.branches(id).contains(&edge) && (self.has_part(id) || passes_one())
     }
 
-    /// Whether no other edge into a merge both goes before `edge` and has a part.
+    /// Whether it is the turn of `edge` at its merge: no edge that is served before it has a part.
     fn has_turn(&self, edge: usize) -> bool {
         let id = self.network.edges[edge].to;
         let (node, turn) = (&self.network.nodes[id], self.cell(id).turn);
@@ -206,7 +208,7 @@ impl<'a> Events<'a> {
         !order.take_while(|&&other| other != edge).any(|&other| self.offers(other))
     }
 
-    /// Extends the chain to where a part from `id` comes to rest.
+    /// Extends `chain` to where a part from `id` comes to rest, and tells whether there is such a route.
     fn route(&self, id: ElementId, chain: &mut Chain) -> bool {
         for &edge in self.branches(id) {
             chain.edges.push(edge);
@@ -218,8 +220,8 @@ impl<'a> Events<'a> {
         false
     }
 
-    /// One that is full accepts a part if its own first part moves on at the same instant. That is
-    /// what lets a full loop turn.
+    /// Whether the element accepts a part now. A full element does if its own first part moves on at the same instant,
+    /// which is what lets a full loop turn.
     fn accepts(&self, id: ElementId, chain: &mut Chain) -> bool {
         let (node, role, cell) = (&self.network.nodes[id], self.role(id), self.cell(id));
         if chain.starting == Some(id) {

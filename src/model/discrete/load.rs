@@ -10,25 +10,26 @@ use crate::model::surface::discs::{Disc, Discs};
 
 pub(super) trait Load {
     fn count(&self) -> usize;
-    /// Returns how many of `count` parts found room at the entries.
+    /// Puts up to `count` parts onto the surface at its entries, and returns how many found room.
     fn enter(&mut self, surface: &Surface, pace: f64, count: usize) -> usize;
     fn advance(&mut self, surface: &Surface, pace: f64, is_free: bool, dt_s: f64);
     fn at_exit(&self, surface: &Surface) -> usize;
-    /// Takes a part that waits at an exit, if there is one.
+    /// Removes a part that waits at an exit, and tells whether there was one.
     fn leave(&mut self, surface: &Surface) -> bool;
-    /// Both return how many parts they managed.
+    /// Adds up to `count` parts near `end` or within `area`, and returns how many it added.
     fn add(&mut self, surface: &Surface, end: End, area: Option<&Polygon>, count: usize) -> usize;
+    /// Removes up to `count` parts near `end`, and returns how many it removed.
     fn remove(&mut self, surface: &Surface, end: End, count: usize) -> usize;
     fn see(&mut self, surface: &Surface, pace: f64, glance: &Glance);
-    /// Whether the exit has lately made parts wait.
+    /// Whether parts have recently had to wait at the surface's exit.
     fn is_held_back(&self) -> bool;
-    /// The parts that are held up, if anything holds them.
+    /// The number of parts that are delayed, assuming that something holds them up.
     fn queue(&self, surface: &Surface) -> f64;
-    /// For each part: its way out, and whether it is held up.
+    /// For each part, its distance to an exit and whether it is delayed.
     fn ways_m(&self, surface: &Surface) -> Vec<(f64, bool)>;
-    /// As [`Discs::jam`].
+    /// The share of the surface that lies beyond a jam, or None if the surface is not jammed.
     fn jam(&self, surface: &Surface, is_full: bool) -> Option<f64>;
-    /// The cost of a second, in steps of single discs.
+    /// The computing cost of one simulated second, in steps of single discs.
     fn work(&self, surface: &Surface) -> f64;
     fn boxed(&self) -> Box<dyn Load>;
 }
@@ -101,7 +102,7 @@ impl Load for Density {
         self.count()
     }
 
-    /// A density can be squeezed, so it is the capacity that makes it full.
+    /// A density can be compressed, so only the measured capacity limits how many parts enter.
     fn enter(&mut self, surface: &Surface, _: f64, count: usize) -> usize {
         self.enter(medium(surface), count.min((surface.measured.capacity as usize).saturating_sub(self.count())))
     }
@@ -143,12 +144,12 @@ impl Load for Density {
         self.ways_m(medium(surface))
     }
 
-    /// A density forms no arch.
+    /// A density never jams, since it cannot form an arch.
     fn jam(&self, _: &Surface, _: bool) -> Option<f64> {
         None
     }
 
-    /// A cell costs about a quarter of a disc, and a Gauss point as much as one.
+    /// A finite-volume cell costs about a quarter of a disc to step, and a Gauss point as much as a disc.
     fn work(&self, surface: &Surface) -> f64 {
         let scheme = &medium(surface).scheme;
         scheme.points.len() as f64 / scheme.step_s * if scheme.method.order.is_some() { 1.0 } else { 0.25 }

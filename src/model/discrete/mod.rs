@@ -1,9 +1,9 @@
 //! The elements that hold whole parts, and their coupling to the flow around them.
 //!
-//! A step has two halves. First the flow is settled, with each such element saying what it offers
-//! and what it can take at its fluid sides (`coupling`). Then whole parts move from event to event
-//! (`events`), with those flows as constant rates at the boundary. A part that is partly across a
-//! boundary is a remainder in its element's [`Cell`], so nothing is gained or lost.
+//! A step has two halves. First the flow is solved, with each discrete element stating its sending and receiving flow
+//! at the ends where it meets a flow (`coupling`). Then whole parts move from event to event (`events`), with those
+//! flows as constant rates at the boundary. A part that is partly across a boundary is a remainder in its
+//! [`DiscreteElement`], so nothing is gained or lost.
 
 mod cell;
 pub(crate) mod coupling;
@@ -19,12 +19,12 @@ pub(crate) use self::cell::Cell;
 use self::role::Roles;
 use super::flow::network::Network;
 
-/// The state of all such elements of a plant.
+/// The state of all elements of a plant that hold whole parts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct DiscreteParts {
-    /// By element; none for those that flow.
+    /// Each element's whole parts, or None for an element that is modelled as a flow.
     pub cells: Vec<Option<Cell>>,
-    /// By edge of a split by shares: the parts by which it is behind its share.
+    /// For each edge out of a split by shares, the parts by which the edge is behind its share.
     #[serde(rename = "owed")]
     backlog: Vec<f64>,
 }

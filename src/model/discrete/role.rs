@@ -1,4 +1,4 @@
-//! Which elements hold whole parts, and at which of their sides parts pass whole.
+//! Decides which elements hold whole parts, and at which of their ends parts pass whole rather than as a flow.
 
 use std::sync::Arc;
 
@@ -11,31 +11,33 @@ use crate::model::surface::density::medium::Medium;
 use crate::model::surface::discs::layout::Layout;
 use crate::model::surface::discs::measure::Measured;
 
-/// By element; none for those that flow.
+/// Each element's role in the discrete model, or None for an element that is modelled as a flow.
 pub(crate) type Roles = Vec<Option<Role>>;
 
-/// The model that an element asks for.
+/// The model that the plant file chooses for an element.
 pub(crate) enum ModelChoice {
     Flow,
     Parts,
     Surface(Arc<Surface>),
-    /// A source, machine, buffer or sink, which can go either way.
+    /// A source, machine, buffer or sink, which handles whole parts or a flow as its neighbours do.
     Either,
 }
 
+/// A two-dimensional conveying surface: its layout, its measured behaviour, and the model of the parts on it.
 #[derive(Debug, Serialize)]
 pub(crate) struct Surface {
     pub layout: Layout,
     pub measured: Measured,
-    /// None for discs.
+    /// The density model of the surface, or None if its parts are modelled as discs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub medium: Option<Medium>,
 }
 
+/// How an element takes part in the discrete model: how it stores parts, and at which ends they pass whole.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Role {
     pub shape: Shape,
-    /// A station takes a part only when it has had a cycle's time since the last.
+    /// Whether the element is a station, which takes a part only when a cycle time has passed since the last one.
     pub is_station: bool,
     pub whole_in: bool,
     pub whole_out: bool,
@@ -43,9 +45,9 @@ pub(crate) struct Role {
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) enum Shape {
-    /// Holds nothing: a part passes in no time.
+    /// The element holds nothing: a part passes through in no time.
     Gate,
-    /// Holds parts, with no travel time.
+    /// The element holds parts, with no travel time.
     Stack,
     #[serde(rename = "File")]
     SingleLane(Course),
@@ -53,21 +55,21 @@ pub(crate) enum Shape {
 }
 
 impl Surface {
-    /// As the plant file names it.
+    /// The name of the surface's model, as the plant file spells it.
     pub fn model(&self) -> &'static str {
         self.medium.as_ref().map_or("particles", |medium| medium.scheme.method.name())
     }
 }
 
 impl Role {
-    /// Whether no share of a part can be in the element.
+    /// Whether parts pass whole at both ends, so that the element never holds a fraction of a part.
     pub fn is_whole(&self) -> bool {
         self.whole_in && self.whole_out
     }
 }
 
-/// Junctions and stations join edges into clusters, which reach from conveyors and surfaces to the
-/// next ones. Parts pass whole in a cluster if they are whole on all those, and flow otherwise.
+/// Assigns each element its role. Junctions and stations join edges into clusters, which are bounded by conveyors and
+/// surfaces. Parts pass whole in a cluster if all of those hold whole parts, and as a flow otherwise.
 pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
     let (mut whole, mut seen) = (vec![false; network.edges.len()], vec![false; network.edges.len()]);
     for start in 0..network.edges.len() {
@@ -79,7 +81,7 @@ pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
             cluster.push(edge);
             let (from, to) = (network.edges[edge].from, network.edges[edge].to);
             open.extend(network.nodes[from].outs.iter().chain(&network.nodes[to].ins));
-            // "The same from each" has no meaning for one part at a time.
+            // An equal merge, which takes the same amount from each edge, has no meaning for one part at a time.
             possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].ins.len() == 1;
             for id in [from, to] {
                 match wishes[id.0] {

@@ -1,4 +1,4 @@
-//! Single parts in a file: the follow-the-leader model (Schindler 2014, §1.1).
+//! Whole parts in a single lane: the follow-the-leader model (Schindler 2014, §1.1).
 //!
 //! ```text
 //! x_i' = a                  if the gap to the part ahead is more than H
@@ -7,10 +7,10 @@
 //!
 //! (1.2) has 0 in the second line, which would stop a packed platoon for ever. No part is faster
 //! than a, so the solution is `x_i = min(f_i, g − i·H)`: f_i is where part i would be if nothing had
-//! held it up, and g is how far the exit has let the file come. Both only move with the belt, so any
+//! held it up, and g is how far the exit has let the parts come. Both only move with the belt, so any
 //! span of time is integrated exactly, at a cost that does not depend on the number of parts.
 //!
-//! Distances are in places of length H, from the entry.
+//! Distances are in pitches of length H, from the entry.
 
 use std::collections::VecDeque;
 
@@ -18,31 +18,32 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{End, NOTHING};
 
-/// What does not change about a file of parts.
+/// The fixed geometry of a single lane of parts.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Course {
-    /// The length, which is also the number of parts that fit.
+    /// The lane's length in pitches, which is also the number of parts that fit.
     pub places: f64,
-    /// Where a part is put down: 0, or 1 where the time that it takes to slide on or off as a flow
-    /// makes up for the first place.
+    /// The position at which an entering part is put down: 0, or 1 where the time that the part takes to slide on or
+    /// off as a flow makes up for the first pitch.
     pub start: f64,
-    /// Parts slide off the end as a flow, over one more place.
+    /// Whether parts slide off the end as a flow, which takes one more pitch of belt movement.
     pub slides: bool,
-    /// The whole belt halts when the first part does.
+    /// Whether the whole belt halts when the first part does.
     pub rigid: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SingleLane {
-    /// For each part from the first, the reading of the odometer at which f was 0.
+    /// For each part, foremost first, the odometer reading at which its free position f was 0.
     marks: VecDeque<f64>,
+    /// The distance that the belt has moved, in pitches.
     odometer: f64,
-    /// g.
+    /// The furthest position that the exit has let the first part reach: g in the module's formula.
     reach: f64,
 }
 
 impl Course {
-    /// An f at which a part has wholly done its travel.
+    /// A free position f at which a part has completely finished its travel.
     pub fn overdue(&self) -> f64 {
         if self.rigid { self.places } else { self.places + 1.0 }
     }
@@ -62,18 +63,18 @@ impl SingleLane {
         self.marks.len()
     }
 
-    /// f, from the first part.
+    /// The position f that each part would have if nothing had held it up, foremost part first.
     pub fn unhindered(&self) -> impl Iterator<Item = f64> {
         self.marks.iter().map(|mark| self.odometer - mark)
     }
 
-    /// x, from the first part.
+    /// The actual position x of each part, foremost part first.
     pub fn positions(&self) -> impl Iterator<Item = f64> {
         self.unhindered().enumerate().map(|(i, free)| free.min(self.reach - i as f64))
     }
 
-    /// The belt moves by `places`, by which time `handed` of the first part has slid off the end.
-    /// Returns how far a rigid belt really got.
+    /// Moves the belt by `pitches`, by which time `exited_share` of the first part has slid off the end. Returns the
+    /// distance really moved, which is less if a non-accumulating belt halts.
     pub fn advance(&mut self, course: &Course, places: f64, handed: f64) -> f64 {
         let gate = course.places + handed;
         let leeway = self.unhindered().next().filter(|_| course.rigid).map(|first| (gate - first).max(0.0));
@@ -86,7 +87,7 @@ impl SingleLane {
         moved
     }
 
-    /// How far the first part has to go to the exit. None without one.
+    /// How far the first part has to go to the exit, or None if the lane is empty.
     pub fn to_exit(&self, course: &Course) -> Option<f64> {
         self.positions().next().map(|first| course.places - first)
     }
@@ -100,14 +101,14 @@ impl SingleLane {
         self.marks.back().map_or(0.0, |mark| course.start + 1.0 - (self.odometer - mark))
     }
 
-    /// The parts, with the share of one that is sliding off, that are past the exit after the belt
-    /// has moved by `places` with nothing in the way.
+    /// The parts that are past the exit after the belt has moved by `pitches` with nothing in the way, including the
+    /// share of a part that is sliding off.
     pub fn passing(&self, course: &Course, places: f64) -> f64 {
         let shares = self.positions().map(|position| (position + places - course.places).min(1.0));
         shares.take_while(|&share| share > 0.0).sum()
     }
 
-    /// Parts that would have left by now, had nothing held them up.
+    /// The parts that would have left the lane by now, had nothing held them up.
     pub fn queue(&self, course: &Course) -> f64 {
         let end = course.places + 2.0 * course.overhang();
         let whole = self.marks.partition_point(|mark| self.odometer - mark > end + NOTHING);
@@ -115,7 +116,7 @@ impl SingleLane {
         whole as f64 + next.map_or(0.0, |mark| (self.odometer - mark - course.places).clamp(0.0, 1.0))
     }
 
-    /// The parts from the first on that are packed behind it.
+    /// The number of parts, counted from the foremost, that are packed without gaps against the exit.
     pub fn packed(&self) -> usize {
         self.unhindered().enumerate().take_while(|&(i, free)| free > self.reach - i as f64 - NOTHING).count()
     }
@@ -129,7 +130,7 @@ impl SingleLane {
         self.reach -= 1.0;
     }
 
-    /// Adds parts to the queue at the exit, or spread over the first `stretch` places.
+    /// Adds `count` parts to the queue at the exit, or at the entry spread over the first `stretch` pitches.
     pub fn add(&mut self, course: &Course, end: End, count: usize, stretch: f64) {
         let stretch = stretch.min(course.places - course.start);
         let added = (0..count).map(|i| match end {
@@ -141,14 +142,14 @@ impl SingleLane {
         self.set(course, unhindered);
     }
 
-    /// Takes off up to `count` parts, and returns how many there were.
+    /// Removes up to `count` parts at `end`, and returns how many it removed.
     pub fn remove(&mut self, end: End, count: usize) -> usize {
         let (count, len) = (count.min(self.len()), self.len());
         self.marks.drain(if end == End::Exit { 0..count } else { len - count..len });
         count
     }
 
-    /// Takes off `count` parts, evenly along the file.
+    /// Removes `count` parts, evenly along the lane.
     pub fn thin_out(&mut self, count: usize) {
         let (len, mut i) = (self.len(), 0);
         self.marks.retain(|_| {
@@ -157,18 +158,18 @@ impl SingleLane {
         });
     }
 
-    /// The first part has begun its travel anew.
+    /// Moves the parts back to the entry, so that the first part begins its travel anew.
     pub fn restart(&mut self, course: &Course) {
         self.set(course, vec![course.start; self.len()]);
     }
 
-    /// Replaces the parts by those with these f, moving any back that are too close to the one ahead.
+    /// Replaces the parts by new ones at these free positions f, moving back any that is too close to the one ahead.
     pub fn set(&mut self, course: &Course, unhindered: Vec<f64>) {
         self.marks.clear();
         let mut most = f64::INFINITY;
         for (i, free) in unhindered.into_iter().enumerate() {
             let free = free.min(most);
-            // Behind a part that is held up, g keeps the gap.
+            // Behind a part that is held up, `front_limit` already keeps the gap, so free positions may coincide.
             most = if !course.rigid && free >= self.reach - i as f64 { free } else { free - 1.0 };
             self.marks.push_back(self.odometer - free);
         }

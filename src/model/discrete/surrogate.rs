@@ -1,5 +1,5 @@
-//! The link that stands in for an element with whole parts: the same parts, as a flow that reaches
-//! the exit when they would.
+//! The flow surrogate of an element with whole parts: a link with the same parts, as a flow that reaches the exit when
+//! the whole parts would.
 
 use super::Cell;
 use super::cell::Held;
@@ -7,24 +7,26 @@ use super::role::{Role, Surface};
 use crate::model::flow::link::{Link, LinkState};
 use crate::model::surface::discs::JAM_S;
 
-/// The most steps of single discs in a preview, which bounds it to a few tenths of a second.
+/// The most steps of single discs in a preview, which bounds its computing time to a few tenths of a second.
 const MOST_WORK: f64 = 1e7;
 
-/// What a surface's own model says of its next seconds, if its exit is free.
+/// What a surface's detailed model predicts for the next seconds, if its exit stays free.
 pub(crate) struct Preview {
-    /// When each part leaves, in order.
+    /// The time at which each part leaves the surface, in order.
     exits_s: Vec<f64>,
-    /// The time still to go of each that is left at the end.
+    /// For each part still on the surface when the preview ends, its estimated time to the exit from the preview's
+    /// start.
     rest_s: Vec<f64>,
-    /// When the last part leaves before the others jam.
+    /// If the surface jams, the time at which the last part leaves before the jam.
     pub jam_s: Option<f64>,
 }
 
 impl Cell {
-    /// For a file this is exact. For a surface it goes by each part's way out, or by the `preview`.
+    /// Builds the element's flow surrogate. It is exact for a single lane. For a surface it uses the `preview`, or else
+    /// each part's distance to the exit.
     pub fn surrogate(&self, role: &Role, link: &Link, preview: Option<&Preview>) -> LinkState<1> {
         let jam = self.jam(role);
-        // In steps from the entry: the middle of each part from the foremost, and the length of one.
+        // The centre of each part in steps from the entry, foremost first, and the length of one part in steps.
         let (middles, length): (Vec<f64>, f64) = match self.held(role) {
             Held::Count(_) => return LinkState::packed(link, self.level()),
             Held::SingleLane(file, course) => {
@@ -51,9 +53,9 @@ impl Cell {
                 )
             }
         };
-        // One that takes no more is full, be its packing looser than the one that was measured.
+        // A surface that accepts no more parts is full, even if it is packed more loosely than when it was measured.
         let is_full = self.choked_s > if self.level() > 0.9 * link.capacity { 0.0 } else { JAM_S };
-        // Nor is what lies beyond a jam any room.
+        // The space beyond a jam is unusable too, so the surrogate is padded with parts that fill it.
         let unusable = if is_full { 1.0 } else { jam.unwrap_or(0.0) };
         let padding = (unusable * link.capacity).min(link.capacity - self.level()).max(0.0);
         let mut state = LinkState::packed(link, 0.0);
@@ -68,7 +70,7 @@ impl Cell {
         state
     }
 
-    /// Runs a surface's parts ahead for `span_s`, or until `is_cut_short`. None for any other element.
+    /// Simulates a surface's parts ahead for `span_s`, or until `is_cut_short`. Returns None for any other element.
     pub fn preview(&self, role: &Role, pace: f64, span_s: f64, is_cut_short: &dyn Fn() -> bool) -> Option<Preview> {
         let Held::Surface(load, surface) = self.held(role) else { return None };
         let (mut ahead, mut exits_s) = (load.boxed(), Vec::new());
@@ -79,7 +81,7 @@ impl Cell {
             now_s += tick_s;
             exits_s.extend(std::iter::from_fn(|| ahead.leave(surface).then_some(now_s * pace)));
         }
-        // How a pile behind a blocked exit will start to move is too uncertain to call a jam.
+        // A pile behind a blocked exit is not predicted to jam, since how it will start to move is too uncertain.
         let jams = !load.is_held_back() && span_s >= JAM_S && ahead.jam(surface, false).is_some();
         Some(Preview {
             jam_s: jams.then(|| exits_s.last().map_or(0.0, |last_s| last_s / pace)),
@@ -90,7 +92,7 @@ impl Cell {
 }
 
 impl Surface {
-    /// The time that a part has yet to travel, if the pace is the same all the way.
+    /// The travel time left for a part at this distance from the exit, if its speed is the same all the way.
     fn rest_s(&self, way_m: f64) -> f64 {
         self.measured.travel_s * (way_m / self.layout.length_m()).min(1.0)
     }

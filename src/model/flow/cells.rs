@@ -14,7 +14,7 @@ use super::junction::fair_limit;
 pub(crate) struct Belt {
     pub density: Vec<f64>,
     pub max_density: f64,
-    /// `flux[i]` enters cell `i`; the last one leaves the belt.
+    /// The flux at each cell boundary: `flux[i]` enters cell `i`, and the last one leaves the belt.
     pub flux: Vec<f64>,
 }
 
@@ -25,18 +25,18 @@ pub(crate) enum MergeRule {
     Fair,
 }
 
-/// What joins belts, which are given by index.
+/// A boundary or coupling condition between belts, which are given by index.
 #[derive(Clone, Debug)]
 pub(crate) enum Junction {
-    /// (INFLOW), limited by the room in the first cell.
+    /// The inflow condition (INFLOW), limited by the room in the belt's first cell.
     Source { to: usize },
-    /// (CPL A) through a store and a machine, (2.33) and (2.34).
+    /// The one-to-one coupling (CPL A), through a buffer and a machine, (2.33) and (2.34).
     Station { from: usize, to: usize, capacity: f64, stored: f64 },
-    /// (CPL B), or remark 2.1.2.
+    /// The coupling of two belts into one: (CPL B), or remark 2.1.2.
     Merge { from: [usize; 2], to: usize, rule: MergeRule },
-    /// (CPL C). Without a share, the second branch takes the overflow.
+    /// The coupling of one belt into two, (CPL C). Without a share, the second branch takes the overflow.
     Split { from: usize, to: [usize; 2], share: Option<f64> },
-    /// (CPL D).
+    /// The outflow condition at the end of a belt, (CPL D).
     Sink { from: usize },
 }
 
@@ -72,9 +72,10 @@ impl Belt {
 }
 
 impl Cells {
-    /// One step. `rates[j]` limits junction `j` if that is a source, a station or a sink.
+    /// Advances all belts by one step. `rates[j]` limits junction `j` if that is a source, a station or a sink.
     pub fn step(&mut self, rates: &[f64]) {
-        // The thesis sorts the junctions instead. Iterating down from free flow also solves loops.
+        // Solve the junctions by iterating down from free flow. The thesis sorts them instead, but iterating also
+        // solves loops.
         self.belts.iter_mut().for_each(|belt| belt.set_outflow(belt.demand()));
         let fluxes = |cells: &Self| cells.belts.iter().flat_map(|belt| belt.flux.clone()).collect::<Vec<_>>();
         for _ in 0..10_000 {
@@ -100,7 +101,7 @@ impl Cells {
 }
 
 impl MergeRule {
-    /// What two belts with these demands send into one with this room.
+    /// The flows that two belts with the sending flows `c1` and `c2` send into one belt with the receiving flow `c3`.
     pub fn share(self, [c1, c2]: [f64; 2], c3: f64) -> [f64; 2] {
         match self {
             _ if c1 + c2 <= c3 => [c1, c2],
@@ -112,7 +113,7 @@ impl MergeRule {
     }
 }
 
-/// What one belt with the demand `c1` sends into two with these rooms.
+/// The flows that one belt with the sending flow `c1` sends into two belts with the receiving flows `c2` and `c3`.
 pub(crate) fn divide(share: Option<f64>, c1: f64, [c2, c3]: [f64; 2]) -> [f64; 2] {
     match share {
         Some(d) => [d, 1.0 - d].map(|part| part * c1.min(c2 / d).min(c3 / (1.0 - d))),

@@ -1,4 +1,4 @@
-//! How flow divides where links meet (Schindler 2014, §2.1.1 and §2.2).
+//! The rules by which flow splits and merges where links meet (Schindler 2014, §2.1.1 and §2.2).
 //!
 //! Every function works on slices indexed by edge, of which `edges` picks this junction's.
 
@@ -12,24 +12,25 @@ use crate::model::simd::Lanes;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) enum Split {
-    /// First in, first out, so one blocked branch blocks all: γ = min(c, min_e c_e/d_e), (2.30).
+    /// Splits by fixed shares, first in, first out, so one blocked branch blocks all: γ = min(c, min_e c_e/d_e),
+    /// (2.30).
     Shares(Vec<f64>),
-    /// Each branch in turn takes what it has room for.
+    /// Each branch in turn takes what it has room for, and the rest overflows to the next branch.
     Overflow,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) enum Merge {
-    /// Equal shares, and an unused share passes on.
+    /// Each incoming edge gets an equal share of the room, and an unused share passes to the other edges.
     Fair,
-    /// When not everything fits, all send the same amount (remark 2.1.2).
+    /// When not all offers fit, all incoming edges send the same amount (remark 2.1.2).
     Equal,
-    /// In the order of the edges, (2.28).
+    /// The incoming edges get the room in their order of priority, (2.28).
     Priority,
 }
 
 impl Split {
-    /// The most that the branches take together.
+    /// The most parts that the split's branches can receive together.
     #[inline(always)]
     pub fn take<const L: usize>(&self, edges: &[usize], limit: &[Lanes<L>]) -> Lanes<L> {
         match self {
@@ -38,7 +39,7 @@ impl Split {
         }
     }
 
-    /// Divides `total`, which is at most [`Self::take`].
+    /// Divides `total` among the branches, into `flow`. `total` is at most [`Self::total_receiving`].
     #[inline(always)]
     pub fn divide<const L: usize>(&self, total: Lanes<L>, edges: &[usize], limit: &[Lanes<L>], flow: &mut [Lanes<L>]) {
         let mut rest = total;
@@ -52,8 +53,8 @@ impl Split {
         }
     }
 
-    /// What one branch would get of `total` if it had no limit itself. Without `limit`, the most
-    /// that it can get whatever the others do.
+    /// The parts of `total` that `branch` would get if it had no limit itself. Without `limit`, the most that the
+    /// branch can get whatever the other branches do.
     #[inline(always)]
     pub fn offer<const L: usize>(
         &self,
@@ -88,7 +89,7 @@ pub(crate) fn fair_limit<A: Amount>(room: A, count: usize, own: usize, offer: im
 }
 
 impl Merge {
-    /// Sets the most that each edge may carry, given what the others offer. As long as no edge
+    /// Sets the most that each edge into the merge may carry, given what the other edges offer. As long as no edge
     /// carries more than it offered, the total stays within `room`.
     #[inline(always)]
     pub fn allot<const L: usize>(self, room: Lanes<L>, edges: &[usize], offer: &[Lanes<L>], limit: &mut [Lanes<L>]) {
@@ -102,7 +103,8 @@ impl Merge {
                 }
             }
             Self::Fair => {
-                // Raise the common share until it has soaked up what the modest edges leave.
+                // Water-filling: raise the common share until it has absorbed the room that edges with smaller offers
+                // leave.
                 let mut share = even;
                 for _ in 1..edges.len() {
                     let (mut rest, mut hungry) = (room, Lanes::ZERO);
@@ -122,7 +124,8 @@ impl Merge {
                 }
             }
             Self::Equal => {
-                // The rule jumps where the offers just fit, so rounding must not decide that case.
+                // The equal-merge rule is discontinuous where the offers just fit, so rounding must not decide that
+                // case.
                 const SLACK: f64 = 1e-10;
                 let spare = room - sum(edges, offer);
                 for &edge in edges {
@@ -149,6 +152,7 @@ pub(super) fn sum<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes
     total
 }
 
+/// The largest total flow that a split by `shares` can send within its branches' limits, ignoring the branch `except`.
 #[inline(always)]
 fn least_by_share<const L: usize>(
     edges: &[usize],

@@ -18,24 +18,24 @@ use super::ring::{Cursor, Ring, Tap};
 use crate::model::simd::{Lanes, greater};
 use crate::model::{NOTHING, UNLIMITED};
 
-/// What does not change about a link. Distances are in steps: one is what the belt covers in Δt at
-/// its nominal speed.
+/// The fixed parameters of a link. Distances are in steps: one step is what the belt covers in Δt at its nominal speed.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Link {
-    /// τ/Δt.
+    /// The free travel time in time steps, τ/Δt.
     pub travel_steps: f64,
     pub capacity: f64,
-    /// The level at which the entry closes: the capacity, or less with a back-up sensor.
+    /// The level at which the entry closes: the capacity, or less if the link has a back-up sensor.
     pub stop_level: f64,
-    /// Once closed, the entry stays closed until the level has fallen to this.
+    /// The level to which the link must drain before a closed entry opens again.
     pub restart_level: f64,
-    /// The whole belt halts when its exit is blocked.
+    /// Whether the whole belt halts when its exit is blocked.
     pub rigid: bool,
-    /// Parts handed on for each part that leaves: scrap and packing.
+    /// Parts handed on for each part that leaves the link. Scrap and packing make it differ from 1.
     pub gain: f64,
-    /// A source: it never runs out.
+    /// Whether the link is a source, which never runs out of parts.
     pub endless: bool,
-    /// How many times its top rate the entry can take. Above 1 where the exit is the narrower.
+    /// The entry's maximum rate as a multiple of the link's top rate. It is above 1 where the exit is narrower than the
+    /// entry.
     pub entry_factor: f64,
 }
 
@@ -53,40 +53,42 @@ impl Link {
         }
     }
 
-    /// Sources, sinks and most machines. All that they do is limit the rate.
+    /// Whether the link has no capacity and only limits the rate, as sources, sinks and most machines do.
     #[inline(always)]
     pub fn holds_nothing(&self) -> bool {
         self.capacity == 0.0
     }
 
+    /// Whether a back-up sensor keeps the entry closed until the level has fallen to a lower restart level.
     #[inline(always)]
     pub fn latches(&self) -> bool {
         self.restart_level < self.stop_level
     }
 }
 
-/// What a link and the network tell each other during one step. Scratch memory, all in parts.
+/// The flows and limits that a link and the network solver exchange during one step. Scratch memory; flows are in
+/// parts.
 #[derive(Clone, Debug)]
 pub(crate) struct Port<const L: usize> {
-    /// Set by the caller: q·Δt, less any time that the element stands.
+    /// The most parts that the link can handle in the step: q·Δt, less any stopped time. Set by the caller.
     pub top: Lanes<L>,
-    /// Set by the caller: how far the belt moves, in steps.
+    /// How far the belt moves in the step, in steps at nominal speed. Set by the caller.
     pub advance: f64,
-    /// Set by the caller: a jam lets nothing out, although parts still come in.
+    /// Whether a jam lets nothing out, although parts still come in. Set by the caller.
     pub shut: bool,
-    /// What reaches the exit by the end of the step, leaving aside this step's inflow.
+    /// The parts that reach the exit by the end of the step, not counting this step's inflow.
     pub ready: Lanes<L>,
     /// The share of this step's inflow that reaches the exit within the step.
     pub through: f64,
-    /// What the successors can take.
+    /// The parts that the link's successors can receive in the step.
     pub take: Lanes<L>,
-    /// What the link can take.
+    /// The parts that the link can receive in the step.
     pub room: Lanes<L>,
     pub inflow: Lanes<L>,
     pub outflow: Lanes<L>,
-    /// The share of `advance` that a rigid belt really moves.
+    /// The share of `advance_steps` that a non-accumulating belt really moves.
     pub moved: Lanes<L>,
-    /// What stood at a rigid belt's exit before the step.
+    /// The parts that waited at a non-accumulating belt's exit before the step.
     waiting: Lanes<L>,
 }
 
@@ -107,13 +109,13 @@ impl<const L: usize> Port<L> {
         }
     }
 
-    /// The most that can leave if `inflow` comes in and the successors take everything.
+    /// The sending flow: the most parts that can leave if `inflow` comes in and the successors receive everything.
     #[inline(always)]
     pub fn supply(&self, inflow: Lanes<L>) -> Lanes<L> {
         self.top.min(self.ready + inflow * self.through)
     }
 
-    /// After the step: parts that have done their travel and wait at the exit.
+    /// The parts that have finished their travel and wait at the exit after the step.
     #[inline(always)]
     pub fn queue(&self) -> Lanes<L> {
         (self.ready + self.inflow * self.through - self.outflow).max(0.0)
@@ -127,11 +129,15 @@ impl<const L: usize> Port<L> {
     deserialize = "Lanes<L>: Deserialize<'de>, Ring<L>: Deserialize<'de>"
 ))]
 pub(crate) struct LinkState<const L: usize> {
+    /// The cumulative count of parts that have entered the link.
     pub(super) entered: Lanes<L>,
+    /// The cumulative count of parts that have left the link.
     pub(super) left: Lanes<L>,
-    /// `entered` at each whole step of belt movement. Empty without travel time.
+    /// The history of `cumulative_in`, sampled at each whole step of belt movement. Empty for a link without travel
+    /// time.
     pub(super) ring: Ring<L>,
-    /// One for all runs, or one per run on a rigid belt, where they halt at different times.
+    /// The entry's position on the ring: one cursor for all runs, or one per run on a non-accumulating belt, which
+    /// halts at different times in different runs.
     pub(super) cursors: Vec<Cursor>,
     /// 1 while the back-up sensor keeps the entry closed.
     pub(super) closed: Lanes<L>,
@@ -148,13 +154,14 @@ impl<const L: usize> LinkState<L> {
         self.left
     }
 
-    /// Where the entry count is kept as it was `back` steps of belt movement ago. Not for rigid belts side by side.
+    /// The ring position of the entry count as it was `back` steps of belt movement ago. Not valid for several runs of
+    /// a non-accumulating belt, which each have their own cursor.
     #[inline(always)]
     pub fn tap(&self, back: f64) -> Tap {
         self.cursors[0].tap(back, self.ring.len())
     }
 
-    /// Moves `tap` on as a whole step of belt movement will move the entry.
+    /// Moves `tap` on by one slot, as a whole step of belt movement will move the entry.
     #[inline(always)]
     pub fn follow(&self, tap: &mut Tap) {
         tap.follow(self.ring.len());
@@ -166,13 +173,14 @@ impl<const L: usize> LinkState<L> {
         near + (self.ring.get(far) - near) * weight
     }
 
-    /// The parts that would be past `tap`, had nothing held them up. Below zero if more than those have left.
+    /// The parts that would be past `tap`, had nothing held them up. Negative if more parts than those have already
+    /// left.
     #[inline(always)]
     pub fn past(&self, tap: Tap) -> Lanes<L> {
         self.entered_at(tap) - self.left
     }
 
-    /// The entry count as it was `back` steps of belt movement ago.
+    /// The cumulative entry count as it was `back` steps of belt movement ago.
     #[inline(always)]
     pub(super) fn entered_before(&self, back: f64) -> Lanes<L> {
         if self.ring.len() == 0 {
@@ -188,7 +196,8 @@ impl<const L: usize> LinkState<L> {
         }
     }
 
-    /// Phase 1: says what can leave. `passes` allows parts to enter and leave in the same step.
+    /// Phase 1 of a step: sets what the link can send. `allows_pass_through` lets parts enter and leave in the same
+    /// step.
     #[inline(always)]
     pub fn offer(&self, link: &Link, passes: bool, port: &mut Port<L>) {
         if link.holds_nothing() {
@@ -204,7 +213,7 @@ impl<const L: usize> LinkState<L> {
         }
     }
 
-    /// Phase 2: says what can enter, given `port.take`.
+    /// Phase 2 of a step: sets the link's receiving flow, given its `downstream_room`.
     #[inline(always)]
     pub fn room(&self, link: &Link, port: &mut Port<L>) {
         if link.holds_nothing() {
@@ -223,16 +232,16 @@ impl<const L: usize> LinkState<L> {
             entry = self.closed.if_below(0.5, entry, 0.0);
         }
         if port.through > 0.0 && port.through < 1.0 {
-            // What enters late in the step is still inside at its end, however much could leave.
+            // Parts that enter late in the step are still inside at its end, however many could leave.
             entry = entry.min(link.stop_level / (1.0 - port.through));
         }
-        // Rounding must not read as overfull: a full loop would lose room with every sweep.
+        // Rounding errors must not make the link seem overfull, or a full loop would lose room with every sweep.
         let space = Lanes::splat(link.stop_level) - self.level();
         let space = space.if_below(-NOTHING, space, space.max(0.0));
         port.room = entry.min(leaving + space).max(0.0);
     }
 
-    /// Phase 3: books what moved.
+    /// Phase 3 of a step: adds the solved inflow and outflow to the cumulative counts.
     #[inline(always)]
     pub fn commit(&mut self, link: &Link, port: &Port<L>) {
         if link.holds_nothing() {
@@ -253,7 +262,7 @@ impl<const L: usize> LinkState<L> {
         self.read_sensor(link);
     }
 
-    /// For a link that holds nothing.
+    /// Counts `parts` in and out at once, for a link that holds nothing.
     #[inline(always)]
     pub fn pass(&mut self, parts: Lanes<L>) {
         let left = self.left + parts;
@@ -265,7 +274,7 @@ impl<const L: usize> LinkState<L> {
         self.left += parts;
     }
 
-    /// `parts` come in evenly while an accumulating belt moves by `advance`.
+    /// Adds `parts` that come in evenly while an accumulating belt moves by `advance` steps.
     #[inline(always)]
     pub fn let_in(&mut self, parts: Lanes<L>, advance: f64) {
         let (before, len, ring) = (self.entered, self.ring.len(), &mut self.ring);
@@ -289,13 +298,13 @@ impl<const L: usize> LinkState<L> {
         }
     }
 
-    /// 1 in the runs where the link is at its capacity or its back-up sensor holds, else 0.
+    /// Returns 1 in the runs where the link is full or its back-up sensor keeps the entry closed, and 0 in the others.
     #[inline(always)]
     pub fn full(&self, link: &Link) -> Lanes<L> {
         self.level().if_below(link.stop_level - NOTHING, self.closed, 1.0)
     }
 
-    /// Counts from the exit again, so that large counts never cost precision.
+    /// Shifts all cumulative counts so that the exit count is zero, so that large counts never cost precision.
     pub fn rebase(&mut self) {
         let base = self.left;
         self.ring = Ring::from_fn(self.ring.len(), |slot| self.ring.get(slot) - base);
@@ -304,7 +313,7 @@ impl<const L: usize> LinkState<L> {
 }
 
 impl LinkState<1> {
-    /// The same state in each of `L` runs, counted from zero.
+    /// Copies a single run's state into each of `L` runs, with the exit count at zero.
     pub fn repeat<const L: usize>(&self, link: &Link) -> LinkState<L> {
         let counted = |count: Lanes<1>| Lanes::splat((count - self.left).get());
         LinkState {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::junction::{Merge, Split};
 use super::link::Link;
 
-/// The handle of a plant's element and of the link that stands for it. Indexes any per-element `Vec`.
+/// The handle of a plant element and of the link that models it. It indexes any per-element `Vec`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ElementId(pub usize);
 
@@ -33,6 +33,7 @@ pub(crate) struct Edge {
     pub to: ElementId,
 }
 
+/// A link with its edges, and the rules by which flow merges into it and splits out of it.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Node {
     pub link: Link,
@@ -42,11 +43,12 @@ pub(crate) struct Node {
     pub outs: Vec<usize>,
     pub split: Split,
     pub merge: Merge,
-    /// False where a loop is cut: this link's outflow is settled before its inflow is known.
+    /// Whether parts may enter and leave the link in the same step. False where a loop is cut, because the link's
+    /// outflow is then solved before its inflow is known.
     pub passes: bool,
 }
 
-/// A link and its neighbours, before the graph is put together.
+/// A link and its neighbours, as input to [`Network::new`].
 pub(crate) struct Wiring {
     pub link: Link,
     pub to: Vec<ElementId>,
@@ -60,16 +62,16 @@ pub(crate) struct Wiring {
 pub(crate) struct Network {
     pub nodes: Vec<Node>,
     pub edges: Vec<Edge>,
-    /// Upstream before downstream, once the `cuts` are taken out.
+    /// All links, upstream before downstream once the `loop_cuts` are taken out.
     pub order: Vec<ElementId>,
-    /// One edge of each loop. It leads into a link that takes at least a step to cross.
+    /// The edge at which each loop is cut for sorting. It leads into a link that takes at least a step to cross.
     pub cuts: Vec<usize>,
     pub has_merges: bool,
     pub has_splits: bool,
 }
 
 impl Network {
-    /// Fails with the members of a loop in which no link takes a whole step to cross.
+    /// Builds and sorts the network. Fails with the members of a loop in which no link takes a whole step to cross.
     pub fn new(wirings: Vec<Wiring>) -> Result<Self, Vec<ElementId>> {
         let mut edges = Vec::new();
         let mut ins = vec![Vec::new(); wirings.len()];
@@ -111,7 +113,7 @@ impl Network {
         self.nodes[id].outs.iter().map(|&edge| self.edges[edge].to)
     }
 
-    /// By link, the greatest sum of `length` on a path that ends with it and goes round no loop twice.
+    /// For each link, the greatest sum of `length` on a path that ends at the link and goes round no loop twice.
     pub fn longest_paths(&self, length: impl Fn(ElementId) -> f64) -> Vec<f64> {
         let mut longest = vec![0.0; self.nodes.len()];
         for &id in &self.order {
@@ -120,7 +122,7 @@ impl Network {
         longest
     }
 
-    /// The groups of links whose parts only ever go round: none come, go, or are packed or scrapped.
+    /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing or scrap.
     pub fn closed_circuits(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];
         let mut circuits = Vec::new();

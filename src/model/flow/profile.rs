@@ -1,4 +1,4 @@
-//! Where the parts are along one link, in a single run: reading it, and correcting it.
+//! Reads and corrects the distribution of parts along one link, in a single run.
 //!
 //! The number of parts past position x is `N(x, t) = min(in(t − x/a), out(t) + ρ_max·(L − x))`.
 //! The second term holds in the tailback, so the tailback ends where the two meet.
@@ -9,7 +9,7 @@ use crate::model::simd::Lanes;
 use crate::model::{NOTHING, bisect};
 
 impl LinkState<1> {
-    /// A link with `parts` packed at its exit.
+    /// The state of a link that has `parts` packed at its exit.
     pub fn packed(link: &Link, parts: f64) -> Self {
         let len = if link.travel_steps > 0.0 { link.travel_steps.ceil() as usize + 2 } else { 0 };
         let mut state = Self {
@@ -20,7 +20,7 @@ impl LinkState<1> {
             closed: Lanes::ZERO,
         };
         if link.rigid {
-            // These parts do not queue: they ride on the last stretch of the belt.
+            // On a non-accumulating belt the parts do not queue: they ride on the last stretch of the belt.
             let density = link.capacity / link.travel_steps;
             state.rewrite(f64::INFINITY, |back, _| parts.min(density * (link.travel_steps - back)));
         }
@@ -28,7 +28,7 @@ impl LinkState<1> {
         state
     }
 
-    /// Parts that have done their travel and wait at the exit.
+    /// The parts that have finished their travel and wait at the exit.
     pub fn queue(&self, link: &Link) -> f64 {
         (self.entered_before(link.travel_steps) - self.left).get().max(0.0)
     }
@@ -39,8 +39,8 @@ impl LinkState<1> {
         (self.entered_before(back.clamp(0.0, last + 1.0 - 1e-9)) - self.left).get()
     }
 
-    /// Where the count of parts further on is `first`, and each whole number more: in places from
-    /// the entry, of which the link has as many as parts fit.
+    /// The positions at which the number of parts further downstream is `first`, `first + 1`, and so on. Positions are
+    /// in pitches from the entry, and the link is `capacity` pitches long.
     pub fn places(&self, link: &Link, first: f64) -> Vec<f64> {
         let counts = (0..).map(|part| first + f64::from(part)).take_while(|&count| count < self.level().get());
         let place = |count: f64| {
@@ -50,7 +50,7 @@ impl LinkState<1> {
         counts.map(place).collect()
     }
 
-    /// How full each of `cells` equal stretches is, from the entry on, as a share of packed.
+    /// The density in each of `cells` equal stretches of the link, from the entry on, as a share of the packed density.
     pub fn density(&self, link: &Link, cells: usize) -> Vec<f64> {
         let past = |cell: usize| match cell as f64 / cells as f64 {
             0.0 => self.level().get(),
@@ -59,12 +59,13 @@ impl LinkState<1> {
         (0..cells).map(|cell| ((past(cell) - past(cell + 1)) * cells as f64 / link.capacity).clamp(0.0, 1.0)).collect()
     }
 
-    /// The place of a sample of the counts next to `back`. They lie a step apart.
+    /// Rounds the position `back` to a neighbouring sample of the ring, up or down as `round` does. Samples are a step
+    /// apart.
     pub fn sample(&self, back: f64, round: fn(f64) -> f64) -> f64 {
         round(back - self.cursors[0].past) + self.cursors[0].past
     }
 
-    /// Sets the level, and [`Self::beyond`] at each sample.
+    /// Sets the link's level, and the value of [`Self::parts_beyond`] at each sample of the ring.
     pub fn reshape(&mut self, link: &Link, level: f64, beyond: impl Fn(f64) -> f64) {
         let (left, mut newer) = (self.left.get(), level.max(0.0));
         self.entered = (left + newer).into();
@@ -75,23 +76,23 @@ impl LinkState<1> {
         self.read_sensor(link);
     }
 
-    /// The back-up sensor holds, although the level is below `stop_at`.
+    /// Makes the back-up sensor keep the entry closed, even if the level is below `stop_level`.
     pub fn close(&mut self) {
         self.closed = Lanes::ONE;
     }
 
-    /// For an element whose parts another model moves: `parts` have left, and `level` are in it.
+    /// Updates the counts of an element whose parts another model moves: `parts` more have left, and `level` are in it.
     pub fn keep_count(&mut self, parts: f64, level: f64) {
         self.left += parts;
         self.entered = self.left + level;
     }
 
-    /// Parts that a correction let out before they had done their travel.
+    /// The parts that a correction let out before they had finished their travel.
     pub fn overdraft(&self, link: &Link) -> f64 {
         (self.left - self.entered_before(link.travel_steps)).get().max(0.0)
     }
 
-    /// Spreads the parts out over the gap that an overdraft has left at the exit.
+    /// Spreads the parts out over the gap that early departures have left at the exit.
     pub fn close_gap(&mut self, link: &Link) {
         let (level, overdraft, entered) = (self.level().get().max(0.0), self.overdraft(link), self.entered.get());
         if overdraft > NOTHING {
@@ -119,8 +120,8 @@ impl LinkState<1> {
         from_exit / travel
     }
 
-    /// `parts` more (or fewer) came in during the last `window` steps of belt movement.
-    /// The caller keeps the level within 0..=capacity.
+    /// Corrects the entry count: `parts` more (or fewer) came in during the last `window` steps of belt movement. The
+    /// caller keeps the level within 0..=capacity.
     pub fn correct_entry(&mut self, link: &Link, parts: f64, window: f64) {
         let window = window.max(1e-6);
         let entered = self.entered.get();
@@ -129,7 +130,7 @@ impl LinkState<1> {
         if parts >= 0.0 || window > link.travel_steps {
             self.rewrite(window, |back, count| count + parts * (1.0 - back / window));
         } else if recent > -parts {
-            // Thin out what came in, so that a gap stays a gap.
+            // Scale down the recent inflow in proportion, so that a gap on the belt stays a gap.
             let start = entered - recent;
             self.rewrite(window, |_, count| start + (count - start).max(0.0) * (1.0 + parts / recent));
         }
@@ -137,13 +138,13 @@ impl LinkState<1> {
         self.tidy(link);
     }
 
-    /// `parts` more (or fewer) went out. The caller keeps the level within 0..=capacity.
+    /// Corrects the exit count: `parts` more (or fewer) went out. The caller keeps the level within 0..=capacity.
     pub fn correct_exit(&mut self, link: &Link, parts: f64) {
         self.left += parts;
         self.read_sensor(link);
     }
 
-    /// Sets the level. Extra parts join the queue at the exit, or fill the gaps of a rigid belt.
+    /// Sets the link's level. Extra parts join the queue at the exit, or fill the gaps of a non-accumulating belt.
     /// Missing parts come off the queue first, then evenly off those that travel.
     pub fn set_level(&mut self, link: &Link, parts: f64) {
         let (level, entered) = (self.level().get(), self.entered.get());
@@ -160,7 +161,7 @@ impl LinkState<1> {
         self.read_sensor(link);
     }
 
-    /// Sets the level, of which `queue` waits at the exit and the rest is spread evenly.
+    /// Sets the level to `parts`, of which `queue` wait at the exit and the rest are spread evenly along the link.
     pub fn spread(&mut self, link: &Link, parts: f64, queue: f64) {
         if link.rigid || link.travel_steps == 0.0 {
             return self.set_level(link, parts);

@@ -1,4 +1,4 @@
-//! The ring buffer of a link's entry counts, and places on it.
+//! The ring buffer of a link's cumulative entry counts, and positions on that ring.
 //!
 //! Slots are packed into aligned blocks. A slot of a whole block then never straddles a cache line,
 //! and a single run's ring is no larger than its numbers.
@@ -7,14 +7,15 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::model::simd::{BLOCK, Lanes};
 
-/// Where the belt's entry is on the ring: `past` steps beyond the sample at `head`.
+/// The position of the belt's entry on the ring: `steps_past_head` steps beyond the sample in slot `head`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Cursor {
     pub head: usize,
     pub past: f64,
 }
 
-/// A place on the belt, whose count is `near + (far − near)·weight`. No `near` stands for the count at the entry itself.
+/// A read position on the ring, whose count is interpolated as `newer + (older − newer)·weight`. Without a
+/// `newer_slot`, the newer count is the current one at the entry.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tap {
     pub(super) near: Option<usize>,
@@ -35,7 +36,7 @@ impl Tap {
 }
 
 impl Cursor {
-    /// The place `back` steps behind the entry.
+    /// The read position `back` steps of belt movement behind the entry, on a ring of `len` slots.
     #[inline(always)]
     pub fn tap(self, back: f64, len: usize) -> Tap {
         if back < self.past {
@@ -48,13 +49,13 @@ impl Cursor {
         Tap { near: Some(near), far, weight: behind - whole as f64 }
     }
 
-    /// Moves on, and calls `write` with each slot passed and the share of the move made by then.
+    /// Moves the cursor on by `steps`, and calls `write` with each slot passed and the share of the move made by then.
     #[inline(always)]
     pub fn advance(&mut self, steps: f64, len: usize, mut write: impl FnMut(usize, f64)) {
-        // Without it, partial steps that add up to one could end a hair short of a sample.
+        // Without this tolerance, partial steps that add up to one could end just short of a sample.
         const SNAP: f64 = 1e-12;
         if steps == 1.0 {
-            // Nearly every step is of this kind, and it needs no loop and no division.
+            // Nearly every move is exactly one step, which needs no loop and no division.
             self.head = after(self.head, len);
             return write(self.head, 1.0 - self.past);
         }
@@ -68,7 +69,7 @@ impl Cursor {
     }
 }
 
-/// One count for each of `L` runs in each slot.
+/// A ring buffer in which each slot holds one cumulative count for each of `L` runs.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Ring<const L: usize> {
     blocks: Vec<Lanes<BLOCK>>,

@@ -1,7 +1,7 @@
-//! One time step of a whole network (Schindler 2014, §2.2).
+//! Solves one time step of the flow through a whole network (Schindler 2014, §2.2).
 //!
-//! Offers travel downstream, room travels upstream, and then the flows are settled downstream, all
-//! within the step. Two things need more than one sweep:
+//! Sending flows (offers) propagate downstream, receiving flows (room) propagate upstream, and then the actual flows
+//! are fixed downstream, all within the step. Two cases need more than one sweep:
 //!
 //! - In a loop, room depends on itself. The greatest solution is wanted, since a full loop of
 //!   belts still turns.
@@ -16,21 +16,23 @@ use super::network::{ElementId, Network, Node};
 use crate::model::UNLIMITED;
 use crate::model::simd::{Lanes, vectorized};
 
-/// Iterations count as settled when they move by less than this many parts.
+/// An iteration has converged when its values change by less than this many parts.
 const SETTLED: f64 = 1e-12;
-/// Sweeps round a loop from above, and then from below. Two are the rule; only a nearly full loop
-/// that is about to lock up needs many.
-const LOOP_SWEEPS: (usize, usize) = (1000, 20);
-/// Rounds of passing on room that a split left unused.
+/// The most sweeps round a loop while its room is lowered from "unlimited". Two are usual; only a nearly full loop that
+/// is about to lock up needs many.
+const MAX_DESCENDING_SWEEPS: usize = 1000;
+/// The most sweeps round a loop while its room is raised from zero, after the descending sweeps did not converge.
+const MAX_ASCENDING_SWEEPS: usize = 20;
+/// The most rounds in which a merge's room that a split left unused is passed on to the other branches.
 const REOFFERS: usize = 24;
 
-/// The three phases of a step, which are all that the network asks of its elements' models.
+/// The three phases of a step, which are all that the network solver asks of its elements' models.
 pub(crate) trait Elements<const L: usize> {
-    /// Sets `ready` and `through`.
+    /// Phase 1: sets the link's `ready_at_exit` and `pass_through_share`, which give its sending flow.
     fn offer(&self, id: ElementId, node: &Node, port: &mut Port<L>);
-    /// Sets `room`, given `take`.
+    /// Phase 2: sets the link's `receiving_flow`, given its `downstream_room`.
     fn room(&self, id: ElementId, link: &Link, port: &mut Port<L>);
-    /// Books `inflow` and `outflow`.
+    /// Phase 3: applies the solved `inflow` and `outflow` to the link's state.
     fn commit(&mut self, id: ElementId, link: &Link, port: &Port<L>);
 }
 
@@ -51,14 +53,16 @@ impl<const L: usize> Elements<L> for [LinkState<L>] {
     }
 }
 
-/// The links whose flows are settled together: a whole network, or what lies between some of its belts.
+/// The links whose flows are solved together: a whole network, or a subnetwork between some of its belts.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a> {
-    /// Upstream first.
+    /// The links in the scope, upstream first.
     pub links: &'a [ElementId],
-    /// So many of the first only hand parts on, and so many of the last only take them. Those must take a whole step
-    /// to cross. The caller sets the `room` of the takers, and books what both have moved.
+    /// How many of the first `links` are infeed belts, which only send parts into the scope. They must take a whole
+    /// step to cross, and the caller applies their outflow.
     pub feeders: usize,
+    /// How many of the last `links` are outfeed belts, which only receive parts. They must take a whole step to cross,
+    /// and the caller sets their `receiving_flow` and applies their inflow.
     pub takers: usize,
     pub cuts: &'a [usize],
     pub has_merges: bool,
@@ -77,21 +81,22 @@ impl<'a> Scope<'a> {
     }
 }
 
-/// Scratch memory for stepping `L` runs. After a step it tells what moved.
+/// The flow solver's scratch memory for stepping `L` runs. After a step it holds the flows of that step.
 #[derive(Clone, Debug)]
 pub(crate) struct Flow<const L: usize> {
-    /// For each link. The caller sets `top` and `advance` before a step.
+    /// The flows of each link. The caller sets `max_flow` and `advance_steps` before a step.
     pub ports: Vec<Port<L>>,
-    /// For each edge, the parts that it carried.
+    /// For each edge, the parts that it carried in the step.
     pub carried: Vec<Lanes<L>>,
-    /// For each edge, the most that it may carry.
+    /// For each edge, the most parts that it may carry in the step.
     pub limit: Vec<Lanes<L>>,
     /// The links swept so far, as a measure of work that needs no clock.
     pub work: u64,
+    /// For each edge, the parts that its upstream link offers to send.
     offer: Vec<Lanes<L>>,
-    /// For each cut, the limit that the last sweep started from.
+    /// For each loop cut, the edge limit that the last sweep started from.
     assumed: Vec<Lanes<L>>,
-    /// For each sender, `take` before offers were made binding.
+    /// For each sending link, its `downstream_room` before the offers were made binding.
     free_take: Vec<Lanes<L>>,
 }
 
@@ -157,8 +162,8 @@ impl<const L: usize> Flow<L> {
         }
     }
 
-    /// Sets what each edge offers, and tells whether that changed. With `weight`, a split allows
-    /// for the limits of its other branches, and its offers move that share of the way.
+    /// Sets what each edge offers, and tells whether a split's offers changed. With `weight`, a split allows for the
+    /// limits of its other branches, and its offers move by that share towards their new values.
     #[inline(always)]
     fn send_offers(&mut self, network: &Network, scope: Scope, weight: Option<Lanes<L>>) -> bool {
         let mut changed = false;
@@ -178,7 +183,8 @@ impl<const L: usize> Flow<L> {
         changed
     }
 
-    /// One sweep upstream. In the runs where `binding` is 1, no edge may carry more than it offered.
+    /// Propagates receiving flows upstream in one sweep. In the runs where `binding` is 1, no edge may carry more than
+    /// it offered.
     #[inline(always)]
     fn send_room(
         &mut self,
@@ -217,9 +223,9 @@ impl<const L: usize> Flow<L> {
         }
     }
 
-    /// Sweeps upstream until the room at every cut is what the sweep assumed. It comes down from
-    /// "unlimited", which finds the greatest solution but is only safe once settled. Runs that do
-    /// not settle start again from "no room" and go up, where every stage is safe.
+    /// Sweeps upstream until the room at every loop cut is what the sweep assumed. The room descends from "unlimited",
+    /// which finds the greatest solution but is only safe once converged. Runs that do not converge start again from
+    /// "no room" and ascend, where every iterate is safe.
     #[inline(always)]
     fn settle_room(
         &mut self,
@@ -228,11 +234,11 @@ impl<const L: usize> Flow<L> {
         links: &(impl Elements<L> + ?Sized),
         binding: Option<Lanes<L>>,
     ) {
-        let sweeps = scope.cuts.len() + LOOP_SWEEPS.0;
+        let sweeps = scope.cuts.len() + MAX_DESCENDING_SWEEPS;
         for &cut in scope.cuts {
             self.limit[cut] = Lanes::splat(UNLIMITED);
         }
-        for sweep in 1..=sweeps + scope.cuts.len() + LOOP_SWEEPS.1 {
+        for sweep in 1..=sweeps + scope.cuts.len() + MAX_ASCENDING_SWEEPS {
             for (assumed, &cut) in self.assumed.iter_mut().zip(scope.cuts) {
                 *assumed = self.limit[cut];
             }
@@ -267,7 +273,7 @@ impl<const L: usize> Flow<L> {
         }
     }
 
-    /// 1 in the runs where some merge holds an edge back on account of another edge's offer that never came.
+    /// Returns 1 in the runs where a merge holds one edge back for the sake of another edge's offer that never came.
     #[inline(always)]
     fn wastes_room(&self, network: &Network, scope: Scope) -> Lanes<L> {
         let mut wasted = Lanes::ZERO;
@@ -282,13 +288,13 @@ impl<const L: usize> Flow<L> {
         wasted.if_below(SETTLED, 0.0, 1.0)
     }
 
-    /// Lets splits offer only what they can really send, and settles the step again. Runs that are
-    /// not `wasteful` keep their offers, so that one run's iteration is not forced on the others.
+    /// Lets splits offer only what they can really send, and solves the step again. Runs that are not `wasteful` keep
+    /// their offers, so that one run's iteration is not forced on the others.
     #[inline(always)]
     fn reoffer(&mut self, network: &Network, scope: Scope, links: &(impl Elements<L> + ?Sized), wasteful: Lanes<L>) {
         let mut binding = None;
         for round in 0.. {
-            // Branches that meet again can see-saw for ever unless the later rounds are damped.
+            // The offers of branches that meet again can oscillate for ever unless the later rounds are damped.
             let weight = wasteful * if round < 3 { 1.0 } else { 0.5 };
             if round == REOFFERS || !self.send_offers(network, scope, Some(weight)) {
                 binding = Some(wasteful);
@@ -301,7 +307,7 @@ impl<const L: usize> Flow<L> {
             }
         }
         self.send_parts(network, scope);
-        // A binding offer of nothing would make a starved machine look blocked.
+        // Restore the downstream room, since a binding offer of zero would make a starved machine look blocked.
         for (&id, &take) in scope.senders().iter().zip(&self.free_take) {
             self.ports[id].take = take;
         }

@@ -1,4 +1,4 @@
-//! The cumulative form against the cell scheme, and both against published values.
+//! Tests the cumulative-count form against the cell scheme, and both against published values.
 
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
@@ -43,7 +43,7 @@ impl Counts {
         self.flow.step(&self.network, &mut self.links[..]);
     }
 
-    /// Parts in each cell, from N(x, t).
+    /// The parts in each cell of a belt, from the cumulative count N(x, t).
     fn densities(&self, belt: usize) -> Vec<f64> {
         let (link, state) = (&self.network.nodes[belt].link, &self.links[belt]);
         let past = |x: f64| {
@@ -54,7 +54,7 @@ impl Counts {
     }
 }
 
-/// One network in both forms. Belt `i` is link `i`.
+/// One network in both forms, as cells and as cumulative counts. Belt `i` is link `i`.
 struct Both {
     cells: Cells,
     counts: Counts,
@@ -108,7 +108,7 @@ impl Both {
         Self { cells, counts, limited }
     }
 
-    /// Steps both, and returns their largest difference in any flux or density.
+    /// Steps both schemes, and returns their largest difference in any flux or density.
     fn step(&mut self, rates: &[f64]) -> f64 {
         for (link, &rate) in self.limited.iter().zip(rates) {
             link.inspect(|&link| self.counts.tops[link] = rate);
@@ -153,7 +153,7 @@ fn random_cells(random: &mut Random) -> Cells {
                 Junction::Split { from, to: [to, to + 1], share }
             }
             4 => {
-                // The returning belt goes first, as on a real line; otherwise the loop locks up.
+                // The returning belt has priority at the merge, as on a real line; otherwise the loop locks up.
                 returns.push(belt(&mut cells, random));
                 Junction::Merge { from: [to + 1, from], to, rule: MergeRule::Priority }
             }
@@ -206,7 +206,7 @@ proptest! {
     }
 }
 
-/// Three belts of length, speed and top density 1 in 200 cells, as in Schindler §2.5.1.
+/// Runs a junction of three belts with length, speed and maximum density 1 in 200 cells, as in Schindler §2.5.1.
 fn thesis_junction(densities: [f64; 3], junctions: Vec<Junction>, rates: &[f64], steps: usize) -> Both {
     let belts = densities.iter().map(|&density| Belt::new(vec![density; 200], 1.0)).collect();
     let mut both = Both::new(Cells { belts, junctions });
@@ -286,7 +286,7 @@ fn unlimited_buffers_give_the_queues_of_cutolo() {
     assert_near(counts.links[9].left().get(), 630.0, 1e-6);
 }
 
-/// A source splits into two machines that merge again with no travel time anywhere.
+/// The flows through two parallel machines between a split and a merge, with no travel time anywhere.
 fn diamond(split: Split, merge: Merge, offer: f64, room: f64) -> [f64; 2] {
     let machine = || wiring(Link::new(0.0, 0.0), &[3]);
     let wirings = vec![
@@ -340,7 +340,8 @@ fn a_full_loop_of_belts_still_turns_at_the_rate_of_its_slowest_link() {
 #[test]
 fn a_travel_time_between_two_steps_converges_at_second_order() {
     let error = |dt: f64| {
-        // The same fraction of a step at every resolution, so that the constant is the same too.
+        // The travel time ends at the same fraction of a step at every resolution, so the error constant is the same
+        // too.
         let travel = 2.0 + dt / 2.0;
         let wirings = vec![source(1), wiring(Link::new(travel / dt, 100.0), &[2]), wiring(Link::new(0.0, 0.0), &[])];
         let mut counts = Counts::new(wirings, vec![0.0, 10.0 * dt, UNLIMITED]);

@@ -1,24 +1,26 @@
-//! A machine's cycle time and its scatter, from the stretches in which nothing held it up.
+//! Estimates a machine's cycle time and its variability from intervals in which it was neither blocked nor starved.
 //!
-//! The estimate is the time of the last stretches over their parts. When the newest ones depart from
-//! those before by more than the scatter explains, the older ones are dropped.
+//! The estimate is the total time of the recent samples divided by their parts. When the newest samples differ from the
+//! earlier ones by more than the variability explains (a change point), the earlier ones are dropped.
 
 use serde::{Deserialize, Serialize};
 
 const KEPT: usize = 60;
-/// So many stretches make an estimate or a change, and so many more show the scatter.
+/// The fewest samples that give a cycle time estimate or establish a change point.
 pub(crate) const FEWEST: usize = 3;
+/// The fewest samples that give an estimate of the coefficient of variation.
 const FEWEST_FOR_SCATTER: usize = 8;
-/// The numbers of newest stretches that are tried as a change.
+/// The window sizes, in newest samples, that are tested for a change point.
 const CHANGES: [usize; 5] = [FEWEST, 4, 6, 9, 14];
-/// Less scatter than this changes no forecast, and would only make it take longer.
+/// A coefficient of variation below this counts as zero: it would change no forecast, only slow it down.
 const LEAST_CV: f64 = 0.02;
 
+/// The parts that a machine made in one interval of work, and the length of that interval.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stretch {
     pub parts: f64,
     pub span_s: f64,
-    /// How far each end may be from the moment at which its part was done.
+    /// How far each end of the interval may be from the moment at which a part was really finished.
     pub blur_s: f64,
 }
 
@@ -26,14 +28,14 @@ pub(crate) struct Stretch {
 pub(crate) struct Cycles {
     stretches: Vec<Stretch>,
     pub estimate: Option<Estimate>,
-    /// The standard deviation of one cycle as a share of the mean. It outlasts a change.
+    /// The cycle time's coefficient of variation (standard deviation / mean). It is kept across change points.
     pub cv: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Estimate {
     pub cycle_s: f64,
-    /// The standard error, as a share.
+    /// The standard error of `cycle_s`, as a share of `cycle_s`.
     pub error: f64,
     pub parts: f64,
 }
@@ -43,28 +45,29 @@ impl Stretch {
         self.span_s / self.parts
     }
 
-    /// The standard deviation of its span. The last term is for the jitter of clocks and networks.
+    /// Returns the expected standard deviation of the sample's duration. The last term is clock and network jitter.
     fn noise_s(self, cycle_s: f64, cv: f64) -> f64 {
         (self.parts * (cv * cycle_s).powi(2) + self.blur_s.powi(2) / 6.0 + (0.01 * self.parts * cycle_s).powi(2)).sqrt()
     }
 
-    /// By how many standard deviations it took longer than expected.
+    /// Returns by how many standard deviations the sample took longer than `cycle_s` predicts.
     pub fn lateness(self, cycle_s: f64, cv: f64) -> f64 {
         let expected_s = self.parts * cycle_s;
         let noise = self.noise_s(cycle_s, cv) / expected_s;
-        // Long cycles stray further than short ones, which the root evens out.
+        // Cycle times are skewed towards long ones, and the square root makes the score more symmetric.
         2.0 * ((self.span_s / expected_s).sqrt() - 1.0) / noise + noise / 4.0
     }
 }
 
-/// The lower one of two.
+/// Returns the median, or the lower of the two middle values if their number is even.
 fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     let middle = (values.len() - 1) / 2;
     *values.select_nth_unstable_by(middle, f64::total_cmp).1
 }
 
-/// The mean cycle, its scatter, and the stretches that count. One far longer than the rest held a stop.
+/// Returns the mean cycle time, its coefficient of variation, and the samples used for them. A sample far slower than
+/// the rest contained a stop, and is left out.
 fn fit(stretches: &[Stretch]) -> (f64, f64, Vec<Stretch>) {
     let usual_s = median(stretches.iter().map(|stretch| stretch.cycle_s()));
     let spread_s = 1.5 * median(stretches.iter().map(|stretch| (stretch.cycle_s() - usual_s).abs()));
@@ -103,18 +106,19 @@ impl Cycles {
         self.estimate = Some(Estimate { cycle_s, error: noise_s / (parts * cycle_s), parts });
     }
 
-    /// How clearly the `newest` stretches differ from the others, if they do.
+    /// Returns the test statistic if the `newest` samples differ significantly from the earlier ones.
     fn change(&self, newest: usize) -> Option<f64> {
         let (old, new) =
             self.stretches.split_at(self.stretches.len().checked_sub(newest).filter(|&old| old >= FEWEST)?);
         let (cycle_s, cv, _) = fit(old);
-        // Few stretches may agree by chance.
+        // A few samples may agree by chance, so their variability is inflated.
         let cv = if old.len() < FEWEST_FOR_SCATTER { cv.max(self.cv.unwrap_or(2.0 * cv)) } else { cv }
             * (1.0 + 3.0 / old.len() as f64).min(1.3);
         let scores = || new.iter().map(|stretch| stretch.lateness(cycle_s, cv).clamp(-3.0, 3.0));
         let (count, sum) = (newest as f64, scores().sum::<f64>());
         let clarity = sum.abs() / (count * (1.0 + count / old.len() as f64)).sqrt();
-        // One or two stops are no change, and nor is what lay before the change.
+        // Most of the window must deviate, so that one or two stops are no change point. So must its first sample, so
+        // that the window holds nothing from before the change.
         let agree = scores().filter(|score| score * sum.signum() > 0.75).count();
         let starts = scores().next().is_some_and(|first| first * sum.signum() > 0.75);
         (clarity > if old.len() < FEWEST_FOR_SCATTER { 3.6 } else { 4.1 }
@@ -155,7 +159,7 @@ mod tests {
     }
 
     #[test]
-    fn mean_and_scatter_are_unbiased() {
+    fn mean_and_variability_are_unbiased() {
         for cv in [0.1, 0.5] {
             let (mut cycles, mut random) = (Cycles::default(), Random::seed_from_u64(1));
             let (mut mean_s, mut scatter) = (0.0, 0.0);

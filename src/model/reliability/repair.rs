@@ -1,4 +1,4 @@
-//! Repair times, and what is left of a repair that has lasted a while.
+//! The distribution of repair times, and of the time that remains in a repair under way.
 //!
 //! A time x has the normal score z(x), so that its survival function is S(x) = Φ(−z(x)). For a
 //! lognormal time, z is linear in ln x; for one of any other shape, it is linear between knots. A
@@ -9,6 +9,7 @@ use std::f64::consts::SQRT_2;
 use serde::{Deserialize, Serialize};
 use statrs::function::erf::erfc_inv;
 
+/// A distribution that is not lognormal is tabulated at this many equally spaced normal scores.
 const KNOTS: usize = 27;
 const FIRST_Z: f64 = -2.5;
 const KNOT_STEP: f64 = 0.25;
@@ -16,26 +17,26 @@ const KNOT_STEP: f64 = 0.25;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Repair {
     pub mean_s: f64,
-    /// The mean and the standard deviation of ln x.
+    /// The mean (`mu`) and the standard deviation (`sigma`) of the logarithm of the repair time.
     pub(super) mu: f64,
     pub(super) sigma: f64,
     cv: f64,
-    /// ln x at each knot, unless it is lognormal.
+    /// The logarithm of the repair time at each knot. None for a lognormal distribution.
     curve: Option<[f64; KNOTS]>,
 }
 
-/// The share of a normal distribution above `z`.
+/// Returns the probability that a standard normal variable exceeds `z`.
 pub(super) fn share_above(z: f64) -> f64 {
     0.5 * libm::erfc(z / SQRT_2)
 }
 
-/// The normal score that has `share` above it.
+/// Returns the value that a standard normal variable exceeds with probability `share`.
 pub(crate) fn score_below(share: f64) -> f64 {
     SQRT_2 * erfc_inv(2.0 * share)
 }
 
 impl Repair {
-    /// Lognormal. `cv` is the standard deviation divided by the mean.
+    /// Creates a lognormal distribution. `cv` is the standard deviation divided by the mean.
     pub fn new(mean_s: f64, cv: f64) -> Self {
         let variance = libm::log1p(cv * cv);
         Self { mean_s, mu: libm::log(mean_s) - variance / 2.0, sigma: variance.sqrt(), cv, curve: None }
@@ -45,7 +46,7 @@ impl Repair {
         Self::new(libm::exp(mu + sigma * sigma / 2.0), libm::expm1(sigma * sigma).sqrt())
     }
 
-    /// From ln x as a function of the normal score.
+    /// Tabulates a distribution from `ln_time`, which maps a normal score to the logarithm of the repair time.
     pub(super) fn curved(ln_time: impl Fn(f64) -> f64) -> Self {
         let mut least = f64::MIN;
         let curve = std::array::from_fn(|knot| {
@@ -64,8 +65,8 @@ impl Repair {
         Self { mean_s, mu, sigma: mean(&|ln| (ln - mu).powi(2)).sqrt(), cv, ..shape }
     }
 
-    /// With the shape of at least two rising pairs of a share and the time by which that share is
-    /// repaired, and scaled to `mean_s`.
+    /// Creates a distribution with the shape of `quantiles`, scaled to `mean_s`. The quantiles are at least two
+    /// increasing pairs of a probability and a repair time.
     pub fn shaped(mean_s: f64, quantiles: &[(f64, f64)]) -> Self {
         let points: Vec<(f64, f64)> =
             quantiles.iter().map(|&(p, time_s)| (score_below(1.0 - p), libm::log(time_s))).collect();
@@ -77,7 +78,8 @@ impl Repair {
         shape.moved(libm::log(mean_s / shape.mean_s), shape.sigma)
     }
 
-    /// The same shape, with `shift` added to the mean of ln x and another standard deviation of it.
+    /// Returns a distribution of the same shape, whose log repair time has its mean moved by `shift` and the standard
+    /// deviation `sigma`.
     pub(super) fn moved(&self, shift: f64, sigma: f64) -> Self {
         match self.curve {
             Some(_) => Self::curved(|z| self.mu + shift + (self.ln_time(z) - self.mu) * sigma / self.sigma),
@@ -96,6 +98,7 @@ impl Repair {
         curve[knot] + (curve[knot + 1] - curve[knot]) * (place - knot as f64)
     }
 
+    /// Returns the probability that a repair lasts longer than `age_s`.
     pub(super) fn survival(&self, age_s: f64) -> f64 {
         let ln = libm::log(age_s);
         match &self.curve {
@@ -108,23 +111,23 @@ impl Repair {
         }
     }
 
-    /// Whether fewer than one repair in ten thousand lasts this long.
+    /// Whether fewer than one repair in ten thousand lasts as long as `age_s`.
     pub fn is_rare(&self, age_s: f64) -> bool {
         self.survival(age_s) < 1e-4
     }
 
-    /// Whether this distribution still says anything about a repair that has lasted this long. Far
-    /// out in a thin tail it would only ever say "any second now".
+    /// Whether the distribution can still predict the end of a repair that has lasted `age_s`. Far out in a thin tail
+    /// it would only ever say "any second now".
     pub fn can_last(&self, age_s: f64) -> bool {
         !self.is_rare(age_s) || self.survival(age_s) > 1e-200 && self.remaining_s(age_s, 0.5) > 0.05 * age_s
     }
 
-    /// The time within which a share `p` of repairs end.
+    /// Returns the time within which a share `p` of repairs end.
     pub fn quantile_s(&self, p: f64) -> f64 {
         if self.sigma == 0.0 { self.mean_s } else { libm::exp(self.ln_time(score_below(1.0 - p))) }
     }
 
-    /// The `p`-quantile of the time left in a repair that has lasted `age_s`.
+    /// Returns the `p`-quantile of the time left in a repair that has lasted `age_s`.
     pub fn remaining_s(&self, age_s: f64, p: f64) -> f64 {
         if self.sigma == 0.0 {
             return (self.mean_s - age_s).max(0.0);
@@ -142,7 +145,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fresh_repair_has_the_given_mean_and_scatter() {
+    fn a_fresh_repair_has_the_given_mean_and_variability() {
         let times = quantiles(Repair::new(40.0, 0.8), 0.0);
         let mean = times.iter().sum::<f64>() / times.len() as f64;
         let variance = times.iter().map(|time| (time - mean).powi(2)).sum::<f64>() / times.len() as f64;
@@ -170,7 +173,7 @@ mod tests {
     }
 
     #[test]
-    fn a_repair_without_scatter_ends_on_time_and_cannot_overrun() {
+    fn a_repair_without_variability_ends_on_time_and_cannot_overrun() {
         let repair = Repair::new(60.0, 0.0);
         assert_eq!(repair.remaining_s(45.0, 0.9), 15.0);
         assert!(repair.can_last(59.0) && !repair.can_last(61.0));

@@ -1,8 +1,8 @@
-//! What a machine's stops say about its next ones.
+//! Estimates a machine's mean time between failures (MTBF) and its repair times from its observed stops.
 //!
-//! A figure from the plant file is either right, or only a rough guess; Bayes' rule weighs the two.
-//! So chance hardly moves a right figure, and a wrong one is given up as soon as the stops speak
-//! against it. As repairs add up, their own distribution takes over from the lognormal one.
+//! A value in the plant file is either right or only a rough guess, and Bayes' rule weighs the two hypotheses. So
+//! random variation hardly moves a right value, and a wrong one is dropped as soon as the stops contradict it. As
+//! repairs accumulate, their empirical distribution takes over from the lognormal one.
 
 use std::sync::Arc;
 
@@ -11,35 +11,42 @@ use serde::{Deserialize, Serialize};
 use super::repair::{Repair, share_above};
 use crate::model::bisect;
 
-/// Completed stops before there is an estimate without a figure to start from.
+/// Completed stops needed for an estimate when the plant file gives no value to start from.
 const STOPS_TO_LEARN: usize = 5;
-/// The time between failures follows about this many of the last stops, and the repair times this many.
-const MEMORY: (f64, usize) = (200.0, 1000);
-/// The chance that a figure is only a guess, before any stop.
+/// The MTBF estimate follows about this many of the most recent stops.
+const MTBF_WINDOW_STOPS: f64 = 200.0;
+/// The number of most recent repair times that are kept.
+const MAX_REPAIR_SAMPLES: usize = 1000;
+/// The prior probability that a value in the plant file is only a rough guess.
 const GUESSED: f64 = 0.7;
-/// A guess at the time between failures is worth this many stops.
+/// A guessed MTBF carries as much weight as this many observed stops.
 const GUESS_STOPS: f64 = 1.5;
 /// The standard deviation of the logarithm of a guessed repair time.
 const GUESS_SIGMA: f64 = 0.8;
-/// How far a logarithm counts from the median, and the most that their standard deviation is taken to be.
+/// Log repair times are clamped to within this distance of their median before a mean and variance are taken.
 const FURTHEST: f64 = 3.5;
+/// The upper limit on the standard deviation of log repair times, when the plant file gives no repair time.
 const WIDEST: f64 = 2.0;
-/// The given scatter of repairs is worth this many stops, and their given shape this many.
-const WORTH: (f64, f64) = (6.0, 15.0);
+/// The plant file's variability of repair times carries as much weight as this many observed stops.
+const PRIOR_VARIANCE_WEIGHT_STOPS: f64 = 6.0;
+/// The assumed shape of the repair distribution carries as much weight as this many observed stops.
+const PRIOR_SHAPE_WEIGHT_STOPS: f64 = 15.0;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stops {
     pub count: u64,
-    /// Both fade.
+    /// Number of stops, with older ones weighted down.
     stops: f64,
+    /// Working time between those stops, with older intervals weighted down in the same way.
     work_s: f64,
-    /// The work since the last stop.
+    /// The machine's working time since its last stop.
     run_s: f64,
-    /// Of each repair, oldest first. Shared, as states are copied far more often than machines stop.
+    /// The logarithm of each repair time, oldest first. Shared, as states are copied far more often than machines stop.
     ln_repairs: Arc<Vec<f64>>,
 }
 
-/// One stop is no ground for doubt, so the chance of a guess comes in over the first four.
+/// Returns the posterior probability that the plant file's value is only a guess, given the log likelihood ratio
+/// `ln_odds`. One stop is no ground for doubt, so the prior is phased in over the first four.
 fn guessed(stops: f64, ln_odds: f64) -> f64 {
     let prior = GUESSED * ((stops - 1.0) / 3.0).clamp(0.0, 1.0);
     if prior == 0.0 { 0.0 } else { 1.0 / (1.0 + (1.0 - prior) / prior * libm::exp(-ln_odds)) }
@@ -50,23 +57,25 @@ impl Stops {
         self.run_s += work_s;
     }
 
-    /// Where no counter shows the work, a night may have been taken for it. So a run then counts as
-    /// at most eight usual ones, which only one in 3,000 real ones exceeds.
+    /// Returns the working time since the last stop. Without a counter, an idle night may have been mistaken for work,
+    /// so the time is then capped at eight mean intervals, which only one real interval in 3,000 exceeds.
     fn run_s(&self, is_counted: bool) -> f64 {
         let most_s = if is_counted || self.stops < 10.0 { f64::INFINITY } else { 8.0 * self.work_s / self.stops };
         self.run_s.clamp(0.0, most_s)
     }
 
+    /// Records a completed stop. `has_counter` tells whether a counter measured the work before it.
     pub fn add(&mut self, repair_s: f64, is_counted: bool) {
-        let fade = (MEMORY.0 / (self.stops + 1.0)).min(1.0);
+        let fade = (MTBF_WINDOW_STOPS / (self.stops + 1.0)).min(1.0);
         (self.work_s, self.stops) = (fade * (self.work_s + self.run_s(is_counted)), fade * (self.stops + 1.0));
         (self.count, self.run_s) = (self.count + 1, 0.0);
         let repairs = Arc::make_mut(&mut self.ln_repairs);
-        repairs.drain(..(repairs.len() + 1).saturating_sub(MEMORY.1));
+        repairs.drain(..(repairs.len() + 1).saturating_sub(MAX_REPAIR_SAMPLES));
         repairs.push(libm::log(repair_s));
     }
 
-    /// Work between stops is exponential, and a guess at its rate has a gamma distribution.
+    /// Estimates the MTBF, starting from the plant file's `given_s` if there is one. Working time between stops is
+    /// taken as exponential, and a guessed failure rate has a gamma prior.
     pub fn mtbf_s(&self, given_s: Option<f64>, is_counted: bool) -> Option<f64> {
         let (stops, work_s) = (self.stops, self.work_s + self.run_s(is_counted));
         let Some(given_s) = given_s else {
@@ -80,10 +89,11 @@ impl Stops {
         Some(given_s / (1.0 - guessed + guessed * (a + stops) / (a + expected)))
     }
 
+    /// Estimates the distribution of repair times, starting from the plant file's `given` one if there is one.
     pub fn repair(&self, given: Option<Repair>) -> Option<Repair> {
         let (mut sorted, n) = (self.ln_repairs.to_vec(), self.ln_repairs.len() as f64);
         sorted.sort_by(f64::total_cmp);
-        // One night among short stops belongs to the tail, and must not widen the rest.
+        // Outliers are clamped: one overnight stop among short ones belongs to the tail, and must not widen the rest.
         let middle = sorted.get(sorted.len() / 2).copied().unwrap_or(0.0);
         let tamed = || sorted.iter().map(|ln| ln.clamp(middle - FURTHEST, middle + FURTHEST));
         let mean = tamed().sum::<f64>() / n;
@@ -94,7 +104,8 @@ impl Stops {
             // A few stops of equal length do not prove that the next cannot be longer.
             None => Repair::lognormal(mean, ((squares / (n - 1.0)).max(0.01) * (1.0 + 1.0 / n)).sqrt().min(WIDEST)),
             Some(given) => {
-                let variance = (WORTH.0 * given.sigma.powi(2) + squares) / (WORTH.0 + n - 1.0);
+                let variance = (PRIOR_VARIANCE_WEIGHT_STOPS * given.sigma.powi(2) + squares)
+                    / (PRIOR_VARIANCE_WEIGHT_STOPS + n - 1.0);
                 let (gap, noise) = (mean - given.mu, (variance / n).max(1e-6));
                 let kept = GUESS_SIGMA.powi(2) / (GUESS_SIGMA.powi(2) + noise);
                 let guessed = guessed(n, 0.5 * (libm::log(1.0 - kept) + kept * gap * gap / noise));
@@ -105,7 +116,7 @@ impl Stops {
         if sorted.len() <= STOPS_TO_LEARN {
             return Some(smooth);
         }
-        let weight = 1.0 / (1.0 + WORTH.1 / (n - STOPS_TO_LEARN as f64));
+        let weight = 1.0 / (1.0 + PRIOR_SHAPE_WEIGHT_STOPS / (n - STOPS_TO_LEARN as f64));
         let seen = survival(&sorted, smooth.sigma);
         let blend = |ln: f64| weight * seen(ln) + (1.0 - weight) * smooth.survival(libm::exp(ln));
         let (least, span) = (sorted[0].min(smooth.mu) - 10.0, sorted[sorted.len() - 1] - sorted[0] + 30.0);
@@ -113,12 +124,12 @@ impl Stops {
     }
 }
 
-/// The share of repairs whose logarithm is above a value: linear between those seen, and beyond the
-/// longest a Pareto tail, as steep as the longest ones show (Hill's estimator).
+/// Returns the empirical survival function of the `sorted` log repair times. It is linear between the samples, and has
+/// a Pareto tail beyond the longest, fitted to the longest samples (Hill's estimator).
 fn survival(sorted: &[f64], sigma: f64) -> impl Fn(f64) -> f64 {
     let (n, top) = (sorted.len(), (sorted.len() / 4).min(10));
     let excess: f64 = sorted[n - top..].iter().map(|ln| ln - sorted[n - top - 1]).sum();
-    // From 1 on, the mean would be infinite.
+    // The tail index is kept below 1, where the mean repair time would become infinite.
     let tail = ((excess + 3.0 * 0.45 * sigma) / (top as f64 + 3.0)).clamp(1e-3, 0.6);
     move |ln| {
         let below = match sorted.partition_point(|&other| other <= ln) {
@@ -168,7 +179,7 @@ mod tests {
 
     #[test]
     fn a_heavy_tail_is_learned_although_the_given_shape_has_none() {
-        // Pareto: the time left grows in proportion to the time that has passed.
+        // With Pareto repair times, the time left grows in proportion to the time that has passed.
         let repair = seen(1000, 1, 900.0, |p| 30.0 * p.powf(-0.7)).repair(Some(Repair::new(60.0, 0.5))).unwrap();
         for age_s in [40.0, 100.0, 400.0] {
             assert_near(repair.remaining_s(age_s, 0.5) / age_s, 2_f64.powf(0.7) - 1.0, 0.2);

@@ -1,8 +1,9 @@
-//! A plant as the cells of the DFG scheme (Schindler 2014, §1.3.3 and §2.2), for the methods that need
-//! every flow as a variable: the linear and integer programs, their presolve, and the adjoint.
+//! A plant discretised into the cells of the discontinuous flux Godunov (DFG) scheme (Schindler 2014, §1.3.3 and §2.2),
+//! for the methods that need every flow as a variable: the linear and integer programs, their presolve, and the
+//! adjoint.
 //!
-//! A belt is a row of cells, each a step long. A buffer is one node that parts pass within a step.
-//! Whatever limits a rate, or stops, is a gate: a node that holds nothing.
+//! A belt is a row of cells, each as long as the belt moves in a step. A buffer is one node that parts pass within a
+//! step. A rate limit or a stop is a gate: a node that limits the flow and holds no parts.
 
 pub(crate) mod model;
 pub(crate) mod presolve;
@@ -18,49 +19,52 @@ use crate::plant::{ElementId, Kind};
 use crate::sim::engine::runner::Start;
 use crate::text::{number, span};
 
-/// The most nodes × steps, whatever step is asked for.
+/// Upper limit on grid nodes × time steps, whatever step is asked for.
 const MAX_SIZE: f64 = 2e7;
-/// The same for the methods that keep a variable for each.
+/// Upper limit on grid nodes × time steps for the methods that keep a variable for each node and step.
 const MAX_VARIABLES: usize = 1_000_000;
-/// The work at a merge doubles with each edge.
+/// Upper limit on the edges into one merge, as the work of computing fair shares doubles with each edge.
 const MAX_MERGED: usize = 12;
 
+/// A plant as a network of cells, buffers and gates, over a fixed number of time steps.
 pub(crate) struct Grid {
-    /// Upstream before downstream, except where a loop closes.
+    /// The nodes, upstream before downstream, except where a loop closes.
     pub nodes: Vec<Node>,
+    /// Each edge's upstream and downstream node.
     pub edges: Vec<(usize, usize)>,
     pub steps: usize,
     pub step_s: f64,
     pub has_loops: bool,
     pub shutdown: Option<Shutdown>,
-    /// What the plant has and the grid has not.
+    /// Notes for the user on what the grid model leaves out, such as restart delays.
     pub notes: Vec<String>,
 }
 
-/// A stop of an element's gates for some steps, whose start a program chooses.
+/// A maintenance stop that closes an element's gates for some steps, and whose start the integer program chooses.
 pub(crate) struct Shutdown {
     pub element: ElementId,
     pub steps: usize,
     pub starts: Vec<usize>,
 }
 
+/// A node of the grid: a belt cell, a buffer, or a gate that limits the flow and holds no parts.
 pub(crate) struct Node {
     pub element: ElementId,
     pub capacity: f64,
-    /// A cell: what enters in one step can leave in the next.
+    /// Whether the node is a belt cell: parts that enter in one step can leave in the next at the earliest.
     pub delays: bool,
     pub initial: f64,
-    /// What a part in it costs for a step.
+    /// The cost of holding one part in the node for one step.
     pub weight: f64,
-    /// Parts handed on for each that leaves.
+    /// Parts passed downstream for each part that leaves the node, after scrap and packing.
     pub gain: f64,
-    /// A gate's limit in each step. Empty for none.
+    /// The most parts that may pass a gate in each step. Empty if the node has no such limit.
     pub tops: Vec<f64>,
     pub is_source: bool,
-    /// In order of priority.
+    /// Indices of the incoming edges, in order of merge priority.
     pub ins: Vec<usize>,
     pub outs: Vec<usize>,
-    /// None if the shares are to be chosen.
+    /// How the outflow is split. None for a free split, whose shares the optimiser chooses.
     pub split: Option<Split>,
     pub has_priority: bool,
 }
@@ -93,7 +97,7 @@ impl Node {
     }
 }
 
-/// The finest multiple of the plant's step with which `size`, of the numbers of nodes and steps, is at most 1.
+/// Chooses the grid's time step: a small multiple of the plant's step for which `size(nodes, steps)` is at most 1.
 pub(crate) fn fitting_step_s(task: &Task, size: impl Fn(f64, f64) -> f64) -> f64 {
     let plant = task.start.plant;
     let fits = |&factor: &u64| {
@@ -102,12 +106,12 @@ pub(crate) fn fitting_step_s(task: &Task, size: impl Fn(f64, f64) -> f64) -> f64
         size(nodes, task.span_s / step_s) <= 1.0 || step_s >= task.span_s / 10.0
     };
     let (least, count) = ((1..).find(fits).unwrap_or(1), (task.span_s / plant.step_s).round() as u64);
-    // One that divides the span changes the plan only where the plant's own steps begin.
+    // Prefer a step that divides the span, so that the plan changes only at the boundaries of the plant's own steps.
     (least..2 * least).find(|factor| count.is_multiple_of(*factor)).unwrap_or(least) as f64 * plant.step_s
 }
 
 impl Grid {
-    /// For a task without chance. A source's gate lets `release` a second through while it is up.
+    /// Discretises a task that has no random stops. While a source is up, its gate passes `release` parts a second.
     pub fn new(task: &Task, step_s: f64, release: impl Fn(ElementId) -> f64) -> Result<Self> {
         let plant = task.start.plant;
         let steps = (task.span_s / step_s).round().max(1.0);
@@ -163,6 +167,7 @@ impl Grid {
         Ok(grid)
     }
 
+    /// The cells and gates that represent one element, from upstream to downstream.
     fn nodes_of(&self, task: &Task, id: ElementId, most_rate: f64, release: impl Fn(ElementId) -> f64) -> Vec<Node> {
         let Start { plant, line, scenario } = task.start;
         let (element, element_scenario, link, step_s) =
@@ -172,7 +177,7 @@ impl Grid {
             let top =
                 |step| if jam_s.is_some_and(|jam_s| jam_s <= step as f64 * step_s) { 0.0 } else { rate * up_s(step) };
             let rate_limits = is_limited(rate);
-            // Without a rate of its own, an element that stands for part of a step holds nothing up.
+            // An element with no rate limit holds nothing up in a step for which it is only partly stopped.
             let unlimited = |step| if top(step) > 0.0 { 1e3 * (most_rate * step_s).max(1.0) } else { 0.0 };
             let tops = (0..self.steps).map(|step| if rate_limits { top(step) } else { unlimited(step) });
             Node::gate(
@@ -192,7 +197,7 @@ impl Grid {
         } else {
             1.0
         };
-        // Rounding up would lower the top rate, which is a cell's worth in a step.
+        // Rounding the number of cells up would lower the belt's top rate, which is one cell's capacity per step.
         let throttles = capacity / travel.round() < (1.0 - 1e-9) * element_scenario.rate.min(most_rate) * step_s;
         let cells = if throttles { (travel + 1e-9).floor() } else { travel.round() };
         let cells = cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].passes)) as usize;
@@ -234,17 +239,17 @@ impl Grid {
         (0..self.nodes.len()).filter(|&node| self.nodes[node].is_source)
     }
 
-    /// The most that each source releases in each step.
+    /// The most parts that each source can release in each step.
     pub fn offers(&self) -> Vec<Vec<f64>> {
         self.sources().map(|v| self.nodes[v].tops.clone()).collect()
     }
 
-    /// The cost of the parts that are there at the start.
+    /// The holding cost of the parts that are in the grid at the start.
     pub fn initial_cost(&self) -> f64 {
         self.nodes.iter().map(|node| node.initial * node.weight).sum()
     }
 
-    /// Lets a program choose the shares of these splits.
+    /// Makes the shares of these splits decision variables.
     pub fn free(&mut self, splits: &[ElementId]) {
         let chosen = self.nodes.iter_mut().filter(|node| node.outs.len() > 1 && splits.contains(&node.element));
         chosen.for_each(|node| node.split = None);

@@ -1,8 +1,8 @@
 //! The grid as a linear or mixed-integer program (Schindler 2014, §1.4.3, §1.4.5 and §2.3).
 //!
-//! The linear rows say that no more flows than is there or fits. They would let parts wait for no
-//! reason. The binaries rule that out: one says that a node is saturated, and parts may only stay behind
-//! where that holds for what follows. Each big M is the capacity or top rate that it switches off.
+//! The linear constraints say that no more parts flow than are there or fit. Alone, they would let parts wait for no
+//! reason. Binary indicators rule that out: each says that a node is saturated, and parts may only stay behind where
+//! the next node is saturated. Each big M is the capacity or flow limit that it switches off.
 
 use super::presolve::Known;
 use super::scheme::Switches;
@@ -11,20 +11,23 @@ use crate::model::flow::junction::Split;
 use crate::optimize::program::{Program, Sum};
 use crate::plant::Plant;
 
+/// Which program is built for the grid: the LP relaxation, or the mixed-integer program with or without a cut.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Form {
-    /// Without binaries, as in (1.38).
+    /// The linear relaxation (1.38), without binaries, in which parts may wait anywhere.
     Relaxed,
+    /// The mixed-integer program, in which parts move whenever they can.
     Integer,
-    /// With (1.33): a cell inside a belt only holds parts up while it is held up itself.
+    /// The mixed-integer program with the cut (1.33): a cell inside a belt is only saturated while it is blocked.
     IntegerWithCut,
 }
 
+/// A grid's linear or mixed-integer program, with the expressions needed to read a solution.
 pub(crate) struct Model {
     pub program: Program,
-    /// By step and edge.
+    /// The flow in each step on each edge.
     pub flows: Vec<Vec<Sum>>,
-    /// One binary for each start of the grid's shutdown, of which one is chosen.
+    /// One binary for each candidate start of the maintenance stop. Exactly one of them is 1.
     #[cfg(test)]
     pub starts: Vec<Sum>,
     binaries: Vec<Binary>,
@@ -36,11 +39,12 @@ struct Binary {
     switch: Switch,
 }
 
+/// What a binary variable of the integer program stands for.
 #[derive(Clone, Copy)]
 enum Switch {
-    /// Of a node.
+    /// The node with this index is full, or at its flow limit.
     Saturated(usize),
-    /// Of an edge.
+    /// The edge with this index is held back by the merge that it leads into.
     Held(usize),
 }
 
@@ -53,18 +57,21 @@ impl Switch {
     }
 }
 
+/// Adds a grid's variables and constraints to a program, one time step after another.
 struct Builder<'a> {
     binaries: Vec<Binary>,
     grid: &'a Grid,
     program: Program,
     step: usize,
+    /// The presolve's bounds for the current step, if there was a presolve.
     known: Option<&'a Known>,
-    /// 1 while the shutdown lasts.
+    /// An expression that is 1 if the maintenance stop covers the current step, and otherwise 0.
     down: Sum,
-    /// By node, before the step.
+    /// Each node's level before the current step.
     levels: Vec<Sum>,
-    /// By edge: the flow in this step, and a bound on it.
+    /// The flow on each edge in the current step.
     flows: Vec<Sum>,
+    /// An upper bound on the flow on each edge in the current step.
     most: Vec<f64>,
 }
 
@@ -73,8 +80,8 @@ fn total(edges: &[usize], sums: &[Sum]) -> Sum {
 }
 
 impl Model {
-    /// `known` may be empty. With a `refusal_cost`, sources release their offer as far as there is room.
-    /// Without, they release what the program chooses.
+    /// Builds the program for `grid`. The presolve's `bounds` may be empty. With a `refusal_cost`, sources release
+    /// their offer as far as there is room. Without one, the releases are decision variables.
     pub fn new(plant: &Plant, grid: &Grid, form: Form, known: &[Known], refusal_cost: Option<f64>) -> Self {
         let mut builder = Builder {
             grid,
@@ -125,32 +132,32 @@ impl Model {
         }
     }
 
-    /// Gives the solver a run to start from, with one `Switches` for each step.
+    /// Warm-starts the solver from a simulated run, given as the indicator values of each step.
     pub fn suggest(&mut self, run: &[Switches]) {
         for Binary { variable, step, switch } in &self.binaries {
             self.program.suggest(variable, switch.of(&run[*step]));
         }
     }
 
-    /// What reaches the sinks in the first `steps`.
+    /// The parts that reach the sinks in the first `steps` steps.
     pub fn output(&self, grid: &Grid, steps: usize) -> Sum {
         let sinks = || grid.nodes.iter().filter(|node| node.is_sink());
         (0..steps).flat_map(|step| sinks().map(move |sink| self.carried(step, &sink.ins))).sum()
     }
 
-    /// What all sources release.
+    /// The parts that all sources release over the whole span.
     pub fn released(&self, grid: &Grid) -> Sum {
         (0..grid.steps).flat_map(|step| grid.sources().map(move |v| self.carried(step, &grid.nodes[v].outs))).sum()
     }
 
-    /// What these edges carry in a step.
+    /// The total flow on `edges` in one step.
     pub fn carried(&self, step: usize, edges: &[usize]) -> Sum {
         total(edges, &self.flows[step])
     }
 }
 
 impl Builder<'_> {
-    /// `evident` is its value if the grid alone tells that.
+    /// Adds an indicator's binary for the current step. `evident` is its value if the grid alone determines that.
     fn binary(&mut self, switch: Switch, evident: Option<bool>) -> Sum {
         let (step, fixed) = (self.step, self.known.and_then(|known| switch.of(&known.switches)).or(evident));
         let name = || match switch {
@@ -162,7 +169,7 @@ impl Builder<'_> {
         variable
     }
 
-    /// 0 while a gate is shut down.
+    /// An expression that is 0 while the node's element is stopped for maintenance, and otherwise 1.
     fn up(&self, node: &Node) -> Sum {
         let is_shut = self.grid.shutdown.as_ref().is_some_and(|shutdown| shutdown.element == node.element);
         Sum::from(1.0) - if is_shut { self.down.clone() } else { Sum::default() }
@@ -177,7 +184,7 @@ impl Builder<'_> {
         (0..self.grid.edges.len()).filter(|&edge| self.grid.edges[edge].1 <= self.grid.edges[edge].0).collect()
     }
 
-    /// Makes the flows that are needed before the node that they leave has had its turn.
+    /// Adds the flow variables of the edges that close loops, which are needed before their upstream node is reached.
     fn open_loops(&mut self) {
         for edge in self.back_edges() {
             let (step, to) = (self.step, self.grid.edges[edge].1);
@@ -188,7 +195,7 @@ impl Builder<'_> {
         }
     }
 
-    /// Makes the flows out of a node.
+    /// Adds the flows out of node `v` in the current step, and the constraints on them.
     fn send(&mut self, v: usize, node: &Node) {
         let (step, top) = (self.step, node.tops.get(self.step).copied());
         let (inflow, most_in) =
@@ -226,7 +233,7 @@ impl Builder<'_> {
         }
     }
 
-    /// The node's level after the step.
+    /// Adds the node's conservation constraint and holding cost, and returns its level after the step.
     fn balance(&mut self, v: usize, node: &Node) -> Sum {
         if !node.holds() {
             return Sum::default();
@@ -239,9 +246,10 @@ impl Builder<'_> {
         level
     }
 
+    /// Adds the binaries and constraints that let parts stay in a node only if its outflow is blocked.
     fn forbid_waiting(&mut self, after: &[Sum], form: Form, sources_push: bool) {
         let (grid, step) = (self.grid, self.step);
-        // By edge: at least 1 only if it can carry no more.
+        // For each edge, an expression that is at least 1 only if the edge can carry no more.
         let mut held = vec![Sum::default(); grid.edges.len()];
         let mut full = vec![Sum::default(); grid.nodes.len()];
         for (v, node) in grid.nodes.iter().enumerate().filter(|(_, node)| node.holds()) {
@@ -249,7 +257,7 @@ impl Builder<'_> {
             self.program.at_most(full[v].clone() * node.capacity, after[v].clone());
             self.hold_up(node, full[v].clone(), &mut held);
         }
-        // Where a loop closes at a gate, that comes last, so a variable stands in for it.
+        // A gate at which a loop closes is visited last, so a placeholder variable says whether its edge is held back.
         let mut promised = Vec::new();
         for edge in self.back_edges().into_iter().filter(|&edge| !grid.nodes[grid.edges[edge].1].holds()) {
             held[edge] = self.program.variable(|| format!("looped_e{edge}_t{step}"), 0.0, 1.0);
@@ -277,7 +285,7 @@ impl Builder<'_> {
         promised.into_iter().for_each(|(edge, promise)| self.program.at_most(promise, held[edge].clone()));
     }
 
-    /// 1 only if a gate is at its top rate.
+    /// Adds a binary that can be 1 only if the gate's inflow is at its flow limit.
     fn flat_out(&mut self, v: usize, node: &Node) -> Sum {
         let Some(&top) = node.tops.get(self.step) else { return Sum::default() };
         let is_ample = node.ins.iter().map(|&edge| self.most[edge]).sum::<f64>() <= top;
@@ -286,7 +294,8 @@ impl Builder<'_> {
         flat_out
     }
 
-    /// At least 1 only if no more can leave the node: (CPL C) for free shares, (2.30) for fixed ones.
+    /// An expression that is at least 1 only if no more parts can leave the node: the thesis's (CPL C) for free shares,
+    /// and (2.30) for fixed ones.
     fn blocked(&mut self, v: usize, node: &Node, held: &[Sum]) -> Sum {
         if let Some(Split::Shares(shares)) = &node.split {
             return node
@@ -337,6 +346,7 @@ impl Builder<'_> {
     }
 }
 
+/// Comment lines for an exported program, which say what each node and edge stands for.
 fn legend(plant: &Plant, grid: &Grid) -> Vec<String> {
     let heading = format!(
         "Plant {}. t counts {} steps of {} s from 0; flows and levels are parts.",

@@ -1,8 +1,8 @@
 //! Bounds on every level and flow, whatever shares are chosen (Schindler 2014, §2.4).
 //!
-//! Level 1 steps the scheme in intervals. A level then meets itself in its own outflow, and each step
-//! widens it. Level 2 uses that the scheme is monotone: the upper ends are a run in which every branch
-//! of a split gets all its parts, and the lower ends one in which a branch gets only what no other can take.
+//! Presolve level 1 steps the scheme in interval arithmetic. A node's level then appears twice in its own update, so
+//! each step widens its interval. Level 2 uses that the scheme is monotone: the upper ends are a run in which every
+//! branch of a split gets all its parts, and the lower ends a run in which a branch gets only what no other can take.
 
 use std::ops::{Add, Mul, Sub};
 
@@ -17,11 +17,11 @@ pub(crate) struct Interval {
     pub high: f64,
 }
 
-/// What is known of one step.
+/// The presolve's bounds on the levels, flows and binaries of one time step.
 pub(crate) struct Known {
-    /// By node, after the step.
+    /// Bounds on each node's level after the step.
     pub levels: Vec<Interval>,
-    /// By edge.
+    /// Bounds on each edge's flow.
     pub flows: Vec<Interval>,
     pub switches: Switches,
 }
@@ -33,6 +33,7 @@ pub(crate) struct Count {
     pub total: usize,
 }
 
+/// How many of a program's levels, flows and binaries the presolve has fixed.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 pub(crate) struct Fixed {
     pub levels: Count,
@@ -40,7 +41,7 @@ pub(crate) struct Fixed {
     pub binaries: Count,
 }
 
-/// One for each step. `level` is 1 or 2, and sources release their offer.
+/// Returns the bounds for each step, assuming that sources release their offer. The presolve `level` is 1 or 2.
 pub(crate) fn presolve(grid: &Grid, level: u8) -> Vec<Known> {
     let mut scheme = Scheme::<Interval>::new(grid, level >= 2);
     let known = (0..grid.steps).map(|step| {
@@ -64,7 +65,7 @@ pub(crate) fn presolve(grid: &Grid, level: u8) -> Vec<Known> {
     known.collect()
 }
 
-/// `known` may be empty.
+/// Counts the variables that `bounds` fix. With empty `bounds`, only the totals are counted.
 pub(crate) fn count_fixed(grid: &Grid, known: &[Known]) -> Fixed {
     let mut fixed = Fixed::default();
     for step in 0..grid.steps {

@@ -1,5 +1,5 @@
-//! One step of the DFG scheme on a grid without loops, in any kind of number: plain ones simulate,
-//! intervals give the presolve's bounds, and recorded ones give the adjoint.
+//! One step of the DFG scheme on a grid without loops, generic over the number type: `f64` simulates, intervals give
+//! the presolve's bounds, and values recorded on a tape give the adjoint.
 //!
 //! ```text
 //! F_{i−1} = min(ρ_{i−1}, ρ_max − ρ_i + F_i)        (2.22)
@@ -14,32 +14,35 @@ use crate::model::amount::Amount;
 use crate::model::flow::junction::{Split, fair_limit};
 use crate::optimize::program::FIXED;
 
-/// The binaries of one step, where they are known.
+/// The values of the integer program's binaries in one step. None where a value is not known.
 pub(crate) struct Switches {
-    /// By node: whether it is full or at its top rate, and so takes less than is offered.
+    /// For each node: whether it is full or at its flow limit, and so takes less than is offered.
     pub saturated: Vec<Option<bool>>,
-    /// By edge into a merge: whether that holds it back.
+    /// For each edge into a merge: whether the merge holds its flow back.
     pub held: Vec<Option<bool>>,
 }
 
-/// The levels, and what the last step did.
+/// The state of a grid simulation: the nodes' levels, and the flows of the last step.
 pub(crate) struct Scheme<'a, A> {
     grid: &'a Grid,
-    /// Use each level only once in its own update. That changes no plain number, but intervals then
-    /// grow no wider than the scheme's monotony (lemma 1.3.2) makes them.
+    /// Whether each level appears only once in its own update. `f64` results are the same either way, but intervals
+    /// then grow no wider than the scheme's monotonicity (lemma 1.3.2) makes them.
     is_monotone: bool,
-    /// By node.
+    /// The parts in each node.
     pub levels: Vec<A>,
+    /// The most parts that each node could take in during the last step.
     pub rooms: Vec<A>,
-    /// Where shares are free, those to go by. What finds no room then takes another branch. Empty for any.
+    /// For each free split, the shares to follow. Parts that find no room take another branch. Empty means any shares.
     pub shares: Vec<Vec<f64>>,
-    /// None at a sink.
+    /// The most parts that each node's successors could take from it in the last step. None at a sink.
     takes: Vec<Option<A>>,
-    /// By edge: the most that could come, the most that may pass, what would pass without that
-    /// limit, and what does.
+    /// For each edge: the most parts that its upstream node could send.
     pub offers: Vec<A>,
+    /// For each edge: the most parts that its downstream node accepts from it.
     pub limits: Vec<A>,
+    /// For each edge: the parts that would pass without the edge's own limit.
     pub wishes: Vec<A>,
+    /// For each edge: the parts that passed in the last step.
     pub flows: Vec<A>,
 }
 
@@ -64,9 +67,9 @@ impl<'a, A: Amount> Scheme<'a, A> {
         }
     }
 
-    /// `release` gives what the source with that node would feed.
+    /// Advances the grid by one step. `release` maps a source's node index to the parts that it tries to release.
     pub fn step(&mut self, step: usize, release: impl Fn(usize) -> A) {
-        // What can leave a node if `arriving` comes.
+        // The parts available to leave node `v`, given the flows `arriving` on its incoming edges.
         let supply = |v: usize, level: A, arriving: &[A]| match &self.grid.nodes[v] {
             node if node.is_source => release(v),
             node if node.delays => level,
@@ -107,6 +110,7 @@ impl<'a, A: Amount> Scheme<'a, A> {
         }
     }
 
+    /// Computes how many parts node `v` can pass on and take in, and shares the latter among its incoming edges.
     fn find_room(&mut self, v: usize, node: &Node, step: usize) {
         let take = match &node.split {
             _ if node.is_sink() => None,
@@ -132,14 +136,15 @@ impl<'a, A: Amount> Scheme<'a, A> {
         }
     }
 
-    /// The most that can leave first in, first out, by the limits of all branches but one.
+    /// The most parts that can leave a first-in, first-out split with fixed shares, given the limits of all branches
+    /// other than `except`.
     fn by_shares(&self, node: &Node, shares: &[f64], except: Option<usize>) -> Option<A> {
         let branches = node.outs.iter().zip(shares).enumerate();
         let limiting = branches.filter(|&(branch, (_, &share))| share > 0.0 && Some(branch) != except);
         limiting.map(|(_, (&edge, share))| self.limits[edge] * (1.0 / share)).reduce(A::least)
     }
 
-    /// `wish` would leave the node if it could, and `flow` does.
+    /// Divides a node's outflow among its branches: `flow` is what leaves, and `unconstrained` what would if it could.
     fn divide(&mut self, v: usize, node: &Node, wish: A, flow: A) {
         for (branch, &edge) in node.outs.iter().enumerate() {
             let (before, after) =
@@ -166,21 +171,21 @@ impl<'a, A: Amount> Scheme<'a, A> {
         }
     }
 
-    /// The weighted parts in the grid.
+    /// The cost of holding the parts that are now in the grid for one step.
     pub fn cost(&self) -> A {
         let holders = self.grid.nodes.iter().zip(&self.levels).filter(|(node, _)| node.weight > 0.0);
         holders.fold(0.0.into(), |sum, (node, &level)| sum + level * node.weight)
     }
 
-    /// What reached the sinks in the last step.
+    /// The parts that reached the sinks in the last step.
     pub fn output(&self) -> A {
         let sinks = self.grid.nodes.iter().filter(|node| node.is_sink());
         sinks.fold(0.0.into(), |sum, node| sum + total(&node.ins, &self.flows))
     }
 }
 
-/// Plays the grid in plain numbers. Sources feed `releases`, in their order and by step, and free splits
-/// go by `shares` of a node and a step. After each step, `watch` gets its number and the scheme.
+/// Simulates the grid in `f64`. Sources feed `releases`, indexed by source and step, and free splits follow
+/// `shares(node, step)`. After each step, `observe` is called with the step's index and the scheme.
 pub(crate) fn play(
     grid: &Grid,
     releases: &[Vec<f64>],
@@ -199,7 +204,7 @@ pub(crate) fn play(
 }
 
 impl Scheme<'_, f64> {
-    /// What the sources released in the last step.
+    /// The parts that the sources released in the last step.
     pub fn released(&self) -> f64 {
         self.grid.sources().map(|v| total(&self.grid.nodes[v].outs, &self.flows)).sum()
     }

@@ -65,7 +65,7 @@ let flows = node.outs.iter().map(|&edge| if is_idle { 1.0 } else { scheme.flows[
                 turns.push(Turn { from_s: step as f64, element: node.element, shares: flows.clone().map(|one| one / flows.clone().sum::<f64>()).collect() });
             }
         });
-        // The scheme and the engine differ where a split feeds a merge within the step.
+        // The grid scheme and the forecast engine differ where a split feeds a merge within one step.
         let is_exact = !case.splits().into_iter().any(|id| meets_at_once(&case, id));
         prop_assert!(!is_exact || cut_off.is_empty(), "{cut_off:?} on\n{text}");
         if is_exact || free.is_empty() {
@@ -96,7 +96,7 @@ proptest! {
     fn presolve_keeps_the_optimum_and_the_plant_plays_it(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
         let (mut case, text) = Case::random(&mut random, 2, 0.4, 0.4);
-        // With such weights parts would rather wait, which only the binaries forbid.
+        // With uneven weights it can be cheaper for parts to wait, which only the binaries forbid.
         case.weights.iter_mut().for_each(|weight| *weight = random.random_range(0.0..3.0));
         let mut grid = grid(&case, 5.0);
         let simulated = case.task(5.0).score(&Schedule::default()).cost;
@@ -106,7 +106,7 @@ proptest! {
             let Answer::Found { values, is_best: true } = built_in().solve(&program, 1e3).unwrap() else { panic!("level {level} on\n{text}") };
             program.cost(&values)
         };
-        // With nothing to choose, the run is the only solution.
+        // With no free split, the simulated run is the program's only solution.
         if !case.splits().into_iter().any(|id| meets_at_once(&case, id)) {
             prop_assert!((optimum(&grid, 0) - simulated).abs() < 1e-3, "{} and {simulated} on\n{text}", optimum(&grid, 0));
         }

@@ -6,8 +6,8 @@
 //! min_ε(α, β) = α  if α ≤ β,   else  β + ε − ε²/(α − β + ε)
 //! ```
 //!
-//! and each operation is recorded. Sweeping the record backwards solves the adjoint equations (1.25), for
-//! any network. The smoothing lets up to ε parts through a closed gate, so ε shrinks as the search goes on.
+//! and each operation is recorded on a tape. Sweeping the tape backwards solves the adjoint equations (1.25), for any
+//! network. The smoothing lets up to ε parts through a closed gate, so ε shrinks as the search goes on.
 
 use std::cell::RefCell;
 use std::ops::{Add, Mul, Sub};
@@ -17,16 +17,18 @@ use crate::model::amount::Amount;
 use crate::optimize::grid::scheme::{Scheme, total};
 use crate::optimize::projection::project;
 
-/// ε in each round, as a share of what a source can release in a step.
+/// The smoothing width ε in each round of the search, as a share of the most that a source can release in a step.
 const SMOOTHING: [f64; 9] = [0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-4];
 const ITERATIONS: usize = 150;
 
-/// For each operation, its two arguments and the derivatives by them. Entry 0 stands for constants.
+/// The tape of reverse-mode differentiation: for each operation, the indices of its two arguments and the partial
+/// derivatives with respect to them. Entry 0 stands for all constants.
 struct Tape {
     operations: RefCell<Vec<[(u32, f64); 2]>>,
     epsilon: f64,
 }
 
+/// A number whose operations are recorded on a [`Tape`]. A constant has no tape.
 #[derive(Clone, Copy)]
 struct Recorded<'a> {
     value: f64,
@@ -85,12 +87,12 @@ impl Mul<f64> for Recorded<'_> {
     }
 }
 
-/// The smooth cost of a release, with all sources' steps in one row. Refused parts are charged, and
+/// The smoothed cost of a release plan, given as one vector of all sources' steps. Refused parts are charged, and
 /// demands enter as an augmented Lagrangian.
 pub(super) struct Objective<'a> {
     problem: &'a Problem<'a>,
     tape: Tape,
-    /// For each demand.
+    /// The Lagrange multiplier of each demand.
     prices: Vec<f64>,
     stiffness: f64,
 }
@@ -98,7 +100,7 @@ pub(super) struct Objective<'a> {
 pub(super) struct Evaluation {
     pub cost: f64,
     pub gradient: Vec<f64>,
-    /// Each demand's price at this shortfall.
+    /// Each demand's Lagrange multiplier, updated for the shortfall of the evaluated plan.
     prices: Vec<f64>,
 }
 
@@ -154,6 +156,7 @@ fn moved(from: &[f64], by: f64, direction: &[f64]) -> Vec<f64> {
     from.iter().zip(direction).map(|(from, direction)| from + by * direction).collect()
 }
 
+/// Finds releases near a local optimum by spectral projected gradient descent, with less smoothing in each round.
 pub(super) fn solve(problem: &Problem) -> Releases {
     let (lows, highs, watch) = (problem.lows.concat(), problem.grid.offers().concat(), problem.task.watch);
     let (scale, mut objective) = (highs.iter().copied().fold(1e-9, f64::max), Objective::new(problem, 0.0));
@@ -167,7 +170,7 @@ pub(super) fn solve(problem: &Problem) -> Releases {
         for _ in (0..ITERATIONS).take_while(|_| !watch.is_over()) {
             let target = project(&moved(&parts, -stride, &now.gradient), &lows, &highs, problem.request.supply);
             let direction = moved(&target, -1.0, &parts);
-            // Armijo's rule against the worst of the last costs, which lets long strides through.
+            // Non-monotone line search: Armijo's rule against the worst recent cost, which lets long steps through.
             let (slope, worst) =
                 (dot(&now.gradient, &direction), recent.iter().rev().take(8).copied().fold(f64::MIN, f64::max));
             let tries = (0..20).take_while(|_| slope < -1e-10 * now.cost.abs()).map(|i| 0.4_f64.powi(i));
@@ -175,7 +178,7 @@ pub(super) fn solve(problem: &Problem) -> Releases {
             let Some((length, next)) = tries.find(|(length, next)| next.cost <= worst + 1e-4 * length * slope) else {
                 break;
             };
-            // The stride of Barzilai and Borwein.
+            // The Barzilai-Borwein step size.
             let bend = dot(&direction, &moved(&next.gradient, -1.0, &now.gradient));
             stride = if bend > 0.0 { (length * dot(&direction, &direction) / bend).min(longest) } else { longest };
             (parts, now) = (moved(&parts, length, &direction), next);

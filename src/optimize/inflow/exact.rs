@@ -7,7 +7,7 @@
 //! 0 ≤ N(t) − N(t − Δt) ≤ q·Δt      out(t) ≤ in(t − τ)      in(t) ≤ out(t) + C
 //! ```
 //!
-//! and the cost is a weighted sum of counts. That is the dual of a minimum-cost flow.
+//! and the cost is a weighted sum of counts. Such a problem is the dual of a minimum-cost flow.
 
 use super::tension::Tension;
 use super::{Problem, Solved};
@@ -15,7 +15,7 @@ use crate::model::flow::junction::Split;
 use crate::optimize::grid::Node;
 use crate::plant::{Kind, Plant};
 
-/// Why the method does not apply.
+/// Returns the reason why the exact method does not apply to this plant, or None if it does.
 pub(super) fn obstacle(plant: &Plant, has_demand: bool) -> Option<String> {
     let nodes = || plant.ids().map(|id| (plant.id(id), &plant.network.nodes[id]));
     let merge = nodes().find(|(_, node)| node.ins.len() > 1).map(|(id, _)| format!("flows meet at `{id}`"));
@@ -32,12 +32,13 @@ pub(super) fn obstacle(plant: &Plant, has_demand: bool) -> Option<String> {
         .or((has_demand && plant.of_kind(Kind::Sink).count() > 1).then(|| "several sinks share the demand".to_owned()))
 }
 
-/// None if there is no plan.
+/// Solves the relaxed inflow problem as a system of difference constraints. None if it is infeasible.
 pub(super) fn solve(problem: &Problem) -> Option<Solved> {
     let (grid, steps) = (&problem.grid, problem.grid.steps);
-    // Variable 0 is every count at the start, which is zero.
+    // Variable 0 stands for every cumulative count at time 0, where all of them are zero.
     let at = |count: usize, step: usize| if step == 0 { 0 } else { count * steps + step };
-    // By count and step: how far it may rise. By edge: its count, and its parts for each one released.
+    // `max_rises` holds how far each cumulative count may rise in each step. `counts` holds, for each edge, the index
+    // of its count and the parts that it carries for each part released.
     let mut rises = vec![vec![f64::INFINITY; steps]];
     let mut counts = vec![(0, 1.0); grid.edges.len()];
     let (mut tension, mut cost, mut exits) = (Tension::default(), 0.0, Vec::new());

@@ -1,5 +1,5 @@
-//! Holds a request against the plant itself, whatever a method's model leaves out: why it cannot be met
-//! and what could, or how a plan that misses it must change.
+//! Checks an inflow request by simulating the full plant, including what a method's model leaves out. Explains why a
+//! request cannot be met and what could be, and repairs a plan that misses its request.
 
 use super::{Releases, Request, schedule};
 use crate::model::is_limited;
@@ -10,27 +10,28 @@ use crate::sim::engine::runner::{Runner, steps};
 use crate::sim::scenario::schedule::Schedule;
 use crate::text::{number, rate, span};
 
-/// A plan may miss a supply or a demand by this share, which is the solvers' noise.
+/// The share by which a plan may miss a supply or a demand, to allow for the solvers' numerical noise.
 const SLACK: f64 = 2e-4;
 
-/// Releases are by source and by step of the plant.
+/// Tests an inflow request against the simulated plant. Releases are indexed by source and by the plant's own step.
 pub(super) struct Limits<'a> {
     task: Task<'a>,
     request: &'a Request,
     sources: Vec<ElementId>,
-    /// Each with the steps after which it is due.
+    /// Each demand as the number of steps after which it is due, and the parts due.
     demands: Vec<(usize, f64)>,
     lows: Releases,
     highs: Releases,
 }
 
+/// The result of simulating one release plan on the plant.
 struct Run {
     released: Releases,
     /// The first step in which a source found no room.
     first_refusal: Option<usize>,
-    /// At the start and after each step.
+    /// Cumulative output at the start and after each step.
     output: Vec<f64>,
-    /// Steps, each with an element that stood or was at its top rate.
+    /// Each (step, element) at which an element other than a source was stopped or at its top rate.
     limited: Vec<(usize, ElementId)>,
 }
 
@@ -38,23 +39,24 @@ fn sum(releases: &Releases) -> f64 {
     releases.iter().flatten().sum()
 }
 
-/// Rounded down, so that asking for it works.
+/// Formats a number of parts rounded down, so that a request for the printed figure is feasible.
 fn at_most(parts: f64) -> String {
     let scale = if parts >= 100.0 { 1.0 } else { 100.0 };
     (((parts + 1e-7) * scale).floor() / scale).to_string()
 }
 
+/// Whether `parts` is above `limit` by more than rounding error.
 fn exceeds(parts: f64, limit: f64) -> bool {
     parts > limit + 1e-7 + 1e-9 * limit
 }
 
-/// The last share from 0 to 1 that `works`, to so many binary places.
+/// Bisects for the largest share from 0 to 1 for which `works` holds, to `places` binary places.
 fn greatest(places: i32, works: impl Fn(f64) -> bool) -> f64 {
     (1..=places)
         .fold(0.0, |share, place| Some(share + 0.5_f64.powi(place)).filter(|&more| works(more)).unwrap_or(share))
 }
 
-/// `share` of the way from one release to another.
+/// The releases that lie `share` of the way from `from` to `to`.
 fn between(from: &Releases, to: &Releases, share: f64) -> Releases {
     let mix = |(from, to): (&Vec<f64>, &Vec<f64>)| from.iter().zip(to).map(|(a, b)| a + (b - a) * share).collect();
     from.iter().zip(to).map(mix).collect()
@@ -79,7 +81,7 @@ impl<'a> Limits<'a> {
         Self { task, request, sources, demands, lows, highs }
     }
 
-    /// Sources feed `releases`, but in all no more than `budget` above the least rate.
+    /// Simulates the sources feeding `releases`, but in total at most `budget` parts more than at the minimum rate.
     fn run(&self, releases: &Releases, mut budget: f64) -> Run {
         let (plant, mut scenario) = (self.task.start.plant, self.task.start.scenario.clone());
         self.sources.iter().for_each(|&id| scenario[id].max_rate = self.request.most(&scenario[id]));
@@ -109,12 +111,12 @@ impl<'a> Limits<'a> {
         run
     }
 
-    /// Flat out until `supply` parts are in, but for what the least rate needs later.
+    /// Simulates feeding at the maximum rate until `supply` is used up, except what the minimum rate needs later.
     fn earliest(&self, supply: f64) -> Run {
         self.run(&self.highs, supply - sum(&self.lows))
     }
 
-    /// What held a run back most in its first `steps`, if anything but the sources did.
+    /// Describes the element that limited `run` most often in its first `steps` steps. None if only the sources did.
     fn cause(&self, run: &Run, steps: usize) -> Option<String> {
         let (plant, scenario) = (self.task.start.plant, self.task.start.scenario);
         let mut counts = vec![0; plant.elements.len()];
@@ -143,7 +145,7 @@ impl<'a> Limits<'a> {
         }
     }
 
-    /// Why feeding flat out does not meet the request.
+    /// Explains why the request cannot be met, even by feeding at the maximum rate. None if no such reason is found.
     pub fn binding(&self) -> Option<String> {
         let (plant, period) = (self.task.start.plant, span(self.task.span_s));
         let (steps, least, after) = (self.lows[0].len(), sum(&self.lows), |steps: usize| {
@@ -212,15 +214,15 @@ impl<'a> Limits<'a> {
             && self.demands.iter().all(|&(due, parts)| is_met(run.output[due], parts))
     }
 
-    /// The least of `releases`, cut off at their end, that still meets the demands.
+    /// Cuts parts off the end of `releases`, as many as the demands allow.
     fn trimmed(&self, releases: &Releases) -> Releases {
         let extra = sum(releases) - sum(&self.lows);
         let spare = greatest(26, |share| self.meets(&self.run(releases, extra * (1.0 - share)), 0.0));
         self.run(releases, extra * (1.0 - spare)).released
     }
 
-    /// A plan that meets the request on the plant, and whether `planned` had to be made earlier for that.
-    /// It is moved towards feeding flat out, as little as will do. None if even that fails.
+    /// Returns a schedule that meets the request on the plant, and whether `planned` had to be made earlier for that. A
+    /// plan that misses is moved as little as possible towards feeding at the maximum rate. None if even that fails.
     pub fn mend(&self, planned: Option<&Schedule>) -> Option<(Schedule, bool)> {
         let (plant, has_supply) = (self.task.start.plant, self.request.supply.is_some());
         let finished = |releases: &Releases| schedule(&self.task, &self.sources, releases, plant.step_s);
@@ -240,7 +242,7 @@ impl<'a> Limits<'a> {
             self.run(&self.sources.iter().map(parts).collect(), f64::INFINITY)
         });
         if let Some((run, planned)) = releases.as_ref().zip(planned).filter(|(run, _)| self.meets(run, SLACK)) {
-            // Where parts cost nothing in the model, it releases more than is asked for.
+            // Where holding parts costs nothing in the model, its plan may release more than the demand needs.
             let fewer = (1.0 - 5.0 * SLACK) * sum(&run.released) - sum(&self.lows);
             let has_spare = !has_supply && fewer > 0.0 && self.meets(&self.run(&run.released, fewer), 0.0);
             return Some((if has_spare { finished(&self.trimmed(&run.released)) } else { planned.clone() }, false));

@@ -36,14 +36,16 @@ pub(crate) enum Method {
     MipCut,
 }
 
+/// What the user asks of an inflow plan: the supply or demands, the rate limits, and the method.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Request {
-    /// What all sources together release.
+    /// The parts that all sources together must release.
     pub supply: Option<f64>,
-    /// Times, and the parts that must have reached the sinks by then.
+    /// Due times in seconds, each with the parts that must have reached the sinks by then.
     pub demands: Vec<(f64, f64)>,
-    /// For each source. The default top rate is its `max_rate`.
+    /// The lowest release rate of each source, in parts a second.
     pub min_rate: f64,
+    /// The highest release rate of each source, in parts a second. None means the source's own `max_rate`.
     pub max_rate: Option<f64>,
     pub method: Option<Method>,
     pub step_s: Option<f64>,
@@ -55,43 +57,46 @@ impl Request {
     }
 }
 
-/// A request on a grid, whose sources' gates are the upper bounds.
+/// An inflow request discretised on a grid. The sources' gates are the upper bounds on the releases.
 pub(crate) struct Problem<'a> {
     task: Task<'a>,
     pub grid: Grid,
     pub method: Method,
     request: Request,
+    /// Whether holding a part costs more in some element than in one upstream of it.
     weights_rise: bool,
-    /// Steps, and the parts due after them.
+    /// Each demand as the number of grid steps after which it is due, and the parts due.
     demands: Vec<(usize, f64)>,
-    /// The least release, by source and step.
+    /// The fewest parts that each source must release in each step.
     lows: Releases,
 }
 
-/// Parts by source and step.
+/// Parts released, indexed by source and then by step.
 type Releases = Vec<Vec<f64>>;
 
+/// The releases that a method found in its own model, before they are checked on the plant.
 struct Solved {
     releases: Releases,
-    /// If no plan costs less in the method's model.
+    /// The cost in the method's model, if the releases are proven optimal there.
     cost: Option<f64>,
     solver: Option<&'static str>,
 }
 
+/// An inflow schedule that meets the request, and its simulated score.
 pub(crate) struct Found {
     pub schedule: Schedule,
     /// The least cost in the method's own model, if that has been proven.
     pub bound: Option<f64>,
-    /// Whether the plan reaches it on the plant.
+    /// Whether the schedule's simulated cost matches `lower_bound`.
     pub is_best: bool,
     pub solver: Option<&'static str>,
-    /// The plan played on the plant.
+    /// The result of simulating the schedule on the plant.
     pub score: Score,
     pub notes: Vec<String>,
 }
 
 impl<'a> Problem<'a> {
-    /// For a task without chance.
+    /// Chooses the method and builds the grid. The task must have no random stops.
     pub fn new(task: Task<'a>, request: &Request) -> Result<Self> {
         debug_assert!(!is_random(task.start.scenario));
         let (plant, scenario) = (task.start.plant, task.start.scenario);
@@ -152,7 +157,7 @@ impl<'a> Problem<'a> {
         Ok(Self { task, grid, method, request: request.clone(), weights_rise, demands, lows })
     }
 
-    /// The method's program. For those that have none, it is the relaxed one.
+    /// The linear or integer program of the chosen method. The exact and adjoint methods get the LP relaxation.
     pub fn program(&self) -> Result<Program> {
         self.grid.check_size().map(|()| self.model(self.form()).program)
     }
@@ -219,7 +224,7 @@ impl<'a> Problem<'a> {
         Ok(Found { schedule, bound, is_best, solver, score, notes })
     }
 
-    /// What may close the gap between the model and the plant.
+    /// A hint for the user on which option may close the gap between the model's cost and the simulated cost.
     fn cure(&self) -> &'static str {
         let (plant, step_s) = (self.task.start.plant, self.grid.step_s);
         let is_rounded = |travel_s: f64| ((travel_s / step_s + 0.5).fract() - 0.5).abs() > 1e-6;
@@ -232,8 +237,9 @@ impl<'a> Problem<'a> {
         }
     }
 
-    /// None if there is no plan. The integer program starts from a run of the relaxed one's plan, which
-    /// is often the best already (theorem 1.4.4), and is the answer if the time runs out.
+    /// Solves the LP relaxation and then, for the integer methods, the integer program. None if no plan is found. The
+    /// integer program is warm-started from the relaxed plan, which is often optimal already (theorem 1.4.4), and which
+    /// is returned if the time runs out.
     fn by_program(&self, solver: &dyn Solver) -> Result<Option<Solved>> {
         let (grid, watch, mut solved) = (&self.grid, self.task.watch, None::<Solved>);
         for form in [Form::Relaxed].into_iter().chain(Some(self.form()).filter(|&form| form != Form::Relaxed)) {
@@ -261,8 +267,8 @@ impl<'a> Problem<'a> {
         Ok(solved)
     }
 
-    /// Without a queue, any time is as good as another, and a solver may pick a new rate for every step.
-    /// A small charge for lateness gives the plan with few changes that the exact method would.
+    /// Breaks ties between optima. Without a queue, any release time is as good as another, and a solver may pick a new
+    /// rate for every step. A small charge for lateness gives a plan with few changes, as the exact method does.
     fn earliest_optimum(&self, model: &Model, values: Vec<f64>, solver: &dyn Solver) -> Result<Vec<f64>> {
         let (grid, mut program) = (&self.grid, model.program.clone());
         let lightest = grid.nodes.iter().map(|node| node.weight).filter(|&weight| weight > 0.0).reduce(f64::min);
@@ -278,10 +284,10 @@ impl<'a> Problem<'a> {
     }
 }
 
-/// Joins the steps whose rates differ only by a solver's noise.
+/// Converts releases per step into a schedule of rates, merging steps whose rates differ only by solver noise.
 fn schedule(task: &Task, sources: &[ElementId], releases: &Releases, step_s: f64) -> Schedule {
     let plans = sources.iter().zip(releases).map(|(&source, parts)| {
-        // A source that stands for part of a step can only release in the rest of it.
+        // A source that is stopped for part of a step can only release in the rest of that step.
         let up_s = |at_s: f64| task.start.scenario[source].up_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
         let rates: Vec<f64> =
             parts.iter().enumerate().map(|(step, parts)| parts / up_s(step as f64 * step_s)).collect();

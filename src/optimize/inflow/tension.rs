@@ -1,18 +1,20 @@
 //! Minimises a weighted sum of variables under bounds on their differences.
 //!
-//! The dual is a minimum-cost flow: a bound `x[to] − x[from] ≤ c` is an arc of cost `c`, and a weight is
-//! a supply. Successive shortest paths solve it. Their potentials are the variables, and keep every
-//! bound throughout, so a search that is cut short still has a plan.
+//! The dual is a minimum-cost flow: a bound `x[to] − x[from] ≤ c` is an arc of cost `c`, and a weight is a supply. It
+//! is solved by successive shortest paths. The node potentials are the variables, and satisfy every bound throughout,
+//! so a search that is cut short still has a feasible solution.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use crate::optimize::task::Watch;
 
+/// A linear objective under bounds on the differences of variables (a minimum-cost tension problem).
 #[derive(Default)]
 pub(super) struct Tension {
-    /// From, to and cost.
+    /// Each bound `x[to] − x[from] ≤ cost` as `(from, to, cost)`.
     arcs: Vec<(usize, usize, f64)>,
+    /// Each variable's coefficient in the objective.
     weights: Vec<f64>,
 }
 
@@ -22,7 +24,7 @@ pub(super) struct Solution {
     pub is_best: bool,
 }
 
-/// One direction of an arc. Forwards it takes any flow, and backwards what has gone forwards.
+/// An arc of the residual network. A forward arc takes any flow; its reverse takes back the flow sent forwards.
 #[derive(Clone, Copy, Default)]
 struct Way {
     to: usize,
@@ -31,12 +33,13 @@ struct Way {
     room: f64,
 }
 
+/// The residual network of the dual flow problem, with its node potentials and the scratch memory for Dijkstra.
 struct Search {
-    /// Those of node `v` are at `first[v]..first[v + 1]`.
+    /// The residual arcs, grouped by node: those leaving node `v` are at `first_arc[v]..first_arc[v + 1]`.
     ways: Vec<Way>,
     first: Vec<usize>,
     values: Vec<f64>,
-    /// Smaller differences are rounding.
+    /// Reduced costs up to this size are rounding error, and count as zero.
     tolerance: f64,
     distances: Vec<f64>,
     came_by: Vec<usize>,
@@ -45,7 +48,7 @@ struct Search {
 }
 
 impl Tension {
-    /// `x[to] − x[from] ≤ most`.
+    /// Adds the constraint `x[to] − x[from] ≤ max_difference`.
     pub fn limit(&mut self, from: usize, to: usize, most: f64) {
         self.charge(from.max(to), 0.0);
         if most.is_finite() {
@@ -58,9 +61,10 @@ impl Tension {
         self.weights[variable] += weight;
     }
 
-    /// With `x[0] = 0` and no variable below it. The others are rows of one for each of the `steps`. Of
-    /// several optima, it finds the greatest. It starts with the first row at its least and the others at
-    /// their greatest, which is often close.
+    /// Minimises the objective with `x[0] = 0` and no variable below that. None if the bounds contradict each other.
+    /// The other variables form rows, each with one variable for each of the `steps`. Of several optima, the greatest
+    /// is returned. The search starts with the first row at its least and the others at their greatest, which is often
+    /// close.
     pub fn solve(&self, steps: usize, watch: &dyn Watch) -> Option<Solution> {
         let (mut search, count) = (Search::new(self), self.weights.len());
         let order: Vec<usize> =
@@ -92,8 +96,8 @@ impl Tension {
     }
 }
 
-/// All indices, far apart at first. In order of time, each search would have to cross all that the
-/// earlier ones have settled.
+/// The indices below `count` in bit-reversed order, so that the first ones are far apart. In order of time, each
+/// shortest-path search would have to cross all the nodes that the earlier ones have settled.
 fn scattered(count: usize) -> impl Iterator<Item = usize> {
     let bits = count.next_power_of_two().trailing_zeros().max(1);
     (0..1_usize << bits).map(move |i| i.reverse_bits() >> (usize::BITS - bits)).filter(move |&i| i < count)
@@ -119,9 +123,9 @@ impl Search {
         Self { ways, first, values, tolerance: 0.0, distances, came_by, touched, heap }
     }
 
-    /// The shortest distances from `starts`, which have theirs, by Bellman and Ford. Sweeping to and fro
-    /// in order of time settles long paths in a few sweeps. `backwards` turns every arc round. None if the
-    /// bounds contradict each other.
+    /// Shortest distances by Bellman-Ford from `starts`, which are nodes with initial distances. Sweeping to and fro in
+    /// order of time settles long paths in a few sweeps. `backwards` reverses every arc. None if the bounds contradict
+    /// each other.
     fn distances_from(&self, starts: &[(usize, f64)], backwards: bool, order: &[usize]) -> Option<Vec<f64>> {
         let count = self.values.len();
         let (mut distances, mut is_open) = (vec![f64::INFINITY; count], vec![false; count]);
@@ -150,12 +154,12 @@ impl Search {
         None
     }
 
-    /// Dijkstra from `source` to the nearest node that `is_goal`, which it returns. The values move so
-    /// that the path to it is tight. With no goal, each rises by its distance.
+    /// Runs Dijkstra from `source` to the nearest node that `is_goal`, and returns that node. Updates the potentials so
+    /// that the path to it has zero reduced cost. With no goal, each potential rises by its distance from `source`.
     fn raise(&mut self, source: usize, is_goal: impl Fn(usize) -> bool) -> Option<usize> {
         self.distances[source] = 0.0;
         self.touched.push(source);
-        // Most ways are tight, and those need no heap.
+        // Most arcs have zero reduced cost, so the nodes that they reach go into a plain queue instead of the heap.
         let (mut near, mut reached, mut goal) = (VecDeque::from([source]), 0.0, None);
         'search: while let Some(v) = near.pop_front().or_else(|| self.pop_nearest()) {
             reached = self.distances[v];
@@ -196,7 +200,7 @@ impl Search {
             .map(|near| near.0.1)
     }
 
-    /// Sends as much of `amount` as fits along the path that was last found.
+    /// Sends as much of `amount` as fits along the last shortest path found, and returns the flow sent.
     fn push(&mut self, source: usize, sink: usize, amount: f64) -> f64 {
         let before =
             |&i: &usize| Some(self.ways[self.ways[i].back].to).filter(|&v| v != source).map(|v| self.came_by[v]);
@@ -204,7 +208,7 @@ impl Search {
         let amount = path.iter().map(|&i| self.ways[i].room).fold(amount, f64::min);
         for i in path {
             let back = self.ways[i].back;
-            // A crumb left by rounding would tie two variables together for good.
+            // A tiny residual capacity left by rounding would tie two variables together for good.
             self.ways[i].room = Some(self.ways[i].room - amount).filter(|&room| room > 1e-9 * amount).unwrap_or(0.0);
             self.ways[back].room += amount;
         }

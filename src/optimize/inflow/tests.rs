@@ -9,7 +9,8 @@ use crate::optimize::testing::{Case, THESIS_BELT, built_in};
 use crate::plant::{ElementId, Plant};
 use crate::testing::{KNOWN_STOP, Random, assert_near, plant, seeded};
 
-/// §1.5.4 with a belt of `cells`, its span, and the factor from part-seconds to J.
+/// The example of the thesis's §1.5.4 with a belt of `cells` cells, its span in seconds, and the factor from
+/// part-seconds to the thesis's objective J.
 fn thesis(cells: f64) -> (Case, f64, f64) {
     let plant = Plant::from_toml(&THESIS_BELT.replace("step = 0.1", &format!("step = {}", 1.0 / cells))).unwrap();
     (Case::new(plant, &[("machine", 4.0, 8.0), ("machine", 11.0, 15.0)]), 15.0 - 1.0 / cells, cells * cells / 100.0)
@@ -39,7 +40,7 @@ fn every_method_reaches_the_optimum_of_the_thesis() {
     assert_near(factor * solve(&case, span_s, &supply(400.0), Method::Exact).unwrap().bound.unwrap(), 1575.0, 1e-9);
 }
 
-/// The largest difference from central differences, and the largest slope.
+/// Returns the adjoint gradient's largest deviation from central differences, and its largest component.
 fn gradient_error(problem: &Problem, epsilon: f64, parts: &[f64]) -> (f64, f64) {
     let objective = Objective::new(problem, epsilon);
     let slopes = objective.evaluate(parts).gradient.into_iter().enumerate().map(|(i, slope)| {
@@ -53,14 +54,14 @@ fn gradient_error(problem: &Problem, epsilon: f64, parts: &[f64]) -> (f64, f64) 
 fn the_adjoint_gradient_is_that_of_finite_differences() {
     let (case, span_s, _) = thesis(10.0);
     let problem = Problem::new(case.task(span_s), &supply(400.0)).unwrap();
-    // The thesis's ε of 0.01 and its start, at 10 parts a step for each unit of flux.
+    // The thesis's ε of 0.01 and its initial guess, scaled by 10 parts a step for each unit of flux.
     let (error, slope) = gradient_error(&problem, 0.1, &[400.0 / 149.0; 149]);
     assert!(10.0 * error < 1e-6 && slope > 1.0, "{error} of {slope}");
 }
 
 #[test]
 fn dearer_places_downstream_call_for_the_integer_program() {
-    // The relaxed program leaves the parts on the cheap belt, but they ride on to the dear one.
+    // The relaxed program leaves the parts on the cheap belt, but in the plant they ride on to the expensive one.
     let belts = "source in rate = 2; to = 'cheap'
          conveyor cheap travel = 2; capacity = 8; initial = 4; to = 'dear'
          conveyor dear travel = 1; capacity = 4; to = 'm'
@@ -72,7 +73,7 @@ fn dearer_places_downstream_call_for_the_integer_program() {
     let (found, relaxed) =
         (problem.solve(&built_in()).unwrap(), solve(&case, 8.0, &supply(0.0), Method::Exact).unwrap());
     assert_eq!(problem.method, Method::MipCut);
-    // Four parts: one level on the cheap belt, and five on the dear one.
+    // Each of the four parts is counted for one step on the cheap belt, and for five on the expensive one.
     assert_near(found.score.part_s, 4.0 * (1.0 + 5.0 * 10.0), 1e-6);
     assert!(found.is_best && !relaxed.is_best && relaxed.bound < Some(100.0) && relaxed.notes[0].contains("mip-cut"));
 }
@@ -160,7 +161,7 @@ proptest! {
             min_rate: min_rate.max(0.0),
             ..Request::default()
         };
-        // Past the check of the limits, so that both methods must find out by themselves.
+        // Bypass the feasibility check, so that both methods must detect an infeasible request by themselves.
         let problem = Problem::new(case.task(25.0), &Request { method: Some(Method::Lp), ..request }).unwrap();
         let (exact, relaxed) = (super::exact::solve(&problem), problem.by_program(&built_in()).unwrap());
         prop_assert_eq!(exact.is_some(), relaxed.is_some(), "{}", text);

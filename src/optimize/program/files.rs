@@ -1,18 +1,18 @@
-//! A program as text that other solvers read. They disagree on how to write a constant in the
-//! objective, so it is the cost of a variable `one` that is fixed at 1.
+//! Writes a linear program in the LP and MPS file formats. Solvers disagree on how to write a constant in the
+//! objective, so the constant is the cost of a variable `one` that is fixed at 1.
 
 use std::fmt::{self, Display};
 
 use super::Program;
 use crate::text::printable;
 
-/// The LP format of CPLEX.
+/// Displays a program in the LP format of CPLEX.
 pub(crate) struct Lp<'a>(pub &'a Program);
 
-/// Free MPS.
+/// Displays a program in free MPS format.
 pub(crate) struct Mps<'a>(pub &'a Program);
 
-/// Some readers have a limit on the length of a line.
+/// Writes a linear expression with at most four terms to a line, as some solvers limit the line length.
 fn write_terms(f: &mut fmt::Formatter, program: &Program, terms: impl Iterator<Item = (usize, f64)>) -> fmt::Result {
     for (i, (column, factor)) in terms.enumerate() {
         let (gap, sign) = (if i % 4 == 3 { "\n   " } else { "" }, if factor < 0.0 { '-' } else { '+' });
@@ -26,7 +26,7 @@ fn write_legend(f: &mut fmt::Formatter, program: &Program, comment: char) -> fmt
     program.legend.iter().try_for_each(|line| writeln!(f, "{comment} {}", short(line)))
 }
 
-/// A number in full, but without a long row of zeros.
+/// Displays a number at full precision, with an exponent if it is very large or very small.
 struct Short(f64);
 
 impl Display for Short {

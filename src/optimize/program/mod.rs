@@ -7,16 +7,17 @@ use std::ops::{Add, Mul, Sub};
 use super::task::Watch;
 use crate::error::Result;
 
-/// Bounds that differ by less than this fix a variable.
+/// A variable whose bounds differ by less than this is fixed: it becomes a constant.
 pub(crate) const FIXED: f64 = 1e-9;
 
+/// A minimisation problem with bounded variables (columns), some of them binary, and linear constraints (rows).
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Program {
     pub columns: Vec<Column>,
     pub rows: Vec<Row>,
     /// The constant in the objective.
     pub offset: f64,
-    /// What the names mean, for whoever reads an exported file.
+    /// Comment lines that explain the variable names in an exported file.
     pub legend: Vec<String>,
 }
 
@@ -27,11 +28,11 @@ pub(crate) struct Column {
     pub high: f64,
     pub cost: f64,
     pub is_binary: bool,
-    /// A binary's value in a solution to start from.
+    /// A binary's value in the solution that the solver starts from.
     pub start: Option<bool>,
 }
 
-/// The sum of the terms is at most `bound`, or equal to it.
+/// A linear constraint: the sum of `terms` is at most `rhs`, or equal to it.
 #[derive(Clone, Debug)]
 pub(crate) struct Row {
     pub terms: Vec<(usize, f64)>,
@@ -39,7 +40,7 @@ pub(crate) struct Row {
     pub bound: f64,
 }
 
-/// A constant plus multiples of columns.
+/// A linear expression: a constant plus multiples of the program's variables.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sum {
     terms: Vec<(usize, f64)>,
@@ -47,7 +48,7 @@ pub(crate) struct Sum {
 }
 
 pub(crate) enum Answer {
-    /// A value for each column, and whether no better ones exist.
+    /// A feasible value for each variable, and whether the solution is proven optimal.
     Found {
         values: Vec<f64>,
         is_best: bool,
@@ -58,13 +59,13 @@ pub(crate) enum Answer {
 }
 
 pub(crate) trait Solver {
-    /// The name of what would solve `program`.
+    /// The name of the solver that would be used for `program`.
     fn name(&self, program: &Program) -> &'static str;
     fn solve(&self, program: &Program, limit_s: f64) -> Result<Answer>;
 }
 
 impl Program {
-    /// A constant, if the bounds leave no choice.
+    /// Adds a continuous variable and returns it as an expression, or returns a constant if the bounds coincide.
     pub fn variable(&mut self, name: impl FnOnce() -> String, low: f64, high: f64) -> Sum {
         if high - low < FIXED {
             return ((low + high) / 2.0).into();
@@ -99,7 +100,7 @@ impl Program {
         self.constrain(left - right.into(), true);
     }
 
-    /// Leaves out rows that the bounds already imply.
+    /// Adds the constraint that the expression is at most 0, or equal to 0, unless the variables' bounds imply it.
     fn constrain(&mut self, Sum { mut terms, constant }: Sum, is_equal: bool) {
         terms.sort_by_key(|&(column, _)| column);
         let joined = terms.chunk_by(|a, b| a.0 == b.0).map(|same| (same[0].0, same.iter().map(|term| term.1).sum()));
@@ -109,7 +110,7 @@ impl Program {
         };
         let most = constant + terms.iter().map(end).sum::<f64>();
         let is_implied = match (terms.is_empty(), is_equal) {
-            // Presolve's rounding may leave a row of constants a hair out.
+            // Rounding in the presolve may leave a row of constants very slightly violated.
             (true, true) => most.abs() < 1e-6,
             (true, false) => most < 1e-6,
             (false, _) => !is_equal && most < FIXED,
@@ -129,7 +130,7 @@ impl Program {
         self.columns.iter().filter(|column| column.is_binary).count()
     }
 
-    /// Whether `values` keep every row, and are whole where they must be.
+    /// Whether `values` satisfy every constraint and are integral for every binary, within tolerances.
     pub fn is_kept_by(&self, values: &[f64]) -> bool {
         let is_kept = |row: &Row| {
             let excess = row.terms.iter().map(|&(column, factor)| values[column] * factor).sum::<f64>() - row.bound;

@@ -1,4 +1,4 @@
-//! Where a feed finds a value, and what it makes of it.
+//! Where a feed finds each value in a message or row, and how it converts that into a field of an event.
 
 use serde_json_path::JsonPath;
 
@@ -9,15 +9,15 @@ use crate::plant::units::Dimension;
 use crate::plant::{Element, schema, unknown_element};
 use crate::text::{fold, quote, suggest};
 
-/// The fields that hold a time.
+/// The event fields that hold a time.
 pub(crate) const TIME_FIELDS: [&str; 4] = ["time", "until", "start", "end"];
-/// In a `map`: the value means nothing to the twin.
+/// The target in a `map` for values that mean nothing to the twin.
 pub(crate) const IGNORE: &str = "ignore";
-/// As a state: `down` if the element was, and `idle` otherwise.
+/// A state name that means `down` if the element was already down, and `idle` otherwise.
 pub(crate) const STOPPED: &str = "stopped";
 const STATES: [&str; 8] = ["running", "down", "idle", "blocked", "starved", "suspended", STOPPED, IGNORE];
 
-/// The fields that hold a number, and what it measures.
+/// The dimension of the event field `key`, or `None` if that field does not hold a number.
 pub(crate) fn dimension(key: &str) -> Option<Dimension> {
     match key {
         "total" | "add" | "parts" => Some(Dimension::Parts),
@@ -28,14 +28,15 @@ pub(crate) fn dimension(key: &str) -> Option<Dimension> {
     }
 }
 
+/// Where to find a value in a message or row.
 #[derive(Clone, Debug)]
 pub(crate) enum Selector {
-    /// A capture, a column or a key, as written and folded.
+    /// The name of a capture, column or key: as written, and folded for comparison.
     Name(String, String),
     Path(String, JsonPath),
-    /// The first of these keys that is there.
+    /// The first of these keys that the message has.
     Usual(Vec<String>),
-    /// The same, or the payload itself if that is a single value.
+    /// The first of these keys that the message has, or the payload itself if that is a single value.
     Payload(Vec<String>),
 }
 
@@ -44,7 +45,7 @@ impl Selector {
         Self::Name(name.to_owned(), fold(name))
     }
 
-    /// An error is shown at `place`.
+    /// Parses `text` as a JSONPath if it starts with `$`, and otherwise as a name. An error points at `place`.
     pub(super) fn new(text: &str, place: Value) -> Result<Self> {
         if !text.starts_with('$') {
             return Ok(Self::name(text));
@@ -67,13 +68,13 @@ pub(super) fn path(text: &str, place: Value) -> Result<JsonPath> {
     })
 }
 
-/// One entry of a `where`.
+/// One entry of a feed's `where` or `becomes`: a selected value must match one of the patterns, or none if negated.
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
     pub from: Selector,
     pub tests: Vec<Test>,
     pub negated: bool,
-    /// As messages show it.
+    /// The condition as it is shown to the user.
     pub text: String,
 }
 
@@ -84,7 +85,7 @@ impl Condition {
         Self { from, tests: values.iter().map(|value| Test::new(value.as_ref())).collect(), negated, text }
     }
 
-    /// From one value, a list of them, or either as `{ not = … }`.
+    /// Reads a condition from one value, a list of values, or either of those inside `{ not = … }`.
     pub(super) fn read(from: Selector, mut value: Value) -> Result<Self> {
         let negated = value.is_table();
         if negated {
@@ -105,21 +106,22 @@ impl Condition {
 pub(crate) enum Origin {
     /// A fixed text, in which each `{name}` is filled in.
     Text(Glob),
-    /// These values, joined by spaces.
+    /// The values that these selectors find, joined by spaces.
     Read(Vec<Selector>),
 }
 
 impl Origin {
-    /// Those that it joins.
+    /// The selectors whose values are joined. A template has none.
     pub fn selectors(&self) -> &[Selector] {
         if let Self::Read(selectors) = self { selectors } else { &[] }
     }
 }
 
+/// How one field of an event is filled from a message or row.
 #[derive(Clone, Debug)]
 pub(crate) struct Field {
     pub origin: Origin,
-    /// The first entry that fits counts.
+    /// Replacements for the value that was read. The first entry whose pattern matches is used.
     pub map: Vec<(Test, String)>,
     pub scale: Option<f64>,
 }
@@ -137,7 +139,7 @@ impl Field {
         if let Origin::Text(glob) = &self.origin { glob.literal() } else { None }
     }
 
-    /// What it reads.
+    /// The selectors for all values that the field reads, including those named in a template.
     pub fn selectors(&self) -> Vec<Selector> {
         match &self.origin {
             Origin::Text(glob) => glob.names().map(Selector::name).collect(),
@@ -145,7 +147,7 @@ impl Field {
         }
     }
 
-    /// Without a `from`, it reads `usual`.
+    /// Reads a field's mapping from the plant file. A table without `from` uses the `default_selector`.
     pub(super) fn read(value: Value, usual: Option<Selector>, elements: &[Element]) -> Result<Self> {
         let key = value.key;
         let selectors = |value: Value| -> Result<Origin> {
@@ -153,7 +155,7 @@ impl Field {
             Ok(Origin::Read(selectors.collect::<Result<_>>()?))
         };
         if !value.is_table() {
-            // A fixed time or total would make no sense, so there a bare text names what to read.
+            // A fixed time or total would make no sense, so in such fields a bare text names the column or key to read.
             let is_read = value.list().is_some()
                 || value.text().is_ok_and(|text| match dimension(key) {
                     Some(dimension) => dimension.parse(text).is_err(),
@@ -191,7 +193,7 @@ impl Field {
     }
 }
 
-/// A fixed value for the field `key`.
+/// Reads a fixed value for the event field `key`, checking that an element or a state exists.
 fn constant(key: &str, value: Value, elements: &[Element]) -> Result<String> {
     let text = value.scalar()?;
     match key {

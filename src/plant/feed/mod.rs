@@ -16,7 +16,7 @@ use super::{Element, schema};
 use crate::error::Result;
 use crate::text::fold;
 
-/// Each type of event, with the fields of which it needs one. The first is the usual one.
+/// Each event type, with the fields of which it needs at least one. The first field is the default.
 const TYPES: [(&str, &[&str]); 7] = [
     ("state", &["state"]),
     ("count", &["total", "add"]),
@@ -30,26 +30,27 @@ const FIELDS: [&str; 17] = [
     "element", "type", "state", "total", "add", "rate", "parts", "covered", "online", "at", "cancel", "id", "time",
     "until", "start", "end", "duration",
 ];
-/// Where messages usually have their time.
+/// The keys under which messages usually have their timestamp.
 const TIME_KEYS: [&str; 7] = ["timestamp", "timestamp_ms", "time", "ts", "t", "sourcetimestamp", "datetime"];
 
+/// One `[[feed]]` table: a rule that turns matching messages or table rows into events.
 #[derive(Clone, Debug)]
 pub(crate) struct Feed {
-    /// Where the plant file has it.
+    /// The line of the plant file at which the feed starts, or 0 for an implicit feed.
     pub line: usize,
-    /// A hash of what the file says of it, which stays when other lines change.
+    /// A hash of the feed's table, which identifies the feed even when other lines of the plant file change.
     pub key: u64,
     pub source: Source,
-    /// The items of a batch.
+    /// The path to the items of a batch message (`each` in the plant file).
     pub each: Option<JsonPath>,
-    /// What names an item of a batch.
+    /// Where to find the tag that names an item of a batch.
     pub tag: Option<Selector>,
-    /// All must hold.
+    /// The `where` and `tag` conditions, all of which a message or row must meet.
     pub conditions: Vec<Condition>,
-    /// If there are any, an event is made only when they all hold and did not the time before.
+    /// The `becomes` conditions. If there are any, an event is made only when all hold and did not the time before.
     pub becomes: Vec<Condition>,
     pub quality: Option<Condition>,
-    /// The fields of the event, by name.
+    /// How each field of the event is filled, by the field's name.
     pub fields: Vec<(&'static str, Field)>,
     pub calendar: Calendar,
     pub stale_after_s: Option<f64>,
@@ -60,7 +61,7 @@ pub(crate) enum Source {
     /// Rows of tables, and JSON objects that came on no topic.
     Rows,
     Topic(Topic),
-    /// `group/node` or `group/node/device`.
+    /// Sparkplug B metrics of a `group/node` or a `group/node/device`.
     Sparkplug(Topic),
 }
 
@@ -113,7 +114,7 @@ impl Feed {
         Ok(feed)
     }
 
-    /// Reads the fields that are given, and adds those that go without saying.
+    /// Reads the event fields that the feed's table gives, and adds defaults for the others that are needed.
     fn read_fields(&mut self, table: &Table, envelope: Envelope, has_states: bool, elements: &[Element]) -> Result<()> {
         let is_rows = matches!(self.source, Source::Rows);
         let usual = |key: &str| {
@@ -176,12 +177,12 @@ impl Feed {
         self.fields.iter().find(|(other, _)| *other == key).map(|(_, field)| field)
     }
 
-    /// The type of its events, unless that is read too.
+    /// The type of the feed's events, or `None` if the type is read from each message.
     pub fn kind(&self) -> Option<&str> {
         self.field("type")?.fixed()
     }
 
-    /// Whether it can make events for the element `id`.
+    /// Whether the feed can make events for the element `id`.
     pub fn may_name(&self, id: &str) -> bool {
         self.field("element").is_some_and(|field| match field.fixed() {
             Some(fixed) => fixed == id,
@@ -189,7 +190,7 @@ impl Feed {
         })
     }
 
-    /// The names that its topic and its conditions catch.
+    /// The `{name}` captures in the feed's topic and conditions.
     fn captures(&self) -> impl Iterator<Item = &str> {
         let topic =
             if let Source::Topic(topic) | Source::Sparkplug(topic) = &self.source { topic.levels() } else { &[] };
@@ -197,14 +198,14 @@ impl Feed {
         topic.iter().flat_map(|level| level.names()).chain(tests.flat_map(Test::names))
     }
 
-    /// What a row must have for this feed.
+    /// The columns or keys that a row must have for this feed. Names that a pattern captures are left out.
     pub fn needs(&self) -> Vec<Selector> {
         let conditions = self.conditions.iter().chain(&self.becomes).map(|condition| condition.from.clone());
         let all = conditions.chain(self.fields.iter().flat_map(|(_, field)| field.selectors()));
         all.filter(|selector| self.captures().all(|name| fold(name) != fold(selector.text()))).collect()
     }
 
-    /// The feed of a table whose columns are named like the fields of an event.
+    /// The implicit feed for a log table whose columns are named like the fields of an event.
     pub fn of_columns(keys: impl Iterator<Item = &'static str>, calendar: &Calendar) -> Self {
         Self {
             line: 0,
@@ -221,7 +222,7 @@ impl Feed {
         }
     }
 
-    /// Whether it stands for no table of the plant file.
+    /// Whether the feed was made from a log's column names, and not from a `[[feed]]` table.
     pub fn is_implied(&self) -> bool {
         self.line == 0
     }

@@ -1,22 +1,22 @@
-//! Patterns for topics and values, which can capture the part that they leave open.
+//! Patterns for topics and values, with wildcards that can capture the text that they match.
 
 use crate::plant::units::parse_number;
 use crate::text::{quote, same_name};
 
-/// Names, and the text that each has caught.
+/// Each capture's name, with the text that it matched.
 pub(crate) type Captures<'a> = Vec<(&'a str, String)>;
 
-/// Text in which `*` stands for anything, and `{name}` for anything that is kept under that name.
+/// A text pattern in which `*` matches anything, and `{name}` matches anything and captures it under that name.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Glob {
-    /// One more than there are gaps: a gap lies between each two.
+    /// The literal texts around the wildcards. There is always one more literal than there are wildcards.
     literals: Vec<String>,
-    /// The name of each gap, if it has one.
+    /// The capture name of each wildcard, if it has one.
     gaps: Vec<Option<String>>,
 }
 
 impl Glob {
-    /// Braces that hold no name are plain text.
+    /// Parses a pattern in which `wildcard_chars` are unnamed wildcards. Braces that hold no name are plain text.
     pub fn new(text: &str, star: &[char]) -> Self {
         let (mut glob, mut rest) = (Self { literals: Vec::new(), gaps: Vec::new() }, text);
         let mut literal = String::new();
@@ -35,7 +35,7 @@ impl Glob {
         glob
     }
 
-    /// Its text, if it leaves nothing open.
+    /// The pattern's text, if it has no wildcards.
     pub fn literal(&self) -> Option<&str> {
         self.gaps.is_empty().then(|| self.literals[0].as_str())
     }
@@ -44,8 +44,9 @@ impl Glob {
         self.gaps.iter().flatten().map(String::as_str)
     }
 
-    /// Letter case does not count. Gaps take as little as they can, starting from the end that is
-    /// not a `*`: so `*.{element}.State` catches the last level of a tag, and `{element}_*` the first.
+    /// Whether `text` matches, ignoring letter case; if so, adds to `captures`. Wildcards match as little as they can,
+    /// working from the right if the first is a `*`, and otherwise from the left. So `*.{element}.State` captures the
+    /// level before `State`, and `{element}_*` the first level of a tag.
     pub fn matches<'a>(&'a self, text: &str, captures: &mut Captures<'a>) -> bool {
         let is_at = |at: usize, literal: &str| {
             text.get(at..at + literal.len()).is_some_and(|piece| piece.eq_ignore_ascii_case(literal))
@@ -72,7 +73,7 @@ impl Glob {
         true
     }
 
-    /// The text with each named gap filled in. The error is the name that has no value.
+    /// The pattern's text with each `{name}` replaced by its value. The error is the first name without a value.
     pub fn fill<T: AsRef<str>>(&self, value: impl Fn(&str) -> Option<T>) -> Result<String, &str> {
         let mut text = self.literals[0].clone();
         for (name, literal) in self.names().zip(&self.literals[1..]) {
@@ -87,12 +88,12 @@ impl Glob {
 #[derive(Clone, Debug)]
 pub(crate) struct Topic {
     levels: Vec<Glob>,
-    /// It ends in `#`.
+    /// Whether the filter ends in `#`, which matches any further levels.
     is_open: bool,
 }
 
 impl Topic {
-    /// The error is the cause.
+    /// Parses a topic pattern. The error is a message for the user, without a file or line.
     pub fn new(text: &str) -> Result<Self, String> {
         let mut levels: Vec<&str> = text.split('/').collect();
         let is_open = levels.pop_if(|last| *last == "#").is_some();
@@ -109,7 +110,7 @@ impl Topic {
         &self.levels
     }
 
-    /// What to ask a broker for.
+    /// The MQTT filter to subscribe with, in which each level that has a wildcard becomes `+`.
     pub fn filter(&self) -> String {
         let levels = self.levels.iter().map(|level| level.literal().unwrap_or("+"));
         levels.chain(self.is_open.then_some("#")).collect::<Vec<_>>().join("/")
@@ -122,21 +123,21 @@ impl Topic {
         (all && (self.is_open || levels.next().is_none())).then_some(captures)
     }
 
-    /// A fixed level must match to the letter, as it must at a broker.
+    /// Whether `level` matches the pattern's level `i`. A literal level must match exactly, as it must at a broker.
     pub fn matches_level<'a>(&'a self, i: usize, level: &str, captures: &mut Captures<'a>) -> bool {
         self.levels[i].literal().map_or_else(|| self.levels[i].matches(level, captures), |literal| literal == level)
     }
 }
 
-/// What a value is held against, in a `where` or as a key of a `map`.
+/// A pattern that a value is matched against, in a `where` or as a key of a `map`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Test {
-    /// Both ends count.
+    /// A numeric range that includes both ends.
     Range(f64, f64),
     Text(Glob),
 }
 
-/// `true` and `false` are 1 and 0, as PLCs have it.
+/// Parses a number. `true` and `false` count as 1 and 0, as in PLCs.
 fn as_number(text: &str) -> Option<f64> {
     match text.as_bytes().first()? {
         b't' | b'T' => text.eq_ignore_ascii_case("true").then_some(1.0),
@@ -150,12 +151,12 @@ impl Test {
     pub fn new(text: &str) -> Self {
         let end = |text: &str, open: f64| if text.is_empty() { Some(open) } else { text.trim().parse().ok() };
         let range = text.split_once("..").and_then(|(low, high)| end(low, f64::MIN).zip(end(high, f64::MAX)));
-        // Longer digits are a serial number, which a float would blur.
+        // A number of 9e15 or more is a serial number, and is matched as text because a float would round it.
         let single = as_number(text).filter(|number| number.abs() < 9e15).map(|number| (number, number));
         range.or(single).map_or_else(|| Self::Text(Glob::new(text, &['*'])), |(low, high)| Self::Range(low, high))
     }
 
-    /// Whether just one value passes.
+    /// Whether the pattern matches just one value.
     pub fn is_exact(&self) -> bool {
         match self {
             Self::Range(low, high) => low == high,
@@ -181,7 +182,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pattern_catches_what_it_leaves_open() {
+    fn a_pattern_captures_what_its_wildcards_match() {
         for (pattern, text, caught) in [
             ("L1.{element}.State", "l1.Filler.STATE", Some(vec!["Filler"])),
             ("*.{element}.State", "Channel.PLC.Füller.State", Some(vec!["Füller"])),

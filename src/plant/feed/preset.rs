@@ -1,24 +1,25 @@
-//! What common gateways and standards have in common, so that a feed need not spell it out.
+//! Presets with the message layouts and state codes of common gateways and standards, to keep feeds short.
 
-/// Where in a gateway's message things are.
+/// Where a gateway's message has its batch of items, and each item's tag, value, time and quality.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Envelope {
     pub each: Option<&'static str>,
     pub tag: Option<&'static str>,
     pub value: Option<&'static str>,
     pub time: Option<&'static str>,
-    /// The flag, and its good values.
+    /// The key of the quality flag, and the values that count as good.
     pub quality: Option<(&'static str, &'static [&'static str])>,
 }
 
+/// Pairs of a standard's state codes or names, separated by spaces, and the twin's state that they mean.
 type States = &'static [(&'static str, &'static str)];
 
 pub(super) const NAMES: [&str; 5] = ["packml", "weihenstephan", "umh", "kepware", "siemens-edge"];
 
-/// What a flag is good at unless a feed says otherwise. From 192 up is good in classic OPC.
+/// The values of a quality flag that count as good by default. From 192 up is good in classic OPC.
 pub(super) const GOOD: &[&str] = &["true", "good*", "ok", "192..255"];
 
-/// A metric, as the Sparkplug reader hands it on.
+/// The layout of a metric, as the Sparkplug reader hands it on.
 pub(super) const SPARKPLUG: Envelope = Envelope {
     each: None,
     tag: Some("name"),
@@ -42,7 +43,7 @@ pub(super) fn envelope(name: &str) -> Option<Envelope> {
     }
 }
 
-/// Numbers, and the names that go with them where a standard has some.
+/// The state codes of the preset `name`, with their names where the standard has some.
 pub(super) fn states(name: &str) -> Option<States> {
     match name {
         "packml" => Some(PACKML),
@@ -52,7 +53,7 @@ pub(super) fn states(name: &str) -> Option<States> {
     }
 }
 
-/// A machine goes from Aborted to Execute by way of Stopped and Idle, and all of that is one repair.
+/// PackML's states. A machine goes from Aborted to Execute by way of Stopped and Idle, all of which is one repair.
 const PACKML: States = &[
     ("0 undefined", "ignore"),
     ("1 clearing", "down"),

@@ -1,4 +1,4 @@
-//! Forecasts held against what happened, as it happens and in bounded memory.
+//! Scores forecasts against what happened, incrementally and in bounded memory.
 
 mod output;
 mod stops;
@@ -18,26 +18,27 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 
+/// After this long without an event, or two horizons if that is longer, the plant counts as shut down.
 const SLEEP_S: f64 = 1800.0;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 pub(crate) struct Scores {
     pub horizon_s: f64,
-    /// For each machine whose counter has covered a whole horizon.
+    /// The score of the output forecasts, for each machine whose counter has covered a whole horizon.
     pub score: IndexMap<String, Score>,
     pub stop_score: StopScore,
 }
 
-/// Follows a plant's events and forecasts: it raises the alerts, and keeps the score.
+/// Follows a plant's events and forecasts, raises the alerts, and scores the forecasts.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Scorer {
-    /// What the score is of: the ids of the elements, and the horizon.
+    /// The element ids and the horizon that the scores apply to. If either changes, scoring starts afresh.
     subject: (Vec<String>, f64),
     alerts: Alerts,
-    /// By element.
+    /// The scorer of each element's output forecasts, indexed by element.
     outputs: Vec<Series>,
     stops: Stops,
-    /// The first and the last event.
+    /// The times of the first and the last event.
     #[serde(skip)]
     heard: Option<(Time, Time)>,
 }
@@ -63,7 +64,7 @@ impl Scorer {
         }
     }
 
-    /// Goes on from its own JSON. Of a plant that has changed, only the alerts carry over, so that they clear.
+    /// Restores a scorer from its JSON. If the plant has changed, only the alerts carry over, so that they can clear.
     pub fn resume(plant: &Plant, json: &str) -> serde_json::Result<Self> {
         let (old, new) = (serde_json::from_str::<Self>(json)?, Self::new(plant));
         Ok(if old.subject == new.subject { old } else { Self { alerts: old.alerts, ..new } })
@@ -92,8 +93,8 @@ impl Scorer {
         self.heard.is_some_and(|(_, last)| now.since(last) > SLEEP_S.max(2.0 * plant.settings.horizon_s))
     }
 
-    /// Gives the alerts that it raises or clears. Output is scored only if it `is_periodic`, as
-    /// forecasts that follow a change of state would weigh the score towards stops.
+    /// Records a forecast, and returns the alerts that it raises or clears. Output is scored only if the forecast
+    /// `is_periodic`, as those that follow a change of state would weigh the score towards stops.
     pub fn note_forecast(&mut self, plant: &Plant, forecast: &Forecast, is_periodic: bool) -> Vec<Alert> {
         let alerts = self.alerts.update(plant, forecast);
         self.stops.note_forecast(plant, forecast, &self.alerts);
@@ -107,7 +108,7 @@ impl Scorer {
 
     fn settle(&mut self, plant: &Plant, now: Option<Time>) {
         let (horizon_s, Some(now)) = (plant.settings.horizon_s, now) else { return };
-        // Before the first event, no time is covered.
+        // Before the first event, use an empty span, so that no period counts as observed.
         let heard = self.heard.unwrap_or((now.plus(1.0), now));
         self.outputs.iter_mut().for_each(|series| series.settle(plant, heard, now));
         self.stops.settle(horizon_s, now);

@@ -1,5 +1,5 @@
-//! A machine's output forecasts against what its counter went on to show, and against the naive
-//! forecast "the same as in the last period".
+//! Scores a machine's output forecasts against what its counter went on to show, and against the naive forecast "the
+//! same as in the last period".
 
 use std::collections::VecDeque;
 
@@ -15,41 +15,42 @@ use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::observe::counter::{Counter, Reading};
 
-/// Errors are in parts per horizon. All are over the same forecasts.
+/// The accuracy of a machine's output forecasts. Errors are in parts per horizon, and all figures cover the same
+/// forecasts.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Score {
     pub forecasts: u64,
     pub mean_output: f64,
     /// The mean absolute error of the forecast's mean.
     pub mae: f64,
-    /// Above zero if the forecasts were too high.
+    /// The mean signed error: above zero if the forecasts were too high.
     pub bias: f64,
     /// The shares of outcomes from p10 to p90, below and above.
     pub coverage: f64,
     pub below_p10: f64,
     pub above_p90: f64,
-    /// None if the log is too short to have a period before any of them.
+    /// The mean absolute error of the naive forecast. None if no forecast has a whole horizon of counts before it.
     pub naive_mae: Option<f64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Series {
-    /// Of the forecasts without a period before them, and of those with one.
+    /// The error sums of the forecasts that have no naive forecast to compare with, and of those that have one.
     sums: [Sums; 2],
     #[serde(skip)]
     recent: Recent,
-    /// Only if it is asked for.
+    /// The scored forecasts, kept only when a report needs them for its charts.
     #[serde(skip)]
     pub trail: Option<Trail>,
 }
 
 impl_roll_back!(Series moves { recent, trail } keeps { sums });
 
-/// Scored forecasts, each with what really came out. They are thinned out evenly as they grow many.
+/// Scored forecasts, each with the actual output. They are thinned out evenly as their number grows.
 #[derive(Clone, Default)]
 pub(crate) struct Trail {
     pub points: Vec<(Time, Output, f64)>,
-    /// The least time between two of them.
+    /// The least time between two kept points.
     pub spacing_s: f64,
 }
 
@@ -83,14 +84,15 @@ struct Sums {
     naive_error: f64,
 }
 
+/// The counter readings and forecasts of one machine that are still needed for scoring.
 #[derive(Clone, Default)]
 struct Recent {
     counter: Option<Counter>,
-    /// Parts since the first reading.
+    /// The time of each counter reading, with the parts counted since the first reading.
     readings: VecDeque<(Time, f64)>,
-    /// Whether parts are reported as they leave, so that none leave between readings.
+    /// Whether counts are increments, sent as parts leave. If so, the count is not interpolated between readings.
     adds: bool,
-    /// Stretches in which the counter jumped, so that the true count is unknown.
+    /// Periods in which the counter jumped, so that the true count is unknown.
     gaps: Vec<(Time, Time)>,
     forecasts: VecDeque<(Time, Output)>,
 }
@@ -109,7 +111,7 @@ impl Series {
     pub fn note_count(&mut self, plant: &Plant, event: &Event, count: Count) {
         let recent = &mut self.recent;
         let (before, mut parts) = recent.readings.back().copied().unwrap_or((event.time, 0.0));
-        // Live, a count may come late. A later total has told all that it would.
+        // In the daemon, a count may arrive late. Skip a late total, as a newer total already includes its parts.
         if event.time < before && matches!(count, Count::Total(_)) {
             return;
         }
@@ -127,8 +129,8 @@ impl Series {
         self.recent.forecasts.push_back((time, output));
     }
 
-    /// Scores the forecasts whose horizon the events from `heard.0` to `heard.1` cover, and forgets
-    /// what no later one needs at `now`.
+    /// Scores the forecasts whose horizon lies within `event_span`, and drops the readings that are no longer needed at
+    /// `now`.
     pub fn settle(&mut self, plant: &Plant, heard: (Time, Time), now: Time) {
         let (recent, horizon_s) = (&mut self.recent, plant.settings.horizon_s);
         while let Some(&(time, output)) = recent.forecasts.front() {

@@ -1,5 +1,5 @@
-//! What was forecast of each stop: whether it would block or starve the next machine on either
-//! side, and when it would end.
+//! Scores what was forecast for each stop: whether it would block or starve the next machine on either side, and when
+//! it would end.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -17,35 +17,38 @@ use crate::time::clock_rollback::impl_roll_back;
 
 /// How long after a stop's effect has passed a neighbour may still report it.
 const SLACK_S: f64 = 5.0;
-/// The warning times that the median is taken of.
+/// The most warning times (from alert to standstill) that are kept for each machine, to take the median of.
 const KEPT: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct StopScore {
     /// Pairs of a stop and a neighbour that was running.
     pub cases: u64,
-    /// The neighbour stood after an alert, stood without one, or ran on despite one.
+    /// Cases in which the neighbour stopped after an alert. In `misses` it stopped without one, and in `false_alarms`
+    /// it ran on despite one.
     pub hits: u64,
     pub misses: u64,
     pub false_alarms: u64,
     pub hit_rate: Option<f64>,
-    /// As a share of the alerts.
+    /// False alarms as a share of the alerts.
     pub false_alarm_rate: Option<f64>,
     /// The median time from an alert to its standstill.
     pub warning_s: Option<f64>,
-    /// Of the chance that the stop's first forecast gave, and of always giving the share that came true.
+    /// The Brier score of the probability in each stop's first forecast. `naive_brier` is that of always giving the
+    /// observed frequency.
     pub brier: Option<f64>,
     pub naive_brier: Option<f64>,
-    /// Forecasts of the rest of a repair, and the share that came true from p10 to p90.
+    /// The number of forecasts of a repair's remaining time. `repair_coverage` is the share that came true from p10 to
+    /// p90.
     pub repairs: u64,
     pub repair_coverage: Option<f64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Stops {
-    /// By element, as a neighbour.
+    /// For each element, the outcomes of the stops next to it.
     tallies: Vec<Tally>,
-    /// Forecasts of repairs, and those that came true.
+    /// The number of repair-time forecasts, and how many of them came true from p10 to p90.
     repairs: (u64, u64),
     #[serde(skip)]
     open: Vec<Stop>,
@@ -55,9 +58,10 @@ impl_roll_back!(Stops moves { open } keeps { tallies, repairs });
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Tally {
-    /// One that never says when it stands would turn every alert into a false one.
+    /// Whether the machine has ever reported being blocked or starved. If not, it is not scored, as every alert about
+    /// it would count as false.
     reports: bool,
-    /// By whether it stood, and whether that was alerted.
+    /// The number of cases, indexed by whether the neighbour stopped and then by whether an alert was raised.
     cases: [[u64; 2]; 2],
     warnings_s: Vec<f64>,
     stood_in_horizon: f64,
@@ -70,7 +74,7 @@ struct Stop {
     began: Time,
     ended: Option<Time>,
     cases: Vec<Case>,
-    /// The first forecast, and one each time that its age has doubled.
+    /// Forecasts of the remaining repair time: the first, and one more each time that the stop's age has doubled.
     bands: Vec<(Time, Quantiles)>,
 }
 
@@ -84,12 +88,13 @@ impl RollBack for Stop {
     }
 }
 
+/// One neighbour of a stopped machine: its forecast probability of being blocked or starved, and what happened.
 #[derive(Clone, Copy)]
 struct Case {
     neighbour: ElementId,
     state: State,
     chance: f64,
-    /// How long after the stop it can still be felt there.
+    /// How long after its end the stop can still block or starve this neighbour.
     lag_s: f64,
     alerted: Option<Time>,
     stood: Option<Time>,
@@ -137,7 +142,7 @@ impl Stops {
         }
     }
 
-    /// Scores the stops of which all is known by `now`.
+    /// Scores the ended stops whose effects on their neighbours are fully known by `now`.
     pub fn settle(&mut self, horizon_s: f64, now: Time) {
         for stop in &mut self.open {
             let Some(ended) = stop.ended else { continue };

@@ -1,4 +1,4 @@
-//! Finds the element that holds a tailback.
+//! Finds the element that causes a tailback.
 
 use crate::model::NOTHING;
 use crate::model::flow::junction::Split;
@@ -16,13 +16,13 @@ impl<'a> Probe<'a> {
         Self(runner)
     }
 
-    /// Parts a second.
+    /// The element's outflow in the trial step, in parts per second.
     pub fn outflow(&self, id: ElementId) -> f64 {
         self.0.stepper.flow.ports[id].outflow.get() / self.0.plant.step_s
     }
 
-    /// Follows the queue on `id` downstream, past all that is only blocked in turn, to the element
-    /// that is stopped or at its own top rate.
+    /// Follows the queue on `id` downstream, past all elements that are themselves only blocked, to the element that is
+    /// stopped or at its own top rate.
     pub fn cause(&self, id: ElementId) -> ElementId {
         let (network, flow) = (&self.0.plant.network, &self.0.stepper.flow);
         let mut at = id;

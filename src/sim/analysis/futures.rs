@@ -1,4 +1,5 @@
-//! The runs of a forecast: when in each of them a store first fills, and a machine is first blocked or starved.
+//! The runs of a forecast: when in each run a conveyor or buffer first fills, and a machine is first blocked or
+//! starved.
 
 use super::watch::{RunStatistics, Watch};
 use crate::model::NOTHING;
@@ -6,18 +7,18 @@ use crate::plant::{ElementId, Kind};
 use crate::sim::engine::ensemble::Ensemble;
 use crate::sim::engine::runner::Start;
 
-/// The fate of every element in every run.
+/// The statistics of every element in every run of a forecast.
 pub(crate) type Futures = Ensemble<Vec<RunStatistics>>;
 
 impl Futures {
-    /// Plays the plant's number of runs over its horizon.
+    /// Simulates as many runs as the plant's settings ask for, over its forecast horizon.
     pub fn play(start: Start) -> Self {
         let plant = start.plant;
         Self::foresee(start, plant.settings.runs, |runner| Watch::play(runner, plant.settings.horizon_s))
     }
 
-    /// The machine that is least often held back or short of parts. A spare that stands all the
-    /// while is never held back, but is no bottleneck of a line that goes on without it.
+    /// The machine that loses the least time to being blocked or starved. A spare that is stopped throughout loses
+    /// none, but is not the bottleneck of a line that runs on without it.
     pub fn bottleneck(&self, start: Start) -> Option<ElementId> {
         let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
         let last_flow = |id: ElementId| self.mean(|statistics| statistics[id].last_flow);
@@ -33,8 +34,8 @@ impl Futures {
     }
 }
 
-/// The machine with the smallest share of time lost to others. Ties go downstream, and between
-/// machines side by side, to one that is stopped.
+/// The machine with the smallest `lost_share`, its share of time blocked or starved. Ties go to the machine furthest
+/// downstream, and between parallel machines to one that is stopped.
 pub(crate) fn least_held_back(start: Start, lost_share: impl Fn(ElementId) -> f64) -> Option<ElementId> {
     let plant = start.plant;
     let machines = plant.network.order.iter().filter(|&&id| plant.elements[id].kind == Kind::Machine);

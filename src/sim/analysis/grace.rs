@@ -5,15 +5,16 @@ use crate::plant::ElementId;
 use crate::sim::engine::runner::{Runner, Start, steps};
 use crate::sim::scenario::known_stops;
 
-/// Each round narrows the answer to one part in fifteen, or sixteen after the first.
+/// The rounds of the search for the grace time. The first narrows the interval to a fifteenth, and each later one to a
+/// sixteenth.
 const ROUNDS: usize = 4;
 
 /// The longest delay of the repair with which the bottleneck's count never falls behind its count
 /// for a repair right now, or `None` if that is beyond the horizon. No further break-downs are
 /// assumed, and other repairs take their median time.
 ///
-/// This is not the time until the bottleneck stops: a gap that has already left an upstream
-/// machine cannot be closed any more, so the grace ends earlier by the travel time between them.
+/// The grace time is not the time until the bottleneck stops: a gap that has already left an upstream machine cannot be
+/// closed any more, so the grace ends earlier by the travel time between them.
 pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -> Option<f64> {
     if machine == bottleneck {
         return Some(0.0);
@@ -24,7 +25,7 @@ pub(crate) fn grace_s(start: Start, machine: ElementId, bottleneck: ElementId) -
     let delays_s: f64 = plant.elements.iter().map(|element| element.restart_delay_s).sum();
     let span_s = horizon_s + (plant.travel_s() + delays_s).min(horizon_s) + plant.step_s;
 
-    // Lane 0 repairs at once; the others try delays from harmless to harmful.
+    // The run in SIMD lane 0 repairs the machine at once; the other lanes try delays from harmless to harmful.
     let (mut harmless_s, mut harmful_s) = (0.0, None);
     for _ in 0..ROUNDS {
         let stride_s = harmful_s.map_or(horizon_s / (BLOCK - 1) as f64, |s: f64| (s - harmless_s) / BLOCK as f64);

@@ -1,4 +1,5 @@
-//! What is read off runs: when stores fill, the cause of a tailback, the bottleneck and grace times.
+//! Analyses of simulation runs: when conveyors and buffers fill, the cause of a tailback, the bottleneck and grace
+//! times.
 
 pub(crate) mod cause;
 pub(crate) mod futures;

@@ -7,11 +7,11 @@ use crate::sim::engine::runner::{Runner, Start};
 use crate::sim::scenario;
 
 pub(crate) struct Steady {
-    /// By element: the share of time that it is not under repair when it works flat out.
+    /// For each element, the share of time that it is not under repair, if it is never blocked or starved.
     pub availability: Vec<f64>,
-    /// By element: parts per second going in.
+    /// For each element, the parts per second that go through it, counted before packing or scrap.
     pub rate: Vec<f64>,
-    /// By element: `rate` as a share of what it could do.
+    /// For each element, its `throughput` as a share of its top rate times its availability.
     pub load: Vec<f64>,
     pub bottleneck: Option<ElementId>,
 }
@@ -25,8 +25,8 @@ impl Steady {
             element_scenario.rate *= share;
             availability.push(share);
         }
-        // Long enough for most queues to fill; one that still grows holds nothing back, and the
-        // tie that this leaves goes to the slower machine behind it.
+        // The warm-up is long enough for most queues to fill. A queue that still grows blocks nothing, and the
+        // resulting tie for the bottleneck goes to the slower machine downstream of it.
         let span_s = (20.0 * plant.travel_s()).max(4.0 * 3600.0).min(200_000.0 * plant.step_s);
         let line = Line::new(plant);
         let start = Start { plant, line: &line, scenario: &scenario };

@@ -1,6 +1,7 @@
-//! Notes when, in each run of a block, a store first fills, and a machine is first blocked or starved.
+//! Records first-passage times in each run of a block: when a conveyor or buffer first fills, and when a machine is
+//! first blocked or starved.
 //!
-//! Only first times count, so an element is looked at closely only while some run may be at one.
+//! Only the first time counts, so an element is checked closely only while some run may be about to reach one.
 
 use crate::model::simd::{BLOCK, Lanes, vectorized};
 use crate::model::{NOTHING, UNLIMITED};
@@ -12,29 +13,29 @@ use crate::sim::engine::stepper::trickle;
 
 const NEVER: f64 = f64::INFINITY;
 
-/// What happened to one element in a block of runs. A time that never came is infinite.
+/// What happened to one element in a block of runs. The time of something that never happened is infinite.
 #[derive(Clone, Copy)]
 pub(crate) struct RunStatistics {
     pub full_s: Lanes<BLOCK>,
     pub blocked_s: Lanes<BLOCK>,
     pub starved_s: Lanes<BLOCK>,
-    /// Parts that a machine could have handled, had it not been held back or short of parts.
+    /// The parts that a machine could have handled, had it not been blocked or starved.
     pub(super) forgone: Lanes<BLOCK>,
     pub made: Lanes<BLOCK>,
-    /// Parts that left it in the last step.
+    /// The parts that left the element in the last step.
     pub(super) last_flow: Lanes<BLOCK>,
 }
 
 pub(in crate::sim) struct Watch<'a> {
     runner: Runner<'a, BLOCK>,
-    /// By element.
+    /// The statistics of each element so far.
     statistics: Vec<RunStatistics>,
-    /// By element: whether a standstill may be under way that is the first of its kind in its run.
+    /// For each machine, whether it may be in the middle of the first blocking or starving of some run.
     is_timed: Vec<bool>,
 }
 
 impl<'a> Watch<'a> {
-    /// Each element's fate in the next `span_s`.
+    /// Runs `runner` for `span_s`, and returns each element's statistics.
     pub fn play(runner: Runner<'a, BLOCK>, span_s: f64) -> Vec<RunStatistics> {
         let (plant, never, zero) = (runner.plant, Lanes::splat(NEVER), Lanes::ZERO);
         let unseen = RunStatistics {
@@ -49,7 +50,7 @@ impl<'a> Watch<'a> {
             Self { runner, statistics: vec![unseen; plant.elements.len()], is_timed: vec![true; plant.elements.len()] };
         let is_store = |id: &ElementId| plant.elements[*id].kind.stores();
         plant.ids().filter(is_store).for_each(|id| watch.look_at_store(id));
-        // What no gate keeps an eye on is looked at after every step.
+        // Elements that no transfer's alarm covers are checked after every step.
         let mut is_gated = vec![false; plant.elements.len()];
         if let Some(pieces) = &mut watch.runner.stepper.pieces {
             pieces.is_watched = true;
@@ -117,7 +118,7 @@ impl<'a> Watch<'a> {
         }
     }
 
-    /// Sets a gate's alarm for what has not happened yet.
+    /// Sets a transfer's alarm thresholds to catch only what has not yet happened in each run.
     #[inline(always)]
     fn arm(&mut self, place: usize) {
         let Some(gate) = self.runner.stepper.pieces.as_mut().map(|pieces| &mut pieces.gates[place]) else { return };
@@ -142,7 +143,7 @@ impl<'a> Watch<'a> {
         let now_s = self.runner.now_s();
         let Runner { plant, line, stepper, .. } = &mut self.runner;
         let (fate, port) = (&mut self.statistics[id], &stepper.flow.ports[id]);
-        // The stepper itself times those that have a restart delay.
+        // The stepper itself updates the idle timers of machines that have a restart delay.
         if plant.elements[id].restart_delay_s == 0.0 {
             let trickle = trickle(port.top);
             let first_s = port.take.if_below(trickle, fate.blocked_s, fate.starved_s);
@@ -160,7 +161,7 @@ impl<'a> Watch<'a> {
             *first_s = stood_s.if_below(least_s, *first_s, first_s.if_below(NEVER, *first_s, began_s));
             pending_s += first_s.if_below(NEVER, 0.0, stood_s);
         }
-        // One that holds parts can be blocked while there is a little room.
+        // A machine that holds parts can be blocked while there is still a little room, so it is always timed.
         self.is_timed[id] = pending_s.any_above(0.0) || plant.link(id).capacity > 0.0;
     }
 }

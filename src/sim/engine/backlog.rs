@@ -1,7 +1,7 @@
-//! What a source that was held back may catch up on, at its `max_rate`.
+//! The backlog of each source: the parts that it held back and may catch up on, at its `max_rate`.
 //!
-//! Unadvised, it would have released its offer, but only as far as there was room. So it owes what it
-//! has kept back, and never more than would fit between it and the next element that stands.
+//! Without advice, a source would have released at its own rate, but only as far as there was room. So its backlog is
+//! what it has held back, and never more than would fit between it and the next stopped element.
 
 use super::line::Line;
 use super::runner::Runner;
@@ -11,9 +11,9 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::scenario::Scenario;
 
 pub(crate) struct Backlogs<const L: usize> {
-    /// By element.
+    /// Each element's backlog in parts. Only sources have one.
     pub backlog: Vec<Lanes<L>>,
-    /// The sources that can release more than their offer.
+    /// The sources whose `max_rate` is above their own rate, so that they can catch up.
     debtors: Vec<ElementId>,
     room: Vec<Lanes<L>>,
 }
@@ -27,7 +27,7 @@ impl<const L: usize> Backlogs<L> {
         }
     }
 
-    /// After a step of `dt_s`.
+    /// Updates the backlogs after a step of `dt_s`.
     #[inline(always)]
     pub fn book(&mut self, runner: &Runner<L>, dt_s: f64) {
         if self.debtors.is_empty() {
@@ -43,8 +43,8 @@ impl<const L: usize> Backlogs<L> {
     }
 }
 
-/// Sets, for each element, how many more parts fit into it and what follows. `works` is above zero
-/// where an element does not stand.
+/// Sets `space`, for each element, to how many more parts fit into it and downstream of it, up to the next stopped
+/// element. `running` is above zero where an element is not stopped.
 #[inline(always)]
 pub(crate) fn find_room<const L: usize>(
     plant: &Plant,

@@ -10,10 +10,11 @@ use crate::plant::camera::Camera;
 use crate::plant::{ElementId, Plant};
 use crate::text::{round, stable_hash};
 
-/// The chance that a part is missed, and that a frame has a false detection.
+/// The probability that the camera misses a part in a frame.
 const MISSED: f64 = 0.05;
+/// The probability that a frame has a false detection.
 const FALSE: f64 = 0.1;
-/// The standard deviation of each coordinate, as a share of a part's size.
+/// The standard deviation of each detected coordinate, as a share of a part's size.
 const NOISE: f64 = 0.03;
 
 pub(super) struct SimulatedCamera<'a> {
@@ -27,7 +28,7 @@ impl<'a> SimulatedCamera<'a> {
         Self { camera, random: Xoshiro256PlusPlus::seed_from_u64(seed ^ stable_hash(&camera.id)), frames: 0 }
     }
 
-    /// When the next frame is due.
+    /// The time at which the camera's next frame is due.
     pub fn due_s(&self) -> f64 {
         round(self.frames as f64 / self.camera.fps, 6)
     }
@@ -36,7 +37,7 @@ impl<'a> SimulatedCamera<'a> {
         self.frames += 1;
     }
 
-    /// `made` is the number of parts that have left its element.
+    /// Takes the next frame of detections. `produced` is the number of parts that have left the camera's element.
     pub fn shoot(&mut self, plant: &Plant, line: &Line<1>, made: f64) -> Option<Frame> {
         self.skip();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.ground(self.camera.element).ok()?);
@@ -55,7 +56,7 @@ impl<'a> SimulatedCamera<'a> {
             };
             points.push(low + (high - low).map(|extent| extent * random.random::<f64>()));
         }
-        // Three uniform numbers are as near to a normal one as this needs.
+        // The sum of three uniform numbers is close enough to a normal distribution for this noise.
         let mut noise = || (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>() * NOISE * ground.size_m;
         let parts = points.into_iter().map(|point| point.map(|x| x + noise())).filter(|&point| view.contains(point));
         let parts = parts.filter_map(|point| match camera.calibration {
@@ -66,7 +67,7 @@ impl<'a> SimulatedCamera<'a> {
     }
 }
 
-/// Where the middle of each part is. In a flow, that is where the count past a point is n + ½.
+/// The centre of each part on an element. In a flow, centres are where the cumulative count past a point is n + ½.
 pub(crate) fn positions(plant: &Plant, line: &Line<1>, id: ElementId, made: f64) -> Vec<Vec2> {
     let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
     let places = match line.cell(plant, id) {
@@ -74,7 +75,7 @@ pub(crate) fn positions(plant: &Plant, line: &Line<1>, id: ElementId, made: f64)
         Some((cell, role)) => cell.places(role),
         None => line.links[id].places(link, (0.5 - made).rem_euclid(1.0)),
     };
-    // Parts take the lanes in turn, each of which is a pitch wide.
+    // Parts take the conveyor's lanes in turn, and each lane is one pitch wide.
     let pitch_m = plant.elements[id].pitch_m.unwrap_or(0.0);
     let lanes = (pitch_m * link.capacity / length_m).round().max(1.0);
     let first = if line.cell(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();

@@ -15,32 +15,33 @@ use crate::sim::scenario::{Scenario, Variability};
 pub(crate) struct ScenarioController<'a, const L: usize> {
     scenario: Scenario,
     now_s: f64,
-    /// The step length that the elements are set for. Most need setting only when it changes.
+    /// The step length for which the elements' rates are set. Most elements need setting again only when it changes.
     driven_for_s: f64,
     /// The elements with known stops or jams.
     stopping: Vec<ElementId>,
-    /// The elements whose stops differ from run to run.
+    /// The elements whose stops differ from run to run, each with its failure process.
     breakables: Vec<(ElementId, FailureProcess<L>)>,
     paces: Vec<(ElementId, Pace<L>)>,
-    /// The sources that do not simply release their offer.
+    /// The sources whose release is controlled, rather than simply their own rate.
     feedings: Vec<(ElementId, Feeding<L>)>,
-    /// The changes of shares that are still to come.
+    /// The changes of split shares that are still to come.
     turns: &'a [Turn],
 }
 
 /// What a source releases, within its `max_rate` and as far as there is room.
 #[derive(Clone)]
 pub(crate) enum Feeding<const L: usize> {
-    /// The same plan in all runs.
+    /// The source follows the same release plan in all runs.
     Plan(Plan),
-    /// One plan for each run.
+    /// The source follows a different release plan in each run.
     Plans(Vec<Plan>),
-    /// This many parts in a step.
+    /// The source releases this many parts in each step.
     Parts(Lanes<L>),
 }
 
 impl<'a, const L: usize> ScenarioController<'a, L> {
-    /// For the runs from `first_run` on. Repairs under way are left for the caller to set.
+    /// A controller for the runs numbered from `first_run`. The caller must set the remaining time of any ongoing
+    /// repair.
     pub fn new(plant: &Plant, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
         let breakable = |id: ElementId| {
             Some((id, FailureProcess::new(scenario[id].failures?, scenario[id].rate, seed, plant.id(id), first_run)))
@@ -60,18 +61,19 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         }
     }
 
-    /// The seconds played so far.
+    /// The seconds simulated so far.
     #[inline(always)]
     pub fn now_s(&self) -> f64 {
         self.now_s
     }
 
-    /// Cuts the plant at its belts, if it can be. The pieces take over the failures of the machines that they step.
+    /// Partitions the plant at its belts, if possible. The partition takes over the failure processes of the machines
+    /// that it steps itself.
     pub(super) fn cut_into_pieces(&mut self, plant: &Plant) -> Option<Pieces<L>> {
         Pieces::of(plant, &self.scenario, &mut self.breakables)
     }
 
-    /// Lets cycles vary, in the runs from `first_run` on.
+    /// Makes the machines' cycle times vary randomly, in the runs numbered from `first_run`.
     pub fn scatter(&mut self, plant: &Plant, seed: u64, first_run: usize) {
         let varies =
             |&id: &ElementId| self.scenario[id].scatter != Variability::default() && self.scenario[id].rate > 0.0;
@@ -83,7 +85,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         &self.scenario
     }
 
-    /// Puts an element under a repair that has this long to go.
+    /// Puts an element under a repair that has `repair_s` left in each run.
     pub fn set_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
         let place = self.breakables.iter().position(|(other, _)| *other == id).unwrap_or_else(|| {
             self.breakables.push((id, FailureProcess::UNFAILING));
@@ -92,7 +94,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         self.breakables[place].1.repair_s = repair_s;
     }
 
-    /// By element, what is left of its repair.
+    /// The remaining repair time of each element, or 0 where it is not under repair.
     pub fn repairs_s(&self) -> Vec<Lanes<L>> {
         let mut repairs_s = vec![Lanes::ZERO; self.scenario.len()];
         self.breakables.iter().for_each(|(id, failure_process)| repairs_s[*id] = failure_process.repair_s.max(0.0));
@@ -107,7 +109,8 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         }
     }
 
-    /// A schedule is the user's own, so it may exceed a source's `max_rate`.
+    /// Makes the sources and splits follow `schedule`. A schedule is the user's own, so it may exceed a source's
+    /// `max_rate`.
     pub fn follow(&mut self, schedule: &'a Schedule) {
         for (source, plan) in &schedule.rates {
             self.scenario[*source].max_rate = plan.top_rate();
@@ -147,7 +150,7 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
         }
         for (id, pace) in &mut self.paces {
             let (port, pace) = (&mut stepper.flow.ports[*id], pace.at(self.now_s));
-            // Runs share the time that a part spends inside, which must not hold back the fastest.
+            // All runs share one travel time through the machine, so it follows the fastest run and holds none back.
             (port.top, port.advance) = (port.top * pace, port.advance * pace.0.into_iter().fold(0.0, f64::max));
         }
         for (id, feeding) in &self.feedings {

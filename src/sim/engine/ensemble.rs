@@ -1,7 +1,7 @@
-//! Many runs of the same future: one run to a SIMD lane, and blocks of lanes on rayon.
+//! Monte Carlo runs of one scenario: one run to a SIMD lane, and blocks of lanes in parallel on rayon.
 //!
-//! Run `i` is always lane `i % BLOCK` of block `i / BLOCK`, and results are gathered in that order,
-//! so the number of threads never shows in them.
+//! Run `i` is always lane `i % RUNS_PER_BLOCK` of block `i / RUNS_PER_BLOCK`, and results are gathered in that order,
+//! so they never depend on the number of threads.
 
 use rayon::prelude::*;
 use statrs::distribution::{ContinuousCDF, StudentsT};
@@ -11,19 +11,20 @@ use crate::model::simd::{BLOCK, Lanes};
 use crate::sim::scenario::random::strata;
 use crate::sim::scenario::{Variability, is_random};
 
-/// What `play` returned for each block of runs.
+/// The results of an ensemble of runs, one `T` for each SIMD block.
 pub(crate) struct Ensemble<T> {
     blocks: Vec<T>,
     runs: usize,
 }
 
 impl<T: Send> Ensemble<T> {
-    /// Hands each block of `runs` runs to `play`. With nothing left to chance, one run stands for all.
+    /// Simulates `runs` runs by handing each block of them to `simulate`. A scenario without randomness gets only one
+    /// run.
     pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
         Self::run_each(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| play(runner))
     }
 
-    /// The runs of a forecast, in which cycles vary too.
+    /// Simulates the runs of a forecast, in which cycle times vary too, and queueing time is not counted.
     pub fn foresee<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
         let differ = is_random(start.scenario)
             || start.scenario.iter().any(|element_scenario| element_scenario.scatter != Variability::default());
@@ -34,7 +35,7 @@ impl<T: Send> Ensemble<T> {
         })
     }
 
-    /// `play` is also told the block's first run.
+    /// Sets up the blocks of runs in parallel, and hands each to `simulate` with the number of its first run.
     fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
         let (Start { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
         let repairing = plant.ids().filter(|&id| scenario[id].repairing.is_some());
@@ -53,7 +54,7 @@ impl<T: Send> Ensemble<T> {
         Self { blocks: blocks.collect(), runs }
     }
 
-    /// One value from each run.
+    /// Collects one value from each run, which `pick` reads from the result of the run's block.
     pub fn samples(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> Vec<f64> {
         self.blocks.iter().flat_map(|block| pick(block).0).take(self.runs).collect()
     }

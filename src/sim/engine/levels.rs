@@ -11,12 +11,12 @@ use crate::model::{End, NOTHING};
 use crate::plant::{ElementId, Plant};
 
 impl Line<1> {
-    /// The element's parts, if they are whole.
+    /// The element's discrete state and role, or None if its parts are modelled as a flow.
     pub fn cell<'a>(&'a self, plant: &'a Plant, id: ElementId) -> Option<(&'a Cell, &'a Role)> {
         self.discrete.as_ref()?.cells[id].as_ref().zip(plant.roles[id].as_ref())
     }
 
-    /// Changes the element's parts if they are whole, and tells whether they are.
+    /// Applies `change` to the element if it holds whole parts, and tells whether it does.
     pub fn change_cell(&mut self, plant: &Plant, id: ElementId, change: impl FnOnce(&mut Cell, &Role)) -> bool {
         let cell = self.discrete.as_mut().and_then(|discrete| discrete.cells[id].as_mut());
         let Some((cell, role)) = cell.zip(plant.roles[id].as_ref()) else { return false };
@@ -25,22 +25,22 @@ impl Line<1> {
         true
     }
 
-    /// Whether no share of a part can be in it.
+    /// Whether the element holds only whole parts, and never a fraction of one.
     pub fn is_whole(&self, plant: &Plant, id: ElementId) -> bool {
         self.cell(plant, id).is_some_and(|(_, role)| role.is_whole())
     }
 
-    /// As much of `parts`, either way, as the element can be changed by.
+    /// The change of `parts` that the element can take: rounded towards zero if it holds only whole parts.
     pub fn fit(&self, plant: &Plant, id: ElementId, parts: f64) -> f64 {
         if self.is_whole(plant, id) { (parts + NOTHING.copysign(parts)).trunc() } else { parts }
     }
 
-    /// Parts that have done their travel and wait at the exit.
+    /// The parts that have finished their travel and wait at the element's exit.
     pub fn queue(&self, plant: &Plant, id: ElementId) -> f64 {
         self.cell(plant, id).map_or_else(|| self.links[id].queue(plant.link(id)), |(cell, role)| cell.queue(role))
     }
 
-    /// Parts that a correction let out of a flow before they had done their travel.
+    /// The parts that a correction let out of a flow link before they had finished their travel.
     pub fn overdraft(&self, plant: &Plant, id: ElementId) -> f64 {
         if self.cell(plant, id).is_some() { 0.0 } else { self.links[id].overdraft(plant.link(id)) }
     }
@@ -49,7 +49,8 @@ impl Line<1> {
         self.link(plant, id, None).full(plant.link(id)).get() > 0.0
     }
 
-    /// `parts` more (or fewer) went out. The caller keeps the level within 0..=capacity.
+    /// Corrects the element's exit count: `parts` more (or fewer) went out. The caller keeps the level within
+    /// 0..=capacity.
     pub fn correct_exit(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         let link = plant.link(id);
         if !self.change_cell(plant, id, |cell, role| cell.change(role, link, End::Exit, -parts, 0.0)) {
@@ -57,7 +58,8 @@ impl Line<1> {
         }
     }
 
-    /// `parts` more (or fewer) came in during the last `window` steps of belt movement.
+    /// Corrects the element's entry count: `parts` more (or fewer) came in during the last `window` steps of belt
+    /// movement.
     pub fn correct_entry(&mut self, plant: &Plant, id: ElementId, parts: f64, window: f64) {
         let link = plant.link(id);
         let stretch = window * link.capacity / link.travel_steps.max(NOTHING);
@@ -73,7 +75,7 @@ impl Line<1> {
         }
     }
 
-    /// Like [`Self::set_level`], but of a flow only `queue` waits at the exit.
+    /// Sets the level like [`Self::set_level`], but on a flow link only `queue` parts wait at the exit.
     pub fn spread(&mut self, plant: &Plant, id: ElementId, parts: f64, queue: f64) {
         match self.cell(plant, id) {
             Some(_) => self.set_level(plant, id, parts),
@@ -81,7 +83,7 @@ impl Line<1> {
         }
     }
 
-    /// The element's link, or the one that stands in for it.
+    /// The element's link state, or its flow surrogate if it holds whole parts.
     pub fn link(&self, plant: &Plant, id: ElementId, preview: Option<&Preview>) -> Cow<'_, LinkState<1>> {
         match self.cell(plant, id) {
             Some((cell, role)) => Cow::Owned(cell.surrogate(role, plant.link(id), preview)),
@@ -89,13 +91,14 @@ impl Line<1> {
         }
     }
 
-    /// The same plant with links only. `previews` are by element, and may be left out.
+    /// A copy of the state with every discrete element replaced by its flow surrogate. `previews` is indexed by
+    /// element, and may be empty.
     pub fn coarse(&self, plant: &Plant, previews: &[Option<Preview>]) -> Self {
         let link = |id: ElementId| self.link(plant, id, previews.get(id.0).and_then(Option::as_ref)).into_owned();
         Self { links: plant.ids().map(link).collect(), standstills: self.standstills.clone(), discrete: None }
     }
 
-    /// Turns the links of elements that should hold whole parts into those, to the nearest part.
+    /// Converts the flow in each element that should hold whole parts into such parts, to the nearest part.
     pub fn refine(&mut self, plant: &Plant) {
         if self.discrete.is_some() || plant.roles.iter().all(Option::is_none) {
             return;

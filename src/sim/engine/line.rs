@@ -9,7 +9,7 @@ use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
 use crate::sim::INSTANT_S;
 
-/// Everything that the future of `L` runs depends on, apart from stops.
+/// The state of a plant in each of `L` runs: everything that their future depends on, apart from stops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(
     serialize = "LinkState<L>: Serialize, Standstill<L>: Serialize",
@@ -17,10 +17,10 @@ use crate::sim::INSTANT_S;
 ))]
 pub(crate) struct Line<const L: usize> {
     pub links: Vec<LinkState<L>>,
-    /// By element; only machines use theirs.
+    /// The idle timers of each element. Only machines use theirs.
     pub standstills: Vec<Standstill<L>>,
-    /// The elements that hold whole parts, whose links then only keep their counts. Without it, those
-    /// links stand in for them. Only a single run can have it.
+    /// The elements that hold whole parts, whose links then only mirror their counts. If None, those links are flow
+    /// surrogates. Only a single run can have discrete parts.
     #[serde(rename = "wholes")]
     pub discrete: Option<DiscreteParts>,
 }
@@ -28,11 +28,11 @@ pub(crate) struct Line<const L: usize> {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
 pub(crate) struct Standstill<const L: usize> {
-    /// How long the machine has now stood for lack of room.
+    /// How long the machine has been blocked without a break, for lack of room downstream.
     pub blocked_s: Lanes<L>,
-    /// How long it has now stood for lack of parts.
+    /// How long the machine has been starved without a break, for lack of parts.
     pub starved_s: Lanes<L>,
-    /// What is left of its restart delay.
+    /// The remaining time of the machine's restart delay.
     pub wait_s: Lanes<L>,
 }
 
@@ -40,21 +40,21 @@ impl<const L: usize> Standstill<L> {
     pub const NONE: Self = Self { blocked_s: Lanes::ZERO, starved_s: Lanes::ZERO, wait_s: Lanes::ZERO };
 }
 
-/// The shortest standstill that counts as blocked or starved.
+/// The shortest idle time for which a machine counts as blocked or starved.
 #[inline(always)]
 pub(crate) fn least_standstill_s(plant: &Plant) -> f64 {
     (plant.settings.min_stop_s - INSTANT_S).max(INSTANT_S)
 }
 
 impl Line<1> {
-    /// The plant as its file describes it at the start, each element with its own model.
+    /// The initial state that the plant file describes, with each element's detailed model.
     pub fn exact(plant: &Plant) -> Self {
         let mut line = Self::new(plant);
         line.refine(plant);
         line
     }
 
-    /// The plant as its file describes it at the start, with links only.
+    /// The initial state that the plant file describes, with every element modelled as a flow.
     pub fn new(plant: &Plant) -> Self {
         Self {
             links: plant.ids().map(|id| LinkState::packed(plant.link(id), plant.elements[id].initial)).collect(),
@@ -63,7 +63,7 @@ impl Line<1> {
         }
     }
 
-    /// The same state in each of `L` runs, with every link's exit count at zero.
+    /// Copies a single run's state into each of `L` runs, with every link's exit count at zero.
     pub fn repeat<const L: usize>(&self, plant: &Plant) -> Line<L> {
         debug_assert!(self.discrete.is_none(), "runs side by side need links only");
         let repeat = |standstill: &Standstill<1>| Standstill {
@@ -82,7 +82,7 @@ impl Line<1> {
         self.links[id].level().get().max(0.0)
     }
 
-    /// What a machine that is not stopped is doing, by the model.
+    /// Whether the model has a machine running, blocked or starved, assuming that it is not stopped.
     pub fn state(&self, plant: &Plant, id: ElementId) -> State {
         let (standstill, least_s) = (&self.standstills[id], least_standstill_s(plant));
         if standstill.blocked_s.get() >= least_s {
@@ -94,7 +94,7 @@ impl Line<1> {
         }
     }
 
-    /// Keeps the counts small, so that a run of any length loses no precision.
+    /// Keeps the cumulative counts small, so that a run of any length loses no precision.
     pub fn rebase(&mut self) {
         self.links.iter_mut().filter(|link| link.left().get().abs() > 65_536.0).for_each(LinkState::rebase);
     }

@@ -1,4 +1,4 @@
-//! One simulated run that reports like a real line: states as they change, counters and frames.
+//! Emulates a real line: one simulated run that reports state changes, counter readings and camera frames as events.
 
 use super::camera::SimulatedCamera;
 use super::line::Line;
@@ -14,16 +14,16 @@ const COUNT_EVERY_S: f64 = 5.0;
 pub(crate) struct Playback<'a> {
     pub runner: Runner<'a, 1>,
     pub tallies: Vec<Tally>,
-    /// Whether frames are reported. Steps end at their times either way, so that the run is the same.
+    /// Whether camera frames are reported. Steps end at the frame times either way, so that the run is the same.
     pub films: bool,
-    /// Whether a break-down is reported with its end.
+    /// Whether the report of a break-down includes the time at which the repair will end.
     pub announces: bool,
     cameras: Vec<SimulatedCamera<'a>>,
     start: Time,
     next_count_s: f64,
 }
 
-/// One element's run so far.
+/// One element's totals over the run so far.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
     pub made: f64,
@@ -31,7 +31,7 @@ pub(crate) struct Tally {
     pub down_s: f64,
     pub blocked_s: f64,
     pub starved_s: f64,
-    /// The state last reported, and since when.
+    /// The state that the element last reported, and the time in seconds at which that state began.
     reported: Option<(State, f64)>,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Playback<'a> {
         }
     }
 
-    /// A copy that goes on with the same luck, and without cameras.
+    /// A copy of the run that continues with the same random failures, but without cameras.
     pub fn unfilmed(&self) -> Self {
         Self { runner: self.runner.clone(), tallies: self.tallies.clone(), cameras: Vec::new(), ..*self }
     }
@@ -58,7 +58,7 @@ impl<'a> Playback<'a> {
         self.start.plus(self.runner.now_s())
     }
 
-    /// What a twin would know now: the planned stops, and which machines are down and since when.
+    /// The scenario that a twin would know now: the planned stops, and which machines are down and since when.
     pub fn scenario(&self) -> Scenario {
         let (plant, now_s, repairs_s) = (self.runner.plant, self.runner.now_s(), self.runner.controller.repairs_s());
         let mut scenario = scenario::from_plant(plant);
@@ -83,7 +83,7 @@ impl<'a> Playback<'a> {
 
     /// Takes one step, and adds what the line reports in it to `events`, in order of time.
     pub fn step(&mut self, mut dt_s: f64, events: &mut Vec<Event>) {
-        /// Frames are timed to the microsecond.
+        /// Half a microsecond, since frame times are rounded to the microsecond.
         const DUE_S: f64 = 5e-7;
         let (plant, end_s) = (self.runner.plant, self.runner.now_s() + dt_s);
         loop {
@@ -133,7 +133,8 @@ impl<'a> Playback<'a> {
         events[first_new..].sort_by_key(|event| event.time);
     }
 
-    /// `repair_s` is what was left of the machine's repair before and after the step.
+    /// Updates a machine's totals and reports its state changes in the last step. `repair_s` is its remaining repair
+    /// time before and after the step.
     fn report_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
         let runner = &self.runner;
         let (end_s, standstill) = (runner.now_s(), runner.line.standstills[id]);
@@ -162,7 +163,7 @@ impl<'a> Playback<'a> {
         }
     }
 
-    /// Reports `state` if it is a change.
+    /// Reports the element's `state` as an event, if it differs from the state last reported.
     fn report_state(&mut self, element: ElementId, state: State, at_s: f64, events: &mut Vec<Event>) {
         let tally = &mut self.tallies[element];
         if tally.reported.is_none_or(|(last, _)| last != state) {

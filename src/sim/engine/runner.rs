@@ -1,4 +1,4 @@
-//! Plays a plant forward from a given state, `L` runs at a time, through known and random stops.
+//! Simulates a plant forward from a given state, `L` runs at a time, through known and random stops.
 
 use super::controller::ScenarioController;
 use super::line::Line;
@@ -7,7 +7,7 @@ use crate::model::simd::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::scenario::Scenario;
 
-/// Where runs start from.
+/// What simulation runs start from: the plant, its state and the scenario.
 #[derive(Clone, Copy)]
 pub(crate) struct Start<'a> {
     pub plant: &'a Plant,
@@ -21,7 +21,7 @@ pub(crate) struct Runner<'a, const L: usize> {
     pub controller: ScenarioController<'a, L>,
     pub line: Line<L>,
     pub stepper: Stepper<L>,
-    /// Part-seconds spent beyond free travel so far.
+    /// The time that parts have spent waiting so far, beyond their free travel time, in part-seconds.
     pub queued_part_s: Lanes<L>,
     /// The elements whose queues are counted.
     holders: Vec<ElementId>,
@@ -35,7 +35,7 @@ pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + u
 }
 
 impl<'a, const L: usize> Runner<'a, L> {
-    /// Runs `first_run` onwards. Repairs under way are left for the caller to set.
+    /// Sets up the `L` runs numbered from `first_run`. The caller must set the remaining time of any ongoing repair.
     pub fn new(plant: &'a Plant, line: &Line<1>, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
         Self {
             plant,
@@ -47,7 +47,7 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
-    /// Runs in which nothing is left to chance, for an outlook that has only known stops.
+    /// Sets up runs without randomness, for a scenario that has only known stops.
     pub fn certain(start: Start<'a>) -> Self {
         Self::new(start.plant, start.line, start.scenario, 0, 0)
     }
@@ -56,14 +56,14 @@ impl<'a, const L: usize> Runner<'a, L> {
         self.controller.scenario()
     }
 
-    /// The seconds played so far.
+    /// The seconds simulated so far.
     #[inline(always)]
     pub fn now_s(&self) -> f64 {
         self.controller.now_s()
     }
 
-    /// Saves time where only counts, levels, queues and what the sources release are read. Comes after the
-    /// repairs are set, and before the first step.
+    /// Steps the plant as a partition and skips idle timing, for callers that read only counts, levels, queues and what
+    /// the sources release. Call it after the repairs are set, and before the first step.
     pub fn take_short_cuts(&mut self) {
         self.stepper.ignore_standstills();
         self.stepper.pieces = self.controller.cut_into_pieces(self.plant);
@@ -75,19 +75,19 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
-    /// Saves time where `queued_part_s` is not wanted.
+    /// Stops counting `queued_part_s`, which saves time for callers that do not read it.
     pub fn ignore_queues(&mut self) {
         self.holders.clear();
         self.stepper.pieces.iter_mut().for_each(|pieces| pieces.counts_queues = false);
     }
 
-    /// Good parts that have left an element. Not for runs whose line is rebased.
+    /// The good parts that have left an element. Not valid once the line's counts have been rebased.
     pub fn made(&self, id: ElementId) -> Lanes<L> {
         self.line.links[self.stepper.pieces.as_ref().map_or(id, |pieces| pieces.counter_of(id))].left()
             * self.plant.link(id).gain
     }
 
-    /// Parts that have reached the sinks.
+    /// The parts that have reached the sinks so far.
     pub fn output(&self) -> Lanes<L> {
         self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.made(sink))
     }
@@ -135,7 +135,7 @@ impl<'a, const L: usize> Runner<'a, L> {
 }
 
 impl<'a> Runner<'a, 1> {
-    /// One run with each element's own model, to be moved on by [`Self::step_exact`].
+    /// Sets up one run with each element's detailed model, to be advanced by [`Self::step_detailed`].
     pub fn exact(plant: &'a Plant, line: Line<1>, scenario: &Scenario, seed: u64) -> Self {
         let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), scenario, seed, 0) };
         runner.controller.scatter(plant, seed, 0);

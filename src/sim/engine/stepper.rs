@@ -1,4 +1,4 @@
-//! One time step of a whole plant: the controller's settings, restart delays, the flow, and standstill times.
+//! One time step of a whole plant: the controller's settings, restart delays, the flow, and blocked and starved times.
 
 use super::line::{Line, least_standstill_s};
 use super::pieces::Pieces;
@@ -14,34 +14,34 @@ use crate::sim::INSTANT_S;
 /// Decides how fast each element may work in a step. A simulated run goes by its scenario, and the twin by what
 /// the plant has reported.
 pub(crate) trait Controller<const L: usize> {
-    /// Sets the elements for the coming `dt_s`, with [`Stepper::drive`]. A setting holds until it is changed.
+    /// Sets the elements' rates for the coming `dt_s`, with [`Stepper::set_rate`]. A setting holds until it is changed.
     fn before_step(&mut self, plant: &Plant, stepper: &mut Stepper<L>, dt_s: f64);
 
-    /// Takes note of the parts that moved in that step.
+    /// Takes note of the parts that moved in the step just taken.
     fn after_step(&mut self, plant: &Plant, flow: &Flow<L>, dt_s: f64);
 }
 
-/// A machine that could handle `top` stands if it moves less than this. In a very short step, even full
-/// speed moves next to nothing.
+/// The flow below which a machine that could handle `max_flow` counts as idle. It scales with `max_flow`, because in a
+/// very short step even full speed moves next to nothing.
 #[inline(always)]
 pub(crate) fn trickle<const L: usize>(top: Lanes<L>) -> Lanes<L> {
     (top * 1e-3).min(NOTHING)
 }
 
-/// Scratch memory for stepping a [`Line`].
+/// Steps a [`LineState`], and holds the scratch memory for that.
 #[derive(Clone, Debug)]
 pub(crate) struct Stepper<const L: usize> {
-    /// Between steps, each port's `top` is what the element could handle, restart delays aside.
+    /// The flow solver. Between steps, each link's `max_flow` is what the element could handle without restart delays.
     pub flow: Flow<L>,
     machines: Vec<ElementId>,
-    /// The machines with a restart delay, each with its `top` while that is lowered.
+    /// The machines with a restart delay, each with its original `max_flow` while the delay lowers that.
     delayed: Vec<(ElementId, Lanes<L>)>,
-    /// Above zero where an element has parts to hand on.
+    /// For each element, a value that is above zero if the element has parts to hand on.
     stocked: Vec<Lanes<L>>,
     coupler: Option<Box<Coupler>>,
-    /// The plant cut at its belts, where it is stepped in that quicker way.
+    /// The plant partitioned at its belts, if fast stepping is enabled.
     pub(in crate::sim) pieces: Option<Pieces<L>>,
-    /// The plant's network with other shares.
+    /// A copy of the plant's network with changed split shares, once any have changed.
     rerouted: Option<Network>,
 }
 
@@ -59,7 +59,7 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
-    /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`. That holds until changed.
+    /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`. The setting holds until it is changed.
     #[inline(always)]
     pub fn drive(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
         let (element, port) = (&plant.elements[id], &mut self.flow.ports[id]);
@@ -71,12 +71,13 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
-    /// Saves time where nobody asks how long machines have stood. Those with a restart delay are still timed.
+    /// Stops timing how long machines are blocked or starved, to save time. Machines with a restart delay are still
+    /// timed.
     pub fn ignore_standstills(&mut self) {
         self.machines.retain(|id| self.delayed.iter().any(|(delayed, _)| delayed == id));
     }
 
-    /// From now on, `id` divides its parts by these shares.
+    /// Makes the element `id` divide its parts by `shares` from now on.
     pub fn reroute(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
         let network = self.rerouted.as_ref().unwrap_or(&plant.network);
         if !matches!(&network.nodes[id].split, Split::Shares(now) if now == shares) {
@@ -84,7 +85,7 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
-    /// Moves `line` on by `dt_s`, at most the plant's step, with every element as a flow.
+    /// Advances `line` by `dt_s`, at most the plant's step, with every element modelled as a flow.
     #[inline(always)]
     pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, controller: &mut impl Controller<L>, dt_s: f64) {
         self.step_with(
@@ -103,7 +104,7 @@ impl<const L: usize> Stepper<L> {
         );
     }
 
-    /// The order of work in every step. `move_parts` is the model that moves them.
+    /// Runs the stages that every step has, in order. `move_parts` is the model that moves the parts.
     #[inline(always)]
     fn step_with(
         &mut self,
@@ -141,7 +142,8 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
-    /// Sees through machines that wait to restart, or two in a row would wait for each other.
+    /// Finds the elements that have parts to hand on. Parts count as available through a machine that waits to restart,
+    /// or two such machines in a row would wait for each other.
     #[inline(always)]
     fn find_stock(&mut self, plant: &Plant) {
         for &id in &plant.network.order {
@@ -160,6 +162,7 @@ impl<const L: usize> Stepper<L> {
         stock
     }
 
+    /// Updates how long one machine has been blocked or starved, and its restart delay, after a step of `dt_s`.
     #[inline(always)]
     pub fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
         let (port, standstill) = (&self.flow.ports[id], &mut line.standstills[id]);
@@ -168,7 +171,7 @@ impl<const L: usize> Stepper<L> {
         let mut no_room = port.take.if_below(trickle, 1.0, 0.0);
         let (capacity, level) = (plant.link(id).capacity, line.links[id].level());
         if capacity > 0.0 {
-            // Parts inside that are not yet finished are being worked on.
+            // A machine that holds unfinished parts is working on them, and so is neither blocked nor starved.
             no_room = port.ready.if_below(NOTHING, 0.0, no_room);
             still = still * level.if_below(NOTHING, 1.0, port.ready.if_below(NOTHING, 0.0, 1.0));
         }
@@ -190,7 +193,8 @@ impl<const L: usize> Stepper<L> {
 }
 
 impl Stepper<1> {
-    /// As [`Self::step`], but with each element's own model if the line has those.
+    /// Advances `line` like [`Self::step`], but with the detailed models of whole parts and surfaces if the line has
+    /// those.
     pub fn step_exact(&mut self, plant: &Plant, line: &mut Line<1>, controller: &mut impl Controller<1>, dt_s: f64) {
         self.step_with(plant, line, controller, dt_s, |stepper, line| {
             let network = stepper.rerouted.as_ref().unwrap_or(&plant.network);

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::reliability::repair::Repair;
 use crate::plant::Plant;
 
-/// A repair of unknown length is planned for as if it ended at this quantile, so that parts are there.
+/// Advice plans for a repair of unknown length as if it ended at this early quantile, so that parts are there in time.
 pub(crate) const EARLY_REPAIR: f64 = 0.1;
 
 /// One [`ElementScenario`] for each element.
@@ -21,33 +21,34 @@ pub(crate) type Scenario = Vec<ElementScenario>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct ElementScenario {
-    /// The top rate, or a source's offer.
+    /// The element's top rate in parts per second. For a source, the rate at which it offers parts.
     pub rate: f64,
-    /// The most that advice may ask of a source, if that is above its offer.
+    /// The highest rate that advice may ask of a source, if that is above its `rate`.
     pub max_rate: f64,
-    /// The parts that a source has kept back, and may catch up on at that rate.
+    /// The parts that a source has held back, and may catch up on at its `max_rate`.
     pub backlog: f64,
-    /// Stops with known times, in order and apart. The last may never end.
+    /// The stops whose times are known, in order and not overlapping. The last may never end.
     stops: Vec<Range<f64>>,
-    /// Whether the stop under way is a random one that has announced its end.
+    /// Whether the current stop is a random failure whose end has been announced.
     pub is_announced: bool,
-    /// The last planned stop that has begun, in full.
+    /// The whole interval of the last planned stop that has begun, including the part that is in the past.
     pub last_planned: Option<Range<f64>>,
-    /// A repair under way whose end is not known, and how long it has lasted.
+    /// A repair under way whose end is not known: its distribution, and the seconds that it has lasted.
     pub repairing: Option<(Repair, f64)>,
-    /// How much longer than drawn that repair is supposed to take.
+    /// The time that is added to every drawn length of the `ongoing_repair`.
     overrun_s: f64,
     pub failures: Option<Failures>,
     pub scatter: Variability,
-    /// From when a surface is jammed for good: parts still go in, but none come out.
+    /// The time from which a surface is jammed for good: parts still go in, but none come out.
     pub jam_s: Option<f64>,
 }
 
-/// How a machine's pace varies. Forecasts and simulations allow for it, but plans and advice do not.
+/// How a machine's cycle time varies. Forecasts and simulations allow for the variation, but plans and advice do not.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Variability {
-    /// The standard deviation of one cycle, and that of the estimate of their mean, as shares of it.
+    /// The standard deviation of one cycle time, as a share of the mean cycle time.
     pub cycle: f64,
+    /// The standard error of the estimated mean cycle time, as a share of that mean.
     pub mean: f64,
 }
 
@@ -57,7 +58,7 @@ pub(crate) struct Failures {
     pub repair: Repair,
 }
 
-/// The outlook that the plant file alone gives.
+/// The scenario that the plant file alone gives, with no known stops.
 pub(crate) fn from_plant(plant: &Plant) -> Scenario {
     let prospects = plant.elements.iter().map(|element| ElementScenario {
         rate: element.rate,
@@ -75,7 +76,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
     prospects.collect()
 }
 
-/// Whether two runs can differ.
+/// Whether random failures or a repair of unknown length can make two runs of the scenario differ.
 pub(crate) fn is_random(scenario: &Scenario) -> bool {
     scenario.iter().any(|element_scenario| element_scenario.failures.is_some() || element_scenario.repairing.is_some())
 }
@@ -90,12 +91,13 @@ pub(crate) fn typical_repair_s(scenario: &Scenario) -> Option<f64> {
     (weights > 0.0).then(|| libm::exp(sum / weights))
 }
 
-/// The plant for long ensembles: stepped twelve times in a typical repair, if its own step is finer.
+/// The plant with a longer step for long ensembles: a twelfth of a typical repair, if its own step is shorter than
+/// that.
 pub(crate) fn coarsened(plant: &Plant, scenario: &Scenario) -> Plant {
     plant.coarsened(typical_repair_s(scenario).unwrap_or(0.0) / 12.0)
 }
 
-/// The outlook without chance: no further break-downs, and running repairs end at their `p`-quantile.
+/// The scenario without random stops: no further break-downs, and ongoing repairs end at their `p`-quantile.
 pub(crate) fn known_stops(scenario: &Scenario, p: f64) -> Scenario {
     let mut known = scenario.clone();
     for element_scenario in &mut known {
@@ -107,14 +109,14 @@ pub(crate) fn known_stops(scenario: &Scenario, p: f64) -> Scenario {
 }
 
 impl Failures {
-    /// The share of time that a machine which works flat out is not under repair.
+    /// The share of time that a machine is not under repair, if it is never blocked or starved.
     pub fn availability(self) -> f64 {
         self.mtbf_s / (self.mtbf_s + self.repair.mean_s)
     }
 }
 
 impl ElementScenario {
-    /// The top rate, less the time under repair.
+    /// The element's long-run rate: its top rate times its availability.
     pub fn mean_rate(&self) -> f64 {
         self.rate * self.failures.map_or(1.0, Failures::availability)
     }
@@ -123,12 +125,12 @@ impl ElementScenario {
         Self { stops: Vec::new(), jam_s: None, ..self.clone() }
     }
 
-    /// Without stops of any kind.
+    /// A copy without known stops, jams, ongoing repairs or random failures.
     pub fn unbroken(&self) -> Self {
         Self { repairing: None, failures: None, ..self.without_known_stops() }
     }
 
-    /// Whether it works at its rate all the while.
+    /// Whether the element always works at its `rate`, with no stops, jam or variability.
     pub fn is_steady(&self) -> bool {
         let may_stop = !self.stops.is_empty() || self.repairing.is_some() || self.failures.is_some();
         !may_stop && self.jam_s.is_none() && self.scatter == Variability::default()
@@ -143,13 +145,13 @@ impl ElementScenario {
         &self.stops
     }
 
-    /// All that keeps parts from passing, with a repair taken to last as long as nine in ten do.
+    /// The intervals in which no parts can pass: known stops, a jam, and an ongoing repair up to its 90 % quantile.
     pub fn standstills(&self) -> impl Iterator<Item = Range<f64>> {
         let repair = self.repairing.map(|_| 0.0..self.back_in_s(0.9));
         self.stops.iter().cloned().chain(repair).chain(self.jam_s.map(|jam_s| jam_s..f64::INFINITY))
     }
 
-    /// The stops that are not left to chance, with the last one even if it is over.
+    /// The planned stops, as opposed to random failures. The last one that has begun is included even if it is over.
     pub fn planned_stops(&self) -> impl Iterator<Item = &Range<f64>> {
         self.stops.iter().skip(usize::from(self.is_announced)).chain(&self.last_planned)
     }
@@ -169,12 +171,12 @@ impl ElementScenario {
         self.repairing.is_some() || self.stops.first().is_some_and(|stop| stop.start == 0.0)
     }
 
-    /// Takes back the stop that is under way, and leaves later ones.
+    /// Removes the known stop that is under way, and keeps later stops.
     pub fn restart(&mut self) {
         self.stops.retain(|stop| stop.start > 0.0);
     }
 
-    /// Has the stop that is under way last longer.
+    /// Makes the stop or repair that is under way last `by_s` longer.
     pub fn prolong(&mut self, by_s: f64) {
         if self.repairing.is_some() {
             self.overrun_s += by_s;
@@ -183,7 +185,7 @@ impl ElementScenario {
         }
     }
 
-    /// The `p`-quantile of the rest of a repair whose end is not known.
+    /// The `p`-quantile of the remaining time of a repair whose end is not known, or 0 without such a repair.
     pub fn repaired_in_s(&self, p: f64) -> f64 {
         self.repairing.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.overrun_s)
     }
@@ -194,7 +196,7 @@ impl ElementScenario {
         self.stops.iter().find(|stop| stop.contains(&repaired_s)).map_or(repaired_s, |stop| stop.end)
     }
 
-    /// How much of the `dt_s` after `from_s` is outside the known stops.
+    /// How many of the `dt_s` seconds after `from_s` are outside the element's known stops.
     #[inline(always)]
     pub fn up_s(&self, from_s: f64, dt_s: f64) -> f64 {
         let mut up_s = dt_s;

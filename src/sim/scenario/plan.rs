@@ -10,7 +10,8 @@ pub(crate) struct Stage {
     pub rate: f64,
 }
 
-/// Stages in order of time. The first begins at 0, and the last never ends.
+/// A source's piecewise constant release rate, as stages in order of time. The first begins at 0, and the last never
+/// ends.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan(pub Vec<Stage>);
 
@@ -23,7 +24,7 @@ impl Plan {
         self.0.iter().map(|stage| stage.rate).fold(0.0, f64::max)
     }
 
-    /// The same plan for a clock that began `by_s` earlier.
+    /// Shifts every stage `by_s` later, which gives the same plan on a clock that began `by_s` earlier.
     pub fn delayed(mut self, by_s: f64) -> Self {
         self.0.iter_mut().for_each(|stage| stage.from_s += by_s);
         self

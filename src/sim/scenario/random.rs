@@ -1,5 +1,5 @@
-//! Random break-downs and cycles. Each run and machine has a stream of its own, keyed by the machine's id, so
-//! its work between stops and its repair times do not depend on threads, policy or other machines.
+//! Random break-downs and cycle times. Each run and machine has its own random stream, keyed by the machine's id, so
+//! its running time between failures and its repair times do not depend on threads, policy or other machines.
 
 use rand::distr::Open01;
 use rand::seq::SliceRandom;
@@ -18,23 +18,24 @@ fn stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
     Xoshiro256PlusPlus::seed_from_u64(mix(mix(seed) ^ stable_hash(machine)) ^ run as u64)
 }
 
-/// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the rest of a
-/// running repair from these takes the sampling noise out of what matters most.
+/// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the remaining time of an ongoing
+/// repair from these strata removes the sampling noise from the input that matters most.
 pub(crate) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
     let mut strata: Vec<f64> = (0..runs).map(|run| (run as f64 + 0.5) / runs as f64).collect();
     strata.shuffle(&mut stream(seed, machine, usize::MAX));
     strata
 }
 
-/// An element's break-downs in `L` runs.
+/// The random failures and repairs of one element, in each of `L` runs.
 #[derive(Clone, Debug)]
 pub(crate) struct FailureProcess<const L: usize> {
-    /// What is left of its repair. Below zero, it tells for how long in the last step it was whole.
+    /// The remaining time of the element's repair. If negative, minus the time that the element was up in the last
+    /// step.
     pub repair_s: Lanes<L>,
-    /// The work left until the next break-down.
+    /// The running time left until the next break-down. Time spent blocked or starved does not count.
     work_s: Lanes<L>,
     s_per_part: f64,
-    /// None if it does not break down again.
+    /// The failure parameters and each run's random stream, or None if the element does not break down again.
     draws: Option<Box<(Failures, [Xoshiro256PlusPlus; L])>>,
 }
 
@@ -49,7 +50,7 @@ impl<const L: usize> FailureProcess<L> {
         Self { repair_s: Lanes::ZERO, work_s, s_per_part, draws: Some(Box::new((failures, streams))) }
     }
 
-    /// Begins a step of `dt_s`, and returns for how much of it the element is whole.
+    /// Begins a step of `dt_s`, and returns for how many of those seconds the element is up.
     #[inline(always)]
     pub fn up_s(&mut self, dt_s: f64) -> Lanes<L> {
         let left_s = self.repair_s.max(0.0) - dt_s;
@@ -57,7 +58,8 @@ impl<const L: usize> FailureProcess<L> {
         (Lanes::ZERO - left_s).max(0.0).min(self.work_s)
     }
 
-    /// Ends a step in which it has handled `parts`, and breaks it in the runs where its work has run out.
+    /// Ends a step in which the element handled `parts`, and makes it fail in the runs where its work to failure has
+    /// run out.
     #[inline(always)]
     pub fn wear(&mut self, parts: Lanes<L>) {
         let worked_s = parts * self.s_per_part;
@@ -84,12 +86,12 @@ fn draw_work_s(failures: &Failures, stream: &mut Xoshiro256PlusPlus) -> f64 {
     -failures.mtbf_s * libm::log(stream.sample(Open01))
 }
 
-/// One machine's pace in `L` runs, as a share of its rate. It is drawn afresh for each few cycles,
-/// with the scatter that their sum has.
+/// One machine's random speed in `L` runs, as a factor on its rate. The factor is drawn afresh every few cycles, with
+/// the variability that the sum of those cycles has.
 #[derive(Clone, Debug)]
 pub(crate) struct Pace<const L: usize> {
     streams: [Xoshiro256PlusPlus; L],
-    /// The mean in each run, and the standard deviation around it.
+    /// The mean speed factor in each run, around which the draws vary by `standard_deviation`.
     mean: Lanes<L>,
     deviation: f64,
     period_s: f64,
@@ -112,7 +114,7 @@ impl<const L: usize> Pace<L> {
         if now_s >= self.next_s {
             self.next_s = now_s + self.period_s;
             let noise = Lanes::from_fn(|lane| self.deviation * score_below(self.streams[lane].sample(Open01)));
-            // Cut off at both ends, so that the mean stays.
+            // The noise is clipped symmetrically, so that the mean speed is unchanged.
             self.now = (self.mean + noise.max(-0.9).min(0.9)).max(0.05);
         }
         self.now

@@ -1,4 +1,4 @@
-//! Whole parts and surfaces in a plant, and their coupling to the flow.
+//! Tests whole parts and surfaces in a plant, and their coupling to the flow.
 
 use std::collections::BTreeSet;
 
@@ -37,7 +37,7 @@ impl Runner<'_, 1> {
     }
 }
 
-/// Schindler (2014), §1.5.3, with parts `finer` times as small and as frequent.
+/// The line of Schindler (2014), §1.5.3, with parts `finer` times as small and as frequent.
 fn thesis_line(finer: f64, model: &str) -> Plant {
     plant(&format!(
         "!step = 0.01
@@ -74,7 +74,8 @@ fn the_part_model_converges_to_dfg_at_first_order() {
     }
 }
 
-/// The ODE by explicit Euler steps, as in the thesis. The exit stops and starts between the steps.
+/// The reference solves the follow-the-leader ODE by explicit Euler steps, as in the thesis. The exit stops and starts
+/// between the steps.
 #[test]
 fn event_by_event_agrees_with_small_euler_steps() {
     let plant = thesis_line(1.0, "parts");
@@ -183,7 +184,7 @@ fn parts_pass_between_any_two_models_at_the_belts_top_rate() {
 }
 
 #[test]
-fn rigid_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
+fn non_accumulating_belts_restart_delays_and_full_loops_start_again_as_a_flow_does() {
     for text in [
         "source in rate = 1; to = 'a'
          conveyor a travel = 5; capacity = 10; accumulates = false; MODEL; to = 'm'
@@ -268,7 +269,7 @@ proptest! {
         for _ in 0..120 {
             runner.step_exact(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });
             carried.iter_mut().zip(&runner.stepper.flow.carried).for_each(|(sum, parts)| *sum += parts.get());
-            // Each element's content is counted from its parts, and set against what its edges carried.
+            // Each element's content is counted from its parts, and compared with what its edges carried.
             for id in plant.ids().filter(|&id| !matches!(plant.elements[id].kind, Kind::Source | Kind::Sink)) {
                 let (node, cell) = (&plant.network.nodes[id], runner.line.cell(&plant, id).map(|(cell, _)| cell));
                 let [came, went] = [&node.ins, &node.outs].map(|edges| edges.iter().map(|&edge| carried[edge]).sum::<f64>());

@@ -1,4 +1,4 @@
-//! Each feature of a plant against its closed form, and conservation on random plants.
+//! Tests each feature of a plant against its closed form, and the conservation of parts on random plants.
 
 mod hybrid;
 mod short_cuts;
@@ -53,7 +53,7 @@ impl<'a> Run<'a> {
     }
 }
 
-/// 2 parts a second over a belt of 10 s that has room for 50, into a machine that can do 4.
+/// A plant that feeds 2 parts a second over a belt of 10 s with room for 50, into a machine that can do 4 a second.
 fn belt_and_machine(belt: &str, machine: &str) -> Plant {
     plant(&format!(
         "source in rate = 2; to = 'belt'
@@ -193,7 +193,7 @@ fn the_cause_of_a_tailback_is_the_element_at_the_head_of_the_queue() {
 }
 
 #[test]
-fn grace_is_what_the_parts_or_the_room_between_a_machine_and_the_bottleneck_last() {
+fn grace_time_is_how_long_the_parts_or_the_room_between_a_machine_and_the_bottleneck_last() {
     let plant = plant(
         "!forecast.horizon = 100
          source in rate = 20; to = 'before'
@@ -218,8 +218,8 @@ fn grace_is_what_the_parts_or_the_room_between_a_machine_and_the_bottleneck_last
 }
 
 #[test]
-fn a_lone_machine_is_available_as_its_mean_times_say() {
-    // Half-loaded, it does its 30 s of work between stops in 60 s.
+fn a_single_machine_has_the_availability_that_its_mtbf_and_mttr_give() {
+    // At half load, the machine takes 60 s to do its 30 s of work between failures.
     for (offer, rate) in [(9.0, 4.0 * 30.0 / 40.0), (2.0, 2.0 * 60.0 / 70.0)] {
         let plant = plant(&format!(
             "!step = 0.25

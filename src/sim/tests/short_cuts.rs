@@ -1,4 +1,5 @@
-//! What makes a forecast quick must not change it: pieces, the watch's alarms, and vector instructions.
+//! Tests that the speed-ups of a forecast do not change it: the partition, the transfers' alarms, and vector
+//! instructions.
 
 use std::fmt::Write;
 
@@ -16,7 +17,8 @@ use crate::testing::{Random, TRAY, plant, random_plant, seeded, table_line};
 use crate::time::Time;
 use crate::twin::Twin;
 
-/// Belts, most of them with a machine before them, and sometimes one at the end.
+/// The text of a random serial line: belts, most of them with a machine before them, and sometimes a machine at the
+/// end.
 fn random_row(random: &mut Random) -> String {
     let (belts, offer) = (random.random_range(0..6), random.random_range(1.0..9.0));
     let mut text = format!(
@@ -41,7 +43,7 @@ fn random_row(random: &mut Random) -> String {
     text + &format!("sink e{count}")
 }
 
-/// With known stops of machines, belts at other speeds, and a start that is between two steps.
+/// A random state and scenario, with known stops of machines, belts at other speeds, and a start between two steps.
 fn random_start(plant: &Plant, random: &mut Random) -> (Line<1>, Scenario) {
     let mut scenario = scenario::from_plant(plant);
     let mut before = Runner::<1>::new(plant, &Line::new(plant), &scenario, 7, 0);
@@ -57,7 +59,8 @@ fn random_start(plant: &Plant, random: &mut Random) -> (Line<1>, Scenario) {
     (before.line, scenario)
 }
 
-/// By element: when it was first full, blocked and starved, and what it made. Every element is stepped, and looked at in every step.
+/// For each element, when it was first full, blocked and starved, and what it produced; also the queued part-seconds.
+/// As a reference without speed-ups, it steps and checks every element in every step.
 fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4]>, Lanes<BLOCK>) {
     let plant = runner.plant;
     let mut statistics = vec![[Lanes::splat(f64::INFINITY); 4]; plant.elements.len()];
@@ -84,7 +87,7 @@ fn the_long_way(mut runner: Runner<BLOCK>, span_s: f64) -> (Vec<[Lanes<BLOCK>; 4
     (statistics, runner.queued_part_s)
 }
 
-/// Tells whether the plant was stepped in pieces.
+/// Asserts that fast stepping gives the reference results, and tells whether the plant could be partitioned.
 fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, TestCaseError> {
     let (plant, span_s) = (plant(text), random.random_range(60.0..120.0));
     let (line, scenario) = random_start(&plant, random);
@@ -92,7 +95,8 @@ fn short_cuts_change_nothing(text: &str, random: &mut Random) -> Result<bool, Te
     runner.controller.scatter(runner.plant, 1, 0);
     let (expected, queued_part_s) = the_long_way(runner.clone(), span_s);
     runner.take_short_cuts();
-    // Where a split feeds a merge, the iteration is cut off, and a piece comes to its end sooner than a whole network.
+    // Where a split feeds a merge, the iteration is cut off, and it stops sooner in a subnetwork than in the whole
+    // network.
     let tolerance = if plant.network.has_merges && plant.network.has_splits { 1e-3 } else { 1e-6 };
     let is_near =
         |a: Lanes<BLOCK>, b: Lanes<BLOCK>| a.0.iter().zip(b.0).all(|(&a, b)| a == b || (a - b).abs() < tolerance);
@@ -110,13 +114,13 @@ proptest! {
     #![proptest_config(seeded(200))]
 
     #[test]
-    fn a_row_fares_as_its_single_elements_do(seed: u64) {
+    fn fast_stepping_matches_the_reference_on_serial_lines(seed: u64) {
         let random = &mut Random::seed_from_u64(seed);
         prop_assert!(short_cuts_change_nothing(&random_row(random), random)?);
     }
 
     #[test]
-    fn so_does_any_network(seed: u64) {
+    fn fast_stepping_matches_the_reference_on_any_network(seed: u64) {
         let random = &mut Random::seed_from_u64(seed);
         short_cuts_change_nothing(&random_plant(random, true), random)?;
     }

@@ -1,4 +1,4 @@
-//! A chain whose processing rates μ adapt (Bretti, D'Apice, Manzo and Piccoli 2007):
+//! A supply chain whose processing rates μ adapt (Bretti, D'Apice, Manzo and Piccoli 2007):
 //!
 //! ```text
 //! ∂ρ/∂t + ∂f/∂x = 0,    ∂μ/∂t − ∂μ/∂x = 0,    f = m·ρ if ρ ≤ μ, else m·μ + ε·(ρ − μ)        (4), (5)
@@ -18,20 +18,21 @@ pub(crate) struct State {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Supplier {
-    /// m, which is above ε.
+    /// The processing speed m, which must be above ε.
     pub speed: f64,
+    /// ε, the slope of the flux at densities above the processing rate.
     pub epsilon: f64,
     pub max_rate: f64,
 }
 
-/// How the rate before a node is set.
+/// The rule that sets the processing rate just upstream of a node between two suppliers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Rule {
-    /// It is only ever lowered, when the flux does not fit.
+    /// The rate is only ever lowered, when the next supplier cannot take the flux.
     Sc1,
-    /// The greatest flux, with the least rate.
+    /// The rate is the lowest that gives the greatest flux.
     Sc2,
-    /// The greatest flux, with the least change of rate.
+    /// The rate changes as little as is needed to give the greatest flux.
     Sc3,
 }
 
@@ -41,7 +42,7 @@ impl Supplier {
         if density <= rate { self.speed * density } else { self.speed * rate + self.epsilon * (density - rate) }
     }
 
-    /// The fast Godunov flux (45): that of `left` after a wave has set its rate to `rate`.
+    /// The fast Godunov flux (45): the flux of the state `left` after a wave has set its rate to `rate`.
     #[inline(always)]
     pub fn fast(&self, left: State, rate: f64) -> f64 {
         let (w, Self { speed, epsilon, .. }) = (left.density + self.flux(left), *self);
@@ -50,7 +51,7 @@ impl Supplier {
         lesser(free, crowded)
     }
 
-    /// The classical Godunov flux (42): Newton's method finds the state between the two waves from the jump condition.
+    /// The classical Godunov flux (42). Newton's method finds the state between the two waves from the jump condition.
     pub fn classical(&self, left: State, rate: f64) -> f64 {
         let mut middle = State { density: left.density, rate };
         for _ in 0..8 {
@@ -63,19 +64,20 @@ impl Supplier {
         self.flux(middle)
     }
 
-    /// The density that has this flux at this rate.
+    /// The density at which the supplier has this `flux` at this `rate`.
     fn density(&self, flux: f64, rate: f64) -> f64 {
         if flux <= self.speed * rate { flux / self.speed } else { rate + (flux - self.speed * rate) / self.epsilon }
     }
 }
 
 impl Rule {
-    /// The states on the two sides of a node (§4), and whether the second is within its bounds. If not
-    /// even a rate of zero makes the flux fit (Lemma 8), it passes all the same, so that no part is lost.
+    /// Solves the Riemann problem at a node (§4). Returns the states on its two sides, and whether the downstream one
+    /// is within its bounds. If not even a rate of zero makes the flux fit (Lemma 8), the flux passes anyway, so that
+    /// no part is lost.
     #[inline(always)]
     pub fn solve(self, [from, to]: [&Supplier; 2], [left, right]: [State; 2]) -> ([State; 2], bool) {
         let w = left.density + from.flux(left);
-        // The flux at ρ^M, and μ̄.
+        // `supply` is the paper's flux at ρ^M, and `free_rate` is its μ̄.
         let supply = to.fast(State { density: to.max_rate, rate: to.max_rate }, right.rate);
         let free_rate = w / (1.0 + from.speed);
         let most = from.fast(left, if self == Self::Sc1 { left.rate } else { from.max_rate });
@@ -83,7 +85,7 @@ impl Rule {
             _ if most > supply => ((1.0 + from.epsilon) * supply - from.epsilon * w) / (from.speed - from.epsilon),
             Self::Sc1 => left.rate,
             _ => {
-                // Case β, or α₁ with ρ*.
+                // The lowest rate that gives the greatest flux: the paper's case β, or its case α₁ with ρ*.
                 let least =
                     if most <= to.speed * right.rate { free_rate } else { free_rate.max(to.density(most, right.rate)) };
                 (if self == Self::Sc3 { least.max(left.rate) } else { least }).min(from.max_rate)
@@ -98,13 +100,13 @@ impl Rule {
     }
 }
 
-/// Suppliers in a row, on cells of one length.
+/// A line of suppliers, discretised into cells of equal length.
 #[derive(Clone)]
 pub(crate) struct Chain {
-    /// Each with the number of its cells.
+    /// Each supplier, with its number of cells.
     pub suppliers: Vec<(Supplier, usize)>,
     pub cells: Vec<State>,
-    /// Parts that have entered and left, in cells' lengths.
+    /// The parts that have entered and left the chain, divided by the cell length.
     pub passed: [f64; 2],
     /// The greatest difference so far between the fluxes on the two sides of a node.
     pub mismatch: f64,
@@ -113,7 +115,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    /// All rates start at their greatest.
+    /// A chain with a uniform `density`, in which every rate starts at its supplier's maximum.
     pub fn new(suppliers: Vec<(Supplier, usize)>, density: f64) -> Self {
         let cells = suppliers
             .iter()
@@ -121,7 +123,7 @@ impl Chain {
         Self { cells: cells.collect(), suppliers, passed: [0.0; 2], mismatch: 0.0, overruns: 0 }
     }
 
-    /// One step of (44), with Δt/Δx at `ratio` and `density` before the entry. Returns the outflow.
+    /// Takes one step of scheme (44), with Δt/Δx = `ratio` and `density` upstream of the entry. Returns the outflow.
     pub fn step(&mut self, rule: Rule, ratio: f64, density: f64, flux: impl Fn(&Supplier, State, f64) -> f64) -> f64 {
         let (first, mut rest) = (&self.suppliers[0].0, &mut self.cells[..]);
         let mut inflow = flux(first, State { density, rate: first.max_rate }, rest[0].rate);
@@ -138,7 +140,7 @@ impl Chain {
             for i in 0..*count {
                 let (cell, rate) = (cells[i], cells.get(i + 1).map_or(last_rate, |next| next.rate));
                 let outflow = flux(supplier, cell, rate);
-                // Arithmetic on numbers near underflow is slow.
+                // Tiny values are flushed to zero, because arithmetic near underflow is slow.
                 let [density, rate] =
                     [cell.density + ratio * (inflow - outflow), cell.rate + ratio * (rate - cell.rate)];
                 let flushed = |value: f64| if value.abs() > 1e-200 { value } else { 0.0 };
@@ -158,7 +160,7 @@ mod tests {
     use super::*;
     use crate::testing::{Random, assert_near, seeded};
 
-    /// With a state in its invariant region.
+    /// Draws a random supplier, and a random state in that supplier's invariant region.
     fn draw(random: &mut Random, speed: f64, epsilon: f64) -> (Supplier, State) {
         let supplier = Supplier { speed, epsilon, max_rate: random.random_range(5.0..30.0) };
         let rate = random.random_range(0.0..supplier.max_rate);
@@ -187,7 +189,7 @@ mod tests {
         }
 
         #[test]
-        fn at_speed_one_they_are_the_papers_formulas(seed: u64, e in 0.01..0.9) {
+        fn at_speed_one_the_flux_and_node_rules_are_the_papers_formulas(seed: u64, e in 0.01..0.9) {
             let mut random = Random::seed_from_u64(seed);
             let [(from, left), (to, right)] = [(); 2].map(|()| draw(&mut random, 1.0, e));
             let (State { density: rho, rate: mu }, next) = (left, right.rate);
@@ -198,7 +200,7 @@ mod tests {
                 (false, false) => (1.0 - e) / (1.0 + e) * (next + e * mu) + e * rho,
             };
             assert_near(from.fast(left, next), printed, 1e-12);
-            // Theorems 11 and 12, with (9), (14) and (15).
+            // The expected node states follow the paper's Theorems 11 and 12, with (9), (14) and (15).
             let (star, most) = ((bar - (1.0 - e) * next) / e, (2.0 * to.max_rate - (1.0 - e) * next) / (1.0 + e));
             let lowered = e * (1.0 + e) / (1.0 - e) * most - 2.0 * e / (1.0 - e) * bar + (1.0 + e) * next;
             for (rule, kept) in [(Rule::Sc2, 0.0), (Rule::Sc3, mu)] {

@@ -4,11 +4,11 @@ use std::f64::consts::TAU;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Curve {
-    /// Straight between points that are in order, and level beyond them. Two at one place make a jump.
+    /// Straight lines between sorted points, and constant beyond them. Two points at the same x make a jump.
     Lines(Vec<(f64, f64)>),
-    /// Likewise, but from each to the next by the cubic that is level at both.
+    /// Cubics between sorted points, with zero slope at each point, and constant beyond them.
     Smooth(Vec<(f64, f64)>),
-    /// mean + amplitude·sin(2π·(x/period + phase)).
+    /// A sine wave: mean + amplitude·sin(2π·(x/period + phase)).
     Wave { mean: f64, amplitude: f64, period: f64, phase: f64 },
 }
 
@@ -17,14 +17,14 @@ impl Curve {
         Self::Lines(vec![(0.0, value)])
     }
 
-    /// Each value holds for `width`, and the last for ever.
+    /// A step function from x = 0, in which each value holds for `width`, and the last for ever.
     pub fn steps(values: &[f64], width: f64) -> Self {
         Self::Lines(
             (0..).zip(values).flat_map(|(i, &value)| [i, i + 1].map(|i| (f64::from(i) * width, value))).collect(),
         )
     }
 
-    /// At a jump, the value after it.
+    /// The curve's value at `x`. At a jump, this is the value after the jump.
     pub fn at(&self, x: f64) -> f64 {
         match self {
             Self::Wave { mean, amplitude, period, phase } => mean + amplitude * libm::sin(TAU * (x / period + phase)),
@@ -40,7 +40,7 @@ impl Curve {
         }
     }
 
-    /// Its exact mean over a stretch.
+    /// The curve's exact mean between `from` and `to`.
     pub fn mean(&self, from: f64, to: f64) -> f64 {
         match self {
             Self::Wave { mean, period, .. } => {
@@ -49,7 +49,7 @@ impl Curve {
             }
             Self::Lines(points) | Self::Smooth(points) => {
                 let within = points[points.partition_point(|point| point.0 <= from)..].iter().map(|point| point.0);
-                // Gauss's rule of two points is exact for each cubic piece.
+                // Two-point Gauss quadrature is exact for each cubic piece.
                 let piece = |(sum, start): (f64, f64), end: f64| {
                     let (middle, off) = ((start + end) / 2.0, (end - start) / 12_f64.sqrt());
                     (sum + (end - start) * (self.at(middle - off) + self.at(middle + off)) / 2.0, end)
@@ -59,12 +59,12 @@ impl Curve {
         }
     }
 
-    /// Its means over `count` stretches in a row, from zero.
+    /// The curve's means over `count` consecutive cells of `width`, starting at x = 0.
     pub fn means(&self, count: usize, width: f64) -> Vec<f64> {
         (0..count).map(|i| self.mean(i as f64 * width, (i + 1) as f64 * width)).collect()
     }
 
-    /// Its least and its greatest value.
+    /// The curve's minimum and maximum.
     pub fn range(&self) -> (f64, f64) {
         match self {
             Self::Wave { mean, amplitude, .. } => (mean - amplitude.abs(), mean + amplitude.abs()),

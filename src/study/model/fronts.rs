@@ -6,19 +6,19 @@
 
 use std::collections::VecDeque;
 
+/// The exact, piecewise constant density on one belt.
 pub(crate) struct Fronts {
     speed: f64,
     max_density: f64,
     /// The length of the tailback.
     pub tailback: f64,
-    /// What lies behind it, up to the entry: each stretch's length and density.
+    /// The length and density of each stretch of belt, from the end of the tailback up to the entry.
     pieces: VecDeque<(f64, f64)>,
-    /// What has left.
     pub out: f64,
 }
 
 impl Fronts {
-    /// `densities` are of equal stretches, from the entry on.
+    /// A belt whose initial `densities` are those of equally long stretches, from the entry on.
     pub fn new(length: f64, speed: f64, max_density: f64, densities: &[f64]) -> Self {
         let pieces = densities.iter().rev().map(|&density| (length / densities.len() as f64, density)).collect();
         Self { speed, max_density, tailback: 0.0, pieces, out: 0.0 }
@@ -29,7 +29,8 @@ impl Fronts {
         self.pieces.iter().rev().copied().chain([(self.tailback, self.max_density)])
     }
 
-    /// Moves on by `span`, from one meeting of fronts to the next. `inflow` is offered, and at most `outflow` may leave.
+    /// Advances by `duration`, from one meeting of fronts to the next. `inflow` is offered, and at most `outflow` may
+    /// leave.
     pub fn advance(&mut self, mut span: f64, inflow: f64, outflow: f64) {
         let (speed, packed) = (self.speed, self.max_density * (1.0 - 1e-12));
         let (coming, is_free) = ((inflow / speed).min(self.max_density), outflow >= speed * packed);
@@ -95,7 +96,7 @@ mod tests {
     proptest! {
         #![proptest_config(seeded(200))]
 
-        /// Packed stretches, a full belt and every kind of exit occur.
+        /// The random cases include packed stretches, a full belt, and blocked, throttled and free exits.
         #[test]
         fn dfg_lets_out_and_holds_exactly_what_the_fronts_do(seed: u64) {
             let mut random = Random::seed_from_u64(seed);

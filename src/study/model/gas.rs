@@ -1,6 +1,6 @@
 //! A 2×2 conservation law on arcs that meet at junctions, to second order (Banda, Häck and Herty).
 //!
-//! Within an arc it is the MUSCL-Hancock scheme with the flux f⁺(U⁻) + f⁻(U⁺). At a junction, the
+//! Within an arc, the scheme is MUSCL-Hancock with the flux f⁺(U⁻) + f⁻(U⁺). At a junction, the
 //! state on each arc is sought on the 2-wave curve through its extrapolated first cell, so that the
 //! coupling conditions Ψ hold. Its change in time follows from the outgoing characteristic and
 //! dΨ/dt = 0, and the flux is taken half a step on.
@@ -9,30 +9,31 @@
 
 use nalgebra::{DMatrix, DVector, Matrix2, Vector2};
 
+/// The two conserved quantities. For gas, `x` is the density and `y` the flow.
 pub(crate) type State = Vector2<f64>;
 
 pub(crate) trait System {
     fn flux(&self, state: State) -> State;
-    /// λ₁ and λ₂, and their right eigenvectors as columns.
+    /// The wave speeds λ₁ and λ₂ at `state`, and their right eigenvectors as columns.
     fn waves(&self, state: State) -> (State, Matrix2<f64>);
-    /// The states from which a 2-wave leads to `state`. At `s` = 0 it is that itself.
+    /// The state at parameter `s` on the curve of states from which a 2-wave leads to `state`. `s` = 0 gives `state`.
     fn wave_curve(&self, state: State, s: f64) -> State;
-    /// The same state if x runs the other way.
+    /// Returns `state` as it is seen when the x axis is reversed.
     fn mirrored(&self, state: State) -> State;
 
-    /// Df times `change`.
+    /// The flux Jacobian Df at `state`, multiplied by `change`.
     fn flux_change(&self, state: State, change: State) -> State {
         let (speeds, vectors) = self.waves(state);
         vectors * split(vectors, change).component_mul(&speeds)
     }
 }
 
-/// `change` as a sum of the columns.
+/// The coefficients that express `change` as a linear combination of the columns of `vectors`.
 fn split(vectors: Matrix2<f64>, change: State) -> State {
     State::new(change.perp(&vectors.column(1)), vectors.column(0).perp(&change)) / vectors.determinant()
 }
 
-/// Density ρ and flow q, with the flux (q, a²·ρ + q²/ρ).
+/// The isothermal gas equations for density ρ and flow q, with the flux (q, a²·ρ + q²/ρ) and sound speed a.
 pub(crate) struct Isothermal {
     pub sound_speed: f64,
 }
@@ -48,7 +49,7 @@ impl System for Isothermal {
     }
 
     fn wave_curve(&self, state: State, s: f64) -> State {
-        // A shock from a denser state, and a rarefaction from a thinner one.
+        // The wave is a shock if it comes from a denser state (s > 0), and otherwise a rarefaction.
         let faster = self.sound_speed * if s > 0.0 { 2.0 * libm::sinh(s / 2.0) } else { s };
         State::new(1.0, state.y / state.x + faster) * (state.x * libm::exp(s))
     }
@@ -58,10 +59,10 @@ impl System for Isothermal {
     }
 }
 
-/// An arc's start or its end.
+/// An arc's index, and whether its end (true) or its start (false) is meant.
 pub(crate) type Port = (usize, bool);
 
-/// An end that is at no junction lets waves out.
+/// A network of arcs joined at junctions. An arc end that is at no junction lets waves out.
 pub(crate) struct Pipes<S> {
     pub system: S,
     pub cell: f64,
@@ -69,29 +70,30 @@ pub(crate) struct Pipes<S> {
     pub junctions: Vec<Vec<Port>>,
     /// Whether each arc's end is its own start, with no junction between.
     pub is_periodic: bool,
-    /// The greatest |Ψ| of the fluxes so far: of the sum, and of the differences.
+    /// The largest violations of the coupling conditions Ψ so far: in the sum of the first fluxes, and in the
+    /// differences of the second.
     pub residuals: [f64; 2],
 }
 
-/// No subsonic state meets the coupling conditions.
+/// The error that no subsonic state meets the coupling conditions at a junction.
 #[derive(Debug)]
 pub(crate) struct Choked;
 
-/// Van Leer's monotonised central difference.
+/// The slope in a cell, by van Leer's monotonised central limiter.
 fn limited(before: State, after: State) -> State {
     before.zip_map(&after, |a, b| {
         if a * b > 0.0 { ((a + b).abs() / 2.0).min(2.0 * a.abs().min(b.abs())).copysign(a) } else { 0.0 }
     })
 }
 
-/// Ψ, which is linear in the fluxes.
+/// Evaluates the coupling conditions Ψ, which are linear in the fluxes and zero when they hold.
 fn conditions(fluxes: &[State]) -> DVector<f64> {
     DVector::from_fn(fluxes.len(), |j, _| {
         if j == 0 { fluxes.iter().map(|flux| flux.x).sum() } else { fluxes[j].y - fluxes[0].y }
     })
 }
 
-/// How much of its own one of `directions` each flux needs, for Ψ to hold.
+/// The multiple of `directions[j]` to add to each `fluxes[j]`, so that the coupling conditions Ψ hold.
 fn correction(fluxes: &[State], directions: &[State]) -> Result<DVector<f64>, Choked> {
     let alone = |j: usize| (0..fluxes.len()).map(|k| directions[k] * f64::from(k == j)).collect::<Vec<_>>();
     let columns: Vec<DVector<f64>> = (0..fluxes.len()).map(|j| conditions(&alone(j))).collect();
@@ -103,7 +105,8 @@ impl<S: System> Pipes<S> {
         self.arcs.iter().flatten().map(|&state| self.system.waves(state).0.amax()).fold(0.0, f64::max)
     }
 
-    /// The change across each cell. In a first cell it is one-sided.
+    /// The limited change of state across each cell. An arc's end cell uses its neighbour's, unless the arc is
+    /// periodic.
     fn slopes(&self, cells: &[State]) -> Vec<State> {
         let n = cells.len();
         let jump = |i: usize| cells[(i + 1) % n] - cells[i % n];
@@ -113,7 +116,8 @@ impl<S: System> Pipes<S> {
             .collect()
     }
 
-    /// The mean fluxes into arcs that start at a junction with these states and slopes, over a step of `ratio` = Δt/Δx.
+    /// The mean fluxes from a junction into its arcs over a step with Δt/Δx = `ratio`, given the state and slope of
+    /// each arc's first cell.
     fn couple(&self, firsts: &[(State, State)], ratio: f64) -> Result<Vec<State>, Choked> {
         let system = &self.system;
         let states = |s: &DVector<f64>| -> Vec<State> {
@@ -188,7 +192,7 @@ impl<S: System> Pipes<S> {
         Ok(())
     }
 
-    /// In equal steps, at a Courant number of at most 0.45.
+    /// Advances the network by `duration`, in equal steps with a Courant number of at most 0.45.
     pub fn advance(&mut self, mut span: f64) -> Result<(), Choked> {
         while span > 0.0 {
             let fastest = Some(self.fastest()).filter(|fastest| *fastest * span / self.cell < 1e9).ok_or(Choked)?;
@@ -214,7 +218,7 @@ mod tests {
         let mut pipes =
             Pipes { system, cell: 0.01, arcs, junctions: vec![ports], is_periodic: false, residuals: [0.0; 2] };
         pipes.advance(1.0).unwrap();
-        // Two thirds of it go on along each of the others, and minus one third comes back.
+        // Two thirds of the wave go on along each of the other arcs, and minus one third is reflected.
         for (arc, share) in pipes.arcs.iter().zip([-1.0 / 3.0, 2.0 / 3.0, 2.0 / 3.0]) {
             (0..).zip(arc).for_each(|(i, state)| assert_near(state.x - 1.0, share * bump(i), 1e-6));
         }

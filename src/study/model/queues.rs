@@ -11,30 +11,31 @@ use super::curve::Curve;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Supplier {
-    /// μ, T and L.
+    /// The processing capacity μ, in parts per unit of time.
     pub rate: f64,
     pub time: f64,
     pub length: f64,
-    /// What comes from outside, and its queue at the start.
+    /// The inflow from outside the network, over time.
     pub inflow: Option<Curve>,
     pub queue: f64,
-    /// Its successors, with their shares.
+    /// The index of each successor, with its share of the outflow.
     pub to: Vec<(usize, f64)>,
 }
 
+/// The cell length, time step and options of the Upwind-Euler scheme.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Meshes {
-    /// Without one of these, each supplier gets that which makes Δx = v·Δt.
+    /// Δx. If either this or the time step is absent, each supplier gets the value that makes Δx = v·Δt.
     pub cell: Option<f64>,
     pub step: Option<f64>,
-    /// Whether a queue that runs out within a step lowers the flux, (18).
+    /// Whether a queue that runs empty within a step lowers the flux, as in the paper's (18).
     pub is_corrected: bool,
-    /// Whether densities stay in place while a pointer moves (§6.1). It needs Δx = v·Δt.
+    /// Whether the cells are a ring buffer, in which densities stay and an index moves (§6.1). Needs Δx = v·Δt.
     pub has_ring: bool,
 }
 
 impl Meshes {
-    /// A supplier's cells, its step, and v·Δt/Δx.
+    /// A supplier's number of cells, its time step, and its Courant number v·Δt/Δx.
     pub fn of(&self, supplier: &Supplier) -> (f64, f64, f64) {
         let cells = match (self.cell, self.step) {
             (Some(cell), _) => (supplier.length / cell).round().max(1.0),
@@ -48,13 +49,14 @@ impl Meshes {
 struct Stage<'a> {
     supplier: &'a Supplier,
     from: Vec<(usize, f64)>,
-    /// v·ρ by cell. With a ring, the last cell is at `pointer`.
+    /// The flux v·ρ in each cell. The cell at the exit is at `exit_index`, which only moves in a ring buffer.
     fluxes: Vec<f64>,
     pointer: usize,
     step: f64,
     courant: f64,
-    /// The time that it has got to, and the parts that have arrived from other suppliers and left by then.
+    /// The time up to which this supplier has been simulated.
     now: f64,
+    /// The parts that have arrived from other suppliers by `now`.
     arrived: f64,
     left: f64,
     queue: f64,
@@ -83,13 +85,14 @@ impl Stage<'_> {
         }
         for flux in &mut self.fluxes {
             let next = *flux + self.courant * (before - *flux);
-            // Arithmetic on numbers near underflow is slow.
+            // Tiny fluxes are flushed to zero, because arithmetic near underflow is slow.
             before = std::mem::replace(flux, if next > 1e-200 { next } else { 0.0 });
         }
     }
 }
 
-/// Calls `see` with a supplier, a time and its queue after each of its steps. Returns the parts that left the network.
+/// Simulates the network, and returns the parts that left it. After each step of a supplier, calls `observe` with the
+/// supplier's index, the time and its queue length.
 pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: impl FnMut(usize, f64, f64)) -> f64 {
     let stage = |supplier| {
         let (cells, step, courant) = meshes.of(supplier);
@@ -108,7 +111,7 @@ pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: 
         }
     };
     let mut stages: Vec<Stage> = suppliers.iter().map(stage).collect();
-    // Those with one step go together: that step, how many they have taken, and who they are.
+    // Suppliers with the same time step advance as a group: (time step, steps taken, supplier indices).
     let mut groups: Vec<(f64, f64, Vec<usize>)> = Vec::new();
     for (j, supplier) in suppliers.iter().enumerate() {
         supplier.to.iter().for_each(|&(to, share)| stages[to].from.push((j, share)));

@@ -4,18 +4,19 @@
 //! f(ρ) = min( a·ρ, (ρ_max − ρ)/δ ),    F = min( demand(ρ_i), supply(ρ_{i+1}) )       (1.14), (1.18)
 //! ```
 //!
-//! It has the belts, junctions and units of [`Cells`], in which a = 1, so δ stands for a·δ. One of
-//! DFG's steps takes 1/δ of its own.
+//! The scheme uses the belts, junctions and units of [`Cells`], in which a = 1, so δ stands for a·δ. One step of the
+//! discontinuous-flux scheme (DFG) takes 1/δ steps of RFG.
 
 use crate::model::flow::cells::{Belt, Cells, Junction, divide};
 use crate::model::simd::{lesser, vectorized};
 
-/// The steps of RFG in one of DFG.
+/// The number of RFG steps in one DFG step.
 pub(crate) fn substeps(delta: f64) -> f64 {
     (1.0 / delta - 1e-9).ceil().max(1.0)
 }
 
-/// As [`Cells::step`]. A station stores nothing. The belts keep the fluxes of the last substep.
+/// Advances RFG by one DFG step, like [`Cells::step`]. Stations store nothing. The belts keep the fluxes of the last
+/// substep.
 pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[f64]) {
     let demand = |belt: &Belt| belt.density[belt.density.len() - 1].min(belt.max_density / (1.0 + delta));
     let supply = |belt: &Belt| ((belt.max_density - belt.density[0]) / delta).min(belt.max_density / (1.0 + delta));
@@ -60,7 +61,7 @@ pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[
 fn sweep(Belt { density, max_density, flux }: &mut Belt, delta: f64) {
     let (peak, steepness, ratio) = (*max_density / (1.0 + delta), 1.0 / delta, 1.0 / substeps(delta));
     for ((flux, &before), &after) in flux[1..].iter_mut().zip(&density[..]).zip(&density[1..]) {
-        // Arithmetic on numbers near underflow is slow.
+        // Tiny densities count as zero, because arithmetic near underflow is slow.
         let before = if before > 1e-200 { before } else { 0.0 };
         *flux = lesser(lesser(before, peak), (*max_density - after) * steepness);
     }

@@ -18,26 +18,27 @@ use rayon::prelude::*;
 
 use crate::model::reliability::repair::score_below;
 
-/// The grid reaches this many standard deviations of the start.
+/// The grid reaches this many standard deviations to either side of the initial mean.
 pub(crate) const REACH: f64 = 5.0;
-/// The share of a gap that may close in one step.
+/// The largest share by which g − g_min or T − ambient may shrink in one time step.
 const SMALL: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Mill {
-    /// The mean and the standard deviation of g and of T at the start, which are normal and independent.
+    /// The mean and standard deviation of the initial thickness and temperature, which are normal and independent.
     pub start: [(f64, f64); 2],
     pub least_thickness: f64,
-    /// k = reduction·exp((T − T₀)/softening), where T₀ is the mean at the start.
+    /// The factor in the reduction rate k = reduction·exp((T − T₀)/softening), where T₀ is the initial mean
+    /// temperature.
     pub reduction: f64,
     pub softening: f64,
-    /// c = convection·(T − ambient) + radiation·(T⁴ − ambient⁴).
+    /// The air temperature, in the cooling rate c = convection·(T − ambient) + radiation·(T⁴ − ambient⁴).
     pub ambient: f64,
     pub convection: f64,
     pub radiation: f64,
 }
 
-/// The mean and the variance of g, and of T.
+/// The mean and variance of the thickness, and those of the temperature.
 pub(crate) type Moments = [(f64, f64); 2];
 
 fn moments(weighted: impl Iterator<Item = (f64, [f64; 2])> + Clone) -> Moments {
@@ -49,12 +50,12 @@ fn moments(weighted: impl Iterator<Item = (f64, [f64; 2])> + Clone) -> Moments {
 }
 
 impl Mill {
-    /// k(T).
+    /// k(T): the share of the excess thickness g − g_min that is rolled away per second.
     fn softness(&self, temperature: f64) -> f64 {
         self.reduction * libm::exp((temperature - self.start[1].0) / self.softening)
     }
 
-    /// c(T)/(T − ambient).
+    /// c(T)/(T − ambient): the share of the excess temperature that is lost per second.
     fn chill(&self, temperature: f64) -> f64 {
         let (t, a) = (temperature, self.ambient);
         self.convection + self.radiation * (t + a) * (t * t + a * a)
@@ -64,20 +65,21 @@ impl Mill {
         self.chill(temperature) * (temperature - self.ambient)
     }
 
-    /// The most that a piece closes of its gaps to the least thickness and to the air, as shares a second added up.
+    /// The sum of the relative rates, per second, at which the hottest workpiece loses excess thickness and
+    /// temperature.
     pub fn pace(&self) -> f64 {
         let hottest = self.start[1].0 + REACH * self.start[1].1;
         self.softness(hottest) + self.chill(hottest)
     }
 
-    /// By the midpoint rule.
+    /// The temperature after cooling for `duration`, by the midpoint rule.
     fn cooled(&self, temperature: f64, span: f64) -> f64 {
         let steps = (span * self.pace() / SMALL).ceil().max(1.0);
         (0..steps as usize)
             .fold(temperature, |t, _| t - span / steps * self.cooling(t - 0.5 * span / steps * self.cooling(t)))
     }
 
-    /// The moments of `pieces` workpieces at each of `times`, with lognormal times between passes.
+    /// The moments of `workpieces` simulated workpieces at each of `times`, with lognormal times between passes.
     pub fn roll(&self, (mean, cv): (f64, f64), pieces: usize, seed: u64, times: &[f64]) -> Vec<Moments> {
         let sigma = libm::log1p(cv * cv).sqrt();
         let history = |piece: usize| -> Vec<[f64; 2]> {
@@ -87,7 +89,7 @@ impl Mill {
                     (-2.0 * libm::log(1.0 - random.random::<f64>())).sqrt() * libm::cos(TAU * random.random::<f64>());
                 mean * libm::exp(sigma * (normal - sigma / 2.0))
             };
-            // The pieces start on a lattice of quantiles, which has far less noise than chance.
+            // The workpieces start on a lattice of quantiles, which has far less noise than random draws.
             let shares =
                 [(piece as f64 + 0.5) / pieces as f64, ((piece as f64 + 0.5) * (1.25_f64.sqrt() - 0.5)).fract()];
             let mut state = [0, 1].map(|i| self.start[i].0 - self.start[i].1 * score_below(shares[i]));
@@ -110,19 +112,20 @@ impl Mill {
 
 /// The fluid limit, by finite volumes with the third-order upwind flux and Heun's steps.
 ///
-/// The grid moves and shrinks with the outermost pieces. On a fixed one, the probability would soon lie in a few cells.
+/// The grid moves and shrinks with the outermost workpieces. On a fixed grid, the probability would soon lie in a few
+/// cells.
 #[derive(Clone)]
 pub(crate) struct Fluid<'a> {
     mill: &'a Mill,
     cells: usize,
-    /// Of g − g_min and of T − ambient: the lowest and the highest.
+    /// The grid's lower and upper bounds in g − g_min, and in T − ambient.
     bounds: [[f64; 2]; 2],
-    /// The probability in each cell, by T and then by g.
+    /// The probability in each cell, indexed by temperature and then by thickness.
     pub chances: Vec<f64>,
 }
 
 impl<'a> Fluid<'a> {
-    /// With `cells` each way.
+    /// The initial distribution, on a grid of `cells` × `cells`.
     pub fn new(mill: &'a Mill, cells: usize) -> Self {
         let floors = [mill.least_thickness, mill.ambient];
         let bounds = [0, 1].map(|i| [-REACH, REACH].map(|reach| mill.start[i].0 + reach * mill.start[i].1 - floors[i]));
@@ -136,19 +139,19 @@ impl<'a> Fluid<'a> {
         }
     }
 
-    /// The gap at so many cells along an axis.
+    /// The value of g − g_min (axis 0) or T − ambient (axis 1) at `position`, counted in cells from the lower bound.
     fn gap(&self, axis: usize, place: f64) -> f64 {
         self.bounds[axis][0] + (self.bounds[axis][1] - self.bounds[axis][0]) * place / self.cells as f64
     }
 
-    /// One Euler step, and the most cells a second that anything moves.
+    /// Returns the state after one Euler step, and the highest speed across the grid in cells per second.
     fn stepped(&self, dt: f64) -> (Self, f64) {
         let (mill, n, [thickness, heat]) = (self.mill, self.cells, self.bounds);
         let [softness, cooling] =
             [Mill::softness, Mill::cooling].map(|law| move |heat: f64| law(mill, mill.ambient + heat));
-        // The thinnest piece is the hottest.
+        // How fast each bound of the grid falls. The thinnest workpiece is the hottest.
         let falls = [[softness(heat[1]) * thickness[0], softness(heat[0]) * thickness[1]], heat.map(cooling)];
-        // In cells a second, against the grid.
+        // The speed of probability relative to the moving grid, in cells per second.
         let speed = |axis: usize, place: usize, fall: f64| {
             let ([low, high], share) = (self.bounds[axis], place as f64 / n as f64);
             (falls[axis][0] + (falls[axis][1] - falls[axis][0]) * share - fall) * n as f64 / (high - low)
@@ -168,7 +171,8 @@ impl<'a> Fluid<'a> {
                         _ => 0.0,
                     };
                     let [behind, own, ahead] = if speed > 0.0 { [-2, -1, 0] } else { [1, 0, -1] }.map(at);
-                    // The bounds keep it from going negative, and unlike a limiter's they leave peaks alone.
+                    // Clamping the face value keeps probabilities from going negative and, unlike a limiter, leaves
+                    // peaks alone.
                     let flow = speed * ((2.0 * ahead + 5.0 * own - behind) / 6.0).max(0.0).min(2.0 * own);
                     (changes[cell], changes[cell - stride]) = (changes[cell] + flow, changes[cell - stride] - flow);
                 }
@@ -200,7 +204,7 @@ impl<'a> Fluid<'a> {
         }
     }
 
-    /// Each cell's probability, with its g and T.
+    /// Each cell's probability, with its thickness and temperature.
     pub fn states(&self) -> impl Iterator<Item = (f64, [f64; 2])> + Clone {
         let state = |cell: usize| {
             let [g, t] = [(0, cell % self.cells), (1, cell / self.cells)]

@@ -15,31 +15,33 @@ use crate::plant::units::Dimension::{Number, Share};
 use crate::plot::{Panel, Series, Style};
 use crate::text::{round, significant};
 
-/// The queues are compared at this many times.
+/// The number of times at which queue lengths are sampled for comparison.
 const SAMPLES: usize = 1400;
-/// Only the first queues are listed and plotted.
+/// How many of the first suppliers' queues are listed and plotted.
 const SHOWN: usize = 6;
 
 struct Case {
     name: String,
     span: f64,
     suppliers: Vec<Supplier>,
-    /// Each with ever finer meshes.
+    /// Each method's name, with its discretisations from coarse to fine.
     methods: Vec<(String, Vec<Meshes>)>,
+    /// The equivalent plant that the scheme is compared with, and the text of its plant file.
     plant: (Plant, String),
 }
 
 struct Cases(Vec<Case>);
 
-/// One queue over time.
+/// The length of one queue over time.
 #[derive(Clone, Default)]
 struct Trace {
     samples: Vec<f64>,
-    /// Each as a time and a length.
+    /// The latest observation, as a time and a queue length.
     last: (f64, f64),
+    /// The time and length of the longest queue.
     peak: (f64, f64),
     least: f64,
-    /// When it last ran out.
+    /// The time at which the queue ran empty, if it has stayed empty since.
     emptied: Option<f64>,
 }
 
@@ -127,7 +129,8 @@ impl Trace {
 }
 
 impl Case {
-    /// The plant, or the scheme with `meshes`: its queues, the parts that left, and the time that it took.
+    /// Simulates the scheme with `discretisation`, or the reference plant if that is `None`. Returns the queue traces,
+    /// the parts that left, and the seconds that it took.
     fn play(&self, meshes: Option<&Meshes>) -> (Vec<Trace>, f64, Value) {
         let start = |supplier: &Supplier| Trace {
             last: (0.0, supplier.queue),

@@ -1,4 +1,4 @@
-//! The same suppliers as a plant: an unlimited buffer and a machine for each.
+//! Models a study's suppliers as a Tailback plant, with an unlimited buffer and a machine for each.
 
 use std::fmt::Write;
 
@@ -21,7 +21,7 @@ pub(super) fn plant_file(suppliers: &[Supplier], step: f64) -> String {
         if let Some(inflow) = inflow {
             let _ = writeln!(text, "\n[[source]]\nid = \"in-{j}\"\nrate = {:?}\nto = \"queue-{j}\"", inflow.range().1);
         }
-        // Twelve digits, as a count with three could be read as thousands.
+        // Counts get twelve decimals, because three decimals could be mistaken for a thousands group.
         let _ = writeln!(text, "\n[[buffer]]\nid = \"queue-{j}\"\ninitial = {queue:.12}\nto = \"supplier-{j}\"");
         let _ = writeln!(
             text,
@@ -32,7 +32,7 @@ pub(super) fn plant_file(suppliers: &[Supplier], step: f64) -> String {
     text
 }
 
-/// Has each source release the mean of its inflow curve over the step.
+/// Makes each source release the mean of its inflow curve over the step.
 struct Inflows<'a> {
     sources: Vec<(ElementId, &'a Curve)>,
     steps_done: usize,
@@ -49,7 +49,7 @@ impl Controller<1> for Inflows<'_> {
     }
 }
 
-/// As [`crate::study::model::queues::play`].
+/// Simulates the plant, with the same callback and result as [`crate::study::model::queues::simulate`].
 pub(super) fn play(plant: &Plant, suppliers: &[Supplier], span: f64, mut see: impl FnMut(usize, f64, f64)) -> f64 {
     let (mut line, mut stepper, dt) = (Line::new(plant), Stepper::<1>::new(plant), plant.step_s);
     plant.ids().for_each(|id| stepper.drive(plant, id, plant.elements[id].rate, dt, dt));

@@ -8,7 +8,7 @@ use crate::time::Time;
 use crate::twin::observe::camera_streams::{Watch, shut_standing};
 use crate::twin::observe::standstill::hold_standing;
 
-/// The time over which `recent_flow`, `sighted` and `drift` forget.
+/// The time constant with which recent flows, uncounted sightings and camera drift decay.
 const RECENT_S: f64 = 60.0;
 
 /// The parts of the state estimate that one step, `from` one time `to` another, reads and updates.
@@ -38,7 +38,7 @@ impl Controller<1> for ReportController<'_> {
             }
         }
         for (recent, carried) in self.recent_flow.iter_mut().zip(&flow.carried) {
-            // Left to decay, it would end among the subnormal numbers, which are slow.
+            // A flow that decayed without a floor would end among the subnormal numbers, which are slow.
             *recent = (*recent / (1.0 + dt_s / RECENT_S) + carried.get()).max(1e-12);
         }
     }

@@ -8,13 +8,13 @@ use crate::sim::engine::line::Line;
 use crate::sim::engine::runner::Start;
 use crate::sim::scenario::{self, Scenario};
 
-/// The present, made ready to be run forward.
+/// All that a forecast's runs start from: the line's state, the scenario, and warnings about the data behind them.
 pub(crate) struct InitialConditions<'a> {
-    /// With the shares that have been learned.
+    /// The plant, with the split shares that have been learned.
     plant: Cow<'a, Plant>,
     pub estimate: StateEstimate,
     line: Line<1>,
-    /// The line that advice goes by, if that is another.
+    /// The line without the parts that a source's overdue counter has not confirmed. None if no counter is overdue.
     confirmed: Option<Line<1>>,
     pub scenario: Scenario,
     pub stale: bool,
@@ -34,7 +34,8 @@ impl InitialConditions<'_> {
 }
 
 impl StateEstimate {
-    /// Surfaces run ahead only if there is an `is_cut_short`.
+    /// Prepares the estimate for a forecast. `has_rule` tells whether the advice will follow a release rule. Surfaces
+    /// are simulated ahead only if `is_cut_short` is given, and only until that returns true.
     pub fn launch<'a>(
         mut self,
         plant: &'a Plant,
@@ -62,19 +63,19 @@ impl StateEstimate {
         InitialConditions { plant: rerouted, estimate: self, line, confirmed, scenario, stale, stale_feeds, warnings }
     }
 
-    /// For a state that will see no more events.
+    /// Applies the corrections that were waiting for further events. Only for a copy that will see no more events.
     fn wind_up(&mut self, plant: &Plant) {
         self.settle_eyes(plant, true);
         self.release_standing(plant);
         self.close_ledger(plant);
     }
 
-    /// The plant with the shares that have been learned.
+    /// A copy of the plant with the split shares that have been learned.
     pub fn rerouted(&self, plant: &Plant) -> Plant {
         plant.rerouted(self.learned_splits(plant)).into_owned()
     }
 
-    /// What runs of links start from, and warnings about the stops in it.
+    /// The line as flows only and its scenario, for planning, with warnings about the stops in the scenario.
     pub fn situation(mut self, plant: &Plant) -> (Line<1>, Scenario, Vec<String>) {
         self.wind_up(plant);
         let (mut scenario, warnings) = self.scenario(plant);
@@ -82,6 +83,7 @@ impl StateEstimate {
         (self.line.coarse(plant, &[]), scenario, warnings)
     }
 
+    /// The rates, failures and known stops to simulate with, and warnings about those stops.
     pub fn scenario(&self, plant: &Plant) -> (Scenario, Vec<String>) {
         let (mut scenario, mut warnings) = (scenario::from_plant(plant), Vec::new());
         for ((element, tracked), element_scenario) in plant.elements.iter().zip(&self.elements).zip(&mut scenario) {

@@ -1,4 +1,4 @@
-//! What the twin has learned of each element, and how that is shown.
+//! The rates, failures and repair times that the twin has learned of each element, and their report in a forecast.
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -13,25 +13,31 @@ use crate::sim::scenario::basis::LongRunParameters;
 use crate::sim::scenario::{Failures, Variability};
 use crate::text::round;
 
-/// The share by which a rate may change before advice is tuned for it, if it is told and if it is learned.
-const RETUNE_AT: (f64, f64) = (0.03, 0.05);
-/// The factor by which the time between failures or the repair time may.
+/// A nominal rate that changes by more than this share is a new rate: cycle timing starts over, and advice is retuned.
+const NOMINAL_RATE_TOLERANCE: f64 = 0.03;
+/// A learned rate must change by more than this share before advice is retuned.
+const LEARNED_RATE_TOLERANCE: f64 = 0.05;
+/// The factor by which the learned time between failures or repair time must change before advice is retuned.
 const RETUNE_STOPS_AT: f64 = 1.4;
-/// Tuning takes seconds, so stops bring it on only each time the twin's age has doubled, within these bounds.
-const RETUNE_EVERY_S: (f64, f64) = (1800.0, 8.0 * 3600.0);
-/// The shares of the repairs whose times are shown, in percent.
+/// Tuning takes seconds, so new failure statistics cause it only each time the twin's age has doubled, but no more
+/// often than the first of these intervals and no less often than the second.
+const MIN_RETUNE_INTERVAL_S: f64 = 1800.0;
+const MAX_RETUNE_INTERVAL_S: f64 = 8.0 * 3600.0;
+/// The percentiles of the repair time that a forecast reports.
 const PERCENTS: [u8; 7] = [10, 25, 50, 75, 90, 95, 99];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct LearnedParameters {
-    /// By the plant file or the last `rate` event, and as it was when the cycles began to be timed.
+    /// The rate that the plant file or the last `rate` event gives.
     told_rate: f64,
+    /// The nominal rate at which the cycle statistics began.
     timed_for: f64,
     is_learning: bool,
     pub cycles: Cycles,
     pub stops: Stops,
     pub repair: Option<Repair>,
-    /// What advice is tuned for. It lags, so that noise does not start the tuning over.
+    /// The rate and failures that advice is tuned for. They follow the learned values only after a clear change, so
+    /// that noise does not start the tuning over.
     tuned: (f64, Option<Failures>),
 }
 
@@ -44,7 +50,8 @@ pub(crate) struct Learned {
     pub stops: Option<LearnedStops>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub split: Option<Vec<f64>>,
-    /// The share of its parts that counters put into it but not out of it. Below zero, the other way round.
+    /// The share of the parts that counters count into the element but not out of it. Below zero, more are counted out
+    /// than in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub miscount: Option<f64>,
 }
@@ -54,7 +61,7 @@ pub(crate) struct LearnedPace {
     pub rate: f64,
     pub cycle_s: f64,
     pub cycle_cv: f64,
-    /// How many cycles that is from.
+    /// The number of cycles that were timed for these figures.
     pub cycles: u64,
 }
 
@@ -79,7 +86,7 @@ impl Tracked {
     pub fn tell_rate(&mut self, element: &Element, rate: f64) {
         let learned_parameters = &mut self.learned_parameters;
         learned_parameters.told_rate = rate;
-        if (rate - learned_parameters.timed_for).abs() > RETUNE_AT.0 * learned_parameters.timed_for {
+        if (rate - learned_parameters.timed_for).abs() > NOMINAL_RATE_TOLERANCE * learned_parameters.timed_for {
             learned_parameters.timed_for = rate;
             learned_parameters.cycles.clear();
             self.gauge.interrupt();
@@ -87,18 +94,20 @@ impl Tracked {
         self.settle_rate(element);
     }
 
-    /// The rate that was told stands for as long as the cycles bear it out.
+    /// Chooses the element's rate: the nominal one for as long as the timed cycles bear it out, and else the learned
+    /// one.
     pub fn settle_rate(&mut self, element: &Element) {
         let LearnedParameters { told_rate, cycles, tuned: (tuned_rate, _), .. } = &mut self.learned_parameters;
         let differs = cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.error);
         self.rate = differs.map_or(*told_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
-        let leeway = differs.map_or(RETUNE_AT.0, |seen| RETUNE_AT.1.max(3.0 * seen.error));
+        let leeway = differs.map_or(NOMINAL_RATE_TOLERANCE, |seen| LEARNED_RATE_TOLERANCE.max(3.0 * seen.error));
         if (self.rate - *tuned_rate).abs() > leeway * *tuned_rate || self.rate == element.rate {
             *tuned_rate = self.rate;
         }
     }
 
-    /// After its cycles and stops were brought in from elsewhere.
+    /// Works out the rate and repair times again, after the cycle and stop statistics have been restored from a
+    /// snapshot.
     pub fn apply_lessons(&mut self, element: &Element) {
         if self.learned_parameters.stops.count > 0 {
             self.learned_parameters.repair = self.learned_parameters.stops.repair(element.repair);
@@ -118,7 +127,7 @@ impl Tracked {
     }
 
     fn mtbf_s(&self, element: &Element) -> Option<f64> {
-        // A machine that reports no states has stops that nobody hears of.
+        // The stops of a machine that reports no states go unseen, so the plant file's figure stands for it.
         match self.status.report.filter(|_| self.learned_parameters.is_learning) {
             Some(_) => self.learned_parameters.stops.mtbf_s(element.mtbf_s, self.counter.is_some()),
             None => element.mtbf_s,
@@ -131,7 +140,7 @@ impl Tracked {
 }
 
 impl StateEstimate {
-    /// One that outlasts the longest silence was a shutdown.
+    /// Adds a finished stop to the repair statistics. Stops of over a day are shutdowns, and are left out.
     pub(in crate::twin) fn learn_stop(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
         let (element, tracked) = (&plant.elements[id], &mut self.elements[id]);
         if !tracked.learned_parameters.is_learning || !(1e-6..LONGEST_SILENCE_S).contains(&length_s) {
@@ -142,8 +151,8 @@ impl StateEstimate {
         if tracked.learned_parameters.tuned.1.is_none() {
             tracked.learned_parameters.tuned.1 = tracked.failures(element);
         }
-        let is_due =
-            self.clock.since(self.retuned) >= self.retuned.since(self.origin).clamp(RETUNE_EVERY_S.0, RETUNE_EVERY_S.1);
+        let is_due = self.clock.since(self.retuned)
+            >= self.retuned.since(self.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
         let has_drifted = |(tracked, element): (&Tracked, &Element)| {
             let (old, new) = tracked.learned_parameters.tuned.1.zip(tracked.failures(element))?;
             Some(
@@ -161,7 +170,7 @@ impl StateEstimate {
         }
     }
 
-    /// What the advice is to be tuned for.
+    /// Each element's rate and failures, as the advice is to be tuned for them.
     pub fn basis(&self) -> LongRunParameters {
         LongRunParameters(self.elements.iter().map(|tracked| tracked.learned_parameters.tuned).collect())
     }

@@ -1,4 +1,4 @@
-//! What sources really release. The model feeds their offer, and only counts show that one holds back.
+//! Estimates what each source really releases. The model feeds its offer, and only counts show that it holds back.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -13,17 +13,17 @@ use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
-/// Kept with the element whose counter meters a source.
+/// What a counter has shown of a source's releases. It is kept with the element that has the counter.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct Meter {
-    /// The last reading as a share of what the model let out.
+    /// The parts in the last counter reading, as a share of those that the model released meanwhile.
     pace: f64,
-    /// How long that reading came after the one before.
+    /// The time between the last two counter readings.
     period_s: f64,
-    /// Parts that the source has kept back and may catch up on.
+    /// Parts that the source has held back, and may catch up on.
     #[serde(rename = "owed")]
     backlog: f64,
-    /// When a stop was last known, which is what advice holds back for.
+    /// When any element last had a stop under way or planned. Advice holds a source back only for a stop.
     stop_known: Option<Time>,
 }
 
@@ -36,8 +36,8 @@ impl Meter {
 }
 
 impl StateEstimate {
-    /// The element that counts just what `source` releases: itself, or a machine that it feeds
-    /// directly. With it, the parts that it counts for each one released.
+    /// The element whose counter counts exactly what `source` releases: the source, or a machine that it feeds
+    /// directly. With it comes the number of parts that it counts for each one released.
     pub(in crate::twin) fn meter_of(&self, plant: &Plant, source: ElementId) -> Option<(ElementId, f64)> {
         let (network, mut id, mut gain) = (&plant.network, source, 1.0);
         while self.elements[id].counter.is_none() {
@@ -56,7 +56,7 @@ impl StateEstimate {
         self.meter_of(plant, source).is_some()
     }
 
-    /// After the model has been corrected by a reading of `counted` parts.
+    /// Updates a source's meter and backlog, after a reading of `counted` parts has corrected the model's `modelled`.
     pub(in crate::twin) fn meter(&mut self, plant: &Plant, id: ElementId, counted: f64, modelled: f64, since: Time) {
         let metered = |source| Some((source, self.meter_of(plant, source).filter(|&(meter, _)| meter == id)?.1));
         let Some((source, gain)) = plant.of_kind(Kind::Source).find_map(metered) else { return };
@@ -64,7 +64,7 @@ impl StateEstimate {
             self.elements[id].meter.unwrap_or(Meter { pace: 1.0, period_s: 0.0, backlog: 0.0, stop_known: None });
         let (offer, most) = (self.elements[source].rate, plant.elements[source].max_rate.unwrap_or(0.0));
         meter.period_s = self.clock.since(since);
-        // Whole parts alone make a reading differ by one or two.
+        // Rounding to whole parts alone makes a reading differ from the model by one or two.
         if (counted - modelled).abs() > (0.05 * modelled).max(2.0) {
             meter.pace = (counted / modelled.max(1e-9)).min((most / offer.max(1e-9)).max(1.0));
         } else if modelled.max(counted) >= 1.0 {
@@ -77,7 +77,7 @@ impl StateEstimate {
             let works = |id: ElementId| self.elements[id].status.up_s(self.clock, self.clock.plus(plant.step_s));
             let mut room = Vec::new();
             find_room(plant, &self.line, |id| Lanes::splat(works(id)), &mut room);
-            // A source that is merely short of parts owes nothing.
+            // A source that is merely short of parts, with no stop to hold back for, has no backlog.
             let was_held = meter.stop_known.is_some_and(|known| self.clock.since(known) < plant.settings.horizon_s);
             let backlog = (meter.backlog + (modelled - counted) / gain).clamp(0.0, room[source].get());
             meter.backlog = if was_held { backlog } else { 0.0 };
@@ -89,7 +89,7 @@ impl StateEstimate {
         self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.backlog)
     }
 
-    /// By source, the parts a second that it releases now: what the model lets out, at its counter's last pace.
+    /// For each source, the parts a second that it releases now: the model's flow, scaled by its last counter reading.
     pub fn releases<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
         let (line, scenario) = (self.line.coarse(plant, &[]), self.scenario(plant).0);
         let probe = Probe::new(Start { plant, line: &line, scenario: &scenario });
@@ -99,7 +99,7 @@ impl StateEstimate {
         plant.of_kind(Kind::Source).map(|id| (plant.id(id), round(probe.outflow(id) * pace(id), 6))).collect()
     }
 
-    /// For a forecast: since its last reading, each source has kept to the pace that it had before.
+    /// Before a forecast, assumes that each source has kept releasing as it did in its last counter reading.
     pub(in crate::twin) fn keep_pace(&mut self, plant: &Plant) {
         let holds = |meter: Meter, silent_s: f64| meter.pace != 1.0 && !meter.is_overdue(silent_s);
         self.assume_released(plant, |meter, modelled, silent_s| {
@@ -107,8 +107,9 @@ impl StateEstimate {
         });
     }
 
-    /// For advice. A counter that only reports changes falls silent while its source holds, and the
-    /// parts that the model feeds meanwhile would make it hold for ever. None if no counter is overdue.
+    /// A copy for advice, without the parts that the model has fed since a source's counter fell overdue; none if no
+    /// counter is. A counter that only reports changes falls silent while its source holds back, and the modelled parts
+    /// would make the advice hold it for ever.
     pub(in crate::twin) fn without_unconfirmed(&self, plant: &Plant) -> Option<Self> {
         let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
         self.readings(plant).any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read))).then(
@@ -120,17 +121,18 @@ impl StateEstimate {
         )
     }
 
-    /// Each meter, with what the model has let out since it was read, and when that was.
+    /// Each release meter, with the parts that the model has let out since its counter was read, and when that was.
     fn readings(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, Meter, f64, Time)> {
         let elements = plant.ids().zip(&self.elements);
         elements.filter_map(|(id, element)| Some((id, element.meter?, element.modelled, element.counter?.read)))
     }
 
-    /// `guess` gets a meter, the modelled parts and the seconds since its reading.
+    /// Corrects the model as if each source's counter had now read what `guess` returns. `guess` gets the meter, the
+    /// modelled parts and the seconds since the last reading.
     fn assume_released(&mut self, plant: &Plant, guess: impl Fn(Meter, f64, f64) -> Option<f64>) {
         for (id, meter, modelled, read) in self.readings(plant).collect::<Vec<_>>() {
             let Some(counted) = guess(meter, modelled, self.clock.since(read)) else { continue };
-            // A guess is no ground for a warning.
+            // A guessed reading must not raise a warning.
             let notices = self.notices.clone();
             self.correct_count(plant, id, counted, modelled, read);
             self.meter(plant, id, counted, modelled, read);

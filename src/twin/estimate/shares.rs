@@ -1,4 +1,4 @@
-//! The shares in which a split really divides its parts, from the counters on its branches.
+//! Learns the shares in which a split really divides its parts, from the counters on its branches.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,30 +9,32 @@ use crate::plant::{ElementId, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
-/// What is older than both this many parts and this many seconds fades.
-const MEMORY: (f64, f64) = (150.0, 1200.0);
+/// Counts lose their weight once they are older than both this many parts and this many seconds.
+const MEMORY_PARTS: f64 = 150.0;
+const MEMORY_S: f64 = 1200.0;
 const FEWEST_PARTS: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct Shares {
     reviewed: Time,
     branches: Vec<Branch>,
-    /// What the split itself has counted since the last review, and before.
+    /// The parts that the split's own counter has counted since the last update, and the weighted sum of earlier ones.
     own: (f64, f64),
     learned: Option<Vec<f64>>,
-    /// Those of the rates on its branches, while it is seen to follow them.
+    /// Shares in proportion to the rates of the branches' machines, while the split is seen to feed whichever is free.
     balanced: Option<Vec<f64>>,
 }
 
 impl_roll_back!(Shares moves { reviewed } keeps { branches, own, learned, balanced });
 
-/// In parts as they leave the split.
+/// The counts of one branch of a split, in parts as they leave the split.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Branch {
-    /// Since the last review.
+    /// Parts counted on the branch since the last update.
     counted: f64,
-    /// On the way to its counter, at the last review.
+    /// Parts between the split and the branch's counter at the last update.
     level: f64,
+    /// Parts that have entered the branch, with older ones weighted down.
     entered: f64,
 }
 
@@ -47,8 +49,8 @@ impl StateEstimate {
         plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
     }
 
-    /// The first counter from `id` on, if no junction comes before it. With it, the parts that it
-    /// counts for each that enters `id`, and those that are on their way.
+    /// The first element with a counter from `id` downstream, if no junction comes before it. With it come the parts
+    /// that it counts for each that enters `id`, and the parts that are on their way to it.
     fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
         let (mut gain, mut level) = (1.0, 0.0);
         for _ in plant.ids() {
@@ -78,7 +80,8 @@ impl StateEstimate {
         }
     }
 
-    /// The store before a machine, and those that a split may have sent its parts to instead.
+    /// The conveyor or buffer before a machine, and those on other branches that a split may have sent its parts to
+    /// instead.
     pub(in crate::twin) fn rival_stores(
         &self,
         plant: &Plant,
@@ -90,8 +93,9 @@ impl StateEstimate {
         (stores(&store) && !rivals.is_empty()).then_some((store, rivals))
     }
 
-    /// Where single parts went is seen only when they are done. A machine that `has_waited` did not
-    /// have the queue that the model gave it, and one that never waits has its share of the others'.
+    /// Moves queued parts between the branches of a split, as a part's branch shows only once a machine has finished
+    /// it. A machine that `has_waited` did not have the queue that the model gave it, and one that never waits has its
+    /// share of the other queues.
     pub(in crate::twin) fn reassign(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
         let Some((store, rivals)) = self.rival_stores(plant, machine) else { return };
         let queue = |id: ElementId| self.line.queue(plant, id);
@@ -115,8 +119,9 @@ impl StateEstimate {
         }
     }
 
-    /// A split that feeds whichever machine is free follows their rates at once, where counting would take
-    /// many parts. It shows in all of them being flat out, although the model leaves one of them short.
+    /// The shares of a split that feeds whichever machine is free, or none if it does not. They follow the machines'
+    /// rates at once, where counting would take many parts. The sign is that all the machines work flat out, although
+    /// the model leaves one of them short.
     fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
         let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
         let keeps_busy = |pace: &Pace| pace.is_flat_out() || was_balanced && !pace.has_waited();
@@ -134,7 +139,7 @@ impl StateEstimate {
         (was_balanced || machines.iter().enumerate().any(is_short)).then_some(shares)
     }
 
-    /// It takes a counter on each branch, or on all but one and on the split itself.
+    /// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
     pub(in crate::twin) fn review_shares(&mut self, plant: &Plant) {
         for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].outs.len() > 1) {
             let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
@@ -167,7 +172,7 @@ impl Shares {
         if counted == 0.0 {
             return;
         }
-        let fade = 1.0 / (1.0 + (counted / MEMORY.0).min(now.since(self.reviewed) / MEMORY.1));
+        let fade = 1.0 / (1.0 + (counted / MEMORY_PARTS).min(now.since(self.reviewed) / MEMORY_S));
         (self.reviewed, self.own) = (now, (0.0, fade * self.own.1 + self.own.0));
         for (branch, level) in
             self.branches.iter_mut().zip(levels).filter_map(|(branch, level)| Some((branch, (*level)?)))
@@ -177,7 +182,7 @@ impl Shares {
         }
         let rest = self.own.1 - self.branches.iter().map(|branch| branch.entered).sum::<f64>();
         let entered = self.branches.iter().zip(levels).map(|(branch, level)| level.map_or(rest, |_| branch.entered));
-        // No share may be nothing, or one part that way could not be placed.
+        // No branch's share may be zero, or a part that is counted on that branch could not be placed in the model.
         let entered: Vec<f64> = entered.map(|parts| parts.max(0.1)).collect();
         let total: f64 = entered.iter().sum();
         // Parts on their way to a counter are only the model's guess.
@@ -185,7 +190,8 @@ impl Shares {
         let departure = |(parts, share): (&f64, &f64)| {
             (parts - share * total).powi(2) / (1.0 + unsure * unsure + total * share * (1.0 - share))
         };
-        // As much of the departure as chance does not account for (James and Stein's estimator).
+        // The learned shares move from the plant file's only by as much as chance does not account for (James and
+        // Stein's estimator).
         let weight = 1.0 - 3.0 / entered.iter().zip(given).map(departure).fold(0.0, f64::max);
         let blend = |(parts, share): (&f64, &f64)| share + weight * (parts / total - share);
         self.learned = (total >= FEWEST_PARTS && weight > 0.0).then(|| entered.iter().zip(given).map(blend).collect());

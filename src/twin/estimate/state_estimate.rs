@@ -1,4 +1,4 @@
-//! The plant as it is at one instant: the model stepped up to then, and corrected by each event.
+//! The state estimate: the plant's model, stepped up to one instant and corrected by each event.
 
 use serde::{Deserialize, Serialize};
 
@@ -26,37 +26,38 @@ use crate::twin::observe::photo_eye::Eye;
 use crate::twin::observe::standstill::Hold;
 use crate::twin::observe::status::Status;
 
-/// After this long without an event, the model stands still until the next.
+/// After this long without an event, the model is no longer stepped until the next event comes.
 pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
-/// After this long without an event, links stand in for surfaces until the next. Discs cost too
-/// much to be stepped through a weekend, and by then say no more than a flow does.
+/// After this long without an event, flow surrogates replace the surfaces until the next event. Particles cost too much
+/// to be stepped through a weekend, and by then say no more than a flow does.
 const SILENCE_OF_DISCS_S: f64 = 600.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StateEstimate {
-    /// Steps are counted from here.
+    /// The time from which the model's steps are counted.
     pub(in crate::twin) origin: Time,
     pub(in crate::twin) clock: Time,
     pub(in crate::twin) last_event: Option<Time>,
     pub(in crate::twin) line: Line<1>,
     pub(in crate::twin) elements: Vec<Tracked>,
-    /// By edge, the parts that it carried lately. Corrections divide at junctions in this ratio.
+    /// For each edge, the parts that it carried lately. Level corrections divide at junctions in this ratio.
     pub(in crate::twin) recent_flow: Vec<f64>,
-    /// By edge, what rounding corrections to whole parts has withheld from it.
+    /// For each edge, the fraction of a part that was left over when corrections were rounded to whole parts.
     pub(in crate::twin) rounded_off: Vec<f64>,
     pub(in crate::twin) ledger: Ledger,
-    /// The parts in each closed circuit. Only a measured level changes them.
+    /// The parts in each closed loop. Only a measured level changes the number.
     pub(in crate::twin) circuit_parts: Vec<f64>,
     pub(in crate::twin) watches: Vec<Watch>,
     pub(in crate::twin) notices: Notices,
-    /// Whether events have come at this instant. Counters are compared only once all of those are in.
+    /// Whether events have come at the current instant. Counters are compared only once all events of an instant are
+    /// in.
     is_unreviewed: bool,
-    /// When the stops that advice is tuned for were last brought up to date.
+    /// When the failure statistics in the long-run parameters were last brought up to date.
     pub(in crate::twin) retuned: Time,
     revision: u64,
-    /// When the revision last changed.
+    /// When an element last changed its state.
     pub(in crate::twin) changed: Option<Time>,
-    /// Before this, links stand in for surfaces.
+    /// Before this time, flow surrogates replace the surfaces.
     coarse_until: Option<Time>,
 }
 
@@ -65,10 +66,10 @@ impl_roll_back!(StateEstimate
     keeps { line, recent_flow, rounded_off, circuit_parts, is_unreviewed, revision }
 );
 
-/// What is known of one element besides its parts.
+/// What is estimated of one element, besides the parts in it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct Tracked {
-    /// As learned, or else as last told.
+    /// The element's rate in parts a second: as learned, or else the nominal one.
     pub rate: f64,
     #[serde(rename = "lessons")]
     pub learned_parameters: LearnedParameters,
@@ -80,18 +81,19 @@ pub(in crate::twin) struct Tracked {
     pub status: Status,
     pub counter: Option<Counter>,
     pub meter: Option<Meter>,
-    /// When its level was last measured.
+    /// When a `level` event last gave the element's level.
     pub measured: Option<Time>,
-    /// Good parts that the model has let out beyond those that the counter has accounted for.
+    /// Good parts that the element has let out in the model, and that its counter has not yet accounted for.
     pub modelled: f64,
     pub shortfall: Option<Shortfall>,
     /// Since when counters have been taking most of a belt's parts off it before their time.
     pub overdrawn: Option<Time>,
     pub hold: Option<Hold>,
     pub eyes: Vec<Eye>,
-    /// Parts lately added by sight that no counter has accounted for.
+    /// Parts that cameras or photo-eyes have lately added, and that no counter has accounted for.
     pub sighted: f64,
-    /// Parts lately added by cameras.
+    /// The net number of parts that cameras have lately added to the element. A large number means that the model is
+    /// off.
     pub drift: f64,
 }
 
@@ -161,7 +163,7 @@ impl StateEstimate {
         }
     }
 
-    /// As reported, or by a maintenance window.
+    /// The element's state as it has reported it, or as a maintenance window implies. None if neither tells.
     pub fn state(&self, id: ElementId) -> Option<State> {
         self.elements[id].status.state(self.clock)
     }
@@ -183,7 +185,7 @@ impl StateEstimate {
             if std::mem::take(&mut self.is_unreviewed) {
                 self.review(plant);
             }
-            // The stepper may last have served a state that had learned other shares.
+            // The stepper is shared between checkpoints, so it may still have the split shares of another state.
             for id in plant.ids() {
                 if let Split::Shares(given) = &plant.network.nodes[id].split {
                     stepper.reroute(plant, id, self.elements[id].learned_shares().unwrap_or(given));
@@ -213,12 +215,12 @@ impl StateEstimate {
         plant.of_kind(Kind::Machine).for_each(|id| self.review_gauge(plant, id));
     }
 
-    /// A jam would be lost with them.
+    /// Replaces the surfaces by their flow surrogates, unless one is jammed: a flow cannot hold a jam.
     fn put_discs_away(&mut self, plant: &Plant) {
         if plant.has_surfaces() && !plant.of_kind(Kind::Surface).any(|id| self.is_jammed(plant, id)) {
             let coarse = self.line.coarse(plant, &[]);
             let exact = std::mem::replace(&mut self.line, coarse);
-            // A stand-in counts room that cannot be used as parts.
+            // A surrogate counts room that cannot be used as parts, so the true levels are put back.
             plant.of_kind(Kind::Surface).for_each(|id| self.line.set_level(plant, id, exact.level(id)));
         }
     }
@@ -266,7 +268,8 @@ impl StateEstimate {
         }
     }
 
-    /// A machine that reports its own state has its standstills and restart delay timed by that.
+    /// Resets what was timed in an element's previous state. Where a machine reports its own state, its blocked and
+    /// starved times and its restart delay count from that report.
     pub(in crate::twin) fn enter_state(&mut self, id: ElementId) {
         (self.revision, self.changed) = (self.revision + 1, Some(self.clock));
         self.line.standstills[id] = Standstill::NONE;

@@ -1,4 +1,4 @@
-//! The fine models' share in a forecast: the links that stand in for them, and their jams.
+//! Replaces single parts and surfaces by flow surrogates for a forecast, and finds the surfaces that jam.
 
 use super::state_estimate::StateEstimate;
 use crate::model::discrete::surrogate::Preview;
@@ -6,16 +6,16 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::Line;
 use crate::sim::scenario::Scenario;
 
-/// For this long after a state has changed, a forecast does not wait for the discs to run ahead.
+/// For this long after an element has changed its state, a forecast does not wait for surfaces to be simulated ahead.
 const URGENT_S: f64 = 1.0;
 
 impl StateEstimate {
-    /// Whether its forecast follows a change of state.
+    /// Whether an element has only just changed its state, so that the forecast is urgent.
     pub fn is_urgent(&self) -> bool {
         self.changed.is_some_and(|changed| self.clock.since(changed) < URGENT_S)
     }
 
-    /// The line that the runs start from. Adds the jams to `scenario` and `warnings`.
+    /// The line as flows only, which a forecast's runs start from. Adds jammed surfaces to `scenario` and `warnings`.
     pub(in crate::twin) fn look_ahead(
         &self,
         plant: &Plant,

@@ -1,7 +1,7 @@
-//! What outlasts a change of the plant file, or of the snapshot's layout.
+//! The part of a snapshot that survives a change of the plant file, or of the snapshot's version.
 //!
-//! It goes by element id and not by place, and each piece is read on its own, so one that no longer
-//! applies costs only itself. Its layout is part of the store's format: only ever add to it.
+//! State is keyed by element id, not by index, and each field is read on its own, so a field that no longer applies
+//! costs only itself. The layout is part of the store's format: only ever add to it.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +19,7 @@ pub(in crate::twin) struct Handover {
     elements: BTreeMap<String, Value>,
 }
 
-/// What the plant file says that each piece of the state rests on.
+/// The plant file's values that an element's stored state depends on. State is restored only where they are unchanged.
 fn grounds(plant: &Plant, id: ElementId) -> Value {
     let element = &plant.elements[id];
     let branches: Vec<&str> = plant.network.successors(id).map(|next| plant.id(next)).collect();
@@ -74,15 +74,15 @@ impl Handover {
         Self { time: estimate.clock, elements: elements.collect() }
     }
 
-    /// Each element's place in `plant`, by the place that it had.
+    /// Maps each element's index in the old plant file to its index in `plant`.
     pub fn places(&self, plant: &Plant) -> BTreeMap<ElementId, ElementId> {
         let place =
             |(id, old): (&String, &Value)| Some((ElementId::deserialize(&old["place"]).ok()?, plant.look_up(id)?));
         self.elements.iter().filter_map(place).collect()
     }
 
-    /// The parts of a belt are spread anew, so this is best taken some minutes before the present.
-    /// With it come the fields that could not be read, and start afresh.
+    /// Builds a state estimate for `plant`, and lists the fields that could not be read and start afresh. Positions on
+    /// a belt are not stored, so the portable state is best taken some minutes before the newest event.
     pub fn estimate(&self, plant: &Plant) -> (StateEstimate, Vec<String>) {
         let mut unreadable = Vec::new();
         let mut estimate = StateEstimate::new(plant, self.time, None);

@@ -1,4 +1,4 @@
-//! A twin as text, and back.
+//! Saves a twin's state as a JSON snapshot, and restores it.
 
 use std::sync::Arc;
 
@@ -13,36 +13,38 @@ use crate::plant::Plant;
 use crate::time::Time;
 use crate::twin::Twin;
 
-/// The layout of `timeline`. Raise it with any change to that: the handover then carries the state across.
+/// The version of the stored timeline's layout. Raise it with any change to that layout: older snapshots are then
+/// restored from their portable state.
 const VERSION: u32 = 5;
 
 #[derive(Serialize, Deserialize)]
 struct Snapshot<T, I> {
     version: u32,
+    /// The fingerprint of the plant file.
     plant: String,
     newest: Option<Time>,
-    /// From before the events that `timeline` keeps; none if those go back to the very first.
+    /// The portable state from before the events that `timeline` keeps; none if those go back to the very first.
     handover: Option<Handover>,
     #[serde(default)]
     ids: I,
     timeline: T,
 }
 
-/// A snapshot that cannot be taken as it is.
+/// A snapshot that cannot be restored exactly: it is damaged, of another version, or of a plant file that has changed.
 #[derive(Debug)]
 pub(crate) struct Unfit {
     pub why: String,
     pub migrated: Option<Box<MigratedSnapshot>>,
 }
 
-/// A twin with what still applies of an unfit snapshot. It lacks the events after `from`, up to `to`.
+/// A twin built from an incompatible snapshot's portable state. It still lacks the events after `from`, up to `to`.
 #[derive(Debug)]
 pub(crate) struct MigratedSnapshot {
     pub twin: Twin,
     pub from: Time,
     pub to: Time,
-    /// Those events as lines of a log, if the snapshot's own can be read. Unlike the stored ones, they
-    /// include dropped frames, and have moved with a clock that was set back.
+    /// The missing events as JSON, if the snapshot's own can be read. Unlike the store's events, these include dropped
+    /// camera frames and have moved with any clock rollback.
     pub events: Option<Vec<String>>,
     /// The stored fields that could not be read, and have started afresh.
     pub unreadable: Vec<String>,
@@ -50,7 +52,8 @@ pub(crate) struct MigratedSnapshot {
 }
 
 impl MigratedSnapshot {
-    /// Once it has had those events, which would otherwise pass for duplicates.
+    /// Gives the twin the ids that the snapshot had seen. Call it after the missing events have been applied, or they
+    /// would pass for duplicates.
     pub fn finish(mut self) -> Twin {
         self.ids.extend(self.twin.timeline.ids.iter());
         self.twin.timeline.ids = self.ids;

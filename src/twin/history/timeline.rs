@@ -20,31 +20,32 @@ use crate::twin::estimate::state_estimate::StateEstimate;
 /// How far behind the newest event another may be and still count.
 pub(crate) const LATE_WINDOW_S: f64 = 300.0;
 const CHECKPOINT_EVERY_S: f64 = 10.0;
-/// Surfaces are slow to step, and their cameras are always a little behind the PLCs. So they get
-/// checkpoints this close together, which are thinned out as they age.
+/// The time between checkpoints in a plant with surfaces. Surfaces are slow to step and their cameras lag the PLCs, so
+/// rewinds must be short. Checkpoints are thinned out as they age.
 const FINE_CHECKPOINT_EVERY_S: f64 = 0.2;
-/// A burst gets checkpoints of its own, which bounds the work of one rewind.
+/// A checkpoint is also made after this many events, which bounds the work of one rewind in a burst.
 const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
-/// Past this many events in the window, the window shrinks. A frame counts by its size.
+/// With more events than this in the window for late events, the window shrinks. A camera frame counts by its size.
 const MAX_EVENTS: usize = 200_000;
-/// Ids are remembered for the kept events, and for at least this many before them.
+/// To detect duplicates, event ids are remembered for the kept events and at least this many older ones.
 const MAX_IDS: usize = 50_000;
-/// How many events of the same instant are searched for one that another repeats.
+/// The most events of the same instant that a new event is compared with, to detect a duplicate without an id.
 const MAX_TIES: usize = 64;
 
+/// Whether the timeline took an event, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Accepted,
     Duplicate,
-    /// It has no id, and says again what another has said of the same instant.
+    /// The event has no id, and says the same as an earlier event of the same instant.
     Repeat,
     Late,
-    /// No checkpoint can fall among events of one instant, so they would fill the memory.
+    /// Too many events have this very time. No checkpoint can fall among them, so they would fill the memory.
     Flood,
 }
 
 impl Verdict {
-    /// Why the event does not count.
+    /// Why the event was not applied, in words for the user. None if it was accepted.
     pub fn cause(self) -> Option<String> {
         match self {
             Self::Accepted => None,
@@ -60,7 +61,7 @@ impl Verdict {
     }
 }
 
-/// The state after the first `applied` of the kept events.
+/// The state estimate after the first `events_applied` of the kept events.
 #[derive(Clone, Debug)]
 struct Checkpoint {
     applied: usize,
@@ -71,20 +72,22 @@ struct Checkpoint {
 pub(in crate::twin) struct Timeline {
     /// The state before the kept events; none if they go back to the very first.
     base: Option<StateEstimate>,
-    /// In the order in which they apply.
+    /// The kept events, in the order in which they apply.
     events: VecDeque<Event>,
-    /// Hashes of element, type and id, oldest first. A snapshot has them apart.
+    /// A hash of element, type and id for each event seen, oldest first. A snapshot stores them beside the timeline.
     #[serde(skip)]
     pub ids: IndexSet<u64>,
-    /// Up to then, links stand in for surfaces.
+    /// Up to this time, flow surrogates replace the surfaces.
     pub coarse_until: Option<Time>,
-    /// Each lies between two different times, so no tie can fall before it. Those of a silence are at
-    /// whole steps after the head, so that neither a forecast nor the next event has to go through it again.
+    /// The states that a late event can rewind to. Each lies between two different event times, so no simultaneous
+    /// event can belong before it. During a silence, checkpoints are also kept at whole steps after the head, so that
+    /// neither a forecast nor the next event steps through the silence again.
     #[serde(skip)]
     checkpoints: VecDeque<Checkpoint>,
+    /// The state after the newest event that has been applied.
     #[serde(skip)]
     head: Option<Checkpoint>,
-    /// That of the kept events, once it has been summed.
+    /// The summed weight of the kept events, once it has been worked out.
     #[serde(skip)]
     weight: Option<usize>,
     /// The weight of the events since the head was last brought up to date.
@@ -98,7 +101,7 @@ impl RollBack for Timeline {
         base.roll_back(by_s);
         events.roll_back(by_s);
         coarse_until.roll_back(by_s);
-        // Checkpoints are worked out again from the base, as they are after a restart.
+        // Checkpoints are rebuilt from the base, as they are after a restart.
         (*checkpoints, *head, *inserted) = (VecDeque::new(), None, 0);
     }
 }
@@ -152,7 +155,8 @@ impl Timeline {
         self.weight = self.weight.map(|weight| weight + event.weight());
         self.events.insert(place, event);
         self.head.take_if(|head| head.applied > place);
-        // Only catching up frees old events. Doing it for each one could mean a rewind for each one.
+        // Old events are dropped only when the head catches up. Catching up after each event could mean a rewind for
+        // each.
         self.inserted += self.events[place].weight();
         if self.inserted >= 2 * CHECKPOINT_EVERY_EVENTS {
             self.head(plant, stepper);
@@ -160,12 +164,12 @@ impl Timeline {
         Verdict::Accepted
     }
 
-    /// That of the events from place `first` on that are at `time`.
+    /// The summed weight of the events at `time`, which begin at index `first`.
     fn weight_at(&self, first: usize, time: Time) -> usize {
         self.events.range(first..).take_while(|event| event.time == time).map(Event::weight).sum()
     }
 
-    /// The state after the newest event.
+    /// Applies the events that are still to be applied, and returns the state after the newest.
     pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&StateEstimate> {
         self.inserted = 0;
         let newest = self.newest()?;
@@ -209,7 +213,7 @@ impl Timeline {
         }
     }
 
-    /// Moves the base up to the last checkpoint that no late event can fall before.
+    /// Moves the base up to the last checkpoint that no late event can fall before, and drops the events before it.
     fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
         let is_old = |oldest: &Checkpoint| newest.since(oldest.estimate.clock()) > LATE_WINDOW_S;
         let mut weight = self.weight.take().unwrap_or_else(|| self.events.iter().map(Event::weight).sum());

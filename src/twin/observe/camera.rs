@@ -1,4 +1,4 @@
-//! What a camera frame does to the present.
+//! Corrects the state estimate by a camera frame.
 
 use crate::event::{Frame, State};
 use crate::model::NOTHING;
@@ -18,7 +18,7 @@ impl StateEstimate {
         let view = ground.view(camera, frame.view);
         let (low, high) = view.bounds();
         let (pace, surface) = (self.pace(plant, id), plant.surface(id));
-        // Without y, several lanes look like one of shorter parts.
+        // In a frame without y coordinates, several lanes look like one lane of shorter parts.
         let is_flat = surface.is_none() && frame.parts.len() > 1 && frame.parts.iter().all(|part| part.2 == 0.0);
         let scene = Scene {
             view: &view,
@@ -34,7 +34,7 @@ impl StateEstimate {
                 .and_then(|camera| camera.hysteresis_m)
                 .unwrap_or(ground.size_m.min((high.x - low.x) / 2.0) / 2.0),
         };
-        // A part right at the rim of the view is in it.
+        // Detections up to a part's size outside the belt or surface still count as on it.
         let is_on_it = |at: Vec2| match surface {
             Some(surface) => surface.layout.design.outline.depth(at) > -ground.size_m,
             None => (-ground.size_m..ground.high.x + ground.size_m).contains(&at.x) && ground.is_near(at),
@@ -72,7 +72,7 @@ impl StateEstimate {
         self.note_frame(plant, place, &glance, added, pace > 0.0 && row.is_some_and(|row| row.stands()));
     }
 
-    /// The share of their speed at which the element's belts run.
+    /// The speed of the element's belts as a share of the plant file's, or 0 while it is stopped.
     pub fn pace(&self, plant: &Plant, id: ElementId) -> f64 {
         let is_stopped = self.elements[id].status.state(self.clock).is_some_and(State::is_stop);
         if is_stopped { 0.0 } else { self.elements[id].rate / plant.elements[id].rate }

@@ -15,29 +15,30 @@ use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
 use crate::vision::tracking::Tracker;
 
-/// With more on one element, the one that has been silent for longest is forgotten.
+/// With more cameras than this on one element, the one that has been silent for longest is forgotten.
 const MAX_CAMERAS: usize = 16;
-/// For this long, a camera's corrections put a wrong start right, and say nothing of the model.
+/// For this long after its first frame, a camera's corrections only mend a wrong start, and do not count as drift.
+/// After this long without a frame, a camera is no longer live.
 const SETTLING_S: f64 = 5.0;
 
-/// A stop that has not been reported after this long will not be.
+/// If a camera sees parts standing still for this long and no stop explains it, a warning is raised.
 const UNREPORTED_S: f64 = 10.0;
 
 /// One camera's stream of frames.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct Watch {
     element: ElementId,
-    /// Cameras are told apart by name, and those without one by their view.
+    /// The camera's name. Cameras without one are told apart by their view.
     name: Option<String>,
     view: Option<[f64; 2]>,
     first: Time,
     last: Time,
-    /// The time between its last two frames.
+    /// The time between the camera's last two frames.
     gap_s: Option<f64>,
     pub tracker: Tracker,
     stands: Option<Stand>,
     in_view: usize,
-    /// The parts that its frames have added to the element, less those that they have taken off.
+    /// The parts that the camera's frames have added to the element, less those that they have taken off.
     corrected: f64,
 }
 
@@ -46,13 +47,13 @@ impl_roll_back!(Watch
     keeps { element, name, view, gap_s, tracker, in_view, corrected }
 );
 
-/// Parts that stand on a running conveyor.
+/// A period in which a camera sees parts standing still on a running conveyor.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Stand {
     since: Time,
-    /// When the model last had a reason for that.
+    /// When the model last had a reason for the parts to stand still, such as a stopped machine.
     explained: Time,
-    /// It is taken to be over then, if no further frame comes.
+    /// When the standstill is taken to be over, if no further frame comes.
     until: Time,
 }
 
@@ -61,12 +62,12 @@ impl_roll_back!(Stand moves { since, explained, until } keeps {});
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct CameraReport {
     pub element: String,
-    /// The time since its last frame.
+    /// The time since the camera's last frame.
     pub age_s: f64,
     pub in_view: usize,
-    /// Parts past its counting line.
+    /// Parts that have crossed the camera's counting line.
     pub count: i64,
-    /// Parts that it has added to the element, less those that it has taken off.
+    /// Parts that the camera has added to the element, less those that it has taken off.
     pub corrected: f64,
     /// The mean error of positions predicted ten frames ahead: at each part's own speed, and at the belt's.
     pub track_error_m: Option<f64>,
@@ -74,8 +75,8 @@ pub(crate) struct CameraReport {
 }
 
 impl StateEstimate {
-    /// A frame of the watch at `place` has `added` parts. `stands` tells whether it shows a conveyor's
-    /// parts standing on the running belt.
+    /// Records a frame of the camera stream at `index`, which has `added` parts to the model. `stands` tells whether
+    /// the frame shows parts standing still on the running belt.
     pub(in crate::twin) fn note_frame(
         &mut self,
         plant: &Plant,
@@ -100,7 +101,8 @@ impl StateEstimate {
         self.clock.since(self.watches[place].first) > SETTLING_S
     }
 
-    /// After a step. A machine that the model starves that way is not starved, but has stopped unreported.
+    /// After a step, warns of standstills that a camera sees and no reported stop explains. A machine that the model
+    /// starves behind such a standstill is not starved: it has stopped without reporting it.
     pub(in crate::twin) fn follow_shut(&mut self, plant: &Plant, stepper: &Stepper<1>) {
         for place in 0..self.watches.len() {
             let (id, Some(mut stand)) = (self.watches[place].element, self.watches[place].stands) else { continue };
@@ -147,7 +149,7 @@ impl StateEstimate {
         })
     }
 
-    /// Its place among the watches, and the time since its last frame.
+    /// The index of a camera's stream, which is added if it is new, and the seconds since its last frame.
     pub(in crate::twin) fn find_watch(
         &mut self,
         element: ElementId,
@@ -180,7 +182,7 @@ impl StateEstimate {
         (self.watches.len() - 1, 1e9)
     }
 
-    /// A camera that keeps adding parts, or taking them off, sees a flow that the model does not have.
+    /// Warns if a camera keeps adding parts or taking them off, as it then sees a flow that the model does not have.
     fn watch_for_drift(&mut self, plant: &Plant, id: ElementId, added: f64) {
         let inflow: f64 = plant.network.nodes[id].ins.iter().map(|&edge| self.recent_flow[edge]).sum();
         let drift = &mut self.elements[id].drift;
@@ -191,7 +193,7 @@ impl StateEstimate {
         }
     }
 
-    /// By the camera's name, or that of its element.
+    /// Each camera's figures for the forecast, keyed by its name, or by its element's id if it has none.
     pub(crate) fn cameras(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
         let mut reports = IndexMap::new();
         for watch in &self.watches {
@@ -220,8 +222,8 @@ impl StateEstimate {
     }
 }
 
-/// Before a step. Where parts are seen to stand for longer than any machine's cycle explains,
-/// none leave in the model either, whatever holds them.
+/// Before a step, closes a conveyor's exit in the model where a camera has seen its parts stand still for longer than
+/// any machine's cycle explains, whatever holds them.
 pub(in crate::twin) fn shut_standing(plant: &Plant, watches: &[Watch], now: Time, stepper: &mut Stepper<1>) {
     let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
     stepper.flow.ports.iter_mut().for_each(|port| port.shut = false);

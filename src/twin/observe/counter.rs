@@ -8,7 +8,7 @@ use crate::plant::Plant;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
-/// Where counters start again: those of 8, 16, 24 and 32 bits, with or without a sign, and decimal ones.
+/// The values at which counters wrap to zero: binary ones of 8, 16, 24 and 32 bits, signed or not, and decimal ones.
 const WRAPS: [f64; 13] =
     [256.0, 1e3, 1e4, 32_768.0, 65_536.0, 1e5, 1e6, 1e7, 16_777_216.0, 1e8, 1e9, 2_147_483_648.0, 4_294_967_296.0];
 
@@ -17,7 +17,7 @@ pub(crate) struct Counter {
     /// The time of the last reading.
     pub read: Time,
     total: Option<f64>,
-    /// It has jumped, and has not risen plausibly since.
+    /// Whether the counter has jumped, and has not risen plausibly since.
     suspect: bool,
 }
 
@@ -27,14 +27,15 @@ impl_roll_back!(Counter moves { read } keeps { total, suspect });
 pub(crate) enum Reading {
     /// This many parts left since the last reading.
     Parts(f64),
-    /// The first `total`, which says nothing by itself.
+    /// A counter's first `total`, which gives no number of parts by itself.
     Baseline,
     /// The count fell, or rose by far more than the element can make. Counting starts afresh.
     Jump,
 }
 
 impl Counter {
-    /// Takes in `count`, the report of `event`, on a counter that may not have been read before.
+    /// Updates a counter with the `count` that `event` reports, and tells what the reading means. `counter` is none
+    /// before the first reading.
     pub fn take(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> Reading {
         let last = counter.unwrap_or(Self { read: event.time, total: None, suspect: false });
         let (rise, total) = match count {
@@ -53,7 +54,8 @@ impl Counter {
         reading
     }
 
-    /// A total that falls from just under a round limit to just over zero has wrapped.
+    /// The increase of a counter's total. A total that falls from just under a round limit to just over zero has
+    /// wrapped.
     fn rise(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
         let likely = 2.0 * top_rate(plant, event) * event.time.since(self.read) + 2.0;
         let limit = WRAPS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
@@ -62,9 +64,9 @@ impl Counter {
         wrapped.filter(|&(rise, limit)| rise <= likely.min(limit / 4.0)).map_or(total - before, |(rise, _)| rise)
     }
 
-    /// The most by which the next reading, `event`, can have risen. Wide, as plant files are often
-    /// wrong and some counters move in batches. But one that drops to 0 for a reading must not come
-    /// back as a shift's output.
+    /// The most by which the counter can plausibly have risen at `event`. The bound is wide, as plant files are often
+    /// wrong and some counters move in batches. After a jump it is narrow, so that a counter which reads 0 once does
+    /// not come back as a shift's output.
     fn most_parts(&self, plant: &Plant, event: &Event) -> f64 {
         10.0 * top_rate(plant, event) * event.time.since(self.read) + if self.suspect { 2.0 } else { 1000.0 }
     }

@@ -1,7 +1,7 @@
 //! Notices when an element's events stop coming.
 //!
-//! Many senders speak only when something changes, so silence alone means little. It counts where a
-//! feed says so, where the plant file sets a limit, or where a steady beat breaks off.
+//! Many senders send only when something changes, so silence alone means little. A feed is stale when it reports itself
+//! offline, when it passes a limit in the plant file, or when its regular heartbeat stops.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,14 +13,17 @@ use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
 
-/// Events at even intervals that make a beat, and the intervals and seconds after which it has broken off.
+/// This many events at even intervals count as a heartbeat.
 const BEATS: u32 = 10;
-const MISSED: (f64, f64) = (5.0, 60.0);
+/// A heartbeat has stopped after a silence of both this many intervals and this many seconds.
+const TIMEOUT_INTERVALS: f64 = 5.0;
+const MIN_TIMEOUT_S: f64 = 60.0;
 
+/// Follows how regularly one element's events arrive, and whether its feed is offline.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct HeartbeatMonitor {
     heard: Vec<Heard>,
-    /// The types of event that are said not to get through, or all, and since when.
+    /// The event types whose feed is reported offline (none means all types), each with the time since when.
     offline: Vec<(Option<Type>, Time)>,
 }
 
@@ -32,22 +35,23 @@ impl RollBack for HeartbeatMonitor {
     }
 }
 
+/// The timing of one type of event from one element.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Heard {
     kind: Type,
     last: Time,
-    /// The last value, if it is one that a sender might repeat.
+    /// The last event's value, for the types of event that a sender might repeat.
     value: Option<f64>,
     period_s: f64,
     beats: u32,
-    /// It has been sent on the beat although nothing had changed.
+    /// Whether the sender has repeated an unchanged value on time, which shows that it sends periodically.
     repeats: bool,
 }
 
 impl_roll_back!(Heard moves { last } keeps { kind, value, period_s, beats, repeats });
 
 impl HeartbeatMonitor {
-    /// Tells whether the element has gone offline or come back.
+    /// Records an event's arrival. Returns whether the element's feed has gone offline or come back.
     pub fn hear(&mut self, event: &Event) -> bool {
         let (kind, now, was_offline) = (event.report.kind(), event.time, self.offline.len());
         let value = match event.report {
@@ -93,7 +97,8 @@ impl HeartbeatMonitor {
 }
 
 impl StateEstimate {
-    /// The ids of the elements that have fallen silent, warnings, and whether no forecast can be trusted.
+    /// Returns the ids of the elements whose feed is stale, warnings about them, and whether the whole forecast is
+    /// stale.
     pub(in crate::twin) fn silences(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
         let (mut ids, mut warnings, mut is_deaf) = (Vec::new(), Vec::new(), false);
         let (mut beating, mut broken) = (Vec::new(), Vec::new());
@@ -117,8 +122,12 @@ impl StateEstimate {
                         is_deaf = true;
                     }
                     None if heard.beats >= BEATS && self.is_expected(id, heard) => {
-                        if silent_s > (MISSED.0 * heard.period_s).max(MISSED.1) { &mut broken } else { &mut beating }
-                            .push(name);
+                        if silent_s > (TIMEOUT_INTERVALS * heard.period_s).max(MIN_TIMEOUT_S) {
+                            &mut broken
+                        } else {
+                            &mut beating
+                        }
+                        .push(name);
                     }
                     _ => {}
                 }
@@ -134,10 +143,11 @@ impl StateEstimate {
             warnings.push(format!("all feeds are stale: there has been no event for over {}", span(limit_s)));
             is_deaf = true;
         }
-        (ids, warnings, is_deaf || !broken.is_empty() && beating.is_empty() && silent_s > MISSED.1)
+        (ids, warnings, is_deaf || !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S)
     }
 
-    /// A counter that reports only changes falls silent with its machine.
+    /// Whether events of this type should still be coming. A counter that reports only changes rightly falls silent
+    /// when its machine stops.
     fn is_expected(&self, id: ElementId, heard: &Heard) -> bool {
         let tracked = &self.elements[id];
         let runs = tracked.status.state(self.clock).is_none_or(|state| state == State::Running);

@@ -43,7 +43,8 @@ impl Notices {
         self.0.retain(|&(other, kind, _)| (other, kind) != (element, notice));
     }
 
-    /// The texts hold no figures, so that a consumer can tell a new warning from a lasting one.
+    /// The recent discrepancies as warnings. The texts hold no figures, so that a consumer can tell a new warning from
+    /// a lasting one.
     pub fn warnings(&self, plant: &Plant, now: Time) -> Vec<String> {
         let mut recent: Vec<_> = self.0.iter().filter(|(_, _, time)| now.since(*time) < SHOWN_FOR_S).collect();
         recent.sort_by_key(|&&(element, notice, _)| (element, notice as u8));

@@ -1,4 +1,4 @@
-//! What a photo-eye does to the present: it pins the end of a tailback.
+//! Corrects the state estimate by a photo-eye, which tells where a tailback ends.
 //!
 //! An eye that is not debounced in its PLC also reports every part that goes by, and every gap in a
 //! creeping queue. So a reading counts only once it has lasted for the length of a few parts.
@@ -11,20 +11,21 @@ use crate::time::clock_rollback::RollBack;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 const MAX_EYES: usize = 32;
-/// How many parts could pass in the time that a reading must last.
+/// A photo-eye's reading counts once it has lasted while the belt moves this many part lengths.
 const SETTLING_PARTS: f64 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct Eye {
     at_m: f64,
     covered: bool,
-    /// The last reading that lasted.
+    /// Whether the photo-eye was covered, by the last reading that lasted long enough to count.
     settled: Option<bool>,
-    /// When this reading will have lasted, and the parts by which it changes the queue then.
+    /// When the current reading will have lasted long enough to count, and the parts by which it then changes the
+    /// queue.
     pending: Option<(Time, f64)>,
-    /// It has had readings that did not last.
+    /// Whether the photo-eye has had readings too brief to count, which shows that its PLC does not debounce it.
     flickers: bool,
-    /// Whether the last reading that lasted differs from the one before.
+    /// Whether the last debounced reading differs from the one before.
     has_switched: bool,
 }
 
@@ -36,13 +37,14 @@ impl RollBack for Eye {
 }
 
 impl StateEstimate {
-    /// The queue that would end exactly `at_m` from the entry, less the one that the model has.
+    /// How many more parts the model's tailback needs to end exactly `at_m` from the entry. Below zero if it is longer.
     fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
         let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));
         link.capacity * (1.0 - share) - self.line.link(plant, id, None).beyond(link.travel_steps * share)
     }
 
-    /// A tailback that has covered an eye reaches at least that far, and one that has not, at most.
+    /// Narrows a level's bounds: a tailback reaches at least to a photo-eye that it covers, and at most to one that is
+    /// clear.
     fn bound_by_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
         let Eye { at_m, covered, has_switched, .. } = self.elements[id].eyes[place];
         let short = self.short_of(plant, id, at_m);
@@ -53,7 +55,7 @@ impl StateEstimate {
         }
     }
 
-    /// Warnings of the eyes that are still covered although the model's tailback has long left them.
+    /// Warnings of the photo-eyes that are still covered, although the model's tailback has long left them.
     pub(in crate::twin) fn contradicted_eyes(&self, plant: &Plant) -> impl Iterator<Item = String> {
         let is_contradicted = |id: ElementId, eye: &Eye| {
             let is_short = || self.short_of(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
@@ -90,8 +92,8 @@ impl StateEstimate {
         eyes.push(eye);
     }
 
-    /// After a step. For a state that is about to be forecast, `early` also takes the readings of
-    /// debounced eyes that have not yet lasted.
+    /// Corrects the queues by the photo-eye readings that have lasted long enough. Before a forecast, `early` also
+    /// takes newer readings, from photo-eyes that do not flicker.
     pub(in crate::twin) fn settle_eyes(&mut self, plant: &Plant, early: bool) {
         for id in plant.ids() {
             for place in 0..self.elements[id].eyes.len() {

@@ -17,11 +17,11 @@ pub(in crate::twin) struct Status {
     pub report: Option<Reported>,
     /// Maintenance windows that have not ended, as start and end.
     windows: Vec<(Time, Time)>,
-    /// When the last planned stop that it has come out of began and ended.
+    /// The start and end of the element's last finished planned stop.
     last_planned: Option<(Time, Time)>,
-    /// When its last stop ended.
+    /// When the element's last stop ended.
     restarted: Option<Time>,
-    /// The length of a repair that has ended, until it is learned from.
+    /// The length of a repair that has just ended. The state estimate takes it out to learn from it.
     pub repaired_s: Option<f64>,
 }
 
@@ -52,7 +52,7 @@ pub(in crate::twin) struct Reported {
 impl_roll_back!(Reported moves { since, until, confirmed } keeps { state, counted, planned, was_starved });
 
 impl Status {
-    /// Tells whether that is news.
+    /// Records a reported state. Returns whether the state or its announced end has changed.
     pub fn set_state(&mut self, time: Time, state: State, until: Option<Time>) -> bool {
         let until = until.filter(|_| state.is_stop());
         if let Some(report) = self.report.as_mut().filter(|report| report.state == state) {
@@ -78,9 +78,8 @@ impl Status {
         true
     }
 
-    /// Notes a counter reading, and tells whether it ended a stop. The first one during a stop
-    /// cannot: it may report parts made before. `rose_since` is the time of the reading before, if
-    /// this one is higher.
+    /// Records a counter reading, and returns whether it ended a stop. The first reading during a stop cannot, as it
+    /// may report parts made before. `rose_since` is the time of the previous reading, if the count has risen since.
     pub fn count(&mut self, time: Time, rose_since: Option<Time>) -> bool {
         let rose = rose_since.is_some();
         let in_window = |last: Time| self.believed_windows().any(|(start, end)| start < last && time < end);
@@ -104,13 +103,13 @@ impl Status {
         self.restarted >= Some(since)
     }
 
-    /// Whether nothing says that it stood, or changed its state, from `since` to `now`.
+    /// Whether the element ran from `since` to `now`, with no change of state and no maintenance window.
     pub fn ran(&self, since: Time, now: Time) -> bool {
         self.report.is_none_or(|report| report.state == State::Running && report.since <= since)
             && self.believed_windows().all(|(start, end)| end <= since || now <= start)
     }
 
-    /// Replaces the window that begins at `start`, or removes it if there is no `end`.
+    /// Sets the maintenance window that begins at `start`, or cancels it if there is no `end`.
     pub fn set_window(&mut self, now: Time, start: Time, end: Option<Time>) {
         self.windows.retain(|&(other, end)| other != start && end > now);
         self.windows.extend(end.map(|end| (start, end)));
@@ -121,20 +120,20 @@ impl Status {
         self.windows.iter().copied().find(|&(start, end)| start.plus(-EARLY_START_S) <= time && time < end)
     }
 
-    /// The windows that the element has not contradicted by reporting that it runs.
+    /// The maintenance windows that the element has not contradicted by reporting that it runs.
     fn believed_windows(&self) -> impl Iterator<Item = (Time, Time)> {
         let running = self.report.filter(|report| report.state == State::Running);
         self.windows.iter().copied().filter(move |&(start, _)| running.is_none_or(|report| report.confirmed < start))
     }
 
-    /// The state, if reports or windows tell it.
+    /// The element's state, if its reports or maintenance windows tell it.
     pub fn state(&self, now: Time) -> Option<State> {
         let reported = self.report.map(|report| report.state);
         let in_window = self.believed_windows().any(|(start, end)| start <= now && now < end);
         if in_window && !reported.is_some_and(State::is_stop) { Some(State::Idle) } else { reported }
     }
 
-    /// Whether it stands now, or has a maintenance window ahead.
+    /// Whether the element is stopped now, or has a maintenance window ahead.
     pub fn knows_of_stop(&self, now: Time) -> bool {
         self.state(now).is_some_and(State::is_stop) || self.windows.iter().any(|&(_, end)| now < end)
     }
@@ -148,7 +147,8 @@ impl Status {
         (to.since(from) - stopped_s.sum::<f64>()).max(0.0)
     }
 
-    /// Adds the present stop and the windows to `element_scenario`, and returns warnings about element `id`.
+    /// Adds the current stop and the maintenance windows to the element's scenario. Returns warnings about element
+    /// `id`.
     pub fn project(
         &self,
         id: &str,

@@ -72,7 +72,8 @@ fn following_the_rate_under_random_stops_pays_and_does_not_flap() {
     for by_exception in [false, true] {
         let Shift { output, queued_part_s, rates } = shift(&plant, &scenario, 3600.0, true, by_exception);
         let (loss, saving) = (1.0 - output / unadvised.output, 1.0 - queued_part_s / unadvised.queued_part_s);
-        // Up and down again, or the other way round, by a tenth of the offer and with no news between.
+        // Counts reversals of the advice: up and down again, or the other way round, by a tenth of the offer and with
+        // no change of state between.
         let flaps =
             rates.array_windows().filter(|[a, b, c]| !b.1 && !c.1 && (b.0 - a.0) * (b.0 - c.0) > 1.2 * 1.2).count();
         assert!(

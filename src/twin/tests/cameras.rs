@@ -20,7 +20,7 @@ fn frame(view: [f64; 2], xs: impl IntoIterator<Item = f64>) -> Value {
     json!({"view": view, "parts": parts.collect::<Vec<_>>()})
 }
 
-/// Parts `apart_m` from each other, from `first_m` back.
+/// The positions of `count` parts that are `apart_m` from each other, from `first_m` backwards.
 fn file(first_m: f64, apart_m: f64, count: u32) -> impl Iterator<Item = f64> + Clone {
     (0..count).map(move |i| first_m - apart_m * f64::from(i))
 }
@@ -207,7 +207,7 @@ fn a_bad_frame_is_refused_with_its_cause_and_leaves_no_trace() {
 fn a_photo_eye_pins_the_end_of_the_tailback() {
     let eye = |at_m: f64, covered: bool| json!({"at": at_m, "covered": covered});
     for model in MODELS {
-        // By the model it is 2 m long at 102 s, and grows by a metre a second.
+        // In the model the tailback is 2 m long at 102 s, and grows by a metre a second.
         for (events, tailback_m) in [
             (vec![(102.0, eye(12.5, true))], 7.5),
             (vec![(102.0, eye(19.0, true))], 2.0),

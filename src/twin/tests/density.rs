@@ -51,7 +51,7 @@ fn a_single_lane_holds_and_passes_about_as_much_as_its_particles() {
     });
     for own in [cells, triangles] {
         assert_near(own.capacity, discs.capacity, 2.0);
-        // A density uses the room beside a single file too.
+        // A density also uses the room beside a single lane of parts.
         assert_near(own.rate / discs.rate, 1.15, 0.2);
     }
 }
@@ -79,7 +79,7 @@ fn a_noisy_camera_puts_a_densitys_wrong_level_right_and_keeps_it_right() {
             });
             let errors: Vec<f64> = errors.collect();
             println!("from {wrong} at {from_s} s: {errors:.0?}");
-            // Of a table for 207.
+            // The errors are in parts, on a table that holds 207.
             assert!(errors.iter().all(|error| error.abs() < 0.03 * 207.0));
         }
     }
@@ -103,7 +103,7 @@ fn a_full_density_blocks_the_line_drains_to_its_last_part_and_survives_a_snapsho
         bench.state(40.0, "filler", "running").state(41.0, "in", "idle");
         let mut restored = Bench::of(Twin::restore(plant.clone(), &bench.0.snapshot()).unwrap());
         assert_eq!(restored.forecast(45.0), bench.forecast(45.0));
-        // What is left is a share of a part that was flowing in.
+        // The remaining level is the fraction of a part that was flowing in.
         assert!(bench.parts(80.0, "table") < 1.0);
     }
 }

@@ -109,7 +109,7 @@ fn a_noisy_camera_puts_a_surfaces_wrong_level_right_within_a_second_and_keeps_it
     let plant = Arc::new(Plant::from_toml(include_str!("../../../config/demo.toml")).unwrap());
     let (events, levels) = record(&plant, ("filler", 60.0), 85, "table");
     for (from_s, wrong) in [(50, 0), (50, 200), (66, 10), (82, 50)] {
-        // No counter helps it, and the camera starts late.
+        // The twin gets no counts, and the camera starts late.
         let is_heard = |event: &&Event| {
             event.is_state() || matches!(event.report, Report::Tracks(_)) && event.time >= at(from_s.into())
         };

@@ -1,4 +1,4 @@
-//! Simulated lines, heard by a twin whose plant file is wrong or that joins them late.
+//! Simulated lines, followed by a twin whose plant file is wrong or that joins them late.
 
 use std::sync::Arc;
 
@@ -115,7 +115,7 @@ fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Eve
     [errors.iter().sum::<f64>() / errors.len() as f64, errors.iter().copied().fold(0.0, f64::max), outside]
 }
 
-/// The means over twenty runs, and the number of runs that ever had a level more than 3 % off.
+/// The mean level errors of twenty runs, and the number of runs that ever had a level more than 3 % off.
 fn joined(
     name: &str,
     believed: impl Fn(u64) -> Plant + Sync,
@@ -164,7 +164,7 @@ fn a_steady_miscount_is_taken_off_and_shown() {
         bench.total(time_s, "washer", (5.1 * (time_s - 10.0)).max(0.0).floor());
         bench.total(time_s, "filler", (5.0 * (time_s - 30.0)).max(0.0));
     }
-    // Unchecked, the surplus would be 360 parts.
+    // Without correction, the miscount would add up to 360 parts.
     assert_near(bench.parts(3600.0, "c2"), 100.0, 6.0);
     let learned = bench.forecast(3600.0)["learned"].take();
     assert_near(number(&learned["c2"]["miscount"]), 0.02, 0.003);
@@ -232,7 +232,7 @@ fn the_band_of_a_machine_with_uneven_cycles_is_that_of_their_sum() {
     let (learned, output) = (&forecast["learned"]["m"], &forecast["output"]);
     assert_near(number(&learned["cycle_s"]), 15.0, 1.2);
     assert_near(number(&learned["cycle_cv"]), 0.3, 0.06);
-    // 60 cycles, and as much again for the doubt about their mean, of which 60 were timed.
+    // The variance is that of 60 cycles, and as much again for the uncertainty of their mean, as 60 were timed.
     assert_near((number(&output["p90"]) - number(&output["p10"])) / 2.56, 0.3 * 120_f64.sqrt(), 0.8);
 }
 
@@ -269,7 +269,7 @@ fn machines_side_by_side_behind_one_buffer_are_both_learned() {
     play(&line(25.0), 1, 600.0, |_, events| events.into_iter().for_each(|event| _ = twin.accept(event)));
     let forecast = json!(forecast_at(&mut twin, at(600.0)));
     ["p", "q"].iter().for_each(|id| assert_near(number(&forecast["learned"][id]["cycle_s"]), 25.0, 0.25));
-    // Each counter is in whole parts.
+    // Counters report whole parts, so each may be off by one.
     assert_near(number(&forecast["output"]["mean"]), 72.0, 2.0);
 }
 

@@ -17,7 +17,7 @@ fn what_a_counter_falls_short_of_the_model_is_still_on_the_belt() {
     bench.total(100.0, "filler", 1000.0).total(110.0, "filler", 1020.0);
     let c2 = bench.element(110.0, "c2");
     assert_eq!((&c2["parts"], &c2["tailback_m"]), (&json!(130.0), &json!(6.0)));
-    // More than fits goes back through the washer, which has no counter, and then to the source.
+    // Parts that do not fit on the belt are put back through the washer, which has no counter, to the source.
     bench.total(150.0, "filler", 1020.0);
     assert_eq!((bench.parts(150.0, "c2"), bench.parts(150.0, "c1")), (200.0, 100.0));
 }
@@ -41,7 +41,7 @@ fn a_rare_reading_is_spread_over_the_parts_that_have_moved_on() {
 
 #[test]
 fn the_level_between_two_counters_is_their_difference_whatever_the_model_thinks() {
-    // Both run at twice the rate in the plant file, and are read at different times.
+    // Both machines run at twice the plant file's rate, and their counters are read at different times.
     let mut bench = Bench::new(plant(
         "source in rate = 5; to = 'b'
          machine b rate = 5; to = 'belt'
@@ -92,7 +92,7 @@ fn contradicting_counters_give_a_warning_and_levels_within_bounds() {
     for time_s in (0..60).map(|i| 5.0 * f64::from(i)) {
         bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", 7.0 * time_s);
     }
-    // At most what the washer has sent within one travel time.
+    // The belt holds at most what the washer has sent within one travel time.
     assert!((0.0..=100.0).contains(&bench.parts(295.0, "c2")));
     assert!(bench.warnings(295.0).contains("more parts were counted out than had come in"));
 }

@@ -15,10 +15,10 @@ use crate::testing::{Random, plant, random_hybrid, random_plant, seeded};
 use crate::time::Time;
 use crate::twin::{Twin, Verdict};
 
-/// Reports of every type that have nothing to do with each other, in the order in which they apply.
+/// Random, mutually contradictory events of every type, in the order in which they apply.
 fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
     let (mut events, mut time_s) = (Vec::new(), 0.0);
-    // Surfaces are slow to step.
+    // Surfaces are slow to step, so plants with them get fewer events.
     for _ in 0..if plant.has_surfaces() { 50 } else { 300 } {
         time_s += [0.0, 0.0, 1.0, random.random_range(0.0..12.0)][random.random_range(0..4)];
         let (element, soon) =

@@ -1,18 +1,20 @@
-//! What a frame does to a flow.
+//! Corrects a conveyor that is modelled as a continuous flow by a camera frame.
 
 use super::Row;
 use crate::model::flow::link::{Link, LinkState};
 
 impl LinkState<1> {
+    /// Replaces the link's profile of parts, within the camera's view, by the one observed.
     pub fn see(&mut self, link: &Link, row: &Row) {
         let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
-        // The parts past a place: had nothing held them up, and as they are.
+        // The model's count of parts past a place: `unhindered` as if nothing had held them up, `actual` with the
+        // queue.
         let unhindered = |place: f64| old.beyond(place / scale);
         let actual = |place: f64| unhindered(place).min(places - place).max(0.0);
 
-        // The counts are only known a step of the belt apart. Set again and again between two such
-        // samples, they would spill out of the view. So from frame to frame, only whole cells are set.
-        // The last cell times the hand-over, and is left alone unless a queue does that.
+        // The cumulative counts are stored only one belt step apart. Corrected again and again between two such
+        // samples, they would spill out of the view, so linked frames correct whole cells only. The last cell times the
+        // hand-over to the successor, and is left alone unless a queue sets that timing.
         let has_queue = !link.rigid && (old.queue(link) >= 1.0 || row.queued(&row.parts, places, false) > 0);
         let (at_entry, at_exit) = (row.from <= 0.0, row.to >= places - 1e-9 && (row.moved.is_none() || has_queue));
         let sample = |place: f64, round: fn(f64) -> f64| old.sample(place / scale, round) * scale;
@@ -53,7 +55,7 @@ impl LinkState<1> {
             _ if place >= high => unhindered(place).min(tailback),
             _ => (actual(high) + (smeared(place) - gone).clamp(0.0, in_view)).max(tailback),
         };
-        // The sample past the exit is set so that the count at the exit itself comes out right.
+        // The sample past the exit is extrapolated, so that the interpolated count at the exit itself is right.
         let last = sample(places - 1e-9, f64::floor).max(0.0);
         let slope = (beyond(places) - beyond(last)) / (places - last);
         self.reshape(link, old.level().get() + more, |back| match back * scale {
@@ -62,12 +64,13 @@ impl LinkState<1> {
         });
     }
 
-    /// A view too short to hold a whole cell is a turnstile: each part counts once, as it goes by.
+    /// Corrects the link by a view too short to hold a whole cell. The view acts as a turnstile: each part counts once,
+    /// as it passes.
     fn see_go_by(&mut self, link: &Link, row: &Row, moved: f64) {
         let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
         let (low, high) = (row.from + row.margin, row.to - row.margin);
         let middle = (low + high) / 2.0;
-        // The cell in view is already partly corrected. What the model brings is in the one before it.
+        // The cell in view is already partly corrected, so the model's arriving density is read one cell upstream.
         let front = old.sample(middle / scale, f64::floor).max(1.0).min(link.travel_steps);
         let actual = |back: f64| old.beyond(back).min(places - back * scale);
         let brought = (actual(front - 1.0) - actual(front)) / scale;

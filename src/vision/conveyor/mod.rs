@@ -1,40 +1,40 @@
-//! The parts that a camera sees on a conveyor, which replace the model's in that stretch only.
-//! Distances are in places from the entry, of which the conveyor has as many as parts fit.
+//! Corrects a conveyor's model by a camera frame: the parts seen replace the model's, within the view only. Distances
+//! are measured from the entry in places. A conveyor is as many places long as it holds parts.
 
 mod flow;
 mod single_lane;
 
 use crate::model::observation::Glance;
 
-/// The parts in view.
+/// The parts that one camera frame shows on a conveyor, with positions in places from the entry.
 pub(crate) struct Row {
-    /// From the foremost back.
+    /// The parts in view, the one nearest to the exit first.
     parts: Vec<Seen>,
     from: f64,
     to: f64,
-    /// This near to the rim of the view, camera and model may disagree on which side a part is.
+    /// Within this distance of the view's edge, camera and model may disagree on whether a part is in view.
     margin: f64,
-    /// How far the belt has moved since the last frame. None if this frame stands alone.
+    /// How many places the belt has moved since the previous frame. None if the tracker could not link the two frames.
     moved: Option<f64>,
-    /// No frame came shortly before this one.
+    /// Whether no other frame came in the minute before this one.
     is_first: bool,
-    /// The places that one part's length covers: the number of lanes.
+    /// The length of one part in places, which equals the number of lanes.
     length: f64,
 }
 
 #[derive(Clone, Copy)]
 struct Seen {
     place: f64,
-    /// Its speed as a share of the belt's, if a camera has measured that.
+    /// The part's speed as a share of the belt's, if the tracker has measured it.
     pace: Option<f64>,
     stands: bool,
 }
 
 impl Row {
-    /// `speed` is the belt's, and `size_m` the length of a part.
+    /// Converts an observation from metres to places. `speed` is the belt's, and `size_m` is the length of a part.
     pub fn new(glance: &Glance, length_m: f64, places: f64, size_m: f64, speed: f64) -> Self {
         let ((low, high), scale) = (glance.view.bounds(), places / length_m);
-        // What has only just come onto the belt cannot be confirmed yet.
+        // A part that has only just entered the belt cannot be confirmed yet, so it is accepted unconfirmed.
         let believed = glance.parts.iter().filter(|part| part.confirmed || part.at.x < glance.margin_m);
         let seen = believed.map(|part| Seen {
             place: part.at.x * scale,
@@ -54,37 +54,37 @@ impl Row {
         }
     }
 
-    /// How many parts have their middle past `place`.
+    /// Counts the parts whose centre is past `place`.
     fn past(&self, place: f64) -> usize {
         self.parts.partition_point(|part| part.place > place)
     }
 
-    /// How many are past `place`, with the share of those that lie across it.
+    /// Counts the parts past `place`, including the fraction of each part that straddles it.
     fn smeared(&self, place: f64) -> f64 {
         let (whole, touched) = (self.past(place + self.length / 2.0), self.past(place - self.length / 2.0));
         whole as f64
             + self.parts[whole..touched].iter().map(|part| (part.place - place) / self.length + 0.5).sum::<f64>()
     }
 
-    /// Whether a frame that stands alone shows the entry, and the exit.
+    /// Whether the frame resets the conveyor's (entry, exit): it shows that end, and is not linked to an earlier frame.
     pub fn resets(&self, places: f64) -> (bool, bool) {
         (self.moved.is_none() && self.from <= 0.0, self.moved.is_none() && self.to >= places - 1e-9)
     }
 
-    /// Whether several parts stand at the far end of the view, although the belt runs.
+    /// Whether several parts are stopped at the downstream end of the view, although the belt runs.
     pub fn stands(&self) -> bool {
         let foremost = self.parts.get(..3 * self.length.round() as usize);
         foremost
             .is_some_and(|parts| self.to - parts[0].place < 2.0 * self.length && parts.iter().all(|part| part.stands))
     }
 
-    /// Whether a tailback runs through the whole view. Real parts never queue at exactly the plant
-    /// file's pitch. If the model's were thinned out to match in every frame, those behind would
-    /// close up, and the tailback would drain away through the camera.
+    /// Whether a tailback runs through the whole view, in which case the model should not be thinned out. Real parts
+    /// never queue at exactly the plant file's pitch. If the model's parts were thinned out to match in every frame,
+    /// those behind would close up, and the tailback would drain away at the camera.
     fn is_packed(&self) -> bool {
         let is_slow = match self.moved {
             Some(_) => mean_pace(&self.parts).is_none_or(|pace| pace < 0.9),
-            // Frames far apart tell no speeds, and nothing is behind a view that begins at the entry.
+            // Frames far apart give no speeds. A view that begins at the entry has no tailback behind it to protect.
             None => !self.is_first && self.from > 0.0,
         };
         is_slow
@@ -92,7 +92,7 @@ impl Row {
             && self.parts.last().is_some_and(|last| last.place - self.from < 3.0 * self.length)
     }
 
-    /// How many of `parts` are a tailback that begins at `head`.
+    /// Counts how many of `parts` form a tailback whose front is at the place `head`.
     fn queued(&self, parts: &[Seen], head: f64, had_queue: bool) -> usize {
         let (mut count, mut ahead, abreast) = (0, head, self.length.round() as usize);
         for (i, part) in parts.iter().enumerate() {
@@ -107,7 +107,7 @@ impl Row {
             ahead = part.place;
         }
         let run = &parts[..count];
-        // Taken for a queue, parts that merely ride close together would be let out before their time.
+        // Parts that merely ride close together (a platoon) are no queue: as one, they would leave the model too early.
         let is_platoon =
             count <= abreast * if had_queue { 2 } else { 4 } || mean_pace(run).is_some_and(|pace| pace > 0.95);
         if !is_platoon || run.iter().any(|part| part.stands && part.pace.is_some()) { count } else { 0 }

@@ -1,18 +1,18 @@
-//! What a frame does to a file of single parts.
+//! Corrects a single lane of discrete parts by a camera frame.
 
 use super::{Row, Seen};
 use crate::model::discrete::single_lane::{Course, SingleLane};
 
-/// A part of a file after a frame.
+/// A part of the lane after the model's parts have been merged with those in a camera frame.
 #[derive(Clone, Copy)]
 struct Merged {
     seen: Seen,
-    /// Its f, if the model's part is kept as it is.
+    /// The part's unhindered position in the model, if the model's part is kept unchanged. None for an observed part.
     kept: Option<f64>,
 }
 
 impl SingleLane {
-    /// At most `most` parts result.
+    /// Replaces the lane's parts within the camera's view by those observed, leaving at most `max_parts` in the lane.
     pub fn see(&mut self, course: &Course, row: &Row, most: usize) {
         let (was, now): (Vec<f64>, Vec<f64>) = (self.unhindered().collect(), self.positions().collect());
         let in_view = now.iter().filter(|&&front| (row.from..=row.to).contains(&(front - 0.5))).count();
@@ -31,7 +31,7 @@ impl SingleLane {
         let queued = if course.rigid { 0 } else { row.queued(&front, course.places, self.queue(course) >= 1.0) };
         let unhindered = parts.iter().enumerate().map(|(i, part)| match part.kept {
             _ if i < queued && queued > first => was.get(i).unwrap_or(&0.0).max(course.overdue() - i as f64),
-            // Those behind the view are still in the tailback only if that runs through it.
+            // Parts upstream of the view stay in the tailback only if the tailback runs through the whole view.
             Some(free) if i < first || queued == end => free,
             _ => part.seen.place.min(course.places),
         });
@@ -40,11 +40,12 @@ impl SingleLane {
 }
 
 impl Row {
-    /// The nearest places, in the least squares, that are a whole place apart: parts side by side, or
-    /// seen too close, are spread out both ways. Pushed back only, they would not be known again in
-    /// the next frame, and be added once more.
+    /// Returns the positions at least one place apart that are nearest to the observed ones (least squares). Parts side
+    /// by side, or seen too close together, are spread out both ways. If they were only pushed back, the next frame
+    /// would not match them, and would add them again.
     fn in_one_file(&self) -> impl Iterator<Item = f64> {
-        // Runs of parts that touch: where the first part of all would be if it touched them, and how many.
+        // Pool adjacent violators. Each run of touching parts holds the position that the foremost part in view would
+        // have if the run reached up to it, and the number of parts in the run.
         let mut runs: Vec<(f64, f64)> = Vec::new();
         for (i, part) in self.parts.iter().enumerate() {
             let mut run = (part.place + i as f64, 1.0);
@@ -57,10 +58,10 @@ impl Row {
         heads.enumerate().map(|(i, head)| head - i as f64)
     }
 
-    /// Pairs the model's parts with those seen, in order. One without a partner is taken off or
-    /// added, unless it is so near the rim of the view that its partner may be beyond it.
+    /// Matches the model's parts with the observed ones, in order. An unmatched model part is removed and an unmatched
+    /// observed part is added, unless it is so near the view's edge that its partner may be outside.
     fn merge(&self, course: &Course, was: &[f64], now: &[f64]) -> Vec<Merged> {
-        // A position is that of a part's front, and a camera sees its middle.
+        // The model's position is that of a part's front, and a camera sees its centre: hence the half places.
         let (entry, exit) = self.resets(course.places);
         let low = if entry { f64::NEG_INFINITY } else { self.from + self.margin + 0.5 - 1e-9 };
         let high = if exit { f64::INFINITY } else { self.to - self.margin + 0.5 };
@@ -82,13 +83,14 @@ impl Row {
                 kept: Some(was[i]),
             };
             let model_leads = j == seen.len() || i < now.len() && now[i] > seen[j].place;
-            // At the far rim, one that may have lost its partner gives way to a nearer one behind it.
+            // At the view's downstream edge, a part whose partner may have left yields the match to a nearer part
+            // behind.
             let yields = match model_leads {
                 true => now[i] > high && apart(i + 1, j) < apart(i, j),
                 false => seen[j].place > high && apart(i, j + 1) < apart(i, j),
             };
             if apart(i, j) < reach && !yields {
-                // At the exit, the model times the hand-over.
+                // At the downstream edge the model's part is kept, because the model times the hand-over at the exit.
                 merged.push(if now[i] > high { kept(i) } else { Merged { seen: seen[j], kept: None } });
                 (i, j) = (i + 1, j + 1);
             } else if model_leads {

@@ -1,4 +1,4 @@
-//! What enters and leaves a surface. Amounts are in square metres of packed parts.
+//! The inflow and outflow of a surface's density. Amounts are in square metres of packed parts.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,11 +8,13 @@ use crate::model::surface::discs::layout::Design;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ends {
-    /// What waits to enter, and what is added to that in each step.
+    /// The amount that waits to enter the surface.
     pub pending: f64,
+    /// The amount that is added to `pending_inflow` in each step.
     pub feed: f64,
-    /// What has gone through the exits. While that is at least `gate`, they are blocked.
+    /// The amount that has passed the exits and has not been taken away.
     pub passed: f64,
+    /// The exits are blocked while `outflow` is at least this amount.
     pub gate: f64,
 }
 
@@ -27,13 +29,13 @@ impl Ends {
 /// The cells or triangles along the entries.
 #[derive(Debug)]
 pub(super) struct Inlets {
-    /// Each with its area, and the most that it takes in a step.
+    /// For each inlet cell or triangle: its index, its area, and the most that it takes in one step.
     patches: Vec<(usize, f64, f64)>,
     ceiling: Ceiling,
 }
 
 impl Inlets {
-    /// `locate` gives the patch at a point, and its area.
+    /// Finds the inlets. `locate` gives the index and the area of the cell or triangle at a point.
     pub fn new(
         design: &Design,
         law: &Law,
@@ -60,12 +62,12 @@ impl Inlets {
         Self { patches, ceiling: law.ceiling.unwrap_or(Ceiling::USUAL) }
     }
 
-    /// The most that enters in a step.
+    /// Returns the most that all inlets together take in one step.
     pub fn most(&self) -> f64 {
         self.patches.iter().map(|patch| patch.2).sum()
     }
 
-    /// Takes one step's worth from `ends`. Gives each patch with the rise of its density.
+    /// Takes one step's inflow from `boundary`. Returns each inlet cell with the rise of its density.
     pub fn pour(&self, ends: &mut Ends, density: impl Fn(usize) -> f64) -> Vec<(usize, f64)> {
         ends.pending += ends.feed;
         if ends.pending <= 0.0 {

@@ -1,19 +1,21 @@
 //! The static velocity field (Schindler 2014, §3.2.1): how a part moves that touches no other.
 //!
-//! It is the belts' velocity, averaged over a part. Towards a wall, the share that runs into it
-//! fades out over a part's width, and what is left slides along it. A blocked exit is a wall.
+//! The field is the belts' velocity, averaged over a part. Near a wall, the component that runs into the wall fades out
+//! over a part's width, and the rest slides along it. A blocked exit is a wall.
 
 use crate::model::geometry::{Raster, Segment, Vec2};
 use crate::model::surface::discs::layout::Design;
 
-/// In radii from a wall: where it turns the velocity fully, and where it begins to.
-const STRIP: (f64, f64) = (0.5, 2.5);
+/// Within this distance of a wall, no velocity into the wall remains.
+const FULL_DEFLECTION_RADII: f64 = 0.5;
+/// At this distance, a wall begins to deflect the velocity.
+const DEFLECTION_START_RADII: f64 = 2.5;
 
 pub(crate) struct Field<'a> {
     pub design: &'a Design,
-    /// The design's, and one across each gap at the end of a guide that no part fits through.
+    /// The design's guides, plus one across each gap at the end of a guide that no part fits through.
     pub guides: Vec<Segment>,
-    /// The rim and the guides, and last the exits.
+    /// The outer walls, the guides, and last the exits, which count as walls only while blocked.
     walls: Vec<Segment>,
     cells: Raster,
     walls_near: Vec<Vec<u32>>,
@@ -28,7 +30,8 @@ impl<'a> Field<'a> {
         let guides = [design.guides.clone(), bridges(design, &rim)].concat();
         let walls = [rim, guides.clone(), design.exits.clone()].concat();
         let (low, high) = design.outline.bounds();
-        let cells = Raster::new((low.add_scalar(-spacing_m), high.add_scalar(spacing_m)), STRIP.1 * radius_m);
+        let cells =
+            Raster::new((low.add_scalar(-spacing_m), high.add_scalar(spacing_m)), DEFLECTION_START_RADII * radius_m);
         let walls_near = cells.lines_near(&walls, 1.71 * cells.cell_m);
         Self { design, guides, walls, cells, walls_near, radius_m }
     }
@@ -45,12 +48,14 @@ impl<'a> Field<'a> {
 
     pub fn velocity(&self, point: Vec2, is_blocked: bool) -> Vec2 {
         let (mut velocity, mut first) = (self.belts(point), None::<Vec2>);
-        // In a corner, a second wall has its say.
+        // Two passes, because in a corner a second wall deflects the velocity too.
         for _ in 0..2 {
             let pressed = self.walls_near(point, is_blocked).filter_map(|wall| {
                 let away = point - wall.nearest(point);
                 let normal = away.try_normalize(1e-12).filter(|normal| first.is_none_or(|n| n.dot(normal) < 0.7))?;
-                let t = ((STRIP.1 - away.norm() / self.radius_m) / (STRIP.1 - STRIP.0)).clamp(0.0, 1.0);
+                let t = ((DEFLECTION_START_RADII - away.norm() / self.radius_m)
+                    / (DEFLECTION_START_RADII - FULL_DEFLECTION_RADII))
+                    .clamp(0.0, 1.0);
                 Some((-velocity.dot(&normal) * t * t * (3.0 - 2.0 * t), normal))
             });
             let Some((speed, normal)) = pressed.filter(|wall| wall.0 > 0.0).max_by(|a, b| a.0.total_cmp(&b.0)) else {
@@ -81,11 +86,12 @@ impl<'a> Field<'a> {
     }
 }
 
+/// Returns a segment across each gap between a guide's free end and a wall that is too narrow for a part.
 fn bridges(design: &Design, rim: &[Segment]) -> Vec<Segment> {
     let ends = || design.guides.iter().flat_map(|guide| [*guide, guide.reversed()]);
     let bridge = |guide: Segment| {
         let gaps = rim.iter().chain(&design.guides).map(|wall| Segment { from: guide.to, to: wall.nearest(guide.to) });
-        // Its own pieces lie behind its end.
+        // Only walls ahead of the guide's end count, because the guide's own segments lie behind it.
         let ahead =
             gaps.filter(|gap| gap.length() > 1e-9 && guide.share(gap.to) > 1.0 - 0.5 * gap.length() / guide.length());
         ahead.min_by(|a, b| a.length().total_cmp(&b.length())).filter(|gap| gap.length() < 2.0 * design.radius_m)

@@ -1,9 +1,9 @@
-//! The Gaussian on a grid, one direction at a time.
+//! Separable Gaussian convolution on a grid, one axis at a time.
 //!
-//! Both schemes take ∇(η ∗ ρ) as η ∗ ∇ρ, and leave out the jump of ρ at walls. In the open that is
-//! the same. At a wall, the nothing behind it would otherwise draw parts into it.
+//! Both schemes compute ∇(η ∗ ρ) as η ∗ ∇ρ, and leave out the jump of ρ at walls. Away from walls the two are equal. At
+//! a wall, the zero density behind it would otherwise draw parts into the wall.
 
-/// A row is blurred in pieces of this many values.
+/// A grid row is blurred in chunks of this many values.
 pub(super) const CHUNK: usize = 32;
 /// The Gaussian is cut off at this many standard deviations.
 const REACH: f64 = 4.0;
@@ -14,19 +14,19 @@ fn normalised(deviation: f64, weight: impl Fn(f64) -> f64) -> Vec<f32> {
     taps.iter().map(|tap| (tap / sum) as f32).collect()
 }
 
-/// Its values from the middle outwards, for a standard deviation in cells.
+/// Returns filter taps that sample the Gaussian, from its centre outwards, for a standard deviation in cells.
 pub(super) fn sampled(deviation: f64) -> Vec<f32> {
     normalised(deviation, |k| libm::exp(-0.5 * k * k / (deviation * deviation).max(1e-9)))
 }
 
-/// Likewise, its integrals over the cells.
+/// Returns filter taps that integrate the Gaussian over each cell, from its centre outwards.
 pub(super) fn integrated(deviation: f64) -> Vec<f32> {
     let below = |x: f64| libm::erf(x / (2_f64.sqrt() * deviation));
     normalised(deviation, |k| below(k + 0.5) - below(k - 0.5))
 }
 
-/// Fills `out`, a whole number of chunks, with `source` from `first` on, blurred over neighbours
-/// that are `stride` apart.
+/// Convolves `source`, from index `first` on, with the symmetric `taps` over neighbours that are `stride` apart. The
+/// result fills `out`, whose length must be a whole number of chunks.
 #[inline(always)]
 pub(super) fn blur(out: &mut [f32], source: &[f32], first: usize, stride: usize, taps: &[f32]) {
     let at = |start: usize| -> &[f32; CHUNK] { source[start..].first_chunk().expect("the grid has a margin") };

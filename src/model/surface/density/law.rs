@@ -14,31 +14,31 @@ use serde::Serialize;
 
 use crate::model::simd::lesser;
 
-/// The simple model's δ: the least that the steps of Schindler's §3.5.1 allow.
+/// The simple flow model's δ: the smallest that the time steps of Schindler's §3.5.1 allow.
 const DELTA: f64 = 0.1;
 /// β in the smoothed Heaviside function, atan(β·u)/π + ½.
 const STEEPNESS: f32 = 25.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) struct Law {
-    /// ε, in metres a second.
+    /// ε: the top speed at which over-packed parts push each other apart, in m/s.
     pub push: f64,
-    /// The standard deviation of η, which is 1/√σ in the papers.
+    /// The standard deviation of the Gaussian kernel η, which is 1/√σ in the papers.
     pub kernel_m: f64,
     pub switch: Switch,
     pub ceiling: Option<Ceiling>,
 }
 
-/// H.
+/// The form of the Heaviside function H, which switches dispersion on above the closest packing.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) enum Switch {
     Sharp,
     Smooth,
-    /// H = 1, as in (3.24).
+    /// H = 1 at every density, as in Schindler's (3.24).
     Always,
 }
 
-/// f falls to zero at `density`, with the slope −1/`delta`.
+/// An upper limit on the density: the flux function f falls to zero at `density`, with the slope −1/`delta`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) struct Ceiling {
     pub density: f64,
@@ -46,20 +46,20 @@ pub(crate) struct Ceiling {
 }
 
 impl Ceiling {
-    /// The lowest that costs the finite volumes no shorter steps, at ε = 2·|v|, in round figures.
+    /// The lowest ceiling, in round figures, that forces no shorter steps on the finite volumes at ε = 2·|v|.
     pub const USUAL: Self = Self { density: 1.2, delta: 0.2 };
 
-    /// One that holds nothing back up to the closest packing.
+    /// Returns a ceiling at `density` that does not restrict the flux up to the closest packing.
     pub fn at(density: f64) -> Self {
         Self { density, delta: density - 1.0 }
     }
 
-    /// The greatest f, which is also the density that has it.
+    /// Returns the maximum of the flux function f, which equals the density at which it is reached.
     pub fn peak(self) -> f64 {
         self.density / (1.0 + self.delta)
     }
 
-    /// The greatest f that a place with this density takes in.
+    /// Returns Godunov's supply: the greatest flux f that a cell with this density can take in.
     pub fn supply(self, density: f64) -> f64 {
         ((self.density - density) / self.delta).clamp(0.0, self.peak())
     }
@@ -69,25 +69,26 @@ impl Law {
     pub const SIMPLE: Self =
         Self { push: 0.0, kernel_m: 0.0, switch: Switch::Sharp, ceiling: Some(Ceiling { density: 1.0, delta: DELTA }) };
 
-    /// Its ceiling, or one that is never reached.
+    /// Returns the law's density ceiling, or one too high to be reached if the law has none.
     pub(super) fn limit(&self) -> Ceiling {
         self.ceiling.unwrap_or(Ceiling { density: 2e9, delta: 1.0 })
     }
 
-    /// In a pile the push acts as a diffusion, whose fastest mode decays at ε·ρ·(2/e)/s². With longer
-    /// steps than this it overshoots, and the pile ripples. That stays bounded, since |I| < ε.
+    /// Returns the longest step at which a pile does not ripple. In a pile, dispersion acts as a diffusion whose
+    /// fastest mode decays at ε·ρ·(2/e)/s², where s is the kernel's width. Longer steps overshoot, but the ripples stay
+    /// bounded, since |I| < ε.
     pub(super) fn calm_step_s(&self) -> f64 {
         if self.push > 0.0 { 2.2 * self.kernel_m * self.kernel_m / self.push } else { f64::INFINITY }
     }
 
-    /// The greatest |f′|.
+    /// Returns the greatest slope |f′| of the flux function, which limits the time step.
     pub(super) fn steepest(&self) -> f64 {
         (1.0 / self.limit().delta).max(1.0)
     }
 }
 
 impl Switch {
-    /// H(ρ − 1). It has no branch once the variant is known.
+    /// Returns H(ρ − 1) for the density ρ. The code has no branch once the variant is known.
     #[inline(always)]
     pub(super) fn at(self, density: f32) -> f32 {
         match self {
@@ -98,7 +99,7 @@ impl Switch {
     }
 }
 
-/// To 1e-5 (Abramowitz and Stegun, 4.4.47). Unlike the library's, it becomes vector instructions.
+/// Approximates the arctangent to 1e-5 (Abramowitz and Stegun, 4.4.47). Unlike the library's, this one vectorises.
 #[inline(always)]
 fn arctan(x: f32) -> f32 {
     let (size, inverse) = (x.abs(), 1.0 / x.abs());

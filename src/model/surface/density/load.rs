@@ -1,8 +1,8 @@
 //! The parts on a surface as a density, with whole parts going in and out.
 //!
-//! A part that enters waits in a porch, from which it flows onto the belt as fast as there is room.
-//! What passes an exit waits in a gate until it is taken, each part once half of it is through.
-//! While the gate is full, the exit is blocked.
+//! A part that enters waits in an entry buffer, from which it flows onto the belt as fast as there is room. What passes
+//! an exit waits in an exit buffer until it is taken; a part can be taken once half of it is through. While the exit
+//! buffer is full, the exit is blocked.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,17 +15,17 @@ use crate::model::observation::{Glance, Sighting};
 use crate::model::surface::discs::JAM_S;
 use crate::model::surface::discs::layout::Design;
 
-/// Parts that lie this close, as a share of the closest packing, hold each other up.
+/// Parts denser than this share of the closest packing hold each other up, and count as queued.
 pub(crate) const PACKED: f64 = 0.75;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Density {
-    #[serde(with = "packed")]
+    #[serde(with = "base64_values")]
     values: Vec<f64>,
     ends: Ends,
-    /// On the belt, in the porch and in the gate together.
+    /// The number of parts on the belt and in the entry and exit buffers together.
     count: usize,
-    /// Time of belt movement that has passed but is less than a step.
+    /// Time of belt movement that is not simulated yet, because it is less than one step.
     lag_s: f64,
     /// How long ago a part last had to wait at an exit.
     free_s: f64,
@@ -45,8 +45,8 @@ impl Density {
         Picture::of(&medium.scheme, &medium.design.outline, &self.values, most_pixels)
     }
 
-    /// Moves on by `dt_s`, with the belts at `pace` times their speed. `is_free` tells whether a part
-    /// that reached the exit would be taken.
+    /// Advances the density by `dt_s`, with the belts at `pace` times their nominal speed. `is_exit_free` tells whether
+    /// a part that reached the exit would be taken.
     pub fn advance(&mut self, medium: &Medium, pace: f64, is_free: bool, dt_s: f64) {
         if self.count > 0 {
             self.lag_s += pace * dt_s;
@@ -54,7 +54,7 @@ impl Density {
             self.lag_s -= steps * medium.scheme.step_s;
             medium.run(&mut self.values, steps as usize, &mut self.ends);
         }
-        // No stable step gets here. Should one ever, the parts are laid out afresh and not lost.
+        // A safety net that no stable step triggers: if the solution blows up, the parts are laid out afresh, not lost.
         if !(..=2.0 * medium.gate + self.count as f64 / medium.design.packed()).contains(&self.ends.passed.abs()) {
             let count = std::mem::replace(self, Self::new(medium)).count;
             self.add(medium, End::Exit, None, count);
@@ -63,7 +63,7 @@ impl Density {
         self.free_s = if waits { 0.0 } else { self.free_s + dt_s };
     }
 
-    /// Returns how many of `count` parts found room.
+    /// Puts up to `count` parts into the entry buffer. Returns how many found room.
     pub fn enter(&mut self, medium: &Medium, count: usize) -> usize {
         let packed = medium.design.packed();
         let count = count.min(((medium.porch - self.ends.pending) * packed + 0.5) as usize);
@@ -75,7 +75,7 @@ impl Density {
         self.count.min((self.ends.passed * medium.design.packed() + 0.5) as usize)
     }
 
-    /// Takes a part that waits at an exit, if there is one.
+    /// Removes a part that waits at an exit. Returns whether there was one.
     pub fn leave(&mut self, medium: &Medium) -> bool {
         let is_there = self.at_exit(medium) > 0;
         if is_there {
@@ -85,7 +85,7 @@ impl Density {
         is_there
     }
 
-    /// What is left then is the other half of the last part, which is gone.
+    /// Zeroes the density once the last part has left. What remains then is only the trailing half of that part.
     fn clear_if_empty(&mut self) {
         if self.count == 0 {
             self.values.fill(0.0);
@@ -97,7 +97,8 @@ impl Density {
         self.free_s < JAM_S
     }
 
-    /// From the exit back: amounts in parts, each with its way out, and whether it is packed or carried away.
+    /// Lists the load from the exit back, as (amount in parts, distance to the exit, is held up). An amount is held up
+    /// if it is past the exit, packed, or not being carried towards an exit.
     fn amounts(&self, medium: &Medium) -> impl Iterator<Item = (f64, f64, bool)> {
         let (samples, packed) = (medium.scheme.sample(&self.values), medium.design.packed());
         let on_belt = medium.order.iter().map(move |&point| {
@@ -108,12 +109,12 @@ impl Density {
         [(self.ends.passed * packed, 0.0, true)].into_iter().chain(on_belt).chain([porch])
     }
 
-    /// The parts that are held up, if anything holds them.
+    /// Returns the number of parts that are past the exit, packed, or not being carried towards an exit.
     pub fn queue(&self, medium: &Medium) -> f64 {
         self.amounts(medium).filter(|amount| amount.2).map(|amount| amount.0).sum::<f64>().clamp(0.0, self.count as f64)
     }
 
-    /// For each part: its way out, and whether it is packed or carried away.
+    /// Returns for each part its distance to an exit, and whether it is held up (see [`Self::amounts_from_exit`]).
     pub fn ways_m(&self, medium: &Medium) -> Vec<(f64, bool)> {
         let (mut ways, mut sums) = (Vec::with_capacity(self.count), [0.0, 0.0]);
         for (parts, way_m, is_held) in self.amounts(medium) {
@@ -155,7 +156,7 @@ impl Density {
         }
     }
 
-    /// Takes off up to `count` parts, those nearest to `end` first. Returns how many there were.
+    /// Removes up to `count` parts, those nearest to `end` first. Returns how many were removed.
     pub fn remove(&mut self, medium: &Medium, end: End, count: usize) -> usize {
         let (count, mut samples) = (count.min(self.count), medium.scheme.sample(&self.values));
         let mut left = count as f64 / medium.design.packed();
@@ -176,12 +177,12 @@ impl Density {
         count
     }
 
-    /// Makes the density in view that of the parts that a camera sees. Along the rim of the view the
-    /// model's own stays, since the edges of the parts beyond it are missing.
+    /// Replaces the density in a camera's view by that of the parts that it sees. Along the edge of the view the
+    /// model's density is kept, because the camera misses the share of the parts just outside.
     pub fn see(&mut self, medium: &Medium, glance: &Glance) {
         let (scheme, design, packed) = (&medium.scheme, &medium.design, medium.design.packed());
         let rim_m = 2.0 * scheme.blur_m(design);
-        // A part that has only just come into view cannot be confirmed yet.
+        // A part that has only just come into view cannot be confirmed yet, so it is accepted unconfirmed.
         let counts = |part: &&Sighting| {
             let is_near = |entry: &Segment| entry.distance(part.at) < design.radius_m + glance.margin_m;
             part.confirmed
@@ -193,7 +194,7 @@ impl Density {
         let sure: Vec<usize> =
             (0..seen.len()).filter(|&point| sees_around(design, glance.view, scheme.points[point].at, rim_m)).collect();
         sure.iter().for_each(|&point| samples[point] = seen[point]);
-        // The parts in the porch and the gate are among those that it sees next to them.
+        // The camera also sees the parts in the entry and exit buffers, so they are deducted from the density nearby.
         for (openings, store) in [(&design.entries, &mut self.ends.pending), (&design.exits, &mut self.ends.passed)] {
             let is_near = |point: &&usize| {
                 openings.iter().any(|opening| opening.distance(scheme.points[**point].at) < 2.0 * rim_m)
@@ -205,7 +206,7 @@ impl Density {
                 near.iter().for_each(|&point| samples[point] *= 1.0 - *store / there.max(1e-30));
             }
         }
-        // The total must be whole. What is in view gives or takes the fraction, or else the gate.
+        // The total must be a whole number of parts. The density in view absorbs the rounding, or else the exit buffer.
         let total = scheme.mass(&samples, |_| true) + self.ends.pending + self.ends.passed;
         let in_view: f64 = sure.iter().map(|&point| samples[point] * scheme.points[point].area).sum();
         self.count = (total * packed).round() as usize;
@@ -219,14 +220,14 @@ impl Density {
     }
 }
 
-/// Whether all of the surface that is within `margin_m` of a place is in view.
+/// Whether all of the surface within `margin_m` of the position `at` is in a camera's `view`.
 pub(crate) fn sees_around(design: &Design, view: &Polygon, at: Vec2, margin_m: f64) -> bool {
     view.depth(at) >= margin_m
         || around(at, margin_m).all(|other| view.depth(other) > -1e-9 || !design.outline.contains(other))
 }
 
-/// The values' bytes in Base64, which takes half the room of their digits.
-mod packed {
+/// Serialises the density values as Base64 bytes, which take half the room of decimal digits.
+mod base64_values {
     use base64::prelude::{BASE64_STANDARD, Engine};
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};

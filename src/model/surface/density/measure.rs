@@ -1,13 +1,14 @@
-//! Three experiments on a density, which give the link that stands in for it in a forecast.
+//! Measures a surface's travel time, capacity and throughput by three simulated experiments with a density. The results
+//! define the link that is the surface's surrogate in forecasts.
 
 use super::ends::Ends;
 use super::medium::Medium;
 use crate::model::surface::discs::layout::Layout;
 use crate::model::surface::discs::measure::Measured;
 
-/// The time of a crossing is looked at in this many pieces.
+/// The experiments sample the flows this many times in the time that a part takes to cross the surface.
 const LOOKS: usize = 40;
-/// How densely parts that jostle fill a table, walls included. The discs reach 0.84 to 0.91.
+/// How densely jostling parts fill a table, walls included, relative to the closest packing. Discs reach 0.84 to 0.91.
 const FILL: f64 = 0.89;
 
 struct Rig<'a> {
@@ -18,7 +19,7 @@ struct Rig<'a> {
 }
 
 impl Rig<'_> {
-    /// One piece of a crossing, with up to `offer` to enter. Returns what entered, and what left.
+    /// Simulates one sampling interval, in which up to `offer` may enter. Returns the amounts that entered and left.
     fn look(&mut self, offer: f64) -> (f64, f64) {
         (self.ends.pending, self.ends.passed) = (offer, 0.0);
         self.medium.run(&mut self.values, self.steps, &mut self.ends);
@@ -26,14 +27,14 @@ impl Rig<'_> {
     }
 }
 
-/// None if nothing comes out.
+/// Measures a surface with the density model. None if nothing comes out.
 pub(crate) fn measure(layout: &Layout, medium: &Medium) -> Option<Measured> {
     let (scheme, packed) = (&medium.scheme, layout.design.packed());
     let steps = (layout.crossing_s() / scheme.step_s / LOOKS as f64).ceil() as usize;
     let (look_s, most) = (steps as f64 * scheme.step_s, steps as f64 * scheme.intake());
     let rig = || Rig { medium, values: scheme.state(|_| 0.0), ends: Ends::FREE, steps };
 
-    // A thin band of parts, which push nobody.
+    // The travel time is measured with a thin band of parts, too sparse to push each other.
     let (mut alone, sent, mut times) = (rig(), 0.2 * most, Vec::new());
     alone.ends.feed = sent / steps as f64;
     let mut out = 0.0;
@@ -53,7 +54,7 @@ pub(crate) fn measure(layout: &Layout, medium: &Medium) -> Option<Measured> {
             break;
         }
     }
-    // A pile is denser than parts can be, so only the floor that it covers counts.
+    // The model's pile is denser than real parts can be, so the capacity counts only the floor that it covers.
     let samples = scheme.sample(&rig.values);
     let open = (0..samples.len()).filter(|&point| medium.way_m[point].is_finite());
     let covered: f64 = open.map(|point| scheme.points[point].area * samples[point].clamp(0.0, 1.0)).sum();

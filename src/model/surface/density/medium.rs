@@ -1,4 +1,4 @@
-//! A scheme on a surface of a plant, and where each of its points lies on the way out.
+//! The fixed data of a plant surface that is modelled as a density: its scheme, and each point's distance to an exit.
 
 use serde::{Serialize, Serializer};
 
@@ -7,19 +7,21 @@ use super::{Method, Refusal, Scheme};
 use crate::model::geometry::{Vec2, around};
 use crate::model::surface::discs::layout::{Design, Layout};
 
-/// With more points than this, a step is worth waiting for other threads.
+/// From this many quadrature points on, a step is worth waiting for other threads.
 const LARGE: usize = 50_000;
 
 pub(crate) struct Medium {
     pub scheme: Scheme,
     pub design: Design,
-    /// By point: the length of the shortest way out, if there is one, and whether its belt shortens that.
+    /// For each quadrature point, the length of the shortest path to an exit; infinite if there is none.
     pub(super) way_m: Vec<f64>,
+    /// For each quadrature point, whether its belt carries parts nearer to an exit.
     pub(super) is_onward: Vec<bool>,
-    /// The points, from the exits back.
+    /// The indices of the quadrature points, nearest to an exit first.
     pub(super) order: Vec<usize>,
-    /// In square metres of packed parts: what may wait just inside the entries, and just past the exits.
+    /// The amount that may wait just inside the entries, in square metres of packed parts.
     pub(super) porch: f64,
+    /// The amount that may wait just past the exits, in square metres of packed parts.
     pub(super) gate: f64,
 }
 
@@ -27,7 +29,7 @@ impl Medium {
     pub fn new(layout: &Layout, method: Method) -> Result<Self, Refusal> {
         let (design, scheme) = (layout.design.clone(), Scheme::new(&layout.design, method)?);
         let (radius_m, reach_m) = (design.radius_m, design.radius_m.max(0.7 * method.spacing_m()));
-        // No disc has its centre next to a wall, but a density is there too.
+        // Exit distances exist only where a disc's centre can be, so points next to a wall take a neighbour's.
         let way = |at: Vec2| match layout.way_m(at) {
             f64::INFINITY => {
                 let around = [0.5 * radius_m, radius_m, reach_m]
@@ -45,7 +47,7 @@ impl Medium {
         });
         let mut order: Vec<usize> = (0..way_m.len()).collect();
         order.sort_by(|&a, &b| way_m[a].total_cmp(&way_m[b]));
-        // Either must hold what passes between two looks at it, or it would slow the flow.
+        // The entry and exit buffers must each hold the flow of one tick, or they would throttle it.
         let (part, look_s) = (1.0 / design.packed(), layout.tick_s().max(scheme.step_s));
         let exits_m: f64 = design.exits.iter().map(|exit| exit.length()).sum();
         let porch = part + scheme.intake() * look_s / scheme.step_s;
@@ -61,7 +63,7 @@ impl Medium {
     }
 }
 
-/// All else follows from its method and the surface's design.
+/// Only the method is serialised, as the rest of the model follows from it and the surface's design.
 impl Serialize for Medium {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.scheme.method.serialize(serializer)

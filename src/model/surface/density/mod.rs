@@ -1,8 +1,8 @@
 //! Parts on belts as a density, seen from above (Schindler 2014, §3.2 and §3.3).
 //!
-//! A [`Scheme`] is what does not change: the law, the grid or mesh, and the static field on it. A
-//! state is its values, one for each cell or node. Whatever is not stepping works on the density at
-//! the scheme's [`Point`]s, and so is the same for both methods.
+//! A [`Scheme`] holds what does not change: the flux law, the grid or mesh, and the static velocity field. A state is a
+//! list of values, one for each cell or node. Everything but time stepping works on the density at the scheme's
+//! [`Point`]s, and so is the same for finite volumes and discontinuous Galerkin.
 
 pub(crate) mod ends;
 mod field;
@@ -28,38 +28,41 @@ use self::volumes::Volumes;
 use super::discs::layout::Design;
 use crate::model::geometry::{Grid, Segment, Vec2};
 
-/// The most cells, or Gauss points, in the box around an outline.
+/// The most finite-volume cells, or Gauss points, allowed in a surface's bounding box.
 pub(crate) const MAX_POINTS: f64 = 2e6;
-/// The default cells are so large that there are at most about this many, or this many triangles.
-const DEFAULT_PATCHES: (f64, f64) = (12_000.0, 600.0);
-/// The widest kernel in cells, and the longest side of a triangle in kernels.
+/// The default cell size gives the finite volumes at most about this many cells.
+const DEFAULT_MAX_CELLS: f64 = 12_000.0;
+/// The default triangle size gives the Galerkin method at most about this many triangles.
+const DEFAULT_MAX_TRIANGLES: f64 = 600.0;
+/// The largest allowed ratio of kernel width to cell size (finite volumes), or of triangle side to kernel width.
 pub(crate) const MAX_KERNEL: f64 = 32.0;
 
+/// The flux law and the numerical settings with which a density is solved.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) struct Method {
     pub law: Law,
-    /// The side of a cell, or the longest of a triangle.
+    /// The side of a square cell, or the longest side of a triangle.
     pub cell_m: f64,
-    /// None for finite volumes.
+    /// The options of the discontinuous Galerkin method. None selects finite volumes.
     pub order: Option<Order>,
-    /// None is as long as is safe.
+    /// The time step. None selects the longest that is safe.
     pub step_s: Option<f64>,
 }
 
-/// Why a method does not suit a surface.
+/// Why no scheme can be built from a method and a surface.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Refusal {
-    /// It would need about this many points.
+    /// The scheme would need about this many points, which is more than [`MAX_POINTS`].
     TooFine(f64),
-    /// The longest stable step is this.
+    /// The requested time step is unstable. Holds the longest stable one, in seconds.
     Unstable(f64),
-    /// The kernel and the cells differ by more than [`MAX_KERNEL`].
+    /// The kernel width and the cell size differ by a factor of more than [`MAX_KERNEL`].
     Mismatched,
-    /// No mesh or grid was found.
+    /// No mesh or grid could be fitted to the surface.
     Tangled,
 }
 
-/// A place, with the area that it stands for.
+/// A cell centre or Gauss point, with the area in m² that it represents.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Point {
     pub at: Vec2,
@@ -87,16 +90,16 @@ pub(crate) struct Scheme {
 }
 
 impl Method {
-    /// What suits a surface, with `cell_m` if that is given. ε and η are those of Schindler's §3.5.2.
+    /// Returns the default method for a surface, with `cell_m` if given. ε and η are those of Schindler's §3.5.2.
     pub fn suited(design: &Design, order: Option<Order>, cell_m: Option<f64>) -> Self {
         let ((low, high), radius_m) = (design.outline.bounds(), design.radius_m);
         let area = (high - low).product();
         let cell_m = cell_m.unwrap_or(match order {
             None => {
                 let opening_m = design.narrowest_opening_m();
-                (area / DEFAULT_PATCHES.0).sqrt().min(opening_m / 2.0).max(radius_m.min(opening_m / 6.0))
+                (area / DEFAULT_MAX_CELLS).sqrt().min(opening_m / 2.0).max(radius_m.min(opening_m / 6.0))
             }
-            Some(_) => (4.7 * design.outline.signed_area() / DEFAULT_PATCHES.1).sqrt().max(8.0 * radius_m),
+            Some(_) => (4.7 * design.outline.signed_area() / DEFAULT_MAX_TRIANGLES).sqrt().max(8.0 * radius_m),
         });
         let (switch, spacings) = if order.is_some() { (Switch::Smooth, 0.6) } else { (Switch::Sharp, 1.5) };
         let mut method = Self { law: Law::SIMPLE, cell_m, order, step_s: None };
@@ -109,7 +112,7 @@ impl Method {
         if self.order.is_some() { "galerkin" } else { "density" }
     }
 
-    /// About the distance between two values.
+    /// Returns the approximate distance between neighbouring cell centres or nodes.
     pub fn spacing_m(&self) -> f64 {
         self.cell_m / self.order.map_or(1.0, |order| order.degree as f64 + 1.0)
     }
@@ -150,7 +153,7 @@ impl Scheme {
         Ok(Self { method, step_s, points, near, guides: field.guides, solver })
     }
 
-    /// Takes `steps`. Other threads help only if the caller is on one of rayon's.
+    /// Advances `values` by `steps` time steps. Runs in parallel only if the caller is on a rayon thread.
     pub fn run(&self, values: &mut [f64], steps: usize, ends: &mut Ends) {
         match &self.solver {
             _ if steps == 0 => {}
@@ -159,26 +162,27 @@ impl Scheme {
         }
     }
 
-    /// The density at each point.
+    /// Returns the density at each quadrature point.
     pub fn sample(&self, values: &[f64]) -> Vec<f64> {
         if let Solver::Galerkin(galerkin) = &self.solver { galerkin.sample(values) } else { values.to_vec() }
     }
 
-    /// The state that is nearest to these densities at the points. It has the same mass.
+    /// Returns the state that best fits densities given at the quadrature points. The mass is preserved.
     pub fn project(&self, samples: Vec<f64>) -> Vec<f64> {
         if let Solver::Galerkin(galerkin) = &self.solver { galerkin.project(&samples) } else { samples }
     }
 
+    /// Returns the state that best fits a density given as a function of position.
     pub fn state(&self, density: impl Fn(Vec2) -> f64) -> Vec<f64> {
         self.project(self.points.iter().map(|point| density(point.at)).collect())
     }
 
-    /// The integral of densities at the points, over those that `counts`.
+    /// Integrates densities given at the quadrature points, over the points that `includes` accepts.
     pub fn mass(&self, samples: &[f64], counts: impl Fn(Vec2) -> bool) -> f64 {
         self.points.iter().zip(samples).filter(|(point, _)| counts(point.at)).map(|(point, rho)| point.area * rho).sum()
     }
 
-    /// The density at any places; none outside the surface.
+    /// Returns the density at each of `positions`, or None for a position outside the surface.
     pub fn at(&self, values: &[f64], places: impl Iterator<Item = Vec2>) -> Vec<Option<f64>> {
         match &self.solver {
             Solver::Volumes(volumes) => places.map(|place| volumes.at(values, place)).collect(),
@@ -190,17 +194,17 @@ impl Scheme {
         if let Solver::Galerkin(galerkin) = &self.solver { Some(galerkin.mesh()) } else { None }
     }
 
-    /// Its cells or triangles.
+    /// Returns the number of the scheme's cells or triangles.
     pub fn patches(&self) -> usize {
         if let Solver::Galerkin(galerkin) = &self.solver { galerkin.triangles() } else { self.points.len() }
     }
 
-    /// Whether a guide lies between two places.
+    /// Whether a guide lies between two positions.
     fn divides(&self, from: Vec2, to: Vec2) -> bool {
         self.guides.iter().any(|guide| guide.crosses(&Segment { from, to }))
     }
 
-    /// The most that can enter in a step.
+    /// Returns the most that can enter the surface in one step, in m² of packed parts.
     pub fn intake(&self) -> f64 {
         match &self.solver {
             Solver::Volumes(volumes) => volumes.inlets.most(),
@@ -208,8 +212,8 @@ impl Scheme {
         }
     }
 
-    /// The density of parts at `centres`, at each point: a Gaussian for each, as in Schindler's (3.23).
-    /// Each is scaled to be exactly one part, all on its own side of the walls.
+    /// Converts parts at `centres` to densities at the quadrature points: a Gaussian for each, as in Schindler's
+    /// (3.23). Each Gaussian is scaled to be exactly one part, all on its own side of the walls.
     pub fn scatter(&self, design: &Design, centres: impl Iterator<Item = Vec2>) -> Vec<f64> {
         let (deviation_m, mut samples) = (self.blur_m(design), vec![0.0; self.points.len()]);
         let (reach_m, mut weights) = (3.5 * deviation_m, Vec::new());
@@ -228,7 +232,8 @@ impl Scheme {
         samples
     }
 
-    /// The standard deviation of those Gaussians: Schindler's 2 cm for a radius of 12 mm, if the points resolve it.
+    /// Returns the standard deviation of the Gaussian that represents one part: Schindler's 2 cm for a radius of 12 mm,
+    /// or more if the scheme could not resolve that.
     pub fn blur_m(&self, design: &Design) -> f64 {
         (design.radius_m * 5.0 / 3.0).max(0.7 * self.method.spacing_m())
     }

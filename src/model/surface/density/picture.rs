@@ -1,19 +1,19 @@
-//! A density as square pixels.
+//! A surface's density, sampled as an image of square pixels.
 
 use super::Scheme;
 use crate::model::geometry::{Polygon, Vec2};
 
 pub(crate) struct Picture {
-    /// The lowest corner.
+    /// The position of the image's lower left corner, in metres.
     pub origin: Vec2,
     pub pixel_m: f64,
     pub columns: usize,
-    /// Row by row, upwards; none off the surface.
+    /// The density at each pixel, row by row from the bottom. None outside the surface.
     pub pixels: Vec<Option<f64>>,
 }
 
 impl Picture {
-    /// As fine as the scheme, if that takes at most about `most_pixels`.
+    /// Samples a state at the scheme's resolution, or more coarsely if that would exceed about `max_pixels`.
     pub fn of(scheme: &Scheme, outline: &Polygon, values: &[f64], most_pixels: f64) -> Self {
         let (low, high) = outline.bounds();
         let finest_m = scheme.method.spacing_m() / if scheme.method.order.is_some() { 4.0 } else { 1.0 };

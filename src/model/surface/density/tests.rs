@@ -16,7 +16,7 @@ fn line(from: [f64; 2], to: [f64; 2]) -> Segment {
     Segment { from: from.into(), to: to.into() }
 }
 
-/// 1 m by 0.6 m, at 0.4 m/s, for parts of 2 cm radius.
+/// A belt of 1 m by 0.6 m that runs at 0.4 m/s, for parts of 2 cm radius.
 fn belt(guides: &[Segment]) -> Design {
     Design {
         outline: Polygon::rectangle(Vec2::zeros(), Vec2::new(1.0, 0.6)),
@@ -61,7 +61,7 @@ fn the_static_field_is_the_belts_far_from_a_guide_and_slides_along_it_close_by()
     let (along, beside) = (Vec2::new(cos, sin), Vec2::new(0.5 + 0.25 * cos - 0.005, 0.25 * sin));
     let field = Field::new(&design, 0.005);
     assert_eq!(field.velocity(Vec2::new(0.2, 0.3), false), Vec2::new(0.4, 0.0));
-    // Domain C of the thesis.
+    // Next to the guide (domain C in the thesis), only the velocity along the guide remains.
     assert_near((field.velocity(beside, false) - along * 0.4 * cos).norm(), 0.0, 1e-12);
     assert_eq!([false, true].map(|is_blocked| field.velocity(Vec2::new(0.995, 0.3), is_blocked).x), [0.4, 0.0]);
     let jump = |i: u32| [i, i + 1].map(|i| field.velocity(beside - Vec2::x() * 1e-3 * f64::from(i), false));
@@ -71,7 +71,7 @@ fn the_static_field_is_the_belts_far_from_a_guide_and_slides_along_it_close_by()
 }
 
 #[test]
-fn the_smoothed_switch_is_the_arctangent() {
+fn the_smoothed_heaviside_function_is_the_arctangent() {
     for density in (0..300).map(|i| f64::from(i) / 100.0) {
         assert_near(Switch::Smooth.at(density as f32).into(), (25.0 * (density - 1.0)).atan() / PI + 0.5, 1e-5);
     }
@@ -101,14 +101,14 @@ fn the_simple_models_tailback_grows_at_the_speed_of_the_shock() {
         Scheme::new(&design, Method { law: Law::SIMPLE, ..Method::suited(&design, None, Some(0.02)) }).unwrap();
     let mut values = scheme.state(|_| 0.4);
     run_for(&scheme, &mut values, 1.0, &mut Ends { gate: 0.0, ..Ends::FREE });
-    // 0.4·0.4/(1 − 0.4) metres a second. The last cell lies where the blocked field has come to rest.
+    // The shock moves at 0.4·0.4/(1 − 0.4) m/s. The last cell lies where the blocked field has come to rest.
     let packed_m = values[..50].iter().filter(|&&density| density > 0.7).count() as f64 * 0.02;
     assert_near(packed_m, 0.267, 0.03);
     assert!(values.iter().all(|&density| density <= 1.0 + 1e-6));
 }
 
 #[test]
-fn a_pile_gets_denser_as_the_push_balances_the_belt_unless_it_has_a_ceiling() {
+fn a_pile_gets_denser_as_dispersion_balances_the_belt_unless_it_has_a_ceiling() {
     let design = belt(&[]);
     let [open, capped] = [None, Some(Ceiling::at(1.1))].map(|ceiling| {
         let mut method = Method::suited(&design, None, Some(0.02));
@@ -116,7 +116,7 @@ fn a_pile_gets_denser_as_the_push_balances_the_belt_unless_it_has_a_ceiling() {
         let scheme = Scheme::new(&design, method).unwrap();
         let mut values = scheme.state(|at| f64::from(at.x > 0.1));
         run_for(&scheme, &mut values, 3.0, &mut Ends { gate: 0.0, ..Ends::FREE });
-        // In the middle row.
+        // Smoothed densities at two positions, 0.2 m apart, in the middle row of cells.
         [774, 784].map(|first| {
             values[first..]
                 .iter()
@@ -125,7 +125,7 @@ fn a_pile_gets_denser_as_the_push_balances_the_belt_unless_it_has_a_ceiling() {
                 .sum::<f64>()
         })
     });
-    // ε·g/√(1 + g²) = v, so g = 1/√3.
+    // Dispersion balances the belt where ε·g/√(1 + g²) = v, so the density gradient is g = 1/√3.
     assert_near((open[1] - open[0]) / 0.2, 1.0 / 3_f64.sqrt(), 0.03);
     assert!(open[1] > 1.25 && capped[1] < 1.11, "{open:?} {capped:?}");
 }
@@ -144,7 +144,7 @@ fn the_separable_convolution_is_the_double_sum_of_the_thesis() {
     );
     for (point, fast) in scheme.points.iter().zip(volumes.gradient(&values)).step_by(7) {
         for axis in 0..2 {
-            // (3.8), in closed form.
+            // The weights of Schindler's (3.8), in closed form.
             let weight = |other: Vec2| {
                 let (along, across) = ((point.at - other)[axis] + 0.01, (point.at - other)[1 - axis]);
                 (bell(along + 0.01) - bell(along - 0.01)) * (below(across + 0.01) - below(across - 0.01))
@@ -231,7 +231,7 @@ fn a_frame_is_one_part_for_each_detection_on_its_own_side_of_a_guide() {
         assert_near(mass(&scheme, &values, |at| at.x < 0.5) * design.packed(), 3.0, 1e-9);
         assert_near(mass(&scheme, &values, |at| at.x > 0.5), 0.0, 1e-15);
     }
-    // (3.23), where no wall is near.
+    // Away from walls, a part's density is the Gaussian of Schindler's (3.23).
     let scheme = scheme(&design, None, 0.01);
     for (point, density) in scheme.points.iter().zip(scheme.scatter(&design, [Vec2::new(0.25, 0.3)].into_iter())) {
         assert_near(density, gaussian(point.at - Vec2::new(0.25, 0.3), 0.02 * 5.0 / 3.0) / design.packed(), 1e-3);
@@ -260,7 +260,7 @@ fn threads_pauses_and_a_snapshot_change_no_bit() {
     }
 }
 
-/// A star-shaped outline with a guide right through it, and others anywhere.
+/// A random star-shaped surface, with one guide right through it and two more anywhere.
 fn random_design(random: &mut Random) -> Design {
     let count = random.random_range(5..12);
     let mut corner = |i: u32| {

@@ -1,4 +1,4 @@
-//! How the schemes share out their work, and keep their scratch memory.
+//! Parallel loops and reusable scratch memory for the density schemes.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -9,7 +9,8 @@ use crate::model::simd::vectorized;
 /// With fewer values than this, handing work to another thread costs more than it gains.
 const WORTH_SHARING: usize = 3000;
 
-/// Calls `work` with each piece of `size` items, and its number. `values` tells how much work that is.
+/// Calls `work` with the index and contents of each chunk of `size` items. `values` is the total amount of work, which
+/// decides how many threads are used.
 ///
 /// Only a caller that is on one of rayon's threads gets help from the others. So the daemon's intake
 /// never queues behind a forecast.
@@ -32,7 +33,7 @@ pub(super) fn each<T: Send>(items: &mut [T], size: usize, values: usize, work: i
     items.par_chunks_mut(pieces * size).enumerate().for_each(|(number, items)| band(number * pieces, items));
 }
 
-/// Scratch memory that is used again. No result depends on what it holds.
+/// A pool of reusable scratch memory. No result depends on what the memory held before.
 pub(super) struct Spare<T>(Mutex<Vec<T>>);
 
 impl<T> Spare<T> {

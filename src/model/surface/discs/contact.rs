@@ -5,14 +5,14 @@
 //! tangential  T = clamp(κ/4·ξ + c/4·ξ', ±μ·N)     ξ is the shear since the surfaces last slid
 //! ```
 //!
-//! The thesis leaves damping and friction open. Without the tangential spring, no arch could stand.
-//! All is per unit of mass and in units of the time step, so κ here is κ·Δt²/m. It is fixed, as
-//! large as is stable, and a stiffer contact is the same law with a shorter step.
+//! The thesis leaves damping and friction open. Without the tangential spring, no arch of discs could hold. All
+//! quantities are per unit of mass and in units of the time step, so κ here is κ·Δt²/m. That value is fixed, as large
+//! as is stable, and a stiffer contact is the same law with a shorter step.
 
 use crate::model::bisect;
 use crate::model::simd::{greater, lesser};
 
-/// The tangential spring and damper as shares of the normal ones.
+/// The tangential stiffness and damping as a share of the normal ones.
 const TANGENTIAL: f32 = 0.25;
 
 #[derive(Clone, Copy, Debug)]
@@ -23,13 +23,13 @@ pub(super) struct Law {
 }
 
 impl Law {
-    /// The dampers are fitted to the stepped collision rather than the continuous one, which would
-    /// miss the restitution by a tenth at this step.
+    /// Fits the damping to the coefficient of `restitution`. The fit uses the time-stepped collision, because the
+    /// continuous formula would miss the restitution by a tenth at this step size.
     pub fn new(restitution: f64) -> Self {
         let fit = |high, bounce: &dyn Fn(f32) -> f32| {
             bisect(high, |damping| f64::from(bounce(damping as f32)) > restitution) as f32
         };
-        // Semi-implicit Euler is stable while λ·(κ + 2c) < 4, and a close packing has λ ≈ 7. Above
+        // Semi-implicit Euler is stable while λ·(κ + 2c) < 4, and a close packing has λ ≈ 7. With a stiffness above
         // 0.16, a collision would be over in too few steps.
         let stiffness = |damping: f32| (0.5 - 2.0 * damping).min(0.16);
         let part_damping = fit(0.24, &|damping| bounce(2.0 * stiffness(damping), 2.0 * damping));
@@ -38,7 +38,7 @@ impl Law {
         Self { stiffness, part_damping, wall_damping }
     }
 
-    /// The normal and the tangential force. Both are zero without an overlap.
+    /// Returns the normal and the tangential force, and updates `shear`. Both forces are zero without an overlap.
     #[inline(always)]
     pub fn force(&self, damping: f32, friction: f32, touch: Motion, shear: &mut f32) -> (f32, f32) {
         let normal = normal_force(self.stiffness, damping, touch.overlap, touch.closing);
@@ -49,7 +49,7 @@ impl Law {
     }
 }
 
-/// How two surfaces move where they touch.
+/// The overlap and the relative motion of two bodies at their point of contact.
 #[derive(Clone, Copy)]
 pub(super) struct Motion {
     pub overlap: f32,
@@ -58,13 +58,13 @@ pub(super) struct Motion {
 }
 
 impl Motion {
-    /// From the direction to the other surface, and the velocity and rim speed against it.
+    /// Resolves a relative velocity and rim speed along and across the unit normal that points to the other body.
     #[inline(always)]
     pub fn new(overlap: f32, [x, y]: [f32; 2], [u, v, spin]: [f32; 3]) -> Self {
         Self { overlap, closing: u * x + v * y, sliding: v * x - u * y + spin }
     }
 
-    /// The overlap after another step at this speed. A contact that only begins counts as slower.
+    /// Predicts the overlap after one more step. A new contact's closing speed is capped at its overlap so far.
     #[inline(always)]
     pub fn next_overlap(self) -> f32 {
         self.overlap + greater(lesser(self.closing, self.overlap), 0.0)
@@ -73,12 +73,12 @@ impl Motion {
 
 #[inline(always)]
 fn normal_force(stiffness: f32, damping: f32, overlap: f32, closing: f32) -> f32 {
-    // In the first step of a contact, the damper acts only on the way since they touched.
+    // In the first step of a contact, the damper acts only on the distance moved since the bodies touched.
     greater(stiffness * overlap + damping * lesser(closing, overlap), 0.0)
 }
 
-/// The speed at which a unit mass leaves a wall that it met at unit speed: the mean over where in a
-/// step it did.
+/// Returns the speed at which a unit mass rebounds from a wall that it hit at unit speed, averaged over the moment
+/// within a step at which it hit.
 fn bounce(stiffness: f32, damping: f32) -> f32 {
     let speeds = (0..16_u8).map(|phase| {
         let (mut overlap, mut closing) = ((f32::from(phase) + 0.5) / 16.0, 1.0);

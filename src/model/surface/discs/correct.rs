@@ -1,4 +1,4 @@
-//! Changes to the discs that no force makes: by a count, a camera, or an operator's hand.
+//! Corrections that add, move or remove discs outside the dynamics: after a count, a camera frame or a cleared jam.
 
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
@@ -11,8 +11,8 @@ use crate::model::geometry::{Grid, Polygon, Segment, Vec2, pair_up};
 use crate::model::observation::Glance;
 
 impl Discs {
-    /// Sets up to `count` discs down on the free seats nearest to `end`, or scattered over `area` if
-    /// there is one. Returns how many found a seat.
+    /// Places up to `count` discs on the free packing positions nearest to `end`, or at random within `area` if there
+    /// is one. Returns how many found room.
     pub fn add(&mut self, layout: &Layout, end: End, area: Option<&Polygon>, count: usize) -> usize {
         let diameter = 2.0 * layout.design.radius_m;
         let taken = Grid::of(self.discs.iter().map(|disc| disc.at), diameter);
@@ -28,7 +28,7 @@ impl Discs {
             End::Exit => layout.plan.seats.iter().filter(is_free).take(count).collect(),
             End::Entry => layout.plan.seats.iter().rev().filter(is_free).take(count).collect(),
         };
-        // Those added at the exit have done their travel.
+        // Discs added at the exit count as having completed their travel.
         let has_travelled = end == End::Exit && area.is_none();
         for &&seat in &seats {
             self.put(seat, layout.drift(seat), if has_travelled { 1e9 } else { layout.age_s(seat) });
@@ -39,13 +39,13 @@ impl Discs {
         seats.len()
     }
 
-    /// Takes off up to `count` discs, those nearest to `end` first. Returns how many there were.
+    /// Removes up to `count` discs, those nearest to `end` first. Returns how many were removed.
     pub fn remove(&mut self, layout: &Layout, end: End, count: usize) -> usize {
         let sign = if end == End::Exit { 1.0 } else { -1.0 };
         self.remove_least(count, |disc| Some(sign * layout.way_m(disc.at)))
     }
 
-    /// Lifts the foremost discs out of a jam, and returns how many.
+    /// Clears a jam by removing up to three stuck discs nearest to the exit. Returns how many were removed.
     pub fn break_arch(&mut self, layout: &Layout) -> usize {
         let lifted = self.remove_least(3, |disc| disc.is_stuck().then(|| layout.way_m(disc.at)));
         self.discs.iter_mut().for_each(|disc| disc.still_s = 0.0);
@@ -69,10 +69,10 @@ impl Discs {
         self.calm.1 = 0.0;
     }
 
-    /// Makes the discs in view those that a camera sees.
+    /// Moves, adds and removes discs so that those in a camera's view match the parts that it sees.
     ///
-    /// Near the rim of the view and the openings, a part may be on one side for the camera and on
-    /// the other for the model. There, discs are moved but neither added nor taken off.
+    /// Near the edge of the view, an entry or an exit, camera and model may disagree on which side a part is. There,
+    /// discs are moved but neither added nor removed.
     pub fn see(&mut self, layout: &Layout, pace: f64, glance: &Glance) {
         let (design, radius) = (&layout.design, layout.design.radius_m);
         let is_sure = |at: Vec2| {
@@ -100,7 +100,7 @@ impl Discs {
                 Some(d) => {
                     gone[d] = false;
                     let disc = &mut self.discs[d];
-                    // A camera's noise is far above an overlap, so it knows less of a pile than the model.
+                    // A camera's noise is far larger than an overlap, so the model knows a disc in a pile better.
                     let agrees =
                         (disc.at - seen.at).norm() < 0.4 * radius && touching.binary_search(&disc.serial).is_ok();
                     if fits && seen.confirmed && !agrees {
@@ -129,7 +129,7 @@ impl Discs {
 }
 
 impl Layout {
-    /// About how long ago a disc at `point` came in, if nothing held it up.
+    /// Estimates how long ago a disc at `point` entered the surface, if nothing held it up.
     fn age_s(&self, point: Vec2) -> f64 {
         (self.plan.length_m - self.way_m(point)).max(0.0) / self.design.top_speed()
     }

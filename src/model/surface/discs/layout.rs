@@ -1,4 +1,4 @@
-//! What does not change about a surface: its walls, belts and openings, and the ways across it.
+//! The fixed geometry of a surface: its walls, belts, entries and exits, and the distance from each point to an exit.
 
 use std::collections::VecDeque;
 
@@ -15,12 +15,12 @@ pub(super) const SKIN: f64 = 0.7;
 /// A surface as the plant file describes it.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Design {
-    /// Anticlockwise. It is a wall, except at the exits.
+    /// The surface's boundary, anticlockwise. It is a wall, except at the exits.
     pub outline: Polygon,
-    /// Where they overlap, the last counts. Where there is none, the floor stands still.
+    /// The surface's belts. Where belts overlap, the last one applies. Where there is none, the floor is a dead plate.
     pub belts: Vec<Belt>,
     pub guides: Vec<Segment>,
-    /// Stretches of the outline, each with the surface on its left.
+    /// The entries and the exits are pieces of the outline, each with the surface on its left.
     pub entries: Vec<Segment>,
     pub exits: Vec<Segment>,
     pub radius_m: f64,
@@ -30,12 +30,12 @@ pub(crate) struct Design {
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Belt {
-    /// None is the whole surface.
+    /// The area that the belt covers. None means the whole surface.
     pub area: Option<Polygon>,
     pub velocity: Vec2,
 }
 
-/// Coulomb coefficients of a part against each of these.
+/// A part's Coulomb friction coefficients against other parts, guides and the belt.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Friction {
     pub parts: f64,
@@ -43,6 +43,7 @@ pub(crate) struct Friction {
     pub belt: f64,
 }
 
+/// A surface's design, together with the lookup tables that are computed from it.
 #[derive(Debug, Serialize)]
 #[serde(transparent)]
 pub(crate) struct Layout {
@@ -51,24 +52,26 @@ pub(crate) struct Layout {
     pub(super) plan: Plan,
 }
 
-/// What follows from the design.
+/// The contact law, walls and lookup tables that are computed once from a surface's design.
 #[derive(Debug)]
 pub(super) struct Plan {
     pub law: Law,
     pub walls: Vec<Segment>,
-    /// The cells of the neighbour grid, and by cell the walls that a disc in it may be near.
+    /// The cells of the discs' neighbour grid.
     pub cells: Raster,
+    /// For each cell of the neighbour grid, the indices of the walls that a disc in the cell may be near.
     pub walls_near: Vec<Vec<u32>>,
-    /// Where a disc can be put down just inside an entry.
+    /// The positions just inside the entries at which a new disc can be placed.
     pub spots: Vec<Vec2>,
-    /// Places for a full load, from the exit back.
+    /// The disc positions of a hexagonally packed full load, nearest to an exit first.
     pub seats: Vec<Vec2>,
-    /// A finer raster, and by cell the length of the shortest way out, if there is one.
+    /// The fine raster on which distances to the exits are computed.
     floor: Raster,
+    /// For each cell of the fine raster, the length of the shortest path to an exit; infinite if there is none.
     way_m: Vec<f32>,
-    /// The mean way out from the entries.
+    /// The mean length of the shortest path from the entries to an exit.
     pub length_m: f64,
-    /// The corners of a box around the exits and their gates.
+    /// The lowest and the highest corner of a box around the exits and their gates.
     by_exits: (Vec2, Vec2),
 }
 
@@ -78,7 +81,7 @@ impl Design {
         under.map_or(Vec2::zeros(), |belt| belt.velocity)
     }
 
-    /// Parts a square metre, in the closest packing.
+    /// Returns the number of parts on a square metre in the closest packing.
     pub fn packed(&self) -> f64 {
         1.0 / packed_area(self.radius_m)
     }
@@ -91,13 +94,13 @@ impl Design {
         self.belts.iter().map(|belt| belt.velocity.norm()).fold(0.0, f64::max)
     }
 
-    /// Of the belts that run, but no less than a tenth of the top speed.
+    /// Returns the speed of the slowest running belt, but at least a tenth of the top speed.
     pub fn slowest_speed(&self) -> f64 {
         let speeds = self.belts.iter().map(|belt| belt.velocity.norm()).filter(|&speed| speed > 0.0);
         speeds.fold(f64::INFINITY, f64::min).max(0.1 * self.top_speed())
     }
 
-    /// The outline without its exits.
+    /// Returns the walls along the outline, which leave gaps at the exits.
     pub fn rim(&self) -> Vec<Segment> {
         let mut walls = Vec::new();
         for edge in self.outline.edges() {
@@ -115,7 +118,7 @@ impl Design {
         walls
     }
 
-    /// The rim, a gate behind each exit, and the guides.
+    /// Returns all walls that discs collide with: the outer walls, a gate behind each exit, and the guides.
     fn walls(&self) -> Vec<Segment> {
         let mut walls = self.rim();
         for exit in &self.exits {
@@ -148,8 +151,8 @@ impl Layout {
         layout
     }
 
-    /// If no way leads from an entry to an exit past discs that stand at `obstacles`: the share of
-    /// the floor that is on the exits' side of them.
+    /// If discs at `obstacles` block every path from an entry to an exit, returns the share of the floor that is on the
+    /// exits' side of them.
     pub fn cut_off(&self, obstacles: &[Vec2]) -> Option<f64> {
         let way_m = self.ways_out(obstacles);
         let cells = |way_m: &[f32]| way_m.iter().filter(|way_m| way_m.is_finite()).count() as f64;
@@ -157,27 +160,27 @@ impl Layout {
         is_barred.then(|| cells(&way_m) / cells(&self.plan.way_m))
     }
 
-    /// The length of the shortest way from `point` to an exit, whichever way the belts run.
+    /// Returns the length of the shortest path from `point` to an exit, regardless of the belts' directions.
     pub fn way_m(&self, point: Vec2) -> f64 {
         self.plan.way_m[self.plan.floor.cell(point)].into()
     }
 
-    /// The mean of [`Self::way_m`] from the entries.
+    /// Returns the mean length of the shortest path from the entries to an exit.
     pub fn length_m(&self) -> f64 {
         self.plan.length_m
     }
 
-    /// About how long the way across takes, at the slowest belt's speed.
+    /// Estimates how long a part takes to cross the surface at the slowest belt's speed.
     pub fn crossing_s(&self) -> f64 {
         self.length_m() / self.design.slowest_speed()
     }
 
-    /// How many discs can be set down in rows, within `area` if there is one.
+    /// Returns how many discs fit on the surface in hexagonal rows, or within `area` if there is one.
     pub fn seats_in(&self, area: Option<&Polygon>) -> usize {
         self.plan.seats.iter().filter(|&&seat| area.is_none_or(|area| area.contains(seat))).count()
     }
 
-    /// Whether a disc can lie at `point`, at least `radii` from every wall and with a way out.
+    /// Whether a disc can lie at `point`, with its centre at least `radii` from every wall and a path to an exit.
     pub fn fits(&self, point: Vec2, radii: f64) -> bool {
         let Plan { walls, cells, walls_near, .. } = &self.plan;
         let clear = |&wall: &u32| walls[wall as usize].distance(point) >= radii * self.design.radius_m;
@@ -186,8 +189,8 @@ impl Layout {
             && walls_near[cells.cell(point)].iter().all(clear)
     }
 
-    /// The mean velocity of the floor under a disc. Sampling its rim lets a belt draw a disc off its
-    /// neighbour gradually, and keeps a disc moving while it is half way out of an exit.
+    /// Returns the mean velocity of the floor under a disc. Sampling near the disc's rim lets one belt draw a disc off
+    /// the next gradually, and keeps a disc moving while it is half way out of an exit.
     pub(super) fn drift(&self, centre: Vec2) -> Vec2 {
         if let [Belt { area: None, velocity }] = self.design.belts[..] {
             return velocity;
@@ -200,7 +203,7 @@ impl Layout {
         sum / f64::max(count, 1.0)
     }
 
-    /// How far `centre` is past an exit, if it is.
+    /// Returns how far a disc's `centre` is past an exit, if it is past one.
     #[inline]
     pub(super) fn past_exit(&self, centre: Vec2) -> Option<f64> {
         let (low, high) = self.plan.by_exits;
@@ -220,8 +223,8 @@ impl Layout {
         Grid::new(self.plan.cells)
     }
 
-    /// By cell of the floor, the way out. Walls count as thinner than they are, so that the raster
-    /// never closes a lane that a disc just fits.
+    /// Computes each raster cell's shortest distance to an exit, around the walls and the discs at `obstacles`. Walls
+    /// get less clearance than a disc needs, so that the raster never closes a lane that a disc just fits.
     fn ways_out(&self, obstacles: &[Vec2]) -> Vec<f32> {
         let (floor, radius) = (self.plan.floor, self.design.radius_m);
         let (mut closed, mut way_m) = (vec![false; floor.len()], vec![f32::INFINITY; floor.len()]);
@@ -264,7 +267,8 @@ impl Layout {
         self.design.entries.iter().flat_map(along).filter(|&spot| self.fits(spot, 1.0)).collect()
     }
 
-    /// Hexagonal rows that run out through the middle of the first exit, so that a single lane has one.
+    /// Lays out a hexagonal packing. One row runs through the middle of the first exit, so that a single lane gets a
+    /// row.
     fn find_seats(&self) -> Vec<Vec2> {
         let (exit, pitch, (low, high)) =
             (self.design.exits[0], 2.02 * self.design.radius_m, self.design.outline.bounds());

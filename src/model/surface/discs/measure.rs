@@ -1,4 +1,5 @@
-//! Three experiments on a surface, which give the link that stands in for it in a forecast.
+//! Measures a surface's travel time, capacity and throughput by three simulated experiments with discs. The results
+//! define the link that is the surface's surrogate in forecasts.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,27 +7,29 @@ use super::layout::Layout;
 use super::motion::GRAVITY;
 use super::{Discs, JAM_S};
 
-/// Raise this whenever a change to the model changes what is measured, so that caches are not used.
+/// Part of the key of cached measurements. Raise it whenever a change to the surface models changes what is measured.
 pub(crate) const MODEL_VERSION: u32 = 1;
-/// Parts that cross one at a time, for the travel time.
+/// The number of parts sent across one at a time to measure the travel time.
 const SINGLES: usize = 24;
-/// Parts that are counted out, for the top rate.
+/// The number of parts counted at the exit to measure the top rate.
 const COUNTED: usize = 300;
 
+/// The measured flow properties of a surface. The cache's checksum covers the `Debug` text, and so these names.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Measured {
-    /// The mean and the longest time in which a part crosses on its own.
+    /// The mean time in which a part crosses the surface on its own.
     pub travel_s: f64,
+    /// The longest time in which a part crosses the surface on its own.
     pub slowest_s: f64,
-    /// The parts on it when the exit is shut and no more can enter.
+    /// The number of parts on the surface when the exit is shut and no more can enter.
     pub capacity: f64,
-    /// Parts a second out of the full surface, fed as fast as it takes them. Jams are not counted in.
+    /// Parts a second that leave the full surface while it is fed as fast as it takes them. Time in jams is left out.
     pub rate: f64,
-    /// Parts a second into the empty surface.
+    /// Parts a second that the empty surface takes in.
     pub entry_rate: f64,
     /// The share of parts that get across on their own, with none behind to push.
     pub unaided: f64,
-    /// How often it jammed while the rate was measured.
+    /// How often the surface jammed while the rate was measured.
     pub jams: u32,
 }
 
@@ -49,15 +52,15 @@ impl<'a> Rig<'a> {
         entered
     }
 
-    /// The ages of the discs that leave by a free exit.
+    /// Removes the discs that wait at the exits, and returns the time that each spent on the surface.
     fn drain(&mut self) -> impl Iterator<Item = f64> {
         std::iter::from_fn(|| self.discs.leave(self.layout)).map(|disc| disc.age_s)
     }
 }
 
-/// None if no part comes out.
+/// Measures a surface with the disc model. None if no part comes out.
 pub(crate) fn measure(layout: &Layout) -> Option<Measured> {
-    // The time to get up to speed and cross, which the experiments' lengths go by.
+    // The experiments' durations scale with the time that a part needs to reach belt speed and cross.
     let crossing_s = layout.crossing_s() + layout.design.top_speed() / (layout.design.friction.belt * GRAVITY);
     let times_s = travel_times_s(layout, crossing_s);
     let mut rig = Rig::new(layout);
@@ -91,10 +94,10 @@ fn travel_times_s(layout: &Layout, crossing_s: f64) -> Vec<f64> {
     times_s
 }
 
-/// Feeds it with the exit shut until it is full. Returns the rate at which it first took parts.
+/// Feeds the surface with its exit shut until it is full. Returns the rate at which it took parts at first.
 fn fill(rig: &mut Rig, crossing_s: f64) -> f64 {
     let (mut last_s, mut entry_rate) = (0.0, 0.0);
-    // A return belt keeps opening gaps at the entry, ever more rarely.
+    // Filling needs a time limit, because a return belt keeps opening gaps at the entry, ever more rarely.
     let longest_s =
         50.0 * crossing_s + rig.layout.seats_in(None) as f64 * 20.0 * rig.layout.tick_s() / rig.layout.abreast();
     while rig.now_s < (last_s + crossing_s).min(longest_s) {
@@ -108,7 +111,7 @@ fn fill(rig: &mut Rig, crossing_s: f64) -> f64 {
     entry_rate
 }
 
-/// Opens the exit and keeps feeding. Returns the rate once the first rush is over, and the jams.
+/// Opens the exit and keeps feeding. Returns the outflow rate after the first rush, and the number of jams.
 fn discharge(rig: &mut Rig, crossing_s: f64) -> (f64, u32) {
     let (from_s, jam_s, mut last_s) = (rig.now_s + crossing_s, JAM_S / rig.layout.tempo(), rig.now_s);
     let (mut counted, mut flowing_s, mut jams) = (0, 0.0, 0);

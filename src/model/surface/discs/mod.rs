@@ -1,4 +1,4 @@
-//! Parts as discs on belts, seen from above (Schindler 2014, §3.1).
+//! Parts as discs on belts, seen from above: a discrete element method (Schindler 2014, §3.1).
 //!
 //! A disc is put down at a free spot just inside an entry. Behind each exit is a gate: a disc whose
 //! centre has passed the exit waits there until it is taken, so a slow or stopped successor holds
@@ -21,25 +21,26 @@ use self::layout::{GATE, Layout};
 use self::motion::Batch;
 use crate::model::geometry::{Grid, Vec2};
 
-/// A disc that stays within this many radii of one place stands still.
+/// A disc that stays within this many radii of one position counts as stopped.
 const STILL: f64 = 0.5;
-/// Parts that stand this long while their belt runs and the exit is free may be a jam. It counts in
-/// the time of [`Layout::tempo`].
+/// Parts that are stopped for this long, while their belt runs and the exit is free, may be a jam. On slow belts the
+/// timer runs slower, by [`Layout::jam_timer_rate`].
 pub(crate) const JAM_S: f64 = 2.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Disc {
     pub at: Vec2,
     pub velocity: Vec2,
-    /// The speed of its rim, anticlockwise.
+    /// The disc's angular velocity times its radius, anticlockwise, in m/s.
     spin: f64,
     serial: u64,
-    /// Seconds of belt movement since it came in.
+    /// Seconds of belt movement since the disc entered the surface.
     pub age_s: f64,
-    /// Where it has stood, and for how long the belts have run and the exit has been free meanwhile.
+    /// The position that the disc has stayed near for `stopped_s`.
     anchor: Vec2,
+    /// How long the disc has been stopped while the belts ran and the exit was free.
     still_s: f64,
-    /// For this long it stays where a camera saw it stand, whatever pushes it.
+    /// How much longer the disc is pinned where a camera saw it stopped, whatever pushes it.
     held_s: f64,
 }
 
@@ -53,50 +54,51 @@ impl Disc {
     }
 }
 
-/// What a contact remembers.
+/// The state of a contact that carries over from one batch of steps to the next.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Touch {
     /// The serials of the younger and the older disc, or of a disc and a wall.
     key: (u64, u64),
-    /// In radii, as is the slack.
+    /// The stretch of the contact's tangential spring, in radii.
     shear: f32,
-    /// The part of the overlap that a correction made, and that exerts no force.
+    /// The part of the overlap, in radii, that came from a correction of positions and so exerts no force.
     slack: f32,
 }
 
 /// The discs on one surface.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Discs {
-    /// In the order of their serials.
+    /// The discs, sorted by serial number.
     discs: Vec<Disc>,
-    /// In the order of their keys.
+    /// The current contacts, sorted by key.
     touches: Vec<Touch>,
     next_serial: u64,
     step_s: f64,
-    /// The overlap at which the step is next shortened, if that is above the usual.
+    /// The overlap in radii at which the time step is next shortened, if that is above the default limit.
     alarm: f64,
-    /// Time that has passed but is less than a step.
+    /// Elapsed time that is not simulated yet, because it is less than one step.
     lag_s: f64,
-    /// The belts' pace, and how long all has been at rest with it. A pile at rest costs nothing.
+    /// The belts' speed factor, and for how many seconds all discs have been at rest under it. A pile that has come to
+    /// rest is not stepped.
     calm: (f64, f64),
     /// How long ago a disc last had to wait at an exit.
     free_s: f64,
-    /// The deepest overlap so far, in radii.
+    /// The deepest overlap of any contact so far, in radii.
     pub deepest: f64,
 }
 
 impl Layout {
-    /// The longest time between two looks at the exits, if a free exit is to slow no disc down.
+    /// Returns the longest interval between two checks of the exits at which a free exit slows no disc down.
     pub fn tick_s(&self) -> f64 {
         0.9 * GATE * self.design.radius_m / self.design.top_speed()
     }
 
-    /// How fast time counts towards a jam: 1, or less on belts too slow to move two parts in that time.
+    /// Returns how fast the jam timer runs: 1, or less on belts too slow to move by two parts in [`JAM_S`].
     pub fn tempo(&self) -> f64 {
         (self.design.slowest_speed() * JAM_S / (4.0 * self.design.radius_m)).min(1.0)
     }
 
-    /// The most discs that the entries can take at once.
+    /// Returns how many discs the entries can take side by side.
     pub fn abreast(&self) -> f64 {
         self.design.entries.iter().map(|entry| (entry.length() / (2.0 * self.design.radius_m)).floor()).sum()
     }
@@ -121,13 +123,13 @@ impl Discs {
         &self.discs
     }
 
-    /// Of single discs, if all of them are in contact.
+    /// Returns the computing cost: single-disc steps for each simulated second, if all discs are in contact.
     pub fn steps_a_second(&self) -> f64 {
         self.discs.len() as f64 / self.step_s
     }
 
-    /// Moves on by `dt_s`, with the belts at `pace` times their speed. `is_free` tells whether a disc
-    /// that reached the exit would be taken.
+    /// Advances the discs by `dt_s`, with the belts at `pace` times their nominal speed. `is_exit_free` tells whether a
+    /// disc that reached the exit would be taken.
     pub fn advance(&mut self, layout: &Layout, pace: f64, is_free: bool, dt_s: f64) {
         if self.calm.0 != pace {
             self.calm = (pace, 0.0);
@@ -157,8 +159,8 @@ impl Discs {
         }
     }
 
-    /// Puts up to `count` discs down at the entries, each at a free spot drawn by its serial.
-    /// Returns how many found one.
+    /// Places up to `count` discs at the entries, each at a free position drawn at random with its serial as the seed.
+    /// Returns how many found room.
     pub fn enter(&mut self, layout: &Layout, pace: f64, count: usize) -> usize {
         if count == 0 {
             return 0;
@@ -184,21 +186,21 @@ impl Discs {
         self.discs.iter().filter(|disc| layout.past_exit(disc.at).is_some()).count()
     }
 
-    /// Takes the oldest disc that waits at an exit.
+    /// Removes and returns the oldest disc that waits at an exit.
     pub fn leave(&mut self, layout: &Layout) -> Option<Disc> {
         let first = self.discs.iter().position(|disc| layout.past_exit(disc.at).is_some())?;
         self.calm.1 = 0.0;
         Some(self.discs.remove(first))
     }
 
-    /// Whether the exit has lately made discs wait.
+    /// Whether discs have had to wait at an exit within the last [`JAM_S`].
     pub fn is_held_back(&self) -> bool {
         self.free_s < JAM_S
     }
 
-    /// If discs that stand still on a running belt, while the exit is free, bar the way across: the
-    /// share of the surface that lies beyond them. Those that wait to be pushed over a dead plate
-    /// are a jam only once the surface `is_full`, so that no more can come to push.
+    /// Detects a jam: discs that are stopped on a running belt, while the exit is free, and bar the way across. Returns
+    /// the share of the surface that lies beyond them. Discs that wait to be pushed over a dead plate are a jam only
+    /// once the surface `is_full`, so that no more can come to push.
     pub fn jam(&self, layout: &Layout, is_full: bool) -> Option<f64> {
         let stuck: Vec<Vec2> = self.discs.iter().filter(|disc| disc.is_stuck()).map(|disc| disc.at).collect();
         let awaits_push = !is_full && stuck.iter().any(|&at| layout.drift(at) == Vec2::zeros());

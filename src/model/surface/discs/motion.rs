@@ -1,10 +1,10 @@
-//! Moves the discs in batches of steps, and chooses the step.
+//! Advances the discs in batches of steps that share one neighbour list, and adapts the time step.
 //!
-//! A batch is so short that no disc can cross the skin to one that was not its neighbour at the
-//! start. A group of neighbours that all ride one belt undisturbed skips the steps.
+//! A batch is so short that no disc can cross the neighbour list's skin and touch a disc that is not listed. An island
+//! of neighbours that all ride one belt undisturbed is moved without stepping.
 //!
-//! The contacts are as soft as keeps the overlaps small, as that allows the longest step. They
-//! stiffen at once when a load or an impact is about to press too deep, and then soften slowly.
+//! The contacts are as soft as small overlaps permit, because that allows the longest step. They stiffen at once when a
+//! load or an impact is about to press too deep, and then soften slowly.
 
 use super::layout::{Layout, SKIN};
 use super::steps::{Bodies, Depth};
@@ -13,17 +13,18 @@ use crate::model::geometry::{Grid, Vec2};
 use crate::model::union_find::UnionFind;
 
 pub(super) const GRAVITY: f64 = 9.81;
-/// The overlap, in radii, of a disc that meets a wall at the speed of the fastest belt.
+/// The target overlap of a disc that hits a wall at the speed of the fastest belt.
 const IMPACT_OVERLAP: f64 = 0.009;
-/// An overlap that is about to exceed this makes all contacts stiffer.
+/// When an overlap is about to exceed this limit, the step is shortened, which makes all contacts stiffer.
 const ALARM_OVERLAP: f64 = 0.0155;
+/// The highest value to which the overlap limit is raised while a pile adjusts to stiffer contacts.
 const HIGHEST_ALARM: f64 = 0.017;
-/// The most by which that shortens the step.
+/// The largest factor by which stiffening the contacts may shorten the time step.
 const MOST_STIFFENING: f64 = 8.0;
-/// Marks the other side of a [`Touch`] as a wall.
+/// The bit that marks the second half of a [`Touch`] key as a wall's index instead of a disc's serial.
 pub(super) const WALL: u64 = 1 << 63;
 
-/// A disc, and a neighbour or a wall.
+/// An entry of the neighbour list: a disc, a nearby disc or wall, and the history of their contact.
 #[derive(Clone, Copy, Debug)]
 struct Pair {
     disc: u32,
@@ -32,24 +33,27 @@ struct Pair {
     slack: f32,
 }
 
-/// Scratch memory for a batch.
+/// Scratch memory for one batch of time steps.
 pub(super) struct Batch {
     grid: Grid,
     pairs: Vec<Pair>,
     wall_pairs: Vec<Pair>,
-    /// By disc: the floor's velocity under it, its group, and its place among the `bodies`.
+    /// For each disc, the velocity of the floor under it.
     drifts: Vec<Vec2>,
+    /// The islands: sets of discs that are connected through the neighbour list.
     groups: UnionFind,
+    /// For each disc, its index in `bodies`. None if the disc only rides the belt and is not stepped.
     places: Vec<Option<u32>>,
     bodies: Bodies,
 }
 
 impl Layout {
-    /// The longest step, which is that of the softest contact that keeps overlaps small.
+    /// Returns the longest time step, which is that of the softest contact that keeps overlaps small.
     pub(super) fn longest_step_s(&self) -> f64 {
         let (design, velocities) = (&self.design, || self.design.belts.iter().map(|belt| belt.velocity));
         let head_on = velocities().flat_map(|a| velocities().map(move |b| (a - b).norm())).fold(0.0, f64::max);
-        // A damped impact gets √e as deep as an elastic one. Two discs are half the mass on one spring.
+        // With restitution e, an impact gets √e times as deep as an elastic one. Two colliding discs act as half the
+        // mass on one spring.
         let speed = design.top_speed().max(head_on / 2_f64.sqrt()) * design.restitution.sqrt();
         let overlap_m = IMPACT_OVERLAP * design.radius_m;
         let for_a_queue_of_ten = (10.0 * design.friction.belt * GRAVITY / overlap_m).sqrt();
@@ -70,15 +74,15 @@ impl Batch {
         }
     }
 
-    /// Takes some of the steps that fit into `span_s`, with the belts at `pace` times their speed.
-    /// Returns the time taken.
+    /// Runs one batch: some of the steps that fit into `span_s`, with the belts at `pace` times their nominal speed.
+    /// Returns the simulated time that it covered.
     pub fn run(&mut self, layout: &Layout, state: &mut Discs, pace: f64, span_s: f64) -> f64 {
         let (radius, step_s, top_speed) = (layout.design.radius_m, state.step_s, layout.design.top_speed());
-        // A disc may come to any speed between rest and that of a belt.
+        // Bound the relative speeds: within the batch, a disc may reach any velocity between rest and a belt's.
         let belts = layout.design.belts.iter().map(|belt| belt.velocity * pace.max(0.25));
         let (mut low, mut high) =
             belts.fold((Vec2::zeros(), Vec2::zeros()), |(low, high), v| (low.inf(&v), high.sup(&v)));
-        // Only a correction that crams discs together could fling one faster.
+        // Speeds are capped. Only a correction that crams discs together could fling a disc faster than this.
         let fastest = 3.0 * top_speed * pace.max(1.0);
         for disc in &mut state.discs {
             if disc.velocity.norm_squared() > fastest * fastest {
@@ -99,7 +103,7 @@ impl Batch {
         self.scatter(layout, state, taken_s);
 
         state.deepest = state.deepest.max(depth.now().into());
-        // A pile takes many steps to answer a stiffer contact, and must not set off the alarm in each.
+        // A pile takes many steps to respond to stiffer contacts, so the limit is raised lest it trigger in each one.
         state.alarm = if coming > alarm { (coming + 1e-4).min(HIGHEST_ALARM) } else { alarm - 2e-6 * f64::from(steps) };
         let softer = match coming {
             _ if coming > alarm => (0.98 * ALARM_OVERLAP / coming).powi(2).max(0.6),
@@ -111,14 +115,14 @@ impl Batch {
         taken_s
     }
 
-    /// Lists the pairs in the order of the touches, and gives each what is remembered of it.
+    /// Builds the neighbour lists, in the order of the contact keys, and gives each pair its contact history.
     fn find_neighbours(&mut self, layout: &Layout, state: &Discs) {
         let (radius, plan, discs) = (layout.design.radius_m, &layout.plan, &state.discs);
         let mut touches = state.touches.iter().peekable();
         let mut recall = |disc: usize, other: usize, key: u64, overlap: f32| {
             let key = (discs[disc].serial, key);
             while touches.next_if(|touch| touch.key < key).is_some() {}
-            // An overlap that no step has made is that of a correction, and stores no energy.
+            // An overlap without a history comes from a correction, not from a step, and must store no energy.
             let known = touches.next_if(|touch| touch.key == key);
             let (shear, slack) = known.map_or((0.0, overlap.max(0.0)), |touch| (touch.shear, touch.slack));
             Pair { disc: disc as u32, other: other as u32, shear, slack }
@@ -142,7 +146,7 @@ impl Batch {
         }
     }
 
-    /// Makes bodies of the discs in groups where anything can happen within `span_s`.
+    /// Copies into `bodies` the discs of each island in which a disc can slip or collide within `span_s`.
     fn gather(&mut self, layout: &Layout, state: &Discs, pace: f64, span_s: f64) {
         let (radius, discs, step_s) = (layout.design.radius_m, &state.discs, state.step_s);
         self.drifts.clear();
@@ -182,7 +186,7 @@ impl Batch {
             let (Some(body), wall) = (places[pair.disc as usize], &layout.plan.walls[pair.other as usize]) else {
                 return false;
             };
-            // Only the piece beside the disc, as a long wall's far end would cost precision.
+            // Only the piece of wall beside the disc is used, as a long wall's far end would cost `f32` precision.
             let at = discs[pair.disc as usize].at;
             let [from, to] =
                 [-2.0, 2.0].map(|radii| wall.at((wall.share(at) + radii * radius / wall.length()).clamp(0.0, 1.0)));
@@ -195,7 +199,7 @@ impl Batch {
             |pair| {
                 let (i, j) = (pair.disc as usize, pair.other as usize);
                 let Some(both) = places[i].zip(places[j]) else { return false };
-                // Each step begins by moving them on, so they start from where they were a step ago.
+                // Each step begins by updating the separation, so it starts from its value of one step ago.
                 let apart = (discs[j].at - discs[i].at - (discs[j].velocity - discs[i].velocity) * step_s) / radius;
                 bodies.pairs.push(both.into());
                 bodies.apart[0].push(apart.x as f32);
@@ -207,9 +211,10 @@ impl Batch {
         );
     }
 
+    /// Copies the stepped bodies and their contacts back to `state`, and moves all other discs with their belt.
     fn scatter(&mut self, layout: &Layout, state: &mut Discs, span_s: f64) {
         let (radius, step_s, bodies) = (layout.design.radius_m, state.step_s, &self.bodies);
-        // Left to decay, a speed would end among the subnormal numbers, which are slow.
+        // Tiny speeds are flushed to zero. Left to decay, they would become subnormal numbers, which are slow.
         let speed = |scaled: f32| if scaled.abs() < 1e-12 { 0.0 } else { f64::from(scaled) * radius / step_s };
         for ((disc, place), drift) in state.discs.iter_mut().zip(&self.places).zip(&self.drifts) {
             let Some(place) = place.map(|place| place as usize) else {
@@ -224,7 +229,7 @@ impl Batch {
         }
         let (discs, creep) = (&state.discs, (0.05 * layout.design.top_speed() * span_s / radius).min(0.003) as f32);
         let remember = |pair: &Pair, other: u64, overlap: f32, shear: f32| {
-            // What a correction pushed together works itself apart, where that takes little force.
+            // Discs that a correction pushed into each other creep apart, where that takes little force.
             let eased = if overlap - pair.slack < 0.5 * IMPACT_OVERLAP as f32 { creep } else { 0.0 };
             let slack = (pair.slack.min(overlap) - eased).max(0.0);
             (overlap > 0.0).then(|| Touch { key: (discs[pair.disc as usize].serial, other), shear, slack })
@@ -243,7 +248,7 @@ impl Batch {
     }
 }
 
-/// The overlap of two discs in radii, as the steps reckon it.
+/// Returns the overlap of two discs in radii, in the first-order approximation that the integrator uses.
 fn overlap(radius: f64, apart: Vec2) -> f32 {
     (1.0 - apart.norm_squared() * (0.25 / (radius * radius))) as f32
 }

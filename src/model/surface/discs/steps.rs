@@ -1,4 +1,4 @@
-//! Newton's law for the discs (Schindler 2014, (3.1)), by semi-implicit Euler steps.
+//! Integrates the discs' equations of motion (Schindler 2014, (3.1)) by semi-implicit Euler steps.
 //!
 //! The belt's friction acts on sliding and spinning together: with slip u and rim speed w, it takes
 //! μ·g off the size of (u, w/√2) each second, until the disc sticks.
@@ -13,48 +13,50 @@ use super::contact::{Law, Motion};
 use super::layout::Friction;
 use crate::model::simd::{greater, lesser, vectorized};
 
-/// Pairs whose forces are worked out together, few enough to stay in the first-level cache.
+/// The number of pairs whose forces are computed together, few enough to stay in the first-level cache.
 const TILE: usize = 256;
 
-/// Along x, along y, at the rim, and a zero. The loops add that in, since the compiler would end one that skips it
-/// with steps for single entries.
+/// A disc's velocity, displacement or force as [x, y, rotation at the rim, 0]. The loops also add the zero in, since
+/// the compiler would finish a loop that skips it with scalar code.
 pub(super) type Quad = [f32; 4];
 
-/// Lists are filled up to a multiple of this with entries that do nothing, so that no loop ends in single ones.
+/// Lists are padded to a multiple of this length with entries that have no effect, so that no loop has a scalar tail.
 const WIDTH: usize = 16;
-/// Where those entries are, in radii.
+/// The separation given to padding entries, so large that they never touch.
 const FAR: f32 = 100.0;
 
-/// Discs beside walls.
+/// Up to [`WIDTH`] pairs of a disc and a nearby wall, laid out for SIMD.
 pub(super) struct WallPairs {
     bodies: [u32; WIDTH],
-    /// Along x and along y: from the disc to the wall's start, and from there to its end.
+    /// The x and y components of the vector from each disc to the start of its wall.
     from: [[f32; WIDTH]; 2],
+    /// The x and y components of the vector from each wall's start to its end.
     along: [[f32; WIDTH]; 2],
     slack: [f32; WIDTH],
     pub shear: [f32; WIDTH],
     count: usize,
 }
 
-/// The discs that are stepped in a batch, and their neighbours.
+/// The discs that are stepped in a batch, and their neighbour lists.
 #[derive(Default)]
 pub(super) struct Bodies {
-    /// By disc.
+    /// Each disc's velocity, in radii per step.
     pub velocities: Vec<Quad>,
     pub moved: Vec<Quad>,
-    /// The floor's velocity, and last the most that friction with it changes in a step.
+    /// For each disc, the floor's x and y velocity, a zero, and the most that floor friction changes a speed in a step.
     pub floors: Vec<Quad>,
     pub pushes: Vec<Quad>,
-    /// By pair of neighbours. `apart` leads from the first to the second.
+    /// The indices of each pair of neighbouring discs.
     pub pairs: Vec<[u32; 2]>,
+    /// For each pair, the x and y components of the vector from its first disc to its second.
     pub apart: [Vec<f32>; 2],
     pub slack: Vec<f32>,
     pub shear: Vec<f32>,
     pub wall_pairs: Vec<WallPairs>,
 }
 
-/// The deepest overlap now, and the deepest after another step if no force slowed it. They are kept as bits:
-/// those of floats that are not negative are in the floats' order, and their maximum vectorises.
+/// The deepest overlap now, and the deepest after another step if no force acted. Both are stored as `f32` bits: for
+/// non-negative floats the bits sort like the values, and an integer maximum vectorises.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Depth {
     now: u32,
@@ -114,7 +116,8 @@ impl Bodies {
         [&mut self.slack, &mut self.shear].into_iter().for_each(|memory| memory.resize(pairs, 0.0));
     }
 
-    /// Takes `steps`, or fewer if an overlap is about to exceed `alarm`. Returns how many.
+    /// Takes `steps`, or fewer if an overlap is about to exceed `overlap_limit`. Returns the steps taken and the
+    /// deepest overlap.
     pub fn run(&mut self, law: Law, friction: Friction, steps: u32, alarm: f32) -> (u32, Depth) {
         self.fill_up();
         vectorized(
@@ -136,6 +139,7 @@ impl Bodies {
         )
     }
 
+    /// Updates the separations of one tile of disc pairs, from index `first` on, and adds their contact forces.
     #[inline(always)]
     fn push_apart(&mut self, law: Law, friction: f32, first: usize, tile: &mut [Quad; TILE], depth: &mut Depth) {
         let span = first..self.pairs.len().min(first + TILE);
@@ -154,7 +158,7 @@ impl Bodies {
         for (((quad, presses), (x, y)), (slack, shear)) in tile.iter_mut().zip(&mut pressing).zip(apart).zip(memory) {
             let [u, v, spin, spare] = *quad;
             (*x, *y) = (*x - u, *y - v);
-            // To first order, which needs no root. At 2 % of the radius it is 0.5 % low.
+            // The overlap is taken to first order, which needs no square root. At 2 % of the radius it is 0.5 % low.
             let overlap = greater(1.0 - 0.25 * (*x * *x + *y * *y) - slack, 0.0);
             let normal = [0.5 * *x, 0.5 * *y];
             let motion = Motion::new(overlap, normal, [u, v, spin + spare]);
@@ -163,7 +167,7 @@ impl Bodies {
             deepest.note(motion);
         }
         *depth = deepest;
-        // Most neighbours do not touch.
+        // Most neighbours do not touch, so only the pairs with a force are visited, through a bit mask.
         for ((pressing, tile), pairs) in pressing.as_chunks::<64>().0.iter().zip(tile.chunks(64)).zip(pairs.chunks(64))
         {
             let mut left = bits(pressing);
@@ -207,6 +211,7 @@ impl Bodies {
         }
     }
 
+    /// Applies the contact forces and the floor's friction to the velocities, and moves the discs by one step.
     #[inline(always)]
     fn slide(&mut self) {
         let pushed = self.velocities.iter_mut().zip(&mut self.pushes);
@@ -224,13 +229,13 @@ impl Bodies {
     }
 }
 
-/// A normal and a tangential force, as a push on the disc from which `normal` points.
+/// Converts a normal and a tangential force to x, y and torque on the disc from which `normal` points.
 #[inline(always)]
 fn turned((pressure, drag): (f32, f32), [x, y]: [f32; 2]) -> Quad {
     [y * drag - x * pressure, -y * pressure - x * drag, -drag, 0.0]
 }
 
-/// Bytes of 0 or 1, as one bit each.
+/// Packs 64 bytes, each 0 or 1, into one bit each.
 #[inline(always)]
 fn bits(bytes: &[u8; 64]) -> u64 {
     let mut bits = 0;
@@ -240,7 +245,7 @@ fn bits(bytes: &[u8; 64]) -> u64 {
     bits
 }
 
-/// `a − b`, but with the rims added: two discs that turn the same way rub against each other.
+/// Returns `a − b` for x and y, but `a + b` for the rotation: two discs that turn the same way rub against each other.
 #[inline(always)]
 fn mirrored(a: Quad, b: Quad) -> Quad {
     std::array::from_fn(|k| a[k] + b[k] * [-1.0, -1.0, 1.0, 1.0][k])

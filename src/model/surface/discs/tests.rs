@@ -16,7 +16,7 @@ fn line(from: (f64, f64), to: (f64, f64)) -> Segment {
     Segment { from: Vec2::new(from.0, from.1), to: Vec2::new(to.0, to.1) }
 }
 
-/// One belt along x, open at both ends.
+/// A surface with one belt along x, open at both ends.
 fn belt(length: f64, width: f64) -> Design {
     Design {
         outline: Polygon::rectangle(Vec2::zeros(), Vec2::new(length, width)),
@@ -30,7 +30,7 @@ fn belt(length: f64, width: f64) -> Design {
     }
 }
 
-/// Discs, each as a place and a velocity.
+/// Builds a state from discs that are each given as a position and a velocity.
 fn discs(layout: &Layout, discs: &[[(f64, f64); 2]]) -> Discs {
     let mut state = Discs::new(layout);
     discs.iter().for_each(|[at, v]| state.put(Vec2::new(at.0, at.1), Vec2::new(v.0, v.1), 0.0));
@@ -57,7 +57,7 @@ fn collisions_with_a_part_or_a_wall_give_back_the_restitution_and_keep_momentum(
     for restitution in [0.15, 0.4, 0.7, 0.95] {
         let friction = Friction { parts: 0.2, guides: 0.2, belt: 1e-6 };
         let layout = Layout::new(Design { restitution, friction, ..belt(1.0, 0.2) });
-        // The gap decides where in a step they meet, which scatters the result of so few steps.
+        // The gap decides when within a step the bodies meet, which varies the result of so short a collision.
         let bounces = (0..20).map(|i| {
             let gap = 0.001 + 1.37e-5 * f64::from(i);
             let mut pair = discs(&layout, &[[(0.5, 0.1), (0.3, 0.0)], [(0.5 + 2.0 * RADIUS + gap, 0.1), (0.0, 0.0)]]);
@@ -106,7 +106,7 @@ fn a_part_slides_or_rolls_along_a_guide_at_the_speed_that_balances_friction() {
 }
 
 #[test]
-fn each_part_in_a_standing_queue_bears_the_belt_friction_of_all_behind_it() {
+fn each_part_in_a_stopped_queue_bears_the_belt_friction_of_all_behind_it() {
     let (layout, count) = (Layout::new(belt(1.0, 2.2 * RADIUS)), 30);
     let mut state = Discs::new(&layout);
     assert_eq!(state.add(&layout, End::Exit, None, count), count);
@@ -149,7 +149,7 @@ fn an_arch_is_a_jam_but_parts_left_in_a_corner_are_not() {
 proptest! {
     #![proptest_config(seeded(6))]
 
-    /// Fed flat out against a guide of any slant and an exit that comes and goes.
+    /// The surface is fed at its top rate, against a guide at a random angle and an exit that opens and shuts.
     #[test]
     fn overlap_stays_under_two_percent_and_nothing_passes_a_guide(seed: u64) {
         let mut random = Random::seed_from_u64(seed);

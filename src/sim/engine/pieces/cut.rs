@@ -8,12 +8,12 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::scenario::Scenario;
 
 pub(super) enum Shape {
-    /// Its two ends, and the machine between them.
+    /// A belt-to-belt transfer: its upstream and downstream end, and the machine between them if there is one.
     Gate([ElementId; 2], Option<ElementId>),
     Subnetwork(Subnetwork),
 }
 
-/// Junctions, loops, and elements of any kind. It owns what a [`Scope`] borrows.
+/// A piece of the plant with junctions, loops or elements of any kind. It owns what a [`SolverScope`] borrows.
 #[derive(Clone, Debug)]
 pub(super) struct Subnetwork {
     links: Vec<ElementId>,
@@ -32,7 +32,7 @@ impl Subnetwork {
     }
 }
 
-/// Of a piece, each upstream first.
+/// The elements of one piece of the plant. Each list is in order, upstream first.
 #[derive(Clone, Default)]
 struct Members {
     feeders: Vec<ElementId>,
@@ -40,7 +40,7 @@ struct Members {
     takers: Vec<ElementId>,
 }
 
-/// Downstream first.
+/// Cuts the plant at its plain belts, and returns the pieces, downstream first.
 pub(super) fn shapes(plant: &Plant, scenario: &Scenario) -> Vec<Shape> {
     let is_plain_belt = |id: ElementId| {
         let (element, link, element_scenario) = (&plant.elements[id], plant.link(id), &scenario[id]);
@@ -54,7 +54,7 @@ pub(super) fn shapes(plant: &Plant, scenario: &Scenario) -> Vec<Shape> {
         if order.len() == pieces.len() {
             break (pieces, order);
         }
-        // Some pieces feed each other. They become one, with whatever lies between two such rounds.
+        // Some pieces feed each other in a cycle. Join them into one, with whatever lies between two such cycles.
         let mut is_tangled = vec![true; pieces.len()];
         order.into_iter().chain(peel(&pieces, is_cut.len(), End::Entry)).for_each(|piece| is_tangled[piece] = false);
         let mut tangled_ends = vec![0; is_cut.len()];
@@ -70,7 +70,7 @@ pub(super) fn shapes(plant: &Plant, scenario: &Scenario) -> Vec<Shape> {
         .collect()
 }
 
-/// What hangs together once each belt that `is_cut` has become an entry and an exit.
+/// The connected components of the network, once each belt that `is_cut` is split into an entry and an exit.
 fn pieces(network: &Network, is_cut: &[bool]) -> Vec<Members> {
     let (entry, exit) = (|id: ElementId| 2 * id.0, |id: ElementId| 2 * id.0 + usize::from(is_cut[id.0]));
     let mut joined_ends = UnionFind::default();
@@ -92,7 +92,8 @@ fn pieces(network: &Network, is_cut: &[bool]) -> Vec<Members> {
     pieces
 }
 
-/// The places of the pieces, from the plant's `end` inwards, as far as they have an order.
+/// Sorts the pieces topologically from the plant's `end` inwards, and returns their indices. Pieces in or beyond a
+/// cycle are left out.
 fn peel(pieces: &[Members], elements: usize, end: End) -> Vec<usize> {
     let inwards = if end == End::Exit { End::Entry } else { End::Exit };
     let mut waiter = vec![0; elements];

@@ -1,10 +1,10 @@
-//! Where parts pass from one belt to the next, with no junction and at most a plain machine between them:
+//! A transfer, where parts pass from one belt to the next with no junction and at most a plain machine between them:
 //!
 //! ```text
-//! flow = min( what reaches the end of the one, the machine's top rate, the room on the other )
+//! flow = min( the infeed's sending flow, the machine's top rate, the outfeed's receiving flow )
 //! ```
 //!
-//! Most of a forecast's time is spent here, so nothing is kept that nobody reads.
+//! Most of a forecast's computing time is spent in transfers, so they store only what is read later.
 
 use crate::model::UNLIMITED;
 use crate::model::flow::link::{LinkState, Port};
@@ -16,26 +16,27 @@ use crate::sim::scenario::random::FailureProcess;
 
 #[derive(Clone, Debug)]
 pub(in crate::sim) struct Gate<const L: usize> {
-    /// A belt or a source, and a belt or a sink.
+    /// The upstream end, which is a belt or a source, and the downstream end, which is a belt or a sink.
     pub ends: [ElementId; 2],
-    /// Its port tells what moved only after an alarm, or if the runner drives it.
+    /// The machine between the ends. Its link flows are updated only after an alarm, or if the controller sets its
+    /// rate.
     pub machine: Option<ElementId>,
     before: Option<Belt>,
     next: Option<Belt>,
-    /// None if the runner drives the machine.
+    /// The machine's failure process, or None if the controller sets the machine's rate.
     failure_process: Option<FailureProcess<L>>,
-    /// Between two belts, with its own luck, and with no scrap or packing.
+    /// Whether the transfer is between two belts, has its own failure process, and has no scrap or packing.
     pub(super) is_usual: bool,
     rate: f64,
     gain: f64,
     per_gain: f64,
     pub alarm: Alarm<L>,
-    /// Parts that the machine could have handled, but did not.
+    /// The parts that the machine could have handled, had it not been blocked or starved.
     pub forgone: Lanes<L>,
 }
 
-/// Goes off if in any run the room behind a gate, the supply before it, or the space that is left on the next
-/// belt is below these.
+/// A transfer's alarm goes off if, in any run, the outfeed's receiving flow, the infeed's sending flow, or the free
+/// space left on the outfeed is below its threshold.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::sim) struct Alarm<const L: usize> {
     pub room: Lanes<L>,
@@ -43,21 +44,21 @@ pub(in crate::sim) struct Alarm<const L: usize> {
     pub space: Lanes<L>,
 }
 
-/// What is the same for all gates in a step.
+/// The settings that all transfers share in one step.
 #[derive(Clone, Copy)]
 pub(super) struct Step {
     pub dt_s: f64,
-    /// Whether they keep `forgone` and heed their alarms.
+    /// Whether the transfers count `lost_production` and check their alarm thresholds.
     pub is_watched: bool,
 }
 
-/// A belt in the coming step.
+/// The parameters of a transfer's infeed or outfeed belt for the coming step.
 #[derive(Clone, Copy, Debug)]
 struct Belt {
     id: ElementId,
     stop_level: f64,
     advance: f64,
-    /// Where the parts are that reach its end.
+    /// The ring position of the parts that reach the belt's exit by the end of the step.
     exit: Tap,
     most_out: f64,
     most_in: f64,
@@ -101,7 +102,8 @@ impl<const L: usize> Gate<L> {
         }
     }
 
-    /// Reads how its belts are driven, and tells whether that holds for as long as the step's length does.
+    /// Reads the speeds and rates of the transfer's belts, and tells whether they stay valid while the step length is
+    /// unchanged.
     pub(super) fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], ports: &[Port<L>]) -> bool {
         for belt in [&mut self.before, &mut self.next].into_iter().flatten() {
             let (link, port) = (plant.link(belt.id), &ports[belt.id.0]);
@@ -112,7 +114,7 @@ impl<const L: usize> Gate<L> {
         self.before.is_none_or(|belt| belt.advance == 1.0)
     }
 
-    /// Tells whether the alarm went off.
+    /// Moves one step's parts across the transfer, and tells whether its alarm went off.
     #[inline(always)]
     pub(super) fn pass<const USUAL: bool>(
         &mut self,

@@ -1,8 +1,8 @@
-//! The quick way to step a plant: cut at its belts, and piece by piece from the sinks upstream.
+//! Fast stepping: the plant is cut at its belts, and stepped piece by piece from the sinks upstream.
 //!
-//! A belt that takes a whole step to cross hands on nothing that enters in the same step. So what lies between
-//! such belts can be settled on its own, once the belts after it have let their parts out. Most pieces are a
-//! [`Gate`]. Any other is a [`Subnetwork`], whose iterations then cost nothing elsewhere.
+//! A belt that takes a whole step to cross hands on nothing that enters in the same step. So what lies between such
+//! belts can be solved on its own, once the belts after it have let their parts out. Most pieces are a
+//! [`BeltTransfer`]. Any other is a [`Subnetwork`], whose iterations then cost nothing elsewhere.
 
 mod cut;
 pub(in crate::sim) mod gate;
@@ -19,27 +19,29 @@ use crate::sim::scenario::{Scenario, Variability};
 
 #[derive(Clone, Debug)]
 pub(in crate::sim) struct Pieces<const L: usize> {
-    /// Downstream first.
+    /// The belt-to-belt transfers, downstream first.
     pub gates: Vec<Gate<L>>,
-    /// Each with the number of gates that come before it.
+    /// The subnetworks, each with the number of transfers that are stepped before it.
     subnetworks: Vec<(usize, Subnetwork)>,
-    /// The places of the gates whose alarm went off in the last step.
+    /// The indices of the transfers whose alarm went off in the last step.
     pub alarmed: Vec<usize>,
-    /// Whether the gates heed their alarms, and whether they count queues.
+    /// Whether the transfers check their alarm thresholds and count lost production.
     pub is_watched: bool,
     pub counts_queues: bool,
-    /// The parts that queued before the gates in the last step, if it `counts_queues`.
+    /// The parts that queued before the transfers in the last step, if `counts_queues` is set.
     pub queued: Lanes<L>,
-    /// The length of step that the gates are prepared for.
+    /// The step length that the transfers are prepared for.
     prepared_s: Option<f64>,
-    /// By element: the one whose count of parts that have left is its own. The machines of gates keep none.
+    /// For each element, the link whose exit count is the element's own. A transfer's machine keeps no count, and uses
+    /// that of the link before it.
     counters: Vec<ElementId>,
-    /// The elements that the gates step.
+    /// The number of elements that the transfers step, which is added to `links_swept` in each step.
     in_gates: u64,
 }
 
 impl<const L: usize> Pieces<L> {
-    /// None if the plant is all of one knot. Otherwise its gates take those of the `failure_processes` that they step themselves.
+    /// Partitions the plant, or returns None if it is all one subnetwork. The transfers remove from `failure_processes`
+    /// those that they step themselves.
     pub fn of(
         plant: &Plant,
         scenario: &Scenario,
@@ -47,7 +49,7 @@ impl<const L: usize> Pieces<L> {
     ) -> Option<Self> {
         let shapes =
             Some(cut::shapes(plant, scenario)).filter(|shapes| !matches!(shapes[..], [Shape::Subnetwork(_)]))?;
-        // What a source owes depends on which machines stand, and that is read from their ports.
+        // A source's backlog depends on which machines are stopped, and that is read from their link flows.
         let may_owe = plant.of_kind(Kind::Source).any(|id| scenario[id].max_rate > scenario[id].rate);
         let is_own = |&id: &ElementId| {
             !may_owe && scenario[id].stops().is_empty() && scenario[id].scatter == Variability::default()
@@ -86,7 +88,8 @@ impl<const L: usize> Pieces<L> {
         self.counters[id]
     }
 
-    /// All ports must have been driven, but those of the machines whose luck a gate has.
+    /// Steps all pieces, downstream first. Every element's rate must have been set, except for machines whose failure
+    /// process belongs to a transfer.
     #[inline(always)]
     pub fn step(
         &mut self,
@@ -107,7 +110,7 @@ impl<const L: usize> Pieces<L> {
             let (end, ports) = (subnetwork.map_or(self.gates.len(), |subnetwork| subnetwork.0), &mut flow.ports[..]);
             for (place, gate) in (first..).zip(&mut self.gates[first..end]) {
                 let queued = self.counts_queues.then_some(&mut queued);
-                // The usual gate gets a copy of the code to itself, from which the compiler drops the other cases.
+                // The common case gets its own copy of the code, from which the compiler drops the other cases.
                 let is_alarmed = if gate.is_usual {
                     gate.pass::<true>(step, links, ports, queued)
                 } else {

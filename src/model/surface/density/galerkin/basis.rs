@@ -9,15 +9,17 @@ use nalgebra::{Complex, DMatrix};
 use crate::model::geometry::Vec2;
 use crate::model::simd::{BLOCK, Lanes};
 
+/// One value for each triangle of a block, in SIMD lanes.
 pub(super) type Block = Lanes<BLOCK>;
 type Matrix = DMatrix<f64>;
 
-/// β and N_c of the filter (3.21).
+/// β of the exponential filter, Schindler's (3.21).
 const DAMPING: f64 = 36.0;
+/// N_c of the exponential filter: modes up to this degree are not damped.
 const CUTOFF: f64 = 1.0;
 const CORNERS: [[f64; 2]; 3] = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]];
 
-/// A matrix by rows, to act on a block of triangles at once.
+/// A row-major matrix that is applied to the nodal values of a whole block of triangles at once.
 pub(super) struct Operator {
     columns: usize,
     entries: Vec<f64>,
@@ -37,7 +39,7 @@ impl Operator {
         sum
     }
 
-    /// For one triangle.
+    /// Multiplies the matrix by the values of a single triangle.
     pub fn times(&self, values: &[f64]) -> impl Iterator<Item = f64> {
         self.entries
             .chunks(self.columns)
@@ -48,39 +50,43 @@ impl Operator {
 pub(super) struct Basis {
     pub degree: usize,
     pub nodes: Vec<Vec2>,
-    /// The nodes along each side in turn, anticlockwise.
+    /// The indices of the nodes along each side in turn, anticlockwise.
     pub rim: Vec<usize>,
-    /// Each node's share in the mean.
+    /// Each node's weight in the mean over the triangle.
     pub shares: Vec<f64>,
-    /// Likewise along a side.
+    /// Each side node's weight in the mean along its side.
     pub lengths: Vec<f64>,
-    /// dρ/dt, from the flux along r and along s at the nodes, and then that out of the rim over twice the area.
+    /// The operator that gives dρ/dt. Its input is the flux along r and along s at the nodes, followed by the outward
+    /// flux at the side nodes divided by twice the area.
     pub rate: Operator,
     pub filter: Option<Operator>,
-    /// A Gauss rule: each point with its share of the area. And one for a side, with shares of its length.
+    /// A Gauss rule for the triangle: each point with its share of the area.
     pub points: Vec<(Vec2, f64)>,
+    /// A Gauss rule for a side: each position on 0..1 with its share of the length.
     pub side: Vec<(f64, f64)>,
-    /// The values at `points`, and the polynomial that is nearest to such values.
+    /// Maps nodal values to the values at the triangle's Gauss points.
     pub sample: Operator,
+    /// Maps values at the Gauss points to the nodal values of the nearest polynomial (L² projection).
     pub project: Operator,
-    /// ∂/∂r and ∂/∂s at `points`, and the values at `side` on each side in turn.
+    /// Map nodal values to ∂/∂r and to ∂/∂s at the triangle's Gauss points.
     pub slopes: [Operator; 2],
+    /// Maps nodal values to the values at the Gauss points of each side in turn.
     pub traces: Operator,
-    /// From values at the nodes to coefficients.
+    /// Maps nodal values to the coefficients of the orthonormal basis: the inverse Vandermonde matrix.
     modal: Matrix,
 }
 
-/// Unlike nalgebra's product, this gives the same bits on every CPU.
+/// Multiplies two matrices. Unlike nalgebra's product, this gives the same bits on every CPU.
 fn product(a: &Matrix, b: &Matrix) -> Matrix {
     Matrix::from_fn(a.nrows(), b.ncols(), |i, j| (0..a.ncols()).map(|k| a[(i, k)] * b[(k, j)]).sum())
 }
 
-/// P_n(x) and P_{n−1}(x).
+/// Returns the Legendre polynomials P_n(x) and P_{n−1}(x).
 fn legendre(n: usize, x: f64) -> (f64, f64) {
     (0..n).map(|k| k as f64).fold((1.0, 0.0), |(p, before), k| (((2.0 * k + 1.0) * x * p - k * before) / (k + 1.0), p))
 }
 
-/// The points and weights of Gauss's rule on 0..1.
+/// Returns the points and weights of the Gauss-Legendre rule on 0..1.
 fn gauss(count: usize) -> Vec<(f64, f64)> {
     let n = count as f64;
     let slope = |x: f64| n * (x * legendre(count, x).0 - legendre(count, x).1) / (x * x - 1.0);
@@ -98,13 +104,13 @@ fn lobatto(degree: usize) -> Vec<f64> {
     (0..=degree).map(|i| ((0..60).fold(-libm::cos(PI * i as f64 / degree as f64), improve) + 1.0) / 2.0).collect()
 }
 
-/// The pairs of whole numbers whose sum is at most `degree`.
+/// Lists the index pairs (i, j) with i + j ≤ `degree`, which number both the nodes and the modes.
 pub(super) fn lattice(degree: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..=degree).flat_map(move |i| (0..=degree - i).map(move |j| (i, j)))
 }
 
-/// The orthonormal polynomials, in the order of [`lattice`]. At a point that is moved by a tiny
-/// imaginary step, their imaginary parts are their derivatives times that step.
+/// Evaluates the orthonormal polynomials at (r, s), in the order of [`lattice`]. If a coordinate has a tiny imaginary
+/// step, the imaginary parts are the derivatives times that step (complex-step differentiation).
 fn modes(degree: usize, r: Complex<f64>, s: Complex<f64>) -> Vec<Complex<f64>> {
     let (one, mut modes) = (Complex::from(1.0), Vec::new());
     let (a, b, z) = (2.0 * r + s - 1.0, 1.0 - s, 2.0 * s - 1.0);
@@ -124,7 +130,7 @@ fn modes(degree: usize, r: Complex<f64>, s: Complex<f64>) -> Vec<Complex<f64>> {
     modes
 }
 
-/// A row for each point: the polynomials there, or their derivatives along an axis.
+/// Returns the Vandermonde matrix: a row for each point, with the modes there or their derivatives along `axis`.
 fn vandermonde(degree: usize, points: &[Vec2], axis: Option<usize>) -> Matrix {
     const STEP: f64 = 1e-30;
     let row = |point: &Vec2| {
@@ -139,7 +145,7 @@ pub(super) fn on_side(side: usize, share: f64) -> Vec2 {
 }
 
 impl Basis {
-    /// With a Gauss rule of `count` points each way, more than `degree`, and a filter of order `filter`.
+    /// Builds the basis, with `count` Gauss points per axis (more than `degree`) and a filter of order `filter`.
     pub fn new(degree: usize, count: usize, filter: Option<u32>) -> Self {
         let (v, side) = (lobatto(degree), gauss(count));
         let node = |(i, j): (usize, usize)| {
@@ -169,7 +175,8 @@ impl Basis {
         let (sample, slopes) = (at(&inner, None), [0, 1].map(|axis| at(&inner, Some(axis))));
         let outer: Vec<Vec2> = (0..3).flat_map(|e| side.iter().map(move |point| on_side(e, point.0))).collect();
         let (traces, area) = (at(&outer, None), |point: usize| points[point].1 / 2.0);
-        // (3.14): the flux against the test function's gradient, less what leaves through the sides.
+        // The weak form, Schindler's (3.14): the flux against the test function's gradient, less the flux out of the
+        // sides.
         let mut rate: Vec<Matrix> = slopes.iter().map(|slope| product(&tested(slope, &area), &sample)).collect();
         for (e, own) in rim.chunks(degree + 1).enumerate() {
             let trace = traces.rows(e * count, count).into_owned();

@@ -1,4 +1,4 @@
-//! η ∗ ∇ρ at the nodes, in time and memory that grow only as their number.
+//! Computes the smoothed density gradient η ∗ ∇ρ at the nodes, in time and memory linear in their number.
 //!
 //! ∇ρ within the triangles, and the jumps between them, are spread from Gauss points onto a square
 //! grid by cubic B-splines, blurred there along x and along y, and read at the nodes by the same
@@ -12,10 +12,10 @@ use crate::model::simd::{BLOCK, vectorized};
 use crate::model::surface::density::gauss::{self, CHUNK, blur};
 use crate::model::surface::density::work::each;
 
-/// Grid cells in one standard deviation of η.
+/// The number of grid cells in one standard deviation of the kernel η.
 pub(super) const FINENESS: f64 = 2.0;
 
-/// The 4 × 4 grid points around a point, from `first` on, and their weights along x and along y.
+/// The 4 × 4 grid points around a position, from `first_index` on, and their B-spline weights along x and along y.
 #[derive(Clone, Copy, Default)]
 struct Stencil {
     first: u32,
@@ -23,19 +23,20 @@ struct Stencil {
 }
 
 pub(super) struct Convolution {
-    /// Values in a row of the grid, which holds x and y in turn.
+    /// The number of values in a row of the grid, in which x and y components alternate.
     stride: usize,
     rows: usize,
     taps: Vec<f32>,
     per_area: f64,
-    /// By block, then by Gauss point or by node, then by triangle.
+    /// The stencils of the Gauss points, indexed by block, then by point, then by triangle.
     sources: Vec<[Stencil; BLOCK]>,
+    /// The stencils of the nodes, indexed by block, then by node, then by triangle.
     targets: Vec<[Stencil; BLOCK]>,
 }
 
-/// Scratch memory.
+/// Scratch memory for the convolution.
 pub(super) struct Grids {
-    /// x and y of what each source spreads.
+    /// The x and y components of the weighted density gradient that each Gauss point spreads onto the grid.
     charges: Vec<[[f32; BLOCK]; 2]>,
     grids: [Vec<f32>; 2],
 }
@@ -70,7 +71,7 @@ impl Convolution {
         Grids { charges: vec![[[0.0; BLOCK]; 2]; self.sources.len()], grids: [grid.clone(), grid] }
     }
 
-    /// Leaves the gradient in `grids`, for [`Self::at`].
+    /// Computes the smoothed gradient and leaves it in `scratch`, where [`Self::gradient_at`] reads it.
     pub fn convolve(&self, basis: &Basis, frames: &[Frame], density: &[Block], is_blocked: bool, grids: &mut Grids) {
         let (nodes, Grids { charges, grids: [grid, other] }) = (basis.nodes.len(), grids);
         each(
@@ -105,7 +106,8 @@ impl Convolution {
         );
     }
 
-    /// A jump is the sum of −ρ·n from its two sides.
+    /// Computes the weighted ∇ρ at a block's Gauss points. The jump across a side is the sum of −ρ·n from both
+    /// triangles.
     #[inline(always)]
     fn charge(&self, basis: &Basis, frame: &Frame, density: &[Block], is_blocked: bool, out: &mut [[[f32; BLOCK]; 2]]) {
         let (inner, outer) = out.split_at_mut(basis.points.len());
@@ -151,7 +153,7 @@ impl Convolution {
         }
     }
 
-    /// The gradient at a node of a block, counted through all blocks.
+    /// Interpolates the smoothed gradient at one node of a block's triangles. `node` counts through all blocks.
     #[inline(always)]
     pub fn at(&self, grids: &Grids, node: usize) -> [Block; 2] {
         let mut gradient = [Block::ZERO; 2];
@@ -172,7 +174,7 @@ impl Convolution {
     }
 }
 
-/// Without what is too small to matter, which saves spreading it.
+/// Converts to `f32`, and flushes negligible values to zero so that they need not be spread onto the grid.
 #[inline(always)]
 fn single(block: Block) -> [f32; BLOCK] {
     let mut singles = [0.0; BLOCK];

@@ -1,4 +1,4 @@
-//! Triangles over any outline, with every guide along their sides.
+//! Triangulates a surface of any outline, so that every guide runs along triangle sides.
 //!
 //! Points are spaced evenly along the walls and in a hexagonal lattice between them. Delaunay
 //! refinement would add small triangles at sharp corners, and the smallest sets the time step.
@@ -10,13 +10,13 @@ use spade::{ConstrainedDelaunayTriangulation, Point2, Triangulation};
 use crate::model::geometry::{Grid, Raster, Segment, Vec2, left_of};
 use crate::model::surface::density::field::Field;
 
-/// The lattice's spacing, as a share of the longest side. The rest is leeway along the walls.
+/// The spacing of the mesh's lattice, as a share of the longest allowed side. The rest is leeway along the walls.
 pub(super) const SPACING: f64 = 0.8;
 
-/// What lies across a side.
+/// What lies on the other side of a triangle's side.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Beyond {
-    /// A triangle, and its side.
+    /// A neighbouring triangle's index, and the index of the shared side in that triangle.
     Neighbour(usize, usize),
     Wall,
     Exit,
@@ -24,7 +24,7 @@ pub(super) enum Beyond {
 
 #[derive(Clone, Debug)]
 pub(super) struct Triangle {
-    /// Anticlockwise. Side e leads from corner e to the next.
+    /// The corners, anticlockwise. Side e leads from corner e to the next.
     pub corners: [Vec2; 3],
     pub beyond: [Beyond; 3],
 }
@@ -46,17 +46,17 @@ impl Triangle {
         2.0 * self.area() / (0..3).map(|side| self.side(side).length()).sum::<f64>()
     }
 
-    /// The outward normal of a side, as long as that is.
+    /// Returns the outward normal of a side, scaled by the side's length.
     pub fn normal(&self, side: usize) -> Vec2 {
         left_of(self.corners[side] - self.corners[(side + 1) % 3])
     }
 
-    /// ∇r and ∇s.
+    /// Returns the gradients ∇r and ∇s of the reference coordinates.
     pub fn gradients(&self) -> [Vec2; 2] {
         [2, 0].map(|side| self.normal(side) / (-2.0 * self.area()))
     }
 
-    /// From the reference triangle, and back.
+    /// Maps a point of the reference triangle to its position on the surface.
     pub fn place(&self, local: Vec2) -> Vec2 {
         self.corners[0] + (self.corners[1] - self.corners[0]) * local.x + (self.corners[2] - self.corners[0]) * local.y
     }
@@ -66,8 +66,8 @@ impl Triangle {
     }
 }
 
-/// The outline and the guides within it, cut wherever they meet. Corners that are less than
-/// `near_m` apart become one.
+/// Returns the edges that the mesh must contain: the outline and the guides within it, cut wherever they meet. Corners
+/// less than `near_m` apart are merged.
 fn pieces(field: &Field, near_m: f64) -> Vec<Segment> {
     let design = field.design;
     let lines: Vec<Segment> = design.outline.edges().chain(field.guides.iter().copied()).collect();
@@ -84,7 +84,7 @@ fn pieces(field: &Field, near_m: f64) -> Vec<Segment> {
             corners.push(point);
         }
     }
-    // A chain of corners that all became one must still be joined, so each end goes to its nearest.
+    // A line whose end was merged into another corner must stay connected, so each end snaps to its nearest corner.
     let nearest = |point: Vec2| {
         let near = (0..corners.len()).filter(|&i| (corners[i] - point).norm() < 2.0 * near_m);
         near.min_by(|&a, &b| (corners[a] - point).norm().total_cmp(&(corners[b] - point).norm()))
@@ -105,7 +105,7 @@ fn pieces(field: &Field, near_m: f64) -> Vec<Segment> {
     pieces.into_values().collect()
 }
 
-/// No side is longer than `size_m`. None if walls lie so close together that they cannot be told apart.
+/// Triangulates the surface with no side longer than `size_m`. None if walls lie too close together to be told apart.
 pub(super) fn triangulate(field: &Field, size_m: f64) -> Option<Vec<Triangle>> {
     let (design, spacing_m) = (field.design, SPACING * size_m);
     let (near_m, (low, high)) = ((0.1 * size_m).min(0.5 * design.radius_m), design.outline.bounds());

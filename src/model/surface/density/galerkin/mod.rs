@@ -23,14 +23,16 @@ use crate::model::simd::{BLOCK, Lanes};
 
 pub(crate) const MAX_DEGREE: u64 = 11;
 
+/// The settings of the discontinuous Galerkin method.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) struct Order {
     pub degree: usize,
     pub stepping: Stepping,
-    /// s in the exponential filter (3.21).
+    /// The order s of the exponential filter, Schindler's (3.21). None turns the filter off.
     pub filter: Option<u32>,
-    /// Whether a polynomial is flattened until no node is negative or above the ceiling (Zhang and Shu's limiter). Without it,
-    /// undershoots gather wherever the static field converges, as nothing disperses them.
+    /// Whether each polynomial is scaled towards its mean until no node is negative or above the ceiling (Zhang and
+    /// Shu's limiter). Without the limiter, undershoots gather wherever the static field converges, as nothing
+    /// disperses them.
     pub is_limited: bool,
 }
 
@@ -41,14 +43,14 @@ pub(crate) enum Stepping {
     Ssp,
 }
 
-/// The geometry of a block. Lanes without a triangle have zeros.
+/// The geometry of a block of triangles, one in each SIMD lane. Lanes without a triangle hold zeros.
 struct Frame {
     area: Block,
-    /// 1 over twice the area.
+    /// The inverse Jacobian determinant of each triangle: 1 / (2 · area).
     lift: Block,
-    /// Of r and of s.
+    /// The gradients of the reference coordinates r and s, each as x and y.
     gradients: [[Block; 2]; 2],
-    /// By side, as long as that is.
+    /// The outward normal of each side, scaled by the side's length.
     normals: [[Block; 2]; 3],
     beyond: [[Beyond; 3]; BLOCK],
 }
@@ -62,9 +64,9 @@ pub(crate) struct Galerkin {
     triangles: Vec<Triangle>,
     centres: Grid,
     frames: Vec<Frame>,
-    /// Each as a triangle and its side.
+    /// The triangle sides that lie on an exit, each as (triangle index, side index).
     exits: Vec<(usize, usize)>,
-    /// The static field at the nodes, with the exits free and blocked.
+    /// The static velocity field at the nodes: first with the exits free, then with them blocked.
     velocities: [Vec<[Block; 2]>; 2],
     convolution: Option<Convolution>,
     pub(super) inlets: Inlets,
@@ -92,13 +94,13 @@ fn locate(triangles: &[Triangle], centres: &Grid, size_m: f64, point: Vec2) -> O
 }
 
 impl Order {
-    /// Gauss points each way, enough for products of two polynomials, and for one times η.
+    /// Returns the Gauss points per axis needed to integrate a product of two polynomials, or of one and the kernel η.
     fn rule(&self, law: &Law, size_m: f64) -> usize {
         let kernels = if law.push > 0.0 { size_m / law.kernel_m } else { 0.0 };
         (self.degree + 1).max((SPACING * kernels + self.degree as f64 / 2.0).ceil().min(1e6) as usize)
     }
 
-    /// About how many Gauss points, or cells of the convolution's grid, a box of this area needs.
+    /// Estimates how many Gauss points, or cells of the convolution's grid, a bounding box of this `area` needs.
     pub(super) fn points(&self, law: &Law, size_m: f64, area: f64) -> f64 {
         let grid = if law.push > 0.0 { area * (FINENESS / law.kernel_m).powi(2) } else { 0.0 };
         grid.max((area / (0.43 * (SPACING * size_m).powi(2)) + 2.0) * (self.rule(law, size_m) as f64).powi(2))
@@ -106,10 +108,9 @@ impl Order {
 }
 
 impl Galerkin {
-    /// `step_s` gives the step to take, from the longest that is stable.
+    /// Meshes the surface and builds the solver. `step_s` chooses the time step, given the longest stable one.
     pub(super) fn new(
         field: &Field,
-
         (law, order, size_m): (Law, Order, f64),
         step_s: impl FnOnce(f64) -> Result<f64, Refusal>,
     ) -> Result<Self, Refusal> {
@@ -122,7 +123,7 @@ impl Galerkin {
             normals: [0, 1, 2].map(|side| vectors(block, |triangle| triangle.normal(side))),
             beyond: std::array::from_fn(|lane| block.get(lane).map_or([Beyond::Wall; 3], |triangle| triangle.beyond)),
         };
-        // A node on a guide has the velocity of its own side.
+        // Nodes are nudged into their triangle, so that a node on a guide gets the velocity of its own side.
         let inside = |triangle: &Triangle, node: Vec2| triangle.place(node).lerp(&triangle.centre(), 1e-9);
         let velocities = [false, true].map(|is_blocked| {
             let at = |block, node| vectors(block, |triangle| field.velocity(inside(triangle, node), is_blocked));
@@ -134,7 +135,7 @@ impl Galerkin {
         let speeds = velocities.iter().flatten().flat_map(|&[x, y]| (x * x + y * y).0);
         let fastest = speeds.fold(0.0, f64::max).sqrt() * law.steepest() + law.push;
         let narrowest_m = triangles.iter().map(Triangle::inradius).fold(f64::INFINITY, f64::min);
-        // Found by trial. With Runge-Kutta steps, a test shows it stable at every degree.
+        // The Courant numbers were found by trial. With Runge-Kutta steps, a test shows stability at every degree.
         let courant = if order.stepping == Stepping::Euler { 5.0 } else { 8.0 }
             / ((order.degree + 2) * (order.degree + 3)) as f64;
         let step_s = step_s(courant * narrowest_m / fastest)?;
@@ -187,7 +188,7 @@ impl Galerkin {
         points.map(at).collect()
     }
 
-    /// Each triangle is cut into small ones between its nodes.
+    /// Returns a mesh for plotting, in which each triangle is cut into small ones between its nodes.
     pub(super) fn mesh(&self) -> Mesh {
         let (degree, count) = (self.basis.degree, self.basis.nodes.len());
         let small = lattice(degree)
@@ -216,7 +217,7 @@ impl Galerkin {
         );
     }
 
-    /// ∇(η ∗ ρ) at each node.
+    /// Returns the gradient of the smoothed density, ∇(η ∗ ρ), at each node.
     #[cfg(test)]
     pub(super) fn gradient(&self, values: &[f64]) -> Vec<Vec2> {
         let mut stages = Stages::new(self);

@@ -1,6 +1,6 @@
 //! One step of the Galerkin scheme: the local Lax-Friedrichs flux, the stages in time, and the filter.
 //!
-//! The push I is found once for each step, as in the finite volumes.
+//! The dispersion velocity I is computed once for each step, not for each stage, as in the finite volumes.
 
 use super::basis::Block;
 use super::convolution::Grids;
@@ -11,33 +11,33 @@ use crate::model::surface::density::ends::Ends;
 use crate::model::surface::density::law::{Law, Switch};
 use crate::model::surface::density::work::each;
 
-/// A node on a side, as its neighbour needs it. Flux and speed are outwards, times the side's length.
+/// The values at a side node that the numerical flux needs. Flux and speed are outwards, times the side's length.
 #[derive(Clone, Copy)]
 struct Trace {
     density: Block,
     flux: Block,
     speed: Block,
-    /// The flux if there is nothing beyond.
+    /// The outward flux if there is nothing beyond the side, as at a free exit.
     demand: Block,
 }
 
-/// What a block has to itself.
+/// The scratch memory of one block of triangles.
 #[derive(Clone)]
 struct Own {
-    /// The density when the step began.
+    /// The nodal densities at the start of the time step.
     start: Vec<Block>,
     push: Vec<[Block; 2]>,
-    /// What the basis's `rate` acts on.
+    /// The fluxes that are the input of the basis's `time_derivative` operator.
     fluxes: Vec<Block>,
     traces: Vec<Trace>,
 }
 
-/// Scratch memory.
+/// The working state and scratch memory with which the Galerkin scheme takes time steps.
 pub(super) struct Stages {
-    /// By block, then by node.
+    /// The nodal densities, indexed by block, then by node.
     density: Vec<Block>,
     blocks: Vec<Own>,
-    /// By block and node on the rim: the flux that both sides agree on.
+    /// The numerical flux, which both triangles at a side share, indexed by block, then by side node.
     agreed: Vec<Block>,
     grids: Option<Grids>,
 }
@@ -47,7 +47,7 @@ fn size(block: Block) -> Block {
     block.max(Block::ZERO - block)
 }
 
-/// f(ρ), and H(ρ − 1).
+/// Returns the two density-dependent factors of the flux: f(ρ) and H(ρ − 1).
 #[inline(always)]
 fn factors(law: &Law, density: Block) -> (Block, Block) {
     let limit = law.limit();
@@ -64,7 +64,8 @@ fn factors(law: &Law, density: Block) -> (Block, Block) {
     }
 }
 
-/// Draws the values towards their mean, until all lie from zero to `ceiling`, or are the same.
+/// Zhang and Shu's limiter: scales the nodal densities towards their mean until all lie from zero to `ceiling`, or are
+/// equal.
 #[inline(always)]
 fn flatten(density: &mut [Block], shares: &[f64], ceiling: f64) {
     let (mut mean, mut least, mut most) = (Block::ZERO, Block::ZERO, Block::ZERO);
@@ -117,7 +118,7 @@ impl Stages {
                 .for_each(|node| node.0[triangle % BLOCK] += rise);
         }
         self.begin(scheme, is_blocked);
-        // Each stage is an Euler step, mixed with this share of the start.
+        // Each stage is an Euler step, mixed with this share of the density at the start of the time step.
         let kept: &[f64] = if scheme.order.stepping == Stepping::Euler { &[0.0] } else { &[0.0, 0.75, 1.0 / 3.0] };
         let mut passed = 0.0;
         for (stage, &share) in kept.iter().enumerate() {
@@ -128,6 +129,7 @@ impl Stages {
         ends.passed += passed;
     }
 
+    /// Saves the initial densities, and computes the dispersion velocity for this time step.
     fn begin(&mut self, scheme: &Galerkin, is_blocked: bool) {
         let (nodes, density) = (scheme.basis.nodes.len(), &self.density);
         let convolved = scheme.convolution.as_ref().zip(self.grids.as_mut()).map(|(convolution, grids)| {
@@ -196,7 +198,7 @@ impl Stages {
         );
     }
 
-    /// Returns the flux through the exits.
+    /// Computes the local Lax-Friedrichs flux across every side. Returns the total flux through the exits.
     fn agree(&mut self, scheme: &Galerkin, is_blocked: bool) -> f64 {
         let (count, blocks) = (scheme.basis.degree + 1, &self.blocks);
         each(
@@ -257,7 +259,7 @@ impl Stages {
                 for (node, density) in density.iter_mut().enumerate() {
                     let stepped = *density + basis.rate.row(node, fluxes) * scheme.step_s;
                     let mixed = stepped + (start[node] - stepped) * kept;
-                    // Arithmetic on numbers near underflow is slow.
+                    // Tiny densities are flushed to zero, because arithmetic on numbers near underflow is slow.
                     *density = size(mixed).if_below(1e-30, 0.0, mixed);
                 }
                 if let Some(filter) = basis.filter.as_ref().filter(|_| is_last) {

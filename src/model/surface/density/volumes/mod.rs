@@ -14,11 +14,11 @@ use super::law::Law;
 use super::work::Spare;
 use crate::model::geometry::Vec2;
 
-/// Of the faces in one direction, each stored with the cell before it.
+/// The cell faces across one axis, each stored at the index of the cell before it.
 struct Faces {
-    /// 1 where parts may cross, else 0.
+    /// For each face, 1 if parts may cross it, else 0.
     open: Vec<f32>,
-    /// The static field across it.
+    /// For each face, the component of the static velocity field across it.
     speed: Vec<f32>,
 }
 
@@ -29,22 +29,23 @@ pub(crate) struct Volumes {
     /// The centre of cell 0. The grid has a margin on all sides that the Gaussian never leaves.
     origin: Vec2,
     margin: usize,
-    /// Without the margin.
+    /// The grid's number of columns and rows, without the margin.
     size: [usize; 2],
     stride: usize,
-    /// The cells of the surface, in order.
+    /// The grid indices of the cells that belong to the surface, in ascending order.
     cells: Vec<usize>,
+    /// The grid indices of the cells just beyond the exits, which are emptied into the outflow.
     drains: Vec<usize>,
-    /// With the exits free and blocked, across x and across y.
+    /// The cell faces, indexed by whether the exits are blocked, then by axis.
     faces: [[Faces; 2]; 2],
-    /// The Gaussian along a jump's direction, and across it.
+    /// The Gaussian's filter taps: along the axis of a density difference, and across it.
     taps: [Vec<f32>; 2],
     pub(super) inlets: Inlets,
     spare: Spare<Sweeps>,
 }
 
 impl Volumes {
-    /// The longest step that keeps the density from going negative, and from passing its ceiling.
+    /// Returns the longest step that keeps the density from going negative, and from passing its ceiling.
     pub fn longest_step_s(law: &Law, top_speed: f64, cell_m: f64) -> f64 {
         cell_m / (2.0 * (top_speed + law.push)).max(top_speed * law.steepest())
     }
@@ -56,7 +57,7 @@ impl Volumes {
             (taps[0].len() + 4, [0, 1].map(|axis| ((high - low)[axis] / cell_m - 1e-6).ceil() as usize));
         let (stride, rows) = ((size[0] + 2 * margin + CHUNK).next_multiple_of(8), size[1] + 2 * margin);
         let origin = low.add_scalar((0.5 - margin as f64) * cell_m);
-        // A guide often runs right through centres. Shifted by a hair, each is clearly on one side.
+        // A guide often runs right through cell centres. A tiny shift puts each centre clearly on one side.
         let centre =
             |cell: usize| origin + Vec2::new((cell % stride) as f64 + 1.3e-4, (cell / stride) as f64 + 0.7e-4) * cell_m;
         let inside: Vec<bool> = (0..rows * stride).map(|cell| outline.contains(centre(cell))).collect();
@@ -109,7 +110,7 @@ impl Volumes {
         );
     }
 
-    /// ∂(η ∗ ρ)/∂x on the face after each cell, and likewise for y.
+    /// Returns ∂(η ∗ ρ)/∂x on the face after each cell along x, and ∂(η ∗ ρ)/∂y on the one along y.
     #[cfg(test)]
     pub(super) fn gradient(&self, values: &[f64]) -> Vec<Vec2> {
         let mut sweeps = Sweeps::new(self);

@@ -1,8 +1,8 @@
 //! One step of the finite volumes: the gradient, a sweep along x, and one along y.
 //!
-//! Fluxes are worked out in single precision, and moved between densities in double precision, so
-//! mass is conserved to the rounding of those. Only the box around the parts is swept, and only the
-//! box around those that push is convolved. No loop over a row has a branch.
+//! Fluxes are computed in single precision and applied to densities in double precision, so mass is conserved to
+//! double-precision rounding. Only the bounding box of the parts is swept, and only the bounding box of the dispersing
+//! parts is convolved. No loop over a row has a branch.
 
 use std::ops::Range;
 
@@ -13,12 +13,12 @@ use crate::model::surface::density::gauss::{CHUNK, blur};
 use crate::model::surface::density::law::Switch;
 use crate::model::surface::density::work::each;
 
-/// Less than this stays where it is, which keeps the tails from covering the whole grid.
+/// A density below this is not transported, which keeps numerical tails from covering the whole grid.
 const TRACE: f32 = 1e-7;
-/// Less than this cannot be packed after half a step.
+/// A density below this cannot reach the closest packing within half a step, so it needs no dispersion term.
 const CROWDED: f32 = 0.5;
 
-/// Rows and columns.
+/// A rectangle of grid cells, as ranges of rows and columns.
 #[derive(Clone)]
 struct Block {
     rows: Range<usize>,
@@ -28,29 +28,29 @@ struct Block {
 #[derive(Clone)]
 struct Row {
     exact: Vec<f64>,
-    /// ρ and ρ·H(ρ − 1), or zero for a trace.
+    /// The density ρ of each cell in single precision, or zero where it is negligible.
     density: Vec<f32>,
+    /// The density that disperses in each cell: ρ·H(ρ − 1).
     pushing: Vec<f32>,
-    /// Along x, through the face after each cell.
+    /// The flux along x through the face after each cell.
     flux: Vec<f32>,
-    /// The columns with any parts, and with ones that may push.
+    /// The range of columns that hold any parts, and the range whose parts may disperse.
     spans: [Range<usize>; 2],
 }
 
 pub(super) struct Sweeps {
     rows: Vec<Row>,
-    /// For each row: the jumps across x and across y, each blurred along x, and room for the jumps themselves.
+    /// For each row: the density jumps across x and across y, each blurred along x, and room for the unblurred jumps.
     blurred: Vec<f32>,
-    /// For each row: the gradient's x and y, each on its own faces.
+    /// For each row: the x and y components of the smoothed density gradient, each on its own faces.
     slopes: Vec<f32>,
-    /// For each row: the flux into the next.
+    /// For each row: the flux from each of its cells into the next row.
     fluxes: Vec<f32>,
 }
 
-/// The constants of a flux.
+/// The constants that the numerical flux needs, in single precision.
 #[derive(Clone, Copy)]
 struct Flux {
-    /// Δt/Δx.
     ratio: f32,
     push: f32,
     peak: f32,
@@ -63,7 +63,7 @@ impl Block {
         self.rows.len() * self.columns.len()
     }
 
-    /// It keeps to the cells that can hold anything, and one more each way.
+    /// Returns the box grown `by` cells each way, clipped to the cells that can hold parts plus one more.
     fn grown(&self, by: usize, grid: &Volumes) -> Self {
         let grow = |span: &Range<usize>, size: usize| {
             span.start.saturating_sub(by).max(grid.margin - 2)..(span.end + by).min(grid.margin + size + 2)
@@ -73,7 +73,7 @@ impl Block {
 }
 
 impl Flux {
-    /// Godunov's flux of f(ρ)·v, through faces from `before` to `after`.
+    /// Writes to `out` Godunov's flux of f(ρ)·v through the faces between the cells `before` and `after`.
     #[inline(always)]
     fn carry(self, out: &mut [f32], before: &[f32], after: &[f32], speed: &[f32]) {
         for (((out, &before), &after), &speed) in out.iter_mut().zip(before).zip(after).zip(speed) {
@@ -83,7 +83,7 @@ impl Flux {
         }
     }
 
-    /// Adds the upwind flux of ρ·H·I. The gradient along a face is the mean of the four `beside` it.
+    /// Adds the upwind dispersion flux ρ·H·I. The gradient along a face is the mean of the four values `beside` it.
     #[inline(always)]
     fn push(self, out: &mut [f32], sides: [&[f32]; 2], open: &[f32], across: &[f32], beside: [&[f32]; 4]) {
         let n = out.len();
@@ -99,7 +99,7 @@ impl Flux {
 }
 
 impl Row {
-    /// After `exact` has changed there.
+    /// Recomputes `density` and `dispersing_density` in `columns`, after `density_f64` has changed there.
     #[inline(always)]
     fn refresh(&mut self, columns: Range<usize>, switch: Switch) {
         let (density, pushing) = (&mut self.density[columns.clone()], &mut self.pushing[columns.clone()]);
@@ -118,7 +118,7 @@ impl Row {
         }
     }
 
-    /// `columns` hold all its parts.
+    /// Recomputes the row's `spans`. All of the row's parts must lie within `columns`.
     #[inline(always)]
     fn survey(&mut self, columns: Range<usize>, switch: Switch) {
         let span = |columns: Range<usize>, least: f32| {
@@ -172,7 +172,7 @@ impl Sweeps {
         }
     }
 
-    /// The box around one of the rows' spans.
+    /// Returns the bounding box of the cells with any parts (`span` 0), or with parts that may disperse (`span` 1).
     fn block(&self, span: usize) -> Option<Block> {
         let rows = self.rows.iter().enumerate().filter(|(_, row)| !row.spans[span].is_empty());
         rows.map(|(j, row)| Block { rows: j..j + 1, columns: row.spans[span].clone() }).reduce(|all, row| Block {
@@ -215,7 +215,7 @@ impl Sweeps {
         }
     }
 
-    /// Finds the slopes within `block`.
+    /// Computes the smoothed density gradient within a box of cells.
     fn convolve(&mut self, grid: &Volumes, faces: &[Faces; 2], block: &Block) {
         let (stride, reach, rows) = (grid.stride, grid.taps[0].len() - 1, &self.rows);
         let (first, width, per_m) =
