@@ -36,7 +36,7 @@ impl Twin {
     ///
     /// If any event is refused, returns the reason for the first. The other events are still applied.
     pub fn apply(&mut self, json: &str) -> Result<(), Error> {
-        self.twin.feed(json)
+        self.twin.apply_json(json)
     }
 
     /// The time of the newest event, if there has been one.
@@ -51,7 +51,7 @@ impl Twin {
     ///
     /// Fails if `time` is further before the newest event than events may come out of order.
     pub fn forecast(&mut self, time: Time) -> Result<Forecast, Error> {
-        Ok(Forecast(self.predictor.forecast(self.twin.estimate(time.0)?)))
+        Ok(Forecast(self.predictor.forecast(self.twin.estimate_at(time.0)?)))
     }
 }
 

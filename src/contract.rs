@@ -3,11 +3,11 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
-use crate::mqtt::topics::{TOPICS, async_api};
+use crate::mqtt::topics::{TOPIC_SPECS, async_api};
 use crate::{plant, web};
 
-pub(crate) fn names() -> Vec<&'static str> {
-    ["plant"].into_iter().chain(TOPICS.map(|topic| topic.name)).chain(["openapi", "asyncapi"]).collect()
+pub(crate) fn document_names() -> Vec<&'static str> {
+    ["plant"].into_iter().chain(TOPIC_SPECS.map(|topic| topic.name)).chain(["openapi", "asyncapi"]).collect()
 }
 
 pub(crate) fn document(name: &str) -> Option<Value> {
@@ -16,7 +16,8 @@ pub(crate) fn document(name: &str) -> Option<Value> {
         "openapi" => web::open_api(),
         "asyncapi" => async_api(),
         _ => {
-            let mut schema = (TOPICS.iter().find(|topic| topic.name == name)?.schema)(SchemaSettings::draft2020_12());
+            let mut schema =
+                (TOPIC_SPECS.iter().find(|topic| topic.name == name)?.schema)(SchemaSettings::draft2020_12());
             schema["title"] = json!(format!("Tailback {name}"));
             schema
         }

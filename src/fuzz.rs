@@ -3,13 +3,13 @@
 use std::sync::{Arc, LazyLock};
 
 use crate::event::Event;
-use crate::feed::{self, Fate, Log, Payload, Translator};
-use crate::mqtt::wire::Decoder;
+use crate::feed::{self, Log, MessageResult, Payload, Translator};
+use crate::mqtt::wire::PacketDecoder;
 use crate::plant::Plant;
 use crate::plant::units::Dimension;
 use crate::time::Time;
 
-static PLANT: LazyLock<Arc<Plant>> =
+static FUZZ_PLANT: LazyLock<Arc<Plant>> =
     LazyLock::new(|| Arc::new(Plant::from_toml(include_str!("../fuzz/plant.toml")).expect("the plant is valid")));
 
 /// Fuzzes the plant file parser, with its units, shapes, patterns and feeds.
@@ -23,8 +23,8 @@ pub fn plant(bytes: &[u8]) {
 
 /// Fuzzes the log reader in all its formats, with their dates and camera frames.
 pub fn log(bytes: &[u8]) {
-    if let Ok(mut log) = Log::parse(&PLANT, "log", bytes) {
-        while let Ok(Some(event)) = log.next_until(&PLANT, None) {
+    if let Ok(mut log) = Log::parse(&FUZZ_PLANT, "log", bytes) {
+        while let Ok(Some(event)) = log.next_until(&FUZZ_PLANT, None) {
             assert_storable(&event);
         }
     }
@@ -41,8 +41,8 @@ pub fn messages(bytes: &[u8]) {
             received: Some(Time::from_unix_micros(1_772_438_400_000_000).plus(i as f64)),
             retained: i % 5 == 4,
         };
-        for outcome in translator.message(&PLANT, &message) {
-            if let Fate::Event(draft) = outcome.fate {
+        for outcome in translator.translate(&FUZZ_PLANT, &message) {
+            if let MessageResult::Event(draft) = outcome.result {
                 assert_storable(&draft.event);
             }
         }
@@ -52,7 +52,7 @@ pub fn messages(bytes: &[u8]) {
 /// Fuzzes the MQTT packet decoder, which must give the same packets however the bytes are chunked.
 pub fn wire(bytes: &[u8]) {
     let read = |piece: usize| {
-        let (mut decoder, mut packets) = (Decoder::default(), Vec::new());
+        let (mut decoder, mut packets) = (PacketDecoder::default(), Vec::new());
         for bytes in bytes.chunks(piece) {
             decoder.bytes.extend_from_slice(bytes);
             while let Some(packet) = decoder.next().transpose() {
@@ -74,13 +74,17 @@ pub fn text(bytes: &[u8]) {
     if let Ok(time) = text.parse::<Time>() {
         assert_eq!(time.to_string().parse::<Time>().ok(), Some(time));
     }
-    let _ = (crate::mqtt::Broker::parse(&text), crate::text::masked(&text), feed::schedule::parse(&PLANT, &text));
+    let _ = (
+        crate::mqtt::Broker::parse(&text),
+        crate::text::mask_secrets(&text),
+        feed::schedule::parse(&FUZZ_PLANT, &text),
+    );
 }
 
 /// Asserts that an event survives a round trip through JSON, as a restart reads it back from the store.
 fn assert_storable(event: &Event) {
-    let json = serde_json::from_str(&event.to_json(&PLANT).to_string()).expect("an event is JSON");
-    assert_eq!(Event::from_json(&json, &PLANT, None).as_ref(), Ok(event));
+    let json = serde_json::from_str(&event.to_json(&FUZZ_PLANT).to_string()).expect("an event is JSON");
+    assert_eq!(Event::from_json(&json, &FUZZ_PLANT, None).as_ref(), Ok(event));
 }
 
 #[test]

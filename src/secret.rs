@@ -8,10 +8,10 @@ use subtle::ConstantTimeEq;
 use crate::error::{Error, Result};
 use crate::text;
 
-pub(crate) const MQTT_USERNAME: &str = "TAILBACK_MQTT_USERNAME";
-pub(crate) const MQTT_PASSWORD: &str = "TAILBACK_MQTT_PASSWORD";
-pub(crate) const STORE_PASSWORD: &str = "TAILBACK_STORE_PASSWORD";
-pub(crate) const HTTP_TOKEN: &str = "TAILBACK_HTTP_TOKEN";
+pub(crate) const MQTT_USERNAME_VAR: &str = "TAILBACK_MQTT_USERNAME";
+pub(crate) const MQTT_PASSWORD_VAR: &str = "TAILBACK_MQTT_PASSWORD";
+pub(crate) const STORE_PASSWORD_VAR: &str = "TAILBACK_STORE_PASSWORD";
+pub(crate) const HTTP_TOKEN_VAR: &str = "TAILBACK_HTTP_TOKEN";
 
 #[derive(Clone)]
 pub(crate) struct Secret {
@@ -32,7 +32,7 @@ impl From<String> for Secret {
 }
 
 /// Reads an environment variable. An empty value, which service files and containers often set, counts as unset.
-pub(crate) fn variable(name: &str) -> Option<String> {
+pub(crate) fn non_empty_env_var(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
@@ -40,7 +40,7 @@ impl Secret {
     /// Takes the secret from the environment variable `name`, or else the file that `<name>_FILE` names, or else
     /// `file`.
     pub fn find(name: &str, file: Option<&Path>) -> Result<Option<Self>> {
-        match (variable(name), variable(&format!("{name}_FILE"))) {
+        match (non_empty_env_var(name), non_empty_env_var(&format!("{name}_FILE"))) {
             (Some(secret), _) => Ok(Some(secret.into())),
             (None, named) => named.as_deref().map(Path::new).or(file).map(Self::read).transpose(),
         }
@@ -63,7 +63,7 @@ impl Secret {
     }
 
     /// Compares `guess` with the secret in constant time, so that timing does not show how much of it was right.
-    pub fn is(&self, guess: &[u8]) -> bool {
+    pub fn matches(&self, guess: &[u8]) -> bool {
         self.reveal().as_bytes().ct_eq(guess).into()
     }
 }
@@ -77,10 +77,10 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         let read = |bytes: &[u8]| std::fs::write(&file, bytes).map(|()| Secret::read(file.path())).unwrap();
         for bytes in [&b"p w"[..], b"p w\n\n", b"\xef\xbb\xbfp w \r\n", b"\xff\xfep\0 \0w\0\r\0\n\0"] {
-            assert!(read(bytes).unwrap().is(b"p w"));
+            assert!(read(bytes).unwrap().matches(b"p w"));
         }
         let earlier = read(b"old").unwrap();
-        assert!(read(b"new").is_ok() && earlier.is(b"new"));
+        assert!(read(b"new").is_ok() && earlier.matches(b"new"));
         assert!(read(b"\n").is_err() && !read(b"user\nhunter2").unwrap_err().to_string().contains("hunter2"));
     }
 }

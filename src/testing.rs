@@ -11,13 +11,13 @@ use crate::plant::Plant;
 use crate::time::Time;
 use crate::twin::Twin;
 
-pub(crate) const KNOWN_STOP: &str = include_str!("../config/known-stop.toml");
-pub(crate) const PALLET_LOOP: &str = include_str!("../config/pallet-loop.toml");
-pub(crate) const BOTTLING: &str = include_str!("../config/bottling.toml");
+pub(crate) const KNOWN_STOP_TOML: &str = include_str!("../config/known-stop.toml");
+pub(crate) const PALLET_LOOP_TOML: &str = include_str!("../config/pallet-loop.toml");
+pub(crate) const BOTTLING_TOML: &str = include_str!("../config/bottling.toml");
 
 /// A proptest configuration with a fixed seed, so that every run has the same cases. `PROPTEST_CASES` overrides
 /// `cases`.
-pub(crate) fn seeded(cases: u32) -> Config {
+pub(crate) fn proptest_config(cases: u32) -> Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() }
 }
@@ -29,7 +29,7 @@ pub(crate) fn assert_near(value: f64, expected: f64, tolerance: f64) {
 
 /// Makes a single forecast. For several, keep a [`Predictor`], which tunes the advice only once.
 pub(crate) fn forecast_at(twin: &mut Twin, time: Time) -> Forecast {
-    Predictor::new(twin.plant()).forecast(twin.estimate(time).unwrap())
+    Predictor::new(twin.plant()).forecast(twin.estimate_at(time).unwrap())
 }
 
 /// Builds a plant from one line for each element: its kind, its id, and its keys separated by `;`. Lines that start
@@ -120,16 +120,16 @@ fn random_keys(random: &mut Random, kind: &str, with_failures: bool) -> Vec<Stri
 }
 
 /// The keys of a small surface, which is quick to measure and to step. It holds about 30 parts.
-pub(crate) const TRAY: &str = "outline = [[0, 0], [1, 0], [1, 0.3], [0, 0.3]]; entry = [[0, 0], [0, 0.3]]; \
+pub(crate) const SMALL_SURFACE_KEYS: &str = "outline = [[0, 0], [1, 0], [1, 0.3], [0, 0.3]]; entry = [[0, 0], [0, 0.3]]; \
     exit = [[1, 0], [1, 0.3]]; speed = 0.3; radius = 0.045; friction = { belt = 0.2 }";
 
 /// The keys of a surface with a funnel, in which parts form an arch and jam when many arrive at once.
-pub(crate) const FUNNEL: &str = "outline = [[0, 0], [1, 0], [1, 0.5], [0, 0.5]]; entry = [[0, 0], [0, 0.5]]; \
+pub(crate) const FUNNEL_SURFACE_KEYS: &str = "outline = [[0, 0], [1, 0], [1, 0.5], [0, 0.5]]; entry = [[0, 0], [0, 0.5]]; \
     exit = [[1, 0], [1, 0.5]]; guides = [[[0.5, 0], [0.8, 0.18]], [[0.5, 0.5], [0.8, 0.32]]]; speed = 0.3; \
     radius = 0.045; friction = { parts = 0.6, guides = 0.6, belt = 0.2 }";
 
 /// A random plant like [`random_plant`]'s, in which each conveyor is modelled as a flow, single parts or a surface.
-pub(crate) fn random_hybrid(random: &mut Random) -> String {
+pub(crate) fn random_hybrid_plant(random: &mut Random) -> String {
     let flow_chance = [0.0, 0.3][random.random_range(0..2)];
     let text = random_plant(random, true);
     let lines = text.lines().map(|line| {
@@ -148,7 +148,10 @@ pub(crate) fn random_hybrid(random: &mut Random) -> String {
                 let model =
                     ["particles'", "density'", "particles'", "galerkin'; density = { degree = 1, ceiling = false }"]
                         [line.len() % 4];
-                format!("surface {id} {TRAY}; model = '{model}; {}\n", kept.cloned().collect::<Vec<_>>().join("; "))
+                format!(
+                    "surface {id} {SMALL_SURFACE_KEYS}; model = '{model}; {}\n",
+                    kept.cloned().collect::<Vec<_>>().join("; ")
+                )
             }
             Some(_) if !random.random_bool(flow_chance) => keys.join("; ") + "; model = 'parts'\n",
             _ => keys.join("; ") + "\n",
@@ -158,7 +161,7 @@ pub(crate) fn random_hybrid(random: &mut Random) -> String {
 }
 
 /// Text for [`plant`]: a belt for `belt_capacity` parts and a table with the keys `surface`, between two machines.
-pub(crate) fn table_line(belt_capacity: u32, surface: &str) -> String {
+pub(crate) fn line_with_surface(belt_capacity: u32, surface: &str) -> String {
     format!(
         "source in rate = 4; to = 'washer'
          machine washer rate = 8; to = 'belt'

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use serde_json::{Map, Value, json};
 
-use super::output::{print, print_json, table, warn_all};
-use super::survey::Findings;
-use super::{block_on, duration_s, load_plant};
+use super::output::{format_table, print, print_json, warn_all};
+use super::survey::MessageSurvey;
+use super::{block_on, load_plant, parse_duration_s};
 use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::analysis::steady_state::Steady;
-use crate::text::{counted, number, percent, rate, round, span};
+use crate::sim::analysis::steady_state::SteadyState;
+use crate::text::{format_count, format_duration, format_number, format_percent, format_rate, round};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -23,7 +23,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "URL", conflicts_with = "log")]
     broker: Option<String>,
     /// How long to listen
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s, default_value = "10s", requires = "broker")]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration_s, default_value = "10s", requires = "broker")]
     duration_s: f64,
     /// A topic filter to listen to; may be repeated
     #[arg(long = "topic", value_name = "FILTER", default_value = "#", requires = "broker")]
@@ -32,18 +32,18 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
-    crate::daemon::check(&plant)?;
+    crate::daemon::check_addresses(&plant)?;
     let findings = match (&args.log, &args.broker) {
-        (Some(path), _) => Some(Findings::of_log(&plant, path)?),
-        (_, Some(url)) => Some(block_on(Findings::of_broker(&plant, url, args.topics, args.duration_s))?),
+        (Some(path), _) => Some(MessageSurvey::of_log(&plant, path)?),
+        (_, Some(url)) => Some(block_on(MessageSurvey::of_broker(&plant, url, args.topics, args.duration_s))?),
         _ => None,
     };
     match findings {
-        None if json => print_json(&document(&plant, &Steady::of(&plant))),
-        None => print(text(&plant, &Steady::of(&plant))),
+        None if json => print_json(&json_report(&plant, &SteadyState::of(&plant))),
+        None => print(format_report(&plant, &SteadyState::of(&plant))),
         Some(findings) if json => {
-            let mut document = document(&plant, &Steady::of(&plant));
-            document["warnings"] = json!([&plant.notes[..], &findings.warnings].concat());
+            let mut document = json_report(&plant, &SteadyState::of(&plant));
+            document["warnings"] = json!([&plant.warnings[..], &findings.warnings].concat());
             document["messages"] = json!(findings.messages);
             print_json(&document)
         }
@@ -54,37 +54,37 @@ pub(super) fn run(args: Args, json: bool) -> Result<()> {
 }
 
 /// Rounds a rate or capacity for output. None if it is unlimited.
-fn limited(value: f64) -> Option<f64> {
+fn rounded_limit(value: f64) -> Option<f64> {
     is_limited(value).then(|| round(value, 6))
 }
 
-fn output_rate(plant: &Plant, steady: &Steady) -> f64 {
-    plant.of_kind(Kind::Sink).map(|sink| steady.rate[sink]).sum()
+fn output_rate(plant: &Plant, steady: &SteadyState) -> f64 {
+    plant.of_kind(Kind::Sink).map(|sink| steady.throughput[sink]).sum()
 }
 
-fn model(plant: &Plant, id: ElementId) -> &'static str {
+fn model_name(plant: &Plant, id: ElementId) -> &'static str {
     match (plant.surface(id), &plant.roles[id]) {
-        (Some(surface), _) => surface.model(),
+        (Some(surface), _) => surface.model_name(),
         (None, Some(_)) => "parts",
         (None, None) => "flow",
     }
 }
 
-fn document(plant: &Plant, steady: &Steady) -> Value {
+fn json_report(plant: &Plant, steady: &SteadyState) -> Value {
     let elements = plant.ids().map(|id| {
         let element = &plant.elements[id];
         let mut facts = json!({
             "kind": element.kind,
             "to": plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>(),
-            "rate": limited(element.rate),
-            "capacity": limited(plant.link(id).capacity),
+            "rate": rounded_limit(element.rate),
+            "capacity": rounded_limit(plant.link(id).capacity),
             "travel_s": round(element.travel_s, 6),
             "length_m": element.length_m,
             "availability": round(steady.availability[id], 4),
-            "load": limited(element.rate).map(|_| round(steady.load[id], 4)),
+            "load": rounded_limit(element.rate).map(|_| round(steady.utilisation[id], 4)),
         });
-        if element.kind.carries() {
-            facts["model"] = json!(model(plant, id));
+        if element.kind.has_belt() {
+            facts["model"] = json!(model_name(plant, id));
         }
         if let Some(surface) = plant.surface(id) {
             facts["entry_rate"] = json!(round(surface.measured.entry_rate, 6));
@@ -97,23 +97,23 @@ fn document(plant: &Plant, steady: &Steady) -> Value {
         "elements": elements.collect::<Map<_, _>>(),
         "bottleneck": steady.bottleneck.map(|id| plant.id(id)),
         "output_rate": round(output_rate(plant, steady), 6),
-        "warnings": plant.notes,
+        "warnings": plant.warnings,
     })
 }
 
-fn text(plant: &Plant, steady: &Steady) -> String {
+fn format_report(plant: &Plant, steady: &SteadyState) -> String {
     let row = |id: ElementId| {
         let (element, capacity) = (&plant.elements[id], plant.link(id).capacity);
         let cells = [
             Some(element.id.clone()),
             Some(element.kind.name().to_owned()),
-            element.kind.carries().then(|| model(plant, id).to_owned()),
+            element.kind.has_belt().then(|| model_name(plant, id).to_owned()),
             Some(plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>().join(", ")),
-            limited(element.rate).map(|_| rate(element.rate)),
-            (capacity > 0.0).then(|| limited(capacity).map_or("unlimited".to_owned(), number)),
-            (element.travel_s > 0.0).then(|| span(element.travel_s)),
-            element.mtbf_s.map(|_| percent(steady.availability[id])),
-            limited(element.rate).map(|_| percent(steady.load[id])),
+            rounded_limit(element.rate).map(|_| format_rate(element.rate)),
+            (capacity > 0.0).then(|| rounded_limit(capacity).map_or("unlimited".to_owned(), format_number)),
+            (element.travel_s > 0.0).then(|| format_duration(element.travel_s)),
+            element.mtbf_s.map(|_| format_percent(steady.availability[id])),
+            rounded_limit(element.rate).map(|_| format_percent(steady.utilisation[id])),
         ];
         cells.into_iter().map(Option::unwrap_or_default).collect()
     };
@@ -122,34 +122,37 @@ fn text(plant: &Plant, steady: &Steady) -> String {
         format!(
             "{} is valid: {}, stepped every {} s.\n",
             plant.name,
-            counted(plant.elements.len(), "element"),
+            format_count(plant.elements.len(), "element"),
             plant.step_s
         ),
-        table(&header, 4, plant.ids().map(row)) + "\n",
+        format_table(&header, 4, plant.ids().map(row)) + "\n",
     ];
     for id in plant.of_kind(Kind::Surface) {
         lines.push(format!(
             "The top rate, capacity and travel time of {} are measured from its {}.",
             plant.id(id),
-            if model(plant, id) == "particles" { "particles" } else { "density" }
+            if model_name(plant, id) == "particles" { "particles" } else { "density" }
         ));
     }
     for camera in &plant.cameras {
         let unit = match camera.calibration {
             Some(_) => {
-                format!("pixels; its calibration fits its points to {} mm", number(round(1000.0 * camera.misfit_m, 1)))
+                format!(
+                    "pixels; its calibration fits its points to {} mm",
+                    format_number(round(1000.0 * camera.calibration_error_m, 1))
+                )
             }
             None => "metres".to_owned(),
         };
         lines.push(format!("Camera {} watches {}, in {unit}.", camera.id, plant.id(camera.element)));
     }
-    let flat_out = |id: &ElementId| steady.load[*id] > 0.9999;
+    let flat_out = |id: &ElementId| steady.utilisation[*id] > 0.9999;
     if let Some(bottleneck) = steady.bottleneck.filter(flat_out) {
         lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
     } else {
         let limits: Vec<&str> = plant.ids().filter(flat_out).map(|id| plant.id(id)).collect();
         lines.push(match limits[..] {
-            [] if steady.rate.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
+            [] if steady.throughput.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
             [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
             _ => format!("The flow is limited by {}.", limits.join(", ")),
         });
@@ -161,7 +164,10 @@ fn text(plant: &Plant, steady: &Steady) -> String {
     }
     if plant.of_kind(Kind::Sink).next().is_some() {
         let bound = if plant.elements.iter().any(|element| element.mtbf_s.is_some()) { "at most " } else { "" };
-        lines.push(format!("Long-run output: {bound}{} parts an hour.", number(3600.0 * output_rate(plant, steady))));
+        lines.push(format!(
+            "Long-run output: {bound}{} parts an hour.",
+            format_number(3600.0 * output_rate(plant, steady))
+        ));
     }
     lines.join("\n")
 }

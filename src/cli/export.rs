@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::load_plant;
-use super::output::written;
+use super::output::check_stdout_write;
 use crate::error::{Error, Result};
 use crate::feed::{EVENT_COLUMNS, csv_cell, to_csv};
 use crate::forecast::Forecast;
 use crate::mqtt::flatten;
-use crate::store::{Period, Rows, Store};
+use crate::store::{Period, RowKind, Store};
 use crate::time::Time;
 
 const REFUSED_COLUMNS: [&str; 4] = ["received", "status", "cause", "payload"];
@@ -56,20 +56,20 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     }
     let store = Store::open_to_read(&load_plant(&args.plant)?, args.store.as_deref()).await?;
     let (rows, columns): (_, &[&str]) = match (args.forecasts, args.rejected) {
-        (true, _) => (Rows::Forecasts, &FORECAST_COLUMNS),
-        (_, true) => (Rows::Refused, &REFUSED_COLUMNS),
-        _ => (Rows::Events, &EVENT_COLUMNS),
+        (true, _) => (RowKind::Forecasts, &FORECAST_COLUMNS),
+        (_, true) => (RowKind::Refused, &REFUSED_COLUMNS),
+        _ => (RowKind::Events, &EVENT_COLUMNS),
     };
     let mut out = BufWriter::new(std::io::stdout());
     let mut started = false;
     if args.csv {
-        written(writeln!(out, "{}", columns.join(",")))?;
+        check_stdout_write(writeln!(out, "{}", columns.join(",")))?;
     }
     let period = Period { from: args.from, to: args.to };
     let print_row = |row: &str| {
         let first = !std::mem::replace(&mut started, true);
-        written(match (args.csv, json) {
-            (true, _) => out.write_all(&csv_rows(&records(rows, row).map_err(Error::failure)?, columns)?),
+        check_stdout_write(match (args.csv, json) {
+            (true, _) => out.write_all(&csv_rows(&flat_records(rows, row).map_err(Error::failure)?, columns)?),
             (_, true) => write!(out, "{}\n{row}", if first { "[" } else { "," }),
             _ => writeln!(out, "{row}"),
         })
@@ -77,14 +77,14 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     store.export(rows, period, i64::MAX, print_row).await?;
     store.close().await;
     if json {
-        written(writeln!(out, "{}]", if started { "\n" } else { "[" }))?;
+        check_stdout_write(writeln!(out, "{}]", if started { "\n" } else { "[" }))?;
     }
-    written(out.flush())
+    check_stdout_write(out.flush())
 }
 
 /// Flattens a stored row for CSV: a forecast gives one record for each element, and any other row gives one record.
-fn records(rows: Rows, row: &str) -> serde_json::Result<Vec<Value>> {
-    if rows != Rows::Forecasts {
+fn flat_records(rows: RowKind, row: &str) -> serde_json::Result<Vec<Value>> {
+    if rows != RowKind::Forecasts {
         return Ok(vec![serde_json::from_str(row)?]);
     }
     let forecast: Forecast = serde_json::from_str(row)?;

@@ -4,17 +4,17 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::output::{print, print_json, table, warn_all};
-use super::progress::Progress;
-use super::surface::Choice;
-use super::{duration_s, load_plant};
+use super::output::{format_table, print, print_json, warn_all};
+use super::progress::SearchProgress;
+use super::surface::SurfaceArgs;
+use super::{load_plant, parse_duration_s};
 use crate::error::{Error, Result};
 use crate::feed::Log;
-use crate::model::surface::density::Method;
-use crate::optimize::fit::{film_discs, fit};
-use crate::optimize::task::Watch;
-use crate::replay::clips::clips;
-use crate::text::{counted, round, significant};
+use crate::model::surface::density::DensityMethod;
+use crate::optimize::density_fit::{fit_density, record_disc_clips};
+use crate::optimize::task::SearchMonitor;
+use crate::replay::clips::extract_clips;
+use crate::text::{format_count, round, round_significant};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -23,9 +23,9 @@ pub(super) struct Args {
     /// A log with a camera's frames, or - for standard input [default: a run of particles]
     log: Option<PathBuf>,
     #[command(flatten)]
-    surface: Choice,
+    surface: SurfaceArgs,
     /// Give up the search after this long, and report the best so far
-    #[arg(long = "time-limit", value_name = "DURATION", value_parser = duration_s, default_value = "5min")]
+    #[arg(long = "time-limit", value_name = "DURATION", value_parser = parse_duration_s, default_value = "5min")]
     limit_s: f64,
 }
 
@@ -33,29 +33,29 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
     let (id, surface, scheme) = args.surface.load(&plant)?;
     let (name, layout, progress, mut warnings) =
-        (plant.id(id), &surface.layout, Progress::new(args.limit_s), Vec::new());
-    if scheme.method.law.push == 0.0 {
+        (plant.id(id), &surface.layout, SearchProgress::new(args.limit_s), Vec::new());
+    if scheme.method.law.dispersion_speed == 0.0 {
         return Err(Error::input(format!(
             "`{name}` has the simple flow model, or no `push`, so there is nothing to fit"
         )));
     }
     let (clips, view) = match &args.log {
-        None => (film_discs(layout, &progress), layout.design.outline.clone()),
+        None => (record_disc_clips(layout, &progress), layout.design.outline.clone()),
         Some(path) => {
             let mut log = Log::load(&plant, &[path])?;
-            let film = clips(&plant, &mut log, id, layout.crossing_s())?.filter(|film| !film.0.is_empty());
+            let film = extract_clips(&plant, &mut log, id, layout.crossing_time_s())?.filter(|film| !film.0.is_empty());
             warnings = log.warnings;
             film.ok_or_else(|| {
-                let (path, most_s) = (path.display(), significant(0.3 * layout.crossing_s(), 2));
+                let (path, most_s) = (path.display(), round_significant(0.3 * layout.crossing_time_s(), 2));
                 Error::input(format!(
                     "{path} has no run of `tracks` events for `{name}` that are at most {most_s} s apart"
                 ))
             })?
         }
     };
-    let fit = fit(layout, &scheme, &clips, &view, &progress)?;
+    let fit = fit_density(layout, &scheme, &clips, &view, &progress)?;
     let notes = [
-        (progress.is_over(), "the time limit ended the search; better values may exist"),
+        (progress.is_out_of_time(), "the time limit ended the search; better values may exist"),
         (
             fit.is_at_bound,
             "a value is at the edge of its range, so the frames say little of it, or the model does not suit them",
@@ -65,8 +65,8 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     warnings.extend(notes.iter().filter(|note| note.0).map(|note| note.1.to_owned()));
     let (search_s, frames) = (progress.finish(), clips.iter().map(Vec::len).sum::<usize>());
     warn_all(&warnings);
-    let figures = |method: Method, misfit| {
-        [significant(method.law.push, 3), significant(method.law.kernel_m, 3), round(misfit, 4)]
+    let figures = |method: DensityMethod, misfit| {
+        [round_significant(method.law.dispersion_speed, 3), round_significant(method.law.kernel_m, 3), round(misfit, 4)]
     };
     let [before, after] = [figures(scheme.method, fit.misfits[0]), figures(fit.method, fit.misfits[1])];
     let toml = format!("density = {{ push = \"{} m/s\", kernel = \"{} m\" }}", after[0], after[1]);
@@ -84,8 +84,8 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     print(format!(
         "{}: {name}, fitted to {} of {}\n\n{}\n\nPut this into its [[surface]], with model = \"density\" or \"galerkin\":\n{toml}",
         plant.name,
-        counted(frames, "frame"),
+        format_count(frames, "frame"),
         args.log.as_ref().map_or("simulated particles".to_owned(), |path| path.display().to_string()),
-        table(&["", "Push", "Kernel", "Parts misplaced"], 1, [row("Now", before), row("Best", after)]),
+        format_table(&["", "Push", "Kernel", "Parts misplaced"], 1, [row("Now", before), row("Best", after)]),
     ))
 }

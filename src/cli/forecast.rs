@@ -8,8 +8,8 @@ use crate::clock;
 use crate::error::Result;
 use crate::feed::Log;
 use crate::forecast::Predictor;
-use crate::replay::catch_up;
-use crate::text::counted;
+use crate::replay::apply_log;
+use crate::text::format_count;
 use crate::time::Time;
 use crate::twin::Twin;
 
@@ -32,18 +32,18 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let plant = load_plant(&args.plant)?;
     let mut log = Log::load(&plant, &args.logs)?;
     let mut twin = Twin::new(plant);
-    catch_up(&mut twin, &mut log, args.at)?;
+    apply_log(&mut twin, &mut log, args.at)?;
     warn_all(&log.warnings);
     // Without `--at` or an event, use the wall clock: the time then only labels the forecast.
     let time = args.at.or(twin.newest()).unwrap_or_else(|| clock::now().last_multiple(1.0));
-    let mut forecast = Predictor::new(twin.plant()).forecast(twin.estimate(time)?);
-    if log.refused > 0 {
-        forecast.warnings.push(format!("{} in the log could not be used", counted(log.refused, "event")));
+    let mut forecast = Predictor::new(twin.plant()).forecast(twin.estimate_at(time)?);
+    if log.rejected > 0 {
+        forecast.warnings.push(format!("{} in the log could not be used", format_count(log.rejected, "event")));
     }
     if !args.logs.is_empty() && twin.newest().is_none() {
         forecast
             .warnings
             .push("the log has no event up to this time; this is the plant file's initial state".to_owned());
     }
-    print(if json { forecast.to_json() } else { render::forecast(&forecast) })
+    print(if json { forecast.to_json() } else { render::format_forecast(&forecast) })
 }

@@ -9,8 +9,8 @@ use serde_json::json;
 use super::output::{print, print_json};
 use crate::error::{Error, Result};
 
-const STARTER: &str = include_str!("../../config/starter.toml");
-static EXAMPLES: Dir = include_dir!("$CARGO_MANIFEST_DIR/config");
+const STARTER_PLANT_TOML: &str = include_str!("../../config/starter.toml");
+static EXAMPLE_FILES: Dir = include_dir!("$CARGO_MANIFEST_DIR/config");
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -23,9 +23,11 @@ pub(super) struct Args {
 }
 
 fn write_examples(json: bool) -> Result<()> {
-    std::fs::create_dir("config").and_then(|()| EXAMPLES.extract("config")).map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists => Error::input("config exists already; run this in another folder"),
-        _ => Error::input(format!("cannot write config: {error}")),
+    std::fs::create_dir("config").and_then(|()| EXAMPLE_FILES.extract("config")).map_err(|error| {
+        match error.kind() {
+            ErrorKind::AlreadyExists => Error::input("config exists already; run this in another folder"),
+            _ => Error::input(format!("cannot write config: {error}")),
+        }
     })?;
     if json {
         return print_json(&json!({"folder": "config"}));
@@ -38,11 +40,15 @@ pub(super) fn run(Args { file, examples }: &Args, json: bool) -> Result<()> {
         return write_examples(json);
     }
     if file == Path::new("-") {
-        return if json { print_json(&json!({"toml": STARTER})) } else { print(STARTER.trim_end()) };
+        return if json {
+            print_json(&json!({"toml": STARTER_PLANT_TOML}))
+        } else {
+            print(STARTER_PLANT_TOML.trim_end())
+        };
     }
     let file = if file.is_dir() { &file.join("plant.toml") } else { file };
     let name = file.display().to_string();
-    std::fs::File::create_new(file).and_then(|mut file| file.write_all(STARTER.as_bytes())).map_err(
+    std::fs::File::create_new(file).and_then(|mut file| file.write_all(STARTER_PLANT_TOML.as_bytes())).map_err(
         |error| match error.kind() {
             ErrorKind::AlreadyExists => Error::input(format!("{name} exists already; name another file")),
             _ => Error::input(format!("cannot write {name}: {error}")),

@@ -86,7 +86,7 @@ enum Command {
 
 /// Runs the `tailback` command. Public only so that the binary can call it.
 pub fn main() -> ExitCode {
-    passwords::hide();
+    passwords::move_to_environment();
     let Cli { command, json } = Cli::parse();
     // The demo draws on the terminal, and the daemon's log messages would scroll that screen away.
     let level = match command {
@@ -137,16 +137,16 @@ fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
 
 /// Loads a plant file, and prints its warnings.
 fn load_plant(path: &Path) -> Result<Plant> {
-    Plant::load(path).inspect(|plant| output::warn_all(&plant.notes))
+    Plant::load(path).inspect(|plant| output::warn_all(&plant.warnings))
 }
 
 /// Looks up the element `id`. The error names the command-line `option` that the id came from.
-fn find(plant: &Plant, option: &str, id: &str) -> Result<ElementId> {
+fn find_element(plant: &Plant, option: &str, id: &str) -> Result<ElementId> {
     plant.find(id).map_err(|cause| Error::input(format!("{option}: {cause}")))
 }
 
 /// Parses an argument that is a non-negative quantity of the given dimension, with or without a unit.
-fn amount(dimension: Dimension, text: &str) -> Result<f64, String> {
+fn parse_amount(dimension: Dimension, text: &str) -> Result<f64, String> {
     // For a duration, also accept forms such as `5m` and `1h30m`: here `m` cannot mean metres.
     let compound = |cause| match text.parse::<jiff::SignedDuration>() {
         Ok(duration) if dimension == Dimension::Duration => Ok(duration.as_secs_f64()),
@@ -159,13 +159,13 @@ fn amount(dimension: Dimension, text: &str) -> Result<f64, String> {
     }
 }
 
-fn parts(text: &str) -> Result<f64, String> {
-    amount(Dimension::Parts, text)
+fn parse_parts(text: &str) -> Result<f64, String> {
+    parse_amount(Dimension::Parts, text)
 }
 
 /// Parses a positive duration, such as `8h`, into seconds.
-fn duration_s(text: &str) -> Result<f64, String> {
-    match amount(Dimension::Duration, text)? {
+fn parse_duration_s(text: &str) -> Result<f64, String> {
+    match parse_amount(Dimension::Duration, text)? {
         seconds if seconds > 0.0 && seconds <= 1e10 => Ok(seconds),
         _ => Err("it must be more than zero, and less than 300 years".to_owned()),
     }

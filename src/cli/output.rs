@@ -13,7 +13,7 @@ use super::same_file::is_same_file;
 use crate::error::{Error, Result};
 
 /// Checks the result of a write to standard output. A closed pipe, as under `head`, ends the process with success.
-pub(super) fn written(outcome: io::Result<()>) -> Result<()> {
+pub(super) fn check_stdout_write(outcome: io::Result<()>) -> Result<()> {
     match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
         outcome => outcome.map_err(|error| Error::failure(format!("cannot write to standard output: {error}"))),
@@ -21,7 +21,7 @@ pub(super) fn written(outcome: io::Result<()>) -> Result<()> {
 }
 
 pub(super) fn print(text: impl Display) -> Result<()> {
-    written(writeln!(io::stdout(), "{text}"))
+    check_stdout_write(writeln!(io::stdout(), "{text}"))
 }
 
 pub(super) fn print_json(document: &impl Serialize) -> Result<()> {
@@ -35,7 +35,11 @@ pub(super) fn warn_all(warnings: &[String]) {
 }
 
 /// Formats a table without borders. Columns from `first_number` on are aligned to the right.
-pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterator<Item = Vec<String>>) -> String {
+pub(super) fn format_table(
+    header: &[&str],
+    first_number: usize,
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
     for (index, column) in table.column_iter_mut().enumerate() {
@@ -48,27 +52,27 @@ pub(super) fn table(header: &[&str], first_number: usize, rows: impl IntoIterato
 }
 
 /// A progress bar on standard error, drawn only on a terminal. The bar is cleared when dropped.
-pub(super) fn progress(length: u64) -> ProgressBar {
+pub(super) fn progress_bar(length: u64) -> ProgressBar {
     let style =
         ProgressStyle::with_template("{bar:30} {percent:>3} %  {msg}  ({eta} left)").expect("the template is valid");
     ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
 /// A file that a command writes line by line. Write errors include the file's name.
-pub(super) struct LineFile {
+pub(super) struct OutputFile {
     name: String,
     writer: BufWriter<File>,
 }
 
-impl LineFile {
+impl OutputFile {
     /// Creates or replaces the file at `path`, unless it is one of the command's `inputs`.
     pub fn create(path: &Path, inputs: &[&Path]) -> Result<Self> {
-        Self::check(path, inputs)?;
+        Self::check_path(path, inputs)?;
         Self::new(path, File::create(path))
     }
 
     /// Refuses an output path that is `-`, one of the `inputs`, or in a missing folder. Nothing is written.
-    pub fn check(path: &Path, inputs: &[&Path]) -> Result<()> {
+    pub fn check_path(path: &Path, inputs: &[&Path]) -> Result<()> {
         if path == Path::new("-") {
             return Err(Error::input("standard output is for the summary; name a file to write to"));
         }
@@ -109,14 +113,14 @@ impl LineFile {
     }
 
     pub fn write(&mut self, line: impl Display) -> Result<()> {
-        writeln!(self.writer, "{line}").map_err(|error| self.failed(&error))
+        writeln!(self.writer, "{line}").map_err(|error| self.write_error(&error))
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.writer.flush().map_err(|error| self.failed(&error))
+        self.writer.flush().map_err(|error| self.write_error(&error))
     }
 
-    fn failed(&self, error: &io::Error) -> Error {
+    fn write_error(&self, error: &io::Error) -> Error {
         Error::failure(format!("cannot write {}: {error}", self.name))
     }
 }

@@ -5,11 +5,11 @@ use std::ffi::OsString;
 use percent_encoding::percent_decode_str;
 
 use super::output::warn_all;
-use crate::secret::{MQTT_PASSWORD, STORE_PASSWORD};
+use crate::secret::{MQTT_PASSWORD_VAR, STORE_PASSWORD_VAR};
 
 /// Splits a URL argument into the argument without its password, the environment variable for that password, and the
 /// password. None if the URL has no password.
-fn split(argument: &str, is_broker: bool) -> Option<(String, &'static str, String)> {
+fn split_off_password(argument: &str, is_broker: bool) -> Option<(String, &'static str, String)> {
     let start = argument.find('=').filter(|_| argument.starts_with("--")).map_or(0, |sign| sign + 1);
     let (option, text) = argument.split_at(start);
     let mut url =
@@ -22,18 +22,18 @@ fn split(argument: &str, is_broker: bool) -> Option<(String, &'static str, Strin
         url.query_pairs_mut().clear().extend_pairs(others);
     }
     let _ = url.set_password(None);
-    let variable = if url.scheme().starts_with("postgres") { STORE_PASSWORD } else { MQTT_PASSWORD };
+    let variable = if url.scheme().starts_with("postgres") { STORE_PASSWORD_VAR } else { MQTT_PASSWORD_VAR };
     Some((format!("{option}{}", url.as_str().trim_end_matches('?')), variable, password?))
 }
 
 /// If `--broker` or `--store` holds a password, re-executes the process (same id) with the password in its environment.
-pub(super) fn hide() {
+pub(super) fn move_to_environment() {
     let (mut arguments, mut variables) = (std::env::args_os().collect::<Vec<OsString>>(), Vec::new());
     for i in 1..arguments.len() {
         let is_url = |option: &str| arguments[i - 1] == option || arguments[i].to_string_lossy().starts_with(option);
         if (is_url("--broker") || is_url("--store"))
             && let Some((argument, variable, password)) =
-                arguments[i].to_str().and_then(|argument| split(argument, is_url("--broker")))
+                arguments[i].to_str().and_then(|argument| split_off_password(argument, is_url("--broker")))
         {
             warn_all(&[format!("a password in a URL stays in the shell's history; set {variable} instead")]);
             arguments[i] = argument.into();
@@ -61,16 +61,19 @@ mod tests {
             (
                 "--store=postgres://me:p%40ss@db/twin?sslmode=require",
                 "--store=postgres://me@db/twin?sslmode=require",
-                STORE_PASSWORD,
+                STORE_PASSWORD_VAR,
             ),
-            ("postgresql://db/twin?password=p%40ss", "postgresql://db/twin", STORE_PASSWORD),
-            ("me:p@ss@broker:1884", "mqtt://me@broker:1884", MQTT_PASSWORD),
+            ("postgresql://db/twin?password=p%40ss", "postgresql://db/twin", STORE_PASSWORD_VAR),
+            ("me:p@ss@broker:1884", "mqtt://me@broker:1884", MQTT_PASSWORD_VAR),
         ] {
             assert_eq!(
-                split(argument, variable == MQTT_PASSWORD),
+                split_off_password(argument, variable == MQTT_PASSWORD_VAR),
                 Some((rest.to_owned(), variable, "p@ss".to_owned()))
             );
         }
-        assert_eq!(split("mqtt://me@broker", true).or(split("sqlite:twin@2026.db", false)), None);
+        assert_eq!(
+            split_off_password("mqtt://me@broker", true).or(split_off_password("sqlite:twin@2026.db", false)),
+            None
+        );
     }
 }

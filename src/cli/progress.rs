@@ -6,23 +6,23 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::optimize::task::Watch;
-use crate::text::span;
+use crate::optimize::task::SearchMonitor;
+use crate::text::format_duration;
 
 /// The time between progress lines when standard error is not a terminal.
-const LOG_EVERY: Duration = Duration::from_secs(5);
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
-pub(super) struct Progress {
+pub(super) struct SearchProgress {
     bar: ProgressBar,
     began: Instant,
     limit_s: f64,
     /// Dropping this sender ends the thread that logs progress.
-    _alive: Sender<()>,
+    _stop_logging: Sender<()>,
 }
 
-impl Progress {
+impl SearchProgress {
     pub fn new(limit_s: f64) -> Self {
-        let template = format!("{{spinner}} {{elapsed}} of at most {}: {{wide_msg}}", span(limit_s));
+        let template = format!("{{spinner}} {{elapsed}} of at most {}: {{wide_msg}}", format_duration(limit_s));
         let style = ProgressStyle::with_template(&template).expect("the template is valid");
         let bar = ProgressBar::new_spinner().with_style(style).with_finish(ProgressFinish::AndClear);
         let ((alive, ended), began) = (channel(), Instant::now());
@@ -31,12 +31,12 @@ impl Progress {
         } else {
             let bar = bar.clone();
             std::thread::spawn(move || {
-                while ended.recv_timeout(LOG_EVERY) == Err(RecvTimeoutError::Timeout) {
+                while ended.recv_timeout(LOG_INTERVAL) == Err(RecvTimeoutError::Timeout) {
                     let _ = writeln!(std::io::stderr(), "after {} s: {}", began.elapsed().as_secs(), bar.message());
                 }
             });
         }
-        Self { bar, began, limit_s, _alive: alive }
+        Self { bar, began, limit_s, _stop_logging: alive }
     }
 
     /// Removes the spinner, and returns how many seconds the search took.
@@ -46,12 +46,12 @@ impl Progress {
     }
 }
 
-impl Watch for Progress {
+impl SearchMonitor for SearchProgress {
     fn report(&self, doing: &str) {
         self.bar.set_message(doing.to_owned());
     }
 
-    fn left_s(&self) -> f64 {
+    fn time_left_s(&self) -> f64 {
         self.limit_s - self.began.elapsed().as_secs_f64()
     }
 }

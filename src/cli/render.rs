@@ -2,29 +2,31 @@
 
 use indexmap::IndexMap;
 
-use super::output::table;
+use super::output::format_table;
 use crate::event::State;
 use crate::forecast::Forecast;
-use crate::forecast::document::{ElementForecast, Fill, Machine, Output, Quantiles, SourceAdvice};
-use crate::text::{number, rate, round, span};
-use crate::twin::estimate::learning::Learned;
+use crate::forecast::document::{
+    ElementForecast, LevelForecast, MachineForecast, OutputBand, SourceAdvice, TimeQuantiles,
+};
+use crate::text::{format_duration, format_number, format_rate, round};
+use crate::twin::estimate::learning::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
 /// The most stages of an inflow plan that the text lists.
-const MAX_STAGES: usize = 4;
+const MAX_SHOWN_STAGES: usize = 4;
 
-pub(super) fn forecast(forecast: &Forecast) -> String {
+pub(super) fn format_forecast(forecast: &Forecast) -> String {
     let (mut machines, mut stores, mut sections) = (Vec::new(), Vec::new(), Vec::new());
     let mut news = Vec::new();
     for (id, element) in &forecast.elements {
         match element {
             ElementForecast::Machine(machine) => {
                 machines.push(machine_row(id, machine));
-                news.extend(machine.repaired_in_s.map(|back| stop(id, machine, back, forecast.horizon_s)));
+                news.extend(machine.repaired_in_s.map(|back| describe_stop(id, machine, back, forecast.horizon_s)));
             }
-            ElementForecast::Conveyor { fill, .. }
-            | ElementForecast::Surface { fill, .. }
-            | ElementForecast::Buffer(fill) => stores.push(store_row(id, fill)),
+            ElementForecast::Conveyor { level: fill, .. }
+            | ElementForecast::Surface { level: fill, .. }
+            | ElementForecast::Buffer(fill) => stores.push(queue_row(id, fill)),
             ElementForecast::Source { .. } | ElementForecast::Sink { .. } => {}
         }
         if let ElementForecast::Surface { jammed: true, .. } = element {
@@ -37,73 +39,83 @@ pub(super) fn forecast(forecast: &Forecast) -> String {
         }
     }
     let stale = if forecast.stale { " (STALE)" } else { "" };
-    let title = format!("{} at {}{stale}, {} ahead", forecast.plant, forecast.time, span(forecast.horizon_s));
+    let title =
+        format!("{} at {}{stale}, {} ahead", forecast.plant, forecast.time, format_duration(forecast.horizon_s));
     sections.push([title].into_iter().chain(news).collect::<Vec<_>>().join("\n"));
     if !machines.is_empty() {
-        sections.push(table(&["Machine", "State", "Blocked in", "Starved in", "Output"], 2, machines));
+        sections.push(format_table(&["Machine", "State", "Blocked in", "Starved in", "Output"], 2, machines));
     }
     if !stores.is_empty() {
-        sections.push(table(&["Queue", "Held by", "Parts", "Could be", "Tailback", "Full in"], 2, stores));
+        sections.push(format_table(&["Queue", "Held by", "Parts", "Could be", "Tailback", "Full in"], 2, stores));
     }
     if sections.iter().any(|section| section.contains(" %)")) {
         let last = sections.len() - 1;
         sections[last] += "\nTimes are medians; (%) is the chance of it happening within the horizon.";
     }
     if !forecast.cameras.is_empty() {
-        sections.push(cameras(&forecast.cameras));
+        sections.push(format_cameras(&forecast.cameras));
     }
-    sections.extend((!forecast.learned.is_empty()).then(|| learned(&forecast.learned)));
-    sections.push(summary(forecast).join("\n"));
+    sections.extend((!forecast.learned.is_empty()).then(|| format_learned(&forecast.learned)));
+    sections.push(summary_lines(forecast).join("\n"));
     sections.join("\n\n")
 }
 
-fn stop(id: &str, machine: &Machine, back: Quantiles, horizon_s: f64) -> String {
+fn describe_stop(id: &str, machine: &MachineForecast, back: TimeQuantiles, horizon_s: f64) -> String {
     let state = if machine.state == State::Running { "in maintenance" } else { machine.state.name() };
     let back = match (back.p10, back.p50, back.p90) {
-        (Some(low), Some(middle), Some(high)) if low == high => format!("back in {}", seconds(middle)),
+        (Some(low), Some(middle), Some(high)) if low == high => format!("back in {}", format_rounded_duration(middle)),
         (Some(low), Some(middle), Some(high)) => {
-            format!("back in about {} ({} to {})", seconds(middle), seconds(low), seconds(high))
+            format!(
+                "back in about {} ({} to {})",
+                format_rounded_duration(middle),
+                format_rounded_duration(low),
+                format_rounded_duration(high)
+            )
         }
-        (Some(low), Some(middle), None) => format!("back in about {} ({} or more)", seconds(middle), seconds(low)),
-        _ => format!("not expected back within {}", span(horizon_s)),
+        (Some(low), Some(middle), None) => {
+            format!("back in about {} ({} or more)", format_rounded_duration(middle), format_rounded_duration(low))
+        }
+        _ => format!("not expected back within {}", format_duration(horizon_s)),
     };
     let grace = match machine.grace_s {
         Some(0.0) => "Output is being lost".to_owned(),
-        Some(grace_s) => format!("Output is lost after {}", seconds(grace_s)),
-        None => format!("The bottleneck loses nothing within {}", span(horizon_s)),
+        Some(grace_s) => format!("Output is lost after {}", format_rounded_duration(grace_s)),
+        None => format!("The bottleneck loses nothing within {}", format_duration(horizon_s)),
     };
     format!("{id} is {state}, {back}. {grace}.")
 }
 
 /// Formats a duration in whole seconds, which is as fine as a person can act on, or in tenths below 10 s.
-fn seconds(seconds: f64) -> String {
-    span(if seconds < 10.0 { round(seconds, 1) } else { seconds.round() })
+fn format_rounded_duration(seconds: f64) -> String {
+    format_duration(if seconds < 10.0 { round(seconds, 1) } else { seconds.round() })
 }
 
 /// Formats the median time until an event with its probability, or only the probability if that is below a half.
-fn when(chance: f64, time: Quantiles) -> String {
+fn format_time_and_chance(chance: f64, time: TimeQuantiles) -> String {
     let percent = format!("{:.0} %", (100.0 * chance).max(1.0));
     match time.p50 {
         Some(0.0) => "now".to_owned(),
-        Some(time_s) if chance == 1.0 => seconds(time_s),
-        Some(time_s) => format!("{} ({percent})", seconds(time_s)),
+        Some(time_s) if chance == 1.0 => format_rounded_duration(time_s),
+        Some(time_s) => format!("{} ({percent})", format_rounded_duration(time_s)),
         None if chance > 0.0 => format!("({percent})"),
         None => "-".to_owned(),
     }
 }
 
-fn parts(output: &Output) -> String {
-    let (low, high) = (number(output.p10), number(output.p90));
-    if low == high { number(output.mean) } else { format!("{} ({low} to {high})", number(output.mean)) }
+fn format_output(output: &OutputBand) -> String {
+    let (low, high) = (format_number(output.p10), format_number(output.p90));
+    if low == high { format_number(output.mean) } else { format!("{} ({low} to {high})", format_number(output.mean)) }
 }
 
-fn machine_row(id: &str, machine: &Machine) -> Vec<String> {
-    let (blocked, starved) =
-        (when(machine.p_blocked, machine.blocked_in_s), when(machine.p_starved, machine.starved_in_s));
-    vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, parts(&machine.output)]
+fn machine_row(id: &str, machine: &MachineForecast) -> Vec<String> {
+    let (blocked, starved) = (
+        format_time_and_chance(machine.p_blocked, machine.blocked_in_s),
+        format_time_and_chance(machine.p_starved, machine.starved_in_s),
+    );
+    vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, format_output(&machine.output)]
 }
 
-fn store_row(id: &str, fill: &Fill) -> Vec<String> {
+fn queue_row(id: &str, fill: &LevelForecast) -> Vec<String> {
     let tailback = fill.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
     let (least, most) = (fill.parts_min.round(), fill.parts_max.map(f64::round));
     let range = most
@@ -112,33 +124,35 @@ fn store_row(id: &str, fill: &Fill) -> Vec<String> {
     vec![
         id.to_owned(),
         or_dash(fill.cause.clone()),
-        number(fill.parts),
+        format_number(fill.parts),
         or_dash(range),
         or_dash(tailback),
-        when(fill.p_full, fill.full_in_s),
+        format_time_and_chance(fill.p_full, fill.full_in_s),
     ]
 }
 
 /// Formats the learned rates, stop statistics, split shares and miscounts. Empty if nothing has been learned.
-pub(super) fn learned(learned: &IndexMap<String, Learned>) -> String {
+pub(super) fn format_learned(learned: &IndexMap<String, LearnedReport>) -> String {
     let percent = |share: f64| format!("{} %", round(100.0 * share, 1));
-    let machines = learned.iter().filter(|(_, learned)| learned.pace.is_some() || learned.stops.is_some());
-    let rows = machines.map(|(id, Learned { pace, stops, .. })| {
+    let machines = learned.iter().filter(|(_, learned)| learned.cycle.is_some() || learned.stops.is_some());
+    let rows = machines.map(|(id, LearnedReport { cycle: pace, stops, .. })| {
         let (pace, stops) = (pace.as_ref(), stops.as_ref());
         let cells = [
-            pace.map(|pace| if pace.rate < 1.0 { format!("{} each", span(pace.cycle_s)) } else { rate(pace.rate) }),
+            pace.map(|pace| {
+                if pace.rate < 1.0 { format!("{} each", format_duration(pace.cycle_s)) } else { format_rate(pace.rate) }
+            }),
             pace.map(|pace| format!("{:.0} %", 100.0 * pace.cycle_cv)),
             stops.map(|stops| stops.stops.to_string()),
-            stops.and_then(|stops| stops.mtbf_s).map(seconds),
-            stops.map(|stops| seconds(stops.mttr_s)),
-            stops.and_then(|stops| stops.repair_s.get("p90").copied()).map(seconds),
+            stops.and_then(|stops| stops.mtbf_s).map(format_rounded_duration),
+            stops.map(|stops| format_rounded_duration(stops.mttr_s)),
+            stops.and_then(|stops| stops.repair_s.get("p90").copied()).map(format_rounded_duration),
         ];
         [id.clone()].into_iter().chain(cells.map(|cell| cell.unwrap_or("-".to_owned()))).collect::<Vec<_>>()
     });
     let (rows, header) =
         (rows.collect::<Vec<_>>(), ["Learned", "Rate", "Scatter", "Stops", "MTBF", "MTTR", "9 in 10 repairs"]);
-    let mut lines: Vec<String> = (!rows.is_empty()).then(|| table(&header, 1, rows)).into_iter().collect();
-    for (id, Learned { split, miscount, .. }) in learned {
+    let mut lines: Vec<String> = (!rows.is_empty()).then(|| format_table(&header, 1, rows)).into_iter().collect();
+    for (id, LearnedReport { split, miscount, .. }) in learned {
         let shares = |shares: &Vec<f64>| shares.iter().copied().map(percent).collect::<Vec<_>>().join(" : ");
         lines.extend(split.as_ref().map(|split| format!("{id} is seen to split {}.", shares(split))));
         lines.extend(miscount.map(|share| {
@@ -152,9 +166,9 @@ pub(super) fn learned(learned: &IndexMap<String, Learned>) -> String {
     lines.join("\n")
 }
 
-fn cameras(cameras: &IndexMap<String, CameraReport>) -> String {
+fn format_cameras(cameras: &IndexMap<String, CameraReport>) -> String {
     let lines = cameras.iter().map(|(id, camera)| {
-        let (seen, silent) = (camera.in_view, format!(", silent for {}", seconds(camera.age_s)));
+        let (seen, silent) = (camera.in_view, format!(", silent for {}", format_rounded_duration(camera.age_s)));
         format!(
             "Camera {id} on {}: {seen} in view, {} counted, level corrected by {:+}{}.",
             camera.element,
@@ -166,36 +180,39 @@ fn cameras(cameras: &IndexMap<String, CameraReport>) -> String {
     lines.collect::<Vec<_>>().join("\n")
 }
 
-fn plan(advice: &SourceAdvice) -> String {
+fn describe_advice(advice: &SourceAdvice) -> String {
     if advice.plan.len() == 1 && advice.rate == advice.offer {
-        return format!("feed as offered, {}", rate(advice.offer));
+        return format!("feed as offered, {}", format_rate(advice.offer));
     }
-    let stages = advice.plan.iter().enumerate().take(MAX_STAGES).map(|(i, stage)| {
-        let action = if stage.rate == 0.0 { "hold".to_owned() } else { rate(stage.rate) };
-        advice.plan.get(i + 1).map_or(action.clone(), |next| format!("{action} until {}", seconds(next.from_s)))
+    let stages = advice.plan.iter().enumerate().take(MAX_SHOWN_STAGES).map(|(i, stage)| {
+        let action = if stage.rate == 0.0 { "hold".to_owned() } else { format_rate(stage.rate) };
+        advice
+            .plan
+            .get(i + 1)
+            .map_or(action.clone(), |next| format!("{action} until {}", format_rounded_duration(next.from_s)))
     });
-    let more = if advice.plan.len() > MAX_STAGES { ", …" } else { "" };
+    let more = if advice.plan.len() > MAX_SHOWN_STAGES { ", …" } else { "" };
     stages.collect::<Vec<_>>().join(", then ") + more
 }
 
-fn summary(forecast: &Forecast) -> Vec<String> {
+fn summary_lines(forecast: &Forecast) -> Vec<String> {
     let mut lines = Vec::new();
     if forecast.elements.values().any(|element| matches!(element, ElementForecast::Sink { .. })) {
-        lines.push(format!("Output: {} parts.", parts(&forecast.output)));
+        lines.push(format!("Output: {} parts.", format_output(&forecast.output)));
     }
     lines.extend(forecast.bottleneck.as_ref().map(|id| format!("Bottleneck: {id}.")));
     let mut lines = vec![lines.join(" ")];
     let inflow = &forecast.inflow;
-    lines.extend(inflow.sources.iter().map(|(id, advice)| format!("Advice for {id}: {}.", plan(advice))));
+    lines.extend(inflow.sources.iter().map(|(id, advice)| format!("Advice for {id}: {}.", describe_advice(advice))));
     if inflow.saves_queued_part_s > 0.0 {
-        let (saves, costs) = (number(inflow.saves_queued_part_s), number(inflow.costs_output));
+        let (saves, costs) = (format_number(inflow.saves_queued_part_s), format_number(inflow.costs_output));
         let what = inflow.long_run.map_or("That".to_owned(), |_| {
-            format!("Following the advice through the stops of the next {}", span(forecast.horizon_s))
+            format!("Following the advice through the stops of the next {}", format_duration(forecast.horizon_s))
         });
         lines.push(format!("{what} saves {saves} part-seconds of queueing and costs {costs} parts."));
     }
     lines.extend(inflow.long_run.map(|long_run| {
-        let (saves, costs) = (100.0 * long_run.saves_queued, number(round(100.0 * long_run.output_loss, 2)));
+        let (saves, costs) = (100.0 * long_run.saves_queued, format_number(round(100.0 * long_run.output_loss, 2)));
         format!("In the long run it saves {saves:.0} % of the queueing and costs {costs} % of the output.")
     }));
     let uncounted = inflow

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::load_plant;
 use super::output::print_json;
-use crate::daemon::{Daemon, Options, hang_ups, reload_on, stop_on_signal};
+use crate::daemon::{Daemon, DaemonOptions, listen_for_sighup, reload_on_sighup, stop_on_signal};
 use crate::error::Result;
 
 #[derive(clap::Args)]
@@ -33,22 +33,22 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(Args { paths, broker, mqtt_listen, ws_listen, store, listen }: Args, json: bool) -> Result<()> {
-    let hang_ups = hang_ups()?;
+    let hang_ups = listen_for_sighup()?;
     let plants = paths.iter().map(|path| load_plant(path).map(Arc::new)).collect::<Result<Vec<_>>>()?;
-    let (options, stop) = (Options { broker, mqtt_listen, ws_listen, store, listen }, stop_on_signal()?);
+    let (options, stop) = (DaemonOptions { broker, mqtt_listen, ws_listen, store, listen }, stop_on_signal()?);
     let Some(daemon) = stop.run_until_cancelled(Daemon::open(&plants, &options)).await.transpose()? else {
         return Ok(());
     };
     if json {
-        let each = daemon.posts.iter().zip(plants).map(
+        let each = daemon.services.iter().zip(plants).map(
             |(post, plant)| json!({"plant": plant.name, "broker": post.broker.to_string(), "store": post.store.name}),
         );
         let each: Value = each.collect();
         let mut document = each[0].clone();
-        (document["http"], document["plants"]) = (json!(format!("http://{}", daemon.http)), each);
-        daemon.ws.inspect(|ws| document["ws"] = json!(format!("ws://{ws}")));
+        (document["http"], document["plants"]) = (json!(format!("http://{}", daemon.http_address)), each);
+        daemon.ws_address.inspect(|ws| document["ws"] = json!(format!("ws://{ws}")));
         print_json(&document)?;
     }
-    tokio::spawn(reload_on(hang_ups, paths.into_iter().zip(daemon.posts.clone()).collect()));
+    tokio::spawn(reload_on_sighup(hang_ups, paths.into_iter().zip(daemon.services.clone()).collect()));
     daemon.run(stop).await
 }

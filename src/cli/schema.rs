@@ -9,7 +9,7 @@ use crate::error::Result;
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The plant file, a kind of message, or a whole API
-    #[arg(value_parser = PossibleValuesParser::new(contract::names()))]
+    #[arg(value_parser = PossibleValuesParser::new(contract::document_names()))]
     name: String,
 }
 

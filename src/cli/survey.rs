@@ -5,34 +5,34 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::output::table;
+use super::output::format_table;
 use crate::clock;
-use crate::daemon::{incoming, stop_on_signal};
+use crate::daemon::{stop_on_signal, to_feed_message};
 use crate::error::Result;
-use crate::feed::survey::{Entry, Survey};
+use crate::feed::survey::{Survey, SurveyEntry};
 use crate::feed::{Log, Translator};
-use crate::mqtt::{Broker, Outgoing, Publisher, Standing, Subscriber, Subscription};
-use crate::plant::topic::Leaf;
+use crate::mqtt::{Broker, OutgoingMessage, Publisher, Subscriber, Subscription, SubscriptionState};
+use crate::plant::topic::TopicRole;
 use crate::plant::{Kind, Plant};
-use crate::text::{counted, number, printable, span};
+use crate::text::{escape_controls, format_count, format_duration, format_number};
 
 /// The most rows shown in each table of the text report. The JSON output has all rows.
-const MAX_ROWS: usize = 60;
+const MAX_TABLE_ROWS: usize = 60;
 
 /// What became of the messages of a log or broker: which gave events, and which were rejected or ignored.
-pub(super) struct Findings {
-    pub messages: Vec<Entry>,
+pub(super) struct MessageSurvey {
+    pub messages: Vec<SurveyEntry>,
     pub warnings: Vec<String>,
 }
 
 /// Formats an event for a table cell: its time to the second, and its value.
-fn brief(event: Option<&Value>) -> String {
+fn format_event(event: Option<&Value>) -> String {
     let Some(event) = event else { return String::new() };
     let value = ["state", "total", "add", "rate", "parts", "covered"]
         .iter()
         .find_map(|key| event.get(key).filter(|value| !value.is_array()));
     let value = match (value, event["online"].as_bool()) {
-        (Some(Value::Number(value)), _) => number(value.as_f64().unwrap_or(0.0)),
+        (Some(Value::Number(value)), _) => format_number(value.as_f64().unwrap_or(0.0)),
         (Some(value), _) => value.to_string().replace('"', ""),
         (_, Some(online)) => (if online { "online" } else { "offline or bad" }).to_owned(),
         _ => String::new(),
@@ -40,7 +40,7 @@ fn brief(event: Option<&Value>) -> String {
     format!("{:.19}Z {value}", event["time"].as_str().unwrap_or(""))
 }
 
-impl Findings {
+impl MessageSurvey {
     pub fn of_log(plant: &Plant, path: &Path) -> Result<Self> {
         Log::survey(plant, path).map(|(log, survey)| Self::new(plant, survey, log.warnings))
     }
@@ -48,24 +48,30 @@ impl Findings {
     /// Surveys a broker's messages for `span_s`. Publishes only the Sparkplug rebirth requests that the daemon would
     /// send.
     pub async fn of_broker(plant: &Plant, url: &str, filters: Vec<String>, span_s: f64) -> Result<Self> {
-        let (broker, stop) = (Broker::parse(url)?.with_access(&plant.settings.hookup)?, stop_on_signal()?);
+        let (broker, stop) = (Broker::parse(url)?.with_credentials(&plant.settings.connections)?, stop_on_signal()?);
         broker.probe().await?;
         let client_id = format!("tailback-check-{}", std::process::id());
         let publisher = Publisher::start(&broker, &format!("{client_id}-out"), None);
-        let mut subscriber = Subscriber::start(&broker, Subscription::passing(client_id, filters))?;
-        tracing::info!("listening for {}", span(span_s));
-        let (mut translator, mut survey) = (Translator::exploring(), Survey::default());
+        let mut subscriber = Subscriber::start(&broker, Subscription::transient(client_id, filters))?;
+        tracing::info!("listening for {}", format_duration(span_s));
+        let (mut translator, mut survey) = (Translator::for_survey(), Survey::default());
         let output = plant.topic_prefix() + "…";
         let listen = async {
-            drop(subscriber.standing.wait_for(|&standing| standing == Standing::Subscribed).await);
+            drop(subscriber.state.wait_for(|&standing| standing == SubscriptionState::Subscribed).await);
             translator.note_connection(plant);
             loop {
-                publisher.courier().post(translator.requests(plant, clock::now()).into_iter().map(Outgoing::command));
+                publisher.queue().enqueue(
+                    translator
+                        .rebirth_requests(plant, clock::now())
+                        .into_iter()
+                        .map(OutgoingMessage::sparkplug_command),
+                );
                 let Some(message) = subscriber.inbox.recv().await else { break };
-                let refused = message.excess().map(|cause| vec![crate::feed::Fate::Refused(cause).into()]);
-                for outcome in refused.unwrap_or_else(|| translator.message(plant, &incoming(&message))) {
-                    let is_output = plant.leaf(message.topic()) == Some(Leaf::Output);
-                    survey.note(plant, Some(if is_output { &output } else { message.topic() }), &outcome, || {
+                let refused =
+                    message.oversize_cause().map(|cause| vec![crate::feed::MessageResult::Rejected(cause).into()]);
+                for outcome in refused.unwrap_or_else(|| translator.translate(plant, &to_feed_message(&message))) {
+                    let is_output = plant.topic_role(message.topic()) == Some(TopicRole::Output);
+                    survey.record(plant, Some(if is_output { &output } else { message.topic() }), &outcome, || {
                         String::from_utf8_lossy(message.payload()).into_owned()
                     });
                 }
@@ -96,19 +102,19 @@ impl Findings {
 
     pub fn text(&self) -> String {
         let short = |text: &str, most: usize| {
-            let text = printable(&text.split_whitespace().collect::<Vec<_>>().join(" "));
+            let text = escape_controls(&text.split_whitespace().collect::<Vec<_>>().join(" "));
             if text.chars().count() > most { text.chars().take(most - 1).chain(['…']).collect() } else { text }
         };
-        let source = |entry: &Entry| {
+        let source = |entry: &SurveyEntry| {
             short(&entry.tag.as_ref().map_or(entry.topic.clone(), |tag| format!("{}  {tag}", entry.topic)), 90)
         };
         let sections = [("event", "became events"), ("rejected", "could not be used"), ("ignored", "became no event")];
         let sections = sections.into_iter().filter_map(|(result, title)| {
-            let entries: Vec<&Entry> = self.messages.iter().filter(|entry| entry.result == result).collect();
+            let entries: Vec<&SurveyEntry> = self.messages.iter().filter(|entry| entry.result == result).collect();
             let count: u64 = entries.iter().map(|entry| entry.count).sum();
-            let shown = entries.iter().take(MAX_ROWS);
+            let shown = entries.iter().take(MAX_TABLE_ROWS);
             let body = if result == "event" {
-                let kind = |entry: &Entry| {
+                let kind = |entry: &SurveyEntry| {
                     [entry.kind.unwrap_or(""), &entry.states.join(", ")].join(" ").trim().replacen(' ', ": ", 1)
                 };
                 let rows = shown.map(|entry| {
@@ -116,12 +122,12 @@ impl Findings {
                         source(entry),
                         entry.element.clone().unwrap_or_default(),
                         kind(entry),
-                        brief(entry.first.as_ref()),
-                        brief(entry.last.as_ref()),
+                        format_event(entry.first.as_ref()),
+                        format_event(entry.last.as_ref()),
                         entry.count.to_string(),
                     ]
                 });
-                table(&["From", "Element", "Event", "First", "Last", "Number"], 5, rows)
+                format_table(&["From", "Element", "Event", "First", "Last", "Number"], 5, rows)
             } else {
                 let lines = shown.map(|entry| {
                     let (cause, example) =
@@ -132,8 +138,8 @@ impl Findings {
             };
             let more = entries
                 .len()
-                .checked_sub(MAX_ROWS + 1)
-                .map(|more| format!("\n… and {}; --json lists all.", counted(more + 1, "further kind")));
+                .checked_sub(MAX_TABLE_ROWS + 1)
+                .map(|more| format!("\n… and {}; --json lists all.", format_count(more + 1, "further kind")));
             (count > 0).then(|| format!("{count} {title}:\n\n{body}{}", more.unwrap_or_default()))
         });
         Some(sections.collect::<Vec<_>>().join("\n\n"))

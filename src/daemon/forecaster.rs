@@ -7,27 +7,27 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tracing::{debug, error, info, warn};
 
-use super::health::Trouble;
+use super::health::HealthProblem;
 use super::scoreboard::Scoreboard;
 use super::telemetry::Telemetry;
-use super::tuner::Tuner;
-use crate::forecast::forecast_unless;
+use super::tuner::BackgroundTuner;
+use crate::forecast::forecast_unless_superseded;
 use crate::mqtt::{Publisher, alert_messages, forecast_messages, score_message};
 use crate::plant::Plant;
 use crate::store::Store;
 use crate::time::Time;
 use crate::twin::StateEstimate;
-use crate::web::Moment;
+use crate::web::CachedForecast;
 
 /// How often the running score is published and stored.
-const SCORE_EVERY: Duration = Duration::from_secs(60);
+const SCORE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A forecast to be stored: its time, its JSON, and whether it raised or cleared an alert.
-type Made = (Time, String, bool);
+type FinishedForecast = (Time, String, bool);
 
 /// A request to forecast from one state estimate.
 #[derive(Clone)]
-pub(super) struct Job {
+pub(super) struct ForecastRequest {
     pub estimate: Arc<StateEstimate>,
     /// Whether the estimate may be out of date, for example because events are not getting through.
     pub stale: bool,
@@ -42,21 +42,26 @@ pub(super) struct Forecaster {
     pub telemetry: Arc<Telemetry>,
     pub publisher: Arc<Publisher>,
     pub scoreboard: Scoreboard,
-    pub tuner: Tuner,
+    pub tuner: BackgroundTuner,
 }
 
 impl Forecaster {
     /// Makes and stores forecasts until the sender of `jobs` is dropped.
-    pub async fn run(self, jobs: watch::Receiver<Option<Job>>) {
+    pub async fn run(self, jobs: watch::Receiver<Option<ForecastRequest>>) {
         // Forecasts are stored concurrently, so that a slow disk never delays the next one.
         let (made, to_store) = tokio::sync::mpsc::channel(64);
-        tokio::join!(self.forecast(jobs, made), self.keep(to_store));
+        tokio::join!(self.make_forecasts(jobs, made), self.store_forecasts(to_store));
     }
 
-    async fn forecast(&self, mut jobs: watch::Receiver<Option<Job>>, made: tokio::sync::mpsc::Sender<Made>) {
+    async fn make_forecasts(
+        &self,
+        mut jobs: watch::Receiver<Option<ForecastRequest>>,
+        made: tokio::sync::mpsc::Sender<FinishedForecast>,
+    ) {
         let (mut warned, mut scored) = (Vec::new(), None);
         while jobs.changed().await.is_ok() {
-            let Some(Job { estimate, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone() else {
+            let Some(ForecastRequest { estimate, stale, is_periodic, warnings }) = jobs.borrow_and_update().clone()
+            else {
                 continue;
             };
             let (plant, began) = (self.plant.clone(), Instant::now());
@@ -64,12 +69,12 @@ impl Forecaster {
             let later = jobs.clone();
             let is_overtaken = move || {
                 let job = later.borrow();
-                job.has_changed() && job.as_ref().is_some_and(|job| job.estimate.is_urgent())
+                job.has_changed() && job.as_ref().is_some_and(|job| job.estimate.follows_state_change())
             };
-            let rule = self.tuner.rule(&estimate.basis());
+            let rule = self.tuner.rule(&estimate.long_run_parameters());
             let (start, its_rule) = (estimate.clone(), rule.clone());
             let forecast = tokio::task::spawn_blocking(move || {
-                forecast_unless(&plant, StateEstimate::clone(&start), its_rule.as_deref(), &is_overtaken)
+                forecast_unless_superseded(&plant, StateEstimate::clone(&start), its_rule.as_deref(), &is_overtaken)
             });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };
@@ -78,16 +83,17 @@ impl Forecaster {
             forecast.stale |= stale;
             forecast.warnings.extend(warnings);
 
-            self.publisher.replace(forecast_messages(&self.plant, &forecast));
-            let alerts = self.scoreboard.scorer().note_forecast(&self.plant, &forecast, is_periodic);
-            self.publisher.courier().post(alert_messages(&self.plant, &alerts));
+            self.publisher.replace_batch(forecast_messages(&self.plant, &forecast));
+            let alerts = self.scoreboard.scorer().record_forecast(&self.plant, &forecast, is_periodic);
+            self.publisher.queue().enqueue(alert_messages(&self.plant, &alerts));
             alerts
                 .iter()
                 .for_each(|alert| info!("{}: {}", if alert.active { "alert" } else { "cleared" }, alert.message));
-            if is_periodic && scored.is_none_or(|scored: Instant| scored.elapsed() >= SCORE_EVERY) {
+            if is_periodic && scored.is_none_or(|scored: Instant| scored.elapsed() >= SCORE_INTERVAL) {
                 scored = Some(Instant::now());
-                let score = score_message(&self.plant, &forecast, self.scoreboard.scores(), SCORE_EVERY.as_secs_f64());
-                self.publisher.courier().post([score]);
+                let score =
+                    score_message(&self.plant, &forecast, self.scoreboard.scores(), SCORE_INTERVAL.as_secs_f64());
+                self.publisher.queue().enqueue([score]);
             }
             forecast
                 .warnings
@@ -95,22 +101,22 @@ impl Forecaster {
                 .filter(|warning| !warned.contains(*warning))
                 .for_each(|warning| warn!("{warning}"));
             warned.clone_from(&forecast.warnings);
-            let (time, moment) = (forecast.time, Moment::new(self.plant.clone(), estimate, rule, forecast));
+            let (time, moment) = (forecast.time, CachedForecast::new(self.plant.clone(), estimate, rule, forecast));
             // A full queue drops the forecast silently: the intake already reports a store that is so far behind.
             let _ = made.try_send((time, moment.forecast_json().to_owned(), !alerts.is_empty()));
-            self.telemetry.dashboard.post(moment);
+            self.telemetry.dashboard.publish(moment);
         }
     }
 
     /// Stores each finished forecast, and the score after an alert or once it is due.
-    async fn keep(&self, mut made: tokio::sync::mpsc::Receiver<Made>) {
+    async fn store_forecasts(&self, mut made: tokio::sync::mpsc::Receiver<FinishedForecast>) {
         let (store, health, mut saved) = (&self.store, &self.telemetry.health, Instant::now());
         while let Some((time, json, has_alerted)) = made.recv().await {
             let mut stored = store.save_forecast(time, &json).await;
-            if stored.is_ok() && (has_alerted || saved.elapsed() >= SCORE_EVERY) {
+            if stored.is_ok() && (has_alerted || saved.elapsed() >= SCORE_INTERVAL) {
                 (stored, saved) = (self.scoreboard.save(store).await, Instant::now());
             }
-            let is_news = health.set(Trouble::ForecastsUnstored, stored.is_err());
+            let is_news = health.set(HealthProblem::ForecastsNotStored, stored.is_err());
             if let Err(failure) = stored {
                 if is_news {
                     warn!("forecasts are published but not stored: {failure}");

@@ -11,61 +11,61 @@ use tracing::error;
 
 use crate::backoff::Backoff;
 use crate::error::Result;
-use crate::mqtt::{Publisher, ServiceStatus, Standing};
+use crate::mqtt::{Publisher, ServiceStatus, SubscriptionState};
 
 /// A reason why a plant is not fully served. The variants are in order of severity, worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Trouble {
+pub(super) enum HealthProblem {
     Standby,
-    StoreAway,
-    StoreRefuses,
+    StoreUnreachable,
+    StoreUnwritable,
     Starting,
     NoBroker,
-    Clash,
-    Behind,
+    ClientIdClash,
+    IntakeBehind,
     /// Forecasts cannot be stored, though events may still be.
-    ForecastsUnstored,
+    ForecastsNotStored,
 }
 
-impl Trouble {
+impl HealthProblem {
     pub fn text(self) -> &'static str {
         match self {
             Self::Standby => "standby: another daemon runs this plant",
-            Self::StoreAway => "the store cannot be reached, so no event is taken in",
-            Self::StoreRefuses => "the store cannot be written, so no event is taken in",
+            Self::StoreUnreachable => "the store cannot be reached, so no event is taken in",
+            Self::StoreUnwritable => "the store cannot be written, so no event is taken in",
             Self::Starting => "the plant is starting",
             Self::NoBroker => "there is no subscription to the broker, so events may be missing",
-            Self::Clash => "another client has the same client id, so events may be missing",
-            Self::Behind => "events come faster than they can be stored, so they wait in the broker",
-            Self::ForecastsUnstored => "the store does not take forecasts",
+            Self::ClientIdClash => "another client has the same client id, so events may be missing",
+            Self::IntakeBehind => "events come faster than they can be stored, so they wait in the broker",
+            Self::ForecastsNotStored => "the store does not take forecasts",
         }
     }
 
     /// Whether this problem can leave the twin's state behind the real plant's.
-    pub fn makes_stale(self) -> bool {
-        self != Self::ForecastsUnstored
+    pub fn makes_forecast_stale(self) -> bool {
+        self != Self::ForecastsNotStored
     }
 }
 
 /// The set of a plant's current problems. Clones share the set.
 #[derive(Clone)]
-pub(super) struct Health(watch::Sender<BTreeSet<Trouble>>);
+pub(super) struct Health(watch::Sender<BTreeSet<HealthProblem>>);
 
 impl Health {
     pub fn new() -> Self {
-        Self(watch::Sender::new([Trouble::Starting].into()))
+        Self(watch::Sender::new([HealthProblem::Starting].into()))
     }
 
     pub fn reset(&self) {
-        self.0.send_replace([Trouble::Starting].into());
+        self.0.send_replace([HealthProblem::Starting].into());
     }
 
     /// Marks a problem as present or absent. Returns whether that changed anything.
-    pub fn set(&self, trouble: Trouble, holds: bool) -> bool {
+    pub fn set(&self, trouble: HealthProblem, holds: bool) -> bool {
         self.0.send_if_modified(|troubles| if holds { troubles.insert(trouble) } else { troubles.remove(&trouble) })
     }
 
-    pub fn gravest(&self) -> Option<Trouble> {
+    pub fn worst_problem(&self) -> Option<HealthProblem> {
         self.0.borrow().first().copied()
     }
 
@@ -74,8 +74,8 @@ impl Health {
         let mut backoff = Backoff::default();
         loop {
             let outcome = attempt().await;
-            self.set(Trouble::StoreAway, outcome.is_err());
-            let pause = backoff.after(Duration::ZERO);
+            self.set(HealthProblem::StoreUnreachable, outcome.is_err());
+            let pause = backoff.next_delay(Duration::ZERO);
             match outcome {
                 Ok(done) => return done,
                 Err(failure) => error!("{failure}; trying again in {pause:?}"),
@@ -85,12 +85,16 @@ impl Health {
     }
 
     /// Tracks the subscription's state, and publishes `online` or `degraded` as problems come and go.
-    pub async fn report(&self, mut standing: watch::Receiver<Standing>, publisher: &Publisher) -> Infallible {
+    pub async fn publish_status(
+        &self,
+        mut standing: watch::Receiver<SubscriptionState>,
+        publisher: &Publisher,
+    ) -> Infallible {
         let mut troubles = self.0.subscribe();
         loop {
-            self.note(*standing.borrow_and_update());
+            self.note_subscription(*standing.borrow_and_update());
             match troubles.borrow_and_update().first() {
-                Some(Trouble::Starting) => {}
+                Some(HealthProblem::Starting) => {}
                 Some(_) => publisher.set_status(ServiceStatus::Degraded),
                 None => publisher.set_status(ServiceStatus::Online),
             }
@@ -102,8 +106,11 @@ impl Health {
     }
 
     /// Sets or clears the problems that follow from the subscription's state.
-    pub fn note(&self, standing: Standing) {
-        self.set(Trouble::NoBroker, matches!(standing, Standing::Away | Standing::Unknown));
-        self.set(Trouble::Clash, standing == Standing::Contested);
+    pub fn note_subscription(&self, standing: SubscriptionState) {
+        self.set(
+            HealthProblem::NoBroker,
+            matches!(standing, SubscriptionState::Disconnected | SubscriptionState::Connecting),
+        );
+        self.set(HealthProblem::ClientIdClash, standing == SubscriptionState::ClientIdClash);
     }
 }

@@ -8,15 +8,15 @@ use tracing::warn;
 
 use crate::error::{Error, Result};
 use crate::plant::Plant;
-use crate::plant::hookup::{Hookup, Placed, either};
-use crate::secret::{HTTP_TOKEN, Secret};
+use crate::plant::connections::{ConnectionSettings, LocatedSetting, flag_or_setting};
+use crate::secret::{HTTP_TOKEN_VAR, Secret};
 use crate::text::quote;
 
 pub(crate) const DEFAULT_MQTT_PORT: u16 = 1883;
 const DEFAULT_HTTP_PORT: u16 = 8642;
 
 /// Parses an address to listen on. A bare port means loopback.
-pub(super) fn address(text: &str) -> Result<SocketAddr> {
+pub(super) fn parse_address(text: &str) -> Result<SocketAddr> {
     let by_port = text.trim_start_matches(':').parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
     let by_name = || text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min()).flatten();
     let address = by_port.or(text.parse().ok()).or_else(by_name);
@@ -26,7 +26,7 @@ pub(super) fn address(text: &str) -> Result<SocketAddr> {
 }
 
 /// Fails if `server` would listen beyond loopback without credentials. `remedy` tells the user how to set them.
-pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
+pub(super) fn check_exposure(what: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
     match is_guarded || address.ip().is_loopback() {
         true => Ok(()),
         false => Err(Error::input(format!(
@@ -37,37 +37,37 @@ pub(super) fn check_guard(what: &str, address: SocketAddr, is_guarded: bool, rem
 }
 
 /// A listening address that all plants share: the command-line `option`, or else the one that their files agree on.
-pub(super) fn shared(
+pub(super) fn shared_address(
     option: Option<&str>,
     plants: &[Arc<Plant>],
-    setting: fn(&Hookup) -> &Option<Placed>,
+    setting: fn(&ConnectionSettings) -> &Option<LocatedSetting>,
 ) -> Result<Option<SocketAddr>> {
     let mut agreed = None;
     for plant in plants {
-        let read = |text: &str| match (address(text)?, agreed) {
+        let read = |text: &str| match (parse_address(text)?, agreed) {
             (address, Some(other)) if address != other => {
                 Err(Error::input(format!("the plants of one daemon share this address, and another file has {other}")))
             }
             (address, _) => Ok(address),
         };
-        agreed = either(option, setting(&plant.settings.hookup).as_ref(), read)?.or(agreed);
+        agreed = flag_or_setting(option, setting(&plant.settings.connections).as_ref(), read)?.or(agreed);
     }
     Ok(agreed)
 }
 
 /// The address to serve HTTP on, and the token that clients must present.
-pub(super) struct Http {
+pub(super) struct HttpSettings {
     address: Option<SocketAddr>,
     pub token: Option<Secret>,
 }
 
-impl Http {
+impl HttpSettings {
     pub fn of(plants: &[Arc<Plant>], option: Option<&str>) -> Result<Self> {
-        let address = shared(option, plants, |hookup| &hookup.http_listen)?;
-        let token_file = plants.iter().find_map(|plant| plant.settings.hookup.http_token_file.as_deref());
-        let token = Secret::find(HTTP_TOKEN, token_file)?;
+        let address = shared_address(option, plants, |hookup| &hookup.http_listen)?;
+        let token_file = plants.iter().find_map(|plant| plant.settings.connections.http_token_file.as_deref());
+        let token = Secret::find(HTTP_TOKEN_VAR, token_file)?;
         if let Some(address) = address {
-            check_guard("HTTP", address, token.is_some(), &format!("set {HTTP_TOKEN}"))?;
+            check_exposure("HTTP", address, token.is_some(), &format!("set {HTTP_TOKEN_VAR}"))?;
         }
         Ok(Self { address, token })
     }

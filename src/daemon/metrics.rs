@@ -5,13 +5,13 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::store::Status;
+use crate::store::ArrivalStatus;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
 /// The metric families of the whole daemon, with a series for each plant.
 #[derive(Clone)]
-pub(super) struct Families {
+pub(super) struct MetricFamilies {
     events: Family<Labels<2>, Counter>,
     ignored: Family<Labels<1>, Counter>,
     resent: Family<Labels<1>, Counter>,
@@ -20,14 +20,14 @@ pub(super) struct Families {
 
 /// One plant's counters and histogram.
 #[derive(Clone)]
-pub(super) struct Metrics {
-    events: [Counter; Status::ALL.len()],
+pub(super) struct PlantMetrics {
+    events: [Counter; ArrivalStatus::ALL.len()],
     pub ignored: Counter,
     pub resent: Counter,
     pub forecast_seconds: Histogram,
 }
 
-impl Families {
+impl MetricFamilies {
     pub fn new() -> (Self, Registry) {
         let families = Self {
             events: Family::default(),
@@ -44,12 +44,13 @@ impl Families {
     }
 
     /// Creates all of one plant's series at once, so that an alerting rule can see a counter's first rise.
-    pub fn of(&self, plant: &str) -> Metrics {
+    pub fn for_plant(&self, plant: &str) -> PlantMetrics {
         let plant = [("plant", plant.to_owned())];
-        let events =
-            |status: Status| self.events.get_or_create(&[plant[0].clone(), ("status", status.name().into())]).clone();
-        Metrics {
-            events: Status::ALL.map(events),
+        let events = |status: ArrivalStatus| {
+            self.events.get_or_create(&[plant[0].clone(), ("status", status.name().into())]).clone()
+        };
+        PlantMetrics {
+            events: ArrivalStatus::ALL.map(events),
             ignored: self.ignored.get_or_create(&plant).clone(),
             resent: self.resent.get_or_create(&plant).clone(),
             forecast_seconds: self.forecast_seconds.get_or_create(&plant).clone(),
@@ -57,13 +58,13 @@ impl Families {
     }
 }
 
-impl Metrics {
-    pub fn events(&self, status: Status) -> &Counter {
+impl PlantMetrics {
+    pub fn events(&self, status: ArrivalStatus) -> &Counter {
         &self.events[status as usize]
     }
 
     pub fn summary(&self) -> String {
-        let counts = Status::ALL.map(|status| format!("{} {}", self.events(status).get(), status.name()));
+        let counts = ArrivalStatus::ALL.map(|status| format!("{} {}", self.events(status).get(), status.name()));
         format!("events: {}", counts.join(", "))
     }
 }

@@ -8,18 +8,18 @@
 
 mod forecaster;
 mod health;
+mod ingestor;
 mod intake;
 mod journal;
 mod listen;
 mod metrics;
-mod pacer;
-mod post;
 mod receipts;
-mod reception;
+mod replay_dashboard;
 mod resume;
 mod retention;
+mod scheduler;
 mod scoreboard;
-mod show;
+mod service;
 mod signals;
 mod telemetry;
 #[cfg(test)]
@@ -37,24 +37,24 @@ use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span, error_span, info};
 
 use self::health::Health;
+pub(crate) use self::ingestor::to_feed_message;
 pub(crate) use self::listen::DEFAULT_MQTT_PORT;
-use self::metrics::Families;
-use self::post::{Post, client_id};
-pub(crate) use self::reception::incoming;
+use self::metrics::MetricFamilies;
+pub(crate) use self::replay_dashboard::ReplayDashboard;
 pub(crate) use self::resume::stored_twin;
-pub(crate) use self::show::Show;
-pub(crate) use self::signals::{hang_ups, reload_on, stop_on_signal};
+use self::service::{PlantService, client_id};
+pub(crate) use self::signals::{listen_for_sighup, reload_on_sighup, stop_on_signal};
 use self::telemetry::Telemetry;
 use crate::error::{Error, Result};
 use crate::mqtt::{Broker, EmbeddedBroker, Login};
 use crate::plant::Plant;
-use crate::plant::hookup::{Hookup, either};
-use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME, Secret};
-use crate::store::{Address, Store};
+use crate::plant::connections::{ConnectionSettings, flag_or_setting};
+use crate::secret::{MQTT_PASSWORD_VAR, MQTT_USERNAME_VAR, Secret};
+use crate::store::{Store, StoreAddress};
 use crate::{contract, web};
 
 /// The daemon's command-line options. Each one overrides the matching setting in the plant files.
-pub(crate) struct Options {
+pub(crate) struct DaemonOptions {
     pub broker: Option<String>,
     pub mqtt_listen: Option<String>,
     pub ws_listen: Option<String>,
@@ -64,11 +64,11 @@ pub(crate) struct Options {
 
 /// A daemon that has bound its ports and opened its stores, but takes in no events until [`Self::run`].
 pub(crate) struct Daemon {
-    pub posts: Vec<Arc<Post>>,
-    pub http: SocketAddr,
+    pub services: Vec<Arc<PlantService>>,
+    pub http_address: SocketAddr,
     /// The embedded broker's address for MQTT over WebSocket.
-    pub ws: Option<SocketAddr>,
-    pub demo: Option<web::demo::Desk>,
+    pub ws_address: Option<SocketAddr>,
+    pub demo: Option<web::demo::DemoControls>,
     listener: TcpListener,
     token: Option<Secret>,
     registry: Registry,
@@ -77,17 +77,18 @@ pub(crate) struct Daemon {
 }
 
 /// Checks that the addresses in a plant file parse, without reading the files or secrets that go with them.
-pub(crate) fn check(plant: &Plant) -> Result<()> {
-    let Hookup { mqtt_url, mqtt_listen, mqtt_ws_listen, store_url, http_listen, .. } = &plant.settings.hookup;
-    either(None, mqtt_url.as_ref(), Broker::parse)?;
-    either(None, store_url.as_ref(), Address::parse)?;
-    either(None, mqtt_listen.as_ref(), listen::address)?;
-    either(None, mqtt_ws_listen.as_ref(), listen::address)?;
-    either(None, http_listen.as_ref(), listen::address).map(drop)
+pub(crate) fn check_addresses(plant: &Plant) -> Result<()> {
+    let ConnectionSettings { mqtt_url, mqtt_listen, mqtt_ws_listen, store_url, http_listen, .. } =
+        &plant.settings.connections;
+    flag_or_setting(None, mqtt_url.as_ref(), Broker::parse)?;
+    flag_or_setting(None, store_url.as_ref(), StoreAddress::parse)?;
+    flag_or_setting(None, mqtt_listen.as_ref(), listen::parse_address)?;
+    flag_or_setting(None, mqtt_ws_listen.as_ref(), listen::parse_address)?;
+    flag_or_setting(None, http_listen.as_ref(), listen::parse_address).map(drop)
 }
 
 /// Fails if two plants have the same name or would use the same MQTT client id.
-fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
+fn check_distinct_ids(plants: &[Arc<Plant>]) -> Result<()> {
     for (i, plant) in plants.iter().enumerate() {
         let ids = |plant: &Plant| [client_id(plant), client_id(plant) + "-out"];
         if plants[..i].iter().any(|other| other.name == plant.name) {
@@ -100,31 +101,32 @@ fn check_distinct(plants: &[Arc<Plant>]) -> Result<()> {
 }
 
 impl Daemon {
-    pub async fn open(plants: &[Arc<Plant>], options: &Options) -> Result<Self> {
-        check_distinct(plants)?;
-        let site = listen::Http::of(plants, options.listen.as_deref())?;
+    pub async fn open(plants: &[Arc<Plant>], options: &DaemonOptions) -> Result<Self> {
+        check_distinct_ids(plants)?;
+        let site = listen::HttpSettings::of(plants, options.listen.as_deref())?;
         // For each plant: its store's address, and `Ok` with an external broker or `Err` with its login to the embedded
         // one.
         let mut ends = Vec::new();
         for plant in plants {
-            let hookup = &plant.settings.hookup;
+            let hookup = &plant.settings.connections;
             let url = hookup.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none());
-            let broker = match either(options.broker.as_deref(), url, Broker::parse)? {
-                Some(broker) => Ok(broker.with_access(hookup)?),
+            let broker = match flag_or_setting(options.broker.as_deref(), url, Broker::parse)? {
+                Some(broker) => Ok(broker.with_credentials(hookup)?),
                 None => Err(Login::find(hookup)?),
             };
-            ends.push((Address::of(plant, options.store.as_deref())?, broker));
+            ends.push((StoreAddress::of(plant, options.store.as_deref())?, broker));
         }
         let logins: Vec<Login> = ends.iter().filter_map(|(_, broker)| broker.clone().err()?).collect();
-        let mqtt_address = listen::shared(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
+        let mqtt_address =
+            listen::shared_address(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
         let mut mqtt_address = mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into());
-        let ws_address = listen::shared(options.ws_listen.as_deref(), plants, |hookup| &hookup.mqtt_ws_listen)?;
+        let ws_address = listen::shared_address(options.ws_listen.as_deref(), plants, |hookup| &hookup.mqtt_ws_listen)?;
         let is_needed = ends.iter().any(|(_, broker)| broker.is_err());
         if is_needed {
             let is_guarded = !logins.is_empty() && logins.iter().all(|login| !login.password.reveal().is_empty());
-            let remedy = format!("set {MQTT_USERNAME} and {MQTT_PASSWORD}");
+            let remedy = format!("set {MQTT_USERNAME_VAR} and {MQTT_PASSWORD_VAR}");
             for address in [mqtt_address].into_iter().chain(ws_address) {
-                listen::check_guard("the embedded broker", address, is_guarded, &remedy)?;
+                listen::check_exposure("the embedded broker", address, is_guarded, &remedy)?;
             }
         }
 
@@ -137,29 +139,40 @@ impl Daemon {
         let embedded =
             if is_needed { Some(EmbeddedBroker::start(mqtt_address, ws_address, logins).await?) } else { None };
         mqtt_address = embedded.as_ref().map_or(mqtt_address, |embedded| embedded.address);
-        let (families, registry) = Families::new();
-        let posts = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| Post {
+        let (families, registry) = MetricFamilies::new();
+        let posts = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| PlantService {
             plant: watch::Sender::new(plant.clone()),
-            is_embedded: broker.is_err(),
+            has_embedded_broker: broker.is_err(),
             broker: broker.unwrap_or_else(|login| Broker::local(mqtt_address, login.or(any_login.clone()))),
             store,
             telemetry: Arc::new(Telemetry {
                 health: Health::new(),
-                metrics: families.of(&plant.name),
-                dashboard: web::Board::new(plant.clone()),
+                metrics: families.for_plant(&plant.name),
+                dashboard: web::DashboardCache::new(plant.clone()),
             }),
             scoreboard: watch::Sender::new(None),
         });
         let (posts, ws) = (posts.map(Arc::new).collect(), embedded.as_ref().and_then(|embedded| embedded.ws_address));
-        Ok(Self { posts, http, ws, demo: None, listener, token: site.token, registry, _embedded: embedded })
+        Ok(Self {
+            services: posts,
+            http_address: http,
+            ws_address: ws,
+            demo: None,
+            listener,
+            token: site.token,
+            registry,
+            _embedded: embedded,
+        })
     }
 
     /// Serves all plants and HTTP until `stop` is cancelled, or until one plant fails for good.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { posts, http, ws, demo, listener, token, registry, _embedded } = self;
+        let Self { services: posts, http_address: http, ws_address: ws, demo, listener, token, registry, _embedded } =
+            self;
         let mut running = JoinSet::new();
         for post in &posts {
-            let (name, role) = (&post.plant.borrow().name, if post.is_embedded { "embedded broker" } else { "broker" });
+            let (name, role) =
+                (&post.plant.borrow().name, if post.has_embedded_broker { "embedded broker" } else { "broker" });
             info!("plant `{name}`: {role} {}, store {}, dashboard at http://{http}/", post.broker, post.store.name);
             let span = if posts.len() > 1 { error_span!("plant", name = %name) } else { Span::none() };
             running.spawn(post.clone().run(stop.clone()).instrument(span));
@@ -173,8 +186,8 @@ impl Daemon {
             }
             outcome
         };
-        let twins = posts.into_iter().map(|post| post as Arc<dyn web::Served>).collect();
-        let view = web::View { twins, metrics: registry, token, documents: contract::document, demo };
+        let twins = posts.into_iter().map(|post| post as Arc<dyn web::ServedPlant>).collect();
+        let view = web::ServerConfig { plants: twins, metrics: registry, token, documents: contract::document, demo };
         tokio::select! {
             outcome = all_end => outcome,
             outcome = web::serve(listener, view) => outcome,

@@ -9,40 +9,40 @@ use crate::mqtt::Message;
 
 /// How many receipts are kept: half the range of packet ids, so that a receipt is gone before a broker that counts up
 /// reuses its id.
-pub(super) const RECENT: usize = 32_768;
+pub(super) const MAX_RECEIPTS: usize = 32_768;
 
 /// The receipts of the latest messages. A receipt is a hash of a message, with the packet id in its low 16 bits.
 #[derive(Default)]
-pub(super) struct Receipts {
+pub(super) struct RecentReceipts {
     order: VecDeque<u64>,
     /// For each packet id: its latest receipt, and how many receipts in `order` have that id.
-    last: HashMap<u16, (u64, usize)>,
+    latest_by_packet_id: HashMap<u16, (u64, usize)>,
 }
 
 /// A message's receipt, or None at QoS 0, which is never redelivered. The hash includes `session`, as packet ids start
 /// afresh in each.
-pub(super) fn receipt(message: &Message, session: u64) -> Option<u64> {
+pub(super) fn receipt_of(message: &Message, session: u64) -> Option<u64> {
     let packet_id = message.packet_id()?;
     let parts = [&session.to_be_bytes(), message.topic().as_bytes(), &[0], message.payload()];
-    Some(crate::text::stable_hash_of(parts.into_iter().flatten().copied()) & !0xffff | u64::from(packet_id))
+    Some(crate::text::stable_hash_bytes(parts.into_iter().flatten().copied()) & !0xffff | u64::from(packet_id))
 }
 
-impl Receipts {
-    pub fn has(&self, receipt: u64) -> bool {
-        self.last.get(&(receipt as u16)).is_some_and(|&(last, _)| last == receipt)
+impl RecentReceipts {
+    pub fn contains(&self, receipt: u64) -> bool {
+        self.latest_by_packet_id.get(&(receipt as u16)).is_some_and(|&(last, _)| last == receipt)
     }
 
     pub fn add(&mut self, receipt: u64) {
-        let (last, count) = self.last.entry(receipt as u16).or_default();
+        let (last, count) = self.latest_by_packet_id.entry(receipt as u16).or_default();
         (*last, *count) = (receipt, *count + 1);
         self.order.push_back(receipt);
-        if self.order.len() > RECENT
+        if self.order.len() > MAX_RECEIPTS
             && let Some(oldest) = self.order.pop_front()
-            && let Some((_, count)) = self.last.get_mut(&(oldest as u16))
+            && let Some((_, count)) = self.latest_by_packet_id.get_mut(&(oldest as u16))
         {
             *count -= 1;
             if *count == 0 {
-                self.last.remove(&(oldest as u16));
+                self.latest_by_packet_id.remove(&(oldest as u16));
             }
         }
     }

@@ -8,22 +8,22 @@ use tracing::{info, warn};
 use crate::error::Result;
 use crate::event::Event;
 use crate::plant::Plant;
-use crate::store::{History, Period, Rows, Store};
-use crate::text::counted;
+use crate::store::{Period, RowKind, Store, StoredHistory};
+use crate::text::format_count;
 use crate::time::Time;
-use crate::twin::{MigratedSnapshot, Twin, Unfit};
+use crate::twin::{IncompatibleSnapshot, MigratedSnapshot, Twin};
 
 /// A rebuild replays this last stretch of the history with the surfaces' own models, and the rest with surrogates.
-const EXACT_S: f64 = 600.0;
+const FINE_REPLAY_S: f64 = 600.0;
 /// The most rows in a history that is short enough to replay whole in moments.
 const SHORT_HISTORY_ROWS: i64 = 100_000;
 /// The longest span of a history that is short enough to replay whole in moments.
 const SHORT_HISTORY_S: f64 = 3.0 * 86_400.0;
 
-pub(super) struct Resumed {
+pub(super) struct ResumedTwin {
     pub twin: Twin,
     /// The number of events since the stored snapshot, plus one if that snapshot could not be restored as it was.
-    pub unsaved: usize,
+    pub rows_since_snapshot: usize,
 }
 
 /// Rebuilds the twin from a store, as of now or as of `at`. A daemon may be writing to the store meanwhile.
@@ -36,24 +36,24 @@ pub(crate) async fn stored_twin(plant: &Plant, url: Option<&str>, at: Option<Tim
 
 /// Counts the replayed events that the twin accepts, and those that no longer fit the plant file.
 #[derive(Default)]
-struct Tally {
+struct ReplayCounts {
     replayed: usize,
-    unfit: usize,
+    incompatible: usize,
 }
 
-impl Tally {
+impl ReplayCounts {
     fn replay(&mut self, twin: &mut Twin, json: &str, until: Option<Time>) {
         match Event::from_json(&serde_json::from_str(json).unwrap_or_default(), twin.plant(), None) {
             Ok(event) if until.is_some_and(|until| event.time > until) => {}
-            Ok(event) => self.replayed += usize::from(twin.accept(event).cause().is_none()),
-            Err(_) => self.unfit += 1,
+            Ok(event) => self.replayed += usize::from(twin.accept(event).rejection_cause().is_none()),
+            Err(_) => self.incompatible += 1,
         }
     }
 }
 
 /// Restores the snapshot, or migrates or discards one that does not fit, and replays the events after it up to `until`.
-pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<Resumed> {
-    let (history, mut tally, mut is_saved) = (store.history().await?, Tally::default(), true);
+pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time>) -> Result<ResumedTwin> {
+    let (history, mut tally, mut is_saved) = (store.history().await?, ReplayCounts::default(), true);
     let restored = match store
         .snapshot()
         .await?
@@ -61,17 +61,17 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
     {
         None => None,
         Some((seq, Ok(twin))) => Some((twin, seq)),
-        Some((seq, Err(Unfit { why, migrated }))) => {
+        Some((seq, Err(IncompatibleSnapshot { reason: why, migrated }))) => {
             is_saved = false;
             match migrated {
-                Some(migrated) if !is_short(store, history.as_ref()).await? => {
+                Some(migrated) if !is_history_short(store, history.as_ref()).await? => {
                     info!("{why}, so as much of the state is kept as still applies");
-                    for field in &migrated.unreadable {
+                    for field in &migrated.unreadable_fields {
                         warn!("the snapshot's {field} cannot be read, and starts afresh");
                     }
-                    Some((inherit(*migrated, store, seq, &mut tally).await?, seq))
+                    Some((finish_migration(*migrated, store, seq, &mut tally).await?, seq))
                 }
-                None if !history.as_ref().is_some_and(|history| history.is_whole) => {
+                None if !history.as_ref().is_some_and(|history| history.is_complete) => {
                     warn!("{why}, and older events have been pruned, so what was learned from those is lost");
                     None
                 }
@@ -87,7 +87,7 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
     let (mut twin, mut seq) = restored.unwrap_or_else(|| {
         let mut twin = Twin::new(plant.clone());
         if let Some(&newest) = history.as_ref().map(|history| history.period.end()) {
-            twin.hurry_until(until.map_or(newest, |until| until.min(newest)).plus(-EXACT_S));
+            twin.use_surrogates_until(until.map_or(newest, |until| until.min(newest)).plus(-FINE_REPLAY_S));
         }
         (twin, 0)
     });
@@ -98,36 +98,42 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
         // With surfaces a page takes seconds, and the plant's lease must be renewed meanwhile.
         block_in_place(|| {
             for (_, received_us, json) in page {
-                twin.follow_clock(Time::from_unix_micros(received_us));
+                twin.follow_clock_rollback(Time::from_unix_micros(received_us));
                 tally.replay(&mut twin, &json, until);
             }
         });
     }
     block_in_place(|| twin.revision());
-    if tally.unfit > 0 {
-        let unfit = counted(tally.unfit, "stored event");
+    if tally.incompatible > 0 {
+        let unfit = format_count(tally.incompatible, "stored event");
         warn!("left out {unfit} that the plant file no longer fits; they stay in the store");
     }
     if let Some(newest) = twin.newest() {
-        info!("resumed at {newest} from {from}{}", counted(tally.replayed, "stored event"));
+        info!("resumed at {newest} from {from}{}", format_count(tally.replayed, "stored event"));
     }
-    Ok(Resumed { twin, unsaved: tally.replayed + usize::from(!is_saved) })
+    Ok(ResumedTwin { twin, rows_since_snapshot: tally.replayed + usize::from(!is_saved) })
 }
 
 /// Whether the stored history is complete, and short enough to replay in place of migrating a snapshot.
-async fn is_short(store: &Store, history: Option<&History>) -> Result<bool> {
-    let is_brief =
-        |History { period, is_whole }: &History| *is_whole && period.end().since(*period.start()) <= SHORT_HISTORY_S;
+async fn is_history_short(store: &Store, history: Option<&StoredHistory>) -> Result<bool> {
+    let is_brief = |StoredHistory { period, is_complete: is_whole }: &StoredHistory| {
+        *is_whole && period.end().since(*period.start()) <= SHORT_HISTORY_S
+    };
     Ok(history.is_some_and(is_brief) && !store.has_more_rows_than(SHORT_HISTORY_ROWS).await?)
 }
 
 /// Completes a migrated twin by replaying its recent events, up to the row `seq` that its snapshot included.
-async fn inherit(mut migrated: MigratedSnapshot, store: &Store, seq: i64, tally: &mut Tally) -> Result<Twin> {
+async fn finish_migration(
+    mut migrated: MigratedSnapshot,
+    store: &Store,
+    seq: i64,
+    tally: &mut ReplayCounts,
+) -> Result<Twin> {
     let period = Period { from: Some(migrated.from.plus(1e-6)), to: Some(migrated.to) };
     let events = match migrated.events.take() {
         Some(events) => events,
-        None => store.collect(Rows::Events, period, seq).await?,
+        None => store.collect_rows(RowKind::Events, period, seq).await?,
     };
     block_in_place(|| events.iter().for_each(|json| tally.replay(&mut migrated.twin, json, None)));
-    Ok(migrated.finish())
+    Ok(migrated.into_twin())
 }

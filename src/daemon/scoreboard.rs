@@ -19,7 +19,7 @@ pub(super) struct Scoreboard {
 
 impl Scoreboard {
     pub async fn resume(plant: &Arc<Plant>, store: &Store) -> Result<Self> {
-        let stored = store.tally().await?.and_then(|json| {
+        let stored = store.score_state().await?.and_then(|json| {
             Scorer::resume(plant, &json)
                 .inspect_err(|error| warn!("the stored score is damaged ({error}), so scoring starts afresh"))
                 .ok()
@@ -36,12 +36,12 @@ impl Scoreboard {
         self.scorer().scores(&self.plant)
     }
 
-    pub fn set_back(&self, by_s: f64) {
+    pub fn roll_back(&self, by_s: f64) {
         self.scorer().roll_back(by_s);
     }
 
     pub async fn save(&self, store: &Store) -> Result<()> {
         let json = serde_json::to_string(&*self.scorer()).expect("a score has only string keys");
-        store.save_tally(&json).await
+        store.save_score_state(&json).await
     }
 }

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
-use super::post::Post;
+use super::service::PlantService;
 use crate::error::{Error, Result};
 use crate::plant::Plant;
 
@@ -39,7 +39,7 @@ pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
 }
 
 /// Returns a channel that gets an item for each SIGHUP. That signal then no longer ends the process.
-pub(crate) fn hang_ups() -> Result<mpsc::Receiver<()>> {
+pub(crate) fn listen_for_sighup() -> Result<mpsc::Receiver<()>> {
     let (_sender, hang_ups) = mpsc::channel(1);
     #[cfg(unix)]
     {
@@ -55,13 +55,13 @@ pub(crate) fn hang_ups() -> Result<mpsc::Receiver<()>> {
 }
 
 /// Reloads each plant's file at each SIGHUP. The old version keeps running during the load, and if the load fails.
-pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(PathBuf, Arc<Post>)>) {
+pub(crate) async fn reload_on_sighup(mut hang_ups: mpsc::Receiver<()>, files: Vec<(PathBuf, Arc<PlantService>)>) {
     while hang_ups.recv().await.is_some() {
         for (path, post) in &files {
             let (old, name, path) = (post.plant.borrow().clone(), path.display(), path.clone());
             info!("reading {name} again");
             let loaded = tokio::task::spawn_blocking(move || Plant::load(path)).await.map_err(Error::failure).flatten();
-            match loaded.and_then(|new| super::check(&new).map(|()| new)) {
+            match loaded.and_then(|new| super::check_addresses(&new).map(|()| new)) {
                 Err(cause) => error!("{name} is refused, and the old one runs on: {cause}"),
                 Ok(new) if new.name != old.name => {
                     error!(
@@ -69,10 +69,10 @@ pub(crate) async fn reload_on(mut hang_ups: mpsc::Receiver<()>, files: Vec<(Path
                     )
                 }
                 Ok(mut new) => {
-                    new.notes.iter().for_each(|note| warn!("{note}"));
-                    if new.settings.hookup != old.settings.hookup {
+                    new.warnings.iter().for_each(|note| warn!("{note}"));
+                    if new.settings.connections != old.settings.connections {
                         warn!("{name}: a changed address, login or file in [mqtt], [store] or [http] needs a restart");
-                        new.settings.hookup = old.settings.hookup.clone();
+                        new.settings.connections = old.settings.connections.clone();
                     }
                     post.plant.send_replace(Arc::new(new));
                 }

@@ -1,12 +1,12 @@
 //! Where the tasks of one plant report, and where the HTTP server reads their reports.
 
 use super::health::Health;
-use super::metrics::Metrics;
+use super::metrics::PlantMetrics;
 use crate::web;
 
 /// What a plant shows to the outside. The intake and the forecaster both write to it.
 pub(super) struct Telemetry {
     pub health: Health,
-    pub metrics: Metrics,
-    pub dashboard: web::Board,
+    pub metrics: PlantMetrics,
+    pub dashboard: web::DashboardCache,
 }

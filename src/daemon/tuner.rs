@@ -4,44 +4,44 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tracing::{debug, warn};
 
-use crate::advice::tune::{Rules, Tuned, calls_for_rule, tune};
+use crate::advice::tune::{RuleCache, TunedRule, needs_release_rule, tune_release_rule};
 use crate::plant::Plant;
-use crate::sim::scenario::basis::LongRunParameters;
+use crate::sim::scenario::long_run::LongRunParameters;
 
 #[derive(Clone)]
-pub(super) struct Tuner {
+pub(super) struct BackgroundTuner {
     plant: Arc<Plant>,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<TunerState>>,
 }
 
 #[derive(Default)]
-struct State {
-    rules: Rules,
+struct TunerState {
+    rules: RuleCache,
     /// The rule last in use, which serves until a new one is ready.
-    last: Tuned,
+    last_rule: TunedRule,
     is_tuning: bool,
 }
 
-impl Tuner {
+impl BackgroundTuner {
     /// Blocks until the rule for the given parameters is tuned, so that the first forecast has it.
     pub fn new(plant: Arc<Plant>, basis: &LongRunParameters) -> Self {
-        let mut state = State::default();
-        state.last = state.rules.find_or_tune(&plant, basis);
+        let mut state = TunerState::default();
+        state.last_rule = state.rules.find_or_tune(&plant, basis);
         Self { plant, state: Arc::new(Mutex::new(state)) }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, TunerState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The rule for these parameters, or the last rule while that one is tuned in the background. One rule is tuned at
     /// a time; a later forecast starts the next.
-    pub fn rule(&self, basis: &LongRunParameters) -> Tuned {
+    pub fn rule(&self, basis: &LongRunParameters) -> TunedRule {
         let mut state = self.state();
-        if !calls_for_rule(&self.plant, basis) {
+        if !needs_release_rule(&self.plant, basis) {
             return None;
         } else if let Some(rule) = state.rules.find(basis) {
-            state.last = rule;
+            state.last_rule = rule;
         } else if !state.is_tuning {
             let (tuner, basis) = (self.clone(), basis.clone());
             // Tuning gets its own thread pool: on the shared one, a forecast would queue behind whole trials.
@@ -53,14 +53,14 @@ impl Tuner {
                 Err(error) => warn!("the advice cannot be tuned for the line's new rates: {error}"),
             }
         }
-        state.last.clone()
+        state.last_rule.clone()
     }
 
     fn tune(&self, basis: LongRunParameters) {
-        let rule = tune(&self.plant, &basis);
+        let rule = tune_release_rule(&self.plant, &basis);
         debug!("the advice is tuned for the line's new rates");
         let mut state = self.state();
-        state.rules.keep(basis, rule);
+        state.rules.insert(basis, rule);
         state.is_tuning = false;
     }
 }
@@ -82,14 +82,17 @@ mod tests {
              sink out",
         ));
         let mut basis = LongRunParameters::of(&scenario::from_plant(&plant));
-        let tuner = Tuner::new(plant.clone(), &basis);
+        let tuner = BackgroundTuner::new(plant.clone(), &basis);
         let old = tuner.rule(&basis).unwrap();
         basis.0[3].0 = 8.0;
         assert!(Arc::ptr_eq(&tuner.rule(&basis).unwrap(), &old));
         while tuner.state().is_tuning {
             std::thread::yield_now();
         }
-        let saves = tuner.rule(&basis).unwrap().saves_queued;
-        assert!(saves == tune(&plant, &basis).unwrap().saves_queued && saves != old.saves_queued);
+        let saves = tuner.rule(&basis).unwrap().queueing_saved_share;
+        assert!(
+            saves == tune_release_rule(&plant, &basis).unwrap().queueing_saved_share
+                && saves != old.queueing_saved_share
+        );
     }
 }

@@ -11,12 +11,12 @@ use crate::time::Time;
 
 /// The fields of an event. Gateways often quote numbers or send `null` for "none"; both are fine.
 #[derive(Clone, Copy)]
-pub(crate) enum Fields<'a> {
+pub(crate) enum EventFields<'a> {
     Object(&'a Map<String, Value>),
     List(&'a [(&'a str, Value)]),
 }
 
-impl<'a> Fields<'a> {
+impl<'a> EventFields<'a> {
     /// Looks up a field; in a JSON object, letter case is ignored. With so few keys, a linear search beats hashing.
     pub(super) fn get(self, key: &str) -> Option<&'a Value> {
         match self {
@@ -36,12 +36,12 @@ impl<'a> Fields<'a> {
     }
 
     /// Reads free text that is stored with the event. Removes NUL, which PLCs pad text with and Postgres cannot store.
-    pub(super) fn label(self, key: &str) -> Result<Option<String>, String> {
+    pub(super) fn free_text(self, key: &str) -> Result<Option<String>, String> {
         Ok(self.text(key)?.map(|text| text.replace('\0', "")).filter(|text| !text.is_empty()))
     }
 
     /// Returns the index of the field's value in `choices`.
-    pub(super) fn choice(self, key: &str, choices: &[&str]) -> Result<usize, String> {
+    pub(super) fn choice_index(self, key: &str, choices: &[&str]) -> Result<usize, String> {
         let text = self.text(key)?.ok_or_else(|| format!("`{key}` is missing; use one of {}", choices.join(", ")))?;
         let place = choices.iter().position(|choice| choice.eq_ignore_ascii_case(text.trim()));
         place.ok_or_else(|| format!("unknown {key} {}; use one of {}", quote(&text), choices.join(", ")))
@@ -51,7 +51,7 @@ impl<'a> Fields<'a> {
         self.text(key)?.map(|text| text.parse().map_err(|error| format!("`{key}`: {error}"))).transpose()
     }
 
-    pub(super) fn amount(self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
+    pub(super) fn quantity(self, key: &str, dimension: Dimension) -> Result<Option<f64>, String> {
         let amount = match self.get(key).and_then(Value::as_f64) {
             Some(amount) => Some(amount),
             None => {
@@ -79,7 +79,7 @@ impl<'a> Fields<'a> {
     }
 
     pub(super) fn flag(self, key: &str) -> Result<bool, String> {
-        Ok(self.choice(key, &["false", "true", "0", "1", "no", "yes", "off", "on"])? % 2 == 1)
+        Ok(self.choice_index(key, &["false", "true", "0", "1", "no", "yes", "off", "on"])? % 2 == 1)
     }
 
     pub(super) fn maintenance(self) -> Result<Report, String> {

@@ -11,12 +11,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub(crate) use self::fields::Fields;
-pub(crate) use self::frame::{Frame, Part};
+pub(crate) use self::fields::EventFields;
+pub(crate) use self::frame::{CameraFrame, DetectedPart};
 use crate::model::is_limited;
 use crate::plant::units::Dimension;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::text::number;
+use crate::text::format_number;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 
@@ -98,7 +98,7 @@ pub(crate) enum Report {
         at_m: f64,
         covered: bool,
     },
-    Tracks(Arc<Frame>),
+    Tracks(Arc<CameraFrame>),
     /// A planned maintenance window. Without an `end`, the window with this `start` is cancelled.
     Maintenance {
         start: Time,
@@ -107,14 +107,15 @@ pub(crate) enum Report {
     /// Whether the element's events get through: all of them, or those of one type.
     Feed {
         online: bool,
-        of: Option<Type>,
+        of: Option<EventType>,
     },
 }
 
 /// The types of event, in the order in which they apply at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename_all = "lowercase", description = "A type of event.")]
-pub(crate) enum Type {
+#[schemars(rename = "Type")]
+pub(crate) enum EventType {
     Count,
     Feed,
     Level,
@@ -125,7 +126,7 @@ pub(crate) enum Type {
     Tracks,
 }
 
-impl Type {
+impl EventType {
     const ALL: [Self; 8] =
         [Self::Count, Self::Feed, Self::Level, Self::Maintenance, Self::Rate, Self::Sensor, Self::State, Self::Tracks];
     const NAMES: [&str; 8] = ["count", "feed", "level", "maintenance", "rate", "sensor", "state", "tracks"];
@@ -143,48 +144,49 @@ pub(crate) enum Count {
 }
 
 impl Report {
-    pub fn kind(&self) -> Type {
+    pub fn kind(&self) -> EventType {
         match self {
-            Self::State { .. } => Type::State,
-            Self::Count(_) => Type::Count,
-            Self::Rate(_) => Type::Rate,
-            Self::Level(_) => Type::Level,
-            Self::Sensor { .. } => Type::Sensor,
-            Self::Tracks(_) => Type::Tracks,
-            Self::Maintenance { .. } => Type::Maintenance,
-            Self::Feed { .. } => Type::Feed,
+            Self::State { .. } => EventType::State,
+            Self::Count(_) => EventType::Count,
+            Self::Rate(_) => EventType::Rate,
+            Self::Level(_) => EventType::Level,
+            Self::Sensor { .. } => EventType::Sensor,
+            Self::Tracks(_) => EventType::Tracks,
+            Self::Maintenance { .. } => EventType::Maintenance,
+            Self::Feed { .. } => EventType::Feed,
         }
     }
 }
 
 /// The most events or other items in one message.
-const MAX_ITEMS: usize = 50_000;
+const MAX_MESSAGE_ITEMS: usize = 50_000;
 /// The most JSON values in one message. Each value takes about a hundred bytes once it is parsed.
-const MAX_VALUES: usize = 500_000;
+const MAX_JSON_VALUES: usize = 500_000;
 
 /// Checks a message's number of items against the limit. The error is the reason to reject the message.
-pub(crate) fn check_items(count: usize) -> Result<(), String> {
+pub(crate) fn check_item_count(count: usize) -> Result<(), String> {
     match count {
-        ..=MAX_ITEMS => Ok(()),
-        _ => Err(format!("the message has {count} items, and the limit is {MAX_ITEMS}; send several")),
+        ..=MAX_MESSAGE_ITEMS => Ok(()),
+        _ => Err(format!("the message has {count} items, and the limit is {MAX_MESSAGE_ITEMS}; send several")),
     }
 }
 
 /// Parses a payload into its items: the elements of a JSON array, or else the single value.
 pub(crate) fn split_message(payload: &[u8]) -> Result<Vec<Value>, String> {
     match parse_json(payload)? {
-        Value::Array(items) => check_items(items.len()).map(|()| items),
+        Value::Array(items) => check_item_count(items.len()).map(|()| items),
         json => Ok(vec![json]),
     }
 }
 
 /// Parses a JSON payload, within the limit on its number of values. The error is the reason to reject it.
 pub(crate) fn parse_json(payload: &[u8]) -> Result<Value, String> {
-    if payload.len() > MAX_VALUES && payload.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_VALUES {
-        return Err(format!("the message has over {MAX_VALUES} JSON values, which is the limit; send several"));
+    if payload.len() > MAX_JSON_VALUES && payload.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_JSON_VALUES
+    {
+        return Err(format!("the message has over {MAX_JSON_VALUES} JSON values, which is the limit; send several"));
     }
     serde_json::from_slice(payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload)).map_err(|error| {
-        match stumbles_on_nan(payload, &error) {
+        match is_nan_error(payload, &error) {
             true => "not valid JSON: NaN and Infinity are no numbers in it".to_owned(),
             false if error.to_string().starts_with("recursion limit") => {
                 "the JSON is nested over 127 levels deep, which is the limit".to_owned()
@@ -194,7 +196,7 @@ pub(crate) fn parse_json(payload: &[u8]) -> Result<Value, String> {
     })
 }
 
-fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
+fn is_nan_error(payload: &[u8], error: &serde_json::Error) -> bool {
     let line = payload.split(|&byte| byte == b'\n').nth(error.line().saturating_sub(1)).unwrap_or_default();
     let rest = line.get(error.column().saturating_sub(2)..).unwrap_or_default();
     rest[..rest.len().min(5)].to_ascii_lowercase().windows(3).any(|word| word == b"nan" || word == b"inf")
@@ -203,43 +205,49 @@ fn stumbles_on_nan(payload: &[u8], error: &serde_json::Error) -> bool {
 impl Event {
     /// Reads one event, which gets the time `received` if it has none. The error is the reason to reject the event.
     pub fn from_json(json: &Value, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
-        Self::from_fields(Fields::Object(json.as_object().ok_or("an event must be a JSON object")?), plant, received)
+        Self::from_fields(
+            EventFields::Object(json.as_object().ok_or("an event must be a JSON object")?),
+            plant,
+            received,
+        )
     }
 
-    pub fn from_fields(fields: Fields, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
+    pub fn from_fields(fields: EventFields, plant: &Plant, received: Option<Time>) -> Result<Self, String> {
         let element = plant.find(&fields.text("element")?.ok_or("`element` is missing")?)?;
         let time = fields.time("time")?.or(received).ok_or("`time` is missing")?;
-        let kind = |key: &str| fields.choice(key, &Type::NAMES).map(|place| Type::ALL[place]);
+        let kind = |key: &str| fields.choice_index(key, &EventType::NAMES).map(|place| EventType::ALL[place]);
         let report = match kind("type")? {
-            Type::State => Report::State {
-                state: State::ALL[fields.choice("state", &State::ALL.map(State::name))?],
+            EventType::State => Report::State {
+                state: State::ALL[fields.choice_index("state", &State::ALL.map(State::name))?],
                 until: fields.time("until")?,
             },
-            Type::Count => match (fields.amount("total", Dimension::Parts)?, fields.amount("add", Dimension::Parts)?) {
-                (Some(total), None) => Report::Count(Count::Total(total)),
-                (None, Some(add)) => Report::Count(Count::Add(add)),
-                _ => return Err("a count needs either `total` or `add`".to_owned()),
-            },
-            Type::Rate => Report::Rate(fields.amount("rate", Dimension::Rate)?.ok_or("`rate` is missing")?),
-            Type::Level => Report::Level(fields.amount("parts", Dimension::Parts)?.ok_or("`parts` is missing")?),
-            Type::Maintenance => fields.maintenance()?,
-            Type::Sensor => Report::Sensor {
-                at_m: fields.amount("at", Dimension::Length)?.ok_or("`at` is missing")?,
+            EventType::Count => {
+                match (fields.quantity("total", Dimension::Parts)?, fields.quantity("add", Dimension::Parts)?) {
+                    (Some(total), None) => Report::Count(Count::Total(total)),
+                    (None, Some(add)) => Report::Count(Count::Add(add)),
+                    _ => return Err("a count needs either `total` or `add`".to_owned()),
+                }
+            }
+            EventType::Rate => Report::Rate(fields.quantity("rate", Dimension::Rate)?.ok_or("`rate` is missing")?),
+            EventType::Level => Report::Level(fields.quantity("parts", Dimension::Parts)?.ok_or("`parts` is missing")?),
+            EventType::Maintenance => fields.maintenance()?,
+            EventType::Sensor => Report::Sensor {
+                at_m: fields.quantity("at", Dimension::Length)?.ok_or("`at` is missing")?,
                 covered: fields.flag("covered")?,
             },
-            Type::Feed => {
+            EventType::Feed => {
                 Report::Feed { online: fields.flag("online")?, of: fields.text("of")?.map(|_| kind("of")).transpose()? }
             }
-            Type::Tracks => Report::Tracks(Arc::new(Frame::read(fields)?.checked(plant, element)?)),
+            EventType::Tracks => Report::Tracks(Arc::new(CameraFrame::from_fields(fields)?.checked(plant, element)?)),
         };
-        let event = Self { time, element, id: fields.label("id")?, report };
+        let event = Self { time, element, id: fields.free_text("id")?, report };
         event.check(plant).map(|()| event)
     }
 
     /// Checks that the event makes sense for its element, such as that a photo-eye lies within its conveyor.
     fn check(&self, plant: &Plant) -> Result<(), String> {
         /// Beyond this many times the plant file's value, a rate is surely in another unit.
-        const FASTEST: f64 = 20.0;
+        const MAX_RATE_FACTOR: f64 = 20.0;
         let element = &plant.elements[self.element];
         let (id, kind) = (&element.id, element.kind.name());
         let nominal = element.max_rate.unwrap_or(element.rate);
@@ -250,33 +258,35 @@ impl Event {
             Report::Rate(_) if element.kind == Kind::Buffer => Err(format!("buffer `{id}` has no rate")),
             Report::Rate(rate) if element.kind == Kind::Surface && rate > 3.0 * nominal => Err(format!(
                 "a rate of {}/s is over 3 times the top rate of surface `{id}`, whose belts would have to speed up as much",
-                number(rate)
+                format_number(rate)
             )),
-            Report::Sensor { .. } if element.kind == Kind::Surface || plant.link(self.element).rigid => Err(format!(
-                "the parts on {kind} `{id}` form no single queue for a photo-eye to measure; send a `level`"
-            )),
-            Report::Sensor { at_m, .. } => match plant.ground(self.element)?.high.x {
+            Report::Sensor { .. } if element.kind == Kind::Surface || plant.link(self.element).non_accumulating => Err(
+                format!("the parts on {kind} `{id}` form no single queue for a photo-eye to measure; send a `level`"),
+            ),
+            Report::Sensor { at_m, .. } => match plant.footprint(self.element)?.max_corner.x {
                 length_m if at_m > length_m => {
-                    Err(format!("`at` is beyond the end of `{id}`, which is {} m long", number(length_m)))
+                    Err(format!("`at` is beyond the end of `{id}`, which is {} m long", format_number(length_m)))
                 }
                 _ => Ok(()),
             },
-            Report::Rate(rate) if nominal > 0.0 && is_limited(nominal) && rate > FASTEST * nominal => Err(format!(
-                "a rate of {}/s is over {FASTEST} times that of `{id}` in the plant file; rates are parts per second",
-                number(rate)
-            )),
+            Report::Rate(rate) if nominal > 0.0 && is_limited(nominal) && rate > MAX_RATE_FACTOR * nominal => {
+                Err(format!(
+                    "a rate of {}/s is over {MAX_RATE_FACTOR} times that of `{id}` in the plant file; rates are parts per second",
+                    format_number(rate)
+                ))
+            }
             _ => Ok(()),
         }
     }
 
     /// Estimates the event's memory use, in multiples of an ordinary event. Only camera frames weigh more than 1.
-    pub fn weight(&self) -> usize {
+    pub fn memory_weight(&self) -> usize {
         if let Report::Tracks(frame) = &self.report { 2 + frame.parts.len() / 3 } else { 1 }
     }
 
     /// Whether this event is sure to add nothing to `ties`: the events with the same time, element and type, newest
     /// first. An `add` is never redundant, as two equal ones may well be two parts.
-    pub fn repeats<'a>(&self, mut ties: impl Iterator<Item = &'a Self>) -> bool {
+    pub fn is_redundant_after<'a>(&self, mut ties: impl Iterator<Item = &'a Self>) -> bool {
         let is_same = |other: &Self| other.report == self.report;
         let is_about_the_same = |other: &&Self| match (&self.report, &other.report) {
             (Report::Sensor { at_m, .. }, Report::Sensor { at_m: other_m, .. }) => at_m == other_m,
@@ -297,7 +307,7 @@ impl Event {
 
     /// Compares events in the order in which they apply: by time, then element id, then type. Callers break ties by
     /// arrival.
-    pub fn order(&self, other: &Self, plant: &Plant) -> Ordering {
+    pub fn apply_order(&self, other: &Self, plant: &Plant) -> Ordering {
         let key = |event: &Self| (plant.id(event.element), event.report.kind());
         self.time.cmp(&other.time).then_with(|| key(self).cmp(&key(other)))
     }
@@ -316,7 +326,7 @@ impl Event {
             Report::Rate(rate) => json["rate"] = plain(rate),
             Report::Level(parts) => json["parts"] = plain(parts),
             Report::Sensor { at_m, covered } => (json["at"], json["covered"]) = (plain(at_m), json!(covered)),
-            Report::Tracks(ref frame) => frame.write(&mut json),
+            Report::Tracks(ref frame) => frame.write_json(&mut json),
             Report::Feed { online, of } => {
                 json["online"] = json!(online);
                 of.inspect(|of| json["of"] = json!(of.name()));

@@ -4,7 +4,7 @@
 
 use schemars::JsonSchema;
 
-use super::{State, Type};
+use super::{EventType, State};
 use crate::plant::schema::Quantity;
 use crate::time::Time;
 
@@ -86,7 +86,7 @@ enum Report {
     /// Whether the element's events get through: all, or those `of` one type.
     Feed {
         online: bool,
-        of: Option<Type>,
+        of: Option<EventType>,
     },
 }
 

@@ -5,16 +5,16 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::dates::LEAST_EPOCH_S;
+use super::dates::MIN_EPOCH_S;
 use crate::plant::{ElementId, Plant};
-use crate::text::span;
+use crate::text::format_duration;
 use crate::time::Time;
 use crate::twin::LATE_WINDOW_S;
 
 /// A sender's clock may be this far ahead before its times are replaced by those of receipt.
-const TOLERATED_AHEAD_S: f64 = 10.0;
+const MAX_CLOCK_LEAD_S: f64 = 10.0;
 /// A clock error of more than this cannot be explained by a wrong time zone.
-const ZONES_S: f64 = 86_400.0;
+const MAX_ZONE_OFFSET_S: f64 = 86_400.0;
 
 /// Identifies a sender by its element and the plant file line of its feed. The line is 0 for events in Tailback's own
 /// format.
@@ -31,62 +31,62 @@ pub(super) enum Delivery {
 
 /// What is wrong with a sender's timestamps. With the first three faults, events get the time of receipt.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Fault {
+pub(super) enum ClockFault {
     Ahead,
     Behind,
     /// The timestamp cannot be parsed, or counts from the device's start.
     Unreadable,
     /// Events arrive long after their time, but the clock is not yet proved wrong. The events keep their times.
-    Old,
+    Delayed,
     /// The sender's timestamps ran backwards. The events keep their times.
     Backwards,
 }
 
 /// What is known of one sender's clock.
 #[derive(Clone, Copy, Debug)]
-struct Clock {
-    told: Time,
+struct SenderClock {
+    last_timestamp: Time,
     /// The clock's current lag in seconds, the time of receipt since which that lag has held, and for how many
     /// messages.
-    steady: (f64, Time, u32),
-    was_right: bool,
+    steady_lag: (f64, Time, u32),
+    was_ever_right: bool,
     is_wrong: bool,
 }
 
 /// Tracks the clocks of all senders, and the latest clock fault of each element.
 #[derive(Debug, Default)]
-pub(super) struct Clocks {
-    clocks: HashMap<Sender, Clock>,
-    faults: BTreeMap<ElementId, (Fault, Time)>,
+pub(super) struct ClockMonitor {
+    clocks: HashMap<Sender, SenderClock>,
+    faults: BTreeMap<ElementId, (ClockFault, Time)>,
     /// The time of the twin's newest event when this monitor was created.
-    resumed: Option<Time>,
+    newest_before_start: Option<Time>,
     first_receipt: Option<Time>,
-    newest: Option<Time>,
+    newest_event_time: Option<Time>,
 }
 
-impl Clocks {
+impl ClockMonitor {
     pub fn resume(newest: Option<Time>) -> Self {
-        Self { resumed: newest, newest, ..Self::default() }
+        Self { newest_before_start: newest, newest_event_time: newest, ..Self::default() }
     }
 
     pub fn note_event(&mut self, time: Time) {
-        self.newest = self.newest.max(Some(time));
+        self.newest_event_time = self.newest_event_time.max(Some(time));
     }
 
-    pub fn note_fault(&mut self, element: ElementId, fault: Fault, received: Time) {
+    pub fn note_fault(&mut self, element: ElementId, fault: ClockFault, received: Time) {
         self.faults.insert(element, (fault, received));
     }
 
     /// Whether a feed repeats its previous timestamp, which is by now old. Such a timestamp dates the last change or
     /// has frozen; either way the value holds at the time of receipt.
-    pub fn repeats(&self, sender: Sender, told: Time, received: Time) -> bool {
-        let is_same = self.clocks.get(&sender).is_some_and(|last| last.told == told && !last.is_wrong);
-        is_same && sender.1 != 0 && received.since(told) > TOLERATED_AHEAD_S
+    pub fn repeats_old_timestamp(&self, sender: Sender, told: Time, received: Time) -> bool {
+        let is_same = self.clocks.get(&sender).is_some_and(|last| last.last_timestamp == told && !last.is_wrong);
+        is_same && sender.1 != 0 && received.since(told) > MAX_CLOCK_LEAD_S
     }
 
     /// Updates the sender's clock state, and returns whether the time of receipt must replace `timestamp`. The error is
     /// the reason to reject the event.
-    pub fn overrules(
+    pub fn should_use_receipt_time(
         &mut self,
         sender: Sender,
         told: Time,
@@ -94,18 +94,19 @@ impl Clocks {
         delivery: Delivery,
     ) -> Result<bool, String> {
         let (lag_s, is_own, last) = (received.since(told), sender.1 == 0, self.clocks.get(&sender).copied());
-        if is_own && -lag_s > ZONES_S {
-            return Err(format!("its time is {} in the future; check the sender's clock", span(-lag_s)));
+        if is_own && -lag_s > MAX_ZONE_OFFSET_S {
+            return Err(format!("its time is {} in the future; check the sender's clock", format_duration(-lag_s)));
         }
         let listened_s = received.since(*self.first_receipt.get_or_insert(received));
-        let is_right = (-TOLERATED_AHEAD_S..=LATE_WINDOW_S).contains(&lag_s);
-        let is_uptime = told.since(Time::from_unix_micros(0)) < LEAST_EPOCH_S;
+        let is_right = (-MAX_CLOCK_LEAD_S..=LATE_WINDOW_S).contains(&lag_s);
+        let is_uptime = told.since(Time::from_unix_micros(0)) < MIN_EPOCH_S;
         let was_wrong = last.is_some_and(|last| last.is_wrong);
         if delivery != Delivery::Live && lag_s > 0.0 && !is_right && !is_uptime && !was_wrong {
             // A retained message gives the current state and so counts as new, unless a later event is already known.
-            return Ok(delivery == Delivery::Retained && Some(told) > last.map(|last| last.told).or(self.resumed));
+            return Ok(delivery == Delivery::Retained
+                && Some(told) > last.map(|last| last.last_timestamp).or(self.newest_before_start));
         }
-        let steady = match last.map(|last| last.steady) {
+        let steady = match last.map(|last| last.steady_lag) {
             Some((before_s, since, count))
                 if (lag_s - before_s).abs() <= (0.25 * received.since(since)).clamp(1.0, 5.0) =>
             {
@@ -113,33 +114,37 @@ impl Clocks {
             }
             _ => (lag_s, received, 1),
         };
-        let is_late = self.newest.is_some_and(|newest| newest.since(told) > LATE_WINDOW_S);
+        let is_late = self.newest_event_time.is_some_and(|newest| newest.since(told) > LATE_WINDOW_S);
         // A steady lag proves a wrong clock. An event that would be dropped as late needs less proof than one that may
         // belong to an old log being played back.
         let is_steady = received.since(steady.1) >= if is_late { 2.0 } else { 10.0 } && (is_late || steady.2 >= 3);
-        let is_backlog = last.is_some_and(|last| last.was_right && told >= last.told)
-            || listened_s < LATE_WINDOW_S && self.resumed.is_some_and(|resumed| resumed.since(told) < LATE_WINDOW_S);
+        let is_backlog = last.is_some_and(|last| last.was_ever_right && told >= last.last_timestamp)
+            || listened_s < LATE_WINDOW_S
+                && self.newest_before_start.is_some_and(|resumed| resumed.since(told) < LATE_WINDOW_S);
         let fault = match lag_s {
             _ if is_right => {
-                let is_back = |last: Clock| !last.is_wrong && last.told.since(told) > TOLERATED_AHEAD_S;
-                (!is_own && delivery == Delivery::Live && last.is_some_and(is_back)).then_some(Fault::Backwards)
+                let is_back = |last: SenderClock| !last.is_wrong && last.last_timestamp.since(told) > MAX_CLOCK_LEAD_S;
+                (!is_own && delivery == Delivery::Live && last.is_some_and(is_back)).then_some(ClockFault::Backwards)
             }
-            _ if is_uptime => Some(Fault::Unreadable),
-            ..0.0 => Some(Fault::Ahead),
-            _ if was_wrong || is_steady || !is_own && !is_backlog => Some(Fault::Behind),
-            ..ZONES_S if !is_late && !is_backlog => Some(Fault::Old),
+            _ if is_uptime => Some(ClockFault::Unreadable),
+            ..0.0 => Some(ClockFault::Ahead),
+            _ if was_wrong || is_steady || !is_own && !is_backlog => Some(ClockFault::Behind),
+            ..MAX_ZONE_OFFSET_S if !is_late && !is_backlog => Some(ClockFault::Delayed),
             _ => None,
         };
         match fault {
             Some(fault) => self.note_fault(sender.0, fault, received),
-            None if self.faults.get(&sender.0).is_some_and(|(fault, _)| *fault == Fault::Old) => {
+            None if self.faults.get(&sender.0).is_some_and(|(fault, _)| *fault == ClockFault::Delayed) => {
                 _ = self.faults.remove(&sender.0)
             }
             None => {}
         }
-        let is_wrong = fault.is_some_and(|fault| ![Fault::Old, Fault::Backwards].contains(&fault));
-        let was_right = is_right || last.is_some_and(|last| last.was_right);
-        self.clocks.insert(sender, Clock { told, steady, was_right, is_wrong });
+        let is_wrong = fault.is_some_and(|fault| ![ClockFault::Delayed, ClockFault::Backwards].contains(&fault));
+        let was_right = is_right || last.is_some_and(|last| last.was_ever_right);
+        self.clocks.insert(
+            sender,
+            SenderClock { last_timestamp: told, steady_lag: steady, was_ever_right: was_right, is_wrong },
+        );
         Ok(is_wrong)
     }
 
@@ -150,11 +155,11 @@ impl Clocks {
         let texts = faults.map(|(&element, (fault, _))| {
             let id = plant.id(element);
             let what = match fault {
-                Fault::Ahead => "is ahead",
-                Fault::Behind => "is behind",
-                Fault::Unreadable => "counts uptime, or lacks a `timezone` or `time_format`",
-                Fault::Backwards => return format!("the times for `{id}` ran backwards, so an older event may overrule a newer one; check the sender's clock"),
-                Fault::Old => {
+                ClockFault::Ahead => "is ahead",
+                ClockFault::Behind => "is behind",
+                ClockFault::Unreadable => "counts uptime, or lacks a `timezone` or `time_format`",
+                ClockFault::Backwards => return format!("the times for `{id}` ran backwards, so an older event may overrule a newer one; check the sender's clock"),
+                ClockFault::Delayed => {
                     return format!("events for `{id}` arrive long after their time; check the sender's clock");
                 }
             };

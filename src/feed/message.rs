@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 
 use super::clocks::Sender;
-use super::sequence::Draft;
+use super::sequence::DraftEvent;
 use crate::time::Time;
 
 /// An MQTT message, from a broker or from a recording.
@@ -24,27 +24,27 @@ pub(crate) enum Payload<'a> {
 }
 
 /// What a message, a row or an item of a batch was translated into: an event, or the reason for none.
-pub(crate) enum Fate {
-    Event(Draft),
+pub(crate) enum MessageResult {
+    Event(DraftEvent),
     /// The message was meant for the twin but is invalid, for the given reason.
-    Refused(String),
+    Rejected(String),
     /// The message holds nothing that the plant file asks for.
-    Unused(Cow<'static, str>),
+    Ignored(Cow<'static, str>),
 }
 
 /// The result for one message, row or item of a batch, with details of where it came from.
-pub(crate) struct Outcome {
-    pub fate: Fate,
+pub(crate) struct ItemResult {
+    pub result: MessageResult,
     /// The item as JSON, if it is only part of its message and the mapper keeps items.
-    pub item: Option<String>,
+    pub item_json: Option<String>,
     /// The item's name, such as that of a PLC tag or a Sparkplug metric.
     pub tag: Option<String>,
     /// The sender whose clock gave the event its time. None if the event has the time of receipt.
     pub(super) sender: Option<Sender>,
 }
 
-impl From<Fate> for Outcome {
-    fn from(fate: Fate) -> Self {
-        Self { fate, item: None, tag: None, sender: None }
+impl From<MessageResult> for ItemResult {
+    fn from(fate: MessageResult) -> Self {
+        Self { result: fate, item_json: None, tag: None, sender: None }
     }
 }

@@ -22,8 +22,8 @@ mod tests;
 mod translate;
 
 pub(crate) use self::log::{EVENT_COLUMNS, Log};
-pub(crate) use self::message::{Fate, Message, Outcome, Payload};
-pub(crate) use self::rows::{csv_cell, defuse, to_csv};
+pub(crate) use self::message::{ItemResult, Message, MessageResult, Payload};
+pub(crate) use self::rows::{csv_cell, escape_formulas, to_csv};
 pub(crate) use self::sequence::Sequencer;
-pub(crate) use self::subscription::filters;
+pub(crate) use self::subscription::topic_filters;
 pub(crate) use self::translate::Translator;

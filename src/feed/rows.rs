@@ -11,25 +11,27 @@ use crate::error::{Error, Result};
 /// How many rows at the top of a table are searched for its header, as titles may come first.
 pub(super) const MAX_TITLE_ROWS: usize = 50;
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
-const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
+const FORMULA_PREFIXES: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
 
 /// The characters at which a spreadsheet that expects another delimiter would start a new cell.
-const CELL_ENDS: [char; 4] = [';', '\t', '\n', '\r'];
+const CELL_SEPARATORS: [char; 4] = [';', '\t', '\n', '\r'];
 
 fn starts_formula(text: &str) -> bool {
-    text.trim_start_matches([' ', '"']).starts_with(FORMULA_STARTS)
+    text.trim_start_matches([' ', '"']).starts_with(FORMULA_PREFIXES)
 }
 
 /// Escapes text for a CSV cell with apostrophes, so that a spreadsheet will not run it as a formula.
-pub(crate) fn defuse(text: &str) -> String {
-    text.split_inclusive(CELL_ENDS).flat_map(|piece| [if starts_formula(piece) { "'" } else { "" }, piece]).collect()
+pub(crate) fn escape_formulas(text: &str) -> String {
+    text.split_inclusive(CELL_SEPARATORS)
+        .flat_map(|piece| [if starts_formula(piece) { "'" } else { "" }, piece])
+        .collect()
 }
 
 /// Formats a JSON value as a CSV cell, with formulas escaped.
 pub(crate) fn csv_cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
-        Value::String(text) => defuse(text),
+        Value::String(text) => escape_formulas(text),
         value => value.to_string(),
     }
 }
@@ -42,20 +44,20 @@ pub(crate) fn to_csv<R: IntoIterator<Item: AsRef<[u8]>>>(rows: impl IntoIterator
 }
 
 /// Trims a cell and undoes [`escape_formulas`].
-pub(super) fn undefused(cell: &str) -> Cow<'_, str> {
+pub(super) fn unescape_formulas(cell: &str) -> Cow<'_, str> {
     fn plain(piece: &str) -> &str {
         piece.strip_prefix('\'').filter(|rest| starts_formula(rest)).unwrap_or(piece)
     }
     match cell.trim() {
-        cell if cell.contains('\'') => cell.split_inclusive(CELL_ENDS).map(plain).collect::<String>().into(),
+        cell if cell.contains('\'') => cell.split_inclusive(CELL_SEPARATORS).map(plain).collect::<String>().into(),
         cell => cell.into(),
     }
 }
 
 /// Reads CSV rows with any number of cells, from text whose every line ends in `\n`.
-pub(super) struct CsvRows<R>(csv::Reader<R>);
+pub(super) struct CsvRowReader<R>(csv::Reader<R>);
 
-impl<R: Read> CsvRows<R> {
+impl<R: Read> CsvRowReader<R> {
     pub fn new(text: R, delimiter: u8) -> Self {
         Self(csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text))
     }
@@ -71,8 +73,8 @@ impl<R: Read> CsvRows<R> {
 }
 
 /// Iterates over the CSV rows of a text, with cells trimmed, each with its line number.
-pub(super) fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
-    let mut reader = CsvRows::new(text.as_bytes().chain(&b"\n"[..]), delimiter);
+pub(super) fn csv_rows(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, StringRecord)> {
+    let mut reader = CsvRowReader::new(text.as_bytes().chain(&b"\n"[..]), delimiter);
     std::iter::from_fn(move || {
         let mut row = StringRecord::new();
         // The text is valid UTF-8 and in memory, so reading cannot fail.
@@ -87,6 +89,6 @@ fn no_delimiter_makes_a_formula_of_defused_text_and_it_reads_back() {
     for (text, cell) in
         [("=1", "'=1"), (" @a", "' @a"), ("x;=1+1;\n-2", "x;'=1+1;\n'-2"), ("'a;b'", "''a;b'"), ("a-b", "a-b")]
     {
-        assert_eq!((&*defuse(text), &*undefused(cell)), (cell, text));
+        assert_eq!((&*escape_formulas(text), &*unescape_formulas(cell)), (cell, text));
     }
 }

@@ -2,25 +2,26 @@
 
 use std::path::Path;
 
-use super::rows::{DELIMITERS, MAX_TITLE_ROWS, defuse, rows};
+use super::rows::{DELIMITERS, MAX_TITLE_ROWS, csv_rows, escape_formulas};
 use crate::error::{Error, Result};
-use crate::plant::units::{Dimension, is_whole_share};
+use crate::plant::units::{Dimension, shares_sum_to_one};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::plan::{Plan, Stage};
-use crate::sim::scenario::schedule::{Schedule, Turn};
-use crate::text::{self, fold, number, quote, round};
+use crate::sim::scenario::plan::{RateStage, ReleasePlan};
+use crate::sim::scenario::schedule::{Schedule, SplitChange};
+use crate::text::{self, format_number, normalise_name, quote, round};
 
 pub(crate) const COLUMNS: [&str; 5] = ["from_s", "element", "rate", "to", "share"];
 
 /// Returns a schedule as CSV rows, with cells in the order of [`COLUMNS`].
-pub(crate) fn cells(plant: &Plant, schedule: &Schedule) -> Vec<Vec<String>> {
-    let (name, digits) = (|id| defuse(plant.id(id)), |value, decimals| round(value, decimals).to_string());
+pub(crate) fn to_rows(plant: &Plant, schedule: &Schedule) -> Vec<Vec<String>> {
+    let (name, digits) = (|id| escape_formulas(plant.id(id)), |value, decimals| round(value, decimals).to_string());
     let mut rows = Vec::new();
-    for (source, plan) in &schedule.rates {
-        let row = |stage: &Stage| [digits(stage.from_s, 6), name(*source), digits(stage.rate, 9), "".into(), "".into()];
+    for (source, plan) in &schedule.release_plans {
+        let row =
+            |stage: &RateStage| [digits(stage.from_s, 6), name(*source), digits(stage.rate, 9), "".into(), "".into()];
         rows.extend(plan.0.iter().map(|stage| row(stage).to_vec()));
     }
-    for Turn { from_s, element, shares } in &schedule.turns {
+    for SplitChange { from_s, element, shares } in &schedule.split_changes {
         let row = |(to, &share)| vec![digits(*from_s, 6), name(*element), "".into(), name(to), digits(share, 9)];
         rows.extend(plant.network.successors(*element).zip(shares).map(row));
     }
@@ -35,7 +36,7 @@ pub(crate) fn load(plant: &Plant, path: &Path) -> Result<Schedule> {
 }
 
 /// One row of a schedule. `value` is a source's rate, or, with a `branch`, the share of the successor with that index.
-struct Row {
+struct ScheduleRow {
     line: usize,
     from_s: f64,
     element: ElementId,
@@ -46,13 +47,14 @@ struct Row {
 /// Parses a schedule from CSV text. The error is the line number and the reason.
 pub(crate) fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, String)> {
     let mut headers = DELIMITERS.into_iter().flat_map(|delimiter| {
-        let places = |row: csv::StringRecord| COLUMNS.map(|name| row.iter().position(|cell| fold(cell) == name));
-        rows(text, delimiter).take(MAX_TITLE_ROWS).map(move |(line, row)| (delimiter, line, places(row)))
+        let places =
+            |row: csv::StringRecord| COLUMNS.map(|name| row.iter().position(|cell| normalise_name(cell) == name));
+        csv_rows(text, delimiter).take(MAX_TITLE_ROWS).map(move |(line, row)| (delimiter, line, places(row)))
     });
     let (delimiter, header, places) = (headers.find(|(.., places)| places[0].and(places[1]).is_some()))
         .ok_or((1, "a schedule needs the columns from_s and element, with rate, or with to and share".to_owned()))?;
     let mut all = Vec::new();
-    for (line, row) in rows(text, delimiter).filter(|(line, _)| *line > header) {
+    for (line, row) in csv_rows(text, delimiter).filter(|(line, _)| *line > header) {
         let cells = places.map(|place| place.and_then(|place| row.get(place)).unwrap_or(""));
         if cells.iter().any(|cell| !cell.is_empty()) {
             all.push(read_row(plant, line, cells, delimiter).map_err(|cause| (line, cause))?);
@@ -66,34 +68,38 @@ pub(crate) fn parse(plant: &Plant, text: &str) -> Result<Schedule, (usize, Strin
     for group in
         all.chunk_by(|a, b| (a.from_s, a.element, a.branch.is_some()) == (b.from_s, b.element, b.branch.is_some()))
     {
-        let Row { line, from_s, element, branch, value } = group[0];
+        let ScheduleRow { line, from_s, element, branch, value } = group[0];
         if let Some([first, second]) = group.array_windows().find(|[a, b]| a.branch == b.branch && a.value != b.value) {
             return Err((second.line, format!("line {} gives another value for the same time", first.line)));
         }
         if branch.is_none() {
-            if !schedule.rates.iter().any(|(source, _)| *source == element) {
-                schedule.rates.push((element, Plan::steady(plant.elements[element].rate)));
+            if !schedule.release_plans.iter().any(|(source, _)| *source == element) {
+                schedule.release_plans.push((element, ReleasePlan::constant(plant.elements[element].rate)));
             }
-            let plans = schedule.rates.iter_mut().filter(|(source, _)| *source == element);
-            for (_, Plan(stages)) in plans {
+            let plans = schedule.release_plans.iter_mut().filter(|(source, _)| *source == element);
+            for (_, ReleasePlan(stages)) in plans {
                 stages.pop_if(|stage| stage.from_s == from_s);
-                stages.push(Stage { from_s, rate: value });
+                stages.push(RateStage { from_s, rate: value });
             }
             continue;
         }
         let share = |branch| group.iter().find(|row| row.branch == Some(branch)).map_or(0.0, |row| row.value);
-        let shares: Vec<f64> = (0..plant.network.nodes[element].outs.len()).map(share).collect();
+        let shares: Vec<f64> = (0..plant.network.nodes[element].out_edges.len()).map(share).collect();
         let sum: f64 = shares.iter().sum();
-        if !is_whole_share(sum) {
-            let (id, from_s, sum) = (plant.id(element), number(from_s), number(sum));
+        if !shares_sum_to_one(sum) {
+            let (id, from_s, sum) = (plant.id(element), format_number(from_s), format_number(sum));
             return Err((line, format!("the shares of `{id}` from {from_s} s sum to {sum}, but must sum to 1")));
         }
-        schedule.turns.push(Turn { from_s, element, shares: shares.iter().map(|share| share / sum).collect() });
+        schedule.split_changes.push(SplitChange {
+            from_s,
+            element,
+            shares: shares.iter().map(|share| share / sum).collect(),
+        });
     }
     Ok(schedule)
 }
 
-fn read_row(plant: &Plant, line: usize, cells: [&str; 5], delimiter: u8) -> Result<Row, String> {
+fn read_row(plant: &Plant, line: usize, cells: [&str; 5], delimiter: u8) -> Result<ScheduleRow, String> {
     let [from, element, rate, to, share] = cells;
     let find =
         |id: &str| plant.find(id).or_else(|cause| plant.find(id.strip_prefix('\'').unwrap_or(id)).or(Err(cause)));
@@ -118,7 +124,7 @@ fn read_row(plant: &Plant, line: usize, cells: [&str; 5], delimiter: u8) -> Resu
         (_, "", "") => return Err(format!("only a source takes a rate, and `{}` is none", plant.id(element))),
         _ => return Err("give a rate and a share in rows of their own".to_owned()),
     };
-    Ok(Row { line, from_s, element, branch, value })
+    Ok(ScheduleRow { line, from_s, element, branch, value })
 }
 
 #[cfg(test)]
@@ -134,10 +140,13 @@ mod tests {
     fn a_schedule_reads_the_same_however_it_was_saved() {
         let (plant, id) = (fork(), ElementId(0));
         let schedule = Schedule {
-            rates: vec![(id, Plan(vec![Stage { from_s: 0.0, rate: 4.0 }, Stage { from_s: 90.0, rate: 1.125 }]))],
-            turns: vec![Turn { from_s: 60.0, element: id, shares: vec![0.25, 0.75] }],
+            release_plans: vec![(
+                id,
+                ReleasePlan(vec![RateStage { from_s: 0.0, rate: 4.0 }, RateStage { from_s: 90.0, rate: 1.125 }]),
+            )],
+            split_changes: vec![SplitChange { from_s: 60.0, element: id, shares: vec![0.25, 0.75] }],
         };
-        let rows: Vec<String> = cells(&plant, &schedule).iter().map(|row| row.join(",")).collect();
+        let rows: Vec<String> = to_rows(&plant, &schedule).iter().map(|row| row.join(",")).collect();
         assert_eq!(rows[2], "60,in,,'=a,0.25");
         let by_hand = "Plan\n\nElement;From s;To;Share;Rate\nIN;1,5 min;;;1,125\n;;;;\nin;60;b;75 %\nin;60;=a;0,25";
         for text in [&format!("{}\n{}", COLUMNS.join(","), rows.join("\n")), by_hand] {

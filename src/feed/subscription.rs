@@ -2,20 +2,21 @@
 
 use super::sparkplug;
 use crate::plant::Plant;
-use crate::plant::feed::Source;
+use crate::plant::feed::FeedSource;
 use crate::plant::topic::PlantTopic;
 
 /// Returns the MQTT filters to subscribe to. Overlapping filters are merged, as some brokers would send a message once
 /// for each.
-pub(crate) fn filters(plant: &Plant) -> Vec<String> {
+pub(crate) fn topic_filters(plant: &Plant) -> Vec<String> {
     let wanted = plant.feeds.iter().filter_map(|feed| match &feed.source {
-        Source::Rows => None,
-        Source::Topic(topic) => Some(topic.filter()),
-        Source::Sparkplug(node) => Some(sparkplug::filter(node)),
+        FeedSource::Rows => None,
+        FeedSource::Topic(topic) => Some(topic.subscription_filter()),
+        FeedSource::Sparkplug(node) => Some(sparkplug::subscription_filter(node)),
     });
     let mut filters: Vec<String> = Vec::new();
     for mut filter in [plant.topic(PlantTopic::Events)].into_iter().chain(wanted) {
-        while let Some((i, both)) = filters.iter().enumerate().find_map(|(i, other)| Some((i, union(other, &filter)?)))
+        while let Some((i, both)) =
+            filters.iter().enumerate().find_map(|(i, other)| Some((i, merge_overlapping(other, &filter)?)))
         {
             filters.remove(i);
             filter = both;
@@ -26,7 +27,7 @@ pub(crate) fn filters(plant: &Plant) -> Vec<String> {
 }
 
 /// Returns one filter that covers both given filters, or None if no topic matches both.
-fn union(one: &str, other: &str) -> Option<String> {
+fn merge_overlapping(one: &str, other: &str) -> Option<String> {
     // A leading wildcard never matches the broker's own topics, which start with `$`.
     if one.starts_with('$') != other.starts_with('$') {
         return None;
@@ -58,7 +59,7 @@ mod tests {
             ("a/b/#", "a/c/#", None),
             ("#", "$SYS/x", None),
         ] {
-            assert_eq!(union(one, other).as_deref(), both);
+            assert_eq!(merge_overlapping(one, other).as_deref(), both);
         }
     }
 }

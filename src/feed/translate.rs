@@ -4,49 +4,49 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use super::clocks::{Clocks, Delivery};
-use super::dates::Context;
-use super::mapper::{Mapper, Taker};
-use super::message::{Fate, Message, Outcome, Payload};
-use super::sparkplug::Nodes;
+use super::clocks::{ClockMonitor, Delivery};
+use super::dates::TimeContext;
+use super::mapper::{Mapper, MatchedFeed};
+use super::message::{ItemResult, Message, MessageResult, Payload};
+use super::sparkplug::EdgeNodes;
 use crate::event::{Count, Event, Report, parse_json, split_message};
 use crate::plant::Plant;
-use crate::plant::feed::{Feed, Source, TIME_FIELDS};
-use crate::plant::topic::{Leaf, PlantTopic, SPARKPLUG};
+use crate::plant::feed::{Feed, FeedSource, TIME_FIELDS};
+use crate::plant::topic::{PlantTopic, SPARKPLUG_PREFIX, TopicRole};
 use crate::time::Time;
 
 /// Translates the messages of one broker or log file. Remembers date formats, senders' clocks and Sparkplug sessions.
 #[derive(Default)]
 pub(crate) struct Translator {
     pub(super) mapper: Mapper,
-    nodes: Nodes,
+    nodes: EdgeNodes,
     /// Whether Sparkplug nodes that no feed names are read too.
-    explores: bool,
+    reads_all_nodes: bool,
 }
 
 impl Translator {
     /// Creates a translator for live messages, which keeps each item's JSON. `newest` is the time of the twin's newest
     /// event.
     pub fn live(newest: Option<Time>) -> Self {
-        let mapper = Mapper { clocks: Clocks::resume(newest), keeps_items: true, ..Mapper::default() };
+        let mapper = Mapper { clocks: ClockMonitor::resume(newest), keeps_item_json: true, ..Mapper::default() };
         Self { mapper, ..Self::default() }
     }
 
     /// Takes over the Sparkplug aliases and sessions from the translator of the previous plant file.
-    pub fn inherit(&mut self, earlier: Self) {
+    pub fn inherit_sparkplug_state(&mut self, earlier: Self) {
         self.nodes = earlier.nodes.without_elements();
     }
 
     /// Discards what is known of the senders' clocks. Call it after a rollback of the local clock, against which they
     /// were judged.
-    pub fn forget_clocks(&mut self, newest: Option<Time>) {
-        self.mapper.clocks = Clocks::resume(newest);
-        self.nodes.forget_times();
+    pub fn reset_clocks(&mut self, newest: Option<Time>) {
+        self.mapper.clocks = ClockMonitor::resume(newest);
+        self.nodes.reset_times();
     }
 
     /// Creates a translator that also decodes the Sparkplug nodes that no feed names.
-    pub fn exploring() -> Self {
-        Self { explores: true, ..Self::live(None) }
+    pub fn for_survey() -> Self {
+        Self { reads_all_nodes: true, ..Self::live(None) }
     }
 
     /// Returns the clock and Sparkplug warnings that still apply at `now`, or all of them if `now` is None.
@@ -55,13 +55,13 @@ impl Translator {
     }
 
     /// Whether a Sparkplug node sends data that cannot be read, because the birth that defined its aliases was missed.
-    pub fn is_blind(&self) -> bool {
-        self.nodes.lacks_names()
+    pub fn has_unknown_aliases(&self) -> bool {
+        self.nodes.has_unknown_aliases()
     }
 
     /// The topics and payloads of the Sparkplug rebirth requests that are due.
-    pub fn requests(&mut self, plant: &Plant, now: Time) -> Vec<(String, Vec<u8>)> {
-        if plant.input.rebirth { self.nodes.requests(now) } else { Vec::new() }
+    pub fn rebirth_requests(&mut self, plant: &Plant, now: Time) -> Vec<(String, Vec<u8>)> {
+        if plant.input.may_request_rebirth { self.nodes.rebirth_requests(now) } else { Vec::new() }
     }
 
     /// Schedules Sparkplug rebirth requests after connecting to the broker, as births may have been missed meanwhile.
@@ -70,36 +70,38 @@ impl Translator {
     }
 
     /// Translates a message in the format that its topic implies. Gives at least one result, except for an empty batch.
-    pub fn message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
-        match plant.leaf(message.topic) {
-            Some(Leaf::Events) => self.own_message(plant, message),
-            Some(Leaf::Output) => vec![Fate::Unused("Tailback's own output".into()).into()],
-            Some(Leaf::Unknown) => {
+    pub fn translate(&mut self, plant: &Plant, message: &Message) -> Vec<ItemResult> {
+        match plant.topic_role(message.topic) {
+            Some(TopicRole::Events) => self.translate_native_message(plant, message),
+            Some(TopicRole::Output) => vec![MessageResult::Ignored("Tailback's own output".into()).into()],
+            Some(TopicRole::Unknown) => {
                 vec![
-                    Fate::Unused(format!("no such topic; events go to {}", plant.topic(PlantTopic::Events)).into())
-                        .into(),
+                    MessageResult::Ignored(
+                        format!("no such topic; events go to {}", plant.topic(PlantTopic::Events)).into(),
+                    )
+                    .into(),
                 ]
             }
-            None if message.topic.starts_with(SPARKPLUG) => {
-                self.nodes.translate(&mut self.mapper, plant, message, self.explores)
+            None if message.topic.starts_with(SPARKPLUG_PREFIX) => {
+                self.nodes.translate(&mut self.mapper, plant, message, self.reads_all_nodes)
             }
-            None => self.foreign_message(plant, message),
+            None => self.translate_feed_message(plant, message),
         }
     }
 
     /// Translates a message in Tailback's own format: one event, or an array of events.
-    pub(super) fn own_message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
+    pub(super) fn translate_native_message(&mut self, plant: &Plant, message: &Message) -> Vec<ItemResult> {
         let items = match message.payload {
             Payload::Bytes(bytes) => split_message(bytes).map(Cow::Owned),
             Payload::Json(Value::Array(items)) => Ok(Cow::Borrowed(&items[..])),
             Payload::Json(item) => Ok(Cow::Borrowed(std::slice::from_ref(item))),
         };
         match items {
-            Err(cause) => vec![Fate::Refused(cause).into()],
+            Err(cause) => vec![MessageResult::Rejected(cause).into()],
             Ok(items) => {
-                let outcomes = items.iter().map(|item| Outcome {
-                    item: (self.mapper.keeps_items && items.len() > 1).then(|| item.to_string()),
-                    ..self.own_event(plant, item, message.received, message.retained)
+                let outcomes = items.iter().map(|item| ItemResult {
+                    item_json: (self.mapper.keeps_item_json && items.len() > 1).then(|| item.to_string()),
+                    ..self.translate_native_event(plant, item, message.received, message.retained)
                 });
                 outcomes.collect()
             }
@@ -107,70 +109,76 @@ impl Translator {
     }
 
     /// Translates one event in Tailback's own format, and corrects its time if the sender's clock is wrong.
-    pub(super) fn own_event(&mut self, plant: &Plant, json: &Value, received: Option<Time>, retained: bool) -> Outcome {
+    pub(super) fn translate_native_event(
+        &mut self,
+        plant: &Plant,
+        json: &Value,
+        received: Option<Time>,
+        retained: bool,
+    ) -> ItemResult {
         let event = Event::from_json(json, plant, received).or_else(|cause| {
             let is_about_time = TIME_FIELDS.iter().any(|key| cause.starts_with(&format!("`{key}`:")));
             if is_about_time {
-                Event::from_json(&self.respell(plant, json, received)?, plant, received)
+                Event::from_json(&self.normalise_times(plant, json, received)?, plant, received)
             } else {
                 Err(cause)
             }
         });
         let mut outcome = [match event {
-            Err(cause) => Fate::Refused(cause).into(),
-            Ok(Event { report: Report::Count(Count::Add(_)), .. }) if retained => Fate::Refused(
+            Err(cause) => MessageResult::Rejected(cause).into(),
+            Ok(Event { report: Report::Count(Count::Add(_)), .. }) if retained => MessageResult::Rejected(
                 "a retained `add` is an old count, which the broker repeats on every connection".to_owned(),
             )
             .into(),
             Ok(event) => {
                 let sender = (Some(event.time) != received).then_some((event.element, 0));
-                Outcome { sender, ..Fate::Event(event.into()).into() }
+                ItemResult { sender, ..MessageResult::Event(event.into()).into() }
             }
         }];
-        self.mapper.set_times(&mut outcome, received, if retained { Delivery::Retained } else { Delivery::Live });
+        self.mapper.correct_times(&mut outcome, received, if retained { Delivery::Retained } else { Delivery::Live });
         let [outcome] = outcome;
         outcome
     }
 
     /// Returns the event's JSON with its times rewritten in RFC 3339, or the reason why a time cannot be read.
-    fn respell(&mut self, plant: &Plant, json: &Value, received: Option<Time>) -> Result<Value, String> {
+    fn normalise_times(&mut self, plant: &Plant, json: &Value, received: Option<Time>) -> Result<Value, String> {
         let mut json = json.clone();
-        let mut context = received.map_or(Context::Series, Context::Near);
+        let mut context = received.map_or(TimeContext::Series, TimeContext::Near);
         for key in TIME_FIELDS {
             let mut members = json.as_object_mut().into_iter().flatten();
             if let Some((_, Value::String(text))) = members.find(|(name, _)| name.eq_ignore_ascii_case(key)) {
                 let time = self
                     .mapper
                     .dates
-                    .read(text, &plant.input.calendar, context)
+                    .parse(text, &plant.input.time_format, context)
                     .map_err(|cause| format!("`{key}`: {cause}"))?;
-                (*text, context) = (time.to_string(), Context::Near(time));
+                (*text, context) = (time.to_string(), TimeContext::Near(time));
             }
         }
         Ok(json)
     }
 
     /// Translates a JSON or plain-text message by the feeds whose topic pattern matches.
-    fn foreign_message(&mut self, plant: &Plant, message: &Message) -> Vec<Outcome> {
+    fn translate_feed_message(&mut self, plant: &Plant, message: &Message) -> Vec<ItemResult> {
         let taker = |feed| match feed {
-            &Feed { source: Source::Topic(ref topic), .. } => Some((feed, topic.matches(message.topic)?)),
+            &Feed { source: FeedSource::Topic(ref topic), .. } => Some((feed, topic.matches(message.topic)?)),
             _ => None,
         };
-        let takers: Vec<Taker> = plant.feeds.iter().filter_map(taker).collect();
+        let takers: Vec<MatchedFeed> = plant.feeds.iter().filter_map(taker).collect();
         let whole = match message.payload {
-            _ if takers.is_empty() => return vec![Fate::Unused("no feed has this topic".into()).into()],
+            _ if takers.is_empty() => return vec![MessageResult::Ignored("no feed has this topic".into()).into()],
             Payload::Json(json) => Cow::Borrowed(json),
-            Payload::Bytes([]) => return vec![Fate::Unused("it is empty".into()).into()],
+            Payload::Bytes([]) => return vec![MessageResult::Ignored("it is empty".into()).into()],
             Payload::Bytes(bytes) => match (parse_json(bytes), String::from_utf8_lossy(bytes)) {
                 (Ok(json), _) => Cow::Owned(json),
                 (Err(cause), text) if text.trim_start().starts_with(['{', '[']) => {
-                    return vec![Fate::Refused(cause).into()];
+                    return vec![MessageResult::Rejected(cause).into()];
                 }
                 (Err(_), text) => Cow::Owned(text.trim_end_matches('\0').into()),
             },
         };
-        let mut outcomes = self.mapper.document(plant, &takers, &whole, message.received);
-        self.mapper.settle(
+        let mut outcomes = self.mapper.map_document(plant, &takers, &whole, message.received);
+        self.mapper.finish_message(
             &mut outcomes,
             message.received,
             message.retained,

@@ -6,14 +6,14 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::still::Still;
+use super::sample::ElementSample;
 use crate::event::State;
 use crate::plant::{ElementId, Plant};
 use crate::sim::scenario::ElementScenario;
-use crate::sim::scenario::plan::Stage;
+use crate::sim::scenario::plan::RateStage;
 use crate::text::round;
 use crate::time::Time;
-use crate::twin::estimate::learning::Learned;
+use crate::twin::estimate::learning::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
 /// What the twin expects of the plant over the horizon.
@@ -30,32 +30,32 @@ pub(crate) struct Forecast {
     pub(crate) runs: usize,
     pub(crate) elements: IndexMap<String, ElementForecast>,
     /// Parts that reach the sinks within the horizon, if the advice is not followed.
-    pub(crate) output: Output,
+    pub(crate) output: OutputBand,
     /// The machine that loses the least time to being held back or short of parts.
     pub(crate) bottleneck: Option<String>,
-    pub(crate) inflow: Inflow,
+    pub(crate) inflow: InflowAdvice,
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub(crate) cameras: IndexMap<String, CameraReport>,
     #[serde(default)]
-    pub(crate) learned: IndexMap<String, Learned>,
+    pub(crate) learned: IndexMap<String, LearnedReport>,
     /// The elements whose events have stopped coming.
     #[serde(default)]
     pub(crate) stale_feeds: Vec<String>,
     pub(crate) warnings: Vec<String>,
     /// The stops that are under way or planned, each with its start and its latest likely end in seconds from now.
     #[serde(skip)]
-    pub(crate) stops: Aside<Vec<(ElementId, Range<f64>)>>,
+    pub(crate) stops: Unpublished<Vec<(ElementId, Range<f64>)>>,
     /// Each element's state and level now, for the dashboard.
     #[serde(skip)]
-    pub(crate) stills: Aside<Vec<Still>>,
+    pub(crate) samples: Unpublished<Vec<ElementSample>>,
 }
 
 /// A field of the forecast that only alerts and the dashboard need. It is not published, and is ignored when forecasts
 /// are compared.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Aside<T>(pub T);
+pub(crate) struct Unpublished<T>(pub T);
 
-impl<T> PartialEq for Aside<T> {
+impl<T> PartialEq for Unpublished<T> {
     fn eq(&self, _: &Self) -> bool {
         true
     }
@@ -67,7 +67,7 @@ impl Forecast {
         serde_json::to_string(self).expect("a forecast has only string keys")
     }
 
-    pub(crate) fn machine(&self, id: ElementId) -> Option<&Machine> {
+    pub(crate) fn machine(&self, id: ElementId) -> Option<&MachineForecast> {
         if let ElementForecast::Machine(machine) = &self.elements[id.0] { Some(machine) } else { None }
     }
 }
@@ -78,23 +78,23 @@ pub(crate) enum ElementForecast {
     Source {
         state: State,
         offer: f64,
-        output: Output,
+        output: OutputBand,
     },
     Conveyor {
         state: State,
         #[serde(flatten)]
-        fill: Fill,
+        level: LevelForecast,
     },
-    Machine(Machine),
-    Buffer(Fill),
+    Machine(MachineForecast),
+    Buffer(LevelForecast),
     Surface {
         state: State,
         jammed: bool,
         #[serde(flatten)]
-        fill: Fill,
+        level: LevelForecast,
     },
     Sink {
-        output: Output,
+        output: OutputBand,
     },
 }
 
@@ -108,25 +108,26 @@ impl ElementForecast {
     }
 
     /// Returns `sample` with the state, parts and tailback that this forecast gives.
-    pub fn overlay(&self, plant: &Plant, id: ElementId, still: Still) -> Still {
-        let (state, Some(fill)) = (self.state(), self.fill()) else {
-            return Still { state: self.state(), ..still };
+    pub fn fill_in_sample(&self, plant: &Plant, id: ElementId, still: ElementSample) -> ElementSample {
+        let (state, Some(fill)) = (self.state(), self.level()) else {
+            return ElementSample { state: self.state(), ..still };
         };
         let share = fill.tailback_m.zip(plant.elements[id].length_m).map(|(part_m, all_m)| round(part_m / all_m, 3));
         let tailback = share.or(still.tailback).filter(|_| fill.cause.is_some());
-        Still { state, parts: Some(round(fill.parts, 1)), tailback, ..still }
+        ElementSample { state, parts: Some(round(fill.parts, 1)), tailback, ..still }
     }
 
-    pub fn fill(&self) -> Option<&Fill> {
+    pub fn level(&self) -> Option<&LevelForecast> {
         match self {
-            Self::Conveyor { fill, .. } | Self::Surface { fill, .. } | Self::Buffer(fill) => Some(fill),
+            Self::Conveyor { level: fill, .. } | Self::Surface { level: fill, .. } | Self::Buffer(fill) => Some(fill),
             _ => None,
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Fill {
+#[schemars(rename = "Fill")]
+pub(crate) struct LevelForecast {
     pub parts: f64,
     /// The fewest and the most parts that can be in the element, by what has been reported.
     #[serde(default)]
@@ -138,47 +139,50 @@ pub(crate) struct Fill {
     pub cause: Option<String>,
     /// The chance of reaching the capacity or `stop_at` within the horizon.
     pub p_full: f64,
-    pub full_in_s: Quantiles,
+    pub full_in_s: TimeQuantiles,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Machine {
+#[schemars(rename = "Machine")]
+pub(crate) struct MachineForecast {
     pub state: State,
     pub parts: f64,
     /// How much longer the machine may stay down before the bottleneck loses output.
     pub grace_s: Option<f64>,
     /// The time until the machine can work again. Null unless it is stopped.
-    pub repaired_in_s: Option<Quantiles>,
+    pub repaired_in_s: Option<TimeQuantiles>,
     /// The chance that the machine is blocked, for lack of room, within the horizon.
     pub p_blocked: f64,
-    pub blocked_in_s: Quantiles,
+    pub blocked_in_s: TimeQuantiles,
     /// The chance that the machine is starved, for lack of parts, within the horizon.
     pub p_starved: f64,
-    pub starved_in_s: Quantiles,
-    pub output: Output,
+    pub starved_in_s: TimeQuantiles,
+    pub output: OutputBand,
 }
 
 /// Quantiles of the time until something happens, in seconds from now. Null where it does not happen within the horizon
 /// in that share of the runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Quantiles {
+#[schemars(rename = "Quantiles")]
+pub(crate) struct TimeQuantiles {
     pub p10: Option<f64>,
     pub p50: Option<f64>,
     pub p90: Option<f64>,
 }
 
-impl Quantiles {
+impl TimeQuantiles {
     /// Quantiles of the time until a stopped element can work again. Those later than `within_s` are null.
-    pub(super) fn back_in_s(element_scenario: &ElementScenario, within_s: f64) -> Self {
+    pub(super) fn until_restart(element_scenario: &ElementScenario, within_s: f64) -> Self {
         let [p10, p50, p90] =
-            [0.1, 0.5, 0.9].map(|p| Some(round(element_scenario.back_in_s(p), 3)).filter(|&s| s <= within_s));
+            [0.1, 0.5, 0.9].map(|p| Some(round(element_scenario.available_in_s(p), 3)).filter(|&s| s <= within_s));
         Self { p10, p50, p90 }
     }
 }
 
 /// The number of parts made within the horizon: its mean and quantiles over the runs.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Output {
+#[schemars(rename = "Output")]
+pub(crate) struct OutputBand {
     pub mean: f64,
     pub p10: f64,
     pub p50: f64,
@@ -186,18 +190,20 @@ pub(crate) struct Output {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Inflow {
+#[schemars(rename = "Inflow")]
+pub(crate) struct InflowAdvice {
     pub sources: IndexMap<String, SourceAdvice>,
     pub saves_queued_part_s: f64,
     pub costs_output: f64,
     /// The long-run effect of the advice. Only present where it follows a release rule for random stops.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub long_run: Option<LongRun>,
+    pub long_run: Option<LongRunEffect>,
 }
 
 /// What always following the advice saves and costs, as shares of the unadvised line's queueing and output.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct LongRun {
+#[schemars(rename = "LongRun")]
+pub(crate) struct LongRunEffect {
     pub saves_queued: f64,
     #[serde(alias = "costs_output")]
     pub output_loss: f64,
@@ -209,7 +215,7 @@ pub(crate) struct SourceAdvice {
     pub offer: f64,
     /// The parts a second to release now.
     pub rate: f64,
-    pub plan: Vec<Stage>,
+    pub plan: Vec<RateStage>,
     /// Whether a counter tells the twin what the source releases. Advice cannot be followed without.
     #[serde(default)]
     pub counted: bool,

@@ -1,10 +1,10 @@
 //! From the twin's state estimate to a forecast. No clock, no I/O.
 
 pub(crate) mod document;
-pub(crate) mod future;
 mod predict;
+pub(crate) mod sample;
 pub(crate) mod scene;
-pub(crate) mod still;
+pub(crate) mod trajectories;
 pub(crate) mod what_if;
 
 use std::cell::Cell;
@@ -12,8 +12,8 @@ use std::sync::Arc;
 
 pub(crate) use self::document::Forecast;
 use self::predict::{forecast_from, forecast_while_tuning};
-use crate::advice::rule::Rule;
-use crate::advice::tune::{Rules, Tuned};
+use crate::advice::release_rule::ReleaseRule;
+use crate::advice::tune::{RuleCache, TunedRule};
 use crate::plant::Plant;
 use crate::twin::StateEstimate;
 
@@ -21,18 +21,18 @@ use crate::twin::StateEstimate;
 #[derive(Clone, Debug)]
 pub(crate) struct Predictor {
     plant: Arc<Plant>,
-    rules: Rules,
+    rules: RuleCache,
 }
 
 impl Predictor {
     pub fn new(plant: &Arc<Plant>) -> Self {
-        Self { plant: plant.clone(), rules: Rules::default() }
+        Self { plant: plant.clone(), rules: RuleCache::default() }
     }
 
     /// The forecast from a state of this plant. Tunes a release rule first, if none is kept for its parameters.
     pub fn forecast(&mut self, estimate: StateEstimate) -> Forecast {
-        let (plant, basis) = (&self.plant, estimate.basis());
-        let launch = |has_rule| estimate.launch(plant, has_rule, Some(&|| false));
+        let (plant, basis) = (&self.plant, estimate.long_run_parameters());
+        let launch = |has_rule| estimate.into_initial_conditions(plant, has_rule, Some(&|| false));
         match self.rules.find(&basis) {
             Some(rule) => forecast_from(&launch(rule.is_some()), rule.as_deref()),
             None => forecast_while_tuning(&launch(true), || self.rules.find_or_tune(plant, &basis)),
@@ -40,17 +40,17 @@ impl Predictor {
     }
 
     /// The release rule that the advice for `estimate` follows.
-    pub fn rule(&mut self, estimate: &StateEstimate) -> Tuned {
-        self.rules.find_or_tune(&self.plant, &estimate.basis())
+    pub fn rule(&mut self, estimate: &StateEstimate) -> TunedRule {
+        self.rules.find_or_tune(&self.plant, &estimate.long_run_parameters())
     }
 }
 
 /// The forecast under a given release rule. None if `is_overtaken` comes true while surfaces run ahead, which is
 /// the slow part.
-pub(crate) fn forecast_unless(
+pub(crate) fn forecast_unless_superseded(
     plant: &Plant,
     estimate: StateEstimate,
-    rule: Option<&Rule>,
+    rule: Option<&ReleaseRule>,
     is_overtaken: &dyn Fn() -> bool,
 ) -> Option<Forecast> {
     let cut_short = Cell::new(false);
@@ -58,6 +58,6 @@ pub(crate) fn forecast_unless(
         cut_short.set(cut_short.get() || is_overtaken());
         cut_short.get()
     };
-    let launch = estimate.launch(plant, rule.is_some(), Some(&is_cut_short));
+    let launch = estimate.into_initial_conditions(plant, rule.is_some(), Some(&is_cut_short));
     (!cut_short.get()).then(|| forecast_from(&launch, rule))
 }

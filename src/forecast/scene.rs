@@ -3,10 +3,10 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::document::Quantiles;
+use super::document::TimeQuantiles;
 use crate::event::State;
 use crate::model::geometry::Vec2;
-use crate::model::surface::density::picture::Picture;
+use crate::model::surface::density::raster::DensityRaster;
 use crate::model::surface::discs::{Disc, Discs};
 use crate::plant::{ElementId, Plant};
 use crate::sim::scenario::Scenario;
@@ -14,44 +14,45 @@ use crate::text::round;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// About the most pixels in the image of a surface's density.
-const PIXELS: f64 = 4000.0;
+const MAX_DENSITY_PIXELS: f64 = 4000.0;
 
 /// A stop that is under way, or planned within the horizon.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-pub(crate) struct Stop {
+#[schemars(rename = "Stop")]
+pub(crate) struct KnownStop {
     pub element: String,
     /// `down`, `idle` or `jammed`.
     pub kind: &'static str,
     /// Seconds until the stop begins, or below zero since it began. Null if it began at an unknown time.
     pub begins_in_s: Option<f64>,
     /// The time until the stop ends. Null where it has no expected end.
-    pub ends_in_s: Quantiles,
+    pub ends_in_s: TimeQuantiles,
 }
 
-impl Stop {
+impl KnownStop {
     /// The current or next stop of each element that has one.
     pub fn all(plant: &Plant, estimate: &StateEstimate) -> Vec<Self> {
-        Self::in_outlook(plant, estimate, &estimate.scenario(plant).0)
+        Self::in_scenario(plant, estimate, &estimate.scenario(plant).0)
     }
 
-    pub(super) fn in_outlook(plant: &Plant, estimate: &StateEstimate, scenario: &Scenario) -> Vec<Self> {
+    pub(super) fn in_scenario(plant: &Plant, estimate: &StateEstimate, scenario: &Scenario) -> Vec<Self> {
         let stop = |id: ElementId| {
             let element_scenario = &scenario[id];
             let (kind, begins_in_s, ends_in_s) = if element_scenario.is_stopped() {
                 let report = estimate.reported_stop(id);
-                let window_s = element_scenario.last_planned.as_ref().map(|window| window.start);
+                let window_s = element_scenario.last_planned_stop.as_ref().map(|window| window.start);
                 let begins_in_s = report.map(|(_, since)| since.since(estimate.clock())).or(window_s);
                 (
                     report.map_or(State::Idle, |(state, _)| state).name(),
                     begins_in_s,
-                    Quantiles::back_in_s(element_scenario, f64::MAX),
+                    TimeQuantiles::until_restart(element_scenario, f64::MAX),
                 )
             } else if estimate.is_jammed(plant, id) {
-                ("jammed", None, Quantiles::default())
+                ("jammed", None, TimeQuantiles::default())
             } else {
                 let next = element_scenario.stops().first().filter(|next| next.start < plant.settings.horizon_s)?;
                 let end_s = Some(next.end);
-                (State::Idle.name(), Some(next.start), Quantiles { p10: end_s, p50: end_s, p90: end_s })
+                (State::Idle.name(), Some(next.start), TimeQuantiles { p10: end_s, p50: end_s, p90: end_s })
             };
             Some(Self { element: plant.id(id).to_owned(), kind, begins_in_s, ends_in_s })
         };
@@ -65,7 +66,8 @@ impl Stop {
 
 /// The parts on a surface, as x and y in metres.
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Particles {
+#[schemars(rename = "Particles")]
+pub(crate) struct SurfaceParts {
     /// The model's parts: `free` ones move with their belt, and `held` ones at under half its speed.
     pub free: Vec<[f64; 2]>,
     pub held: Vec<[f64; 2]>,
@@ -73,11 +75,12 @@ pub(crate) struct Particles {
     pub detections: Vec<[f64; 2]>,
     /// An image in place of `free` and `held`, where the surface is modelled as a density.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub density: Option<Pixels>,
+    pub density: Option<DensityImage>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Pixels {
+#[schemars(rename = "Pixels")]
+pub(crate) struct DensityImage {
     /// The image's corner with the lowest x and y, in metres.
     pub origin: [f64; 2],
     pub pixel_m: f64,
@@ -87,24 +90,24 @@ pub(crate) struct Pixels {
 }
 
 /// A point as x and y in metres, rounded to a tenth of a millimetre.
-pub(crate) fn point(at: Vec2) -> [f64; 2] {
+pub(crate) fn rounded_point(at: Vec2) -> [f64; 2] {
     [round(at.x, 4), round(at.y, 4)]
 }
 
-impl Particles {
+impl SurfaceParts {
     /// The parts on a surface. None for other elements, and while a flow surrogate replaces the surface.
     pub fn of(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<Self> {
-        let (cell, surface) = (estimate.line().cell(plant, id)?.0, plant.surface(id)?);
+        let (cell, surface) = (estimate.line().discrete_element(plant, id)?.0, plant.surface(id)?);
         let (discs, design, pace) =
-            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, estimate.pace(plant, id));
+            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, estimate.belt_speed_factor(plant, id));
         let density = cell.density().zip(surface.medium.as_ref()).map(|(density, medium)| {
-            let Picture { origin, pixel_m, columns, pixels } = density.picture(medium, PIXELS);
+            let DensityRaster { origin, pixel_m, columns, pixels } = density.rasterise(medium, MAX_DENSITY_PIXELS);
             let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();
-            Pixels { origin: point(origin), pixel_m: round(pixel_m, 6), columns, percent }
+            DensityImage { origin: rounded_point(origin), pixel_m: round(pixel_m, 6), columns, percent }
         });
         let is_held = |disc: &Disc| disc.velocity.norm() < 0.5 * pace * design.belt_velocity(disc.at).norm();
         let [free, held] = [false, true]
-            .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| point(disc.at)).collect());
-        Some(Self { free, held, detections: estimate.detections(id).map(point).collect(), density })
+            .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| rounded_point(disc.at)).collect());
+        Some(Self { free, held, detections: estimate.detections(id).map(rounded_point).collect(), density })
     }
 }

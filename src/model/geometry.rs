@@ -6,12 +6,12 @@ pub(crate) type Vec2 = nalgebra::Vector2<f64>;
 
 /// Returns `v` rotated by 90° anticlockwise.
 #[inline(always)]
-pub(crate) fn left_of(v: Vec2) -> Vec2 {
+pub(crate) fn left_perpendicular(v: Vec2) -> Vec2 {
     Vec2::new(-v.y, v.x)
 }
 
 /// Returns the floor area in m² that one disc takes up in the closest (hexagonal) packing.
-pub(crate) fn packed_area(radius_m: f64) -> f64 {
+pub(crate) fn packed_disc_area(radius_m: f64) -> f64 {
     12_f64.sqrt() * radius_m * radius_m
 }
 
@@ -32,31 +32,31 @@ impl Segment {
     }
 
     /// Returns the point at a fraction of the segment's length: `from` at 0, and `to` at 1.
-    pub fn at(&self, share: f64) -> Vec2 {
+    pub fn point_at(&self, share: f64) -> Vec2 {
         self.from + (self.to - self.from) * share
     }
 
     /// Returns the segment's unit normal, which points to its left.
     pub fn normal(&self) -> Vec2 {
-        left_of(self.to - self.from).normalize()
+        left_perpendicular(self.to - self.from).normalize()
     }
 
     /// Projects `point` onto the segment's line, and returns how far along that is: 0 at `from`, and 1 at `to`.
-    pub fn share(&self, point: Vec2) -> f64 {
+    pub fn fraction_along(&self, point: Vec2) -> f64 {
         let along = self.to - self.from;
         (point - self.from).dot(&along) / along.norm_squared()
     }
 
-    pub fn nearest(&self, point: Vec2) -> Vec2 {
-        self.at(self.share(point).clamp(0.0, 1.0))
+    pub fn nearest_point(&self, point: Vec2) -> Vec2 {
+        self.point_at(self.fraction_along(point).clamp(0.0, 1.0))
     }
 
     pub fn distance(&self, point: Vec2) -> f64 {
-        (point - self.nearest(point)).norm()
+        (point - self.nearest_point(point)).norm()
     }
 
     /// Returns the distance of `point` from the infinite line through the segment, positive on the left.
-    pub fn offset(&self, point: Vec2) -> f64 {
+    pub fn signed_distance(&self, point: Vec2) -> f64 {
         (point - self.from).dot(&self.normal())
     }
 
@@ -65,14 +65,14 @@ impl Segment {
     }
 
     pub fn crosses(&self, other: &Self) -> bool {
-        let parts = |line: &Self, ends: &Self| line.offset(ends.from) * line.offset(ends.to) < -1e-18;
+        let parts = |line: &Self, ends: &Self| line.signed_distance(ends.from) * line.signed_distance(ends.to) < -1e-18;
         parts(self, other) && parts(other, self)
     }
 
     /// Returns the point where this segment crosses `other`, if it does.
-    pub fn crossing(&self, other: &Self) -> Option<Vec2> {
-        let (from, to) = (other.offset(self.from), other.offset(self.to));
-        self.crosses(other).then(|| self.at(from / (from - to)))
+    pub fn intersection(&self, other: &Self) -> Option<Vec2> {
+        let (from, to) = (other.signed_distance(self.from), other.signed_distance(self.to));
+        self.crosses(other).then(|| self.point_at(from / (from - to)))
     }
 }
 
@@ -108,7 +108,7 @@ impl Polygon {
     }
 
     /// Returns the distance from `point` to the polygon's boundary: positive inside, negative outside.
-    pub fn depth(&self, point: Vec2) -> f64 {
+    pub fn depth_inside(&self, point: Vec2) -> f64 {
         let distance = self.edges().map(|edge| edge.distance(point)).fold(f64::INFINITY, f64::min);
         if self.contains(point) { distance } else { -distance }
     }
@@ -138,35 +138,36 @@ impl Raster {
     }
 
     #[inline]
-    fn place(&self, point: Vec2) -> (usize, usize) {
+    fn column_and_row(&self, point: Vec2) -> (usize, usize) {
         let cells = (point - self.origin) * (1.0 / self.cell_m);
         ((cells.x as u32 as usize).min(self.columns - 1), (cells.y as u32 as usize).min(self.rows - 1))
     }
 
     #[inline]
-    pub fn cell(&self, point: Vec2) -> usize {
-        let (column, row) = self.place(point);
+    pub fn cell_index(&self, point: Vec2) -> usize {
+        let (column, row) = self.column_and_row(point);
         row * self.columns + column
     }
 
-    pub fn centre(&self, cell: usize) -> Vec2 {
+    pub fn cell_centre(&self, cell: usize) -> Vec2 {
         self.origin + Vec2::new((cell % self.columns) as f64 + 0.5, (cell / self.columns) as f64 + 0.5) * self.cell_m
     }
 
     /// Visits the cells of the square that extends `reach_m` from `point` in each direction.
     #[inline]
-    pub fn around(&self, point: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
-        let (low, high) = (self.place(point.add_scalar(-reach_m)), self.place(point.add_scalar(reach_m)));
+    pub fn for_cells_around(&self, point: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        let (low, high) =
+            (self.column_and_row(point.add_scalar(-reach_m)), self.column_and_row(point.add_scalar(reach_m)));
         for row in low.1..high.1 + 1 {
             (low.0..high.0 + 1).for_each(|column| visit(row * self.columns + column));
         }
     }
 
     /// Returns for each cell the indices of the `lines` that are within `reach_m` of its centre.
-    pub fn lines_near(&self, lines: &[Segment], reach_m: f64) -> Vec<Vec<u32>> {
+    pub fn segments_by_cell(&self, lines: &[Segment], reach_m: f64) -> Vec<Vec<u32>> {
         let mut near = vec![Vec::new(); self.len()];
         for (number, line) in (0..).zip(lines) {
-            self.along(line, reach_m, |cell| {
+            self.for_cells_along(line, reach_m, |cell| {
                 if near[cell].last() != Some(&number) {
                     near[cell].push(number);
                 }
@@ -176,11 +177,11 @@ impl Raster {
     }
 
     /// Visits the cells whose centre is within `reach_m` of `line`, some more than once.
-    pub fn along(&self, line: &Segment, reach_m: f64, mut visit: impl FnMut(usize)) {
+    pub fn for_cells_along(&self, line: &Segment, reach_m: f64, mut visit: impl FnMut(usize)) {
         let strides = (line.length() / reach_m).ceil();
         for stride in 0..=strides as usize {
-            self.around(line.at(stride as f64 / strides), 1.5 * reach_m, |cell| {
-                if line.distance(self.centre(cell)) <= reach_m {
+            self.for_cells_around(line.point_at(stride as f64 / strides), 1.5 * reach_m, |cell| {
+                if line.distance(self.cell_centre(cell)) <= reach_m {
                     visit(cell);
                 }
             });
@@ -190,23 +191,23 @@ impl Raster {
 
 /// A cell list, which finds the points near a position in a time that does not grow with the number of points.
 #[derive(Clone, Debug)]
-pub(crate) struct Grid {
+pub(crate) struct NeighbourGrid {
     raster: Raster,
     /// For each cell, the index of the last point added to it: the head of the cell's linked list.
-    last: Vec<u32>,
+    last_in_cell: Vec<u32>,
     /// Each point, with the index of the previous point in the same cell.
     points: Vec<(Vec2, u32)>,
 }
 
-impl Grid {
-    const NONE: u32 = u32::MAX;
+impl NeighbourGrid {
+    const NO_POINT: u32 = u32::MAX;
 
     pub fn new(raster: Raster) -> Self {
-        Self { raster, last: vec![Self::NONE; raster.len()], points: Vec::new() }
+        Self { raster, last_in_cell: vec![Self::NO_POINT; raster.len()], points: Vec::new() }
     }
 
     /// Builds a grid of `points` that suits searches with a radius of about `reach_m`.
-    pub fn of(points: impl IntoIterator<Item = Vec2>, reach_m: f64) -> Self {
+    pub fn from_points(points: impl IntoIterator<Item = Vec2>, reach_m: f64) -> Self {
         let points = Polygon(points.into_iter().collect());
         let (low, high) = if points.0.is_empty() { (Vec2::zeros(), Vec2::zeros()) } else { points.bounds() };
         // Cells grow for sparse points, so that a few points far apart do not need many cells.
@@ -220,18 +221,18 @@ impl Grid {
     /// Adds a point. Points are indexed in the order in which they are added.
     #[inline]
     pub fn push(&mut self, point: Vec2) {
-        let before = std::mem::replace(&mut self.last[self.raster.cell(point)], self.points.len() as u32);
+        let before = std::mem::replace(&mut self.last_in_cell[self.raster.cell_index(point)], self.points.len() as u32);
         self.points.push((point, before));
     }
 
     pub fn clear(&mut self) {
-        self.points.drain(..).for_each(|(point, _)| self.last[self.raster.cell(point)] = Self::NONE);
+        self.points.drain(..).for_each(|(point, _)| self.last_in_cell[self.raster.cell_index(point)] = Self::NO_POINT);
     }
 
     /// Visits the index of each point that is less than `reach_m` from `position`.
     #[inline]
-    pub fn near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
-        self.sift(place, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
+    pub fn for_each_near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        self.for_each_candidate(place, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
     }
 
     /// Fills `indices` with the sorted indices of the points less than `reach_m` from `position`. The distance test
@@ -239,7 +240,7 @@ impl Grid {
     #[inline]
     pub fn list_near(&self, place: Vec2, reach_m: f64, numbers: &mut Vec<usize>) {
         let mut count = 0;
-        self.sift(place, reach_m, |number, is_near| {
+        self.for_each_candidate(place, reach_m, |number, is_near| {
             if count == numbers.len() {
                 numbers.resize(count + 16, 0);
             }
@@ -252,9 +253,9 @@ impl Grid {
 
     /// Visits each point in the cells around `position`, and tells the visitor whether it is within `reach_m`.
     #[inline(always)]
-    fn sift(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
-        self.raster.around(place, reach_m, |cell| {
-            let mut number = self.last[cell] as usize;
+    fn for_each_candidate(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
+        self.raster.for_cells_around(place, reach_m, |cell| {
+            let mut number = self.last_in_cell[cell] as usize;
             while let Some(&(point, before)) = self.points.get(number) {
                 visit(number, (point - place).norm_squared() < reach_m * reach_m);
                 number = before as usize;
@@ -264,14 +265,14 @@ impl Grid {
 
     pub fn any_near(&self, place: Vec2, reach_m: f64) -> bool {
         let mut any = false;
-        self.near(place, reach_m, |_| any = true);
+        self.for_each_near(place, reach_m, |_| any = true);
         any
     }
 }
 
 /// Matches two sets greedily, taking the cheapest of the `candidates` (cost, left, right) first. Returns for each left
 /// item the index of its right partner.
-pub(crate) fn pair_up(mut offers: Vec<(f64, usize, usize)>, lefts: usize, rights: usize) -> Vec<Option<usize>> {
+pub(crate) fn greedy_matching(mut offers: Vec<(f64, usize, usize)>, lefts: usize, rights: usize) -> Vec<Option<usize>> {
     offers.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then((a.1, a.2).cmp(&(b.1, b.2))));
     let (mut partners, mut taken) = (vec![None; lefts], vec![false; rights]);
     for (_, left, right) in offers {

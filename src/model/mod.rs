@@ -26,7 +26,7 @@ pub(crate) fn is_limited(value: f64) -> bool {
 }
 
 /// An amount of parts below this threshold is rounding noise.
-pub(crate) const NOTHING: f64 = 1e-7;
+pub(crate) const NEGLIGIBLE_PARTS: f64 = 1e-7;
 
 /// Finds by bisection the value between 0 and `high` at which `too_low` turns from true to false.
 fn bisect(mut high: f64, too_low: impl Fn(f64) -> bool) -> f64 {

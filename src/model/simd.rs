@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// The number of runs in one SIMD block. It is fixed rather than taken from the CPU, so results do not depend on the
 /// CPU.
-pub(crate) const BLOCK: usize = 16;
+pub(crate) const RUNS_PER_BLOCK: usize = 16;
 
 /// Runs `work` with the widest vector instructions that this CPU has. Only code that is inlined
 /// into it gains, hence the `#[inline(always)]` all along the stepping path.
@@ -32,13 +32,13 @@ thread_local! {
 
 /// The smaller of two values. Faster than `f64::min`, which spends instructions on NaN, a value that never occurs here.
 #[inline(always)]
-pub(crate) fn lesser<T: PartialOrd>(a: T, b: T) -> T {
+pub(crate) fn fast_min<T: PartialOrd>(a: T, b: T) -> T {
     if a < b { a } else { b }
 }
 
 /// The larger of two values, without the NaN handling of `f64::max`.
 #[inline(always)]
-pub(crate) fn greater<T: PartialOrd>(a: T, b: T) -> T {
+pub(crate) fn fast_max<T: PartialOrd>(a: T, b: T) -> T {
     if a > b { a } else { b }
 }
 
@@ -90,7 +90,7 @@ impl<const L: usize> Lanes<L> {
 
     /// Limits every lane to 0..=1.
     #[inline(always)]
-    pub fn unit(self) -> Self {
+    pub fn clamp_to_unit(self) -> Self {
         self.max(0.0).min(1.0)
     }
 

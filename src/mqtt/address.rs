@@ -9,8 +9,8 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 
 use crate::error::{Error, Result};
-use crate::plant::hookup::Hookup;
-use crate::secret::{MQTT_PASSWORD, MQTT_USERNAME, Secret, variable};
+use crate::plant::connections::ConnectionSettings;
+use crate::secret::{MQTT_PASSWORD_VAR, MQTT_USERNAME_VAR, Secret, non_empty_env_var};
 use crate::tls;
 
 #[derive(Clone)]
@@ -21,18 +21,18 @@ pub(crate) struct Login {
 
 impl Login {
     /// The login that the environment gives, or else the plant file.
-    pub fn find(hookup: &Hookup) -> Result<Option<Self>> {
-        Self::complete(None, hookup)
+    pub fn find(hookup: &ConnectionSettings) -> Result<Option<Self>> {
+        Self::resolve(None, hookup)
     }
 
     /// The login from the environment, or else the plant file, or else the broker's URL, field by field.
-    fn complete(told: Option<Self>, hookup: &Hookup) -> Result<Option<Self>> {
+    fn resolve(told: Option<Self>, hookup: &ConnectionSettings) -> Result<Option<Self>> {
         let (name, password) = told.map(|login| (login.name, login.password)).unzip();
-        let name = variable(MQTT_USERNAME).or(hookup.mqtt_username.clone()).or(name);
-        match (name, Secret::find(MQTT_PASSWORD, hookup.mqtt_password_file.as_deref())?.or(password)) {
+        let name = non_empty_env_var(MQTT_USERNAME_VAR).or(hookup.mqtt_username.clone()).or(name);
+        match (name, Secret::find(MQTT_PASSWORD_VAR, hookup.mqtt_password_file.as_deref())?.or(password)) {
             (Some(name), password) => Ok(Some(Self { name, password: password.unwrap_or(String::new().into()) })),
             (None, Some(_)) => Err(Error::input(format!(
-                "the broker's password needs a user name; set {MQTT_USERNAME}, or `username` in [mqtt]"
+                "the broker's password needs a user name; set {MQTT_USERNAME_VAR}, or `username` in [mqtt]"
             ))),
             (None, None) => Ok(None),
         }
@@ -46,7 +46,7 @@ pub(crate) struct Broker {
     pub(super) host: String,
     pub(super) port: u16,
     pub(super) login: Option<Login>,
-    pub(super) tls: Option<tls::Files>,
+    pub(super) tls: Option<tls::CertificateFiles>,
     may_connect: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
@@ -78,7 +78,7 @@ impl Broker {
             _ => return Err(bad("must start with mqtt://, or with mqtts:// for TLS; there is no WebSocket")),
         };
         if url.path().len() > 1 || url.query().is_some() || url.fragment().is_some() {
-            return Err(bad(&format!("must end with the host or port; a password goes in {MQTT_PASSWORD}")));
+            return Err(bad(&format!("must end with the host or port; a password goes in {MQTT_PASSWORD_VAR}")));
         }
         let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let login = Login { name: decoded(url.username()), password: decoded(url.password().unwrap_or("")).into() };
@@ -86,15 +86,15 @@ impl Broker {
             host: url.host_str().filter(|host| !host.is_empty()).ok_or_else(|| bad("has no host"))?.to_owned(),
             port: url.port().unwrap_or(if is_secure { 8883 } else { 1883 }),
             login: Some(login).filter(|login| !login.name.is_empty()),
-            tls: is_secure.then_some(tls::Files { ca: None, identity: None }),
+            tls: is_secure.then_some(tls::CertificateFiles { ca: None, identity: None }),
             may_connect: Arc::new(|| true),
         })
     }
 
     /// Adds the login and the certificates that the environment names, or else the plant file.
-    pub fn with_access(mut self, hookup: &Hookup) -> Result<Self> {
-        self.login = Login::complete(self.login, hookup)?;
-        let file = |name: &str, given: &Option<PathBuf>| variable(name).map(PathBuf::from).or(given.clone());
+    pub fn with_credentials(mut self, hookup: &ConnectionSettings) -> Result<Self> {
+        self.login = Login::resolve(self.login, hookup)?;
+        let file = |name: &str, given: &Option<PathBuf>| non_empty_env_var(name).map(PathBuf::from).or(given.clone());
         let ca = file("TAILBACK_MQTT_CA_FILE", &hookup.mqtt_ca_file);
         let certificate = file("TAILBACK_MQTT_CERT_FILE", &hookup.mqtt_cert_file);
         let key = file("TAILBACK_MQTT_KEY_FILE", &hookup.mqtt_key_file);
@@ -102,7 +102,7 @@ impl Broker {
             return Err(Error::input("a client key needs its certificate; set `cert_file` in [mqtt]"));
         } else if self.tls.is_some() {
             let identity = certificate.map(|certificate| (certificate.clone(), key.unwrap_or(certificate)));
-            self.tls.insert(tls::Files { ca, identity }).config()?;
+            self.tls.insert(tls::CertificateFiles { ca, identity }).client_config()?;
         } else if ca.or(certificate).is_some() {
             // Refuse, or the password would go out in the clear while the user believes that it is encrypted.
             return Err(Error::input(format!(
@@ -113,11 +113,11 @@ impl Broker {
     }
 
     /// Makes new connections wait until `may_connect` returns true. An open connection is left alone.
-    pub fn only_if(self, may_connect: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+    pub fn connect_only_if(self, may_connect: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { may_connect: Arc::new(may_connect), ..self }
     }
 
-    pub(super) async fn turn(&self) {
+    pub(super) async fn wait_until_allowed(&self) {
         while !(self.may_connect)() {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

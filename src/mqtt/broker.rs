@@ -14,13 +14,13 @@ use rmqtt::types::{AuthResult, Retain, TopicFilter, TopicName};
 use tokio::runtime::Runtime;
 
 use super::address::Login;
-use super::wire::MAX_PAYLOAD;
+use super::wire::MAX_PAYLOAD_BYTES;
 use crate::error::{Error, Result};
 
 /// The most messages that one client may have unacknowledged.
-const IN_FLIGHT: NonZeroU16 = NonZeroU16::new(1000).unwrap();
+const MAX_IN_FLIGHT_MESSAGES: NonZeroU16 = NonZeroU16::new(1000).unwrap();
 /// The most messages that wait for one slow or absent subscriber. The broker drops any more.
-const QUEUE: usize = 1_000_000;
+const MAX_QUEUED_MESSAGES: usize = 1_000_000;
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// An MQTT broker inside this process, which runs until it is dropped.
@@ -63,11 +63,11 @@ fn bind(address: SocketAddr, logins: &[Login]) -> rmqtt::Result<Listener> {
         .nodelay(true)
         .allow_anonymous(logins.is_empty())
         // Larger than the daemon's own limit, so that the daemon can say why it refuses a message.
-        .max_packet_size(4 * MAX_PAYLOAD as u32)
+        .max_packet_size(4 * MAX_PAYLOAD_BYTES as u32)
         // Do not resend early: a message goes unacknowledged for as long as the store is unreachable.
         .message_retry_interval(DAY)
-        .max_inflight(IN_FLIGHT)
-        .max_mqueue_len(QUEUE)
+        .max_inflight(MAX_IN_FLIGHT_MESSAGES)
+        .max_mqueue_len(MAX_QUEUED_MESSAGES)
         .message_expiry_interval(DAY)
         .session_expiry_interval(DAY)
         .bind()
@@ -96,10 +96,10 @@ async fn listen(
     let addresses = (local(&tcp)?, ws.as_ref().map(local).transpose()?);
     // rmqtt's busy check turns clients away under CPU load, and forecasts cause such load.
     let context = ServerContext::new().busy_check_enable(false).build().await;
-    *context.extends.retain_mut().await = Box::new(Retained::default());
+    *context.extends.retain_mut().await = Box::new(RetainedMessages::default());
     if !logins.is_empty() {
         let hooks = context.extends.hook_mgr().register();
-        hooks.add(Type::ClientAuthenticate, Box::new(Doorkeeper(logins))).await;
+        hooks.add(Type::ClientAuthenticate, Box::new(Authenticator(logins))).await;
         hooks.start().await;
     }
     let server = MqttServer::new(context).listener_by_id(tcp, 1);
@@ -108,15 +108,15 @@ async fn listen(
 }
 
 /// The rmqtt hook that admits only clients with one of these logins.
-struct Doorkeeper(Vec<Login>);
+struct Authenticator(Vec<Login>);
 
 #[async_trait]
-impl Handler for Doorkeeper {
+impl Handler for Authenticator {
     async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
         let Parameter::ClientAuthenticate(client) = parameter else { return (true, None) };
         let is_theirs = |login: &Login| {
             client.username().is_some_and(|name| **name == *login.name)
-                && login.password.is(client.password().map_or(&[], |password| &password[..]))
+                && login.password.matches(client.password().map_or(&[], |password| &password[..]))
         };
         let verdict = if self.0.iter().any(is_theirs) {
             AuthResult::Allow(false, None)
@@ -129,10 +129,10 @@ impl Handler for Doorkeeper {
 
 /// Switches on rmqtt's store for retained messages, which is off by default.
 #[derive(Default)]
-struct Retained(DefaultRetainStorage);
+struct RetainedMessages(DefaultRetainStorage);
 
 #[async_trait]
-impl RetainStorage for Retained {
+impl RetainStorage for RetainedMessages {
     fn enable(&self) -> bool {
         true
     }

@@ -6,14 +6,14 @@ use rumqttc::{Packet, PubAck, PubRec, Publish, QoS};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::wire::MAX_PAYLOAD;
+use super::wire::MAX_PAYLOAD_BYTES;
 use crate::time::Time;
 
 /// Whether a message came in a new MQTT session, or in one that the broker had kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Session {
     /// Marks a placeholder, not a real message, which says that a persistent session has begun afresh.
-    Begins,
+    StartMarker,
     New,
     /// The subscription existed before, so no message was missed.
     Resumed,
@@ -24,14 +24,14 @@ pub(crate) struct Message {
     pub received: Time,
     pub session: Session,
     /// Whether the message seems to have been queued in the broker, rather than passed on at once.
-    pub has_waited: bool,
+    pub was_queued: bool,
     /// The payload's size as it was sent. Of an oversized payload, `publish` holds only the start.
-    pub(super) size: usize,
+    pub(super) original_size: usize,
     pub(super) publish: Publish,
     /// The ack queue of the connection that delivered the message. Once that is gone, an ack goes nowhere, as it must.
     pub(super) acks: UnboundedSender<Packet>,
     /// The message's share of the inbox's byte limit, released when the message is dropped.
-    pub(super) _room: Option<Arc<OwnedSemaphorePermit>>,
+    pub(super) _inbox_permit: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl Message {
@@ -40,7 +40,7 @@ impl Message {
     pub fn new(topic: &str, payload: &[u8], pkid: u16, dup: bool, received: Time, session: Session) -> Self {
         let publish = Publish { pkid, dup, ..Publish::new(topic, QoS::AtLeastOnce, payload) };
         let acks = tokio::sync::mpsc::unbounded_channel().0;
-        Self { received, session, has_waited: false, size: payload.len(), publish, acks, _room: None }
+        Self { received, session, was_queued: false, original_size: payload.len(), publish, acks, _inbox_permit: None }
     }
 
     pub fn topic(&self) -> &str {
@@ -52,9 +52,10 @@ impl Message {
     }
 
     /// The cause for rejecting the message, if its payload was too large.
-    pub fn excess(&self) -> Option<String> {
-        let (size, most) = (self.size, MAX_PAYLOAD >> 20);
-        (size > MAX_PAYLOAD).then(|| format!("the message has {size} bytes, and the limit is {most} MiB; send several"))
+    pub fn oversize_cause(&self) -> Option<String> {
+        let (size, most) = (self.original_size, MAX_PAYLOAD_BYTES >> 20);
+        (size > MAX_PAYLOAD_BYTES)
+            .then(|| format!("the message has {size} bytes, and the limit is {most} MiB; send several"))
     }
 
     /// Whether the broker kept this message from some earlier time, rather than passing it on as it came.

@@ -15,9 +15,11 @@ pub(crate) use self::address::{Broker, Login};
 #[cfg(feature = "embedded-broker")]
 pub(crate) use self::broker::EmbeddedBroker;
 pub(crate) use self::message::{Message, Session};
-pub(crate) use self::outgoing::{Outgoing, ServiceStatus, alert_messages, flatten, forecast_messages, score_message};
-pub(crate) use self::publisher::{Courier, Publisher};
-pub(crate) use self::subscriber::{Standing, Subscriber, Subscription};
+pub(crate) use self::outgoing::{
+    OutgoingMessage, ServiceStatus, alert_messages, flatten, forecast_messages, score_message,
+};
+pub(crate) use self::publisher::{PublishQueue, Publisher};
+pub(crate) use self::subscriber::{Subscriber, Subscription, SubscriptionState};
 
 /// A placeholder for builds without the embedded broker. Starting it always fails.
 #[cfg(not(feature = "embedded-broker"))]

@@ -13,17 +13,17 @@ use crate::replay::score::Scores;
 use crate::time::Time;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
+pub(crate) struct OutgoingMessage {
     pub topic: String,
     pub payload: Vec<u8>,
     pub retain: bool,
     /// Whether the message is sent at QoS 1 rather than QoS 0.
-    pub is_assured: bool,
+    pub needs_ack: bool,
 }
 
-impl Outgoing {
+impl OutgoingMessage {
     pub fn new(topic: String, payload: String, retain: bool) -> Self {
-        Self { topic, payload: payload.into_bytes(), retain, is_assured: true }
+        Self { topic, payload: payload.into_bytes(), retain, needs_ack: true }
     }
 
     /// A message on one of the plant's own topics, retained if that topic is.
@@ -32,8 +32,8 @@ impl Outgoing {
     }
 
     /// A Sparkplug command: QoS 0 and not retained, as the specification requires.
-    pub fn command((topic, payload): (String, Vec<u8>)) -> Self {
-        Self { topic, payload, retain: false, is_assured: false }
+    pub fn sparkplug_command((topic, payload): (String, Vec<u8>)) -> Self {
+        Self { topic, payload, retain: false, needs_ack: false }
     }
 }
 
@@ -73,24 +73,24 @@ impl<T: Serialize> Dated<T> {
         Self { time: forecast.time, valid_until: forecast.valid_until, stale: forecast.stale, content }
     }
 
-    fn into_message(self, plant: &Plant, topic: PlantTopic) -> Outgoing {
-        Outgoing::on(plant, topic, json!(self).to_string())
+    fn into_message(self, plant: &Plant, topic: PlantTopic) -> OutgoingMessage {
+        OutgoingMessage::on(plant, topic, json!(self).to_string())
     }
 }
 
 /// The score message that accompanies `forecast`. It stays valid `every_s` longer, as the next follows that much later.
-pub(crate) fn score_message(plant: &Plant, forecast: &Forecast, scores: Scores, every_s: f64) -> Outgoing {
+pub(crate) fn score_message(plant: &Plant, forecast: &Forecast, scores: Scores, every_s: f64) -> OutgoingMessage {
     Dated { valid_until: forecast.valid_until.plus(every_s), ..Dated::new(forecast, scores) }
         .into_message(plant, PlantTopic::Score)
 }
 
-pub(crate) fn alert_messages(plant: &Plant, alerts: &[Alert]) -> Vec<Outgoing> {
-    alerts.iter().map(|alert| Outgoing::on(plant, PlantTopic::Alerts, json!(alert).to_string())).collect()
+pub(crate) fn alert_messages(plant: &Plant, alerts: &[Alert]) -> Vec<OutgoingMessage> {
+    alerts.iter().map(|alert| OutgoingMessage::on(plant, PlantTopic::Alerts, json!(alert).to_string())).collect()
 }
 
 /// The messages for one forecast: the whole document, the inflow advice, and one for each element.
-pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<Outgoing> {
-    let whole = Outgoing::on(plant, PlantTopic::Forecast, forecast.to_json());
+pub(crate) fn forecast_messages(plant: &Plant, forecast: &Forecast) -> Vec<OutgoingMessage> {
+    let whole = OutgoingMessage::on(plant, PlantTopic::Forecast, forecast.to_json());
     let inflow = Dated::new(forecast, &forecast.inflow).into_message(plant, PlantTopic::Inflow);
     let elements = forecast.elements.iter().map(|(id, element)| {
         let stale = forecast.stale || forecast.stale_feeds.contains(id);

@@ -15,40 +15,40 @@ use tracing::{Instrument, debug, warn};
 
 use super::address::{Broker, Login};
 use super::connection::KEEP_ALIVE;
-use super::outgoing::{Outgoing, ServiceStatus};
+use super::outgoing::{OutgoingMessage, ServiceStatus};
 use crate::backoff::Backoff;
 
 /// Beyond this many, the oldest messages in the queue are dropped.
-const MAX_QUEUED: usize = 1000;
+const MAX_QUEUED_MESSAGES: usize = 1000;
 /// The largest packet that MQTT allows.
-const MAX_PACKET: usize = 268_435_455;
+const MAX_PACKET_BYTES: usize = 268_435_455;
 
 /// Everything that the publisher's task is asked to send.
 #[derive(Clone, Default)]
 struct Outbox {
     /// The number of the current batch, counted from 1.
-    serial: u64,
-    batch: Arc<Vec<Outgoing>>,
+    batch_number: u64,
+    batch: Arc<Vec<OutgoingMessage>>,
     status: Option<ServiceStatus>,
     closing: bool,
     /// The latest queued messages, whether sent or not.
-    queue: Arc<VecDeque<Outgoing>>,
+    queue: Arc<VecDeque<OutgoingMessage>>,
     /// How many messages were ever queued.
-    posted: u64,
+    total_queued: u64,
 }
 
 /// A handle for queueing messages on a [`Publisher`]. Unlike a batch, they are not replaced by newer ones.
 #[derive(Clone)]
-pub(crate) struct Courier(watch::Sender<Outbox>);
+pub(crate) struct PublishQueue(watch::Sender<Outbox>);
 
-impl Courier {
-    pub fn post(&self, messages: impl IntoIterator<Item = Outgoing>) {
+impl PublishQueue {
+    pub fn enqueue(&self, messages: impl IntoIterator<Item = OutgoingMessage>) {
         for message in messages {
             self.0.send_modify(|outbox| {
                 let queue = Arc::make_mut(&mut outbox.queue);
-                queue.drain(..(queue.len() + 1).saturating_sub(MAX_QUEUED));
+                queue.drain(..(queue.len() + 1).saturating_sub(MAX_QUEUED_MESSAGES));
                 queue.push_back(message);
-                outbox.posted += 1;
+                outbox.total_queued += 1;
             });
         }
     }
@@ -57,7 +57,7 @@ impl Courier {
 pub(crate) struct Publisher {
     outbox: watch::Sender<Outbox>,
     /// The number of the last batch that the broker has acknowledged in full.
-    delivered: watch::Receiver<u64>,
+    delivered_batch: watch::Receiver<u64>,
     connected: watch::Receiver<bool>,
     task: JoinHandle<()>,
 }
@@ -68,25 +68,32 @@ impl Publisher {
         let (outbox, orders) = watch::channel(Outbox::default());
         let (deliveries, delivered) = watch::channel(0);
         let (connection, connected) = watch::channel(false);
-        let worker = Worker { status_topic, orders, deliveries, connection, sent_posts: 0 };
+        let worker = PublisherTask {
+            status_topic,
+            outbox: orders,
+            delivered_batch: deliveries,
+            connected: connection,
+            sent_from_queue: 0,
+        };
         let task = tokio::spawn(worker.run(broker.clone(), client_id.to_owned()).in_current_span());
-        Self { outbox, delivered, connected, task }
+        Self { outbox, delivered_batch: delivered, connected, task }
     }
 
     /// Makes `batch` the next to be sent, without waiting. An earlier batch that has not gone out yet is dropped.
-    pub fn replace(&self, batch: Vec<Outgoing>) {
-        self.outbox.send_modify(|outbox| (outbox.serial, outbox.batch) = (outbox.serial + 1, Arc::new(batch)));
+    pub fn replace_batch(&self, batch: Vec<OutgoingMessage>) {
+        self.outbox
+            .send_modify(|outbox| (outbox.batch_number, outbox.batch) = (outbox.batch_number + 1, Arc::new(batch)));
     }
 
     /// Sends `batch`, and waits until the broker has acknowledged all of it.
-    pub async fn send(&mut self, batch: Vec<Outgoing>) {
-        self.replace(batch);
-        let serial = self.outbox.borrow().serial;
-        let _ = self.delivered.wait_for(|&delivered| delivered >= serial).await;
+    pub async fn send(&mut self, batch: Vec<OutgoingMessage>) {
+        self.replace_batch(batch);
+        let serial = self.outbox.borrow().batch_number;
+        let _ = self.delivered_batch.wait_for(|&delivered| delivered >= serial).await;
     }
 
-    pub fn courier(&self) -> Courier {
-        Courier(self.outbox.clone())
+    pub fn queue(&self) -> PublishQueue {
+        PublishQueue(self.outbox.clone())
     }
 
     pub fn set_status(&self, status: ServiceStatus) {
@@ -109,32 +116,32 @@ impl Drop for Publisher {
 }
 
 /// The background task that keeps the connection up and sends the outbox.
-struct Worker {
+struct PublisherTask {
     status_topic: Option<String>,
-    orders: watch::Receiver<Outbox>,
-    deliveries: watch::Sender<u64>,
-    connection: watch::Sender<bool>,
+    outbox: watch::Receiver<Outbox>,
+    delivered_batch: watch::Sender<u64>,
+    connected: watch::Sender<bool>,
     /// How many of the messages that were ever queued are done with.
-    sent_posts: u64,
+    sent_from_queue: u64,
 }
 
-impl Worker {
+impl PublisherTask {
     /// Connects with a new client, or returns the cause of the failure. Left to reconnect by itself, rumqttc would not
     /// back off.
     async fn connect(&self, broker: &Broker, client_id: &str) -> Result<(AsyncClient, EventLoop), String> {
         let mut options = MqttOptions::new(client_id, &broker.host, broker.port);
-        options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(1 << 10, MAX_PACKET);
+        options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(1 << 10, MAX_PACKET_BYTES);
         if let Some(Login { name, password }) = &broker.login {
             options.set_credentials(name, password.reveal());
         }
         if let Some(files) = &broker.tls {
-            let config = files.config().map_err(|error| error.to_string())?;
+            let config = files.client_config().map_err(|error| error.to_string())?;
             options.set_transport(Transport::Tls(TlsConfiguration::Rustls(config)));
         }
         if let Some(topic) = &self.status_topic {
             options.set_last_will(LastWill::new(topic, ServiceStatus::Offline.name(), QoS::AtLeastOnce, true));
         }
-        let (client, mut events) = AsyncClient::new(options, MAX_QUEUED);
+        let (client, mut events) = AsyncClient::new(options, MAX_QUEUED_MESSAGES);
         events.network_options.set_tcp_nodelay(true);
         while !matches!(events.poll().await.map_err(|error| error.to_string())?, Event::Incoming(Packet::ConnAck(_))) {}
         Ok((client, events))
@@ -143,12 +150,12 @@ impl Worker {
     async fn run(mut self, broker: Broker, client_id: String) {
         let mut backoff = Backoff::default();
         loop {
-            broker.turn().await;
+            broker.wait_until_allowed().await;
             let began = Instant::now();
             let cause = match self.connect(&broker, &client_id).await {
                 Err(cause) => cause,
                 Ok((client, mut events)) => {
-                    self.connection.send_replace(true);
+                    self.connected.send_replace(true);
                     let (acks, acked) = watch::channel(0);
                     let outcome = tokio::select! {
                         Err(cause) = count_acks(&mut events, acks) => Err(cause),
@@ -163,9 +170,9 @@ impl Worker {
                     }
                 }
             };
-            self.connection.send_replace(false);
+            self.connected.send_replace(false);
             debug!("the publisher has no connection: {cause}");
-            tokio::time::sleep(backoff.after(began.elapsed())).await;
+            tokio::time::sleep(backoff.next_delay(began.elapsed())).await;
         }
     }
 
@@ -173,15 +180,19 @@ impl Worker {
     async fn publish(&mut self, client: &AsyncClient, mut acked: watch::Receiver<u64>) -> Result<(), String> {
         let (mut sent, mut sent_serial, mut sent_status) = (0, 0, None);
         loop {
-            let outbox = self.orders.borrow_and_update().clone();
-            let undelivered = outbox.serial > *self.deliveries.borrow();
-            let batch =
-                outbox.batch.iter().filter(|message| outbox.serial != sent_serial && (undelivered || message.retain));
+            let outbox = self.outbox.borrow_and_update().clone();
+            let undelivered = outbox.batch_number > *self.delivered_batch.borrow();
+            let batch = outbox
+                .batch
+                .iter()
+                .filter(|message| outbox.batch_number != sent_serial && (undelivered || message.retain));
             let status = self.status_topic.clone().zip(outbox.status.filter(|_| outbox.status != sent_status));
-            let status = status.map(|(topic, status)| Outgoing::new(topic, status.name().to_owned(), true));
-            let posts =
-                outbox.queue.iter().skip(outbox.queue.len().saturating_sub((outbox.posted - self.sent_posts) as usize));
-            for Outgoing { topic, payload, retain, is_assured } in
+            let status = status.map(|(topic, status)| OutgoingMessage::new(topic, status.name().to_owned(), true));
+            let posts = outbox
+                .queue
+                .iter()
+                .skip(outbox.queue.len().saturating_sub((outbox.total_queued - self.sent_from_queue) as usize));
+            for OutgoingMessage { topic, payload, retain, needs_ack: is_assured } in
                 batch.chain(posts).cloned().chain(status).collect::<Vec<_>>()
             {
                 let qos = if is_assured { QoS::AtLeastOnce } else { QoS::AtMostOnce };
@@ -189,9 +200,10 @@ impl Worker {
                 sent += u64::from(is_assured);
             }
             acked.wait_for(|&acked| acked >= sent).await.map_err(|error| error.to_string())?;
-            (sent_serial, sent_status, self.sent_posts) = (outbox.serial, outbox.status, outbox.posted);
-            self.deliveries.send_replace(outbox.serial);
-            if outbox.closing || self.orders.changed().await.is_err() {
+            (sent_serial, sent_status, self.sent_from_queue) =
+                (outbox.batch_number, outbox.status, outbox.total_queued);
+            self.delivered_batch.send_replace(outbox.batch_number);
+            if outbox.closing || self.outbox.changed().await.is_err() {
                 return Ok(());
             }
         }

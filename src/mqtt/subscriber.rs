@@ -11,9 +11,9 @@ use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, info, warn};
 
 use super::address::Broker;
-use super::connection::{CLOSED, PING_EVERY, Reader, Writer};
+use super::connection::{CLOSED_BY_BROKER, PING_INTERVAL, PacketReader, PacketWriter};
 use super::message::{Message, Session};
-use super::wire::{Incoming, MAX_PAYLOAD};
+use super::wire::{IncomingPacket, MAX_PAYLOAD_BYTES};
 use crate::backoff::Backoff;
 use crate::clock;
 use crate::error::{Error, Result};
@@ -22,10 +22,10 @@ use crate::text::quote;
 /// The most messages that may wait in the inbox. The broker has to hold any more.
 const MAX_INBOX_MESSAGES: usize = 10_000;
 /// The most bytes of topics and payloads that may wait in the inbox. The broker has to hold any more.
-const MAX_INBOX_BYTES: usize = 4 * MAX_PAYLOAD;
+const MAX_INBOX_BYTES: usize = 4 * MAX_PAYLOAD_BYTES;
 /// MQTT 3.1.1 gives no reason for a disconnect. A broker that hangs up within this time twice in a row, and takes the
 /// client back at once, has given its client id to another client.
-const THROWN_OUT_WITHIN: Duration = Duration::from_secs(40);
+const CLIENT_ID_CLASH_WINDOW: Duration = Duration::from_secs(40);
 
 pub(crate) struct Subscription {
     pub client_id: String,
@@ -33,30 +33,30 @@ pub(crate) struct Subscription {
     /// Whether the broker keeps messages while the client is away.
     pub persistent: bool,
     /// The filters of a session that the broker should still have from an earlier run.
-    pub earlier: Vec<String>,
+    pub previous_filters: Vec<String>,
 }
 
 impl Subscription {
     /// A subscription that ends with its connection (a clean session).
-    pub fn passing(client_id: String, filters: Vec<String>) -> Self {
-        Self { client_id, filters, persistent: false, earlier: Vec::new() }
+    pub fn transient(client_id: String, filters: Vec<String>) -> Self {
+        Self { client_id, filters, persistent: false, previous_filters: Vec::new() }
     }
 }
 
 /// The state of the subscriber's connection to the broker.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Standing {
+pub(crate) enum SubscriptionState {
     /// The first attempt to connect has not finished yet.
-    Unknown,
+    Connecting,
     Subscribed,
-    Away,
+    Disconnected,
     /// Another client uses the same client id, and gets some of the messages.
-    Contested,
+    ClientIdClash,
 }
 
 pub(crate) struct Subscriber {
     pub inbox: mpsc::Receiver<Message>,
-    pub standing: watch::Receiver<Standing>,
+    pub state: watch::Receiver<SubscriptionState>,
     filters: watch::Sender<Vec<String>>,
     stop: CancellationToken,
     task: JoinHandle<()>,
@@ -65,28 +65,28 @@ pub(crate) struct Subscriber {
 impl Subscriber {
     /// Subscribes in the background, and again after every loss of the connection.
     pub fn start(broker: &Broker, subscription: Subscription) -> Result<Self> {
-        let Subscription { client_id, filters, persistent, earlier } = subscription;
+        let Subscription { client_id, filters, persistent, previous_filters: earlier } = subscription;
         if let Some(filter) = filters.iter().find(|filter| !rumqttc::valid_filter(filter)) {
             return Err(Error::input(format!("{} is not an MQTT topic filter", quote(filter))));
         }
         let (messages, inbox) = mpsc::channel(MAX_INBOX_MESSAGES);
-        let (standings, standing) = watch::channel(Standing::Unknown);
+        let (standings, standing) = watch::channel(SubscriptionState::Connecting);
         let (filters, stop) = (watch::Sender::new(filters), CancellationToken::new());
-        let worker = Worker {
+        let worker = SubscriberTask {
             broker: broker.clone(),
             client_id,
             persistent,
             filters: filters.subscribe(),
             messages,
-            room: Arc::new(Semaphore::new(MAX_INBOX_BYTES)),
-            standing: standings,
+            inbox_bytes: Arc::new(Semaphore::new(MAX_INBOX_BYTES)),
+            state: standings,
             stop: stop.clone(),
         };
-        Ok(Self { inbox, standing, filters, task: tokio::spawn(worker.run(earlier).in_current_span()), stop })
+        Ok(Self { inbox, state: standing, filters, task: tokio::spawn(worker.run(earlier).in_current_span()), stop })
     }
 
     /// Replaces the topic filters on the same connection, so that no message is lost meanwhile.
-    pub fn change(&self, filters: Vec<String>) {
+    pub fn set_filters(&self, filters: Vec<String>) {
         self.filters.send_replace(filters);
     }
 
@@ -104,25 +104,25 @@ impl Drop for Subscriber {
 }
 
 /// The background task that keeps the connection up and fills the inbox.
-struct Worker {
+struct SubscriberTask {
     broker: Broker,
     client_id: String,
     persistent: bool,
     filters: watch::Receiver<Vec<String>>,
     messages: mpsc::Sender<Message>,
     /// One permit for each byte that the inbox may still take.
-    room: Arc<Semaphore>,
-    standing: watch::Sender<Standing>,
+    inbox_bytes: Arc<Semaphore>,
+    state: watch::Sender<SubscriptionState>,
     stop: CancellationToken,
 }
 
-impl Worker {
+impl SubscriberTask {
     async fn run(self, mut subscribed: Vec<String>) {
         let Self { broker, client_id, stop, .. } = &self;
         let (mut backoff, mut thrown_out) = (Backoff::default(), 0);
         loop {
             let connect = async {
-                broker.turn().await;
+                broker.wait_until_allowed().await;
                 broker.connect(client_id, self.persistent).await
             };
             let Some(connected) = stop.run_until_cancelled(connect).await else { return };
@@ -144,17 +144,26 @@ impl Worker {
                         warn!("{broker} has lost the session of `{client_id}`; events sent meanwhile are missing");
                     }
                     let session = if is_resumed { Session::Resumed } else { Session::New };
-                    let Err(cause) = self.converse(reader, writer, session, &mut subscribed, is_contested).await else {
+                    let Err(cause) =
+                        self.serve_connection(reader, writer, session, &mut subscribed, is_contested).await
+                    else {
                         return;
                     };
-                    thrown_out =
-                        if cause == CLOSED && began.elapsed() < THROWN_OUT_WITHIN { thrown_out + 1 } else { 0 };
+                    thrown_out = if cause == CLOSED_BY_BROKER && began.elapsed() < CLIENT_ID_CLASH_WINDOW {
+                        thrown_out + 1
+                    } else {
+                        0
+                    };
                     cause
                 }
             };
-            let pause = backoff.after(began.elapsed());
+            let pause = backoff.next_delay(began.elapsed());
             warn!("no connection to {broker} as `{client_id}`: {cause}; trying again in {pause:?}");
-            self.standing.send_replace(if thrown_out > 2 { Standing::Contested } else { Standing::Away });
+            self.state.send_replace(if thrown_out > 2 {
+                SubscriptionState::ClientIdClash
+            } else {
+                SubscriptionState::Disconnected
+            });
             if stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return;
             }
@@ -162,10 +171,10 @@ impl Worker {
     }
 
     /// Serves one connection until the subscriber is closed, or returns the cause of its failure.
-    async fn converse(
+    async fn serve_connection(
         &self,
-        mut reader: Reader,
-        mut writer: Writer,
+        mut reader: PacketReader,
+        mut writer: PacketWriter,
         session: Session,
         subscribed: &mut Vec<String>,
         is_contested: bool,
@@ -173,18 +182,27 @@ impl Worker {
         let (acks, to_send) = mpsc::unbounded_channel();
         if self.persistent && session == Session::New {
             let (publish, acks) = (Publish::new("", QoS::AtMostOnce, []), acks.clone());
-            let (received, session) = (clock::now(), Session::Begins);
+            let (received, session) = (clock::now(), Session::StartMarker);
             let _ = self
                 .messages
-                .send(Message { received, session, has_waited: false, size: 0, publish, acks, _room: None })
+                .send(Message {
+                    received,
+                    session,
+                    was_queued: false,
+                    original_size: 0,
+                    publish,
+                    acks,
+                    _inbox_permit: None,
+                })
                 .await;
         }
         let calm = async {
-            tokio::time::sleep(THROWN_OUT_WITHIN).await;
-            self.standing.send_if_modified(|now| is_contested && std::mem::replace(now, Standing::Subscribed) != *now);
+            tokio::time::sleep(CLIENT_ID_CLASH_WINDOW).await;
+            self.state
+                .send_if_modified(|now| is_contested && std::mem::replace(now, SubscriptionState::Subscribed) != *now);
             std::future::pending::<Infallible>().await
         };
-        let standing = if is_contested { Standing::Contested } else { Standing::Subscribed };
+        let standing = if is_contested { SubscriptionState::ClientIdClash } else { SubscriptionState::Subscribed };
         tokio::select! {
             Err(cause) = self.receive(&mut reader, acks, session, standing) => return Err(cause),
             sent = self.send(&mut writer, to_send, subscribed) => sent?,
@@ -198,13 +216,13 @@ impl Worker {
     /// Sends subscriptions, pings and acks, and a DISCONNECT once the subscriber is closed.
     async fn send(
         &self,
-        writer: &mut Writer,
+        writer: &mut PacketWriter,
         mut acks: mpsc::UnboundedReceiver<Packet>,
         subscribed: &mut Vec<String>,
     ) -> Result<(), String> {
         let (mut filters, mut packets) = (self.filters.clone(), Vec::new());
         filters.mark_changed();
-        let mut pings = tokio::time::interval(PING_EVERY);
+        let mut pings = tokio::time::interval(PING_INTERVAL);
         pings.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         while !matches!(packets.last(), Some(Packet::Disconnect)) {
             packets.clear();
@@ -234,33 +252,43 @@ impl Worker {
     /// subscription.
     async fn receive(
         &self,
-        reader: &mut Reader,
+        reader: &mut PacketReader,
         acks: mpsc::UnboundedSender<Packet>,
         mut session: Session,
-        standing: Standing,
+        standing: SubscriptionState,
     ) -> Result<Infallible, String> {
         let filters = || self.filters.borrow().join(", ");
         // A broker sends its queued messages before it answers the subscription, and after a full inbox has room again.
         let (mut is_answered, mut freed) = (false, None::<Instant>);
         loop {
             match reader.next().await? {
-                Incoming::Publish(publish, size) => {
+                IncomingPacket::Publish(publish, size) => {
                     let (received, bytes) = (clock::now(), publish.topic.len() + publish.payload.len());
-                    let has_waited = !is_answered || freed.is_some_and(|freed| freed.elapsed() < PING_EVERY);
+                    let has_waited = !is_answered || freed.is_some_and(|freed| freed.elapsed() < PING_INTERVAL);
                     let began = Instant::now();
-                    let _room = self.room.clone().acquire_many_owned(bytes as u32).await.ok().map(Arc::new);
-                    let message = Message { received, session, has_waited, size, publish, acks: acks.clone(), _room };
+                    let _room = self.inbox_bytes.clone().acquire_many_owned(bytes as u32).await.ok().map(Arc::new);
+                    let message = Message {
+                        received,
+                        session,
+                        was_queued: has_waited,
+                        original_size: size,
+                        publish,
+                        acks: acks.clone(),
+                        _inbox_permit: _room,
+                    };
                     // If nobody listens any more, the message stays unacknowledged.
                     let _ = self.messages.send(message).await;
-                    freed = (began.elapsed() > PING_EVERY).then(Instant::now).or(freed);
+                    freed = (began.elapsed() > PING_INTERVAL).then(Instant::now).or(freed);
                 }
-                Incoming::Other(Packet::PubRel(release)) => {
+                IncomingPacket::Other(Packet::PubRel(release)) => {
                     drop(acks.send(Packet::PubComp(PubComp::new(release.pkid))))
                 }
-                Incoming::Other(Packet::SubAck(ack)) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
+                IncomingPacket::Other(Packet::SubAck(ack))
+                    if ack.return_codes.contains(&SubscribeReasonCode::Failure) =>
+                {
                     return Err(format!("the broker does not allow subscribing to {}", filters()));
                 }
-                Incoming::Other(Packet::SubAck(ack)) => {
+                IncomingPacket::Other(Packet::SubAck(ack)) => {
                     if std::mem::replace(&mut is_answered, true) {
                         session = Session::Resumed;
                     }
@@ -268,9 +296,9 @@ impl Worker {
                     if ack.return_codes.contains(&SubscribeReasonCode::Success(QoS::AtMostOnce)) {
                         warn!("{} grants only QoS 0, so events are lost while Tailback is away", self.broker);
                     }
-                    self.standing.send_replace(standing);
+                    self.state.send_replace(standing);
                 }
-                Incoming::Other(_) => {}
+                IncomingPacket::Other(_) => {}
             }
         }
     }

@@ -7,13 +7,13 @@ use serde_json::{Map, Value, json};
 use super::outgoing::{Dated, ServiceStatus};
 use crate::event::schema::Events;
 use crate::forecast::Forecast;
-use crate::forecast::document::{ElementForecast, Inflow};
+use crate::forecast::document::{ElementForecast, InflowAdvice};
 use crate::plant::topic::PlantTopic;
 use crate::replay::alerts::Alert;
 use crate::replay::score::Scores;
 
 /// The description of one JSON topic, for the published schemas and the AsyncAPI document.
-pub(crate) struct Topic {
+pub(crate) struct TopicSpec {
     /// The name of the payload's schema.
     pub name: &'static str,
     topic: PlantTopic<'static>,
@@ -21,47 +21,57 @@ pub(crate) struct Topic {
     pub schema: fn(SchemaSettings) -> Value,
 }
 
-pub(crate) const TOPICS: [Topic; 6] = [
-    Topic {
+pub(crate) const TOPIC_SPECS: [TopicSpec; 6] = [
+    TopicSpec {
         name: "event",
         topic: PlantTopic::Events,
         summary: "Stops, counters and camera frames",
-        schema: read::<Events>,
+        schema: input_schema::<Events>,
     },
-    Topic { name: "forecast", topic: PlantTopic::Forecast, summary: "The whole forecast", schema: written::<Forecast> },
-    Topic { name: "inflow", topic: PlantTopic::Inflow, summary: "The inflow advice", schema: written::<Dated<Inflow>> },
-    Topic {
+    TopicSpec {
+        name: "forecast",
+        topic: PlantTopic::Forecast,
+        summary: "The whole forecast",
+        schema: output_schema::<Forecast>,
+    },
+    TopicSpec {
+        name: "inflow",
+        topic: PlantTopic::Inflow,
+        summary: "The inflow advice",
+        schema: output_schema::<Dated<InflowAdvice>>,
+    },
+    TopicSpec {
         name: "element",
         topic: PlantTopic::Element("{id}"),
         summary: "One element's forecast, made flat",
-        schema: flat,
+        schema: flat_element_schema,
     },
-    Topic {
+    TopicSpec {
         name: "score",
         topic: PlantTopic::Score,
         summary: "How true forecasts have come",
-        schema: written::<Dated<Scores>>,
+        schema: output_schema::<Dated<Scores>>,
     },
-    Topic {
+    TopicSpec {
         name: "alert",
         topic: PlantTopic::Alerts,
         summary: "An alert that is raised or cleared",
-        schema: written::<Alert>,
+        schema: output_schema::<Alert>,
     },
 ];
 
-fn read<T: JsonSchema>(settings: SchemaSettings) -> Value {
+fn input_schema<T: JsonSchema>(settings: SchemaSettings) -> Value {
     settings.into_generator().into_root_schema_for::<T>().into()
 }
 
-fn written<T: JsonSchema>(settings: SchemaSettings) -> Value {
-    read::<T>(settings.for_serialize())
+fn output_schema<T: JsonSchema>(settings: SchemaSettings) -> Value {
+    input_schema::<T>(settings.for_serialize())
 }
 
 /// The schema of an element's message, flattened as [`super::flatten`] flattens the element.
-fn flat(mut settings: SchemaSettings) -> Value {
+fn flat_element_schema(mut settings: SchemaSettings) -> Value {
     settings.inline_subschemas = true;
-    let mut schema = written::<Dated<ElementForecast>>(settings);
+    let mut schema = output_schema::<Dated<ElementForecast>>(settings);
     for kind in schema["oneOf"].as_array_mut().into_iter().flatten() {
         let mut flat = Map::new();
         for (key, member) in kind["properties"].as_object().cloned().unwrap_or_default() {
@@ -86,8 +96,8 @@ pub(crate) fn async_api() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| {
         (settings.inline_subschemas, settings.meta_schema) = (true, None);
     });
-    let messages =
-        TOPICS.map(|spec| (spec.name, spec.topic, spec.summary, json!({"payload": (spec.schema)(settings.clone())})));
+    let messages = TOPIC_SPECS
+        .map(|spec| (spec.name, spec.topic, spec.summary, json!({"payload": (spec.schema)(settings.clone())})));
     let statuses = ServiceStatus::ALL.map(ServiceStatus::name);
     let status = json!({"contentType": "text/plain", "payload": {"type": "string", "enum": statuses}});
     for (name, topic, summary, message) in

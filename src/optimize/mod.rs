@@ -1,8 +1,8 @@
 //! Offline optimisation of inflow, routing, maintenance, buffers and surfaces. This module has no clock and no I/O:
 //! time limits and solvers are passed in.
 
-pub(crate) mod buffers;
-pub(crate) mod fit;
+pub(crate) mod buffer_allocation;
+pub(crate) mod density_fit;
 pub(crate) mod grid;
 pub(crate) mod inflow;
 pub(crate) mod maintenance;

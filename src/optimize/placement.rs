@@ -8,29 +8,29 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::task::Watch;
+use super::task::SearchMonitor;
 use crate::model::geometry::{Polygon, Vec2};
-use crate::model::surface::density::Scheme;
-use crate::model::surface::density::ends::Ends;
-use crate::model::surface::discs::layout::Design;
+use crate::model::surface::density::DensityScheme;
+use crate::model::surface::density::boundary::BoundaryFlows;
+use crate::model::surface::discs::layout::SurfaceDesign;
 
 /// The outflow is compared with the demand in at most this many time bins.
-const BINS: usize = 140;
-const ROUNDS: usize = 40;
+const TIME_BINS: usize = 140;
+const MAX_ITERATIONS: usize = 40;
 /// The change in a patch's relative density with which the Jacobian is estimated.
-const DIFFERENCE: f64 = 0.04;
+const FINITE_DIFFERENCE_STEP: f64 = 0.04;
 /// The thesis's first guess at the placement: every patch half packed.
-pub(crate) const EVEN: f64 = 0.5;
+pub(crate) const INITIAL_DENSITY_GUESS: f64 = 0.5;
 
-pub(crate) struct Problem<'a> {
-    scheme: &'a Scheme,
+pub(crate) struct PlacementProblem<'a> {
+    scheme: &'a DensityScheme,
     /// Parts per square metre where the surface is fully packed.
-    packed: f64,
+    packed_density: f64,
     /// For each point of the scheme: the patch that contains it, if any.
-    patches: Vec<Option<usize>>,
+    patch_of_point: Vec<Option<usize>>,
     /// Each patch's lower and upper corner, and the parts that it holds when packed. Patches run row by row upwards.
-    pub boxes: Vec<(Vec2, Vec2, f64)>,
-    steps: usize,
+    pub patch_boxes: Vec<(Vec2, Vec2, f64)>,
+    steps_per_bin: usize,
     /// The demanded outflow in each time bin, in parts a second.
     pub demand: Vec<f64>,
 }
@@ -41,19 +41,19 @@ pub(crate) struct Placement {
     /// The simulated outflow in each time bin, in parts a second.
     pub outflow: Vec<f64>,
     /// Root-mean-square difference between the outflow and the demand, in parts a second.
-    pub error: f64,
+    pub rms_error: f64,
 }
 
-impl<'a> Problem<'a> {
+impl<'a> PlacementProblem<'a> {
     /// Sets up a demand of `rate` parts a second during `window_s`, and of nothing in the rest of `span_s`.
     pub fn new(
-        scheme: &'a Scheme,
-        design: &Design,
+        scheme: &'a DensityScheme,
+        design: &SurfaceDesign,
         (area, grid): (&Polygon, [usize; 2]),
         span_s: f64,
         (rate, window_s): (f64, Range<f64>),
     ) -> Self {
-        let ((low, high), packed) = (area.bounds(), design.packed());
+        let ((low, high), packed) = (area.bounds(), design.packed_parts_per_m2());
         let size = (high - low).component_div(&Vec2::new(grid[0] as f64, grid[1] as f64));
         let patch = |at: Vec2| {
             let [column, row] = [0, 1].map(|axis| (((at - low)[axis] / size[axis]) as usize).min(grid[axis] - 1));
@@ -67,64 +67,73 @@ impl<'a> Problem<'a> {
         for (patch, point) in patches.iter().zip(&scheme.points) {
             patch.inspect(|&patch| boxes[patch].2 += point.area * packed);
         }
-        let steps = (span_s / scheme.step_s / BINS as f64).ceil() as usize;
+        let steps = (span_s / scheme.step_s / TIME_BINS as f64).ceil() as usize;
         let bin_s = steps as f64 * scheme.step_s;
         let share = |from_s: f64| ((from_s + bin_s).min(window_s.end) - from_s.max(window_s.start)).max(0.0) / bin_s;
         let demand = (0..(span_s / bin_s + 1e-6).max(1.0) as u32).map(|bin| rate * share(f64::from(bin) * bin_s));
-        Self { scheme, packed, patches, boxes, steps, demand: demand.collect() }
+        Self {
+            scheme,
+            packed_density: packed,
+            patch_of_point: patches,
+            patch_boxes: boxes,
+            steps_per_bin: steps,
+            demand: demand.collect(),
+        }
     }
 
     pub fn bin_s(&self) -> f64 {
-        self.steps as f64 * self.scheme.step_s
+        self.steps_per_bin as f64 * self.scheme.step_s
     }
 
-    pub fn play(&self, densities: Vec<f64>) -> Placement {
-        let mut values =
-            self.scheme.project(self.patches.iter().map(|patch| patch.map_or(0.0, |it| densities[it])).collect());
+    pub fn simulate(&self, densities: Vec<f64>) -> Placement {
+        let mut values = self
+            .scheme
+            .project(self.patch_of_point.iter().map(|patch| patch.map_or(0.0, |it| densities[it])).collect());
         let pass = |_| {
-            let mut ends = Ends::FREE;
-            self.scheme.run(&mut values, self.steps, &mut ends);
-            ends.passed * self.packed / self.bin_s()
+            let mut ends = BoundaryFlows::FREE_EXIT;
+            self.scheme.run(&mut values, self.steps_per_bin, &mut ends);
+            ends.outflow * self.packed_density / self.bin_s()
         };
         let outflow: Vec<f64> = self.demand.iter().map(pass).collect();
         let squares: f64 = outflow.iter().zip(&self.demand).map(|(out, wanted)| (out - wanted) * (out - wanted)).sum();
-        Placement { densities, error: (squares / outflow.len() as f64).sqrt(), outflow }
+        Placement { densities, rms_error: (squares / outflow.len() as f64).sqrt(), outflow }
     }
 
     /// Returns the best placement found, and whether the search ended before the time limit.
     ///
     /// The search starts once from a uniform load of just the demanded parts, and once from a half-packed load. From
     /// the latter alone it could be stuck: while an exit is saturated, a few parts more or less change nothing.
-    pub fn solve(&self, watch: &dyn Watch) -> (Placement, bool) {
+    pub fn solve(&self, watch: &dyn SearchMonitor) -> (Placement, bool) {
         let (wanted, room) =
-            (self.demand.iter().sum::<f64>() * self.bin_s(), self.boxes.iter().map(|patch| patch.2).sum::<f64>());
-        let [first, second] =
-            [(wanted / room).min(1.0), EVEN].map(|even| self.improve(self.play(vec![even; self.boxes.len()]), watch));
-        (if first.0.error <= second.0.error { first.0 } else { second.0 }, second.1)
+            (self.demand.iter().sum::<f64>() * self.bin_s(), self.patch_boxes.iter().map(|patch| patch.2).sum::<f64>());
+        let [first, second] = [(wanted / room).min(1.0), INITIAL_DENSITY_GUESS]
+            .map(|even| self.levenberg_marquardt(self.simulate(vec![even; self.patch_boxes.len()]), watch));
+        (if first.0.rms_error <= second.0.rms_error { first.0 } else { second.0 }, second.1)
     }
 
-    fn improve(&self, mut best: Placement, watch: &dyn Watch) -> (Placement, bool) {
+    fn levenberg_marquardt(&self, mut best: Placement, watch: &dyn SearchMonitor) -> (Placement, bool) {
         let mut damping = 0.03;
-        for round in 1..=ROUNDS {
-            watch.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.error));
+        for round in 1..=MAX_ITERATIONS {
+            watch.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.rms_error));
             let slope = |patch: usize| {
                 let (mut densities, change) =
-                    (best.densities.clone(), DIFFERENCE.copysign(0.5 - best.densities[patch]));
+                    (best.densities.clone(), FINITE_DIFFERENCE_STEP.copysign(0.5 - best.densities[patch]));
                 densities[patch] += change;
-                let outflow = (!watch.is_over()).then(|| self.play(densities).outflow)?;
+                let outflow = (!watch.is_out_of_time()).then(|| self.simulate(densities).outflow)?;
                 Some(outflow.iter().zip(&best.outflow).map(|(new, old)| (new - old) / change).collect())
             };
-            let Some(slopes) = (0..self.boxes.len()).into_par_iter().map(slope).collect::<Option<Vec<Vec<f64>>>>()
+            let Some(slopes) =
+                (0..self.patch_boxes.len()).into_par_iter().map(slope).collect::<Option<Vec<Vec<f64>>>>()
             else {
                 return (best, false);
             };
             let dampings = [0.01, 0.1, 0.3, 1.0, 10.0, 100.0].map(|factor| factor * damping);
             let trials: Vec<Placement> =
-                dampings.par_iter().map(|&damping| self.play(self.step(&best, &slopes, damping))).collect();
+                dampings.par_iter().map(|&damping| self.simulate(self.damped_step(&best, &slopes, damping))).collect();
             let trials = trials.into_iter().zip(dampings);
-            let (trial, used) = trials.min_by(|a, b| a.0.error.total_cmp(&b.0.error)).expect("there are six");
-            let has_gained = trial.error < 0.9995 * best.error;
-            if trial.error < best.error {
+            let (trial, used) = trials.min_by(|a, b| a.0.rms_error.total_cmp(&b.0.rms_error)).expect("there are six");
+            let has_gained = trial.rms_error < 0.9995 * best.rms_error;
+            if trial.rms_error < best.rms_error {
                 (best, damping) = (trial, used.max(1e-4));
             }
             if !has_gained {
@@ -135,7 +144,7 @@ impl<'a> Problem<'a> {
     }
 
     /// Solves the damped, linearised least-squares problem for densities from 0 to 1, by coordinate descent.
-    fn step(&self, from: &Placement, slopes: &[Vec<f64>], damping: f64) -> Vec<f64> {
+    fn damped_step(&self, from: &Placement, slopes: &[Vec<f64>], damping: f64) -> Vec<f64> {
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let squares: Vec<f64> = slopes.iter().map(|slope| dot(slope, slope)).collect();
         let damping = damping * squares.iter().sum::<f64>() / squares.len() as f64 + 1e-30;

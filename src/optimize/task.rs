@@ -3,40 +3,40 @@
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind};
 use crate::sim::engine::ensemble::Ensemble;
-use crate::sim::engine::runner::{Runner, Start, steps};
-use crate::sim::scenario::known_stops;
+use crate::sim::engine::runner::{RunInputs, Runner, step_lengths};
 use crate::sim::scenario::schedule::Schedule;
+use crate::sim::scenario::with_known_stops_only;
 
 /// Receives a search's progress reports, and sets its time limit.
-pub(crate) trait Watch: Sync {
+pub(crate) trait SearchMonitor: Sync {
     /// Reports what the search is doing now.
     fn report(&self, doing: &str);
     /// The seconds that the search may still take.
-    fn left_s(&self) -> f64;
+    fn time_left_s(&self) -> f64;
 
-    fn is_over(&self) -> bool {
-        self.left_s() <= 0.0
+    fn is_out_of_time(&self) -> bool {
+        self.time_left_s() <= 0.0
     }
 }
 
 /// The inputs common to all optimisers: initial conditions, time span, cost weights and time limit.
 #[derive(Clone, Copy)]
-pub(crate) struct Task<'a> {
-    pub start: Start<'a>,
+pub(crate) struct PlanningTask<'a> {
+    pub start: RunInputs<'a>,
     pub span_s: f64,
     /// For each element: the cost of one part staying in it for one second.
     pub weights: &'a [f64],
     /// The cost of a part that is refused or not made, in part-seconds.
-    pub part_cost_s: f64,
+    pub lost_part_cost_s: f64,
     /// The number of simulation runs to average, if the plant has random stops.
     pub runs: usize,
-    pub watch: &'a dyn Watch,
+    pub monitor: &'a dyn SearchMonitor,
 }
 
 /// The costs that each of `L` runs has accumulated so far. The weighted levels are summed at the start and after each
 /// step, as in Schindler's (1.24).
 #[derive(Clone, Copy)]
-pub(crate) struct Account<const L: usize> {
+pub(crate) struct RunningCost<const L: usize> {
     pub part_s: Lanes<L>,
     /// Parts that a source offered and that found no room.
     pub refused: Lanes<L>,
@@ -44,7 +44,7 @@ pub(crate) struct Account<const L: usize> {
 
 /// The cost and part counts of a simulated plan, as means over its runs.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Score {
+pub(crate) struct PlanScore {
     /// The objective: `part_s` plus the cost of the refused parts. In a plant without a source no plan could change
     /// that sum, so the objective is `queued_part_s` instead.
     pub cost: f64,
@@ -57,7 +57,7 @@ pub(crate) struct Score {
 
 /// Time series for plots, from one run without random stops: values at the start and after each step.
 #[derive(Default)]
-pub(crate) struct Trace {
+pub(crate) struct PlanTrace {
     pub times_s: Vec<f64>,
     pub released: Vec<f64>,
     pub output: Vec<f64>,
@@ -65,55 +65,55 @@ pub(crate) struct Trace {
     pub levels: Vec<Vec<f64>>,
 }
 
-impl Task<'_> {
-    pub fn open_account<const L: usize>(&self, runner: &Runner<L>) -> Account<L> {
-        Account { part_s: self.weighed(runner) * runner.plant.step_s, refused: Lanes::ZERO }
+impl PlanningTask<'_> {
+    pub fn initial_cost<const L: usize>(&self, runner: &Runner<L>) -> RunningCost<L> {
+        RunningCost { part_s: self.weighted_wip(runner) * runner.plant.step_s, refused: Lanes::ZERO }
     }
 
-    fn weighed<const L: usize>(&self, runner: &Runner<L>) -> Lanes<L> {
+    fn weighted_wip<const L: usize>(&self, runner: &Runner<L>) -> Lanes<L> {
         runner.line.links.iter().zip(self.weights).fold(Lanes::ZERO, |sum, (link, &weight)| sum + link.level() * weight)
     }
 
     /// Advances `runner` to the time `to_s`, and adds the costs on the way to `running_cost`.
-    pub fn play<const L: usize>(&self, runner: &mut Runner<L>, account: &mut Account<L>, to_s: f64) {
+    pub fn run_until<const L: usize>(&self, runner: &mut Runner<L>, account: &mut RunningCost<L>, to_s: f64) {
         let sources: Vec<ElementId> = runner.plant.of_kind(Kind::Source).collect();
-        for dt_s in steps(runner.plant, to_s - runner.now_s()) {
+        for dt_s in step_lengths(runner.plant, to_s - runner.now_s()) {
             runner.step(dt_s);
-            account.part_s += self.weighed(runner) * dt_s;
-            for port in sources.iter().map(|&id| &runner.stepper.flow.ports[id]) {
-                account.refused += port.top - port.outflow;
+            account.part_s += self.weighted_wip(runner) * dt_s;
+            for port in sources.iter().map(|&id| &runner.stepper.solver.link_flows[id]) {
+                account.refused += port.max_flow - port.outflow;
             }
         }
     }
 
     /// Scores `schedule` by simulating the full plant, with its own step and random stops.
-    pub fn score(&self, schedule: &Schedule) -> Score {
+    pub fn score(&self, schedule: &Schedule) -> PlanScore {
         let ensemble = Ensemble::run(self.start, self.runs, |mut runner| {
-            runner.controller.follow(schedule);
-            let mut account = self.open_account(&runner);
-            self.play(&mut runner, &mut account, self.span_s);
-            [account.part_s, account.refused, runner.queued_part_s, released(&runner), yield_of(&runner)]
+            runner.controller.follow_schedule(schedule);
+            let mut account = self.initial_cost(&runner);
+            self.run_until(&mut runner, &mut account, self.span_s);
+            [account.part_s, account.refused, runner.queued_part_s, released(&runner), plant_output(&runner)]
         });
         let [part_s, refused, queued_part_s, released, output] =
             [0, 1, 2, 3, 4].map(|i| ensemble.mean(|block| block[i]));
         let is_fed = self.start.plant.of_kind(Kind::Source).next().is_some();
-        let cost = if is_fed { part_s + refused * self.part_cost_s } else { queued_part_s };
-        Score { cost, part_s, queued_part_s, released, refused, output }
+        let cost = if is_fed { part_s + refused * self.lost_part_cost_s } else { queued_part_s };
+        PlanScore { cost, part_s, queued_part_s, released, refused, output }
     }
 
     /// Calls `work` with a deterministic copy of the task: no further failures, and repairs that take their median
     /// time.
-    pub fn without_chance<T>(&self, work: impl FnOnce(Task) -> T) -> T {
-        let scenario = known_stops(self.start.scenario, 0.5);
-        work(Task { start: Start { scenario: &scenario, ..self.start }, ..*self })
+    pub fn with_deterministic<T>(&self, work: impl FnOnce(PlanningTask) -> T) -> T {
+        let scenario = with_known_stops_only(self.start.scenario, 0.5);
+        work(PlanningTask { start: RunInputs { scenario: &scenario, ..self.start }, ..*self })
     }
 
-    pub fn trace(&self, schedule: &Schedule) -> Trace {
-        self.without_chance(|task| {
-            let (plant, mut runner) = (task.start.plant, Runner::<1>::certain(task.start));
-            runner.controller.follow(schedule);
-            let mut trace = Trace { levels: vec![Vec::new(); plant.elements.len()], ..Trace::default() };
-            for dt_s in [0.0].into_iter().chain(steps(plant, task.span_s)) {
+    pub fn trace(&self, schedule: &Schedule) -> PlanTrace {
+        self.with_deterministic(|task| {
+            let (plant, mut runner) = (task.start.plant, Runner::<1>::deterministic(task.start));
+            runner.controller.follow_schedule(schedule);
+            let mut trace = PlanTrace { levels: vec![Vec::new(); plant.elements.len()], ..PlanTrace::default() };
+            for dt_s in [0.0].into_iter().chain(step_lengths(plant, task.span_s)) {
                 if dt_s > 0.0 {
                     runner.step(dt_s);
                 }
@@ -128,15 +128,15 @@ impl Task<'_> {
 }
 
 fn released<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
-    runner.plant.of_kind(Kind::Source).fold(Lanes::ZERO, |sum, source| sum + runner.made(source))
+    runner.plant.of_kind(Kind::Source).fold(Lanes::ZERO, |sum, source| sum + runner.produced(source))
 }
 
 /// The parts that have reached the sinks or, in a closed loop without sinks, the mean of the machines' counts.
-pub(crate) fn yield_of<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
+pub(crate) fn plant_output<const L: usize>(runner: &Runner<L>) -> Lanes<L> {
     let plant = runner.plant;
     if plant.of_kind(Kind::Sink).next().is_some() {
         return runner.output();
     }
-    let made = plant.of_kind(Kind::Machine).fold(Lanes::ZERO, |sum, id| sum + runner.made(id));
+    let made = plant.of_kind(Kind::Machine).fold(Lanes::ZERO, |sum, id| sum + runner.produced(id));
     made / plant.of_kind(Kind::Machine).count().max(1) as f64
 }

@@ -4,53 +4,60 @@ use std::fmt::Write;
 
 use rand::RngExt;
 
-use super::task::{Task, Watch};
+use super::task::{PlanningTask, SearchMonitor};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::line::Line;
-use crate::sim::engine::runner::Start;
+use crate::sim::engine::line::LineState;
+use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::{self, Scenario};
-use crate::solver::{Choice, Solvers};
+use crate::solver::{SolverChoice, SolverDispatcher};
 use crate::testing::{Random, plant};
 
 pub(super) const THESIS_BELT: &str = include_str!("../../config/thesis-belt.toml");
 pub(super) const THESIS_NETWORK: &str = include_str!("../../config/thesis-network.toml");
 
-struct Patient;
+struct NoTimeLimit;
 
-impl Watch for Patient {
+impl SearchMonitor for NoTimeLimit {
     fn report(&self, _: &str) {}
 
-    fn left_s(&self) -> f64 {
+    fn time_left_s(&self) -> f64 {
         f64::INFINITY
     }
 }
 
-pub(super) fn built_in() -> Solvers {
-    Solvers::new(Choice::BuiltIn).unwrap()
+pub(super) fn built_in_solvers() -> SolverDispatcher {
+    SolverDispatcher::new(SolverChoice::BuiltIn).unwrap()
 }
 
 /// Owns the plant, state, scenario and weights that a test's `PlanningTask` borrows.
-pub(super) struct Case {
+pub(super) struct PlanningFixture {
     pub plant: Plant,
-    pub line: Line<1>,
+    pub line: LineState<1>,
     pub scenario: Scenario,
     pub weights: Vec<f64>,
 }
 
-impl Case {
+impl PlanningFixture {
     pub fn new(plant: Plant, stops: &[(&str, f64, f64)]) -> Self {
         let mut scenario = scenario::from_plant(&plant);
         stops.iter().for_each(|&(id, from_s, to_s)| scenario[plant.find(id).unwrap()].add_stop(from_s..to_s));
-        Self { line: Line::new(&plant), scenario, weights: vec![1.0; plant.elements.len()], plant }
+        Self { line: LineState::new(&plant), scenario, weights: vec![1.0; plant.elements.len()], plant }
     }
 
-    pub fn task(&self, span_s: f64) -> Task<'_> {
-        let start = Start { plant: &self.plant, line: &self.line, scenario: &self.scenario };
-        Task { start, span_s, weights: &self.weights, part_cost_s: span_s, runs: 32, watch: &Patient }
+    pub fn task(&self, span_s: f64) -> PlanningTask<'_> {
+        let start = RunInputs { plant: &self.plant, line: &self.line, scenario: &self.scenario };
+        PlanningTask {
+            start,
+            span_s,
+            weights: &self.weights,
+            lost_part_cost_s: span_s,
+            runs: 32,
+            monitor: &NoTimeLimit,
+        }
     }
 
     pub fn splits(&self) -> Vec<ElementId> {
-        self.plant.ids().filter(|&id| self.plant.network.nodes[id].outs.len() > 1).collect()
+        self.plant.ids().filter(|&id| self.plant.network.nodes[id].out_edges.len() > 1).collect()
     }
 
     /// Generates a random plant without loops, and its text. Travel times and stops are whole steps of 1 s, so that its

@@ -6,18 +6,18 @@ use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use crate::model::surface::density;
-use crate::model::surface::density::medium::Medium;
-use crate::model::surface::discs::layout::Layout;
+use crate::model::surface::density::model::DensityModel;
+use crate::model::surface::discs::layout::SurfaceLayout;
 use crate::model::surface::discs::measure::{MODEL_VERSION, Measured, measure};
 use crate::text::stable_hash;
 
-static MEMORY: Mutex<BTreeMap<u64, Measured>> = Mutex::new(BTreeMap::new());
+static MEASUREMENTS_IN_MEMORY: Mutex<BTreeMap<u64, Measured>> = Mutex::new(BTreeMap::new());
 
 /// A cache of surface measurements, kept in the process's memory and optionally in a folder.
 #[derive(Default)]
-pub(crate) struct Cache(Option<PathBuf>);
+pub(crate) struct SurfaceCache(Option<PathBuf>);
 
-impl Cache {
+impl SurfaceCache {
     /// A cache in the folder `TAILBACK_CACHE`, or else in the service's or the user's cache folder.
     pub fn on_disk() -> Self {
         let path = |name: &str| std::env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
@@ -27,13 +27,13 @@ impl Cache {
     }
 
     /// The cached measurement of a surface, made now if there is none. `None` if no parts come out in the trial.
-    pub(super) fn measured(&self, layout: &Layout, medium: Option<&Medium>) -> Option<Measured> {
+    pub(super) fn get_or_measure(&self, layout: &SurfaceLayout, medium: Option<&DensityModel>) -> Option<Measured> {
         let key =
             stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout, medium]).to_string());
-        let memory = || MEMORY.lock().unwrap_or_else(PoisonError::into_inner);
+        let memory = || MEASUREMENTS_IN_MEMORY.lock().unwrap_or_else(PoisonError::into_inner);
         let known = memory().get(&key).copied();
         let measured = known.or_else(|| self.read(key)).or_else(|| {
-            let parts = layout.seats_in(None);
+            let parts = layout.packing_capacity(None);
             if medium.map_or(parts > 1000, |medium| medium.scheme.points.len() > 30_000) {
                 tracing::info!("measuring a surface for about {parts} parts, once; this can take minutes");
             }
@@ -45,19 +45,20 @@ impl Cache {
         Some(measured)
     }
 
-    fn file(&self, key: u64) -> Option<PathBuf> {
+    fn file_path(&self, key: u64) -> Option<PathBuf> {
         Some(self.0.as_ref()?.join(format!("surface-{key:016x}.json")))
     }
 
     /// Reads a measurement from its cache file. A damaged file fails its checksum and is ignored.
     fn read(&self, key: u64) -> Option<Measured> {
-        let (measured, check): (Measured, u64) = serde_json::from_slice(&std::fs::read(self.file(key)?).ok()?).ok()?;
+        let (measured, check): (Measured, u64) =
+            serde_json::from_slice(&std::fs::read(self.file_path(key)?).ok()?).ok()?;
         (check == stable_hash(&format!("{measured:?}"))).then_some(measured)
     }
 
     fn write(&self, key: u64, measured: &Measured) -> Option<()> {
         std::fs::create_dir_all(self.0.as_ref()?).ok()?;
         let content = serde_json::json!([measured, stable_hash(&format!("{measured:?}"))]);
-        std::fs::write(self.file(key)?, content.to_string()).ok()
+        std::fs::write(self.file_path(key)?, content.to_string()).ok()
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::SurfaceCache;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Speed};
 use super::{Element, Kind, schema, surface};
@@ -11,25 +11,25 @@ use crate::error::Result;
 use crate::model::UNLIMITED;
 use crate::model::discrete::role::ModelChoice;
 use crate::model::flow::link::Link;
-use crate::model::reliability::repair::Repair;
-use crate::text::number;
+use crate::model::reliability::repair::RepairDistribution;
+use crate::text::format_number;
 
 /// The largest capacity of an element with travel time that is modelled with whole parts.
 const MAX_DISCRETE_CAPACITY: f64 = 100_000.0;
 /// The highest rate of an element that is modelled with whole parts.
 const MAX_DISCRETE_PARTS_PER_S: f64 = 10_000.0;
 const MAX_ELEMENTS: usize = 5_000;
-const MAX_POSITION: u64 = 500;
+const MAX_MAP_POSITION: u64 = 500;
 
 /// An element that is not yet joined to others. Its link's travel time is set once the time step is known.
-pub(super) struct Draft<'a> {
+pub(super) struct UnwiredElement<'a> {
     pub element: Element,
     pub link: Link,
-    pub wish: ModelChoice,
+    pub model_choice: ModelChoice,
     pub table: Table<'a>,
 }
 
-pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<'a>>> {
+pub(super) fn read_all<'a>(root: &Table<'a>, cache: &SurfaceCache) -> Result<Vec<UnwiredElement<'a>>> {
     let mut tables = Vec::new();
     for kind in [Kind::Source, Kind::Conveyor, Kind::Machine, Kind::Buffer, Kind::Surface, Kind::Sink] {
         tables.extend(root.sections(kind.name())?.into_iter().map(|table| (kind, table)));
@@ -45,7 +45,7 @@ pub(super) fn read_all<'a>(root: &Table<'a>, cache: &Cache) -> Result<Vec<Draft<
         )));
     }
     let drafts = tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect::<Result<Vec<_>>>()?;
-    check_positions(&drafts).map(|()| drafts)
+    check_positions_unique(&drafts).map(|()| drafts)
 }
 
 /// Reads a plant's name or an element's id, which must be valid as one level of an MQTT topic.
@@ -64,29 +64,29 @@ pub(super) fn read_name(value: Value) -> Result<String> {
     }
 }
 
-fn conform(kind: Kind, table: &Table) -> Result<()> {
+fn check_element_keys(kind: Kind, table: &Table) -> Result<()> {
     match kind {
-        Kind::Source => table.conform::<schema::Source>(),
-        Kind::Conveyor => table.conform::<schema::Conveyor>(),
-        Kind::Machine => table.conform::<schema::Machine>(),
-        Kind::Buffer => table.conform::<schema::Buffer>(),
-        Kind::Surface => table.conform::<schema::Surface>(),
-        Kind::Sink => table.conform::<schema::Sink>(),
+        Kind::Source => table.check_schema_keys::<schema::Source>(),
+        Kind::Conveyor => table.check_schema_keys::<schema::Conveyor>(),
+        Kind::Machine => table.check_schema_keys::<schema::Machine>(),
+        Kind::Buffer => table.check_schema_keys::<schema::Buffer>(),
+        Kind::Surface => table.check_schema_keys::<schema::Surface>(),
+        Kind::Sink => table.check_schema_keys::<schema::Sink>(),
     }
 }
 
-fn position(value: Value) -> Result<[u16; 2]> {
-    let wanted = || value.must_be(format!("[column, row], each a whole number from 1 to {MAX_POSITION}"));
-    let place = |item: &Value| item.whole(1, MAX_POSITION).map(|place| place as u16).map_err(|_| wanted());
+fn read_position(value: Value) -> Result<[u16; 2]> {
+    let wanted = || value.must_be(format!("[column, row], each a whole number from 1 to {MAX_MAP_POSITION}"));
+    let place = |item: &Value| item.whole_number(1, MAX_MAP_POSITION).map(|place| place as u16).map_err(|_| wanted());
     match value.list().as_deref() {
         Some([column, row]) => Ok([place(column)?, place(row)?]),
         _ => Err(wanted()),
     }
 }
 
-fn check_positions(drafts: &[Draft]) -> Result<()> {
+fn check_positions_unique(drafts: &[UnwiredElement]) -> Result<()> {
     let mut taken = HashMap::new();
-    for Draft { element, table, .. } in drafts {
+    for UnwiredElement { element, table, .. } in drafts {
         if let Some(other) = element.position.and_then(|position| taken.insert(position, &element.id)) {
             return Err(table.require("position", "")?.error(format!("`{other}` has this position already")));
         }
@@ -94,8 +94,8 @@ fn check_positions(drafts: &[Draft]) -> Result<()> {
     Ok(())
 }
 
-fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
-    conform(kind, &table)?;
+fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<UnwiredElement<'a>> {
+    check_element_keys(kind, &table)?;
     let mut element = Element {
         id: read_name(table.require("id", "\"filler\"")?)?,
         kind,
@@ -104,30 +104,30 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
         travel_s: 0.0,
         length_m: None,
         pitch_m: None,
-        initial: table.amount("initial", Parts)?.unwrap_or(0.0),
+        initial: table.non_negative("initial", Parts)?.unwrap_or(0.0),
         has_initial: table.get("initial").is_some(),
         initial_area: table.read("initial_area", |value| value.polygon())?,
         cycle_cv: 0.0,
         mtbf_s: None,
         repair: None,
         restart_delay_s: 0.0,
-        position: table.read("position", position)?,
+        position: table.read("position", read_position)?,
     };
-    let mut wish = ModelChoice::Either;
+    let mut wish = ModelChoice::FollowNeighbours;
     let link = match kind {
-        Kind::Source => source(&table, &mut element)?,
-        Kind::Conveyor => conveyor(&table, &mut element, &mut wish)?,
-        Kind::Surface => surface(&table, &mut element, &mut wish, cache)?,
-        Kind::Machine => machine(&table, &mut element)?,
-        Kind::Buffer => Link::new(0.0, table.amount("capacity", Parts)?.unwrap_or(UNLIMITED)),
+        Kind::Source => read_source(&table, &mut element)?,
+        Kind::Conveyor => read_conveyor(&table, &mut element, &mut wish)?,
+        Kind::Surface => read_surface(&table, &mut element, &mut wish, cache)?,
+        Kind::Machine => read_machine(&table, &mut element)?,
+        Kind::Buffer => Link::new(0.0, table.non_negative("capacity", Parts)?.unwrap_or(UNLIMITED)),
         Kind::Sink => {
-            element.rate = table.amount("rate", Rate)?.unwrap_or(UNLIMITED);
+            element.rate = table.non_negative("rate", Rate)?.unwrap_or(UNLIMITED);
             Link::new(0.0, 0.0)
         }
     };
     if let Some(initial) = table.get("initial").filter(|_| element.initial > link.capacity) {
         let limit = if kind == Kind::Machine { "`holds`" } else { "the capacity" };
-        return Err(initial.must_be(format!("at most {limit}, which is {}", number(link.capacity))));
+        return Err(initial.must_be(format!("at most {limit}, which is {}", format_number(link.capacity))));
     }
     let is_countable = [element.initial, link.capacity].iter().all(|parts| parts.fract() == 0.0)
         && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_DISCRETE_PARTS_PER_S)
@@ -135,7 +135,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
     match (&wish, table.get("initial")) {
         (ModelChoice::Flow, _) => {}
         _ if is_countable || kind == Kind::Surface && element.initial.fract() == 0.0 => {}
-        (ModelChoice::Either, _) => wish = ModelChoice::Flow,
+        (ModelChoice::FollowNeighbours, _) => wish = ModelChoice::Flow,
         (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
         _ => {
             return Err(table.error(format!(
@@ -143,11 +143,11 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &Cache) -> Result<Draft<'a>> {
             )));
         }
     }
-    Ok(Draft { element, link, wish, table })
+    Ok(UnwiredElement { element, link, model_choice: wish, table })
 }
 
 /// Fails if both keys are given.
-fn exclusive(table: &Table, one: &str, other: &str) -> Result<()> {
+fn forbid_both_keys(table: &Table, one: &str, other: &str) -> Result<()> {
     match (table.get(one), table.get(other)) {
         (Some(_), Some(value)) => Err(value.error(format!("give `{one}` or `{other}`, not both"))),
         _ => Ok(()),
@@ -155,35 +155,35 @@ fn exclusive(table: &Table, one: &str, other: &str) -> Result<()> {
 }
 
 /// Fails if `key` is given without `needed`.
-fn depends(table: &Table, key: &str, needed: &str) -> Result<()> {
+fn check_key_dependency(table: &Table, key: &str, needed: &str) -> Result<()> {
     match (table.get(key), table.get(needed)) {
         (Some(value), None) => Err(value.error(format!("`{key}` needs `{needed}` as well"))),
         _ => Ok(()),
     }
 }
 
-fn source(table: &Table, element: &mut Element) -> Result<Link> {
-    element.rate = table.require("rate", "\"600/min\"")?.amount(Rate)?;
-    element.max_rate = table.read("max_rate", |value| match value.amount(Rate)? {
+fn read_source(table: &Table, element: &mut Element) -> Result<Link> {
+    element.rate = table.require("rate", "\"600/min\"")?.non_negative(Rate)?;
+    element.max_rate = table.read("max_rate", |value| match value.non_negative(Rate)? {
         max_rate if max_rate < element.rate => Err(value.must_be("at least `rate`")),
         max_rate => Ok(max_rate),
     })?;
-    Ok(Link { endless: true, ..Link::new(0.0, 0.0) })
+    Ok(Link { is_source: true, ..Link::new(0.0, 0.0) })
 }
 
-fn conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Result<Link> {
+fn read_conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Result<Link> {
     let has_parts = table.read("model", |value| value.choice(&["flow", "parts"]))? == Some("parts");
     *wish = if has_parts { ModelChoice::Parts } else { ModelChoice::Flow };
-    exclusive(table, "speed", "travel")?;
-    exclusive(table, "capacity", "pitch")?;
+    forbid_both_keys(table, "speed", "travel")?;
+    forbid_both_keys(table, "capacity", "pitch")?;
     for (key, needed) in [("speed", "length"), ("pitch", "length"), ("lanes", "pitch")] {
-        depends(table, key, needed)?;
+        check_key_dependency(table, key, needed)?;
     }
     element.length_m = table.positive("length", Length)?;
     let by_speed = element.length_m.zip(table.positive("speed", Speed)?).map(|(length, speed)| length / speed);
     element.travel_s = (table.positive("travel", Duration)?.or(by_speed))
         .ok_or_else(|| table.error("a conveyor needs `length` with `speed`, or `travel`"))?;
-    let lanes = table.read("lanes", |value| value.whole(1, 10_000))?.unwrap_or(1) as f64;
+    let lanes = table.read("lanes", |value| value.whole_number(1, 10_000))?.unwrap_or(1) as f64;
     let by_pitch = element.length_m.zip(table.positive("pitch", Length)?).map(|(length, pitch)| {
         // 0.7 / 0.1 is a hair under 7 in binary, which would refuse `initial = 7`.
         let capacity = lanes * length / pitch;
@@ -198,31 +198,34 @@ fn conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Res
     element.rate = capacity / element.travel_s;
     element.pitch_m = element.length_m.map(|length_m| lanes * length_m / capacity);
     Ok(Link {
-        rigid: !table.read("accumulates", |value| value.flag())?.unwrap_or(true),
-        ..with_sensor(table, capacity)?
+        non_accumulating: !table.read("accumulates", |value| value.boolean())?.unwrap_or(true),
+        ..link_with_back_up_sensor(table, capacity)?
     })
 }
 
 /// Reads and measures a surface. Its rate, travel time and capacity are those of its surrogate link.
-fn surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: &Cache) -> Result<Link> {
-    depends(table, "initial_area", "initial")?;
+fn read_surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: &SurfaceCache) -> Result<Link> {
+    check_key_dependency(table, "initial_area", "initial")?;
     let surface = surface::read(table, cache)?;
     let (measured, (low, high)) = (surface.measured, surface.layout.design.outline.bounds());
     (element.rate, element.travel_s, element.length_m) = (measured.rate, measured.travel_s, Some(high.x - low.x));
-    let seats = element.initial_area.as_ref().map(|area| surface.layout.seats_in(Some(area)));
+    let seats = element.initial_area.as_ref().map(|area| surface.layout.packing_capacity(Some(area)));
     if let Some(seats) = seats.filter(|&seats| (seats as f64) < element.initial) {
         return Err(table
             .require("initial", "")?
             .must_be(format!("at most {seats}, which is what fits into `initial_area`")));
     }
     *wish = ModelChoice::Surface(Arc::new(surface));
-    Ok(Link { entry_factor: measured.entry_rate / measured.rate, ..with_sensor(table, measured.capacity)? })
+    Ok(Link {
+        entry_rate_factor: measured.entry_rate / measured.rate,
+        ..link_with_back_up_sensor(table, measured.capacity)?
+    })
 }
 
 /// A link whose stop and restart levels are those of the back-up sensor (`stop_at`, `restart_at`) in `table`.
-fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
+fn link_with_back_up_sensor(table: &Table, capacity: f64) -> Result<Link> {
     let stop_at = table.positive("stop_at", Share)?.unwrap_or(1.0);
-    let restart_at = table.read("restart_at", |value| match value.amount(Share)? {
+    let restart_at = table.read("restart_at", |value| match value.non_negative(Share)? {
         restart_at if restart_at > stop_at => Err(value.must_be("at most `stop_at`")),
         restart_at => Ok(restart_at),
     })?;
@@ -234,7 +237,7 @@ fn with_sensor(table: &Table, capacity: f64) -> Result<Link> {
 }
 
 /// Reads `repair_shape` as quantiles: pairs of a share of all repairs and the time within which they are done.
-fn repair_shape(value: Value) -> Result<Vec<(f64, f64)>> {
+fn read_repair_quantiles(value: Value) -> Result<Vec<(f64, f64)>> {
     let table = value.table("as in { p10 = \"40 s\", p50 = \"90 s\", p99 = \"1 h\" }".to_owned())?;
     let quantile = |entry: Value| {
         let percent = entry.key.strip_prefix('p').and_then(|digits| digits.parse::<u8>().ok());
@@ -251,32 +254,35 @@ fn repair_shape(value: Value) -> Result<Vec<(f64, f64)>> {
     Ok(quantiles)
 }
 
-fn machine(table: &Table, element: &mut Element) -> Result<Link> {
-    exclusive(table, "rate", "cycle")?;
-    depends(table, "mtbf", "mttr")?;
-    depends(table, "repair_cv", "mttr")?;
-    depends(table, "repair_shape", "mttr")?;
-    exclusive(table, "repair_cv", "repair_shape")?;
+fn read_machine(table: &Table, element: &mut Element) -> Result<Link> {
+    forbid_both_keys(table, "rate", "cycle")?;
+    check_key_dependency(table, "mtbf", "mttr")?;
+    check_key_dependency(table, "repair_cv", "mttr")?;
+    check_key_dependency(table, "repair_shape", "mttr")?;
+    forbid_both_keys(table, "repair_cv", "repair_shape")?;
     let by_cycle = table.positive("cycle", Duration)?.map(|cycle| 1.0 / cycle);
     element.rate = (table.positive("rate", Rate)?.or(by_cycle))
         .ok_or_else(|| table.error("a machine needs `rate`, as in rate = \"600/min\", or `cycle`"))?;
-    let holds = table.amount("holds", Parts)?.unwrap_or(0.0);
+    let holds = table.non_negative("holds", Parts)?.unwrap_or(0.0);
     element.travel_s = holds / element.rate;
     element.mtbf_s = table.positive("mtbf", Duration)?;
-    let cv = table.amount("repair_cv", Number)?.unwrap_or(1.0);
-    let shape = table.read("repair_shape", repair_shape)?;
-    let repair = |mttr| shape.map_or_else(|| Repair::new(mttr, cv), |shape| Repair::shaped(mttr, &shape));
+    let cv = table.non_negative("repair_cv", Number)?.unwrap_or(1.0);
+    let shape = table.read("repair_shape", read_repair_quantiles)?;
+    let repair = |mttr| {
+        shape
+            .map_or_else(|| RepairDistribution::new(mttr, cv), |shape| RepairDistribution::from_quantiles(mttr, &shape))
+    };
     element.repair = table.positive("mttr", Duration)?.map(repair);
-    let cycle_cv = table.read("cycle_cv", |value| match value.amount(Number)? {
+    let cycle_cv = table.read("cycle_cv", |value| match value.non_negative(Number)? {
         cv if cv > 2.0 => Err(value.must_be("at most 2; give longer halts as `mtbf` and `mttr`")),
         cv => Ok(cv),
     })?;
     element.cycle_cv = cycle_cv.unwrap_or(0.0);
-    element.restart_delay_s = table.amount("restart_delay", Duration)?.unwrap_or(0.0);
-    let scrap = table.read("scrap", |value| match value.amount(Share)? {
+    element.restart_delay_s = table.non_negative("restart_delay", Duration)?.unwrap_or(0.0);
+    let scrap = table.read("scrap", |value| match value.non_negative(Share)? {
         1.0 => Err(value.must_be("less than 1; send parts to a [[sink]] to discard them all")),
         scrap => Ok(scrap),
     })?;
     let pack = table.positive("pack", Parts)?.unwrap_or(1.0);
-    Ok(Link { gain: (1.0 - scrap.unwrap_or(0.0)) / pack, ..Link::new(0.0, holds) })
+    Ok(Link { output_ratio: (1.0 - scrap.unwrap_or(0.0)) / pack, ..Link::new(0.0, holds) })
 }

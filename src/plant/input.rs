@@ -11,26 +11,26 @@ use crate::error::Result;
 use crate::text::quote;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Input {
-    pub calendar: Calendar,
+pub(crate) struct InputSettings {
+    pub time_format: TimeFormat,
     /// The encoding of files that are not Unicode.
     pub encoding: Option<&'static Encoding>,
-    pub decimal: Option<char>,
+    pub decimal_mark: Option<char>,
     /// The worksheet to read, if not all that fit.
     pub sheet: Option<String>,
     /// How long the whole plant may send no events before its data counts as stale.
     pub stale_after_s: Option<f64>,
     /// Whether Sparkplug nodes may be asked for a rebirth.
-    pub rebirth: bool,
+    pub may_request_rebirth: bool,
 }
 
 /// How timestamps are written in logs and messages.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Calendar {
+pub(crate) struct TimeFormat {
     /// A `strptime` pattern, from the key `time_format`.
-    pub format: Option<String>,
+    pub pattern: Option<String>,
     pub zone: Option<TimeZone>,
-    pub order: Option<DateOrder>,
+    pub date_order: Option<DateOrder>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ pub(crate) enum DateOrder {
     Ymd,
 }
 
-impl Input {
+impl InputSettings {
     pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<Self> {
         let table = root.section::<schema::Input>("input", empty)?;
         let encoding = table.read("encoding", |value| {
@@ -48,12 +48,14 @@ impl Input {
                 .ok_or_else(|| value.must_be("a code page such as \"windows-1250\" or \"shift_jis\""))
         })?;
         Ok(Self {
-            calendar: Calendar::default().overridden(&table)?,
+            time_format: TimeFormat::default().overridden_by(&table)?,
             encoding,
-            decimal: table.read("decimal", |value| value.choice(&[",", "."]))?.and_then(|mark| mark.chars().next()),
+            decimal_mark: table
+                .read("decimal", |value| value.choice(&[",", "."]))?
+                .and_then(|mark| mark.chars().next()),
             sheet: table.text("sheet")?,
             stale_after_s: table.positive("stale_after", Dimension::Duration)?,
-            rebirth: table.read("rebirth", |value| value.flag())?.unwrap_or(true),
+            may_request_rebirth: table.read("rebirth", |value| value.boolean())?.unwrap_or(true),
         })
     }
 }
@@ -72,9 +74,9 @@ pub(super) fn declared_encoding(text: &str) -> Option<&'static Encoding> {
     })
 }
 
-impl Calendar {
+impl TimeFormat {
     /// A copy of this time format, with any time keys in `table` taking precedence.
-    pub(super) fn overridden(&self, table: &Table) -> Result<Self> {
+    pub(super) fn overridden_by(&self, table: &Table) -> Result<Self> {
         let zone = table.read("timezone", |value| {
             let name = value.text()?;
             let unknown = format!("unknown time zone {}; use a name such as \"Europe/Rome\" or \"UTC\"", quote(name));
@@ -89,9 +91,9 @@ impl Calendar {
             })
         })?;
         Ok(Self {
-            format: table.text("time_format")?.or_else(|| self.format.clone()),
+            pattern: table.text("time_format")?.or_else(|| self.pattern.clone()),
             zone: zone.or_else(|| self.zone.clone()),
-            order: order.or(self.order),
+            date_order: order.or(self.date_order),
         })
     }
 }

@@ -2,12 +2,11 @@
 
 mod cache;
 pub(crate) mod camera;
+pub(crate) mod connections;
 pub(crate) mod density;
 mod elements;
 pub(crate) mod feed;
-pub(crate) mod hookup;
 pub(crate) mod input;
-mod notes;
 pub(crate) mod schema;
 mod settings;
 mod shapes;
@@ -17,6 +16,7 @@ pub(crate) mod table;
 mod tests;
 pub(crate) mod topic;
 pub(crate) mod units;
+mod warnings;
 mod wiring;
 
 use std::borrow::Cow;
@@ -29,24 +29,24 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toml::de::DeTable;
 
-use self::cache::Cache;
+use self::cache::SurfaceCache;
 use self::camera::Camera;
 use self::feed::Feed;
-use self::input::Input;
-pub(crate) use self::settings::{LEAST_EVERY_S, Settings};
-use self::table::{Source, Table};
+use self::input::InputSettings;
+pub(crate) use self::settings::{MIN_FORECAST_PERIOD_S, Settings};
+use self::table::{SourceFile, Table};
 use crate::error::{Error, Result};
 use crate::model::End;
-use crate::model::discrete::role::{self, Role, Roles, Shape, Surface};
+use crate::model::discrete::role::{self, DiscreteRole, DiscreteRoles, StorageKind, SurfaceModel};
 use crate::model::flow::junction::Split;
 use crate::model::flow::link::Link;
 pub(crate) use crate::model::flow::network::ElementId;
 use crate::model::flow::network::Network;
 use crate::model::geometry::Polygon;
-use crate::model::reliability::repair::Repair;
+use crate::model::reliability::repair::RepairDistribution;
 use crate::text;
 
-const MAX_FILE: usize = 4 << 20;
+const MAX_FILE_BYTES: usize = 4 << 20;
 
 /// A production line, read from a plant file and found valid.
 #[derive(Clone, Debug)]
@@ -58,14 +58,14 @@ pub struct Plant {
     pub(crate) elements: Vec<Element>,
     pub(crate) network: Network,
     /// The role of each element that is modelled with whole parts.
-    pub(crate) roles: Roles,
+    pub(crate) roles: DiscreteRoles,
     pub(crate) cameras: Vec<Camera>,
     /// The closed loops, each of which keeps its number of parts.
-    pub(crate) circuits: Vec<Vec<ElementId>>,
-    pub(crate) input: Input,
+    pub(crate) closed_loops: Vec<Vec<ElementId>>,
+    pub(crate) input: InputSettings,
     pub(crate) feeds: Vec<Feed>,
     /// Warnings about settings that are valid but probably not meant.
-    pub(crate) notes: Vec<String>,
+    pub(crate) warnings: Vec<String>,
     by_id: HashMap<String, ElementId>,
 }
 
@@ -93,12 +93,12 @@ impl Kind {
     }
 
     /// Whether parts queue on this kind of element, so that it can be full and have a tailback.
-    pub fn stores(self) -> bool {
+    pub fn stores_parts(self) -> bool {
         matches!(self, Self::Conveyor | Self::Buffer | Self::Surface)
     }
 
     /// Whether parts ride on a belt in this kind of element, so that they stop when the belt does.
-    pub fn carries(self) -> bool {
+    pub fn has_belt(self) -> bool {
         matches!(self, Self::Conveyor | Self::Surface)
     }
 }
@@ -125,7 +125,7 @@ pub(crate) struct Element {
     /// The standard deviation of a machine's cycle time, as a share of its mean.
     pub cycle_cv: f64,
     pub mtbf_s: Option<f64>,
-    pub repair: Option<Repair>,
+    pub repair: Option<RepairDistribution>,
     pub restart_delay_s: f64,
     /// The element's column and row on the dashboard's map. No state depends on it, so the fingerprint omits it.
     #[serde(skip)]
@@ -133,15 +133,22 @@ pub(crate) struct Element {
 }
 
 /// Reads and decodes a TOML file in any encoding. `kind` names the file in errors, as in "plant file".
-pub(crate) fn read_text(path: &Path, kind: &str) -> Result<text::Decoded> {
+pub(crate) fn read_toml_file(path: &Path, kind: &str) -> Result<text::DecodedText> {
     let (name, mut bytes) = (path.display(), Vec::new());
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
     read.map_err(|e| Error::input(format!("cannot read the {kind} {name}: {e}")))?;
-    if bytes.len() > MAX_FILE {
-        return Err(Error::input(format!("{name} is over {} MiB, which is the limit for a {kind}", MAX_FILE >> 20)));
+    if bytes.len() > MAX_FILE_BYTES {
+        return Err(Error::input(format!(
+            "{name} is over {} MiB, which is the limit for a {kind}",
+            MAX_FILE_BYTES >> 20
+        )));
     }
     let decoded = text::decode(&bytes, None);
-    Ok(if decoded.guessed { text::decode(&bytes, input::declared_encoding(&decoded.text)) } else { decoded })
+    Ok(if decoded.is_encoding_guessed {
+        text::decode(&bytes, input::declared_encoding(&decoded.text))
+    } else {
+        decoded
+    })
 }
 
 impl Plant {
@@ -155,18 +162,18 @@ impl Plant {
 
     /// Like [`Plant::load`], but also returns the text of the plant file.
     pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
-        let (name, decoded) = (path.display().to_string(), read_text(path, "plant file")?);
-        let guess = decoded.guessed.then(|| text::guessed_encoding(&name));
+        let (name, decoded) = (path.display().to_string(), read_toml_file(path, "plant file")?);
+        let guess = decoded.is_encoding_guessed.then(|| text::guessed_encoding_warning(&name));
         let explain = |error| Error::input(guess.iter().fold(format!("{error}"), |error, guess| error + "\n" + guess));
         let mut plant =
-            Self::parse(&Source { name: &name, text: &decoded.text }, &Cache::on_disk()).map_err(explain)?;
-        plant.notes.extend(guess);
+            Self::parse(&SourceFile { name: &name, text: &decoded.text }, &SurfaceCache::on_disk()).map_err(explain)?;
+        plant.warnings.extend(guess);
         Ok((plant, decoded.text))
     }
 
     /// Reads the content of a plant file. It touches no file, so surfaces are measured once per process.
     pub fn from_toml(text: &str) -> Result<Self> {
-        Self::parse(&Source { name: "plant", text }, &Cache::default())
+        Self::parse(&SourceFile { name: "plant", text }, &SurfaceCache::default())
     }
 
     /// The plant's name, which is also the second level of its MQTT topics.
@@ -176,38 +183,50 @@ impl Plant {
 
     /// Warnings about settings in the plant file that are valid, but probably not meant.
     pub fn warnings(&self) -> &[String] {
-        &self.notes
+        &self.warnings
     }
 
-    fn parse(source: &Source, cache: &Cache) -> Result<Self> {
+    fn parse(source: &SourceFile, cache: &SurfaceCache) -> Result<Self> {
         let document = source.parse()?;
         let empty = DeTable::new();
         let root = Table::root(source, "the plant file", document.get_ref());
-        root.conform::<schema::PlantFile>()?;
+        root.check_schema_keys::<schema::PlantFile>()?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
         let drafts = elements::read_all(&root, cache)?;
-        let by_id = wiring::index(&drafts)?;
-        let (step_s, network) = wiring::connect(&root, &drafts, &by_id, &settings)?;
+        let by_id = wiring::index_by_id(&drafts)?;
+        let (step_s, network) = wiring::build_network(&root, &drafts, &by_id, &settings)?;
         let (elements, wishes): (Vec<Element>, Vec<_>) =
-            drafts.into_iter().map(|draft| (draft.element, draft.wish)).unzip();
-        let input = Input::read(&root, &empty)?;
-        let feed = |table: &Table| Feed::read(table, &elements, &input.calendar);
+            drafts.into_iter().map(|draft| (draft.element, draft.model_choice)).unzip();
+        let input = InputSettings::read(&root, &empty)?;
+        let feed = |table: &Table| Feed::read(table, &elements, &input.time_format);
         let feeds = root.sections("feed")?.iter().map(feed).collect::<Result<_>>()?;
-        let (roles, circuits) = (role::assign(&network, &wishes), network.closed_circuits());
+        let (roles, circuits) = (role::assign_roles(&network, &wishes), network.closed_loops());
         let (cameras, notes) = (Vec::new(), Vec::new());
-        let mut plant =
-            Self { name, step_s, settings, elements, network, roles, cameras, circuits, input, feeds, notes, by_id };
+        let mut plant = Self {
+            name,
+            step_s,
+            settings,
+            elements,
+            network,
+            roles,
+            cameras,
+            closed_loops: circuits,
+            input,
+            feeds,
+            warnings: notes,
+            by_id,
+        };
         for table in root.sections("camera")? {
             plant.cameras.push(Camera::read(&table, &plant)?);
         }
-        plant.notes = notes::of(&plant);
+        plant.warnings = warnings::collect(&plant);
         Ok(plant)
     }
 
     /// Finds the element called `id`, as `look_up` does. The error is a message that suggests a similar id.
     pub(crate) fn find(&self, id: &str) -> Result<ElementId, String> {
-        self.look_up(id).ok_or_else(|| unknown_element(id, &self.elements))
+        self.look_up(id).ok_or_else(|| unknown_element_message(id, &self.elements))
     }
 
     /// Finds the element called `id`. Without an exact match, it ignores letter case and treats spaces, hyphens and
@@ -221,8 +240,8 @@ impl Plant {
 
     /// How long an element may go without events of type `kind` before its data is stale, if a feed sets a limit.
     pub(crate) fn stale_after_s(&self, id: ElementId, kind: &str) -> Option<f64> {
-        let feeds = self.feeds.iter().filter(|feed| feed.kind().is_none_or(|own| own == kind));
-        feeds.filter_map(|feed| feed.stale_after_s.filter(|_| feed.may_name(self.id(id)))).reduce(f64::max)
+        let feeds = self.feeds.iter().filter(|feed| feed.event_type().is_none_or(|own| own == kind));
+        feeds.filter_map(|feed| feed.stale_after_s.filter(|_| feed.may_report_on(self.id(id)))).reduce(f64::max)
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = ElementId> + use<> {
@@ -243,7 +262,7 @@ impl Plant {
 
     /// The first machine on each path from `id`: downstream if `end` is the exit, upstream if it is the entry.
     pub(crate) fn next_machines(&self, id: ElementId, end: End) -> Vec<ElementId> {
-        self.reach(id, end, |other| self.elements[other].kind != Kind::Machine)
+        self.reachable_from(id, end, |other| self.elements[other].kind != Kind::Machine)
             .into_iter()
             .filter(|&other| self.elements[other].kind == Kind::Machine)
             .collect()
@@ -251,13 +270,19 @@ impl Plant {
 
     /// All other elements that can be reached from `id` by its `end`, nearest first. The search continues only through
     /// elements that `lets_pass` accepts.
-    pub(crate) fn reach(&self, id: ElementId, end: End, lets_pass: impl Fn(ElementId) -> bool) -> Vec<ElementId> {
+    pub(crate) fn reachable_from(
+        &self,
+        id: ElementId,
+        end: End,
+        lets_pass: impl Fn(ElementId) -> bool,
+    ) -> Vec<ElementId> {
         let (mut reached, mut seen, mut open) = (Vec::new(), vec![false; self.elements.len()], VecDeque::from([id]));
         seen[id] = true;
         while let Some(from) = open.pop_front() {
             let node = &self.network.nodes[from];
-            for edge in
-                (if end == End::Exit { &node.outs } else { &node.ins }).iter().map(|&edge| self.network.edges[edge])
+            for edge in (if end == End::Exit { &node.out_edges } else { &node.in_edges })
+                .iter()
+                .map(|&edge| self.network.edges[edge])
             {
                 let other = if end == End::Exit { edge.to } else { edge.from };
                 if !std::mem::replace(&mut seen[other], true) {
@@ -270,28 +295,34 @@ impl Plant {
     }
 
     /// The index in `closed_loops` of the loop that contains element `id`.
-    pub(crate) fn circuit_of(&self, id: ElementId) -> Option<usize> {
-        self.circuits.iter().position(|circuit| circuit.contains(&id))
+    pub(crate) fn closed_loop_of(&self, id: ElementId) -> Option<usize> {
+        self.closed_loops.iter().position(|circuit| circuit.contains(&id))
     }
 
     pub(crate) fn has_surfaces(&self) -> bool {
         self.of_kind(Kind::Surface).next().is_some()
     }
 
-    pub(crate) fn surface(&self, id: ElementId) -> Option<&Surface> {
-        if let Some(Role { shape: Shape::Surface(surface), .. }) = &self.roles[id] { Some(surface) } else { None }
+    pub(crate) fn surface(&self, id: ElementId) -> Option<&SurfaceModel> {
+        if let Some(DiscreteRole { storage: StorageKind::Surface(surface), .. }) = &self.roles[id] {
+            Some(surface)
+        } else {
+            None
+        }
     }
 
     /// The longest free travel time through the plant, going round no loop twice.
-    pub(crate) fn travel_s(&self) -> f64 {
+    pub(crate) fn longest_travel_s(&self) -> f64 {
         self.network.longest_paths(|id| self.elements[id].travel_s).into_iter().fold(0.0, f64::max)
     }
 
     /// A copy of the plant with a time step of up to `step_s`, for long ensembles. The step is limited only by belts
     /// that do not accumulate or that close a loop, since those need a whole step to cross.
-    pub(crate) fn coarsened(&self, step_s: f64) -> Self {
+    pub(crate) fn with_coarser_step(&self, step_s: f64) -> Self {
         let nodes = self.network.nodes.iter().zip(&self.elements);
-        let limits = nodes.filter(|(node, _)| node.link.rigid || !node.passes).map(|(_, element)| element.travel_s);
+        let limits = nodes
+            .filter(|(node, _)| node.link.non_accumulating || !node.allows_pass_through)
+            .map(|(_, element)| element.travel_s);
         let factor = (limits.fold(step_s, f64::min) / self.step_s).floor().max(1.0);
         let mut plant = self.clone();
         plant.step_s *= factor;
@@ -301,7 +332,7 @@ impl Plant {
 
     /// A copy of the plant with other capacities, for runs of the flow model. A conveyor keeps its travel time, as one
     /// with more lanes would.
-    pub(crate) fn resized(&self, capacities: impl Iterator<Item = (ElementId, f64)>) -> Self {
+    pub(crate) fn with_capacities(&self, capacities: impl Iterator<Item = (ElementId, f64)>) -> Self {
         let mut plant = self.clone();
         for (id, capacity) in capacities {
             let (element, link) = (&mut plant.elements[id], &mut plant.network.nodes[id].link);
@@ -316,7 +347,7 @@ impl Plant {
     }
 
     /// The plant with other shares at the given splits. It is only copied if there are any.
-    pub(crate) fn rerouted<'a>(&self, splits: impl Iterator<Item = (ElementId, &'a [f64])>) -> Cow<'_, Self> {
+    pub(crate) fn with_split_shares<'a>(&self, splits: impl Iterator<Item = (ElementId, &'a [f64])>) -> Cow<'_, Self> {
         let mut plant = Cow::Borrowed(self);
         splits.for_each(|(id, shares)| plant.to_mut().network.nodes[id].split = Split::Shares(shares.to_vec()));
         plant
@@ -331,7 +362,7 @@ impl Plant {
     }
 }
 
-fn unknown_element<'a>(id: &str, elements: impl IntoIterator<Item = &'a Element>) -> String {
-    let hint = text::suggest(id, elements.into_iter().map(|element| element.id.as_str()));
+fn unknown_element_message<'a>(id: &str, elements: impl IntoIterator<Item = &'a Element>) -> String {
+    let hint = text::suggest_nearest(id, elements.into_iter().map(|element| element.id.as_str()));
     format!("unknown element {}; {hint}", text::quote(id))
 }

@@ -2,14 +2,14 @@
 
 use toml::de::DeTable;
 
-use super::hookup::{self, Hookup, Retention};
+use super::connections::{self, ConnectionSettings, Retention};
 use super::schema;
 use super::table::Table;
 use super::units::Dimension::{Duration, Share};
 use crate::error::Result;
 
 const MAX_RUNS: u64 = 65_536;
-pub(crate) const LEAST_EVERY_S: f64 = 0.01;
+pub(crate) const MIN_FORECAST_PERIOD_S: f64 = 0.01;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -17,19 +17,19 @@ pub(crate) struct Settings {
     pub learn: bool,
     pub horizon_s: f64,
     pub runs: usize,
-    pub every_s: f64,
+    pub forecast_period_s: f64,
     pub seed: u64,
     /// The shortest standstill that counts as blocked or starved.
     pub min_stop_s: f64,
     /// How far ahead the detailed surface models are run for each forecast.
     pub look_ahead_s: f64,
     /// How long the cause of an alert must be gone before the alert is cleared.
-    pub clear_after_s: f64,
+    pub alert_clear_after_s: f64,
     pub advise: bool,
     /// The share of long-run output that inflow advice may cost.
     pub max_output_loss: f64,
-    pub hookup: Hookup,
-    pub keep: Retention,
+    pub connections: ConnectionSettings,
+    pub retention: Retention,
 }
 
 impl Settings {
@@ -37,24 +37,24 @@ impl Settings {
         let forecast = root.section::<schema::Forecast>("forecast", empty)?;
         let advice = root.section::<schema::Advice>("advice", empty)?;
         let alerts = root.section::<schema::Alerts>("alerts", empty)?;
-        let (hookup, keep) = hookup::read(root, empty)?;
+        let (hookup, keep) = connections::read(root, empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
-            ..LEAST_EVERY_S => Err(value.must_be("at least 10 ms")),
+            ..MIN_FORECAST_PERIOD_S => Err(value.must_be("at least 10 ms")),
             every_s => Ok(every_s),
         })?;
         Ok(Self {
-            learn: root.read("learn", |value| value.flag())?.unwrap_or(true),
+            learn: root.read("learn", |value| value.boolean())?.unwrap_or(true),
             horizon_s: forecast.positive("horizon", Duration)?.unwrap_or(900.0),
-            runs: forecast.read("runs", |value| value.whole(1, MAX_RUNS))?.unwrap_or(256) as usize,
-            every_s: every_s.unwrap_or(5.0),
-            seed: forecast.read("seed", |value| value.whole(0, u64::MAX))?.unwrap_or(0),
-            min_stop_s: forecast.amount("min_stop", Duration)?.unwrap_or(2.0),
-            look_ahead_s: forecast.amount("look_ahead", Duration)?.unwrap_or(3.0),
-            clear_after_s: alerts.amount("clear_after", Duration)?.unwrap_or(10.0),
-            advise: advice.read("enabled", |value| value.flag())?.unwrap_or(true),
-            max_output_loss: advice.amount("max_output_loss", Share)?.unwrap_or(0.01),
-            hookup,
-            keep,
+            runs: forecast.read("runs", |value| value.whole_number(1, MAX_RUNS))?.unwrap_or(256) as usize,
+            forecast_period_s: every_s.unwrap_or(5.0),
+            seed: forecast.read("seed", |value| value.whole_number(0, u64::MAX))?.unwrap_or(0),
+            min_stop_s: forecast.non_negative("min_stop", Duration)?.unwrap_or(2.0),
+            look_ahead_s: forecast.non_negative("look_ahead", Duration)?.unwrap_or(3.0),
+            alert_clear_after_s: alerts.non_negative("clear_after", Duration)?.unwrap_or(10.0),
+            advise: advice.read("enabled", |value| value.boolean())?.unwrap_or(true),
+            max_output_loss: advice.non_negative("max_output_loss", Share)?.unwrap_or(0.01),
+            connections: hookup,
+            retention: keep,
         })
     }
 }

@@ -10,15 +10,15 @@ use toml::de::{DeTable, DeValue};
 use super::schema;
 use super::units::Dimension;
 use crate::error::{Error, Result};
-use crate::text::{masked, printable, quote, significant, stable_hash, suggest};
+use crate::text::{escape_controls, mask_secrets, quote, round_significant, stable_hash, suggest_nearest};
 
 /// A file's name and content.
-pub(crate) struct Source<'a> {
+pub(crate) struct SourceFile<'a> {
     pub name: &'a str,
     pub text: &'a str,
 }
 
-impl<'a> Source<'a> {
+impl<'a> SourceFile<'a> {
     pub fn parse(&self) -> Result<Spanned<DeTable<'a>>> {
         DeTable::parse(self.text).map_err(|error| {
             let span = error.span().unwrap_or(0..0);
@@ -33,7 +33,7 @@ impl<'a> Source<'a> {
         })
     }
 
-    fn line(&self, offset: usize) -> usize {
+    fn line_number(&self, offset: usize) -> usize {
         self.text[..self.text.floor_char_boundary(offset)].matches('\n').count() + 1
     }
 
@@ -42,9 +42,10 @@ impl<'a> Source<'a> {
         let start = self.text.floor_char_boundary(span.start);
         let line_start = self.text[..start].rfind('\n').map_or(0, |end| end + 1);
         let line = self.text[line_start..].lines().next().unwrap_or("");
-        let number = self.line(start);
+        let number = self.line_number(start);
         let end = self.text.floor_char_boundary(span.end.min(line_start + line.len())).max(start);
-        let shown = |text: &str| printable(&masked(text).replace('\t', " ")).chars().take(160).collect::<String>();
+        let shown =
+            |text: &str| escape_controls(&mask_secrets(text).replace('\t', " ")).chars().take(160).collect::<String>();
         let column = shown(&self.text[line_start..start]).chars().count();
         let marks = "^".repeat(shown(&self.text[start..end]).chars().count().max(1));
         Error::input(format!(
@@ -61,7 +62,7 @@ impl<'a> Source<'a> {
 /// The value of one TOML key, or one item of its list, with its place in the file.
 #[derive(Clone, Copy)]
 pub(crate) struct Value<'a> {
-    source: &'a Source<'a>,
+    source: &'a SourceFile<'a>,
     pub key: &'a str,
     value: &'a Spanned<DeValue<'a>>,
 }
@@ -69,7 +70,7 @@ pub(crate) struct Value<'a> {
 /// A TOML table, with its place in the file.
 #[derive(Clone)]
 pub(crate) struct Table<'a> {
-    source: &'a Source<'a>,
+    source: &'a SourceFile<'a>,
     /// The table's name in error messages, as in `[forecast]`.
     title: String,
     span: Range<usize>,
@@ -77,7 +78,7 @@ pub(crate) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub fn root(source: &'a Source<'a>, title: &str, entries: &'a DeTable<'a>) -> Self {
+    pub fn root(source: &'a SourceFile<'a>, title: &str, entries: &'a DeTable<'a>) -> Self {
         Self { source, title: title.to_owned(), span: 0..0, entries }
     }
 
@@ -86,12 +87,12 @@ impl<'a> Table<'a> {
         self.span.start
     }
 
-    pub fn line(&self) -> usize {
-        self.source.line(self.span.start)
+    pub fn line_number(&self) -> usize {
+        self.source.line_number(self.span.start)
     }
 
     /// A hash of the table's keys and of their values as written in the file.
-    pub fn hash(&self) -> u64 {
+    pub fn content_hash(&self) -> u64 {
         let spelt = |value: Value<'a>| [value.key, self.source.text.get(value.value.span()).unwrap_or("")];
         stable_hash(&self.values().flat_map(spelt).collect::<String>())
     }
@@ -101,19 +102,19 @@ impl<'a> Table<'a> {
     }
 
     /// Fails on the first key that the table `T` of the schema does not have.
-    pub fn conform<T: JsonSchema>(&self) -> Result<()> {
+    pub fn check_schema_keys<T: JsonSchema>(&self) -> Result<()> {
         self.check_keys(&schema::keys::<T>(), true)
     }
 
     /// Fails on the first key that is not in `known`.
-    pub fn allow(&self, known: &[&str]) -> Result<()> {
+    pub fn check_allowed_keys(&self, known: &[&str]) -> Result<()> {
         self.check_keys(known, false)
     }
 
     fn check_keys(&self, known: &[&str], is_plant: bool) -> Result<()> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
         unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
-            let (name, hint) = (printable(key.get_ref()), suggest(key.get_ref(), known.iter().copied()));
+            let (name, hint) = (escape_controls(key.get_ref()), suggest_nearest(key.get_ref(), known.iter().copied()));
             let hint = match name.as_str() {
                 "name" | "step" | "learn" if is_plant => {
                     "it belongs at the top of the file, above every table".to_owned()
@@ -148,8 +149,8 @@ impl<'a> Table<'a> {
         self.read(key, |value| value.positive(dimension))
     }
 
-    pub fn amount(&self, key: &str, dimension: Dimension) -> Result<Option<f64>> {
-        self.read(key, |value| value.amount(dimension))
+    pub fn non_negative(&self, key: &str, dimension: Dimension) -> Result<Option<f64>> {
+        self.read(key, |value| value.non_negative(dimension))
     }
 
     pub fn text(&self, key: &str) -> Result<Option<String>> {
@@ -160,7 +161,7 @@ impl<'a> Table<'a> {
     pub fn section<T: JsonSchema>(&self, key: &str, empty: &'a DeTable<'a>) -> Result<Self> {
         let absent = || Self { entries: empty, ..self.clone() };
         let table = self.read(key, |value| value.table(format!("[{key}]")))?.unwrap_or_else(absent);
-        table.conform::<T>()?;
+        table.check_schema_keys::<T>()?;
         Ok(table)
     }
 
@@ -179,7 +180,7 @@ impl<'a> Value<'a> {
 
     /// An error that says what the value should have been.
     pub fn must_be(&self, wanted: impl AsRef<str>) -> Error {
-        self.error(format!("`{}` must be {}", printable(self.key), wanted.as_ref()))
+        self.error(format!("`{}` must be {}", escape_controls(self.key), wanted.as_ref()))
     }
 
     /// The byte offset at which the value starts in the file.
@@ -188,8 +189,8 @@ impl<'a> Value<'a> {
     }
 
     /// The value's location, as `file:line`.
-    pub fn place(&self) -> String {
-        format!("{}:{}", self.source.name, self.source.line(self.offset()))
+    pub fn location(&self) -> String {
+        format!("{}:{}", self.source.name, self.source.line_number(self.offset()))
     }
 
     /// Reads a file path. A relative path starts at the plant file's folder.
@@ -236,7 +237,7 @@ impl<'a> Value<'a> {
         self.one_or_many().iter().map(Self::scalar).collect()
     }
 
-    pub fn flag(&self) -> Result<bool> {
+    pub fn boolean(&self) -> Result<bool> {
         self.value.get_ref().as_bool().ok_or_else(|| self.must_be("true or false, without quotes"))
     }
 
@@ -244,7 +245,12 @@ impl<'a> Value<'a> {
     pub fn choice(&self, choices: &[&'static str]) -> Result<&'static str> {
         let text = self.text()?.trim();
         choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text)).ok_or_else(|| {
-            self.error(format!("unknown {} {}; {}", self.key, quote(text), suggest(text, choices.iter().copied())))
+            self.error(format!(
+                "unknown {} {}; {}",
+                self.key,
+                quote(text),
+                suggest_nearest(text, choices.iter().copied())
+            ))
         })
     }
 
@@ -256,7 +262,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub fn whole(&self, least: u64, most: u64) -> Result<u64> {
+    pub fn whole_number(&self, least: u64, most: u64) -> Result<u64> {
         let exact = self.value.get_ref().as_integer().and_then(|n| u64::from_str_radix(n.as_str(), n.radix()).ok());
         let whole = exact.or_else(|| self.number().filter(|n| n.fract() == 0.0 && *n >= 0.0).map(|n| n as u64));
         let whole = whole.filter(|whole| (least..=most).contains(whole));
@@ -264,15 +270,15 @@ impl<'a> Value<'a> {
     }
 
     /// Reads a quantity that must be zero or more, in SI units.
-    pub fn amount(&self, dimension: Dimension) -> Result<f64> {
-        match self.signed(dimension)? {
+    pub fn non_negative(&self, dimension: Dimension) -> Result<f64> {
+        match self.quantity(dimension)? {
             ..0.0 => Err(self.must_be("zero or more")),
             amount => Ok(amount),
         }
     }
 
     /// Reads a quantity of either sign, in SI units.
-    pub fn signed(&self, dimension: Dimension) -> Result<f64> {
+    pub fn quantity(&self, dimension: Dimension) -> Result<f64> {
         /// The largest quantity allowed: far above any real plant, and far below where arithmetic would suffer.
         const MAX_QUANTITY: f64 = 1e12;
         // A number of parts is parsed from its text, so that `capacity = 1.500` is caught as ambiguous.
@@ -280,10 +286,10 @@ impl<'a> Value<'a> {
             self.value.get_ref().as_float().map(|number| number.as_str()).filter(|_| dimension == Dimension::Parts);
         let amount = match self.value.get_ref().as_str().or(parts) {
             Some(text) => dimension.parse(text).map_err(|cause| self.error(cause))?,
-            None => self.number().ok_or_else(|| self.must_be(dimension.wanted()))?,
+            None => self.number().ok_or_else(|| self.must_be(dimension.name_with_example()))?,
         };
         if dimension == Dimension::Share && amount > 1.0 {
-            Err(self.must_be(format!("{}, at most 1", dimension.wanted())))
+            Err(self.must_be(format!("{}, at most 1", dimension.name_with_example())))
         } else if amount.abs() > MAX_QUANTITY {
             Err(self.must_be("at most 1e12"))
         } else {
@@ -292,13 +298,13 @@ impl<'a> Value<'a> {
     }
 
     /// Returns `amount`, which was read from this value, or an error at the value if it is out of range.
-    pub fn within(&self, amount: f64, least: f64, most: f64) -> Result<f64> {
-        let wanted = || self.must_be(format!("from {} to {}", significant(least, 6), significant(most, 6)));
+    pub fn check_range(&self, amount: f64, least: f64, most: f64) -> Result<f64> {
+        let wanted = || self.must_be(format!("from {} to {}", round_significant(least, 6), round_significant(most, 6)));
         if (least..=most * (1.0 + 1e-12)).contains(&amount) { Ok(amount) } else { Err(wanted()) }
     }
 
     pub fn positive(&self, dimension: Dimension) -> Result<f64> {
-        let amount = self.amount(dimension)?;
+        let amount = self.non_negative(dimension)?;
         if amount >= 1e-9 { Ok(amount) } else { Err(self.must_be("more than zero")) }
     }
 }

@@ -1,10 +1,10 @@
 use super::Plant;
-use crate::testing::{KNOWN_STOP, TRAY, plant};
+use crate::testing::{KNOWN_STOP_TOML, SMALL_SURFACE_KEYS, plant};
 
 /// Asserts that the known-stop plant, with `from` replaced by `to`, fails with `cause` at the line holding `line_with`.
 #[track_caller]
 fn assert_error(from: &str, to: &str, line_with: &str, cause: &str) {
-    assert_error_in(KNOWN_STOP, from, to, line_with, cause);
+    assert_error_in(KNOWN_STOP_TOML, from, to, line_with, cause);
 }
 
 #[track_caller]
@@ -84,19 +84,19 @@ fn the_step_is_chosen_to_fit_conveyors_loops_and_the_horizon() {
 
 #[test]
 fn an_element_that_no_parts_reach_gets_a_warning() {
-    assert!(plant("machine m rate = 1; to = 'out'\n sink out").notes[0].contains("no parts can reach m, out"));
+    assert!(plant("machine m rate = 1; to = 'out'\n sink out").warnings[0].contains("no parts can reach m, out"));
 }
 
 #[test]
 fn only_what_the_model_depends_on_changes_the_fingerprint() {
-    let fingerprint = |from, to| Plant::from_toml(&KNOWN_STOP.replace(from, to)).unwrap().fingerprint();
+    let fingerprint = |from, to| Plant::from_toml(&KNOWN_STOP_TOML.replace(from, to)).unwrap().fingerprint();
     assert_eq!(fingerprint("5 min", "9 min"), fingerprint("10 m", "1000 cm"));
     assert_ne!(fingerprint("5 min", "9 min"), fingerprint("10 m", "11 m"));
 }
 
 #[test]
 fn errors_in_surfaces_and_cameras_point_at_their_line() {
-    let keys = TRAY.replace("; ", "\n");
+    let keys = SMALL_SURFACE_KEYS.replace("; ", "\n");
     let plant = format!(
         "name = 't'\n[[surface]]\nid = 's'\n{keys}\nto = 'out'\n[[sink]]\nid = 'out'\n[[camera]]\nid = 'top'\nelement = 's'"
     );

@@ -3,8 +3,8 @@
 use super::Plant;
 
 /// The prefix of all Sparkplug B topics.
-pub(crate) const SPARKPLUG: &str = "spBv1.0/";
-const ROOT: &str = "tailback/";
+pub(crate) const SPARKPLUG_PREFIX: &str = "spBv1.0/";
+const TAILBACK_PREFIX: &str = "tailback/";
 
 /// A topic under a plant's name. Tailback subscribes to `Events`, and publishes on all the others.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,23 +54,23 @@ impl<'a> PlantTopic<'a> {
 
 /// What a topic under a plant's name is for.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Leaf {
+pub(crate) enum TopicRole {
     Events,
     Output,
     Unknown,
 }
 
 fn prefix(plant_name: &str) -> String {
-    format!("{ROOT}{plant_name}/")
+    format!("{TAILBACK_PREFIX}{plant_name}/")
 }
 
 /// Splits a topic under `tailback/` into the plant's name and what the topic is for. None for any other topic.
-pub(crate) fn split(topic: &str) -> Option<(&str, Leaf)> {
-    let (plant_name, suffix) = topic.strip_prefix(ROOT)?.split_once('/')?;
+pub(crate) fn plant_and_role(topic: &str) -> Option<(&str, TopicRole)> {
+    let (plant_name, suffix) = topic.strip_prefix(TAILBACK_PREFIX)?.split_once('/')?;
     let role = match PlantTopic::parse(suffix) {
-        Some(PlantTopic::Events) => Leaf::Events,
-        Some(_) => Leaf::Output,
-        None => Leaf::Unknown,
+        Some(PlantTopic::Events) => TopicRole::Events,
+        Some(_) => TopicRole::Output,
+        None => TopicRole::Unknown,
     };
     Some((plant_name, role))
 }
@@ -87,7 +87,7 @@ impl Plant {
     }
 
     /// What `topic` is for, if it is under this plant's name.
-    pub(crate) fn leaf(&self, topic: &str) -> Option<Leaf> {
-        split(topic).filter(|(name, _)| *name == self.name).map(|(_, role)| role)
+    pub(crate) fn topic_role(&self, topic: &str) -> Option<TopicRole> {
+        plant_and_role(topic).filter(|(name, _)| *name == self.name).map(|(_, role)| role)
     }
 }

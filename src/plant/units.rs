@@ -1,6 +1,6 @@
 //! Quantities such as `"12 m"` and `"600/min"`, converted to SI units.
 
-use crate::text::{quote, suggest};
+use crate::text::{quote, suggest_nearest};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Dimension {
@@ -13,13 +13,13 @@ pub(crate) enum Dimension {
     Number,
 }
 
-const LENGTHS: &[(&str, f64)] =
+const LENGTH_UNITS: &[(&str, f64)] =
     &[("m", 1.0), ("cm", 0.01), ("mm", 0.001), ("km", 1000.0), ("ft", 0.3048), ("in", 0.0254), ("yd", 0.9144)];
-const DURATIONS: &[(&str, f64)] = &[("s", 1.0), ("min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("ms", 0.001)];
-const PARTS: &[&str] = &["", "parts", "part", "pcs"];
+const DURATION_UNITS: &[(&str, f64)] = &[("s", 1.0), ("min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("ms", 0.001)];
+const PART_UNITS: &[&str] = &["", "parts", "part", "pcs"];
 
 /// Each unit's canonical name, with its other spellings.
-const ALIASES: &[(&str, &[&str])] = &[
+const UNIT_ALIASES: &[(&str, &[&str])] = &[
     ("m", &["metre", "metres", "meter", "meters"]),
     ("ft", &["foot", "feet"]),
     ("in", &["inch", "inches"]),
@@ -48,7 +48,7 @@ impl Dimension {
     }
 
     /// The dimension's name with an example, for error messages: `a length such as "12 m"`.
-    pub fn wanted(self) -> String {
+    pub fn name_with_example(self) -> String {
         let example = match self {
             Self::Length => "\"12 m\"",
             Self::Duration => "\"90 s\" or \"1.5 min\"",
@@ -74,17 +74,19 @@ impl Dimension {
     }
 
     /// The factor from `unit` to SI, as a numerator and a denominator, so that `600/min` is exactly 10.
-    fn factor(self, unit: &str) -> Option<(f64, f64)> {
+    fn si_factor(self, unit: &str) -> Option<(f64, f64)> {
         let find = |table: &[(&str, f64)], unit: &str| {
-            table.iter().find(|(name, _)| *name == canonical(unit)).map(|&(_, factor)| factor)
+            table.iter().find(|(name, _)| *name == canonical_unit(unit)).map(|&(_, factor)| factor)
         };
-        match (self, canonical(unit).split_once('/')) {
+        match (self, canonical_unit(unit).split_once('/')) {
             _ if unit.is_empty() => Some((1.0, 1.0)),
-            (Self::Length, None) => Some((find(LENGTHS, unit)?, 1.0)),
-            (Self::Duration, None) => Some((find(DURATIONS, unit)?, 1.0)),
-            (Self::Speed, Some((length, time))) => Some((find(LENGTHS, length)?, find(DURATIONS, time)?)),
-            (Self::Rate, Some((parts, time))) if PARTS.contains(&parts) => Some((1.0, find(DURATIONS, time)?)),
-            (Self::Parts, None) if PARTS.contains(&unit) => Some((1.0, 1.0)),
+            (Self::Length, None) => Some((find(LENGTH_UNITS, unit)?, 1.0)),
+            (Self::Duration, None) => Some((find(DURATION_UNITS, unit)?, 1.0)),
+            (Self::Speed, Some((length, time))) => Some((find(LENGTH_UNITS, length)?, find(DURATION_UNITS, time)?)),
+            (Self::Rate, Some((parts, time))) if PART_UNITS.contains(&parts) => {
+                Some((1.0, find(DURATION_UNITS, time)?))
+            }
+            (Self::Parts, None) if PART_UNITS.contains(&unit) => Some((1.0, 1.0)),
             (Self::Share, None) if unit == "%" => Some((1.0, 100.0)),
             _ => None,
         }
@@ -96,26 +98,28 @@ impl Dimension {
         let plain = plain.to_lowercase();
         let (digits, unit) = split_unit(&plain);
         let value = parse_number(digits)
-            .map_err(|cause| cause.unwrap_or_else(|| format!("{} is not {}", quote(text), self.wanted())))?;
-        if let Some((times, per)) = self.factor(unit) {
+            .map_err(|cause| cause.unwrap_or_else(|| format!("{} is not {}", quote(text), self.name_with_example())))?;
+        if let Some((times, per)) = self.si_factor(unit) {
             // Nobody means thousandths of a part, so the dot in `1.500` is probably a European thousands mark.
             if (self == Self::Parts || self == Self::Rate && per > 1.0)
                 && digits.ends_with('0')
-                && is_thousands(digits, '.')
+                && may_be_thousands_mark(digits, '.')
             {
-                return Err(ambiguous(digits, '.'));
+                return Err(ambiguous_number_message(digits, '.'));
             }
             return Ok(value * times / per);
         }
-        Err(match Self::ALL.iter().find(|other| other.factor(unit).is_some()) {
-            Some(other) => format!("{} is {}, but {} is needed", quote(text), other.name(), self.wanted()),
+        Err(match Self::ALL.iter().find(|other| other.si_factor(unit).is_some()) {
+            Some(other) => format!("{} is {}, but {} is needed", quote(text), other.name(), self.name_with_example()),
             None if self == Self::Duration
                 && let Ok(span) = plain.parse::<jiff::SignedDuration>() =>
             {
                 return Ok(span.as_secs_f64());
             }
             None if self == Self::Number => format!("{} takes no unit", quote(text)),
-            None => format!("unknown unit {}; {}", quote(unit), suggest(unit, self.usual_units().iter().copied())),
+            None => {
+                format!("unknown unit {}; {}", quote(unit), suggest_nearest(unit, self.usual_units().iter().copied()))
+            }
         })
     }
 }
@@ -131,24 +135,24 @@ pub(crate) fn split_unit(text: &str) -> (&str, &str) {
     text.split_at(text[..end].trim_end().len())
 }
 
-fn canonical(unit: &str) -> &str {
-    ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
+fn canonical_unit(unit: &str) -> &str {
+    UNIT_ALIASES.iter().find(|(_, spellings)| spellings.contains(&unit)).map_or(unit, |(name, _)| name)
 }
 
 /// Whether shares with this `sum` add up to one. Thirds written as 0.333 are close enough.
-pub(crate) fn is_whole_share(sum: f64) -> bool {
+pub(crate) fn shares_sum_to_one(sum: f64) -> bool {
     (sum - 1.0).abs() <= 0.0011
 }
 
 /// Whether `mark` could be a thousands mark in `text`, as in `1,500`.
-pub(crate) fn is_thousands(text: &str, mark: char) -> bool {
+pub(crate) fn may_be_thousands_mark(text: &str, mark: char) -> bool {
     text.split_once(mark).is_some_and(|(thousands, rest)| {
         let digits_only = thousands.chars().chain(rest.chars()).all(|c| c.is_ascii_digit());
         digits_only && (1..=3).contains(&thousands.len()) && !thousands.starts_with('0') && rest.len() == 3
     })
 }
 
-fn ambiguous(digits: &str, mark: char) -> String {
+fn ambiguous_number_message(digits: &str, mark: char) -> String {
     let decimal = digits.replace(mark, ".");
     let decimal = decimal.trim_end_matches('0').trim_end_matches('.');
     format!("{} is ambiguous; write {} or {decimal}", quote(digits), digits.replace(mark, ""))
@@ -164,7 +168,9 @@ pub(crate) fn parse_number(text: &str) -> Result<f64, Option<String>> {
         (Some(comma), Some(point)) if comma < point => digits.replace(',', ""),
         (Some(_), Some(_)) => digits.replace('.', "").replace(',', "."),
         (Some(comma), None) if digits[..comma].contains(',') => digits.replace(',', ""),
-        (Some(_), None) if is_thousands(&digits, ',') => return Err(Some(ambiguous(&digits, ','))),
+        (Some(_), None) if may_be_thousands_mark(&digits, ',') => {
+            return Err(Some(ambiguous_number_message(&digits, ',')));
+        }
         (Some(_), None) => digits.replace(',', "."),
     };
     let grouped_in_threes = |mark: char| {

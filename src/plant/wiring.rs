@@ -2,28 +2,28 @@
 
 use std::collections::HashMap;
 
-use super::elements::Draft;
+use super::elements::UnwiredElement;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Share};
-use super::units::is_whole_share;
-use super::{ElementId, Kind, Settings, unknown_element};
+use super::units::shares_sum_to_one;
+use super::{ElementId, Kind, Settings, unknown_element_message};
 use crate::error::Result;
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::flow::link::Link;
-use crate::model::flow::network::{Network, Wiring};
-use crate::text::{number, quote, round, span};
+use crate::model::flow::network::{Network, NodeSpec};
+use crate::text::{format_duration, format_number, quote, round};
 
 /// The time steps that may be chosen automatically, largest first.
-const STEPS_S: [f64; 16] =
+const ROUND_STEPS_S: [f64; 16] =
     [60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001];
 /// The most steps in a horizon, and in all travel times together. Memory grows with both.
 const MAX_STEPS: f64 = 1e6;
 /// The limit on runs × steps × elements in a forecast. A core does about a thousand million a second.
-const MAX_WORK: f64 = 2e10;
+const MAX_ELEMENT_STEPS_PER_FORECAST: f64 = 2e10;
 /// A run counts as at least this many steps towards the work limit, as even a short run's results take memory.
-const FEWEST_STEPS: f64 = 2000.0;
+const MIN_COUNTED_STEPS_PER_RUN: f64 = 2000.0;
 
-pub(super) fn index(drafts: &[Draft]) -> Result<HashMap<String, ElementId>> {
+pub(super) fn index_by_id(drafts: &[UnwiredElement]) -> Result<HashMap<String, ElementId>> {
     let mut by_id = HashMap::new();
     for (i, draft) in drafts.iter().enumerate() {
         if by_id.insert(draft.element.id.clone(), ElementId(i)).is_some() {
@@ -35,25 +35,25 @@ pub(super) fn index(drafts: &[Draft]) -> Result<HashMap<String, ElementId>> {
 }
 
 /// Builds the network, and returns it with the time step. A chosen step is reduced until every loop allows it.
-pub(super) fn connect(
+pub(super) fn build_network(
     root: &Table,
-    drafts: &[Draft],
+    drafts: &[UnwiredElement],
     by_id: &HashMap<String, ElementId>,
     settings: &Settings,
 ) -> Result<(f64, Network)> {
     let mut step_s = match root.get("step") {
-        Some(step) => given_step(step, drafts)?,
-        None => chosen_step(drafts, settings)?,
+        Some(step) => read_step(step, drafts)?,
+        None => choose_step(drafts, settings)?,
     };
     loop {
-        let members = match Network::new(wire(drafts, by_id, step_s)?) {
-            Ok(network) => return check_size(root, drafts, settings, step_s).map(|()| (step_s, network)),
+        let members = match Network::new(read_wirings(drafts, by_id, step_s)?) {
+            Ok(network) => return check_forecast_size(root, drafts, settings, step_s).map(|()| (step_s, network)),
             Err(members) => members,
         };
         let names: Vec<&str> = members.iter().chain(&members[..1]).map(|id| drafts[id.0].element.id.as_str()).collect();
         let names = names.join(" → ");
         let longest_s = members.iter().map(|id| drafts[id.0].element.travel_s).fold(0.0, f64::max);
-        match (step_within(longest_s).filter(|&finer_s| finer_s < step_s), root.get("step")) {
+        match (largest_round_step(longest_s).filter(|&finer_s| finer_s < step_s), root.get("step")) {
             (Some(finer_s), None) => step_s = finer_s,
             (Some(finer_s), Some(step)) => {
                 return Err(step.error(format!("the step is too coarse for the loop {names}; use {finer_s} s or less")));
@@ -67,16 +67,16 @@ pub(super) fn connect(
 }
 
 /// The largest round step that is at most `limit_s`.
-fn step_within(limit_s: f64) -> Option<f64> {
-    STEPS_S.into_iter().find(|&step_s| step_s <= limit_s * (1.0 + 1e-9))
+fn largest_round_step(limit_s: f64) -> Option<f64> {
+    ROUND_STEPS_S.into_iter().find(|&step_s| step_s <= limit_s * (1.0 + 1e-9))
 }
 
-fn shortest_conveyor<'a, 'b>(drafts: &'a [Draft<'b>]) -> Option<&'a Draft<'b>> {
-    let conveyors = drafts.iter().filter(|draft| draft.element.kind.carries());
+fn shortest_conveyor<'a, 'b>(drafts: &'a [UnwiredElement<'b>]) -> Option<&'a UnwiredElement<'b>> {
+    let conveyors = drafts.iter().filter(|draft| draft.element.kind.has_belt());
     conveyors.min_by(|a, b| a.element.travel_s.total_cmp(&b.element.travel_s))
 }
 
-fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
+fn read_step(step: Value, drafts: &[UnwiredElement]) -> Result<f64> {
     // The twin's clock counts microseconds.
     let step_s = round(step.positive(Duration)?, 6);
     if step_s < 0.001 {
@@ -95,25 +95,25 @@ fn given_step(step: Value, drafts: &[Draft]) -> Result<f64> {
 }
 
 /// Chooses the time step: one second, more for a long horizon, and less for short conveyors or short repairs.
-fn chosen_step(drafts: &[Draft], settings: &Settings) -> Result<f64> {
+fn choose_step(drafts: &[UnwiredElement], settings: &Settings) -> Result<f64> {
     let repairs = drafts.iter().filter_map(|draft| draft.element.repair);
     // A step longer than `min_stop` would hide standstills that count.
     let by_horizon_s = (settings.horizon_s / 1800.0).min(settings.min_stop_s).max(settings.horizon_s / 1e5).max(1.0);
     let limit_s = repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold(by_horizon_s, f64::min);
     match shortest_conveyor(drafts) {
-        None => Ok(step_within(limit_s).unwrap_or(limit_s)),
-        Some(draft) => step_within(limit_s.min(draft.element.travel_s))
+        None => Ok(largest_round_step(limit_s).unwrap_or(limit_s)),
+        Some(draft) => largest_round_step(limit_s.min(draft.element.travel_s))
             .ok_or_else(|| draft.table.error("parts cross this conveyor in under 1 ms; make it a [[buffer]]")),
     }
 }
 
-fn check_size(root: &Table, drafts: &[Draft], settings: &Settings, step_s: f64) -> Result<()> {
+fn check_forecast_size(root: &Table, drafts: &[UnwiredElement], settings: &Settings, step_s: f64) -> Result<()> {
     let travel_s: f64 = drafts.iter().map(|draft| draft.element.travel_s).sum();
     for (what, span_s) in [("the horizon is", settings.horizon_s), ("the travel times add up to", travel_s)] {
         if span_s / step_s > MAX_STEPS {
             let message = format!(
                 "{what} {}, which is more than a million steps of {step_s} s; shorten that, or use a larger `step`",
-                span(span_s)
+                format_duration(span_s)
             );
             return Err(root
                 .get("step")
@@ -122,7 +122,7 @@ fn check_size(root: &Table, drafts: &[Draft], settings: &Settings, step_s: f64) 
         }
     }
     let (runs, steps, elements) = (settings.runs, (settings.horizon_s / step_s).ceil(), drafts.len());
-    let most_runs = (MAX_WORK / steps.max(FEWEST_STEPS) / elements as f64).floor();
+    let most_runs = (MAX_ELEMENT_STEPS_PER_FORECAST / steps.max(MIN_COUNTED_STEPS_PER_RUN) / elements as f64).floor();
     if runs as f64 > most_runs {
         let message = format!(
             "{runs} runs of {steps} steps for {elements} elements are too much for one forecast; \
@@ -133,12 +133,12 @@ fn check_size(root: &Table, drafts: &[Draft], settings: &Settings, step_s: f64) 
     Ok(())
 }
 
-fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Result<Vec<Wiring>> {
+fn read_wirings(drafts: &[UnwiredElement], by_id: &HashMap<String, ElementId>, step_s: f64) -> Result<Vec<NodeSpec>> {
     let find_all = |value: Value| {
         let mut found = Vec::new();
         for item in value.one_or_many() {
             let id = item.text()?;
-            let unknown = || item.error(unknown_element(id, drafts.iter().map(|draft| &draft.element)));
+            let unknown = || item.error(unknown_element_message(id, drafts.iter().map(|draft| &draft.element)));
             let element = *by_id.get(id).ok_or_else(unknown)?;
             if found.contains(&element) {
                 return Err(item.error(format!("{} is listed twice", quote(id))));
@@ -149,7 +149,7 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
     };
     let mut wirings = Vec::new();
     let mut feeders = vec![Vec::new(); drafts.len()];
-    for (i, Draft { element, link, table, .. }) in drafts.iter().enumerate() {
+    for (i, UnwiredElement { element, link, table, .. }) in drafts.iter().enumerate() {
         let mut to = Vec::new();
         if element.kind != Kind::Sink {
             let value = table.require("to", "\"the id of the next element\"")?;
@@ -163,7 +163,7 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
         let steps = element.travel_s / step_s;
         let travel_steps = if (steps - steps.round()).abs() < 1e-9 * steps { steps.round() } else { steps };
         let (link, split) = (Link { travel_steps, ..link.clone() }, read_split(table, to.len())?);
-        wirings.push(Wiring { link, to, split, merge: Merge::Fair, priority: Vec::new() });
+        wirings.push(NodeSpec { link, successors: to, split, merge: Merge::Fair, merge_priority: Vec::new() });
     }
     for ((draft, wiring), feeders) in drafts.iter().zip(&mut wirings).zip(&feeders) {
         let Some(value) = draft.table.get("merge") else { continue };
@@ -174,8 +174,9 @@ fn wire(drafts: &[Draft], by_id: &HashMap<String, ElementId>, step_s: f64) -> Re
                 if value.choice(&["fair", "equal"]).map_err(wanted)? == "fair" { Merge::Fair } else { Merge::Equal };
             continue;
         }
-        (wiring.merge, wiring.priority) = (Merge::Priority, find_all(value)?);
-        if wiring.priority.len() != feeders.len() || feeders.iter().any(|id| !wiring.priority.contains(id)) {
+        (wiring.merge, wiring.merge_priority) = (Merge::Priority, find_all(value)?);
+        if wiring.merge_priority.len() != feeders.len() || feeders.iter().any(|id| !wiring.merge_priority.contains(id))
+        {
             let names: Vec<&str> = feeders.iter().map(|id| drafts[id.0].element.id.as_str()).collect();
             let id = &draft.element.id;
             return Err(
@@ -202,10 +203,10 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
     if items.len() != branches {
         return Err(value.must_be(format!("one share for each element in `to`: {branches}, not {}", items.len())));
     }
-    let shares = items.iter().map(|item| item.amount(Share)).collect::<Result<Vec<_>>>()?;
+    let shares = items.iter().map(|item| item.non_negative(Share)).collect::<Result<Vec<_>>>()?;
     let sum: f64 = shares.iter().sum();
-    if !is_whole_share(sum) {
-        return Err(value.error(format!("the shares sum to {}, but must sum to 1", number(sum))));
+    if !shares_sum_to_one(sum) {
+        return Err(value.error(format!("the shares sum to {}, but must sum to 1", format_number(sum))));
     }
     Ok(Split::Shares(shares.iter().map(|share| share / sum).collect()))
 }

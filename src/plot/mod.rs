@@ -1,6 +1,6 @@
 //! Charts as SVG: panels one above the other, with the same horizontal axis.
 
-pub(crate) mod sheet;
+pub(crate) mod gallery;
 pub(crate) mod vtk;
 
 use std::ops::Range;
@@ -9,10 +9,10 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use crate::error::{Error, Result};
-use crate::text::{number, printable};
+use crate::text::{escape_controls, format_number};
 
 /// Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 7] = [
+const SERIES_COLOURS: [RGBColor; 7] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -21,19 +21,19 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
-const BAND: f64 = 0.25;
+const BAND_OPACITY: f64 = 0.25;
 const FONT: &str = "sans-serif";
-const WIDTH: u32 = 960;
-const LEGEND_WIDTH: u32 = 190;
-const PANEL_HEIGHT: u32 = 250;
+const CHART_WIDTH_PX: u32 = 960;
+const LEGEND_WIDTH_PX: u32 = 190;
+const PANEL_HEIGHT_PX: u32 = 250;
 /// A line in a chart is thinned out to about this many points.
-const MAX_POINTS: usize = 2000;
+const MAX_LINE_POINTS: usize = 2000;
 
 pub(crate) struct Chart {
     pub title: String,
     pub axis: Axis,
     /// The periods of planned stops, in seconds, which are shaded in every panel.
-    pub stops: Vec<Range<f64>>,
+    pub planned_stops: Vec<Range<f64>>,
     pub panels: Vec<Panel>,
 }
 
@@ -42,9 +42,9 @@ pub(crate) enum Axis {
     /// A time axis, with its label and its end in seconds. Ticks are in seconds, minutes or hours, as suits the length.
     Time(&'static str, f64),
     /// An axis for a quantity other than time, with its label and range.
-    Plain(String, Range<f64>),
+    Numeric(String, Range<f64>),
     /// An axis of named categories, which lie at x = 0, 1, 2 and so on.
-    Names(Vec<String>),
+    Categories(Vec<String>),
 }
 
 pub(crate) struct Panel {
@@ -55,13 +55,13 @@ pub(crate) struct Panel {
 
 pub(crate) struct Series {
     pub name: String,
-    pub style: Style,
+    pub style: SeriesStyle,
     /// The (x, y) points. A y of NaN leaves a gap in a line or band.
     pub points: Vec<(f64, f64)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Style {
+pub(crate) enum SeriesStyle {
     Line,
     /// A step line: each value holds until the next point.
     Steps,
@@ -72,52 +72,54 @@ pub(crate) enum Style {
 }
 
 impl Series {
-    pub fn new(name: impl Into<String>, style: Style, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+    pub fn new(name: impl Into<String>, style: SeriesStyle, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         Self { name: name.into(), style, points: points.into_iter().collect() }
     }
 }
 
-type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+type DrawResult = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 impl Chart {
     pub fn to_svg(&self) -> Result<String> {
         let mut svg = String::new();
-        let size = (WIDTH, 50 + PANEL_HEIGHT * self.panels.len() as u32);
+        let size = (CHART_WIDTH_PX, 50 + PANEL_HEIGHT_PX * self.panels.len() as u32);
         self.draw(SVGBackend::with_string(&mut svg, size).into_drawing_area()).map_err(Error::failure)?;
         Ok(svg)
     }
 
-    fn draw(&self, page: DrawingArea<SVGBackend, Shift>) -> Drawn {
+    fn draw(&self, page: DrawingArea<SVGBackend, Shift>) -> DrawResult {
         page.fill(&WHITE)?;
-        let body = page.margin(10, 0, 0, 0).titled(&printable(&self.title), (FONT, 22))?;
+        let body = page.margin(10, 0, 0, 0).titled(&escape_controls(&self.title), (FONT, 22))?;
         for (panel, area) in self.panels.iter().zip(body.split_evenly((self.panels.len(), 1))) {
             self.draw_panel(panel, &area)?;
         }
         page.present()
     }
 
-    fn draw_panel(&self, panel: &Panel, area: &DrawingArea<SVGBackend, Shift>) -> Drawn {
+    fn draw_panel(&self, panel: &Panel, area: &DrawingArea<SVGBackend, Shift>) -> DrawResult {
         let (unit_s, range, label, ticks) = match &self.axis {
             Axis::Time(label, end_s) => {
                 let units = [(3600.0, "h"), (60.0, "min")].into_iter().find(|(unit_s, _)| *end_s >= 5.0 * unit_s);
                 let (unit_s, unit) = units.unwrap_or((1.0, "s"));
                 (unit_s, 0.0..end_s.max(1e-3) / unit_s, format!("{label} ({unit})"), 16)
             }
-            Axis::Plain(label, range) => (1.0, range.clone(), label.clone(), 12),
-            Axis::Names(names) => (1.0, -0.5..names.len() as f64 - 0.5, String::new(), names.len() + 1),
+            Axis::Numeric(label, range) => (1.0, range.clone(), label.clone(), 12),
+            Axis::Categories(names) => (1.0, -0.5..names.len() as f64 - 0.5, String::new(), names.len() + 1),
         };
         let values = panel.series.iter().flat_map(|series| &series.points).map(|point| point.1);
         let (low, high) = values.fold((0.0, 0.0), |(low, high): (f64, f64), value| (low.min(value), high.max(value)));
         let air = if high - low > 1e-6 { 0.05 * (high - low) } else { 1.0 };
         let bottom = low - if low < -1e-6 { air } else { 0.0 };
-        let (plot, legend) = area.split_horizontally(WIDTH - LEGEND_WIDTH);
+        let (plot, legend) = area.split_horizontally(CHART_WIDTH_PX - LEGEND_WIDTH_PX);
         let mut builder = ChartBuilder::on(&plot);
         builder.margin(12).x_label_area_size(42).y_label_area_size(84);
         let mut chart = builder.build_cartesian_2d(range.clone(), bottom..high + air)?;
         let x_text = |x: &f64| match &self.axis {
-            Axis::Names(names) if x.fract() == 0.0 => names.get(*x as usize).map_or(String::new(), |name| short(name)),
-            Axis::Names(_) => String::new(),
-            Axis::Time(..) | Axis::Plain(..) => number(*x),
+            Axis::Categories(names) if x.fract() == 0.0 => {
+                names.get(*x as usize).map_or(String::new(), |name| truncate_label(name))
+            }
+            Axis::Categories(_) => String::new(),
+            Axis::Time(..) | Axis::Numeric(..) => format_number(*x),
         };
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0)
@@ -126,42 +128,43 @@ impl Chart {
             .x_labels(ticks)
             .y_labels(7);
         mesh.x_label_formatter(&x_text)
-            .y_label_formatter(&|y| number(*y))
+            .y_label_formatter(&|y| format_number(*y))
             .x_desc(label)
-            .y_desc(printable(&panel.label))
+            .y_desc(escape_controls(&panel.label))
             .draw()?;
 
         let shade = |stop: &Range<f64>| {
             let [from, to] = [stop.start, stop.end].map(|time_s| (time_s / unit_s).min(range.end));
             Rectangle::new([(from, bottom), (to, high + air)], BLACK.mix(0.09).filled())
         };
-        let stops: Vec<_> = self.stops.iter().filter(|stop| stop.start / unit_s < range.end).map(shade).collect();
+        let stops: Vec<_> =
+            self.planned_stops.iter().filter(|stop| stop.start / unit_s < range.end).map(shade).collect();
         let mut keys = Vec::from_iter((!stops.is_empty()).then_some(("planned stop", BLACK.mix(0.09))));
         chart.draw_series(stops)?;
-        for (i, (series, colour)) in panel.series.iter().zip(COLOURS).enumerate() {
+        for (i, (series, colour)) in panel.series.iter().zip(SERIES_COLOURS).enumerate() {
             let points = series.points.iter().map(|&(x, y)| (x / unit_s, y));
             let pieces = || {
                 let pieces = series.points.split(|point| point.1.is_nan());
                 pieces.map(|piece| piece.iter().map(|&(x, y)| (x / unit_s, y)).collect::<Vec<_>>())
             };
             match series.style {
-                Style::Line => {
-                    let stride = series.points.len().div_ceil(MAX_POINTS).max(1);
+                SeriesStyle::Line => {
+                    let stride = series.points.len().div_ceil(MAX_LINE_POINTS).max(1);
                     let thinned =
                         |piece: Vec<_>| piece.iter().step_by(stride).chain(piece.last()).copied().collect::<Vec<_>>();
                     chart.draw_series(pieces().map(|piece| PathElement::new(thinned(piece), colour.stroke_width(2))))
                 }
-                Style::Band => chart.draw_series(pieces().map(|piece| {
+                SeriesStyle::Band => chart.draw_series(pieces().map(|piece| {
                     let edge = piece.iter().step_by(2).chain(piece.iter().rev().step_by(2));
-                    Polygon::new(edge.copied().collect::<Vec<_>>(), colour.mix(BAND))
+                    Polygon::new(edge.copied().collect::<Vec<_>>(), colour.mix(BAND_OPACITY))
                 })),
-                Style::Steps => {
+                SeriesStyle::Steps => {
                     let ends = points.clone().skip(1).map(|next| next.0).chain([range.end]);
                     let corners = points.zip(ends).flat_map(|((x, y), end)| [(x, y), (end, y)]);
                     chart.draw_series(LineSeries::new(corners, colour.stroke_width(2)))
                 }
-                Style::Dots => chart.draw_series(points.map(|point| Circle::new(point, 5, colour.filled()))),
-                Style::Bars => {
+                SeriesStyle::Dots => chart.draw_series(points.map(|point| Circle::new(point, 5, colour.filled()))),
+                SeriesStyle::Bars => {
                     let width = 0.8 / panel.series.len() as f64;
                     let left = |x: f64| x - 0.4 + i as f64 * width;
                     chart.draw_series(
@@ -169,16 +172,19 @@ impl Chart {
                     )
                 }
             }?;
-            keys.insert(i, (&series.name, colour.mix(if series.style == Style::Band { BAND } else { 1.0 })));
+            keys.insert(
+                i,
+                (&series.name, colour.mix(if series.style == SeriesStyle::Band { BAND_OPACITY } else { 1.0 })),
+            );
         }
         for (top, (name, colour)) in (16..).step_by(22).zip(keys) {
             legend.draw(&Rectangle::new([(4, top), (18, top + 12)], colour.filled()))?;
-            legend.draw(&Text::new(short(name), (26, top), (FONT, 15)))?;
+            legend.draw(&Text::new(truncate_label(name), (26, top), (FONT, 15)))?;
         }
         Ok(())
     }
 }
 
-fn short(name: &str) -> String {
-    console::truncate_str(&printable(name), 24, "…").into_owned()
+fn truncate_label(name: &str) -> String {
+    console::truncate_str(&escape_controls(name), 24, "…").into_owned()
 }

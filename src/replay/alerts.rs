@@ -3,12 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::threats::{Threat, risks};
+use super::threats::{Threat, standstill_risks};
 use crate::event::State;
 use crate::forecast::Forecast;
 use crate::forecast::document::ElementForecast;
 use crate::plant::{ElementId, Plant};
-use crate::text::span;
+use crate::text::format_duration;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
@@ -25,39 +25,40 @@ pub(crate) struct Alert {
 
 /// The alerts that are active, which each forecast may add to or clear.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Alerts(Vec<Active>);
+pub(crate) struct AlertTracker(Vec<ActiveAlert>);
 
-impl RollBack for Alerts {
+impl RollBack for AlertTracker {
     fn roll_back(&mut self, by_s: f64) {
         self.0.roll_back(by_s);
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Active {
+struct ActiveAlert {
     element: String,
     kind: String,
     /// The time since which no forecast has shown the alert's cause. None while the cause persists.
-    calm: Option<Time>,
+    #[serde(rename = "calm")]
+    cause_absent_since: Option<Time>,
 }
 
-impl_roll_back!(Active moves { calm } keeps { element, kind });
+impl_roll_back!(ActiveAlert moves { cause_absent_since } keeps { element, kind });
 
 /// A reason for an alert: element, kind and message. Without a message, it keeps an active alert up but raises none.
-type Ground = (ElementId, &'static str, Option<String>);
+type AlertCondition = (ElementId, &'static str, Option<String>);
 
-impl Alerts {
+impl AlertTracker {
     pub fn is_active(&self, element: &str, kind: &str) -> bool {
         self.0.iter().any(|active| active.element == element && active.kind == kind)
     }
 
     /// Updates the active alerts from a forecast, and returns those that were raised or cleared.
     pub fn update(&mut self, plant: &Plant, forecast: &Forecast) -> Vec<Alert> {
-        let (time, grounds, mut changes) = (forecast.time, grounds(plant, forecast), Vec::new());
-        self.0.retain_mut(|Active { element, kind, calm }| {
+        let (time, grounds, mut changes) = (forecast.time, alert_conditions(plant, forecast), Vec::new());
+        self.0.retain_mut(|ActiveAlert { element, kind, cause_absent_since: calm }| {
             let holds = grounds.iter().any(|(id, other, _)| plant.id(*id) == element && other == kind);
             *calm = if holds { None } else { calm.or(Some(time)) };
-            let stays = calm.is_none_or(|calm| time.since(calm).abs() < plant.settings.clear_after_s);
+            let stays = calm.is_none_or(|calm| time.since(calm).abs() < plant.settings.alert_clear_after_s);
             let message = || match kind.as_str() {
                 "stale" => format!("events for {element} are coming again"),
                 "blocked" | "starved" => format!("no stop threatens to leave {element} {kind} any more"),
@@ -75,7 +76,7 @@ impl Alerts {
         for (id, kind, message) in grounds {
             if let Some(message) = message.filter(|_| !self.is_active(plant.id(id), kind)) {
                 let (element, kind) = (plant.id(id).to_owned(), kind.to_owned());
-                self.0.push(Active { element: element.clone(), kind: kind.clone(), calm: None });
+                self.0.push(ActiveAlert { element: element.clone(), kind: kind.clone(), cause_absent_since: None });
                 changes.push(Alert { time, element, kind, active: true, message });
             }
         }
@@ -83,7 +84,7 @@ impl Alerts {
     }
 }
 
-fn grounds(plant: &Plant, forecast: &Forecast) -> Vec<Ground> {
+fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
     let mut grounds = Vec::new();
     for (id, (name, element)) in plant.ids().zip(&forecast.elements) {
         let facts = [
@@ -99,10 +100,14 @@ fn grounds(plant: &Plant, forecast: &Forecast) -> Vec<Ground> {
             facts.into_iter().filter(|fact| fact.0).map(|(_, kind, what)| (id, kind, Some(format!("{name} {what}")))),
         );
     }
-    for (id, state, threat) in risks(plant, forecast) {
+    for (id, state, threat) in standstill_risks(plant, forecast) {
         let message = threat.map(|Threat { element, kind, cause, in_s, .. }| match in_s {
             ..1.0 => format!("{element} is {}, because {cause} stands", kind.name()),
-            _ => format!("{element} will be {} in about {}, because {cause} stands", kind.name(), span(in_s.round())),
+            _ => format!(
+                "{element} will be {} in about {}, because {cause} stands",
+                kind.name(),
+                format_duration(in_s.round())
+            ),
         });
         grounds.push((id, state.name(), message));
     }

@@ -6,36 +6,40 @@ use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 use crate::error::{Error, Result};
 use crate::plant::units::{Dimension, split_unit};
 use crate::plant::{Kind, Plant};
-use crate::text::{counted, round};
-use crate::twin::estimate::learning::{Learned, LearnedPace, LearnedStops};
+use crate::text::{format_count, round};
+use crate::twin::estimate::learning::{LearnedCycle, LearnedReport, LearnedStops};
 
 /// With at least this many stops, the measured distribution of repair times is written in place of a lognormal one.
-const STOPS_FOR_SHAPE: u64 = 30;
+const MIN_STOPS_FOR_REPAIR_SHAPE: u64 = 30;
 
 /// One element's table in the plant file. An inline table cannot hold comments.
-struct Entry<'a> {
+struct ElementTable<'a> {
     table: &'a mut dyn TableLike,
-    takes_comments: bool,
+    allows_comments: bool,
 }
 
-pub(crate) fn rewrite(plant: &Plant, text: &str, learned: &IndexMap<String, Learned>) -> Result<String> {
+pub(crate) fn rewrite_plant_file(
+    plant: &Plant,
+    text: &str,
+    learned: &IndexMap<String, LearnedReport>,
+) -> Result<String> {
     let mut document: DocumentMut = text.parse().map_err(Error::failure)?;
     for (element, learned) in plant.elements.iter().filter_map(|element| Some((element, learned.get(&element.id)?))) {
-        let tables: Vec<Entry> = match document.get_mut(element.kind.name()) {
+        let tables: Vec<ElementTable> = match document.get_mut(element.kind.name()) {
             Some(Item::ArrayOfTables(tables)) => {
-                tables.iter_mut().map(|table| Entry { table, takes_comments: true }).collect()
+                tables.iter_mut().map(|table| ElementTable { table, allows_comments: true }).collect()
             }
             Some(Item::Value(Value::Array(items))) => items
                 .iter_mut()
                 .filter_map(Value::as_inline_table_mut)
-                .map(|table| Entry { table, takes_comments: false })
+                .map(|table| ElementTable { table, allows_comments: false })
                 .collect(),
             _ => Vec::new(),
         };
-        let is_it = |entry: &Entry| entry.table.get("id").and_then(Item::as_str) == Some(&element.id);
+        let is_it = |entry: &ElementTable| entry.table.get("id").and_then(Item::as_str) == Some(&element.id);
         let Some(mut entry) = tables.into_iter().find(is_it) else { continue };
-        learned.pace.as_ref().inspect(|pace| entry.set_pace(pace, element.rate));
-        learned.stops.as_ref().inspect(|stops| entry.set_stops(stops));
+        learned.cycle.as_ref().inspect(|pace| entry.set_cycle_parameters(pace, element.rate));
+        learned.stops.as_ref().inspect(|stops| entry.set_failure_parameters(stops));
         if let Some(shares) = &learned.split {
             let mut shares: Vec<f64> = shares.iter().map(|&share| round(share, 3)).collect();
             let largest = (0..shares.len()).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0);
@@ -50,14 +54,14 @@ pub(crate) fn rewrite(plant: &Plant, text: &str, learned: &IndexMap<String, Lear
 }
 
 /// Warnings that name the machines whose rate or stop statistics could not be learned.
-pub(crate) fn gaps(plant: &Plant, learned: &IndexMap<String, Learned>) -> Vec<String> {
-    let lacking = |has: fn(&Learned) -> bool, what: &str, why: &str| {
+pub(crate) fn unlearned_warnings(plant: &Plant, learned: &IndexMap<String, LearnedReport>) -> Vec<String> {
+    let lacking = |has: fn(&LearnedReport) -> bool, what: &str, why: &str| {
         let ids = plant.of_kind(Kind::Machine).map(|id| plant.id(id));
         let ids: Vec<&str> = ids.filter(|id| !learned.get(*id).is_some_and(has)).collect();
         (!ids.is_empty()).then(|| format!("the {what} of {} could not be learned: {why}", ids.join(", ")))
     };
     let pace = lacking(
-        |learned| learned.pace.is_some(),
+        |learned| learned.cycle.is_some(),
         "rate",
         "that takes counts while parts wait before a machine and there is room after it",
     );
@@ -65,11 +69,11 @@ pub(crate) fn gaps(plant: &Plant, learned: &IndexMap<String, Learned>) -> Vec<St
 }
 
 /// Rounds to four significant digits, or to a whole number from 10 000 on.
-fn short(value: f64) -> f64 {
+fn round_to_four_digits(value: f64) -> f64 {
     round(value, 3 - value.abs().max(1e-9).log10().floor().min(3.0) as i32)
 }
 
-impl Entry<'_> {
+impl ElementTable<'_> {
     /// Sets `key` to `value`, with a comment that gives the `source` it was learned from and the old value.
     fn set(&mut self, key: &str, mut value: Value, source: &str) {
         let old = self.table.get(key).and_then(Item::as_value);
@@ -82,7 +86,7 @@ impl Entry<'_> {
         let own = old.and_then(|old| old.decor().suffix()?.as_str()).unwrap_or("").to_owned();
         // Replace the comment from an earlier calibration, but keep the user's own comment.
         let own = own.split("  # learned from").next().unwrap_or("").trim_end();
-        if self.takes_comments {
+        if self.allows_comments {
             value.decor_mut().set_suffix(format!("{own}  # learned from {source}{was}"));
         }
         match self.table.get_mut(key) {
@@ -99,14 +103,14 @@ impl Entry<'_> {
         });
         let is_new = self.table.get(key).is_none();
         let value = match unit.or(is_new.then(|| (" s".to_owned(), 1.0))) {
-            Some((unit, factor)) => format!("{}{unit}", short(value / factor)).into(),
-            None => short(value).into(),
+            Some((unit, factor)) => format!("{}{unit}", round_to_four_digits(value / factor)).into(),
+            None => round_to_four_digits(value).into(),
         };
         self.set(key, value, source);
     }
 
-    fn set_pace(&mut self, pace: &LearnedPace, given: f64) {
-        let source = counted(pace.cycles, "cycle");
+    fn set_cycle_parameters(&mut self, pace: &LearnedCycle, given: f64) {
+        let source = format_count(pace.cycles, "cycle");
         match self.table.contains_key("cycle") {
             _ if pace.rate == round(given, 6) => {}
             true => self.set_quantity("cycle", Dimension::Duration, pace.cycle_s, &source),
@@ -117,16 +121,16 @@ impl Entry<'_> {
         }
     }
 
-    fn set_stops(&mut self, stops: &LearnedStops) {
-        let source = counted(stops.stops, "stop");
+    fn set_failure_parameters(&mut self, stops: &LearnedStops) {
+        let source = format_count(stops.stops, "stop");
         stops.mtbf_s.inspect(|&mtbf_s| self.set_quantity("mtbf", Dimension::Duration, mtbf_s, &source));
         if stops.stops < 2 {
             return;
         }
         self.set_quantity("mttr", Dimension::Duration, stops.mttr_s, &source);
-        if stops.stops >= STOPS_FOR_SHAPE || self.table.contains_key("repair_shape") {
+        if stops.stops >= MIN_STOPS_FOR_REPAIR_SHAPE || self.table.contains_key("repair_shape") {
             let shape: InlineTable =
-                stops.repair_s.iter().map(|(share, &time_s)| (share, short(time_s.max(1e-3)))).collect();
+                stops.repair_s.iter().map(|(share, &time_s)| (share, round_to_four_digits(time_s.max(1e-3)))).collect();
             self.table.remove("repair_cv");
             self.set("repair_shape", shape.into(), &source);
         } else {

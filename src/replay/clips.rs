@@ -4,15 +4,15 @@ use crate::error::Result;
 use crate::event::Report;
 use crate::feed::Log;
 use crate::model::geometry::Polygon;
-use crate::optimize::fit::{Clip, FRAMES};
+use crate::optimize::density_fit::{Clip, FRAMES};
 use crate::plant::{ElementId, Plant};
 
 /// The most clips that are kept. Those with the most parts win, as only piles reveal the model's parameters.
-const CLIPS: usize = 4;
+const MAX_CLIPS: usize = 4;
 
 /// Returns the clips from the first camera that reports on surface `id`, and that camera's field of view. Frames count
 /// only while the belts run at their nominal speed.
-pub(crate) fn clips(
+pub(crate) fn extract_clips(
     plant: &Plant,
     log: &mut Log,
     id: ElementId,
@@ -23,7 +23,7 @@ pub(crate) fn clips(
     let mut close = |clip: &mut Clip| {
         kept.extend(Some(std::mem::take(clip)).filter(|clip| clip.len() > 2));
         kept.sort_by_key(|clip| std::cmp::Reverse(clip.iter().map(|frame| frame.1.len()).sum::<usize>()));
-        kept.truncate(CLIPS);
+        kept.truncate(MAX_CLIPS);
     };
     while let Some(event) = log.next_until(plant, None)? {
         match &event.report {
@@ -47,6 +47,6 @@ pub(crate) fn clips(
         }
     }
     close(&mut clip);
-    let (Some((camera, view, _)), Ok(ground)) = (first, plant.ground(id)) else { return Ok(None) };
-    Ok(Some((kept, ground.view(plant.camera_of(id, camera.as_deref(), view), view))))
+    let (Some((camera, view, _)), Ok(ground)) = (first, plant.footprint(id)) else { return Ok(None) };
+    Ok(Some((kept, ground.visible_area(plant.camera_for_frame(id, camera.as_deref(), view), view))))
 }

@@ -10,25 +10,25 @@ use rayon::prelude::*;
 use super::threats::{Threat, threats};
 use crate::event::State;
 use crate::forecast::Forecast;
-use crate::forecast::document::Quantiles;
-use crate::forecast::scene::Stop;
+use crate::forecast::document::TimeQuantiles;
+use crate::forecast::scene::KnownStop;
 use crate::model::End;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::line::Line;
-use crate::sim::engine::runner::{Runner, Start};
+use crate::sim::engine::line::LineState;
+use crate::sim::engine::runner::{RunInputs, Runner};
 use crate::sim::scenario::{ElementScenario, Scenario};
 use crate::time::Time;
-use crate::twin::{LONGEST_SILENCE_S, StateEstimate};
+use crate::twin::{MAX_SILENCE_S, StateEstimate};
 
 /// The cause of a stop: an element, and whether it is `down`, `idle` or `jammed`.
-type Cause = (ElementId, &'static str);
+type StopCause = (ElementId, &'static str);
 
 /// An element's own stop, as opposed to being blocked or starved, with what the first forecast during it predicted.
-pub(crate) struct Halt {
-    pub cause: Cause,
+pub(crate) struct PrimaryStop {
+    pub cause: StopCause,
     pub period: Range<Time>,
-    pub expected_s: Quantiles,
-    pub foretold: Vec<Threat>,
+    pub expected_duration_s: TimeQuantiles,
+    pub predicted_standstills: Vec<Threat>,
 }
 
 /// A period in which a machine was blocked or starved.
@@ -37,109 +37,115 @@ pub(crate) struct Standstill {
     pub state: State,
     pub period: Range<Time>,
     /// The index in `primary_stops` of the stop that caused this standstill, if any did.
-    pub halt: Option<usize>,
+    pub causing_stop: Option<usize>,
 }
 
 /// A run of the model through the log that leaves out the stops of one cause, or none for the baseline.
 #[derive(Clone)]
-struct Variant {
-    spared: Option<Cause>,
-    line: Line<1>,
+struct Counterfactual {
+    omitted_cause: Option<StopCause>,
+    line: LineState<1>,
     output: f64,
 }
 
 /// Collects a replay's stops and standstills, and works out the output that each cause has cost.
 #[derive(Default)]
-pub(crate) struct Losses {
-    pub halts: Vec<Halt>,
+pub(crate) struct LossAnalysis {
+    pub primary_stops: Vec<PrimaryStop>,
     pub standstills: Vec<Standstill>,
     /// The indices of the primary stops that are under way or may still affect other machines.
-    recent_halts: Vec<usize>,
+    recent_stops: Vec<usize>,
     /// The indices of the standstills that are under way.
     open_standstills: Vec<usize>,
     /// The baseline run, which has all stops, followed by one run for each cause.
-    variants: Vec<Variant>,
+    counterfactuals: Vec<Counterfactual>,
     /// The time of the last forecast, and the plant, scenario and stops that have applied since then.
-    last: Option<(Time, Plant, Scenario, Vec<Cause>)>,
+    last_conditions: Option<(Time, Plant, Scenario, Vec<StopCause>)>,
 }
 
 /// The totals for all stops of one cause: downtime, standstills of other machines, and lost output.
-pub(crate) struct Loss {
-    pub cause: Cause,
+pub(crate) struct CauseLoss {
+    pub cause: StopCause,
     pub stops: usize,
-    pub stood_s: f64,
-    pub longest_s: f64,
+    pub downtime_s: f64,
+    pub longest_stop_s: f64,
     pub standstills: usize,
     pub standstills_s: f64,
-    pub output: f64,
+    pub lost_output: f64,
 }
 
-pub(crate) fn length_s(period: &Range<Time>) -> f64 {
+pub(crate) fn period_length_s(period: &Range<Time>) -> f64 {
     period.end.since(period.start)
 }
 
-impl Losses {
+impl LossAnalysis {
     /// Records the stops and standstills that a forecast shows. Call this for every forecast, as there is one at each
     /// change of state.
-    pub fn note(&mut self, plant: &Plant, estimate: StateEstimate, forecast: &Forecast) {
+    pub fn record_forecast(&mut self, plant: &Plant, estimate: StateEstimate, forecast: &Forecast) {
         let now = forecast.time;
-        self.play_until(now);
-        let stops = Stop::all(plant, &estimate).into_iter().filter(|stop| stop.is_under_way());
+        self.simulate_until(now);
+        let stops = KnownStop::all(plant, &estimate).into_iter().filter(|stop| stop.is_under_way());
         let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
-        let rerouted = estimate.rerouted(plant);
-        let (line, scenario, _) = estimate.situation(&rerouted);
-        if self.variants.is_empty() {
-            self.variants.push(Variant { spared: None, line, output: 0.0 });
+        let rerouted = estimate.plant_with_learned_shares(plant);
+        let (line, scenario, _) = estimate.into_flow_start(&rerouted);
+        if self.counterfactuals.is_empty() {
+            self.counterfactuals.push(Counterfactual { omitted_cause: None, line, output: 0.0 });
         }
-        let before = self.last.take().map(|last| last.3).unwrap_or_default();
+        let before = self.last_conditions.take().map(|last| last.3).unwrap_or_default();
         for (cause, stop) in stops.iter().filter(|(cause, _)| !before.contains(cause)) {
             let foretold = threats(plant, forecast).into_iter().filter(|threat| threat.cause == stop.element).collect();
-            self.recent_halts.push(self.halts.len());
-            self.halts.push(Halt { cause: *cause, period: now..now, expected_s: stop.ends_in_s, foretold });
-            if self.variants.iter().all(|variant| variant.spared != Some(*cause)) {
-                self.variants.push(Variant { spared: Some(*cause), ..self.variants[0].clone() });
+            self.recent_stops.push(self.primary_stops.len());
+            self.primary_stops.push(PrimaryStop {
+                cause: *cause,
+                period: now..now,
+                expected_duration_s: stop.ends_in_s,
+                predicted_standstills: foretold,
+            });
+            if self.counterfactuals.iter().all(|variant| variant.omitted_cause != Some(*cause)) {
+                self.counterfactuals
+                    .push(Counterfactual { omitted_cause: Some(*cause), ..self.counterfactuals[0].clone() });
             }
         }
-        self.note_standstills(plant, forecast);
-        let scenario = scenario.iter().map(ElementScenario::unbroken).collect();
-        self.last = Some((now, rerouted, scenario, stops.into_iter().map(|stop| stop.0).collect()));
+        self.record_standstills(plant, forecast);
+        let scenario = scenario.iter().map(ElementScenario::without_stops).collect();
+        self.last_conditions = Some((now, rerouted, scenario, stops.into_iter().map(|stop| stop.0).collect()));
     }
 
     /// Extends the open stops and standstills to `now`, and simulates every counterfactual up to then. Call this once
     /// more at the end of the log.
-    pub fn play_until(&mut self, now: Time) {
-        let Some((then, plant, scenario, stops)) = &self.last else { return };
-        for &place in &self.recent_halts {
-            let halt = &mut self.halts[place];
+    pub fn simulate_until(&mut self, now: Time) {
+        let Some((then, plant, scenario, stops)) = &self.last_conditions else { return };
+        for &place in &self.recent_stops {
+            let halt = &mut self.primary_stops[place];
             halt.period.end =
                 if halt.period.end == *then && stops.contains(&halt.cause) { now } else { halt.period.end };
         }
         self.open_standstills.iter().for_each(|&place| self.standstills[place].period.end = now);
-        self.variants.par_iter_mut().for_each(|variant| {
+        self.counterfactuals.par_iter_mut().for_each(|variant| {
             let mut scenario = scenario.clone();
-            for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != variant.spared) {
+            for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != variant.omitted_cause) {
                 if kind == "jammed" {
-                    scenario[id].jam_s = Some(0.0)
+                    scenario[id].jammed_from_s = Some(0.0)
                 } else {
                     scenario[id].add_stop(0.0..f64::INFINITY)
                 }
             }
-            let mut run = Runner::<1>::certain(Start { plant, line: &variant.line, scenario: &scenario });
-            run.play(now.since(*then).min(LONGEST_SILENCE_S));
+            let mut run = Runner::<1>::deterministic(RunInputs { plant, line: &variant.line, scenario: &scenario });
+            run.run_for(now.since(*then).min(MAX_SILENCE_S));
             // In a closed loop, output is what passes its first machine.
             let gauge = plant.of_kind(Kind::Machine).next().filter(|_| plant.of_kind(Kind::Sink).next().is_none());
-            variant.output += gauge.map_or(run.output(), |id| run.made(id)).get();
+            variant.output += gauge.map_or(run.output(), |id| run.produced(id)).get();
             variant.line = run.line;
         });
     }
 
     /// Opens and closes standstills. A new one is blamed on the nearest stop, downstream if blocked and upstream if
     /// starved, that can still affect the machine.
-    fn note_standstills(&mut self, plant: &Plant, forecast: &Forecast) {
+    fn record_standstills(&mut self, plant: &Plant, forecast: &Forecast) {
         let (now, state) = (forecast.time, |id| forecast.machine(id).map(|machine| machine.state));
-        let slack_s = plant.settings.min_stop_s + plant.settings.every_s;
-        let lag_s = |state| if state == State::Starved { plant.travel_s() + slack_s } else { slack_s };
-        let Self { halts, standstills, recent_halts, open_standstills, .. } = self;
+        let slack_s = plant.settings.min_stop_s + plant.settings.forecast_period_s;
+        let lag_s = |state| if state == State::Starved { plant.longest_travel_s() + slack_s } else { slack_s };
+        let Self { primary_stops: halts, standstills, recent_stops: recent_halts, open_standstills, .. } = self;
         recent_halts.retain(|&place| now.since(halts[place].period.end) <= lag_s(State::Starved));
         open_standstills.retain(|&place| state(standstills[place].machine) == Some(standstills[place].state));
         for machine in plant.ids() {
@@ -147,39 +153,45 @@ impl Losses {
             if open_standstills.iter().any(|&place| standstills[place].machine == machine) {
                 continue;
             }
-            let side = plant.reach(machine, if state == State::Blocked { End::Exit } else { End::Entry }, |_| true);
+            let side =
+                plant.reachable_from(machine, if state == State::Blocked { End::Exit } else { End::Entry }, |_| true);
             let felt = recent_halts.iter().filter(|&&place| now.since(halts[place].period.end) <= lag_s(state));
             let distance = |place: usize| side.iter().position(|&id| id == halts[place].cause.0);
             let halt = felt.rev().filter_map(|&place| Some((distance(place)?, place))).min_by_key(|near| near.0);
             open_standstills.push(standstills.len());
-            standstills.push(Standstill { machine, state, period: now..now, halt: halt.map(|near| near.1) });
+            standstills.push(Standstill { machine, state, period: now..now, causing_stop: halt.map(|near| near.1) });
         }
     }
 
     /// The model's output with all of the log's stops.
-    pub fn output(&self) -> f64 {
-        self.variants.first().map_or(0.0, |variant| variant.output)
+    pub fn baseline_output(&self) -> f64 {
+        self.counterfactuals.first().map_or(0.0, |variant| variant.output)
     }
 
     /// The losses of each cause of stops, the costliest first.
-    pub fn by_cause(&self) -> Vec<Loss> {
-        let loss = |variant: &Variant| {
-            let cause = variant.spared?;
-            let own = self.halts.iter().filter(|halt| halt.cause == cause).map(|halt| length_s(&halt.period));
-            let caused =
-                self.standstills.iter().filter(|it| it.halt.is_some_and(|halt| self.halts[halt].cause == cause));
-            Some(Loss {
+    pub fn by_cause(&self) -> Vec<CauseLoss> {
+        let loss = |variant: &Counterfactual| {
+            let cause = variant.omitted_cause?;
+            let own =
+                self.primary_stops.iter().filter(|halt| halt.cause == cause).map(|halt| period_length_s(&halt.period));
+            let caused = self
+                .standstills
+                .iter()
+                .filter(|it| it.causing_stop.is_some_and(|halt| self.primary_stops[halt].cause == cause));
+            Some(CauseLoss {
                 cause,
                 stops: own.clone().count(),
-                stood_s: own.clone().sum(),
-                longest_s: own.fold(0.0, f64::max),
+                downtime_s: own.clone().sum(),
+                longest_stop_s: own.fold(0.0, f64::max),
                 standstills: caused.clone().count(),
-                standstills_s: caused.map(|standstill| length_s(&standstill.period)).sum::<f64>() + 0.0,
-                output: (variant.output - self.output()).max(0.0),
+                standstills_s: caused.map(|standstill| period_length_s(&standstill.period)).sum::<f64>() + 0.0,
+                lost_output: (variant.output - self.baseline_output()).max(0.0),
             })
         };
-        let mut losses: Vec<Loss> = self.variants.iter().filter_map(loss).collect();
-        losses.sort_by(|a, b| b.output.round().total_cmp(&a.output.round()).then(b.stood_s.total_cmp(&a.stood_s)));
+        let mut losses: Vec<CauseLoss> = self.counterfactuals.iter().filter_map(loss).collect();
+        losses.sort_by(|a, b| {
+            b.lost_output.round().total_cmp(&a.lost_output.round()).then(b.downtime_s.total_cmp(&a.downtime_s))
+        });
         losses
     }
 }

@@ -4,44 +4,45 @@ use rand::distr::Open01;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
-use super::losses::Losses;
+use super::losses::LossAnalysis;
 use super::{Replay, calibration};
 use crate::event::{Count, Event, Report};
 use crate::feed::Log;
 use crate::forecast::Forecast;
-use crate::model::reliability::repair::Repair;
+use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::Plant;
 use crate::sim::policy::Uncontrolled;
 use crate::sim::simulation::{Simulation, SimulationSetup};
 use crate::testing::forecast_at;
-use crate::testing::{BOTTLING, KNOWN_STOP, PALLET_LOOP, Random, assert_near, plant};
+use crate::testing::{BOTTLING_TOML, KNOWN_STOP_TOML, PALLET_LOOP_TOML, Random, assert_near, plant};
 use crate::time::Time;
 use crate::twin::Twin;
 
-fn simulated(plant: &Plant, duration_s: f64) -> Vec<Event> {
+fn simulated_events(plant: &Plant, duration_s: f64) -> Vec<Event> {
     let start = "2026-03-02T08:00:00Z".parse().unwrap();
-    let setup = SimulationSetup { start, films: true, ..SimulationSetup::plain(duration_s, 3) };
+    let setup = SimulationSetup { start, reports_frames: true, ..SimulationSetup::new(duration_s, 3) };
     let mut log = Vec::new();
     let record = |_, events: &[Event]| {
         log.extend_from_slice(events);
         Ok(())
     };
     Simulation::play(plant, &setup, &mut Uncontrolled, record).unwrap();
-    log.sort_by(|a, b| a.order(b, plant));
+    log.sort_by(|a, b| a.apply_order(b, plant));
     log
 }
 
 fn replay_of(plant: &Arc<Plant>, events: &[Event]) -> Replay {
-    Replay::new(Twin::new(plant.clone()), Log::of(plant, events), true)
+    Replay::new(Twin::new(plant.clone()), Log::from_events(plant, events), true)
 }
 
-fn all(replay: &mut Replay) -> Vec<Forecast> {
+fn all_forecasts(replay: &mut Replay) -> Vec<Forecast> {
     std::iter::from_fn(|| replay.next_forecast().unwrap()).map(|(forecast, _)| forecast).collect()
 }
 
 #[test]
 fn forecasts_come_on_state_changes_and_multiples_of_every_and_skip_a_long_silence() {
-    let plant = Plant::from_toml(&KNOWN_STOP.replace("horizon = \"5 min\"", "horizon = 5\nevery = '10 h'")).unwrap();
+    let plant =
+        Plant::from_toml(&KNOWN_STOP_TOML.replace("horizon = \"5 min\"", "horizon = 5\nevery = '10 h'")).unwrap();
     let state = |time: &str, state: &str| {
         format!(r#"{{"time":"1973-{time}:00Z","element":"filler","type":"state","state":"{state}"}}"#)
     };
@@ -52,7 +53,7 @@ fn forecasts_come_on_state_changes_and_multiples_of_every_and_skip_a_long_silenc
         state("09-01T05:00", "down"),
     ];
     let log = Log::parse(&plant, "log", lines.join("\n").as_bytes()).unwrap();
-    let times: Vec<String> = all(&mut Replay::new(Twin::new(plant), log, true))
+    let times: Vec<String> = all_forecasts(&mut Replay::new(Twin::new(plant), log, true))
         .iter()
         .map(|f| f.time.to_string()[5..16].to_owned())
         .collect();
@@ -61,9 +62,10 @@ fn forecasts_come_on_state_changes_and_multiples_of_every_and_skip_a_long_silenc
 
 #[test]
 fn a_replay_gives_the_same_bytes_at_any_thread_count_and_across_snapshots() {
-    let plant =
-        Arc::new(Plant::from_toml(&BOTTLING.replace("horizon = 900", "horizon = 200\nruns = 50\nevery = 30")).unwrap());
-    let events = simulated(&plant, 1200.0);
+    let plant = Arc::new(
+        Plant::from_toml(&BOTTLING_TOML.replace("horizon = 900", "horizon = 200\nruns = 50\nevery = 30")).unwrap(),
+    );
+    let events = simulated_events(&plant, 1200.0);
     let bytes = |threads: usize, restore: bool| {
         rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {
             let (mut replay, mut lines) = (replay_of(&plant, &events), Vec::new());
@@ -88,9 +90,9 @@ fn a_plant_file_that_is_wrong_by_a_known_amount_scores_that_error() {
             "!learn = false\n !forecast.horizon = 100\n source in rate = {offer}; to = 'm'\n machine m rate = 9; to = 'out'\n sink out"
         ))
     };
-    let (events, believed) = (simulated(&line(4), 600.0), Arc::new(line(5)));
+    let (events, believed) = (simulated_events(&line(4), 600.0), Arc::new(line(5)));
     let mut replay = replay_of(&believed, &events);
-    all(&mut replay);
+    all_forecasts(&mut replay);
     let score = &replay.scorer.scores(&believed).score["m"];
     assert_eq!((score.forecasts, score.mean_output, score.mae, score.bias), (81, 400.0, 100.0, 100.0));
     assert_eq!((score.coverage, score.naive_mae), (0.0, Some(0.0)));
@@ -107,9 +109,11 @@ fn with_the_true_plant_file_the_band_holds_four_outcomes_in_five_and_beats_the_n
          machine b rate = 5; mtbf = 50; mttr = 15; to = 'out'
          sink out",
     ));
-    let events = simulated(&plant, 40_000.0);
+    let events = simulated_events(&plant, 40_000.0);
     let mut replay = replay_of(&plant, &events);
-    all(&mut replay).iter().for_each(|forecast| assert_eq!(forecast.warnings, [""; 0], "at {}", forecast.time));
+    all_forecasts(&mut replay)
+        .iter()
+        .for_each(|forecast| assert_eq!(forecast.warnings, [""; 0], "at {}", forecast.time));
     for score in replay.scorer.scores(&plant).score.values() {
         // The tolerance is three standard errors for 330 outcomes.
         assert_near(score.coverage, 0.8, 0.07);
@@ -119,7 +123,7 @@ fn with_the_true_plant_file_the_band_holds_four_outcomes_in_five_and_beats_the_n
 
 /// Simulates the pallet loop part by part, with variable cycles, and returns a count event for each finished pallet.
 /// Each pallet goes to the station that will be free first. After an hour, two cycle times change.
-fn changing_loop(plant: &Plant, seed: u64) -> Vec<Event> {
+fn changing_loop_events(plant: &Plant, seed: u64) -> Vec<Event> {
     let (mut random, mut free_s, mut events) = (Random::seed_from_u64(seed), [0.0_f64; 5], Vec::new());
     // For each pallet, its arrival time at its next station, and that station.
     let mut pallets: Vec<(f64, usize)> = vec![(0.0, 0); 12];
@@ -128,7 +132,8 @@ fn changing_loop(plant: &Plant, seed: u64) -> Vec<Event> {
     {
         let start_s = arrival_s.max(free_s[*station]);
         let cycles_s = if start_s < 3600.0 { [11.0, 17.0, 60.0, 38.0, 10.0] } else { [11.0, 17.0, 45.0, 70.0, 10.0] };
-        let done_s = start_s + Repair::new(cycles_s[*station], 0.08).remaining_s(0.0, random.sample(Open01));
+        let done_s =
+            start_s + RepairDistribution::new(cycles_s[*station], 0.08).remaining_s(0.0, random.sample(Open01));
         let (time, element) =
             (Time::from_unix_micros(1 << 50).plus(done_s), plant.find(&format!("station{}", *station + 1)).unwrap());
         events.extend((done_s < 7200.0).then_some(Event {
@@ -149,12 +154,12 @@ fn changing_loop(plant: &Plant, seed: u64) -> Vec<Event> {
 fn on_a_loop_whose_cycles_change_midway_learning_beats_the_naive_forecast() {
     let errors = |learn: bool| {
         let toml =
-            format!("learn = {learn}\n{}", PALLET_LOOP.replace("[forecast]", "[forecast]\nevery = 60\nruns = 32"));
+            format!("learn = {learn}\n{}", PALLET_LOOP_TOML.replace("[forecast]", "[forecast]\nevery = 60\nruns = 32"));
         let plant = Arc::new(Plant::from_toml(&toml).unwrap());
         let mut errors = [[0.0; 2]; 5];
         for seed in 0..4 {
-            let mut replay = replay_of(&plant, &changing_loop(&plant, seed));
-            all(&mut replay);
+            let mut replay = replay_of(&plant, &changing_loop_events(&plant, seed));
+            all_forecasts(&mut replay);
             for (errors, score) in errors.iter_mut().zip(replay.scorer.scores(&plant).score.values()) {
                 *errors = [errors[0] + score.mae / 4.0, errors[1] + score.naive_mae.unwrap() / 4.0];
             }
@@ -166,7 +171,7 @@ fn on_a_loop_whose_cycles_change_midway_learning_beats_the_naive_forecast() {
     assert!(learned.iter().all(|[ours, naive]| ours < naive) && fixed.iter().all(|[ours, naive]| ours > naive));
 }
 
-fn states(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
+fn state_events(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
     let event = |&(time_s, element, state): &(f64, &str, &str)| {
         Event::from_json(
             &json!({"time": 1e9 + time_s, "element": element, "type": "state", "state": state}),
@@ -181,7 +186,7 @@ fn states(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
 #[test]
 fn an_alert_fires_once_despite_a_brief_restart_and_clears_and_each_stop_is_scored() {
     // The filler's repairs are taken to last 60 s, and its belt is full after 20 s.
-    let toml = KNOWN_STOP.replace("to = \"store\"", "to = 'store'\nmttr = 60\nrepair_cv = 0");
+    let toml = KNOWN_STOP_TOML.replace("to = \"store\"", "to = 'store'\nmttr = 60\nrepair_cv = 0");
     let plant = Arc::new(Plant::from_toml(&format!("learn = false\n{toml}")).unwrap());
     let log = [
         (0.0, "washer", "running"),
@@ -195,7 +200,7 @@ fn an_alert_fires_once_despite_a_brief_restart_and_clears_and_each_stop_is_score
         (1005.0, "filler", "running"),
         (2000.0, "washer", "running"),
     ];
-    let mut replay = replay_of(&plant, &states(&plant, &log));
+    let mut replay = replay_of(&plant, &state_events(&plant, &log));
     let alerts = std::iter::from_fn(|| replay.next_forecast().unwrap()).flat_map(|(_, alerts)| alerts);
     let alerts: Vec<String> = alerts
         .map(|a| format!("{} {} {} {}", a.time.unix_micros() / 1_000_000 % 10_000, a.element, a.kind, a.active))
@@ -216,13 +221,13 @@ fn an_alert_fires_once_despite_a_brief_restart_and_clears_and_each_stop_is_score
 
 #[test]
 fn a_calibrated_file_keeps_its_comments_and_units_and_is_calibrated_no_further() {
-    let truth = BOTTLING.replace("horizon = 900", "horizon = 900\n[advice]\nenabled = false");
-    let events = simulated(&Plant::from_toml(&truth).unwrap(), 12.0 * 3600.0);
+    let truth = BOTTLING_TOML.replace("horizon = 900", "horizon = 900\n[advice]\nenabled = false");
+    let events = simulated_events(&Plant::from_toml(&truth).unwrap(), 12.0 * 3600.0);
     let calibrate = |text: &str| {
         let mut twin = Twin::new(Plant::from_toml(text).unwrap());
         events.iter().for_each(|event| _ = twin.accept(event.clone()));
-        let learned = twin.estimate(events[events.len() - 1].time).unwrap().learned(twin.plant());
-        calibration::rewrite(twin.plant(), text, &learned).unwrap()
+        let learned = twin.estimate_at(events[events.len() - 1].time).unwrap().learned_reports(twin.plant());
+        calibration::rewrite_plant_file(twin.plant(), text, &learned).unwrap()
     };
     let once = calibrate(
         &truth.replace("rate = 10\nmtbf = 900\nmttr = 60", "rate = '43 000/h' # on the plate\nmtbf = '2 h'\nmttr = 10"),
@@ -269,17 +274,16 @@ fn the_costliest_stops_are_not_the_longest_and_standstills_are_put_down_to_their
     let line =
         |(time_s, id, state)| json!({"time": 1_800_000_000 + time_s, "element": id, "type": "state", "state": state});
     let log = Log::parse(&plant, "log", states.map(|state| line(state).to_string()).join("\n").as_bytes()).unwrap();
-    let (mut replay, mut losses) = (Replay::new(Twin::new(plant.clone()), log, true), Losses::default());
+    let (mut replay, mut losses) = (Replay::new(Twin::new(plant.clone()), log, true), LossAnalysis::default());
     while let Some((forecast, _)) = replay.next_forecast().unwrap() {
-        losses.note(&plant, replay.twin.estimate(forecast.time).unwrap(), &forecast);
+        losses.record_forecast(&plant, replay.twin.estimate_at(forecast.time).unwrap(), &forecast);
     }
-    losses.play_until(replay.twin.newest().unwrap());
-    let rows = losses
-        .by_cause()
-        .into_iter()
-        .map(|loss| (plant.id(loss.cause.0), loss.stops, loss.stood_s, loss.standstills_s, loss.output.round()));
+    losses.simulate_until(replay.twin.newest().unwrap());
+    let rows = losses.by_cause().into_iter().map(|loss| {
+        (plant.id(loss.cause.0), loss.stops, loss.downtime_s, loss.standstills_s, loss.lost_output.round())
+    });
     assert_eq!(rows.collect::<Vec<_>>(), [("filler", 1, 30.0, 30.0, 300.0), ("washer", 3, 140.0, 10.0, 100.0)]);
-    assert_near(losses.output(), 8600.0, 1e-6);
+    assert_near(losses.baseline_output(), 8600.0, 1e-6);
 }
 
 #[test]
@@ -295,7 +299,7 @@ fn an_alert_blames_the_nearest_stop() {
          machine far rate = 4; to = 'out'
          sink out",
     ));
-    let events = states(&plant, &[(0.0, "a", "running"), (20.0, "near", "down"), (20.0, "far", "down")]);
+    let events = state_events(&plant, &[(0.0, "a", "running"), (20.0, "near", "down"), (20.0, "far", "down")]);
     let mut replay = replay_of(&plant, &events);
     let alerts = std::iter::from_fn(|| replay.next_forecast().unwrap()).flat_map(|(_, alerts)| alerts);
     let messages: Vec<_> = alerts.map(|alert| json!(alert)).filter(|alert| alert["element"] == "a").collect();
@@ -312,10 +316,10 @@ fn an_unchanging_counter_of_a_blocked_source_raises_no_warning() {
          sink out",
     ));
     let mut twin = Twin::new(plant);
-    twin.feed(r#"{"time": 1772438400, "element": "m", "type": "state", "state": "down"}"#).unwrap();
+    twin.apply_json(r#"{"time": 1772438400, "element": "m", "type": "state", "state": "down"}"#).unwrap();
     for reading in 0..60 {
         let (time, total) = (1_772_438_400 + 5 * reading, (50 * reading).min(100));
-        twin.feed(&json!({"time": time, "element": "in", "type": "count", "total": total}).to_string()).unwrap();
+        twin.apply_json(&json!({"time": time, "element": "in", "type": "count", "total": total}).to_string()).unwrap();
     }
     let newest = twin.newest().unwrap();
     let warnings = forecast_at(&mut twin, newest).warnings.join("\n");

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::event::State;
 use crate::forecast::Forecast;
-use crate::forecast::document::Machine;
+use crate::forecast::document::MachineForecast;
 use crate::model::End;
 use crate::plant::{ElementId, Plant};
 
@@ -26,39 +26,39 @@ pub(crate) struct Threat {
 
 /// The machines that a current or planned stop will probably block or starve, the soonest first.
 pub(crate) fn threats(plant: &Plant, forecast: &Forecast) -> Vec<Threat> {
-    let mut threats: Vec<Threat> = risks(plant, forecast).into_iter().filter_map(|risk| risk.2).collect();
+    let mut threats: Vec<Threat> = standstill_risks(plant, forecast).into_iter().filter_map(|risk| risk.2).collect();
     threats.sort_by(|a, b| a.in_s.total_cmp(&b.in_s));
     threats
 }
 
 /// A machine that may become blocked or starved. Without a [`Threat`], the risk only keeps an active alert up, for
 /// which one run in ten is enough.
-type Risk = (ElementId, State, Option<Threat>);
+type StandstillRisk = (ElementId, State, Option<Threat>);
 
-pub(super) fn risks(plant: &Plant, forecast: &Forecast) -> Vec<Risk> {
-    let sides = [(State::Blocked, 0.0), (State::Starved, plant.travel_s())];
+pub(super) fn standstill_risks(plant: &Plant, forecast: &Forecast) -> Vec<StandstillRisk> {
+    let sides = [(State::Blocked, 0.0), (State::Starved, plant.longest_travel_s())];
     let machines = plant.ids().filter_map(|id| Some((id, forecast.machine(id)?)));
     let working = machines.filter(|(_, machine)| !machine.state.is_stop());
     working
-        .flat_map(|machine| sides.map(|(state, lag_s)| risk(plant, forecast, machine, state, lag_s)))
+        .flat_map(|machine| sides.map(|(state, lag_s)| standstill_risk(plant, forecast, machine, state, lag_s)))
         .flatten()
         .collect()
 }
 
 /// The risk that a stop puts a machine into `state`, blocked or starved. A stop's effect lasts up to `lag_s` past its
 /// end.
-fn risk(
+fn standstill_risk(
     plant: &Plant,
     forecast: &Forecast,
-    (id, machine): (ElementId, &Machine),
+    (id, machine): (ElementId, &MachineForecast),
     state: State,
     lag_s: f64,
-) -> Option<Risk> {
+) -> Option<StandstillRisk> {
     let (end, when, chance) = match state {
         State::Blocked => (End::Exit, machine.blocked_in_s, machine.p_blocked),
         _ => (End::Entry, machine.starved_in_s, machine.p_starved),
     };
-    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reach(id, end, |_| true) };
+    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reachable_from(id, end, |_| true) };
     let threat = |in_s: Option<f64>| {
         let (in_s, stops) = (in_s?, forecast.stops.0.iter());
         let causes = stops.filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&in_s));

@@ -9,4 +9,4 @@ pub(crate) mod simulation;
 mod tests;
 
 /// Two times that differ by less than this tolerance count as the same instant.
-pub(crate) const INSTANT_S: f64 = 1e-9;
+pub(crate) const TIME_TOLERANCE_S: f64 = 1e-9;

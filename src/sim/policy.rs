@@ -1,8 +1,8 @@
 //! Release policies, which control how many parts the sources of a simulated line release.
 
-use super::analysis::steady_state::Steady;
-use super::engine::controller::Feeding;
-use super::engine::playback::Playback;
+use super::analysis::steady_state::SteadyState;
+use super::engine::controller::SourceRelease;
+use super::engine::emulator::LineEmulator;
 use crate::error::{Error, Result};
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
@@ -11,23 +11,23 @@ use crate::plant::{ElementId, Kind, Plant};
 pub(crate) trait ReleasePolicy {
     /// Sets the sources' release for the coming step. `state_changed` tells whether an element reported a new state in
     /// the last step.
-    fn before_step(&mut self, playback: &mut Playback, dt_s: f64, state_changed: bool);
+    fn before_step(&mut self, playback: &mut LineEmulator, dt_s: f64, state_changed: bool);
 
-    fn after_step(&mut self, _playback: &Playback, _dt_s: f64) {}
+    fn after_step(&mut self, _playback: &LineEmulator, _dt_s: f64) {}
 }
 
 /// The policy of no control: each source releases at its own rate, or as the schedule says.
 pub(crate) struct Uncontrolled;
 
 impl ReleasePolicy for Uncontrolled {
-    fn before_step(&mut self, _: &mut Playback, _: f64, _: bool) {}
+    fn before_step(&mut self, _: &mut LineEmulator, _: f64, _: bool) {}
 }
 
 /// The CONWIP release policy: a constant cap on work in progress.
 #[derive(Clone, Debug)]
 pub(crate) struct Conwip {
-    parts: f64,
-    counted: Vec<ElementId>,
+    wip_cap: f64,
+    counted_elements: Vec<ElementId>,
     sources: Vec<ElementId>,
 }
 
@@ -37,7 +37,7 @@ impl Conwip {
         let mut open = ends.to_vec();
         if open.is_empty() {
             open.extend(
-                Steady::of(plant).bottleneck.map_or_else(|| plant.of_kind(Kind::Sink).collect(), |id| vec![id]),
+                SteadyState::of(plant).bottleneck.map_or_else(|| plant.of_kind(Kind::Sink).collect(), |id| vec![id]),
             );
         }
         let (names, mut counted) = (open.iter().map(|&id| plant.id(id)).collect::<Vec<_>>().join("`, `"), Vec::new());
@@ -55,19 +55,19 @@ impl Conwip {
                 "there is nothing to cap between a source and `{names}`; name a later element with --conwip-before"
             )));
         }
-        Ok(Self { parts, counted, sources })
+        Ok(Self { wip_cap: parts, counted_elements: counted, sources })
     }
 }
 
 impl ReleasePolicy for Conwip {
     /// Shares the room under the cap among the sources, in the ratio of their rates.
-    fn before_step(&mut self, playback: &mut Playback, dt_s: f64, _: bool) {
+    fn before_step(&mut self, playback: &mut LineEmulator, dt_s: f64, _: bool) {
         let runner = &mut playback.runner;
-        let room = (self.parts - self.counted.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);
+        let room = (self.wip_cap - self.counted_elements.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);
         let offered: f64 = self.sources.iter().map(|&id| runner.scenario()[id].rate).sum();
         for &id in &self.sources {
             let parts = runner.scenario()[id].rate * dt_s.min(room / offered.max(1e-12));
-            runner.controller.feed(id, Feeding::Parts(Lanes::splat(parts)));
+            runner.controller.set_release(id, SourceRelease::PartsPerStep(Lanes::splat(parts)));
         }
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use serde::Serialize;
 
-use super::engine::playback::Playback;
-use super::engine::runner::steps;
+use super::engine::emulator::LineEmulator;
+use super::engine::runner::step_lengths;
 use super::policy::{ReleasePolicy, Uncontrolled};
 use super::scenario;
 use super::scenario::schedule::Schedule;
@@ -63,18 +63,26 @@ pub(crate) struct SimulationSetup {
     pub start: Time,
     pub schedule: Schedule,
     /// Planned stops, which are announced at the start.
-    pub stops: Vec<(ElementId, Range<f64>)>,
+    pub planned_stops: Vec<(ElementId, Range<f64>)>,
     /// Whether the report of a break-down includes the time at which the repair will end.
-    pub announces: bool,
+    pub announces_repair_end: bool,
     /// Whether camera frames are among the events that the observer gets.
-    pub films: bool,
+    pub reports_frames: bool,
 }
 
 impl SimulationSetup {
     /// A setup that runs the plant as its file describes it, with no schedule, planned stops or camera frames.
-    pub fn plain(duration_s: f64, seed: u64) -> Self {
+    pub fn new(duration_s: f64, seed: u64) -> Self {
         let (start, schedule) = (Time::from_unix_micros(0), Schedule::default());
-        Self { duration_s, seed, start, schedule, stops: Vec::new(), announces: false, films: false }
+        Self {
+            duration_s,
+            seed,
+            start,
+            schedule,
+            planned_stops: Vec::new(),
+            announces_repair_end: false,
+            reports_frames: false,
+        }
     }
 }
 
@@ -82,7 +90,7 @@ impl Simulation {
     /// Simulates `plant` for `duration`. The seed fixes each machine's running time between failures and its repair
     /// times.
     pub fn run(plant: &Plant, duration: Duration, seed: u64) -> Self {
-        Self::play(plant, &SimulationSetup::plain(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
+        Self::play(plant, &SimulationSetup::new(duration.as_secs_f64(), seed), &mut Uncontrolled, |_, _| Ok(()))
             .expect("only the observer can fail")
     }
 
@@ -110,7 +118,7 @@ impl Simulation {
         mut observe: impl FnMut(f64, &[Event]) -> Result<()>,
     ) -> Result<Self> {
         let (mut scenario, mut events) = (scenario::from_plant(plant), Vec::new());
-        for (element, stop) in &setup.stops {
+        for (element, stop) in &setup.planned_stops {
             scenario[*element].add_stop(stop.clone());
             let (start, end) = (setup.start.plus(stop.start), Some(setup.start.plus(stop.end)));
             events.push(Event {
@@ -121,10 +129,10 @@ impl Simulation {
             });
         }
         observe(0.0, &events)?;
-        let mut playback = Playback::new(plant, &scenario, setup.seed, setup.start);
-        (playback.films, playback.announces) = (setup.films, setup.announces);
-        playback.runner.controller.follow(&setup.schedule);
-        for dt_s in steps(plant, setup.duration_s) {
+        let mut playback = LineEmulator::new(plant, &scenario, setup.seed, setup.start);
+        (playback.reports_frames, playback.announces_repair_end) = (setup.reports_frames, setup.announces_repair_end);
+        playback.runner.controller.follow_schedule(&setup.schedule);
+        for dt_s in step_lengths(plant, setup.duration_s) {
             policy.before_step(&mut playback, dt_s, events.iter().any(Event::is_state));
             events.clear();
             playback.step(dt_s, &mut events);
@@ -132,25 +140,31 @@ impl Simulation {
             observe(playback.runner.now_s(), &events)?;
         }
         let elements = plant.ids().map(|id| {
-            let (kind, tally) = (plant.elements[id].kind, playback.tallies[id]);
+            let (kind, tally) = (plant.elements[id].kind, playback.totals[id]);
             let machine = (kind == Kind::Machine).then(|| MachineTotals {
                 stops: tally.stops,
                 down_s: round(tally.down_s, 3),
                 blocked_s: round(tally.blocked_s, 3),
                 starved_s: round(tally.starved_s, 3),
             });
-            let (line, cell) = (&playback.runner.line, playback.runner.line.cell(plant, id));
-            let parts = round(line.level(id) + cell.map_or(0.0, |(cell, _)| cell.case() / plant.link(id).gain), 3);
+            let (line, cell) = (&playback.runner.line, playback.runner.line.discrete_element(plant, id));
+            let parts = round(
+                line.level(id) + cell.map_or(0.0, |(cell, _)| cell.pending_output() / plant.link(id).output_ratio),
+                3,
+            );
             let surface = cell.and_then(|(cell, role)| {
-                Some(SurfaceTotals { jammed: cell.is_jammed(role), deepest_overlap: round(cell.discs()?.deepest, 4) })
+                Some(SurfaceTotals {
+                    jammed: cell.is_jammed(role),
+                    deepest_overlap: round(cell.discs()?.max_overlap, 4),
+                })
             });
-            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.made, 3), parts, machine, surface })
+            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.produced, 3), parts, machine, surface })
         });
         Ok(Self {
             plant: plant.name.clone(),
             duration_s: setup.duration_s,
             seed: setup.seed,
-            output: round(plant.of_kind(Kind::Sink).map(|sink| playback.tallies[sink].made).sum(), 3),
+            output: round(plant.of_kind(Kind::Sink).map(|sink| playback.totals[sink].produced).sum(), 3),
             queued_part_s: round(playback.runner.queued_part_s.get(), 3),
             elements: elements.collect(),
         })

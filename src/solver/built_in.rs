@@ -6,13 +6,13 @@ use clarabel::algebra::CscMatrix;
 use clarabel::solver::{DefaultSettings, DefaultSolver, IPSolver, NonnegativeConeT, SolverStatus, ZeroConeT};
 use microlp::{ComparisonOp, OptimizationDirection, Problem, SolutionStatus, SolveOptions};
 
-use super::GAP;
+use super::MIP_RELATIVE_GAP;
 use crate::error::{Error, Result};
-use crate::optimize::program::{Answer, Program};
+use crate::optimize::program::{LinearProgram, SolverOutcome};
 
 /// Solves a linear program with Clarabel's interior-point method. Of several optima it finds one in the middle, which
 /// makes for smooth plans.
-pub(super) fn linear(program: &Program, limit_s: f64) -> Result<Answer> {
+pub(super) fn solve_lp(program: &LinearProgram, limit_s: f64) -> Result<SolverOutcome> {
     let (mut rows, mut columns, mut factors, mut bounds) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     let mut add = |terms: &[(usize, f64)], bound: f64| {
         for &(column, factor) in terms {
@@ -22,11 +22,11 @@ pub(super) fn linear(program: &Program, limit_s: f64) -> Result<Answer> {
         }
         bounds.push(bound);
     };
-    let (equal, unequal): (Vec<_>, Vec<_>) = program.rows.iter().partition(|row| row.is_equal);
-    equal.iter().chain(&unequal).for_each(|row| add(&row.terms, row.bound));
+    let (equal, unequal): (Vec<_>, Vec<_>) = program.rows.iter().partition(|row| row.is_equality);
+    equal.iter().chain(&unequal).for_each(|row| add(&row.terms, row.rhs));
     for (i, column) in program.columns.iter().enumerate() {
-        add(&[(i, -1.0)], -column.low);
-        add(&[(i, 1.0)], column.high);
+        add(&[(i, -1.0)], -column.lower_bound);
+        add(&[(i, 1.0)], column.upper_bound);
     }
     let (count, costs) = (program.columns.len(), program.columns.iter().map(|column| column.cost).collect::<Vec<_>>());
     let matrix = CscMatrix::new_from_triplets(bounds.len(), count, rows, columns, factors);
@@ -37,37 +37,41 @@ pub(super) fn linear(program: &Program, limit_s: f64) -> Result<Answer> {
     solver.solve();
     match solver.solution.status {
         SolverStatus::Solved | SolverStatus::AlmostSolved => {
-            Ok(Answer::Found { values: solver.solution.x, is_best: true })
+            Ok(SolverOutcome::Feasible { values: solver.solution.x, is_optimal: true })
         }
-        SolverStatus::PrimalInfeasible | SolverStatus::AlmostPrimalInfeasible => Ok(Answer::Infeasible),
-        _ => Ok(Answer::Unknown),
+        SolverStatus::PrimalInfeasible | SolverStatus::AlmostPrimalInfeasible => Ok(SolverOutcome::Infeasible),
+        _ => Ok(SolverOutcome::Unknown),
     }
 }
 
 /// Solves a mixed-integer program with microlp's branch and bound.
-pub(super) fn integer(program: &Program, limit_s: f64) -> Result<Answer> {
+pub(super) fn solve_mip(program: &LinearProgram, limit_s: f64) -> Result<SolverOutcome> {
     let mut problem = Problem::new(OptimizationDirection::Minimize);
     let variables = program.columns.iter().map(|column| match column.is_binary {
         true => problem.add_binary_var(column.cost),
-        false => problem.add_var(column.cost, (column.low, column.high)),
+        false => problem.add_var(column.cost, (column.lower_bound, column.upper_bound)),
     });
     let variables: Vec<_> = variables.collect();
     for row in &program.rows {
         let terms = row.terms.iter().map(|&(column, factor)| (variables[column], factor));
-        problem.add_constraint(terms, if row.is_equal { ComparisonOp::Eq } else { ComparisonOp::Le }, row.bound);
+        problem.add_constraint(terms, if row.is_equality { ComparisonOp::Eq } else { ComparisonOp::Le }, row.rhs);
     }
-    let start =
-        program.columns.iter().zip(&variables).filter_map(|(column, &variable)| Some((variable, column.start?.into())));
+    let start = program
+        .columns
+        .iter()
+        .zip(&variables)
+        .filter_map(|(column, &variable)| Some((variable, column.warm_start?.into())));
     let mut options = SolveOptions::default();
     options.time_limit = Some(Duration::from_secs_f64(limit_s.min(1e9)));
     options.warm_start = Some(start.collect()).filter(|start: &Vec<_>| !start.is_empty());
-    options.mip_gap = GAP;
+    options.mip_gap = MIP_RELATIVE_GAP;
     match problem.solve_with(options) {
-        Ok(outcome) => Ok(outcome.solution().map_or(Answer::Unknown, |solution| Answer::Found {
+        Ok(outcome) => Ok(outcome.solution().map_or(SolverOutcome::Unknown, |solution| SolverOutcome::Feasible {
             values: variables.iter().map(|&variable| solution.var_value(variable)).collect(),
-            is_best: solution.status() == SolutionStatus::Optimal || solution.gap().is_some_and(|gap| gap <= GAP),
+            is_optimal: solution.status() == SolutionStatus::Optimal
+                || solution.gap().is_some_and(|gap| gap <= MIP_RELATIVE_GAP),
         })),
-        Err(microlp::Error::Infeasible) => Ok(Answer::Infeasible),
+        Err(microlp::Error::Infeasible) => Ok(SolverOutcome::Infeasible),
         Err(error) => Err(Error::failure(format!("microlp: {error}; install cbc or highs"))),
     }
 }

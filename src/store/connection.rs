@@ -6,14 +6,14 @@ use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{Connection as _, PgConnection, SqliteConnection};
 
-use super::address::{Address, Server};
+use super::address::{PostgresServer, StoreAddress};
 use crate::error::Error;
-use crate::secret::STORE_PASSWORD;
+use crate::secret::STORE_PASSWORD_VAR;
 
-static SQLITE: Migrator = sqlx::migrate!("migrations/sqlite");
-static POSTGRES: Migrator = sqlx::migrate!("migrations/postgres");
+static SQLITE_MIGRATIONS: Migrator = sqlx::migrate!("migrations/sqlite");
+static POSTGRES_MIGRATIONS: Migrator = sqlx::migrate!("migrations/postgres");
 
-pub(super) const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) enum Connection {
     Sqlite(SqliteConnection),
@@ -32,7 +32,7 @@ macro_rules! on_either {
 pub(super) use on_either;
 
 impl Connection {
-    pub async fn open(address: &Address, writes: bool) -> sqlx::Result<Self> {
+    pub async fn open(address: &StoreAddress, writes: bool) -> sqlx::Result<Self> {
         let options = SqliteConnectOptions::new().busy_timeout(Duration::from_secs(2));
         let options = match writes {
             true => (options.create_if_missing(true).journal_mode(SqliteJournalMode::Wal))
@@ -42,11 +42,15 @@ impl Connection {
             false => options.read_only(true),
         };
         match address {
-            Address::Memory => SqliteConnection::connect_with(&options.filename(":memory:")).await.map(Self::Sqlite),
-            Address::Sqlite(path) => SqliteConnection::connect_with(&options.filename(path)).await.map(Self::Sqlite),
-            Address::Postgres(server) => {
-                let connected = tokio::time::timeout(CONNECT_WITHIN, postgres(server)).await;
-                connected.unwrap_or_else(|_| Err(no_answer())).map(Self::Postgres)
+            StoreAddress::Memory => {
+                SqliteConnection::connect_with(&options.filename(":memory:")).await.map(Self::Sqlite)
+            }
+            StoreAddress::Sqlite(path) => {
+                SqliteConnection::connect_with(&options.filename(path)).await.map(Self::Sqlite)
+            }
+            StoreAddress::Postgres(server) => {
+                let connected = tokio::time::timeout(CONNECT_TIMEOUT, connect_postgres(server)).await;
+                connected.unwrap_or_else(|_| Err(timeout_error())).map(Self::Postgres)
             }
         }
     }
@@ -54,13 +58,13 @@ impl Connection {
     /// Creates the tables, or brings them up to date.
     pub async fn migrate(&mut self) -> sqlx::Result<()> {
         let outcome = match self {
-            Self::Sqlite(db) => SQLITE.run_direct(None, db, false).await,
-            Self::Postgres(db) => POSTGRES.run_direct(None, db, false).await,
+            Self::Sqlite(db) => SQLITE_MIGRATIONS.run_direct(None, db, false).await,
+            Self::Postgres(db) => POSTGRES_MIGRATIONS.run_direct(None, db, false).await,
         };
         outcome.map_err(|error| match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error,
-            MigrateError::VersionMissing(_) => unfit("a newer version of Tailback wrote it"),
-            MigrateError::VersionMismatch(_) => unfit("another program keeps its tables there"),
+            MigrateError::VersionMissing(_) => unusable_store_error("a newer version of Tailback wrote it"),
+            MigrateError::VersionMismatch(_) => unusable_store_error("another program keeps its tables there"),
             error => error.into(),
         })
     }
@@ -70,28 +74,30 @@ impl Connection {
     }
 }
 
-async fn postgres(server: &Server) -> sqlx::Result<PgConnection> {
-    let options = server.options().map_err(|error| unfit(&error.to_string()))?;
+async fn connect_postgres(server: &PostgresServer) -> sqlx::Result<PgConnection> {
+    let options = server.options().map_err(|error| unusable_store_error(&error.to_string()))?;
     let name = options.get_application_name().unwrap_or("tailback").to_owned();
     let mut db = PgConnection::connect_with(&options.application_name(&name)).await?;
     // With any other encoding, one character outside it would make its commit fail for ever.
     let encoding: String = sqlx::query_scalar("SHOW server_encoding").fetch_one(&mut db).await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
-        return Err(unfit(&format!("its encoding is {encoding}; create the database with ENCODING 'UTF8'")));
+        return Err(unusable_store_error(&format!(
+            "its encoding is {encoding}; create the database with ENCODING 'UTF8'"
+        )));
     }
     Ok(db)
 }
 
-pub(super) fn no_answer() -> sqlx::Error {
+pub(super) fn timeout_error() -> sqlx::Error {
     std::io::Error::new(std::io::ErrorKind::TimedOut, "it does not answer").into()
 }
 
-fn unfit(cause: &str) -> sqlx::Error {
+fn unusable_store_error(cause: &str) -> sqlx::Error {
     sqlx::Error::InvalidArgument(cause.to_owned())
 }
 
 /// Whether an error may go away by itself: the server is unreachable, starting, stopping, or short of resources.
-pub(super) fn may_pass(error: &sqlx::Error) -> bool {
+pub(super) fn is_transient(error: &sqlx::Error) -> bool {
     match error {
         // A refused certificate shows as `InvalidData`, and waiting does not mend that.
         sqlx::Error::Io(error) => error.kind() != std::io::ErrorKind::InvalidData,
@@ -103,13 +109,13 @@ pub(super) fn may_pass(error: &sqlx::Error) -> bool {
 }
 
 /// Turns a database error into one that tells the user what is wrong with `store`.
-pub(super) fn failure(store: &str, error: sqlx::Error) -> Error {
+pub(super) fn store_error(store: &str, error: sqlx::Error) -> Error {
     let cause = match error {
         sqlx::Error::Database(error) if error.message().contains("not a database") => {
             return Error::input(format!("the store {store} is not a SQLite file"));
         }
         sqlx::Error::Database(error) => match error.code().as_deref() {
-            Some("28P01") => format!("the database refused the login; check the user and {STORE_PASSWORD}"),
+            Some("28P01") => format!("the database refused the login; check the user and {STORE_PASSWORD_VAR}"),
             Some("42P01") => "it has no tables of Tailback's; the daemon creates them".to_owned(),
             Some("3F000" | "42501") => format!(
                 "{}; the schema must exist, and the user must be allowed to create tables in it",
@@ -121,7 +127,9 @@ pub(super) fn failure(store: &str, error: sqlx::Error) -> Error {
         sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
             "it closed the connection".to_owned()
         }
-        sqlx::Error::Io(error) => crate::tls::explain(&error, "`sslrootcert`").unwrap_or(error.to_string()),
+        sqlx::Error::Io(error) => {
+            crate::tls::explain_handshake_error(&error, "`sslrootcert`").unwrap_or(error.to_string())
+        }
         sqlx::Error::InvalidArgument(cause) => cause,
         error => error.to_string(),
     };

@@ -6,17 +6,17 @@ use super::{Store, sql};
 use crate::error::Result;
 use crate::time::Time;
 
-const CHUNK: i64 = 2000;
+const PRUNE_CHUNK_ROWS: i64 = 2000;
 
 /// The limits for pruning: rows before each limit may be deleted.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Cutoffs {
+pub(crate) struct PruneCutoffs {
     /// Events received before this time are deleted, but only up to the row `snapshot_seq`.
     pub events: Time,
     /// The last row that the stored snapshot includes.
-    pub seq: i64,
+    pub snapshot_seq: i64,
     /// Accepted events after this time are kept however old, as migrating the snapshot may replay them.
-    pub settled: Time,
+    pub settled_until: Time,
     pub frames: Time,
     pub forecasts: Time,
     /// The number of the oldest message whose receipt is kept.
@@ -25,8 +25,8 @@ pub(crate) struct Cutoffs {
 
 impl Store {
     /// Deletes one chunk of expired rows from each table. Returns whether more may be left.
-    pub async fn prune(&self, cutoffs: &Cutoffs) -> Result<bool> {
-        let Cutoffs { events, seq, settled, frames, forecasts, receipts } = *cutoffs;
+    pub async fn prune(&self, cutoffs: &PruneCutoffs) -> Result<bool> {
+        let PruneCutoffs { events, snapshot_seq: seq, settled_until: settled, frames, forecasts, receipts } = *cutoffs;
         let old_events = "DELETE FROM events WHERE plant = $1 AND seq IN (SELECT seq FROM events WHERE plant = $1 \
                           AND received_us < $2 AND seq + 0 <= $4 AND (status <> 'accepted' OR time_us + 0 <= $5) \
                           ORDER BY received_us LIMIT $3)";
@@ -36,7 +36,9 @@ impl Store {
                              (SELECT time_us FROM forecasts WHERE plant = $1 AND time_us < $2 ORDER BY time_us LIMIT $3)";
         sql!(self, |db| {
             let mut transaction = db.begin().await?;
-            let delete = |sql, before: Time| sqlx::query(sql).bind(&self.plant).bind(before.unix_micros()).bind(CHUNK);
+            let delete = |sql, before: Time| {
+                sqlx::query(sql).bind(&self.plant).bind(before.unix_micros()).bind(PRUNE_CHUNK_ROWS)
+            };
             let events = delete(old_events, events).bind(seq).bind(settled.unix_micros());
             let events = events.execute(&mut *transaction).await?.rows_affected();
             let frames = delete(old_frames, frames).bind(seq).execute(&mut *transaction).await?.rows_affected();
@@ -47,7 +49,7 @@ impl Store {
                 let count = sqlx::query("UPDATE plants SET pruned = pruned + $2 WHERE plant = $1");
                 count.bind(&self.plant).bind(events as i64).execute(&mut *transaction).await?;
             }
-            transaction.commit().await.map(|()| events.max(frames).max(forecasts) == CHUNK as u64)
+            transaction.commit().await.map(|()| events.max(frames).max(forecasts) == PRUNE_CHUNK_ROWS as u64)
         })
     }
 }

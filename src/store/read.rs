@@ -8,9 +8,9 @@ use super::{Store, sql};
 use crate::error::{Error, Result};
 use crate::time::Time;
 
-const PAGE: i64 = 2000;
+const PAGE_ROWS: i64 = 2000;
 /// Pages of refused messages are short, as one payload may take megabytes.
-const REFUSED_PAGE: i64 = 100;
+const REFUSED_PAGE_ROWS: i64 = 100;
 
 /// A range of time that includes both ends. An end of None is unbounded.
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub(crate) struct Period {
 
 /// Which rows to export.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Rows {
+pub(crate) enum RowKind {
     /// Accepted events, by time and then arrival.
     Events,
     /// Rejected, duplicate and late arrivals, in order of arrival.
@@ -30,34 +30,34 @@ pub(crate) enum Rows {
 }
 
 /// What the intake has committed so far, from which it resumes after a restart.
-pub(crate) struct Progress {
+pub(crate) struct IntakeProgress {
     /// How many messages the plant has taken in.
-    pub messages: i64,
+    pub message_count: i64,
     /// The JSON of the state needed to read the next message.
-    pub memory: Option<String>,
+    pub intake_state: Option<String>,
     /// The receipts of the latest messages, oldest first.
     pub receipts: Vec<u64>,
 }
 
 /// The extent of a plant's stored events.
-pub(crate) struct History {
+pub(crate) struct StoredHistory {
     /// The times of the first and the last accepted event.
     pub period: RangeInclusive<Time>,
     /// Whether no event has been pruned, camera frames aside.
-    pub is_whole: bool,
+    pub is_complete: bool,
 }
 
 impl Store {
-    pub async fn history(&self) -> Result<Option<History>> {
+    pub async fn history(&self) -> Result<Option<StoredHistory>> {
         let select = "SELECT \
             (SELECT time_us FROM events WHERE plant = $1 AND time_us IS NOT NULL AND status = 'accepted' ORDER BY time_us LIMIT 1), \
             (SELECT time_us FROM events WHERE plant = $1 AND time_us IS NOT NULL AND status = 'accepted' ORDER BY time_us DESC LIMIT 1), \
             (SELECT pruned FROM plants WHERE plant = $1)";
         let (first, last, pruned): (Option<i64>, Option<i64>, Option<i64>) =
             sql!(self, |db| sqlx::query_as(select).bind(&self.plant).fetch_one(db).await)?;
-        Ok(first.zip(last).map(|(first, last)| History {
+        Ok(first.zip(last).map(|(first, last)| StoredHistory {
             period: Time::from_unix_micros(first)..=Time::from_unix_micros(last),
-            is_whole: pruned.unwrap_or(0) == 0,
+            is_complete: pruned.unwrap_or(0) == 0,
         }))
     }
 
@@ -83,7 +83,7 @@ impl Store {
     }
 
     /// The ids of the elements in the newest forecast.
-    pub async fn forecast_elements(&self) -> Result<Vec<String>> {
+    pub async fn last_forecast_element_ids(&self) -> Result<Vec<String>> {
         let select = "SELECT forecast FROM forecasts WHERE plant = $1 ORDER BY time_us DESC LIMIT 1";
         let json: Option<String> =
             sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)?;
@@ -107,19 +107,19 @@ impl Store {
     }
 
     /// The JSON of the running score and the active alerts.
-    pub async fn tally(&self) -> Result<Option<String>> {
+    pub async fn score_state(&self) -> Result<Option<String>> {
         let select = "SELECT state FROM tallies WHERE plant = $1";
         sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
     /// The JSON of the clock by which rows expire.
-    pub async fn age(&self) -> Result<Option<String>> {
+    pub async fn retention_clock(&self) -> Result<Option<String>> {
         let select = "SELECT age FROM plants WHERE plant = $1 AND age IS NOT NULL";
         sql!(self, |db| sqlx::query_scalar(select).bind(&self.plant).fetch_optional(db).await)
     }
 
     /// Loads the intake's progress, with the receipts of the last `recent` messages.
-    pub async fn progress(&self, recent: usize) -> Result<Progress> {
+    pub async fn intake_progress(&self, recent: usize) -> Result<IntakeProgress> {
         sql!(self, |db| {
             let select = sqlx::query_as("SELECT messages, memory FROM plants WHERE plant = $1").bind(&self.plant);
             let (messages, memory): (i64, Option<String>) = select.fetch_one(&mut *db).await?;
@@ -127,7 +127,7 @@ impl Store {
                 sqlx::query_scalar("SELECT hashes FROM receipts WHERE plant = $1 AND messages >= $2 ORDER BY messages");
             let rows: Vec<Vec<u8>> = select.bind(&self.plant).bind(messages - recent as i64).fetch_all(db).await?;
             let receipts = rows.iter().flat_map(|row| row.as_chunks().0).map(|&hash| u64::from_be_bytes(hash));
-            Ok(Progress { messages, memory, receipts: receipts.collect() })
+            Ok(IntakeProgress { message_count: messages, intake_state: memory, receipts: receipts.collect() })
         })
     }
 
@@ -136,13 +136,13 @@ impl Store {
     pub async fn events_after(&self, seq: i64) -> Result<Vec<(i64, i64, String)>> {
         let select = "SELECT seq, received_us, event FROM events \
                       WHERE plant = $1 AND seq > $2 AND status = 'accepted' ORDER BY seq LIMIT $3";
-        sql!(self, |db| sqlx::query_as(select).bind(&self.plant).bind(seq).bind(PAGE).fetch_all(db).await)
+        sql!(self, |db| sqlx::query_as(select).bind(&self.plant).bind(seq).bind(PAGE_ROWS).fetch_all(db).await)
     }
 
     /// Hands each row up to the one numbered `last_seq` to `take`, as JSON.
     pub async fn export(
         &self,
-        rows: Rows,
+        rows: RowKind,
         period: Period,
         last_seq: i64,
         mut take: impl FnMut(&str) -> Result<()>,
@@ -151,7 +151,7 @@ impl Store {
         let to = period.to.map_or(i64::MAX, Time::unix_micros);
         let mut after = (from, -1);
         loop {
-            let page = self.page(rows, after, from, to).await?;
+            let page = self.export_page(rows, after, from, to).await?;
             let Some(&(time_us, seq, _)) = page.last() else { return Ok(()) };
             after = (time_us, seq);
             page.iter().filter(|(_, seq, _)| *seq <= last_seq).try_for_each(|(_, _, json)| take(json))?;
@@ -159,7 +159,7 @@ impl Store {
     }
 
     /// Returns the rows that [`Self::export`] would hand out. Only for rows that are known to be few.
-    pub async fn collect(&self, rows: Rows, period: Period, last_seq: i64) -> Result<Vec<String>> {
+    pub async fn collect_rows(&self, rows: RowKind, period: Period, last_seq: i64) -> Result<Vec<String>> {
         let mut lines = Vec::new();
         let take = |line: &str| {
             lines.push(line.to_owned());
@@ -189,20 +189,33 @@ impl Store {
     }
 
     /// The next page of an export. Each row has its time and number, after which a following page starts, and its JSON.
-    async fn page(&self, rows: Rows, after: (i64, i64), from: i64, to: i64) -> Result<Vec<(i64, i64, String)>> {
+    async fn export_page(
+        &self,
+        rows: RowKind,
+        after: (i64, i64),
+        from: i64,
+        to: i64,
+    ) -> Result<Vec<(i64, i64, String)>> {
         let select = match rows {
-            Rows::Events => {
+            RowKind::Events => {
                 "SELECT time_us, seq, event FROM events WHERE plant = $1 AND time_us BETWEEN $2 AND $4 \
                  AND (time_us > $2 OR seq > $3) AND status = 'accepted' ORDER BY time_us, seq LIMIT $5"
             }
-            Rows::Forecasts => {
+            RowKind::Forecasts => {
                 "SELECT time_us, CAST(0 AS BIGINT), forecast FROM forecasts WHERE plant = $1 \
                  AND time_us BETWEEN $2 AND $4 AND (time_us > $2 OR 0 > $3) ORDER BY time_us LIMIT $5"
             }
-            Rows::Refused => return self.refused_page(after.1, from, to).await,
+            RowKind::Refused => return self.refused_page(after.1, from, to).await,
         };
         sql!(self, |db| {
-            sqlx::query_as(select).bind(&self.plant).bind(after.0).bind(after.1).bind(to).bind(PAGE).fetch_all(db).await
+            sqlx::query_as(select)
+                .bind(&self.plant)
+                .bind(after.0)
+                .bind(after.1)
+                .bind(to)
+                .bind(PAGE_ROWS)
+                .fetch_all(db)
+                .await
         })
     }
 
@@ -211,7 +224,7 @@ impl Store {
         let select = "SELECT received_us, seq, status, cause, payload FROM events WHERE plant = $1 AND seq > $2 \
                       AND received_us + 0 BETWEEN $3 AND $4 AND status <> 'accepted' ORDER BY seq LIMIT $5";
         let rows: Vec<(i64, i64, String, String, Vec<u8>)> = sql!(self, within std::time::Duration::from_secs(3600), |db| {
-            sqlx::query_as(select).bind(&self.plant).bind(seq).bind(from).bind(to).bind(REFUSED_PAGE).fetch_all(db).await
+            sqlx::query_as(select).bind(&self.plant).bind(seq).bind(from).bind(to).bind(REFUSED_PAGE_ROWS).fetch_all(db).await
         })?;
         let rows = rows.into_iter().map(|(received_us, seq, status, cause, payload)| {
             let (received, payload) = (Time::from_unix_micros(received_us), String::from_utf8_lossy(&payload));

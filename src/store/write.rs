@@ -9,18 +9,18 @@ use crate::plant::Plant;
 use crate::time::Time;
 
 /// The numbers of rows that one INSERT may have. There are few sizes, because each is prepared once and kept.
-const CHUNKS: [usize; 5] = [256, 64, 16, 4, 1];
+const INSERT_SIZES_ROWS: [usize; 5] = [256, 64, 16, 4, 1];
 
 /// Whether a stored arrival counts as an event, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Status {
+pub(crate) enum ArrivalStatus {
     Accepted,
     Rejected,
     Duplicate,
     Late,
 }
 
-impl Status {
+impl ArrivalStatus {
     pub const ALL: [Self; 4] = [Self::Accepted, Self::Rejected, Self::Duplicate, Self::Late];
 
     pub fn name(self) -> &'static str {
@@ -38,7 +38,7 @@ pub(crate) struct Arrival {
     pub received: Time,
     pub topic: String,
     pub payload: Vec<u8>,
-    pub status: Status,
+    pub status: ArrivalStatus,
     /// Why the row does not count, unless it was accepted.
     pub cause: Option<String>,
     pub event: Option<Event>,
@@ -47,15 +47,15 @@ pub(crate) struct Arrival {
 /// The rows and bookkeeping from a batch of messages. A commit is stored whole or not at all, and only once.
 pub(crate) struct Commit {
     /// The plant's message count before and after this commit.
-    pub messages: (i64, i64),
+    pub message_counts: (i64, i64),
     pub arrivals: Vec<Arrival>,
     pub receipts: Vec<u64>,
     /// The JSON of the state needed to read the next message, if that has changed.
-    pub memory: Option<String>,
+    pub intake_state: Option<String>,
 }
 
 /// Replaces NUL characters, which Postgres does not allow in text.
-fn storable(text: &str) -> String {
+fn replace_nul(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
 }
 
@@ -63,7 +63,7 @@ impl Store {
     /// Stores a commit, and returns once it is on the disk. After a failure it is safe to call again, even if only the
     /// answer was lost.
     pub async fn append(&self, plant: &Plant, commit: &Commit) -> Result<()> {
-        let Commit { messages: (before, after), arrivals, receipts, memory } = commit;
+        let Commit { message_counts: (before, after), arrivals, receipts, intake_state: memory } = commit;
         let hashes: Vec<u8> = receipts.iter().flat_map(|hash| hash.to_be_bytes()).collect();
         sql!(self, |db| {
             // The transaction starts with a write, so SQLite takes its write lock at once.
@@ -75,14 +75,14 @@ impl Store {
             if update.execute(&mut *transaction).await?.rows_affected() == 0 {
                 let select = sqlx::query_scalar("SELECT messages FROM plants WHERE plant = $1").bind(&self.plant);
                 let stored: Option<i64> = select.fetch_optional(&mut *transaction).await?;
-                return if stored == Some(*after) { transaction.rollback().await } else { Err(self.give_up()) };
+                return if stored == Some(*after) { transaction.rollback().await } else { Err(self.mark_superseded()) };
             }
             if !hashes.is_empty() {
                 let insert = sqlx::query("INSERT INTO receipts (plant, messages, hashes) VALUES ($1, $2, $3)");
                 insert.bind(&self.plant).bind(after).bind(&hashes).execute(&mut *transaction).await?;
             }
             let mut rest = &arrivals[..];
-            while let Some(&size) = CHUNKS.iter().find(|&&size| size <= rest.len()) {
+            while let Some(&size) = INSERT_SIZES_ROWS.iter().find(|&&size| size <= rest.len()) {
                 let mut insert = QueryBuilder::new(
                     "INSERT INTO events (plant, received_us, topic, payload, status, cause, time_us, element, type, event) ",
                 );
@@ -90,10 +90,10 @@ impl Store {
                     let event = arrival.event.as_ref();
                     row.push_bind(&self.plant)
                         .push_bind(arrival.received.unix_micros())
-                        .push_bind(storable(&arrival.topic))
+                        .push_bind(replace_nul(&arrival.topic))
                         .push_bind(&arrival.payload)
                         .push_bind(arrival.status.name())
-                        .push_bind(arrival.cause.as_deref().map(storable))
+                        .push_bind(arrival.cause.as_deref().map(replace_nul))
                         .push_bind(event.map(|event| event.time.unix_micros()))
                         .push_bind(event.map(|event| plant.id(event.element)))
                         .push_bind(event.map(|event| event.report.kind().name()))
@@ -130,13 +130,13 @@ impl Store {
         })
     }
 
-    pub async fn save_tally(&self, state: &str) -> Result<()> {
+    pub async fn save_score_state(&self, state: &str) -> Result<()> {
         let insert = "INSERT INTO tallies (plant, state) VALUES ($1, $2) \
                       ON CONFLICT (plant) DO UPDATE SET state = excluded.state";
         sql!(self, |db| sqlx::query(insert).bind(&self.plant).bind(state).execute(db).await.map(drop))
     }
 
-    pub async fn save_age(&self, age: &str) -> Result<()> {
+    pub async fn save_retention_clock(&self, age: &str) -> Result<()> {
         let update = "UPDATE plants SET age = $2 WHERE plant = $1";
         sql!(self, |db| sqlx::query(update).bind(&self.plant).bind(age).execute(db).await.map(drop))
     }

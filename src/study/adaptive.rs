@@ -3,59 +3,71 @@
 use serde_json::{Value, json};
 
 use super::Experiment;
-use super::findings::{Figures, Findings, figure, slug, timed};
-use super::model::adaptive::{Chain, Rule, State, Supplier};
+use super::model::adaptive::{CellState, NodeRule, Supplier, SupplyChain};
 use super::model::curve::Curve;
-use super::read::{check_work, count, curve, list, named, picture_times, size, suppliers};
+use super::read::{
+    check_work_limit, exact_quotient, read_curve, read_list, read_named_tables, read_picture_times, read_suppliers,
+    require_positive,
+};
+use super::results::{ResultTable, StudyResults, four_digits, slug, timed};
 use crate::error::Result;
 use crate::plant::table::Table;
 use crate::plant::units::Dimension::Number;
-use crate::plot::{Panel, Series, Style};
+use crate::plot::{Panel, Series, SeriesStyle};
 use crate::text::round;
 
 /// The approximate limit on the number of points in a plotted curve.
-const POINTS: usize = 1000;
+const MAX_PLOT_POINTS: usize = 1000;
 
 struct Case {
     name: String,
-    chain: Chain,
+    chain: SupplyChain,
     inflow: Curve,
-    cell: f64,
-    step: f64,
-    span: f64,
-    pictures: Vec<f64>,
-    rules: Vec<(&'static str, Rule)>,
+    cell_length: f64,
+    time_step: f64,
+    duration: f64,
+    picture_times: Vec<f64>,
+    rules: Vec<(&'static str, NodeRule)>,
 }
 
-struct Cases(Vec<Case>);
+struct AdaptiveRateStudy(Vec<Case>);
 
-struct Outcome {
-    chain: Chain,
+struct RunResult {
+    chain: SupplyChain,
     outflow: Vec<f64>,
-    pictures: Vec<Vec<State>>,
+    pictures: Vec<Vec<CellState>>,
 }
 
 pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
-    table.allow(&["case"])?;
-    let cases = named(
+    table.check_allowed_keys(&["case"])?;
+    let cases = read_named_tables(
         table,
         "case",
         &["for", "cell", "step", "epsilon", "inflow", "initial", "rules", "pictures", "suppliers"],
     )?;
-    Ok(Box::new(Cases(cases.into_iter().map(|(name, case)| read_case(name, &case)).collect::<Result<_>>()?)))
+    Ok(Box::new(AdaptiveRateStudy(
+        cases.into_iter().map(|(name, case)| read_case(name, &case)).collect::<Result<_>>()?,
+    )))
 }
 
 fn read_case(name: String, table: &Table) -> Result<Case> {
-    let (span, cell, epsilon, mut all) =
-        (size(table, "for")?, size(table, "cell")?, size(table, "epsilon")?, Vec::new());
-    for (own, copies) in suppliers(table, &["rate", "speed", "length"])? {
-        let supplier =
-            Supplier { speed: own.positive("speed", Number)?.unwrap_or(1.0), epsilon, max_rate: size(&own, "rate")? };
+    let (span, cell, epsilon, mut all) = (
+        require_positive(table, "for")?,
+        require_positive(table, "cell")?,
+        require_positive(table, "epsilon")?,
+        Vec::new(),
+    );
+    for (own, copies) in read_suppliers(table, &["rate", "speed", "length"])? {
+        let supplier = Supplier {
+            speed: own.positive("speed", Number)?.unwrap_or(1.0),
+            epsilon,
+            max_rate: require_positive(&own, "rate")?,
+        };
         if supplier.speed <= epsilon {
             return Err(own.error("its `speed` must be above `epsilon`, or a higher rate would lower the flux"));
         }
         all.extend(std::iter::repeat_n(
-            (supplier, count(&own.require("length", "1")?, size(&own, "length")?, cell)?),
+            (supplier, exact_quotient(&own.require("length", "1")?, require_positive(&own, "length")?, cell)?),
             copies,
         ));
     }
@@ -66,71 +78,75 @@ fn read_case(name: String, table: &Table) -> Result<Case> {
         }
         step => Ok(step),
     })?;
-    let rules = list(table, "rules", "[\"SC1\", \"SC2\", \"SC3\"]", |value| {
+    let rules = read_list(table, "rules", "[\"SC1\", \"SC2\", \"SC3\"]", |value| {
         let name = value.choice(&["SC1", "SC2", "SC3"])?;
-        Ok((name, [Rule::Sc1, Rule::Sc2, Rule::Sc3][usize::from(name > "SC1") + usize::from(name > "SC2")]))
+        Ok((name, [NodeRule::Sc1, NodeRule::Sc2, NodeRule::Sc3][usize::from(name > "SC1") + usize::from(name > "SC2")]))
     })?;
     let (step, cells) = (step.unwrap_or(longest), all.iter().map(|it| it.1).sum::<usize>());
-    check_work(table, (cells as f64).max(2e3) * (span / step).max(1e4))?;
+    check_work_limit(table, (cells as f64).max(2e3) * (span / step).max(1e4))?;
     Ok(Case {
-        chain: Chain::new(all, table.amount("initial", Number)?.unwrap_or(0.0)),
-        inflow: curve(table.require("inflow", "5")?, 0.0, 1e9)?,
-        pictures: picture_times(table, span)?,
+        chain: SupplyChain::new(all, table.non_negative("initial", Number)?.unwrap_or(0.0)),
+        inflow: read_curve(table.require("inflow", "5")?, 0.0, 1e9)?,
+        picture_times: read_picture_times(table, span)?,
         name,
-        cell,
-        step,
-        span,
+        cell_length: cell,
+        time_step: step,
+        duration: span,
         rules,
     })
 }
 
 impl Case {
-    fn play(&self, rule: Rule, flux: impl Fn(&Supplier, State, f64) -> f64 + Copy) -> Outcome {
-        let mut outcome = Outcome { chain: self.chain.clone(), outflow: Vec::new(), pictures: Vec::new() };
-        for (i, time) in self.pictures.iter().chain([&self.span]).enumerate() {
-            for step in outcome.outflow.len()..(time / self.step).round() as usize {
-                let density = self.inflow.at(step as f64 * self.step);
-                outcome.outflow.push(outcome.chain.step(rule, self.step / self.cell, density, flux));
+    fn simulate(&self, rule: NodeRule, flux: impl Fn(&Supplier, CellState, f64) -> f64 + Copy) -> RunResult {
+        let mut outcome = RunResult { chain: self.chain.clone(), outflow: Vec::new(), pictures: Vec::new() };
+        for (i, time) in self.picture_times.iter().chain([&self.duration]).enumerate() {
+            for step in outcome.outflow.len()..(time / self.time_step).round() as usize {
+                let density = self.inflow.at(step as f64 * self.time_step);
+                outcome.outflow.push(outcome.chain.step(rule, self.time_step / self.cell_length, density, flux));
             }
-            let thinned = outcome.chain.cells.iter().step_by(self.stride()).copied();
-            outcome.pictures.extend((i < self.pictures.len()).then(|| thinned.collect()));
+            let thinned = outcome.chain.cells.iter().step_by(self.plot_stride()).copied();
+            outcome.pictures.extend((i < self.picture_times.len()).then(|| thinned.collect()));
         }
         outcome
     }
 
-    fn stride(&self) -> usize {
-        self.chain.cells.len().div_ceil(POINTS)
+    fn plot_stride(&self) -> usize {
+        self.chain.cells.len().div_ceil(MAX_PLOT_POINTS)
     }
 
-    fn parts(&self, chain: &Chain) -> f64 {
-        chain.cells.iter().map(|cell| cell.density).sum::<f64>() * self.cell
+    fn total_parts(&self, chain: &SupplyChain) -> f64 {
+        chain.cells.iter().map(|cell| cell.density).sum::<f64>() * self.cell_length
     }
 }
 
-impl Experiment for Cases {
-    fn run(&self, findings: &mut Findings) -> Result<()> {
+impl Experiment for AdaptiveRateStudy {
+    fn run(&self, findings: &mut StudyResults) -> Result<()> {
         let mut rows: Vec<Vec<Value>> = Vec::new();
         for case in &self.0 {
-            let labels =
-                case.pictures.iter().flat_map(|time| [format!("Density at t = {time}"), format!("Rate at t = {time}")]);
+            let labels = case
+                .picture_times
+                .iter()
+                .flat_map(|time| [format!("Density at t = {time}"), format!("Rate at t = {time}")]);
             let (mut panels, mut outflows): (Vec<Panel>, _) =
                 (labels.map(|label| Panel { label, series: Vec::new() }).collect(), Vec::new());
             for &(name, rule) in &case.rules {
-                findings.outlet.doing(&format!("{}: {name}", case.name));
-                let ((fast, fast_s), (classical, classical_s)) =
-                    (timed(|| case.play(rule, Supplier::fast)), timed(|| case.play(rule, Supplier::classical)));
+                findings.output.report_progress(&format!("{}: {name}", case.name));
+                let ((fast, fast_s), (classical, classical_s)) = (
+                    timed(|| case.simulate(rule, Supplier::fast_godunov_flux)),
+                    timed(|| case.simulate(rule, Supplier::classical_godunov_flux)),
+                );
                 let cells = fast.chain.cells.iter().zip(&classical.chain.cells).map(|(a, b)| a.density - b.density);
                 let apart = cells
                     .chain(fast.outflow.iter().zip(&classical.outflow).map(|(a, b)| a - b))
                     .fold(0.0, |most, it| it.abs().max(most));
                 let ([entered, left], peak) = (
-                    fast.chain.passed.map(|passed| passed * case.cell),
+                    fast.chain.boundary_totals.map(|passed| passed * case.cell_length),
                     fast.outflow.iter().copied().fold(0.0, f64::max),
                 );
-                let gained = case.parts(&fast.chain) + left - entered - case.parts(&case.chain);
+                let gained = case.total_parts(&fast.chain) + left - entered - case.total_parts(&case.chain);
                 let ([entered, left, peak], errors) = (
                     [entered, left, peak].map(|it| json!(round(it, 2))),
-                    [gained, fast.chain.mismatch, apart].map(figure),
+                    [gained, fast.chain.max_node_flux_error, apart].map(four_digits),
                 );
                 rows.push(
                     [
@@ -141,32 +157,31 @@ impl Experiment for Cases {
                     .concat(),
                 );
                 for (panels, cells) in panels.chunks_mut(2).zip(&fast.pictures) {
-                    let along = |of: fn(&State) -> f64| {
-                        cells
-                            .iter()
-                            .enumerate()
-                            .map(move |(i, cell)| (((i * case.stride()) as f64 + 0.5) * case.cell, of(cell)))
+                    let along = |of: fn(&CellState) -> f64| {
+                        cells.iter().enumerate().map(move |(i, cell)| {
+                            (((i * case.plot_stride()) as f64 + 0.5) * case.cell_length, of(cell))
+                        })
                     };
-                    panels[0].series.push(Series::new(name, Style::Line, along(|cell| cell.density)));
-                    panels[1].series.push(Series::new(name, Style::Line, along(|cell| cell.rate)));
+                    panels[0].series.push(Series::new(name, SeriesStyle::Line, along(|cell| cell.density)));
+                    panels[1].series.push(Series::new(name, SeriesStyle::Line, along(|cell| cell.rate)));
                 }
-                let outflow = fast.outflow.iter().enumerate().step_by(fast.outflow.len() / POINTS + 1);
+                let outflow = fast.outflow.iter().enumerate().step_by(fast.outflow.len() / MAX_PLOT_POINTS + 1);
                 outflows.push(Series::new(
                     name,
-                    Style::Line,
-                    outflow.map(|(step, &flux)| (step as f64 * case.step, flux)),
+                    SeriesStyle::Line,
+                    outflow.map(|(step, &flux)| (step as f64 * case.time_step, flux)),
                 ));
             }
-            let (file, length) = (slug(&case.name), case.chain.cells.len() as f64 * case.cell);
-            findings.plot(&format!("states_{file}"), &case.name, ("x", 0.0..length), panels)?;
-            findings.plot(
+            let (file, length) = (slug(&case.name), case.chain.cells.len() as f64 * case.cell_length);
+            findings.write_plot(&format!("states_{file}"), &case.name, ("x", 0.0..length), panels)?;
+            findings.write_plot(
                 &format!("outflow_{file}"),
                 &case.name,
-                ("t", 0.0..case.span),
+                ("t", 0.0..case.duration),
                 vec![Panel { label: "Outflow".to_owned(), series: outflows }],
             )?;
         }
-        findings.table(Figures {
+        findings.add_table(ResultTable {
             key: "rules",
             caption: "Overruns: steps in which not even a rate of zero made a node's flux fit. Node: the greatest difference of the fluxes at one.\nFluxes: that of the results with the fast and the classical flux.".to_owned(),
             columns: &[

@@ -3,7 +3,7 @@
 
 mod adaptive;
 mod belt;
-pub(crate) mod findings;
+mod density_run;
 mod fronts;
 mod gas;
 mod lanes;
@@ -12,25 +12,25 @@ mod orders;
 mod queues;
 mod read;
 mod regularised;
+pub(crate) mod results;
 mod rolling;
-mod surfaces;
 #[cfg(test)]
 mod tests;
 
 use std::path::Path;
 
-use self::findings::Findings;
+use self::results::StudyResults;
 use crate::error::Result;
-use crate::plant::read_text;
-use crate::plant::table::{Source, Table};
+use crate::plant::read_toml_file;
+use crate::plant::table::{SourceFile, Table};
 
 trait Experiment: Sync {
-    fn run(&self, findings: &mut Findings) -> Result<()>;
+    fn run(&self, findings: &mut StudyResults) -> Result<()>;
 }
 
-type Reader = fn(&Table) -> Result<Box<dyn Experiment>>;
+type ExperimentReader = fn(&Table) -> Result<Box<dyn Experiment>>;
 
-const EXPERIMENTS: &[(&str, Reader)] = &[
+const EXPERIMENTS: &[(&str, ExperimentReader)] = &[
     ("adaptive", adaptive::read),
     ("belt", belt::read),
     ("fronts", fronts::read),
@@ -44,20 +44,20 @@ const EXPERIMENTS: &[(&str, Reader)] = &[
 
 pub(crate) struct Study {
     pub title: String,
-    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
     experiments: Vec<Box<dyn Experiment>>,
 }
 
 impl Study {
     pub fn load(path: &Path) -> Result<Self> {
-        let (name, decoded) = (path.display().to_string(), read_text(path, "study file")?);
-        let notes = Vec::from_iter(decoded.guessed.then(|| {
+        let (name, decoded) = (path.display().to_string(), read_toml_file(path, "study file")?);
+        let notes = Vec::from_iter(decoded.is_encoding_guessed.then(|| {
             format!("{name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
         }));
-        Ok(Self { notes, ..Self::parse(&Source { name: &name, text: &decoded.text })? })
+        Ok(Self { warnings: notes, ..Self::parse(&SourceFile { name: &name, text: &decoded.text })? })
     }
 
-    fn parse(source: &Source) -> Result<Self> {
+    fn parse(source: &SourceFile) -> Result<Self> {
         let document = source.parse()?;
         let root = Table::root(source, "the study file", document.get_ref());
         let names: Vec<&str> = EXPERIMENTS.iter().map(|experiment| experiment.0).collect();
@@ -67,17 +67,17 @@ impl Study {
                 root.error(format!("this is no study file: it has none of the tables [{}]", names.join("], [")))
             );
         }
-        root.allow(&[&["title"], &names[..]].concat())?;
+        root.check_allowed_keys(&[&["title"], &names[..]].concat())?;
         tables.sort_by_key(|(value, _)| value.offset());
         let experiments = tables.iter().map(|(value, read)| read(&value.table(format!("[{}]", value.key))?));
         Ok(Self {
             title: root.text("title")?.unwrap_or(source.name.to_owned()),
-            notes: Vec::new(),
+            warnings: Vec::new(),
             experiments: experiments.collect::<Result<_>>()?,
         })
     }
 
-    pub fn run(&self, findings: &mut Findings) -> Result<()> {
+    pub fn run(&self, findings: &mut StudyResults) -> Result<()> {
         // Running inside rayon's pool lets the numerical schemes share their work with its other threads.
         rayon::scope(|_| self.experiments.iter().try_for_each(|experiment| experiment.run(findings)))
     }

@@ -1,18 +1,18 @@
 //! Readers for the values that several kinds of study use: lists, named tables, suppliers and curves.
 
-use super::findings::slug;
 use super::model::curve::Curve;
+use super::results::slug;
 use crate::error::Result;
 use crate::plant::table::{Table, Value};
 use crate::plant::units::Dimension::{Duration, Number};
-use crate::text::printable;
+use crate::text::escape_controls;
 
 /// The most items in a list of cases, models, sizes or times.
-const MAX_LIST: usize = 24;
+const MAX_LIST_ITEMS: usize = 24;
 const MAX_SUPPLIERS: u64 = 100_000;
 
 /// Reads a required key that holds one item or a list. If the key is missing, the error shows `example`.
-pub(super) fn list<'a, T>(
+pub(super) fn read_list<'a, T>(
     table: &Table<'a>,
     key: &str,
     example: &str,
@@ -20,28 +20,28 @@ pub(super) fn list<'a, T>(
 ) -> Result<Vec<T>> {
     let value = table.require(key, example)?;
     match value.one_or_many() {
-        items if (1..=MAX_LIST).contains(&items.len()) => items.into_iter().map(read).collect(),
-        _ => Err(value.must_be(format!("a list of 1 to {MAX_LIST}"))),
+        items if (1..=MAX_LIST_ITEMS).contains(&items.len()) => items.into_iter().map(read).collect(),
+        _ => Err(value.must_be(format!("a list of 1 to {MAX_LIST_ITEMS}"))),
     }
 }
 
 /// Reads the tables `[[…key]]` with their names. Each needs a unique `name`, and may otherwise only have `keys`.
-pub(super) fn named<'a>(table: &Table<'a>, key: &str, keys: &[&str]) -> Result<Vec<(String, Table<'a>)>> {
+pub(super) fn read_named_tables<'a>(table: &Table<'a>, key: &str, keys: &[&str]) -> Result<Vec<(String, Table<'a>)>> {
     let mut names = Vec::new();
-    list(table, key, "[{ name = \"first\" }]", |value| {
+    read_list(table, key, "[{ name = \"first\" }]", |value| {
         let item = value.table(format!("a {key}"))?;
-        item.allow(&[&["name"], keys].concat())?;
+        item.check_allowed_keys(&[&["name"], keys].concat())?;
         let name = item.require("name", "\"first\"")?;
         if names.contains(&slug(name.text()?)) {
             return Err(name.error(format!("another {key} has this name, or one that gives the same file name")));
         }
         names.push(slug(name.text()?));
-        Ok((printable(name.text()?), item))
+        Ok((escape_controls(name.text()?), item))
     })
 }
 
 /// Refuses a run whose `steps` (cells × time steps) would take more than about an hour.
-pub(super) fn check_work(table: &Table, steps: f64) -> Result<()> {
+pub(super) fn check_work_limit(table: &Table, steps: f64) -> Result<()> {
     const MAX_CELL_STEPS: f64 = 2e11;
     match steps <= MAX_CELL_STEPS {
         true => Ok(()),
@@ -51,19 +51,20 @@ pub(super) fn check_work(table: &Table, steps: f64) -> Result<()> {
 }
 
 /// Reads a required number that must be above zero.
-pub(super) fn size(table: &Table, key: &str) -> Result<f64> {
+pub(super) fn require_positive(table: &Table, key: &str) -> Result<f64> {
     table.require(key, "1")?.positive(Number)
 }
 
 /// Reads `pictures`, the times at which the state is plotted, and sorts them.
-pub(super) fn picture_times(table: &Table, span: f64) -> Result<Vec<f64>> {
-    let mut times = list(table, "pictures", "[1, 2]", |value| value.within(value.amount(Duration)?, 0.0, span))?;
+pub(super) fn read_picture_times(table: &Table, span: f64) -> Result<Vec<f64>> {
+    let mut times =
+        read_list(table, "pictures", "[1, 2]", |value| value.check_range(value.non_negative(Duration)?, 0.0, span))?;
     times.sort_by(f64::total_cmp);
     Ok(times)
 }
 
 /// How many times `part` goes into `whole`. Fails with an error at `value` unless that is a whole number.
-pub(super) fn count(value: &Value, whole: f64, part: f64) -> Result<usize> {
+pub(super) fn exact_quotient(value: &Value, whole: f64, part: f64) -> Result<usize> {
     let count = (whole / part).round();
     match (whole / part - count).abs() < 1e-6 && (1.0..=1e7).contains(&count) {
         true => Ok(count as usize),
@@ -74,12 +75,12 @@ pub(super) fn count(value: &Value, whole: f64, part: f64) -> Result<usize> {
 }
 
 /// Reads the tables in `suppliers`, each with its `count`: how many such suppliers follow one another.
-pub(super) fn suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Table<'a>, usize)>> {
+pub(super) fn read_suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Table<'a>, usize)>> {
     let (all, mut total) = (table.require("suppliers", "[{ rate = 10, length = 1 }]")?, 0);
     let supplier = |value: Value<'a>| {
         let supplier = value.table("a supplier".to_owned())?;
-        supplier.allow(&[keys, &["count"]].concat())?;
-        let count = supplier.read("count", |count| count.whole(1, MAX_SUPPLIERS))?.unwrap_or(1);
+        supplier.check_allowed_keys(&[keys, &["count"]].concat())?;
+        let count = supplier.read("count", |count| count.whole_number(1, MAX_SUPPLIERS))?.unwrap_or(1);
         total += count;
         Ok((supplier, count as usize))
     };
@@ -92,7 +93,7 @@ pub(super) fn suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec<(Tab
 }
 
 /// Reads a curve: a number, a list of points, `{ smooth = points }` or a wave. Its values must be from `min` to `max`.
-pub(super) fn curve(value: Value, least: f64, most: f64) -> Result<Curve> {
+pub(super) fn read_curve(value: Value, least: f64, most: f64) -> Result<Curve> {
     let points = |value: Value| {
         let points = value.one_or_many().into_iter().map(|point| point.point(Number).map(|point| (point.x, point.y)));
         let points = Some(points.collect::<Result<Vec<_>>>()?)
@@ -100,24 +101,24 @@ pub(super) fn curve(value: Value, least: f64, most: f64) -> Result<Curve> {
         points.ok_or_else(|| value.must_be("points [x, value] in the order of x"))
     };
     let curve = if value.is_table() {
-        let table = value.table(format!("`{}`", printable(value.key)))?;
-        let signed = |key| table.read(key, |value| value.signed(Number)).map(|number| number.unwrap_or(0.0));
+        let table = value.table(format!("`{}`", escape_controls(value.key)))?;
+        let signed = |key| table.read(key, |value| value.quantity(Number)).map(|number| number.unwrap_or(0.0));
         match table.get("smooth") {
-            Some(smooth) => table.allow(&["smooth"]).and_then(|()| points(smooth)).map(Curve::Smooth)?,
+            Some(smooth) => table.check_allowed_keys(&["smooth"]).and_then(|()| points(smooth)).map(Curve::Smooth)?,
             None => {
-                table.allow(&["mean", "amplitude", "period", "phase", "smooth"])?;
+                table.check_allowed_keys(&["mean", "amplitude", "period", "phase", "smooth"])?;
                 Curve::Wave {
                     mean: signed("mean")?,
                     amplitude: signed("amplitude")?,
-                    period: size(&table, "period")?,
+                    period: require_positive(&table, "period")?,
                     phase: signed("phase")?,
                 }
             }
         }
     } else if value.list().is_some() {
-        Curve::Lines(points(value)?)
+        Curve::PiecewiseLinear(points(value)?)
     } else {
-        Curve::level(value.signed(Number)?)
+        Curve::constant(value.quantity(Number)?)
     };
-    value.within(curve.range().0, least, most).and(value.within(curve.range().1, least, most)).map(|_| curve)
+    value.check_range(curve.range().0, least, most).and(value.check_range(curve.range().1, least, most)).map(|_| curve)
 }

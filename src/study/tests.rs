@@ -4,20 +4,20 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::findings::Outlet;
+use super::results::StudyOutput;
 use super::*;
 use crate::testing::assert_near;
 
 #[derive(Default)]
-struct Files(BTreeMap<String, String>);
+struct FilesInMemory(BTreeMap<String, String>);
 
-impl Outlet for Files {
-    fn file(&mut self, name: &str, content: &str) -> Result<()> {
+impl StudyOutput for FilesInMemory {
+    fn write_file(&mut self, name: &str, content: &str) -> Result<()> {
         assert!(self.0.insert(name.to_owned(), content.to_owned()).is_none(), "{name} is written twice");
         Ok(())
     }
 
-    fn doing(&mut self, _: &str) {}
+    fn report_progress(&mut self, _: &str) {}
 }
 
 fn load(name: &str, changes: &[(&str, &str)]) -> Result<Study> {
@@ -26,16 +26,16 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Result<Study> {
         assert!(text.contains(from), "{from}");
         text.replace(from, to)
     });
-    Study::parse(&Source { name, text: &text })
+    Study::parse(&SourceFile { name, text: &text })
 }
 
 /// Runs the shipped study `name` with `changes` to its text. Returns its tables by key, and its files by name.
 fn run(name: &str, changes: &[(&str, &str)]) -> (BTreeMap<&'static str, Vec<Value>>, BTreeMap<String, String>) {
-    let mut files = Files::default();
-    let mut findings = Findings { figures: Vec::new(), outlet: &mut files };
+    let mut files = FilesInMemory::default();
+    let mut findings = StudyResults { tables: Vec::new(), output: &mut files };
     load(name, changes).unwrap().run(&mut findings).unwrap();
-    let rows = |figures: &findings::Figures| (figures.key, figures.to_json().as_array().unwrap().clone());
-    let tables: BTreeMap<_, _> = findings.figures.iter().map(rows).collect();
+    let rows = |figures: &results::ResultTable| (figures.key, figures.to_json().as_array().unwrap().clone());
+    let tables: BTreeMap<_, _> = findings.tables.iter().map(rows).collect();
     tables.values().flatten().for_each(|row| println!("{row}"));
     (tables, files.0)
 }

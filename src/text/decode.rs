@@ -5,21 +5,21 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// A file's content as text with `\n` line ends.
-pub(crate) struct Decoded {
+pub(crate) struct DecodedText {
     pub text: String,
     /// Whether Windows-1252 was assumed, because the file is not Unicode and no code page was given.
-    pub guessed: bool,
+    pub is_encoding_guessed: bool,
 }
 
 /// Decodes a file: honours a byte-order mark, detects UTF-16 and UTF-8, and falls back to `code_page` or Windows-1252.
-pub(crate) fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Decoded {
-    let unicode = marked_encoding(bytes).or_else(|| is_utf8(bytes).then_some(UTF_8));
+pub(crate) fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> DecodedText {
+    let unicode = sniff_encoding(bytes).or_else(|| is_utf8(bytes).then_some(UTF_8));
     let text = unicode.or(code_page).unwrap_or(WINDOWS_1252).decode(bytes).0;
-    Decoded { text: plain_lines(text).into_owned(), guessed: unicode.or(code_page).is_none() }
+    DecodedText { text: normalise_line_ends(text).into_owned(), is_encoding_guessed: unicode.or(code_page).is_none() }
 }
 
 /// The encoding that a file's first bytes show: by a byte-order mark, or by the zero bytes of UTF-16.
-pub(crate) fn marked_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
+pub(crate) fn sniff_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
     match (Encoding::for_bom(bytes), bytes) {
         (Some((encoding, _)), _) => Some(encoding),
         (None, [1..=255, 0, _, 0, ..]) => Some(UTF_16LE),
@@ -37,7 +37,7 @@ pub(crate) fn is_utf8(bytes: &[u8]) -> bool {
 }
 
 /// Turns every line end into `\n`, and removes the Ctrl-Z that old Windows tools end a file with.
-pub(crate) fn plain_lines(text: Cow<'_, str>) -> Cow<'_, str> {
+pub(crate) fn normalise_line_ends(text: Cow<'_, str>) -> Cow<'_, str> {
     match text.contains('\r') || text.ends_with('\u{1a}') {
         true => text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n").into(),
         false => text,
@@ -45,7 +45,7 @@ pub(crate) fn plain_lines(text: Cow<'_, str>) -> Cow<'_, str> {
 }
 
 /// What to tell the user about a file whose encoding was guessed.
-pub(crate) fn guessed_encoding(file: &str) -> String {
+pub(crate) fn guessed_encoding_warning(file: &str) -> String {
     format!(
         "{file} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8 or set `encoding` in [input]"
     )
@@ -67,7 +67,7 @@ mod tests {
         ];
         for (i, file) in files.iter().enumerate() {
             assert_eq!(decode(file, None).text, "id = \"Füller\"\n");
-            assert_eq!(decode(file, None).guessed, i == 1);
+            assert_eq!(decode(file, None).is_encoding_guessed, i == 1);
         }
     }
 }

@@ -2,42 +2,42 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-fn plain_letter(letter: char) -> char {
+fn normalise_char(letter: char) -> char {
     if letter == ' ' || letter == '-' { '_' } else { letter.to_ascii_lowercase() }
 }
 
 /// Normalises a name for comparison, so that letter case and the composition of accents do not matter, and spaces,
 /// hyphens and underscores are all alike.
-pub(crate) fn fold(name: &str) -> String {
+pub(crate) fn normalise_name(name: &str) -> String {
     match name.trim() {
-        name if name.is_ascii() => name.chars().map(plain_letter).collect(),
-        name => name.nfkc().flat_map(char::to_lowercase).map(plain_letter).collect(),
+        name if name.is_ascii() => name.chars().map(normalise_char).collect(),
+        name => name.nfkc().flat_map(char::to_lowercase).map(normalise_char).collect(),
     }
 }
 
 pub(crate) fn same_name(one: &str, other: &str) -> bool {
     match one.is_ascii() && other.is_ascii() {
-        true => one.trim().chars().map(plain_letter).eq(other.trim().chars().map(plain_letter)),
-        false => one == other || fold(one) == fold(other),
+        true => one.trim().chars().map(normalise_char).eq(other.trim().chars().map(normalise_char)),
+        false => one == other || normalise_name(one) == normalise_name(other),
     }
 }
 
 /// Quotes untrusted text for a message: shortened, and with control characters escaped so that it cannot steer a
 /// terminal.
 pub(crate) fn quote(text: &str) -> String {
-    const LONGEST: usize = 60;
-    let shown: String = text.chars().take(LONGEST).collect();
+    const MAX_QUOTED_CHARS: usize = 60;
+    let shown: String = text.chars().take(MAX_QUOTED_CHARS).collect();
     let more = if shown.len() < text.len() { "…" } else { "" };
-    format!("\"{}{more}\"", printable(&shown))
+    format!("\"{}{more}\"", escape_controls(&shown))
 }
 
 /// Replaces control characters by their escapes.
-pub(crate) fn printable(text: &str) -> String {
+pub(crate) fn escape_controls(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
 /// A hint to end an error about an unknown `word`: the most similar known word, and all choices if there are few.
-pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+pub(crate) fn suggest_nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
     let likeness = |other: &str| {
@@ -53,7 +53,7 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
 }
 
 /// Replaces whatever may be a password or token in a line of a file with asterisks.
-pub(crate) fn masked(line: &str) -> String {
+pub(crate) fn mask_secrets(line: &str) -> String {
     let login = line.find("://").and_then(|start| Some(start + 3..start + line[start..].rfind('@')?));
     let lower = line.to_ascii_lowercase();
     let key = ["passw", "token", "secret"].iter().filter_map(|word| lower.find(word)).min();
@@ -86,7 +86,7 @@ mod tests {
             ("Password = 'x'", "Password =****"),
             ("password_file = 'x'", "password_file = 'x'"),
         ] {
-            assert_eq!(masked(line), shown);
+            assert_eq!(mask_secrets(line), shown);
         }
     }
 }

@@ -19,11 +19,11 @@ pub(crate) struct Time(i64);
 
 impl Time {
     /// The valid times are the years 1 to 9000, which leaves room to add any duration that the twin works with.
-    const RANGE: std::ops::Range<i64> = -62_135_596_800_000_000..221_845_392_000_000_000;
+    const VALID_MICROS: std::ops::Range<i64> = -62_135_596_800_000_000..221_845_392_000_000_000;
 
     /// The instant `micros` microseconds after the Unix epoch, clamped to the years 1 to 9000.
     pub fn from_unix_micros(micros: i64) -> Self {
-        Self(micros.clamp(Self::RANGE.start, Self::RANGE.end - 1))
+        Self(micros.clamp(Self::VALID_MICROS.start, Self::VALID_MICROS.end - 1))
     }
 
     /// Microseconds since the Unix epoch.
@@ -32,7 +32,7 @@ impl Time {
     }
 
     pub(crate) fn plus(self, seconds: f64) -> Self {
-        Self::from_unix_micros(self.0.saturating_add(micros(seconds)))
+        Self::from_unix_micros(self.0.saturating_add(seconds_to_micros(seconds)))
     }
 
     /// The seconds from `earlier` to this time.
@@ -42,7 +42,7 @@ impl Time {
 
     /// The latest time not after this one that is a multiple of `period_s` from `origin`.
     pub(crate) fn floor(self, origin: Self, period_s: f64) -> Self {
-        Self(self.0 - (self.0 - origin.0).rem_euclid(micros(period_s)))
+        Self(self.0 - (self.0 - origin.0).rem_euclid(seconds_to_micros(period_s)))
     }
 
     /// The last multiple of `period_s` since the Unix epoch that is not after this time.
@@ -69,11 +69,11 @@ impl Time {
             Ok(whole) => (i128::from(whole) * nanos_per_unit / 1000) as i64,
             Err(_) => (number * (nanos_per_unit as f64 / 1000.0)).round() as i64,
         };
-        Self::RANGE.contains(&micros).then_some(Self(micros))
+        Self::VALID_MICROS.contains(&micros).then_some(Self(micros))
     }
 }
 
-fn micros(seconds: f64) -> i64 {
+fn seconds_to_micros(seconds: f64) -> i64 {
     (seconds * 1e6).round() as i64
 }
 
@@ -83,7 +83,8 @@ impl FromStr for Time {
     fn from_str(text: &str) -> Result<Self, Error> {
         let text = text.trim();
         let stamp = || text.parse::<Timestamp>().ok().map(|stamp| stamp.as_microsecond());
-        let time = Self::from_epoch(text).or_else(|| stamp().filter(|micros| Self::RANGE.contains(micros)).map(Self));
+        let time =
+            Self::from_epoch(text).or_else(|| stamp().filter(|micros| Self::VALID_MICROS.contains(micros)).map(Self));
         time.ok_or_else(|| {
             let text = crate::text::quote(text);
             Error::input(if text.trim_matches('"').parse::<jiff::civil::DateTime>().is_ok() {

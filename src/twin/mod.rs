@@ -8,10 +8,10 @@ mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use self::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
-pub(crate) use self::history::snapshot::{MigratedSnapshot, Unfit};
+pub(crate) use self::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
+pub(crate) use self::history::snapshot::{IncompatibleSnapshot, MigratedSnapshot};
 use self::history::timeline::Timeline;
-pub(crate) use self::history::timeline::{LATE_WINDOW_S, Verdict};
+pub(crate) use self::history::timeline::{InsertResult, LATE_WINDOW_S};
 use crate::error::{Error, Result};
 use crate::event::{Event, split_message};
 use crate::plant::Plant;
@@ -20,7 +20,7 @@ use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 
 /// The wall clock must fall this far behind the newest event to count as set back. A smaller step is waited out.
-pub(crate) const SET_BACK_S: f64 = 60.0;
+pub(crate) const MIN_CLOCK_ROLLBACK_S: f64 = 60.0;
 
 /// Keeps a plant's state estimate up to date from its events, in whatever order they arrive.
 #[derive(Clone, Debug)]
@@ -38,12 +38,12 @@ impl Twin {
     }
 
     /// Applies one JSON event, or an array of them, as [`crate::Twin::apply`] describes.
-    pub fn feed(&mut self, json: &str) -> Result<()> {
+    pub fn apply_json(&mut self, json: &str) -> Result<()> {
         let mut first_refusal = None;
         for item in split_message(json.as_bytes()).map_err(Error::input)? {
             let refusal = match Event::from_json(&item, &self.plant, None).map(|event| self.accept(event)) {
-                Ok(Verdict::Accepted | Verdict::Duplicate | Verdict::Repeat) => None,
-                Ok(refused) => refused.cause(),
+                Ok(InsertResult::Accepted | InsertResult::DuplicateId | InsertResult::DuplicateContent) => None,
+                Ok(refused) => refused.rejection_cause(),
                 Err(cause) => Some(cause),
             };
             first_refusal = first_refusal.or(refusal);
@@ -53,15 +53,15 @@ impl Twin {
 
     /// Has flow surrogates replace the surfaces up to `time`, so that months of stored events take minutes to replay
     /// and not days. Call it before the first event.
-    pub(crate) fn hurry_until(&mut self, time: Time) {
-        self.timeline.coarse_until = Some(time);
+    pub(crate) fn use_surrogates_until(&mut self, time: Time) {
+        self.timeline.surrogates_until = Some(time);
     }
 
     pub(crate) fn plant(&self) -> &Arc<Plant> {
         &self.plant
     }
 
-    pub(crate) fn accept(&mut self, event: Event) -> Verdict {
+    pub(crate) fn accept(&mut self, event: Event) -> InsertResult {
         self.timeline.insert(&self.plant, &mut self.stepper, event)
     }
 
@@ -76,20 +76,20 @@ impl Twin {
     }
 
     /// A copy of the state estimate at `time`, so that its forecast can be made on another thread.
-    pub(crate) fn estimate(&mut self, time: Time) -> Result<StateEstimate> {
-        let estimate = self.timeline.estimate(&self.plant, &mut self.stepper, time);
+    pub(crate) fn estimate_at(&mut self, time: Time) -> Result<StateEstimate> {
+        let estimate = self.timeline.estimate_at(&self.plant, &mut self.stepper, time);
         estimate.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 
     /// The time up to which the history is final: an event at or before it is too late to count.
-    pub(crate) fn settled(&self) -> Option<Time> {
+    pub(crate) fn finalised_until(&self) -> Option<Time> {
         self.timeline.base().map(StateEstimate::clock)
     }
 
     /// Detects a wall clock that has been set back, by the newest event being well after `now`. The whole state then
     /// moves back with the clock. Returns the seconds by which it moved.
-    pub(crate) fn follow_clock(&mut self, now: Time) -> Option<f64> {
-        let ahead_s = Some(self.newest()?.since(now)).filter(|&ahead_s| ahead_s > SET_BACK_S)?;
+    pub(crate) fn follow_clock_rollback(&mut self, now: Time) -> Option<f64> {
+        let ahead_s = Some(self.newest()?.since(now)).filter(|&ahead_s| ahead_s > MIN_CLOCK_ROLLBACK_S)?;
         self.timeline.roll_back(ahead_s);
         Some(ahead_s)
     }

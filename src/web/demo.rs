@@ -10,13 +10,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 
-use super::refusal::{Answer, Refusal};
-use super::{Asked, Server};
+use super::api_error::{ApiError, ApiResult};
+use super::{RequestedPlant, Server};
 use crate::plant::Kind;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Order {
+#[schemars(rename = "Order")]
+pub(crate) enum DemoCommand {
     /// The id of a machine that is to break down.
     Break(String),
     FollowAdvice(bool),
@@ -26,7 +27,7 @@ pub(crate) enum Order {
 /// same random stops that takes no advice.
 #[derive(Clone, Default, Serialize, JsonSchema)]
 #[schemars(rename = "Demo")]
-pub(crate) struct Standing {
+pub(crate) struct DemoStatus {
     pub follows_advice: bool,
     pub queued_part_s: f64,
     pub saved_part_s: f64,
@@ -34,23 +35,24 @@ pub(crate) struct Standing {
     pub lost_output: f64,
 }
 
-pub(crate) struct Desk {
-    pub orders: mpsc::Sender<Order>,
-    pub standing: watch::Receiver<Standing>,
+pub(crate) struct DemoControls {
+    pub commands: mpsc::Sender<DemoCommand>,
+    pub status: watch::Receiver<DemoStatus>,
 }
 
-pub(super) async fn order(
+pub(super) async fn send_command(
     State(server): State<Arc<Server>>,
-    Asked(twin): Asked,
-    order: Result<Json<Order>, JsonRejection>,
-) -> Answer<StatusCode> {
-    let desk = server.view.demo.as_ref().ok_or(Refusal::new(StatusCode::NOT_FOUND, "only the demo has this route"))?;
-    let (Json(order), plant) = (order?, twin.board().plant());
-    if let Order::Break(id) = &order
-        && plant.elements[plant.find(id).map_err(Refusal::bad)?].kind != Kind::Machine
+    RequestedPlant(twin): RequestedPlant,
+    order: Result<Json<DemoCommand>, JsonRejection>,
+) -> ApiResult<StatusCode> {
+    let desk =
+        server.config.demo.as_ref().ok_or(ApiError::new(StatusCode::NOT_FOUND, "only the demo has this route"))?;
+    let (Json(order), plant) = (order?, twin.dashboard_cache().plant());
+    if let DemoCommand::Break(id) = &order
+        && plant.elements[plant.find(id).map_err(ApiError::bad_request)?].kind != Kind::Machine
     {
-        return Err(Refusal::bad("only a machine can break down"));
+        return Err(ApiError::bad_request("only a machine can break down"));
     }
-    let busy = |_| Refusal::new(StatusCode::TOO_MANY_REQUESTS, "the line has orders waiting; try again shortly");
-    desk.orders.try_send(order).map(|()| StatusCode::ACCEPTED).map_err(busy)
+    let busy = |_| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "the line has orders waiting; try again shortly");
+    desk.commands.try_send(order).map(|()| StatusCode::ACCEPTED).map_err(busy)
 }

@@ -3,14 +3,14 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::forecast::scene::point;
+use crate::forecast::scene::rounded_point;
 use crate::model::geometry::Segment;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Plant")]
-pub(crate) struct Description {
+pub(crate) struct PlantDescription {
     name: String,
     horizon_s: f64,
     /// The seconds between periodic forecasts.
@@ -45,13 +45,13 @@ struct Surface {
     exits: Vec<[[f64; 2]; 2]>,
 }
 
-impl Description {
+impl PlantDescription {
     pub fn of(plant: &Plant) -> Self {
         let elements = plant.ids().map(|id| Element::of(plant, id)).collect();
         Self {
             name: plant.name.clone(),
             horizon_s: plant.settings.horizon_s,
-            every_s: plant.settings.every_s,
+            every_s: plant.settings.forecast_period_s,
             elements,
         }
     }
@@ -60,10 +60,10 @@ impl Description {
 impl Element {
     fn of(plant: &Plant, id: ElementId) -> Self {
         let (element, limited) = (&plant.elements[id], |amount: f64| is_limited(amount).then_some(amount));
-        let lines = |lines: &[Segment]| lines.iter().map(|line| [line.from, line.to].map(point)).collect();
+        let lines = |lines: &[Segment]| lines.iter().map(|line| [line.from, line.to].map(rounded_point)).collect();
         let surface = plant.surface(id).map(|surface| &surface.layout.design).map(|design| Surface {
             radius_m: design.radius_m,
-            outline: design.outline.0.iter().copied().map(point).collect(),
+            outline: design.outline.0.iter().copied().map(rounded_point).collect(),
             guides: lines(&design.guides),
             entries: lines(&design.entries),
             exits: lines(&design.exits),

@@ -8,26 +8,26 @@ use axum::extract::{Query, State};
 use axum::response::Response;
 use serde::Deserialize;
 
-use super::gate::Gate;
-use super::refusal::{Answer, Refusal};
-use super::{Asked, Served, Server, json};
+use super::api_error::{ApiError, ApiResult};
+use super::rate_limiter::RateLimiter;
+use super::{RequestedPlant, ServedPlant, Server, json_response};
 use crate::forecast::Forecast;
-use crate::forecast::future::Course;
-use crate::forecast::still::Still;
+use crate::forecast::sample::ElementSample;
+use crate::forecast::trajectories::TimeSeries;
 use crate::plant::Plant;
 use crate::time::Time;
 
-pub(super) const POINTS: usize = 200;
+pub(super) const DEFAULT_POINTS: usize = 200;
 pub(super) const MAX_POINTS: usize = 1000;
 /// Bounds the size of a response, so a large plant gets fewer points than it asks for.
-const MAX_STILLS: usize = 50_000;
+const MAX_POINTS_TIMES_ELEMENTS: usize = 50_000;
 
-pub(super) fn gate() -> Gate {
-    Gate::new("requests for history", 8, 10, 50)
+pub(super) fn rate_limiter() -> RateLimiter {
+    RateLimiter::new("requests for history", 8, 10, 50)
 }
 
 #[derive(Deserialize)]
-pub(super) struct Wanted {
+pub(super) struct HistoryQuery {
     from: Option<Time>,
     to: Option<Time>,
     points: Option<usize>,
@@ -36,51 +36,54 @@ pub(super) struct Wanted {
 
 pub(super) async fn history(
     State(server): State<Arc<Server>>,
-    asked: Asked,
-    wanted: Result<Query<Wanted>, QueryRejection>,
-) -> Answer<Response> {
-    let (Query(wanted), moment) = (wanted?, asked.moment()?);
+    asked: RequestedPlant,
+    wanted: Result<Query<HistoryQuery>, QueryRejection>,
+) -> ApiResult<Response> {
+    let (Query(wanted), moment) = (wanted?, asked.latest_forecast()?);
     let plant = moment.plant.clone();
     let to = wanted.to.unwrap_or(moment.forecast.time);
     let from = wanted.from.unwrap_or(to.plus(-plant.settings.horizon_s));
-    let only = wanted.element.map(|id| plant.find(&id)).transpose().map_err(Refusal::bad)?;
-    let points = match wanted.points.unwrap_or(POINTS) {
-        _ if from > to => return Err(Refusal::bad("`from` is after `to`")),
-        points @ 1..=MAX_POINTS => points.min(MAX_STILLS / plant.elements.len()),
-        _ => return Err(Refusal::bad(format!("`points` must be from 1 to {MAX_POINTS}"))),
+    let only = wanted.element.map(|id| plant.find(&id)).transpose().map_err(ApiError::bad_request)?;
+    let points = match wanted.points.unwrap_or(DEFAULT_POINTS) {
+        _ if from > to => return Err(ApiError::bad_request("`from` is after `to`")),
+        points @ 1..=MAX_POINTS => points.min(MAX_POINTS_TIMES_ELEMENTS / plant.elements.len()),
+        _ => return Err(ApiError::bad_request(format!("`points` must be from 1 to {MAX_POINTS}"))),
     };
-    let place = server.histories.enter(Instant::now())?;
+    let place = server.history_limiter.try_acquire(Instant::now())?;
     // The query runs in a task of its own: if a client's hanging up cancelled it, the store would lose its connection.
     let answer = tokio::spawn(async move {
-        let (mut course, _place) = (gather(&server, &*asked.0, &plant, [from, to], points).await?, place);
+        let (mut course, _place) = (sample_history(&server, &*asked.0, &plant, [from, to], points).await?, place);
         course.elements.retain(|id, _| only.is_none_or(|only| plant.id(only) == id));
-        server.aside.run(move || serde_json::to_string(&course)).await?.map_err(Refusal::failure)
+        server.workers.run(move || serde_json::to_string(&course)).await?.map_err(ApiError::internal)
     });
-    Ok(json(&answer.await.map_err(Refusal::failure)??))
+    Ok(json_response(&answer.await.map_err(ApiError::internal)??))
 }
 
 /// Divides the period into `points` equal intervals, and takes the first known sample of each.
-async fn gather(
+async fn sample_history(
     server: &Server,
-    twin: &dyn Served,
+    twin: &dyn ServedPlant,
     plant: &Arc<Plant>,
     [from, to]: [Time; 2],
     points: usize,
-) -> Answer<Course> {
+) -> ApiResult<TimeSeries> {
     let remembered = {
-        let (notes, now) = (twin.board().notes(), twin.board().plant());
-        if Arc::ptr_eq(plant, &now) { notes.past.clone() } else { Default::default() }
+        let (notes, now) = (twin.dashboard_cache().activity(), twin.dashboard_cache().plant());
+        if Arc::ptr_eq(plant, &now) { notes.history.clone() } else { Default::default() }
     };
     let part_us = (to.unix_micros() - from.unix_micros()) / points as i64 + 1;
     let after = |time: Time| {
         Time::from_unix_micros(from.unix_micros() + ((time.unix_micros() - from.unix_micros()) / part_us + 1) * part_us)
     };
-    let (mut course, mut next) = (Course::new(plant), from);
+    let (mut course, mut next) = (TimeSeries::new(plant), from);
     let stored_to = remembered.front().map_or(to, |(first, _)| to.min(first.plus(-1e-6)));
     while next <= stored_to {
-        let Some((time, forecast)) = twin.stored(next, stored_to).await.map_err(Refusal::failure)? else { break };
+        let Some((time, forecast)) = twin.first_stored_forecast(next, stored_to).await.map_err(ApiError::internal)?
+        else {
+            break;
+        };
         let plant = plant.clone();
-        if let Some(stills) = server.aside.run(move || stills(&plant, &forecast)).await? {
+        if let Some(stills) = server.workers.run(move || samples_of_stored_forecast(&plant, &forecast)).await? {
             course.push(time, stills);
         }
         next = after(time);
@@ -97,8 +100,8 @@ async fn gather(
 
 /// Each element's sample from a stored forecast's JSON, or none if that was stale. An element that it lacks is left
 /// blank.
-fn stills(plant: &Plant, forecast: &str) -> Option<Vec<Still>> {
+fn samples_of_stored_forecast(plant: &Plant, forecast: &str) -> Option<Vec<ElementSample>> {
     let forecast = serde_json::from_str::<Forecast>(forecast).ok().filter(|forecast| !forecast.stale)?;
-    let still = |id| Some(forecast.elements.get(plant.id(id))?.overlay(plant, id, Still::default()));
+    let still = |id| Some(forecast.elements.get(plant.id(id))?.fill_in_sample(plant, id, ElementSample::default()));
     Some(plant.ids().map(|id| still(id).unwrap_or_default()).collect())
 }

@@ -1,16 +1,16 @@
 //! HTTP: the dashboard, the API behind it, health checks and metrics.
 
-mod ahead;
-mod aside;
-mod board;
+mod api_error;
+mod dashboard_cache;
 pub(crate) mod demo;
 mod description;
-mod gate;
+mod forward_routes;
 mod history;
 mod open_api;
 mod page;
-mod refusal;
+mod rate_limiter;
 mod stream;
+mod worker_pool;
 
 use std::sync::Arc;
 
@@ -27,59 +27,66 @@ use prometheus_client::registry::Registry;
 use serde_json::Value;
 use tokio::net::TcpListener;
 
-use self::aside::Aside;
-pub(crate) use self::board::{Board, Moment};
-use self::description::Description;
+use self::api_error::{ApiError, ApiResult};
+pub(crate) use self::dashboard_cache::{CachedForecast, DashboardCache};
+use self::description::PlantDescription;
 pub(crate) use self::open_api::open_api;
-use self::refusal::{Answer, Refusal};
+use self::worker_pool::WorkerPool;
 use crate::error::Result;
 use crate::replay::score::Scores;
 use crate::secret::Secret;
 use crate::time::Time;
 
-const NO_FORECAST: &str = "there is no forecast yet";
-const NO_PLANT: &str = "this daemon has no plant of that name";
-const MAX_BODY: usize = 4096;
+const NO_FORECAST_MESSAGE: &str = "there is no forecast yet";
+const NO_PLANT_MESSAGE: &str = "this daemon has no plant of that name";
+const MAX_REQUEST_BODY_BYTES: usize = 4096;
 
 /// What the HTTP routes need of one plant. The daemon and a replay each provide it.
-pub(crate) trait Served: Send + Sync {
-    fn board(&self) -> &Board;
+pub(crate) trait ServedPlant: Send + Sync {
+    fn dashboard_cache(&self) -> &DashboardCache;
     fn scores(&self) -> Option<Scores>;
 
     /// The problem that keeps events from being taken in, if there is one.
-    fn trouble(&self) -> Option<&'static str> {
+    fn intake_problem(&self) -> Option<&'static str> {
         None
     }
 
     /// The first stored forecast between two times, as JSON, with its time.
-    fn stored(&self, _: Time, _: Time) -> BoxFuture<'_, Result<Option<(Time, String)>>> {
+    fn first_stored_forecast(&self, _: Time, _: Time) -> BoxFuture<'_, Result<Option<(Time, String)>>> {
         Box::pin(async { Ok(None) })
     }
 }
 
-pub(crate) struct View {
+pub(crate) struct ServerConfig {
     /// The plants to serve; at least one.
-    pub twins: Vec<Arc<dyn Served>>,
+    pub plants: Vec<Arc<dyn ServedPlant>>,
     pub metrics: Registry,
     /// The bearer token, if one is set. Every route that reveals something of a plant then requires it.
     pub token: Option<Secret>,
     /// Looks up a schema or API document by name.
     pub documents: fn(&str) -> Option<Value>,
-    pub demo: Option<demo::Desk>,
+    pub demo: Option<demo::DemoControls>,
 }
 
 struct Server {
-    view: View,
-    aside: Aside,
-    what_ifs: gate::Gate,
-    histories: gate::Gate,
-    streams: gate::Gate,
+    config: ServerConfig,
+    workers: WorkerPool,
+    what_if_limiter: rate_limiter::RateLimiter,
+    history_limiter: rate_limiter::RateLimiter,
+    stream_limiter: rate_limiter::RateLimiter,
 }
 
 /// Serves HTTP until the returned future is dropped.
-pub(crate) async fn serve(listener: TcpListener, view: View) -> Result<()> {
-    let (what_ifs, histories, streams) = (ahead::gate(), history::gate(), stream::gate());
-    let server = Arc::new(Server { view, aside: Aside::new()?, what_ifs, histories, streams });
+pub(crate) async fn serve(listener: TcpListener, view: ServerConfig) -> Result<()> {
+    let (what_ifs, histories, streams) =
+        (forward_routes::rate_limiter(), history::rate_limiter(), stream::rate_limiter());
+    let server = Arc::new(Server {
+        config: view,
+        workers: WorkerPool::new()?,
+        what_if_limiter: what_ifs,
+        history_limiter: histories,
+        stream_limiter: streams,
+    });
     let document = |name| get(move |server| document(server, Path(String::from(name))));
     let routes = Router::new()
         .route("/api/v1/plant", get(plant))
@@ -89,19 +96,19 @@ pub(crate) async fn serve(listener: TcpListener, view: View) -> Result<()> {
         .route("/api/v1/score", get(score))
         .route("/api/v1/stream", get(stream::stream))
         .route("/api/v1/history", get(history::history))
-        .route("/api/v1/future", get(ahead::future))
-        .route("/api/v1/what-if", post(ahead::what_if))
-        .route("/api/v1/demo", post(demo::order))
+        .route("/api/v1/future", get(forward_routes::future))
+        .route("/api/v1/what-if", post(forward_routes::what_if))
+        .route("/api/v1/demo", post(demo::send_command))
         .route("/metrics", get(metrics))
-        .route_layer(from_fn_with_state(server.clone(), guard))
+        .route_layer(from_fn_with_state(server.clone(), require_token))
         .route("/api/v1/openapi.json", document("openapi"))
         .route("/api/v1/asyncapi.json", document("asyncapi"))
         .route("/api/v1/schemas/{name}", get(self::document))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
         .merge(page::routes())
-        .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route; see /api/v1/openapi.json"))
-        .layer(axum::extract::DefaultBodyLimit::max(MAX_BODY))
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route; see /api/v1/openapi.json"))
+        .layer(axum::extract::DefaultBodyLimit::max(MAX_REQUEST_BODY_BYTES))
         .layer(map_response(async |response: Response| {
             ([(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")], response)
         }));
@@ -110,85 +117,90 @@ pub(crate) async fn serve(listener: TcpListener, view: View) -> Result<()> {
     Err(crate::error::Error::failure("the HTTP server ended"))
 }
 
-async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+async fn require_token(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
     let header = request.headers().get(AUTHORIZATION).and_then(|header| header.as_bytes().split_at_checked(7));
     let given = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, token)| token);
-    if server.view.token.as_ref().is_none_or(|token| given.is_some_and(|given| token.is(given))) {
+    if server.config.token.as_ref().is_none_or(|token| given.is_some_and(|given| token.matches(given))) {
         return next.run(request).await;
     }
     let cause = "send the token in the header `Authorization: Bearer TOKEN`";
-    ([(WWW_AUTHENTICATE, "Bearer")], Refusal::new(StatusCode::UNAUTHORIZED, cause)).into_response()
+    ([(WWW_AUTHENTICATE, "Bearer")], ApiError::new(StatusCode::UNAUTHORIZED, cause)).into_response()
 }
 
-impl View {
+impl ServerConfig {
     /// The plant that the request names with `?plant=`, or else all plants. Empty if there is no such plant.
-    fn asked(&self, request: &Parts) -> Vec<&Arc<dyn Served>> {
+    fn requested_plants(&self, request: &Parts) -> Vec<&Arc<dyn ServedPlant>> {
         let mut query = url::form_urlencoded::parse(request.uri.query().unwrap_or("").as_bytes());
         let name = query.find(|(key, _)| key == "plant").map(|(_, name)| name);
-        self.twins.iter().filter(|twin| name.as_ref().is_none_or(|name| twin.board().plant().name == *name)).collect()
+        self.plants
+            .iter()
+            .filter(|twin| name.as_ref().is_none_or(|name| twin.dashboard_cache().plant().name == *name))
+            .collect()
     }
 }
 
 /// The plant that a request is about.
-struct Asked(Arc<dyn Served>);
+struct RequestedPlant(Arc<dyn ServedPlant>);
 
-impl FromRequestParts<Arc<Server>> for Asked {
-    type Rejection = Refusal;
+impl FromRequestParts<Arc<Server>> for RequestedPlant {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(request: &mut Parts, server: &Arc<Server>) -> Answer<Self> {
-        let twin = server.view.asked(request).into_iter().next();
-        twin.cloned().map(Self).ok_or(Refusal::new(StatusCode::NOT_FOUND, NO_PLANT))
+    async fn from_request_parts(request: &mut Parts, server: &Arc<Server>) -> ApiResult<Self> {
+        let twin = server.config.requested_plants(request).into_iter().next();
+        twin.cloned().map(Self).ok_or(ApiError::new(StatusCode::NOT_FOUND, NO_PLANT_MESSAGE))
     }
 }
 
-impl Asked {
-    fn moment(&self) -> Answer<Arc<Moment>> {
-        self.0.board().moment().ok_or_else(|| self.not_yet())
+impl RequestedPlant {
+    fn latest_forecast(&self) -> ApiResult<Arc<CachedForecast>> {
+        self.0.dashboard_cache().latest_forecast().ok_or_else(|| self.not_ready_error())
     }
 
-    fn not_yet(&self) -> Refusal {
-        Refusal::new(StatusCode::SERVICE_UNAVAILABLE, self.0.trouble().unwrap_or(NO_FORECAST))
+    fn not_ready_error(&self) -> ApiError {
+        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, self.0.intake_problem().unwrap_or(NO_FORECAST_MESSAGE))
     }
 }
 
 /// A response with a body that is already serialised as JSON.
-fn json(text: &str) -> Response {
+fn json_response(text: &str) -> Response {
     ([(CONTENT_TYPE, "application/json")], text.to_owned()).into_response()
 }
 
-async fn plant(Asked(twin): Asked) -> Json<Description> {
-    Json(Description::of(&twin.board().plant()))
+async fn plant(RequestedPlant(twin): RequestedPlant) -> Json<PlantDescription> {
+    Json(PlantDescription::of(&twin.dashboard_cache().plant()))
 }
 
-async fn forecast(asked: Asked) -> Answer<Response> {
-    Ok(json(asked.moment()?.forecast_json()))
+async fn forecast(asked: RequestedPlant) -> ApiResult<Response> {
+    Ok(json_response(asked.latest_forecast()?.forecast_json()))
 }
 
-async fn scene(asked: Asked) -> Answer<Response> {
-    Ok(json(asked.moment()?.scene_json()))
+async fn scene(asked: RequestedPlant) -> ApiResult<Response> {
+    Ok(json_response(asked.latest_forecast()?.scene_json()))
 }
 
-async fn score(asked: Asked) -> Answer<Json<Scores>> {
-    asked.0.scores().map(Json).ok_or_else(|| asked.not_yet())
+async fn score(asked: RequestedPlant) -> ApiResult<Json<Scores>> {
+    asked.0.scores().map(Json).ok_or_else(|| asked.not_ready_error())
 }
 
-async fn document(State(server): State<Arc<Server>>, Path(name): Path<String>) -> Answer<Json<Value>> {
-    let document = (server.view.documents)(name.strip_suffix(".json").unwrap_or(&name));
-    document.map(Json).ok_or(Refusal::new(StatusCode::NOT_FOUND, "there is no such schema; see /api/v1/openapi.json"))
+async fn document(State(server): State<Arc<Server>>, Path(name): Path<String>) -> ApiResult<Json<Value>> {
+    let document = (server.config.documents)(name.strip_suffix(".json").unwrap_or(&name));
+    document.map(Json).ok_or(ApiError::new(StatusCode::NOT_FOUND, "there is no such schema; see /api/v1/openapi.json"))
 }
 
 async fn ready(State(server): State<Arc<Server>>, request: Parts) -> Response {
-    let twins = server.view.asked(&request);
+    let twins = server.config.requested_plants(&request);
     let troubles = twins.iter().filter_map(|twin| {
-        let trouble = twin.trouble().or_else(|| twin.board().moment().is_none().then_some(NO_FORECAST))?;
+        let trouble = twin
+            .intake_problem()
+            .or_else(|| twin.dashboard_cache().latest_forecast().is_none().then_some(NO_FORECAST_MESSAGE))?;
         Some(if twins.len() > 1 {
-            format!("{}: {trouble}\n", twin.board().plant().name)
+            format!("{}: {trouble}\n", twin.dashboard_cache().plant().name)
         } else {
             format!("{trouble}\n")
         })
     });
     match troubles.collect::<String>() {
-        _ if twins.is_empty() => (StatusCode::NOT_FOUND, format!("{NO_PLANT}\n")).into_response(),
+        _ if twins.is_empty() => (StatusCode::NOT_FOUND, format!("{NO_PLANT_MESSAGE}\n")).into_response(),
         troubles if troubles.is_empty() => "ready\n".into_response(),
         troubles => (StatusCode::SERVICE_UNAVAILABLE, troubles).into_response(),
     }
@@ -196,7 +208,7 @@ async fn ready(State(server): State<Arc<Server>>, request: Parts) -> Response {
 
 async fn metrics(State(server): State<Arc<Server>>) -> Response {
     let mut text = String::new();
-    match prometheus_client::encoding::text::encode(&mut text, &server.view.metrics) {
+    match prometheus_client::encoding::text::encode(&mut text, &server.config.metrics) {
         Ok(()) => {
             ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text).into_response()
         }

@@ -5,7 +5,8 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::routing::get;
 
 /// The content security policy: the page loads nothing from elsewhere, and no text can become a script.
-const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'";
+const SECURITY_POLICY: &str =
+    "default-src 'self'; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'";
 
 macro_rules! files {
     ($($kind:literal: $($name:literal)+),+) => {
@@ -22,7 +23,7 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
             "layout.js" "connection.js" "map.js" "panels.js" "canvas.js" "state.js" "whatif.js" "wires.js"
     ];
     files.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
-        let headers = [(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)];
+        let headers = [(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, SECURITY_POLICY)];
         routes.route(path.trim_end_matches("index.html"), get((headers, text)))
     })
 }

@@ -10,23 +10,23 @@ use std::time::Duration;
 use console::Term;
 use tokio::sync::{mpsc, watch};
 
-use super::output::{print, written};
-use super::{duration_s, render};
-use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, Options, stop_on_signal};
+use super::output::{check_stdout_write, print};
+use super::{parse_duration_s, render};
+use crate::daemon::{DEFAULT_MQTT_PORT, Daemon, DaemonOptions, stop_on_signal};
 use crate::error::{Error, Result};
 use crate::forecast::Forecast;
 use crate::mqtt::{Broker, Subscriber, Subscription};
 use crate::plant::Plant;
 use crate::plant::topic::PlantTopic;
-use crate::store::IN_MEMORY;
-use crate::web::demo::{Desk, Order, Standing};
+use crate::store::IN_MEMORY_URL;
+use crate::web::demo::{DemoCommand, DemoControls, DemoStatus};
 
-const PLANT: &str = include_str!("../../../config/demo.toml");
+const DEMO_PLANT_TOML: &str = include_str!("../../../config/demo.toml");
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Stop after this long [default: on Ctrl-C]
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration_s)]
     duration_s: Option<f64>,
     /// Have the line follow the inflow advice
     #[arg(long)]
@@ -43,23 +43,23 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, json: bool) -> Result<()> {
-    let (plant, stop) = (Arc::new(Plant::from_toml(PLANT)?), stop_on_signal()?);
+    let (plant, stop) = (Arc::new(Plant::from_toml(DEMO_PLANT_TOML)?), stop_on_signal()?);
     let free_port =
         || if TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT)).is_ok() { DEFAULT_MQTT_PORT } else { 0 };
     let mqtt_listen = args.mqtt_listen.or_else(|| Some(free_port().to_string()));
-    let options = Options {
+    let options = DaemonOptions {
         broker: None,
         mqtt_listen,
         ws_listen: args.ws_listen,
-        store: Some(IN_MEMORY.to_owned()),
+        store: Some(IN_MEMORY_URL.to_owned()),
         listen: args.listen,
     };
     let mut daemon = Daemon::open(std::slice::from_ref(&plant), &options).await?;
-    let broker = daemon.posts[0].broker.clone();
-    let ((orders, ordered), (standing, stands)) = (mpsc::channel(16), watch::channel(Standing::default()));
-    drop(orders.try_send(Order::FollowAdvice(args.follow_advice)));
-    daemon.demo = Some(Desk { orders, standing: stands });
-    let (http, ws) = (daemon.http, daemon.ws.map_or(String::new(), |ws| format!(" and ws://{ws}/")));
+    let broker = daemon.services[0].broker.clone();
+    let ((orders, ordered), (standing, stands)) = (mpsc::channel(16), watch::channel(DemoStatus::default()));
+    drop(orders.try_send(DemoCommand::FollowAdvice(args.follow_advice)));
+    daemon.demo = Some(DemoControls { commands: orders, status: stands });
+    let (http, ws) = (daemon.http_address, daemon.ws_address.map_or(String::new(), |ws| format!(" and ws://{ws}/")));
     let heading = || {
         format!(
             "Dashboard: http://{http}/\nMQTT: {} at {broker}{ws}\nThe line is simulated, and {} the advice. Ctrl-C stops it.",
@@ -74,8 +74,8 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     let mut last = None;
     let show = async {
         let outcome = tokio::select! {
-            outcome = line::play(&plant, &broker, ordered, &standing) => outcome,
-            outcome = look_on(&plant, &broker, (!json).then_some(&heading), &mut last) => outcome,
+            outcome = line::run_in_real_time(&plant, &broker, ordered, &standing) => outcome,
+            outcome = watch_forecasts(&plant, &broker, (!json).then_some(&heading), &mut last) => outcome,
             () = tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))) => Ok(()),
             () = stop.cancelled() => Ok(()),
         };
@@ -92,11 +92,11 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
 
 fn subscribe(plant: &Plant, broker: &Broker, topic: PlantTopic) -> Result<Subscriber> {
     let (client_id, filters) = (format!("tailback-demo-{}", topic.stem()), vec![plant.topic(topic)]);
-    Subscriber::start(broker, Subscription::passing(client_id, filters))
+    Subscriber::start(broker, Subscription::transient(client_id, filters))
 }
 
 /// Subscribes to the forecasts, and keeps the newest in `last`. With a `heading`, also draws each on the terminal.
-async fn look_on(
+async fn watch_forecasts(
     plant: &Plant,
     broker: &Broker,
     heading: Option<&impl Fn() -> String>,
@@ -113,12 +113,12 @@ async fn look_on(
             continue;
         };
         if let Some(heading) = heading {
-            let screen = format!("{}\n\n{}\n", heading(), render::forecast(&forecast));
+            let screen = format!("{}\n\n{}\n", heading(), render::format_forecast(&forecast));
             match terminal.size_checked() {
                 Some((rows, columns)) => {
                     // In a small window, cut off the end of the text so that the headline does not scroll away.
                     let fitted = screen.lines().map(|line| console::truncate_str(line, columns.into(), "…"));
-                    written(terminal.clear_screen())?;
+                    check_stdout_write(terminal.clear_screen())?;
                     print(fitted.take(usize::from(rows).max(2) - 1).collect::<Vec<_>>().join("\n"))?;
                 }
                 None => print(screen)?,

@@ -2,59 +2,59 @@
 
 use serde_json::{Map, json};
 
-use super::{Common, Costs, Origin, Situation, runs};
-use crate::cli::output::{print, print_json, table, warn_all};
-use crate::cli::progress::Progress;
-use crate::cli::{duration_s, find, parts};
+use super::{CommonArgs, HoldingCostArgs, PlanningContext, StartStateArgs, run_count_parser};
+use crate::cli::output::{format_table, print, print_json, warn_all};
+use crate::cli::progress::SearchProgress;
+use crate::cli::{find_element, parse_duration_s, parse_parts};
 use crate::error::{Error, Result};
-use crate::feed::defuse;
+use crate::feed::escape_formulas;
 use crate::model::is_limited;
-use crate::optimize::buffers::{least_capacity, spread};
+use crate::optimize::buffer_allocation::{allocate_buffers, min_capacity};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::plot::{Axis, Chart, Panel, Series, Style};
+use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
 use crate::sim::scenario::is_random;
-use crate::text::{number, round};
+use crate::text::{format_number, round};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     /// The capacity to spread [default: what the elements have now]
-    #[arg(long, value_name = "PARTS", value_parser = parts)]
+    #[arg(long, value_name = "PARTS", value_parser = parse_parts)]
     total: Option<f64>,
     /// A buffer or conveyor whose capacity may change; may be repeated [default: the buffers, or with fewer than two, the conveyors too]
     #[arg(long = "element", value_name = "ID")]
     elements: Vec<String>,
     /// The length of each run, after a warm-up
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s, default_value = "8h")]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration_s, default_value = "8h")]
     span_s: f64,
     #[command(flatten)]
-    common: Common,
+    common: CommonArgs,
     /// Runs for each trial
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = runs(), help_heading = "Search")]
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = run_count_parser(), help_heading = "Search")]
     runs: u32,
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = Situation::load(&args.common, &Origin::default(), &Costs::default())?;
-    args.common.files.check(&situation.inputs, None)?;
-    let (plant, stores) = (&situation.plant, stores(&situation.plant, &args.elements)?);
+    let situation = PlanningContext::load(&args.common, &StartStateArgs::default(), &HoldingCostArgs::default())?;
+    args.common.files.check_paths(&situation.input_files, None)?;
+    let (plant, stores) = (&situation.plant, resizable_elements(&situation.plant, &args.elements)?);
     let present: Vec<Option<f64>> =
         stores.iter().map(|&id| Some(plant.link(id).capacity).filter(|&c| is_limited(c))).collect();
     let total = args.total.or(present.iter().copied().sum());
     let total =
         total.ok_or_else(|| Error::input("a buffer has no capacity now, so give the --total to spread"))?.floor();
-    let least: f64 = stores.iter().map(|&id| least_capacity(plant, id)).sum();
+    let least: f64 = stores.iter().map(|&id| min_capacity(plant, id)).sum();
     if total < least {
         return Err(Error::input(format!(
             "a total of {total} is too small: the `initial` parts, and one for each belt, need {least}"
         )));
     }
-    let progress = Progress::new(args.common.limit_s);
-    let spread = spread(&situation.task(args.span_s, None, args.runs, &progress)?, &stores, total);
+    let progress = SearchProgress::new(args.common.limit_s);
+    let spread = allocate_buffers(&situation.task(args.span_s, None, args.runs, &progress)?, &stores, total);
     let search_s = progress.finish();
     let never_stops = !is_random(&situation.scenario)
         && situation.scenario.iter().all(|element_scenario| element_scenario.stops().is_empty());
     let notes = [
-        (!spread.is_finished, "the time limit ended the search; a better spread may exist"),
+        (!spread.has_converged, "the time limit ended the search; a better spread may exist"),
         (never_stops, "nothing ever stops, so buffers gain nothing; give machines an `mtbf`, or use --stop"),
     ];
     let notes: Vec<String> = notes.into_iter().filter(|note| note.0).map(|note| note.1.to_owned()).collect();
@@ -65,20 +65,25 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         each().map(|((id, present), capacity)| vec![name(id), now(present), capacity.to_string()]).collect()
     };
     let heading = situation.heading(&format!("{total} places, for the most output in"), args.span_s);
-    args.common.files.write(&situation.inputs, &["element", "present", "capacity"], &rows(defuse, ""), || {
-        let bars = |name, values: Vec<f64>| Series::new(name, Style::Bars, (0..).map(f64::from).zip(values));
-        let series = vec![
-            bars("now", present.iter().map(|now| now.unwrap_or(0.0)).collect()),
-            bars("best", spread.capacities.clone()),
-        ];
-        let axis = Axis::Names(stores.iter().map(|&id| plant.id(id).to_owned()).collect());
-        Chart {
-            title: format!("{heading}: {:+.0} ± {:.0} parts", spread.gain.0, spread.gain.1),
-            stops: Vec::new(),
-            axis,
-            panels: vec![Panel { label: "Capacity (parts)".to_owned(), series }],
-        }
-    })?;
+    args.common.files.write(
+        &situation.input_files,
+        &["element", "present", "capacity"],
+        &rows(escape_formulas, ""),
+        || {
+            let bars = |name, values: Vec<f64>| Series::new(name, SeriesStyle::Bars, (0..).map(f64::from).zip(values));
+            let series = vec![
+                bars("now", present.iter().map(|now| now.unwrap_or(0.0)).collect()),
+                bars("best", spread.capacities.clone()),
+            ];
+            let axis = Axis::Categories(stores.iter().map(|&id| plant.id(id).to_owned()).collect());
+            Chart {
+                title: format!("{heading}: {:+.0} ± {:.0} parts", spread.output_gain.0, spread.output_gain.1),
+                planned_stops: Vec::new(),
+                axis,
+                panels: vec![Panel { label: "Capacity (parts)".to_owned(), series }],
+            }
+        },
+    )?;
     warn_all(&notes);
     if json {
         let interval = |(mean, half): (f64, f64)| json!({"mean": round(mean, 3), "low": round(mean - half, 3), "high": round(mean + half, 3)});
@@ -86,24 +91,25 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             each().map(|((id, present), capacity)| (id.to_owned(), json!({"present": present, "capacity": capacity})));
         return print_json(&json!({
             "plant": plant.name, "duration_s": args.span_s, "total": total, "elements": elements.collect::<Map<_, _>>(),
-            "output": interval(spread.output), "present_output": interval(spread.present_output), "gain": interval(spread.gain),
+            "output": interval(spread.output), "present_output": interval(spread.baseline_output), "gain": interval(spread.output_gain),
             "search_s": round(search_s, 4), "warnings": notes,
         }));
     }
-    let interval = |(mean, half): (f64, f64)| format!("{} ± {}", number(round(mean, 2)), number(round(half, 2)));
+    let interval =
+        |(mean, half): (f64, f64)| format!("{} ± {}", format_number(round(mean, 2)), format_number(round(half, 2)));
     print(format!(
         "{heading}\n\n{}\n\nOutput: {} parts, against {} now.\nGain: {} parts, or {:+.2} %. Intervals are at 95 % confidence.",
-        table(&["Element", "Now", "Best"], 1, rows(str::to_owned, "unlimited")),
+        format_table(&["Element", "Now", "Best"], 1, rows(str::to_owned, "unlimited")),
         interval(spread.output),
-        interval(spread.present_output),
-        interval(spread.gain),
-        round(100.0 * spread.gain.0 / spread.present_output.0.max(1e-9), 2),
+        interval(spread.baseline_output),
+        interval(spread.output_gain),
+        round(100.0 * spread.output_gain.0 / spread.baseline_output.0.max(1e-9), 2),
     ))
 }
 
 /// The buffers and conveyors whose capacity may change: those `named` with `--element`, or else the default set.
-fn stores(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
-    let named = named.iter().map(|id| find(plant, "--element", id)).collect::<Result<Vec<_>>>()?;
+fn resizable_elements(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
+    let named = named.iter().map(|id| find_element(plant, "--element", id)).collect::<Result<Vec<_>>>()?;
     let is_resizable = |id: &ElementId| matches!(plant.elements[*id].kind, Kind::Buffer | Kind::Conveyor);
     if let Some(&id) = named.iter().find(|id| !is_resizable(id)) {
         return Err(Error::input(format!("--element: `{}` is no buffer or conveyor", plant.id(id))));

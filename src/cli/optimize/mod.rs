@@ -9,28 +9,28 @@ mod routing;
 
 use std::path::PathBuf;
 
-use self::results::Files;
+use self::results::OutputFileArgs;
 use super::output::warn_all;
-use super::progress::Progress;
-use super::stops::Stops;
-use super::{amount, duration_s, find, load_plant};
+use super::progress::SearchProgress;
+use super::stops::PlannedStopArgs;
+use super::{find_element, load_plant, parse_amount, parse_duration_s};
 use crate::daemon::stored_twin;
 use crate::error::{Error, Result};
 use crate::feed::Log;
-use crate::optimize::task::Task;
+use crate::optimize::task::PlanningTask;
 use crate::plant::Plant;
 use crate::plant::units::Dimension;
-use crate::replay::catch_up;
-use crate::sim::engine::line::Line;
-use crate::sim::engine::runner::Start;
+use crate::replay::apply_log;
+use crate::sim::engine::line::LineState;
+use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::{self, Scenario};
-use crate::store::Address;
-use crate::text::{quote, span};
+use crate::store::StoreAddress;
+use crate::text::{format_duration, quote};
 use crate::time::Time;
 use crate::twin::Twin;
 
 /// The most simulation steps that the planned period may span.
-const MAX_STEPS: f64 = 2e6;
+const MAX_PLAN_STEPS: f64 = 2e6;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -57,21 +57,21 @@ pub(super) fn run(command: &Command, json: bool) -> Result<()> {
 }
 
 #[derive(clap::Args)]
-struct Common {
+struct CommonArgs {
     /// The plant file
     plant: PathBuf,
     #[command(flatten)]
-    stops: Stops,
+    stops: PlannedStopArgs,
     /// Give up the search after this long, and report the best so far
-    #[arg(long = "time-limit", value_name = "DURATION", value_parser = duration_s, default_value = "60s", help_heading = "Search")]
+    #[arg(long = "time-limit", value_name = "DURATION", value_parser = parse_duration_s, default_value = "60s", help_heading = "Search")]
     limit_s: f64,
     #[command(flatten)]
-    files: Files,
+    files: OutputFileArgs,
 }
 
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Starting point [default: the plant file's initial state]")]
-struct Origin {
+struct StartStateArgs {
     /// Start from the state that this log leads to; may be repeated
     #[arg(long = "log", value_name = "FILE", group = "origin")]
     logs: Vec<PathBuf>,
@@ -85,7 +85,7 @@ struct Origin {
 
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Cost")]
-struct Costs {
+struct HoldingCostArgs {
     /// What a part-second costs in an element, or without an id, in all the others; may be repeated [default: 1]
     #[arg(long = "weight", value_name = "[ID=]WEIGHT")]
     weights: Vec<String>,
@@ -93,84 +93,108 @@ struct Costs {
 
 /// For the commands in which sources push, and so can lose parts.
 #[derive(clap::Args)]
-struct Prices {
+struct CostArgs {
     #[command(flatten)]
-    costs: Costs,
+    costs: HoldingCostArgs,
     /// What a part costs that is refused or not made, as a time in the line [default: --for, times the greatest weight]
     #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s, help_heading = "Cost")]
     part_cost_s: Option<f64>,
 }
 
 /// The inputs of a planning command: the plant, the state to start from, the known stops and the holding costs.
-struct Situation {
+struct PlanningContext {
     plant: Plant,
-    line: Line<1>,
+    line: LineState<1>,
     scenario: Scenario,
     /// The time at which the plan starts. None if it starts from the plant file's initial state.
-    time: Option<Time>,
+    start_time: Option<Time>,
     /// The cost of one part-second in each element.
     weights: Vec<f64>,
     /// When each `--stop` begins, counted from the start of the plan.
-    stops_begin_s: Vec<f64>,
+    stop_starts_s: Vec<f64>,
     /// The files that the command reads, which no output may overwrite.
-    inputs: Vec<PathBuf>,
+    input_files: Vec<PathBuf>,
 }
 
-impl Situation {
-    fn load(common: &Common, origin: &Origin, costs: &Costs) -> Result<Self> {
+impl PlanningContext {
+    fn load(common: &CommonArgs, origin: &StartStateArgs, costs: &HoldingCostArgs) -> Result<Self> {
         let mut plant = load_plant(&common.plant)?;
-        let (line, mut scenario, time) = match origin.twin(&plant)? {
-            None => (Line::new(&plant), scenario::from_plant(&plant), None),
+        let (line, mut scenario, time) = match origin.load_twin(&plant)? {
+            None => (LineState::new(&plant), scenario::from_plant(&plant), None),
             Some(mut twin) => {
                 let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
                 let time = origin.at.unwrap_or(newest);
-                let estimate = twin.estimate(time)?;
-                plant = estimate.rerouted(&plant);
-                let (line, scenario, warnings) = estimate.situation(&plant);
+                let estimate = twin.estimate_at(time)?;
+                plant = estimate.plant_with_learned_shares(&plant);
+                let (line, scenario, warnings) = estimate.into_flow_start(&plant);
                 warn_all(&warnings);
                 (line, scenario, Some(time))
             }
         };
-        let stops = common.stops.read(&plant, time)?;
+        let stops = common.stops.resolve(&plant, time)?;
         let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
         stops.into_iter().for_each(|(id, stop)| scenario[id].add_stop(stop));
         let mut inputs: Vec<PathBuf> = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
         if let Some(url) = &origin.store
-            && let Address::Sqlite(path) = Address::of(&plant, url.as_deref())?
+            && let StoreAddress::Sqlite(path) = StoreAddress::of(&plant, url.as_deref())?
         {
             inputs.push(path);
         }
-        Ok(Self { weights: costs.read(&plant)?, plant, line, scenario, time, stops_begin_s, inputs })
+        Ok(Self {
+            weights: costs.element_weights(&plant)?,
+            plant,
+            line,
+            scenario,
+            start_time: time,
+            stop_starts_s: stops_begin_s,
+            input_files: inputs,
+        })
     }
 
     /// Builds the optimiser's task. By default, a refused or lost part costs as much as one that waits for the whole
     /// span in the costliest element.
-    fn task<'a>(&'a self, span_s: f64, part_cost_s: Option<f64>, runs: u32, watch: &'a Progress) -> Result<Task<'a>> {
+    fn task<'a>(
+        &'a self,
+        span_s: f64,
+        part_cost_s: Option<f64>,
+        runs: u32,
+        watch: &'a SearchProgress,
+    ) -> Result<PlanningTask<'a>> {
         let Self { plant, line, scenario, weights, .. } = self;
-        if span_s / plant.step_s > MAX_STEPS {
-            let (span, step) = (span(span_s), plant.step_s);
+        if span_s / plant.step_s > MAX_PLAN_STEPS {
+            let (span, step) = (format_duration(span_s), plant.step_s);
             return Err(Error::input(format!(
                 "{span} is over two million of the plant's steps of {step} s; plan for less"
             )));
         }
-        if self.stops_begin_s.iter().any(|&start_s| start_s >= span_s) {
-            warn_all(&[format!("a --stop begins after the {} that are planned, and changes nothing", span(span_s))]);
+        if self.stop_starts_s.iter().any(|&start_s| start_s >= span_s) {
+            warn_all(&[format!(
+                "a --stop begins after the {} that are planned, and changes nothing",
+                format_duration(span_s)
+            )]);
         }
         let heaviest = weights.iter().copied().reduce(f64::max).filter(|&weight| weight > 0.0).unwrap_or(1.0);
         let part_cost_s = part_cost_s.unwrap_or(span_s * heaviest);
-        Ok(Task { start: Start { plant, line, scenario }, span_s, weights, part_cost_s, runs: runs as usize, watch })
+        Ok(PlanningTask {
+            start: RunInputs { plant, line, scenario },
+            span_s,
+            weights,
+            lost_part_cost_s: part_cost_s,
+            runs: runs as usize,
+            monitor: watch,
+        })
     }
 
     /// The title of a report or chart: the plant's name, `what` is planned, the span and the start time.
     fn heading(&self, what: &str, span_s: f64) -> String {
-        let from = self.time.map_or(String::new(), |time| format!(" from {time}"));
-        format!("{}: {what} {}{from}", self.plant.name, span(span_s))
+        let from = self.start_time.map_or(String::new(), |time| format!(" from {time}"));
+        format!("{}: {what} {}{from}", self.plant.name, format_duration(span_s))
     }
 }
 
-impl Origin {
+impl StartStateArgs {
     /// Builds the twin from `--store` or `--log`. None if neither is given.
-    fn twin(&self, plant: &Plant) -> Result<Option<Twin>> {
+    fn load_twin(&self, plant: &Plant) -> Result<Option<Twin>> {
         if let Some(url) = &self.store {
             return super::block_on(stored_twin(plant, url.as_deref(), self.at)).map(Some);
         }
@@ -178,20 +202,20 @@ impl Origin {
             return Ok(None);
         }
         let (mut log, mut twin) = (Log::load(plant, &self.logs)?, Twin::new(plant.clone()));
-        catch_up(&mut twin, &mut log, self.at)?;
+        apply_log(&mut twin, &mut log, self.at)?;
         warn_all(&log.warnings);
         Ok(Some(twin))
     }
 }
 
-impl Costs {
-    fn read(&self, plant: &Plant) -> Result<Vec<f64>> {
+impl HoldingCostArgs {
+    fn element_weights(&self, plant: &Plant) -> Result<Vec<f64>> {
         let (mut others, mut weights) = (1.0, vec![None; plant.elements.len()]);
         for text in &self.weights {
             let (id, weight) = text.rsplit_once('=').map_or((None, &**text), |(id, weight)| (Some(id), weight));
-            let weight = amount(Dimension::Number, weight)
+            let weight = parse_amount(Dimension::Number, weight)
                 .map_err(|cause| Error::input(format!("--weight {}: {cause}", quote(text))))?;
-            match id.map(|id| find(plant, "--weight", id)).transpose()? {
+            match id.map(|id| find_element(plant, "--weight", id)).transpose()? {
                 Some(id) if plant.link(id).capacity == 0.0 => {
                     return Err(Error::input(format!("--weight: `{}` holds no parts", plant.id(id))));
                 }
@@ -203,14 +227,14 @@ impl Costs {
     }
 }
 
-fn rate(text: &str) -> Result<f64, String> {
-    amount(Dimension::Rate, text)
+fn parse_rate(text: &str) -> Result<f64, String> {
+    parse_amount(Dimension::Rate, text)
 }
 
 fn part_cost_s(text: &str) -> Result<f64, String> {
-    amount(Dimension::Duration, text)
+    parse_amount(Dimension::Duration, text)
 }
 
-fn runs() -> impl clap::builder::TypedValueParser<Value = u32> {
+fn run_count_parser() -> impl clap::builder::TypedValueParser<Value = u32> {
     clap::value_parser!(u32).range(2..=65_536)
 }

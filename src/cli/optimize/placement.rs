@@ -4,38 +4,38 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::rate;
-use super::results::Files;
-use crate::cli::output::{print, print_json, table, warn_all};
-use crate::cli::progress::Progress;
-use crate::cli::surface::{Choice, length_m};
-use crate::cli::{amount, duration_s, load_plant};
+use super::parse_rate;
+use super::results::OutputFileArgs;
+use crate::cli::output::{format_table, print, print_json, warn_all};
+use crate::cli::progress::SearchProgress;
+use crate::cli::surface::{SurfaceArgs, parse_length_m};
+use crate::cli::{load_plant, parse_amount, parse_duration_s};
 use crate::error::{Error, Result};
 use crate::model::geometry::{Polygon, Vec2};
-use crate::optimize::placement::{EVEN, Placement, Problem};
+use crate::optimize::placement::{INITIAL_DENSITY_GUESS, Placement, PlacementProblem};
 use crate::plant::units::Dimension;
-use crate::plot::{Axis, Chart, Panel, Series, Style};
-use crate::text::{self, number, round, span};
+use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
+use crate::text::{self, format_duration, format_number, round};
 
 const MAX_PATCHES: usize = 400;
 /// The most cell updates (cells times time steps) that one trial run may take.
-const MAX_WORK: f64 = 2e9;
+const MAX_CELL_STEPS: f64 = 2e9;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     /// The plant file
     plant: PathBuf,
     /// The outflow that is wanted
-    #[arg(long, value_name = "RATE", value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     demand: f64,
     /// How far to plan [default: --to, or the surface's travel time]
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration_s)]
     span_s: Option<f64>,
     /// When the demand begins [default: when the first parts can arrive]
-    #[arg(long = "from", value_name = "DURATION", value_parser = |text: &str| amount(Dimension::Duration, text))]
+    #[arg(long = "from", value_name = "DURATION", value_parser = |text: &str| parse_amount(Dimension::Duration, text))]
     from_s: Option<f64>,
     /// When it ends [default: --for]
-    #[arg(long = "to", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "to", value_name = "DURATION", value_parser = parse_duration_s)]
     until_s: Option<f64>,
     /// Where parts may be put, as two corners [default: its initial_area, or the first 40 % along x]
     #[arg(long, value_name = "X,Y,X,Y", value_parser = area, allow_hyphen_values = true)]
@@ -44,16 +44,16 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_name = "NxM", value_parser = grid, default_value = "6x6")]
     grid: [usize; 2],
     #[command(flatten)]
-    surface: Choice,
+    surface: SurfaceArgs,
     /// Give up the search after this long, and report the best so far
-    #[arg(long = "time-limit", value_name = "DURATION", value_parser = duration_s, default_value = "60s", help_heading = "Search")]
+    #[arg(long = "time-limit", value_name = "DURATION", value_parser = parse_duration_s, default_value = "60s", help_heading = "Search")]
     limit_s: f64,
     #[command(flatten)]
-    files: Files,
+    files: OutputFileArgs,
 }
 
 fn area(text: &str) -> Result<Polygon, String> {
-    match text.split(',').map(length_m).collect::<Result<Vec<_>, _>>()?[..] {
+    match text.split(',').map(parse_length_m).collect::<Result<Vec<_>, _>>()?[..] {
         [a, b, c, d] if a != c && b != d => {
             Ok(Polygon::rectangle(Vec2::new(a.min(c), b.min(d)), Vec2::new(a.max(c), b.max(d))))
         }
@@ -70,70 +70,79 @@ fn grid(text: &str) -> Result<[usize; 2], String> {
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (plant, inputs) = (load_plant(&args.plant)?, [args.plant.clone()]);
-    args.files.check(&inputs, None)?;
+    args.files.check_paths(&inputs, None)?;
     let (id, surface, scheme) = args.surface.load(&plant)?;
     let (design, (low, high)) = (&surface.layout.design, surface.layout.design.outline.bounds());
     let area = args.area.clone().or(plant.elements[id].initial_area.clone());
     let area = area.unwrap_or(Polygon::rectangle(low, Vec2::new(low.x + 0.4 * (high.x - low.x), high.y)));
-    let ways_m =
-        scheme.points.iter().filter(|point| area.contains(point.at)).map(|point| surface.layout.way_m(point.at));
+    let ways_m = scheme
+        .points
+        .iter()
+        .filter(|point| area.contains(point.at))
+        .map(|point| surface.layout.exit_distance_m(point.at));
     let first_s = Some(ways_m.fold(f64::INFINITY, f64::min) / design.top_speed()).filter(|first_s| first_s.is_finite());
     let first_s =
         first_s.ok_or_else(|| Error::input(format!("--area covers none of `{}` that has a way out", plant.id(id))))?;
     let span_s = args.span_s.or(args.until_s).unwrap_or(surface.measured.travel_s);
     let window_s = args.from_s.unwrap_or(first_s)..args.until_s.unwrap_or(span_s).min(span_s);
     if window_s.is_empty() {
-        let (from, until) = (span(window_s.start), span(window_s.end));
+        let (from, until) = (format_duration(window_s.start), format_duration(window_s.end));
         return Err(Error::input(format!(
             "the demand would begin after {from} and end after {until}; see --from, --to and --for"
         )));
     }
-    if scheme.points.len() as f64 * span_s / scheme.step_s > MAX_WORK {
+    if scheme.points.len() as f64 * span_s / scheme.step_s > MAX_CELL_STEPS {
         return Err(Error::input(format!(
             "each trial of {} would take too long; use a shorter --for, or a larger --cell",
-            span(span_s)
+            format_duration(span_s)
         )));
     }
-    let problem = Problem::new(&scheme, design, (&area, args.grid), span_s, (args.demand, window_s.clone()));
-    let progress = Progress::new(args.limit_s);
+    let problem = PlacementProblem::new(&scheme, design, (&area, args.grid), span_s, (args.demand, window_s.clone()));
+    let progress = SearchProgress::new(args.limit_s);
     let (best, is_finished) = problem.solve(&progress);
-    let (search_s, even) = (progress.finish(), problem.play(vec![EVEN; problem.boxes.len()]));
+    let (search_s, even) =
+        (progress.finish(), problem.simulate(vec![INITIAL_DENSITY_GUESS; problem.patch_boxes.len()]));
 
-    let parts: Vec<f64> = best.densities.iter().zip(&problem.boxes).map(|(density, patch)| density * patch.2).collect();
+    let parts: Vec<f64> =
+        best.densities.iter().zip(&problem.patch_boxes).map(|(density, patch)| density * patch.2).collect();
     let notes = [
         (!is_finished, "the time limit ended the search; a better load may exist".to_owned()),
         (
-            best.error > 0.25 * args.demand.max(1e-3),
+            best.rms_error > 0.25 * args.demand.max(1e-3),
             format!(
                 "no load comes near this demand: parts first arrive after {}, and one load lasts only so long; try a shorter --for or a larger --area",
-                span(first_s)
+                format_duration(first_s)
             ),
         ),
     ];
     let notes: Vec<String> = notes.into_iter().filter(|note| note.0).map(|note| note.1).collect();
-    let (from, until) = (span(window_s.start), span(window_s.end));
-    let heading =
-        format!("{}: the load of {} for {} from {from} to {until}", plant.name, plant.id(id), text::rate(args.demand));
+    let (from, until) = (format_duration(window_s.start), format_duration(window_s.end));
+    let heading = format!(
+        "{}: the load of {} for {} from {from} to {until}",
+        plant.name,
+        plant.id(id),
+        text::format_rate(args.demand)
+    );
     let keys = ["x_from_m", "y_from_m", "x_to_m", "y_to_m", "density", "parts"];
     let patch = |i: usize| {
-        let (from, to, room) = problem.boxes[i];
+        let (from, to, room) = problem.patch_boxes[i];
         [from.x, from.y, to.x, to.y, if room > 0.0 { best.densities[i] } else { 0.0 }, parts[i]]
             .map(|value| round(value, 4))
     };
     let times_s = || (0..).map(|bin| f64::from(bin) * problem.bin_s());
     let rows: Vec<Vec<String>> = (0..parts.len()).map(|i| patch(i).map(|value| value.to_string()).to_vec()).collect();
     args.files.write(&inputs, &keys, &rows, || {
-        let curve = |name, rates: &[f64]| Series::new(name, Style::Steps, times_s().zip(rates.iter().copied()));
+        let curve = |name, rates: &[f64]| Series::new(name, SeriesStyle::Steps, times_s().zip(rates.iter().copied()));
         let series = vec![
             curve("best load", &best.outflow),
             curve("demand", &problem.demand),
             curve("half packed", &even.outflow),
         ];
         let panels = vec![Panel { label: "Outflow (parts/s)".to_owned(), series }];
-        Chart { title: heading.clone(), axis: Axis::Time("Time", span_s), stops: Vec::new(), panels }
+        Chart { title: heading.clone(), axis: Axis::Time("Time", span_s), planned_stops: Vec::new(), panels }
     })?;
     warn_all(&notes);
-    let (total, error) = (round(parts.iter().sum(), 1), |load: &Placement| round(load.error, 3));
+    let (total, error) = (round(parts.iter().sum(), 1), |load: &Placement| round(load.rms_error, 3));
     if json {
         let object = |i| {
             keys.map(str::to_owned)
@@ -149,7 +158,9 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             "error": error(&best), "half_packed_error": error(&even), "search_s": round(search_s, 4), "warnings": notes,
         }));
     }
-    let middle = |i: usize, axis: usize| number(round((problem.boxes[i].0 + problem.boxes[i].1)[axis] / 2.0, 3));
+    let middle = |i: usize, axis: usize| {
+        format_number(round((problem.patch_boxes[i].0 + problem.patch_boxes[i].1)[axis] / 2.0, 3))
+    };
     let header: Vec<String> =
         ["y \\ x (m)".to_owned()].into_iter().chain((0..args.grid[0]).map(|i| middle(i, 0))).collect();
     let rows = parts.chunks(args.grid[0]).enumerate().rev().map(|(row, parts)| {
@@ -157,7 +168,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     });
     print(format!(
         "{heading}\n\nParts in each patch, by its middle:\n{}\n\n{total} parts in all. The outflow is off by {} parts a second (root mean square), against {} for a half-packed area.",
-        table(&header.iter().map(String::as_str).collect::<Vec<_>>(), 0, rows),
+        format_table(&header.iter().map(String::as_str).collect::<Vec<_>>(), 0, rows),
         error(&best),
         error(&even),
     ))

@@ -2,22 +2,24 @@
 
 use serde_json::{Map, Value, json};
 
-use super::results::{Export, Solving, head, levels, score_json, stops};
-use super::{Common, Origin, Prices, Situation, runs};
-use crate::cli::output::{print, print_json, table, warn_all};
-use crate::cli::progress::Progress;
-use crate::cli::{duration_s, find};
+use super::results::{ExportArgs, SolverArgs, levels_panel, planned_stop_periods, score_json, truncate_rows};
+use super::{CommonArgs, CostArgs, PlanningContext, StartStateArgs, run_count_parser};
+use crate::cli::output::{format_table, print, print_json, warn_all};
+use crate::cli::progress::SearchProgress;
+use crate::cli::{find_element, parse_duration_s};
 use crate::error::{Error, Result};
 use crate::model::flow::junction::Split;
-use crate::optimize::grid::presolve::{Count, Fixed};
-use crate::optimize::routing::{Network, Routing, Timed, constant, overflowing};
-use crate::optimize::task::{Task, Watch};
+use crate::optimize::grid::presolve::{FixedCount, PresolveStatistics};
+use crate::optimize::routing::{
+    RoutingProblem, ScoredRouting, TimeVaryingRouting, best_constant_shares, score_with_overflow,
+};
+use crate::optimize::task::{PlanningTask, SearchMonitor};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::plot::{Axis, Chart, Panel, Series, Style};
+use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
 use crate::sim::scenario::is_random;
-use crate::sim::scenario::schedule::{Schedule, Turn};
-use crate::solver::Solvers;
-use crate::text::{moment, number, round};
+use crate::sim::scenario::schedule::{Schedule, SplitChange};
+use crate::solver::SolverDispatcher;
+use crate::text::{format_elapsed, format_number, round};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Method {
@@ -32,7 +34,7 @@ enum Method {
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
     /// How far to plan [default: the forecast horizon]
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration_s)]
     span_s: Option<f64>,
     /// An element whose shares may be chosen; may be repeated [default: all with several successors]
     #[arg(long = "split", value_name = "ID")]
@@ -41,36 +43,36 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_enum, default_value = "auto")]
     method: Method,
     #[command(flatten)]
-    common: Common,
+    common: CommonArgs,
     #[command(flatten)]
-    solving: Solving,
+    solving: SolverArgs,
     /// The presolve level, or 0 for none
     #[arg(long, value_name = "LEVEL", default_value_t = 2, value_parser = clap::value_parser!(u8).range(..=2))]
     presolve: u8,
     /// Runs for each trial, if machines stop at random
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = runs())]
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = run_count_parser())]
     runs: u32,
     #[command(flatten)]
-    export: Export,
+    export: ExportArgs,
     #[command(flatten)]
-    prices: Prices,
+    prices: CostArgs,
     #[command(flatten)]
-    origin: Origin,
+    origin: StartStateArgs,
 }
 
 /// The result of the linear or integer program for shares that vary over time.
-struct Solved {
-    timed: Timed,
-    fixed: Fixed,
+struct ProgramResult {
+    solution: TimeVaryingRouting,
+    presolve_counts: PresolveStatistics,
     step_s: f64,
     notes: Vec<String>,
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = Situation::load(&args.common, &args.origin, &args.prices.costs)?;
-    args.common.files.check(&situation.inputs, Some(&args.export))?;
+    let situation = PlanningContext::load(&args.common, &args.origin, &args.prices.costs)?;
+    args.common.files.check_paths(&situation.input_files, Some(&args.export))?;
     let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
-    let (solvers, progress) = (Solvers::new(args.solving.solver)?, Progress::new(args.common.limit_s));
+    let (solvers, progress) = (SolverDispatcher::new(args.solving.solver)?, SearchProgress::new(args.common.limit_s));
     let task = situation.task(
         args.span_s.unwrap_or(plant.settings.horizon_s),
         args.prices.part_cost_s,
@@ -82,22 +84,29 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     if is_closed && args.method == Method::Mip {
         return Err(Error::input("a plant without a source has no routing program; use --method constant"));
     }
-    let mut routings = vec![("file", Routing::of(&task, Schedule::default()))];
-    let solved = task.without_chance(|certain| {
-        let network = Network::new(certain, &splits, args.solving.step_s, args.presolve)?;
-        args.export.write(&situation.inputs, || Ok(network.program()))?;
+    let mut routings = vec![("file", ScoredRouting::evaluate(&task, Schedule::default()))];
+    let solved = task.with_deterministic(|certain| {
+        let network = RoutingProblem::new(certain, &splits, args.solving.step_s, args.presolve)?;
+        args.export.write(&situation.input_files, || Ok(network.program()))?;
         if args.method != Method::Mip {
-            routings.push(("constant", constant(&task, &splits)?));
+            routings.push(("constant", best_constant_shares(&task, &splits)?));
         }
         let timed = (args.method != Method::Constant && !is_closed)
             .then(|| network.solve(&solvers, args.method == Method::Mip));
-        let (fixed, step_s, notes) = (network.fixed(), network.grid.step_s, network.grid.notes.clone());
-        Ok::<_, Error>(timed.transpose()?.map(|timed| Solved { timed, fixed, step_s, notes }))
+        let (fixed, step_s, notes) =
+            (network.presolve_statistics(), network.grid.step_s, network.grid.model_caveats.clone());
+        Ok::<_, Error>(timed.transpose()?.map(|timed| ProgramResult {
+            solution: timed,
+            presolve_counts: fixed,
+            step_s,
+            notes,
+        }))
     })?;
-    let schedule = solved.as_ref().and_then(|solved| solved.timed.schedule.clone());
-    routings.extend(schedule.map(|schedule| ("timed", Routing::of(&task, schedule))));
-    let is_proven = solved.as_ref().is_some_and(|solved| solved.timed.is_best);
-    let (is_cut_short, search_s) = (progress.left_s() < 0.05 * args.common.limit_s && !is_proven, progress.finish());
+    let schedule = solved.as_ref().and_then(|solved| solved.solution.schedule.clone());
+    routings.extend(schedule.map(|schedule| ("timed", ScoredRouting::evaluate(&task, schedule))));
+    let is_proven = solved.as_ref().is_some_and(|solved| solved.solution.is_optimal);
+    let (is_cut_short, search_s) =
+        (progress.time_left_s() < 0.05 * args.common.limit_s && !is_proven, progress.finish());
     let mut notes = solved.as_ref().map_or(Vec::new(), |solved| solved.notes.clone());
     notes.extend(is_cut_short.then(|| "the time limit ended the search; a better routing may exist".to_owned()));
 
@@ -105,41 +114,44 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let least = routings.iter().map(|(_, routing)| routing.score.cost).fold(f64::INFINITY, f64::min);
     let (name, best) =
         routings.iter().find(|(_, routing)| routing.score.cost <= least * (1.0 + 1e-6)).expect("one is least");
-    let overflow = overflowing(&task, &splits);
+    let overflow = score_with_overflow(&task, &splits);
     if overflow.cost < 0.99 * least {
-        let (cost, output) = (number(overflow.cost), number(overflow.output));
+        let (cost, output) = (format_number(overflow.cost), format_number(overflow.output));
         notes.push(format!(
             "`split = \"overflow\"` would beat any of these shares, with a cost of {cost} and an output of {output}"
         ));
     }
-    let schedule = if best.schedule.turns.is_empty() { &as_in_file(plant, &splits) } else { &best.schedule };
+    let schedule =
+        if best.schedule.split_changes.is_empty() { &plant_file_schedule(plant, &splits) } else { &best.schedule };
     let heading = situation.heading("routing for", task.span_s);
-    args.common.files.write_schedule(&situation.inputs, plant, schedule, || chart(&task, heading.clone(), schedule))?;
+    args.common
+        .files
+        .write_schedule(&situation.input_files, plant, schedule, || chart(&task, heading.clone(), schedule))?;
     warn_all(&notes);
     if !json {
-        return print(format!("{heading}\n\n{}", text(&task, &routings, name, solved.as_ref())));
+        return print(format!("{heading}\n\n{}", format_report(&task, &routings, name, solved.as_ref())));
     }
-    let all = routings.iter().map(|(name, Routing { schedule, score })| {
-        let turns = schedule.turns.iter().map(|turn| turn_json(plant, turn));
+    let all = routings.iter().map(|(name, ScoredRouting { schedule, score })| {
+        let turns = schedule.split_changes.iter().map(|turn| share_change_json(plant, turn));
         (name.to_string(), json!({"simulated": score_json(score), "schedule": turns.collect::<Value>()}))
     });
-    let model = solved.map(|Solved { timed, fixed, step_s, .. }| {
-        let [cost, bound, gap] =
-            [(timed.cost, 4), (timed.bound, 4), (timed.gap(), 6)].map(|(value, digits)| Some(round(value?, digits)));
+    let model = solved.map(|ProgramResult { solution: timed, presolve_counts: fixed, step_s, .. }| {
+        let [cost, bound, gap] = [(timed.cost, 4), (timed.lower_bound, 4), (timed.optimality_gap(), 6)]
+            .map(|(value, digits)| Some(round(value?, digits)));
         json!({
             "step_s": round(step_s, 9), "solver": timed.solver, "cost": cost, "lp_bound": bound, "gap": gap,
-            "optimal": timed.is_best, "presolve": args.presolve, "variables": fixed,
+            "optimal": timed.is_optimal, "presolve": args.presolve, "variables": fixed,
         })
     });
     print_json(&json!({
-        "plant": plant.name, "time": situation.time, "duration_s": task.span_s, "best": name,
+        "plant": plant.name, "time": situation.start_time, "duration_s": task.span_s, "best": name,
         "routings": all.collect::<Map<_, _>>(), "model": model, "search_s": round(search_s, 4), "warnings": notes,
     }))
 }
 
 fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
-    let divides = |id: &ElementId| plant.network.nodes[*id].outs.len() > 1;
-    let named = named.iter().map(|id| find(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
+    let divides = |id: &ElementId| plant.network.nodes[*id].out_edges.len() > 1;
+    let named = named.iter().map(|id| find_element(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
     match named.iter().find(|id| !divides(id)) {
         Some(&id) => Err(Error::input(format!("--split: `{}` does not have several successors", plant.id(id)))),
         None if !plant.ids().any(|id| divides(&id)) => {
@@ -150,30 +162,35 @@ fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
 }
 
 /// A schedule of the shares that the plant file gives to `splits`. Overflow splits have no shares, and are left out.
-fn as_in_file(plant: &Plant, splits: &[ElementId]) -> Schedule {
+fn plant_file_schedule(plant: &Plant, splits: &[ElementId]) -> Schedule {
     let turn = |&element: &ElementId| match &plant.network.nodes[element].split {
-        Split::Shares(shares) => Some(Turn { from_s: 0.0, element, shares: shares.clone() }),
+        Split::Shares(shares) => Some(SplitChange { from_s: 0.0, element, shares: shares.clone() }),
         _ => None,
     };
-    Schedule { rates: Vec::new(), turns: splits.iter().filter_map(turn).collect() }
+    Schedule { release_plans: Vec::new(), split_changes: splits.iter().filter_map(turn).collect() }
 }
 
-fn turn_json(plant: &Plant, turn: &Turn) -> Value {
+fn share_change_json(plant: &Plant, turn: &SplitChange) -> Value {
     let shares = plant.network.successors(turn.element).zip(&turn.shares);
     let shares: Map<_, _> = shares.map(|(to, &share)| (plant.id(to).to_owned(), json!(round(share, 6)))).collect();
     json!({"from_s": round(turn.from_s, 6), "element": plant.id(turn.element), "shares": shares})
 }
 
-fn text(task: &Task, routings: &[(&str, Routing)], best: &str, solved: Option<&Solved>) -> String {
+fn format_report(
+    task: &PlanningTask,
+    routings: &[(&str, ScoredRouting)],
+    best: &str,
+    solved: Option<&ProgramResult>,
+) -> String {
     let (plant, mut sections) = (task.start.plant, Vec::new());
     let title = |name: &str| match name {
         "file" => "As in the plant file",
         "constant" => "Constant",
         _ => "Over time",
     };
-    let rows = routings.iter().map(|(name, Routing { score, .. })| {
+    let rows = routings.iter().map(|(name, ScoredRouting { score, .. })| {
         let figures =
-            [score.cost, score.queued_part_s, score.refused, score.output].map(|value| number(round(value, 2)));
+            [score.cost, score.queued_part_s, score.refused, score.output].map(|value| format_number(round(value, 2)));
         [format!("{}{}", title(name), if *name == best { " (best)" } else { "" })].into_iter().chain(figures).collect()
     });
     let basis = if is_random(task.start.scenario) {
@@ -181,52 +198,59 @@ fn text(task: &Task, routings: &[(&str, Routing)], best: &str, solved: Option<&S
     } else {
         "Simulated".into()
     };
-    let costs = table(&["Shares", "Cost", "Queued part-s", "Refused", "Output"], 1, rows);
+    let costs = format_table(&["Shares", "Cost", "Queued part-s", "Refused", "Output"], 1, rows);
     let cost = match plant.of_kind(Kind::Source).next() {
-        Some(_) => format!("part-seconds in the line, plus {} for each refused part", number(task.part_cost_s)),
+        Some(_) => {
+            format!("part-seconds in the line, plus {} for each refused part", format_number(task.lost_part_cost_s))
+        }
         None => "queued part-seconds, and output is the machines' mean".to_owned(),
     };
     sections.push(format!("{costs}\n{basis}. Cost is {cost}."));
     for (name, routing) in routings.iter().filter(|(name, _)| *name == "constant" || *name == best && best != "file") {
-        let rows = routing.schedule.turns.iter().map(|turn| {
+        let rows = routing.schedule.split_changes.iter().map(|turn| {
             let shares = plant.network.successors(turn.element).zip(&turn.shares);
             let shares: Vec<_> = shares.map(|(to, &share)| format!("{} {}", plant.id(to), round(share, 3))).collect();
-            vec![plant.id(turn.element).to_owned(), moment(turn.from_s), shares.join(", ")]
+            vec![plant.id(turn.element).to_owned(), format_elapsed(turn.from_s), shares.join(", ")]
         });
-        let (rows, more) = head(rows.collect());
-        sections.extend((!rows.is_empty()).then(|| table(&["Split", "From", title(name)], 3, rows) + &more));
+        let (rows, more) = truncate_rows(rows.collect());
+        sections.extend((!rows.is_empty()).then(|| format_table(&["Split", "From", title(name)], 3, rows) + &more));
     }
-    if let Some(Solved { timed, fixed, step_s, .. }) = solved {
-        let share = |count: Count| format!("{} of {}", count.fixed, count.total);
+    if let Some(ProgramResult { solution: timed, presolve_counts: fixed, step_s, .. }) = solved {
+        let share = |count: FixedCount| format!("{} of {}", count.fixed, count.total);
         let (binaries, flows, levels) = (share(fixed.binaries), share(fixed.flows), share(fixed.levels));
         let cost = timed.cost.map_or("no routing was found in the time".to_owned(), |cost| {
             format!(
                 "cost {} by {}{}",
-                number(cost),
+                format_number(cost),
                 timed.solver.unwrap_or_default(),
-                if timed.is_best { ", the least possible" } else { "" }
+                if timed.is_optimal { ", the least possible" } else { "" }
             )
         });
-        let bound = timed.bound.zip(timed.gap()).map_or(String::new(), |(bound, gap)| {
-            format!(" The LP bound is {}, a gap of {:.2} %.", number(bound), 100.0 * gap)
+        let bound = timed.lower_bound.zip(timed.optimality_gap()).map_or(String::new(), |(bound, gap)| {
+            format!(" The LP bound is {}, a gap of {:.2} %.", format_number(bound), 100.0 * gap)
         });
         sections.push(format!(
             "Model, in steps of {} s and without random stops: {cost}.{bound}\nPresolve fixed {binaries} binaries, {flows} flows and {levels} levels.",
-            number(*step_s)
+            format_number(*step_s)
         ));
     }
     sections.join("\n\n")
 }
 
-fn chart(task: &Task, title: String, schedule: &Schedule) -> Chart {
+fn chart(task: &PlanningTask, title: String, schedule: &Schedule) -> Chart {
     let plant = task.start.plant;
     let panel = |id: ElementId| {
-        let turns = || schedule.turns.iter().filter(move |turn| turn.element == id);
+        let turns = || schedule.split_changes.iter().filter(move |turn| turn.element == id);
         let series = plant.network.successors(id).enumerate().map(|(branch, to)| {
-            Series::new(plant.id(to), Style::Steps, turns().map(|turn| (turn.from_s, turn.shares[branch])))
+            Series::new(plant.id(to), SeriesStyle::Steps, turns().map(|turn| (turn.from_s, turn.shares[branch])))
         });
         turns().next().map(|_| Panel { label: format!("Shares of {}", plant.id(id)), series: series.collect() })
     };
-    let panels = plant.ids().filter_map(panel).chain([levels(plant, &task.trace(schedule))]);
-    Chart { title, stops: stops(task), axis: Axis::Time("Time", task.span_s), panels: panels.collect() }
+    let panels = plant.ids().filter_map(panel).chain([levels_panel(plant, &task.trace(schedule))]);
+    Chart {
+        title,
+        planned_stops: planned_stop_periods(task),
+        axis: Axis::Time("Time", task.span_s),
+        panels: panels.collect(),
+    }
 }

@@ -10,18 +10,18 @@ use std::time::Duration;
 use indexmap::IndexSet;
 use tokio::time::Instant;
 
-use self::summary::Report;
-use super::output::{LineFile, print, print_json, progress, warn_all};
+use self::summary::ReplayReport;
+use super::output::{OutputFile, print, print_json, progress_bar, warn_all};
 use super::same_file::is_same_file;
-use super::{duration_s, load_plant};
-use crate::daemon::{Show, stop_on_signal};
+use super::{load_plant, parse_duration_s};
+use crate::daemon::{ReplayDashboard, stop_on_signal};
 use crate::error::{Error, Result};
 use crate::feed::Log;
 use crate::mqtt::{Broker, Publisher, alert_messages, forecast_messages};
-use crate::plant::LEAST_EVERY_S;
+use crate::plant::MIN_FORECAST_PERIOD_S;
 use crate::replay::Replay;
-use crate::replay::losses::Losses;
-use crate::text::span;
+use crate::replay::losses::LossAnalysis;
+use crate::text::format_duration;
 use crate::twin::Twin;
 
 /// The most distinct forecast warnings that the replay report lists.
@@ -35,7 +35,7 @@ pub(super) struct Args {
     #[arg(value_name = "LOG", required = true)]
     logs: Vec<PathBuf>,
     /// The time between forecasts, besides those at changes of state; a longer one is quicker [default: the plant file's]
-    #[arg(long = "every", value_name = "DURATION", value_parser = duration_s)]
+    #[arg(long = "every", value_name = "DURATION", value_parser = parse_duration_s)]
     every_s: Option<f64>,
     /// Write each forecast to this file, as a line of JSON
     #[arg(long, value_name = "FILE")]
@@ -72,13 +72,17 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     }
     let inputs: Vec<&Path> = [&args.plant].into_iter().chain(&args.logs).map(PathBuf::as_path).collect();
     let mut plant = load_plant(&args.plant)?;
-    plant.settings.every_s = args.every_s.map_or(plant.settings.every_s, |every_s| every_s.max(LEAST_EVERY_S));
+    plant.settings.forecast_period_s =
+        args.every_s.map_or(plant.settings.forecast_period_s, |every_s| every_s.max(MIN_FORECAST_PERIOD_S));
     let twin = Twin::new(plant);
     let plant = twin.plant().clone();
-    let broker =
-        args.broker.as_deref().map(|url| Broker::parse(url)?.with_access(&plant.settings.hookup)).transpose()?;
+    let broker = args
+        .broker
+        .as_deref()
+        .map(|url| Broker::parse(url)?.with_credentials(&plant.settings.connections))
+        .transpose()?;
     let log = Log::load(&plant, &args.logs)?;
-    let first = log.next_time().ok_or_else(|| log.lacks_events())?;
+    let first = log.next_time().ok_or_else(|| log.no_events_error())?;
     warn_all(&log.warnings);
     let warned = log.warnings.len();
     let mut publisher = None;
@@ -86,29 +90,30 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         broker.probe().await?;
         publisher = Some(Publisher::start(&broker, &format!("tailback-replay-{}", std::process::id()), None));
     }
-    outputs.iter().try_for_each(|path| LineFile::check(path, &inputs))?;
-    let create = |path: &Option<PathBuf>| path.as_ref().map(|path| LineFile::create(path, &inputs)).transpose();
+    outputs.iter().try_for_each(|path| OutputFile::check_path(path, &inputs))?;
+    let create = |path: &Option<PathBuf>| path.as_ref().map(|path| OutputFile::create(path, &inputs)).transpose();
     let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
-    let show = if args.serve { Some(Show::open(&plant, args.listen.as_deref()).await?) } else { None };
+    let show = if args.serve { Some(ReplayDashboard::open(&plant, args.listen.as_deref()).await?) } else { None };
     show.as_ref().inspect(|show| tracing::info!("dashboard at http://{}/", show.address));
 
     let speed = args.speed.or(args.serve.then_some(1.0));
     let is_read = out.is_some() || publisher.is_some() || speed.is_some();
-    let (bar, mut replay) = (progress(log.progress().1), Replay::new(twin, log, is_read));
-    let mut losses = args.report.as_ref().map(|_| Losses::default());
-    losses.as_ref().inspect(|_| replay.scorer.keep_trails());
+    let (bar, mut replay) = (progress_bar(log.progress().1), Replay::new(twin, log, is_read));
+    let mut losses = args.report.as_ref().map(|_| LossAnalysis::default());
+    losses.as_ref().inspect(|_| replay.scorer.keep_histories());
     let (mut raised, mut warnings) = (0, IndexSet::new());
     let (mut due, mut last_time, mut last_told) = (Instant::now(), first, Instant::now());
     while let Some((forecast, alerts)) = replay.next_forecast()? {
         if let Some(speed) = speed {
             // Wait at most one forecast interval, so that a long gap in the log is skipped in a paced replay too.
-            due += Duration::from_secs_f64(forecast.time.since(last_time).min(plant.settings.every_s) / speed);
+            due +=
+                Duration::from_secs_f64(forecast.time.since(last_time).min(plant.settings.forecast_period_s) / speed);
             last_time = forecast.time;
-            out.as_mut().map(LineFile::flush).transpose()?;
+            out.as_mut().map(OutputFile::flush).transpose()?;
             tokio::time::sleep_until(due).await;
         }
         if let Some(publisher) = &mut publisher {
-            publisher.courier().post(alert_messages(&plant, &alerts));
+            publisher.queue().enqueue(alert_messages(&plant, &alerts));
             publisher.send(forecast_messages(&plant, &forecast)).await;
         }
         out.as_mut().map(|out| out.write(forecast.to_json())).transpose()?;
@@ -123,55 +128,55 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
             tracing::info!(
                 "replayed {done} of {all} events, up to {}; about {} left",
                 forecast.time,
-                span(bar.eta().as_secs() as f64)
+                format_duration(bar.eta().as_secs() as f64)
             );
             last_told = Instant::now();
         }
         warnings.extend(forecast.warnings.iter().cloned());
         warnings.truncate(MAX_WARNINGS);
         if let Some(losses) = &mut losses {
-            losses.note(&plant, replay.twin.estimate(forecast.time)?, &forecast);
+            losses.record_forecast(&plant, replay.twin.estimate_at(forecast.time)?, &forecast);
         }
         if let Some((show, speed)) = show.as_ref().zip(speed) {
-            show.post(&mut replay, forecast, speed)?;
+            show.show_forecast(&mut replay, forecast, speed)?;
         }
     }
     drop(bar);
-    out.iter_mut().chain(&mut alerts_out).try_for_each(LineFile::flush)?;
+    out.iter_mut().chain(&mut alerts_out).try_for_each(OutputFile::flush)?;
     if let Some(publisher) = publisher {
         publisher.close().await;
     }
 
     warn_all(&replay.log.warnings[warned..].iter().chain(&warnings).cloned().collect::<Vec<_>>());
     let last = replay.twin.newest().unwrap_or(first);
-    let estimate = replay.twin.estimate(last)?;
+    let estimate = replay.twin.estimate_at(last)?;
     if let Some(losses) = &mut losses {
-        losses.play_until(last);
+        losses.simulate_until(last);
     }
-    let report = Report {
+    let report = ReplayReport {
         plant: plant.name.clone(),
         from: first,
         to: last,
-        events: replay.events,
-        rejected: replay.log.refused,
-        duplicates: replay.duplicates,
+        events: replay.accepted_events,
+        rejected: replay.log.rejected,
+        duplicates: replay.duplicate_events,
         ignored: replay.log.ignored,
-        forecasts: replay.forecasts,
+        forecasts: replay.forecast_count,
         alerts: raised,
         scores: replay.scorer.scores(&plant),
-        learned: estimate.learned(&plant),
-        cameras: estimate.cameras(&plant),
+        learned: estimate.learned_reports(&plant),
+        cameras: estimate.camera_reports(&plant),
         warnings: replay.log.warnings.iter().cloned().chain(warnings).collect(),
     };
     if let Some((mut file, losses)) = create(&args.report)?.zip(losses) {
-        file.write(html::page(&plant, &report, &replay.scorer, &losses)?)?;
+        file.write(html::render_page(&plant, &report, &replay.scorer, &losses)?)?;
         file.flush()?;
     }
     let stop = show.as_ref().map(|_| stop_on_signal()).transpose()?;
-    if json { print_json(&report) } else { print(summary::text(&report)) }?;
+    if json { print_json(&report) } else { print(summary::format_report(&report)) }?;
     if let Some((show, stop)) = show.zip(stop) {
         let forecast = replay.forecast_at(last)?;
-        show.post(&mut replay, forecast, 0.0)?;
+        show.show_forecast(&mut replay, forecast, 0.0)?;
         tracing::info!("the log has ended; Ctrl-C closes the dashboard");
         stop.cancelled().await;
     }

@@ -3,12 +3,12 @@
 use std::io::{self, Read};
 
 use super::collector::Collector;
-use super::source::{Bytes, Text};
+use super::source::{ReadSeek, TextReader};
 use super::{frames, json, recording, table, workbook};
-use crate::text::guessed_encoding;
+use crate::text::guessed_encoding_warning;
 
 /// Reads a text log if its head is in this format. Otherwise returns None, and leaves the text unread.
-type TextFormat = fn(&mut Collector, &mut Text) -> Option<io::Result<()>>;
+type TextFormat = fn(&mut Collector, &mut TextReader) -> Option<io::Result<()>>;
 
 /// The formats of text logs, in the order in which they are tried. A new format needs a file and a line here.
 const TEXT_FORMATS: &[TextFormat] = &[
@@ -21,7 +21,7 @@ const TEXT_FORMATS: &[TextFormat] = &[
 ];
 
 /// Reads a log file of any format. Binary formats are told apart by their first four bytes.
-pub(super) fn read_any_format(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Result<()> {
+pub(super) fn read_any_format(collector: &mut Collector, bytes: &mut dyn ReadSeek) -> io::Result<()> {
     let mut magic = Vec::new();
     bytes.rewind()?;
     bytes.take(4).read_to_end(&mut magic)?;
@@ -35,21 +35,21 @@ pub(super) fn read_any_format(collector: &mut Collector, bytes: &mut dyn Bytes) 
     }
 }
 
-fn read_text(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Result<()> {
-    let mut text = Text::new(bytes, collector.plant.input.encoding)?;
+fn read_text(collector: &mut Collector, bytes: &mut dyn ReadSeek) -> io::Result<()> {
+    let mut text = TextReader::new(bytes, collector.plant.input.encoding)?;
     match TEXT_FORMATS.iter().find_map(|try_read| try_read(collector, &mut text)) {
         Some(result) => result?,
         None if text.head().trim().is_empty() => {}
         None => {
-            let candidates = table::candidates(text.head());
-            return Err(io::Error::other(table::no_header(collector.plant, &candidates, &collector.name)));
+            let candidates = table::header_candidates(text.head());
+            return Err(io::Error::other(table::no_header_error(collector.plant, &candidates, &collector.source_name)));
         }
     }
-    if text.guessed {
-        collector.warn_of_file(guessed_encoding(&collector.name));
+    if text.is_encoding_guessed {
+        collector.warn_of_file(guessed_encoding_warning(&collector.source_name));
     }
-    if text.is_cut_short {
-        collector.warn_of_file(format!("{} breaks off; it was read as far as it goes", collector.name));
+    if text.is_truncated {
+        collector.warn_of_file(format!("{} breaks off; it was read as far as it goes", collector.source_name));
     }
     Ok(())
 }

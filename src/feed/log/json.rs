@@ -5,47 +5,47 @@ use std::io;
 use serde_json::Value;
 
 use super::collector::Collector;
-use super::lines::{Nesting, is_blank};
-use super::recording::Envelope;
-use super::source::Text;
+use super::lines::{BracketDepth, is_blank_or_comment};
+use super::recording::RecordedMessage;
+use super::source::TextReader;
 use crate::event::parse_json;
-use crate::feed::mapper::Taker;
-use crate::feed::message::Fate;
-use crate::feed::record::{Record, plain_member};
-use crate::plant::feed::{Captures, Selector, Source};
+use crate::feed::mapper::MatchedFeed;
+use crate::feed::message::MessageResult;
+use crate::feed::record::{Record, member_ignoring_case};
+use crate::plant::feed::{Captures, FeedSource, Selector};
 
 /// The most lines of other text, not counting blank ones, that may come before the JSON of a log.
 const MAX_PREAMBLE_LINES: usize = 19;
 
 /// Reads a log that starts with JSON.
-pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
-    starts(text.head(), 1).then(|| read(collector, text))
+pub(super) fn try_read(collector: &mut Collector, text: &mut TextReader) -> Option<io::Result<()>> {
+    starts_with_json(text.head(), 1).then(|| read(collector, text))
 }
 
 /// Reads a log whose JSON follows some lines of other text.
-pub(super) fn try_read_after_preamble(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
-    starts(text.head(), MAX_PREAMBLE_LINES + 1).then(|| read(collector, text))
+pub(super) fn try_read_after_preamble(collector: &mut Collector, text: &mut TextReader) -> Option<io::Result<()>> {
+    starts_with_json(text.head(), MAX_PREAMBLE_LINES + 1).then(|| read(collector, text))
 }
 
 /// Whether JSON starts on one of the first `lines` lines, not counting blank lines and comments.
-fn starts(head: &str, lines: usize) -> bool {
+fn starts_with_json(head: &str, lines: usize) -> bool {
     let is_json =
         |line: &str| line.trim_start_matches(['[', ' ']).chars().next().is_none_or(|first| "{]".contains(first));
-    head.lines().map(str::trim).filter(|line| !is_blank(line)).take(lines).any(is_json)
+    head.lines().map(str::trim).filter(|line| !is_blank_or_comment(line)).take(lines).any(is_json)
 }
 
 /// A JSON object that continues on the next line.
-struct Open {
+struct UnclosedObject {
     line: usize,
     indent: usize,
     text: String,
-    nesting: Nesting,
+    nesting: BracketDepth,
 }
 
-impl Open {
+impl UnclosedObject {
     /// Whether `line` starts a new entry although this object is unclosed. A truncated object must not swallow the
     /// entries after it.
-    fn is_broken_by(&self, line: &str) -> bool {
+    fn is_interrupted_by(&self, line: &str) -> bool {
         let indent = line.len() - line.trim_start().len();
         let is_one_line = line.trim_end().len() > indent + 1;
         line[indent..].starts_with('{')
@@ -55,18 +55,19 @@ impl Open {
     }
 }
 
-fn read(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
+fn read(collector: &mut Collector, text: &mut TextReader) -> io::Result<()> {
     let plant = collector.plant;
-    let rows = plant.feeds.iter().filter(|feed| matches!(feed.source, Source::Rows));
-    let feeds: Vec<(Taker, Vec<Selector>)> = rows.map(|feed| ((feed, Captures::new()), feed.needs())).collect();
+    let rows = plant.feeds.iter().filter(|feed| matches!(feed.source, FeedSource::Rows));
+    let feeds: Vec<(MatchedFeed, Vec<Selector>)> =
+        rows.map(|feed| ((feed, Captures::new()), feed.required_selectors())).collect();
     let mut take =
         |line: usize, text: &str, parsed: Option<Value>| match parsed.map_or_else(|| parse_json(text.as_bytes()), Ok) {
-            Ok(json) => entry(collector, &feeds, line, &json),
-            Err(cause) => collector.refuse(line, cause, text),
+            Ok(json) => read_entry(collector, &feeds, line, &json),
+            Err(cause) => collector.reject(line, cause, text),
         };
-    let mut open: Option<Open> = None;
-    text.each_line(|number, line| {
-        if let Some(broken) = open.take_if(|open| open.is_broken_by(line)) {
+    let mut open: Option<UnclosedObject> = None;
+    text.for_each_line(|number, line| {
+        if let Some(broken) = open.take_if(|open| open.is_interrupted_by(line)) {
             take(broken.line, broken.text.trim_end(), None)?;
         }
         let mut rest = line.trim();
@@ -79,16 +80,20 @@ fn read(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
         loop {
             if open.is_none() {
                 rest = rest.trim_start_matches(['[', ']', ',', ' ', '\t']);
-                if is_blank(rest) {
+                if is_blank_or_comment(rest) {
                     return Ok(());
                 } else if !rest.starts_with('{') {
                     return take(number, rest, None);
                 }
             }
             let indent = line.len() - line.trim_start().len();
-            let mut object =
-                open.take().unwrap_or(Open { line: number, indent, text: String::new(), nesting: Nesting::default() });
-            let Some(end) = object.nesting.close_in(rest) else {
+            let mut object = open.take().unwrap_or(UnclosedObject {
+                line: number,
+                indent,
+                text: String::new(),
+                nesting: BracketDepth::default(),
+            });
+            let Some(end) = object.nesting.find_close(rest) else {
                 object.text.extend([rest, "\n"]);
                 open = Some(object);
                 return Ok(());
@@ -101,30 +106,41 @@ fn read(collector: &mut Collector, text: &mut Text) -> io::Result<()> {
 }
 
 /// Reads one JSON value as a recorded message, as a row for the feeds, or as an event in Tailback's own format.
-fn entry(collector: &mut Collector, feeds: &[(Taker, Vec<Selector>)], line: usize, json: &Value) -> io::Result<()> {
+fn read_entry(
+    collector: &mut Collector,
+    feeds: &[(MatchedFeed, Vec<Selector>)],
+    line: usize,
+    json: &Value,
+) -> io::Result<()> {
     let (plant, whole) = (collector.plant, || json.to_string());
-    let key = |name: &str| plain_member(json, name);
+    let key = |name: &str| member_ignoring_case(json, name);
     let is_event = key("element").is_some();
-    if !is_event && let Some(envelope) = Envelope::of(Record::Json { item: json, whole: json }) {
+    if !is_event && let Some(envelope) = RecordedMessage::from_record(Record::Json { item: json, document: json }) {
         return envelope.deliver(collector, line, key("payload").filter(|payload| !payload.is_string()));
     }
-    let record = Record::Json { item: json, whole: json };
-    let fits =
-        |((feed, _), needs): &&(Taker, Vec<Selector>)| feed.each.is_some() || needs.iter().all(|need| record.has(need));
-    let takers: Vec<Taker> = feeds.iter().filter(fits).map(|(taker, _)| taker.clone()).collect();
-    let is_own = is_event && key("type").is_some() && takers.iter().all(|(feed, _)| feed.each.is_some());
+    let record = Record::Json { item: json, document: json };
+    let fits = |((feed, _), needs): &&(MatchedFeed, Vec<Selector>)| {
+        feed.batch_path.is_some() || needs.iter().all(|need| record.has(need))
+    };
+    let takers: Vec<MatchedFeed> = feeds.iter().filter(fits).map(|(taker, _)| taker.clone()).collect();
+    let is_own = is_event && key("type").is_some() && takers.iter().all(|(feed, _)| feed.batch_path.is_some());
     if !takers.is_empty() && !is_own {
-        let outcomes = collector.translator.mapper.document(plant, &takers, json, None);
+        let outcomes = collector.translator.mapper.map_document(plant, &takers, json, None);
         return outcomes.into_iter().try_for_each(|outcome| collector.add(line, None, outcome, whole));
     }
     let topic = key("topic").and_then(Value::as_str);
-    let outcome = if topic.and_then(|topic| collector.claims(topic)) == Some(false) {
-        Fate::Unused("another plant's event".into()).into()
+    let outcome = if topic.and_then(|topic| collector.is_own_events_topic(topic)) == Some(false) {
+        MessageResult::Ignored("another plant's event".into()).into()
     } else if !is_event && json.is_object() && key("type").is_none() {
-        Fate::Unused("it is no event and no message, and no feed finds its keys".into()).into()
+        MessageResult::Ignored("it is no event and no message, and no feed finds its keys".into()).into()
     } else {
         let received = key("received").and_then(|received| received.as_str()?.parse().ok());
-        collector.translator.own_event(plant, json, received, key("retained").is_some_and(|flag| *flag == true))
+        collector.translator.translate_native_event(
+            plant,
+            json,
+            received,
+            key("retained").is_some_and(|flag| *flag == true),
+        )
     };
     collector.add(line, topic, outcome, whole)
 }

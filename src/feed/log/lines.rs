@@ -1,18 +1,18 @@
 //! Line scanning that several text formats share: blank lines, and JSON that spans lines.
 
-pub(super) fn is_blank(line: &str) -> bool {
+pub(super) fn is_blank_or_comment(line: &str) -> bool {
     line.is_empty() || line.starts_with('#') || line.starts_with("//") || line.starts_with("```")
 }
 
 /// Counts the open brackets of JSON text, to tell where a value ends.
 #[derive(Default)]
-pub(super) struct Nesting {
+pub(super) struct BracketDepth {
     pub depth: usize,
 }
 
-impl Nesting {
+impl BracketDepth {
     /// Scans a line, and returns the byte offset just past the bracket that closes the JSON value, if the line has it.
-    pub fn close_in(&mut self, line: &str) -> Option<usize> {
+    pub fn find_close(&mut self, line: &str) -> Option<usize> {
         let (mut in_text, mut escaped) = (false, false);
         for (i, byte) in line.bytes().enumerate() {
             match byte {

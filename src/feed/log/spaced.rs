@@ -6,10 +6,10 @@ use csv::StringRecord;
 
 /// The range of character positions that each column name takes up in the header line.
 #[derive(Clone)]
-pub(super) struct Columns(Vec<Range<usize>>);
+pub(super) struct AlignedColumns(Vec<Range<usize>>);
 
 /// Splits a line at runs of at least `gap` spaces, and returns each piece with its range of character positions.
-fn words(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
+fn split_at_gaps(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
     let (mut words, mut spaces): (Vec<(Range<usize>, String)>, _) = (Vec::new(), gap);
     for (at, letter) in line.chars().enumerate() {
         match words.last_mut() {
@@ -28,10 +28,10 @@ fn words(line: &str, gap: usize) -> Vec<(Range<usize>, String)> {
     words
 }
 
-impl Columns {
+impl AlignedColumns {
     /// Reads a header line whose names are at least `gap` spaces apart. Returns the columns and their names.
-    pub fn of(line: &str, gap: usize) -> (Self, StringRecord) {
-        let (ranges, names): (Vec<_>, Vec<_>) = words(line, gap).into_iter().unzip();
+    pub fn from_header(line: &str, gap: usize) -> (Self, StringRecord) {
+        let (ranges, names): (Vec<_>, Vec<_>) = split_at_gaps(line, gap).into_iter().unzip();
         (Self(ranges), names.into())
     }
 
@@ -42,7 +42,7 @@ impl Columns {
         if line.split_whitespace().count() == self.0.len() && !line.contains(':') {
             return cells.extend(line.split_whitespace());
         }
-        let mut single = words(line, 1);
+        let mut single = split_at_gaps(line, 1);
         for i in (1..single.len()).rev() {
             let is_clock = |word: &str| word.starts_with(|c: char| c.is_ascii_digit()) && word.contains(':');
             let is_date = |word: &str| word.contains(['-', '.', '/']) && !word.contains(':');
@@ -56,7 +56,7 @@ impl Columns {
                 single[i - 1] = (single[i - 1].0.start..range.end, format!("{} {word}", single[i - 1].1));
             }
         }
-        let wide = words(line, 2);
+        let wide = split_at_gaps(line, 2);
         if let Some(even) = [&wide, &single].into_iter().find(|words| words.len() == self.0.len()) {
             return cells.extend(even.iter().map(|(_, word)| word));
         }

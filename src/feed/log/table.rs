@@ -5,17 +5,17 @@ use std::io;
 use csv::StringRecord;
 
 use super::collector::Collector;
-use super::recording::{Envelope, has_messages};
-use super::source::Text;
-use super::spaced::Columns;
+use super::recording::{RecordedMessage, is_message_header};
+use super::source::TextReader;
+use super::spaced::AlignedColumns;
 use crate::error::Error;
-use crate::feed::mapper::Taker;
-use crate::feed::message::Outcome;
-use crate::feed::record::{Numbers, Record};
-use crate::feed::rows::{CsvRows, DELIMITERS, MAX_TITLE_ROWS, rows};
+use crate::feed::mapper::MatchedFeed;
+use crate::feed::message::ItemResult;
+use crate::feed::record::{NumberStyle, Record};
+use crate::feed::rows::{CsvRowReader, DELIMITERS, MAX_TITLE_ROWS, csv_rows};
 use crate::plant::Plant;
-use crate::plant::feed::{Captures, Feed, Selector, Source};
-use crate::text::{fold, printable, quote, suggest};
+use crate::plant::feed::{Captures, Feed, FeedSource, Selector};
+use crate::text::{escape_controls, normalise_name, quote, suggest_nearest};
 
 /// The columns of `export --csv`. A file with the first three needs no feed.
 pub(crate) const EVENT_COLUMNS: [&str; 19] = [
@@ -24,107 +24,114 @@ pub(crate) const EVENT_COLUMNS: [&str; 19] = [
 ];
 
 #[derive(Clone)]
-pub(super) enum Layout {
+pub(super) enum TableLayout {
     Delimited(u8),
-    Spaced(Columns),
+    SpaceAligned(AlignedColumns),
     Sheet,
 }
 
 /// A candidate for the header row.
 #[derive(Clone)]
 pub(super) struct Header {
-    layout: Layout,
+    layout: TableLayout,
     pub line: usize,
     /// The column names, normalised by `text::fold`.
     names: Vec<String>,
 }
 
 fn row_feeds(plant: &Plant) -> impl Iterator<Item = &Feed> {
-    plant.feeds.iter().filter(|feed| matches!(feed.source, Source::Rows))
+    plant.feeds.iter().filter(|feed| matches!(feed.source, FeedSource::Rows))
 }
 
 impl Header {
-    pub fn new(layout: Layout, line: usize, row: &StringRecord) -> Self {
-        let name = |cell: &str| fold(cell.trim().trim_start_matches('#').trim_matches('"'));
+    pub fn new(layout: TableLayout, line: usize, row: &StringRecord) -> Self {
+        let name = |cell: &str| normalise_name(cell.trim().trim_start_matches('#').trim_matches('"'));
         Self { layout, line, names: row.iter().map(name).collect() }
     }
 
     fn record<'a>(&'a self, cells: &'a StringRecord) -> Record<'a> {
         let numbers = match self.layout {
-            Layout::Delimited(b';') => Numbers::BetweenSemicolons,
-            Layout::Sheet => Numbers::Exact,
-            _ => Numbers::Written,
+            TableLayout::Delimited(b';') => NumberStyle::SemicolonTable,
+            TableLayout::Sheet => NumberStyle::Machine,
+            _ => NumberStyle::Human,
         };
         Record::Row { names: &self.names, cells, numbers }
     }
 
-    fn has(&self, name: &str) -> bool {
-        self.names.contains(&fold(name))
+    fn has_column(&self, name: &str) -> bool {
+        self.names.contains(&normalise_name(name))
     }
 
     /// Returns the first column that `feed` needs and this header lacks.
-    fn lacks(&self, feed: &Feed) -> Option<String> {
+    fn missing_column(&self, feed: &Feed) -> Option<String> {
         let is_there = |need: &Selector| match need {
-            Selector::Usual(names) => names.iter().any(|name| self.has(name)),
-            _ => self.has(need.text()),
+            Selector::FirstKey(names) => names.iter().any(|name| self.has_column(name)),
+            _ => self.has_column(need.text()),
         };
-        feed.needs().iter().find(|need| !is_there(need)).map(|need| need.text().to_owned())
+        feed.required_selectors().iter().find(|need| !is_there(need)).map(|need| need.text().to_owned())
     }
 
     /// Returns the feeds whose columns are all in this header. Without any, a table of Tailback's own events gets an
     /// implied feed.
-    fn feeds(&self, plant: &Plant) -> Vec<Feed> {
-        let feeds: Vec<Feed> = row_feeds(plant).filter(|feed| self.lacks(feed).is_none()).cloned().collect();
-        if !feeds.is_empty() || !EVENT_COLUMNS[..3].iter().all(|name| self.has(name)) {
+    fn usable_feeds(&self, plant: &Plant) -> Vec<Feed> {
+        let feeds: Vec<Feed> = row_feeds(plant).filter(|feed| self.missing_column(feed).is_none()).cloned().collect();
+        if !feeds.is_empty() || !EVENT_COLUMNS[..3].iter().all(|name| self.has_column(name)) {
             return feeds;
         }
-        vec![Feed::of_columns(EVENT_COLUMNS.into_iter().filter(|name| self.has(name)), &plant.input.calendar)]
+        vec![Feed::from_event_columns(
+            EVENT_COLUMNS.into_iter().filter(|name| self.has_column(name)),
+            &plant.input.time_format,
+        )]
     }
 
-    pub fn fits(&self, plant: &Plant) -> bool {
-        self.names.len() > 1 && (has_messages(&self.names) || !self.feeds(plant).is_empty())
+    pub fn is_usable(&self, plant: &Plant) -> bool {
+        self.names.len() > 1 && (is_message_header(&self.names) || !self.usable_feeds(plant).is_empty())
     }
 }
 
 /// Returns the first rows of a text as possible headers, once for each delimiter and each way of aligning with spaces.
-pub(super) fn candidates(head: &str) -> Vec<Header> {
+pub(super) fn header_candidates(head: &str) -> Vec<Header> {
     let delimited = DELIMITERS.into_iter().flat_map(|delimiter| {
-        rows(head, delimiter)
+        csv_rows(head, delimiter)
             .take(MAX_TITLE_ROWS)
-            .map(move |(line, row)| Header::new(Layout::Delimited(delimiter), line, &row))
+            .map(move |(line, row)| Header::new(TableLayout::Delimited(delimiter), line, &row))
     });
     let spaced = [1, 2].into_iter().flat_map(|gap| {
         head.lines().zip(1..=MAX_TITLE_ROWS).map(move |(text, line)| {
-            let (columns, row) = Columns::of(&text.replacen("# ", "  ", 1), gap);
-            Header::new(Layout::Spaced(columns), line, &row)
+            let (columns, row) = AlignedColumns::from_header(&text.replacen("# ", "  ", 1), gap);
+            Header::new(TableLayout::SpaceAligned(columns), line, &row)
         })
     });
     delimited.chain(spaced).collect()
 }
 
 /// Builds the error for a table without a usable header, naming what the closest candidate lacks.
-pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Error {
-    let wanted: Vec<Selector> = row_feeds(plant).flat_map(Feed::needs).collect();
+pub(super) fn no_header_error(plant: &Plant, candidates: &[Header], file: &str) -> Error {
+    let wanted: Vec<Selector> = row_feeds(plant).flat_map(Feed::required_selectors).collect();
     let merit = |header: &&Header| {
-        let found = wanted.iter().filter(|need| header.has(need.text())).count();
-        (found, !matches!(header.layout, Layout::Spaced(_)) && header.names.len() > 1, header.names.len())
+        let found = wanted.iter().filter(|need| header.has_column(need.text())).count();
+        (found, !matches!(header.layout, TableLayout::SpaceAligned(_)) && header.names.len() > 1, header.names.len())
     };
     let best = candidates.iter().rev().max_by_key(merit);
     let missing = best.and_then(|best| {
         Some((
             best,
-            best.lacks(
-                row_feeds(plant)
-                    .min_by_key(|feed| feed.needs().iter().filter(|need| !best.has(need.text())).count())?,
-            )?,
+            best.missing_column(row_feeds(plant).min_by_key(|feed| {
+                feed.required_selectors().iter().filter(|need| !best.has_column(need.text())).count()
+            })?)?,
         ))
     });
     let names = |header: &Header| {
-        header.names.iter().take(30).map(|name| printable(name).chars().take(40).collect()).collect::<Vec<String>>()
+        header
+            .names
+            .iter()
+            .take(30)
+            .map(|name| escape_controls(name).chars().take(40).collect())
+            .collect::<Vec<String>>()
     };
     Error::input(match missing {
         Some((best, name)) => {
-            let hint = suggest(&name, names(best).iter().map(String::as_str));
+            let hint = suggest_nearest(&name, names(best).iter().map(String::as_str));
             format!(
                 "{file}:{}: a [[feed]] needs the column {}, which is not in the header; {hint}",
                 best.line,
@@ -145,39 +152,44 @@ pub(super) fn no_header(plant: &Plant, candidates: &[Header], file: &str) -> Err
 }
 
 /// Reads the rows below one header.
-pub(super) struct Body<'a> {
+pub(super) struct TableBody<'a> {
     header: &'a Header,
-    takers: Vec<Taker<'a>>,
+    feeds: Vec<MatchedFeed<'a>>,
     /// For each feed, whether any row has met the feed's conditions.
-    used: Vec<bool>,
-    outcomes: Vec<Outcome>,
+    is_feed_used: Vec<bool>,
+    results: Vec<ItemResult>,
 }
 
-impl Body<'_> {
+impl TableBody<'_> {
     /// Reads a table whose rows `read_rows` passes to [`Self::read_row`], and warns of feeds that went unused.
     pub fn read(
         collector: &mut Collector,
         header: &Header,
-        fill: impl FnOnce(&mut Body, &mut Collector) -> io::Result<()>,
+        fill: impl FnOnce(&mut TableBody, &mut Collector) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (plant, feeds) = (collector.plant, header.feeds(collector.plant));
-        let is_mapped = feeds.iter().any(|feed| !feed.is_implied());
-        for name in row_feeds(plant).filter_map(|feed| header.lacks(feed)).filter(|_| is_mapped) {
-            let (file, line, name) = (&collector.name, header.line, quote(&name));
+        let (plant, feeds) = (collector.plant, header.usable_feeds(collector.plant));
+        let is_mapped = feeds.iter().any(|feed| !feed.is_implicit());
+        for name in row_feeds(plant).filter_map(|feed| header.missing_column(feed)).filter(|_| is_mapped) {
+            let (file, line, name) = (&collector.source_name, header.line, quote(&name));
             collector
                 .warn(format!("{file}:{line}: there is no column {name}, so the [[feed]] that needs it is not used"));
         }
         let takers = feeds.iter().map(|feed| (feed, Captures::new())).collect();
-        let mut body = Body { header, takers, used: vec![false; feeds.len()], outcomes: Vec::new() };
+        let mut body = TableBody { header, feeds: takers, is_feed_used: vec![false; feeds.len()], results: Vec::new() };
         fill(&mut body, collector)?;
-        for (feed, _) in feeds.iter().zip(body.used).filter(|(feed, used)| !used && !feed.conditions.is_empty()) {
-            let conditions: Vec<&str> = feed.conditions.iter().map(|condition| &*condition.text).collect();
-            collector.warn(format!("{}: no row has {}, as a [[feed]] asks", collector.name, conditions.join(" and ")));
+        for (feed, _) in feeds.iter().zip(body.is_feed_used).filter(|(feed, used)| !used && !feed.conditions.is_empty())
+        {
+            let conditions: Vec<&str> = feed.conditions.iter().map(|condition| &*condition.description).collect();
+            collector.warn(format!(
+                "{}: no row has {}, as a [[feed]] asks",
+                collector.source_name,
+                conditions.join(" and ")
+            ));
         }
         Ok(())
     }
 
-    pub fn row(&mut self, collector: &mut Collector, line: usize, cells: &StringRecord) -> io::Result<()> {
+    pub fn read_row(&mut self, collector: &mut Collector, line: usize, cells: &StringRecord) -> io::Result<()> {
         let (names, record) = (&self.header.names, self.header.record(cells));
         let whole = || cells.iter().map(str::trim).collect::<Vec<_>>().join(" | ");
         let is_rule =
@@ -187,20 +199,20 @@ impl Body<'_> {
         if line <= self.header.line || is_rule || cells[0].starts_with("# ") || repeats_header() {
             return Ok(());
         } else if cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
-            return collector.refuse(
+            return collector.reject(
                 line,
                 format!("the row has {} cells, but the header {}", cells.len(), names.len()),
                 &whole(),
             );
-        } else if self.takers.is_empty() {
-            return match Envelope::of(record) {
+        } else if self.feeds.is_empty() {
+            return match RecordedMessage::from_record(record) {
                 Some(envelope) => envelope.deliver(collector, line, None),
-                None => collector.refuse(line, "the row has no topic".to_owned(), &whole()),
+                None => collector.reject(line, "the row has no topic".to_owned(), &whole()),
             };
         } else if cells.as_slice().matches('\n').count() > 20 {
-            let cause = format!("{}:{line}: a quote opens in this row and is not closed", collector.name);
+            let cause = format!("{}:{line}: a quote opens in this row and is not closed", collector.source_name);
             return Err(io::Error::other(Error::input(cause)));
-        } else if let Layout::Delimited(delimiter) = self.header.layout
+        } else if let TableLayout::Delimited(delimiter) = self.header.layout
             && cells
                 .as_slice()
                 .lines()
@@ -209,37 +221,37 @@ impl Body<'_> {
         {
             collector.warn(format!(
                 "{}:{line}: a quote opens in this row and takes in the next ones; is it a stray one?",
-                collector.name
+                collector.source_name
             ));
         }
-        for ((feed, _), used) in self.takers.iter().zip(&mut self.used).filter(|(_, used)| !**used) {
-            *used = record.meets(&feed.conditions, &mut Captures::new()).is_ok();
+        for ((feed, _), used) in self.feeds.iter().zip(&mut self.is_feed_used).filter(|(_, used)| !**used) {
+            *used = record.check_conditions(&feed.conditions, &mut Captures::new()).is_ok();
         }
-        collector.translator.mapper.offer(collector.plant, self.takers.iter(), record, None, &mut self.outcomes);
-        self.outcomes.drain(..).try_for_each(|outcome| collector.add(line, None, outcome, whole))
+        collector.translator.mapper.map_record(collector.plant, self.feeds.iter(), record, None, &mut self.results);
+        self.results.drain(..).try_for_each(|outcome| collector.add(line, None, outcome, whole))
     }
 }
 
 /// Reads a text table, if it has a header that fits the plant's feeds, Tailback's events or recorded messages.
-pub(super) fn try_read(collector: &mut Collector, text: &mut Text) -> Option<io::Result<()>> {
-    let header = candidates(text.head()).into_iter().find(|header| header.fits(collector.plant))?;
+pub(super) fn try_read(collector: &mut Collector, text: &mut TextReader) -> Option<io::Result<()>> {
+    let header = header_candidates(text.head()).into_iter().find(|header| header.is_usable(collector.plant))?;
     Some(read(collector, header, text))
 }
 
-fn read(collector: &mut Collector, header: Header, text: &mut Text) -> io::Result<()> {
+fn read(collector: &mut Collector, header: Header, text: &mut TextReader) -> io::Result<()> {
     let mut cells = StringRecord::new();
-    Body::read(collector, &header, |body, collector| match &header.layout {
-        Layout::Delimited(delimiter) => {
-            let mut csv = CsvRows::new(text, *delimiter);
+    TableBody::read(collector, &header, |body, collector| match &header.layout {
+        TableLayout::Delimited(delimiter) => {
+            let mut csv = CsvRowReader::new(text, *delimiter);
             while let Some(line) = csv.read(&mut cells)? {
-                body.row(collector, line, &cells)?;
+                body.read_row(collector, line, &cells)?;
             }
             Ok(())
         }
-        Layout::Spaced(columns) => text.each_line(|line, text| {
+        TableLayout::SpaceAligned(columns) => text.for_each_line(|line, text| {
             columns.split(if text.starts_with("# ") { "" } else { text }, &mut cells);
-            body.row(collector, line, &cells)
+            body.read_row(collector, line, &cells)
         }),
-        Layout::Sheet => Ok(()),
+        TableLayout::Sheet => Ok(()),
     })
 }

@@ -6,23 +6,23 @@ use calamine::{DataRef, Reader as _, Xlsx};
 use csv::StringRecord;
 
 use super::collector::Collector;
-use super::source::Bytes;
-use super::table::{Body, Header, Layout, no_header};
+use super::source::ReadSeek;
+use super::table::{Header, TableBody, TableLayout, no_header_error};
 use crate::feed::rows::MAX_TITLE_ROWS;
-use crate::text::{printable, quote, same_name, suggest};
+use crate::text::{escape_controls, quote, same_name, suggest_nearest};
 
-pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Result<()> {
+pub(super) fn read(collector: &mut Collector, bytes: &mut dyn ReadSeek) -> io::Result<()> {
     let unfit =
         |error| io::Error::other(format!("it is no xlsx workbook ({error}); unpack it, or save it as xlsx or CSV"));
     bytes.rewind()?;
     let mut workbook = Xlsx::new(bytes).map_err(unfit)?;
-    let (plant, file, mut sheets) = (collector.plant, collector.name.clone(), workbook.sheet_names());
+    let (plant, file, mut sheets) = (collector.plant, collector.source_name.clone(), workbook.sheet_names());
     if let Some(wanted) = &plant.input.sheet {
-        let hint = suggest(wanted, sheets.iter().map(String::as_str));
+        let hint = suggest_nearest(wanted, sheets.iter().map(String::as_str));
         sheets.retain(|sheet| same_name(sheet, wanted));
-        sheets
-            .first()
-            .ok_or_else(|| io::Error::other(format!("it has no sheet {}; {}", quote(wanted), printable(&hint))))?;
+        sheets.first().ok_or_else(|| {
+            io::Error::other(format!("it has no sheet {}; {}", quote(wanted), escape_controls(&hint)))
+        })?;
     }
     let (mut candidates, mut found) = (Vec::new(), false);
     for sheet in sheets {
@@ -34,7 +34,7 @@ pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Resu
             row.clear();
             while let Some(cell) = ahead.take_if(|cell| cell.get_position().0 == number) {
                 row.extend((row.len()..cell.get_position().1.min(16_384) as usize).map(|_| ""));
-                row.push_field(&text(cell.get_value()));
+                row.push_field(&cell_text(cell.get_value()));
                 ahead = cells.next_cell().map_err(io::Error::other)?;
             }
             Ok(Some(number as usize + 1))
@@ -42,12 +42,12 @@ pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Resu
         let mut row = StringRecord::new();
         for _ in 0..MAX_TITLE_ROWS {
             let Some(line) = next_row(&mut row)? else { break };
-            let header = Header::new(Layout::Sheet, line, &row);
-            if header.fits(plant) {
-                (found, collector.name) = (true, format!("{file}[{}]", printable(&sheet)));
-                Body::read(collector, &header, |body, collector| {
+            let header = Header::new(TableLayout::Sheet, line, &row);
+            if header.is_usable(plant) {
+                (found, collector.source_name) = (true, format!("{file}[{}]", escape_controls(&sheet)));
+                TableBody::read(collector, &header, |body, collector| {
                     while let Some(line) = next_row(&mut row)? {
-                        body.row(collector, line, &row)?;
+                        body.read_row(collector, line, &row)?;
                     }
                     Ok(())
                 })?;
@@ -55,10 +55,10 @@ pub(super) fn read(collector: &mut Collector, bytes: &mut dyn Bytes) -> io::Resu
             candidates.push(header);
         }
     }
-    if found { Ok(()) } else { Err(io::Error::other(no_header(plant, &candidates, &file))) }
+    if found { Ok(()) } else { Err(io::Error::other(no_header_error(plant, &candidates, &file))) }
 }
 
-fn text(cell: &DataRef) -> String {
+fn cell_text(cell: &DataRef) -> String {
     match cell {
         DataRef::Int(number) => number.to_string(),
         DataRef::Float(number) => number.to_string(),

@@ -28,12 +28,12 @@ pub(in crate::feed) struct Metric {
     pub is_null: bool,
     #[prost(message, optional, tag = "9")]
     pub properties: Option<Properties>,
-    #[prost(oneof = "Datum", tags = "10, 11, 12, 13, 14, 15, 18")]
-    pub value: Option<Datum>,
+    #[prost(oneof = "MetricValue", tags = "10, 11, 12, 13, 14, 15, 18")]
+    pub value: Option<MetricValue>,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
-pub(in crate::feed) enum Datum {
+pub(in crate::feed) enum MetricValue {
     #[prost(uint32, tag = "10")]
     Int(u32),
     #[prost(uint64, tag = "11")]
@@ -72,12 +72,12 @@ pub(in crate::feed) struct Property {
     pub int: Option<u32>,
 }
 
-pub(super) const BOOLEAN: u32 = 11;
+pub(super) const BOOLEAN_DATATYPE: u32 = 11;
 
 impl Metric {
     /// Returns the metric's value as JSON. Signed integers travel in unsigned fields, sign-extended or not, so
     /// `datatype` decides how to read them.
-    pub fn json(&self, datatype: Option<u32>) -> Value {
+    pub fn value_as_json(&self, datatype: Option<u32>) -> Value {
         let whole = |bits: u64| match datatype {
             Some(1) => json!(bits as i8),
             Some(2) => json!(bits as i16),
@@ -86,14 +86,14 @@ impl Metric {
             _ => json!(bits),
         };
         match self.value.as_ref().filter(|_| !self.is_null) {
-            Some(Datum::Int(bits)) => whole(u64::from(*bits)),
-            Some(Datum::Long(bits)) => whole(*bits),
+            Some(MetricValue::Int(bits)) => whole(u64::from(*bits)),
+            Some(MetricValue::Long(bits)) => whole(*bits),
             // Widen the f32 by way of its decimal text, so that 0.1 stays 0.1.
-            Some(Datum::Float(number)) => json!(number.to_string().parse::<f64>().ok()),
-            Some(Datum::Double(number)) => json!(number),
-            Some(Datum::Boolean(flag)) => json!(flag),
-            Some(Datum::Text(text)) => json!(text),
-            Some(Datum::Template(_)) | None => Value::Null,
+            Some(MetricValue::Float(number)) => json!(number.to_string().parse::<f64>().ok()),
+            Some(MetricValue::Double(number)) => json!(number),
+            Some(MetricValue::Boolean(flag)) => json!(flag),
+            Some(MetricValue::Text(text)) => json!(text),
+            Some(MetricValue::Template(_)) | None => Value::Null,
         }
     }
 

@@ -88,7 +88,7 @@ fn a_table_reads_the_same_lined_up_with_spaces_or_as_json_or_in_a_workbook() {
         workbook.save_to_buffer().unwrap(),
     ] {
         let (events, log) = read(FEEDS, &bytes).unwrap();
-        assert_eq!((events, log.refused, log.ignored), (expected(), 0, 1), "{}", String::from_utf8_lossy(&bytes));
+        assert_eq!((events, log.rejected, log.ignored), (expected(), 0, 1), "{}", String::from_utf8_lossy(&bytes));
     }
 }
 
@@ -110,7 +110,7 @@ fn a_row_for_each_stop_gives_its_start_and_end_in_any_order() {
                 read(&format!("{feed}{end}"), format!("Day;From;To;Length\n{}", order.map(|i| rows[i]).join("\n")))
                     .unwrap();
             assert_eq!(
-                (brief(&events).join(", ").replace(" filler", "").as_str(), log.refused),
+                (brief(&events).join(", ").replace(" filler", "").as_str(), log.rejected),
                 (expected, 0),
                 "{end}"
             );

@@ -4,10 +4,10 @@ use prost::Message as _;
 use serde_json::{Value, json};
 
 use super::brief;
-use crate::feed::sparkplug::payload::{Datum, Metric, Payload as Spark, Template};
-use crate::feed::{Fate, Message, Payload, Sequencer, Translator, filters};
+use crate::feed::sparkplug::payload::{Metric, MetricValue, Payload as Spark, Template};
+use crate::feed::{Message, MessageResult, Payload, Sequencer, Translator, topic_filters};
 use crate::plant::Plant;
-use crate::testing::KNOWN_STOP;
+use crate::testing::KNOWN_STOP_TOML;
 use crate::time::Time;
 
 const START_S: f64 = 1_772_438_400.0;
@@ -25,8 +25,8 @@ struct Line {
 
 impl Line {
     fn new(feeds: &str) -> Self {
-        let plant =
-            Plant::from_toml(&format!("{KNOWN_STOP}\n[[feed]]\n{feeds}")).unwrap_or_else(|error| panic!("{error}"));
+        let plant = Plant::from_toml(&format!("{KNOWN_STOP_TOML}\n[[feed]]\n{feeds}"))
+            .unwrap_or_else(|error| panic!("{error}"));
         Self { plant, translator: Translator::live(None), sequencer: Sequencer::default(), retains: false }
     }
 
@@ -39,10 +39,10 @@ impl Line {
             retained: self.retains,
         };
         let outcomes =
-            self.translator.message(&self.plant, &message).into_iter().filter_map(|outcome| match outcome.fate {
-                Fate::Event(draft) => brief(&[self.sequencer.finish(draft)?.to_json(&self.plant)]).pop(),
-                Fate::Refused(cause) => Some(cause),
-                Fate::Unused(_) => None,
+            self.translator.translate(&self.plant, &message).into_iter().filter_map(|outcome| match outcome.result {
+                MessageResult::Event(draft) => brief(&[self.sequencer.finish(draft)?.to_json(&self.plant)]).pop(),
+                MessageResult::Rejected(cause) => Some(cause),
+                MessageResult::Ignored(_) => None,
             });
         outcomes.collect::<Vec<_>>().join(", ")
     }
@@ -111,7 +111,7 @@ fn a_feed_that_cannot_work_is_refused_with_its_line() {
         ("topic = 'spBv1.0/#'", "sparkplug = "),
         ("sparkplug = 'g/n/{element}'\ntype = 'count'", "needs `tag`"),
     ] {
-        let error = Plant::from_toml(&format!("{KNOWN_STOP}\n[[feed]]\n{feed}")).unwrap_err().to_string();
+        let error = Plant::from_toml(&format!("{KNOWN_STOP_TOML}\n[[feed]]\n{feed}")).unwrap_err().to_string();
         assert!(error.starts_with("plant:") && error.contains(cause), "{error}");
     }
 }
@@ -184,7 +184,7 @@ fn spark(time_s: f64, seq: Option<u64>, metrics: Vec<Metric>) -> Vec<u8> {
     Spark { timestamp: Some((1000.0 * (START_S + time_s)) as u64), metrics, seq }.encode_to_vec()
 }
 
-fn metric(name: &str, alias: u64, datatype: u32, value: Datum) -> Metric {
+fn metric(name: &str, alias: u64, datatype: u32, value: MetricValue) -> Metric {
     let name = (!name.is_empty()).then(|| name.to_owned());
     Metric {
         datatype: name.as_ref().map(|_| datatype),
@@ -198,30 +198,30 @@ fn metric(name: &str, alias: u64, datatype: u32, value: Datum) -> Metric {
 #[test]
 fn sparkplug_follows_births_aliases_gaps_and_deaths() {
     let mut line = Line::new("sparkplug = 'g/n/{element}'\ntag = 'Tags/Count'\ntype = 'count'");
-    assert_eq!(filters(&line.plant), ["tailback/known-stop/events", "spBv1.0/g/+/n/#"]);
+    assert_eq!(topic_filters(&line.plant), ["tailback/known-stop/events", "spBv1.0/g/+/n/#"]);
     let (data, born) = (
-        |value: u32| vec![metric("", 7, 0, Datum::Int(value))],
-        |number| vec![metric("bdSeq", 0, 4, Datum::Long(number))],
+        |value: u32| vec![metric("", 7, 0, MetricValue::Int(value))],
+        |number| vec![metric("bdSeq", 0, 4, MetricValue::Long(number))],
     );
-    let asked = |line: &mut Line, now_s: f64| line.translator.requests(&line.plant, at(now_s)).len();
+    let asked = |line: &mut Line, now_s: f64| line.translator.rebirth_requests(&line.plant, at(now_s)).len();
 
     assert_eq!(line.send(0.0, "spBv1.0/g/DDATA/n/filler", spark(0.0, Some(9), data(1))), "");
-    let (topic, payload) = line.translator.requests(&line.plant, at(0.0)).remove(0);
+    let (topic, payload) = line.translator.rebirth_requests(&line.plant, at(0.0)).remove(0);
     let request = Spark::decode(&payload[..]).unwrap().metrics.remove(0);
     assert_eq!(
         (&*topic, request.name.as_deref(), request.value),
-        ("spBv1.0/g/NCMD/n", Some("Node Control/Rebirth"), Some(Datum::Boolean(true)))
+        ("spBv1.0/g/NCMD/n", Some("Node Control/Rebirth"), Some(MetricValue::Boolean(true)))
     );
     assert_eq!([1.0, 5.0, 10.0, 15.0].map(|now_s| asked(&mut line, now_s)), [0, 1, 0, 1]);
     assert!(line.warnings(15.0).contains("birth was missed"));
 
     line.send(20.0, "spBv1.0/g/NBIRTH/n", spark(20.0, Some(254), born(3)));
-    let tags = Template { metrics: vec![metric("Count", 7, 2, Datum::Int(5))], is_definition: false };
+    let tags = Template { metrics: vec![metric("Count", 7, 2, MetricValue::Int(5))], is_definition: false };
     assert_eq!(
         line.send(
             20.0,
             "spBv1.0/g/DBIRTH/n/filler",
-            spark(20.0, Some(255), vec![metric("Tags", 6, 19, Datum::Template(tags))])
+            spark(20.0, Some(255), vec![metric("Tags", 6, 19, MetricValue::Template(tags))])
         ),
         "20 filler 5"
     );

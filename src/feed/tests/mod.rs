@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::Log;
 use crate::plant::Plant;
-use crate::testing::KNOWN_STOP;
+use crate::testing::KNOWN_STOP_TOML;
 use crate::time::Time;
 
 const FEEDS: &str = r#"
@@ -32,7 +32,7 @@ const TABLE: &str = "Time stamp,Unit,Tag,Value
 ";
 
 fn read(feeds: &str, bytes: impl AsRef<[u8]>) -> Result<(Vec<Value>, Log), String> {
-    let plant = Plant::from_toml(&format!("{KNOWN_STOP}{feeds}")).unwrap();
+    let plant = Plant::from_toml(&format!("{KNOWN_STOP_TOML}{feeds}")).unwrap();
     let mut log = Log::parse(&plant, "log", bytes.as_ref()).map_err(|error| error.to_string())?;
     let events =
         std::iter::from_fn(|| log.next_until(&plant, None).unwrap()).map(|event| event.to_json(&plant)).collect();
@@ -74,7 +74,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
     ];
     for variant in variants {
         let (events, log) = read(FEEDS, &variant).unwrap();
-        assert_eq!((events, log.refused, log.ignored), (expected(), 0, 1), "{}", String::from_utf8_lossy(&variant));
+        assert_eq!((events, log.rejected, log.ignored), (expected(), 0, 1), "{}", String::from_utf8_lossy(&variant));
     }
     let feeds = FEEDS.replace("timezone", "time_format = '%d.%m.%Y %H:%M:%S'\ntimezone");
     assert_eq!(read(&feeds, TABLE.replace("2026-03-02", "02.03.2026")).unwrap().0, expected());
@@ -127,7 +127,7 @@ fn json_reads_the_same_as_lines_as_an_array_or_spread_out() {
         format!("{first:#}\n{second:#}\n"),
     ] {
         let (events, log) = read("", &text).unwrap();
-        assert_eq!((events, log.refused), (expected(), 0), "{text}");
+        assert_eq!((events, log.rejected), (expected(), 0), "{text}");
     }
 }
 

@@ -3,19 +3,19 @@
 //! The step is cut into ticks so short that at most half a part crosses a boundary between the two
 //! in each, and no disc runs into the gate of a free exit.
 
-use super::cell::Held;
-use super::events::{Duty, Events};
-use super::role::{Role, Roles, Shape, Surface};
-use super::{Cell, DiscreteParts};
-use crate::model::flow::link::{Link, LinkState, Port};
+use super::element::ContentsView;
+use super::events::{DiscreteEventLoop, ElementActivity};
+use super::role::{DiscreteRole, DiscreteRoles, StorageKind, SurfaceModel};
+use super::{DiscreteElement, DiscreteParts};
+use crate::model::flow::link::{Link, LinkFlows, LinkState};
 use crate::model::flow::network::{ElementId, Network, Node};
-use crate::model::flow::step::{Elements, Flow};
-use crate::model::{NOTHING, UNLIMITED};
+use crate::model::flow::solver::{FlowSolver, LinkModels};
+use crate::model::{NEGLIGIBLE_PARTS, UNLIMITED};
 
 /// A network with both flows and whole parts, borrowed for one step.
-pub(crate) struct Hybrid<'a> {
+pub(crate) struct HybridNetwork<'a> {
     pub network: &'a Network,
-    pub roles: &'a Roles,
+    pub roles: &'a DiscreteRoles,
     /// The plant's time step, in which a belt at its nominal speed advances by one step.
     pub step_s: f64,
     /// The state of every link. The links of discrete elements only mirror those elements' counts.
@@ -25,227 +25,265 @@ pub(crate) struct Hybrid<'a> {
 
 /// Steps a [`HybridNetwork`], and holds the scratch memory for that.
 #[derive(Clone, Debug)]
-pub(crate) struct Coupler {
+pub(crate) struct HybridSolver {
     /// The solver for the flow during one tick.
-    tick: Flow<1>,
-    members: Vec<ElementId>,
-    duties: Vec<Duty>,
+    tick: FlowSolver<1>,
+    discrete_ids: Vec<ElementId>,
+    activities: Vec<ElementActivity>,
     /// For each edge, the whole parts that it carried in the step.
-    carried: Vec<f64>,
+    discrete_edge_flows: Vec<f64>,
     /// Whether any parts move as a flow. If none do, the flow need not be solved at all.
     has_flow: bool,
 }
 
 /// The plant as the flow solver sees it during a tick, with the discrete elements as boundary conditions.
-struct Boundary<'a> {
-    roles: &'a Roles,
+struct FlowBoundary<'a> {
+    roles: &'a DiscreteRoles,
     links: &'a mut [LinkState<1>],
-    cells: &'a [Option<Cell>],
-    duties: &'a [Duty],
+    elements: &'a [Option<DiscreteElement>],
+    activities: &'a [ElementActivity],
     dt_s: f64,
 }
 
-impl Elements<1> for Boundary<'_> {
-    fn offer(&self, id: ElementId, node: &Node, port: &mut Port<1>) {
-        let (Some(role), Some(cell)) = (&self.roles[id], &self.cells[id.0]) else {
-            return self.links.offer(id, node, port);
+impl LinkModels<1> for FlowBoundary<'_> {
+    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<1>) {
+        let (Some(role), Some(cell)) = (&self.roles[id], &self.elements[id.0]) else {
+            return self.links.compute_sending(id, node, port);
         };
-        let passing = match cell.held(role) {
-            _ if role.whole_out => cell.handed,
-            Held::SingleLane(file, course) => file.passing(course, self.duties[id.0].speed * self.dt_s),
-            _ => self.duties[id.0].waiting as f64,
+        let passing = match cell.view(role) {
+            _ if role.discrete_exit => cell.exited_share,
+            ContentsView::SingleLane(file, course) => {
+                file.parts_exiting_within(course, self.activities[id.0].speed * self.dt_s)
+            }
+            _ => self.activities[id.0].waiting_at_exit as f64,
         };
-        (port.ready, port.through) = ((passing - cell.handed).max(0.0).into(), 0.0);
-        if matches!(role.shape, Shape::Surface(_)) && port.top.get() > 0.0 {
-            port.top = UNLIMITED.into();
+        (port.ready_at_exit, port.pass_through_share) = ((passing - cell.exited_share).max(0.0).into(), 0.0);
+        if matches!(role.storage, StorageKind::Surface(_)) && port.max_flow.get() > 0.0 {
+            port.max_flow = UNLIMITED.into();
         }
     }
 
-    fn room(&self, id: ElementId, link: &Link, port: &mut Port<1>) {
-        let (Some(role), Some(cell)) = (&self.roles[id], &self.cells[id.0]) else {
-            return self.links.room(id, link, port);
+    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<1>) {
+        let (Some(role), Some(cell)) = (&self.roles[id], &self.elements[id.0]) else {
+            return self.links.compute_receiving(id, link, port);
         };
-        let room = match &role.shape {
-            _ if role.whole_in || cell.closed => 0.0,
-            Shape::Surface(surface) => cell.entry_room(surface, link),
-            _ => link.stop_level - cell.level() + port.supply(port.top).min(port.take).get(),
+        let room = match &role.storage {
+            _ if role.discrete_entry || cell.entry_closed => 0.0,
+            StorageKind::Surface(surface) => cell.entry_room(surface, link),
+            _ => link.stop_level - cell.level() + port.sending_flow(port.max_flow).min(port.downstream_room).get(),
         };
-        let places = self.duties[id.0].speed * self.dt_s;
-        let moved = match cell.held(role) {
+        let places = self.activities[id.0].speed * self.dt_s;
+        let moved = match cell.view(role) {
             // In a loop, whether a non-accumulating belt moves depends on the very room that is being computed.
-            Held::SingleLane(file, course) if course.rigid && course.slides && places > 0.0 => {
-                file.to_exit(course).map_or(1.0, |way| ((way + cell.handed + port.take.get()) / places).min(1.0))
+            ContentsView::SingleLane(file, course)
+                if course.non_accumulating && course.exits_as_flow && places > 0.0 =>
+            {
+                file.distance_to_exit(course)
+                    .map_or(1.0, |way| ((way + cell.exited_share + port.downstream_room.get()) / places).min(1.0))
             }
-            _ => cell.moved,
+            _ => cell.moved_share,
         };
-        port.room = (port.top * moved).min(room).max(0.0);
+        port.receiving_flow = (port.max_flow * moved).min(room).max(0.0);
     }
 
-    fn commit(&mut self, id: ElementId, link: &Link, port: &Port<1>) {
+    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<1>) {
         if self.roles[id].is_none() {
-            self.links.commit(id, link, port);
+            self.links.commit_flows(id, link, port);
         }
     }
 }
 
-impl Cell {
+impl DiscreteElement {
     /// The parts that a surface can receive now. It is full when no spot is free, whatever its measured capacity,
     /// unless a back-up sensor closes it earlier.
-    pub(super) fn entry_room(&self, surface: &Surface, link: &Link) -> f64 {
+    pub(super) fn entry_room(&self, surface: &SurfaceModel, link: &Link) -> f64 {
         let by_sensor = if link.stop_level < link.capacity { link.stop_level - self.level() } else { UNLIMITED };
-        if self.choked_s > 0.0 { 0.0 } else { by_sensor.min(1.0 + surface.layout.abreast() / 4.0 - self.inbox) }
+        if self.entry_blocked_s > 0.0 {
+            0.0
+        } else {
+            by_sensor.min(1.0 + surface.layout.entry_lanes() / 4.0 - self.pending_input)
+        }
     }
 
     /// Moves the parts on a surface through one tick. `is_free` tells whether a part could leave the surface.
-    fn move_load(&mut self, role: &Role, duty: &Duty, is_free: bool, dt_s: f64) {
-        let (mut inbox, mut handed) = (self.inbox + duty.flow_in * dt_s, self.handed + duty.flow_out * dt_s);
-        let Held::Surface(load, surface) = self.held_mut(role) else { return };
-        while handed > NOTHING && load.leave(surface) {
+    fn advance_surface(&mut self, role: &DiscreteRole, duty: &ElementActivity, is_free: bool, dt_s: f64) {
+        let (mut inbox, mut handed) =
+            (self.pending_input + duty.inflow_rate * dt_s, self.exited_share + duty.outflow_rate * dt_s);
+        let ContentsView::Surface(load, surface) = self.view_mut(role) else { return };
+        while handed > NEGLIGIBLE_PARTS && load.leave(surface) {
             handed -= 1.0;
         }
-        inbox -= load.enter(surface, duty.speed, (inbox + NOTHING) as usize) as f64;
+        inbox -= load.enter(surface, duty.speed, (inbox + NEGLIGIBLE_PARTS) as usize) as f64;
         load.advance(surface, duty.speed, is_free, dt_s);
-        (self.inbox, self.handed) = (inbox, handed);
-        self.choked_s = if inbox >= 1.0 - NOTHING { self.choked_s + dt_s * surface.layout.tempo() } else { 0.0 };
+        (self.pending_input, self.exited_share) = (inbox, handed);
+        self.entry_blocked_s = if inbox >= 1.0 - NEGLIGIBLE_PARTS {
+            self.entry_blocked_s + dt_s * surface.layout.jam_timer_rate()
+        } else {
+            0.0
+        };
     }
 }
 
-impl Coupler {
-    pub fn new(network: &Network, roles: &Roles) -> Self {
+impl HybridSolver {
+    pub fn new(network: &Network, roles: &DiscreteRoles) -> Self {
         Self {
-            tick: Flow::new(network),
-            members: network.order.iter().rev().copied().filter(|&id| roles[id].is_some()).collect(),
-            duties: vec![Duty::default(); roles.len()],
-            carried: vec![0.0; network.edges.len()],
-            has_flow: roles.iter().any(|role| role.as_ref().is_none_or(|role| !role.is_whole())),
+            tick: FlowSolver::new(network),
+            discrete_ids: network.topological_order.iter().rev().copied().filter(|&id| roles[id].is_some()).collect(),
+            activities: vec![ElementActivity::default(); roles.len()],
+            discrete_edge_flows: vec![0.0; network.edges.len()],
+            has_flow: roles.iter().any(|role| role.as_ref().is_none_or(|role| !role.is_fully_discrete())),
         }
     }
 
     /// Takes one step as [`FlowSolver::step`] does: reads `max_flow` and `advance_steps` from `solver`, and leaves the
     /// resulting flows there.
-    pub fn step(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, dt_s: f64) {
-        let ticks = self.assign_duties(plant, flow, dt_s);
-        self.carried.fill(0.0);
-        flow.carried.fill(0.0.into());
-        for port in &mut flow.ports {
-            [port.inflow, port.outflow, port.take, port.moved] = [0.0.into(); 4];
+    pub fn step(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, dt_s: f64) {
+        let ticks = self.prepare_activities(plant, flow, dt_s);
+        self.discrete_edge_flows.fill(0.0);
+        flow.edge_flows.fill(0.0.into());
+        for port in &mut flow.link_flows {
+            [port.inflow, port.outflow, port.downstream_room, port.moved_share] = [0.0.into(); 4];
         }
         for _ in 0..ticks as usize {
             self.tick(plant, flow, 1.0 / ticks, dt_s / ticks);
         }
-        for (id, (total, last)) in plant.network.ids().zip(flow.ports.iter_mut().zip(&self.tick.ports)) {
+        for (id, (total, last)) in plant.network.ids().zip(flow.link_flows.iter_mut().zip(&self.tick.link_flows)) {
             if plant.roles[id].is_none() && plant.network.nodes[id].link.capacity > 0.0 {
-                total.through = last.through;
-                total.ready = last.queue() + total.outflow - total.inflow * last.through;
+                total.pass_through_share = last.pass_through_share;
+                total.ready_at_exit = last.queue() + total.outflow - total.inflow * last.pass_through_share;
             }
         }
-        flow.carried.iter_mut().zip(&self.carried).for_each(|(total, &whole)| *total += whole);
-        self.report(plant, flow, dt_s);
+        flow.edge_flows.iter_mut().zip(&self.discrete_edge_flows).for_each(|(total, &whole)| *total += whole);
+        self.report_link_flows(plant, flow, dt_s);
     }
 
     /// Sets each discrete element's rate and speed for the step, and returns the number of ticks that the step needs.
-    fn assign_duties(&mut self, plant: &Hybrid, flow: &Flow<1>, dt_s: f64) -> f64 {
+    fn prepare_activities(&mut self, plant: &HybridNetwork, flow: &FlowSolver<1>, dt_s: f64) -> f64 {
         let mut ticks: f64 = 1.0;
-        for &id in &self.members {
-            let (Some(role), port) = (&plant.roles[id], &flow.ports[id]) else { continue };
-            let speed = match &role.shape {
-                Shape::SingleLane(course) => {
-                    let places = port.advance * course.places / plant.network.nodes[id].link.travel_steps;
-                    ticks = ticks.max(2.0 * places * course.start);
+        for &id in &self.discrete_ids {
+            let (Some(role), port) = (&plant.roles[id], &flow.link_flows[id]) else { continue };
+            let speed = match &role.storage {
+                StorageKind::SingleLane(course) => {
+                    let places = port.advance_steps * course.length_pitches / plant.network.nodes[id].link.travel_steps;
+                    ticks = ticks.max(2.0 * places * course.entry_position);
                     places / dt_s
                 }
-                Shape::Surface(surface) => {
-                    ticks = ticks.max((port.advance * plant.step_s).max(dt_s) / surface.layout.tick_s());
+                StorageKind::Surface(surface) => {
+                    ticks = ticks.max((port.advance_steps * plant.step_s).max(dt_s) / surface.layout.max_tick_s());
                     // The speed is rounded, so that a belt at constant speed does not seem to change it from step to
                     // step.
-                    (port.advance * plant.step_s / dt_s * 1e6).round() / 1e6
+                    (port.advance_steps * plant.step_s / dt_s * 1e6).round() / 1e6
                 }
-                Shape::Gate | Shape::Stack => 0.0,
+                StorageKind::PassThrough | StorageKind::Buffer => 0.0,
             };
-            self.duties[id.0] = Duty { rate: port.top.get() / dt_s, speed, shut: port.shut, ..Duty::default() };
+            self.activities[id.0] = ElementActivity {
+                rate: port.max_flow.get() / dt_s,
+                speed,
+                is_exit_jammed: port.is_exit_jammed,
+                ..ElementActivity::default()
+            };
         }
         (ticks - 1e-6).ceil()
     }
 
-    fn events<'a>(&'a mut self, plant: &'a mut Hybrid) -> Events<'a> {
-        let (members, duties, carried) = (&self.members, &mut self.duties, &mut self.carried);
-        Events { network: plant.network, roles: plant.roles, members, state: plant.discrete, duties, carried }
+    fn event_loop<'a>(&'a mut self, plant: &'a mut HybridNetwork) -> DiscreteEventLoop<'a> {
+        let (members, duties, carried) = (&self.discrete_ids, &mut self.activities, &mut self.discrete_edge_flows);
+        DiscreteEventLoop {
+            network: plant.network,
+            roles: plant.roles,
+            discrete_ids: members,
+            state: plant.discrete,
+            activities: duties,
+            edge_flows: carried,
+        }
     }
 
-    fn tick(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, share: f64, dt_s: f64) {
-        for &id in &self.members {
-            if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.discrete.cells[id])
-                && let Held::Surface(load, surface) = cell.held(role)
+    fn tick(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
+        for &id in &self.discrete_ids {
+            if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.discrete.elements[id])
+                && let ContentsView::Surface(load, surface) = cell.view(role)
             {
-                self.duties[id.0].waiting = load.at_exit(surface);
+                self.activities[id.0].waiting_at_exit = load.count_at_exit(surface);
             }
         }
         if self.has_flow {
-            self.settle_flow(plant, flow, share, dt_s);
+            self.solve_flow(plant, flow, share, dt_s);
         }
-        let before: Vec<f64> = self.members.iter().map(|id| self.duties[id.0].moved).collect();
-        self.events(plant).run(dt_s);
+        let before: Vec<f64> = self.discrete_ids.iter().map(|id| self.activities[id.0].moved_pitches).collect();
+        self.event_loop(plant).run(dt_s);
         for (i, before) in before.into_iter().enumerate() {
-            let id = self.members[i];
-            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.duties[id.0]) else {
+            let id = self.discrete_ids[i];
+            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
+            else {
                 continue;
             };
-            let is_surface = matches!(role.shape, Shape::Surface(_));
+            let is_surface = matches!(role.storage, StorageKind::Surface(_));
             let is_free = is_surface
-                && if role.whole_out { self.events(plant).is_free(id) } else { self.tick.ports[id].take.get() > 0.0 };
-            let Some(cell) = &mut plant.discrete.cells[id] else { continue };
+                && if role.discrete_exit {
+                    self.event_loop(plant).is_exit_free(id)
+                } else {
+                    self.tick.link_flows[id].downstream_room.get() > 0.0
+                };
+            let Some(cell) = &mut plant.discrete.elements[id] else { continue };
             if is_surface {
-                cell.move_load(role, &duty, is_free, dt_s);
-                cell.read_sensor(link);
-            } else if link.rigid && duty.speed > 0.0 {
-                cell.moved = ((duty.moved - before) / (duty.speed * dt_s)).min(1.0);
+                cell.advance_surface(role, &duty, is_free, dt_s);
+                cell.update_backup_sensor(link);
+            } else if link.non_accumulating && duty.speed > 0.0 {
+                cell.moved_share = ((duty.moved_pitches - before) / (duty.speed * dt_s)).min(1.0);
             }
         }
     }
 
-    fn settle_flow(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, share: f64, dt_s: f64) {
-        for (port, total) in self.tick.ports.iter_mut().zip(&flow.ports) {
-            (port.top, port.advance, port.shut) = (total.top * share, total.advance * share, total.shut);
+    fn solve_flow(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
+        for (port, total) in self.tick.link_flows.iter_mut().zip(&flow.link_flows) {
+            (port.max_flow, port.advance_steps, port.is_exit_jammed) =
+                (total.max_flow * share, total.advance_steps * share, total.is_exit_jammed);
         }
-        let (roles, cells) = (plant.roles, &plant.discrete.cells);
-        self.tick.step(plant.network, &mut Boundary { roles, links: plant.links, cells, duties: &self.duties, dt_s });
-        for ((total, port), duty) in flow.ports.iter_mut().zip(&self.tick.ports).zip(&mut self.duties) {
+        let (roles, cells) = (plant.roles, &plant.discrete.elements);
+        self.tick.step(
+            plant.network,
+            &mut FlowBoundary { roles, links: plant.links, elements: cells, activities: &self.activities, dt_s },
+        );
+        for ((total, port), duty) in flow.link_flows.iter_mut().zip(&self.tick.link_flows).zip(&mut self.activities) {
             total.inflow += port.inflow;
             total.outflow += port.outflow;
-            total.take += port.take;
-            total.moved += port.moved * share;
-            (duty.flow_in, duty.flow_out) = (port.inflow.get() / dt_s, port.outflow.get() / dt_s);
+            total.downstream_room += port.downstream_room;
+            total.moved_share += port.moved_share * share;
+            (duty.inflow_rate, duty.outflow_rate) = (port.inflow.get() / dt_s, port.outflow.get() / dt_s);
         }
-        flow.carried.iter_mut().zip(&self.tick.carried).for_each(|(total, &carried)| *total += carried);
+        flow.edge_flows.iter_mut().zip(&self.tick.edge_flows).for_each(|(total, &carried)| *total += carried);
     }
 
     /// Fills in the link flows of the discrete elements, so that idle times, work towards failures and queues are read
     /// from them as from any other link. A station's inflow is the cycles that it worked.
-    fn report(&mut self, plant: &mut Hybrid, flow: &mut Flow<1>, dt_s: f64) {
-        for i in 0..self.members.len() {
-            let id = self.members[i];
-            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.duties[id.0]) else {
+    fn report_link_flows(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, dt_s: f64) {
+        for i in 0..self.discrete_ids.len() {
+            let id = self.discrete_ids[i];
+            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
+            else {
                 continue;
             };
-            let port = &mut flow.ports[id];
-            port.inflow += if role.is_station { duty.work } else { duty.entered };
-            port.outflow += duty.left / link.gain;
-            port.moved = if link.rigid && duty.speed > 0.0 { duty.moved / (duty.speed * dt_s) } else { 1.0 }.into();
-            let events = self.events(plant);
-            let has_part = events.has_part(id) || duty.waiting > 0;
-            if role.whole_out {
-                port.take = if events.is_free(id) { UNLIMITED } else { 0.0 }.into();
+            let port = &mut flow.link_flows[id];
+            port.inflow += if role.is_station { duty.cycles_worked } else { duty.parts_in };
+            port.outflow += duty.parts_out / link.output_ratio;
+            port.moved_share =
+                if link.non_accumulating && duty.speed > 0.0 { duty.moved_pitches / (duty.speed * dt_s) } else { 1.0 }
+                    .into();
+            let events = self.event_loop(plant);
+            let has_part = events.can_send(id) || duty.waiting_at_exit > 0;
+            if role.discrete_exit {
+                port.downstream_room = if events.is_exit_free(id) { UNLIMITED } else { 0.0 }.into();
             }
-            let Some(cell) = &plant.discrete.cells[id] else { continue };
+            let Some(cell) = &plant.discrete.elements[id] else { continue };
             // On a non-accumulating belt, a part that waits to slide off counts in no queue, so look for it separately.
-            let is_held =
-                matches!(cell.held(role), Held::SingleLane(file, course) if course.slides && file.has_arrived(course));
+            let is_held = matches!(cell.view(role), ContentsView::SingleLane(file, course) if course.exits_as_flow && file.has_arrived(course));
             let has_part = has_part || is_held && port.outflow.get() == 0.0;
             if link.capacity > 0.0 {
-                port.through = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };
-                port.ready = port.outflow - port.inflow * port.through + cell.queue(role).max(f64::from(has_part));
+                port.pass_through_share = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };
+                port.ready_at_exit =
+                    port.outflow - port.inflow * port.pass_through_share + cell.queue(role).max(f64::from(has_part));
             }
-            plant.links[id.0].keep_count(port.outflow.get(), cell.level());
+            plant.links[id.0].sync_counts(port.outflow.get(), cell.level());
         }
     }
 }

@@ -5,33 +5,34 @@
 //! flows as constant rates at the boundary. A part that is partly across a boundary is a remainder in its
 //! [`DiscreteElement`], so nothing is gained or lost.
 
-mod cell;
 pub(crate) mod coupling;
+mod element;
 mod events;
-mod load;
 pub(crate) mod role;
 pub(crate) mod single_lane;
+mod surface_parts;
 pub(crate) mod surrogate;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::cell::Cell;
-use self::role::Roles;
+pub(crate) use self::element::DiscreteElement;
+use self::role::DiscreteRoles;
 use super::flow::network::Network;
 
 /// The state of all elements of a plant that hold whole parts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct DiscreteParts {
     /// Each element's whole parts, or None for an element that is modelled as a flow.
-    pub cells: Vec<Option<Cell>>,
+    #[serde(rename = "cells")]
+    pub elements: Vec<Option<DiscreteElement>>,
     /// For each edge out of a split by shares, the parts by which the edge is behind its share.
     #[serde(rename = "owed")]
-    backlog: Vec<f64>,
+    share_deficits: Vec<f64>,
 }
 
 impl DiscreteParts {
-    pub fn empty(network: &Network, roles: &Roles) -> Self {
-        let cells = roles.iter().map(|role| role.as_ref().map(Cell::new));
-        Self { cells: cells.collect(), backlog: vec![0.0; network.edges.len()] }
+    pub fn empty(network: &Network, roles: &DiscreteRoles) -> Self {
+        let cells = roles.iter().map(|role| role.as_ref().map(DiscreteElement::new));
+        Self { elements: cells.collect(), share_deficits: vec![0.0; network.edges.len()] }
     }
 }

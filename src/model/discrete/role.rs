@@ -4,73 +4,78 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::single_lane::Course;
+use super::single_lane::LaneGeometry;
 use crate::model::flow::junction::Merge;
 use crate::model::flow::network::{ElementId, Network};
-use crate::model::surface::density::medium::Medium;
-use crate::model::surface::discs::layout::Layout;
+use crate::model::surface::density::model::DensityModel;
+use crate::model::surface::discs::layout::SurfaceLayout;
 use crate::model::surface::discs::measure::Measured;
 
 /// Each element's role in the discrete model, or None for an element that is modelled as a flow.
-pub(crate) type Roles = Vec<Option<Role>>;
+pub(crate) type DiscreteRoles = Vec<Option<DiscreteRole>>;
 
 /// The model that the plant file chooses for an element.
 pub(crate) enum ModelChoice {
     Flow,
     Parts,
-    Surface(Arc<Surface>),
+    Surface(Arc<SurfaceModel>),
     /// A source, machine, buffer or sink, which handles whole parts or a flow as its neighbours do.
-    Either,
+    FollowNeighbours,
 }
 
 /// A two-dimensional conveying surface: its layout, its measured behaviour, and the model of the parts on it.
 #[derive(Debug, Serialize)]
-pub(crate) struct Surface {
-    pub layout: Layout,
+pub(crate) struct SurfaceModel {
+    pub layout: SurfaceLayout,
     pub measured: Measured,
     /// The density model of the surface, or None if its parts are modelled as discs.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub medium: Option<Medium>,
+    pub medium: Option<DensityModel>,
 }
 
 /// How an element takes part in the discrete model: how it stores parts, and at which ends they pass whole.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Role {
-    pub shape: Shape,
+pub(crate) struct DiscreteRole {
+    #[serde(rename = "shape")]
+    pub storage: StorageKind,
     /// Whether the element is a station, which takes a part only when a cycle time has passed since the last one.
     pub is_station: bool,
-    pub whole_in: bool,
-    pub whole_out: bool,
+    #[serde(rename = "whole_in")]
+    pub discrete_entry: bool,
+    #[serde(rename = "whole_out")]
+    pub discrete_exit: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub(crate) enum Shape {
+pub(crate) enum StorageKind {
     /// The element holds nothing: a part passes through in no time.
-    Gate,
+    #[serde(rename = "Gate")]
+    PassThrough,
     /// The element holds parts, with no travel time.
-    Stack,
+    #[serde(rename = "Stack")]
+    Buffer,
     #[serde(rename = "File")]
-    SingleLane(Course),
-    Surface(Arc<Surface>),
+    SingleLane(LaneGeometry),
+    Surface(Arc<SurfaceModel>),
 }
 
-impl Surface {
+impl SurfaceModel {
     /// The name of the surface's model, as the plant file spells it.
-    pub fn model(&self) -> &'static str {
+    pub fn model_name(&self) -> &'static str {
         self.medium.as_ref().map_or("particles", |medium| medium.scheme.method.name())
     }
 }
 
-impl Role {
+impl DiscreteRole {
     /// Whether parts pass whole at both ends, so that the element never holds a fraction of a part.
-    pub fn is_whole(&self) -> bool {
-        self.whole_in && self.whole_out
+    pub fn is_fully_discrete(&self) -> bool {
+        self.discrete_entry && self.discrete_exit
     }
 }
 
 /// Assigns each element its role. Junctions and stations join edges into clusters, which are bounded by conveyors and
 /// surfaces. Parts pass whole in a cluster if all of those hold whole parts, and as a flow otherwise.
-pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
+pub(crate) fn assign_roles(network: &Network, wishes: &[ModelChoice]) -> DiscreteRoles {
     let (mut whole, mut seen) = (vec![false; network.edges.len()], vec![false; network.edges.len()]);
     for start in 0..network.edges.len() {
         let (mut cluster, mut open, mut wanted, mut possible) = (Vec::new(), vec![start], false, true);
@@ -80,14 +85,16 @@ pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
             }
             cluster.push(edge);
             let (from, to) = (network.edges[edge].from, network.edges[edge].to);
-            open.extend(network.nodes[from].outs.iter().chain(&network.nodes[to].ins));
+            open.extend(network.nodes[from].out_edges.iter().chain(&network.nodes[to].in_edges));
             // An equal merge, which takes the same amount from each edge, has no meaning for one part at a time.
-            possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].ins.len() == 1;
+            possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].in_edges.len() == 1;
             for id in [from, to] {
                 match wishes[id.0] {
                     ModelChoice::Flow => possible = false,
                     ModelChoice::Parts | ModelChoice::Surface(_) => wanted = true,
-                    ModelChoice::Either => open.extend(network.nodes[id].ins.iter().chain(&network.nodes[id].outs)),
+                    ModelChoice::FollowNeighbours => {
+                        open.extend(network.nodes[id].in_edges.iter().chain(&network.nodes[id].out_edges))
+                    }
                 }
             }
         }
@@ -95,20 +102,32 @@ pub(crate) fn assign(network: &Network, wishes: &[ModelChoice]) -> Roles {
     }
     let role = |id: ElementId| {
         let (node, wish) = (&network.nodes[id], &wishes[id.0]);
-        let [whole_in, whole_out] = [&node.ins, &node.outs].map(|edges| edges.iter().all(|&edge| whole[edge]));
+        let [whole_in, whole_out] =
+            [&node.in_edges, &node.out_edges].map(|edges| edges.iter().all(|&edge| whole[edge]));
         let start = if whole_in && whole_out { 0.0 } else { 1.0 };
-        let file =
-            Shape::SingleLane(Course { places: node.link.capacity, start, slides: !whole_out, rigid: node.link.rigid });
+        let file = StorageKind::SingleLane(LaneGeometry {
+            length_pitches: node.link.capacity,
+            entry_position: start,
+            exits_as_flow: !whole_out,
+            non_accumulating: node.link.non_accumulating,
+        });
         let shape = match wish {
             ModelChoice::Parts => file,
-            ModelChoice::Surface(surface) => Shape::Surface(surface.clone()),
+            ModelChoice::Surface(surface) => StorageKind::Surface(surface.clone()),
             ModelChoice::Flow => return None,
-            ModelChoice::Either if !node.ins.iter().chain(&node.outs).any(|&edge| whole[edge]) => return None,
-            ModelChoice::Either if node.link.capacity == 0.0 => Shape::Gate,
-            ModelChoice::Either if node.link.travel_steps == 0.0 => Shape::Stack,
-            ModelChoice::Either => file,
+            ModelChoice::FollowNeighbours if !node.in_edges.iter().chain(&node.out_edges).any(|&edge| whole[edge]) => {
+                return None;
+            }
+            ModelChoice::FollowNeighbours if node.link.capacity == 0.0 => StorageKind::PassThrough,
+            ModelChoice::FollowNeighbours if node.link.travel_steps == 0.0 => StorageKind::Buffer,
+            ModelChoice::FollowNeighbours => file,
         };
-        Some(Role { shape, is_station: matches!(wish, ModelChoice::Either), whole_in, whole_out })
+        Some(DiscreteRole {
+            storage: shape,
+            is_station: matches!(wish, ModelChoice::FollowNeighbours),
+            discrete_entry: whole_in,
+            discrete_exit: whole_out,
+        })
     };
     network.ids().map(role).collect()
 }

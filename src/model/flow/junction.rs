@@ -7,7 +7,7 @@ use std::ops::Sub;
 use serde::Serialize;
 
 use crate::model::UNLIMITED;
-use crate::model::amount::Amount;
+use crate::model::amount::PartQuantity;
 use crate::model::simd::Lanes;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -32,10 +32,10 @@ pub(crate) enum Merge {
 impl Split {
     /// The most parts that the split's branches can receive together.
     #[inline(always)]
-    pub fn take<const L: usize>(&self, edges: &[usize], limit: &[Lanes<L>]) -> Lanes<L> {
+    pub fn total_receiving<const L: usize>(&self, edges: &[usize], limit: &[Lanes<L>]) -> Lanes<L> {
         match self {
-            Self::Shares(shares) => least_by_share(edges, shares, limit, None),
-            Self::Overflow => sum(edges, limit),
+            Self::Shares(shares) => max_total_by_shares(edges, shares, limit, None),
+            Self::Overflow => sum_over_edges(edges, limit),
         }
     }
 
@@ -56,7 +56,7 @@ impl Split {
     /// The parts of `total` that `branch` would get if it had no limit itself. Without `limit`, the most that the
     /// branch can get whatever the other branches do.
     #[inline(always)]
-    pub fn offer<const L: usize>(
+    pub fn branch_offer<const L: usize>(
         &self,
         total: Lanes<L>,
         edges: &[usize],
@@ -66,10 +66,10 @@ impl Split {
         match (self, limit) {
             (Self::Shares(shares), None) => total * shares[branch],
             (Self::Shares(shares), Some(limit)) => {
-                total.min(least_by_share(edges, shares, limit, Some(branch))) * shares[branch]
+                total.min(max_total_by_shares(edges, shares, limit, Some(branch))) * shares[branch]
             }
             (Self::Overflow, None) => total,
-            (Self::Overflow, Some(limit)) => (total - sum(&edges[..branch], limit)).max(0.0),
+            (Self::Overflow, Some(limit)) => (total - sum_over_edges(&edges[..branch], limit)).max(0.0),
         }
     }
 }
@@ -79,20 +79,26 @@ impl Split {
 ///
 /// The formula has no branch, so it also holds for intervals and derivatives, but it tries every set. Forecasts
 /// must be quick for any number of edges, so [`Merge::allot`] finds the best set by water-filling.
-pub(crate) fn fair_limit<A: Amount>(room: A, count: usize, own: usize, offer: impl Fn(usize) -> A) -> A {
+pub(crate) fn fair_merge_limit<A: PartQuantity>(room: A, count: usize, own: usize, offer: impl Fn(usize) -> A) -> A {
     let share_after = |served: u32| {
         let offers = (0..count).filter(|other| served >> other & 1 == 1).map(&offer);
         offers.fold(room, Sub::sub) * (1.0 / (count as u32 - served.count_ones()) as f64)
     };
     let sets = (0..1_u32 << count).filter(|served| served >> own & 1 == 0);
-    sets.map(share_after).reduce(A::most).expect("the empty set is one")
+    sets.map(share_after).reduce(A::max).expect("the empty set is one")
 }
 
 impl Merge {
     /// Sets the most that each edge into the merge may carry, given what the other edges offer. As long as no edge
     /// carries more than it offered, the total stays within `room`.
     #[inline(always)]
-    pub fn allot<const L: usize>(self, room: Lanes<L>, edges: &[usize], offer: &[Lanes<L>], limit: &mut [Lanes<L>]) {
+    pub fn allocate_room<const L: usize>(
+        self,
+        room: Lanes<L>,
+        edges: &[usize],
+        offer: &[Lanes<L>],
+        limit: &mut [Lanes<L>],
+    ) {
         let even = room / edges.len() as f64;
         match self {
             Self::Priority => {
@@ -118,7 +124,7 @@ impl Merge {
                     }
                     share = share.max(raised);
                 }
-                let spare = (room - sum(edges, offer)).max(0.0);
+                let spare = (room - sum_over_edges(edges, offer)).max(0.0);
                 for &edge in edges {
                     limit[edge] = spare.if_below(f64::MIN_POSITIVE, share, share.max(offer[edge] + spare));
                 }
@@ -126,14 +132,14 @@ impl Merge {
             Self::Equal => {
                 // The equal-merge rule is discontinuous where the offers just fit, so rounding must not decide that
                 // case.
-                const SLACK: f64 = 1e-10;
-                let spare = room - sum(edges, offer);
+                const FIT_TOLERANCE_PARTS: f64 = 1e-10;
+                let spare = room - sum_over_edges(edges, offer);
                 for &edge in edges {
                     let mut equal = even;
                     for &other in edges.iter().filter(|&&other| other != edge) {
                         equal = equal.min(offer[other]);
                     }
-                    limit[edge] = spare.if_below(-SLACK, equal, (offer[edge] + spare).max(0.0));
+                    limit[edge] = spare.if_below(-FIT_TOLERANCE_PARTS, equal, (offer[edge] + spare).max(0.0));
                 }
             }
         }
@@ -141,7 +147,7 @@ impl Merge {
 }
 
 #[inline(always)]
-pub(super) fn sum<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes<L> {
+pub(super) fn sum_over_edges<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes<L> {
     if let [edge] = *edges {
         return values[edge];
     }
@@ -154,7 +160,7 @@ pub(super) fn sum<const L: usize>(edges: &[usize], values: &[Lanes<L>]) -> Lanes
 
 /// The largest total flow that a split by `shares` can send within its branches' limits, ignoring the branch `except`.
 #[inline(always)]
-fn least_by_share<const L: usize>(
+fn max_total_by_shares<const L: usize>(
     edges: &[usize],
     shares: &[f64],
     limit: &[Lanes<L>],

@@ -14,9 +14,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ring::{Cursor, Ring, Tap};
-use crate::model::simd::{Lanes, greater};
-use crate::model::{NOTHING, UNLIMITED};
+use super::ring::{CountRing, RingCursor, RingTap};
+use crate::model::simd::{Lanes, fast_max};
+use crate::model::{NEGLIGIBLE_PARTS, UNLIMITED};
 
 /// The fixed parameters of a link. Distances are in steps: one step is what the belt covers in Δt at its nominal speed.
 #[derive(Clone, Debug, Serialize)]
@@ -29,14 +29,18 @@ pub(crate) struct Link {
     /// The level to which the link must drain before a closed entry opens again.
     pub restart_level: f64,
     /// Whether the whole belt halts when its exit is blocked.
-    pub rigid: bool,
+    #[serde(rename = "rigid")]
+    pub non_accumulating: bool,
     /// Parts handed on for each part that leaves the link. Scrap and packing make it differ from 1.
-    pub gain: f64,
+    #[serde(rename = "gain")]
+    pub output_ratio: f64,
     /// Whether the link is a source, which never runs out of parts.
-    pub endless: bool,
+    #[serde(rename = "endless")]
+    pub is_source: bool,
     /// The entry's maximum rate as a multiple of the link's top rate. It is above 1 where the exit is narrower than the
     /// entry.
-    pub entry_factor: f64,
+    #[serde(rename = "entry_factor")]
+    pub entry_rate_factor: f64,
 }
 
 impl Link {
@@ -46,10 +50,10 @@ impl Link {
             capacity,
             stop_level: capacity,
             restart_level: capacity,
-            rigid: false,
-            gain: 1.0,
-            endless: false,
-            entry_factor: 1.0,
+            non_accumulating: false,
+            output_ratio: 1.0,
+            is_source: false,
+            entry_rate_factor: 1.0,
         }
     }
 
@@ -61,7 +65,7 @@ impl Link {
 
     /// Whether a back-up sensor keeps the entry closed until the level has fallen to a lower restart level.
     #[inline(always)]
-    pub fn latches(&self) -> bool {
+    pub fn has_hysteresis(&self) -> bool {
         self.restart_level < self.stop_level
     }
 }
@@ -69,128 +73,132 @@ impl Link {
 /// The flows and limits that a link and the network solver exchange during one step. Scratch memory; flows are in
 /// parts.
 #[derive(Clone, Debug)]
-pub(crate) struct Port<const L: usize> {
+pub(crate) struct LinkFlows<const L: usize> {
     /// The most parts that the link can handle in the step: q·Δt, less any stopped time. Set by the caller.
-    pub top: Lanes<L>,
+    pub max_flow: Lanes<L>,
     /// How far the belt moves in the step, in steps at nominal speed. Set by the caller.
-    pub advance: f64,
+    pub advance_steps: f64,
     /// Whether a jam lets nothing out, although parts still come in. Set by the caller.
-    pub shut: bool,
+    pub is_exit_jammed: bool,
     /// The parts that reach the exit by the end of the step, not counting this step's inflow.
-    pub ready: Lanes<L>,
+    pub ready_at_exit: Lanes<L>,
     /// The share of this step's inflow that reaches the exit within the step.
-    pub through: f64,
+    pub pass_through_share: f64,
     /// The parts that the link's successors can receive in the step.
-    pub take: Lanes<L>,
+    pub downstream_room: Lanes<L>,
     /// The parts that the link can receive in the step.
-    pub room: Lanes<L>,
+    pub receiving_flow: Lanes<L>,
     pub inflow: Lanes<L>,
     pub outflow: Lanes<L>,
     /// The share of `advance_steps` that a non-accumulating belt really moves.
-    pub moved: Lanes<L>,
+    pub moved_share: Lanes<L>,
     /// The parts that waited at a non-accumulating belt's exit before the step.
-    waiting: Lanes<L>,
+    waiting_at_exit: Lanes<L>,
 }
 
-impl<const L: usize> Port<L> {
+impl<const L: usize> LinkFlows<L> {
     pub fn new(link: &Link) -> Self {
         Self {
-            top: Lanes::ZERO,
-            advance: 0.0,
-            shut: false,
-            ready: Lanes::splat(if link.endless { UNLIMITED } else { 0.0 }),
-            through: if link.travel_steps == 0.0 && !link.endless { 1.0 } else { 0.0 },
-            take: Lanes::ZERO,
-            room: Lanes::ZERO,
+            max_flow: Lanes::ZERO,
+            advance_steps: 0.0,
+            is_exit_jammed: false,
+            ready_at_exit: Lanes::splat(if link.is_source { UNLIMITED } else { 0.0 }),
+            pass_through_share: if link.travel_steps == 0.0 && !link.is_source { 1.0 } else { 0.0 },
+            downstream_room: Lanes::ZERO,
+            receiving_flow: Lanes::ZERO,
             inflow: Lanes::ZERO,
             outflow: Lanes::ZERO,
-            moved: Lanes::ONE,
-            waiting: Lanes::ZERO,
+            moved_share: Lanes::ONE,
+            waiting_at_exit: Lanes::ZERO,
         }
     }
 
     /// The sending flow: the most parts that can leave if `inflow` comes in and the successors receive everything.
     #[inline(always)]
-    pub fn supply(&self, inflow: Lanes<L>) -> Lanes<L> {
-        self.top.min(self.ready + inflow * self.through)
+    pub fn sending_flow(&self, inflow: Lanes<L>) -> Lanes<L> {
+        self.max_flow.min(self.ready_at_exit + inflow * self.pass_through_share)
     }
 
     /// The parts that have finished their travel and wait at the exit after the step.
     #[inline(always)]
     pub fn queue(&self) -> Lanes<L> {
-        (self.ready + self.inflow * self.through - self.outflow).max(0.0)
+        (self.ready_at_exit + self.inflow * self.pass_through_share - self.outflow).max(0.0)
     }
 }
 
 /// The parts on a link, in each of `L` runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(
-    serialize = "Lanes<L>: Serialize, Ring<L>: Serialize",
-    deserialize = "Lanes<L>: Deserialize<'de>, Ring<L>: Deserialize<'de>"
+    serialize = "Lanes<L>: Serialize, CountRing<L>: Serialize",
+    deserialize = "Lanes<L>: Deserialize<'de>, CountRing<L>: Deserialize<'de>"
 ))]
 pub(crate) struct LinkState<const L: usize> {
     /// The cumulative count of parts that have entered the link.
-    pub(super) entered: Lanes<L>,
+    #[serde(rename = "entered")]
+    pub(super) cumulative_in: Lanes<L>,
     /// The cumulative count of parts that have left the link.
-    pub(super) left: Lanes<L>,
+    #[serde(rename = "left")]
+    pub(super) cumulative_out: Lanes<L>,
     /// The history of `cumulative_in`, sampled at each whole step of belt movement. Empty for a link without travel
     /// time.
-    pub(super) ring: Ring<L>,
+    pub(super) ring: CountRing<L>,
     /// The entry's position on the ring: one cursor for all runs, or one per run on a non-accumulating belt, which
     /// halts at different times in different runs.
-    pub(super) cursors: Vec<Cursor>,
+    pub(super) cursors: Vec<RingCursor>,
     /// 1 while the back-up sensor keeps the entry closed.
-    pub(super) closed: Lanes<L>,
+    #[serde(rename = "closed")]
+    pub(super) entry_closed: Lanes<L>,
 }
 
 impl<const L: usize> LinkState<L> {
     #[inline(always)]
     pub fn level(&self) -> Lanes<L> {
-        self.entered - self.left
+        self.cumulative_in - self.cumulative_out
     }
 
     /// Parts that have left since the counts were last rebased.
-    pub fn left(&self) -> Lanes<L> {
-        self.left
+    pub fn cumulative_out(&self) -> Lanes<L> {
+        self.cumulative_out
     }
 
     /// The ring position of the entry count as it was `back` steps of belt movement ago. Not valid for several runs of
     /// a non-accumulating belt, which each have their own cursor.
     #[inline(always)]
-    pub fn tap(&self, back: f64) -> Tap {
-        self.cursors[0].tap(back, self.ring.len())
+    pub fn tap_at(&self, back: f64) -> RingTap {
+        self.cursors[0].tap_at(back, self.ring.len())
     }
 
     /// Moves `tap` on by one slot, as a whole step of belt movement will move the entry.
     #[inline(always)]
-    pub fn follow(&self, tap: &mut Tap) {
-        tap.follow(self.ring.len());
+    pub fn advance_tap(&self, tap: &mut RingTap) {
+        tap.advance_one_step(self.ring.len());
     }
 
     #[inline(always)]
-    fn entered_at(&self, Tap { near, far, weight }: Tap) -> Lanes<L> {
-        let near = Lanes(*near.map_or(&self.entered.0, |slot| self.ring.slot(slot)));
+    fn count_at_tap(&self, RingTap { newer_slot: near, older_slot: far, weight }: RingTap) -> Lanes<L> {
+        let near = Lanes(*near.map_or(&self.cumulative_in.0, |slot| self.ring.slot(slot)));
         near + (self.ring.get(far) - near) * weight
     }
 
     /// The parts that would be past `tap`, had nothing held them up. Negative if more parts than those have already
     /// left.
     #[inline(always)]
-    pub fn past(&self, tap: Tap) -> Lanes<L> {
-        self.entered_at(tap) - self.left
+    pub fn parts_past_tap(&self, tap: RingTap) -> Lanes<L> {
+        self.count_at_tap(tap) - self.cumulative_out
     }
 
     /// The cumulative entry count as it was `back` steps of belt movement ago.
     #[inline(always)]
-    pub(super) fn entered_before(&self, back: f64) -> Lanes<L> {
+    pub(super) fn cumulative_in_before(&self, back: f64) -> Lanes<L> {
         if self.ring.len() == 0 {
-            self.entered
+            self.cumulative_in
         } else if self.cursors.len() == 1 {
-            self.entered_at(self.tap(back))
+            self.count_at_tap(self.tap_at(back))
         } else {
             Lanes::from_fn(|lane| {
-                let Tap { near, far, weight } = self.cursors[lane].tap(back, self.ring.len());
-                let near = near.map_or(self.entered.0[lane], |slot| self.ring.slot(slot)[lane]);
+                let RingTap { newer_slot: near, older_slot: far, weight } =
+                    self.cursors[lane].tap_at(back, self.ring.len());
+                let near = near.map_or(self.cumulative_in.0[lane], |slot| self.ring.slot(slot)[lane]);
                 near + (self.ring.slot(far)[lane] - near) * weight
             })
         }
@@ -199,86 +207,87 @@ impl<const L: usize> LinkState<L> {
     /// Phase 1 of a step: sets what the link can send. `allows_pass_through` lets parts enter and leave in the same
     /// step.
     #[inline(always)]
-    pub fn offer(&self, link: &Link, passes: bool, port: &mut Port<L>) {
+    pub fn compute_sending(&self, link: &Link, passes: bool, port: &mut LinkFlows<L>) {
         if link.holds_nothing() {
             return;
         }
-        let short_by = link.travel_steps - port.advance;
-        port.ready = (self.entered_before(greater(short_by, 0.0)) - self.left).max(0.0);
+        let short_by = link.travel_steps - port.advance_steps;
+        port.ready_at_exit = (self.cumulative_in_before(fast_max(short_by, 0.0)) - self.cumulative_out).max(0.0);
         if self.ring.len() > 0 {
-            port.through = if passes && !link.rigid && short_by < 0.0 { -short_by / port.advance } else { 0.0 };
+            port.pass_through_share =
+                if passes && !link.non_accumulating && short_by < 0.0 { -short_by / port.advance_steps } else { 0.0 };
         }
-        if link.rigid {
-            port.waiting = (self.entered_before(link.travel_steps) - self.left).max(0.0);
+        if link.non_accumulating {
+            port.waiting_at_exit = (self.cumulative_in_before(link.travel_steps) - self.cumulative_out).max(0.0);
         }
     }
 
     /// Phase 2 of a step: sets the link's receiving flow, given its `downstream_room`.
     #[inline(always)]
-    pub fn room(&self, link: &Link, port: &mut Port<L>) {
+    pub fn compute_receiving(&self, link: &Link, port: &mut LinkFlows<L>) {
         if link.holds_nothing() {
-            port.room = port.top.min(port.take);
+            port.receiving_flow = port.max_flow.min(port.downstream_room);
             return;
         }
-        let leaving = port.supply(port.top).min(port.take);
-        let mut entry = port.top * link.entry_factor;
-        if link.rigid {
-            let arriving = (port.ready - port.waiting).max(NOTHING);
-            let share = ((leaving - port.waiting) / arriving).unit();
-            port.moved = (port.ready - leaving).if_below(NOTHING, 1.0, share);
-            entry = entry * port.moved;
+        let leaving = port.sending_flow(port.max_flow).min(port.downstream_room);
+        let mut entry = port.max_flow * link.entry_rate_factor;
+        if link.non_accumulating {
+            let arriving = (port.ready_at_exit - port.waiting_at_exit).max(NEGLIGIBLE_PARTS);
+            let share = ((leaving - port.waiting_at_exit) / arriving).clamp_to_unit();
+            port.moved_share = (port.ready_at_exit - leaving).if_below(NEGLIGIBLE_PARTS, 1.0, share);
+            entry = entry * port.moved_share;
         }
-        if link.latches() {
-            entry = self.closed.if_below(0.5, entry, 0.0);
+        if link.has_hysteresis() {
+            entry = self.entry_closed.if_below(0.5, entry, 0.0);
         }
-        if port.through > 0.0 && port.through < 1.0 {
+        if port.pass_through_share > 0.0 && port.pass_through_share < 1.0 {
             // Parts that enter late in the step are still inside at its end, however many could leave.
-            entry = entry.min(link.stop_level / (1.0 - port.through));
+            entry = entry.min(link.stop_level / (1.0 - port.pass_through_share));
         }
         // Rounding errors must not make the link seem overfull, or a full loop would lose room with every sweep.
         let space = Lanes::splat(link.stop_level) - self.level();
-        let space = space.if_below(-NOTHING, space, space.max(0.0));
-        port.room = entry.min(leaving + space).max(0.0);
+        let space = space.if_below(-NEGLIGIBLE_PARTS, space, space.max(0.0));
+        port.receiving_flow = entry.min(leaving + space).max(0.0);
     }
 
     /// Phase 3 of a step: adds the solved inflow and outflow to the cumulative counts.
     #[inline(always)]
-    pub fn commit(&mut self, link: &Link, port: &Port<L>) {
+    pub fn commit_flows(&mut self, link: &Link, port: &LinkFlows<L>) {
         if link.holds_nothing() {
-            return self.pass(port.outflow);
+            return self.pass_through(port.outflow);
         }
-        self.let_out(port.outflow);
-        if link.rigid {
-            let (before, len, ring) = (self.entered, self.ring.len(), &mut self.ring);
-            self.entered += port.inflow;
+        self.add_outflow(port.outflow);
+        if link.non_accumulating {
+            let (before, len, ring) = (self.cumulative_in, self.ring.len(), &mut self.ring);
+            self.cumulative_in += port.inflow;
             for (lane, cursor) in self.cursors.iter_mut().enumerate() {
-                cursor.advance(port.advance * port.moved.0[lane], len, |slot, share| {
+                cursor.advance(port.advance_steps * port.moved_share.0[lane], len, |slot, share| {
                     ring.slot_mut(slot)[lane] = before.0[lane] + port.inflow.0[lane] * share;
                 });
             }
         } else {
-            self.let_in(port.inflow, port.advance);
+            self.add_inflow(port.inflow, port.advance_steps);
         }
-        self.read_sensor(link);
+        self.update_backup_sensor(link);
     }
 
     /// Counts `parts` in and out at once, for a link that holds nothing.
     #[inline(always)]
-    pub fn pass(&mut self, parts: Lanes<L>) {
-        let left = self.left + parts;
-        (self.entered, self.left) = (left, left);
+    pub fn pass_through(&mut self, parts: Lanes<L>) {
+        let left = self.cumulative_out + parts;
+        (self.cumulative_in, self.cumulative_out) = (left, left);
     }
 
     #[inline(always)]
-    pub fn let_out(&mut self, parts: Lanes<L>) {
-        self.left += parts;
+    pub fn add_outflow(&mut self, parts: Lanes<L>) {
+        self.cumulative_out += parts;
     }
 
     /// Adds `parts` that come in evenly while an accumulating belt moves by `advance` steps.
     #[inline(always)]
-    pub fn let_in(&mut self, parts: Lanes<L>, advance: f64) {
-        let (before, len, ring) = (self.entered, self.ring.len(), &mut self.ring);
-        self.entered = before + parts;
+    pub fn add_inflow(&mut self, parts: Lanes<L>, advance: f64) {
+        let (before, len, ring) = (self.cumulative_in, self.ring.len(), &mut self.ring);
+        self.cumulative_in = before + parts;
         if len > 0 {
             self.cursors[0].advance(
                 advance,
@@ -290,38 +299,38 @@ impl<const L: usize> LinkState<L> {
     }
 
     #[inline(always)]
-    pub(super) fn read_sensor(&mut self, link: &Link) {
-        if link.latches() {
+    pub(super) fn update_backup_sensor(&mut self, link: &Link) {
+        if link.has_hysteresis() {
             let level = self.level();
-            let kept = level.if_below(link.restart_level + NOTHING, 0.0, self.closed);
-            self.closed = level.if_below(link.stop_level - NOTHING, kept, 1.0);
+            let kept = level.if_below(link.restart_level + NEGLIGIBLE_PARTS, 0.0, self.entry_closed);
+            self.entry_closed = level.if_below(link.stop_level - NEGLIGIBLE_PARTS, kept, 1.0);
         }
     }
 
     /// Returns 1 in the runs where the link is full or its back-up sensor keeps the entry closed, and 0 in the others.
     #[inline(always)]
-    pub fn full(&self, link: &Link) -> Lanes<L> {
-        self.level().if_below(link.stop_level - NOTHING, self.closed, 1.0)
+    pub fn full_mask(&self, link: &Link) -> Lanes<L> {
+        self.level().if_below(link.stop_level - NEGLIGIBLE_PARTS, self.entry_closed, 1.0)
     }
 
     /// Shifts all cumulative counts so that the exit count is zero, so that large counts never cost precision.
-    pub fn rebase(&mut self) {
-        let base = self.left;
-        self.ring = Ring::from_fn(self.ring.len(), |slot| self.ring.get(slot) - base);
-        (self.entered, self.left) = (self.entered - base, Lanes::ZERO);
+    pub fn rebase_counts(&mut self) {
+        let base = self.cumulative_out;
+        self.ring = CountRing::from_fn(self.ring.len(), |slot| self.ring.get(slot) - base);
+        (self.cumulative_in, self.cumulative_out) = (self.cumulative_in - base, Lanes::ZERO);
     }
 }
 
 impl LinkState<1> {
     /// Copies a single run's state into each of `L` runs, with the exit count at zero.
-    pub fn repeat<const L: usize>(&self, link: &Link) -> LinkState<L> {
-        let counted = |count: Lanes<1>| Lanes::splat((count - self.left).get());
+    pub fn replicate<const L: usize>(&self, link: &Link) -> LinkState<L> {
+        let counted = |count: Lanes<1>| Lanes::splat((count - self.cumulative_out).get());
         LinkState {
-            entered: counted(self.entered),
-            left: Lanes::ZERO,
-            ring: Ring::from_fn(self.ring.len(), |slot| counted(self.ring.get(slot))),
-            cursors: vec![self.cursors[0]; if link.rigid { L } else { 1 }],
-            closed: Lanes::splat(self.closed.get()),
+            cumulative_in: counted(self.cumulative_in),
+            cumulative_out: Lanes::ZERO,
+            ring: CountRing::from_fn(self.ring.len(), |slot| counted(self.ring.get(slot))),
+            cursors: vec![self.cursors[0]; if link.non_accumulating { L } else { 1 }],
+            entry_closed: Lanes::splat(self.entry_closed.get()),
         }
     }
 }

@@ -38,24 +38,27 @@ pub(crate) struct Edge {
 pub(crate) struct Node {
     pub link: Link,
     /// Incoming edges, in order of priority.
-    pub ins: Vec<usize>,
+    #[serde(rename = "ins")]
+    pub in_edges: Vec<usize>,
     /// Outgoing edges, in the order of the split's shares.
-    pub outs: Vec<usize>,
+    #[serde(rename = "outs")]
+    pub out_edges: Vec<usize>,
     pub split: Split,
     pub merge: Merge,
     /// Whether parts may enter and leave the link in the same step. False where a loop is cut, because the link's
     /// outflow is then solved before its inflow is known.
-    pub passes: bool,
+    #[serde(rename = "passes")]
+    pub allows_pass_through: bool,
 }
 
 /// A link and its neighbours, as input to [`Network::new`].
-pub(crate) struct Wiring {
+pub(crate) struct NodeSpec {
     pub link: Link,
-    pub to: Vec<ElementId>,
+    pub successors: Vec<ElementId>,
     pub split: Split,
     pub merge: Merge,
     /// Predecessors in order of priority, for [`Merge::Priority`].
-    pub priority: Vec<ElementId>,
+    pub merge_priority: Vec<ElementId>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -63,41 +66,43 @@ pub(crate) struct Network {
     pub nodes: Vec<Node>,
     pub edges: Vec<Edge>,
     /// All links, upstream before downstream once the `loop_cuts` are taken out.
-    pub order: Vec<ElementId>,
+    #[serde(rename = "order")]
+    pub topological_order: Vec<ElementId>,
     /// The edge at which each loop is cut for sorting. It leads into a link that takes at least a step to cross.
-    pub cuts: Vec<usize>,
+    #[serde(rename = "cuts")]
+    pub loop_cuts: Vec<usize>,
     pub has_merges: bool,
     pub has_splits: bool,
 }
 
 impl Network {
     /// Builds and sorts the network. Fails with the members of a loop in which no link takes a whole step to cross.
-    pub fn new(wirings: Vec<Wiring>) -> Result<Self, Vec<ElementId>> {
+    pub fn new(wirings: Vec<NodeSpec>) -> Result<Self, Vec<ElementId>> {
         let mut edges = Vec::new();
         let mut ins = vec![Vec::new(); wirings.len()];
         let mut outs = ins.clone();
         for (from, wiring) in wirings.iter().enumerate() {
-            for &to in &wiring.to {
+            for &to in &wiring.successors {
                 ins[to].push(edges.len());
                 outs[from].push(edges.len());
                 edges.push(Edge { from: ElementId(from), to });
             }
         }
         let nodes: Vec<Node> = (wirings.into_iter().zip(ins).zip(outs))
-            .map(|((Wiring { link, split, merge, priority, .. }, mut ins), outs)| {
+            .map(|((NodeSpec { link, split, merge, merge_priority: priority, .. }, mut ins), outs)| {
                 ins.sort_by_key(|&edge| priority.iter().position(|&id| id == edges[edge].from));
-                Node { link, ins, outs, split, merge, passes: true }
+                Node { link, in_edges: ins, out_edges: outs, split, merge, allows_pass_through: true }
             })
             .collect();
         let mut network = Self {
-            has_merges: nodes.iter().any(|node| node.ins.len() > 1),
-            has_splits: nodes.iter().any(|node| node.outs.len() > 1),
+            has_merges: nodes.iter().any(|node| node.in_edges.len() > 1),
+            has_splits: nodes.iter().any(|node| node.out_edges.len() > 1),
             nodes,
             edges,
-            order: Vec::new(),
-            cuts: Vec::new(),
+            topological_order: Vec::new(),
+            loop_cuts: Vec::new(),
         };
-        network.sort()?;
+        network.sort_topologically()?;
         Ok(network)
     }
 
@@ -106,24 +111,24 @@ impl Network {
     }
 
     pub fn predecessors(&self, id: ElementId) -> impl Iterator<Item = ElementId> {
-        self.nodes[id].ins.iter().map(|&edge| self.edges[edge].from)
+        self.nodes[id].in_edges.iter().map(|&edge| self.edges[edge].from)
     }
 
     pub fn successors(&self, id: ElementId) -> impl Iterator<Item = ElementId> {
-        self.nodes[id].outs.iter().map(|&edge| self.edges[edge].to)
+        self.nodes[id].out_edges.iter().map(|&edge| self.edges[edge].to)
     }
 
     /// For each link, the greatest sum of `length` on a path that ends at the link and goes round no loop twice.
     pub fn longest_paths(&self, length: impl Fn(ElementId) -> f64) -> Vec<f64> {
         let mut longest = vec![0.0; self.nodes.len()];
-        for &id in &self.order {
+        for &id in &self.topological_order {
             longest[id] = self.predecessors(id).map(|before| longest[before]).fold(0.0, f64::max) + length(id);
         }
         longest
     }
 
     /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing or scrap.
-    pub fn closed_circuits(&self) -> Vec<Vec<ElementId>> {
+    pub fn closed_loops(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];
         let mut circuits = Vec::new();
         for start in self.ids() {
@@ -134,7 +139,8 @@ impl Network {
                     open.extend(self.predecessors(id).chain(self.successors(id)));
                 }
             }
-            let keeps_parts = |node: &Node| !node.link.endless && !node.outs.is_empty() && node.link.gain == 1.0;
+            let keeps_parts =
+                |node: &Node| !node.link.is_source && !node.out_edges.is_empty() && node.link.output_ratio == 1.0;
             if !members.is_empty() && members.iter().all(|&id| keeps_parts(&self.nodes[id])) {
                 circuits.push(members);
             }
@@ -143,13 +149,13 @@ impl Network {
     }
 
     /// Kahn's topological sort, which cuts a loop whenever it is stuck.
-    fn sort(&mut self) -> Result<(), Vec<ElementId>> {
-        let mut waiting: Vec<Vec<usize>> = self.nodes.iter().map(|node| node.ins.clone()).collect();
+    fn sort_topologically(&mut self) -> Result<(), Vec<ElementId>> {
+        let mut waiting: Vec<Vec<usize>> = self.nodes.iter().map(|node| node.in_edges.clone()).collect();
         let mut free: BTreeSet<ElementId> = self.ids().filter(|&id| waiting[id].is_empty()).collect();
-        while self.order.len() < self.nodes.len() {
+        while self.topological_order.len() < self.nodes.len() {
             let released = if let Some(id) = free.pop_first() {
-                self.order.push(id);
-                self.nodes[id].outs.clone()
+                self.topological_order.push(id);
+                self.nodes[id].out_edges.clone()
             } else {
                 vec![self.cut_a_loop(&waiting)?]
             };
@@ -180,15 +186,15 @@ impl Network {
             id = self.edges[waiting[id.0][0]].from;
         };
         let round = &mut path[start..];
-        let fed = |id: ElementId| waiting[id.0].len() < self.nodes[id].ins.len();
+        let fed = |id: ElementId| waiting[id.0].len() < self.nodes[id].in_edges.len();
         let head = (0..round.len()).min_by_key(|&i| (!fed(self.edges[round[i]].to), self.edges[round[i]].to));
         round.rotate_left(head.unwrap_or(0));
         let slow = round.iter().find(|&&edge| self.nodes[self.edges[edge].to].link.travel_steps >= 1.0);
         let Some(&cut) = slow else {
             return Err(round.iter().rev().map(|&edge| self.edges[edge].from).collect());
         };
-        self.nodes[self.edges[cut].to].passes = false;
-        self.cuts.push(cut);
+        self.nodes[self.edges[cut].to].allows_pass_through = false;
+        self.loop_cuts.push(cut);
         Ok(cut)
     }
 }

@@ -3,86 +3,86 @@
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
-use super::cells::{Belt, Cells, Junction, MergeRule};
-use super::junction::{Merge, Split, fair_limit};
+use super::cell_scheme::{CellBelt, CellNetwork, Junction, MergeRule};
+use super::junction::{Merge, Split, fair_merge_limit};
 use super::link::{Link, LinkState};
-use super::network::{ElementId, Network, Wiring};
-use super::step::Flow;
+use super::network::{ElementId, Network, NodeSpec};
+use super::solver::FlowSolver;
 use crate::model::UNLIMITED;
 use crate::model::simd::Lanes;
-use crate::testing::{Random, assert_near, seeded};
+use crate::testing::{Random, assert_near, proptest_config};
 
-fn wiring(link: Link, to: &[usize]) -> Wiring {
+fn node_spec(link: Link, to: &[usize]) -> NodeSpec {
     let to = to.iter().copied().map(ElementId).collect();
-    Wiring { link, to, split: Split::Overflow, merge: Merge::Fair, priority: Vec::new() }
+    NodeSpec { link, successors: to, split: Split::Overflow, merge: Merge::Fair, merge_priority: Vec::new() }
 }
 
-fn source(to: usize) -> Wiring {
-    wiring(Link { endless: true, ..Link::new(0.0, 0.0) }, &[to])
+fn source(to: usize) -> NodeSpec {
+    node_spec(Link { is_source: true, ..Link::new(0.0, 0.0) }, &[to])
 }
 
 /// A network in cumulative counts, with each link's top rate in parts per step.
-struct Counts {
+struct CountNetwork {
     network: Network,
     links: Vec<LinkState<1>>,
-    flow: Flow<1>,
-    tops: Vec<f64>,
+    solver: FlowSolver<1>,
+    max_flows: Vec<f64>,
 }
 
-impl Counts {
-    fn new(wirings: Vec<Wiring>, tops: Vec<f64>) -> Self {
+impl CountNetwork {
+    fn new(wirings: Vec<NodeSpec>, tops: Vec<f64>) -> Self {
         let network = Network::new(wirings).unwrap();
-        let links = network.nodes.iter().map(|node| LinkState::packed(&node.link, 0.0)).collect();
-        Self { flow: Flow::new(&network), network, links, tops }
+        let links = network.nodes.iter().map(|node| LinkState::with_parts_at_exit(&node.link, 0.0)).collect();
+        Self { solver: FlowSolver::new(&network), network, links, max_flows: tops }
     }
 
     fn step(&mut self) {
-        for (port, &top) in self.flow.ports.iter_mut().zip(&self.tops) {
-            (port.top, port.advance) = (Lanes::splat(top), 1.0);
+        for (port, &top) in self.solver.link_flows.iter_mut().zip(&self.max_flows) {
+            (port.max_flow, port.advance_steps) = (Lanes::splat(top), 1.0);
         }
-        self.flow.step(&self.network, &mut self.links[..]);
+        self.solver.step(&self.network, &mut self.links[..]);
     }
 
     /// The parts in each cell of a belt, from the cumulative count N(x, t).
     fn densities(&self, belt: usize) -> Vec<f64> {
         let (link, state) = (&self.network.nodes[belt].link, &self.links[belt]);
         let past = |x: f64| {
-            let packed = state.left.get() + link.capacity * (1.0 - x / link.travel_steps);
-            state.entered_before(x).get().min(packed)
+            let packed = state.cumulative_out.get() + link.capacity * (1.0 - x / link.travel_steps);
+            state.cumulative_in_before(x).get().min(packed)
         };
         (0..link.travel_steps as u32).map(f64::from).map(|x| past(x) - past(x + 1.0)).collect()
     }
 }
 
 /// One network in both forms, as cells and as cumulative counts. Belt `i` is link `i`.
-struct Both {
-    cells: Cells,
-    counts: Counts,
+struct PairedSchemes {
+    cells: CellNetwork,
+    counts: CountNetwork,
     /// For each junction, the link that its rate limits.
-    limited: Vec<Option<usize>>,
+    rate_limited_links: Vec<Option<usize>>,
 }
 
-impl Both {
-    fn new(cells: Cells) -> Self {
-        let link = |belt: &Belt| Link::new(belt.density.len() as f64, belt.density.len() as f64 * belt.max_density);
-        let mut wirings: Vec<Wiring> = cells.belts.iter().map(|belt| wiring(link(belt), &[])).collect();
+impl PairedSchemes {
+    fn new(cells: CellNetwork) -> Self {
+        let link = |belt: &CellBelt| Link::new(belt.density.len() as f64, belt.density.len() as f64 * belt.max_density);
+        let mut wirings: Vec<NodeSpec> = cells.belts.iter().map(|belt| node_spec(link(belt), &[])).collect();
         let mut limited = Vec::new();
         for junction in &cells.junctions {
             let next = wirings.len();
             match *junction {
                 Junction::Source { to } => wirings.push(source(to)),
                 Junction::Sink { from } => {
-                    wirings[from].to = vec![ElementId(next)];
-                    wirings.push(wiring(Link::new(0.0, 0.0), &[]));
+                    wirings[from].successors = vec![ElementId(next)];
+                    wirings.push(node_spec(Link::new(0.0, 0.0), &[]));
                 }
                 Junction::Station { from, to, capacity, .. } => {
-                    wirings[from].to = vec![ElementId(next)];
-                    wirings.push(wiring(Link::new(0.0, capacity), &[next + 1]));
-                    wirings.push(wiring(Link::new(0.0, 0.0), &[to]));
+                    wirings[from].successors = vec![ElementId(next)];
+                    wirings.push(node_spec(Link::new(0.0, capacity), &[next + 1]));
+                    wirings.push(node_spec(Link::new(0.0, 0.0), &[to]));
                 }
                 Junction::Merge { from, to, rule } => {
-                    from.iter().for_each(|&from| wirings[from].to = vec![ElementId(to)]);
-                    wirings[to].priority = from.map(ElementId).to_vec();
+                    from.iter().for_each(|&from| wirings[from].successors = vec![ElementId(to)]);
+                    wirings[to].merge_priority = from.map(ElementId).to_vec();
                     wirings[to].merge = match rule {
                         MergeRule::Priority => Merge::Priority,
                         MergeRule::Equal => Merge::Equal,
@@ -90,34 +90,34 @@ impl Both {
                     };
                 }
                 Junction::Split { from, to, share } => {
-                    wirings[from].to = to.map(ElementId).to_vec();
+                    wirings[from].successors = to.map(ElementId).to_vec();
                     wirings[from].split = share.map_or(Split::Overflow, |d| Split::Shares(vec![d, 1.0 - d]));
                 }
             }
             limited.push((wirings.len() > next).then(|| wirings.len() - 1));
         }
         let tops = (0..wirings.len()).map(|i| cells.belts.get(i).map_or(UNLIMITED, |belt| belt.max_density)).collect();
-        let mut counts = Counts::new(wirings, tops);
+        let mut counts = CountNetwork::new(wirings, tops);
         for (belt, state) in cells.belts.iter().zip(&mut counts.links) {
             let len = state.ring.len();
             for age in 0..len {
                 *state.ring.slot_mut((len - age) % len) = [belt.density.iter().skip(age).sum()];
             }
-            state.entered = state.ring.get(0);
+            state.cumulative_in = state.ring.get(0);
         }
-        Self { cells, counts, limited }
+        Self { cells, counts, rate_limited_links: limited }
     }
 
     /// Steps both schemes, and returns their largest difference in any flux or density.
     fn step(&mut self, rates: &[f64]) -> f64 {
-        for (link, &rate) in self.limited.iter().zip(rates) {
-            link.inspect(|&link| self.counts.tops[link] = rate);
+        for (link, &rate) in self.rate_limited_links.iter().zip(rates) {
+            link.inspect(|&link| self.counts.max_flows[link] = rate);
         }
         self.cells.step(rates);
         self.counts.step();
         let mut worst: f64 = 0.0;
         for (i, belt) in self.cells.belts.iter().enumerate() {
-            let port = &self.counts.flow.ports[i];
+            let port = &self.counts.solver.link_flows[i];
             let ours = self.counts.densities(i).into_iter().chain([port.inflow.get(), port.outflow.get()]);
             let theirs = belt.density.iter().copied().chain([belt.flux[0], belt.outflow()]);
             worst = ours.zip(theirs).fold(worst, |worst, (a, b)| worst.max((a - b).abs()));
@@ -127,12 +127,12 @@ impl Both {
 }
 
 /// Grows a network from its sources by adding stations, splits, merges and return loops.
-fn random_cells(random: &mut Random) -> Cells {
-    let mut cells = Cells { belts: Vec::new(), junctions: Vec::new() };
-    let belt = |cells: &mut Cells, random: &mut Random| {
+fn random_cell_network(random: &mut Random) -> CellNetwork {
+    let mut cells = CellNetwork { belts: Vec::new(), junctions: Vec::new() };
+    let belt = |cells: &mut CellNetwork, random: &mut Random| {
         let max_density = random.random_range(0.5..3.0);
         let density = (0..random.random_range(1..9)).map(|_| random.random_range(0.0..max_density)).collect();
-        cells.belts.push(Belt::new(density, max_density));
+        cells.belts.push(CellBelt::new(density, max_density));
         cells.belts.len() - 1
     };
     let (mut open, mut returns) = (Vec::new(), Vec::new());
@@ -174,7 +174,7 @@ fn random_cells(random: &mut Random) -> Cells {
 }
 
 proptest! {
-    #![proptest_config(seeded(1000))]
+    #![proptest_config(proptest_config(1000))]
 
     #[test]
     fn water_filling_gives_the_flows_of_the_fair_merge_formula(seed: u64) {
@@ -182,9 +182,9 @@ proptest! {
         let (count, room) = (random.random_range(2..8), random.random_range(0.0..12.0));
         let offers: Vec<Lanes<1>> = (0..count).map(|_| random.random_range(-1.0..5.0_f64).max(0.0).into()).collect();
         let mut limits = offers.clone();
-        Merge::Fair.allot(room.into(), &(0..count).collect::<Vec<_>>(), &offers, &mut limits);
+        Merge::Fair.allocate_room(room.into(), &(0..count).collect::<Vec<_>>(), &offers, &mut limits);
         for (edge, offer) in offers.iter().map(|offer| offer.get()).enumerate() {
-            let by_formula = fair_limit(room, count, edge, |other| offers[other].get());
+            let by_formula = fair_merge_limit(room, count, edge, |other| offers[other].get());
             assert_near(offer.min(limits[edge].get()), offer.min(by_formula), 1e-12);
         }
     }
@@ -192,7 +192,7 @@ proptest! {
     #[test]
     fn cumulative_counts_equal_the_cell_scheme_on_random_networks(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
-        let mut both = Both::new(random_cells(&mut random));
+        let mut both = PairedSchemes::new(random_cell_network(&mut random));
         let mut rates = vec![1.0; both.cells.junctions.len()];
         for step in 0..150 {
             for rate in &mut rates {
@@ -207,9 +207,9 @@ proptest! {
 }
 
 /// Runs a junction of three belts with length, speed and maximum density 1 in 200 cells, as in Schindler §2.5.1.
-fn thesis_junction(densities: [f64; 3], junctions: Vec<Junction>, rates: &[f64], steps: usize) -> Both {
-    let belts = densities.iter().map(|&density| Belt::new(vec![density; 200], 1.0)).collect();
-    let mut both = Both::new(Cells { belts, junctions });
+fn thesis_junction(densities: [f64; 3], junctions: Vec<Junction>, rates: &[f64], steps: usize) -> PairedSchemes {
+    let belts = densities.iter().map(|&density| CellBelt::new(vec![density; 200], 1.0)).collect();
+    let mut both = PairedSchemes::new(CellNetwork { belts, junctions });
     for _ in 0..steps {
         assert!(both.step(rates) < 1e-9);
     }
@@ -224,9 +224,9 @@ fn the_merge_of_the_thesis_has_its_fluxes_and_shock_speed() {
         Junction::Merge { from: [0, 1], to: 2, rule: MergeRule::Priority },
         Junction::Sink { from: 2 },
     ];
-    let Both { counts, .. } = thesis_junction([0.8, 0.7, 0.5], junctions, &[0.8, 0.7, 0.0, 1.0], 60);
-    assert_near(counts.flow.ports[0].outflow.get(), 0.8, 1e-9);
-    assert_near(counts.flow.ports[1].outflow.get(), 0.2, 1e-9);
+    let PairedSchemes { counts, .. } = thesis_junction([0.8, 0.7, 0.5], junctions, &[0.8, 0.7, 0.0, 1.0], 60);
+    assert_near(counts.solver.link_flows[0].outflow.get(), 0.8, 1e-9);
+    assert_near(counts.solver.link_flows[1].outflow.get(), 0.2, 1e-9);
     let tailback = |belt: usize| counts.links[belt].tailback_share(&counts.network.nodes[belt].link);
     assert_near(tailback(1) / 0.3, 5.0 / 3.0, 1e-9);
     assert_eq!(tailback(0), 0.0);
@@ -240,9 +240,9 @@ fn the_split_of_the_thesis_has_its_fluxes() {
         Junction::Sink { from: 1 },
         Junction::Sink { from: 2 },
     ];
-    let Both { counts, .. } = thesis_junction([1.0, 0.5, 0.5], junctions, &[1.0; 4], 100);
+    let PairedSchemes { counts, .. } = thesis_junction([1.0, 0.5, 0.5], junctions, &[1.0; 4], 100);
     for (belt, flux) in [(1, 0.75), (2, 0.25)] {
-        assert_near(counts.flow.ports[belt].inflow.get(), flux, 1e-9);
+        assert_near(counts.solver.link_flows[belt].inflow.get(), flux, 1e-9);
         // The front has moved at speed 1 to the middle of the belt.
         assert_near(counts.densities(belt)[99], flux, 1e-9);
         assert_near(counts.densities(belt)[100], 0.5, 1e-9);
@@ -255,17 +255,17 @@ fn unlimited_buffers_give_the_queues_of_cutolo() {
     let dt = 0.0125;
     let (mut wirings, mut tops) = (vec![source(1)], vec![0.0]);
     for (rate, time) in [(25.0, 1.0), (15.0, 1.0), (10.0, 3.0), (15.0, 1.0)] {
-        wirings.push(wiring(Link::new(0.0, UNLIMITED), &[wirings.len() + 1]));
-        wirings.push(wiring(Link::new(time / dt, rate * time), &[wirings.len() + 1]));
+        wirings.push(node_spec(Link::new(0.0, UNLIMITED), &[wirings.len() + 1]));
+        wirings.push(node_spec(Link::new(time / dt, rate * time), &[wirings.len() + 1]));
         tops.extend([UNLIMITED, rate * dt]);
     }
-    wirings.push(wiring(Link::new(0.0, 0.0), &[]));
+    wirings.push(node_spec(Link::new(0.0, 0.0), &[]));
     tops.push(UNLIMITED);
-    let mut counts = Counts::new(wirings, tops);
+    let mut counts = CountNetwork::new(wirings, tops);
     let (mut peaks, mut last_seen) = ([(0.0, 0.0); 3], [0.0; 3]);
     for step in 0..11_200 {
         let middle = (f64::from(step) + 0.5) * dt;
-        counts.tops[0] = (18.0 - (middle - 35.0).abs() * 18.0 / 35.0).max(0.0) * dt;
+        counts.max_flows[0] = (18.0 - (middle - 35.0).abs() * 18.0 / 35.0).max(0.0) * dt;
         counts.step();
         for (i, link) in [3, 5, 7].into_iter().enumerate() {
             let queue = counts.links[link].level().get();
@@ -283,21 +283,21 @@ fn unlimited_buffers_give_the_queues_of_cutolo() {
         assert_near(last_seen[i], empty, 0.02);
     }
     assert!(peaks[2].0 < 1e-9);
-    assert_near(counts.links[9].left().get(), 630.0, 1e-6);
+    assert_near(counts.links[9].cumulative_out().get(), 630.0, 1e-6);
 }
 
 /// The flows through two parallel machines between a split and a merge, with no travel time anywhere.
-fn diamond(split: Split, merge: Merge, offer: f64, room: f64) -> [f64; 2] {
-    let machine = || wiring(Link::new(0.0, 0.0), &[3]);
+fn diamond_flows(split: Split, merge: Merge, offer: f64, room: f64) -> [f64; 2] {
+    let machine = || node_spec(Link::new(0.0, 0.0), &[3]);
     let wirings = vec![
-        Wiring { to: vec![ElementId(1), ElementId(2)], split, ..source(1) },
+        NodeSpec { successors: vec![ElementId(1), ElementId(2)], split, ..source(1) },
         machine(),
         machine(),
-        Wiring { merge, ..wiring(Link::new(0.0, 0.0), &[]) },
+        NodeSpec { merge, ..node_spec(Link::new(0.0, 0.0), &[]) },
     ];
-    let mut counts = Counts::new(wirings, vec![offer, 6.0, 6.0, room]);
+    let mut counts = CountNetwork::new(wirings, vec![offer, 6.0, 6.0, room]);
     counts.step();
-    [1, 2].map(|machine| counts.flow.ports[machine].outflow.get())
+    [1, 2].map(|machine| counts.solver.link_flows[machine].outflow.get())
 }
 
 #[test]
@@ -309,7 +309,7 @@ fn room_that_a_split_cannot_use_passes_to_the_other_branch() {
         (Split::Shares(vec![0.8, 0.2]), Merge::Priority, 20.0, 5.0, [4.0, 1.0]),
     ];
     for (split, merge, offer, room, expected) in cases {
-        let flows = diamond(split, merge, offer, room);
+        let flows = diamond_flows(split, merge, offer, room);
         assert_near(flows[0], expected[0], 1e-4);
         assert_near(flows[1], expected[1], 1e-4);
     }
@@ -317,23 +317,26 @@ fn room_that_a_split_cannot_use_passes_to_the_other_branch() {
 
 #[test]
 fn a_fair_merge_of_three_passes_unused_shares_on() {
-    let sink = wiring(Link::new(0.0, 0.0), &[]);
-    let mut counts = Counts::new(vec![source(3), source(3), source(3), sink], vec![1.0, 3.5, 9.0, 9.0]);
+    let sink = node_spec(Link::new(0.0, 0.0), &[]);
+    let mut counts = CountNetwork::new(vec![source(3), source(3), source(3), sink], vec![1.0, 3.5, 9.0, 9.0]);
     counts.step();
-    assert_eq!([0, 1, 2].map(|i| counts.flow.ports[i].outflow.get()), [1.0, 3.5, 4.5]);
+    assert_eq!([0, 1, 2].map(|i| counts.solver.link_flows[i].outflow.get()), [1.0, 3.5, 4.5]);
 }
 
 #[test]
 fn a_full_loop_of_belts_still_turns_at_the_rate_of_its_slowest_link() {
-    let wirings =
-        vec![wiring(Link::new(4.0, 8.0), &[1]), wiring(Link::new(0.0, 0.0), &[2]), wiring(Link::new(2.0, 6.0), &[0])];
-    let mut counts = Counts::new(wirings, vec![2.0, 1.5, 3.0]);
+    let wirings = vec![
+        node_spec(Link::new(4.0, 8.0), &[1]),
+        node_spec(Link::new(0.0, 0.0), &[2]),
+        node_spec(Link::new(2.0, 6.0), &[0]),
+    ];
+    let mut counts = CountNetwork::new(wirings, vec![2.0, 1.5, 3.0]);
     for (node, state) in counts.network.nodes.iter().zip(&mut counts.links) {
-        *state = LinkState::packed(&node.link, node.link.capacity);
+        *state = LinkState::with_parts_at_exit(&node.link, node.link.capacity);
     }
     for _ in 0..20 {
         counts.step();
-        assert_eq!(counts.flow.ports[1].outflow.get(), 1.5);
+        assert_eq!(counts.solver.link_flows[1].outflow.get(), 1.5);
     }
 }
 
@@ -343,14 +346,15 @@ fn a_travel_time_between_two_steps_converges_at_second_order() {
         // The travel time ends at the same fraction of a step at every resolution, so the error constant is the same
         // too.
         let travel = 2.0 + dt / 2.0;
-        let wirings = vec![source(1), wiring(Link::new(travel / dt, 100.0), &[2]), wiring(Link::new(0.0, 0.0), &[])];
-        let mut counts = Counts::new(wirings, vec![0.0, 10.0 * dt, UNLIMITED]);
+        let wirings =
+            vec![source(1), node_spec(Link::new(travel / dt, 100.0), &[2]), node_spec(Link::new(0.0, 0.0), &[])];
+        let mut counts = CountNetwork::new(wirings, vec![0.0, 10.0 * dt, UNLIMITED]);
         let released = |t: f64| t - t.sin();
         for step in 0..(4.0 / dt).round() as u32 {
-            counts.tops[0] = released(f64::from(step + 1) * dt) - released(f64::from(step) * dt);
+            counts.max_flows[0] = released(f64::from(step + 1) * dt) - released(f64::from(step) * dt);
             counts.step();
         }
-        (counts.links[2].left().get() - released(4.0 - travel)).abs()
+        (counts.links[2].cumulative_out().get() - released(4.0 - travel)).abs()
     };
     assert_near((error(0.1) / error(0.05)).log2(), 2.0, 0.05);
 }

@@ -1,5 +1,5 @@
 //! Statistics of a machine: its cycle times, its time between failures and its repair times.
 
-pub(crate) mod cycles;
+pub(crate) mod cycle_time;
+pub(crate) mod failure_history;
 pub(crate) mod repair;
-pub(crate) mod stops;

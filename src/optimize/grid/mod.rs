@@ -11,20 +11,20 @@ pub(crate) mod scheme;
 #[cfg(test)]
 mod tests;
 
-use super::task::Task;
+use super::task::PlanningTask;
 use crate::error::{Error, Result};
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind};
-use crate::sim::engine::runner::Start;
-use crate::text::{number, span};
+use crate::sim::engine::runner::RunInputs;
+use crate::text::{format_duration, format_number};
 
 /// Upper limit on grid nodes × time steps, whatever step is asked for.
-const MAX_SIZE: f64 = 2e7;
+const MAX_NODE_STEPS: f64 = 2e7;
 /// Upper limit on grid nodes × time steps for the methods that keep a variable for each node and step.
 const MAX_VARIABLES: usize = 1_000_000;
 /// Upper limit on the edges into one merge, as the work of computing fair shares doubles with each edge.
-const MAX_MERGED: usize = 12;
+const MAX_MERGE_INPUTS: usize = 12;
 
 /// A plant as a network of cells, buffers and gates, over a fixed number of time steps.
 pub(crate) struct Grid {
@@ -35,16 +35,16 @@ pub(crate) struct Grid {
     pub steps: usize,
     pub step_s: f64,
     pub has_loops: bool,
-    pub shutdown: Option<Shutdown>,
+    pub maintenance_stop: Option<MaintenanceStop>,
     /// Notes for the user on what the grid model leaves out, such as restart delays.
-    pub notes: Vec<String>,
+    pub model_caveats: Vec<String>,
 }
 
 /// A maintenance stop that closes an element's gates for some steps, and whose start the integer program chooses.
-pub(crate) struct Shutdown {
+pub(crate) struct MaintenanceStop {
     pub element: ElementId,
-    pub steps: usize,
-    pub starts: Vec<usize>,
+    pub duration_steps: usize,
+    pub candidate_start_steps: Vec<usize>,
 }
 
 /// A node of the grid: a belt cell, a buffer, or a gate that limits the flow and holds no parts.
@@ -52,21 +52,21 @@ pub(crate) struct Node {
     pub element: ElementId,
     pub capacity: f64,
     /// Whether the node is a belt cell: parts that enter in one step can leave in the next at the earliest.
-    pub delays: bool,
-    pub initial: f64,
+    pub is_belt_cell: bool,
+    pub initial_level: f64,
     /// The cost of holding one part in the node for one step.
-    pub weight: f64,
+    pub holding_cost: f64,
     /// Parts passed downstream for each part that leaves the node, after scrap and packing.
-    pub gain: f64,
+    pub yield_factor: f64,
     /// The most parts that may pass a gate in each step. Empty if the node has no such limit.
-    pub tops: Vec<f64>,
+    pub flow_limits: Vec<f64>,
     pub is_source: bool,
     /// Indices of the incoming edges, in order of merge priority.
-    pub ins: Vec<usize>,
-    pub outs: Vec<usize>,
+    pub in_edges: Vec<usize>,
+    pub out_edges: Vec<usize>,
     /// How the outflow is split. None for a free split, whose shares the optimiser chooses.
     pub split: Option<Split>,
-    pub has_priority: bool,
+    pub is_priority_merge: bool,
 }
 
 impl Node {
@@ -75,30 +75,30 @@ impl Node {
         Self {
             element,
             capacity: 0.0,
-            delays: false,
-            initial: 0.0,
-            weight: 0.0,
-            gain: 1.0,
-            tops,
+            is_belt_cell: false,
+            initial_level: 0.0,
+            holding_cost: 0.0,
+            yield_factor: 1.0,
+            flow_limits: tops,
             is_source: false,
-            ins,
-            outs,
+            in_edges: ins,
+            out_edges: outs,
             split,
-            has_priority: false,
+            is_priority_merge: false,
         }
     }
 
-    pub fn holds(&self) -> bool {
+    pub fn has_capacity(&self) -> bool {
         self.capacity > 0.0
     }
 
     pub fn is_sink(&self) -> bool {
-        self.outs.is_empty()
+        self.out_edges.is_empty()
     }
 }
 
 /// Chooses the grid's time step: a small multiple of the plant's step for which `size(nodes, steps)` is at most 1.
-pub(crate) fn fitting_step_s(task: &Task, size: impl Fn(f64, f64) -> f64) -> f64 {
+pub(crate) fn finest_affordable_step_s(task: &PlanningTask, size: impl Fn(f64, f64) -> f64) -> f64 {
     let plant = task.start.plant;
     let fits = |&factor: &u64| {
         let step_s = factor as f64 * plant.step_s;
@@ -112,54 +112,55 @@ pub(crate) fn fitting_step_s(task: &Task, size: impl Fn(f64, f64) -> f64) -> f64
 
 impl Grid {
     /// Discretises a task that has no random stops. While a source is up, its gate passes `release` parts a second.
-    pub fn new(task: &Task, step_s: f64, release: impl Fn(ElementId) -> f64) -> Result<Self> {
+    pub fn new(task: &PlanningTask, step_s: f64, release: impl Fn(ElementId) -> f64) -> Result<Self> {
         let plant = task.start.plant;
         let steps = (task.span_s / step_s).round().max(1.0);
         let step_s = task.span_s / steps;
         let size = steps * plant.elements.iter().map(|element| 1.0 + element.travel_s / step_s).sum::<f64>();
-        if size > MAX_SIZE {
-            return Err(too_large(task.span_s, step_s));
+        if size > MAX_NODE_STEPS {
+            return Err(too_large_error(task.span_s, step_s));
         }
-        if let Some(id) = plant.ids().find(|&id| plant.network.nodes[id].ins.len() > MAX_MERGED) {
+        if let Some(id) = plant.ids().find(|&id| plant.network.nodes[id].in_edges.len() > MAX_MERGE_INPUTS) {
             return Err(Error::input(format!(
-                "more than {MAX_MERGED} elements feed `{}`; merge them in stages",
+                "more than {MAX_MERGE_INPUTS} elements feed `{}`; merge them in stages",
                 plant.id(id)
             )));
         }
-        let has_loops = !plant.network.cuts.is_empty();
+        let has_loops = !plant.network.loop_cuts.is_empty();
         let mut grid = Self {
             nodes: Vec::new(),
             edges: Vec::new(),
             steps: steps as usize,
             step_s,
             has_loops,
-            shutdown: None,
-            notes: notes(task.start),
+            maintenance_stop: None,
+            model_caveats: notes(task.start),
         };
         let most_rate: f64 = plant.of_kind(Kind::Source).map(&release).sum();
         let mut ends = vec![(0, 0); plant.elements.len()];
-        for &id in &plant.network.order {
+        for &id in &plant.network.topological_order {
             let first = grid.nodes.len();
-            let nodes = grid.nodes_of(task, id, most_rate, &release);
+            let nodes = grid.element_nodes(task, id, most_rate, &release);
             grid.nodes.extend(nodes);
             ends[id] = (first, grid.nodes.len() - 1);
             for from in first..ends[id].1 {
-                grid.nodes[from].outs.push(grid.edges.len());
-                grid.nodes[from + 1].ins.push(grid.edges.len());
+                grid.nodes[from].out_edges.push(grid.edges.len());
+                grid.nodes[from + 1].in_edges.push(grid.edges.len());
                 grid.edges.push((from, from + 1));
             }
         }
         let first_edge = grid.edges.len();
         grid.edges.extend(plant.network.edges.iter().map(|edge| (ends[edge.from].1, ends[edge.to].0)));
         for (node, &(first, last)) in plant.network.nodes.iter().zip(&ends) {
-            grid.nodes[first].ins = node.ins.iter().map(|edge| first_edge + edge).collect();
-            grid.nodes[first].has_priority = node.merge == Merge::Priority;
-            grid.nodes[last].outs = node.outs.iter().map(|edge| first_edge + edge).collect();
-            (grid.nodes[last].split, grid.nodes[last].gain) = (Some(node.split.clone()), node.link.gain);
+            grid.nodes[first].in_edges = node.in_edges.iter().map(|edge| first_edge + edge).collect();
+            grid.nodes[first].is_priority_merge = node.merge == Merge::Priority;
+            grid.nodes[last].out_edges = node.out_edges.iter().map(|edge| first_edge + edge).collect();
+            (grid.nodes[last].split, grid.nodes[last].yield_factor) =
+                (Some(node.split.clone()), node.link.output_ratio);
         }
         // The programs need a finite bound on every level.
-        let growth: f64 = grid.nodes.iter().map(|node| node.gain.max(1.0)).product();
-        let parts = most_rate * task.span_s + grid.nodes.iter().map(|node| node.initial).sum::<f64>();
+        let growth: f64 = grid.nodes.iter().map(|node| node.yield_factor.max(1.0)).product();
+        let parts = most_rate * task.span_s + grid.nodes.iter().map(|node| node.initial_level).sum::<f64>();
         grid.nodes
             .iter_mut()
             .filter(|node| !is_limited(node.capacity))
@@ -168,12 +169,18 @@ impl Grid {
     }
 
     /// The cells and gates that represent one element, from upstream to downstream.
-    fn nodes_of(&self, task: &Task, id: ElementId, most_rate: f64, release: impl Fn(ElementId) -> f64) -> Vec<Node> {
-        let Start { plant, line, scenario } = task.start;
+    fn element_nodes(
+        &self,
+        task: &PlanningTask,
+        id: ElementId,
+        most_rate: f64,
+        release: impl Fn(ElementId) -> f64,
+    ) -> Vec<Node> {
+        let RunInputs { plant, line, scenario } = task.start;
         let (element, element_scenario, link, step_s) =
             (&plant.elements[id], &scenario[id], plant.link(id), self.step_s);
         let gate = |rate: f64, jam_s: Option<f64>| {
-            let up_s = |step: usize| element_scenario.up_s(step as f64 * step_s, step_s);
+            let up_s = |step: usize| element_scenario.uptime_s(step as f64 * step_s, step_s);
             let top =
                 |step| if jam_s.is_some_and(|jam_s| jam_s <= step as f64 * step_s) { 0.0 } else { rate * up_s(step) };
             let rate_limits = is_limited(rate);
@@ -200,29 +207,36 @@ impl Grid {
         // Rounding the number of cells up would lower the belt's top rate, which is one cell's capacity per step.
         let throttles = capacity / travel.round() < (1.0 - 1e-9) * element_scenario.rate.min(most_rate) * step_s;
         let cells = if throttles { (travel + 1e-9).floor() } else { travel.round() };
-        let cells = cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].passes)) as usize;
+        let cells =
+            cells.min(self.steps as f64 + 1e4).max(f64::from(!plant.network.nodes[id].allows_pass_through)) as usize;
         let (count, mut ahead) = (cells.max(1), 0.0);
         let room = capacity / count as f64;
         let mut holders: Vec<Node> = Vec::new();
         for cell in (0..count).rev() {
-            let beyond = line.links[id].beyond(link.travel_steps * cell as f64 / count as f64);
+            let beyond = line.links[id].parts_beyond(link.travel_steps * cell as f64 / count as f64);
             let initial = (beyond.max(level - cell as f64 * room) - ahead).clamp(0.0, room);
             ahead += initial;
-            holders.push(Node { capacity: room, delays: cells > 0, initial, weight, ..Node::gate(id, Vec::new()) });
+            holders.push(Node {
+                capacity: room,
+                is_belt_cell: cells > 0,
+                initial_level: initial,
+                holding_cost: weight,
+                ..Node::gate(id, Vec::new())
+            });
         }
         let stops = !element_scenario.stops().is_empty() || element_scenario.rate == 0.0;
         let is_slower =
             is_limited(element_scenario.rate) && (cells == 0 || room > (1.0 + 1e-9) * element_scenario.rate * step_s);
         let mut nodes = Vec::new();
         for holder in holders.into_iter().rev() {
-            if stops && element.kind.carries() || nodes.is_empty() && (stops || is_slower) {
-                nodes.push(gate(element_scenario.rate * link.entry_factor, None));
+            if stops && element.kind.has_belt() || nodes.is_empty() && (stops || is_slower) {
+                nodes.push(gate(element_scenario.rate * link.entry_rate_factor, None));
             }
             nodes.push(holder);
         }
         nodes.extend(
-            (stops || is_slower || element_scenario.jam_s.is_some())
-                .then(|| gate(element_scenario.rate, element_scenario.jam_s)),
+            (stops || is_slower || element_scenario.jammed_from_s.is_some())
+                .then(|| gate(element_scenario.rate, element_scenario.jammed_from_s)),
         );
         nodes
     }
@@ -230,7 +244,7 @@ impl Grid {
     /// Fails if a variable for every node and step would be too many.
     pub fn check_size(&self) -> Result<()> {
         if self.nodes.len() * self.steps > MAX_VARIABLES {
-            return Err(too_large(self.steps as f64 * self.step_s, self.step_s));
+            return Err(too_large_error(self.steps as f64 * self.step_s, self.step_s));
         }
         Ok(())
     }
@@ -240,35 +254,39 @@ impl Grid {
     }
 
     /// The most parts that each source can release in each step.
-    pub fn offers(&self) -> Vec<Vec<f64>> {
-        self.sources().map(|v| self.nodes[v].tops.clone()).collect()
+    pub fn max_releases(&self) -> Vec<Vec<f64>> {
+        self.sources().map(|v| self.nodes[v].flow_limits.clone()).collect()
     }
 
     /// The holding cost of the parts that are in the grid at the start.
     pub fn initial_cost(&self) -> f64 {
-        self.nodes.iter().map(|node| node.initial * node.weight).sum()
+        self.nodes.iter().map(|node| node.initial_level * node.holding_cost).sum()
     }
 
     /// Makes the shares of these splits decision variables.
-    pub fn free(&mut self, splits: &[ElementId]) {
-        let chosen = self.nodes.iter_mut().filter(|node| node.outs.len() > 1 && splits.contains(&node.element));
+    pub fn make_splits_free(&mut self, splits: &[ElementId]) {
+        let chosen = self.nodes.iter_mut().filter(|node| node.out_edges.len() > 1 && splits.contains(&node.element));
         chosen.for_each(|node| node.split = None);
     }
 }
 
-fn too_large(span_s: f64, step_s: f64) -> Error {
-    Error::input(format!("{} in steps of {} s is too large a model; use a larger step", span(span_s), number(step_s)))
+fn too_large_error(span_s: f64, step_s: f64) -> Error {
+    Error::input(format!(
+        "{} in steps of {} s is too large a model; use a larger step",
+        format_duration(span_s),
+        format_number(step_s)
+    ))
 }
 
-fn notes(start: Start) -> Vec<String> {
+fn notes(start: RunInputs) -> Vec<String> {
     let plant = start.plant;
     let lacks = |id: ElementId| {
         let (node, element) = (&plant.network.nodes[id], &plant.elements[id]);
         let features = [
-            (node.link.rigid, "`accumulates = false`"),
+            (node.link.non_accumulating, "`accumulates = false`"),
             (node.link.restart_level < node.link.stop_level, "`restart_at`"),
             (element.restart_delay_s > 0.0, "`restart_delay`"),
-            (node.merge == Merge::Equal && node.ins.len() > 1, "`merge = \"equal\"`"),
+            (node.merge == Merge::Equal && node.in_edges.len() > 1, "`merge = \"equal\"`"),
         ];
         features.into_iter().filter(|&(has, _)| has).map(move |(_, key)| format!("{key} on `{}`", element.id))
     };

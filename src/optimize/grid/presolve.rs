@@ -7,9 +7,9 @@
 use std::ops::{Add, Mul, Sub};
 
 use super::Grid;
-use super::scheme::{Scheme, Switches, total};
-use crate::model::amount::Amount;
-use crate::optimize::program::FIXED;
+use super::scheme::{GridScheme, IndicatorValues, sum_over_edges};
+use crate::model::amount::PartQuantity;
+use crate::optimize::program::FIXING_TOLERANCE;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Interval {
@@ -18,72 +18,82 @@ pub(crate) struct Interval {
 }
 
 /// The presolve's bounds on the levels, flows and binaries of one time step.
-pub(crate) struct Known {
+pub(crate) struct StepBounds {
     /// Bounds on each node's level after the step.
     pub levels: Vec<Interval>,
     /// Bounds on each edge's flow.
     pub flows: Vec<Interval>,
-    pub switches: Switches,
+    pub indicators: IndicatorValues,
 }
 
 /// How many variables of a kind presolve has fixed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
-pub(crate) struct Count {
+pub(crate) struct FixedCount {
     pub fixed: usize,
     pub total: usize,
 }
 
 /// How many of a program's levels, flows and binaries the presolve has fixed.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub(crate) struct Fixed {
-    pub levels: Count,
-    pub flows: Count,
-    pub binaries: Count,
+pub(crate) struct PresolveStatistics {
+    pub levels: FixedCount,
+    pub flows: FixedCount,
+    pub binaries: FixedCount,
 }
 
 /// Returns the bounds for each step, assuming that sources release their offer. The presolve `level` is 1 or 2.
-pub(crate) fn presolve(grid: &Grid, level: u8) -> Vec<Known> {
-    let mut scheme = Scheme::<Interval>::new(grid, level >= 2);
+pub(crate) fn presolve(grid: &Grid, level: u8) -> Vec<StepBounds> {
+    let mut scheme = GridScheme::<Interval>::new(grid, level >= 2);
     let known = (0..grid.steps).map(|step| {
-        scheme.step(step, |source| grid.nodes[source].tops[step].into());
+        scheme.step(step, |source| grid.nodes[source].flow_limits[step].into());
         let decide = |is_needless: bool, is_so: bool| if is_needless { Some(false) } else { is_so.then_some(true) };
         let saturated = grid.nodes.iter().enumerate().map(|(v, node)| {
-            let offered = total(&node.ins, &scheme.offers).high;
-            let (room, amount, limit) = match node.tops.get(step) {
-                Some(&top) => (top, total(&node.ins, &scheme.flows), top),
-                None => (scheme.rooms[v].low, scheme.levels[v], node.capacity),
+            let offered = sum_over_edges(&node.in_edges, &scheme.offers).high;
+            let (room, amount, limit) = match node.flow_limits.get(step) {
+                Some(&top) => (top, sum_over_edges(&node.in_edges, &scheme.flows), top),
+                None => (scheme.max_inflows[v].low, scheme.levels[v], node.capacity),
             };
-            decide(offered <= room + FIXED || amount.high < limit - FIXED, amount.low >= limit - FIXED)
+            decide(
+                offered <= room + FIXING_TOLERANCE || amount.high < limit - FIXING_TOLERANCE,
+                amount.low >= limit - FIXING_TOLERANCE,
+            )
         });
         let held = (0..grid.edges.len()).map(|edge| {
             let limit = scheme.limits[edge];
-            decide(scheme.offers[edge].high <= limit.low + FIXED, scheme.wishes[edge].low > limit.high + FIXED)
+            decide(
+                scheme.offers[edge].high <= limit.low + FIXING_TOLERANCE,
+                scheme.unconstrained_flows[edge].low > limit.high + FIXING_TOLERANCE,
+            )
         });
         let (levels, flows) = (scheme.levels.clone(), scheme.flows.clone());
-        Known { levels, flows, switches: Switches { saturated: saturated.collect(), held: held.collect() } }
+        StepBounds {
+            levels,
+            flows,
+            indicators: IndicatorValues { saturated: saturated.collect(), held_back: held.collect() },
+        }
     });
     known.collect()
 }
 
 /// Counts the variables that `bounds` fix. With empty `bounds`, only the totals are counted.
-pub(crate) fn count_fixed(grid: &Grid, known: &[Known]) -> Fixed {
-    let mut fixed = Fixed::default();
+pub(crate) fn count_fixed(grid: &Grid, known: &[StepBounds]) -> PresolveStatistics {
+    let mut fixed = PresolveStatistics::default();
     for step in 0..grid.steps {
-        let add = |count: &mut Count, is_fixed: &dyn Fn(&Known) -> bool| {
+        let add = |count: &mut FixedCount, is_fixed: &dyn Fn(&StepBounds) -> bool| {
             count.total += 1;
             count.fixed += usize::from(known.get(step).is_some_and(is_fixed));
         };
         for (v, node) in grid.nodes.iter().enumerate() {
-            if node.holds() {
+            if node.has_capacity() {
                 add(&mut fixed.levels, &|known| known.levels[v].is_point());
             }
-            if node.holds() || !node.tops.is_empty() && !node.is_source {
-                add(&mut fixed.binaries, &|known| known.switches.saturated[v].is_some());
+            if node.has_capacity() || !node.flow_limits.is_empty() && !node.is_source {
+                add(&mut fixed.binaries, &|known| known.indicators.saturated[v].is_some());
             }
-            for &edge in &node.ins {
+            for &edge in &node.in_edges {
                 add(&mut fixed.flows, &|known| known.flows[edge].is_point());
-                if node.ins.len() > 1 {
-                    add(&mut fixed.binaries, &|known| known.switches.held[edge].is_some());
+                if node.in_edges.len() > 1 {
+                    add(&mut fixed.binaries, &|known| known.indicators.held_back[edge].is_some());
                 }
             }
         }
@@ -93,25 +103,25 @@ pub(crate) fn count_fixed(grid: &Grid, known: &[Known]) -> Fixed {
 
 impl Interval {
     fn is_point(self) -> bool {
-        self.high - self.low < FIXED
+        self.high - self.low < FIXING_TOLERANCE
     }
 }
 
-impl Amount for Interval {
-    fn least(self, other: Self) -> Self {
+impl PartQuantity for Interval {
+    fn min(self, other: Self) -> Self {
         Self { low: self.low.min(other.low), high: self.high.min(other.high) }
     }
 
-    fn most(self, other: Self) -> Self {
+    fn max(self, other: Self) -> Self {
         Self { low: self.low.max(other.low), high: self.high.max(other.high) }
     }
 
-    fn between(low: Self, high: Self) -> Self {
+    fn from_bounds(low: Self, high: Self) -> Self {
         Self { low: low.low, high: high.high }
     }
 
-    fn within(self, capacity: f64) -> Self {
-        self.most(0.0.into()).least(capacity.into())
+    fn clamp_to_capacity(self, capacity: f64) -> Self {
+        self.max(0.0.into()).min(capacity.into())
     }
 }
 

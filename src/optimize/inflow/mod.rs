@@ -2,28 +2,28 @@
 //! fewest weighted part-seconds in the line.
 
 mod adjoint;
+mod difference_constraints;
 mod exact;
-mod limits;
-mod tension;
+mod feasibility;
 #[cfg(test)]
 mod tests;
 
-use self::limits::Limits;
-use super::grid::model::{Form, Model};
-use super::grid::scheme::play;
-use super::grid::{Grid, fitting_step_s};
-use super::program::{Answer, Program, Solver};
-use super::task::{Score, Task};
+use self::feasibility::FeasibilityCheck;
+use super::grid::model::{Formulation, GridProgram};
+use super::grid::scheme::simulate_grid;
+use super::grid::{Grid, finest_affordable_step_s};
+use super::program::{LinearProgram, Solver, SolverOutcome};
+use super::task::{PlanScore, PlanningTask};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
-use crate::sim::scenario::plan::{Plan, Stage};
+use crate::sim::scenario::plan::{RateStage, ReleasePlan};
 use crate::sim::scenario::schedule::Schedule;
 use crate::sim::scenario::{ElementScenario, is_random};
-use crate::text::{number, rate};
+use crate::text::{format_number, format_rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Method {
+pub(crate) enum InflowMethod {
     /// Exact and fast, on cumulative counts; for one source, and no merge, overflow or loop
     Exact,
     /// Projected gradients from the adjoint; close to a local optimum, without loops
@@ -38,7 +38,7 @@ pub(crate) enum Method {
 
 /// What the user asks of an inflow plan: the supply or demands, the rate limits, and the method.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Request {
+pub(crate) struct InflowRequest {
     /// The parts that all sources together must release.
     pub supply: Option<f64>,
     /// Due times in seconds, each with the parts that must have reached the sinks by then.
@@ -47,57 +47,57 @@ pub(crate) struct Request {
     pub min_rate: f64,
     /// The highest release rate of each source, in parts a second. None means the source's own `max_rate`.
     pub max_rate: Option<f64>,
-    pub method: Option<Method>,
+    pub method: Option<InflowMethod>,
     pub step_s: Option<f64>,
 }
 
-impl Request {
-    fn most(&self, source: &ElementScenario) -> f64 {
-        self.max_rate.unwrap_or(source.most())
+impl InflowRequest {
+    fn max_rate_of(&self, source: &ElementScenario) -> f64 {
+        self.max_rate.unwrap_or(source.max_release_rate())
     }
 }
 
 /// An inflow request discretised on a grid. The sources' gates are the upper bounds on the releases.
-pub(crate) struct Problem<'a> {
-    task: Task<'a>,
+pub(crate) struct InflowProblem<'a> {
+    task: PlanningTask<'a>,
     pub grid: Grid,
-    pub method: Method,
-    request: Request,
+    pub method: InflowMethod,
+    request: InflowRequest,
     /// Whether holding a part costs more in some element than in one upstream of it.
-    weights_rise: bool,
+    weights_rise_downstream: bool,
     /// Each demand as the number of grid steps after which it is due, and the parts due.
     demands: Vec<(usize, f64)>,
     /// The fewest parts that each source must release in each step.
-    lows: Releases,
+    min_releases: Releases,
 }
 
 /// Parts released, indexed by source and then by step.
 type Releases = Vec<Vec<f64>>;
 
 /// The releases that a method found in its own model, before they are checked on the plant.
-struct Solved {
+struct ModelSolution {
     releases: Releases,
     /// The cost in the method's model, if the releases are proven optimal there.
-    cost: Option<f64>,
+    optimal_cost: Option<f64>,
     solver: Option<&'static str>,
 }
 
 /// An inflow schedule that meets the request, and its simulated score.
-pub(crate) struct Found {
+pub(crate) struct InflowSolution {
     pub schedule: Schedule,
     /// The least cost in the method's own model, if that has been proven.
-    pub bound: Option<f64>,
+    pub lower_bound: Option<f64>,
     /// Whether the schedule's simulated cost matches `lower_bound`.
-    pub is_best: bool,
+    pub is_optimal: bool,
     pub solver: Option<&'static str>,
     /// The result of simulating the schedule on the plant.
-    pub score: Score,
+    pub score: PlanScore,
     pub notes: Vec<String>,
 }
 
-impl<'a> Problem<'a> {
+impl<'a> InflowProblem<'a> {
     /// Chooses the method and builds the grid. The task must have no random stops.
-    pub fn new(task: Task<'a>, request: &Request) -> Result<Self> {
+    pub fn new(task: PlanningTask<'a>, request: &InflowRequest) -> Result<Self> {
         debug_assert!(!is_random(task.start.scenario));
         let (plant, scenario) = (task.start.plant, task.start.scenario);
         if plant.of_kind(Kind::Source).next().is_none() {
@@ -106,129 +106,141 @@ impl<'a> Problem<'a> {
         // Holding parts back inside the line, as the relaxed models can, pays only where they cost less there.
         let holds = |id| plant.link(id).capacity > 0.0;
         let mut cheapest = vec![f64::INFINITY; plant.elements.len()];
-        let weights_rise = plant.network.order.iter().any(|&id| {
+        let weights_rise = plant.network.topological_order.iter().any(|&id| {
             let before = plant
                 .network
                 .predecessors(id)
-                .map(|id| cheapest[id] / plant.link(id).gain)
+                .map(|id| cheapest[id] / plant.link(id).output_ratio)
                 .fold(f64::INFINITY, f64::min);
             cheapest[id] = if holds(id) { task.weights[id.0] } else { before };
             cheapest[id] > before * (1.0 + 1e-9) && task.weights.iter().any(|&weight| weight != task.weights[0])
         });
-        let obstacle = exact::obstacle(plant, !request.demands.is_empty());
+        let obstacle = exact::why_inapplicable(plant, !request.demands.is_empty());
         let fastest = if weights_rise {
-            Method::MipCut
+            InflowMethod::MipCut
         } else if obstacle.is_none() {
-            Method::Exact
+            InflowMethod::Exact
         } else {
-            Method::Lp
+            InflowMethod::Lp
         };
         let method = request.method.unwrap_or(fastest);
         match (method, obstacle) {
-            (Method::Exact, Some(obstacle)) => {
+            (InflowMethod::Exact, Some(obstacle)) => {
                 return Err(Error::input(format!("the exact method does not apply: {obstacle}; use --method lp")));
             }
-            (Method::Adjoint, _) if !plant.network.cuts.is_empty() => {
+            (InflowMethod::Adjoint, _) if !plant.network.loop_cuts.is_empty() => {
                 return Err(Error::input("the adjoint method does not apply to a plant with a loop; use --method lp"));
             }
             _ => {}
         }
         let size = |nodes: f64, steps: f64| match method {
-            Method::Exact => (steps / 30_000.0).max(steps * nodes / 1e7),
-            Method::Adjoint | Method::Lp => nodes * steps / 30_000.0,
-            Method::Mip | Method::MipCut => nodes * steps / 8_000.0,
+            InflowMethod::Exact => (steps / 30_000.0).max(steps * nodes / 1e7),
+            InflowMethod::Adjoint | InflowMethod::Lp => nodes * steps / 30_000.0,
+            InflowMethod::Mip | InflowMethod::MipCut => nodes * steps / 8_000.0,
         };
-        let step_s = request.step_s.unwrap_or_else(|| fitting_step_s(&task, size));
-        let most = |source: ElementId| request.most(&scenario[source]);
+        let step_s = request.step_s.unwrap_or_else(|| finest_affordable_step_s(&task, size));
+        let most = |source: ElementId| request.max_rate_of(&scenario[source]);
         if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < request.min_rate) {
-            let (id, most) = (plant.id(source), rate(most(source)));
+            let (id, most) = (plant.id(source), format_rate(most(source)));
             return Err(Error::input(format!("--min-rate is above the {most} that `{id}` may release")));
         }
         let grid = Grid::new(&task, step_s, most)?;
-        if method != Method::Exact {
+        if method != InflowMethod::Exact {
             grid.check_size()?;
         }
         let lows = grid.sources().map(|v| {
             let share = request.min_rate / most(grid.nodes[v].element).max(1e-300);
-            grid.nodes[v].tops.iter().map(|top| top * share).collect()
+            grid.nodes[v].flow_limits.iter().map(|top| top * share).collect()
         });
         let due = |&(by_s, parts): &(f64, f64)| (((by_s / grid.step_s + 1e-6) as usize).min(grid.steps), parts);
         let (lows, demands) = (lows.collect(), request.demands.iter().map(due).collect());
-        Ok(Self { task, grid, method, request: request.clone(), weights_rise, demands, lows })
+        Ok(Self {
+            task,
+            grid,
+            method,
+            request: request.clone(),
+            weights_rise_downstream: weights_rise,
+            demands,
+            min_releases: lows,
+        })
     }
 
     /// The linear or integer program of the chosen method. The exact and adjoint methods get the LP relaxation.
-    pub fn program(&self) -> Result<Program> {
-        self.grid.check_size().map(|()| self.model(self.form()).program)
+    pub fn program(&self) -> Result<LinearProgram> {
+        self.grid.check_size().map(|()| self.build_program(self.formulation()).program)
     }
 
-    fn form(&self) -> Form {
+    fn formulation(&self) -> Formulation {
         match self.method {
-            Method::Mip => Form::Integer,
-            Method::MipCut => Form::IntegerWithCut,
-            _ => Form::Relaxed,
+            InflowMethod::Mip => Formulation::Integer,
+            InflowMethod::MipCut => Formulation::IntegerWithCut,
+            _ => Formulation::Relaxed,
         }
     }
 
-    fn model(&self, form: Form) -> Model {
+    fn build_program(&self, form: Formulation) -> GridProgram {
         let grid = &self.grid;
-        let mut model = Model::new(self.task.start.plant, grid, form, &[], None);
-        for (v, lows) in grid.sources().zip(&self.lows) {
+        let mut model = GridProgram::new(self.task.start.plant, grid, form, &[], None);
+        for (v, lows) in grid.sources().zip(&self.min_releases) {
             for (step, &low) in lows.iter().enumerate() {
-                model.program.at_most(low.into(), model.carried(step, &grid.nodes[v].outs));
+                model.program.require_at_most(low.into(), model.flow_on(step, &grid.nodes[v].out_edges));
             }
         }
         if let Some(supply) = self.request.supply {
-            model.program.equal(model.released(grid), supply);
+            model.program.require_equal(model.released(grid), supply);
         }
         for &(steps, parts) in &self.demands {
-            model.program.at_most(parts.into(), model.output(grid, steps));
+            model.program.require_at_most(parts.into(), model.output(grid, steps));
         }
         model
     }
 
-    pub fn solve(&self, solver: &dyn Solver) -> Result<Found> {
-        let (task, limits) = (&self.task, Limits::new(self.task, &self.request));
-        let limit = limits.binding();
+    pub fn solve(&self, solver: &dyn Solver) -> Result<InflowSolution> {
+        let (task, limits) = (&self.task, FeasibilityCheck::new(self.task, &self.request));
+        let limit = limits.infeasibility_reason();
         if let Some(limit) = limit.as_ref().filter(|_| !task.start.plant.network.has_merges) {
             return Err(Error::input(limit));
         }
         let solved = match self.method {
-            Method::Exact => exact::solve(self),
-            Method::Adjoint => Some(Solved { releases: adjoint::solve(self), cost: None, solver: None }),
-            _ => self.by_program(solver)?,
+            InflowMethod::Exact => exact::solve(self),
+            InflowMethod::Adjoint => {
+                Some(ModelSolution { releases: adjoint::solve(self), optimal_cost: None, solver: None })
+            }
+            _ => self.solve_by_program(solver)?,
         };
         let sources: Vec<ElementId> = self.grid.sources().map(|v| self.grid.nodes[v].element).collect();
         let planned = solved.as_ref().map(|solved| schedule(task, &sources, &solved.releases, self.grid.step_s));
         let clash = "no plan keeps the supply, the demand and the rates at once";
         let (schedule, is_mended) =
-            limits.mend(planned.as_ref()).ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
-        let (score, mut notes) = (task.score(&schedule), self.grid.notes.clone());
-        let (bound, solver) = solved.as_ref().map_or((None, None), |solved| (solved.cost, solved.solver));
+            limits.repair_schedule(planned.as_ref()).ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
+        let (score, mut notes) = (task.score(&schedule), self.grid.model_caveats.clone());
+        let (bound, solver) = solved.as_ref().map_or((None, None), |solved| (solved.optimal_cost, solved.solver));
         let is_best = bound.is_some_and(|bound| (score.part_s - bound).abs() <= 1e-3 * bound + 1e-6);
         if solved.is_none() {
             notes.push(
                 "the method found no plan, so this one feeds flat out; a finer --step or more time may help".to_owned(),
             );
-        } else if is_mended && !is_best && self.method != Method::Adjoint {
+        } else if is_mended && !is_best && self.method != InflowMethod::Adjoint {
             notes.push("the method's plan missed the request when simulated, and has been made earlier".to_owned());
         }
         if let Some(bound) = bound.filter(|&bound| score.part_s > 1.01 * bound + 1e-6) {
             notes.push(format!(
                 "the plan costs {} in the model, but {} when simulated{}",
-                number(bound),
-                number(score.part_s),
-                self.cure()
+                format_number(bound),
+                format_number(score.part_s),
+                self.model_gap_hint()
             ));
         }
-        Ok(Found { schedule, bound, is_best, solver, score, notes })
+        Ok(InflowSolution { schedule, lower_bound: bound, is_optimal: is_best, solver, score, notes })
     }
 
     /// A hint for the user on which option may close the gap between the model's cost and the simulated cost.
-    fn cure(&self) -> &'static str {
+    fn model_gap_hint(&self) -> &'static str {
         let (plant, step_s) = (self.task.start.plant, self.grid.step_s);
         let is_rounded = |travel_s: f64| ((travel_s / step_s + 0.5).fract() - 0.5).abs() > 1e-6;
-        if self.form() == Form::Relaxed && (self.weights_rise || exact::obstacle(plant, false).is_some()) {
+        if self.formulation() == Formulation::Relaxed
+            && (self.weights_rise_downstream || exact::why_inapplicable(plant, false).is_some())
+        {
             "; --method adjoint or mip-cut may do better"
         } else if plant.elements.iter().any(|element| is_rounded(element.travel_s)) || step_s > 1.001 * plant.step_s {
             "; a finer --step may do better"
@@ -240,28 +252,38 @@ impl<'a> Problem<'a> {
     /// Solves the LP relaxation and then, for the integer methods, the integer program. None if no plan is found. The
     /// integer program is warm-started from the relaxed plan, which is often optimal already (theorem 1.4.4), and which
     /// is returned if the time runs out.
-    fn by_program(&self, solver: &dyn Solver) -> Result<Option<Solved>> {
-        let (grid, watch, mut solved) = (&self.grid, self.task.watch, None::<Solved>);
-        for form in [Form::Relaxed].into_iter().chain(Some(self.form()).filter(|&form| form != Form::Relaxed)) {
-            let mut model = self.model(form);
+    fn solve_by_program(&self, solver: &dyn Solver) -> Result<Option<ModelSolution>> {
+        let (grid, watch, mut solved) = (&self.grid, self.task.monitor, None::<ModelSolution>);
+        for form in [Formulation::Relaxed]
+            .into_iter()
+            .chain(Some(self.formulation()).filter(|&form| form != Formulation::Relaxed))
+        {
+            let mut model = self.build_program(form);
             if let Some(relaxed) = solved.as_ref().filter(|_| !grid.has_loops) {
                 let mut run = Vec::new();
-                play(grid, &relaxed.releases, |_, _| Vec::new(), |step, scheme| run.push(scheme.switches(step)));
-                model.suggest(&run);
+                simulate_grid(
+                    grid,
+                    &relaxed.releases,
+                    |_, _| Vec::new(),
+                    |step, scheme| run.push(scheme.indicator_values(step)),
+                );
+                model.set_warm_start(&run);
             }
             match model.program.solve(solver, watch)? {
-                Answer::Found { mut values, is_best } => {
-                    if self.form() == Form::Relaxed {
+                SolverOutcome::Feasible { mut values, is_optimal: is_best } => {
+                    if self.formulation() == Formulation::Relaxed {
                         values = self.earliest_optimum(&model, values, solver)?;
                     }
-                    let parts = |v: usize, step| model.carried(step, &grid.nodes[v].outs).value(&values).max(0.0);
+                    let parts = |v: usize, step| model.flow_on(step, &grid.nodes[v].out_edges).value(&values).max(0.0);
                     let releases =
                         grid.sources().map(|v| (0..grid.steps).map(|step| parts(v, step)).collect()).collect();
-                    let (cost, solver) = (model.program.cost(&values), Some(solver.name(&model.program)));
-                    solved = Some(Solved { releases, cost: is_best.then_some(cost), solver });
+                    let (cost, solver) = (model.program.objective_value(&values), Some(solver.name(&model.program)));
+                    solved = Some(ModelSolution { releases, optimal_cost: is_best.then_some(cost), solver });
                 }
-                Answer::Infeasible => return Ok(None),
-                Answer::Unknown => return Ok(solved.map(|relaxed| Solved { cost: None, solver: None, ..relaxed })),
+                SolverOutcome::Infeasible => return Ok(None),
+                SolverOutcome::Unknown => {
+                    return Ok(solved.map(|relaxed| ModelSolution { optimal_cost: None, solver: None, ..relaxed }));
+                }
             }
         }
         Ok(solved)
@@ -269,26 +291,30 @@ impl<'a> Problem<'a> {
 
     /// Breaks ties between optima. Without a queue, any release time is as good as another, and a solver may pick a new
     /// rate for every step. A small charge for lateness gives a plan with few changes, as the exact method does.
-    fn earliest_optimum(&self, model: &Model, values: Vec<f64>, solver: &dyn Solver) -> Result<Vec<f64>> {
+    fn earliest_optimum(&self, model: &GridProgram, values: Vec<f64>, solver: &dyn Solver) -> Result<Vec<f64>> {
         let (grid, mut program) = (&self.grid, model.program.clone());
-        let lightest = grid.nodes.iter().map(|node| node.weight).filter(|&weight| weight > 0.0).reduce(f64::min);
+        let lightest = grid.nodes.iter().map(|node| node.holding_cost).filter(|&weight| weight > 0.0).reduce(f64::min);
         for (v, step) in grid.sources().flat_map(|v| (0..grid.steps).map(move |step| (v, step))) {
             let charge = 0.3 * lightest.unwrap_or(1.0) * (step + 1) as f64 / grid.steps as f64;
-            program.charge(model.carried(step, &grid.nodes[v].outs) * charge);
+            program.add_cost(model.flow_on(step, &grid.nodes[v].out_edges) * charge);
         }
-        let least = model.program.cost(&values);
-        Ok(match program.solve(solver, self.task.watch)? {
-            Answer::Found { values: early, .. } if model.program.cost(&early) <= least + 1e-6 * (1.0 + least) => early,
+        let least = model.program.objective_value(&values);
+        Ok(match program.solve(solver, self.task.monitor)? {
+            SolverOutcome::Feasible { values: early, .. }
+                if model.program.objective_value(&early) <= least + 1e-6 * (1.0 + least) =>
+            {
+                early
+            }
             _ => values,
         })
     }
 }
 
 /// Converts releases per step into a schedule of rates, merging steps whose rates differ only by solver noise.
-fn schedule(task: &Task, sources: &[ElementId], releases: &Releases, step_s: f64) -> Schedule {
+fn schedule(task: &PlanningTask, sources: &[ElementId], releases: &Releases, step_s: f64) -> Schedule {
     let plans = sources.iter().zip(releases).map(|(&source, parts)| {
         // A source that is stopped for part of a step can only release in the rest of that step.
-        let up_s = |at_s: f64| task.start.scenario[source].up_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
+        let up_s = |at_s: f64| task.start.scenario[source].uptime_s(at_s, step_s.min(task.span_s - at_s)).max(1e-9);
         let rates: Vec<f64> =
             parts.iter().enumerate().map(|(step, parts)| parts / up_s(step as f64 * step_s)).collect();
         let noise = 1e-4 * rates.iter().copied().fold(0.0, f64::max);
@@ -296,10 +322,10 @@ fn schedule(task: &Task, sources: &[ElementId], releases: &Releases, step_s: f64
         while first < rates.len() {
             let same = rates[first..].iter().take_while(|&rate| (rate - rates[first]).abs() <= noise).count().max(1);
             let rate = rates[first..first + same].iter().sum::<f64>() / same as f64;
-            stages.push(Stage { from_s: first as f64 * step_s, rate: if rate < noise { 0.0 } else { rate } });
+            stages.push(RateStage { from_s: first as f64 * step_s, rate: if rate < noise { 0.0 } else { rate } });
             first += same;
         }
-        (source, Plan(stages))
+        (source, ReleasePlan(stages))
     });
-    Schedule { rates: plans.collect(), turns: Vec::new() }
+    Schedule { release_plans: plans.collect(), split_changes: Vec::new() }
 }

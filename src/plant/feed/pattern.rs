@@ -12,13 +12,13 @@ pub(crate) struct Glob {
     /// The literal texts around the wildcards. There is always one more literal than there are wildcards.
     literals: Vec<String>,
     /// The capture name of each wildcard, if it has one.
-    gaps: Vec<Option<String>>,
+    wildcards: Vec<Option<String>>,
 }
 
 impl Glob {
     /// Parses a pattern in which `wildcard_chars` are unnamed wildcards. Braces that hold no name are plain text.
     pub fn new(text: &str, star: &[char]) -> Self {
-        let (mut glob, mut rest) = (Self { literals: Vec::new(), gaps: Vec::new() }, text);
+        let (mut glob, mut rest) = (Self { literals: Vec::new(), wildcards: Vec::new() }, text);
         let mut literal = String::new();
         while let Some(first) = rest.chars().next() {
             let is_name = |name: &str| !name.is_empty() && !name.contains(['{', '"', ':']);
@@ -26,7 +26,7 @@ impl Glob {
             rest = named.map_or(&rest[first.len_utf8()..], |(_, after)| after);
             if named.is_some() || star.contains(&first) {
                 glob.literals.push(std::mem::take(&mut literal));
-                glob.gaps.push(named.map(|(name, _)| name.to_owned()));
+                glob.wildcards.push(named.map(|(name, _)| name.to_owned()));
             } else {
                 literal.push(first);
             }
@@ -37,11 +37,11 @@ impl Glob {
 
     /// The pattern's text, if it has no wildcards.
     pub fn literal(&self) -> Option<&str> {
-        self.gaps.is_empty().then(|| self.literals[0].as_str())
+        self.wildcards.is_empty().then(|| self.literals[0].as_str())
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.gaps.iter().flatten().map(String::as_str)
+    pub fn capture_names(&self) -> impl Iterator<Item = &str> {
+        self.wildcards.iter().flatten().map(String::as_str)
     }
 
     /// Whether `text` matches, ignoring letter case; if so, adds to `captures`. Wildcards match as little as they can,
@@ -56,7 +56,7 @@ impl Glob {
         if from > to || !is_at(0, first) || !is_at(to, last) {
             return false;
         }
-        let (backwards, mut caught) = (self.gaps[0].is_none(), Vec::new());
+        let (backwards, mut caught) = (self.wildcards[0].is_none(), Vec::new());
         for i in 0..middle.len() {
             let literal = &middle[if backwards { middle.len() - 1 - i } else { i }];
             let mut places = (from..(to + 1).saturating_sub(literal.len())).filter(|&at| is_at(at, literal));
@@ -68,15 +68,16 @@ impl Glob {
         if backwards {
             caught.reverse();
         }
-        let named = self.gaps.iter().zip(caught).filter_map(|(name, text)| Some((name.as_deref()?, text.to_owned())));
+        let named =
+            self.wildcards.iter().zip(caught).filter_map(|(name, text)| Some((name.as_deref()?, text.to_owned())));
         captures.extend(named);
         true
     }
 
     /// The pattern's text with each `{name}` replaced by its value. The error is the first name without a value.
-    pub fn fill<T: AsRef<str>>(&self, value: impl Fn(&str) -> Option<T>) -> Result<String, &str> {
+    pub fn substitute<T: AsRef<str>>(&self, value: impl Fn(&str) -> Option<T>) -> Result<String, &str> {
         let mut text = self.literals[0].clone();
-        for (name, literal) in self.names().zip(&self.literals[1..]) {
+        for (name, literal) in self.capture_names().zip(&self.literals[1..]) {
             text += value(name).ok_or(name)?.as_ref();
             text += literal;
         }
@@ -86,13 +87,13 @@ impl Glob {
 
 /// An MQTT topic filter whose levels may be globs.
 #[derive(Clone, Debug)]
-pub(crate) struct Topic {
+pub(crate) struct TopicPattern {
     levels: Vec<Glob>,
     /// Whether the filter ends in `#`, which matches any further levels.
-    is_open: bool,
+    ends_in_hash: bool,
 }
 
-impl Topic {
+impl TopicPattern {
     /// Parses a topic pattern. The error is a message for the user, without a file or line.
     pub fn new(text: &str) -> Result<Self, String> {
         let mut levels: Vec<&str> = text.split('/').collect();
@@ -102,7 +103,10 @@ impl Topic {
         } else if levels.iter().any(|level| level.contains('#') || level.contains('+') && *level != "+") {
             Err(format!("in {}, + must be a whole level, and # the whole last one", quote(text)))
         } else {
-            Ok(Self { levels: levels.into_iter().map(|level| Glob::new(level, &['+', '*'])).collect(), is_open })
+            Ok(Self {
+                levels: levels.into_iter().map(|level| Glob::new(level, &['+', '*'])).collect(),
+                ends_in_hash: is_open,
+            })
         }
     }
 
@@ -111,16 +115,16 @@ impl Topic {
     }
 
     /// The MQTT filter to subscribe with, in which each level that has a wildcard becomes `+`.
-    pub fn filter(&self) -> String {
+    pub fn subscription_filter(&self) -> String {
         let levels = self.levels.iter().map(|level| level.literal().unwrap_or("+"));
-        levels.chain(self.is_open.then_some("#")).collect::<Vec<_>>().join("/")
+        levels.chain(self.ends_in_hash.then_some("#")).collect::<Vec<_>>().join("/")
     }
 
     pub fn matches<'a>(&'a self, topic: &str) -> Option<Captures<'a>> {
         let (mut levels, mut captures) = (topic.split('/'), Captures::new());
         let all = (0..self.levels.len())
             .all(|i| levels.next().is_some_and(|level| self.matches_level(i, level, &mut captures)));
-        (all && (self.is_open || levels.next().is_none())).then_some(captures)
+        (all && (self.ends_in_hash || levels.next().is_none())).then_some(captures)
     }
 
     /// Whether `level` matches the pattern's level `i`. A literal level must match exactly, as it must at a broker.
@@ -131,7 +135,7 @@ impl Topic {
 
 /// A pattern that a value is matched against, in a `where` or as a key of a `map`.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Test {
+pub(crate) enum ValuePattern {
     /// A numeric range that includes both ends.
     Range(f64, f64),
     Text(Glob),
@@ -147,7 +151,7 @@ fn as_number(text: &str) -> Option<f64> {
     }
 }
 
-impl Test {
+impl ValuePattern {
     pub fn new(text: &str) -> Self {
         let end = |text: &str, open: f64| if text.is_empty() { Some(open) } else { text.trim().parse().ok() };
         let range = text.split_once("..").and_then(|(low, high)| end(low, f64::MIN).zip(end(high, f64::MAX)));
@@ -164,12 +168,12 @@ impl Test {
         }
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &str> {
+    pub fn capture_names(&self) -> impl Iterator<Item = &str> {
         let glob = if let Self::Text(glob) = self { Some(glob) } else { None };
-        glob.into_iter().flat_map(Glob::names)
+        glob.into_iter().flat_map(Glob::capture_names)
     }
 
-    pub fn passes<'a>(&'a self, text: &str, captures: &mut Captures<'a>) -> bool {
+    pub fn matches<'a>(&'a self, text: &str, captures: &mut Captures<'a>) -> bool {
         match self {
             Self::Range(low, high) => as_number(text).is_some_and(|number| (*low..=*high).contains(&number)),
             Self::Text(glob) => glob.matches(text, captures),
@@ -194,18 +198,18 @@ mod tests {
             ("1", "TRUE", Some(vec![])),
             ("{}", "{}", Some(vec![])),
         ] {
-            let (test, mut captures) = (Test::new(pattern), Captures::new());
-            let passes = test.passes(text, &mut captures);
+            let (test, mut captures) = (ValuePattern::new(pattern), Captures::new());
+            let passes = test.matches(text, &mut captures);
             assert_eq!(passes.then(|| captures.iter().map(|(_, text)| &**text).collect()), caught, "{pattern}");
         }
     }
 
     #[test]
     fn a_topic_matches_as_its_filter_would() {
-        let topic = Topic::new("/hall/+/st{n}/#").unwrap();
-        assert_eq!(topic.filter(), "/hall/+/+/#");
+        let topic = TopicPattern::new("/hall/+/st{n}/#").unwrap();
+        assert_eq!(topic.subscription_filter(), "/hall/+/+/#");
         assert_eq!(topic.matches("/hall/a/st7"), Some(vec![("n", "7".to_owned())]));
         assert!(topic.matches("/Hall/a/st7/x").is_none() && topic.matches("/hall/a/m7/x").is_none());
-        assert!(Topic::new("a/#/b").is_err() && Topic::new("a+").is_err());
+        assert!(TopicPattern::new("a/#/b").is_err() && TopicPattern::new("a+").is_err());
     }
 }

@@ -2,38 +2,38 @@
 
 /// Where a gateway's message has its batch of items, and each item's tag, value, time and quality.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Envelope {
-    pub each: Option<&'static str>,
-    pub tag: Option<&'static str>,
-    pub value: Option<&'static str>,
-    pub time: Option<&'static str>,
+pub(super) struct MessageLayout {
+    pub batch_path: Option<&'static str>,
+    pub tag_key: Option<&'static str>,
+    pub value_key: Option<&'static str>,
+    pub time_key: Option<&'static str>,
     /// The key of the quality flag, and the values that count as good.
     pub quality: Option<(&'static str, &'static [&'static str])>,
 }
 
 /// Pairs of a standard's state codes or names, separated by spaces, and the twin's state that they mean.
-type States = &'static [(&'static str, &'static str)];
+type StateCodes = &'static [(&'static str, &'static str)];
 
-pub(super) const NAMES: [&str; 5] = ["packml", "weihenstephan", "umh", "kepware", "siemens-edge"];
+pub(super) const PRESET_NAMES: [&str; 5] = ["packml", "weihenstephan", "umh", "kepware", "siemens-edge"];
 
 /// The values of a quality flag that count as good by default. From 192 up is good in classic OPC.
-pub(super) const GOOD: &[&str] = &["true", "good*", "ok", "192..255"];
+pub(super) const GOOD_QUALITY_VALUES: &[&str] = &["true", "good*", "ok", "192..255"];
 
 /// The layout of a metric, as the Sparkplug reader hands it on.
-pub(super) const SPARKPLUG: Envelope = Envelope {
-    each: None,
-    tag: Some("name"),
-    value: Some("value"),
-    time: Some("timestamp"),
+pub(super) const SPARKPLUG_LAYOUT: MessageLayout = MessageLayout {
+    batch_path: None,
+    tag_key: Some("name"),
+    value_key: Some("value"),
+    time_key: Some("timestamp"),
     quality: Some(("quality", &["192..255"])),
 };
 
-pub(super) fn envelope(name: &str) -> Option<Envelope> {
-    let batch = |each, value, time, quality| Envelope {
-        each: Some(each),
-        tag: Some("id"),
-        value: Some(value),
-        time: Some(time),
+pub(super) fn message_layout(name: &str) -> Option<MessageLayout> {
+    let batch = |each, value, time, quality| MessageLayout {
+        batch_path: Some(each),
+        tag_key: Some("id"),
+        value_key: Some(value),
+        time_key: Some(time),
         quality: Some(quality),
     };
     match name {
@@ -44,17 +44,17 @@ pub(super) fn envelope(name: &str) -> Option<Envelope> {
 }
 
 /// The state codes of the preset `name`, with their names where the standard has some.
-pub(super) fn states(name: &str) -> Option<States> {
+pub(super) fn state_codes(name: &str) -> Option<StateCodes> {
     match name {
-        "packml" => Some(PACKML),
-        "weihenstephan" => Some(WEIHENSTEPHAN),
-        "umh" => Some(UMH),
+        "packml" => Some(PACKML_STATES),
+        "weihenstephan" => Some(WEIHENSTEPHAN_STATES),
+        "umh" => Some(UMH_STATES),
         _ => None,
     }
 }
 
 /// PackML's states. A machine goes from Aborted to Execute by way of Stopped and Idle, all of which is one repair.
-const PACKML: States = &[
+const PACKML_STATES: StateCodes = &[
     ("0 undefined", "ignore"),
     ("1 clearing", "down"),
     ("2 stopped", "stopped"),
@@ -75,7 +75,7 @@ const PACKML: States = &[
     ("17 complete completed", "idle"),
 ];
 
-const WEIHENSTEPHAN: States = &[
+const WEIHENSTEPHAN_STATES: StateCodes = &[
     ("0 2", "ignore"),
     ("1 4 256", "stopped"),
     ("8", "starved"),
@@ -86,7 +86,7 @@ const WEIHENSTEPHAN: States = &[
     ("32768 -32768", "idle"),
 ];
 
-const UMH: States = &[
+const UMH_STATES: StateCodes = &[
     ("10000..29999", "running"),
     ("30000..39999", "ignore"),
     ("60000..69999", "starved"),

@@ -7,18 +7,19 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Count, Event};
-use crate::forecast::document::Output;
+use crate::forecast::document::OutputBand;
 use crate::plant::Plant;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::observe::counter::{Counter, Reading};
+use crate::twin::observe::counter::{Counter, CounterReading};
 
 /// The accuracy of a machine's output forecasts. Errors are in parts per horizon, and all figures cover the same
 /// forecasts.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-pub(crate) struct Score {
+#[schemars(rename = "Score")]
+pub(crate) struct OutputScore {
     pub forecasts: u64,
     pub mean_output: f64,
     /// The mean absolute error of the forecast's mean.
@@ -34,35 +35,35 @@ pub(crate) struct Score {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Series {
+pub(super) struct OutputScorer {
     /// The error sums of the forecasts that have no naive forecast to compare with, and of those that have one.
-    sums: [Sums; 2],
+    sums: [ErrorSums; 2],
     #[serde(skip)]
-    recent: Recent,
+    recent: ScoringWindow,
     /// The scored forecasts, kept only when a report needs them for its charts.
     #[serde(skip)]
-    pub trail: Option<Trail>,
+    pub history: Option<ForecastHistory>,
 }
 
-impl_roll_back!(Series moves { recent, trail } keeps { sums });
+impl_roll_back!(OutputScorer moves { recent, history } keeps { sums });
 
 /// Scored forecasts, each with the actual output. They are thinned out evenly as their number grows.
 #[derive(Clone, Default)]
-pub(crate) struct Trail {
-    pub points: Vec<(Time, Output, f64)>,
+pub(crate) struct ForecastHistory {
+    pub points: Vec<(Time, OutputBand, f64)>,
     /// The least time between two kept points.
     pub spacing_s: f64,
 }
 
-impl RollBack for Trail {
+impl RollBack for ForecastHistory {
     fn roll_back(&mut self, by_s: f64) {
         let Self { points, spacing_s: _ } = self;
         points.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
     }
 }
 
-impl Trail {
-    fn push(&mut self, point: (Time, Output, f64), every_s: f64) {
+impl ForecastHistory {
+    fn push(&mut self, point: (Time, OutputBand, f64), every_s: f64) {
         self.spacing_s = self.spacing_s.max(every_s);
         if self.points.last().is_none_or(|last| point.0.since(last.0) > self.spacing_s - 1e-3) {
             self.points.push(point);
@@ -74,7 +75,7 @@ impl Trail {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Sums {
+struct ErrorSums {
     count: f64,
     output: f64,
     error: f64,
@@ -86,20 +87,20 @@ struct Sums {
 
 /// The counter readings and forecasts of one machine that are still needed for scoring.
 #[derive(Clone, Default)]
-struct Recent {
+struct ScoringWindow {
     counter: Option<Counter>,
     /// The time of each counter reading, with the parts counted since the first reading.
     readings: VecDeque<(Time, f64)>,
     /// Whether counts are increments, sent as parts leave. If so, the count is not interpolated between readings.
-    adds: bool,
+    is_incremental: bool,
     /// Periods in which the counter jumped, so that the true count is unknown.
-    gaps: Vec<(Time, Time)>,
-    forecasts: VecDeque<(Time, Output)>,
+    counter_gaps: Vec<(Time, Time)>,
+    pending_forecasts: VecDeque<(Time, OutputBand)>,
 }
 
-impl RollBack for Recent {
+impl RollBack for ScoringWindow {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { counter, readings, adds: _, gaps, forecasts } = self;
+        let Self { counter, readings, is_incremental: _, counter_gaps: gaps, pending_forecasts: forecasts } = self;
         counter.roll_back(by_s);
         readings.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
         gaps.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
@@ -107,8 +108,8 @@ impl RollBack for Recent {
     }
 }
 
-impl Series {
-    pub fn note_count(&mut self, plant: &Plant, event: &Event, count: Count) {
+impl OutputScorer {
+    pub fn record_count(&mut self, plant: &Plant, event: &Event, count: Count) {
         let recent = &mut self.recent;
         let (before, mut parts) = recent.readings.back().copied().unwrap_or((event.time, 0.0));
         // In the daemon, a count may arrive late. Skip a late total, as a newer total already includes its parts.
@@ -116,34 +117,38 @@ impl Series {
             return;
         }
         let event = Event { time: event.time.max(before), id: None, report: event.report.clone(), ..*event };
-        match Counter::take(&mut recent.counter, plant, &event, count) {
-            Reading::Parts(more) => parts += more,
-            Reading::Jump => recent.gaps.push((before, event.time)),
-            Reading::Baseline => {}
+        match Counter::apply_count(&mut recent.counter, plant, &event, count) {
+            CounterReading::Parts(more) => parts += more,
+            CounterReading::Jump => recent.counter_gaps.push((before, event.time)),
+            CounterReading::Baseline => {}
         }
-        recent.adds = matches!(count, Count::Add(_));
+        recent.is_incremental = matches!(count, Count::Add(_));
         recent.readings.push_back((event.time, parts));
     }
 
-    pub fn note_forecast(&mut self, time: Time, output: Output) {
-        self.recent.forecasts.push_back((time, output));
+    pub fn record_forecast(&mut self, time: Time, output: OutputBand) {
+        self.recent.pending_forecasts.push_back((time, output));
     }
 
     /// Scores the forecasts whose horizon lies within `event_span`, and drops the readings that are no longer needed at
     /// `now`.
-    pub fn settle(&mut self, plant: &Plant, heard: (Time, Time), now: Time) {
+    pub fn score_due_forecasts(&mut self, plant: &Plant, heard: (Time, Time), now: Time) {
         let (recent, horizon_s) = (&mut self.recent, plant.settings.horizon_s);
-        while let Some(&(time, output)) = recent.forecasts.front() {
+        while let Some(&(time, output)) = recent.pending_forecasts.front() {
             let actual = recent.parts_between(time, time.plus(horizon_s), heard);
-            let is_read = recent.counter.is_some_and(|counter| !recent.adds && counter.read >= time.plus(horizon_s));
+            let is_read = recent
+                .counter
+                .is_some_and(|counter| !recent.is_incremental && counter.last_read >= time.plus(horizon_s));
             if actual.is_none() && !is_read && now.since(time) < 3.0 * horizon_s {
                 break;
             }
-            recent.forecasts.pop_front();
+            recent.pending_forecasts.pop_front();
             let (Some(actual), naive) = (actual, recent.parts_between(time.plus(-horizon_s), time, heard)) else {
                 continue;
             };
-            self.trail.iter_mut().for_each(|trail| trail.push((time, output, actual), plant.settings.every_s));
+            self.history
+                .iter_mut()
+                .for_each(|trail| trail.push((time, output, actual), plant.settings.forecast_period_s));
             let sums = &mut self.sums[usize::from(naive.is_some())];
             sums.count += 1.0;
             sums.output += actual;
@@ -154,16 +159,16 @@ impl Series {
             sums.above += f64::from(actual > output.p90.ceil());
             sums.naive_error += naive.map_or(0.0, |naive| (naive - actual).abs());
         }
-        let needed = recent.forecasts.front().map_or(now, |&(time, _)| time).plus(-horizon_s);
+        let needed = recent.pending_forecasts.front().map_or(now, |&(time, _)| time).plus(-horizon_s);
         recent.readings.drain(..recent.readings.partition_point(|&(read, _)| read <= needed).saturating_sub(1));
-        recent.gaps.retain(|&(_, end)| end > needed);
+        recent.counter_gaps.retain(|&(_, end)| end > needed);
     }
 
-    pub fn score(&self) -> Option<Score> {
+    pub fn score(&self) -> Option<OutputScore> {
         let comparable = self.sums[1].count > 0.0;
         let sums = self.sums[usize::from(comparable)];
         let mean = |sum: f64| round(sum / sums.count, 3);
-        (sums.count > 0.0).then(|| Score {
+        (sums.count > 0.0).then(|| OutputScore {
             forecasts: sums.count as u64,
             mean_output: mean(sums.output),
             mae: mean(sums.error),
@@ -176,11 +181,11 @@ impl Series {
     }
 }
 
-impl Recent {
+impl ScoringWindow {
     fn count_at(&self, time: Time, heard: (Time, Time)) -> Option<f64> {
         let place = self.readings.partition_point(|&(read, _)| read <= time);
         match (place.checked_sub(1).map(|place| &self.readings[place]), self.readings.get(place)) {
-            (last, _) if self.adds => {
+            (last, _) if self.is_incremental => {
                 (heard.0 <= time && time <= heard.1).then(|| last.map_or(0.0, |&(_, parts)| parts))
             }
             (Some(&(read, parts)), _) if read == time => Some(parts),
@@ -190,7 +195,7 @@ impl Recent {
     }
 
     fn parts_between(&self, from: Time, to: Time, heard: (Time, Time)) -> Option<f64> {
-        let unknown = self.gaps.iter().any(|&(start, end)| start < to && from < end);
+        let unknown = self.counter_gaps.iter().any(|&(start, end)| start < to && from < end);
         Some(self.count_at(to, heard)? - self.count_at(from, heard)?).filter(|_| !unknown)
     }
 }

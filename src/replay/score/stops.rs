@@ -6,19 +6,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::State;
 use crate::forecast::Forecast;
-use crate::forecast::document::Quantiles;
+use crate::forecast::document::TimeQuantiles;
 use crate::model::End;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::replay::alerts::Alerts;
+use crate::replay::alerts::AlertTracker;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
 
 /// How long after a stop's effect has passed a neighbour may still report it.
-const SLACK_S: f64 = 5.0;
+const REPORTING_SLACK_S: f64 = 5.0;
 /// The most warning times (from alert to standstill) that are kept for each machine, to take the median of.
-const KEPT: usize = 1000;
+const MAX_WARNING_TIMES: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct StopScore {
@@ -45,42 +45,44 @@ pub(crate) struct StopScore {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Stops {
+pub(super) struct StopScorer {
     /// For each element, the outcomes of the stops next to it.
-    tallies: Vec<Tally>,
+    tallies: Vec<NeighbourTally>,
     /// The number of repair-time forecasts, and how many of them came true from p10 to p90.
     repairs: (u64, u64),
     #[serde(skip)]
-    open: Vec<Stop>,
+    open_stops: Vec<TrackedStop>,
 }
 
-impl_roll_back!(Stops moves { open } keeps { tallies, repairs });
+impl_roll_back!(StopScorer moves { open_stops } keeps { tallies, repairs });
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Tally {
+struct NeighbourTally {
     /// Whether the machine has ever reported being blocked or starved. If not, it is not scored, as every alert about
     /// it would count as false.
-    reports: bool,
+    #[serde(rename = "reports")]
+    reports_standstills: bool,
     /// The number of cases, indexed by whether the neighbour stopped and then by whether an alert was raised.
     cases: [[u64; 2]; 2],
     warnings_s: Vec<f64>,
-    stood_in_horizon: f64,
+    #[serde(rename = "stood_in_horizon")]
+    standstills_in_horizon: f64,
     squared_error: f64,
 }
 
 #[derive(Clone)]
-struct Stop {
+struct TrackedStop {
     machine: ElementId,
     began: Time,
     ended: Option<Time>,
-    cases: Vec<Case>,
+    cases: Vec<NeighbourCase>,
     /// Forecasts of the remaining repair time: the first, and one more each time that the stop's age has doubled.
-    bands: Vec<(Time, Quantiles)>,
+    repair_forecasts: Vec<(Time, TimeQuantiles)>,
 }
 
-impl RollBack for Stop {
+impl RollBack for TrackedStop {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { machine: _, began, ended, cases, bands } = self;
+        let Self { machine: _, began, ended, cases, repair_forecasts: bands } = self;
         began.roll_back(by_s);
         ended.roll_back(by_s);
         cases.roll_back(by_s);
@@ -90,90 +92,93 @@ impl RollBack for Stop {
 
 /// One neighbour of a stopped machine: its forecast probability of being blocked or starved, and what happened.
 #[derive(Clone, Copy)]
-struct Case {
+struct NeighbourCase {
     neighbour: ElementId,
     state: State,
     chance: f64,
     /// How long after its end the stop can still block or starve this neighbour.
     lag_s: f64,
-    alerted: Option<Time>,
-    stood: Option<Time>,
+    alerted_at: Option<Time>,
+    stopped_at: Option<Time>,
 }
 
-impl_roll_back!(Case moves { alerted, stood } keeps { neighbour, state, chance, lag_s });
+impl_roll_back!(NeighbourCase moves { alerted_at, stopped_at } keeps { neighbour, state, chance, lag_s });
 
-impl Stops {
+impl StopScorer {
     pub fn new(plant: &Plant) -> Self {
-        Self { tallies: vec![Tally::default(); plant.elements.len()], ..Self::default() }
+        Self { tallies: vec![NeighbourTally::default(); plant.elements.len()], ..Self::default() }
     }
 
-    pub fn note_state(&mut self, id: ElementId, state: State, time: Time) {
-        self.tallies[id].reports |= matches!(state, State::Blocked | State::Starved | State::Suspended);
-        let cases = self.open.iter_mut().flat_map(|stop| &mut stop.cases);
+    pub fn record_state(&mut self, id: ElementId, state: State, time: Time) {
+        self.tallies[id].reports_standstills |= matches!(state, State::Blocked | State::Starved | State::Suspended);
+        let cases = self.open_stops.iter_mut().flat_map(|stop| &mut stop.cases);
         for case in cases.filter(|case| case.neighbour == id && [case.state, State::Suspended].contains(&state)) {
-            case.stood = case.stood.or(Some(time));
+            case.stopped_at = case.stopped_at.or(Some(time));
         }
     }
 
-    pub fn note_forecast(&mut self, plant: &Plant, forecast: &Forecast, alerts: &Alerts) {
+    pub fn record_forecast(&mut self, plant: &Plant, forecast: &Forecast, alerts: &AlertTracker) {
         let now = forecast.time;
         for (id, machine) in plant.ids().filter_map(|id| Some((id, forecast.machine(id)?))) {
-            let place = self.open.iter().position(|stop| stop.machine == id && stop.ended.is_none());
+            let place = self.open_stops.iter().position(|stop| stop.machine == id && stop.ended.is_none());
             let stop = match (place, machine.state.is_stop()) {
-                (Some(place), _) => &mut self.open[place],
-                (None, true) => self.open.push_mut(Stop::new(plant, forecast, id)),
+                (Some(place), _) => &mut self.open_stops[place],
+                (None, true) => self.open_stops.push_mut(TrackedStop::new(plant, forecast, id)),
                 (None, false) => continue,
             };
             let is_due = stop
-                .bands
+                .repair_forecasts
                 .last()
                 .is_none_or(|&(last, _)| now.since(stop.began) >= (2.0 * last.since(stop.began)).max(10.0));
             match machine.repaired_in_s.filter(|band| band.p10.is_some() && band.p10 != band.p90) {
                 _ if !machine.state.is_stop() => stop.ended = Some(now),
-                Some(band) if is_due => stop.bands.push((now, band)),
+                Some(band) if is_due => stop.repair_forecasts.push((now, band)),
                 _ => {}
             }
         }
-        for stop in self.open.iter_mut().filter(|stop| stop.ended.is_none()) {
-            for case in stop.cases.iter_mut().filter(|case| case.stood.is_none()) {
-                case.alerted =
-                    case.alerted.or(alerts.is_active(plant.id(case.neighbour), case.state.name()).then_some(now));
+        for stop in self.open_stops.iter_mut().filter(|stop| stop.ended.is_none()) {
+            for case in stop.cases.iter_mut().filter(|case| case.stopped_at.is_none()) {
+                case.alerted_at =
+                    case.alerted_at.or(alerts.is_active(plant.id(case.neighbour), case.state.name()).then_some(now));
             }
         }
     }
 
     /// Scores the ended stops whose effects on their neighbours are fully known by `now`.
-    pub fn settle(&mut self, horizon_s: f64, now: Time) {
-        for stop in &mut self.open {
+    pub fn score_ended_stops(&mut self, horizon_s: f64, now: Time) {
+        for stop in &mut self.open_stops {
             let Some(ended) = stop.ended else { continue };
-            for (time, Quantiles { p10, p90, .. }) in stop.bands.drain(..) {
+            for (time, TimeQuantiles { p10, p90, .. }) in stop.repair_forecasts.drain(..) {
                 let holds = (p10.unwrap_or(0.0)..=p90.unwrap_or(f64::INFINITY)).contains(&ended.since(time));
                 self.repairs = (self.repairs.0 + 1, self.repairs.1 + u64::from(holds));
             }
-            let is_over = |case: &mut Case| now.since(stop.began) >= horizon_s && now.since(ended) >= case.lag_s;
+            let is_over =
+                |case: &mut NeighbourCase| now.since(stop.began) >= horizon_s && now.since(ended) >= case.lag_s;
             for case in stop.cases.extract_if(.., is_over) {
-                let (tally, stood) =
-                    (&mut self.tallies[case.neighbour], case.stood.filter(|stood| stood.since(ended) <= case.lag_s));
-                tally.cases[usize::from(stood.is_some())][usize::from(case.alerted.is_some())] += 1;
-                tally.warnings_s.extend(stood.zip(case.alerted).map(|(stood, alerted)| stood.since(alerted)));
-                tally.warnings_s.drain(..tally.warnings_s.len().saturating_sub(KEPT));
-                let outcome = f64::from(case.stood.is_some_and(|stood| stood.since(stop.began) <= horizon_s));
-                tally.stood_in_horizon += outcome;
+                let (tally, stood) = (
+                    &mut self.tallies[case.neighbour],
+                    case.stopped_at.filter(|stood| stood.since(ended) <= case.lag_s),
+                );
+                tally.cases[usize::from(stood.is_some())][usize::from(case.alerted_at.is_some())] += 1;
+                tally.warnings_s.extend(stood.zip(case.alerted_at).map(|(stood, alerted)| stood.since(alerted)));
+                tally.warnings_s.drain(..tally.warnings_s.len().saturating_sub(MAX_WARNING_TIMES));
+                let outcome = f64::from(case.stopped_at.is_some_and(|stood| stood.since(stop.began) <= horizon_s));
+                tally.standstills_in_horizon += outcome;
                 tally.squared_error += (case.chance - outcome).powi(2);
             }
         }
-        self.open.retain(|stop| stop.ended.is_none() || !stop.cases.is_empty());
+        self.open_stops.retain(|stop| stop.ended.is_none() || !stop.cases.is_empty());
     }
 
     pub fn score(&self) -> StopScore {
-        let tallies = || self.tallies.iter().filter(|tally| tally.reports);
+        let tallies = || self.tallies.iter().filter(|tally| tally.reports_standstills);
         let count = |stood: usize, alerted: usize| tallies().map(|tally| tally.cases[stood][alerted]).sum::<u64>();
         let (hits, misses, false_alarms) = (count(1, 1), count(1, 0), count(0, 1));
         let cases = hits + misses + false_alarms + count(0, 0);
         let share = |part: f64, all: u64| (all > 0).then(|| round(part / all as f64, 3));
         let mut warnings_s: Vec<f64> = tallies().flat_map(|tally| tally.warnings_s.iter().copied()).collect();
         warnings_s.sort_by(f64::total_cmp);
-        let stood: f64 = tallies().map(|tally| tally.stood_in_horizon).sum();
+        let stood: f64 = tallies().map(|tally| tally.standstills_in_horizon).sum();
         StopScore {
             cases,
             hits,
@@ -190,17 +195,17 @@ impl Stops {
     }
 }
 
-impl Stop {
+impl TrackedStop {
     fn new(plant: &Plant, forecast: &Forecast, machine: ElementId) -> Self {
-        let between = plant.reach(machine, End::Exit, |id| plant.elements[id].kind != Kind::Machine);
+        let between = plant.reachable_from(machine, End::Exit, |id| plant.elements[id].kind != Kind::Machine);
         let travel_s: f64 = between.into_iter().map(|id| plant.elements[id].travel_s).sum();
         let cases =
             [(End::Entry, State::Blocked, 0.0), (End::Exit, State::Starved, travel_s)].map(|(end, state, lag_s)| {
                 plant.next_machines(machine, end).into_iter().filter_map(move |neighbour| {
                     let next = forecast.machine(neighbour).filter(|next| next.state == State::Running)?;
                     let chance = if state == State::Blocked { next.p_blocked } else { next.p_starved };
-                    let lag_s = lag_s + plant.settings.min_stop_s + SLACK_S;
-                    Some(Case { neighbour, state, chance, lag_s, alerted: None, stood: None })
+                    let lag_s = lag_s + plant.settings.min_stop_s + REPORTING_SLACK_S;
+                    Some(NeighbourCase { neighbour, state, chance, lag_s, alerted_at: None, stopped_at: None })
                 })
             });
         Self {
@@ -208,7 +213,7 @@ impl Stop {
             began: forecast.time,
             ended: None,
             cases: cases.into_iter().flatten().collect(),
-            bands: Vec::new(),
+            repair_forecasts: Vec::new(),
         }
     }
 }

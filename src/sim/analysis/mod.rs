@@ -2,7 +2,7 @@
 //! times.
 
 pub(crate) mod cause;
-pub(crate) mod futures;
+pub(crate) mod first_passage;
+pub(crate) mod forecast_runs;
 pub(crate) mod grace;
 pub(crate) mod steady_state;
-pub(crate) mod watch;

@@ -3,7 +3,7 @@
 //! Without advice, a source would have released at its own rate, but only as far as there was room. So its backlog is
 //! what it has held back, and never more than would fit between it and the next stopped element.
 
-use super::line::Line;
+use super::line::LineState;
 use super::runner::Runner;
 use crate::model::UNLIMITED;
 use crate::model::simd::Lanes;
@@ -14,31 +14,34 @@ pub(crate) struct Backlogs<const L: usize> {
     /// Each element's backlog in parts. Only sources have one.
     pub backlog: Vec<Lanes<L>>,
     /// The sources whose `max_rate` is above their own rate, so that they can catch up.
-    debtors: Vec<ElementId>,
-    room: Vec<Lanes<L>>,
+    catch_up_sources: Vec<ElementId>,
+    downstream_space: Vec<Lanes<L>>,
 }
 
 impl<const L: usize> Backlogs<L> {
     pub fn new(plant: &Plant, scenario: &Scenario) -> Self {
         Self {
             backlog: scenario.iter().map(|element_scenario| element_scenario.backlog.into()).collect(),
-            debtors: plant.of_kind(Kind::Source).filter(|&id| scenario[id].max_rate > scenario[id].rate).collect(),
-            room: Vec::new(),
+            catch_up_sources: plant
+                .of_kind(Kind::Source)
+                .filter(|&id| scenario[id].max_rate > scenario[id].rate)
+                .collect(),
+            downstream_space: Vec::new(),
         }
     }
 
     /// Updates the backlogs after a step of `dt_s`.
     #[inline(always)]
-    pub fn book(&mut self, runner: &Runner<L>, dt_s: f64) {
-        if self.debtors.is_empty() {
+    pub fn update(&mut self, runner: &Runner<L>, dt_s: f64) {
+        if self.catch_up_sources.is_empty() {
             return;
         }
-        let ports = &runner.stepper.flow.ports;
-        find_room(runner.plant, &runner.line, |id| ports[id].top, &mut self.room);
-        for &id in &self.debtors {
+        let ports = &runner.stepper.solver.link_flows;
+        compute_downstream_space(runner.plant, &runner.line, |id| ports[id].max_flow, &mut self.downstream_space);
+        for &id in &self.catch_up_sources {
             let element_scenario = &runner.scenario()[id];
-            let offered = element_scenario.rate * element_scenario.up_s(runner.now_s() - dt_s, dt_s);
-            self.backlog[id] = (self.backlog[id] + offered - ports[id].outflow).min(self.room[id]).max(0.0);
+            let offered = element_scenario.rate * element_scenario.uptime_s(runner.now_s() - dt_s, dt_s);
+            self.backlog[id] = (self.backlog[id] + offered - ports[id].outflow).min(self.downstream_space[id]).max(0.0);
         }
     }
 }
@@ -46,20 +49,20 @@ impl<const L: usize> Backlogs<L> {
 /// Sets `space`, for each element, to how many more parts fit into it and downstream of it, up to the next stopped
 /// element. `running` is above zero where an element is not stopped.
 #[inline(always)]
-pub(crate) fn find_room<const L: usize>(
+pub(crate) fn compute_downstream_space<const L: usize>(
     plant: &Plant,
-    line: &Line<L>,
+    line: &LineState<L>,
     works: impl Fn(ElementId) -> Lanes<L>,
     room: &mut Vec<Lanes<L>>,
 ) {
     room.clear();
     room.resize(plant.elements.len(), Lanes::ZERO);
-    for &id in plant.network.order.iter().rev() {
+    for &id in plant.network.topological_order.iter().rev() {
         let link = plant.link(id);
         let mut free = (Lanes::splat(link.stop_level) - line.links[id].level()).max(0.0);
         for next in plant.network.successors(id) {
-            free += room[next] * (1.0 / link.gain);
+            free += room[next] * (1.0 / link.output_ratio);
         }
-        room[id] = if link.endless { free } else { Lanes::ZERO.if_below(works(id), free.min(UNLIMITED), 0.0) };
+        room[id] = if link.is_source { free } else { Lanes::ZERO.if_below(works(id), free.min(UNLIMITED), 0.0) };
     }
 }

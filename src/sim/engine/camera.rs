@@ -3,82 +3,85 @@
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::line::Line;
-use crate::event::{Frame, Part};
+use super::line::LineState;
+use crate::event::{CameraFrame, DetectedPart};
 use crate::model::geometry::Vec2;
 use crate::plant::camera::Camera;
 use crate::plant::{ElementId, Plant};
 use crate::text::{round, stable_hash};
 
 /// The probability that the camera misses a part in a frame.
-const MISSED: f64 = 0.05;
+const MISS_PROBABILITY: f64 = 0.05;
 /// The probability that a frame has a false detection.
-const FALSE: f64 = 0.1;
+const FALSE_DETECTION_PROBABILITY: f64 = 0.1;
 /// The standard deviation of each detected coordinate, as a share of a part's size.
-const NOISE: f64 = 0.03;
+const POSITION_NOISE_SHARE: f64 = 0.03;
 
 pub(super) struct SimulatedCamera<'a> {
     pub camera: &'a Camera,
     random: Xoshiro256PlusPlus,
-    frames: u64,
+    frame_count: u64,
 }
 
 impl<'a> SimulatedCamera<'a> {
     pub fn new(camera: &'a Camera, seed: u64) -> Self {
-        Self { camera, random: Xoshiro256PlusPlus::seed_from_u64(seed ^ stable_hash(&camera.id)), frames: 0 }
+        Self { camera, random: Xoshiro256PlusPlus::seed_from_u64(seed ^ stable_hash(&camera.id)), frame_count: 0 }
     }
 
     /// The time at which the camera's next frame is due.
-    pub fn due_s(&self) -> f64 {
-        round(self.frames as f64 / self.camera.fps, 6)
+    pub fn next_frame_s(&self) -> f64 {
+        round(self.frame_count as f64 / self.camera.fps, 6)
     }
 
-    pub fn skip(&mut self) {
-        self.frames += 1;
+    pub fn skip_frame(&mut self) {
+        self.frame_count += 1;
     }
 
     /// Takes the next frame of detections. `produced` is the number of parts that have left the camera's element.
-    pub fn shoot(&mut self, plant: &Plant, line: &Line<1>, made: f64) -> Option<Frame> {
-        self.skip();
-        let (camera, random, ground) = (self.camera, &mut self.random, plant.ground(self.camera.element).ok()?);
+    pub fn capture_frame(&mut self, plant: &Plant, line: &LineState<1>, made: f64) -> Option<CameraFrame> {
+        self.skip_frame();
+        let (camera, random, ground) = (self.camera, &mut self.random, plant.footprint(self.camera.element).ok()?);
         // A density has no single parts to show.
         if plant.surface(camera.element).is_some_and(|surface| surface.medium.is_some()) {
             return None;
         }
-        let view = camera.view.clone().unwrap_or_else(|| ground.all());
-        let mut points = positions(plant, line, camera.element, made);
-        points.retain(|_| !random.random_bool(MISSED));
-        if random.random_bool(FALSE) {
+        let view = camera.view.clone().unwrap_or_else(|| ground.full_area());
+        let mut points = part_positions(plant, line, camera.element, made);
+        points.retain(|_| !random.random_bool(MISS_PROBABILITY));
+        if random.random_bool(FALSE_DETECTION_PROBABILITY) {
             let (low, high) = if plant.surface(camera.element).is_some() {
-                (ground.low, ground.high)
+                (ground.min_corner, ground.max_corner)
             } else {
-                (Vec2::zeros(), Vec2::x() * ground.high.x)
+                (Vec2::zeros(), Vec2::x() * ground.max_corner.x)
             };
             points.push(low + (high - low).map(|extent| extent * random.random::<f64>()));
         }
         // The sum of three uniform numbers is close enough to a normal distribution for this noise.
-        let mut noise = || (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>() * NOISE * ground.size_m;
+        let mut noise =
+            || (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>() * POSITION_NOISE_SHARE * ground.part_size_m;
         let parts = points.into_iter().map(|point| point.map(|x| x + noise())).filter(|&point| view.contains(point));
         let parts = parts.filter_map(|point| match camera.calibration {
-            Some(calibration) => calibration.pixel(point).map(|pixel| Part(None, round(pixel.x, 1), round(pixel.y, 1))),
-            None => Some(Part(None, round(point.x, 4), round(point.y, 4))),
+            Some(calibration) => {
+                calibration.to_pixel(point).map(|pixel| DetectedPart(None, round(pixel.x, 1), round(pixel.y, 1)))
+            }
+            None => Some(DetectedPart(None, round(point.x, 4), round(point.y, 4))),
         });
-        Some(Frame { camera: Some(camera.id.clone()), view: None, parts: parts.collect() })
+        Some(CameraFrame { camera: Some(camera.id.clone()), view: None, parts: parts.collect() })
     }
 }
 
 /// The centre of each part on an element. In a flow, centres are where the cumulative count past a point is n + ½.
-pub(crate) fn positions(plant: &Plant, line: &Line<1>, id: ElementId, made: f64) -> Vec<Vec2> {
+pub(crate) fn part_positions(plant: &Plant, line: &LineState<1>, id: ElementId, made: f64) -> Vec<Vec2> {
     let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
-    let places = match line.cell(plant, id) {
+    let places = match line.discrete_element(plant, id) {
         Some((cell, _)) if let Some(discs) = cell.discs() => return discs.all().iter().map(|disc| disc.at).collect(),
-        Some((cell, role)) => cell.places(role),
-        None => line.links[id].places(link, (0.5 - made).rem_euclid(1.0)),
+        Some((cell, role)) => cell.part_positions(role),
+        None => line.links[id].part_positions(link, (0.5 - made).rem_euclid(1.0)),
     };
     // Parts take the conveyor's lanes in turn, and each lane is one pitch wide.
     let pitch_m = plant.elements[id].pitch_m.unwrap_or(0.0);
     let lanes = (pitch_m * link.capacity / length_m).round().max(1.0);
-    let first = if line.cell(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();
+    let first = if line.discrete_element(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();
     let lane = |i: u32| (first + f64::from(i)) % lanes - (lanes - 1.0) / 2.0;
     places
         .into_iter()

@@ -6,9 +6,9 @@
 use rayon::prelude::*;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
-use super::runner::{Runner, Start};
-use crate::model::simd::{BLOCK, Lanes};
-use crate::sim::scenario::random::strata;
+use super::runner::{RunInputs, Runner};
+use crate::model::simd::{Lanes, RUNS_PER_BLOCK};
+use crate::sim::scenario::random::stratified_probabilities;
 use crate::sim::scenario::{Variability, is_random};
 
 /// The results of an ensemble of runs, one `T` for each SIMD block.
@@ -20,52 +20,60 @@ pub(crate) struct Ensemble<T> {
 impl<T: Send> Ensemble<T> {
     /// Simulates `runs` runs by handing each block of them to `simulate`. A scenario without randomness gets only one
     /// run.
-    pub fn run<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
-        Self::run_each(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| play(runner))
+    pub fn run<'a>(start: RunInputs<'a>, runs: usize, play: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync) -> Self {
+        Self::run_blocks(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| play(runner))
     }
 
     /// Simulates the runs of a forecast, in which cycle times vary too, and queueing time is not counted.
-    pub fn foresee<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>) -> T + Sync) -> Self {
+    pub fn run_forecast<'a>(
+        start: RunInputs<'a>,
+        runs: usize,
+        play: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
+    ) -> Self {
         let differ = is_random(start.scenario)
-            || start.scenario.iter().any(|element_scenario| element_scenario.scatter != Variability::default());
-        Self::run_each(start, if differ { runs } else { 1 }, |mut runner, first| {
-            runner.controller.scatter(start.plant, start.plant.settings.seed, first);
+            || start.scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
+        Self::run_blocks(start, if differ { runs } else { 1 }, |mut runner, first| {
+            runner.controller.enable_variability(start.plant, start.plant.settings.seed, first);
             runner.ignore_queues();
             play(runner)
         })
     }
 
     /// Sets up the blocks of runs in parallel, and hands each to `simulate` with the number of its first run.
-    fn run_each<'a>(start: Start<'a>, runs: usize, play: impl Fn(Runner<'a, BLOCK>, usize) -> T + Sync) -> Self {
-        let (Start { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
-        let repairing = plant.ids().filter(|&id| scenario[id].repairing.is_some());
-        let repairs: Vec<_> = repairing.map(|id| (id, strata(seed, plant.id(id), runs))).collect();
-        let blocks = (0..runs.div_ceil(BLOCK)).into_par_iter().with_max_len(1).map(|block| {
-            let first = block * BLOCK;
+    fn run_blocks<'a>(
+        start: RunInputs<'a>,
+        runs: usize,
+        play: impl Fn(Runner<'a, RUNS_PER_BLOCK>, usize) -> T + Sync,
+    ) -> Self {
+        let (RunInputs { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
+        let repairing = plant.ids().filter(|&id| scenario[id].ongoing_repair.is_some());
+        let repairs: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
+        let blocks = (0..runs.div_ceil(RUNS_PER_BLOCK)).into_par_iter().with_max_len(1).map(|block| {
+            let first = block * RUNS_PER_BLOCK;
             let mut runner = Runner::new(plant, line, scenario, seed, first);
 
             for (id, strata) in &repairs {
-                let rest_s = Lanes::from_fn(|lane| scenario[*id].repaired_in_s(strata[(first + lane) % runs]));
-                runner.controller.set_repair_s(*id, rest_s);
+                let rest_s = Lanes::from_fn(|lane| scenario[*id].remaining_repair_s(strata[(first + lane) % runs]));
+                runner.controller.set_remaining_repair_s(*id, rest_s);
             }
-            runner.take_short_cuts();
+            runner.enable_fast_stepping();
             play(runner, first)
         });
         Self { blocks: blocks.collect(), runs }
     }
 
     /// Collects one value from each run, which `pick` reads from the result of the run's block.
-    pub fn samples(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> Vec<f64> {
+    pub fn samples(&self, pick: impl Fn(&T) -> Lanes<RUNS_PER_BLOCK>) -> Vec<f64> {
         self.blocks.iter().flat_map(|block| pick(block).0).take(self.runs).collect()
     }
 
-    pub fn mean(&self, pick: impl Fn(&T) -> Lanes<BLOCK>) -> f64 {
+    pub fn mean(&self, pick: impl Fn(&T) -> Lanes<RUNS_PER_BLOCK>) -> f64 {
         self.samples(pick).iter().sum::<f64>() / self.runs as f64
     }
 }
 
 /// The mean of samples, and its standard error.
-pub(crate) fn mean_and_error(samples: &[f64]) -> (f64, f64) {
+pub(crate) fn mean_and_standard_error(samples: &[f64]) -> (f64, f64) {
     let count = samples.len() as f64;
     let mean = samples.iter().sum::<f64>() / count;
     let variance = samples.iter().map(|sample| (sample - mean).powi(2)).sum::<f64>() / (count - 1.0).max(1.0);
@@ -73,8 +81,8 @@ pub(crate) fn mean_and_error(samples: &[f64]) -> (f64, f64) {
 }
 
 /// The mean of samples, and half the width of its 95 % confidence interval. One sample is taken as certain.
-pub(crate) fn confidence(samples: &[f64]) -> (f64, f64) {
-    let (mean, error) = mean_and_error(samples);
+pub(crate) fn mean_and_half_width(samples: &[f64]) -> (f64, f64) {
+    let (mean, error) = mean_and_standard_error(samples);
     let spread = StudentsT::new(0.0, 1.0, samples.len() as f64 - 1.0);
     (mean, spread.map_or(0.0, |spread| spread.inverse_cdf(0.975) * error))
 }

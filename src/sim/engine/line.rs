@@ -7,18 +7,19 @@ use crate::model::discrete::DiscreteParts;
 use crate::model::flow::link::LinkState;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
-use crate::sim::INSTANT_S;
+use crate::sim::TIME_TOLERANCE_S;
 
 /// The state of a plant in each of `L` runs: everything that their future depends on, apart from stops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(
-    serialize = "LinkState<L>: Serialize, Standstill<L>: Serialize",
-    deserialize = "LinkState<L>: Deserialize<'de>, Standstill<L>: Deserialize<'de>"
+    serialize = "LinkState<L>: Serialize, IdleTimers<L>: Serialize",
+    deserialize = "LinkState<L>: Deserialize<'de>, IdleTimers<L>: Deserialize<'de>"
 ))]
-pub(crate) struct Line<const L: usize> {
+pub(crate) struct LineState<const L: usize> {
     pub links: Vec<LinkState<L>>,
     /// The idle timers of each element. Only machines use theirs.
-    pub standstills: Vec<Standstill<L>>,
+    #[serde(rename = "standstills")]
+    pub idle_timers: Vec<IdleTimers<L>>,
     /// The elements that hold whole parts, whose links then only mirror their counts. If None, those links are flow
     /// surrogates. Only a single run can have discrete parts.
     #[serde(rename = "wholes")]
@@ -27,53 +28,57 @@ pub(crate) struct Line<const L: usize> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(serialize = "Lanes<L>: Serialize", deserialize = "Lanes<L>: Deserialize<'de>"))]
-pub(crate) struct Standstill<const L: usize> {
+pub(crate) struct IdleTimers<const L: usize> {
     /// How long the machine has been blocked without a break, for lack of room downstream.
     pub blocked_s: Lanes<L>,
     /// How long the machine has been starved without a break, for lack of parts.
     pub starved_s: Lanes<L>,
     /// The remaining time of the machine's restart delay.
-    pub wait_s: Lanes<L>,
+    #[serde(rename = "wait_s")]
+    pub restart_wait_s: Lanes<L>,
 }
 
-impl<const L: usize> Standstill<L> {
-    pub const NONE: Self = Self { blocked_s: Lanes::ZERO, starved_s: Lanes::ZERO, wait_s: Lanes::ZERO };
+impl<const L: usize> IdleTimers<L> {
+    pub const ZERO: Self = Self { blocked_s: Lanes::ZERO, starved_s: Lanes::ZERO, restart_wait_s: Lanes::ZERO };
 }
 
 /// The shortest idle time for which a machine counts as blocked or starved.
 #[inline(always)]
-pub(crate) fn least_standstill_s(plant: &Plant) -> f64 {
-    (plant.settings.min_stop_s - INSTANT_S).max(INSTANT_S)
+pub(crate) fn min_idle_s(plant: &Plant) -> f64 {
+    (plant.settings.min_stop_s - TIME_TOLERANCE_S).max(TIME_TOLERANCE_S)
 }
 
-impl Line<1> {
+impl LineState<1> {
     /// The initial state that the plant file describes, with each element's detailed model.
-    pub fn exact(plant: &Plant) -> Self {
+    pub fn detailed(plant: &Plant) -> Self {
         let mut line = Self::new(plant);
-        line.refine(plant);
+        line.discretise_parts(plant);
         line
     }
 
     /// The initial state that the plant file describes, with every element modelled as a flow.
     pub fn new(plant: &Plant) -> Self {
         Self {
-            links: plant.ids().map(|id| LinkState::packed(plant.link(id), plant.elements[id].initial)).collect(),
-            standstills: vec![Standstill::NONE; plant.elements.len()],
+            links: plant
+                .ids()
+                .map(|id| LinkState::with_parts_at_exit(plant.link(id), plant.elements[id].initial))
+                .collect(),
+            idle_timers: vec![IdleTimers::ZERO; plant.elements.len()],
             discrete: None,
         }
     }
 
     /// Copies a single run's state into each of `L` runs, with every link's exit count at zero.
-    pub fn repeat<const L: usize>(&self, plant: &Plant) -> Line<L> {
+    pub fn replicate<const L: usize>(&self, plant: &Plant) -> LineState<L> {
         debug_assert!(self.discrete.is_none(), "runs side by side need links only");
-        let repeat = |standstill: &Standstill<1>| Standstill {
+        let repeat = |standstill: &IdleTimers<1>| IdleTimers {
             blocked_s: standstill.blocked_s.get().into(),
             starved_s: standstill.starved_s.get().into(),
-            wait_s: standstill.wait_s.get().into(),
+            restart_wait_s: standstill.restart_wait_s.get().into(),
         };
-        Line {
-            links: plant.ids().map(|id| self.links[id].repeat(plant.link(id))).collect(),
-            standstills: self.standstills.iter().map(repeat).collect(),
+        LineState {
+            links: plant.ids().map(|id| self.links[id].replicate(plant.link(id))).collect(),
+            idle_timers: self.idle_timers.iter().map(repeat).collect(),
             discrete: None,
         }
     }
@@ -83,8 +88,8 @@ impl Line<1> {
     }
 
     /// Whether the model has a machine running, blocked or starved, assuming that it is not stopped.
-    pub fn state(&self, plant: &Plant, id: ElementId) -> State {
-        let (standstill, least_s) = (&self.standstills[id], least_standstill_s(plant));
+    pub fn machine_state(&self, plant: &Plant, id: ElementId) -> State {
+        let (standstill, least_s) = (&self.idle_timers[id], min_idle_s(plant));
         if standstill.blocked_s.get() >= least_s {
             State::Blocked
         } else if standstill.starved_s.get() >= least_s {
@@ -95,7 +100,10 @@ impl Line<1> {
     }
 
     /// Keeps the cumulative counts small, so that a run of any length loses no precision.
-    pub fn rebase(&mut self) {
-        self.links.iter_mut().filter(|link| link.left().get().abs() > 65_536.0).for_each(LinkState::rebase);
+    pub fn rebase_counts(&mut self) {
+        self.links
+            .iter_mut()
+            .filter(|link| link.cumulative_out().get().abs() > 65_536.0)
+            .for_each(LinkState::rebase_counts);
     }
 }

@@ -3,10 +3,10 @@
 pub(crate) mod backlog;
 pub(crate) mod camera;
 pub(crate) mod controller;
+pub(crate) mod emulator;
 pub(crate) mod ensemble;
 pub(crate) mod levels;
 pub(crate) mod line;
-pub(crate) mod pieces;
-pub(crate) mod playback;
+pub(crate) mod partition;
 pub(crate) mod runner;
 pub(crate) mod stepper;

@@ -1,7 +1,7 @@
 //! Simulates a plant forward from a given state, `L` runs at a time, through known and random stops.
 
 use super::controller::ScenarioController;
-use super::line::Line;
+use super::line::LineState;
 use super::stepper::Stepper;
 use crate::model::simd::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
@@ -9,9 +9,9 @@ use crate::sim::scenario::Scenario;
 
 /// What simulation runs start from: the plant, its state and the scenario.
 #[derive(Clone, Copy)]
-pub(crate) struct Start<'a> {
+pub(crate) struct RunInputs<'a> {
     pub plant: &'a Plant,
-    pub line: &'a Line<1>,
+    pub line: &'a LineState<1>,
     pub scenario: &'a Scenario,
 }
 
@@ -19,16 +19,16 @@ pub(crate) struct Start<'a> {
 pub(crate) struct Runner<'a, const L: usize> {
     pub plant: &'a Plant,
     pub controller: ScenarioController<'a, L>,
-    pub line: Line<L>,
+    pub line: LineState<L>,
     pub stepper: Stepper<L>,
     /// The time that parts have spent waiting so far, beyond their free travel time, in part-seconds.
     pub queued_part_s: Lanes<L>,
     /// The elements whose queues are counted.
-    holders: Vec<ElementId>,
+    queue_elements: Vec<ElementId>,
 }
 
 /// The lengths of the steps that cover `span_s`. Only the last may be short.
-pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + use<> {
+pub(crate) fn step_lengths(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + use<> {
     let step_s = plant.step_s;
     let count = (span_s / step_s - 1e-6).ceil().max(0.0) as u64;
     (0..count).map(move |step| if step + 1 < count { step_s } else { (span_s - step as f64 * step_s).min(step_s) })
@@ -36,19 +36,19 @@ pub(crate) fn steps(plant: &Plant, span_s: f64) -> impl Iterator<Item = f64> + u
 
 impl<'a, const L: usize> Runner<'a, L> {
     /// Sets up the `L` runs numbered from `first_run`. The caller must set the remaining time of any ongoing repair.
-    pub fn new(plant: &'a Plant, line: &Line<1>, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
+    pub fn new(plant: &'a Plant, line: &LineState<1>, scenario: &Scenario, seed: u64, first_run: usize) -> Self {
         Self {
             plant,
             controller: ScenarioController::new(plant, scenario, seed, first_run),
-            line: line.repeat(plant),
+            line: line.replicate(plant),
             stepper: Stepper::new(plant),
             queued_part_s: Lanes::ZERO,
-            holders: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
+            queue_elements: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
 
     /// Sets up runs without randomness, for a scenario that has only known stops.
-    pub fn certain(start: Start<'a>) -> Self {
+    pub fn deterministic(start: RunInputs<'a>) -> Self {
         Self::new(start.plant, start.line, start.scenario, 0, 0)
     }
 
@@ -64,36 +64,36 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Steps the plant as a partition and skips idle timing, for callers that read only counts, levels, queues and what
     /// the sources release. Call it after the repairs are set, and before the first step.
-    pub fn take_short_cuts(&mut self) {
-        self.stepper.ignore_standstills();
-        self.stepper.pieces = self.controller.cut_into_pieces(self.plant);
-        if let Some(pieces) = &mut self.stepper.pieces {
+    pub fn enable_fast_stepping(&mut self) {
+        self.stepper.skip_idle_timing();
+        self.stepper.partition = self.controller.partition_plant(self.plant);
+        if let Some(pieces) = &mut self.stepper.partition {
             let mut is_gated = vec![false; self.plant.elements.len()];
-            pieces.gates.iter().for_each(|gate| is_gated[gate.ends[0]] = true);
-            pieces.counts_queues = !self.holders.is_empty();
-            self.holders.retain(|&id| !is_gated[id]);
+            pieces.transfers.iter().for_each(|gate| is_gated[gate.ends[0]] = true);
+            pieces.counts_queues = !self.queue_elements.is_empty();
+            self.queue_elements.retain(|&id| !is_gated[id]);
         }
     }
 
     /// Stops counting `queued_part_s`, which saves time for callers that do not read it.
     pub fn ignore_queues(&mut self) {
-        self.holders.clear();
-        self.stepper.pieces.iter_mut().for_each(|pieces| pieces.counts_queues = false);
+        self.queue_elements.clear();
+        self.stepper.partition.iter_mut().for_each(|pieces| pieces.counts_queues = false);
     }
 
     /// The good parts that have left an element. Not valid once the line's counts have been rebased.
-    pub fn made(&self, id: ElementId) -> Lanes<L> {
-        self.line.links[self.stepper.pieces.as_ref().map_or(id, |pieces| pieces.counter_of(id))].left()
-            * self.plant.link(id).gain
+    pub fn produced(&self, id: ElementId) -> Lanes<L> {
+        self.line.links[self.stepper.partition.as_ref().map_or(id, |pieces| pieces.counting_link(id))].cumulative_out()
+            * self.plant.link(id).output_ratio
     }
 
     /// The parts that have reached the sinks so far.
     pub fn output(&self) -> Lanes<L> {
-        self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.made(sink))
+        self.plant.of_kind(Kind::Sink).fold(Lanes::ZERO, |sum, sink| sum + self.produced(sink))
     }
 
-    pub fn play(&mut self, span_s: f64) {
-        steps(self.plant, span_s).for_each(|dt_s| self.step(dt_s));
+    pub fn run_for(&mut self, span_s: f64) {
+        step_lengths(self.plant, span_s).for_each(|dt_s| self.step(dt_s));
     }
 
     pub fn step(&mut self, dt_s: f64) {
@@ -111,8 +111,8 @@ impl<'a, const L: usize> Runner<'a, L> {
     fn step_lanes(&mut self, dt_s: f64) {
         let from_s = self.now_s();
         self.stepper.step(self.plant, &mut self.line, &mut self.controller, dt_s);
-        if let Some(pieces) = &self.stepper.pieces {
-            self.queued_part_s += pieces.queued * dt_s;
+        if let Some(pieces) = &self.stepper.partition {
+            self.queued_part_s += pieces.queued_parts * dt_s;
         }
         self.count_queues(from_s, dt_s);
     }
@@ -120,13 +120,13 @@ impl<'a, const L: usize> Runner<'a, L> {
     #[inline(always)]
     fn count_queues(&mut self, from_s: f64, dt_s: f64) {
         let mut queued = Lanes::ZERO;
-        for &id in &self.holders {
-            let (port, element_scenario) = (&self.stepper.flow.ports[id], &self.scenario()[id]);
+        for &id in &self.queue_elements {
+            let (port, element_scenario) = (&self.stepper.solver.link_flows[id], &self.scenario()[id]);
             let queue = port.queue();
             queued += queue;
-            let may_halt = self.plant.link(id).rigid || !element_scenario.stops().is_empty();
-            if may_halt && self.plant.elements[id].kind.carries() {
-                let halted = Lanes::ONE - port.moved * (element_scenario.up_s(from_s, dt_s) / dt_s);
+            let may_halt = self.plant.link(id).non_accumulating || !element_scenario.stops().is_empty();
+            if may_halt && self.plant.elements[id].kind.has_belt() {
+                let halted = Lanes::ONE - port.moved_share * (element_scenario.uptime_s(from_s, dt_s) / dt_s);
                 queued += (self.line.links[id].level() - queue) * halted;
             }
         }
@@ -136,15 +136,15 @@ impl<'a, const L: usize> Runner<'a, L> {
 
 impl<'a> Runner<'a, 1> {
     /// Sets up one run with each element's detailed model, to be advanced by [`Self::step_detailed`].
-    pub fn exact(plant: &'a Plant, line: Line<1>, scenario: &Scenario, seed: u64) -> Self {
-        let mut runner = Self { line, ..Self::new(plant, &Line::new(plant), scenario, seed, 0) };
-        runner.controller.scatter(plant, seed, 0);
+    pub fn detailed(plant: &'a Plant, line: LineState<1>, scenario: &Scenario, seed: u64) -> Self {
+        let mut runner = Self { line, ..Self::new(plant, &LineState::new(plant), scenario, seed, 0) };
+        runner.controller.enable_variability(plant, seed, 0);
         runner
     }
 
-    pub fn step_exact(&mut self, dt_s: f64) {
+    pub fn step_detailed(&mut self, dt_s: f64) {
         let from_s = self.now_s();
-        self.stepper.step_exact(self.plant, &mut self.line, &mut self.controller, dt_s);
+        self.stepper.step_detailed(self.plant, &mut self.line, &mut self.controller, dt_s);
         self.count_queues(from_s, dt_s);
     }
 }

@@ -1,15 +1,15 @@
 //! One time step of a whole plant: the controller's settings, restart delays, the flow, and blocked and starved times.
 
-use super::line::{Line, least_standstill_s};
-use super::pieces::Pieces;
-use crate::model::NOTHING;
-use crate::model::discrete::coupling::{Coupler, Hybrid};
+use super::line::{LineState, min_idle_s};
+use super::partition::Partition;
+use crate::model::NEGLIGIBLE_PARTS;
+use crate::model::discrete::coupling::{HybridNetwork, HybridSolver};
 use crate::model::flow::junction::Split;
 use crate::model::flow::network::Network;
-use crate::model::flow::step::Flow;
+use crate::model::flow::solver::FlowSolver;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::INSTANT_S;
+use crate::sim::TIME_TOLERANCE_S;
 
 /// Decides how fast each element may work in a step. A simulated run goes by its scenario, and the twin by what
 /// the plant has reported.
@@ -18,76 +18,77 @@ pub(crate) trait Controller<const L: usize> {
     fn before_step(&mut self, plant: &Plant, stepper: &mut Stepper<L>, dt_s: f64);
 
     /// Takes note of the parts that moved in the step just taken.
-    fn after_step(&mut self, plant: &Plant, flow: &Flow<L>, dt_s: f64);
+    fn after_step(&mut self, plant: &Plant, flow: &FlowSolver<L>, dt_s: f64);
 }
 
 /// The flow below which a machine that could handle `max_flow` counts as idle. It scales with `max_flow`, because in a
 /// very short step even full speed moves next to nothing.
 #[inline(always)]
-pub(crate) fn trickle<const L: usize>(top: Lanes<L>) -> Lanes<L> {
-    (top * 1e-3).min(NOTHING)
+pub(crate) fn idle_flow_threshold<const L: usize>(top: Lanes<L>) -> Lanes<L> {
+    (top * 1e-3).min(NEGLIGIBLE_PARTS)
 }
 
 /// Steps a [`LineState`], and holds the scratch memory for that.
 #[derive(Clone, Debug)]
 pub(crate) struct Stepper<const L: usize> {
     /// The flow solver. Between steps, each link's `max_flow` is what the element could handle without restart delays.
-    pub flow: Flow<L>,
-    machines: Vec<ElementId>,
+    pub solver: FlowSolver<L>,
+    timed_machines: Vec<ElementId>,
     /// The machines with a restart delay, each with its original `max_flow` while the delay lowers that.
-    delayed: Vec<(ElementId, Lanes<L>)>,
+    restart_delay_machines: Vec<(ElementId, Lanes<L>)>,
     /// For each element, a value that is above zero if the element has parts to hand on.
-    stocked: Vec<Lanes<L>>,
-    coupler: Option<Box<Coupler>>,
+    available_parts: Vec<Lanes<L>>,
+    hybrid_solver: Option<Box<HybridSolver>>,
     /// The plant partitioned at its belts, if fast stepping is enabled.
-    pub(in crate::sim) pieces: Option<Pieces<L>>,
+    pub(in crate::sim) partition: Option<Partition<L>>,
     /// A copy of the plant's network with changed split shares, once any have changed.
-    rerouted: Option<Network>,
+    rerouted_network: Option<Network>,
 }
 
 impl<const L: usize> Stepper<L> {
     pub fn new(plant: &Plant) -> Self {
         let delayed = plant.ids().filter(|&id| plant.elements[id].restart_delay_s > 0.0);
         Self {
-            flow: Flow::new(&plant.network),
-            machines: plant.of_kind(Kind::Machine).collect(),
-            delayed: delayed.map(|id| (id, Lanes::ZERO)).collect(),
-            stocked: vec![Lanes::ZERO; plant.elements.len()],
-            coupler: None,
-            pieces: None,
-            rerouted: None,
+            solver: FlowSolver::new(&plant.network),
+            timed_machines: plant.of_kind(Kind::Machine).collect(),
+            restart_delay_machines: delayed.map(|id| (id, Lanes::ZERO)).collect(),
+            available_parts: vec![Lanes::ZERO; plant.elements.len()],
+            hybrid_solver: None,
+            partition: None,
+            rerouted_network: None,
         }
     }
 
     /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`. The setting holds until it is changed.
     #[inline(always)]
-    pub fn drive(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
-        let (element, port) = (&plant.elements[id], &mut self.flow.ports[id]);
-        port.top = Lanes::splat(rate * up_s);
+    pub fn set_rate(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
+        let (element, port) = (&plant.elements[id], &mut self.solver.link_flows[id]);
+        port.max_flow = Lanes::splat(rate * up_s);
         if element.travel_s > 0.0 {
             // A stopped machine takes and gives nothing, but the parts inside it finish their time.
-            let moving_s = if element.kind.carries() { up_s } else { dt_s };
-            port.advance = (rate / element.rate) * (moving_s / plant.step_s);
+            let moving_s = if element.kind.has_belt() { up_s } else { dt_s };
+            port.advance_steps = (rate / element.rate) * (moving_s / plant.step_s);
         }
     }
 
     /// Stops timing how long machines are blocked or starved, to save time. Machines with a restart delay are still
     /// timed.
-    pub fn ignore_standstills(&mut self) {
-        self.machines.retain(|id| self.delayed.iter().any(|(delayed, _)| delayed == id));
+    pub fn skip_idle_timing(&mut self) {
+        self.timed_machines.retain(|id| self.restart_delay_machines.iter().any(|(delayed, _)| delayed == id));
     }
 
     /// Makes the element `id` divide its parts by `shares` from now on.
-    pub fn reroute(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
-        let network = self.rerouted.as_ref().unwrap_or(&plant.network);
+    pub fn set_split_shares(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
+        let network = self.rerouted_network.as_ref().unwrap_or(&plant.network);
         if !matches!(&network.nodes[id].split, Split::Shares(now) if now == shares) {
-            self.rerouted.get_or_insert_with(|| plant.network.clone()).nodes[id].split = Split::Shares(shares.to_vec());
+            self.rerouted_network.get_or_insert_with(|| plant.network.clone()).nodes[id].split =
+                Split::Shares(shares.to_vec());
         }
     }
 
     /// Advances `line` by `dt_s`, at most the plant's step, with every element modelled as a flow.
     #[inline(always)]
-    pub fn step(&mut self, plant: &Plant, line: &mut Line<L>, controller: &mut impl Controller<L>, dt_s: f64) {
+    pub fn step(&mut self, plant: &Plant, line: &mut LineState<L>, controller: &mut impl Controller<L>, dt_s: f64) {
         self.step_with(
             plant,
             line,
@@ -95,10 +96,10 @@ impl<const L: usize> Stepper<L> {
             dt_s,
             #[inline(always)]
             |stepper, line| {
-                let network = stepper.rerouted.as_ref().unwrap_or(&plant.network);
-                match &mut stepper.pieces {
-                    Some(pieces) => pieces.step(plant, network, &mut line.links, &mut stepper.flow, dt_s),
-                    None => stepper.flow.step(network, &mut line.links[..]),
+                let network = stepper.rerouted_network.as_ref().unwrap_or(&plant.network);
+                match &mut stepper.partition {
+                    Some(pieces) => pieces.step(plant, network, &mut line.links, &mut stepper.solver, dt_s),
+                    None => stepper.solver.step(network, &mut line.links[..]),
                 }
             },
         );
@@ -109,85 +110,92 @@ impl<const L: usize> Stepper<L> {
     fn step_with(
         &mut self,
         plant: &Plant,
-        line: &mut Line<L>,
+        line: &mut LineState<L>,
         controller: &mut impl Controller<L>,
         dt_s: f64,
-        move_parts: impl FnOnce(&mut Self, &mut Line<L>),
+        move_parts: impl FnOnce(&mut Self, &mut LineState<L>),
     ) {
         controller.before_step(plant, self, dt_s);
-        self.await_restarts(line, dt_s);
+        self.apply_restart_delays(line, dt_s);
         move_parts(self, line);
-        self.time_standstills(plant, line, dt_s);
-        controller.after_step(plant, &self.flow, dt_s);
+        self.update_idle_timers(plant, line, dt_s);
+        controller.after_step(plant, &self.solver, dt_s);
     }
 
     #[inline(always)]
-    fn await_restarts(&mut self, line: &Line<L>, dt_s: f64) {
-        for (id, top) in &mut self.delayed {
-            *top = self.flow.ports[*id].top;
-            self.flow.ports[*id].top = *top * (Lanes::ONE - line.standstills[*id].wait_s / dt_s).unit();
+    fn apply_restart_delays(&mut self, line: &LineState<L>, dt_s: f64) {
+        for (id, top) in &mut self.restart_delay_machines {
+            *top = self.solver.link_flows[*id].max_flow;
+            self.solver.link_flows[*id].max_flow =
+                *top * (Lanes::ONE - line.idle_timers[*id].restart_wait_s / dt_s).clamp_to_unit();
         }
     }
 
     #[inline(always)]
-    fn time_standstills(&mut self, plant: &Plant, line: &mut Line<L>, dt_s: f64) {
-        if !self.delayed.is_empty() {
-            for &(id, top) in &self.delayed {
-                self.flow.ports[id].top = top;
+    fn update_idle_timers(&mut self, plant: &Plant, line: &mut LineState<L>, dt_s: f64) {
+        if !self.restart_delay_machines.is_empty() {
+            for &(id, top) in &self.restart_delay_machines {
+                self.solver.link_flows[id].max_flow = top;
             }
-            self.find_stock(plant);
+            self.find_available_parts(plant);
         }
-        for &id in &self.machines {
-            self.time_standstill(plant, line, id, dt_s);
+        for &id in &self.timed_machines {
+            self.update_machine_timers(plant, line, id, dt_s);
         }
     }
 
     /// Finds the elements that have parts to hand on. Parts count as available through a machine that waits to restart,
     /// or two such machines in a row would wait for each other.
     #[inline(always)]
-    fn find_stock(&mut self, plant: &Plant) {
-        for &id in &plant.network.order {
-            let port = &self.flow.ports[id];
-            let passing = if port.through > 0.0 { self.stock_before(plant, id) } else { Lanes::ZERO };
-            self.stocked[id] = port.top.min(port.ready.max(passing));
+    fn find_available_parts(&mut self, plant: &Plant) {
+        for &id in &plant.network.topological_order {
+            let port = &self.solver.link_flows[id];
+            let passing = if port.pass_through_share > 0.0 { self.available_upstream(plant, id) } else { Lanes::ZERO };
+            self.available_parts[id] = port.max_flow.min(port.ready_at_exit.max(passing));
         }
     }
 
     #[inline(always)]
-    fn stock_before(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
+    fn available_upstream(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
         let mut stock = Lanes::ZERO;
-        for &edge in &plant.network.nodes[id].ins {
-            stock = stock.max(self.stocked[plant.network.edges[edge].from]);
+        for &edge in &plant.network.nodes[id].in_edges {
+            stock = stock.max(self.available_parts[plant.network.edges[edge].from]);
         }
         stock
     }
 
     /// Updates how long one machine has been blocked or starved, and its restart delay, after a step of `dt_s`.
     #[inline(always)]
-    pub fn time_standstill(&self, plant: &Plant, line: &mut Line<L>, id: ElementId, dt_s: f64) {
-        let (port, standstill) = (&self.flow.ports[id], &mut line.standstills[id]);
-        let trickle = trickle(port.top);
+    pub fn update_machine_timers(&self, plant: &Plant, line: &mut LineState<L>, id: ElementId, dt_s: f64) {
+        let (port, standstill) = (&self.solver.link_flows[id], &mut line.idle_timers[id]);
+        let trickle = idle_flow_threshold(port.max_flow);
         let mut still = (port.inflow + port.outflow).if_below(trickle, 1.0, 0.0);
-        let mut no_room = port.take.if_below(trickle, 1.0, 0.0);
+        let mut no_room = port.downstream_room.if_below(trickle, 1.0, 0.0);
         let (capacity, level) = (plant.link(id).capacity, line.links[id].level());
         if capacity > 0.0 {
             // A machine that holds unfinished parts is working on them, and so is neither blocked nor starved.
-            no_room = port.ready.if_below(NOTHING, 0.0, no_room);
-            still = still * level.if_below(NOTHING, 1.0, port.ready.if_below(NOTHING, 0.0, 1.0));
+            no_room = port.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, no_room);
+            still =
+                still * level.if_below(NEGLIGIBLE_PARTS, 1.0, port.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, 1.0));
         }
         let delay_s = plant.elements[id].restart_delay_s;
         let mut able = Lanes::ZERO;
         if delay_s > 0.0 {
-            let could_take = self.stock_before(plant, id).min(port.take.max(Lanes::splat(capacity) - level));
-            able = trickle.if_below(could_take.max(port.ready.min(port.take)).min(port.top), 1.0, 0.0);
-            still = still * standstill.wait_s.if_below(INSTANT_S, 1.0, Lanes::ONE - able);
+            let could_take =
+                self.available_upstream(plant, id).min(port.downstream_room.max(Lanes::splat(capacity) - level));
+            able = trickle.if_below(
+                could_take.max(port.ready_at_exit.min(port.downstream_room)).min(port.max_flow),
+                1.0,
+                0.0,
+            );
+            still = still * standstill.restart_wait_s.if_below(TIME_TOLERANCE_S, 1.0, Lanes::ONE - able);
         }
         standstill.blocked_s = (standstill.blocked_s + dt_s) * still * no_room;
         standstill.starved_s = (standstill.starved_s + dt_s) * still * (Lanes::ONE - no_room);
         if delay_s > 0.0 {
             let stood_s = standstill.blocked_s + standstill.starved_s;
-            let armed_s = stood_s.if_below(least_standstill_s(plant), standstill.wait_s, delay_s);
-            standstill.wait_s = able.if_below(0.5, armed_s, (standstill.wait_s - dt_s).max(0.0));
+            let armed_s = stood_s.if_below(min_idle_s(plant), standstill.restart_wait_s, delay_s);
+            standstill.restart_wait_s = able.if_below(0.5, armed_s, (standstill.restart_wait_s - dt_s).max(0.0));
         }
     }
 }
@@ -195,15 +203,26 @@ impl<const L: usize> Stepper<L> {
 impl Stepper<1> {
     /// Advances `line` like [`Self::step`], but with the detailed models of whole parts and surfaces if the line has
     /// those.
-    pub fn step_exact(&mut self, plant: &Plant, line: &mut Line<1>, controller: &mut impl Controller<1>, dt_s: f64) {
+    pub fn step_detailed(
+        &mut self,
+        plant: &Plant,
+        line: &mut LineState<1>,
+        controller: &mut impl Controller<1>,
+        dt_s: f64,
+    ) {
         self.step_with(plant, line, controller, dt_s, |stepper, line| {
-            let network = stepper.rerouted.as_ref().unwrap_or(&plant.network);
-            let (roles, links, flow) = (&plant.roles, &mut line.links[..], &mut stepper.flow);
+            let network = stepper.rerouted_network.as_ref().unwrap_or(&plant.network);
+            let (roles, links, flow) = (&plant.roles, &mut line.links[..], &mut stepper.solver);
             match &mut line.discrete {
                 None => flow.step(network, links),
                 Some(discrete) => {
-                    let coupler = stepper.coupler.get_or_insert_with(|| Box::new(Coupler::new(network, roles)));
-                    coupler.step(&mut Hybrid { network, roles, step_s: plant.step_s, links, discrete }, flow, dt_s);
+                    let coupler =
+                        stepper.hybrid_solver.get_or_insert_with(|| Box::new(HybridSolver::new(network, roles)));
+                    coupler.step(
+                        &mut HybridNetwork { network, roles, step_s: plant.step_s, links, discrete },
+                        flow,
+                        dt_s,
+                    );
                 }
             }
         });

@@ -1,7 +1,7 @@
 //! What may happen in a run: known stops, random failures and cycle times, and release plans.
 //! Times are seconds from the start of a run.
 
-pub(crate) mod basis;
+pub(crate) mod long_run;
 pub(crate) mod plan;
 pub(crate) mod random;
 pub(crate) mod schedule;
@@ -10,11 +10,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::reliability::repair::Repair;
+use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::Plant;
 
 /// Advice plans for a repair of unknown length as if it ended at this early quantile, so that parts are there in time.
-pub(crate) const EARLY_REPAIR: f64 = 0.1;
+pub(crate) const EARLY_REPAIR_QUANTILE: f64 = 0.1;
 
 /// One [`ElementScenario`] for each element.
 pub(crate) type Scenario = Vec<ElementScenario>;
@@ -30,32 +30,32 @@ pub(crate) struct ElementScenario {
     /// The stops whose times are known, in order and not overlapping. The last may never end.
     stops: Vec<Range<f64>>,
     /// Whether the current stop is a random failure whose end has been announced.
-    pub is_announced: bool,
+    pub is_repair_end_announced: bool,
     /// The whole interval of the last planned stop that has begun, including the part that is in the past.
-    pub last_planned: Option<Range<f64>>,
+    pub last_planned_stop: Option<Range<f64>>,
     /// A repair under way whose end is not known: its distribution, and the seconds that it has lasted.
-    pub repairing: Option<(Repair, f64)>,
+    pub ongoing_repair: Option<(RepairDistribution, f64)>,
     /// The time that is added to every drawn length of the `ongoing_repair`.
-    overrun_s: f64,
-    pub failures: Option<Failures>,
-    pub scatter: Variability,
+    repair_overrun_s: f64,
+    pub failures: Option<FailureParameters>,
+    pub variability: Variability,
     /// The time from which a surface is jammed for good: parts still go in, but none come out.
-    pub jam_s: Option<f64>,
+    pub jammed_from_s: Option<f64>,
 }
 
 /// How a machine's cycle time varies. Forecasts and simulations allow for the variation, but plans and advice do not.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Variability {
     /// The standard deviation of one cycle time, as a share of the mean cycle time.
-    pub cycle: f64,
+    pub cycle_cv: f64,
     /// The standard error of the estimated mean cycle time, as a share of that mean.
-    pub mean: f64,
+    pub mean_cv: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Failures {
+pub(crate) struct FailureParameters {
     pub mtbf_s: f64,
-    pub repair: Repair,
+    pub repair: RepairDistribution,
 }
 
 /// The scenario that the plant file alone gives, with no known stops.
@@ -65,20 +65,22 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
         max_rate: element.max_rate.unwrap_or(0.0),
         backlog: 0.0,
         stops: Vec::new(),
-        is_announced: false,
-        last_planned: None,
-        repairing: None,
-        overrun_s: 0.0,
-        jam_s: None,
-        scatter: Variability { cycle: element.cycle_cv, mean: 0.0 },
-        failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair }),
+        is_repair_end_announced: false,
+        last_planned_stop: None,
+        ongoing_repair: None,
+        repair_overrun_s: 0.0,
+        jammed_from_s: None,
+        variability: Variability { cycle_cv: element.cycle_cv, mean_cv: 0.0 },
+        failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair }),
     });
     prospects.collect()
 }
 
 /// Whether random failures or a repair of unknown length can make two runs of the scenario differ.
 pub(crate) fn is_random(scenario: &Scenario) -> bool {
-    scenario.iter().any(|element_scenario| element_scenario.failures.is_some() || element_scenario.repairing.is_some())
+    scenario
+        .iter()
+        .any(|element_scenario| element_scenario.failures.is_some() || element_scenario.ongoing_repair.is_some())
 }
 
 /// The geometric mean of the mean repair times, each weighted by its machine's time under repair.
@@ -93,22 +95,22 @@ pub(crate) fn typical_repair_s(scenario: &Scenario) -> Option<f64> {
 
 /// The plant with a longer step for long ensembles: a twelfth of a typical repair, if its own step is shorter than
 /// that.
-pub(crate) fn coarsened(plant: &Plant, scenario: &Scenario) -> Plant {
-    plant.coarsened(typical_repair_s(scenario).unwrap_or(0.0) / 12.0)
+pub(crate) fn coarsened_plant(plant: &Plant, scenario: &Scenario) -> Plant {
+    plant.with_coarser_step(typical_repair_s(scenario).unwrap_or(0.0) / 12.0)
 }
 
 /// The scenario without random stops: no further break-downs, and ongoing repairs end at their `p`-quantile.
-pub(crate) fn known_stops(scenario: &Scenario, p: f64) -> Scenario {
+pub(crate) fn with_known_stops_only(scenario: &Scenario, p: f64) -> Scenario {
     let mut known = scenario.clone();
     for element_scenario in &mut known {
         element_scenario.failures = None;
-        element_scenario.add_stop(0.0..element_scenario.repaired_in_s(p));
-        element_scenario.repairing = None;
+        element_scenario.add_stop(0.0..element_scenario.remaining_repair_s(p));
+        element_scenario.ongoing_repair = None;
     }
     known
 }
 
-impl Failures {
+impl FailureParameters {
     /// The share of time that a machine is not under repair, if it is never blocked or starved.
     pub fn availability(self) -> f64 {
         self.mtbf_s / (self.mtbf_s + self.repair.mean_s)
@@ -118,26 +120,26 @@ impl Failures {
 impl ElementScenario {
     /// The element's long-run rate: its top rate times its availability.
     pub fn mean_rate(&self) -> f64 {
-        self.rate * self.failures.map_or(1.0, Failures::availability)
+        self.rate * self.failures.map_or(1.0, FailureParameters::availability)
     }
 
     pub fn without_known_stops(&self) -> Self {
-        Self { stops: Vec::new(), jam_s: None, ..self.clone() }
+        Self { stops: Vec::new(), jammed_from_s: None, ..self.clone() }
     }
 
     /// A copy without known stops, jams, ongoing repairs or random failures.
-    pub fn unbroken(&self) -> Self {
-        Self { repairing: None, failures: None, ..self.without_known_stops() }
+    pub fn without_stops(&self) -> Self {
+        Self { ongoing_repair: None, failures: None, ..self.without_known_stops() }
     }
 
     /// Whether the element always works at its `rate`, with no stops, jam or variability.
     pub fn is_steady(&self) -> bool {
-        let may_stop = !self.stops.is_empty() || self.repairing.is_some() || self.failures.is_some();
-        !may_stop && self.jam_s.is_none() && self.scatter == Variability::default()
+        let may_stop = !self.stops.is_empty() || self.ongoing_repair.is_some() || self.failures.is_some();
+        !may_stop && self.jammed_from_s.is_none() && self.variability == Variability::default()
     }
 
     /// The highest rate at which a source can release.
-    pub fn most(&self) -> f64 {
+    pub fn max_release_rate(&self) -> f64 {
         self.rate.max(self.max_rate)
     }
 
@@ -146,14 +148,14 @@ impl ElementScenario {
     }
 
     /// The intervals in which no parts can pass: known stops, a jam, and an ongoing repair up to its 90 % quantile.
-    pub fn standstills(&self) -> impl Iterator<Item = Range<f64>> {
-        let repair = self.repairing.map(|_| 0.0..self.back_in_s(0.9));
-        self.stops.iter().cloned().chain(repair).chain(self.jam_s.map(|jam_s| jam_s..f64::INFINITY))
+    pub fn expected_downtimes(&self) -> impl Iterator<Item = Range<f64>> {
+        let repair = self.ongoing_repair.map(|_| 0.0..self.available_in_s(0.9));
+        self.stops.iter().cloned().chain(repair).chain(self.jammed_from_s.map(|jam_s| jam_s..f64::INFINITY))
     }
 
     /// The planned stops, as opposed to random failures. The last one that has begun is included even if it is over.
     pub fn planned_stops(&self) -> impl Iterator<Item = &Range<f64>> {
-        self.stops.iter().skip(usize::from(self.is_announced)).chain(&self.last_planned)
+        self.stops.iter().skip(usize::from(self.is_repair_end_announced)).chain(&self.last_planned_stop)
     }
 
     pub fn add_stop(&mut self, mut stop: Range<f64>) {
@@ -168,41 +170,41 @@ impl ElementScenario {
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.repairing.is_some() || self.stops.first().is_some_and(|stop| stop.start == 0.0)
+        self.ongoing_repair.is_some() || self.stops.first().is_some_and(|stop| stop.start == 0.0)
     }
 
     /// Removes the known stop that is under way, and keeps later stops.
-    pub fn restart(&mut self) {
+    pub fn cancel_current_stop(&mut self) {
         self.stops.retain(|stop| stop.start > 0.0);
     }
 
     /// Makes the stop or repair that is under way last `by_s` longer.
-    pub fn prolong(&mut self, by_s: f64) {
-        if self.repairing.is_some() {
-            self.overrun_s += by_s;
+    pub fn prolong_current_stop(&mut self, by_s: f64) {
+        if self.ongoing_repair.is_some() {
+            self.repair_overrun_s += by_s;
         } else {
-            self.add_stop(0.0..self.back_in_s(0.5) + by_s);
+            self.add_stop(0.0..self.available_in_s(0.5) + by_s);
         }
     }
 
     /// The `p`-quantile of the remaining time of a repair whose end is not known, or 0 without such a repair.
-    pub fn repaired_in_s(&self, p: f64) -> f64 {
-        self.repairing.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.overrun_s)
+    pub fn remaining_repair_s(&self, p: f64) -> f64 {
+        self.ongoing_repair.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.repair_overrun_s)
     }
 
     /// The `p`-quantile of the time until the element can work again.
-    pub fn back_in_s(&self, p: f64) -> f64 {
-        let repaired_s = self.repaired_in_s(p);
+    pub fn available_in_s(&self, p: f64) -> f64 {
+        let repaired_s = self.remaining_repair_s(p);
         self.stops.iter().find(|stop| stop.contains(&repaired_s)).map_or(repaired_s, |stop| stop.end)
     }
 
     /// How many of the `dt_s` seconds after `from_s` are outside the element's known stops.
     #[inline(always)]
-    pub fn up_s(&self, from_s: f64, dt_s: f64) -> f64 {
+    pub fn uptime_s(&self, from_s: f64, dt_s: f64) -> f64 {
         let mut up_s = dt_s;
         for stop in &self.stops {
             up_s -= ((stop.end - from_s).min(dt_s) - (stop.start - from_s).max(0.0)).max(0.0);
         }
-        if up_s < crate::sim::INSTANT_S { 0.0 } else { up_s }
+        if up_s < crate::sim::TIME_TOLERANCE_S { 0.0 } else { up_s }
     }
 }

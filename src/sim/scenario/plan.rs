@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 /// A rate that holds from `from_s` until the next stage begins.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Stage {
+#[schemars(rename = "Stage")]
+pub(crate) struct RateStage {
     pub from_s: f64,
     pub rate: f64,
 }
@@ -13,14 +14,14 @@ pub(crate) struct Stage {
 /// A source's piecewise constant release rate, as stages in order of time. The first begins at 0, and the last never
 /// ends.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Plan(pub Vec<Stage>);
+pub(crate) struct ReleasePlan(pub Vec<RateStage>);
 
-impl Plan {
-    pub fn steady(rate: f64) -> Self {
-        Self(vec![Stage { from_s: 0.0, rate }])
+impl ReleasePlan {
+    pub fn constant(rate: f64) -> Self {
+        Self(vec![RateStage { from_s: 0.0, rate }])
     }
 
-    pub fn top_rate(&self) -> f64 {
+    pub fn peak_rate(&self) -> f64 {
         self.0.iter().map(|stage| stage.rate).fold(0.0, f64::max)
     }
 
@@ -31,7 +32,7 @@ impl Plan {
     }
 
     /// The parts to release in the `dt_s` after `from_s`.
-    pub fn parts(&self, from_s: f64, dt_s: f64) -> f64 {
+    pub fn parts_to_release(&self, from_s: f64, dt_s: f64) -> f64 {
         let (mut parts, mut end_s) = (0.0, dt_s);
         for stage in self.0.iter().rev() {
             let start_s = (stage.from_s - from_s).max(0.0);

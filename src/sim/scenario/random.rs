@@ -6,23 +6,23 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::{ElementScenario, Failures};
+use super::{ElementScenario, FailureParameters};
 use crate::model::UNLIMITED;
-use crate::model::reliability::repair::score_below;
+use crate::model::reliability::repair::inverse_normal_survival;
 use crate::model::simd::Lanes;
-use crate::sim::INSTANT_S;
+use crate::sim::TIME_TOLERANCE_S;
 use crate::text::stable_hash;
 
-fn stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
+fn random_stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
     let mix = |key: u64| Xoshiro256PlusPlus::seed_from_u64(key).random::<u64>();
     Xoshiro256PlusPlus::seed_from_u64(mix(mix(seed) ^ stable_hash(machine)) ^ run as u64)
 }
 
 /// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the remaining time of an ongoing
 /// repair from these strata removes the sampling noise from the input that matters most.
-pub(crate) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
+pub(crate) fn stratified_probabilities(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
     let mut strata: Vec<f64> = (0..runs).map(|run| (run as f64 + 0.5) / runs as f64).collect();
-    strata.shuffle(&mut stream(seed, machine, usize::MAX));
+    strata.shuffle(&mut random_stream(seed, machine, usize::MAX));
     strata
 }
 
@@ -31,92 +31,107 @@ pub(crate) fn strata(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
 pub(crate) struct FailureProcess<const L: usize> {
     /// The remaining time of the element's repair. If negative, minus the time that the element was up in the last
     /// step.
-    pub repair_s: Lanes<L>,
+    pub remaining_repair_s: Lanes<L>,
     /// The running time left until the next break-down. Time spent blocked or starved does not count.
-    work_s: Lanes<L>,
-    s_per_part: f64,
+    work_to_failure_s: Lanes<L>,
+    cycle_s: f64,
     /// The failure parameters and each run's random stream, or None if the element does not break down again.
-    draws: Option<Box<(Failures, [Xoshiro256PlusPlus; L])>>,
+    sampler: Option<Box<(FailureParameters, [Xoshiro256PlusPlus; L])>>,
 }
 
 impl<const L: usize> FailureProcess<L> {
-    pub const UNFAILING: Self =
-        Self { repair_s: Lanes::ZERO, work_s: Lanes([UNLIMITED; L]), s_per_part: 0.0, draws: None };
+    pub const NEVER_FAILS: Self =
+        Self { remaining_repair_s: Lanes::ZERO, work_to_failure_s: Lanes([UNLIMITED; L]), cycle_s: 0.0, sampler: None };
 
-    pub fn new(failures: Failures, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
-        let mut streams = std::array::from_fn(|lane| stream(seed, machine, first_run + lane));
-        let work_s = Lanes::from_fn(|lane| draw_work_s(&failures, &mut streams[lane]));
+    pub fn new(failures: FailureParameters, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
+        let mut streams = std::array::from_fn(|lane| random_stream(seed, machine, first_run + lane));
+        let work_s = Lanes::from_fn(|lane| draw_work_to_failure_s(&failures, &mut streams[lane]));
         let s_per_part = if rate > 0.0 { 1.0 / rate } else { 0.0 };
-        Self { repair_s: Lanes::ZERO, work_s, s_per_part, draws: Some(Box::new((failures, streams))) }
+        Self {
+            remaining_repair_s: Lanes::ZERO,
+            work_to_failure_s: work_s,
+            cycle_s: s_per_part,
+            sampler: Some(Box::new((failures, streams))),
+        }
     }
 
     /// Begins a step of `dt_s`, and returns for how many of those seconds the element is up.
     #[inline(always)]
-    pub fn up_s(&mut self, dt_s: f64) -> Lanes<L> {
-        let left_s = self.repair_s.max(0.0) - dt_s;
-        self.repair_s = left_s;
-        (Lanes::ZERO - left_s).max(0.0).min(self.work_s)
+    pub fn begin_step(&mut self, dt_s: f64) -> Lanes<L> {
+        let left_s = self.remaining_repair_s.max(0.0) - dt_s;
+        self.remaining_repair_s = left_s;
+        (Lanes::ZERO - left_s).max(0.0).min(self.work_to_failure_s)
     }
 
     /// Ends a step in which the element handled `parts`, and makes it fail in the runs where its work to failure has
     /// run out.
     #[inline(always)]
-    pub fn wear(&mut self, parts: Lanes<L>) {
-        let worked_s = parts * self.s_per_part;
-        self.work_s -= worked_s;
-        if self.work_s.any_below(INSTANT_S) {
+    pub fn record_work(&mut self, parts: Lanes<L>) {
+        let worked_s = parts * self.cycle_s;
+        self.work_to_failure_s -= worked_s;
+        if self.work_to_failure_s.any_below(TIME_TOLERANCE_S) {
             self.fail(worked_s);
         }
     }
 
     #[cold]
     fn fail(&mut self, worked_s: Lanes<L>) {
-        let Some((failures, streams)) = self.draws.as_deref_mut() else { return };
+        let Some((failures, streams)) = self.sampler.as_deref_mut() else { return };
         for (lane, stream) in streams.iter_mut().enumerate() {
-            if self.work_s.0[lane] < INSTANT_S {
+            if self.work_to_failure_s.0[lane] < TIME_TOLERANCE_S {
                 // The rest of this step already counts towards the repair.
-                self.repair_s.0[lane] += worked_s.0[lane] + failures.repair.quantile_s(stream.sample(Open01));
-                self.work_s.0[lane] = draw_work_s(failures, stream);
+                self.remaining_repair_s.0[lane] += worked_s.0[lane] + failures.repair.quantile_s(stream.sample(Open01));
+                self.work_to_failure_s.0[lane] = draw_work_to_failure_s(failures, stream);
             }
         }
     }
 }
 
-fn draw_work_s(failures: &Failures, stream: &mut Xoshiro256PlusPlus) -> f64 {
+fn draw_work_to_failure_s(failures: &FailureParameters, stream: &mut Xoshiro256PlusPlus) -> f64 {
     -failures.mtbf_s * libm::log(stream.sample(Open01))
 }
 
 /// One machine's random speed in `L` runs, as a factor on its rate. The factor is drawn afresh every few cycles, with
 /// the variability that the sum of those cycles has.
 #[derive(Clone, Debug)]
-pub(crate) struct Pace<const L: usize> {
+pub(crate) struct SpeedVariation<const L: usize> {
     streams: [Xoshiro256PlusPlus; L],
     /// The mean speed factor in each run, around which the draws vary by `standard_deviation`.
-    mean: Lanes<L>,
-    deviation: f64,
+    mean_factor: Lanes<L>,
+    standard_deviation: f64,
     period_s: f64,
-    next_s: f64,
-    now: Lanes<L>,
+    next_draw_s: f64,
+    current_factor: Lanes<L>,
 }
 
-impl<const L: usize> Pace<L> {
+impl<const L: usize> SpeedVariation<L> {
     pub fn new(element_scenario: &ElementScenario, seed: u64, machine: &str, first_run: usize) -> Self {
-        let mut streams = std::array::from_fn(|lane| stream(!seed, machine, first_run + lane));
-        let mean =
-            Lanes::from_fn(|lane| 1.0 + element_scenario.scatter.mean * score_below(streams[lane].sample(Open01)));
+        let mut streams = std::array::from_fn(|lane| random_stream(!seed, machine, first_run + lane));
+        let mean = Lanes::from_fn(|lane| {
+            1.0 + element_scenario.variability.mean_cv * inverse_normal_survival(streams[lane].sample(Open01))
+        });
         let period_s = (4.0 / element_scenario.rate).max(30.0);
-        let deviation = element_scenario.scatter.cycle / (element_scenario.rate * period_s).sqrt();
-        Self { streams, mean, deviation, period_s, next_s: 0.0, now: mean }
+        let deviation = element_scenario.variability.cycle_cv / (element_scenario.rate * period_s).sqrt();
+        Self {
+            streams,
+            mean_factor: mean,
+            standard_deviation: deviation,
+            period_s,
+            next_draw_s: 0.0,
+            current_factor: mean,
+        }
     }
 
     #[inline(always)]
-    pub fn at(&mut self, now_s: f64) -> Lanes<L> {
-        if now_s >= self.next_s {
-            self.next_s = now_s + self.period_s;
-            let noise = Lanes::from_fn(|lane| self.deviation * score_below(self.streams[lane].sample(Open01)));
+    pub fn factor_at(&mut self, now_s: f64) -> Lanes<L> {
+        if now_s >= self.next_draw_s {
+            self.next_draw_s = now_s + self.period_s;
+            let noise = Lanes::from_fn(|lane| {
+                self.standard_deviation * inverse_normal_survival(self.streams[lane].sample(Open01))
+            });
             // The noise is clipped symmetrically, so that the mean speed is unchanged.
-            self.now = (self.mean + noise.max(-0.9).min(0.9)).max(0.05);
+            self.current_factor = (self.mean_factor + noise.max(-0.9).min(0.9)).max(0.05);
         }
-        self.now
+        self.current_factor
     }
 }

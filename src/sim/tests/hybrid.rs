@@ -5,35 +5,38 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 
-use super::{id, with_stops};
-use crate::model::discrete::role::Shape;
+use super::{id, scenario_with_stops};
+use crate::model::discrete::role::StorageKind;
 use crate::plant::{Kind, Plant};
-use crate::sim::engine::camera::positions;
-use crate::sim::engine::line::Line;
-use crate::sim::engine::runner::{Runner, steps};
+use crate::sim::engine::camera::part_positions;
+use crate::sim::engine::line::LineState;
+use crate::sim::engine::runner::{Runner, step_lengths};
 use crate::sim::scenario;
-use crate::testing::{FUNNEL, PALLET_LOOP, Random, TRAY, assert_near, plant, random_hybrid, seeded, table_line};
+use crate::testing::{
+    FUNNEL_SURFACE_KEYS, PALLET_LOOP_TOML, Random, SMALL_SURFACE_KEYS, assert_near, line_with_surface, plant,
+    proptest_config, random_hybrid_plant,
+};
 
-fn exact<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
-    Runner::exact(plant, Line::exact(plant), &with_stops(plant, stops), 1)
+fn detailed_runner<'a>(plant: &'a Plant, stops: &[(&str, f64, f64)]) -> Runner<'a, 1> {
+    Runner::detailed(plant, LineState::detailed(plant), &scenario_with_stops(plant, stops), 1)
 }
 
 impl Runner<'_, 1> {
-    fn run_for(&mut self, span_s: f64) -> &mut Self {
-        steps(self.plant, span_s).for_each(|dt_s| self.step_exact(dt_s));
+    fn run_detailed_for(&mut self, span_s: f64) -> &mut Self {
+        step_lengths(self.plant, span_s).for_each(|dt_s| self.step_detailed(dt_s));
         self
     }
 
-    fn left(&self, name: &str) -> f64 {
-        self.made(id(self.plant, name)).get()
+    fn produced_by(&self, name: &str) -> f64 {
+        self.produced(id(self.plant, name)).get()
     }
 
     fn level(&self, name: &str) -> f64 {
         self.line.level(id(self.plant, name))
     }
 
-    fn xs(&self, name: &str) -> Vec<f64> {
-        positions(self.plant, &self.line, id(self.plant, name), 0.0).iter().map(|at| at.x).collect()
+    fn x_positions(&self, name: &str) -> Vec<f64> {
+        part_positions(self.plant, &self.line, id(self.plant, name), 0.0).iter().map(|at| at.x).collect()
     }
 }
 
@@ -54,15 +57,15 @@ fn the_part_model_converges_to_dfg_at_first_order() {
     // The L1 distance, over x and t, of the mass past x at time t.
     let distance = |finer: f64| {
         let plants = ["parts", "flow"].map(|model| thesis_line(finer, model));
-        let [mut parts, mut flow] = [0, 1].map(|i| exact(&plants[i], &[("out", 0.0, 2.0)]));
+        let [mut parts, mut flow] = [0, 1].map(|i| detailed_runner(&plants[i], &[("out", 0.0, 2.0)]));
         let (belt, mut sum) = (id(&plants[1], "belt"), 0.0);
         for _ in 0..300 {
-            let xs = parts.run_for(0.01).xs("belt");
-            flow.run_for(0.01);
+            let xs = parts.run_detailed_for(0.01).x_positions("belt");
+            flow.run_detailed_for(0.01);
             for x in (0..200).map(|i| (f64::from(i) + 0.37) / 200.0) {
-                let by_parts = parts.left("belt") + xs.iter().filter(|&&other| other > x).count() as f64;
-                let on_belt = flow.line.links[belt].beyond(100.0 * x).min(10.0 * finer * (1.0 - x));
-                sum += (by_parts - flow.left("belt") - on_belt).abs() * 0.1 / finer;
+                let by_parts = parts.produced_by("belt") + xs.iter().filter(|&&other| other > x).count() as f64;
+                let on_belt = flow.line.links[belt].parts_beyond(100.0 * x).min(10.0 * finer * (1.0 - x));
+                sum += (by_parts - flow.produced_by("belt") - on_belt).abs() * 0.1 / finer;
             }
         }
         sum * 0.01 / 200.0
@@ -80,7 +83,7 @@ fn the_part_model_converges_to_dfg_at_first_order() {
 fn event_by_event_agrees_with_small_euler_steps() {
     let plant = thesis_line(1.0, "parts");
     let stops = [("out", 0.0, 2.0), ("out", 2.33, 2.61), ("out", 2.77, 3.4)];
-    let mut runner = exact(&plant, &stops);
+    let mut runner = detailed_runner(&plant, &stops);
     let (dt, mut xs) = (1e-5, Vec::<f64>::new());
     for step in 0..=420_000 {
         let (t, mut ahead) = (f64::from(step) * dt, f64::INFINITY);
@@ -89,7 +92,7 @@ fn event_by_event_agrees_with_small_euler_steps() {
             xs.push(0.0);
         }
         if step % 57_000 == 0 && step > 0 {
-            let ours = runner.run_for(0.57).xs("belt");
+            let ours = runner.run_detailed_for(0.57).x_positions("belt");
             assert_eq!(ours.len(), xs.len(), "at {t}");
             ours.iter().zip(&xs).for_each(|(ours, euler)| assert_near(ours + 0.05, *euler, 1e-4));
         }
@@ -102,25 +105,29 @@ fn event_by_event_agrees_with_small_euler_steps() {
 }
 
 fn pallet_loop(step_s: f64) -> Plant {
-    let text = PALLET_LOOP.replace("\n[forecast]", &format!("step = {step_s}\n[forecast]"));
+    let text = PALLET_LOOP_TOML.replace("\n[forecast]", &format!("step = {step_s}\n[forecast]"));
     Plant::from_toml(&text).unwrap()
 }
 
 #[test]
 fn a_dozen_pallets_stay_whole_and_move_the_same_at_any_step() {
     let plants = [1.0, 0.07, 6.0].map(pallet_loop);
-    let mut runners = [0, 1, 2].map(|i| exact(&plants[i], &[]));
+    let mut runners = [0, 1, 2].map(|i| detailed_runner(&plants[i], &[]));
     for _ in 0..100 {
         let levels = runners.each_mut().map(|runner| {
-            runner.run_for(41.7);
+            runner.run_detailed_for(41.7);
             plants[0].ids().map(|id| runner.line.level(id)).collect::<Vec<_>>()
         });
         assert!(levels[0] == levels[1] && levels[0] == levels[2], "{levels:?}");
         assert!(levels[0].iter().all(|level| level.fract() == 0.0) && levels[0].iter().sum::<f64>() == 12.0);
     }
     // Station 4 gets 61 % of the pallets, and is the bottleneck.
-    assert_near(runners[0].left("station4"), 4170.0 / 38.0, 3.0);
-    assert_near(runners[0].left("c24") + runners[0].level("c24"), 0.61 * runners[0].left("station2"), 1.0);
+    assert_near(runners[0].produced_by("station4"), 4170.0 / 38.0, 3.0);
+    assert_near(
+        runners[0].produced_by("c24") + runners[0].level("c24"),
+        0.61 * runners[0].produced_by("station2"),
+        1.0,
+    );
 }
 
 #[test]
@@ -129,7 +136,7 @@ fn a_loop_that_is_full_of_whole_parts_still_turns() {
         "conveyor a travel = 4; capacity = 4; initial = 4; model = 'parts'; to = 'm'
          machine m cycle = 2; holds = 1; initial = 1; to = 'a'",
     );
-    assert_near(exact(&plant, &[]).run_for(100.0).left("m"), 50.0, 1.0);
+    assert_near(detailed_runner(&plant, &[]).run_detailed_for(100.0).produced_by("m"), 50.0, 1.0);
 }
 
 #[test]
@@ -144,9 +151,9 @@ fn junctions_divide_whole_parts_by_their_rules() {
              sink x rate = 2
              sink y"
         ));
-        let mut runner = exact(&plant, &[]);
-        runner.run_for(102.0);
-        ["ca", "cb", "x", "y"].map(|name| runner.left(name) / 100.0)
+        let mut runner = detailed_runner(&plant, &[]);
+        runner.run_detailed_for(102.0);
+        ["ca", "cb", "x", "y"].map(|name| runner.produced_by(name) / 100.0)
     };
     for (merge, split, rates) in [
         ("'fair'", "[0.25, 0.75]", [2.0, 2.0, 1.0, 3.0]),
@@ -167,9 +174,9 @@ fn a_packer_and_scrap_hand_on_whole_parts() {
          machine opener rate = 1; pack = 0.25; to = 'out'
          sink out",
     );
-    let mut runner = exact(&plant, &[]);
-    assert_near(runner.run_for(103.0).left("out"), 100.0 * 6.0 * 0.75 / 6.0 * 4.0, 4.0);
-    assert_eq!(runner.left("out").fract(), 0.0);
+    let mut runner = detailed_runner(&plant, &[]);
+    assert_near(runner.run_detailed_for(103.0).produced_by("out"), 100.0 * 6.0 * 0.75 / 6.0 * 4.0, 4.0);
+    assert_eq!(runner.produced_by("out").fract(), 0.0);
 }
 
 #[test]
@@ -178,7 +185,7 @@ fn parts_pass_between_any_two_models_at_the_belts_top_rate() {
         for keys in ["capacity = 10; travel = 2", "capacity = 10; travel = 2; accumulates = false"] {
             let belts = (0..3).map(|i| format!("conveyor c{i} {keys}; model = '{}'; to = 'c{}'\n", models[i], i + 1));
             let plant = plant(&format!("source in rate = 20; to = 'c0'\n{}sink c3", belts.collect::<String>()));
-            assert_near(exact(&plant, &[]).run_for(106.0).left("c3"), 500.0, 25.0);
+            assert_near(detailed_runner(&plant, &[]).run_detailed_for(106.0).produced_by("c3"), 500.0, 25.0);
         }
     }
 }
@@ -200,9 +207,9 @@ fn non_accumulating_belts_restart_delays_and_full_loops_start_again_as_a_flow_do
          machine m rate = 1; restart_delay = 1; to = 'a'",
     ] {
         let [flow, parts] = ["flow", "parts"].map(|model| {
-            exact(&plant(&text.replace("MODEL", &format!("model = '{model}'"))), &[("m", 50.0, 80.0)])
-                .run_for(600.0)
-                .left("m")
+            detailed_runner(&plant(&text.replace("MODEL", &format!("model = '{model}'"))), &[("m", 50.0, 80.0)])
+                .run_detailed_for(600.0)
+                .produced_by("m")
         });
         assert_near(parts, flow, 0.15 * flow);
     }
@@ -210,34 +217,35 @@ fn non_accumulating_belts_restart_delays_and_full_loops_start_again_as_a_flow_do
 
 #[test]
 fn a_stopped_machine_backs_parts_up_across_a_surface_and_into_the_flow_behind_it() {
-    let plant = plant(&table_line(20, TRAY));
-    let (mut runner, capacity) = (exact(&plant, &[("filler", 20.0, 50.0)]), plant.link(id(&plant, "table")).capacity);
-    assert_near(runner.run_for(20.0).level("table"), 4.0 / 0.3, 2.0);
-    assert_near(runner.run_for(2.0).level("belt"), 8.0, 1.0);
-    assert_near(runner.run_for(28.0).level("belt"), 20.0, 1e-9);
+    let plant = plant(&line_with_surface(20, SMALL_SURFACE_KEYS));
+    let (mut runner, capacity) =
+        (detailed_runner(&plant, &[("filler", 20.0, 50.0)]), plant.link(id(&plant, "table")).capacity);
+    assert_near(runner.run_detailed_for(20.0).level("table"), 4.0 / 0.3, 2.0);
+    assert_near(runner.run_detailed_for(2.0).level("belt"), 8.0, 1.0);
+    assert_near(runner.run_detailed_for(28.0).level("belt"), 20.0, 1e-9);
     assert_near(runner.level("table"), capacity, 4.0);
-    assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 15.0);
-    assert_near(runner.run_for(40.0).level("belt"), 8.0, 1.0);
+    assert!(runner.line.idle_timers[id(&plant, "washer")].blocked_s.get() > 15.0);
+    assert_near(runner.run_detailed_for(40.0).level("belt"), 8.0, 1.0);
 }
 
 #[test]
 fn a_jam_on_a_surface_starves_what_follows_and_blocks_what_comes_before() {
-    let plant = plant(&table_line(20, FUNNEL));
-    let mut runner = exact(&plant, &[("filler", 0.0, 15.0)]);
-    let (table, role) = runner.run_for(60.0).line.cell(&plant, id(&plant, "table")).unwrap();
-    assert!(table.is_jammed(role) && plant.notes[0].contains("jammed"));
-    assert!(runner.line.standstills[id(&plant, "filler")].starved_s.get() > 20.0);
-    assert!(runner.line.standstills[id(&plant, "washer")].blocked_s.get() > 20.0);
+    let plant = plant(&line_with_surface(20, FUNNEL_SURFACE_KEYS));
+    let mut runner = detailed_runner(&plant, &[("filler", 0.0, 15.0)]);
+    let (table, role) = runner.run_detailed_for(60.0).line.discrete_element(&plant, id(&plant, "table")).unwrap();
+    assert!(table.is_jammed(role) && plant.warnings[0].contains("jammed"));
+    assert!(runner.line.idle_timers[id(&plant, "filler")].starved_s.get() > 20.0);
+    assert!(runner.line.idle_timers[id(&plant, "washer")].blocked_s.get() > 20.0);
 }
 
 #[test]
 fn the_random_plants_put_every_model_after_every_other() {
     let mut pairings = BTreeSet::new();
     for seed in 0..300 {
-        let plant = plant(&random_hybrid(&mut Random::seed_from_u64(seed)));
-        let model = |id: usize| match plant.roles[id].as_ref().map(|role| &role.shape) {
+        let plant = plant(&random_hybrid_plant(&mut Random::seed_from_u64(seed)));
+        let model = |id: usize| match plant.roles[id].as_ref().map(|role| &role.storage) {
             None => "flow",
-            Some(Shape::Surface(surface)) => {
+            Some(StorageKind::Surface(surface)) => {
                 if surface.medium.is_some() {
                     "density"
                 } else {
@@ -252,34 +260,34 @@ fn the_random_plants_put_every_model_after_every_other() {
 }
 
 proptest! {
-    #![proptest_config(seeded(100))]
+    #![proptest_config(proptest_config(100))]
 
     #[test]
     fn parts_are_conserved_across_every_pairing_of_models(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
-        let text = random_hybrid(&mut random);
+        let text = random_hybrid_plant(&mut random);
         let plant = plant(&text);
         let mut scenario = scenario::from_plant(&plant);
         for (_, element_scenario) in plant.ids().zip(&mut scenario).filter(|(id, _)| plant.elements[*id].kind != Kind::Buffer) {
             let from_s = random.random_range(0.0..50.0);
             element_scenario.add_stop(from_s..from_s + random.random_range(0.0..10.0));
         }
-        let mut runner = Runner::exact(&plant, Line::exact(&plant), &scenario, seed);
+        let mut runner = Runner::detailed(&plant, LineState::detailed(&plant), &scenario, seed);
         let mut carried = vec![0.0; plant.network.edges.len()];
         for _ in 0..120 {
-            runner.step_exact(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });
-            carried.iter_mut().zip(&runner.stepper.flow.carried).for_each(|(sum, parts)| *sum += parts.get());
+            runner.step_detailed(if random.random_bool(0.2) { random.random_range(1e-6..0.5) } else { 0.5 });
+            carried.iter_mut().zip(&runner.stepper.solver.edge_flows).for_each(|(sum, parts)| *sum += parts.get());
             // Each element's content is counted from its parts, and compared with what its edges carried.
             for id in plant.ids().filter(|&id| !matches!(plant.elements[id].kind, Kind::Source | Kind::Sink)) {
-                let (node, cell) = (&plant.network.nodes[id], runner.line.cell(&plant, id).map(|(cell, _)| cell));
-                let [came, went] = [&node.ins, &node.outs].map(|edges| edges.iter().map(|&edge| carried[edge]).sum::<f64>());
+                let (node, cell) = (&plant.network.nodes[id], runner.line.discrete_element(&plant, id).map(|(cell, _)| cell));
+                let [came, went] = [&node.in_edges, &node.out_edges].map(|edges| edges.iter().map(|&edge| carried[edge]).sum::<f64>());
                 let level = cell.map_or(runner.line.links[id].level().get(), |cell| cell.level());
-                let made = went + cell.map_or(0.0, |cell| cell.case());
-                let lost = plant.elements[id].initial + came - level - made / node.link.gain;
+                let made = went + cell.map_or(0.0, |cell| cell.pending_output());
+                let lost = plant.elements[id].initial + came - level - made / node.link.output_ratio;
                 prop_assert!(lost.abs() < 1e-9, "{lost} lost on {id:?} of\n{text}");
                 let most = if plant.surface(id).is_some() { 1.3 * node.link.capacity } else { node.link.capacity + 1e-6 };
                 prop_assert!((-1e-6..most).contains(&level), "{level} on {id:?} of\n{text}");
-                prop_assert!(!runner.line.is_whole(&plant, id) || level.fract() == 0.0, "{level} on {id:?} of\n{text}");
+                prop_assert!(!runner.line.is_fully_discrete(&plant, id) || level.fract() == 0.0, "{level} on {id:?} of\n{text}");
             }
         }
     }

@@ -12,75 +12,77 @@ use super::curve::Curve;
 #[derive(Clone, Debug)]
 pub(crate) struct Supplier {
     /// The processing capacity μ, in parts per unit of time.
-    pub rate: f64,
-    pub time: f64,
+    pub max_rate: f64,
+    pub processing_time: f64,
     pub length: f64,
     /// The inflow from outside the network, over time.
     pub inflow: Option<Curve>,
-    pub queue: f64,
+    pub initial_queue: f64,
     /// The index of each successor, with its share of the outflow.
-    pub to: Vec<(usize, f64)>,
+    pub successors: Vec<(usize, f64)>,
 }
 
 /// The cell length, time step and options of the Upwind-Euler scheme.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Meshes {
+pub(crate) struct Discretisation {
     /// Δx. If either this or the time step is absent, each supplier gets the value that makes Δx = v·Δt.
-    pub cell: Option<f64>,
-    pub step: Option<f64>,
+    pub cell_length: Option<f64>,
+    pub time_step: Option<f64>,
     /// Whether a queue that runs empty within a step lowers the flux, as in the paper's (18).
-    pub is_corrected: bool,
+    pub has_flux_correction: bool,
     /// Whether the cells are a ring buffer, in which densities stay and an index moves (§6.1). Needs Δx = v·Δt.
-    pub has_ring: bool,
+    pub uses_ring_buffer: bool,
 }
 
-impl Meshes {
+impl Discretisation {
     /// A supplier's number of cells, its time step, and its Courant number v·Δt/Δx.
-    pub fn of(&self, supplier: &Supplier) -> (f64, f64, f64) {
-        let cells = match (self.cell, self.step) {
+    pub fn mesh_for(&self, supplier: &Supplier) -> (f64, f64, f64) {
+        let cells = match (self.cell_length, self.time_step) {
             (Some(cell), _) => (supplier.length / cell).round().max(1.0),
-            (None, step) => (supplier.time / step.unwrap_or(supplier.time) + 1e-9).floor().max(1.0),
+            (None, step) => {
+                (supplier.processing_time / step.unwrap_or(supplier.processing_time) + 1e-9).floor().max(1.0)
+            }
         };
-        let step = self.step.unwrap_or(supplier.time / cells);
-        (cells, step, step * cells / supplier.time)
+        let step = self.time_step.unwrap_or(supplier.processing_time / cells);
+        (cells, step, step * cells / supplier.processing_time)
     }
 }
 
-struct Stage<'a> {
+struct SupplierState<'a> {
     supplier: &'a Supplier,
-    from: Vec<(usize, f64)>,
+    predecessors: Vec<(usize, f64)>,
     /// The flux v·ρ in each cell. The cell at the exit is at `exit_index`, which only moves in a ring buffer.
     fluxes: Vec<f64>,
-    pointer: usize,
+    exit_index: usize,
     step: f64,
     courant: f64,
     /// The time up to which this supplier has been simulated.
     now: f64,
     /// The parts that have arrived from other suppliers by `now`.
     arrived: f64,
-    left: f64,
+    departed: f64,
     queue: f64,
 }
 
-impl Stage<'_> {
-    fn left_by(&self, time: f64) -> f64 {
-        self.left + (time - self.now) * self.fluxes[self.pointer]
+impl SupplierState<'_> {
+    fn departed_by(&self, time: f64) -> f64 {
+        self.departed + (time - self.now) * self.fluxes[self.exit_index]
     }
 
-    fn advance(&mut self, meshes: &Meshes, end: f64, arrived: f64) {
+    fn advance(&mut self, meshes: &Discretisation, end: f64, arrived: f64) {
         let outside = self.supplier.inflow.as_ref().map_or(0.0, |inflow| inflow.at(self.now) * self.step);
-        let (coming, most) = ((arrived - self.arrived).max(0.0) + outside, self.supplier.rate * self.step);
+        let (coming, most) = ((arrived - self.arrived).max(0.0) + outside, self.supplier.max_rate * self.step);
         let taken = match self.queue > 0.0 {
-            true if meshes.is_corrected => most.min(self.queue + coming),
+            true if meshes.has_flux_correction => most.min(self.queue + coming),
             true => most,
             false => most.min(coming),
         };
         self.queue = if taken == coming { self.queue } else { self.queue + coming - taken };
-        (self.left, self.now, self.arrived) = (self.left_by(end), end, arrived);
+        (self.departed, self.now, self.arrived) = (self.departed_by(end), end, arrived);
         let mut before = taken / self.step;
-        if meshes.has_ring {
-            self.fluxes[self.pointer] = before;
-            self.pointer = self.pointer.checked_sub(1).unwrap_or(self.fluxes.len() - 1);
+        if meshes.uses_ring_buffer {
+            self.fluxes[self.exit_index] = before;
+            self.exit_index = self.exit_index.checked_sub(1).unwrap_or(self.fluxes.len() - 1);
             return;
         }
         for flux in &mut self.fluxes {
@@ -93,28 +95,33 @@ impl Stage<'_> {
 
 /// Simulates the network, and returns the parts that left it. After each step of a supplier, calls `observe` with the
 /// supplier's index, the time and its queue length.
-pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: impl FnMut(usize, f64, f64)) -> f64 {
+pub(crate) fn simulate(
+    suppliers: &[Supplier],
+    meshes: &Discretisation,
+    span: f64,
+    mut see: impl FnMut(usize, f64, f64),
+) -> f64 {
     let stage = |supplier| {
-        let (cells, step, courant) = meshes.of(supplier);
-        let (fluxes, pointer, queue) = (vec![0.0; cells as usize], cells as usize - 1, supplier.queue);
-        Stage {
+        let (cells, step, courant) = meshes.mesh_for(supplier);
+        let (fluxes, pointer, queue) = (vec![0.0; cells as usize], cells as usize - 1, supplier.initial_queue);
+        SupplierState {
             supplier,
-            from: Vec::new(),
+            predecessors: Vec::new(),
             fluxes,
-            pointer,
+            exit_index: pointer,
             step,
             courant: courant.min(1.0),
             now: 0.0,
             arrived: 0.0,
-            left: 0.0,
+            departed: 0.0,
             queue,
         }
     };
-    let mut stages: Vec<Stage> = suppliers.iter().map(stage).collect();
+    let mut stages: Vec<SupplierState> = suppliers.iter().map(stage).collect();
     // Suppliers with the same time step advance as a group: (time step, steps taken, supplier indices).
     let mut groups: Vec<(f64, f64, Vec<usize>)> = Vec::new();
     for (j, supplier) in suppliers.iter().enumerate() {
-        supplier.to.iter().for_each(|&(to, share)| stages[to].from.push((j, share)));
+        supplier.successors.iter().for_each(|&(to, share)| stages[to].predecessors.push((j, share)));
         match groups.iter_mut().find(|group| group.0 == stages[j].step) {
             Some(group) => group.2.push(j),
             None => groups.push((stages[j].step, 0.0, vec![j])),
@@ -126,7 +133,9 @@ pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: 
         if end > span * (1.0 + 1e-12) {
             break;
         }
-        let arrived = |&j: &usize| stages[j].from.iter().map(|&(k, share)| share * stages[k].left_by(end)).sum::<f64>();
+        let arrived = |&j: &usize| {
+            stages[j].predecessors.iter().map(|&(k, share)| share * stages[k].departed_by(end)).sum::<f64>()
+        };
         arrivals.extend(group.2.iter().map(arrived));
         for (&j, arrived) in group.2.iter().zip(arrivals.drain(..)) {
             stages[j].advance(meshes, end, arrived);
@@ -134,7 +143,7 @@ pub(crate) fn play(suppliers: &[Supplier], meshes: &Meshes, span: f64, mut see: 
         }
         group.1 += 1.0;
     }
-    stages.iter().filter(|stage| stage.supplier.to.is_empty()).map(|stage| stage.left_by(span)).sum()
+    stages.iter().filter(|stage| stage.supplier.successors.is_empty()).map(|stage| stage.departed_by(span)).sum()
 }
 
 #[cfg(test)]
@@ -143,10 +152,10 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::testing::{Random, seeded};
+    use crate::testing::{Random, proptest_config};
 
     proptest! {
-        #![proptest_config(seeded(40))]
+        #![proptest_config(proptest_config(40))]
 
         #[test]
         fn on_any_network_and_meshes_no_corrected_queue_is_negative_and_all_parts_come_out(seed: u64) {
@@ -155,13 +164,13 @@ mod tests {
                 let (back, share) = (random.random_range(0..=j), random.random_range(0.01..0.2));
                 let to = if j == 5 { vec![] } else { vec![(j + 1, 1.0 - share), (back, share)] };
                 let (rate, time) = (random.random_range(2.0..9.0), f64::from(random.random_range(1..5)) / 2.0);
-                Supplier { rate, time, length: random.random_range(0.5..2.0), inflow: None, queue: random.random_range(0.0..20.0), to }
+                Supplier { max_rate: rate, processing_time: time, length: random.random_range(0.5..2.0), inflow: None, initial_queue: random.random_range(0.0..20.0), successors: to }
             }).collect();
-            let parts: f64 = suppliers.iter().map(|supplier| supplier.queue).sum();
+            let parts: f64 = suppliers.iter().map(|supplier| supplier.initial_queue).sum();
             for (cell, step) in [(Some(0.25), Some(0.05)), (None, Some(0.25)), (Some(0.3), None)] {
                 let series = [false, cell.zip(step).is_none()].map(|has_ring| {
                     let mut queues = Vec::new();
-                    let out = play(&suppliers, &Meshes { cell, step, is_corrected: true, has_ring }, 300.0, |_, _, queue| queues.push(queue));
+                    let out = simulate(&suppliers, &Discretisation { cell_length: cell, time_step: step, has_flux_correction: true, uses_ring_buffer: has_ring }, 300.0, |_, _, queue| queues.push(queue));
                     (out, queues)
                 });
                 prop_assert!((series[0].0 - parts).abs() < 1e-6 && series[0].1.iter().all(|&queue| queue >= 0.0));

@@ -4,23 +4,23 @@
 //! f(ρ) = min( a·ρ, (ρ_max − ρ)/δ ),    F = min( demand(ρ_i), supply(ρ_{i+1}) )       (1.14), (1.18)
 //! ```
 //!
-//! The scheme uses the belts, junctions and units of [`Cells`], in which a = 1, so δ stands for a·δ. One step of the
+//! The scheme uses the belts, junctions and units of [`CellNetwork`], in which a = 1, so δ stands for a·δ. One step of the
 //! discontinuous-flux scheme (DFG) takes 1/δ steps of RFG.
 
-use crate::model::flow::cells::{Belt, Cells, Junction, divide};
-use crate::model::simd::{lesser, vectorized};
+use crate::model::flow::cell_scheme::{CellBelt, CellNetwork, Junction, split_flows};
+use crate::model::simd::{fast_min, vectorized};
 
 /// The number of RFG steps in one DFG step.
 pub(crate) fn substeps(delta: f64) -> f64 {
     (1.0 / delta - 1e-9).ceil().max(1.0)
 }
 
-/// Advances RFG by one DFG step, like [`Cells::step`]. Stations store nothing. The belts keep the fluxes of the last
+/// Advances RFG by one DFG step, like [`CellNetwork::step`]. Stations store nothing. The belts keep the fluxes of the last
 /// substep.
-pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[f64]) {
-    let demand = |belt: &Belt| belt.density[belt.density.len() - 1].min(belt.max_density / (1.0 + delta));
-    let supply = |belt: &Belt| ((belt.max_density - belt.density[0]) / delta).min(belt.max_density / (1.0 + delta));
-    let send = |belt: &mut Belt, flux: f64| belt.flux[belt.density.len()] = flux;
+pub(crate) fn step(CellNetwork { belts, junctions }: &mut CellNetwork, delta: f64, rates: &[f64]) {
+    let demand = |belt: &CellBelt| belt.density[belt.density.len() - 1].min(belt.max_density / (1.0 + delta));
+    let supply = |belt: &CellBelt| ((belt.max_density - belt.density[0]) / delta).min(belt.max_density / (1.0 + delta));
+    let send = |belt: &mut CellBelt, flux: f64| belt.flux[belt.density.len()] = flux;
     for _ in 0..substeps(delta) as usize {
         for (junction, &rate) in junctions.iter().zip(rates) {
             match *junction {
@@ -35,12 +35,12 @@ pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[
                     send(&mut belts[from], flux);
                 }
                 Junction::Merge { from, to, rule } => {
-                    let sent = rule.share(from.map(|from| demand(&belts[from])), supply(&belts[to]));
+                    let sent = rule.merge_flows(from.map(|from| demand(&belts[from])), supply(&belts[to]));
                     belts[to].flux[0] = sent[0] + sent[1];
                     (0..2).for_each(|i| send(&mut belts[from[i]], sent[i]));
                 }
                 Junction::Split { from, to, share } => {
-                    let sent = divide(share, demand(&belts[from]), to.map(|to| supply(&belts[to])));
+                    let sent = split_flows(share, demand(&belts[from]), to.map(|to| supply(&belts[to])));
                     (0..2).for_each(|i| belts[to[i]].flux[0] = sent[i]);
                     send(&mut belts[from], sent[0] + sent[1]);
                 }
@@ -50,7 +50,7 @@ pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[
             #[inline(always)]
             || {
                 for belt in belts.iter_mut() {
-                    sweep(belt, delta);
+                    update_cells(belt, delta);
                 }
             },
         );
@@ -58,12 +58,12 @@ pub(crate) fn step(Cells { belts, junctions }: &mut Cells, delta: f64, rates: &[
 }
 
 #[inline(always)]
-fn sweep(Belt { density, max_density, flux }: &mut Belt, delta: f64) {
+fn update_cells(CellBelt { density, max_density, flux }: &mut CellBelt, delta: f64) {
     let (peak, steepness, ratio) = (*max_density / (1.0 + delta), 1.0 / delta, 1.0 / substeps(delta));
     for ((flux, &before), &after) in flux[1..].iter_mut().zip(&density[..]).zip(&density[1..]) {
         // Tiny densities count as zero, because arithmetic near underflow is slow.
         let before = if before > 1e-200 { before } else { 0.0 };
-        *flux = lesser(lesser(before, peak), (*max_density - after) * steepness);
+        *flux = fast_min(fast_min(before, peak), (*max_density - after) * steepness);
     }
     for ((density, inflow), outflow) in density.iter_mut().zip(&flux[..]).zip(&flux[1..]) {
         *density += ratio * (inflow - outflow);

@@ -5,7 +5,7 @@
 //! elements that have no counter of their own, and ends at those that have.
 
 use super::state_estimate::StateEstimate;
-use crate::model::NOTHING;
+use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
@@ -30,19 +30,24 @@ impl<'a> Shift<'a> {
     /// `parts` more left `id`: out of its queue, then from further upstream, then off its belt.
     pub fn withdraw(&mut self, id: ElementId, parts: f64) -> f64 {
         let link = self.plant.link(id);
-        if link.endless {
+        if link.is_source {
             return 0.0;
         }
         self.visit(id, parts, -1.0, |shift, mut parts| {
             let (plant, line) = (shift.plant, &shift.estimate.line);
             // What a station has let out whole is the part that it was working on.
-            let is_station = line.cell(plant, id).is_some_and(|(_, role)| role.is_station);
+            let is_station = line.discrete_element(plant, id).is_some_and(|(_, role)| role.is_station);
             let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
-            let from_queue = line.fit(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
+            let from_queue =
+                line.representable_change(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
             shift.estimate.line.correct_exit(shift.plant, id, from_queue);
             parts = shift.draw_from_predecessors(id, parts - from_queue);
             let level = shift.estimate.line.level(id);
-            let from_belt = shift.estimate.line.fit(plant, id, parts.clamp((level - most(plant, id)).min(0.0), level));
+            let from_belt = shift.estimate.line.representable_change(
+                plant,
+                id,
+                parts.clamp((level - most(plant, id)).min(0.0), level),
+            );
             shift.estimate.line.correct_exit(shift.plant, id, from_belt);
             shift.estimate.watch_for_unknown_parts(shift.plant, id);
             parts - from_belt
@@ -56,11 +61,11 @@ impl<'a> Shift<'a> {
                 return parts - shift.admit(id, parts);
             }
             // If more came in than is still here, most of the error has already moved on.
-            let (level, gain) = (shift.estimate.line.level(id), shift.plant.link(id).gain);
+            let (level, gain) = (shift.estimate.line.level(id), shift.plant.link(id).output_ratio);
             let here = if modelled > level { level / modelled } else { 1.0 };
             let onward = parts - shift.admit(id, parts * here);
             let unplaced = shift.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
-            shift.estimate.elements[id].modelled += (onward - unplaced) * gain;
+            shift.estimate.elements[id].uncounted_output += (onward - unplaced) * gain;
             unplaced - shift.admit(id, unplaced)
         })
     }
@@ -68,14 +73,14 @@ impl<'a> Shift<'a> {
     /// `parts` more went from `id` to its successors.
     pub fn hand_on(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
         let network = &self.plant.network;
-        if network.nodes[id].outs.is_empty() {
+        if network.nodes[id].out_edges.is_empty() {
             return 0.0;
         }
         let weights = match &network.nodes[id].split {
             Split::Shares(shares) => self.estimate.elements[id].learned_shares().unwrap_or(shares).to_vec(),
-            Split::Overflow => self.recent_flows(&network.nodes[id].outs),
+            Split::Overflow => self.recent_flows(&network.nodes[id].out_edges),
         };
-        self.spread(&network.nodes[id].outs, &weights, parts, |shift, edge, parts, share| {
+        self.spread(&network.nodes[id].out_edges, &weights, parts, |shift, edge, parts, share| {
             shift.deliver(network.edges[edge].to, parts, modelled * share)
         })
     }
@@ -83,12 +88,12 @@ impl<'a> Shift<'a> {
     /// `parts` more went to `id` from its predecessors.
     pub fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
         let network = &self.plant.network;
-        let ins = &network.nodes[id].ins;
+        let ins = &network.nodes[id].in_edges;
         self.spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| {
-            let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).gain);
+            let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).output_ratio);
             let not_found = if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts };
             // It may yet turn out to have a counter, whose first `add` must not correct this again.
-            shift.estimate.elements[from].modelled += parts - not_found;
+            shift.estimate.elements[from].uncounted_output += parts - not_found;
             not_found
         })
     }
@@ -101,8 +106,11 @@ impl<'a> Shift<'a> {
     /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
     fn admit(&mut self, id: ElementId, parts: f64) -> f64 {
         let (element, level) = (&self.plant.elements[id], self.estimate.line.level(id));
-        let admitted =
-            self.estimate.line.fit(self.plant, id, parts.clamp(-level, (most(self.plant, id) - level).max(0.0)));
+        let admitted = self.estimate.line.representable_change(
+            self.plant,
+            id,
+            parts.clamp(-level, (most(self.plant, id) - level).max(0.0)),
+        );
         if admitted != 0.0 {
             let speed = self.estimate.elements[id].rate / element.rate;
             let window = self.estimate.clock.since(self.since) / self.plant.step_s * speed;
@@ -114,24 +122,24 @@ impl<'a> Shift<'a> {
     /// Runs `place` for `id`, less what is already accounted for there. `sign` is the way in which
     /// positive `parts` change the level.
     fn visit(&mut self, id: ElementId, parts: f64, sign: f64, place: impl FnOnce(&mut Self, f64) -> f64) -> f64 {
-        if parts.abs() < NOTHING || self.budget == 0 || self.path.contains(&id) {
+        if parts.abs() < NEGLIGIBLE_PARTS || self.budget == 0 || self.path.contains(&id) {
             return parts;
         }
         self.budget -= 1;
         // A level measured meanwhile already holds the part of the error that came before it.
         let clock = self.estimate.clock;
-        let unmeasured = match self.estimate.elements[id].measured {
+        let unmeasured = match self.estimate.elements[id].level_measured {
             Some(measured) if measured == clock => 0.0,
             Some(measured) if measured > self.since => clock.since(measured) / clock.since(self.since),
             _ => 1.0,
         };
-        let parts = match self.estimate.line.is_whole(self.plant, id) {
+        let parts = match self.estimate.line.is_fully_discrete(self.plant, id) {
             true if unmeasured < 1.0 => (parts * unmeasured).round(),
             _ => parts * unmeasured,
         };
         let unseen = sign * parts - self.estimate.claim_sighted(self.plant, id, sign * parts);
         let parts = sign * self.estimate.ledger.cancel(id, unseen);
-        let whole = self.estimate.line.fit(self.plant, id, parts);
+        let whole = self.estimate.line.representable_change(self.plant, id, parts);
         self.path.push(id);
         let unplaced = place(self, whole);
         self.path.pop();
@@ -145,13 +153,13 @@ impl<'a> Shift<'a> {
     /// Makes the portions of `edges` whole, and keeps their sum. What rounding withholds from an edge
     /// is owed to it, or single parts would always go the same way.
     fn round_portions(&mut self, edges: &[usize], portions: &mut [f64]) {
-        let (backlog, mut rest) = (&mut self.estimate.rounded_off, portions.iter().sum::<f64>());
+        let (backlog, mut rest) = (&mut self.estimate.rounding_remainder, portions.iter().sum::<f64>());
         let sign = rest.signum();
         for (&edge, portion) in edges.iter().zip(&mut *portions) {
             (backlog[edge], *portion) = (backlog[edge] + portion.fract(), portion.trunc());
             rest -= *portion;
         }
-        while rest * sign > NOTHING {
+        while rest * sign > NEGLIGIBLE_PARTS {
             let most_owed =
                 (0..edges.len()).max_by(|&a, &b| (sign * backlog[edges[a]]).total_cmp(&(sign * backlog[edges[b]])));
             let (branch, part) = (most_owed.unwrap_or(0), rest.clamp(-1.0, 1.0));
@@ -173,7 +181,7 @@ impl<'a> Shift<'a> {
         let mut portions: Vec<f64> = shares().map(|(_, share)| parts * share).collect();
         let is_whole = |edge: &usize| {
             let edge = self.plant.network.edges[*edge];
-            [edge.from, edge.to].iter().any(|&id| self.estimate.line.is_whole(self.plant, id))
+            [edge.from, edge.to].iter().any(|&id| self.estimate.line.is_fully_discrete(self.plant, id))
         };
         if edges.iter().any(is_whole) {
             self.round_portions(edges, &mut portions);

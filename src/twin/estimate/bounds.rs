@@ -9,7 +9,7 @@ use super::state_estimate::StateEstimate;
 use crate::model::{UNLIMITED, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::text::round;
-use crate::twin::observe::notice::Notice;
+use crate::twin::observe::discrepancy::Discrepancy;
 
 /// The share of the parts that counters are allowed to get wrong.
 pub(in crate::twin) const MISCOUNT: f64 = 0.03;
@@ -35,7 +35,7 @@ impl Bounds {
     pub fn new(plant: &Plant, id: ElementId) -> Self {
         let has_initial = |&id: &ElementId| plant.elements[id].has_initial;
         let is_known =
-            has_initial(&id) || plant.circuit_of(id).is_some_and(|i| plant.circuits[i].iter().any(has_initial));
+            has_initial(&id) || plant.closed_loop_of(id).is_some_and(|i| plant.closed_loops[i].iter().any(has_initial));
         Self { above: if is_known { 0.0 } else { UNLIMITED }, ..Self::default() }
     }
 
@@ -70,9 +70,9 @@ impl Bounds {
 
 impl StateEstimate {
     pub(in crate::twin) fn narrow_bounds(&mut self, plant: &Plant) {
-        for id in plant.ids().filter(|&id| plant.elements[id].kind.stores()) {
+        for id in plant.ids().filter(|&id| plant.elements[id].kind.stores_parts()) {
             let (link, element) = (plant.link(id), &plant.elements[id]);
-            let (level, is_plain) = (self.line.level(id), !link.rigid && element.kind != Kind::Surface);
+            let (level, is_plain) = (self.line.level(id), !link.non_accumulating && element.kind != Kind::Surface);
             let queue = if is_plain { self.line.queue(plant, id) } else { level };
             // Nothing can have been left waiting before an exit that takes everything.
             let drains =
@@ -80,8 +80,9 @@ impl StateEstimate {
             let has_drained =
                 self.clock.since(self.origin) > element.travel_s && plant.network.successors(id).all(drains);
             // What the model has moved since the counters were read may not have moved.
-            let guessed =
-                |other: ElementId| self.elements[other].counter.map_or(0.0, |_| self.elements[other].modelled.max(0.0));
+            let guessed = |other: ElementId| {
+                self.elements[other].counter.map_or(0.0, |_| self.elements[other].uncounted_output.max(0.0))
+            };
             let below = queue + plant.network.successors(id).map(guessed).sum::<f64>();
             let above = (link.capacity - level).max(0.0) + plant.network.predecessors(id).map(guessed).sum::<f64>();
             self.elements[id].bounds.limit(below.min(level), if has_drained { 0.0 } else { above });
@@ -91,7 +92,7 @@ impl StateEstimate {
     /// The least and the most parts that can be in it.
     pub fn level_range(&self, plant: &Plant, id: ElementId) -> (f64, Option<f64>) {
         let (level, Bounds { below, above, .. }) = (self.line.level(id), self.elements[id].bounds);
-        let in_circuit = plant.circuit_of(id).map_or(f64::INFINITY, |circuit| self.circuit_parts[circuit]);
+        let in_circuit = plant.closed_loop_of(id).map_or(f64::INFINITY, |circuit| self.closed_loop_parts[circuit]);
         let most = (level + above).min(plant.link(id).capacity).min(in_circuit).max(level);
         (round((level - below).max(0.0), 3), is_limited(most).then(|| round(most, 3)))
     }
@@ -106,10 +107,11 @@ impl StateEstimate {
     /// back-up sensor, not how far it has drained.
     pub(in crate::twin) fn touch_after(&mut self, plant: &Plant, id: ElementId) {
         let rooms = self.room_after(plant, id);
-        let is_all = rooms.len() == plant.network.nodes[id].outs.len();
-        for (store, room) in rooms.into_iter().filter(|&(store, _)| is_all && plant.elements[store].kind.stores()) {
+        let is_all = rooms.len() == plant.network.nodes[id].out_edges.len();
+        for (store, room) in rooms.into_iter().filter(|&(store, _)| is_all && plant.elements[store].kind.stores_parts())
+        {
             if plant.link(store).restart_level == plant.link(store).stop_level
-                && plant.network.nodes[store].ins.len() == 1
+                && plant.network.nodes[store].in_edges.len() == 1
             {
                 self.touch(plant, store, room);
             }
@@ -119,7 +121,7 @@ impl StateEstimate {
     /// `flow` parts a second go through `store`, and none waits. If its travel time is not quite right, the
     /// model has a steady queue or overdraft all the same. That is no error of the level, and stays.
     fn touch_empty(&mut self, plant: &Plant, store: ElementId, flow: f64) {
-        let gap = self.line.overdraft(plant, store) - self.line.queue(plant, store);
+        let gap = self.line.early_departures(plant, store) - self.line.queue(plant, store);
         let (bounds, most_s) = (&mut self.elements[store].bounds, 0.3 * plant.elements[store].travel_s);
         if flow > 0.0 && bounds.lead_s.is_none() {
             let is_lead = gap.abs() > bounds.drift.min(0.1 * most_s * flow)
@@ -133,19 +135,20 @@ impl StateEstimate {
     /// The line shows that the true level of `store` is `gap` above the model's. It is moved as far as
     /// unknown parts or miscounts can account for.
     fn touch(&mut self, plant: &Plant, store: ElementId, gap: f64) {
-        if plant.circuit_of(store).is_some() || plant.surface(store).is_some() || plant.link(store).rigid {
+        if plant.closed_loop_of(store).is_some() || plant.surface(store).is_some() || plant.link(store).non_accumulating
+        {
             return;
         }
         let (bounds, level) = (self.elements[store].bounds, self.line.level(store));
         let room = (plant.link(store).capacity - level).max(0.0);
         let wanted =
             if gap.abs() > ROUNDING { gap.clamp(-bounds.below.min(level), bounds.above.min(room)) } else { 0.0 };
-        let moved = self.line.fit(plant, store, wanted);
+        let moved = self.line.representable_change(plant, store, wanted);
         if moved != 0.0 {
             self.line.correct_exit(plant, store, -moved);
         }
         if moved > bounds.drift + ROUNDING {
-            self.notices.raise(store, Notice::UnknownParts, self.clock);
+            self.notices.raise(store, Discrepancy::UnknownParts, self.clock);
         }
         let bounds = &mut self.elements[store].bounds;
         bounds.confirm(gap - moved);

@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
+use super::state_estimate::{MAX_SILENCE_S, StateEstimate};
 use crate::plant::{Kind, Plant};
-use crate::sim::engine::line::Line;
-use crate::sim::engine::runner::Start;
+use crate::sim::engine::line::LineState;
+use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::{self, Scenario};
 
 /// All that a forecast's runs start from: the line's state, the scenario, and warnings about the data behind them.
@@ -13,9 +13,9 @@ pub(crate) struct InitialConditions<'a> {
     /// The plant, with the split shares that have been learned.
     plant: Cow<'a, Plant>,
     pub estimate: StateEstimate,
-    line: Line<1>,
+    line: LineState<1>,
     /// The line without the parts that a source's overdue counter has not confirmed. None if no counter is overdue.
-    confirmed: Option<Line<1>>,
+    confirmed_line: Option<LineState<1>>,
     pub scenario: Scenario,
     pub stale: bool,
     pub stale_feeds: Vec<String>,
@@ -23,76 +23,87 @@ pub(crate) struct InitialConditions<'a> {
 }
 
 impl InitialConditions<'_> {
-    pub fn start(&self) -> Start<'_> {
-        Start { plant: &self.plant, line: &self.line, scenario: &self.scenario }
+    pub fn start(&self) -> RunInputs<'_> {
+        RunInputs { plant: &self.plant, line: &self.line, scenario: &self.scenario }
     }
 
     /// Where a release rule starts from: without the parts that a source's overdue counter has not confirmed.
-    pub fn confirmed_start(&self) -> Start<'_> {
-        Start { line: self.confirmed.as_ref().unwrap_or(&self.line), ..self.start() }
+    pub fn confirmed_start(&self) -> RunInputs<'_> {
+        RunInputs { line: self.confirmed_line.as_ref().unwrap_or(&self.line), ..self.start() }
     }
 }
 
 impl StateEstimate {
     /// Prepares the estimate for a forecast. `has_rule` tells whether the advice will follow a release rule. Surfaces
     /// are simulated ahead only if `is_cut_short` is given, and only until that returns true.
-    pub fn launch<'a>(
+    pub fn into_initial_conditions<'a>(
         mut self,
         plant: &'a Plant,
         has_rule: bool,
         is_cut_short: Option<&dyn Fn() -> bool>,
     ) -> InitialConditions<'a> {
-        let rerouted = plant.rerouted(self.learned_splits(plant));
+        let rerouted = plant.with_split_shares(self.learned_splits(plant));
         let plant = &*rerouted;
-        let (stale_feeds, silences, is_deaf) = self.silences(plant);
+        let (stale_feeds, silences, is_deaf) = self.stale_feeds(plant);
         self.narrow_bounds(plant);
-        self.keep_pace(plant);
-        let confirmed =
-            has_rule.then(|| self.without_unconfirmed(plant)).flatten().map(|estimate| estimate.situation(plant).0);
-        self.wind_up(plant);
+        self.extrapolate_releases(plant);
+        let confirmed = has_rule
+            .then(|| self.without_unconfirmed_releases(plant))
+            .flatten()
+            .map(|estimate| estimate.into_flow_start(plant).0);
+        self.apply_pending_corrections(plant);
         let (mut scenario, mut warnings) = self.scenario(plant);
-        let line = self.look_ahead(plant, &mut scenario, &mut warnings, is_cut_short);
+        let line = self.surrogate_line(plant, &mut scenario, &mut warnings, is_cut_short);
         warnings.extend(self.notices.warnings(plant, self.clock));
-        warnings.extend(self.silent_cameras(plant).chain(self.contradicted_eyes(plant)));
+        warnings.extend(self.silent_camera_warnings(plant).chain(self.photo_eye_warnings(plant)));
         warnings.extend(silences);
-        let silent = self.last_event.is_some_and(|last| self.clock.since(last) > LONGEST_SILENCE_S);
+        let silent = self.last_event.is_some_and(|last| self.clock.since(last) > MAX_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
         let stale = silent || is_deaf;
-        InitialConditions { plant: rerouted, estimate: self, line, confirmed, scenario, stale, stale_feeds, warnings }
+        InitialConditions {
+            plant: rerouted,
+            estimate: self,
+            line,
+            confirmed_line: confirmed,
+            scenario,
+            stale,
+            stale_feeds,
+            warnings,
+        }
     }
 
     /// Applies the corrections that were waiting for further events. Only for a copy that will see no more events.
-    fn wind_up(&mut self, plant: &Plant) {
-        self.settle_eyes(plant, true);
+    fn apply_pending_corrections(&mut self, plant: &Plant) {
+        self.apply_debounced_readings(plant, true);
         self.release_standing(plant);
         self.close_ledger(plant);
     }
 
     /// A copy of the plant with the split shares that have been learned.
-    pub fn rerouted(&self, plant: &Plant) -> Plant {
-        plant.rerouted(self.learned_splits(plant)).into_owned()
+    pub fn plant_with_learned_shares(&self, plant: &Plant) -> Plant {
+        plant.with_split_shares(self.learned_splits(plant)).into_owned()
     }
 
     /// The line as flows only and its scenario, for planning, with warnings about the stops in the scenario.
-    pub fn situation(mut self, plant: &Plant) -> (Line<1>, Scenario, Vec<String>) {
-        self.wind_up(plant);
+    pub fn into_flow_start(mut self, plant: &Plant) -> (LineState<1>, Scenario, Vec<String>) {
+        self.apply_pending_corrections(plant);
         let (mut scenario, warnings) = self.scenario(plant);
-        plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| scenario[id].jam_s = Some(0.0));
-        (self.line.coarse(plant, &[]), scenario, warnings)
+        plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| scenario[id].jammed_from_s = Some(0.0));
+        (self.line.to_flow_model(plant, &[]), scenario, warnings)
     }
 
     /// The rates, failures and known stops to simulate with, and warnings about those stops.
     pub fn scenario(&self, plant: &Plant) -> (Scenario, Vec<String>) {
         let (mut scenario, mut warnings) = (scenario::from_plant(plant), Vec::new());
         for ((element, tracked), element_scenario) in plant.elements.iter().zip(&self.elements).zip(&mut scenario) {
-            (element_scenario.rate, element_scenario.failures, element_scenario.scatter) =
-                (tracked.rate, tracked.failures(element), tracked.scatter(element));
+            (element_scenario.rate, element_scenario.failures, element_scenario.variability) =
+                (tracked.rate, tracked.failures(element), tracked.variability(element));
             if tracked.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
                 warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
             }
-            warnings.extend(tracked.status.project(
+            warnings.extend(tracked.status.add_stops_to_scenario(
                 &element.id,
                 self.clock,
                 tracked.learned_parameters.repair,

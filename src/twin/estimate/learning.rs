@@ -4,13 +4,13 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::state_estimate::{LONGEST_SILENCE_S, StateEstimate, Tracked};
-use crate::model::reliability::cycles::Cycles;
-use crate::model::reliability::repair::Repair;
-use crate::model::reliability::stops::Stops;
+use super::state_estimate::{ElementEstimate, MAX_SILENCE_S, StateEstimate};
+use crate::model::reliability::cycle_time::CycleTimeEstimator;
+use crate::model::reliability::failure_history::FailureHistory;
+use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::{Element, ElementId, Plant};
-use crate::sim::scenario::basis::LongRunParameters;
-use crate::sim::scenario::{Failures, Variability};
+use crate::sim::scenario::long_run::LongRunParameters;
+use crate::sim::scenario::{FailureParameters, Variability};
 use crate::text::round;
 
 /// A nominal rate that changes by more than this share is a new rate: cycle timing starts over, and advice is retuned.
@@ -18,34 +18,38 @@ const NOMINAL_RATE_TOLERANCE: f64 = 0.03;
 /// A learned rate must change by more than this share before advice is retuned.
 const LEARNED_RATE_TOLERANCE: f64 = 0.05;
 /// The factor by which the learned time between failures or repair time must change before advice is retuned.
-const RETUNE_STOPS_AT: f64 = 1.4;
+const RETUNE_AT_FAILURE_FACTOR: f64 = 1.4;
 /// Tuning takes seconds, so new failure statistics cause it only each time the twin's age has doubled, but no more
 /// often than the first of these intervals and no less often than the second.
 const MIN_RETUNE_INTERVAL_S: f64 = 1800.0;
 const MAX_RETUNE_INTERVAL_S: f64 = 8.0 * 3600.0;
 /// The percentiles of the repair time that a forecast reports.
-const PERCENTS: [u8; 7] = [10, 25, 50, 75, 90, 95, 99];
+const REPAIR_PERCENTILES: [u8; 7] = [10, 25, 50, 75, 90, 95, 99];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct LearnedParameters {
     /// The rate that the plant file or the last `rate` event gives.
-    told_rate: f64,
+    #[serde(rename = "told_rate")]
+    nominal_rate: f64,
     /// The nominal rate at which the cycle statistics began.
-    timed_for: f64,
+    #[serde(rename = "timed_for")]
+    nominal_rate_of_cycles: f64,
     is_learning: bool,
-    pub cycles: Cycles,
-    pub stops: Stops,
-    pub repair: Option<Repair>,
+    pub cycles: CycleTimeEstimator,
+    pub stops: FailureHistory,
+    pub repair: Option<RepairDistribution>,
     /// The rate and failures that advice is tuned for. They follow the learned values only after a clear change, so
     /// that noise does not start the tuning over.
-    tuned: (f64, Option<Failures>),
+    #[serde(rename = "tuned")]
+    long_run: (f64, Option<FailureParameters>),
 }
 
 /// The figures that forecasts use in place of the plant file's. Each is left out until it has been measured.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Learned {
+#[schemars(rename = "Learned")]
+pub(crate) struct LearnedReport {
     #[serde(flatten)]
-    pub pace: Option<LearnedPace>,
+    pub cycle: Option<LearnedCycle>,
     #[serde(flatten)]
     pub stops: Option<LearnedStops>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -57,7 +61,8 @@ pub(crate) struct Learned {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct LearnedPace {
+#[schemars(rename = "LearnedPace")]
+pub(crate) struct LearnedCycle {
     pub rate: f64,
     pub cycle_s: f64,
     pub cycle_cv: f64,
@@ -76,31 +81,43 @@ pub(crate) struct LearnedStops {
 
 impl LearnedParameters {
     pub fn new(element: &Element, is_learning: bool) -> Self {
-        let failures = element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair });
+        let failures = element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair });
         let (rate, repair) = (element.rate, element.repair);
-        Self { told_rate: rate, timed_for: rate, is_learning, repair, tuned: (rate, failures), ..Self::default() }
+        Self {
+            nominal_rate: rate,
+            nominal_rate_of_cycles: rate,
+            is_learning,
+            repair,
+            long_run: (rate, failures),
+            ..Self::default()
+        }
     }
 }
 
-impl Tracked {
-    pub fn tell_rate(&mut self, element: &Element, rate: f64) {
+impl ElementEstimate {
+    pub fn set_nominal_rate(&mut self, element: &Element, rate: f64) {
         let learned_parameters = &mut self.learned_parameters;
-        learned_parameters.told_rate = rate;
-        if (rate - learned_parameters.timed_for).abs() > NOMINAL_RATE_TOLERANCE * learned_parameters.timed_for {
-            learned_parameters.timed_for = rate;
+        learned_parameters.nominal_rate = rate;
+        if (rate - learned_parameters.nominal_rate_of_cycles).abs()
+            > NOMINAL_RATE_TOLERANCE * learned_parameters.nominal_rate_of_cycles
+        {
+            learned_parameters.nominal_rate_of_cycles = rate;
             learned_parameters.cycles.clear();
             self.gauge.interrupt();
         }
-        self.settle_rate(element);
+        self.update_rate(element);
     }
 
     /// Chooses the element's rate: the nominal one for as long as the timed cycles bear it out, and else the learned
     /// one.
-    pub fn settle_rate(&mut self, element: &Element) {
-        let LearnedParameters { told_rate, cycles, tuned: (tuned_rate, _), .. } = &mut self.learned_parameters;
-        let differs = cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.error);
+    pub fn update_rate(&mut self, element: &Element) {
+        let LearnedParameters { nominal_rate: told_rate, cycles, long_run: (tuned_rate, _), .. } =
+            &mut self.learned_parameters;
+        let differs =
+            cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.relative_error);
         self.rate = differs.map_or(*told_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
-        let leeway = differs.map_or(NOMINAL_RATE_TOLERANCE, |seen| LEARNED_RATE_TOLERANCE.max(3.0 * seen.error));
+        let leeway =
+            differs.map_or(NOMINAL_RATE_TOLERANCE, |seen| LEARNED_RATE_TOLERANCE.max(3.0 * seen.relative_error));
         if (self.rate - *tuned_rate).abs() > leeway * *tuned_rate || self.rate == element.rate {
             *tuned_rate = self.rate;
         }
@@ -108,22 +125,22 @@ impl Tracked {
 
     /// Works out the rate and repair times again, after the cycle and stop statistics have been restored from a
     /// snapshot.
-    pub fn apply_lessons(&mut self, element: &Element) {
+    pub fn refresh_from_statistics(&mut self, element: &Element) {
         if self.learned_parameters.stops.count > 0 {
-            self.learned_parameters.repair = self.learned_parameters.stops.repair(element.repair);
-            self.learned_parameters.tuned.1 = self.failures(element);
+            self.learned_parameters.repair = self.learned_parameters.stops.repair_distribution(element.repair);
+            self.learned_parameters.long_run.1 = self.failures(element);
         }
-        self.settle_rate(element);
+        self.update_rate(element);
     }
 
-    pub fn told_rate(&self) -> f64 {
-        self.learned_parameters.told_rate
+    pub fn nominal_rate(&self) -> f64 {
+        self.learned_parameters.nominal_rate
     }
 
-    pub fn scatter(&self, element: &Element) -> Variability {
+    pub fn variability(&self, element: &Element) -> Variability {
         let cycles = &self.learned_parameters.cycles;
         let cycle = cycles.cv.unwrap_or(element.cycle_cv);
-        Variability { cycle, mean: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
+        Variability { cycle_cv: cycle, mean_cv: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
     }
 
     fn mtbf_s(&self, element: &Element) -> Option<f64> {
@@ -134,54 +151,56 @@ impl Tracked {
         }
     }
 
-    pub fn failures(&self, element: &Element) -> Option<Failures> {
-        self.mtbf_s(element).zip(self.learned_parameters.repair).map(|(mtbf_s, repair)| Failures { mtbf_s, repair })
+    pub fn failures(&self, element: &Element) -> Option<FailureParameters> {
+        self.mtbf_s(element)
+            .zip(self.learned_parameters.repair)
+            .map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair })
     }
 }
 
 impl StateEstimate {
     /// Adds a finished stop to the repair statistics. Stops of over a day are shutdowns, and are left out.
-    pub(in crate::twin) fn learn_stop(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
+    pub(in crate::twin) fn learn_from_repair(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
         let (element, tracked) = (&plant.elements[id], &mut self.elements[id]);
-        if !tracked.learned_parameters.is_learning || !(1e-6..LONGEST_SILENCE_S).contains(&length_s) {
+        if !tracked.learned_parameters.is_learning || !(1e-6..MAX_SILENCE_S).contains(&length_s) {
             return;
         }
-        tracked.learned_parameters.stops.add(length_s, tracked.counter.is_some());
-        tracked.learned_parameters.repair = tracked.learned_parameters.stops.repair(element.repair);
-        if tracked.learned_parameters.tuned.1.is_none() {
-            tracked.learned_parameters.tuned.1 = tracked.failures(element);
+        tracked.learned_parameters.stops.add_stop(length_s, tracked.counter.is_some());
+        tracked.learned_parameters.repair = tracked.learned_parameters.stops.repair_distribution(element.repair);
+        if tracked.learned_parameters.long_run.1.is_none() {
+            tracked.learned_parameters.long_run.1 = tracked.failures(element);
         }
-        let is_due = self.clock.since(self.retuned)
-            >= self.retuned.since(self.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
-        let has_drifted = |(tracked, element): (&Tracked, &Element)| {
-            let (old, new) = tracked.learned_parameters.tuned.1.zip(tracked.failures(element))?;
+        let is_due = self.clock.since(self.long_run_updated)
+            >= self.long_run_updated.since(self.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
+        let has_drifted = |(tracked, element): (&ElementEstimate, &Element)| {
+            let (old, new) = tracked.learned_parameters.long_run.1.zip(tracked.failures(element))?;
             Some(
                 [old.mtbf_s / new.mtbf_s, old.repair.mean_s / new.repair.mean_s]
                     .iter()
-                    .any(|ratio| ratio.max(1.0 / ratio) > RETUNE_STOPS_AT),
+                    .any(|ratio| ratio.max(1.0 / ratio) > RETUNE_AT_FAILURE_FACTOR),
             )
         };
         if is_due && self.elements.iter().zip(&plant.elements).any(|pair| has_drifted(pair) == Some(true)) {
-            self.retuned = self.clock;
+            self.long_run_updated = self.clock;
             self.elements
                 .iter_mut()
                 .zip(&plant.elements)
-                .for_each(|(tracked, element)| tracked.learned_parameters.tuned.1 = tracked.failures(element));
+                .for_each(|(tracked, element)| tracked.learned_parameters.long_run.1 = tracked.failures(element));
         }
     }
 
     /// Each element's rate and failures, as the advice is to be tuned for them.
-    pub fn basis(&self) -> LongRunParameters {
-        LongRunParameters(self.elements.iter().map(|tracked| tracked.learned_parameters.tuned).collect())
+    pub fn long_run_parameters(&self) -> LongRunParameters {
+        LongRunParameters(self.elements.iter().map(|tracked| tracked.learned_parameters.long_run).collect())
     }
 
-    pub fn learned(&self, plant: &Plant) -> IndexMap<String, Learned> {
+    pub fn learned_reports(&self, plant: &Plant) -> IndexMap<String, LearnedReport> {
         let learned = plant.elements.iter().zip(&self.elements).map(|(element, tracked)| {
             let LearnedParameters { cycles, stops, repair, .. } = &tracked.learned_parameters;
-            let pace = cycles.estimate.filter(|_| tracked.rate > 0.0).map(|seen| LearnedPace {
+            let pace = cycles.estimate.filter(|_| tracked.rate > 0.0).map(|seen| LearnedCycle {
                 rate: round(tracked.rate, 6),
                 cycle_s: round(1.0 / tracked.rate, 6),
-                cycle_cv: round(tracked.scatter(element).cycle, 3),
+                cycle_cv: round(tracked.variability(element).cycle_cv, 3),
                 cycles: seen.parts as u64,
             });
             let mtbf_s = tracked.mtbf_s(element);
@@ -192,12 +211,15 @@ impl StateEstimate {
                     mtbf_s: mtbf_s.map(|mtbf_s| round(mtbf_s, 1)),
                     mttr_s: round(repair.mean_s, 3),
                     repair_cv: round(repair.cv(), 3),
-                    repair_s: PERCENTS.into_iter().map(|percent| (format!("p{percent}"), time_s(percent))).collect(),
+                    repair_s: REPAIR_PERCENTILES
+                        .into_iter()
+                        .map(|percent| (format!("p{percent}"), time_s(percent)))
+                        .collect(),
                 }
             });
             let split = tracked.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect());
-            (element.id.clone(), Learned { pace, stops, split, miscount: tracked.bounds.miscount() })
+            (element.id.clone(), LearnedReport { cycle: pace, stops, split, miscount: tracked.bounds.miscount() })
         });
-        learned.filter(|(_, learned)| *learned != Learned::default()).collect()
+        learned.filter(|(_, learned)| *learned != LearnedReport::default()).collect()
     }
 }

@@ -9,7 +9,7 @@ pub(crate) mod learning;
 pub(crate) mod pace;
 pub(crate) mod reconcile;
 pub(crate) mod release;
-pub(crate) mod shares;
 pub(crate) mod sides;
+pub(crate) mod split_shares;
 pub(crate) mod state_estimate;
 pub(crate) mod surrogates;

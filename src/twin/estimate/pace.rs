@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::bounds::{MISCOUNT, ROUNDING};
 use super::sides::{Side, Sides};
 use super::state_estimate::StateEstimate;
-use crate::model::reliability::cycles::{FEWEST, Stretch};
+use crate::model::reliability::cycle_time::{CycleSample, MIN_CYCLE_SAMPLES};
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
@@ -41,7 +41,7 @@ impl_roll_back!(Pace moves { advised } keeps { run, flat_out, queue_held });
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Timed {
-    stretch: Stretch,
+    stretch: CycleSample,
     before: Sides,
     is_slow: bool,
     /// Whether the model had parts and room for it all the while.
@@ -58,7 +58,7 @@ impl Pace {
     }
 
     pub fn is_flat_out(&self) -> bool {
-        self.flat_out.is_some_and(|(_, streak)| streak >= FEWEST)
+        self.flat_out.is_some_and(|(_, streak)| streak >= MIN_CYCLE_SAMPLES)
     }
 
     pub fn interrupt(&mut self) {
@@ -88,7 +88,7 @@ impl StateEstimate {
         &mut self,
         plant: &Plant,
         id: ElementId,
-        stretch: Stretch,
+        stretch: CycleSample,
         before: Sides,
         since: Time,
     ) {
@@ -99,29 +99,30 @@ impl StateEstimate {
             after.queue.is_some_and(|queue| is_limited(queue.parts)) || !self.may_be_advised(plant, id, flow, since);
         let tracked = &self.elements[id];
         let cv = tracked.learned_parameters.cycles.cv.unwrap_or(plant.elements[id].cycle_cv.max(USUAL_CV));
-        let lateness = stretch.lateness(1.0 / tracked.rate, cv);
+        let lateness = stretch.slowness_score(1.0 / tracked.rate, cv);
         // Beside a neighbour that is no faster, only the cycles in which it held this one up would count.
-        let to_beat = if tracked.is_slow() { 1.03 * tracked.rate.min(tracked.told_rate()) } else { 0.0 };
+        let to_beat = if tracked.is_slow() { 1.03 * tracked.rate.min(tracked.nominal_rate()) } else { 0.0 };
         let sufficed = |sides: Option<(Side, Side)>| {
             sides.filter(|(_, after)| after.rate > to_beat).is_some_and(|(before, after)| {
                 before.parts >= stretch.parts - 0.01 || before.parts.min(after.parts) >= ROUNDING + 0.1 * stretch.parts
             })
         };
         let (queues, rooms) = (before.queue.zip(after.queue), before.room.zip(after.room));
-        let is_on_branch = tracked.is_slow() && self.rival_stores(plant, id).is_some();
+        let is_on_branch = tracked.is_slow() && self.parallel_stores(plant, id).is_some();
         let is_doubtful =
             is_on_branch || before.queue.is_some_and(|queue| queue.least < 1.0 && queue.parts < SURE_QUEUE);
         let is_certain =
             |sides: Option<(Side, Side)>| sides.is_some_and(|(before, after)| before.least.min(after.least) >= 1.0);
-        let longest = WAITED + if plant.circuit_of(id).is_some() { 0.0 } else { 4.0 * (cv - USUAL_CV).max(0.0) };
+        let longest = WAITED + if plant.closed_loop_of(id).is_some() { 0.0 } else { 4.0 * (cv - USUAL_CV).max(0.0) };
         let timed = Timed {
             stretch,
             before,
             is_slow: lateness > 0.0,
             is_supplied: is_fed && sufficed(queues),
             is_roomy: sufficed(rooms),
-            is_sure: tracked.is_slow() || plant.circuit_of(id).is_some() || is_certain(queues) && is_certain(rooms),
-            may_have_waited: is_doubtful && (stretch.span_s - stretch.blur_s) * tracked.rate > longest * stretch.parts,
+            is_sure: tracked.is_slow() || plant.closed_loop_of(id).is_some() || is_certain(queues) && is_certain(rooms),
+            may_have_waited: is_doubtful
+                && (stretch.span_s - stretch.timing_error_s) * tracked.rate > longest * stretch.parts,
         };
         let pace = &mut self.elements[id].gauge.pace;
         pace.flat_out = (lateness <= ODD.0).then(|| (flow, pace.flat_out.map_or(1, |(_, streak)| streak + 1)));
@@ -135,7 +136,7 @@ impl StateEstimate {
         let ends = !is_odd || pace.run.first().is_some_and(|first| first.is_slow != timed.is_slow);
         let mut usual = if ends { std::mem::take(&mut pace.run) } else { Vec::new() };
         if is_odd { &mut pace.run } else { &mut usual }.push(timed);
-        let run = if pace.run.len() >= FEWEST { std::mem::take(&mut pace.run) } else { Vec::new() };
+        let run = if pace.run.len() >= MIN_CYCLE_SAMPLES { std::mem::take(&mut pace.run) } else { Vec::new() };
         let never_waits = pace.is_flat_out() && !timed.is_supplied;
 
         let counts = |timed: &&Timed| timed.is_free() && timed.is_sure && !timed.may_have_waited;
@@ -145,7 +146,7 @@ impl StateEstimate {
             .chain(run.iter().filter(|_| !is_even(&run)))
             .any(|timed| timed.may_have_waited && timed.is_free());
         if is_on_branch && (has_waited || never_waits) {
-            self.reassign(plant, id, has_waited);
+            self.rebalance_parallel_queues(plant, id, has_waited);
         } else if has_waited {
             self.return_pallet(plant, id);
         }
@@ -154,7 +155,7 @@ impl StateEstimate {
             // However it was supplied, it is at least that fast. Below its told rate, that only disproves what was learned.
             Some(_) if self.is_faster(plant, id, &run) => {
                 self.elements[id].learned_parameters.cycles.clear();
-                let is_news = flow > self.elements[id].told_rate();
+                let is_news = flow > self.elements[id].nominal_rate();
                 self.time_cycles(plant, id, run.iter().filter(|_| is_news).map(|timed| timed.stretch));
             }
             _ => {}
@@ -165,16 +166,18 @@ impl StateEstimate {
     fn is_faster(&self, plant: &Plant, id: ElementId, run: &[Timed]) -> bool {
         let (tracked, (parts, span_s)) = (&self.elements[id], sum(run));
         let cv = tracked.learned_parameters.cycles.cv.unwrap_or(0.0).max(plant.elements[id].cycle_cv).max(USUAL_CV);
-        (span_s + run[0].stretch.blur_s) * tracked.rate < parts - 3.0 * cv.min(0.3) * parts.sqrt()
+        (span_s + run[0].stretch.timing_error_s) * tracked.rate < parts - 3.0 * cv.min(0.3) * parts.sqrt()
     }
 
     /// A machine at a source counts what that releases. The advice may have held it back, unless
     /// there was nothing to hold back for.
     fn may_be_advised(&mut self, plant: &Plant, id: ElementId, flow: f64, since: Time) -> bool {
         let calls_for_advice = |other: ElementId| match (plant.elements[other].kind, &self.elements[other]) {
-            (_, tracked) if tracked.status.knows_of_stop(self.clock) || tracked.status.has_stood_since(since) => true,
+            (_, tracked) if tracked.status.knows_of_stop(self.clock) || tracked.status.has_restarted_since(since) => {
+                true
+            }
             (Kind::Machine, tracked) => other != id && (flow / tracked.rate - 1.0).abs() < 0.03,
-            (kind, _) => kind.stores() && self.line.queue(plant, other) > self.doubt(plant, id, other),
+            (kind, _) => kind.stores_parts() && self.line.queue(plant, other) > self.doubt(plant, id, other),
         };
         let advised = (plant.settings.advise && plant.ids().any(calls_for_advice)).then_some(self.clock);
         let pace = &mut self.elements[id].gauge.pace;
@@ -187,7 +190,7 @@ impl StateEstimate {
         let sides = (run[0].before.queue.zip(after.queue), run[0].before.room.zip(after.room));
         let (Some((queue_before, queue)), Some((room_before, room))) = sides else { return };
         let (parts, span_s) = sum(run);
-        let (tracked, gain) = (&self.elements[id], plant.link(id).gain);
+        let (tracked, gain) = (&self.elements[id], plant.link(id).output_ratio);
         let noise = MISCOUNT * parts
             + 1.5
             + 2.0
@@ -196,7 +199,8 @@ impl StateEstimate {
                 * f64::from(!tracked.is_slow());
         let [queue_stays, room_stays] =
             [queue.parts - queue_before.parts, room.parts - room_before.parts].map(|change| change.abs() <= noise);
-        let (in_circuit, has_held) = (plant.circuit_of(id).is_some(), tracked.gauge.pace.queue_held >= FEWEST);
+        let (in_circuit, has_held) =
+            (plant.closed_loop_of(id).is_some(), tracked.gauge.pace.queue_held >= MIN_CYCLE_SAMPLES);
 
         let is_real = in_circuit
             || queue.is_full
@@ -208,7 +212,7 @@ impl StateEstimate {
         // With the next machine flat out at the same flow, the belt between them may be full for all that the model knows.
         let keeps_step = plant.next_machines(id, End::Exit).into_iter().any(|next| {
             let next = &self.elements[next];
-            next.gauge.pace.flat_out.is_some() && (next.told_rate() * span_s / gain - parts).abs() <= noise
+            next.gauge.pace.flat_out.is_some() && (next.nominal_rate() * span_s / gain - parts).abs() <= noise
         });
         let is_held = keeps_step || room_stays && room.parts <= room.drift + ROUNDING;
         let may_be_full = !in_circuit
@@ -234,11 +238,11 @@ impl StateEstimate {
         &mut self,
         plant: &Plant,
         id: ElementId,
-        stretches: impl IntoIterator<Item = Stretch>,
+        stretches: impl IntoIterator<Item = CycleSample>,
     ) {
         if plant.settings.learn {
             stretches.into_iter().for_each(|stretch| self.elements[id].learned_parameters.cycles.add(stretch));
-            self.elements[id].settle_rate(&plant.elements[id]);
+            self.elements[id].update_rate(&plant.elements[id]);
         }
     }
 }

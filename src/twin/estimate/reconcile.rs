@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::balance::Shift;
 use super::state_estimate::StateEstimate;
-use crate::model::{NOTHING, is_limited};
+use crate::model::{NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::observe::notice::Notice;
+use crate::twin::observe::discrepancy::Discrepancy;
 
 /// The longest wait for a neighbouring counter.
 const PATIENCE_S: f64 = 300.0;
@@ -57,10 +57,10 @@ impl Ledger {
 
     fn book(&mut self, element: ElementId, parts: f64, now: Time) {
         let parts = self.cancel(element, parts);
-        self.pending.retain(|pending| pending.parts.abs() > NOTHING);
+        self.pending.retain(|pending| pending.parts.abs() > NEGLIGIBLE_PARTS);
         match self.pending.iter_mut().find(|pending| pending.element == element) {
             Some(pending) => pending.parts += parts,
-            None if parts.abs() > NOTHING => {
+            None if parts.abs() > NEGLIGIBLE_PARTS => {
                 self.pending.push(Pending { element, parts, since: now, least: parts.abs() })
             }
             None => {}
@@ -81,7 +81,7 @@ impl StateEstimate {
         let extra = counted - modelled;
         let mut shift = Shift::new(plant, self, since);
         let (not_found, not_placed) =
-            (shift.withdraw(id, extra / plant.link(id).gain), shift.hand_on(id, extra, modelled));
+            (shift.withdraw(id, extra / plant.link(id).output_ratio), shift.hand_on(id, extra, modelled));
         self.ledger.book(id, -not_found, self.clock);
         if let Some(next) = plant.network.successors(id).next() {
             self.ledger.book(next, not_placed, self.clock);
@@ -93,13 +93,13 @@ impl StateEstimate {
     pub(in crate::twin) fn measure_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         let capacity = plant.link(id).capacity;
         if parts > capacity + 1.0 {
-            self.notices.raise(id, Notice::OverCapacity, self.clock);
+            self.notices.raise(id, Discrepancy::OverCapacity, self.clock);
         }
         let before = self.line.level(id) + self.ledger.pending_at(id);
         self.pin_level(plant, id, parts.min(capacity));
-        if let Some(circuit) = plant.circuit_of(id) {
+        if let Some(circuit) = plant.closed_loop_of(id) {
             let level = self.line.level(id);
-            self.circuit_parts[circuit] = (self.circuit_parts[circuit] + level - before).max(level);
+            self.closed_loop_parts[circuit] = (self.closed_loop_parts[circuit] + level - before).max(level);
         }
     }
 
@@ -107,16 +107,16 @@ impl StateEstimate {
     /// and parts that left a belt early must not leave a gap that starves the machine after it.
     pub(in crate::twin) fn close_ledger(&mut self, plant: &Plant) {
         self.ledger.pending.clear();
-        self.elements.iter_mut().for_each(|element| element.sighted = 0.0);
+        self.elements.iter_mut().for_each(|element| element.uncounted_sightings = 0.0);
         for id in plant.ids().filter(|&id| plant.roles[id].is_none()) {
-            self.line.links[id].close_gap(plant.link(id));
+            self.line.links[id].close_exit_gap(plant.link(id));
         }
         self.restore_circuits(plant);
     }
 
     pub(in crate::twin) fn pin_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         self.line.set_level(plant, id, parts);
-        self.elements[id].sighted = 0.0;
+        self.elements[id].uncounted_sightings = 0.0;
         self.trust_level(plant, id);
     }
 
@@ -124,7 +124,7 @@ impl StateEstimate {
     /// has misjudged that room, and the parts belong to the queue before it. Tells whether that is so.
     pub(in crate::twin) fn exchange_with_queue(&mut self, plant: &Plant, id: ElementId, added: f64) -> bool {
         let has_queue =
-            |&before: &ElementId| plant.elements[before].kind.stores() && self.line.queue(plant, before) >= 1.0;
+            |&before: &ElementId| plant.elements[before].kind.stores_parts() && self.line.queue(plant, before) >= 1.0;
         let full = || plant.network.predecessors(id).next().filter(|_| self.line.is_full(plant, id));
         let Some(before) = plant.network.predecessors(id).find(has_queue).or_else(full) else { return false };
         let now = self.clock;
@@ -139,23 +139,23 @@ impl StateEstimate {
         if is_level {
             self.trust_level(plant, id);
         }
-        self.elements[id].sighted += added;
+        self.elements[id].uncounted_sightings += added;
         // Parts that are seen in a loop come from elsewhere in it, unless it has none.
-        if let Some(circuit) = plant.circuit_of(id) {
-            self.circuit_parts[circuit] = self.circuit_parts[circuit].max(self.line.level(id));
+        if let Some(circuit) = plant.closed_loop_of(id) {
+            self.closed_loop_parts[circuit] = self.closed_loop_parts[circuit].max(self.line.level(id));
         }
     }
 
     /// How much of a change of level has already been made by sight.
     pub(in crate::twin) fn claim_sighted(&mut self, plant: &Plant, id: ElementId, parts: f64) -> f64 {
-        let sighted = self.elements[id].sighted;
-        let claimed = self.line.fit(plant, id, parts.clamp(sighted.min(0.0), sighted.max(0.0)));
-        self.elements[id].sighted -= claimed;
+        let sighted = self.elements[id].uncounted_sightings;
+        let claimed = self.line.representable_change(plant, id, parts.clamp(sighted.min(0.0), sighted.max(0.0)));
+        self.elements[id].uncounted_sightings -= claimed;
         claimed
     }
 
     fn trust_level(&mut self, plant: &Plant, id: ElementId) {
-        self.elements[id].measured = Some(self.clock);
+        self.elements[id].level_measured = Some(self.clock);
         self.elements[id].bounds.confirm(0.0);
         let concerned = |other: ElementId| other == id || plant.network.successors(id).any(|next| next == other);
         self.ledger.pending.retain(|pending| !concerned(pending.element));
@@ -171,7 +171,7 @@ impl StateEstimate {
             let mut left = -shift.withdraw(id, -left);
             let mut pending = self.ledger.pending[i];
             pending.least = pending.least.min(left.abs());
-            if left.abs() > NOTHING && self.heard_from_all(plant, id, pending.since) {
+            if left.abs() > NEGLIGIBLE_PARTS && self.heard_from_all(plant, id, pending.since) {
                 let contradiction = pending.least.copysign(left);
                 self.write_off(plant, id, contradiction);
                 left -= contradiction;
@@ -179,7 +179,7 @@ impl StateEstimate {
             }
             self.ledger.pending[i] = Pending { parts: left, ..pending };
         }
-        self.ledger.pending.retain(|pending| pending.parts.abs() > NOTHING);
+        self.ledger.pending.retain(|pending| pending.parts.abs() > NEGLIGIBLE_PARTS);
         self.restore_circuits(plant);
     }
 
@@ -188,7 +188,8 @@ impl StateEstimate {
         let network = &plant.network;
         let upstream = self.up_to_counters(network.predecessors(id).collect(), |id| network.predecessors(id));
         let downstream = self.up_to_counters(vec![id], |id| network.successors(id));
-        let is_read = |other: &ElementId| self.elements[*other].counter.is_none_or(|counter| counter.read >= since);
+        let is_read =
+            |other: &ElementId| self.elements[*other].counter.is_none_or(|counter| counter.last_read >= since);
         self.clock.since(since) > PATIENCE_S || upstream.iter().chain(&downstream).all(is_read)
     }
 
@@ -216,7 +217,7 @@ impl StateEstimate {
         *written_off += parts;
         let before = plant.network.predecessors(id).map(|before| tolerance(plant, before));
         if written_off.abs() > before.fold(tolerance(plant, id), f64::max) {
-            let notice = if *written_off < 0.0 { Notice::MoreOutThanIn } else { Notice::MoreInThanFits };
+            let notice = if *written_off < 0.0 { Discrepancy::MoreOutThanIn } else { Discrepancy::MoreInThanFits };
             *written_off = 0.0;
             self.notices.raise(id, notice, self.clock);
         }
@@ -226,13 +227,13 @@ impl StateEstimate {
     /// strayed from its shares.
     fn even_out_branches(&mut self, plant: &Plant) {
         let network = &plant.network;
-        for split in network.ids().filter(|&id| network.nodes[id].outs.len() > 1) {
+        for split in network.ids().filter(|&id| network.nodes[id].out_edges.len() > 1) {
             for (short, long) in network.successors(split).flat_map(|a| network.successors(split).map(move |b| (a, b)))
             {
                 let room = plant.link(short).capacity - self.line.level(short);
-                let wanted = self.line.overdraft(plant, short).min(room);
-                let moved = self.line.fit(plant, long, wanted.min(self.line.queue(plant, long)));
-                if moved > NOTHING {
+                let wanted = self.line.early_departures(plant, short).min(room);
+                let moved = self.line.representable_change(plant, long, wanted.min(self.line.queue(plant, long)));
+                if moved > NEGLIGIBLE_PARTS {
                     self.line.correct_exit(plant, short, -moved);
                     self.line.correct_exit(plant, long, moved);
                 }
@@ -253,12 +254,12 @@ impl StateEstimate {
     pub(in crate::twin) fn other_branches(&self, plant: &Plant, id: ElementId) -> Vec<ElementId> {
         let (network, mut branch) = (&plant.network, id);
         for _ in 0..network.nodes.len() {
-            let [edge] = network.nodes[branch].ins[..] else { break };
+            let [edge] = network.nodes[branch].in_edges[..] else { break };
             let before = network.edges[edge].from;
-            if network.nodes[before].outs.len() > 1 {
+            if network.nodes[before].out_edges.len() > 1 {
                 return network.successors(before).filter(|&other| other != branch).collect();
             }
-            if self.elements[before].counter.is_some() || network.nodes[before].link.gain != 1.0 {
+            if self.elements[before].counter.is_some() || network.nodes[before].link.output_ratio != 1.0 {
                 break;
             }
             branch = before;
@@ -271,5 +272,5 @@ impl StateEstimate {
 fn tolerance(plant: &Plant, id: ElementId) -> f64 {
     let link = plant.link(id);
     // A packer's counter says nothing of the case that it is filling.
-    (2.0 / link.gain.min(1.0)).max(if is_limited(link.capacity) { 0.02 * link.capacity } else { 0.0 })
+    (2.0 / link.output_ratio.min(1.0)).max(if is_limited(link.capacity) { 0.02 * link.capacity } else { 0.0 })
 }

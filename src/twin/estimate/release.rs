@@ -6,18 +6,19 @@ use serde::{Deserialize, Serialize};
 use super::state_estimate::StateEstimate;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::analysis::cause::Probe;
-use crate::sim::engine::backlog::find_room;
-use crate::sim::engine::runner::Start;
+use crate::sim::analysis::cause::TailbackProbe;
+use crate::sim::engine::backlog::compute_downstream_space;
+use crate::sim::engine::runner::RunInputs;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
 /// What a counter has shown of a source's releases. It is kept with the element that has the counter.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Meter {
+pub(in crate::twin) struct ReleaseMeter {
     /// The parts in the last counter reading, as a share of those that the model released meanwhile.
-    pace: f64,
+    #[serde(rename = "pace")]
+    counted_to_modelled: f64,
     /// The time between the last two counter readings.
     period_s: f64,
     /// Parts that the source has held back, and may catch up on.
@@ -27,9 +28,9 @@ pub(in crate::twin) struct Meter {
     stop_known: Option<Time>,
 }
 
-impl_roll_back!(Meter moves { stop_known } keeps { pace, period_s, backlog });
+impl_roll_back!(ReleaseMeter moves { stop_known } keeps { counted_to_modelled, period_s, backlog });
 
-impl Meter {
+impl ReleaseMeter {
     fn is_overdue(self, silent_s: f64) -> bool {
         silent_s > 2.5 * self.period_s
     }
@@ -38,37 +39,49 @@ impl Meter {
 impl StateEstimate {
     /// The element whose counter counts exactly what `source` releases: the source, or a machine that it feeds
     /// directly. With it comes the number of parts that it counts for each one released.
-    pub(in crate::twin) fn meter_of(&self, plant: &Plant, source: ElementId) -> Option<(ElementId, f64)> {
+    pub(in crate::twin) fn release_counter_of(&self, plant: &Plant, source: ElementId) -> Option<(ElementId, f64)> {
         let (network, mut id, mut gain) = (&plant.network, source, 1.0);
         while self.elements[id].counter.is_none() {
-            let [edge] = network.nodes[id].outs[..] else { return None };
+            let [edge] = network.nodes[id].out_edges[..] else { return None };
             id = network.edges[edge].to;
-            if network.nodes[id].ins.len() > 1 || plant.elements[id].kind.stores() {
+            if network.nodes[id].in_edges.len() > 1 || plant.elements[id].kind.stores_parts() {
                 return None;
             }
-            gain *= plant.link(id).gain;
+            gain *= plant.link(id).output_ratio;
         }
         Some((id, gain))
     }
 
     /// Whether a counter tells what `source` releases.
-    pub fn is_metered(&self, plant: &Plant, source: ElementId) -> bool {
-        self.meter_of(plant, source).is_some()
+    pub fn is_release_counted(&self, plant: &Plant, source: ElementId) -> bool {
+        self.release_counter_of(plant, source).is_some()
     }
 
     /// Updates a source's meter and backlog, after a reading of `counted` parts has corrected the model's `modelled`.
-    pub(in crate::twin) fn meter(&mut self, plant: &Plant, id: ElementId, counted: f64, modelled: f64, since: Time) {
-        let metered = |source| Some((source, self.meter_of(plant, source).filter(|&(meter, _)| meter == id)?.1));
+    pub(in crate::twin) fn update_release_meter(
+        &mut self,
+        plant: &Plant,
+        id: ElementId,
+        counted: f64,
+        modelled: f64,
+        since: Time,
+    ) {
+        let metered =
+            |source| Some((source, self.release_counter_of(plant, source).filter(|&(meter, _)| meter == id)?.1));
         let Some((source, gain)) = plant.of_kind(Kind::Source).find_map(metered) else { return };
-        let mut meter =
-            self.elements[id].meter.unwrap_or(Meter { pace: 1.0, period_s: 0.0, backlog: 0.0, stop_known: None });
+        let mut meter = self.elements[id].meter.unwrap_or(ReleaseMeter {
+            counted_to_modelled: 1.0,
+            period_s: 0.0,
+            backlog: 0.0,
+            stop_known: None,
+        });
         let (offer, most) = (self.elements[source].rate, plant.elements[source].max_rate.unwrap_or(0.0));
         meter.period_s = self.clock.since(since);
         // Rounding to whole parts alone makes a reading differ from the model by one or two.
         if (counted - modelled).abs() > (0.05 * modelled).max(2.0) {
-            meter.pace = (counted / modelled.max(1e-9)).min((most / offer.max(1e-9)).max(1.0));
+            meter.counted_to_modelled = (counted / modelled.max(1e-9)).min((most / offer.max(1e-9)).max(1.0));
         } else if modelled.max(counted) >= 1.0 {
-            meter.pace = 1.0;
+            meter.counted_to_modelled = 1.0;
         }
         if most > offer {
             if self.elements.iter().any(|element| element.status.knows_of_stop(self.clock)) {
@@ -76,7 +89,7 @@ impl StateEstimate {
             }
             let works = |id: ElementId| self.elements[id].status.up_s(self.clock, self.clock.plus(plant.step_s));
             let mut room = Vec::new();
-            find_room(plant, &self.line, |id| Lanes::splat(works(id)), &mut room);
+            compute_downstream_space(plant, &self.line, |id| Lanes::splat(works(id)), &mut room);
             // A source that is merely short of parts, with no stop to hold back for, has no backlog.
             let was_held = meter.stop_known.is_some_and(|known| self.clock.since(known) < plant.settings.horizon_s);
             let backlog = (meter.backlog + (modelled - counted) / gain).clamp(0.0, room[source].get());
@@ -86,58 +99,67 @@ impl StateEstimate {
     }
 
     pub(in crate::twin) fn backlog(&self, plant: &Plant, source: ElementId) -> f64 {
-        self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(0.0, |meter| meter.backlog)
+        self.release_counter_of(plant, source)
+            .and_then(|(id, _)| self.elements[id].meter)
+            .map_or(0.0, |meter| meter.backlog)
     }
 
     /// For each source, the parts a second that it releases now: the model's flow, scaled by its last counter reading.
-    pub fn releases<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
-        let (line, scenario) = (self.line.coarse(plant, &[]), self.scenario(plant).0);
-        let probe = Probe::new(Start { plant, line: &line, scenario: &scenario });
+    pub fn release_rates<'a>(&self, plant: &'a Plant) -> IndexMap<&'a str, f64> {
+        let (line, scenario) = (self.line.to_flow_model(plant, &[]), self.scenario(plant).0);
+        let probe = TailbackProbe::new(RunInputs { plant, line: &line, scenario: &scenario });
         let pace = |source| {
-            self.meter_of(plant, source).and_then(|(id, _)| self.elements[id].meter).map_or(1.0, |meter| meter.pace)
+            self.release_counter_of(plant, source)
+                .and_then(|(id, _)| self.elements[id].meter)
+                .map_or(1.0, |meter| meter.counted_to_modelled)
         };
-        plant.of_kind(Kind::Source).map(|id| (plant.id(id), round(probe.outflow(id) * pace(id), 6))).collect()
+        plant.of_kind(Kind::Source).map(|id| (plant.id(id), round(probe.outflow_rate(id) * pace(id), 6))).collect()
     }
 
     /// Before a forecast, assumes that each source has kept releasing as it did in its last counter reading.
-    pub(in crate::twin) fn keep_pace(&mut self, plant: &Plant) {
-        let holds = |meter: Meter, silent_s: f64| meter.pace != 1.0 && !meter.is_overdue(silent_s);
+    pub(in crate::twin) fn extrapolate_releases(&mut self, plant: &Plant) {
+        let holds =
+            |meter: ReleaseMeter, silent_s: f64| meter.counted_to_modelled != 1.0 && !meter.is_overdue(silent_s);
         self.assume_released(plant, |meter, modelled, silent_s| {
-            holds(meter, silent_s).then_some(meter.pace * modelled)
+            holds(meter, silent_s).then_some(meter.counted_to_modelled * modelled)
         });
     }
 
     /// A copy for advice, without the parts that the model has fed since a source's counter fell overdue; none if no
     /// counter is. A counter that only reports changes falls silent while its source holds back, and the modelled parts
     /// would make the advice hold it for ever.
-    pub(in crate::twin) fn without_unconfirmed(&self, plant: &Plant) -> Option<Self> {
-        let is_overdue = |meter: Meter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
-        self.readings(plant).any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read))).then(
-            || {
+    pub(in crate::twin) fn without_unconfirmed_releases(&self, plant: &Plant) -> Option<Self> {
+        let is_overdue =
+            |meter: ReleaseMeter, modelled: f64, silent_s: f64| modelled > 3.0 && meter.is_overdue(silent_s);
+        self.release_meters(plant)
+            .any(|(_, meter, modelled, read)| is_overdue(meter, modelled, self.clock.since(read)))
+            .then(|| {
                 let mut estimate = self.clone();
                 estimate.assume_released(plant, |meter, modelled, s| is_overdue(meter, modelled, s).then_some(0.0));
                 estimate
-            },
-        )
+            })
     }
 
     /// Each release meter, with the parts that the model has let out since its counter was read, and when that was.
-    fn readings(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, Meter, f64, Time)> {
+    fn release_meters(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, ReleaseMeter, f64, Time)> {
         let elements = plant.ids().zip(&self.elements);
-        elements.filter_map(|(id, element)| Some((id, element.meter?, element.modelled, element.counter?.read)))
+        elements.filter_map(|(id, element)| {
+            Some((id, element.meter?, element.uncounted_output, element.counter?.last_read))
+        })
     }
 
     /// Corrects the model as if each source's counter had now read what `guess` returns. `guess` gets the meter, the
     /// modelled parts and the seconds since the last reading.
-    fn assume_released(&mut self, plant: &Plant, guess: impl Fn(Meter, f64, f64) -> Option<f64>) {
-        for (id, meter, modelled, read) in self.readings(plant).collect::<Vec<_>>() {
+    fn assume_released(&mut self, plant: &Plant, guess: impl Fn(ReleaseMeter, f64, f64) -> Option<f64>) {
+        for (id, meter, modelled, read) in self.release_meters(plant).collect::<Vec<_>>() {
             let Some(counted) = guess(meter, modelled, self.clock.since(read)) else { continue };
             // A guessed reading must not raise a warning.
             let notices = self.notices.clone();
             self.correct_count(plant, id, counted, modelled, read);
-            self.meter(plant, id, counted, modelled, read);
+            self.update_release_meter(plant, id, counted, modelled, read);
             let backlog = self.elements[id].meter.map_or(0.0, |meter| meter.backlog);
-            (self.elements[id].meter, self.elements[id].modelled) = (Some(Meter { backlog, ..meter }), counted);
+            (self.elements[id].meter, self.elements[id].uncounted_output) =
+                (Some(ReleaseMeter { backlog, ..meter }), counted);
             self.notices = notices;
         }
     }

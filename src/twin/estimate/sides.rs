@@ -68,7 +68,7 @@ impl StateEstimate {
     /// For a machine that has taken in `flow` parts a second since `since`. All is in parts going in.
     pub(in crate::twin) fn sides(&self, plant: &Plant, id: ElementId, flow: f64, since: Time) -> Sides {
         // A whole part inside a station is one that it need not wait for.
-        let inside = if self.line.is_whole(plant, id) { self.line.level(id) } else { 0.0 };
+        let inside = if self.line.is_fully_discrete(plant, id) { self.line.level(id) } else { 0.0 };
         let queue = self.queue_side(plant, id, Flow(flow, since, 0));
         Sides {
             queue: queue.map(|queue| Side { parts: queue.parts + inside, least: queue.least + inside, ..queue }),
@@ -79,7 +79,7 @@ impl StateEstimate {
     fn can_pass(&self, plant: &Plant, id: ElementId, Flow(flow, since, depth): Flow) -> bool {
         let tracked = &self.elements[id];
         depth <= MAX_DEPTH
-            && tracked.status.ran(since, self.clock)
+            && tracked.status.ran_throughout(since, self.clock)
             && tracked.rate > 1.03 * flow
             && !self.is_jammed(plant, id)
     }
@@ -88,9 +88,9 @@ impl StateEstimate {
         let network = &plant.network;
         let sides = network.predecessors(id).map(|before| {
             let (kind, node, tracked) = (plant.elements[before].kind, &network.nodes[before], &self.elements[before]);
-            let flow = flow.onward(1.0 / node.link.gain / network.nodes[id].ins.len() as f64);
+            let flow = flow.onward(1.0 / node.link.output_ratio / network.nodes[id].in_edges.len() as f64);
             // With shares, another branch may hold this one up.
-            let is_open = node.outs.len() == 1 || node.split == Split::Overflow && kind.stores();
+            let is_open = node.out_edges.len() == 1 || node.split == Split::Overflow && kind.stores_parts();
             (is_open && self.can_pass(plant, before, flow)).then_some(())?;
             let side = match kind {
                 Kind::Source => Side::ENDLESS,
@@ -98,7 +98,8 @@ impl StateEstimate {
                 _ => {
                     let unconfirmed: f64 =
                         network.predecessors(before).map(|other| self.elements[other].unconfirmed()).sum();
-                    let parts = self.line.queue(plant, before) - self.line.overdraft(plant, before) - unconfirmed;
+                    let parts =
+                        self.line.queue(plant, before) - self.line.early_departures(plant, before) - unconfirmed;
                     let top = node.link.restart_level;
                     let is_full = self.line.level(before) - unconfirmed
                         >= top - (0.05 * top).max(if top > 3.0 { 1.0 } else { 0.0 });
@@ -106,7 +107,7 @@ impl StateEstimate {
                     Side { parts, least, drift: tracked.bounds.drift, rate: UNLIMITED, is_full }
                 }
             };
-            Some(side.through(tracked.rate, node.link.gain))
+            Some(side.through(tracked.rate, node.link.output_ratio))
         });
         sides.reduce(|a, b| Some(a?.plus(b?)))?
     }
@@ -119,14 +120,14 @@ impl StateEstimate {
         };
         let sides = network.successors(id).enumerate().map(|(branch, next)| {
             let (kind, node, tracked) = (plant.elements[next].kind, &network.nodes[next], &self.elements[next]);
-            let share =
-                plant.link(id).gain * shares.and_then(|shares| shares.get(branch)).map_or(1.0, |share| share.max(1e-6));
+            let share = plant.link(id).output_ratio
+                * shares.and_then(|shares| shares.get(branch)).map_or(1.0, |share| share.max(1e-6));
             let (flow, is_open) =
-                (flow.onward(share * node.ins.len() as f64), node.ins.len() == 1 || kind != Kind::Machine);
+                (flow.onward(share * node.in_edges.len() as f64), node.in_edges.len() == 1 || kind != Kind::Machine);
             (is_open && self.can_pass(plant, next, flow)).then_some(())?;
             let side = match kind {
                 Kind::Sink => Side::ENDLESS,
-                _ if !kind.stores() || node.link.rigid => self.room_side(plant, next, flow)?,
+                _ if !kind.stores_parts() || node.link.non_accumulating => self.room_side(plant, next, flow)?,
                 _ if !is_limited(node.link.capacity) => Side::ENDLESS,
                 _ => {
                     let takers = || network.successors(next).map(|other| &self.elements[other]);

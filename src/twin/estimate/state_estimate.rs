@@ -6,31 +6,31 @@ use super::bounds::Bounds;
 use super::controller::ReportController;
 use super::learning::LearnedParameters;
 use super::reconcile::Ledger;
-use super::release::Meter;
-use super::shares::Shares;
+use super::release::ReleaseMeter;
+use super::split_shares::SplitShareEstimator;
 use crate::event::{Event, Report, State};
-use crate::model::discrete::Cell;
+use crate::model::discrete::DiscreteElement;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::line::{Line, Standstill};
+use crate::sim::engine::line::{IdleTimers, LineState};
 use crate::sim::engine::stepper::Stepper;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::observe::camera_streams::Watch;
+use crate::twin::observe::camera_streams::CameraStream;
 use crate::twin::observe::counter::Counter;
 use crate::twin::observe::counting::Shortfall;
+use crate::twin::observe::discrepancy::{Discrepancy, RecentDiscrepancies};
 use crate::twin::observe::gauge::Gauge;
 use crate::twin::observe::heartbeat::HeartbeatMonitor;
-use crate::twin::observe::notice::{Notice, Notices};
-use crate::twin::observe::photo_eye::Eye;
+use crate::twin::observe::photo_eye::PhotoEye;
+use crate::twin::observe::run_status::RunStatus;
 use crate::twin::observe::standstill::Hold;
-use crate::twin::observe::status::Status;
 
 /// After this long without an event, the model is no longer stepped until the next event comes.
-pub(crate) const LONGEST_SILENCE_S: f64 = 86_400.0;
+pub(crate) const MAX_SILENCE_S: f64 = 86_400.0;
 /// After this long without an event, flow surrogates replace the surfaces until the next event. Particles cost too much
 /// to be stepped through a weekend, and by then say no more than a flow does.
-const SILENCE_OF_DISCS_S: f64 = 600.0;
+const SURROGATES_AFTER_SILENCE_S: f64 = 600.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StateEstimate {
@@ -38,95 +38,111 @@ pub(crate) struct StateEstimate {
     pub(in crate::twin) origin: Time,
     pub(in crate::twin) clock: Time,
     pub(in crate::twin) last_event: Option<Time>,
-    pub(in crate::twin) line: Line<1>,
-    pub(in crate::twin) elements: Vec<Tracked>,
+    pub(in crate::twin) line: LineState<1>,
+    pub(in crate::twin) elements: Vec<ElementEstimate>,
     /// For each edge, the parts that it carried lately. Level corrections divide at junctions in this ratio.
     pub(in crate::twin) recent_flow: Vec<f64>,
     /// For each edge, the fraction of a part that was left over when corrections were rounded to whole parts.
-    pub(in crate::twin) rounded_off: Vec<f64>,
+    #[serde(rename = "rounded_off")]
+    pub(in crate::twin) rounding_remainder: Vec<f64>,
     pub(in crate::twin) ledger: Ledger,
     /// The parts in each closed loop. Only a measured level changes the number.
-    pub(in crate::twin) circuit_parts: Vec<f64>,
-    pub(in crate::twin) watches: Vec<Watch>,
-    pub(in crate::twin) notices: Notices,
+    #[serde(rename = "circuit_parts")]
+    pub(in crate::twin) closed_loop_parts: Vec<f64>,
+    #[serde(rename = "watches")]
+    pub(in crate::twin) camera_streams: Vec<CameraStream>,
+    pub(in crate::twin) notices: RecentDiscrepancies,
     /// Whether events have come at the current instant. Counters are compared only once all events of an instant are
     /// in.
-    is_unreviewed: bool,
+    #[serde(rename = "is_unreviewed")]
+    has_unreviewed_events: bool,
     /// When the failure statistics in the long-run parameters were last brought up to date.
-    pub(in crate::twin) retuned: Time,
+    #[serde(rename = "retuned")]
+    pub(in crate::twin) long_run_updated: Time,
     revision: u64,
     /// When an element last changed its state.
-    pub(in crate::twin) changed: Option<Time>,
+    #[serde(rename = "changed")]
+    pub(in crate::twin) last_state_change: Option<Time>,
     /// Before this time, flow surrogates replace the surfaces.
-    coarse_until: Option<Time>,
+    #[serde(rename = "coarse_until")]
+    surrogates_until: Option<Time>,
 }
 
 impl_roll_back!(StateEstimate
-    moves { origin, clock, last_event, elements, ledger, watches, notices, retuned, changed, coarse_until }
-    keeps { line, recent_flow, rounded_off, circuit_parts, is_unreviewed, revision }
+    moves {
+        origin, clock, last_event, elements, ledger, camera_streams, notices, long_run_updated, last_state_change,
+        surrogates_until
+    }
+    keeps { line, recent_flow, rounding_remainder, closed_loop_parts, has_unreviewed_events, revision }
 );
 
 /// What is estimated of one element, besides the parts in it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Tracked {
+pub(in crate::twin) struct ElementEstimate {
     /// The element's rate in parts a second: as learned, or else the nominal one.
     pub rate: f64,
     #[serde(rename = "lessons")]
     pub learned_parameters: LearnedParameters,
     pub gauge: Gauge,
     pub bounds: Bounds,
-    pub shares: Option<Shares>,
+    pub shares: Option<SplitShareEstimator>,
     #[serde(rename = "hearing")]
     pub heartbeat: HeartbeatMonitor,
-    pub status: Status,
+    pub status: RunStatus,
     pub counter: Option<Counter>,
-    pub meter: Option<Meter>,
+    pub meter: Option<ReleaseMeter>,
     /// When a `level` event last gave the element's level.
-    pub measured: Option<Time>,
+    #[serde(rename = "measured")]
+    pub level_measured: Option<Time>,
     /// Good parts that the element has let out in the model, and that its counter has not yet accounted for.
-    pub modelled: f64,
+    #[serde(rename = "modelled")]
+    pub uncounted_output: f64,
     pub shortfall: Option<Shortfall>,
     /// Since when counters have been taking most of a belt's parts off it before their time.
-    pub overdrawn: Option<Time>,
+    #[serde(rename = "overdrawn")]
+    pub overdrawn_since: Option<Time>,
     pub hold: Option<Hold>,
-    pub eyes: Vec<Eye>,
+    #[serde(rename = "eyes")]
+    pub photo_eyes: Vec<PhotoEye>,
     /// Parts that cameras or photo-eyes have lately added, and that no counter has accounted for.
-    pub sighted: f64,
+    #[serde(rename = "sighted")]
+    pub uncounted_sightings: f64,
     /// The net number of parts that cameras have lately added to the element. A large number means that the model is
     /// off.
-    pub drift: f64,
+    #[serde(rename = "drift")]
+    pub camera_drift: f64,
 }
 
-impl_roll_back!(Tracked
-    moves { gauge, shares, heartbeat, status, counter, meter, measured, shortfall, overdrawn, eyes }
-    keeps { rate, learned_parameters, bounds, modelled, hold, sighted, drift }
+impl_roll_back!(ElementEstimate
+    moves { gauge, shares, heartbeat, status, counter, meter, level_measured, shortfall, overdrawn_since, photo_eyes }
+    keeps { rate, learned_parameters, bounds, uncounted_output, hold, uncounted_sightings, camera_drift }
 );
 
 impl StateEstimate {
     pub(in crate::twin) fn new(plant: &Plant, origin: Time, coarse_until: Option<Time>) -> Self {
         let coarse_until = coarse_until.filter(|&until| origin < until && plant.has_surfaces());
-        let line = if coarse_until.is_some() { Line::new(plant) } else { Line::exact(plant) };
+        let line = if coarse_until.is_some() { LineState::new(plant) } else { LineState::detailed(plant) };
         Self {
             origin,
             clock: origin,
             last_event: None,
             ledger: Ledger::new(plant),
-            circuit_parts: plant
-                .circuits
+            closed_loop_parts: plant
+                .closed_loops
                 .iter()
                 .map(|circuit| circuit.iter().map(|&id| line.level(id)).sum())
                 .collect(),
-            watches: Vec::new(),
+            camera_streams: Vec::new(),
             line,
-            elements: plant.ids().map(|id| Tracked::new(plant, id)).collect(),
+            elements: plant.ids().map(|id| ElementEstimate::new(plant, id)).collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
-            rounded_off: vec![0.0; plant.network.edges.len()],
-            notices: Notices::default(),
-            is_unreviewed: false,
-            retuned: origin,
+            rounding_remainder: vec![0.0; plant.network.edges.len()],
+            notices: RecentDiscrepancies::default(),
+            has_unreviewed_events: false,
+            long_run_updated: origin,
             revision: 0,
-            changed: None,
-            coarse_until,
+            last_state_change: None,
+            surrogates_until: coarse_until,
         }
     }
 
@@ -134,7 +150,7 @@ impl StateEstimate {
         self.clock
     }
 
-    pub fn line(&self) -> &Line<1> {
+    pub fn line(&self) -> &LineState<1> {
         &self.line
     }
 
@@ -157,9 +173,9 @@ impl StateEstimate {
         let (now, state) = (self.clock, self.state(id).filter(|state| state.is_stop()));
         let (status, end) = (&mut self.elements[id].status, Some(now.plus(start_s + stop_s)));
         if start_s > 0.0 {
-            status.set_window(now, now.plus(start_s), end);
+            status.set_maintenance_window(now, now.plus(start_s), end);
         } else if status.set_state(now, state.unwrap_or(State::Down), end) {
-            self.enter_state(id);
+            self.on_state_change(id);
         }
     }
 
@@ -180,45 +196,46 @@ impl StateEstimate {
     /// Steps the model up to `time`. Only reported stops and maintenance windows stop anything.
     pub(in crate::twin) fn advance(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) {
         let heard = self.last_event.unwrap_or(self.origin);
-        let end = time.min(heard.plus(LONGEST_SILENCE_S));
+        let end = time.min(heard.plus(MAX_SILENCE_S));
         if self.clock < end {
-            if std::mem::take(&mut self.is_unreviewed) {
-                self.review(plant);
+            if std::mem::take(&mut self.has_unreviewed_events) {
+                self.compare_counters(plant);
             }
             // The stepper is shared between checkpoints, so it may still have the split shares of another state.
             for id in plant.ids() {
                 if let Split::Shares(given) = &plant.network.nodes[id].split {
-                    stepper.reroute(plant, id, self.elements[id].learned_shares().unwrap_or(given));
+                    stepper.set_split_shares(plant, id, self.elements[id].learned_shares().unwrap_or(given));
                 }
             }
         }
         while self.clock < end {
             let next = self.last_whole_step(plant, self.clock).plus(plant.step_s).min(end);
-            let Self { elements, watches, recent_flow, line, .. } = self;
-            let mut controller = ReportController { elements, watches, recent_flow, from: self.clock, to: next };
-            stepper.step_exact(plant, line, &mut controller, next.since(self.clock));
-            line.rebase();
-            if (self.clock..next).contains(&heard.plus(SILENCE_OF_DISCS_S)) {
-                self.put_discs_away(plant);
+            let Self { elements, camera_streams: watches, recent_flow, line, .. } = self;
+            let mut controller =
+                ReportController { elements, camera_streams: watches, recent_flow, from: self.clock, to: next };
+            stepper.step_detailed(plant, line, &mut controller, next.since(self.clock));
+            line.rebase_counts();
+            if (self.clock..next).contains(&heard.plus(SURROGATES_AFTER_SILENCE_S)) {
+                self.replace_surfaces_by_surrogates(plant);
             }
             self.clock = next;
             self.follow_standing(plant, stepper);
-            self.follow_shut(plant, stepper);
-            self.settle_eyes(plant, false);
+            self.check_observed_standstills(plant, stepper);
+            self.apply_debounced_readings(plant, false);
         }
         self.clock = self.clock.max(time);
     }
 
-    fn review(&mut self, plant: &Plant) {
+    fn compare_counters(&mut self, plant: &Plant) {
         self.narrow_bounds(plant);
-        self.review_shares(plant);
+        self.update_split_shares(plant);
         plant.of_kind(Kind::Machine).for_each(|id| self.review_gauge(plant, id));
     }
 
     /// Replaces the surfaces by their flow surrogates, unless one is jammed: a flow cannot hold a jam.
-    fn put_discs_away(&mut self, plant: &Plant) {
+    fn replace_surfaces_by_surrogates(&mut self, plant: &Plant) {
         if plant.has_surfaces() && !plant.of_kind(Kind::Surface).any(|id| self.is_jammed(plant, id)) {
-            let coarse = self.line.coarse(plant, &[]);
+            let coarse = self.line.to_flow_model(plant, &[]);
             let exact = std::mem::replace(&mut self.line, coarse);
             // A surrogate counts room that cannot be used as parts, so the true levels are put back.
             plant.of_kind(Kind::Surface).for_each(|id| self.line.set_level(plant, id, exact.level(id)));
@@ -226,17 +243,17 @@ impl StateEstimate {
     }
 
     pub fn is_jammed(&self, plant: &Plant, id: ElementId) -> bool {
-        self.line.cell(plant, id).is_some_and(|(cell, role)| cell.is_jammed(role))
+        self.line.discrete_element(plant, id).is_some_and(|(cell, role)| cell.is_jammed(role))
     }
 
     pub(in crate::twin) fn apply(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: &Event) {
         self.advance(plant, stepper, event.time);
-        (self.last_event, self.is_unreviewed) = (Some(event.time), true);
-        if self.coarse_until.is_none_or(|until| event.time >= until) {
-            self.line.refine(plant);
+        (self.last_event, self.has_unreviewed_events) = (Some(event.time), true);
+        if self.surrogates_until.is_none_or(|until| event.time >= until) {
+            self.line.discretise_parts(plant);
         }
         let id = event.element;
-        if self.elements[id].heartbeat.hear(event) {
+        if self.elements[id].heartbeat.record_event(event) {
             self.revision += 1;
         }
         match event.report {
@@ -247,34 +264,36 @@ impl StateEstimate {
                     self.find_full_belts(plant, id);
                 }
                 if self.elements[id].status.set_state(event.time, state, until) {
-                    self.enter_state(id);
+                    self.on_state_change(id);
                     self.believe_standstill(plant, id, state, is_sure);
                 }
                 if state == State::Running && self.is_jammed(plant, id) {
-                    self.line.change_cell(plant, id, Cell::clear_jam);
-                    self.enter_state(id);
+                    self.line.update_discrete_element(plant, id, DiscreteElement::clear_jam);
+                    self.on_state_change(id);
                 }
             }
             Report::Count(count) => self.count(plant, event, count),
-            Report::Rate(rate) => self.elements[id].tell_rate(&plant.elements[id], rate),
+            Report::Rate(rate) => self.elements[id].set_nominal_rate(&plant.elements[id], rate),
             Report::Level(parts) => self.measure_level(plant, id, parts),
-            Report::Sensor { at_m, covered } => self.sense(plant, id, at_m, covered),
-            Report::Tracks(ref frame) => self.see(plant, id, frame),
-            Report::Maintenance { start, end } => self.elements[id].status.set_window(event.time, start, end),
+            Report::Sensor { at_m, covered } => self.apply_photo_eye_reading(plant, id, at_m, covered),
+            Report::Tracks(ref frame) => self.apply_camera_frame(plant, id, frame),
+            Report::Maintenance { start, end } => {
+                self.elements[id].status.set_maintenance_window(event.time, start, end)
+            }
             Report::Feed { .. } => {}
         }
-        if let Some(length_s) = self.elements[id].status.repaired_s.take() {
-            self.learn_stop(plant, id, length_s);
+        if let Some(length_s) = self.elements[id].status.finished_repair_s.take() {
+            self.learn_from_repair(plant, id, length_s);
         }
     }
 
     /// Resets what was timed in an element's previous state. Where a machine reports its own state, its blocked and
     /// starved times and its restart delay count from that report.
-    pub(in crate::twin) fn enter_state(&mut self, id: ElementId) {
-        (self.revision, self.changed) = (self.revision + 1, Some(self.clock));
-        self.line.standstills[id] = Standstill::NONE;
+    pub(in crate::twin) fn on_state_change(&mut self, id: ElementId) {
+        (self.revision, self.last_state_change) = (self.revision + 1, Some(self.clock));
+        self.line.idle_timers[id] = IdleTimers::ZERO;
         (self.elements[id].shortfall, self.elements[id].hold) = (None, None);
-        self.notices.clear(id, Notice::CounterStands);
+        self.notices.clear(id, Discrepancy::CounterStalled);
     }
 
     /// Whether the element has reported a stop that began no later than `time`.
@@ -283,7 +302,7 @@ impl StateEstimate {
     }
 }
 
-impl Tracked {
+impl ElementEstimate {
     fn new(plant: &Plant, id: ElementId) -> Self {
         let element = &plant.elements[id];
         Self {
@@ -294,10 +313,10 @@ impl Tracked {
         }
     }
 
-    pub fn add_made(&mut self, plant: &Plant, id: ElementId, parts: f64) {
-        self.modelled += parts;
+    pub fn record_output(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+        self.uncounted_output += parts;
         if self.rate > 0.0 {
-            self.learned_parameters.stops.add_work(parts / plant.link(id).gain / self.rate);
+            self.learned_parameters.stops.add_work(parts / plant.link(id).output_ratio / self.rate);
         }
     }
 }

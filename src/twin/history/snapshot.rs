@@ -6,7 +6,7 @@ use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::handover::Handover;
+use super::portable_state::PortableState;
 use super::timeline::Timeline;
 use crate::event::Event;
 use crate::plant::Plant;
@@ -15,7 +15,7 @@ use crate::twin::Twin;
 
 /// The version of the stored timeline's layout. Raise it with any change to that layout: older snapshots are then
 /// restored from their portable state.
-const VERSION: u32 = 5;
+const SNAPSHOT_VERSION: u32 = 5;
 
 #[derive(Serialize, Deserialize)]
 struct Snapshot<T, I> {
@@ -24,7 +24,7 @@ struct Snapshot<T, I> {
     plant: String,
     newest: Option<Time>,
     /// The portable state from before the events that `timeline` keeps; none if those go back to the very first.
-    handover: Option<Handover>,
+    handover: Option<PortableState>,
     #[serde(default)]
     ids: I,
     timeline: T,
@@ -32,8 +32,8 @@ struct Snapshot<T, I> {
 
 /// A snapshot that cannot be restored exactly: it is damaged, of another version, or of a plant file that has changed.
 #[derive(Debug)]
-pub(crate) struct Unfit {
-    pub why: String,
+pub(crate) struct IncompatibleSnapshot {
+    pub reason: String,
     pub migrated: Option<Box<MigratedSnapshot>>,
 }
 
@@ -47,16 +47,16 @@ pub(crate) struct MigratedSnapshot {
     /// camera frames and have moved with any clock rollback.
     pub events: Option<Vec<String>>,
     /// The stored fields that could not be read, and have started afresh.
-    pub unreadable: Vec<String>,
-    ids: IndexSet<u64>,
+    pub unreadable_fields: Vec<String>,
+    seen_ids: IndexSet<u64>,
 }
 
 impl MigratedSnapshot {
     /// Gives the twin the ids that the snapshot had seen. Call it after the missing events have been applied, or they
     /// would pass for duplicates.
-    pub fn finish(mut self) -> Twin {
-        self.ids.extend(self.twin.timeline.ids.iter());
-        self.twin.timeline.ids = self.ids;
+    pub fn into_twin(mut self) -> Twin {
+        self.seen_ids.extend(self.twin.timeline.seen_ids.iter());
+        self.twin.timeline.seen_ids = self.seen_ids;
         self.twin
     }
 }
@@ -64,49 +64,50 @@ impl MigratedSnapshot {
 impl Twin {
     pub(crate) fn snapshot(&self) -> String {
         let snapshot = Snapshot {
-            version: VERSION,
+            version: SNAPSHOT_VERSION,
             plant: self.plant.fingerprint(),
             newest: self.newest(),
-            handover: self.timeline.base().map(|base| Handover::of(&self.plant, base)),
-            ids: &self.timeline.ids,
+            handover: self.timeline.base().map(|base| PortableState::of(&self.plant, base)),
+            ids: &self.timeline.seen_ids,
             timeline: &self.timeline,
         };
         serde_json::to_string(&snapshot).expect("a twin's state has only string keys")
     }
 
-    pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, Unfit> {
+    pub(crate) fn restore(plant: Arc<Plant>, snapshot: &str) -> Result<Self, IncompatibleSnapshot> {
         let damaged = |error: serde_json::Error| format!("the snapshot is damaged ({error})");
         let Snapshot::<&RawValue, IndexSet<u64>> { version, plant: fingerprint, newest, handover, ids, timeline } =
-            serde_json::from_str(snapshot).map_err(|error| Unfit { why: damaged(error), migrated: None })?;
+            serde_json::from_str(snapshot)
+                .map_err(|error| IncompatibleSnapshot { reason: damaged(error), migrated: None })?;
         let timeline = match version {
-            VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
+            SNAPSHOT_VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
             _ => Err("the snapshot is from another version".to_owned()),
         };
         let (why, timeline) = match timeline {
             Ok(mut timeline) if fingerprint == plant.fingerprint() => {
-                timeline.ids = ids;
+                timeline.seen_ids = ids;
                 return Ok(Self { timeline, ..Self::new(plant) });
             }
             Ok(timeline) => ("the plant file has changed".to_owned(), Some(timeline)),
             Err(why) => (why, None),
         };
         let migrated = handover.map(|handover| {
-            let places = handover.places(&plant);
+            let places = handover.element_id_map(&plant);
             let line = |event: Event| {
                 Some(Event { element: *places.get(&event.element)?, ..event }.to_json(&plant).to_string())
             };
             let events = timeline.map(|timeline| timeline.into_events().filter_map(line).collect());
-            let (estimate, unreadable) = handover.estimate(&plant);
-            let twin = Self { timeline: Timeline::after(estimate), ..Self::new(plant) };
+            let (estimate, unreadable) = handover.to_estimate(&plant);
+            let twin = Self { timeline: Timeline::starting_from(estimate), ..Self::new(plant) };
             Box::new(MigratedSnapshot {
                 twin,
                 from: handover.time,
                 to: newest.unwrap_or(handover.time),
                 events,
-                unreadable,
-                ids,
+                unreadable_fields: unreadable,
+                seen_ids: ids,
             })
         });
-        Err(Unfit { why, migrated })
+        Err(IncompatibleSnapshot { reason: why, migrated })
     }
 }

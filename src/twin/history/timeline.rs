@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::event::Event;
 use crate::plant::Plant;
 use crate::sim::engine::stepper::Stepper;
-use crate::text::{span, stable_hash};
+use crate::text::{format_duration, stable_hash};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::twin::estimate::state_estimate::StateEstimate;
@@ -22,41 +22,42 @@ pub(crate) const LATE_WINDOW_S: f64 = 300.0;
 const CHECKPOINT_EVERY_S: f64 = 10.0;
 /// The time between checkpoints in a plant with surfaces. Surfaces are slow to step and their cameras lag the PLCs, so
 /// rewinds must be short. Checkpoints are thinned out as they age.
-const FINE_CHECKPOINT_EVERY_S: f64 = 0.2;
+const SURFACE_CHECKPOINT_EVERY_S: f64 = 0.2;
 /// A checkpoint is also made after this many events, which bounds the work of one rewind in a burst.
 const CHECKPOINT_EVERY_EVENTS: usize = 5_000;
 /// With more events than this in the window for late events, the window shrinks. A camera frame counts by its size.
-const MAX_EVENTS: usize = 200_000;
+const MAX_KEPT_EVENTS: usize = 200_000;
 /// To detect duplicates, event ids are remembered for the kept events and at least this many older ones.
-const MAX_IDS: usize = 50_000;
+const MIN_REMEMBERED_IDS: usize = 50_000;
 /// The most events of the same instant that a new event is compared with, to detect a duplicate without an id.
-const MAX_TIES: usize = 64;
+const MAX_SIMULTANEOUS_COMPARED: usize = 64;
 
 /// Whether the timeline took an event, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum InsertResult {
     Accepted,
-    Duplicate,
+    DuplicateId,
     /// The event has no id, and says the same as an earlier event of the same instant.
-    Repeat,
-    Late,
+    DuplicateContent,
+    TooLate,
     /// Too many events have this very time. No checkpoint can fall among them, so they would fill the memory.
-    Flood,
+    TooManyAtOneInstant,
 }
 
-impl Verdict {
+impl InsertResult {
     /// Why the event was not applied, in words for the user. None if it was accepted.
-    pub fn cause(self) -> Option<String> {
+    pub fn rejection_cause(self) -> Option<String> {
         match self {
             Self::Accepted => None,
-            Self::Duplicate => Some("an event with this `id` was seen before".to_owned()),
-            Self::Repeat => Some("the same event with the same time was seen before".to_owned()),
-            Self::Flood => {
-                Some(format!("{MAX_EVENTS} events have this very time, which is the limit; check the sender's clock"))
-            }
-            Self::Late => {
-                Some(format!("over {} older than the newest event; check the sender's clock", span(LATE_WINDOW_S)))
-            }
+            Self::DuplicateId => Some("an event with this `id` was seen before".to_owned()),
+            Self::DuplicateContent => Some("the same event with the same time was seen before".to_owned()),
+            Self::TooManyAtOneInstant => Some(format!(
+                "{MAX_KEPT_EVENTS} events have this very time, which is the limit; check the sender's clock"
+            )),
+            Self::TooLate => Some(format!(
+                "over {} older than the newest event; check the sender's clock",
+                format_duration(LATE_WINDOW_S)
+            )),
         }
     }
 }
@@ -64,7 +65,7 @@ impl Verdict {
 /// The state estimate after the first `events_applied` of the kept events.
 #[derive(Clone, Debug)]
 struct Checkpoint {
-    applied: usize,
+    events_applied: usize,
     estimate: StateEstimate,
 }
 
@@ -76,9 +77,10 @@ pub(in crate::twin) struct Timeline {
     events: VecDeque<Event>,
     /// A hash of element, type and id for each event seen, oldest first. A snapshot stores them beside the timeline.
     #[serde(skip)]
-    pub ids: IndexSet<u64>,
+    pub seen_ids: IndexSet<u64>,
     /// Up to this time, flow surrogates replace the surfaces.
-    pub coarse_until: Option<Time>,
+    #[serde(rename = "coarse_until")]
+    pub surrogates_until: Option<Time>,
     /// The states that a late event can rewind to. Each lies between two different event times, so no simultaneous
     /// event can belong before it. During a silence, checkpoints are also kept at whole steps after the head, so that
     /// neither a forecast nor the next event steps through the silence again.
@@ -89,15 +91,24 @@ pub(in crate::twin) struct Timeline {
     head: Option<Checkpoint>,
     /// The summed weight of the kept events, once it has been worked out.
     #[serde(skip)]
-    weight: Option<usize>,
+    total_event_weight: Option<usize>,
     /// The weight of the events since the head was last brought up to date.
     #[serde(skip)]
-    inserted: usize,
+    weight_since_catch_up: usize,
 }
 
 impl RollBack for Timeline {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { base, events, ids: _, coarse_until, checkpoints, head, weight: _, inserted } = self;
+        let Self {
+            base,
+            events,
+            seen_ids: _,
+            surrogates_until: coarse_until,
+            checkpoints,
+            head,
+            total_event_weight: _,
+            weight_since_catch_up: inserted,
+        } = self;
         base.roll_back(by_s);
         events.roll_back(by_s);
         coarse_until.roll_back(by_s);
@@ -107,7 +118,7 @@ impl RollBack for Timeline {
 }
 
 impl Timeline {
-    pub fn after(base: StateEstimate) -> Self {
+    pub fn starting_from(base: StateEstimate) -> Self {
         Self { base: Some(base), ..Self::default() }
     }
 
@@ -123,90 +134,90 @@ impl Timeline {
         self.events.back().map(|event| event.time)
     }
 
-    pub fn insert(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: Event) -> Verdict {
+    pub fn insert(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: Event) -> InsertResult {
         let key = event
             .id
             .as_ref()
             .map(|id| stable_hash(&format!("{}/{}/{id}", plant.id(event.element), event.report.kind().name())));
-        if key.is_some_and(|key| self.ids.contains(&key)) {
-            return Verdict::Duplicate;
+        if key.is_some_and(|key| self.seen_ids.contains(&key)) {
+            return InsertResult::DuplicateId;
         }
         if self.newest().is_some_and(|newest| newest.since(event.time) > LATE_WINDOW_S)
             || self.base.as_ref().is_some_and(|base| event.time <= base.clock())
         {
-            return Verdict::Late;
+            return InsertResult::TooLate;
         }
-        let place = self.events.partition_point(|other| other.order(&event, plant).is_le());
-        let ties = self.events.range(..place).rev().take_while(|other| other.order(&event, plant).is_eq());
-        if event.repeats(ties.take(MAX_TIES)) {
-            return Verdict::Repeat;
+        let place = self.events.partition_point(|other| other.apply_order(&event, plant).is_le());
+        let ties = self.events.range(..place).rev().take_while(|other| other.apply_order(&event, plant).is_eq());
+        if event.is_redundant_after(ties.take(MAX_SIMULTANEOUS_COMPARED)) {
+            return InsertResult::DuplicateContent;
         }
         let first = self.events.partition_point(|other| other.time < event.time);
-        if self.events.get(first + MAX_EVENTS - 1).is_some_and(|other| other.time == event.time)
-            || event.weight() > 1 && self.weight_at(first, event.time) >= MAX_EVENTS
+        if self.events.get(first + MAX_KEPT_EVENTS - 1).is_some_and(|other| other.time == event.time)
+            || event.memory_weight() > 1 && self.weight_at(first, event.time) >= MAX_KEPT_EVENTS
         {
-            return Verdict::Flood;
+            return InsertResult::TooManyAtOneInstant;
         }
-        self.ids.extend(key);
-        if self.ids.len() > self.events.len() + MAX_IDS + MAX_IDS / 4 {
-            self.ids.drain(..MAX_IDS / 4);
+        self.seen_ids.extend(key);
+        if self.seen_ids.len() > self.events.len() + MIN_REMEMBERED_IDS + MIN_REMEMBERED_IDS / 4 {
+            self.seen_ids.drain(..MIN_REMEMBERED_IDS / 4);
         }
         self.checkpoints.retain(|checkpoint| checkpoint.estimate.clock() < event.time);
-        self.weight = self.weight.map(|weight| weight + event.weight());
+        self.total_event_weight = self.total_event_weight.map(|weight| weight + event.memory_weight());
         self.events.insert(place, event);
-        self.head.take_if(|head| head.applied > place);
+        self.head.take_if(|head| head.events_applied > place);
         // Old events are dropped only when the head catches up. Catching up after each event could mean a rewind for
         // each.
-        self.inserted += self.events[place].weight();
-        if self.inserted >= 2 * CHECKPOINT_EVERY_EVENTS {
+        self.weight_since_catch_up += self.events[place].memory_weight();
+        if self.weight_since_catch_up >= 2 * CHECKPOINT_EVERY_EVENTS {
             self.head(plant, stepper);
         }
-        Verdict::Accepted
+        InsertResult::Accepted
     }
 
     /// The summed weight of the events at `time`, which begin at index `first`.
     fn weight_at(&self, first: usize, time: Time) -> usize {
-        self.events.range(first..).take_while(|event| event.time == time).map(Event::weight).sum()
+        self.events.range(first..).take_while(|event| event.time == time).map(Event::memory_weight).sum()
     }
 
     /// Applies the events that are still to be applied, and returns the state after the newest.
     pub fn head(&mut self, plant: &Plant, stepper: &mut Stepper<1>) -> Option<&StateEstimate> {
-        self.inserted = 0;
+        self.weight_since_catch_up = 0;
         let newest = self.newest()?;
         let is_overtaken = |head: &Checkpoint| {
-            let last = self.checkpoints.back().filter(|_| head.applied < self.events.len());
+            let last = self.checkpoints.back().filter(|_| head.events_applied < self.events.len());
             last.is_some_and(|last| last.estimate.clock() > head.estimate.clock())
         };
         let head = self.head.take().filter(|head| !is_overtaken(head));
         let mut head = head.or_else(|| self.checkpoint_before(plant, newest))?;
-        while let Some(event) = self.events.get(head.applied) {
+        while let Some(event) = self.events.get(head.events_applied) {
             let (last_applied, last_time) = match self.checkpoints.back() {
-                Some(last) => (last.applied, last.estimate.clock()),
+                Some(last) => (last.events_applied, last.estimate.clock()),
                 None => (0, self.events[0].time),
             };
             let clock = head.estimate.clock();
             let due = clock.since(last_time) >= checkpoint_every_s(plant)
-                || head.applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
+                || head.events_applied >= last_applied + CHECKPOINT_EVERY_EVENTS;
             let event = event.clone();
             if due && event.time > clock {
-                self.keep(head.clone());
+                self.add_checkpoint(head.clone());
             }
             head.estimate.apply(plant, stepper, &event);
-            head.applied += 1;
+            head.events_applied += 1;
         }
-        self.forget(newest, &mut head);
+        self.drop_old_events(newest, &mut head);
         Some(&self.head.insert(head).estimate)
     }
 
     /// Adds a checkpoint, and drops those whose neighbours are close together for their age.
-    fn keep(&mut self, checkpoint: Checkpoint) {
+    fn add_checkpoint(&mut self, checkpoint: Checkpoint) {
         let now = checkpoint.estimate.clock();
         self.checkpoints.push_back(checkpoint);
         for i in (1..self.checkpoints.len() - 1).rev() {
             let [before, after] = [&self.checkpoints[i - 1], &self.checkpoints[i + 1]];
             let (gap_s, age_s) =
                 (after.estimate.clock().since(before.estimate.clock()), now.since(after.estimate.clock()));
-            let between = after.applied - before.applied;
+            let between = after.events_applied - before.events_applied;
             if gap_s <= age_s && (between == 0 || gap_s < CHECKPOINT_EVERY_S && between < CHECKPOINT_EVERY_EVENTS) {
                 self.checkpoints.remove(i);
             }
@@ -214,31 +225,35 @@ impl Timeline {
     }
 
     /// Moves the base up to the last checkpoint that no late event can fall before, and drops the events before it.
-    fn forget(&mut self, newest: Time, head: &mut Checkpoint) {
+    fn drop_old_events(&mut self, newest: Time, head: &mut Checkpoint) {
         let is_old = |oldest: &Checkpoint| newest.since(oldest.estimate.clock()) > LATE_WINDOW_S;
-        let mut weight = self.weight.take().unwrap_or_else(|| self.events.iter().map(Event::weight).sum());
+        let mut weight =
+            self.total_event_weight.take().unwrap_or_else(|| self.events.iter().map(Event::memory_weight).sum());
         while let Some(oldest) = self
             .checkpoints
-            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_EVENTS && oldest.estimate.clock() < newest)
+            .pop_front_if(|oldest| is_old(oldest) || weight > MAX_KEPT_EVENTS && oldest.estimate.clock() < newest)
         {
-            weight -= self.events.drain(..oldest.applied).map(|event| event.weight()).sum::<usize>();
-            self.checkpoints.iter_mut().chain([&mut *head]).for_each(|later| later.applied -= oldest.applied);
+            weight -= self.events.drain(..oldest.events_applied).map(|event| event.memory_weight()).sum::<usize>();
+            self.checkpoints
+                .iter_mut()
+                .chain([&mut *head])
+                .for_each(|later| later.events_applied -= oldest.events_applied);
             self.base = Some(oldest.estimate);
         }
-        self.weight = Some(weight);
+        self.total_event_weight = Some(weight);
     }
 
     /// A copy of the last kept state that is not after `time`.
     fn checkpoint_before(&self, plant: &Plant, time: Time) -> Option<Checkpoint> {
         self.checkpoints.iter().rfind(|checkpoint| checkpoint.estimate.clock() <= time).cloned().or_else(|| {
             let first = self.events.front().map_or(time, |event| event.time.min(time));
-            let estimate = self.base.clone().unwrap_or_else(|| StateEstimate::new(plant, first, self.coarse_until));
-            (estimate.clock() <= time).then_some(Checkpoint { applied: 0, estimate })
+            let estimate = self.base.clone().unwrap_or_else(|| StateEstimate::new(plant, first, self.surrogates_until));
+            (estimate.clock() <= time).then_some(Checkpoint { events_applied: 0, estimate })
         })
     }
 
     /// The state at `time`, from the events up to then.
-    pub fn estimate(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<StateEstimate> {
+    pub fn estimate_at(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<StateEstimate> {
         let mut estimate = if self.newest().is_some_and(|newest| newest <= time) {
             let heard = self.head(plant, stepper)?.clock();
             let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.estimate.clock());
@@ -247,11 +262,11 @@ impl Timeline {
             ahead.estimate.advance(plant, stepper, step);
             let last = self.checkpoints.back().map_or(heard, |last| last.estimate.clock().max(heard));
             if step > last {
-                self.keep(ahead.clone());
+                self.add_checkpoint(ahead.clone());
             }
             ahead.estimate
         } else {
-            let Checkpoint { applied, mut estimate } = self.checkpoint_before(plant, time)?;
+            let Checkpoint { events_applied: applied, mut estimate } = self.checkpoint_before(plant, time)?;
             let events = self.events.range(applied..).take_while(|event| event.time <= time);
             events.for_each(|event| estimate.apply(plant, stepper, event));
             estimate
@@ -262,5 +277,5 @@ impl Timeline {
 }
 
 fn checkpoint_every_s(plant: &Plant) -> f64 {
-    if plant.has_surfaces() { FINE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
+    if plant.has_surfaces() { SURFACE_CHECKPOINT_EVERY_S } else { CHECKPOINT_EVERY_S }
 }

@@ -4,52 +4,55 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::notice::Notice;
+use super::discrepancy::Discrepancy;
 use crate::model::geometry::Vec2;
-use crate::model::observation::Glance;
+use crate::model::observation::CameraObservation;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::stepper::Stepper;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
+use crate::twin::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
 use crate::vision::tracking::Tracker;
 
 /// With more cameras than this on one element, the one that has been silent for longest is forgotten.
-const MAX_CAMERAS: usize = 16;
+const MAX_CAMERAS_PER_ELEMENT: usize = 16;
 /// For this long after its first frame, a camera's corrections only mend a wrong start, and do not count as drift.
 /// After this long without a frame, a camera is no longer live.
-const SETTLING_S: f64 = 5.0;
+const CAMERA_WARM_UP_S: f64 = 5.0;
 
 /// If a camera sees parts standing still for this long and no stop explains it, a warning is raised.
-const UNREPORTED_S: f64 = 10.0;
+const STOP_REPORT_TIMEOUT_S: f64 = 10.0;
 
 /// One camera's stream of frames.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Watch {
+pub(in crate::twin) struct CameraStream {
     element: ElementId,
     /// The camera's name. Cameras without one are told apart by their view.
     name: Option<String>,
     view: Option<[f64; 2]>,
-    first: Time,
-    last: Time,
+    #[serde(rename = "first")]
+    first_frame: Time,
+    #[serde(rename = "last")]
+    last_frame: Time,
     /// The time between the camera's last two frames.
     gap_s: Option<f64>,
     pub tracker: Tracker,
-    stands: Option<Stand>,
+    #[serde(rename = "stands")]
+    standstill: Option<ObservedStandstill>,
     in_view: usize,
     /// The parts that the camera's frames have added to the element, less those that they have taken off.
     corrected: f64,
 }
 
-impl_roll_back!(Watch
-    moves { first, last, stands }
+impl_roll_back!(CameraStream
+    moves { first_frame, last_frame, standstill }
     keeps { element, name, view, gap_s, tracker, in_view, corrected }
 );
 
 /// A period in which a camera sees parts standing still on a running conveyor.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Stand {
+struct ObservedStandstill {
     since: Time,
     /// When the model last had a reason for the parts to stand still, such as a stopped machine.
     explained: Time,
@@ -57,7 +60,7 @@ struct Stand {
     until: Time,
 }
 
-impl_roll_back!(Stand moves { since, explained, until } keeps {});
+impl_roll_back!(ObservedStandstill moves { since, explained, until } keeps {});
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct CameraReport {
@@ -77,71 +80,78 @@ pub(crate) struct CameraReport {
 impl StateEstimate {
     /// Records a frame of the camera stream at `index`, which has `added` parts to the model. `stands` tells whether
     /// the frame shows parts standing still on the running belt.
-    pub(in crate::twin) fn note_frame(
+    pub(in crate::twin) fn record_frame(
         &mut self,
         plant: &Plant,
         place: usize,
-        glance: &Glance,
+        glance: &CameraObservation,
         added: f64,
         stands: bool,
     ) {
-        let (watch, now) = (&mut self.watches[place], self.clock);
-        (watch.last, watch.gap_s, watch.corrected) = (now, glance.gap_s, watch.corrected + added);
+        let (watch, now) = (&mut self.camera_streams[place], self.clock);
+        (watch.last_frame, watch.gap_s, watch.corrected) = (now, glance.frame_gap_s, watch.corrected + added);
         watch.in_view = glance.parts.iter().filter(|part| part.confirmed).count();
-        let until = now.plus(glance.hold_s());
-        let begun =
-            watch.stands.filter(|stand| stand.until >= now).unwrap_or(Stand { since: now, explained: now, until });
-        watch.stands = stands.then_some(Stand { until, ..begun });
-        if self.has_settled(place) {
-            self.watch_for_drift(plant, self.watches[place].element, added);
+        let until = now.plus(glance.hold_time_s());
+        let begun = watch.standstill.filter(|stand| stand.until >= now).unwrap_or(ObservedStandstill {
+            since: now,
+            explained: now,
+            until,
+        });
+        watch.standstill = stands.then_some(ObservedStandstill { until, ..begun });
+        if self.is_camera_warmed_up(place) {
+            self.check_camera_drift(plant, self.camera_streams[place].element, added);
         }
     }
 
-    pub(in crate::twin) fn has_settled(&self, place: usize) -> bool {
-        self.clock.since(self.watches[place].first) > SETTLING_S
+    pub(in crate::twin) fn is_camera_warmed_up(&self, place: usize) -> bool {
+        self.clock.since(self.camera_streams[place].first_frame) > CAMERA_WARM_UP_S
     }
 
     /// After a step, warns of standstills that a camera sees and no reported stop explains. A machine that the model
     /// starves behind such a standstill is not starved: it has stopped without reporting it.
-    pub(in crate::twin) fn follow_shut(&mut self, plant: &Plant, stepper: &Stepper<1>) {
-        for place in 0..self.watches.len() {
-            let (id, Some(mut stand)) = (self.watches[place].element, self.watches[place].stands) else { continue };
-            let could_take = |next: ElementId| {
-                let port = &stepper.flow.ports[next];
-                let has_room = port.take.get() > 0.0 || self.line.level(next) < 0.5 * plant.link(next).capacity;
-                port.top.get() > 0.0 && has_room && plant.network.nodes[next].ins.len() == 1
+    pub(in crate::twin) fn check_observed_standstills(&mut self, plant: &Plant, stepper: &Stepper<1>) {
+        for place in 0..self.camera_streams.len() {
+            let (id, Some(mut stand)) = (self.camera_streams[place].element, self.camera_streams[place].standstill)
+            else {
+                continue;
             };
-            if stepper.flow.ports[id].shut && plant.network.successors(id).all(could_take) {
+            let could_take = |next: ElementId| {
+                let port = &stepper.solver.link_flows[next];
+                let has_room =
+                    port.downstream_room.get() > 0.0 || self.line.level(next) < 0.5 * plant.link(next).capacity;
+                port.max_flow.get() > 0.0 && has_room && plant.network.nodes[next].in_edges.len() == 1
+            };
+            if stepper.solver.link_flows[id].is_exit_jammed && plant.network.successors(id).all(could_take) {
                 plant.network.successors(id).for_each(|next| self.forget_modelled_standstill(next));
             } else {
                 stand.explained = self.clock;
             }
-            if self.clock.since(stand.explained) > UNREPORTED_S {
-                self.notices.raise(id, Notice::CameraSeesStandstill, self.clock);
+            if self.clock.since(stand.explained) > STOP_REPORT_TIMEOUT_S {
+                self.notices.raise(id, Discrepancy::CameraSeesStandstill, self.clock);
             }
-            self.watches[place].stands = Some(stand);
+            self.camera_streams[place].standstill = Some(stand);
         }
     }
 
-    pub(in crate::twin) fn is_watched(&self, id: ElementId) -> bool {
-        self.watches.iter().any(|watch| watch.element == id && self.is_fresh(watch))
+    pub(in crate::twin) fn has_live_camera(&self, id: ElementId) -> bool {
+        self.camera_streams.iter().any(|watch| watch.element == id && self.is_camera_live(watch))
     }
 
-    fn is_fresh(&self, watch: &Watch) -> bool {
-        self.clock.since(watch.last) < SETTLING_S
+    fn is_camera_live(&self, watch: &CameraStream) -> bool {
+        self.clock.since(watch.last_frame) < CAMERA_WARM_UP_S
     }
 
     /// What the element's cameras see now.
     pub fn detections(&self, id: ElementId) -> impl Iterator<Item = Vec2> {
-        let watches = self.watches.iter().filter(move |watch| watch.element == id && self.is_fresh(watch));
-        watches.flat_map(|watch| watch.tracker.seen())
+        let watches = self.camera_streams.iter().filter(move |watch| watch.element == id && self.is_camera_live(watch));
+        watches.flat_map(|watch| watch.tracker.detected_positions())
     }
 
     /// Warnings of the cameras that used to stream and have fallen silent within the last day.
-    pub(in crate::twin) fn silent_cameras(&self, plant: &Plant) -> impl Iterator<Item = String> {
-        let silent = self.watches.iter().filter(|watch| {
+    pub(in crate::twin) fn silent_camera_warnings(&self, plant: &Plant) -> impl Iterator<Item = String> {
+        let silent = self.camera_streams.iter().filter(|watch| {
             let is_overdue =
-                |gap_s: f64| ((20.0 * gap_s).max(10.0)..LONGEST_SILENCE_S).contains(&self.clock.since(watch.last));
+                |gap_s: f64| ((20.0 * gap_s).max(10.0)..MAX_SILENCE_S).contains(&self.clock.since(watch.last_frame));
             watch.gap_s.is_some_and(is_overdue)
         });
         silent.map(|watch| {
@@ -150,53 +160,54 @@ impl StateEstimate {
     }
 
     /// The index of a camera's stream, which is added if it is new, and the seconds since its last frame.
-    pub(in crate::twin) fn find_watch(
+    pub(in crate::twin) fn find_or_add_camera_stream(
         &mut self,
         element: ElementId,
         name: Option<String>,
         view: Option<[f64; 2]>,
     ) -> (usize, f64) {
-        let is_it = |watch: &Watch| (watch.element, &watch.name, watch.view) == (element, &name, view);
-        if let Some(place) = self.watches.iter().position(is_it) {
-            return (place, self.clock.since(self.watches[place].last));
+        let is_it = |watch: &CameraStream| (watch.element, &watch.name, watch.view) == (element, &name, view);
+        if let Some(place) = self.camera_streams.iter().position(is_it) {
+            return (place, self.clock.since(self.camera_streams[place].last_frame));
         }
-        let own = || (0..self.watches.len()).filter(|&place| self.watches[place].element == element);
-        if let Some(oldest) =
-            own().min_by_key(|&place| self.watches[place].last).filter(|_| own().count() >= MAX_CAMERAS)
+        let own = || (0..self.camera_streams.len()).filter(|&place| self.camera_streams[place].element == element);
+        if let Some(oldest) = own()
+            .min_by_key(|&place| self.camera_streams[place].last_frame)
+            .filter(|_| own().count() >= MAX_CAMERAS_PER_ELEMENT)
         {
-            self.watches.remove(oldest);
+            self.camera_streams.remove(oldest);
         }
         let (first, last, tracker) = (self.clock, self.clock, Tracker::default());
-        self.watches.push(Watch {
+        self.camera_streams.push(CameraStream {
             element,
             name,
             view,
-            first,
-            last,
+            first_frame: first,
+            last_frame: last,
             gap_s: None,
-            stands: None,
+            standstill: None,
             tracker,
             in_view: 0,
             corrected: 0.0,
         });
-        (self.watches.len() - 1, 1e9)
+        (self.camera_streams.len() - 1, 1e9)
     }
 
     /// Warns if a camera keeps adding parts or taking them off, as it then sees a flow that the model does not have.
-    fn watch_for_drift(&mut self, plant: &Plant, id: ElementId, added: f64) {
-        let inflow: f64 = plant.network.nodes[id].ins.iter().map(|&edge| self.recent_flow[edge]).sum();
-        let drift = &mut self.elements[id].drift;
+    fn check_camera_drift(&mut self, plant: &Plant, id: ElementId, added: f64) {
+        let inflow: f64 = plant.network.nodes[id].in_edges.iter().map(|&edge| self.recent_flow[edge]).sum();
+        let drift = &mut self.elements[id].camera_drift;
         *drift += added;
         if drift.abs() > 25.0 + 0.2 * inflow {
-            let notice = if *drift > 0.0 { Notice::CameraSeesMore } else { Notice::CameraSeesFewer };
+            let notice = if *drift > 0.0 { Discrepancy::CameraSeesMore } else { Discrepancy::CameraSeesFewer };
             self.notices.raise(id, notice, self.clock);
         }
     }
 
     /// Each camera's figures for the forecast, keyed by its name, or by its element's id if it has none.
-    pub(crate) fn cameras(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
+    pub(crate) fn camera_reports(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
         let mut reports = IndexMap::new();
-        for watch in &self.watches {
+        for watch in &self.camera_streams {
             let (element, errors) = (plant.id(watch.element), watch.tracker.errors);
             let mut name = match (&watch.name, watch.view) {
                 (Some(name), _) => name.clone(),
@@ -209,12 +220,12 @@ impl StateEstimate {
             let mean_m = |sum_m: f64| (errors.predictions > 0).then(|| round(sum_m / errors.predictions as f64, 6));
             let report = CameraReport {
                 element: element.to_owned(),
-                age_s: round(self.clock.since(watch.last), 3),
+                age_s: round(self.clock.since(watch.last_frame), 3),
                 in_view: watch.in_view,
                 count: watch.tracker.count,
                 corrected: round(watch.corrected, 3),
-                track_error_m: mean_m(errors.own_m),
-                belt_error_m: mean_m(errors.riding_m),
+                track_error_m: mean_m(errors.own_velocity_error_m),
+                belt_error_m: mean_m(errors.belt_velocity_error_m),
             };
             reports.insert(name, report);
         }
@@ -224,11 +235,16 @@ impl StateEstimate {
 
 /// Before a step, closes a conveyor's exit in the model where a camera has seen its parts stand still for longer than
 /// any machine's cycle explains, whatever holds them.
-pub(in crate::twin) fn shut_standing(plant: &Plant, watches: &[Watch], now: Time, stepper: &mut Stepper<1>) {
+pub(in crate::twin) fn close_exits_at_observed_standstills(
+    plant: &Plant,
+    watches: &[CameraStream],
+    now: Time,
+    stepper: &mut Stepper<1>,
+) {
     let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
-    stepper.flow.ports.iter_mut().for_each(|port| port.shut = false);
+    stepper.solver.link_flows.iter_mut().for_each(|port| port.is_exit_jammed = false);
     for watch in watches {
-        let holds = |stand: Stand| now < stand.until && now.since(stand.since) > cycles_s();
-        stepper.flow.ports[watch.element].shut |= watch.stands.is_some_and(holds);
+        let holds = |stand: ObservedStandstill| now < stand.until && now.since(stand.since) > cycles_s();
+        stepper.solver.link_flows[watch.element].is_exit_jammed |= watch.standstill.is_some_and(holds);
     }
 }

@@ -9,22 +9,23 @@ use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
 /// The values at which counters wrap to zero: binary ones of 8, 16, 24 and 32 bits, signed or not, and decimal ones.
-const WRAPS: [f64; 13] =
+const COUNTER_WRAP_LIMITS: [f64; 13] =
     [256.0, 1e3, 1e4, 32_768.0, 65_536.0, 1e5, 1e6, 1e7, 16_777_216.0, 1e8, 1e9, 2_147_483_648.0, 4_294_967_296.0];
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Counter {
     /// The time of the last reading.
-    pub read: Time,
+    #[serde(rename = "read")]
+    pub last_read: Time,
     total: Option<f64>,
     /// Whether the counter has jumped, and has not risen plausibly since.
     suspect: bool,
 }
 
-impl_roll_back!(Counter moves { read } keeps { total, suspect });
+impl_roll_back!(Counter moves { last_read } keeps { total, suspect });
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Reading {
+pub(crate) enum CounterReading {
     /// This many parts left since the last reading.
     Parts(f64),
     /// A counter's first `total`, which gives no number of parts by itself.
@@ -36,29 +37,32 @@ pub(crate) enum Reading {
 impl Counter {
     /// Updates a counter with the `count` that `event` reports, and tells what the reading means. `counter` is none
     /// before the first reading.
-    pub fn take(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> Reading {
-        let last = counter.unwrap_or(Self { read: event.time, total: None, suspect: false });
+    pub fn apply_count(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> CounterReading {
+        let last = counter.unwrap_or(Self { last_read: event.time, total: None, suspect: false });
         let (rise, total) = match count {
             Count::Add(parts) => (Some(parts), last.total.map(|total| total + parts)),
-            Count::Total(total) => (last.total.map(|before| last.rise(plant, event, before, total)), Some(total)),
+            Count::Total(total) => {
+                (last.total.map(|before| last.increase_with_wrap(plant, event, before, total)), Some(total))
+            }
         };
         let reading = match rise {
-            None => Reading::Baseline,
-            Some(parts) if counter.is_none() || (0.0..=last.most_parts(plant, event)).contains(&parts) => {
-                Reading::Parts(parts)
+            None => CounterReading::Baseline,
+            Some(parts) if counter.is_none() || (0.0..=last.max_plausible_increase(plant, event)).contains(&parts) => {
+                CounterReading::Parts(parts)
             }
-            Some(_) => Reading::Jump,
+            Some(_) => CounterReading::Jump,
         };
-        let suspect = reading == Reading::Jump || last.suspect && reading == Reading::Parts(0.0);
-        *counter = Some(Self { read: event.time, total, suspect });
+        let suspect = reading == CounterReading::Jump || last.suspect && reading == CounterReading::Parts(0.0);
+        *counter = Some(Self { last_read: event.time, total, suspect });
         reading
     }
 
     /// The increase of a counter's total. A total that falls from just under a round limit to just over zero has
     /// wrapped.
-    fn rise(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
-        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.read) + 2.0;
-        let limit = WRAPS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
+    fn increase_with_wrap(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
+        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.last_read) + 2.0;
+        let limit =
+            COUNTER_WRAP_LIMITS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
         // After a long pause, a reset could pass for a wrap.
         let wrapped = limit.map(|limit| (total + limit - before, limit));
         wrapped.filter(|&(rise, limit)| rise <= likely.min(limit / 4.0)).map_or(total - before, |(rise, _)| rise)
@@ -67,15 +71,15 @@ impl Counter {
     /// The most by which the counter can plausibly have risen at `event`. The bound is wide, as plant files are often
     /// wrong and some counters move in batches. After a jump it is narrow, so that a counter which reads 0 once does
     /// not come back as a shift's output.
-    fn most_parts(&self, plant: &Plant, event: &Event) -> f64 {
-        10.0 * top_rate(plant, event) * event.time.since(self.read) + if self.suspect { 2.0 } else { 1000.0 }
+    fn max_plausible_increase(&self, plant: &Plant, event: &Event) -> f64 {
+        10.0 * top_rate(plant, event) * event.time.since(self.last_read) + if self.suspect { 2.0 } else { 1000.0 }
     }
 }
 
 fn top_rate(plant: &Plant, event: &Event) -> f64 {
     let element = &plant.elements[event.element];
     match element.max_rate.unwrap_or(element.rate) {
-        rate if rate >= 1e-9 && is_limited(rate) => rate * plant.link(event.element).gain.max(1.0),
+        rate if rate >= 1e-9 && is_limited(rate) => rate * plant.link(event.element).output_ratio.max(1.0),
         _ => plant.elements.iter().map(|element| element.rate).filter(|&rate| is_limited(rate)).sum(),
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::counter::Reading;
+use super::counter::CounterReading;
 use crate::event::{Count, State};
-use crate::model::reliability::cycles::Stretch;
+use crate::model::reliability::cycle_time::CycleSample;
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
@@ -12,7 +12,7 @@ use crate::time::clock_rollback::RollBack;
 use crate::twin::estimate::bounds::ROUNDING;
 use crate::twin::estimate::pace::Pace;
 use crate::twin::estimate::sides::{Side, Sides};
-use crate::twin::estimate::state_estimate::{StateEstimate, Tracked};
+use crate::twin::estimate::state_estimate::{ElementEstimate, StateEstimate};
 
 /// Readings that come faster are taken together, as the jitter of their times would swamp them.
 const LEAST_SPAN_S: f64 = 2.0;
@@ -55,7 +55,7 @@ impl Gauge {
     }
 }
 
-impl Tracked {
+impl ElementEstimate {
     pub fn is_slow(&self) -> bool {
         self.rate * SLOW_CYCLE_S <= 1.0
     }
@@ -63,7 +63,7 @@ impl Tracked {
     /// Parts that the model has let out, and that the counter would have reported by now if they had left.
     pub fn unconfirmed(&self) -> f64 {
         let is_prompt = self.counter.is_some() && (self.gauge.singles >= SINGLES || self.is_slow());
-        if is_prompt { self.modelled.max(0.0) } else { 0.0 }
+        if is_prompt { self.uncounted_output.max(0.0) } else { 0.0 }
     }
 }
 
@@ -74,14 +74,15 @@ impl StateEstimate {
         plant: &Plant,
         id: ElementId,
         count: Count,
-        reading: Reading,
+        reading: CounterReading,
         last_read: Option<Time>,
     ) {
         if plant.elements[id].kind != Kind::Machine {
             return;
         }
         let state = self.state(id);
-        if reading == Reading::Parts(0.0) && state.is_none_or(|state| [State::Running, State::Starved].contains(&state))
+        if reading == CounterReading::Parts(0.0)
+            && state.is_none_or(|state| [State::Running, State::Starved].contains(&state))
         {
             let age_s = self.clock.since(self.origin);
             for store in plant.network.predecessors(id).filter(|&store| age_s < plant.elements[store].travel_s) {
@@ -89,19 +90,20 @@ impl StateEstimate {
             }
         }
         let stands = matches!(state, Some(State::Blocked | State::Starved))
-            || reading == Reading::Parts(0.0) && self.is_held_up(plant, id);
-        let (now, gain, tracked) = (self.clock, plant.link(id).gain, &mut self.elements[id]);
+            || reading == CounterReading::Parts(0.0) && self.is_held_up(plant, id);
+        let (now, gain, tracked) = (self.clock, plant.link(id).output_ratio, &mut self.elements[id]);
         let (is_slow, report, gauge) = (tracked.is_slow(), tracked.status.report, &mut tracked.gauge);
-        let has_risen = matches!(reading, Reading::Parts(parts) if parts > 0.0);
+        let has_risen = matches!(reading, CounterReading::Parts(parts) if parts > 0.0);
         if has_risen {
             gauge.rose = Some((now, gauge.rose.map_or(f64::MAX, |(rose, _)| now.since(rose))));
         }
         gauge.singles = match (count, reading) {
             (Count::Add(1.0), _) => SINGLES,
-            (_, Reading::Parts(1.0)) => (gauge.singles + 1).min(SINGLES),
+            (_, CounterReading::Parts(1.0)) => (gauge.singles + 1).min(SINGLES),
             _ => 0,
         };
-        let (Reading::Parts(parts), Some((since, before)), Some(last_read)) = (reading, gauge.start, last_read) else {
+        let (CounterReading::Parts(parts), Some((since, before)), Some(last_read)) = (reading, gauge.start, last_read)
+        else {
             gauge.interrupt();
             // A slow machine's stretch must start as a part is done.
             gauge.is_due = has_risen || tracked.rate * gain >= 1.0;
@@ -122,7 +124,7 @@ impl StateEstimate {
         let worked_s = began.map(|report| now.since(report.since)).filter(|worked_s| worked_s * tracked.rate > 0.25);
         let is_one = gauge.blur_s == 0.0 && parts == gain && gauge.parts == 1.0 && plant.link(id).capacity <= 1.0;
         if let Some(span_s) = worked_s.filter(|_| is_one) {
-            self.time_cycles(plant, id, [Stretch { parts: 1.0, span_s, blur_s: 0.0 }]);
+            self.time_cycles(plant, id, [CycleSample { parts: 1.0, span_s, timing_error_s: 0.0 }]);
         }
     }
 
@@ -135,8 +137,14 @@ impl StateEstimate {
         if let Some((since, before)) = gauge.start {
             let (status, is_held_up) = (&self.elements[id].status, self.is_held_up(plant, id));
             let stood = status.report.filter(|report| report.since <= since).map(|report| report.state);
-            if status.ran(since, self.clock) && parts > 0.0 && self.elements[id].rate > 0.0 && !is_held_up {
-                self.judge(plant, id, Stretch { parts, span_s: self.clock.since(since), blur_s }, before, since);
+            if status.ran_throughout(since, self.clock) && parts > 0.0 && self.elements[id].rate > 0.0 && !is_held_up {
+                self.judge(
+                    plant,
+                    id,
+                    CycleSample { parts, span_s: self.clock.since(since), timing_error_s: blur_s },
+                    before,
+                    since,
+                );
             } else {
                 self.elements[id].gauge.interrupt();
                 self.follow_report(
@@ -166,10 +174,10 @@ impl StateEstimate {
     /// Whether a machine is blocked without saying so: its counter has stood for long although parts
     /// wait for it, and so does a machine further on.
     fn is_held_up(&self, plant: &Plant, id: ElementId) -> bool {
-        let Tracked { gauge, status, rate, .. } = &self.elements[id];
+        let ElementEstimate { gauge, status, rate, .. } = &self.elements[id];
         let Some((rose, gap_s)) = gauge.rose else { return false };
-        if self.clock.since(rose) <= (2.0 * gap_s).max(5.0 / (rate * plant.link(id).gain))
-            || !status.ran(rose, self.clock)
+        if self.clock.since(rose) <= (2.0 * gap_s).max(5.0 / (rate * plant.link(id).output_ratio))
+            || !status.ran_throughout(rose, self.clock)
         {
             return false;
         }
@@ -184,7 +192,7 @@ impl StateEstimate {
         };
         has_parts
             && plant.network.successors(id).all(|store| self.line.queue(plant, store) >= 1.0)
-            && plant.reach(id, End::Exit, |_| true).into_iter().any(has_stopped)
+            && plant.reachable_from(id, End::Exit, |_| true).into_iter().any(has_stopped)
     }
 
     /// Whether what is after it may still hold parts from before the twin joined.
@@ -194,13 +202,13 @@ impl StateEstimate {
 
     /// Before the stop of `id` ends. A counter that reports only changes has said nothing while it stood.
     pub(in crate::twin) fn find_full_belts(&mut self, plant: &Plant, id: ElementId) {
-        for machine in plant.reach(id, End::Entry, |_| true).into_iter().rev() {
-            let Some(read) = self.elements[machine].counter.map(|counter| counter.read) else { continue };
+        for machine in plant.reachable_from(id, End::Entry, |_| true).into_iter().rev() {
+            let Some(read) = self.elements[machine].counter.map(|counter| counter.last_read) else { continue };
             if self.elements[machine].gauge.rose.is_some_and(|(rose, _)| rose == read)
                 && self.is_new_after(plant, machine)
                 && self.is_held_up(plant, machine)
             {
-                let modelled = std::mem::take(&mut self.elements[machine].modelled);
+                let modelled = std::mem::take(&mut self.elements[machine].uncounted_output);
                 self.correct_count(plant, machine, 0.0, modelled, read);
                 self.touch_after(plant, machine);
             }

@@ -5,16 +5,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Count, Event, Report, State, Type};
+use crate::event::{Count, Event, EventType, Report, State};
 use crate::plant::{ElementId, Plant};
-use crate::text::span;
+use crate::text::format_duration;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::state_estimate::{LONGEST_SILENCE_S, StateEstimate};
+use crate::twin::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
 
 /// This many events at even intervals count as a heartbeat.
-const BEATS: u32 = 10;
+const MIN_REGULAR_EVENTS: u32 = 10;
 /// A heartbeat has stopped after a silence of both this many intervals and this many seconds.
 const TIMEOUT_INTERVALS: f64 = 5.0;
 const MIN_TIMEOUT_S: f64 = 60.0;
@@ -22,14 +22,15 @@ const MIN_TIMEOUT_S: f64 = 60.0;
 /// Follows how regularly one element's events arrive, and whether its feed is offline.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct HeartbeatMonitor {
-    heard: Vec<Heard>,
+    #[serde(rename = "heard")]
+    cadences: Vec<EventCadence>,
     /// The event types whose feed is reported offline (none means all types), each with the time since when.
-    offline: Vec<(Option<Type>, Time)>,
+    offline: Vec<(Option<EventType>, Time)>,
 }
 
 impl RollBack for HeartbeatMonitor {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { heard, offline } = self;
+        let Self { cadences: heard, offline } = self;
         heard.roll_back(by_s);
         offline.iter_mut().for_each(|(_, since)| since.roll_back(by_s));
     }
@@ -37,22 +38,24 @@ impl RollBack for HeartbeatMonitor {
 
 /// The timing of one type of event from one element.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Heard {
-    kind: Type,
+struct EventCadence {
+    kind: EventType,
     last: Time,
     /// The last event's value, for the types of event that a sender might repeat.
     value: Option<f64>,
     period_s: f64,
-    beats: u32,
+    #[serde(rename = "beats")]
+    regular_events: u32,
     /// Whether the sender has repeated an unchanged value on time, which shows that it sends periodically.
-    repeats: bool,
+    #[serde(rename = "repeats")]
+    resends_unchanged: bool,
 }
 
-impl_roll_back!(Heard moves { last } keeps { kind, value, period_s, beats, repeats });
+impl_roll_back!(EventCadence moves { last } keeps { kind, value, period_s, regular_events, resends_unchanged });
 
 impl HeartbeatMonitor {
     /// Records an event's arrival. Returns whether the element's feed has gone offline or come back.
-    pub fn hear(&mut self, event: &Event) -> bool {
+    pub fn record_event(&mut self, event: &Event) -> bool {
         let (kind, now, was_offline) = (event.report.kind(), event.time, self.offline.len());
         let value = match event.report {
             Report::Feed { online: true, of } => {
@@ -72,16 +75,26 @@ impl HeartbeatMonitor {
             _ => None,
         };
         self.offline.retain(|&(of, _)| of.is_some_and(|of| of != kind));
-        match self.heard.iter_mut().find(|heard| heard.kind == kind) {
-            None => self.heard.push(Heard { kind, last: now, value, period_s: 0.0, beats: 0, repeats: false }),
+        match self.cadences.iter_mut().find(|heard| heard.kind == kind) {
+            None => self.cadences.push(EventCadence {
+                kind,
+                last: now,
+                value,
+                period_s: 0.0,
+                regular_events: 0,
+                resends_unchanged: false,
+            }),
             Some(heard) if now > heard.last => {
                 let gap_s = now.since(heard.last);
                 let is_even = (0.5..2.0).contains(&(gap_s / heard.period_s));
-                heard.repeats =
-                    heard.beats > 0 && (heard.repeats || is_even && value.is_some() && value == heard.value);
-                heard.beats =
-                    if is_even { (heard.beats + 1).min(2 * BEATS) } else { heard.beats.saturating_sub(BEATS / 2) };
-                heard.period_s = if heard.beats == 0 {
+                heard.resends_unchanged = heard.regular_events > 0
+                    && (heard.resends_unchanged || is_even && value.is_some() && value == heard.value);
+                heard.regular_events = if is_even {
+                    (heard.regular_events + 1).min(2 * MIN_REGULAR_EVENTS)
+                } else {
+                    heard.regular_events.saturating_sub(MIN_REGULAR_EVENTS / 2)
+                };
+                heard.period_s = if heard.regular_events == 0 {
                     gap_s
                 } else if is_even {
                     0.8 * heard.period_s + 0.2 * gap_s
@@ -99,7 +112,7 @@ impl HeartbeatMonitor {
 impl StateEstimate {
     /// Returns the ids of the elements whose feed is stale, warnings about them, and whether the whole forecast is
     /// stale.
-    pub(in crate::twin) fn silences(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
+    pub(in crate::twin) fn stale_feeds(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
         let (mut ids, mut warnings, mut is_deaf) = (Vec::new(), Vec::new(), false);
         let (mut beating, mut broken) = (Vec::new(), Vec::new());
         for id in plant.ids() {
@@ -109,19 +122,19 @@ impl StateEstimate {
                     "the {}feed of `{name}` is offline, or its quality bad",
                     of.map_or(String::new(), |of| format!("{} ", of.name()))
                 ));
-                is_deaf |= of.is_none_or(|of| of == Type::State) && self.clock.since(since) < LONGEST_SILENCE_S;
+                is_deaf |= of.is_none_or(|of| of == EventType::State) && self.clock.since(since) < MAX_SILENCE_S;
             }
-            for heard in heartbeat.heard.iter().filter(|_| heartbeat.offline.is_empty()) {
+            for heard in heartbeat.cadences.iter().filter(|_| heartbeat.offline.is_empty()) {
                 let (kind, silent_s) = (heard.kind.name(), self.clock.since(heard.last));
                 match plant.stale_after_s(id, kind) {
                     Some(limit_s) if silent_s > limit_s => {
                         warnings.push(format!(
                             "the {kind} feed of `{name}` is stale: it has been silent for over {}",
-                            span(limit_s)
+                            format_duration(limit_s)
                         ));
                         is_deaf = true;
                     }
-                    None if heard.beats >= BEATS && self.is_expected(id, heard) => {
+                    None if heard.regular_events >= MIN_REGULAR_EVENTS && self.expects_more_events(id, heard) => {
                         if silent_s > (TIMEOUT_INTERVALS * heard.period_s).max(MIN_TIMEOUT_S) {
                             &mut broken
                         } else {
@@ -140,7 +153,8 @@ impl StateEstimate {
         }
         let silent_s = self.last_event.map_or(0.0, |last| self.clock.since(last));
         if let Some(limit_s) = plant.input.stale_after_s.filter(|&limit_s| silent_s > limit_s) {
-            warnings.push(format!("all feeds are stale: there has been no event for over {}", span(limit_s)));
+            warnings
+                .push(format!("all feeds are stale: there has been no event for over {}", format_duration(limit_s)));
             is_deaf = true;
         }
         (ids, warnings, is_deaf || !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S)
@@ -148,9 +162,10 @@ impl StateEstimate {
 
     /// Whether events of this type should still be coming. A counter that reports only changes rightly falls silent
     /// when its machine stops.
-    fn is_expected(&self, id: ElementId, heard: &Heard) -> bool {
+    fn expects_more_events(&self, id: ElementId, heard: &EventCadence) -> bool {
         let tracked = &self.elements[id];
         let runs = tracked.status.state(self.clock).is_none_or(|state| state == State::Running);
-        heard.repeats || heard.kind == Type::Count && heard.value.is_some() && runs && tracked.modelled >= 5.0
+        heard.resends_unchanged
+            || heard.kind == EventType::Count && heard.value.is_some() && runs && tracked.uncounted_output >= 5.0
     }
 }

@@ -10,16 +10,17 @@ use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
-const MAX_EYES: usize = 32;
+const MAX_PHOTO_EYES_PER_ELEMENT: usize = 32;
 /// A photo-eye's reading counts once it has lasted while the belt moves this many part lengths.
-const SETTLING_PARTS: f64 = 3.0;
+const DEBOUNCE_PART_LENGTHS: f64 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(in crate::twin) struct Eye {
+pub(in crate::twin) struct PhotoEye {
     at_m: f64,
     covered: bool,
     /// Whether the photo-eye was covered, by the last reading that lasted long enough to count.
-    settled: Option<bool>,
+    #[serde(rename = "settled")]
+    debounced: Option<bool>,
     /// When the current reading will have lasted long enough to count, and the parts by which it then changes the
     /// queue.
     pending: Option<(Time, f64)>,
@@ -29,25 +30,26 @@ pub(in crate::twin) struct Eye {
     has_switched: bool,
 }
 
-impl RollBack for Eye {
+impl RollBack for PhotoEye {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { at_m: _, covered: _, settled: _, pending, flickers: _, has_switched: _ } = self;
+        let Self { at_m: _, covered: _, debounced: _, pending, flickers: _, has_switched: _ } = self;
         pending.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
     }
 }
 
 impl StateEstimate {
     /// How many more parts the model's tailback needs to end exactly `at_m` from the entry. Below zero if it is longer.
-    fn short_of(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
+    fn parts_missing_to_reach(&self, plant: &Plant, id: ElementId, at_m: f64) -> f64 {
         let (link, share) = (plant.link(id), at_m / plant.elements[id].length_m.unwrap_or(f64::INFINITY));
-        link.capacity * (1.0 - share) - self.line.link(plant, id, None).beyond(link.travel_steps * share)
+        link.capacity * (1.0 - share)
+            - self.line.link_or_surrogate(plant, id, None).parts_beyond(link.travel_steps * share)
     }
 
     /// Narrows a level's bounds: a tailback reaches at least to a photo-eye that it covers, and at most to one that is
     /// clear.
-    fn bound_by_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
-        let Eye { at_m, covered, has_switched, .. } = self.elements[id].eyes[place];
-        let short = self.short_of(plant, id, at_m);
+    fn bound_level_by_photo_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
+        let PhotoEye { at_m, covered, has_switched, .. } = self.elements[id].photo_eyes[place];
+        let short = self.parts_missing_to_reach(plant, id, at_m);
         match (covered, has_switched) {
             (true, true) => self.elements[id].bounds.confirm(0.0),
             (true, false) => {}
@@ -56,36 +58,47 @@ impl StateEstimate {
     }
 
     /// Warnings of the photo-eyes that are still covered, although the model's tailback has long left them.
-    pub(in crate::twin) fn contradicted_eyes(&self, plant: &Plant) -> impl Iterator<Item = String> {
-        let is_contradicted = |id: ElementId, eye: &Eye| {
-            let is_short = || self.short_of(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
-            eye.covered && eye.settled == Some(true) && self.pace(plant, id) > 0.0 && is_short()
+    pub(in crate::twin) fn photo_eye_warnings(&self, plant: &Plant) -> impl Iterator<Item = String> {
+        let is_contradicted = |id: ElementId, eye: &PhotoEye| {
+            let is_short =
+                || self.parts_missing_to_reach(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
+            eye.covered && eye.debounced == Some(true) && self.belt_speed_factor(plant, id) > 0.0 && is_short()
         };
-        let belts = plant.ids().filter(move |&id| self.elements[id].eyes.iter().any(|eye| is_contradicted(id, eye)));
+        let belts =
+            plant.ids().filter(move |&id| self.elements[id].photo_eyes.iter().any(|eye| is_contradicted(id, eye)));
         belts.map(|id| {
             format!("a photo-eye on `{}` is still covered, but the model's tailback has drained; check the eye, and for a stop that was not reported", plant.id(id))
         })
     }
 
-    pub(in crate::twin) fn sense(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
-        let (Ok(ground), pace, more) = (plant.ground(id), self.pace(plant, id), self.short_of(plant, id, at_m)) else {
+    pub(in crate::twin) fn apply_photo_eye_reading(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
+        let (Ok(ground), pace, more) =
+            (plant.footprint(id), self.belt_speed_factor(plant, id), self.parts_missing_to_reach(plant, id, at_m))
+        else {
             return;
         };
-        let eyes = &mut self.elements[id].eyes;
+        let eyes = &mut self.elements[id].photo_eyes;
         let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
-        eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_EYES));
-        let mut eye =
-            known.unwrap_or(Eye { at_m, covered, settled: None, pending: None, flickers: false, has_switched: false });
+        eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_PHOTO_EYES_PER_ELEMENT));
+        let mut eye = known.unwrap_or(PhotoEye {
+            at_m,
+            covered,
+            debounced: None,
+            pending: None,
+            flickers: false,
+            has_switched: false,
+        });
         if eye.covered != covered || eye.pending.is_none() {
             eye.flickers |= eye.pending.is_some();
-            let change = match eye.settled {
+            let change = match eye.debounced {
                 // The end of the tailback has just gone by. But an eye may also clear because what
                 // covered it was no queue, so that never adds one.
                 Some(false) if covered => more,
                 _ if covered => more.max(0.0),
                 _ => more.min(0.0),
             };
-            let settles = self.clock.plus(SETTLING_PARTS * ground.size_m / (ground.speed * pace).max(1e-3));
+            let settles =
+                self.clock.plus(DEBOUNCE_PART_LENGTHS * ground.part_size_m / (ground.belt_speed * pace).max(1e-3));
             // On a belt that stands, any part may stop in front of the eye.
             (eye.covered, eye.pending) = (covered, (pace > 0.0).then_some((settles, change)));
         }
@@ -94,22 +107,22 @@ impl StateEstimate {
 
     /// Corrects the queues by the photo-eye readings that have lasted long enough. Before a forecast, `early` also
     /// takes newer readings, from photo-eyes that do not flicker.
-    pub(in crate::twin) fn settle_eyes(&mut self, plant: &Plant, early: bool) {
+    pub(in crate::twin) fn apply_debounced_readings(&mut self, plant: &Plant, early: bool) {
         for id in plant.ids() {
-            for place in 0..self.elements[id].eyes.len() {
-                let (eye, now) = (&mut self.elements[id].eyes[place], self.clock);
+            for place in 0..self.elements[id].photo_eyes.len() {
+                let (eye, now) = (&mut self.elements[id].photo_eyes[place], self.clock);
                 let Some((_, change)) = eye.pending.take_if(|(settles, _)| *settles <= now || early && !eye.flickers)
                 else {
                     continue;
                 };
-                eye.has_switched = eye.settled.replace(eye.covered) == Some(!eye.covered);
-                if self.pace(plant, id) > 0.0 {
+                eye.has_switched = eye.debounced.replace(eye.covered) == Some(!eye.covered);
+                if self.belt_speed_factor(plant, id) > 0.0 {
                     let before = self.line.level(id);
                     let change =
                         change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
                     self.line.set_level(plant, id, (before + change).max(0.0));
                     self.book_sighting(plant, id, self.line.level(id) - before, false);
-                    self.bound_by_eye(plant, id, place);
+                    self.bound_level_by_photo_eye(plant, id, place);
                 }
             }
         }

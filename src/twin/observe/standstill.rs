@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::notice::Notice;
+use super::discrepancy::Discrepancy;
 use crate::event::State;
 use crate::model::flow::junction::{Merge, Split};
-use crate::model::{End, NOTHING, is_limited};
+use crate::model::{End, NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::line::Standstill;
+use crate::sim::engine::line::IdleTimers;
 use crate::sim::engine::stepper::Stepper;
-use crate::twin::estimate::state_estimate::{StateEstimate, Tracked};
+use crate::twin::estimate::state_estimate::{ElementEstimate, StateEstimate};
 
 /// Keeps the model's element standing while the real one does.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,8 +26,8 @@ impl StateEstimate {
     /// are left alone, as counters know the level better than the timing of a state does.
     pub(in crate::twin) fn believe_standstill(&mut self, plant: &Plant, id: ElementId, state: State, is_sure: bool) {
         let (changes, notice) = match state {
-            State::Blocked => (self.room_after(plant, id), Notice::BlockedWithRoom),
-            State::Starved => (self.queues_before(plant, id), Notice::StarvedWithParts),
+            State::Blocked => (self.room_after(plant, id), Discrepancy::BlockedWithRoom),
+            State::Starved => (self.queues_before(plant, id), Discrepancy::StarvedWithParts),
             _ => return,
         };
         self.elements[id].hold = Some(Hold { leeway: 1.0, dry: false });
@@ -37,7 +37,7 @@ impl StateEstimate {
                 self.notices.raise(id, notice, self.clock);
                 self.restore_circuits(plant);
             } else if state == State::Starved {
-                let overdraft = self.line.overdraft(plant, other);
+                let overdraft = self.line.early_departures(plant, other);
                 self.elements[other].bounds.confirm(change + overdraft);
             } else if change > 0.0 || self.line.is_full(plant, other) {
                 self.elements[other].bounds.confirm(change);
@@ -75,7 +75,8 @@ impl StateEstimate {
     }
 
     fn is_moving_store(&self, plant: &Plant, id: ElementId) -> bool {
-        plant.elements[id].kind.stores() && !self.elements[id].status.state(self.clock).is_some_and(State::is_stop)
+        plant.elements[id].kind.stores_parts()
+            && !self.elements[id].status.state(self.clock).is_some_and(State::is_stop)
     }
 
     /// The stores that must be full for `id` to be blocked, each with the room that it has.
@@ -84,7 +85,8 @@ impl StateEstimate {
         let room = |next: ElementId| {
             let link = plant.link(next);
             // Any other may refuse parts without being full.
-            let plain = self.is_moving_store(plant, next) && !link.rigid && network.nodes[next].ins.len() == 1;
+            let plain =
+                self.is_moving_store(plant, next) && !link.non_accumulating && network.nodes[next].in_edges.len() == 1;
             let open = plain && !self.line.is_full(plant, next);
             (next, if open { link.stop_level - self.line.level(next) } else { 0.0 })
         };
@@ -98,10 +100,11 @@ impl StateEstimate {
     /// The stores that can have no queue if `id` is starved, each with minus the queue that it has.
     pub(in crate::twin) fn queues_before(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
         let network = &plant.network;
-        if network.nodes[id].merge == Merge::Equal && network.nodes[id].ins.len() > 1 {
+        if network.nodes[id].merge == Merge::Equal && network.nodes[id].in_edges.len() > 1 {
             return Vec::new();
         }
-        let sole = |&before: &ElementId| network.nodes[before].outs.len() == 1 && self.is_moving_store(plant, before);
+        let sole =
+            |&before: &ElementId| network.nodes[before].out_edges.len() == 1 && self.is_moving_store(plant, before);
         let stores = network.predecessors(id).filter(sole);
         stores.map(|before| (before, -self.line.queue(plant, before))).collect()
     }
@@ -109,7 +112,7 @@ impl StateEstimate {
     /// After a step. A queue that builds before a starved machine is not real, unless a counter
     /// upstream has seen its parts.
     pub(in crate::twin) fn follow_standing(&mut self, plant: &Plant, stepper: &Stepper<1>) {
-        for (id, port) in plant.ids().zip(&stepper.flow.ports) {
+        for (id, port) in plant.ids().zip(&stepper.solver.link_flows) {
             let Some(mut hold) = self.elements[id].hold else { continue };
             hold.leeway = (hold.leeway - port.inflow.max(port.outflow).get()).max(0.0);
             let starved = self.elements[id].status.report.is_some_and(|report| report.state == State::Starved);
@@ -119,7 +122,7 @@ impl StateEstimate {
                         hold.dry = true;
                         let parts = (self.line.level(store) + change).max(0.0);
                         self.line.set_level(plant, store, parts);
-                        self.notices.raise(id, Notice::StarvedWithParts, self.clock);
+                        self.notices.raise(id, Discrepancy::StarvedWithParts, self.clock);
                     }
                 }
             }
@@ -131,37 +134,37 @@ impl StateEstimate {
     fn is_fed_by_guess(&self, plant: &Plant, id: ElementId) -> bool {
         let upstream = self.up_to_counters(vec![id], |id| plant.network.predecessors(id));
         upstream.iter().all(|&other| self.elements[other].counter.is_none())
-            && upstream.iter().any(|&other| plant.link(other).endless)
+            && upstream.iter().any(|&other| plant.link(other).is_source)
     }
 
     /// A machine that has just counted parts is not standing, whatever the model had come to.
     pub(in crate::twin) fn forget_modelled_standstill(&mut self, id: ElementId) {
-        let standstill = &mut self.line.standstills[id];
-        *standstill = Standstill { wait_s: standstill.wait_s, ..Standstill::NONE };
+        let standstill = &mut self.line.idle_timers[id];
+        *standstill = IdleTimers { restart_wait_s: standstill.restart_wait_s, ..IdleTimers::ZERO };
     }
 
     /// Before a forecast: a machine that reports blocked or starved is free to move, once it can
     /// and its restart delay is over.
     pub(in crate::twin) fn release_standing(&mut self, plant: &Plant) {
         for id in plant.of_kind(Kind::Machine) {
-            let (standstill, Some(report)) = (&mut self.line.standstills[id], self.elements[id].status.report) else {
+            let (standstill, Some(report)) = (&mut self.line.idle_timers[id], self.elements[id].status.report) else {
                 continue;
             };
             let stood_s = self.clock.since(report.since).max(plant.settings.min_stop_s).into();
-            let waiting = Standstill { wait_s: plant.elements[id].restart_delay_s.into(), ..Standstill::NONE };
+            let waiting = IdleTimers { restart_wait_s: plant.elements[id].restart_delay_s.into(), ..IdleTimers::ZERO };
             let changes = match report.state {
                 State::Blocked => {
-                    *standstill = Standstill { blocked_s: stood_s, ..waiting };
+                    *standstill = IdleTimers { blocked_s: stood_s, ..waiting };
                     self.room_after(plant, id)
                 }
                 State::Starved => {
-                    *standstill = Standstill { starved_s: stood_s, ..waiting };
+                    *standstill = IdleTimers { starved_s: stood_s, ..waiting };
                     self.queues_before(plant, id)
                 }
                 _ => continue,
             };
             // Counters round to whole parts. That alone must not set the machine going for a moment.
-            let rounding = NOTHING..=self.elements[id].rate.min(2.0);
+            let rounding = NEGLIGIBLE_PARTS..=self.elements[id].rate.min(2.0);
             for (store, change) in changes.into_iter().filter(|(_, change)| rounding.contains(&change.abs())) {
                 self.pin_level(plant, store, (self.line.level(store) + change).max(0.0));
             }
@@ -170,11 +173,11 @@ impl StateEstimate {
 }
 
 /// Before a step: limits each element that is reported blocked or starved to the parts that it may still move.
-pub(in crate::twin) fn hold_standing(elements: &[Tracked], stepper: &mut Stepper<1>) {
-    for (element, port) in elements.iter().zip(&mut stepper.flow.ports) {
-        if let Some(hold) = element.hold.filter(|hold| hold.leeway < port.top.get()) {
-            port.advance *= hold.leeway / port.top.get();
-            port.top = hold.leeway.into();
+pub(in crate::twin) fn hold_standing(elements: &[ElementEstimate], stepper: &mut Stepper<1>) {
+    for (element, port) in elements.iter().zip(&mut stepper.solver.link_flows) {
+        if let Some(hold) = element.hold.filter(|hold| hold.leeway < port.max_flow.get()) {
+            port.advance_steps *= hold.leeway / port.max_flow.get();
+            port.max_flow = hold.leeway.into();
         }
     }
 }

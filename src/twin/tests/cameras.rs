@@ -3,16 +3,16 @@
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use super::{Bench, at, number};
+use super::{TestTwin, at, number};
 use crate::plant::Plant;
-use crate::testing::{KNOWN_STOP, Random, assert_near};
+use crate::testing::{KNOWN_STOP_TOML, Random, assert_near};
 
 const MODELS: [&str; 2] = ["flow", "parts"];
 
 /// The known-stop line, 100 s in: parts come along `c2` at 1 m/s, 0.2 m apart.
-fn line(model: &str, more: &str) -> Bench {
-    let text = KNOWN_STOP.replace("[[conveyor]]", &format!("[[conveyor]]\nmodel = '{model}'"));
-    Bench::new(Plant::from_toml(&format!("{text}\n{more}")).unwrap())
+fn line(model: &str, more: &str) -> TestTwin {
+    let text = KNOWN_STOP_TOML.replace("[[conveyor]]", &format!("[[conveyor]]\nmodel = '{model}'"));
+    TestTwin::new(Plant::from_toml(&format!("{text}\n{more}")).unwrap())
 }
 
 fn frame(view: [f64; 2], xs: impl IntoIterator<Item = f64>) -> Value {
@@ -21,7 +21,7 @@ fn frame(view: [f64; 2], xs: impl IntoIterator<Item = f64>) -> Value {
 }
 
 /// The positions of `count` parts that are `apart_m` from each other, from `first_m` backwards.
-fn file(first_m: f64, apart_m: f64, count: u32) -> impl Iterator<Item = f64> + Clone {
+fn evenly_spaced(first_m: f64, apart_m: f64, count: u32) -> impl Iterator<Item = f64> + Clone {
     (0..count).map(move |i| first_m - apart_m * f64::from(i))
 }
 
@@ -29,10 +29,10 @@ fn file(first_m: f64, apart_m: f64, count: u32) -> impl Iterator<Item = f64> + C
 fn one_frame_sets_the_view_and_keeps_the_rest() {
     for model in MODELS {
         for (view, xs, parts, tailback_m) in [
-            ([14.0, 20.0], file(19.95, 0.1, 45), 70.0 + 45.0, 4.5),
-            ([14.0, 20.0], file(0.0, 0.0, 0), 70.0, 0.0),
-            ([4.1, 8.1], file(8.0, 0.5, 8), 80.0 + 8.0, 0.0),
-            ([0.0, 20.0], file(19.5, 0.7, 20), 20.0, 0.0),
+            ([14.0, 20.0], evenly_spaced(19.95, 0.1, 45), 70.0 + 45.0, 4.5),
+            ([14.0, 20.0], evenly_spaced(0.0, 0.0, 0), 70.0, 0.0),
+            ([4.1, 8.1], evenly_spaced(8.0, 0.5, 8), 80.0 + 8.0, 0.0),
+            ([0.0, 20.0], evenly_spaced(19.5, 0.7, 20), 20.0, 0.0),
         ] {
             let mut bench = line(model, "");
             let forecast =
@@ -59,7 +59,7 @@ fn a_gap_that_was_seen_reaches_the_machine_on_time() {
 
 /// Films `truth` at 30 frames a second from 100 s on. It misses 5 % of the parts, sees one that is
 /// not there in every 50 m of picture, is 4 mm off, and gives ids that change every half second.
-fn film(bench: &mut Bench, views: &[[f64; 2]], frames: u32, truth: impl Fn(f64) -> Vec<f64>) {
+fn send_noisy_frames(bench: &mut TestTwin, views: &[[f64; 2]], frames: u32, truth: impl Fn(f64) -> Vec<f64>) {
     let mut random = Random::seed_from_u64(3);
     for i in 0..=frames {
         for &view in views {
@@ -87,7 +87,7 @@ fn a_noisy_camera_puts_a_wrong_level_right_within_a_second() {
                 // Ten seconds into the stop there are 150 parts, and five more each second.
                 let queued =
                     |s: f64| (0..400).map(move |i| (29.9 + s - 0.2 * f64::from(i)).min(19.95 - 0.1 * f64::from(i)));
-                film(&mut bench, views, 30, |s| queued(s).collect());
+                send_noisy_frames(&mut bench, views, 30, |s| queued(s).collect());
                 let c2 = bench.element(101.0, "c2");
                 println!(
                     "{model} from {wrong}, {} cameras: {} parts, {} m",
@@ -107,7 +107,7 @@ fn a_camera_that_agrees_with_the_model_counts_the_parts_and_changes_little() {
     for model in MODELS {
         for view in [[0.0, 20.0], [8.03, 11.1], [10.05, 10.65], [14.0, 20.0]] {
             let mut bench = line(model, "");
-            film(&mut bench, &[view], 900, |s| file(20.07 + s, 0.2, 300).collect());
+            send_noisy_frames(&mut bench, &[view], 900, |s| evenly_spaced(20.07 + s, 0.2, 300).collect());
             let forecast = bench.forecast(130.0);
             let camera = forecast["cameras"].as_object().unwrap().values().next().unwrap();
             println!("{model} {view:?}: {camera}");
@@ -124,7 +124,7 @@ fn a_camera_that_sees_a_thinner_flow_corrects_all_that_follows_and_warns() {
     for model in MODELS {
         for view in [[2.0, 5.0], [2.05, 2.65]] {
             let mut bench = line(model, "");
-            film(&mut bench, &[view], 1800, |s| file(20.0 + s, 0.5, 300).collect());
+            send_noisy_frames(&mut bench, &[view], 1800, |s| evenly_spaced(20.0 + s, 0.5, 300).collect());
             assert_near(bench.parts(160.0, "c2"), 2.0 * 5.0 + 18.0 * 2.0, 4.0);
             assert!(bench.warnings(160.0).contains("keeps seeing fewer"));
         }
@@ -136,7 +136,7 @@ fn a_tailback_that_is_looser_than_the_pitch_does_not_drain_through_the_camera() 
     for model in MODELS {
         let mut bench = line(model, "");
         bench.state(90.0, "filler", "down");
-        film(&mut bench, &[[14.0, 20.0]], 300, |_| file(19.95, 0.108, 100).collect());
+        send_noisy_frames(&mut bench, &[[14.0, 20.0]], 300, |_| evenly_spaced(19.95, 0.108, 100).collect());
         let forecast = bench.forecast(110.0);
         assert_near(number(&forecast["elements"]["c2"]["parts"]), 200.0, 10.0);
         assert_eq!(forecast["cameras"]["c2 14-20"]["count"], 0);
@@ -153,7 +153,7 @@ fn a_part_that_trembles_on_the_counting_line_counts_once() {
             _ => 10.0 + f64::from(i - 170) / 30.0,
         };
         bench.send(f64::from(i) / 30.0, "c2", "tracks", json!({"parts": [{"x": x}]}));
-        let count = bench.0.estimate(at(f64::from(i) / 30.0)).unwrap().cameras(bench.0.plant())["top"].count;
+        let count = bench.0.estimate_at(at(f64::from(i) / 30.0)).unwrap().camera_reports(bench.0.plant())["top"].count;
         assert!((i64::from(i > 175)..=i64::from(i > 171)).contains(&count), "{count} in frame {i}");
     }
 }
@@ -165,7 +165,7 @@ fn pixels_become_metres_through_the_calibration() {
     let camera =
         format!("[[camera]]\nid = 'top'\nelement = 'c2'\nview = [14, 20]\ncalibration = [{}]", points.join(", "));
     let mut bench = line("flow", &camera);
-    let parts: Vec<Value> = file(1190.0, 20.0, 40).map(|u| json!({"x": u, "y": 40})).collect();
+    let parts: Vec<Value> = evenly_spaced(1190.0, 20.0, 40).map(|u| json!({"x": u, "y": 40})).collect();
     bench.state(100.0, "filler", "down").send(100.0, "c2", "tracks", json!({"camera": "top", "parts": parts}));
     assert_near(bench.parts(100.0, "c2"), 110.0, 1e-3);
     assert_near(number(&bench.element(100.0, "c2")["tailback_m"]), 4.0, 0.2);
@@ -176,7 +176,7 @@ fn counters_do_not_add_again_what_a_camera_has_added() {
     let mut bench = line("flow", "");
     bench.total(100.0, "washer", 0.0).total(100.0, "filler", 0.0);
     // The washer lets out 8 a second where the model has 5. The camera sees that first.
-    bench.send(105.0, "c2", "tracks", frame([0.0, 5.0], file(4.95, 0.125, 40)));
+    bench.send(105.0, "c2", "tracks", frame([0.0, 5.0], evenly_spaced(4.95, 0.125, 40)));
     bench.total(105.1, "washer", 40.0).total(105.1, "filler", 25.0);
     assert_near(bench.parts(105.1, "c2"), 115.0, 1.0);
 }
@@ -197,7 +197,7 @@ fn a_bad_frame_is_refused_with_its_cause_and_leaves_no_trace() {
         (r#""parts":3"#, "must be a list"),
     ] {
         let json = format!(r#"{{"time":"{}","element":"c2","type":"tracks",{fields}}}"#, at(40.0));
-        let error = bench.0.feed(&json).unwrap_err().to_string();
+        let error = bench.0.apply_json(&json).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
     assert_eq!(bench.forecast(50.0), before);
@@ -245,7 +245,7 @@ fn a_queue_that_creeps_through_the_view_drains_as_it_would_unwatched() {
     for model in MODELS {
         let mut bench = line(model, "");
         bench.state(90.0, "filler", "down").state(105.0, "filler", "running");
-        film(&mut bench, &[[13.0, 18.0]], 750, |s| queue_at(s, 5.0));
+        send_noisy_frames(&mut bench, &[[13.0, 18.0]], 750, |s| queue_at(s, 5.0));
         assert_near(bench.parts(125.0, "c2"), 175.0 - 3.0 * 20.0, 3.0);
         assert_eq!(bench.warnings(125.0), "");
     }
@@ -255,7 +255,7 @@ fn a_queue_that_creeps_through_the_view_drains_as_it_would_unwatched() {
 fn a_standstill_that_only_the_camera_sees_fills_the_belt_and_is_warned_of() {
     for model in MODELS {
         let mut bench = line(model, "");
-        film(&mut bench, &[[14.0, 20.0]], 900, |s| queue_at(s, 1e3));
+        send_noisy_frames(&mut bench, &[[14.0, 20.0]], 900, |s| queue_at(s, 1e3));
         assert_near(bench.parts(130.0, "c2"), 200.0, 5.0);
         assert!(bench.warnings(130.0).contains("no stop after it was reported"));
         assert_eq!(bench.element(130.0, "filler")["state"], "running");

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::hybrid::{record, twin_of};
-use super::{Bench, at, number};
+use super::{TestTwin, at, number};
 use crate::event::{Event, Report, State};
-use crate::forecast::scene::Particles;
+use crate::forecast::scene::SurfaceParts;
 use crate::plant::Plant;
-use crate::testing::{TRAY, assert_near, plant, table_line};
+use crate::testing::{SMALL_SURFACE_KEYS, assert_near, line_with_surface, plant};
 use crate::twin::Twin;
 
 const MODELS: [&str; 2] = ["model = 'density'", "model = 'galerkin'\ndensity = { degree = 1 }"];
@@ -46,7 +46,7 @@ fn a_density_forecasts_a_blockage_as_the_particles_then_have_it() {
 fn a_single_lane_holds_and_passes_about_as_much_as_its_particles() {
     let lane = "outline = [[0, 0], [1, 0], [1, 0.066], [0, 0.066]]; entry = [[0, 0], [0, 0.066]]; exit = [[1, 0], [1, 0.066]]; speed = 0.4; radius = 0.03";
     let [discs, cells, triangles] = ["particles", "density", "galerkin"].map(|model| {
-        let plant = plant(&table_line(20, &format!("{lane}; model = '{model}'")));
+        let plant = plant(&line_with_surface(20, &format!("{lane}; model = '{model}'")));
         plant.surface(plant.find("table").unwrap()).unwrap().measured
     });
     for own in [cells, triangles] {
@@ -74,7 +74,7 @@ fn a_noisy_camera_puts_a_densitys_wrong_level_right_and_keeps_it_right() {
             let errors = (from_s + 1..from_s + 16).map(|time_s| {
                 std::iter::from_fn(|| frames.next_if(|event| event.time <= at(time_s.into())))
                     .for_each(|event| _ = bench.0.accept(event.clone()));
-                bench.0.estimate(at(time_s.into())).unwrap().line.level(plant.find("table").unwrap())
+                bench.0.estimate_at(at(time_s.into())).unwrap().line.level(plant.find("table").unwrap())
                     - levels[time_s as usize]
             });
             let errors: Vec<f64> = errors.collect();
@@ -88,20 +88,20 @@ fn a_noisy_camera_puts_a_densitys_wrong_level_right_and_keeps_it_right() {
 #[test]
 fn a_full_density_blocks_the_line_drains_to_its_last_part_and_survives_a_snapshot() {
     for model in MODELS {
-        let keys = format!("{TRAY}; {}", model.replace('\n', "; "));
-        let plant = Arc::new(plant(&format!("!forecast = {{ horizon = 60 }}\n{}", table_line(20, &keys))));
-        let (table, mut bench) = (plant.find("table").unwrap(), Bench::of(Twin::new(plant.clone())));
+        let keys = format!("{SMALL_SURFACE_KEYS}; {}", model.replace('\n', "; "));
+        let plant = Arc::new(plant(&format!("!forecast = {{ horizon = 60 }}\n{}", line_with_surface(20, &keys))));
+        let (table, mut bench) = (plant.find("table").unwrap(), TestTwin::of(Twin::new(plant.clone())));
         let full = bench.state(0.0, "filler", "down").forecast(40.0);
         assert_eq!(
             (&full["elements"]["washer"]["state"], &full["elements"]["table"]["cause"]),
             (&json!("blocked"), &json!("filler"))
         );
         assert_near(number(&full["elements"]["table"]["parts"]), plant.link(table).capacity, 2.0);
-        let picture = json!(Particles::of(&plant, &bench.0.estimate(at(40.0)).unwrap(), table).unwrap());
+        let picture = json!(SurfaceParts::of(&plant, &bench.0.estimate_at(at(40.0)).unwrap(), table).unwrap());
         assert!(picture["density"]["percent"].as_array().unwrap().iter().any(|percent| number(percent) > 90.0));
 
         bench.state(40.0, "filler", "running").state(41.0, "in", "idle");
-        let mut restored = Bench::of(Twin::restore(plant.clone(), &bench.0.snapshot()).unwrap());
+        let mut restored = TestTwin::of(Twin::restore(plant.clone(), &bench.0.snapshot()).unwrap());
         assert_eq!(restored.forecast(45.0), bench.forecast(45.0));
         // The remaining level is the fraction of a part that was flowing in.
         assert!(bench.parts(80.0, "table") < 1.0);

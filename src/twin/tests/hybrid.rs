@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{Bench, at, number};
+use super::{TestTwin, at, number};
 use crate::event::{Event, Report, State};
-use crate::forecast::forecast_unless;
+use crate::forecast::forecast_unless_superseded;
 use crate::plant::Plant;
-use crate::sim::engine::playback::Playback;
+use crate::sim::engine::emulator::LineEmulator;
 use crate::sim::scenario;
-use crate::testing::{FUNNEL, KNOWN_STOP, PALLET_LOOP, TRAY, assert_near, plant, table_line};
+use crate::testing::{
+    FUNNEL_SURFACE_KEYS, KNOWN_STOP_TOML, PALLET_LOOP_TOML, SMALL_SURFACE_KEYS, assert_near, line_with_surface, plant,
+};
 use crate::twin::Twin;
 
 /// What the plant reports in `span_s` with one unannounced stop and no others, and one element's
@@ -21,9 +23,9 @@ pub(super) fn record(
     span_s: u32,
     watched: &str,
 ) -> (Vec<Event>, Vec<f64>) {
-    let mut scenario = scenario::known_stops(&scenario::from_plant(plant), 0.5);
+    let mut scenario = scenario::with_known_stops_only(&scenario::from_plant(plant), 0.5);
     scenario[plant.find(machine).unwrap()].add_stop(from_s..1e6);
-    let (mut playback, mut events) = (Playback::new(plant, &scenario, 1, at(0.0)), Vec::new());
+    let (mut playback, mut events) = (LineEmulator::new(plant, &scenario, 1, at(0.0)), Vec::new());
     let levels = (0..span_s).map(|_| {
         (0..10).for_each(|_| playback.step(0.1, &mut events));
         playback.runner.line.level(plant.find(watched).unwrap())
@@ -32,10 +34,10 @@ pub(super) fn record(
     (events, levels)
 }
 
-pub(super) fn twin_of<'a>(plant: &Arc<Plant>, events: impl IntoIterator<Item = &'a Event>) -> Bench {
+pub(super) fn twin_of<'a>(plant: &Arc<Plant>, events: impl IntoIterator<Item = &'a Event>) -> TestTwin {
     let mut twin = Twin::new(plant.clone());
     events.into_iter().for_each(|event| _ = twin.accept(event.clone()));
-    Bench::of(twin)
+    TestTwin::of(twin)
 }
 
 #[test]
@@ -43,7 +45,8 @@ fn the_part_model_gives_the_known_stop_answers_within_one_part() {
     for belts in [&["c1"][..], &["c2"], &["c1", "c2"]] {
         let with_parts =
             |text: String, id: &&str| text.replace(&format!("id = \"{id}\""), &format!("id = '{id}'\nmodel = 'parts'"));
-        let mut bench = Bench::new(Plant::from_toml(&belts.iter().fold(KNOWN_STOP.to_owned(), with_parts)).unwrap());
+        let mut bench =
+            TestTwin::new(Plant::from_toml(&belts.iter().fold(KNOWN_STOP_TOML.to_owned(), with_parts)).unwrap());
         bench.send(100.0, "filler", "state", json!({"state": "down", "until": at(200.0)}));
         let (forecast, later) = (bench.forecast(100.0), bench.element(110.0, "c2"));
         // One part is a fifth of a second at the infeed, and times come in steps of a quarter.
@@ -66,8 +69,8 @@ fn the_part_model_gives_the_known_stop_answers_within_one_part() {
 
 #[test]
 fn counters_that_do_not_add_up_leave_twelve_whole_pallets() {
-    let text = PALLET_LOOP.replace("5 min", "1 s");
-    let mut bench = Bench::new(Plant::from_toml(&text).unwrap());
+    let text = PALLET_LOOP_TOML.replace("5 min", "1 s");
+    let mut bench = TestTwin::new(Plant::from_toml(&text).unwrap());
     for time_s in 1..1500 {
         for (station, cycle_s) in [(1, 19), (2, 25), (3, 70), (4, 41), (5, 28)] {
             if time_s % cycle_s == 0 {
@@ -116,7 +119,7 @@ fn a_noisy_camera_puts_a_surfaces_wrong_level_right_within_a_second_and_keeps_it
         let mut bench = twin_of(&plant, events.iter().filter(is_heard));
         bench.send(f64::from(from_s) - 0.5, "table", "level", json!({"parts": wrong}));
         let errors = (from_s + 1..(from_s + 20).min(86)).map(|time_s| {
-            let estimate = bench.0.estimate(at(time_s.into())).unwrap();
+            let estimate = bench.0.estimate_at(at(time_s.into())).unwrap();
             estimate.line.level(plant.find("table").unwrap()) / levels[time_s as usize] - 1.0
         });
         let errors: Vec<f64> = errors.collect();
@@ -129,12 +132,12 @@ fn a_noisy_camera_puts_a_surfaces_wrong_level_right_within_a_second_and_keeps_it
 
 fn line_with(surface: &str) -> Plant {
     let settings = "!forecast = { horizon = 60 }\n!camera = [{ id = 'top', element = 'table' }]";
-    plant(&format!("{settings}\n{}", table_line(60, surface)))
+    plant(&format!("{settings}\n{}", line_with_surface(60, surface)))
 }
 
 #[test]
 fn a_jam_is_the_cause_of_the_tailback_until_it_is_cleared() {
-    let mut bench = Bench::new(line_with(FUNNEL));
+    let mut bench = TestTwin::new(line_with(FUNNEL_SURFACE_KEYS));
     bench.state(0.0, "filler", "down");
     let blocked = bench.forecast(14.0);
     assert_eq!(
@@ -155,7 +158,7 @@ fn a_jam_is_the_cause_of_the_tailback_until_it_is_cleared() {
 #[test]
 fn a_camera_reveals_a_jam_that_the_model_would_not_have_but_not_behind_a_stopped_machine() {
     for (filler, cause) in [("running", "table"), ("down", "filler")] {
-        let mut bench = Bench::new(line_with(TRAY));
+        let mut bench = TestTwin::new(line_with(SMALL_SURFACE_KEYS));
         bench.state(10.0, "filler", filler);
         let parts: Vec<Value> =
             (0..18).map(|i| json!({"x": 0.55 - 0.1 * f64::from(i / 3), "y": 0.05 + 0.1 * f64::from(i % 3)})).collect();
@@ -172,18 +175,19 @@ fn a_camera_reveals_a_jam_that_the_model_would_not_have_but_not_behind_a_stopped
 #[test]
 fn running_the_discs_ahead_times_the_first_arrivals_and_gives_way_to_a_change_of_state() {
     // One part is about to reach a belt that runs at a tenth of the speed.
-    let slow = format!("{TRAY}; belts = [{{ speed = 0.03, area = [[0.9, 0], [1, 0], [1, 0.3], [0.9, 0.3]] }}]");
+    let slow =
+        format!("{SMALL_SURFACE_KEYS}; belts = [{{ speed = 0.03, area = [[0.9, 0], [1, 0], [1, 0.3], [0.9, 0.3]] }}]");
     let arrives_within = |horizon_s: f64, look_ahead_s: f64| {
-        let mut bench = Bench::new(plant(&format!(
+        let mut bench = TestTwin::new(plant(&format!(
             "!step = 0.1\n!forecast = {{ horizon = {horizon_s}, look_ahead = {look_ahead_s} }}\nsurface table {slow}; to = 'out'\nsink out"
         )));
         bench.send(5.0, "table", "tracks", json!({"parts": [{"x": 0.94, "y": 0.15}]}));
-        let estimate = bench.0.estimate(at(5.0)).unwrap();
-        let overtaken = forecast_unless(bench.0.plant(), estimate, None, &|| true);
+        let estimate = bench.0.estimate_at(at(5.0)).unwrap();
+        let overtaken = forecast_unless_superseded(bench.0.plant(), estimate, None, &|| true);
         assert_eq!(overtaken.is_none(), look_ahead_s > 0.0);
         let made = number(&bench.forecast(5.0)["output"]["mean"]);
-        let urgent = bench.state(5.0, "out", "running").0.estimate(at(5.0)).unwrap();
-        assert!(forecast_unless(bench.0.plant(), urgent, None, &|| true).is_some());
+        let urgent = bench.state(5.0, "out", "running").0.estimate_at(at(5.0)).unwrap();
+        assert!(forecast_unless_superseded(bench.0.plant(), urgent, None, &|| true).is_some());
         made > 0.5
     };
     assert_eq!([arrives_within(1.5, 3.0), arrives_within(2.5, 3.0), arrives_within(1.5, 0.0)], [false, true, true]);
@@ -191,14 +195,15 @@ fn running_the_discs_ahead_times_the_first_arrivals_and_gives_way_to_a_change_of
 
 #[test]
 fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
-    let plant = Arc::new(line_with(TRAY));
+    let plant = Arc::new(line_with(SMALL_SURFACE_KEYS));
     let table = plant.find("table").unwrap();
     for hurried in [false, true] {
-        let mut bench = Bench::of(Twin::new(plant.clone()));
-        hurried.then(|| bench.0.hurry_until(at(7000.0)));
+        let mut bench = TestTwin::of(Twin::new(plant.clone()));
+        hurried.then(|| bench.0.use_surrogates_until(at(7000.0)));
         bench.state(0.0, "filler", "running");
-        let has_discs =
-            |bench: &mut Bench, time_s| bench.0.estimate(at(time_s)).unwrap().line.cell(&plant, table).is_some();
+        let has_discs = |bench: &mut TestTwin, time_s| {
+            bench.0.estimate_at(at(time_s)).unwrap().line.discrete_element(&plant, table).is_some()
+        };
         assert_eq!([60.0, 7199.0].map(|time_s| has_discs(&mut bench, time_s)), [!hurried, false]);
         assert!(has_discs(bench.state(7200.0, "filler", "running"), 7200.0));
         assert_near(bench.parts(7200.0, "table"), 4.0 / 0.3, 2.0);
@@ -208,10 +213,10 @@ fn a_long_silence_and_a_rebuild_pass_through_links_and_come_back_to_discs() {
 /// The levels that a twin of `believed` has after the counters of `real`, less the true ones.
 fn level_errors(believed: &str, real: &str, span_s: u32) -> Vec<f64> {
     let (believed, real) = (Arc::new(plant(believed)), plant(real));
-    let (mut playback, mut events) = (Playback::new(&real, &scenario::from_plant(&real), 1, at(0.0)), Vec::new());
+    let (mut playback, mut events) = (LineEmulator::new(&real, &scenario::from_plant(&real), 1, at(0.0)), Vec::new());
     (0..span_s).for_each(|_| playback.step(1.0, &mut events));
     let counts = events.iter().filter(|event| !event.is_state());
-    let estimate = twin_of(&believed, counts).0.estimate(at(span_s.into())).unwrap();
+    let estimate = twin_of(&believed, counts).0.estimate_at(at(span_s.into())).unwrap();
     real.ids().map(|id| estimate.line.level(id) - playback.runner.line.level(id)).collect()
 }
 
@@ -244,14 +249,15 @@ fn a_camera_on_a_pallet_loop_leaves_a_model_that_is_right_as_it_is() {
 
 #[test]
 fn neither_a_dead_plate_nor_a_very_slow_belt_is_a_jam() {
-    let plate = format!("{TRAY}; belts = [{{ speed = 0, area = [[0.5, 0], [0.7, 0], [0.7, 0.3], [0.5, 0.3]] }}]");
-    for surface in [plate, TRAY.replace("speed = 0.3", "speed = 0.005")] {
-        let mut bench = Bench::new(plant(&format!(
+    let plate =
+        format!("{SMALL_SURFACE_KEYS}; belts = [{{ speed = 0, area = [[0.5, 0], [0.7, 0], [0.7, 0.3], [0.5, 0.3]] }}]");
+    for surface in [plate, SMALL_SURFACE_KEYS.replace("speed = 0.3", "speed = 0.005")] {
+        let mut bench = TestTwin::new(plant(&format!(
             "source in rate = 0.05; to = 'table'\nsurface table {surface}; to = 'out'\nsink out"
         )));
         let table = bench.0.plant().find("table").unwrap();
         for time_s in (0..40).map(|i| 13.0 * f64::from(i)) {
-            assert!(!bench.0.estimate(at(time_s)).unwrap().is_jammed(bench.0.plant(), table), "at {time_s} s");
+            assert!(!bench.0.estimate_at(at(time_s)).unwrap().is_jammed(bench.0.plant(), table), "at {time_s} s");
         }
     }
 }
@@ -262,7 +268,7 @@ fn a_camera_on_a_full_surface_does_not_drain_the_queue_before_it() {
         "!camera = [{{ id = 'top', element = 'table', fps = 15 }}]
          source in rate = 4; to = 'belt'
          conveyor belt travel = 2; capacity = 900; to = 'table'
-         surface table {TRAY}; to = 'filler'
+         surface table {SMALL_SURFACE_KEYS}; to = 'filler'
          machine filler rate = 2; to = 'out'
          sink out"
     );

@@ -7,35 +7,35 @@ use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::{Bench, at, number};
+use super::{TestTwin, at, number};
 use crate::event::{Count, Event, Report};
-use crate::model::reliability::repair::Repair;
+use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::engine::playback::Playback;
-use crate::sim::engine::runner::steps;
+use crate::sim::engine::emulator::LineEmulator;
+use crate::sim::engine::runner::step_lengths;
 use crate::sim::scenario;
 use crate::testing::forecast_at;
-use crate::testing::{BOTTLING, Random, assert_near, plant};
+use crate::testing::{BOTTLING_TOML, Random, assert_near, plant};
 use crate::twin::Twin;
 
 /// Plays `truth`, and calls `each` after every step with what the line reported.
-fn play(truth: &Plant, seed: u64, span_s: f64, mut each: impl FnMut(&Playback, Vec<Event>)) {
-    let mut playback = Playback::new(truth, &scenario::from_plant(truth), seed, at(0.0));
-    for dt_s in steps(truth, span_s) {
+fn play(truth: &Plant, seed: u64, span_s: f64, mut each: impl FnMut(&LineEmulator, Vec<Event>)) {
+    let mut playback = LineEmulator::new(truth, &scenario::from_plant(truth), seed, at(0.0));
+    for dt_s in step_lengths(truth, span_s) {
         let mut events = Vec::new();
         playback.step(dt_s, &mut events);
         each(&playback, events);
     }
 }
 
-fn quick(toml: &str) -> Plant {
+fn quick_plant(toml: &str) -> Plant {
     Plant::from_toml(&toml.replace("horizon = 900", "horizon = 900\nruns = 96\n[advice]\nenabled = false")).unwrap()
 }
 
 /// The bottling line with each rate up to a fifth off, and each other figure of a machine up to threefold.
-fn misjudged(seed: u64) -> Plant {
+fn misspecified_bottling_line(seed: u64) -> Plant {
     let (mut random, mut in_machine) = (Random::seed_from_u64(seed), false);
-    let lines = BOTTLING.lines().map(|line| {
+    let lines = BOTTLING_TOML.lines().map(|line| {
         in_machine = if line.starts_with('[') { line == "[[machine]]" } else { in_machine };
         match line.split_once(" = ").filter(|_| in_machine) {
             Some((key @ ("rate" | "mtbf" | "mttr"), value)) => {
@@ -46,19 +46,19 @@ fn misjudged(seed: u64) -> Plant {
             _ => format!("{line}\n"),
         }
     });
-    quick(&lines.collect::<String>())
+    quick_plant(&lines.collect::<String>())
 }
 
 /// The shares of each machine's outcomes below p10 and above p90, for the quarter hours from 2 h to 4 h.
-fn misses(believed: impl Fn(u64) -> Plant + Sync) -> [f64; 2] {
-    let truth = quick(BOTTLING);
+fn shares_outside_band(believed: impl Fn(u64) -> Plant + Sync) -> [f64; 2] {
+    let truth = quick_plant(BOTTLING_TOML);
     let outcomes = (0..48).into_par_iter().flat_map_iter(|seed| {
         let (mut twin, mut outcomes, mut bands) =
             (Twin::new(believed(seed)), Vec::new(), Vec::<(ElementId, f64, f64)>::new());
         play(&truth, seed, 4.0 * 3600.0, |playback, events| {
             events.into_iter().for_each(|event| _ = twin.accept(event));
             if playback.runner.now_s() >= 7200.0 && playback.runner.now_s() % 900.0 == 0.0 {
-                let made = |id: ElementId| playback.tallies[id].made;
+                let made = |id: ElementId| playback.totals[id].produced;
                 outcomes.extend(bands.drain(..).map(|(id, low, high)| [made(id) < low - 1.0, made(id) > high + 1.0]));
                 let forecast = forecast_at(&mut twin, playback.now());
                 let band = |id: ElementId| {
@@ -75,7 +75,7 @@ fn misses(believed: impl Fn(u64) -> Plant + Sync) -> [f64; 2] {
 
 #[test]
 fn after_two_hours_the_band_of_a_wrong_plant_file_holds() {
-    let [below, above] = misses(misjudged);
+    let [below, above] = shares_outside_band(misspecified_bottling_line);
     println!("wrong file: {below:.3} below p10, {above:.3} above p90");
     assert!((0.05..=0.15).contains(&below) && above <= 0.15);
 }
@@ -87,8 +87,11 @@ fn learning_mends_a_wrong_plant_file_and_does_not_spoil_a_right_one() {
         plant.settings.learn = false;
         plant
     };
-    let [wrong, right, learning] =
-        [misses(|seed| fixed(misjudged(seed))), misses(|_| fixed(quick(BOTTLING))), misses(|_| quick(BOTTLING))];
+    let [wrong, right, learning] = [
+        shares_outside_band(|seed| fixed(misspecified_bottling_line(seed))),
+        shares_outside_band(|_| fixed(quick_plant(BOTTLING_TOML))),
+        shares_outside_band(|_| quick_plant(BOTTLING_TOML)),
+    ];
     println!("without learning, wrong file: {wrong:.3?}, right file: {right:.3?}; with it, right file: {learning:.3?}");
     assert!(wrong[0] + wrong[1] > 0.35 && learning[0] + learning[1] < right[0] + right[1] + 0.03);
 }
@@ -96,12 +99,12 @@ fn learning_mends_a_wrong_plant_file_and_does_not_spoil_a_right_one() {
 /// For a twin that joins at 1 h: each belt's error from 2 h to 3 h as a share of its capacity, as a mean
 /// and at most, and the share of the true levels that were outside its range.
 fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Event>) -> [f64; 3] {
-    let (truth, mut twin, mut errors, mut outside) = (quick(BOTTLING), Twin::new(believed), Vec::new(), 0.0);
+    let (truth, mut twin, mut errors, mut outside) = (quick_plant(BOTTLING_TOML), Twin::new(believed), Vec::new(), 0.0);
     play(&truth, seed, 3.0 * 3600.0, |playback, events| {
         let now_s = playback.runner.now_s();
         events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| _ = twin.accept(event));
         if now_s >= 3600.0 && now_s % 60.0 == 0.0 {
-            let mut estimate = twin.estimate(playback.now()).unwrap();
+            let mut estimate = twin.estimate_at(playback.now()).unwrap();
             estimate.narrow_bounds(twin.plant());
             for id in truth.of_kind(Kind::Conveyor) {
                 let (level, capacity, (least, most)) =
@@ -116,7 +119,7 @@ fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Eve
 }
 
 /// The mean level errors of twenty runs, and the number of runs that ever had a level more than 3 % off.
-fn joined(
+fn errors_after_late_join(
     name: &str,
     believed: impl Fn(u64) -> Plant + Sync,
     garble: impl Fn(Event) -> Option<Event> + Sync,
@@ -131,9 +134,10 @@ fn joined(
 
 #[test]
 fn an_hour_after_joining_levels_are_within_three_percent() {
-    for ([mean, _, outside], off) in
-        [joined("right file", |_| quick(BOTTLING), Some), joined("wrong file", misjudged, Some)]
-    {
+    for ([mean, _, outside], off) in [
+        errors_after_late_join("right file", |_| quick_plant(BOTTLING_TOML), Some),
+        errors_after_late_join("wrong file", misspecified_bottling_line, Some),
+    ] {
         assert!(mean < 0.005 && off <= 1 && outside < 0.03);
     }
 }
@@ -151,15 +155,19 @@ fn miscounts_make_no_level_drift_with_or_without_standstills_being_reported() {
     use crate::event::State::{Blocked, Starved};
     let quiet =
         |event: Event| (!matches!(event.report, Report::State { state: Blocked | Starved, .. })).then_some(event);
-    let (with, _) = joined("miscounts", |_| quick(BOTTLING), miscounted);
-    let (exact, _) = joined("no standstills", |_| quick(BOTTLING), quiet);
-    let (without, _) = joined("miscounts and no standstills", |_| quick(BOTTLING), |event| miscounted(quiet(event)?));
+    let (with, _) = errors_after_late_join("miscounts", |_| quick_plant(BOTTLING_TOML), miscounted);
+    let (exact, _) = errors_after_late_join("no standstills", |_| quick_plant(BOTTLING_TOML), quiet);
+    let (without, _) = errors_after_late_join(
+        "miscounts and no standstills",
+        |_| quick_plant(BOTTLING_TOML),
+        |event| miscounted(quiet(event)?),
+    );
     assert!(with[0] < 0.01 && exact[0] < 0.001 && without[0] < 0.01);
 }
 
 #[test]
 fn a_steady_miscount_is_taken_off_and_shown() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     for time_s in (0..=3600).step_by(5).map(f64::from) {
         bench.total(time_s, "washer", (5.1 * (time_s - 10.0)).max(0.0).floor());
         bench.total(time_s, "filler", (5.0 * (time_s - 30.0)).max(0.0));
@@ -173,7 +181,7 @@ fn a_steady_miscount_is_taken_off_and_shown() {
 
 #[test]
 fn a_new_rate_is_picked_up_within_four_readings_and_only_where_the_machine_is_free() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let filled = |time_s: f64| (5.0 * (time_s - 30.0)).clamp(0.0, 350.0) + 4.0 * (time_s - 100.0).max(0.0);
     for time_s in (0..=400).step_by(5).map(f64::from) {
         bench.total(time_s, "washer", (5.0 * (time_s - 10.0)).clamp(0.0, filled(time_s) + 200.0));
@@ -223,9 +231,9 @@ fn the_band_of_a_machine_with_uneven_cycles_is_that_of_their_sum() {
     let line = Arc::new(plant(
         "source in rate = 1; to = 'm'\n machine m cycle = 10; to = 'out'\n sink out\n !advice.enabled = false",
     ));
-    let (mut bench, mut random, mut time_s) = (Bench::of(Twin::new(line)), Random::seed_from_u64(5), 0.0);
+    let (mut bench, mut random, mut time_s) = (TestTwin::of(Twin::new(line)), Random::seed_from_u64(5), 0.0);
     for _ in 0..200 {
-        time_s += Repair::new(15.0, 0.3).remaining_s(0.0, random.sample(Open01));
+        time_s += RepairDistribution::new(15.0, 0.3).remaining_s(0.0, random.sample(Open01));
         bench.send(time_s, "m", "count", json!({"add": 1}));
     }
     let forecast = bench.forecast(time_s);
@@ -238,7 +246,7 @@ fn the_band_of_a_machine_with_uneven_cycles_is_that_of_their_sum() {
 
 #[test]
 fn of_stations_with_no_buffer_between_them_none_is_blamed_for_another() {
-    let mut bench = Bench::new(plant(
+    let mut bench = TestTwin::new(plant(
         "source in rate = 1; to = 'a'
          machine a cycle = 10; to = 'b'
          machine b cycle = 14; to = 'c'
@@ -276,7 +284,7 @@ fn machines_side_by_side_behind_one_buffer_are_both_learned() {
 #[test]
 fn a_counter_that_wraps_loses_no_part_and_one_that_is_reset_is_named() {
     for (first, limit) in [(65_500.0, 65_536.0), (9_900.0, 10_000.0), (4_294_967_000.0, 4_294_967_296.0)] {
-        let mut bench = Bench::known_stop("");
+        let mut bench = TestTwin::known_stop("");
         for time_s in (30..=130).step_by(5).map(f64::from) {
             bench.total(time_s, "filler", (first + 4.5 * (time_s - 30.0)) % limit);
         }
@@ -287,7 +295,7 @@ fn a_counter_that_wraps_loses_no_part_and_one_that_is_reset_is_named() {
 
 #[test]
 fn a_feed_is_stale_when_its_beat_breaks_off_or_it_says_so() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     for time_s in (0..=300).step_by(5).map(f64::from) {
         bench.state(time_s, "washer", "running");
         if time_s <= 100.0 {
@@ -303,7 +311,7 @@ fn a_feed_is_stale_when_its_beat_breaks_off_or_it_says_so() {
         ["false []", r#"false ["filler"]"#, r#"true ["washer","filler"]"#]
     );
 
-    let mut bench = Bench::known_stop("[[feed]]\ntopic = 'n'\nelement = 'washer'\ntype = 'count'\nstale_after = 30");
+    let mut bench = TestTwin::known_stop("[[feed]]\ntopic = 'n'\nelement = 'washer'\ntype = 'count'\nstale_after = 30");
     bench
         .total(0.0, "washer", 0.0)
         .send(5.0, "filler", "feed", json!({"online": false}))
@@ -316,17 +324,17 @@ fn a_feed_is_stale_when_its_beat_breaks_off_or_it_says_so() {
 
 #[test]
 fn suspended_is_blocked_or_starved_by_what_the_line_shows() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.state(100.0, "filler", "down").state(105.0, "washer", "suspended");
     assert_eq!((bench.element(105.0, "washer")["state"].take(), bench.parts(105.0, "c2")), (json!("blocked"), 200.0));
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.state(100.0, "washer", "down").state(122.0, "filler", "suspended");
     assert_eq!(bench.element(122.0, "filler")["state"], "starved");
 }
 
 #[test]
 fn a_maintenance_feed_is_back_with_its_next_event() {
-    let mut twin = Bench::known_stop("");
+    let mut twin = TestTwin::known_stop("");
     twin.send(0.0, "filler", "feed", json!({"online": false, "of": "maintenance"}));
     assert!(twin.warnings(1.0).contains("`filler`"));
     twin.send(2.0, "filler", "maintenance", json!({"start": at(900.0), "end": at(960.0)}));

@@ -2,18 +2,18 @@
 
 use serde_json::json;
 
-use super::Bench;
+use super::TestTwin;
 use crate::plant::Plant;
 use crate::testing::{assert_near, plant};
 
 #[test]
 fn the_first_total_is_only_a_baseline() {
-    assert_eq!(Bench::known_stop("").total(100.0, "filler", 48_211.0).parts(100.0, "c2"), 100.0);
+    assert_eq!(TestTwin::known_stop("").total(100.0, "filler", 48_211.0).parts(100.0, "c2"), 100.0);
 }
 
 #[test]
 fn what_a_counter_falls_short_of_the_model_is_still_on_the_belt() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "filler", 1000.0).total(110.0, "filler", 1020.0);
     let c2 = bench.element(110.0, "c2");
     assert_eq!((&c2["parts"], &c2["tailback_m"]), (&json!(130.0), &json!(6.0)));
@@ -24,7 +24,7 @@ fn what_a_counter_falls_short_of_the_model_is_still_on_the_belt() {
 
 #[test]
 fn a_counted_source_changes_the_parts_but_not_the_offer() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let forecast = bench.total(100.0, "infeed", 0.0).total(105.0, "infeed", 5.0).forecast(105.0);
     assert_eq!(forecast["elements"]["c1"]["parts"], 30.0);
     assert_eq!(forecast["inflow"]["sources"]["infeed"]["offer"], 5.0);
@@ -34,7 +34,7 @@ fn a_counted_source_changes_the_parts_but_not_the_offer() {
 
 #[test]
 fn a_rare_reading_is_spread_over_the_parts_that_have_moved_on() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "infeed", 0.0).total(200.0, "infeed", 400.0);
     assert_eq!((bench.parts(200.0, "c1"), bench.parts(200.0, "c2")), (40.0, 80.0));
 }
@@ -42,7 +42,7 @@ fn a_rare_reading_is_spread_over_the_parts_that_have_moved_on() {
 #[test]
 fn the_level_between_two_counters_is_their_difference_whatever_the_model_thinks() {
     // Both machines run at twice the plant file's rate, and their counters are read at different times.
-    let mut bench = Bench::new(plant(
+    let mut bench = TestTwin::new(plant(
         "source in rate = 5; to = 'b'
          machine b rate = 5; to = 'belt'
          conveyor belt travel = 3; capacity = 40; initial = 35; to = 'a'
@@ -59,7 +59,7 @@ fn the_level_between_two_counters_is_their_difference_whatever_the_model_thinks(
 
 #[test]
 fn counts_allow_for_packing_and_scrap() {
-    let mut bench = Bench::new(plant(
+    let mut bench = TestTwin::new(plant(
         "source in rate = 10; to = 'belt'
          conveyor belt travel = 5; capacity = 500; to = 'packer'
          machine packer rate = 20; pack = 4; scrap = 0.2; to = 'cases'
@@ -72,7 +72,7 @@ fn counts_allow_for_packing_and_scrap() {
 
 #[test]
 fn a_counter_that_resets_or_glitches_moves_no_parts() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "filler", 48_000.0).total(105.0, "filler", 0.0).total(110.0, "filler", 48_050.0);
     assert_eq!(bench.total(115.0, "filler", 48_075.0).parts(115.0, "c2"), 100.0);
     assert!(bench.warnings(115.0).contains("reset or jumped"));
@@ -80,7 +80,7 @@ fn a_counter_that_resets_or_glitches_moves_no_parts() {
 
 #[test]
 fn a_counter_that_stands_with_no_stop_reported_gets_a_warning() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     (0..8).for_each(|i| _ = bench.total(100.0 + 5.0 * f64::from(i), "filler", 7.0));
     assert!(bench.warnings(135.0).contains("stands still"));
     assert_eq!(bench.total(140.0, "filler", 9.0).warnings(140.0), "");
@@ -88,7 +88,7 @@ fn a_counter_that_stands_with_no_stop_reported_gets_a_warning() {
 
 #[test]
 fn contradicting_counters_give_a_warning_and_levels_within_bounds() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     for time_s in (0..60).map(|i| 5.0 * f64::from(i)) {
         bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", 7.0 * time_s);
     }
@@ -99,7 +99,7 @@ fn contradicting_counters_give_a_warning_and_levels_within_bounds() {
 
 #[test]
 fn miscounting_neither_makes_nor_loses_pallets() {
-    let mut bench = Bench::new(Plant::from_toml(include_str!("../../../config/pallet-loop.toml")).unwrap());
+    let mut bench = TestTwin::new(Plant::from_toml(include_str!("../../../config/pallet-loop.toml")).unwrap());
     for round in 1..200 {
         for (station, every) in
             [(1, 1), (2, 1), (3, 3), (4, 2), (5, 2)].into_iter().filter(|(_, every)| round % every == 0)
@@ -120,21 +120,22 @@ fn miscounting_neither_makes_nor_loses_pallets() {
 
 #[test]
 fn a_measured_level_replaces_the_models_and_is_not_corrected_twice() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     assert_eq!(bench.send(100.0, "c2", "level", json!({"parts": 160})).element(100.0, "c2")["tailback_m"], 12.0);
     assert_eq!(bench.send(101.0, "c2", "level", json!({"parts": 40})).parts(101.0, "c2"), 40.0);
     assert_eq!(bench.send(102.0, "c2", "level", json!({"parts": 900})).parts(102.0, "c2"), 200.0);
     assert!(bench.warnings(102.0).contains("above its capacity"));
 
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "filler", 0.0).total(110.0, "filler", 20.0).send(110.0, "c2", "level", json!({"parts": 130}));
     assert_eq!(bench.parts(110.0, "c2"), 130.0);
 }
 
 #[test]
 fn rate_events_set_a_top_rate_a_belt_speed_or_an_offer() {
-    let after =
-        |element, rate: f64| Bench::known_stop("").send(100.0, element, "rate", json!({"rate": rate})).forecast(100.0);
+    let after = |element, rate: f64| {
+        TestTwin::known_stop("").send(100.0, element, "rate", json!({"rate": rate})).forecast(100.0)
+    };
     let slow_filler = after("filler", 3.0);
     assert_eq!(
         (&slow_filler["output"]["mean"], &slow_filler["elements"]["c2"]["full_in_s"]["p50"]),
@@ -148,7 +149,7 @@ fn rate_events_set_a_top_rate_a_belt_speed_or_an_offer() {
 
 #[test]
 fn blocked_and_starved_set_right_a_level_that_is_far_off() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let forecast = bench.state(100.0, "filler", "down").state(101.0, "washer", "blocked").forecast(101.0);
     assert_eq!(forecast["elements"]["c2"]["parts"], 200.0);
     assert_eq!(forecast["elements"]["washer"]["blocked_in_s"]["p90"], 0.0);
@@ -159,7 +160,7 @@ fn blocked_and_starved_set_right_a_level_that_is_far_off() {
 
 #[test]
 fn a_slow_machine_that_reports_starved_between_parts_loses_none() {
-    let mut bench = Bench::new(plant(
+    let mut bench = TestTwin::new(plant(
         "source in rate = 0.02; to = 'm'
          machine m cycle = 30; holds = 1; to = 'belt'
          conveyor belt travel = 10; capacity = 100; to = 'out'
@@ -173,16 +174,16 @@ fn a_slow_machine_that_reports_starved_between_parts_loses_none() {
 
 #[test]
 fn no_queue_builds_before_a_starved_machine_unless_its_parts_were_counted() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     assert_eq!(bench.state(100.0, "filler", "starved").element(200.0, "c2")["tailback_m"], 0.0);
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "washer", 0.0).state(100.0, "filler", "starved").total(115.0, "washer", 75.0);
     assert_near(bench.parts(115.0, "c2"), 175.0, 1.0);
 }
 
 /// A splitter that should halve 4 parts a second between two belts, each with a machine after it.
-fn branches() -> Bench {
-    Bench::new(plant(
+fn branches() -> TestTwin {
+    TestTwin::new(plant(
         "source in rate = 4; to = 'splitter'
          machine splitter rate = 9; to = ['ca', 'cb']; split = [0.5, 0.5]
          conveyor ca length = 10; speed = 1; capacity = 100; to = 'ma'
@@ -215,7 +216,7 @@ fn a_stopped_branch_explains_a_blocked_splitter() {
 
 #[test]
 fn a_slow_counter_that_drops_to_zero_for_one_reading_moves_no_parts() {
-    let mut bench = Bench::new(plant(
+    let mut bench = TestTwin::new(plant(
         "source in rate = '1/min'; to = 'm'
          machine m rate = '1/min'; to = 'belt'
          conveyor belt travel = 60; capacity = 20; to = 'out'
@@ -227,7 +228,7 @@ fn a_slow_counter_that_drops_to_zero_for_one_reading_moves_no_parts() {
 
 #[test]
 fn a_belt_that_was_loaded_before_the_twin_joined_gets_the_parts_that_its_flow_proves() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     for time_s in (0..=40).map(|i| 5.0 * f64::from(i)) {
         bench.total(time_s, "washer", 7000.0 + 5.0 * time_s).total(time_s, "filler", 6900.0 + 5.0 * time_s);
     }
@@ -237,7 +238,7 @@ fn a_belt_that_was_loaded_before_the_twin_joined_gets_the_parts_that_its_flow_pr
 
 #[test]
 fn a_belt_that_is_faster_than_its_file_says_starves_nothing() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     for time_s in (0..=40).map(|i| 5.0 * f64::from(i)) {
         let made = |after_s: f64| 5.0 * (time_s - after_s).max(0.0);
         bench.total(time_s, "washer", made(10.0)).total(time_s, "filler", made(26.0));
@@ -247,7 +248,7 @@ fn a_belt_that_is_faster_than_its_file_says_starves_nothing() {
 
 #[test]
 fn the_case_that_a_packer_is_filling_is_no_tailback() {
-    let mut bench = Bench::known_stop("pack = 24");
+    let mut bench = TestTwin::known_stop("pack = 24");
     for time_s in (7..60).map(|i| 5.0 * f64::from(i)) {
         bench.total(time_s, "washer", 5.0 * time_s).total(time_s, "filler", (5.0 * (time_s - 30.0) / 24.0).floor());
         assert_eq!((bench.element(time_s, "c2")["cause"].take(), bench.warnings(time_s)), (json!(null), String::new()));
@@ -257,14 +258,14 @@ fn the_case_that_a_packer_is_filling_is_no_tailback() {
 #[test]
 fn without_learning_a_machine_that_stays_below_its_rate_behind_a_queue_gets_a_warning() {
     let mut bench =
-        Bench::new(crate::Plant::from_toml(&format!("learn = false\n{}", crate::testing::KNOWN_STOP)).unwrap());
+        TestTwin::new(crate::Plant::from_toml(&format!("learn = false\n{}", crate::testing::KNOWN_STOP_TOML)).unwrap());
     (6..60).map(|i| 5.0 * f64::from(i)).for_each(|time_s| _ = bench.total(time_s, "filler", 4.0 * time_s));
     assert!(bench.warnings(295.0).contains("either its rate is too high, or the queue is not real"));
 }
 
 #[test]
 fn a_blocked_machine_is_blocked_now_although_its_counter_leaves_room_for_one_more() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(100.0, "washer", 0.0).state(100.0, "filler", "down").state(120.0, "washer", "blocked");
     let forecast = bench.total(125.0, "washer", 99.0).forecast(125.0);
     assert_eq!(forecast["elements"]["washer"]["blocked_in_s"]["p90"], 0.0);

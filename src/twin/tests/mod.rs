@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::Twin;
 use crate::forecast::Predictor;
 use crate::plant::Plant;
-use crate::testing::KNOWN_STOP;
+use crate::testing::KNOWN_STOP_TOML;
 use crate::time::Time;
 
 fn at(seconds: f64) -> Time {
@@ -26,9 +26,9 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
 
-struct Bench(Twin, Predictor);
+struct TestTwin(Twin, Predictor);
 
-impl Bench {
+impl TestTwin {
     fn of(twin: Twin) -> Self {
         let predictor = Predictor::new(twin.plant());
         Self(twin, predictor)
@@ -44,12 +44,14 @@ impl Bench {
 
     /// The known-stop line, with `filler` keys added to its filler.
     fn known_stop(filler: &str) -> Self {
-        Self::new(Plant::from_toml(&KNOWN_STOP.replace("to = \"store\"", &format!("to = 'store'\n{filler}"))).unwrap())
+        Self::new(
+            Plant::from_toml(&KNOWN_STOP_TOML.replace("to = \"store\"", &format!("to = 'store'\n{filler}"))).unwrap(),
+        )
     }
 
     fn send(&mut self, time_s: f64, element: &str, kind: &str, mut event: Value) -> &mut Self {
         (event["time"], event["element"], event["type"]) = (json!(at(time_s)), json!(element), json!(kind));
-        self.0.feed(&event.to_string()).unwrap();
+        self.0.apply_json(&event.to_string()).unwrap();
         self
     }
 
@@ -62,7 +64,7 @@ impl Bench {
     }
 
     fn forecast(&mut self, time_s: f64) -> Value {
-        json!(self.1.forecast(self.0.estimate(at(time_s)).unwrap()))
+        json!(self.1.forecast(self.0.estimate_at(at(time_s)).unwrap()))
     }
 
     fn element(&mut self, time_s: f64, id: &str) -> Value {
@@ -74,6 +76,6 @@ impl Bench {
     }
 
     fn warnings(&mut self, time_s: f64) -> String {
-        self.1.forecast(self.0.estimate(at(time_s)).unwrap()).warnings.join("\n")
+        self.1.forecast(self.0.estimate_at(at(time_s)).unwrap()).warnings.join("\n")
     }
 }

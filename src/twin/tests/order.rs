@@ -6,17 +6,17 @@ use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
-use super::{Bench, at};
-use crate::event::{Count, Event, Frame, Part, Report, State};
-use crate::forecast::{Forecast, forecast_unless};
+use super::{TestTwin, at};
+use crate::event::{CameraFrame, Count, DetectedPart, Event, Report, State};
+use crate::forecast::{Forecast, forecast_unless_superseded};
 use crate::plant::{ElementId, Plant};
 use crate::testing::forecast_at;
-use crate::testing::{Random, plant, random_hybrid, random_plant, seeded};
+use crate::testing::{Random, plant, proptest_config, random_hybrid_plant, random_plant};
 use crate::time::Time;
-use crate::twin::{Twin, Verdict};
+use crate::twin::{InsertResult, Twin};
 
 /// Random, mutually contradictory events of every type, in the order in which they apply.
-fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
+fn random_events(plant: &Plant, random: &mut Random) -> Vec<Event> {
     let (mut events, mut time_s) = (Vec::new(), 0.0);
     // Surfaces are slow to step, so plants with them get fewer events.
     for _ in 0..if plant.has_surfaces() { 50 } else { 300 } {
@@ -42,8 +42,8 @@ fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
                     random.random_bool(0.5).then(|| [from * length_m, random.random_range(from..1.1) * length_m]);
                 // A burst of frames, in which the parts stand anywhere, even on top of each other.
                 let parts = (0..random.random_range(0..30))
-                    .map(|_| Part(None, random.random_range(0.0..length_m), random.random_range(0.0..0.3)));
-                let report = Report::Tracks(Arc::new(Frame { camera: None, view, parts: parts.collect() }));
+                    .map(|_| DetectedPart(None, random.random_range(0.0..length_m), random.random_range(0.0..0.3)));
+                let report = Report::Tracks(Arc::new(CameraFrame { camera: None, view, parts: parts.collect() }));
                 for _ in 0..random.random_range(0..6) {
                     let json = Event { time: at(time_s), element, id: None, report: report.clone() }.to_json(plant);
                     events.extend(Event::from_json(&json, plant, None));
@@ -56,8 +56,8 @@ fn nonsense(plant: &Plant, random: &mut Random) -> Vec<Event> {
         let json = Event { time: at(time_s), element, id: None, report }.to_json(plant);
         events.extend(Event::from_json(&json, plant, None));
     }
-    events.sort_by(|a, b| a.order(b, plant));
-    events.dedup_by(|a, b| a.order(b, plant).is_eq());
+    events.sort_by(|a, b| a.apply_order(b, plant));
+    events.dedup_by(|a, b| a.apply_order(b, plant).is_eq());
     events
 }
 
@@ -69,7 +69,7 @@ fn any_plant(random: &mut Random) -> String {
     if random.random_bool(0.1) {
         LOOP.replace("MODEL", ["model = 'flow'", "model = 'parts'"][random.random_range(0..2)])
     } else if random.random_bool(0.3) {
-        random_hybrid(random)
+        random_hybrid_plant(random)
     } else {
         random_plant(random, true)
     }
@@ -87,13 +87,13 @@ fn roll_back_json(json: &mut serde_json::Value, by_s: f64) {
 }
 
 proptest! {
-    #![proptest_config(seeded(60))]
+    #![proptest_config(proptest_config(60))]
 
     #[test]
     fn arrival_order_snapshots_and_earlier_forecasts_leave_no_trace(seed: u64) {
         let mut random = Random::seed_from_u64(seed);
         let plant = Arc::new(plant(&any_plant(&mut random)));
-        let events = nonsense(&plant, &mut random);
+        let events = random_events(&plant, &mut random);
         let end = events.last().unwrap().time;
         let mut orderly = Twin::new(plant.clone());
         events.iter().for_each(|event| _ = orderly.accept(event.clone()));
@@ -102,15 +102,15 @@ proptest! {
         delayed.sort_by_key(|&(arrival, _)| arrival);
         let mut shaken = Twin::new(plant.clone());
         for (arrival, event) in delayed {
-            prop_assert_eq!(shaken.accept(event.clone()), Verdict::Accepted);
+            prop_assert_eq!(shaken.accept(event.clone()), InsertResult::Accepted);
             match random.random_range(0..30) {
                 0 => shaken = Twin::restore(plant.clone(), &shaken.snapshot()).unwrap(),
-                1..10 => _ = shaken.estimate(arrival.plus(random.random_range(-9.0..9.0))),
+                1..10 => _ = shaken.estimate_at(arrival.plus(random.random_range(-9.0..9.0))),
                 _ => {}
             }
         }
         for time in [end.plus(-100.0), end, end.plus(7.3)] {
-            prop_assert!(orderly.estimate(time).unwrap() == shaken.estimate(time).unwrap());
+            prop_assert!(orderly.estimate_at(time).unwrap() == shaken.estimate_at(time).unwrap());
         }
         prop_assert_eq!(forecast_at(&mut orderly, end).to_json(), forecast_at(&mut shaken, end).to_json());
     }
@@ -120,11 +120,11 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let plant = Arc::new(plant(&any_plant(&mut random)));
         let mut twin = Twin::new(plant.clone());
-        nonsense(&plant, &mut random).into_iter().for_each(|event| _ = twin.accept(event));
+        random_events(&plant, &mut random).into_iter().for_each(|event| _ = twin.accept(event));
         twin.revision();
         let mut expected = json!(twin.timeline);
         roll_back_json(&mut expected, 7200.0);
-        prop_assert_eq!(twin.follow_clock(twin.newest().unwrap().plus(-7200.0)), Some(7200.0));
+        prop_assert_eq!(twin.follow_clock_rollback(twin.newest().unwrap().plus(-7200.0)), Some(7200.0));
         prop_assert_eq!(json!(twin.timeline), expected);
     }
 
@@ -134,19 +134,19 @@ proptest! {
         let text = any_plant(&mut random);
         let plant = Arc::new(plant(&text));
         let mut twin = Twin::new(plant.clone());
-        for (i, event) in nonsense(&plant, &mut random).into_iter().enumerate() {
+        for (i, event) in random_events(&plant, &mut random).into_iter().enumerate() {
             twin.accept(event.clone());
-            let estimate = twin.estimate(event.time).unwrap();
+            let estimate = twin.estimate_at(event.time).unwrap();
             for id in plant.ids() {
                 let level = estimate.line.links[id].level().get();
                 // A surface's capacity is that of one packing, and a camera may see a closer one.
                 let most = plant.link(id).capacity * if plant.surface(id).is_some() { 3.0 } else { 1.0 };
-                prop_assert!(!estimate.line.is_whole(&plant, id) || (level - level.round()).abs() < 1e-6, "{level} on {id:?} after {event:?} of\n{text}");
+                prop_assert!(!estimate.line.is_fully_discrete(&plant, id) || (level - level.round()).abs() < 1e-6, "{level} on {id:?} after {event:?} of\n{text}");
                 prop_assert!((-1e-6..most + 1e-6).contains(&level), "{level} on {id:?} after {event:?} of\n{text}");
             }
             if i % 40 == 0 {
                 // A number that is not finite would be written as null, and not read back.
-                let forecast = forecast_unless(&plant, estimate, None, &|| false).unwrap();
+                let forecast = forecast_unless_superseded(&plant, estimate, None, &|| false).unwrap();
                 prop_assert_eq!(serde_json::from_str::<Forecast>(&forecast.to_json()).unwrap(), forecast);
             }
         }
@@ -155,7 +155,7 @@ proptest! {
 
 #[test]
 fn an_id_counts_once_and_an_event_beyond_the_window_not_at_all() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.send(100.0, "filler", "count", json!({"add": 350}));
     for _ in 0..3 {
         bench.send(110.0, "filler", "count", json!({"add": 20, "id": 7}));
@@ -164,19 +164,19 @@ fn an_id_counts_once_and_an_event_beyond_the_window_not_at_all() {
 
     bench.state(500.0, "washer", "running");
     let late = json!({"time": at(199.0), "element": "filler", "type": "state", "state": "down"});
-    assert!(bench.0.feed(&late.to_string()).unwrap_err().to_string().contains("older than the newest"));
+    assert!(bench.0.apply_json(&late.to_string()).unwrap_err().to_string().contains("older than the newest"));
     assert_eq!(bench.element(500.0, "filler")["state"], "running");
 }
 
 #[test]
 fn a_snapshot_of_another_plant_is_refused() {
-    let (one, other) = (Bench::known_stop("").0, Bench::known_stop("scrap = 0.1").0);
-    assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err().why, "the plant file has changed");
+    let (one, other) = (TestTwin::known_stop("").0, TestTwin::known_stop("scrap = 0.1").0);
+    assert_eq!(Twin::restore(other.plant().clone(), &one.snapshot()).unwrap_err().reason, "the plant file has changed");
 }
 
 #[test]
 fn a_stored_field_that_cannot_be_read_is_named_and_costs_only_itself() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.state(10.0, "filler", "down").total(20.0, "filler", 5.0).total(400.0, "filler", 5.0);
     bench.total(800.0, "filler", 5.0).0.revision();
     let mut snapshot: serde_json::Value = serde_json::from_str(&bench.0.snapshot()).unwrap();
@@ -184,11 +184,11 @@ fn a_stored_field_that_cannot_be_read_is_named_and_costs_only_itself() {
     let migrate = |snapshot: &serde_json::Value| {
         Twin::restore(bench.0.plant().clone(), &snapshot.to_string()).unwrap_err().migrated.unwrap()
     };
-    assert_eq!(migrate(&snapshot).unreadable, [""; 0]);
+    assert_eq!(migrate(&snapshot).unreadable_fields, [""; 0]);
 
     snapshot["handover"]["elements"]["filler"]["counter"] = json!({"renamed": 5});
     let mut migrated = migrate(&snapshot);
-    assert_eq!(migrated.unreadable, ["`counter` of `filler` (missing field `read`)"]);
+    assert_eq!(migrated.unreadable_fields, ["`counter` of `filler` (missing field `read`)"]);
     let filler = bench.0.plant().find("filler").unwrap();
-    assert_eq!(migrated.twin.estimate(at(800.0)).unwrap().state(filler), Some(State::Down));
+    assert_eq!(migrated.twin.estimate_at(at(800.0)).unwrap().state(filler), Some(State::Down));
 }

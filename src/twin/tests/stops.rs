@@ -2,12 +2,12 @@
 
 use serde_json::json;
 
-use super::{Bench, at};
-use crate::testing::{KNOWN_STOP, assert_near, plant};
+use super::{TestTwin, at};
+use crate::testing::{KNOWN_STOP_TOML, assert_near, plant};
 
 #[test]
 fn a_stop_outlasts_its_announced_end_with_a_warning() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.send(100.0, "filler", "state", json!({"state": "down", "until": at(200.0)}));
     assert_eq!(bench.element(150.0, "filler")["repaired_in_s"]["p90"], 50.0);
     assert_eq!(bench.warnings(150.0), "");
@@ -19,7 +19,7 @@ fn a_stop_outlasts_its_announced_end_with_a_warning() {
 
 #[test]
 fn the_rest_of_a_repair_is_drawn_given_its_age() {
-    let mut bench = Bench::known_stop("mttr = 60\nrepair_cv = 1.5");
+    let mut bench = TestTwin::known_stop("mttr = 60\nrepair_cv = 1.5");
     bench.state(100.0, "filler", "down").state(130.0, "filler", "down");
     // The median of a lognormal is its mean over √(1 + cv²).
     let fresh = bench.forecast(100.0);
@@ -32,7 +32,7 @@ fn the_rest_of_a_repair_is_drawn_given_its_age() {
 
 #[test]
 fn idle_lasts_the_whole_horizon_without_a_warning() {
-    let mut bench = Bench::known_stop("mtbf = 600\nmttr = 10");
+    let mut bench = TestTwin::known_stop("mtbf = 600\nmttr = 10");
     let filler = bench.state(100.0, "filler", "idle").element(110.0, "filler");
     assert_eq!((&filler["output"]["p90"], &filler["repaired_in_s"]["p10"]), (&json!(0.0), &json!(null)));
     assert_eq!(bench.warnings(110.0), "");
@@ -40,7 +40,7 @@ fn idle_lasts_the_whole_horizon_without_a_warning() {
 
 #[test]
 fn only_a_rise_between_two_readings_within_a_stop_ends_it() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.total(95.0, "filler", 325.0).state(100.0, "filler", "down");
     bench.total(100.0, "filler", 349.0).total(105.0, "filler", 350.0).total(110.0, "filler", 350.0);
     assert_eq!(bench.element(110.0, "filler")["state"], "down");
@@ -50,7 +50,7 @@ fn only_a_rise_between_two_readings_within_a_stop_ends_it() {
 
 #[test]
 fn a_maintenance_window_is_forecast_replaced_and_cancelled() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let mut full_in_s = |time_s, event| {
         bench.send(time_s, "filler", "maintenance", event).element(time_s, "c2")["full_in_s"]["p50"].take()
     };
@@ -62,7 +62,7 @@ fn a_maintenance_window_is_forecast_replaced_and_cancelled() {
 
 #[test]
 fn a_window_stops_the_machine_unless_it_reports_that_it_runs() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.state(50.0, "filler", "running").send(
         100.0,
         "filler",
@@ -81,7 +81,7 @@ fn a_window_stops_the_machine_unless_it_reports_that_it_runs() {
 #[test]
 fn stops_are_learned_from_the_fifth_on() {
     for (learn, stop, learns) in [(true, "down", true), (false, "down", false), (true, "idle", false)] {
-        let mut bench = Bench::new(crate::Plant::from_toml(&format!("learn = {learn}\n{KNOWN_STOP}")).unwrap());
+        let mut bench = TestTwin::new(crate::Plant::from_toml(&format!("learn = {learn}\n{KNOWN_STOP_TOML}")).unwrap());
         for stops in 1..=5 {
             let time_s = 200.0 * f64::from(stops);
             bench.state(time_s, "filler", stop).state(time_s + 20.0 + 5.0 * f64::from(stops), "filler", "running");
@@ -95,14 +95,14 @@ fn stops_are_learned_from_the_fifth_on() {
 
 #[test]
 fn conveyors_and_sources_stop_too() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let forecast = bench.state(100.0, "c2", "down").forecast(105.0);
     assert_eq!(forecast["elements"]["c1"]["cause"], "c2");
     assert_eq!(forecast["elements"]["washer"]["state"], "blocked");
     assert_eq!(forecast["elements"]["filler"]["starved_in_s"]["p50"], 0.0);
     assert_eq!(bench.parts(105.0, "c2"), 100.0);
 
-    let filler = Bench::known_stop("").state(100.0, "infeed", "idle").element(100.0, "filler");
+    let filler = TestTwin::known_stop("").state(100.0, "infeed", "idle").element(100.0, "filler");
     assert_eq!((&filler["starved_in_s"]["p50"], &filler["output"]["mean"]), (&json!(30.0), &json!(150.0)));
 }
 
@@ -110,7 +110,7 @@ fn conveyors_and_sources_stop_too() {
 fn running_slower_or_standing_briefly_is_not_being_blocked() {
     let line = "source in rate = 9; to = 'fast'\n machine fast rate = 9; to = 'slow'\n machine slow rate = 2; to = 'out'\n sink out";
     for (stop_s, blocked) in [(1.0, 0.0), (2.0, 1.0)] {
-        let mut bench = Bench::new(plant(line));
+        let mut bench = TestTwin::new(plant(line));
         bench.send(0.0, "slow", "maintenance", json!({"start": at(10.0), "end": at(10.0 + stop_s)}));
         let forecast = bench.forecast(0.0);
         assert_eq!(
@@ -124,12 +124,12 @@ fn running_slower_or_standing_briefly_is_not_being_blocked() {
 fn of_equal_machines_the_one_furthest_downstream_is_the_bottleneck() {
     let line =
         "sink out\n machine b rate = 2; to = 'out'\n machine a rate = 2; to = 'b'\n source in rate = 9; to = 'a'";
-    assert_eq!(Bench::new(plant(line)).forecast(10.0)["bottleneck"], "b");
+    assert_eq!(TestTwin::new(plant(line)).forecast(10.0)["bottleneck"], "b");
 }
 
 #[test]
 fn after_a_day_of_silence_the_forecast_is_stale() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     assert_eq!(
         (bench.forecast(86_000.0)["stale"].take(), bench.forecast(3e8)["stale"].take()),
         (json!(false), json!(true))
@@ -140,7 +140,7 @@ fn after_a_day_of_silence_the_forecast_is_stale() {
 #[test]
 fn a_repair_far_beyond_the_usual_is_not_about_to_end() {
     let back_in_s = |keys: &str| {
-        let mut bench = Bench::known_stop(keys);
+        let mut bench = TestTwin::known_stop(keys);
         (
             bench.state(100.0, "filler", "down").element(1300.0, "filler")["repaired_in_s"]["p50"].as_f64(),
             bench.warnings(1300.0),
@@ -153,7 +153,7 @@ fn a_repair_far_beyond_the_usual_is_not_about_to_end() {
 
 #[test]
 fn a_counter_that_rises_in_a_maintenance_window_shows_that_the_machine_runs() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.send(100.0, "filler", "maintenance", json!({"start": at(110.0), "end": at(900.0)}));
     bench.total(110.0, "filler", 0.0).total(115.0, "filler", 25.0);
     assert_eq!(bench.element(115.0, "filler")["state"], "idle");
@@ -168,7 +168,7 @@ fn of_machines_side_by_side_the_stopped_one_is_the_bottleneck_unless_it_is_a_spa
                 machine b rate = 4; to = 'out'
                 sink out";
     for (stopped, other) in [("a", "b"), ("b", "a")] {
-        let mut bench = Bench::new(plant(line));
+        let mut bench = TestTwin::new(plant(line));
         let forecast = bench.send(10.0, stopped, "state", json!({"state": "down", "until": at(600.0)})).forecast(10.0);
         assert_eq!(
             (&forecast["bottleneck"], &forecast["elements"][stopped]["grace_s"]),
@@ -176,5 +176,5 @@ fn of_machines_side_by_side_the_stopped_one_is_the_bottleneck_unless_it_is_a_spa
         );
         assert_eq!(bench.state(20.0, stopped, "idle").forecast(20.0)["bottleneck"], other);
     }
-    assert_eq!(Bench::known_stop("").state(100.0, "filler", "down").forecast(100.0)["bottleneck"], "filler");
+    assert_eq!(TestTwin::known_stop("").state(100.0, "filler", "down").forecast(100.0)["bottleneck"], "filler");
 }

@@ -3,20 +3,20 @@
 use rand::SeedableRng;
 use serde_json::{Value, json};
 
-use super::{Bench, at, number};
-use crate::forecast::future::Future;
-use crate::forecast::what_if::Question;
+use super::{TestTwin, at, number};
+use crate::forecast::trajectories::Trajectories;
+use crate::forecast::what_if::WhatIfRequest;
 use crate::plant::Plant;
-use crate::testing::{BOTTLING, Random, assert_near, plant, random_plant};
+use crate::testing::{BOTTLING_TOML, Random, assert_near, plant, random_plant};
 
-impl Bench {
+impl TestTwin {
     fn future(&mut self, time_s: f64) -> Value {
-        json!(Future::of(&self.0.plant().clone(), self.0.estimate(at(time_s)).unwrap()))
+        json!(Trajectories::of(&self.0.plant().clone(), self.0.estimate_at(at(time_s)).unwrap()))
     }
 
     fn what_if(&mut self, time_s: f64, question: Value) -> Result<Value, String> {
-        let (estimate, plant) = (self.0.estimate(at(time_s)).unwrap(), self.0.plant().clone());
-        let supposition = serde_json::from_value::<Question>(question).unwrap().checked(&plant, &estimate)?;
+        let (estimate, plant) = (self.0.estimate_at(at(time_s)).unwrap(), self.0.plant().clone());
+        let supposition = serde_json::from_value::<WhatIfRequest>(question).unwrap().validate(&plant, &estimate)?;
         let rule = self.1.rule(&estimate);
         Ok(json!(supposition.forecast(&plant, estimate, rule.as_deref())))
     }
@@ -24,7 +24,7 @@ impl Bench {
 
 #[test]
 fn the_course_of_a_known_stop_is_the_closed_form() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     let future = bench.send(100.0, "filler", "state", json!({"state": "down", "until": at(200.0)})).future(100.0);
     let times = future["times"].as_array().unwrap();
     assert_eq!((&times[0], &times[times.len() - 1]), (&json!(at(100.0)), &json!(at(400.0))));
@@ -49,7 +49,7 @@ fn the_course_of_a_known_stop_is_the_closed_form() {
 #[test]
 fn on_any_plant_densities_add_up_to_the_level_and_bands_end_in_the_forecasts_output() {
     for seed in 0..30 {
-        let mut bench = Bench::new(plant(&random_plant(&mut Random::seed_from_u64(seed), true)));
+        let mut bench = TestTwin::new(plant(&random_plant(&mut Random::seed_from_u64(seed), true)));
         let (future, forecast, plant) = (bench.future(30.0), bench.forecast(30.0), bench.0.plant().clone());
         for id in plant.ids() {
             let (name, capacity) = (plant.id(id), plant.link(id).capacity);
@@ -69,7 +69,7 @@ fn on_any_plant_densities_add_up_to_the_level_and_bands_end_in_the_forecasts_out
 
 #[test]
 fn a_what_if_is_the_forecast_of_a_twin_that_was_told_so_and_leaves_this_one_as_it_was() {
-    let mut bench = Bench::new(Plant::from_toml(BOTTLING).unwrap());
+    let mut bench = TestTwin::new(Plant::from_toml(BOTTLING_TOML).unwrap());
     bench.send(290.0, "labeller", "state", json!({"state": "down", "until": at(330.0)}));
     let before = (bench.forecast(300.0), bench.0.snapshot());
     for (question, kind, event) in [
@@ -81,7 +81,7 @@ fn a_what_if_is_the_forecast_of_a_twin_that_was_told_so_and_leaves_this_one_as_i
             json!({"start": at(360.0), "end": at(450.0)}),
         ),
     ] {
-        let told = Bench(bench.0.clone(), bench.1.clone())
+        let told = TestTwin(bench.0.clone(), bench.1.clone())
             .send(300.0, question["element"].as_str().unwrap(), kind, event)
             .forecast(300.0);
         let supposed = bench.what_if(300.0, question).unwrap()["forecast"].take();
@@ -93,7 +93,7 @@ fn a_what_if_is_the_forecast_of_a_twin_that_was_told_so_and_leaves_this_one_as_i
 
 #[test]
 fn a_repair_of_unknown_length_that_takes_longer_ends_so_much_later_in_every_run() {
-    let mut bench = Bench::known_stop("mtbf = '1000 h'\nmttr = 60\nrepair_cv = 0.2");
+    let mut bench = TestTwin::known_stop("mtbf = '1000 h'\nmttr = 60\nrepair_cv = 0.2");
     let real = bench.state(100.0, "filler", "down").element(110.0, "filler");
     let supposed = bench.what_if(110.0, json!({"element": "filler", "longer_s": 120})).unwrap();
     let filler = &supposed["forecast"]["elements"]["filler"];
@@ -114,7 +114,7 @@ fn a_repair_of_unknown_length_that_takes_longer_ends_so_much_later_in_every_run(
 
 #[test]
 fn a_what_if_that_makes_no_sense_is_refused_with_its_cause() {
-    let mut bench = Bench::known_stop("");
+    let mut bench = TestTwin::known_stop("");
     bench.state(0.0, "filler", "down");
     for (question, cause) in [
         (json!({"element": "filer", "stop_s": 5}), "did you mean `filler`"),
@@ -132,9 +132,10 @@ fn a_what_if_that_makes_no_sense_is_refused_with_its_cause() {
 
 #[test]
 fn a_source_is_shown_to_release_what_finds_room_at_the_pace_of_its_counter() {
-    let mut bench = Bench::known_stop("");
-    let released =
-        |bench: &mut Bench, time_s| bench.0.estimate(at(time_s)).unwrap().releases(bench.0.plant())["infeed"];
+    let mut bench = TestTwin::known_stop("");
+    let released = |bench: &mut TestTwin, time_s| {
+        bench.0.estimate_at(at(time_s)).unwrap().release_rates(bench.0.plant())["infeed"]
+    };
     assert_eq!(released(&mut bench, 10.0), 5.0);
     assert_eq!(released(bench.total(10.0, "infeed", 0.0).total(20.0, "infeed", 20.0), 21.0), 2.0);
     assert_eq!(released(bench.state(30.0, "washer", "down"), 100.0), 0.0);

@@ -1,54 +1,59 @@
 //! Measures a surface's travel time, capacity and throughput by three simulated experiments with a density. The results
 //! define the link that is the surface's surrogate in forecasts.
 
-use super::ends::Ends;
-use super::medium::Medium;
-use crate::model::surface::discs::layout::Layout;
+use super::boundary::BoundaryFlows;
+use super::model::DensityModel;
+use crate::model::surface::discs::layout::SurfaceLayout;
 use crate::model::surface::discs::measure::Measured;
 
 /// The experiments sample the flows this many times in the time that a part takes to cross the surface.
-const LOOKS: usize = 40;
+const INTERVALS_PER_CROSSING: usize = 40;
 /// How densely jostling parts fill a table, walls included, relative to the closest packing. Discs reach 0.84 to 0.91.
-const FILL: f64 = 0.89;
+const RANDOM_PACKING_DENSITY: f64 = 0.89;
 
-struct Rig<'a> {
-    medium: &'a Medium,
+struct Experiment<'a> {
+    model: &'a DensityModel,
     values: Vec<f64>,
-    ends: Ends,
-    steps: usize,
+    boundary: BoundaryFlows,
+    steps_per_interval: usize,
 }
 
-impl Rig<'_> {
+impl Experiment<'_> {
     /// Simulates one sampling interval, in which up to `offer` may enter. Returns the amounts that entered and left.
-    fn look(&mut self, offer: f64) -> (f64, f64) {
-        (self.ends.pending, self.ends.passed) = (offer, 0.0);
-        self.medium.run(&mut self.values, self.steps, &mut self.ends);
-        (offer - self.ends.pending, self.ends.passed)
+    fn run_interval(&mut self, offer: f64) -> (f64, f64) {
+        (self.boundary.pending_inflow, self.boundary.outflow) = (offer, 0.0);
+        self.model.run(&mut self.values, self.steps_per_interval, &mut self.boundary);
+        (offer - self.boundary.pending_inflow, self.boundary.outflow)
     }
 }
 
 /// Measures a surface with the density model. None if nothing comes out.
-pub(crate) fn measure(layout: &Layout, medium: &Medium) -> Option<Measured> {
-    let (scheme, packed) = (&medium.scheme, layout.design.packed());
-    let steps = (layout.crossing_s() / scheme.step_s / LOOKS as f64).ceil() as usize;
-    let (look_s, most) = (steps as f64 * scheme.step_s, steps as f64 * scheme.intake());
-    let rig = || Rig { medium, values: scheme.state(|_| 0.0), ends: Ends::FREE, steps };
+pub(crate) fn measure(layout: &SurfaceLayout, medium: &DensityModel) -> Option<Measured> {
+    let (scheme, packed) = (&medium.scheme, layout.design.packed_parts_per_m2());
+    let steps = (layout.crossing_time_s() / scheme.step_s / INTERVALS_PER_CROSSING as f64).ceil() as usize;
+    let (look_s, most) = (steps as f64 * scheme.step_s, steps as f64 * scheme.max_inflow_per_step());
+    let rig = || Experiment {
+        model: medium,
+        values: scheme.project_fn(|_| 0.0),
+        boundary: BoundaryFlows::FREE_EXIT,
+        steps_per_interval: steps,
+    };
 
     // The travel time is measured with a thin band of parts, too sparse to push each other.
     let (mut alone, sent, mut times) = (rig(), 0.2 * most, Vec::new());
-    alone.ends.feed = sent / steps as f64;
+    alone.boundary.feed_per_step = sent / steps as f64;
     let mut out = 0.0;
-    while out < 0.99 * sent && times.len() < 5 * LOOKS {
-        let left = alone.look(0.0).1;
-        (out, alone.ends.feed) = (out + left, 0.0);
+    while out < 0.99 * sent && times.len() < 5 * INTERVALS_PER_CROSSING {
+        let left = alone.run_interval(0.0).1;
+        (out, alone.boundary.feed_per_step) = (out + left, 0.0);
         times.push((times.len() as f64 * look_s, left, out));
     }
 
     let mut rig = rig();
-    rig.ends.gate = f64::MIN;
+    rig.boundary.outflow_limit = f64::MIN;
     let mut held = 0.0;
-    for _ in 0..200 * LOOKS {
-        let entered = rig.look(most).0;
+    for _ in 0..200 * INTERVALS_PER_CROSSING {
+        let entered = rig.run_interval(most).0;
         held += entered;
         if entered < 0.01 * most {
             break;
@@ -56,18 +61,18 @@ pub(crate) fn measure(layout: &Layout, medium: &Medium) -> Option<Measured> {
     }
     // The model's pile is denser than real parts can be, so the capacity counts only the floor that it covers.
     let samples = scheme.sample(&rig.values);
-    let open = (0..samples.len()).filter(|&point| medium.way_m[point].is_finite());
+    let open = (0..samples.len()).filter(|&point| medium.exit_distance_m[point].is_finite());
     let covered: f64 = open.map(|point| scheme.points[point].area * samples[point].clamp(0.0, 1.0)).sum();
-    let capacity = ((FILL * covered).min(held) * packed).round().max(1.0);
+    let capacity = ((RANDOM_PACKING_DENSITY * covered).min(held) * packed).round().max(1.0);
 
-    rig.ends.gate = f64::MAX;
+    rig.boundary.outflow_limit = f64::MAX;
     let mut counted = 0.0;
-    for look in 0..4 * LOOKS {
-        let (entered, left) = rig.look((capacity / packed - held).max(0.0));
+    for look in 0..4 * INTERVALS_PER_CROSSING {
+        let (entered, left) = rig.run_interval((capacity / packed - held).max(0.0));
         held += entered - left;
-        counted += if look >= 3 * LOOKS { left } else { 0.0 };
+        counted += if look >= 3 * INTERVALS_PER_CROSSING { left } else { 0.0 };
     }
-    let rate = counted * packed / (LOOKS as f64 * look_s);
+    let rate = counted * packed / (INTERVALS_PER_CROSSING as f64 * look_s);
     let (unaided, full_s) = (out / sent, capacity / rate);
     let travel_s = match unaided < 0.01 {
         true => full_s,

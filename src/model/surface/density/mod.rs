@@ -1,97 +1,98 @@
 //! Parts on belts as a density, seen from above (Schindler 2014, §3.2 and §3.3).
 //!
-//! A [`Scheme`] holds what does not change: the flux law, the grid or mesh, and the static velocity field. A state is a
+//! A [`DensityScheme`] holds what does not change: the flux law, the grid or mesh, and the static velocity field. A state is a
 //! list of values, one for each cell or node. Everything but time stepping works on the density at the scheme's
-//! [`Point`]s, and so is the same for finite volumes and discontinuous Galerkin.
+//! [`QuadraturePoint`]s, and so is the same for finite volumes and discontinuous Galerkin.
 
-pub(crate) mod ends;
-mod field;
+pub(crate) mod boundary;
+mod finite_volumes;
+pub(crate) mod flux_law;
 pub(crate) mod galerkin;
-mod gauss;
-pub(crate) mod law;
-pub(crate) mod load;
+mod gaussian_blur;
 pub(crate) mod measure;
-pub(crate) mod medium;
-pub(crate) mod picture;
+pub(crate) mod model;
+mod parallel;
+pub(crate) mod raster;
+pub(crate) mod state;
+mod static_field;
 #[cfg(test)]
 mod tests;
-mod volumes;
-mod work;
 
 use serde::Serialize;
 
-use self::ends::Ends;
-use self::field::Field;
-use self::galerkin::{Galerkin, Order};
-use self::law::{Ceiling, Law, Switch};
-use self::volumes::Volumes;
-use super::discs::layout::Design;
-use crate::model::geometry::{Grid, Segment, Vec2};
+use self::boundary::BoundaryFlows;
+use self::finite_volumes::FiniteVolumes;
+use self::flux_law::{DensityCeiling, FluxLaw, Heaviside};
+use self::galerkin::{Galerkin, GalerkinOptions};
+use self::static_field::StaticField;
+use super::discs::layout::SurfaceDesign;
+use crate::model::geometry::{NeighbourGrid, Segment, Vec2};
 
 /// The most finite-volume cells, or Gauss points, allowed in a surface's bounding box.
-pub(crate) const MAX_POINTS: f64 = 2e6;
+pub(crate) const MAX_QUADRATURE_POINTS: f64 = 2e6;
 /// The default cell size gives the finite volumes at most about this many cells.
 const DEFAULT_MAX_CELLS: f64 = 12_000.0;
 /// The default triangle size gives the Galerkin method at most about this many triangles.
 const DEFAULT_MAX_TRIANGLES: f64 = 600.0;
 /// The largest allowed ratio of kernel width to cell size (finite volumes), or of triangle side to kernel width.
-pub(crate) const MAX_KERNEL: f64 = 32.0;
+pub(crate) const MAX_KERNEL_CELL_RATIO: f64 = 32.0;
 
 /// The flux law and the numerical settings with which a density is solved.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub(crate) struct Method {
-    pub law: Law,
+pub(crate) struct DensityMethod {
+    pub law: FluxLaw,
     /// The side of a square cell, or the longest side of a triangle.
     pub cell_m: f64,
     /// The options of the discontinuous Galerkin method. None selects finite volumes.
-    pub order: Option<Order>,
+    #[serde(rename = "order")]
+    pub galerkin: Option<GalerkinOptions>,
     /// The time step. None selects the longest that is safe.
     pub step_s: Option<f64>,
 }
 
 /// Why no scheme can be built from a method and a surface.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Refusal {
-    /// The scheme would need about this many points, which is more than [`MAX_POINTS`].
-    TooFine(f64),
+pub(crate) enum SchemeError {
+    /// The scheme would need about this many points, which is more than [`MAX_QUADRATURE_POINTS`].
+    TooManyPoints(f64),
     /// The requested time step is unstable. Holds the longest stable one, in seconds.
-    Unstable(f64),
-    /// The kernel width and the cell size differ by a factor of more than [`MAX_KERNEL`].
-    Mismatched,
+    UnstableStep(f64),
+    /// The kernel width and the cell size differ by a factor of more than [`MAX_KERNEL_CELL_RATIO`].
+    KernelCellMismatch,
     /// No mesh or grid could be fitted to the surface.
-    Tangled,
+    MeshingFailed,
 }
 
 /// A cell centre or Gauss point, with the area in m² that it represents.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Point {
+pub(crate) struct QuadraturePoint {
     pub at: Vec2,
     pub area: f64,
 }
 
 /// A Galerkin scheme's nodes, one for each value of a state, and small triangles between them.
-pub(crate) struct Mesh {
+pub(crate) struct NodalMesh {
     pub nodes: Vec<Vec2>,
-    pub tiles: Vec<Vec<usize>>,
+    pub sub_triangles: Vec<Vec<usize>>,
 }
 
 enum Solver {
-    Volumes(Box<Volumes>),
+    FiniteVolumes(Box<FiniteVolumes>),
     Galerkin(Box<Galerkin>),
 }
 
-pub(crate) struct Scheme {
-    pub method: Method,
+pub(crate) struct DensityScheme {
+    pub method: DensityMethod,
     pub step_s: f64,
-    pub points: Vec<Point>,
-    near: Grid,
+    pub points: Vec<QuadraturePoint>,
+    point_grid: NeighbourGrid,
     guides: Vec<Segment>,
     solver: Solver,
 }
 
-impl Method {
+impl DensityMethod {
     /// Returns the default method for a surface, with `cell_m` if given. ε and η are those of Schindler's §3.5.2.
-    pub fn suited(design: &Design, order: Option<Order>, cell_m: Option<f64>) -> Self {
+    pub fn default_for(design: &SurfaceDesign, order: Option<GalerkinOptions>, cell_m: Option<f64>) -> Self {
         let ((low, high), radius_m) = (design.outline.bounds(), design.radius_m);
         let area = (high - low).product();
         let cell_m = cell_m.unwrap_or(match order {
@@ -101,45 +102,50 @@ impl Method {
             }
             Some(_) => (4.7 * design.outline.signed_area() / DEFAULT_MAX_TRIANGLES).sqrt().max(8.0 * radius_m),
         });
-        let (switch, spacings) = if order.is_some() { (Switch::Smooth, 0.6) } else { (Switch::Sharp, 1.5) };
-        let mut method = Self { law: Law::SIMPLE, cell_m, order, step_s: None };
+        let (switch, spacings) = if order.is_some() { (Heaviside::Smooth, 0.6) } else { (Heaviside::Sharp, 1.5) };
+        let mut method = Self { law: FluxLaw::SIMPLE_MODEL, cell_m, galerkin: order, step_s: None };
         let kernel_m = (radius_m * 5.0 / 3.0).max(spacings * method.spacing_m());
-        method.law = Law { push: 2.0 * design.top_speed(), kernel_m, switch, ceiling: Some(Ceiling::USUAL) };
+        method.law = FluxLaw {
+            dispersion_speed: 2.0 * design.top_speed(),
+            kernel_m,
+            heaviside: switch,
+            ceiling: Some(DensityCeiling::DEFAULT),
+        };
         method
     }
 
     pub fn name(&self) -> &'static str {
-        if self.order.is_some() { "galerkin" } else { "density" }
+        if self.galerkin.is_some() { "galerkin" } else { "density" }
     }
 
     /// Returns the approximate distance between neighbouring cell centres or nodes.
     pub fn spacing_m(&self) -> f64 {
-        self.cell_m / self.order.map_or(1.0, |order| order.degree as f64 + 1.0)
+        self.cell_m / self.galerkin.map_or(1.0, |order| order.degree as f64 + 1.0)
     }
 }
 
-impl Scheme {
-    pub fn new(design: &Design, method: Method) -> Result<Self, Refusal> {
-        let (Method { law, cell_m, order, .. }, (low, high)) = (method, design.outline.bounds());
+impl DensityScheme {
+    pub fn new(design: &SurfaceDesign, method: DensityMethod) -> Result<Self, SchemeError> {
+        let (DensityMethod { law, cell_m, galerkin: order, .. }, (low, high)) = (method, design.outline.bounds());
         let area = (high - low).add_scalar(cell_m).product();
-        let count = order.map_or(area / (cell_m * cell_m), |order| order.points(&law, cell_m, area));
-        if count > MAX_POINTS {
-            return Err(Refusal::TooFine(count));
+        let count = order.map_or(area / (cell_m * cell_m), |order| order.estimated_points(&law, cell_m, area));
+        if count > MAX_QUADRATURE_POINTS {
+            return Err(SchemeError::TooManyPoints(count));
         }
         let ratio = if order.is_some() { cell_m / law.kernel_m } else { law.kernel_m / cell_m };
-        if law.push > 0.0 && ratio > MAX_KERNEL {
-            return Err(Refusal::Mismatched);
+        if law.dispersion_speed > 0.0 && ratio > MAX_KERNEL_CELL_RATIO {
+            return Err(SchemeError::KernelCellMismatch);
         }
-        let field = Field::new(design, method.spacing_m());
+        let field = StaticField::new(design, method.spacing_m());
         let step_s = |longest_s: f64| match method.step_s {
-            Some(step_s) if step_s > longest_s * (1.0 + 1e-9) => Err(Refusal::Unstable(longest_s)),
-            step_s => Ok(step_s.unwrap_or(law.calm_step_s().clamp(0.25 * longest_s, 0.9 * longest_s))),
+            Some(step_s) if step_s > longest_s * (1.0 + 1e-9) => Err(SchemeError::UnstableStep(longest_s)),
+            step_s => Ok(step_s.unwrap_or(law.ripple_free_step_s().clamp(0.25 * longest_s, 0.9 * longest_s))),
         };
         let (step_s, points, solver) = match order {
             None => {
-                let step_s = step_s(Volumes::longest_step_s(&law, design.top_speed(), cell_m))?;
-                let volumes = Volumes::new(&field, law, cell_m, step_s);
-                (step_s, volumes.points(), Solver::Volumes(Box::new(volumes)))
+                let step_s = step_s(FiniteVolumes::longest_step_s(&law, design.top_speed(), cell_m))?;
+                let volumes = FiniteVolumes::new(&field, law, cell_m, step_s);
+                (step_s, volumes.points(), Solver::FiniteVolumes(Box::new(volumes)))
             }
             Some(order) => {
                 let galerkin = Galerkin::new(&field, (law, order, cell_m), step_s)?;
@@ -147,17 +153,17 @@ impl Scheme {
             }
         };
         if points.is_empty() {
-            return Err(Refusal::Tangled);
+            return Err(SchemeError::MeshingFailed);
         }
-        let near = Grid::of(points.iter().map(|point| point.at), 2.0 * method.spacing_m());
-        Ok(Self { method, step_s, points, near, guides: field.guides, solver })
+        let near = NeighbourGrid::from_points(points.iter().map(|point| point.at), 2.0 * method.spacing_m());
+        Ok(Self { method, step_s, points, point_grid: near, guides: field.guides, solver })
     }
 
     /// Advances `values` by `steps` time steps. Runs in parallel only if the caller is on a rayon thread.
-    pub fn run(&self, values: &mut [f64], steps: usize, ends: &mut Ends) {
+    pub fn run(&self, values: &mut [f64], steps: usize, ends: &mut BoundaryFlows) {
         match &self.solver {
             _ if steps == 0 => {}
-            Solver::Volumes(volumes) => volumes.run(values, steps, ends),
+            Solver::FiniteVolumes(volumes) => volumes.run(values, steps, ends),
             Solver::Galerkin(galerkin) => galerkin.run(values, steps, ends),
         }
     }
@@ -173,7 +179,7 @@ impl Scheme {
     }
 
     /// Returns the state that best fits a density given as a function of position.
-    pub fn state(&self, density: impl Fn(Vec2) -> f64) -> Vec<f64> {
+    pub fn project_fn(&self, density: impl Fn(Vec2) -> f64) -> Vec<f64> {
         self.project(self.points.iter().map(|point| density(point.at)).collect())
     }
 
@@ -183,50 +189,50 @@ impl Scheme {
     }
 
     /// Returns the density at each of `positions`, or None for a position outside the surface.
-    pub fn at(&self, values: &[f64], places: impl Iterator<Item = Vec2>) -> Vec<Option<f64>> {
+    pub fn density_at(&self, values: &[f64], places: impl Iterator<Item = Vec2>) -> Vec<Option<f64>> {
         match &self.solver {
-            Solver::Volumes(volumes) => places.map(|place| volumes.at(values, place)).collect(),
-            Solver::Galerkin(galerkin) => galerkin.at(values, places),
+            Solver::FiniteVolumes(volumes) => places.map(|place| volumes.density_at(values, place)).collect(),
+            Solver::Galerkin(galerkin) => galerkin.density_at(values, places),
         }
     }
 
-    pub fn mesh(&self) -> Option<Mesh> {
+    pub fn mesh(&self) -> Option<NodalMesh> {
         if let Solver::Galerkin(galerkin) = &self.solver { Some(galerkin.mesh()) } else { None }
     }
 
     /// Returns the number of the scheme's cells or triangles.
-    pub fn patches(&self) -> usize {
+    pub fn cell_count(&self) -> usize {
         if let Solver::Galerkin(galerkin) = &self.solver { galerkin.triangles() } else { self.points.len() }
     }
 
     /// Whether a guide lies between two positions.
-    fn divides(&self, from: Vec2, to: Vec2) -> bool {
+    fn has_guide_between(&self, from: Vec2, to: Vec2) -> bool {
         self.guides.iter().any(|guide| guide.crosses(&Segment { from, to }))
     }
 
     /// Returns the most that can enter the surface in one step, in m² of packed parts.
-    pub fn intake(&self) -> f64 {
+    pub fn max_inflow_per_step(&self) -> f64 {
         match &self.solver {
-            Solver::Volumes(volumes) => volumes.inlets.most(),
-            Solver::Galerkin(galerkin) => galerkin.inlets.most(),
+            Solver::FiniteVolumes(volumes) => volumes.inlets.max_inflow_per_step(),
+            Solver::Galerkin(galerkin) => galerkin.inlets.max_inflow_per_step(),
         }
     }
 
     /// Converts parts at `centres` to densities at the quadrature points: a Gaussian for each, as in Schindler's
     /// (3.23). Each Gaussian is scaled to be exactly one part, all on its own side of the walls.
-    pub fn scatter(&self, design: &Design, centres: impl Iterator<Item = Vec2>) -> Vec<f64> {
-        let (deviation_m, mut samples) = (self.blur_m(design), vec![0.0; self.points.len()]);
+    pub fn density_of_parts(&self, design: &SurfaceDesign, centres: impl Iterator<Item = Vec2>) -> Vec<f64> {
+        let (deviation_m, mut samples) = (self.part_sigma_m(design), vec![0.0; self.points.len()]);
         let (reach_m, mut weights) = (3.5 * deviation_m, Vec::new());
         for from in centres {
             let guides: Vec<&Segment> = self.guides.iter().filter(|guide| guide.distance(from) < reach_m).collect();
-            self.near.near(from, reach_m, |point| {
+            self.point_grid.for_each_near(from, reach_m, |point| {
                 let to = self.points[point].at;
                 if !guides.iter().any(|guide| guide.crosses(&Segment { from, to: to.lerp(&from, -1e-3) })) {
                     weights.push((point, libm::exp(-0.5 * (to - from).norm_squared() / (deviation_m * deviation_m))));
                 }
             });
-            let parts =
-                weights.iter().map(|&(point, weight)| weight * self.points[point].area).sum::<f64>() * design.packed();
+            let parts = weights.iter().map(|&(point, weight)| weight * self.points[point].area).sum::<f64>()
+                * design.packed_parts_per_m2();
             weights.drain(..).for_each(|(point, weight)| samples[point] += weight / parts);
         }
         samples
@@ -234,7 +240,7 @@ impl Scheme {
 
     /// Returns the standard deviation of the Gaussian that represents one part: Schindler's 2 cm for a radius of 12 mm,
     /// or more if the scheme could not resolve that.
-    pub fn blur_m(&self, design: &Design) -> f64 {
+    pub fn part_sigma_m(&self, design: &SurfaceDesign) -> f64 {
         (design.radius_m * 5.0 / 3.0).max(0.7 * self.method.spacing_m())
     }
 }

@@ -1,0 +1,337 @@
+//! Solves one time step of the flow through a whole network (Schindler 2014, §2.2).
+//!
+//! Sending flows (offers) propagate downstream, receiving flows (room) propagate upstream, and then the actual flows
+//! are fixed downstream, all within the step. Two cases need more than one sweep:
+//!
+//! - In a loop, room depends on itself. The greatest solution is wanted, since a full loop of
+//!   belts still turns.
+//! - Where a split feeds a merge with no travel time between them, a branch may be allotted room
+//!   that the split never uses.
+//!
+//! Both iterations are bounded, and wherever they end, parts are conserved and no link overfills.
+
+use super::junction::sum_over_edges;
+use super::link::{Link, LinkFlows, LinkState};
+use super::network::{ElementId, Network, Node};
+use crate::model::UNLIMITED;
+use crate::model::simd::{Lanes, vectorized};
+
+/// An iteration has converged when its values change by less than this many parts.
+const CONVERGENCE_TOLERANCE_PARTS: f64 = 1e-12;
+/// The most sweeps round a loop while its room is lowered from "unlimited". Two are usual; only a nearly full loop that
+/// is about to lock up needs many.
+const MAX_DESCENDING_SWEEPS: usize = 1000;
+/// The most sweeps round a loop while its room is raised from zero, after the descending sweeps did not converge.
+const MAX_ASCENDING_SWEEPS: usize = 20;
+/// The most rounds in which a merge's room that a split left unused is passed on to the other branches.
+const MAX_REALLOCATION_ROUNDS: usize = 24;
+
+/// The three phases of a step, which are all that the network solver asks of its elements' models.
+pub(crate) trait LinkModels<const L: usize> {
+    /// Phase 1: sets the link's `ready_at_exit` and `pass_through_share`, which give its sending flow.
+    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<L>);
+    /// Phase 2: sets the link's `receiving_flow`, given its `downstream_room`.
+    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<L>);
+    /// Phase 3: applies the solved `inflow` and `outflow` to the link's state.
+    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<L>);
+}
+
+impl<const L: usize> LinkModels<L> for [LinkState<L>] {
+    #[inline(always)]
+    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<L>) {
+        self[id.0].compute_sending(&node.link, node.allows_pass_through, port);
+    }
+
+    #[inline(always)]
+    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<L>) {
+        self[id.0].compute_receiving(link, port);
+    }
+
+    #[inline(always)]
+    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<L>) {
+        self[id.0].commit_flows(link, port);
+    }
+}
+
+/// The links whose flows are solved together: a whole network, or a subnetwork between some of its belts.
+#[derive(Clone, Copy)]
+pub(crate) struct SolverScope<'a> {
+    /// The links in the scope, upstream first.
+    pub links: &'a [ElementId],
+    /// How many of the first `links` are infeed belts, which only send parts into the scope. They must take a whole
+    /// step to cross, and the caller applies their outflow.
+    pub infeed_count: usize,
+    /// How many of the last `links` are outfeed belts, which only receive parts. They must take a whole step to cross,
+    /// and the caller sets their `receiving_flow` and applies their inflow.
+    pub outfeed_count: usize,
+    pub loop_cuts: &'a [usize],
+    pub has_merges: bool,
+    pub has_splits: bool,
+}
+
+impl<'a> SolverScope<'a> {
+    #[inline(always)]
+    fn senders(self) -> &'a [ElementId] {
+        &self.links[..self.links.len() - self.outfeed_count]
+    }
+
+    #[inline(always)]
+    fn receivers(self) -> &'a [ElementId] {
+        &self.links[self.infeed_count..]
+    }
+}
+
+/// The flow solver's scratch memory for stepping `L` runs. After a step it holds the flows of that step.
+#[derive(Clone, Debug)]
+pub(crate) struct FlowSolver<const L: usize> {
+    /// The flows of each link. The caller sets `max_flow` and `advance_steps` before a step.
+    pub link_flows: Vec<LinkFlows<L>>,
+    /// For each edge, the parts that it carried in the step.
+    pub edge_flows: Vec<Lanes<L>>,
+    /// For each edge, the most parts that it may carry in the step.
+    pub edge_limits: Vec<Lanes<L>>,
+    /// The links swept so far, as a measure of work that needs no clock.
+    pub links_swept: u64,
+    /// For each edge, the parts that its upstream link offers to send.
+    edge_offers: Vec<Lanes<L>>,
+    /// For each loop cut, the edge limit that the last sweep started from.
+    assumed_cut_limits: Vec<Lanes<L>>,
+    /// For each sending link, its `downstream_room` before the offers were made binding.
+    saved_downstream_room: Vec<Lanes<L>>,
+}
+
+impl<const L: usize> FlowSolver<L> {
+    pub fn new(network: &Network) -> Self {
+        let per_edge = vec![Lanes::ZERO; network.edges.len()];
+        Self {
+            link_flows: network.nodes.iter().map(|node| LinkFlows::new(&node.link)).collect(),
+            edge_flows: per_edge.clone(),
+            edge_limits: per_edge.clone(),
+            links_swept: 0,
+            edge_offers: per_edge,
+            assumed_cut_limits: vec![Lanes::ZERO; network.loop_cuts.len()],
+            saved_downstream_room: Vec::new(),
+        }
+    }
+
+    pub fn step(&mut self, network: &Network, links: &mut (impl LinkModels<L> + ?Sized)) {
+        let Network { topological_order: order, loop_cuts: cuts, has_merges, has_splits, .. } = network;
+        let scope = SolverScope {
+            links: order,
+            infeed_count: 0,
+            outfeed_count: 0,
+            loop_cuts: cuts,
+            has_merges: *has_merges,
+            has_splits: *has_splits,
+        };
+        self.step_scope(network, scope, links);
+    }
+
+    #[inline(never)]
+    pub fn step_scope(&mut self, network: &Network, scope: SolverScope, links: &mut (impl LinkModels<L> + ?Sized)) {
+        if L == 1 {
+            self.solve_step(network, scope, links);
+        } else {
+            vectorized(
+                #[inline(always)]
+                || self.solve_step(network, scope, links),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn solve_step(&mut self, network: &Network, scope: SolverScope, links: &mut (impl LinkModels<L> + ?Sized)) {
+        for &id in scope.senders() {
+            links.compute_sending(id, &network.nodes[id], &mut self.link_flows[id]);
+        }
+        if scope.has_merges {
+            self.propagate_offers(network, scope, None);
+        }
+        self.solve_receiving(network, scope, links, None);
+        self.propagate_flows(network, scope);
+        if scope.has_merges && scope.has_splits {
+            let wasteful = self.wasted_room_mask(network, scope);
+            if wasteful.any_above(0.0) {
+                self.reallocate_unused_room(network, scope, links, wasteful);
+            }
+        }
+        let (inner, takers) = scope.receivers().split_at(scope.receivers().len() - scope.outfeed_count);
+        for &id in inner {
+            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
+            if !node.allows_pass_through {
+                port.inflow = sum_over_edges(&node.in_edges, &self.edge_flows);
+            }
+            links.commit_flows(id, &node.link, port);
+        }
+        for &id in takers {
+            self.link_flows[id].inflow = sum_over_edges(&network.nodes[id].in_edges, &self.edge_flows);
+        }
+    }
+
+    /// Sets what each edge offers, and tells whether a split's offers changed. With `weight`, a split allows for the
+    /// limits of its other branches, and its offers move by that share towards their new values.
+    #[inline(always)]
+    fn propagate_offers(&mut self, network: &Network, scope: SolverScope, weight: Option<Lanes<L>>) -> bool {
+        let mut changed = false;
+        for &id in scope.senders() {
+            let node = &network.nodes[id];
+            let total = self.link_flows[id].sending_flow(sum_over_edges(&node.in_edges, &self.edge_offers))
+                * node.link.output_ratio;
+            for (branch, &edge) in node.out_edges.iter().enumerate() {
+                let (old, limit) = (self.edge_offers[edge], weight.map(|_| &self.edge_limits[..]));
+                let mut new = node.split.branch_offer(total, &node.out_edges, branch, limit);
+                if let Some(weight) = weight.filter(|_| node.out_edges.len() > 1) {
+                    new = old * (Lanes::ONE - weight) + new * weight;
+                    changed |= new.any_above(old + CONVERGENCE_TOLERANCE_PARTS)
+                        | new.any_below(old - CONVERGENCE_TOLERANCE_PARTS);
+                }
+                self.edge_offers[edge] = new;
+            }
+        }
+        changed
+    }
+
+    /// Propagates receiving flows upstream in one sweep. In the runs where `binding` is 1, no edge may carry more than
+    /// it offered.
+    #[inline(always)]
+    fn propagate_receiving(
+        &mut self,
+        network: &Network,
+        scope: SolverScope,
+        links: &(impl LinkModels<L> + ?Sized),
+        binding: Option<Lanes<L>>,
+    ) {
+        for (place, &id) in scope.links.iter().enumerate().rev() {
+            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
+            if place < scope.links.len() - scope.outfeed_count {
+                port.downstream_room = match node.out_edges[..] {
+                    _ if port.is_exit_jammed => Lanes::ZERO,
+                    [] => Lanes::splat(UNLIMITED),
+                    [edge] => self.edge_limits[edge],
+                    _ => node.split.total_receiving(&node.out_edges, &self.edge_limits),
+                };
+                if node.link.output_ratio != 1.0 {
+                    port.downstream_room = port.downstream_room / node.link.output_ratio;
+                }
+                if place < scope.infeed_count {
+                    continue;
+                }
+                links.compute_receiving(id, &node.link, port);
+            }
+            match node.in_edges[..] {
+                [] => {}
+                [edge] => self.edge_limits[edge] = port.receiving_flow,
+                _ => node.merge.allocate_room(
+                    port.receiving_flow,
+                    &node.in_edges,
+                    &self.edge_offers,
+                    &mut self.edge_limits,
+                ),
+            }
+            if let Some(binding) = binding {
+                for &edge in &node.in_edges {
+                    self.edge_limits[edge] =
+                        self.edge_limits[edge].min(binding.if_below(0.5, UNLIMITED, self.edge_offers[edge]));
+                }
+            }
+        }
+    }
+
+    /// Sweeps upstream until the room at every loop cut is what the sweep assumed. The room descends from "unlimited",
+    /// which finds the greatest solution but is only safe once converged. Runs that do not converge start again from
+    /// "no room" and ascend, where every iterate is safe.
+    #[inline(always)]
+    fn solve_receiving(
+        &mut self,
+        network: &Network,
+        scope: SolverScope,
+        links: &(impl LinkModels<L> + ?Sized),
+        binding: Option<Lanes<L>>,
+    ) {
+        let sweeps = scope.loop_cuts.len() + MAX_DESCENDING_SWEEPS;
+        for &cut in scope.loop_cuts {
+            self.edge_limits[cut] = Lanes::splat(UNLIMITED);
+        }
+        for sweep in 1..=sweeps + scope.loop_cuts.len() + MAX_ASCENDING_SWEEPS {
+            for (assumed, &cut) in self.assumed_cut_limits.iter_mut().zip(scope.loop_cuts) {
+                *assumed = self.edge_limits[cut];
+            }
+            self.propagate_receiving(network, scope, links, binding);
+            self.links_swept += scope.links.len() as u64;
+            let mut moved = Lanes::<L>::ZERO;
+            for (&assumed, &cut) in self.assumed_cut_limits.iter().zip(scope.loop_cuts) {
+                moved = moved.max(assumed - self.edge_limits[cut]).max(self.edge_limits[cut] - assumed);
+            }
+            if scope.loop_cuts.is_empty() || !moved.any_above(CONVERGENCE_TOLERANCE_PARTS) {
+                break;
+            }
+            if sweep == sweeps {
+                for &cut in scope.loop_cuts {
+                    self.edge_limits[cut] = moved.if_below(CONVERGENCE_TOLERANCE_PARTS, self.edge_limits[cut], 0.0);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn propagate_flows(&mut self, network: &Network, scope: SolverScope) {
+        for &id in scope.senders() {
+            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
+            port.inflow =
+                if node.allows_pass_through { sum_over_edges(&node.in_edges, &self.edge_flows) } else { Lanes::ZERO };
+            port.outflow = port.sending_flow(port.inflow).min(port.downstream_room);
+            let total = port.outflow * node.link.output_ratio;
+            match node.out_edges[..] {
+                [edge] => self.edge_flows[edge] = total,
+                _ => node.split.divide(total, &node.out_edges, &self.edge_limits, &mut self.edge_flows),
+            }
+        }
+    }
+
+    /// Returns 1 in the runs where a merge holds one edge back for the sake of another edge's offer that never came.
+    #[inline(always)]
+    fn wasted_room_mask(&self, network: &Network, scope: SolverScope) -> Lanes<L> {
+        let mut wasted = Lanes::ZERO;
+        for node in scope.receivers().iter().map(|&id| &network.nodes[id]).filter(|node| node.in_edges.len() > 1) {
+            let (mut held, mut unused) = (Lanes::<L>::ZERO, Lanes::<L>::ZERO);
+            for &edge in &node.in_edges {
+                held = held.max(self.edge_offers[edge] - self.edge_limits[edge]);
+                unused = unused.max(self.edge_offers[edge].min(self.edge_limits[edge]) - self.edge_flows[edge]);
+            }
+            wasted = wasted.max(held.min(unused));
+        }
+        wasted.if_below(CONVERGENCE_TOLERANCE_PARTS, 0.0, 1.0)
+    }
+
+    /// Lets splits offer only what they can really send, and solves the step again. Runs that are not `wasteful` keep
+    /// their offers, so that one run's iteration is not forced on the others.
+    #[inline(always)]
+    fn reallocate_unused_room(
+        &mut self,
+        network: &Network,
+        scope: SolverScope,
+        links: &(impl LinkModels<L> + ?Sized),
+        wasteful: Lanes<L>,
+    ) {
+        let mut binding = None;
+        for round in 0.. {
+            // The offers of branches that meet again can oscillate for ever unless the later rounds are damped.
+            let weight = wasteful * if round < 3 { 1.0 } else { 0.5 };
+            if round == MAX_REALLOCATION_ROUNDS || !self.propagate_offers(network, scope, Some(weight)) {
+                binding = Some(wasteful);
+                self.saved_downstream_room.clear();
+                self.saved_downstream_room
+                    .extend(scope.senders().iter().map(|&id| self.link_flows[id].downstream_room));
+            }
+            self.solve_receiving(network, scope, links, binding);
+            if binding.is_some() {
+                break;
+            }
+        }
+        self.propagate_flows(network, scope);
+        // Restore the downstream room, since a binding offer of zero would make a starved machine look blocked.
+        for (&id, &take) in scope.senders().iter().zip(&self.saved_downstream_room) {
+            self.link_flows[id].downstream_room = take;
+        }
+    }
+}

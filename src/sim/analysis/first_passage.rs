@@ -1,0 +1,177 @@
+//! Records first-passage times in each run of a block: when a conveyor or buffer first fills, and when a machine is
+//! first blocked or starved.
+//!
+//! Only the first time counts, so an element is checked closely only while some run may be about to reach one.
+
+use crate::model::simd::{Lanes, RUNS_PER_BLOCK, vectorized};
+use crate::model::{NEGLIGIBLE_PARTS, UNLIMITED};
+use crate::plant::{ElementId, Kind};
+use crate::sim::engine::line::min_idle_s;
+use crate::sim::engine::partition::transfer::AlarmThresholds;
+use crate::sim::engine::runner::{Runner, step_lengths};
+use crate::sim::engine::stepper::idle_flow_threshold;
+
+const NEVER_S: f64 = f64::INFINITY;
+
+/// What happened to one element in a block of runs. The time of something that never happened is infinite.
+#[derive(Clone, Copy)]
+pub(crate) struct RunStatistics {
+    pub first_full_s: Lanes<RUNS_PER_BLOCK>,
+    pub first_blocked_s: Lanes<RUNS_PER_BLOCK>,
+    pub first_starved_s: Lanes<RUNS_PER_BLOCK>,
+    /// The parts that a machine could have handled, had it not been blocked or starved.
+    pub(super) lost_production: Lanes<RUNS_PER_BLOCK>,
+    pub produced: Lanes<RUNS_PER_BLOCK>,
+    /// The parts that left the element in the last step.
+    pub(super) last_step_output: Lanes<RUNS_PER_BLOCK>,
+}
+
+pub(in crate::sim) struct FirstPassageRecorder<'a> {
+    runner: Runner<'a, RUNS_PER_BLOCK>,
+    /// The statistics of each element so far.
+    statistics: Vec<RunStatistics>,
+    /// For each machine, whether it may be in the middle of the first blocking or starving of some run.
+    needs_idle_timing: Vec<bool>,
+}
+
+impl<'a> FirstPassageRecorder<'a> {
+    /// Runs `runner` for `span_s`, and returns each element's statistics.
+    pub fn record(runner: Runner<'a, RUNS_PER_BLOCK>, span_s: f64) -> Vec<RunStatistics> {
+        let (plant, never, zero) = (runner.plant, Lanes::splat(NEVER_S), Lanes::ZERO);
+        let unseen = RunStatistics {
+            first_full_s: never,
+            first_blocked_s: never,
+            first_starved_s: never,
+            lost_production: zero,
+            produced: zero,
+            last_step_output: zero,
+        };
+        let mut watch = Self {
+            runner,
+            statistics: vec![unseen; plant.elements.len()],
+            needs_idle_timing: vec![true; plant.elements.len()],
+        };
+        let is_store = |id: &ElementId| plant.elements[*id].kind.stores_parts();
+        plant.ids().filter(is_store).for_each(|id| watch.check_storage(id));
+        // Elements that no transfer's alarm covers are checked after every step.
+        let mut is_gated = vec![false; plant.elements.len()];
+        if let Some(pieces) = &mut watch.runner.stepper.partition {
+            pieces.checks_alarms = true;
+            pieces
+                .transfers
+                .iter()
+                .flat_map(|gate| gate.machine.into_iter().chain([gate.ends[1]]))
+                .for_each(|id| is_gated[id] = true);
+            (0..pieces.transfers.len()).for_each(|place| watch.set_alarm(place));
+        }
+        let stores: Vec<ElementId> = plant.ids().filter(|id| is_store(id) && !is_gated[*id]).collect();
+        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).filter(|&id| !is_gated[id]).collect();
+        let mut steps = step_lengths(plant, span_s).peekable();
+        while let Some(dt_s) = steps.next() {
+            if steps.peek().is_none() {
+                watch.update_production();
+            }
+            watch.runner.step(dt_s);
+            vectorized(
+                #[inline(always)]
+                || {
+                    watch.handle_alarms(dt_s);
+                    watch.check_elements(&stores, &machines, dt_s);
+                },
+            );
+        }
+        watch.update_production();
+        for gate in watch.runner.stepper.partition.iter().flat_map(|pieces| &pieces.transfers) {
+            gate.machine.inspect(|&id| watch.statistics[id].lost_production = gate.lost_production);
+        }
+        watch.statistics
+    }
+
+    fn update_production(&mut self) {
+        for (id, fate) in self.runner.plant.ids().zip(&mut self.statistics) {
+            (fate.produced, fate.last_step_output) =
+                (self.runner.produced(id), self.runner.produced(id) - fate.produced);
+        }
+    }
+
+    #[inline(always)]
+    fn check_elements(&mut self, stores: &[ElementId], machines: &[ElementId], dt_s: f64) {
+        for &id in stores {
+            self.check_storage(id);
+        }
+        for &id in machines {
+            let port = &self.runner.stepper.solver.link_flows[id];
+            self.statistics[id].lost_production += port.max_flow - port.inflow;
+            self.check_machine(id, dt_s);
+        }
+    }
+
+    #[inline(always)]
+    fn handle_alarms(&mut self, dt_s: f64) {
+        while let Some(pieces) = &mut self.runner.stepper.partition
+            && let Some(place) = pieces.alarmed_transfers.pop()
+        {
+            let (machine, next) = (pieces.transfers[place].machine, pieces.transfers[place].ends[1]);
+            if self.runner.plant.elements[next].kind.stores_parts() {
+                self.check_storage(next);
+            }
+            if let Some(id) = machine {
+                self.check_machine(id, dt_s);
+            }
+            self.set_alarm(place);
+        }
+    }
+
+    /// Sets a transfer's alarm thresholds to catch only what has not yet happened in each run.
+    #[inline(always)]
+    fn set_alarm(&mut self, place: usize) {
+        let Some(gate) = self.runner.stepper.partition.as_mut().map(|pieces| &mut pieces.transfers[place]) else {
+            return;
+        };
+        let until = |first_s: Lanes<RUNS_PER_BLOCK>| first_s.if_below(NEVER_S, -UNLIMITED, 2.0 * NEGLIGIBLE_PARTS);
+        let AlarmThresholds { receiving_flow: room, sending_flow: supply, free_space: space } = &mut gate.alarm;
+        *space = until(self.statistics[gate.ends[1]].first_full_s);
+        if let Some(id) = gate.machine {
+            *room = until(self.statistics[id].first_blocked_s);
+            *supply = if self.needs_idle_timing[id] {
+                Lanes::splat(NEVER_S)
+            } else {
+                until(self.statistics[id].first_starved_s)
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn check_storage(&mut self, id: ElementId) {
+        let (first_s, full) =
+            (&mut self.statistics[id].first_full_s, self.runner.line.links[id].full_mask(self.runner.plant.link(id)));
+        *first_s = full.if_below(0.5, *first_s, first_s.min(self.runner.now_s()));
+    }
+
+    #[inline(always)]
+    fn check_machine(&mut self, id: ElementId, dt_s: f64) {
+        let now_s = self.runner.now_s();
+        let Runner { plant, line, stepper, .. } = &mut self.runner;
+        let (fate, port) = (&mut self.statistics[id], &stepper.solver.link_flows[id]);
+        // The stepper itself updates the idle timers of machines that have a restart delay.
+        if plant.elements[id].restart_delay_s == 0.0 {
+            let trickle = idle_flow_threshold(port.max_flow);
+            let first_s = port.downstream_room.if_below(trickle, fate.first_blocked_s, fate.first_starved_s);
+            if !self.needs_idle_timing[id] && !first_s.if_below(NEVER_S, NEVER_S, port.inflow).any_below(trickle) {
+                return;
+            }
+            stepper.update_machine_timers(plant, line, id, dt_s);
+        }
+        let (standstill, least_s) = (&line.idle_timers[id], min_idle_s(plant));
+        let mut pending_s = Lanes::ZERO;
+        for (first_s, stood_s) in
+            [(&mut fate.first_blocked_s, standstill.blocked_s), (&mut fate.first_starved_s, standstill.starved_s)]
+        {
+            let began_s = (Lanes::splat(now_s) - stood_s).max(0.0);
+            *first_s = stood_s.if_below(least_s, *first_s, first_s.if_below(NEVER_S, *first_s, began_s));
+            pending_s += first_s.if_below(NEVER_S, 0.0, stood_s);
+        }
+        // A machine that holds parts can be blocked while there is still a little room, so it is always timed.
+        self.needs_idle_timing[id] = pending_s.any_above(0.0) || plant.link(id).capacity > 0.0;
+    }
+}

@@ -1,0 +1,207 @@
+//! Learns the shares in which a split really divides its parts, from the counters on its branches.
+
+use serde::{Deserialize, Serialize};
+
+use super::pace::Pace;
+use super::state_estimate::{ElementEstimate, StateEstimate};
+use crate::model::flow::junction::Split;
+use crate::plant::{ElementId, Plant};
+use crate::time::Time;
+use crate::time::clock_rollback::impl_roll_back;
+
+/// Counts lose their weight once they are older than both this many parts and this many seconds.
+const MEMORY_PARTS: f64 = 150.0;
+const MEMORY_S: f64 = 1200.0;
+const MIN_PARTS_TO_LEARN_SHARES: f64 = 20.0;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct SplitShareEstimator {
+    reviewed: Time,
+    branches: Vec<BranchTally>,
+    /// The parts that the split's own counter has counted since the last update, and the weighted sum of earlier ones.
+    #[serde(rename = "own")]
+    split_counts: (f64, f64),
+    learned: Option<Vec<f64>>,
+    /// Shares in proportion to the rates of the branches' machines, while the split is seen to feed whichever is free.
+    balanced: Option<Vec<f64>>,
+}
+
+impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, balanced });
+
+/// The counts of one branch of a split, in parts as they leave the split.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct BranchTally {
+    /// Parts counted on the branch since the last update.
+    counted: f64,
+    /// Parts between the split and the branch's counter at the last update.
+    level: f64,
+    /// Parts that have entered the branch, with older ones weighted down.
+    entered: f64,
+}
+
+impl ElementEstimate {
+    pub fn learned_shares(&self) -> Option<&[f64]> {
+        self.shares.as_ref().and_then(|shares| shares.balanced.as_deref().or(shares.learned.as_deref()))
+    }
+}
+
+impl StateEstimate {
+    pub(in crate::twin) fn learned_splits(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, &[f64])> + use<'_> {
+        plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
+    }
+
+    /// The first element with a counter from `id` downstream, if no junction comes before it. With it come the parts
+    /// that it counts for each that enters `id`, and the parts that are on their way to it.
+    fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
+        let (mut gain, mut level) = (1.0, 0.0);
+        for _ in plant.ids() {
+            let node = Some(&plant.network.nodes[id]).filter(|node| node.in_edges.len() == 1)?;
+            (level, gain) = (level + self.line.level(id) / gain, gain * node.link.output_ratio);
+            if self.elements[id].counter.is_some() {
+                return Some((id, gain, level));
+            }
+            let [edge] = node.out_edges[..] else { break };
+            id = plant.network.edges[edge].to;
+        }
+        None
+    }
+
+    pub(in crate::twin) fn add_count_to_split_tallies(&mut self, plant: &Plant, id: ElementId, parts: f64) {
+        for split in plant.ids().filter(|&split| plant.network.nodes[split].out_edges.len() > 1) {
+            let mut counters =
+                plant.network.successors(split).map(|first| self.branch_counter(plant, first)).enumerate();
+            let branch =
+                counters.find_map(|(branch, counter)| Some((branch, counter.filter(|counter| counter.0 == id)?.1)));
+            drop(counters);
+            match (&mut self.elements[split].shares, branch) {
+                (Some(shares), Some((branch, gain))) => shares.branches[branch].counted += parts / gain,
+                (Some(shares), None) if split == id => shares.split_counts.0 += parts,
+                _ => {}
+            }
+        }
+    }
+
+    /// The conveyor or buffer before a machine, and those on other branches that a split may have sent its parts to
+    /// instead.
+    pub(in crate::twin) fn parallel_stores(
+        &self,
+        plant: &Plant,
+        machine: ElementId,
+    ) -> Option<(ElementId, Vec<ElementId>)> {
+        let [edge] = plant.network.nodes[machine].in_edges[..] else { return None };
+        let (store, stores) =
+            (plant.network.edges[edge].from, |id: &ElementId| plant.elements[*id].kind.stores_parts());
+        let rivals: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
+        (stores(&store) && !rivals.is_empty()).then_some((store, rivals))
+    }
+
+    /// Moves queued parts between the branches of a split, as a part's branch shows only once a machine has finished
+    /// it. A machine that `has_waited` did not have the queue that the model gave it, and one that never waits has its
+    /// share of the other queues.
+    pub(in crate::twin) fn rebalance_parallel_queues(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
+        let Some((store, rivals)) = self.parallel_stores(plant, machine) else { return };
+        let queue = |id: ElementId| self.line.queue(plant, id);
+        let by_queue = |a: &ElementId, b: &ElementId| queue(*a).total_cmp(&queue(*b));
+        let pair = match has_waited {
+            true => rivals
+                .into_iter()
+                .min_by(by_queue)
+                .map(|rival| (store, rival, (queue(store) / 2.0).ceil().min(queue(store)))),
+            false => rivals
+                .into_iter()
+                .max_by(by_queue)
+                .map(|rival| (rival, store, ((queue(rival) - queue(store)) / 2.0).floor())),
+        };
+        let Some((from, to, parts)) = pair else { return };
+        let parts = parts.min(plant.link(to).capacity - self.line.level(to));
+        let parts = self.line.representable_change(plant, to, self.line.representable_change(plant, from, parts));
+        if parts > 0.0 && !self.has_live_camera(from) && !self.has_live_camera(to) {
+            self.line.correct_exit(plant, from, parts);
+            self.line.correct_exit(plant, to, -parts);
+        }
+    }
+
+    /// The shares of a split that feeds whichever machine is free, or none if it does not. They follow the machines'
+    /// rates at once, where counting would take many parts. The sign is that all the machines work flat out, although
+    /// the model leaves one of them short.
+    fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
+        let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
+        let keeps_busy = |pace: &Pace| pace.is_flat_out() || was_balanced && !pace.has_waited();
+        let machine = |first| {
+            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge.pace))
+        };
+        let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
+        let rates = machines
+            .iter()
+            .map(|&(machine, gain, _)| self.elements[machine].rate * plant.link(machine).output_ratio / gain);
+        let shares: Vec<f64> = rates.clone().map(|rate| rate / rates.clone().sum::<f64>()).collect();
+        let is_short = |(branch, &(machine, ..)): (usize, &(ElementId, f64, f64))| {
+            let has_none = plant.network.predecessors(machine).all(|before| self.line.queue(plant, before) < 1.0);
+            has_none && shares[branch] > self.elements[id].learned_shares().unwrap_or(given)[branch] + 0.03
+        };
+        (was_balanced || machines.iter().enumerate().any(is_short)).then_some(shares)
+    }
+
+    /// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
+    pub(in crate::twin) fn update_split_shares(&mut self, plant: &Plant) {
+        for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].out_edges.len() > 1) {
+            let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
+            let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
+            let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+            let balanced = self.balanced_shares(plant, id, given);
+            let (now, tracked) = (self.clock, &mut self.elements[id]);
+            if levels.iter().filter(|level| level.is_none()).count() > usize::from(tracked.counter.is_some()) {
+                continue;
+            }
+            let shares = tracked.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
+            shares.update(now, &levels, given);
+            shares.balanced = balanced;
+        }
+    }
+}
+
+impl SplitShareEstimator {
+    fn new(now: Time, levels: &[Option<f64>]) -> Self {
+        let branches =
+            levels.iter().map(|level| BranchTally { level: level.unwrap_or(f64::MIN), ..BranchTally::default() });
+        Self { reviewed: now, branches: branches.collect(), split_counts: (0.0, 0.0), learned: None, balanced: None }
+    }
+
+    fn update(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {
+        // A branch that has only now been counted for the first time starts the tally over.
+        if self.branches.iter().zip(levels).any(|(branch, level)| branch.level == f64::MIN && level.is_some()) {
+            *self = Self::new(now, levels);
+        }
+        let counted = self.branches.iter().map(|branch| branch.counted).sum::<f64>().max(self.split_counts.0);
+        if counted == 0.0 {
+            return;
+        }
+        let fade = 1.0 / (1.0 + (counted / MEMORY_PARTS).min(now.since(self.reviewed) / MEMORY_S));
+        (self.reviewed, self.split_counts) = (now, (0.0, fade * self.split_counts.1 + self.split_counts.0));
+        for (branch, level) in
+            self.branches.iter_mut().zip(levels).filter_map(|(branch, level)| Some((branch, (*level)?)))
+        {
+            *branch = BranchTally {
+                counted: 0.0,
+                level,
+                entered: fade * branch.entered + branch.counted + level - branch.level,
+            };
+        }
+        let rest = self.split_counts.1 - self.branches.iter().map(|branch| branch.entered).sum::<f64>();
+        let entered = self.branches.iter().zip(levels).map(|(branch, level)| level.map_or(rest, |_| branch.entered));
+        // No branch's share may be zero, or a part that is counted on that branch could not be placed in the model.
+        let entered: Vec<f64> = entered.map(|parts| parts.max(0.1)).collect();
+        let total: f64 = entered.iter().sum();
+        // Parts on their way to a counter are only the model's guess.
+        let unsure = 0.25 * levels.iter().flatten().sum::<f64>();
+        let departure = |(parts, share): (&f64, &f64)| {
+            (parts - share * total).powi(2) / (1.0 + unsure * unsure + total * share * (1.0 - share))
+        };
+        // The learned shares move from the plant file's only by as much as chance does not account for (James and
+        // Stein's estimator).
+        let weight = 1.0 - 3.0 / entered.iter().zip(given).map(departure).fold(0.0, f64::max);
+        let blend = |(parts, share): (&f64, &f64)| share + weight * (parts / total - share);
+        self.learned = (total >= MIN_PARTS_TO_LEARN_SHARES && weight > 0.0)
+            .then(|| entered.iter().zip(given).map(blend).collect());
+    }
+}

@@ -1,0 +1,202 @@
+//! Whether an element runs, by its reports and maintenance windows.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::State;
+use crate::model::reliability::repair::RepairDistribution;
+use crate::sim::scenario::ElementScenario;
+use crate::time::Time;
+use crate::time::clock_rollback::RollBack;
+use crate::time::clock_rollback::impl_roll_back;
+
+/// A stop that begins this shortly before a maintenance window is taken to be that maintenance.
+const MAINTENANCE_EARLY_START_S: f64 = 60.0;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct RunStatus {
+    pub report: Option<ReportedState>,
+    /// Maintenance windows that have not ended, as start and end.
+    windows: Vec<(Time, Time)>,
+    /// The start and end of the element's last finished planned stop.
+    last_planned: Option<(Time, Time)>,
+    /// When the element's last stop ended.
+    restarted: Option<Time>,
+    /// The length of a repair that has just ended. The state estimate takes it out to learn from it.
+    #[serde(rename = "repaired_s")]
+    pub finished_repair_s: Option<f64>,
+}
+
+impl RollBack for RunStatus {
+    fn roll_back(&mut self, by_s: f64) {
+        let Self { report, windows: _, last_planned, restarted, finished_repair_s: _ } = self;
+        // Maintenance windows go by the calendar, so they stay.
+        report.roll_back(by_s);
+        restarted.roll_back(by_s);
+        last_planned.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct ReportedState {
+    pub state: State,
+    pub since: Time,
+    until: Option<Time>,
+    /// When the state was last confirmed.
+    confirmed: Time,
+    /// Whether a counter reading was taken since the state began.
+    counted: bool,
+    /// Whether the stop is maintenance, which teaches nothing about repairs.
+    planned: bool,
+    pub was_starved: bool,
+}
+
+impl_roll_back!(ReportedState moves { since, until, confirmed } keeps { state, counted, planned, was_starved });
+
+impl RunStatus {
+    /// Records a reported state. Returns whether the state or its announced end has changed.
+    pub fn set_state(&mut self, time: Time, state: State, until: Option<Time>) -> bool {
+        let until = until.filter(|_| state.is_stop());
+        if let Some(report) = self.report.as_mut().filter(|report| report.state == state) {
+            let before = report.until;
+            (report.confirmed, report.until) = (time, until.or(before));
+            return report.until != before;
+        }
+        if let Some(stop) = self.report.filter(|report| report.state == State::Down && !report.planned) {
+            self.finished_repair_s = Some(time.since(stop.since));
+        }
+        if let Some(stop) =
+            self.report.filter(|stop| stop.state == State::Idle || stop.state == State::Down && stop.planned)
+        {
+            self.last_planned = Some((stop.since, time));
+        }
+        if self.report.is_some_and(|report| report.state.is_stop()) {
+            self.restarted = Some(time);
+        }
+        let planned = self.maintenance_window_at(time).is_some();
+        let was_starved = self.report.is_some_and(|report| report.state == State::Starved);
+        self.report =
+            Some(ReportedState { state, since: time, until, confirmed: time, counted: false, planned, was_starved });
+        true
+    }
+
+    /// Records a counter reading, and returns whether it ended a stop. The first reading during a stop cannot, as it
+    /// may report parts made before. `rose_since` is the time of the previous reading, if the count has risen since.
+    pub fn record_count(&mut self, time: Time, rose_since: Option<Time>) -> bool {
+        let rose = rose_since.is_some();
+        let in_window = |last: Time| self.uncontradicted_windows().any(|(start, end)| start < last && time < end);
+        if rose_since.is_some_and(in_window) && self.report.is_none_or(|report| report.state == State::Running) {
+            self.set_state(time, State::Running, None);
+            return true;
+        }
+        match &mut self.report {
+            Some(report) if report.state != State::Running && report.counted && rose => {
+                self.set_state(time, State::Running, None)
+            }
+            Some(report) => {
+                report.counted = true;
+                false
+            }
+            None => false,
+        }
+    }
+
+    pub fn has_restarted_since(&self, since: Time) -> bool {
+        self.restarted >= Some(since)
+    }
+
+    /// Whether the element ran from `since` to `now`, with no change of state and no maintenance window.
+    pub fn ran_throughout(&self, since: Time, now: Time) -> bool {
+        self.report.is_none_or(|report| report.state == State::Running && report.since <= since)
+            && self.uncontradicted_windows().all(|(start, end)| end <= since || now <= start)
+    }
+
+    /// Sets the maintenance window that begins at `start`, or cancels it if there is no `end`.
+    pub fn set_maintenance_window(&mut self, now: Time, start: Time, end: Option<Time>) {
+        self.windows.retain(|&(other, end)| other != start && end > now);
+        self.windows.extend(end.map(|end| (start, end)));
+    }
+
+    /// The maintenance window that a stop beginning at `time` belongs to.
+    fn maintenance_window_at(&self, time: Time) -> Option<(Time, Time)> {
+        self.windows.iter().copied().find(|&(start, end)| start.plus(-MAINTENANCE_EARLY_START_S) <= time && time < end)
+    }
+
+    /// The maintenance windows that the element has not contradicted by reporting that it runs.
+    fn uncontradicted_windows(&self) -> impl Iterator<Item = (Time, Time)> {
+        let running = self.report.filter(|report| report.state == State::Running);
+        self.windows.iter().copied().filter(move |&(start, _)| running.is_none_or(|report| report.confirmed < start))
+    }
+
+    /// The element's state, if its reports or maintenance windows tell it.
+    pub fn state(&self, now: Time) -> Option<State> {
+        let reported = self.report.map(|report| report.state);
+        let in_window = self.uncontradicted_windows().any(|(start, end)| start <= now && now < end);
+        if in_window && !reported.is_some_and(State::is_stop) { Some(State::Idle) } else { reported }
+    }
+
+    /// Whether the element is stopped now, or has a maintenance window ahead.
+    pub fn knows_of_stop(&self, now: Time) -> bool {
+        self.state(now).is_some_and(State::is_stop) || self.windows.iter().any(|&(_, end)| now < end)
+    }
+
+    /// How long the element can work between two times with no event between them.
+    pub fn up_s(&self, from: Time, to: Time) -> f64 {
+        if self.report.is_some_and(|report| report.state.is_stop()) {
+            return 0.0;
+        }
+        let stopped_s = self.uncontradicted_windows().map(|(start, end)| end.min(to).since(start.max(from)).max(0.0));
+        (to.since(from) - stopped_s.sum::<f64>()).max(0.0)
+    }
+
+    /// Adds the current stop and the maintenance windows to the element's scenario. Returns warnings about element
+    /// `id`.
+    pub fn add_stops_to_scenario(
+        &self,
+        id: &str,
+        now: Time,
+        repair: Option<RepairDistribution>,
+        element_scenario: &mut ElementScenario,
+    ) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for &(start, end) in &self.windows {
+            element_scenario.add_stop(start.since(now)..end.since(now));
+        }
+        let past = self.windows.iter().copied().filter(|&(start, _)| start < now).chain(self.last_planned);
+        element_scenario.last_planned_stop =
+            past.max_by_key(|&(_, end)| end).map(|(start, end)| start.since(now)..end.since(now));
+        let Some(ReportedState { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop())
+        else {
+            if element_scenario.is_stopped() && self.state(now) == Some(State::Running) {
+                warnings.push(format!(
+                    "`{id}` is running in a maintenance window; the forecast trusts the window until it is cancelled"
+                ));
+            }
+            return warnings;
+        };
+        let (state_name, age_s) = (state.name(), now.since(since));
+        match until.or(self.maintenance_window_at(since).map(|(_, end)| end)) {
+            Some(until) if until > now => {
+                element_scenario.add_stop(0.0..until.since(now));
+                element_scenario.is_repair_end_announced = state == State::Down
+                    && element_scenario.failures.is_some()
+                    && self.maintenance_window_at(since).is_none();
+                return warnings;
+            }
+            Some(until) => warnings.push(format!("`{id}` was announced back at {until}, but is still {state_name}")),
+            None => {}
+        }
+        element_scenario.ongoing_repair =
+            repair.filter(|repair| state == State::Down && repair.is_plausible_age(age_s)).map(|r| (r, age_s));
+        if element_scenario.ongoing_repair.is_some_and(|(repair, _)| repair.is_unusually_long(age_s)) {
+            warnings.push(format!("`{id}` has been down far longer than its repairs usually take; announce an end"));
+        } else if element_scenario.ongoing_repair.is_none() {
+            element_scenario.add_stop(0.0..f64::INFINITY);
+            if state == State::Down {
+                warnings.push(format!(
+                    "`{id}` is down with no announced end and no repair time to go by, so it is taken to stay down"
+                ));
+            }
+        }
+        warnings
+    }
+}

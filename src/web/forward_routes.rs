@@ -1,0 +1,62 @@
+//! The routes that simulate the line forward: the newest forecast's trajectories, and what-ifs.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Json;
+use axum::extract::State;
+use axum::extract::rejection::JsonRejection;
+use axum::response::Response;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::to_string;
+
+use super::api_error::{ApiError, ApiResult};
+use super::rate_limiter::RateLimiter;
+use super::{CachedForecast, RequestedPlant, Server, json_response};
+use crate::forecast::Forecast;
+use crate::forecast::trajectories::Trajectories;
+use crate::forecast::what_if::{WhatIfRequest, WhatIfResult};
+use crate::replay::threats::{Threat, threats};
+use crate::twin::StateEstimate;
+
+pub(super) fn rate_limiter() -> RateLimiter {
+    RateLimiter::new("what-ifs", 4, 2, 20)
+}
+
+/// The what-if's forecast, beside the `real` one from the same state and with the same random seed.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "WhatIf")]
+pub(super) struct WhatIfResponse<'a> {
+    real: &'a Forecast,
+    #[serde(flatten)]
+    result: WhatIfResult,
+    threats: Vec<Threat>,
+}
+
+/// Serves the newest forecast's trajectories. They are worked out once for each forecast, however many viewers ask.
+pub(super) async fn future(State(server): State<Arc<Server>>, asked: RequestedPlant) -> ApiResult<Response> {
+    let moment = asked.latest_forecast()?;
+    let (plant, estimate) = (moment.plant.clone(), moment.estimate.clone());
+    let work =
+        move || to_string(&Trajectories::of(&plant, StateEstimate::clone(&estimate))).map_err(ApiError::internal);
+    Ok(json_response(moment.future_json.get_or_try_init(async || server.workers.run(work).await?).await?))
+}
+
+pub(super) async fn what_if(
+    State(server): State<Arc<Server>>,
+    asked: RequestedPlant,
+    question: Result<Json<WhatIfRequest>, JsonRejection>,
+) -> ApiResult<Response> {
+    let moment = asked.latest_forecast()?;
+    let supposition = question?.validate(&moment.plant, &moment.estimate).map_err(ApiError::bad_request)?;
+    let place = server.what_if_limiter.try_acquire(Instant::now())?;
+    let answer = server.workers.run(move || {
+        // The permit is held by the work itself, so that a client which hangs up does not free it early.
+        let (CachedForecast { plant, estimate, rule, forecast: real, .. }, _place) = (&*moment, place);
+        let mut supposed = supposition.forecast(plant, StateEstimate::clone(estimate), rule.as_deref());
+        supposed.forecast.stale |= real.stale;
+        to_string(&WhatIfResponse { real, threats: threats(plant, &supposed.forecast), result: supposed })
+    });
+    Ok(json_response(&answer.await?.map_err(ApiError::internal)?))
+}
