@@ -108,18 +108,18 @@ impl ElementForecast {
     }
 
     /// Returns `sample` with the state, parts and tailback that this forecast gives.
-    pub fn fill_in_sample(&self, plant: &Plant, id: ElementId, still: ElementSample) -> ElementSample {
-        let (state, Some(fill)) = (self.state(), self.level()) else {
-            return ElementSample { state: self.state(), ..still };
+    pub fn fill_in_sample(&self, plant: &Plant, id: ElementId, sample: ElementSample) -> ElementSample {
+        let (state, Some(level)) = (self.state(), self.level()) else {
+            return ElementSample { state: self.state(), ..sample };
         };
-        let share = fill.tailback_m.zip(plant.elements[id].length_m).map(|(part_m, all_m)| round(part_m / all_m, 3));
-        let tailback = share.or(still.tailback).filter(|_| fill.cause.is_some());
-        ElementSample { state, parts: Some(round(fill.parts, 1)), tailback, ..still }
+        let share = level.tailback_m.zip(plant.elements[id].length_m).map(|(part_m, all_m)| round(part_m / all_m, 3));
+        let tailback = share.or(sample.tailback).filter(|_| level.cause.is_some());
+        ElementSample { state, parts: Some(round(level.parts, 1)), tailback, ..sample }
     }
 
     pub fn level(&self) -> Option<&LevelForecast> {
         match self {
-            Self::Conveyor { level: fill, .. } | Self::Surface { level: fill, .. } | Self::Buffer(fill) => Some(fill),
+            Self::Conveyor { level, .. } | Self::Surface { level, .. } | Self::Buffer(level) => Some(level),
             _ => None,
         }
     }

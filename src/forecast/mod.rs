@@ -31,11 +31,11 @@ impl Predictor {
 
     /// The forecast from a state of this plant. Tunes a release rule first, if none is kept for its parameters.
     pub fn forecast(&mut self, estimate: StateEstimate) -> Forecast {
-        let (plant, basis) = (&self.plant, estimate.long_run_parameters());
-        let launch = |has_rule| estimate.into_initial_conditions(plant, has_rule, Some(&|| false));
-        match self.rules.find(&basis) {
-            Some(rule) => forecast_from(&launch(rule.is_some()), rule.as_deref()),
-            None => forecast_while_tuning(&launch(true), || self.rules.find_or_tune(plant, &basis)),
+        let (plant, parameters) = (&self.plant, estimate.long_run_parameters());
+        let conditions = |has_rule| estimate.into_initial_conditions(plant, has_rule, Some(&|| false));
+        match self.rules.find(&parameters) {
+            Some(rule) => forecast_from(&conditions(rule.is_some()), rule.as_deref()),
+            None => forecast_while_tuning(&conditions(true), || self.rules.find_or_tune(plant, &parameters)),
         }
     }
 
@@ -45,19 +45,19 @@ impl Predictor {
     }
 }
 
-/// The forecast under a given release rule. None if `is_overtaken` comes true while surfaces run ahead, which is
+/// The forecast under a given release rule. None if `is_superseded` comes true while surfaces run ahead, which is
 /// the slow part.
 pub(crate) fn forecast_unless_superseded(
     plant: &Plant,
     estimate: StateEstimate,
     rule: Option<&ReleaseRule>,
-    is_overtaken: &dyn Fn() -> bool,
+    is_superseded: &dyn Fn() -> bool,
 ) -> Option<Forecast> {
     let cut_short = Cell::new(false);
     let is_cut_short = || {
-        cut_short.set(cut_short.get() || is_overtaken());
+        cut_short.set(cut_short.get() || is_superseded());
         cut_short.get()
     };
-    let launch = estimate.into_initial_conditions(plant, rule.is_some(), Some(&is_cut_short));
-    (!cut_short.get()).then(|| forecast_from(&launch, rule))
+    let conditions = estimate.into_initial_conditions(plant, rule.is_some(), Some(&is_cut_short));
+    (!cut_short.get()).then(|| forecast_from(&conditions, rule))
 }

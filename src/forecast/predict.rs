@@ -27,61 +27,65 @@ const FORECAST_SCHEMA_VERSION: u32 = 1;
 const VALID_FOR_PERIODS: f64 = 3.0;
 
 /// Plays the runs and works out the advice, side by side. `rule` is the release rule tuned for the state's parameters.
-pub(super) fn forecast_from(launch: &InitialConditions, rule: Option<&ReleaseRule>) -> Forecast {
-    let (futures, advice) = rayon::join(|| ForecastRuns::simulate(launch.start()), || advice_for(launch, rule));
-    summarise(launch, &futures, &advice, rule)
+pub(super) fn forecast_from(conditions: &InitialConditions, rule: Option<&ReleaseRule>) -> Forecast {
+    let (forecast_runs, advice) =
+        rayon::join(|| ForecastRuns::simulate(conditions.start()), || advice_for(conditions, rule));
+    summarise(conditions, &forecast_runs, &advice, rule)
 }
 
 /// Makes the forecast while `tune` finds its release rule. Tuning can take long on one core, so the runs are played
 /// meanwhile.
-pub(super) fn forecast_while_tuning(launch: &InitialConditions, tune: impl FnOnce() -> TunedRule + Send) -> Forecast {
-    let (rule, futures) = rayon::join(tune, || ForecastRuns::simulate(launch.start()));
-    summarise(launch, &futures, &advice_for(launch, rule.as_deref()), rule.as_deref())
+pub(super) fn forecast_while_tuning(
+    conditions: &InitialConditions,
+    tune: impl FnOnce() -> TunedRule + Send,
+) -> Forecast {
+    let (rule, forecast_runs) = rayon::join(tune, || ForecastRuns::simulate(conditions.start()));
+    summarise(conditions, &forecast_runs, &advice_for(conditions, rule.as_deref()), rule.as_deref())
 }
 
-fn advice_for(launch: &InitialConditions, rule: Option<&ReleaseRule>) -> Advice {
-    advise(if rule.is_some() { launch.confirmed_start() } else { launch.start() }, rule)
+fn advice_for(conditions: &InitialConditions, rule: Option<&ReleaseRule>) -> Advice {
+    advise(if rule.is_some() { conditions.confirmed_start() } else { conditions.start() }, rule)
 }
 
 fn summarise(
-    launch: &InitialConditions,
-    futures: &ForecastRuns,
+    conditions: &InitialConditions,
+    forecast_runs: &ForecastRuns,
     advice: &Advice,
     rule: Option<&ReleaseRule>,
 ) -> Forecast {
-    let (InitialConditions { estimate, scenario, .. }, start) = (launch, launch.start());
+    let (InitialConditions { estimate, scenario, .. }, start) = (conditions, conditions.start());
     let plant = start.plant;
-    let bottleneck = futures.bottleneck(start);
+    let bottleneck = forecast_runs.bottleneck(start);
     // Simulating surfaces ahead lets their queues out, so the current queues are read from a line without that.
     let now = estimate.line().to_flow_model(plant, &[]);
     let probe = TailbackProbe::new(RunInputs { line: &now, ..start });
-    let summary = RunSummariser { estimate, start, current_line: &now, futures, probe, bottleneck };
+    let summary = RunSummariser { estimate, start, current_line: &now, forecast_runs, probe, bottleneck };
     let ids: Vec<ElementId> = plant.ids().collect();
     let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
-    let still = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
+    let sample = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
         element.fill_in_sample(plant, id, ElementSample::of(plant, &now, id, element.state()))
     };
-    let stills = plant.ids().zip(&elements).map(still).collect();
+    let element_samples = plant.ids().zip(&elements).map(sample).collect();
     let sinks = || plant.of_kind(Kind::Sink);
     Forecast {
         schema: FORECAST_SCHEMA_VERSION,
         plant: plant.name.clone(),
         time: estimate.clock(),
         valid_until: estimate.clock().plus(VALID_FOR_PERIODS * plant.settings.forecast_period_s),
-        stale: launch.stale,
+        stale: conditions.stale,
         horizon_s: plant.settings.horizon_s,
         runs: plant.settings.runs,
         elements: elements.into_iter().collect(),
         output: output_band(
-            futures.samples(|statistics| sinks().fold(0.0.into(), |sum, sink| statistics[sink].produced + sum)),
+            forecast_runs.samples(|statistics| sinks().fold(0.0.into(), |sum, sink| statistics[sink].produced + sum)),
         ),
         bottleneck: bottleneck.map(|id| plant.id(id).to_owned()),
         inflow: inflow_advice(estimate, start, advice, rule),
         cameras: estimate.camera_reports(plant),
         learned: estimate.learned_reports(plant),
-        stale_feeds: launch.stale_feeds.clone(),
-        warnings: launch.warnings.clone(),
-        samples: Unpublished(stills),
+        stale_feeds: conditions.stale_feeds.clone(),
+        warnings: conditions.warnings.clone(),
+        samples: Unpublished(element_samples),
         stops: Unpublished(
             plant.ids().flat_map(|id| scenario[id].expected_downtimes().map(move |stop| (id, stop))).collect(),
         ),
@@ -93,7 +97,7 @@ struct RunSummariser<'a> {
     estimate: &'a StateEstimate,
     start: RunInputs<'a>,
     current_line: &'a LineState<1>,
-    futures: &'a ForecastRuns,
+    forecast_runs: &'a ForecastRuns,
     probe: TailbackProbe<'a>,
     bottleneck: Option<ElementId>,
 }
@@ -102,7 +106,7 @@ impl RunSummariser<'_> {
     fn element(&self, id: ElementId) -> ElementForecast {
         let RunInputs { plant, line, scenario } = self.start;
         let state = self.estimate.state(id).unwrap_or(line.machine_state(plant, id));
-        let output = || output_band(self.futures.samples(|statistics| statistics[id].produced));
+        let output = || output_band(self.forecast_runs.samples(|statistics| statistics[id].produced));
         match plant.elements[id].kind {
             Kind::Source => ElementForecast::Source { state, offer: round_rate(scenario[id].rate), output: output() },
             Kind::Conveyor => ElementForecast::Conveyor { state, level: self.level(id) },
@@ -125,7 +129,7 @@ impl RunSummariser<'_> {
         let exact = self.estimate.line().discrete_element(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
         let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
         let tailback_m = |length_m| round(length_m * share, 3);
-        let (p_full, full_in_s) = chance_and_time(self.futures.samples(|statistics| statistics[id].first_full_s));
+        let (p_full, full_in_s) = chance_and_time(self.forecast_runs.samples(|statistics| statistics[id].first_full_s));
         let (parts_min, parts_max) = self.estimate.level_range(plant, id);
         LevelForecast {
             parts: round(self.estimate.line().level(id), 3),
@@ -141,9 +145,9 @@ impl RunSummariser<'_> {
     fn machine(&self, id: ElementId, state: State, output: OutputBand) -> MachineForecast {
         let RunInputs { plant, scenario, .. } = self.start;
         let (p_blocked, blocked_in_s) =
-            chance_and_time(self.futures.samples(|statistics| statistics[id].first_blocked_s));
+            chance_and_time(self.forecast_runs.samples(|statistics| statistics[id].first_blocked_s));
         let (p_starved, starved_in_s) =
-            chance_and_time(self.futures.samples(|statistics| statistics[id].first_starved_s));
+            chance_and_time(self.forecast_runs.samples(|statistics| statistics[id].first_starved_s));
         let stopped = scenario[id].is_stopped();
         let grace_s = self.bottleneck.filter(|_| stopped).and_then(|bottleneck| grace_s(self.start, id, bottleneck));
         MachineForecast {

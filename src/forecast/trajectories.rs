@@ -36,9 +36,9 @@ impl TimeSeries {
     }
 
     /// Adds one time, with a sample for each element in plant order.
-    pub fn push(&mut self, time: Time, stills: impl IntoIterator<Item = ElementSample>) {
+    pub fn push(&mut self, time: Time, element_samples: impl IntoIterator<Item = ElementSample>) {
         self.times.push(time);
-        self.elements.values_mut().zip(stills).for_each(|(own, still)| own.push(still));
+        self.elements.values_mut().zip(element_samples).for_each(|(own, still)| own.push(still));
     }
 }
 
@@ -73,16 +73,16 @@ impl Trajectories {
         Self::from_initial_conditions(&estimate.into_initial_conditions(plant, false, None))
     }
 
-    pub(super) fn from_initial_conditions(launch: &InitialConditions) -> Self {
-        let (start, mut course) = (launch.start(), TimeSeries::new(launch.start().plant));
+    pub(super) fn from_initial_conditions(conditions: &InitialConditions) -> Self {
+        let (start, mut series) = (conditions.start(), TimeSeries::new(conditions.start().plant));
         let plant = start.plant;
         let known = with_known_stops_only(start.scenario, 0.5);
         let likeliest = Runner::<1>::deterministic(RunInputs { scenario: &known, ..start });
         sample_over_horizon(likeliest, |run| {
-            let stills = plant
+            let element_samples = plant
                 .ids()
-                .map(|id| ElementSample::of(plant, &run.line, id, displayed_state(&launch.estimate, run, id)));
-            course.push(launch.estimate.clock().plus(run.now_s()), stills);
+                .map(|id| ElementSample::of(plant, &run.line, id, displayed_state(&conditions.estimate, run, id)));
+            series.push(conditions.estimate.clock().plus(run.now_s()), element_samples);
         });
         let runs = plant.settings.runs.min((MAX_RUNS_TIMES_ELEMENTS / plant.elements.len()).min(256));
         let ensemble = Ensemble::run_forecast(start, runs, |runner| {
@@ -94,9 +94,9 @@ impl Trajectories {
         });
         let band = |id: ElementId| {
             let at = |instant: usize| percentiles(ensemble.samples(|seen| seen[instant][id])).map(|p| round(p, 1));
-            (plant.id(id).to_owned(), (0..course.times.len()).map(at).collect())
+            (plant.id(id).to_owned(), (0..series.times.len()).map(at).collect())
         };
-        Self { bands: plant.ids().map(band).collect(), likeliest: course }
+        Self { bands: plant.ids().map(band).collect(), likeliest: series }
     }
 }
 

@@ -76,14 +76,14 @@ impl WhatIfChange {
         if let Self::Stop { element, start_s, stop_s } = self {
             estimate.announce_stop(element, start_s, stop_s);
         }
-        let mut launch = estimate.into_initial_conditions(plant, rule.is_some(), Some(&|| false));
+        let mut conditions = estimate.into_initial_conditions(plant, rule.is_some(), Some(&|| false));
         if let Self::LongerStop { element, by_s } = self {
-            launch.scenario[element].prolong_current_stop(by_s);
+            conditions.scenario[element].prolong_current_stop(by_s);
         }
-        let stops = KnownStop::in_scenario(plant, &launch.estimate, &launch.scenario);
+        let stops = KnownStop::in_scenario(plant, &conditions.estimate, &conditions.scenario);
         WhatIfResult {
-            forecast: forecast_from(&launch, rule),
-            future: Trajectories::from_initial_conditions(&launch),
+            forecast: forecast_from(&conditions, rule),
+            future: Trajectories::from_initial_conditions(&conditions),
             stops,
         }
     }

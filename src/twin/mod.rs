@@ -1,7 +1,7 @@
 //! The twin: `state + event → state`. No clock, socket or database inside.
 
 pub(crate) mod estimate;
-pub(crate) mod history;
+mod history;
 pub(crate) mod observe;
 #[cfg(test)]
 mod tests;

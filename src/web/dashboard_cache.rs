@@ -145,28 +145,28 @@ impl DashboardCache {
         self.activity.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn publish(&self, moment: Arc<CachedForecast>) {
-        let (CachedForecast { plant, forecast, .. }, past) = (&*moment, &mut self.activity().history);
-        let (time, stills) = (forecast.time, &forecast.samples.0);
+    pub fn publish(&self, cached: Arc<CachedForecast>) {
+        let (CachedForecast { plant, forecast, .. }, past) = (&*cached, &mut self.activity().history);
+        let (time, samples) = (forecast.time, &forecast.samples.0);
         let (most, span_s) =
-            (MAX_HISTORY_TIMES.min(MAX_HISTORY_SAMPLES / stills.len()), plant.settings.horizon_s.max(900.0));
+            (MAX_HISTORY_TIMES.min(MAX_HISTORY_SAMPLES / samples.len()), plant.settings.horizon_s.max(900.0));
         let is_same_plant = Arc::ptr_eq(plant, &self.plant());
         past.retain(|(earlier, _)| is_same_plant && (1e-9..=span_s).contains(&time.since(*earlier)));
         // Periodic samples fill only half of the history, which leaves the other half for changes of state.
         let is_news = past.back().is_none_or(|(last, old)| {
-            time.since(*last) >= 2.0 * span_s / most as f64 || old.iter().zip(stills).any(|(a, b)| a.state != b.state)
+            time.since(*last) >= 2.0 * span_s / most as f64 || old.iter().zip(samples).any(|(a, b)| a.state != b.state)
         });
         if is_news && !forecast.stale {
-            past.push_back((time, stills[..].into()));
+            past.push_back((time, samples[..].into()));
             past.drain(..past.len().saturating_sub(most));
         }
-        self.latest.send_replace(LatestState { plant: plant.clone(), forecast: Some(moment.clone()) });
+        self.latest.send_replace(LatestState { plant: plant.clone(), forecast: Some(cached.clone()) });
     }
 
     /// Drops the forecast and the history, for when another daemon has taken the plant over.
     pub fn clear(&self) {
         self.activity().history.clear();
-        self.latest.send_modify(|posted| posted.forecast = None);
+        self.latest.send_modify(|latest| latest.forecast = None);
     }
 
     pub fn record_rejection(&self, received: Time, topic: &str, cause: &str, payload: &[u8]) {
@@ -180,7 +180,7 @@ impl DashboardCache {
 
     /// Records how fast a replay's log plays, and how many of its events were rejected.
     pub fn record_replay_progress(&self, speed: f64, rejected: usize) {
-        let mut notes = self.activity();
-        (notes.replay_speed, notes.rejected.count) = (Some(speed), rejected as u64);
+        let mut activity = self.activity();
+        (activity.replay_speed, activity.rejected.count) = (Some(speed), rejected as u64);
     }
 }

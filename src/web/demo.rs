@@ -43,16 +43,16 @@ pub(crate) struct DemoControls {
 pub(super) async fn send_command(
     State(server): State<Arc<Server>>,
     RequestedPlant(twin): RequestedPlant,
-    order: Result<Json<DemoCommand>, JsonRejection>,
+    command: Result<Json<DemoCommand>, JsonRejection>,
 ) -> ApiResult<StatusCode> {
-    let desk =
+    let controls =
         server.config.demo.as_ref().ok_or(ApiError::new(StatusCode::NOT_FOUND, "only the demo has this route"))?;
-    let (Json(order), plant) = (order?, twin.dashboard_cache().plant());
-    if let DemoCommand::Break(id) = &order
+    let (Json(command), plant) = (command?, twin.dashboard_cache().plant());
+    if let DemoCommand::Break(id) = &command
         && plant.elements[plant.find(id).map_err(ApiError::bad_request)?].kind != Kind::Machine
     {
         return Err(ApiError::bad_request("only a machine can break down"));
     }
     let busy = |_| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "the line has orders waiting; try again shortly");
-    desk.commands.try_send(order).map(|()| StatusCode::ACCEPTED).map_err(busy)
+    controls.commands.try_send(command).map(|()| StatusCode::ACCEPTED).map_err(busy)
 }

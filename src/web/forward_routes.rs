@@ -35,28 +35,28 @@ pub(super) struct WhatIfResponse<'a> {
 }
 
 /// Serves the newest forecast's trajectories. They are worked out once for each forecast, however many viewers ask.
-pub(super) async fn future(State(server): State<Arc<Server>>, asked: RequestedPlant) -> ApiResult<Response> {
-    let moment = asked.latest_forecast()?;
-    let (plant, estimate) = (moment.plant.clone(), moment.estimate.clone());
+pub(super) async fn future(State(server): State<Arc<Server>>, requested: RequestedPlant) -> ApiResult<Response> {
+    let cached = requested.latest_forecast()?;
+    let (plant, estimate) = (cached.plant.clone(), cached.estimate.clone());
     let work =
         move || to_string(&Trajectories::of(&plant, StateEstimate::clone(&estimate))).map_err(ApiError::internal);
-    Ok(json_response(moment.future_json.get_or_try_init(async || server.workers.run(work).await?).await?))
+    Ok(json_response(cached.future_json.get_or_try_init(async || server.workers.run(work).await?).await?))
 }
 
 pub(super) async fn what_if(
     State(server): State<Arc<Server>>,
-    asked: RequestedPlant,
-    question: Result<Json<WhatIfRequest>, JsonRejection>,
+    requested: RequestedPlant,
+    request: Result<Json<WhatIfRequest>, JsonRejection>,
 ) -> ApiResult<Response> {
-    let moment = asked.latest_forecast()?;
-    let supposition = question?.validate(&moment.plant, &moment.estimate).map_err(ApiError::bad_request)?;
-    let place = server.what_if_limiter.try_acquire(Instant::now())?;
+    let cached = requested.latest_forecast()?;
+    let change = request?.validate(&cached.plant, &cached.estimate).map_err(ApiError::bad_request)?;
+    let permit = server.what_if_limiter.try_acquire(Instant::now())?;
     let answer = server.workers.run(move || {
         // The permit is held by the work itself, so that a client which hangs up does not free it early.
-        let (CachedForecast { plant, estimate, rule, forecast: real, .. }, _place) = (&*moment, place);
-        let mut supposed = supposition.forecast(plant, StateEstimate::clone(estimate), rule.as_deref());
-        supposed.forecast.stale |= real.stale;
-        to_string(&WhatIfResponse { real, threats: threats(plant, &supposed.forecast), result: supposed })
+        let (CachedForecast { plant, estimate, rule, forecast: real, .. }, _permit) = (&*cached, permit);
+        let mut result = change.forecast(plant, StateEstimate::clone(estimate), rule.as_deref());
+        result.forecast.stale |= real.stale;
+        to_string(&WhatIfResponse { real, threats: threats(plant, &result.forecast), result })
     });
     Ok(json_response(&answer.await?.map_err(ApiError::internal)?))
 }

@@ -77,16 +77,11 @@ struct Server {
 }
 
 /// Serves HTTP until the returned future is dropped.
-pub(crate) async fn serve(listener: TcpListener, view: ServerConfig) -> Result<()> {
-    let (what_ifs, histories, streams) =
+pub(crate) async fn serve(listener: TcpListener, config: ServerConfig) -> Result<()> {
+    let (what_if_limiter, history_limiter, stream_limiter) =
         (forward_routes::rate_limiter(), history::rate_limiter(), stream::rate_limiter());
-    let server = Arc::new(Server {
-        config: view,
-        workers: WorkerPool::new()?,
-        what_if_limiter: what_ifs,
-        history_limiter: histories,
-        stream_limiter: streams,
-    });
+    let server =
+        Arc::new(Server { config, workers: WorkerPool::new()?, what_if_limiter, history_limiter, stream_limiter });
     let document = |name| get(move |server| document(server, Path(String::from(name))));
     let routes = Router::new()
         .route("/api/v1/plant", get(plant))
@@ -170,16 +165,16 @@ async fn plant(RequestedPlant(twin): RequestedPlant) -> Json<PlantDescription> {
     Json(PlantDescription::of(&twin.dashboard_cache().plant()))
 }
 
-async fn forecast(asked: RequestedPlant) -> ApiResult<Response> {
-    Ok(json_response(asked.latest_forecast()?.forecast_json()))
+async fn forecast(requested: RequestedPlant) -> ApiResult<Response> {
+    Ok(json_response(requested.latest_forecast()?.forecast_json()))
 }
 
-async fn scene(asked: RequestedPlant) -> ApiResult<Response> {
-    Ok(json_response(asked.latest_forecast()?.scene_json()))
+async fn scene(requested: RequestedPlant) -> ApiResult<Response> {
+    Ok(json_response(requested.latest_forecast()?.scene_json()))
 }
 
-async fn score(asked: RequestedPlant) -> ApiResult<Json<Scores>> {
-    asked.0.scores().map(Json).ok_or_else(|| asked.not_ready_error())
+async fn score(requested: RequestedPlant) -> ApiResult<Json<Scores>> {
+    requested.0.scores().map(Json).ok_or_else(|| requested.not_ready_error())
 }
 
 async fn document(State(server): State<Arc<Server>>, Path(name): Path<String>) -> ApiResult<Json<Value>> {
@@ -189,7 +184,7 @@ async fn document(State(server): State<Arc<Server>>, Path(name): Path<String>) -
 
 async fn ready(State(server): State<Arc<Server>>, request: Parts) -> Response {
     let twins = server.config.requested_plants(&request);
-    let troubles = twins.iter().filter_map(|twin| {
+    let problems = twins.iter().filter_map(|twin| {
         let trouble = twin
             .intake_problem()
             .or_else(|| twin.dashboard_cache().latest_forecast().is_none().then_some(NO_FORECAST_MESSAGE))?;
@@ -199,10 +194,10 @@ async fn ready(State(server): State<Arc<Server>>, request: Parts) -> Response {
             format!("{trouble}\n")
         })
     });
-    match troubles.collect::<String>() {
+    match problems.collect::<String>() {
         _ if twins.is_empty() => (StatusCode::NOT_FOUND, format!("{NO_PLANT_MESSAGE}\n")).into_response(),
-        troubles if troubles.is_empty() => "ready\n".into_response(),
-        troubles => (StatusCode::SERVICE_UNAVAILABLE, troubles).into_response(),
+        problems if problems.is_empty() => "ready\n".into_response(),
+        problems => (StatusCode::SERVICE_UNAVAILABLE, problems).into_response(),
     }
 }
 

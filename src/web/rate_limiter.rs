@@ -33,11 +33,11 @@ impl RateLimiter {
 
     /// Admits a request, or refuses it with status 429. The request counts as running for as long as the permit lives.
     pub fn try_acquire(&self, now: Instant) -> ApiResult<OwnedSemaphorePermit> {
-        let mut rested = self.burst_refilled_at.lock().unwrap_or_else(PoisonError::into_inner);
-        let next = now.max(*rested) + self.period;
+        let mut refilled_at = self.burst_refilled_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let next = now.max(*refilled_at) + self.period;
         let permit = self.permits.clone().try_acquire_owned().ok().filter(|_| next - now <= self.period * self.burst);
         permit
-            .inspect(|_| *rested = next)
+            .inspect(|_| *refilled_at = next)
             .ok_or_else(|| ApiError::new(StatusCode::TOO_MANY_REQUESTS, &self.error_message))
     }
 }
@@ -48,10 +48,10 @@ mod tests {
 
     #[test]
     fn a_gate_limits_requests_at_once_and_over_time() {
-        let (gate, now) = (RateLimiter::new("tries", 2, 4, 5), Instant::now());
-        let held = [(); 3].map(|()| gate.try_acquire(now));
+        let (limiter, now) = (RateLimiter::new("tries", 2, 4, 5), Instant::now());
+        let held = [(); 3].map(|()| limiter.try_acquire(now));
         assert_eq!(held.map(|entry| entry.is_ok()), [true, true, false]);
-        let passing = |at: Instant| (0..100).filter(|_| gate.try_acquire(at).is_ok()).count();
+        let passing = |at: Instant| (0..100).filter(|_| limiter.try_acquire(at).is_ok()).count();
         assert_eq!([0, 1, 60].map(|later_s| passing(now + Duration::from_secs(later_s))), [3, 4, 5]);
     }
 }

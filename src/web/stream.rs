@@ -48,15 +48,15 @@ impl Status {
     fn of(server: &Server, twin: &dyn ServedPlant) -> Self {
         let plants = server.config.plants.iter().map(|twin| twin.dashboard_cache().plant().name.clone()).collect();
         let age_s =
-            twin.dashboard_cache().latest_forecast().map(|moment| round(moment.made_at.elapsed().as_secs_f64(), 3));
-        let demo = server.config.demo.as_ref().map(|desk| desk.status.borrow().clone());
-        let notes = twin.dashboard_cache().activity();
+            twin.dashboard_cache().latest_forecast().map(|cached| round(cached.made_at.elapsed().as_secs_f64(), 3));
+        let demo = server.config.demo.as_ref().map(|controls| controls.status.borrow().clone());
+        let activity = twin.dashboard_cache().activity();
         Self {
             plants,
             trouble: twin.intake_problem(),
             age_s,
-            replay_speed: notes.replay_speed,
-            rejected: notes.rejected.clone(),
+            replay_speed: activity.replay_speed,
+            rejected: activity.rejected.clone(),
             demo,
         }
     }
@@ -73,9 +73,9 @@ fn events_for_changes(old: Option<&LatestState>, new: &LatestState) -> Vec<Event
         events.push(Event::default().event("plant").data(json!(PlantDescription::of(&new.plant)).to_string()));
     }
     let had = old.and_then(|old| old.forecast.as_ref());
-    if let Some(moment) = new.forecast.as_ref().filter(|moment| had.is_none_or(|had| !Arc::ptr_eq(had, moment))) {
-        events.push(Event::default().event("forecast").data(moment.forecast_json()));
-        events.push(Event::default().event("scene").data(moment.scene_json()));
+    if let Some(cached) = new.forecast.as_ref().filter(|cached| had.is_none_or(|had| !Arc::ptr_eq(had, cached))) {
+        events.push(Event::default().event("forecast").data(cached.forecast_json()));
+        events.push(Event::default().event("scene").data(cached.scene_json()));
     }
     events
 }
@@ -85,17 +85,17 @@ pub(super) async fn stream(
     RequestedPlant(twin): RequestedPlant,
 ) -> ApiResult<impl IntoResponse> {
     let start = (twin.dashboard_cache().latest.subscribe(), None, server.stream_limiter.try_acquire(Instant::now())?);
-    let batches = stream::unfold(start, move |(mut posted, sent, place)| {
+    let batches = stream::unfold(start, move |(mut latest, sent, permit)| {
         let (server, twin) = (server.clone(), twin.clone());
         async move {
             if sent.is_some() {
                 sleep(MIN_FORECAST_INTERVAL).await;
-                drop(timeout(HEARTBEAT_INTERVAL - MIN_FORECAST_INTERVAL, posted.changed()).await);
+                drop(timeout(HEARTBEAT_INTERVAL - MIN_FORECAST_INTERVAL, latest.changed()).await);
             }
-            let newest: LatestState = posted.borrow_and_update().clone();
+            let newest: LatestState = latest.borrow_and_update().clone();
             let mut events = events_for_changes(sent.as_ref(), &newest);
             events.push(Event::default().event("status").data(json!(Status::of(&server, &*twin)).to_string()));
-            Some((stream::iter(events), (posted, Some(newest), place)))
+            Some((stream::iter(events), (latest, Some(newest), permit)))
         }
     });
     // Without this header, nginx holds the events back.

@@ -39,10 +39,10 @@ mod tests {
 
     #[tokio::test]
     async fn work_aside_takes_no_thread_from_forecasts_and_may_fail() {
-        let aside = WorkerPool::new().unwrap();
-        let threads = aside.run(|| (0..1000).into_par_iter().map(|_| rayon::current_num_threads()).max());
+        let workers = WorkerPool::new().unwrap();
+        let threads = workers.run(|| (0..1000).into_par_iter().map(|_| rayon::current_num_threads()).max());
         assert_eq!(threads.await.unwrap(), Some(1));
-        assert_eq!(aside.run(|| panic!("on purpose")).await.unwrap_err().status, 500);
-        assert_eq!(aside.run(|| 7).await.unwrap(), 7);
+        assert_eq!(workers.run(|| panic!("on purpose")).await.unwrap_err().status, 500);
+        assert_eq!(workers.run(|| 7).await.unwrap(), 7);
     }
 }

@@ -148,7 +148,7 @@ impl StateEstimate {
             self.line.correct_exit(plant, store, -moved);
         }
         if moved > bounds.drift + ROUNDING {
-            self.notices.raise(store, Discrepancy::UnknownParts, self.clock);
+            self.discrepancies.raise(store, Discrepancy::UnknownParts, self.clock);
         }
         let bounds = &mut self.elements[store].bounds;
         bounds.confirm(gap - moved);

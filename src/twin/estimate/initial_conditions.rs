@@ -44,29 +44,29 @@ impl StateEstimate {
     ) -> InitialConditions<'a> {
         let rerouted = plant.with_split_shares(self.learned_splits(plant));
         let plant = &*rerouted;
-        let (stale_feeds, silences, is_deaf) = self.stale_feeds(plant);
+        let (stale_feeds, silences, is_forecast_stale) = self.stale_feeds(plant);
         self.narrow_bounds(plant);
         self.extrapolate_releases(plant);
-        let confirmed = has_rule
+        let confirmed_line = has_rule
             .then(|| self.without_unconfirmed_releases(plant))
             .flatten()
             .map(|estimate| estimate.into_flow_start(plant).0);
         self.apply_pending_corrections(plant);
         let (mut scenario, mut warnings) = self.scenario(plant);
         let line = self.surrogate_line(plant, &mut scenario, &mut warnings, is_cut_short);
-        warnings.extend(self.notices.warnings(plant, self.clock));
+        warnings.extend(self.discrepancies.warnings(plant, self.clock));
         warnings.extend(self.silent_camera_warnings(plant).chain(self.photo_eye_warnings(plant)));
         warnings.extend(silences);
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > MAX_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
-        let stale = silent || is_deaf;
+        let stale = silent || is_forecast_stale;
         InitialConditions {
             plant: rerouted,
             estimate: self,
             line,
-            confirmed_line: confirmed,
+            confirmed_line,
             scenario,
             stale,
             stale_feeds,
@@ -97,16 +97,18 @@ impl StateEstimate {
     /// The rates, failures and known stops to simulate with, and warnings about those stops.
     pub fn scenario(&self, plant: &Plant) -> (Scenario, Vec<String>) {
         let (mut scenario, mut warnings) = (scenario::from_plant(plant), Vec::new());
-        for ((element, tracked), element_scenario) in plant.elements.iter().zip(&self.elements).zip(&mut scenario) {
+        for ((element, element_estimate), element_scenario) in
+            plant.elements.iter().zip(&self.elements).zip(&mut scenario)
+        {
             (element_scenario.rate, element_scenario.failures, element_scenario.variability) =
-                (tracked.rate, tracked.failures(element), tracked.variability(element));
-            if tracked.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
+                (element_estimate.rate, element_estimate.failures(element), element_estimate.variability(element));
+            if element_estimate.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
                 warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
             }
-            warnings.extend(tracked.status.add_stops_to_scenario(
+            warnings.extend(element_estimate.status.add_stops_to_scenario(
                 &element.id,
                 self.clock,
-                tracked.learned_parameters.repair,
+                element_estimate.learned_parameters.repair,
                 element_scenario,
             ));
         }

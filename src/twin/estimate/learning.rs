@@ -111,11 +111,10 @@ impl ElementEstimate {
     /// Chooses the element's rate: the nominal one for as long as the timed cycles bear it out, and else the learned
     /// one.
     pub fn update_rate(&mut self, element: &Element) {
-        let LearnedParameters { nominal_rate: told_rate, cycles, long_run: (tuned_rate, _), .. } =
-            &mut self.learned_parameters;
+        let LearnedParameters { nominal_rate, cycles, long_run: (tuned_rate, _), .. } = &mut self.learned_parameters;
         let differs =
-            cycles.estimate.filter(|seen| (seen.cycle_s * *told_rate - 1.0).abs() > 2.5 * seen.relative_error);
-        self.rate = differs.map_or(*told_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
+            cycles.estimate.filter(|seen| (seen.cycle_s * *nominal_rate - 1.0).abs() > 2.5 * seen.relative_error);
+        self.rate = differs.map_or(*nominal_rate, |seen| (1.0 / seen.cycle_s).min(20.0 * element.rate));
         let leeway =
             differs.map_or(NOMINAL_RATE_TOLERANCE, |seen| LEARNED_RATE_TOLERANCE.max(3.0 * seen.relative_error));
         if (self.rate - *tuned_rate).abs() > leeway * *tuned_rate || self.rate == element.rate {
@@ -161,19 +160,20 @@ impl ElementEstimate {
 impl StateEstimate {
     /// Adds a finished stop to the repair statistics. Stops of over a day are shutdowns, and are left out.
     pub(in crate::twin) fn learn_from_repair(&mut self, plant: &Plant, id: ElementId, length_s: f64) {
-        let (element, tracked) = (&plant.elements[id], &mut self.elements[id]);
-        if !tracked.learned_parameters.is_learning || !(1e-6..MAX_SILENCE_S).contains(&length_s) {
+        let (element, element_estimate) = (&plant.elements[id], &mut self.elements[id]);
+        if !element_estimate.learned_parameters.is_learning || !(1e-6..MAX_SILENCE_S).contains(&length_s) {
             return;
         }
-        tracked.learned_parameters.stops.add_stop(length_s, tracked.counter.is_some());
-        tracked.learned_parameters.repair = tracked.learned_parameters.stops.repair_distribution(element.repair);
-        if tracked.learned_parameters.long_run.1.is_none() {
-            tracked.learned_parameters.long_run.1 = tracked.failures(element);
+        element_estimate.learned_parameters.stops.add_stop(length_s, element_estimate.counter.is_some());
+        element_estimate.learned_parameters.repair =
+            element_estimate.learned_parameters.stops.repair_distribution(element.repair);
+        if element_estimate.learned_parameters.long_run.1.is_none() {
+            element_estimate.learned_parameters.long_run.1 = element_estimate.failures(element);
         }
         let is_due = self.clock.since(self.long_run_updated)
             >= self.long_run_updated.since(self.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
-        let has_drifted = |(tracked, element): (&ElementEstimate, &Element)| {
-            let (old, new) = tracked.learned_parameters.long_run.1.zip(tracked.failures(element))?;
+        let has_drifted = |(element_estimate, element): (&ElementEstimate, &Element)| {
+            let (old, new) = element_estimate.learned_parameters.long_run.1.zip(element_estimate.failures(element))?;
             Some(
                 [old.mtbf_s / new.mtbf_s, old.repair.mean_s / new.repair.mean_s]
                     .iter()
@@ -182,28 +182,29 @@ impl StateEstimate {
         };
         if is_due && self.elements.iter().zip(&plant.elements).any(|pair| has_drifted(pair) == Some(true)) {
             self.long_run_updated = self.clock;
-            self.elements
-                .iter_mut()
-                .zip(&plant.elements)
-                .for_each(|(tracked, element)| tracked.learned_parameters.long_run.1 = tracked.failures(element));
+            self.elements.iter_mut().zip(&plant.elements).for_each(|(element_estimate, element)| {
+                element_estimate.learned_parameters.long_run.1 = element_estimate.failures(element)
+            });
         }
     }
 
     /// Each element's rate and failures, as the advice is to be tuned for them.
     pub fn long_run_parameters(&self) -> LongRunParameters {
-        LongRunParameters(self.elements.iter().map(|tracked| tracked.learned_parameters.long_run).collect())
+        LongRunParameters(
+            self.elements.iter().map(|element_estimate| element_estimate.learned_parameters.long_run).collect(),
+        )
     }
 
     pub fn learned_reports(&self, plant: &Plant) -> IndexMap<String, LearnedReport> {
-        let learned = plant.elements.iter().zip(&self.elements).map(|(element, tracked)| {
-            let LearnedParameters { cycles, stops, repair, .. } = &tracked.learned_parameters;
-            let pace = cycles.estimate.filter(|_| tracked.rate > 0.0).map(|seen| LearnedCycle {
-                rate: round(tracked.rate, 6),
-                cycle_s: round(1.0 / tracked.rate, 6),
-                cycle_cv: round(tracked.variability(element).cycle_cv, 3),
+        let learned = plant.elements.iter().zip(&self.elements).map(|(element, element_estimate)| {
+            let LearnedParameters { cycles, stops, repair, .. } = &element_estimate.learned_parameters;
+            let pace = cycles.estimate.filter(|_| element_estimate.rate > 0.0).map(|seen| LearnedCycle {
+                rate: round(element_estimate.rate, 6),
+                cycle_s: round(1.0 / element_estimate.rate, 6),
+                cycle_cv: round(element_estimate.variability(element).cycle_cv, 3),
                 cycles: seen.parts as u64,
             });
-            let mtbf_s = tracked.mtbf_s(element);
+            let mtbf_s = element_estimate.mtbf_s(element);
             let stops = repair.filter(|_| stops.count > 0 || mtbf_s != element.mtbf_s).map(|repair| {
                 let time_s = |percent: u8| round(repair.remaining_s(0.0, f64::from(percent) / 100.0), 3);
                 LearnedStops {
@@ -217,8 +218,12 @@ impl StateEstimate {
                         .collect(),
                 }
             });
-            let split = tracked.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect());
-            (element.id.clone(), LearnedReport { cycle: pace, stops, split, miscount: tracked.bounds.miscount() })
+            let split =
+                element_estimate.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect());
+            (
+                element.id.clone(),
+                LearnedReport { cycle: pace, stops, split, miscount: element_estimate.bounds.miscount() },
+            )
         });
         learned.filter(|(_, learned)| *learned != LearnedReport::default()).collect()
     }

@@ -93,7 +93,7 @@ impl StateEstimate {
     pub(in crate::twin) fn measure_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         let capacity = plant.link(id).capacity;
         if parts > capacity + 1.0 {
-            self.notices.raise(id, Discrepancy::OverCapacity, self.clock);
+            self.discrepancies.raise(id, Discrepancy::OverCapacity, self.clock);
         }
         let before = self.line.level(id) + self.ledger.pending_at(id);
         self.pin_level(plant, id, parts.min(capacity));
@@ -219,7 +219,7 @@ impl StateEstimate {
         if written_off.abs() > before.fold(tolerance(plant, id), f64::max) {
             let notice = if *written_off < 0.0 { Discrepancy::MoreOutThanIn } else { Discrepancy::MoreInThanFits };
             *written_off = 0.0;
-            self.notices.raise(id, notice, self.clock);
+            self.discrepancies.raise(id, notice, self.clock);
         }
     }
 

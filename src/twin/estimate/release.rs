@@ -154,13 +154,13 @@ impl StateEstimate {
         for (id, meter, modelled, read) in self.release_meters(plant).collect::<Vec<_>>() {
             let Some(counted) = guess(meter, modelled, self.clock.since(read)) else { continue };
             // A guessed reading must not raise a warning.
-            let notices = self.notices.clone();
+            let discrepancies = self.discrepancies.clone();
             self.correct_count(plant, id, counted, modelled, read);
             self.update_release_meter(plant, id, counted, modelled, read);
             let backlog = self.elements[id].meter.map_or(0.0, |meter| meter.backlog);
             (self.elements[id].meter, self.elements[id].uncounted_output) =
                 (Some(ReleaseMeter { backlog, ..meter }), counted);
-            self.notices = notices;
+            self.discrepancies = discrepancies;
         }
     }
 }

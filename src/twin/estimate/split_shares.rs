@@ -91,26 +91,26 @@ impl StateEstimate {
         let [edge] = plant.network.nodes[machine].in_edges[..] else { return None };
         let (store, stores) =
             (plant.network.edges[edge].from, |id: &ElementId| plant.elements[*id].kind.stores_parts());
-        let rivals: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
-        (stores(&store) && !rivals.is_empty()).then_some((store, rivals))
+        let alternatives: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
+        (stores(&store) && !alternatives.is_empty()).then_some((store, alternatives))
     }
 
     /// Moves queued parts between the branches of a split, as a part's branch shows only once a machine has finished
     /// it. A machine that `has_waited` did not have the queue that the model gave it, and one that never waits has its
     /// share of the other queues.
     pub(in crate::twin) fn rebalance_parallel_queues(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
-        let Some((store, rivals)) = self.parallel_stores(plant, machine) else { return };
+        let Some((store, alternatives)) = self.parallel_stores(plant, machine) else { return };
         let queue = |id: ElementId| self.line.queue(plant, id);
         let by_queue = |a: &ElementId, b: &ElementId| queue(*a).total_cmp(&queue(*b));
         let pair = match has_waited {
-            true => rivals
+            true => alternatives
                 .into_iter()
                 .min_by(by_queue)
-                .map(|rival| (store, rival, (queue(store) / 2.0).ceil().min(queue(store)))),
-            false => rivals
+                .map(|alternative| (store, alternative, (queue(store) / 2.0).ceil().min(queue(store)))),
+            false => alternatives
                 .into_iter()
                 .max_by(by_queue)
-                .map(|rival| (rival, store, ((queue(rival) - queue(store)) / 2.0).floor())),
+                .map(|alternative| (alternative, store, ((queue(alternative) - queue(store)) / 2.0).floor())),
         };
         let Some((from, to, parts)) = pair else { return };
         let parts = parts.min(plant.link(to).capacity - self.line.level(to));
@@ -149,11 +149,11 @@ impl StateEstimate {
             let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
             let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
             let balanced = self.balanced_shares(plant, id, given);
-            let (now, tracked) = (self.clock, &mut self.elements[id]);
-            if levels.iter().filter(|level| level.is_none()).count() > usize::from(tracked.counter.is_some()) {
+            let (now, element_estimate) = (self.clock, &mut self.elements[id]);
+            if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
                 continue;
             }
-            let shares = tracked.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
+            let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
             shares.update(now, &levels, given);
             shares.balanced = balanced;
         }

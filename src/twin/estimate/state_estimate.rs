@@ -51,7 +51,8 @@ pub(crate) struct StateEstimate {
     pub(in crate::twin) closed_loop_parts: Vec<f64>,
     #[serde(rename = "watches")]
     pub(in crate::twin) camera_streams: Vec<CameraStream>,
-    pub(in crate::twin) notices: RecentDiscrepancies,
+    #[serde(rename = "notices")]
+    pub(in crate::twin) discrepancies: RecentDiscrepancies,
     /// Whether events have come at the current instant. Counters are compared only once all events of an instant are
     /// in.
     #[serde(rename = "is_unreviewed")]
@@ -70,7 +71,7 @@ pub(crate) struct StateEstimate {
 
 impl_roll_back!(StateEstimate
     moves {
-        origin, clock, last_event, elements, ledger, camera_streams, notices, long_run_updated, last_state_change,
+        origin, clock, last_event, elements, ledger, camera_streams, discrepancies, long_run_updated, last_state_change,
         surrogates_until
     }
     keeps { line, recent_flow, rounding_remainder, closed_loop_parts, has_unreviewed_events, revision }
@@ -119,9 +120,9 @@ impl_roll_back!(ElementEstimate
 );
 
 impl StateEstimate {
-    pub(in crate::twin) fn new(plant: &Plant, origin: Time, coarse_until: Option<Time>) -> Self {
-        let coarse_until = coarse_until.filter(|&until| origin < until && plant.has_surfaces());
-        let line = if coarse_until.is_some() { LineState::new(plant) } else { LineState::detailed(plant) };
+    pub(in crate::twin) fn new(plant: &Plant, origin: Time, surrogates_until: Option<Time>) -> Self {
+        let surrogates_until = surrogates_until.filter(|&until| origin < until && plant.has_surfaces());
+        let line = if surrogates_until.is_some() { LineState::new(plant) } else { LineState::detailed(plant) };
         Self {
             origin,
             clock: origin,
@@ -130,19 +131,19 @@ impl StateEstimate {
             closed_loop_parts: plant
                 .closed_loops
                 .iter()
-                .map(|circuit| circuit.iter().map(|&id| line.level(id)).sum())
+                .map(|closed_loop| closed_loop.iter().map(|&id| line.level(id)).sum())
                 .collect(),
             camera_streams: Vec::new(),
             line,
             elements: plant.ids().map(|id| ElementEstimate::new(plant, id)).collect(),
             recent_flow: vec![0.0; plant.network.edges.len()],
             rounding_remainder: vec![0.0; plant.network.edges.len()],
-            notices: RecentDiscrepancies::default(),
+            discrepancies: RecentDiscrepancies::default(),
             has_unreviewed_events: false,
             long_run_updated: origin,
             revision: 0,
             last_state_change: None,
-            surrogates_until: coarse_until,
+            surrogates_until,
         }
     }
 
@@ -195,8 +196,8 @@ impl StateEstimate {
 
     /// Steps the model up to `time`. Only reported stops and maintenance windows stop anything.
     pub(in crate::twin) fn advance(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) {
-        let heard = self.last_event.unwrap_or(self.origin);
-        let end = time.min(heard.plus(MAX_SILENCE_S));
+        let last_event_time = self.last_event.unwrap_or(self.origin);
+        let end = time.min(last_event_time.plus(MAX_SILENCE_S));
         if self.clock < end {
             if std::mem::take(&mut self.has_unreviewed_events) {
                 self.compare_counters(plant);
@@ -210,12 +211,11 @@ impl StateEstimate {
         }
         while self.clock < end {
             let next = self.last_whole_step(plant, self.clock).plus(plant.step_s).min(end);
-            let Self { elements, camera_streams: watches, recent_flow, line, .. } = self;
-            let mut controller =
-                ReportController { elements, camera_streams: watches, recent_flow, from: self.clock, to: next };
+            let Self { elements, camera_streams, recent_flow, line, .. } = self;
+            let mut controller = ReportController { elements, camera_streams, recent_flow, from: self.clock, to: next };
             stepper.step_detailed(plant, line, &mut controller, next.since(self.clock));
             line.rebase_counts();
-            if (self.clock..next).contains(&heard.plus(SURROGATES_AFTER_SILENCE_S)) {
+            if (self.clock..next).contains(&last_event_time.plus(SURROGATES_AFTER_SILENCE_S)) {
                 self.replace_surfaces_by_surrogates(plant);
             }
             self.clock = next;
@@ -293,7 +293,7 @@ impl StateEstimate {
         (self.revision, self.last_state_change) = (self.revision + 1, Some(self.clock));
         self.line.idle_timers[id] = IdleTimers::ZERO;
         (self.elements[id].shortfall, self.elements[id].hold) = (None, None);
-        self.notices.clear(id, Discrepancy::CounterStalled);
+        self.discrepancies.clear(id, Discrepancy::CounterStalled);
     }
 
     /// Whether the element has reported a stop that began no later than `time`.

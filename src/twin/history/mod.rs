@@ -1,5 +1,5 @@
 //! The order of events, rewinding for late ones, and snapshots.
 
-pub(crate) mod portable_state;
-pub(crate) mod snapshot;
-pub(crate) mod timeline;
+mod portable_state;
+pub(super) mod snapshot;
+pub(super) mod timeline;

@@ -23,12 +23,12 @@ pub(in crate::twin) struct PortableState {
 fn plant_assumptions(plant: &Plant, id: ElementId) -> Value {
     let element = &plant.elements[id];
     let branches: Vec<&str> = plant.network.successors(id).map(|next| plant.id(next)).collect();
-    let circuit = plant.closed_loop_of(id).map(|circuit| &plant.closed_loops[circuit]);
+    let closed_loop = plant.closed_loop_of(id).map(|closed_loop| &plant.closed_loops[closed_loop]);
     json!({
         "kind": element.kind,
         "pace": [element.rate, plant.link(id).output_ratio],
         "split": [branches, plant.network.nodes[id].split],
-        "pallets": circuit.map(|circuit| circuit.iter().map(|&id| plant.elements[id].initial).sum::<f64>()),
+        "pallets": closed_loop.map(|closed_loop| closed_loop.iter().map(|&id| plant.elements[id].initial).sum::<f64>()),
     })
 }
 
@@ -52,24 +52,24 @@ impl FieldReader<'_> {
 impl PortableState {
     pub fn of(plant: &Plant, estimate: &StateEstimate) -> Self {
         let elements = plant.ids().map(|id| {
-            let tracked = &estimate.elements[id];
-            let pieces = json!({
+            let element_estimate = &estimate.elements[id];
+            let fields = json!({
                 "grounds": plant_assumptions(plant, id),
                 "place": id,
                 "parts": estimate.line.level(id),
                 "queue": estimate.line.queue(plant, id),
-                "pallets": plant.closed_loop_of(id).map(|circuit| estimate.closed_loop_parts[circuit]),
-                "bounds": tracked.bounds,
-                "status": tracked.status,
-                "hearing": tracked.heartbeat,
-                "counter": tracked.counter,
-                "modelled": tracked.uncounted_output,
-                "told_rate": tracked.nominal_rate(),
-                "cycles": tracked.learned_parameters.cycles,
-                "stops": tracked.learned_parameters.stops,
-                "shares": tracked.shares,
+                "pallets": plant.closed_loop_of(id).map(|closed_loop| estimate.closed_loop_parts[closed_loop]),
+                "bounds": element_estimate.bounds,
+                "status": element_estimate.status,
+                "hearing": element_estimate.heartbeat,
+                "counter": element_estimate.counter,
+                "modelled": element_estimate.uncounted_output,
+                "told_rate": element_estimate.nominal_rate(),
+                "cycles": element_estimate.learned_parameters.cycles,
+                "stops": element_estimate.learned_parameters.stops,
+                "shares": element_estimate.shares,
             });
-            (plant.id(id).to_owned(), pieces)
+            (plant.id(id).to_owned(), fields)
         });
         Self { time: estimate.clock, elements: elements.collect() }
     }
@@ -90,33 +90,34 @@ impl PortableState {
         for id in plant.ids() {
             let (element, new) = (&plant.elements[id], plant_assumptions(plant, id));
             let Some(old) = self.elements.get(&element.id) else { continue };
-            let still_holds = |ground: &str| old["grounds"][ground] == new[ground];
-            if !still_holds("kind") {
+            let is_unchanged = |assumption: &str| old["grounds"][assumption] == new[assumption];
+            if !is_unchanged("kind") {
                 continue;
             }
             let mut stored = FieldReader { element: &element.id, fields: old, unreadable: &mut unreadable };
-            let tracked = &mut estimate.elements[id];
-            stored.read("status", &mut tracked.status);
-            stored.read("hearing", &mut tracked.heartbeat);
-            stored.read("counter", &mut tracked.counter);
-            stored.read("modelled", &mut tracked.uncounted_output);
-            if let Some(rate) = old["told_rate"].as_f64().filter(|_| still_holds("pace")) {
-                tracked.set_nominal_rate(element, rate);
+            let element_estimate = &mut estimate.elements[id];
+            stored.read("status", &mut element_estimate.status);
+            stored.read("hearing", &mut element_estimate.heartbeat);
+            stored.read("counter", &mut element_estimate.counter);
+            stored.read("modelled", &mut element_estimate.uncounted_output);
+            if let Some(rate) = old["told_rate"].as_f64().filter(|_| is_unchanged("pace")) {
+                element_estimate.set_nominal_rate(element, rate);
             }
             if plant.settings.learn {
-                stored.read("stops", &mut tracked.learned_parameters.stops);
-                if still_holds("pace") {
-                    stored.read("cycles", &mut tracked.learned_parameters.cycles);
+                stored.read("stops", &mut element_estimate.learned_parameters.stops);
+                if is_unchanged("pace") {
+                    stored.read("cycles", &mut element_estimate.learned_parameters.cycles);
                 }
-                if still_holds("split") {
-                    stored.read("shares", &mut tracked.shares);
+                if is_unchanged("split") {
+                    stored.read("shares", &mut element_estimate.shares);
                 }
-                tracked.refresh_from_statistics(element);
+                element_estimate.refresh_from_statistics(element);
             }
-            if let Some(parts) = old["parts"].as_f64().filter(|_| still_holds("pallets") && !plant.link(id).is_source) {
-                stored.read("bounds", &mut tracked.bounds);
-                if let Some(circuit) = plant.closed_loop_of(id) {
-                    stored.read("pallets", &mut estimate.closed_loop_parts[circuit]);
+            if let Some(parts) = old["parts"].as_f64().filter(|_| is_unchanged("pallets") && !plant.link(id).is_source)
+            {
+                stored.read("bounds", &mut element_estimate.bounds);
+                if let Some(closed_loop) = plant.closed_loop_of(id) {
+                    stored.read("pallets", &mut estimate.closed_loop_parts[closed_loop]);
                 }
                 let parts = parts.clamp(0.0, plant.link(id).capacity);
                 estimate.line.set_level_and_queue(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));

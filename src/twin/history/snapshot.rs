@@ -83,31 +83,31 @@ impl Twin {
             SNAPSHOT_VERSION => serde_json::from_str::<Timeline>(timeline.get()).map_err(damaged),
             _ => Err("the snapshot is from another version".to_owned()),
         };
-        let (why, timeline) = match timeline {
+        let (reason, timeline) = match timeline {
             Ok(mut timeline) if fingerprint == plant.fingerprint() => {
                 timeline.seen_ids = ids;
                 return Ok(Self { timeline, ..Self::new(plant) });
             }
             Ok(timeline) => ("the plant file has changed".to_owned(), Some(timeline)),
-            Err(why) => (why, None),
+            Err(reason) => (reason, None),
         };
         let migrated = handover.map(|handover| {
-            let places = handover.element_id_map(&plant);
+            let new_ids = handover.element_id_map(&plant);
             let line = |event: Event| {
-                Some(Event { element: *places.get(&event.element)?, ..event }.to_json(&plant).to_string())
+                Some(Event { element: *new_ids.get(&event.element)?, ..event }.to_json(&plant).to_string())
             };
             let events = timeline.map(|timeline| timeline.into_events().filter_map(line).collect());
-            let (estimate, unreadable) = handover.to_estimate(&plant);
+            let (estimate, unreadable_fields) = handover.to_estimate(&plant);
             let twin = Self { timeline: Timeline::starting_from(estimate), ..Self::new(plant) };
             Box::new(MigratedSnapshot {
                 twin,
                 from: handover.time,
                 to: newest.unwrap_or(handover.time),
                 events,
-                unreadable_fields: unreadable,
+                unreadable_fields,
                 seen_ids: ids,
             })
         });
-        Err(IncompatibleSnapshot { reason: why, migrated })
+        Err(IncompatibleSnapshot { reason, migrated })
     }
 }

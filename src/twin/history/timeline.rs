@@ -103,17 +103,17 @@ impl RollBack for Timeline {
             base,
             events,
             seen_ids: _,
-            surrogates_until: coarse_until,
+            surrogates_until,
             checkpoints,
             head,
             total_event_weight: _,
-            weight_since_catch_up: inserted,
+            weight_since_catch_up,
         } = self;
         base.roll_back(by_s);
         events.roll_back(by_s);
-        coarse_until.roll_back(by_s);
+        surrogates_until.roll_back(by_s);
         // Checkpoints are rebuilt from the base, as they are after a restart.
-        (*checkpoints, *head, *inserted) = (VecDeque::new(), None, 0);
+        (*checkpoints, *head, *weight_since_catch_up) = (VecDeque::new(), None, 0);
     }
 }
 
@@ -147,9 +147,10 @@ impl Timeline {
         {
             return InsertResult::TooLate;
         }
-        let place = self.events.partition_point(|other| other.apply_order(&event, plant).is_le());
-        let ties = self.events.range(..place).rev().take_while(|other| other.apply_order(&event, plant).is_eq());
-        if event.is_redundant_after(ties.take(MAX_SIMULTANEOUS_COMPARED)) {
+        let index = self.events.partition_point(|other| other.apply_order(&event, plant).is_le());
+        let simultaneous =
+            self.events.range(..index).rev().take_while(|other| other.apply_order(&event, plant).is_eq());
+        if event.is_redundant_after(simultaneous.take(MAX_SIMULTANEOUS_COMPARED)) {
             return InsertResult::DuplicateContent;
         }
         let first = self.events.partition_point(|other| other.time < event.time);
@@ -164,11 +165,11 @@ impl Timeline {
         }
         self.checkpoints.retain(|checkpoint| checkpoint.estimate.clock() < event.time);
         self.total_event_weight = self.total_event_weight.map(|weight| weight + event.memory_weight());
-        self.events.insert(place, event);
-        self.head.take_if(|head| head.events_applied > place);
+        self.events.insert(index, event);
+        self.head.take_if(|head| head.events_applied > index);
         // Old events are dropped only when the head catches up. Catching up after each event could mean a rewind for
         // each.
-        self.weight_since_catch_up += self.events[place].memory_weight();
+        self.weight_since_catch_up += self.events[index].memory_weight();
         if self.weight_since_catch_up >= 2 * CHECKPOINT_EVERY_EVENTS {
             self.head(plant, stepper);
         }
@@ -255,19 +256,19 @@ impl Timeline {
     /// The state at `time`, from the events up to then.
     pub fn estimate_at(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) -> Option<StateEstimate> {
         let mut estimate = if self.newest().is_some_and(|newest| newest <= time) {
-            let heard = self.head(plant, stepper)?.clock();
-            let is_nearer = |kept: &&Checkpoint| (heard.plus(1e-6)..=time).contains(&kept.estimate.clock());
+            let head_time = self.head(plant, stepper)?.clock();
+            let is_nearer = |kept: &&Checkpoint| (head_time.plus(1e-6)..=time).contains(&kept.estimate.clock());
             let mut ahead = self.checkpoints.iter().rfind(is_nearer).or(self.head.as_ref())?.clone();
             let step = ahead.estimate.last_whole_step(plant, time);
             ahead.estimate.advance(plant, stepper, step);
-            let last = self.checkpoints.back().map_or(heard, |last| last.estimate.clock().max(heard));
+            let last = self.checkpoints.back().map_or(head_time, |last| last.estimate.clock().max(head_time));
             if step > last {
                 self.add_checkpoint(ahead.clone());
             }
             ahead.estimate
         } else {
-            let Checkpoint { events_applied: applied, mut estimate } = self.checkpoint_before(plant, time)?;
-            let events = self.events.range(applied..).take_while(|event| event.time <= time);
+            let Checkpoint { events_applied, mut estimate } = self.checkpoint_before(plant, time)?;
+            let events = self.events.range(events_applied..).take_while(|event| event.time <= time);
             events.for_each(|event| estimate.apply(plant, stepper, event));
             estimate
         };

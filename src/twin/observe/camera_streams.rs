@@ -83,35 +83,36 @@ impl StateEstimate {
     pub(in crate::twin) fn record_frame(
         &mut self,
         plant: &Plant,
-        place: usize,
-        glance: &CameraObservation,
+        index: usize,
+        observation: &CameraObservation,
         added: f64,
         stands: bool,
     ) {
-        let (watch, now) = (&mut self.camera_streams[place], self.clock);
-        (watch.last_frame, watch.gap_s, watch.corrected) = (now, glance.frame_gap_s, watch.corrected + added);
-        watch.in_view = glance.parts.iter().filter(|part| part.confirmed).count();
-        let until = now.plus(glance.hold_time_s());
-        let begun = watch.standstill.filter(|stand| stand.until >= now).unwrap_or(ObservedStandstill {
+        let (stream, now) = (&mut self.camera_streams[index], self.clock);
+        (stream.last_frame, stream.gap_s, stream.corrected) = (now, observation.frame_gap_s, stream.corrected + added);
+        stream.in_view = observation.parts.iter().filter(|part| part.confirmed).count();
+        let until = now.plus(observation.hold_time_s());
+        let begun = stream.standstill.filter(|standstill| standstill.until >= now).unwrap_or(ObservedStandstill {
             since: now,
             explained: now,
             until,
         });
-        watch.standstill = stands.then_some(ObservedStandstill { until, ..begun });
-        if self.is_camera_warmed_up(place) {
-            self.check_camera_drift(plant, self.camera_streams[place].element, added);
+        stream.standstill = stands.then_some(ObservedStandstill { until, ..begun });
+        if self.is_camera_warmed_up(index) {
+            self.check_camera_drift(plant, self.camera_streams[index].element, added);
         }
     }
 
-    pub(in crate::twin) fn is_camera_warmed_up(&self, place: usize) -> bool {
-        self.clock.since(self.camera_streams[place].first_frame) > CAMERA_WARM_UP_S
+    pub(in crate::twin) fn is_camera_warmed_up(&self, index: usize) -> bool {
+        self.clock.since(self.camera_streams[index].first_frame) > CAMERA_WARM_UP_S
     }
 
     /// After a step, warns of standstills that a camera sees and no reported stop explains. A machine that the model
     /// starves behind such a standstill is not starved: it has stopped without reporting it.
     pub(in crate::twin) fn check_observed_standstills(&mut self, plant: &Plant, stepper: &Stepper<1>) {
-        for place in 0..self.camera_streams.len() {
-            let (id, Some(mut stand)) = (self.camera_streams[place].element, self.camera_streams[place].standstill)
+        for index in 0..self.camera_streams.len() {
+            let (id, Some(mut standstill)) =
+                (self.camera_streams[index].element, self.camera_streams[index].standstill)
             else {
                 continue;
             };
@@ -124,38 +125,42 @@ impl StateEstimate {
             if stepper.solver.link_flows[id].is_exit_jammed && plant.network.successors(id).all(could_take) {
                 plant.network.successors(id).for_each(|next| self.forget_modelled_standstill(next));
             } else {
-                stand.explained = self.clock;
+                standstill.explained = self.clock;
             }
-            if self.clock.since(stand.explained) > STOP_REPORT_TIMEOUT_S {
-                self.notices.raise(id, Discrepancy::CameraSeesStandstill, self.clock);
+            if self.clock.since(standstill.explained) > STOP_REPORT_TIMEOUT_S {
+                self.discrepancies.raise(id, Discrepancy::CameraSeesStandstill, self.clock);
             }
-            self.camera_streams[place].standstill = Some(stand);
+            self.camera_streams[index].standstill = Some(standstill);
         }
     }
 
     pub(in crate::twin) fn has_live_camera(&self, id: ElementId) -> bool {
-        self.camera_streams.iter().any(|watch| watch.element == id && self.is_camera_live(watch))
+        self.camera_streams.iter().any(|stream| stream.element == id && self.is_camera_live(stream))
     }
 
-    fn is_camera_live(&self, watch: &CameraStream) -> bool {
-        self.clock.since(watch.last_frame) < CAMERA_WARM_UP_S
+    fn is_camera_live(&self, stream: &CameraStream) -> bool {
+        self.clock.since(stream.last_frame) < CAMERA_WARM_UP_S
     }
 
     /// What the element's cameras see now.
     pub fn detections(&self, id: ElementId) -> impl Iterator<Item = Vec2> {
-        let watches = self.camera_streams.iter().filter(move |watch| watch.element == id && self.is_camera_live(watch));
-        watches.flat_map(|watch| watch.tracker.detected_positions())
+        let camera_streams =
+            self.camera_streams.iter().filter(move |stream| stream.element == id && self.is_camera_live(stream));
+        camera_streams.flat_map(|stream| stream.tracker.detected_positions())
     }
 
     /// Warnings of the cameras that used to stream and have fallen silent within the last day.
     pub(in crate::twin) fn silent_camera_warnings(&self, plant: &Plant) -> impl Iterator<Item = String> {
-        let silent = self.camera_streams.iter().filter(|watch| {
+        let silent = self.camera_streams.iter().filter(|stream| {
             let is_overdue =
-                |gap_s: f64| ((20.0 * gap_s).max(10.0)..MAX_SILENCE_S).contains(&self.clock.since(watch.last_frame));
-            watch.gap_s.is_some_and(is_overdue)
+                |gap_s: f64| ((20.0 * gap_s).max(10.0)..MAX_SILENCE_S).contains(&self.clock.since(stream.last_frame));
+            stream.gap_s.is_some_and(is_overdue)
         });
-        silent.map(|watch| {
-            format!("a camera on `{}` has stopped sending frames; the model runs on by itself", plant.id(watch.element))
+        silent.map(|stream| {
+            format!(
+                "a camera on `{}` has stopped sending frames; the model runs on by itself",
+                plant.id(stream.element)
+            )
         })
     }
 
@@ -166,13 +171,13 @@ impl StateEstimate {
         name: Option<String>,
         view: Option<[f64; 2]>,
     ) -> (usize, f64) {
-        let is_it = |watch: &CameraStream| (watch.element, &watch.name, watch.view) == (element, &name, view);
-        if let Some(place) = self.camera_streams.iter().position(is_it) {
-            return (place, self.clock.since(self.camera_streams[place].last_frame));
+        let is_it = |stream: &CameraStream| (stream.element, &stream.name, stream.view) == (element, &name, view);
+        if let Some(index) = self.camera_streams.iter().position(is_it) {
+            return (index, self.clock.since(self.camera_streams[index].last_frame));
         }
-        let own = || (0..self.camera_streams.len()).filter(|&place| self.camera_streams[place].element == element);
+        let own = || (0..self.camera_streams.len()).filter(|&index| self.camera_streams[index].element == element);
         if let Some(oldest) = own()
-            .min_by_key(|&place| self.camera_streams[place].last_frame)
+            .min_by_key(|&index| self.camera_streams[index].last_frame)
             .filter(|_| own().count() >= MAX_CAMERAS_PER_ELEMENT)
         {
             self.camera_streams.remove(oldest);
@@ -200,16 +205,16 @@ impl StateEstimate {
         *drift += added;
         if drift.abs() > 25.0 + 0.2 * inflow {
             let notice = if *drift > 0.0 { Discrepancy::CameraSeesMore } else { Discrepancy::CameraSeesFewer };
-            self.notices.raise(id, notice, self.clock);
+            self.discrepancies.raise(id, notice, self.clock);
         }
     }
 
     /// Each camera's figures for the forecast, keyed by its name, or by its element's id if it has none.
     pub(crate) fn camera_reports(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
         let mut reports = IndexMap::new();
-        for watch in &self.camera_streams {
-            let (element, errors) = (plant.id(watch.element), watch.tracker.errors);
-            let mut name = match (&watch.name, watch.view) {
+        for stream in &self.camera_streams {
+            let (element, errors) = (plant.id(stream.element), stream.tracker.errors);
+            let mut name = match (&stream.name, stream.view) {
                 (Some(name), _) => name.clone(),
                 (None, Some([from_m, to_m])) => format!("{element} {from_m}-{to_m}"),
                 (None, None) => element.to_owned(),
@@ -220,10 +225,10 @@ impl StateEstimate {
             let mean_m = |sum_m: f64| (errors.predictions > 0).then(|| round(sum_m / errors.predictions as f64, 6));
             let report = CameraReport {
                 element: element.to_owned(),
-                age_s: round(self.clock.since(watch.last_frame), 3),
-                in_view: watch.in_view,
-                count: watch.tracker.count,
-                corrected: round(watch.corrected, 3),
+                age_s: round(self.clock.since(stream.last_frame), 3),
+                in_view: stream.in_view,
+                count: stream.tracker.count,
+                corrected: round(stream.corrected, 3),
                 track_error_m: mean_m(errors.own_velocity_error_m),
                 belt_error_m: mean_m(errors.belt_velocity_error_m),
             };
@@ -237,14 +242,14 @@ impl StateEstimate {
 /// any machine's cycle explains, whatever holds them.
 pub(in crate::twin) fn close_exits_at_observed_standstills(
     plant: &Plant,
-    watches: &[CameraStream],
+    camera_streams: &[CameraStream],
     now: Time,
     stepper: &mut Stepper<1>,
 ) {
     let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
     stepper.solver.link_flows.iter_mut().for_each(|port| port.is_exit_jammed = false);
-    for watch in watches {
-        let holds = |stand: ObservedStandstill| now < stand.until && now.since(stand.since) > cycles_s();
-        stepper.solver.link_flows[watch.element].is_exit_jammed |= watch.standstill.is_some_and(holds);
+    for stream in camera_streams {
+        let holds = |standstill: ObservedStandstill| now < standstill.until && now.since(standstill.since) > cycles_s();
+        stepper.solver.link_flows[stream.element].is_exit_jammed |= stream.standstill.is_some_and(holds);
     }
 }

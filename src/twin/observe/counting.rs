@@ -37,7 +37,7 @@ impl StateEstimate {
         self.gauge_reading(plant, id, count, reading, last_read);
         match reading {
             CounterReading::Baseline => {}
-            CounterReading::Jump => self.notices.raise(id, Discrepancy::CounterJumped, event.time),
+            CounterReading::Jump => self.discrepancies.raise(id, Discrepancy::CounterJumped, event.time),
             // A first `add` far below the model's count is from a counter that joined late.
             CounterReading::Parts(parts) if last_read.is_none() && modelled > 3.0 * parts + 2.0 => {}
             CounterReading::Parts(parts) => {
@@ -65,7 +65,7 @@ impl StateEstimate {
     /// say that the counter does not bear it out.
     fn watch_for_shortfall(&mut self, plant: &Plant, id: ElementId, reading: Shortfall) {
         if reading.counted > 0.0 {
-            self.notices.clear(id, Discrepancy::CounterStalled);
+            self.discrepancies.clear(id, Discrepancy::CounterStalled);
         }
         // The noise of whole parts alone keeps a small queue before a machine that is not busy.
         let busy =
@@ -88,13 +88,13 @@ impl StateEstimate {
                 return;
             }
             if run.modelled >= 5.0 && lasted_s >= 30.0 {
-                self.notices.raise(id, Discrepancy::CounterStalled, self.clock);
+                self.discrepancies.raise(id, Discrepancy::CounterStalled, self.clock);
             }
         } else if !busy || plant.elements[id].kind != Kind::Machine {
             return;
         } else if run.modelled >= 50.0 && lasted_s >= 120.0 {
             if run.counted < 0.9 * run.modelled {
-                self.notices.raise(id, Discrepancy::CounterSlow, self.clock);
+                self.discrepancies.raise(id, Discrepancy::CounterSlow, self.clock);
             }
             return;
         }
@@ -116,7 +116,7 @@ impl StateEstimate {
             let link = plant.link(id);
             self.line.correct_exit(plant, id, -overdraft.min(link.capacity - level));
             self.elements[id].overdrawn_since = None;
-            self.notices.raise(id, Discrepancy::UnknownParts, self.clock);
+            self.discrepancies.raise(id, Discrepancy::UnknownParts, self.clock);
         }
     }
 }

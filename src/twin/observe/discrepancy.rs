@@ -35,23 +35,23 @@ impl RollBack for RecentDiscrepancies {
 }
 
 impl RecentDiscrepancies {
-    pub fn raise(&mut self, element: ElementId, notice: Discrepancy, time: Time) {
-        self.clear(element, notice);
-        self.0.push((element, notice, time));
+    pub fn raise(&mut self, element: ElementId, discrepancy: Discrepancy, time: Time) {
+        self.clear(element, discrepancy);
+        self.0.push((element, discrepancy, time));
     }
 
-    pub fn clear(&mut self, element: ElementId, notice: Discrepancy) {
-        self.0.retain(|&(other, kind, _)| (other, kind) != (element, notice));
+    pub fn clear(&mut self, element: ElementId, discrepancy: Discrepancy) {
+        self.0.retain(|&(other, kind, _)| (other, kind) != (element, discrepancy));
     }
 
     /// The recent discrepancies as warnings. The texts hold no figures, so that a consumer can tell a new warning from
     /// a lasting one.
     pub fn warnings(&self, plant: &Plant, now: Time) -> Vec<String> {
         let mut recent: Vec<_> = self.0.iter().filter(|(_, _, time)| now.since(*time) < WARNING_LIFETIME_S).collect();
-        recent.sort_by_key(|&&(element, notice, _)| (element, notice as u8));
-        let texts = recent.into_iter().map(|&(element, notice, _)| {
+        recent.sort_by_key(|&&(element, discrepancy, _)| (element, discrepancy as u8));
+        let texts = recent.into_iter().map(|&(element, discrepancy, _)| {
             let id = plant.id(element);
-            match notice {
+            match discrepancy {
                 Discrepancy::CounterJumped => {
                     format!("the counter of `{id}` was reset or jumped; counting goes on from its new value")
                 }

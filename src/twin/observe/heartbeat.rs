@@ -30,8 +30,8 @@ pub(in crate::twin) struct HeartbeatMonitor {
 
 impl RollBack for HeartbeatMonitor {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { cadences: heard, offline } = self;
-        heard.roll_back(by_s);
+        let Self { cadences, offline } = self;
+        cadences.roll_back(by_s);
         offline.iter_mut().for_each(|(_, since)| since.roll_back(by_s));
     }
 }
@@ -75,7 +75,7 @@ impl HeartbeatMonitor {
             _ => None,
         };
         self.offline.retain(|&(of, _)| of.is_some_and(|of| of != kind));
-        match self.cadences.iter_mut().find(|heard| heard.kind == kind) {
+        match self.cadences.iter_mut().find(|cadence| cadence.kind == kind) {
             None => self.cadences.push(EventCadence {
                 kind,
                 last: now,
@@ -84,24 +84,24 @@ impl HeartbeatMonitor {
                 regular_events: 0,
                 resends_unchanged: false,
             }),
-            Some(heard) if now > heard.last => {
-                let gap_s = now.since(heard.last);
-                let is_even = (0.5..2.0).contains(&(gap_s / heard.period_s));
-                heard.resends_unchanged = heard.regular_events > 0
-                    && (heard.resends_unchanged || is_even && value.is_some() && value == heard.value);
-                heard.regular_events = if is_even {
-                    (heard.regular_events + 1).min(2 * MIN_REGULAR_EVENTS)
+            Some(cadence) if now > cadence.last => {
+                let gap_s = now.since(cadence.last);
+                let is_even = (0.5..2.0).contains(&(gap_s / cadence.period_s));
+                cadence.resends_unchanged = cadence.regular_events > 0
+                    && (cadence.resends_unchanged || is_even && value.is_some() && value == cadence.value);
+                cadence.regular_events = if is_even {
+                    (cadence.regular_events + 1).min(2 * MIN_REGULAR_EVENTS)
                 } else {
-                    heard.regular_events.saturating_sub(MIN_REGULAR_EVENTS / 2)
+                    cadence.regular_events.saturating_sub(MIN_REGULAR_EVENTS / 2)
                 };
-                heard.period_s = if heard.regular_events == 0 {
+                cadence.period_s = if cadence.regular_events == 0 {
                     gap_s
                 } else if is_even {
-                    0.8 * heard.period_s + 0.2 * gap_s
+                    0.8 * cadence.period_s + 0.2 * gap_s
                 } else {
-                    heard.period_s
+                    cadence.period_s
                 };
-                (heard.last, heard.value) = (now, value);
+                (cadence.last, cadence.value) = (now, value);
             }
             Some(_) => {}
         }
@@ -113,7 +113,7 @@ impl StateEstimate {
     /// Returns the ids of the elements whose feed is stale, warnings about them, and whether the whole forecast is
     /// stale.
     pub(in crate::twin) fn stale_feeds(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
-        let (mut ids, mut warnings, mut is_deaf) = (Vec::new(), Vec::new(), false);
+        let (mut ids, mut warnings, mut is_forecast_stale) = (Vec::new(), Vec::new(), false);
         let (mut beating, mut broken) = (Vec::new(), Vec::new());
         for id in plant.ids() {
             let (name, heartbeat, before) = (plant.id(id), &self.elements[id].heartbeat, warnings.len());
@@ -122,20 +122,21 @@ impl StateEstimate {
                     "the {}feed of `{name}` is offline, or its quality bad",
                     of.map_or(String::new(), |of| format!("{} ", of.name()))
                 ));
-                is_deaf |= of.is_none_or(|of| of == EventType::State) && self.clock.since(since) < MAX_SILENCE_S;
+                is_forecast_stale |=
+                    of.is_none_or(|of| of == EventType::State) && self.clock.since(since) < MAX_SILENCE_S;
             }
-            for heard in heartbeat.cadences.iter().filter(|_| heartbeat.offline.is_empty()) {
-                let (kind, silent_s) = (heard.kind.name(), self.clock.since(heard.last));
+            for cadence in heartbeat.cadences.iter().filter(|_| heartbeat.offline.is_empty()) {
+                let (kind, silent_s) = (cadence.kind.name(), self.clock.since(cadence.last));
                 match plant.stale_after_s(id, kind) {
                     Some(limit_s) if silent_s > limit_s => {
                         warnings.push(format!(
                             "the {kind} feed of `{name}` is stale: it has been silent for over {}",
                             format_duration(limit_s)
                         ));
-                        is_deaf = true;
+                        is_forecast_stale = true;
                     }
-                    None if heard.regular_events >= MIN_REGULAR_EVENTS && self.expects_more_events(id, heard) => {
-                        if silent_s > (TIMEOUT_INTERVALS * heard.period_s).max(MIN_TIMEOUT_S) {
+                    None if cadence.regular_events >= MIN_REGULAR_EVENTS && self.expects_more_events(id, cadence) => {
+                        if silent_s > (TIMEOUT_INTERVALS * cadence.period_s).max(MIN_TIMEOUT_S) {
                             &mut broken
                         } else {
                             &mut beating
@@ -155,17 +156,20 @@ impl StateEstimate {
         if let Some(limit_s) = plant.input.stale_after_s.filter(|&limit_s| silent_s > limit_s) {
             warnings
                 .push(format!("all feeds are stale: there has been no event for over {}", format_duration(limit_s)));
-            is_deaf = true;
+            is_forecast_stale = true;
         }
-        (ids, warnings, is_deaf || !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S)
+        (ids, warnings, is_forecast_stale || !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S)
     }
 
     /// Whether events of this type should still be coming. A counter that reports only changes rightly falls silent
     /// when its machine stops.
-    fn expects_more_events(&self, id: ElementId, heard: &EventCadence) -> bool {
-        let tracked = &self.elements[id];
-        let runs = tracked.status.state(self.clock).is_none_or(|state| state == State::Running);
-        heard.resends_unchanged
-            || heard.kind == EventType::Count && heard.value.is_some() && runs && tracked.uncounted_output >= 5.0
+    fn expects_more_events(&self, id: ElementId, cadence: &EventCadence) -> bool {
+        let element_estimate = &self.elements[id];
+        let runs = element_estimate.status.state(self.clock).is_none_or(|state| state == State::Running);
+        cadence.resends_unchanged
+            || cadence.kind == EventType::Count
+                && cadence.value.is_some()
+                && runs
+                && element_estimate.uncounted_output >= 5.0
     }
 }

@@ -47,8 +47,8 @@ impl StateEstimate {
 
     /// Narrows a level's bounds: a tailback reaches at least to a photo-eye that it covers, and at most to one that is
     /// clear.
-    fn bound_level_by_photo_eye(&mut self, plant: &Plant, id: ElementId, place: usize) {
-        let PhotoEye { at_m, covered, has_switched, .. } = self.elements[id].photo_eyes[place];
+    fn bound_level_by_photo_eye(&mut self, plant: &Plant, id: ElementId, index: usize) {
+        let PhotoEye { at_m, covered, has_switched, .. } = self.elements[id].photo_eyes[index];
         let short = self.parts_missing_to_reach(plant, id, at_m);
         match (covered, has_switched) {
             (true, true) => self.elements[id].bounds.confirm(0.0),
@@ -72,13 +72,13 @@ impl StateEstimate {
     }
 
     pub(in crate::twin) fn apply_photo_eye_reading(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
-        let (Ok(ground), pace, more) =
+        let (Ok(footprint), pace, more) =
             (plant.footprint(id), self.belt_speed_factor(plant, id), self.parts_missing_to_reach(plant, id, at_m))
         else {
             return;
         };
         let eyes = &mut self.elements[id].photo_eyes;
-        let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|place| eyes.remove(place));
+        let known = eyes.iter().position(|eye| eye.at_m == at_m).map(|index| eyes.remove(index));
         eyes.drain(..(eyes.len() + 1).saturating_sub(MAX_PHOTO_EYES_PER_ELEMENT));
         let mut eye = known.unwrap_or(PhotoEye {
             at_m,
@@ -97,8 +97,9 @@ impl StateEstimate {
                 _ if covered => more.max(0.0),
                 _ => more.min(0.0),
             };
-            let settles =
-                self.clock.plus(DEBOUNCE_PART_LENGTHS * ground.part_size_m / (ground.belt_speed * pace).max(1e-3));
+            let settles = self
+                .clock
+                .plus(DEBOUNCE_PART_LENGTHS * footprint.part_size_m / (footprint.belt_speed * pace).max(1e-3));
             // On a belt that stands, any part may stop in front of the eye.
             (eye.covered, eye.pending) = (covered, (pace > 0.0).then_some((settles, change)));
         }
@@ -109,8 +110,8 @@ impl StateEstimate {
     /// takes newer readings, from photo-eyes that do not flicker.
     pub(in crate::twin) fn apply_debounced_readings(&mut self, plant: &Plant, early: bool) {
         for id in plant.ids() {
-            for place in 0..self.elements[id].photo_eyes.len() {
-                let (eye, now) = (&mut self.elements[id].photo_eyes[place], self.clock);
+            for index in 0..self.elements[id].photo_eyes.len() {
+                let (eye, now) = (&mut self.elements[id].photo_eyes[index], self.clock);
                 let Some((_, change)) = eye.pending.take_if(|(settles, _)| *settles <= now || early && !eye.flickers)
                 else {
                     continue;
@@ -122,7 +123,7 @@ impl StateEstimate {
                         change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
                     self.line.set_level(plant, id, (before + change).max(0.0));
                     self.book_sighting(plant, id, self.line.level(id) - before, false);
-                    self.bound_level_by_photo_eye(plant, id, place);
+                    self.bound_level_by_photo_eye(plant, id, index);
                 }
             }
         }

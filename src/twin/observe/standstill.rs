@@ -34,7 +34,7 @@ impl StateEstimate {
         for (other, change) in changes.into_iter().filter(|_| is_sure && plant.elements[id].kind == Kind::Machine) {
             if change.abs() > self.doubt(plant, id, other) {
                 self.pin_level(plant, other, self.line.level(other) + change);
-                self.notices.raise(id, notice, self.clock);
+                self.discrepancies.raise(id, notice, self.clock);
                 self.restore_circuits(plant);
             } else if state == State::Starved {
                 let overdraft = self.line.early_departures(plant, other);
@@ -122,7 +122,7 @@ impl StateEstimate {
                         hold.dry = true;
                         let parts = (self.line.level(store) + change).max(0.0);
                         self.line.set_level(plant, store, parts);
-                        self.notices.raise(id, Discrepancy::StarvedWithParts, self.clock);
+                        self.discrepancies.raise(id, Discrepancy::StarvedWithParts, self.clock);
                     }
                 }
             }
