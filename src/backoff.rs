@@ -13,9 +13,9 @@ pub(crate) struct Backoff {
 impl Backoff {
     /// Returns the delay before the next retry. `uptime` is how long things worked before this failure: only a lasting
     /// success resets the delay, or two clients that disconnect each other would spin.
-    pub fn next_delay(&mut self, lasted: Duration) -> Duration {
+    pub fn next_delay(&mut self, uptime: Duration) -> Duration {
         self.last_delay =
-            if lasted > 2 * MAX_DELAY { INITIAL_DELAY } else { (2 * self.last_delay).clamp(INITIAL_DELAY, MAX_DELAY) };
+            if uptime > 2 * MAX_DELAY { INITIAL_DELAY } else { (2 * self.last_delay).clamp(INITIAL_DELAY, MAX_DELAY) };
         self.last_delay
     }
 }

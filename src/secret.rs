@@ -47,13 +47,13 @@ impl Secret {
     }
 
     fn read(path: &Path) -> Result<Self> {
-        let unfit = |cause: String| Error::input(format!("cannot take a secret from {}: {cause}", path.display()));
-        let bytes = std::fs::read(path).map_err(|error| unfit(error.to_string()))?;
+        let unusable = |cause: String| Error::input(format!("cannot take a secret from {}: {cause}", path.display()));
+        let bytes = std::fs::read(path).map_err(|error| unusable(error.to_string()))?;
         let text = text::decode(&bytes, None).text;
         let mut lines = text.lines().filter(|line| !line.trim().is_empty());
         match (lines.next(), lines.next()) {
             (Some(line), None) => Ok(Self { text: line.trim().to_owned(), file: Some(path.to_owned()) }),
-            _ => Err(unfit("it must hold one line, with the secret alone".to_owned())),
+            _ => Err(unusable("it must hold one line, with the secret alone".to_owned())),
         }
     }
 

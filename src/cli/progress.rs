@@ -25,7 +25,7 @@ impl SearchProgress {
         let template = format!("{{spinner}} {{elapsed}} of at most {}: {{wide_msg}}", format_duration(limit_s));
         let style = ProgressStyle::with_template(&template).expect("the template is valid");
         let bar = ProgressBar::new_spinner().with_style(style).with_finish(ProgressFinish::AndClear);
-        let ((alive, ended), began) = (channel(), Instant::now());
+        let ((stop_logging, ended), began) = (channel(), Instant::now());
         if std::io::stderr().is_terminal() {
             bar.enable_steady_tick(Duration::from_millis(200));
         } else {
@@ -36,7 +36,7 @@ impl SearchProgress {
                 }
             });
         }
-        Self { bar, began, limit_s, _stop_logging: alive }
+        Self { bar, began, limit_s, _stop_logging: stop_logging }
     }
 
     /// Removes the spinner, and returns how many seconds the search took.

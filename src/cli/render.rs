@@ -16,37 +16,38 @@ use crate::twin::observe::camera_streams::CameraReport;
 const MAX_SHOWN_STAGES: usize = 4;
 
 pub(super) fn format_forecast(forecast: &Forecast) -> String {
-    let (mut machines, mut stores, mut sections) = (Vec::new(), Vec::new(), Vec::new());
-    let mut news = Vec::new();
+    let (mut machines, mut queues, mut sections) = (Vec::new(), Vec::new(), Vec::new());
+    let mut headlines = Vec::new();
     for (id, element) in &forecast.elements {
         match element {
             ElementForecast::Machine(machine) => {
                 machines.push(machine_row(id, machine));
-                news.extend(machine.repaired_in_s.map(|back| describe_stop(id, machine, back, forecast.horizon_s)));
+                headlines
+                    .extend(machine.repaired_in_s.map(|back| describe_stop(id, machine, back, forecast.horizon_s)));
             }
-            ElementForecast::Conveyor { level: fill, .. }
-            | ElementForecast::Surface { level: fill, .. }
-            | ElementForecast::Buffer(fill) => stores.push(queue_row(id, fill)),
+            ElementForecast::Conveyor { level, .. }
+            | ElementForecast::Surface { level, .. }
+            | ElementForecast::Buffer(level) => queues.push(queue_row(id, level)),
             ElementForecast::Source { .. } | ElementForecast::Sink { .. } => {}
         }
         if let ElementForecast::Surface { jammed: true, .. } = element {
-            news.push(format!("{id} is jammed."));
+            headlines.push(format!("{id} is jammed."));
         }
         if let Some(state) =
             element.state().filter(|state| state.is_stop() && !matches!(element, ElementForecast::Machine(_)))
         {
-            news.push(format!("{id} is {}.", state.name()));
+            headlines.push(format!("{id} is {}.", state.name()));
         }
     }
     let stale = if forecast.stale { " (STALE)" } else { "" };
     let title =
         format!("{} at {}{stale}, {} ahead", forecast.plant, forecast.time, format_duration(forecast.horizon_s));
-    sections.push([title].into_iter().chain(news).collect::<Vec<_>>().join("\n"));
+    sections.push([title].into_iter().chain(headlines).collect::<Vec<_>>().join("\n"));
     if !machines.is_empty() {
         sections.push(format_table(&["Machine", "State", "Blocked in", "Starved in", "Output"], 2, machines));
     }
-    if !stores.is_empty() {
-        sections.push(format_table(&["Queue", "Held by", "Parts", "Could be", "Tailback", "Full in"], 2, stores));
+    if !queues.is_empty() {
+        sections.push(format_table(&["Queue", "Held by", "Parts", "Could be", "Tailback", "Full in"], 2, queues));
     }
     if sections.iter().any(|section| section.contains(" %)")) {
         let last = sections.len() - 1;
@@ -115,19 +116,19 @@ fn machine_row(id: &str, machine: &MachineForecast) -> Vec<String> {
     vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, format_output(&machine.output)]
 }
 
-fn queue_row(id: &str, fill: &LevelForecast) -> Vec<String> {
-    let tailback = fill.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
-    let (least, most) = (fill.parts_min.round(), fill.parts_max.map(f64::round));
+fn queue_row(id: &str, level: &LevelForecast) -> Vec<String> {
+    let tailback = level.tailback_m.filter(|&length_m| length_m > 0.0).map(|length_m| format!("{length_m:.1} m"));
+    let (least, most) = (level.parts_min.round(), level.parts_max.map(f64::round));
     let range = most
         .map_or(Some(format!("{least} or more")), |most| (most > least + 2.0).then(|| format!("{least} to {most}")));
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     vec![
         id.to_owned(),
-        or_dash(fill.cause.clone()),
-        format_number(fill.parts),
+        or_dash(level.cause.clone()),
+        format_number(level.parts),
         or_dash(range),
         or_dash(tailback),
-        format_time_and_chance(fill.p_full, fill.full_in_s),
+        format_time_and_chance(level.p_full, level.full_in_s),
     ]
 }
 
@@ -135,13 +136,17 @@ fn queue_row(id: &str, fill: &LevelForecast) -> Vec<String> {
 pub(super) fn format_learned(learned: &IndexMap<String, LearnedReport>) -> String {
     let percent = |share: f64| format!("{} %", round(100.0 * share, 1));
     let machines = learned.iter().filter(|(_, learned)| learned.cycle.is_some() || learned.stops.is_some());
-    let rows = machines.map(|(id, LearnedReport { cycle: pace, stops, .. })| {
-        let (pace, stops) = (pace.as_ref(), stops.as_ref());
+    let rows = machines.map(|(id, LearnedReport { cycle, stops, .. })| {
+        let (cycle, stops) = (cycle.as_ref(), stops.as_ref());
         let cells = [
-            pace.map(|pace| {
-                if pace.rate < 1.0 { format!("{} each", format_duration(pace.cycle_s)) } else { format_rate(pace.rate) }
+            cycle.map(|cycle| {
+                if cycle.rate < 1.0 {
+                    format!("{} each", format_duration(cycle.cycle_s))
+                } else {
+                    format_rate(cycle.rate)
+                }
             }),
-            pace.map(|pace| format!("{:.0} %", 100.0 * pace.cycle_cv)),
+            cycle.map(|cycle| format!("{:.0} %", 100.0 * cycle.cycle_cv)),
             stops.map(|stops| stops.stops.to_string()),
             stops.and_then(|stops| stops.mtbf_s).map(format_rounded_duration),
             stops.map(|stops| format_rounded_duration(stops.mttr_s)),

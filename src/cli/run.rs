@@ -41,7 +41,7 @@ pub(super) async fn run(Args { paths, broker, mqtt_listen, ws_listen, store, lis
     };
     if json {
         let each = daemon.services.iter().zip(plants).map(
-            |(post, plant)| json!({"plant": plant.name, "broker": post.broker.to_string(), "store": post.store.name}),
+            |(service, plant)| json!({"plant": plant.name, "broker": service.broker.to_string(), "store": service.store.name}),
         );
         let each: Value = each.collect();
         let mut document = each[0].clone();

@@ -33,17 +33,17 @@ impl SurfaceArgs {
         };
         let surface =
             plant.surface(id).ok_or_else(|| Error::input(format!("--element: `{}` is no surface", plant.id(id))))?;
-        let (design, own) = (&surface.layout.design, surface.medium.as_ref().map(|medium| medium.scheme.method));
-        let most_m = design.narrowest_opening_m();
-        if self.cell_m.is_some_and(|cell_m| cell_m <= 0.0 || cell_m > most_m) {
+        let (design, configured) = (&surface.layout.design, surface.medium.as_ref().map(|medium| medium.scheme.method));
+        let max_cell_m = design.narrowest_opening_m();
+        if self.cell_m.is_some_and(|cell_m| cell_m <= 0.0 || cell_m > max_cell_m) {
             return Err(Error::input(format!(
-                "--cell must be more than 0 and at most {most_m:.3} m, the narrowest opening"
+                "--cell must be more than 0 and at most {max_cell_m:.3} m, the narrowest opening"
             )));
         }
         let suited = DensityMethod::default_for(design, None, self.cell_m);
-        let method = match own {
-            Some(own) if own.galerkin.is_none() && self.cell_m.is_none() => own,
-            _ => DensityMethod { law: own.map_or(suited.law, |own| own.law), ..suited },
+        let method = match configured {
+            Some(configured) if configured.galerkin.is_none() && self.cell_m.is_none() => configured,
+            _ => DensityMethod { law: configured.map_or(suited.law, |configured| configured.law), ..suited },
         };
         let scheme = DensityScheme::new(design, method).map_err(|refusal| match refusal {
             SchemeError::TooManyPoints(_) => {

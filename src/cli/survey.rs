@@ -57,7 +57,7 @@ impl MessageSurvey {
         let (mut translator, mut survey) = (Translator::for_survey(), Survey::default());
         let output = plant.topic_prefix() + "…";
         let listen = async {
-            drop(subscriber.state.wait_for(|&standing| standing == SubscriptionState::Subscribed).await);
+            drop(subscriber.state.wait_for(|&state| state == SubscriptionState::Subscribed).await);
             translator.note_connection(plant);
             loop {
                 publisher.queue().enqueue(
@@ -101,9 +101,13 @@ impl MessageSurvey {
     }
 
     pub fn text(&self) -> String {
-        let short = |text: &str, most: usize| {
+        let short = |text: &str, max_chars: usize| {
             let text = escape_controls(&text.split_whitespace().collect::<Vec<_>>().join(" "));
-            if text.chars().count() > most { text.chars().take(most - 1).chain(['…']).collect() } else { text }
+            if text.chars().count() > max_chars {
+                text.chars().take(max_chars - 1).chain(['…']).collect()
+            } else {
+                text
+            }
         };
         let source = |entry: &SurveyEntry| {
             short(&entry.tag.as_ref().map_or(entry.topic.clone(), |tag| format!("{}  {tag}", entry.topic)), 90)

@@ -54,11 +54,12 @@ impl AlertTracker {
 
     /// Updates the active alerts from a forecast, and returns those that were raised or cleared.
     pub fn update(&mut self, plant: &Plant, forecast: &Forecast) -> Vec<Alert> {
-        let (time, grounds, mut changes) = (forecast.time, alert_conditions(plant, forecast), Vec::new());
-        self.0.retain_mut(|ActiveAlert { element, kind, cause_absent_since: calm }| {
-            let holds = grounds.iter().any(|(id, other, _)| plant.id(*id) == element && other == kind);
-            *calm = if holds { None } else { calm.or(Some(time)) };
-            let stays = calm.is_none_or(|calm| time.since(calm).abs() < plant.settings.alert_clear_after_s);
+        let (time, conditions, mut changes) = (forecast.time, alert_conditions(plant, forecast), Vec::new());
+        self.0.retain_mut(|ActiveAlert { element, kind, cause_absent_since: absent_since }| {
+            let holds = conditions.iter().any(|(id, other, _)| plant.id(*id) == element && other == kind);
+            *absent_since = if holds { None } else { absent_since.or(Some(time)) };
+            let stays = absent_since
+                .is_none_or(|absent_since| time.since(absent_since).abs() < plant.settings.alert_clear_after_s);
             let message = || match kind.as_str() {
                 "stale" => format!("events for {element} are coming again"),
                 "blocked" | "starved" => format!("no stop threatens to leave {element} {kind} any more"),
@@ -73,7 +74,7 @@ impl AlertTracker {
             }));
             stays
         });
-        for (id, kind, message) in grounds {
+        for (id, kind, message) in conditions {
             if let Some(message) = message.filter(|_| !self.is_active(plant.id(id), kind)) {
                 let (element, kind) = (plant.id(id).to_owned(), kind.to_owned());
                 self.0.push(ActiveAlert { element: element.clone(), kind: kind.clone(), cause_absent_since: None });
@@ -85,7 +86,7 @@ impl AlertTracker {
 }
 
 fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
-    let mut grounds = Vec::new();
+    let mut conditions = Vec::new();
     for (id, (name, element)) in plant.ids().zip(&forecast.elements) {
         let facts = [
             (element.state() == Some(State::Down), "down", "is down"),
@@ -96,7 +97,7 @@ fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
                 "no longer reports: its feed is silent, offline or of bad quality",
             ),
         ];
-        grounds.extend(
+        conditions.extend(
             facts.into_iter().filter(|fact| fact.0).map(|(_, kind, what)| (id, kind, Some(format!("{name} {what}")))),
         );
     }
@@ -109,8 +110,8 @@ fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
                 format_duration(in_s.round())
             ),
         });
-        grounds.push((id, state.name(), message));
+        conditions.push((id, state.name(), message));
     }
-    grounds.sort_by_key(|ground| ground.0);
-    grounds
+    conditions.sort_by_key(|condition| condition.0);
+    conditions
 }

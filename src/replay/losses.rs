@@ -93,15 +93,16 @@ impl LossAnalysis {
         }
         let before = self.last_conditions.take().map(|last| last.3).unwrap_or_default();
         for (cause, stop) in stops.iter().filter(|(cause, _)| !before.contains(cause)) {
-            let foretold = threats(plant, forecast).into_iter().filter(|threat| threat.cause == stop.element).collect();
+            let predicted_standstills =
+                threats(plant, forecast).into_iter().filter(|threat| threat.cause == stop.element).collect();
             self.recent_stops.push(self.primary_stops.len());
             self.primary_stops.push(PrimaryStop {
                 cause: *cause,
                 period: now..now,
                 expected_duration_s: stop.ends_in_s,
-                predicted_standstills: foretold,
+                predicted_standstills,
             });
-            if self.counterfactuals.iter().all(|variant| variant.omitted_cause != Some(*cause)) {
+            if self.counterfactuals.iter().all(|counterfactual| counterfactual.omitted_cause != Some(*cause)) {
                 self.counterfactuals
                     .push(Counterfactual { omitted_cause: Some(*cause), ..self.counterfactuals[0].clone() });
             }
@@ -115,27 +116,29 @@ impl LossAnalysis {
     /// more at the end of the log.
     pub fn simulate_until(&mut self, now: Time) {
         let Some((then, plant, scenario, stops)) = &self.last_conditions else { return };
-        for &place in &self.recent_stops {
-            let halt = &mut self.primary_stops[place];
-            halt.period.end =
-                if halt.period.end == *then && stops.contains(&halt.cause) { now } else { halt.period.end };
+        for &i in &self.recent_stops {
+            let stop = &mut self.primary_stops[i];
+            stop.period.end =
+                if stop.period.end == *then && stops.contains(&stop.cause) { now } else { stop.period.end };
         }
-        self.open_standstills.iter().for_each(|&place| self.standstills[place].period.end = now);
-        self.counterfactuals.par_iter_mut().for_each(|variant| {
+        self.open_standstills.iter().for_each(|&i| self.standstills[i].period.end = now);
+        self.counterfactuals.par_iter_mut().for_each(|counterfactual| {
             let mut scenario = scenario.clone();
-            for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != variant.omitted_cause) {
+            for &(id, kind) in stops.iter().filter(|&&cause| Some(cause) != counterfactual.omitted_cause) {
                 if kind == "jammed" {
                     scenario[id].jammed_from_s = Some(0.0)
                 } else {
                     scenario[id].add_stop(0.0..f64::INFINITY)
                 }
             }
-            let mut run = Runner::<1>::deterministic(RunInputs { plant, line: &variant.line, scenario: &scenario });
+            let mut run =
+                Runner::<1>::deterministic(RunInputs { plant, line: &counterfactual.line, scenario: &scenario });
             run.run_for(now.since(*then).min(MAX_SILENCE_S));
             // In a closed loop, output is what passes its first machine.
-            let gauge = plant.of_kind(Kind::Machine).next().filter(|_| plant.of_kind(Kind::Sink).next().is_none());
-            variant.output += gauge.map_or(run.output(), |id| run.produced(id)).get();
-            variant.line = run.line;
+            let reference_machine =
+                plant.of_kind(Kind::Machine).next().filter(|_| plant.of_kind(Kind::Sink).next().is_none());
+            counterfactual.output += reference_machine.map_or(run.output(), |id| run.produced(id)).get();
+            counterfactual.line = run.line;
         });
     }
 
@@ -145,47 +148,47 @@ impl LossAnalysis {
         let (now, state) = (forecast.time, |id| forecast.machine(id).map(|machine| machine.state));
         let slack_s = plant.settings.min_stop_s + plant.settings.forecast_period_s;
         let lag_s = |state| if state == State::Starved { plant.longest_travel_s() + slack_s } else { slack_s };
-        let Self { primary_stops: halts, standstills, recent_stops: recent_halts, open_standstills, .. } = self;
-        recent_halts.retain(|&place| now.since(halts[place].period.end) <= lag_s(State::Starved));
-        open_standstills.retain(|&place| state(standstills[place].machine) == Some(standstills[place].state));
+        let Self { primary_stops, standstills, recent_stops, open_standstills, .. } = self;
+        recent_stops.retain(|&i| now.since(primary_stops[i].period.end) <= lag_s(State::Starved));
+        open_standstills.retain(|&i| state(standstills[i].machine) == Some(standstills[i].state));
         for machine in plant.ids() {
             let Some(state @ (State::Blocked | State::Starved)) = state(machine) else { continue };
-            if open_standstills.iter().any(|&place| standstills[place].machine == machine) {
+            if open_standstills.iter().any(|&i| standstills[i].machine == machine) {
                 continue;
             }
             let side =
                 plant.reachable_from(machine, if state == State::Blocked { End::Exit } else { End::Entry }, |_| true);
-            let felt = recent_halts.iter().filter(|&&place| now.since(halts[place].period.end) <= lag_s(state));
-            let distance = |place: usize| side.iter().position(|&id| id == halts[place].cause.0);
-            let halt = felt.rev().filter_map(|&place| Some((distance(place)?, place))).min_by_key(|near| near.0);
+            let in_effect = recent_stops.iter().filter(|&&i| now.since(primary_stops[i].period.end) <= lag_s(state));
+            let distance = |i: usize| side.iter().position(|&id| id == primary_stops[i].cause.0);
+            let stop = in_effect.rev().filter_map(|&i| Some((distance(i)?, i))).min_by_key(|near| near.0);
             open_standstills.push(standstills.len());
-            standstills.push(Standstill { machine, state, period: now..now, causing_stop: halt.map(|near| near.1) });
+            standstills.push(Standstill { machine, state, period: now..now, causing_stop: stop.map(|near| near.1) });
         }
     }
 
     /// The model's output with all of the log's stops.
     pub fn baseline_output(&self) -> f64 {
-        self.counterfactuals.first().map_or(0.0, |variant| variant.output)
+        self.counterfactuals.first().map_or(0.0, |counterfactual| counterfactual.output)
     }
 
     /// The losses of each cause of stops, the costliest first.
     pub fn by_cause(&self) -> Vec<CauseLoss> {
-        let loss = |variant: &Counterfactual| {
-            let cause = variant.omitted_cause?;
-            let own =
-                self.primary_stops.iter().filter(|halt| halt.cause == cause).map(|halt| period_length_s(&halt.period));
+        let loss = |counterfactual: &Counterfactual| {
+            let cause = counterfactual.omitted_cause?;
+            let durations_s =
+                self.primary_stops.iter().filter(|stop| stop.cause == cause).map(|stop| period_length_s(&stop.period));
             let caused = self
                 .standstills
                 .iter()
-                .filter(|it| it.causing_stop.is_some_and(|halt| self.primary_stops[halt].cause == cause));
+                .filter(|it| it.causing_stop.is_some_and(|stop| self.primary_stops[stop].cause == cause));
             Some(CauseLoss {
                 cause,
-                stops: own.clone().count(),
-                downtime_s: own.clone().sum(),
-                longest_stop_s: own.fold(0.0, f64::max),
+                stops: durations_s.clone().count(),
+                downtime_s: durations_s.clone().sum(),
+                longest_stop_s: durations_s.fold(0.0, f64::max),
                 standstills: caused.clone().count(),
                 standstills_s: caused.map(|standstill| period_length_s(&standstill.period)).sum::<f64>() + 0.0,
-                lost_output: (variant.output - self.baseline_output()).max(0.0),
+                lost_output: (counterfactual.output - self.baseline_output()).max(0.0),
             })
         };
         let mut losses: Vec<CauseLoss> = self.counterfactuals.iter().filter_map(loss).collect();

@@ -45,8 +45,8 @@ pub(crate) fn apply_log(twin: &mut Twin, log: &mut Log, time: Option<Time>) -> R
 }
 
 impl Replay {
-    pub fn new(twin: Twin, log: Log, is_read: bool) -> Self {
-        let (next_tick, scorer) =
+    pub fn new(twin: Twin, log: Log, has_consumer: bool) -> Self {
+        let (next_periodic_forecast, scorer) =
             (log.next_time().map(|first| first_periodic_time(&twin, first)), Scorer::new(twin.plant()));
         let predictor = Predictor::new(twin.plant());
         Self {
@@ -57,8 +57,8 @@ impl Replay {
             accepted_events: 0,
             duplicate_events: 0,
             forecast_count: 0,
-            has_consumer: is_read,
-            next_periodic_forecast: next_tick,
+            has_consumer,
+            next_periodic_forecast,
             last_revision: 0,
         }
     }
@@ -80,11 +80,11 @@ impl Replay {
                     self.next_periodic_forecast =
                         Some(tick.next_multiple(self.twin.plant().settings.forecast_period_s));
                 }
-                let sleeps = self.scorer.is_shut_down(self.twin.plant(), time);
-                if self.has_consumer || !sleeps {
+                let is_shut_down = self.scorer.is_shut_down(self.twin.plant(), time);
+                if self.has_consumer || !is_shut_down {
                     let forecast = self.forecast_at(time)?;
-                    let alerts =
-                        (!sleeps).then(|| self.scorer.record_forecast(self.twin.plant(), &forecast, time == tick));
+                    let alerts = (!is_shut_down)
+                        .then(|| self.scorer.record_forecast(self.twin.plant(), &forecast, time == tick));
                     return Ok(Some((forecast, alerts.unwrap_or_default())));
                 }
             }

@@ -9,8 +9,7 @@ use crate::forecast::document::MachineForecast;
 use crate::model::End;
 use crate::plant::{ElementId, Plant};
 
-/// A machine that, in at least half of the runs, is blocked or starved before the effect of another element's stop is
-/// over.
+/// A machine that, in half of the runs or more, is blocked or starved while another element's stop has its effect.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Threat {
     pub element: String,
@@ -45,8 +44,7 @@ pub(super) fn standstill_risks(plant: &Plant, forecast: &Forecast) -> Vec<Stands
         .collect()
 }
 
-/// The risk that a stop puts a machine into `state`, blocked or starved. A stop's effect lasts up to `lag_s` past its
-/// end.
+/// The risk that a stop blocks or starves a machine, as `state` says. A stop has effects up to `lag_s` after its end.
 fn standstill_risk(
     plant: &Plant,
     forecast: &Forecast,

@@ -45,9 +45,9 @@ fn queueing_and_output(line: &LineEmulator) -> [f64; 2] {
 }
 
 impl DemoLine<'_> {
-    fn apply_command(&mut self, order: DemoCommand) {
+    fn apply_command(&mut self, command: DemoCommand) {
         let plant = self.line.runner.plant;
-        match order {
+        match command {
             DemoCommand::Break(id) => {
                 let Ok(id) = plant.find(&id) else { return };
                 let repair_s = plant.elements[id].repair.map_or(60.0, |repair| repair.mean_s);
@@ -79,13 +79,13 @@ impl DemoLine<'_> {
     }
 
     /// Updates the dashboard's figures: the queueing that the advice has saved, and the output that it has cost.
-    fn update_status(&self, standing: &mut DemoStatus) {
-        standing.follows_advice = self.baseline.is_some();
+    fn update_status(&self, status: &mut DemoStatus) {
+        status.follows_advice = self.baseline.is_some();
         if let Some((copy, [queued_then, output_then])) = &self.baseline {
             let ([queued, output], [own_queued, own_output]) =
                 (queueing_and_output(copy), queueing_and_output(&self.line));
-            (standing.queued_part_s, standing.saved_part_s) = (queued - queued_then, queued - own_queued);
-            (standing.output, standing.lost_output) = (output - output_then, output - own_output);
+            (status.queued_part_s, status.saved_part_s) = (queued - queued_then, queued - own_queued);
+            (status.output, status.lost_output) = (output - output_then, output - own_output);
         }
     }
 }
@@ -94,53 +94,52 @@ impl DemoLine<'_> {
 pub(super) async fn run_in_real_time(
     plant: &Plant,
     broker: &Broker,
-    mut orders: mpsc::Receiver<DemoCommand>,
-    standing: &watch::Sender<DemoStatus>,
+    mut commands: mpsc::Receiver<DemoCommand>,
+    status: &watch::Sender<DemoStatus>,
 ) -> Result<()> {
     // Wait until the twin is online: events published before it has subscribed would be lost.
-    let mut status = subscribe(plant, broker, PlantTopic::Status)?;
-    while let Some(message) = status.inbox.recv().await {
+    let mut subscriber = subscribe(plant, broker, PlantTopic::Status)?;
+    while let Some(message) = subscriber.inbox.recv().await {
         message.ack();
         if message.payload() == b"online" {
             break;
         }
     }
-    status.close().await;
+    subscriber.close().await;
 
     let mut publisher = Publisher::start(broker, "tailback-demo-line", None);
     let (mut scenario, (from_s, to_s)) = (scenario::from_plant(plant), FIRST_STOP_PERIOD_S);
     scenario[plant.find(FIRST_STOP_MACHINE).map_err(Error::failure)?].add_stop(WARM_UP_S + from_s..WARM_UP_S + to_s);
     let began = clock::now().last_multiple(1.0);
-    let mut floor =
-        DemoLine { line: LineEmulator::new(plant, &scenario, SEED, began.plus(-WARM_UP_S)), baseline: None };
+    let mut demo = DemoLine { line: LineEmulator::new(plant, &scenario, SEED, began.plus(-WARM_UP_S)), baseline: None };
     let mut advice = subscribe(plant, broker, PlantTopic::Inflow)?;
     loop {
-        while let Some(order) = (floor.line.now() >= began).then(|| orders.try_recv().ok()).flatten() {
-            floor.apply_command(order);
+        while let Some(command) = (demo.line.now() >= began).then(|| commands.try_recv().ok()).flatten() {
+            demo.apply_command(command);
         }
         while let Ok(message) = advice.inbox.try_recv() {
             message.ack();
-            if floor.baseline.is_some() {
-                apply_inflow_advice(&mut floor.line, message.payload());
+            if demo.baseline.is_some() {
+                apply_inflow_advice(&mut demo.line, message.payload());
             }
         }
         let mut events = Vec::new();
-        while floor.line.now().plus(REPORT_INTERVAL_S) <= clock::now() && events.len() < 100 {
+        while demo.line.now().plus(REPORT_INTERVAL_S) <= clock::now() && events.len() < 100 {
             // Send no camera frames during the warm-up: they would only delay the twin in catching up with the clock.
-            floor.line.reports_frames = floor.line.now() >= began;
-            floor.step(&mut events);
+            demo.line.reports_frames = demo.line.now() >= began;
+            demo.step(&mut events);
         }
-        standing.send_modify(|standing| floor.update_status(standing));
+        status.send_modify(|status| demo.update_status(status));
         if !events.is_empty() {
             let payload = events.iter().map(|event: &Event| event.to_json(plant)).collect::<Value>().to_string();
             publisher.send(vec![OutgoingMessage::on(plant, PlantTopic::Events, payload)]).await;
         }
-        tokio::time::sleep(clock::until(floor.line.now().plus(REPORT_INTERVAL_S))).await;
+        tokio::time::sleep(clock::until(demo.line.now().plus(REPORT_INTERVAL_S))).await;
     }
 }
 
 /// Sets the sources' rates from a message on the `inflow` topic, as a PLC would.
-fn apply_inflow_advice(playback: &mut LineEmulator, payload: &[u8]) {
+fn apply_inflow_advice(line: &mut LineEmulator, payload: &[u8]) {
     #[derive(Deserialize)]
     struct Message {
         time: Time,
@@ -149,10 +148,10 @@ fn apply_inflow_advice(playback: &mut LineEmulator, payload: &[u8]) {
         inflow: InflowAdvice,
     }
     let Ok(Message { time, stale, inflow }) = serde_json::from_slice(payload) else { return };
-    let made_s = playback.runner.now_s() + time.since(playback.now());
+    let made_s = line.runner.now_s() + time.since(line.now());
     for (id, advice) in inflow.sources {
-        let Ok(source) = playback.runner.plant.find(&id) else { continue };
+        let Ok(source) = line.runner.plant.find(&id) else { continue };
         let plan = if stale { ReleasePlan::constant(advice.offer) } else { ReleasePlan(advice.plan).delayed(made_s) };
-        playback.runner.controller.set_release(source, SourceRelease::Plan(plan));
+        line.runner.controller.set_release(source, SourceRelease::Plan(plan));
     }
 }

@@ -56,15 +56,16 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     };
     let mut daemon = Daemon::open(std::slice::from_ref(&plant), &options).await?;
     let broker = daemon.services[0].broker.clone();
-    let ((orders, ordered), (standing, stands)) = (mpsc::channel(16), watch::channel(DemoStatus::default()));
-    drop(orders.try_send(DemoCommand::FollowAdvice(args.follow_advice)));
-    daemon.demo = Some(DemoControls { commands: orders, status: stands });
+    let ((commands, command_receiver), (status, status_receiver)) =
+        (mpsc::channel(16), watch::channel(DemoStatus::default()));
+    drop(commands.try_send(DemoCommand::FollowAdvice(args.follow_advice)));
+    daemon.demo = Some(DemoControls { commands, status: status_receiver });
     let (http, ws) = (daemon.http_address, daemon.ws_address.map_or(String::new(), |ws| format!(" and ws://{ws}/")));
     let heading = || {
         format!(
             "Dashboard: http://{http}/\nMQTT: {} at {broker}{ws}\nThe line is simulated, and {} the advice. Ctrl-C stops it.",
             plant.topic_prefix() + "#",
-            if standing.borrow().follows_advice { "follows" } else { "does not follow" },
+            if status.borrow().follows_advice { "follows" } else { "does not follow" },
         )
     };
     if json {
@@ -72,9 +73,9 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     }
 
     let mut last = None;
-    let show = async {
+    let demo = async {
         let outcome = tokio::select! {
-            outcome = line::run_in_real_time(&plant, &broker, ordered, &standing) => outcome,
+            outcome = line::run_in_real_time(&plant, &broker, command_receiver, &status) => outcome,
             outcome = watch_forecasts(&plant, &broker, (!json).then_some(&heading), &mut last) => outcome,
             () = tokio::time::sleep(Duration::from_secs_f64(args.duration_s.unwrap_or(1e10))) => Ok(()),
             () = stop.cancelled() => Ok(()),
@@ -82,7 +83,7 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         stop.cancel();
         outcome
     };
-    tokio::try_join!(daemon.run(stop.clone()), show)?;
+    tokio::try_join!(daemon.run(stop.clone()), demo)?;
     match last {
         Some(forecast) if json => print(forecast.to_json()),
         None if json => Err(Error::failure("the demo was stopped before its first forecast")),

@@ -34,50 +34,50 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = PlanningContext::load(&args.common, &StartStateArgs::default(), &HoldingCostArgs::default())?;
-    args.common.files.check_paths(&situation.input_files, None)?;
-    let (plant, stores) = (&situation.plant, resizable_elements(&situation.plant, &args.elements)?);
-    let present: Vec<Option<f64>> =
-        stores.iter().map(|&id| Some(plant.link(id).capacity).filter(|&c| is_limited(c))).collect();
-    let total = args.total.or(present.iter().copied().sum());
+    let context = PlanningContext::load(&args.common, &StartStateArgs::default(), &HoldingCostArgs::default())?;
+    args.common.files.check_paths(&context.input_files, None)?;
+    let (plant, resizable) = (&context.plant, resizable_elements(&context.plant, &args.elements)?);
+    let current: Vec<Option<f64>> =
+        resizable.iter().map(|&id| Some(plant.link(id).capacity).filter(|&c| is_limited(c))).collect();
+    let total = args.total.or(current.iter().copied().sum());
     let total =
         total.ok_or_else(|| Error::input("a buffer has no capacity now, so give the --total to spread"))?.floor();
-    let least: f64 = stores.iter().map(|&id| min_capacity(plant, id)).sum();
+    let least: f64 = resizable.iter().map(|&id| min_capacity(plant, id)).sum();
     if total < least {
         return Err(Error::input(format!(
             "a total of {total} is too small: the `initial` parts, and one for each belt, need {least}"
         )));
     }
     let progress = SearchProgress::new(args.common.limit_s);
-    let spread = allocate_buffers(&situation.task(args.span_s, None, args.runs, &progress)?, &stores, total);
+    let allocation = allocate_buffers(&context.task(args.span_s, None, args.runs, &progress)?, &resizable, total);
     let search_s = progress.finish();
-    let never_stops = !is_random(&situation.scenario)
-        && situation.scenario.iter().all(|element_scenario| element_scenario.stops().is_empty());
+    let never_stops =
+        !is_random(&context.scenario) && context.scenario.iter().all(|element| element.stops().is_empty());
     let notes = [
-        (!spread.has_converged, "the time limit ended the search; a better spread may exist"),
+        (!allocation.has_converged, "the time limit ended the search; a better spread may exist"),
         (never_stops, "nothing ever stops, so buffers gain nothing; give machines an `mtbf`, or use --stop"),
     ];
     let notes: Vec<String> = notes.into_iter().filter(|note| note.0).map(|note| note.1.to_owned()).collect();
 
-    let each = || stores.iter().map(|&id| plant.id(id)).zip(&present).zip(&spread.capacities);
+    let each = || resizable.iter().map(|&id| plant.id(id)).zip(&current).zip(&allocation.capacities);
     let rows = |name: fn(&str) -> String, unlimited: &str| -> Vec<Vec<String>> {
         let now = |now: &Option<f64>| now.map_or(unlimited.to_owned(), |now| round(now, 3).to_string());
-        each().map(|((id, present), capacity)| vec![name(id), now(present), capacity.to_string()]).collect()
+        each().map(|((id, current), capacity)| vec![name(id), now(current), capacity.to_string()]).collect()
     };
-    let heading = situation.heading(&format!("{total} places, for the most output in"), args.span_s);
+    let heading = context.heading(&format!("{total} places, for the most output in"), args.span_s);
     args.common.files.write(
-        &situation.input_files,
+        &context.input_files,
         &["element", "present", "capacity"],
         &rows(escape_formulas, ""),
         || {
             let bars = |name, values: Vec<f64>| Series::new(name, SeriesStyle::Bars, (0..).map(f64::from).zip(values));
             let series = vec![
-                bars("now", present.iter().map(|now| now.unwrap_or(0.0)).collect()),
-                bars("best", spread.capacities.clone()),
+                bars("now", current.iter().map(|now| now.unwrap_or(0.0)).collect()),
+                bars("best", allocation.capacities.clone()),
             ];
-            let axis = Axis::Categories(stores.iter().map(|&id| plant.id(id).to_owned()).collect());
+            let axis = Axis::Categories(resizable.iter().map(|&id| plant.id(id).to_owned()).collect());
             Chart {
-                title: format!("{heading}: {:+.0} ± {:.0} parts", spread.output_gain.0, spread.output_gain.1),
+                title: format!("{heading}: {:+.0} ± {:.0} parts", allocation.output_gain.0, allocation.output_gain.1),
                 planned_stops: Vec::new(),
                 axis,
                 panels: vec![Panel { label: "Capacity (parts)".to_owned(), series }],
@@ -88,10 +88,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     if json {
         let interval = |(mean, half): (f64, f64)| json!({"mean": round(mean, 3), "low": round(mean - half, 3), "high": round(mean + half, 3)});
         let elements =
-            each().map(|((id, present), capacity)| (id.to_owned(), json!({"present": present, "capacity": capacity})));
+            each().map(|((id, current), capacity)| (id.to_owned(), json!({"present": current, "capacity": capacity})));
         return print_json(&json!({
             "plant": plant.name, "duration_s": args.span_s, "total": total, "elements": elements.collect::<Map<_, _>>(),
-            "output": interval(spread.output), "present_output": interval(spread.baseline_output), "gain": interval(spread.output_gain),
+            "output": interval(allocation.output), "present_output": interval(allocation.baseline_output), "gain": interval(allocation.output_gain),
             "search_s": round(search_s, 4), "warnings": notes,
         }));
     }
@@ -100,10 +100,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     print(format!(
         "{heading}\n\n{}\n\nOutput: {} parts, against {} now.\nGain: {} parts, or {:+.2} %. Intervals are at 95 % confidence.",
         format_table(&["Element", "Now", "Best"], 1, rows(str::to_owned, "unlimited")),
-        interval(spread.output),
-        interval(spread.baseline_output),
-        interval(spread.output_gain),
-        round(100.0 * spread.output_gain.0 / spread.baseline_output.0.max(1e-9), 2),
+        interval(allocation.output),
+        interval(allocation.baseline_output),
+        interval(allocation.output_gain),
+        round(100.0 * allocation.output_gain.0 / allocation.baseline_output.0.max(1e-9), 2),
     ))
 }
 
@@ -114,13 +114,13 @@ fn resizable_elements(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>>
     if let Some(&id) = named.iter().find(|id| !is_resizable(id)) {
         return Err(Error::input(format!("--element: `{}` is no buffer or conveyor", plant.id(id))));
     }
-    let stores: Vec<ElementId> = match plant.of_kind(Kind::Buffer).count() {
+    let resizable: Vec<ElementId> = match plant.of_kind(Kind::Buffer).count() {
         _ if !named.is_empty() => plant.ids().filter(|id| named.contains(id)).collect(),
         2.. => plant.of_kind(Kind::Buffer).collect(),
         _ => plant.ids().filter(is_resizable).collect(),
     };
-    if stores.len() < 2 {
+    if resizable.len() < 2 {
         return Err(Error::input("capacity can only be spread over two or more buffers or conveyors"));
     }
-    Ok(stores)
+    Ok(resizable)
 }

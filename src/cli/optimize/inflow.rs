@@ -57,10 +57,10 @@ fn parse_demand(text: &str) -> Result<(Option<f64>, f64), String> {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = PlanningContext::load(&args.common, &args.origin, &args.costs)?;
-    args.common.files.check_paths(&situation.input_files, Some(&args.export))?;
+    let context = PlanningContext::load(&args.common, &args.origin, &args.costs)?;
+    args.common.files.check_paths(&context.input_files, Some(&args.export))?;
     let last_s = args.demands.iter().filter_map(|demand| demand.0).reduce(f64::max);
-    let span_s = args.span_s.or(last_s).unwrap_or(situation.plant.settings.horizon_s);
+    let span_s = args.span_s.or(last_s).unwrap_or(context.plant.settings.horizon_s);
     if last_s > Some(span_s) {
         return Err(Error::input(format!("a --demand is due after the {} that --for plans", format_duration(span_s))));
     }
@@ -73,57 +73,57 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         step_s: args.solving.step_s,
     };
     let (solvers, progress) = (SolverDispatcher::new(args.solving.solver)?, SearchProgress::new(args.common.limit_s));
-    let random = situation.task(span_s, None, 64, &progress)?;
+    let random = context.task(span_s, None, 64, &progress)?;
     random.with_deterministic(|task| {
         let problem = InflowProblem::new(task, &request)?;
-        args.export.write(&situation.input_files, || problem.program())?;
-        let mut found = problem.solve(&solvers)?;
-        let (is_cut_short, search_s) = (progress.time_left_s() < 0.05 * args.common.limit_s && found.lower_bound.is_none(), progress.finish());
-        found.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
-        let by_chance = is_random(&situation.scenario).then(|| random.score(&found.schedule));
-        let heading = situation.heading("inflow for", span_s);
-        let plot = || chart(&task, heading.clone(), &found);
-        args.common.files.write_schedule(&situation.input_files, &situation.plant, &found.schedule, plot)?;
-        warn_all(&found.notes);
+        args.export.write(&context.input_files, || problem.program())?;
+        let mut solution = problem.solve(&solvers)?;
+        let (is_cut_short, search_s) = (progress.time_left_s() < 0.05 * args.common.limit_s && solution.lower_bound.is_none(), progress.finish());
+        solution.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
+        let with_random_stops = is_random(&context.scenario).then(|| random.score(&solution.schedule));
+        let heading = context.heading("inflow for", span_s);
+        let plot = || chart(&task, heading.clone(), &solution);
+        args.common.files.write_schedule(&context.input_files, &context.plant, &solution.schedule, plot)?;
+        warn_all(&solution.notes);
         if json {
-            let plans = found.schedule.release_plans.iter().map(|(source, plan)| {
+            let plans = solution.schedule.release_plans.iter().map(|(source, plan)| {
                 let stages = plan.0.iter().map(|s| json!({"from_s": round(s.from_s, 6), "rate": round(s.rate, 6)}));
-                (situation.plant.id(*source).to_owned(), json!({"plan": stages.collect::<Value>()}))
+                (context.plant.id(*source).to_owned(), json!({"plan": stages.collect::<Value>()}))
             });
             return print_json(&json!({
-                "plant": situation.plant.name, "time": situation.start_time, "duration_s": span_s,
-                "method": problem.method, "solver": found.solver, "step_s": round(problem.grid.step_s, 9),
-                "cost": round(found.score.part_s, 3), "bound": found.lower_bound.map(|bound| round(bound, 3)), "optimal": found.is_optimal, "search_s": round(search_s, 4),
-                "sources": plans.collect::<Map<_, _>>(), "simulated": score_json(&found.score),
-                "with_random_stops": by_chance.as_ref().map(score_json), "warnings": found.notes,
+                "plant": context.plant.name, "time": context.start_time, "duration_s": span_s,
+                "method": problem.method, "solver": solution.solver, "step_s": round(problem.grid.step_s, 9),
+                "cost": round(solution.score.part_s, 3), "bound": solution.lower_bound.map(|bound| round(bound, 3)), "optimal": solution.is_optimal, "search_s": round(search_s, 4),
+                "sources": plans.collect::<Map<_, _>>(), "simulated": score_json(&solution.score),
+                "with_random_stops": with_random_stops.as_ref().map(score_json), "warnings": solution.notes,
             }));
         }
-        let by_chance = by_chance.map_or(String::new(), |score| {
+        let with_random_stops = with_random_stops.map_or(String::new(), |score| {
             let (released, output) = (format_number(score.released), format_number(score.output));
             format!(
                 "\nThe plan allows for no random stop. With them, {released} go in and {output} come out on average."
             )
         });
-        print(format!("{heading}\n\n{}{by_chance}", format_report(&situation, &problem, &found)))
+        print(format!("{heading}\n\n{}{with_random_stops}", format_report(&context, &problem, &solution)))
     })
 }
 
-fn format_report(situation: &PlanningContext, problem: &InflowProblem, found: &InflowSolution) -> String {
-    let rows = found.schedule.release_plans.iter().flat_map(|(source, plan)| {
+fn format_report(context: &PlanningContext, problem: &InflowProblem, solution: &InflowSolution) -> String {
+    let rows = solution.schedule.release_plans.iter().flat_map(|(source, plan)| {
         let action = |rate: f64| if rate < 1e-6 { "hold".to_owned() } else { text::format_rate(rate) };
         plan.0.iter().map(move |stage| {
-            vec![situation.plant.id(*source).to_owned(), format_elapsed(stage.from_s), action(stage.rate)]
+            vec![context.plant.id(*source).to_owned(), format_elapsed(stage.from_s), action(stage.rate)]
         })
     });
-    let ((rows, more), score) = (truncate_rows(rows.collect()), &found.score);
+    let ((rows, more), score) = (truncate_rows(rows.collect()), &solution.score);
     let method = problem.method.to_possible_value().expect("no method is hidden");
     format!(
         "{}{more}\n\nCost: {} part-seconds{}. Method: {}{}, in steps of {} s.\nSimulated: {} parts in, {} out, {} part-seconds of queueing.",
         format_table(&["Source", "From", "Release"], 1, rows),
         format_number(score.part_s),
-        if found.is_optimal { ", the least possible" } else { "" },
+        if solution.is_optimal { ", the least possible" } else { "" },
         method.get_name(),
-        found.solver.map_or(String::new(), |solver| format!(" by {solver}")),
+        solution.solver.map_or(String::new(), |solver| format!(" by {solver}")),
         format_number(problem.grid.step_s),
         format_number(score.released),
         format_number(score.output),
@@ -131,9 +131,9 @@ fn format_report(situation: &PlanningContext, problem: &InflowProblem, found: &I
     )
 }
 
-fn chart(task: &PlanningTask, title: String, found: &InflowSolution) -> Chart {
-    let (plant, trace) = (task.start.plant, task.trace(&found.schedule));
-    let rates = found.schedule.release_plans.iter().map(|(source, plan)| {
+fn chart(task: &PlanningTask, title: String, solution: &InflowSolution) -> Chart {
+    let (plant, trace) = (task.start.plant, task.trace(&solution.schedule));
+    let rates = solution.schedule.release_plans.iter().map(|(source, plan)| {
         Series::new(plant.id(*source), SeriesStyle::Steps, plan.0.iter().map(|stage| (stage.from_s, stage.rate)))
     });
     let counts = vec![time_series("released", &trace, &trace.released), time_series("output", &trace, &trace.output)];

@@ -58,10 +58,10 @@ pub(in crate::cli) struct Args {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let mut situation = PlanningContext::load(&args.common, &args.origin, &args.prices.costs)?;
-    situation.input_files.extend(args.schedule.clone());
-    args.common.files.check_paths(&situation.input_files, Some(&args.export))?;
-    let (plant, machine) = (&situation.plant, find_element(&situation.plant, "--element", &args.element)?);
+    let mut context = PlanningContext::load(&args.common, &args.origin, &args.prices.costs)?;
+    context.input_files.extend(args.schedule.clone());
+    args.common.files.check_paths(&context.input_files, Some(&args.export))?;
+    let (plant, machine) = (&context.plant, find_element(&context.plant, "--element", &args.element)?);
     if let kind @ (Kind::Buffer | Kind::Sink) = plant.elements[machine].kind {
         return Err(Error::input(format!(
             "--element: `{}` is a {}; name a machine, conveyor or source",
@@ -84,11 +84,11 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         (0..=(within_s / every_s + 1e-6) as u32).map(|i| round(f64::from(i) * every_s, 6)).collect();
 
     let progress = SearchProgress::new(args.common.limit_s);
-    let task = situation.task(span_s, args.prices.part_cost_s, args.runs, &progress)?;
-    let program = |certain: PlanningTask| {
-        Ok(maintenance_program(&certain, &schedule, machine, args.length_s, &starts_s)?.program)
+    let task = context.task(span_s, args.prices.part_cost_s, args.runs, &progress)?;
+    let program = |deterministic: PlanningTask| {
+        Ok(maintenance_program(&deterministic, &schedule, machine, args.length_s, &starts_s)?.program)
     };
-    args.export.write(&situation.input_files, || task.with_deterministic(program))?;
+    args.export.write(&context.input_files, || task.with_deterministic(program))?;
     let after_s = if args.span_s.is_some() { f64::INFINITY } else { span_s - within_s };
     let slots = evaluate_slots(&task, &schedule, machine, args.length_s, &starts_s, after_s);
     let (best, search_s) = (cheapest_slot(&slots), progress.finish());
@@ -104,7 +104,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             slot.extra_part_s,
             slot.part_s,
         ];
-        let start = [json!(slot.start_s), json!(situation.start_time.map(|time| time.plus(slot.start_s)))];
+        let start = [json!(slot.start_s), json!(context.start_time.map(|time| time.plus(slot.start_s)))];
         start.into_iter().chain(figures.map(|figure| json!(round(figure, 3)))).collect()
     };
     let cell = |value: Value| {
@@ -112,19 +112,19 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     };
     let rows: Vec<Vec<String>> = slots.iter().map(|slot| values(slot).into_iter().map(cell).collect()).collect();
     let what = format!("a stop of {} for {}, to start within", plant.id(machine), format_duration(args.length_s));
-    let heading = situation.heading(&what, within_s);
-    args.common.files.write(&situation.input_files, &RESULT_COLUMNS, &rows, || {
+    let heading = context.heading(&what, within_s);
+    args.common.files.write(&context.input_files, &RESULT_COLUMNS, &rows, || {
         chart(&task, heading.clone(), &slots, best, within_s)
     })?;
     warn_all(&notes);
     if !json {
-        return print(format!("{heading}\n\n{}", format_report(&situation, &slots, best, task.lost_part_cost_s)));
+        return print(format!("{heading}\n\n{}", format_report(&context, &slots, best, task.lost_part_cost_s)));
     }
     let object = |slot: &MaintenanceSlot| {
         Value::Object(RESULT_COLUMNS.map(str::to_owned).into_iter().zip(values(slot)).collect())
     };
     print_json(&json!({
-        "plant": plant.name, "time": situation.start_time, "duration_s": span_s, "element": plant.id(machine),
+        "plant": plant.name, "time": context.start_time, "duration_s": span_s, "element": plant.id(machine),
         "stop_s": args.length_s, "part_cost_s": task.lost_part_cost_s, "best": object(best),
         "starts": slots.iter().map(object).collect::<Value>(), "search_s": round(search_s, 4), "warnings": notes,
     }))
@@ -137,13 +137,13 @@ fn round_up_interval_s(least_s: f64, step_s: f64) -> f64 {
 }
 
 fn format_report(
-    situation: &PlanningContext,
+    context: &PlanningContext,
     slots: &[MaintenanceSlot],
     best: &MaintenanceSlot,
     part_cost_s: f64,
 ) -> String {
     let start = |slot: &MaintenanceSlot| {
-        situation
+        context
             .start_time
             .map_or(format!("in {}", format_elapsed(slot.start_s)), |time| time.plus(slot.start_s).to_string())
     };

@@ -97,7 +97,7 @@ struct CostArgs {
     #[command(flatten)]
     costs: HoldingCostArgs,
     /// What a part costs that is refused or not made, as a time in the line [default: --for, times the greatest weight]
-    #[arg(long = "part-cost", value_name = "DURATION", value_parser = part_cost_s, help_heading = "Cost")]
+    #[arg(long = "part-cost", value_name = "DURATION", value_parser = parse_part_cost_s, help_heading = "Cost")]
     part_cost_s: Option<f64>,
 }
 
@@ -132,13 +132,13 @@ impl PlanningContext {
             }
         };
         let stops = common.stops.resolve(&plant, time)?;
-        let stops_begin_s = stops.iter().map(|(_, stop)| stop.start).collect();
+        let stop_starts_s = stops.iter().map(|(_, stop)| stop.start).collect();
         stops.into_iter().for_each(|(id, stop)| scenario[id].add_stop(stop));
-        let mut inputs: Vec<PathBuf> = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
+        let mut input_files: Vec<PathBuf> = [&common.plant].into_iter().chain(&origin.logs).cloned().collect();
         if let Some(url) = &origin.store
             && let StoreAddress::Sqlite(path) = StoreAddress::of(&plant, url.as_deref())?
         {
-            inputs.push(path);
+            input_files.push(path);
         }
         Ok(Self {
             weights: costs.element_weights(&plant)?,
@@ -146,8 +146,8 @@ impl PlanningContext {
             line,
             scenario,
             start_time: time,
-            stop_starts_s: stops_begin_s,
-            input_files: inputs,
+            stop_starts_s,
+            input_files,
         })
     }
 
@@ -158,7 +158,7 @@ impl PlanningContext {
         span_s: f64,
         part_cost_s: Option<f64>,
         runs: u32,
-        watch: &'a SearchProgress,
+        monitor: &'a SearchProgress,
     ) -> Result<PlanningTask<'a>> {
         let Self { plant, line, scenario, weights, .. } = self;
         if span_s / plant.step_s > MAX_PLAN_STEPS {
@@ -181,7 +181,7 @@ impl PlanningContext {
             weights,
             lost_part_cost_s: part_cost_s,
             runs: runs as usize,
-            monitor: watch,
+            monitor,
         })
     }
 
@@ -231,7 +231,7 @@ fn parse_rate(text: &str) -> Result<f64, String> {
     parse_amount(Dimension::Rate, text)
 }
 
-fn part_cost_s(text: &str) -> Result<f64, String> {
+fn parse_part_cost_s(text: &str) -> Result<f64, String> {
     parse_amount(Dimension::Duration, text)
 }
 

@@ -38,10 +38,10 @@ pub(in crate::cli) struct Args {
     #[arg(long = "to", value_name = "DURATION", value_parser = parse_duration_s)]
     until_s: Option<f64>,
     /// Where parts may be put, as two corners [default: its initial_area, or the first 40 % along x]
-    #[arg(long, value_name = "X,Y,X,Y", value_parser = area, allow_hyphen_values = true)]
+    #[arg(long, value_name = "X,Y,X,Y", value_parser = parse_area, allow_hyphen_values = true)]
     area: Option<Polygon>,
     /// The patches of that area along x and along y
-    #[arg(long, value_name = "NxM", value_parser = grid, default_value = "6x6")]
+    #[arg(long, value_name = "NxM", value_parser = parse_grid, default_value = "6x6")]
     grid: [usize; 2],
     #[command(flatten)]
     surface: SurfaceArgs,
@@ -52,7 +52,7 @@ pub(in crate::cli) struct Args {
     files: OutputFileArgs,
 }
 
-fn area(text: &str) -> Result<Polygon, String> {
+fn parse_area(text: &str) -> Result<Polygon, String> {
     match text.split(',').map(parse_length_m).collect::<Result<Vec<_>, _>>()?[..] {
         [a, b, c, d] if a != c && b != d => {
             Ok(Polygon::rectangle(Vec2::new(a.min(c), b.min(d)), Vec2::new(a.max(c), b.max(d))))
@@ -61,7 +61,7 @@ fn area(text: &str) -> Result<Polygon, String> {
     }
 }
 
-fn grid(text: &str) -> Result<[usize; 2], String> {
+fn parse_grid(text: &str) -> Result<[usize; 2], String> {
     let counts =
         text.split_once(['x', 'X', '×']).and_then(|(x, y)| Some([x.trim().parse().ok()?, y.trim().parse().ok()?]));
     let fits = |[x, y]: &[usize; 2]| (1..=MAX_PATCHES).contains(&x.saturating_mul(*y));

@@ -114,7 +114,7 @@ pub(super) fn score_json(score: &PlanScore) -> Value {
 }
 
 pub(super) fn planned_stop_periods(task: &PlanningTask) -> Vec<Range<f64>> {
-    task.start.scenario.iter().flat_map(|element_scenario| element_scenario.stops().to_vec()).collect()
+    task.start.scenario.iter().flat_map(|element| element.stops().to_vec()).collect()
 }
 
 /// A chart panel of the number of parts over time in the seven fullest elements.

@@ -69,38 +69,29 @@ struct ProgramResult {
 }
 
 pub(super) fn run(args: &Args, json: bool) -> Result<()> {
-    let situation = PlanningContext::load(&args.common, &args.origin, &args.prices.costs)?;
-    args.common.files.check_paths(&situation.input_files, Some(&args.export))?;
-    let (plant, splits) = (&situation.plant, splits(&situation.plant, &args.splits)?);
+    let context = PlanningContext::load(&args.common, &args.origin, &args.prices.costs)?;
+    args.common.files.check_paths(&context.input_files, Some(&args.export))?;
+    let (plant, splits) = (&context.plant, splits_to_optimise(&context.plant, &args.splits)?);
     let (solvers, progress) = (SolverDispatcher::new(args.solving.solver)?, SearchProgress::new(args.common.limit_s));
-    let task = situation.task(
-        args.span_s.unwrap_or(plant.settings.horizon_s),
-        args.prices.part_cost_s,
-        args.runs,
-        &progress,
-    )?;
+    let task =
+        context.task(args.span_s.unwrap_or(plant.settings.horizon_s), args.prices.part_cost_s, args.runs, &progress)?;
     // A closed loop holds the same number of parts on any route, so the program would have nothing to minimise.
     let is_closed = plant.of_kind(Kind::Source).next().is_none();
     if is_closed && args.method == Method::Mip {
         return Err(Error::input("a plant without a source has no routing program; use --method constant"));
     }
     let mut routings = vec![("file", ScoredRouting::evaluate(&task, Schedule::default()))];
-    let solved = task.with_deterministic(|certain| {
-        let network = RoutingProblem::new(certain, &splits, args.solving.step_s, args.presolve)?;
-        args.export.write(&situation.input_files, || Ok(network.program()))?;
+    let solved = task.with_deterministic(|deterministic| {
+        let network = RoutingProblem::new(deterministic, &splits, args.solving.step_s, args.presolve)?;
+        args.export.write(&context.input_files, || Ok(network.program()))?;
         if args.method != Method::Mip {
             routings.push(("constant", best_constant_shares(&task, &splits)?));
         }
-        let timed = (args.method != Method::Constant && !is_closed)
+        let solution = (args.method != Method::Constant && !is_closed)
             .then(|| network.solve(&solvers, args.method == Method::Mip));
-        let (fixed, step_s, notes) =
+        let (presolve_counts, step_s, notes) =
             (network.presolve_statistics(), network.grid.step_s, network.grid.model_caveats.clone());
-        Ok::<_, Error>(timed.transpose()?.map(|timed| ProgramResult {
-            solution: timed,
-            presolve_counts: fixed,
-            step_s,
-            notes,
-        }))
+        Ok::<_, Error>(solution.transpose()?.map(|solution| ProgramResult { solution, presolve_counts, step_s, notes }))
     })?;
     let schedule = solved.as_ref().and_then(|solved| solved.solution.schedule.clone());
     routings.extend(schedule.map(|schedule| ("timed", ScoredRouting::evaluate(&task, schedule))));
@@ -123,33 +114,33 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     }
     let schedule =
         if best.schedule.split_changes.is_empty() { &plant_file_schedule(plant, &splits) } else { &best.schedule };
-    let heading = situation.heading("routing for", task.span_s);
+    let heading = context.heading("routing for", task.span_s);
     args.common
         .files
-        .write_schedule(&situation.input_files, plant, schedule, || chart(&task, heading.clone(), schedule))?;
+        .write_schedule(&context.input_files, plant, schedule, || chart(&task, heading.clone(), schedule))?;
     warn_all(&notes);
     if !json {
         return print(format!("{heading}\n\n{}", format_report(&task, &routings, name, solved.as_ref())));
     }
     let all = routings.iter().map(|(name, ScoredRouting { schedule, score })| {
-        let turns = schedule.split_changes.iter().map(|turn| share_change_json(plant, turn));
-        (name.to_string(), json!({"simulated": score_json(score), "schedule": turns.collect::<Value>()}))
+        let changes = schedule.split_changes.iter().map(|change| share_change_json(plant, change));
+        (name.to_string(), json!({"simulated": score_json(score), "schedule": changes.collect::<Value>()}))
     });
-    let model = solved.map(|ProgramResult { solution: timed, presolve_counts: fixed, step_s, .. }| {
-        let [cost, bound, gap] = [(timed.cost, 4), (timed.lower_bound, 4), (timed.optimality_gap(), 6)]
+    let model = solved.map(|ProgramResult { solution, presolve_counts, step_s, .. }| {
+        let [cost, bound, gap] = [(solution.cost, 4), (solution.lower_bound, 4), (solution.optimality_gap(), 6)]
             .map(|(value, digits)| Some(round(value?, digits)));
         json!({
-            "step_s": round(step_s, 9), "solver": timed.solver, "cost": cost, "lp_bound": bound, "gap": gap,
-            "optimal": timed.is_optimal, "presolve": args.presolve, "variables": fixed,
+            "step_s": round(step_s, 9), "solver": solution.solver, "cost": cost, "lp_bound": bound, "gap": gap,
+            "optimal": solution.is_optimal, "presolve": args.presolve, "variables": presolve_counts,
         })
     });
     print_json(&json!({
-        "plant": plant.name, "time": situation.start_time, "duration_s": task.span_s, "best": name,
+        "plant": plant.name, "time": context.start_time, "duration_s": task.span_s, "best": name,
         "routings": all.collect::<Map<_, _>>(), "model": model, "search_s": round(search_s, 4), "warnings": notes,
     }))
 }
 
-fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
+fn splits_to_optimise(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
     let divides = |id: &ElementId| plant.network.nodes[*id].out_edges.len() > 1;
     let named = named.iter().map(|id| find_element(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
     match named.iter().find(|id| !divides(id)) {
@@ -163,17 +154,17 @@ fn splits(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
 
 /// A schedule of the shares that the plant file gives to `splits`. Overflow splits have no shares, and are left out.
 fn plant_file_schedule(plant: &Plant, splits: &[ElementId]) -> Schedule {
-    let turn = |&element: &ElementId| match &plant.network.nodes[element].split {
+    let change = |&element: &ElementId| match &plant.network.nodes[element].split {
         Split::Shares(shares) => Some(SplitChange { from_s: 0.0, element, shares: shares.clone() }),
         _ => None,
     };
-    Schedule { release_plans: Vec::new(), split_changes: splits.iter().filter_map(turn).collect() }
+    Schedule { release_plans: Vec::new(), split_changes: splits.iter().filter_map(change).collect() }
 }
 
-fn share_change_json(plant: &Plant, turn: &SplitChange) -> Value {
-    let shares = plant.network.successors(turn.element).zip(&turn.shares);
+fn share_change_json(plant: &Plant, change: &SplitChange) -> Value {
+    let shares = plant.network.successors(change.element).zip(&change.shares);
     let shares: Map<_, _> = shares.map(|(to, &share)| (plant.id(to).to_owned(), json!(round(share, 6)))).collect();
-    json!({"from_s": round(turn.from_s, 6), "element": plant.id(turn.element), "shares": shares})
+    json!({"from_s": round(change.from_s, 6), "element": plant.id(change.element), "shares": shares})
 }
 
 fn format_report(
@@ -207,26 +198,27 @@ fn format_report(
     };
     sections.push(format!("{costs}\n{basis}. Cost is {cost}."));
     for (name, routing) in routings.iter().filter(|(name, _)| *name == "constant" || *name == best && best != "file") {
-        let rows = routing.schedule.split_changes.iter().map(|turn| {
-            let shares = plant.network.successors(turn.element).zip(&turn.shares);
+        let rows = routing.schedule.split_changes.iter().map(|change| {
+            let shares = plant.network.successors(change.element).zip(&change.shares);
             let shares: Vec<_> = shares.map(|(to, &share)| format!("{} {}", plant.id(to), round(share, 3))).collect();
-            vec![plant.id(turn.element).to_owned(), format_elapsed(turn.from_s), shares.join(", ")]
+            vec![plant.id(change.element).to_owned(), format_elapsed(change.from_s), shares.join(", ")]
         });
         let (rows, more) = truncate_rows(rows.collect());
         sections.extend((!rows.is_empty()).then(|| format_table(&["Split", "From", title(name)], 3, rows) + &more));
     }
-    if let Some(ProgramResult { solution: timed, presolve_counts: fixed, step_s, .. }) = solved {
+    if let Some(ProgramResult { solution, presolve_counts, step_s, .. }) = solved {
         let share = |count: FixedCount| format!("{} of {}", count.fixed, count.total);
-        let (binaries, flows, levels) = (share(fixed.binaries), share(fixed.flows), share(fixed.levels));
-        let cost = timed.cost.map_or("no routing was found in the time".to_owned(), |cost| {
+        let (binaries, flows, levels) =
+            (share(presolve_counts.binaries), share(presolve_counts.flows), share(presolve_counts.levels));
+        let cost = solution.cost.map_or("no routing was found in the time".to_owned(), |cost| {
             format!(
                 "cost {} by {}{}",
                 format_number(cost),
-                timed.solver.unwrap_or_default(),
-                if timed.is_optimal { ", the least possible" } else { "" }
+                solution.solver.unwrap_or_default(),
+                if solution.is_optimal { ", the least possible" } else { "" }
             )
         });
-        let bound = timed.lower_bound.zip(timed.optimality_gap()).map_or(String::new(), |(bound, gap)| {
+        let bound = solution.lower_bound.zip(solution.optimality_gap()).map_or(String::new(), |(bound, gap)| {
             format!(" The LP bound is {}, a gap of {:.2} %.", format_number(bound), 100.0 * gap)
         });
         sections.push(format!(
@@ -240,11 +232,15 @@ fn format_report(
 fn chart(task: &PlanningTask, title: String, schedule: &Schedule) -> Chart {
     let plant = task.start.plant;
     let panel = |id: ElementId| {
-        let turns = || schedule.split_changes.iter().filter(move |turn| turn.element == id);
+        let changes = || schedule.split_changes.iter().filter(move |change| change.element == id);
         let series = plant.network.successors(id).enumerate().map(|(branch, to)| {
-            Series::new(plant.id(to), SeriesStyle::Steps, turns().map(|turn| (turn.from_s, turn.shares[branch])))
+            Series::new(
+                plant.id(to),
+                SeriesStyle::Steps,
+                changes().map(|change| (change.from_s, change.shares[branch])),
+            )
         });
-        turns().next().map(|_| Panel { label: format!("Shares of {}", plant.id(id)), series: series.collect() })
+        changes().next().map(|_| Panel { label: format!("Shares of {}", plant.id(id)), series: series.collect() })
     };
     let panels = plant.ids().filter_map(panel).chain([levels_panel(plant, &task.trace(schedule))]);
     Chart {

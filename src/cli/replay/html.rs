@@ -30,8 +30,9 @@ pub(super) fn render_page(
     losses: &LossAnalysis,
 ) -> Result<String> {
     let causes = losses.by_cause();
-    let trails: Vec<_> = plant.ids().filter_map(|id| Some((id, scorer.history(id)?))).collect();
-    let charts = trails.iter().take(MAX_CHARTS).map(|&(id, trail)| output_chart(plant, report, id, trail).to_svg());
+    let histories: Vec<_> = plant.ids().filter_map(|id| Some((id, scorer.history(id)?))).collect();
+    let charts =
+        histories.iter().take(MAX_CHARTS).map(|&(id, history)| output_chart(plant, report, id, history).to_svg());
     let charts = charts.collect::<Result<Vec<_>>>()?;
     let page = html! {
         (DOCTYPE)
@@ -60,11 +61,13 @@ pub(super) fn render_page(
                     (longest_stops_table(plant, losses))
                 }
                 h3 { "Output, in parts per " (format_duration(plant.settings.horizon_s)) }
-                @if !report.scores.score.is_empty() { (html_table(&SCORE_COLUMNS, summary::score_rows(&report.scores))) }
+                @if !report.scores.score.is_empty() {
+                    (html_table(&SCORE_COLUMNS, summary::score_rows(&report.scores)))
+                }
                 p.note { (summary::score_note(&report.scores)) }
                 // The SVG needs no escaping here, as `plotters` has escaped the text in it.
                 @for chart in charts { figure { (PreEscaped(chart)) } }
-                @if trails.len() > MAX_CHARTS { p.note { "Only the first " (MAX_CHARTS) " machines have a chart." } }
+                @if histories.len() > MAX_CHARTS { p.note { "Only the first " (MAX_CHARTS) " machines have a chart." } }
                 @if !report.warnings.is_empty() {
                     h2 { "Warnings" }
                     ul { @for warning in &report.warnings { li { (warning) } } }
@@ -108,7 +111,7 @@ fn costliest_cause_sentence(plant: &Plant, causes: &[CauseLoss], output: f64) ->
 }
 
 fn losses_table(plant: &Plant, causes: &[CauseLoss], losses: &LossAnalysis) -> Markup {
-    let most = causes.iter().map(|loss| loss.lost_output).fold(1.0, f64::max);
+    let max_loss = causes.iter().map(|loss| loss.lost_output).fold(1.0, f64::max);
     let others = losses.standstills.iter().filter(|standstill| standstill.causing_stop.is_none());
     let others_s: f64 = others.clone().map(|standstill| period_length_s(&standstill.period)).sum();
     let columns =
@@ -120,8 +123,9 @@ fn losses_table(plant: &Plant, causes: &[CauseLoss], losses: &LossAnalysis) -> M
                 tr {
                     td { bdi { (plant.id(loss.cause.0)) } } td { (loss.cause.1) } td { (loss.stops) }
                     td { (format_whole_seconds(loss.downtime_s)) } td { (format_whole_seconds(loss.longest_stop_s)) }
-                    td { (loss.standstills) } td { (format_whole_seconds(loss.standstills_s)) } td { (format_number(loss.lost_output.round())) }
-                    td.bar { div style=(format!("width:{:.1}%", 100.0 * loss.lost_output / most)) {} }
+                    td { (loss.standstills) } td { (format_whole_seconds(loss.standstills_s)) }
+                    td { (format_number(loss.lost_output.round())) }
+                    td.bar { div style=(format!("width:{:.1}%", 100.0 * loss.lost_output / max_loss)) {} }
                 }
             }
         }
@@ -129,33 +133,35 @@ fn losses_table(plant: &Plant, causes: &[CauseLoss], losses: &LossAnalysis) -> M
             "Output lost is how many more parts the model makes with these stops left out, and all others as they were. "
             "Where stops overlap, the figures add up to less than the whole loss. "
             @if others_s > 0.0 {
-                "No stop is to blame for " (format_count(others.count(), "further standstill")) ", of " (format_whole_seconds(others_s)) " in all."
+                "No stop is to blame for " (format_count(others.count(), "further standstill"))
+                ", of " (format_whole_seconds(others_s)) " in all."
             }
         }
     }
 }
 
 fn longest_stops_table(plant: &Plant, losses: &LossAnalysis) -> Markup {
-    let mut halts: Vec<(usize, &PrimaryStop)> = losses.primary_stops.iter().enumerate().collect();
-    halts.sort_by(|a, b| period_length_s(&b.1.period).total_cmp(&period_length_s(&a.1.period)));
+    let mut stops: Vec<(usize, &PrimaryStop)> = losses.primary_stops.iter().enumerate().collect();
+    stops.sort_by(|a, b| period_length_s(&b.1.period).total_cmp(&period_length_s(&a.1.period)));
     let list = |items: Vec<String>| match items.len() {
         0 => "none".to_owned(),
         1..=4 => items.join("\n"),
         count => format!("{}\nand {} more", items[..3].join("\n"), count - 3),
     };
-    let rows = halts.into_iter().take(MAX_LONGEST_STOPS).map(
-        |(place, PrimaryStop { cause, period, expected_duration_s: expected_s, predicted_standstills: foretold })| {
-            let expected = match (expected_s.p10, expected_s.p90) {
+    let rows = stops.into_iter().take(MAX_LONGEST_STOPS).map(
+        |(index, PrimaryStop { cause, period, expected_duration_s, predicted_standstills })| {
+            let expected = match (expected_duration_s.p10, expected_duration_s.p90) {
                 (Some(low), Some(high)) if low == high => format!("{}, as told", format_whole_seconds(low)),
                 (Some(low), Some(high)) => format!("{} to {}", format_whole_seconds(low), format_whole_seconds(high)),
                 _ => "no end".to_owned(),
             };
             let effect =
                 |id: &str, kind: &str, after_s: f64| format!("{id} {kind} after {}", format_whole_seconds(after_s));
-            let foretold = foretold.iter().map(|threat| effect(&threat.element, threat.kind.name(), threat.in_s));
+            let predicted_standstills =
+                predicted_standstills.iter().map(|threat| effect(&threat.element, threat.kind.name(), threat.in_s));
             let mut seen = HashSet::new();
             let caused =
-                losses.standstills.iter().filter(|it| it.causing_stop == Some(place) && seen.insert(it.machine));
+                losses.standstills.iter().filter(|it| it.causing_stop == Some(index) && seen.insert(it.machine));
             let caused =
                 caused.map(|it| effect(plant.id(it.machine), it.state.name(), it.period.start.since(period.start)));
             vec![
@@ -163,7 +169,7 @@ fn longest_stops_table(plant: &Plant, losses: &LossAnalysis) -> Markup {
                 format_timestamp(period.start),
                 expected,
                 format_whole_seconds(period_length_s(period)),
-                list(foretold.collect()),
+                list(predicted_standstills.collect()),
                 list(caused.collect()),
             ]
         },
@@ -181,17 +187,17 @@ fn timeline(plant: &Plant, all: Range<Time>, losses: &LossAnalysis) -> Markup {
         (time.since(all.start) / period_length_s(&all).max(1e-3) * TIMELINE_COLUMNS as f64)
             .clamp(0.0, TIMELINE_COLUMNS as f64)
     };
-    let halts = losses.primary_stops.iter().map(|halt| (halt.cause.0, halt.cause.1, &halt.period));
+    let stops = losses.primary_stops.iter().map(|stop| (stop.cause.0, stop.cause.1, &stop.period));
     let mut rows: Vec<Vec<Option<usize>>> = vec![Vec::new(); plant.elements.len()];
-    for (id, kind, period) in halts.chain(losses.standstills.iter().map(|it| (it.machine, it.state.name(), &it.period)))
+    for (id, kind, period) in stops.chain(losses.standstills.iter().map(|it| (it.machine, it.state.name(), &it.period)))
     {
-        let (from, gravity) = (
+        let (from, severity) = (
             (column(period.start) as usize).min(TIMELINE_COLUMNS - 1),
             STATES_BY_SEVERITY.iter().position(|&it| it == kind),
         );
         rows[id].resize(TIMELINE_COLUMNS, None);
         let covered = &mut rows[id][from..(column(period.end).round() as usize).max(from + 1)];
-        covered.iter_mut().for_each(|shown| *shown = gravity.max(*shown));
+        covered.iter_mut().for_each(|shown| *shown = severity.max(*shown));
     }
     html! {
         div.timeline {
@@ -199,7 +205,7 @@ fn timeline(plant: &Plant, all: Range<Time>, losses: &LossAnalysis) -> Markup {
                 bdi { (plant.id(id)) }
                 div.track {
                     @for bar in rows[id].chunk_by(|a, b| a == b) {
-                        @let kind = bar[0].map(|gravity| STATES_BY_SEVERITY[gravity]);
+                        @let kind = bar[0].map(|severity| STATES_BY_SEVERITY[severity]);
                         span class=[kind] title=[kind] style=(format!("flex:{}", bar.len())) {}
                     }
                 }
@@ -211,9 +217,9 @@ fn timeline(plant: &Plant, all: Range<Time>, losses: &LossAnalysis) -> Markup {
     }
 }
 
-fn output_chart(plant: &Plant, report: &ReplayReport, id: ElementId, trail: &ForecastHistory) -> Chart {
+fn output_chart(plant: &Plant, report: &ReplayReport, id: ElementId, history: &ForecastHistory) -> Chart {
     let series = |name: &str, style: SeriesStyle, values: fn(&(Time, OutputBand, f64)) -> Vec<f64>| {
-        let pieces = trail.points.chunk_by(|a, b| b.0.since(a.0) < 5.0 * trail.spacing_s);
+        let pieces = history.points.chunk_by(|a, b| b.0.since(a.0) < 5.0 * history.spacing_s);
         let points = pieces.flat_map(|piece| {
             let points =
                 piece.iter().flat_map(|point| values(point).into_iter().map(|y| (point.0.since(report.from), y)));

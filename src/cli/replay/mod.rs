@@ -44,7 +44,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE")]
     alerts: Option<PathBuf>,
     /// Play X times as fast as it happened [default: as fast as possible, or 1 with --serve]
-    #[arg(long, value_name = "X", value_parser = speed)]
+    #[arg(long, value_name = "X", value_parser = parse_speed)]
     speed: Option<f64>,
     /// Publish each forecast to this broker, on the daemon's topics
     #[arg(long, value_name = "URL")]
@@ -60,7 +60,7 @@ pub(super) struct Args {
     listen: Option<String>,
 }
 
-fn speed(text: &str) -> Result<f64, String> {
+fn parse_speed(text: &str) -> Result<f64, String> {
     let speed = text.trim_end_matches(['x', 'X']).parse().ok().filter(|speed| *speed >= 1e-3);
     speed.ok_or_else(|| "give a factor of 0.001 or more, such as 1 or 60".to_owned())
 }
@@ -93,16 +93,16 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
     outputs.iter().try_for_each(|path| OutputFile::check_path(path, &inputs))?;
     let create = |path: &Option<PathBuf>| path.as_ref().map(|path| OutputFile::create(path, &inputs)).transpose();
     let (mut out, mut alerts_out) = (create(&args.out)?, create(&args.alerts)?);
-    let show = if args.serve { Some(ReplayDashboard::open(&plant, args.listen.as_deref()).await?) } else { None };
-    show.as_ref().inspect(|show| tracing::info!("dashboard at http://{}/", show.address));
+    let dashboard = if args.serve { Some(ReplayDashboard::open(&plant, args.listen.as_deref()).await?) } else { None };
+    dashboard.as_ref().inspect(|dashboard| tracing::info!("dashboard at http://{}/", dashboard.address));
 
     let speed = args.speed.or(args.serve.then_some(1.0));
-    let is_read = out.is_some() || publisher.is_some() || speed.is_some();
-    let (bar, mut replay) = (progress_bar(log.progress().1), Replay::new(twin, log, is_read));
+    let has_consumer = out.is_some() || publisher.is_some() || speed.is_some();
+    let (bar, mut replay) = (progress_bar(log.progress().1), Replay::new(twin, log, has_consumer));
     let mut losses = args.report.as_ref().map(|_| LossAnalysis::default());
     losses.as_ref().inspect(|_| replay.scorer.keep_histories());
     let (mut raised, mut warnings) = (0, IndexSet::new());
-    let (mut due, mut last_time, mut last_told) = (Instant::now(), first, Instant::now());
+    let (mut due, mut last_time, mut last_logged) = (Instant::now(), first, Instant::now());
     while let Some((forecast, alerts)) = replay.next_forecast()? {
         if let Some(speed) = speed {
             // Wait at most one forecast interval, so that a long gap in the log is skipped in a paced replay too.
@@ -124,21 +124,21 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         let (done, all) = replay.log.progress();
         bar.set_position(done);
         bar.set_message(forecast.time.to_string());
-        if !std::io::stderr().is_terminal() && last_told.elapsed() > Duration::from_secs(5) {
+        if !std::io::stderr().is_terminal() && last_logged.elapsed() > Duration::from_secs(5) {
             tracing::info!(
                 "replayed {done} of {all} events, up to {}; about {} left",
                 forecast.time,
                 format_duration(bar.eta().as_secs() as f64)
             );
-            last_told = Instant::now();
+            last_logged = Instant::now();
         }
         warnings.extend(forecast.warnings.iter().cloned());
         warnings.truncate(MAX_WARNINGS);
         if let Some(losses) = &mut losses {
             losses.record_forecast(&plant, replay.twin.estimate_at(forecast.time)?, &forecast);
         }
-        if let Some((show, speed)) = show.as_ref().zip(speed) {
-            show.show_forecast(&mut replay, forecast, speed)?;
+        if let Some((dashboard, speed)) = dashboard.as_ref().zip(speed) {
+            dashboard.show_forecast(&mut replay, forecast, speed)?;
         }
     }
     drop(bar);
@@ -172,11 +172,11 @@ pub(super) async fn run(args: Args, json: bool) -> Result<()> {
         file.write(html::render_page(&plant, &report, &replay.scorer, &losses)?)?;
         file.flush()?;
     }
-    let stop = show.as_ref().map(|_| stop_on_signal()).transpose()?;
+    let stop = dashboard.as_ref().map(|_| stop_on_signal()).transpose()?;
     if json { print_json(&report) } else { print(summary::format_report(&report)) }?;
-    if let Some((show, stop)) = show.zip(stop) {
+    if let Some((dashboard, stop)) = dashboard.zip(stop) {
         let forecast = replay.forecast_at(last)?;
-        show.show_forecast(&mut replay, forecast, 0.0)?;
+        dashboard.show_forecast(&mut replay, forecast, 0.0)?;
         tracing::info!("the log has ended; Ctrl-C closes the dashboard");
         stop.cancelled().await;
     }

@@ -46,11 +46,11 @@ pub(crate) struct Scorer {
 
 impl RollBack for Scorer {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { plant_signature: _, alerts, outputs, stops, event_span: heard } = self;
+        let Self { plant_signature: _, alerts, outputs, stops, event_span } = self;
         alerts.roll_back(by_s);
         outputs.roll_back(by_s);
         stops.roll_back(by_s);
-        heard.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
+        event_span.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
     }
 }
 
@@ -75,11 +75,11 @@ impl Scorer {
     }
 
     pub fn keep_histories(&mut self) {
-        self.outputs.iter_mut().for_each(|series| series.history = Some(ForecastHistory::default()));
+        self.outputs.iter_mut().for_each(|scorer| scorer.history = Some(ForecastHistory::default()));
     }
 
     pub fn history(&self, id: ElementId) -> Option<&ForecastHistory> {
-        self.outputs[id].history.as_ref().filter(|trail| !trail.points.is_empty())
+        self.outputs[id].history.as_ref().filter(|history| !history.points.is_empty())
     }
 
     pub fn record_event(&mut self, plant: &Plant, event: &Event) {
@@ -105,8 +105,8 @@ impl Scorer {
         let alerts = self.alerts.update(plant, forecast);
         self.stops.record_forecast(plant, forecast, &self.alerts);
         let is_scored = is_periodic && !forecast.stale && !self.is_shut_down(plant, forecast.time);
-        for (id, series) in plant.ids().zip(&mut self.outputs).filter(|_| is_scored) {
-            forecast.machine(id).inspect(|machine| series.record_forecast(forecast.time, machine.output));
+        for (id, scorer) in plant.ids().zip(&mut self.outputs).filter(|_| is_scored) {
+            forecast.machine(id).inspect(|machine| scorer.record_forecast(forecast.time, machine.output));
         }
         self.score_due_forecasts(plant, Some(forecast.time));
         alerts
@@ -115,8 +115,8 @@ impl Scorer {
     fn score_due_forecasts(&mut self, plant: &Plant, now: Option<Time>) {
         let (horizon_s, Some(now)) = (plant.settings.horizon_s, now) else { return };
         // Before the first event, use an empty span, so that no period counts as observed.
-        let heard = self.event_span.unwrap_or((now.plus(1.0), now));
-        self.outputs.iter_mut().for_each(|series| series.score_due_forecasts(plant, heard, now));
+        let event_span = self.event_span.unwrap_or((now.plus(1.0), now));
+        self.outputs.iter_mut().for_each(|scorer| scorer.score_due_forecasts(plant, event_span, now));
         self.stops.score_ended_stops(horizon_s, now);
     }
 

@@ -15,8 +15,10 @@ use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::observe::counter::{Counter, CounterReading};
 
-/// The accuracy of a machine's output forecasts. Errors are in parts per horizon, and all figures cover the same
-/// forecasts.
+/// The most scored forecasts that are kept for a chart, before every other one is dropped.
+const MAX_HISTORY_POINTS: usize = 800;
+
+/// The accuracy of a machine's output forecasts, in parts per horizon. All figures cover the same forecasts.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 #[schemars(rename = "Score")]
 pub(crate) struct OutputScore {
@@ -68,7 +70,7 @@ impl ForecastHistory {
         if self.points.last().is_none_or(|last| point.0.since(last.0) > self.spacing_s - 1e-3) {
             self.points.push(point);
         }
-        if self.points.len() > 800 {
+        if self.points.len() > MAX_HISTORY_POINTS {
             (self.points, self.spacing_s) = (self.points.iter().copied().step_by(2).collect(), 2.0 * self.spacing_s);
         }
     }
@@ -100,10 +102,10 @@ struct ScoringWindow {
 
 impl RollBack for ScoringWindow {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { counter, readings, is_incremental: _, counter_gaps: gaps, pending_forecasts: forecasts } = self;
+        let Self { counter, readings, is_incremental: _, counter_gaps, pending_forecasts: forecasts } = self;
         counter.roll_back(by_s);
         readings.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
-        gaps.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
+        counter_gaps.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
         forecasts.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
     }
 }
@@ -130,12 +132,11 @@ impl OutputScorer {
         self.recent.pending_forecasts.push_back((time, output));
     }
 
-    /// Scores the forecasts whose horizon lies within `event_span`, and drops the readings that are no longer needed at
-    /// `now`.
-    pub fn score_due_forecasts(&mut self, plant: &Plant, heard: (Time, Time), now: Time) {
+    /// Scores the forecasts whose horizon lies within `event_span`, and drops the readings no longer needed at `now`.
+    pub fn score_due_forecasts(&mut self, plant: &Plant, event_span: (Time, Time), now: Time) {
         let (recent, horizon_s) = (&mut self.recent, plant.settings.horizon_s);
         while let Some(&(time, output)) = recent.pending_forecasts.front() {
-            let actual = recent.parts_between(time, time.plus(horizon_s), heard);
+            let actual = recent.parts_between(time, time.plus(horizon_s), event_span);
             let is_read = recent
                 .counter
                 .is_some_and(|counter| !recent.is_incremental && counter.last_read >= time.plus(horizon_s));
@@ -143,12 +144,12 @@ impl OutputScorer {
                 break;
             }
             recent.pending_forecasts.pop_front();
-            let (Some(actual), naive) = (actual, recent.parts_between(time.plus(-horizon_s), time, heard)) else {
+            let (Some(actual), naive) = (actual, recent.parts_between(time.plus(-horizon_s), time, event_span)) else {
                 continue;
             };
             self.history
                 .iter_mut()
-                .for_each(|trail| trail.push((time, output, actual), plant.settings.forecast_period_s));
+                .for_each(|history| history.push((time, output, actual), plant.settings.forecast_period_s));
             let sums = &mut self.sums[usize::from(naive.is_some())];
             sums.count += 1.0;
             sums.output += actual;
@@ -182,11 +183,11 @@ impl OutputScorer {
 }
 
 impl ScoringWindow {
-    fn count_at(&self, time: Time, heard: (Time, Time)) -> Option<f64> {
-        let place = self.readings.partition_point(|&(read, _)| read <= time);
-        match (place.checked_sub(1).map(|place| &self.readings[place]), self.readings.get(place)) {
+    fn count_at(&self, time: Time, event_span: (Time, Time)) -> Option<f64> {
+        let index = self.readings.partition_point(|&(read, _)| read <= time);
+        match (index.checked_sub(1).map(|index| &self.readings[index]), self.readings.get(index)) {
             (last, _) if self.is_incremental => {
-                (heard.0 <= time && time <= heard.1).then(|| last.map_or(0.0, |&(_, parts)| parts))
+                (event_span.0 <= time && time <= event_span.1).then(|| last.map_or(0.0, |&(_, parts)| parts))
             }
             (Some(&(read, parts)), _) if read == time => Some(parts),
             (Some(&(from, low)), Some(&(to, high))) => Some(low + (high - low) * time.since(from) / to.since(from)),
@@ -194,8 +195,8 @@ impl ScoringWindow {
         }
     }
 
-    fn parts_between(&self, from: Time, to: Time, heard: (Time, Time)) -> Option<f64> {
+    fn parts_between(&self, from: Time, to: Time, event_span: (Time, Time)) -> Option<f64> {
         let unknown = self.counter_gaps.iter().any(|&(start, end)| start < to && from < end);
-        Some(self.count_at(to, heard)? - self.count_at(from, heard)?).filter(|_| !unknown)
+        Some(self.count_at(to, event_span)? - self.count_at(from, event_span)?).filter(|_| !unknown)
     }
 }

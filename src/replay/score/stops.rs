@@ -24,8 +24,7 @@ const MAX_WARNING_TIMES: usize = 1000;
 pub(crate) struct StopScore {
     /// Pairs of a stop and a neighbour that was running.
     pub cases: u64,
-    /// Cases in which the neighbour stopped after an alert. In `misses` it stopped without one, and in `false_alarms`
-    /// it ran on despite one.
+    /// Cases where the neighbour stopped after an alert; `misses` had no alert, and `false_alarms` no standstill.
     pub hits: u64,
     pub misses: u64,
     pub false_alarms: u64,
@@ -34,12 +33,10 @@ pub(crate) struct StopScore {
     pub false_alarm_rate: Option<f64>,
     /// The median time from an alert to its standstill.
     pub warning_s: Option<f64>,
-    /// The Brier score of the probability in each stop's first forecast. `naive_brier` is that of always giving the
-    /// observed frequency.
+    /// The Brier score of each stop's first forecast. `naive_brier` is that of always giving the observed frequency.
     pub brier: Option<f64>,
     pub naive_brier: Option<f64>,
-    /// The number of forecasts of a repair's remaining time. `repair_coverage` is the share that came true from p10 to
-    /// p90.
+    /// The number of repair-time forecasts. `repair_coverage` is the share that came true from p10 to p90.
     pub repairs: u64,
     pub repair_coverage: Option<f64>,
 }
@@ -82,11 +79,11 @@ struct TrackedStop {
 
 impl RollBack for TrackedStop {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { machine: _, began, ended, cases, repair_forecasts: bands } = self;
+        let Self { machine: _, began, ended, cases, repair_forecasts } = self;
         began.roll_back(by_s);
         ended.roll_back(by_s);
         cases.roll_back(by_s);
-        bands.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
+        repair_forecasts.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
     }
 }
 
@@ -120,9 +117,9 @@ impl StopScorer {
     pub fn record_forecast(&mut self, plant: &Plant, forecast: &Forecast, alerts: &AlertTracker) {
         let now = forecast.time;
         for (id, machine) in plant.ids().filter_map(|id| Some((id, forecast.machine(id)?))) {
-            let place = self.open_stops.iter().position(|stop| stop.machine == id && stop.ended.is_none());
-            let stop = match (place, machine.state.is_stop()) {
-                (Some(place), _) => &mut self.open_stops[place],
+            let index = self.open_stops.iter().position(|stop| stop.machine == id && stop.ended.is_none());
+            let stop = match (index, machine.state.is_stop()) {
+                (Some(index), _) => &mut self.open_stops[index],
                 (None, true) => self.open_stops.push_mut(TrackedStop::new(plant, forecast, id)),
                 (None, false) => continue,
             };
@@ -155,14 +152,14 @@ impl StopScorer {
             let is_over =
                 |case: &mut NeighbourCase| now.since(stop.began) >= horizon_s && now.since(ended) >= case.lag_s;
             for case in stop.cases.extract_if(.., is_over) {
-                let (tally, stood) = (
+                let (tally, stopped) = (
                     &mut self.tallies[case.neighbour],
-                    case.stopped_at.filter(|stood| stood.since(ended) <= case.lag_s),
+                    case.stopped_at.filter(|stopped| stopped.since(ended) <= case.lag_s),
                 );
-                tally.cases[usize::from(stood.is_some())][usize::from(case.alerted_at.is_some())] += 1;
-                tally.warnings_s.extend(stood.zip(case.alerted_at).map(|(stood, alerted)| stood.since(alerted)));
+                tally.cases[usize::from(stopped.is_some())][usize::from(case.alerted_at.is_some())] += 1;
+                tally.warnings_s.extend(stopped.zip(case.alerted_at).map(|(stopped, alerted)| stopped.since(alerted)));
                 tally.warnings_s.drain(..tally.warnings_s.len().saturating_sub(MAX_WARNING_TIMES));
-                let outcome = f64::from(case.stopped_at.is_some_and(|stood| stood.since(stop.began) <= horizon_s));
+                let outcome = f64::from(case.stopped_at.is_some_and(|stopped| stopped.since(stop.began) <= horizon_s));
                 tally.standstills_in_horizon += outcome;
                 tally.squared_error += (case.chance - outcome).powi(2);
             }
@@ -172,13 +169,13 @@ impl StopScorer {
 
     pub fn score(&self) -> StopScore {
         let tallies = || self.tallies.iter().filter(|tally| tally.reports_standstills);
-        let count = |stood: usize, alerted: usize| tallies().map(|tally| tally.cases[stood][alerted]).sum::<u64>();
+        let count = |stopped: usize, alerted: usize| tallies().map(|tally| tally.cases[stopped][alerted]).sum::<u64>();
         let (hits, misses, false_alarms) = (count(1, 1), count(1, 0), count(0, 1));
         let cases = hits + misses + false_alarms + count(0, 0);
         let share = |part: f64, all: u64| (all > 0).then(|| round(part / all as f64, 3));
         let mut warnings_s: Vec<f64> = tallies().flat_map(|tally| tally.warnings_s.iter().copied()).collect();
         warnings_s.sort_by(f64::total_cmp);
-        let stood: f64 = tallies().map(|tally| tally.standstills_in_horizon).sum();
+        let stopped: f64 = tallies().map(|tally| tally.standstills_in_horizon).sum();
         StopScore {
             cases,
             hits,
@@ -188,7 +185,7 @@ impl StopScorer {
             false_alarm_rate: share(false_alarms as f64, hits + false_alarms),
             warning_s: warnings_s.get(warnings_s.len() / 2).map(|&warning_s| round(warning_s, 1)),
             brier: share(tallies().map(|tally| tally.squared_error).sum(), cases),
-            naive_brier: share(stood * (1.0 - stood / cases as f64), cases),
+            naive_brier: share(stopped * (1.0 - stopped / cases as f64), cases),
             repairs: self.repairs.0,
             repair_coverage: share(self.repairs.1 as f64, self.repairs.0),
         }
