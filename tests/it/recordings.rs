@@ -107,15 +107,18 @@ fn the_real_belt_camera_counts_within_two_percent_with_and_without_ids() {
 fn every_other_machine_log_replays_as_it_is() {
     let folder = Folder::new();
     for (plant, log, events, warning) in [
-        ("two-stations", "pallet-loop/two-stations.txt", 297.0, ""),
-        ("bottling-stops", "bottling-stops/stops.csv", 2.0 * 694.0, "no repair time to go by"),
-        ("model-factory", "model-factory-mqtt/recording.log", 317.0, "`deliveries` is behind"),
+        ("two-stations", "pallet-loop/two-stations.txt", 297.0, None),
+        ("bottling-stops", "bottling-stops/stops.csv", 2.0 * 694.0, Some("no repair time to go by")),
+        ("model-factory", "model-factory-mqtt/recording.log", 317.0, Some("`deliveries` is behind")),
         // Of its 11,721 events, one gives a station's state a second time for the same instant.
-        ("teaching-factory", "teaching-factory/machine-reports.csv", 11_720.0, ""),
+        ("teaching-factory", "teaching-factory/machine-reports.csv", 11_720.0, Some("no repair time to go by")),
     ] {
         let report = folder.json(&["replay", &config(&format!("{plant}.toml")), &shared(&format!("data/{log}"))]);
         assert_eq!((number(&report["events"]), number(&report["rejected"])), (events, 0.0), "{plant}");
-        assert!(report["warnings"].to_string().contains(warning), "{plant}: {}", report["warnings"]);
+        match warning {
+            Some(text) => assert!(report["warnings"].to_string().contains(text), "{plant}: {}", report["warnings"]),
+            None => assert_eq!(report["warnings"], json!([]), "{plant}"),
+        }
     }
 }
 
