@@ -9,6 +9,8 @@ mod api;
 mod browser;
 mod commands;
 #[cfg(all(unix, feature = "embedded-broker"))]
+mod compatibility;
+#[cfg(all(unix, feature = "embedded-broker"))]
 mod daemon;
 mod density;
 #[cfg(unix)]

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use rumqttc::{Event, MqttOptions, Packet, QoS};
+use rumqttc::{Event, MqttOptions, Packet, Publish, QoS};
 use serde_json::{Value, json};
 
 use super::{Folder, config};
@@ -201,7 +201,7 @@ pub fn set_clock(folder: &Folder, ahead_s: f64) {
 pub struct Client {
     client: rumqttc::Client,
     acks: Receiver<()>,
-    messages: Receiver<(String, String)>,
+    messages: Receiver<Publish>,
 }
 
 impl Client {
@@ -227,9 +227,7 @@ impl Client {
             for event in connection.iter().map_while(Result::ok) {
                 match event {
                     Event::Incoming(Packet::PubAck(_) | Packet::SubAck(_)) => drop(ack.send(())),
-                    Event::Incoming(Packet::Publish(publish)) => {
-                        drop(message.send((publish.topic, String::from_utf8_lossy(&publish.payload).into_owned())));
-                    }
+                    Event::Incoming(Packet::Publish(publish)) => drop(message.send(publish)),
                     _ => {}
                 }
             }
@@ -249,6 +247,11 @@ impl Client {
         self.publish("tailback/known-stop/events", false, event.to_string());
     }
 
+    /// The messages that have come since the last call, with their flags.
+    pub fn received(&self) -> impl Iterator<Item = Publish> {
+        self.messages.try_iter()
+    }
+
     /// The next message that holds `text`.
     #[track_caller]
     pub fn receive(&self, text: &str) -> String {
@@ -259,10 +262,11 @@ impl Client {
     pub fn receive_with_topic(&self, text: &str) -> (String, String) {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let (topic, payload) = self
+            let Publish { topic, payload, .. } = self
                 .messages
                 .recv_timeout(deadline - Instant::now())
                 .unwrap_or_else(|_| panic!("no message with {text}"));
+            let payload = String::from_utf8_lossy(&payload).into_owned();
             if payload.contains(text) {
                 return (topic, payload);
             }

@@ -17,11 +17,16 @@ pub fn config(name: &str) -> String {
     format!("{}/config/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-pub struct Folder(TempDir);
+/// A temporary folder, and the `tailback` binary that runs in it.
+pub struct Folder(TempDir, PathBuf);
 
 impl Folder {
     pub fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        Self::with_binary(env!("CARGO_BIN_EXE_tailback").into())
+    }
+
+    pub fn with_binary(binary: PathBuf) -> Self {
+        Self(TempDir::new().unwrap(), binary)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -37,7 +42,7 @@ impl Folder {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tailback"));
+        let mut command = Command::new(&self.1);
         command.args(args).current_dir(self.0.path()).env("TAILBACK_CACHE", self.path("cache"));
         let is_ours =
             |name: &String| name.starts_with("PG") || name.starts_with("TAILBACK_") && name != "TAILBACK_CACHE";

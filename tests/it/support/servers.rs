@@ -113,6 +113,11 @@ impl Postgres {
         format!("postgres://twin@127.0.0.1:{}/postgres", self.port)
     }
 
+    /// The whole database as SQL statements.
+    pub fn dump(&self) -> String {
+        succeed(&self.command("pg_dump").args(["--inserts", "--no-owner", &self.url()]).output().unwrap())
+    }
+
     pub fn psql(&self, sql: &str) -> Command {
         let mut command = self.command("psql");
         command.args(["-XAtq", "-v", "ON_ERROR_STOP=1", &self.url(), "-c", sql]);
