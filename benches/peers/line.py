@@ -13,7 +13,7 @@ Case = dict[str, Any]
 Process = Generator[simpy.Event, Any, None]
 
 
-def run(case: Case, luck: random.Random) -> int:
+def run(case: Case, stream: random.Random) -> int:
     """The output of one run."""
     env = simpy.Environment()
     count, cycle_s, stop = case["machines"], 1 / case["rate"], case["stop"]
@@ -22,7 +22,7 @@ def run(case: Case, luck: random.Random) -> int:
     sigma = math.sqrt(math.log(2))
 
     def work_s() -> float:
-        return math.inf if stop else luck.expovariate(1 / case["mtbf_s"])
+        return math.inf if stop else stream.expovariate(1 / case["mtbf_s"])
 
     def machine(m: int) -> Process:
         left_s, is_last = work_s(), m + 1 == count
@@ -39,7 +39,7 @@ def run(case: Case, luck: random.Random) -> int:
             yield env.timeout(cycle_s)
             left_s -= cycle_s
             if left_s < 0:
-                yield env.timeout(luck.lognormvariate(math.log(case["mttr_s"]) - sigma**2 / 2, sigma))
+                yield env.timeout(stream.lognormvariate(math.log(case["mttr_s"]) - sigma**2 / 2, sigma))
                 left_s = work_s()
 
     def deliver(m: int) -> None:
@@ -53,8 +53,8 @@ def run(case: Case, luck: random.Random) -> int:
 
 def main() -> None:
     """Prints each run's output."""
-    case, luck = json.loads(sys.argv[1]), random.Random(1)
-    print(json.dumps({"outputs": [run(case, luck) for _ in range(case["runs"])]}))
+    case, stream = json.loads(sys.argv[1]), random.Random(1)
+    print(json.dumps({"outputs": [run(case, stream) for _ in range(case["runs"])]}))
 
 
 if __name__ == "__main__":

@@ -42,17 +42,17 @@ impl<'a> NominalFlows<'a> {
         let mut runner = Runner::<1>::deterministic(RunInputs { scenario: &calm, ..start });
         runner.ignore_queues();
         runner.stepper.skip_idle_timing();
-        let (mut inflows, mut carried) = (vec![0.0; scenario.len()], vec![0.0; plant.network.edges.len()]);
+        let (mut inflows, mut edge_flows) = (vec![0.0; scenario.len()], vec![0.0; plant.network.edges.len()]);
         let counted_s = (steps - steps / 2) as f64 * plant.step_s;
         for step in 0..steps {
             runner.step(plant.step_s);
             let (flow, weight) = (&runner.stepper.solver, f64::from(step >= steps / 2) / counted_s);
-            for (sum, port) in inflows.iter_mut().zip(&flow.link_flows) {
-                *sum += port.inflow.max(port.outflow).get() * weight;
+            for (sum, link_flows) in inflows.iter_mut().zip(&flow.link_flows) {
+                *sum += link_flows.inflow.max(link_flows.outflow).get() * weight;
             }
-            carried.iter_mut().zip(&flow.edge_flows).for_each(|(sum, parts)| *sum += parts.get() * weight);
+            edge_flows.iter_mut().zip(&flow.edge_flows).for_each(|(sum, parts)| *sum += parts.get() * weight);
         }
-        Self { plant, scenario, inflows, edge_flows: carried }
+        Self { plant, scenario, inflows, edge_flows }
     }
 
     pub fn throughput(&self) -> f64 {
@@ -81,31 +81,36 @@ impl<'a> NominalFlows<'a> {
 
     fn downstream_of(&self, source: ElementId) -> DownstreamRegion {
         let (network, count) = (&self.plant.network, self.scenario.len());
-        let (mut stages, mut units) = (vec![None::<usize>; count], vec![0.0; count]);
-        (stages[source], units[source]) = (Some(0), 1.0);
+        let (mut machines_before, mut releases_per_part) = (vec![None::<usize>; count], vec![0.0; count]);
+        (machines_before[source], releases_per_part[source]) = (Some(0), 1.0);
         for &id in network.topological_order.iter().filter(|&&id| !network.nodes[id].in_edges.is_empty()) {
             let (mut own, mut all) = (0.0, 0.0);
             for &edge in network.nodes[id].in_edges.iter().filter(|edge| !network.loop_cuts.contains(edge)) {
                 // The 1e-9 lets an edge that only carries parts during stops still pass on which source they came from.
-                let (from, carried) = (network.edges[edge].from, self.edge_flows[edge] + 1e-9);
-                (own, all) = (own + carried * units[from] / network.nodes[from].link.output_ratio, all + carried);
-                let passed =
-                    stages[from].map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
-                stages[id] = stages[id].max(passed);
+                let (from, edge_flows) = (network.edges[edge].from, self.edge_flows[edge] + 1e-9);
+                (own, all) = (
+                    own + edge_flows * releases_per_part[from] / network.nodes[from].link.output_ratio,
+                    all + edge_flows,
+                );
+                let passed = machines_before[from]
+                    .map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
+                machines_before[id] = machines_before[id].max(passed);
             }
-            units[id] = if all > 0.0 { own / all } else { 0.0 };
+            releases_per_part[id] = if all > 0.0 { own / all } else { 0.0 };
         }
         let limits = self.plant.ids().filter(|&id| id != source && is_limited(self.scenario[id].rate));
-        let loads: Vec<(usize, f64)> =
-            limits.filter_map(|id| Some((stages[id]? + 1, self.inflows[id] / self.scenario[id].mean_rate()))).collect();
-        let highest = loads.iter().map(|&(_, load)| load).fold(0.0, f64::max);
-        let bottleneck = loads.iter().filter(|&&(_, load)| load >= 0.99 * highest).map(|&(stage, _)| stage).min();
+        let loads: Vec<(usize, f64)> = limits
+            .filter_map(|id| Some((machines_before[id]? + 1, self.inflows[id] / self.scenario[id].mean_rate())))
+            .collect();
+        let bottleneck_utilisation = loads.iter().map(|&(_, load)| load).fold(0.0, f64::max);
+        let bottleneck =
+            loads.iter().filter(|&&(_, load)| load >= 0.99 * bottleneck_utilisation).map(|&(stage, _)| stage).min();
         DownstreamRegion {
             source,
-            machines_before: stages,
-            releases_per_part: units,
+            machines_before,
+            releases_per_part,
             bottleneck_depth: bottleneck.unwrap_or(usize::MAX),
-            bottleneck_utilisation: highest,
+            bottleneck_utilisation,
         }
     }
 
@@ -128,16 +133,16 @@ impl<'a> NominalFlows<'a> {
         // A source that only releases while another is stopped needs a margin too, so its rate must not be zero.
         let flow = self.inflows[reach.source].max(0.1 * self.scenario[reach.source].rate);
         // The settling time must also span several steps, and several gaps between parts.
-        let settle_s = MIN_SETTLING_TIME_S.max(3.0 * self.plant.step_s).max(4.0 / flow);
-        let catch_up = (reach.bottleneck_utilisation < 1.0)
+        let settling_time_s = MIN_SETTLING_TIME_S.max(3.0 * self.plant.step_s).max(4.0 / flow);
+        let catch_up_ratio = (reach.bottleneck_utilisation < 1.0)
             .then(|| reach.bottleneck_utilisation / (1.0 - reach.bottleneck_utilisation));
         WipCap {
             source: reach.source,
             target_wip: weights.iter().map(travelling).sum(),
             weights,
             nominal_rate: flow,
-            settling_time_s: settle_s,
-            catch_up_ratio: catch_up,
+            settling_time_s,
+            catch_up_ratio,
         }
     }
 
@@ -150,8 +155,8 @@ impl<'a> NominalFlows<'a> {
             let (own, is_narrow) = (&reach(cap).machines_before, |id: ElementId| is_limited(self.scenario[id].rate));
             let narrows: Vec<ElementId> = self.plant.ids().filter(|&id| own[id].is_some() && is_narrow(id)).collect();
             let meets = |other: &&WipCap| {
-                let stages = &reach(other).machines_before;
-                other.source == cap.source || narrows.iter().any(|&id| stages[id].is_some())
+                let machines_before = &reach(other).machines_before;
+                other.source == cap.source || narrows.iter().any(|&id| machines_before[id].is_some())
             };
             let members: Vec<&WipCap> = shape.iter().filter(meets).collect();
             let sum = |value: &dyn Fn(&WipCap) -> f64| members.iter().map(|&cap| value(cap)).sum::<f64>();

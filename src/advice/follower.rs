@@ -30,18 +30,18 @@ impl AdviceFollower {
 }
 
 impl ReleasePolicy for AdviceFollower {
-    fn before_step(&mut self, playback: &mut LineEmulator, _: f64, state_changed: bool) {
-        let (plant, now_s) = (playback.runner.plant, playback.runner.now_s());
+    fn before_step(&mut self, emulator: &mut LineEmulator, _: f64, state_changed: bool) {
+        let (plant, now_s) = (emulator.runner.plant, emulator.runner.now_s());
         if !state_changed && now_s < self.next_advice_s {
             return;
         }
-        let (line, mut scenario) = (playback.runner.line.to_flow_model(plant, &[]), playback.observed_scenario());
+        let (line, mut scenario) = (emulator.runner.line.to_flow_model(plant, &[]), emulator.observed_scenario());
         scenario
             .iter_mut()
             .zip(&self.backlogs.backlog)
             .for_each(|(element_scenario, backlog)| element_scenario.backlog = backlog.get());
         for (source, plan) in plans(RunInputs { plant, line: &line, scenario: &scenario }, self.rule.as_deref()) {
-            playback.runner.controller.set_release(source, SourceRelease::Plan(plan.delayed(now_s)));
+            emulator.runner.controller.set_release(source, SourceRelease::Plan(plan.delayed(now_s)));
         }
         // Under a rule the line does what the plan expects, unless a repair of unknown length is under way. New advice
         // would then say the same for a while, so it is computed less often.
@@ -52,7 +52,7 @@ impl ReleasePolicy for AdviceFollower {
         self.next_advice_s = now_s + every_s - plant.step_s / 2.0;
     }
 
-    fn after_step(&mut self, playback: &LineEmulator, dt_s: f64) {
-        self.backlogs.update(&playback.runner, dt_s);
+    fn after_step(&mut self, emulator: &LineEmulator, dt_s: f64) {
+        self.backlogs.update(&emulator.runner, dt_s);
     }
 }

@@ -28,14 +28,14 @@ pub(super) fn advise(start: RunInputs) -> Advice {
 /// backlog, each new plan would be measured against a line that has already fallen behind.
 fn catch_up_plans(start: RunInputs) -> SourcePlans {
     let (plant, mut plans) = (start.plant, unadvised_plans(start));
-    let owes = |id: ElementId| {
+    let has_backlog = |id: ElementId| {
         start.scenario[id].backlog > SHORTFALL_TOLERANCE_PARTS && start.scenario[id].max_rate > start.scenario[id].rate
     };
-    if !plant.ids().any(owes) {
+    if !plant.ids().any(has_backlog) {
         return plans;
     }
     let (mut runner, mut backlogs) = (Runner::<1>::deterministic(start), Backlogs::new(plant, start.scenario));
-    let mut open: Vec<_> = plans.iter_mut().filter(|(id, _)| owes(*id)).collect();
+    let mut open: Vec<_> = plans.iter_mut().filter(|(id, _)| has_backlog(*id)).collect();
     open.iter_mut().for_each(|(id, plan)| *plan = ReleasePlan::constant(start.scenario[*id].max_rate));
     for dt_s in step_lengths(plant, simulated_span_s(plant)) {
         open.retain_mut(|(id, plan)| {
@@ -188,9 +188,12 @@ fn keep_lossless_candidates(
             behind = behind.max(Lanes::splat(made.0[RUNS_PER_BLOCK - 1]) - made);
         }
     }
-    let flawless = behind.0[..candidates.len()].iter().any(|&behind| behind < SHORTFALL_TOLERANCE_PARTS);
-    let limit =
-        if flawless { SHORTFALL_TOLERANCE_PARTS } else { allowed_loss(plant, runner.output().0[RUNS_PER_BLOCK - 1]) };
+    let without_failures = behind.0[..candidates.len()].iter().any(|&behind| behind < SHORTFALL_TOLERANCE_PARTS);
+    let limit = if without_failures {
+        SHORTFALL_TOLERANCE_PARTS
+    } else {
+        allowed_loss(plant, runner.output().0[RUNS_PER_BLOCK - 1])
+    };
     candidates.into_iter().zip(behind.0).filter_map(|(plans, behind)| (behind < limit).then_some(plans)).collect()
 }
 

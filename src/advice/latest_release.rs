@@ -78,13 +78,13 @@ impl UnadvisedRun {
         for _ in 0..steps {
             let from_s = runner.now_s();
             runner.step(plant.step_s);
-            for (id, port) in plant.ids().zip(&runner.stepper.solver.link_flows) {
-                grow(&mut record.entered[id], port.inflow.get());
-                grow(&mut record.left[id], port.outflow.get());
-                grow(&mut record.belt_position[id], port.advance_steps);
+            for (id, link_flows) in plant.ids().zip(&runner.stepper.solver.link_flows) {
+                grow(&mut record.entered[id], link_flows.inflow.get());
+                grow(&mut record.left[id], link_flows.outflow.get());
+                grow(&mut record.belt_position[id], link_flows.advance_steps);
                 record.flow_limits[id].push(match plant.elements[id].kind {
                     Kind::Source => scenario[id].max_release_rate() * scenario[id].uptime_s(from_s, plant.step_s),
-                    _ => port.max_flow.get(),
+                    _ => link_flows.max_flow.get(),
                 });
             }
             for (curve, carried) in record.edge_counts.iter_mut().zip(&runner.stepper.solver.edge_flows) {

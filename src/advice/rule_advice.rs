@@ -109,14 +109,14 @@ fn simulate_rule<'a>(
     runner.ignore_queues();
     runner.enable_fast_stepping();
     let mut steering = ReleaseController::new(rule, &runner, drains);
-    let (mut rates, mut amendments) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); corridors.len()]);
+    let (mut rates, mut rate_overrides) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); corridors.len()]);
     let mut released = vec![0.0; rule.caps.len()];
     for step in 0..step_lengths(plant, evaluation_span_s(certain)).count() {
         steering.step(&mut runner, step_s, |i, wanted| {
             let Some(&(least, most)) = corridors.get(i).map(|corridor| &corridor[step]) else { return wanted };
             let (least, most) = ((least - released[i]) / step_s, ((most - released[i]) / step_s).max(0.0));
             let rate = if least > 1e-9 { wanted.max(least) } else { wanted }.min(most);
-            amendments[i].push((rate - wanted).get());
+            rate_overrides[i].push((rate - wanted).get());
             rate
         });
         for (i, cap) in rule.caps.iter().enumerate() {
@@ -135,7 +135,7 @@ fn simulate_rule<'a>(
             [element_scenario.rate, element_scenario.max_release_rate()],
         );
     }
-    RulePlans { plans, rule, drain_rates: drains.to_vec(), rate_overrides: amendments }
+    RulePlans { plans, rule, drain_rates: drains.to_vec(), rate_overrides }
 }
 
 /// How long plans are evaluated: until parts held back within the horizon are missed in the output.

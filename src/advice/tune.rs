@@ -222,7 +222,7 @@ impl RuleTuner {
     ) -> Option<MarginEstimate> {
         let (allowed, output) = (self.plant.settings.max_output_loss, mean(&unadvised.throughputs));
         let least_s = 0.02 * self.typical_repair_s;
-        let (mut too_dear, mut allowed_point) = (None::<MarginEstimate>, None::<MarginEstimate>);
+        let (mut loses_too_much, mut allowed_point) = (None::<MarginEstimate>, None::<MarginEstimate>);
         // The output loss falls about exponentially with the margin, so the search interpolates its logarithm.
         let level = |point: MarginEstimate| {
             libm::log((point.output_loss + point.loss_std_error / 2.0).max(allowed / 20.0) / allowed)
@@ -235,8 +235,8 @@ impl RuleTuner {
             let (loss, error) = mean_and_standard_error(&losses);
             let point =
                 MarginEstimate { margin_s, output_loss: loss, loss_std_error: error, mean_queued: trial.mean_queued };
-            *(if level(point) > 0.0 { &mut too_dear } else { &mut allowed_point }) = Some(point);
-            match (too_dear, allowed_point) {
+            *(if level(point) > 0.0 { &mut loses_too_much } else { &mut allowed_point }) = Some(point);
+            match (loses_too_much, allowed_point) {
                 (Some(low), Some(high)) => {
                     let share = level(low) / (level(low) - level(high));
                     if level(low).min(-level(high)) < 0.1 || high.margin_s < 1.1 * low.margin_s {

@@ -33,7 +33,8 @@ impl SurfaceArgs {
         };
         let surface =
             plant.surface(id).ok_or_else(|| Error::input(format!("--element: `{}` is no surface", plant.id(id))))?;
-        let (design, configured) = (&surface.layout.design, surface.medium.as_ref().map(|medium| medium.scheme.method));
+        let (design, configured) =
+            (&surface.layout.design, surface.density_model.as_ref().map(|density_model| density_model.scheme.method));
         let max_cell_m = design.narrowest_opening_m();
         if self.cell_m.is_some_and(|cell_m| cell_m <= 0.0 || cell_m > max_cell_m) {
             return Err(Error::input(format!(

@@ -67,14 +67,14 @@ impl Forecaster {
             let (plant, began) = (self.plant.clone(), Instant::now());
             // A periodic forecast is abandoned for a newer request that follows a change of state.
             let later = jobs.clone();
-            let is_overtaken = move || {
+            let is_superseded = move || {
                 let job = later.borrow();
                 job.has_changed() && job.as_ref().is_some_and(|job| job.estimate.follows_state_change())
             };
             let rule = self.tuner.rule(&estimate.long_run_parameters());
             let (start, its_rule) = (estimate.clone(), rule.clone());
             let forecast = tokio::task::spawn_blocking(move || {
-                forecast_unless_superseded(&plant, StateEstimate::clone(&start), its_rule.as_deref(), &is_overtaken)
+                forecast_unless_superseded(&plant, StateEstimate::clone(&start), its_rule.as_deref(), &is_superseded)
             });
             let forecast = forecast.await.inspect_err(|panic| error!("no forecast; please report this: {panic}"));
             let Ok(Some(mut forecast)) = forecast else { continue };

@@ -61,8 +61,8 @@ impl Health {
     }
 
     /// Marks a problem as present or absent. Returns whether that changed anything.
-    pub fn set(&self, trouble: HealthProblem, holds: bool) -> bool {
-        self.0.send_if_modified(|troubles| if holds { troubles.insert(trouble) } else { troubles.remove(&trouble) })
+    pub fn set(&self, problem: HealthProblem, holds: bool) -> bool {
+        self.0.send_if_modified(|problems| if holds { problems.insert(problem) } else { problems.remove(&problem) })
     }
 
     pub fn worst_problem(&self) -> Option<HealthProblem> {
@@ -90,17 +90,17 @@ impl Health {
         mut standing: watch::Receiver<SubscriptionState>,
         publisher: &Publisher,
     ) -> Infallible {
-        let mut troubles = self.0.subscribe();
+        let mut problems = self.0.subscribe();
         loop {
             self.note_subscription(*standing.borrow_and_update());
-            match troubles.borrow_and_update().first() {
+            match problems.borrow_and_update().first() {
                 Some(HealthProblem::Starting) => {}
                 Some(_) => publisher.set_status(ServiceStatus::Degraded),
                 None => publisher.set_status(ServiceStatus::Online),
             }
             tokio::select! {
                 Ok(()) = standing.changed() => {}
-                _ = troubles.changed() => {}
+                _ = problems.changed() => {}
             }
         }
     }

@@ -43,7 +43,7 @@ pub(super) struct Ingestor {
 }
 
 impl Ingestor {
-    pub fn new(twin: &mut Twin, edges: &[(u64, String, bool)], has_clocks: bool) -> Self {
+    pub fn new(twin: &mut Twin, edges: &[(u64, String, bool)], has_timestamps: bool) -> Self {
         let mut sequencer = Sequencer::default();
         sequencer.restore_edge_states(twin.plant(), edges);
         if let Some(estimate) = twin.newest().and_then(|newest| twin.estimate_at(newest).ok()) {
@@ -55,7 +55,7 @@ impl Ingestor {
         Self {
             translator: Translator::live(twin.newest()),
             sequencer,
-            has_timestamps: has_clocks,
+            has_timestamps,
             backlog_seen_at: None,
             logged_causes: HashMap::new(),
         }
@@ -88,8 +88,8 @@ impl Ingestor {
             && message.session == Session::Resumed
             && message.topic() == plant.topic(PlantTopic::Events);
         let mut room = message.payload().len() + MAX_PAYLOAD_COPY_BYTES;
-        let arrivals = outcomes.into_iter().filter_map(|ItemResult { result: fate, item_json: item, .. }| {
-            let (status, cause, event) = match fate {
+        let arrivals = outcomes.into_iter().filter_map(|ItemResult { result, item_json: item, .. }| {
+            let (status, cause, event) = match result {
                 MessageResult::Ignored(_) => return None,
                 MessageResult::Rejected(cause) => (ArrivalStatus::Rejected, Some(cause), None),
                 MessageResult::Event(draft) if is_old && draft.event.time == received => (

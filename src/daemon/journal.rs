@@ -70,7 +70,7 @@ pub(crate) struct BatchOutcome {
 
 impl Journal {
     pub async fn open(plant: &Arc<Plant>, store: &Store) -> Result<Self> {
-        let ResumedTwin { mut twin, rows_since_snapshot: unsaved } = resume(plant, store, None).await?;
+        let ResumedTwin { mut twin, rows_since_snapshot } = resume(plant, store, None).await?;
         let progress = store.intake_progress(MAX_RECEIPTS).await?;
         let memory: IntakeState =
             progress.intake_state.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
@@ -79,7 +79,7 @@ impl Journal {
         Ok(Self {
             ingestor: block_in_place(|| Ingestor::new(&mut twin, &memory.edges, memory.has_timestamps)),
             twin,
-            rows_since_snapshot: unsaved,
+            rows_since_snapshot,
             receipts,
             session_number: memory.session,
             last_received: None,
@@ -104,12 +104,12 @@ impl Journal {
     pub fn follow_clock(&mut self, now: Time) -> (Time, Option<f64>) {
         let now =
             self.last_received.filter(|last| (0.0..=MIN_CLOCK_ROLLBACK_S).contains(&last.since(now))).unwrap_or(now);
-        let set_back_s = self.twin.follow_clock_rollback(now);
-        if set_back_s.is_some() {
+        let rollback_s = self.twin.follow_clock_rollback(now);
+        if rollback_s.is_some() {
             self.ingestor.translator.reset_clocks(self.twin.newest());
             self.rows_since_snapshot += 1;
         }
-        (now, set_back_s)
+        (now, rollback_s)
     }
 
     /// Applies messages to the twin. With a `refusal`, they are only stored as rejected, with that as the cause.
@@ -138,8 +138,8 @@ impl Journal {
             receipt.inspect(|&receipt| self.receipts.add(receipt));
             self.uncommitted.0 += 1;
             self.uncommitted.1.extend(receipt);
-            let (received, set_back_s) = self.follow_clock(message.received);
-            (self.last_received, batch.clock_rollback_s) = (Some(received), set_back_s.or(batch.clock_rollback_s));
+            let (received, rollback_s) = self.follow_clock(message.received);
+            (self.last_received, batch.clock_rollback_s) = (Some(received), rollback_s.or(batch.clock_rollback_s));
             let rows = self.ingestor.ingest(&mut self.twin, message, received, refusal);
             batch.ignored += u64::from(rows.is_empty());
             arrivals.extend(rows);

@@ -63,7 +63,7 @@ pub(super) struct HttpSettings {
 
 impl HttpSettings {
     pub fn of(plants: &[Arc<Plant>], option: Option<&str>) -> Result<Self> {
-        let address = shared_address(option, plants, |hookup| &hookup.http_listen)?;
+        let address = shared_address(option, plants, |connection_settings| &connection_settings.http_listen)?;
         let token_file = plants.iter().find_map(|plant| plant.settings.connections.http_token_file.as_deref());
         let token = Secret::find(HTTP_TOKEN_VAR, token_file)?;
         if let Some(address) = address {

@@ -108,19 +108,22 @@ impl Daemon {
         // one.
         let mut ends = Vec::new();
         for plant in plants {
-            let hookup = &plant.settings.connections;
-            let url = hookup.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none());
+            let connection_settings = &plant.settings.connections;
+            let url = connection_settings.mqtt_url.as_ref().filter(|_| options.mqtt_listen.is_none());
             let broker = match flag_or_setting(options.broker.as_deref(), url, Broker::parse)? {
-                Some(broker) => Ok(broker.with_credentials(hookup)?),
-                None => Err(Login::find(hookup)?),
+                Some(broker) => Ok(broker.with_credentials(connection_settings)?),
+                None => Err(Login::find(connection_settings)?),
             };
             ends.push((StoreAddress::of(plant, options.store.as_deref())?, broker));
         }
         let logins: Vec<Login> = ends.iter().filter_map(|(_, broker)| broker.clone().err()?).collect();
-        let mqtt_address =
-            listen::shared_address(options.mqtt_listen.as_deref(), plants, |hookup| &hookup.mqtt_listen)?;
+        let mqtt_address = listen::shared_address(options.mqtt_listen.as_deref(), plants, |connection_settings| {
+            &connection_settings.mqtt_listen
+        })?;
         let mut mqtt_address = mqtt_address.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_MQTT_PORT).into());
-        let ws_address = listen::shared_address(options.ws_listen.as_deref(), plants, |hookup| &hookup.mqtt_ws_listen)?;
+        let ws_address = listen::shared_address(options.ws_listen.as_deref(), plants, |connection_settings| {
+            &connection_settings.mqtt_ws_listen
+        })?;
         let is_needed = ends.iter().any(|(_, broker)| broker.is_err());
         if is_needed {
             let is_guarded = !logins.is_empty() && logins.iter().all(|login| !login.password.reveal().is_empty());
@@ -140,7 +143,7 @@ impl Daemon {
             if is_needed { Some(EmbeddedBroker::start(mqtt_address, ws_address, logins).await?) } else { None };
         mqtt_address = embedded.as_ref().map_or(mqtt_address, |embedded| embedded.address);
         let (families, registry) = MetricFamilies::new();
-        let posts = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| PlantService {
+        let services = plants.iter().zip(ends).zip(stores).map(|((plant, (_, broker)), store)| PlantService {
             plant: watch::Sender::new(plant.clone()),
             has_embedded_broker: broker.is_err(),
             broker: broker.unwrap_or_else(|login| Broker::local(mqtt_address, login.or(any_login.clone()))),
@@ -152,9 +155,10 @@ impl Daemon {
             }),
             scoreboard: watch::Sender::new(None),
         });
-        let (posts, ws) = (posts.map(Arc::new).collect(), embedded.as_ref().and_then(|embedded| embedded.ws_address));
+        let (services, ws) =
+            (services.map(Arc::new).collect(), embedded.as_ref().and_then(|embedded| embedded.ws_address));
         Ok(Self {
-            services: posts,
+            services,
             http_address: http,
             ws_address: ws,
             demo: None,
@@ -167,15 +171,17 @@ impl Daemon {
 
     /// Serves all plants and HTTP until `stop` is cancelled, or until one plant fails for good.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { services: posts, http_address: http, ws_address: ws, demo, listener, token, registry, _embedded } =
-            self;
+        let Self { services, http_address: http, ws_address: ws, demo, listener, token, registry, _embedded } = self;
         let mut running = JoinSet::new();
-        for post in &posts {
+        for service in &services {
             let (name, role) =
-                (&post.plant.borrow().name, if post.has_embedded_broker { "embedded broker" } else { "broker" });
-            info!("plant `{name}`: {role} {}, store {}, dashboard at http://{http}/", post.broker, post.store.name);
-            let span = if posts.len() > 1 { error_span!("plant", name = %name) } else { Span::none() };
-            running.spawn(post.clone().run(stop.clone()).instrument(span));
+                (&service.plant.borrow().name, if service.has_embedded_broker { "embedded broker" } else { "broker" });
+            info!(
+                "plant `{name}`: {role} {}, store {}, dashboard at http://{http}/",
+                service.broker, service.store.name
+            );
+            let span = if services.len() > 1 { error_span!("plant", name = %name) } else { Span::none() };
+            running.spawn(service.clone().run(stop.clone()).instrument(span));
         }
         ws.inspect(|ws| info!("MQTT over WebSocket at ws://{ws}/"));
         let all_end = async {
@@ -186,7 +192,7 @@ impl Daemon {
             }
             outcome
         };
-        let twins = posts.into_iter().map(|post| post as Arc<dyn web::ServedPlant>).collect();
+        let twins = services.into_iter().map(|service| service as Arc<dyn web::ServedPlant>).collect();
         let view = web::ServerConfig { plants: twins, metrics: registry, token, documents: contract::document, demo };
         tokio::select! {
             outcome = all_end => outcome,

@@ -61,22 +61,22 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
     {
         None => None,
         Some((seq, Ok(twin))) => Some((twin, seq)),
-        Some((seq, Err(IncompatibleSnapshot { reason: why, migrated }))) => {
+        Some((seq, Err(IncompatibleSnapshot { reason, migrated }))) => {
             is_saved = false;
             match migrated {
                 Some(migrated) if !is_history_short(store, history.as_ref()).await? => {
-                    info!("{why}, so as much of the state is kept as still applies");
+                    info!("{reason}, so as much of the state is kept as still applies");
                     for field in &migrated.unreadable_fields {
                         warn!("the snapshot's {field} cannot be read, and starts afresh");
                     }
                     Some((finish_migration(*migrated, store, seq, &mut tally).await?, seq))
                 }
                 None if !history.as_ref().is_some_and(|history| history.is_complete) => {
-                    warn!("{why}, and older events have been pruned, so what was learned from those is lost");
+                    warn!("{reason}, and older events have been pruned, so what was learned from those is lost");
                     None
                 }
                 _ => {
-                    info!("{why}, so the state is rebuilt from the stored events");
+                    info!("{reason}, so the state is rebuilt from the stored events");
                     None
                 }
             }
@@ -116,8 +116,8 @@ pub(super) async fn resume(plant: &Arc<Plant>, store: &Store, until: Option<Time
 
 /// Whether the stored history is complete, and short enough to replay in place of migrating a snapshot.
 async fn is_history_short(store: &Store, history: Option<&StoredHistory>) -> Result<bool> {
-    let is_brief = |StoredHistory { period, is_complete: is_whole }: &StoredHistory| {
-        *is_whole && period.end().since(*period.start()) <= SHORT_HISTORY_S
+    let is_brief = |StoredHistory { period, is_complete }: &StoredHistory| {
+        *is_complete && period.end().since(*period.start()) <= SHORT_HISTORY_S
     };
     Ok(history.is_some_and(is_brief) && !store.has_more_rows_than(SHORT_HISTORY_ROWS).await?)
 }

@@ -39,14 +39,14 @@ impl ForecastScheduler {
         jobs: watch::Sender<Option<ForecastRequest>>,
         health: Health,
         scoreboard: Scoreboard,
-        courier: PublishQueue,
+        publish_queue: PublishQueue,
     ) -> Self {
         let now = clock::now();
         Self {
             requests: jobs,
             health,
             scoreboard,
-            publish_queue: courier,
+            publish_queue,
             every_s,
             tick: now,
             last_clock_reading: (now, Instant::now()),
@@ -73,8 +73,8 @@ impl ForecastScheduler {
                 format_duration(jump_s.abs())
             );
         }
-        let (_, set_back_s) = block_in_place(|| journal.follow_clock(now));
-        self.note_clock_rollback(set_back_s);
+        let (_, rollback_s) = block_in_place(|| journal.follow_clock(now));
+        self.note_clock_rollback(rollback_s);
         if jump_s < -MIN_CLOCK_JUMP_S {
             self.last_request.1 = journal.twin.newest();
         }
@@ -87,8 +87,8 @@ impl ForecastScheduler {
     }
 
     /// If the twin was rolled back with the wall clock, rolls back the score too and lets forecast times go back.
-    pub fn note_clock_rollback(&mut self, set_back_s: Option<f64>) {
-        if let Some(by_s) = set_back_s {
+    pub fn note_clock_rollback(&mut self, rollback_s: Option<f64>) {
+        if let Some(by_s) = rollback_s {
             warn!(
                 "the newest event was {} ahead of this machine's clock, so the twin is set back too",
                 format_duration(by_s)
@@ -113,12 +113,7 @@ impl ForecastScheduler {
     }
 
     /// Estimates the plant's state at `time`, and hands that to the forecaster.
-    fn request_forecast(
-        &mut self,
-        Journal { twin, ingestor: reception, .. }: &mut Journal,
-        time: Time,
-        is_periodic: bool,
-    ) {
+    fn request_forecast(&mut self, Journal { twin, ingestor, .. }: &mut Journal, time: Time, is_periodic: bool) {
         // Forecasts do not go back in time because a sender's clock is a little off. One that is off by
         // more than the late window is an old log being played, and keeps its own time.
         let time =

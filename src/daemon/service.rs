@@ -137,13 +137,10 @@ impl PlantService {
         let broker = self.broker.clone().connect_only_if(move || store.holds_lease());
         let publisher =
             Arc::new(Publisher::start(&broker, &format!("{client_id}-out"), Some(plant.topic(PlantTopic::Status))));
-        let earlier = if self.has_embedded_broker { Vec::new() } else { journal.subscribed_filters().to_vec() };
-        let subscription = Subscription {
-            client_id,
-            filters: feed::topic_filters(&plant),
-            persistent: true,
-            previous_filters: earlier,
-        };
+        let previous_filters =
+            if self.has_embedded_broker { Vec::new() } else { journal.subscribed_filters().to_vec() };
+        let subscription =
+            Subscription { client_id, filters: feed::topic_filters(&plant), persistent: true, previous_filters };
         let mut subscriber = Subscriber::start(&broker, subscription)?;
         let standing = subscriber.state.clone();
         let terms = async {
@@ -159,8 +156,8 @@ impl PlantService {
                 self.serve_until_reload(&mut journal, &scoreboard, &mut subscriber, &publisher, reload, stop).await?;
                 plant = files.borrow_and_update().clone();
                 let Some(resumed) = stop.run_until_cancelled(self.load_state(&plant)).await else { return Ok(()) };
-                let earlier = std::mem::replace(&mut journal, resumed.0);
-                journal.ingestor.translator.inherit_sparkplug_state(earlier.ingestor.translator);
+                let previous_filters = std::mem::replace(&mut journal, resumed.0);
+                journal.ingestor.translator.inherit_sparkplug_state(previous_filters.ingestor.translator);
                 scoreboard = resumed.1;
                 subscriber.set_filters(feed::topic_filters(&plant));
                 info!("the new plant file is in use");
@@ -193,8 +190,8 @@ impl PlantService {
             journal.twin.estimate_at(time).map(|now| BackgroundTuner::new(plant.clone(), &now.long_run_parameters()))
         })?;
         self.scoreboard.send_replace(Some(scoreboard.clone()));
-        let ((jobs, pending_job), (marks, marked)) = (watch::channel(None), watch::channel(None));
-        let pacer = ForecastScheduler::new(
+        let ((jobs, pending_job), (prune_points, marked)) = (watch::channel(None), watch::channel(None));
+        let scheduler = ForecastScheduler::new(
             plant.settings.forecast_period_s,
             jobs,
             self.telemetry.health.clone(),
@@ -213,9 +210,9 @@ impl PlantService {
             store: &self.store,
             telemetry: &self.telemetry,
             journal,
-            scheduler: pacer,
+            scheduler,
             scoreboard,
-            prune_points: marks,
+            prune_points,
             stop,
         };
         tokio::select! {

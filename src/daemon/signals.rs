@@ -57,8 +57,8 @@ pub(crate) fn listen_for_sighup() -> Result<mpsc::Receiver<()>> {
 /// Reloads each plant's file at each SIGHUP. The old version keeps running during the load, and if the load fails.
 pub(crate) async fn reload_on_sighup(mut hang_ups: mpsc::Receiver<()>, files: Vec<(PathBuf, Arc<PlantService>)>) {
     while hang_ups.recv().await.is_some() {
-        for (path, post) in &files {
-            let (old, name, path) = (post.plant.borrow().clone(), path.display(), path.clone());
+        for (path, service) in &files {
+            let (old, name, path) = (service.plant.borrow().clone(), path.display(), path.clone());
             info!("reading {name} again");
             let loaded = tokio::task::spawn_blocking(move || Plant::load(path)).await.map_err(Error::failure).flatten();
             match loaded.and_then(|new| super::check_addresses(&new).map(|()| new)) {
@@ -74,7 +74,7 @@ pub(crate) async fn reload_on_sighup(mut hang_ups: mpsc::Receiver<()>, files: Ve
                         warn!("{name}: a changed address, login or file in [mqtt], [store] or [http] needs a restart");
                         new.settings.connections = old.settings.connections.clone();
                     }
-                    post.plant.send_replace(Arc::new(new));
+                    service.plant.send_replace(Arc::new(new));
                 }
             }
         }

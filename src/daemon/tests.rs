@@ -141,20 +141,20 @@ async fn late_doubled_and_lost_events_and_crashes_leave_each_event_stored_once_a
                 Message::new(&topic, line.as_bytes(), *id, std::mem::replace(was_sent, true), now, Session::Resumed)
             };
             let messages: Vec<Message> = queue.iter_mut().take(count).map(deliver).collect();
-            let (batch, fate) = (rig.journal.apply_batch(&messages, None).unwrap(), random.random_range(0..20));
+            let (batch, result) = (rig.journal.apply_batch(&messages, None).unwrap(), random.random_range(0..20));
             resent += batch.resent;
             // Faults: 0 crashes before the commit, 1 loses its answer, 2 crashes after it, 3 breaks the connection.
-            for _ in 0..[0, 2].get(fate).copied().unwrap_or(1) {
+            for _ in 0..[0, 2].get(result).copied().unwrap_or(1) {
                 if let Some(commit) = &batch.commit {
                     rig.store.append(&plant, commit).await.unwrap();
                 }
             }
-            let acknowledged = [0, count, 0, random.random_range(0..count)].get(fate).copied().unwrap_or(count);
+            let acknowledged = [0, count, 0, random.random_range(0..count)].get(result).copied().unwrap_or(count);
             queue.drain(..acknowledged);
-            if fate != 0 && random.random_bool(0.1) {
+            if result != 0 && random.random_bool(0.1) {
                 rig.snapshot(now).await;
             }
-            if [0, 2].contains(&fate) {
+            if [0, 2].contains(&result) {
                 rig.crash_and_restart().await;
                 crashes += 1;
             }
@@ -216,14 +216,14 @@ async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_onc
         listen: port(),
     };
     let daemon = super::Daemon::open(std::slice::from_ref(&plant), &options).await.unwrap();
-    let (post, stop) = (daemon.services[0].clone(), tokio_util::sync::CancellationToken::new());
+    let (service, stop) = (daemon.services[0].clone(), tokio_util::sync::CancellationToken::new());
     let until = async |is_done: &dyn Fn() -> bool| {
         while !is_done() {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     };
     let trial = async {
-        until(&|| post.telemetry.health.worst_problem().is_none()).await;
+        until(&|| service.telemetry.health.worst_problem().is_none()).await;
         let mut messages = vec![
             OutgoingMessage::new(
                 plant.topic(PlantTopic::Events),
@@ -233,10 +233,10 @@ async fn a_message_that_causes_a_panic_is_rejected_and_those_around_it_count_onc
             50
         ];
         messages[20].payload = POISON_PAYLOAD.to_vec();
-        Publisher::start(&post.broker, "plc", None).send(messages).await;
-        until(&|| post.telemetry.metrics.events(ArrivalStatus::Accepted).get() >= 49).await;
+        Publisher::start(&service.broker, "plc", None).send(messages).await;
+        until(&|| service.telemetry.metrics.events(ArrivalStatus::Accepted).get() >= 49).await;
         let stored =
-            async |rows| post.store.collect_rows(rows, Period { from: None, to: None }, i64::MAX).await.unwrap();
+            async |rows| service.store.collect_rows(rows, Period { from: None, to: None }, i64::MAX).await.unwrap();
         let (events, refused) = (stored(RowKind::Events).await, stored(RowKind::Refused).await);
         assert!(events.len() == 49 && refused.len() == 1 && refused[0].ends_with(r#"report it","payload":"poison"}"#));
         stop.cancel();

@@ -79,9 +79,10 @@ impl ClockMonitor {
 
     /// Whether a feed repeats its previous timestamp, which is by now old. Such a timestamp dates the last change or
     /// has frozen; either way the value holds at the time of receipt.
-    pub fn repeats_old_timestamp(&self, sender: Sender, told: Time, received: Time) -> bool {
-        let is_same = self.clocks.get(&sender).is_some_and(|last| last.last_timestamp == told && !last.is_wrong);
-        is_same && sender.1 != 0 && received.since(told) > MAX_CLOCK_LEAD_S
+    pub fn repeats_old_timestamp(&self, sender: Sender, last_timestamp: Time, received: Time) -> bool {
+        let is_same =
+            self.clocks.get(&sender).is_some_and(|last| last.last_timestamp == last_timestamp && !last.is_wrong);
+        is_same && sender.1 != 0 && received.since(last_timestamp) > MAX_CLOCK_LEAD_S
     }
 
     /// Updates the sender's clock state, and returns whether the time of receipt must replace `timestamp`. The error is
@@ -89,22 +90,22 @@ impl ClockMonitor {
     pub fn should_use_receipt_time(
         &mut self,
         sender: Sender,
-        told: Time,
+        last_timestamp: Time,
         received: Time,
         delivery: Delivery,
     ) -> Result<bool, String> {
-        let (lag_s, is_own, last) = (received.since(told), sender.1 == 0, self.clocks.get(&sender).copied());
+        let (lag_s, is_own, last) = (received.since(last_timestamp), sender.1 == 0, self.clocks.get(&sender).copied());
         if is_own && -lag_s > MAX_ZONE_OFFSET_S {
             return Err(format!("its time is {} in the future; check the sender's clock", format_duration(-lag_s)));
         }
         let listened_s = received.since(*self.first_receipt.get_or_insert(received));
         let is_right = (-MAX_CLOCK_LEAD_S..=LATE_WINDOW_S).contains(&lag_s);
-        let is_uptime = told.since(Time::from_unix_micros(0)) < MIN_EPOCH_S;
+        let is_uptime = last_timestamp.since(Time::from_unix_micros(0)) < MIN_EPOCH_S;
         let was_wrong = last.is_some_and(|last| last.is_wrong);
         if delivery != Delivery::Live && lag_s > 0.0 && !is_right && !is_uptime && !was_wrong {
             // A retained message gives the current state and so counts as new, unless a later event is already known.
             return Ok(delivery == Delivery::Retained
-                && Some(told) > last.map(|last| last.last_timestamp).or(self.newest_before_start));
+                && Some(last_timestamp) > last.map(|last| last.last_timestamp).or(self.newest_before_start));
         }
         let steady = match last.map(|last| last.steady_lag) {
             Some((before_s, since, count))
@@ -114,16 +115,17 @@ impl ClockMonitor {
             }
             _ => (lag_s, received, 1),
         };
-        let is_late = self.newest_event_time.is_some_and(|newest| newest.since(told) > LATE_WINDOW_S);
+        let is_late = self.newest_event_time.is_some_and(|newest| newest.since(last_timestamp) > LATE_WINDOW_S);
         // A steady lag proves a wrong clock. An event that would be dropped as late needs less proof than one that may
         // belong to an old log being played back.
         let is_steady = received.since(steady.1) >= if is_late { 2.0 } else { 10.0 } && (is_late || steady.2 >= 3);
-        let is_backlog = last.is_some_and(|last| last.was_ever_right && told >= last.last_timestamp)
+        let is_backlog = last.is_some_and(|last| last.was_ever_right && last_timestamp >= last.last_timestamp)
             || listened_s < LATE_WINDOW_S
-                && self.newest_before_start.is_some_and(|resumed| resumed.since(told) < LATE_WINDOW_S);
+                && self.newest_before_start.is_some_and(|resumed| resumed.since(last_timestamp) < LATE_WINDOW_S);
         let fault = match lag_s {
             _ if is_right => {
-                let is_back = |last: SenderClock| !last.is_wrong && last.last_timestamp.since(told) > MAX_CLOCK_LEAD_S;
+                let is_back =
+                    |last: SenderClock| !last.is_wrong && last.last_timestamp.since(last_timestamp) > MAX_CLOCK_LEAD_S;
                 (!is_own && delivery == Delivery::Live && last.is_some_and(is_back)).then_some(ClockFault::Backwards)
             }
             _ if is_uptime => Some(ClockFault::Unreadable),
@@ -140,11 +142,8 @@ impl ClockMonitor {
             None => {}
         }
         let is_wrong = fault.is_some_and(|fault| ![ClockFault::Delayed, ClockFault::Backwards].contains(&fault));
-        let was_right = is_right || last.is_some_and(|last| last.was_ever_right);
-        self.clocks.insert(
-            sender,
-            SenderClock { last_timestamp: told, steady_lag: steady, was_ever_right: was_right, is_wrong },
-        );
+        let was_ever_right = is_right || last.is_some_and(|last| last.was_ever_right);
+        self.clocks.insert(sender, SenderClock { last_timestamp, steady_lag: steady, was_ever_right, is_wrong });
         Ok(is_wrong)
     }
 

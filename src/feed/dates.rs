@@ -119,13 +119,13 @@ impl TimeParser {
             Some([at.compatible().ok()?, at.later().ok()?].map(from_timestamp))
         };
         let [earlier, later] = match context {
-            TimeContext::EndOfInterval { start, has_own_date: own_date } => {
+            TimeContext::EndOfInterval { start, has_own_date } => {
                 let day =
                     || Some(zone.to_datetime(jiff::Timestamp::from_microsecond(start.unix_micros()).ok()?).date());
                 let date = spelled.date.or_else(day)?;
                 let (today, tomorrow) = (both(date)?, both(date.tomorrow().ok()?)?);
                 // An end up to three hours before its start is a typing error, not a stop that lasts into the next day.
-                let rolls = !(own_date && spelled.date.is_some()) && start.since(today[1]) > 3.0 * 3600.0;
+                let rolls = !(has_own_date && spelled.date.is_some()) && start.since(today[1]) > 3.0 * 3600.0;
                 if rolls { tomorrow } else { today }
             }
             _ => both(spelled.date?)?,

@@ -35,7 +35,7 @@ impl Mapper {
         &mut self,
         plant: &Plant,
         takers: &[MatchedFeed],
-        whole: &Value,
+        document: &Value,
         received: Option<Time>,
     ) -> Vec<ItemResult> {
         let mut outcomes = Vec::new();
@@ -44,12 +44,12 @@ impl Mapper {
                 continue;
             }
             let is_positional = |selector: &Selector| selector.text().starts_with("$[");
-            let items = match (&feed.batch_path, whole) {
-                (Some(each), _) => each.query(whole).all(),
+            let items = match (&feed.batch_path, document) {
+                (Some(each), _) => each.query(document).all(),
                 (None, Value::Array(items)) if !feed.required_selectors().iter().any(is_positional) => {
                     items.iter().collect()
                 }
-                (None, _) => vec![whole],
+                (None, _) => vec![document],
             };
             if let Err(cause) = check_item_count(items.len() + outcomes.len()) {
                 return vec![MessageResult::Rejected(cause).into()];
@@ -59,7 +59,7 @@ impl Mapper {
                 );
             }
             for item in items {
-                let (first, record) = (outcomes.len(), Record::Json { item, document: whole });
+                let (first, record) = (outcomes.len(), Record::Json { item, document });
                 self.map_record(
                     plant,
                     takers.iter().filter(|(other, _)| other.batch_path == feed.batch_path),
@@ -68,7 +68,7 @@ impl Mapper {
                     &mut outcomes,
                 );
                 for outcome in
-                    outcomes[first..].iter_mut().filter(|_| self.keeps_item_json && !std::ptr::eq(item, whole))
+                    outcomes[first..].iter_mut().filter(|_| self.keeps_item_json && !std::ptr::eq(item, document))
                 {
                     outcome.item_json = Some(item.to_string());
                     outcome.tag = feed
@@ -170,7 +170,7 @@ impl Mapper {
             };
             for outcome in outcomes.iter_mut().filter(|outcome| outcome.sender == Some(sender)) {
                 match (&verdict, &mut outcome.result) {
-                    (Err(cause), fate) => *fate = MessageResult::Rejected(cause.clone()),
+                    (Err(cause), result) => *result = MessageResult::Rejected(cause.clone()),
                     (Ok(true), MessageResult::Event(DraftEvent { event, .. })) => {
                         let lag_s = received.since(newest);
                         // The announced end of a stop comes from the same wrong clock, so it shifts by the same lag.

@@ -261,7 +261,7 @@ impl<'a> RecordMapping<'a> {
             return Ok(None);
         }
         let start = self.time_field("start", dates, TimeContext::Near(time))?.unwrap_or(time);
-        let own_date = self.feed.field("end").is_some_and(|end| end.selectors().len() == 1);
+        let has_own_date = self.feed.field("end").is_some_and(|end| end.selectors().len() == 1);
         let length_s = match fields.iter().find(|(key, _)| *key == "duration") {
             Some((_, Value::String(text))) => Some(parse_duration_s(text).map_err(NoEvent::Rejected)?),
             Some((_, number))
@@ -280,7 +280,7 @@ impl<'a> RecordMapping<'a> {
             None => None,
         };
         Ok(self
-            .time_field("end", dates, TimeContext::EndOfInterval { start, has_own_date: own_date })?
+            .time_field("end", dates, TimeContext::EndOfInterval { start, has_own_date })?
             .or(length_s.map(|s| start.plus(s))))
     }
 

@@ -44,7 +44,7 @@ pub(crate) struct ItemResult {
 }
 
 impl From<MessageResult> for ItemResult {
-    fn from(fate: MessageResult) -> Self {
-        Self { result: fate, item_json: None, tag: None, sender: None }
+    fn from(result: MessageResult) -> Self {
+        Self { result, item_json: None, tag: None, sender: None }
     }
 }

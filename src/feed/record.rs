@@ -89,8 +89,8 @@ impl<'a> Record<'a> {
     pub fn has(self, selector: &Selector) -> bool {
         match (self, selector) {
             (Self::Row { names, .. }, Selector::Name(_, name)) => names.contains(name),
-            (Self::Json { item, document: whole }, Selector::Name(name, _)) => {
-                find_member(item, name).or(find_member(whole, name)).is_some()
+            (Self::Json { item, document }, Selector::Name(name, _)) => {
+                find_member(item, name).or(find_member(document, name)).is_some()
             }
             _ => !self.get_all(selector, &Captures::new()).is_empty(),
         }
@@ -102,8 +102,8 @@ impl<'a> Record<'a> {
                 let cell = unescape_formulas(cells.get(names.iter().position(|other| other == folded)?)?);
                 (!cell.is_empty()).then_some(RawValue { text: cell, numbers })
             }
-            Self::Json { item, document: whole } => {
-                RawValue::from_json(find_member(item, name).or_else(|| find_member(whole, name))?)
+            Self::Json { item, document } => {
+                RawValue::from_json(find_member(item, name).or_else(|| find_member(document, name))?)
             }
         };
         match (selector, self) {
@@ -112,9 +112,11 @@ impl<'a> Record<'a> {
                 None => named(name, folded),
             },
             (Selector::FirstKeyOrPayload(_), Self::Json { item, .. }) if !item.is_object() => RawValue::from_json(item),
-            (Selector::FirstKeyOrPayload(keys) | Selector::FirstKey(keys), Self::Json { item, document: whole }) => {
+            (Selector::FirstKeyOrPayload(keys) | Selector::FirstKey(keys), Self::Json { item, document }) => {
                 keys.iter().find_map(|key| {
-                    RawValue::from_json(member_ignoring_case(item, key).or_else(|| member_ignoring_case(whole, key))?)
+                    RawValue::from_json(
+                        member_ignoring_case(item, key).or_else(|| member_ignoring_case(document, key))?,
+                    )
                 })
             }
             (Selector::FirstKeyOrPayload(keys) | Selector::FirstKey(keys), _) => {
@@ -126,9 +128,9 @@ impl<'a> Record<'a> {
 
     pub fn get_all(self, selector: &Selector, captures: &Captures) -> Vec<RawValue<'a>> {
         match (selector, self) {
-            (Selector::Path(_, path), Self::Json { item, document: whole }) => {
+            (Selector::Path(_, path), Self::Json { item, document }) => {
                 let found = Some(path.query(item)).filter(|found| !found.is_empty());
-                found.unwrap_or_else(|| path.query(whole)).into_iter().filter_map(RawValue::from_json).collect()
+                found.unwrap_or_else(|| path.query(document)).into_iter().filter_map(RawValue::from_json).collect()
             }
             (Selector::Path(..), Self::Row { .. }) => Vec::new(),
             _ => self.get(selector, captures).into_iter().collect(),

@@ -160,13 +160,15 @@ impl Translator {
 
     /// Translates a JSON or plain-text message by the feeds whose topic pattern matches.
     fn translate_feed_message(&mut self, plant: &Plant, message: &Message) -> Vec<ItemResult> {
-        let taker = |feed| match feed {
+        let matched_feed = |feed| match feed {
             &Feed { source: FeedSource::Topic(ref topic), .. } => Some((feed, topic.matches(message.topic)?)),
             _ => None,
         };
-        let takers: Vec<MatchedFeed> = plant.feeds.iter().filter_map(taker).collect();
+        let matched_feeds: Vec<MatchedFeed> = plant.feeds.iter().filter_map(matched_feed).collect();
         let whole = match message.payload {
-            _ if takers.is_empty() => return vec![MessageResult::Ignored("no feed has this topic".into()).into()],
+            _ if matched_feeds.is_empty() => {
+                return vec![MessageResult::Ignored("no feed has this topic".into()).into()];
+            }
             Payload::Json(json) => Cow::Borrowed(json),
             Payload::Bytes([]) => return vec![MessageResult::Ignored("it is empty".into()).into()],
             Payload::Bytes(bytes) => match (parse_json(bytes), String::from_utf8_lossy(bytes)) {
@@ -177,7 +179,7 @@ impl Translator {
                 (Err(_), text) => Cow::Owned(text.trim_end_matches('\0').into()),
             },
         };
-        let mut outcomes = self.mapper.map_document(plant, &takers, &whole, message.received);
+        let mut outcomes = self.mapper.map_document(plant, &matched_feeds, &whole, message.received);
         self.mapper.finish_message(
             &mut outcomes,
             message.received,

@@ -100,8 +100,9 @@ impl SurfaceParts {
         let (cell, surface) = (estimate.line().discrete_element(plant, id)?.0, plant.surface(id)?);
         let (discs, design, pace) =
             (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, estimate.belt_speed_factor(plant, id));
-        let density = cell.density().zip(surface.medium.as_ref()).map(|(density, medium)| {
-            let DensityRaster { origin, pixel_m, columns, pixels } = density.rasterise(medium, MAX_DENSITY_PIXELS);
+        let density = cell.density().zip(surface.density_model.as_ref()).map(|(density, density_model)| {
+            let DensityRaster { origin, pixel_m, columns, pixels } =
+                density.rasterise(density_model, MAX_DENSITY_PIXELS);
             let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();
             DensityImage { origin: rounded_point(origin), pixel_m: round(pixel_m, 6), columns, percent }
         });

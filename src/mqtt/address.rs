@@ -21,15 +21,15 @@ pub(crate) struct Login {
 
 impl Login {
     /// The login that the environment gives, or else the plant file.
-    pub fn find(hookup: &ConnectionSettings) -> Result<Option<Self>> {
-        Self::resolve(None, hookup)
+    pub fn find(connection_settings: &ConnectionSettings) -> Result<Option<Self>> {
+        Self::resolve(None, connection_settings)
     }
 
     /// The login from the environment, or else the plant file, or else the broker's URL, field by field.
-    fn resolve(told: Option<Self>, hookup: &ConnectionSettings) -> Result<Option<Self>> {
+    fn resolve(told: Option<Self>, connection_settings: &ConnectionSettings) -> Result<Option<Self>> {
         let (name, password) = told.map(|login| (login.name, login.password)).unzip();
-        let name = non_empty_env_var(MQTT_USERNAME_VAR).or(hookup.mqtt_username.clone()).or(name);
-        match (name, Secret::find(MQTT_PASSWORD_VAR, hookup.mqtt_password_file.as_deref())?.or(password)) {
+        let name = non_empty_env_var(MQTT_USERNAME_VAR).or(connection_settings.mqtt_username.clone()).or(name);
+        match (name, Secret::find(MQTT_PASSWORD_VAR, connection_settings.mqtt_password_file.as_deref())?.or(password)) {
             (Some(name), password) => Ok(Some(Self { name, password: password.unwrap_or(String::new().into()) })),
             (None, Some(_)) => Err(Error::input(format!(
                 "the broker's password needs a user name; set {MQTT_USERNAME_VAR}, or `username` in [mqtt]"
@@ -92,12 +92,12 @@ impl Broker {
     }
 
     /// Adds the login and the certificates that the environment names, or else the plant file.
-    pub fn with_credentials(mut self, hookup: &ConnectionSettings) -> Result<Self> {
-        self.login = Login::resolve(self.login, hookup)?;
+    pub fn with_credentials(mut self, connection_settings: &ConnectionSettings) -> Result<Self> {
+        self.login = Login::resolve(self.login, connection_settings)?;
         let file = |name: &str, given: &Option<PathBuf>| non_empty_env_var(name).map(PathBuf::from).or(given.clone());
-        let ca = file("TAILBACK_MQTT_CA_FILE", &hookup.mqtt_ca_file);
-        let certificate = file("TAILBACK_MQTT_CERT_FILE", &hookup.mqtt_cert_file);
-        let key = file("TAILBACK_MQTT_KEY_FILE", &hookup.mqtt_key_file);
+        let ca = file("TAILBACK_MQTT_CA_FILE", &connection_settings.mqtt_ca_file);
+        let certificate = file("TAILBACK_MQTT_CERT_FILE", &connection_settings.mqtt_cert_file);
+        let key = file("TAILBACK_MQTT_KEY_FILE", &connection_settings.mqtt_key_file);
         if key.is_some() && certificate.is_none() {
             return Err(Error::input("a client key needs its certificate; set `cert_file` in [mqtt]"));
         } else if self.tls.is_some() {

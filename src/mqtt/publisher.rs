@@ -192,12 +192,12 @@ impl PublisherTask {
                 .queue
                 .iter()
                 .skip(outbox.queue.len().saturating_sub((outbox.total_queued - self.sent_from_queue) as usize));
-            for OutgoingMessage { topic, payload, retain, needs_ack: is_assured } in
+            for OutgoingMessage { topic, payload, retain, needs_ack } in
                 batch.chain(posts).cloned().chain(status).collect::<Vec<_>>()
             {
-                let qos = if is_assured { QoS::AtLeastOnce } else { QoS::AtMostOnce };
+                let qos = if needs_ack { QoS::AtLeastOnce } else { QoS::AtMostOnce };
                 client.publish(topic, qos, retain, payload).await.map_err(|error| error.to_string())?;
-                sent += u64::from(is_assured);
+                sent += u64::from(needs_ack);
             }
             acked.wait_for(|&acked| acked >= sent).await.map_err(|error| error.to_string())?;
             (sent_serial, sent_status, self.sent_from_queue) =

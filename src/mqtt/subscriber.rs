@@ -65,12 +65,12 @@ pub(crate) struct Subscriber {
 impl Subscriber {
     /// Subscribes in the background, and again after every loss of the connection.
     pub fn start(broker: &Broker, subscription: Subscription) -> Result<Self> {
-        let Subscription { client_id, filters, persistent, previous_filters: earlier } = subscription;
+        let Subscription { client_id, filters, persistent, previous_filters } = subscription;
         if let Some(filter) = filters.iter().find(|filter| !rumqttc::valid_filter(filter)) {
             return Err(Error::input(format!("{} is not an MQTT topic filter", quote(filter))));
         }
         let (messages, inbox) = mpsc::channel(MAX_INBOX_MESSAGES);
-        let (standings, standing) = watch::channel(SubscriptionState::Connecting);
+        let (states, state) = watch::channel(SubscriptionState::Connecting);
         let (filters, stop) = (watch::Sender::new(filters), CancellationToken::new());
         let worker = SubscriberTask {
             broker: broker.clone(),
@@ -79,10 +79,10 @@ impl Subscriber {
             filters: filters.subscribe(),
             messages,
             inbox_bytes: Arc::new(Semaphore::new(MAX_INBOX_BYTES)),
-            state: standings,
+            state: states,
             stop: stop.clone(),
         };
-        Ok(Self { inbox, state: standing, filters, task: tokio::spawn(worker.run(earlier).in_current_span()), stop })
+        Ok(Self { inbox, state, filters, task: tokio::spawn(worker.run(previous_filters).in_current_span()), stop })
     }
 
     /// Replaces the topic filters on the same connection, so that no message is lost meanwhile.
@@ -202,9 +202,9 @@ impl SubscriberTask {
                 .send_if_modified(|now| is_contested && std::mem::replace(now, SubscriptionState::Subscribed) != *now);
             std::future::pending::<Infallible>().await
         };
-        let standing = if is_contested { SubscriptionState::ClientIdClash } else { SubscriptionState::Subscribed };
+        let state = if is_contested { SubscriptionState::ClientIdClash } else { SubscriptionState::Subscribed };
         tokio::select! {
-            Err(cause) = self.receive(&mut reader, acks, session, standing) => return Err(cause),
+            Err(cause) = self.receive(&mut reader, acks, session, state) => return Err(cause),
             sent = self.send(&mut writer, to_send, subscribed) => sent?,
             never = calm => match never {},
         }
@@ -255,7 +255,7 @@ impl SubscriberTask {
         reader: &mut PacketReader,
         acks: mpsc::UnboundedSender<Packet>,
         mut session: Session,
-        standing: SubscriptionState,
+        state: SubscriptionState,
     ) -> Result<Infallible, String> {
         let filters = || self.filters.borrow().join(", ");
         // A broker sends its queued messages before it answers the subscription, and after a full inbox has room again.
@@ -264,13 +264,13 @@ impl SubscriberTask {
             match reader.next().await? {
                 IncomingPacket::Publish(publish, size) => {
                     let (received, bytes) = (clock::now(), publish.topic.len() + publish.payload.len());
-                    let has_waited = !is_answered || freed.is_some_and(|freed| freed.elapsed() < PING_INTERVAL);
+                    let was_queued = !is_answered || freed.is_some_and(|freed| freed.elapsed() < PING_INTERVAL);
                     let began = Instant::now();
                     let _room = self.inbox_bytes.clone().acquire_many_owned(bytes as u32).await.ok().map(Arc::new);
                     let message = Message {
                         received,
                         session,
-                        was_queued: has_waited,
+                        was_queued,
                         original_size: size,
                         publish,
                         acks: acks.clone(),
@@ -296,7 +296,7 @@ impl SubscriberTask {
                     if ack.return_codes.contains(&SubscribeReasonCode::Success(QoS::AtMostOnce)) {
                         warn!("{} grants only QoS 0, so events are lost while Tailback is away", self.broker);
                     }
-                    self.state.send_replace(standing);
+                    self.state.send_replace(state);
                 }
                 IncomingPacket::Other(_) => {}
             }

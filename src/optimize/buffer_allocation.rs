@@ -134,12 +134,6 @@ pub(crate) fn allocate_buffers(task: &PlanningTask, stores: &[ElementId], total:
     fresh.settings.seed = plant.settings.seed.wrapping_add(1);
     let (after, before) = (simulate_outputs(task, &resized(&fresh, &capacities)), simulate_outputs(task, &fresh));
     let gains: Vec<f64> = after.iter().zip(&before).map(|(after, before)| after - before).collect();
-    let [output, present_output, gain] = [after, before, gains].map(|samples| mean_and_half_width(&samples));
-    BufferAllocation {
-        capacities,
-        output,
-        baseline_output: present_output,
-        output_gain: gain,
-        has_converged: is_finished,
-    }
+    let [output, baseline_output, gain] = [after, before, gains].map(|samples| mean_and_half_width(&samples));
+    BufferAllocation { capacities, output, baseline_output, output_gain: gain, has_converged: is_finished }
 }

@@ -22,8 +22,6 @@ use crate::model::surface::discs::layout::SurfaceLayout;
 pub(crate) const FRAMES_PER_CROSSING: usize = 16;
 /// Frames in a full clip, which spans two crossings.
 pub(crate) const FRAMES_PER_CLIP: usize = 33;
-/// [`FRAMES_PER_CROSSING`] and [`FRAMES_PER_CLIP`] as a pair.
-pub(crate) const FRAMES: (usize, usize) = (FRAMES_PER_CROSSING, FRAMES_PER_CLIP);
 /// Search ranges of ε, in multiples of the top belt speed, and of the kernel width, in cells.
 const PARAMETER_BOUNDS: [(f64, f64); 2] = [(0.25, 8.0), (0.75, 10.0)];
 
@@ -41,12 +39,12 @@ pub(crate) struct DensityFit {
 
 /// Records clips from a disc simulation. The surface is fed at full rate for three crossing times, the last of them
 /// with the exit shut, and then left to drain.
-pub(crate) fn record_disc_clips(layout: &SurfaceLayout, watch: &dyn SearchMonitor) -> Vec<Clip> {
+pub(crate) fn record_disc_clips(layout: &SurfaceLayout, monitor: &dyn SearchMonitor) -> Vec<Clip> {
     let ticks = (layout.crossing_time_s() / FRAMES_PER_CROSSING as f64 / layout.max_tick_s()).ceil();
     let (mut discs, mut frames) = (Discs::new(layout), Clip::new());
     discs.add(layout, End::Entry, None, layout.packing_capacity(None) / 8);
-    for frame in (0..=6 * FRAMES_PER_CROSSING).take_while(|_| !watch.is_out_of_time()) {
-        watch.report(&format!("running the particles, {} of {} frames", frame, 6 * FRAMES_PER_CROSSING));
+    for frame in (0..=6 * FRAMES_PER_CROSSING).take_while(|_| !monitor.is_out_of_time()) {
+        monitor.report(&format!("running the particles, {} of {} frames", frame, 6 * FRAMES_PER_CROSSING));
         frames.push((frame as f64 * ticks * layout.max_tick_s(), discs.all().iter().map(|disc| disc.at).collect()));
         let is_free = frame / FRAMES_PER_CROSSING != 2;
         for _ in 0..ticks as usize {
@@ -157,7 +155,7 @@ pub(crate) fn fit_density(
     scheme: &DensityScheme,
     clips: &[Clip],
     view: &Polygon,
-    watch: &dyn SearchMonitor,
+    monitor: &dyn SearchMonitor,
 ) -> Result<DensityFit> {
     let (design, start, blur_m) = (&layout.design, scheme.method, scheme.part_sigma_m(&layout.design));
     let clips = clips.iter().filter(|clip| clip.len() > 1);
@@ -182,7 +180,7 @@ pub(crate) fn fit_density(
         exit_points: places().enumerate().filter(|&(_, at)| is_by_exit(at)).map(|(point, _)| point).collect(),
         layout,
         initial_method: start,
-        monitor: watch,
+        monitor,
     };
     let before = trial.misfit(start);
     let first = [start.law.dispersion_speed / design.top_speed(), start.law.kernel_m / start.cell_m];

@@ -103,23 +103,23 @@ impl<'a> PlacementProblem<'a> {
     ///
     /// The search starts once from a uniform load of just the demanded parts, and once from a half-packed load. From
     /// the latter alone it could be stuck: while an exit is saturated, a few parts more or less change nothing.
-    pub fn solve(&self, watch: &dyn SearchMonitor) -> (Placement, bool) {
+    pub fn solve(&self, monitor: &dyn SearchMonitor) -> (Placement, bool) {
         let (wanted, room) =
             (self.demand.iter().sum::<f64>() * self.bin_s(), self.patch_boxes.iter().map(|patch| patch.2).sum::<f64>());
         let [first, second] = [(wanted / room).min(1.0), INITIAL_DENSITY_GUESS]
-            .map(|even| self.levenberg_marquardt(self.simulate(vec![even; self.patch_boxes.len()]), watch));
+            .map(|even| self.levenberg_marquardt(self.simulate(vec![even; self.patch_boxes.len()]), monitor));
         (if first.0.rms_error <= second.0.rms_error { first.0 } else { second.0 }, second.1)
     }
 
-    fn levenberg_marquardt(&self, mut best: Placement, watch: &dyn SearchMonitor) -> (Placement, bool) {
+    fn levenberg_marquardt(&self, mut best: Placement, monitor: &dyn SearchMonitor) -> (Placement, bool) {
         let mut damping = 0.03;
         for round in 1..=MAX_ITERATIONS {
-            watch.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.rms_error));
+            monitor.report(&format!("round {round}: the outflow is off by {:.3} parts a second", best.rms_error));
             let slope = |patch: usize| {
                 let (mut densities, change) =
                     (best.densities.clone(), FINITE_DIFFERENCE_STEP.copysign(0.5 - best.densities[patch]));
                 densities[patch] += change;
-                let outflow = (!watch.is_out_of_time()).then(|| self.simulate(densities).outflow)?;
+                let outflow = (!monitor.is_out_of_time()).then(|| self.simulate(densities).outflow)?;
                 Some(outflow.iter().zip(&best.outflow).map(|(new, old)| (new - old) / change).collect())
             };
             let Some(slopes) =

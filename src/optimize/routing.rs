@@ -179,11 +179,11 @@ impl<'a> RoutingProblem<'a> {
     /// Solves the LP relaxation, whose shares often reach its lower bound. The integer program is only solved if they
     /// do not, or if `forced` is set.
     pub fn solve(&self, solver: &dyn Solver, forced: bool) -> Result<TimeVaryingRouting> {
-        let (watch, mut run) = (self.task.monitor, Vec::new());
+        let (monitor, mut run) = (self.task.monitor, Vec::new());
         let mut timed =
             TimeVaryingRouting { schedule: None, cost: None, lower_bound: None, is_optimal: false, solver: None };
         for form in [Formulation::Relaxed, Formulation::Integer] {
-            if watch.is_out_of_time() || timed.is_optimal && !forced {
+            if monitor.is_out_of_time() || timed.is_optimal && !forced {
                 break;
             }
             let mut model = self.build_program(form);
@@ -191,8 +191,8 @@ impl<'a> RoutingProblem<'a> {
                 model.set_warm_start(&run);
             }
             let name = solver.name(&model.program);
-            let (values, is_best) = match model.program.solve(solver, watch)? {
-                SolverOutcome::Feasible { values, is_optimal: is_best } => (values, is_best),
+            let (values, is_optimal) = match model.program.solve(solver, monitor)? {
+                SolverOutcome::Feasible { values, is_optimal } => (values, is_optimal),
                 SolverOutcome::Infeasible => {
                     return Err(Error::failure(format!("{name} finds no routing at all; use --method constant")));
                 }
@@ -202,18 +202,18 @@ impl<'a> RoutingProblem<'a> {
                 model.flows.iter().map(|flows| flows.iter().map(|flow| flow.value(&values)).collect()).collect();
             let mut cost = model.program.objective_value(&values);
             if form == Formulation::Relaxed {
-                timed.lower_bound = is_best.then_some(cost);
+                timed.lower_bound = is_optimal.then_some(cost);
                 cost = self.simulate_relaxed_shares(&mut flows, &mut run);
             }
             if timed
                 .cost
-                .is_none_or(|least| cost <= least * (1.0 + if is_best { OPTIMALITY_GAP } else { -OPTIMALITY_GAP }))
+                .is_none_or(|least| cost <= least * (1.0 + if is_optimal { OPTIMALITY_GAP } else { -OPTIMALITY_GAP }))
             {
                 let schedule = Schedule { release_plans: Vec::new(), split_changes: self.share_changes(&flows) };
                 (timed.schedule, timed.cost, timed.solver) = (Some(schedule), Some(cost), Some(name));
             }
-            timed.is_optimal |=
-                is_best && (form == Formulation::Integer || timed.lower_bound >= Some(cost * (1.0 - OPTIMALITY_GAP)));
+            timed.is_optimal |= is_optimal
+                && (form == Formulation::Integer || timed.lower_bound >= Some(cost * (1.0 - OPTIMALITY_GAP)));
         }
         Ok(timed)
     }

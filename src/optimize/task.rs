@@ -80,8 +80,8 @@ impl PlanningTask<'_> {
         for dt_s in step_lengths(runner.plant, to_s - runner.now_s()) {
             runner.step(dt_s);
             account.part_s += self.weighted_wip(runner) * dt_s;
-            for port in sources.iter().map(|&id| &runner.stepper.solver.link_flows[id]) {
-                account.refused += port.max_flow - port.outflow;
+            for link_flows in sources.iter().map(|&id| &runner.stepper.solver.link_flows[id]) {
+                account.refused += link_flows.max_flow - link_flows.outflow;
             }
         }
     }

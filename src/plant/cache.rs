@@ -27,18 +27,23 @@ impl SurfaceCache {
     }
 
     /// The cached measurement of a surface, made now if there is none. `None` if no parts come out in the trial.
-    pub(super) fn get_or_measure(&self, layout: &SurfaceLayout, medium: Option<&DensityModel>) -> Option<Measured> {
-        let key =
-            stable_hash(&serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout, medium]).to_string());
+    pub(super) fn get_or_measure(
+        &self,
+        layout: &SurfaceLayout,
+        density_model: Option<&DensityModel>,
+    ) -> Option<Measured> {
+        let key = stable_hash(
+            &serde_json::json!([MODEL_VERSION, env!("CARGO_PKG_VERSION"), layout, density_model]).to_string(),
+        );
         let memory = || MEASUREMENTS_IN_MEMORY.lock().unwrap_or_else(PoisonError::into_inner);
         let known = memory().get(&key).copied();
         let measured = known.or_else(|| self.read(key)).or_else(|| {
             let parts = layout.packing_capacity(None);
-            if medium.map_or(parts > 1000, |medium| medium.scheme.points.len() > 30_000) {
+            if density_model.map_or(parts > 1000, |density_model| density_model.scheme.points.len() > 30_000) {
                 tracing::info!("measuring a surface for about {parts} parts, once; this can take minutes");
             }
-            medium
-                .map_or_else(|| measure(layout), |medium| density::measure::measure(layout, medium))
+            density_model
+                .map_or_else(|| measure(layout), |density_model| density::measure::measure(layout, density_model))
                 .inspect(|measured| _ = self.write(key, measured))
         })?;
         memory().insert(key, measured);

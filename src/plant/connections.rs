@@ -87,7 +87,7 @@ pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<(Conn
             _ => value.non_negative(Duration),
         })
     };
-    let hookup = ConnectionSettings {
+    let connections = ConnectionSettings {
         mqtt_url: placed(&mqtt, "url")?,
         mqtt_listen: placed(&mqtt, "listen")?,
         mqtt_ws_listen: placed(&mqtt, "ws_listen")?,
@@ -112,5 +112,5 @@ pub(super) fn read<'a>(root: &Table<'a>, empty: &'a DeTable<'a>) -> Result<(Conn
         forecasts_s: keep("keep_forecasts")?.unwrap_or(7.0 * DAY_S),
         frames_s: keep("keep_frames")?.unwrap_or(3600.0),
     };
-    Ok((hookup, retention))
+    Ok((connections, retention))
 }

@@ -44,8 +44,8 @@ pub(super) fn read_all<'a>(root: &Table<'a>, cache: &SurfaceCache) -> Result<Vec
             "the plant has {count} elements, and the limit is {MAX_ELEMENTS}; make it several plants"
         )));
     }
-    let drafts = tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect::<Result<Vec<_>>>()?;
-    check_positions_unique(&drafts).map(|()| drafts)
+    let unwired = tables.into_iter().map(|(kind, table)| read(kind, table, cache)).collect::<Result<Vec<_>>>()?;
+    check_positions_unique(&unwired).map(|()| unwired)
 }
 
 /// Reads a plant's name or an element's id, which must be valid as one level of an MQTT topic.
@@ -84,9 +84,9 @@ fn read_position(value: Value) -> Result<[u16; 2]> {
     }
 }
 
-fn check_positions_unique(drafts: &[UnwiredElement]) -> Result<()> {
+fn check_positions_unique(unwired: &[UnwiredElement]) -> Result<()> {
     let mut taken = HashMap::new();
-    for UnwiredElement { element, table, .. } in drafts {
+    for UnwiredElement { element, table, .. } in unwired {
         if let Some(other) = element.position.and_then(|position| taken.insert(position, &element.id)) {
             return Err(table.require("position", "")?.error(format!("`{other}` has this position already")));
         }
@@ -113,11 +113,11 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
         restart_delay_s: 0.0,
         position: table.read("position", read_position)?,
     };
-    let mut wish = ModelChoice::FollowNeighbours;
+    let mut model_choice = ModelChoice::FollowNeighbours;
     let link = match kind {
         Kind::Source => read_source(&table, &mut element)?,
-        Kind::Conveyor => read_conveyor(&table, &mut element, &mut wish)?,
-        Kind::Surface => read_surface(&table, &mut element, &mut wish, cache)?,
+        Kind::Conveyor => read_conveyor(&table, &mut element, &mut model_choice)?,
+        Kind::Surface => read_surface(&table, &mut element, &mut model_choice, cache)?,
         Kind::Machine => read_machine(&table, &mut element)?,
         Kind::Buffer => Link::new(0.0, table.non_negative("capacity", Parts)?.unwrap_or(UNLIMITED)),
         Kind::Sink => {
@@ -132,10 +132,10 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
     let is_countable = [element.initial, link.capacity].iter().all(|parts| parts.fract() == 0.0)
         && (element.rate == UNLIMITED || element.max_rate.unwrap_or(element.rate) <= MAX_DISCRETE_PARTS_PER_S)
         && (element.travel_s == 0.0 || link.capacity <= MAX_DISCRETE_CAPACITY);
-    match (&wish, table.get("initial")) {
+    match (&model_choice, table.get("initial")) {
         (ModelChoice::Flow, _) => {}
         _ if is_countable || kind == Kind::Surface && element.initial.fract() == 0.0 => {}
-        (ModelChoice::FollowNeighbours, _) => wish = ModelChoice::Flow,
+        (ModelChoice::FollowNeighbours, _) => model_choice = ModelChoice::Flow,
         (_, Some(initial)) if element.initial.fract() != 0.0 => return Err(initial.must_be("a whole number of parts")),
         _ => {
             return Err(table.error(format!(
@@ -143,7 +143,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
             )));
         }
     }
-    Ok(UnwiredElement { element, link, model_choice: wish, table })
+    Ok(UnwiredElement { element, link, model_choice, table })
 }
 
 /// Fails if both keys are given.
@@ -171,9 +171,9 @@ fn read_source(table: &Table, element: &mut Element) -> Result<Link> {
     Ok(Link { is_source: true, ..Link::new(0.0, 0.0) })
 }
 
-fn read_conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -> Result<Link> {
+fn read_conveyor(table: &Table, element: &mut Element, model_choice: &mut ModelChoice) -> Result<Link> {
     let has_parts = table.read("model", |value| value.choice(&["flow", "parts"]))? == Some("parts");
-    *wish = if has_parts { ModelChoice::Parts } else { ModelChoice::Flow };
+    *model_choice = if has_parts { ModelChoice::Parts } else { ModelChoice::Flow };
     forbid_both_keys(table, "speed", "travel")?;
     forbid_both_keys(table, "capacity", "pitch")?;
     for (key, needed) in [("speed", "length"), ("pitch", "length"), ("lanes", "pitch")] {
@@ -204,18 +204,23 @@ fn read_conveyor(table: &Table, element: &mut Element, wish: &mut ModelChoice) -
 }
 
 /// Reads and measures a surface. Its rate, travel time and capacity are those of its surrogate link.
-fn read_surface(table: &Table, element: &mut Element, wish: &mut ModelChoice, cache: &SurfaceCache) -> Result<Link> {
+fn read_surface(
+    table: &Table,
+    element: &mut Element,
+    model_choice: &mut ModelChoice,
+    cache: &SurfaceCache,
+) -> Result<Link> {
     check_key_dependency(table, "initial_area", "initial")?;
     let surface = surface::read(table, cache)?;
     let (measured, (low, high)) = (surface.measured, surface.layout.design.outline.bounds());
     (element.rate, element.travel_s, element.length_m) = (measured.rate, measured.travel_s, Some(high.x - low.x));
-    let seats = element.initial_area.as_ref().map(|area| surface.layout.packing_capacity(Some(area)));
-    if let Some(seats) = seats.filter(|&seats| (seats as f64) < element.initial) {
+    let positions = element.initial_area.as_ref().map(|area| surface.layout.packing_capacity(Some(area)));
+    if let Some(positions) = positions.filter(|&positions| (positions as f64) < element.initial) {
         return Err(table
             .require("initial", "")?
-            .must_be(format!("at most {seats}, which is what fits into `initial_area`")));
+            .must_be(format!("at most {positions}, which is what fits into `initial_area`")));
     }
-    *wish = ModelChoice::Surface(Arc::new(surface));
+    *model_choice = ModelChoice::Surface(Arc::new(surface));
     Ok(Link {
         entry_rate_factor: measured.entry_rate / measured.rate,
         ..link_with_back_up_sensor(table, measured.capacity)?

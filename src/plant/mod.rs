@@ -193,16 +193,16 @@ impl Plant {
         root.check_schema_keys::<schema::PlantFile>()?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
-        let drafts = elements::read_all(&root, cache)?;
-        let by_id = wiring::index_by_id(&drafts)?;
-        let (step_s, network) = wiring::build_network(&root, &drafts, &by_id, &settings)?;
-        let (elements, wishes): (Vec<Element>, Vec<_>) =
-            drafts.into_iter().map(|draft| (draft.element, draft.model_choice)).unzip();
+        let unwired = elements::read_all(&root, cache)?;
+        let by_id = wiring::index_by_id(&unwired)?;
+        let (step_s, network) = wiring::build_network(&root, &unwired, &by_id, &settings)?;
+        let (elements, model_choices): (Vec<Element>, Vec<_>) =
+            unwired.into_iter().map(|unwired_element| (unwired_element.element, unwired_element.model_choice)).unzip();
         let input = InputSettings::read(&root, &empty)?;
         let feed = |table: &Table| Feed::read(table, &elements, &input.time_format);
         let feeds = root.sections("feed")?.iter().map(feed).collect::<Result<_>>()?;
-        let (roles, circuits) = (role::assign_roles(&network, &wishes), network.closed_loops());
-        let (cameras, notes) = (Vec::new(), Vec::new());
+        let (roles, closed_loops) = (role::assign_roles(&network, &model_choices), network.closed_loops());
+        let (cameras, warnings) = (Vec::new(), Vec::new());
         let mut plant = Self {
             name,
             step_s,
@@ -211,10 +211,10 @@ impl Plant {
             network,
             roles,
             cameras,
-            closed_loops: circuits,
+            closed_loops,
             input,
             feeds,
-            warnings: notes,
+            warnings,
             by_id,
         };
         for table in root.sections("camera")? {
@@ -296,7 +296,7 @@ impl Plant {
 
     /// The index in `closed_loops` of the loop that contains element `id`.
     pub(crate) fn closed_loop_of(&self, id: ElementId) -> Option<usize> {
-        self.closed_loops.iter().position(|circuit| circuit.contains(&id))
+        self.closed_loops.iter().position(|closed_loop| closed_loop.contains(&id))
     }
 
     pub(crate) fn has_surfaces(&self) -> bool {

@@ -37,7 +37,7 @@ impl Settings {
         let forecast = root.section::<schema::Forecast>("forecast", empty)?;
         let advice = root.section::<schema::Advice>("advice", empty)?;
         let alerts = root.section::<schema::Alerts>("alerts", empty)?;
-        let (hookup, keep) = connections::read(root, empty)?;
+        let (connections, keep) = connections::read(root, empty)?;
         let every_s = forecast.read("every", |value| match value.positive(Duration)? {
             ..MIN_FORECAST_PERIOD_S => Err(value.must_be("at least 10 ms")),
             every_s => Ok(every_s),
@@ -53,7 +53,7 @@ impl Settings {
             alert_clear_after_s: alerts.non_negative("clear_after", Duration)?.unwrap_or(10.0),
             advise: advice.read("enabled", |value| value.boolean())?.unwrap_or(true),
             max_output_loss: advice.non_negative("max_output_loss", Share)?.unwrap_or(0.01),
-            connections: hookup,
+            connections,
             retention: keep,
         })
     }

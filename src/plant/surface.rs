@@ -22,7 +22,7 @@ const MAX_POINT_STEPS_PER_CROSSING: f64 = 1e10;
 
 pub(super) fn read(table: &Table, cache: &SurfaceCache) -> Result<SurfaceModel> {
     let layout = read_layout(table, density::read_model_name(table)? == "particles")?;
-    let medium = |method: DensityMethod| {
+    let density_model = |method: DensityMethod| {
         if method.galerkin.is_some_and(|order| !order.uses_limiter) {
             density::forbid_density_keys(
                 table,
@@ -30,24 +30,25 @@ pub(super) fn read(table: &Table, cache: &SurfaceCache) -> Result<SurfaceModel> 
                 "may be off only in a study: without it, densities go far below zero along guides",
             )?;
         }
-        let medium =
+        let density_model =
             DensityModel::new(&layout, method).map_err(|refusal| density::refusal_to_error(table, &method, refusal))?;
-        let (points, steps) = (medium.scheme.points.len() as f64, layout.crossing_time_s() / medium.scheme.step_s);
+        let (points, steps) =
+            (density_model.scheme.points.len() as f64, layout.crossing_time_s() / density_model.scheme.step_s);
         match points * steps <= MAX_POINT_STEPS_PER_CROSSING {
-            true => Ok(medium),
+            true => Ok(density_model),
             false => Err(table.error(format!(
                 "{points} grid points in {steps:.0} steps for each crossing would take hours; use a larger `cell` or `step`"
             ))),
         }
     };
-    let medium = density::read_method(table, &layout.design)?.map(medium).transpose()?;
-    let measured = cache.get_or_measure(&layout, medium.as_ref()).ok_or_else(|| {
+    let density_model = density::read_method(table, &layout.design)?.map(density_model).transpose()?;
+    let measured = cache.get_or_measure(&layout, density_model.as_ref()).ok_or_else(|| {
         let cause = "in a trial, no parts came out of this surface; check that its belts run to an exit, and that its guides leave room";
-        let cell_m = medium.as_ref().map(|medium| medium.scheme.method.cell_m);
+        let cell_m = density_model.as_ref().map(|density_model| density_model.scheme.method.cell_m);
         let finer = cell_m.map_or(String::new(), |cell_m| format!(", or try a smaller `cell` than {cell_m:.3} m"));
         table.error(format!("{cause}{finer}"))
     })?;
-    Ok(SurfaceModel { layout, measured, medium })
+    Ok(SurfaceModel { layout, measured, density_model })
 }
 
 /// Reads a surface's geometry. The limit on its number of parts is lower if it `is_for_discs`.

@@ -23,12 +23,12 @@ const MAX_ELEMENT_STEPS_PER_FORECAST: f64 = 2e10;
 /// A run counts as at least this many steps towards the work limit, as even a short run's results take memory.
 const MIN_COUNTED_STEPS_PER_RUN: f64 = 2000.0;
 
-pub(super) fn index_by_id(drafts: &[UnwiredElement]) -> Result<HashMap<String, ElementId>> {
+pub(super) fn index_by_id(unwired: &[UnwiredElement]) -> Result<HashMap<String, ElementId>> {
     let mut by_id = HashMap::new();
-    for (i, draft) in drafts.iter().enumerate() {
-        if by_id.insert(draft.element.id.clone(), ElementId(i)).is_some() {
-            let message = format!("two elements have the id {}; rename one", quote(&draft.element.id));
-            return Err(draft.table.require("id", "")?.error(message));
+    for (i, unwired_element) in unwired.iter().enumerate() {
+        if by_id.insert(unwired_element.element.id.clone(), ElementId(i)).is_some() {
+            let message = format!("two elements have the id {}; rename one", quote(&unwired_element.element.id));
+            return Err(unwired_element.table.require("id", "")?.error(message));
         }
     }
     Ok(by_id)
@@ -37,29 +37,30 @@ pub(super) fn index_by_id(drafts: &[UnwiredElement]) -> Result<HashMap<String, E
 /// Builds the network, and returns it with the time step. A chosen step is reduced until every loop allows it.
 pub(super) fn build_network(
     root: &Table,
-    drafts: &[UnwiredElement],
+    unwired: &[UnwiredElement],
     by_id: &HashMap<String, ElementId>,
     settings: &Settings,
 ) -> Result<(f64, Network)> {
     let mut step_s = match root.get("step") {
-        Some(step) => read_step(step, drafts)?,
-        None => choose_step(drafts, settings)?,
+        Some(step) => read_step(step, unwired)?,
+        None => choose_step(unwired, settings)?,
     };
     loop {
-        let members = match Network::new(read_wirings(drafts, by_id, step_s)?) {
-            Ok(network) => return check_forecast_size(root, drafts, settings, step_s).map(|()| (step_s, network)),
+        let members = match Network::new(read_wirings(unwired, by_id, step_s)?) {
+            Ok(network) => return check_forecast_size(root, unwired, settings, step_s).map(|()| (step_s, network)),
             Err(members) => members,
         };
-        let names: Vec<&str> = members.iter().chain(&members[..1]).map(|id| drafts[id.0].element.id.as_str()).collect();
+        let names: Vec<&str> =
+            members.iter().chain(&members[..1]).map(|id| unwired[id.0].element.id.as_str()).collect();
         let names = names.join(" → ");
-        let longest_s = members.iter().map(|id| drafts[id.0].element.travel_s).fold(0.0, f64::max);
+        let longest_s = members.iter().map(|id| unwired[id.0].element.travel_s).fold(0.0, f64::max);
         match (largest_round_step(longest_s).filter(|&finer_s| finer_s < step_s), root.get("step")) {
             (Some(finer_s), None) => step_s = finer_s,
             (Some(finer_s), Some(step)) => {
                 return Err(step.error(format!("the step is too coarse for the loop {names}; use {finer_s} s or less")));
             }
             (None, _) => {
-                let closing = drafts[members[members.len() - 1].0].table.require("to", "")?;
+                let closing = unwired[members[members.len() - 1].0].table.require("to", "")?;
                 return Err(closing.error(format!("the loop {names} has no travel time; put a conveyor in it")));
             }
         }
@@ -71,18 +72,18 @@ fn largest_round_step(limit_s: f64) -> Option<f64> {
     ROUND_STEPS_S.into_iter().find(|&step_s| step_s <= limit_s * (1.0 + 1e-9))
 }
 
-fn shortest_conveyor<'a, 'b>(drafts: &'a [UnwiredElement<'b>]) -> Option<&'a UnwiredElement<'b>> {
-    let conveyors = drafts.iter().filter(|draft| draft.element.kind.has_belt());
+fn shortest_conveyor<'a, 'b>(unwired: &'a [UnwiredElement<'b>]) -> Option<&'a UnwiredElement<'b>> {
+    let conveyors = unwired.iter().filter(|unwired_element| unwired_element.element.kind.has_belt());
     conveyors.min_by(|a, b| a.element.travel_s.total_cmp(&b.element.travel_s))
 }
 
-fn read_step(step: Value, drafts: &[UnwiredElement]) -> Result<f64> {
+fn read_step(step: Value, unwired: &[UnwiredElement]) -> Result<f64> {
     // The twin's clock counts microseconds.
     let step_s = round(step.positive(Duration)?, 6);
     if step_s < 0.001 {
         return Err(step.must_be("at least 1 ms"));
     }
-    match shortest_conveyor(drafts).map(|draft| &draft.element) {
+    match shortest_conveyor(unwired).map(|unwired_element| &unwired_element.element) {
         Some(conveyor) if conveyor.travel_s * (1.0 + 1e-9) < step_s => Err(step.error(format!(
             "the step is too coarse for {} `{}`, which parts cross in {travel} s; \
              use a step of at most {travel} s, or remove `step` to have one chosen",
@@ -95,20 +96,21 @@ fn read_step(step: Value, drafts: &[UnwiredElement]) -> Result<f64> {
 }
 
 /// Chooses the time step: one second, more for a long horizon, and less for short conveyors or short repairs.
-fn choose_step(drafts: &[UnwiredElement], settings: &Settings) -> Result<f64> {
-    let repairs = drafts.iter().filter_map(|draft| draft.element.repair);
+fn choose_step(unwired: &[UnwiredElement], settings: &Settings) -> Result<f64> {
+    let repairs = unwired.iter().filter_map(|unwired_element| unwired_element.element.repair);
     // A step longer than `min_stop` would hide standstills that count.
     let by_horizon_s = (settings.horizon_s / 1800.0).min(settings.min_stop_s).max(settings.horizon_s / 1e5).max(1.0);
     let limit_s = repairs.map(|repair| (repair.mean_s / 4.0).max(0.1)).fold(by_horizon_s, f64::min);
-    match shortest_conveyor(drafts) {
+    match shortest_conveyor(unwired) {
         None => Ok(largest_round_step(limit_s).unwrap_or(limit_s)),
-        Some(draft) => largest_round_step(limit_s.min(draft.element.travel_s))
-            .ok_or_else(|| draft.table.error("parts cross this conveyor in under 1 ms; make it a [[buffer]]")),
+        Some(unwired_element) => largest_round_step(limit_s.min(unwired_element.element.travel_s)).ok_or_else(|| {
+            unwired_element.table.error("parts cross this conveyor in under 1 ms; make it a [[buffer]]")
+        }),
     }
 }
 
-fn check_forecast_size(root: &Table, drafts: &[UnwiredElement], settings: &Settings, step_s: f64) -> Result<()> {
-    let travel_s: f64 = drafts.iter().map(|draft| draft.element.travel_s).sum();
+fn check_forecast_size(root: &Table, unwired: &[UnwiredElement], settings: &Settings, step_s: f64) -> Result<()> {
+    let travel_s: f64 = unwired.iter().map(|unwired_element| unwired_element.element.travel_s).sum();
     for (what, span_s) in [("the horizon is", settings.horizon_s), ("the travel times add up to", travel_s)] {
         if span_s / step_s > MAX_STEPS {
             let message = format!(
@@ -121,7 +123,7 @@ fn check_forecast_size(root: &Table, drafts: &[UnwiredElement], settings: &Setti
                 .map_or(root.error(&message), |at| at.error(&message)));
         }
     }
-    let (runs, steps, elements) = (settings.runs, (settings.horizon_s / step_s).ceil(), drafts.len());
+    let (runs, steps, elements) = (settings.runs, (settings.horizon_s / step_s).ceil(), unwired.len());
     let most_runs = (MAX_ELEMENT_STEPS_PER_FORECAST / steps.max(MIN_COUNTED_STEPS_PER_RUN) / elements as f64).floor();
     if runs as f64 > most_runs {
         let message = format!(
@@ -133,12 +135,14 @@ fn check_forecast_size(root: &Table, drafts: &[UnwiredElement], settings: &Setti
     Ok(())
 }
 
-fn read_wirings(drafts: &[UnwiredElement], by_id: &HashMap<String, ElementId>, step_s: f64) -> Result<Vec<NodeSpec>> {
+fn read_wirings(unwired: &[UnwiredElement], by_id: &HashMap<String, ElementId>, step_s: f64) -> Result<Vec<NodeSpec>> {
     let find_all = |value: Value| {
         let mut found = Vec::new();
         for item in value.one_or_many() {
             let id = item.text()?;
-            let unknown = || item.error(unknown_element_message(id, drafts.iter().map(|draft| &draft.element)));
+            let unknown = || {
+                item.error(unknown_element_message(id, unwired.iter().map(|unwired_element| &unwired_element.element)))
+            };
             let element = *by_id.get(id).ok_or_else(unknown)?;
             if found.contains(&element) {
                 return Err(item.error(format!("{} is listed twice", quote(id))));
@@ -148,13 +152,13 @@ fn read_wirings(drafts: &[UnwiredElement], by_id: &HashMap<String, ElementId>, s
         Ok(found)
     };
     let mut wirings = Vec::new();
-    let mut feeders = vec![Vec::new(); drafts.len()];
-    for (i, UnwiredElement { element, link, table, .. }) in drafts.iter().enumerate() {
+    let mut feeders = vec![Vec::new(); unwired.len()];
+    for (i, UnwiredElement { element, link, table, .. }) in unwired.iter().enumerate() {
         let mut to = Vec::new();
         if element.kind != Kind::Sink {
             let value = table.require("to", "\"the id of the next element\"")?;
             to = find_all(value)?;
-            if to.is_empty() || to.iter().any(|id| drafts[id.0].element.kind == Kind::Source) {
+            if to.is_empty() || to.iter().any(|id| unwired[id.0].element.kind == Kind::Source) {
                 return Err(value
                     .must_be("one or more conveyors, machines, buffers, surfaces or sinks; a source takes no parts"));
             }
@@ -165,8 +169,8 @@ fn read_wirings(drafts: &[UnwiredElement], by_id: &HashMap<String, ElementId>, s
         let (link, split) = (Link { travel_steps, ..link.clone() }, read_split(table, to.len())?);
         wirings.push(NodeSpec { link, successors: to, split, merge: Merge::Fair, merge_priority: Vec::new() });
     }
-    for ((draft, wiring), feeders) in drafts.iter().zip(&mut wirings).zip(&feeders) {
-        let Some(value) = draft.table.get("merge") else { continue };
+    for ((unwired_element, wiring), feeders) in unwired.iter().zip(&mut wirings).zip(&feeders) {
+        let Some(value) = unwired_element.table.get("merge") else { continue };
         if value.list().is_none() {
             let wanted =
                 |_| value.must_be("\"fair\", \"equal\", or a list of the elements that feed it, in order of priority");
@@ -177,8 +181,8 @@ fn read_wirings(drafts: &[UnwiredElement], by_id: &HashMap<String, ElementId>, s
         (wiring.merge, wiring.merge_priority) = (Merge::Priority, find_all(value)?);
         if wiring.merge_priority.len() != feeders.len() || feeders.iter().any(|id| !wiring.merge_priority.contains(id))
         {
-            let names: Vec<&str> = feeders.iter().map(|id| drafts[id.0].element.id.as_str()).collect();
-            let id = &draft.element.id;
+            let names: Vec<&str> = feeders.iter().map(|id| unwired[id.0].element.id.as_str()).collect();
+            let id = &unwired_element.element.id;
             return Err(
                 value.must_be(format!("exactly the elements that feed `{id}`, in order of priority: {names:?}"))
             );

@@ -11,7 +11,7 @@ use crate::plant::{ElementId, Kind, Plant};
 pub(crate) trait ReleasePolicy {
     /// Sets the sources' release for the coming step. `state_changed` tells whether an element reported a new state in
     /// the last step.
-    fn before_step(&mut self, playback: &mut LineEmulator, dt_s: f64, state_changed: bool);
+    fn before_step(&mut self, emulator: &mut LineEmulator, dt_s: f64, state_changed: bool);
 
     fn after_step(&mut self, _playback: &LineEmulator, _dt_s: f64) {}
 }
@@ -40,29 +40,30 @@ impl Conwip {
                 SteadyState::of(plant).bottleneck.map_or_else(|| plant.of_kind(Kind::Sink).collect(), |id| vec![id]),
             );
         }
-        let (names, mut counted) = (open.iter().map(|&id| plant.id(id)).collect::<Vec<_>>().join("`, `"), Vec::new());
+        let (names, mut counted_elements) =
+            (open.iter().map(|&id| plant.id(id)).collect::<Vec<_>>().join("`, `"), Vec::new());
         while let Some(id) = open.pop() {
             for before in plant.network.predecessors(id) {
-                if !counted.contains(&before) {
-                    counted.push(before);
+                if !counted_elements.contains(&before) {
+                    counted_elements.push(before);
                     open.push(before);
                 }
             }
         }
-        let sources: Vec<ElementId> = plant.of_kind(Kind::Source).filter(|id| counted.contains(id)).collect();
-        if sources.is_empty() || counted.iter().all(|&id| plant.link(id).capacity == 0.0) {
+        let sources: Vec<ElementId> = plant.of_kind(Kind::Source).filter(|id| counted_elements.contains(id)).collect();
+        if sources.is_empty() || counted_elements.iter().all(|&id| plant.link(id).capacity == 0.0) {
             return Err(Error::input(format!(
                 "there is nothing to cap between a source and `{names}`; name a later element with --conwip-before"
             )));
         }
-        Ok(Self { wip_cap: parts, counted_elements: counted, sources })
+        Ok(Self { wip_cap: parts, counted_elements, sources })
     }
 }
 
 impl ReleasePolicy for Conwip {
     /// Shares the room under the cap among the sources, in the ratio of their rates.
-    fn before_step(&mut self, playback: &mut LineEmulator, dt_s: f64, _: bool) {
-        let runner = &mut playback.runner;
+    fn before_step(&mut self, emulator: &mut LineEmulator, dt_s: f64, _: bool) {
+        let runner = &mut emulator.runner;
         let room = (self.wip_cap - self.counted_elements.iter().map(|&id| runner.line.level(id)).sum::<f64>()).max(0.0);
         let offered: f64 = self.sources.iter().map(|&id| runner.scenario()[id].rate).sum();
         for &id in &self.sources {

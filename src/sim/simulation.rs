@@ -129,43 +129,49 @@ impl Simulation {
             });
         }
         observe(0.0, &events)?;
-        let mut playback = LineEmulator::new(plant, &scenario, setup.seed, setup.start);
-        (playback.reports_frames, playback.announces_repair_end) = (setup.reports_frames, setup.announces_repair_end);
-        playback.runner.controller.follow_schedule(&setup.schedule);
+        let mut emulator = LineEmulator::new(plant, &scenario, setup.seed, setup.start);
+        (emulator.reports_frames, emulator.announces_repair_end) = (setup.reports_frames, setup.announces_repair_end);
+        emulator.runner.controller.follow_schedule(&setup.schedule);
         for dt_s in step_lengths(plant, setup.duration_s) {
-            policy.before_step(&mut playback, dt_s, events.iter().any(Event::is_state));
+            policy.before_step(&mut emulator, dt_s, events.iter().any(Event::is_state));
             events.clear();
-            playback.step(dt_s, &mut events);
-            policy.after_step(&playback, dt_s);
-            observe(playback.runner.now_s(), &events)?;
+            emulator.step(dt_s, &mut events);
+            policy.after_step(&emulator, dt_s);
+            observe(emulator.runner.now_s(), &events)?;
         }
         let elements = plant.ids().map(|id| {
-            let (kind, tally) = (plant.elements[id].kind, playback.totals[id]);
+            let (kind, totals) = (plant.elements[id].kind, emulator.totals[id]);
             let machine = (kind == Kind::Machine).then(|| MachineTotals {
-                stops: tally.stops,
-                down_s: round(tally.down_s, 3),
-                blocked_s: round(tally.blocked_s, 3),
-                starved_s: round(tally.starved_s, 3),
+                stops: totals.stops,
+                down_s: round(totals.down_s, 3),
+                blocked_s: round(totals.blocked_s, 3),
+                starved_s: round(totals.starved_s, 3),
             });
-            let (line, cell) = (&playback.runner.line, playback.runner.line.discrete_element(plant, id));
+            let (line, discrete_element) = (&emulator.runner.line, emulator.runner.line.discrete_element(plant, id));
             let parts = round(
-                line.level(id) + cell.map_or(0.0, |(cell, _)| cell.pending_output() / plant.link(id).output_ratio),
+                line.level(id)
+                    + discrete_element.map_or(0.0, |(discrete_element, _)| {
+                        discrete_element.pending_output() / plant.link(id).output_ratio
+                    }),
                 3,
             );
-            let surface = cell.and_then(|(cell, role)| {
+            let surface = discrete_element.and_then(|(discrete_element, role)| {
                 Some(SurfaceTotals {
-                    jammed: cell.is_jammed(role),
-                    deepest_overlap: round(cell.discs()?.max_overlap, 4),
+                    jammed: discrete_element.is_jammed(role),
+                    deepest_overlap: round(discrete_element.discs()?.max_overlap, 4),
                 })
             });
-            (plant.id(id).to_owned(), ElementTotals { kind, output: round(tally.produced, 3), parts, machine, surface })
+            (
+                plant.id(id).to_owned(),
+                ElementTotals { kind, output: round(totals.produced, 3), parts, machine, surface },
+            )
         });
         Ok(Self {
             plant: plant.name.clone(),
             duration_s: setup.duration_s,
             seed: setup.seed,
-            output: round(plant.of_kind(Kind::Sink).map(|sink| playback.totals[sink].produced).sum(), 3),
-            queued_part_s: round(playback.runner.queued_part_s.get(), 3),
+            output: round(plant.of_kind(Kind::Sink).map(|sink| emulator.totals[sink].produced).sum(), 3),
+            queued_part_s: round(emulator.runner.queued_part_s.get(), 3),
             elements: elements.collect(),
         })
     }

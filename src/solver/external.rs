@@ -109,9 +109,9 @@ impl ExternalSolver {
         let values: Vec<f64> =
             program.columns.iter().map(|column| named.get(&*column.name).copied().unwrap_or(0.0)).collect();
         // A solver that stops early may write values that are not feasible.
-        let is_best = status.starts_with("optimal");
-        Ok(if is_best || program.is_satisfied_by(&values) {
-            SolverOutcome::Feasible { values, is_optimal: is_best }
+        let is_optimal = status.starts_with("optimal");
+        Ok(if is_optimal || program.is_satisfied_by(&values) {
+            SolverOutcome::Feasible { values, is_optimal }
         } else {
             SolverOutcome::Unknown
         })

@@ -122,12 +122,12 @@ impl Store {
     pub async fn intake_progress(&self, recent: usize) -> Result<IntakeProgress> {
         sql!(self, |db| {
             let select = sqlx::query_as("SELECT messages, memory FROM plants WHERE plant = $1").bind(&self.plant);
-            let (messages, memory): (i64, Option<String>) = select.fetch_one(&mut *db).await?;
+            let (messages, intake_state): (i64, Option<String>) = select.fetch_one(&mut *db).await?;
             let select =
                 sqlx::query_scalar("SELECT hashes FROM receipts WHERE plant = $1 AND messages >= $2 ORDER BY messages");
             let rows: Vec<Vec<u8>> = select.bind(&self.plant).bind(messages - recent as i64).fetch_all(db).await?;
             let receipts = rows.iter().flat_map(|row| row.as_chunks().0).map(|&hash| u64::from_be_bytes(hash));
-            Ok(IntakeProgress { message_count: messages, intake_state: memory, receipts: receipts.collect() })
+            Ok(IntakeProgress { message_count: messages, intake_state, receipts: receipts.collect() })
         })
     }
 

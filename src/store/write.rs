@@ -63,7 +63,7 @@ impl Store {
     /// Stores a commit, and returns once it is on the disk. After a failure it is safe to call again, even if only the
     /// answer was lost.
     pub async fn append(&self, plant: &Plant, commit: &Commit) -> Result<()> {
-        let Commit { message_counts: (before, after), arrivals, receipts, intake_state: memory } = commit;
+        let Commit { message_counts: (before, after), arrivals, receipts, intake_state } = commit;
         let hashes: Vec<u8> = receipts.iter().flat_map(|hash| hash.to_be_bytes()).collect();
         sql!(self, |db| {
             // The transaction starts with a write, so SQLite takes its write lock at once.
@@ -71,7 +71,7 @@ impl Store {
             let update = sqlx::query(
                 "UPDATE plants SET messages = $3, memory = coalesce($4, memory) WHERE plant = $1 AND messages = $2",
             );
-            let update = update.bind(&self.plant).bind(before).bind(after).bind(memory);
+            let update = update.bind(&self.plant).bind(before).bind(after).bind(intake_state);
             if update.execute(&mut *transaction).await?.rows_affected() == 0 {
                 let select = sqlx::query_scalar("SELECT messages FROM plants WHERE plant = $1").bind(&self.plant);
                 let stored: Option<i64> = select.fetch_optional(&mut *transaction).await?;

@@ -39,7 +39,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     let (size, block) = (table.require("size", "2")?, table.require("block", "1")?);
     let (size_m, push) =
         (size.check_range(size.positive(Length)?, 1e-3, 1e3)?, table.positive("push", Speed)?.unwrap_or(1.0));
-    let (design, pictures_s) = (walled_square(size_m / 2.0), read_picture_times(table, f64::MAX)?);
+    let (design, picture_times_s) = (walled_square(size_m / 2.0), read_picture_times(table, f64::MAX)?);
     let models = read_named_tables(table, "model", &["model", "density"])?;
     let cases = read_list(table, "sigma", "[25, 100]", |value| {
         let sigma = value.positive(Number)?;
@@ -59,7 +59,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
                 .ok_or_else(|| model.error("lanes need model = \"density\" or \"galerkin\""))?;
             Ok((
                 name.clone(),
-                scheme(model, &design, DensityMethod { law, ..method }, pictures_s[pictures_s.len() - 1])?,
+                scheme(model, &design, DensityMethod { law, ..method }, picture_times_s[picture_times_s.len() - 1])?,
             ))
         };
         Ok((sigma, models.iter().map(model).collect::<Result<_>>()?))
@@ -67,7 +67,7 @@ pub(super) fn read(table: &Table) -> Result<Box<dyn Experiment>> {
     Ok(Box::new(LaneFormationStudy {
         half_block_m: block.check_range(block.positive(Length)?, 0.0, size_m)? / 2.0,
         design,
-        picture_times_s: pictures_s,
+        picture_times_s,
         cases,
     }))
 }

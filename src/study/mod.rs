@@ -51,10 +51,10 @@ pub(crate) struct Study {
 impl Study {
     pub fn load(path: &Path) -> Result<Self> {
         let (name, decoded) = (path.display().to_string(), read_toml_file(path, "study file")?);
-        let notes = Vec::from_iter(decoded.is_encoding_guessed.then(|| {
+        let warnings = Vec::from_iter(decoded.is_encoding_guessed.then(|| {
             format!("{name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
         }));
-        Ok(Self { warnings: notes, ..Self::parse(&SourceFile { name: &name, text: &decoded.text })? })
+        Ok(Self { warnings, ..Self::parse(&SourceFile { name: &name, text: &decoded.text })? })
     }
 
     fn parse(source: &SourceFile) -> Result<Self> {

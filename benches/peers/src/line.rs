@@ -22,17 +22,17 @@ pub struct Case {
     /// Exponential work between stops, and lognormal repairs whose standard deviation is their mean.
     mtbf_s: f64,
     mttr_s: f64,
-    /// In place of those: one machine, and from when to when it stands.
+    /// In place of those: one machine, and from when to when it is stopped.
     stop: Option<(usize, f64, f64)>,
 }
 
-struct Luck<'a> {
+struct Failures<'a> {
     case: &'a Case,
     random: Xoshiro256PlusPlus,
     repairs: LogNormal<f64>,
 }
 
-impl<'a> Luck<'a> {
+impl<'a> Failures<'a> {
     fn new(case: &'a Case) -> Self {
         Self {
             case,
@@ -64,17 +64,18 @@ fn most(a: f64, b: f64) -> f64 {
 }
 
 impl Machine {
-    fn all(luck: &mut Luck) -> Vec<Self> {
-        (0..luck.case.machines)
-            .map(|_| Self { work_s: [(); LANES].map(|()| luck.work_s()), repair_s: [0.0; LANES] })
+    fn all(failures: &mut Failures) -> Vec<Self> {
+        (0..failures.case.machines)
+            .map(|_| Self { work_s: [(); LANES].map(|()| failures.work_s()), repair_s: [0.0; LANES] })
             .collect()
     }
 
     /// Machine `m` handles up to `wanted` parts in second `t`.
     #[inline(always)]
-    fn handle(&mut self, luck: &mut Luck, m: usize, t: usize, wanted: Lanes) -> Lanes {
-        let stands = luck.case.stop.is_some_and(|(id, from_s, to_s)| id == m && (from_s..to_s).contains(&(t as f64)));
-        let (rate, per_part_s) = (if stands { 0.0 } else { luck.case.rate }, 1.0 / luck.case.rate);
+    fn handle(&mut self, failures: &mut Failures, m: usize, t: usize, wanted: Lanes) -> Lanes {
+        let is_stopped =
+            failures.case.stop.is_some_and(|(id, from_s, to_s)| id == m && (from_s..to_s).contains(&(t as f64)));
+        let (rate, per_part_s) = (if is_stopped { 0.0 } else { failures.case.rate }, 1.0 / failures.case.rate);
         let (mut parts, mut breaks) = ([0.0; LANES], false);
         for lane in 0..LANES {
             let left_s = most(self.repair_s[lane], 0.0) - 1.0;
@@ -86,8 +87,8 @@ impl Machine {
         if breaks {
             for (lane, parts) in parts.iter().enumerate() {
                 if self.work_s[lane] < 1e-9 {
-                    self.repair_s[lane] += parts * per_part_s + luck.repair_s();
-                    self.work_s[lane] = luck.work_s();
+                    self.repair_s[lane] += parts * per_part_s + failures.repair_s();
+                    self.work_s[lane] = failures.work_s();
                 }
             }
         }
@@ -95,17 +96,17 @@ impl Machine {
     }
 }
 
-fn in_blocks(case: &Case, block: impl Fn(&mut Luck) -> Lanes) -> Value {
-    let mut luck = Luck::new(case);
-    let outputs: Vec<f64> = (0..case.runs.div_ceil(LANES)).flat_map(|_| block(&mut luck)).take(case.runs).collect();
+fn in_blocks(case: &Case, block: impl Fn(&mut Failures) -> Lanes) -> Value {
+    let mut failures = Failures::new(case);
+    let outputs: Vec<f64> = (0..case.runs.div_ceil(LANES)).flat_map(|_| block(&mut failures)).take(case.runs).collect();
     json!({"outputs": outputs})
 }
 
 /// Cumulative counts: a machine has made no more than the one before it had a travel time ago, and no
 /// more than the one after it plus what fits between them.
 pub fn counts(case: &Case) -> Value {
-    in_blocks(case, |luck| {
-        let (mut machines, last) = (Machine::all(luck), case.machines - 1);
+    in_blocks(case, |failures| {
+        let (mut machines, last) = (Machine::all(failures), case.machines - 1);
         let (mut made, mut history) =
             (vec![[0.0; LANES]; case.machines], vec![[0.0; LANES]; case.machines * case.travel_s]);
         for t in 0..case.horizon_s {
@@ -116,7 +117,7 @@ pub fn counts(case: &Case) -> Value {
                 let wanted = std::array::from_fn(|lane| {
                     least(arrived[lane], taken[lane] + case.capacity as f64) - made[m][lane]
                 });
-                let parts = machines[m].handle(luck, m, t, wanted);
+                let parts = machines[m].handle(failures, m, t, wanted);
                 made[m] = std::array::from_fn(|lane| made[m][lane] + parts[lane]);
                 earlier[m] = made[m];
             }
@@ -128,15 +129,15 @@ pub fn counts(case: &Case) -> Value {
 /// The discontinuous flux Godunov scheme on cells that a belt crosses in a step (Schindler 2014, §1.3.3).
 pub fn cells(case: &Case) -> Value {
     let packed = case.capacity as f64 / case.travel_s as f64;
-    in_blocks(case, |luck| {
-        let (mut machines, mut output) = (Machine::all(luck), [0.0; LANES]);
+    in_blocks(case, |failures| {
+        let (mut machines, mut output) = (Machine::all(failures), [0.0; LANES]);
         let mut belts = vec![vec![[0.0; LANES]; case.travel_s]; case.machines - 1];
         for t in 0..case.horizon_s {
             let mut room = [1e30; LANES];
             for m in (0..case.machines).rev() {
                 let supply = if m > 0 { belts[m - 1][case.travel_s - 1] } else { [1e30; LANES] };
                 let mut flux =
-                    machines[m].handle(luck, m, t, std::array::from_fn(|lane| least(supply[lane], room[lane])));
+                    machines[m].handle(failures, m, t, std::array::from_fn(|lane| least(supply[lane], room[lane])));
                 let next = belts.get_mut(m).map_or(&mut output, |belt| &mut belt[0]);
                 *next = std::array::from_fn(|lane| next[lane] + flux[lane]);
                 let Some(belt) = m.checked_sub(1).map(|m| &mut belts[m]) else { continue };
@@ -158,9 +159,10 @@ pub fn cells(case: &Case) -> Value {
 
 /// Single parts: a machine starts on one when it has arrived, the last is done, and a place behind it is free.
 pub fn parts(case: &Case) -> Value {
-    let (mut luck, cycle_s) = (Luck::new(case), 1.0 / case.rate);
+    let (mut failures, cycle_s) = (Failures::new(case), 1.0 / case.rate);
     let mut run = || {
-        let (mut free_s, mut work_s): (Vec<f64>, Vec<f64>) = (0..case.machines).map(|_| (0.0, luck.work_s())).unzip();
+        let (mut free_s, mut work_s): (Vec<f64>, Vec<f64>) =
+            (0..case.machines).map(|_| (0.0, failures.work_s())).unzip();
         // When each machine started on the part that was `capacity` before this one.
         let mut started_s = vec![0.0; case.machines * case.capacity];
         let in_time = |&part: &usize| {
@@ -173,7 +175,7 @@ pub fn parts(case: &Case) -> Value {
                 }
                 (started_s[m], free_s[m], work_s[m]) = (start_s, start_s + cycle_s, work_s[m] - cycle_s);
                 if work_s[m] < 0.0 {
-                    (free_s[m], work_s[m]) = (free_s[m] + luck.repair_s(), luck.work_s());
+                    (free_s[m], work_s[m]) = (free_s[m] + failures.repair_s(), failures.work_s());
                 }
                 arrives_s = start_s + case.travel_s as f64;
             }

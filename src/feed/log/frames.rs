@@ -198,9 +198,9 @@ impl FrameFileLayout {
                     id: None,
                     report: Report::Tracks(frame.into()),
                 };
-                let fate =
+                let result =
                     frame.map_or_else(MessageResult::Rejected, |frame| MessageResult::Event(event(frame).into()));
-                collector.add(line, None, fate.into(), || format!("frame {number}"))?;
+                collector.add(line, None, result.into(), || format!("frame {number}"))?;
             }
             next = number + stride;
         }

@@ -122,10 +122,11 @@ fn read_entry(
     let fits = |((feed, _), needs): &&(MatchedFeed, Vec<Selector>)| {
         feed.batch_path.is_some() || needs.iter().all(|need| record.has(need))
     };
-    let takers: Vec<MatchedFeed> = feeds.iter().filter(fits).map(|(taker, _)| taker.clone()).collect();
-    let is_own = is_event && key("type").is_some() && takers.iter().all(|(feed, _)| feed.batch_path.is_some());
-    if !takers.is_empty() && !is_own {
-        let outcomes = collector.translator.mapper.map_document(plant, &takers, json, None);
+    let matched_feeds: Vec<MatchedFeed> =
+        feeds.iter().filter(fits).map(|(matched_feed, _)| matched_feed.clone()).collect();
+    let is_own = is_event && key("type").is_some() && matched_feeds.iter().all(|(feed, _)| feed.batch_path.is_some());
+    if !matched_feeds.is_empty() && !is_own {
+        let outcomes = collector.translator.mapper.map_document(plant, &matched_feeds, json, None);
         return outcomes.into_iter().try_for_each(|outcome| collector.add(line, None, outcome, whole));
     }
     let topic = key("topic").and_then(Value::as_str);

@@ -62,8 +62,8 @@ impl<'a> RecordedMessage<'a> {
     pub fn from_record(record: Record<'a>) -> Option<Self> {
         let get = |i: usize| record.get(&MESSAGE_FIELD_SELECTORS[i], &Captures::new()).map(|raw| raw.text);
         let topic = get(0)?;
-        let coded = |i: usize, coding| Some((get(i)?, coding));
-        let (payload, coding) = coded(1, PayloadEncoding::Unknown)
+        let coded = |i: usize, encoding| Some((get(i)?, encoding));
+        let (payload, encoding) = coded(1, PayloadEncoding::Unknown)
             .or_else(|| coded(2, PayloadEncoding::Hex))
             .or_else(|| coded(3, PayloadEncoding::Base64))
             .unwrap_or(("".into(), PayloadEncoding::Unknown));
@@ -74,7 +74,7 @@ impl<'a> RecordedMessage<'a> {
             }
         });
         let retained = get(6).is_some_and(|flag| flag == "1" || flag.eq_ignore_ascii_case("true"));
-        Some(Self { topic, payload, encoding: coding, time, retained })
+        Some(Self { topic, payload, encoding, time, retained })
     }
 
     /// Decodes the message and hands it to the collector. `parsed` is the payload, if the recording holds it as JSON.

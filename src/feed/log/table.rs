@@ -174,8 +174,9 @@ impl TableBody<'_> {
             collector
                 .warn(format!("{file}:{line}: there is no column {name}, so the [[feed]] that needs it is not used"));
         }
-        let takers = feeds.iter().map(|feed| (feed, Captures::new())).collect();
-        let mut body = TableBody { header, feeds: takers, is_feed_used: vec![false; feeds.len()], results: Vec::new() };
+        let matched_feeds = feeds.iter().map(|feed| (feed, Captures::new())).collect();
+        let mut body =
+            TableBody { header, feeds: matched_feeds, is_feed_used: vec![false; feeds.len()], results: Vec::new() };
         fill(&mut body, collector)?;
         for (feed, _) in feeds.iter().zip(body.is_feed_used).filter(|(feed, used)| !used && !feed.conditions.is_empty())
         {

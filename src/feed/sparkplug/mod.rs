@@ -84,7 +84,9 @@ impl EdgeNodes {
     pub fn rebirth_requests(&mut self, now: Time) -> Vec<(String, Vec<u8>)> {
         let is_due = |node: &EdgeNode| {
             node.needs_rebirth
-                && node.last_rebirth_request.is_none_or(|(asked, pause_s)| now.since(asked).abs() >= pause_s)
+                && node
+                    .last_rebirth_request
+                    .is_none_or(|(last_rebirth_request, pause_s)| now.since(last_rebirth_request).abs() >= pause_s)
         };
         let requests = self.0.iter_mut().filter(|(_, node)| is_due(node)).map(|(name, node)| {
             let pause_s = node
@@ -128,13 +130,14 @@ impl EdgeNode {
     fn track_sequence(&mut self, kind: &str, payload: &Payload, received: Option<Time>) -> bool {
         if kind == "NBIRTH" {
             // The time of the last request survives a birth, so a node with constant gaps is not asked without pause.
-            let asked = self.last_rebirth_request.map(|(asked, _)| (asked, MIN_REBIRTH_PAUSE_S));
+            let last_rebirth_request =
+                self.last_rebirth_request.map(|(last_rebirth_request, _)| (last_rebirth_request, MIN_REBIRTH_PAUSE_S));
             let (elements, newest, gap) =
                 (std::mem::take(&mut self.reported_elements), self.newest_event_time, self.sequence_gap);
             *self = Self {
                 is_born: true,
                 birth_seq: birth_seq(payload),
-                last_rebirth_request: asked,
+                last_rebirth_request,
                 reported_elements: elements,
                 newest_event_time: newest,
                 sequence_gap: gap,
@@ -275,13 +278,13 @@ impl EdgeNodes {
             "DDEATH" => node.offline_events(Some(device), message.received),
             _ => {
                 let path = if device.is_empty() { name.clone() } else { format!("{name}/{device}") };
-                let takers: Vec<MatchedFeed> =
+                let matched_feeds: Vec<MatchedFeed> =
                     feeds().filter_map(|(feed, topic)| Some((feed, topic.matches(&path)?))).collect();
                 let (is_birth, mut items) = (kind.ends_with("BIRTH"), Vec::new());
                 payload.metrics.iter().for_each(|metric| {
                     node.flatten_metric(device, "", metric, payload.timestamp, is_birth, &mut items)
                 });
-                let mut outcomes = map_metrics(mapper, plant, &takers, &items, message.received);
+                let mut outcomes = map_metrics(mapper, plant, &matched_feeds, &items, message.received);
                 let delivery = match payload.metrics.iter().any(|metric| metric.is_historical) {
                     true => Delivery::Historical,
                     false if message.retained => Delivery::Retained,
@@ -311,7 +314,7 @@ impl EdgeNodes {
 fn map_metrics(
     mapper: &mut Mapper,
     plant: &Plant,
-    takers: &[MatchedFeed],
+    matched_feeds: &[MatchedFeed],
     items: &[Value],
     received: Option<Time>,
 ) -> Vec<ItemResult> {
@@ -320,9 +323,13 @@ fn map_metrics(
         let first = outcomes.len();
         match item["name"].is_null() {
             true => outcomes.extend(ignored("an alias whose birth was missed")),
-            false => {
-                mapper.map_record(plant, takers.iter(), Record::Json { item, document: item }, received, &mut outcomes)
-            }
+            false => mapper.map_record(
+                plant,
+                matched_feeds.iter(),
+                Record::Json { item, document: item },
+                received,
+                &mut outcomes,
+            ),
         }
         for outcome in outcomes[first..].iter_mut().filter(|_| mapper.keeps_item_json) {
             (outcome.item_json, outcome.tag) = (Some(item.to_string()), item["name"].as_str().map(str::to_owned));

@@ -46,49 +46,54 @@ struct FlowBoundary<'a> {
 }
 
 impl LinkModels<1> for FlowBoundary<'_> {
-    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<1>) {
-        let (Some(role), Some(cell)) = (&self.roles[id], &self.elements[id.0]) else {
-            return self.links.compute_sending(id, node, port);
+    fn compute_sending(&self, id: ElementId, node: &Node, link_flows: &mut LinkFlows<1>) {
+        let (Some(role), Some(element)) = (&self.roles[id], &self.elements[id.0]) else {
+            return self.links.compute_sending(id, node, link_flows);
         };
-        let passing = match cell.view(role) {
-            _ if role.discrete_exit => cell.exited_share,
-            ContentsView::SingleLane(file, course) => {
-                file.parts_exiting_within(course, self.activities[id.0].speed * self.dt_s)
+        let passing = match element.view(role) {
+            _ if role.discrete_exit => element.exited_share,
+            ContentsView::SingleLane(lane, geometry) => {
+                lane.parts_exiting_within(geometry, self.activities[id.0].speed * self.dt_s)
             }
             _ => self.activities[id.0].waiting_at_exit as f64,
         };
-        (port.ready_at_exit, port.pass_through_share) = ((passing - cell.exited_share).max(0.0).into(), 0.0);
-        if matches!(role.storage, StorageKind::Surface(_)) && port.max_flow.get() > 0.0 {
-            port.max_flow = UNLIMITED.into();
+        (link_flows.ready_at_exit, link_flows.pass_through_share) =
+            ((passing - element.exited_share).max(0.0).into(), 0.0);
+        if matches!(role.storage, StorageKind::Surface(_)) && link_flows.max_flow.get() > 0.0 {
+            link_flows.max_flow = UNLIMITED.into();
         }
     }
 
-    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<1>) {
-        let (Some(role), Some(cell)) = (&self.roles[id], &self.elements[id.0]) else {
-            return self.links.compute_receiving(id, link, port);
+    fn compute_receiving(&self, id: ElementId, link: &Link, link_flows: &mut LinkFlows<1>) {
+        let (Some(role), Some(element)) = (&self.roles[id], &self.elements[id.0]) else {
+            return self.links.compute_receiving(id, link, link_flows);
         };
         let room = match &role.storage {
-            _ if role.discrete_entry || cell.entry_closed => 0.0,
-            StorageKind::Surface(surface) => cell.entry_room(surface, link),
-            _ => link.stop_level - cell.level() + port.sending_flow(port.max_flow).min(port.downstream_room).get(),
+            _ if role.discrete_entry || element.entry_closed => 0.0,
+            StorageKind::Surface(surface) => element.entry_room(surface, link),
+            _ => {
+                link.stop_level - element.level()
+                    + link_flows.sending_flow(link_flows.max_flow).min(link_flows.downstream_room).get()
+            }
         };
         let places = self.activities[id.0].speed * self.dt_s;
-        let moved = match cell.view(role) {
+        let moved = match element.view(role) {
             // In a loop, whether a non-accumulating belt moves depends on the very room that is being computed.
-            ContentsView::SingleLane(file, course)
-                if course.non_accumulating && course.exits_as_flow && places > 0.0 =>
+            ContentsView::SingleLane(lane, geometry)
+                if geometry.non_accumulating && geometry.exits_as_flow && places > 0.0 =>
             {
-                file.distance_to_exit(course)
-                    .map_or(1.0, |way| ((way + cell.exited_share + port.downstream_room.get()) / places).min(1.0))
+                lane.distance_to_exit(geometry).map_or(1.0, |way| {
+                    ((way + element.exited_share + link_flows.downstream_room.get()) / places).min(1.0)
+                })
             }
-            _ => cell.moved_share,
+            _ => element.moved_share,
         };
-        port.receiving_flow = (port.max_flow * moved).min(room).max(0.0);
+        link_flows.receiving_flow = (link_flows.max_flow * moved).min(room).max(0.0);
     }
 
-    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<1>) {
+    fn commit_flows(&mut self, id: ElementId, link: &Link, link_flows: &LinkFlows<1>) {
         if self.roles[id].is_none() {
-            self.links.commit_flows(id, link, port);
+            self.links.commit_flows(id, link, link_flows);
         }
     }
 }
@@ -106,15 +111,15 @@ impl DiscreteElement {
     }
 
     /// Moves the parts on a surface through one tick. `is_free` tells whether a part could leave the surface.
-    fn advance_surface(&mut self, role: &DiscreteRole, duty: &ElementActivity, is_free: bool, dt_s: f64) {
+    fn advance_surface(&mut self, role: &DiscreteRole, activity: &ElementActivity, is_free: bool, dt_s: f64) {
         let (mut inbox, mut handed) =
-            (self.pending_input + duty.inflow_rate * dt_s, self.exited_share + duty.outflow_rate * dt_s);
+            (self.pending_input + activity.inflow_rate * dt_s, self.exited_share + activity.outflow_rate * dt_s);
         let ContentsView::Surface(load, surface) = self.view_mut(role) else { return };
         while handed > NEGLIGIBLE_PARTS && load.leave(surface) {
             handed -= 1.0;
         }
-        inbox -= load.enter(surface, duty.speed, (inbox + NEGLIGIBLE_PARTS) as usize) as f64;
-        load.advance(surface, duty.speed, is_free, dt_s);
+        inbox -= load.enter(surface, activity.speed, (inbox + NEGLIGIBLE_PARTS) as usize) as f64;
+        load.advance(surface, activity.speed, is_free, dt_s);
         (self.pending_input, self.exited_share) = (inbox, handed);
         self.entry_blocked_s = if inbox >= 1.0 - NEGLIGIBLE_PARTS {
             self.entry_blocked_s + dt_s * surface.layout.jam_timer_rate()
@@ -141,8 +146,9 @@ impl HybridSolver {
         let ticks = self.prepare_activities(plant, flow, dt_s);
         self.discrete_edge_flows.fill(0.0);
         flow.edge_flows.fill(0.0.into());
-        for port in &mut flow.link_flows {
-            [port.inflow, port.outflow, port.downstream_room, port.moved_share] = [0.0.into(); 4];
+        for link_flows in &mut flow.link_flows {
+            [link_flows.inflow, link_flows.outflow, link_flows.downstream_room, link_flows.moved_share] =
+                [0.0.into(); 4];
         }
         for _ in 0..ticks as usize {
             self.tick(plant, flow, 1.0 / ticks, dt_s / ticks);
@@ -161,25 +167,27 @@ impl HybridSolver {
     fn prepare_activities(&mut self, plant: &HybridNetwork, flow: &FlowSolver<1>, dt_s: f64) -> f64 {
         let mut ticks: f64 = 1.0;
         for &id in &self.discrete_ids {
-            let (Some(role), port) = (&plant.roles[id], &flow.link_flows[id]) else { continue };
+            let (Some(role), link_flows) = (&plant.roles[id], &flow.link_flows[id]) else { continue };
             let speed = match &role.storage {
-                StorageKind::SingleLane(course) => {
-                    let places = port.advance_steps * course.length_pitches / plant.network.nodes[id].link.travel_steps;
-                    ticks = ticks.max(2.0 * places * course.entry_position);
+                StorageKind::SingleLane(geometry) => {
+                    let places =
+                        link_flows.advance_steps * geometry.length_pitches / plant.network.nodes[id].link.travel_steps;
+                    ticks = ticks.max(2.0 * places * geometry.entry_position);
                     places / dt_s
                 }
                 StorageKind::Surface(surface) => {
-                    ticks = ticks.max((port.advance_steps * plant.step_s).max(dt_s) / surface.layout.max_tick_s());
+                    ticks =
+                        ticks.max((link_flows.advance_steps * plant.step_s).max(dt_s) / surface.layout.max_tick_s());
                     // The speed is rounded, so that a belt at constant speed does not seem to change it from step to
                     // step.
-                    (port.advance_steps * plant.step_s / dt_s * 1e6).round() / 1e6
+                    (link_flows.advance_steps * plant.step_s / dt_s * 1e6).round() / 1e6
                 }
                 StorageKind::PassThrough | StorageKind::Buffer => 0.0,
             };
             self.activities[id.0] = ElementActivity {
-                rate: port.max_flow.get() / dt_s,
+                rate: link_flows.max_flow.get() / dt_s,
                 speed,
-                is_exit_jammed: port.is_exit_jammed,
+                is_exit_jammed: link_flows.is_exit_jammed,
                 ..ElementActivity::default()
             };
         }
@@ -187,21 +195,22 @@ impl HybridSolver {
     }
 
     fn event_loop<'a>(&'a mut self, plant: &'a mut HybridNetwork) -> DiscreteEventLoop<'a> {
-        let (members, duties, carried) = (&self.discrete_ids, &mut self.activities, &mut self.discrete_edge_flows);
+        let (members, activities, edge_flows) =
+            (&self.discrete_ids, &mut self.activities, &mut self.discrete_edge_flows);
         DiscreteEventLoop {
             network: plant.network,
             roles: plant.roles,
             discrete_ids: members,
             state: plant.discrete,
-            activities: duties,
-            edge_flows: carried,
+            activities,
+            edge_flows,
         }
     }
 
     fn tick(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
         for &id in &self.discrete_ids {
-            if let (Some(role), Some(cell)) = (&plant.roles[id], &plant.discrete.elements[id])
-                && let ContentsView::Surface(load, surface) = cell.view(role)
+            if let (Some(role), Some(element)) = (&plant.roles[id], &plant.discrete.elements[id])
+                && let ContentsView::Surface(load, surface) = element.view(role)
             {
                 self.activities[id.0].waiting_at_exit = load.count_at_exit(surface);
             }
@@ -213,7 +222,7 @@ impl HybridSolver {
         self.event_loop(plant).run(dt_s);
         for (i, before) in before.into_iter().enumerate() {
             let id = self.discrete_ids[i];
-            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
+            let (Some(role), link, activity) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
             else {
                 continue;
             };
@@ -224,19 +233,19 @@ impl HybridSolver {
                 } else {
                     self.tick.link_flows[id].downstream_room.get() > 0.0
                 };
-            let Some(cell) = &mut plant.discrete.elements[id] else { continue };
+            let Some(element) = &mut plant.discrete.elements[id] else { continue };
             if is_surface {
-                cell.advance_surface(role, &duty, is_free, dt_s);
-                cell.update_backup_sensor(link);
-            } else if link.non_accumulating && duty.speed > 0.0 {
-                cell.moved_share = ((duty.moved_pitches - before) / (duty.speed * dt_s)).min(1.0);
+                element.advance_surface(role, &activity, is_free, dt_s);
+                element.update_backup_sensor(link);
+            } else if link.non_accumulating && activity.speed > 0.0 {
+                element.moved_share = ((activity.moved_pitches - before) / (activity.speed * dt_s)).min(1.0);
             }
         }
     }
 
     fn solve_flow(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
-        for (port, total) in self.tick.link_flows.iter_mut().zip(&flow.link_flows) {
-            (port.max_flow, port.advance_steps, port.is_exit_jammed) =
+        for (link_flows, total) in self.tick.link_flows.iter_mut().zip(&flow.link_flows) {
+            (link_flows.max_flow, link_flows.advance_steps, link_flows.is_exit_jammed) =
                 (total.max_flow * share, total.advance_steps * share, total.is_exit_jammed);
         }
         let (roles, cells) = (plant.roles, &plant.discrete.elements);
@@ -244,14 +253,17 @@ impl HybridSolver {
             plant.network,
             &mut FlowBoundary { roles, links: plant.links, elements: cells, activities: &self.activities, dt_s },
         );
-        for ((total, port), duty) in flow.link_flows.iter_mut().zip(&self.tick.link_flows).zip(&mut self.activities) {
-            total.inflow += port.inflow;
-            total.outflow += port.outflow;
-            total.downstream_room += port.downstream_room;
-            total.moved_share += port.moved_share * share;
-            (duty.inflow_rate, duty.outflow_rate) = (port.inflow.get() / dt_s, port.outflow.get() / dt_s);
+        for ((total, link_flows), activity) in
+            flow.link_flows.iter_mut().zip(&self.tick.link_flows).zip(&mut self.activities)
+        {
+            total.inflow += link_flows.inflow;
+            total.outflow += link_flows.outflow;
+            total.downstream_room += link_flows.downstream_room;
+            total.moved_share += link_flows.moved_share * share;
+            (activity.inflow_rate, activity.outflow_rate) =
+                (link_flows.inflow.get() / dt_s, link_flows.outflow.get() / dt_s);
         }
-        flow.edge_flows.iter_mut().zip(&self.tick.edge_flows).for_each(|(total, &carried)| *total += carried);
+        flow.edge_flows.iter_mut().zip(&self.tick.edge_flows).for_each(|(total, &edge_flows)| *total += edge_flows);
     }
 
     /// Fills in the link flows of the discrete elements, so that idle times, work towards failures and queues are read
@@ -259,31 +271,34 @@ impl HybridSolver {
     fn report_link_flows(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, dt_s: f64) {
         for i in 0..self.discrete_ids.len() {
             let id = self.discrete_ids[i];
-            let (Some(role), link, duty) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
+            let (Some(role), link, activity) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
             else {
                 continue;
             };
-            let port = &mut flow.link_flows[id];
-            port.inflow += if role.is_station { duty.cycles_worked } else { duty.parts_in };
-            port.outflow += duty.parts_out / link.output_ratio;
-            port.moved_share =
-                if link.non_accumulating && duty.speed > 0.0 { duty.moved_pitches / (duty.speed * dt_s) } else { 1.0 }
-                    .into();
+            let link_flows = &mut flow.link_flows[id];
+            link_flows.inflow += if role.is_station { activity.cycles_worked } else { activity.parts_in };
+            link_flows.outflow += activity.parts_out / link.output_ratio;
+            link_flows.moved_share = if link.non_accumulating && activity.speed > 0.0 {
+                activity.moved_pitches / (activity.speed * dt_s)
+            } else {
+                1.0
+            }
+            .into();
             let events = self.event_loop(plant);
-            let has_part = events.can_send(id) || duty.waiting_at_exit > 0;
+            let has_part = events.can_send(id) || activity.waiting_at_exit > 0;
             if role.discrete_exit {
-                port.downstream_room = if events.is_exit_free(id) { UNLIMITED } else { 0.0 }.into();
+                link_flows.downstream_room = if events.is_exit_free(id) { UNLIMITED } else { 0.0 }.into();
             }
-            let Some(cell) = &plant.discrete.elements[id] else { continue };
+            let Some(element) = &plant.discrete.elements[id] else { continue };
             // On a non-accumulating belt, a part that waits to slide off counts in no queue, so look for it separately.
-            let is_held = matches!(cell.view(role), ContentsView::SingleLane(file, course) if course.exits_as_flow && file.has_arrived(course));
-            let has_part = has_part || is_held && port.outflow.get() == 0.0;
+            let is_held = matches!(element.view(role), ContentsView::SingleLane(lane, geometry) if geometry.exits_as_flow && lane.has_arrived(geometry));
+            let has_part = has_part || is_held && link_flows.outflow.get() == 0.0;
             if link.capacity > 0.0 {
-                port.pass_through_share = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };
-                port.ready_at_exit =
-                    port.outflow - port.inflow * port.pass_through_share + cell.queue(role).max(f64::from(has_part));
+                link_flows.pass_through_share = if link.travel_steps == 0.0 { 1.0 } else { 0.0 };
+                link_flows.ready_at_exit = link_flows.outflow - link_flows.inflow * link_flows.pass_through_share
+                    + element.queue(role).max(f64::from(has_part));
             }
-            plant.links[id.0].sync_counts(port.outflow.get(), cell.level());
+            plant.links[id.0].sync_counts(link_flows.outflow.get(), element.level());
         }
     }
 }

@@ -61,16 +61,16 @@ pub(super) enum ContentsView<'a, C, F, D> {
 
 impl DiscreteElement {
     pub(super) fn new(role: &DiscreteRole) -> Self {
-        let body = match &role.storage {
+        let contents = match &role.storage {
             StorageKind::PassThrough | StorageKind::Buffer => Contents::Count(0),
-            StorageKind::SingleLane(course) => Contents::SingleLane(SingleLane::new(course)),
-            StorageKind::Surface(surface) => match &surface.medium {
-                Some(medium) => Contents::Density(DensityState::new(medium)),
+            StorageKind::SingleLane(geometry) => Contents::SingleLane(SingleLane::new(geometry)),
+            StorageKind::Surface(surface) => match &surface.density_model {
+                Some(density_model) => Contents::Density(DensityState::new(density_model)),
                 None => Contents::Discs(Discs::new(&surface.layout)),
             },
         };
         Self {
-            contents: body,
+            contents,
             pending_input: 0.0,
             exited_share: 0.0,
             cycle_progress: 1.0,
@@ -84,7 +84,7 @@ impl DiscreteElement {
 
     pub(super) fn view<'a>(&self, role: &'a DiscreteRole) -> ContentsView<'a, usize, &SingleLane, &dyn SurfaceParts> {
         match (&self.contents, &role.storage) {
-            (Contents::SingleLane(file), StorageKind::SingleLane(course)) => ContentsView::SingleLane(file, course),
+            (Contents::SingleLane(lane), StorageKind::SingleLane(geometry)) => ContentsView::SingleLane(lane, geometry),
             (Contents::Discs(discs), StorageKind::Surface(surface)) => ContentsView::Surface(discs, surface),
             (Contents::Density(density), StorageKind::Surface(surface)) => ContentsView::Surface(density, surface),
             _ => ContentsView::Count(self.count()),
@@ -96,18 +96,18 @@ impl DiscreteElement {
         role: &'a DiscreteRole,
     ) -> ContentsView<'a, &mut usize, &mut SingleLane, &mut dyn SurfaceParts> {
         match (&mut self.contents, &role.storage) {
-            (Contents::SingleLane(file), StorageKind::SingleLane(course)) => ContentsView::SingleLane(file, course),
+            (Contents::SingleLane(lane), StorageKind::SingleLane(geometry)) => ContentsView::SingleLane(lane, geometry),
             (Contents::Discs(discs), StorageKind::Surface(surface)) => ContentsView::Surface(discs, surface),
             (Contents::Density(density), StorageKind::Surface(surface)) => ContentsView::Surface(density, surface),
             (Contents::Count(count), _) => ContentsView::Count(count),
-            _ => unreachable!("a cell is made from its role"),
+            _ => unreachable!("an element's contents are made from its role"),
         }
     }
 
     pub(super) fn count(&self) -> usize {
         match &self.contents {
             Contents::Count(count) => *count,
-            Contents::SingleLane(file) => file.len(),
+            Contents::SingleLane(lane) => lane.len(),
             Contents::Discs(discs) => discs.all().len(),
             Contents::Density(density) => density.count(),
         }
@@ -133,7 +133,7 @@ impl DiscreteElement {
     /// The centre of each part in a single lane, in pitches from the entry.
     pub fn part_positions(&self, role: &DiscreteRole) -> Vec<f64> {
         match self.view(role) {
-            ContentsView::SingleLane(file, _) => file.positions().map(|front| front - 0.5).collect(),
+            ContentsView::SingleLane(lane, _) => lane.positions().map(|front| front - 0.5).collect(),
             _ => Vec::new(),
         }
     }
@@ -142,7 +142,7 @@ impl DiscreteElement {
     pub fn queue(&self, role: &DiscreteRole) -> f64 {
         match self.view(role) {
             ContentsView::Count(count) => count as f64,
-            ContentsView::SingleLane(file, course) => (file.queue(course) - self.exited_share).max(0.0),
+            ContentsView::SingleLane(lane, geometry) => (lane.queue(geometry) - self.exited_share).max(0.0),
             // Parts stranded in a corner of a surface do not count as a queue.
             ContentsView::Surface(load, _) if !load.is_held_back() && self.entry_blocked_s == 0.0 => 0.0,
             ContentsView::Surface(load, surface) => load.queue(surface),
@@ -151,8 +151,8 @@ impl DiscreteElement {
 
     /// The share of a single lane's length, from the exit, that is packed with parts.
     pub fn tailback_share(&self, role: &DiscreteRole) -> Option<f64> {
-        let ContentsView::SingleLane(file, course) = self.view(role) else { return None };
-        Some((file.packed_count() as f64 - self.exited_share).max(0.0) / course.length_pitches)
+        let ContentsView::SingleLane(lane, geometry) = self.view(role) else { return None };
+        Some((lane.packed_count() as f64 - self.exited_share).max(0.0) / geometry.length_pitches)
     }
 
     /// The share of a jammed surface that lies beyond the jam.
@@ -212,11 +212,11 @@ impl DiscreteElement {
                 count
             }
             (ContentsView::Count(held), false) => std::mem::replace(held, held.saturating_sub(count)).min(count),
-            (ContentsView::SingleLane(file, course), true) => {
-                file.add(course, end, count, stretch);
+            (ContentsView::SingleLane(lane, geometry), true) => {
+                lane.add(geometry, end, count, stretch);
                 count
             }
-            (ContentsView::SingleLane(file, _), false) => file.remove(end, count),
+            (ContentsView::SingleLane(lane, _), false) => lane.remove(end, count),
             (ContentsView::Surface(load, surface), true) => load.add(surface, end, None, count),
             (ContentsView::Surface(load, surface), false) => load.remove(surface, end, count),
         };
@@ -229,8 +229,8 @@ impl DiscreteElement {
     pub fn set_level(&mut self, role: &DiscreteRole, link: &Link, parts: f64) {
         let parts = if role.is_fully_discrete() { parts.round() } else { parts };
         let travelling = (self.level() - self.queue(role) - parts).max(0.0) as usize;
-        if let ContentsView::SingleLane(file, _) = self.view_mut(role) {
-            file.thin_out(travelling);
+        if let ContentsView::SingleLane(lane, _) = self.view_mut(role) {
+            lane.thin_out(travelling);
         }
         self.adjust_parts(role, link, End::Exit, parts - self.level(), 0.0);
     }
@@ -240,9 +240,9 @@ impl DiscreteElement {
         match self.view_mut(role) {
             _ if !role.is_station => {}
             ContentsView::Count(_) if matches!(role.storage, StorageKind::PassThrough) => self.cycle_progress = 0.0,
-            ContentsView::SingleLane(file, course) if course.length_pitches == 1.0 => {
-                file.restart_travel(course);
-                self.cycle_progress = 1.0 - file.len() as f64;
+            ContentsView::SingleLane(lane, geometry) if geometry.length_pitches == 1.0 => {
+                lane.restart_travel(geometry);
+                self.cycle_progress = 1.0 - lane.len() as f64;
             }
             _ => {}
         }
@@ -260,18 +260,18 @@ impl DiscreteElement {
         (self.pending_input, self.exited_share) =
             (if entry { 0.0 } else { self.pending_input }, if exit { 0.0 } else { self.exited_share });
         let most = (link.capacity - self.pending_input + self.exited_share + NEGLIGIBLE_PARTS) as usize;
-        if let ContentsView::SingleLane(file, course) = self.view_mut(role) {
-            correct(file, course, most);
+        if let ContentsView::SingleLane(lane, geometry) = self.view_mut(role) {
+            correct(lane, geometry, most);
         }
         self.normalise_remainders(link);
     }
 
     /// Corrects the parts on a surface to agree with what a camera sees.
-    pub fn correct_surface(&mut self, role: &DiscreteRole, link: &Link, pace: f64, glance: &CameraObservation) {
+    pub fn correct_surface(&mut self, role: &DiscreteRole, link: &Link, pace: f64, observation: &CameraObservation) {
         if let ContentsView::Surface(load, surface) = self.view_mut(role) {
-            load.correct_from_camera(surface, pace, glance);
+            load.correct_from_camera(surface, pace, observation);
             // Parts that wait for a free spot cannot be real if the camera covers the entries and does not see them.
-            let sees = |entry: &Segment| glance.view.depth_inside(entry.point_at(0.5)) > -1e-9;
+            let sees = |entry: &Segment| observation.view.depth_inside(entry.point_at(0.5)) > -1e-9;
             if surface.layout.design.entries.iter().all(sees) && self.pending_input > surface.layout.entry_lanes() + 1.0
             {
                 self.pending_input = self.pending_input.fract();

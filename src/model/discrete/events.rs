@@ -73,60 +73,61 @@ impl<'a> DiscreteEventLoop<'a> {
     }
 
     fn role(&self, id: ElementId) -> &'a DiscreteRole {
-        self.roles[id].as_ref().expect("only members are asked")
+        self.roles[id].as_ref().expect("only discrete elements are asked")
     }
 
     fn element(&self, id: ElementId) -> &DiscreteElement {
-        self.state.elements[id].as_ref().expect("only members are asked")
+        self.state.elements[id].as_ref().expect("only discrete elements are asked")
     }
 
     fn element_mut(&mut self, id: ElementId) -> &mut DiscreteElement {
-        self.state.elements[id].as_mut().expect("only members are asked")
+        self.state.elements[id].as_mut().expect("only discrete elements are asked")
     }
 
     fn next_event_s(&self, id: ElementId) -> f64 {
-        let (role, cell, duty) = (self.role(id), self.element(id), &self.activities[id.0]);
+        let (role, element, activity) = (self.role(id), self.element(id), &self.activities[id.0]);
         let after =
             |way: f64, speed: f64| if way > NEGLIGIBLE_PARTS && speed > 0.0 { way / speed } else { f64::INFINITY };
-        let cycle_s = after(1.0 - cell.cycle_progress, duty.rate);
-        let ContentsView::SingleLane(file, course) = cell.view(role) else { return cycle_s };
-        let to_exit = file.distance_to_exit(course);
-        let exit_s = if course.exits_as_flow {
-            after(1.0 - cell.exited_share, duty.outflow_rate)
+        let cycle_s = after(1.0 - element.cycle_progress, activity.rate);
+        let ContentsView::SingleLane(lane, geometry) = element.view(role) else { return cycle_s };
+        let to_exit = lane.distance_to_exit(geometry);
+        let exit_s = if geometry.exits_as_flow {
+            after(1.0 - element.exited_share, activity.outflow_rate)
         } else {
-            after(to_exit.unwrap_or(0.0), duty.speed)
+            after(to_exit.unwrap_or(0.0), activity.speed)
         };
-        let entry_s = match (role.discrete_entry, file.distance_to_clear_entry(course)) {
-            (false, _) => after(1.0 - cell.pending_input, duty.inflow_rate),
+        let entry_s = match (role.discrete_entry, lane.distance_to_clear_entry(geometry)) {
+            (false, _) => after(1.0 - element.pending_input, activity.inflow_rate),
             // A non-accumulating belt moves no further than its first part does.
-            (true, way) => match to_exit.map(|to_exit| way - to_exit - cell.exited_share) {
-                Some(excess) if course.non_accumulating && excess > NEGLIGIBLE_PARTS => {
-                    after(way, duty.speed).max(after(excess, duty.outflow_rate))
+            (true, way) => match to_exit.map(|to_exit| way - to_exit - element.exited_share) {
+                Some(excess) if geometry.non_accumulating && excess > NEGLIGIBLE_PARTS => {
+                    after(way, activity.speed).max(after(excess, activity.outflow_rate))
                 }
-                _ => after(way, duty.speed),
+                _ => after(way, activity.speed),
             },
         };
         cycle_s.min(exit_s).min(entry_s)
     }
 
     fn advance_element(&mut self, id: ElementId, dt_s: f64) {
-        let (role, link, duty) = (self.role(id), &self.network.nodes[id].link, &mut self.activities[id.0]);
-        let cell = self.state.elements[id].as_mut().expect("only members are asked");
-        let work = (duty.rate * dt_s).min(1.0 - cell.cycle_progress);
-        (cell.cycle_progress, duty.cycles_worked) = (cell.cycle_progress + work, duty.cycles_worked + work);
+        let (role, link, activity) = (self.role(id), &self.network.nodes[id].link, &mut self.activities[id.0]);
+        let element = self.state.elements[id].as_mut().expect("only discrete elements are asked");
+        let work = (activity.rate * dt_s).min(1.0 - element.cycle_progress);
+        (element.cycle_progress, activity.cycles_worked) =
+            (element.cycle_progress + work, activity.cycles_worked + work);
         let (inbox, handed) =
-            (cell.pending_input + duty.inflow_rate * dt_s, cell.exited_share + duty.outflow_rate * dt_s);
-        let ContentsView::SingleLane(file, course) = cell.view_mut(role) else { return };
-        duty.moved_pitches += file.advance(course, duty.speed * dt_s, handed);
+            (element.pending_input + activity.inflow_rate * dt_s, element.exited_share + activity.outflow_rate * dt_s);
+        let ContentsView::SingleLane(lane, geometry) = element.view_mut(role) else { return };
+        activity.moved_pitches += lane.advance(geometry, activity.speed * dt_s, handed);
         let [entered, left] = [inbox, handed].map(|remainder| remainder >= 1.0 - NEGLIGIBLE_PARTS);
         if left {
-            file.leave();
+            lane.leave();
         }
         if entered {
-            file.enter(course);
+            lane.enter(geometry);
         }
-        (cell.pending_input, cell.exited_share) = (inbox - f64::from(entered), handed - f64::from(left));
-        cell.update_backup_sensor(link);
+        (element.pending_input, element.exited_share) = (inbox - f64::from(entered), handed - f64::from(left));
+        element.update_backup_sensor(link);
     }
 
     /// Visits each discrete element once and moves the parts that can move now. Tells whether any part moved.
@@ -169,7 +170,7 @@ impl<'a> DiscreteEventLoop<'a> {
     fn has_part_at_exit(&self, id: ElementId) -> bool {
         let is_there = match self.element(id).view(self.role(id)) {
             ContentsView::Count(count) => count > 0,
-            ContentsView::SingleLane(file, course) => file.has_arrived(course),
+            ContentsView::SingleLane(lane, geometry) => lane.has_arrived(geometry),
             ContentsView::Surface(..) => self.activities[id.0].waiting_at_exit > 0,
         };
         is_there
@@ -237,21 +238,23 @@ impl<'a> DiscreteEventLoop<'a> {
     /// Whether the element accepts a part now. A full element does if its own first part moves on at the same instant,
     /// which is what lets a full loop turn.
     fn accepts(&self, id: ElementId, chain: &mut MoveChain) -> bool {
-        let (node, role, cell) = (&self.network.nodes[id], self.role(id), self.element(id));
+        let (node, role, element) = (&self.network.nodes[id], self.role(id), self.element(id));
         if chain.trial_origin == Some(id) {
             return true;
         }
-        if !self.is_ready(id) || cell.entry_closed || chain.visited.contains(&id) {
+        if !self.is_ready(id) || element.entry_closed || chain.visited.contains(&id) {
             return false;
         }
         chain.visited.push(id);
-        let has_room = cell.level() < node.link.stop_level - NEGLIGIBLE_PARTS
-            && cell.level() + 1.0 <= node.link.capacity + NEGLIGIBLE_PARTS;
-        match cell.view(role) {
+        let has_room = element.level() < node.link.stop_level - NEGLIGIBLE_PARTS
+            && element.level() + 1.0 <= node.link.capacity + NEGLIGIBLE_PARTS;
+        match element.view(role) {
             _ if self.is_pass_through(id) => node.out_edges.is_empty() || self.find_route(id, chain),
-            _ if matches!(role.storage, StorageKind::PassThrough) => cell.pending_output < 1.0 - NEGLIGIBLE_PARTS,
-            ContentsView::Surface(_, surface) => cell.entry_room(surface, &node.link) > NEGLIGIBLE_PARTS,
-            ContentsView::SingleLane(file, course) if file.distance_to_clear_entry(course) > NEGLIGIBLE_PARTS => false,
+            _ if matches!(role.storage, StorageKind::PassThrough) => element.pending_output < 1.0 - NEGLIGIBLE_PARTS,
+            ContentsView::Surface(_, surface) => element.entry_room(surface, &node.link) > NEGLIGIBLE_PARTS,
+            ContentsView::SingleLane(lane, geometry) if lane.distance_to_clear_entry(geometry) > NEGLIGIBLE_PARTS => {
+                false
+            }
             _ if has_room => true,
             _ if self.changes_part_count(id) || !self.can_send(id) => false,
             _ => self.network.edges[chain.edges[0]].from == id || self.find_route(id, chain),
@@ -262,7 +265,7 @@ impl<'a> DiscreteEventLoop<'a> {
         let role = self.role(id);
         match self.element_mut(id).view_mut(role) {
             ContentsView::Count(count) => *count = count.saturating_sub(1),
-            ContentsView::SingleLane(file, _) => file.leave(),
+            ContentsView::SingleLane(lane, _) => lane.leave(),
             ContentsView::Surface(load, surface) => {
                 load.leave(surface);
                 self.activities[id.0].waiting_at_exit -= 1;
@@ -293,17 +296,17 @@ impl<'a> DiscreteEventLoop<'a> {
         self.begin_cycle(id);
         self.activities[id.0].parts_in += 1.0;
         self.activities[id.0].parts_out += f64::from(node.out_edges.is_empty());
-        let (converts, cell) = (self.changes_part_count(id), self.element_mut(id));
-        cell.next_merge_edge = node.in_edges.iter().position(|&other| other == edge).map_or(0, |served| served + 1);
-        match cell.view_mut(role) {
+        let (converts, element) = (self.changes_part_count(id), self.element_mut(id));
+        element.next_merge_edge = node.in_edges.iter().position(|&other| other == edge).map_or(0, |served| served + 1);
+        match element.view_mut(role) {
             _ if matches!(role.storage, StorageKind::PassThrough) => {
-                cell.pending_output += if converts { node.link.output_ratio } else { 0.0 }
+                element.pending_output += if converts { node.link.output_ratio } else { 0.0 }
             }
             ContentsView::Count(count) => *count += 1,
-            ContentsView::SingleLane(file, course) => file.enter(course),
-            ContentsView::Surface(..) => cell.pending_input += 1.0,
+            ContentsView::SingleLane(lane, geometry) => lane.enter(geometry),
+            ContentsView::Surface(..) => element.pending_input += 1.0,
         }
-        cell.update_backup_sensor(&node.link);
+        element.update_backup_sensor(&node.link);
     }
 
     fn begin_cycle(&mut self, id: ElementId) {

@@ -29,8 +29,8 @@ pub(crate) struct SurfaceModel {
     pub layout: SurfaceLayout,
     pub measured: Measured,
     /// The density model of the surface, or None if its parts are modelled as discs.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub medium: Option<DensityModel>,
+    #[serde(rename = "medium", skip_serializing_if = "Option::is_none")]
+    pub density_model: Option<DensityModel>,
 }
 
 /// How an element takes part in the discrete model: how it stores parts, and at which ends they pass whole.
@@ -62,7 +62,7 @@ pub(crate) enum StorageKind {
 impl SurfaceModel {
     /// The name of the surface's model, as the plant file spells it.
     pub fn model_name(&self) -> &'static str {
-        self.medium.as_ref().map_or("particles", |medium| medium.scheme.method.name())
+        self.density_model.as_ref().map_or("particles", |density_model| density_model.scheme.method.name())
     }
 }
 
@@ -75,7 +75,7 @@ impl DiscreteRole {
 
 /// Assigns each element its role. Junctions and stations join edges into clusters, which are bounded by conveyors and
 /// surfaces. Parts pass whole in a cluster if all of those hold whole parts, and as a flow otherwise.
-pub(crate) fn assign_roles(network: &Network, wishes: &[ModelChoice]) -> DiscreteRoles {
+pub(crate) fn assign_roles(network: &Network, model_choices: &[ModelChoice]) -> DiscreteRoles {
     let (mut whole, mut seen) = (vec![false; network.edges.len()], vec![false; network.edges.len()]);
     for start in 0..network.edges.len() {
         let (mut cluster, mut open, mut wanted, mut possible) = (Vec::new(), vec![start], false, true);
@@ -89,7 +89,7 @@ pub(crate) fn assign_roles(network: &Network, wishes: &[ModelChoice]) -> Discret
             // An equal merge, which takes the same amount from each edge, has no meaning for one part at a time.
             possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].in_edges.len() == 1;
             for id in [from, to] {
-                match wishes[id.0] {
+                match model_choices[id.0] {
                     ModelChoice::Flow => possible = false,
                     ModelChoice::Parts | ModelChoice::Surface(_) => wanted = true,
                     ModelChoice::FollowNeighbours => {
@@ -101,18 +101,18 @@ pub(crate) fn assign_roles(network: &Network, wishes: &[ModelChoice]) -> Discret
         cluster.into_iter().for_each(|edge| whole[edge] = wanted && possible);
     }
     let role = |id: ElementId| {
-        let (node, wish) = (&network.nodes[id], &wishes[id.0]);
-        let [whole_in, whole_out] =
+        let (node, model_choice) = (&network.nodes[id], &model_choices[id.0]);
+        let [discrete_entry, discrete_exit] =
             [&node.in_edges, &node.out_edges].map(|edges| edges.iter().all(|&edge| whole[edge]));
-        let start = if whole_in && whole_out { 0.0 } else { 1.0 };
-        let file = StorageKind::SingleLane(LaneGeometry {
+        let start = if discrete_entry && discrete_exit { 0.0 } else { 1.0 };
+        let lane = StorageKind::SingleLane(LaneGeometry {
             length_pitches: node.link.capacity,
             entry_position: start,
-            exits_as_flow: !whole_out,
+            exits_as_flow: !discrete_exit,
             non_accumulating: node.link.non_accumulating,
         });
-        let shape = match wish {
-            ModelChoice::Parts => file,
+        let shape = match model_choice {
+            ModelChoice::Parts => lane,
             ModelChoice::Surface(surface) => StorageKind::Surface(surface.clone()),
             ModelChoice::Flow => return None,
             ModelChoice::FollowNeighbours if !node.in_edges.iter().chain(&node.out_edges).any(|&edge| whole[edge]) => {
@@ -120,13 +120,13 @@ pub(crate) fn assign_roles(network: &Network, wishes: &[ModelChoice]) -> Discret
             }
             ModelChoice::FollowNeighbours if node.link.capacity == 0.0 => StorageKind::PassThrough,
             ModelChoice::FollowNeighbours if node.link.travel_steps == 0.0 => StorageKind::Buffer,
-            ModelChoice::FollowNeighbours => file,
+            ModelChoice::FollowNeighbours => lane,
         };
         Some(DiscreteRole {
             storage: shape,
-            is_station: matches!(wish, ModelChoice::FollowNeighbours),
-            discrete_entry: whole_in,
-            discrete_exit: whole_out,
+            is_station: matches!(model_choice, ModelChoice::FollowNeighbours),
+            discrete_entry,
+            discrete_exit,
         })
     };
     network.ids().map(role).collect()

@@ -61,8 +61,8 @@ impl LaneGeometry {
 }
 
 impl SingleLane {
-    pub fn new(course: &LaneGeometry) -> Self {
-        Self { entry_odometers: VecDeque::new(), odometer: 0.0, front_limit: course.length_pitches }
+    pub fn new(geometry: &LaneGeometry) -> Self {
+        Self { entry_odometers: VecDeque::new(), odometer: 0.0, front_limit: geometry.length_pitches }
     }
 
     pub fn len(&self) -> usize {
@@ -81,10 +81,10 @@ impl SingleLane {
 
     /// Moves the belt by `pitches`, by which time `exited_share` of the first part has slid off the end. Returns the
     /// distance really moved, which is less if a non-accumulating belt halts.
-    pub fn advance(&mut self, course: &LaneGeometry, places: f64, handed: f64) -> f64 {
-        let gate = course.length_pitches + handed;
+    pub fn advance(&mut self, geometry: &LaneGeometry, places: f64, handed: f64) -> f64 {
+        let gate = geometry.length_pitches + handed;
         let leeway =
-            self.free_positions().next().filter(|_| course.non_accumulating).map(|first| (gate - first).max(0.0));
+            self.free_positions().next().filter(|_| geometry.non_accumulating).map(|first| (gate - first).max(0.0));
         let moved = leeway.map_or(places, |leeway| leeway.min(places));
         (self.odometer, self.front_limit) = (self.odometer + moved, gate.min(self.front_limit + places));
         if self.odometer > 65_536.0 {
@@ -95,32 +95,32 @@ impl SingleLane {
     }
 
     /// How far the first part has to go to the exit, or None if the lane is empty.
-    pub fn distance_to_exit(&self, course: &LaneGeometry) -> Option<f64> {
-        self.positions().next().map(|first| course.length_pitches - first)
+    pub fn distance_to_exit(&self, geometry: &LaneGeometry) -> Option<f64> {
+        self.positions().next().map(|first| geometry.length_pitches - first)
     }
 
-    pub fn has_arrived(&self, course: &LaneGeometry) -> bool {
-        self.distance_to_exit(course).is_some_and(|way| way <= NEGLIGIBLE_PARTS)
+    pub fn has_arrived(&self, geometry: &LaneGeometry) -> bool {
+        self.distance_to_exit(geometry).is_some_and(|way| way <= NEGLIGIBLE_PARTS)
     }
 
     /// How far the belt has to move until there is space for a part at the entry.
-    pub fn distance_to_clear_entry(&self, course: &LaneGeometry) -> f64 {
-        self.entry_odometers.back().map_or(0.0, |mark| course.entry_position + 1.0 - (self.odometer - mark))
+    pub fn distance_to_clear_entry(&self, geometry: &LaneGeometry) -> f64 {
+        self.entry_odometers.back().map_or(0.0, |mark| geometry.entry_position + 1.0 - (self.odometer - mark))
     }
 
     /// The parts that are past the exit after the belt has moved by `pitches` with nothing in the way, including the
     /// share of a part that is sliding off.
-    pub fn parts_exiting_within(&self, course: &LaneGeometry, places: f64) -> f64 {
-        let shares = self.positions().map(|position| (position + places - course.length_pitches).min(1.0));
+    pub fn parts_exiting_within(&self, geometry: &LaneGeometry, places: f64) -> f64 {
+        let shares = self.positions().map(|position| (position + places - geometry.length_pitches).min(1.0));
         shares.take_while(|&share| share > 0.0).sum()
     }
 
     /// The parts that would have left the lane by now, had nothing held them up.
-    pub fn queue(&self, course: &LaneGeometry) -> f64 {
-        let end = course.length_pitches + 2.0 * course.exit_overhang();
+    pub fn queue(&self, geometry: &LaneGeometry) -> f64 {
+        let end = geometry.length_pitches + 2.0 * geometry.exit_overhang();
         let whole = self.entry_odometers.partition_point(|mark| self.odometer - mark > end + NEGLIGIBLE_PARTS);
-        let next = self.entry_odometers.get(whole).filter(|_| course.exits_as_flow);
-        whole as f64 + next.map_or(0.0, |mark| (self.odometer - mark - course.length_pitches).clamp(0.0, 1.0))
+        let next = self.entry_odometers.get(whole).filter(|_| geometry.exits_as_flow);
+        whole as f64 + next.map_or(0.0, |mark| (self.odometer - mark - geometry.length_pitches).clamp(0.0, 1.0))
     }
 
     /// The number of parts, counted from the foremost, that are packed without gaps against the exit.
@@ -131,9 +131,9 @@ impl SingleLane {
             .count()
     }
 
-    pub fn enter(&mut self, course: &LaneGeometry) {
+    pub fn enter(&mut self, geometry: &LaneGeometry) {
         self.entry_odometers
-            .push_back(self.odometer - course.entry_position + self.distance_to_clear_entry(course).max(0.0));
+            .push_back(self.odometer - geometry.entry_position + self.distance_to_clear_entry(geometry).max(0.0));
     }
 
     pub fn leave(&mut self) {
@@ -142,15 +142,15 @@ impl SingleLane {
     }
 
     /// Adds `count` parts to the queue at the exit, or at the entry spread over the first `stretch` pitches.
-    pub fn add(&mut self, course: &LaneGeometry, end: End, count: usize, stretch: f64) {
-        let stretch = stretch.min(course.length_pitches - course.entry_position);
+    pub fn add(&mut self, geometry: &LaneGeometry, end: End, count: usize, stretch: f64) {
+        let stretch = stretch.min(geometry.length_pitches - geometry.entry_position);
         let added = (0..count).map(|i| match end {
-            End::Exit => course.finished_position(),
-            End::Entry => course.entry_position + stretch * (i as f64 + 0.5) / count as f64,
+            End::Exit => geometry.finished_position(),
+            End::Entry => geometry.entry_position + stretch * (i as f64 + 0.5) / count as f64,
         });
         let mut unhindered: Vec<f64> = self.free_positions().chain(added).collect();
         unhindered.sort_by(|a, b| b.total_cmp(a));
-        self.set_free_positions(course, unhindered);
+        self.set_free_positions(geometry, unhindered);
     }
 
     /// Removes up to `count` parts at `end`, and returns how many it removed.
@@ -170,18 +170,18 @@ impl SingleLane {
     }
 
     /// Moves the parts back to the entry, so that the first part begins its travel anew.
-    pub fn restart_travel(&mut self, course: &LaneGeometry) {
-        self.set_free_positions(course, vec![course.entry_position; self.len()]);
+    pub fn restart_travel(&mut self, geometry: &LaneGeometry) {
+        self.set_free_positions(geometry, vec![geometry.entry_position; self.len()]);
     }
 
     /// Replaces the parts by new ones at these free positions f, moving back any that is too close to the one ahead.
-    pub fn set_free_positions(&mut self, course: &LaneGeometry, unhindered: Vec<f64>) {
+    pub fn set_free_positions(&mut self, geometry: &LaneGeometry, unhindered: Vec<f64>) {
         self.entry_odometers.clear();
         let mut most = f64::INFINITY;
         for (i, free) in unhindered.into_iter().enumerate() {
             let free = free.min(most);
             // Behind a part that is held up, `front_limit` already keeps the gap, so free positions may coincide.
-            most = if !course.non_accumulating && free >= self.front_limit - i as f64 { free } else { free - 1.0 };
+            most = if !geometry.non_accumulating && free >= self.front_limit - i as f64 { free } else { free - 1.0 };
             self.entry_odometers.push_back(self.odometer - free);
         }
     }

@@ -20,7 +20,7 @@ pub(super) trait SurfaceParts {
     fn add(&mut self, surface: &SurfaceModel, end: End, area: Option<&Polygon>, count: usize) -> usize;
     /// Removes up to `count` parts near `end`, and returns how many it removed.
     fn remove(&mut self, surface: &SurfaceModel, end: End, count: usize) -> usize;
-    fn correct_from_camera(&mut self, surface: &SurfaceModel, pace: f64, glance: &CameraObservation);
+    fn correct_from_camera(&mut self, surface: &SurfaceModel, pace: f64, observation: &CameraObservation);
     /// Whether parts have recently had to wait at the surface's exit.
     fn is_held_back(&self) -> bool;
     /// The number of parts that are delayed, assuming that something holds them up.
@@ -63,8 +63,8 @@ impl SurfaceParts for Discs {
         self.remove(&surface.layout, end, count)
     }
 
-    fn correct_from_camera(&mut self, surface: &SurfaceModel, pace: f64, glance: &CameraObservation) {
-        self.apply_observation(&surface.layout, pace, glance);
+    fn correct_from_camera(&mut self, surface: &SurfaceModel, pace: f64, observation: &CameraObservation) {
+        self.apply_observation(&surface.layout, pace, observation);
     }
 
     fn is_held_back(&self) -> bool {
@@ -93,8 +93,8 @@ impl SurfaceParts for Discs {
     }
 }
 
-fn medium(surface: &SurfaceModel) -> &DensityModel {
-    surface.medium.as_ref().expect("a cell is made from its role")
+fn density_model(surface: &SurfaceModel) -> &DensityModel {
+    surface.density_model.as_ref().expect("an element's contents are made from its role")
 }
 
 impl SurfaceParts for DensityState {
@@ -104,32 +104,32 @@ impl SurfaceParts for DensityState {
 
     /// A density can be compressed, so only the measured capacity limits how many parts enter.
     fn enter(&mut self, surface: &SurfaceModel, _: f64, count: usize) -> usize {
-        self.enter(medium(surface), count.min((surface.measured.capacity as usize).saturating_sub(self.count())))
+        self.enter(density_model(surface), count.min((surface.measured.capacity as usize).saturating_sub(self.count())))
     }
 
     fn advance(&mut self, surface: &SurfaceModel, pace: f64, is_free: bool, dt_s: f64) {
-        self.advance(medium(surface), pace, is_free, dt_s);
+        self.advance(density_model(surface), pace, is_free, dt_s);
     }
 
     fn count_at_exit(&self, surface: &SurfaceModel) -> usize {
-        self.count_at_exit(medium(surface))
+        self.count_at_exit(density_model(surface))
     }
 
     fn leave(&mut self, surface: &SurfaceModel) -> bool {
-        self.leave(medium(surface))
+        self.leave(density_model(surface))
     }
 
     fn add(&mut self, surface: &SurfaceModel, end: End, area: Option<&Polygon>, count: usize) -> usize {
-        self.add(medium(surface), end, area, count);
+        self.add(density_model(surface), end, area, count);
         count
     }
 
     fn remove(&mut self, surface: &SurfaceModel, end: End, count: usize) -> usize {
-        self.remove(medium(surface), end, count)
+        self.remove(density_model(surface), end, count)
     }
 
-    fn correct_from_camera(&mut self, surface: &SurfaceModel, _: f64, glance: &CameraObservation) {
-        self.apply_observation(medium(surface), glance);
+    fn correct_from_camera(&mut self, surface: &SurfaceModel, _: f64, observation: &CameraObservation) {
+        self.apply_observation(density_model(surface), observation);
     }
 
     fn is_held_back(&self) -> bool {
@@ -137,11 +137,11 @@ impl SurfaceParts for DensityState {
     }
 
     fn queue(&self, surface: &SurfaceModel) -> f64 {
-        self.queued_parts(medium(surface))
+        self.queued_parts(density_model(surface))
     }
 
     fn exit_distances_m(&self, surface: &SurfaceModel) -> Vec<(f64, bool)> {
-        self.exit_distances_m(medium(surface))
+        self.exit_distances_m(density_model(surface))
     }
 
     /// A density never jams, since it cannot form an arch.
@@ -151,7 +151,7 @@ impl SurfaceParts for DensityState {
 
     /// A finite-volume cell costs about a quarter of a disc to step, and a Gauss point as much as a disc.
     fn cost_per_second(&self, surface: &SurfaceModel) -> f64 {
-        let scheme = &medium(surface).scheme;
+        let scheme = &density_model(surface).scheme;
         scheme.points.len() as f64 / scheme.step_s * if scheme.method.galerkin.is_some() { 1.0 } else { 0.25 }
     }
 

@@ -29,9 +29,9 @@ impl DiscreteElement {
         // The centre of each part in steps from the entry, foremost first, and the length of one part in steps.
         let (middles, length): (Vec<f64>, f64) = match self.view(role) {
             ContentsView::Count(_) => return LinkState::with_parts_at_exit(link, self.level()),
-            ContentsView::SingleLane(file, course) => {
-                let length = link.travel_steps / course.length_pitches;
-                (file.free_positions().map(|place| (place - course.exit_overhang()) * length).collect(), length)
+            ContentsView::SingleLane(lane, geometry) => {
+                let length = link.travel_steps / geometry.length_pitches;
+                (lane.free_positions().map(|place| (place - geometry.exit_overhang()) * length).collect(), length)
             }
             ContentsView::Surface(load, surface) => {
                 let measured = &surface.measured;
@@ -79,25 +79,25 @@ impl DiscreteElement {
         is_cut_short: &dyn Fn() -> bool,
     ) -> Option<SurfacePreview> {
         let ContentsView::Surface(load, surface) = self.view(role) else { return None };
-        let (mut ahead, mut exits_s) = (load.boxed_clone(), Vec::new());
+        let (mut ahead, mut exit_times_s) = (load.boxed_clone(), Vec::new());
         let (tick_s, mut now_s) = (surface.layout.max_tick_s() / pace.max(1.0), 0.0);
         let span_s = span_s.min(MAX_PREVIEW_DISC_STEPS / load.cost_per_second(surface));
         while now_s < span_s && ahead.count() > 0 && !is_cut_short() {
             ahead.advance(surface, pace, true, tick_s);
             now_s += tick_s;
-            exits_s.extend(std::iter::from_fn(|| ahead.leave(surface).then_some(now_s * pace)));
+            exit_times_s.extend(std::iter::from_fn(|| ahead.leave(surface).then_some(now_s * pace)));
         }
         // A pile behind a blocked exit is not predicted to jam, since how it will start to move is too uncertain.
         let jams =
             !load.is_held_back() && span_s >= JAM_DETECTION_S && ahead.share_beyond_jam(surface, false).is_some();
         Some(SurfacePreview {
-            jammed_from_s: jams.then(|| exits_s.last().map_or(0.0, |last_s| last_s / pace)),
+            jammed_from_s: jams.then(|| exit_times_s.last().map_or(0.0, |last_s| last_s / pace)),
             remaining_travel_s: ahead
                 .exit_distances_m(surface)
                 .iter()
                 .map(|way| now_s * pace + surface.remaining_travel_s(way.0))
                 .collect(),
-            exit_times_s: exits_s,
+            exit_times_s,
         })
     }
 }

@@ -78,7 +78,7 @@ impl Split {
 /// left once any set of the others has sent its `offer`, whichever set leaves the most.
 ///
 /// The formula has no branch, so it also holds for intervals and derivatives, but it tries every set. Forecasts
-/// must be quick for any number of edges, so [`Merge::allot`] finds the best set by water-filling.
+/// must be quick for any number of edges, so [`Merge::allocate_room`] finds the best set by water-filling.
 pub(crate) fn fair_merge_limit<A: PartQuantity>(room: A, count: usize, own: usize, offer: impl Fn(usize) -> A) -> A {
     let share_after = |served: u32| {
         let offers = (0..count).filter(|other| served >> other & 1 == 1).map(&offer);
@@ -113,12 +113,12 @@ impl Merge {
                 // leave.
                 let mut share = even;
                 for _ in 1..edges.len() {
-                    let (mut rest, mut hungry) = (room, Lanes::ZERO);
+                    let (mut rest, mut unsatisfied) = (room, Lanes::ZERO);
                     for &edge in edges {
                         rest -= share.if_below(offer[edge], 0.0, offer[edge]);
-                        hungry += share.if_below(offer[edge], 1.0, 0.0);
+                        unsatisfied += share.if_below(offer[edge], 1.0, 0.0);
                     }
-                    let raised = hungry.if_below(0.5, share, rest / hungry.max(1.0));
+                    let raised = unsatisfied.if_below(0.5, share, rest / unsatisfied.max(1.0));
                     if !raised.any_above(share) {
                         break;
                     }

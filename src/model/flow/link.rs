@@ -175,7 +175,7 @@ impl<const L: usize> LinkState<L> {
     }
 
     #[inline(always)]
-    fn count_at_tap(&self, RingTap { newer_slot: near, older_slot: far, weight }: RingTap) -> Lanes<L> {
+    fn count_at_tap(&self, RingTap { newer_slot: newer, older_slot: older, weight }: RingTap) -> Lanes<L> {
         let near = Lanes(*near.map_or(&self.cumulative_in.0, |slot| self.ring.slot(slot)));
         near + (self.ring.get(far) - near) * weight
     }
@@ -196,10 +196,10 @@ impl<const L: usize> LinkState<L> {
             self.count_at_tap(self.tap_at(back))
         } else {
             Lanes::from_fn(|lane| {
-                let RingTap { newer_slot: near, older_slot: far, weight } =
+                let RingTap { newer_slot: newer, older_slot: older, weight } =
                     self.cursors[lane].tap_at(back, self.ring.len());
-                let near = near.map_or(self.cumulative_in.0[lane], |slot| self.ring.slot(slot)[lane]);
-                near + (self.ring.slot(far)[lane] - near) * weight
+                let newer = newer.map_or(self.cumulative_in.0[lane], |slot| self.ring.slot(slot)[lane]);
+                newer + (self.ring.slot(older)[lane] - newer) * weight
             })
         }
     }
@@ -207,66 +207,69 @@ impl<const L: usize> LinkState<L> {
     /// Phase 1 of a step: sets what the link can send. `allows_pass_through` lets parts enter and leave in the same
     /// step.
     #[inline(always)]
-    pub fn compute_sending(&self, link: &Link, passes: bool, port: &mut LinkFlows<L>) {
+    pub fn compute_sending(&self, link: &Link, allows_pass_through: bool, flows: &mut LinkFlows<L>) {
         if link.holds_nothing() {
             return;
         }
-        let short_by = link.travel_steps - port.advance_steps;
-        port.ready_at_exit = (self.cumulative_in_before(fast_max(short_by, 0.0)) - self.cumulative_out).max(0.0);
+        let short_by = link.travel_steps - flows.advance_steps;
+        flows.ready_at_exit = (self.cumulative_in_before(fast_max(short_by, 0.0)) - self.cumulative_out).max(0.0);
         if self.ring.len() > 0 {
-            port.pass_through_share =
-                if passes && !link.non_accumulating && short_by < 0.0 { -short_by / port.advance_steps } else { 0.0 };
+            flows.pass_through_share = if allows_pass_through && !link.non_accumulating && short_by < 0.0 {
+                -short_by / flows.advance_steps
+            } else {
+                0.0
+            };
         }
         if link.non_accumulating {
-            port.waiting_at_exit = (self.cumulative_in_before(link.travel_steps) - self.cumulative_out).max(0.0);
+            flows.waiting_at_exit = (self.cumulative_in_before(link.travel_steps) - self.cumulative_out).max(0.0);
         }
     }
 
     /// Phase 2 of a step: sets the link's receiving flow, given its `downstream_room`.
     #[inline(always)]
-    pub fn compute_receiving(&self, link: &Link, port: &mut LinkFlows<L>) {
+    pub fn compute_receiving(&self, link: &Link, flows: &mut LinkFlows<L>) {
         if link.holds_nothing() {
-            port.receiving_flow = port.max_flow.min(port.downstream_room);
+            flows.receiving_flow = flows.max_flow.min(flows.downstream_room);
             return;
         }
-        let leaving = port.sending_flow(port.max_flow).min(port.downstream_room);
-        let mut entry = port.max_flow * link.entry_rate_factor;
+        let leaving = flows.sending_flow(flows.max_flow).min(flows.downstream_room);
+        let mut entry = flows.max_flow * link.entry_rate_factor;
         if link.non_accumulating {
-            let arriving = (port.ready_at_exit - port.waiting_at_exit).max(NEGLIGIBLE_PARTS);
-            let share = ((leaving - port.waiting_at_exit) / arriving).clamp_to_unit();
-            port.moved_share = (port.ready_at_exit - leaving).if_below(NEGLIGIBLE_PARTS, 1.0, share);
-            entry = entry * port.moved_share;
+            let arriving = (flows.ready_at_exit - flows.waiting_at_exit).max(NEGLIGIBLE_PARTS);
+            let share = ((leaving - flows.waiting_at_exit) / arriving).clamp_to_unit();
+            flows.moved_share = (flows.ready_at_exit - leaving).if_below(NEGLIGIBLE_PARTS, 1.0, share);
+            entry = entry * flows.moved_share;
         }
         if link.has_hysteresis() {
             entry = self.entry_closed.if_below(0.5, entry, 0.0);
         }
-        if port.pass_through_share > 0.0 && port.pass_through_share < 1.0 {
+        if flows.pass_through_share > 0.0 && flows.pass_through_share < 1.0 {
             // Parts that enter late in the step are still inside at its end, however many could leave.
-            entry = entry.min(link.stop_level / (1.0 - port.pass_through_share));
+            entry = entry.min(link.stop_level / (1.0 - flows.pass_through_share));
         }
         // Rounding errors must not make the link seem overfull, or a full loop would lose room with every sweep.
         let space = Lanes::splat(link.stop_level) - self.level();
         let space = space.if_below(-NEGLIGIBLE_PARTS, space, space.max(0.0));
-        port.receiving_flow = entry.min(leaving + space).max(0.0);
+        flows.receiving_flow = entry.min(leaving + space).max(0.0);
     }
 
     /// Phase 3 of a step: adds the solved inflow and outflow to the cumulative counts.
     #[inline(always)]
-    pub fn commit_flows(&mut self, link: &Link, port: &LinkFlows<L>) {
+    pub fn commit_flows(&mut self, link: &Link, flows: &LinkFlows<L>) {
         if link.holds_nothing() {
-            return self.pass_through(port.outflow);
+            return self.pass_through(flows.outflow);
         }
-        self.add_outflow(port.outflow);
+        self.add_outflow(flows.outflow);
         if link.non_accumulating {
             let (before, len, ring) = (self.cumulative_in, self.ring.len(), &mut self.ring);
-            self.cumulative_in += port.inflow;
+            self.cumulative_in += flows.inflow;
             for (lane, cursor) in self.cursors.iter_mut().enumerate() {
-                cursor.advance(port.advance_steps * port.moved_share.0[lane], len, |slot, share| {
-                    ring.slot_mut(slot)[lane] = before.0[lane] + port.inflow.0[lane] * share;
+                cursor.advance(flows.advance_steps * flows.moved_share.0[lane], len, |slot, share| {
+                    ring.slot_mut(slot)[lane] = before.0[lane] + flows.inflow.0[lane] * share;
                 });
             }
         } else {
-            self.add_inflow(port.inflow, port.advance_steps);
+            self.add_inflow(flows.inflow, flows.advance_steps);
         }
         self.update_backup_sensor(link);
     }

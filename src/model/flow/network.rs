@@ -77,21 +77,21 @@ pub(crate) struct Network {
 
 impl Network {
     /// Builds and sorts the network. Fails with the members of a loop in which no link takes a whole step to cross.
-    pub fn new(wirings: Vec<NodeSpec>) -> Result<Self, Vec<ElementId>> {
+    pub fn new(specs: Vec<NodeSpec>) -> Result<Self, Vec<ElementId>> {
         let mut edges = Vec::new();
-        let mut ins = vec![Vec::new(); wirings.len()];
-        let mut outs = ins.clone();
-        for (from, wiring) in wirings.iter().enumerate() {
-            for &to in &wiring.successors {
-                ins[to].push(edges.len());
-                outs[from].push(edges.len());
+        let mut in_edges = vec![Vec::new(); specs.len()];
+        let mut out_edges = in_edges.clone();
+        for (from, spec) in specs.iter().enumerate() {
+            for &to in &spec.successors {
+                in_edges[to].push(edges.len());
+                out_edges[from].push(edges.len());
                 edges.push(Edge { from: ElementId(from), to });
             }
         }
-        let nodes: Vec<Node> = (wirings.into_iter().zip(ins).zip(outs))
-            .map(|((NodeSpec { link, split, merge, merge_priority: priority, .. }, mut ins), outs)| {
-                ins.sort_by_key(|&edge| priority.iter().position(|&id| id == edges[edge].from));
-                Node { link, in_edges: ins, out_edges: outs, split, merge, allows_pass_through: true }
+        let nodes: Vec<Node> = (specs.into_iter().zip(in_edges).zip(out_edges))
+            .map(|((NodeSpec { link, split, merge, merge_priority, .. }, mut in_edges), out_edges)| {
+                in_edges.sort_by_key(|&edge| merge_priority.iter().position(|&id| id == edges[edge].from));
+                Node { link, in_edges, out_edges, split, merge, allows_pass_through: true }
             })
             .collect();
         let mut network = Self {
@@ -130,7 +130,7 @@ impl Network {
     /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing or scrap.
     pub fn closed_loops(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];
-        let mut circuits = Vec::new();
+        let mut loops = Vec::new();
         for start in self.ids() {
             let (mut members, mut open) = (Vec::new(), vec![start]);
             while let Some(id) = open.pop() {
@@ -142,10 +142,10 @@ impl Network {
             let keeps_parts =
                 |node: &Node| !node.link.is_source && !node.out_edges.is_empty() && node.link.output_ratio == 1.0;
             if !members.is_empty() && members.iter().all(|&id| keeps_parts(&self.nodes[id])) {
-                circuits.push(members);
+                loops.push(members);
             }
         }
-        circuits
+        loops
     }
 
     /// Kahn's topological sort, which cuts a loop whenever it is stuck.

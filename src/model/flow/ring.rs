@@ -33,7 +33,7 @@ impl RingTap {
     #[inline(always)]
     pub(super) fn advance_one_step(&mut self, len: usize) {
         (self.newer_slot, self.older_slot) =
-            (self.newer_slot.map(|near| next_slot(near, len)), next_slot(self.older_slot, len));
+            (self.newer_slot.map(|newer| next_slot(newer, len)), next_slot(self.older_slot, len));
     }
 }
 
@@ -46,9 +46,9 @@ impl RingCursor {
         }
         let behind = back - self.steps_past_head;
         let whole = behind as u32 as usize;
-        let near = if self.head >= whole { self.head - whole } else { self.head + len - whole };
-        let far = if near == 0 { len - 1 } else { near - 1 };
-        RingTap { newer_slot: Some(near), older_slot: far, weight: behind - whole as f64 }
+        let newer = if self.head >= whole { self.head - whole } else { self.head + len - whole };
+        let older = if newer == 0 { len - 1 } else { newer - 1 };
+        RingTap { newer_slot: Some(newer), older_slot: older, weight: behind - whole as f64 }
     }
 
     /// Moves the cursor on by `steps`, and calls `write` with each slot passed and the share of the move made by then.

@@ -29,27 +29,27 @@ const MAX_REALLOCATION_ROUNDS: usize = 24;
 /// The three phases of a step, which are all that the network solver asks of its elements' models.
 pub(crate) trait LinkModels<const L: usize> {
     /// Phase 1: sets the link's `ready_at_exit` and `pass_through_share`, which give its sending flow.
-    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<L>);
+    fn compute_sending(&self, id: ElementId, node: &Node, flows: &mut LinkFlows<L>);
     /// Phase 2: sets the link's `receiving_flow`, given its `downstream_room`.
-    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<L>);
+    fn compute_receiving(&self, id: ElementId, link: &Link, flows: &mut LinkFlows<L>);
     /// Phase 3: applies the solved `inflow` and `outflow` to the link's state.
-    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<L>);
+    fn commit_flows(&mut self, id: ElementId, link: &Link, flows: &LinkFlows<L>);
 }
 
 impl<const L: usize> LinkModels<L> for [LinkState<L>] {
     #[inline(always)]
-    fn compute_sending(&self, id: ElementId, node: &Node, port: &mut LinkFlows<L>) {
-        self[id.0].compute_sending(&node.link, node.allows_pass_through, port);
+    fn compute_sending(&self, id: ElementId, node: &Node, flows: &mut LinkFlows<L>) {
+        self[id.0].compute_sending(&node.link, node.allows_pass_through, flows);
     }
 
     #[inline(always)]
-    fn compute_receiving(&self, id: ElementId, link: &Link, port: &mut LinkFlows<L>) {
-        self[id.0].compute_receiving(link, port);
+    fn compute_receiving(&self, id: ElementId, link: &Link, flows: &mut LinkFlows<L>) {
+        self[id.0].compute_receiving(link, flows);
     }
 
     #[inline(always)]
-    fn commit_flows(&mut self, id: ElementId, link: &Link, port: &LinkFlows<L>) {
-        self[id.0].commit_flows(link, port);
+    fn commit_flows(&mut self, id: ElementId, link: &Link, flows: &LinkFlows<L>) {
+        self[id.0].commit_flows(link, flows);
     }
 }
 
@@ -155,15 +155,15 @@ impl<const L: usize> FlowSolver<L> {
                 self.reallocate_unused_room(network, scope, links, wasteful);
             }
         }
-        let (inner, takers) = scope.receivers().split_at(scope.receivers().len() - scope.outfeed_count);
+        let (inner, outfeeds) = scope.receivers().split_at(scope.receivers().len() - scope.outfeed_count);
         for &id in inner {
-            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
+            let (node, flows) = (&network.nodes[id], &mut self.link_flows[id]);
             if !node.allows_pass_through {
-                port.inflow = sum_over_edges(&node.in_edges, &self.edge_flows);
+                flows.inflow = sum_over_edges(&node.in_edges, &self.edge_flows);
             }
-            links.commit_flows(id, &node.link, port);
+            links.commit_flows(id, &node.link, flows);
         }
-        for &id in takers {
+        for &id in outfeeds {
             self.link_flows[id].inflow = sum_over_edges(&network.nodes[id].in_edges, &self.edge_flows);
         }
     }
@@ -202,27 +202,27 @@ impl<const L: usize> FlowSolver<L> {
         binding: Option<Lanes<L>>,
     ) {
         for (place, &id) in scope.links.iter().enumerate().rev() {
-            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
+            let (node, flows) = (&network.nodes[id], &mut self.link_flows[id]);
             if place < scope.links.len() - scope.outfeed_count {
-                port.downstream_room = match node.out_edges[..] {
-                    _ if port.is_exit_jammed => Lanes::ZERO,
+                flows.downstream_room = match node.out_edges[..] {
+                    _ if flows.is_exit_jammed => Lanes::ZERO,
                     [] => Lanes::splat(UNLIMITED),
                     [edge] => self.edge_limits[edge],
                     _ => node.split.total_receiving(&node.out_edges, &self.edge_limits),
                 };
                 if node.link.output_ratio != 1.0 {
-                    port.downstream_room = port.downstream_room / node.link.output_ratio;
+                    flows.downstream_room = flows.downstream_room / node.link.output_ratio;
                 }
                 if place < scope.infeed_count {
                     continue;
                 }
-                links.compute_receiving(id, &node.link, port);
+                links.compute_receiving(id, &node.link, flows);
             }
             match node.in_edges[..] {
                 [] => {}
-                [edge] => self.edge_limits[edge] = port.receiving_flow,
+                [edge] => self.edge_limits[edge] = flows.receiving_flow,
                 _ => node.merge.allocate_room(
-                    port.receiving_flow,
+                    flows.receiving_flow,
                     &node.in_edges,
                     &self.edge_offers,
                     &mut self.edge_limits,
@@ -276,11 +276,11 @@ impl<const L: usize> FlowSolver<L> {
     #[inline(always)]
     fn propagate_flows(&mut self, network: &Network, scope: SolverScope) {
         for &id in scope.senders() {
-            let (node, port) = (&network.nodes[id], &mut self.link_flows[id]);
-            port.inflow =
+            let (node, flows) = (&network.nodes[id], &mut self.link_flows[id]);
+            flows.inflow =
                 if node.allows_pass_through { sum_over_edges(&node.in_edges, &self.edge_flows) } else { Lanes::ZERO };
-            port.outflow = port.sending_flow(port.inflow).min(port.downstream_room);
-            let total = port.outflow * node.link.output_ratio;
+            flows.outflow = flows.sending_flow(flows.inflow).min(flows.downstream_room);
+            let total = flows.outflow * node.link.output_ratio;
             match node.out_edges[..] {
                 [edge] => self.edge_flows[edge] = total,
                 _ => node.split.divide(total, &node.out_edges, &self.edge_limits, &mut self.edge_flows),
@@ -330,8 +330,8 @@ impl<const L: usize> FlowSolver<L> {
         }
         self.propagate_flows(network, scope);
         // Restore the downstream room, since a binding offer of zero would make a starved machine look blocked.
-        for (&id, &take) in scope.senders().iter().zip(&self.saved_downstream_room) {
-            self.link_flows[id].downstream_room = take;
+        for (&id, &room) in scope.senders().iter().zip(&self.saved_downstream_room) {
+            self.link_flows[id].downstream_room = room;
         }
     }
 }

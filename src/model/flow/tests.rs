@@ -30,15 +30,15 @@ struct CountNetwork {
 }
 
 impl CountNetwork {
-    fn new(wirings: Vec<NodeSpec>, tops: Vec<f64>) -> Self {
-        let network = Network::new(wirings).unwrap();
+    fn new(specs: Vec<NodeSpec>, tops: Vec<f64>) -> Self {
+        let network = Network::new(specs).unwrap();
         let links = network.nodes.iter().map(|node| LinkState::with_parts_at_exit(&node.link, 0.0)).collect();
         Self { solver: FlowSolver::new(&network), network, links, max_flows: tops }
     }
 
     fn step(&mut self) {
-        for (port, &top) in self.solver.link_flows.iter_mut().zip(&self.max_flows) {
-            (port.max_flow, port.advance_steps) = (Lanes::splat(top), 1.0);
+        for (flows, &top) in self.solver.link_flows.iter_mut().zip(&self.max_flows) {
+            (flows.max_flow, flows.advance_steps) = (Lanes::splat(top), 1.0);
         }
         self.solver.step(&self.network, &mut self.links[..]);
     }
@@ -65,39 +65,39 @@ struct PairedSchemes {
 impl PairedSchemes {
     fn new(cells: CellNetwork) -> Self {
         let link = |belt: &CellBelt| Link::new(belt.density.len() as f64, belt.density.len() as f64 * belt.max_density);
-        let mut wirings: Vec<NodeSpec> = cells.belts.iter().map(|belt| node_spec(link(belt), &[])).collect();
+        let mut specs: Vec<NodeSpec> = cells.belts.iter().map(|belt| node_spec(link(belt), &[])).collect();
         let mut limited = Vec::new();
         for junction in &cells.junctions {
-            let next = wirings.len();
+            let next = specs.len();
             match *junction {
-                Junction::Source { to } => wirings.push(source(to)),
+                Junction::Source { to } => specs.push(source(to)),
                 Junction::Sink { from } => {
-                    wirings[from].successors = vec![ElementId(next)];
-                    wirings.push(node_spec(Link::new(0.0, 0.0), &[]));
+                    specs[from].successors = vec![ElementId(next)];
+                    specs.push(node_spec(Link::new(0.0, 0.0), &[]));
                 }
                 Junction::Station { from, to, capacity, .. } => {
-                    wirings[from].successors = vec![ElementId(next)];
-                    wirings.push(node_spec(Link::new(0.0, capacity), &[next + 1]));
-                    wirings.push(node_spec(Link::new(0.0, 0.0), &[to]));
+                    specs[from].successors = vec![ElementId(next)];
+                    specs.push(node_spec(Link::new(0.0, capacity), &[next + 1]));
+                    specs.push(node_spec(Link::new(0.0, 0.0), &[to]));
                 }
                 Junction::Merge { from, to, rule } => {
-                    from.iter().for_each(|&from| wirings[from].successors = vec![ElementId(to)]);
-                    wirings[to].merge_priority = from.map(ElementId).to_vec();
-                    wirings[to].merge = match rule {
+                    from.iter().for_each(|&from| specs[from].successors = vec![ElementId(to)]);
+                    specs[to].merge_priority = from.map(ElementId).to_vec();
+                    specs[to].merge = match rule {
                         MergeRule::Priority => Merge::Priority,
                         MergeRule::Equal => Merge::Equal,
                         MergeRule::Fair => Merge::Fair,
                     };
                 }
                 Junction::Split { from, to, share } => {
-                    wirings[from].successors = to.map(ElementId).to_vec();
-                    wirings[from].split = share.map_or(Split::Overflow, |d| Split::Shares(vec![d, 1.0 - d]));
+                    specs[from].successors = to.map(ElementId).to_vec();
+                    specs[from].split = share.map_or(Split::Overflow, |d| Split::Shares(vec![d, 1.0 - d]));
                 }
             }
-            limited.push((wirings.len() > next).then(|| wirings.len() - 1));
+            limited.push((specs.len() > next).then(|| specs.len() - 1));
         }
-        let tops = (0..wirings.len()).map(|i| cells.belts.get(i).map_or(UNLIMITED, |belt| belt.max_density)).collect();
-        let mut counts = CountNetwork::new(wirings, tops);
+        let tops = (0..specs.len()).map(|i| cells.belts.get(i).map_or(UNLIMITED, |belt| belt.max_density)).collect();
+        let mut counts = CountNetwork::new(specs, tops);
         for (belt, state) in cells.belts.iter().zip(&mut counts.links) {
             let len = state.ring.len();
             for age in 0..len {
@@ -117,8 +117,8 @@ impl PairedSchemes {
         self.counts.step();
         let mut worst: f64 = 0.0;
         for (i, belt) in self.cells.belts.iter().enumerate() {
-            let port = &self.counts.solver.link_flows[i];
-            let ours = self.counts.densities(i).into_iter().chain([port.inflow.get(), port.outflow.get()]);
+            let flows = &self.counts.solver.link_flows[i];
+            let ours = self.counts.densities(i).into_iter().chain([flows.inflow.get(), flows.outflow.get()]);
             let theirs = belt.density.iter().copied().chain([belt.flux[0], belt.outflow()]);
             worst = ours.zip(theirs).fold(worst, |worst, (a, b)| worst.max((a - b).abs()));
         }
@@ -253,15 +253,15 @@ fn the_split_of_the_thesis_has_its_fluxes() {
 #[test]
 fn unlimited_buffers_give_the_queues_of_cutolo() {
     let dt = 0.0125;
-    let (mut wirings, mut tops) = (vec![source(1)], vec![0.0]);
+    let (mut specs, mut tops) = (vec![source(1)], vec![0.0]);
     for (rate, time) in [(25.0, 1.0), (15.0, 1.0), (10.0, 3.0), (15.0, 1.0)] {
-        wirings.push(node_spec(Link::new(0.0, UNLIMITED), &[wirings.len() + 1]));
-        wirings.push(node_spec(Link::new(time / dt, rate * time), &[wirings.len() + 1]));
+        specs.push(node_spec(Link::new(0.0, UNLIMITED), &[specs.len() + 1]));
+        specs.push(node_spec(Link::new(time / dt, rate * time), &[specs.len() + 1]));
         tops.extend([UNLIMITED, rate * dt]);
     }
-    wirings.push(node_spec(Link::new(0.0, 0.0), &[]));
+    specs.push(node_spec(Link::new(0.0, 0.0), &[]));
     tops.push(UNLIMITED);
-    let mut counts = CountNetwork::new(wirings, tops);
+    let mut counts = CountNetwork::new(specs, tops);
     let (mut peaks, mut last_seen) = ([(0.0, 0.0); 3], [0.0; 3]);
     for step in 0..11_200 {
         let middle = (f64::from(step) + 0.5) * dt;
@@ -289,13 +289,13 @@ fn unlimited_buffers_give_the_queues_of_cutolo() {
 /// The flows through two parallel machines between a split and a merge, with no travel time anywhere.
 fn diamond_flows(split: Split, merge: Merge, offer: f64, room: f64) -> [f64; 2] {
     let machine = || node_spec(Link::new(0.0, 0.0), &[3]);
-    let wirings = vec![
+    let specs = vec![
         NodeSpec { successors: vec![ElementId(1), ElementId(2)], split, ..source(1) },
         machine(),
         machine(),
         NodeSpec { merge, ..node_spec(Link::new(0.0, 0.0), &[]) },
     ];
-    let mut counts = CountNetwork::new(wirings, vec![offer, 6.0, 6.0, room]);
+    let mut counts = CountNetwork::new(specs, vec![offer, 6.0, 6.0, room]);
     counts.step();
     [1, 2].map(|machine| counts.solver.link_flows[machine].outflow.get())
 }
@@ -325,12 +325,12 @@ fn a_fair_merge_of_three_passes_unused_shares_on() {
 
 #[test]
 fn a_full_loop_of_belts_still_turns_at_the_rate_of_its_slowest_link() {
-    let wirings = vec![
+    let specs = vec![
         node_spec(Link::new(4.0, 8.0), &[1]),
         node_spec(Link::new(0.0, 0.0), &[2]),
         node_spec(Link::new(2.0, 6.0), &[0]),
     ];
-    let mut counts = CountNetwork::new(wirings, vec![2.0, 1.5, 3.0]);
+    let mut counts = CountNetwork::new(specs, vec![2.0, 1.5, 3.0]);
     for (node, state) in counts.network.nodes.iter().zip(&mut counts.links) {
         *state = LinkState::with_parts_at_exit(&node.link, node.link.capacity);
     }
@@ -346,9 +346,9 @@ fn a_travel_time_between_two_steps_converges_at_second_order() {
         // The travel time ends at the same fraction of a step at every resolution, so the error constant is the same
         // too.
         let travel = 2.0 + dt / 2.0;
-        let wirings =
+        let specs =
             vec![source(1), node_spec(Link::new(travel / dt, 100.0), &[2]), node_spec(Link::new(0.0, 0.0), &[])];
-        let mut counts = CountNetwork::new(wirings, vec![0.0, 10.0 * dt, UNLIMITED]);
+        let mut counts = CountNetwork::new(specs, vec![0.0, 10.0 * dt, UNLIMITED]);
         let released = |t: f64| t - t.sin();
         for step in 0..(4.0 / dt).round() as u32 {
             counts.max_flows[0] = released(f64::from(step + 1) * dt) - released(f64::from(step) * dt);

@@ -70,8 +70,8 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    fn gate(element: ElementId, tops: Vec<f64>) -> Self {
-        let (ins, outs, split) = (Vec::new(), Vec::new(), Some(Split::Overflow));
+    fn gate(element: ElementId, flow_limits: Vec<f64>) -> Self {
+        let (in_edges, out_edges, split) = (Vec::new(), Vec::new(), Some(Split::Overflow));
         Self {
             element,
             capacity: 0.0,
@@ -79,10 +79,10 @@ impl Node {
             initial_level: 0.0,
             holding_cost: 0.0,
             yield_factor: 1.0,
-            flow_limits: tops,
+            flow_limits,
             is_source: false,
-            in_edges: ins,
-            out_edges: outs,
+            in_edges,
+            out_edges,
             split,
             is_priority_merge: false,
         }
@@ -186,10 +186,10 @@ impl Grid {
             let rate_limits = is_limited(rate);
             // An element with no rate limit holds nothing up in a step for which it is only partly stopped.
             let unlimited = |step| if top(step) > 0.0 { 1e3 * (most_rate * step_s).max(1.0) } else { 0.0 };
-            let tops = (0..self.steps).map(|step| if rate_limits { top(step) } else { unlimited(step) });
+            let flow_limits = (0..self.steps).map(|step| if rate_limits { top(step) } else { unlimited(step) });
             Node::gate(
                 id,
-                if rate_limits || !element_scenario.stops().is_empty() { tops.collect() } else { Vec::new() },
+                if rate_limits || !element_scenario.stops().is_empty() { flow_limits.collect() } else { Vec::new() },
             )
         };
         if element.kind == Kind::Source {

@@ -380,8 +380,9 @@ fn legend(plant: &Plant, grid: &Grid) -> Vec<String> {
         } else {
             "gate"
         };
-        let outs: String = node.out_edges.iter().map(|&edge| format!(" e{edge} to n{};", grid.edges[edge].1)).collect();
-        format!("n{v}:{outs} {role} of {}", plant.id(node.element))
+        let out_edges: String =
+            node.out_edges.iter().map(|&edge| format!(" e{edge} to n{};", grid.edges[edge].1)).collect();
+        format!("n{v}:{out_edges} {role} of {}", plant.id(node.element))
     });
     [heading].into_iter().chain(nodes).collect()
 }

@@ -202,7 +202,7 @@ pub(crate) fn simulate_grid(
     grid: &Grid,
     releases: &[Vec<f64>],
     shares: impl Fn(usize, usize) -> Vec<f64>,
-    mut watch: impl FnMut(usize, &GridScheme<f64>),
+    mut monitor: impl FnMut(usize, &GridScheme<f64>),
 ) {
     let (mut scheme, sources): (_, Vec<usize>) = (GridScheme::new(grid, false), grid.sources().collect());
     let release = |v: usize, step: usize| releases[sources.partition_point(|&other| other < v)][step];
@@ -211,7 +211,7 @@ pub(crate) fn simulate_grid(
             scheme.free_shares[v] = shares(v, step);
         }
         scheme.step(step, |v| release(v, step));
-        watch(step, &scheme);
+        monitor(step, &scheme);
     }
 }
 

@@ -107,9 +107,9 @@ pub(super) struct Evaluation {
 impl<'a> SmoothObjective<'a> {
     pub fn new(problem: &'a InflowProblem, epsilon: f64) -> Self {
         let most = problem.demands.iter().map(|&(_, parts)| parts).fold(1e-9, f64::max);
-        let stiffness = 10.0 * problem.task.lost_part_cost_s / most;
+        let penalty_weight = 10.0 * problem.task.lost_part_cost_s / most;
         let tape = Tape { operations: RefCell::default(), epsilon };
-        Self { problem, tape, multipliers: vec![0.0; problem.demands.len()], penalty_weight: stiffness }
+        Self { problem, tape, multipliers: vec![0.0; problem.demands.len()], penalty_weight }
     }
 
     pub fn evaluate(&self, parts: &[f64]) -> Evaluation {
@@ -134,19 +134,19 @@ impl<'a> SmoothObjective<'a> {
             output.push(output[step] + scheme.output());
         }
         let operations = tape.operations.borrow();
-        let (mut adjoints, mut value, mut prices) = (vec![0.0; operations.len()], cost.value, Vec::new());
+        let (mut adjoints, mut value, mut multipliers) = (vec![0.0; operations.len()], cost.value, Vec::new());
         adjoints[cost.index as usize] = 1.0;
         for (&(due, wanted), price) in self.problem.demands.iter().zip(&self.multipliers) {
             let price = (price + self.penalty_weight * (wanted - output[due].value)).max(0.0);
             adjoints[output[due].index as usize] -= price;
             value += price * price / (2.0 * self.penalty_weight);
-            prices.push(price);
+            multipliers.push(price);
         }
         for (i, operation) in operations.iter().enumerate().skip(parts.len() + 1).rev() {
             let adjoint = adjoints[i];
             operation.iter().for_each(|&(argument, slope)| adjoints[argument as usize] += adjoint * slope);
         }
-        Evaluation { cost: value, gradient: adjoints[1..=parts.len()].to_vec(), multipliers: prices }
+        Evaluation { cost: value, gradient: adjoints[1..=parts.len()].to_vec(), multipliers }
     }
 }
 
@@ -160,7 +160,7 @@ fn add_scaled(from: &[f64], by: f64, direction: &[f64]) -> Vec<f64> {
 
 /// Finds releases near a local optimum by spectral projected gradient descent, with less smoothing in each round.
 pub(super) fn solve(problem: &InflowProblem) -> Releases {
-    let (lows, highs, watch) =
+    let (lows, highs, monitor) =
         (problem.min_releases.concat(), problem.grid.max_releases().concat(), problem.task.monitor);
     let (scale, mut objective) = (highs.iter().copied().fold(1e-9, f64::max), SmoothObjective::new(problem, 0.0));
     let mut parts = project_onto_feasible(&lows, &lows, &highs, problem.request.supply);
@@ -169,8 +169,8 @@ pub(super) fn solve(problem: &InflowProblem) -> Releases {
         let mut now = objective.evaluate(&parts);
         let mut stride = scale / now.gradient.iter().fold(1e-12, |most, slope| slope.abs().max(most));
         let (mut recent, longest) = (vec![now.cost], 1e4 * stride);
-        watch.report(&format!("gradient round {} of {}: cost {:.1}", round + 1, SMOOTHING_SHARES.len(), now.cost));
-        for _ in (0..MAX_ITERATIONS_PER_ROUND).take_while(|_| !watch.is_out_of_time()) {
+        monitor.report(&format!("gradient round {} of {}: cost {:.1}", round + 1, SMOOTHING_SHARES.len(), now.cost));
+        for _ in (0..MAX_ITERATIONS_PER_ROUND).take_while(|_| !monitor.is_out_of_time()) {
             let target = project_onto_feasible(
                 &add_scaled(&parts, -stride, &now.gradient),
                 &lows,

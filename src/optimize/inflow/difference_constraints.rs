@@ -65,7 +65,7 @@ impl DifferenceConstraints {
     /// The other variables form rows, each with one variable for each of the `steps`. Of several optima, the greatest
     /// is returned. The search starts with the first row at its least and the others at their greatest, which is often
     /// close.
-    pub fn solve(&self, steps: usize, watch: &dyn SearchMonitor) -> Option<Solution> {
+    pub fn solve(&self, steps: usize, monitor: &dyn SearchMonitor) -> Option<Solution> {
         let (mut search, count) = (ResidualNetwork::new(self), self.weights.len());
         let order: Vec<usize> =
             [0].into_iter().chain((1..=steps).flat_map(|step| (step..count).step_by(steps))).collect();
@@ -76,26 +76,26 @@ impl DifferenceConstraints {
         let mut excess = self.weights.clone();
         excess[0] -= self.weights.iter().sum::<f64>();
         let least = 1e-9 * self.weights.iter().copied().fold(0.0, f64::max);
-        let mut is_best = true;
+        let mut is_optimal = true;
         for (done, source) in bit_reversed_order(excess.len()).enumerate() {
             if done % 4096 == 0 {
-                watch.report(&format!("the exact method has settled {done} of {} counts", excess.len()));
+                monitor.report(&format!("the exact method has settled {done} of {} counts", excess.len()));
             }
-            while excess[source] > least && is_best {
+            while excess[source] > least && is_optimal {
                 let Some(sink) = search.dijkstra_update_potentials(source, |v| excess[v] < -least) else { break };
                 let amount = search.augment(source, sink, excess[source].min(-excess[sink]));
                 (excess[source], excess[sink]) = (excess[source] - amount, excess[sink] + amount);
-                is_best = !watch.is_out_of_time();
+                is_optimal = !monitor.is_out_of_time();
             }
         }
-        if is_best {
+        if is_optimal {
             search.dijkstra_update_potentials(0, |_| false);
         }
         let values: Vec<f64> = search.potentials.iter().map(|value| value - search.potentials[0]).collect();
         Some(Solution {
             cost: values.iter().zip(&self.weights).map(|(x, weight)| x * weight).sum(),
             values,
-            is_optimal: is_best,
+            is_optimal,
         })
     }
 }
@@ -122,7 +122,7 @@ impl ResidualNetwork {
             ways[there] = ResidualArc { to, reverse_arc: back, cost, residual_capacity: f64::INFINITY };
             ways[back] = ResidualArc { to: from, reverse_arc: there, cost: -cost, residual_capacity: 0.0 };
         }
-        let (values, came_by) = (vec![f64::INFINITY; count], vec![0; count]);
+        let (values, predecessor_arc) = (vec![f64::INFINITY; count], vec![0; count]);
         let (distances, touched, heap) = (values.clone(), Vec::new(), BinaryHeap::new());
         Self {
             arcs: ways,
@@ -130,7 +130,7 @@ impl ResidualNetwork {
             potentials: values,
             tolerance: 0.0,
             distances,
-            predecessor_arc: came_by,
+            predecessor_arc,
             visited: touched,
             heap,
         }

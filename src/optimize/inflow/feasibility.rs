@@ -104,17 +104,18 @@ impl<'a> FeasibilityCheck<'a> {
                 );
             }
             runner.step(dt_s);
-            let ports = &runner.stepper.solver.link_flows;
-            for (i, port) in self.sources.iter().map(|&id| &ports[id]).enumerate() {
-                run.released[i][step] = port.outflow.get();
-                budget -= port.outflow.get() - self.min_releases[i][step];
-                if exceeds(port.max_flow.get(), port.outflow.get()) {
+            let all_link_flows = &runner.stepper.solver.link_flows;
+            for (i, link_flows) in self.sources.iter().map(|&id| &all_link_flows[id]).enumerate() {
+                run.released[i][step] = link_flows.outflow.get();
+                budget -= link_flows.outflow.get() - self.min_releases[i][step];
+                if exceeds(link_flows.max_flow.get(), link_flows.outflow.get()) {
                     run.first_refusal_step.get_or_insert(step);
                 }
             }
             run.output.push(runner.output().get());
             let is_at_limit = |&id: &ElementId| {
-                !self.sources.contains(&id) && !exceeds(ports[id].max_flow.get(), ports[id].inflow.get())
+                !self.sources.contains(&id)
+                    && !exceeds(all_link_flows[id].max_flow.get(), all_link_flows[id].inflow.get())
             };
             run.limiting_elements.extend(plant.ids().filter(is_at_limit).map(|id| (step, id)));
         }

@@ -215,12 +215,12 @@ impl<'a> InflowProblem<'a> {
             limits.repair_schedule(planned.as_ref()).ok_or_else(|| Error::input(limit.as_deref().unwrap_or(clash)))?;
         let (score, mut notes) = (task.score(&schedule), self.grid.model_caveats.clone());
         let (bound, solver) = solved.as_ref().map_or((None, None), |solved| (solved.optimal_cost, solved.solver));
-        let is_best = bound.is_some_and(|bound| (score.part_s - bound).abs() <= 1e-3 * bound + 1e-6);
+        let is_optimal = bound.is_some_and(|bound| (score.part_s - bound).abs() <= 1e-3 * bound + 1e-6);
         if solved.is_none() {
             notes.push(
                 "the method found no plan, so this one feeds flat out; a finer --step or more time may help".to_owned(),
             );
-        } else if is_mended && !is_best && self.method != InflowMethod::Adjoint {
+        } else if is_mended && !is_optimal && self.method != InflowMethod::Adjoint {
             notes.push("the method's plan missed the request when simulated, and has been made earlier".to_owned());
         }
         if let Some(bound) = bound.filter(|&bound| score.part_s > 1.01 * bound + 1e-6) {
@@ -231,7 +231,7 @@ impl<'a> InflowProblem<'a> {
                 self.model_gap_hint()
             ));
         }
-        Ok(InflowSolution { schedule, lower_bound: bound, is_optimal: is_best, solver, score, notes })
+        Ok(InflowSolution { schedule, lower_bound: bound, is_optimal, solver, score, notes })
     }
 
     /// A hint for the user on which option may close the gap between the model's cost and the simulated cost.
@@ -253,7 +253,7 @@ impl<'a> InflowProblem<'a> {
     /// integer program is warm-started from the relaxed plan, which is often optimal already (theorem 1.4.4), and which
     /// is returned if the time runs out.
     fn solve_by_program(&self, solver: &dyn Solver) -> Result<Option<ModelSolution>> {
-        let (grid, watch, mut solved) = (&self.grid, self.task.monitor, None::<ModelSolution>);
+        let (grid, monitor, mut solved) = (&self.grid, self.task.monitor, None::<ModelSolution>);
         for form in [Formulation::Relaxed]
             .into_iter()
             .chain(Some(self.formulation()).filter(|&form| form != Formulation::Relaxed))
@@ -269,8 +269,8 @@ impl<'a> InflowProblem<'a> {
                 );
                 model.set_warm_start(&run);
             }
-            match model.program.solve(solver, watch)? {
-                SolverOutcome::Feasible { mut values, is_optimal: is_best } => {
+            match model.program.solve(solver, monitor)? {
+                SolverOutcome::Feasible { mut values, is_optimal } => {
                     if self.formulation() == Formulation::Relaxed {
                         values = self.earliest_optimum(&model, values, solver)?;
                     }
@@ -278,7 +278,7 @@ impl<'a> InflowProblem<'a> {
                     let releases =
                         grid.sources().map(|v| (0..grid.steps).map(|step| parts(v, step)).collect()).collect();
                     let (cost, solver) = (model.program.objective_value(&values), Some(solver.name(&model.program)));
-                    solved = Some(ModelSolution { releases, optimal_cost: is_best.then_some(cost), solver });
+                    solved = Some(ModelSolution { releases, optimal_cost: is_optimal.then_some(cost), solver });
                 }
                 SolverOutcome::Infeasible => return Ok(None),
                 SolverOutcome::Unknown => {

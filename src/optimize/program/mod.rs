@@ -127,10 +127,10 @@ impl LinearProgram {
         }
     }
 
-    pub fn solve(&self, solver: &dyn Solver, watch: &dyn SearchMonitor) -> Result<SolverOutcome> {
+    pub fn solve(&self, solver: &dyn Solver, monitor: &dyn SearchMonitor) -> Result<SolverOutcome> {
         let (name, columns, binaries) = (solver.name(self), self.columns.len(), self.binary_count());
-        watch.report(&format!("{name} is solving for {columns} variables, {binaries} of them binary"));
-        solver.solve(self, watch.time_left_s())
+        monitor.report(&format!("{name} is solving for {columns} variables, {binaries} of them binary"));
+        solver.solve(self, monitor.time_left_s())
     }
 
     pub fn binary_count(&self) -> usize {

@@ -97,16 +97,13 @@ impl TopicPattern {
     /// Parses a topic pattern. The error is a message for the user, without a file or line.
     pub fn new(text: &str) -> Result<Self, String> {
         let mut levels: Vec<&str> = text.split('/').collect();
-        let is_open = levels.pop_if(|last| *last == "#").is_some();
+        let ends_in_hash = levels.pop_if(|last| *last == "#").is_some();
         if text.is_empty() || text.len() > 1000 || text.contains(char::is_control) {
             Err("a topic has 1 to 1000 bytes, and no control characters".to_owned())
         } else if levels.iter().any(|level| level.contains('#') || level.contains('+') && *level != "+") {
             Err(format!("in {}, + must be a whole level, and # the whole last one", quote(text)))
         } else {
-            Ok(Self {
-                levels: levels.into_iter().map(|level| Glob::new(level, &['+', '*'])).collect(),
-                ends_in_hash: is_open,
-            })
+            Ok(Self { levels: levels.into_iter().map(|level| Glob::new(level, &['+', '*'])).collect(), ends_in_hash })
         }
     }
 

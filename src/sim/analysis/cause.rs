@@ -27,13 +27,13 @@ impl<'a> TailbackProbe<'a> {
         let (network, flow) = (&self.0.plant.network, &self.0.stepper.solver);
         let mut at = id;
         for _ in 0..network.nodes.len() {
-            let (node, port) = (&network.nodes[at], &flow.link_flows[at]);
-            let (top, take) = (port.max_flow.get(), port.downstream_room.get());
+            let (node, flows) = (&network.nodes[at], &flow.link_flows[at]);
+            let (max_flow, room) = (flows.max_flow.get(), flows.downstream_room.get());
             let passes_blame = if at == id {
-                top > 0.0 && take <= top + NEGLIGIBLE_PARTS
+                max_flow > 0.0 && room <= max_flow + NEGLIGIBLE_PARTS
             } else {
-                port.receiving_flow.get() < top * node.link.entry_rate_factor - NEGLIGIBLE_PARTS
-                    && take < port.sending_flow(port.max_flow).get() - NEGLIGIBLE_PARTS
+                flows.receiving_flow.get() < max_flow * node.link.entry_rate_factor - NEGLIGIBLE_PARTS
+                    && room < flows.sending_flow(flows.max_flow).get() - NEGLIGIBLE_PARTS
             };
             let tightness = |branch: usize| match &node.split {
                 Split::Shares(shares) if shares[branch] == 0.0 => f64::INFINITY,
@@ -41,7 +41,7 @@ impl<'a> TailbackProbe<'a> {
                 Split::Overflow => flow.edge_limits[node.out_edges[branch]].get(),
             };
             match (0..node.out_edges.len()).min_by(|&a, &b| tightness(a).total_cmp(&tightness(b))) {
-                Some(branch) if passes_blame && !port.is_exit_jammed => at = network.edges[node.out_edges[branch]].to,
+                Some(branch) if passes_blame && !flows.is_exit_jammed => at = network.edges[node.out_edges[branch]].to,
                 _ => break,
             }
         }

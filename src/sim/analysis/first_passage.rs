@@ -46,51 +46,51 @@ impl<'a> FirstPassageRecorder<'a> {
             produced: zero,
             last_step_output: zero,
         };
-        let mut watch = Self {
+        let mut recorder = Self {
             runner,
             statistics: vec![unseen; plant.elements.len()],
             needs_idle_timing: vec![true; plant.elements.len()],
         };
         let is_store = |id: &ElementId| plant.elements[*id].kind.stores_parts();
-        plant.ids().filter(is_store).for_each(|id| watch.check_storage(id));
+        plant.ids().filter(is_store).for_each(|id| recorder.check_storage(id));
         // Elements that no transfer's alarm covers are checked after every step.
-        let mut is_gated = vec![false; plant.elements.len()];
-        if let Some(pieces) = &mut watch.runner.stepper.partition {
-            pieces.checks_alarms = true;
-            pieces
+        let mut is_in_transfer = vec![false; plant.elements.len()];
+        if let Some(partition) = &mut recorder.runner.stepper.partition {
+            partition.checks_alarms = true;
+            partition
                 .transfers
                 .iter()
-                .flat_map(|gate| gate.machine.into_iter().chain([gate.ends[1]]))
-                .for_each(|id| is_gated[id] = true);
-            (0..pieces.transfers.len()).for_each(|place| watch.set_alarm(place));
+                .flat_map(|transfer| transfer.machine.into_iter().chain([transfer.ends[1]]))
+                .for_each(|id| is_in_transfer[id] = true);
+            (0..partition.transfers.len()).for_each(|place| recorder.set_alarm(place));
         }
-        let stores: Vec<ElementId> = plant.ids().filter(|id| is_store(id) && !is_gated[*id]).collect();
-        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).filter(|&id| !is_gated[id]).collect();
+        let stores: Vec<ElementId> = plant.ids().filter(|id| is_store(id) && !is_in_transfer[*id]).collect();
+        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).filter(|&id| !is_in_transfer[id]).collect();
         let mut steps = step_lengths(plant, span_s).peekable();
         while let Some(dt_s) = steps.next() {
             if steps.peek().is_none() {
-                watch.update_production();
+                recorder.update_production();
             }
-            watch.runner.step(dt_s);
+            recorder.runner.step(dt_s);
             vectorized(
                 #[inline(always)]
                 || {
-                    watch.handle_alarms(dt_s);
-                    watch.check_elements(&stores, &machines, dt_s);
+                    recorder.handle_alarms(dt_s);
+                    recorder.check_elements(&stores, &machines, dt_s);
                 },
             );
         }
-        watch.update_production();
-        for gate in watch.runner.stepper.partition.iter().flat_map(|pieces| &pieces.transfers) {
-            gate.machine.inspect(|&id| watch.statistics[id].lost_production = gate.lost_production);
+        recorder.update_production();
+        for transfer in recorder.runner.stepper.partition.iter().flat_map(|partition| &partition.transfers) {
+            transfer.machine.inspect(|&id| recorder.statistics[id].lost_production = transfer.lost_production);
         }
-        watch.statistics
+        recorder.statistics
     }
 
     fn update_production(&mut self) {
-        for (id, fate) in self.runner.plant.ids().zip(&mut self.statistics) {
-            (fate.produced, fate.last_step_output) =
-                (self.runner.produced(id), self.runner.produced(id) - fate.produced);
+        for (id, statistics) in self.runner.plant.ids().zip(&mut self.statistics) {
+            (statistics.produced, statistics.last_step_output) =
+                (self.runner.produced(id), self.runner.produced(id) - statistics.produced);
         }
     }
 
@@ -100,18 +100,18 @@ impl<'a> FirstPassageRecorder<'a> {
             self.check_storage(id);
         }
         for &id in machines {
-            let port = &self.runner.stepper.solver.link_flows[id];
-            self.statistics[id].lost_production += port.max_flow - port.inflow;
+            let flows = &self.runner.stepper.solver.link_flows[id];
+            self.statistics[id].lost_production += flows.max_flow - flows.inflow;
             self.check_machine(id, dt_s);
         }
     }
 
     #[inline(always)]
     fn handle_alarms(&mut self, dt_s: f64) {
-        while let Some(pieces) = &mut self.runner.stepper.partition
-            && let Some(place) = pieces.alarmed_transfers.pop()
+        while let Some(partition) = &mut self.runner.stepper.partition
+            && let Some(place) = partition.alarmed_transfers.pop()
         {
-            let (machine, next) = (pieces.transfers[place].machine, pieces.transfers[place].ends[1]);
+            let (machine, next) = (partition.transfers[place].machine, partition.transfers[place].ends[1]);
             if self.runner.plant.elements[next].kind.stores_parts() {
                 self.check_storage(next);
             }
@@ -125,13 +125,14 @@ impl<'a> FirstPassageRecorder<'a> {
     /// Sets a transfer's alarm thresholds to catch only what has not yet happened in each run.
     #[inline(always)]
     fn set_alarm(&mut self, place: usize) {
-        let Some(gate) = self.runner.stepper.partition.as_mut().map(|pieces| &mut pieces.transfers[place]) else {
+        let Some(transfer) = self.runner.stepper.partition.as_mut().map(|partition| &mut partition.transfers[place])
+        else {
             return;
         };
         let until = |first_s: Lanes<RUNS_PER_BLOCK>| first_s.if_below(NEVER_S, -UNLIMITED, 2.0 * NEGLIGIBLE_PARTS);
-        let AlarmThresholds { receiving_flow: room, sending_flow: supply, free_space: space } = &mut gate.alarm;
-        *space = until(self.statistics[gate.ends[1]].first_full_s);
-        if let Some(id) = gate.machine {
+        let AlarmThresholds { receiving_flow: room, sending_flow: supply, free_space: space } = &mut transfer.alarm;
+        *space = until(self.statistics[transfer.ends[1]].first_full_s);
+        if let Some(id) = transfer.machine {
             *room = until(self.statistics[id].first_blocked_s);
             *supply = if self.needs_idle_timing[id] {
                 Lanes::splat(NEVER_S)
@@ -152,24 +153,25 @@ impl<'a> FirstPassageRecorder<'a> {
     fn check_machine(&mut self, id: ElementId, dt_s: f64) {
         let now_s = self.runner.now_s();
         let Runner { plant, line, stepper, .. } = &mut self.runner;
-        let (fate, port) = (&mut self.statistics[id], &stepper.solver.link_flows[id]);
+        let (statistics, flows) = (&mut self.statistics[id], &stepper.solver.link_flows[id]);
         // The stepper itself updates the idle timers of machines that have a restart delay.
         if plant.elements[id].restart_delay_s == 0.0 {
-            let trickle = idle_flow_threshold(port.max_flow);
-            let first_s = port.downstream_room.if_below(trickle, fate.first_blocked_s, fate.first_starved_s);
-            if !self.needs_idle_timing[id] && !first_s.if_below(NEVER_S, NEVER_S, port.inflow).any_below(trickle) {
+            let idle_flow = idle_flow_threshold(flows.max_flow);
+            let first_s =
+                flows.downstream_room.if_below(idle_flow, statistics.first_blocked_s, statistics.first_starved_s);
+            if !self.needs_idle_timing[id] && !first_s.if_below(NEVER_S, NEVER_S, flows.inflow).any_below(idle_flow) {
                 return;
             }
             stepper.update_machine_timers(plant, line, id, dt_s);
         }
-        let (standstill, least_s) = (&line.idle_timers[id], min_idle_s(plant));
+        let (timers, least_s) = (&line.idle_timers[id], min_idle_s(plant));
         let mut pending_s = Lanes::ZERO;
-        for (first_s, stood_s) in
-            [(&mut fate.first_blocked_s, standstill.blocked_s), (&mut fate.first_starved_s, standstill.starved_s)]
+        for (first_s, idle_s) in
+            [(&mut statistics.first_blocked_s, timers.blocked_s), (&mut statistics.first_starved_s, timers.starved_s)]
         {
-            let began_s = (Lanes::splat(now_s) - stood_s).max(0.0);
-            *first_s = stood_s.if_below(least_s, *first_s, first_s.if_below(NEVER_S, *first_s, began_s));
-            pending_s += first_s.if_below(NEVER_S, 0.0, stood_s);
+            let began_s = (Lanes::splat(now_s) - idle_s).max(0.0);
+            *first_s = idle_s.if_below(least_s, *first_s, first_s.if_below(NEVER_S, *first_s, began_s));
+            pending_s += first_s.if_below(NEVER_S, 0.0, idle_s);
         }
         // A machine that holds parts can be blocked while there is still a little room, so it is always timed.
         self.needs_idle_timing[id] = pending_s.any_above(0.0) || plant.link(id).capacity > 0.0;

@@ -36,13 +36,13 @@ impl SteadyState {
             runner.line.links.iter().map(|link| link.cumulative_out().get()).collect::<Vec<_>>()
         };
         let (before, after) = (left_after(span_s), left_after(span_s / 4.0));
-        let rate: Vec<f64> = plant.ids().map(|id| (after[id] - before[id]) / (span_s / 4.0)).collect();
-        let load: Vec<f64> = plant.ids().map(|id| rate[id] / scenario[id].rate.max(1e-12)).collect();
+        let throughput: Vec<f64> = plant.ids().map(|id| (after[id] - before[id]) / (span_s / 4.0)).collect();
+        let utilisation: Vec<f64> = plant.ids().map(|id| throughput[id] / scenario[id].rate.max(1e-12)).collect();
         Self {
-            bottleneck: least_idle_machine(start, |id| 1.0 - load[id]),
+            bottleneck: least_idle_machine(start, |id| 1.0 - utilisation[id]),
             availability,
-            throughput: rate,
-            utilisation: load,
+            throughput,
+            utilisation,
         }
     }
 }

@@ -36,12 +36,12 @@ impl<const L: usize> Backlogs<L> {
         if self.catch_up_sources.is_empty() {
             return;
         }
-        let ports = &runner.stepper.solver.link_flows;
-        compute_downstream_space(runner.plant, &runner.line, |id| ports[id].max_flow, &mut self.downstream_space);
+        let flows = &runner.stepper.solver.link_flows;
+        compute_downstream_space(runner.plant, &runner.line, |id| flows[id].max_flow, &mut self.downstream_space);
         for &id in &self.catch_up_sources {
             let element_scenario = &runner.scenario()[id];
             let offered = element_scenario.rate * element_scenario.uptime_s(runner.now_s() - dt_s, dt_s);
-            self.backlog[id] = (self.backlog[id] + offered - ports[id].outflow).min(self.downstream_space[id]).max(0.0);
+            self.backlog[id] = (self.backlog[id] + offered - flows[id].outflow).min(self.downstream_space[id]).max(0.0);
         }
     }
 }

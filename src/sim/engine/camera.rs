@@ -42,7 +42,7 @@ impl<'a> SimulatedCamera<'a> {
         self.skip_frame();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.footprint(self.camera.element).ok()?);
         // A density has no single parts to show.
-        if plant.surface(camera.element).is_some_and(|surface| surface.medium.is_some()) {
+        if plant.surface(camera.element).is_some_and(|surface| surface.density_model.is_some()) {
             return None;
         }
         let view = camera.view.clone().unwrap_or_else(|| ground.full_area());
@@ -74,8 +74,10 @@ impl<'a> SimulatedCamera<'a> {
 pub(crate) fn part_positions(plant: &Plant, line: &LineState<1>, id: ElementId, made: f64) -> Vec<Vec2> {
     let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
     let places = match line.discrete_element(plant, id) {
-        Some((cell, _)) if let Some(discs) = cell.discs() => return discs.all().iter().map(|disc| disc.at).collect(),
-        Some((cell, role)) => cell.part_positions(role),
+        Some((discrete_element, _)) if let Some(discs) = discrete_element.discs() => {
+            return discs.all().iter().map(|disc| disc.at).collect();
+        }
+        Some((discrete_element, role)) => discrete_element.part_positions(role),
         None => line.links[id].part_positions(link, (0.5 - made).rem_euclid(1.0)),
     };
     // Parts take the conveyor's lanes in turn, and each lane is one pitch wide.

@@ -77,8 +77,8 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
     pub fn enable_variability(&mut self, plant: &Plant, seed: u64, first_run: usize) {
         let varies =
             |&id: &ElementId| self.scenario[id].variability != Variability::default() && self.scenario[id].rate > 0.0;
-        let pace = |id: ElementId| (id, SpeedVariation::new(&self.scenario[id], seed, plant.id(id), first_run));
-        self.speed_variations = plant.ids().filter(varies).map(pace).collect();
+        let variation = |id: ElementId| (id, SpeedVariation::new(&self.scenario[id], seed, plant.id(id), first_run));
+        self.speed_variations = plant.ids().filter(varies).map(variation).collect();
     }
 
     pub fn scenario(&self) -> &Scenario {
@@ -104,10 +104,10 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
     }
 
     #[inline(always)]
-    pub fn set_release(&mut self, source: ElementId, feeding: SourceRelease<L>) {
+    pub fn set_release(&mut self, source: ElementId, release: SourceRelease<L>) {
         match self.releases.iter_mut().find(|(other, _)| *other == source) {
-            Some((_, old)) => *old = feeding,
-            None => self.releases.push((source, feeding)),
+            Some((_, old)) => *old = release,
+            None => self.releases.push((source, release)),
         }
     }
 
@@ -131,10 +131,10 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
                 stepper.set_rate(plant, id, element_scenario.rate, dt_s, dt_s);
             }
         }
-        while let Some((turn, later)) =
-            self.split_changes.split_first().filter(|(turn, _)| turn.from_s < self.now_s + dt_s / 2.0)
+        while let Some((change, later)) =
+            self.split_changes.split_first().filter(|(change, _)| change.from_s < self.now_s + dt_s / 2.0)
         {
-            stepper.set_split_shares(plant, turn.element, &turn.shares);
+            stepper.set_split_shares(plant, change.element, &change.shares);
             self.split_changes = later;
         }
         for (id, _) in &self.speed_variations {
@@ -152,15 +152,15 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
                 failure_process.begin_step(dt_s).min(element_scenario.uptime_s(self.now_s, dt_s))
                     * element_scenario.rate;
         }
-        for (id, pace) in &mut self.speed_variations {
-            let (port, pace) = (&mut stepper.solver.link_flows[*id], pace.factor_at(self.now_s));
+        for (id, variation) in &mut self.speed_variations {
+            let (flows, variation) = (&mut stepper.solver.link_flows[*id], variation.factor_at(self.now_s));
             // All runs share one travel time through the machine, so it follows the fastest run and holds none back.
-            (port.max_flow, port.advance_steps) =
-                (port.max_flow * pace, port.advance_steps * pace.0.into_iter().fold(0.0, f64::max));
+            (flows.max_flow, flows.advance_steps) =
+                (flows.max_flow * variation, flows.advance_steps * variation.0.into_iter().fold(0.0, f64::max));
         }
-        for (id, feeding) in &self.releases {
+        for (id, release) in &self.releases {
             let most = self.scenario[*id].max_release_rate() * self.scenario[*id].uptime_s(self.now_s, dt_s);
-            stepper.solver.link_flows[*id].max_flow = match feeding {
+            stepper.solver.link_flows[*id].max_flow = match release {
                 SourceRelease::PartsPerStep(parts) => *parts,
                 SourceRelease::Plan(plan) => Lanes::splat(plan.parts_to_release(self.now_s, dt_s)),
                 SourceRelease::PlanPerRun(plans) => {

@@ -141,20 +141,20 @@ impl<'a> LineEmulator<'a> {
     /// time before and after the step.
     fn report_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
         let runner = &self.runner;
-        let (end_s, standstill) = (runner.now_s(), runner.line.idle_timers[id]);
+        let (end_s, timers) = (runner.now_s(), runner.line.idle_timers[id]);
         let start_s = end_s - dt_s;
         let worked_s = runner.stepper.solver.link_flows[id].inflow.get() / runner.scenario()[id].rate;
         // Within one step a machine can come back, work, and break down again.
         let lost_s = repair_s[0].min(dt_s).max(dt_s - runner.scenario()[id].uptime_s(start_s, dt_s));
         let (comes_up, ends_down) = (lost_s < dt_s, lost_s >= dt_s || repair_s[1] > 0.0);
         let state = runner.line.machine_state(runner.plant, id);
-        let waits_to_restart = worked_s == 0.0 && standstill.restart_wait_s.get() > 0.0;
+        let waits_to_restart = worked_s == 0.0 && timers.restart_wait_s.get() > 0.0;
 
-        let tally = &mut self.totals[id];
-        tally.down_s += if ends_down { dt_s - worked_s } else { lost_s };
-        tally.blocked_s += if standstill.blocked_s.get() > 0.0 { dt_s } else { 0.0 };
-        tally.starved_s += if standstill.starved_s.get() > 0.0 { dt_s } else { 0.0 };
-        if comes_up && matches!(tally.last_reported, Some((State::Down, _))) {
+        let totals = &mut self.totals[id];
+        totals.down_s += if ends_down { dt_s - worked_s } else { lost_s };
+        totals.blocked_s += if timers.blocked_s.get() > 0.0 { dt_s } else { 0.0 };
+        totals.starved_s += if timers.starved_s.get() > 0.0 { dt_s } else { 0.0 };
+        if comes_up && matches!(totals.last_reported, Some((State::Down, _))) {
             self.report_state(id, State::Running, start_s + lost_s, events);
         }
         match state {
@@ -169,10 +169,10 @@ impl<'a> LineEmulator<'a> {
 
     /// Reports the element's `state` as an event, if it differs from the state last reported.
     fn report_state(&mut self, element: ElementId, state: State, at_s: f64, events: &mut Vec<Event>) {
-        let tally = &mut self.totals[element];
-        if tally.last_reported.is_none_or(|(last, _)| last != state) {
-            tally.last_reported = Some((state, at_s));
-            tally.stops += u64::from(state == State::Down);
+        let totals = &mut self.totals[element];
+        if totals.last_reported.is_none_or(|(last, _)| last != state) {
+            totals.last_reported = Some((state, at_s));
+            totals.stops += u64::from(state == State::Down);
             let known = self.runner.scenario()[element].stops().iter().find(|stop| stop.contains(&at_s));
             let announced = self.announces_repair_end && state == State::Down;
             let repaired_s =

@@ -20,8 +20,12 @@ pub(crate) struct Ensemble<T> {
 impl<T: Send> Ensemble<T> {
     /// Simulates `runs` runs by handing each block of them to `simulate`. A scenario without randomness gets only one
     /// run.
-    pub fn run<'a>(start: RunInputs<'a>, runs: usize, play: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync) -> Self {
-        Self::run_blocks(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| play(runner))
+    pub fn run<'a>(
+        start: RunInputs<'a>,
+        runs: usize,
+        simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
+    ) -> Self {
+        Self::run_blocks(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| simulate(runner))
     }
 
     /// Simulates the runs of a forecast, in which cycle times vary too, and queueing time is not counted.

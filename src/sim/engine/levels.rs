@@ -27,10 +27,10 @@ impl LineState<1> {
         id: ElementId,
         change: impl FnOnce(&mut DiscreteElement, &DiscreteRole),
     ) -> bool {
-        let cell = self.discrete.as_mut().and_then(|discrete| discrete.elements[id].as_mut());
-        let Some((cell, role)) = cell.zip(plant.roles[id].as_ref()) else { return false };
-        change(cell, role);
-        self.links[id].sync_counts(0.0, cell.level());
+        let discrete_element = self.discrete.as_mut().and_then(|discrete| discrete.elements[id].as_mut());
+        let Some((discrete_element, role)) = discrete_element.zip(plant.roles[id].as_ref()) else { return false };
+        change(discrete_element, role);
+        self.links[id].sync_counts(0.0, discrete_element.level());
         true
     }
 
@@ -46,8 +46,10 @@ impl LineState<1> {
 
     /// The parts that have finished their travel and wait at the element's exit.
     pub fn queue(&self, plant: &Plant, id: ElementId) -> f64 {
-        self.discrete_element(plant, id)
-            .map_or_else(|| self.links[id].queue(plant.link(id)), |(cell, role)| cell.queue(role))
+        self.discrete_element(plant, id).map_or_else(
+            || self.links[id].queue(plant.link(id)),
+            |(discrete_element, role)| discrete_element.queue(role),
+        )
     }
 
     /// The parts that a correction let out of a flow link before they had finished their travel.
@@ -63,8 +65,9 @@ impl LineState<1> {
     /// 0..=capacity.
     pub fn correct_exit(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         let link = plant.link(id);
-        if !self.update_discrete_element(plant, id, |cell, role| cell.adjust_parts(role, link, End::Exit, -parts, 0.0))
-        {
+        if !self.update_discrete_element(plant, id, |discrete_element, role| {
+            discrete_element.adjust_parts(role, link, End::Exit, -parts, 0.0)
+        }) {
             self.links[id].correct_exit(link, parts);
         }
     }
@@ -74,16 +77,18 @@ impl LineState<1> {
     pub fn correct_entry(&mut self, plant: &Plant, id: ElementId, parts: f64, window: f64) {
         let link = plant.link(id);
         let stretch = window * link.capacity / link.travel_steps.max(NEGLIGIBLE_PARTS);
-        if !self
-            .update_discrete_element(plant, id, |cell, role| cell.adjust_parts(role, link, End::Entry, parts, stretch))
-        {
+        if !self.update_discrete_element(plant, id, |discrete_element, role| {
+            discrete_element.adjust_parts(role, link, End::Entry, parts, stretch)
+        }) {
             self.links[id].correct_entry(link, parts, window);
         }
     }
 
     pub fn set_level(&mut self, plant: &Plant, id: ElementId, parts: f64) {
         let link = plant.link(id);
-        if !self.update_discrete_element(plant, id, |cell, role| cell.set_level(role, link, parts)) {
+        if !self
+            .update_discrete_element(plant, id, |discrete_element, role| discrete_element.set_level(role, link, parts))
+        {
             self.links[id].set_level(link, parts);
         }
     }
@@ -104,7 +109,7 @@ impl LineState<1> {
         preview: Option<&SurfacePreview>,
     ) -> Cow<'_, LinkState<1>> {
         match self.discrete_element(plant, id) {
-            Some((cell, role)) => Cow::Owned(cell.surrogate(role, plant.link(id), preview)),
+            Some((discrete_element, role)) => Cow::Owned(discrete_element.surrogate(role, plant.link(id), preview)),
             None => Cow::Borrowed(&self.links[id]),
         }
     }
@@ -127,16 +132,18 @@ impl LineState<1> {
             let link = plant.link(id);
             let (level, queue) = (self.level(id), self.links[id].queue(link).round());
             let level = if self.is_fully_discrete(plant, id) { level.round() } else { level };
-            self.update_discrete_element(plant, id, |cell, role| match &plant.elements[id].initial_area {
-                Some(area) if level == plant.elements[id].initial => cell.place_parts(role, link, area, level as usize),
+            self.update_discrete_element(plant, id, |discrete_element, role| match &plant.elements[id].initial_area {
+                Some(area) if level == plant.elements[id].initial => {
+                    discrete_element.place_parts(role, link, area, level as usize)
+                }
                 _ => {
                     let queue = if link.non_accumulating && level == plant.elements[id].initial {
                         level
                     } else {
                         queue.min(level)
                     };
-                    cell.adjust_parts(role, link, End::Exit, queue, 0.0);
-                    cell.adjust_parts(role, link, End::Entry, level - queue, link.capacity);
+                    discrete_element.adjust_parts(role, link, End::Exit, queue, 0.0);
+                    discrete_element.adjust_parts(role, link, End::Entry, level - queue, link.capacity);
                 }
             });
         }

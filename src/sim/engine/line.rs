@@ -71,10 +71,10 @@ impl LineState<1> {
     /// Copies a single run's state into each of `L` runs, with every link's exit count at zero.
     pub fn replicate<const L: usize>(&self, plant: &Plant) -> LineState<L> {
         debug_assert!(self.discrete.is_none(), "runs side by side need links only");
-        let repeat = |standstill: &IdleTimers<1>| IdleTimers {
-            blocked_s: standstill.blocked_s.get().into(),
-            starved_s: standstill.starved_s.get().into(),
-            restart_wait_s: standstill.restart_wait_s.get().into(),
+        let repeat = |timers: &IdleTimers<1>| IdleTimers {
+            blocked_s: timers.blocked_s.get().into(),
+            starved_s: timers.starved_s.get().into(),
+            restart_wait_s: timers.restart_wait_s.get().into(),
         };
         LineState {
             links: plant.ids().map(|id| self.links[id].replicate(plant.link(id))).collect(),
@@ -89,10 +89,10 @@ impl LineState<1> {
 
     /// Whether the model has a machine running, blocked or starved, assuming that it is not stopped.
     pub fn machine_state(&self, plant: &Plant, id: ElementId) -> State {
-        let (standstill, least_s) = (&self.idle_timers[id], min_idle_s(plant));
-        if standstill.blocked_s.get() >= least_s {
+        let (timers, least_s) = (&self.idle_timers[id], min_idle_s(plant));
+        if timers.blocked_s.get() >= least_s {
             State::Blocked
-        } else if standstill.starved_s.get() >= least_s {
+        } else if timers.starved_s.get() >= least_s {
             State::Starved
         } else {
             State::Running

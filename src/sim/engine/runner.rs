@@ -67,23 +67,24 @@ impl<'a, const L: usize> Runner<'a, L> {
     pub fn enable_fast_stepping(&mut self) {
         self.stepper.skip_idle_timing();
         self.stepper.partition = self.controller.partition_plant(self.plant);
-        if let Some(pieces) = &mut self.stepper.partition {
-            let mut is_gated = vec![false; self.plant.elements.len()];
-            pieces.transfers.iter().for_each(|gate| is_gated[gate.ends[0]] = true);
-            pieces.counts_queues = !self.queue_elements.is_empty();
-            self.queue_elements.retain(|&id| !is_gated[id]);
+        if let Some(partition) = &mut self.stepper.partition {
+            let mut is_in_transfer = vec![false; self.plant.elements.len()];
+            partition.transfers.iter().for_each(|transfer| is_in_transfer[transfer.ends[0]] = true);
+            partition.counts_queues = !self.queue_elements.is_empty();
+            self.queue_elements.retain(|&id| !is_in_transfer[id]);
         }
     }
 
     /// Stops counting `queued_part_s`, which saves time for callers that do not read it.
     pub fn ignore_queues(&mut self) {
         self.queue_elements.clear();
-        self.stepper.partition.iter_mut().for_each(|pieces| pieces.counts_queues = false);
+        self.stepper.partition.iter_mut().for_each(|partition| partition.counts_queues = false);
     }
 
     /// The good parts that have left an element. Not valid once the line's counts have been rebased.
     pub fn produced(&self, id: ElementId) -> Lanes<L> {
-        self.line.links[self.stepper.partition.as_ref().map_or(id, |pieces| pieces.counting_link(id))].cumulative_out()
+        self.line.links[self.stepper.partition.as_ref().map_or(id, |partition| partition.counting_link(id))]
+            .cumulative_out()
             * self.plant.link(id).output_ratio
     }
 
@@ -111,8 +112,8 @@ impl<'a, const L: usize> Runner<'a, L> {
     fn step_lanes(&mut self, dt_s: f64) {
         let from_s = self.now_s();
         self.stepper.step(self.plant, &mut self.line, &mut self.controller, dt_s);
-        if let Some(pieces) = &self.stepper.partition {
-            self.queued_part_s += pieces.queued_parts * dt_s;
+        if let Some(partition) = &self.stepper.partition {
+            self.queued_part_s += partition.queued_parts * dt_s;
         }
         self.count_queues(from_s, dt_s);
     }
@@ -121,12 +122,12 @@ impl<'a, const L: usize> Runner<'a, L> {
     fn count_queues(&mut self, from_s: f64, dt_s: f64) {
         let mut queued = Lanes::ZERO;
         for &id in &self.queue_elements {
-            let (port, element_scenario) = (&self.stepper.solver.link_flows[id], &self.scenario()[id]);
-            let queue = port.queue();
+            let (flows, element_scenario) = (&self.stepper.solver.link_flows[id], &self.scenario()[id]);
+            let queue = flows.queue();
             queued += queue;
             let may_halt = self.plant.link(id).non_accumulating || !element_scenario.stops().is_empty();
             if may_halt && self.plant.elements[id].kind.has_belt() {
-                let halted = Lanes::ONE - port.moved_share * (element_scenario.uptime_s(from_s, dt_s) / dt_s);
+                let halted = Lanes::ONE - flows.moved_share * (element_scenario.uptime_s(from_s, dt_s) / dt_s);
                 queued += (self.line.links[id].level() - queue) * halted;
             }
         }

@@ -24,8 +24,8 @@ pub(crate) trait Controller<const L: usize> {
 /// The flow below which a machine that could handle `max_flow` counts as idle. It scales with `max_flow`, because in a
 /// very short step even full speed moves next to nothing.
 #[inline(always)]
-pub(crate) fn idle_flow_threshold<const L: usize>(top: Lanes<L>) -> Lanes<L> {
-    (top * 1e-3).min(NEGLIGIBLE_PARTS)
+pub(crate) fn idle_flow_threshold<const L: usize>(max_flow: Lanes<L>) -> Lanes<L> {
+    (max_flow * 1e-3).min(NEGLIGIBLE_PARTS)
 }
 
 /// Steps a [`LineState`], and holds the scratch memory for that.
@@ -62,12 +62,12 @@ impl<const L: usize> Stepper<L> {
     /// Sets an element to work at `rate` for `up_s` of the coming `dt_s`. The setting holds until it is changed.
     #[inline(always)]
     pub fn set_rate(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
-        let (element, port) = (&plant.elements[id], &mut self.solver.link_flows[id]);
-        port.max_flow = Lanes::splat(rate * up_s);
+        let (element, flows) = (&plant.elements[id], &mut self.solver.link_flows[id]);
+        flows.max_flow = Lanes::splat(rate * up_s);
         if element.travel_s > 0.0 {
             // A stopped machine takes and gives nothing, but the parts inside it finish their time.
             let moving_s = if element.kind.has_belt() { up_s } else { dt_s };
-            port.advance_steps = (rate / element.rate) * (moving_s / plant.step_s);
+            flows.advance_steps = (rate / element.rate) * (moving_s / plant.step_s);
         }
     }
 
@@ -98,7 +98,7 @@ impl<const L: usize> Stepper<L> {
             |stepper, line| {
                 let network = stepper.rerouted_network.as_ref().unwrap_or(&plant.network);
                 match &mut stepper.partition {
-                    Some(pieces) => pieces.step(plant, network, &mut line.links, &mut stepper.solver, dt_s),
+                    Some(partition) => partition.step(plant, network, &mut line.links, &mut stepper.solver, dt_s),
                     None => stepper.solver.step(network, &mut line.links[..]),
                 }
             },
@@ -124,18 +124,18 @@ impl<const L: usize> Stepper<L> {
 
     #[inline(always)]
     fn apply_restart_delays(&mut self, line: &LineState<L>, dt_s: f64) {
-        for (id, top) in &mut self.restart_delay_machines {
-            *top = self.solver.link_flows[*id].max_flow;
+        for (id, max_flow) in &mut self.restart_delay_machines {
+            *max_flow = self.solver.link_flows[*id].max_flow;
             self.solver.link_flows[*id].max_flow =
-                *top * (Lanes::ONE - line.idle_timers[*id].restart_wait_s / dt_s).clamp_to_unit();
+                *max_flow * (Lanes::ONE - line.idle_timers[*id].restart_wait_s / dt_s).clamp_to_unit();
         }
     }
 
     #[inline(always)]
     fn update_idle_timers(&mut self, plant: &Plant, line: &mut LineState<L>, dt_s: f64) {
         if !self.restart_delay_machines.is_empty() {
-            for &(id, top) in &self.restart_delay_machines {
-                self.solver.link_flows[id].max_flow = top;
+            for &(id, max_flow) in &self.restart_delay_machines {
+                self.solver.link_flows[id].max_flow = max_flow;
             }
             self.find_available_parts(plant);
         }
@@ -149,53 +149,53 @@ impl<const L: usize> Stepper<L> {
     #[inline(always)]
     fn find_available_parts(&mut self, plant: &Plant) {
         for &id in &plant.network.topological_order {
-            let port = &self.solver.link_flows[id];
-            let passing = if port.pass_through_share > 0.0 { self.available_upstream(plant, id) } else { Lanes::ZERO };
-            self.available_parts[id] = port.max_flow.min(port.ready_at_exit.max(passing));
+            let flows = &self.solver.link_flows[id];
+            let passing = if flows.pass_through_share > 0.0 { self.available_upstream(plant, id) } else { Lanes::ZERO };
+            self.available_parts[id] = flows.max_flow.min(flows.ready_at_exit.max(passing));
         }
     }
 
     #[inline(always)]
     fn available_upstream(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
-        let mut stock = Lanes::ZERO;
+        let mut available = Lanes::ZERO;
         for &edge in &plant.network.nodes[id].in_edges {
-            stock = stock.max(self.available_parts[plant.network.edges[edge].from]);
+            available = available.max(self.available_parts[plant.network.edges[edge].from]);
         }
-        stock
+        available
     }
 
     /// Updates how long one machine has been blocked or starved, and its restart delay, after a step of `dt_s`.
     #[inline(always)]
     pub fn update_machine_timers(&self, plant: &Plant, line: &mut LineState<L>, id: ElementId, dt_s: f64) {
-        let (port, standstill) = (&self.solver.link_flows[id], &mut line.idle_timers[id]);
-        let trickle = idle_flow_threshold(port.max_flow);
-        let mut still = (port.inflow + port.outflow).if_below(trickle, 1.0, 0.0);
-        let mut no_room = port.downstream_room.if_below(trickle, 1.0, 0.0);
+        let (flows, timers) = (&self.solver.link_flows[id], &mut line.idle_timers[id]);
+        let idle_flow = idle_flow_threshold(flows.max_flow);
+        let mut is_idle = (flows.inflow + flows.outflow).if_below(idle_flow, 1.0, 0.0);
+        let mut no_room = flows.downstream_room.if_below(idle_flow, 1.0, 0.0);
         let (capacity, level) = (plant.link(id).capacity, line.links[id].level());
         if capacity > 0.0 {
             // A machine that holds unfinished parts is working on them, and so is neither blocked nor starved.
-            no_room = port.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, no_room);
-            still =
-                still * level.if_below(NEGLIGIBLE_PARTS, 1.0, port.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, 1.0));
+            no_room = flows.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, no_room);
+            is_idle = is_idle
+                * level.if_below(NEGLIGIBLE_PARTS, 1.0, flows.ready_at_exit.if_below(NEGLIGIBLE_PARTS, 0.0, 1.0));
         }
         let delay_s = plant.elements[id].restart_delay_s;
-        let mut able = Lanes::ZERO;
+        let mut can_work = Lanes::ZERO;
         if delay_s > 0.0 {
             let could_take =
-                self.available_upstream(plant, id).min(port.downstream_room.max(Lanes::splat(capacity) - level));
-            able = trickle.if_below(
-                could_take.max(port.ready_at_exit.min(port.downstream_room)).min(port.max_flow),
+                self.available_upstream(plant, id).min(flows.downstream_room.max(Lanes::splat(capacity) - level));
+            can_work = idle_flow.if_below(
+                could_take.max(flows.ready_at_exit.min(flows.downstream_room)).min(flows.max_flow),
                 1.0,
                 0.0,
             );
-            still = still * standstill.restart_wait_s.if_below(TIME_TOLERANCE_S, 1.0, Lanes::ONE - able);
+            is_idle = is_idle * timers.restart_wait_s.if_below(TIME_TOLERANCE_S, 1.0, Lanes::ONE - can_work);
         }
-        standstill.blocked_s = (standstill.blocked_s + dt_s) * still * no_room;
-        standstill.starved_s = (standstill.starved_s + dt_s) * still * (Lanes::ONE - no_room);
+        timers.blocked_s = (timers.blocked_s + dt_s) * is_idle * no_room;
+        timers.starved_s = (timers.starved_s + dt_s) * is_idle * (Lanes::ONE - no_room);
         if delay_s > 0.0 {
-            let stood_s = standstill.blocked_s + standstill.starved_s;
-            let armed_s = stood_s.if_below(min_idle_s(plant), standstill.restart_wait_s, delay_s);
-            standstill.restart_wait_s = able.if_below(0.5, armed_s, (standstill.restart_wait_s - dt_s).max(0.0));
+            let idle_s = timers.blocked_s + timers.starved_s;
+            let armed_s = idle_s.if_below(min_idle_s(plant), timers.restart_wait_s, delay_s);
+            timers.restart_wait_s = can_work.if_below(0.5, armed_s, (timers.restart_wait_s - dt_s).max(0.0));
         }
     }
 }
@@ -216,9 +216,9 @@ impl Stepper<1> {
             match &mut line.discrete {
                 None => flow.step(network, links),
                 Some(discrete) => {
-                    let coupler =
+                    let hybrid_solver =
                         stepper.hybrid_solver.get_or_insert_with(|| Box::new(HybridSolver::new(network, roles)));
-                    coupler.step(
+                    hybrid_solver.step(
                         &mut HybridNetwork { network, roles, step_s: plant.step_s, links, discrete },
                         flow,
                         dt_s,

@@ -60,7 +60,7 @@ pub(crate) struct FailureParameters {
 
 /// The scenario that the plant file alone gives, with no known stops.
 pub(crate) fn from_plant(plant: &Plant) -> Scenario {
-    let prospects = plant.elements.iter().map(|element| ElementScenario {
+    let elements = plant.elements.iter().map(|element| ElementScenario {
         rate: element.rate,
         max_rate: element.max_rate.unwrap_or(0.0),
         backlog: 0.0,
@@ -73,7 +73,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
         variability: Variability { cycle_cv: element.cycle_cv, mean_cv: 0.0 },
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair }),
     });
-    prospects.collect()
+    elements.collect()
 }
 
 /// Whether random failures or a repair of unknown length can make two runs of the scenario differ.

@@ -46,11 +46,11 @@ impl<const L: usize> FailureProcess<L> {
     pub fn new(failures: FailureParameters, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
         let mut streams = std::array::from_fn(|lane| random_stream(seed, machine, first_run + lane));
         let work_s = Lanes::from_fn(|lane| draw_work_to_failure_s(&failures, &mut streams[lane]));
-        let s_per_part = if rate > 0.0 { 1.0 / rate } else { 0.0 };
+        let cycle_s = if rate > 0.0 { 1.0 / rate } else { 0.0 };
         Self {
             remaining_repair_s: Lanes::ZERO,
             work_to_failure_s: work_s,
-            cycle_s: s_per_part,
+            cycle_s,
             sampler: Some(Box::new((failures, streams))),
         }
     }

@@ -72,14 +72,14 @@ fn reference_statistics(
             runner.step(dt_s);
         }
         for (id, [full_s, blocked_s, starved_s, made]) in plant.ids().zip(&mut statistics) {
-            let (kind, standstill) = (plant.elements[id].kind, runner.line.idle_timers[id]);
+            let (kind, timers) = (plant.elements[id].kind, runner.line.idle_timers[id]);
             if kind.stores_parts() {
                 *full_s =
                     runner.line.links[id].full_mask(plant.link(id)).if_below(0.5, *full_s, full_s.min(runner.now_s()));
             }
-            for (first_s, stood_s) in [(blocked_s, standstill.blocked_s), (starved_s, standstill.starved_s)] {
-                let began_s = (Lanes::splat(runner.now_s()) - stood_s).max(0.0);
-                *first_s = stood_s.if_below(
+            for (first_s, idle_s) in [(blocked_s, timers.blocked_s), (starved_s, timers.starved_s)] {
+                let began_s = (Lanes::splat(runner.now_s()) - idle_s).max(0.0);
+                *first_s = idle_s.if_below(
                     if dt_s > 0.0 { min_idle_s(plant) } else { f64::INFINITY },
                     *first_s,
                     first_s.min(began_s),
@@ -105,10 +105,13 @@ fn check_fast_stepping(text: &str, random: &mut Random) -> Result<bool, TestCase
     let is_near = |a: Lanes<RUNS_PER_BLOCK>, b: Lanes<RUNS_PER_BLOCK>| {
         a.0.iter().zip(b.0).all(|(&a, b)| a == b || (a - b).abs() < tolerance)
     };
-    for (id, (fate, expected)) in FirstPassageRecorder::record(runner.clone(), span_s).iter().zip(expected).enumerate()
+    for (id, (statistics, expected)) in
+        FirstPassageRecorder::record(runner.clone(), span_s).iter().zip(expected).enumerate()
     {
         for (found, expected) in
-            [fate.first_full_s, fate.first_blocked_s, fate.first_starved_s, fate.produced].into_iter().zip(expected)
+            [statistics.first_full_s, statistics.first_blocked_s, statistics.first_starved_s, statistics.produced]
+                .into_iter()
+                .zip(expected)
         {
             prop_assert!(is_near(found, expected), "element {id}: {found:?}, not {expected:?}, in\n{text}");
         }

@@ -246,7 +246,7 @@ fn the_random_plants_put_every_model_after_every_other() {
         let model = |id: usize| match plant.roles[id].as_ref().map(|role| &role.storage) {
             None => "flow",
             Some(StorageKind::Surface(surface)) => {
-                if surface.medium.is_some() {
+                if surface.density_model.is_some() {
                     "density"
                 } else {
                     "particles"
@@ -279,10 +279,10 @@ proptest! {
             carried.iter_mut().zip(&runner.stepper.solver.edge_flows).for_each(|(sum, parts)| *sum += parts.get());
             // Each element's content is counted from its parts, and compared with what its edges carried.
             for id in plant.ids().filter(|&id| !matches!(plant.elements[id].kind, Kind::Source | Kind::Sink)) {
-                let (node, cell) = (&plant.network.nodes[id], runner.line.discrete_element(&plant, id).map(|(cell, _)| cell));
+                let (node, discrete_element) = (&plant.network.nodes[id], runner.line.discrete_element(&plant, id).map(|(discrete_element, _)| discrete_element));
                 let [came, went] = [&node.in_edges, &node.out_edges].map(|edges| edges.iter().map(|&edge| carried[edge]).sum::<f64>());
-                let level = cell.map_or(runner.line.links[id].level().get(), |cell| cell.level());
-                let made = went + cell.map_or(0.0, |cell| cell.pending_output());
+                let level = discrete_element.map_or(runner.line.links[id].level().get(), |discrete_element| discrete_element.level());
+                let made = went + discrete_element.map_or(0.0, |discrete_element| discrete_element.pending_output());
                 let lost = plant.elements[id].initial + came - level - made / node.link.output_ratio;
                 prop_assert!(lost.abs() < 1e-9, "{lost} lost on {id:?} of\n{text}");
                 let most = if plant.surface(id).is_some() { 1.3 * node.link.capacity } else { node.link.capacity + 1e-6 };

@@ -320,10 +320,10 @@ proptest! {
             for lane in 0..RUNS_PER_BLOCK {
                 let (mut inside, mut balance) = (0.0, 0.0);
                 for id in plant.ids() {
-                    let (link, port) = (&runner.line.links[id], &runner.stepper.solver.link_flows[id]);
+                    let (link, flows) = (&runner.line.links[id], &runner.stepper.solver.link_flows[id]);
                     let (level, left) = (link.level().0[lane], link.cumulative_out().0[lane]);
                     prop_assert!((-1e-9..plant.link(id).capacity + 1e-6).contains(&level), "{level} on {id:?} of\n{text}");
-                    prop_assert!((-1e-9..=port.max_flow.0[lane] + 1e-9).contains(&port.inflow.0[lane]), "inflow of {id:?} of\n{text}");
+                    prop_assert!((-1e-9..=flows.max_flow.0[lane] + 1e-9).contains(&flows.inflow.0[lane]), "inflow of {id:?} of\n{text}");
                     inside += level - plant.elements[id].initial;
                     balance += match plant.elements[id].kind {
                         Kind::Source => left,

@@ -103,12 +103,12 @@ pub(crate) fn simulate(
 ) -> f64 {
     let stage = |supplier| {
         let (cells, step, courant) = meshes.mesh_for(supplier);
-        let (fluxes, pointer, queue) = (vec![0.0; cells as usize], cells as usize - 1, supplier.initial_queue);
+        let (fluxes, exit_index, queue) = (vec![0.0; cells as usize], cells as usize - 1, supplier.initial_queue);
         SupplierState {
             supplier,
             predecessors: Vec::new(),
             fluxes,
-            exit_index: pointer,
+            exit_index,
             step,
             courant: courant.min(1.0),
             now: 0.0,
@@ -168,9 +168,9 @@ mod tests {
             }).collect();
             let parts: f64 = suppliers.iter().map(|supplier| supplier.initial_queue).sum();
             for (cell, step) in [(Some(0.25), Some(0.05)), (None, Some(0.25)), (Some(0.3), None)] {
-                let series = [false, cell.zip(step).is_none()].map(|has_ring| {
+                let series = [false, cell.zip(step).is_none()].map(|uses_ring_buffer| {
                     let mut queues = Vec::new();
-                    let out = simulate(&suppliers, &Discretisation { cell_length: cell, time_step: step, has_flux_correction: true, uses_ring_buffer: has_ring }, 300.0, |_, _, queue| queues.push(queue));
+                    let out = simulate(&suppliers, &Discretisation { cell_length: cell, time_step: step, has_flux_correction: true, uses_ring_buffer }, 300.0, |_, _, queue| queues.push(queue));
                     (out, queues)
                 });
                 prop_assert!((series[0].0 - parts).abs() < 1e-6 && series[0].1.iter().all(|&queue| queue >= 0.0));

@@ -112,18 +112,11 @@ fn read_meshes(table: &Table, suppliers: &[Supplier], span: f64) -> Result<Vec<D
     let (cell, step) = (table.positive("cell", Number)?, table.positive("step", Number)?);
     cell.or(step).ok_or_else(|| table.error("a method needs `cell`, `step` or both"))?;
     let flag = |key, usual| table.read(key, |value| value.boolean()).map(|flag| flag.unwrap_or(usual));
-    let (is_corrected, has_ring) = (flag("correction", true)?, flag("ring", false)?);
+    let (has_flux_correction, uses_ring_buffer) = (flag("correction", true)?, flag("ring", false)?);
     let halved = |times: u64| {
         let [cell, step] = [cell, step].map(|size| size.map(|size| size / f64::from(1 << times)));
-        let (meshes, mut work) = (
-            Discretisation {
-                cell_length: cell,
-                time_step: step,
-                has_flux_correction: is_corrected,
-                uses_ring_buffer: has_ring,
-            },
-            0.0,
-        );
+        let (meshes, mut work) =
+            (Discretisation { cell_length: cell, time_step: step, has_flux_correction, uses_ring_buffer }, 0.0);
         for (supplier, j) in suppliers.iter().zip(1..) {
             let (cells, step, courant) = meshes.mesh_for(supplier);
             work += (cells + 20.0) * (span / step).max(1e3);
@@ -132,7 +125,7 @@ fn read_meshes(table: &Table, suppliers: &[Supplier], span: f64) -> Result<Vec<D
                 return Err(table.error(format!(
                     "this step is unstable: supplier {j} allows at most {longest}, as v·Δt must not exceed Δx"
                 )));
-            } else if has_ring && courant < 1.0 - 1e-9 {
+            } else if uses_ring_buffer && courant < 1.0 - 1e-9 {
                 return Err(table.error(format!("a ring needs Δx = v·Δt, which supplier {j} does not have; give only `cell`, or only a `step` that goes into each `time`")));
             }
         }

@@ -32,14 +32,14 @@ struct PartInView {
 
 impl ConveyorObservation {
     /// Converts an observation from metres to places. `speed` is the belt's, and `size_m` is the length of a part.
-    pub fn new(glance: &CameraObservation, length_m: f64, places: f64, size_m: f64, speed: f64) -> Self {
-        let ((low, high), scale) = (glance.view.bounds(), places / length_m);
+    pub fn new(observation: &CameraObservation, length_m: f64, places: f64, size_m: f64, speed: f64) -> Self {
+        let ((low, high), scale) = (observation.view.bounds(), places / length_m);
         // A part that has only just entered the belt cannot be confirmed yet, so it is accepted unconfirmed.
-        let believed = glance.parts.iter().filter(|part| part.confirmed || part.at.x < glance.edge_margin_m);
+        let believed = observation.parts.iter().filter(|part| part.confirmed || part.at.x < observation.edge_margin_m);
         let seen = believed.map(|part| PartInView {
             position: part.at.x * scale,
             speed_ratio: part.velocity.filter(|_| speed > 0.0).map(|velocity| velocity.x / speed),
-            is_stopped: part.is_stopped && !glance.may_alias,
+            is_stopped: part.is_stopped && !observation.may_alias,
         });
         let mut parts: Vec<PartInView> = seen.collect();
         parts.sort_by(|a, b| b.position.total_cmp(&a.position));
@@ -47,9 +47,9 @@ impl ConveyorObservation {
             parts,
             view_start: (low.x * scale).max(0.0),
             view_end: (high.x * scale).min(places),
-            edge_margin: glance.edge_margin_m * scale,
-            belt_travel: glance.tracked_interval_s.map(|since_s| since_s * speed * scale),
-            is_first_frame: glance.frame_gap_s.is_none(),
+            edge_margin: observation.edge_margin_m * scale,
+            belt_travel: observation.tracked_interval_s.map(|since_s| since_s * speed * scale),
+            is_first_frame: observation.frame_gap_s.is_none(),
             part_length: (size_m * scale).max(1.0),
         }
     }

@@ -13,14 +13,14 @@ struct MergedPart {
 
 impl SingleLane {
     /// Replaces the lane's parts within the camera's view by those observed, leaving at most `max_parts` in the lane.
-    pub fn apply_observation(&mut self, course: &LaneGeometry, row: &ConveyorObservation, most: usize) {
+    pub fn apply_observation(&mut self, geometry: &LaneGeometry, row: &ConveyorObservation, most: usize) {
         let (was, now): (Vec<f64>, Vec<f64>) = (self.free_positions().collect(), self.positions().collect());
         let in_view = now.iter().filter(|&&front| (row.view_start..=row.view_end).contains(&(front - 0.5))).count();
         let fits = (row.view_end - row.view_start).ceil() as usize;
         if row.is_filled_by_tailback() && in_view as f64 + 2.0 * row.part_length >= row.parts.len().min(fits) as f64 {
             return;
         }
-        let mut parts = row.merge_with_model(course, &was, &now);
+        let mut parts = row.merge_with_model(geometry, &was, &now);
         while parts.len() > most.min(now.len() - in_view + fits + 1) {
             parts.remove(parts.iter().rposition(|part| part.kept_unhindered.is_none()).unwrap_or(parts.len() - 1));
         }
@@ -30,18 +30,20 @@ impl SingleLane {
         ];
         let (first, end) = (first.unwrap_or(0), last.map_or(0, |last| last + 1));
         let front: Vec<PartInView> = parts[..end].iter().map(|part| part.part).collect();
-        let queued = if course.non_accumulating {
+        let queued = if geometry.non_accumulating {
             0
         } else {
-            row.count_queued(&front, course.length_pitches, self.queue(course) >= 1.0)
+            row.count_queued(&front, geometry.length_pitches, self.queue(geometry) >= 1.0)
         };
         let unhindered = parts.iter().enumerate().map(|(i, part)| match part.kept_unhindered {
-            _ if i < queued && queued > first => was.get(i).unwrap_or(&0.0).max(course.finished_position() - i as f64),
+            _ if i < queued && queued > first => {
+                was.get(i).unwrap_or(&0.0).max(geometry.finished_position() - i as f64)
+            }
             // Parts upstream of the view stay in the tailback only if the tailback runs through the whole view.
             Some(free) if i < first || queued == end => free,
-            _ => part.part.position.min(course.length_pitches),
+            _ => part.part.position.min(geometry.length_pitches),
         });
-        self.set_free_positions(course, unhindered.collect());
+        self.set_free_positions(geometry, unhindered.collect());
     }
 }
 
@@ -66,9 +68,9 @@ impl ConveyorObservation {
 
     /// Matches the model's parts with the observed ones, in order. An unmatched model part is removed and an unmatched
     /// observed part is added, unless it is so near the view's edge that its partner may be outside.
-    fn merge_with_model(&self, course: &LaneGeometry, was: &[f64], now: &[f64]) -> Vec<MergedPart> {
+    fn merge_with_model(&self, geometry: &LaneGeometry, was: &[f64], now: &[f64]) -> Vec<MergedPart> {
         // The model's position is that of a part's front, and a camera sees its centre: hence the half places.
-        let (entry, exit) = self.resets_ends(course.length_pitches);
+        let (entry, exit) = self.resets_ends(geometry.length_pitches);
         let low = if entry { f64::NEG_INFINITY } else { self.view_start + self.edge_margin + 0.5 - 1e-9 };
         let high = if exit { f64::INFINITY } else { self.view_end - self.edge_margin + 0.5 };
         let is_sure = |place: f64| (low..=high).contains(&place);

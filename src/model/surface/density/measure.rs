@@ -28,12 +28,12 @@ impl Experiment<'_> {
 }
 
 /// Measures a surface with the density model. None if nothing comes out.
-pub(crate) fn measure(layout: &SurfaceLayout, medium: &DensityModel) -> Option<Measured> {
-    let (scheme, packed) = (&medium.scheme, layout.design.packed_parts_per_m2());
+pub(crate) fn measure(layout: &SurfaceLayout, model: &DensityModel) -> Option<Measured> {
+    let (scheme, packed) = (&model.scheme, layout.design.packed_parts_per_m2());
     let steps = (layout.crossing_time_s() / scheme.step_s / INTERVALS_PER_CROSSING as f64).ceil() as usize;
     let (look_s, most) = (steps as f64 * scheme.step_s, steps as f64 * scheme.max_inflow_per_step());
     let rig = || Experiment {
-        model: medium,
+        model,
         values: scheme.project_fn(|_| 0.0),
         boundary: BoundaryFlows::FREE_EXIT,
         steps_per_interval: steps,
@@ -61,7 +61,7 @@ pub(crate) fn measure(layout: &SurfaceLayout, medium: &DensityModel) -> Option<M
     }
     // The model's pile is denser than real parts can be, so the capacity counts only the floor that it covers.
     let samples = scheme.sample(&rig.values);
-    let open = (0..samples.len()).filter(|&point| medium.exit_distance_m[point].is_finite());
+    let open = (0..samples.len()).filter(|&point| model.exit_distance_m[point].is_finite());
     let covered: f64 = open.map(|point| scheme.points[point].area * samples[point].clamp(0.0, 1.0)).sum();
     let capacity = ((RANDOM_PACKING_DENSITY * covered).min(held) * packed).round().max(1.0);
 

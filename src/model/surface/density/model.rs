@@ -38,15 +38,15 @@ impl DensityModel {
                     .filter(|&other| design.outline.contains(other) && !scheme.has_guide_between(at, other));
                 around.map(|other| layout.exit_distance_m(other)).fold(f64::INFINITY, f64::min)
             }
-            way_m => way_m,
+            exit_distance_m => exit_distance_m,
         };
-        let way_m: Vec<f64> = scheme.points.iter().map(|point| way(point.at)).collect();
-        let is_onward = scheme.points.iter().zip(&way_m).map(|(point, &way_m)| {
+        let exit_distance_m: Vec<f64> = scheme.points.iter().map(|point| way(point.at)).collect();
+        let is_onward = scheme.points.iter().zip(&exit_distance_m).map(|(point, &exit_distance_m)| {
             let back = design.belt_velocity(point.at).try_normalize(0.0).map(|along| point.at - along * 2.0 * radius_m);
-            back.is_some_and(|back| !design.outline.contains(back) || way(back) > way_m)
+            back.is_some_and(|back| !design.outline.contains(back) || way(back) > exit_distance_m)
         });
-        let mut order: Vec<usize> = (0..way_m.len()).collect();
-        order.sort_by(|&a, &b| way_m[a].total_cmp(&way_m[b]));
+        let mut order: Vec<usize> = (0..exit_distance_m.len()).collect();
+        order.sort_by(|&a, &b| exit_distance_m[a].total_cmp(&exit_distance_m[b]));
         // The entry and exit buffers must each hold the flow of one tick, or they would throttle it.
         let (part, look_s) = (1.0 / design.packed_parts_per_m2(), layout.max_tick_s().max(scheme.step_s));
         let exits_m: f64 = design.exits.iter().map(|exit| exit.length()).sum();
@@ -56,7 +56,7 @@ impl DensityModel {
             moves_towards_exit: is_onward.collect(),
             scheme,
             design,
-            exit_distance_m: way_m,
+            exit_distance_m,
             points_from_exit: order,
             entry_buffer_m2: porch,
             exit_buffer_m2: gate,

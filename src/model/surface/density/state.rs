@@ -35,10 +35,10 @@ pub(crate) struct DensityState {
 }
 
 impl DensityState {
-    pub fn new(medium: &DensityModel) -> Self {
+    pub fn new(model: &DensityModel) -> Self {
         let (values, ends) = (
-            medium.scheme.project_fn(|_| 0.0),
-            BoundaryFlows { outflow_limit: medium.exit_buffer_m2, ..BoundaryFlows::FREE_EXIT },
+            model.scheme.project_fn(|_| 0.0),
+            BoundaryFlows { outflow_limit: model.exit_buffer_m2, ..BoundaryFlows::FREE_EXIT },
         );
         Self { values, boundary: ends, count: 0, unstepped_s: 0.0, exit_free_s: JAM_DETECTION_S }
     }
@@ -47,49 +47,49 @@ impl DensityState {
         self.count
     }
 
-    pub fn rasterise(&self, medium: &DensityModel, most_pixels: f64) -> DensityRaster {
-        DensityRaster::render(&medium.scheme, &medium.design.outline, &self.values, most_pixels)
+    pub fn rasterise(&self, model: &DensityModel, most_pixels: f64) -> DensityRaster {
+        DensityRaster::render(&model.scheme, &model.design.outline, &self.values, most_pixels)
     }
 
     /// Advances the density by `dt_s`, with the belts at `pace` times their nominal speed. `is_exit_free` tells whether
     /// a part that reached the exit would be taken.
-    pub fn advance(&mut self, medium: &DensityModel, pace: f64, is_free: bool, dt_s: f64) {
+    pub fn advance(&mut self, model: &DensityModel, pace: f64, is_free: bool, dt_s: f64) {
         if self.count > 0 {
             self.unstepped_s += pace * dt_s;
-            let steps = (self.unstepped_s / medium.scheme.step_s).floor();
-            self.unstepped_s -= steps * medium.scheme.step_s;
-            medium.run(&mut self.values, steps as usize, &mut self.boundary);
+            let steps = (self.unstepped_s / model.scheme.step_s).floor();
+            self.unstepped_s -= steps * model.scheme.step_s;
+            model.run(&mut self.values, steps as usize, &mut self.boundary);
         }
         // A safety net that no stable step triggers: if the solution blows up, the parts are laid out afresh, not lost.
-        if !(..=2.0 * medium.exit_buffer_m2 + self.count as f64 / medium.design.packed_parts_per_m2())
+        if !(..=2.0 * model.exit_buffer_m2 + self.count as f64 / model.design.packed_parts_per_m2())
             .contains(&self.boundary.outflow.abs())
         {
-            let count = std::mem::replace(self, Self::new(medium)).count;
-            self.add(medium, End::Exit, None, count);
+            let count = std::mem::replace(self, Self::new(model)).count;
+            self.add(model, End::Exit, None, count);
         }
-        let waits = self.boundary.is_blocked() || !is_free && self.count_at_exit(medium) > 0;
+        let waits = self.boundary.is_blocked() || !is_free && self.count_at_exit(model) > 0;
         self.exit_free_s = if waits { 0.0 } else { self.exit_free_s + dt_s };
     }
 
     /// Puts up to `count` parts into the entry buffer. Returns how many found room.
-    pub fn enter(&mut self, medium: &DensityModel, count: usize) -> usize {
-        let packed = medium.design.packed_parts_per_m2();
-        let count = count.min(((medium.entry_buffer_m2 - self.boundary.pending_inflow) * packed + 0.5) as usize);
+    pub fn enter(&mut self, model: &DensityModel, count: usize) -> usize {
+        let packed = model.design.packed_parts_per_m2();
+        let count = count.min(((model.entry_buffer_m2 - self.boundary.pending_inflow) * packed + 0.5) as usize);
         (self.count, self.boundary.pending_inflow) =
             (self.count + count, self.boundary.pending_inflow + count as f64 / packed);
         count
     }
 
-    pub fn count_at_exit(&self, medium: &DensityModel) -> usize {
-        self.count.min((self.boundary.outflow * medium.design.packed_parts_per_m2() + 0.5) as usize)
+    pub fn count_at_exit(&self, model: &DensityModel) -> usize {
+        self.count.min((self.boundary.outflow * model.design.packed_parts_per_m2() + 0.5) as usize)
     }
 
     /// Removes a part that waits at an exit. Returns whether there was one.
-    pub fn leave(&mut self, medium: &DensityModel) -> bool {
-        let is_there = self.count_at_exit(medium) > 0;
+    pub fn leave(&mut self, model: &DensityModel) -> bool {
+        let is_there = self.count_at_exit(model) > 0;
         if is_there {
             (self.count, self.boundary.outflow) =
-                (self.count - 1, self.boundary.outflow - 1.0 / medium.design.packed_parts_per_m2());
+                (self.count - 1, self.boundary.outflow - 1.0 / model.design.packed_parts_per_m2());
             self.clear_if_empty();
         }
         is_there
@@ -109,19 +109,19 @@ impl DensityState {
 
     /// Lists the load from the exit back, as (amount in parts, distance to the exit, is held up). An amount is held up
     /// if it is past the exit, packed, or not being carried towards an exit.
-    fn amounts_from_exit(&self, medium: &DensityModel) -> impl Iterator<Item = (f64, f64, bool)> {
-        let (samples, packed) = (medium.scheme.sample(&self.values), medium.design.packed_parts_per_m2());
-        let on_belt = medium.points_from_exit.iter().map(move |&point| {
-            let is_held = samples[point] > QUEUE_DENSITY || !medium.moves_towards_exit[point];
-            (samples[point] * medium.scheme.points[point].area * packed, medium.exit_distance_m[point], is_held)
+    fn amounts_from_exit(&self, model: &DensityModel) -> impl Iterator<Item = (f64, f64, bool)> {
+        let (samples, packed) = (model.scheme.sample(&self.values), model.design.packed_parts_per_m2());
+        let on_belt = model.points_from_exit.iter().map(move |&point| {
+            let is_held = samples[point] > QUEUE_DENSITY || !model.moves_towards_exit[point];
+            (samples[point] * model.scheme.points[point].area * packed, model.exit_distance_m[point], is_held)
         });
         let porch = (self.boundary.pending_inflow * packed, f64::INFINITY, false);
         [(self.boundary.outflow * packed, 0.0, true)].into_iter().chain(on_belt).chain([porch])
     }
 
     /// Returns the number of parts that are past the exit, packed, or not being carried towards an exit.
-    pub fn queued_parts(&self, medium: &DensityModel) -> f64 {
-        self.amounts_from_exit(medium)
+    pub fn queued_parts(&self, model: &DensityModel) -> f64 {
+        self.amounts_from_exit(model)
             .filter(|amount| amount.2)
             .map(|amount| amount.0)
             .sum::<f64>()
@@ -129,13 +129,13 @@ impl DensityState {
     }
 
     /// Returns for each part its distance to an exit, and whether it is held up (see [`Self::amounts_from_exit`]).
-    pub fn exit_distances_m(&self, medium: &DensityModel) -> Vec<(f64, bool)> {
+    pub fn exit_distances_m(&self, model: &DensityModel) -> Vec<(f64, bool)> {
         let (mut ways, mut sums) = (Vec::with_capacity(self.count), [0.0, 0.0]);
-        for (parts, way_m, is_held) in self.amounts_from_exit(medium) {
+        for (parts, exit_distance_m, is_held) in self.amounts_from_exit(model) {
             let sum = &mut sums[usize::from(is_held)];
             *sum += parts;
             while *sum >= 0.5 {
-                ways.push((way_m, is_held));
+                ways.push((exit_distance_m, is_held));
                 *sum -= 1.0;
             }
         }
@@ -144,15 +144,11 @@ impl DensityState {
     }
 
     /// Packs `count` parts in from `end`, or spreads them over `area` if there is one.
-    pub fn add(&mut self, medium: &DensityModel, end: End, area: Option<&Polygon>, count: usize) {
-        let (scheme, mut left) = (&medium.scheme, count as f64 / medium.design.packed_parts_per_m2());
+    pub fn add(&mut self, model: &DensityModel, end: End, area: Option<&Polygon>, count: usize) {
+        let (scheme, mut left) = (&model.scheme, count as f64 / model.design.packed_parts_per_m2());
         let mut samples = scheme.sample(&self.values);
-        let mut open: Vec<usize> = medium
-            .points_from_exit
-            .iter()
-            .copied()
-            .filter(|&point| medium.exit_distance_m[point].is_finite())
-            .collect();
+        let mut open: Vec<usize> =
+            model.points_from_exit.iter().copied().filter(|&point| model.exit_distance_m[point].is_finite()).collect();
         if end == End::Entry {
             open.reverse();
         }
@@ -175,9 +171,9 @@ impl DensityState {
     }
 
     /// Removes up to `count` parts, those nearest to `end` first. Returns how many were removed.
-    pub fn remove(&mut self, medium: &DensityModel, end: End, count: usize) -> usize {
-        let (count, mut samples) = (count.min(self.count), medium.scheme.sample(&self.values));
-        let mut left = count as f64 / medium.design.packed_parts_per_m2();
+    pub fn remove(&mut self, model: &DensityModel, end: End, count: usize) -> usize {
+        let (count, mut samples) = (count.min(self.count), model.scheme.sample(&self.values));
+        let mut left = count as f64 / model.design.packed_parts_per_m2();
         let mut take = |store: &mut f64, area: f64| {
             let taken = (*store * area).clamp(0.0, left.max(0.0));
             (*store, left) = (*store - taken / area, left - taken);
@@ -186,31 +182,31 @@ impl DensityState {
         let (first, last) = if end == End::Exit { (passed, pending) } else { (pending, passed) };
         take(first, 1.0);
         for i in 0..samples.len() {
-            let point = medium.points_from_exit[if end == End::Exit { i } else { samples.len() - 1 - i }];
-            take(&mut samples[point], medium.scheme.points[point].area);
+            let point = model.points_from_exit[if end == End::Exit { i } else { samples.len() - 1 - i }];
+            take(&mut samples[point], model.scheme.points[point].area);
         }
         take(last, 1.0);
-        (self.values, self.count) = (medium.scheme.project(samples), self.count - count);
+        (self.values, self.count) = (model.scheme.project(samples), self.count - count);
         self.clear_if_empty();
         count
     }
 
     /// Replaces the density in a camera's view by that of the parts that it sees. Along the edge of the view the
     /// model's density is kept, because the camera misses the share of the parts just outside.
-    pub fn apply_observation(&mut self, medium: &DensityModel, glance: &CameraObservation) {
-        let (scheme, design, packed) = (&medium.scheme, &medium.design, medium.design.packed_parts_per_m2());
+    pub fn apply_observation(&mut self, model: &DensityModel, observation: &CameraObservation) {
+        let (scheme, design, packed) = (&model.scheme, &model.design, model.design.packed_parts_per_m2());
         let rim_m = 2.0 * scheme.part_sigma_m(design);
         // A part that has only just come into view cannot be confirmed yet, so it is accepted unconfirmed.
         let counts = |part: &&ObservedPart| {
-            let is_near = |entry: &Segment| entry.distance(part.at) < design.radius_m + glance.edge_margin_m;
+            let is_near = |entry: &Segment| entry.distance(part.at) < design.radius_m + observation.edge_margin_m;
             part.confirmed
                 || design.entries.iter().any(is_near)
-                || !is_neighbourhood_in_view(design, glance.view, part.at, glance.edge_margin_m)
+                || !is_neighbourhood_in_view(design, observation.view, part.at, observation.edge_margin_m)
         };
-        let seen = scheme.density_of_parts(design, glance.parts.iter().filter(counts).map(|part| part.at));
+        let seen = scheme.density_of_parts(design, observation.parts.iter().filter(counts).map(|part| part.at));
         let mut samples = scheme.sample(&self.values);
         let sure: Vec<usize> = (0..seen.len())
-            .filter(|&point| is_neighbourhood_in_view(design, glance.view, scheme.points[point].at, rim_m))
+            .filter(|&point| is_neighbourhood_in_view(design, observation.view, scheme.points[point].at, rim_m))
             .collect();
         sure.iter().for_each(|&point| samples[point] = seen[point]);
         // The camera also sees the parts in the entry and exit buffers, so they are deducted from the density nearby.
@@ -225,7 +221,7 @@ impl DensityState {
             if *store > 0.0
                 && openings
                     .iter()
-                    .all(|opening| is_neighbourhood_in_view(design, glance.view, opening.point_at(0.5), rim_m))
+                    .all(|opening| is_neighbourhood_in_view(design, observation.view, opening.point_at(0.5), rim_m))
             {
                 *store = store.min(there);
                 near.iter().for_each(|&point| samples[point] *= 1.0 - *store / there.max(1e-30));

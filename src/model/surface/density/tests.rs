@@ -266,16 +266,16 @@ fn a_frame_is_one_part_for_each_detection_on_its_own_side_of_a_guide() {
 fn threads_pauses_and_a_snapshot_change_no_bit() {
     let layout = SurfaceLayout::new(straight_belt(&[line([0.5, 0.0], [0.7, 0.4])]));
     for (order, cell_m) in [(None, 0.008), (galerkin_options(3), 0.08)] {
-        let medium =
+        let model =
             DensityModel::new(&layout, DensityMethod::default_for(&layout.design, order, Some(cell_m))).unwrap();
-        let mut start = DensityState::new(&medium);
-        start.add(&medium, End::Exit, None, 300);
-        let [step_s, half_s] = [1.0, 0.5].map(|share| share * medium.scheme.step_s);
+        let mut start = DensityState::new(&model);
+        start.add(&model, End::Exit, None, 300);
+        let [step_s, half_s] = [1.0, 0.5].map(|share| share * model.scheme.step_s);
         let play = |pauses: u32| {
             let mut density = start.clone();
-            density.advance(&medium, 1.0, true, half_s);
+            density.advance(&model, 1.0, true, half_s);
             for _ in 0..pauses {
-                density.advance(&medium, 1.0, true, 12.0 * step_s / f64::from(pauses));
+                density.advance(&model, 1.0, true, 12.0 * step_s / f64::from(pauses));
                 density = serde_json::from_str(&serde_json::to_string(&density).unwrap()).unwrap();
             }
             serde_json::to_value(density).unwrap()["values"].take()

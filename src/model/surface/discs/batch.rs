@@ -125,8 +125,9 @@ impl StepBatch {
             while touches.next_if(|touch| touch.key < key).is_some() {}
             // An overlap without a history comes from a correction, not from a step, and must store no energy.
             let known = touches.next_if(|touch| touch.key == key);
-            let (shear, slack) = known.map_or((0.0, overlap.max(0.0)), |touch| (touch.shear, touch.force_free_overlap));
-            NeighbourPair { disc: disc as u32, other: other as u32, shear, force_free_overlap: slack }
+            let (shear, force_free_overlap) =
+                known.map_or((0.0, overlap.max(0.0)), |touch| (touch.shear, touch.force_free_overlap));
+            NeighbourPair { disc: disc as u32, other: other as u32, shear, force_free_overlap }
         };
         self.grid.clear();
         self.pairs.clear();
@@ -248,11 +249,11 @@ impl StepBatch {
         let remember = |pair: &NeighbourPair, other: u64, overlap: f32, shear: f32| {
             // Discs that a correction pushed into each other creep apart, where that takes little force.
             let eased = if overlap - pair.force_free_overlap < 0.5 * IMPACT_OVERLAP_RADII as f32 { creep } else { 0.0 };
-            let slack = (pair.force_free_overlap.min(overlap) - eased).max(0.0);
+            let force_free_overlap = (pair.force_free_overlap.min(overlap) - eased).max(0.0);
             (overlap > 0.0).then(|| ContactHistory {
                 key: (discs[pair.disc as usize].serial, other),
                 shear,
-                force_free_overlap: slack,
+                force_free_overlap,
             })
         };
         state.contacts.clear();

@@ -17,30 +17,31 @@ impl Discs {
         let diameter = 2.0 * layout.design.radius_m;
         let taken = NeighbourGrid::from_points(self.discs.iter().map(|disc| disc.at), diameter);
         let is_free = |seat: &&Vec2| area.is_none_or(|area| area.contains(**seat)) && !taken.any_near(**seat, diameter);
-        let seats: Vec<&Vec2> = match end {
+        let packing_positions: Vec<&Vec2> = match end {
             _ if area.is_some() => {
-                let mut seats: Vec<&Vec2> = layout.derived.packing_positions.iter().filter(is_free).collect();
-                seats.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
-                seats.truncate(count);
-                seats.sort_by(|a, b| layout.exit_distance_m(**a).total_cmp(&layout.exit_distance_m(**b)));
-                seats
+                let mut packing_positions: Vec<&Vec2> =
+                    layout.derived.packing_positions.iter().filter(is_free).collect();
+                packing_positions.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
+                packing_positions.truncate(count);
+                packing_positions.sort_by(|a, b| layout.exit_distance_m(**a).total_cmp(&layout.exit_distance_m(**b)));
+                packing_positions
             }
             End::Exit => layout.derived.packing_positions.iter().filter(is_free).take(count).collect(),
             End::Entry => layout.derived.packing_positions.iter().rev().filter(is_free).take(count).collect(),
         };
         // Discs added at the exit count as having completed their travel.
         let has_travelled = end == End::Exit && area.is_none();
-        for &&seat in &seats {
+        for &&seat in &packing_positions {
             self.push_disc(
                 seat,
                 layout.floor_velocity(seat),
                 if has_travelled { 1e9 } else { layout.estimated_age_s(seat) },
             );
         }
-        if has_travelled && !seats.is_empty() {
+        if has_travelled && !packing_positions.is_empty() {
             self.exit_free_s = 0.0;
         }
-        seats.len()
+        packing_positions.len()
     }
 
     /// Removes up to `count` discs, those nearest to `end` first. Returns how many were removed.
@@ -77,25 +78,26 @@ impl Discs {
     ///
     /// Near the edge of the view, an entry or an exit, camera and model may disagree on which side a part is. There,
     /// discs are moved but neither added nor removed.
-    pub fn apply_observation(&mut self, layout: &SurfaceLayout, pace: f64, glance: &CameraObservation) {
+    pub fn apply_observation(&mut self, layout: &SurfaceLayout, pace: f64, observation: &CameraObservation) {
         let (design, radius) = (&layout.design, layout.design.radius_m);
         let is_sure = |at: Vec2| {
-            let clear = |opening: &Segment| opening.distance(at) >= radius + glance.edge_margin_m;
-            glance.view.depth_inside(at) >= glance.edge_margin_m
-                && (glance.edge_margin_m == 0.0 || design.entries.iter().chain(&design.exits).all(clear))
+            let clear = |opening: &Segment| opening.distance(at) >= radius + observation.edge_margin_m;
+            observation.view.depth_inside(at) >= observation.edge_margin_m
+                && (observation.edge_margin_m == 0.0 || design.entries.iter().chain(&design.exits).all(clear))
         };
         let grid = NeighbourGrid::from_points(self.discs.iter().map(|disc| disc.at), 2.0 * radius);
         let mut offers = Vec::new();
-        for (s, seen) in glance.parts.iter().enumerate() {
+        for (s, seen) in observation.parts.iter().enumerate() {
             grid.for_each_near(seen.at, 1.5 * radius, |d| offers.push(((self.discs[d].at - seen.at).norm(), s, d)));
         }
-        let partners = greedy_matching(offers, glance.parts.len(), self.discs.len());
+        let partners = greedy_matching(offers, observation.parts.len(), self.discs.len());
         let mut gone: Vec<bool> = self.discs.iter().map(|disc| is_sure(disc.at)).collect();
         let mut touching: Vec<u64> = self.contacts.iter().flat_map(|touch| [touch.key.0, touch.key.1]).collect();
         touching.sort_unstable();
         // Detectors sometimes report one part twice, and discs on top of each other cannot be stepped.
         let (mut placed, mut moved) = (layout.neighbour_grid(), Vec::new());
-        let (matched, new): (Vec<_>, Vec<_>) = glance.parts.iter().zip(partners).partition(|(_, disc)| disc.is_some());
+        let (matched, new): (Vec<_>, Vec<_>) =
+            observation.parts.iter().zip(partners).partition(|(_, disc)| disc.is_some());
         for (seen, partner) in matched.into_iter().chain(new) {
             let fits = (layout.disc_fits(seen.at, 0.5)
                 || layout.distance_past_exit(seen.at).is_some_and(|past_m| past_m < radius))
@@ -122,7 +124,7 @@ impl Discs {
             };
             placed.push(disc.at);
             disc.pinned_s = if seen.is_stopped && pace > 0.0 && layout.exit_distance_m(disc.at) > 2.0 * radius {
-                glance.hold_time_s()
+                observation.hold_time_s()
             } else {
                 0.0
             };

@@ -89,7 +89,14 @@ impl ActiveBodies {
         self.wall_pairs.clear();
     }
 
-    pub fn add_wall_pair(&mut self, body: u32, from: Vector2<f32>, along: Vector2<f32>, slack: f32, shear: f32) {
+    pub fn add_wall_pair(
+        &mut self,
+        body: u32,
+        from: Vector2<f32>,
+        along: Vector2<f32>,
+        force_free_overlap: f32,
+        shear: f32,
+    ) {
         if self.wall_pairs.last().is_none_or(|pairs| pairs.count == SIMD_WIDTH) {
             let (far, none) = ([[PADDING_DISTANCE_RADII; SIMD_WIDTH]; 2], [0.0; SIMD_WIDTH]);
             self.wall_pairs.push(WallPairs {
@@ -103,7 +110,8 @@ impl ActiveBodies {
         }
         let pairs = self.wall_pairs.last_mut().expect("one was just added");
         let i = pairs.count;
-        (pairs.bodies[i], pairs.force_free_overlap[i], pairs.shear[i], pairs.count) = (body, slack, shear, i + 1);
+        (pairs.bodies[i], pairs.force_free_overlap[i], pairs.shear[i], pairs.count) =
+            (body, force_free_overlap, shear, i + 1);
         (pairs.to_wall_start[0][i], pairs.to_wall_start[1][i], pairs.wall_vector[0][i], pairs.wall_vector[1][i]) =
             (from.x, from.y, along.x, along.y);
     }
@@ -166,11 +174,13 @@ impl ActiveBodies {
         let memory = self.force_free_overlap[span.clone()].iter().zip(&mut self.shear[span]);
         let mut deepest = *depth;
         let mut pressing = [0_u8; PAIRS_PER_TILE];
-        for (((quad, presses), (x, y)), (slack, shear)) in tile.iter_mut().zip(&mut pressing).zip(apart).zip(memory) {
+        for (((quad, presses), (x, y)), (force_free_overlap, shear)) in
+            tile.iter_mut().zip(&mut pressing).zip(apart).zip(memory)
+        {
             let [u, v, spin, spare] = *quad;
             (*x, *y) = (*x - u, *y - v);
             // The overlap is taken to first order, which needs no square root. At 2 % of the radius it is 0.5 % low.
-            let overlap = fast_max(1.0 - 0.25 * (*x * *x + *y * *y) - slack, 0.0);
+            let overlap = fast_max(1.0 - 0.25 * (*x * *x + *y * *y) - force_free_overlap, 0.0);
             let normal = [0.5 * *x, 0.5 * *y];
             let motion = ContactMotion::new(overlap, normal, [u, v, spin + spare]);
             let force = law.force(law.part_damping, friction, motion, shear);

@@ -139,7 +139,8 @@ impl SurfaceLayout {
         let (cells, floor) =
             (Raster::new(bounds, (2.0 + NEIGHBOUR_SKIN_RADII) * radius), Raster::new(bounds, radius / 2.0));
         let walls_near = cells.segments_by_cell(&walls, (1.0 + NEIGHBOUR_SKIN_RADII) * radius + 0.71 * cells.cell_m);
-        let (law, spots, seats, way_m) = (ContactLaw::new(design.restitution), Vec::new(), Vec::new(), Vec::new());
+        let (law, spots, packing_positions, exit_distance_m) =
+            (ContactLaw::new(design.restitution), Vec::new(), Vec::new(), Vec::new());
         let (low, high) = Polygon(design.exits.iter().flat_map(|exit| [exit.from, exit.to]).collect()).bounds();
         let by_exits = (low.add_scalar(-2.0 * radius), high.add_scalar(2.0 * radius));
         let mut layout = Self {
@@ -150,9 +151,9 @@ impl SurfaceLayout {
                 neighbour_raster: cells,
                 walls_near,
                 entry_positions: spots,
-                packing_positions: seats,
+                packing_positions,
                 distance_raster: floor,
-                exit_distance_m: way_m,
+                exit_distance_m,
                 path_length_m: 0.0,
                 exit_bounds: by_exits,
             },
@@ -160,22 +161,24 @@ impl SurfaceLayout {
         layout.derived.exit_distance_m = layout.exit_distance_field(&[]);
         (layout.derived.entry_positions, layout.derived.packing_positions) =
             (layout.find_entry_positions(), layout.find_packing_positions());
-        let ways_m = layout.derived.entry_positions.iter().map(|&spot| layout.exit_distance_m(spot));
-        layout.derived.path_length_m = ways_m.sum::<f64>() / layout.derived.entry_positions.len() as f64;
+        let exit_distances_m = layout.derived.entry_positions.iter().map(|&spot| layout.exit_distance_m(spot));
+        layout.derived.path_length_m = exit_distances_m.sum::<f64>() / layout.derived.entry_positions.len() as f64;
         layout
     }
 
     /// If discs at `obstacles` block every path from an entry to an exit, returns the share of the floor that is on the
     /// exits' side of them.
     pub fn share_beyond_blockage(&self, obstacles: &[Vec2]) -> Option<f64> {
-        let way_m = self.exit_distance_field(obstacles);
-        let cells = |way_m: &[f32]| way_m.iter().filter(|way_m| way_m.is_finite()).count() as f64;
+        let exit_distance_m = self.exit_distance_field(obstacles);
+        let cells = |exit_distance_m: &[f32]| {
+            exit_distance_m.iter().filter(|exit_distance_m| exit_distance_m.is_finite()).count() as f64
+        };
         let is_barred = self
             .derived
             .entry_positions
             .iter()
-            .all(|&spot| way_m[self.derived.distance_raster.cell_index(spot)].is_infinite());
-        is_barred.then(|| cells(&way_m) / cells(&self.derived.exit_distance_m))
+            .all(|&spot| exit_distance_m[self.derived.distance_raster.cell_index(spot)].is_infinite());
+        is_barred.then(|| cells(&exit_distance_m) / cells(&self.derived.exit_distance_m))
     }
 
     /// Returns the length of the shortest path from `point` to an exit, regardless of the belts' directions.
@@ -247,7 +250,7 @@ impl SurfaceLayout {
     /// get less clearance than a disc needs, so that the raster never closes a lane that a disc just fits.
     fn exit_distance_field(&self, obstacles: &[Vec2]) -> Vec<f32> {
         let (floor, radius) = (self.derived.distance_raster, self.design.radius_m);
-        let (mut closed, mut way_m) = (vec![false; floor.len()], vec![f32::INFINITY; floor.len()]);
+        let (mut closed, mut exit_distance_m) = (vec![false; floor.len()], vec![f32::INFINITY; floor.len()]);
         self.derived
             .walls
             .iter()
@@ -261,7 +264,7 @@ impl SurfaceLayout {
         for exit in &self.design.exits {
             floor.for_cells_along(exit, floor.cell_m, |cell| {
                 if !closed[cell] {
-                    way_m[cell] = 0.0;
+                    exit_distance_m[cell] = 0.0;
                     open.push_back(cell);
                 }
             });
@@ -269,14 +272,14 @@ impl SurfaceLayout {
         while let Some(cell) = open.pop_front() {
             let centre = floor.cell_centre(cell);
             floor.for_cells_around(centre, floor.cell_m, |next| {
-                let by_here = way_m[cell] + (floor.cell_centre(next) - centre).norm() as f32;
-                if !closed[next] && by_here < way_m[next] * 0.999 {
-                    way_m[next] = by_here;
+                let by_here = exit_distance_m[cell] + (floor.cell_centre(next) - centre).norm() as f32;
+                if !closed[next] && by_here < exit_distance_m[next] * 0.999 {
+                    exit_distance_m[next] = by_here;
                     open.push_back(next);
                 }
             });
         }
-        way_m
+        exit_distance_m
     }
 
     fn find_entry_positions(&self) -> Vec<Vec2> {
@@ -304,9 +307,9 @@ impl SurfaceLayout {
         let seat = |row: i32, i: i32| {
             exit.point_at(0.5) + across * f64::from(row) + along * (f64::from(i) + f64::from(row & 1) / 2.0 + 0.25)
         };
-        let seats = span(across).flat_map(|row| span(along).map(move |i| seat(row, i)));
-        let mut seats: Vec<Vec2> = seats.filter(|&seat| self.disc_fits(seat, 1.0)).collect();
-        seats.sort_by(|&a, &b| self.exit_distance_m(a).total_cmp(&self.exit_distance_m(b)));
-        seats
+        let packing_positions = span(across).flat_map(|row| span(along).map(move |i| seat(row, i)));
+        let mut packing_positions: Vec<Vec2> = packing_positions.filter(|&seat| self.disc_fits(seat, 1.0)).collect();
+        packing_positions.sort_by(|&a, &b| self.exit_distance_m(a).total_cmp(&self.exit_distance_m(b)));
+        packing_positions
     }
 }

@@ -56,22 +56,22 @@ impl<const L: usize> Partition<L> {
         };
         let mut free: Vec<Option<FailureProcess<L>>> = vec![None; scenario.len()];
         failure_processes.drain(..).for_each(|(id, failure_process)| free[id] = Some(failure_process));
-        let (mut gates, mut subnetworks, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
+        let (mut transfers, mut subnetworks, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
         for shape in shapes {
             match shape {
-                Piece::Subnetwork(subnetwork) => subnetworks.push((gates.len(), subnetwork)),
+                Piece::Subnetwork(subnetwork) => subnetworks.push((transfers.len(), subnetwork)),
                 Piece::Transfer(ends, machine) => {
                     machine.inspect(|&id| counters[id] = ends[0]);
                     let failure_process = machine.filter(is_own).and_then(|id| free[id].take());
-                    gates.push(BeltTransfer::new(plant, scenario, ends, machine, failure_process));
+                    transfers.push(BeltTransfer::new(plant, scenario, ends, machine, failure_process));
                 }
             }
         }
         failure_processes
             .extend(plant.ids().zip(free).filter_map(|(id, failure_process)| Some((id, failure_process?))));
-        let in_gates = gates.iter().map(|gate| 1 + u64::from(gate.machine.is_some())).sum();
+        let transfer_element_count = transfers.iter().map(|transfer| 1 + u64::from(transfer.machine.is_some())).sum();
         Some(Self {
-            transfers: gates,
+            transfers,
             subnetworks,
             alarmed_transfers: Vec::new(),
             checks_alarms: false,
@@ -79,7 +79,7 @@ impl<const L: usize> Partition<L> {
             queued_parts: Lanes::ZERO,
             prepared_dt_s: None,
             counting_links: counters,
-            transfer_element_count: in_gates,
+            transfer_element_count,
         })
     }
 
@@ -107,15 +107,15 @@ impl<const L: usize> Partition<L> {
         let (step, mut queued, mut first) = (StepSettings { dt_s, checks_alarms: self.checks_alarms }, Lanes::ZERO, 0);
         for stage in 0..=self.subnetworks.len() {
             let subnetwork = self.subnetworks.get(stage);
-            let (end, ports) =
+            let (end, flows) =
                 (subnetwork.map_or(self.transfers.len(), |subnetwork| subnetwork.0), &mut flow.link_flows[..]);
-            for (place, gate) in (first..).zip(&mut self.transfers[first..end]) {
+            for (place, transfer) in (first..).zip(&mut self.transfers[first..end]) {
                 let queued = self.counts_queues.then_some(&mut queued);
                 // The common case gets its own copy of the code, from which the compiler drops the other cases.
-                let is_alarmed = if gate.is_common_case {
-                    gate.step::<true>(step, links, ports, queued)
+                let is_alarmed = if transfer.is_common_case {
+                    transfer.step::<true>(step, links, flows, queued)
                 } else {
-                    gate.step::<false>(step, links, ports, queued)
+                    transfer.step::<false>(step, links, flows, queued)
                 };
                 if is_alarmed {
                     self.alarmed_transfers.push(place);
@@ -130,8 +130,11 @@ impl<const L: usize> Partition<L> {
     }
 
     fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], flow: &FlowSolver<L>, dt_s: f64) {
-        let passing =
-            self.transfers.iter_mut().map(|gate| gate.prepare(plant, links, &flow.link_flows)).filter(|lasts| !lasts);
+        let passing = self
+            .transfers
+            .iter_mut()
+            .map(|transfer| transfer.prepare(plant, links, &flow.link_flows))
+            .filter(|lasts| !lasts);
         self.prepared_dt_s = (passing.count() == 0).then_some(dt_s);
     }
 }
@@ -144,18 +147,18 @@ fn step_subnetwork<const L: usize>(
     flow: &mut FlowSolver<L>,
 ) {
     let scope = subnetwork.scope();
-    let (feeders, takers) =
+    let (infeeds, outfeeds) =
         (&scope.links[..scope.infeed_count], &scope.links[scope.links.len() - scope.outfeed_count..]);
-    for &id in takers {
-        let (link, port) = (&network.nodes[id].link, &mut flow.link_flows[id]);
-        port.receiving_flow =
-            (Lanes::splat(link.stop_level) - links[id.0].level()).min(port.max_flow * link.entry_rate_factor).max(0.0);
+    for &id in outfeeds {
+        let (link, flows) = (&network.nodes[id].link, &mut flow.link_flows[id]);
+        flows.receiving_flow =
+            (Lanes::splat(link.stop_level) - links[id.0].level()).min(flows.max_flow * link.entry_rate_factor).max(0.0);
     }
     flow.step_scope(network, scope, links);
-    for &id in feeders {
+    for &id in infeeds {
         links[id.0].add_outflow(flow.link_flows[id].outflow);
     }
-    for &id in takers {
+    for &id in outfeeds {
         links[id.0].add_inflow(flow.link_flows[id].inflow, flow.link_flows[id].advance_steps);
     }
 }

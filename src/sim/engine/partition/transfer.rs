@@ -83,8 +83,9 @@ impl<const L: usize> BeltTransfer<L> {
             };
             plant.elements[id].kind.has_belt().then_some(belt)
         });
-        let (rate, gain) = machine.map_or((UNLIMITED, 1.0), |id| (scenario[id].rate, plant.link(id).output_ratio));
-        let is_usual = before.is_some() && next.is_some() && failure_process.is_some() && gain == 1.0;
+        let (rate, output_ratio) =
+            machine.map_or((UNLIMITED, 1.0), |id| (scenario[id].rate, plant.link(id).output_ratio));
+        let is_common_case = before.is_some() && next.is_some() && failure_process.is_some() && output_ratio == 1.0;
         let never = Lanes::splat(-UNLIMITED);
         let alarm = AlarmThresholds { receiving_flow: never, sending_flow: never, free_space: never };
         Self {
@@ -93,10 +94,10 @@ impl<const L: usize> BeltTransfer<L> {
             infeed: before,
             outfeed: next,
             failure_process,
-            is_common_case: is_usual,
+            is_common_case,
             rate,
-            output_ratio: gain,
-            inverse_output_ratio: 1.0 / gain,
+            output_ratio,
+            inverse_output_ratio: 1.0 / output_ratio,
             alarm,
             lost_production: Lanes::ZERO,
         }
@@ -106,9 +107,9 @@ impl<const L: usize> BeltTransfer<L> {
     /// unchanged.
     pub(super) fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], ports: &[LinkFlows<L>]) -> bool {
         for belt in [&mut self.infeed, &mut self.outfeed].into_iter().flatten() {
-            let (link, port) = (plant.link(belt.id), &ports[belt.id.0]);
+            let (link, flows) = (plant.link(belt.id), &ports[belt.id.0]);
             (belt.advance_steps, belt.max_outflow, belt.max_inflow) =
-                (port.advance_steps, port.max_flow.0[0], port.max_flow.0[0] * link.entry_rate_factor);
+                (flows.advance_steps, flows.max_flow.0[0], flows.max_flow.0[0] * link.entry_rate_factor);
             belt.exit_tap = links[belt.id.0].tap_at(link.travel_steps - belt.advance_steps);
         }
         self.infeed.is_none_or(|belt| belt.advance_steps == 1.0)
@@ -126,7 +127,7 @@ impl<const L: usize> BeltTransfer<L> {
         if USUAL {
             assert!(self.infeed.is_some() && self.outfeed.is_some() && self.failure_process.is_some());
         }
-        let (gain, per_gain) = if USUAL { (1.0, 1.0) } else { (self.output_ratio, self.inverse_output_ratio) };
+        let (output_ratio, per_gain) = if USUAL { (1.0, 1.0) } else { (self.output_ratio, self.inverse_output_ratio) };
         let (ready, supply) = match &mut self.infeed {
             Some(belt) => {
                 let ready = links[belt.id.0].parts_past_tap(belt.exit_tap);
@@ -148,7 +149,7 @@ impl<const L: usize> BeltTransfer<L> {
             (None, None) => Lanes::splat(UNLIMITED),
         };
         let flow = supply.min(top).min(room).max(0.0);
-        let made = flow * gain;
+        let made = flow * output_ratio;
         match &self.infeed {
             Some(belt) => links[belt.id.0].add_outflow(flow),
             None => {
@@ -173,8 +174,8 @@ impl<const L: usize> BeltTransfer<L> {
         if (is_alarmed || self.failure_process.is_none())
             && let Some(id) = self.machine
         {
-            let port = &mut ports[id.0];
-            (port.max_flow, port.downstream_room, port.inflow, port.outflow) = (top, room, flow, flow);
+            let flows = &mut ports[id.0];
+            (flows.max_flow, flows.downstream_room, flows.inflow, flows.outflow) = (top, room, flow, flow);
         }
         if let Some(failure_process) = &mut self.failure_process {
             failure_process.record_work(flow);

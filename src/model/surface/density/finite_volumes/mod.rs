@@ -65,7 +65,7 @@ impl FiniteVolumes {
         let centre =
             |cell: usize| origin + Vec2::new((cell % stride) as f64 + 1.3e-4, (cell / stride) as f64 + 0.7e-4) * cell_m;
         let inside: Vec<bool> = (0..rows * stride).map(|cell| outline.contains(centre(cell))).collect();
-        let mut drains = Vec::new();
+        let mut outflow_cells = Vec::new();
         let mut faces = |axis: usize, is_blocked: bool| {
             let mut faces = Faces { open: vec![0.0; inside.len()], normal_velocity: vec![0.0; inside.len()] };
             for (cell, next) in ([1, stride][axis]..inside.len()).enumerate() {
@@ -78,7 +78,7 @@ impl FiniteVolumes {
                     let at = if inside[outer] { (from + to) / 2.0 } else { from };
                     (faces.open[cell], faces.normal_velocity[cell]) =
                         (1.0, field.velocity(at, is_blocked)[axis] as f32);
-                    drains.extend((!inside[outer]).then_some(outer));
+                    outflow_cells.extend((!inside[outer]).then_some(outer));
                 }
             }
             faces
@@ -98,7 +98,7 @@ impl FiniteVolumes {
             size,
             stride,
             cells,
-            outflow_cells: drains,
+            outflow_cells,
             faces,
             taps,
             inlets,

@@ -205,16 +205,10 @@ impl FiniteVolumeStepper {
             self.convolve(grid, faces, &pushed.grown(1, grid));
         }
         let (limit, ratio) = (grid.law.effective_ceiling(), (grid.step_s / grid.cell_m) as f32);
-        let [push, peak, ceiling, steepness] =
+        let [dispersion_speed, max_flux, ceiling, supply_slope] =
             [grid.law.dispersion_speed, limit.max_flux(), limit.density, 1.0 / limit.delta].map(|x| x as f32);
         let (flux, pushed) = (
-            FluxConstants {
-                dt_over_dx: ratio,
-                dispersion_speed: push,
-                max_flux: peak,
-                ceiling,
-                supply_slope: steepness,
-            },
+            FluxConstants { dt_over_dx: ratio, dispersion_speed, max_flux, ceiling, supply_slope },
             pushed.unwrap_or(CellBox { rows: 0..0, columns: 0..0 }),
         );
         self.sweep_x(grid, &faces[0], flux, &wet, &pushed);

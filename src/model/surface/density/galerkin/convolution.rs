@@ -96,26 +96,26 @@ impl Convolution {
         is_blocked: bool,
         grids: &mut ConvolutionScratch,
     ) {
-        let (nodes, ConvolutionScratch { source_terms: charges, grids: [grid, other] }) = (basis.nodes.len(), grids);
+        let (nodes, ConvolutionScratch { source_terms, grids: [grid, other] }) = (basis.nodes.len(), grids);
         for_each_chunk(
-            charges,
+            source_terms,
             self.source_stencils.len() / frames.len(),
             density.len() * RUNS_PER_BLOCK,
             #[inline(always)]
-            |block, charges| {
+            |block, source_terms| {
                 self.compute_source_terms(
                     basis,
                     &frames[block],
                     &density[block * nodes..][..nodes],
                     is_blocked,
-                    charges,
+                    source_terms,
                 )
             },
         );
         grid.fill(0.0);
         vectorized(
             #[inline(always)]
-            || self.spread_onto_grid(charges, grid),
+            || self.spread_onto_grid(source_terms, grid),
         );
         let (stride, skipped) = (self.stride, self.taps.len() * self.stride);
         let inner = skipped..grid.len() - skipped;
@@ -170,8 +170,8 @@ impl Convolution {
     }
 
     #[inline(always)]
-    fn spread_onto_grid(&self, charges: &[[[f32; RUNS_PER_BLOCK]; 2]], grid: &mut [f32]) {
-        for (stencils, [xs, ys]) in self.source_stencils.iter().zip(charges) {
+    fn spread_onto_grid(&self, source_terms: &[[[f32; RUNS_PER_BLOCK]; 2]], grid: &mut [f32]) {
+        for (stencils, [xs, ys]) in self.source_stencils.iter().zip(source_terms) {
             for ((stencil, &x), &y) in stencils.iter().zip(xs).zip(ys) {
                 if x == 0.0 && y == 0.0 {
                     continue;
