@@ -175,9 +175,9 @@ impl<const L: usize> LinkState<L> {
     }
 
     #[inline(always)]
-    fn count_at_tap(&self, RingTap { newer_slot: newer, older_slot: older, weight }: RingTap) -> Lanes<L> {
-        let near = Lanes(*near.map_or(&self.cumulative_in.0, |slot| self.ring.slot(slot)));
-        near + (self.ring.get(far) - near) * weight
+    fn count_at_tap(&self, RingTap { newer_slot, older_slot, weight }: RingTap) -> Lanes<L> {
+        let newer = Lanes(*newer_slot.map_or(&self.cumulative_in.0, |slot| self.ring.slot(slot)));
+        newer + (self.ring.get(older_slot) - newer) * weight
     }
 
     /// The parts that would be past `tap`, had nothing held them up. Negative if more parts than those have already
