@@ -188,8 +188,8 @@ fn keep_lossless_candidates(
             behind = behind.max(Lanes::splat(made.0[RUNS_PER_BLOCK - 1]) - made);
         }
     }
-    let without_failures = behind.0[..candidates.len()].iter().any(|&behind| behind < SHORTFALL_TOLERANCE_PARTS);
-    let limit = if without_failures {
+    let is_any_lossless = behind.0[..candidates.len()].iter().any(|&behind| behind < SHORTFALL_TOLERANCE_PARTS);
+    let limit = if is_any_lossless {
         SHORTFALL_TOLERANCE_PARTS
     } else {
         allowed_loss(plant, runner.output().0[RUNS_PER_BLOCK - 1])

@@ -104,8 +104,8 @@ impl Advice {
 /// Averages the queued part-seconds and the output that `simulate` returns over the evaluation runs.
 fn mean_outcome(
     start: RunInputs,
-    play: impl Fn(&mut Runner<RUNS_PER_BLOCK>) -> (Lanes<RUNS_PER_BLOCK>, Lanes<RUNS_PER_BLOCK>) + Sync,
+    simulate: impl Fn(&mut Runner<RUNS_PER_BLOCK>) -> (Lanes<RUNS_PER_BLOCK>, Lanes<RUNS_PER_BLOCK>) + Sync,
 ) -> PolicyOutcome {
-    let ensemble = Ensemble::run(start, EVALUATION_RUNS, |mut runner| play(&mut runner));
+    let ensemble = Ensemble::run(start, EVALUATION_RUNS, |mut runner| simulate(&mut runner));
     PolicyOutcome { queued_part_s: ensemble.mean(|block| block.0), output: ensemble.mean(|block| block.1) }
 }

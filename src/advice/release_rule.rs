@@ -90,7 +90,12 @@ impl<'a, const L: usize> ReleaseController<'a, L> {
 
     /// Sets the release rates and steps `runner`. `override_rate` gets each cap's index and the rule's rate, and
     /// returns the rate to use.
-    pub fn step(&mut self, runner: &mut Runner<L>, dt_s: f64, mut amend: impl FnMut(usize, Lanes<L>) -> Lanes<L>) {
+    pub fn step(
+        &mut self,
+        runner: &mut Runner<L>,
+        dt_s: f64,
+        mut override_rate: impl FnMut(usize, Lanes<L>) -> Lanes<L>,
+    ) {
         let caps = &self.rule.caps;
         vectorized(
             #[inline(always)]
@@ -100,7 +105,7 @@ impl<'a, const L: usize> ReleaseController<'a, L> {
                     let most = (self.backlogs.backlog[cap.source] * per_settle + element_scenario.rate)
                         .min(element_scenario.max_release_rate());
                     let wanted = self.drain_rates[i] + (Lanes::splat(cap.target_wip) - self.wip[i]) * per_settle;
-                    self.requested_rates[i] = amend(i, wanted).min(most).max(0.0);
+                    self.requested_rates[i] = override_rate(i, wanted).min(most).max(0.0);
                     runner
                         .controller
                         .set_release(cap.source, SourceRelease::PartsPerStep(self.requested_rates[i] * dt_s));

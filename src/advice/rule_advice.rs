@@ -65,13 +65,13 @@ fn has_planned_stop_backlog(start: RunInputs, cap: &WipCap) -> bool {
 
 /// Returns each cap's bounds on its cumulative release, or an empty list if nothing constrains the rule. With
 /// `lossless`, no source may fall behind its latest release.
-fn release_bounds(start: RunInputs, rule: &ReleaseRule, safe: bool) -> Vec<ReleaseBounds> {
+fn release_bounds(start: RunInputs, rule: &ReleaseRule, lossless: bool) -> Vec<ReleaseBounds> {
     let (plant, span_s) = (start.plant, simulated_span_s(start.plant));
     let stops = start.scenario.iter().flat_map(ElementScenario::stops).map(|stop| stop.start);
     let jams = start.scenario.iter().filter_map(|element_scenario| element_scenario.jammed_from_s);
     let last_start_s = stops.chain(jams).filter(|&start_s| start_s < span_s).reduce(f64::max);
-    let safe: Vec<bool> = rule.caps.iter().map(|cap| safe || has_planned_stop_backlog(start, cap)).collect();
-    if last_start_s.is_none() && !safe.contains(&true) {
+    let lossless: Vec<bool> = rule.caps.iter().map(|cap| lossless || has_planned_stop_backlog(start, cap)).collect();
+    if last_start_s.is_none() && !lossless.contains(&true) {
         return Vec::new();
     }
     let count = step_lengths(plant, span_s).count();
@@ -84,17 +84,17 @@ fn release_bounds(start: RunInputs, rule: &ReleaseRule, safe: bool) -> Vec<Relea
     };
     let unannounced: Scenario = start.scenario.iter().map(ElementScenario::without_known_stops).collect();
     let lead = (rule.safety_lead_s / plant.step_s).min(count as f64 / 2.0);
-    let corridor = |((with, without), safe): ((CumulativeCurve, CumulativeCurve), bool)| {
+    let corridor = |((with, without), lossless): ((CumulativeCurve, CumulativeCurve), bool)| {
         let bounds = (1..=count).map(|step| {
             let at = |curve: &CumulativeCurve, lead: f64| value_at(curve, step as f64 + lead);
             let (needed, stocks_up) = (at(&with, lead / 2.0), Some(step as f64 * plant.step_s) <= last_start_s);
-            let least = if safe || stocks_up && needed > at(&without, lead / 2.0) + 1e-3 { needed } else { 0.0 };
+            let least = if lossless || stocks_up && needed > at(&without, lead / 2.0) + 1e-3 { needed } else { 0.0 };
             let can_wait = step as f64 + lead < count as f64 && at(&with, lead) < at(&without, lead) - 1e-3;
             (least, if can_wait { at(&with, lead) } else { f64::INFINITY })
         });
         bounds.collect()
     };
-    latest(start.scenario).into_iter().zip(latest(&unannounced)).zip(safe).map(corridor).collect()
+    latest(start.scenario).into_iter().zip(latest(&unannounced)).zip(lossless).map(corridor).collect()
 }
 
 /// Simulates the rule within `bounds`, without random stops, and simplifies the rates that it requests into plans.
@@ -102,18 +102,18 @@ fn simulate_rule<'a>(
     certain: RunInputs,
     rule: &'a ReleaseRule,
     drains: &[f64],
-    corridors: &[ReleaseBounds],
+    bounds: &[ReleaseBounds],
 ) -> RulePlans<'a> {
     let (plant, step_s) = (certain.plant, certain.plant.step_s);
     let mut runner = Runner::<1>::deterministic(certain);
     runner.ignore_queues();
     runner.enable_fast_stepping();
     let mut steering = ReleaseController::new(rule, &runner, drains);
-    let (mut rates, mut rate_overrides) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); corridors.len()]);
+    let (mut rates, mut rate_overrides) = (vec![Vec::new(); rule.caps.len()], vec![Vec::new(); bounds.len()]);
     let mut released = vec![0.0; rule.caps.len()];
     for step in 0..step_lengths(plant, evaluation_span_s(certain)).count() {
         steering.step(&mut runner, step_s, |i, wanted| {
-            let Some(&(least, most)) = corridors.get(i).map(|corridor| &corridor[step]) else { return wanted };
+            let Some(&(least, most)) = bounds.get(i).map(|corridor| &corridor[step]) else { return wanted };
             let (least, most) = ((least - released[i]) / step_s, ((most - released[i]) / step_s).max(0.0));
             let rate = if least > 1e-9 { wanted.max(least) } else { wanted }.min(most);
             rate_overrides[i].push((rate - wanted).get());

@@ -215,7 +215,7 @@ impl RuleTuner {
     /// that costs less, and None if no margin that was tried is within the allowed loss.
     fn calibrate_margin(
         &self,
-        shape: &[WipCap],
+        layout: &[WipCap],
         mut margin_s: f64,
         unadvised: &TrialResult,
         size: (usize, usize),
@@ -229,7 +229,7 @@ impl RuleTuner {
         };
         for _ in (0..14).take_while(|_| output > 0.0 && !self.has_spent_budget_share(1.0)) {
             margin_s = margin_s.max(least_s);
-            let trial = self.run_trial(Some(&self.rule_with_margin(shape, margin_s)), size);
+            let trial = self.run_trial(Some(&self.rule_with_margin(layout, margin_s)), size);
             let losses: Vec<f64> =
                 unadvised.throughputs.iter().zip(&trial.throughputs).map(|(a, b)| (a - b) / output).collect();
             let (loss, error) = mean_and_standard_error(&losses);

@@ -87,19 +87,19 @@ impl Health {
     /// Tracks the subscription's state, and publishes `online` or `degraded` as problems come and go.
     pub async fn publish_status(
         &self,
-        mut standing: watch::Receiver<SubscriptionState>,
+        mut subscription: watch::Receiver<SubscriptionState>,
         publisher: &Publisher,
     ) -> Infallible {
         let mut problems = self.0.subscribe();
         loop {
-            self.note_subscription(*standing.borrow_and_update());
+            self.note_subscription(*subscription.borrow_and_update());
             match problems.borrow_and_update().first() {
                 Some(HealthProblem::Starting) => {}
                 Some(_) => publisher.set_status(ServiceStatus::Degraded),
                 None => publisher.set_status(ServiceStatus::Online),
             }
             tokio::select! {
-                Ok(()) = standing.changed() => {}
+                Ok(()) = subscription.changed() => {}
                 _ = problems.changed() => {}
             }
         }

@@ -26,11 +26,11 @@ pub(super) fn parse_address(text: &str) -> Result<SocketAddr> {
 }
 
 /// Fails if `server` would listen beyond loopback without credentials. `remedy` tells the user how to set them.
-pub(super) fn check_exposure(what: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
+pub(super) fn check_exposure(server: &str, address: SocketAddr, is_guarded: bool, remedy: &str) -> Result<()> {
     match is_guarded || address.ip().is_loopback() {
         true => Ok(()),
         false => Err(Error::input(format!(
-            "{what} cannot listen on {address}: without credentials, only loopback is safe; {remedy}, or use 127.0.0.1:{}",
+            "{server} cannot listen on {address}: without credentials, only loopback is safe; {remedy}, or use 127.0.0.1:{}",
             address.port()
         ))),
     }

@@ -90,22 +90,22 @@ impl ClockMonitor {
     pub fn should_use_receipt_time(
         &mut self,
         sender: Sender,
-        last_timestamp: Time,
+        timestamp: Time,
         received: Time,
         delivery: Delivery,
     ) -> Result<bool, String> {
-        let (lag_s, is_own, last) = (received.since(last_timestamp), sender.1 == 0, self.clocks.get(&sender).copied());
+        let (lag_s, is_own, last) = (received.since(timestamp), sender.1 == 0, self.clocks.get(&sender).copied());
         if is_own && -lag_s > MAX_ZONE_OFFSET_S {
             return Err(format!("its time is {} in the future; check the sender's clock", format_duration(-lag_s)));
         }
         let listened_s = received.since(*self.first_receipt.get_or_insert(received));
         let is_right = (-MAX_CLOCK_LEAD_S..=LATE_WINDOW_S).contains(&lag_s);
-        let is_uptime = last_timestamp.since(Time::from_unix_micros(0)) < MIN_EPOCH_S;
+        let is_uptime = timestamp.since(Time::from_unix_micros(0)) < MIN_EPOCH_S;
         let was_wrong = last.is_some_and(|last| last.is_wrong);
         if delivery != Delivery::Live && lag_s > 0.0 && !is_right && !is_uptime && !was_wrong {
             // A retained message gives the current state and so counts as new, unless a later event is already known.
             return Ok(delivery == Delivery::Retained
-                && Some(last_timestamp) > last.map(|last| last.last_timestamp).or(self.newest_before_start));
+                && Some(timestamp) > last.map(|last| last.last_timestamp).or(self.newest_before_start));
         }
         let steady = match last.map(|last| last.steady_lag) {
             Some((before_s, since, count))
@@ -115,17 +115,17 @@ impl ClockMonitor {
             }
             _ => (lag_s, received, 1),
         };
-        let is_late = self.newest_event_time.is_some_and(|newest| newest.since(last_timestamp) > LATE_WINDOW_S);
+        let is_late = self.newest_event_time.is_some_and(|newest| newest.since(timestamp) > LATE_WINDOW_S);
         // A steady lag proves a wrong clock. An event that would be dropped as late needs less proof than one that may
         // belong to an old log being played back.
         let is_steady = received.since(steady.1) >= if is_late { 2.0 } else { 10.0 } && (is_late || steady.2 >= 3);
-        let is_backlog = last.is_some_and(|last| last.was_ever_right && last_timestamp >= last.last_timestamp)
+        let is_backlog = last.is_some_and(|last| last.was_ever_right && timestamp >= last.last_timestamp)
             || listened_s < LATE_WINDOW_S
-                && self.newest_before_start.is_some_and(|resumed| resumed.since(last_timestamp) < LATE_WINDOW_S);
+                && self.newest_before_start.is_some_and(|resumed| resumed.since(timestamp) < LATE_WINDOW_S);
         let fault = match lag_s {
             _ if is_right => {
                 let is_back =
-                    |last: SenderClock| !last.is_wrong && last.last_timestamp.since(last_timestamp) > MAX_CLOCK_LEAD_S;
+                    |last: SenderClock| !last.is_wrong && last.last_timestamp.since(timestamp) > MAX_CLOCK_LEAD_S;
                 (!is_own && delivery == Delivery::Live && last.is_some_and(is_back)).then_some(ClockFault::Backwards)
             }
             _ if is_uptime => Some(ClockFault::Unreadable),
@@ -143,7 +143,8 @@ impl ClockMonitor {
         }
         let is_wrong = fault.is_some_and(|fault| ![ClockFault::Delayed, ClockFault::Backwards].contains(&fault));
         let was_ever_right = is_right || last.is_some_and(|last| last.was_ever_right);
-        self.clocks.insert(sender, SenderClock { last_timestamp, steady_lag: steady, was_ever_right, is_wrong });
+        self.clocks
+            .insert(sender, SenderClock { last_timestamp: timestamp, steady_lag: steady, was_ever_right, is_wrong });
         Ok(is_wrong)
     }
 

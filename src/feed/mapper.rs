@@ -34,13 +34,13 @@ impl Mapper {
     pub fn map_document(
         &mut self,
         plant: &Plant,
-        takers: &[MatchedFeed],
+        feeds: &[MatchedFeed],
         document: &Value,
         received: Option<Time>,
     ) -> Vec<ItemResult> {
         let mut outcomes = Vec::new();
-        for (i, (feed, _)) in takers.iter().enumerate() {
-            if takers[..i].iter().any(|(other, _)| other.batch_path == feed.batch_path) {
+        for (i, (feed, _)) in feeds.iter().enumerate() {
+            if feeds[..i].iter().any(|(other, _)| other.batch_path == feed.batch_path) {
                 continue;
             }
             let is_positional = |selector: &Selector| selector.text().starts_with("$[");
@@ -62,7 +62,7 @@ impl Mapper {
                 let (first, record) = (outcomes.len(), Record::Json { item, document });
                 self.map_record(
                     plant,
-                    takers.iter().filter(|(other, _)| other.batch_path == feed.batch_path),
+                    feeds.iter().filter(|(other, _)| other.batch_path == feed.batch_path),
                     record,
                     received,
                     &mut outcomes,

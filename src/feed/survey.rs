@@ -54,7 +54,13 @@ pub(crate) struct SurveyEntry {
 
 impl Survey {
     /// Counts one translation result in the survey. `source_text` gives the message or row as text, for the example.
-    pub fn record(&mut self, plant: &Plant, topic: Option<&str>, outcome: &ItemResult, whole: impl Fn() -> String) {
+    pub fn record(
+        &mut self,
+        plant: &Plant,
+        topic: Option<&str>,
+        outcome: &ItemResult,
+        source_text: impl Fn() -> String,
+    ) {
         let general =
             |cause: &str| cause.split('"').step_by(2).flat_map(str::chars).filter(|c| !c.is_ascii_digit()).collect();
         let (verdict, result, event, cause) = match &outcome.result {
@@ -80,7 +86,7 @@ impl Survey {
             first_and_last: None,
             cause: cause.map(str::to_owned),
             count: 0,
-            example: outcome.item_json.clone().unwrap_or_else(whole).chars().take(MAX_EXAMPLE_CHARS).collect(),
+            example: outcome.item_json.clone().unwrap_or_else(source_text).chars().take(MAX_EXAMPLE_CHARS).collect(),
         });
         entry.count += 1;
         match (&mut entry.first_and_last, event) {

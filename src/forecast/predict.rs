@@ -126,7 +126,8 @@ impl RunSummariser<'_> {
         let counted = plant.network.successors(id).filter(|&next| self.estimate.has_counter(next));
         let grain = counted.map(|next| 1.0 / plant.link(next).output_ratio).fold(1.0, f64::max);
         let backed_up = state.queue(link) >= MIN_TAILBACK_PARTS * grain;
-        let exact = self.estimate.line().discrete_element(plant, id).and_then(|(cell, role)| cell.tailback_share(role));
+        let exact =
+            self.estimate.line().discrete_element(plant, id).and_then(|(element, role)| element.tailback_share(role));
         let share = if backed_up { exact.unwrap_or_else(|| state.tailback_share(link)) } else { 0.0 };
         let tailback_m = |length_m| round(length_m * share, 3);
         let (p_full, full_in_s) = chance_and_time(self.forecast_runs.samples(|statistics| statistics[id].first_full_s));

@@ -97,10 +97,13 @@ pub(crate) fn rounded_point(at: Vec2) -> [f64; 2] {
 impl SurfaceParts {
     /// The parts on a surface. None for other elements, and while a flow surrogate replaces the surface.
     pub fn of(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<Self> {
-        let (cell, surface) = (estimate.line().discrete_element(plant, id)?.0, plant.surface(id)?);
-        let (discs, design, pace) =
-            (cell.discs().map_or(&[][..], Discs::all), &surface.layout.design, estimate.belt_speed_factor(plant, id));
-        let density = cell.density().zip(surface.density_model.as_ref()).map(|(density, density_model)| {
+        let (element, surface) = (estimate.line().discrete_element(plant, id)?.0, plant.surface(id)?);
+        let (discs, design, pace) = (
+            element.discs().map_or(&[][..], Discs::all),
+            &surface.layout.design,
+            estimate.belt_speed_factor(plant, id),
+        );
+        let density = element.density().zip(surface.density_model.as_ref()).map(|(density, density_model)| {
             let DensityRaster { origin, pixel_m, columns, pixels } =
                 density.rasterise(density_model, MAX_DENSITY_PIXELS);
             let percent = pixels.iter().map(|pixel| (100.0 * pixel.unwrap_or(0.0)).round() as u8).collect();

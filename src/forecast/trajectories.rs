@@ -38,7 +38,7 @@ impl TimeSeries {
     /// Adds one time, with a sample for each element in plant order.
     pub fn push(&mut self, time: Time, element_samples: impl IntoIterator<Item = ElementSample>) {
         self.times.push(time);
-        self.elements.values_mut().zip(element_samples).for_each(|(own, still)| own.push(still));
+        self.elements.values_mut().zip(element_samples).for_each(|(own, element_sample)| own.push(element_sample));
     }
 }
 

@@ -231,33 +231,33 @@ impl NeighbourGrid {
 
     /// Visits the index of each point that is less than `reach_m` from `position`.
     #[inline]
-    pub fn for_each_near(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
-        self.for_each_candidate(place, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
+    pub fn for_each_near(&self, position: Vec2, reach_m: f64, mut visit: impl FnMut(usize)) {
+        self.for_each_candidate(position, reach_m, |number, is_near| _ = is_near.then(|| visit(number)));
     }
 
     /// Fills `indices` with the sorted indices of the points less than `reach_m` from `position`. The distance test
     /// causes no branch, because the CPU could not predict it.
     #[inline]
-    pub fn list_near(&self, place: Vec2, reach_m: f64, numbers: &mut Vec<usize>) {
+    pub fn list_near(&self, position: Vec2, reach_m: f64, indices: &mut Vec<usize>) {
         let mut count = 0;
-        self.for_each_candidate(place, reach_m, |number, is_near| {
-            if count == numbers.len() {
-                numbers.resize(count + 16, 0);
+        self.for_each_candidate(position, reach_m, |number, is_near| {
+            if count == indices.len() {
+                indices.resize(count + 16, 0);
             }
-            numbers[count] = number;
+            indices[count] = number;
             count += usize::from(is_near);
         });
-        numbers.truncate(count);
-        numbers.sort_unstable();
+        indices.truncate(count);
+        indices.sort_unstable();
     }
 
     /// Visits each point in the cells around `position`, and tells the visitor whether it is within `reach_m`.
     #[inline(always)]
-    fn for_each_candidate(&self, place: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
-        self.raster.for_cells_around(place, reach_m, |cell| {
+    fn for_each_candidate(&self, position: Vec2, reach_m: f64, mut visit: impl FnMut(usize, bool)) {
+        self.raster.for_cells_around(position, reach_m, |cell| {
             let mut number = self.last_in_cell[cell] as usize;
             while let Some(&(point, before)) = self.points.get(number) {
-                visit(number, (point - place).norm_squared() < reach_m * reach_m);
+                visit(number, (point - position).norm_squared() < reach_m * reach_m);
                 number = before as usize;
             }
         });
@@ -272,10 +272,14 @@ impl NeighbourGrid {
 
 /// Matches two sets greedily, taking the cheapest of the `candidates` (cost, left, right) first. Returns for each left
 /// item the index of its right partner.
-pub(crate) fn greedy_matching(mut offers: Vec<(f64, usize, usize)>, lefts: usize, rights: usize) -> Vec<Option<usize>> {
-    offers.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then((a.1, a.2).cmp(&(b.1, b.2))));
+pub(crate) fn greedy_matching(
+    mut candidates: Vec<(f64, usize, usize)>,
+    lefts: usize,
+    rights: usize,
+) -> Vec<Option<usize>> {
+    candidates.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then((a.1, a.2).cmp(&(b.1, b.2))));
     let (mut partners, mut taken) = (vec![None; lefts], vec![false; rights]);
-    for (_, left, right) in offers {
+    for (_, left, right) in candidates {
         if partners[left].is_none() && !taken[right] {
             (partners[left], taken[right]) = (Some(right), true);
         }

@@ -255,7 +255,7 @@ impl SubscriberTask {
         reader: &mut PacketReader,
         acks: mpsc::UnboundedSender<Packet>,
         mut session: Session,
-        state: SubscriptionState,
+        state_once_subscribed: SubscriptionState,
     ) -> Result<Infallible, String> {
         let filters = || self.filters.borrow().join(", ");
         // A broker sends its queued messages before it answers the subscription, and after a full inbox has room again.
@@ -296,7 +296,7 @@ impl SubscriberTask {
                     if ack.return_codes.contains(&SubscribeReasonCode::Success(QoS::AtMostOnce)) {
                         warn!("{} grants only QoS 0, so events are lost while Tailback is away", self.broker);
                     }
-                    self.state.send_replace(state);
+                    self.state.send_replace(state_once_subscribed);
                 }
                 IncomingPacket::Other(_) => {}
             }

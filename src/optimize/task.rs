@@ -75,13 +75,13 @@ impl PlanningTask<'_> {
     }
 
     /// Advances `runner` to the time `to_s`, and adds the costs on the way to `running_cost`.
-    pub fn run_until<const L: usize>(&self, runner: &mut Runner<L>, account: &mut RunningCost<L>, to_s: f64) {
+    pub fn run_until<const L: usize>(&self, runner: &mut Runner<L>, running_cost: &mut RunningCost<L>, to_s: f64) {
         let sources: Vec<ElementId> = runner.plant.of_kind(Kind::Source).collect();
         for dt_s in step_lengths(runner.plant, to_s - runner.now_s()) {
             runner.step(dt_s);
-            account.part_s += self.weighted_wip(runner) * dt_s;
+            running_cost.part_s += self.weighted_wip(runner) * dt_s;
             for link_flows in sources.iter().map(|&id| &runner.stepper.solver.link_flows[id]) {
-                account.refused += link_flows.max_flow - link_flows.outflow;
+                running_cost.refused += link_flows.max_flow - link_flows.outflow;
             }
         }
     }

@@ -54,9 +54,9 @@ impl Footprint {
     }
 
     /// The area that a frame shows: the frame's own `range_m`, or else its camera's view, or else the whole element.
-    pub fn visible_area(&self, camera: Option<&Camera>, stretch: Option<[f64; 2]>) -> Polygon {
-        stretch
-            .map(|stretch| self.area_between(stretch))
+    pub fn visible_area(&self, camera: Option<&Camera>, range_m: Option<[f64; 2]>) -> Polygon {
+        range_m
+            .map(|range_m| self.area_between(range_m))
             .or_else(|| camera?.view.clone())
             .unwrap_or_else(|| self.full_area())
     }

@@ -17,13 +17,13 @@ impl Value<'_> {
     }
 
     /// Reads a list of at least `min_points` points, dropping consecutive duplicates.
-    pub(crate) fn points(&self, least: usize) -> Result<Vec<Vec2>> {
+    pub(crate) fn points(&self, min_points: usize) -> Result<Vec<Vec2>> {
         let wanted =
-            || self.must_be(format!("a list of {least} to {MAX_SHAPE_POINTS} different points, each as [x, y]"));
+            || self.must_be(format!("a list of {min_points} to {MAX_SHAPE_POINTS} different points, each as [x, y]"));
         let items = self.list().ok_or_else(wanted)?;
         let mut points = items.iter().map(|item| item.point(Dimension::Length)).collect::<Result<Vec<_>>>()?;
         points.dedup_by(|a, b| (*a - *b).norm() < 1e-9);
-        if (least..=MAX_SHAPE_POINTS).contains(&points.len()) { Ok(points) } else { Err(wanted()) }
+        if (min_points..=MAX_SHAPE_POINTS).contains(&points.len()) { Ok(points) } else { Err(wanted()) }
     }
 
     pub(crate) fn segment(&self) -> Result<Segment> {

@@ -13,7 +13,7 @@ pub(crate) trait ReleasePolicy {
     /// the last step.
     fn before_step(&mut self, emulator: &mut LineEmulator, dt_s: f64, state_changed: bool);
 
-    fn after_step(&mut self, _playback: &LineEmulator, _dt_s: f64) {}
+    fn after_step(&mut self, _emulator: &LineEmulator, _dt_s: f64) {}
 }
 
 /// The policy of no control: each source releases at its own rate, or as the schedule says.

@@ -31,11 +31,11 @@ pub(super) fn scheme(
     table: &Table,
     design: &SurfaceDesign,
     method: DensityMethod,
-    span_s: f64,
+    duration_s: f64,
 ) -> Result<DensityScheme> {
     let scheme =
         DensityScheme::new(design, method).map_err(|refusal| density::refusal_to_error(table, &method, refusal))?;
-    check_work_limit(table, scheme.points.len() as f64 * span_s / scheme.step_s).map(|()| scheme)
+    check_work_limit(table, scheme.points.len() as f64 * duration_s / scheme.step_s).map(|()| scheme)
 }
 
 /// A running simulation of a density on a surface.
@@ -65,8 +65,8 @@ impl<'a> DensityRun<'a> {
     }
 
     /// The integral of the density over the points that `is_included` accepts.
-    pub fn mass(&self, counts: impl Fn(Vec2) -> bool) -> f64 {
-        self.scheme.mass(&self.scheme.sample(&self.values), counts)
+    pub fn mass(&self, is_included: impl Fn(Vec2) -> bool) -> f64 {
+        self.scheme.mass(&self.scheme.sample(&self.values), is_included)
     }
 
     /// The current density as a picture, and as the text of a VTK file.

@@ -93,7 +93,7 @@ pub(super) fn read_suppliers<'a>(table: &Table<'a>, keys: &[&str]) -> Result<Vec
 }
 
 /// Reads a curve: a number, a list of points, `{ smooth = points }` or a wave. Its values must be from `min` to `max`.
-pub(super) fn read_curve(value: Value, least: f64, most: f64) -> Result<Curve> {
+pub(super) fn read_curve(value: Value, min: f64, max: f64) -> Result<Curve> {
     let points = |value: Value| {
         let points = value.one_or_many().into_iter().map(|point| point.point(Number).map(|point| (point.x, point.y)));
         let points = Some(points.collect::<Result<Vec<_>>>()?)
@@ -120,5 +120,5 @@ pub(super) fn read_curve(value: Value, least: f64, most: f64) -> Result<Curve> {
     } else {
         Curve::constant(value.quantity(Number)?)
     };
-    value.check_range(curve.range().0, least, most).and(value.check_range(curve.range().1, least, most)).map(|_| curve)
+    value.check_range(curve.range().0, min, max).and(value.check_range(curve.range().1, min, max)).map(|_| curve)
 }

@@ -226,11 +226,11 @@ impl Track {
     }
 
     /// The filter's update step: corrects the track by its detection. `restart` discounts the earlier sightings.
-    fn correct(&mut self, scene: &TrackingScene, detection: &Detection, afresh: bool, errors: &mut PredictionErrors) {
+    fn correct(&mut self, scene: &TrackingScene, detection: &Detection, restart: bool, errors: &mut PredictionErrors) {
         let (surprise, unseen_s) = (detection.at - self.at, self.missed.1);
         self.sightings = self.sightings.saturating_add(1);
         // The α and β gains are those of a least-squares line through the last n sightings.
-        let n = if afresh { 2.0 } else { f64::from(self.sightings.min(6)) };
+        let n = if restart { 2.0 } else { f64::from(self.sightings.min(6)) };
         self.at += surprise * (2.0 * (2.0 * n - 1.0) / (n * (n + 1.0)));
         if unseen_s > 1e-4 {
             let velocity = self.velocity + surprise * (6.0 / (n * (n + 1.0)) / unseen_s);

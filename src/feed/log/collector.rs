@@ -119,10 +119,10 @@ impl<'a> Collector<'a> {
         line: usize,
         topic: Option<&str>,
         outcome: ItemResult,
-        whole: impl Fn() -> String,
+        source_text: impl Fn() -> String,
     ) -> io::Result<()> {
         if let Some(survey) = &mut self.survey {
-            survey.record(self.plant, topic, &outcome, whole);
+            survey.record(self.plant, topic, &outcome, source_text);
         }
         match outcome.result {
             MessageResult::Event(draft) => {

@@ -109,10 +109,10 @@ impl<'a> TextReader<'a> {
     }
 
     /// Calls `visit` with the number and the text of each line.
-    pub fn for_each_line(&mut self, mut take: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<()> {
+    pub fn for_each_line(&mut self, mut visit: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<()> {
         let mut numbers = 1..;
         while let length @ 1.. = self.fill_buf()?.len() {
-            self.head().lines().zip(&mut numbers).try_for_each(|(line, number)| take(number, line))?;
+            self.head().lines().zip(&mut numbers).try_for_each(|(line, number)| visit(number, line))?;
             self.consume(length);
         }
         Ok(())

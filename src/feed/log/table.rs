@@ -165,7 +165,7 @@ impl TableBody<'_> {
     pub fn read(
         collector: &mut Collector,
         header: &Header,
-        fill: impl FnOnce(&mut TableBody, &mut Collector) -> io::Result<()>,
+        read_rows: impl FnOnce(&mut TableBody, &mut Collector) -> io::Result<()>,
     ) -> io::Result<()> {
         let (plant, feeds) = (collector.plant, header.usable_feeds(collector.plant));
         let is_mapped = feeds.iter().any(|feed| !feed.is_implicit());
@@ -177,7 +177,7 @@ impl TableBody<'_> {
         let matched_feeds = feeds.iter().map(|feed| (feed, Captures::new())).collect();
         let mut body =
             TableBody { header, feeds: matched_feeds, is_feed_used: vec![false; feeds.len()], results: Vec::new() };
-        fill(&mut body, collector)?;
+        read_rows(&mut body, collector)?;
         for (feed, _) in feeds.iter().zip(body.is_feed_used).filter(|(feed, used)| !used && !feed.conditions.is_empty())
         {
             let conditions: Vec<&str> = feed.conditions.iter().map(|condition| &*condition.description).collect();

@@ -112,16 +112,16 @@ impl DiscreteElement {
 
     /// Moves the parts on a surface through one tick. `is_free` tells whether a part could leave the surface.
     fn advance_surface(&mut self, role: &DiscreteRole, activity: &ElementActivity, is_free: bool, dt_s: f64) {
-        let (mut inbox, mut handed) =
+        let (mut pending_input, mut exited_share) =
             (self.pending_input + activity.inflow_rate * dt_s, self.exited_share + activity.outflow_rate * dt_s);
         let ContentsView::Surface(load, surface) = self.view_mut(role) else { return };
-        while handed > NEGLIGIBLE_PARTS && load.leave(surface) {
-            handed -= 1.0;
+        while exited_share > NEGLIGIBLE_PARTS && load.leave(surface) {
+            exited_share -= 1.0;
         }
-        inbox -= load.enter(surface, activity.speed, (inbox + NEGLIGIBLE_PARTS) as usize) as f64;
+        pending_input -= load.enter(surface, activity.speed, (pending_input + NEGLIGIBLE_PARTS) as usize) as f64;
         load.advance(surface, activity.speed, is_free, dt_s);
-        (self.pending_input, self.exited_share) = (inbox, handed);
-        self.entry_blocked_s = if inbox >= 1.0 - NEGLIGIBLE_PARTS {
+        (self.pending_input, self.exited_share) = (pending_input, exited_share);
+        self.entry_blocked_s = if pending_input >= 1.0 - NEGLIGIBLE_PARTS {
             self.entry_blocked_s + dt_s * surface.layout.jam_timer_rate()
         } else {
             0.0
@@ -142,32 +142,32 @@ impl HybridSolver {
 
     /// Takes one step as [`FlowSolver::step`] does: reads `max_flow` and `advance_steps` from `solver`, and leaves the
     /// resulting flows there.
-    pub fn step(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, dt_s: f64) {
-        let ticks = self.prepare_activities(plant, flow, dt_s);
+    pub fn step(&mut self, plant: &mut HybridNetwork, solver: &mut FlowSolver<1>, dt_s: f64) {
+        let ticks = self.prepare_activities(plant, solver, dt_s);
         self.discrete_edge_flows.fill(0.0);
-        flow.edge_flows.fill(0.0.into());
-        for link_flows in &mut flow.link_flows {
+        solver.edge_flows.fill(0.0.into());
+        for link_flows in &mut solver.link_flows {
             [link_flows.inflow, link_flows.outflow, link_flows.downstream_room, link_flows.moved_share] =
                 [0.0.into(); 4];
         }
         for _ in 0..ticks as usize {
-            self.tick(plant, flow, 1.0 / ticks, dt_s / ticks);
+            self.tick(plant, solver, 1.0 / ticks, dt_s / ticks);
         }
-        for (id, (total, last)) in plant.network.ids().zip(flow.link_flows.iter_mut().zip(&self.tick.link_flows)) {
+        for (id, (total, last)) in plant.network.ids().zip(solver.link_flows.iter_mut().zip(&self.tick.link_flows)) {
             if plant.roles[id].is_none() && plant.network.nodes[id].link.capacity > 0.0 {
                 total.pass_through_share = last.pass_through_share;
                 total.ready_at_exit = last.queue() + total.outflow - total.inflow * last.pass_through_share;
             }
         }
-        flow.edge_flows.iter_mut().zip(&self.discrete_edge_flows).for_each(|(total, &whole)| *total += whole);
-        self.report_link_flows(plant, flow, dt_s);
+        solver.edge_flows.iter_mut().zip(&self.discrete_edge_flows).for_each(|(total, &whole)| *total += whole);
+        self.report_link_flows(plant, solver, dt_s);
     }
 
     /// Sets each discrete element's rate and speed for the step, and returns the number of ticks that the step needs.
-    fn prepare_activities(&mut self, plant: &HybridNetwork, flow: &FlowSolver<1>, dt_s: f64) -> f64 {
+    fn prepare_activities(&mut self, plant: &HybridNetwork, solver: &FlowSolver<1>, dt_s: f64) -> f64 {
         let mut ticks: f64 = 1.0;
         for &id in &self.discrete_ids {
-            let (Some(role), link_flows) = (&plant.roles[id], &flow.link_flows[id]) else { continue };
+            let (Some(role), link_flows) = (&plant.roles[id], &solver.link_flows[id]) else { continue };
             let speed = match &role.storage {
                 StorageKind::SingleLane(geometry) => {
                     let places =
@@ -195,19 +195,19 @@ impl HybridSolver {
     }
 
     fn event_loop<'a>(&'a mut self, plant: &'a mut HybridNetwork) -> DiscreteEventLoop<'a> {
-        let (members, activities, edge_flows) =
+        let (discrete_ids, activities, edge_flows) =
             (&self.discrete_ids, &mut self.activities, &mut self.discrete_edge_flows);
         DiscreteEventLoop {
             network: plant.network,
             roles: plant.roles,
-            discrete_ids: members,
+            discrete_ids,
             state: plant.discrete,
             activities,
             edge_flows,
         }
     }
 
-    fn tick(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
+    fn tick(&mut self, plant: &mut HybridNetwork, solver: &mut FlowSolver<1>, share: f64, dt_s: f64) {
         for &id in &self.discrete_ids {
             if let (Some(role), Some(element)) = (&plant.roles[id], &plant.discrete.elements[id])
                 && let ContentsView::Surface(load, surface) = element.view(role)
@@ -216,7 +216,7 @@ impl HybridSolver {
             }
         }
         if self.has_flow {
-            self.solve_flow(plant, flow, share, dt_s);
+            self.solve_flow(plant, solver, share, dt_s);
         }
         let before: Vec<f64> = self.discrete_ids.iter().map(|id| self.activities[id.0].moved_pitches).collect();
         self.event_loop(plant).run(dt_s);
@@ -243,18 +243,18 @@ impl HybridSolver {
         }
     }
 
-    fn solve_flow(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, share: f64, dt_s: f64) {
-        for (link_flows, total) in self.tick.link_flows.iter_mut().zip(&flow.link_flows) {
+    fn solve_flow(&mut self, plant: &mut HybridNetwork, solver: &mut FlowSolver<1>, share: f64, dt_s: f64) {
+        for (link_flows, total) in self.tick.link_flows.iter_mut().zip(&solver.link_flows) {
             (link_flows.max_flow, link_flows.advance_steps, link_flows.is_exit_jammed) =
                 (total.max_flow * share, total.advance_steps * share, total.is_exit_jammed);
         }
-        let (roles, cells) = (plant.roles, &plant.discrete.elements);
+        let (roles, elements) = (plant.roles, &plant.discrete.elements);
         self.tick.step(
             plant.network,
-            &mut FlowBoundary { roles, links: plant.links, elements: cells, activities: &self.activities, dt_s },
+            &mut FlowBoundary { roles, links: plant.links, elements, activities: &self.activities, dt_s },
         );
         for ((total, link_flows), activity) in
-            flow.link_flows.iter_mut().zip(&self.tick.link_flows).zip(&mut self.activities)
+            solver.link_flows.iter_mut().zip(&self.tick.link_flows).zip(&mut self.activities)
         {
             total.inflow += link_flows.inflow;
             total.outflow += link_flows.outflow;
@@ -263,19 +263,19 @@ impl HybridSolver {
             (activity.inflow_rate, activity.outflow_rate) =
                 (link_flows.inflow.get() / dt_s, link_flows.outflow.get() / dt_s);
         }
-        flow.edge_flows.iter_mut().zip(&self.tick.edge_flows).for_each(|(total, &edge_flows)| *total += edge_flows);
+        solver.edge_flows.iter_mut().zip(&self.tick.edge_flows).for_each(|(total, &parts)| *total += parts);
     }
 
     /// Fills in the link flows of the discrete elements, so that idle times, work towards failures and queues are read
     /// from them as from any other link. A station's inflow is the cycles that it worked.
-    fn report_link_flows(&mut self, plant: &mut HybridNetwork, flow: &mut FlowSolver<1>, dt_s: f64) {
+    fn report_link_flows(&mut self, plant: &mut HybridNetwork, solver: &mut FlowSolver<1>, dt_s: f64) {
         for i in 0..self.discrete_ids.len() {
             let id = self.discrete_ids[i];
             let (Some(role), link, activity) = (&plant.roles[id], &plant.network.nodes[id].link, self.activities[id.0])
             else {
                 continue;
             };
-            let link_flows = &mut flow.link_flows[id];
+            let link_flows = &mut solver.link_flows[id];
             link_flows.inflow += if role.is_station { activity.cycles_worked } else { activity.parts_in };
             link_flows.outflow += activity.parts_out / link.output_ratio;
             link_flows.moved_share = if link.non_accumulating && activity.speed > 0.0 {

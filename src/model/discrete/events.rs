@@ -115,18 +115,19 @@ impl<'a> DiscreteEventLoop<'a> {
         let work = (activity.rate * dt_s).min(1.0 - element.cycle_progress);
         (element.cycle_progress, activity.cycles_worked) =
             (element.cycle_progress + work, activity.cycles_worked + work);
-        let (inbox, handed) =
+        let (pending_input, exited_share) =
             (element.pending_input + activity.inflow_rate * dt_s, element.exited_share + activity.outflow_rate * dt_s);
         let ContentsView::SingleLane(lane, geometry) = element.view_mut(role) else { return };
-        activity.moved_pitches += lane.advance(geometry, activity.speed * dt_s, handed);
-        let [entered, left] = [inbox, handed].map(|remainder| remainder >= 1.0 - NEGLIGIBLE_PARTS);
+        activity.moved_pitches += lane.advance(geometry, activity.speed * dt_s, exited_share);
+        let [entered, left] = [pending_input, exited_share].map(|remainder| remainder >= 1.0 - NEGLIGIBLE_PARTS);
         if left {
             lane.leave();
         }
         if entered {
             lane.enter(geometry);
         }
-        (element.pending_input, element.exited_share) = (inbox - f64::from(entered), handed - f64::from(left));
+        (element.pending_input, element.exited_share) =
+            (pending_input - f64::from(entered), exited_share - f64::from(left));
         element.update_backup_sensor(link);
     }
 

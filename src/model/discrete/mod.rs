@@ -32,7 +32,7 @@ pub(crate) struct DiscreteParts {
 
 impl DiscreteParts {
     pub fn empty(network: &Network, roles: &DiscreteRoles) -> Self {
-        let cells = roles.iter().map(|role| role.as_ref().map(DiscreteElement::new));
-        Self { elements: cells.collect(), share_deficits: vec![0.0; network.edges.len()] }
+        let elements = roles.iter().map(|role| role.as_ref().map(DiscreteElement::new));
+        Self { elements: elements.collect(), share_deficits: vec![0.0; network.edges.len()] }
     }
 }

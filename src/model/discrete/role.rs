@@ -111,7 +111,7 @@ pub(crate) fn assign_roles(network: &Network, model_choices: &[ModelChoice]) -> 
             exits_as_flow: !discrete_exit,
             non_accumulating: node.link.non_accumulating,
         });
-        let shape = match model_choice {
+        let storage = match model_choice {
             ModelChoice::Parts => lane,
             ModelChoice::Surface(surface) => StorageKind::Surface(surface.clone()),
             ModelChoice::Flow => return None,
@@ -123,7 +123,7 @@ pub(crate) fn assign_roles(network: &Network, model_choices: &[ModelChoice]) -> 
             ModelChoice::FollowNeighbours => lane,
         };
         Some(DiscreteRole {
-            storage: shape,
+            storage,
             is_station: matches!(model_choice, ModelChoice::FollowNeighbours),
             discrete_entry,
             discrete_exit,

@@ -81,12 +81,12 @@ impl SingleLane {
 
     /// Moves the belt by `pitches`, by which time `exited_share` of the first part has slid off the end. Returns the
     /// distance really moved, which is less if a non-accumulating belt halts.
-    pub fn advance(&mut self, geometry: &LaneGeometry, places: f64, handed: f64) -> f64 {
-        let gate = geometry.length_pitches + handed;
+    pub fn advance(&mut self, geometry: &LaneGeometry, pitches: f64, exited_share: f64) -> f64 {
+        let gate = geometry.length_pitches + exited_share;
         let leeway =
             self.free_positions().next().filter(|_| geometry.non_accumulating).map(|first| (gate - first).max(0.0));
-        let moved = leeway.map_or(places, |leeway| leeway.min(places));
-        (self.odometer, self.front_limit) = (self.odometer + moved, gate.min(self.front_limit + places));
+        let moved = leeway.map_or(pitches, |leeway| leeway.min(pitches));
+        (self.odometer, self.front_limit) = (self.odometer + moved, gate.min(self.front_limit + pitches));
         if self.odometer > 65_536.0 {
             let base = std::mem::take(&mut self.odometer);
             self.entry_odometers.iter_mut().for_each(|mark| *mark -= base);
@@ -110,8 +110,8 @@ impl SingleLane {
 
     /// The parts that are past the exit after the belt has moved by `pitches` with nothing in the way, including the
     /// share of a part that is sliding off.
-    pub fn parts_exiting_within(&self, geometry: &LaneGeometry, places: f64) -> f64 {
-        let shares = self.positions().map(|position| (position + places - geometry.length_pitches).min(1.0));
+    pub fn parts_exiting_within(&self, geometry: &LaneGeometry, pitches: f64) -> f64 {
+        let shares = self.positions().map(|position| (position + pitches - geometry.length_pitches).min(1.0));
         shares.take_while(|&share| share > 0.0).sum()
     }
 

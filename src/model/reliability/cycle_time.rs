@@ -74,20 +74,20 @@ fn lower_median(values: impl Iterator<Item = f64>) -> f64 {
 
 /// Returns the mean cycle time, its coefficient of variation, and the samples used for them. A sample far slower than
 /// the rest contained a stop, and is left out.
-fn fit_cycle_time(stretches: &[CycleSample]) -> (f64, f64, Vec<CycleSample>) {
-    let usual_s = lower_median(stretches.iter().map(|stretch| stretch.cycle_s()));
-    let spread_s = 1.5 * lower_median(stretches.iter().map(|stretch| (stretch.cycle_s() - usual_s).abs()));
-    let is_plain = |stretch: &&CycleSample| {
-        stretch.cycle_s()
-            <= usual_s * (1.0 + 1.0 / stretch.parts.sqrt()) + 5.0 * spread_s + stretch.timing_error_s / stretch.parts
+fn fit_cycle_time(samples: &[CycleSample]) -> (f64, f64, Vec<CycleSample>) {
+    let median_s = lower_median(samples.iter().map(|sample| sample.cycle_s()));
+    let spread_s = 1.5 * lower_median(samples.iter().map(|sample| (sample.cycle_s() - median_s).abs()));
+    let is_undisturbed = |sample: &&CycleSample| {
+        sample.cycle_s()
+            <= median_s * (1.0 + 1.0 / sample.parts.sqrt()) + 5.0 * spread_s + sample.timing_error_s / sample.parts
     };
-    let plain: Vec<CycleSample> = stretches.iter().filter(is_plain).copied().collect();
-    let sum = |of: &dyn Fn(&CycleSample) -> f64| plain.iter().map(of).sum::<f64>();
-    let (parts, count) = (sum(&|stretch| stretch.parts), plain.len() as f64);
-    let cycle_s = sum(&|stretch| stretch.span_s) / parts;
-    let squares = sum(&|stretch| (stretch.span_s - stretch.parts * cycle_s).powi(2)) * count / (count - 1.0).max(1.0);
-    let variance = (squares - sum(&|stretch| stretch.timing_error_s.powi(2) / 4.0)).max(0.0) / parts;
-    (cycle_s, variance.sqrt() / cycle_s, plain)
+    let undisturbed: Vec<CycleSample> = samples.iter().filter(is_undisturbed).copied().collect();
+    let sum = |of: &dyn Fn(&CycleSample) -> f64| undisturbed.iter().map(of).sum::<f64>();
+    let (parts, count) = (sum(&|sample| sample.parts), undisturbed.len() as f64);
+    let cycle_s = sum(&|sample| sample.span_s) / parts;
+    let squares = sum(&|sample| (sample.span_s - sample.parts * cycle_s).powi(2)) * count / (count - 1.0).max(1.0);
+    let variance = (squares - sum(&|sample| sample.timing_error_s.powi(2) / 4.0)).max(0.0) / parts;
+    (cycle_s, variance.sqrt() / cycle_s, undisturbed)
 }
 
 impl CycleTimeEstimator {
@@ -95,8 +95,8 @@ impl CycleTimeEstimator {
         (self.samples, self.estimate) = (Vec::new(), None);
     }
 
-    pub fn add(&mut self, stretch: CycleSample) {
-        self.samples.push(stretch);
+    pub fn add(&mut self, sample: CycleSample) {
+        self.samples.push(sample);
         let changes =
             CHANGE_WINDOW_SAMPLES.into_iter().filter_map(|newest| Some((newest, self.change_point_score(newest)?)));
         let kept = changes.max_by(|a, b| a.1.total_cmp(&b.1)).map_or(MAX_SAMPLES, |(newest, _)| newest);
@@ -104,12 +104,12 @@ impl CycleTimeEstimator {
         if self.samples.len() < MIN_CYCLE_SAMPLES {
             return;
         }
-        let (cycle_s, cv, plain) = fit_cycle_time(&self.samples);
-        if plain.len() >= MIN_SAMPLES_FOR_CV {
+        let (cycle_s, cv, undisturbed) = fit_cycle_time(&self.samples);
+        if undisturbed.len() >= MIN_SAMPLES_FOR_CV {
             self.cv = Some(if cv < NEGLIGIBLE_CV { 0.0 } else { cv });
         }
-        let (parts, cv) = (plain.iter().map(|stretch| stretch.parts).sum::<f64>(), cv.max(self.cv.unwrap_or(0.0)));
-        let noise_s = plain.iter().map(|stretch| stretch.span_deviation_s(cycle_s, cv).powi(2)).sum::<f64>().sqrt();
+        let (parts, cv) = (undisturbed.iter().map(|sample| sample.parts).sum::<f64>(), cv.max(self.cv.unwrap_or(0.0)));
+        let noise_s = undisturbed.iter().map(|sample| sample.span_deviation_s(cycle_s, cv).powi(2)).sum::<f64>().sqrt();
         self.estimate = Some(CycleTimeEstimate { cycle_s, relative_error: noise_s / (parts * cycle_s), parts });
     }
 
@@ -121,7 +121,7 @@ impl CycleTimeEstimator {
         // A few samples may agree by chance, so their variability is inflated.
         let cv = if old.len() < MIN_SAMPLES_FOR_CV { cv.max(self.cv.unwrap_or(2.0 * cv)) } else { cv }
             * (1.0 + 3.0 / old.len() as f64).min(1.3);
-        let scores = || new.iter().map(|stretch| stretch.slowness_score(cycle_s, cv).clamp(-3.0, 3.0));
+        let scores = || new.iter().map(|sample| sample.slowness_score(cycle_s, cv).clamp(-3.0, 3.0));
         let (count, sum) = (newest as f64, scores().sum::<f64>());
         let clarity = sum.abs() / (count * (1.0 + count / old.len() as f64)).sqrt();
         // Most of the window must deviate, so that one or two stops are no change point. So must its first sample, so

@@ -73,10 +73,10 @@ impl FailureHistory {
     }
 
     /// Records a completed stop. `has_counter` tells whether a counter measured the work before it.
-    pub fn add_stop(&mut self, repair_s: f64, is_counted: bool) {
+    pub fn add_stop(&mut self, repair_s: f64, has_counter: bool) {
         let fade = (MTBF_WINDOW_STOPS / (self.weighted_stops + 1.0)).min(1.0);
         (self.weighted_work_s, self.weighted_stops) =
-            (fade * (self.weighted_work_s + self.work_since_stop_s(is_counted)), fade * (self.weighted_stops + 1.0));
+            (fade * (self.weighted_work_s + self.work_since_stop_s(has_counter)), fade * (self.weighted_stops + 1.0));
         (self.count, self.work_since_stop_s) = (self.count + 1, 0.0);
         let repairs = Arc::make_mut(&mut self.ln_repair_times);
         repairs.drain(..(repairs.len() + 1).saturating_sub(MAX_REPAIR_SAMPLES));

@@ -76,24 +76,24 @@ pub(crate) fn presolve(grid: &Grid, level: u8) -> Vec<StepBounds> {
 }
 
 /// Counts the variables that `bounds` fix. With empty `bounds`, only the totals are counted.
-pub(crate) fn count_fixed(grid: &Grid, known: &[StepBounds]) -> PresolveStatistics {
+pub(crate) fn count_fixed(grid: &Grid, bounds: &[StepBounds]) -> PresolveStatistics {
     let mut fixed = PresolveStatistics::default();
     for step in 0..grid.steps {
         let add = |count: &mut FixedCount, is_fixed: &dyn Fn(&StepBounds) -> bool| {
             count.total += 1;
-            count.fixed += usize::from(known.get(step).is_some_and(is_fixed));
+            count.fixed += usize::from(bounds.get(step).is_some_and(is_fixed));
         };
         for (v, node) in grid.nodes.iter().enumerate() {
             if node.has_capacity() {
-                add(&mut fixed.levels, &|known| known.levels[v].is_point());
+                add(&mut fixed.levels, &|bounds| bounds.levels[v].is_point());
             }
             if node.has_capacity() || !node.flow_limits.is_empty() && !node.is_source {
-                add(&mut fixed.binaries, &|known| known.indicators.saturated[v].is_some());
+                add(&mut fixed.binaries, &|bounds| bounds.indicators.saturated[v].is_some());
             }
             for &edge in &node.in_edges {
-                add(&mut fixed.flows, &|known| known.flows[edge].is_point());
+                add(&mut fixed.flows, &|bounds| bounds.flows[edge].is_point());
                 if node.in_edges.len() > 1 {
-                    add(&mut fixed.binaries, &|known| known.indicators.held_back[edge].is_some());
+                    add(&mut fixed.binaries, &|bounds| bounds.indicators.held_back[edge].is_some());
                 }
             }
         }

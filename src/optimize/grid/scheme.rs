@@ -152,7 +152,7 @@ impl<'a, A: PartQuantity> GridScheme<'a, A> {
     }
 
     /// Divides a node's outflow among its branches: `flow` is what leaves, and `unconstrained` what would if it could.
-    fn split_outflow(&mut self, v: usize, node: &Node, wish: A, flow: A) {
+    fn split_outflow(&mut self, v: usize, node: &Node, unconstrained: A, flow: A) {
         for (branch, &edge) in node.out_edges.iter().enumerate() {
             let (before, after) = (
                 sum_over_edges(&node.out_edges[..branch], &self.limits),
@@ -160,24 +160,25 @@ impl<'a, A: PartQuantity> GridScheme<'a, A> {
             );
             let rest = |all: A, taken: A| (all - taken).max(0.0.into());
             (self.unconstrained_flows[edge], self.flows[edge]) = match &node.split {
-                _ if node.out_edges.len() == 1 => (wish, flow),
+                _ if node.out_edges.len() == 1 => (unconstrained, flow),
                 Some(Split::Shares(shares)) => {
-                    let wish =
-                        self.fifo_outflow_limit(node, shares, Some(branch)).map_or(wish, |others| wish.min(others));
-                    (wish * shares[branch], flow * shares[branch])
+                    let unconstrained = self
+                        .fifo_outflow_limit(node, shares, Some(branch))
+                        .map_or(unconstrained, |others| unconstrained.min(others));
+                    (unconstrained * shares[branch], flow * shares[branch])
                 }
-                Some(Split::Overflow) => (rest(wish, before), rest(flow, before).min(self.limits[edge])),
+                Some(Split::Overflow) => (rest(unconstrained, before), rest(flow, before).min(self.limits[edge])),
                 None if !self.free_shares[v].is_empty() => {
                     let due =
                         |branch: usize| (flow * self.free_shares[v][branch]).min(self.limits[node.out_edges[branch]]);
                     let later = (branch + 1..node.out_edges.len()).map(due).fold(0.0.into(), Add::add);
                     let flow = rest(flow, sum_over_edges(&node.out_edges[..branch], &self.flows) + later)
                         .min(self.limits[edge]);
-                    (wish, flow)
+                    (unconstrained, flow)
                 }
                 None => {
                     let flow = A::from_bounds(rest(flow, before + after), flow);
-                    (A::from_bounds(rest(wish, before + after), wish), flow.min(self.limits[edge]))
+                    (A::from_bounds(rest(unconstrained, before + after), unconstrained), flow.min(self.limits[edge]))
                 }
             };
         }
@@ -202,7 +203,7 @@ pub(crate) fn simulate_grid(
     grid: &Grid,
     releases: &[Vec<f64>],
     shares: impl Fn(usize, usize) -> Vec<f64>,
-    mut monitor: impl FnMut(usize, &GridScheme<f64>),
+    mut observe: impl FnMut(usize, &GridScheme<f64>),
 ) {
     let (mut scheme, sources): (_, Vec<usize>) = (GridScheme::new(grid, false), grid.sources().collect());
     let release = |v: usize, step: usize| releases[sources.partition_point(|&other| other < v)][step];
@@ -211,7 +212,7 @@ pub(crate) fn simulate_grid(
             scheme.free_shares[v] = shares(v, step);
         }
         scheme.step(step, |v| release(v, step));
-        monitor(step, &scheme);
+        observe(step, &scheme);
     }
 }
 

@@ -154,7 +154,7 @@ impl FieldMapping {
     }
 
     /// Reads a field's mapping from the plant file. A table without `from` uses the `default_selector`.
-    pub(super) fn read(value: Value, usual: Option<Selector>, elements: &[Element]) -> Result<Self> {
+    pub(super) fn read(value: Value, default_selector: Option<Selector>, elements: &[Element]) -> Result<Self> {
         let key = value.key;
         let selectors = |value: Value| -> Result<FieldOrigin> {
             let selectors = value.one_or_many().into_iter().map(|item| Selector::new(item.text()?, item));
@@ -185,8 +185,8 @@ impl FieldMapping {
             entries.sort_by_key(|(test, entry)| (!test.is_exact(), entry.offset()));
             entries.into_iter().map(|(test, entry)| Ok((test, read_fixed_value(key, entry, elements)?))).collect()
         })?;
-        let origin = match usual {
-            Some(usual) if table.get("from").is_none() => FieldOrigin::Selected(vec![usual]),
+        let origin = match default_selector {
+            Some(default_selector) if table.get("from").is_none() => FieldOrigin::Selected(vec![default_selector]),
             _ => selectors(table.require("from", "\"the name of a column\"")?)?,
         };
         let unit = table.read("unit", |unit| {

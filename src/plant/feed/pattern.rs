@@ -17,14 +17,14 @@ pub(crate) struct Glob {
 
 impl Glob {
     /// Parses a pattern in which `wildcard_chars` are unnamed wildcards. Braces that hold no name are plain text.
-    pub fn new(text: &str, star: &[char]) -> Self {
+    pub fn new(text: &str, wildcard_chars: &[char]) -> Self {
         let (mut glob, mut rest) = (Self { literals: Vec::new(), wildcards: Vec::new() }, text);
         let mut literal = String::new();
         while let Some(first) = rest.chars().next() {
             let is_name = |name: &str| !name.is_empty() && !name.contains(['{', '"', ':']);
             let named = rest.strip_prefix('{').and_then(|rest| rest.split_once('}')).filter(|(name, _)| is_name(name));
             rest = named.map_or(&rest[first.len_utf8()..], |(_, after)| after);
-            if named.is_some() || star.contains(&first) {
+            if named.is_some() || wildcard_chars.contains(&first) {
                 glob.literals.push(std::mem::take(&mut literal));
                 glob.wildcards.push(named.map(|(name, _)| name.to_owned()));
             } else {

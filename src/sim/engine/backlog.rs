@@ -52,17 +52,17 @@ impl<const L: usize> Backlogs<L> {
 pub(crate) fn compute_downstream_space<const L: usize>(
     plant: &Plant,
     line: &LineState<L>,
-    works: impl Fn(ElementId) -> Lanes<L>,
-    room: &mut Vec<Lanes<L>>,
+    running: impl Fn(ElementId) -> Lanes<L>,
+    space: &mut Vec<Lanes<L>>,
 ) {
-    room.clear();
-    room.resize(plant.elements.len(), Lanes::ZERO);
+    space.clear();
+    space.resize(plant.elements.len(), Lanes::ZERO);
     for &id in plant.network.topological_order.iter().rev() {
         let link = plant.link(id);
         let mut free = (Lanes::splat(link.stop_level) - line.links[id].level()).max(0.0);
         for next in plant.network.successors(id) {
-            free += room[next] * (1.0 / link.output_ratio);
+            free += space[next] * (1.0 / link.output_ratio);
         }
-        room[id] = if link.is_source { free } else { Lanes::ZERO.if_below(works(id), free.min(UNLIMITED), 0.0) };
+        space[id] = if link.is_source { free } else { Lanes::ZERO.if_below(running(id), free.min(UNLIMITED), 0.0) };
     }
 }

@@ -38,7 +38,7 @@ impl<'a> SimulatedCamera<'a> {
     }
 
     /// Takes the next frame of detections. `produced` is the number of parts that have left the camera's element.
-    pub fn capture_frame(&mut self, plant: &Plant, line: &LineState<1>, made: f64) -> Option<CameraFrame> {
+    pub fn capture_frame(&mut self, plant: &Plant, line: &LineState<1>, produced: f64) -> Option<CameraFrame> {
         self.skip_frame();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.footprint(self.camera.element).ok()?);
         // A density has no single parts to show.
@@ -46,7 +46,7 @@ impl<'a> SimulatedCamera<'a> {
             return None;
         }
         let view = camera.view.clone().unwrap_or_else(|| ground.full_area());
-        let mut points = part_positions(plant, line, camera.element, made);
+        let mut points = part_positions(plant, line, camera.element, produced);
         points.retain(|_| !random.random_bool(MISS_PROBABILITY));
         if random.random_bool(FALSE_DETECTION_PROBABILITY) {
             let (low, high) = if plant.surface(camera.element).is_some() {

@@ -32,14 +32,14 @@ impl<T: Send> Ensemble<T> {
     pub fn run_forecast<'a>(
         start: RunInputs<'a>,
         runs: usize,
-        play: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
+        simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
     ) -> Self {
         let differ = is_random(start.scenario)
             || start.scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
         Self::run_blocks(start, if differ { runs } else { 1 }, |mut runner, first| {
             runner.controller.enable_variability(start.plant, start.plant.settings.seed, first);
             runner.ignore_queues();
-            play(runner)
+            simulate(runner)
         })
     }
 
@@ -47,7 +47,7 @@ impl<T: Send> Ensemble<T> {
     fn run_blocks<'a>(
         start: RunInputs<'a>,
         runs: usize,
-        play: impl Fn(Runner<'a, RUNS_PER_BLOCK>, usize) -> T + Sync,
+        simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>, usize) -> T + Sync,
     ) -> Self {
         let (RunInputs { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
         let repairing = plant.ids().filter(|&id| scenario[id].ongoing_repair.is_some());
@@ -61,7 +61,7 @@ impl<T: Send> Ensemble<T> {
                 runner.controller.set_remaining_repair_s(*id, rest_s);
             }
             runner.enable_fast_stepping();
-            play(runner, first)
+            simulate(runner, first)
         });
         Self { blocks: blocks.collect(), runs }
     }

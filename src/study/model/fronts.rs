@@ -31,7 +31,7 @@ impl FrontTracker {
 
     /// Advances by `duration`, from one meeting of fronts to the next. `inflow` is offered, and at most `outflow` may
     /// leave.
-    pub fn advance(&mut self, mut span: f64, inflow: f64, outflow: f64) {
+    pub fn advance(&mut self, mut duration: f64, inflow: f64, outflow: f64) {
         let (speed, packed) = (self.speed, self.max_density * (1.0 - 1e-12));
         let (coming, is_free) = ((inflow / speed).min(self.max_density), outflow >= speed * packed);
         if is_free && self.tailback > 0.0 {
@@ -40,7 +40,7 @@ impl FrontTracker {
         if self.free_stretches.back().is_none_or(|last| last.1 != coming) {
             self.free_stretches.push_back((0.0, coming));
         }
-        while span > 0.0 {
+        while duration > 0.0 {
             let ((length, density), is_last) = (self.free_stretches[0], self.free_stretches.len() == 1);
             let is_held = !is_free && (self.tailback > 0.0 || speed * density > outflow);
             if is_held && density >= packed {
@@ -57,8 +57,9 @@ impl FrontTracker {
             let cleared = if shock > 0.0 { self.tailback / shock } else { f64::INFINITY };
             // On a full belt nothing moves any more, and what finds no room does not enter.
             let is_full = is_last && gone == 0.0;
-            let dt = if is_full { span } else { span.min(gone).min(cleared) };
-            (span, self.parts_out) = (span - dt, self.parts_out + dt * if is_held { outflow } else { speed * density });
+            let dt = if is_full { duration } else { duration.min(gone).min(cleared) };
+            (duration, self.parts_out) =
+                (duration - dt, self.parts_out + dt * if is_held { outflow } else { speed * density });
             if !is_full {
                 self.tailback = if dt == cleared { 0.0 } else { self.tailback - shock * dt };
                 self.free_stretches[0].0 = if dt == gone { 0.0 } else { self.free_stretches[0].0 - shrinks * dt };

@@ -192,14 +192,14 @@ impl<S: ConservationLaw> PipeNetwork<S> {
     }
 
     /// Advances the network by `duration`, in equal steps with a Courant number of at most 0.45.
-    pub fn advance(&mut self, mut span: f64) -> Result<(), ChokedFlow> {
-        while span > 0.0 {
+    pub fn advance(&mut self, mut duration: f64) -> Result<(), ChokedFlow> {
+        while duration > 0.0 {
             let fastest = Some(self.max_wave_speed())
-                .filter(|fastest| *fastest * span / self.cell_length < 1e9)
+                .filter(|fastest| *fastest * duration / self.cell_length < 1e9)
                 .ok_or(ChokedFlow)?;
-            let dt = span / (span * fastest / (0.45 * self.cell_length)).ceil().max(1.0);
+            let dt = duration / (duration * fastest / (0.45 * self.cell_length)).ceil().max(1.0);
             self.step(dt / self.cell_length, fastest)?;
-            span -= dt;
+            duration -= dt;
         }
         self.arcs.iter().flatten().all(|state| state.x > 0.0 && state.y.is_finite()).then_some(()).ok_or(ChokedFlow)
     }

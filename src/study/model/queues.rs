@@ -99,7 +99,7 @@ pub(crate) fn simulate(
     suppliers: &[Supplier],
     meshes: &Discretisation,
     span: f64,
-    mut see: impl FnMut(usize, f64, f64),
+    mut observe: impl FnMut(usize, f64, f64),
 ) -> f64 {
     let stage = |supplier| {
         let (cells, step, courant) = meshes.mesh_for(supplier);
@@ -139,7 +139,7 @@ pub(crate) fn simulate(
         arrivals.extend(group.2.iter().map(arrived));
         for (&j, arrived) in group.2.iter().zip(arrivals.drain(..)) {
             stages[j].advance(meshes, end, arrived);
-            see(j, end, stages[j].queue);
+            observe(j, end, stages[j].queue);
         }
         group.1 += 1.0;
     }

@@ -73,15 +73,21 @@ impl RollingMill {
     }
 
     /// The temperature after cooling for `duration`, by the midpoint rule.
-    fn temperature_after(&self, temperature: f64, span: f64) -> f64 {
-        let steps = (span * self.max_decay_rate() / MAX_RELATIVE_CHANGE_PER_STEP).ceil().max(1.0);
+    fn temperature_after(&self, temperature: f64, duration: f64) -> f64 {
+        let steps = (duration * self.max_decay_rate() / MAX_RELATIVE_CHANGE_PER_STEP).ceil().max(1.0);
         (0..steps as usize).fold(temperature, |t, _| {
-            t - span / steps * self.cooling_rate(t - 0.5 * span / steps * self.cooling_rate(t))
+            t - duration / steps * self.cooling_rate(t - 0.5 * duration / steps * self.cooling_rate(t))
         })
     }
 
     /// The moments of `workpieces` simulated workpieces at each of `times`, with lognormal times between passes.
-    pub fn simulate_workpieces(&self, (mean, cv): (f64, f64), pieces: usize, seed: u64, times: &[f64]) -> Vec<Moments> {
+    pub fn simulate_workpieces(
+        &self,
+        (mean, cv): (f64, f64),
+        workpieces: usize,
+        seed: u64,
+        times: &[f64],
+    ) -> Vec<Moments> {
         let sigma = libm::log1p(cv * cv).sqrt();
         let history = |piece: usize| -> Vec<[f64; 2]> {
             let mut random = Xoshiro256PlusPlus::seed_from_u64(seed.wrapping_mul(1 << 32).wrapping_add(piece as u64));
@@ -92,7 +98,7 @@ impl RollingMill {
             };
             // The workpieces start on a lattice of quantiles, which has far less noise than random draws.
             let shares =
-                [(piece as f64 + 0.5) / pieces as f64, ((piece as f64 + 0.5) * (1.25_f64.sqrt() - 0.5)).fract()];
+                [(piece as f64 + 0.5) / workpieces as f64, ((piece as f64 + 0.5) * (1.25_f64.sqrt() - 0.5)).fract()];
             let mut state = [0, 1].map(|i| {
                 self.initial_distribution[i].0 - self.initial_distribution[i].1 * inverse_normal_survival(shares[i])
             });
@@ -108,8 +114,8 @@ impl RollingMill {
             };
             times.iter().map(at).collect()
         };
-        let all: Vec<Vec<[f64; 2]>> = (0..pieces).into_par_iter().map(history).collect();
-        (0..times.len()).map(|i| moments(all.iter().map(|history| (1.0 / pieces as f64, history[i])))).collect()
+        let all: Vec<Vec<[f64; 2]>> = (0..workpieces).into_par_iter().map(history).collect();
+        (0..times.len()).map(|i| moments(all.iter().map(|history| (1.0 / workpieces as f64, history[i])))).collect()
     }
 }
 
@@ -147,8 +153,8 @@ impl<'a> FluidLimit<'a> {
     }
 
     /// The value of g − g_min (axis 0) or T − ambient (axis 1) at `position`, counted in cells from the lower bound.
-    fn excess_at(&self, axis: usize, place: f64) -> f64 {
-        self.bounds[axis][0] + (self.bounds[axis][1] - self.bounds[axis][0]) * place / self.cells as f64
+    fn excess_at(&self, axis: usize, position: f64) -> f64 {
+        self.bounds[axis][0] + (self.bounds[axis][1] - self.bounds[axis][0]) * position / self.cells as f64
     }
 
     /// Returns the state after one Euler step, and the highest speed across the grid in cells per second.

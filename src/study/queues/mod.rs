@@ -150,7 +150,7 @@ impl QueueTrace {
 impl Case {
     /// Simulates the scheme with `discretisation`, or the reference plant if that is `None`. Returns the queue traces,
     /// the parts that left, and the seconds that it took.
-    fn simulate(&self, meshes: Option<&Discretisation>) -> (Vec<QueueTrace>, f64, Value) {
+    fn simulate(&self, discretisation: Option<&Discretisation>) -> (Vec<QueueTrace>, f64, Value) {
         let start = |supplier: &Supplier| QueueTrace {
             last: (0.0, supplier.initial_queue),
             peak: (0.0, supplier.initial_queue),
@@ -159,8 +159,8 @@ impl Case {
         };
         let mut traces: Vec<QueueTrace> = self.suppliers.iter().map(start).collect();
         let see = |j: usize, time, queue| traces[j].record(self.duration, time, queue);
-        let (out, compute_s) = timed(|| match meshes {
-            Some(meshes) => queues::simulate(&self.suppliers, meshes, self.duration, see),
+        let (out, compute_s) = timed(|| match discretisation {
+            Some(discretisation) => queues::simulate(&self.suppliers, discretisation, self.duration, see),
             None => plant::simulate(&self.reference_plant.0, &self.suppliers, self.duration, see),
         });
         (traces, out, compute_s)

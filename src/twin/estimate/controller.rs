@@ -30,9 +30,9 @@ impl Controller<1> for ReportController<'_> {
     }
 
     fn after_step(&mut self, plant: &Plant, flow: &FlowSolver<1>, dt_s: f64) {
-        for ((id, element), port) in plant.ids().zip(&mut *self.elements).zip(&flow.link_flows) {
-            element.record_output(plant, id, port.outflow.get() * plant.link(id).output_ratio);
-            element.bounds.pass(port.inflow.max(port.outflow).get());
+        for ((id, element), flows) in plant.ids().zip(&mut *self.elements).zip(&flow.link_flows) {
+            element.record_output(plant, id, flows.outflow.get() * plant.link(id).output_ratio);
+            element.bounds.pass(flows.inflow.max(flows.outflow).get());
             for recent in [&mut element.uncounted_sightings, &mut element.camera_drift] {
                 *recent = if recent.abs() < 1e-6 { 0.0 } else { *recent / (1.0 + dt_s / RECENT_DECAY_TIME_S) };
             }

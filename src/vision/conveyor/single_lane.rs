@@ -13,7 +13,7 @@ struct MergedPart {
 
 impl SingleLane {
     /// Replaces the lane's parts within the camera's view by those observed, leaving at most `max_parts` in the lane.
-    pub fn apply_observation(&mut self, geometry: &LaneGeometry, row: &ConveyorObservation, most: usize) {
+    pub fn apply_observation(&mut self, geometry: &LaneGeometry, row: &ConveyorObservation, max_parts: usize) {
         let (was, now): (Vec<f64>, Vec<f64>) = (self.free_positions().collect(), self.positions().collect());
         let in_view = now.iter().filter(|&&front| (row.view_start..=row.view_end).contains(&(front - 0.5))).count();
         let fits = (row.view_end - row.view_start).ceil() as usize;
@@ -21,7 +21,7 @@ impl SingleLane {
             return;
         }
         let mut parts = row.merge_with_model(geometry, &was, &now);
-        while parts.len() > most.min(now.len() - in_view + fits + 1) {
+        while parts.len() > max_parts.min(now.len() - in_view + fits + 1) {
             parts.remove(parts.iter().rposition(|part| part.kept_unhindered.is_none()).unwrap_or(parts.len() - 1));
         }
         let [first, last] = [

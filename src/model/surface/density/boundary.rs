@@ -72,16 +72,16 @@ impl Inlets {
     }
 
     /// Takes one step's inflow from `boundary`. Returns each inlet cell with the rise of its density.
-    pub fn admit_inflow(&self, ends: &mut BoundaryFlows, density: impl Fn(usize) -> f64) -> Vec<(usize, f64)> {
-        ends.pending_inflow += ends.feed_per_step;
-        if ends.pending_inflow <= 0.0 {
+    pub fn admit_inflow(&self, boundary: &mut BoundaryFlows, density: impl Fn(usize) -> f64) -> Vec<(usize, f64)> {
+        boundary.pending_inflow += boundary.feed_per_step;
+        if boundary.pending_inflow <= 0.0 {
             return Vec::new();
         }
         let rooms: Vec<f64> =
             self.cells.iter().map(|&(patch, _, most)| most * self.ceiling.supply(density(patch))).collect();
         let room: f64 = rooms.iter().sum();
-        let share = (ends.pending_inflow / room).min(1.0);
-        ends.pending_inflow = (ends.pending_inflow - room).max(0.0);
+        let share = (boundary.pending_inflow / room).min(1.0);
+        boundary.pending_inflow = (boundary.pending_inflow - room).max(0.0);
         self.cells.iter().zip(rooms).map(|(&(patch, area, _), room)| (patch, share * room / area)).collect()
     }
 }

@@ -184,15 +184,20 @@ impl DensityScheme {
     }
 
     /// Integrates densities given at the quadrature points, over the points that `includes` accepts.
-    pub fn mass(&self, samples: &[f64], counts: impl Fn(Vec2) -> bool) -> f64 {
-        self.points.iter().zip(samples).filter(|(point, _)| counts(point.at)).map(|(point, rho)| point.area * rho).sum()
+    pub fn mass(&self, samples: &[f64], includes: impl Fn(Vec2) -> bool) -> f64 {
+        self.points
+            .iter()
+            .zip(samples)
+            .filter(|(point, _)| includes(point.at))
+            .map(|(point, rho)| point.area * rho)
+            .sum()
     }
 
     /// Returns the density at each of `positions`, or None for a position outside the surface.
-    pub fn density_at(&self, values: &[f64], places: impl Iterator<Item = Vec2>) -> Vec<Option<f64>> {
+    pub fn density_at(&self, values: &[f64], positions: impl Iterator<Item = Vec2>) -> Vec<Option<f64>> {
         match &self.solver {
-            Solver::FiniteVolumes(volumes) => places.map(|place| volumes.density_at(values, place)).collect(),
-            Solver::Galerkin(galerkin) => galerkin.density_at(values, places),
+            Solver::FiniteVolumes(volumes) => positions.map(|place| volumes.density_at(values, place)).collect(),
+            Solver::Galerkin(galerkin) => galerkin.density_at(values, positions),
         }
     }
 

@@ -14,10 +14,10 @@ pub(crate) struct DensityRaster {
 
 impl DensityRaster {
     /// Samples a state at the scheme's resolution, or more coarsely if that would exceed about `max_pixels`.
-    pub fn render(scheme: &DensityScheme, outline: &Polygon, values: &[f64], most_pixels: f64) -> Self {
+    pub fn render(scheme: &DensityScheme, outline: &Polygon, values: &[f64], max_pixels: f64) -> Self {
         let (low, high) = outline.bounds();
         let finest_m = scheme.method.spacing_m() / if scheme.method.galerkin.is_some() { 4.0 } else { 1.0 };
-        let pixel_m = finest_m.max(((high - low).product() / most_pixels).sqrt());
+        let pixel_m = finest_m.max(((high - low).product() / max_pixels).sqrt());
         let [columns, rows] = [0, 1].map(|axis| ((high - low)[axis] / pixel_m - 1e-6).ceil() as usize);
         let centre = |i: usize| low + Vec2::new((i % columns) as f64 + 0.5, (i / columns) as f64 + 0.5) * pixel_m;
         Self { origin: low, pixel_m, columns, pixels: scheme.density_at(values, (0..columns * rows).map(centre)) }

@@ -53,7 +53,7 @@ impl DensityState {
 
     /// Advances the density by `dt_s`, with the belts at `pace` times their nominal speed. `is_exit_free` tells whether
     /// a part that reached the exit would be taken.
-    pub fn advance(&mut self, model: &DensityModel, pace: f64, is_free: bool, dt_s: f64) {
+    pub fn advance(&mut self, model: &DensityModel, pace: f64, is_exit_free: bool, dt_s: f64) {
         if self.count > 0 {
             self.unstepped_s += pace * dt_s;
             let steps = (self.unstepped_s / model.scheme.step_s).floor();
@@ -67,7 +67,7 @@ impl DensityState {
             let count = std::mem::replace(self, Self::new(model)).count;
             self.add(model, End::Exit, None, count);
         }
-        let waits = self.boundary.is_blocked() || !is_free && self.count_at_exit(model) > 0;
+        let waits = self.boundary.is_blocked() || !is_exit_free && self.count_at_exit(model) > 0;
         self.exit_free_s = if waits { 0.0 } else { self.exit_free_s + dt_s };
     }
 

@@ -130,7 +130,7 @@ impl ActiveBodies {
 
     /// Takes `steps`, or fewer if an overlap is about to exceed `overlap_limit`. Returns the steps taken and the
     /// deepest overlap.
-    pub fn run(&mut self, law: ContactLaw, friction: Friction, steps: u32, alarm: f32) -> (u32, MaxOverlap) {
+    pub fn run(&mut self, law: ContactLaw, friction: Friction, steps: u32, overlap_limit: f32) -> (u32, MaxOverlap) {
         self.pad_to_simd_width();
         vectorized(
             #[inline(always)]
@@ -142,7 +142,7 @@ impl ActiveBodies {
                     }
                     self.add_wall_forces(law, friction.guides as f32, &mut depth);
                     self.integrate_step();
-                    if depth.predicted() > alarm {
+                    if depth.predicted() > overlap_limit {
                         return (step, depth);
                     }
                 }
@@ -255,7 +255,7 @@ impl ActiveBodies {
     }
 }
 
-/// Converts a normal and a tangential force to x, y and torque on the disc from which `normal` points.
+/// Converts a normal and a tangential force to x, y and torque on the disc from which the normal `[x, y]` points.
 #[inline(always)]
 fn to_cartesian_force((pressure, drag): (f32, f32), [x, y]: [f32; 2]) -> PlanarVector {
     [y * drag - x * pressure, -y * pressure - x * drag, -drag, 0.0]

@@ -141,7 +141,7 @@ impl Discs {
 
     /// Advances the discs by `dt_s`, with the belts at `pace` times their nominal speed. `is_exit_free` tells whether a
     /// disc that reached the exit would be taken.
-    pub fn advance(&mut self, layout: &SurfaceLayout, pace: f64, is_free: bool, dt_s: f64) {
+    pub fn advance(&mut self, layout: &SurfaceLayout, pace: f64, is_exit_free: bool, dt_s: f64) {
         if self.rest_state.0 != pace {
             self.rest_state = (pace, 0.0);
         }
@@ -156,7 +156,7 @@ impl Discs {
             (layout.design.radius_m, 1e-3 * layout.design.slowest_speed(), layout.jam_timer_rate());
         let at_gate =
             |disc: &Disc| layout.distance_past_exit(disc.at).is_some() && disc.velocity.norm() < 100.0 * resting;
-        let waits = |disc: &Disc| at_gate(disc) || disc.is_pinned() && !is_free;
+        let waits = |disc: &Disc| at_gate(disc) || disc.is_pinned() && !is_exit_free;
         self.exit_free_s = if self.discs.iter().any(waits) { 0.0 } else { self.exit_free_s + dt_s * tempo };
         self.rest_state.1 += dt_s;
         for disc in &mut self.discs {
@@ -165,7 +165,7 @@ impl Discs {
             }
             if (disc.at - disc.stop_anchor).norm_squared() > (STOPPED_TOLERANCE_RADII * radius).powi(2)
                 || self.exit_free_s == 0.0
-                || !is_free
+                || !is_exit_free
             {
                 (disc.stop_anchor, disc.stopped_s) = (disc.at, 0.0);
             }

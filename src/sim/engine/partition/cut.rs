@@ -27,15 +27,8 @@ pub(super) struct Subnetwork {
 impl Subnetwork {
     #[inline(always)]
     pub fn scope(&self) -> SolverScope<'_> {
-        let Self {
-            ref links,
-            infeed_count: infeeds,
-            outfeed_count: outfeeds,
-            loop_cuts: ref cuts,
-            has_merges,
-            has_splits,
-        } = *self;
-        SolverScope { links, infeed_count: infeeds, outfeed_count: outfeeds, loop_cuts: cuts, has_merges, has_splits }
+        let Self { ref links, infeed_count, outfeed_count, ref loop_cuts, has_merges, has_splits } = *self;
+        SolverScope { links, infeed_count, outfeed_count, loop_cuts, has_merges, has_splits }
     }
 }
 
@@ -56,21 +49,21 @@ pub(super) fn cut_into_pieces(plant: &Plant, scenario: &Scenario) -> Vec<Piece> 
         is_plain && element_scenario.is_steady() && element_scenario.rate / element.rate <= link.travel_steps
     };
     let mut is_cut: Vec<bool> = plant.ids().map(is_plain_belt).collect();
-    let (partition, order) = loop {
-        let partition = connected_pieces(&plant.network, &is_cut);
-        let order = order_pieces(&partition, is_cut.len(), End::Exit);
-        if order.len() == partition.len() {
-            break (partition, order);
+    let (pieces, order) = loop {
+        let pieces = connected_pieces(&plant.network, &is_cut);
+        let order = order_pieces(&pieces, is_cut.len(), End::Exit);
+        if order.len() == pieces.len() {
+            break (pieces, order);
         }
         // Some pieces feed each other in a cycle. Join them into one, with whatever lies between two such cycles.
-        let mut is_tangled = vec![true; partition.len()];
+        let mut is_tangled = vec![true; pieces.len()];
         order
             .into_iter()
-            .chain(order_pieces(&partition, is_cut.len(), End::Entry))
-            .for_each(|subnetwork| is_tangled[subnetwork] = false);
+            .chain(order_pieces(&pieces, is_cut.len(), End::Entry))
+            .for_each(|piece| is_tangled[piece] = false);
         let mut tangled_ends = vec![0; is_cut.len()];
         for (PieceMembers { infeeds, outfeeds, .. }, _) in
-            partition.iter().zip(is_tangled).filter(|(_, is_tangled)| *is_tangled)
+            pieces.iter().zip(is_tangled).filter(|(_, is_tangled)| *is_tangled)
         {
             infeeds.iter().chain(outfeeds).for_each(|&belt| tangled_ends[belt] += 1);
         }
@@ -78,10 +71,8 @@ pub(super) fn cut_into_pieces(plant: &Plant, scenario: &Scenario) -> Vec<Piece> 
     };
     order
         .into_iter()
-        .map(|subnetwork| {
-            partition[subnetwork]
-                .as_transfer(plant, scenario)
-                .unwrap_or_else(|| partition[subnetwork].as_subnetwork(&plant.network))
+        .map(|piece| {
+            pieces[piece].as_transfer(plant, scenario).unwrap_or_else(|| pieces[piece].as_subnetwork(&plant.network))
         })
         .collect()
 }
@@ -94,37 +85,37 @@ fn connected_pieces(network: &Network, is_cut: &[bool]) -> Vec<PieceMembers> {
     for edge in &network.edges {
         joined_ends.join(exit(edge.from), entry(edge.to));
     }
-    let mut partition = vec![PieceMembers::default(); 2 * is_cut.len()];
+    let mut pieces = vec![PieceMembers::default(); 2 * is_cut.len()];
     for &id in &network.topological_order {
         let [first, last] = [entry(id), exit(id)].map(|end| joined_ends.root(end));
         if is_cut[id.0] {
-            partition[first].outfeeds.push(id);
-            partition[last].infeeds.push(id);
+            pieces[first].outfeeds.push(id);
+            pieces[last].infeeds.push(id);
         } else {
-            partition[first].inner.push(id);
+            pieces[first].inner.push(id);
         }
     }
-    partition.retain(|subnetwork| !subnetwork.links().is_empty());
-    partition
+    pieces.retain(|piece| !piece.links().is_empty());
+    pieces
 }
 
 /// Sorts the pieces topologically from the plant's `end` inwards, and returns their indices. Pieces in or beyond a
 /// cycle are left out.
-fn order_pieces(partition: &[PieceMembers], elements: usize, end: End) -> Vec<usize> {
+fn order_pieces(pieces: &[PieceMembers], elements: usize, end: End) -> Vec<usize> {
     let inwards = if end == End::Exit { End::Entry } else { End::Exit };
-    let mut waiter = vec![0; elements];
-    partition
+    let mut waiting_piece = vec![0; elements];
+    pieces
         .iter()
         .enumerate()
-        .for_each(|(place, subnetwork)| subnetwork.belts_at(end).iter().for_each(|&belt| waiter[belt] = place));
-    let mut awaited: Vec<usize> = partition.iter().map(|subnetwork| subnetwork.belts_at(end).len()).collect();
+        .for_each(|(place, piece)| piece.belts_at(end).iter().for_each(|&belt| waiting_piece[belt] = place));
+    let mut awaited: Vec<usize> = pieces.iter().map(|piece| piece.belts_at(end).len()).collect();
     let (mut order, mut free): (_, Vec<usize>) =
-        (Vec::new(), (0..partition.len()).filter(|&place| awaited[place] == 0).collect());
+        (Vec::new(), (0..pieces.len()).filter(|&place| awaited[place] == 0).collect());
     while let Some(place) = free.pop() {
         order.push(place);
-        for &belt in partition[place].belts_at(inwards) {
-            awaited[waiter[belt]] -= 1;
-            free.extend((awaited[waiter[belt]] == 0).then_some(waiter[belt]));
+        for &belt in pieces[place].belts_at(inwards) {
+            awaited[waiting_piece[belt]] -= 1;
+            free.extend((awaited[waiting_piece[belt]] == 0).then_some(waiting_piece[belt]));
         }
     }
     order

@@ -47,28 +47,29 @@ impl<const L: usize> Partition<L> {
         scenario: &Scenario,
         failure_processes: &mut Vec<(ElementId, FailureProcess<L>)>,
     ) -> Option<Self> {
-        let shapes = Some(cut::cut_into_pieces(plant, scenario))
-            .filter(|shapes| !matches!(shapes[..], [Piece::Subnetwork(_)]))?;
+        let pieces = Some(cut::cut_into_pieces(plant, scenario))
+            .filter(|pieces| !matches!(pieces[..], [Piece::Subnetwork(_)]))?;
         // A source's backlog depends on which machines are stopped, and that is read from their link flows.
-        let may_owe = plant.of_kind(Kind::Source).any(|id| scenario[id].max_rate > scenario[id].rate);
-        let is_own = |&id: &ElementId| {
-            !may_owe && scenario[id].stops().is_empty() && scenario[id].variability == Variability::default()
+        let may_have_backlog = plant.of_kind(Kind::Source).any(|id| scenario[id].max_rate > scenario[id].rate);
+        let is_owned_by_transfer = |&id: &ElementId| {
+            !may_have_backlog && scenario[id].stops().is_empty() && scenario[id].variability == Variability::default()
         };
-        let mut free: Vec<Option<FailureProcess<L>>> = vec![None; scenario.len()];
-        failure_processes.drain(..).for_each(|(id, failure_process)| free[id] = Some(failure_process));
-        let (mut transfers, mut subnetworks, mut counters) = (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
-        for shape in shapes {
-            match shape {
+        let mut unowned: Vec<Option<FailureProcess<L>>> = vec![None; scenario.len()];
+        failure_processes.drain(..).for_each(|(id, failure_process)| unowned[id] = Some(failure_process));
+        let (mut transfers, mut subnetworks, mut counting_links) =
+            (Vec::new(), Vec::new(), plant.ids().collect::<Vec<_>>());
+        for piece in pieces {
+            match piece {
                 Piece::Subnetwork(subnetwork) => subnetworks.push((transfers.len(), subnetwork)),
                 Piece::Transfer(ends, machine) => {
-                    machine.inspect(|&id| counters[id] = ends[0]);
-                    let failure_process = machine.filter(is_own).and_then(|id| free[id].take());
+                    machine.inspect(|&id| counting_links[id] = ends[0]);
+                    let failure_process = machine.filter(is_owned_by_transfer).and_then(|id| unowned[id].take());
                     transfers.push(BeltTransfer::new(plant, scenario, ends, machine, failure_process));
                 }
             }
         }
         failure_processes
-            .extend(plant.ids().zip(free).filter_map(|(id, failure_process)| Some((id, failure_process?))));
+            .extend(plant.ids().zip(unowned).filter_map(|(id, failure_process)| Some((id, failure_process?))));
         let transfer_element_count = transfers.iter().map(|transfer| 1 + u64::from(transfer.machine.is_some())).sum();
         Some(Self {
             transfers,
@@ -78,7 +79,7 @@ impl<const L: usize> Partition<L> {
             counts_queues: false,
             queued_parts: Lanes::ZERO,
             prepared_dt_s: None,
-            counting_links: counters,
+            counting_links,
             transfer_element_count,
         })
     }
@@ -130,12 +131,12 @@ impl<const L: usize> Partition<L> {
     }
 
     fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], flow: &FlowSolver<L>, dt_s: f64) {
-        let passing = self
+        let short_lived = self
             .transfers
             .iter_mut()
             .map(|transfer| transfer.prepare(plant, links, &flow.link_flows))
             .filter(|lasts| !lasts);
-        self.prepared_dt_s = (passing.count() == 0).then_some(dt_s);
+        self.prepared_dt_s = (short_lived.count() == 0).then_some(dt_s);
     }
 }
 

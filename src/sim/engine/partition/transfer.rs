@@ -72,7 +72,7 @@ impl<const L: usize> BeltTransfer<L> {
         machine: Option<ElementId>,
         failure_process: Option<FailureProcess<L>>,
     ) -> Self {
-        let [before, next] = ends.map(|id| {
+        let [infeed, outfeed] = ends.map(|id| {
             let belt = TransferBelt {
                 id,
                 stop_level: plant.link(id).stop_level,
@@ -85,14 +85,14 @@ impl<const L: usize> BeltTransfer<L> {
         });
         let (rate, output_ratio) =
             machine.map_or((UNLIMITED, 1.0), |id| (scenario[id].rate, plant.link(id).output_ratio));
-        let is_common_case = before.is_some() && next.is_some() && failure_process.is_some() && output_ratio == 1.0;
+        let is_common_case = infeed.is_some() && outfeed.is_some() && failure_process.is_some() && output_ratio == 1.0;
         let never = Lanes::splat(-UNLIMITED);
         let alarm = AlarmThresholds { receiving_flow: never, sending_flow: never, free_space: never };
         Self {
             ends,
             machine,
-            infeed: before,
-            outfeed: next,
+            infeed,
+            outfeed,
             failure_process,
             is_common_case,
             rate,
@@ -105,9 +105,9 @@ impl<const L: usize> BeltTransfer<L> {
 
     /// Reads the speeds and rates of the transfer's belts, and tells whether they stay valid while the step length is
     /// unchanged.
-    pub(super) fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], ports: &[LinkFlows<L>]) -> bool {
+    pub(super) fn prepare(&mut self, plant: &Plant, links: &[LinkState<L>], link_flows: &[LinkFlows<L>]) -> bool {
         for belt in [&mut self.infeed, &mut self.outfeed].into_iter().flatten() {
-            let (link, flows) = (plant.link(belt.id), &ports[belt.id.0]);
+            let (link, flows) = (plant.link(belt.id), &link_flows[belt.id.0]);
             (belt.advance_steps, belt.max_outflow, belt.max_inflow) =
                 (flows.advance_steps, flows.max_flow.0[0], flows.max_flow.0[0] * link.entry_rate_factor);
             belt.exit_tap = links[belt.id.0].tap_at(link.travel_steps - belt.advance_steps);
@@ -117,44 +117,45 @@ impl<const L: usize> BeltTransfer<L> {
 
     /// Moves one step's parts across the transfer, and tells whether its alarm went off.
     #[inline(always)]
-    pub(super) fn step<const USUAL: bool>(
+    pub(super) fn step<const IS_COMMON_CASE: bool>(
         &mut self,
         step: StepSettings,
         links: &mut [LinkState<L>],
-        ports: &mut [LinkFlows<L>],
+        link_flows: &mut [LinkFlows<L>],
         queued: Option<&mut Lanes<L>>,
     ) -> bool {
-        if USUAL {
+        if IS_COMMON_CASE {
             assert!(self.infeed.is_some() && self.outfeed.is_some() && self.failure_process.is_some());
         }
-        let (output_ratio, per_gain) = if USUAL { (1.0, 1.0) } else { (self.output_ratio, self.inverse_output_ratio) };
+        let (output_ratio, inverse_output_ratio) =
+            if IS_COMMON_CASE { (1.0, 1.0) } else { (self.output_ratio, self.inverse_output_ratio) };
         let (ready, supply) = match &mut self.infeed {
             Some(belt) => {
                 let ready = links[belt.id.0].parts_past_tap(belt.exit_tap);
                 links[belt.id.0].advance_tap(&mut belt.exit_tap);
                 (ready, ready.min(belt.max_outflow))
             }
-            None => (Lanes::ZERO, ports[self.ends[0].0].max_flow),
+            None => (Lanes::ZERO, link_flows[self.ends[0].0].max_flow),
         };
         let (space, room) = match &self.outfeed {
             Some(belt) => {
                 let space = Lanes::splat(belt.stop_level) - links[belt.id.0].level();
-                (space, space.min(belt.max_inflow) * per_gain)
+                (space, space.min(belt.max_inflow) * inverse_output_ratio)
             }
             None => (Lanes::splat(UNLIMITED), Lanes::splat(UNLIMITED)),
         };
-        let top = match (&mut self.failure_process, self.machine) {
+        let max_flow = match (&mut self.failure_process, self.machine) {
             (Some(failure_process), _) => failure_process.begin_step(step.dt_s) * self.rate,
-            (None, Some(id)) => ports[id.0].max_flow,
+            (None, Some(id)) => link_flows[id.0].max_flow,
             (None, None) => Lanes::splat(UNLIMITED),
         };
-        let flow = supply.min(top).min(room).max(0.0);
+        let flow = supply.min(max_flow).min(room).max(0.0);
         let made = flow * output_ratio;
         match &self.infeed {
             Some(belt) => links[belt.id.0].add_outflow(flow),
             None => {
                 links[self.ends[0].0].pass_through(flow);
-                ports[self.ends[0].0].outflow = flow;
+                link_flows[self.ends[0].0].outflow = flow;
             }
         }
         match &self.outfeed {
@@ -166,7 +167,7 @@ impl<const L: usize> BeltTransfer<L> {
         }
         let mut is_alarmed = false;
         if step.checks_alarms {
-            self.lost_production += top - flow;
+            self.lost_production += max_flow - flow;
             let AlarmThresholds { receiving_flow: least_room, sending_flow: least_supply, free_space: least_space } =
                 self.alarm;
             is_alarmed = (room - least_room).min(supply - least_supply).min(space - made - least_space).any_below(0.0);
@@ -174,8 +175,8 @@ impl<const L: usize> BeltTransfer<L> {
         if (is_alarmed || self.failure_process.is_none())
             && let Some(id) = self.machine
         {
-            let flows = &mut ports[id.0];
-            (flows.max_flow, flows.downstream_room, flows.inflow, flows.outflow) = (top, room, flow, flow);
+            let flows = &mut link_flows[id.0];
+            (flows.max_flow, flows.downstream_room, flows.inflow, flows.outflow) = (max_flow, room, flow, flow);
         }
         if let Some(failure_process) = &mut self.failure_process {
             failure_process.record_work(flow);

@@ -87,7 +87,7 @@ impl Convolution {
         }
     }
 
-    /// Computes the smoothed gradient and leaves it in `scratch`, where [`Self::gradient_at`] reads it.
+    /// Computes the smoothed gradient and leaves it in `grids`, where [`Self::gradient_at`] reads it.
     pub fn convolve(
         &self,
         basis: &Basis,
