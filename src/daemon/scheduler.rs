@@ -123,13 +123,13 @@ impl ForecastScheduler {
             let filters = twin.newest().is_none().then(|| feed::topic_filters(twin.plant()).join(" or "))?;
             Some(format!("no event has arrived on {filters} yet; this is the plant file's initial state"))
         });
-        let faults = reception.translator.warnings(twin.plant(), Some(clock::now()));
+        let faults = ingestor.translator.warnings(twin.plant(), Some(clock::now()));
         let (revision, estimate) = block_in_place(|| (twin.revision(), twin.estimate_at(time)));
         self.last_request = (revision, Some(time));
         match estimate {
             Ok(estimate) => drop(self.requests.send_replace(Some(ForecastRequest {
                 estimate: estimate.into(),
-                stale: doubt.is_some() || reception.translator.has_unknown_aliases(),
+                stale: doubt.is_some() || ingestor.translator.has_unknown_aliases(),
                 is_periodic,
                 warnings: doubt.into_iter().chain(faults).collect(),
             }))),

@@ -50,7 +50,7 @@ pub(crate) fn record_disc_clips(layout: &SurfaceLayout, monitor: &dyn SearchMoni
         for _ in 0..ticks as usize {
             discs.enter(layout, 1.0, if frame < 3 * FRAMES_PER_CROSSING { usize::MAX } else { 0 });
             discs.advance(layout, 1.0, is_free, layout.max_tick_s());
-            while is_free && discs.leave(layout).is_some() {}
+            while is_free && discs.pop_at_exit(layout).is_some() {}
         }
     }
     (0..frames.len())

@@ -29,7 +29,7 @@ pub(crate) struct MaintenanceSlot {
 }
 
 /// Simulates the stop at as many of `starts_s` as the time limit allows, coarsely spaced ones first, and returns the
-/// slots in order of start. Costs count until `counted_s` after each start, or to the end of the task.
+/// slots in order of start. Costs count until `counted_s` after each start or the task ends, whichever is first.
 pub(crate) fn evaluate_slots(
     task: &PlanningTask,
     schedule: &Schedule,

@@ -159,7 +159,7 @@ impl BeltStudy {
                     (time_s.min(now_s + layout.max_tick_s()), !self.exit_blocked_s.contains(&now_s));
                 entered += discs.enter(layout, 1.0, (self.inflow * next_s) as usize - entered);
                 discs.advance(layout, 1.0, is_free, next_s - now_s);
-                outcome.parts_out += std::iter::from_fn(|| is_free.then(|| discs.leave(layout))?).count() as f64;
+                outcome.parts_out += std::iter::from_fn(|| is_free.then(|| discs.pop_at_exit(layout))?).count() as f64;
                 now_s = next_s;
             }
             let centres: Vec<Vec2> = discs.all().iter().map(|disc| disc.at).collect();

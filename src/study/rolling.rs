@@ -130,7 +130,7 @@ impl Experiment for RollingStudy {
             labels.into_iter().enumerate().map(panel).collect(),
         )?;
         let likely = fluid
-            .states()
+            .weighted_states()
             .filter(|state| state.0 > 1e-9)
             .map(|(chance, [g, t])| vec![json!(round(g, 4)), json!(round(t, 3)), four_digits(chance)]);
         findings.write_csv("probability", &["thickness_mm", "temperature_k", "probability"], likely)?;

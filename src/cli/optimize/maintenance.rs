@@ -32,10 +32,10 @@ pub(in crate::cli) struct Args {
     /// How long it stands
     #[arg(long = "duration", value_name = "DURATION", value_parser = parse_duration_s)]
     length_s: f64,
-    /// The latest start [default: the forecast horizon, or what --for leaves]
+    /// The latest start [default: --for minus --duration, or without --for the forecast horizon]
     #[arg(long = "within", value_name = "DURATION", value_parser = parse_duration_s)]
     within_s: Option<f64>,
-    /// The time between the starts that are tried [default: for about 150]
+    /// The time between the starts that are tried [default: chosen to give about 150 starts]
     #[arg(long = "every", value_name = "DURATION", value_parser = parse_duration_s)]
     every_s: Option<f64>,
     /// How long costs are counted [default: for each start, until a horizon after the stop ends]

@@ -115,7 +115,7 @@ impl DiscreteElement {
         let (mut pending_input, mut exited_share) =
             (self.pending_input + activity.inflow_rate * dt_s, self.exited_share + activity.outflow_rate * dt_s);
         let ContentsView::Surface(load, surface) = self.view_mut(role) else { return };
-        while exited_share > NEGLIGIBLE_PARTS && load.leave(surface) {
+        while exited_share > NEGLIGIBLE_PARTS && load.pop_at_exit(surface) {
             exited_share -= 1.0;
         }
         pending_input -= load.enter(surface, activity.speed, (pending_input + NEGLIGIBLE_PARTS) as usize) as f64;

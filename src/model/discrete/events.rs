@@ -121,7 +121,7 @@ impl<'a> DiscreteEventLoop<'a> {
         activity.moved_pitches += lane.advance(geometry, activity.speed * dt_s, exited_share);
         let [entered, left] = [pending_input, exited_share].map(|remainder| remainder >= 1.0 - NEGLIGIBLE_PARTS);
         if left {
-            lane.leave();
+            lane.pop_at_exit();
         }
         if entered {
             lane.enter(geometry);
@@ -266,9 +266,9 @@ impl<'a> DiscreteEventLoop<'a> {
         let role = self.role(id);
         match self.element_mut(id).view_mut(role) {
             ContentsView::Count(count) => *count = count.saturating_sub(1),
-            ContentsView::SingleLane(lane, _) => lane.leave(),
+            ContentsView::SingleLane(lane, _) => lane.pop_at_exit(),
             ContentsView::Surface(load, surface) => {
-                load.leave(surface);
+                load.pop_at_exit(surface);
                 self.activities[id.0].waiting_at_exit -= 1;
             }
         }

@@ -136,7 +136,7 @@ impl SingleLane {
             .push_back(self.odometer - geometry.entry_position + self.distance_to_clear_entry(geometry).max(0.0));
     }
 
-    pub fn leave(&mut self) {
+    pub fn pop_at_exit(&mut self) {
         self.entry_odometers.pop_front();
         self.front_limit -= 1.0;
     }

@@ -15,7 +15,7 @@ pub(super) trait SurfaceParts {
     fn advance(&mut self, surface: &SurfaceModel, pace: f64, is_free: bool, dt_s: f64);
     fn count_at_exit(&self, surface: &SurfaceModel) -> usize;
     /// Removes a part that waits at an exit, and tells whether there was one.
-    fn leave(&mut self, surface: &SurfaceModel) -> bool;
+    fn pop_at_exit(&mut self, surface: &SurfaceModel) -> bool;
     /// Adds up to `count` parts near `end` or within `area`, and returns how many it added.
     fn add(&mut self, surface: &SurfaceModel, end: End, area: Option<&Polygon>, count: usize) -> usize;
     /// Removes up to `count` parts near `end`, and returns how many it removed.
@@ -51,8 +51,8 @@ impl SurfaceParts for Discs {
         self.count_at_exit(&surface.layout)
     }
 
-    fn leave(&mut self, surface: &SurfaceModel) -> bool {
-        self.leave(&surface.layout).is_some()
+    fn pop_at_exit(&mut self, surface: &SurfaceModel) -> bool {
+        self.pop_at_exit(&surface.layout).is_some()
     }
 
     fn add(&mut self, surface: &SurfaceModel, end: End, area: Option<&Polygon>, count: usize) -> usize {
@@ -115,8 +115,8 @@ impl SurfaceParts for DensityState {
         self.count_at_exit(density_model(surface))
     }
 
-    fn leave(&mut self, surface: &SurfaceModel) -> bool {
-        self.leave(density_model(surface))
+    fn pop_at_exit(&mut self, surface: &SurfaceModel) -> bool {
+        self.pop_at_exit(density_model(surface))
     }
 
     fn add(&mut self, surface: &SurfaceModel, end: End, area: Option<&Polygon>, count: usize) -> usize {

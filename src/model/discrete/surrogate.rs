@@ -85,7 +85,7 @@ impl DiscreteElement {
         while now_s < span_s && ahead.count() > 0 && !is_cut_short() {
             ahead.advance(surface, pace, true, tick_s);
             now_s += tick_s;
-            exit_times_s.extend(std::iter::from_fn(|| ahead.leave(surface).then_some(now_s * pace)));
+            exit_times_s.extend(std::iter::from_fn(|| ahead.pop_at_exit(surface).then_some(now_s * pace)));
         }
         // A pile behind a blocked exit is not predicted to jam, since how it will start to move is too uncertain.
         let jams =

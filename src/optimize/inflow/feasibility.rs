@@ -57,7 +57,7 @@ fn bisect_largest_share(places: i32, works: impl Fn(f64) -> bool) -> f64 {
 }
 
 /// The releases that lie `share` of the way from `from` to `to`.
-fn interpolate_releases(from: &Releases, to: &Releases, share: f64) -> Releases {
+fn blend_releases(from: &Releases, to: &Releases, share: f64) -> Releases {
     let mix = |(from, to): (&Vec<f64>, &Vec<f64>)| from.iter().zip(to).map(|(a, b)| a + (b - a) * share).collect();
     from.iter().zip(to).map(mix).collect()
 }
@@ -281,10 +281,10 @@ impl<'a> FeasibilityCheck<'a> {
         let Some(planned) = releases.map(|run| run.released) else { return Some((finished(&safe), true)) };
         let kept = bisect_largest_share(16, |share| {
             self.meets_request(
-                &self.simulate(&interpolate_releases(&safe, &planned, share), f64::INFINITY),
+                &self.simulate(&blend_releases(&safe, &planned, share), f64::INFINITY),
                 REQUEST_TOLERANCE / 10.0,
             )
         });
-        Some((finished(&interpolate_releases(&safe, &planned, kept)), true))
+        Some((finished(&blend_releases(&safe, &planned, kept)), true))
     }
 }

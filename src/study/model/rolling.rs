@@ -219,7 +219,7 @@ impl<'a> FluidLimit<'a> {
     }
 
     /// Each cell's probability, with its thickness and temperature.
-    pub fn states(&self) -> impl Iterator<Item = (f64, [f64; 2])> + Clone {
+    pub fn weighted_states(&self) -> impl Iterator<Item = (f64, [f64; 2])> + Clone {
         let state = |cell: usize| {
             let [g, t] = [(0, cell % self.cells), (1, cell / self.cells)]
                 .map(|(axis, place)| self.excess_at(axis, place as f64 + 0.5));
@@ -229,7 +229,7 @@ impl<'a> FluidLimit<'a> {
     }
 
     pub fn moments(&self) -> Moments {
-        moments(self.states())
+        moments(self.weighted_states())
     }
 }
 

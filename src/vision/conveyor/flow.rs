@@ -25,7 +25,7 @@ impl LinkState<1> {
         let needed =
             [at_entry, at_exit].map(|at_end| if at_end { 0.0 } else { scale + row.edge_margin }).iter().sum::<f64>();
         if let Some(moved) = row.belt_travel.filter(|_| row.view_end - row.view_start <= needed) {
-            return self.apply_short_view(link, row, moved);
+            return self.correct_from_subcell_view(link, row, moved);
         }
         let (low, high) =
             if row.belt_travel.is_some() { (inner_low, inner_high) } else { (row.view_start, row.view_end) };
@@ -69,7 +69,7 @@ impl LinkState<1> {
 
     /// Corrects the link by a view too short to hold a whole cell. The view acts as a turnstile: each part counts once,
     /// as it passes.
-    fn apply_short_view(&mut self, link: &Link, row: &ConveyorObservation, moved: f64) {
+    fn correct_from_subcell_view(&mut self, link: &Link, row: &ConveyorObservation, moved: f64) {
         let (places, scale, old) = (link.capacity, link.capacity / link.travel_steps, self.clone());
         let (low, high) = (row.view_start + row.edge_margin, row.view_end - row.edge_margin);
         let middle = (low + high) / 2.0;

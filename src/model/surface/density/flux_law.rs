@@ -14,7 +14,8 @@ use serde::Serialize;
 
 use crate::model::simd::fast_min;
 
-/// The simple flow model's δ: the smallest that the time steps of Schindler's §3.5.1 allow.
+/// δ in the simple model's flux min(ρ, (1 − ρ)/δ): the range of densities over which the flux falls to zero. This is
+/// the smallest value that the time steps of Schindler's §3.5.1 allow.
 const SIMPLE_MODEL_DELTA: f64 = 0.1;
 /// β in the smoothed Heaviside function, atan(β·u)/π + ½.
 const HEAVISIDE_STEEPNESS: f32 = 25.0;

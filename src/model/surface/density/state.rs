@@ -85,7 +85,7 @@ impl DensityState {
     }
 
     /// Removes a part that waits at an exit. Returns whether there was one.
-    pub fn leave(&mut self, model: &DensityModel) -> bool {
+    pub fn pop_at_exit(&mut self, model: &DensityModel) -> bool {
         let is_there = self.count_at_exit(model) > 0;
         if is_there {
             (self.count, self.boundary.outflow) =

@@ -54,7 +54,7 @@ impl<'a> Experiment<'a> {
 
     /// Removes the discs that wait at the exits, and returns the time that each spent on the surface.
     fn drain_exits(&mut self) -> impl Iterator<Item = f64> {
-        std::iter::from_fn(|| self.discs.leave(self.layout)).map(|disc| disc.age_s)
+        std::iter::from_fn(|| self.discs.pop_at_exit(self.layout)).map(|disc| disc.age_s)
     }
 }
 

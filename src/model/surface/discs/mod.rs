@@ -203,7 +203,7 @@ impl Discs {
     }
 
     /// Removes and returns the oldest disc that waits at an exit.
-    pub fn leave(&mut self, layout: &SurfaceLayout) -> Option<Disc> {
+    pub fn pop_at_exit(&mut self, layout: &SurfaceLayout) -> Option<Disc> {
         let first = self.discs.iter().position(|disc| layout.distance_past_exit(disc.at).is_some())?;
         self.rest_state.1 = 0.0;
         Some(self.discs.remove(first))

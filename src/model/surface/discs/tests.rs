@@ -148,7 +148,7 @@ fn an_arch_is_a_jam_but_parts_left_in_a_corner_are_not() {
         state.add(&layout, End::Entry, None, 40);
         for _ in 0..(8.0 / layout.max_tick_s()) as usize {
             state.advance(&layout, 1.0, true, layout.max_tick_s());
-            while state.leave(&layout).is_some() {}
+            while state.pop_at_exit(&layout).is_some() {}
         }
         assert!(state.all().iter().any(|disc| disc.is_stuck()));
         assert_eq!(state.detect_jam(&layout, false).is_some(), jams);
@@ -182,7 +182,7 @@ proptest! {
                 prop_assert!(before.at == after.at || !layout.derived.walls.iter().any(|wall| wall.crosses(&way)));
             }
             prop_assert!(tick % 10 != 0 || brute_force_overlap(&layout, &state) < 0.02);
-            left += if is_open { std::iter::from_fn(|| state.leave(&layout)).count() } else { 0 };
+            left += if is_open { std::iter::from_fn(|| state.pop_at_exit(&layout)).count() } else { 0 };
         }
         prop_assert!(state.max_overlap < 0.02 && left > 0, "{} after {left} left", state.max_overlap);
     }
