@@ -115,7 +115,8 @@ impl CameraFrame {
     pub fn detections(&self, plant: &Plant) -> impl Iterator<Item = Detection> {
         let calibration = self.camera.as_deref().and_then(|name| plant.camera(name)?.calibration);
         self.parts.iter().filter_map(move |&DetectedPart(label, x, y)| {
-            let at = calibration.map_or(Some(Vec2::new(x, y)), |calibration| calibration.to_belt(Vec2::new(x, y)))?;
+            let at =
+                calibration.map_or(Some(Vec2::new(x, y)), |calibration| calibration.belt_position(Vec2::new(x, y)))?;
             Some(Detection { id_hash: label, at })
         })
     }

@@ -203,7 +203,7 @@ impl TimeParser {
             }
             (&[a, b, c], _) => {
                 let is_dotted = before.matches('.').count() >= 2 || after.matches('.').count() >= 2 && words.is_empty();
-                Some(self.to_year_month_day([a, b, c].map(parse_date_part), is_dotted, calendar).ok_or_else(|| {
+                Some(self.arrange_date([a, b, c].map(parse_date_part), is_dotted, calendar).ok_or_else(|| {
                     format!(
                         "{} may start with the day or the month; set `date_order` in [input] to \"dmy\" or \"mdy\"",
                         quote(text)
@@ -234,7 +234,7 @@ impl TimeParser {
 
     /// Arranges three numbers as year, month and day; None if their order is unknown. Dotted dates default to day
     /// first.
-    fn to_year_month_day(&mut self, [a, b, c]: [i16; 3], is_dotted: bool, calendar: &TimeFormat) -> Option<[i16; 3]> {
+    fn arrange_date(&mut self, [a, b, c]: [i16; 3], is_dotted: bool, calendar: &TimeFormat) -> Option<[i16; 3]> {
         let shown = match (a, b) {
             (13..=31, ..=12) => Some(DateOrder::Dmy),
             (..=12, 13..=31) => Some(DateOrder::Mdy),

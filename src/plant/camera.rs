@@ -228,6 +228,6 @@ fn read_calibration(value: Value, ground: &Footprint) -> Result<(Homography, f64
     let map = Homography::fit(&pairs).ok_or_else(|| {
         value.error("these points give no calibration: four must have no three in a line, and each `pixel` must go with its `at`")
     })?;
-    let misfits_m = pairs.iter().filter_map(|(pixel, place)| Some((map.to_belt(*pixel)? - place).norm()));
+    let misfits_m = pairs.iter().filter_map(|(pixel, place)| Some((map.belt_position(*pixel)? - place).norm()));
     Ok((map, misfits_m.fold(0.0, f64::max)))
 }

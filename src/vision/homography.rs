@@ -40,15 +40,15 @@ impl Homography {
         // The sign is chosen so that points in front of the camera have a positive homogeneous coordinate.
         let forward = to.try_inverse()? * fitted * from * fitted.m33.signum();
         let map = Self { forward, inverse: forward.try_inverse()? };
-        pairs.iter().all(|(pixel, _)| map.to_belt(*pixel).is_some()).then_some(map)
+        pairs.iter().all(|(pixel, _)| map.belt_position(*pixel).is_some()).then_some(map)
     }
 
     /// Maps a pixel to a position on the belt. None for pixels at or beyond the horizon.
-    pub fn to_belt(&self, pixel: Vec2) -> Option<Vec2> {
+    pub fn belt_position(&self, pixel: Vec2) -> Option<Vec2> {
         from_homogeneous(self.forward * pixel.push(1.0))
     }
 
-    pub fn to_pixel(&self, place: Vec2) -> Option<Vec2> {
+    pub fn pixel_position(&self, place: Vec2) -> Option<Vec2> {
         from_homogeneous(self.inverse * place.push(1.0))
     }
 }
@@ -85,9 +85,9 @@ mod tests {
         for count in [4, 6] {
             let (map, elsewhere) =
                 (Homography::fit(&calibration_pairs(&places[..count])).unwrap(), Vec2::new(1.7, 0.25));
-            assert!((map.to_belt(pinhole_pixel(elsewhere)).unwrap() - elsewhere).norm() < 1e-9);
-            assert!((map.to_pixel(elsewhere).unwrap() - pinhole_pixel(elsewhere)).norm() < 1e-6);
-            assert_eq!(map.to_belt(Vec2::new(960.0, -2000.0)), None);
+            assert!((map.belt_position(pinhole_pixel(elsewhere)).unwrap() - elsewhere).norm() < 1e-9);
+            assert!((map.pixel_position(elsewhere).unwrap() - pinhole_pixel(elsewhere)).norm() < 1e-6);
+            assert_eq!(map.belt_position(Vec2::new(960.0, -2000.0)), None);
         }
     }
 

@@ -62,7 +62,7 @@ impl<'a> SimulatedCamera<'a> {
         let parts = points.into_iter().map(|point| point.map(|x| x + noise())).filter(|&point| view.contains(point));
         let parts = parts.filter_map(|point| match camera.calibration {
             Some(calibration) => {
-                calibration.to_pixel(point).map(|pixel| DetectedPart(None, round(pixel.x, 1), round(pixel.y, 1)))
+                calibration.pixel_position(point).map(|pixel| DetectedPart(None, round(pixel.x, 1), round(pixel.y, 1)))
             }
             None => Some(DetectedPart(None, round(point.x, 4), round(point.y, 4))),
         });
