@@ -41,7 +41,7 @@ impl<'a> NominalFlows<'a> {
         let (RunInputs { plant, scenario, .. }, calm) = (start, with_known_stops_only(start.scenario, 0.5));
         let mut runner = Runner::<1>::deterministic(RunInputs { scenario: &calm, ..start });
         runner.ignore_queues();
-        runner.stepper.skip_idle_timing();
+        runner.stepper.skip_idle_timing(plant);
         let (mut inflows, mut edge_flows) = (vec![0.0; scenario.len()], vec![0.0; plant.network.edges.len()]);
         let counted_s = (steps - steps / 2) as f64 * plant.step_s;
         for step in 0..steps {
@@ -87,11 +87,12 @@ impl<'a> NominalFlows<'a> {
             let (mut own, mut all) = (0.0, 0.0);
             for &edge in network.nodes[id].in_edges.iter().filter(|edge| !network.loop_cuts.contains(edge)) {
                 // The 1e-9 lets an edge that only carries parts during stops still pass on which source they came from.
-                let (from, edge_flows) = (network.edges[edge].from, self.edge_flows[edge] + 1e-9);
-                (own, all) = (
-                    own + edge_flows * releases_per_part[from] / network.nodes[from].link.output_ratio,
-                    all + edge_flows,
-                );
+                let (from, flow) = (network.edges[edge].from, self.edge_flows[edge] + 1e-9);
+                // What is taken apart divides its weight evenly among the branches, and an assembly adds the weights up.
+                let pieces = network.given_on(edge) * network.nodes[from].split.gives().len().max(1) as f64;
+                let weight = if network.nodes[id].needs.is_empty() { flow } else { network.need_on(edge) };
+                own += weight * releases_per_part[from] / network.nodes[from].link.output_ratio / pieces;
+                all = if network.nodes[id].needs.is_empty() { all + flow } else { 1.0 };
                 let passed = machines_before[from]
                     .map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
                 machines_before[id] = machines_before[id].max(passed);

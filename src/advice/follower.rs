@@ -35,7 +35,7 @@ impl ReleasePolicy for AdviceFollower {
         if !state_changed && now_s < self.next_advice_s {
             return;
         }
-        let (line, mut scenario) = (emulator.runner.line.to_flow_model(plant, &[]), emulator.observed_scenario());
+        let (line, mut scenario) = (emulator.runner.flow_line().into_owned(), emulator.observed_scenario());
         scenario
             .iter_mut()
             .zip(&self.backlogs.backlog)

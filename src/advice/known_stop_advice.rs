@@ -14,13 +14,13 @@ use crate::sim::engine::backlog::Backlogs;
 use crate::sim::engine::controller::SourceRelease;
 use crate::sim::engine::runner::{RunInputs, Runner, step_lengths};
 use crate::sim::scenario::plan::{RateStage, ReleasePlan};
-use crate::sim::scenario::{EARLY_REPAIR_QUANTILE, Scenario, is_random, with_known_stops_only};
+use crate::sim::scenario::{EARLY_REPAIR_QUANTILE, Scenario, with_known_stops_only};
 
 /// A shortfall or backlog of fewer parts than this is rounding error.
 const SHORTFALL_TOLERANCE_PARTS: f64 = 1e-3;
 
 pub(super) fn advise(start: RunInputs) -> Advice {
-    let unadvised = if is_random(start.scenario) { unadvised_plans(start) } else { catch_up_plans(start) };
+    let unadvised = if start.is_random() { unadvised_plans(start) } else { catch_up_plans(start) };
     hold_back_advice(start, &unadvised).unwrap_or(Advice::without_effect(unadvised))
 }
 
@@ -58,7 +58,7 @@ fn catch_up_plans(start: RunInputs) -> SourcePlans {
 
 /// Advice to release later than `baseline`. None if no such plan saves enough queueing within the allowed loss.
 fn hold_back_advice(start: RunInputs, baseline: &SourcePlans) -> Option<Advice> {
-    let (plant, random) = (start.plant, is_random(start.scenario));
+    let (plant, random) = (start.plant, start.is_random());
     let mut known = with_known_stops_only(start.scenario, EARLY_REPAIR_QUANTILE);
     if random {
         // Advice ends with the stop, so a plan that counted on catching up afterwards would not.
@@ -76,12 +76,13 @@ fn hold_back_advice(start: RunInputs, baseline: &SourcePlans) -> Option<Advice> 
 
     let unadvised = evaluate_plans(start, baseline);
     let allowed = allowed_loss(plant, unadvised.output);
-    // The loss falls as the lead grows, so bisect. Without random stops, every candidate is known to pass.
-    let (mut low, mut high, mut best) = (0, if random { candidates.len() } else { 1 }, None);
+    // The loss falls as the lead grows, so bisect. In a flow without random stops, every candidate is known to pass.
+    let is_exact = !random && start.engine_choice().is_none();
+    let (mut low, mut high, mut best) = (0, if is_exact { 1 } else { candidates.len() }, None);
     while low < high {
         let middle = (low + high) / 2;
         let outcome = evaluate_plans(start, &candidates[middle]);
-        if !random || unadvised.output - outcome.output <= allowed {
+        if is_exact || unadvised.output - outcome.output <= allowed {
             (high, best) = (middle, Some(outcome));
         } else {
             low = middle + 1;
@@ -204,7 +205,7 @@ fn evaluate_plans(start: RunInputs, plans: &SourcePlans) -> PolicyOutcome {
             .iter()
             .for_each(|(source, plan)| runner.controller.set_release(*source, SourceRelease::Plan(plan.clone())));
         runner.run_for(horizon_s);
-        let queued_part_s = runner.queued_part_s;
+        let queued_part_s = runner.queued_part_s();
         runner.run_for(simulated_span_s(start.plant) - horizon_s);
         (queued_part_s, runner.output())
     })

@@ -146,7 +146,8 @@ impl BackwardSweep<'_> {
         let (from, to) = (network.edges[edge].from, network.edges[edge].to);
         let (left, carried, entered) =
             (&self.unadvised.left[from], &self.unadvised.edge_counts[edge], &self.unadvised.entered[to]);
-        let (splits, merges) = (network.nodes[from].out_edges.len() > 1, network.nodes[to].in_edges.len() > 1);
+        let (splits, merges) =
+            (network.nodes[from].out_edges.len() > 1 || network.given_on(edge) != 1.0, network.nodes[to].joins_flows());
         let convert =
             |count: f64, from: &CumulativeCurve, to: &CumulativeCurve| value_at(to, step_reaching(from, count));
         let gain = network.nodes[from].link.output_ratio;

@@ -119,7 +119,15 @@ impl<'a, const L: usize> ReleaseController<'a, L> {
                 for (i, cap) in caps.iter().enumerate() {
                     let (count, released) =
                         (cap.weighted_wip(runner), runner.stepper.solver.link_flows[cap.source].outflow);
-                    self.drain_rates[i] = (self.wip[i] + released - count) * (1.0 / dt_s);
+                    let drain_rate = (self.wip[i] + released - count) * (1.0 / dt_s);
+                    // Whole parts leave one at a time, so their rate is averaged over the time of two parts.
+                    self.drain_rates[i] = match runner.events {
+                        Some(_) => {
+                            self.drain_rates[i]
+                                + (drain_rate - self.drain_rates[i]) * (dt_s * cap.nominal_rate / 2.0).min(1.0)
+                        }
+                        None => drain_rate,
+                    };
                     self.wip[i] = count;
                 }
                 self.backlogs.update(runner, dt_s);

@@ -155,7 +155,7 @@ fn is_worth_output_loss(certain: RunInputs, rule: &ReleaseRule, plans: &SourcePl
         );
     }
     runner.run_for(evaluation_span_s(certain));
-    let ([advised, unadvised], [queued, unadvised_queued]) = (runner.output().0, runner.queued_part_s.0);
+    let ([advised, unadvised], [queued, unadvised_queued]) = (runner.output().0, runner.queued_part_s().0);
     let bought = (unadvised_queued - queued).max(0.0) / rule.min_saving_per_lost_part_s;
     unadvised - advised <= certain.plant.settings.max_output_loss * unadvised + bought + 1.0
 }
@@ -165,6 +165,7 @@ impl RulePlans<'_> {
     /// since every stop brings new advice.
     pub fn into_advice(self, start: RunInputs) -> Advice {
         let (plant, horizon_s) = (start.plant, start.plant.settings.horizon_s);
+        let last_step_in_horizon = ((horizon_s / plant.step_s).round() as usize).saturating_sub(1);
         let outcome = |advised: bool| {
             mean_outcome(start, |runner| {
                 let mut steering = advised.then(|| ReleaseController::new(self.rule, runner, &self.drain_rates));
@@ -175,8 +176,8 @@ impl RulePlans<'_> {
                         Some(steering) => steering.step(runner, dt_s, amend),
                         None => runner.step(dt_s),
                     }
-                    if runner.now_s() < horizon_s + dt_s / 2.0 {
-                        queued_part_s = runner.queued_part_s;
+                    if step == last_step_in_horizon {
+                        queued_part_s = runner.queued_part_s();
                     }
                 }
                 (queued_part_s, self.rule.credited_output(runner))

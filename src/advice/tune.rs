@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::cap_layouts::NominalFlows;
 use super::is_advice_enabled;
 use super::release_rule::{ReleaseController, ReleaseRule, WipCap};
-use crate::model::simd::RUNS_PER_BLOCK;
 use crate::plant::{Kind, Plant};
 use crate::sim::engine::ensemble::{Ensemble, mean_and_standard_error};
 use crate::sim::engine::line::LineState;
@@ -104,7 +103,7 @@ impl RuleTuner {
             (element_scenario.rate, element_scenario.failures) = (rate, failures);
         }
         let repair_s = scenario::typical_repair_s(&scenario).unwrap_or(plant.step_s);
-        let plant = scenario::coarsened_plant(plant, &scenario);
+        let plant = RunInputs { plant, line: &LineState::new(plant), scenario: &scenario }.coarsened_plant();
         let steps = (RUN_LENGTH_IN_REPAIRS * repair_s).max(100.0 * plant.longest_travel_s()) / plant.step_s;
         let run_steps = MAX_TRIAL_ELEMENT_STEPS / plant.elements.len() as f64;
         let runs = ((run_steps / steps) as usize).min(plant.settings.runs / 4).clamp(16, 64) / 16 * 16;
@@ -201,11 +200,10 @@ impl RuleTuner {
                         None => runner.step(step_s),
                     }
                 }
-                (runner.queued_part_s, runner.output())
+                (runner.queued_part_s(), runner.output())
             };
             let (before, after, span_s) = (play(warm_up), play(steps - warm_up), (steps - warm_up) as f64 * step_s);
-            self.element_steps_spent
-                .fetch_add(runner.stepper.solver.links_swept * RUNS_PER_BLOCK as u64, Ordering::Relaxed);
+            self.element_steps_spent.fetch_add(runner.element_steps(), Ordering::Relaxed);
             ((after.0 - before.0) / span_s, (after.1 - before.1) / span_s)
         });
         TrialResult { mean_queued: ensemble.mean(|block| block.0), throughputs: ensemble.samples(|block| block.1) }

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::model::is_limited;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::analysis::steady_state::SteadyState;
+use crate::sim::engine::events::choice::EventReason;
 use crate::text::{format_count, format_duration, format_number, format_percent, format_rate, round};
 
 #[derive(clap::Args)]
@@ -38,19 +39,64 @@ pub(super) fn run(args: Args, json: bool) -> Result<()> {
         (_, Some(url)) => Some(block_on(MessageSurvey::of_broker(&plant, url, args.topics, args.duration_s))?),
         _ => None,
     };
-    match findings {
-        None if json => print_json(&json_report(&plant, &SteadyState::of(&plant))),
-        None => print(format_report(&plant, &SteadyState::of(&plant))),
-        Some(findings) if json => {
-            let mut document = json_report(&plant, &SteadyState::of(&plant));
-            document["warnings"] = json!([&plant.warnings[..], &findings.warnings].concat());
-            document["messages"] = json!(findings.messages);
+    let steady = (json || findings.is_none()).then(|| SteadyState::of(&plant));
+    let lock_up: Vec<String> = steady.iter().filter_map(|steady| lock_up_warning(&plant, steady)).collect();
+    warn_all(&lock_up);
+    match (findings, steady) {
+        (findings, Some(steady)) if json => {
+            let mut document = json_report(&plant, &steady);
+            let of_messages = findings.as_ref().map_or(&[][..], |findings| &findings.warnings);
+            document["warnings"] = json!([&plant.warnings[..], &lock_up, of_messages].concat());
+            findings.inspect(|findings| document["messages"] = json!(findings.messages));
             print_json(&document)
         }
-        Some(findings) => {
+        (None, steady) => steady.map_or(Ok(()), |steady| print(format_report(&plant, &steady))),
+        (Some(findings), _) => {
             print(format!("{} is valid.\n\n{}", plant.name, findings.text())).map(|()| warn_all(&findings.warnings))
         }
     }
+}
+
+fn lock_up_warning(plant: &Plant, steady: &SteadyState) -> Option<String> {
+    let stores: Vec<&str> = steady.stuck_stores.iter().map(|&id| plant.id(id)).collect();
+    (!stores.is_empty()).then(|| {
+        format!(
+            "the line locks up when it is simulated, with parts stuck in {}; check that each assembly and batch can get all of its parts while the others wait",
+            stores.join(", ")
+        )
+    })
+}
+
+fn engine_name(plant: &Plant, steady: &SteadyState, id: ElementId) -> &'static str {
+    if steady.engine_choice.as_ref().is_some_and(|choice| choice.runs_by_events(plant, id)) { "events" } else { "flow" }
+}
+
+/// Says which engine forecasts and simulations use where, and why.
+fn describe_engines(plant: &Plant, steady: &SteadyState) -> String {
+    let Some(choice) = &steady.engine_choice else { return "Engine: a flow, for the whole plant.".to_owned() };
+    let names = |ids: &mut dyn Iterator<Item = ElementId>| ids.map(|id| plant.id(id)).collect::<Vec<_>>().join(", ");
+    let reasons = [
+        (EventReason::Batch, "the batches of"),
+        (EventReason::VariableCycles, "the variable cycles of"),
+        (EventReason::ChanceSplit, "the split by chance at"),
+        (EventReason::ParallelStations, "the parallel stations of"),
+        (EventReason::FewParts, "the few parts on"),
+    ];
+    let reasons = reasons.into_iter().filter_map(|(reason, words)| {
+        let ids = names(&mut choice.reasons.iter().filter(|(_, other)| *other == reason).map(|&(id, _)| id));
+        (!ids.is_empty()).then(|| format!("{words} {ids}"))
+    });
+    let scope = match choice.is_mixed(plant) {
+        true => format!(
+            "{}, and a flow for the rest",
+            names(&mut plant.ids().filter(|&id| choice.runs_by_events(plant, id)))
+        ),
+        false => "the whole plant".to_owned(),
+    };
+    format!(
+        "Engine: discrete events for {scope}. Whole parts matter because of {}.",
+        reasons.collect::<Vec<_>>().join("; ")
+    )
 }
 
 /// Rounds a rate or capacity for output. None if it is unlimited.
@@ -75,6 +121,7 @@ fn json_report(plant: &Plant, steady: &SteadyState) -> Value {
         let element = &plant.elements[id];
         let mut facts = json!({
             "kind": element.kind,
+            "engine": engine_name(plant, steady, id),
             "to": plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>(),
             "rate": rounded_limit(element.rate),
             "capacity": rounded_limit(plant.link(id).capacity),
@@ -146,6 +193,7 @@ fn format_report(plant: &Plant, steady: &SteadyState) -> String {
         };
         lines.push(format!("Camera {} watches {}, in {unit}.", camera.id, plant.id(camera.element)));
     }
+    lines.push(describe_engines(plant, steady));
     let flat_out = |id: &ElementId| steady.utilisation[*id] > 0.9999;
     if let Some(bottleneck) = steady.bottleneck.filter(flat_out) {
         lines.push(format!("Bottleneck: {}.", plant.id(bottleneck)));
@@ -153,6 +201,7 @@ fn format_report(plant: &Plant, steady: &SteadyState) -> String {
         let limits: Vec<&str> = plant.ids().filter(flat_out).map(|id| plant.id(id)).collect();
         lines.push(match limits[..] {
             [] if steady.throughput.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
+            [] if steady.engine_choice.is_some() => "No element works flat out: machines wait for each other's parts and room.".to_owned(),
             [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
             _ => format!("The flow is limited by {}.", limits.join(", ")),
         });

@@ -113,7 +113,9 @@ fn machine_row(id: &str, machine: &MachineForecast) -> Vec<String> {
         format_time_and_chance(machine.p_blocked, machine.blocked_in_s),
         format_time_and_chance(machine.p_starved, machine.starved_in_s),
     );
-    vec![id.to_owned(), machine.state.name().to_owned(), blocked, starved, format_output(&machine.output)]
+    let state =
+        machine.missing_input.as_ref().map_or(machine.state.name().to_owned(), |input| format!("starved of {input}"));
+    vec![id.to_owned(), state, blocked, starved, format_output(&machine.output)]
 }
 
 fn queue_row(id: &str, level: &LevelForecast) -> Vec<String> {

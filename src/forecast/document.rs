@@ -157,6 +157,9 @@ pub(crate) struct MachineForecast {
     /// The chance that the machine is starved, for lack of parts, within the horizon.
     pub p_starved: f64,
     pub starved_in_s: TimeQuantiles,
+    /// The feeding element whose parts an assembly lacks. Only present while the assembly is starved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub missing_input: Option<String>,
     pub output: OutputBand,
 }
 

@@ -125,6 +125,10 @@ impl RunSummariser<'_> {
         // A counter shows whole parts or cases, so it cannot tell a smaller queue from none.
         let counted = plant.network.successors(id).filter(|&next| self.estimate.has_counter(next));
         let grain = counted.map(|next| 1.0 / plant.link(next).output_ratio).fold(1.0, f64::max);
+        // Parts that gather for a machine's next batch or cycle are no tailback either.
+        let gathers =
+            |&edge: &usize| plant.network.need_on(edge) * plant.elements[plant.network.edges[edge].to].load_size();
+        let grain = plant.network.nodes[id].out_edges.iter().map(gathers).fold(grain, f64::max);
         let backed_up = state.queue(link) >= MIN_TAILBACK_PARTS * grain;
         let exact =
             self.estimate.line().discrete_element(plant, id).and_then(|(element, role)| element.tailback_share(role));
@@ -160,6 +164,11 @@ impl RunSummariser<'_> {
             blocked_in_s,
             p_starved,
             starved_in_s,
+            missing_input: self
+                .probe
+                .scarcest_input(id)
+                .filter(|_| state == State::Starved)
+                .map(|input| plant.id(input).to_owned()),
             output,
         }
     }

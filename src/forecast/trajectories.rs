@@ -10,6 +10,7 @@ use super::sample::ElementSample;
 use crate::event::State;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::ensemble::Ensemble;
+use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::{RunInputs, Runner, step_lengths};
 use crate::sim::scenario::with_known_stops_only;
 use crate::text::round;
@@ -77,11 +78,12 @@ impl Trajectories {
         let (start, mut series) = (conditions.start(), TimeSeries::new(conditions.start().plant));
         let plant = start.plant;
         let known = with_known_stops_only(start.scenario, 0.5);
-        let likeliest = Runner::<1>::deterministic(RunInputs { scenario: &known, ..start });
+        let likeliest = Runner::<1>::with_chosen_engines(RunInputs { scenario: &known, ..start });
         sample_over_horizon(likeliest, |run| {
+            let line = run.flow_line();
             let element_samples = plant
                 .ids()
-                .map(|id| ElementSample::of(plant, &run.line, id, displayed_state(&conditions.estimate, run, id)));
+                .map(|id| ElementSample::of(plant, &line, id, displayed_state(&conditions.estimate, run, &line, id)));
             series.push(conditions.estimate.clock().plus(run.now_s()), element_samples);
         });
         let runs = plant.settings.runs.min((MAX_RUNS_TIMES_ELEMENTS / plant.elements.len()).min(256));
@@ -101,12 +103,12 @@ impl Trajectories {
 }
 
 /// The state to show for an element in a run from `estimate`.
-fn displayed_state(estimate: &StateEstimate, run: &Runner<1>, id: ElementId) -> Option<State> {
+fn displayed_state(estimate: &StateEstimate, run: &Runner<1>, line: &LineState<1>, id: ElementId) -> Option<State> {
     let stop = run.scenario()[id].stops().iter().find(|stop| stop.contains(&run.now_s()));
     let reported = estimate.state(id).filter(|state| state.is_stop());
     match (run.plant.elements[id].kind, stop) {
         (Kind::Buffer | Kind::Sink, _) => None,
         (_, Some(stop)) => Some(reported.filter(|_| stop.start == 0.0).unwrap_or(State::Idle)),
-        _ => Some(run.line.machine_state(run.plant, id)),
+        _ => Some(line.machine_state(run.plant, id)),
     }
 }

@@ -10,7 +10,6 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::engine::ensemble::{Ensemble, mean_and_half_width};
 use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::RunInputs;
-use crate::sim::scenario::coarsened_plant;
 
 /// The search ends when its step size falls below this share of the mean capacity.
 const MIN_STEP_SHARE: f64 = 0.01;
@@ -29,9 +28,16 @@ pub(crate) struct BufferAllocation {
     pub has_converged: bool,
 }
 
-/// The smallest capacity that a buffer or belt may get: room for its `initial` parts, and on a belt for one part.
+/// The smallest capacity that a buffer or belt may get: room for its `initial` parts, on a belt for one part, and for
+/// the parts that a neighbour takes or gives at once.
 pub(crate) fn min_capacity(plant: &Plant, id: ElementId) -> f64 {
-    plant.elements[id].initial.ceil().max(f64::from(plant.elements[id].travel_s > 0.0))
+    let (network, node) = (&plant.network, &plant.network.nodes[id]);
+    let taken = node.out_edges.iter().map(|&edge| {
+        let batch = plant.elements[network.edges[edge].to].batch.filter(|batch| batch.wait_s.is_none());
+        network.need_on(edge) * batch.map_or(1.0, |batch| batch.size)
+    });
+    let at_once = taken.chain(node.in_edges.iter().map(|&edge| network.given_on(edge))).filter(|&parts| parts > 1.0);
+    at_once.fold(plant.elements[id].initial.ceil().max(f64::from(plant.elements[id].travel_s > 0.0)), f64::max)
 }
 
 /// Simulates `plant` and returns each run's output over the task's span, after a warm-up that fills the line.
@@ -69,11 +75,43 @@ fn round_preserving_sum(capacities: &[f64]) -> Vec<f64> {
     rounded.collect()
 }
 
+/// Moves one place at a time from the store that misses it least to the one that gains most, for as long as that raises
+/// the `output`. Whole parts gain nothing from a fraction of a place, so slopes alone do not find the last places.
+fn exchange_single_places(
+    task: &PlanningTask,
+    capacities: &mut Vec<f64>,
+    lows: &[f64],
+    output: impl Fn(&[f64]) -> f64,
+) {
+    let changed = |capacities: &[f64], store: usize, by: f64| {
+        let mut changed = capacities.to_vec();
+        changed[store] += by;
+        changed
+    };
+    let best_of = |trials: Vec<Vec<f64>>| {
+        let in_time = trials.into_iter().take_while(|_| !task.monitor.is_out_of_time());
+        in_time.map(|trial| (output(&trial), trial)).max_by(|a, b| a.0.total_cmp(&b.0))
+    };
+    let (mut most, stores) = (output(capacities), 0..capacities.len());
+    loop {
+        task.monitor.report("moving single places");
+        let Some((_, more)) = best_of(stores.clone().map(|store| changed(capacities, store, 1.0)).collect()) else {
+            return;
+        };
+        let givers =
+            stores.clone().filter(|&store| more[store] == capacities[store] && more[store] >= lows[store] + 1.0);
+        match best_of(givers.map(|store| changed(&more, store, -1.0)).collect()) {
+            Some((made, exchanged)) if made > most => (most, *capacities) = (made, exchanged),
+            _ => return,
+        }
+    }
+}
+
 /// Divides `total` capacity among `stores` so as to maximise output. `total` must be a whole number, and at least the
 /// sum of the stores' [`min_capacity`].
 pub(crate) fn allocate_buffers(task: &PlanningTask, stores: &[ElementId], total: f64) -> BufferAllocation {
     let plant = task.start.plant;
-    let coarse = coarsened_plant(plant, task.start.scenario);
+    let coarse = task.start.coarsened_plant();
     let resized = |plant: &Plant, capacities: &[f64]| {
         plant.with_capacities(stores.iter().copied().zip(capacities.iter().copied()))
     };
@@ -128,7 +166,11 @@ pub(crate) fn allocate_buffers(task: &PlanningTask, stores: &[ElementId], total:
         }
     }
 
-    let (capacities, is_finished) = (round_preserving_sum(&best), !task.monitor.is_out_of_time());
+    let mut capacities = round_preserving_sum(&best);
+    if task.start.engine_choice().is_some() {
+        exchange_single_places(task, &mut capacities, &lows, output);
+    }
+    let is_finished = !task.monitor.is_out_of_time();
     task.monitor.report("checking the result on other runs");
     let mut fresh = plant.clone();
     fresh.settings.seed = plant.settings.seed.wrapping_add(1);

@@ -4,7 +4,7 @@
 //! and also the cost of all other starts, on any plant and under random stops.
 
 use super::grid::model::{Formulation, GridProgram};
-use super::grid::{Grid, MaintenanceStop};
+use super::grid::{Grid, MaintenanceStop, check_covered};
 use super::program::LinearExpr;
 use super::task::{PlanningTask, plant_output};
 use crate::error::{Error, Result};
@@ -104,6 +104,7 @@ pub(crate) fn maintenance_program(
         return Err(Error::input("a maintenance program cannot be exported for a schedule with shares"));
     }
     let (plant, mut scenario) = (task.start.plant, task.start.scenario.clone());
+    check_covered(plant, "leave out --export, as the start is found by simulation")?;
     // A dummy stop after the end of the span makes the grid give the element gates, which maintenance can close.
     scenario[machine].add_stop(2.0 * task.span_s..3.0 * task.span_s);
     let plan_of = |source| schedule.release_plans.iter().find(|(id, _)| *id == source).map(|(_, plan)| plan);

@@ -7,7 +7,7 @@ use argmin::solver::neldermead::NelderMead;
 use super::grid::model::{Formulation, GridProgram};
 use super::grid::presolve::{PresolveStatistics, StepBounds, count_fixed, presolve};
 use super::grid::scheme::{IndicatorValues, simulate_grid};
-use super::grid::{Grid, finest_affordable_step_s};
+use super::grid::{Grid, check_covered, finest_affordable_step_s};
 use super::program::{LinearProgram, Solver, SolverOutcome};
 use super::task::{PlanScore, PlanningTask};
 use crate::error::{Error, Result};
@@ -70,7 +70,7 @@ impl ConstantSharesObjective<'_> {
         let numbers = self.splits.iter().flat_map(|&id| {
             let shares = match &self.task.start.plant.network.nodes[id].split {
                 Split::Shares(shares) => shares.clone(),
-                Split::Overflow => vec![1.0; self.branch_count(id)],
+                _ => vec![1.0; self.branch_count(id)],
             };
             (0..shares.len() - 1).map(move |branch| shares[branch] / shares[branch..].iter().sum::<f64>().max(1e-12))
         });
@@ -153,6 +153,7 @@ impl<'a> RoutingProblem<'a> {
     /// Builds the grid for a task that has no random stops, and presolves it at `level` 0 (not at all), 1 or 2. A plant
     /// with a loop is not presolved.
     pub fn new(task: PlanningTask<'a>, splits: &[ElementId], step_s: Option<f64>, level: u8) -> Result<Self> {
+        check_covered(task.start.plant, "use --method constant, which has no model to export")?;
         let step_s = step_s.unwrap_or_else(|| finest_affordable_step_s(&task, |nodes, steps| nodes * steps / 12_000.0));
         let mut grid = Grid::new(&task, step_s, |source| task.start.scenario[source].rate)?;
         grid.check_size()?;

@@ -92,7 +92,7 @@ impl PlanningTask<'_> {
             runner.controller.follow_schedule(schedule);
             let mut account = self.initial_cost(&runner);
             self.run_until(&mut runner, &mut account, self.span_s);
-            [account.part_s, account.refused, runner.queued_part_s, released(&runner), plant_output(&runner)]
+            [account.part_s, account.refused, runner.queued_part_s(), released(&runner), plant_output(&runner)]
         });
         let [part_s, refused, queued_part_s, released, output] =
             [0, 1, 2, 3, 4].map(|i| ensemble.mean(|block| block[i]));
@@ -110,7 +110,7 @@ impl PlanningTask<'_> {
 
     pub fn trace(&self, schedule: &Schedule) -> PlanTrace {
         self.with_deterministic(|task| {
-            let (plant, mut runner) = (task.start.plant, Runner::<1>::deterministic(task.start));
+            let (plant, mut runner) = (task.start.plant, Runner::<1>::with_chosen_engines(task.start));
             runner.controller.follow_schedule(schedule);
             let mut trace = PlanTrace { levels: vec![Vec::new(); plant.elements.len()], ..PlanTrace::default() };
             for dt_s in [0.0].into_iter().chain(step_lengths(plant, task.span_s)) {

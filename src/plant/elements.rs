@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::cache::SurfaceCache;
 use super::table::{Table, Value};
-use super::units::Dimension::{Duration, Length, Number, Parts, Rate, Share, Speed};
-use super::{Element, Kind, schema, surface};
+use super::units::Dimension::{Duration, Length, Parts, Rate, Share, Speed};
+use super::{Element, Kind, machine, schema, surface};
 use crate::error::Result;
 use crate::model::UNLIMITED;
 use crate::model::discrete::role::ModelChoice;
 use crate::model::flow::link::Link;
-use crate::model::reliability::repair::RepairDistribution;
+use crate::model::reliability::cycle_law::CycleLaw;
 use crate::text::format_number;
 
 /// The largest capacity of an element with travel time that is modelled with whole parts.
@@ -84,6 +84,13 @@ fn read_position(value: Value) -> Result<[u16; 2]> {
     }
 }
 
+fn read_split_by(table: &Table, value: Value) -> Result<&'static str> {
+    match table.get("split").and_then(|split| split.list()) {
+        Some(_) => value.choice(&["turns", "chance"]),
+        None => Err(value.error("`split_by` needs a `split` with shares, such as split = [0.6, 0.4]")),
+    }
+}
+
 fn check_positions_unique(unwired: &[UnwiredElement]) -> Result<()> {
     let mut taken = HashMap::new();
     for UnwiredElement { element, table, .. } in unwired {
@@ -111,6 +118,12 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
         mtbf_s: None,
         repair: None,
         restart_delay_s: 0.0,
+        cycle_law: CycleLaw::default(),
+        parallel: None,
+        batch: None,
+        speed_rules: Vec::new(),
+        crew: None,
+        splits_by_chance: table.read("split_by", |value| read_split_by(&table, value))? == Some("chance"),
         position: table.read("position", read_position)?,
     };
     let mut model_choice = ModelChoice::FollowNeighbours;
@@ -118,7 +131,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
         Kind::Source => read_source(&table, &mut element)?,
         Kind::Conveyor => read_conveyor(&table, &mut element, &mut model_choice)?,
         Kind::Surface => read_surface(&table, &mut element, &mut model_choice, cache)?,
-        Kind::Machine => read_machine(&table, &mut element)?,
+        Kind::Machine => machine::read(&table, &mut element, &mut model_choice)?,
         Kind::Buffer => Link::new(0.0, table.non_negative("capacity", Parts)?.unwrap_or(UNLIMITED)),
         Kind::Sink => {
             element.rate = table.non_negative("rate", Rate)?.unwrap_or(UNLIMITED);
@@ -147,7 +160,7 @@ fn read<'a>(kind: Kind, table: Table<'a>, cache: &SurfaceCache) -> Result<Unwire
 }
 
 /// Fails if both keys are given.
-fn forbid_both_keys(table: &Table, one: &str, other: &str) -> Result<()> {
+pub(super) fn forbid_both_keys(table: &Table, one: &str, other: &str) -> Result<()> {
     match (table.get(one), table.get(other)) {
         (Some(_), Some(value)) => Err(value.error(format!("give `{one}` or `{other}`, not both"))),
         _ => Ok(()),
@@ -155,7 +168,7 @@ fn forbid_both_keys(table: &Table, one: &str, other: &str) -> Result<()> {
 }
 
 /// Fails if `key` is given without `needed`.
-fn check_key_dependency(table: &Table, key: &str, needed: &str) -> Result<()> {
+pub(super) fn check_key_dependency(table: &Table, key: &str, needed: &str) -> Result<()> {
     match (table.get(key), table.get(needed)) {
         (Some(value), None) => Err(value.error(format!("`{key}` needs `{needed}` as well"))),
         _ => Ok(()),
@@ -239,55 +252,4 @@ fn link_with_back_up_sensor(table: &Table, capacity: f64) -> Result<Link> {
         restart_level: restart_at.unwrap_or(stop_at) * capacity,
         ..Link::new(0.0, capacity)
     })
-}
-
-/// Reads `repair_shape` as quantiles: pairs of a share of all repairs and the time within which they are done.
-fn read_repair_quantiles(value: Value) -> Result<Vec<(f64, f64)>> {
-    let table = value.table("as in { p10 = \"40 s\", p50 = \"90 s\", p99 = \"1 h\" }".to_owned())?;
-    let quantile = |entry: Value| {
-        let percent = entry.key.strip_prefix('p').and_then(|digits| digits.parse::<u8>().ok());
-        let percent = percent.filter(|percent| (1..100).contains(percent));
-        let percent = percent.ok_or_else(|| entry.error("the keys of `repair_shape` go from p1 to p99"))?;
-        Ok((f64::from(percent) / 100.0, entry.positive(Duration)?))
-    };
-    let mut quantiles = table.values().map(quantile).collect::<Result<Vec<_>>>()?;
-    quantiles.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let rises = quantiles.array_windows().all(|[a, b]| a.0 < b.0 && a.1 <= b.1 && b.1 <= 1e3 * a.1);
-    if quantiles.len() < 2 || !rises {
-        return Err(value.must_be("two or more times that rise with their shares, by less than a thousandfold each"));
-    }
-    Ok(quantiles)
-}
-
-fn read_machine(table: &Table, element: &mut Element) -> Result<Link> {
-    forbid_both_keys(table, "rate", "cycle")?;
-    check_key_dependency(table, "mtbf", "mttr")?;
-    check_key_dependency(table, "repair_cv", "mttr")?;
-    check_key_dependency(table, "repair_shape", "mttr")?;
-    forbid_both_keys(table, "repair_cv", "repair_shape")?;
-    let by_cycle = table.positive("cycle", Duration)?.map(|cycle| 1.0 / cycle);
-    element.rate = (table.positive("rate", Rate)?.or(by_cycle))
-        .ok_or_else(|| table.error("a machine needs `rate`, as in rate = \"600/min\", or `cycle`"))?;
-    let holds = table.non_negative("holds", Parts)?.unwrap_or(0.0);
-    element.travel_s = holds / element.rate;
-    element.mtbf_s = table.positive("mtbf", Duration)?;
-    let cv = table.non_negative("repair_cv", Number)?.unwrap_or(1.0);
-    let shape = table.read("repair_shape", read_repair_quantiles)?;
-    let repair = |mttr| {
-        shape
-            .map_or_else(|| RepairDistribution::new(mttr, cv), |shape| RepairDistribution::from_quantiles(mttr, &shape))
-    };
-    element.repair = table.positive("mttr", Duration)?.map(repair);
-    let cycle_cv = table.read("cycle_cv", |value| match value.non_negative(Number)? {
-        cv if cv > 2.0 => Err(value.must_be("at most 2; give longer halts as `mtbf` and `mttr`")),
-        cv => Ok(cv),
-    })?;
-    element.cycle_cv = cycle_cv.unwrap_or(0.0);
-    element.restart_delay_s = table.non_negative("restart_delay", Duration)?.unwrap_or(0.0);
-    let scrap = table.read("scrap", |value| match value.non_negative(Share)? {
-        1.0 => Err(value.must_be("less than 1; send parts to a [[sink]] to discard them all")),
-        scrap => Ok(scrap),
-    })?;
-    let pack = table.positive("pack", Parts)?.unwrap_or(1.0);
-    Ok(Link { output_ratio: (1.0 - scrap.unwrap_or(0.0)) / pack, ..Link::new(0.0, holds) })
 }

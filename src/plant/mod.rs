@@ -1,15 +1,20 @@
 //! The plant file: reading it, checking it, and what it describes.
 
+mod assembly;
 mod cache;
 pub(crate) mod camera;
 pub(crate) mod connections;
+pub(crate) mod crews;
 pub(crate) mod density;
 mod elements;
 pub(crate) mod feed;
 pub(crate) mod input;
+mod lock_ups;
+pub(crate) mod machine;
 pub(crate) mod schema;
 mod settings;
 mod shapes;
+pub(crate) mod speed_rules;
 pub(crate) mod surface;
 pub(crate) mod table;
 #[cfg(test)]
@@ -31,9 +36,12 @@ use toml::de::DeTable;
 
 use self::cache::SurfaceCache;
 use self::camera::Camera;
+use self::crews::Crew;
 use self::feed::Feed;
 use self::input::InputSettings;
+use self::machine::Batch;
 pub(crate) use self::settings::{MIN_FORECAST_PERIOD_S, Settings};
+use self::speed_rules::SpeedRule;
 use self::table::{SourceFile, Table};
 use crate::error::{Error, Result};
 use crate::model::End;
@@ -43,6 +51,7 @@ use crate::model::flow::link::Link;
 pub(crate) use crate::model::flow::network::ElementId;
 use crate::model::flow::network::Network;
 use crate::model::geometry::Polygon;
+use crate::model::reliability::cycle_law::CycleLaw;
 use crate::model::reliability::repair::RepairDistribution;
 use crate::text;
 
@@ -60,6 +69,7 @@ pub struct Plant {
     /// The role of each element that is modelled with whole parts.
     pub(crate) roles: DiscreteRoles,
     pub(crate) cameras: Vec<Camera>,
+    pub(crate) crews: Vec<Crew>,
     /// The closed loops, each of which keeps its number of parts.
     pub(crate) closed_loops: Vec<Vec<ElementId>>,
     pub(crate) input: InputSettings,
@@ -108,7 +118,8 @@ impl Kind {
 pub(crate) struct Element {
     pub id: String,
     pub kind: Kind,
-    /// The top rate in incoming parts per second; for a source, the rate that it offers.
+    /// The top rate in incoming parts per second, of all parallel stations together; for a source, the rate that it
+    /// offers. A machine with `needs` or `gives` counts cycles in place of parts.
     pub rate: f64,
     /// The highest rate that inflow advice may ask of a source.
     pub max_rate: Option<f64>,
@@ -127,9 +138,46 @@ pub(crate) struct Element {
     pub mtbf_s: Option<f64>,
     pub repair: Option<RepairDistribution>,
     pub restart_delay_s: f64,
+    // The fingerprint omits the following fields at their defaults, so that stored states of plants without them stay
+    // valid.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cycle_law: CycleLaw,
+    /// The number of like stations of a machine that has several.
+    #[serde(skip_serializing_if = "is_default")]
+    pub parallel: Option<f64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub batch: Option<Batch>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub speed_rules: Vec<SpeedRule>,
+    /// The index in the plant's `crews` of the crew that repairs the machine.
+    #[serde(skip_serializing_if = "is_default")]
+    pub crew: Option<usize>,
+    /// Whether a split by shares draws each part's branch, as opposed to taking turns.
+    #[serde(skip_serializing_if = "is_default")]
+    pub splits_by_chance: bool,
     /// The element's column and row on the dashboard's map. No state depends on it, so the fingerprint omits it.
     #[serde(skip)]
     pub position: Option<[u16; 2]>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Element {
+    pub fn stations(&self) -> f64 {
+        self.parallel.unwrap_or(1.0)
+    }
+
+    /// The parts that one station works on in a cycle.
+    pub fn load_size(&self) -> f64 {
+        self.batch.map_or(1.0, |batch| batch.size)
+    }
+
+    /// The parts that all stations together finish in the time of one cycle.
+    pub fn parts_per_cycle(&self) -> f64 {
+        self.stations() * self.load_size()
+    }
 }
 
 /// Reads and decodes a TOML file in any encoding. `kind` names the file in errors, as in "plant file".
@@ -193,9 +241,13 @@ impl Plant {
         root.check_schema_keys::<schema::PlantFile>()?;
         let name = elements::read_name(root.require("name", "\"bottling\"")?)?;
         let settings = Settings::read(&root, &empty)?;
-        let unwired = elements::read_all(&root, cache)?;
+        let crews = crews::read_all(&root)?;
+        let mut unwired = elements::read_all(&root, cache)?;
         let by_id = wiring::index_by_id(&unwired)?;
+        crews::assign(&mut unwired, &crews)?;
+        speed_rules::read_all(&mut unwired, &by_id)?;
         let (step_s, network) = wiring::build_network(&root, &unwired, &by_id, &settings)?;
+        assembly::check_cycles_can_happen(&unwired, &network)?;
         let (elements, model_choices): (Vec<Element>, Vec<_>) =
             unwired.into_iter().map(|unwired_element| (unwired_element.element, unwired_element.model_choice)).unzip();
         let input = InputSettings::read(&root, &empty)?;
@@ -211,6 +263,7 @@ impl Plant {
             network,
             roles,
             cameras,
+            crews,
             closed_loops,
             input,
             feeds,
@@ -292,6 +345,43 @@ impl Plant {
             }
         }
         reached
+    }
+
+    /// The conveyor or buffer at the start of `edge`, if several parts can be taken from its queue at once. That needs
+    /// one that accumulates and feeds nothing else.
+    pub(crate) fn queue_feeding(&self, edge: usize) -> Option<ElementId> {
+        assembly::queue_feeding(&self.network, |id| self.elements[id].kind, edge)
+    }
+
+    /// The elements whose stop can leave `machine` without room (for its exit) or without parts (for its entry), nearest
+    /// first. Each comes with the neighbour of `machine` through which it acts. An assembly also waits for its other
+    /// inputs, and a machine that takes parts apart for room on its other branches.
+    pub(crate) fn possible_stop_causes(&self, machine: ElementId, end: End) -> Vec<(ElementId, ElementId)> {
+        let neighbours = |id: ElementId, end: End| -> Vec<ElementId> {
+            if end == End::Exit {
+                self.network.successors(id).collect()
+            } else {
+                self.network.predecessors(id).collect()
+            }
+        };
+        let (mut causes, mut seen) = (Vec::new(), vec![[false; 2]; self.elements.len()]);
+        seen[machine] = [true; 2];
+        let mut open: VecDeque<_> = neighbours(machine, end).into_iter().map(|id| (id, end, machine, id)).collect();
+        while let Some((id, end, came_from, through)) = open.pop_front() {
+            if std::mem::replace(&mut seen[id][usize::from(end == End::Exit)], true) {
+                continue;
+            }
+            causes.push((id, through));
+            open.extend(neighbours(id, end).into_iter().map(|next| (next, end, id, through)));
+            let node = &self.network.nodes[id];
+            let (other_end, is_coupled) = match end {
+                End::Exit => (End::Entry, !node.needs.is_empty()),
+                End::Entry => (End::Exit, !node.split.gives().is_empty()),
+            };
+            let others = neighbours(id, other_end).into_iter().filter(|&other| is_coupled && other != came_from);
+            open.extend(others.map(|other| (other, other_end, id, through)));
+        }
+        causes
     }
 
     /// The index in `closed_loops` of the loop that contains element `id`.

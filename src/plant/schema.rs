@@ -56,6 +56,7 @@ pub(super) struct PlantFile {
     buffer: Option<Vec<Buffer>>,
     surface: Option<Vec<Surface>>,
     sink: Option<Vec<Sink>>,
+    crew: Option<Vec<Crew>>,
     camera: Option<Vec<Camera>>,
     feed: Option<Vec<Feed>>,
     input: Option<Input>,
@@ -144,8 +145,10 @@ struct ElementKeys {
 struct OutflowKeys {
     /// The element or elements that parts go to next.
     to: OneOrMany<String>,
-    /// With several elements in `to`: their shares, or "overflow".
+    /// With several elements in `to`: their shares, "overflow" or "shortest".
     split: Option<Either<String, Vec<Quantity>>>,
+    /// How a split by shares picks each part's branch: "turns" (default) or "chance".
+    split_by: Option<String>,
 }
 
 #[derive(JsonSchema)]
@@ -219,8 +222,25 @@ pub(super) struct Machine {
     cycle: Option<Quantity>,
     /// The standard deviation of a cycle, as a share of its mean (0).
     cycle_cv: Option<Quantity>,
-    /// The number of parts that fit inside the machine (0).
+    /// The distribution of a cycle's time: "lognormal" (default) or "gamma".
+    cycle_law: Option<String>,
+    /// The number of parts that fit inside the machine, or inside each of its `parallel` stations (0, or 1 with
+    /// `parallel`).
     holds: Option<Quantity>,
+    /// The number of like stations, each with the machine's `cycle` or `rate` (1).
+    parallel: Option<u32>,
+    /// The parts that start together and leave together, one `cycle` later.
+    batch: Option<Quantity>,
+    /// A smaller batch starts once its first part has waited this long.
+    batch_wait: Option<Quantity>,
+    /// Assembly: the parts that one cycle takes from each element that feeds the machine.
+    needs: Option<BTreeMap<String, Quantity>>,
+    /// The parts that one cycle hands to each element in `to`.
+    gives: Option<BTreeMap<String, Quantity>>,
+    /// Speed control by the level of a conveyor or buffer. The first active rule sets the rate.
+    speeds: Option<Vec<SpeedRule>>,
+    /// The id of the crew whose free member each repair waits for.
+    crew: Option<String>,
     /// Mean running time between failures. Time spent blocked or starved does not count.
     mtbf: Option<Quantity>,
     /// Mean repair time.
@@ -235,6 +255,31 @@ pub(super) struct Machine {
     scrap: Option<Quantity>,
     /// Parts in for each part out (1).
     pack: Option<Quantity>,
+}
+
+/// A speed rule needs `above` or `below`.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct SpeedRule {
+    /// The conveyor, buffer or surface whose level is watched.
+    when: String,
+    /// The rule begins when the level has risen to this share of the capacity.
+    above: Option<Quantity>,
+    /// The rule begins when the level has fallen to this share of the capacity.
+    below: Option<Quantity>,
+    /// The share of the capacity at which the rule ends (the one at which it begins).
+    until: Option<Quantity>,
+    /// The machine's rate while the rule is active.
+    rate: Quantity,
+}
+
+/// People who repair machines, the oldest stop first.
+#[derive(JsonSchema)]
+#[schemars(deny_unknown_fields)]
+pub(super) struct Crew {
+    id: String,
+    /// The number of repairs that can go on at once (1).
+    size: Option<u32>,
 }
 
 #[derive(JsonSchema)]

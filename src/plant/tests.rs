@@ -169,3 +169,66 @@ fn stations_hold_whole_parts_only_between_elements_that_do() {
     assert_eq!(whole, ["in", "a", "whole", "b"]);
     assert_eq!(plant.link(plant.find("a").unwrap()).capacity, 2.0);
 }
+
+const GEARBOXES: &str = include_str!("../../config/gearbox-assembly.toml");
+const BOTTLES: &str = include_str!("../../config/returnable-bottles.toml");
+
+#[test]
+fn structures_that_cannot_work_are_refused_with_their_line_and_the_remedy() {
+    let needs = "needs = { to-press = 1, gears = 2 }";
+    assert_error_in(
+        GEARBOXES,
+        needs,
+        "needs = { to-press = 1 }",
+        "to-press = 1",
+        "misses `gears`, which feeds this machine; add",
+    );
+    assert_error_in(GEARBOXES, "gears = 2", "gear = 2", "gear = 2", "did you mean `gears`?");
+    assert_error_in(GEARBOXES, "gears = 2", "gears = 0.5", "gears = 0.5", "a whole number of parts");
+    assert_error_in(
+        GEARBOXES,
+        "gears = 2",
+        "gears = 11",
+        "gears = 11",
+        "`gears` has room for 10 parts; raise the capacity",
+    );
+    assert_error_in(GEARBOXES, needs, &format!("{needs}\npack = 2"), "pack", "not both");
+    assert_error_in(GEARBOXES, "batch = 4\nbatch_wait = \"10 min\"", "batch = 7", "batch = 7", "or add `batch_wait`");
+    assert_error_in(GEARBOXES, "batch = 4", "batch = 4\nholds = 9", "holds = 9", "remove `holds`");
+    assert_error_in(GEARBOXES, "done = 1, pallets = 1", "pallets = 1", "gives", "misses `done`, which is in `to`");
+    assert_error_in(GEARBOXES, "\"gamma\"", "'gama'", "gama", "did you mean `gamma`?");
+    assert_error_in(GEARBOXES, "parallel = 2", "split_by = 'chance'", "split_by", "needs a `split` with shares");
+    assert_error_in(BOTTLES, "empties = 1", "empties = 51", "gives", "`empties` has room for 50 parts");
+    assert_error_in(
+        BOTTLES,
+        "crew = \"mechanics\"",
+        "crew = 'mechanic'",
+        "'mechanic'",
+        "did you mean `mechanics`?); add a [[crew]]",
+    );
+    assert_error_in(BOTTLES, "until = \"60 %\"", "until = '90 %'", "'90 %'", "at most `above`");
+    assert_error_in(BOTTLES, "when = \"filled\"", "when = 'packer'", "'packer'", "a buffer with a `capacity`");
+    assert!(Plant::from_toml(&GEARBOXES.replace("batch = 4", "batch = 7")).is_ok());
+}
+
+#[test]
+fn structures_that_can_lock_up_are_warned_of() {
+    let warnings = |text: &str| Plant::from_toml(text).unwrap().warnings.join("\n");
+    assert_eq!([warnings(GEARBOXES), warnings(BOTTLES)], ["", ""]);
+    let rejects = warnings(&BOTTLES.replace("to = \"labelled\"", "scrap = 0.01\nto = 'labelled'"));
+    assert!(rejects.starts_with("the line can lock up: `packer` needs"), "{rejects}");
+    let lost_pallets = warnings(&GEARBOXES.replace("parallel = 2", "parallel = 2\nscrap = 0.05"));
+    assert!(lost_pallets.starts_with("the line can lock up"), "{lost_pallets}");
+    assert!(warnings(&GEARBOXES.replace("initial = 16", "")).starts_with("no parts can reach loader, to-press"));
+    let rework = |merge: &str| {
+        let text = format!(
+            "source in rate = 1; to = 'belt'
+             conveyor belt travel = 5; capacity = 10; to = 'test'; {merge}
+             machine test rate = 1; to = ['out', 'back']; split = [0.8, 0.2]
+             conveyor back travel = 5; capacity = 10; to = 'belt'
+             sink out"
+        );
+        plant(&text).warnings.join("\n")
+    };
+    assert!(rework("").ends_with("merge = [\"back\", \"in\"]") && rework("merge = ['back', 'in']").is_empty());
+}

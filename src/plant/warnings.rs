@@ -1,6 +1,7 @@
 //! Warnings about settings in a plant file that are valid, but probably not meant.
 
-use super::{ElementId, Kind, Plant};
+use super::{ElementId, Kind, Plant, lock_ups};
+use crate::model::flow::junction::Split;
 use crate::text::{format_count, format_number};
 
 pub(super) fn collect(plant: &Plant) -> Vec<String> {
@@ -31,7 +32,10 @@ pub(super) fn collect(plant: &Plant) -> Vec<String> {
             )
         });
     let is_cut = |&id: &ElementId| {
-        let is_split = |before: ElementId| plant.network.nodes[before].out_edges.len() > 1;
+        let is_split = |before: ElementId| {
+            let node = &plant.network.nodes[before];
+            node.chooses_branch() && node.split != Split::Shortest
+        };
         plant.roles[id].as_ref().is_some_and(|role| !role.discrete_entry)
             && plant.network.predecessors(id).any(is_split)
     };
@@ -40,6 +44,7 @@ pub(super) fn collect(plant: &Plant) -> Vec<String> {
     });
     unreachable_elements_warning(plant)
         .into_iter()
+        .chain(lock_ups::warnings(plant))
         .chain(tiny)
         .chain(jamming)
         .chain(pushed)
@@ -52,7 +57,12 @@ fn unreachable_elements_warning(plant: &Plant) -> Option<String> {
     let mut reached: Vec<bool> = plant.elements.iter().map(|e| e.kind == Kind::Source || e.initial > 0.0).collect();
     let mut open: Vec<ElementId> = plant.ids().filter(|&id| reached[id]).collect();
     while let Some(id) = open.pop() {
-        open.extend(plant.network.successors(id).filter(|&next| !std::mem::replace(&mut reached[next], true)));
+        for next in plant.network.successors(id) {
+            // An assembly passes nothing on until all of its inputs have parts.
+            let is_supplied = plant.network.nodes[next].needs.is_empty()
+                || plant.network.predecessors(next).all(|input| reached[input]);
+            open.extend((is_supplied && !std::mem::replace(&mut reached[next], true)).then_some(next));
+        }
     }
     let dry: Vec<&str> = plant.ids().filter(|&id| !reached[id]).map(|id| plant.id(id)).collect();
     (!dry.is_empty())

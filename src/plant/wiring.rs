@@ -6,7 +6,7 @@ use super::elements::UnwiredElement;
 use super::table::{Table, Value};
 use super::units::Dimension::{Duration, Share};
 use super::units::shares_sum_to_one;
-use super::{ElementId, Kind, Settings, unknown_element_message};
+use super::{ElementId, Kind, Settings, assembly, unknown_element_message};
 use crate::error::Result;
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::flow::link::Link;
@@ -166,10 +166,25 @@ fn read_wirings(unwired: &[UnwiredElement], by_id: &HashMap<String, ElementId>, 
         to.iter().for_each(|&id| feeders[id].push(ElementId(i)));
         let steps = element.travel_s / step_s;
         let travel_steps = if (steps - steps.round()).abs() < 1e-9 * steps { steps.round() } else { steps };
-        let (link, split) = (Link { travel_steps, ..link.clone() }, read_split(table, to.len())?);
-        wirings.push(NodeSpec { link, successors: to, split, merge: Merge::Fair, merge_priority: Vec::new() });
+        let split = match table.get("gives") {
+            Some(gives) => Split::Gives(assembly::read_parts_per_cycle(gives, &to, unwired)?),
+            None => read_split(table, to.len())?,
+        };
+        let link = Link { travel_steps, ..link.clone() };
+        wirings.push(NodeSpec {
+            link,
+            successors: to,
+            split,
+            merge: Merge::Fair,
+            merge_priority: Vec::new(),
+            needs: Vec::new(),
+        });
     }
     for ((unwired_element, wiring), feeders) in unwired.iter().zip(&mut wirings).zip(&feeders) {
+        if let Some(needs) = unwired_element.table.get("needs") {
+            (wiring.needs, wiring.merge_priority) =
+                (assembly::read_parts_per_cycle(needs, feeders, unwired)?, feeders.clone());
+        }
         let Some(value) = unwired_element.table.get("merge") else { continue };
         if value.list().is_none() {
             let wanted =
@@ -194,15 +209,17 @@ fn read_wirings(unwired: &[UnwiredElement], by_id: &HashMap<String, ElementId>, 
 fn read_split(table: &Table, branches: usize) -> Result<Split> {
     let Some(value) = table.get("split") else {
         return match table.get("to").filter(|_| branches > 1) {
-            Some(to) => Err(to.error("several successors need a `split`: shares such as [0.6, 0.4], or \"overflow\"")),
+            Some(to) => Err(
+                to.error("several successors need a `split`: shares such as [0.6, 0.4], \"overflow\" or \"shortest\"")
+            ),
             None => Ok(Split::Overflow),
         };
     };
     let Some(items) = value.list() else {
         return value
-            .choice(&["overflow"])
-            .map(|_| Split::Overflow)
-            .map_err(|_| value.must_be("a list of shares, or \"overflow\""));
+            .choice(&["overflow", "shortest"])
+            .map(|choice| if choice == "shortest" && branches > 1 { Split::Shortest } else { Split::Overflow })
+            .map_err(|_| value.must_be("a list of shares, \"overflow\" or \"shortest\""));
     };
     if items.len() != branches {
         return Err(value.must_be(format!("one share for each element in `to`: {branches}, not {}", items.len())));

@@ -102,13 +102,15 @@ fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
         );
     }
     for (id, state, threat) in standstill_risks(plant, forecast) {
-        let message = threat.map(|Threat { element, kind, cause, in_s, .. }| match in_s {
-            ..1.0 => format!("{element} is {}, because {cause} stands", kind.name()),
-            _ => format!(
-                "{element} will be {} in about {}, because {cause} stands",
-                kind.name(),
-                format_duration(in_s.round())
-            ),
+        let message = threat.map(|Threat { element, kind, cause, missing_input, in_s, .. }| {
+            let what = missing_input.map_or(kind.name().to_owned(), |input| format!("starved of parts from {input}"));
+            match in_s {
+                ..1.0 => format!("{element} is {what}, because {cause} stands"),
+                _ => format!(
+                    "{element} will be {what} in about {}, because {cause} stands",
+                    format_duration(in_s.round())
+                ),
+            }
         });
         conditions.push((id, state.name(), message));
     }

@@ -46,6 +46,7 @@ pub(crate) fn rewrite_plant_file(
             shares[largest] = round(shares[largest] + 1.0 - shares.iter().sum::<f64>(), 3);
             entry.set("split", shares.into_iter().collect(), "the counters");
         }
+        learned.split_by.as_ref().inspect(|split_by| entry.set("split_by", split_by.as_str().into(), "the counters"));
     }
     let text = document.to_string();
     Plant::from_toml(&text)

@@ -157,9 +157,9 @@ impl LossAnalysis {
                 continue;
             }
             let side =
-                plant.reachable_from(machine, if state == State::Blocked { End::Exit } else { End::Entry }, |_| true);
+                plant.possible_stop_causes(machine, if state == State::Blocked { End::Exit } else { End::Entry });
             let in_effect = recent_stops.iter().filter(|&&i| now.since(primary_stops[i].period.end) <= lag_s(state));
-            let distance = |i: usize| side.iter().position(|&id| id == primary_stops[i].cause.0);
+            let distance = |i: usize| side.iter().position(|&(id, _)| id == primary_stops[i].cause.0);
             let stop = in_effect.rev().filter_map(|&i| Some((distance(i)?, i))).min_by_key(|near| near.0);
             open_standstills.push(standstills.len());
             standstills.push(Standstill { machine, state, period: now..now, causing_stop: stop.map(|near| near.1) });

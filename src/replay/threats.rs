@@ -17,6 +17,9 @@ pub(crate) struct Threat {
     pub kind: State,
     /// The nearest element on that side whose stop is under way or planned.
     pub cause: String,
+    /// The feeding element whose parts an assembly will lack. Only present for an assembly that will be starved.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_input: Option<String>,
     /// The median time until the machine is blocked or starved.
     pub in_s: f64,
     /// The probability that the machine is blocked or starved, as `kind` says, within the horizon.
@@ -56,12 +59,21 @@ fn standstill_risk(
         State::Blocked => (End::Exit, machine.blocked_in_s, machine.p_blocked),
         _ => (End::Entry, machine.starved_in_s, machine.p_starved),
     };
-    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.reachable_from(id, end, |_| true) };
+    let side = if forecast.stops.0.is_empty() { Vec::new() } else { plant.possible_stop_causes(id, end) };
     let threat = |in_s: Option<f64>| {
         let (in_s, stops) = (in_s?, forecast.stops.0.iter());
         let causes = stops.filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&in_s));
-        let cause = side.iter().find(|&&other| causes.clone().any(|(stopped, _)| *stopped == other))?;
-        Some(Threat { element: plant.id(id).to_owned(), kind: state, cause: plant.id(*cause).to_owned(), in_s, chance })
+        let (cause, through) = side.iter().find(|&&(other, _)| causes.clone().any(|(stopped, _)| *stopped == other))?;
+        let is_assembly = state == State::Starved && !plant.network.nodes[id].needs.is_empty();
+        let missing_input = is_assembly.then(|| plant.id(*through).to_owned());
+        Some(Threat {
+            missing_input,
+            element: plant.id(id).to_owned(),
+            kind: state,
+            cause: plant.id(*cause).to_owned(),
+            in_s,
+            chance,
+        })
     };
     // Ignore "starved now" for a machine that is not reported as starved: the model may be wrong about one that has
     // just said that it runs.

@@ -171,7 +171,7 @@ impl Simulation {
             duration_s: setup.duration_s,
             seed: setup.seed,
             output: round(plant.of_kind(Kind::Sink).map(|sink| emulator.totals[sink].produced).sum(), 3),
-            queued_part_s: round(emulator.runner.queued_part_s.get(), 3),
+            queued_part_s: round(emulator.runner.queued_part_s().get(), 3),
             elements: elements.collect(),
         })
     }

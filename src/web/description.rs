@@ -1,5 +1,6 @@
 //! A plant's elements and geometry, for the dashboard to draw. It reveals nothing of the broker or the store.
 
+use indexmap::{IndexMap, IndexSet};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -33,6 +34,27 @@ struct Element {
     length_m: Option<f64>,
     travel_s: f64,
     surface: Option<Surface>,
+    /// For an assembly, the parts that one cycle takes from each element that feeds it.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    #[schemars(default)]
+    needs: IndexMap<String, f64>,
+    /// For a machine that takes things apart, the parts that one cycle hands to each element in `to`.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    #[schemars(default)]
+    gives: IndexMap<String, f64>,
+    /// The number of like stations, if there are several. `rate` and `capacity` are those of all together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    parallel: Option<f64>,
+    /// The parts that start and leave together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    batch: Option<f64>,
+    /// The crew that repairs the machine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    crew: Option<String>,
+    /// The elements by whose levels the machine's speed is controlled.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(default)]
+    speed_set_by: Vec<String>,
 }
 
 /// A surface's geometry. Each point is x and y in metres.
@@ -68,6 +90,8 @@ impl Element {
             entries: lines(&design.entries),
             exits: lines(&design.exits),
         });
+        let (node, name) = (&plant.network.nodes[id], |other: ElementId| plant.id(other).to_owned());
+        let watched: IndexSet<ElementId> = element.speed_rules.iter().map(|rule| rule.store).collect();
         Self {
             id: element.id.clone(),
             kind: element.kind,
@@ -78,6 +102,12 @@ impl Element {
             length_m: element.length_m,
             travel_s: element.travel_s,
             surface,
+            needs: plant.network.predecessors(id).map(name).zip(node.needs.iter().copied()).collect(),
+            gives: plant.network.successors(id).map(name).zip(node.split.gives().iter().copied()).collect(),
+            parallel: element.parallel,
+            batch: element.batch.map(|batch| batch.size),
+            crew: element.crew.map(|crew| plant.crews[crew].id.clone()),
+            speed_set_by: watched.into_iter().map(name).collect(),
         }
     }
 }

@@ -41,7 +41,7 @@ fn shortfall_and_saving(start: RunInputs, advice: &Advice) -> (f64, f64) {
         unadvised.step(dt_s);
         behind = behind.max((unadvised.output() - advised.output()).get());
     }
-    (behind, (unadvised.queued_part_s - advised.queued_part_s).get())
+    (behind, (unadvised.queued_part_s() - advised.queued_part_s()).get())
 }
 
 #[track_caller]

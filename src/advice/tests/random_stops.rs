@@ -33,7 +33,7 @@ fn saving_and_loss_shares(plant: &Plant, rule: &ReleaseRule) -> [f64; 2] {
                     }
                     None => runner.run_for(28_800.0),
                 }
-                [runner.queued_part_s, runner.output()]
+                [runner.queued_part_s(), runner.output()]
             });
         [0, 1].map(|i| ensemble.mean(|block| block[i]))
     });

@@ -39,7 +39,7 @@ struct DemoLine<'a> {
 /// Returns the line's queued part-seconds and its output so far.
 fn queueing_and_output(line: &LineEmulator) -> [f64; 2] {
     [
-        line.runner.queued_part_s.get(),
+        line.runner.queued_part_s().get(),
         line.runner.plant.of_kind(Kind::Sink).map(|sink| line.totals[sink].produced).sum(),
     ]
 }
@@ -52,9 +52,7 @@ impl DemoLine<'_> {
                 let Ok(id) = plant.find(&id) else { return };
                 let repair_s = plant.elements[id].repair.map_or(60.0, |repair| repair.mean_s);
                 for line in self.baseline.iter_mut().map(|copy| &mut copy.0).chain([&mut self.line]) {
-                    line.runner
-                        .controller
-                        .set_remaining_repair_s(id, line.runner.controller.remaining_repairs_s()[id].max(repair_s));
+                    line.runner.set_remaining_repair_s(id, line.runner.remaining_repairs_s()[id].max(repair_s));
                 }
             }
             DemoCommand::FollowAdvice(true) => {

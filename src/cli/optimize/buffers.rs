@@ -12,7 +12,6 @@ use crate::model::is_limited;
 use crate::optimize::buffer_allocation::{allocate_buffers, min_capacity};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
-use crate::sim::scenario::is_random;
 use crate::text::{format_number, round};
 
 #[derive(clap::Args)]
@@ -45,14 +44,16 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let least: f64 = resizable.iter().map(|&id| min_capacity(plant, id)).sum();
     if total < least {
         return Err(Error::input(format!(
-            "a total of {total} is too small: the `initial` parts, and one for each belt, need {least}"
+            "a total of {total} is too small: the `initial` parts, one for each belt, and the parts that machines take or give at once need {least}"
         )));
     }
     let progress = SearchProgress::new(args.common.limit_s);
-    let allocation = allocate_buffers(&context.task(args.span_s, None, args.runs, &progress)?, &resizable, total);
+    let task = context.task(args.span_s, None, args.runs, &progress)?;
+    let allocation = allocate_buffers(&task, &resizable, total);
     let search_s = progress.finish();
-    let never_stops =
-        !is_random(&context.scenario) && context.scenario.iter().all(|element| element.stops().is_empty());
+    let never_stops = !task.start.is_random()
+        && task.start.engine_choice().is_none()
+        && context.scenario.iter().all(|element| element.stops().is_empty());
     let notes = [
         (!allocation.has_converged, "the time limit ended the search; a better spread may exist"),
         (never_stops, "nothing ever stops, so buffers gain nothing; give machines an `mtbf`, or use --stop"),

@@ -11,10 +11,9 @@ use crate::cli::output::{format_table, print, print_json, warn_all};
 use crate::cli::progress::SearchProgress;
 use crate::cli::{parse_duration_s, parse_parts};
 use crate::error::{Error, Result};
-use crate::optimize::inflow::{InflowMethod, InflowProblem, InflowRequest, InflowSolution};
+use crate::optimize::inflow::{InflowMethod, InflowProblem, InflowRequest, InflowSolution, by_simulation};
 use crate::optimize::task::{PlanningTask, SearchMonitor};
 use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
-use crate::sim::scenario::is_random;
 use crate::solver::SolverDispatcher;
 use crate::text::{self, format_duration, format_elapsed, format_number, round};
 
@@ -75,12 +74,16 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (solvers, progress) = (SolverDispatcher::new(args.solving.solver)?, SearchProgress::new(args.common.limit_s));
     let random = context.task(span_s, None, 64, &progress)?;
     random.with_deterministic(|task| {
-        let problem = InflowProblem::new(task, &request)?;
-        args.export.write(&context.input_files, || problem.program())?;
-        let mut solution = problem.solve(&solvers)?;
+        let (mut solution, method, step_s) = if request.is_for_simulation(task.start)? && !args.export.is_wanted() {
+            (by_simulation::solve(task, &request)?, InflowMethod::Simulation, context.plant.step_s)
+        } else {
+            let problem = InflowProblem::new(task, &request)?;
+            args.export.write(&context.input_files, || problem.program())?;
+            (problem.solve(&solvers)?, problem.method, problem.grid.step_s)
+        };
         let (is_cut_short, search_s) = (progress.time_left_s() < 0.05 * args.common.limit_s && solution.lower_bound.is_none(), progress.finish());
         solution.notes.extend(is_cut_short.then(|| "the time limit ended the search; a better plan may exist".to_owned()));
-        let with_random_stops = is_random(&context.scenario).then(|| random.score(&solution.schedule));
+        let with_random_stops = random.start.is_random().then(|| random.score(&solution.schedule));
         let heading = context.heading("inflow for", span_s);
         let plot = || chart(&task, heading.clone(), &solution);
         args.common.files.write_schedule(&context.input_files, &context.plant, &solution.schedule, plot)?;
@@ -92,7 +95,7 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
             });
             return print_json(&json!({
                 "plant": context.plant.name, "time": context.start_time, "duration_s": span_s,
-                "method": problem.method, "solver": solution.solver, "step_s": round(problem.grid.step_s, 9),
+                "method": method, "solver": solution.solver, "step_s": round(step_s, 9),
                 "cost": round(solution.score.part_s, 3), "bound": solution.lower_bound.map(|bound| round(bound, 3)), "optimal": solution.is_optimal, "search_s": round(search_s, 4),
                 "sources": plans.collect::<Map<_, _>>(), "simulated": score_json(&solution.score),
                 "with_random_stops": with_random_stops.as_ref().map(score_json), "warnings": solution.notes,
@@ -101,14 +104,14 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         let with_random_stops = with_random_stops.map_or(String::new(), |score| {
             let (released, output) = (format_number(score.released), format_number(score.output));
             format!(
-                "\nThe plan allows for no random stop. With them, {released} go in and {output} come out on average."
+                "\nThe plan allows for no random stops or cycle times. With them, {released} go in and {output} come out on average."
             )
         });
-        print(format!("{heading}\n\n{}{with_random_stops}", format_report(&context, &problem, &solution)))
+        print(format!("{heading}\n\n{}{with_random_stops}", format_report(&context, method, step_s, &solution)))
     })
 }
 
-fn format_report(context: &PlanningContext, problem: &InflowProblem, solution: &InflowSolution) -> String {
+fn format_report(context: &PlanningContext, method: InflowMethod, step_s: f64, solution: &InflowSolution) -> String {
     let rows = solution.schedule.release_plans.iter().flat_map(|(source, plan)| {
         let action = |rate: f64| if rate < 1e-6 { "hold".to_owned() } else { text::format_rate(rate) };
         plan.0.iter().map(move |stage| {
@@ -116,7 +119,7 @@ fn format_report(context: &PlanningContext, problem: &InflowProblem, solution: &
         })
     });
     let ((rows, more), score) = (truncate_rows(rows.collect()), &solution.score);
-    let method = problem.method.to_possible_value().expect("no method is hidden");
+    let method = method.to_possible_value().expect("no method is hidden");
     format!(
         "{}{more}\n\nCost: {} part-seconds{}. Method: {}{}, in steps of {} s.\nSimulated: {} parts in, {} out, {} part-seconds of queueing.",
         format_table(&["Source", "From", "Release"], 1, rows),
@@ -124,7 +127,7 @@ fn format_report(context: &PlanningContext, problem: &InflowProblem, solution: &
         if solution.is_optimal { ", the least possible" } else { "" },
         method.get_name(),
         solution.solver.map_or(String::new(), |solver| format!(" by {solver}")),
-        format_number(problem.grid.step_s),
+        format_number(step_s),
         format_number(score.released),
         format_number(score.output),
         format_number(score.queued_part_s),

@@ -96,6 +96,10 @@ impl OutputFileArgs {
 }
 
 impl ExportArgs {
+    pub fn is_wanted(&self) -> bool {
+        self.export.is_some()
+    }
+
     pub fn write(&self, inputs: &[PathBuf], program: impl FnOnce() -> Result<LinearProgram>) -> Result<()> {
         let Some(path) = &self.export else { return Ok(()) };
         match path.extension().map(|extension| extension.to_ascii_lowercase()) {

@@ -10,13 +10,13 @@ use crate::cli::{find_element, parse_duration_s};
 use crate::error::{Error, Result};
 use crate::model::flow::junction::Split;
 use crate::optimize::grid::presolve::{FixedCount, PresolveStatistics};
+use crate::optimize::grid::uncovered_feature;
 use crate::optimize::routing::{
     RoutingProblem, ScoredRouting, TimeVaryingRouting, best_constant_shares, score_with_overflow,
 };
 use crate::optimize::task::{PlanningTask, SearchMonitor};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::plot::{Axis, Chart, Panel, Series, SeriesStyle};
-use crate::sim::scenario::is_random;
 use crate::sim::scenario::schedule::{Schedule, SplitChange};
 use crate::solver::SolverDispatcher;
 use crate::text::{format_elapsed, format_number, round};
@@ -81,7 +81,12 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
         return Err(Error::input("a plant without a source has no routing program; use --method constant"));
     }
     let mut routings = vec![("file", ScoredRouting::evaluate(&task, Schedule::default()))];
+    let uncovered = uncovered_feature(plant).filter(|_| args.method != Method::Mip && !args.export.is_wanted());
     let solved = task.with_deterministic(|deterministic| {
+        if uncovered.is_some() {
+            routings.push(("constant", best_constant_shares(&task, &splits)?));
+            return Ok(None);
+        }
         let network = RoutingProblem::new(deterministic, &splits, args.solving.step_s, args.presolve)?;
         args.export.write(&context.input_files, || Ok(network.program()))?;
         if args.method != Method::Mip {
@@ -99,6 +104,10 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
     let (is_cut_short, search_s) =
         (progress.time_left_s() < 0.05 * args.common.limit_s && !is_proven, progress.finish());
     let mut notes = solved.as_ref().map_or(Vec::new(), |solved| solved.notes.clone());
+    let skipped = uncovered.filter(|_| args.method == Method::Auto);
+    notes.extend(skipped.map(|feature| {
+        format!("the program for shares over time does not cover {feature}, so only constant shares were tried")
+    }));
     notes.extend(is_cut_short.then(|| "the time limit ended the search; a better routing may exist".to_owned()));
 
     // Among routings of equal cost, take the simplest: they are listed in that order.
@@ -141,12 +150,14 @@ pub(super) fn run(args: &Args, json: bool) -> Result<()> {
 }
 
 fn splits_to_optimise(plant: &Plant, named: &[String]) -> Result<Vec<ElementId>> {
-    let divides = |id: &ElementId| plant.network.nodes[*id].out_edges.len() > 1;
+    let divides = |id: &ElementId| plant.network.nodes[*id].chooses_branch();
     let named = named.iter().map(|id| find_element(plant, "--split", id)).collect::<Result<Vec<_>>>()?;
     match named.iter().find(|id| !divides(id)) {
-        Some(&id) => Err(Error::input(format!("--split: `{}` does not have several successors", plant.id(id)))),
+        Some(&id) => {
+            Err(Error::input(format!("--split: `{}` does not split its parts among several successors", plant.id(id))))
+        }
         None if !plant.ids().any(|id| divides(&id)) => {
-            Err(Error::input("no element has several successors, so there is nothing to route"))
+            Err(Error::input("no element splits its parts among several successors, so there is nothing to route"))
         }
         None => Ok(plant.ids().filter(|id| divides(id) && (named.is_empty() || named.contains(id))).collect()),
     }
@@ -184,7 +195,7 @@ fn format_report(
             [score.cost, score.queued_part_s, score.refused, score.output].map(|value| format_number(round(value, 2)));
         [format!("{}{}", title(name), if *name == best { " (best)" } else { "" })].into_iter().chain(figures).collect()
     });
-    let basis = if is_random(task.start.scenario) {
+    let basis = if task.start.is_random() {
         format!("Means of {} runs with random stops", task.runs)
     } else {
         "Simulated".into()

@@ -96,6 +96,14 @@ impl LinkModels<1> for FlowBoundary<'_> {
             self.links.commit_flows(id, link, link_flows);
         }
     }
+
+    fn counts(&self, id: ElementId) -> &LinkState<1> {
+        &self.links[id.0]
+    }
+
+    fn counts_mut(&mut self, id: ElementId) -> &mut LinkState<1> {
+        &mut self.links[id.0]
+    }
 }
 
 impl DiscreteElement {
@@ -247,6 +255,7 @@ impl HybridSolver {
         for (link_flows, total) in self.tick.link_flows.iter_mut().zip(&solver.link_flows) {
             (link_flows.max_flow, link_flows.advance_steps, link_flows.is_exit_jammed) =
                 (total.max_flow * share, total.advance_steps * share, total.is_exit_jammed);
+            link_flows.is_entry_shut = total.is_entry_shut;
         }
         let (roles, elements) = (plant.roles, &plant.discrete.elements);
         self.tick.step(
@@ -298,7 +307,7 @@ impl HybridSolver {
                 link_flows.ready_at_exit = link_flows.outflow - link_flows.inflow * link_flows.pass_through_share
                     + element.queue(role).max(f64::from(has_part));
             }
-            plant.links[id.0].sync_counts(link_flows.outflow.get(), element.level());
+            plant.links[id.0].sync_counts(0, link_flows.outflow.get(), element.level());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::single_lane::LaneGeometry;
-use crate::model::flow::junction::Merge;
+use crate::model::flow::junction::{Merge, Split};
 use crate::model::flow::network::{ElementId, Network};
 use crate::model::surface::density::model::DensityModel;
 use crate::model::surface::discs::layout::SurfaceLayout;
@@ -88,6 +88,7 @@ pub(crate) fn assign_roles(network: &Network, model_choices: &[ModelChoice]) -> 
             open.extend(network.nodes[from].out_edges.iter().chain(&network.nodes[to].in_edges));
             // An equal merge, which takes the same amount from each edge, has no meaning for one part at a time.
             possible &= network.nodes[to].merge != Merge::Equal || network.nodes[to].in_edges.len() == 1;
+            possible &= network.nodes[from].split != Split::Shortest;
             for id in [from, to] {
                 match model_choices[id.0] {
                     ModelChoice::Flow => possible = false,

@@ -58,12 +58,7 @@ impl DiscreteElement {
         // The space beyond a jam is unusable too, so the surrogate is padded with parts that fill it.
         let unusable = if is_full { 1.0 } else { jam.unwrap_or(0.0) };
         let padding = (unusable * link.capacity).min(link.capacity - self.level()).max(0.0);
-        let mut state = LinkState::with_parts_at_exit(link, 0.0);
-        state.set_profile(link, self.level() + padding, |back| {
-            let whole = middles.partition_point(|middle| middle - length / 2.0 >= back);
-            let shares = middles[whole..].iter().map(|middle| (middle - back) / length + 0.5);
-            (whole as f64 + shares.take_while(|&share| share > 0.0).sum::<f64>() - self.exited_share).max(0.0) + padding
-        });
+        let mut state = LinkState::with_whole_parts(link, self.level(), &middles, length, self.exited_share, padding);
         if self.entry_closed {
             state.close_entry();
         }

@@ -17,6 +17,10 @@ pub(crate) enum Split {
     Shares(Vec<f64>),
     /// Each branch in turn takes what it has room for, and the rest overflows to the next branch.
     Overflow,
+    /// The branches with the fewest parts in them are filled first, as far as they have room.
+    Shortest,
+    /// Each cycle hands this many parts to each branch, so one blocked branch blocks all.
+    Gives(Vec<f64>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -30,24 +34,50 @@ pub(crate) enum Merge {
 }
 
 impl Split {
+    /// The parts that each branch gets for one that is split. None if that depends on the branches' room or levels.
+    #[inline(always)]
+    pub fn fixed_ratios(&self) -> Option<&[f64]> {
+        match self {
+            Self::Shares(ratios) | Self::Gives(ratios) => Some(ratios),
+            Self::Overflow | Self::Shortest => None,
+        }
+    }
+
+    /// The parts that one cycle gives to each branch. Empty if the split only routes parts.
+    #[inline(always)]
+    pub fn gives(&self) -> &[f64] {
+        if let Self::Gives(gives) = self { gives } else { &[] }
+    }
+
     /// The most parts that the split's branches can receive together.
     #[inline(always)]
     pub fn total_receiving<const L: usize>(&self, edges: &[usize], limit: &[Lanes<L>]) -> Lanes<L> {
         match self {
-            Self::Shares(shares) => max_total_by_shares(edges, shares, limit, None),
-            Self::Overflow => sum_over_edges(edges, limit),
+            Self::Shares(shares) | Self::Gives(shares) => max_total_by_shares(edges, shares, limit, None),
+            Self::Overflow | Self::Shortest => sum_over_edges(edges, limit),
         }
     }
 
-    /// Divides `total` among the branches, into `flow`. `total` is at most [`Self::total_receiving`].
+    /// Divides `total` among the branches, into `flow`. `total` is at most [`Self::total_receiving`]. `level` gives the
+    /// parts in the element at the end of an edge.
     #[inline(always)]
-    pub fn divide<const L: usize>(&self, total: Lanes<L>, edges: &[usize], limit: &[Lanes<L>], flow: &mut [Lanes<L>]) {
+    pub fn divide<const L: usize>(
+        &self,
+        total: Lanes<L>,
+        edges: &[usize],
+        limit: &[Lanes<L>],
+        level: impl Fn(usize) -> Lanes<L>,
+        flow: &mut [Lanes<L>],
+    ) {
+        if matches!(self, Self::Shortest) {
+            return fill_emptiest_first(total, edges, limit, level, flow);
+        }
         let mut rest = total;
         for (branch, &edge) in edges.iter().enumerate() {
-            flow[edge] = match self {
-                Self::Shares(shares) => total * shares[branch],
-                Self::Overflow if branch + 1 == edges.len() => rest,
-                Self::Overflow => rest.min(limit[edge]),
+            flow[edge] = match self.fixed_ratios() {
+                Some(shares) => total * shares[branch],
+                None if branch + 1 == edges.len() => rest,
+                None => rest.min(limit[edge]),
             };
             rest -= flow[edge];
         }
@@ -64,13 +94,45 @@ impl Split {
         limit: Option<&[Lanes<L>]>,
     ) -> Lanes<L> {
         match (self, limit) {
-            (Self::Shares(shares), None) => total * shares[branch],
-            (Self::Shares(shares), Some(limit)) => {
+            (Self::Shares(shares) | Self::Gives(shares), None) => total * shares[branch],
+            (Self::Shares(shares) | Self::Gives(shares), Some(limit)) => {
                 total.min(max_total_by_shares(edges, shares, limit, Some(branch))) * shares[branch]
             }
-            (Self::Overflow, None) => total,
+            (Self::Overflow, None) | (Self::Shortest, _) => total,
             (Self::Overflow, Some(limit)) => (total - sum_over_edges(&edges[..branch], limit)).max(0.0),
         }
+    }
+}
+
+/// Divides `total` by water-filling: every branch is filled up to one common level, as far as its `limit` allows.
+#[inline(always)]
+fn fill_emptiest_first<const L: usize>(
+    total: Lanes<L>,
+    edges: &[usize],
+    limit: &[Lanes<L>],
+    level: impl Fn(usize) -> Lanes<L>,
+    flow: &mut [Lanes<L>],
+) {
+    let intake = |edge: usize, common_level: Lanes<L>| (common_level - level(edge)).min(limit[edge]).max(0.0);
+    // The sum of the intakes is linear between the levels at which a branch begins or ceases to fill. Find the two such
+    // levels that enclose `total`.
+    let (mut low, mut taken_low) = (Lanes::ZERO, Lanes::ZERO);
+    let (mut high, mut taken_high) = (Lanes::splat(UNLIMITED), Lanes::splat(UNLIMITED));
+    for &edge in edges {
+        for kink in [level(edge), level(edge) + limit[edge].min(total)] {
+            let mut taken = Lanes::ZERO;
+            for &other in edges {
+                taken += intake(other, kink);
+            }
+            (low, taken_low) =
+                (taken.if_below(total, low.max(kink), low), taken.if_below(total, taken_low.max(taken), taken_low));
+            (high, taken_high) =
+                (taken.if_below(total, high, high.min(kink)), taken.if_below(total, taken_high, taken_high.min(taken)));
+        }
+    }
+    let common_level = low + (high - low) * (total - taken_low) / (taken_high - taken_low).max(f64::MIN_POSITIVE);
+    for &edge in edges {
+        flow[edge] = intake(edge, common_level);
     }
 }
 

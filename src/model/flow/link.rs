@@ -63,6 +63,11 @@ impl Link {
         self.capacity == 0.0
     }
 
+    /// The number of whole parts at which the entry closes. A link with any capacity has room for one.
+    pub fn whole_places(&self) -> f64 {
+        (self.stop_level - NEGLIGIBLE_PARTS).ceil().min((self.capacity + NEGLIGIBLE_PARTS).floor()).max(1.0)
+    }
+
     /// Whether a back-up sensor keeps the entry closed until the level has fallen to a lower restart level.
     #[inline(always)]
     pub fn has_hysteresis(&self) -> bool {
@@ -80,6 +85,8 @@ pub(crate) struct LinkFlows<const L: usize> {
     pub advance_steps: f64,
     /// Whether a jam lets nothing out, although parts still come in. Set by the caller.
     pub is_exit_jammed: bool,
+    /// Whether nothing may flow in, although parts still leave. Set by the caller.
+    pub is_entry_shut: bool,
     /// The parts that reach the exit by the end of the step, not counting this step's inflow.
     pub ready_at_exit: Lanes<L>,
     /// The share of this step's inflow that reaches the exit within the step.
@@ -102,6 +109,7 @@ impl<const L: usize> LinkFlows<L> {
             max_flow: Lanes::ZERO,
             advance_steps: 0.0,
             is_exit_jammed: false,
+            is_entry_shut: false,
             ready_at_exit: Lanes::splat(if link.is_source { UNLIMITED } else { 0.0 }),
             pass_through_share: if link.travel_steps == 0.0 && !link.is_source { 1.0 } else { 0.0 },
             downstream_room: Lanes::ZERO,
@@ -148,6 +156,10 @@ pub(crate) struct LinkState<const L: usize> {
     /// 1 while the back-up sensor keeps the entry closed.
     #[serde(rename = "closed")]
     pub(super) entry_closed: Lanes<L>,
+    /// For each input of an assembly, the parts that it has taken and that still wait for their counterparts. They are
+    /// at most one step's worth. Empty until the first step.
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unmatched_parts: Vec<Lanes<L>>,
 }
 
 impl<const L: usize> LinkState<L> {
@@ -286,6 +298,23 @@ impl<const L: usize> LinkState<L> {
         self.cumulative_out += parts;
     }
 
+    /// Adds `parts` that have come in all at once during the step just taken.
+    pub fn add_load(&mut self, link: &Link, parts: Lanes<L>) {
+        self.cumulative_in += parts;
+        for lane in 0..if self.ring.len() > 0 { L } else { 0 } {
+            self.ring.slot_mut(self.cursors[lane % self.cursors.len()].head)[lane] += parts.0[lane];
+        }
+        self.update_backup_sensor(link);
+    }
+
+    /// Updates one run's counts for an element whose parts another model moves: `parts` more have left, and `level` are
+    /// in it.
+    #[inline(always)]
+    pub fn sync_counts(&mut self, lane: usize, parts: f64, level: f64) {
+        self.cumulative_out.0[lane] += parts;
+        self.cumulative_in.0[lane] = self.cumulative_out.0[lane] + level;
+    }
+
     /// Adds `parts` that come in evenly while an accumulating belt moves by `advance` steps.
     #[inline(always)]
     pub fn add_inflow(&mut self, parts: Lanes<L>, advance: f64) {
@@ -334,6 +363,7 @@ impl LinkState<1> {
             ring: CountRing::from_fn(self.ring.len(), |slot| counted(self.ring.get(slot))),
             cursors: vec![self.cursors[0]; if link.non_accumulating { L } else { 1 }],
             entry_closed: Lanes::splat(self.entry_closed.get()),
+            unmatched_parts: self.unmatched_parts.iter().map(|parts| parts.get().into()).collect(),
         }
     }
 }

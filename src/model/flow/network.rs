@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::junction::{Merge, Split};
 use super::link::Link;
+use crate::model::union_find::UnionFind;
 
 /// The handle of a plant element and of the link that models it. It indexes any per-element `Vec`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -45,6 +46,9 @@ pub(crate) struct Node {
     pub out_edges: Vec<usize>,
     pub split: Split,
     pub merge: Merge,
+    /// The parts that one cycle of an assembly takes from each incoming edge. Empty if the edges merge.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub needs: Vec<f64>,
     /// Whether parts may enter and leave the link in the same step. False where a loop is cut, because the link's
     /// outflow is then solved before its inflow is known.
     #[serde(rename = "passes")]
@@ -59,6 +63,30 @@ pub(crate) struct NodeSpec {
     pub merge: Merge,
     /// Predecessors in order of priority, for [`Merge::Priority`].
     pub merge_priority: Vec<ElementId>,
+    /// The parts that one cycle of an assembly takes from each predecessor, in the order of `merge_priority`.
+    pub needs: Vec<f64>,
+}
+
+impl Node {
+    /// Whether what comes in on one edge is limited by what the other edges offer, as at a merge or an assembly.
+    pub fn joins_flows(&self) -> bool {
+        self.in_edges.len() > 1 || !self.needs.is_empty()
+    }
+
+    /// Whether each part takes one of several outgoing edges.
+    pub fn chooses_branch(&self) -> bool {
+        self.out_edges.len() > 1 && self.split.gives().is_empty()
+    }
+
+    /// The parts that one cycle takes from the incoming edge number `input`.
+    pub fn need(&self, input: usize) -> f64 {
+        self.needs.get(input).copied().unwrap_or(1.0)
+    }
+
+    /// Whether the link assembles or takes apart, so that its counts are in cycles.
+    pub fn counts_cycles(&self) -> bool {
+        !self.needs.is_empty() || !self.split.gives().is_empty()
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -89,13 +117,13 @@ impl Network {
             }
         }
         let nodes: Vec<Node> = (specs.into_iter().zip(in_edges).zip(out_edges))
-            .map(|((NodeSpec { link, split, merge, merge_priority, .. }, mut in_edges), out_edges)| {
+            .map(|((NodeSpec { link, split, merge, merge_priority, needs, .. }, mut in_edges), out_edges)| {
                 in_edges.sort_by_key(|&edge| merge_priority.iter().position(|&id| id == edges[edge].from));
-                Node { link, in_edges, out_edges, split, merge, allows_pass_through: true }
+                Node { link, in_edges, out_edges, split, merge, needs, allows_pass_through: true }
             })
             .collect();
         let mut network = Self {
-            has_merges: nodes.iter().any(|node| node.in_edges.len() > 1),
+            has_merges: nodes.iter().any(Node::joins_flows),
             has_splits: nodes.iter().any(|node| node.out_edges.len() > 1),
             nodes,
             edges,
@@ -118,6 +146,65 @@ impl Network {
         self.nodes[id].out_edges.iter().map(|&edge| self.edges[edge].to)
     }
 
+    /// The parts that the downstream end of `edge` takes from it in one cycle.
+    pub fn need_on(&self, edge: usize) -> f64 {
+        let node = &self.nodes[self.edges[edge].to];
+        node.in_edges.iter().position(|&other| other == edge).map_or(1.0, |input| node.need(input))
+    }
+
+    /// The parts that `edge` carries for each good cycle of its upstream end, if that takes parts apart. Otherwise 1.
+    pub fn given_on(&self, edge: usize) -> f64 {
+        let node = &self.nodes[self.edges[edge].from];
+        node.out_edges
+            .iter()
+            .zip(node.split.gives())
+            .find(|(other, _)| **other == edge)
+            .map_or(1.0, |(_, &parts)| parts)
+    }
+
+    /// Groups the links' ends into the pieces that remain when each link that `is_cut` is cut in two. Returns the
+    /// numbers of the pieces at each link's entry and exit, which are below twice the number of links.
+    pub fn pieces_at_ends(&self, is_cut: impl Fn(ElementId) -> bool) -> Vec<[usize; 2]> {
+        let (entry, exit) = (|id: ElementId| 2 * id.0, |id: ElementId| 2 * id.0 + usize::from(is_cut(id)));
+        let mut joined_ends = UnionFind::default();
+        joined_ends.reset(2 * self.nodes.len());
+        for edge in &self.edges {
+            joined_ends.join(exit(edge.from), entry(edge.to));
+        }
+        self.ids().map(|id| [entry(id), exit(id)].map(|end| joined_ends.root(end))).collect()
+    }
+
+    /// For each loop cut, the links that lie on a way round through it.
+    pub fn loops(&self) -> Vec<Vec<ElementId>> {
+        let reached = |start: ElementId, onward: &dyn Fn(ElementId) -> Vec<ElementId>| {
+            let (mut seen, mut open) = (vec![false; self.nodes.len()], vec![start]);
+            while let Some(id) = open.pop() {
+                if !std::mem::replace(&mut seen[id], true) {
+                    open.extend(onward(id));
+                }
+            }
+            seen
+        };
+        let members = |&cut: &usize| {
+            let after = reached(self.edges[cut].to, &|id| self.successors(id).collect());
+            let before = reached(self.edges[cut].from, &|id| self.predecessors(id).collect());
+            self.ids().filter(|&id| after[id] && before[id]).collect()
+        };
+        self.loop_cuts.iter().map(members).collect()
+    }
+
+    /// A copy in which only the links that `has_link` are stepped, and only the edges that `has_edge` carry anything.
+    pub fn part(&self, has_link: impl Fn(ElementId) -> bool, has_edge: impl Fn(usize) -> bool) -> Self {
+        let mut part = self.clone();
+        for node in &mut part.nodes {
+            node.in_edges.retain(|&edge| has_edge(edge));
+            node.out_edges.retain(|&edge| has_edge(edge));
+        }
+        part.loop_cuts.retain(|&edge| has_edge(edge));
+        part.topological_order.retain(|&id| has_link(id));
+        part
+    }
+
     /// For each link, the greatest sum of `length` on a path that ends at the link and goes round no loop twice.
     pub fn longest_paths(&self, length: impl Fn(ElementId) -> f64) -> Vec<f64> {
         let mut longest = vec![0.0; self.nodes.len()];
@@ -127,7 +214,7 @@ impl Network {
         longest
     }
 
-    /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing or scrap.
+    /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing, scrap or assembly.
     pub fn closed_loops(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];
         let mut loops = Vec::new();
@@ -139,8 +226,12 @@ impl Network {
                     open.extend(self.predecessors(id).chain(self.successors(id)));
                 }
             }
-            let keeps_parts =
-                |node: &Node| !node.link.is_source && !node.out_edges.is_empty() && node.link.output_ratio == 1.0;
+            let keeps_parts = |node: &Node| {
+                !node.link.is_source
+                    && !node.out_edges.is_empty()
+                    && node.link.output_ratio == 1.0
+                    && !node.counts_cycles()
+            };
             if !members.is_empty() && members.iter().all(|&id| keeps_parts(&self.nodes[id])) {
                 loops.push(members);
             }

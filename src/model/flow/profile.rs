@@ -18,6 +18,7 @@ impl LinkState<1> {
             ring: CountRing::from_fn(len, |_| parts.into()),
             cursors: vec![RingCursor::default()],
             entry_closed: Lanes::ZERO,
+            unmatched_parts: Vec::new(),
         };
         if link.non_accumulating {
             // On a non-accumulating belt the parts do not queue: they ride on the last stretch of the belt.
@@ -44,10 +45,34 @@ impl LinkState<1> {
     pub fn part_positions(&self, link: &Link, first: f64) -> Vec<f64> {
         let counts = (0..).map(|part| first + f64::from(part)).take_while(|&count| count < self.level().get());
         let place = |count: f64| {
-            let back = bisect(link.travel_steps, |back| self.parts_beyond(back) > count);
-            (back * link.capacity / link.travel_steps).min(link.capacity - count)
+            (self.steps_travelled(link, count) * link.capacity / link.travel_steps).min(link.capacity - count)
         };
         counts.map(place).collect()
+    }
+
+    /// How many steps of its travel the part has done that has `count` parts ahead of it.
+    pub fn steps_travelled(&self, link: &Link, count: f64) -> f64 {
+        bisect(link.travel_steps, |back| self.parts_beyond(back) > count)
+    }
+
+    /// The state of a link with whole parts, each `length` steps long. `middles` holds how many steps each would be from
+    /// the entry had nothing held it up, foremost first. `exited_share` of the first has left, and `padding` more parts
+    /// wait at the exit.
+    pub fn with_whole_parts(
+        link: &Link,
+        level: f64,
+        middles: &[f64],
+        length: f64,
+        exited_share: f64,
+        padding: f64,
+    ) -> Self {
+        let mut state = Self::with_parts_at_exit(link, 0.0);
+        state.set_profile(link, level + padding, |back| {
+            let whole = middles.partition_point(|middle| middle - length / 2.0 >= back);
+            let shares = middles[whole..].iter().map(|middle| (middle - back) / length + 0.5);
+            (whole as f64 + shares.take_while(|&share| share > 0.0).sum::<f64>() - exited_share).max(0.0) + padding
+        });
+        state
     }
 
     /// The density in each of `cells` equal stretches of the link, from the entry on, as a share of the packed density.
@@ -79,12 +104,6 @@ impl LinkState<1> {
     /// Makes the back-up sensor keep the entry closed, even if the level is below `stop_level`.
     pub fn close_entry(&mut self) {
         self.entry_closed = Lanes::ONE;
-    }
-
-    /// Updates the counts of an element whose parts another model moves: `parts` more have left, and `level` are in it.
-    pub fn sync_counts(&mut self, parts: f64, level: f64) {
-        self.cumulative_out += parts;
-        self.cumulative_in = self.cumulative_out + level;
     }
 
     /// The parts that a correction let out before they had finished their travel.

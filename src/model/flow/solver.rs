@@ -8,9 +8,12 @@
 //! - Where a split feeds a merge with no travel time between them, a branch may be allotted room
 //!   that the split never uses.
 //!
+//! An assembly takes from each input what matches the other inputs' offers. Where a split then sends less than it
+//! offered, the surplus of the other inputs waits in the assembly for the next step.
+//!
 //! Both iterations are bounded, and wherever they end, parts are conserved and no link overfills.
 
-use super::junction::sum_over_edges;
+use super::junction::{Split, sum_over_edges};
 use super::link::{Link, LinkFlows, LinkState};
 use super::network::{ElementId, Network, Node};
 use crate::model::UNLIMITED;
@@ -34,6 +37,9 @@ pub(crate) trait LinkModels<const L: usize> {
     fn compute_receiving(&self, id: ElementId, link: &Link, flows: &mut LinkFlows<L>);
     /// Phase 3: applies the solved `inflow` and `outflow` to the link's state.
     fn commit_flows(&mut self, id: ElementId, link: &Link, flows: &LinkFlows<L>);
+    /// The link's counts, which every model keeps up to date between steps.
+    fn counts(&self, id: ElementId) -> &LinkState<L>;
+    fn counts_mut(&mut self, id: ElementId) -> &mut LinkState<L>;
 }
 
 impl<const L: usize> LinkModels<L> for [LinkState<L>] {
@@ -50,6 +56,54 @@ impl<const L: usize> LinkModels<L> for [LinkState<L>] {
     #[inline(always)]
     fn commit_flows(&mut self, id: ElementId, link: &Link, flows: &LinkFlows<L>) {
         self[id.0].commit_flows(link, flows);
+    }
+
+    #[inline(always)]
+    fn counts(&self, id: ElementId) -> &LinkState<L> {
+        &self[id.0]
+    }
+
+    #[inline(always)]
+    fn counts_mut(&mut self, id: ElementId) -> &mut LinkState<L> {
+        &mut self[id.0]
+    }
+}
+
+/// The parts that wait unmatched at an assembly's `input`.
+#[inline(always)]
+fn unmatched<const L: usize>(state: &LinkState<L>, input: usize) -> Lanes<L> {
+    state.unmatched_parts.get(input).copied().unwrap_or(Lanes::ZERO)
+}
+
+/// The cycles for which an assembly has parts if its edges bring `on_edges`, ignoring the input `except`.
+#[inline(always)]
+fn complete_sets<const L: usize>(
+    node: &Node,
+    state: &LinkState<L>,
+    on_edges: &[Lanes<L>],
+    except: Option<usize>,
+) -> Lanes<L> {
+    let mut sets = Lanes::splat(UNLIMITED);
+    for (input, (&edge, &need)) in node.in_edges.iter().zip(&node.needs).enumerate() {
+        if Some(input) != except {
+            sets = sets.min((on_edges[edge] + unmatched(state, input)) / need);
+        }
+    }
+    sets
+}
+
+/// What enters a link if its edges bring `on_edges`: their sum, or for an assembly the complete sets.
+#[inline(always)]
+fn total_in<const L: usize>(
+    node: &Node,
+    links: &(impl LinkModels<L> + ?Sized),
+    id: ElementId,
+    on_edges: &[Lanes<L>],
+) -> Lanes<L> {
+    if node.needs.is_empty() {
+        sum_over_edges(&node.in_edges, on_edges)
+    } else {
+        complete_sets(node, links.counts(id), on_edges, None)
     }
 }
 
@@ -93,7 +147,7 @@ pub(crate) struct FlowSolver<const L: usize> {
     /// The links swept so far, as a measure of work that needs no clock.
     pub links_swept: u64,
     /// For each edge, the parts that its upstream link offers to send.
-    edge_offers: Vec<Lanes<L>>,
+    pub edge_offers: Vec<Lanes<L>>,
     /// For each loop cut, the edge limit that the last sweep started from.
     assumed_cut_limits: Vec<Lanes<L>>,
     /// For each sending link, its `downstream_room` before the offers were made binding.
@@ -145,10 +199,10 @@ impl<const L: usize> FlowSolver<L> {
             links.compute_sending(id, &network.nodes[id], &mut self.link_flows[id]);
         }
         if scope.has_merges {
-            self.propagate_offers(network, scope, None);
+            self.propagate_offers(network, scope, links, None);
         }
         self.solve_receiving(network, scope, links, None);
-        self.propagate_flows(network, scope);
+        self.propagate_flows(network, scope, links);
         if scope.has_merges && scope.has_splits {
             let wasteful = self.wasted_room_mask(network, scope);
             if wasteful.any_above(0.0) {
@@ -159,7 +213,14 @@ impl<const L: usize> FlowSolver<L> {
         for &id in inner {
             let (node, flows) = (&network.nodes[id], &mut self.link_flows[id]);
             if !node.allows_pass_through {
-                flows.inflow = sum_over_edges(&node.in_edges, &self.edge_flows);
+                flows.inflow = total_in(node, links, id, &self.edge_flows);
+            }
+            if !node.needs.is_empty() {
+                let unmatched_parts = &mut links.counts_mut(id).unmatched_parts;
+                unmatched_parts.resize(node.needs.len(), Lanes::ZERO);
+                for ((parts, &edge), &need) in unmatched_parts.iter_mut().zip(&node.in_edges).zip(&node.needs) {
+                    *parts = (*parts + self.edge_flows[edge] - flows.inflow * need).max(0.0);
+                }
             }
             links.commit_flows(id, &node.link, flows);
         }
@@ -171,12 +232,18 @@ impl<const L: usize> FlowSolver<L> {
     /// Sets what each edge offers, and tells whether a split's offers changed. With `weight`, a split allows for the
     /// limits of its other branches, and its offers move by that share towards their new values.
     #[inline(always)]
-    fn propagate_offers(&mut self, network: &Network, scope: SolverScope, weight: Option<Lanes<L>>) -> bool {
+    fn propagate_offers(
+        &mut self,
+        network: &Network,
+        scope: SolverScope,
+        links: &(impl LinkModels<L> + ?Sized),
+        weight: Option<Lanes<L>>,
+    ) -> bool {
         let mut changed = false;
         for &id in scope.senders() {
             let node = &network.nodes[id];
-            let total = self.link_flows[id].sending_flow(sum_over_edges(&node.in_edges, &self.edge_offers))
-                * node.link.output_ratio;
+            let total =
+                self.link_flows[id].sending_flow(total_in(node, links, id, &self.edge_offers)) * node.link.output_ratio;
             for (branch, &edge) in node.out_edges.iter().enumerate() {
                 let (old, limit) = (self.edge_offers[edge], weight.map(|_| &self.edge_limits[..]));
                 let mut new = node.split.branch_offer(total, &node.out_edges, branch, limit);
@@ -207,7 +274,7 @@ impl<const L: usize> FlowSolver<L> {
                 flows.downstream_room = match node.out_edges[..] {
                     _ if flows.is_exit_jammed => Lanes::ZERO,
                     [] => Lanes::splat(UNLIMITED),
-                    [edge] => self.edge_limits[edge],
+                    [edge] if !matches!(node.split, Split::Gives(_)) => self.edge_limits[edge],
                     _ => node.split.total_receiving(&node.out_edges, &self.edge_limits),
                 };
                 if node.link.output_ratio != 1.0 {
@@ -217,9 +284,19 @@ impl<const L: usize> FlowSolver<L> {
                     continue;
                 }
                 links.compute_receiving(id, &node.link, flows);
+                if flows.is_entry_shut {
+                    flows.receiving_flow = Lanes::ZERO;
+                }
             }
             match node.in_edges[..] {
                 [] => {}
+                _ if !node.needs.is_empty() => {
+                    for (input, (&edge, &need)) in node.in_edges.iter().zip(&node.needs).enumerate() {
+                        let sets = complete_sets(node, links.counts(id), &self.edge_offers, Some(input));
+                        self.edge_limits[edge] =
+                            (flows.receiving_flow.min(sets) * need - unmatched(links.counts(id), input)).max(0.0);
+                    }
+                }
                 [edge] => self.edge_limits[edge] = flows.receiving_flow,
                 _ => node.merge.allocate_room(
                     flows.receiving_flow,
@@ -274,16 +351,19 @@ impl<const L: usize> FlowSolver<L> {
     }
 
     #[inline(always)]
-    fn propagate_flows(&mut self, network: &Network, scope: SolverScope) {
+    fn propagate_flows(&mut self, network: &Network, scope: SolverScope, links: &(impl LinkModels<L> + ?Sized)) {
         for &id in scope.senders() {
             let (node, flows) = (&network.nodes[id], &mut self.link_flows[id]);
             flows.inflow =
-                if node.allows_pass_through { sum_over_edges(&node.in_edges, &self.edge_flows) } else { Lanes::ZERO };
+                if node.allows_pass_through { total_in(node, links, id, &self.edge_flows) } else { Lanes::ZERO };
             flows.outflow = flows.sending_flow(flows.inflow).min(flows.downstream_room);
             let total = flows.outflow * node.link.output_ratio;
             match node.out_edges[..] {
-                [edge] => self.edge_flows[edge] = total,
-                _ => node.split.divide(total, &node.out_edges, &self.edge_limits, &mut self.edge_flows),
+                [edge] if !matches!(node.split, Split::Gives(_)) => self.edge_flows[edge] = total,
+                _ => {
+                    let level = |edge: usize| links.counts(network.edges[edge].to).level();
+                    node.split.divide(total, &node.out_edges, &self.edge_limits, level, &mut self.edge_flows)
+                }
             }
         }
     }
@@ -292,7 +372,12 @@ impl<const L: usize> FlowSolver<L> {
     #[inline(always)]
     fn wasted_room_mask(&self, network: &Network, scope: SolverScope) -> Lanes<L> {
         let mut wasted = Lanes::ZERO;
-        for node in scope.receivers().iter().map(|&id| &network.nodes[id]).filter(|node| node.in_edges.len() > 1) {
+        for node in scope
+            .receivers()
+            .iter()
+            .map(|&id| &network.nodes[id])
+            .filter(|node| node.in_edges.len() > 1 && node.needs.is_empty())
+        {
             let (mut held, mut unused) = (Lanes::<L>::ZERO, Lanes::<L>::ZERO);
             for &edge in &node.in_edges {
                 held = held.max(self.edge_offers[edge] - self.edge_limits[edge]);
@@ -317,7 +402,7 @@ impl<const L: usize> FlowSolver<L> {
         for round in 0.. {
             // The offers of branches that meet again can oscillate for ever unless the later rounds are damped.
             let weight = wasteful * if round < 3 { 1.0 } else { 0.5 };
-            if round == MAX_REALLOCATION_ROUNDS || !self.propagate_offers(network, scope, Some(weight)) {
+            if round == MAX_REALLOCATION_ROUNDS || !self.propagate_offers(network, scope, links, Some(weight)) {
                 binding = Some(wasteful);
                 self.saved_downstream_room.clear();
                 self.saved_downstream_room
@@ -328,7 +413,7 @@ impl<const L: usize> FlowSolver<L> {
                 break;
             }
         }
-        self.propagate_flows(network, scope);
+        self.propagate_flows(network, scope, links);
         // Restore the downstream room, since a binding offer of zero would make a starved machine look blocked.
         for (&id, &room) in scope.senders().iter().zip(&self.saved_downstream_room) {
             self.link_flows[id].downstream_room = room;

@@ -14,7 +14,14 @@ use crate::testing::{Random, assert_near, proptest_config};
 
 fn node_spec(link: Link, to: &[usize]) -> NodeSpec {
     let to = to.iter().copied().map(ElementId).collect();
-    NodeSpec { link, successors: to, split: Split::Overflow, merge: Merge::Fair, merge_priority: Vec::new() }
+    NodeSpec {
+        link,
+        successors: to,
+        split: Split::Overflow,
+        merge: Merge::Fair,
+        merge_priority: Vec::new(),
+        needs: Vec::new(),
+    }
 }
 
 fn source(to: usize) -> NodeSpec {

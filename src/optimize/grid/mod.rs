@@ -15,7 +15,7 @@ use super::task::PlanningTask;
 use crate::error::{Error, Result};
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::is_limited;
-use crate::plant::{ElementId, Kind};
+use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::runner::RunInputs;
 use crate::text::{format_duration, format_number};
 
@@ -270,6 +270,27 @@ impl Grid {
     }
 }
 
+/// Names a key of the plant that decides how parts move, and that the grid model cannot express.
+pub(crate) fn uncovered_feature(plant: &Plant) -> Option<String> {
+    plant.elements.iter().zip(&plant.network.nodes).find_map(|(element, node)| {
+        let features = [
+            (!node.needs.is_empty(), "`needs`"),
+            (!node.split.gives().is_empty(), "`gives`"),
+            (element.batch.is_some(), "`batch`"),
+            (!element.speed_rules.is_empty(), "`speeds`"),
+            (node.split == Split::Shortest, "`split = \"shortest\"`"),
+        ];
+        features.into_iter().find(|&(has, _)| has).map(|(_, key)| format!("{key} on `{}`", element.id))
+    })
+}
+
+/// Refuses a plant that the grid model does not cover. `remedy` names a method that does.
+pub(crate) fn check_covered(plant: &Plant, remedy: &str) -> Result<()> {
+    uncovered_feature(plant).map_or(Ok(()), |feature| {
+        Err(Error::input(format!("the model of this method does not cover {feature}; {remedy}")))
+    })
+}
+
 fn too_large_error(span_s: f64, step_s: f64) -> Error {
     Error::input(format!(
         "{} in steps of {} s is too large a model; use a larger step",
@@ -286,6 +307,7 @@ fn notes(start: RunInputs) -> Vec<String> {
             (node.link.non_accumulating, "`accumulates = false`"),
             (node.link.restart_level < node.link.stop_level, "`restart_at`"),
             (element.restart_delay_s > 0.0, "`restart_delay`"),
+            (element.parallel.is_some(), "the single stations of `parallel`"),
             (node.merge == Merge::Equal && node.in_edges.len() > 1, "`merge = \"equal\"`"),
         ];
         features.into_iter().filter(|&(has, _)| has).map(move |(_, key)| format!("{key} on `{}`", element.id))

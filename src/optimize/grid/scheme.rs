@@ -167,7 +167,7 @@ impl<'a, A: PartQuantity> GridScheme<'a, A> {
                         .map_or(unconstrained, |others| unconstrained.min(others));
                     (unconstrained * shares[branch], flow * shares[branch])
                 }
-                Some(Split::Overflow) => (rest(unconstrained, before), rest(flow, before).min(self.limits[edge])),
+                Some(_) => (rest(unconstrained, before), rest(flow, before).min(self.limits[edge])),
                 None if !self.free_shares[v].is_empty() => {
                     let due =
                         |branch: usize| (flow * self.free_shares[v][branch]).min(self.limits[node.out_edges[branch]]);

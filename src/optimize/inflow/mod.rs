@@ -2,6 +2,7 @@
 //! fewest weighted part-seconds in the line.
 
 mod adjoint;
+pub(crate) mod by_simulation;
 mod difference_constraints;
 mod exact;
 mod feasibility;
@@ -11,14 +12,15 @@ mod tests;
 use self::feasibility::FeasibilityCheck;
 use super::grid::model::{Formulation, GridProgram};
 use super::grid::scheme::simulate_grid;
-use super::grid::{Grid, finest_affordable_step_s};
+use super::grid::{Grid, check_covered, finest_affordable_step_s, uncovered_feature};
 use super::program::{LinearProgram, Solver, SolverOutcome};
 use super::task::{PlanScore, PlanningTask};
 use crate::error::{Error, Result};
 use crate::plant::{ElementId, Kind};
+use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::plan::{RateStage, ReleasePlan};
 use crate::sim::scenario::schedule::Schedule;
-use crate::sim::scenario::{ElementScenario, is_random};
+use crate::sim::scenario::{ElementScenario, has_random_stops};
 use crate::text::{format_number, format_rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, clap::ValueEnum)]
@@ -34,6 +36,8 @@ pub(crate) enum InflowMethod {
     Mip,
     /// The same with a cut that speeds it up
     MipCut,
+    /// Trial runs with one rate for each source; not proven best, but for any plant
+    Simulation,
 }
 
 /// What the user asks of an inflow plan: the supply or demands, the rate limits, and the method.
@@ -52,6 +56,20 @@ pub(crate) struct InflowRequest {
 }
 
 impl InflowRequest {
+    /// Refuses a request that no method can meet on this plant, and tells whether it is to be planned by trial runs.
+    pub fn is_for_simulation(&self, start: RunInputs) -> Result<bool> {
+        let plant = start.plant;
+        if plant.of_kind(Kind::Source).next().is_none() {
+            return Err(Error::input("this plant has no source, so there is no inflow to plan"));
+        }
+        let most = |source: ElementId| self.max_rate_of(&start.scenario[source]);
+        if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < self.min_rate) {
+            let (id, most) = (plant.id(source), format_rate(most(source)));
+            return Err(Error::input(format!("--min-rate is above the {most} that `{id}` may release")));
+        }
+        Ok(self.method.map_or_else(|| uncovered_feature(plant).is_some(), |method| method == InflowMethod::Simulation))
+    }
+
     fn max_rate_of(&self, source: &ElementScenario) -> f64 {
         self.max_rate.unwrap_or(source.max_release_rate())
     }
@@ -98,10 +116,11 @@ pub(crate) struct InflowSolution {
 impl<'a> InflowProblem<'a> {
     /// Chooses the method and builds the grid. The task must have no random stops.
     pub fn new(task: PlanningTask<'a>, request: &InflowRequest) -> Result<Self> {
-        debug_assert!(!is_random(task.start.scenario));
+        debug_assert!(!has_random_stops(task.start.scenario));
         let (plant, scenario) = (task.start.plant, task.start.scenario);
-        if plant.of_kind(Kind::Source).next().is_none() {
-            return Err(Error::input("this plant has no source, so there is no inflow to plan"));
+        check_covered(plant, "use --method simulation, which has no model to export")?;
+        if request.is_for_simulation(task.start)? {
+            return Err(Error::input("the simulation method has no model to export; use --method lp"));
         }
         // Holding parts back inside the line, as the relaxed models can, pays only where they cost less there.
         let holds = |id| plant.link(id).capacity > 0.0;
@@ -136,14 +155,10 @@ impl<'a> InflowProblem<'a> {
         let size = |nodes: f64, steps: f64| match method {
             InflowMethod::Exact => (steps / 30_000.0).max(steps * nodes / 1e7),
             InflowMethod::Adjoint | InflowMethod::Lp => nodes * steps / 30_000.0,
-            InflowMethod::Mip | InflowMethod::MipCut => nodes * steps / 8_000.0,
+            _ => nodes * steps / 8_000.0,
         };
         let step_s = request.step_s.unwrap_or_else(|| finest_affordable_step_s(&task, size));
         let most = |source: ElementId| request.max_rate_of(&scenario[source]);
-        if let Some(source) = plant.of_kind(Kind::Source).find(|&source| most(source) < request.min_rate) {
-            let (id, most) = (plant.id(source), format_rate(most(source)));
-            return Err(Error::input(format!("--min-rate is above the {most} that `{id}` may release")));
-        }
         let grid = Grid::new(&task, step_s, most)?;
         if method != InflowMethod::Exact {
             grid.check_size()?;
@@ -222,6 +237,10 @@ impl<'a> InflowProblem<'a> {
             );
         } else if is_mended && !is_optimal && self.method != InflowMethod::Adjoint {
             notes.push("the method's plan missed the request when simulated, and has been made earlier".to_owned());
+        }
+        let demanded = self.request.demands.iter().map(|demand| demand.1).fold(0.0, f64::max);
+        if task.start.engine_choice().is_some() && score.output < demanded {
+            notes.push("the model treats parts as a flow, and with whole parts the plan misses the demand; use --method simulation".to_owned());
         }
         if let Some(bound) = bound.filter(|&bound| score.part_s > 1.01 * bound + 1e-6) {
             notes.push(format!(

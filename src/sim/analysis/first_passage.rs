@@ -6,10 +6,11 @@
 use crate::model::simd::{Lanes, RUNS_PER_BLOCK, vectorized};
 use crate::model::{NEGLIGIBLE_PARTS, UNLIMITED};
 use crate::plant::{ElementId, Kind};
+use crate::sim::engine::events::block::EventBlock;
 use crate::sim::engine::line::min_idle_s;
 use crate::sim::engine::partition::transfer::AlarmThresholds;
 use crate::sim::engine::runner::{Runner, step_lengths};
-use crate::sim::engine::stepper::idle_flow_threshold;
+use crate::sim::engine::stepper::{idle_flow_threshold, is_always_timed};
 
 const NEVER_S: f64 = f64::INFINITY;
 
@@ -22,7 +23,8 @@ pub(crate) struct RunStatistics {
     /// The parts that a machine could have handled, had it not been blocked or starved.
     pub(super) lost_production: Lanes<RUNS_PER_BLOCK>,
     pub produced: Lanes<RUNS_PER_BLOCK>,
-    /// The parts that left the element in the last step.
+    /// The parts that left the element in the last step. Whole parts leave only now and then, so for those it is 1 if any
+    /// left in the last quarter of the run.
     pub(super) last_step_output: Lanes<RUNS_PER_BLOCK>,
 }
 
@@ -51,40 +53,84 @@ impl<'a> FirstPassageRecorder<'a> {
             statistics: vec![unseen; plant.elements.len()],
             needs_idle_timing: vec![true; plant.elements.len()],
         };
-        let is_store = |id: &ElementId| plant.elements[*id].kind.stores_parts();
-        plant.ids().filter(is_store).for_each(|id| recorder.check_storage(id));
+        if recorder.runner.events.as_ref().is_some_and(EventBlock::is_whole_plant) {
+            recorder.runner.run_for(span_s);
+            recorder.update_production();
+            recorder.read_event_totals(span_s);
+            // A standstill that begins just before the end counts if it goes on for long enough.
+            recorder.runner.run_for(plant.settings.min_stop_s.min(span_s));
+            recorder.read_event_times(span_s);
+        } else {
+            recorder.record_step_by_step(span_s);
+            recorder.read_event_totals(span_s);
+            recorder.read_event_times(span_s);
+        }
+        recorder.statistics
+    }
+
+    /// Reads how much the elements of the event engine have lost, and whether they still work, after a run of `span_s`.
+    fn read_event_totals(&mut self, span_s: f64) {
+        for (id, statistics) in self.runner.plant.ids().zip(&mut self.statistics) {
+            let Some(events) = self.runner.events_holding(id) else { continue };
+            statistics.lost_production = events.lost_production(id);
+            for (record, output) in events.records(id).zip(&mut statistics.last_step_output.0) {
+                *output = f64::from(record.last_exit_s > 0.75 * span_s);
+            }
+        }
+    }
+
+    /// Reads the first-passage times up to `span_s` that the event engine has recorded.
+    fn read_event_times(&mut self, span_s: f64) {
+        let within = |time_s: f64| if time_s <= span_s { time_s } else { NEVER_S };
+        for (id, statistics) in self.runner.plant.ids().zip(&mut self.statistics) {
+            for (lane, record) in
+                self.runner.events_holding(id).into_iter().flat_map(|events| events.records(id)).enumerate()
+            {
+                statistics.first_full_s.0[lane] = within(record.first_full_s);
+                statistics.first_blocked_s.0[lane] = within(record.first_blocked_s);
+                statistics.first_starved_s.0[lane] = within(record.first_starved_s);
+            }
+        }
+    }
+
+    /// Steps the runs through `span_s`, and checks the elements of the flow engine on the way.
+    fn record_step_by_step(&mut self, span_s: f64) {
+        let plant = self.runner.plant;
+        let is_flow: Vec<bool> = plant.ids().map(|id| self.runner.events_holding(id).is_none()).collect();
+        let is_store = |id: &ElementId| plant.elements[*id].kind.stores_parts() && is_flow[*id];
+        plant.ids().filter(is_store).for_each(|id| self.check_storage(id));
         // Elements that no transfer's alarm covers are checked after every step.
         let mut is_in_transfer = vec![false; plant.elements.len()];
-        if let Some(partition) = &mut recorder.runner.stepper.partition {
+        if let Some(partition) = &mut self.runner.stepper.partition {
             partition.checks_alarms = true;
             partition
                 .transfers
                 .iter()
                 .flat_map(|transfer| transfer.machine.into_iter().chain([transfer.ends[1]]))
                 .for_each(|id| is_in_transfer[id] = true);
-            (0..partition.transfers.len()).for_each(|place| recorder.set_alarm(place));
+            (0..partition.transfers.len()).for_each(|place| self.set_alarm(place));
         }
         let stores: Vec<ElementId> = plant.ids().filter(|id| is_store(id) && !is_in_transfer[*id]).collect();
-        let machines: Vec<ElementId> = plant.of_kind(Kind::Machine).filter(|&id| !is_in_transfer[id]).collect();
+        let machines: Vec<ElementId> =
+            plant.of_kind(Kind::Machine).filter(|&id| !is_in_transfer[id] && is_flow[id]).collect();
         let mut steps = step_lengths(plant, span_s).peekable();
         while let Some(dt_s) = steps.next() {
             if steps.peek().is_none() {
-                recorder.update_production();
+                self.update_production();
             }
-            recorder.runner.step(dt_s);
+            self.runner.step(dt_s);
             vectorized(
                 #[inline(always)]
                 || {
-                    recorder.handle_alarms(dt_s);
-                    recorder.check_elements(&stores, &machines, dt_s);
+                    self.handle_alarms(dt_s);
+                    self.check_elements(&stores, &machines, dt_s);
                 },
             );
         }
-        recorder.update_production();
-        for transfer in recorder.runner.stepper.partition.iter().flat_map(|partition| &partition.transfers) {
-            transfer.machine.inspect(|&id| recorder.statistics[id].lost_production = transfer.lost_production);
+        self.update_production();
+        for transfer in self.runner.stepper.partition.iter().flat_map(|partition| &partition.transfers) {
+            transfer.machine.inspect(|&id| self.statistics[id].lost_production = transfer.lost_production);
         }
-        recorder.statistics
     }
 
     fn update_production(&mut self) {
@@ -154,8 +200,8 @@ impl<'a> FirstPassageRecorder<'a> {
         let now_s = self.runner.now_s();
         let Runner { plant, line, stepper, .. } = &mut self.runner;
         let (statistics, flows) = (&mut self.statistics[id], &stepper.solver.link_flows[id]);
-        // The stepper itself updates the idle timers of machines that have a restart delay.
-        if plant.elements[id].restart_delay_s == 0.0 {
+        // The stepper itself updates the idle timers of machines that have a restart delay or speed rules.
+        if !is_always_timed(plant, id) {
             let idle_flow = idle_flow_threshold(flows.max_flow);
             let first_s =
                 flows.downstream_room.if_below(idle_flow, statistics.first_blocked_s, statistics.first_starved_s);

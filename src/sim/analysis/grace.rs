@@ -32,8 +32,8 @@ pub(crate) fn grace_s(start: RunInputs, machine: ElementId, bottleneck: ElementI
             .map_or(horizon_s / (RUNS_PER_BLOCK - 1) as f64, |s: f64| (s - harmless_s) / RUNS_PER_BLOCK as f64);
         let tried_s =
             Lanes::<RUNS_PER_BLOCK>::from_fn(|lane| if lane == 0 { 0.0 } else { harmless_s + stride_s * lane as f64 });
-        let mut runner = Runner::deterministic(RunInputs { scenario: &scenario, ..start });
-        runner.controller.set_remaining_repair_s(machine, tried_s);
+        let mut runner = Runner::with_chosen_engines(RunInputs { scenario: &scenario, ..start });
+        runner.set_remaining_repair_s(machine, tried_s);
         runner.ignore_queues();
         runner.enable_fast_stepping();
         let mut first_harmed = RUNS_PER_BLOCK;

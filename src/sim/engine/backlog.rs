@@ -60,8 +60,14 @@ pub(crate) fn compute_downstream_space<const L: usize>(
     for &id in plant.network.topological_order.iter().rev() {
         let link = plant.link(id);
         let mut free = (Lanes::splat(link.stop_level) - line.links[id].level()).max(0.0);
-        for next in plant.network.successors(id) {
-            free += space[next] * (1.0 / link.output_ratio);
+        let (network, node) = (&plant.network, &plant.network.nodes[id]);
+        let beyond = |&edge: &usize| {
+            space[network.edges[edge].to] * (network.need_on(edge) / link.output_ratio / network.given_on(edge))
+        };
+        if node.split.gives().is_empty() {
+            node.out_edges.iter().for_each(|edge| free += beyond(edge));
+        } else {
+            free += node.out_edges.iter().map(beyond).fold(Lanes::splat(UNLIMITED), Lanes::min);
         }
         space[id] = if link.is_source { free } else { Lanes::ZERO.if_below(running(id), free.min(UNLIMITED), 0.0) };
     }

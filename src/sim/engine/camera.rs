@@ -4,6 +4,7 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::line::LineState;
+use super::runner::Runner;
 use crate::event::{CameraFrame, DetectedPart};
 use crate::model::geometry::Vec2;
 use crate::plant::camera::Camera;
@@ -38,7 +39,8 @@ impl<'a> SimulatedCamera<'a> {
     }
 
     /// Takes the next frame of detections. `produced` is the number of parts that have left the camera's element.
-    pub fn capture_frame(&mut self, plant: &Plant, line: &LineState<1>, produced: f64) -> Option<CameraFrame> {
+    pub fn capture_frame(&mut self, runner: &Runner<1>, produced: f64) -> Option<CameraFrame> {
+        let plant = runner.plant;
         self.skip_frame();
         let (camera, random, ground) = (self.camera, &mut self.random, plant.footprint(self.camera.element).ok()?);
         // A density has no single parts to show.
@@ -46,7 +48,12 @@ impl<'a> SimulatedCamera<'a> {
             return None;
         }
         let view = camera.view.clone().unwrap_or_else(|| ground.full_area());
-        let mut points = part_positions(plant, line, camera.element, produced);
+        let mut points = match runner.events_holding(camera.element) {
+            Some(events) => {
+                conveyor_points(plant, camera.element, events.part_positions(camera.element), produced + 1e-6)
+            }
+            None => part_positions(plant, &runner.line, camera.element, produced),
+        };
         points.retain(|_| !random.random_bool(MISS_PROBABILITY));
         if random.random_bool(FALSE_DETECTION_PROBABILITY) {
             let (low, high) = if plant.surface(camera.element).is_some() {
@@ -72,18 +79,29 @@ impl<'a> SimulatedCamera<'a> {
 
 /// The centre of each part on an element. In a flow, centres are where the cumulative count past a point is n + ½.
 pub(crate) fn part_positions(plant: &Plant, line: &LineState<1>, id: ElementId, made: f64) -> Vec<Vec2> {
-    let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
-    let places = match line.discrete_element(plant, id) {
+    match line.discrete_element(plant, id) {
         Some((discrete_element, _)) if let Some(discs) = discrete_element.discs() => {
-            return discs.all().iter().map(|disc| disc.at).collect();
+            discs.all().iter().map(|disc| disc.at).collect()
         }
-        Some((discrete_element, role)) => discrete_element.part_positions(role),
-        None => line.links[id].part_positions(link, (0.5 - made).rem_euclid(1.0)),
-    };
+        Some((discrete_element, role)) => {
+            conveyor_points(plant, id, discrete_element.part_positions(role), made + 1e-6)
+        }
+        None => conveyor_points(
+            plant,
+            id,
+            line.links[id].part_positions(plant.link(id), (0.5 - made).rem_euclid(1.0)),
+            made + 0.5,
+        ),
+    }
+}
+
+/// The points on a conveyor of parts whose centres are at `places`, in pitches from the entry. `gone` parts came before
+/// the first.
+fn conveyor_points(plant: &Plant, id: ElementId, places: Vec<f64>, gone: f64) -> Vec<Vec2> {
+    let (link, length_m) = (plant.link(id), plant.elements[id].length_m.unwrap_or(0.0));
     // Parts take the conveyor's lanes in turn, and each lane is one pitch wide.
     let pitch_m = plant.elements[id].pitch_m.unwrap_or(0.0);
-    let lanes = (pitch_m * link.capacity / length_m).round().max(1.0);
-    let first = if line.discrete_element(plant, id).is_some() { made + 1e-6 } else { made + 0.5 }.floor();
+    let (lanes, first) = ((pitch_m * link.capacity / length_m).round().max(1.0), gone.floor());
     let lane = |i: u32| (first + f64::from(i)) % lanes - (lanes - 1.0) / 2.0;
     places
         .into_iter()

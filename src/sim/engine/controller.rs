@@ -6,6 +6,7 @@ use super::stepper::{Controller, Stepper};
 use crate::model::flow::solver::FlowSolver;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Plant};
+use crate::sim::scenario::crews::CrewRoster;
 use crate::sim::scenario::plan::ReleasePlan;
 use crate::sim::scenario::random::{FailureProcess, SpeedVariation};
 use crate::sim::scenario::schedule::{Schedule, SplitChange};
@@ -22,6 +23,8 @@ pub(crate) struct ScenarioController<'a, const L: usize> {
     /// The elements whose stops differ from run to run, each with its failure process.
     failure_processes: Vec<(ElementId, FailureProcess<L>)>,
     speed_variations: Vec<(ElementId, SpeedVariation<L>)>,
+    /// The crews of each run, which both engines book their repairs with.
+    crews: [CrewRoster; L],
     /// The sources whose release is controlled, rather than simply their own rate.
     releases: Vec<(ElementId, SourceRelease<L>)>,
     /// The changes of split shares that are still to come.
@@ -56,6 +59,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
                 .collect(),
             failure_processes: plant.ids().filter_map(breakable).collect(),
             speed_variations: Vec::new(),
+            crews: std::array::from_fn(|_| CrewRoster::new(plant)),
             releases: Vec::new(),
             split_changes: &[],
         }
@@ -73,6 +77,22 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         Partition::of(plant, &self.scenario, &mut self.failure_processes)
     }
 
+    /// Leaves the failures and cycle times of the elements that `is_handed_over` to the event engine.
+    pub(super) fn hand_over(&mut self, is_handed_over: impl Fn(ElementId) -> bool) {
+        self.failure_processes.retain(|(id, _)| !is_handed_over(*id));
+        self.speed_variations.retain(|(id, _)| !is_handed_over(*id));
+    }
+
+    /// The scenario, and the crews of each run.
+    pub(super) fn scenario_and_crews(&mut self) -> (&Scenario, &mut [CrewRoster]) {
+        (&self.scenario, &mut self.crews)
+    }
+
+    /// Whether the sources' releases and the splits' shares stay as the scenario has them.
+    pub(super) fn is_uncontrolled(&self) -> bool {
+        self.releases.is_empty() && self.split_changes.is_empty()
+    }
+
     /// Makes the machines' cycle times vary randomly, in the runs numbered from `first_run`.
     pub fn enable_variability(&mut self, plant: &Plant, seed: u64, first_run: usize) {
         let varies =
@@ -86,7 +106,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
     }
 
     /// Puts an element under a repair that has `repair_s` left in each run.
-    pub fn set_remaining_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
+    pub(super) fn set_remaining_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
         let place = self.failure_processes.iter().position(|(other, _)| *other == id).unwrap_or_else(|| {
             self.failure_processes.push((id, FailureProcess::NEVER_FAILS));
             self.failure_processes.len() - 1
@@ -95,7 +115,7 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
     }
 
     /// The remaining repair time of each element, or 0 where it is not under repair.
-    pub fn remaining_repairs_s(&self) -> Vec<Lanes<L>> {
+    pub(super) fn remaining_repairs_s(&self) -> Vec<Lanes<L>> {
         let mut repairs_s = vec![Lanes::ZERO; self.scenario.len()];
         self.failure_processes
             .iter()
@@ -172,9 +192,11 @@ impl<const L: usize> Controller<L> for ScenarioController<'_, L> {
     }
 
     #[inline(always)]
-    fn after_step(&mut self, _: &Plant, flow: &FlowSolver<L>, dt_s: f64) {
+    fn after_step(&mut self, plant: &Plant, flow: &FlowSolver<L>, dt_s: f64) {
         for (id, failure_process) in &mut self.failure_processes {
-            failure_process.record_work(flow.link_flows[*id].inflow);
+            failure_process.record_work(flow.link_flows[*id].inflow, |lane, worked_s, repair_s| {
+                self.crews[lane].downtime_s(plant.elements[*id].crew, self.now_s + worked_s, repair_s)
+            });
         }
         self.now_s += dt_s;
     }

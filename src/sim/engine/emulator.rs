@@ -1,12 +1,13 @@
 //! Emulates a real line: one simulated run that reports state changes, counter readings and camera frames as events.
 
 use super::camera::SimulatedCamera;
-use super::line::LineState;
+use super::events::state::ElementRecord;
+use super::line::min_idle_s;
 use super::runner::Runner;
 use crate::event::{Count, Event, Report, State};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::TIME_TOLERANCE_S;
-use crate::sim::scenario::{self, Scenario};
+use crate::sim::scenario::{self, Scenario, crews};
 use crate::time::Time;
 
 const COUNT_REPORT_INTERVAL_S: f64 = 5.0;
@@ -38,7 +39,7 @@ pub(crate) struct RunningTotals {
 impl<'a> LineEmulator<'a> {
     pub fn new(plant: &'a Plant, scenario: &Scenario, seed: u64, start: Time) -> Self {
         Self {
-            runner: Runner::detailed(plant, LineState::detailed(plant), scenario, seed),
+            runner: Runner::for_simulation(plant, scenario, seed),
             reports_frames: true,
             announces_repair_end: false,
             cameras: plant.cameras.iter().map(|camera| SimulatedCamera::new(camera, seed)).collect(),
@@ -60,8 +61,7 @@ impl<'a> LineEmulator<'a> {
 
     /// The scenario that a twin would know now: the planned stops, and which machines are down and since when.
     pub fn observed_scenario(&self) -> Scenario {
-        let (plant, now_s, repairs_s) =
-            (self.runner.plant, self.runner.now_s(), self.runner.controller.remaining_repairs_s());
+        let (plant, now_s, repairs_s) = (self.runner.plant, self.runner.now_s(), self.runner.remaining_repairs_s());
         let mut scenario = scenario::from_plant(plant);
         for (id, element_scenario) in plant.ids().zip(&mut scenario) {
             let planned = self.runner.scenario()[id].stops();
@@ -79,6 +79,9 @@ impl<'a> LineEmulator<'a> {
                 _ => {}
             }
         }
+        let down_s = |id: ElementId| scenario[id].ongoing_repair.map(|(_, age_s)| age_s);
+        let waiting = crews::waiting_machines(plant, down_s);
+        crews::queue_repairs(plant, &mut scenario, &waiting);
         scenario
     }
 
@@ -86,7 +89,7 @@ impl<'a> LineEmulator<'a> {
     pub fn step(&mut self, mut dt_s: f64, events: &mut Vec<Event>) {
         /// Half a microsecond, since frame times are rounded to the microsecond.
         const FRAME_TIME_TOLERANCE_S: f64 = 5e-7;
-        let (plant, end_s) = (self.runner.plant, self.runner.now_s() + dt_s);
+        let end_s = self.runner.now_s() + dt_s;
         loop {
             let (now, now_s) = (self.now(), self.runner.now_s());
             for camera in
@@ -97,7 +100,7 @@ impl<'a> LineEmulator<'a> {
                     continue;
                 }
                 let element = camera.camera.element;
-                let frame = camera.capture_frame(plant, &self.runner.line, self.totals[element].produced);
+                let frame = camera.capture_frame(&self.runner, self.totals[element].produced);
                 events.extend(frame.map(|frame| Event {
                     time: now,
                     element,
@@ -120,15 +123,19 @@ impl<'a> LineEmulator<'a> {
         if self.next_count_s == 0.0 {
             self.report_counts(events);
         }
-        let before_s = self.runner.controller.remaining_repairs_s();
+        let before_s = self.runner.remaining_repairs_s();
         self.runner.step_detailed(dt_s);
         self.runner.line.rebase_counts();
-        let after_s = self.runner.controller.remaining_repairs_s();
+        let after_s = self.runner.remaining_repairs_s();
         for id in plant.ids() {
             self.totals[id].produced +=
                 self.runner.stepper.solver.link_flows[id].outflow.get() * plant.link(id).output_ratio;
             if plant.elements[id].kind == Kind::Machine {
-                self.report_machine(id, [before_s[id].get(), after_s[id].get()], dt_s, events);
+                let record = self.runner.events_holding(id).and_then(|events| events.records(id).next());
+                match record {
+                    Some(record) => self.report_event_machine(id, record, dt_s, events),
+                    None => self.report_flow_machine(id, [before_s[id].get(), after_s[id].get()], dt_s, events),
+                }
             }
         }
         if self.runner.now_s() >= self.next_count_s - TIME_TOLERANCE_S {
@@ -137,9 +144,25 @@ impl<'a> LineEmulator<'a> {
         events[first_new..].sort_by_key(|event| event.time);
     }
 
+    /// Takes the totals of a machine that the event engine runs from its `record`, and reports its present state.
+    fn report_event_machine(&mut self, id: ElementId, record: ElementRecord, dt_s: f64, events: &mut Vec<Event>) {
+        let end_s = self.runner.now_s();
+        match record.state {
+            State::Running | State::Down => {
+                self.report_state(id, record.state, record.since_s.max(end_s - dt_s), events)
+            }
+            idle if end_s - record.since_s >= min_idle_s(self.runner.plant) => {
+                self.report_state(id, idle, end_s, events)
+            }
+            _ => self.report_state(id, State::Running, record.since_s.max(end_s - dt_s), events),
+        }
+        let ElementRecord { stops, down_s, blocked_s, starved_s, .. } = record;
+        self.totals[id] = RunningTotals { stops, down_s, blocked_s, starved_s, ..self.totals[id] };
+    }
+
     /// Updates a machine's totals and reports its state changes in the last step. `repair_s` is its remaining repair
     /// time before and after the step.
-    fn report_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
+    fn report_flow_machine(&mut self, id: ElementId, repair_s: [f64; 2], dt_s: f64, events: &mut Vec<Event>) {
         let runner = &self.runner;
         let (end_s, timers) = (runner.now_s(), runner.line.idle_timers[id]);
         let start_s = end_s - dt_s;
@@ -175,8 +198,7 @@ impl<'a> LineEmulator<'a> {
             totals.stops += u64::from(state == State::Down);
             let known = self.runner.scenario()[element].stops().iter().find(|stop| stop.contains(&at_s));
             let announced = self.announces_repair_end && state == State::Down;
-            let repaired_s =
-                announced.then(|| self.runner.now_s() + self.runner.controller.remaining_repairs_s()[element].get());
+            let repaired_s = announced.then(|| self.runner.now_s() + self.runner.remaining_repairs_s()[element].get());
             let until = known.map(|stop| stop.end).or(repaired_s).map(|until_s| self.start.plus(until_s));
             let report = Report::State { state, until };
             events.push(Event { time: self.start.plus(at_s), element, id: None, report });

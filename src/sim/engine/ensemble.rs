@@ -6,10 +6,11 @@
 use rayon::prelude::*;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
+use super::events::start::{EventStart, StartingPhase};
 use super::runner::{RunInputs, Runner};
 use crate::model::simd::{Lanes, RUNS_PER_BLOCK};
 use crate::sim::scenario::random::stratified_probabilities;
-use crate::sim::scenario::{Variability, is_random};
+use crate::sim::scenario::{Variability, has_random_stops};
 
 /// The results of an ensemble of runs, one `T` for each SIMD block.
 pub(crate) struct Ensemble<T> {
@@ -25,43 +26,60 @@ impl<T: Send> Ensemble<T> {
         runs: usize,
         simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
     ) -> Self {
-        Self::run_blocks(start, if is_random(start.scenario) { runs } else { 1 }, |runner, _| simulate(runner))
+        Self::run_blocks(start, runs, false, simulate)
     }
 
-    /// Simulates the runs of a forecast, in which cycle times vary too, and queueing time is not counted.
+    /// Simulates the runs of a forecast, in which cycle times vary in the flow too, and queueing time is not counted.
     pub fn run_forecast<'a>(
         start: RunInputs<'a>,
         runs: usize,
         simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
     ) -> Self {
-        let differ = is_random(start.scenario)
-            || start.scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
-        Self::run_blocks(start, if differ { runs } else { 1 }, |mut runner, first| {
-            runner.controller.enable_variability(start.plant, start.plant.settings.seed, first);
+        Self::run_blocks(start, runs, true, |mut runner| {
             runner.ignore_queues();
             simulate(runner)
         })
     }
 
-    /// Sets up the blocks of runs in parallel, and hands each to `simulate` with the number of its first run.
+    /// Sets up the blocks of runs in parallel, with the engines that the plant needs, and hands each to `simulate`.
     fn run_blocks<'a>(
         start: RunInputs<'a>,
         runs: usize,
-        simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>, usize) -> T + Sync,
+        varies_flow: bool,
+        simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
     ) -> Self {
         let (RunInputs { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
+        let choice = start.engine_choice();
+        let differ = has_random_stops(scenario)
+            || choice.as_ref().is_some_and(|choice| choice.is_random(plant, scenario))
+            || varies_flow
+                && scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
+        let (runs, events) = (
+            if differ { runs } else { 1 },
+            choice.map(|choice| EventStart::new(start, &choice, StartingPhase::Unknown)),
+        );
         let repairing = plant.ids().filter(|&id| scenario[id].ongoing_repair.is_some());
-        let repairs: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
+        let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
         let blocks = (0..runs.div_ceil(RUNS_PER_BLOCK)).into_par_iter().with_max_len(1).map(|block| {
             let first = block * RUNS_PER_BLOCK;
             let mut runner = Runner::new(plant, line, scenario, seed, first);
-
-            for (id, strata) in &repairs {
-                let rest_s = Lanes::from_fn(|lane| scenario[*id].remaining_repair_s(strata[(first + lane) % runs]));
-                runner.controller.set_remaining_repair_s(*id, rest_s);
+            if varies_flow {
+                runner.controller.enable_variability(plant, seed, first);
+            }
+            if let Some(events) = &events {
+                runner.use_events(events, seed, first..runs.min(first + RUNS_PER_BLOCK));
+            }
+            let repairs_s: Vec<Vec<f64>> = (runner.controller.scenario_and_crews().1.iter_mut().zip(first..))
+                .map(|(crews, run)| {
+                    let repairing: Vec<_> = strata.iter().map(|(id, strata)| (*id, strata[run % runs])).collect();
+                    crews.book_ongoing_repairs(plant, scenario, &repairing)
+                })
+                .collect();
+            for (i, (id, _)) in strata.iter().enumerate() {
+                runner.set_remaining_repair_s(*id, Lanes::from_fn(|lane| repairs_s[lane][i]));
             }
             runner.enable_fast_stepping();
-            simulate(runner, first)
+            simulate(runner)
         });
         Self { blocks: blocks.collect(), runs }
     }

@@ -30,7 +30,7 @@ impl LineState<1> {
         let discrete_element = self.discrete.as_mut().and_then(|discrete| discrete.elements[id].as_mut());
         let Some((discrete_element, role)) = discrete_element.zip(plant.roles[id].as_ref()) else { return false };
         change(discrete_element, role);
-        self.links[id].sync_counts(0.0, discrete_element.level());
+        self.links[id].sync_counts(0, 0.0, discrete_element.level());
         true
     }
 
@@ -119,7 +119,13 @@ impl LineState<1> {
     pub fn to_flow_model(&self, plant: &Plant, previews: &[Option<SurfacePreview>]) -> Self {
         let link =
             |id: ElementId| self.link_or_surrogate(plant, id, previews.get(id.0).and_then(Option::as_ref)).into_owned();
-        Self { links: plant.ids().map(link).collect(), idle_timers: self.idle_timers.clone(), discrete: None }
+        Self {
+            links: plant.ids().map(link).collect(),
+            idle_timers: self.idle_timers.clone(),
+            discrete: None,
+            active_speed_rules: self.active_speed_rules.clone(),
+            batch_waits_s: self.batch_waits_s.clone(),
+        }
     }
 
     /// Converts the flow in each element that should hold whole parts into such parts, to the nearest part.

@@ -12,8 +12,8 @@ use crate::sim::TIME_TOLERANCE_S;
 /// The state of a plant in each of `L` runs: everything that their future depends on, apart from stops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound(
-    serialize = "LinkState<L>: Serialize, IdleTimers<L>: Serialize",
-    deserialize = "LinkState<L>: Deserialize<'de>, IdleTimers<L>: Deserialize<'de>"
+    serialize = "LinkState<L>: Serialize, IdleTimers<L>: Serialize, Lanes<L>: Serialize",
+    deserialize = "LinkState<L>: Deserialize<'de>, IdleTimers<L>: Deserialize<'de>, Lanes<L>: Deserialize<'de>"
 ))]
 pub(crate) struct LineState<const L: usize> {
     pub links: Vec<LinkState<L>>,
@@ -24,6 +24,12 @@ pub(crate) struct LineState<const L: usize> {
     /// surrogates. Only a single run can have discrete parts.
     #[serde(rename = "wholes")]
     pub discrete: Option<DiscreteParts>,
+    /// For each speed rule of each element, 1 in the runs where it is active. Empty until a rule has been applied.
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    pub active_speed_rules: Vec<Vec<Lanes<L>>>,
+    /// For each batch machine of a single run, how long the first part of its next batch has waited. Empty without any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub batch_waits_s: Vec<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,6 +71,8 @@ impl LineState<1> {
                 .collect(),
             idle_timers: vec![IdleTimers::ZERO; plant.elements.len()],
             discrete: None,
+            active_speed_rules: Vec::new(),
+            batch_waits_s: Vec::new(),
         }
     }
 
@@ -80,11 +88,29 @@ impl LineState<1> {
             links: plant.ids().map(|id| self.links[id].replicate(plant.link(id))).collect(),
             idle_timers: self.idle_timers.iter().map(repeat).collect(),
             discrete: None,
+            active_speed_rules: self
+                .active_speed_rules
+                .iter()
+                .map(|rules| rules.iter().map(|is_active| is_active.get().into()).collect())
+                .collect(),
+            batch_waits_s: Vec::new(),
         }
     }
 
     pub fn level(&self, id: ElementId) -> f64 {
         self.links[id].level().get().max(0.0)
+    }
+
+    pub fn is_speed_rule_active(&self, id: ElementId, rule: usize) -> bool {
+        self.active_speed_rules
+            .get(id.0)
+            .and_then(|rules| rules.get(rule))
+            .is_some_and(|is_active| is_active.get() > 0.0)
+    }
+
+    /// How long the first part of a machine's next batch has waited.
+    pub fn batch_waited_s(&self, id: ElementId) -> f64 {
+        self.batch_waits_s.get(id.0).copied().unwrap_or(0.0)
     }
 
     /// Whether the model has a machine running, blocked or starved, assuming that it is not stopped.

@@ -1,11 +1,18 @@
 //! Simulates a plant forward from a given state, `L` runs at a time, through known and random stops.
+//!
+//! This is the interface that both engines share. A run is a flow unless it is handed an [`EventStart`].
+
+use std::borrow::Cow;
 
 use super::controller::ScenarioController;
+use super::events::block::{EventBlock, Surroundings};
+use super::events::choice::{EngineChoice, SurfaceDetail};
+use super::events::start::{EventStart, StartingPhase};
 use super::line::LineState;
 use super::stepper::Stepper;
 use crate::model::simd::{Lanes, vectorized};
 use crate::plant::{ElementId, Kind, Plant};
-use crate::sim::scenario::Scenario;
+use crate::sim::scenario::{Scenario, has_random_stops, typical_repair_s};
 
 /// What simulation runs start from: the plant, its state and the scenario.
 #[derive(Clone, Copy)]
@@ -15,14 +22,37 @@ pub(crate) struct RunInputs<'a> {
     pub scenario: &'a Scenario,
 }
 
+impl RunInputs<'_> {
+    /// The parts of the plant that need the event engine, or None if a flow is right everywhere.
+    pub fn engine_choice(self) -> Option<EngineChoice> {
+        EngineChoice::of(self.plant, self.scenario, SurfaceDetail::Surrogates)
+    }
+
+    /// Whether two runs can differ by their stops, or by what the event engine draws.
+    pub fn is_random(self) -> bool {
+        has_random_stops(self.scenario)
+            || self.engine_choice().is_some_and(|choice| choice.is_random(self.plant, self.scenario))
+    }
+
+    /// The plant with a longer step for long ensembles: a twelfth of a typical repair, if its own step is shorter than
+    /// that. Speed rules act on a flow once a step, and so do the engines on each other, so those keep their step.
+    pub fn coarsened_plant(self) -> Plant {
+        let has_rules = || self.plant.elements.iter().any(|element| !element.speed_rules.is_empty());
+        let keeps_step = self.engine_choice().map_or_else(has_rules, |choice| choice.is_mixed(self.plant));
+        self.plant.with_coarser_step(typical_repair_s(self.scenario).filter(|_| !keeps_step).unwrap_or(0.0) / 12.0)
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Runner<'a, const L: usize> {
     pub plant: &'a Plant,
     pub controller: ScenarioController<'a, L>,
     pub line: LineState<L>,
     pub stepper: Stepper<L>,
-    /// The time that parts have spent waiting so far, beyond their free travel time, in part-seconds.
-    pub queued_part_s: Lanes<L>,
+    /// The runs of the event engine, if that holds any element. `line` then has only the counts of those elements.
+    pub events: Option<EventBlock<L>>,
+    /// The time that parts have spent waiting in the flow so far, in part-seconds.
+    flow_queued_part_s: Lanes<L>,
     /// The elements whose queues are counted.
     queue_elements: Vec<ElementId>,
 }
@@ -42,14 +72,69 @@ impl<'a, const L: usize> Runner<'a, L> {
             controller: ScenarioController::new(plant, scenario, seed, first_run),
             line: line.replicate(plant),
             stepper: Stepper::new(plant),
-            queued_part_s: Lanes::ZERO,
+            events: None,
+            flow_queued_part_s: Lanes::ZERO,
             queue_elements: plant.ids().filter(|&id| plant.link(id).capacity > 0.0).collect(),
         }
     }
 
-    /// Sets up runs without randomness, for a scenario that has only known stops.
+    /// Sets up runs of the flow engine alone, for a scenario that has only known stops.
     pub fn deterministic(start: RunInputs<'a>) -> Self {
         Self::new(start.plant, start.line, start.scenario, 0, 0)
+    }
+
+    /// Sets up runs like [`Self::deterministic`], but with the event engine where whole parts matter.
+    pub fn with_chosen_engines(start: RunInputs<'a>) -> Self {
+        let mut runner = Self::deterministic(start);
+        if let Some(choice) = start.engine_choice() {
+            runner.use_events(&EventStart::new(start, &choice, StartingPhase::Unknown), 0, 0..L);
+        }
+        runner
+    }
+
+    /// Hands the elements of `start` over to the event engine, for the runs with these `numbers`. Call it before any
+    /// repair is set.
+    pub(super) fn use_events(&mut self, start: &EventStart, seed: u64, numbers: std::ops::Range<usize>) {
+        let mut events = EventBlock::new(start, self.plant, self.scenario(), seed, numbers);
+        self.stepper = Stepper::of_part(self.plant, Some(events.flow_network().clone()), |id| !events.owns(id));
+        self.controller.hand_over(|id| events.owns(id));
+        self.queue_elements.retain(|&id| !events.owns(id));
+        events.end_step(self.plant, &mut self.line, &mut self.stepper.solver.link_flows, 0.0);
+        self.events = Some(events);
+    }
+
+    /// The event runs, if they hold the element's parts.
+    pub fn events_holding(&self, id: ElementId) -> Option<&EventBlock<L>> {
+        self.events.as_ref().filter(|events| events.owns(id))
+    }
+
+    /// Puts an element under a repair that has `repair_s` left in each run.
+    pub fn set_remaining_repair_s(&mut self, id: ElementId, repair_s: Lanes<L>) {
+        match self.events.as_mut().filter(|events| events.owns(id)) {
+            Some(events) => events.set_remaining_repair_s(id, repair_s),
+            None => self.controller.set_remaining_repair_s(id, repair_s),
+        }
+    }
+
+    /// The remaining repair time of each element, or 0 where it is not under repair.
+    pub fn remaining_repairs_s(&self) -> Vec<Lanes<L>> {
+        let mut repairs_s = self.controller.remaining_repairs_s();
+        for id in self.plant.ids() {
+            self.events_holding(id).inspect(|events| repairs_s[id] = events.remaining_repair_s(id));
+        }
+        repairs_s
+    }
+
+    /// The time that parts have spent waiting so far, beyond their free travel time, in part-seconds.
+    pub fn queued_part_s(&self) -> Lanes<L> {
+        self.events.as_ref().map_or(self.flow_queued_part_s, |events| self.flow_queued_part_s + events.queued_part_s())
+    }
+
+    /// The work done so far, in steps of one element in one run. A move of a whole part costs as much as many of those.
+    pub fn element_steps(&self) -> u64 {
+        const ELEMENT_STEPS_PER_MOVE: u64 = 30;
+        self.stepper.solver.links_swept * L as u64
+            + self.events.as_ref().map_or(0, |events| ELEMENT_STEPS_PER_MOVE * events.moves())
     }
 
     pub fn scenario(&self) -> &Scenario {
@@ -65,7 +150,10 @@ impl<'a, const L: usize> Runner<'a, L> {
     /// Steps the plant as a partition and skips idle timing, for callers that read only counts, levels, queues and what
     /// the sources release. Call it after the repairs are set, and before the first step.
     pub fn enable_fast_stepping(&mut self) {
-        self.stepper.skip_idle_timing();
+        self.stepper.skip_idle_timing(self.plant);
+        if self.events.is_some() {
+            return;
+        }
         self.stepper.partition = self.controller.partition_plant(self.plant);
         if let Some(partition) = &mut self.stepper.partition {
             let mut is_in_transfer = vec![false; self.plant.elements.len()];
@@ -94,11 +182,16 @@ impl<'a, const L: usize> Runner<'a, L> {
     }
 
     pub fn run_for(&mut self, span_s: f64) {
+        if self.events.as_ref().is_some_and(EventBlock::is_whole_plant) && self.controller.is_uncontrolled() {
+            return self.step(span_s);
+        }
         step_lengths(self.plant, span_s).for_each(|dt_s| self.step(dt_s));
     }
 
     pub fn step(&mut self, dt_s: f64) {
-        if L == 1 {
+        if self.events.is_some() {
+            self.step_both_engines(dt_s, Stepper::move_flows);
+        } else if L == 1 {
             self.step_lanes(dt_s);
         } else {
             vectorized(
@@ -108,12 +201,35 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
+    /// Takes one step in which the events, if there are any, run first, and `move_flows` then moves all other parts.
+    fn step_both_engines(
+        &mut self,
+        dt_s: f64,
+        move_flows: impl FnOnce(&mut Stepper<L>, &Plant, &mut LineState<L>, f64),
+    ) {
+        let (plant, from_s, events) = (self.plant, self.now_s(), &mut self.events);
+        self.stepper.step_with(plant, &mut self.line, &mut self.controller, dt_s, |stepper, line, controller| {
+            if let Some(events) = events {
+                let ((network, solver), (scenario, crews)) =
+                    (stepper.network_and_solver(plant), controller.scenario_and_crews());
+                let around =
+                    Surroundings { network, scenario, links: &mut line.links, flows: &mut solver.link_flows, crews };
+                events.begin_step(around, from_s, dt_s);
+            }
+            move_flows(stepper, plant, line, dt_s);
+            if let Some(events) = events {
+                events.end_step(plant, line, &mut stepper.solver.link_flows, dt_s);
+            }
+        });
+        self.count_queues(from_s, dt_s);
+    }
+
     #[inline(always)]
     fn step_lanes(&mut self, dt_s: f64) {
         let from_s = self.now_s();
         self.stepper.step(self.plant, &mut self.line, &mut self.controller, dt_s);
         if let Some(partition) = &self.stepper.partition {
-            self.queued_part_s += partition.queued_parts * dt_s;
+            self.flow_queued_part_s += partition.queued_parts * dt_s;
         }
         self.count_queues(from_s, dt_s);
     }
@@ -131,21 +247,45 @@ impl<'a, const L: usize> Runner<'a, L> {
                 queued += (self.line.links[id].level() - queue) * halted;
             }
         }
-        self.queued_part_s += queued * dt_s;
+        self.flow_queued_part_s += queued * dt_s;
     }
 }
 
 impl<'a> Runner<'a, 1> {
-    /// Sets up one run with each element's detailed model, to be advanced by [`Self::step_detailed`].
+    /// Sets up one run with each element's detailed model, as the twin has it, to be advanced by [`Self::step_detailed`].
     pub fn detailed(plant: &'a Plant, line: LineState<1>, scenario: &Scenario, seed: u64) -> Self {
         let mut runner = Self { line, ..Self::new(plant, &LineState::new(plant), scenario, seed, 0) };
         runner.controller.enable_variability(plant, seed, 0);
         runner
     }
 
+    /// Sets up a run like [`Self::detailed`] from the plant file's initial state, with the event engine where whole parts
+    /// matter.
+    pub fn for_simulation(plant: &'a Plant, scenario: &Scenario, seed: u64) -> Self {
+        let (flows, mut runner) =
+            (LineState::new(plant), Self::detailed(plant, LineState::detailed(plant), scenario, seed));
+        if let Some(choice) = EngineChoice::of(plant, scenario, SurfaceDetail::Detailed) {
+            let start = EventStart::new(RunInputs { plant, line: &flows, scenario }, &choice, StartingPhase::Ready);
+            runner.use_events(&start, seed, 0..1);
+            if let Some(discrete) = &mut runner.line.discrete {
+                plant.ids().filter(|&id| choice.runs_by_events(plant, id)).for_each(|id| discrete.elements[id] = None);
+            }
+            runner.line.discrete.take_if(|discrete| discrete.elements.iter().all(Option::is_none));
+        }
+        runner
+    }
+
     pub fn step_detailed(&mut self, dt_s: f64) {
-        let from_s = self.now_s();
-        self.stepper.step_detailed(self.plant, &mut self.line, &mut self.controller, dt_s);
-        self.count_queues(from_s, dt_s);
+        self.step_both_engines(dt_s, Stepper::move_detailed);
+    }
+
+    /// The run's state with all whole parts replaced by their flow surrogates.
+    pub fn flow_line(&self) -> Cow<'_, LineState<1>> {
+        if self.events.is_none() && self.line.discrete.is_none() {
+            return Cow::Borrowed(&self.line);
+        }
+        let mut line = self.line.to_flow_model(self.plant, &[]);
+        self.events.iter().for_each(|events| events.write_surrogates(self.plant, &mut line));
+        Cow::Owned(line)
     }
 }

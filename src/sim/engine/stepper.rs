@@ -1,13 +1,16 @@
-//! One time step of a whole plant: the controller's settings, restart delays, the flow, and blocked and starved times.
+//! One time step of a whole plant: the controller's settings, speed rules, restart delays, the flow,
+//! and blocked and starved times.
 
+use super::batch_loading::BatchLoading;
 use super::line::{LineState, min_idle_s};
 use super::partition::Partition;
-use crate::model::NEGLIGIBLE_PARTS;
+use super::speed_control::SpeedControl;
 use crate::model::discrete::coupling::{HybridNetwork, HybridSolver};
 use crate::model::flow::junction::Split;
 use crate::model::flow::network::Network;
 use crate::model::flow::solver::FlowSolver;
 use crate::model::simd::Lanes;
+use crate::model::{NEGLIGIBLE_PARTS, UNLIMITED};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::TIME_TOLERANCE_S;
 
@@ -28,12 +31,23 @@ pub(crate) fn idle_flow_threshold<const L: usize>(max_flow: Lanes<L>) -> Lanes<L
     (max_flow * 1e-3).min(NEGLIGIBLE_PARTS)
 }
 
+/// Whether a machine's idle time must be taken within each step, because a restart delay or a speed rule changes its
+/// rate there.
+#[inline(always)]
+pub(crate) fn is_always_timed(plant: &Plant, id: ElementId) -> bool {
+    plant.elements[id].restart_delay_s > 0.0 || !plant.elements[id].speed_rules.is_empty()
+}
+
 /// Steps a [`LineState`], and holds the scratch memory for that.
 #[derive(Clone, Debug)]
 pub(crate) struct Stepper<const L: usize> {
     /// The flow solver. Between steps, each link's `max_flow` is what the element could handle without restart delays.
     pub solver: FlowSolver<L>,
+    /// The rate that each element was last set to.
+    rates: Vec<f64>,
     timed_machines: Vec<ElementId>,
+    speed_control: SpeedControl<L>,
+    batch_loading: BatchLoading,
     /// The machines with a restart delay, each with its original `max_flow` while the delay lowers that.
     restart_delay_machines: Vec<(ElementId, Lanes<L>)>,
     /// For each element, a value that is above zero if the element has parts to hand on.
@@ -41,21 +55,29 @@ pub(crate) struct Stepper<const L: usize> {
     hybrid_solver: Option<Box<HybridSolver>>,
     /// The plant partitioned at its belts, if fast stepping is enabled.
     pub(in crate::sim) partition: Option<Partition<L>>,
-    /// A copy of the plant's network with changed split shares, once any have changed.
+    /// The network that is stepped, if split shares have changed or the event engine runs some of the plant.
     rerouted_network: Option<Network>,
 }
 
 impl<const L: usize> Stepper<L> {
     pub fn new(plant: &Plant) -> Self {
-        let delayed = plant.ids().filter(|&id| plant.elements[id].restart_delay_s > 0.0);
+        Self::of_part(plant, None, |_| true)
+    }
+
+    /// A stepper for the elements that are `is_flow`, which `network` joins if they are not the whole plant.
+    pub(super) fn of_part(plant: &Plant, network: Option<Network>, is_flow: impl Fn(ElementId) -> bool) -> Self {
+        let delayed = plant.ids().filter(|&id| plant.elements[id].restart_delay_s > 0.0 && is_flow(id));
         Self {
-            solver: FlowSolver::new(&plant.network),
-            timed_machines: plant.of_kind(Kind::Machine).collect(),
+            solver: FlowSolver::new(network.as_ref().unwrap_or(&plant.network)),
+            rates: vec![0.0; plant.elements.len()],
+            timed_machines: plant.of_kind(Kind::Machine).filter(|&id| is_flow(id)).collect(),
+            speed_control: SpeedControl::new(plant, &is_flow),
+            batch_loading: BatchLoading::new(plant, &is_flow),
             restart_delay_machines: delayed.map(|id| (id, Lanes::ZERO)).collect(),
             available_parts: vec![Lanes::ZERO; plant.elements.len()],
             hybrid_solver: None,
             partition: None,
-            rerouted_network: None,
+            rerouted_network: network,
         }
     }
 
@@ -63,7 +85,7 @@ impl<const L: usize> Stepper<L> {
     #[inline(always)]
     pub fn set_rate(&mut self, plant: &Plant, id: ElementId, rate: f64, up_s: f64, dt_s: f64) {
         let (element, flows) = (&plant.elements[id], &mut self.solver.link_flows[id]);
-        flows.max_flow = Lanes::splat(rate * up_s);
+        (flows.max_flow, self.rates[id]) = (Lanes::splat(rate * up_s), rate);
         if element.travel_s > 0.0 {
             // A stopped machine takes and gives nothing, but the parts inside it finish their time.
             let moving_s = if element.kind.has_belt() { up_s } else { dt_s };
@@ -71,10 +93,14 @@ impl<const L: usize> Stepper<L> {
         }
     }
 
-    /// Stops timing how long machines are blocked or starved, to save time. Machines with a restart delay are still
-    /// timed.
-    pub fn skip_idle_timing(&mut self) {
-        self.timed_machines.retain(|id| self.restart_delay_machines.iter().any(|(delayed, _)| delayed == id));
+    /// Stops timing how long machines are blocked or starved, to save time, except for those that must always be timed.
+    pub fn skip_idle_timing(&mut self, plant: &Plant) {
+        self.timed_machines.retain(|&id| is_always_timed(plant, id));
+    }
+
+    /// The network whose splits apply now, and the solver.
+    pub(super) fn network_and_solver<'a>(&'a mut self, plant: &'a Plant) -> (&'a Network, &'a mut FlowSolver<L>) {
+        (self.rerouted_network.as_ref().unwrap_or(&plant.network), &mut self.solver)
     }
 
     /// Makes the element `id` divide its parts by `shares` from now on.
@@ -95,30 +121,36 @@ impl<const L: usize> Stepper<L> {
             controller,
             dt_s,
             #[inline(always)]
-            |stepper, line| {
-                let network = stepper.rerouted_network.as_ref().unwrap_or(&plant.network);
-                match &mut stepper.partition {
-                    Some(partition) => partition.step(plant, network, &mut line.links, &mut stepper.solver, dt_s),
-                    None => stepper.solver.step(network, &mut line.links[..]),
-                }
-            },
+            |stepper, line, _| stepper.move_flows(plant, line, dt_s),
         );
+    }
+
+    /// Moves the parts for one step, with every element modelled as a flow.
+    #[inline(always)]
+    pub(super) fn move_flows(&mut self, plant: &Plant, line: &mut LineState<L>, dt_s: f64) {
+        let network = self.rerouted_network.as_ref().unwrap_or(&plant.network);
+        match &mut self.partition {
+            Some(partition) => partition.step(plant, network, &mut line.links, &mut self.solver, dt_s),
+            None => self.solver.step(network, &mut line.links[..]),
+        }
     }
 
     /// Runs the stages that every step has, in order. `move_parts` is the model that moves the parts.
     #[inline(always)]
-    fn step_with(
+    pub(super) fn step_with<C: Controller<L>>(
         &mut self,
         plant: &Plant,
         line: &mut LineState<L>,
-        controller: &mut impl Controller<L>,
+        controller: &mut C,
         dt_s: f64,
-        move_parts: impl FnOnce(&mut Self, &mut LineState<L>),
+        move_parts: impl FnOnce(&mut Self, &mut LineState<L>, &mut C),
     ) {
         controller.before_step(plant, self, dt_s);
+        self.speed_control.apply(plant, line, &self.rates, &mut self.solver.link_flows);
         self.apply_restart_delays(line, dt_s);
-        move_parts(self, line);
+        move_parts(self, line, controller);
         self.update_idle_timers(plant, line, dt_s);
+        self.speed_control.restore(&mut self.solver.link_flows);
         controller.after_step(plant, &self.solver, dt_s);
     }
 
@@ -157,9 +189,11 @@ impl<const L: usize> Stepper<L> {
 
     #[inline(always)]
     fn available_upstream(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
-        let mut available = Lanes::ZERO;
-        for &edge in &plant.network.nodes[id].in_edges {
-            available = available.max(self.available_parts[plant.network.edges[edge].from]);
+        let node = &plant.network.nodes[id];
+        let mut available = if node.needs.is_empty() { Lanes::ZERO } else { Lanes::splat(UNLIMITED) };
+        for &edge in &node.in_edges {
+            let parts = self.available_parts[plant.network.edges[edge].from];
+            available = if node.needs.is_empty() { available.max(parts) } else { available.min(parts) };
         }
         available
     }
@@ -210,21 +244,26 @@ impl Stepper<1> {
         controller: &mut impl Controller<1>,
         dt_s: f64,
     ) {
-        self.step_with(plant, line, controller, dt_s, |stepper, line| {
-            let network = stepper.rerouted_network.as_ref().unwrap_or(&plant.network);
-            let (roles, links, flow) = (&plant.roles, &mut line.links[..], &mut stepper.solver);
-            match &mut line.discrete {
-                None => flow.step(network, links),
-                Some(discrete) => {
-                    let hybrid_solver =
-                        stepper.hybrid_solver.get_or_insert_with(|| Box::new(HybridSolver::new(network, roles)));
-                    hybrid_solver.step(
-                        &mut HybridNetwork { network, roles, step_s: plant.step_s, links, discrete },
-                        flow,
-                        dt_s,
-                    );
-                }
+        self.step_with(plant, line, controller, dt_s, |stepper, line, _| stepper.move_detailed(plant, line, dt_s));
+    }
+
+    /// Moves the parts for one step, with each element's detailed model.
+    pub(super) fn move_detailed(&mut self, plant: &Plant, line: &mut LineState<1>, dt_s: f64) {
+        self.batch_loading.before_step(plant, &mut self.solver);
+        let network = self.rerouted_network.as_ref().unwrap_or(&plant.network);
+        let (roles, links) = (&plant.roles, &mut line.links[..]);
+        match &mut line.discrete {
+            None => self.solver.step(network, links),
+            Some(discrete) => {
+                let hybrid_solver =
+                    self.hybrid_solver.get_or_insert_with(|| Box::new(HybridSolver::new(network, roles)));
+                hybrid_solver.step(
+                    &mut HybridNetwork { network, roles, step_s: plant.step_s, links, discrete },
+                    &mut self.solver,
+                    dt_s,
+                );
             }
-        });
+        }
+        self.batch_loading.after_step(plant, line, &mut self.solver, dt_s);
     }
 }

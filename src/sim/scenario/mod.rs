@@ -1,6 +1,7 @@
 //! What may happen in a run: known stops, random failures and cycle times, and release plans.
 //! Times are seconds from the start of a run.
 
+pub(crate) mod crews;
 pub(crate) mod long_run;
 pub(crate) mod plan;
 pub(crate) mod random;
@@ -10,6 +11,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use self::crews::CrewWait;
 use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::Plant;
 
@@ -37,13 +39,18 @@ pub(crate) struct ElementScenario {
     pub ongoing_repair: Option<(RepairDistribution, f64)>,
     /// The time that is added to every drawn length of the `ongoing_repair`.
     repair_overrun_s: f64,
+    /// The wait before the `ongoing_repair` begins, if no member of the machine's crew is free.
+    crew_wait: Option<CrewWait>,
     pub failures: Option<FailureParameters>,
     pub variability: Variability,
+    /// Whether a split by shares draws each part's branch, as opposed to taking turns.
+    pub splits_by_chance: bool,
     /// The time from which a surface is jammed for good: parts still go in, but none come out.
     pub jammed_from_s: Option<f64>,
 }
 
-/// How a machine's cycle time varies. Forecasts and simulations allow for the variation, but plans and advice do not.
+/// How a machine's cycle time varies. The event engine always allows for that; the flow engine only in forecasts and
+/// simulations.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Variability {
     /// The standard deviation of one cycle time, as a share of the mean cycle time.
@@ -69,6 +76,8 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
         last_planned_stop: None,
         ongoing_repair: None,
         repair_overrun_s: 0.0,
+        crew_wait: None,
+        splits_by_chance: element.splits_by_chance,
         jammed_from_s: None,
         variability: Variability { cycle_cv: element.cycle_cv, mean_cv: 0.0 },
         failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair }),
@@ -77,7 +86,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
 }
 
 /// Whether random failures or a repair of unknown length can make two runs of the scenario differ.
-pub(crate) fn is_random(scenario: &Scenario) -> bool {
+pub(crate) fn has_random_stops(scenario: &Scenario) -> bool {
     scenario
         .iter()
         .any(|element_scenario| element_scenario.failures.is_some() || element_scenario.ongoing_repair.is_some())
@@ -93,19 +102,15 @@ pub(crate) fn typical_repair_s(scenario: &Scenario) -> Option<f64> {
     (weights > 0.0).then(|| libm::exp(sum / weights))
 }
 
-/// The plant with a longer step for long ensembles: a twelfth of a typical repair, if its own step is shorter than
-/// that.
-pub(crate) fn coarsened_plant(plant: &Plant, scenario: &Scenario) -> Plant {
-    plant.with_coarser_step(typical_repair_s(scenario).unwrap_or(0.0) / 12.0)
-}
-
-/// The scenario without random stops: no further break-downs, and ongoing repairs end at their `p`-quantile.
+/// The scenario with nothing left to chance: no further break-downs, ongoing repairs that end at their `p`-quantile,
+/// cycles of their mean length, and splits that take turns.
 pub(crate) fn with_known_stops_only(scenario: &Scenario, p: f64) -> Scenario {
     let mut known = scenario.clone();
     for element_scenario in &mut known {
         element_scenario.failures = None;
         element_scenario.add_stop(0.0..element_scenario.remaining_repair_s(p));
-        element_scenario.ongoing_repair = None;
+        (element_scenario.ongoing_repair, element_scenario.crew_wait) = (None, None);
+        (element_scenario.variability, element_scenario.splits_by_chance) = (Variability::default(), false);
     }
     known
 }
@@ -129,7 +134,7 @@ impl ElementScenario {
 
     /// A copy without known stops, jams, ongoing repairs or random failures.
     pub fn without_stops(&self) -> Self {
-        Self { ongoing_repair: None, failures: None, ..self.without_known_stops() }
+        Self { ongoing_repair: None, crew_wait: None, failures: None, ..self.without_known_stops() }
     }
 
     /// Whether the element always works at its `rate`, with no stops, jam or variability.
@@ -187,8 +192,14 @@ impl ElementScenario {
         }
     }
 
-    /// The `p`-quantile of the remaining time of a repair whose end is not known, or 0 without such a repair.
+    /// The `p`-quantile of the remaining time of a repair whose end is not known, or 0 without such a repair. A wait
+    /// for the crew is included.
     pub fn remaining_repair_s(&self, p: f64) -> f64 {
+        self.crew_wait.as_ref().map_or_else(|| self.own_repair_s(p), |wait| wait.downtime_s(p) + self.repair_overrun_s)
+    }
+
+    /// The `p`-quantile of the work that is left on a repair whose end is not known.
+    fn own_repair_s(&self, p: f64) -> f64 {
         self.ongoing_repair.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.repair_overrun_s)
     }
 

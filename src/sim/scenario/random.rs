@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::{ElementScenario, FailureParameters};
+use super::{ElementScenario, FailureParameters, Variability};
 use crate::model::UNLIMITED;
 use crate::model::reliability::repair::inverse_normal_survival;
 use crate::model::simd::Lanes;
@@ -16,6 +16,16 @@ use crate::text::stable_hash;
 fn random_stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
     let mix = |key: u64| Xoshiro256PlusPlus::seed_from_u64(key).random::<u64>();
     Xoshiro256PlusPlus::seed_from_u64(mix(mix(seed) ^ stable_hash(machine)) ^ run as u64)
+}
+
+/// The stream of a machine's break-downs and repairs in one run.
+pub(crate) fn failure_stream(seed: u64, machine: &str, run: usize) -> Xoshiro256PlusPlus {
+    random_stream(seed, machine, run)
+}
+
+/// The stream of an element's cycle times and branches in one run.
+pub(crate) fn cycle_stream(seed: u64, element: &str, run: usize) -> Xoshiro256PlusPlus {
+    random_stream(!seed, element, run)
 }
 
 /// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the remaining time of an ongoing
@@ -44,7 +54,7 @@ impl<const L: usize> FailureProcess<L> {
         Self { remaining_repair_s: Lanes::ZERO, work_to_failure_s: Lanes([UNLIMITED; L]), cycle_s: 0.0, sampler: None };
 
     pub fn new(failures: FailureParameters, rate: f64, seed: u64, machine: &str, first_run: usize) -> Self {
-        let mut streams = std::array::from_fn(|lane| random_stream(seed, machine, first_run + lane));
+        let mut streams = std::array::from_fn(|lane| failure_stream(seed, machine, first_run + lane));
         let work_s = Lanes::from_fn(|lane| draw_work_to_failure_s(&failures, &mut streams[lane]));
         let cycle_s = if rate > 0.0 { 1.0 / rate } else { 0.0 };
         Self {
@@ -64,30 +74,40 @@ impl<const L: usize> FailureProcess<L> {
     }
 
     /// Ends a step in which the element handled `parts`, and makes it fail in the runs where its work to failure has
-    /// run out.
+    /// run out. `downtime_s` turns a run's lane, the seconds worked in the step and a repair time into the time down.
     #[inline(always)]
-    pub fn record_work(&mut self, parts: Lanes<L>) {
+    pub fn record_work(&mut self, parts: Lanes<L>, downtime_s: impl FnMut(usize, f64, f64) -> f64) {
         let worked_s = parts * self.cycle_s;
         self.work_to_failure_s -= worked_s;
         if self.work_to_failure_s.any_below(TIME_TOLERANCE_S) {
-            self.fail(worked_s);
+            self.fail(worked_s, downtime_s);
         }
     }
 
     #[cold]
-    fn fail(&mut self, worked_s: Lanes<L>) {
+    fn fail(&mut self, worked_s: Lanes<L>, mut downtime_s: impl FnMut(usize, f64, f64) -> f64) {
         let Some((failures, streams)) = self.sampler.as_deref_mut() else { return };
         for (lane, stream) in streams.iter_mut().enumerate() {
             if self.work_to_failure_s.0[lane] < TIME_TOLERANCE_S {
                 // The rest of this step already counts towards the repair.
-                self.remaining_repair_s.0[lane] += worked_s.0[lane] + failures.repair.quantile_s(stream.sample(Open01));
+                self.remaining_repair_s.0[lane] +=
+                    worked_s.0[lane] + downtime_s(lane, worked_s.0[lane], draw_repair_s(failures, stream));
                 self.work_to_failure_s.0[lane] = draw_work_to_failure_s(failures, stream);
             }
         }
     }
 }
 
-fn draw_work_to_failure_s(failures: &FailureParameters, stream: &mut Xoshiro256PlusPlus) -> f64 {
+pub(crate) fn draw_repair_s(failures: &FailureParameters, stream: &mut Xoshiro256PlusPlus) -> f64 {
+    failures.repair.quantile_s(stream.sample(Open01))
+}
+
+/// Draws by what factor a machine's true mean speed differs from its estimate.
+pub(crate) fn draw_mean_speed_factor(variability: Variability, stream: &mut Xoshiro256PlusPlus) -> f64 {
+    1.0 + variability.mean_cv * inverse_normal_survival(stream.sample(Open01))
+}
+
+pub(crate) fn draw_work_to_failure_s(failures: &FailureParameters, stream: &mut Xoshiro256PlusPlus) -> f64 {
     -failures.mtbf_s * libm::log(stream.sample(Open01))
 }
 
@@ -106,10 +126,8 @@ pub(crate) struct SpeedVariation<const L: usize> {
 
 impl<const L: usize> SpeedVariation<L> {
     pub fn new(element_scenario: &ElementScenario, seed: u64, machine: &str, first_run: usize) -> Self {
-        let mut streams = std::array::from_fn(|lane| random_stream(!seed, machine, first_run + lane));
-        let mean = Lanes::from_fn(|lane| {
-            1.0 + element_scenario.variability.mean_cv * inverse_normal_survival(streams[lane].sample(Open01))
-        });
+        let mut streams = std::array::from_fn(|lane| cycle_stream(seed, machine, first_run + lane));
+        let mean = Lanes::from_fn(|lane| draw_mean_speed_factor(element_scenario.variability, &mut streams[lane]));
         let period_s = (4.0 / element_scenario.rate).max(30.0);
         let deviation = element_scenario.variability.cycle_cv / (element_scenario.rate * period_s).sqrt();
         Self {

@@ -88,7 +88,7 @@ fn reference_statistics(
             *made = runner.produced(id);
         }
     }
-    (statistics, runner.queued_part_s)
+    (statistics, runner.queued_part_s())
 }
 
 /// Asserts that fast stepping gives the reference results, and tells whether the plant could be partitioned.
@@ -117,7 +117,7 @@ fn check_fast_stepping(text: &str, random: &mut Random) -> Result<bool, TestCase
         }
     }
     runner.run_for(span_s);
-    prop_assert!(is_near(runner.queued_part_s, queued_part_s), "the queues of\n{text}");
+    prop_assert!(is_near(runner.queued_part_s(), queued_part_s), "the queues of\n{text}");
     Ok(runner.stepper.partition.is_some())
 }
 

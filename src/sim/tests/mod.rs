@@ -1,7 +1,10 @@
 //! Tests each feature of a plant against its closed form, and the conservation of parts on random plants.
 
+mod engines;
 mod fast_stepping;
 mod hybrid;
+mod markov;
+mod structure;
 
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
@@ -84,7 +87,7 @@ fn a_belt_that_does_not_accumulate_halts_whole_and_keeps_its_gaps() {
         .assert_produced("in", 40.0)
         .run_until(70.0)
         .assert_produced("out", 40.0);
-    assert_near(run.0.queued_part_s.get(), 20.0 * 40.0, 1e-6);
+    assert_near(run.0.queued_part_s().get(), 20.0 * 40.0, 1e-6);
 }
 
 #[test]
@@ -275,7 +278,7 @@ fn a_seed_gives_a_machine_the_same_stops_whatever_its_feed() {
         while made.len() < 10 {
             run.0.step(1.0);
             made.extend(
-                (run.0.controller.remaining_repairs_s()[machine].get() > 0.0)
+                (run.0.remaining_repairs_s()[machine].get() > 0.0)
                     .then(|| (run.0.produced(machine).get() * 1e3).round()),
             );
             made.dedup();

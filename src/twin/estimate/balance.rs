@@ -8,6 +8,7 @@ use super::state_estimate::StateEstimate;
 use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
+use crate::sim::engine::batch_loading::loads_from_queues;
 use crate::time::Time;
 
 /// One correction. Amounts are signed, and each method returns what it could not place.
@@ -36,7 +37,8 @@ impl<'a> Shift<'a> {
         self.visit(id, parts, -1.0, |shift, mut parts| {
             let (plant, line) = (shift.plant, &shift.estimate.line);
             // What a station has let out whole is the part that it was working on.
-            let is_station = line.discrete_element(plant, id).is_some_and(|(_, role)| role.is_station);
+            let is_station = line.discrete_element(plant, id).is_some_and(|(_, role)| role.is_station)
+                || loads_from_queues(plant, id);
             let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
             let from_queue =
                 line.representable_change(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
@@ -56,6 +58,10 @@ impl<'a> Shift<'a> {
 
     /// `parts` more entered `id`, on top of the `modelled` that the model let in.
     pub fn deliver(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
+        // One input alone makes no set or batch, so the parts stay before such a machine.
+        if !self.plant.network.nodes[id].needs.is_empty() || loads_from_queues(self.plant, id) {
+            return parts;
+        }
         self.visit(id, parts, 1.0, |shift, parts| {
             if !shift.is_open(id) {
                 return parts - shift.admit(id, parts);
@@ -78,7 +84,11 @@ impl<'a> Shift<'a> {
         }
         let weights = match &network.nodes[id].split {
             Split::Shares(shares) => self.estimate.elements[id].learned_shares().unwrap_or(shares).to_vec(),
-            Split::Overflow => self.recent_flows(&network.nodes[id].out_edges),
+            Split::Overflow | Split::Shortest => self.recent_flows(&network.nodes[id].out_edges),
+            Split::Gives(_) => {
+                network.nodes[id].out_edges.iter().for_each(|&edge| self.give(edge, parts, modelled));
+                return 0.0;
+            }
         };
         self.spread(&network.nodes[id].out_edges, &weights, parts, |shift, edge, parts, share| {
             shift.deliver(network.edges[edge].to, parts, modelled * share)
@@ -89,13 +99,40 @@ impl<'a> Shift<'a> {
     pub fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
         let network = &self.plant.network;
         let ins = &network.nodes[id].in_edges;
-        self.spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| {
-            let (from, gain) = (network.edges[edge].from, shift.plant.link(network.edges[edge].from).output_ratio);
-            let not_found = if shift.is_open(from) { shift.withdraw(from, parts / gain) * gain } else { parts };
-            // It may yet turn out to have a counter, whose first `add` must not correct this again.
-            shift.estimate.elements[from].uncounted_output += parts - not_found;
-            not_found
-        })
+        if network.nodes[id].needs.is_empty() {
+            return self
+                .spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| shift.draw_along(edge, parts));
+        }
+        // Every input of an assembly has given its parts, whether or not the others can.
+        for &edge in ins {
+            let (from, not_found) = (network.edges[edge].from, self.draw_along(edge, parts * network.need_on(edge)));
+            if self.plant.elements[from].kind.stores_parts() {
+                self.estimate.ledger.defer(from, -not_found, self.estimate.clock);
+            }
+        }
+        0.0
+    }
+
+    /// `parts` more came along `edge`.
+    fn draw_along(&mut self, edge: usize, parts: f64) -> f64 {
+        let network = &self.plant.network;
+        let (from, given) = (network.edges[edge].from, network.given_on(edge));
+        let gain = self.plant.link(from).output_ratio * given;
+        let not_found = if self.is_open(from) { self.withdraw(from, parts / gain) * gain } else { parts };
+        // It may yet turn out to have a counter, whose first `add` must not correct this again.
+        self.estimate.elements[from].uncounted_output += (parts - not_found) / given;
+        if !network.nodes[from].split.gives().is_empty() {
+            let others = network.nodes[from].out_edges.iter().filter(|&&other| other != edge);
+            others.for_each(|&other| self.give(other, (parts - not_found) / given, 0.0));
+        }
+        not_found
+    }
+
+    /// `cycles` more of a machine with `gives` went along `edge`, on top of the `modelled` cycles.
+    fn give(&mut self, edge: usize, cycles: f64, modelled: f64) {
+        let (to, given) = (self.plant.network.edges[edge].to, self.plant.network.given_on(edge));
+        let unplaced = self.deliver(to, cycles * given, modelled * given);
+        self.estimate.ledger.defer(to, unplaced, self.estimate.clock);
     }
 
     /// Whether the number of parts that left `id` is the model's guess, and so may be changed.

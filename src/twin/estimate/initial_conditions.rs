@@ -6,7 +6,7 @@ use super::state_estimate::{MAX_SILENCE_S, StateEstimate};
 use crate::plant::{Kind, Plant};
 use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::RunInputs;
-use crate::sim::scenario::{self, Scenario};
+use crate::sim::scenario::{self, Scenario, crews};
 
 /// All that a forecast's runs start from: the line's state, the scenario, and warnings about the data behind them.
 pub(crate) struct InitialConditions<'a> {
@@ -102,6 +102,8 @@ impl StateEstimate {
         {
             (element_scenario.rate, element_scenario.failures, element_scenario.variability) =
                 (element_estimate.rate, element_estimate.failures(element), element_estimate.variability(element));
+            element_scenario.splits_by_chance =
+                element_estimate.learned_split_by_chance().unwrap_or(element.splits_by_chance);
             if element_estimate.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
                 warnings.push(format!("`{}` has reported a rate of 0, so nothing passes it", element.id));
             }
@@ -113,6 +115,7 @@ impl StateEstimate {
             ));
         }
         plant.of_kind(Kind::Source).for_each(|id| scenario[id].backlog = self.backlog(plant, id));
+        crews::queue_repairs(plant, &mut scenario, &self.machines_waiting_for_crew(plant));
         (scenario, warnings)
     }
 }

@@ -54,6 +54,9 @@ pub(crate) struct LearnedReport {
     pub stops: Option<LearnedStops>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub split: Option<Vec<f64>>,
+    /// `chance` or `turns`, if the counters show that the split does not go as the plant file says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub split_by: Option<String>,
     /// The share of the parts that counters count into the element but not out of it. Below zero, more are counted out
     /// than in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -220,9 +223,12 @@ impl StateEstimate {
             });
             let split =
                 element_estimate.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect());
+            let by_chance =
+                element_estimate.learned_split_by_chance().filter(|&by_chance| by_chance != element.splits_by_chance);
+            let split_by = by_chance.map(|by_chance| if by_chance { "chance" } else { "turns" }.to_owned());
             (
                 element.id.clone(),
-                LearnedReport { cycle: pace, stops, split, miscount: element_estimate.bounds.miscount() },
+                LearnedReport { cycle: pace, stops, split, split_by, miscount: element_estimate.bounds.miscount() },
             )
         });
         learned.filter(|(_, learned)| *learned != LearnedReport::default()).collect()

@@ -10,6 +10,7 @@ pub(super) mod pace;
 mod reconcile;
 mod release;
 pub(super) mod sides;
+mod split_randomness;
 mod split_shares;
 pub(crate) mod state_estimate;
 mod surrogates;

@@ -55,9 +55,8 @@ impl Ledger {
         parts - cancelled
     }
 
-    fn book(&mut self, element: ElementId, parts: f64, now: Time) {
-        let parts = self.cancel(element, parts);
-        self.pending.retain(|pending| pending.parts.abs() > NEGLIGIBLE_PARTS);
+    /// Adds to what is pending at an element without removing any entry, so that it is safe while those are gone through.
+    pub fn defer(&mut self, element: ElementId, parts: f64, now: Time) {
         match self.pending.iter_mut().find(|pending| pending.element == element) {
             Some(pending) => pending.parts += parts,
             None if parts.abs() > NEGLIGIBLE_PARTS => {
@@ -65,6 +64,12 @@ impl Ledger {
             }
             None => {}
         }
+    }
+
+    fn book(&mut self, element: ElementId, parts: f64, now: Time) {
+        let parts = self.cancel(element, parts);
+        self.pending.retain(|pending| pending.parts.abs() > NEGLIGIBLE_PARTS);
+        self.defer(element, parts, now);
     }
 }
 
@@ -227,7 +232,7 @@ impl StateEstimate {
     /// strayed from its shares.
     fn even_out_branches(&mut self, plant: &Plant) {
         let network = &plant.network;
-        for split in network.ids().filter(|&id| network.nodes[id].out_edges.len() > 1) {
+        for split in network.ids().filter(|&id| network.nodes[id].chooses_branch()) {
             for (short, long) in network.successors(split).flat_map(|a| network.successors(split).map(move |b| (a, b)))
             {
                 let room = plant.link(short).capacity - self.line.level(short);
@@ -256,10 +261,13 @@ impl StateEstimate {
         for _ in 0..network.nodes.len() {
             let [edge] = network.nodes[branch].in_edges[..] else { break };
             let before = network.edges[edge].from;
-            if network.nodes[before].out_edges.len() > 1 {
+            if network.nodes[before].chooses_branch() {
                 return network.successors(before).filter(|&other| other != branch).collect();
             }
-            if self.elements[before].counter.is_some() || network.nodes[before].link.output_ratio != 1.0 {
+            if self.elements[before].counter.is_some()
+                || network.nodes[before].link.output_ratio != 1.0
+                || network.nodes[before].counts_cycles()
+            {
                 break;
             }
             branch = before;

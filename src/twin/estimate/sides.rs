@@ -56,6 +56,10 @@ impl Side {
         }
     }
 
+    fn scarcer(self, other: Self) -> Self {
+        Self { rate: self.rate.min(other.rate), ..if self.parts < other.parts { self } else { other } }
+    }
+
     /// As seen through an element with this top `rate`, in parts that are `factor` times as many.
     fn through(self, rate: f64, factor: f64) -> Self {
         let [parts, least, drift, rate] =
@@ -86,9 +90,13 @@ impl StateEstimate {
 
     fn queue_side(&self, plant: &Plant, id: ElementId, flow: Flow) -> Option<Side> {
         let network = &plant.network;
-        let sides = network.predecessors(id).map(|before| {
+        let is_assembly = !network.nodes[id].needs.is_empty();
+        let sides = network.predecessors(id).enumerate().map(|(input, before)| {
             let (kind, node, tracked) = (plant.elements[before].kind, &network.nodes[before], &self.elements[before]);
-            let flow = flow.onward(1.0 / node.link.output_ratio / network.nodes[id].in_edges.len() as f64);
+            let yields = node.link.output_ratio * network.given_on(network.nodes[id].in_edges[input])
+                / network.nodes[id].need(input);
+            let flow =
+                flow.onward(1.0 / yields / if is_assembly { 1.0 } else { network.nodes[id].in_edges.len() as f64 });
             // With shares, another branch may hold this one up.
             let is_open = node.out_edges.len() == 1 || node.split == Split::Overflow && kind.stores_parts();
             (is_open && self.can_pass(plant, before, flow)).then_some(())?;
@@ -107,21 +115,19 @@ impl StateEstimate {
                     Side { parts, least, drift: tracked.bounds.drift, rate: UNLIMITED, is_full }
                 }
             };
-            Some(side.through(tracked.rate, node.link.output_ratio))
+            Some(side.through(tracked.rate, yields))
         });
-        sides.reduce(|a, b| Some(a?.plus(b?)))?
+        sides.reduce(|a, b| Some(if is_assembly { a?.scarcer(b?) } else { a?.plus(b?) }))?
     }
 
     fn room_side(&self, plant: &Plant, id: ElementId, flow: Flow) -> Option<Side> {
         let network = &plant.network;
-        let shares = match &network.nodes[id].split {
-            Split::Shares(shares) => Some(self.elements[id].learned_shares().unwrap_or(shares)),
-            Split::Overflow => None,
-        };
+        let shares = self.elements[id].learned_shares().or(network.nodes[id].split.fixed_ratios());
         let sides = network.successors(id).enumerate().map(|(branch, next)| {
             let (kind, node, tracked) = (plant.elements[next].kind, &network.nodes[next], &self.elements[next]);
             let share = plant.link(id).output_ratio
-                * shares.and_then(|shares| shares.get(branch)).map_or(1.0, |share| share.max(1e-6));
+                * shares.and_then(|shares| shares.get(branch)).map_or(1.0, |share| share.max(1e-6))
+                / network.need_on(network.nodes[id].out_edges[branch]);
             let (flow, is_open) =
                 (flow.onward(share * node.in_edges.len() as f64), node.in_edges.len() == 1 || kind != Kind::Machine);
             (is_open && self.can_pass(plant, next, flow)).then_some(())?;
@@ -141,7 +147,6 @@ impl StateEstimate {
             };
             Some(side.through(tracked.rate, 1.0 / share))
         });
-        let scarcer = |a: Side, b: Side| Side { rate: a.rate.min(b.rate), ..if a.parts < b.parts { a } else { b } };
-        sides.reduce(|a, b| Some(if shares.is_some() { scarcer(a?, b?) } else { a?.plus(b?) }))?
+        sides.reduce(|a, b| Some(if shares.is_some() { a?.scarcer(b?) } else { a?.plus(b?) }))?
     }
 }

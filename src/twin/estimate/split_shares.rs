@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::bounds::ROUNDING;
 use super::pace::Pace;
+use super::split_randomness::SplitRandomness;
 use super::state_estimate::{ElementEstimate, StateEstimate};
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
@@ -24,9 +26,11 @@ pub(in crate::twin) struct SplitShareEstimator {
     learned: Option<Vec<f64>>,
     /// Shares in proportion to the rates of the branches' machines, while the split is seen to feed whichever is free.
     balanced: Option<Vec<f64>>,
+    #[serde(default)]
+    randomness: SplitRandomness,
 }
 
-impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, balanced });
+impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, balanced, randomness });
 
 /// The counts of one branch of a split, in parts as they leave the split.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -40,6 +44,11 @@ struct BranchTally {
 }
 
 impl ElementEstimate {
+    /// Whether the element's split goes by chance, if its counters have shown which it does.
+    pub fn learned_split_by_chance(&self) -> Option<bool> {
+        self.shares.as_ref().and_then(|shares| shares.randomness.is_by_chance)
+    }
+
     pub fn learned_shares(&self) -> Option<&[f64]> {
         self.shares.as_ref().and_then(|shares| shares.balanced.as_deref().or(shares.learned.as_deref()))
     }
@@ -55,7 +64,8 @@ impl StateEstimate {
     fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
         let (mut gain, mut level) = (1.0, 0.0);
         for _ in plant.ids() {
-            let node = Some(&plant.network.nodes[id]).filter(|node| node.in_edges.len() == 1)?;
+            let node =
+                Some(&plant.network.nodes[id]).filter(|node| node.in_edges.len() == 1 && !node.counts_cycles())?;
             (level, gain) = (level + self.line.level(id) / gain, gain * node.link.output_ratio);
             if self.elements[id].counter.is_some() {
                 return Some((id, gain, level));
@@ -149,12 +159,13 @@ impl StateEstimate {
             let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
             let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
             let balanced = self.balanced_shares(plant, id, given);
+            let has_queue = plant.network.successors(id).any(|first| self.line.queue(plant, first) >= ROUNDING);
             let (now, element_estimate) = (self.clock, &mut self.elements[id]);
             if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
                 continue;
             }
             let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
-            shares.update(now, &levels, given);
+            shares.update(now, &levels, given, has_queue);
             shares.balanced = balanced;
         }
     }
@@ -164,10 +175,32 @@ impl SplitShareEstimator {
     fn new(now: Time, levels: &[Option<f64>]) -> Self {
         let branches =
             levels.iter().map(|level| BranchTally { level: level.unwrap_or(f64::MIN), ..BranchTally::default() });
-        Self { reviewed: now, branches: branches.collect(), split_counts: (0.0, 0.0), learned: None, balanced: None }
+        Self {
+            reviewed: now,
+            branches: branches.collect(),
+            split_counts: (0.0, 0.0),
+            learned: None,
+            balanced: None,
+            randomness: SplitRandomness::default(),
+        }
     }
 
-    fn update(&mut self, now: Time, levels: &[Option<f64>], given: &[f64]) {
+    /// Adds the parts that have been split since the last update to the test for chance, for the counted branch whose
+    /// share is nearest to a half.
+    fn update_randomness(&mut self, levels: &[Option<f64>], given: &[f64], has_queue: bool) {
+        let shares = self.learned.as_deref().unwrap_or(given);
+        let entered =
+            |branch: usize| Some(self.branches[branch].counted + levels[branch]? - self.branches[branch].level);
+        let total = (0..levels.len()).map(entered).sum::<Option<f64>>().unwrap_or(self.split_counts.0);
+        let counted = (0..levels.len()).filter_map(|branch| Some((branch, entered(branch)?)));
+        if let Some((branch, own)) =
+            counted.min_by(|a, b| (given[a.0] - 0.5).abs().total_cmp(&(given[b.0] - 0.5).abs()))
+        {
+            self.randomness.add(own, total, shares[branch], levels.iter().flatten().sum(), has_queue);
+        }
+    }
+
+    fn update(&mut self, now: Time, levels: &[Option<f64>], given: &[f64], has_queue: bool) {
         // A branch that has only now been counted for the first time starts the tally over.
         if self.branches.iter().zip(levels).any(|(branch, level)| branch.level == f64::MIN && level.is_some()) {
             *self = Self::new(now, levels);
@@ -176,6 +209,7 @@ impl SplitShareEstimator {
         if counted == 0.0 {
             return;
         }
+        self.update_randomness(levels, given, has_queue);
         let fade = 1.0 / (1.0 + (counted / MEMORY_PARTS).min(now.since(self.reviewed) / MEMORY_S));
         (self.reviewed, self.split_counts) = (now, (0.0, fade * self.split_counts.1 + self.split_counts.0));
         for (branch, level) in

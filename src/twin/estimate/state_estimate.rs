@@ -14,6 +14,7 @@ use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::{IdleTimers, LineState};
 use crate::sim::engine::stepper::Stepper;
+use crate::sim::scenario::crews;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::observe::camera_streams::CameraStream;
@@ -219,11 +220,31 @@ impl StateEstimate {
                 self.replace_surfaces_by_surrogates(plant);
             }
             self.clock = next;
+            self.interrupt_timing_under_speed_rules();
             self.follow_standing(plant, stepper);
             self.check_observed_standstills(plant, stepper);
             self.apply_debounced_readings(plant, false);
         }
         self.clock = self.clock.max(time);
+        for id in self.machines_waiting_for_crew(plant) {
+            self.elements[id].status.wait_for_crew(self.clock);
+        }
+    }
+
+    /// The machines that are down while their crew is busy with older stops, in the order in which it will come to them.
+    /// A stop of over a day is a shutdown, which keeps nobody busy.
+    pub(in crate::twin) fn machines_waiting_for_crew(&self, plant: &Plant) -> Vec<ElementId> {
+        let down_s = |id: ElementId| Some(self.clock.since(self.elements[id].status.broken_down_since()?));
+        crews::waiting_machines(plant, |id| down_s(id).filter(|&down_s| down_s < MAX_SILENCE_S))
+    }
+
+    /// A machine's own cycle time cannot be learned while a speed rule sets its rate.
+    fn interrupt_timing_under_speed_rules(&mut self) {
+        for (element, rules) in self.elements.iter_mut().zip(&self.line.active_speed_rules) {
+            if rules.iter().any(|is_active| is_active.get() > 0.0) {
+                element.gauge.interrupt();
+            }
+        }
     }
 
     fn compare_counters(&mut self, plant: &Plant) {

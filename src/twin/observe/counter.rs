@@ -60,7 +60,7 @@ impl Counter {
     /// The increase of a counter's total. A total that falls from just under a round limit to just over zero has
     /// wrapped.
     fn increase_with_wrap(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
-        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.last_read) + 2.0;
+        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.last_read) + 1.0 + at_once(plant, event);
         let limit =
             COUNTER_WRAP_LIMITS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
         // After a long pause, a reset could pass for a wrap.
@@ -72,8 +72,15 @@ impl Counter {
     /// wrong and some counters move in batches. After a jump it is narrow, so that a counter which reads 0 once does
     /// not come back as a shift's output.
     fn max_plausible_increase(&self, plant: &Plant, event: &Event) -> f64 {
-        10.0 * top_rate(plant, event) * event.time.since(self.last_read) + if self.suspect { 2.0 } else { 1000.0 }
+        10.0 * top_rate(plant, event) * event.time.since(self.last_read)
+            + at_once(plant, event)
+            + if self.suspect { 1.0 } else { 999.0 }
     }
+}
+
+/// The parts that can leave the element at one instant.
+fn at_once(plant: &Plant, event: &Event) -> f64 {
+    plant.elements[event.element].parts_per_cycle()
 }
 
 fn top_rate(plant: &Plant, event: &Event) -> f64 {

@@ -7,6 +7,7 @@ use super::discrepancy::Discrepancy;
 use crate::event::{Count, Event};
 use crate::model::discrete::DiscreteElement;
 use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::engine::batch_loading::loads_from_queues;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 use crate::twin::estimate::state_estimate::StateEstimate;
@@ -55,6 +56,13 @@ impl StateEstimate {
                 if count == Count::Add(1.0) && plant.elements[id].kind != Kind::Sink {
                     // A part that is reported as it leaves also tells when the next cycle begins.
                     self.line.update_discrete_element(plant, id, DiscreteElement::begin_cycle);
+                }
+                let is_prompt =
+                    matches!(count, Count::Add(_)) || event.time.since(since) <= 0.05 * plant.elements[id].travel_s;
+                if rose && is_prompt && loads_from_queues(plant, id) && plant.elements[id].parallel.is_none() {
+                    // A batch that is reported as it leaves tells that the next cannot have begun before.
+                    let level = self.line.level(id);
+                    self.line.links[id].set_profile(plant.link(id), level, |_| 0.0);
                 }
                 self.watch_for_shortfall(plant, id, Shortfall { since, counted: parts, modelled });
             }

@@ -77,7 +77,8 @@ impl StateEstimate {
         reading: CounterReading,
         last_read: Option<Time>,
     ) {
-        if plant.elements[id].kind != Kind::Machine {
+        // The gaps between the parts of a batch or of parallel stations are no cycle times.
+        if plant.elements[id].kind != Kind::Machine || plant.elements[id].parts_per_cycle() > 1.0 {
             return;
         }
         let state = self.state(id);

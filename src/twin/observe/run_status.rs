@@ -48,9 +48,12 @@ pub(in crate::twin) struct ReportedState {
     /// Whether the stop is maintenance, which teaches nothing about repairs.
     planned: bool,
     pub was_starved: bool,
+    /// Until when a break-down has waited for its crew, if it had to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    waited_until: Option<Time>,
 }
 
-impl_roll_back!(ReportedState moves { since, until, confirmed } keeps { state, counted, planned, was_starved });
+impl_roll_back!(ReportedState moves { since, until, confirmed, waited_until } keeps { state, counted, planned, was_starved });
 
 impl RunStatus {
     /// Records a reported state. Returns whether the state or its announced end has changed.
@@ -62,7 +65,9 @@ impl RunStatus {
             return report.until != before;
         }
         if let Some(stop) = self.report.filter(|report| report.state == State::Down && !report.planned) {
-            self.finished_repair_s = Some(time.since(stop.since));
+            // A stop that ends while it is taken to be waiting has not needed the crew.
+            self.finished_repair_s =
+                Some(time.since(stop.waited_until.filter(|&until| until < time).unwrap_or(stop.since)));
         }
         if let Some(stop) =
             self.report.filter(|stop| stop.state == State::Idle || stop.state == State::Down && stop.planned)
@@ -74,8 +79,16 @@ impl RunStatus {
         }
         let planned = self.maintenance_window_at(time).is_some();
         let was_starved = self.report.is_some_and(|report| report.state == State::Starved);
-        self.report =
-            Some(ReportedState { state, since: time, until, confirmed: time, counted: false, planned, was_starved });
+        self.report = Some(ReportedState {
+            state,
+            since: time,
+            until,
+            confirmed: time,
+            counted: false,
+            planned,
+            was_starved,
+            waited_until: None,
+        });
         true
     }
 
@@ -98,6 +111,16 @@ impl RunStatus {
             }
             None => false,
         }
+    }
+
+    /// When the break-down that the element is in began. Maintenance is no break-down.
+    pub fn broken_down_since(&self) -> Option<Time> {
+        self.report.filter(|report| report.state == State::Down && !report.planned).map(|report| report.since)
+    }
+
+    /// Notes that the repair has not begun by `now`.
+    pub fn wait_for_crew(&mut self, now: Time) {
+        self.report.iter_mut().for_each(|report| report.waited_until = Some(now));
     }
 
     pub fn has_restarted_since(&self, since: Time) -> bool {
@@ -164,7 +187,8 @@ impl RunStatus {
         let past = self.windows.iter().copied().filter(|&(start, _)| start < now).chain(self.last_planned);
         element_scenario.last_planned_stop =
             past.max_by_key(|&(_, end)| end).map(|(start, end)| start.since(now)..end.since(now));
-        let Some(ReportedState { state, since, until, .. }) = self.report.filter(|report| report.state.is_stop())
+        let Some(ReportedState { state, since, until, waited_until, .. }) =
+            self.report.filter(|report| report.state.is_stop())
         else {
             if element_scenario.is_stopped() && self.state(now) == Some(State::Running) {
                 warnings.push(format!(
@@ -173,7 +197,7 @@ impl RunStatus {
             }
             return warnings;
         };
-        let (state_name, age_s) = (state.name(), now.since(since));
+        let (state_name, age_s) = (state.name(), now.since(waited_until.unwrap_or(since)));
         match until.or(self.maintenance_window_at(since).map(|(_, end)| end)) {
             Some(until) if until > now => {
                 element_scenario.add_stop(0.0..until.since(now));

@@ -82,18 +82,22 @@ impl StateEstimate {
     /// The stores that must be full for `id` to be blocked, each with the room that it has.
     pub(in crate::twin) fn room_after(&self, plant: &Plant, id: ElementId) -> Vec<(ElementId, f64)> {
         let network = &plant.network;
-        let room = |next: ElementId| {
+        let room = |&edge: &usize| {
+            let next = network.edges[edge].to;
             let link = plant.link(next);
             // Any other may refuse parts without being full.
             let plain =
                 self.is_moving_store(plant, next) && !link.non_accumulating && network.nodes[next].in_edges.len() == 1;
             let open = plain && !self.line.is_full(plant, next);
-            (next, if open { link.stop_level - self.line.level(next) } else { 0.0 })
+            // A machine that gives several parts at once is blocked while there is room for fewer.
+            let given = network.given_on(edge);
+            let room = if open { link.stop_level - self.line.level(next) } else { 0.0 };
+            (next, if given > 1.0 { (room - (given - 1.0)).max(0.0) } else { room })
         };
-        let rooms = network.successors(id).map(room).filter(|&(_, room)| is_limited(room));
+        let rooms = network.nodes[id].out_edges.iter().map(room).filter(|&(_, room)| is_limited(room));
         match network.nodes[id].split {
-            Split::Shares(_) => rooms.min_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect(),
-            Split::Overflow => rooms.collect(),
+            Split::Shares(_) | Split::Gives(_) => rooms.min_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect(),
+            Split::Overflow | Split::Shortest => rooms.collect(),
         }
     }
 
@@ -105,8 +109,18 @@ impl StateEstimate {
         }
         let sole =
             |&before: &ElementId| network.nodes[before].out_edges.len() == 1 && self.is_moving_store(plant, before);
-        let stores = network.predecessors(id).filter(sole);
-        stores.map(|before| (before, -self.line.queue(plant, before))).collect()
+        // A machine that takes several parts at once is starved while fewer wait.
+        let surplus = |&edge: &usize| {
+            let (before, at_once) = (network.edges[edge].from, network.need_on(edge) * plant.elements[id].load_size());
+            sole(&before).then(|| (before, -(self.line.queue(plant, before) - (at_once - 1.0)).max(0.0)))
+        };
+        let stores = network.nodes[id].in_edges.iter().map(surplus);
+        if network.nodes[id].needs.is_empty() {
+            return stores.flatten().collect();
+        }
+        // One input is enough to starve an assembly, most likely the one with the least surplus.
+        let stores: Vec<_> = stores.collect::<Option<_>>().unwrap_or_default();
+        stores.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect()
     }
 
     /// After a step. A queue that builds before a starved machine is not real, unless a counter

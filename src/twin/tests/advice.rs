@@ -44,7 +44,7 @@ fn simulate_shift(plant: &Plant, scenario: &Scenario, span_s: f64, follows: bool
     }
     ShiftResult {
         output: playback.totals.last().unwrap().produced,
-        queued_part_s: playback.runner.queued_part_s.get(),
+        queued_part_s: playback.runner.queued_part_s().get(),
         rates,
     }
 }

@@ -8,6 +8,7 @@ mod learning;
 mod levels;
 mod order;
 mod stops;
+mod structure;
 mod views;
 
 use serde_json::{Value, json};

@@ -23,6 +23,12 @@ const STATE_COLOURS = ["ok", "parts", "tailback", "wire", "bad"];
  * @typedef {{ time: number, still: ElementSample }} TimedSample
  */
 
+/** The parts that a cycle takes from or gives to each neighbour, in words. @param {ById<number>} parts @param {string} preposition */
+const formatPartsPerCycle = (parts, preposition) =>
+  Object.entries(parts)
+    .map(([id, count]) => `${formatWhole(count)} ${preposition} ${id}`)
+    .join(", ");
+
 /** @param {LiveState} now @param {PlantElement} element @param {number} elapsed */
 export function showFacts({ forecast, scene }, element, elapsed) {
   const elementForecast = lookUp(forecast.elements, element.id) ?? {};
@@ -34,6 +40,7 @@ export function showFacts({ forecast, scene }, element, elapsed) {
       : parts_max - parts_min > 2 && `${formatWhole(parts_min)} to ${formatWhole(parts_max)}`;
   const facts = {
     State: elementForecast.state && withStateSymbol(stop?.kind ?? elementForecast.state),
+    "Waits for": elementForecast.missing_input && isolatedText(elementForecast.missing_input),
     Back: stop && formatRestartTime(stop, elapsed),
     "Output is lost":
       grace_s !== null && (grace_s - elapsed < 0.5 ? "now" : `after another ${formatDuration(grace_s - elapsed)}`),
@@ -58,7 +65,13 @@ export function showFacts({ forecast, scene }, element, elapsed) {
       elementForecast.starved_in_s &&
       formatTimeAndChance(elementForecast.p_starved, elementForecast.starved_in_s, elapsed),
     Offer: elementForecast.offer !== undefined && formatRate(elementForecast.offer),
-    [`Parts in the next ${formatDuration(forecast.horizon_s)}`]:
+    "A cycle takes": element.needs && formatPartsPerCycle(element.needs, "from"),
+    "A cycle gives": element.gives && formatPartsPerCycle(element.gives, "to"),
+    Stations: element.parallel && formatWhole(element.parallel),
+    Batch: element.batch && formatWhole(element.batch),
+    "Speed set by": element.speed_set_by?.join(", "),
+    "Repaired by": element.crew && isolatedText(element.crew),
+    [`${element.needs || element.gives ? "Cycles" : "Parts"} in the next ${formatDuration(forecast.horizon_s)}`]:
       elementForecast.output && formatOutputBand(elementForecast.output),
   };
   const rows = Object.entries(facts).flatMap(([name, value]) =>

@@ -31,6 +31,9 @@ export function formatRestartTime({ ends_in_s: { p10, p50, p90 } }, elapsed) {
   return `in about ${formatDuration(p50 - elapsed)} (${formatDuration(p10 - elapsed)} to ${formatDuration(p90 - elapsed)})`;
 }
 
+/** Names the input that a starved assembly lacks. @param {Threat} threat @returns {InlineContent} */
+const missingInputWords = ({ missing_input }) => (missing_input ? [" of parts from ", isolatedText(missing_input)] : []);
+
 /**
  * A sentence on the next machine to be blocked or starved, or else on those that already are.
  * @param {Threat[]} threats @param {number} elapsed @returns {InlineContent}
@@ -40,13 +43,16 @@ export function threatSentence(threats, elapsed) {
   if (next)
     return [
       capitalisedId(next.element),
-      ` ${next.kind} in about ${formatDuration(next.in_s - elapsed)} (${formatPercent(next.chance)}).`,
+      ` ${next.kind}`,
+      ...missingInputWords(next),
+      ` in about ${formatDuration(next.in_s - elapsed)} (${formatPercent(next.chance)}).`,
     ];
   if (threats.length === 0) return ["No other machine is likely to stop."];
   const others = new Set(threats.map((threat) => threat.element)).size - 1;
   return [
     capitalisedId(threats[0].element),
     ` is ${threats[0].kind}`,
+    ...missingInputWords(threats[0]),
     others ? `, and ${others} more ${others > 1 ? "stand" : "stands"}.` : ".",
   ];
 }

@@ -54,6 +54,18 @@ function levelCaptionLines({ kind, capacity, length_m }, { parts: level = 0, tai
   return [tailback ? (length_m ? `tailback ${withUnit(tailback * length_m, "m")}` : "tailback") : "", count];
 }
 
+/** What sets a machine apart from one that takes a part and gives a part. @param {PlantElement} element */
+function structureCaption({ needs, gives, parallel, batch }) {
+  return [
+    needs && `joins ${Object.values(needs).join(" + ")}`,
+    gives && `gives ${Object.values(gives).join(" + ")}`,
+    parallel && `${parallel} stations`,
+    batch && `batch of ${formatWhole(batch)}`,
+  ]
+    .filter(Boolean)
+    .join(", ");
+}
+
 /**
  * An element's live captions: how long its stop has lasted, and countdowns to what is coming.
  * @param {LiveState} now @param {string} id @param {number} elapsed
@@ -61,10 +73,11 @@ function levelCaptionLines({ kind, capacity, length_m }, { parts: level = 0, tai
 function countdowns({ scene, forecast }, id, elapsed) {
   const stop = scene.stops.find((other) => other.element === id);
   const threat = scene.threats.find((other) => other.element === id && other.in_s - elapsed >= 0.5);
-  const { full_in_s, cause } = lookUp(forecast.elements, id) ?? {};
+  const { full_in_s, cause, missing_input } = lookUp(forecast.elements, id) ?? {};
   const [ends, full] = [stop?.ends_in_s.p50 ?? null, (cause && full_in_s?.p50) || 0];
   const isStopped = stop && isUnderWay(stop);
   const lines = [
+    missing_input ? `waits for ${missing_input}` : "",
     threat ? `${threat.kind} in ${formatDuration(threat.in_s - elapsed)}` : "",
     isStopped && ends !== null
       ? `back in ${stop.ends_in_s.p10 === ends ? "" : "~"}${formatDuration(ends - elapsed)}`
@@ -157,6 +170,7 @@ export class LineMap {
         lines.unshift(`${withStateSymbol(state)} ${coming?.lasted ?? ""}`);
       }
       if (coming && element.id === now.forecast.bottleneck) lines.push("bottleneck");
+      if (lines.filter(Boolean).length < 2) lines.push(structureCaption(element));
       setContent(caption, lines.filter(Boolean).join("\n"));
       node.dataset.state = state;
       node.toggleAttribute("data-tailback", Boolean(still.tailback));

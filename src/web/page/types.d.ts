@@ -20,6 +20,12 @@ interface PlantElement {
   capacity: number | null;
   length_m: number | null;
   surface: Surface | null;
+  needs?: ById<number>;
+  gives?: ById<number>;
+  parallel?: number;
+  batch?: number;
+  crew?: string;
+  speed_set_by?: string[];
 }
 interface Plant {
   name: string;
@@ -44,6 +50,7 @@ interface ElementForecast {
   blocked_in_s?: Quantiles;
   p_starved?: number;
   starved_in_s?: Quantiles;
+  missing_input?: string;
 }
 interface Advice {
   offer: number;
@@ -56,6 +63,7 @@ interface Learned {
   mtbf_s?: number | null;
   mttr_s?: number;
   split?: number[];
+  split_by?: string;
   miscount?: number;
 }
 interface Forecast {
@@ -93,6 +101,7 @@ interface Threat {
   element: string;
   kind: string;
   cause: string;
+  missing_input?: string;
   in_s: number;
   chance: number;
 }

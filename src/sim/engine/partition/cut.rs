@@ -1,8 +1,8 @@
 //! Finds the belts at which a plant can be cut, and the pieces between them.
 
+use crate::model::flow::junction::Split;
 use crate::model::flow::network::Network;
 use crate::model::flow::solver::SolverScope;
-use crate::model::union_find::UnionFind;
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::scenario::Scenario;
@@ -46,7 +46,13 @@ pub(super) fn cut_into_pieces(plant: &Plant, scenario: &Scenario) -> Vec<Piece> 
         let (element, link, element_scenario) = (&plant.elements[id], plant.link(id), &scenario[id]);
         let is_plain =
             element.kind.has_belt() && !link.non_accumulating && !link.has_hysteresis() && link.output_ratio == 1.0;
-        is_plain && element_scenario.is_steady() && element_scenario.rate / element.rate <= link.travel_steps
+        // A split to the shortest queue compares the levels from before the step, and a cut belt's exit moves first.
+        let is_compared =
+            plant.network.predecessors(id).any(|before| plant.network.nodes[before].split == Split::Shortest);
+        is_plain
+            && !is_compared
+            && element_scenario.is_steady()
+            && element_scenario.rate / element.rate <= link.travel_steps
     };
     let mut is_cut: Vec<bool> = plant.ids().map(is_plain_belt).collect();
     let (pieces, order) = loop {
@@ -79,15 +85,10 @@ pub(super) fn cut_into_pieces(plant: &Plant, scenario: &Scenario) -> Vec<Piece> 
 
 /// The connected components of the network, once each belt that `is_cut` is split into an entry and an exit.
 fn connected_pieces(network: &Network, is_cut: &[bool]) -> Vec<PieceMembers> {
-    let (entry, exit) = (|id: ElementId| 2 * id.0, |id: ElementId| 2 * id.0 + usize::from(is_cut[id.0]));
-    let mut joined_ends = UnionFind::default();
-    joined_ends.reset(2 * is_cut.len());
-    for edge in &network.edges {
-        joined_ends.join(exit(edge.from), entry(edge.to));
-    }
+    let ends = network.pieces_at_ends(|id| is_cut[id.0]);
     let mut pieces = vec![PieceMembers::default(); 2 * is_cut.len()];
     for &id in &network.topological_order {
-        let [first, last] = [entry(id), exit(id)].map(|end| joined_ends.root(end));
+        let [first, last] = ends[id];
         if is_cut[id.0] {
             pieces[first].outfeeds.push(id);
             pieces[last].infeeds.push(id);
@@ -144,7 +145,12 @@ impl PieceMembers {
         let takes_all =
             kind(ends[1]) == Kind::Sink && !is_limited(scenario[ends[1]].rate) && scenario[ends[1]].is_steady();
         let is_plain = |id: ElementId| {
-            kind(id) == Kind::Machine && plant.link(id).holds_nothing() && plant.elements[id].restart_delay_s == 0.0
+            let (element, node) = (&plant.elements[id], &plant.network.nodes[id]);
+            kind(id) == Kind::Machine
+                && node.link.holds_nothing()
+                && !node.counts_cycles()
+                && element.restart_delay_s == 0.0
+                && element.speed_rules.is_empty()
         };
         (is_a_row && gives && (self.outfeeds == [ends[1]] || takes_all) && machine.is_none_or(is_plain))
             .then_some(Piece::Transfer(ends, machine))
@@ -162,7 +168,7 @@ impl PieceMembers {
                 .copied()
                 .filter(|&cut| inner.contains(&network.edges[cut].to))
                 .collect(),
-            has_merges: inner.iter().chain(outfeeds).any(|&id| network.nodes[id].in_edges.len() > 1),
+            has_merges: inner.iter().chain(outfeeds).any(|&id| network.nodes[id].joins_flows()),
             has_splits: inner.iter().chain(infeeds).any(|&id| network.nodes[id].out_edges.len() > 1),
         })
     }

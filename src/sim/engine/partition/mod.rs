@@ -52,7 +52,10 @@ impl<const L: usize> Partition<L> {
         // A source's backlog depends on which machines are stopped, and that is read from their link flows.
         let may_have_backlog = plant.of_kind(Kind::Source).any(|id| scenario[id].max_rate > scenario[id].rate);
         let is_owned_by_transfer = |&id: &ElementId| {
-            !may_have_backlog && scenario[id].stops().is_empty() && scenario[id].variability == Variability::default()
+            !may_have_backlog
+                && plant.elements[id].crew.is_none()
+                && scenario[id].stops().is_empty()
+                && scenario[id].variability == Variability::default()
         };
         let mut unowned: Vec<Option<FailureProcess<L>>> = vec![None; scenario.len()];
         failure_processes.drain(..).for_each(|(id, failure_process)| unowned[id] = Some(failure_process));

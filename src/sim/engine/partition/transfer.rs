@@ -179,7 +179,7 @@ impl<const L: usize> BeltTransfer<L> {
             (flows.max_flow, flows.downstream_room, flows.inflow, flows.outflow) = (max_flow, room, flow, flow);
         }
         if let Some(failure_process) = &mut self.failure_process {
-            failure_process.record_work(flow);
+            failure_process.record_work(flow, |_, _, repair_s| repair_s);
         }
         is_alarmed
     }
