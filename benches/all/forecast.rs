@@ -101,6 +101,44 @@ pub fn line() {
     }
 }
 
+/// Twenty manual stations with cycles of a minute, for an hour. `store` is the kind and keys of what lies between them.
+fn station_row(store: (&str, &str)) -> String {
+    let mut plant = "name = 'stations'\n[forecast]\nhorizon = 3600\n[[source]]\nid = 'in'\nrate = 1\nto = 'm0'\n[[sink]]\nid = 'out'\n".to_owned();
+    for station in 0..20 {
+        let to = if station == 19 { "out".to_owned() } else { format!("b{station}") };
+        writeln!(plant, "[[machine]]\nid = 'm{station}'\ncycle = 60\ncycle_cv = 0.3\nholds = 1\nto = '{to}'").unwrap();
+        if station < 19 {
+            writeln!(plant, "[[{}]]\nid = '{to}'\ncapacity = 3\nto = 'm{}'\n{}", store.0, station + 1, store.1)
+                .unwrap();
+        }
+    }
+    plant + NO_ADVICE
+}
+
+pub fn stations() {
+    let folder = Folder::new();
+    folder.write("buffers.toml", station_row(("buffer", "")));
+    folder.write("belts.toml", station_row(("conveyor", "travel = 6")));
+    let stopping =
+        station_row(("conveyor", "travel = 6\ninitial = 2")).replace("holds", "mtbf = 6000\nmttr = 400\nholds");
+    folder.write("stops.toml", stopping);
+    for (name, plant) in [("buffers", "buffers.toml"), ("belts", "belts.toml"), ("loaded belts, stops", "stops.toml")] {
+        let [one, two] = in_turn(41, [1, 2].map(|threads| forecast(&folder, plant, threads)));
+        println!("{name}: {:.1} ms on one core, {:.1} ms on two", 1e3 * one.wall_s, 1e3 * two.wall_s);
+    }
+    let case = json!({"stations": 20, "cycle_s": 60, "cycle_cv": 0.3, "places": 3, "horizon_s": 3600, "runs": 256});
+    if let Some(peer) = peers::compiled("stations", &case) {
+        let [theirs, ours] = in_turn(41, [peer, forecast(&folder, "buffers.toml", 1)]);
+        let (their_mean, our_mean) = (mean_output(&theirs), number(&ours.json()["output"]["mean"]));
+        assert!((their_mean - our_mean).abs() < 0.4, "the plain loop makes {their_mean}, and Tailback {our_mean}");
+        println!(
+            "a plain loop for the row with buffers: {their_mean:.2} parts to Tailback's {our_mean:.2}, in {:.1} ms of CPU to {:.1} ms",
+            1e3 * theirs.cpu_s,
+            1e3 * ours.cpu_s
+        );
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Shape {
     Row,

@@ -18,8 +18,9 @@ mod support;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 16] = [
+const BENCHMARKS: [(&str, fn()); 17] = [
     ("line", forecast::line),
+    ("stations", forecast::stations),
     ("scale", forecast::scale),
     ("latency", latency::run),
     ("replay", logs::replay),

@@ -2,6 +2,7 @@
 
 mod discs;
 mod line;
+mod stations;
 
 use serde::de::DeserializeOwned;
 
@@ -13,6 +14,7 @@ fn main() {
         Some("counts") => line::counts(&case()),
         Some("cells") => line::cells(&case()),
         Some("parts") => line::parts(&case()),
+        Some("stations") => stations::recursion(&case()),
         Some("rapier") => discs::rapier(&case()),
         other => panic!("no peer is called {other:?}"),
     };

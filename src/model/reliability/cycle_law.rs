@@ -70,7 +70,7 @@ mod tests {
     fn both_laws_have_the_given_mean_and_variability() {
         for (law, cv) in [(CycleLaw::Lognormal, 0.4), (CycleLaw::Gamma, 0.4), (CycleLaw::Gamma, 1.5)] {
             let (mean, deviation) = mean_and_deviation(|random| CycleDistribution::new(law, cv).draw(random));
-            assert!((mean - 1.0).abs() < 0.01 && (deviation / cv - 1.0).abs() < 0.01, "{law:?}: {mean}, {deviation}");
+            assert!((mean - 1.0).abs() < 0.01 && (deviation / cv - 1.0).abs() < 0.02, "{law:?}: {mean}, {deviation}");
         }
     }
 

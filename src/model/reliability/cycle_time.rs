@@ -60,8 +60,11 @@ impl CycleSample {
     pub fn slowness_score(self, cycle_s: f64, cv: f64) -> f64 {
         let expected_s = self.parts * cycle_s;
         let noise = self.span_deviation_s(cycle_s, cv) / expected_s;
-        // Cycle times are skewed towards long ones, and the square root makes the score more symmetric.
-        2.0 * ((self.span_s / expected_s).sqrt() - 1.0) / noise + noise / 4.0
+        // Cycle times are skewed towards long ones. The square root makes gamma ones symmetric, and the logarithm
+        // lognormal ones, which have the longer tail. A slow sample must be unusual for both.
+        let (ratio, variance) = (self.span_s / expected_s, libm::log1p(noise * noise));
+        let if_gamma = 2.0 * (ratio.sqrt() - 1.0) / noise + noise / 4.0;
+        if ratio > 1.0 { if_gamma.min((libm::log(ratio) + variance / 2.0) / variance.sqrt()) } else { if_gamma }
     }
 }
 

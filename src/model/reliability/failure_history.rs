@@ -3,6 +3,9 @@
 //! A value in the plant file is either right or only a rough guess, and Bayes' rule weighs the two hypotheses. So
 //! random variation hardly moves a right value, and a wrong one is dropped as soon as the stops contradict it. As
 //! repairs accumulate, their empirical distribution takes over from the lognormal one.
+//!
+//! A file's values tend to be measured together or guessed together. So the other machines' stops set the prior for
+//! each machine: where they bear the file out, a run of bad luck at one machine is less readily taken for its nature.
 
 use std::sync::Arc;
 
@@ -17,8 +20,12 @@ const MIN_STOPS_FOR_ESTIMATE: usize = 5;
 const MTBF_WINDOW_STOPS: f64 = 200.0;
 /// The number of most recent repair times that are kept.
 const MAX_REPAIR_SAMPLES: usize = 1000;
-/// The prior probability that a value in the plant file is only a rough guess.
-const PRIOR_GUESS_PROBABILITY: f64 = 0.7;
+/// The prior probability that a value in the plant file is only a rough guess, before any stop has been seen.
+pub(crate) const PRIOR_GUESS_PROBABILITY: f64 = 0.7;
+/// The share of guesses among the values of a file that was measured, and of one that was guessed.
+const GUESS_SHARES: [f64; 2] = [0.1, 0.9];
+/// The most by which the weights of the plant file's variability and shape grow once the file has proved right.
+const MAX_TRUST_FACTOR: f64 = 3.0;
 /// A guessed MTBF carries as much weight as this many observed stops.
 const GUESSED_MTBF_WEIGHT_STOPS: f64 = 1.5;
 /// The standard deviation of the logarithm of a guessed repair time.
@@ -50,10 +57,24 @@ pub(crate) struct FailureHistory {
 }
 
 /// Returns the posterior probability that the plant file's value is only a guess, given the log likelihood ratio
-/// `ln_odds`. One stop is no ground for doubt, so the prior is phased in over the first four.
-fn guess_probability(stops: f64, ln_odds: f64) -> f64 {
-    let prior = PRIOR_GUESS_PROBABILITY * ((stops - 1.0) / 3.0).clamp(0.0, 1.0);
+/// `ln_odds`. One stop is no ground for doubt, so the `prior` is phased in over the first four.
+fn guess_probability(prior: f64, stops: f64, ln_odds: f64) -> f64 {
+    let prior = prior * ((stops - 1.0) / 3.0).clamp(0.0, 1.0);
     if prior == 0.0 { 0.0 } else { 1.0 / (1.0 + (1.0 - prior) / prior * libm::exp(-ln_odds)) }
+}
+
+/// The prior probability that a value is a guess, given the sum of the other machines' [`FailureHistory::file_evidence`].
+pub(crate) fn guess_prior(evidence: f64) -> f64 {
+    let [measured, guessed] = GUESS_SHARES;
+    let prior_odds = (PRIOR_GUESS_PROBABILITY - measured) / (guessed - PRIOR_GUESS_PROBABILITY);
+    measured + (guessed - measured) / (1.0 + libm::exp(-evidence) / prior_odds)
+}
+
+/// The log likelihood ratio for a guessed repair time, if the mean log repair time is `gap` off the given one with the
+/// variance `noise`, and the share of that gap which a guess would be corrected by.
+fn repair_guess_ln_odds(gap: f64, noise: f64) -> (f64, f64) {
+    let kept = GUESSED_REPAIR_LN_SIGMA.powi(2) / (GUESSED_REPAIR_LN_SIGMA.powi(2) + noise);
+    (0.5 * (libm::log(1.0 - kept) + kept * gap * gap / noise), kept)
 }
 
 impl FailureHistory {
@@ -85,21 +106,45 @@ impl FailureHistory {
 
     /// Estimates the MTBF, starting from the plant file's `given_s` if there is one. Working time between stops is
     /// taken as exponential, and a guessed failure rate has a gamma prior.
-    pub fn mtbf_s(&self, given_s: Option<f64>, is_counted: bool) -> Option<f64> {
+    pub fn mtbf_s(&self, given_s: Option<f64>, is_counted: bool, guess_prior: f64) -> Option<f64> {
         let (stops, work_s) = (self.weighted_stops, self.weighted_work_s + self.work_since_stop_s(is_counted));
         let Some(given_s) = given_s else {
             return (self.count >= MIN_STOPS_FOR_ESTIMATE as u64).then(|| (work_s / stops).max(1.0));
         };
         let (a, expected) = (GUESSED_MTBF_WEIGHT_STOPS, work_s / given_s);
-        let ln_odds = a * libm::log(a) - (a + stops) * libm::log(a + expected) + libm::lgamma(a + stops)
-            - libm::lgamma(a)
-            + expected;
-        let guessed = guess_probability(stops.max(expected), ln_odds);
+        let guessed = guess_probability(guess_prior, stops.max(expected), self.mtbf_guess_ln_odds(expected));
         Some(given_s / (1.0 - guessed + guessed * (a + stops) / (a + expected)))
     }
 
+    /// The log likelihood ratio for a guessed MTBF, where the given one would have led to `expected` stops.
+    fn mtbf_guess_ln_odds(&self, expected: f64) -> f64 {
+        let (a, stops) = (GUESSED_MTBF_WEIGHT_STOPS, self.weighted_stops);
+        a * libm::log(a) - (a + stops) * libm::log(a + expected) + libm::lgamma(a + stops) - libm::lgamma(a) + expected
+    }
+
+    /// The log likelihood ratio, from this machine's finished stops, for a plant file that was guessed against one that
+    /// was measured.
+    pub fn file_evidence(&self, mtbf_s: Option<f64>, repair: Option<RepairDistribution>) -> f64 {
+        let n = self.ln_repair_times.len() as f64;
+        let of_mtbf = mtbf_s.filter(|_| n > 0.0).map(|mtbf_s| self.mtbf_guess_ln_odds(self.weighted_work_s / mtbf_s));
+        let of_repair = repair.filter(|_| n > 0.0).map(|given| {
+            let gap = self.ln_repair_times.iter().sum::<f64>() / n - given.mu;
+            repair_guess_ln_odds(gap, (given.sigma.powi(2) / n).max(1e-6)).0
+        });
+        let for_file = |ln_odds: f64| {
+            let [measured, guessed] = GUESS_SHARES.map(|share| 1.0 - share + share * libm::exp(ln_odds.min(50.0)));
+            libm::log(guessed / measured)
+        };
+        of_mtbf.into_iter().chain(of_repair).map(for_file).sum()
+    }
+
     /// Estimates the distribution of repair times, starting from the plant file's `given` one if there is one.
-    pub fn repair_distribution(&self, given: Option<RepairDistribution>) -> Option<RepairDistribution> {
+    pub fn repair_distribution(
+        &self,
+        given: Option<RepairDistribution>,
+        guess_prior: f64,
+    ) -> Option<RepairDistribution> {
+        let trust = given.map_or(1.0, |_| (PRIOR_GUESS_PROBABILITY / guess_prior).clamp(1.0, MAX_TRUST_FACTOR));
         let (mut sorted, n) = (self.ln_repair_times.to_vec(), self.ln_repair_times.len() as f64);
         sorted.sort_by(f64::total_cmp);
         // Outliers are clamped: one overnight stop among short ones belongs to the tail, and must not widen the rest.
@@ -116,11 +161,11 @@ impl FailureHistory {
                 ((squares / (n - 1.0)).max(0.01) * (1.0 + 1.0 / n)).sqrt().min(MAX_LN_SIGMA),
             ),
             Some(given) => {
-                let variance = (PRIOR_VARIANCE_WEIGHT_STOPS * given.sigma.powi(2) + squares)
-                    / (PRIOR_VARIANCE_WEIGHT_STOPS + n - 1.0);
+                let weight = trust * PRIOR_VARIANCE_WEIGHT_STOPS;
+                let variance = (weight * given.sigma.powi(2) + squares) / (weight + n - 1.0);
                 let (gap, noise) = (mean - given.mu, (variance / n).max(1e-6));
-                let kept = GUESSED_REPAIR_LN_SIGMA.powi(2) / (GUESSED_REPAIR_LN_SIGMA.powi(2) + noise);
-                let guessed = guess_probability(n, 0.5 * (libm::log(1.0 - kept) + kept * gap * gap / noise));
+                let (ln_odds, kept) = repair_guess_ln_odds(gap, noise);
+                let guessed = guess_probability(guess_prior, n, ln_odds);
                 let doubt = guessed * kept * noise + guessed * (1.0 - guessed) * (kept * gap).powi(2);
                 given.shifted_and_scaled(guessed * kept * gap, (variance + doubt).sqrt().max(1e-3))
             }
@@ -128,7 +173,7 @@ impl FailureHistory {
         if sorted.len() <= MIN_STOPS_FOR_ESTIMATE {
             return Some(smooth);
         }
-        let weight = 1.0 / (1.0 + PRIOR_SHAPE_WEIGHT_STOPS / (n - MIN_STOPS_FOR_ESTIMATE as f64));
+        let weight = 1.0 / (1.0 + trust * PRIOR_SHAPE_WEIGHT_STOPS / (n - MIN_STOPS_FOR_ESTIMATE as f64));
         let seen = empirical_survival(&sorted, smooth.sigma);
         let blend = |ln: f64| weight * seen(ln) + (1.0 - weight) * smooth.survival(libm::exp(ln));
         let (least, span) = (sorted[0].min(smooth.mu) - 10.0, sorted[sorted.len() - 1] - sorted[0] + 30.0);
@@ -179,9 +224,12 @@ mod tests {
             let errors = (0..300).map(|seed| {
                 let stops = random_history(10, seed, 900.0, |p| truth.remaining_s(0.0, p));
                 let repair = stops
-                    .repair_distribution(factor.map(|factor| RepairDistribution::new(60.0 * factor, 1.0)))
+                    .repair_distribution(
+                        factor.map(|factor| RepairDistribution::new(60.0 * factor, 1.0)),
+                        PRIOR_GUESS_PROBABILITY,
+                    )
                     .unwrap();
-                let mtbf_s = stops.mtbf_s(factor.map(|factor| 900.0 * factor), true).unwrap();
+                let mtbf_s = stops.mtbf_s(factor.map(|factor| 900.0 * factor), true, PRIOR_GUESS_PROBABILITY).unwrap();
                 [mtbf_s / 900.0, repair.remaining_s(0.0, 0.5) / truth.remaining_s(0.0, 0.5)]
                     .map(|ratio| ratio.ln().abs())
             });
@@ -197,7 +245,7 @@ mod tests {
     fn a_heavy_tail_is_learned_although_the_given_shape_has_none() {
         // With Pareto repair times, the time left grows in proportion to the time that has passed.
         let repair = random_history(1000, 1, 900.0, |p| 30.0 * p.powf(-0.7))
-            .repair_distribution(Some(RepairDistribution::new(60.0, 0.5)))
+            .repair_distribution(Some(RepairDistribution::new(60.0, 0.5)), PRIOR_GUESS_PROBABILITY)
             .unwrap();
         for age_s in [40.0, 100.0, 400.0] {
             assert_near(repair.remaining_s(age_s, 0.5) / age_s, 2_f64.powf(0.7) - 1.0, 0.2);
@@ -208,8 +256,30 @@ mod tests {
     fn a_machine_that_does_not_stop_outgrows_its_figure() {
         let mut stops = FailureHistory::default();
         stops.add_work(800.0);
-        assert_eq!(stops.mtbf_s(Some(900.0), true), Some(900.0));
+        assert_eq!(stops.mtbf_s(Some(900.0), true, PRIOR_GUESS_PROBABILITY), Some(900.0));
         stops.add_work(20_000.0);
-        assert!(stops.mtbf_s(Some(900.0), true) > Some(10_000.0));
+        assert!(stops.mtbf_s(Some(900.0), true, PRIOR_GUESS_PROBABILITY) > Some(10_000.0));
+    }
+
+    #[test]
+    fn other_machines_that_bear_the_file_out_keep_a_run_of_bad_luck_from_moving_it() {
+        let repair = RepairDistribution::new(60.0, 1.0);
+        let history = |mtbf_s: f64| {
+            let mut history = FailureHistory::default();
+            for stop in 0..20 {
+                history.add_work(mtbf_s);
+                history.add_stop(repair.quantile_s((f64::from(stop) + 0.5) / 20.0), true);
+            }
+            history
+        };
+        let prior =
+            |others_mtbf_s: f64| guess_prior(5.0 * history(others_mtbf_s).file_evidence(Some(600.0), Some(repair)));
+        let learned_s = |mtbf_s: f64, prior: f64| history(mtbf_s).mtbf_s(Some(600.0), true, prior).unwrap();
+        assert!(
+            (guess_prior(0.0) - PRIOR_GUESS_PROBABILITY).abs() < 1e-12 && prior(600.0) < 0.11 && prior(200.0) > 0.7
+        );
+        assert!(learned_s(400.0, prior(600.0)) > 550.0 && learned_s(400.0, prior(200.0)) < 480.0);
+        // A value that is far off is corrected all the same.
+        assert!(learned_s(200.0, prior(600.0)) < 220.0);
     }
 }

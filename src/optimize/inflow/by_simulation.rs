@@ -143,7 +143,7 @@ impl TrialSearch<'_> {
     /// Ends the releases as early as the request allows: all together, and then each on its own unless they share a supply.
     fn cut_short(&self, mut trial: Trial) -> Trial {
         let singly = (0..trial.len()).filter(|_| self.request.supply.is_none() && self.sources.len() > 1);
-        for sources in [0..trial.len()].into_iter().chain(singly.map(|source| source..source + 1)) {
+        for sources in std::iter::once(0..trial.len()).chain(singly.map(|source| source..source + 1)) {
             let ending_at = |end_s: f64| {
                 let mut shorter = trial.clone();
                 shorter[sources.clone()].iter_mut().for_each(|source| source.1 = end_s);

@@ -94,7 +94,7 @@ impl<'a, const L: usize> Runner<'a, L> {
 
     /// Hands the elements of `start` over to the event engine, for the runs with these `numbers`. Call it before any
     /// repair is set.
-    pub(super) fn use_events(&mut self, start: &EventStart, seed: u64, numbers: std::ops::Range<usize>) {
+    pub(in crate::sim) fn use_events(&mut self, start: &EventStart, seed: u64, numbers: std::ops::Range<usize>) {
         let mut events = EventBlock::new(start, self.plant, self.scenario(), seed, numbers);
         self.stepper = Stepper::of_part(self.plant, Some(events.flow_network().clone()), |id| !events.owns(id));
         self.controller.hand_over(|id| events.owns(id));

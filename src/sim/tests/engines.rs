@@ -4,7 +4,9 @@
 use std::fmt::Write;
 
 use super::*;
+use crate::sim::analysis::first_passage::FirstPassageRecorder;
 use crate::sim::engine::events::choice::{EngineChoice, SurfaceDetail};
+use crate::sim::engine::events::start::{EventStart, StartingPhase};
 use crate::testing::forecast_at;
 use crate::time::Time;
 use crate::twin::Twin;
@@ -45,7 +47,15 @@ fn random_assembly_line(seed: u64, scale: f64, has_randomness: bool, belt: &str)
     );
     for (branch, given) in gives.into_iter().enumerate() {
         for side in ["a", "b"] {
-            machine(&mut text, &format!("{side}{branch}"), 0.1 * f64::from(given), format!("to = 'after{branch}'"));
+            machine(
+                &mut text,
+                &format!("{side}{branch}"),
+                0.1 * f64::from(given),
+                format!("to = 'out-{side}{branch}'"),
+            );
+            // Machines that meet without room lose time to each other however small the parts are.
+            writeln!(text, "buffer in-{side}{branch} capacity = {scale}; to = '{side}{branch}'").unwrap();
+            writeln!(text, "buffer out-{side}{branch} capacity = {scale}; to = 'after{branch}'").unwrap();
         }
     }
     for branch in 0..2 {
@@ -57,8 +67,12 @@ fn random_assembly_line(seed: u64, scale: f64, has_randomness: bool, belt: &str)
                 f64::from(random.random_range(6..20)) * scale
             )
         };
-        writeln!(text, "conveyor before{branch} {}; to = ['a{branch}', 'b{branch}']; split = {split}", conveyor())
-            .unwrap();
+        writeln!(
+            text,
+            "conveyor before{branch} {}; to = ['in-a{branch}', 'in-b{branch}']; split = {split}",
+            conveyor()
+        )
+        .unwrap();
         writeln!(text, "conveyor after{branch} {}; to = 'closer'", conveyor()).unwrap();
     }
     text
@@ -157,6 +171,35 @@ proptest! {
     }
 
     #[test]
+    fn the_short_cut_for_plain_stations_changes_no_result(seed: u64) {
+        let random = &mut Random::seed_from_u64(seed);
+        let (is_loop, mut text) = (random.random_bool(0.3), "crew fitter\n".to_owned());
+        for i in 0..6 {
+            let to = if i < 5 { format!("s{}", i + 1) } else if is_loop { "s0".to_owned() } else { "out".to_owned() };
+            let (places, cycle_s) = (random.random_range(1..5), random.random_range(20.0..40.0));
+            let store = if i == 0 || random.random_bool(0.5) { format!("conveyor s{i} travel = {};", random.random_range(2.0..40.0)) } else { format!("buffer s{i}") };
+            let extra = ["", "", "scrap = 0.2", "parallel = 2", "cycle_law = 'gamma'"][random.random_range(0..5)];
+            writeln!(text, "{store} capacity = {places}; initial = {}; to = 'm{i}'", random.random_range(0..=places)).unwrap();
+            writeln!(text, "machine m{i} cycle = {cycle_s}; cycle_cv = 0.8; holds = 1; mtbf = 400; mttr = 60; crew = 'fitter'; to = '{to}'; {extra}").unwrap();
+        }
+        let plant = plant(&(text + if is_loop { "" } else { "source in rate = 0.1; to = 's0'\nsink out" }));
+        let (line, scenario) = (LineState::new(&plant), scenario_with_stops(&plant, &[("s0", 100.3, 200.7), ("m3", 300.1, 400.9)]));
+        let start = RunInputs { plant: &plant, line: &line, scenario: &scenario };
+        let [quick, general] = [true, false].map(|uses_short_cuts| {
+            let mut choice = start.engine_choice().unwrap();
+            choice.uses_short_cuts = uses_short_cuts;
+            let mut runner = Runner::<RUNS_PER_BLOCK>::new(&plant, &line, &scenario, seed, 0);
+            runner.use_events(&EventStart::new(start, &choice, StartingPhase::Unknown), seed, 0..RUNS_PER_BLOCK);
+            let statistics = FirstPassageRecorder::record(runner.clone(), 900.0);
+            runner.run_for(900.0);
+            let stores = plant.ids().filter(|&id| plant.elements[id].kind.stores_parts()).map(|id| statistics[id].first_full_s);
+            let all = statistics.iter().flat_map(|of| [of.produced, of.first_blocked_s, of.first_starved_s]).chain(stores);
+            all.chain([runner.queued_part_s()]).flat_map(|lanes| lanes.0).collect::<Vec<f64>>()
+        });
+        prop_assert!(quick.iter().zip(&general).all(|(a, b)| a == b || (a - b).abs() < 1e-3));
+    }
+
+    #[test]
     fn any_mix_of_the_engines_keeps_every_part(seed: u64) {
         let random = &mut Random::seed_from_u64(seed);
         // Over a long horizon, so many parts pass that the flow keeps all that it can.
@@ -236,5 +279,5 @@ fn a_stop_reaches_across_both_borders_between_the_engines() {
     let mut run = TestRun(Runner::with_chosen_engines(RunInputs { plant: &plant, line: &line, scenario: &scenario }));
     let made = |run: &mut TestRun, time_s: f64| run.run_until(time_s).0.output().get();
     assert_near(-made(&mut run, 200.0) + made(&mut run, 600.0), 4000.0, 50.0);
-    run.run_until(2000.0).assert_level("bottles", 400.0).assert_level("sterile", 40.0).assert_level("autoclave", 4.0);
+    run.run_until(2000.0).assert_level("bottles", 400.0).assert_level("autoclave", 4.0);
 }

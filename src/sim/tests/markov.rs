@@ -67,7 +67,8 @@ impl ExponentialLine {
     }
 
     fn plant(&self, unit_s: f64) -> Plant {
-        let (count, mut text) = (self.cycles.len(), format!("!forecast = {{ horizon = {} }}\n", 2000.0 * unit_s));
+        let horizon_s = unit_s * if self.pallets.is_some() { 100.0 } else { 2000.0 };
+        let (count, mut text) = (self.cycles.len(), format!("!forecast = {{ horizon = {horizon_s} }}\n"));
         for (i, (cycle, places)) in self.cycles.iter().zip(self.places).enumerate() {
             let initial = self.pallets.filter(|_| i == 0).unwrap_or(0);
             writeln!(text, "buffer b{i} capacity = {places}; initial = {initial}; to = 'm{i}'").unwrap();

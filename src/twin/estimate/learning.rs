@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::state_estimate::{ElementEstimate, MAX_SILENCE_S, StateEstimate};
 use crate::model::reliability::cycle_time::CycleTimeEstimator;
-use crate::model::reliability::failure_history::FailureHistory;
+use crate::model::reliability::failure_history::{FailureHistory, guess_prior};
 use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::{Element, ElementId, Plant};
 use crate::sim::scenario::long_run::LongRunParameters;
@@ -38,6 +38,9 @@ pub(in crate::twin) struct LearnedParameters {
     pub cycles: CycleTimeEstimator,
     pub stops: FailureHistory,
     pub repair: Option<RepairDistribution>,
+    /// The evidence of the other machines' stops that the plant file's figures are guesses, as a log likelihood ratio.
+    #[serde(default)]
+    others_evidence: f64,
     /// The rate and failures that advice is tuned for. They follow the learned values only after a clear change, so
     /// that noise does not start the tuning over.
     #[serde(rename = "tuned")]
@@ -83,6 +86,10 @@ pub(crate) struct LearnedStops {
 }
 
 impl LearnedParameters {
+    fn update_repair(&mut self, element: &Element) {
+        self.repair = self.stops.repair_distribution(element.repair, guess_prior(self.others_evidence));
+    }
+
     pub fn new(element: &Element, is_learning: bool) -> Self {
         let failures = element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair });
         let (rate, repair) = (element.rate, element.repair);
@@ -129,7 +136,7 @@ impl ElementEstimate {
     /// snapshot.
     pub fn refresh_from_statistics(&mut self, element: &Element) {
         if self.learned_parameters.stops.count > 0 {
-            self.learned_parameters.repair = self.learned_parameters.stops.repair_distribution(element.repair);
+            self.learned_parameters.update_repair(element);
             self.learned_parameters.long_run.1 = self.failures(element);
         }
         self.update_rate(element);
@@ -148,7 +155,11 @@ impl ElementEstimate {
     fn mtbf_s(&self, element: &Element) -> Option<f64> {
         // The stops of a machine that reports no states go unseen, so the plant file's figure stands for it.
         match self.status.report.filter(|_| self.learned_parameters.is_learning) {
-            Some(_) => self.learned_parameters.stops.mtbf_s(element.mtbf_s, self.counter.is_some()),
+            Some(_) => self.learned_parameters.stops.mtbf_s(
+                element.mtbf_s,
+                self.counter.is_some(),
+                guess_prior(self.learned_parameters.others_evidence),
+            ),
             None => element.mtbf_s,
         }
     }
@@ -168,8 +179,9 @@ impl StateEstimate {
             return;
         }
         element_estimate.learned_parameters.stops.add_stop(length_s, element_estimate.counter.is_some());
-        element_estimate.learned_parameters.repair =
-            element_estimate.learned_parameters.stops.repair_distribution(element.repair);
+        self.share_file_evidence(plant);
+        let element_estimate = &mut self.elements[id];
+        element_estimate.learned_parameters.update_repair(element);
         if element_estimate.learned_parameters.long_run.1.is_none() {
             element_estimate.learned_parameters.long_run.1 = element_estimate.failures(element);
         }
@@ -189,6 +201,19 @@ impl StateEstimate {
                 element_estimate.learned_parameters.long_run.1 = element_estimate.failures(element)
             });
         }
+    }
+
+    /// Tells each machine how well the other machines' stops bear out the plant file.
+    pub(in crate::twin) fn share_file_evidence(&mut self, plant: &Plant) {
+        let of_element = |(estimate, element): (&ElementEstimate, &Element)| {
+            estimate.learned_parameters.stops.file_evidence(element.mtbf_s, element.repair)
+        };
+        let evidence: Vec<f64> = self.elements.iter().zip(&plant.elements).map(of_element).collect();
+        let total: f64 = evidence.iter().sum();
+        self.elements
+            .iter_mut()
+            .zip(evidence)
+            .for_each(|(estimate, own)| estimate.learned_parameters.others_evidence = total - own);
     }
 
     /// Each element's rate and failures, as the advice is to be tuned for them.

@@ -111,7 +111,6 @@ impl PortableState {
                 if is_unchanged("split") {
                     stored.read("shares", &mut element_estimate.shares);
                 }
-                element_estimate.refresh_from_statistics(element);
             }
             if let Some(parts) = old["parts"].as_f64().filter(|_| is_unchanged("pallets") && !plant.link(id).is_source)
             {
@@ -122,6 +121,14 @@ impl PortableState {
                 let parts = parts.clamp(0.0, plant.link(id).capacity);
                 estimate.line.set_level_and_queue(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
             }
+        }
+        if plant.settings.learn {
+            estimate.share_file_evidence(plant);
+            estimate
+                .elements
+                .iter_mut()
+                .zip(&plant.elements)
+                .for_each(|(restored, element)| restored.refresh_from_statistics(element));
         }
         estimate.restore_circuits(plant);
         (estimate, unreadable)

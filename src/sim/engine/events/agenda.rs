@@ -52,6 +52,12 @@ impl WorkSet {
         self.0[member / 64] |= 1 << (member % 64);
     }
 
+    /// Inserts `member` if `is_wanted`, without a branch that the CPU could mispredict.
+    #[inline(always)]
+    pub fn insert_if(&mut self, is_wanted: bool, member: usize) {
+        self.0[member / 64] |= u64::from(is_wanted) << (member % 64);
+    }
+
     #[inline(always)]
     pub fn remove(&mut self, member: usize) {
         self.0[member / 64] &= !(1 << (member % 64));

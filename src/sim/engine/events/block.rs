@@ -216,8 +216,11 @@ impl EventBlock<1> {
 
     /// The centre of each part on a conveyor, in pitches from the entry.
     pub fn part_positions(&self, id: ElementId) -> Vec<f64> {
-        let capacity = self.layout.elements[id].capacity;
-        self.free_positions(id).zip(0..).map(|(front, ahead)| front.min(capacity - f64::from(ahead)) - 0.5).collect()
+        let (element, state) = (&self.layout.elements[id], &self.runs[0].elements[id]);
+        // After a part has left, the queue moves up at the belt's speed.
+        let limit =
+            element.capacity - (state.last_exit_at + element.exit_gap - state.clock.read(self.runs[0].now_s)).max(0.0);
+        self.free_positions(id).zip(0..).map(|(front, ahead)| front.min(limit - f64::from(ahead)) - 0.5).collect()
     }
 
     /// Writes the parts and idle times of the event elements into `line`, as flow surrogates.

@@ -46,6 +46,8 @@ pub(crate) struct EngineChoice {
     pub(super) event_ends: Vec<[bool; 2]>,
     /// The elements for whose sake events were chosen.
     pub reasons: Vec<(ElementId, EventReason)>,
+    /// Whether plain stations take their short cut, which changes nothing but the speed.
+    pub uses_short_cuts: bool,
 }
 
 impl EngineChoice {
@@ -106,7 +108,7 @@ impl EngineChoice {
             }
         }
         let event_ends = ends.iter().map(|ends| ends.map(|group| is_event[group])).collect();
-        (!reasons.is_empty()).then_some(Self { event_ends, reasons })
+        (!reasons.is_empty()).then_some(Self { event_ends, reasons, uses_short_cuts: true })
     }
 
     /// Whether the element's parts are held by the event engine. A surface's never are.

@@ -2,6 +2,7 @@
 
 use super::layout::{ElementLayout, Holding};
 use super::moves::PartMover;
+use super::plain_station;
 use super::state::NEVER;
 use crate::event::State;
 use crate::model::NEGLIGIBLE_PARTS;
@@ -39,6 +40,11 @@ impl EventLoop<'_> {
     fn handle_event(&mut self, id: ElementId) {
         let (element, run) = (&self.mover.layout.elements[id], &mut *self.mover.run);
         let (now_s, state) = (run.now_s, &mut run.elements[id]);
+        if let Some(stores) =
+            element.plain_between.filter(|_| now_s < fast_min(state.switches_s, state.clock.time_of(state.fails_at)))
+        {
+            return plain_station::serve(self.mover.layout, run, id, stores);
+        }
         if now_s >= state.switches_s {
             state.update_stops(element, now_s);
         } else {
@@ -66,7 +72,14 @@ impl EventLoop<'_> {
     fn settle(&mut self) {
         loop {
             while let Some(junction) = self.mover.run.unsettled.first() {
-                self.mover.settle(junction);
+                let (layout, run) = (self.mover.layout, &mut *self.mover.run);
+                match layout.junctions[junction]
+                    .plain_station
+                    .and_then(|id| Some((id, layout.elements[id].plain_between?)))
+                {
+                    Some((id, stores)) => plain_station::serve(layout, run, id, stores),
+                    None => self.mover.settle(junction),
+                }
                 self.mover.run.unsettled.remove(junction);
             }
             let Some(id) = self.mover.run.changed.pop() else { return };
@@ -79,6 +92,11 @@ impl EventLoop<'_> {
     fn review(&mut self, id: ElementId) {
         let (layout, now_s) = (self.mover.layout, self.mover.run.now_s);
         let element = &layout.elements[id];
+        if element.plain_between.is_some() {
+            // A plain station has been brought up to date along with its junctions.
+            self.mover.run.elements[id].is_changed = false;
+            return;
+        }
         if element.is_machine {
             let machine_state = self.machine_state(element, id);
             let record = &mut self.mover.run.elements[id].record;

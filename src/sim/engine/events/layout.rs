@@ -13,6 +13,7 @@ use crate::plant::machine::Batch;
 use crate::plant::speed_rules::SpeedRule;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::min_idle_s;
+use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::{FailureParameters, Scenario};
 
 /// How an element holds parts.
@@ -44,7 +45,10 @@ pub(super) struct ElementLayout {
     pub chooses_branch: bool,
     pub splits_by_chance: bool,
     pub has_priority_merge: bool,
+    /// Whether the element is on a loop that could be full.
     pub is_on_loop: bool,
+    /// If the element is a plain station, the stores before and after it.
+    pub plain_between: Option<[ElementId; 2]>,
     /// Whether the whole belt halts when its first part does.
     pub non_accumulating: bool,
     /// Whether a store keeps each part's time of arrival, and not only their number.
@@ -103,6 +107,8 @@ pub(super) struct Junction {
     pub converters: Vec<ElementId>,
     /// The machines that hold nothing, whose state depends on both of their sides.
     pub gates: Vec<ElementId>,
+    /// If the junction is the single edge between a plain station and one of its stores, that station.
+    pub plain_station: Option<ElementId>,
 }
 
 #[derive(Debug)]
@@ -124,16 +130,32 @@ pub(super) struct EventLayout {
 }
 
 impl EventLayout {
-    pub fn new(plant: &Plant, scenario: &Scenario, choice: &EngineChoice) -> Self {
+    pub fn new(RunInputs { plant, line, scenario }: RunInputs, choice: &EngineChoice) -> Self {
         let network = &plant.network;
         let mut elements: Vec<_> = plant.ids().map(|id| ElementLayout::new(plant, scenario, choice, id)).collect();
         let owned: Vec<ElementId> = plant.ids().filter(|&id| !elements[id].is_flow).collect();
-        network.loops().into_iter().flatten().for_each(|id| elements[id].is_on_loop = !elements[id].is_flow);
+        for members in network.loops() {
+            let is_ring = members.iter().all(|&id| {
+                elements[id].in_edges.len() == 1 && elements[id].out_edges.len() == 1 && !elements[id].converts
+            });
+            let free_places: f64 = members.iter().map(|&id| plant.link(id).stop_level.floor() - line.level(id)).sum();
+            members
+                .iter()
+                .filter(|_| !is_ring || free_places < 1.0)
+                .for_each(|&id| elements[id].is_on_loop = !elements[id].is_flow);
+        }
         for &id in &owned {
             plant.elements[id].speed_rules.iter().for_each(|rule| elements[rule.store].watchers.push(id));
         }
         let edges = (0..network.edges.len()).map(|edge| EdgeLayout::new(plant, &elements, edge)).collect();
-        let junctions = find_junctions(plant, choice, &mut elements);
+        let mut junctions = find_junctions(plant, choice, &mut elements);
+        for &id in owned.iter().filter(|_| choice.uses_short_cuts) {
+            elements[id].plain_between = plain_stores_around(network, &elements, id);
+            for junction in [elements[id].entry_junction, elements[id].exit_junction] {
+                junctions[junction].plain_station =
+                    junctions[junction].plain_station.or(elements[id].plain_between.map(|_| id));
+            }
+        }
         let is_boundary = |&id: &ElementId| {
             elements[id].is_flow && (choice.event_ends[id] != [false; 2] || !elements[id].watchers.is_empty())
         };
@@ -153,12 +175,32 @@ impl EventLayout {
     }
 }
 
+/// The stores before and after a station, if all three are plain enough for `plain_station`.
+fn plain_stores_around(network: &Network, elements: &[ElementLayout], id: ElementId) -> Option<[ElementId; 2]> {
+    let station = &elements[id.0];
+    let (&[entry], &[exit]) = (&station.in_edges[..], &station.out_edges[..]) else { return None };
+    let stores = [network.edges[entry].from, network.edges[exit].to];
+    // A plain station tells a store's other neighbour only when the store ceases to be empty or full. That is all that
+    // matters to one which takes or gives a part at a time.
+    let is_plain_store = |&store: &ElementId| {
+        let layout = &elements[store.0];
+        let has_extras = layout.non_accumulating || layout.restart_level.is_some() || !layout.watchers.is_empty();
+        let is_in_row = layout.in_edges.len() == 1 && layout.out_edges.len() == 1 && !layout.is_on_loop;
+        let moves_singly = network.successors(store).all(|next| elements[next.0].inputs.is_empty())
+            && network.predecessors(store).all(|before| network.nodes[before].split.gives().is_empty());
+        layout.holding == Holding::Store && !layout.is_flow && !has_extras && is_in_row && moves_singly
+    };
+    let is_single = station.holding == Holding::Stations && station.residence == 1.0 && station.inputs.is_empty();
+    let is_plain = is_single && !station.converts && station.restart_delay_s == 0.0 && stores[0] != stores[1];
+    (is_plain && stores.iter().all(is_plain_store)).then_some(stores)
+}
+
 /// Groups the event edges into junctions, and notes each element's junctions in `elements`.
-fn find_junctions(plant: &Plant, choice: &EngineChoice, elements: &mut Vec<ElementLayout>) -> Vec<Junction> {
-    let pieces = plant.network.pieces_at_ends(|id| elements[id].holding != Holding::Gate);
+fn find_junctions(plant: &Plant, choice: &EngineChoice, elements: &mut [ElementLayout]) -> Vec<Junction> {
+    let pieces = plant.network.pieces_at_ends(|id| elements[id.0].holding != Holding::Gate);
     let (mut junctions, mut numbers) = (vec![Junction::default()], vec![0; 2 * pieces.len()]);
     for &id in plant.network.topological_order.iter().rev() {
-        let element = &mut elements[id];
+        let element = &mut elements[id.0];
         let [exit, entry] = [(1, &element.out_edges), (0, &element.in_edges)].map(|(end, edges)| {
             let number = &mut numbers[pieces[id][end]];
             if choice.event_ends[id][end] && *number == 0 && !edges.is_empty() {
@@ -212,6 +254,7 @@ impl ElementLayout {
             splits_by_chance: scenario[id].splits_by_chance,
             has_priority_merge: node.merge == Merge::Priority,
             is_on_loop: false,
+            plain_between: None,
             non_accumulating: link.non_accumulating,
             keeps_arrivals: element.travel_s > 0.0 && !is_flow || network.successors(id).any(is_waited_on),
             places: match holding {

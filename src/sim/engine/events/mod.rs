@@ -13,5 +13,6 @@ pub(crate) mod choice;
 mod event_loop;
 mod layout;
 mod moves;
+mod plain_station;
 pub(crate) mod start;
 pub(crate) mod state;

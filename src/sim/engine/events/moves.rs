@@ -38,7 +38,7 @@ impl<'a> PartMover<'a> {
     }
 
     /// Moves parts across a junction until none can move.
-    #[inline(always)]
+    #[inline(never)]
     pub fn settle(&mut self, junction: usize) {
         let junction = &self.layout.junctions[junction];
         loop {
@@ -429,8 +429,11 @@ impl<'a> PartMover<'a> {
         for &edge in element.inputs.iter().filter(|&&edge| self.layout.edges[edge].collects_under.is_some()) {
             self.run.edges[edge].collected -= units * self.layout.edges[edge].need;
         }
-        // A single station's cycle ends with an event of its own, so its exit need not be looked at before.
-        if element.holding != Holding::Stations || element.places > 1.0 {
+        // A single station's cycle ends with an event of its own, unless it takes no time, so its exit need not be looked at before.
+        let has_own_event = element.holding == Holding::Stations
+            && element.places == 1.0
+            && state.busy_until - reading > 2.0 * NEGLIGIBLE_PARTS;
+        if !has_own_event {
             self.run.unsettled.insert(element.exit_junction);
         }
         self.run.mark_changed(id);

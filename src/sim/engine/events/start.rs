@@ -38,7 +38,7 @@ pub(crate) struct EventStart {
 
 impl EventStart {
     pub fn new(start: RunInputs, choice: &EngineChoice, phase: StartingPhase) -> Self {
-        let (plant, layout) = (start.plant, EventLayout::new(start.plant, start.scenario, choice));
+        let (plant, layout) = (start.plant, EventLayout::new(start, choice));
         let mut run = RunState {
             now_s: 0.0,
             elements: plant.ids().map(|id| empty_element(start, &layout.elements[id], id, phase)).collect(),
@@ -122,7 +122,7 @@ fn empty_element(start: RunInputs, element: &ElementLayout, id: ElementId, phase
     let rate = ElementLayout::clock_speed(start.scenario[id].rate);
     let unused_stream = Xoshiro256PlusPlus::seed_from_u64(0);
     ElementState {
-        clock: Clock { reading: 0.0, set_s: 0.0, speed: 0.0, halts_at: NEVER },
+        clock: Clock { reading: 0.0, set_s: 0.0, speed: 0.0, period_s: NEVER, halts_at: NEVER },
         wakes_at: NEVER,
         level: 0.0,
         queued: 0.0,

@@ -20,6 +20,8 @@ pub(super) struct Clock {
     pub reading: f64,
     pub set_s: f64,
     pub speed: f64,
+    /// The seconds in which the clock advances by one, while it runs.
+    pub period_s: f64,
     /// The reading at which a belt halts because its first part has reached the exit.
     pub halts_at: f64,
 }
@@ -36,7 +38,7 @@ impl Clock {
         if self.speed == 0.0 || reading > self.halts_at + NEGLIGIBLE_PARTS {
             NEVER
         } else {
-            self.set_s + (reading - self.reading) / self.speed
+            self.set_s + (reading - self.reading) * self.period_s
         }
     }
 
@@ -169,6 +171,7 @@ impl ElementState {
         self.clock.rebase(now_s);
         self.clock.speed =
             if self.is_stopped || now_s < self.restart_end_s { 0.0 } else { self.rate * self.cycle_speed };
+        self.clock.period_s = 1.0 / self.clock.speed;
     }
 
     /// Works out whether the element is stopped now, and when that can next change.
@@ -183,7 +186,7 @@ impl ElementState {
     /// Books a cycle that lasts `length` from the reading `start`, and schedules the break-down that falls into it.
     #[inline(always)]
     pub fn begin_work(&mut self, layout: &ElementLayout, start: f64, length: f64) {
-        let work = length / layout.stations;
+        let work = if layout.stations == 1.0 { length } else { length / layout.stations };
         self.busy_until = fast_max(self.busy_until, start + length);
         (self.work, self.work_to_failure) = (self.work + work, self.work_to_failure - work);
         if self.work_to_failure < 0.0 && self.fails_at == NEVER {
@@ -206,7 +209,9 @@ impl ElementState {
     pub fn store_part(&mut self, layout: &ElementLayout, reading: f64, now_s: f64) {
         if layout.keeps_arrivals {
             let due = reading + layout.residence;
-            self.loads.push_back(Load { due, free_exit_s: now_s + layout.residence / self.own_rate, parts: 1.0 });
+            let travel_s =
+                if layout.residence > 0.0 { layout.residence * self.clock.period_s * self.cycle_speed } else { 0.0 };
+            self.loads.push_back(Load { due, free_exit_s: now_s + travel_s, parts: 1.0 });
             if layout.non_accumulating {
                 self.clock.halts_at = fast_min(self.clock.halts_at, due);
             }
