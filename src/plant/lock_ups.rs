@@ -77,7 +77,7 @@ fn crowded_loop(plant: &Plant, id: ElementId, loops: &[Vec<ElementId>]) -> Optio
     let can_fill = members.iter().all(|&member| is_limited(plant.link(member).capacity));
     (!has_priority && can_fill && members.iter().any(must_return)).then(|| {
         format!(
-            "the loop through `{}` can lock up if parts from `{}` fill it, which forecasts do not allow for; give returning parts priority with merge = {:?}",
+            "the loop through `{}` can lock up if parts from `{}` fill it; give returning parts priority with merge = {:?}",
             plant.id(id),
             plant.id(new),
             [returning].into_iter().chain(network.predecessors(id).filter(|&other| other != returning)).map(|id| plant.id(id)).collect::<Vec<_>>(),

@@ -24,6 +24,20 @@ pub(crate) enum CycleDistribution {
     Gamma(Gamma<f64>),
 }
 
+/// eˣ to nine digits, for |x| below 700. The library's function branches on the size of x, and for random x the CPU's
+/// wrong guesses cost a tenth of a forecast.
+#[inline(always)]
+fn branch_free_exp(x: f64) -> f64 {
+    // Adding this rounds a number to a whole one, and leaves that in the lowest bits.
+    const ROUNDER: f64 = (3_u64 << 51) as f64;
+    let rounded = x * std::f64::consts::LOG2_E + ROUNDER;
+    let r = x - (rounded - ROUNDER) * std::f64::consts::LN_2;
+    let (r2, r4) = (r * r, r * r * (r * r));
+    let low = 1.0 + r + r2 * (1.0 / 2.0 + r * (1.0 / 6.0));
+    let high = 1.0 / 24.0 + r * (1.0 / 120.0) + r2 * (1.0 / 720.0 + r * (1.0 / 5040.0)) + r4 * (1.0 / 40_320.0);
+    (low + r4 * high) * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
+}
+
 impl CycleDistribution {
     /// `cv` is the standard deviation divided by the mean.
     pub fn new(law: CycleLaw, cv: f64) -> Self {
@@ -39,7 +53,7 @@ impl CycleDistribution {
     pub fn draw(&self, random: &mut impl Rng) -> f64 {
         match self {
             Self::Constant => 1.0,
-            Self::Lognormal { mu, sigma } => libm::exp(mu + sigma * random.sample::<f64, _>(StandardNormal)),
+            Self::Lognormal { mu, sigma } => branch_free_exp(mu + sigma * random.sample::<f64, _>(StandardNormal)),
             Self::Gamma(gamma) => random.sample(gamma),
         }
     }
@@ -71,6 +85,13 @@ mod tests {
         for (law, cv) in [(CycleLaw::Lognormal, 0.4), (CycleLaw::Gamma, 0.4), (CycleLaw::Gamma, 1.5)] {
             let (mean, deviation) = mean_and_deviation(|random| CycleDistribution::new(law, cv).draw(random));
             assert!((mean - 1.0).abs() < 0.01 && (deviation / cv - 1.0).abs() < 0.02, "{law:?}: {mean}, {deviation}");
+        }
+    }
+
+    #[test]
+    fn the_branch_free_exponential_is_the_library_s() {
+        for x in (-4000..4000).map(|i| f64::from(i) * 0.00731) {
+            assert!((branch_free_exp(x) / libm::exp(x) - 1.0).abs() < 1e-9, "{x}");
         }
     }
 

@@ -32,6 +32,9 @@ pub(crate) struct CycleTimeEstimator {
     pub estimate: Option<CycleTimeEstimate>,
     /// The cycle time's coefficient of variation (standard deviation / mean). It is kept across change points.
     pub cv: Option<f64>,
+    /// The samples added since the machine last kept its pace in an interval that was no sample, if it ever has.
+    #[serde(default)]
+    samples_since_kept_pace: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -98,8 +101,17 @@ impl CycleTimeEstimator {
         (self.samples, self.estimate) = (Vec::new(), None);
     }
 
+    /// Takes note of an interval in which the machine may have waited. If it kept its pace all the same, it had not
+    /// slowed down by then. Without this, the long cycles of a machine that mostly waits would seem to come in a row.
+    pub fn add_upper_bound(&mut self, interval: CycleSample) {
+        if self.estimate.is_some_and(|estimate| interval.cycle_s() <= estimate.cycle_s) {
+            self.samples_since_kept_pace = Some(0);
+        }
+    }
+
     pub fn add(&mut self, sample: CycleSample) {
         self.samples.push(sample);
+        self.samples_since_kept_pace = self.samples_since_kept_pace.map(|count| count.saturating_add(1));
         let changes =
             CHANGE_WINDOW_SAMPLES.into_iter().filter_map(|newest| Some((newest, self.change_point_score(newest)?)));
         let kept = changes.max_by(|a, b| a.1.total_cmp(&b.1)).map_or(MAX_SAMPLES, |(newest, _)| newest);
@@ -131,8 +143,10 @@ impl CycleTimeEstimator {
         // that the window holds nothing from before the change.
         let agree = scores().filter(|score| score * sum.signum() > 0.75).count();
         let starts = scores().next().is_some_and(|first| first * sum.signum() > 0.75);
+        let is_disproved = sum > 0.0 && self.samples_since_kept_pace.is_some_and(|count| count < newest);
         (clarity > if old.len() < MIN_SAMPLES_FOR_CV { 3.6 } else { 4.1 }
             && starts
+            && !is_disproved
             && agree >= MIN_CYCLE_SAMPLES.max(2 * newest / 3))
         .then_some(clarity)
     }
@@ -186,5 +200,20 @@ mod tests {
             assert_near(mean_s, 10.0, 0.2);
             assert_near(scatter, cv, 0.1 * cv);
         }
+    }
+
+    #[test]
+    fn long_cycles_with_quick_ones_between_them_are_no_slowdown() {
+        let cycle = |span_s: f64| CycleSample { parts: 1.0, span_s, timing_error_s: 0.0 };
+        let learned_s = |has_quick_ones: bool| {
+            let mut estimator = CycleTimeEstimator::default();
+            (0..60).for_each(|i| estimator.add(cycle([40.0, 50.0, 60.0][i % 3])));
+            for _ in 0..4 {
+                estimator.add(cycle(90.0));
+                estimator.add_upper_bound(cycle(if has_quick_ones { 45.0 } else { 120.0 }));
+            }
+            estimator.estimate.unwrap().cycle_s
+        };
+        assert!(learned_s(true) < 55.0 && learned_s(false) == 90.0);
     }
 }

@@ -114,6 +114,12 @@ impl<'a, const L: usize> ScenarioController<'a, L> {
         self.failure_processes[place].1.remaining_repair_s = repair_s;
     }
 
+    pub(super) fn set_work_to_failure_s(&mut self, id: ElementId, work_s: Lanes<L>) {
+        if let Ok(place) = self.failure_processes.binary_search_by_key(&id, |(other, _)| *other) {
+            self.failure_processes[place].1.work_to_failure_s = work_s;
+        }
+    }
+
     /// The remaining repair time of each element, or 0 where it is not under repair.
     pub(super) fn remaining_repairs_s(&self) -> Vec<Lanes<L>> {
         let mut repairs_s = vec![Lanes::ZERO; self.scenario.len()];

@@ -9,7 +9,8 @@ use statrs::distribution::{ContinuousCDF, StudentsT};
 use super::events::start::{EventStart, StartingPhase};
 use super::runner::{RunInputs, Runner};
 use crate::model::simd::{Lanes, RUNS_PER_BLOCK};
-use crate::sim::scenario::random::stratified_probabilities;
+use crate::plant::ElementId;
+use crate::sim::scenario::random::{stratified_first_failures_s, stratified_probabilities};
 use crate::sim::scenario::{Variability, has_random_stops};
 
 /// The results of an ensemble of runs, one `T` for each SIMD block.
@@ -45,29 +46,36 @@ impl<T: Send> Ensemble<T> {
     fn run_blocks<'a>(
         start: RunInputs<'a>,
         runs: usize,
-        varies_flow: bool,
+        is_forecast: bool,
         simulate: impl Fn(Runner<'a, RUNS_PER_BLOCK>) -> T + Sync,
     ) -> Self {
         let (RunInputs { plant, line, scenario }, seed) = (start, start.plant.settings.seed);
         let choice = start.engine_choice();
         let differ = has_random_stops(scenario)
             || choice.as_ref().is_some_and(|choice| choice.is_random(plant, scenario))
-            || varies_flow
+            || is_forecast
                 && scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
+        let is_all_events = choice.as_ref().is_some_and(|choice| !choice.is_mixed(plant));
         let (runs, events) = (
             if differ { runs } else { 1 },
             choice.map(|choice| EventStart::new(start, &choice, StartingPhase::Unknown)),
         );
         let repairing = plant.ids().filter(|&id| scenario[id].ongoing_repair.is_some());
         let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
+        let first_failures =
+            |id: ElementId| Some((id, stratified_first_failures_s(scenario[id].failures?, seed, plant.id(id), runs)));
+        let first_failures_s: Vec<_> = plant.ids().filter(|_| is_forecast).filter_map(first_failures).collect();
         let blocks = (0..runs.div_ceil(RUNS_PER_BLOCK)).into_par_iter().with_max_len(1).map(|block| {
             let first = block * RUNS_PER_BLOCK;
             let mut runner = Runner::new(plant, line, scenario, seed, first);
-            if varies_flow {
+            if is_forecast && !is_all_events {
                 runner.controller.enable_variability(plant, seed, first);
             }
             if let Some(events) = &events {
                 runner.use_events(events, seed, first..runs.min(first + RUNS_PER_BLOCK));
+            }
+            for (id, work_s) in &first_failures_s {
+                runner.set_work_to_failure_s(*id, Lanes::from_fn(|lane| work_s[(first + lane) % runs]));
             }
             let repairs_s: Vec<Vec<f64>> = (runner.controller.scenario_and_crews().1.iter_mut().zip(first..))
                 .map(|(crews, run)| {

@@ -116,6 +116,14 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
+    /// Replaces a machine's running time until its first break-down. Call it before any repair is set.
+    pub(super) fn set_work_to_failure_s(&mut self, id: ElementId, work_s: Lanes<L>) {
+        match self.events.as_mut().filter(|events| events.owns(id)) {
+            Some(events) => events.set_work_to_failure_s(id, work_s),
+            None => self.controller.set_work_to_failure_s(id, work_s),
+        }
+    }
+
     /// The remaining repair time of each element, or 0 where it is not under repair.
     pub fn remaining_repairs_s(&self) -> Vec<Lanes<L>> {
         let mut repairs_s = self.controller.remaining_repairs_s();

@@ -31,8 +31,24 @@ pub(crate) fn cycle_stream(seed: u64, element: &str, run: usize) -> Xoshiro256Pl
 /// One probability for each run, evenly spread over (0, 1) and shuffled. Drawing the remaining time of an ongoing
 /// repair from these strata removes the sampling noise from the input that matters most.
 pub(crate) fn stratified_probabilities(seed: u64, machine: &str, runs: usize) -> Vec<f64> {
+    shuffled_strata(random_stream(seed, machine, usize::MAX), runs)
+}
+
+/// A machine's running time until its first break-down in each run, from evenly spread quantiles. Every forecast has
+/// the same seed, so a chance surplus of early break-downs would bias all of them alike.
+pub(crate) fn stratified_first_failures_s(
+    failures: FailureParameters,
+    seed: u64,
+    machine: &str,
+    runs: usize,
+) -> Vec<f64> {
+    let strata = shuffled_strata(random_stream(seed, machine, usize::MAX - 1), runs);
+    strata.into_iter().map(|p| -failures.mtbf_s * libm::log(p)).collect()
+}
+
+fn shuffled_strata(mut stream: Xoshiro256PlusPlus, runs: usize) -> Vec<f64> {
     let mut strata: Vec<f64> = (0..runs).map(|run| (run as f64 + 0.5) / runs as f64).collect();
-    strata.shuffle(&mut random_stream(seed, machine, usize::MAX));
+    strata.shuffle(&mut stream);
     strata
 }
 
@@ -43,7 +59,7 @@ pub(crate) struct FailureProcess<const L: usize> {
     /// step.
     pub remaining_repair_s: Lanes<L>,
     /// The running time left until the next break-down. Time spent blocked or starved does not count.
-    work_to_failure_s: Lanes<L>,
+    pub work_to_failure_s: Lanes<L>,
     cycle_s: f64,
     /// The failure parameters and each run's random stream, or None if the element does not break down again.
     sampler: Option<Box<(FailureParameters, [Xoshiro256PlusPlus; L])>>,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::state_estimate::{ElementEstimate, MAX_SILENCE_S, StateEstimate};
 use crate::model::reliability::cycle_time::CycleTimeEstimator;
-use crate::model::reliability::failure_history::{FailureHistory, guess_prior};
+use crate::model::reliability::failure_history::{FailureHistory, PRIOR_GUESS_PROBABILITY, guess_prior};
 use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::{Element, ElementId, Plant};
 use crate::sim::scenario::long_run::LongRunParameters;
@@ -149,7 +149,16 @@ impl ElementEstimate {
     pub fn variability(&self, element: &Element) -> Variability {
         let cycles = &self.learned_parameters.cycles;
         let cycle = cycles.cv.unwrap_or(element.cycle_cv);
-        Variability { cycle_cv: cycle, mean_cv: cycles.estimate.map_or(0.0, |seen| cycle / seen.parts.sqrt()) }
+        // A nominal rate that the cycles bear out is in doubt only as far as the plant file is.
+        let doubt = if self.rate == self.nominal_rate() {
+            guess_prior(self.learned_parameters.others_evidence) / PRIOR_GUESS_PROBABILITY
+        } else {
+            1.0
+        };
+        Variability {
+            cycle_cv: cycle,
+            mean_cv: cycles.estimate.map_or(0.0, |seen| cycle * (doubt.min(1.0) / seen.parts).sqrt()),
+        }
     }
 
     fn mtbf_s(&self, element: &Element) -> Option<f64> {

@@ -141,6 +141,8 @@ impl StateEstimate {
 
         let counts = |timed: &&Timed| timed.is_free() && timed.is_sure && !timed.may_have_waited;
         self.time_cycles(plant, id, usual.iter().filter(counts).map(|timed| timed.stretch));
+        let cycles = &mut self.elements[id].learned_parameters.cycles;
+        usual.iter().filter(|timed| !counts(timed)).for_each(|timed| cycles.add_upper_bound(timed.stretch));
         let has_waited = usual
             .iter()
             .chain(run.iter().filter(|_| !is_even(&run)))

@@ -162,6 +162,15 @@ impl<const L: usize> EventBlock<L> {
         }
     }
 
+    /// Replaces a machine's running time until its next break-down. Call it before the first step.
+    pub fn set_work_to_failure_s(&mut self, id: ElementId, work_s: Lanes<L>) {
+        for (run, work_s) in self.runs.iter_mut().zip(work_s.0) {
+            let state = &mut run.elements[id];
+            state.work_to_failure = work_s * state.own_rate - state.work;
+            state.schedule_failure(&self.layout.elements[id]);
+        }
+    }
+
     /// The time that parts have waited in the event elements so far, in part-seconds.
     pub fn queued_part_s(&self) -> Lanes<L> {
         self.by_lane(|run| self.layout.owned.iter().map(|&id| run.elements[id].total_queued_part_s(run.now_s)).sum())

@@ -57,10 +57,7 @@ impl EventLoop<'_> {
             let repair_s = draw_repair_s(failures, &mut state.failure_stream);
             state.repair_end_s = now_s + self.crews.downtime_s(element.crew, now_s, repair_s);
             state.work_to_failure += draw_work_to_failure_s(failures, &mut state.failure_stream) * state.own_rate;
-            state.fails_at = match state.work_to_failure {
-                ..0.0 => fast_max(state.busy_until + state.work_to_failure * element.stations, state.clock.reading),
-                _ => NEVER,
-            };
+            state.schedule_failure(element);
             state.update_stops(element, now_s);
         }
         run.agenda.set(id, NEVER);

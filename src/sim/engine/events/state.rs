@@ -194,6 +194,12 @@ impl ElementState {
         }
     }
 
+    /// Schedules the next break-down anew, if it falls into the cycles that have begun.
+    pub fn schedule_failure(&mut self, layout: &ElementLayout) {
+        let at = fast_max(self.busy_until + self.work_to_failure * layout.stations, self.clock.reading);
+        self.fails_at = if self.work_to_failure < 0.0 { at } else { NEVER };
+    }
+
     /// Puts a load among the others, in the order in which they are due.
     #[inline(always)]
     pub fn insert_load(&mut self, load: Load) {
