@@ -1,8 +1,8 @@
 //! Inflow advice for the stops that are known: release as late as possible without losing output.
 //!
 //! `latest_release` gives the latest possible release. Plans that lead it by more and more time are then simulated, and
-//! the first whose output never falls behind the unadvised run's is taken. Where machines also stop at random and there
-//! is no release rule, advice is given only until the known stops are over and never counts on catching up, and the
+//! the first whose output never falls behind the unadvised run's is taken. Where machines also stop at random or whole
+//! parts matter, and there is no release rule, advice is given only until the known stops are over and never counts on catching up, and the
 //! lead grows until the expected loss is within `max_output_loss`.
 
 use super::latest_release::{ReleaseCurves, latest_releases, value_at};
@@ -14,7 +14,7 @@ use crate::sim::engine::backlog::Backlogs;
 use crate::sim::engine::controller::SourceRelease;
 use crate::sim::engine::runner::{RunInputs, Runner, step_lengths};
 use crate::sim::scenario::plan::{RateStage, ReleasePlan};
-use crate::sim::scenario::{EARLY_REPAIR_QUANTILE, Scenario, with_known_stops_only};
+use crate::sim::scenario::{EARLY_REPAIR_QUANTILE, Scenario, has_random_stops, with_known_stops_only};
 
 /// A shortfall or backlog of fewer parts than this is rounding error.
 const SHORTFALL_TOLERANCE_PARTS: f64 = 1e-3;
@@ -58,15 +58,17 @@ fn catch_up_plans(start: RunInputs) -> SourcePlans {
 
 /// Advice to release later than `baseline`. None if no such plan saves enough queueing within the allowed loss.
 fn hold_back_advice(start: RunInputs, baseline: &SourcePlans) -> Option<Advice> {
-    let (plant, random) = (start.plant, start.is_random());
+    // The plans are drafted on a flow without chance. For any other line they are only approximate, and one that was
+    // renewed again and again could hold back the last part of a batch for ever.
+    let (plant, is_exact) = (start.plant, !has_random_stops(start.scenario) && start.engine_choice().is_none());
     let mut known = with_known_stops_only(start.scenario, EARLY_REPAIR_QUANTILE);
-    if random {
+    if !is_exact {
         // Advice ends with the stop, so a plan that counted on catching up afterwards would not.
         known.iter_mut().for_each(|element_scenario| element_scenario.max_rate = element_scenario.rate);
     }
     let certain = RunInputs { scenario: &known, ..start };
     let until_s =
-        if random { end_of_known_stops_s(plant, &known)?.min(plan_length_s(plant)) } else { plan_length_s(plant) };
+        if is_exact { plan_length_s(plant) } else { end_of_known_stops_s(plant, &known)?.min(plan_length_s(plant)) };
     let releases = latest_releases(certain, baseline, step_lengths(plant, simulated_span_s(plant)).count());
     let candidates =
         keep_lossless_candidates(certain, baseline, candidate_plans(certain, baseline, &releases, until_s));
@@ -77,7 +79,6 @@ fn hold_back_advice(start: RunInputs, baseline: &SourcePlans) -> Option<Advice> 
     let unadvised = evaluate_plans(start, baseline);
     let allowed = allowed_loss(plant, unadvised.output);
     // The loss falls as the lead grows, so bisect. In a flow without random stops, every candidate is known to pass.
-    let is_exact = !random && start.engine_choice().is_none();
     let (mut low, mut high, mut best) = (0, if is_exact { 1 } else { candidates.len() }, None);
     while low < high {
         let middle = (low + high) / 2;

@@ -61,7 +61,7 @@ fn lock_up_warning(plant: &Plant, steady: &SteadyState) -> Option<String> {
     let stores: Vec<&str> = steady.stuck_stores.iter().map(|&id| plant.id(id)).collect();
     (!stores.is_empty()).then(|| {
         format!(
-            "the line locks up when it is simulated, with parts stuck in {}; check that each assembly and batch can get all of its parts while the others wait",
+            "the line locks up when it is simulated, with parts stuck in {}; check that each loop has a free place, and that each assembly (`needs`) and batch can get all of its parts",
             stores.join(", ")
         )
     })
@@ -154,7 +154,9 @@ fn format_report(plant: &Plant, steady: &SteadyState) -> String {
         let cells = [
             Some(element.id.clone()),
             Some(element.kind.name().to_owned()),
-            element.kind.has_belt().then(|| model_name(plant, id).to_owned()),
+            element.kind.has_belt().then(|| {
+                if engine_name(plant, steady, id) == "events" { "parts" } else { model_name(plant, id) }.to_owned()
+            }),
             Some(plant.network.successors(id).map(|next| plant.id(next)).collect::<Vec<_>>().join(", ")),
             rounded_limit(element.rate).map(|_| format_rate(element.rate)),
             (capacity > 0.0).then(|| rounded_limit(capacity).map_or("unlimited".to_owned(), format_number)),
@@ -202,7 +204,7 @@ fn format_report(plant: &Plant, steady: &SteadyState) -> String {
         lines.push(match limits[..] {
             [] if steady.throughput.iter().all(|&rate| rate < 1e-9) => "Nothing moves in the long run: the line runs empty or locks up.".to_owned(),
             [] if steady.engine_choice.is_some() => "No element works flat out: machines wait for each other's parts and room.".to_owned(),
-            [] => "No element works flat out: the flow is limited by the parts in a loop, a back-up sensor or a restart delay.".to_owned(),
+            [] => "No element works flat out: the flow is limited by the parts in a loop, the room for parts that wait for an assembly, a back-up sensor or a restart delay.".to_owned(),
             _ => format!("The flow is limited by {}.", limits.join(", ")),
         });
         lines.extend(

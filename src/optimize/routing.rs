@@ -153,7 +153,7 @@ impl<'a> RoutingProblem<'a> {
     /// Builds the grid for a task that has no random stops, and presolves it at `level` 0 (not at all), 1 or 2. A plant
     /// with a loop is not presolved.
     pub fn new(task: PlanningTask<'a>, splits: &[ElementId], step_s: Option<f64>, level: u8) -> Result<Self> {
-        check_covered(task.start.plant, "use --method constant, which has no model to export")?;
+        check_covered(task.start.plant, "use --method constant, without --export")?;
         let step_s = step_s.unwrap_or_else(|| finest_affordable_step_s(&task, |nodes, steps| nodes * steps / 12_000.0));
         let mut grid = Grid::new(&task, step_s, |source| task.start.scenario[source].rate)?;
         grid.check_size()?;

@@ -26,7 +26,8 @@ fn mismatched_ratios(plant: &Plant) -> Option<String> {
         let is_fixed = share > 0.0 && (to.in_edges.len() == 1 || !to.needs.is_empty()) && is_limited(to.link.capacity);
         is_fixed.then(|| from.link.output_ratio * share / network.need_on(edge))
     };
-    // Spread relative rates along the fixed edges. Edges into assemblies are followed last, so a clash shows at one.
+    // Spread relative rates along the fixed edges. Edges into assemblies are followed last, so a clash shows at one,
+    // and those that bring pallets last of all.
     let mut rates = vec![None; network.nodes.len()];
     for start in plant.ids().filter(|&id| !network.nodes[id].needs.is_empty()) {
         if rates[start].is_some() {
@@ -36,8 +37,11 @@ fn mismatched_ratios(plant: &Plant) -> Option<String> {
         let edges_at = |id: ElementId| network.nodes[id].in_edges.iter().chain(&network.nodes[id].out_edges).copied();
         let mut open: Vec<usize> = edges_at(start).collect();
         let is_plain = |edge: &usize| network.nodes[network.edges[*edge].to].needs.is_empty();
+        let brings_pallets = |edge: &usize| plant.elements[network.edges[*edge].from].initial > 0.0;
         while !open.is_empty() {
-            let edge = open.remove(open.iter().rposition(is_plain).unwrap_or(0));
+            let edge = open.remove(
+                open.iter().rposition(is_plain).or(open.iter().position(|edge| !brings_pallets(edge))).unwrap_or(0),
+            );
             let (Some(ratio), from, to) = (ratio(edge), network.edges[edge].from, network.edges[edge].to) else {
                 continue;
             };

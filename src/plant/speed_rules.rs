@@ -7,10 +7,13 @@ use serde::Serialize;
 use super::elements::{UnwiredElement, forbid_both_keys};
 use super::table::{Table, Value};
 use super::units::Dimension::{Rate, Share};
-use super::{ElementId, schema, unknown_element_message};
+use super::{Element, ElementId, schema, unknown_element_message};
 use crate::error::Result;
 use crate::model::simd::Lanes;
 use crate::model::{NEGLIGIBLE_PARTS, is_limited};
+
+/// A rule that is this many times faster than its machine is taken for a mistake of units.
+const MAX_SPEED_FACTOR: f64 = 10.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub(crate) struct SpeedRule {
@@ -39,8 +42,8 @@ impl SpeedRule {
 pub(super) fn read_all(unwired: &mut [UnwiredElement], by_id: &HashMap<String, ElementId>) -> Result<()> {
     for machine in 0..unwired.len() {
         let Some(rules) = unwired[machine].table.get("speeds") else { continue };
-        let stations = unwired[machine].element.stations();
-        let read = |item: &Value| read_rule(&item.table("a rule of `speeds`".to_owned())?, stations, unwired, by_id);
+        let element = &unwired[machine].element;
+        let read = |item: &Value| read_rule(&item.table("a rule of `speeds`".to_owned())?, element, unwired, by_id);
         unwired[machine].element.speed_rules = rules.one_or_many().iter().map(read).collect::<Result<_>>()?;
     }
     Ok(())
@@ -48,7 +51,7 @@ pub(super) fn read_all(unwired: &mut [UnwiredElement], by_id: &HashMap<String, E
 
 fn read_rule(
     table: &Table,
-    stations: f64,
+    machine: &Element,
     unwired: &[UnwiredElement],
     by_id: &HashMap<String, ElementId>,
 ) -> Result<SpeedRule> {
@@ -69,6 +72,12 @@ fn read_rule(
         until if above.is_none() && until < begin_share => Err(value.must_be("at least `below`")),
         until => Ok(until),
     })?;
-    let rate = table.require("rate", "\"400/min\"")?.non_negative(Rate)? * stations;
+    let value = table.require("rate", "\"400/min\"")?;
+    let rate = value.non_negative(Rate)? * machine.stations();
+    if rate > MAX_SPEED_FACTOR * machine.rate {
+        return Err(value.must_be(format!(
+            "at most {MAX_SPEED_FACTOR} times the machine's own; a bare number is in parts a second"
+        )));
+    }
     Ok(SpeedRule { store, is_above: above.is_some(), begin_share, end_share: end_share.unwrap_or(begin_share), rate })
 }

@@ -210,7 +210,7 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
     let Some(value) = table.get("split") else {
         return match table.get("to").filter(|_| branches > 1) {
             Some(to) => Err(
-                to.error("several successors need a `split`: shares such as [0.6, 0.4], \"overflow\" or \"shortest\"")
+                to.error("several successors need a `split`: shares such as [0.6, 0.4], \"overflow\" or \"shortest\"; a machine that hands parts to all of them needs `gives`")
             ),
             None => Ok(Split::Overflow),
         };
@@ -219,7 +219,7 @@ fn read_split(table: &Table, branches: usize) -> Result<Split> {
         return value
             .choice(&["overflow", "shortest"])
             .map(|choice| if choice == "shortest" && branches > 1 { Split::Shortest } else { Split::Overflow })
-            .map_err(|_| value.must_be("a list of shares, \"overflow\" or \"shortest\""));
+            .map_err(|_| value.must_be("a list of shares, \"overflow\" or \"shortest\"; for random routing, give shares and split_by = \"chance\""));
     };
     if items.len() != branches {
         return Err(value.must_be(format!("one share for each element in `to`: {branches}, not {}", items.len())));

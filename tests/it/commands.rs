@@ -59,11 +59,14 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
         ("bottling", Some("filler")),
         ("bottling-stops", Some("line")),
         ("demo", Some("filler")),
+        ("gearbox-assembly", Some("press")),
         ("kepware", Some("filler")),
         ("known-stop", Some("filler")),
         ("model-factory", Some("drill")),
         ("packml", Some("filler")),
-        ("pallet-loop", Some("station4")),
+        // 0.39 of the pallets at 60 s keep station 3 a little busier than 0.61 at 38 s keep station 4.
+        ("pallet-loop", Some("station3")),
+        ("returnable-bottles", Some("filler")),
         ("singularizer-45", None),
         ("singularizer-60", None),
         ("singularizer-90", None),
@@ -230,4 +233,27 @@ fn a_mistyped_topic_is_told_from_tailback_s_own_output() {
     let text = folder.text(&["check", &config("known-stop.toml"), "log"]);
     assert!(text.contains("event (1): no such topic; events go to tailback/known-stop/events"), "{text}");
     assert!(text.contains("status (1): Tailback's own output"), "{text}");
+}
+
+#[test]
+fn check_says_which_engine_runs_and_warns_of_a_line_that_locks_up() {
+    let (folder, gearboxes) = (Folder::new(), config("gearbox-assembly.toml"));
+    assert_eq!(folder.json(&["check", &gearboxes])["elements"]["oven"]["engine"], "events");
+    assert!(
+        folder
+            .text(&["check", &gearboxes])
+            .contains("discrete events for the whole plant. Whole parts matter because of the batches of oven")
+    );
+    assert_eq!(folder.json(&["check", &config("returnable-bottles.toml")])["elements"]["filler"]["engine"], "flow");
+    let few_pallets = std::fs::read_to_string(gearboxes)
+        .unwrap()
+        .replace("initial = 16", "initial = 3")
+        .replace("batch_wait", "# batch_wait");
+    folder.write("few.toml", few_pallets);
+    assert!(
+        folder.json(&["check", "few.toml"])["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("locks up when it is simulated, with parts stuck in gears, rack")
+    );
 }

@@ -164,3 +164,37 @@ fn cbc_solves_exported_models_to_the_same_optimum() {
         assert_near(&cost.trim().parse().unwrap(), *optimum, 1e-3);
     }
 }
+
+#[test]
+fn an_assembly_is_planned_by_simulation_and_the_exact_methods_say_so() {
+    let folder = with("returnable-bottles");
+    folder.write("plant.toml", folder.read("plant.toml").replace("mtbf", "# mtbf"));
+    let plan = run(&folder, "optimize inflow plant.toml --demand 400 --csv plan.csv");
+    assert_eq!(plan["method"], "simulation");
+    assert_near(&plan["simulated"]["released"], 400.0, 0.01);
+    assert_near(&run(&folder, "simulate plant.toml --for 15min --schedule plan.csv")["output"], 400.0, 0.01);
+    assert_near(&run(&folder, "optimize inflow plant.toml --supply 300")["simulated"]["released"], 300.0, 0.01);
+    let refusal = "does not cover `gives` on `unpacker`; use --method simulation";
+    folder.assert_fails(&words("optimize inflow plant.toml --demand 400 --method lp"), 2, refusal);
+    folder.assert_fails(&words("optimize inflow plant.toml --demand 4000"), 2, "fed flat out, 550 could");
+}
+
+#[test]
+fn whole_places_go_to_the_middle_of_a_row_of_uneven_stations() {
+    let folder = Folder::new();
+    let mut plant = "name = 'row'\n[[source]]\nid = 'in'\nrate = 1\nto = 'm0'\n[[sink]]\nid = 'b3'\n".to_owned();
+    for i in 0..4 {
+        plant += &format!(
+            "[[machine]]\nid = 'm{i}'\ncycle = 60\ncycle_cv = 1\ncycle_law = 'gamma'\nholds = 1\nto = 'b{i}'\n"
+        );
+    }
+    for (i, places) in [4, 0, 0].into_iter().enumerate() {
+        plant += &format!("[[buffer]]\nid = 'b{i}'\ncapacity = {places}\nto = 'm{}'\n", i + 1);
+    }
+    folder.write("plant.toml", plant);
+    // For like exponential stations, the best spread is even, with any odd place in the middle.
+    run(&folder, "optimize buffers plant.toml --total 4 --runs 256 --csv places.csv");
+    let places: Vec<String> =
+        folder.read("places.csv").lines().skip(1).map(|row| row.rsplit(',').next().unwrap().to_owned()).collect();
+    assert_eq!(places, ["1", "2", "1"]);
+}

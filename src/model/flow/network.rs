@@ -214,7 +214,8 @@ impl Network {
         longest
     }
 
-    /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing, scrap or assembly.
+    /// The closed loops: groups of links whose parts only circulate, with no source, sink, packing or scrap. Pallets that
+    /// an assembly takes and a later machine gives back, one for each cycle, form a closed loop too.
     pub fn closed_loops(&self) -> Vec<Vec<ElementId>> {
         let mut seen = vec![false; self.nodes.len()];
         let mut loops = Vec::new();
@@ -226,17 +227,31 @@ impl Network {
                     open.extend(self.predecessors(id).chain(self.successors(id)));
                 }
             }
-            let keeps_parts = |node: &Node| {
-                !node.link.is_source
-                    && !node.out_edges.is_empty()
-                    && node.link.output_ratio == 1.0
-                    && !node.counts_cycles()
-            };
-            if !members.is_empty() && members.iter().all(|&id| keeps_parts(&self.nodes[id])) {
+            loops.extend((!members.is_empty() && self.keeps_parts(&members)).then_some(members));
+        }
+        for members in self.loops().into_iter().filter(|members| self.keeps_parts(members)) {
+            if !loops.iter().any(|other| other.contains(&members[0])) {
                 loops.push(members);
             }
         }
         loops
+    }
+
+    /// Whether each of `members` hands on to the others exactly one part for each that it gets from them.
+    fn keeps_parts(&self, members: &[ElementId]) -> bool {
+        let mut is_member = vec![false; self.nodes.len()];
+        members.iter().for_each(|&id| is_member[id] = true);
+        let is_inner = |edge: &&usize| is_member[self.edges[**edge].from] && is_member[self.edges[**edge].to];
+        let is_one_to_one = |edges: &[usize], ratios: &[f64]| match ratios {
+            [] => edges.iter().all(|edge| is_inner(&edge)),
+            _ => {
+                edges.iter().zip(ratios).filter(|(edge, _)| is_inner(edge)).map(|(_, parts)| parts).sum::<f64>() == 1.0
+            }
+        };
+        members.iter().map(|&id| &self.nodes[id]).all(|node| {
+            let is_plain = !node.link.is_source && !node.out_edges.is_empty() && node.link.output_ratio == 1.0;
+            is_plain && is_one_to_one(&node.in_edges, &node.needs) && is_one_to_one(&node.out_edges, node.split.gives())
+        })
     }
 
     /// Kahn's topological sort, which cuts a loop whenever it is stuck.

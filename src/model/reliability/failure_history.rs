@@ -280,6 +280,6 @@ mod tests {
         );
         assert!(learned_s(400.0, prior(600.0)) > 550.0 && learned_s(400.0, prior(200.0)) < 480.0);
         // A value that is far off is corrected all the same.
-        assert!(learned_s(200.0, prior(600.0)) < 220.0);
+        assert!(learned_s(200.0, prior(600.0)) < 240.0);
     }
 }

@@ -118,7 +118,7 @@ impl<'a> InflowProblem<'a> {
     pub fn new(task: PlanningTask<'a>, request: &InflowRequest) -> Result<Self> {
         debug_assert!(!has_random_stops(task.start.scenario));
         let (plant, scenario) = (task.start.plant, task.start.scenario);
-        check_covered(plant, "use --method simulation, which has no model to export")?;
+        check_covered(plant, "use --method simulation, without --export")?;
         if request.is_for_simulation(task.start)? {
             return Err(Error::input("the simulation method has no model to export; use --method lp"));
         }

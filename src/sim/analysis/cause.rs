@@ -30,7 +30,8 @@ impl<'a> TailbackProbe<'a> {
                 _ if plant.elements[from].kind.stores_parts() && flow.link_flows[from].max_flow.get() > 0.0 => {
                     flow.link_flows[from].ready_at_exit.get() / need
                 }
-                offered if offered > 0.0 && offered >= wanted => f64::INFINITY,
+                // An element without a queue has parts for one cycle at most.
+                offered if offered > 0.0 && offered >= wanted => 1.0 - NEGLIGIBLE_PARTS,
                 offered => offered,
             };
             // Between two inputs with nothing at hand, the one with less on its way is the scarcer.

@@ -49,9 +49,7 @@ impl SteadyState {
                 measure_whole_parts(start, span_s.max(100.0 * cycles_s.fold(0.0, f64::max)).min(most_s))
             }
         };
-        let waits_for_several =
-            plant.ids().any(|id| plant.network.nodes[id].counts_cycles() || plant.elements[id].batch.is_some());
-        let is_locked = waits_for_several && throughput.iter().all(|&rate| rate < 1e-9);
+        let is_locked = throughput.iter().all(|&rate| rate < 1e-9);
         let stuck_stores = plant
             .ids()
             .filter(|&id| is_locked && plant.elements[id].kind.stores_parts() && levels[id] >= 1.0)

@@ -79,7 +79,10 @@ impl<T: Send> Ensemble<T> {
             }
             let repairs_s: Vec<Vec<f64>> = (runner.controller.scenario_and_crews().1.iter_mut().zip(first..))
                 .map(|(crews, run)| {
-                    let repairing: Vec<_> = strata.iter().map(|(id, strata)| (*id, strata[run % runs])).collect();
+                    let repairing: Vec<_> = strata
+                        .iter()
+                        .map(|(id, strata)| (*id, scenario[*id].own_repair_s(strata[run % runs])))
+                        .collect();
                     crews.book_ongoing_repairs(plant, scenario, &repairing)
                 })
                 .collect();

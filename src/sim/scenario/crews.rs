@@ -47,7 +47,7 @@ impl CrewRoster {
     }
 
     /// Books the stops that are under way at the start, and returns the time left for each of `repairing`. Each of those
-    /// comes with the probability at which the time of its own repair is drawn.
+    /// comes with the work that is left on its own repair.
     pub fn book_ongoing_repairs(
         &mut self,
         plant: &Plant,
@@ -62,8 +62,8 @@ impl CrewRoster {
         let (mut order, mut remaining_s) = ((0..repairing.len()).collect::<Vec<_>>(), vec![0.0; repairing.len()]);
         order.sort_by_key(|&i| scenario[repairing[i].0].crew_wait.as_ref().map(|wait| wait.place));
         for i in order {
-            let (id, p) = repairing[i];
-            remaining_s[i] = self.downtime_s(plant.elements[id].crew, 0.0, scenario[id].own_repair_s(p));
+            let (id, repair_s) = repairing[i];
+            remaining_s[i] = self.downtime_s(plant.elements[id].crew, 0.0, repair_s);
         }
         remaining_s
     }
@@ -93,7 +93,8 @@ pub(crate) fn queue_repairs(plant: &Plant, scenario: &mut Scenario, waiting: &[E
     let repairing = plant.ids().filter(|&id| !waiting.is_empty() && scenario[id].ongoing_repair.is_some());
     let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(0, plant.id(id), WAIT_SAMPLES))).collect();
     let draw = |sample: usize| {
-        let repairing: Vec<_> = strata.iter().map(|(id, strata)| (*id, strata[sample])).collect();
+        let repairing: Vec<_> =
+            strata.iter().map(|(id, strata)| (*id, scenario[*id].own_repair_s(strata[sample]))).collect();
         CrewRoster::new(plant).book_ongoing_repairs(plant, scenario, &repairing)
     };
     let samples: Vec<Vec<f64>> = (0..if strata.is_empty() { 0 } else { WAIT_SAMPLES }).map(draw).collect();

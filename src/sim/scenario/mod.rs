@@ -198,8 +198,12 @@ impl ElementScenario {
         self.crew_wait.as_ref().map_or_else(|| self.own_repair_s(p), |wait| wait.downtime_s(p) + self.repair_overrun_s)
     }
 
+    pub fn waits_for_crew(&self) -> bool {
+        self.crew_wait.is_some()
+    }
+
     /// The `p`-quantile of the work that is left on a repair whose end is not known.
-    fn own_repair_s(&self, p: f64) -> f64 {
+    pub fn own_repair_s(&self, p: f64) -> f64 {
         self.ongoing_repair.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.repair_overrun_s)
     }
 

@@ -279,3 +279,57 @@ fn a_batch_that_its_counterpart_cannot_wait_for_is_seen_to_lock_up() {
     assert_eq!(SteadyState::of(&tight).stuck_stores, [id(&tight, "rack"), id(&tight, "lids")]);
     assert_near(SteadyState::of(&roomy).throughput[id(&roomy, "out")], 0.1, 1e-4);
 }
+
+#[test]
+fn two_stations_in_a_row_restart_once_each() {
+    let forecast = TestForecast::new(
+        3600.0,
+        "source in rate = '1/min'; to = 'a'
+         machine a cycle = 30; holds = 1; cycle_cv = 0.1; restart_delay = 5; to = 'b'
+         machine b cycle = 20; holds = 1; cycle_cv = 0.1; restart_delay = 10; to = 'out'
+         sink out",
+    );
+    assert_near(forecast.made("out"), 59.0, 1.0);
+}
+
+#[test]
+fn given_parts_keep_to_the_priority_of_a_merge() {
+    let forecast = TestForecast::new(
+        3600.0,
+        "source in rate = 1; to = 'opener'
+         source first rate = 1; to = 'store'
+         machine opener cycle = 2; holds = 1; gives = { store = 1, lids = 1 }; to = ['store', 'lids']
+         buffer store capacity = 4; merge = ['first', 'opener']; to = 'm'
+         machine m cycle = 20; holds = 1; cycle_cv = 0.5; to = 'out'
+         sink out
+         sink lids",
+    );
+    assert!(forecast.made("first") > 175.0 && forecast.made("opener") < 3.0);
+}
+
+#[test]
+fn a_trace_of_scrap_gives_a_machine_no_place_to_keep_a_part() {
+    let made = |scrap: f64| {
+        let keys = "rate = 1; cycle_cv = 1; cycle_law = 'gamma'";
+        let text = format!(
+            "source in rate = 50; to = 'a'\nmachine a {keys}; scrap = {scrap}; to = 'b'\nmachine b {keys}; to = 'out'\nsink out"
+        );
+        TestForecast::new(900.0, &text).made("out")
+    };
+    // A part passes both when both are ready, which takes the longer of two exponential cycles: 1.5 on average.
+    assert_near(made(0.0), 600.0, 6.0);
+    assert_near(made(0.001), 600.0, 6.0);
+}
+
+#[test]
+fn a_belt_that_is_nearly_filled_by_moving_parts_is_no_border_between_the_engines() {
+    let forecast = TestForecast::new(
+        900.0,
+        "source in rate = 4.8; to = 'm'
+         machine m rate = 20; holds = 1; cycle_cv = 0.3; to = 'belt'
+         conveyor belt travel = 10; capacity = 50; to = 'packer'
+         machine packer rate = 12; to = 'out'
+         sink out",
+    );
+    assert_near(forecast.made("out"), 4.8 * 890.0, 5.0);
+}

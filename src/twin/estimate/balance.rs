@@ -38,7 +38,8 @@ impl<'a> Shift<'a> {
             let (plant, line) = (shift.plant, &shift.estimate.line);
             // What a station has let out whole is the part that it was working on.
             let is_station = line.discrete_element(plant, id).is_some_and(|(_, role)| role.is_station)
-                || loads_from_queues(plant, id);
+                || loads_from_queues(plant, id)
+                || plant.elements[id].parallel.is_some();
             let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
             let from_queue =
                 line.representable_change(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));

@@ -47,6 +47,7 @@ impl StateEstimate {
                 let missing = self.closed_loop_parts[i] - self.parts_in(circuit);
                 let leeway = |&id: &ElementId| match self.line.level(id) {
                     _ if self.elements[id].level_measured == Some(self.clock)
+                        || plant.elements[id].batch.is_some()
                         || spares_seen && self.has_live_camera(id) =>
                     {
                         0.0

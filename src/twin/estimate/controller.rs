@@ -25,7 +25,7 @@ impl Controller<1> for ReportController<'_> {
         for (id, element) in plant.ids().zip(&*self.elements) {
             stepper.set_rate(plant, id, element.rate, element.status.up_s(self.from, self.to), dt_s);
         }
-        hold_standing(self.elements, stepper);
+        hold_standing(plant, self.elements, stepper);
         close_exits_at_observed_standstills(plant, self.camera_streams, self.from, stepper);
     }
 

@@ -38,9 +38,10 @@ pub(in crate::twin) struct LearnedParameters {
     pub cycles: CycleTimeEstimator,
     pub stops: FailureHistory,
     pub repair: Option<RepairDistribution>,
-    /// The evidence of the other machines' stops that the plant file's figures are guesses, as a log likelihood ratio.
+    /// The evidence of the other machines' stops that the plant file's figures are guesses, as a log likelihood ratio. It is
+    /// renewed at each stop of this machine.
     #[serde(default)]
-    others_evidence: f64,
+    pub others_evidence: f64,
     /// The rate and failures that advice is tuned for. They follow the learned values only after a clear change, so
     /// that noise does not start the tuning over.
     #[serde(rename = "tuned")]
@@ -188,7 +189,7 @@ impl StateEstimate {
             return;
         }
         element_estimate.learned_parameters.stops.add_stop(length_s, element_estimate.counter.is_some());
-        self.share_file_evidence(plant);
+        self.elements[id].learned_parameters.others_evidence = self.evidence_of_others(plant, id);
         let element_estimate = &mut self.elements[id];
         element_estimate.learned_parameters.update_repair(element);
         if element_estimate.learned_parameters.long_run.1.is_none() {
@@ -212,17 +213,15 @@ impl StateEstimate {
         }
     }
 
-    /// Tells each machine how well the other machines' stops bear out the plant file.
-    pub(in crate::twin) fn share_file_evidence(&mut self, plant: &Plant) {
-        let of_element = |(estimate, element): (&ElementEstimate, &Element)| {
-            estimate.learned_parameters.stops.file_evidence(element.mtbf_s, element.repair)
+    /// The evidence of the stops of all machines but `id` that the plant file's figures are guesses.
+    fn evidence_of_others(&self, plant: &Plant, id: ElementId) -> f64 {
+        let evidence = |other: ElementId| {
+            self.elements[other]
+                .learned_parameters
+                .stops
+                .file_evidence(plant.elements[other].mtbf_s, plant.elements[other].repair)
         };
-        let evidence: Vec<f64> = self.elements.iter().zip(&plant.elements).map(of_element).collect();
-        let total: f64 = evidence.iter().sum();
-        self.elements
-            .iter_mut()
-            .zip(evidence)
-            .for_each(|(estimate, own)| estimate.learned_parameters.others_evidence = total - own);
+        plant.ids().filter(|&other| other != id).map(evidence).sum()
     }
 
     /// Each element's rate and failures, as the advice is to be tuned for them.

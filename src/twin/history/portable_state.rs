@@ -67,6 +67,7 @@ impl PortableState {
                 "told_rate": element_estimate.nominal_rate(),
                 "cycles": element_estimate.learned_parameters.cycles,
                 "stops": element_estimate.learned_parameters.stops,
+                "others_evidence": element_estimate.learned_parameters.others_evidence,
                 "shares": element_estimate.shares,
             });
             (plant.id(id).to_owned(), fields)
@@ -111,6 +112,8 @@ impl PortableState {
                 if is_unchanged("split") {
                     stored.read("shares", &mut element_estimate.shares);
                 }
+                element_estimate.learned_parameters.others_evidence = old["others_evidence"].as_f64().unwrap_or(0.0);
+                element_estimate.refresh_from_statistics(element);
             }
             if let Some(parts) = old["parts"].as_f64().filter(|_| is_unchanged("pallets") && !plant.link(id).is_source)
             {
@@ -121,14 +124,6 @@ impl PortableState {
                 let parts = parts.clamp(0.0, plant.link(id).capacity);
                 estimate.line.set_level_and_queue(plant, id, parts, old["queue"].as_f64().unwrap_or(parts));
             }
-        }
-        if plant.settings.learn {
-            estimate.share_file_evidence(plant);
-            estimate
-                .elements
-                .iter_mut()
-                .zip(&plant.elements)
-                .for_each(|(restored, element)| restored.refresh_from_statistics(element));
         }
         estimate.restore_circuits(plant);
         (estimate, unreadable)

@@ -43,10 +43,10 @@ impl StateEstimate {
             CounterReading::Parts(parts) if last_read.is_none() && modelled > 3.0 * parts + 2.0 => {}
             CounterReading::Parts(parts) => {
                 // A packer's counter says nothing of the case that it is filling, so the model may
-                // keep up to one case apart from it.
-                let apart = Some(modelled - parts)
-                    .filter(|apart| plant.link(id).output_ratio <= 0.5 && apart.abs() < 1.0)
-                    .unwrap_or(0.0);
+                // keep up to one case apart from it. The same goes for the cycle that a fast assembly is in.
+                let counts_lots = plant.link(id).output_ratio <= 0.5
+                    || plant.network.nodes[id].counts_cycles() && !self.elements[id].is_slow();
+                let apart = Some(modelled - parts).filter(|apart| counts_lots && apart.abs() < 1.0).unwrap_or(0.0);
                 let (since, modelled) = (last_read.unwrap_or(self.origin), modelled - apart);
                 self.elements[id].record_output(plant, id, parts - modelled);
                 self.elements[id].uncounted_output = apart;

@@ -1,5 +1,7 @@
 //! What it does to the present when an element reports that it is blocked or starved.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use super::discrepancy::Discrepancy;
@@ -7,6 +9,7 @@ use crate::event::State;
 use crate::model::flow::junction::{Merge, Split};
 use crate::model::{End, NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
+use crate::sim::engine::batch_loading::loads_from_queues;
 use crate::sim::engine::line::IdleTimers;
 use crate::sim::engine::stepper::Stepper;
 use crate::twin::estimate::state_estimate::{ElementEstimate, StateEstimate};
@@ -28,6 +31,9 @@ impl StateEstimate {
         let (changes, notice) = match state {
             State::Blocked => (self.room_after(plant, id), Discrepancy::BlockedWithRoom),
             State::Starved => (self.queues_before(plant, id), Discrepancy::StarvedWithParts),
+            State::Running if self.elements[id].status.report.is_some_and(|report| report.was_starved) => {
+                return self.line.start_batch_now(plant, id);
+            }
             _ => return,
         };
         self.elements[id].hold = Some(Hold { leeway: 1.0, dry: false });
@@ -118,9 +124,24 @@ impl StateEstimate {
         if network.nodes[id].needs.is_empty() {
             return stores.flatten().collect();
         }
-        // One input is enough to starve an assembly, most likely the one with the least surplus.
+        // One input is enough to starve an assembly. The likeliest has a stop before it, or else parts for the fewest
+        // cycles.
+        let is_stopped = |other: ElementId| self.state(other).is_some_and(State::is_stop);
+        let cut_off: Vec<ElementId> = plant
+            .possible_stop_causes(id, End::Entry)
+            .into_iter()
+            .filter(|&(cause, _)| is_stopped(cause))
+            .map(|(_, input)| input)
+            .collect();
+        let likelihood =
+            |&((store, change), need): &((ElementId, f64), &f64)| (cut_off.contains(&store), change / need);
         let stores: Vec<_> = stores.collect::<Option<_>>().unwrap_or_default();
-        stores.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)).into_iter().collect()
+        let inputs = stores.into_iter().zip(&network.nodes[id].needs);
+        inputs
+            .max_by(|a, b| likelihood(a).partial_cmp(&likelihood(b)).unwrap_or(Ordering::Equal))
+            .map(|input| input.0)
+            .into_iter()
+            .collect()
     }
 
     /// After a step. A queue that builds before a starved machine is not real, unless a counter
@@ -187,8 +208,11 @@ impl StateEstimate {
 }
 
 /// Before a step: limits each element that is reported blocked or starved to the parts that it may still move.
-pub(in crate::twin) fn hold_standing(elements: &[ElementEstimate], stepper: &mut Stepper<1>) {
-    for (element, port) in elements.iter().zip(&mut stepper.solver.link_flows) {
+pub(in crate::twin) fn hold_standing(plant: &Plant, elements: &[ElementEstimate], stepper: &mut Stepper<1>) {
+    for ((id, element), port) in plant.ids().zip(elements).zip(&mut stepper.solver.link_flows) {
+        // A batch machine takes a whole load at once, so it takes none while it says that it has none.
+        port.is_entry_shut =
+            loads_from_queues(plant, id) && element.status.report.is_some_and(|report| report.state == State::Starved);
         if let Some(hold) = element.hold.filter(|hold| hold.leeway < port.max_flow.get()) {
             port.advance_steps *= hold.leeway / port.max_flow.get();
             port.max_flow = hold.leeway.into();

@@ -167,3 +167,90 @@ fn the_twin_follows_the_simulated_example_lines() {
         }
     }
 }
+
+#[test]
+fn a_pallet_that_is_loaded_and_unloaded_is_never_doubled_or_lost() {
+    let plant = plant(
+        "!advice = { enabled = false }
+         source in rate = 1; to = 'loader'
+         machine loader cycle = 30; holds = 1; cycle_cv = 0.3; needs = { in = 1, back = 1 }; to = 'belt'
+         conveyor belt travel = 20; capacity = 3; to = 'unloader'
+         machine unloader cycle = 40; holds = 1; cycle_cv = 0.3; gives = { back = 1, out = 1 }; to = ['back', 'out']
+         conveyor back travel = 20; capacity = 3; initial = 1; to = 'loader'
+         sink out",
+    );
+    let (mut twin, mut checks) = (TestTwin::of(Twin::new(plant.clone())), 0);
+    let setup = SimulationSetup { start: at(0.0), ..SimulationSetup::new(1800.0, 1) };
+    let run = Simulation::play(&plant, &setup, &mut Uncontrolled, |time_s, events| {
+        events.iter().try_for_each(|event| twin.0.apply_json(&event.to_json(&plant).to_string()).map(drop))?;
+        if time_s > 0.0 && time_s % 150.0 == 0.0 {
+            let forecast = twin.forecast(time_s);
+            let parts = ["loader", "belt", "unloader", "back"].map(|id| number(&forecast["elements"][id]["parts"]));
+            assert_near(parts.iter().sum(), 1.0, 0.05);
+            assert_near(number(&forecast["output"]["mean"]), 900.0 / 110.0, 0.8);
+            checks += 1;
+        }
+        Ok(())
+    });
+    assert!(run.is_ok() && checks == 12);
+}
+
+#[test]
+fn an_assembly_that_starves_sooner_than_expected_lacks_the_input_whose_feeder_is_down() {
+    let mut twin = TestTwin::new(plant(CARS));
+    twin.send(20.0, "a", "level", json!({"parts": 25})).send(20.0, "wheels", "level", json!({"parts": 100}));
+    twin.state(20.0, "lathe", "down").state(21.0, "join", "starved");
+    assert_eq!(twin.element(40.0, "join")["missing_input"], "wheels");
+    assert!(twin.parts(40.0, "a") > 40.0);
+}
+
+#[test]
+fn a_batch_machine_s_own_reports_tell_when_its_load_goes_in() {
+    let mut twin = TestTwin::new(plant(
+        "source in rate = 0.1; to = 'rack'
+         buffer rack capacity = 50; to = 'oven'
+         machine oven cycle = 150; batch = 20; to = 'out'
+         sink out",
+    ));
+    twin.total(0.0, "in", 0.0).state(1.0, "oven", "starved").total(100.0, "in", 10.0).state(100.0, "oven", "running");
+    assert_eq!(twin.parts(110.0, "oven"), 10.0);
+    twin.state(255.0, "oven", "starved");
+    assert_eq!([twin.parts(400.0, "rack"), twin.parts(400.0, "oven")], [30.0, 0.0]);
+}
+
+#[test]
+fn a_repair_has_less_grace_when_another_waits_for_the_same_fitter() {
+    let mut twin = TestTwin::new(plant(
+        "!advice = { enabled = false }
+         crew fitter
+         source in rate = 2; to = 'a'
+         machine a rate = 2; mtbf = 1e9; mttr = 100; repair_cv = 0; crew = 'fitter'; to = 'ab'
+         buffer ab capacity = 200; initial = 200; to = 'b'
+         machine b rate = 2; mtbf = 1e9; mttr = 100; repair_cv = 0; crew = 'fitter'; to = 'bc'
+         buffer bc capacity = 300; initial = 300; to = 'c'
+         machine c rate = 1; to = 'out'
+         sink out",
+    ));
+    twin.state(1.0, "a", "down").state(2.0, "b", "down");
+    // The 300 parts before the bottleneck must last for this repair and for the 100 s of the next.
+    assert_near(number(&twin.element(2.0, "a")["grace_s"]), 200.0, 1.5);
+}
+
+#[test]
+fn a_reported_rate_is_that_of_one_station() {
+    let mut twin =
+        TestTwin::new(plant("source in rate = 1; to = 'm'\nmachine m cycle = 60; parallel = 3; to = 'out'\nsink out"));
+    twin.send(0.0, "m", "rate", json!({"rate": "2/min"}));
+    assert_near(number(&twin.forecast(600.0)["output"]["mean"]), 90.0, 1.0);
+}
+
+#[test]
+fn advice_does_not_hold_back_the_last_part_of_a_batch() {
+    let mut twin = TestTwin::new(plant(
+        "source in rate = '40/min'; to = 'rack'
+         buffer rack capacity = 200; initial = 19; to = 'oven'
+         machine oven cycle = 60; batch = 20; to = 'out'
+         sink out",
+    ));
+    assert_near(number(&twin.forecast(0.0)["inflow"]["sources"]["in"]["rate"]), 40.0 / 60.0, 1e-6);
+}

@@ -202,6 +202,7 @@ fn can_be_boundary(plant: &Plant, id: ElementId, flows: &[f64]) -> bool {
         given.max(network.need_on(edge) * plant.elements[to].load_size()) + flows[edge] * plant.step_s
     };
     let largest_move = node.in_edges.iter().chain(&node.out_edges).map(at_once).fold(0.0, f64::max);
+    let moving = node.in_edges.iter().map(|&edge| flows[edge]).sum::<f64>() * plant.elements[id].travel_s;
     let is_plain = plant.roles[id].is_none() && !node.link.non_accumulating && !node.link.has_hysteresis();
-    plant.surface(id).is_some() || is_plain && node.link.stop_level >= MIN_BOUNDARY_ROOM + 2.0 * largest_move
+    plant.surface(id).is_some() || is_plain && node.link.stop_level - moving >= MIN_BOUNDARY_ROOM + 2.0 * largest_move
 }

@@ -91,7 +91,8 @@ pub(super) struct EdgeLayout {
     pub need: f64,
     /// The parts that one cycle of `from` gives to the edge, or 0 if it has no `gives`.
     pub given: f64,
-    /// Whether given parts are all put into a store at once, as opposed to handed on one by one.
+    /// Whether given parts are all put into a store at once, as opposed to handed on one by one, as they are
+    /// at a merge.
     pub is_given_at_once: bool,
     /// If `to` collects its parts one by one, the edge under which they are counted. Otherwise it takes them from the
     /// queue all at once.
@@ -307,7 +308,10 @@ impl EdgeLayout {
             to,
             need: network.need_on(edge),
             given: if gives { network.given_on(edge) } else { 0.0 },
-            is_given_at_once: gives && receiver.holding == Holding::Store && !receiver.non_accumulating,
+            is_given_at_once: gives
+                && receiver.holding == Holding::Store
+                && !receiver.non_accumulating
+                && receiver.in_edges.len() == 1,
             collects_under: collects.then(|| if receiver.inputs.contains(&edge) { edge } else { receiver.inputs[0] }),
         }
     }

@@ -67,7 +67,7 @@ impl<'a> PartMover<'a> {
         if !element.inputs.is_empty() && self.collect(id) {
             return true;
         }
-        let is_possible = !element.passes_through && (element.holding != Holding::Gate || self.do_given_parts_fit(id));
+        let is_possible = !element.passes_through && (element.holding != Holding::Gate || self.is_gate_exit_free(id));
         is_possible && self.find_input(id) && {
             self.make_transfers();
             true
@@ -178,10 +178,13 @@ impl<'a> PartMover<'a> {
 
     /// Whether a part that entered a gate now could also leave it.
     pub fn is_gate_exit_free(&mut self, id: ElementId) -> bool {
-        let element = self.element(id);
+        let (element, state) = (self.element(id), &self.run.elements[id]);
         match element.out_edges[..] {
             [] => true,
-            _ if element.converts => self.run.elements[id].level == 0.0 && self.do_given_parts_fit(id),
+            _ if state.level > 0.0 => false,
+            // A part that is scrapped, or that does not complete a pack, needs no room.
+            _ if state.output_remainder + element.output_ratio < 1.0 - NEGLIGIBLE_PARTS => true,
+            [first, ..] if self.layout.edges[first].given > 0.0 => self.do_given_parts_fit(id),
             [edge] => self.has_room(edge),
             _ => self.route(id).is_some_and(|edge| self.has_room(edge)),
         }
@@ -322,11 +325,11 @@ impl<'a> PartMover<'a> {
     /// Begins the restart delay of a machine that can work again after a standstill, and tells whether it has one.
     fn begin_restart_delay(&mut self, id: ElementId) -> bool {
         let (element, now_s, state) = (self.element(id), self.run.now_s, &mut self.run.elements[id]);
-        let is_idle = matches!(state.record.state, State::Blocked | State::Starved);
+        let is_idle = matches!(state.record.state, State::Blocked | State::Starved) && !state.has_restarted;
         if element.restart_delay_s == 0.0 || !is_idle || now_s - state.record.since_s < self.layout.min_idle_s {
             return false;
         }
-        state.restart_end_s = now_s + element.restart_delay_s;
+        (state.restart_end_s, state.has_restarted) = (now_s + element.restart_delay_s, true);
         state.record.change_state(State::Running, now_s, self.layout.min_idle_s);
         state.update_stops(element, now_s);
         self.run.unsettle(element, id);
@@ -387,7 +390,7 @@ impl<'a> PartMover<'a> {
     fn take(&mut self, id: ElementId, units: f64) {
         let (element, now_s, state) = (self.element(id), self.run.now_s, &mut self.run.elements[id]);
         let reading = state.clock.read(now_s);
-        state.entered += units;
+        (state.entered, state.has_restarted) = (state.entered + units, false);
         match element.holding {
             Holding::Store | Holding::Source => {
                 (state.level, state.entry_free_at) = (state.level + units, reading + element.entry_gap);
@@ -443,6 +446,7 @@ impl<'a> PartMover<'a> {
     /// move is possible there, but a full loop of belts or an indexing table still turns.
     pub fn turn_full_loop(&mut self, start: ElementId) {
         self.transfers.clear();
+        self.run.searches += 1;
         if self.find_full_way_round(start, start) {
             // Every element lets its part out before it takes the next, except a gate, for which the order is free.
             for i in 0..self.transfers.len() {
@@ -464,9 +468,9 @@ impl<'a> PartMover<'a> {
             } else {
                 state.is_full(element) && self.are_parts_ready(id, 1.0)
             };
-        let is_visited =
-            |transfer: &Transfer| matches!(*transfer, Transfer::Send(edge, _) if self.layout.edges[edge].from == id);
-        if !is_stuck || self.transfers.iter().any(is_visited) {
+        if !is_stuck
+            || std::mem::replace(&mut self.run.elements[id].last_search, self.run.searches) == self.run.searches
+        {
             return false;
         }
         let fixed =

@@ -11,6 +11,7 @@ use super::choice::EngineChoice;
 use super::layout::{ElementLayout, EventLayout, Holding};
 use super::state::{Clock, EdgeState, ElementRecord, ElementState, Load, NEVER, RunState};
 use crate::event::State;
+use crate::model::is_limited;
 use crate::model::reliability::cycle_law::CycleDistribution;
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::runner::RunInputs;
@@ -47,6 +48,7 @@ impl EventStart {
             unsettled: WorkSet::new(layout.junctions.len()),
             changed: Vec::new(),
             moves: 0,
+            searches: 0,
         };
         // What rounding takes from one element goes to the next, so that a loop keeps its pallets.
         let mut remainder = 0.0;
@@ -131,6 +133,8 @@ fn empty_element(start: RunInputs, element: &ElementLayout, id: ElementId, phase
         last_exit_at: if element.holding == Holding::Source { wait - 1.0 } else { f64::MIN },
         is_stopped: false,
         is_closed: element.restart_level.is_some() && start.line.links[id].full_mask(start.plant.link(id)).get() > 0.0,
+        has_restarted: false,
+        last_search: 0,
         is_changed: false,
         own_rate: rate,
         rate,
@@ -181,7 +185,13 @@ fn place_parts(start: RunInputs, layout: &EventLayout, id: ElementId, count: f64
         return;
     }
     // Parts that wait for a batch have been there for as long as the batch has waited.
-    let waited_s = start.plant.network.successors(id).map(|next| start.line.batch_waited_s(next)).fold(0.0, f64::max);
+    let waited_s = start
+        .plant
+        .network
+        .successors(id)
+        .map(|next| start.line.batch_waited_s(next))
+        .filter(|&waited_s| is_limited(waited_s))
+        .fold(0.0, f64::max);
     let (per_part, rate) = (start.line.level(id) / count, state.own_rate.max(f64::MIN_POSITIVE));
     for part in 0..count as usize {
         let travelled = flow.steps_travelled(link, (part as f64 + 0.5) * per_part);

@@ -118,6 +118,11 @@ pub(super) struct ElementState {
     pub is_stopped: bool,
     /// Whether a back-up sensor keeps the entry closed.
     pub is_closed: bool,
+    /// Whether a machine has begun its restart delay and not yet moved a part. It owes no further delay then, or two
+    /// machines in a row would restart in turns for ever.
+    pub has_restarted: bool,
+    /// The number of the last search for a full loop that has visited the element.
+    pub last_search: u64,
     /// Whether the element is on the run's list of those to be reviewed.
     pub is_changed: bool,
     /// The element's own rate, and that which applies now under its speed rules.
@@ -230,7 +235,7 @@ impl ElementState {
     #[inline(always)]
     pub fn remove_parts(&mut self, layout: &ElementLayout, parts: f64, now_s: f64) {
         (self.last_exit_at, self.record.last_exit_s) = (self.clock.read(now_s), now_s);
-        self.left += parts;
+        (self.left, self.has_restarted) = (self.left + parts, false);
         if layout.holding == Holding::Source || layout.passes_through {
             return;
         }
@@ -301,6 +306,8 @@ pub(super) struct RunState {
     pub changed: Vec<ElementId>,
     /// The moves made so far, as a measure of work that needs no clock.
     pub moves: u64,
+    /// The searches for a full loop so far.
+    pub searches: u64,
 }
 
 impl RunState {
