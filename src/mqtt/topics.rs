@@ -75,9 +75,8 @@ fn flat_element_schema(mut settings: SchemaSettings) -> Value {
     for kind in schema["oneOf"].as_array_mut().into_iter().flatten() {
         let (mut flat, mut optional) = (Map::new(), Vec::new());
         for (key, member) in kind["properties"].as_object().cloned().unwrap_or_default() {
-            // A member that may be absent has no default, whereas one with a default is always written.
             let is_required = kind["required"].as_array().is_some_and(|required| required.contains(&json!(key)));
-            optional.extend((!is_required && member.get("default").is_none()).then(|| key.clone()));
+            optional.extend((!is_required).then(|| key.clone()));
             match member["properties"].as_object().cloned() {
                 Some(inner) => flat.extend(inner.into_iter().map(|(name, member)| (format!("{key}_{name}"), member))),
                 None => flat.extend([(key, member)]),

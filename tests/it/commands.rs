@@ -251,7 +251,7 @@ fn check_says_which_engine_runs_and_warns_of_a_line_that_locks_up() {
         .replace("batch_wait", "# batch_wait");
     folder.write("few.toml", few_pallets);
     assert!(
-        folder.json(&["check", "few.toml"])["warnings"][0]
+        folder.json(&["check", "few.toml"])["warnings"][1]
             .as_str()
             .unwrap()
             .contains("locks up when it is simulated, with parts stuck in gears, rack")

@@ -49,7 +49,10 @@ impl SteadyState {
                 measure_whole_parts(start, span_s.max(100.0 * cycles_s.fold(0.0, f64::max)).min(most_s))
             }
         };
-        let is_locked = throughput.iter().all(|&rate| rate < 1e-9);
+        let waits_for_several =
+            |id: ElementId| plant.network.nodes[id].counts_cycles() || plant.elements[id].batch.is_some();
+        let can_lock = !plant.network.loop_cuts.is_empty() || plant.ids().any(waits_for_several);
+        let is_locked = can_lock && throughput.iter().all(|&rate| rate < 1e-9);
         let stuck_stores = plant
             .ids()
             .filter(|&id| is_locked && plant.elements[id].kind.stores_parts() && levels[id] >= 1.0)

@@ -289,7 +289,8 @@ fn two_stations_in_a_row_restart_once_each() {
          machine b cycle = 20; holds = 1; cycle_cv = 0.1; restart_delay = 10; to = 'out'
          sink out",
     );
-    assert_near(forecast.made("out"), 59.0, 1.0);
+    // The first station waits for every part and restarts before it takes it, so the source sends one every 65 s.
+    assert_near(forecast.made("out"), 3600.0 / 65.0 - 1.0, 1.0);
 }
 
 #[test]

@@ -232,11 +232,10 @@ impl StateEstimate {
     }
 
     /// The machines that are down while their crew is busy with older stops, in the order in which it will come to them.
+    /// A stop of over a day is a shutdown, which keeps nobody busy.
     pub(in crate::twin) fn machines_waiting_for_crew(&self, plant: &Plant) -> Vec<ElementId> {
-        let down_s = |id: ElementId| {
-            self.elements[id].status.repair_wanted_s(self.clock, self.elements[id].learned_parameters.repair)
-        };
-        crews::waiting_machines(plant, down_s)
+        let down_s = |id: ElementId| Some(self.clock.since(self.elements[id].status.broken_down_since()?));
+        crews::waiting_machines(plant, |id| down_s(id).filter(|&down_s| down_s < MAX_SILENCE_S))
     }
 
     /// A machine's own cycle time cannot be learned while a speed rule sets its rate.

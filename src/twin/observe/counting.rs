@@ -43,10 +43,10 @@ impl StateEstimate {
             CounterReading::Parts(parts) if last_read.is_none() && modelled > 3.0 * parts + 2.0 => {}
             CounterReading::Parts(parts) => {
                 // A packer's counter says nothing of the case that it is filling, so the model may
-                // keep up to one case apart from it. The same goes for the cycle that a fast assembly is in.
-                let counts_lots = plant.link(id).output_ratio <= 0.5
-                    || plant.network.nodes[id].counts_cycles() && !self.elements[id].is_slow();
-                let apart = Some(modelled - parts).filter(|apart| counts_lots && apart.abs() < 1.0).unwrap_or(0.0);
+                // keep up to one case apart from it.
+                let apart = Some(modelled - parts)
+                    .filter(|apart| plant.link(id).output_ratio <= 0.5 && apart.abs() < 1.0)
+                    .unwrap_or(0.0);
                 let (since, modelled) = (last_read.unwrap_or(self.origin), modelled - apart);
                 self.elements[id].record_output(plant, id, parts - modelled);
                 self.elements[id].uncounted_output = apart;
@@ -80,6 +80,21 @@ impl StateEstimate {
             plant.network.predecessors(id).filter(|&before| plant.elements[before].kind.stores_parts()).any(|before| {
                 self.line.queue(plant, before) > self.doubt(plant, id, before) || self.line.is_full(plant, before)
             });
+        // A machine with `needs` or `gives` waits for every one of its neighbours, and its counter rounds by whole cycles.
+        let (network, node) = (&plant.network, &plant.network.nodes[id]);
+        let has_stock = |&edge: &usize| self.line.queue(plant, network.edges[edge].from) >= 2.0 * network.need_on(edge);
+        let has_room = |&edge: &usize| {
+            let next = network.edges[edge].to;
+            !plant.elements[next].kind.stores_parts()
+                || plant.link(next).stop_level - self.line.level(next) >= 2.0 * network.given_on(edge)
+        };
+        if node.counts_cycles()
+            && reading.counted > 0.0
+            && !(node.in_edges.iter().all(has_stock) && node.out_edges.iter().all(has_room))
+        {
+            self.elements[id].shortfall = None;
+            return;
+        }
         let run = self.elements[id].shortfall.take().filter(|run| (run.counted == 0.0) == (reading.counted == 0.0));
         let run = run.map_or(reading, |run| Shortfall {
             since: run.since,

@@ -113,13 +113,9 @@ impl RunStatus {
         }
     }
 
-    /// For how long the element has been broken down, if it keeps a member of its crew busy or waits for one. Maintenance
-    /// does not, and nor does a stop that has lasted too long to be a `repair`.
-    pub fn repair_wanted_s(&self, now: Time, repair: Option<RepairDistribution>) -> Option<f64> {
-        let stop = self.report.filter(|report| report.state == State::Down && !report.planned)?;
-        let age_s = now.since(stop.waited_until.unwrap_or(stop.since));
-        let is_repair = stop.until > Some(now) || repair.is_some_and(|repair| repair.is_plausible_age(age_s));
-        is_repair.then(|| now.since(stop.since))
+    /// When the break-down that the element is in began. Maintenance is no break-down.
+    pub fn broken_down_since(&self) -> Option<Time> {
+        self.report.filter(|report| report.state == State::Down && !report.planned).map(|report| report.since)
     }
 
     /// Notes that the repair has not begun by `now`.

@@ -124,17 +124,19 @@ impl StateEstimate {
         if network.nodes[id].needs.is_empty() {
             return stores.flatten().collect();
         }
-        // One input is enough to starve an assembly. The likeliest has a stop before it, or else parts for the fewest
-        // cycles.
+        // One input is enough to starve an assembly. The likeliest is one that is about empty anyway, then one with a
+        // stop before it, and then the one with parts for the fewest cycles.
         let is_stopped = |other: ElementId| self.state(other).is_some_and(State::is_stop);
-        let cut_off: Vec<ElementId> = plant
-            .possible_stop_causes(id, End::Entry)
-            .into_iter()
-            .filter(|&(cause, _)| is_stopped(cause))
-            .map(|(_, input)| input)
-            .collect();
-        let likelihood =
-            |&((store, change), need): &((ElementId, f64), &f64)| (cut_off.contains(&store), change / need);
+        let likelihood = |&((store, change), need): &((ElementId, f64), &f64)| {
+            let is_about_empty = -change <= need * self.doubt(plant, id, store);
+            let is_cut_off = || {
+                plant
+                    .reachable_from(store, End::Entry, |other| other != id)
+                    .into_iter()
+                    .any(|other| other != id && is_stopped(other))
+            };
+            (is_about_empty, !is_about_empty && is_cut_off(), change / need)
+        };
         let stores: Vec<_> = stores.collect::<Option<_>>().unwrap_or_default();
         let inputs = stores.into_iter().zip(&network.nodes[id].needs);
         inputs

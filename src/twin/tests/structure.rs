@@ -254,3 +254,10 @@ fn advice_does_not_hold_back_the_last_part_of_a_batch() {
     ));
     assert_near(number(&twin.forecast(0.0)["inflow"]["sources"]["in"]["rate"]), 40.0 / 60.0, 1e-6);
 }
+
+#[test]
+fn an_input_that_is_empty_explains_a_starved_assembly_whatever_else_is_down() {
+    let mut twin = TestTwin::new(plant(CARS));
+    twin.send(20.0, "a", "level", json!({"parts": 90})).state(20.0, "bodies", "down").state(21.0, "join", "starved");
+    assert!(twin.parts(22.0, "a") > 85.0);
+}

@@ -32,7 +32,8 @@ export function formatRestartTime({ ends_in_s: { p10, p50, p90 } }, elapsed) {
 }
 
 /** Names the input that a starved assembly lacks. @param {Threat} threat @returns {InlineContent} */
-const missingInputWords = ({ missing_input }) => (missing_input ? [" of parts from ", isolatedText(missing_input)] : []);
+const missingInputWords = ({ missing_input }) =>
+  missing_input ? [" of parts from ", isolatedText(missing_input)] : [];
 
 /**
  * A sentence on the next machine to be blocked or starved, or else on those that already are.
