@@ -4,6 +4,7 @@
 //! and entered what lies after it; a lower reading moves them back. A correction passes through
 //! elements that have no counter of their own, and ends at those that have.
 
+use super::reconcile::can_be_owed_parts;
 use super::state_estimate::StateEstimate;
 use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::flow::junction::Split;
@@ -44,7 +45,8 @@ impl<'a> Shift<'a> {
             let from_queue =
                 line.representable_change(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
             shift.estimate.line.correct_exit(shift.plant, id, from_queue);
-            parts = shift.draw_from_predecessors(id, parts - from_queue);
+            let own_sets = shift.sets_from_inside(id, parts - from_queue);
+            parts = shift.draw_from_predecessors(id, parts - from_queue - own_sets) + own_sets;
             let level = shift.estimate.line.level(id);
             let from_belt = shift.estimate.line.representable_change(
                 plant,
@@ -114,6 +116,17 @@ impl<'a> Shift<'a> {
         0.0
     }
 
+    /// How many of `sets` an assembly gives up from what it holds, because one of its stores has no parts for them.
+    fn sets_from_inside(&self, id: ElementId, sets: f64) -> f64 {
+        let (network, line) = (&self.plant.network, &self.estimate.line);
+        let inputs = network.predecessors(id).zip(&network.nodes[id].needs);
+        let waiting = inputs
+            .filter(|&(before, _)| self.plant.elements[before].kind.stores_parts())
+            .map(|(store, need)| line.level(store) / need)
+            .fold(f64::INFINITY, f64::min);
+        (sets - waiting).min(line.level(id)).max(0.0)
+    }
+
     /// `parts` more came along `edge`.
     fn draw_along(&mut self, edge: usize, parts: f64) -> f64 {
         let network = &self.plant.network;
@@ -133,7 +146,9 @@ impl<'a> Shift<'a> {
     fn give(&mut self, edge: usize, cycles: f64, modelled: f64) {
         let (to, given) = (self.plant.network.edges[edge].to, self.plant.network.given_on(edge));
         let unplaced = self.deliver(to, cycles * given, modelled * given);
-        self.estimate.ledger.defer(to, unplaced, self.estimate.clock);
+        if can_be_owed_parts(self.plant, to) {
+            self.estimate.ledger.defer(to, unplaced, self.estimate.clock);
+        }
     }
 
     /// Whether the number of parts that left `id` is the model's guess, and so may be changed.

@@ -18,6 +18,11 @@ impl StateEstimate {
     /// missed or doubled, and the pallet is most likely in the longest queue.
     pub(in crate::twin) fn return_pallet(&mut self, plant: &Plant, id: ElementId) {
         let Some(circuit) = plant.closed_loop_of(id) else { return };
+        // A gap in the count shows a missing pallet only where each pallet starts one cycle, and nothing else is waited for.
+        let element = &plant.elements[id];
+        if !plant.network.nodes[id].needs.is_empty() || element.batch.is_some() || element.parallel.is_some() {
+            return;
+        }
         let is_near = |store: &ElementId| plant.network.predecessors(id).any(|before| before == *store);
         let longest = |a: &ElementId, b: &ElementId| self.line.queue(plant, *a).total_cmp(&self.line.queue(plant, *b));
         let stores = || {

@@ -88,7 +88,7 @@ impl StateEstimate {
         let (not_found, not_placed) =
             (shift.withdraw(id, extra / plant.link(id).output_ratio), shift.hand_on(id, extra, modelled));
         self.ledger.book(id, -not_found, self.clock);
-        if let Some(next) = plant.network.successors(id).next() {
+        if let Some(next) = plant.network.successors(id).next().filter(|&next| can_be_owed_parts(plant, next)) {
             self.ledger.book(next, not_placed, self.clock);
         }
         self.even_out_branches(plant);
@@ -274,6 +274,12 @@ impl StateEstimate {
         }
         Vec::new()
     }
+}
+
+/// Whether parts that were counted into `id` may wait in the ledger for it. An assembly holds whole sets, so the parts of
+/// one input would bring those of all others into being. Its own counter tells how many sets it has taken.
+pub(super) fn can_be_owed_parts(plant: &Plant, id: ElementId) -> bool {
+    plant.network.nodes[id].needs.is_empty()
 }
 
 /// By how many parts a level may be off before that is worth a warning.

@@ -75,9 +75,12 @@ impl StateEstimate {
         }
     }
 
-    /// How far the level of `store` may be off through the timing of its neighbour `machine`.
+    /// How far the level of `store` may be off through the timing of its neighbour `machine`. A batch arrives at once, so
+    /// a moment's error in its timing is an error of the whole batch.
     pub(in crate::twin) fn doubt(&self, plant: &Plant, machine: ElementId, store: ElementId) -> f64 {
+        let arriving = plant.network.predecessors(store).map(|before| plant.elements[before].load_size());
         (5.0 * self.elements[machine].rate).min(0.2 * plant.link(store).capacity).max(2.0)
+            + (arriving.fold(1.0, f64::max) - 1.0)
     }
 
     fn is_moving_store(&self, plant: &Plant, id: ElementId) -> bool {

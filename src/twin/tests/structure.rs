@@ -149,7 +149,7 @@ fn the_twin_follows_the_simulated_example_lines() {
         (
             include_str!("../../../config/gearbox-assembly.toml"),
             20_000.0,
-            &[("gears", 2.5), ("pallets", 2.0), ("rack", 4.0)][..],
+            &[("gears", 2.5), ("pallets", 2.0), ("rack", 4.0), ("to-press", 1.25)][..],
         ),
     ];
     for (text, duration_s, tolerances) in examples {
