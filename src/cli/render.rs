@@ -9,7 +9,7 @@ use crate::forecast::document::{
     ElementForecast, LevelForecast, MachineForecast, OutputBand, SourceAdvice, TimeQuantiles,
 };
 use crate::text::{format_duration, format_number, format_rate, round};
-use crate::twin::estimate::learning::LearnedReport;
+use crate::twin::estimate::learned_report::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
 /// The most stages of an inflow plan that the text lists.

@@ -13,7 +13,7 @@ use crate::sim::scenario::ElementScenario;
 use crate::sim::scenario::plan::RateStage;
 use crate::text::round;
 use crate::time::Time;
-use crate::twin::estimate::learning::LearnedReport;
+use crate::twin::estimate::learned_report::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
 /// What the twin expects of the plant over the horizon.
@@ -45,6 +45,9 @@ pub(crate) struct Forecast {
     /// The stops that are under way or planned, each with its start and its latest likely end in seconds from now.
     #[serde(skip)]
     pub(crate) stops: Unpublished<Vec<(ElementId, Range<f64>)>>,
+    /// The machines that are all but certainly in a break-down which nobody has reported.
+    #[serde(skip)]
+    pub(crate) unreported_breakdowns: Unpublished<Vec<ElementId>>,
     /// Each element's state and level now, for the dashboard.
     #[serde(skip)]
     pub(crate) samples: Unpublished<Vec<ElementSample>>,
@@ -129,7 +132,7 @@ impl ElementForecast {
 #[schemars(rename = "Fill")]
 pub(crate) struct LevelForecast {
     pub parts: f64,
-    /// The fewest and the most parts that can be in the element, by what has been reported.
+    /// The fewest and the most parts that are likely to be in the element, by what has been reported.
     #[serde(default)]
     pub parts_min: f64,
     pub parts_max: Option<f64>,
@@ -147,6 +150,9 @@ pub(crate) struct LevelForecast {
 pub(crate) struct MachineForecast {
     pub state: State,
     pub parts: f64,
+    /// The chance that the machine has stopped by itself, reported or not. Waiting for parts or room is no such stop.
+    #[serde(default)]
+    pub p_stopped: f64,
     /// How much longer the machine may stay down before the bottleneck loses output.
     pub grace_s: Option<f64>,
     /// The time until the machine can work again. Null unless it is stopped.

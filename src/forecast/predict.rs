@@ -59,7 +59,7 @@ fn summarise(
     // Simulating surfaces ahead lets their queues out, so the current queues are read from a line without that.
     let now = estimate.line().to_flow_model(plant, &[]);
     let probe = TailbackProbe::new(RunInputs { line: &now, ..start });
-    let summary = RunSummariser { estimate, start, current_line: &now, forecast_runs, probe, bottleneck };
+    let summary = RunSummariser { estimate, start, current_line: &now, forecast_runs, probe, bottleneck, p_stopped: &conditions.p_stopped };
     let ids: Vec<ElementId> = plant.ids().collect();
     let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
     let sample = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {
@@ -85,6 +85,7 @@ fn summarise(
         learned: estimate.learned_reports(plant),
         stale_feeds: conditions.stale_feeds.clone(),
         warnings: conditions.warnings.clone(),
+        unreported_breakdowns: Unpublished(conditions.unreported_breakdowns.clone()),
         samples: Unpublished(element_samples),
         stops: Unpublished(
             plant.ids().flat_map(|id| scenario[id].expected_downtimes().map(move |stop| (id, stop))).collect(),
@@ -100,6 +101,7 @@ struct RunSummariser<'a> {
     forecast_runs: &'a ForecastRuns,
     probe: TailbackProbe<'a>,
     bottleneck: Option<ElementId>,
+    p_stopped: &'a Vec<f64>,
 }
 
 impl RunSummariser<'_> {
@@ -158,6 +160,7 @@ impl RunSummariser<'_> {
         MachineForecast {
             state,
             parts: round(self.estimate.line().level(id), 3),
+            p_stopped: round(self.p_stopped[id], 4),
             grace_s: grace_s.map(|grace_s| round(grace_s, 1)),
             repaired_in_s: stopped.then(|| TimeQuantiles::until_restart(&scenario[id], plant.settings.horizon_s)),
             p_blocked,

@@ -4,6 +4,7 @@ pub(crate) mod amount;
 pub(crate) mod discrete;
 pub(crate) mod flow;
 pub(crate) mod geometry;
+pub(crate) mod inference;
 pub(crate) mod observation;
 pub(crate) mod reliability;
 pub(crate) mod simd;

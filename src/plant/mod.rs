@@ -420,7 +420,7 @@ impl Plant {
         plant
     }
 
-    /// A copy of the plant with other capacities, for runs of the flow model. A conveyor keeps its travel time, as one
+    /// A copy of the plant with other capacities. A conveyor keeps its travel time, as one
     /// with more lanes would.
     pub(crate) fn with_capacities(&self, capacities: impl Iterator<Item = (ElementId, f64)>) -> Self {
         let mut plant = self.clone();
@@ -431,6 +431,9 @@ impl Plant {
                 (scaled(link.stop_level), scaled(link.restart_level), capacity);
             if element.travel_s > 0.0 {
                 element.rate = capacity / element.travel_s;
+            }
+            if let Some(DiscreteRole { storage: StorageKind::SingleLane(lane), .. }) = &mut plant.roles[id] {
+                lane.length_pitches = capacity;
             }
         }
         plant

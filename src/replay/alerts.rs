@@ -17,7 +17,7 @@ use crate::time::clock_rollback::impl_roll_back;
 pub(crate) struct Alert {
     pub time: Time,
     pub element: String,
-    /// `down`, `blocked`, `starved`, `jammed` or `stale`.
+    /// `down`, `stopped` (without a report), `blocked`, `starved`, `jammed` or `stale`.
     pub kind: String,
     pub active: bool,
     pub message: String,
@@ -90,6 +90,7 @@ fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
     for (id, (name, element)) in plant.ids().zip(&forecast.elements) {
         let facts = [
             (element.state() == Some(State::Down), "down", "is down"),
+            (forecast.unreported_breakdowns.0.contains(&id), "stopped", "seems to have stopped, although it has not said so"),
             (matches!(element, ElementForecast::Surface { jammed: true, .. }), "jammed", "is jammed"),
             (
                 forecast.stale_feeds.contains(name),

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::plant::units::{Dimension, split_unit};
 use crate::plant::{Kind, Plant};
 use crate::text::{format_count, round};
-use crate::twin::estimate::learning::{LearnedCycle, LearnedReport, LearnedStops};
+use crate::twin::estimate::learned_report::{LearnedCycle, LearnedReport, LearnedStops};
 
 /// With at least this many stops, the measured distribution of repair times is written in place of a lognormal one.
 const MIN_STOPS_FOR_REPAIR_SHAPE: u64 = 30;

@@ -86,7 +86,7 @@ impl LossAnalysis {
         self.simulate_until(now);
         let stops = KnownStop::all(plant, &estimate).into_iter().filter(|stop| stop.is_under_way());
         let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
-        let rerouted = estimate.plant_with_learned_shares(plant);
+        let rerouted = estimate.plant_as_learned(plant);
         let (line, scenario, _) = estimate.into_flow_start(&rerouted);
         if self.counterfactuals.is_empty() {
             self.counterfactuals.push(Counterfactual { omitted_cause: None, line, output: 0.0 });

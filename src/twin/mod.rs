@@ -77,7 +77,8 @@ impl Twin {
 
     /// A copy of the state estimate at `time`, so that its forecast can be made on another thread.
     pub(crate) fn estimate_at(&mut self, time: Time) -> Result<StateEstimate> {
-        let estimate = self.timeline.estimate_at(&self.plant, &mut self.stepper, time);
+        let mut estimate = self.timeline.estimate_at(&self.plant, &mut self.stepper, time);
+        estimate.iter_mut().for_each(|estimate| estimate.conclude(&self.plant));
         estimate.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 

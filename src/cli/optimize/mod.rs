@@ -125,7 +125,7 @@ impl PlanningContext {
                 let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
                 let time = origin.at.unwrap_or(newest);
                 let estimate = twin.estimate_at(time)?;
-                plant = estimate.plant_with_learned_shares(&plant);
+                plant = estimate.plant_as_learned(&plant);
                 let (line, scenario, warnings) = estimate.into_flow_start(&plant);
                 warn_all(&warnings);
                 (line, scenario, Some(time))

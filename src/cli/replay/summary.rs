@@ -8,7 +8,7 @@ use crate::cli::render;
 use crate::replay::score::{Scores, StopScore};
 use crate::text::{format_count, format_duration, format_number, format_percent};
 use crate::time::Time;
-use crate::twin::estimate::learning::LearnedReport;
+use crate::twin::estimate::learned_report::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
 pub(super) const SCORE_COLUMNS: [&str; 9] =

@@ -307,6 +307,13 @@ impl<const L: usize> LinkState<L> {
         self.update_backup_sensor(link);
     }
 
+    /// Adds `parts` that have already finished their travel. A negative number takes off those nearest the exit.
+    pub fn add_to_queue(&mut self, link: &Link, parts: Lanes<L>) {
+        self.ring = CountRing::from_fn(self.ring.len(), |slot| self.ring.get(slot) + parts);
+        self.cumulative_in += parts;
+        self.update_backup_sensor(link);
+    }
+
     /// Updates one run's counts for an element whose parts another model moves: `parts` more have left, and `level` are
     /// in it.
     #[inline(always)]

@@ -73,6 +73,11 @@ impl Node {
         self.in_edges.len() > 1 || !self.needs.is_empty()
     }
 
+    /// Whether a cycle needs parts from every incoming edge.
+    pub fn is_assembly(&self) -> bool {
+        !self.needs.is_empty()
+    }
+
     /// Whether each part takes one of several outgoing edges.
     pub fn chooses_branch(&self) -> bool {
         self.out_edges.len() > 1 && self.split.gives().is_empty()

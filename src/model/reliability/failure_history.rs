@@ -70,6 +70,12 @@ pub(crate) fn guess_prior(evidence: f64) -> f64 {
     measured + (guessed - measured) / (1.0 + libm::exp(-evidence) / prior_odds)
 }
 
+/// The log likelihood ratio for a plant file that was guessed, from that for one of its values.
+pub(crate) fn file_ln_odds(value_ln_odds: f64) -> f64 {
+    let [measured, guessed] = GUESS_SHARES.map(|share| 1.0 - share + share * libm::exp(value_ln_odds.min(50.0)));
+    libm::log(guessed / measured)
+}
+
 /// The log likelihood ratio for a guessed repair time, if the mean log repair time is `gap` off the given one with the
 /// variance `noise`, and the share of that gap which a guess would be corrected by.
 fn repair_guess_ln_odds(gap: f64, noise: f64) -> (f64, f64) {
@@ -131,11 +137,7 @@ impl FailureHistory {
             let gap = self.ln_repair_times.iter().sum::<f64>() / n - given.mu;
             repair_guess_ln_odds(gap, (given.sigma.powi(2) / n).max(1e-6)).0
         });
-        let for_file = |ln_odds: f64| {
-            let [measured, guessed] = GUESS_SHARES.map(|share| 1.0 - share + share * libm::exp(ln_odds.min(50.0)));
-            libm::log(guessed / measured)
-        };
-        of_mtbf.into_iter().chain(of_repair).map(for_file).sum()
+        of_mtbf.into_iter().chain(of_repair).map(file_ln_odds).sum()
     }
 
     /// Estimates the distribution of repair times, starting from the plant file's `given` one if there is one.

@@ -9,6 +9,8 @@ use std::f64::consts::SQRT_2;
 use serde::{Deserialize, Serialize};
 use statrs::function::erf::erfc_inv;
 
+use crate::model::bisect;
+
 /// A distribution that is not lognormal is tabulated at this many equally spaced normal scores.
 const KNOT_COUNT: usize = 27;
 const FIRST_KNOT_Z: f64 = -2.5;
@@ -90,6 +92,20 @@ impl RepairDistribution {
         }
     }
 
+    /// Returns the distribution of a time that comes from `second` with the chance `second_share`, and else from `first`.
+    pub fn mixture(first: &Self, second: &Self, second_share: f64) -> Self {
+        let survival = |time_s: f64| (1.0 - second_share) * first.survival(time_s) + second_share * second.survival(time_s);
+        Self::from_ln_quantile_fn(|z| {
+            let [a, b] = [first.ln_time(z), second.ln_time(z)];
+            a.min(b) + bisect((a - b).abs(), |above| survival(libm::exp(a.min(b) + above)) > normal_survival(z))
+        })
+    }
+
+    /// Returns the probability density at `time_s`, smoothed over a tenth of that time.
+    pub fn density(&self, time_s: f64) -> f64 {
+        if time_s > 0.0 { (self.survival(0.95 * time_s) - self.survival(1.05 * time_s)) / (0.1 * time_s) } else { 0.0 }
+    }
+
     pub fn cv(&self) -> f64 {
         self.cv
     }
@@ -102,7 +118,7 @@ impl RepairDistribution {
     }
 
     /// Returns the probability that a repair lasts longer than `age_s`.
-    pub(super) fn survival(&self, age_s: f64) -> f64 {
+    pub fn survival(&self, age_s: f64) -> f64 {
         let ln = libm::log(age_s);
         match &self.ln_time_knots {
             None if self.sigma == 0.0 => f64::from(age_s < self.mean_s),

@@ -119,9 +119,9 @@ impl OutputScorer {
             return;
         }
         let event = Event { time: event.time.max(before), id: None, report: event.report.clone(), ..*event };
-        match Counter::apply_count(&mut recent.counter, plant, &event, count) {
+        match Counter::apply_count(&mut recent.counter, plant, &event, count, 1.0) {
             CounterReading::Parts(more) => parts += more,
-            CounterReading::Jump => recent.counter_gaps.push((before, event.time)),
+            CounterReading::Jump | CounterReading::Resumed(_) => recent.counter_gaps.push((before, event.time)),
             CounterReading::Baseline => {}
         }
         recent.is_incremental = matches!(count, Count::Add(_));

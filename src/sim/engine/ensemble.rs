@@ -54,13 +54,13 @@ impl<T: Send> Ensemble<T> {
         let differ = has_random_stops(scenario)
             || choice.as_ref().is_some_and(|choice| choice.is_random(plant, scenario))
             || is_forecast
-                && scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default());
+                && scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default() || element_scenario.level_errors.is_some());
         let is_all_events = choice.as_ref().is_some_and(|choice| !choice.is_mixed(plant));
         let (runs, events) = (
             if differ { runs } else { 1 },
             choice.map(|choice| EventStart::new(start, &choice, StartingPhase::Unknown)),
         );
-        let repairing = plant.ids().filter(|&id| scenario[id].ongoing_repair.is_some());
+        let repairing = plant.ids().filter(|&id| scenario[id].may_be_under_repair());
         let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
         let first_failures =
             |id: ElementId| Some((id, stratified_first_failures_s(scenario[id].failures?, seed, plant.id(id), runs)));
@@ -73,6 +73,9 @@ impl<T: Send> Ensemble<T> {
             }
             if let Some(events) = &events {
                 runner.use_events(events, seed, first..runs.min(first + RUNS_PER_BLOCK));
+            }
+            for (id, errors) in plant.ids().filter(|_| is_forecast).filter_map(|id| Some((id, scenario[id].level_errors.as_ref()?))) {
+                runner.add_to_queue(id, Lanes::from_fn(|lane| errors[(first + lane) % errors.len()]));
             }
             for (id, work_s) in &first_failures_s {
                 runner.set_work_to_failure_s(*id, Lanes::from_fn(|lane| work_s[(first + lane) % runs]));

@@ -125,6 +125,11 @@ impl LineState<1> {
         }
     }
 
+    /// Takes note that a machine is neither blocked nor starved, whatever the model had come to.
+    pub fn forget_idle_time(&mut self, id: ElementId) {
+        self.idle_timers[id] = IdleTimers { restart_wait_s: self.idle_timers[id].restart_wait_s, ..IdleTimers::ZERO };
+    }
+
     /// Keeps the cumulative counts small, so that a run of any length loses no precision.
     pub fn rebase_counts(&mut self) {
         self.links

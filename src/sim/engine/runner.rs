@@ -116,6 +116,14 @@ impl<'a, const L: usize> Runner<'a, L> {
         }
     }
 
+    /// Adds whole `parts` to the queue of a store, or takes them off. Call it before the first step.
+    pub(super) fn add_to_queue(&mut self, id: ElementId, parts: Lanes<L>) {
+        match self.events.as_mut().filter(|events| events.owns(id)) {
+            Some(events) => events.add_to_queue(id, parts),
+            None => self.line.links[id].add_to_queue(self.plant.link(id), parts),
+        }
+    }
+
     /// Replaces a machine's running time until its first break-down. Call it before any repair is set.
     pub(super) fn set_work_to_failure_s(&mut self, id: ElementId, work_s: Lanes<L>) {
         match self.events.as_mut().filter(|events| events.owns(id)) {

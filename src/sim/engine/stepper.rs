@@ -103,6 +103,12 @@ impl<const L: usize> Stepper<L> {
         (self.rerouted_network.as_ref().unwrap_or(&plant.network), &mut self.solver)
     }
 
+    /// Makes the stepper go by the plant's capacities, if it has a network of its own.
+    pub fn follow_capacities(&mut self, plant: &Plant) {
+        let nodes = self.rerouted_network.iter_mut().flat_map(|network| &mut network.nodes);
+        nodes.zip(&plant.network.nodes).for_each(|(own, node)| own.link.clone_from(&node.link));
+    }
+
     /// Makes the element `id` divide its parts by `shares` from now on.
     pub fn set_split_shares(&mut self, plant: &Plant, id: ElementId, shares: &[f64]) {
         let network = self.rerouted_network.as_ref().unwrap_or(&plant.network);

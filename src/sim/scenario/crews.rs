@@ -63,7 +63,9 @@ impl CrewRoster {
         order.sort_by_key(|&i| scenario[repairing[i].0].crew_wait.as_ref().map(|wait| wait.place));
         for i in order {
             let (id, repair_s) = repairing[i];
-            remaining_s[i] = self.downtime_s(plant.elements[id].crew, 0.0, repair_s);
+            // A stop that is only suspected is not known to be in anybody's hands.
+            let crew = plant.elements[id].crew.filter(|_| scenario[id].ongoing_repair.is_some());
+            remaining_s[i] = self.downtime_s(crew, 0.0, repair_s);
         }
         remaining_s
     }

@@ -8,6 +8,7 @@ pub(crate) mod random;
 pub(crate) mod schedule;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -41,12 +42,35 @@ pub(crate) struct ElementScenario {
     repair_overrun_s: f64,
     /// The wait before the `ongoing_repair` begins, if no member of the machine's crew is free.
     crew_wait: Option<CrewWait>,
+    /// A stop that may be under way, although none has been reported.
+    pub suspected_stop: Option<SuspectedStop>,
+    /// How far a station is with the part that it holds, where its counters tell.
+    pub cycle_progress: Option<CycleProgress>,
+    /// Draws of how many more parts a store holds than the line's state says. A forecast's runs take them in turn.
+    pub level_errors: Option<Arc<[f64]>>,
     pub failures: Option<FailureParameters>,
     pub variability: Variability,
     /// Whether a split by shares draws each part's branch, as opposed to taking turns.
     pub splits_by_chance: bool,
     /// The time from which a surface is jammed for good: parts still go in, but none come out.
     pub jammed_from_s: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SuspectedStop {
+    pub probability: f64,
+    /// The distribution of the stop's whole length, and the seconds that it has lasted if it is real.
+    pub length: RepairDistribution,
+    pub age_s: f64,
+}
+
+/// A station's cycle under way, in multiples of its mean cycle time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct CycleProgress {
+    /// The time since the cycle began.
+    pub age: f64,
+    /// How long the cycle is known to have lasted. That is less than `age` if it may have ended unseen, for lack of room.
+    pub min_length: f64,
 }
 
 /// How a machine's cycle time varies. The event engine always allows for that; the flow engine only in forecasts and
@@ -63,6 +87,9 @@ pub(crate) struct Variability {
 pub(crate) struct FailureParameters {
     pub mtbf_s: f64,
     pub repair: RepairDistribution,
+    /// A stop that is shorter than this clears by itself, and needs no crew.
+    #[serde(default)]
+    pub self_clearing_s: f64,
 }
 
 /// The scenario that the plant file alone gives, with no known stops.
@@ -77,10 +104,13 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
         ongoing_repair: None,
         repair_overrun_s: 0.0,
         crew_wait: None,
+        suspected_stop: None,
+        cycle_progress: None,
+        level_errors: None,
         splits_by_chance: element.splits_by_chance,
         jammed_from_s: None,
         variability: Variability { cycle_cv: element.cycle_cv, mean_cv: 0.0 },
-        failures: element.mtbf_s.zip(element.repair).map(|(mtbf_s, repair)| FailureParameters { mtbf_s, repair }),
+        failures: FailureParameters::of(element.mtbf_s, element.repair),
     });
     elements.collect()
 }
@@ -89,7 +119,7 @@ pub(crate) fn from_plant(plant: &Plant) -> Scenario {
 pub(crate) fn has_random_stops(scenario: &Scenario) -> bool {
     scenario
         .iter()
-        .any(|element_scenario| element_scenario.failures.is_some() || element_scenario.ongoing_repair.is_some())
+        .any(|element_scenario| element_scenario.failures.is_some() || element_scenario.may_be_under_repair())
 }
 
 /// The geometric mean of the mean repair times, each weighted by its machine's time under repair.
@@ -109,13 +139,23 @@ pub(crate) fn with_known_stops_only(scenario: &Scenario, p: f64) -> Scenario {
     for element_scenario in &mut known {
         element_scenario.failures = None;
         element_scenario.add_stop(0.0..element_scenario.remaining_repair_s(p));
-        (element_scenario.ongoing_repair, element_scenario.crew_wait) = (None, None);
+        (element_scenario.ongoing_repair, element_scenario.crew_wait, element_scenario.suspected_stop) = (None, None, None);
         (element_scenario.variability, element_scenario.splits_by_chance) = (Variability::default(), false);
     }
     known
 }
 
 impl FailureParameters {
+    /// The break-downs of a machine that has both figures.
+    pub fn of(mtbf_s: Option<f64>, repair: Option<RepairDistribution>) -> Option<Self> {
+        Some(Self { mtbf_s: mtbf_s?, repair: repair?, self_clearing_s: 0.0 })
+    }
+
+    /// The crew that a stop of `repair_s` needs, on a machine that `crew` looks after.
+    pub fn crew_for(&self, repair_s: f64, crew: Option<usize>) -> Option<usize> {
+        crew.filter(|_| repair_s >= self.self_clearing_s)
+    }
+
     /// The share of time that a machine is not under repair, if it is never blocked or starved.
     pub fn availability(self) -> f64 {
         self.mtbf_s / (self.mtbf_s + self.repair.mean_s)
@@ -134,12 +174,12 @@ impl ElementScenario {
 
     /// A copy without known stops, jams, ongoing repairs or random failures.
     pub fn without_stops(&self) -> Self {
-        Self { ongoing_repair: None, crew_wait: None, failures: None, ..self.without_known_stops() }
+        Self { ongoing_repair: None, crew_wait: None, suspected_stop: None, failures: None, ..self.without_known_stops() }
     }
 
     /// Whether the element always works at its `rate`, with no stops, jam or variability.
     pub fn is_steady(&self) -> bool {
-        let may_stop = !self.stops.is_empty() || self.ongoing_repair.is_some() || self.failures.is_some();
+        let may_stop = !self.stops.is_empty() || self.may_be_under_repair() || self.failures.is_some();
         !may_stop && self.jammed_from_s.is_none() && self.variability == Variability::default()
     }
 
@@ -174,6 +214,11 @@ impl ElementScenario {
         self.stops.splice(first..last, [joined]);
     }
 
+    /// Whether a stop of unknown length is under way in some runs, or in all.
+    pub fn may_be_under_repair(&self) -> bool {
+        self.ongoing_repair.is_some() || self.suspected_stop.is_some()
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.ongoing_repair.is_some() || self.stops.first().is_some_and(|stop| stop.start == 0.0)
     }
@@ -204,7 +249,13 @@ impl ElementScenario {
 
     /// The `p`-quantile of the work that is left on a repair whose end is not known.
     pub fn own_repair_s(&self, p: f64) -> f64 {
-        self.ongoing_repair.map_or(0.0, |(repair, age_s)| repair.remaining_s(age_s, p) + self.repair_overrun_s)
+        match (self.ongoing_repair, self.suspected_stop) {
+            (Some((repair, age_s)), _) => repair.remaining_s(age_s, p) + self.repair_overrun_s,
+            (None, Some(stop)) if p > 1.0 - stop.probability => {
+                stop.length.remaining_s(stop.age_s, 1.0 - (1.0 - p) / stop.probability)
+            }
+            _ => 0.0,
+        }
     }
 
     /// The `p`-quantile of the time until the element can work again.

@@ -90,7 +90,8 @@ impl<const L: usize> FailureProcess<L> {
     }
 
     /// Ends a step in which the element handled `parts`, and makes it fail in the runs where its work to failure has
-    /// run out. `downtime_s` turns a run's lane, the seconds worked in the step and a repair time into the time down.
+    /// run out. `downtime_s` turns a run's lane, the seconds worked in the step and a repair time into the time down,
+    /// for the stops that need a crew.
     #[inline(always)]
     pub fn record_work(&mut self, parts: Lanes<L>, downtime_s: impl FnMut(usize, f64, f64) -> f64) {
         let worked_s = parts * self.cycle_s;
@@ -106,8 +107,9 @@ impl<const L: usize> FailureProcess<L> {
         for (lane, stream) in streams.iter_mut().enumerate() {
             if self.work_to_failure_s.0[lane] < TIME_TOLERANCE_S {
                 // The rest of this step already counts towards the repair.
-                self.remaining_repair_s.0[lane] +=
-                    worked_s.0[lane] + downtime_s(lane, worked_s.0[lane], draw_repair_s(failures, stream));
+                let repair_s = draw_repair_s(failures, stream);
+                let down_s = if repair_s < failures.self_clearing_s { repair_s } else { downtime_s(lane, worked_s.0[lane], repair_s) };
+                self.remaining_repair_s.0[lane] += worked_s.0[lane] + down_s;
                 self.work_to_failure_s.0[lane] = draw_work_to_failure_s(failures, stream);
             }
         }

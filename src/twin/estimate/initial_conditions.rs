@@ -3,14 +3,15 @@
 use std::borrow::Cow;
 
 use super::state_estimate::{MAX_SILENCE_S, StateEstimate};
-use crate::plant::{Kind, Plant};
+use super::unreported_stops;
+use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::{self, Scenario, crews};
 
 /// All that a forecast's runs start from: the line's state, the scenario, and warnings about the data behind them.
 pub(crate) struct InitialConditions<'a> {
-    /// The plant, with the split shares that have been learned.
+    /// The plant, with the capacities and split shares that have been learned.
     plant: Cow<'a, Plant>,
     pub estimate: StateEstimate,
     line: LineState<1>,
@@ -20,6 +21,10 @@ pub(crate) struct InitialConditions<'a> {
     pub stale: bool,
     pub stale_feeds: Vec<String>,
     pub warnings: Vec<String>,
+    /// For each element, the chance that it has stopped by itself.
+    pub p_stopped: Vec<f64>,
+    /// The machines that are all but certainly in a break-down which nobody has reported.
+    pub unreported_breakdowns: Vec<ElementId>,
 }
 
 impl InitialConditions<'_> {
@@ -42,26 +47,29 @@ impl StateEstimate {
         has_rule: bool,
         is_cut_short: Option<&dyn Fn() -> bool>,
     ) -> InitialConditions<'a> {
-        let rerouted = plant.with_split_shares(self.learned_splits(plant));
+        let rerouted = self.learned_plant(plant);
         let plant = &*rerouted;
         let (stale_feeds, silences, is_forecast_stale) = self.stale_feeds(plant);
-        self.narrow_bounds(plant);
         self.extrapolate_releases(plant);
         let confirmed_line = has_rule
             .then(|| self.without_unconfirmed_releases(plant))
             .flatten()
             .map(|estimate| estimate.into_flow_start(plant).0);
-        self.apply_pending_corrections(plant);
+        self.close_exit_gaps(plant);
         let (mut scenario, mut warnings) = self.scenario(plant);
         let line = self.surrogate_line(plant, &mut scenario, &mut warnings, is_cut_short);
         warnings.extend(self.discrepancies.warnings(plant, self.clock));
-        warnings.extend(self.silent_camera_warnings(plant).chain(self.photo_eye_warnings(plant)));
+        warnings.extend(self.silent_camera_warnings(plant));
         warnings.extend(silences);
         let silent = self.last_event.is_some_and(|last| self.clock.since(last) > MAX_SILENCE_S);
         if silent {
             warnings.push("no event for over a day; the state is that of a day after the last one".to_owned());
         }
         let stale = silent || is_forecast_stale;
+        let (p_stopped, unreported_breakdowns) = unreported_stops::attribute(plant, &self);
+        for (id, errors) in self.levels.draw_level_errors(plant, &self.elements, &self.line) {
+            scenario[id].level_errors = Some(errors);
+        }
         InitialConditions {
             plant: rerouted,
             estimate: self,
@@ -71,24 +79,32 @@ impl StateEstimate {
             stale,
             stale_feeds,
             warnings,
+            p_stopped,
+            unreported_breakdowns,
         }
     }
 
-    /// Applies the corrections that were waiting for further events. Only for a copy that will see no more events.
-    fn apply_pending_corrections(&mut self, plant: &Plant) {
-        self.apply_debounced_readings(plant, true);
-        self.release_standing(plant);
-        self.close_ledger(plant);
+    /// Parts that have left a belt early must not leave a gap that starves the machine after it.
+    fn close_exit_gaps(&mut self, plant: &Plant) {
+        for id in plant.ids().filter(|&id| plant.roles[id].is_none()) {
+            self.line.links[id].close_exit_gap(plant.link(id));
+        }
     }
 
-    /// A copy of the plant with the split shares that have been learned.
-    pub fn plant_with_learned_shares(&self, plant: &Plant) -> Plant {
-        plant.with_split_shares(self.learned_splits(plant)).into_owned()
+    /// A copy of the plant with the capacities and split shares that have been learned.
+    pub fn plant_as_learned(&self, plant: &Plant) -> Plant {
+        self.learned_plant(plant).into_owned()
+    }
+
+    fn learned_plant<'a>(&self, plant: &'a Plant) -> Cow<'a, Plant> {
+        let capacities = || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
+        let rerouted = plant.with_split_shares(self.learned_splits(plant));
+        if capacities().next().is_some() { Cow::Owned(rerouted.with_capacities(capacities())) } else { rerouted }
     }
 
     /// The line as flows only and its scenario, for planning, with warnings about the stops in the scenario.
     pub fn into_flow_start(mut self, plant: &Plant) -> (LineState<1>, Scenario, Vec<String>) {
-        self.apply_pending_corrections(plant);
+        self.close_exit_gaps(plant);
         let (mut scenario, warnings) = self.scenario(plant);
         plant.ids().filter(|&id| self.is_jammed(plant, id)).for_each(|id| scenario[id].jammed_from_s = Some(0.0));
         (self.line.to_flow_model(plant, &[]), scenario, warnings)
@@ -100,8 +116,10 @@ impl StateEstimate {
         for ((element, element_estimate), element_scenario) in
             plant.elements.iter().zip(&self.elements).zip(&mut scenario)
         {
-            (element_scenario.rate, element_scenario.failures, element_scenario.variability) =
-                (element_estimate.rate, element_estimate.failures(element), element_estimate.variability(element));
+            let (learned, rate) = (&element_estimate.learned_parameters, element_estimate.rate);
+            (element_scenario.rate, element_scenario.variability) = (rate, learned.variability(element));
+            element_scenario.failures = learned.failures(element, 1.0 / rate.max(1e-9), element_estimate.stop_evidence());
+            element_scenario.cycle_progress = element_estimate.mode.cycle_progress;
             element_scenario.splits_by_chance =
                 element_estimate.learned_split_by_chance().unwrap_or(element.splits_by_chance);
             if element_estimate.rate == 0.0 && element.rate > 0.0 && element.kind != Kind::Source {
@@ -114,6 +132,7 @@ impl StateEstimate {
                 element_scenario,
             ));
         }
+        plant.of_kind(Kind::Machine).for_each(|id| unreported_stops::add_to_scenario(plant, self, id, &mut scenario[id]));
         plant.of_kind(Kind::Source).for_each(|id| scenario[id].backlog = self.backlog(plant, id));
         crews::queue_repairs(plant, &mut scenario, &self.machines_waiting_for_crew(plant));
         (scenario, warnings)

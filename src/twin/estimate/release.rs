@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::count_correction::CountCorrection;
 use super::state_estimate::StateEstimate;
 use crate::model::simd::Lanes;
 use crate::plant::{ElementId, Kind, Plant};
@@ -153,14 +154,11 @@ impl StateEstimate {
     fn assume_released(&mut self, plant: &Plant, guess: impl Fn(ReleaseMeter, f64, f64) -> Option<f64>) {
         for (id, meter, modelled, read) in self.release_meters(plant).collect::<Vec<_>>() {
             let Some(counted) = guess(meter, modelled, self.clock.since(read)) else { continue };
-            // A guessed reading must not raise a warning.
-            let discrepancies = self.discrepancies.clone();
-            self.correct_count(plant, id, counted, modelled, read);
+            CountCorrection::new(plant, self, read).apply(id, counted, modelled);
             self.update_release_meter(plant, id, counted, modelled, read);
             let backlog = self.elements[id].meter.map_or(0.0, |meter| meter.backlog);
             (self.elements[id].meter, self.elements[id].uncounted_output) =
                 (Some(ReleaseMeter { backlog, ..meter }), counted);
-            self.discrepancies = discrepancies;
         }
     }
 }

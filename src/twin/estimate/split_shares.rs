@@ -2,10 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bounds::ROUNDING;
-use super::pace::Pace;
 use super::split_randomness::SplitRandomness;
-use super::state_estimate::{ElementEstimate, StateEstimate};
+use super::state_estimate::StateEstimate;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
@@ -14,6 +12,8 @@ use crate::time::clock_rollback::impl_roll_back;
 /// Counts lose their weight once they are older than both this many parts and this many seconds.
 const MEMORY_PARTS: f64 = 150.0;
 const MEMORY_S: f64 = 1200.0;
+/// A shorter queue on a branch may be no more than the rounding of counts.
+const MIN_QUEUE_PARTS: f64 = 2.0;
 const MIN_PARTS_TO_LEARN_SHARES: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,13 +24,11 @@ pub(in crate::twin) struct SplitShareEstimator {
     #[serde(rename = "own")]
     split_counts: (f64, f64),
     learned: Option<Vec<f64>>,
-    /// Shares in proportion to the rates of the branches' machines, while the split is seen to feed whichever is free.
-    balanced: Option<Vec<f64>>,
     #[serde(default)]
     randomness: SplitRandomness,
 }
 
-impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, balanced, randomness });
+impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, randomness });
 
 /// The counts of one branch of a split, in parts as they leave the split.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,17 +39,6 @@ struct BranchTally {
     level: f64,
     /// Parts that have entered the branch, with older ones weighted down.
     entered: f64,
-}
-
-impl ElementEstimate {
-    /// Whether the element's split goes by chance, if its counters have shown which it does.
-    pub fn learned_split_by_chance(&self) -> Option<bool> {
-        self.shares.as_ref().and_then(|shares| shares.randomness.is_by_chance)
-    }
-
-    pub fn learned_shares(&self) -> Option<&[f64]> {
-        self.shares.as_ref().and_then(|shares| shares.balanced.as_deref().or(shares.learned.as_deref()))
-    }
 }
 
 impl StateEstimate {
@@ -91,87 +78,32 @@ impl StateEstimate {
         }
     }
 
-    /// The conveyor or buffer before a machine, and those on other branches that a split may have sent its parts to
-    /// instead.
-    pub(in crate::twin) fn parallel_stores(
-        &self,
-        plant: &Plant,
-        machine: ElementId,
-    ) -> Option<(ElementId, Vec<ElementId>)> {
-        let [edge] = plant.network.nodes[machine].in_edges[..] else { return None };
-        let (store, stores) =
-            (plant.network.edges[edge].from, |id: &ElementId| plant.elements[*id].kind.stores_parts());
-        let alternatives: Vec<ElementId> = self.other_branches(plant, store).into_iter().filter(stores).collect();
-        (stores(&store) && !alternatives.is_empty()).then_some((store, alternatives))
-    }
-
-    /// Moves queued parts between the branches of a split, as a part's branch shows only once a machine has finished
-    /// it. A machine that `has_waited` did not have the queue that the model gave it, and one that never waits has its
-    /// share of the other queues.
-    pub(in crate::twin) fn rebalance_parallel_queues(&mut self, plant: &Plant, machine: ElementId, has_waited: bool) {
-        let Some((store, alternatives)) = self.parallel_stores(plant, machine) else { return };
-        let queue = |id: ElementId| self.line.queue(plant, id);
-        let by_queue = |a: &ElementId, b: &ElementId| queue(*a).total_cmp(&queue(*b));
-        let pair = match has_waited {
-            true => alternatives
-                .into_iter()
-                .min_by(by_queue)
-                .map(|alternative| (store, alternative, (queue(store) / 2.0).ceil().min(queue(store)))),
-            false => alternatives
-                .into_iter()
-                .max_by(by_queue)
-                .map(|alternative| (alternative, store, ((queue(alternative) - queue(store)) / 2.0).floor())),
-        };
-        let Some((from, to, parts)) = pair else { return };
-        let parts = parts.min(plant.link(to).capacity - self.line.level(to));
-        let parts = self.line.representable_change(plant, to, self.line.representable_change(plant, from, parts));
-        if parts > 0.0 && !self.has_live_camera(from) && !self.has_live_camera(to) {
-            self.line.correct_exit(plant, from, parts);
-            self.line.correct_exit(plant, to, -parts);
-        }
-    }
-
-    /// The shares of a split that feeds whichever machine is free, or none if it does not. They follow the machines'
-    /// rates at once, where counting would take many parts. The sign is that all the machines work flat out, although
-    /// the model leaves one of them short.
-    fn balanced_shares(&self, plant: &Plant, id: ElementId, given: &[f64]) -> Option<Vec<f64>> {
-        let was_balanced = self.elements[id].shares.as_ref().is_some_and(|shares| shares.balanced.is_some());
-        let keeps_busy = |pace: &Pace| pace.is_flat_out() || was_balanced && !pace.has_waited();
-        let machine = |first| {
-            self.branch_counter(plant, first).filter(|&(machine, ..)| keeps_busy(&self.elements[machine].gauge.pace))
-        };
-        let machines: Vec<_> = plant.network.successors(id).map(machine).collect::<Option<_>>()?;
-        let rates = machines
-            .iter()
-            .map(|&(machine, gain, _)| self.elements[machine].rate * plant.link(machine).output_ratio / gain);
-        let shares: Vec<f64> = rates.clone().map(|rate| rate / rates.clone().sum::<f64>()).collect();
-        let is_short = |(branch, &(machine, ..)): (usize, &(ElementId, f64, f64))| {
-            let has_none = plant.network.predecessors(machine).all(|before| self.line.queue(plant, before) < 1.0);
-            has_none && shares[branch] > self.elements[id].learned_shares().unwrap_or(given)[branch] + 0.03
-        };
-        (was_balanced || machines.iter().enumerate().any(is_short)).then_some(shares)
-    }
-
     /// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
     pub(in crate::twin) fn update_split_shares(&mut self, plant: &Plant) {
         for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].out_edges.len() > 1) {
             let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
             let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
             let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
-            let balanced = self.balanced_shares(plant, id, given);
-            let has_queue = plant.network.successors(id).any(|first| self.line.queue(plant, first) >= ROUNDING);
+            let has_queue = plant.network.successors(id).any(|first| self.line.queue(plant, first) >= MIN_QUEUE_PARTS);
             let (now, element_estimate) = (self.clock, &mut self.elements[id]);
             if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
                 continue;
             }
             let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
             shares.update(now, &levels, given, has_queue);
-            shares.balanced = balanced;
         }
     }
 }
 
 impl SplitShareEstimator {
+    pub fn learned(&self) -> Option<&[f64]> {
+        self.learned.as_deref()
+    }
+
+    pub fn is_by_chance(&self) -> Option<bool> {
+        self.randomness.is_by_chance
+    }
+
     fn new(now: Time, levels: &[Option<f64>]) -> Self {
         let branches =
             levels.iter().map(|level| BranchTally { level: level.unwrap_or(f64::MIN), ..BranchTally::default() });
@@ -180,7 +112,6 @@ impl SplitShareEstimator {
             branches: branches.collect(),
             split_counts: (0.0, 0.0),
             learned: None,
-            balanced: None,
             randomness: SplitRandomness::default(),
         }
     }

@@ -15,7 +15,7 @@ use crate::twin::Twin;
 
 /// The version of the stored timeline's layout. Raise it with any change to that layout: older snapshots are then
 /// restored from their portable state.
-const SNAPSHOT_VERSION: u32 = 5;
+const SNAPSHOT_VERSION: u32 = 6;
 
 #[derive(Serialize, Deserialize)]
 struct Snapshot<T, I> {

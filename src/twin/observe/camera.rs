@@ -4,6 +4,7 @@ use crate::event::{CameraFrame, State};
 use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::geometry::Vec2;
 use crate::plant::{ElementId, Plant};
+use crate::twin::estimate::measurement;
 use crate::twin::estimate::state_estimate::StateEstimate;
 use crate::vision::conveyor::ConveyorObservation;
 use crate::vision::tracking::{Detection, TrackingScene};
@@ -75,7 +76,7 @@ impl StateEstimate {
         if added.abs() > NEGLIGIBLE_PARTS
             && self.is_camera_warmed_up(index)
             && observation.tracked_interval_s.is_some()
-            && self.exchange_with_queue(plant, id, added)
+            && measurement::exchange_with_queue(plant, self, id, added)
         {
             added = 0.0;
         }
@@ -85,7 +86,7 @@ impl StateEstimate {
             }
             None => low.x <= footprint.part_size_m && high.x >= footprint.max_corner.x - footprint.part_size_m,
         };
-        self.book_sighting(plant, id, added, sees_all && observation.tracked_interval_s.is_none());
+        measurement::record_sighting(plant, self, id, added, sees_all && observation.tracked_interval_s.is_none());
         self.record_frame(
             plant,
             index,
@@ -98,6 +99,6 @@ impl StateEstimate {
     /// The speed of the element's belts as a share of the plant file's, or 0 while it is stopped.
     pub fn belt_speed_factor(&self, plant: &Plant, id: ElementId) -> f64 {
         let is_stopped = self.elements[id].status.state(self.clock).is_some_and(State::is_stop);
-        if is_stopped { 0.0 } else { self.elements[id].rate / plant.elements[id].rate }
+        if is_stopped { 0.0 } else { self.elements[id].rate / self.elements[id].learned_parameters.belt.rate_at_file_speed(&plant.elements[id]) }
     }
 }

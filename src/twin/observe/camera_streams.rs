@@ -12,6 +12,7 @@ use crate::sim::engine::stepper::Stepper;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
+use crate::twin::estimate::measurement;
 use crate::twin::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
 use crate::vision::tracking::Tracker;
 
@@ -97,7 +98,11 @@ impl StateEstimate {
             explained: now,
             until,
         });
-        stream.standstill = stands.then_some(ObservedStandstill { until, ..begun });
+        let has_ended = std::mem::replace(&mut stream.standstill, stands.then_some(ObservedStandstill { until, ..begun })).is_some() && !stands;
+        if has_ended {
+            let element = stream.element;
+            measurement::record_moving_queue(plant, self, element);
+        }
         if self.is_camera_warmed_up(index) {
             self.check_camera_drift(plant, self.camera_streams[index].element, added);
         }
@@ -120,10 +125,12 @@ impl StateEstimate {
                 let port = &stepper.solver.link_flows[next];
                 let has_room =
                     port.downstream_room.get() > 0.0 || self.line.level(next) < 0.5 * plant.link(next).capacity;
-                port.max_flow.get() > 0.0 && has_room && plant.network.nodes[next].in_edges.len() == 1
+                let is_suspected = self.elements[next].mode.stopped_since_s(self.now_s()).is_some();
+                (port.max_flow.get() > 0.0 || is_suspected) && has_room && plant.network.nodes[next].in_edges.len() == 1
             };
             if stepper.solver.link_flows[id].is_exit_jammed && plant.network.successors(id).all(could_take) {
-                plant.network.successors(id).for_each(|next| self.forget_modelled_standstill(next));
+                plant.network.successors(id).for_each(|next| self.line.forget_idle_time(next));
+                measurement::record_standing_queue(plant, self, id, self.clock.since(standstill.since));
             } else {
                 standstill.explained = self.clock;
             }
@@ -136,6 +143,11 @@ impl StateEstimate {
 
     pub(in crate::twin) fn has_live_camera(&self, id: ElementId) -> bool {
         self.camera_streams.iter().any(|stream| stream.element == id && self.is_camera_live(stream))
+    }
+
+    /// The elements that a camera is sending frames of.
+    pub(in crate::twin) fn live_cameras(&self) -> impl Iterator<Item = ElementId> {
+        self.camera_streams.iter().filter(|stream| self.is_camera_live(stream)).map(|stream| stream.element)
     }
 
     fn is_camera_live(&self, stream: &CameraStream) -> bool {

@@ -20,9 +20,12 @@ pub(crate) struct Counter {
     total: Option<f64>,
     /// Whether the counter has jumped, and has not risen plausibly since.
     suspect: bool,
+    /// The total before the last reading, and the seconds between the two, if that reading was a jump.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    before_jump: Option<(f64, f64)>,
 }
 
-impl_roll_back!(Counter moves { last_read } keeps { total, suspect });
+impl_roll_back!(Counter moves { last_read } keeps { total, suspect, before_jump });
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum CounterReading {
@@ -32,17 +35,27 @@ pub(crate) enum CounterReading {
     Baseline,
     /// The count fell, or rose by far more than the element can make. Counting starts afresh.
     Jump,
+    /// The jump was a glitch: the counter is back, with this many parts more than before it.
+    Resumed(f64),
 }
 
 impl Counter {
     /// Updates a counter with the `count` that `event` reports, and tells what the reading means. `counter` is none
-    /// before the first reading.
-    pub fn apply_count(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count) -> CounterReading {
-        let last = counter.unwrap_or(Self { last_read: event.time, total: None, suspect: false });
+    /// before the first reading. `working_share` is the share of the time since the last one that was no reported stop.
+    pub fn apply_count(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count, working_share: f64) -> CounterReading {
+        let last = counter.unwrap_or(Self { last_read: event.time, total: None, suspect: false, before_jump: None });
+        let gap_s = event.time.since(last.last_read);
+        if let (Some((before, earlier_gap_s)), Count::Total(total)) = (last.before_jump, count)
+            && (0.0..=likely_increase(plant, event, earlier_gap_s + gap_s)).contains(&(total - before))
+            && !(0.0..=likely_increase(plant, event, gap_s)).contains(&(total - last.total.unwrap_or(0.0)))
+        {
+            *counter = Some(Self { last_read: event.time, total: Some(total), suspect: false, before_jump: None });
+            return CounterReading::Resumed(total - before);
+        }
         let (rise, total) = match count {
             Count::Add(parts) => (Some(parts), last.total.map(|total| total + parts)),
             Count::Total(total) => {
-                (last.total.map(|before| last.increase_with_wrap(plant, event, before, total)), Some(total))
+                (last.total.map(|before| last.increase_with_wrap(before, total, likely_increase(plant, event, working_share * gap_s))), Some(total))
             }
         };
         let reading = match rise {
@@ -53,14 +66,15 @@ impl Counter {
             Some(_) => CounterReading::Jump,
         };
         let suspect = reading == CounterReading::Jump || last.suspect && reading == CounterReading::Parts(0.0);
-        *counter = Some(Self { last_read: event.time, total, suspect });
+        let before_jump = last.total.filter(|_| reading == CounterReading::Jump).map(|before| (before, gap_s));
+        *counter = Some(Self { last_read: event.time, total, suspect, before_jump });
         reading
     }
 
     /// The increase of a counter's total. A total that falls from just under a round limit to just over zero has
-    /// wrapped.
-    fn increase_with_wrap(&self, plant: &Plant, event: &Event, before: f64, total: f64) -> f64 {
-        let likely = 2.0 * top_rate(plant, event) * event.time.since(self.last_read) + 1.0 + at_once(plant, event);
+    /// wrapped, if that makes no more than the `likely` increase. Landing on exactly zero is the mark of a reset.
+    fn increase_with_wrap(&self, before: f64, total: f64, likely: f64) -> f64 {
+        let likely = if total == 0.0 { 1.0 } else { likely };
         let limit =
             COUNTER_WRAP_LIMITS.into_iter().find(|&limit| before < limit).filter(|_| total < before && !self.suspect);
         // After a long pause, a reset could pass for a wrap.
@@ -76,6 +90,11 @@ impl Counter {
             + at_once(plant, event)
             + if self.suspect { 1.0 } else { 999.0 }
     }
+}
+
+/// The most that an element is likely to count in `working_s`.
+fn likely_increase(plant: &Plant, event: &Event, working_s: f64) -> f64 {
+    2.0 * top_rate(plant, event) * working_s + 1.0 + at_once(plant, event)
 }
 
 /// The parts that can leave the element at one instant.

@@ -11,7 +11,6 @@ const WARNING_LIFETIME_S: f64 = 600.0;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::twin) enum Discrepancy {
     CounterJumped,
-    #[serde(rename = "CounterStands")]
     CounterStalled,
     CounterSlow,
     UnknownParts,
@@ -23,6 +22,8 @@ pub(in crate::twin) enum Discrepancy {
     CameraSeesMore,
     CameraSeesFewer,
     CameraSeesStandstill,
+    PhotoEyeStillCovered,
+    CounterDead,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -56,7 +57,7 @@ impl RecentDiscrepancies {
                     format!("the counter of `{id}` was reset or jumped; counting goes on from its new value")
                 }
                 Discrepancy::CounterStalled => format!(
-                    "the counter of `{id}` stands still, but no stop was reported; the forecast takes it to be running"
+                    "the counter of `{id}` stands still, but no stop was reported; the forecast takes it to have stopped"
                 ),
                 Discrepancy::CounterSlow => format!("`{id}` counts less than its rate although the model has a queue before it; either its rate is too high, or the queue is not real"),
                 Discrepancy::UnknownParts => format!("`{id}` holds more than the twin knew of, so the level was raised; that is usual after joining a running line"),
@@ -68,7 +69,9 @@ impl RecentDiscrepancies {
                 }
                 Discrepancy::CameraSeesMore => format!("the camera on `{id}` keeps seeing more parts than the model has there; check for a stop after it that was not reported, and the rates before it"),
                 Discrepancy::CameraSeesFewer => format!("the camera on `{id}` keeps seeing fewer parts than the model has there; check its picture, and the stops and rates before it"),
-                Discrepancy::CameraSeesStandstill => format!("parts are seen to stand on `{id}`, but no stop after it was reported; the forecast takes them to move on"),
+                Discrepancy::CameraSeesStandstill => format!("parts are seen to stand on `{id}`, but no stop after it was reported; see `p_stopped` of the next machine"),
+                Discrepancy::PhotoEyeStillCovered => format!("a photo-eye on `{id}` is still covered, although the tailback should have drained; check the eye, and for a stop that was not reported"),
+                Discrepancy::CounterDead => format!("parts have passed `{id}` that its counter did not count; the twin does without that counter until it moves again"),
                 Discrepancy::OverCapacity => format!("`{id}` reported a level above its capacity; check the plant file"),
                 Discrepancy::BlockedWithRoom => {
                     format!("`{id}` reported blocked while the model had room after it; the level there was raised")

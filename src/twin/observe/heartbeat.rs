@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Count, Event, EventType, Report, State};
+use crate::model::inference::assumptions::OVERDUE_PERIODS;
 use crate::plant::{ElementId, Plant};
 use crate::text::format_duration;
 use crate::time::Time;
@@ -107,6 +108,14 @@ impl HeartbeatMonitor {
         }
         self.offline.len() != was_offline
     }
+
+    /// Whether the element's counts are known not to get through: their feed says so, or a heartbeat has stopped.
+    pub fn are_counts_cut_off(&self, now: Time) -> bool {
+        let has_stopped = |cadence: &EventCadence| {
+            cadence.resends_unchanged && now.since(cadence.last) > OVERDUE_PERIODS * cadence.period_s
+        };
+        self.offline.iter().any(|&(of, _)| of.is_none_or(|of| of == EventType::Count)) || self.cadences.iter().any(has_stopped)
+    }
 }
 
 impl StateEstimate {
@@ -170,6 +179,6 @@ impl StateEstimate {
             || cadence.kind == EventType::Count
                 && cadence.value.is_some()
                 && runs
-                && element_estimate.uncounted_output >= 5.0
+                && (element_estimate.uncounted_output >= 5.0 || !element_estimate.is_counted())
     }
 }

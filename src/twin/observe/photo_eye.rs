@@ -5,9 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::discrepancy::Discrepancy;
 use crate::plant::{ElementId, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
+use crate::twin::estimate::measurement;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 const MAX_PHOTO_EYES_PER_ELEMENT: usize = 32;
@@ -45,30 +47,36 @@ impl StateEstimate {
             - self.line.link_or_surrogate(plant, id, None).parts_beyond(link.travel_steps * share)
     }
 
-    /// Narrows a level's bounds: a tailback reaches at least to a photo-eye that it covers, and at most to one that is
+    /// Narrows a level's range: a tailback reaches at least to a photo-eye that it covers, and at most to one that is
     /// clear.
     fn bound_level_by_photo_eye(&mut self, plant: &Plant, id: ElementId, index: usize) {
         let PhotoEye { at_m, covered, has_switched, .. } = self.elements[id].photo_eyes[index];
         let short = self.parts_missing_to_reach(plant, id, at_m);
         match (covered, has_switched) {
-            (true, true) => self.elements[id].bounds.confirm(0.0),
+            (true, true) => self.elements[id].range.confirm(0.0),
             (true, false) => {}
-            (false, _) => self.elements[id].bounds.limit(f64::INFINITY, short.max(0.0)),
+            (false, _) => self.elements[id].range.limit(f64::INFINITY, short.max(0.0)),
         }
     }
 
-    /// Warnings of the photo-eyes that are still covered, although the model's tailback has long left them.
-    pub(in crate::twin) fn photo_eye_warnings(&self, plant: &Plant) -> impl Iterator<Item = String> {
-        let is_contradicted = |id: ElementId, eye: &PhotoEye| {
-            let is_short =
-                || self.parts_missing_to_reach(plant, id, eye.at_m) > (0.1 * plant.link(id).capacity).max(2.0);
-            eye.covered && eye.debounced == Some(true) && self.belt_speed_factor(plant, id) > 0.0 && is_short()
-        };
-        let belts =
-            plant.ids().filter(move |&id| self.elements[id].photo_eyes.iter().any(|eye| is_contradicted(id, eye)));
-        belts.map(|id| {
-            format!("a photo-eye on `{}` is still covered, but the model's tailback has drained; check the eye, and for a stop that was not reported", plant.id(id))
-        })
+    /// The parts by which the model's tailback may miss a photo-eye without that meaning anything.
+    fn photo_eye_tolerance(plant: &Plant, id: ElementId) -> f64 {
+        (0.1 * plant.link(id).capacity).max(2.0)
+    }
+
+    /// A photo-eye that stays covered while the model's tailback drains away shows that the real queue stands.
+    fn check_covered_photo_eye(&mut self, plant: &Plant, id: ElementId, index: usize) {
+        let eye = self.elements[id].photo_eyes[index];
+        if !eye.covered || eye.debounced != Some(true) || self.belt_speed_factor(plant, id) == 0.0 {
+            return;
+        }
+        let missing = self.parts_missing_to_reach(plant, id, eye.at_m);
+        if missing > Self::photo_eye_tolerance(plant, id) {
+            self.discrepancies.raise(id, Discrepancy::PhotoEyeStillCovered, self.clock);
+            if measurement::record_standing_queue(plant, self, id, missing / plant.elements[id].rate) {
+                self.line.set_level(plant, id, (self.line.level(id) + missing).min(plant.link(id).capacity));
+            }
+        }
     }
 
     pub(in crate::twin) fn apply_photo_eye_reading(&mut self, plant: &Plant, id: ElementId, at_m: f64, covered: bool) {
@@ -114,15 +122,27 @@ impl StateEstimate {
                 let (eye, now) = (&mut self.elements[id].photo_eyes[index], self.clock);
                 let Some((_, change)) = eye.pending.take_if(|(settles, _)| *settles <= now || early && !eye.flickers)
                 else {
+                    self.check_covered_photo_eye(plant, id, index);
                     continue;
                 };
                 eye.has_switched = eye.debounced.replace(eye.covered) == Some(!eye.covered);
+                let PhotoEye { covered, has_switched, .. } = *eye;
                 if self.belt_speed_factor(plant, id) > 0.0 {
                     let before = self.line.level(id);
                     let change =
                         change.max(-self.line.queue(plant, id)).min((plant.link(id).capacity - before).max(0.0));
                     self.line.set_level(plant, id, (before + change).max(0.0));
-                    self.book_sighting(plant, id, self.line.level(id) - before, false);
+                    let added = self.line.level(id) - before;
+                    if added != 0.0 || covered && has_switched {
+                        measurement::record_sighting(plant, self, id, added, false);
+                    }
+                    if !covered {
+                        self.discrepancies.clear(id, Discrepancy::PhotoEyeStillCovered);
+                        measurement::record_moving_queue(plant, self, id);
+                    } else if has_switched && added > Self::photo_eye_tolerance(plant, id) {
+                        // The queue has grown unexpectedly, and was still growing as it passed the eye.
+                        measurement::record_standing_queue(plant, self, id, added / self.recent_inflow(plant, id));
+                    }
                     self.bound_level_by_photo_eye(plant, id, index);
                 }
             }

@@ -1,8 +1,11 @@
 //! Whether an element runs, by its reports and maintenance windows.
 
+use std::collections::VecDeque;
+
 use serde::{Deserialize, Serialize};
 
 use crate::event::State;
+use crate::model::inference::assumptions::{BOUNCE_S, COUNT_LAG_S};
 use crate::model::reliability::repair::RepairDistribution;
 use crate::sim::scenario::ElementScenario;
 use crate::time::Time;
@@ -11,6 +14,8 @@ use crate::time::clock_rollback::impl_roll_back;
 
 /// A stop that begins this shortly before a maintenance window is taken to be that maintenance.
 const MAINTENANCE_EARLY_START_S: f64 = 60.0;
+/// The most finished stops and waits that are remembered.
+const MAX_SPELLS: usize = 24;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct RunStatus {
@@ -21,14 +26,32 @@ pub(in crate::twin) struct RunStatus {
     last_planned: Option<(Time, Time)>,
     /// When the element's last stop ended.
     restarted: Option<Time>,
-    /// The length of a repair that has just ended. The state estimate takes it out to learn from it.
-    #[serde(rename = "repaired_s")]
-    pub finished_repair_s: Option<f64>,
+    /// A stop that has only just ended, at `restarted`. If it comes back at once, that was contact bounce.
+    #[serde(default)]
+    ended_stop: Option<ReportedState>,
+    /// The last stops and waits that have ended, oldest first.
+    #[serde(default)]
+    spells: VecDeque<Spell>,
+    /// Whether the element has ever reported `blocked`, so that `running` means that it is not.
+    #[serde(default)]
+    pub reports_blocked: bool,
 }
+
+/// A time in which an element reported any one state other than `running`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::twin) struct Spell {
+    pub state: State,
+    pub from: Time,
+    pub to: Time,
+}
+
+impl_roll_back!(Spell moves { from, to } keeps { state });
 
 impl RollBack for RunStatus {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { report, windows: _, last_planned, restarted, finished_repair_s: _ } = self;
+        let Self { report, windows: _, last_planned, restarted, ended_stop, spells, reports_blocked: _ } = self;
+        ended_stop.roll_back(by_s);
+        spells.roll_back(by_s);
         // Maintenance windows go by the calendar, so they stay.
         report.roll_back(by_s);
         restarted.roll_back(by_s);
@@ -43,7 +66,7 @@ pub(in crate::twin) struct ReportedState {
     until: Option<Time>,
     /// When the state was last confirmed.
     confirmed: Time,
-    /// Whether a counter reading was taken since the state began.
+    /// Whether a counter reading was taken so long after the state began that it held all parts from before.
     counted: bool,
     /// Whether the stop is maintenance, which teaches nothing about repairs.
     planned: bool,
@@ -64,18 +87,24 @@ impl RunStatus {
             (report.confirmed, report.until) = (time, until.or(before));
             return report.until != before;
         }
-        if let Some(stop) = self.report.filter(|report| report.state == State::Down && !report.planned) {
-            // A stop that ends while it is taken to be waiting has not needed the crew.
-            self.finished_repair_s =
-                Some(time.since(stop.waited_until.filter(|&until| until < time).unwrap_or(stop.since)));
+        let is_recent = self.restarted.is_some_and(|restarted| time.since(restarted) < BOUNCE_S);
+        if let Some(stop) = self.ended_stop.take_if(|stop| stop.state == state && is_recent) {
+            self.spells.pop_back_if(|spell| spell.from == stop.since);
+            self.report = Some(ReportedState { until: until.or(stop.until), confirmed: time, ..stop });
+            return true;
         }
+        if let Some(ended) = self.report.filter(|report| report.state != State::Running && time.since(report.since) >= BOUNCE_S) {
+            self.spells.drain(..(self.spells.len() + 1).saturating_sub(MAX_SPELLS));
+            self.spells.push_back(Spell { state: ended.state, from: ended.since, to: time });
+        }
+        self.reports_blocked |= state == State::Blocked;
         if let Some(stop) =
             self.report.filter(|stop| stop.state == State::Idle || stop.state == State::Down && stop.planned)
         {
             self.last_planned = Some((stop.since, time));
         }
         if self.report.is_some_and(|report| report.state.is_stop()) {
-            self.restarted = Some(time);
+            (self.restarted, self.ended_stop) = (Some(time), self.report);
         }
         let planned = self.maintenance_window_at(time).is_some();
         let was_starved = self.report.is_some_and(|report| report.state == State::Starved);
@@ -92,7 +121,43 @@ impl RunStatus {
         true
     }
 
-    /// Records a counter reading, and returns whether it ended a stop. The first reading during a stop cannot, as it
+    /// The length of the last repair, once it is clear at `now` that it has ended. Each is handed out once.
+    pub fn take_finished_repair_s(&mut self, now: Time) -> Option<f64> {
+        let ended = self.restarted.filter(|&restarted| now.since(restarted) >= BOUNCE_S)?;
+        let stop = self.ended_stop.take().filter(|stop| stop.state == State::Down && !stop.planned)?;
+        // A stop that ends while it is taken to be waiting has not needed the crew.
+        let began = stop.waited_until.filter(|&until| until < ended).unwrap_or(stop.since);
+        (ended.since(stop.since) >= BOUNCE_S).then(|| ended.since(began))
+    }
+
+    /// The stops and waits that overlap the time `from` one moment `to` another, cut to it. Maintenance windows count as
+    /// `idle`.
+    pub fn spells_between(&self, from: Time, to: Time) -> impl Iterator<Item = Spell> {
+        let present = self.report.filter(|report| report.state != State::Running);
+        let present = present.map(|report| Spell { state: report.state, from: report.since, to });
+        let is_reported = present.is_some_and(|spell| spell.state.is_stop());
+        let windows = self.uncontradicted_windows().filter(move |_| !is_reported);
+        let spells = self.spells.iter().copied().chain(present).chain(windows.map(|(from, to)| Spell { state: State::Idle, from, to }));
+        spells.map(move |spell| Spell { from: spell.from.max(from), to: spell.to.min(to), ..spell }).filter(|spell| spell.from < spell.to)
+    }
+
+    /// The time between two moments, less the reported stops.
+    pub fn working_s(&self, from: Time, to: Time) -> f64 {
+        let stops = self.spells_between(from, to).filter(|spell| spell.state.is_stop());
+        (to.since(from) - stops.map(|stop| stop.to.since(stop.from)).sum::<f64>()).max(0.0)
+    }
+
+    /// The `blocked` or `starved` that the element is in, and when that began.
+    pub fn wait(&self) -> Option<(State, Time)> {
+        let report = self.report.filter(|report| matches!(report.state, State::Blocked | State::Starved))?;
+        Some((report.state, report.since))
+    }
+
+    pub fn restarted(&self) -> Option<Time> {
+        self.restarted
+    }
+
+    /// Records a counter reading, and returns whether it ended a stop. The first readings during a stop cannot, as they
     /// may report parts made before. `rose_since` is the time of the previous reading, if the count has risen since.
     pub fn record_count(&mut self, time: Time, rose_since: Option<Time>) -> bool {
         let rose = rose_since.is_some();
@@ -106,7 +171,7 @@ impl RunStatus {
                 self.set_state(time, State::Running, None)
             }
             Some(report) => {
-                report.counted = true;
+                report.counted = time.since(report.since) >= COUNT_LAG_S;
                 false
             }
             None => false,
@@ -121,10 +186,6 @@ impl RunStatus {
     /// Notes that the repair has not begun by `now`.
     pub fn wait_for_crew(&mut self, now: Time) {
         self.report.iter_mut().for_each(|report| report.waited_until = Some(now));
-    }
-
-    pub fn has_restarted_since(&self, since: Time) -> bool {
-        self.restarted >= Some(since)
     }
 
     /// Whether the element ran from `since` to `now`, with no change of state and no maintenance window.

@@ -104,8 +104,7 @@ fn level_errors(believed: Plant, seed: u64, garble: impl Fn(Event) -> Option<Eve
         let now_s = playback.runner.now_s();
         events.into_iter().filter(|_| now_s >= 3600.0).filter_map(&garble).for_each(|event| _ = twin.accept(event));
         if now_s >= 3600.0 && now_s % 60.0 == 0.0 {
-            let mut estimate = twin.estimate_at(playback.now()).unwrap();
-            estimate.narrow_bounds(twin.plant());
+            let estimate = twin.estimate_at(playback.now()).unwrap();
             for id in truth.of_kind(Kind::Conveyor) {
                 let (level, capacity, (least, most)) =
                     (playback.runner.line.level(id), truth.link(id).capacity, estimate.level_range(twin.plant(), id));

@@ -10,7 +10,7 @@ use super::event_loop::EventLoop;
 use super::layout::{EventLayout, Holding};
 use super::moves::{PartMover, Transfer};
 use super::start::EventStart;
-use super::state::{ElementRecord, RunState};
+use super::state::{ElementRecord, Load, RunState};
 use crate::event::State;
 use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::flow::link::{LinkFlows, LinkState};
@@ -159,6 +159,24 @@ impl<const L: usize> EventBlock<L> {
             run.elements[id].repair_end_s = run.now_s + repair_s;
             run.elements[id].update_stops(&self.layout.elements[id], run.now_s);
             run.unsettle(&self.layout.elements[id], id);
+        }
+    }
+
+    /// Adds whole `parts` to the queue of a store, or takes off those nearest the exit. Call it before the first step.
+    pub fn add_to_queue(&mut self, id: ElementId, parts: Lanes<L>) {
+        let element = &self.layout.elements[id];
+        for (run, parts) in self.runs.iter_mut().zip(parts.0) {
+            let state = &mut run.elements[id];
+            let parts = parts.clamp(-state.level, (element.places - state.level).max(0.0));
+            if !element.keeps_arrivals {
+                state.queued += parts;
+            } else if parts < 0.0 {
+                state.loads.drain(..(-parts as usize).min(state.loads.len()));
+            } else {
+                (0..parts as usize).for_each(|_| state.loads.push_front(Load { due: 0.0, free_exit_s: 0.0, parts: 1.0 }));
+            }
+            state.level += parts;
+            state.update_backup_sensor(element);
         }
     }
 

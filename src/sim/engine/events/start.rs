@@ -15,7 +15,7 @@ use crate::model::is_limited;
 use crate::model::reliability::cycle_law::CycleDistribution;
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::runner::RunInputs;
-use crate::sim::scenario::Scenario;
+use crate::sim::scenario::{CycleProgress, Scenario};
 use crate::sim::scenario::random::{cycle_stream, draw_mean_speed_factor, draw_work_to_failure_s, failure_stream};
 
 /// A part that has this little of its travel or cycle left counts as having finished it.
@@ -84,7 +84,7 @@ impl EventStart {
                 state.work_to_failure = draw_work_to_failure_s(failures, &mut state.failure_stream) * state.own_rate;
             }
             if element.is_machine {
-                draw_cycles_under_way(element, state);
+                draw_cycles_under_way(element, state, scenario[id].cycle_progress);
             }
             state.update_stops(element, 0.0);
         }
@@ -93,11 +93,14 @@ impl EventStart {
 }
 
 /// Draws the rest of each cycle that a machine has begun, given how long it has lasted.
-fn draw_cycles_under_way(element: &ElementLayout, state: &mut ElementState) {
+fn draw_cycles_under_way(element: &ElementLayout, state: &mut ElementState, progress: Option<CycleProgress>) {
     let is_random = !matches!(element.cycle, CycleDistribution::Constant);
     if element.holding == Holding::Stations {
         for mut load in std::mem::take(&mut state.loads) {
-            if load.due > 0.0 && is_random {
+            if let Some(CycleProgress { age, min_length }) = progress {
+                load.due = (min_length + element.cycle.draw_remaining(min_length, &mut state.cycle_stream) - age).max(0.0);
+                load.free_exit_s = load.due / state.own_rate.max(f64::MIN_POSITIVE);
+            } else if load.due > 0.0 && is_random {
                 let age = 1.0 - load.due / element.residence;
                 load.due = element.residence * element.cycle.draw_remaining(age, &mut state.cycle_stream);
                 load.free_exit_s = load.due / state.own_rate.max(f64::MIN_POSITIVE);

@@ -2,10 +2,11 @@
 //!
 //! A counter that reads more than the model let out means that those parts left what lies before it
 //! and entered what lies after it; a lower reading moves them back. A correction passes through
-//! elements that have no counter of their own, and ends at those that have.
+//! elements that have no counter of their own, and ends at those that have. What finds no place is
+//! dropped: between two counters, the stretch's own books keep it.
 
-use super::reconcile::can_be_owed_parts;
 use super::state_estimate::StateEstimate;
+use crate::event::State;
 use crate::model::NEGLIGIBLE_PARTS;
 use crate::model::flow::junction::Split;
 use crate::plant::{ElementId, Plant};
@@ -13,7 +14,7 @@ use crate::sim::engine::batch_loading::loads_from_queues;
 use crate::time::Time;
 
 /// One correction. Amounts are signed, and each method returns what it could not place.
-pub(in crate::twin) struct Shift<'a> {
+pub(in crate::twin) struct CountCorrection<'a> {
     plant: &'a Plant,
     estimate: &'a mut StateEstimate,
     /// The error built up between this time and now.
@@ -24,19 +25,46 @@ pub(in crate::twin) struct Shift<'a> {
     budget: usize,
 }
 
-impl<'a> Shift<'a> {
+impl<'a> CountCorrection<'a> {
     pub fn new(plant: &'a Plant, estimate: &'a mut StateEstimate, since: Time) -> Self {
         Self { plant, estimate, since, path: Vec::new(), budget: 16 * plant.elements.len() }
     }
 
+    /// Corrects the model, which has let `modelled` parts out of `id` where `counted` have left.
+    pub fn apply(mut self, id: ElementId, counted: f64, modelled: f64) {
+        let extra = counted - modelled;
+        self.withdraw(id, extra / self.plant.link(id).output_ratio);
+        self.hand_on(id, extra, modelled);
+        self.even_out_branches(id);
+    }
+
+    /// Where a branch's belt has let parts out before their time while a queue waits on the one beside it, a split
+    /// without a counter has strayed from its shares.
+    fn even_out_branches(&mut self, id: ElementId) {
+        let (plant, network) = (self.plant, &self.plant.network);
+        for short in network.predecessors(id) {
+            let is_guessed = |&split: &ElementId| network.nodes[split].chooses_branch() && !self.estimate.elements[split].is_counted();
+            let Some(split) = network.predecessors(short).find(is_guessed) else { continue };
+            let line = &mut self.estimate.line;
+            for long in network.successors(split) {
+                let wanted = line.early_departures(plant, short).min(plant.link(short).capacity - line.level(short));
+                let moved = line.representable_change(plant, long, wanted.min(line.queue(plant, long)));
+                if moved > NEGLIGIBLE_PARTS {
+                    line.correct_exit(plant, short, -moved);
+                    line.correct_exit(plant, long, moved);
+                }
+            }
+        }
+    }
+
     /// `parts` more left `id`: out of its queue, then from further upstream, then off its belt.
-    pub fn withdraw(&mut self, id: ElementId, parts: f64) -> f64 {
+    fn withdraw(&mut self, id: ElementId, parts: f64) -> f64 {
         let link = self.plant.link(id);
         if link.is_source {
             return 0.0;
         }
-        self.visit(id, parts, -1.0, |shift, mut parts| {
-            let (plant, line) = (shift.plant, &shift.estimate.line);
+        self.visit(id, parts, -1.0, |correction, mut parts| {
+            let (plant, line) = (correction.plant, &correction.estimate.line);
             // What a station has let out whole is the part that it was working on.
             let is_station = line.discrete_element(plant, id).is_some_and(|(_, role)| role.is_station)
                 || loads_from_queues(plant, id)
@@ -44,43 +72,42 @@ impl<'a> Shift<'a> {
             let queue = if is_station { line.level(id) } else { line.queue(plant, id) };
             let from_queue =
                 line.representable_change(plant, id, parts.clamp((line.level(id) - link.stop_level).min(0.0), queue));
-            shift.estimate.line.correct_exit(shift.plant, id, from_queue);
-            let own_sets = shift.sets_from_inside(id, parts - from_queue);
-            parts = shift.draw_from_predecessors(id, parts - from_queue - own_sets) + own_sets;
-            let level = shift.estimate.line.level(id);
-            let from_belt = shift.estimate.line.representable_change(
+            correction.estimate.line.correct_exit(correction.plant, id, from_queue);
+            let own_sets = correction.sets_from_inside(id, parts - from_queue);
+            parts = correction.draw_from_predecessors(id, parts - from_queue - own_sets) + own_sets;
+            let level = correction.estimate.line.level(id);
+            let from_belt = correction.estimate.line.representable_change(
                 plant,
                 id,
                 parts.clamp((level - most(plant, id)).min(0.0), level),
             );
-            shift.estimate.line.correct_exit(shift.plant, id, from_belt);
-            shift.estimate.watch_for_unknown_parts(shift.plant, id);
+            correction.estimate.line.correct_exit(correction.plant, id, from_belt);
             parts - from_belt
         })
     }
 
     /// `parts` more entered `id`, on top of the `modelled` that the model let in.
-    pub fn deliver(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
+    fn deliver(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
         // One input alone makes no set or batch, so the parts stay before such a machine.
         if !self.plant.network.nodes[id].needs.is_empty() || loads_from_queues(self.plant, id) {
             return parts;
         }
-        self.visit(id, parts, 1.0, |shift, parts| {
-            if !shift.is_open(id) {
-                return parts - shift.admit(id, parts);
+        self.visit(id, parts, 1.0, |correction, parts| {
+            if !correction.is_open(id) {
+                return parts - correction.admit(id, parts);
             }
             // If more came in than is still here, most of the error has already moved on.
-            let (level, gain) = (shift.estimate.line.level(id), shift.plant.link(id).output_ratio);
+            let (level, gain) = (correction.estimate.line.level(id), correction.plant.link(id).output_ratio);
             let here = if modelled > level { level / modelled } else { 1.0 };
-            let onward = parts - shift.admit(id, parts * here);
-            let unplaced = shift.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
-            shift.estimate.elements[id].uncounted_output += (onward - unplaced) * gain;
-            unplaced - shift.admit(id, unplaced)
+            let onward = parts - correction.admit(id, parts * here);
+            let unplaced = correction.hand_on(id, onward * gain, (modelled - level).max(0.0) * gain) / gain;
+            correction.estimate.elements[id].uncounted_output += (onward - unplaced) * gain;
+            unplaced - correction.admit(id, unplaced)
         })
     }
 
     /// `parts` more went from `id` to its successors.
-    pub fn hand_on(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
+    fn hand_on(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
         let network = &self.plant.network;
         if network.nodes[id].out_edges.is_empty() {
             return 0.0;
@@ -93,8 +120,8 @@ impl<'a> Shift<'a> {
                 return 0.0;
             }
         };
-        self.spread(&network.nodes[id].out_edges, &weights, parts, |shift, edge, parts, share| {
-            shift.deliver(network.edges[edge].to, parts, modelled * share)
+        self.spread(&network.nodes[id].out_edges, &weights, parts, |correction, edge, parts, share| {
+            correction.deliver(network.edges[edge].to, parts, modelled * share)
         })
     }
 
@@ -104,15 +131,10 @@ impl<'a> Shift<'a> {
         let ins = &network.nodes[id].in_edges;
         if network.nodes[id].needs.is_empty() {
             return self
-                .spread(ins, &self.recent_flows(ins), parts, |shift, edge, parts, _| shift.draw_along(edge, parts));
+                .spread(ins, &self.recent_flows(ins), parts, |correction, edge, parts, _| correction.draw_along(edge, parts));
         }
         // Every input of an assembly has given its parts, whether or not the others can.
-        for &edge in ins {
-            let (from, not_found) = (network.edges[edge].from, self.draw_along(edge, parts * network.need_on(edge)));
-            if self.plant.elements[from].kind.stores_parts() {
-                self.estimate.ledger.defer(from, -not_found, self.estimate.clock);
-            }
-        }
+        ins.iter().for_each(|&edge| _ = self.draw_along(edge, parts * network.need_on(edge)));
         0.0
     }
 
@@ -145,15 +167,14 @@ impl<'a> Shift<'a> {
     /// `cycles` more of a machine with `gives` went along `edge`, on top of the `modelled` cycles.
     fn give(&mut self, edge: usize, cycles: f64, modelled: f64) {
         let (to, given) = (self.plant.network.edges[edge].to, self.plant.network.given_on(edge));
-        let unplaced = self.deliver(to, cycles * given, modelled * given);
-        if can_be_owed_parts(self.plant, to) {
-            self.estimate.ledger.defer(to, unplaced, self.estimate.clock);
-        }
+        self.deliver(to, cycles * given, modelled * given);
     }
 
     /// Whether the number of parts that left `id` is the model's guess, and so may be changed.
     fn is_open(&self, id: ElementId) -> bool {
-        self.estimate.elements[id].counter.is_none() && !self.estimate.stopped_since(id, self.since)
+        let element = &self.estimate.elements[id];
+        let has_stood = element.status.report.is_some_and(|report| report.state != State::Running && report.since <= self.since);
+        !element.is_counted() && !has_stood
     }
 
     /// Changes the entry count of `id` by as much of `parts` as its level allows, and returns that.
@@ -190,8 +211,11 @@ impl<'a> Shift<'a> {
             true if unmeasured < 1.0 => (parts * unmeasured).round(),
             _ => parts * unmeasured,
         };
-        let unseen = sign * parts - self.estimate.claim_sighted(self.plant, id, sign * parts);
-        let parts = sign * self.estimate.ledger.cancel(id, unseen);
+        // What a camera or photo-eye has already added must not be added again.
+        let sighted = self.estimate.elements[id].uncounted_sightings;
+        let seen = self.estimate.line.representable_change(self.plant, id, (sign * parts).clamp(sighted.min(0.0), sighted.max(0.0)));
+        self.estimate.elements[id].uncounted_sightings -= seen;
+        let parts = parts - sign * seen;
         let whole = self.estimate.line.representable_change(self.plant, id, parts);
         self.path.push(id);
         let unplaced = place(self, whole);

@@ -1,0 +1,177 @@
+//! Learns a belt's capacity and travel time, and its counters' steady miscount, with a Kalman filter.
+//!
+//! Each time that the belt is seen to be full, or to have no queue, the counters give the offset z at which that would
+//! be exactly so. With the true offset δ, and the errors ΔC and Δτ of the capacity and the travel time,
+//!
+//! ```text
+//! full:      z = δ − ΔC
+//! no queue:  z = δ − flow·Δτ
+//! ```
+//!
+//! while δ moves by the miscount b for each part. So a belt must be seen both full and empty to give its capacity away,
+//! and both flowing and empty for its travel time.
+
+use serde::{Deserialize, Serialize};
+
+use super::assumptions::{MISCOUNT_PROBABILITY, STEADY_MISCOUNT_ERROR};
+
+const OFFSET: usize = 0;
+const MISCOUNT: usize = 1;
+const TRAVEL: usize = 2;
+const CAPACITY: usize = 3;
+/// The variance of an offset that nothing is known of.
+const UNKNOWN_VARIANCE: f64 = 1e10;
+/// An observation this many standard deviations off means that the offset has jumped. A parameter this many off is wrong.
+const SIGNIFICANT_DEVIATIONS: f64 = 4.0;
+/// The steady miscount may change by its whole prior error over this many parts.
+const MISCOUNT_MEMORY_PARTS: f64 = 1e6;
+
+/// What was seen of the belt.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Touch {
+    Full,
+    /// Parts pass at `flow` a second, and none waits.
+    NoQueue {
+        flow: f64,
+    },
+}
+
+/// Changes to the belt's parameters, and the change of the offset that they call for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct BeltCorrection {
+    pub travel_s: f64,
+    pub capacity: f64,
+    pub offset: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct BeltCalibration {
+    mean: [f64; 4],
+    covariance: [[f64; 4]; 4],
+}
+
+impl BeltCalibration {
+    /// `travel_error_s` and `capacity_error` are zero for what is not to be learned.
+    pub fn new(miscount: f64, travel_error_s: f64, capacity_error: f64) -> Self {
+        let variances = [UNKNOWN_VARIANCE, STEADY_MISCOUNT_ERROR.powi(2), travel_error_s.powi(2), capacity_error.powi(2)];
+        let covariance = std::array::from_fn(|i| std::array::from_fn(|j| if i == j { variances[i] } else { 0.0 }));
+        Self { mean: [0.0, miscount, 0.0, 0.0], covariance }
+    }
+
+    fn error(&self, index: usize) -> f64 {
+        self.covariance[index][index].max(0.0).sqrt()
+    }
+
+    fn significant(&self, index: usize) -> f64 {
+        if self.mean[index].abs() > SIGNIFICANT_DEVIATIONS * self.error(index) { self.mean[index] } else { 0.0 }
+    }
+
+    pub fn travel_error_s(&self) -> f64 {
+        self.error(TRAVEL).hypot(self.mean[TRAVEL])
+    }
+
+    pub fn capacity_error(&self) -> f64 {
+        self.error(CAPACITY).hypot(self.mean[CAPACITY])
+    }
+
+    /// The change of the offset for each part that passes, or 0 while chance explains it.
+    pub fn miscount(&self) -> f64 {
+        if self.mean[MISCOUNT].abs() > SIGNIFICANT_DEVIATIONS / 2.0 * self.error(MISCOUNT) { self.mean[MISCOUNT] } else { 0.0 }
+    }
+
+    /// Lets `parts` pass, of which some are miscounted.
+    pub fn pass(&mut self, parts: f64) {
+        self.mean[OFFSET] += parts * self.mean[MISCOUNT];
+        for column in 0..4 {
+            self.covariance[OFFSET][column] += parts * self.covariance[MISCOUNT][column];
+        }
+        self.covariance.iter_mut().for_each(|row| row[OFFSET] += parts * row[MISCOUNT]);
+        self.covariance[OFFSET][OFFSET] += parts * (MISCOUNT_PROBABILITY + self.mean[MISCOUNT].abs());
+        self.covariance[MISCOUNT][MISCOUNT] += parts / MISCOUNT_MEMORY_PARTS * STEADY_MISCOUNT_ERROR.powi(2);
+    }
+
+    /// Forgets the offset, as after a gap in the counts.
+    pub fn lose_offset(&mut self) {
+        for other in 0..4 {
+            (self.covariance[OFFSET][other], self.covariance[other][OFFSET]) = (0.0, 0.0);
+        }
+        self.covariance[OFFSET][OFFSET] = UNKNOWN_VARIANCE;
+    }
+
+    /// The Kalman update for a measured `value` of the states weighted by `row`. Tells whether the value was credible.
+    fn update(&mut self, row: [f64; 4], value: f64, variance: f64) -> bool {
+        let dot = |other: &[f64; 4]| row.iter().zip(other).map(|(a, b)| a * b).sum::<f64>();
+        let gain = self.covariance.each_ref().map(dot);
+        let (innovation, spread) = (value - dot(&self.mean), dot(&gain) + variance);
+        let is_credible = innovation * innovation <= SIGNIFICANT_DEVIATIONS.powi(2) * spread;
+        for i in (0..4).filter(|_| is_credible) {
+            self.mean[i] += gain[i] * innovation / spread;
+            (0..4).for_each(|j| self.covariance[i][j] -= gain[i] * gain[j] / spread);
+        }
+        is_credible
+    }
+
+    /// Takes note of a touch that would be exact at `offset`, give or take `variance`.
+    pub fn observe(&mut self, touch: Touch, offset: f64, variance: f64) {
+        let row = match touch {
+            Touch::Full => [1.0, 0.0, 0.0, -1.0],
+            Touch::NoQueue { flow } => [1.0, 0.0, -flow, 0.0],
+        };
+        if !self.update(row, offset, variance) {
+            self.lose_offset();
+            self.mean[OFFSET] = offset;
+            self.update(row, offset, variance);
+        }
+    }
+
+    /// Takes note of a single part that arrived `late_s` later than the travel time says.
+    pub fn observe_arrival(&mut self, late_s: f64, variance: f64) {
+        self.update([0.0, 0.0, 1.0, 0.0], late_s, variance);
+    }
+
+    /// Hands over the errors that chance no longer explains and that reach `min_travel_s` or a whole part, and counts
+    /// from the corrected values on. `touch` is the belt's present condition.
+    pub fn take_correction(&mut self, touch: Touch, min_travel_s: f64) -> BeltCorrection {
+        let travel_s = Some(self.significant(TRAVEL)).filter(|error| error.abs() >= min_travel_s).unwrap_or(0.0);
+        let capacity = Some(self.significant(CAPACITY)).filter(|error| error.abs() >= 0.8).map_or(0.0, f64::round);
+        (self.mean[TRAVEL], self.mean[CAPACITY]) = (self.mean[TRAVEL] - travel_s, self.mean[CAPACITY] - capacity);
+        let offset = match touch {
+            Touch::Full => capacity,
+            Touch::NoQueue { flow } => (flow * travel_s).round(),
+        };
+        BeltCorrection { travel_s, capacity, offset }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_near;
+
+    /// A belt that holds 20 more than its file says, takes 3 s less, and whose counters drift by 0.5 %.
+    fn calibrated(touches: &[Touch]) -> BeltCalibration {
+        let (mut calibration, mut offset) = (BeltCalibration::new(0.0, 4.0, 24.0), 37.0);
+        for &touch in touches.iter().cycle().take(200) {
+            calibration.pass(100.0);
+            offset += 0.5;
+            let error = if let Touch::NoQueue { flow } = touch { -3.0 * flow } else { 20.0 };
+            calibration.observe(touch, offset - error, 1.0);
+        }
+        calibration
+    }
+
+    #[test]
+    fn a_belt_that_is_seen_full_flowing_and_empty_gives_everything_away() {
+        let mut calibration = calibrated(&[Touch::Full, Touch::NoQueue { flow: 2.0 }, Touch::NoQueue { flow: 0.0 }]);
+        let correction = calibration.take_correction(Touch::Full, 0.1);
+        assert_near(correction.travel_s, -3.0, 0.05);
+        assert_near(calibration.miscount(), 0.005, 1e-4);
+        assert_eq!((correction.capacity, correction.offset), (20.0, 20.0));
+        assert_eq!(calibration.take_correction(Touch::Full, 0.1), BeltCorrection::default());
+    }
+
+    #[test]
+    fn a_belt_that_is_always_full_keeps_its_file_s_values() {
+        assert_eq!(calibrated(&[Touch::Full]).take_correction(Touch::Full, 0.1), BeltCorrection::default());
+    }
+}

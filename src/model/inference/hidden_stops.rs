@@ -1,0 +1,190 @@
+//! Stops that nobody reports: how often they come, how long they last, and whether one is under way.
+//!
+//! There are two kinds, short stops and break-downs. Each begins at a constant rate while the machine works, and has a
+//! length from its own distribution. Only the age of a stop tells its kind, so the machine's hidden state is "working",
+//! or "stopped" with an age (a semi-Markov model).
+
+use serde::{Deserialize, Serialize};
+
+use super::assumptions::{OPEN_ENDED_STOP_PROBABILITY, SHORT_STOP_CV, SHORT_STOP_CYCLES, SHORT_STOP_EVERY_CYCLES, SHORT_STOP_EVERY_S, SHORT_STOP_S};
+use crate::model::bisect;
+use crate::model::reliability::repair::RepairDistribution;
+
+/// The statistics of short stops follow about this many of the newest.
+const MEMORY_STOPS: f64 = 400.0;
+/// The assumed frequency and length of short stops weigh as much as this many that were seen.
+const PRIOR_WEIGHT_STOPS: f64 = 0.5;
+/// Forecasts include short stops once this many have been seen beyond doubt.
+const MIN_CLEAR_STOPS: f64 = 5.0;
+/// A stop with at least this probability has been seen beyond doubt.
+const CLEAR_STOP_PROBABILITY: f64 = 0.9;
+
+/// One kind of stop.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StopProcess {
+    /// Stops for each second of work.
+    pub rate: f64,
+    pub length: RepairDistribution,
+}
+
+/// Both kinds of unreported stop of one machine.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct HiddenStops {
+    pub short: StopProcess,
+    pub long: StopProcess,
+}
+
+impl HiddenStops {
+    pub fn rate(&self) -> f64 {
+        self.short.rate + self.long.rate
+    }
+
+    /// The chance that a stop of either kind lasts longer than `age_s`.
+    pub fn survival(&self, age_s: f64) -> f64 {
+        if age_s <= 0.0 || self.rate() == 0.0 {
+            return 1.0;
+        }
+        let [short, long] = [&self.short, &self.long].map(|kind| kind.rate * kind.length.survival(age_s));
+        let open_ended = OPEN_ENDED_STOP_PROBABILITY * (self.long.length.mean_s / age_s).min(1.0);
+        (short + long.max(self.long.rate * open_ended)) / self.rate()
+    }
+
+    /// The chance that a stop which is `age_s` old is a break-down.
+    pub fn long_share_at_age(&self, age_s: f64) -> f64 {
+        1.0 - self.short.rate * self.short.length.survival(age_s.max(1e-3)) / (self.rate() * self.survival(age_s))
+    }
+
+    /// The chance that a stop which has ended after `length_s` was a break-down.
+    pub fn long_share_of_length(&self, length_s: f64) -> f64 {
+        let [short, long] = [&self.short, &self.long].map(|kind| kind.rate * kind.length.density(length_s));
+        if short + long > 0.0 { long / (short + long) } else { f64::from(length_s > self.short.length.mean_s) }
+    }
+
+    /// The probability density of a stop's length.
+    pub fn density(&self, length_s: f64) -> f64 {
+        let [short, long] = [&self.short, &self.long].map(|kind| kind.rate * kind.length.density(length_s));
+        (short + long) / self.rate().max(f64::MIN_POSITIVE)
+    }
+
+    /// The distribution of the length of a stop of either kind.
+    pub fn length(&self) -> RepairDistribution {
+        RepairDistribution::mixture(&self.short.length, &self.long.length, self.long.rate / self.rate())
+    }
+}
+
+/// The chance that a machine is in an unreported stop, and how long that has lasted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StopBelief {
+    pub probability: f64,
+    pub age_s: f64,
+}
+
+impl StopBelief {
+    /// For how much longer the machine is more likely stopped than not.
+    pub fn likely_for_s(self, stops: &HiddenStops) -> f64 {
+        if self.probability <= 0.5 {
+            return 0.0;
+        }
+        bisect(self.age_s + 10.0 * stops.long.length.mean_s, |span_s| self.after(span_s, stops).probability > 0.5)
+    }
+
+    /// The belief after `span_s` without news, in which the stop may have ended.
+    pub fn after(self, span_s: f64, stops: &HiddenStops) -> Self {
+        let age_s = self.age_s + span_s.max(0.0);
+        Self { probability: self.probability * stops.survival(age_s) / stops.survival(self.age_s), age_s }
+    }
+}
+
+/// The expected number and length of the short stops that a machine has had (the statistics of an online EM algorithm).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ShortStopHistory {
+    work_s: f64,
+    stops: f64,
+    /// The stops that were seen beyond doubt.
+    clear_stops: f64,
+    /// The sums of the stops' lengths, and of their squares.
+    length_s: f64,
+    squared_length: f64,
+}
+
+impl ShortStopHistory {
+    pub fn add_work(&mut self, work_s: f64) {
+        self.work_s += work_s;
+    }
+
+    /// Adds an expected number of `stops` of `length_s` each. A negative number takes stops back.
+    pub fn add_stops(&mut self, stops: f64, length_s: f64) {
+        let kept = (MEMORY_STOPS / self.stops).min(1.0);
+        let clear = if stops.abs() >= CLEAR_STOP_PROBABILITY { stops } else { 0.0 };
+        let add = |sum: f64, more: f64| (kept * sum + more).max(0.0);
+        *self = Self {
+            work_s: kept * self.work_s,
+            stops: add(self.stops, stops),
+            clear_stops: add(self.clear_stops, clear),
+            length_s: add(self.length_s, stops * length_s),
+            squared_length: add(self.squared_length, stops * length_s * length_s),
+        };
+    }
+
+    /// The number of short stops behind the estimate, if there have been enough to forecast with.
+    pub fn evident_stops(&self) -> Option<f64> {
+        (self.clear_stops >= MIN_CLEAR_STOPS).then_some(self.stops)
+    }
+
+    /// The posterior process, for a machine whose cycle takes `cycle_s`.
+    pub fn process(&self, cycle_s: f64) -> StopProcess {
+        let every_s = SHORT_STOP_EVERY_S.max(SHORT_STOP_EVERY_CYCLES * cycle_s);
+        let (prior_s, stops) = (SHORT_STOP_S.max(SHORT_STOP_CYCLES * cycle_s), self.stops + PRIOR_WEIGHT_STOPS);
+        let mean_s = (self.length_s + PRIOR_WEIGHT_STOPS * prior_s) / stops;
+        let seen = (self.squared_length - self.length_s.powi(2) / self.stops.max(1e-9)).max(0.0) / (mean_s * mean_s);
+        // A variability takes more stops to measure than a mean does.
+        let weight = MIN_CLEAR_STOPS;
+        let cv = ((seen + weight * SHORT_STOP_CV.powi(2)) / (self.stops + weight)).sqrt();
+        StopProcess { rate: stops / (self.work_s + PRIOR_WEIGHT_STOPS * every_s), length: RepairDistribution::new(mean_s, cv) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_near;
+
+    fn stops() -> HiddenStops {
+        HiddenStops {
+            short: StopProcess { rate: 1.0 / 90.0, length: RepairDistribution::new(8.0, 0.6) },
+            long: StopProcess { rate: 1.0 / 900.0, length: RepairDistribution::new(80.0, 1.0) },
+        }
+    }
+
+    #[test]
+    fn the_mixture_has_the_mean_and_the_tail_of_both_kinds() {
+        let length = stops().length();
+        assert_near(length.mean_s, (10.0 * 8.0 + 80.0) / 11.0, 0.2);
+        assert_near(length.survival(60.0), stops().survival(60.0), 0.002);
+    }
+
+    #[test]
+    fn a_young_stop_is_short_and_soon_over_and_an_old_one_is_neither() {
+        let stops = stops();
+        assert!(stops.long_share_at_age(2.0) < 0.1 && stops.long_share_at_age(60.0) > 0.98);
+        let later = |age_s: f64| StopBelief { probability: 1.0, age_s }.after(10.0, &stops).probability;
+        assert!(later(2.0) < 0.3 && later(60.0) > 0.8);
+    }
+
+    #[test]
+    fn short_stops_are_learned_and_doubtful_ones_are_not_forecast() {
+        let history = |probability: f64| {
+            let mut history = ShortStopHistory::default();
+            for stop in 0..300 {
+                history.add_work(90.0);
+                history.add_stops(probability, [4.0, 8.0, 12.0][stop % 3]);
+            }
+            history
+        };
+        let process = history(1.0).process(0.5);
+        assert_near(1.0 / process.rate, 90.0, 6.0);
+        assert_near(process.length.mean_s, 8.0, 0.01);
+        assert_near(process.length.cv(), 0.41, 0.02);
+        assert_eq!((history(1.0).evident_stops(), history(0.1).evident_stops()), (Some(300.0), None));
+    }
+}

@@ -1,0 +1,481 @@
+//! The likelihood of what a counter has shown in one interval, given the levels beside its machine, its cycle time and
+//! its unreported stops. This is the one place where counts become evidence.
+//!
+//! A machine finishes its n-th part at the latest of these times (Newell's formula): n cycles after the interval began;
+//! some cycles after a part arrived; and some cycles after there was room for one. With G(n, t) for the chance that n
+//! parts are done by t, as a product over the machine's work and each belt after it, a reading has the likelihood
+//!
+//! ```text
+//! G(n, t) − G(n + 1, t)      for a polled counter
+//! G(n, t + ε) − G(n, t − ε)  for a part that is reported as it leaves
+//! ```
+//!
+//! The two terms are called `done` and `ahead` below. Each factor depends on one offset, so the offsets are updated one
+//! by one. A wait is thus a censored observation: where a belt explains the time, the cycle is not asked to.
+
+use super::assumptions::{OUTLIER_PROBABILITY, TIMESTAMP_ERROR_S, UNSEEN_HINDRANCE_PROBABILITY};
+use super::cycle_time::CycleEstimate;
+use super::hidden_stops::{HiddenStops, StopBelief};
+use super::offset_distribution::OffsetDistribution;
+
+/// The logistic function of this multiple of a normal score is close to the normal distribution, with heavier tails.
+const LOGISTIC_SCALE: f64 = 1.75;
+/// Beyond this many standard deviations, a chance is 0 or 1.
+const MAX_SCORE: f64 = 12.0;
+
+fn chance_below(score: f64) -> f64 {
+    if score.abs() > MAX_SCORE { f64::from(score > 0.0) } else { 1.0 / (1.0 + libm::exp(-LOGISTIC_SCALE * score)) }
+}
+
+/// What the counter has shown at the interval's end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reading {
+    /// The last part left at that very time.
+    Timed,
+    /// The parts had left by then, and the next `grain` had not.
+    Polled { grain: f64 },
+}
+
+/// An interval of a machine's work. Times leave out its reported stops.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct WorkInterval<'a> {
+    pub parts: f64,
+    pub span_s: f64,
+    /// The variance of `span_s`, as from not knowing how far the first cycle had come.
+    pub span_variance: f64,
+    pub reading: Reading,
+    pub cycle: CycleEstimate,
+    pub stops: &'a HiddenStops,
+    /// The belief in a stop at the interval's start.
+    pub belief: StopBelief,
+    /// Whether something that the twin cannot follow may have held the machine up.
+    pub may_be_hindered: bool,
+}
+
+/// What one belt beside the machine has allowed during the interval: the parts that arrived, or the room that opened.
+#[derive(Clone, Debug)]
+pub(crate) struct Limit {
+    /// The working time until the interval's end, and the parts allowed since its start at an offset of 0. In order of
+    /// time. Each whole part counts from half a part above it.
+    pub curve: Vec<(f64, f64)>,
+    /// 1 for a belt before the machine, where a higher offset allows more, and −1 for one after it.
+    pub sign: f64,
+    /// The belt's parts for each of the machine's.
+    pub per_part: f64,
+    /// The cycles between being allowed a part and letting it out: 1 if the machine works on it first.
+    pub lead: f64,
+    /// The errors of the curve, in parts and in time.
+    pub error_parts: f64,
+    pub error_s: f64,
+    /// By how many parts the belt may have allowed less than the curve says, and the chance of that.
+    pub shortfall: (f64, f64),
+}
+
+/// Cycles that a machine had to do in a row, and the time that it had for them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct BusyPeriod {
+    pub cycles: f64,
+    pub span_s: f64,
+    pub timing_variance: f64,
+}
+
+impl BusyPeriod {
+    /// The time beyond the mean of the cycles.
+    pub fn lost_s(self, cycle_s: f64) -> f64 {
+        self.span_s - self.cycles * cycle_s
+    }
+
+    /// The variance of the cycles' own time.
+    fn own_variance(self, CycleEstimate { cycle_s, relative_error, cv }: CycleEstimate) -> f64 {
+        self.cycles * (cv * cycle_s).powi(2) + (self.cycles * cycle_s * relative_error).powi(2)
+    }
+
+    /// By how many standard deviations the time is longer than the cycles need.
+    pub fn score(self, cycle: CycleEstimate) -> f64 {
+        let (own, mean_s) = (self.own_variance(cycle), self.cycles * cycle.cycle_s);
+        let variance = own + self.timing_variance;
+        // Cycle times are skewed, which matters where they are few and well timed.
+        if own > self.timing_variance && variance > 0.01 * mean_s * mean_s {
+            let ln_variance = libm::log1p(variance / (mean_s * mean_s));
+            (libm::log(self.span_s.max(1e-9) / mean_s) + ln_variance / 2.0) / ln_variance.sqrt()
+        } else {
+            (self.span_s - mean_s) / variance.sqrt()
+        }
+    }
+}
+
+impl Limit {
+    /// The parts that are allowed by the interval's end, beyond the machine's `parts`.
+    pub fn spare(&self, parts: f64, offset: f64) -> f64 {
+        self.curve[self.curve.len() - 1].1 + self.sign * offset - parts * self.per_part
+    }
+
+    /// The busy period with the least time to spare, or None if all `parts` were allowed from the start.
+    pub fn busy_period(&self, parts: f64, offset: f64, cycle_s: f64) -> Option<BusyPeriod> {
+        let needed = parts * self.per_part - self.sign * offset;
+        let period = |cycles: f64, span_s: f64| BusyPeriod { cycles, span_s, timing_variance: self.error_s.powi(2) };
+        let crossing = self.curve.partition_point(|&(_, allowed)| allowed < needed);
+        let (from_s, from) = self.curve[crossing.checked_sub(1)?];
+        let mut tightest = match self.curve.get(crossing) {
+            Some(&(to_s, to)) => period(self.lead, from_s + (to_s - from_s) * (needed - from) / (to - from)),
+            None => period(self.lead, (from - needed) / self.per_part * cycle_s),
+        };
+        for &(span_s, allowed) in &self.curve[..crossing] {
+            let later_parts = ((needed - allowed) / self.per_part).floor().min(parts - 1.0).max(0.0);
+            let other = period(later_parts + self.lead, span_s);
+            tightest = if other.lost_s(cycle_s) < tightest.lost_s(cycle_s) { other } else { tightest };
+        }
+        tightest.timing_variance += (self.error_parts / self.per_part * cycle_s).powi(2);
+        Some(tightest)
+    }
+
+    /// The normal score of the belt having allowed `parts` at all.
+    fn count_score(&self, parts: f64, offset: f64) -> f64 {
+        self.spare(parts, offset) / self.error_parts.max(0.01)
+    }
+}
+
+/// The chances of `done` and of `ahead`.
+type Pair = [f64; 2];
+
+/// The machine's own factor, split by what happened in its cycles, and the chance of a stop that is still under way.
+#[derive(Clone, Copy, Debug, Default)]
+struct WorkChances {
+    no_stop: Pair,
+    new_stop: Pair,
+    earlier_stop: Pair,
+    ongoing: f64,
+    /// `ongoing` times the age of that stop.
+    ongoing_age: f64,
+}
+
+impl WorkChances {
+    fn total(&self) -> Pair {
+        [0, 1].map(|i| self.no_stop[i] + self.new_stop[i] + self.earlier_stop[i])
+    }
+
+    fn add(&mut self, other: &Self, weight: f64) {
+        for i in 0..2 {
+            self.no_stop[i] += weight * other.no_stop[i];
+            self.new_stop[i] += weight * other.new_stop[i];
+            self.earlier_stop[i] += weight * other.earlier_stop[i];
+        }
+        (self.ongoing, self.ongoing_age) =
+            (self.ongoing + weight * other.ongoing, self.ongoing_age + weight * other.ongoing_age);
+    }
+}
+
+/// A belt beside the machine, with what is believed of its offset.
+pub(crate) struct Side<'a> {
+    pub limit: Limit,
+    pub offsets: &'a OffsetDistribution,
+    /// The offset that the twin goes by.
+    pub estimate: f64,
+}
+
+/// One side's `done` and `ahead` in each bin of its offset. They vary only within a window of bins.
+struct Table {
+    first: usize,
+    window: Vec<Pair>,
+    /// The values in the bins below the window, and above it.
+    outside: [Pair; 2],
+    mean: Pair,
+}
+
+impl Table {
+    fn at(&self, bin: usize) -> Pair {
+        if bin < self.first { self.outside[0] } else { *self.window.get(bin - self.first).unwrap_or(&self.outside[1]) }
+    }
+}
+
+/// The likelihood of the interval in each bin of one side's offset.
+pub(crate) struct OffsetLikelihood {
+    table: Table,
+    /// `done` and `ahead` of all other factors together.
+    others: Pair,
+}
+
+impl OffsetLikelihood {
+    pub fn at(&self, bin: usize) -> f64 {
+        let [done, ahead] = self.table.at(bin);
+        (done * self.others[0] - ahead * self.others[1]).max(0.0) + OUTLIER_PROBABILITY * OUTLIER_PROBABILITY
+    }
+}
+
+/// What an interval has shown.
+pub(crate) struct Posterior {
+    /// For each side, in the order in which they were given.
+    pub offsets: Vec<OffsetLikelihood>,
+    /// The belief in a stop at the interval's end.
+    pub belief: StopBelief,
+    /// The chance that a stop began and ended within the interval, and that the one at its start has ended.
+    pub p_new_stop: f64,
+    pub p_earlier_stop: f64,
+    /// The chance that the machine has worked without any stop. With the other two, it falls short of 1 for an outlier.
+    pub p_no_stop: f64,
+}
+
+impl WorkInterval<'_> {
+    /// The parts and the extra time of `done` and of `ahead`.
+    fn targets(&self) -> [(f64, f64); 2] {
+        match self.reading {
+            Reading::Timed => [(self.parts, TIMESTAMP_ERROR_S), (self.parts, -TIMESTAMP_ERROR_S)],
+            Reading::Polled { grain } => [(self.parts, 0.0), (self.parts + grain, 0.0)],
+        }
+    }
+
+    /// The machine's own `parts` from the interval's start.
+    pub fn own_period(&self, parts: f64) -> BusyPeriod {
+        BusyPeriod { cycles: parts, span_s: self.span_s, timing_variance: self.span_variance }
+    }
+
+    /// The expected number of stops that begin in the interval's cycles.
+    pub fn expected_stops(&self) -> f64 {
+        self.stops.rate() * self.parts * self.cycle.cycle_s
+    }
+
+    /// The expected number of stops in the interval's cycles, if there is one at all.
+    pub fn stops_if_any(&self) -> f64 {
+        let expected = self.expected_stops().max(1e-12);
+        expected / -libm::expm1(-expected)
+    }
+
+    /// The busy period of `parts` that has the least time to spare, and the lowest count score, over these supplies.
+    pub fn tightest<'a>(&self, parts: f64, supplies: impl Iterator<Item = (&'a Limit, f64)>) -> (BusyPeriod, f64) {
+        let cycle_s = self.cycle.cycle_s;
+        supplies.fold((self.own_period(parts), f64::INFINITY), |(tightest, score), (limit, offset)| {
+            let period = limit.busy_period(parts, offset, cycle_s);
+            let tighter = period.filter(|period| period.lost_s(cycle_s) < tightest.lost_s(cycle_s));
+            (tighter.unwrap_or(tightest), score.min(limit.count_score(parts, offset)))
+        })
+    }
+
+    /// The machine's own factor, for supplies that have these offsets. `short` lowers each for `ahead`.
+    fn work_chances(&self, supplies: &[(&Limit, f64)], is_short: bool) -> WorkChances {
+        let (cycle_s, StopBelief { probability: stopped, age_s }) = (self.cycle.cycle_s, self.belief);
+        let (p_stop, stops_if_any) = (-libm::expm1(-self.expected_stops()), self.stops_if_any());
+        let mut chances = WorkChances::default();
+        for (i, (parts, extra_s)) in self.targets().into_iter().enumerate() {
+            if parts == 0.0 {
+                (chances.no_stop[i], chances.earlier_stop[i]) = (1.0 - stopped, stopped);
+                continue;
+            }
+            let lowered = |&(limit, offset): &(&'_ Limit, f64)| offset - f64::from(is_short && i == 1) * limit.shortfall.0;
+            let (mut period, count_score) = self.tightest(parts, supplies.iter().map(|supply| (supply.0, lowered(supply))));
+            period.span_s += extra_s;
+            let in_time = chance_below(period.score(self.cycle).min(count_score));
+            let (lost_s, own_lost_s) = (period.lost_s(cycle_s), self.own_period(parts).lost_s(cycle_s) + extra_s);
+            // A machine that was waiting for parts anyway can have made up for a stop early in the interval.
+            let allowed_s = lost_s + (own_lost_s - lost_s) * (1.0 - period.cycles.max(1.0) / parts).max(0.0) / 2.0;
+            let still_stopped = self.stops.survival(age_s + own_lost_s.max(0.0)) / self.stops.survival(age_s);
+            chances.no_stop[i] = (1.0 - stopped) * (1.0 - p_stop) * in_time;
+            chances.new_stop[i] = (1.0 - stopped) * p_stop * (1.0 - self.stops.survival(allowed_s / stops_if_any)) * in_time;
+            chances.earlier_stop[i] = stopped * (1.0 - still_stopped) * in_time;
+            if parts > self.parts && count_score > 0.0 {
+                // The next part is under way, and a stop within its cycle may not have ended.
+                let begun_s = period.span_s.clamp(0.0, (parts - self.parts) * cycle_s);
+                let stop_age_s = lost_s.max(0.0) + begun_s / 2.0;
+                let p_next = -libm::expm1(-self.stops.rate() * begun_s);
+                let survival = self.stops.survival(stop_age_s);
+                let later_survival = self.stops.survival(stop_age_s / 2.0);
+                let resumed = if self.parts == 0.0 { stopped * (1.0 - still_stopped) } else { chances.earlier_stop[0] };
+                let [fresh, again] = [chances.no_stop[0] * survival, (chances.new_stop[0] + resumed) * later_survival];
+                chances.ongoing = p_next * (fresh + again);
+                chances.ongoing_age = p_next * (fresh + again / 2.0) * stop_age_s;
+                chances.no_stop[1] *= 1.0 - p_next * survival;
+                chances.new_stop[1] *= 1.0 - p_next * later_survival;
+                chances.earlier_stop[1] *= 1.0 - p_next * later_survival;
+            }
+        }
+        if self.parts == 0.0 {
+            let lasting = self.belief.after(self.span_s, self.stops);
+            chances.ongoing += lasting.probability;
+            chances.ongoing_age += lasting.probability * lasting.age_s;
+        }
+        chances
+    }
+
+    /// The machine's own factor, allowing for supplies that may have been short.
+    fn mixed_work_chances(&self, supplies: &[(&Limit, f64)]) -> WorkChances {
+        let p_short = supplies.iter().map(|(limit, _)| limit.shortfall.1).fold(0.0, f64::max);
+        let mut chances = WorkChances::default();
+        chances.add(&self.work_chances(supplies, false), 1.0 - p_short);
+        if p_short > 0.0 {
+            chances.add(&self.work_chances(supplies, true), p_short);
+        }
+        chances
+    }
+
+    /// The factor of a belt after the machine.
+    fn room_chances(&self, limit: &Limit, offset: f64) -> Pair {
+        let chance = |(parts, extra_s): (f64, f64), offset: f64| {
+            let period = limit.busy_period(parts, offset, self.cycle.cycle_s).filter(|_| parts > 0.0);
+            period.map_or(1.0, |period| {
+                let score = BusyPeriod { span_s: period.span_s + extra_s, ..period }.score(self.cycle);
+                chance_below(score.min(limit.count_score(parts, offset)))
+            })
+        };
+        let ([done, ahead], (short, p_short)) = (self.targets(), limit.shortfall);
+        let if_short = if p_short > 0.0 { chance(ahead, offset + short) } else { 0.0 };
+        [chance(done, offset), (1.0 - p_short) * chance(ahead, offset) + p_short * if_short]
+    }
+
+    /// Tabulates a side's `chances`, which also gets the probability of each offset that it is asked for.
+    fn tabulate(&self, Side { limit, offsets, .. }: &Side, mut chances: impl FnMut(f64, f64) -> Pair) -> Table {
+        let (probabilities, [_, (most, _)]) = (offsets.probabilities(), self.targets());
+        let bin_at = |allowance: f64| (limit.sign * allowance - offsets.offset_of(0)) / offsets.width();
+        // The offsets at which far too few parts were allowed, and at which enough were from the start.
+        let blur = 4.0 * (limit.error_parts + limit.per_part * limit.error_s / self.cycle.cycle_s) + 1.0;
+        let too_few = -limit.spare(self.parts, 0.0) - blur;
+        let enough = most * limit.per_part - limit.curve[0].1 + limit.shortfall.0;
+        let [low, high] = if limit.sign > 0.0 { [too_few, enough] } else { [enough, too_few] }.map(bin_at);
+        let clamp = |bin: f64| (bin.max(0.0) as usize).min(probabilities.len());
+        let (first, end) = (clamp(low.floor()), clamp(high.ceil() + 1.0).max(clamp(low.floor())));
+        let mut mean = [0.0; 2];
+        let mut add = |offset: f64, probability: f64| {
+            let pair = chances(offset, probability);
+            mean = [0, 1].map(|i| mean[i] + probability * pair[i]);
+            pair
+        };
+        let window = (first..end).map(|bin| add(offsets.offset_of(bin), probabilities[bin])).collect();
+        let below = add(offsets.offset_of(first) - offsets.width(), probabilities[..first].iter().sum());
+        let above = add(offsets.offset_of(end), probabilities[end..].iter().sum());
+        Table { first, window, outside: [below, above], mean }
+    }
+
+    /// Bayes' rule for the interval. Of several supplies, each is weighed with the others at their estimates.
+    pub fn weigh(&self, sides: &[Side]) -> Posterior {
+        let supplies = sides.iter().filter(|side| side.limit.sign > 0.0);
+        let mut supplies: Vec<(&Limit, f64)> = supplies.map(|side| (&side.limit, side.estimate)).collect();
+        let (mut works, mut supply) = (Vec::new(), 0);
+        let mut tabulate = |side: &Side| {
+            if side.limit.sign < 0.0 {
+                return self.tabulate(side, |offset, _| self.room_chances(&side.limit, offset));
+            }
+            let mut work = WorkChances::default();
+            let table = self.tabulate(side, |offset, probability| {
+                supplies[supply].1 = offset;
+                let chances = self.mixed_work_chances(&supplies);
+                work.add(&chances, probability);
+                chances.total()
+            });
+            (supplies[supply].1, supply) = (side.estimate, supply + 1);
+            works.push(work);
+            table
+        };
+        let tables: Vec<Table> = sides.iter().map(&mut tabulate).collect();
+        let mut work = if works.is_empty() { self.mixed_work_chances(&[]) } else { WorkChances::default() };
+        works.iter().for_each(|one| work.add(one, 1.0 / works.len() as f64));
+
+        let unseen = [1.0, if self.may_be_hindered { 1.0 - UNSEEN_HINDRANCE_PROBABILITY } else { 1.0 }];
+        let rooms_but = |left_out: usize| {
+            let rooms = (0..sides.len()).filter(|&i| i != left_out && sides[i].limit.sign < 0.0);
+            rooms.fold(unseen, |product, i| [0, 1].map(|j| product[j] * tables[i].mean[j]))
+        };
+        let room = rooms_but(usize::MAX);
+        let mass = |[done, ahead]: Pair| (done * room[0] - ahead * room[1]).max(0.0);
+        let outlier = if self.parts > 0.0 { OUTLIER_PROBABILITY } else { f64::MIN_POSITIVE };
+        let [no_stop, new_stop, earlier_stop] = [work.no_stop, work.new_stop, work.earlier_stop].map(mass);
+        let total = no_stop + new_stop + earlier_stop + outlier;
+        let others: Vec<Pair> = (0..sides.len())
+            .map(|i| if sides[i].limit.sign > 0.0 { room } else { [0, 1].map(|j| rooms_but(i)[j] * work.total()[j]) })
+            .collect();
+        let belief = StopBelief {
+            probability: (work.ongoing * room[0] / total).min(1.0),
+            age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
+        };
+        Posterior {
+            offsets: tables.into_iter().zip(others).map(|(table, others)| OffsetLikelihood { table, others }).collect(),
+            belief,
+            p_new_stop: new_stop / total,
+            p_earlier_stop: earlier_stop / total,
+            p_no_stop: (no_stop / total - belief.probability).max(0.0),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::inference::hidden_stops::StopProcess;
+    use crate::model::reliability::repair::RepairDistribution;
+    use crate::testing::assert_near;
+
+    fn stops() -> HiddenStops {
+        let long = StopProcess { rate: 1.0 / 6000.0, length: RepairDistribution::new(400.0, 1.0) };
+        HiddenStops { short: StopProcess { rate: 0.0, ..long }, long }
+    }
+
+    fn interval(stops: &HiddenStops, parts: f64, span_s: f64, cycle_s: f64, cv: f64) -> WorkInterval<'_> {
+        WorkInterval {
+            parts,
+            span_s,
+            span_variance: 0.02,
+            reading: Reading::Polled { grain: 1.0 },
+            cycle: CycleEstimate { cycle_s, relative_error: 0.0, cv },
+            stops,
+            belief: StopBelief::default(),
+            may_be_hindered: false,
+        }
+    }
+
+    fn limit(sign: f64, curve: &[(f64, f64)]) -> Limit {
+        let lead = f64::from(sign > 0.0);
+        Limit { curve: curve.to_vec(), sign, per_part: 1.0, lead, error_parts: 0.0, error_s: 0.3, shortfall: (0.0, 0.0) }
+    }
+
+    /// The posterior of an offset that may be anything from 0 to `capacity`.
+    fn offsets_after(interval: WorkInterval, limit: Limit, capacity: f64) -> OffsetDistribution {
+        let mut offsets = OffsetDistribution::new(0.0, 0.0, 0.0, capacity);
+        let likelihood = interval.weigh(&[Side { limit, offsets: &offsets, estimate: 0.0 }]).offsets.remove(0);
+        offsets.weigh_bins(|bin| likelihood.at(bin));
+        offsets
+    }
+
+    #[test]
+    fn the_chance_of_a_stop_in_a_silence_is_that_of_a_simulation() {
+        use rand::{RngExt, SeedableRng};
+
+        use crate::model::reliability::cycle_law::{CycleDistribution, CycleLaw};
+        let (stops, mut random) = (stops(), crate::testing::Random::seed_from_u64(1));
+        let law = CycleDistribution::new(CycleLaw::Lognormal, 0.3);
+        for silent_s in [40.0, 70.0, 200.0] {
+            let (mut silent, mut stopped) = (0.0, 0.0);
+            for _ in 0..200_000 {
+                let (cycle_s, fails_s) = (50.0 * law.draw(&mut random), -6000.0 * libm::log(random.random()));
+                let repair_s = if fails_s < cycle_s { stops.long.length.quantile_s(random.random()) } else { 0.0 };
+                silent += f64::from(cycle_s + repair_s > silent_s);
+                stopped += f64::from(repair_s > 0.0 && (fails_s..fails_s + repair_s).contains(&silent_s));
+            }
+            let belief = interval(&stops, 0.0, silent_s, 50.0, 0.3).weigh(&[]).belief;
+            assert_near(belief.probability, stopped / silent, 0.2 * stopped / silent);
+        }
+    }
+
+    #[test]
+    fn a_machine_without_room_has_not_stopped_and_one_with_room_has() {
+        let (stops, offsets) = (stops(), OffsetDistribution::new(0.0, 1.0, -50.0, 100.0));
+        let p_stopped = |room: f64| {
+            let side = Side { limit: limit(-1.0, &[(30.0, room + 0.5), (0.0, room + 0.5)]), offsets: &offsets, estimate: 0.0 };
+            interval(&stops, 0.0, 30.0, 0.5, 0.0).weigh(&[side]).belief.probability
+        };
+        assert!(p_stopped(0.0) < 0.001 && p_stopped(20.0) > 0.999);
+    }
+
+    #[test]
+    fn a_fast_machine_that_only_keeps_up_has_no_queue() {
+        // It could make 30 parts, and makes the 20 that arrive. At an offset of 7 none waited at the start.
+        let stops = stops();
+        let offsets = offsets_after(interval(&stops, 20.0, 10.0, 1.0 / 3.0, 0.0), limit(1.0, &[(10.0, -5.5), (0.0, 14.5)]), 100.0);
+        assert!(offsets.quantile(0.05) >= 5.0 && offsets.quantile(0.95) <= 9.0);
+    }
+
+    #[test]
+    fn a_part_that_leaves_at_the_instant_that_room_opens_shows_a_full_belt() {
+        // At an offset of 3 the belt was full until the next machine took a part, 70 s into a cycle of 50 s.
+        let stops = stops();
+        let timed = WorkInterval { reading: Reading::Timed, ..interval(&stops, 1.0, 70.0, 50.0, 0.45) };
+        let offsets = offsets_after(timed, limit(-1.0, &[(70.0, 3.5), (0.0, 3.5), (0.0, 4.5)]), 4.0);
+        assert!(offsets.probability_at(3.0) > 0.9 && offsets.probability_at(4.0) < 1e-6);
+    }
+}

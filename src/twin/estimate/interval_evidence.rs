@@ -1,0 +1,331 @@
+//! Sets one interval of a counter beside the stretches and reports around it, and reads off what it shows. Changes nothing.
+
+use super::count_record::{CountedInterval, Mark};
+use super::standstill::min_wait_s;
+use super::state_estimate::StateEstimate;
+use super::stretch::record_of;
+use super::stretch_limits::{CLEARLY_FASTER, StretchView};
+use crate::event::State;
+use crate::model::End;
+use crate::model::inference::assumptions::{STANDSTILL_ODDS_PER_CYCLE, TIMESTAMP_ERROR_S, WRONG_REPORT_PROBABILITY};
+use crate::model::inference::belt_calibration::Touch;
+use crate::model::inference::cycle_time::{CycleEstimate, CycleSample};
+use crate::model::inference::hidden_stops::{HiddenStops, StopBelief};
+use crate::model::inference::work_interval::{BusyPeriod, OffsetLikelihood, Posterior, Reading, Side, WorkInterval};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::twin::observe::run_status::Spell;
+
+/// A sample of the cycle time is taken only if the levels allow it up to this chance, and with so many standard deviations
+/// of the belts' figures and the cycles to spare.
+const SAMPLE_RISK: f64 = 0.05;
+const SAMPLE_MARGIN: f64 = 1.5;
+/// A single cycle is a fair sample if there was room for its part this share of a cycle before it was due. The few that
+/// were quicker still are taken to have needed the second share of the time that they had.
+const ROOM_LEAD_CYCLES: f64 = 0.4;
+const CENSORED_CYCLE_SHARE: f64 = 0.85;
+/// A time is clearly too long or too short by this many standard deviations.
+const CLEAR_SCORE: f64 = 2.5;
+/// A belt must hold this many of a machine's parts for a level near its end to be more than chance.
+const MIN_PLACES_FOR_TOUCH: f64 = 20.0;
+
+/// What an interval has shown of one stretch.
+pub(super) struct StretchFinding {
+    pub stretch: usize,
+    pub end: End,
+    /// None if a neighbour's counter has not been read far enough.
+    pub likelihood: Option<OffsetLikelihood>,
+    /// From a reported wait: the offset up to which (before the machine) or from which (after it) the stretch explains it,
+    /// and the likelihood of any other offset.
+    pub wait: Option<(f64, f64)>,
+    /// The offsets at which the stretch would have been full or without a queue when the machine was held up, each with its
+    /// variance.
+    pub touches: Vec<(Touch, f64, f64)>,
+    /// How much later than expected a part arrived that the machine reported waiting for.
+    pub late_arrival_s: Option<f64>,
+    /// The parts that passed although the stretch cannot have allowed them.
+    pub impossible_parts: f64,
+}
+
+/// What an interval has shown of its machine's cycle time.
+#[derive(Clone, Copy)]
+pub(super) enum CycleFinding {
+    /// The neighbours left the machine free, whatever pace it had.
+    Fair(CycleSample),
+    /// The machine has not waited, as it happens, or was too fast even so.
+    Unhindered(CycleSample),
+    Censored,
+}
+
+pub(super) struct Findings {
+    /// The element whose pace the counter shows: its own, or that of a slower source which feeds it directly.
+    pub pacemaker: ElementId,
+    pub stretches: Vec<StretchFinding>,
+    pub posterior: Posterior,
+    pub cycle: CycleFinding,
+    pub present_cycle: CycleEstimate,
+    pub stops: HiddenStops,
+    /// The work in which a stop would have been noticed.
+    pub watched_work_s: f64,
+    /// The expected number of stops in the interval, and their number if there was any.
+    pub expected_stops: f64,
+    pub stops_if_any: f64,
+    /// The time lost to stops, if there were any.
+    pub stopped_s: f64,
+}
+
+pub(super) struct IntervalEvidence<'a> {
+    plant: &'a Plant,
+    estimate: &'a StateEstimate,
+    id: ElementId,
+    counted: CountedInterval,
+    /// Whether the counter has risen at the interval's end. If not, the interval is still under way.
+    is_finished: bool,
+    /// The stretches beside the element, each with its index, and what each has allowed.
+    views: Vec<(usize, StretchView<'a>)>,
+    sides: Vec<Side<'a>>,
+    /// The longest reported wait that lasted long enough to mean anything.
+    wait: Option<Spell>,
+    has_reported_stop: bool,
+}
+
+/// The source that feeds `id` directly and more slowly than that can work, with the parts that it releases for each of
+/// the element's.
+pub(super) fn slower_source(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<(ElementId, f64)> {
+    let (network, elements) = (&plant.network, &estimate.elements);
+    let [edge] = network.nodes[id].in_edges[..] else { return None };
+    let (source, need) = (network.edges[edge].from, network.need_on(edge));
+    let is_own = plant.link(source).is_source && network.nodes[source].out_edges.len() == 1 && !elements[source].is_counted();
+    (is_own && elements[source].rate * CLEARLY_FASTER < need * elements[id].rate).then_some((source, need))
+}
+
+impl<'a> IntervalEvidence<'a> {
+    pub fn new(plant: &'a Plant, estimate: &'a StateEstimate, id: ElementId, counted: CountedInterval, is_finished: bool) -> Self {
+        let view = |end: End, i: usize| Some((i, StretchView::new(plant, estimate, &estimate.levels.stretches[i], id, end)?));
+        let views = [End::Entry, End::Exit].into_iter().flat_map(|end| estimate.levels.at(id, end).iter().filter_map(move |&i| view(end, i)));
+        let views: Vec<_> = views.collect();
+        let side = |(_, view): &(usize, StretchView<'a>)| Side { limit: view.limit(&counted), offsets: &view.stretch.offsets, estimate: view.stretch.offset };
+        let spells = || estimate.elements[id].status.spells_between(estimate.time_at(counted.from.time_s), estimate.time_at(counted.to.time_s));
+        let waits = spells().filter(|spell| !spell.state.is_stop() && spell.to.since(spell.from) > min_wait_s(estimate, id));
+        Self {
+            plant,
+            estimate,
+            id,
+            counted,
+            is_finished,
+            sides: views.iter().map(side).collect(),
+            views,
+            wait: waits.max_by(|a, b| a.to.since(a.from).total_cmp(&b.to.since(b.from))),
+            has_reported_stop: spells().any(|spell| spell.state.is_stop()),
+        }
+    }
+
+    /// The element's parts that can leave at once, and so the step in which its counter shows its work.
+    fn grain(&self) -> f64 {
+        (1.0 / self.plant.link(self.id).output_ratio).round().max(1.0) * self.plant.elements[self.id].parts_per_cycle()
+    }
+
+    /// How far the work may have come beyond the count at a mark.
+    fn phase_s(&self, mark: Mark, cycle_s: f64) -> f64 {
+        let blur_s = if self.plant.elements[self.id].parts_per_cycle() > 1.0 { f64::MAX } else { mark.blur_s };
+        blur_s.min(self.grain() * cycle_s)
+    }
+
+    pub fn weigh(&self, belief: StopBelief) -> Findings {
+        let (plant, estimate, id, CountedInterval { from, to, may_have_waited }) = (self.plant, self.estimate, self.id, self.counted);
+        let (element, source) = (&estimate.elements[id], slower_source(plant, estimate, id));
+        let (pacemaker, need) = source.unwrap_or((id, 1.0));
+        let present_cycle = estimate.elements[pacemaker].learned_parameters.cautious_cycle(&plant.elements[pacemaker]);
+        let cycle = CycleEstimate { cycle_s: need * present_cycle.cycle_s, ..present_cycle };
+        let (stops, phase_s) = (element.hidden_stops(&plant.elements[id]), self.phase_s(from, cycle.cycle_s));
+        let is_timed = self.is_finished && self.phase_s(to, cycle.cycle_s) == 0.0;
+        let restart_s = if self.has_reported_stop { 2.0 * TIMESTAMP_ERROR_S + plant.elements[id].restart_delay_s } else { 0.0 };
+        let [began, ended] = [from, to].map(|mark| estimate.time_at(mark.time_s));
+        let is_controlled = record_of(&estimate.elements, id).controlled_until_s > from.time_s;
+        let is_hindered = may_have_waited || is_controlled || self.wait.is_some() || estimate.activity.was_shut_down_since(began, to.time_s - from.time_s);
+        let sets_own_pace = plant.elements[id].kind == Kind::Machine && source.is_none();
+        let interval = WorkInterval {
+            parts: (to.count - from.count) / plant.link(id).output_ratio,
+            span_s: element.status.working_s(began, ended) + phase_s / 2.0,
+            span_variance: phase_s * phase_s / 12.0 + TIMESTAMP_ERROR_S.powi(2) + restart_s * restart_s,
+            reading: if is_timed { Reading::Timed } else { Reading::Polled { grain: self.grain() } },
+            cycle,
+            stops: &stops,
+            belief,
+            may_be_hindered: is_hindered || !sets_own_pace,
+        };
+        let mut posterior = interval.weigh(&self.sides);
+        let stretches = std::mem::take(&mut posterior.offsets).into_iter().enumerate();
+        let finding = if self.is_finished { self.cycle_finding(&interval, is_hindered) } else { CycleFinding::Censored };
+        let in_source_parts = |sample: CycleSample| CycleSample { parts: need * sample.parts, ..sample };
+        Findings {
+            pacemaker,
+            stretches: stretches.map(|(i, likelihood)| self.stretch_finding(i, likelihood, &interval)).collect(),
+            posterior,
+            cycle: match finding {
+                CycleFinding::Fair(sample) => CycleFinding::Fair(in_source_parts(sample)),
+                CycleFinding::Unhindered(sample) => CycleFinding::Unhindered(in_source_parts(sample)),
+                CycleFinding::Censored => finding,
+            },
+            present_cycle,
+            stops,
+            watched_work_s: if interval.may_be_hindered { 0.0 } else { interval.parts * cycle.cycle_s },
+            expected_stops: interval.expected_stops(),
+            stops_if_any: interval.stops_if_any(),
+            stopped_s: self.stopped_s(&interval),
+        }
+    }
+
+    /// The machine's busy period with the supplies at these offsets.
+    fn busy_period(&self, interval: &WorkInterval, offset: impl Fn(usize) -> f64) -> BusyPeriod {
+        let supplies = (0..self.sides.len()).filter(|&i| self.sides[i].limit.sign > 0.0);
+        interval.tightest(interval.parts, supplies.map(|i| (&self.sides[i].limit, offset(i)))).0
+    }
+
+    /// The length of a stop in the interval, if there was one. Where a wait has hidden it, it is taken to be a usual one.
+    fn stopped_s(&self, interval: &WorkInterval) -> f64 {
+        let (cycle_s, own) = (interval.cycle.cycle_s, interval.own_period(interval.parts));
+        let periods = self.sides.iter().filter_map(|side| side.limit.busy_period(interval.parts, side.estimate, cycle_s));
+        let tightest = periods.fold(own, |a, b| if b.lost_s(cycle_s) < a.lost_s(cycle_s) { b } else { a });
+        let unfinished_s = if interval.reading == Reading::Timed { 0.0 } else { self.grain() * cycle_s / 2.0 };
+        let is_clear = BusyPeriod { span_s: tightest.span_s - unfinished_s, ..tightest }.score(interval.cycle) > CLEAR_SCORE;
+        let lost_s = if tightest == own || is_clear {
+            tightest.lost_s(cycle_s) - unfinished_s
+        } else {
+            (own.lost_s(cycle_s) / 2.0).min(interval.stops.short.length.mean_s * interval.stops_if_any())
+        };
+        lost_s.max(0.0)
+    }
+
+    /// The offset at which side `i` allows the least that is still likely, with the errors of the belt's figures.
+    fn worst_offset(&self, i: usize, flow: f64) -> f64 {
+        let (Side { limit, offsets, .. }, calibration) = (&self.sides[i], &self.views[i].1.stretch.calibration);
+        let error = if limit.sign > 0.0 { calibration.travel_error_s() * flow * limit.per_part } else { calibration.capacity_error() };
+        let margin = (SAMPLE_MARGIN * (error + limit.error_parts)).floor() + if limit.shortfall.1 > SAMPLE_RISK { limit.shortfall.0 } else { 0.0 };
+        offsets.quantile(0.5 - limit.sign * (0.5 - SAMPLE_RISK)) - limit.sign * margin
+    }
+
+    fn cycle_finding(&self, interval: &WorkInterval, is_hindered: bool) -> CycleFinding {
+        let (CountedInterval { from, to, .. }, element) = (self.counted, &self.plant.elements[self.id]);
+        let (parts, CycleEstimate { cycle_s, relative_error, cv }) = (interval.parts, interval.cycle);
+        let [from_phase_s, to_phase_s] = [from, to].map(|mark| self.phase_s(mark, cycle_s));
+        let span_s = interval.span_s - from_phase_s / 2.0;
+        let own = CycleSample { parts, span_s, timing_variance: interval.span_variance + to_phase_s * to_phase_s / 12.0 };
+        let is_whole_load = (to.count - from.count) % element.load_size() == 0.0 || self.plant.link(self.id).output_ratio != 1.0;
+        if !is_whole_load || span_s <= 0.0 || !element.speed_rules.is_empty() && is_hindered || self.has_reported_stop && interval.reading != Reading::Timed {
+            return CycleFinding::Censored;
+        }
+        let too_fast = BusyPeriod { cycles: parts, span_s, timing_variance: own.timing_variance }.score(interval.cycle) < -CLEAR_SCORE;
+        let otherwise = if too_fast { CycleFinding::Unhindered(own) } else { CycleFinding::Censored };
+        if is_hindered {
+            return otherwise;
+        }
+        let worst: Vec<f64> = (0..self.sides.len()).map(|i| self.worst_offset(i, parts / span_s)).collect();
+        if interval.reading == Reading::Timed && to.count - from.count <= 1.0 {
+            return self.single_cycle_finding(interval, &worst).unwrap_or(otherwise);
+        }
+        // The most that the machine could have made is known without looking at what it did make.
+        let expected = span_s / cycle_s;
+        let most = (expected * (1.0 + relative_error) + SAMPLE_MARGIN * cv * expected.sqrt()).ceil() + self.grain() - 1.0;
+        let allows = |i: usize, parts: f64, offset: f64, cycle_s: f64| {
+            let (limit, own_lost_s) = (&self.sides[i].limit, span_s - parts * cycle_s);
+            limit.spare(parts, offset) > 0.0 && limit.busy_period(parts, offset, cycle_s).is_none_or(|period| period.lost_s(cycle_s) >= own_lost_s - limit.lead * cycle_s)
+        };
+        if (0..worst.len()).all(|i| allows(i, most, worst[i], span_s / most)) {
+            return CycleFinding::Fair(own);
+        }
+        // A queue or room that grows is real, whatever the offset.
+        let has_not_waited = |i: usize| {
+            let Side { limit, estimate, .. } = &self.sides[i];
+            let (noise, next) = (limit.per_part * self.grain() + CLEAR_SCORE * limit.error_parts, parts + self.grain());
+            let has_grown = limit.spare(next, 0.0) - limit.curve[0].1 > noise && limit.shortfall.1 < SAMPLE_RISK;
+            allows(i, next, worst[i], span_s / parts) || has_grown && allows(i, parts, estimate + limit.sign * noise, span_s / parts)
+        };
+        if (0..worst.len()).all(has_not_waited) { CycleFinding::Unhindered(own) } else { otherwise }
+    }
+
+    /// The finding of an interval with one part whose time is known, if the start of its cycle is known too.
+    fn single_cycle_finding(&self, interval: &WorkInterval, worst: &[f64]) -> Option<CycleFinding> {
+        let (parts, cycle_s) = (interval.parts, interval.cycle.cycle_s);
+        let period = self.busy_period(interval, |i| worst[i]);
+        let earliest = self.busy_period(interval, |i| self.sides[i].offsets.quantile(1.0 - SAMPLE_RISK));
+        let start_error_s = (earliest.lost_s(cycle_s) - period.lost_s(cycle_s)).hypot(period.timing_variance.sqrt());
+        (period.cycles >= parts && period.span_s > 0.0 && start_error_s < ROOM_LEAD_CYCLES / 2.0 * parts * cycle_s + 2.0 * TIMESTAMP_ERROR_S).then_some(())?;
+        // How long before the part left there was room for it, and the error of that.
+        let rooms = (0..worst.len()).filter(|&i| self.sides[i].limit.sign < 0.0);
+        let rooms = rooms.filter_map(|i| self.sides[i].limit.busy_period(parts, worst[i], cycle_s));
+        let (room_s, error_s) = rooms.map(|room| (room.lost_s(cycle_s), room.timing_variance.sqrt())).fold((f64::MAX, 0.0), |a, b| if b.0 < a.0 { b } else { a });
+        let has_waited = room_s < error_s;
+        let span_s = period.span_s * if has_waited { CENSORED_CYCLE_SHARE } else { 1.0 };
+        let sample = CycleSample { parts, span_s, timing_variance: period.timing_variance };
+        if room_s >= -error_s && room_s - period.lost_s(cycle_s) >= ROOM_LEAD_CYCLES * parts * cycle_s {
+            Some(CycleFinding::Fair(sample))
+        } else {
+            (room_s > CLEAR_SCORE * error_s).then_some(CycleFinding::Unhindered(sample))
+        }
+    }
+
+    /// The offset up to or from which side `i` leaves the machine nothing to do at `time_s`.
+    fn waiting_offset(&self, i: usize, time_s: f64) -> f64 {
+        let (limit, view) = (&self.sides[i].limit, &self.views[i].1);
+        let load = self.plant.elements[self.id].load_size() * view.per_count.max(limit.per_part);
+        let unusable = if limit.shortfall.1 >= 0.5 { limit.shortfall.0 } else { 0.0 };
+        view.touching_offset(time_s) + limit.sign * (load - 0.5 + unusable + 2.0 * limit.error_parts)
+    }
+
+    /// What the reported wait says of side `i`, given that any side at that end may be its cause.
+    fn wait_finding(&self, i: usize, wait: Spell, time_s: f64) -> Option<(f64, f64)> {
+        let (end, node) = (self.views[i].1.end, &self.plant.network.nodes[self.id]);
+        let others = (0..self.sides.len()).filter(|&j| j != i && self.views[j].1.end == end);
+        let ways = if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) };
+        ((wait.state == State::Starved) == (end == End::Entry) && others.clone().count() + 1 == ways).then_some(())?;
+        let p_other_is_free = |j: usize| {
+            let (Side { limit, offsets, .. }, threshold) = (&self.sides[j], self.waiting_offset(j, time_s));
+            let bins = offsets.probabilities().iter().enumerate();
+            bins.filter(|&(bin, _)| limit.sign * (offsets.offset_of(bin) - threshold) > 0.0).map(|(_, p)| p).sum::<f64>()
+        };
+        let cycles = wait.to.since(wait.from) / min_wait_s(self.estimate, self.id);
+        let p_wrong = libm::pow(STANDSTILL_ODDS_PER_CYCLE, 1.0 - cycles).max(WRONG_REPORT_PROBABILITY);
+        Some((self.waiting_offset(i, time_s), (1.0 - others.map(p_other_is_free).product::<f64>()).max(p_wrong)))
+    }
+
+    fn stretch_finding(&self, i: usize, likelihood: OffsetLikelihood, interval: &WorkInterval) -> StretchFinding {
+        let (Side { limit, estimate, .. }, (stretch, view)) = (&self.sides[i], &self.views[i]);
+        let (CountedInterval { from, to, .. }, origin) = (self.counted, self.estimate.origin);
+        // Both ends of a wait are blurred by late reports, and levels have settled in its last part.
+        let wait = self.wait.map(|wait| (wait, wait.to.since(origin) - (wait.to.since(wait.from) / 2.0).min(2.0 * min_wait_s(self.estimate, self.id))));
+        let wait_finding = wait.and_then(|(wait, time_s)| self.wait_finding(i, wait, time_s));
+        let is_known = view.is_known_until(to.time_s);
+        let mut touches = Vec::new();
+        if is_known && self.is_finished && limit.shortfall.1 == 0.0 {
+            let places = view.stretch.layout.capacity(self.plant) / limit.per_part;
+            let was_held_up = interval.own_period(interval.parts + self.grain()).score(interval.cycle) > 0.0 && places >= MIN_PLACES_FOR_TOUCH;
+            let own = &record_of(&self.estimate.elements, self.id).curve;
+            let last_zero_s = Some(to.time_s - to.blur_s).filter(|&time_s| time_s > from.time_s && own.count_at(time_s) == from.count);
+            let standing_s = wait.filter(|_| wait_finding.is_some()).map(|wait| wait.1).or(last_zero_s.filter(|_| was_held_up));
+            let flowing_s = (was_held_up && standing_s.is_none() && !self.has_reported_stop).then_some(to.time_s);
+            for time_s in standing_s.into_iter().chain(flowing_s) {
+                let span_s = (to.time_s - from.time_s).min(4.0 * self.grain() * interval.cycle.cycle_s).max(2.0);
+                let [before, now] = [2.0, 1.0].map(|spans| (view.allowed_at(time_s - (spans - 1.0) * span_s) - view.allowed_at(time_s - spans * span_s)) / span_s);
+                let flow = (before + now) / 2.0;
+                let in_work = limit.lead * flow * interval.cycle.cycle_s + (view.per_count.max(limit.per_part) - 1.0) / 2.0;
+                let variance = limit.error_parts.powi(2) + view.per_count.max(limit.per_part).powi(2) / 6.0 + ((now - before) * span_s).powi(2);
+                let touch = if view.end == End::Exit { Touch::Full } else { Touch::NoQueue { flow } };
+                touches.push((touch, view.touching_offset(time_s) + limit.sign * in_work, variance));
+            }
+        }
+        let arrival = wait.filter(|&(wait, _)| wait.state == State::Starved && wait.to.since(origin) < to.time_s && view.end == End::Entry);
+        let late_arrival_s = arrival.filter(|_| to.blur_s == 0.0 && limit.error_parts == 0.0 && self.plant.network.nodes[self.id].in_edges.len() == 1).and_then(|(wait, _)| {
+            let period = limit.busy_period(1.0, *estimate, interval.cycle.cycle_s).filter(|period| period.span_s > 0.0 && !self.has_reported_stop)?;
+            Some(wait.to.since(origin) - (to.time_s - period.span_s))
+        });
+        StretchFinding {
+            stretch: *stretch,
+            end: view.end,
+            likelihood: (is_known || !self.is_finished).then_some(likelihood),
+            wait: wait_finding.filter(|_| is_known || !self.is_finished),
+            touches,
+            late_arrival_s,
+            impossible_parts: if is_known { (-limit.spare(interval.parts, *estimate) + 0.5 - 2.0 * limit.error_parts).max(0.0) } else { 0.0 },
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! Weighs a counter's intervals, and updates the levels, the belief in a stop and the learned parameters by them.
+//!
+//! An interval is weighed for good once the neighbouring counters have been read past its end. Until then, and while
+//! the counter stands still, it gives a provisional belief.
+
+use super::count_record::{CountRecord, CountedInterval, Mark};
+use super::counting::ROUNDING_PARTS;
+use super::interval_evidence::{CycleFinding, Findings, IntervalEvidence, StretchFinding, slower_source};
+use super::learning;
+use super::neighbours::Neighbours;
+use super::state_estimate::StateEstimate;
+use super::stretch::record_of;
+use super::stretch_limits::StretchView;
+use crate::model::inference::assumptions::{GIVEN_LEVEL_PROBABILITY, TIMESTAMP_ERROR_S};
+use crate::model::inference::belt_calibration::{BeltCorrection, Touch};
+use crate::model::inference::hidden_stops::StopBelief;
+use crate::model::{End, is_limited};
+use crate::plant::{ElementId, Kind, Plant};
+use crate::twin::observe::discrepancy::Discrepancy;
+
+/// The most intervals that wait for a neighbour's counter.
+const MAX_WAITING_INTERVALS: usize = 2;
+/// For how long after its cause the advice may still be holding a source back.
+const ADVISED_S: f64 = 60.0;
+/// A travel time is corrected only by at least this share.
+const MIN_TRAVEL_CORRECTION: f64 = 0.02;
+/// Without learning, a machine is warned of if it is this much slower than its rate.
+const SLOW_MACHINE_FACTOR: f64 = 1.1;
+
+/// The weighing of one element's counter.
+pub(super) struct Weighing<'a> {
+    pub plant: &'a Plant,
+    pub estimate: &'a mut StateEstimate,
+    pub id: ElementId,
+}
+
+impl Weighing<'_> {
+    fn record(&self) -> &CountRecord {
+        record_of(&self.estimate.elements, self.id)
+    }
+
+    fn record_mut(&mut self) -> &mut CountRecord {
+        self.estimate.elements[self.id].counts.as_mut().expect("only a counter is weighed")
+    }
+
+    /// Whether stretches cover all of the element's inputs, or all of its outputs.
+    fn is_covered(&self, end: End) -> bool {
+        let node = &self.plant.network.nodes[self.id];
+        self.estimate.levels.at(self.id, end).len() >= if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) }
+    }
+
+    /// The interval `from` a mark `to` the present one, judged by the flow model on the sides that no stretch covers.
+    fn interval(&mut self, from: Mark, mut to: Mark) -> CountedInterval {
+        let (plant, id) = (self.plant, self.id);
+        let parts = (to.count - from.count) / plant.link(id).output_ratio;
+        let neighbours = Neighbours::of(plant, self.estimate, id);
+        let worked = neighbours.after_work(parts / (to.time_s - from.time_s), self.estimate.time_at(from.time_s));
+        let is_source_paced = slower_source(plant, self.estimate, id).is_some();
+        let mut may_have_waited = false;
+        let mut is_fed_by_source = is_source_paced || plant.link(id).is_source;
+        for (i, end) in [End::Entry, End::Exit].into_iter().enumerate() {
+            if self.is_covered(end) || end == End::Entry && is_source_paced {
+                continue;
+            }
+            to.modelled_spare[i] = neighbours.spare(end);
+            let is_enough = |now: f64| {
+                let before = from.modelled_spare[i].unwrap_or(0.0);
+                !is_limited(now) || before >= parts.max(1.0) || now >= ROUNDING_PARTS && (before >= ROUNDING_PARTS || parts == 0.0)
+            };
+            let spare = worked.spare(end);
+            may_have_waited |= !spare.is_some_and(is_enough);
+            is_fed_by_source |= end == End::Entry && spare.is_some_and(|spare| !is_limited(spare));
+        }
+        if is_fed_by_source && self.may_be_advised() {
+            self.record_mut().controlled_until_s = to.time_s + ADVISED_S;
+        }
+        CountedInterval { from, to, may_have_waited }
+    }
+
+    /// Whether the advice has any cause to hold a source back: a known stop, or a queue.
+    fn may_be_advised(&self) -> bool {
+        let (plant, estimate) = (self.plant, &*self.estimate);
+        let neighbours = Neighbours::of(plant, estimate, self.id);
+        let is_cause = |other: ElementId| {
+            let element = &estimate.elements[other];
+            let has_queue = || estimate.line.queue(plant, other) > neighbours.level_doubt(other);
+            other != self.id && element.status.knows_of_stop(estimate.clock) || plant.elements[other].kind.stores_parts() && has_queue()
+        };
+        plant.settings.advise && plant.ids().any(is_cause)
+    }
+
+    /// Ends the interval under way if the counter has just risen.
+    pub fn close_interval(&mut self) {
+        let (from, Some(to)) = (self.record().start, self.record().closing_mark(self.estimate.now_s())) else { return };
+        let interval = self.interval(from, to);
+        let record = self.record_mut();
+        record.start = interval.to;
+        record.finished.push(interval);
+    }
+
+    /// Weighs for good the intervals that need not or cannot wait any longer.
+    pub fn settle(&mut self) {
+        while let Some(&interval) = self.record().finished.first() {
+            let (plant, id, estimate) = (self.plant, self.id, &*self.estimate);
+            let is_known = |end: End| {
+                let views = estimate.levels.at(id, end).iter().filter_map(|&i| StretchView::new(plant, estimate, &estimate.levels.stretches[i], id, end));
+                views.into_iter().all(|view| view.is_known_until(interval.to.time_s))
+            };
+            if self.record().finished.len() <= MAX_WAITING_INTERVALS && !(is_known(End::Entry) && is_known(End::Exit)) {
+                return;
+            }
+            self.record_mut().finished.remove(0);
+            let StateEstimate { levels, elements, .. } = &mut *self.estimate;
+            for i in [End::Entry, End::Exit].map(|end| levels.at(id, end).to_vec()).concat() {
+                levels.stretches[i].drift_until(plant, elements, interval.to.time_s);
+            }
+            let belief = elements[id].mode.settled;
+            let findings = IntervalEvidence::new(plant, self.estimate, id, interval, true).weigh(belief);
+            self.estimate.elements[id].mode.settled = findings.posterior.belief;
+            for finding in &findings.stretches {
+                self.update_offsets(finding);
+                self.warn_of_contradiction(finding);
+                self.calibrate(finding);
+            }
+            self.learn(&findings, belief, interval);
+        }
+    }
+
+    /// Weighs what is not yet settled for a belief in a stop. With `updates_levels`, the levels are updated too, which
+    /// is only for an estimate that will see no more events.
+    pub fn weigh_provisionally(&mut self, updates_levels: bool) {
+        let (plant, id, now_s) = (self.plant, self.id, self.estimate.now_s());
+        let (record, element) = (self.record(), &self.estimate.elements[id]);
+        let (mut intervals, mut from) = (record.finished.iter().map(|&interval| (interval, true)).collect::<Vec<_>>(), record.start);
+        let is_heard = !element.heartbeat.are_counts_cut_off(self.estimate.clock) && record.parts_before_jump.is_none();
+        let to = Mark { time_s: if is_heard { record.known_until_s().min(now_s) } else { record.curve.read_until_s() }, count: record.curve.total(), ..from };
+        // A machine that has said that it runs again was not in any other stop before that.
+        let resumed_s = element.status.restarted().map(|time| time.since(self.estimate.origin)).filter(|&time_s| time_s > record.last_rise_s);
+        let (mut belief, mut time_s) = (element.mode.settled, from.time_s);
+        if let Some(resumed_s) = resumed_s {
+            from = Mark { time_s: resumed_s, count: to.count, blur_s: f64::MAX, ..from };
+            (belief, time_s, intervals) = (StopBelief::default(), resumed_s, Vec::new());
+        }
+        if to.time_s > from.time_s {
+            intervals.push((self.interval(from, to), false));
+        }
+        for (interval, is_finished) in intervals {
+            let findings = IntervalEvidence::new(plant, self.estimate, id, interval, is_finished).weigh(belief);
+            (belief, time_s) = (findings.posterior.belief, interval.to.time_s);
+            findings.stretches.iter().filter(|_| updates_levels).for_each(|finding| self.update_offsets(finding));
+        }
+        self.estimate.believe(plant, id, belief, time_s);
+    }
+
+    fn update_offsets(&mut self, finding: &StretchFinding) {
+        let offsets = &mut self.estimate.levels.stretches[finding.stretch].offsets;
+        finding.likelihood.iter().for_each(|likelihood| offsets.weigh_bins(|bin| likelihood.at(bin)));
+        if let Some((threshold, otherwise)) = finding.wait {
+            offsets.weigh(|offset| if (offset <= threshold) == (finding.end == End::Entry) { 1.0 } else { otherwise });
+        }
+    }
+
+    /// Warns once the counts have broken a stretch's bounds by more than miscounts and its figures' errors explain.
+    fn warn_of_contradiction(&mut self, finding: &StretchFinding) {
+        let (plant, stretch) = (self.plant, &mut self.estimate.levels.stretches[finding.stretch]);
+        if finding.impossible_parts == 0.0 {
+            return;
+        }
+        stretch.contradiction += if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts };
+        let tolerance = ROUNDING_PARTS * stretch.layout.per_count.max(1.0) + stretch.offsets.width() + stretch.calibration.capacity_error();
+        if stretch.contradiction.abs() > tolerance {
+            let store = stretch.layout.stores(plant).next().map_or(self.id, |(store, _)| store);
+            let discrepancy = match (std::mem::replace(&mut stretch.is_confirmed, true), finding.end) {
+                (false, End::Entry) => Some((store, Discrepancy::UnknownParts)),
+                (false, End::Exit) => None,
+                (true, End::Entry) => Some((self.id, Discrepancy::MoreOutThanIn)),
+                (true, End::Exit) => Some((store, Discrepancy::MoreInThanFits)),
+            };
+            stretch.contradiction = 0.0;
+            discrepancy.into_iter().for_each(|(id, discrepancy)| self.estimate.discrepancies.raise(id, discrepancy, self.estimate.clock));
+        }
+    }
+
+    /// Learns a belt's figures from the moments at which its level, as now believed, has held the machine up.
+    fn calibrate(&mut self, finding: &StretchFinding) {
+        let (plant, StateEstimate { levels, elements, .. }) = (self.plant, &mut *self.estimate);
+        let stretch = &mut levels.stretches[finding.stretch];
+        let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
+        let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
+        for &(touch, offset, variance) in &finding.touches {
+            let variance = variance + (stretch.offsets.width().powi(2) - 1.0) / 12.0;
+            if (median - offset).powi(2) <= 4.0 * variance {
+                stretch.calibration.observe(touch, offset, variance);
+                (stretch.is_confirmed, condition) = (true, Some(touch));
+            }
+        }
+        if let Some(late_s) = finding.late_arrival_s {
+            stretch.calibration.observe_arrival(late_s, 2.0 * TIMESTAMP_ERROR_S.powi(2));
+            condition = condition.or(Some(Touch::NoQueue { flow: 0.0 }));
+        }
+        let Some(touch) = condition else { return };
+        let (element, learned) = (&plant.elements[belt], &mut elements[belt].learned_parameters.belt);
+        learned.miscount = Some(-stretch.calibration.miscount()).filter(|&share| share != 0.0);
+        let correction = stretch.calibration.take_correction(touch, MIN_TRAVEL_CORRECTION * element.travel_s);
+        if correction == BeltCorrection::default() {
+            return;
+        }
+        if correction.capacity != 0.0 {
+            learned.capacity = Some((plant.link(belt).capacity + correction.capacity).max(1.0));
+        }
+        if correction.travel_s != 0.0 {
+            learned.travel_s = Some((learned.travel_s.unwrap_or(element.travel_s) + correction.travel_s).max(0.2 * element.travel_s));
+        }
+        elements[belt].update_rate(element);
+        let content = stretch.difference(elements) + median + correction.offset;
+        stretch.assume_content(plant, elements, content, GIVEN_LEVEL_PROBABILITY);
+        self.estimate.has_new_capacities |= correction.capacity != 0.0;
+    }
+
+    /// Learns the cycle time and the unreported stops from an interval that began with this `belief`.
+    fn learn(&mut self, findings: &Findings, belief: StopBelief, interval: CountedInterval) {
+        let (plant, id, Findings { pacemaker, posterior, stops, .. }) = (self.plant, self.id, findings);
+        if !plant.settings.learn {
+            return self.warn_if_slow(findings);
+        }
+        let mut short_stops = 0.0;
+        if findings.watched_work_s > 0.0 || posterior.p_earlier_stop > 0.5 {
+            let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
+            self.estimate.elements[id].learned_parameters.short_stops.add_work(findings.watched_work_s);
+            for (probability, count, length_s) in [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)] {
+                let long_share = if probability > 1e-4 { stops.long_share_of_length(length_s) } else { continue };
+                short_stops += probability * count * (1.0 - long_share);
+                self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability * count * (1.0 - long_share), length_s);
+                if probability * long_share > 0.5 {
+                    let unattended_s = interval.to.time_s - self.estimate.elements[id].mode.waited_until_s;
+                    learning::learn_from_repair(plant, self.estimate, id, (count * length_s).min(unattended_s));
+                }
+            }
+        }
+        if !matches!(plant.elements[*pacemaker].kind, Kind::Machine | Kind::Source) {
+            return;
+        }
+        let learned = &mut self.estimate.elements[*pacemaker].learned_parameters;
+        let (sample, is_fair) = match findings.cycle {
+            CycleFinding::Fair(sample) => (sample, true),
+            CycleFinding::Unhindered(sample) => (sample, false),
+            CycleFinding::Censored => return learned.cycles.interrupt(),
+        };
+        // A source's gaps are part of what it offers.
+        let is_source = plant.link(*pacemaker).is_source;
+        if is_fair {
+            learned.cycles.add(sample, if is_source { 1.0 } else { posterior.p_no_stop });
+        }
+        let p_stop = 1.0 - (1.0 - belief.probability) * libm::exp(-findings.expected_stops);
+        let stop_density = stops.density(findings.stopped_s / findings.stops_if_any) / findings.stops_if_any;
+        for (stops, length_s) in learned.cycles.test_for_change(sample, is_fair, findings.present_cycle, [p_stop, stop_density, short_stops]) {
+            learned.short_stops.add_stops(-stops, length_s);
+        }
+        learning::update_rate(plant, self.estimate, *pacemaker);
+    }
+
+    fn warn_if_slow(&mut self, findings: &Findings) {
+        let (CycleFinding::Fair(sample) | CycleFinding::Unhindered(sample)) = findings.cycle else { return };
+        let element = &mut self.estimate.elements[findings.pacemaker];
+        let (cycle_s, cycles) = (1.0 / element.rate.max(1e-9), &mut element.learned_parameters.unused_cycles);
+        cycles.add(sample, 1.0);
+        let measured = cycles.cautious_estimate(cycle_s, 0.0);
+        if measured.cycle_s * (1.0 - 3.0 * measured.relative_error) > SLOW_MACHINE_FACTOR * cycle_s {
+            self.estimate.discrepancies.raise(findings.pacemaker, Discrepancy::CounterSlow, self.estimate.clock);
+        }
+    }
+}
