@@ -18,7 +18,7 @@ pub(crate) const OUTLIER_PROBABILITY: f64 = 1e-5;
 /// Each further cycle that `blocked` or `starved` lasts multiplies the odds that it is true by this much.
 pub(crate) const STANDSTILL_ODDS_PER_CYCLE: f64 = 20.0;
 /// The chance that a long `blocked` or `starved`, or a measured level, is wrong.
-pub(crate) const WRONG_REPORT_PROBABILITY: f64 = 1e-7;
+pub(crate) const WRONG_REPORT_PROBABILITY: f64 = 1e-12;
 /// A plant in which nothing is counted for this long is shut down, unless its repairs usually take hours.
 pub(crate) const SHUTDOWN_S: f64 = 4.0 * 3600.0;
 
@@ -33,6 +33,8 @@ pub(crate) const MISCOUNT_PROBABILITY: f64 = 0.003;
 pub(crate) const STEADY_MISCOUNT_ERROR: f64 = 0.01;
 /// The chance, between two readings, that a level changes by any amount unseen, as when a belt is cleared by hand.
 pub(crate) const LEVEL_JUMP_PROBABILITY: f64 = 1e-6;
+/// How far a split that takes turns strays from its shares, as a share of the variance that chance would give.
+pub(crate) const TURN_TAKING_ERROR: f64 = 0.1;
 /// The error of the flow that the model assumes where no counter checks it, as a share of that flow.
 pub(crate) const MODELLED_FLOW_ERROR: f64 = 0.03;
 /// The chance that a level is outside `parts_min` to `parts_max`, on each side.
@@ -42,6 +44,8 @@ pub(crate) const LEVEL_CHANGE_PROBABILITY: f64 = 0.65;
 /// The errors of a plant file's capacities and travel times, as shares.
 pub(crate) const CAPACITY_ERROR: f64 = 0.15;
 pub(crate) const TRAVEL_ERROR: f64 = 0.2;
+/// How far the parts on a full or a flowing belt differ from one time to the next, as a share of those errors.
+pub(crate) const PACKING_ERROR_SHARE: f64 = 0.2;
 
 // Cycles
 
@@ -62,10 +66,12 @@ pub(crate) const UNSEEN_HINDRANCE_PROBABILITY: f64 = 0.9;
 
 /// Short stops, until some have been seen: the work between two, and their length. On a slow machine, both are at least
 /// so many cycles.
-pub(crate) const SHORT_STOP_EVERY_S: f64 = 3600.0;
+pub(crate) const SHORT_STOP_EVERY_S: f64 = 1200.0;
 pub(crate) const SHORT_STOP_EVERY_CYCLES: f64 = 500.0;
 pub(crate) const SHORT_STOP_S: f64 = 8.0;
 pub(crate) const SHORT_STOP_CYCLES: f64 = 3.0;
+/// Short stops last at most this share of a break-down on average, unless that is less than their usual length.
+pub(crate) const MAX_SHORT_STOP_SHARE: f64 = 0.2;
 /// Break-downs of a machine whose plant file gives none, in the same way.
 pub(crate) const BREAKDOWN_EVERY_S: f64 = 7200.0;
 pub(crate) const BREAKDOWN_EVERY_CYCLES: f64 = 500.0;

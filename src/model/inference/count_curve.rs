@@ -65,10 +65,11 @@ impl CountCurve {
         self.thin_out();
     }
 
-    /// Adds a reading of `parts` that left at some time since the last one, where the model had `modelled`.
-    pub fn add_polled(&mut self, time_s: f64, parts: f64, modelled: f64) {
+    /// Adds a reading of `parts` that left at some time since the last one, where the model had `modelled`. Pauses that the
+    /// model knows nothing of add `pause_variance` to the count in between.
+    pub fn add_polled(&mut self, time_s: f64, parts: f64, modelled: f64, pause_variance: f64) {
         let (last, first_guess) = (self.last_reading(), self.points.len() - self.guesses);
-        let variance = if parts > 0.0 { ROUNDING_VARIANCE + ((parts - modelled) / 3.0).powi(2) } else { 0.0 };
+        let variance = if parts > 0.0 { ROUNDING_VARIANCE + pause_variance + ((parts - modelled) / 3.0).powi(2) } else { 0.0 };
         for guess in self.points.range_mut(first_guess..) {
             // What the model missed is spread evenly in time, and what it overdid comes off in proportion.
             let guessed = (guess.count - last.count).min(modelled.max(0.0));
@@ -173,7 +174,7 @@ mod tests {
             let mut curve = CountCurve::new(0.0);
             [(20.0, 40.0), (40.0, 40.0)].into_iter().for_each(|(time_s, parts)| curve.add_guess(time_s, parts));
             assert_eq!((curve.read_until_s(), curve.count_at(30.0)), (0.0, 40.0));
-            curve.add_polled(60.0, parts, 80.0);
+            curve.add_polled(60.0, parts, 80.0, 0.0);
             curve
         };
         assert_eq!([20.0, 40.0, 60.0].map(|time_s| curve(60.0).count_at(time_s)), [30.0, 30.0, 60.0]);

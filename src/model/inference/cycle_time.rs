@@ -25,6 +25,8 @@ const MIN_SAMPLES_FOR_CV: f64 = 8.0;
 /// The weight, in samples, of a variability that the plant file gives, and of the usual one.
 const GIVEN_CV_WEIGHT: f64 = 10.0;
 const USUAL_CV_WEIGHT: f64 = 1.0;
+/// The most by which earlier samples fade for each new one, and the factor on the chance of a stop that gives it.
+const MAX_FADING: (f64, f64) = (0.7, 20.0);
 /// A variability below this counts as none: it would change no forecast, only slow it down.
 const NEGLIGIBLE_CV: f64 = 0.02;
 
@@ -35,6 +37,8 @@ pub(crate) struct CycleSample {
     pub span_s: f64,
     /// The variance of `span_s` that comes from the feed, and not from the machine.
     pub timing_variance: f64,
+    /// How far `span_s` may be off in a way that more samples do not average out.
+    pub bias_s: f64,
 }
 
 /// A sample in the test for a change.
@@ -59,16 +63,18 @@ struct Sums {
     parts: f64,
     span_s: f64,
     timing_variance: f64,
+    bias_s: f64,
     /// The squares and product of span and parts, which give the scatter about any mean.
     squares: [f64; 3],
 }
 
 impl Sums {
-    fn add(&mut self, CycleSample { parts, span_s, timing_variance }: CycleSample, weight: f64) {
-        let kept = (MEMORY_SAMPLES / self.samples).min(1.0);
+    /// `fading` is the share of one sample by which the earlier ones lose weight.
+    fn add(&mut self, CycleSample { parts, span_s, timing_variance, bias_s }: CycleSample, weight: f64, fading: f64) {
+        let kept = (MEMORY_SAMPLES / self.samples).min(1.0 - fading * weight / (self.samples + 8.0));
         let [a, b, c] = &mut self.squares;
-        let sums = [&mut self.samples, &mut self.parts, &mut self.span_s, &mut self.timing_variance, a, b, c];
-        let terms = [1.0, parts, span_s, timing_variance, span_s * span_s, span_s * parts, parts * parts];
+        let sums = [&mut self.samples, &mut self.parts, &mut self.span_s, &mut self.timing_variance, &mut self.bias_s, a, b, c];
+        let terms = [1.0, parts, span_s, timing_variance, bias_s, span_s * span_s, span_s * parts, parts * parts];
         sums.into_iter().zip(terms).for_each(|(sum, term)| *sum = kept * *sum + weight * term);
     }
 }
@@ -76,7 +82,7 @@ impl Sums {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct CycleTimeEstimator {
     for_mean: Sums,
-    /// The same samples, each weighted by how far its scatter is the machine's and not the feed's.
+    /// The same samples, as far as their scatter is the machine's and not the feed's.
     for_cv: Sums,
     /// The variability from before the last change, until there is a new one.
     earlier_cv: Option<f64>,
@@ -100,8 +106,8 @@ impl CycleTimeEstimator {
     pub fn having_measured(parts: f64, cycle_s: f64, cv: Option<f64>) -> Self {
         let mut estimator = Self { earlier_cv: cv, ..Self::default() };
         let samples = parts.min(MEMORY_SAMPLES).max(1.0);
-        let each = CycleSample { parts: parts / samples, span_s: parts / samples * cycle_s, timing_variance: 0.0 };
-        estimator.for_mean.add(each, samples * f64::from(parts > 0.0));
+        let each = CycleSample { parts: parts / samples, span_s: parts / samples * cycle_s, timing_variance: 0.0, bias_s: 0.0 };
+        estimator.for_mean.add(each, samples * f64::from(parts > 0.0), 0.0);
         estimator
     }
 
@@ -117,7 +123,7 @@ impl CycleTimeEstimator {
 
     /// The squared variability of the samples, and their degrees of freedom.
     fn scatter(&self) -> (f64, f64) {
-        let Sums { samples, parts, span_s, timing_variance, squares: [ss, sp, pp] } = self.for_cv;
+        let Sums { samples, parts, span_s, timing_variance, squares: [ss, sp, pp], .. } = self.for_cv;
         if samples < 2.0 {
             return (0.0, 0.0);
         }
@@ -143,11 +149,11 @@ impl CycleTimeEstimator {
 
     /// The logarithm of the measured mean over `given_s`, its variance, and the variance of that for a guess.
     fn departure(&self, given_s: f64, cv: f64) -> Option<[f64; 3]> {
-        let Sums { parts, span_s, timing_variance, .. } = self.for_mean;
+        let Sums { parts, span_s, timing_variance, bias_s, .. } = self.for_mean;
         let gap = libm::log(span_s / self.cycles()? / given_s);
-        let noise = cv * cv / parts + timing_variance / (span_s * span_s) + RESIDUAL_CYCLE_ERROR.powi(2);
-        // A guess may also be far off.
-        Some([gap, noise, GUESSED_CYCLE_ERROR.powi(2).max(gap * gap)])
+        let noise = cv * cv / parts + (timing_variance + bias_s * bias_s) / (span_s * span_s) + RESIDUAL_CYCLE_ERROR.powi(2);
+        // A guess may also be far off, where three standard deviations cannot explain the gap.
+        Some([gap, noise, GUESSED_CYCLE_ERROR.powi(2).max(gap * gap - 9.0 * noise)])
     }
 
     /// What to weigh evidence by: the posterior if the file's values are guesses, which allows for their being wrong.
@@ -186,11 +192,17 @@ impl CycleTimeEstimator {
         CycleEstimate { cycle_s, relative_error: relative_error * f64::from(cv > 0.0), cv }
     }
 
-    /// Adds a sample that is free of stops with the chance `weight`.
-    pub fn add(&mut self, sample: CycleSample, weight: f64) {
-        let own = (USUAL_CYCLE_CV * sample.span_s).powi(2) / sample.parts;
-        self.for_mean.add(sample, weight);
-        self.for_cv.add(sample, weight * (own / (own + sample.timing_variance)).powi(2));
+    /// Adds a sample that is free of stops with the chance `weight`, where `p_stop` of such samples have one. The more
+    /// stops there are, the more the early samples have been misjudged, and the sooner they fade.
+    pub fn add(&mut self, sample: CycleSample, weight: f64, p_stop: f64) {
+        let fading = (MAX_FADING.1 * p_stop).min(MAX_FADING.0);
+        self.for_mean.add(sample, weight, fading);
+        // A sample says nothing of the machine's scatter if that of the feed is larger.
+        let cycle_s = self.for_mean.span_s / self.for_mean.parts.max(1e-9);
+        let own = (USUAL_CYCLE_CV * cycle_s).powi(2) * sample.parts;
+        if sample.timing_variance < own * sample.parts.min(MIN_SAMPLES_FOR_CV) / MIN_SAMPLES_FOR_CV {
+            self.for_cv.add(sample, weight, fading);
+        }
     }
 
     /// Takes note of a spell in which the machine has waited. Samples that were let in only for how they came out are a
@@ -210,7 +222,7 @@ impl CycleTimeEstimator {
         [p_stop, stop_density, short_stops]: [f64; 3],
     ) -> Vec<(f64, f64)> {
         let own = libm::log1p(present.cv * present.cv / sample.parts);
-        let variance = own + sample.timing_variance / (sample.span_s * sample.span_s) + (3.0 * RESIDUAL_CYCLE_ERROR).powi(2);
+        let variance = own + (sample.timing_variance + sample.bias_s.powi(2)) / (sample.span_s * sample.span_s) + (3.0 * RESIDUAL_CYCLE_ERROR).powi(2);
         let ln_cycle = libm::log(sample.span_s / sample.parts) + own / 2.0;
         let (deviation, spread) = (ln_cycle - libm::log(present.cycle_s), variance + present.relative_error.powi(2));
         // Real cycles have heavier tails than lognormal ones.
@@ -221,7 +233,7 @@ impl CycleTimeEstimator {
         let Some(window) = self.likeliest_change() else { return Vec::new() };
         let changed = self.recent.split_off(self.recent.len() - window);
         self.clear();
-        changed.iter().for_each(|recent| self.add(recent.sample, 1.0));
+        changed.iter().for_each(|recent| self.add(recent.sample, 1.0, 0.0));
         let lost_s = |recent: &RecentSample| recent.sample.span_s - recent.sample.parts * present.cycle_s;
         changed.iter().map(|recent| (recent.short_stops, lost_s(recent))).collect()
     }
@@ -257,9 +269,9 @@ mod tests {
     /// Adds cycles of `mean_s`, and returns the estimate for a plant file that says 38 s.
     fn add(estimator: &mut CycleTimeEstimator, random: &mut Random, count: usize, mean_s: f64, law: CycleDistribution) -> CycleEstimate {
         for _ in 0..count {
-            let sample = CycleSample { parts: 1.0, span_s: mean_s * law.draw(random), timing_variance: 0.0 };
+            let sample = CycleSample { parts: 1.0, span_s: mean_s * law.draw(random), timing_variance: 0.0, bias_s: 0.0 };
             let present = estimator.cautious_estimate(38.0, 0.0);
-            estimator.add(sample, 1.0);
+            estimator.add(sample, 1.0, 0.0);
             estimator.test_for_change(sample, true, present, [0.0; 3]);
         }
         estimator.estimate(38.0, 0.0, 0.5)

@@ -13,11 +13,11 @@ use crate::model::reliability::repair::RepairDistribution;
 /// The statistics of short stops follow about this many of the newest.
 const MEMORY_STOPS: f64 = 400.0;
 /// The assumed frequency and length of short stops weigh as much as this many that were seen.
-const PRIOR_WEIGHT_STOPS: f64 = 0.5;
+const PRIOR_WEIGHT_STOPS: f64 = 0.3;
 /// Forecasts include short stops once this many have been seen beyond doubt.
 const MIN_CLEAR_STOPS: f64 = 5.0;
-/// A stop with at least this probability has been seen beyond doubt.
-const CLEAR_STOP_PROBABILITY: f64 = 0.9;
+/// A stop with at least this probability counts as seen. Most of the rest is the chance that it has not ended yet.
+const CLEAR_STOP_PROBABILITY: f64 = 0.7;
 
 /// One kind of stop.
 #[derive(Clone, Copy, Debug)]
@@ -54,10 +54,10 @@ impl HiddenStops {
         1.0 - self.short.rate * self.short.length.survival(age_s.max(1e-3)) / (self.rate() * self.survival(age_s))
     }
 
-    /// The chance that a stop which has ended after `length_s` was a break-down.
-    pub fn long_share_of_length(&self, length_s: f64) -> f64 {
+    /// Whether a stop that has ended after `length_s` was more likely a break-down than a short stop.
+    pub fn was_breakdown(&self, length_s: f64) -> bool {
         let [short, long] = [&self.short, &self.long].map(|kind| kind.rate * kind.length.density(length_s));
-        if short + long > 0.0 { long / (short + long) } else { f64::from(length_s > self.short.length.mean_s) }
+        long > short || length_s > self.long.length.mean_s
     }
 
     /// The probability density of a stop's length.
@@ -98,6 +98,7 @@ impl StopBelief {
 /// The expected number and length of the short stops that a machine has had (the statistics of an online EM algorithm).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ShortStopHistory {
+    all_work_s: f64,
     work_s: f64,
     stops: f64,
     /// The stops that were seen beyond doubt.
@@ -108,27 +109,26 @@ pub(crate) struct ShortStopHistory {
 }
 
 impl ShortStopHistory {
+    /// Adds work in which a stop would have been noticed. Early stops were judged by a poor estimate, so while there have
+    /// been few, the older ones fade sooner.
     pub fn add_work(&mut self, work_s: f64) {
+        self.all_work_s += work_s;
+        let kept = (1.0 - work_s / self.all_work_s.max(1e-9) / 2.0).min(MEMORY_STOPS / self.stops);
+        [&mut self.work_s, &mut self.stops, &mut self.length_s, &mut self.squared_length].into_iter().for_each(|sum| *sum *= kept);
         self.work_s += work_s;
     }
 
-    /// Adds an expected number of `stops` of `length_s` each. A negative number takes stops back.
-    pub fn add_stops(&mut self, stops: f64, length_s: f64) {
-        let kept = (MEMORY_STOPS / self.stops).min(1.0);
-        let clear = if stops.abs() >= CLEAR_STOP_PROBABILITY { stops } else { 0.0 };
-        let add = |sum: f64, more: f64| (kept * sum + more).max(0.0);
-        *self = Self {
-            work_s: kept * self.work_s,
-            stops: add(self.stops, stops),
-            clear_stops: add(self.clear_stops, clear),
-            length_s: add(self.length_s, stops * length_s),
-            squared_length: add(self.squared_length, stops * length_s * length_s),
-        };
+    /// Adds `count` stops of `length_s` each that have happened with this `probability`. A negative count takes them back.
+    pub fn add_stops(&mut self, probability: f64, count: f64, length_s: f64) {
+        let (stops, clear) = (probability * count, if probability >= CLEAR_STOP_PROBABILITY { count } else { 0.0 });
+        let sums = [&mut self.stops, &mut self.clear_stops, &mut self.length_s, &mut self.squared_length];
+        let terms = [stops, clear, stops * length_s, stops * length_s * length_s];
+        sums.into_iter().zip(terms).for_each(|(sum, term)| *sum = (*sum + term).max(0.0));
     }
 
-    /// The number of short stops behind the estimate, if there have been enough to forecast with.
+    /// The number of short stops that have been seen beyond doubt, if there have been enough to forecast with.
     pub fn evident_stops(&self) -> Option<f64> {
-        (self.clear_stops >= MIN_CLEAR_STOPS).then_some(self.stops)
+        (self.clear_stops >= MIN_CLEAR_STOPS).then_some(self.clear_stops)
     }
 
     /// The posterior process, for a machine whose cycle takes `cycle_s`.
@@ -177,13 +177,13 @@ mod tests {
             let mut history = ShortStopHistory::default();
             for stop in 0..300 {
                 history.add_work(90.0);
-                history.add_stops(probability, [4.0, 8.0, 12.0][stop % 3]);
+                history.add_stops(probability, 1.0, [4.0, 8.0, 12.0][stop % 3]);
             }
             history
         };
         let process = history(1.0).process(0.5);
         assert_near(1.0 / process.rate, 90.0, 6.0);
-        assert_near(process.length.mean_s, 8.0, 0.01);
+        assert_near(process.length.mean_s, 8.0, 0.05);
         assert_near(process.length.cv(), 0.41, 0.02);
         assert_eq!((history(1.0).evident_stops(), history(0.1).evident_stops()), (Some(300.0), None));
     }

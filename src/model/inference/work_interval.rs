@@ -97,7 +97,9 @@ impl BusyPeriod {
         // Cycle times are skewed, which matters where they are few and well timed.
         if own > self.timing_variance && variance > 0.01 * mean_s * mean_s {
             let ln_variance = libm::log1p(variance / (mean_s * mean_s));
-            (libm::log(self.span_s.max(1e-9) / mean_s) + ln_variance / 2.0) / ln_variance.sqrt()
+            let score = (libm::log(self.span_s.max(1e-9) / mean_s) + ln_variance / 2.0) / ln_variance.sqrt();
+            // The lognormal tail is long enough, so most of what the logistic function would add is taken off again.
+            score + 0.025 * score.max(0.0).powi(3)
         } else {
             (self.span_s - mean_s) / variance.sqrt()
         }
@@ -193,12 +195,13 @@ pub(crate) struct OffsetLikelihood {
     table: Table,
     /// `done` and `ahead` of all other factors together.
     others: Pair,
+    outlier: f64,
 }
 
 impl OffsetLikelihood {
     pub fn at(&self, bin: usize) -> f64 {
         let [done, ahead] = self.table.at(bin);
-        (done * self.others[0] - ahead * self.others[1]).max(0.0) + OUTLIER_PROBABILITY * OUTLIER_PROBABILITY
+        (done * self.others[0] - ahead * self.others[1]).max(0.0) + self.outlier
     }
 }
 
@@ -222,6 +225,16 @@ impl WorkInterval<'_> {
             Reading::Timed => [(self.parts, TIMESTAMP_ERROR_S), (self.parts, -TIMESTAMP_ERROR_S)],
             Reading::Polled { grain } => [(self.parts, 0.0), (self.parts + grain, 0.0)],
         }
+    }
+
+    /// The chance that a hindrance which ends at an unknown time leads to just this reading.
+    fn coincidence(&self) -> f64 {
+        let window_s = match self.reading {
+            _ if self.parts == 0.0 => return 1.0,
+            Reading::Timed => 2.0 * TIMESTAMP_ERROR_S,
+            Reading::Polled { grain } => grain * self.cycle.cycle_s,
+        };
+        (window_s / self.span_s).min(1.0)
     }
 
     /// The machine's own `parts` from the interval's start.
@@ -297,7 +310,7 @@ impl WorkInterval<'_> {
 
     /// The machine's own factor, allowing for supplies that may have been short.
     fn mixed_work_chances(&self, supplies: &[(&Limit, f64)]) -> WorkChances {
-        let p_short = supplies.iter().map(|(limit, _)| limit.shortfall.1).fold(0.0, f64::max);
+        let p_short = supplies.iter().map(|(limit, _)| limit.shortfall.1).fold(0.0, f64::max) * self.coincidence();
         let mut chances = WorkChances::default();
         chances.add(&self.work_chances(supplies, false), 1.0 - p_short);
         if p_short > 0.0 {
@@ -315,7 +328,7 @@ impl WorkInterval<'_> {
                 chance_below(score.min(limit.count_score(parts, offset)))
             })
         };
-        let ([done, ahead], (short, p_short)) = (self.targets(), limit.shortfall);
+        let ([done, ahead], short, p_short) = (self.targets(), limit.shortfall.0, limit.shortfall.1 * self.coincidence());
         let if_short = if p_short > 0.0 { chance(ahead, offset + short) } else { 0.0 };
         [chance(done, offset), (1.0 - p_short) * chance(ahead, offset) + p_short * if_short]
     }
@@ -367,14 +380,15 @@ impl WorkInterval<'_> {
         let mut work = if works.is_empty() { self.mixed_work_chances(&[]) } else { WorkChances::default() };
         works.iter().for_each(|one| work.add(one, 1.0 / works.len() as f64));
 
-        let unseen = [1.0, if self.may_be_hindered { 1.0 - UNSEEN_HINDRANCE_PROBABILITY } else { 1.0 }];
+        let unseen = [1.0, 1.0 - f64::from(self.may_be_hindered) * UNSEEN_HINDRANCE_PROBABILITY * self.coincidence()];
         let rooms_but = |left_out: usize| {
             let rooms = (0..sides.len()).filter(|&i| i != left_out && sides[i].limit.sign < 0.0);
             rooms.fold(unseen, |product, i| [0, 1].map(|j| product[j] * tables[i].mean[j]))
         };
         let room = rooms_but(usize::MAX);
         let mass = |[done, ahead]: Pair| (done * room[0] - ahead * room[1]).max(0.0);
-        let outlier = if self.parts > 0.0 { OUTLIER_PROBABILITY } else { f64::MIN_POSITIVE };
+        // Only a count can be an outlier. Where there is none, something has stood still.
+        let outlier = if self.parts > 0.0 { OUTLIER_PROBABILITY * self.coincidence() } else { 1e-30 };
         let [no_stop, new_stop, earlier_stop] = [work.no_stop, work.new_stop, work.earlier_stop].map(mass);
         let total = no_stop + new_stop + earlier_stop + outlier;
         let others: Vec<Pair> = (0..sides.len())
@@ -385,7 +399,7 @@ impl WorkInterval<'_> {
             age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
         };
         Posterior {
-            offsets: tables.into_iter().zip(others).map(|(table, others)| OffsetLikelihood { table, others }).collect(),
+            offsets: tables.into_iter().zip(others).map(|(table, others)| OffsetLikelihood { table, others, outlier }).collect(),
             belief,
             p_new_stop: new_stop / total,
             p_earlier_stop: earlier_stop / total,
@@ -476,6 +490,6 @@ mod tests {
         let stops = stops();
         let timed = WorkInterval { reading: Reading::Timed, ..interval(&stops, 1.0, 70.0, 50.0, 0.45) };
         let offsets = offsets_after(timed, limit(-1.0, &[(70.0, 3.5), (0.0, 3.5), (0.0, 4.5)]), 4.0);
-        assert!(offsets.probability_at(3.0) > 0.9 && offsets.probability_at(4.0) < 1e-6);
+        assert!(offsets.probability_at(3.0) > 0.9 && offsets.probability_at(4.0) < 1e-4);
     }
 }

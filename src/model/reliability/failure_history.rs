@@ -154,6 +154,8 @@ impl FailureHistory {
         let tamed = || sorted.iter().map(|ln| ln.clamp(middle - MAX_LN_DEVIATION, middle + MAX_LN_DEVIATION));
         let mean = tamed().sum::<f64>() / n;
         let squares: f64 = tamed().map(|ln| (ln - mean).powi(2)).sum();
+        // The chance that the given distribution is wrong in its mean or in its shape.
+        let mut p_wrong = 1.0;
         let smooth = match given {
             None if sorted.len() < MIN_STOPS_FOR_ESTIMATE => return None,
             Some(_) if sorted.len() < 2 => return given,
@@ -168,6 +170,8 @@ impl FailureHistory {
                 let (gap, noise) = (mean - given.mu, (variance / n).max(1e-6));
                 let (ln_odds, kept) = repair_guess_ln_odds(gap, noise);
                 let guessed = guess_probability(guess_prior, n, ln_odds);
+                p_wrong = guess_probability(guess_prior, n, ln_odds.max(misfit_ln_odds(&sorted, &given)));
+                let variance = given.sigma.powi(2) + p_wrong * (variance - given.sigma.powi(2));
                 let doubt = guessed * kept * noise + guessed * (1.0 - guessed) * (kept * gap).powi(2);
                 given.shifted_and_scaled(guessed * kept * gap, (variance + doubt).sqrt().max(1e-3))
             }
@@ -175,7 +179,7 @@ impl FailureHistory {
         if sorted.len() <= MIN_STOPS_FOR_ESTIMATE {
             return Some(smooth);
         }
-        let weight = 1.0 / (1.0 + trust * PRIOR_SHAPE_WEIGHT_STOPS / (n - MIN_STOPS_FOR_ESTIMATE as f64));
+        let weight = p_wrong / (1.0 + trust * PRIOR_SHAPE_WEIGHT_STOPS / (n - MIN_STOPS_FOR_ESTIMATE as f64));
         let seen = empirical_survival(&sorted, smooth.sigma);
         let blend = |ln: f64| weight * seen(ln) + (1.0 - weight) * smooth.survival(libm::exp(ln));
         let (least, span) = (sorted[0].min(smooth.mu) - 10.0, sorted[sorted.len() - 1] - sorted[0] + 30.0);
@@ -183,6 +187,14 @@ impl FailureHistory {
             least + bisect(span, |above| blend(least + above) > normal_survival(z))
         }))
     }
+}
+
+/// The log likelihood ratio for the `sorted` log repair times having another shape than the `given` one, from their
+/// Kolmogorov distance. It is 0 at the distance that one sample in five exceeds by chance.
+fn misfit_ln_odds(sorted: &[f64], given: &RepairDistribution) -> f64 {
+    let n = sorted.len() as f64;
+    let distance = |(rank, ln): (usize, &f64)| ((rank as f64 + 0.5) / n - 1.0 + given.survival(libm::exp(*ln))).abs();
+    2.0 * n * sorted.iter().enumerate().map(distance).fold(0.0, f64::max).powi(2) - libm::log(10.0)
 }
 
 /// Returns the empirical survival function of the `sorted` log repair times. It is linear between the samples, and has

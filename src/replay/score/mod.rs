@@ -18,8 +18,12 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 
-/// After this long without an event, or two horizons if that is longer, the plant counts as shut down.
-const SHUTDOWN_SILENCE_S: f64 = 1800.0;
+const MIN_SHUTDOWN_SILENCE_S: f64 = 1800.0;
+
+/// After this long without an event, the plant counts as shut down, or a machine's feed as cut off.
+fn max_silence_s(plant: &Plant) -> f64 {
+    MIN_SHUTDOWN_SILENCE_S.max(2.0 * plant.settings.horizon_s)
+}
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 pub(crate) struct Scores {
@@ -85,18 +89,18 @@ impl Scorer {
     pub fn record_event(&mut self, plant: &Plant, event: &Event) {
         self.event_span =
             Some(self.event_span.map_or((event.time, event.time), |(first, last)| (first, last.max(event.time))));
-        match event.report {
-            _ if plant.elements[event.element].kind != Kind::Machine => {}
-            Report::Count(count) => self.outputs[event.element].record_count(plant, event, count),
-            Report::State { state, .. } => self.stops.record_state(event.element, state, event.time),
-            _ => {}
+        if plant.elements[event.element].kind == Kind::Machine {
+            self.outputs[event.element].record_event(plant, event, self.event_span.map_or(event.time, |(first, _)| first));
+            if let Report::State { state, .. } = event.report {
+                self.stops.record_state(event.element, state, event.time);
+            }
         }
     }
 
     /// Whether no event has come for so long that the plant must be shut down.
     pub fn is_shut_down(&self, plant: &Plant, now: Time) -> bool {
         self.event_span
-            .is_some_and(|(_, last)| now.since(last) > SHUTDOWN_SILENCE_S.max(2.0 * plant.settings.horizon_s))
+            .is_some_and(|(_, last)| now.since(last) > max_silence_s(plant))
     }
 
     /// Records a forecast, and returns the alerts that it raises or clears. Output is scored only if the forecast
@@ -106,7 +110,7 @@ impl Scorer {
         self.stops.record_forecast(plant, forecast, &self.alerts);
         let is_scored = is_periodic && !forecast.stale && !self.is_shut_down(plant, forecast.time);
         for (id, scorer) in plant.ids().zip(&mut self.outputs).filter(|_| is_scored) {
-            forecast.machine(id).inspect(|machine| scorer.record_forecast(forecast.time, machine.output));
+            forecast.machine(id).inspect(|machine| scorer.record_forecast(plant, forecast.time, machine.output));
         }
         self.score_due_forecasts(plant, Some(forecast.time));
         alerts

@@ -1,12 +1,13 @@
-//! Scores a machine's output forecasts against what its counter went on to show, and against the naive forecast "the
-//! same as in the last period".
+//! Scores a machine's output forecasts against what its counter went on to show, and against two naive forecasts: "the
+//! same as in the last period", and "the mean so far". A period is scored only if the log shows what was made in it.
 
 use std::collections::VecDeque;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Count, Event};
+use super::max_silence_s;
+use crate::event::{Count, Event, Report, State};
 use crate::forecast::document::OutputBand;
 use crate::plant::Plant;
 use crate::text::round;
@@ -34,12 +35,17 @@ pub(crate) struct OutputScore {
     pub above_p90: f64,
     /// The mean absolute error of the naive forecast. None if no forecast has a whole horizon of counts before it.
     pub naive_mae: Option<f64>,
+    /// The mean absolute error of forecasting the machine's mean output up to then, under the same condition.
+    pub mean_so_far_mae: Option<f64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct OutputScorer {
     /// The error sums of the forecasts that have no naive forecast to compare with, and of those that have one.
     sums: [ErrorSums; 2],
+    /// The parts that the counter has shown so far, and the seconds that it has covered.
+    #[serde(default)]
+    seen: (f64, f64),
     #[serde(skip)]
     recent: ScoringWindow,
     /// The scored forecasts, kept only when a report needs them for its charts.
@@ -47,7 +53,7 @@ pub(super) struct OutputScorer {
     pub history: Option<ForecastHistory>,
 }
 
-impl_roll_back!(OutputScorer moves { recent, history } keeps { sums });
+impl_roll_back!(OutputScorer moves { recent, history } keeps { sums, seen });
 
 /// Scored forecasts, each with the actual output. They are thinned out evenly as their number grows.
 #[derive(Clone, Default)]
@@ -85,6 +91,9 @@ struct ErrorSums {
     below: f64,
     above: f64,
     naive_error: f64,
+    /// The errors of "the mean so far", and their number. Scores that were stored without them have fewer than `count`.
+    #[serde(default)]
+    mean_so_far_errors: (f64, f64),
 }
 
 /// The counter readings and forecasts of one machine that are still needed for scoring.
@@ -95,15 +104,20 @@ struct ScoringWindow {
     readings: VecDeque<(Time, f64)>,
     /// Whether counts are increments, sent as parts leave. If so, the count is not interpolated between readings.
     is_incremental: bool,
-    /// Periods in which the counter jumped, so that the true count is unknown.
+    /// The time of the machine's last event, and whether its last state was one in which it makes nothing.
+    last_heard: Option<Time>,
+    is_standing: bool,
+    /// Periods in which the counter jumped or its feed was silent, so that the true count is unknown.
     counter_gaps: Vec<(Time, Time)>,
-    pending_forecasts: VecDeque<(Time, OutputBand)>,
+    /// Each with the mean output of a horizon up to then.
+    pending_forecasts: VecDeque<(Time, OutputBand, f64)>,
 }
 
 impl RollBack for ScoringWindow {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { counter, readings, is_incremental: _, counter_gaps, pending_forecasts: forecasts } = self;
+        let Self { counter, readings, is_incremental: _, last_heard, is_standing: _, counter_gaps, pending_forecasts: forecasts } = self;
         counter.roll_back(by_s);
+        last_heard.roll_back(by_s);
         readings.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
         counter_gaps.iter_mut().flat_map(|(from, to)| [from, to]).for_each(|time| time.roll_back(by_s));
         forecasts.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
@@ -111,7 +125,21 @@ impl RollBack for ScoringWindow {
 }
 
 impl OutputScorer {
-    pub fn record_count(&mut self, plant: &Plant, event: &Event, count: Count) {
+    /// Records any event of the machine, in a log that began at `log_start`.
+    pub fn record_event(&mut self, plant: &Plant, event: &Event, log_start: Time) {
+        let last = self.recent.last_heard.unwrap_or(log_start);
+        self.recent.last_heard = Some(last.max(event.time));
+        if event.time.since(last) > max_silence_s(plant) && !self.recent.is_standing {
+            self.recent.counter_gaps.push((last, event.time));
+        }
+        match event.report {
+            Report::Count(count) => self.record_count(plant, event, count),
+            Report::State { state, .. } => self.recent.is_standing = state != State::Running,
+            _ => {}
+        }
+    }
+
+    fn record_count(&mut self, plant: &Plant, event: &Event, count: Count) {
         let recent = &mut self.recent;
         let (before, mut parts) = recent.readings.back().copied().unwrap_or((event.time, 0.0));
         // In the daemon, a count may arrive late. Skip a late total, as a newer total already includes its parts.
@@ -120,7 +148,12 @@ impl OutputScorer {
         }
         let event = Event { time: event.time.max(before), id: None, report: event.report.clone(), ..*event };
         match Counter::apply_count(&mut recent.counter, plant, &event, count, 1.0) {
-            CounterReading::Parts(more) => parts += more,
+            CounterReading::Parts(more) => {
+                parts += more;
+                if event.time > before && recent.counter_gaps.last().is_none_or(|&(_, end)| end <= before) {
+                    self.seen = (self.seen.0 + more, self.seen.1 + event.time.since(before));
+                }
+            }
             CounterReading::Jump | CounterReading::Resumed(_) => recent.counter_gaps.push((before, event.time)),
             CounterReading::Baseline => {}
         }
@@ -128,19 +161,20 @@ impl OutputScorer {
         recent.readings.push_back((event.time, parts));
     }
 
-    pub fn record_forecast(&mut self, time: Time, output: OutputBand) {
-        self.recent.pending_forecasts.push_back((time, output));
+    pub fn record_forecast(&mut self, plant: &Plant, time: Time, output: OutputBand) {
+        let mean_so_far = self.seen.0 / self.seen.1.max(1e-9) * plant.settings.horizon_s;
+        self.recent.pending_forecasts.push_back((time, output, mean_so_far));
     }
 
     /// Scores the forecasts whose horizon lies within `event_span`, and drops the readings no longer needed at `now`.
     pub fn score_due_forecasts(&mut self, plant: &Plant, event_span: (Time, Time), now: Time) {
         let (recent, horizon_s) = (&mut self.recent, plant.settings.horizon_s);
-        while let Some(&(time, output)) = recent.pending_forecasts.front() {
+        while let Some(&(time, output, mean_so_far)) = recent.pending_forecasts.front() {
             let actual = recent.parts_between(time, time.plus(horizon_s), event_span);
             let is_read = recent
                 .counter
                 .is_some_and(|counter| !recent.is_incremental && counter.last_read >= time.plus(horizon_s));
-            if actual.is_none() && !is_read && now.since(time) < 3.0 * horizon_s {
+            if actual.is_none() && !is_read && now.since(time) < horizon_s + max_silence_s(plant) {
                 break;
             }
             recent.pending_forecasts.pop_front();
@@ -158,9 +192,10 @@ impl OutputScorer {
             // Counters show whole parts, so the band is widened to whole parts.
             sums.below += f64::from(actual < output.p10.floor());
             sums.above += f64::from(actual > output.p90.ceil());
+            sums.mean_so_far_errors = (sums.mean_so_far_errors.0 + (mean_so_far - actual).abs(), sums.mean_so_far_errors.1 + 1.0);
             sums.naive_error += naive.map_or(0.0, |naive| (naive - actual).abs());
         }
-        let needed = recent.pending_forecasts.front().map_or(now, |&(time, _)| time).plus(-horizon_s);
+        let needed = recent.pending_forecasts.front().map_or(now, |&(time, ..)| time).plus(-horizon_s);
         recent.readings.drain(..recent.readings.partition_point(|&(read, _)| read <= needed).saturating_sub(1));
         recent.counter_gaps.retain(|&(_, end)| end > needed);
     }
@@ -178,6 +213,7 @@ impl OutputScorer {
             below_p10: mean(sums.below),
             above_p90: mean(sums.above),
             naive_mae: comparable.then(|| mean(sums.naive_error)),
+            mean_so_far_mae: Some(sums.mean_so_far_errors).filter(|&(_, count)| comparable && count > 0.0).map(|(sum, count)| round(sum / count, 3)),
         })
     }
 }
@@ -187,7 +223,9 @@ impl ScoringWindow {
         let index = self.readings.partition_point(|&(read, _)| read <= time);
         match (index.checked_sub(1).map(|index| &self.readings[index]), self.readings.get(index)) {
             (last, _) if self.is_incremental => {
-                (event_span.0 <= time && time <= event_span.1).then(|| last.map_or(0.0, |&(_, parts)| parts))
+                // Silence shows that nothing was made only once the machine is heard again, or if it has said that it stands.
+                let shown_until = if self.is_standing { Some(event_span.1) } else { self.last_heard };
+                (event_span.0 <= time && Some(time) <= shown_until).then(|| last.map_or(0.0, |&(_, parts)| parts))
             }
             (Some(&(read, parts)), _) if read == time => Some(parts),
             (Some(&(from, low)), Some(&(to, high))) => Some(low + (high - low) * time.since(from) / to.since(from)),

@@ -43,19 +43,22 @@ pub(crate) struct StopScore {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct StopScorer {
-    /// For each element, the outcomes of the stops next to it.
+    /// For each element, the outcomes of the stops after it, which block it. Stored scores may have those of both sides here.
     tallies: Vec<NeighbourTally>,
+    /// The same for the stops before it, which starve it.
+    #[serde(default)]
+    starved_tallies: Vec<NeighbourTally>,
     /// The number of repair-time forecasts, and how many of them came true from p10 to p90.
     repairs: (u64, u64),
     #[serde(skip)]
     open_stops: Vec<TrackedStop>,
 }
 
-impl_roll_back!(StopScorer moves { open_stops } keeps { tallies, repairs });
+impl_roll_back!(StopScorer moves { open_stops } keeps { tallies, starved_tallies, repairs });
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct NeighbourTally {
-    /// Whether the machine has ever reported being blocked or starved. If not, it is not scored, as every alert about
+    /// Whether the machine has ever reported this kind of standstill. If not, it is not scored, as every alert about
     /// it would count as false.
     #[serde(rename = "reports")]
     reports_standstills: bool,
@@ -101,13 +104,21 @@ struct NeighbourCase {
 
 impl_roll_back!(NeighbourCase moves { alerted_at, stopped_at } keeps { neighbour, state, chance, lag_s });
 
+/// An element's tally for being blocked or starved, as `kind` says.
+fn tally_of([blocked, starved]: [&mut Vec<NeighbourTally>; 2], id: ElementId, kind: State) -> &mut NeighbourTally {
+    starved.resize_with(blocked.len(), NeighbourTally::default);
+    if kind == State::Blocked { &mut blocked[id] } else { &mut starved[id] }
+}
+
 impl StopScorer {
     pub fn new(plant: &Plant) -> Self {
         Self { tallies: vec![NeighbourTally::default(); plant.elements.len()], ..Self::default() }
     }
 
     pub fn record_state(&mut self, id: ElementId, state: State, time: Time) {
-        self.tallies[id].reports_standstills |= matches!(state, State::Blocked | State::Starved | State::Suspended);
+        for kind in [State::Blocked, State::Starved].into_iter().filter(|&kind| [kind, State::Suspended].contains(&state)) {
+            tally_of([&mut self.tallies, &mut self.starved_tallies], id, kind).reports_standstills = true;
+        }
         let cases = self.open_stops.iter_mut().flat_map(|stop| &mut stop.cases);
         for case in cases.filter(|case| case.neighbour == id && [case.state, State::Suspended].contains(&state)) {
             case.stopped_at = case.stopped_at.or(Some(time));
@@ -153,7 +164,7 @@ impl StopScorer {
                 |case: &mut NeighbourCase| now.since(stop.began) >= horizon_s && now.since(ended) >= case.lag_s;
             for case in stop.cases.extract_if(.., is_over) {
                 let (tally, stopped) = (
-                    &mut self.tallies[case.neighbour],
+                    tally_of([&mut self.tallies, &mut self.starved_tallies], case.neighbour, case.state),
                     case.stopped_at.filter(|stopped| stopped.since(ended) <= case.lag_s),
                 );
                 tally.cases[usize::from(stopped.is_some())][usize::from(case.alerted_at.is_some())] += 1;
@@ -168,7 +179,7 @@ impl StopScorer {
     }
 
     pub fn score(&self) -> StopScore {
-        let tallies = || self.tallies.iter().filter(|tally| tally.reports_standstills);
+        let tallies = || self.tallies.iter().chain(&self.starved_tallies).filter(|tally| tally.reports_standstills);
         let count = |stopped: usize, alerted: usize| tallies().map(|tally| tally.cases[stopped][alerted]).sum::<u64>();
         let (hits, misses, false_alarms) = (count(1, 1), count(1, 0), count(0, 1));
         let cases = hits + misses + false_alarms + count(0, 0);

@@ -55,6 +55,8 @@ pub(in crate::twin) struct CountRecord {
     pub(super) has_fallen_short: bool,
     /// Until when advice or a speed rule may have set the element's pace.
     pub(super) controlled_until_s: f64,
+    /// The end of the last interval that was a fair sample of the cycle time.
+    pub(super) sampled_until_s: f64,
     /// The time of the last real reading, and the gap before it.
     read_s: f64,
     gap_s: f64,
@@ -78,6 +80,7 @@ impl CountRecord {
             unexplained_flow: None,
             has_fallen_short: false,
             controlled_until_s: f64::MIN,
+            sampled_until_s: f64::MIN,
             read_s: now_s,
             gap_s: 0.0,
             regular_gaps: 0,
@@ -109,7 +112,8 @@ impl CountRecord {
     }
 
     /// Adds a reading of `parts` where the model had `modelled`. Up to `at_once` parts can leave at one instant.
-    pub(super) fn add_reading(&mut self, now_s: f64, parts: f64, modelled: f64, at_once: f64) {
+    /// `pause_variance` is the variance that unreported stops add to the count between two readings.
+    pub(super) fn add_reading(&mut self, now_s: f64, parts: f64, modelled: f64, at_once: f64, pause_variance: f64) {
         let gap_s = now_s - self.read_s;
         let is_regular = (gap_s - self.gap_s).abs() <= PERIOD_TOLERANCE * gap_s;
         self.singles = match parts > 0.0 && parts <= at_once {
@@ -125,11 +129,11 @@ impl CountRecord {
         }
         (self.read_s, self.repeats) = (now_s, self.repeats || parts == 0.0);
         self.last_rise_s = if parts > 0.0 { now_s } else { self.last_rise_s };
-        self.extend_curve(now_s, parts, modelled);
+        self.extend_curve(now_s, parts, modelled, pause_variance);
     }
 
-    pub(super) fn extend_curve(&mut self, now_s: f64, parts: f64, modelled: f64) {
-        if self.is_prompt() { self.curve.add_prompt(now_s, parts) } else { self.curve.add_polled(now_s, parts, modelled) }
+    pub(super) fn extend_curve(&mut self, now_s: f64, parts: f64, modelled: f64, pause_variance: f64) {
+        if self.is_prompt() { self.curve.add_prompt(now_s, parts) } else { self.curve.add_polled(now_s, parts, modelled, pause_variance) }
     }
 
     /// Adds the model's guess to the curve, if one is due or `is_wanted`.

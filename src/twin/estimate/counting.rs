@@ -56,7 +56,13 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
     };
     let (since_s, modelled) = (record.curve.read_until_s(), std::mem::take(&mut element.uncounted_output));
     let at_once = plant.elements[id].load_size() * plant.link(id).output_ratio.ceil();
-    record.add_reading(now_s, counted, modelled, at_once);
+    // A pause of length L at a random time in the interval bends the curve by about L/√6.
+    let pauses = element.learned_parameters.evident_short_stops(1.0 / element.rate.max(1e-9));
+    let pause_variance = pauses.map_or(0.0, |pauses| {
+        let lost_parts = (element.rate * plant.link(id).output_ratio * pauses.length.mean_s).min(counted);
+        pauses.rate * (now_s - since_s) * (1.0 + pauses.length.cv().powi(2)) * lost_parts * lost_parts / 6.0
+    });
+    record.add_reading(now_s, counted, modelled, at_once, pause_variance);
     let grain = plant.elements[id].parts_per_cycle() * plant.link(id).output_ratio.ceil();
     record.unexplained_flow = (counted - modelled > ROUNDING_PARTS * grain).then(|| counted / (now_s - since_s).max(1e-3));
     record.has_fallen_short = counted == 0.0 && modelled > NEGLIGIBLE_PARTS || modelled - counted > ROUNDING_PARTS * grain;
@@ -112,7 +118,7 @@ pub(super) fn apply_silence(plant: &Plant, estimate: &mut StateEstimate, id: Ele
         return false;
     }
     let (since_s, modelled) = (record.curve.read_until_s(), std::mem::take(&mut element.uncounted_output));
-    record.extend_curve(now_s, 0.0, modelled);
+    record.extend_curve(now_s, 0.0, modelled, 0.0);
     record.has_fallen_short = true;
     CountCorrection::new(plant, estimate, origin.plus(since_s)).apply(id, 0.0, modelled);
     true

@@ -25,8 +25,21 @@ const ROOM_LEAD_CYCLES: f64 = 0.4;
 const CENSORED_CYCLE_SHARE: f64 = 0.85;
 /// A time is clearly too long or too short by this many standard deviations.
 const CLEAR_SCORE: f64 = 2.5;
+/// A machine must have run below its rate for this many cycles to show that a belt holds it up.
+const TOUCH_CYCLES: f64 = 60.0;
 /// A belt must hold this many of a machine's parts for a level near its end to be more than chance.
 const MIN_PLACES_FOR_TOUCH: f64 = 20.0;
+
+/// A moment at which the machine was held up, and the stretch may have been the cause by being full or without a queue.
+#[derive(Clone, Copy)]
+pub(super) struct TouchFinding {
+    pub touch: Touch,
+    /// The offset at which it would have been, and the variance of that.
+    pub offset: f64,
+    pub variance: f64,
+    /// Whether the machine's own report leaves no other cause.
+    pub is_reported: bool,
+}
 
 /// What an interval has shown of one stretch.
 pub(super) struct StretchFinding {
@@ -37,9 +50,7 @@ pub(super) struct StretchFinding {
     /// From a reported wait: the offset up to which (before the machine) or from which (after it) the stretch explains it,
     /// and the likelihood of any other offset.
     pub wait: Option<(f64, f64)>,
-    /// The offsets at which the stretch would have been full or without a queue when the machine was held up, each with its
-    /// variance.
-    pub touches: Vec<(Touch, f64, f64)>,
+    pub touch: Option<TouchFinding>,
     /// How much later than expected a part arrived that the machine reported waiting for.
     pub late_arrival_s: Option<f64>,
     /// The parts that passed although the stretch cannot have allowed them.
@@ -209,9 +220,14 @@ impl<'a> IntervalEvidence<'a> {
         let (parts, CycleEstimate { cycle_s, relative_error, cv }) = (interval.parts, interval.cycle);
         let [from_phase_s, to_phase_s] = [from, to].map(|mark| self.phase_s(mark, cycle_s));
         let span_s = interval.span_s - from_phase_s / 2.0;
-        let own = CycleSample { parts, span_s, timing_variance: interval.span_variance + to_phase_s * to_phase_s / 12.0 };
+        // What one interval gains by the phase of its end, the next loses. Only the start of a run of them has no such match.
+        let record = record_of(&self.estimate.elements, self.id);
+        let bias_s = if record.sampled_until_s == from.time_s { 0.0 } else { from_phase_s / 2.0 };
+        let own = CycleSample { parts, span_s, timing_variance: interval.span_variance + to_phase_s * to_phase_s / 12.0, bias_s };
+        let can_speed_up = !element.speed_rules.is_empty() || element.max_rate.is_some() || slower_source(self.plant, self.estimate, self.id).is_some();
+        let is_controlled = can_speed_up && record.controlled_until_s > from.time_s;
         let is_whole_load = (to.count - from.count) % element.load_size() == 0.0 || self.plant.link(self.id).output_ratio != 1.0;
-        if !is_whole_load || span_s <= 0.0 || !element.speed_rules.is_empty() && is_hindered || self.has_reported_stop && interval.reading != Reading::Timed {
+        if !is_whole_load || span_s <= 0.0 || is_controlled || self.has_reported_stop && interval.reading != Reading::Timed {
             return CycleFinding::Censored;
         }
         let too_fast = BusyPeriod { cycles: parts, span_s, timing_variance: own.timing_variance }.score(interval.cycle) < -CLEAR_SCORE;
@@ -256,7 +272,7 @@ impl<'a> IntervalEvidence<'a> {
         let (room_s, error_s) = rooms.map(|room| (room.lost_s(cycle_s), room.timing_variance.sqrt())).fold((f64::MAX, 0.0), |a, b| if b.0 < a.0 { b } else { a });
         let has_waited = room_s < error_s;
         let span_s = period.span_s * if has_waited { CENSORED_CYCLE_SHARE } else { 1.0 };
-        let sample = CycleSample { parts, span_s, timing_variance: period.timing_variance };
+        let sample = CycleSample { parts, span_s, timing_variance: period.timing_variance, bias_s: 0.0 };
         if room_s >= -error_s && room_s - period.lost_s(cycle_s) >= ROOM_LEAD_CYCLES * parts * cycle_s {
             Some(CycleFinding::Fair(sample))
         } else {
@@ -269,50 +285,73 @@ impl<'a> IntervalEvidence<'a> {
         let (limit, view) = (&self.sides[i].limit, &self.views[i].1);
         let load = self.plant.elements[self.id].load_size() * view.per_count.max(limit.per_part);
         let unusable = if limit.shortfall.1 >= 0.5 { limit.shortfall.0 } else { 0.0 };
-        view.touching_offset(time_s) + limit.sign * (load - 0.5 + unusable + 2.0 * limit.error_parts)
+        view.touching_offset(time_s) + limit.sign * (load - 0.5 + unusable + 2.0 * view.count_variance(time_s).sqrt())
     }
 
-    /// What the reported wait says of side `i`, given that any side at that end may be its cause.
+    /// What the reported wait says of side `i`, unless another side at that end may be its cause.
     fn wait_finding(&self, i: usize, wait: Spell, time_s: f64) -> Option<(f64, f64)> {
         let (end, node) = (self.views[i].1.end, &self.plant.network.nodes[self.id]);
         let others = (0..self.sides.len()).filter(|&j| j != i && self.views[j].1.end == end);
         let ways = if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) };
         ((wait.state == State::Starved) == (end == End::Entry) && others.clone().count() + 1 == ways).then_some(())?;
-        let p_other_is_free = |j: usize| {
-            let (Side { limit, offsets, .. }, threshold) = (&self.sides[j], self.waiting_offset(j, time_s));
-            let bins = offsets.probabilities().iter().enumerate();
-            bins.filter(|&(bin, _)| limit.sign * (offsets.offset_of(bin) - threshold) > 0.0).map(|(_, p)| p).sum::<f64>()
-        };
+        let may_be_cause = |j: usize| self.sides[j].limit.sign * (self.worst_offset(j, 0.0) - self.waiting_offset(j, time_s)) <= self.sides[j].limit.per_part;
+        (!others.into_iter().any(may_be_cause)).then_some(())?;
         let cycles = wait.to.since(wait.from) / min_wait_s(self.estimate, self.id);
         let p_wrong = libm::pow(STANDSTILL_ODDS_PER_CYCLE, 1.0 - cycles).max(WRONG_REPORT_PROBABILITY);
-        Some((self.waiting_offset(i, time_s), (1.0 - others.map(p_other_is_free).product::<f64>()).max(p_wrong)))
+        Some((self.waiting_offset(i, time_s), p_wrong))
+    }
+
+    /// The times at which side `i` must have held the machine up, although that has reported no wait: the counter has stood
+    /// still, or has long run below its rate, and no other side can be the cause.
+    fn unreported_touch_times_s(&self, i: usize, interval: &WorkInterval) -> Option<Vec<f64>> {
+        let (CountedInterval { from, to, .. }, cycle) = (self.counted, interval.cycle);
+        let (element, own) = (&self.estimate.elements[self.id], &record_of(&self.estimate.elements, self.id).curve);
+        let is_roomy = self.views[i].1.stretch.layout.capacity(self.plant) >= MIN_PLACES_FOR_TOUCH * self.sides[i].limit.per_part;
+        (is_roomy && !interval.may_be_hindered).then_some(())?;
+        let last_zero_s = Some(to.time_s - to.blur_s).filter(|&time_s| time_s > from.time_s && own.count_at(time_s) == from.count);
+        let (start_s, end_s) = match last_zero_s {
+            Some(time_s) => (from.time_s, time_s),
+            None => (from.time_s.min(to.time_s - TOUCH_CYCLES * cycle.cycle_s), to.time_s),
+        };
+        let parts = (own.count_at(end_s) - own.count_at(start_s)) / self.plant.link(self.id).output_ratio;
+        let period = BusyPeriod { cycles: parts + self.grain(), span_s: end_s - start_s, timing_variance: interval.span_variance };
+        let has_run = element.status.spells_between(self.estimate.time_at(start_s), self.estimate.time_at(end_s)).next().is_none();
+        let is_free = |j: usize| {
+            let (limit, worst) = (&self.sides[j].limit, self.worst_offset(j, parts / period.span_s));
+            j == i || limit.sign * (worst - self.waiting_offset(j, end_s)) > limit.per_part
+        };
+        (has_run && period.score(cycle) > CLEAR_SCORE && (0..self.sides.len()).all(is_free))
+            .then(|| if last_zero_s.is_some() { vec![end_s] } else { vec![end_s, (start_s + end_s) / 2.0, start_s] })
+    }
+
+    /// The touch of side `i` at the time of a reported wait, or else by the counts alone.
+    fn touch_finding(&self, i: usize, interval: &WorkInterval, reported_s: Option<f64>) -> Option<TouchFinding> {
+        let (limit, view) = (&self.sides[i].limit, &self.views[i].1);
+        let times_s = reported_s.map(|time_s| vec![time_s]).or_else(|| self.unreported_touch_times_s(i, interval))?;
+        let (end_s, start_s, lump) = (times_s[0], times_s[times_s.len() - 1], view.per_count.max(limit.per_part));
+        let (unusable, _) = view.shortfall(start_s..end_s, 0.0);
+        let variance = view.count_variance(end_s) + (lump * lump + unusable * unusable) / 6.0;
+        let offsets = || times_s.iter().map(|&time_s| view.touching_offset(time_s));
+        let offset = offsets().sum::<f64>() / times_s.len() as f64;
+        // A level that follows its limit stays at the same distance from it.
+        let is_steady = offsets().all(|other| (other - offset).powi(2) <= 4.0 * variance);
+        let flow = (view.allowed_at(end_s) - view.allowed_at(start_s)) / (end_s - start_s).max(1e-9);
+        (is_steady && unusable <= view.stretch.layout.capacity(self.plant) / 4.0).then(|| TouchFinding {
+            touch: if view.end == End::Exit { Touch::Full } else { Touch::NoQueue { flow } },
+            offset: offset + limit.sign * (limit.lead * flow * interval.cycle.cycle_s + (lump - 1.0 + unusable) / 2.0),
+            variance,
+            is_reported: reported_s.is_some(),
+        })
     }
 
     fn stretch_finding(&self, i: usize, likelihood: OffsetLikelihood, interval: &WorkInterval) -> StretchFinding {
         let (Side { limit, estimate, .. }, (stretch, view)) = (&self.sides[i], &self.views[i]);
-        let (CountedInterval { from, to, .. }, origin) = (self.counted, self.estimate.origin);
-        // Both ends of a wait are blurred by late reports, and levels have settled in its last part.
-        let wait = self.wait.map(|wait| (wait, wait.to.since(origin) - (wait.to.since(wait.from) / 2.0).min(2.0 * min_wait_s(self.estimate, self.id))));
+        let (to, origin) = (self.counted.to, self.estimate.origin);
+        // Both ends of a wait are blurred by late reports and by the errors of the curves.
+        let wait = self.wait.map(|wait| (wait, wait.from.since(origin) + wait.to.since(wait.from) / 2.0));
         let wait_finding = wait.and_then(|(wait, time_s)| self.wait_finding(i, wait, time_s));
         let is_known = view.is_known_until(to.time_s);
-        let mut touches = Vec::new();
-        if is_known && self.is_finished && limit.shortfall.1 == 0.0 {
-            let places = view.stretch.layout.capacity(self.plant) / limit.per_part;
-            let was_held_up = interval.own_period(interval.parts + self.grain()).score(interval.cycle) > 0.0 && places >= MIN_PLACES_FOR_TOUCH;
-            let own = &record_of(&self.estimate.elements, self.id).curve;
-            let last_zero_s = Some(to.time_s - to.blur_s).filter(|&time_s| time_s > from.time_s && own.count_at(time_s) == from.count);
-            let standing_s = wait.filter(|_| wait_finding.is_some()).map(|wait| wait.1).or(last_zero_s.filter(|_| was_held_up));
-            let flowing_s = (was_held_up && standing_s.is_none() && !self.has_reported_stop).then_some(to.time_s);
-            for time_s in standing_s.into_iter().chain(flowing_s) {
-                let span_s = (to.time_s - from.time_s).min(4.0 * self.grain() * interval.cycle.cycle_s).max(2.0);
-                let [before, now] = [2.0, 1.0].map(|spans| (view.allowed_at(time_s - (spans - 1.0) * span_s) - view.allowed_at(time_s - spans * span_s)) / span_s);
-                let flow = (before + now) / 2.0;
-                let in_work = limit.lead * flow * interval.cycle.cycle_s + (view.per_count.max(limit.per_part) - 1.0) / 2.0;
-                let variance = limit.error_parts.powi(2) + view.per_count.max(limit.per_part).powi(2) / 6.0 + ((now - before) * span_s).powi(2);
-                let touch = if view.end == End::Exit { Touch::Full } else { Touch::NoQueue { flow } };
-                touches.push((touch, view.touching_offset(time_s) + limit.sign * in_work, variance));
-            }
-        }
+        let reported_s = wait.filter(|_| wait_finding.is_some_and(|(_, otherwise)| otherwise < SAMPLE_RISK)).map(|wait| wait.1);
         let arrival = wait.filter(|&(wait, _)| wait.state == State::Starved && wait.to.since(origin) < to.time_s && view.end == End::Entry);
         let late_arrival_s = arrival.filter(|_| to.blur_s == 0.0 && limit.error_parts == 0.0 && self.plant.network.nodes[self.id].in_edges.len() == 1).and_then(|(wait, _)| {
             let period = limit.busy_period(1.0, *estimate, interval.cycle.cycle_s).filter(|period| period.span_s > 0.0 && !self.has_reported_stop)?;
@@ -323,7 +362,7 @@ impl<'a> IntervalEvidence<'a> {
             end: view.end,
             likelihood: (is_known || !self.is_finished).then_some(likelihood),
             wait: wait_finding.filter(|_| is_known || !self.is_finished),
-            touches,
+            touch: self.touch_finding(i, interval, reported_s).filter(|_| is_known && self.is_finished),
             late_arrival_s,
             impossible_parts: if is_known { (-limit.spare(interval.parts, *estimate) + 0.5 - 2.0 * limit.error_parts).max(0.0) } else { 0.0 },
         }

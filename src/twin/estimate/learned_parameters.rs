@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::inference::assumptions::{
-    BREAKDOWN_CV, BREAKDOWN_CYCLES, BREAKDOWN_EVERY_CYCLES, BREAKDOWN_EVERY_S, BREAKDOWN_S, UNREPORTED_BREAKDOWN_PROBABILITY,
+    BREAKDOWN_CV, BREAKDOWN_CYCLES, BREAKDOWN_EVERY_CYCLES, BREAKDOWN_EVERY_S, BREAKDOWN_S, MAX_SHORT_STOP_SHARE, SHORT_STOP_S, UNREPORTED_BREAKDOWN_PROBABILITY,
 };
 use crate::model::inference::cycle_time::{CycleEstimate, CycleTimeEstimator};
 use crate::model::inference::hidden_stops::{HiddenStops, ShortStopHistory, StopProcess};
@@ -187,6 +187,12 @@ impl LearnedParameters {
         let usual = || RepairDistribution::new(BREAKDOWN_S.max(BREAKDOWN_CYCLES * cycle_s), BREAKDOWN_CV);
         let unreported = if evidence.reports_states { UNREPORTED_BREAKDOWN_PROBABILITY } else { 1.0 };
         let long = StopProcess { rate: unreported / mtbf_s, length: self.repair.or(element.repair).unwrap_or_else(usual) };
-        HiddenStops { short: self.short_stops.process(cycle_s), long }
+        let mut short = self.short_stops.process(cycle_s);
+        // Left free, short stops would come to stand in for the break-downs of a machine that reports none.
+        let longest_s = SHORT_STOP_S.max(MAX_SHORT_STOP_SHARE * long.length.mean_s);
+        if !evidence.reports_states && short.length.mean_s > longest_s {
+            short.length = RepairDistribution::new(longest_s, short.length.cv());
+        }
+        HiddenStops { short, long }
     }
 }

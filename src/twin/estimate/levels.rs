@@ -8,7 +8,7 @@ use super::element_estimate::ElementEstimate;
 use super::stretch::Stretch;
 use super::stretch_layout::StretchLayout;
 use crate::model::inference::assumptions::RANGE_TAIL_PROBABILITY;
-use crate::model::inference::offset_distribution::fit_to_sum;
+use crate::model::inference::offset_distribution::{OffsetDistribution, fit_to_sum};
 use crate::model::{End, NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::LineState;
@@ -91,6 +91,26 @@ impl LevelEstimate {
         });
     }
 
+    /// A part that strays to one branch of a split is missing on another. So the sum of the branches' offsets stays as it
+    /// was, as far as each one's distribution allows.
+    fn fit_branches(&mut self, plant: &Plant, split: ElementId) {
+        let branches = self.index[split][1].clone();
+        let stretches: Vec<&Stretch> = branches.iter().map(|&i| &self.stretches[i]).collect();
+        let is_alike = |stretch: &&Stretch| stretch.layout.only_split().is_some() && stretch.layout.inlets[0].gain == stretches[0].layout.inlets[0].gain;
+        if branches.len() < plant.network.nodes[split].out_edges.len() || !stretches.iter().all(is_alike) {
+            return;
+        }
+        let mut offsets: Vec<f64> = stretches.iter().map(|stretch| stretch.offset).collect();
+        let missing = stretches.iter().map(|stretch| stretch.imposed_offset - stretch.offset).sum();
+        let distributions: Vec<_> = stretches.iter().map(|stretch| &stretch.offsets).collect();
+        let likely = |offsets: &&OffsetDistribution| [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| offsets.quantile(share));
+        let likely: Vec<[f64; 2]> = distributions.iter().map(likely).collect();
+        fit_to_sum(&distributions, &mut offsets, missing, |i, offset| {
+            !stretches[i].is_just_measured() && (likely[i][0] - 0.5..likely[i][1] + 0.5).contains(&offset)
+        });
+        branches.into_iter().zip(offsets).for_each(|(i, offset)| self.stretches[i].offset = offset);
+    }
+
     /// Gives the flow model the contents of the `changed` stretches, and each closed loop its number of parts. What
     /// `is_watched` by a camera stays as it is, and the books follow it.
     pub(super) fn impose(
@@ -112,6 +132,9 @@ impl LevelEstimate {
                 stretch.update_offset(plant, elements);
             }
         }
+        let mut splits: Vec<ElementId> = changed.iter().filter_map(|&i| self.stretches[i].layout.only_split()).collect();
+        splits.dedup();
+        splits.into_iter().for_each(|split| self.fit_branches(plant, split));
         let mut fitted = Vec::new();
         for (members, pallets) in plant.closed_loops.iter().zip(&self.pallets) {
             let Some((stretches, &pallets)) = self.stretches_of_loop(plant, members).zip(pallets.as_ref()) else { continue };
@@ -164,6 +187,7 @@ impl LevelEstimate {
                 let offset = stretch.modelled_content(line) - stretch.difference(elements);
                 let [low, high] = [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| stretch.offsets.quantile(share));
                 let error = 2.0 * stretch.difference_error(plant, elements, now_s) + (stretch.offsets.width() - 1.0) / 2.0;
+                let error = error + (1.5 * stretch.calibration.level_error()).floor();
                 // Where the parts can be in several elements, the flow model has divided them.
                 let elsewhere = match stretch.layout.is_direct(plant) {
                     true if elements[stretch.layout.outlet.0].mode.cycle_progress.is_some() => [0.0; 2],

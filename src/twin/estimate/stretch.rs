@@ -10,7 +10,7 @@ use super::stretch_layout::{Inlet, StretchLayout};
 use crate::model::flow::junction::Split;
 use crate::model::inference::assumptions::{
     CAPACITY_ERROR, GIVEN_LEVEL_PROBABILITY, LEVEL_JUMP_PROBABILITY, MISCOUNT_PROBABILITY, MODELLED_FLOW_ERROR,
-    MODELLED_LEVEL_PROBABILITY, TRAVEL_ERROR, WRONG_REPORT_PROBABILITY,
+    MODELLED_LEVEL_PROBABILITY, TRAVEL_ERROR, TURN_TAKING_ERROR, WRONG_REPORT_PROBABILITY,
 };
 use crate::model::inference::belt_calibration::BeltCalibration;
 use crate::model::inference::offset_distribution::OffsetDistribution;
@@ -29,7 +29,8 @@ pub(super) struct Stretch {
     pub offsets: OffsetDistribution,
     /// The offset that the twin goes by.
     pub offset: f64,
-    /// The offset that the flow model was last given. It differs from `offset` where a closed loop's sum demands that.
+    /// The offset that the flow model was last given. It differs from `offset` where the sum of a closed loop or of a
+    /// split's branches demands that.
     pub imposed_offset: f64,
     pub calibration: BeltCalibration,
     /// When the books were opened. Of parts that entered before, it is not known how far they have come.
@@ -142,6 +143,7 @@ impl Stretch {
             let change = share_of(plant, elements, inlet) - *share;
             let parts = inlet.gain * change * record_of(elements, inlet.from).curve.total();
             (*share, self.offset, self.drifted_at[0]) = (*share + change, self.offset - parts, self.drifted_at[0] + parts);
+            self.imposed_offset -= parts;
             self.offsets.shift(-parts);
         }
     }
@@ -158,9 +160,15 @@ impl Stretch {
         self.drifted_at = [0, 1].map(|i| counts[i].max(self.drifted_at[i]));
         let scrap = |&(id, _): &(ElementId, f64)| Some(1.0 - plant.link(id).output_ratio).filter(|scrap| (0.0..0.5).contains(scrap));
         let scrap: f64 = self.layout.members.iter().filter_map(scrap).sum();
-        let strayed = self.shares.iter().map(|share| 1.0 - share).fold(0.0, f64::max);
-        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs() + scrap) + entered * strayed;
+        let strays = |(inlet, share): (&Inlet, &f64)| {
+            let is_by_chance = elements[inlet.from.0].learned_split_by_chance().unwrap_or(true);
+            (1.0 - share) * if is_by_chance { 1.0 } else { TURN_TAKING_ERROR }
+        };
+        let strayed = self.layout.inlets.iter().zip(&self.shares).map(strays).fold(0.0, f64::max);
+        // A steady miscount that is not known yet adds up for as long as the parts take to fill the stretch twice.
         let span = self.span(plant);
+        let steady = 4.0 * span * self.calibration.miscount_error().powi(2);
+        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs() + steady + scrap) + entered * strayed;
         let middle = if is_limited(self.layout.capacity(plant)) { span / 2.0 } else { (counts[0] - counts[1] + self.offset).max(span / 2.0) };
         self.offsets.centre_on(middle - (counts[0] - counts[1]));
         self.offsets.drift(parts * miscount, variance, LEVEL_JUMP_PROBABILITY);

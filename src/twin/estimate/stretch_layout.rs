@@ -82,6 +82,14 @@ impl StretchLayout {
             && self.inlets.iter().all(|inlet| matches!(inlet.path[..], [id] if is_plain(id)))
     }
 
+    /// The element whose split feeds the stretch, if nothing else does.
+    pub fn only_split(&self) -> Option<ElementId> {
+        match &self.inlets[..] {
+            [inlet] => inlet.branch.map(|_| inlet.from),
+            _ => None,
+        }
+    }
+
     /// The stretch's only conveyor or buffer, if it is direct and gets all parts of a single inlet.
     pub fn only_belt(&self, plant: &Plant) -> Option<ElementId> {
         match &self.inlets[..] {

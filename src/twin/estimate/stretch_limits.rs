@@ -1,5 +1,7 @@
 //! What a stretch has allowed a counted element to do in one interval: the parts that it brought, or the room that it had.
 
+use std::ops::Range;
+
 use super::count_record::CountedInterval;
 use super::state_estimate::StateEstimate;
 use super::stretch::{Stretch, record_of};
@@ -74,6 +76,16 @@ impl<'a> StretchView<'a> {
         if self.end == End::Entry { -spare } else { spare }
     }
 
+    /// The variance of [`Self::allowed_at`], and of an offset within its bin.
+    pub fn count_variance(&self, time_s: f64) -> f64 {
+        let variance = |term: &Term| {
+            let record = record_of(&self.estimate.elements, term.counter);
+            let is_fraction = term.gain.abs() < 1.0 && record.is_prompt();
+            term.gain * term.gain * record.curve.variance_at(time_s - term.delay_s) + f64::from(is_fraction) / 12.0
+        };
+        self.terms.iter().map(variance).sum::<f64>() + (self.stretch.offsets.width().powi(2) - 1.0) / 12.0
+    }
+
     pub fn limit(&self, interval: &CountedInterval) -> Limit {
         let (plant, estimate, id) = (self.plant, self.estimate, self.id);
         let (from_s, to_s, element) = (interval.from.time_s, interval.to.time_s, &estimate.elements[id]);
@@ -101,11 +113,6 @@ impl<'a> StretchView<'a> {
                 }
             }
         }
-        let variance = |term: &Term| {
-            let is_fraction = term.gain.abs() < 1.0 && record_of(&estimate.elements, term.counter).is_prompt();
-            term.gain * term.gain * curve_of(term).variance_at(to_s - term.delay_s) + f64::from(is_fraction) / 12.0
-        };
-        let width = self.stretch.offsets.width();
         let cycle_s = 1.0 / element.rate.max(1e-9);
         let is_timed = interval.to.blur_s == 0.0 && interval.to.count - interval.from.count <= 1.0;
         let travel_error_s = if self.end == End::Entry && is_timed { self.stretch.calibration.travel_error_s() } else { 0.0 };
@@ -117,17 +124,15 @@ impl<'a> StretchView<'a> {
             sign: if self.end == End::Entry { 1.0 } else { -1.0 },
             per_part: self.per_count * plant.link(id).output_ratio,
             lead: f64::from(self.end == End::Entry && is_station(plant, id)),
-            error_parts: (self.terms.iter().map(variance).sum::<f64>() + (width * width - 1.0) / 12.0).sqrt(),
+            error_parts: self.count_variance(to_s).sqrt(),
             error_s: TIMESTAMP_ERROR_S + HANDOVER_ERROR * cycle_s + travel_error_s + branch_error_s + plant.elements[id].restart_delay_s,
-            shortfall: self.shortfall(interval),
+            shortfall: self.shortfall(from_s..to_s, self.per_count * (interval.to.count - interval.from.count) / (to_s - from_s).max(1e-9)),
         }
     }
 
-    /// By how many parts the stretch may have allowed less than its books say, and the chance of that.
-    fn shortfall(&self, interval: &CountedInterval) -> (f64, f64) {
+    /// By how many parts the stretch may have allowed less than its books say while `flow` passed, and the chance of that.
+    pub fn shortfall(&self, Range { start: from_s, end: to_s }: Range<f64>, flow: f64) -> (f64, f64) {
         let (plant, estimate, layout) = (self.plant, self.estimate, &self.stretch.layout);
-        let (from_s, to_s) = (interval.from.time_s, interval.to.time_s);
-        let flow = self.per_count * (interval.to.count - interval.from.count) / (to_s - from_s).max(1e-9);
         let delay_s = self.terms.iter().map(|term| term.delay_s).fold(0.0, f64::max);
         let may_hold_up = |&(id, worth): &(ElementId, f64)| {
             let element = &estimate.elements[id];

@@ -5,7 +5,7 @@
 
 use super::count_record::{CountRecord, CountedInterval, Mark};
 use super::counting::ROUNDING_PARTS;
-use super::interval_evidence::{CycleFinding, Findings, IntervalEvidence, StretchFinding, slower_source};
+use super::interval_evidence::{CycleFinding, Findings, IntervalEvidence, StretchFinding, TouchFinding, slower_source};
 use super::learning;
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
@@ -22,6 +22,8 @@ use crate::twin::observe::discrepancy::Discrepancy;
 const MAX_WAITING_INTERVALS: usize = 2;
 /// For how long after its cause the advice may still be holding a source back.
 const ADVISED_S: f64 = 60.0;
+/// A belt is taken to have held its machine up if its level is within this many standard deviations of doing so.
+const TOUCH_DEVIATIONS: f64 = 3.0;
 /// A travel time is corrected only by at least this share.
 const MIN_TRAVEL_CORRECTION: f64 = 0.02;
 /// Without learning, a machine is warned of if it is this much slower than its rate.
@@ -167,7 +169,8 @@ impl Weighing<'_> {
             return;
         }
         stretch.contradiction += if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts };
-        let tolerance = ROUNDING_PARTS * stretch.layout.per_count.max(1.0) + stretch.offsets.width() + stretch.calibration.capacity_error();
+        let travelling = stretch.calibration.travel_error_s() * self.estimate.elements[self.id].rate.min(1e6) * stretch.layout.members[0].1;
+        let tolerance = ROUNDING_PARTS * (stretch.layout.per_count.max(1.0) + stretch.calibration.capacity_error().hypot(travelling)) + stretch.offsets.width();
         if stretch.contradiction.abs() > tolerance {
             let store = stretch.layout.stores(plant).next().map_or(self.id, |(store, _)| store);
             let discrepancy = match (std::mem::replace(&mut stretch.is_confirmed, true), finding.end) {
@@ -187,11 +190,11 @@ impl Weighing<'_> {
         let stretch = &mut levels.stretches[finding.stretch];
         let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
         let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
-        for &(touch, offset, variance) in &finding.touches {
-            let variance = variance + (stretch.offsets.width().powi(2) - 1.0) / 12.0;
-            if (median - offset).powi(2) <= 4.0 * variance {
+        if let Some(TouchFinding { touch, offset, variance, is_reported }) = finding.touch {
+            let is_near = |believed: f64| (believed - offset).abs() <= TOUCH_DEVIATIONS * variance.sqrt();
+            if is_reported || is_near(median) || is_near(stretch.offset) {
                 stretch.calibration.observe(touch, offset, variance);
-                (stretch.is_confirmed, condition) = (true, Some(touch));
+                (stretch.is_confirmed, condition) = (true, is_near(median).then_some(touch));
             }
         }
         if let Some(late_s) = finding.late_arrival_s {
@@ -210,6 +213,7 @@ impl Weighing<'_> {
         }
         if correction.travel_s != 0.0 {
             learned.travel_s = Some((learned.travel_s.unwrap_or(element.travel_s) + correction.travel_s).max(0.2 * element.travel_s));
+            learned.travel_s.take_if(|travel_s| (*travel_s - element.travel_s).abs() < 1e-6);
         }
         elements[belt].update_rate(element);
         let content = stretch.difference(elements) + median + correction.offset;
@@ -228,10 +232,10 @@ impl Weighing<'_> {
             let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
             self.estimate.elements[id].learned_parameters.short_stops.add_work(findings.watched_work_s);
             for (probability, count, length_s) in [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)] {
-                let long_share = if probability > 1e-4 { stops.long_share_of_length(length_s) } else { continue };
-                short_stops += probability * count * (1.0 - long_share);
-                self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability * count * (1.0 - long_share), length_s);
-                if probability * long_share > 0.5 {
+                if !stops.was_breakdown(length_s) {
+                    short_stops += probability * count;
+                    self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability, count, length_s);
+                } else if probability > 0.5 {
                     let unattended_s = interval.to.time_s - self.estimate.elements[id].mode.waited_until_s;
                     learning::learn_from_repair(plant, self.estimate, id, (count * length_s).min(unattended_s));
                 }
@@ -248,22 +252,25 @@ impl Weighing<'_> {
         };
         // A source's gaps are part of what it offers.
         let is_source = plant.link(*pacemaker).is_source;
-        if is_fair {
-            learned.cycles.add(sample, if is_source { 1.0 } else { posterior.p_no_stop });
-        }
         let p_stop = 1.0 - (1.0 - belief.probability) * libm::exp(-findings.expected_stops);
+        if is_fair {
+            learned.cycles.add(sample, if is_source { 1.0 } else { posterior.p_no_stop }, stops.short.rate * sample.span_s);
+        }
         let stop_density = stops.density(findings.stopped_s / findings.stops_if_any) / findings.stops_if_any;
         for (stops, length_s) in learned.cycles.test_for_change(sample, is_fair, findings.present_cycle, [p_stop, stop_density, short_stops]) {
-            learned.short_stops.add_stops(-stops, length_s);
+            learned.short_stops.add_stops(1.0, -stops, length_s);
         }
         learning::update_rate(plant, self.estimate, *pacemaker);
+        if is_fair {
+            self.record_mut().sampled_until_s = interval.to.time_s;
+        }
     }
 
     fn warn_if_slow(&mut self, findings: &Findings) {
         let (CycleFinding::Fair(sample) | CycleFinding::Unhindered(sample)) = findings.cycle else { return };
         let element = &mut self.estimate.elements[findings.pacemaker];
         let (cycle_s, cycles) = (1.0 / element.rate.max(1e-9), &mut element.learned_parameters.unused_cycles);
-        cycles.add(sample, 1.0);
+        cycles.add(sample, 1.0, 0.0);
         let measured = cycles.cautious_estimate(cycle_s, 0.0);
         if measured.cycle_s * (1.0 - 3.0 * measured.relative_error) > SLOW_MACHINE_FACTOR * cycle_s {
             self.estimate.discrepancies.raise(findings.pacemaker, Discrepancy::CounterSlow, self.estimate.clock);
