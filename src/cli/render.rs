@@ -14,6 +14,8 @@ use crate::twin::observe::camera_streams::CameraReport;
 
 /// The most stages of an inflow plan that the text lists.
 const MAX_SHOWN_STAGES: usize = 4;
+/// An unreported stop is shown from this chance on.
+const MIN_SHOWN_STOP_PROBABILITY: f64 = 0.2;
 
 pub(super) fn format_forecast(forecast: &Forecast) -> String {
     let (mut machines, mut queues, mut sections) = (Vec::new(), Vec::new(), Vec::new());
@@ -62,7 +64,12 @@ pub(super) fn format_forecast(forecast: &Forecast) -> String {
 }
 
 fn describe_stop(id: &str, machine: &MachineForecast, back: TimeQuantiles, horizon_s: f64) -> String {
-    let state = if machine.state == State::Running { "in maintenance" } else { machine.state.name() };
+    let state = match machine.state {
+        state if state.is_stop() => format!("is {}", state.name()),
+        _ if machine.p_stopped > 0.0 => "seems to have stopped".to_owned(),
+        State::Running => "is in maintenance".to_owned(),
+        state => format!("is {}", state.name()),
+    };
     let back = match (back.p10, back.p50, back.p90) {
         (Some(low), Some(middle), Some(high)) if low == high => format!("back in {}", format_rounded_duration(middle)),
         (Some(low), Some(middle), Some(high)) => {
@@ -83,7 +90,7 @@ fn describe_stop(id: &str, machine: &MachineForecast, back: TimeQuantiles, horiz
         Some(grace_s) => format!("Output is lost after {}", format_rounded_duration(grace_s)),
         None => format!("The bottleneck loses nothing within {}", format_duration(horizon_s)),
     };
-    format!("{id} is {state}, {back}. {grace}.")
+    format!("{id} {state}, {back}. {grace}.")
 }
 
 /// Formats a duration in whole seconds, which is as fine as a person can act on, or in tenths below 10 s.
@@ -113,8 +120,13 @@ fn machine_row(id: &str, machine: &MachineForecast) -> Vec<String> {
         format_time_and_chance(machine.p_blocked, machine.blocked_in_s),
         format_time_and_chance(machine.p_starved, machine.starved_in_s),
     );
-    let state =
-        machine.missing_input.as_ref().map_or(machine.state.name().to_owned(), |input| format!("starved of {input}"));
+    let state = match &machine.missing_input {
+        Some(input) => format!("starved of {input}"),
+        None if !machine.state.is_stop() && machine.p_stopped >= MIN_SHOWN_STOP_PROBABILITY => {
+            format!("stopped? ({:.0} %)", 100.0 * machine.p_stopped)
+        }
+        None => machine.state.name().to_owned(),
+    };
     vec![id.to_owned(), state, blocked, starved, format_output(&machine.output)]
 }
 
@@ -134,7 +146,7 @@ fn queue_row(id: &str, level: &LevelForecast) -> Vec<String> {
     ]
 }
 
-/// Formats the learned rates, stop statistics, split shares and miscounts. Empty if nothing has been learned.
+/// Formats the learned rates, stop statistics, belts' figures, split shares and miscounts. Empty if nothing has been learned.
 pub(super) fn format_learned(learned: &IndexMap<String, LearnedReport>) -> String {
     let percent = |share: f64| format!("{} %", round(100.0 * share, 1));
     let machines = learned.iter().filter(|(_, learned)| learned.cycle.is_some() || learned.stops.is_some());
@@ -157,9 +169,15 @@ pub(super) fn format_learned(learned: &IndexMap<String, LearnedReport>) -> Strin
         [id.clone()].into_iter().chain(cells.map(|cell| cell.unwrap_or("-".to_owned()))).collect::<Vec<_>>()
     });
     let (rows, header) =
-        (rows.collect::<Vec<_>>(), ["Learned", "Rate", "Scatter", "Stops", "MTBF", "MTTR", "9 in 10 repairs"]);
+        (rows.collect::<Vec<_>>(), ["Learned", "Rate", "Variability", "Stops", "MTBF", "MTTR", "9 in 10 repairs"]);
     let mut lines: Vec<String> = (!rows.is_empty()).then(|| format_table(&header, 1, rows)).into_iter().collect();
-    for (id, LearnedReport { split, miscount, .. }) in learned {
+    for (id, LearnedReport { split, miscount, short_stops, capacity, travel_s, .. }) in learned {
+        lines.extend(short_stops.as_ref().map(|stops| {
+            let [length, every] = [stops.length_s, stops.every_s].map(format_rounded_duration);
+            format!("{id} stops for about {length} after every {every} of work, without reporting it.")
+        }));
+        lines.extend(capacity.map(|capacity| format!("{id} is seen to hold {} parts.", format_number(capacity))));
+        lines.extend(travel_s.map(|travel_s| format!("Parts are seen to cross {id} in {}.", format_duration(round(travel_s, 1)))));
         let shares = |shares: &Vec<f64>| shares.iter().copied().map(percent).collect::<Vec<_>>().join(" : ");
         lines.extend(split.as_ref().map(|split| format!("{id} is seen to split {}.", shares(split))));
         lines.extend(miscount.map(|share| {

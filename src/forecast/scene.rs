@@ -23,6 +23,9 @@ pub(crate) struct KnownStop {
     pub element: String,
     /// `down`, `idle` or `jammed`.
     pub kind: &'static str,
+    /// Whether the stop is only inferred from counters, photo-eyes or a camera. Its `kind` is then `down`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unreported: bool,
     /// Seconds until the stop begins, or below zero since it began. Null if it began at an unknown time.
     pub begins_in_s: Option<f64>,
     /// The time until the stop ends. Null where it has no expected end.
@@ -38,7 +41,10 @@ impl KnownStop {
     pub(super) fn in_scenario(plant: &Plant, estimate: &StateEstimate, scenario: &Scenario) -> Vec<Self> {
         let stop = |id: ElementId| {
             let element_scenario = &scenario[id];
-            let (kind, begins_in_s, ends_in_s) = if element_scenario.is_stopped() {
+            let unreported_s = estimate.unreported_breakdown_s(plant, id).filter(|_| element_scenario.is_stopped());
+            let (kind, begins_in_s, ends_in_s) = if let Some(age_s) = unreported_s {
+                (State::Down.name(), Some(-age_s), TimeQuantiles::until_restart(element_scenario, f64::MAX))
+            } else if element_scenario.is_stopped() {
                 let report = estimate.reported_stop(id);
                 let window_s = element_scenario.last_planned_stop.as_ref().map(|window| window.start);
                 let begins_in_s = report.map(|(_, since)| since.since(estimate.clock())).or(window_s);
@@ -54,7 +60,7 @@ impl KnownStop {
                 let end_s = Some(next.end);
                 (State::Idle.name(), Some(next.start), TimeQuantiles { p10: end_s, p50: end_s, p90: end_s })
             };
-            Some(Self { element: plant.id(id).to_owned(), kind, begins_in_s, ends_in_s })
+            Some(Self { element: plant.id(id).to_owned(), kind, unreported: unreported_s.is_some(), begins_in_s, ends_in_s })
         };
         plant.ids().filter_map(stop).collect()
     }

@@ -5,7 +5,7 @@ use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 
 use crate::error::{Error, Result};
 use crate::plant::units::{Dimension, split_unit};
-use crate::plant::{Kind, Plant};
+use crate::plant::{Element, Kind, Plant};
 use crate::text::{format_count, round};
 use crate::twin::estimate::learned_report::{LearnedCycle, LearnedReport, LearnedStops};
 
@@ -24,7 +24,8 @@ pub(crate) fn rewrite_plant_file(
     learned: &IndexMap<String, LearnedReport>,
 ) -> Result<String> {
     let mut document: DocumentMut = text.parse().map_err(Error::failure)?;
-    for (element, learned) in plant.elements.iter().filter_map(|element| Some((element, learned.get(&element.id)?))) {
+    for (id, learned) in plant.ids().filter_map(|id| Some((id, learned.get(plant.id(id))?))) {
+        let element = &plant.elements[id];
         let tables: Vec<ElementTable> = match document.get_mut(element.kind.name()) {
             Some(Item::ArrayOfTables(tables)) => {
                 tables.iter_mut().map(|table| ElementTable { table, allows_comments: true }).collect()
@@ -38,8 +39,9 @@ pub(crate) fn rewrite_plant_file(
         };
         let is_it = |entry: &ElementTable| entry.table.get("id").and_then(Item::as_str) == Some(&element.id);
         let Some(mut entry) = tables.into_iter().find(is_it) else { continue };
-        learned.cycle.as_ref().inspect(|pace| entry.set_cycle_parameters(pace, element.rate));
+        learned.cycle.as_ref().inspect(|pace| entry.set_cycle_parameters(pace, element.rate / element.stations(), element.kind));
         learned.stops.as_ref().inspect(|stops| entry.set_failure_parameters(stops));
+        entry.set_belt_parameters(element, plant.link(id).capacity, learned);
         if let Some(shares) = &learned.split {
             let mut shares: Vec<f64> = shares.iter().map(|&share| round(share, 3)).collect();
             let largest = (0..shares.len()).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0);
@@ -110,15 +112,31 @@ impl ElementTable<'_> {
         self.set(key, value, source);
     }
 
-    fn set_cycle_parameters(&mut self, pace: &LearnedCycle, given: f64) {
+    fn set_cycle_parameters(&mut self, pace: &LearnedCycle, given: f64, kind: Kind) {
         let source = format_count(pace.cycles, "cycle");
         match self.table.contains_key("cycle") {
             _ if pace.rate == round(given, 6) => {}
             true => self.set_quantity("cycle", Dimension::Duration, pace.cycle_s, &source),
             false => self.set_quantity("rate", Dimension::Rate, pace.rate, &source),
         }
-        if pace.cycle_cv > 0.0 || self.table.contains_key("cycle_cv") {
+        if kind == Kind::Machine && (pace.cycle_cv > 0.0 || self.table.contains_key("cycle_cv")) {
             self.set("cycle_cv", pace.cycle_cv.min(2.0).into(), &source);
+        }
+    }
+
+    /// Sets a belt's travel time and capacity, by way of its speed and pitch where the file gives those.
+    fn set_belt_parameters(&mut self, element: &Element, given_capacity: f64, learned: &LearnedReport) {
+        let source = "the counters";
+        match (learned.travel_s, element.length_m.filter(|_| self.table.contains_key("speed"))) {
+            (Some(travel_s), Some(length_m)) => self.set_quantity("speed", Dimension::Speed, length_m / travel_s, source),
+            (Some(travel_s), None) => self.set_quantity("travel", Dimension::Duration, travel_s, source),
+            (None, _) => {}
+        }
+        // The file's `initial` parts must still fit.
+        match (learned.capacity.filter(|&capacity| capacity >= element.initial), element.pitch_m.filter(|_| self.table.contains_key("pitch"))) {
+            (Some(capacity), Some(pitch_m)) => self.set_quantity("pitch", Dimension::Length, pitch_m * given_capacity / capacity, source),
+            (Some(capacity), None) => self.set("capacity", (capacity.round() as i64).into(), source),
+            (None, _) => {}
         }
     }
 

@@ -11,8 +11,8 @@ use crate::time::Time;
 use crate::twin::estimate::learned_report::LearnedReport;
 use crate::twin::observe::camera_streams::CameraReport;
 
-pub(super) const SCORE_COLUMNS: [&str; 9] =
-    ["Machine", "Scored", "Output", "Error", "Naive error", "Bias", "Below", "In band", "Above"];
+pub(super) const SCORE_COLUMNS: [&str; 10] =
+    ["Machine", "Scored", "Output", "Error", "Naive error", "Mean so far", "Bias", "Below", "In band", "Above"];
 
 #[derive(Serialize)]
 pub(super) struct ReplayReport {
@@ -113,6 +113,7 @@ pub(super) fn score_rows(scores: &Scores) -> Vec<Vec<String>> {
             format_number(score.mean_output),
             two_places(score.mae),
             score.naive_mae.map_or("-".to_owned(), two_places),
+            score.mean_so_far_mae.map_or("-".to_owned(), two_places),
             two_places(score.bias),
             format_percent(score.below_p10),
             format_percent(score.coverage),
@@ -130,7 +131,8 @@ pub(super) fn score_note(scores: &Scores) -> String {
         );
     }
     format!(
-        "Error is the mean absolute error. Naive is \"the same as in the last {horizon}\".\n\
+        "Error is the mean absolute error. Naive is that of \"the same as in the last {horizon}\",\n\
+         and Mean so far that of the machine's mean output up to each forecast.\n\
          In band is the share of outcomes from p10 to p90, ideally 80 %."
     )
 }

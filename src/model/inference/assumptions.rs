@@ -31,8 +31,8 @@ pub(crate) const GIVEN_LEVEL_PROBABILITY: f64 = 0.9;
 pub(crate) const MISCOUNT_PROBABILITY: f64 = 0.003;
 /// The share of its parts that a counter may miss or double steadily.
 pub(crate) const STEADY_MISCOUNT_ERROR: f64 = 0.01;
-/// The chance, between two readings, that a level changes by any amount unseen, as when a belt is cleared by hand.
-pub(crate) const LEVEL_JUMP_PROBABILITY: f64 = 1e-6;
+/// The chance, between two readings, that a level changes unseen, as when a belt is cleared by hand.
+pub(crate) const LEVEL_JUMP_PROBABILITY: f64 = 3e-3;
 /// How far a split that takes turns strays from its shares, as a share of the variance that chance would give.
 pub(crate) const TURN_TAKING_ERROR: f64 = 0.1;
 /// The error of the flow that the model assumes where no counter checks it, as a share of that flow.

@@ -4,7 +4,7 @@
 //! level(t) = in(t) − out(t) + offset
 //! ```
 //!
-//! The offset is constant but for miscounts, which make it a random walk, and for a rare jump to anywhere. Evidence
+//! The offset is constant but for miscounts, which make it a random walk, and for a rare jump, the rarer the further it goes. Evidence
 //! multiplies it by a likelihood. Unlike a Gaussian, a histogram takes the same bound any number of times without harm,
 //! and can be sure of a whole number.
 
@@ -14,6 +14,8 @@ use super::assumptions::LEVEL_CHANGE_PROBABILITY;
 
 /// A capacity is divided into at most this many bins, each a whole number of parts wide.
 const MAX_BINS_IN_CAPACITY: f64 = 256.0;
+/// Makes the chances of all jumps, which fall off with the cube of their length, add up to 1: 1/(2ζ(3) − 1).
+const JUMP_NORMALISATION: f64 = 0.712;
 /// The histogram reaches this share of the capacity, and this many parts, beyond empty and full.
 const MARGIN: (f64, f64) = (0.1, 2.0);
 
@@ -100,7 +102,7 @@ impl OffsetDistribution {
         }
     }
 
-    /// Lets the offset take a random step with this `mean` and `variance`, or with the chance `jump` go anywhere.
+    /// Lets the offset take a random step with this `mean` and `variance`, or with the chance `jump` leap from its median.
     pub fn drift(&mut self, mean: f64, variance: f64, jump: f64) {
         /// The most probability that leaves a bin in one pass, and the most passes.
         const MAX_MOVED: f64 = 0.5;
@@ -119,8 +121,14 @@ impl OffsetDistribution {
             }
             *bins.last_mut().expect("a histogram has bins") += carried;
         }
-        let floor = jump / bins.len() as f64;
-        bins.iter_mut().for_each(|probability| *probability = *probability * (1.0 - jump) + floor);
+        if jump > 0.0 {
+            // A bound that the offset breaks by a little thus moves it by a little, and yet no distance is impossible.
+            let median = self.bin_of(self.quantile(0.5));
+            for (bin, probability) in self.probabilities.iter_mut().enumerate() {
+                let distance = bin.abs_diff(median) as f64 + 1.0;
+                *probability = *probability * (1.0 - jump) + jump * JUMP_NORMALISATION / (distance * distance * distance);
+            }
+        }
         self.lowest += whole;
     }
 

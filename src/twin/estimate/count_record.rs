@@ -94,6 +94,11 @@ impl CountRecord {
         self.singles >= SINGLES_OF_A_PROMPT_COUNTER
     }
 
+    /// The counter's period, or else the time between its last two readings.
+    pub(super) fn gap_s(&self) -> f64 {
+        self.gap_s
+    }
+
     /// The time up to which the curve is what was counted, and not a guess.
     pub(super) fn known_until_s(&self) -> f64 {
         if self.is_prompt() { f64::INFINITY } else { self.curve.read_until_s() }

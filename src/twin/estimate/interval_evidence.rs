@@ -39,6 +39,8 @@ pub(super) struct TouchFinding {
     pub variance: f64,
     /// Whether the machine's own report leaves no other cause.
     pub is_reported: bool,
+    pub from_s: f64,
+    pub to_s: f64,
 }
 
 /// What an interval has shown of one stretch.
@@ -51,8 +53,8 @@ pub(super) struct StretchFinding {
     /// and the likelihood of any other offset.
     pub wait: Option<(f64, f64)>,
     pub touch: Option<TouchFinding>,
-    /// How much later than expected a part arrived that the machine reported waiting for.
-    pub late_arrival_s: Option<f64>,
+    /// How much later than expected a part arrived that the machine reported waiting for, and the variance of that.
+    pub late_arrival_s: Option<(f64, f64)>,
     /// The parts that passed although the stretch cannot have allowed them.
     pub impossible_parts: f64,
 }
@@ -207,11 +209,13 @@ impl<'a> IntervalEvidence<'a> {
         lost_s.max(0.0)
     }
 
-    /// The offset at which side `i` allows the least that is still likely, with the errors of the belt's figures.
+    /// The offset at which side `i` allows the least that is still likely, with the errors of the belt's figures, and one
+    /// place in twenty for parts that do not quite keep their distance.
     fn worst_offset(&self, i: usize, flow: f64) -> f64 {
         let (Side { limit, offsets, .. }, calibration) = (&self.sides[i], &self.views[i].1.stretch.calibration);
         let error = if limit.sign > 0.0 { calibration.travel_error_s() * flow * limit.per_part } else { calibration.capacity_error() };
-        let margin = (SAMPLE_MARGIN * (error + limit.error_parts)).floor() + if limit.shortfall.1 > SAMPLE_RISK { limit.shortfall.0 } else { 0.0 };
+        let places = (self.views[i].1.stretch.layout.capacity(self.plant) / MIN_PLACES_FOR_TOUCH).min(MIN_PLACES_FOR_TOUCH * limit.per_part);
+        let margin = (SAMPLE_MARGIN * (error + limit.error_parts)).floor() + places.floor() + if limit.shortfall.1 > SAMPLE_RISK { limit.shortfall.0 } else { 0.0 };
         offsets.quantile(0.5 - limit.sign * (0.5 - SAMPLE_RISK)) - limit.sign * margin
     }
 
@@ -311,7 +315,7 @@ impl<'a> IntervalEvidence<'a> {
         let last_zero_s = Some(to.time_s - to.blur_s).filter(|&time_s| time_s > from.time_s && own.count_at(time_s) == from.count);
         let (start_s, end_s) = match last_zero_s {
             Some(time_s) => (from.time_s, time_s),
-            None => (from.time_s.min(to.time_s - TOUCH_CYCLES * cycle.cycle_s), to.time_s),
+            None => (from.time_s.min(to.time_s - (TOUCH_CYCLES * cycle.cycle_s).max(2.0 * to.blur_s)), to.time_s),
         };
         let parts = (own.count_at(end_s) - own.count_at(start_s)) / self.plant.link(self.id).output_ratio;
         let period = BusyPeriod { cycles: parts + self.grain(), span_s: end_s - start_s, timing_variance: interval.span_variance };
@@ -320,7 +324,10 @@ impl<'a> IntervalEvidence<'a> {
             let (limit, worst) = (&self.sides[j].limit, self.worst_offset(j, parts / period.span_s));
             j == i || limit.sign * (worst - self.waiting_offset(j, end_s)) > limit.per_part
         };
-        (has_run && period.score(cycle) > CLEAR_SCORE && (0..self.sides.len()).all(is_free))
+        // A stop takes its toll in one half of the time, and a belt in both.
+        let unevenness = (2.0 * own.count_at((start_s + end_s) / 2.0) - own.count_at(start_s) - own.count_at(end_s)) / self.plant.link(self.id).output_ratio;
+        let is_even = unevenness.abs() * cycle.cycle_s <= period.lost_s(cycle.cycle_s) / 2.0;
+        (has_run && is_even && period.score(cycle) > CLEAR_SCORE && (0..self.sides.len()).all(is_free))
             .then(|| if last_zero_s.is_some() { vec![end_s] } else { vec![end_s, (start_s + end_s) / 2.0, start_s] })
     }
 
@@ -341,7 +348,19 @@ impl<'a> IntervalEvidence<'a> {
             offset: offset + limit.sign * (limit.lead * flow * interval.cycle.cycle_s + (lump - 1.0 + unusable) / 2.0),
             variance,
             is_reported: reported_s.is_some(),
+            from_s: start_s,
+            to_s: end_s,
         })
+    }
+
+    /// By how much the part that ended a reported wait has taken longer over side `i` than expected, and the variance of that.
+    fn late_arrival_s(&self, i: usize, wait: Spell, middle_s: f64) -> Option<(f64, f64)> {
+        let (view, ended_s) = (&self.views[i].1, wait.to.since(self.estimate.origin));
+        let is_alone = self.plant.network.nodes[self.id].in_edges.len() == 1 && view.per_count * self.plant.elements[self.id].load_size() == 1.0;
+        let is_over = wait.state == State::Starved && ended_s < self.counted.to.time_s && !self.has_reported_stop;
+        (is_alone && is_over && view.end == End::Entry && view.shortfall(middle_s..ended_s, 0.0).1 == 0.0).then_some(())?;
+        let (expected_s, variance) = view.next_arrival_s(middle_s)?;
+        Some((ended_s - expected_s, variance + 2.0 * TIMESTAMP_ERROR_S.powi(2)))
     }
 
     fn stretch_finding(&self, i: usize, likelihood: OffsetLikelihood, interval: &WorkInterval) -> StretchFinding {
@@ -352,18 +371,13 @@ impl<'a> IntervalEvidence<'a> {
         let wait_finding = wait.and_then(|(wait, time_s)| self.wait_finding(i, wait, time_s));
         let is_known = view.is_known_until(to.time_s);
         let reported_s = wait.filter(|_| wait_finding.is_some_and(|(_, otherwise)| otherwise < SAMPLE_RISK)).map(|wait| wait.1);
-        let arrival = wait.filter(|&(wait, _)| wait.state == State::Starved && wait.to.since(origin) < to.time_s && view.end == End::Entry);
-        let late_arrival_s = arrival.filter(|_| to.blur_s == 0.0 && limit.error_parts == 0.0 && self.plant.network.nodes[self.id].in_edges.len() == 1).and_then(|(wait, _)| {
-            let period = limit.busy_period(1.0, *estimate, interval.cycle.cycle_s).filter(|period| period.span_s > 0.0 && !self.has_reported_stop)?;
-            Some(wait.to.since(origin) - (to.time_s - period.span_s))
-        });
         StretchFinding {
             stretch: *stretch,
             end: view.end,
             likelihood: (is_known || !self.is_finished).then_some(likelihood),
             wait: wait_finding.filter(|_| is_known || !self.is_finished),
             touch: self.touch_finding(i, interval, reported_s).filter(|_| is_known && self.is_finished),
-            late_arrival_s,
+            late_arrival_s: wait.filter(|_| self.is_finished).and_then(|(wait, middle_s)| self.late_arrival_s(i, wait, middle_s)),
             impossible_parts: if is_known { (-limit.spare(interval.parts, *estimate) + 0.5 - 2.0 * limit.error_parts).max(0.0) } else { 0.0 },
         }
     }

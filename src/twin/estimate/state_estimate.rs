@@ -378,7 +378,7 @@ impl StateEstimate {
     }
 
     /// For how long a machine has been in an unreported stop, if it is more likely in a break-down than not.
-    pub(super) fn unreported_breakdown_s(&self, plant: &Plant, id: ElementId) -> Option<f64> {
+    pub fn unreported_breakdown_s(&self, plant: &Plant, id: ElementId) -> Option<f64> {
         let (element, now_s) = (&self.elements[id], self.now_s());
         let age_s = now_s - element.mode.stopped_since_s(now_s).filter(|_| !self.is_stopped(id))?;
         (element.hidden_stops(&plant.elements[id]).long_share_at_age(age_s) > 0.5).then_some(age_s)

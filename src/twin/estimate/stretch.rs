@@ -20,6 +20,8 @@ use crate::sim::engine::line::LineState;
 
 /// The offset of a stretch without a capacity is followed over the parts that pass its outlet in this time.
 const UNLIMITED_STRETCH_S: f64 = 3600.0;
+/// Contradictions count towards the chance of a miscount until the stretch has been filled this many times.
+const MISCOUNT_MEMORY_FILLS: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Stretch {
@@ -43,6 +45,10 @@ pub(super) struct Stretch {
     pub is_confirmed: bool,
     /// Parts by which the counters have lately contradicted the stretch's bounds.
     pub contradiction: f64,
+    /// All such parts, and the parts that have passed meanwhile. Both fade.
+    unaccounted: (f64, f64),
+    /// When the stretch was last found full, and without a queue.
+    pub touched_s: [f64; 2],
 }
 
 pub(super) fn record_of(elements: &[ElementEstimate], id: ElementId) -> &CountRecord {
@@ -75,6 +81,8 @@ impl Stretch {
             measured: None,
             is_confirmed: false,
             contradiction: 0.0,
+            unaccounted: (0.0, 0.0),
+            touched_s: [f64::MIN; 2],
         };
         stretch.drifted_at = stretch.counts_at(elements, now_s);
         let is_given = |(id, _): (ElementId, f64)| elements[id.0].range.is_narrow(plant.link(id).capacity);
@@ -168,12 +176,26 @@ impl Stretch {
         // A steady miscount that is not known yet adds up for as long as the parts take to fill the stretch twice.
         let span = self.span(plant);
         let steady = 4.0 * span * self.calibration.miscount_error().powi(2);
-        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs() + steady + scrap) + entered * strayed;
+        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs().max(self.unaccounted_share(span)) + steady + scrap) + entered * strayed;
         let middle = if is_limited(self.layout.capacity(plant)) { span / 2.0 } else { (counts[0] - counts[1] + self.offset).max(span / 2.0) };
         self.offsets.centre_on(middle - (counts[0] - counts[1]));
         self.offsets.drift(parts * miscount, variance, LEVEL_JUMP_PROBABILITY);
         self.calibration.pass(parts);
+        let kept = 1.0 / (1.0 + parts / (MISCOUNT_MEMORY_FILLS * span));
+        self.unaccounted = (kept * self.unaccounted.0, kept * self.unaccounted.1 + parts);
         self.contradiction -= self.contradiction.clamp(-MODELLED_FLOW_ERROR * parts, MODELLED_FLOW_ERROR * parts);
+    }
+
+    /// The share of its parts that the counts have lately been unable to account for.
+    fn unaccounted_share(&self, span: f64) -> f64 {
+        self.unaccounted.0 / (self.unaccounted.1 + 2.0 * span)
+    }
+
+    /// Takes note of `parts` that broke the stretch's bounds: too many if positive, and else too few.
+    pub fn contradict(&mut self, parts: f64) {
+        self.contradiction += parts;
+        // At first, it is the guess of the content that is wrong, and not the counters.
+        self.unaccounted.0 += if self.is_confirmed { parts.abs().min(self.offsets.width()) } else { 0.0 };
     }
 
     /// Allows for `parts` that the model has filled in for a counter.

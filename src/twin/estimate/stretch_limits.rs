@@ -70,6 +70,15 @@ impl<'a> StretchView<'a> {
         self.capacity + self.terms.iter().map(|term| term.gain * count(term)).sum::<f64>()
     }
 
+    /// When the first part after `time_s` is due by the only inlet's counter, and the variance of that.
+    pub fn next_arrival_s(&self, time_s: f64) -> Option<(f64, f64)> {
+        let [term] = self.terms[..] else { return None };
+        let (record, rate) = (record_of(&self.estimate.elements, term.counter), self.estimate.elements[term.counter].rate);
+        let entered_s = record.curve.time_of(record.curve.count_at(time_s - term.delay_s) + 0.5).filter(|&entered_s| entered_s <= record.known_until_s())?;
+        let error_s = if record.is_prompt() { 0.0 } else { record.gap_s() / 3.0 + 1.0 / rate.max(1e-9) };
+        Some((entered_s + term.delay_s, error_s * error_s))
+    }
+
     /// The offset at which nothing was left to spare at `time_s`.
     pub fn touching_offset(&self, time_s: f64) -> f64 {
         let spare = self.allowed_at(time_s) - self.per_count * record_of(&self.estimate.elements, self.id).curve.count_at(time_s);

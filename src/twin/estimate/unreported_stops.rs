@@ -22,7 +22,7 @@ fn belief_now(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<
 pub(super) fn add_to_scenario(plant: &Plant, estimate: &StateEstimate, id: ElementId, scenario: &mut ElementScenario) {
     let belief = belief_now(plant, estimate, id).filter(|(belief, _)| belief.probability >= NEGLIGIBLE_PROBABILITY);
     let Some((StopBelief { probability, age_s }, stops)) = belief.filter(|_| !scenario.is_stopped()) else { return };
-    let is_breakdown = stops.long_share_at_age(age_s) >= CERTAIN_PROBABILITY;
+    let is_breakdown = stops.long_share_at_age(age_s) >= CERTAIN_PROBABILITY && estimate.unreported_breakdown_s(plant, id).is_some();
     let length = if is_breakdown { stops.long.length } else { stops.length() };
     if !length.is_plausible_age(age_s) || length.is_unusually_long(age_s) {
         scenario.add_stop(0.0..if probability > 0.5 { f64::INFINITY } else { 0.0 });

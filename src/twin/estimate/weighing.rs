@@ -11,7 +11,7 @@ use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
 use super::stretch_limits::StretchView;
-use crate::model::inference::assumptions::{GIVEN_LEVEL_PROBABILITY, TIMESTAMP_ERROR_S};
+use crate::model::inference::assumptions::GIVEN_LEVEL_PROBABILITY;
 use crate::model::inference::belt_calibration::{BeltCorrection, Touch};
 use crate::model::inference::hidden_stops::StopBelief;
 use crate::model::{End, is_limited};
@@ -166,9 +166,11 @@ impl Weighing<'_> {
     fn warn_of_contradiction(&mut self, finding: &StretchFinding) {
         let (plant, stretch) = (self.plant, &mut self.estimate.levels.stretches[finding.stretch]);
         if finding.impossible_parts == 0.0 {
+            // A guess of the content that has lasted while the stretch filled twice has been borne out.
+            stretch.is_confirmed |= stretch.layout.per_count * record_of(&self.estimate.elements, stretch.layout.outlet).curve.total() > 2.0 * stretch.layout.capacity(plant);
             return;
         }
-        stretch.contradiction += if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts };
+        stretch.contradict(if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts });
         let travelling = stretch.calibration.travel_error_s() * self.estimate.elements[self.id].rate.min(1e6) * stretch.layout.members[0].1;
         let tolerance = ROUNDING_PARTS * (stretch.layout.per_count.max(1.0) + stretch.calibration.capacity_error().hypot(travelling)) + stretch.offsets.width();
         if stretch.contradiction.abs() > tolerance {
@@ -190,15 +192,18 @@ impl Weighing<'_> {
         let stretch = &mut levels.stretches[finding.stretch];
         let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
         let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
-        if let Some(TouchFinding { touch, offset, variance, is_reported }) = finding.touch {
+        if let Some(TouchFinding { touch, offset, variance, is_reported, from_s, to_s }) = finding.touch {
             let is_near = |believed: f64| (believed - offset).abs() <= TOUCH_DEVIATIONS * variance.sqrt();
-            if is_reported || is_near(median) || is_near(stretch.offset) {
+            // Two machines that hold each other up cannot both be waiting for the belt between them.
+            let kind = usize::from(touch != Touch::Full);
+            if is_reported || (is_near(median) || is_near(stretch.offset)) && stretch.touched_s[1 - kind] < from_s {
+                stretch.touched_s[kind] = to_s;
                 stretch.calibration.observe(touch, offset, variance);
                 (stretch.is_confirmed, condition) = (true, is_near(median).then_some(touch));
             }
         }
-        if let Some(late_s) = finding.late_arrival_s {
-            stretch.calibration.observe_arrival(late_s, 2.0 * TIMESTAMP_ERROR_S.powi(2));
+        if let Some((late_s, variance)) = finding.late_arrival_s {
+            stretch.calibration.observe_arrival(late_s, variance);
             condition = condition.or(Some(Touch::NoQueue { flow: 0.0 }));
         }
         let Some(touch) = condition else { return };
@@ -216,8 +221,9 @@ impl Weighing<'_> {
             learned.travel_s.take_if(|travel_s| (*travel_s - element.travel_s).abs() < 1e-6);
         }
         elements[belt].update_rate(element);
-        let content = stretch.difference(elements) + median + correction.offset;
-        stretch.assume_content(plant, elements, content, GIVEN_LEVEL_PROBABILITY);
+        if correction.offset != 0.0 || correction.capacity != 0.0 {
+            stretch.assume_content(plant, elements, stretch.difference(elements) + median + correction.offset, GIVEN_LEVEL_PROBABILITY);
+        }
         self.estimate.has_new_capacities |= correction.capacity != 0.0;
     }
 

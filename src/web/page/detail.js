@@ -33,21 +33,22 @@ const formatPartsPerCycle = (parts, preposition) =>
 export function showFacts({ forecast, scene }, element, elapsed) {
   const elementForecast = lookUp(forecast.elements, element.id) ?? {};
   const stop = scene.stops.find((other) => other.element === element.id && isUnderWay(other));
-  const { parts_min = 0, parts_max = null, grace_s = null } = elementForecast;
+  const { parts_min = 0, parts_max = null, grace_s = null, p_stopped = 0 } = elementForecast;
   const levelRange =
     parts_max === null
       ? `${formatWhole(parts_min)} or more`
       : parts_max - parts_min > 2 && `${formatWhole(parts_min)} to ${formatWhole(parts_max)}`;
+  const capacity = lookUp(forecast.learned, element.id)?.capacity ?? element.capacity;
   const facts = {
     State: elementForecast.state && withStateSymbol(stop?.kind ?? elementForecast.state),
+    "Unreported stop": elementForecast.state !== "down" && p_stopped >= 0.2 && `${formatPercent(p_stopped)} likely`,
     "Waits for": elementForecast.missing_input && isolatedText(elementForecast.missing_input),
     Back: stop && formatRestartTime(stop, elapsed),
     "Output is lost":
       grace_s !== null && (grace_s - elapsed < 0.5 ? "now" : `after another ${formatDuration(grace_s - elapsed)}`),
     Parts:
       elementForecast.full_in_s &&
-      formatWhole(elementForecast.parts ?? 0) +
-        (element.capacity === null ? "" : ` of ${formatWhole(element.capacity)}`),
+      formatWhole(elementForecast.parts ?? 0) + (capacity === null ? "" : ` of ${formatWhole(capacity)}`),
     "Could be": elementForecast.full_in_s && levelRange,
     Tailback:
       elementForecast.full_in_s &&

@@ -113,6 +113,7 @@ export function showScore({
     formatNumber(it.mean_output),
     formatNumber(it.mae),
     it.naive_mae === null ? "–" : formatNumber(it.naive_mae),
+    it.mean_so_far_mae === null ? "–" : formatNumber(it.mean_so_far_mae),
     formatPercent(it.coverage),
   ]);
   const stops = [
@@ -124,12 +125,12 @@ export function showScore({
     repair_coverage === null ? "" : ` ${formatPercent(repair_coverage)} of repairs ended in their band.`,
   ];
   const note = rows.length
-    ? `Parts per ${formatDuration(horizon_s)}. Naive is the error of “the same as last time”. In band should be near 80 %.`
+    ? `Parts per ${formatDuration(horizon_s)}. Naive is the error of “the same as last time”, and Mean that of “the mean so far”. In band should be near 80 %.`
     : `Output is scored once a machine's counter has covered ${formatDuration(horizon_s)}.`;
   setContent(
     getElement("score"),
     paragraph(...stops),
-    rows.length ? createTable(["Machine", "Output", "Error", "Naive", "In band"], rows) : "",
+    rows.length ? createTable(["Machine", "Output", "Error", "Naive", "Mean", "In band"], rows) : "",
     createElement("p", "note", note),
   );
 }
@@ -149,7 +150,15 @@ export function showLearned({ plant, forecast }) {
       it.mtbf_s ? formatDuration(it.mtbf_s) : "–",
       it.mttr_s ? formatDuration(it.mttr_s) : "–",
     ]);
-  const notes = all.flatMap(({ element: { id }, split, miscount }) => [
+  const notes = all.flatMap(({ element: { id }, split, miscount, short_stops, capacity, travel_s }) => [
+    short_stops
+      ? paragraph(
+          isolatedText(id),
+          ` stops for about ${formatDuration(short_stops.length_s)} every ${formatDuration(short_stops.every_s)}, without reporting it.`,
+        )
+      : "",
+    capacity ? paragraph(isolatedText(id), ` holds ${formatParts(capacity)}.`) : "",
+    travel_s ? paragraph("Parts cross ", isolatedText(id), ` in ${formatDuration(travel_s)}.`) : "",
     split ? paragraph(isolatedText(id), ` splits ${split.map(formatPercent).join(" : ")}.`) : "",
     miscount
       ? paragraph(

@@ -43,6 +43,7 @@ interface ElementForecast {
   parts_max?: number | null;
   tailback_m?: number | null;
   cause?: string | null;
+  p_stopped?: number;
   grace_s?: number | null;
   p_full?: number;
   full_in_s?: Quantiles;
@@ -65,6 +66,9 @@ interface Learned {
   split?: number[];
   split_by?: string;
   miscount?: number;
+  short_stops?: { every_s: number; length_s: number };
+  capacity?: number;
+  travel_s?: number;
 }
 interface Forecast {
   time: string;
@@ -94,6 +98,7 @@ interface ElementSample {
 interface Stop {
   element: string;
   kind: string;
+  unreported?: boolean;
   begins_in_s: number | null;
   ends_in_s: Quantiles;
 }
@@ -154,7 +159,13 @@ interface Status {
 }
 interface Scores {
   horizon_s: number;
-  score: ById<{ mean_output: number; mae: number; naive_mae: number | null; coverage: number }>;
+  score: ById<{
+    mean_output: number;
+    mae: number;
+    naive_mae: number | null;
+    mean_so_far_mae: number | null;
+    coverage: number;
+  }>;
   stop_score: {
     hits: number;
     misses: number;
