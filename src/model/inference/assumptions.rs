@@ -15,8 +15,9 @@ pub(crate) const MIN_INTERVAL_S: f64 = 3.5;
 pub(crate) const OVERDUE_PERIODS: f64 = 2.5;
 /// The chance that a counter reading has a cause that no model here covers.
 pub(crate) const OUTLIER_PROBABILITY: f64 = 1e-5;
-/// Each further cycle that `blocked` or `starved` lasts multiplies the odds that it is true by this much.
-pub(crate) const STANDSTILL_ODDS_PER_CYCLE: f64 = 20.0;
+/// `blocked` or `starved` means nothing for as long as a machine may report it between any two parts. Each further such
+/// time multiplies the odds that it is true by this much.
+pub(crate) const STANDSTILL_ODDS_FACTOR: f64 = 20.0;
 /// The chance that a long `blocked` or `starved`, or a measured level, is wrong.
 pub(crate) const WRONG_REPORT_PROBABILITY: f64 = 1e-12;
 /// A plant in which nothing is counted for this long is shut down, unless its repairs usually take hours.
@@ -69,14 +70,14 @@ pub(crate) const UNSEEN_HINDRANCE_PROBABILITY: f64 = 0.9;
 pub(crate) const SHORT_STOP_EVERY_S: f64 = 1200.0;
 pub(crate) const SHORT_STOP_EVERY_CYCLES: f64 = 500.0;
 pub(crate) const SHORT_STOP_S: f64 = 8.0;
-pub(crate) const SHORT_STOP_CYCLES: f64 = 3.0;
+pub(crate) const SHORT_STOP_CYCLES: f64 = 2.0;
 /// Short stops last at most this share of a break-down on average, unless that is less than their usual length.
 pub(crate) const MAX_SHORT_STOP_SHARE: f64 = 0.2;
 /// Break-downs of a machine whose plant file gives none, in the same way.
 pub(crate) const BREAKDOWN_EVERY_S: f64 = 7200.0;
 pub(crate) const BREAKDOWN_EVERY_CYCLES: f64 = 500.0;
 pub(crate) const BREAKDOWN_S: f64 = 180.0;
-pub(crate) const BREAKDOWN_CYCLES: f64 = 10.0;
+pub(crate) const BREAKDOWN_CYCLES: f64 = 4.0;
 /// The variability of the length of a short stop, and of a break-down.
 pub(crate) const SHORT_STOP_CV: f64 = 0.8;
 pub(crate) const BREAKDOWN_CV: f64 = 1.5;

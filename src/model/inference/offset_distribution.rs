@@ -153,21 +153,21 @@ impl OffsetDistribution {
 }
 
 /// Changes `offsets` by `missing` parts in all, as a closed loop's fixed sum demands. Each step goes to the
-/// distribution that loses the least probability by it, among those for which `allows` accepts the new offset.
+/// distribution that loses the least probability by it, among those for which `allows` accepts the new offset. That
+/// gives the least odds to reckon with for the step.
 pub(crate) fn fit_to_sum(
     distributions: &[&OffsetDistribution],
     offsets: &mut [f64],
     mut missing: f64,
-    allows: impl Fn(usize, f64) -> bool,
+    allows: impl Fn(usize, f64) -> Option<f64>,
 ) {
     while missing.abs() > 1e-6 {
         let step = |i: usize| missing.clamp(-distributions[i].width, distributions[i].width);
-        let odds = |&i: &usize| {
+        let odds = |i: usize| {
             let [from, to] = [0.0, step(i)].map(|step| distributions[i].probability_at(offsets[i] + step) + 1e-30);
-            to / from
+            Some((i, to / from + allows(i, offsets[i] + step(i))?))
         };
-        let possible = (0..offsets.len()).filter(|&i| allows(i, offsets[i] + step(i)));
-        let Some(best) = possible.max_by(|a, b| odds(a).total_cmp(&odds(b))) else { return };
+        let Some((best, _)) = (0..offsets.len()).filter_map(odds).max_by(|a, b| a.1.total_cmp(&b.1)) else { return };
         let parts = step(best);
         (offsets[best], missing) = (offsets[best] + parts, missing - parts);
     }
@@ -218,7 +218,7 @@ mod tests {
     fn a_missing_pallet_goes_where_the_level_is_least_sure() {
         let [sure, unsure] = [0.99, 0.5].map(|confidence| OffsetDistribution::new(2.0, confidence, 0.0, 5.0));
         let mut offsets = [2.0; 2];
-        fit_to_sum(&[&sure, &unsure], &mut offsets, 4.0, |_, offset| offset <= 5.0);
+        fit_to_sum(&[&sure, &unsure], &mut offsets, 4.0, |_, offset| (offset <= 5.0).then_some(0.0));
         assert_eq!(offsets, [3.0, 5.0]);
     }
 }

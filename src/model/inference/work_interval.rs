@@ -23,7 +23,8 @@ const LOGISTIC_SCALE: f64 = 1.75;
 /// Beyond this many standard deviations, a chance is 0 or 1.
 const MAX_SCORE: f64 = 12.0;
 
-fn chance_below(score: f64) -> f64 {
+/// The chance that an error is less than `score` standard deviations.
+pub(crate) fn chance_below(score: f64) -> f64 {
     if score.abs() > MAX_SCORE { f64::from(score > 0.0) } else { 1.0 / (1.0 + libm::exp(-LOGISTIC_SCALE * score)) }
 }
 

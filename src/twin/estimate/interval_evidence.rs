@@ -7,11 +7,11 @@ use super::stretch::record_of;
 use super::stretch_limits::{CLEARLY_FASTER, StretchView};
 use crate::event::State;
 use crate::model::End;
-use crate::model::inference::assumptions::{STANDSTILL_ODDS_PER_CYCLE, TIMESTAMP_ERROR_S, WRONG_REPORT_PROBABILITY};
+use crate::model::inference::assumptions::{BOUNCE_S, COUNT_LAG_S, STANDSTILL_ODDS_FACTOR, TIMESTAMP_ERROR_S, WRONG_REPORT_PROBABILITY};
 use crate::model::inference::belt_calibration::Touch;
 use crate::model::inference::cycle_time::{CycleEstimate, CycleSample};
 use crate::model::inference::hidden_stops::{HiddenStops, StopBelief};
-use crate::model::inference::work_interval::{BusyPeriod, OffsetLikelihood, Posterior, Reading, Side, WorkInterval};
+use crate::model::inference::work_interval::{BusyPeriod, OffsetLikelihood, Posterior, Reading, Side, WorkInterval, chance_below};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::twin::observe::run_status::Spell;
 
@@ -43,15 +43,31 @@ pub(super) struct TouchFinding {
     pub to_s: f64,
 }
 
+/// What a reported wait says of a stretch's offset.
+#[derive(Clone, Copy)]
+pub(super) struct WaitFinding {
+    /// The offset up to which (before the machine) or from which (after it) the stretch explains the wait, and its error.
+    threshold: f64,
+    error: f64,
+    /// 1 before the machine, and −1 after it.
+    sign: f64,
+    /// The chance that the report means nothing.
+    p_wrong: f64,
+}
+
+impl WaitFinding {
+    pub fn likelihood(self, offset: f64) -> f64 {
+        self.p_wrong + chance_below(self.sign * (self.threshold - offset) / self.error.max(0.01))
+    }
+}
+
 /// What an interval has shown of one stretch.
 pub(super) struct StretchFinding {
     pub stretch: usize,
     pub end: End,
     /// None if a neighbour's counter has not been read far enough.
     pub likelihood: Option<OffsetLikelihood>,
-    /// From a reported wait: the offset up to which (before the machine) or from which (after it) the stretch explains it,
-    /// and the likelihood of any other offset.
-    pub wait: Option<(f64, f64)>,
+    pub wait: Option<WaitFinding>,
     pub touch: Option<TouchFinding>,
     /// How much later than expected a part arrived that the machine reported waiting for, and the variance of that.
     pub late_arrival_s: Option<(f64, f64)>,
@@ -75,6 +91,8 @@ pub(super) struct Findings {
     pub stretches: Vec<StretchFinding>,
     pub posterior: Posterior,
     pub cycle: CycleFinding,
+    /// The chance that the sample holds no stop.
+    pub sample_weight: f64,
     pub present_cycle: CycleEstimate,
     pub stops: HiddenStops,
     /// The work in which a stop would have been noticed.
@@ -96,8 +114,8 @@ pub(super) struct IntervalEvidence<'a> {
     /// The stretches beside the element, each with its index, and what each has allowed.
     views: Vec<(usize, StretchView<'a>)>,
     sides: Vec<Side<'a>>,
-    /// The longest reported wait that lasted long enough to mean anything.
-    wait: Option<Spell>,
+    /// The longest reported wait that lasted long enough to mean anything, and how many times as long as that it was.
+    wait: Option<(Spell, f64)>,
     has_reported_stop: bool,
 }
 
@@ -118,7 +136,8 @@ impl<'a> IntervalEvidence<'a> {
         let views: Vec<_> = views.collect();
         let side = |(_, view): &(usize, StretchView<'a>)| Side { limit: view.limit(&counted), offsets: &view.stretch.offsets, estimate: view.stretch.offset };
         let spells = || estimate.elements[id].status.spells_between(estimate.time_at(counted.from.time_s), estimate.time_at(counted.to.time_s));
-        let waits = spells().filter(|spell| !spell.state.is_stop() && spell.to.since(spell.from) > min_wait_s(estimate, id));
+        let longest = spells().filter(|spell| !spell.state.is_stop()).max_by(|a, b| a.length_s().total_cmp(&b.length_s()));
+        let usual_s = |wait: Spell| estimate.elements[id].status.handover_s(wait.state).map_or(f64::MAX, |handover_s| (2.0 * handover_s).max(BOUNCE_S));
         Self {
             plant,
             estimate,
@@ -127,7 +146,7 @@ impl<'a> IntervalEvidence<'a> {
             is_finished,
             sides: views.iter().map(side).collect(),
             views,
-            wait: waits.max_by(|a, b| a.to.since(a.from).total_cmp(&b.to.since(b.from))),
+            wait: longest.map(|wait| (wait, wait.length_s() / usual_s(wait).min(min_wait_s(estimate, id)))).filter(|&(_, weight)| weight > 1.0),
             has_reported_stop: spells().any(|spell| spell.state.is_stop()),
         }
     }
@@ -154,7 +173,7 @@ impl<'a> IntervalEvidence<'a> {
         let restart_s = if self.has_reported_stop { 2.0 * TIMESTAMP_ERROR_S + plant.elements[id].restart_delay_s } else { 0.0 };
         let [began, ended] = [from, to].map(|mark| estimate.time_at(mark.time_s));
         let is_controlled = record_of(&estimate.elements, id).controlled_until_s > from.time_s;
-        let is_hindered = may_have_waited || is_controlled || self.wait.is_some() || estimate.activity.was_shut_down_since(began, to.time_s - from.time_s);
+        let is_hindered = may_have_waited || is_controlled || self.wait.is_some_and(|(wait, _)| wait.length_s() > min_wait_s(estimate, id)) || estimate.activity.was_shut_down_since(began, to.time_s - from.time_s);
         let sets_own_pace = plant.elements[id].kind == Kind::Machine && source.is_none();
         let interval = WorkInterval {
             parts: (to.count - from.count) / plant.link(id).output_ratio,
@@ -169,6 +188,14 @@ impl<'a> IntervalEvidence<'a> {
         let mut posterior = interval.weigh(&self.sides);
         let stretches = std::mem::take(&mut posterior.offsets).into_iter().enumerate();
         let finding = if self.is_finished { self.cycle_finding(&interval, is_hindered) } else { CycleFinding::Censored };
+        let sample_weight = match finding {
+            // A source's gaps are part of what it offers.
+            CycleFinding::Fair(sample) if sets_own_pace => {
+                let span_s = sample.span_s + phase_s / 2.0;
+                WorkInterval { span_s, span_variance: sample.timing_variance, may_be_hindered: false, ..interval }.weigh(&[]).p_no_stop
+            }
+            _ => 1.0,
+        };
         let in_source_parts = |sample: CycleSample| CycleSample { parts: need * sample.parts, ..sample };
         Findings {
             pacemaker,
@@ -179,6 +206,7 @@ impl<'a> IntervalEvidence<'a> {
                 CycleFinding::Unhindered(sample) => CycleFinding::Unhindered(in_source_parts(sample)),
                 CycleFinding::Censored => finding,
             },
+            sample_weight,
             present_cycle,
             stops,
             watched_work_s: if interval.may_be_hindered { 0.0 } else { interval.parts * cycle.cycle_s },
@@ -289,20 +317,27 @@ impl<'a> IntervalEvidence<'a> {
         let (limit, view) = (&self.sides[i].limit, &self.views[i].1);
         let load = self.plant.elements[self.id].load_size() * view.per_count.max(limit.per_part);
         let unusable = if limit.shortfall.1 >= 0.5 { limit.shortfall.0 } else { 0.0 };
-        view.touching_offset(time_s) + limit.sign * (load - 0.5 + unusable + 2.0 * view.count_variance(time_s).sqrt())
+        view.touching_offset(time_s) + limit.sign * (load - 0.5 + unusable)
     }
 
     /// What the reported wait says of side `i`, unless another side at that end may be its cause.
-    fn wait_finding(&self, i: usize, wait: Spell, time_s: f64) -> Option<(f64, f64)> {
+    fn wait_finding(&self, i: usize) -> Option<WaitFinding> {
+        let ((wait, weight), view) = (self.wait?, &self.views[i].1);
+        // The end of a wait is blurred by late reports and by the errors of the curves.
+        let blur_s = COUNT_LAG_S + self.counted.to.blur_s.min(wait.length_s()) + CLEAR_SCORE * view.stretch.calibration.travel_error_s();
+        let time_s = wait.to.since(self.estimate.origin) - blur_s.min(wait.length_s() / 2.0);
         let (end, node) = (self.views[i].1.end, &self.plant.network.nodes[self.id]);
         let others = (0..self.sides.len()).filter(|&j| j != i && self.views[j].1.end == end);
         let ways = if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) };
         ((wait.state == State::Starved) == (end == End::Entry) && others.clone().count() + 1 == ways).then_some(())?;
         let may_be_cause = |j: usize| self.sides[j].limit.sign * (self.worst_offset(j, 0.0) - self.waiting_offset(j, time_s)) <= self.sides[j].limit.per_part;
         (!others.into_iter().any(may_be_cause)).then_some(())?;
-        let cycles = wait.to.since(wait.from) / min_wait_s(self.estimate, self.id);
-        let p_wrong = libm::pow(STANDSTILL_ODDS_PER_CYCLE, 1.0 - cycles).max(WRONG_REPORT_PROBABILITY);
-        Some((self.waiting_offset(i, time_s), p_wrong))
+        Some(WaitFinding {
+            threshold: self.waiting_offset(i, time_s),
+            error: view.count_variance(time_s).sqrt(),
+            sign: self.sides[i].limit.sign,
+            p_wrong: libm::pow(STANDSTILL_ODDS_FACTOR, 1.0 - weight).max(WRONG_REPORT_PROBABILITY),
+        })
     }
 
     /// The times at which side `i` must have held the machine up, although that has reported no wait: the counter has stood
@@ -366,11 +401,10 @@ impl<'a> IntervalEvidence<'a> {
     fn stretch_finding(&self, i: usize, likelihood: OffsetLikelihood, interval: &WorkInterval) -> StretchFinding {
         let (Side { limit, estimate, .. }, (stretch, view)) = (&self.sides[i], &self.views[i]);
         let (to, origin) = (self.counted.to, self.estimate.origin);
-        // Both ends of a wait are blurred by late reports and by the errors of the curves.
-        let wait = self.wait.map(|wait| (wait, wait.from.since(origin) + wait.to.since(wait.from) / 2.0));
-        let wait_finding = wait.and_then(|(wait, time_s)| self.wait_finding(i, wait, time_s));
+        let wait = self.wait.map(|(wait, _)| (wait, wait.from.since(origin) + wait.length_s() / 2.0));
+        let wait_finding = self.wait_finding(i);
         let is_known = view.is_known_until(to.time_s);
-        let reported_s = wait.filter(|_| wait_finding.is_some_and(|(_, otherwise)| otherwise < SAMPLE_RISK)).map(|wait| wait.1);
+        let reported_s = wait.filter(|_| wait_finding.is_some_and(|finding| finding.p_wrong < SAMPLE_RISK)).map(|wait| wait.1);
         StretchFinding {
             stretch: *stretch,
             end: view.end,

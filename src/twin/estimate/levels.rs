@@ -18,6 +18,8 @@ use crate::sim::scenario::random::stratified_probabilities;
 const LEVEL_DRAWS: usize = 32;
 /// Draws that are all within this share of a stretch's capacity would change no forecast.
 const NEGLIGIBLE_DRAW_SHARE: f64 = 0.02;
+/// The least odds that a branch of a split holds a part more or less, where a closed loop has one too few or too many.
+const MIN_BRANCH_ODDS: f64 = 0.3;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct LevelEstimate {
@@ -87,7 +89,10 @@ impl LevelEstimate {
         let missing = pallets - (0..offsets.len()).map(|i| content(i, offsets[i])).sum::<f64>();
         let distributions: Vec<_> = stretches.iter().map(|stretch| &stretch.offsets).collect();
         fit_to_sum(&distributions, offsets, missing, |i, offset| {
-            !stretches[i].is_just_measured() && (-NEGLIGIBLE_PARTS..bounds[i].1 + NEGLIGIBLE_PARTS).contains(&(bounds[i].0 + offset))
+            let fits = (-NEGLIGIBLE_PARTS..bounds[i].1 + NEGLIGIBLE_PARTS).contains(&(bounds[i].0 + offset));
+            // The branches of a split are weighed one by one, so their distributions overstate what is known of their sum.
+            let min_odds = if stretches[i].layout.only_split().is_some() { MIN_BRANCH_ODDS } else { 0.0 };
+            (fits && !stretches[i].is_just_measured()).then_some(min_odds)
         });
     }
 
@@ -106,7 +111,7 @@ impl LevelEstimate {
         let likely = |offsets: &&OffsetDistribution| [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| offsets.quantile(share));
         let likely: Vec<[f64; 2]> = distributions.iter().map(likely).collect();
         fit_to_sum(&distributions, &mut offsets, missing, |i, offset| {
-            !stretches[i].is_just_measured() && (likely[i][0] - 0.5..likely[i][1] + 0.5).contains(&offset)
+            (!stretches[i].is_just_measured() && (likely[i][0] - 0.5..likely[i][1] + 0.5).contains(&offset)).then_some(0.0)
         });
         branches.into_iter().zip(offsets).for_each(|(i, offset)| self.stretches[i].offset = offset);
     }
@@ -125,6 +130,9 @@ impl LevelEstimate {
         for &i in &changed {
             let stretch = &mut self.stretches[i];
             stretch.follow_shares(plant, elements);
+            if stretch.layout.inlets.iter().any(|inlet| inlet.branch.is_some()) {
+                stretch.drift_until(plant, elements, now_s);
+            }
             if stretch.layout.members.iter().any(|&(id, _)| is_watched(id)) {
                 stretch.measure(line, now_s);
                 stretch.offset = stretch.modelled_content(line) - stretch.difference(elements);

@@ -65,9 +65,10 @@ fn share_of(plant: &Plant, elements: &[ElementEstimate], inlet: &Inlet) -> f64 {
 impl Stretch {
     /// Opens the books with the content that the flow model has.
     pub fn new(plant: &Plant, elements: &[ElementEstimate], line: &LineState<1>, layout: StretchLayout, now_s: f64) -> Self {
-        let belt = layout.only_belt(plant).filter(|_| plant.settings.learn);
-        let miscount = belt.and_then(|belt| elements[belt.0].learned_parameters.belt.miscount).unwrap_or(0.0);
-        let [travel_s, capacity] = belt.map_or([0.0; 2], |id| [plant.elements[id].travel_s, plant.link(id).capacity]);
+        let miscount = layout.only_belt(plant).and_then(|belt| elements[belt.0].learned_parameters.belt.miscount).unwrap_or(0.0);
+        let crossing_s = |inlet: &Inlet| inlet.path.iter().map(|&id| plant.elements[id].travel_s).sum();
+        let travel_s = layout.inlets.iter().map(crossing_s).fold(0.0, f64::max);
+        let capacity: f64 = layout.stores(plant).map(|(id, worth)| worth * plant.link(id).capacity).sum::<f64>() / layout.inlets.len() as f64;
         let capacity = if is_limited(capacity) { capacity } else { 0.0 };
         let mut stretch = Self {
             shares: layout.inlets.iter().map(|inlet| share_of(plant, elements, inlet)).collect(),
@@ -168,15 +169,10 @@ impl Stretch {
         self.drifted_at = [0, 1].map(|i| counts[i].max(self.drifted_at[i]));
         let scrap = |&(id, _): &(ElementId, f64)| Some(1.0 - plant.link(id).output_ratio).filter(|scrap| (0.0..0.5).contains(scrap));
         let scrap: f64 = self.layout.members.iter().filter_map(scrap).sum();
-        let strays = |(inlet, share): (&Inlet, &f64)| {
-            let is_by_chance = elements[inlet.from.0].learned_split_by_chance().unwrap_or(true);
-            (1.0 - share) * if is_by_chance { 1.0 } else { TURN_TAKING_ERROR }
-        };
-        let strayed = self.layout.inlets.iter().zip(&self.shares).map(strays).fold(0.0, f64::max);
         // A steady miscount that is not known yet adds up for as long as the parts take to fill the stretch twice.
         let span = self.span(plant);
         let steady = 4.0 * span * self.calibration.miscount_error().powi(2);
-        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs().max(self.unaccounted_share(span)) + steady + scrap) + entered * strayed;
+        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs().max(self.unaccounted_share(span)) + steady + scrap) + entered * self.stray_variance(elements);
         let middle = if is_limited(self.layout.capacity(plant)) { span / 2.0 } else { (counts[0] - counts[1] + self.offset).max(span / 2.0) };
         self.offsets.centre_on(middle - (counts[0] - counts[1]));
         self.offsets.drift(parts * miscount, variance, LEVEL_JUMP_PROBABILITY);
@@ -184,6 +180,21 @@ impl Stretch {
         let kept = 1.0 / (1.0 + parts / (MISCOUNT_MEMORY_FILLS * span));
         self.unaccounted = (kept * self.unaccounted.0, kept * self.unaccounted.1 + parts);
         self.contradiction -= self.contradiction.clamp(-MODELLED_FLOW_ERROR * parts, MODELLED_FLOW_ERROR * parts);
+    }
+
+    /// The variance that each entering part adds to the offset, because a split may have sent it elsewhere.
+    fn stray_variance(&self, elements: &[ElementEstimate]) -> f64 {
+        let strays = |(inlet, share): (&Inlet, &f64)| {
+            let is_by_chance = elements[inlet.from.0].learned_split_by_chance().unwrap_or(true);
+            (1.0 - share) * if is_by_chance { 1.0 } else { TURN_TAKING_ERROR }
+        };
+        self.layout.inlets.iter().zip(&self.shares).map(strays).fold(0.0, f64::max)
+    }
+
+    /// The variance by which the offset has strayed through the parts that have entered since `time_s`.
+    pub fn strayed_since(&self, elements: &[ElementEstimate], time_s: f64) -> f64 {
+        let variance = self.stray_variance(elements);
+        if variance > 0.0 { variance * (self.drifted_at[0] - self.counts_at(elements, time_s)[0]).max(0.0) } else { 0.0 }
     }
 
     /// The share of its parts that the counts have lately been unable to account for.

@@ -92,7 +92,8 @@ impl<'a> StretchView<'a> {
             let is_fraction = term.gain.abs() < 1.0 && record.is_prompt();
             term.gain * term.gain * record.curve.variance_at(time_s - term.delay_s) + f64::from(is_fraction) / 12.0
         };
-        self.terms.iter().map(variance).sum::<f64>() + (self.stretch.offsets.width().powi(2) - 1.0) / 12.0
+        let delay_s = self.terms.iter().map(|term| term.delay_s).fold(0.0, f64::max);
+        self.terms.iter().map(variance).sum::<f64>() + self.stretch.strayed_since(&self.estimate.elements, time_s - delay_s) + (self.stretch.offsets.width().powi(2) - 1.0) / 12.0
     }
 
     pub fn limit(&self, interval: &CountedInterval) -> Limit {

@@ -157,9 +157,7 @@ impl Weighing<'_> {
     fn update_offsets(&mut self, finding: &StretchFinding) {
         let offsets = &mut self.estimate.levels.stretches[finding.stretch].offsets;
         finding.likelihood.iter().for_each(|likelihood| offsets.weigh_bins(|bin| likelihood.at(bin)));
-        if let Some((threshold, otherwise)) = finding.wait {
-            offsets.weigh(|offset| if (offset <= threshold) == (finding.end == End::Entry) { 1.0 } else { otherwise });
-        }
+        finding.wait.into_iter().for_each(|wait| offsets.weigh(|offset| wait.likelihood(offset)));
     }
 
     /// Warns once the counts have broken a stretch's bounds by more than miscounts and its figures' errors explain.
@@ -256,11 +254,9 @@ impl Weighing<'_> {
             CycleFinding::Unhindered(sample) => (sample, false),
             CycleFinding::Censored => return learned.cycles.interrupt(),
         };
-        // A source's gaps are part of what it offers.
-        let is_source = plant.link(*pacemaker).is_source;
         let p_stop = 1.0 - (1.0 - belief.probability) * libm::exp(-findings.expected_stops);
         if is_fair {
-            learned.cycles.add(sample, if is_source { 1.0 } else { posterior.p_no_stop }, stops.short.rate * sample.span_s);
+            learned.cycles.add(sample, findings.sample_weight, stops.short.rate * sample.span_s);
         }
         let stop_density = stops.density(findings.stopped_s / findings.stops_if_any) / findings.stops_if_any;
         for (stops, length_s) in learned.cycles.test_for_change(sample, is_fair, findings.present_cycle, [p_stop, stop_density, short_stops]) {

@@ -47,6 +47,12 @@ pub(in crate::twin) struct Spell {
 
 impl_roll_back!(Spell moves { from, to } keeps { state });
 
+impl Spell {
+    pub fn length_s(self) -> f64 {
+        self.to.since(self.from)
+    }
+}
+
 impl RollBack for RunStatus {
     fn roll_back(&mut self, by_s: f64) {
         let Self { report, windows: _, last_planned, restarted, ended_stop, spells, reports_blocked: _ } = self;
@@ -144,7 +150,15 @@ impl RunStatus {
     /// The time between two moments, less the reported stops.
     pub fn working_s(&self, from: Time, to: Time) -> f64 {
         let stops = self.spells_between(from, to).filter(|spell| spell.state.is_stop());
-        (to.since(from) - stops.map(|stop| stop.to.since(stop.from)).sum::<f64>()).max(0.0)
+        (to.since(from) - stops.map(|stop| stop.length_s()).sum::<f64>()).max(0.0)
+    }
+
+    /// The length of the shortest quarter of the element's recent waits of this kind, if it has had enough of them. A
+    /// machine that reports a wait between any two parts takes that long to hand a part over.
+    pub fn handover_s(&self, state: State) -> Option<f64> {
+        let mut lengths_s: Vec<f64> = self.spells.iter().filter(|spell| spell.state == state).map(|spell| spell.length_s()).collect();
+        lengths_s.sort_by(f64::total_cmp);
+        (lengths_s.len() >= MAX_SPELLS / 3).then(|| lengths_s[lengths_s.len() / 4])
     }
 
     /// The `blocked` or `starved` that the element is in, and when that began.

@@ -5,6 +5,7 @@ import { setContent, getElement, createElement, isolatedText, lookUp } from "./d
 import {
   formatTimeAndChance,
   formatOutputBand,
+  formatPercent,
   formatRate,
   withStateSymbol,
   formatDuration,

@@ -17,7 +17,9 @@ const idWithArticle = (id) => [/^[a-z]{3,}$/.test(id) ? "the " : "", isolatedTex
 export const isUnderWay = (stop) => (stop.begins_in_s ?? 0) <= 0;
 
 /** @param {Stop} stop @param {number} elapsed @returns {InlineContent} */
-function stopSentence({ element, kind, begins_in_s }, elapsed) {
+function stopSentence({ element, kind, unreported, begins_in_s }, elapsed) {
+  if (unreported)
+    return [capitalisedId(element), ` seems to have stopped ${formatStopwatch(elapsed - (begins_in_s ?? 0))} ago.`];
   if (begins_in_s === null) return [capitalisedId(element), ` ${kind}.`];
   if (begins_in_s > elapsed)
     return [capitalisedId(element), ` has a planned stop in ${formatDuration(begins_in_s - elapsed)}.`];
