@@ -177,7 +177,10 @@ pub(super) fn format_learned(learned: &IndexMap<String, LearnedReport>) -> Strin
             format!("{id} stops for about {length} after every {every} of work, without reporting it.")
         }));
         lines.extend(capacity.map(|capacity| format!("{id} is seen to hold {} parts.", format_number(capacity))));
-        lines.extend(travel_s.map(|travel_s| format!("Parts are seen to cross {id} in {}.", format_duration(round(travel_s, 1)))));
+        lines.extend(
+            travel_s
+                .map(|travel_s| format!("Parts are seen to cross {id} in {}.", format_duration(round(travel_s, 1)))),
+        );
         let shares = |shares: &Vec<f64>| shares.iter().copied().map(percent).collect::<Vec<_>>().join(" : ");
         lines.extend(split.as_ref().map(|split| format!("{id} is seen to split {}.", shares(split))));
         lines.extend(miscount.map(|share| {

@@ -315,7 +315,7 @@ async fn a_changed_plant_keeps_what_still_applies_of_a_history_that_is_long_gone
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_loop_keeps_its_measured_pallets_and_its_stop_through_a_clock_set_back_and_a_changed_plant() {
+async fn a_loop_keeps_its_pallets_and_its_stop_through_a_clock_set_back_and_a_changed_plant() {
     let text = format!("{PALLET_LOOP_TOML}\n[store]\nkeep_events = 0");
     let mut rig = JournalRig::new(&text).await;
     let id = |kind| {
@@ -335,7 +335,8 @@ async fn a_loop_keeps_its_measured_pallets_and_its_stop_through_a_clock_set_back
     let before = pallets(&rig.forecast(at(-3000.0)));
     rig.change_plant(&format!("learn = false\n{text}")).await;
     let after = rig.forecast(at(-3000.0));
-    assert!(before < rig.plant.elements.iter().map(|element| element.initial).sum());
+    // A level says where the pallets are, and `initial` how many there are.
+    assert_eq!(before, rig.plant.elements.iter().map(|element| element.initial).sum::<f64>());
     assert_eq!((pallets(&after), &after["elements"][&station]["state"]), (before, &json!("down")));
 }
 

@@ -59,7 +59,15 @@ fn summarise(
     // Simulating surfaces ahead lets their queues out, so the current queues are read from a line without that.
     let now = estimate.line().to_flow_model(plant, &[]);
     let probe = TailbackProbe::new(RunInputs { line: &now, ..start });
-    let summary = RunSummariser { estimate, start, current_line: &now, forecast_runs, probe, bottleneck, p_stopped: &conditions.p_stopped };
+    let summary = RunSummariser {
+        estimate,
+        start,
+        current_line: &now,
+        forecast_runs,
+        probe,
+        bottleneck,
+        p_stopped: &conditions.p_stopped,
+    };
     let ids: Vec<ElementId> = plant.ids().collect();
     let elements: Vec<_> = ids.par_iter().map(|&id| (plant.id(id).to_owned(), summary.element(id))).collect();
     let sample = |(id, (_, element)): (ElementId, &(String, ElementForecast))| {

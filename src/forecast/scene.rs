@@ -60,7 +60,13 @@ impl KnownStop {
                 let end_s = Some(next.end);
                 (State::Idle.name(), Some(next.start), TimeQuantiles { p10: end_s, p50: end_s, p90: end_s })
             };
-            Some(Self { element: plant.id(id).to_owned(), kind, unreported: unreported_s.is_some(), begins_in_s, ends_in_s })
+            Some(Self {
+                element: plant.id(id).to_owned(),
+                kind,
+                unreported: unreported_s.is_some(),
+                begins_in_s,
+                ends_in_s,
+            })
         };
         plant.ids().filter_map(stop).collect()
     }

@@ -90,7 +90,11 @@ fn alert_conditions(plant: &Plant, forecast: &Forecast) -> Vec<AlertCondition> {
     for (id, (name, element)) in plant.ids().zip(&forecast.elements) {
         let facts = [
             (element.state() == Some(State::Down), "down", "is down"),
-            (forecast.unreported_breakdowns.0.contains(&id), "stopped", "seems to have stopped, although it has not said so"),
+            (
+                forecast.unreported_breakdowns.0.contains(&id),
+                "stopped",
+                "seems to have stopped, although it has not said so",
+            ),
             (matches!(element, ElementForecast::Surface { jammed: true, .. }), "jammed", "is jammed"),
             (
                 forecast.stale_feeds.contains(name),

@@ -39,7 +39,10 @@ pub(crate) fn rewrite_plant_file(
         };
         let is_it = |entry: &ElementTable| entry.table.get("id").and_then(Item::as_str) == Some(&element.id);
         let Some(mut entry) = tables.into_iter().find(is_it) else { continue };
-        learned.cycle.as_ref().inspect(|pace| entry.set_cycle_parameters(pace, element.rate / element.stations(), element.kind));
+        learned
+            .cycle
+            .as_ref()
+            .inspect(|pace| entry.set_cycle_parameters(pace, element.rate / element.stations(), element.kind));
         learned.stops.as_ref().inspect(|stops| entry.set_failure_parameters(stops));
         entry.set_belt_parameters(element, plant.link(id).capacity, learned);
         if let Some(shares) = &learned.split {
@@ -128,13 +131,20 @@ impl ElementTable<'_> {
     fn set_belt_parameters(&mut self, element: &Element, given_capacity: f64, learned: &LearnedReport) {
         let source = "the counters";
         match (learned.travel_s, element.length_m.filter(|_| self.table.contains_key("speed"))) {
-            (Some(travel_s), Some(length_m)) => self.set_quantity("speed", Dimension::Speed, length_m / travel_s, source),
+            (Some(travel_s), Some(length_m)) => {
+                self.set_quantity("speed", Dimension::Speed, length_m / travel_s, source)
+            }
             (Some(travel_s), None) => self.set_quantity("travel", Dimension::Duration, travel_s, source),
             (None, _) => {}
         }
         // The file's `initial` parts must still fit.
-        match (learned.capacity.filter(|&capacity| capacity >= element.initial), element.pitch_m.filter(|_| self.table.contains_key("pitch"))) {
-            (Some(capacity), Some(pitch_m)) => self.set_quantity("pitch", Dimension::Length, pitch_m * given_capacity / capacity, source),
+        match (
+            learned.capacity.filter(|&capacity| capacity >= element.initial),
+            element.pitch_m.filter(|_| self.table.contains_key("pitch")),
+        ) {
+            (Some(capacity), Some(pitch_m)) => {
+                self.set_quantity("pitch", Dimension::Length, pitch_m * given_capacity / capacity, source)
+            }
             (Some(capacity), None) => self.set("capacity", (capacity.round() as i64).into(), source),
             (None, _) => {}
         }

@@ -168,7 +168,10 @@ fn on_a_loop_whose_cycles_change_midway_learning_beats_the_naive_forecast() {
     };
     let (learned, fixed) = (errors(true), errors(false));
     println!("each station's error and the naive one: {learned:.2?}, and without learning {fixed:.2?}");
-    assert!(learned.iter().all(|[ours, naive]| ours < naive) && fixed.iter().all(|[ours, naive]| ours > naive));
+    assert!(
+        learned.iter().all(|[ours, naive]| ours < naive)
+            && learned.iter().zip(fixed).all(|([ours, _], [without, _])| *ours < 0.8 * without)
+    );
 }
 
 fn state_events(plant: &Plant, states: &[(f64, &str, &str)]) -> Vec<Event> {
@@ -324,4 +327,48 @@ fn an_unchanging_counter_of_a_blocked_source_raises_no_warning() {
     let newest = twin.newest().unwrap();
     let warnings = forecast_at(&mut twin, newest).warnings.join("\n");
     assert!(!warnings.contains("stands still"), "{warnings}");
+}
+
+/// Replays counts of 5 parts every 50 s, for each machine up to its time in `ends_s`, at the plant file's rate.
+fn replay_of_two_counters(ends_s: [u32; 2]) -> (Arc<Plant>, Replay) {
+    let plant = Arc::new(plant(
+        "!forecast = { horizon = 600, every = 300, runs = 16 }
+         !advice.enabled = false
+         source a-in rate = 0.1; to = 'a'
+         machine a rate = 0.1; to = 'a-out'
+         sink a-out
+         source b-in rate = 0.1; to = 'b'
+         machine b rate = 0.1; to = 'b-out'
+         sink b-out",
+    ));
+    let mut events = Vec::new();
+    for time_s in (0..=ends_s[0].max(ends_s[1])).step_by(50) {
+        for (machine, _) in ["a", "b"].into_iter().zip(ends_s).filter(|&(_, end_s)| time_s <= end_s) {
+            let count = json!({"time": 1_000_000_200 + time_s, "element": machine, "type": "count", "add": 5});
+            events.push(Event::from_json(&count, &plant, None).unwrap());
+        }
+    }
+    let replay = replay_of(&plant, &events);
+    (plant, replay)
+}
+
+#[test]
+fn the_score_of_a_machine_ends_with_its_feed_and_the_mean_so_far_of_steady_output_is_exact() {
+    let (plant, mut replay) = replay_of_two_counters([30_000, 6000]);
+    all_forecasts(&mut replay);
+    let scores = replay.scorer.scores(&plant).score;
+    assert!(scores["a"].forecasts > 90 && scores["b"].forecasts <= 21);
+    for machine in ["a", "b"] {
+        assert_near(scores[machine].mean_output, 60.0, 0.1);
+        assert_near(scores[machine].mean_so_far_mae.unwrap(), 0.0, 0.5);
+    }
+}
+
+#[test]
+fn a_counter_that_stands_raises_one_alert_that_its_machine_has_stopped() {
+    let (_, mut replay) = replay_of_two_counters([9000, 6000]);
+    let alerts = std::iter::from_fn(|| replay.next_forecast().unwrap()).flat_map(|(_, alerts)| alerts);
+    let alerts: Vec<String> =
+        alerts.map(|alert| format!("{} {} {}", alert.element, alert.kind, alert.active)).collect();
+    assert_eq!(alerts, ["b stopped true"]);
 }

@@ -62,6 +62,7 @@ fn every_shipped_plant_is_checked_simulated_and_replayed() {
         ("gearbox-assembly", Some("press")),
         ("kepware", Some("filler")),
         ("known-stop", Some("filler")),
+        ("lego-loop", Some("station2")),
         ("model-factory", Some("drill")),
         ("packml", Some("filler")),
         // 0.39 of the pallets at 60 s keep station 3 a little busier than 0.61 at 38 s keep station 4.

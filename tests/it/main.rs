@@ -21,6 +21,8 @@ mod library;
 #[cfg(unix)]
 mod mosquitto;
 mod planning;
+#[cfg(unix)]
+mod proving;
 mod recordings;
 #[cfg(all(unix, feature = "embedded-broker"))]
 mod schemas;

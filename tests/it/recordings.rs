@@ -4,11 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use crate::support::{Folder, config, json_lines, number};
-
-fn shared(name: &str) -> String {
-    format!("{}/../shared/{name}", env!("CARGO_MANIFEST_DIR"))
-}
+use crate::support::{Folder, config, json_lines, number, shared};
 
 /// Replays the bottling hour with a counter reading every `every_s` only. Gives each belt's mean
 /// error as a share of its capacity, over the true levels at every 5 s.
@@ -74,6 +70,62 @@ fn the_real_pallet_loop_replays_with_a_warning_a_score_and_its_twelve_pallets() 
             forecast["elements"].as_object().unwrap().values().map(|element| number(&element["parts"])).sum();
         assert!((pallets - 12.0).abs() < 0.01, "{pallets} at {}", forecast["time"]);
     }
+}
+
+/// The true levels of the LEGO loop's belts after each row of its log, worked out from the pallets' ids.
+fn lego_levels() -> Vec<(jiff::Timestamp, HashMap<String, f64>)> {
+    let log = std::fs::read_to_string(shared("data/lego-loop/log.csv")).unwrap();
+    let rows: Vec<Vec<&str>> = log.lines().skip(1).map(|row| row.split(',').collect()).collect();
+    let (mut levels, mut belt_of_pallet) = (HashMap::from([("c51".to_owned(), 12.0)]), HashMap::new());
+    let mut history = Vec::new();
+    for (i, row) in rows.iter().enumerate() {
+        let [time, station, pallet, activity] = row[..] else { panic!("{row:?}") };
+        if activity == "LOAD" {
+            let belt = belt_of_pallet.remove(pallet).unwrap_or_else(|| "c51".to_owned());
+            *levels.entry(belt).or_default() -= 1.0;
+        } else if activity == "UNLOAD" {
+            let next_load = rows[i..].iter().find(|later| later[2] == pallet && later[3] == "LOAD");
+            let usual_next = ["2", "3", "5", "5", "1"][station.parse::<usize>().unwrap() - 1];
+            let belt = format!("c{station}{}", next_load.map_or(usual_next, |later| later[1]));
+            *levels.entry(belt.clone()).or_default() += 1.0;
+            belt_of_pallet.insert(pallet, belt);
+        }
+        history.push((time.parse().unwrap(), levels.clone()));
+    }
+    history
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn on_the_real_lego_loop_ranges_hold_the_levels_and_output_beats_the_mean_so_far() {
+    let folder = Folder::new();
+    let report = folder.json(&["replay", &config("lego-loop.toml"), &shared("data/lego-loop/log.csv"), "--out", "out"]);
+    println!("{}", report["score"]);
+    let scores = || report["score"].as_object().unwrap().values();
+    let total = |field: &str| scores().map(|score| number(&score[field])).sum::<f64>();
+    assert!(total("mae") < total("mean_so_far_mae"));
+    assert!(scores().all(|score| number(&score["coverage"]) >= 0.75));
+
+    // Forecasts at a change of state would weigh busy times more, so only those on the clock count.
+    let time_of = |forecast: &Value| forecast["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+    let (truth, mut forecasts) = (lego_levels(), json_lines(&folder.read("out")));
+    forecasts.retain(|forecast| time_of(forecast).subsec_nanosecond() == 0);
+    let errors = ["c51", "c12", "c35", "c45", "c23", "c24"].map(|belt| {
+        let (mut error, mut in_range) = (0.0, 0.0);
+        for forecast in &forecasts {
+            let levels = &truth[truth.partition_point(|(time, _)| *time <= time_of(forecast)) - 1].1;
+            let level = levels.get(belt).copied().unwrap_or(0.0);
+            let field = |name: &str| number(&forecast["elements"][belt][name]);
+            error += (field("parts") - level).abs() / forecasts.len() as f64;
+            in_range += f64::from((field("parts_min")..=field("parts_max")).contains(&level)) / forecasts.len() as f64;
+        }
+        println!("{belt}: off by {error:.2} pallets, in range {in_range:.2}");
+        [error, in_range]
+    });
+    assert!(errors.iter().map(|[_, in_range]| in_range).sum::<f64>() / 6.0 >= 0.9);
+    // No counter shows which of the last two belts a pallet has taken until it arrives.
+    assert!(errors[..4].iter().map(|[error, _]| error).sum::<f64>() / 4.0 < 0.2);
+    assert!(errors[4..].iter().all(|[error, _]| *error < 1.0));
 }
 
 #[test]

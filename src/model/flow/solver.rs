@@ -100,7 +100,7 @@ fn total_in<const L: usize>(
     id: ElementId,
     on_edges: &[Lanes<L>],
 ) -> Lanes<L> {
-    if node.needs.is_empty() {
+    if !node.is_assembly() {
         sum_over_edges(&node.in_edges, on_edges)
     } else {
         complete_sets(node, links.counts(id), on_edges, None)
@@ -215,7 +215,7 @@ impl<const L: usize> FlowSolver<L> {
             if !node.allows_pass_through {
                 flows.inflow = total_in(node, links, id, &self.edge_flows);
             }
-            if !node.needs.is_empty() {
+            if node.is_assembly() {
                 let unmatched_parts = &mut links.counts_mut(id).unmatched_parts;
                 unmatched_parts.resize(node.needs.len(), Lanes::ZERO);
                 for ((parts, &edge), &need) in unmatched_parts.iter_mut().zip(&node.in_edges).zip(&node.needs) {
@@ -290,7 +290,7 @@ impl<const L: usize> FlowSolver<L> {
             }
             match node.in_edges[..] {
                 [] => {}
-                _ if !node.needs.is_empty() => {
+                _ if node.is_assembly() => {
                     for (input, (&edge, &need)) in node.in_edges.iter().zip(&node.needs).enumerate() {
                         let sets = complete_sets(node, links.counts(id), &self.edge_offers, Some(input));
                         self.edge_limits[edge] =
@@ -376,7 +376,7 @@ impl<const L: usize> FlowSolver<L> {
             .receivers()
             .iter()
             .map(|&id| &network.nodes[id])
-            .filter(|node| node.in_edges.len() > 1 && node.needs.is_empty())
+            .filter(|node| node.in_edges.len() > 1 && !node.is_assembly())
         {
             let (mut held, mut unused) = (Lanes::<L>::ZERO, Lanes::<L>::ZERO);
             for &edge in &node.in_edges {

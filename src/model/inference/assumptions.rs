@@ -18,6 +18,8 @@ pub(crate) const OUTLIER_PROBABILITY: f64 = 1e-5;
 /// `blocked` or `starved` means nothing for as long as a machine may report it between any two parts. Each further such
 /// time multiplies the odds that it is true by this much.
 pub(crate) const STANDSTILL_ODDS_FACTOR: f64 = 20.0;
+/// A wait that is shorter than this share of a cycle means nothing either.
+pub(crate) const MIN_WAIT_CYCLES: f64 = 0.2;
 /// The chance that a long `blocked` or `starved`, or a measured level, is wrong.
 pub(crate) const WRONG_REPORT_PROBABILITY: f64 = 1e-12;
 /// A plant in which nothing is counted for this long is shut down, unless its repairs usually take hours.
@@ -28,8 +30,11 @@ pub(crate) const SHUTDOWN_S: f64 = 4.0 * 3600.0;
 /// The chance that a level is what the model says when its counters first report, and that if the plant file gives it.
 pub(crate) const MODELLED_LEVEL_PROBABILITY: f64 = 0.6;
 pub(crate) const GIVEN_LEVEL_PROBABILITY: f64 = 0.9;
-/// The chance that a part is counted at only one of two counters.
+/// The chance that a part is counted at only one of two counters, until they have shown their own. That takes about so
+/// many parts, and is remembered for the second number of parts.
 pub(crate) const MISCOUNT_PROBABILITY: f64 = 0.003;
+pub(crate) const MISCOUNT_PRIOR_PARTS: f64 = 50.0;
+pub(crate) const MISCOUNT_MEMORY_PARTS: f64 = 3000.0;
 /// The share of its parts that a counter may miss or double steadily.
 pub(crate) const STEADY_MISCOUNT_ERROR: f64 = 0.01;
 /// The chance, between two readings, that a level changes unseen, as when a belt is cleared by hand.

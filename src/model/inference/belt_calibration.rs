@@ -72,9 +72,17 @@ pub(crate) struct BeltCalibration {
 impl BeltCalibration {
     /// `travel_error_s` and `capacity_error` are zero for what is not to be learned.
     pub fn new(miscount: f64, travel_error_s: f64, capacity_error: f64) -> Self {
-        let variances = [UNKNOWN_VARIANCE, STEADY_MISCOUNT_ERROR.powi(2), travel_error_s.powi(2), capacity_error.powi(2)];
+        let variances =
+            [UNKNOWN_VARIANCE, STEADY_MISCOUNT_ERROR.powi(2), travel_error_s.powi(2), capacity_error.powi(2)];
         let covariance = std::array::from_fn(|i| std::array::from_fn(|j| if i == j { variances[i] } else { 0.0 }));
-        Self { mean: [0.0, miscount, 0.0, 0.0], covariance, prior_errors: [travel_error_s, capacity_error], last_touch: None, adopted: [0.0; 4], contradictions: 0 }
+        Self {
+            mean: [0.0, miscount, 0.0, 0.0],
+            covariance,
+            prior_errors: [travel_error_s, capacity_error],
+            last_touch: None,
+            adopted: [0.0; 4],
+            contradictions: 0,
+        }
     }
 
     fn error(&self, index: usize) -> f64 {
@@ -100,13 +108,24 @@ impl BeltCalibration {
         (row[TRAVEL] * self.travel_error_s()).hypot(row[CAPACITY] * self.capacity_error())
     }
 
+    /// How many more parts may fit than the twin goes by, once there is any sign that the plant file's capacity is wrong.
+    pub fn possible_extra_capacity(&self) -> f64 {
+        let is_in_doubt = self.adopted[CAPACITY] != 0.0 || self.mean[CAPACITY] > self.error(CAPACITY).max(1.0);
+        f64::from(is_in_doubt)
+            * (self.mean[CAPACITY] - self.adopted[CAPACITY] + 2.0 * self.error(CAPACITY)).round().max(0.0)
+    }
+
     pub fn miscount_error(&self) -> f64 {
         self.error(MISCOUNT)
     }
 
     /// The change of the offset for each part that passes, or 0 while chance explains it.
     pub fn miscount(&self) -> f64 {
-        if self.mean[MISCOUNT].abs() > SIGNIFICANT_DEVIATIONS / 2.0 * self.error(MISCOUNT) { self.mean[MISCOUNT] } else { 0.0 }
+        if self.mean[MISCOUNT].abs() > SIGNIFICANT_DEVIATIONS / 2.0 * self.error(MISCOUNT) {
+            self.mean[MISCOUNT]
+        } else {
+            0.0
+        }
     }
 
     /// Lets `parts` pass, of which some are miscounted.
@@ -147,7 +166,8 @@ impl BeltCalibration {
         let offset = offset + row[TRAVEL] * self.adopted[TRAVEL] + row[CAPACITY] * self.adopted[CAPACITY];
         // Each change of condition is one measurement with an error of its own, so that no single one decides.
         let last = self.last_touch.replace(touch).map_or(row, Touch::row);
-        let changes = [TRAVEL, CAPACITY].into_iter().zip(self.prior_errors).map(|(i, error)| (row[i] - last[i]) * error);
+        let changes =
+            [TRAVEL, CAPACITY].into_iter().zip(self.prior_errors).map(|(i, error)| (row[i] - last[i]) * error);
         let change_variance: f64 = changes.map(|change| (PACKING_ERROR_SHARE * change).powi(2)).sum();
         self.covariance[OFFSET][OFFSET] += change_variance;
         let is_credible = self.update(row, offset, variance);
@@ -156,7 +176,11 @@ impl BeltCalibration {
         }
         if self.contradictions >= MAX_CONTRADICTIONS {
             let [travel_error_s, capacity_error] = self.prior_errors;
-            *self = Self { adopted: self.adopted, last_touch: Some(touch), ..Self::new(self.mean[MISCOUNT], travel_error_s, capacity_error) };
+            *self = Self {
+                adopted: self.adopted,
+                last_touch: Some(touch),
+                ..Self::new(self.mean[MISCOUNT], travel_error_s, capacity_error)
+            };
         }
         if !is_credible {
             self.lose_offset();
@@ -175,13 +199,15 @@ impl BeltCalibration {
     pub fn take_correction(&mut self, touch: Touch, min_travel_s: f64) -> BeltCorrection {
         let change = |index: usize, least: f64| {
             // A value that has been corrected goes back to the file's only once that has become likely again.
-            let deviations = if self.adopted[index] == 0.0 { SIGNIFICANT_DEVIATIONS } else { SIGNIFICANT_DEVIATIONS / 2.0 };
+            let deviations =
+                if self.adopted[index] == 0.0 { SIGNIFICANT_DEVIATIONS } else { SIGNIFICANT_DEVIATIONS / 2.0 };
             let is_wrong = self.mean[index].abs() > (deviations * self.error(index)).max(least);
             let change = if is_wrong { self.mean[index] } else { 0.0 } - self.adopted[index];
             if is_wrong && change.abs() < least { 0.0 } else { change }
         };
         let (travel_s, capacity) = (change(TRAVEL, min_travel_s), change(CAPACITY, 0.8).round());
-        (self.adopted[TRAVEL], self.adopted[CAPACITY]) = (self.adopted[TRAVEL] + travel_s, self.adopted[CAPACITY] + capacity);
+        (self.adopted[TRAVEL], self.adopted[CAPACITY]) =
+            (self.adopted[TRAVEL] + travel_s, self.adopted[CAPACITY] + capacity);
         let offset = match touch {
             Touch::Full => capacity,
             Touch::NoQueue { flow } => (flow * travel_s).round(),
@@ -198,7 +224,7 @@ mod tests {
     /// A belt that holds 20 more than its file says, takes 3 s less, and whose counters drift by 0.5 %.
     fn calibrated(touches: &[Touch]) -> BeltCalibration {
         let (mut calibration, mut offset) = (BeltCalibration::new(0.0, 4.0, 24.0), 37.0);
-        for &touch in touches.iter().cycle().take(200) {
+        for &touch in touches.iter().cycle().take(30).flat_map(|touch| [touch; 100]) {
             calibration.pass(100.0);
             offset += 0.5;
             let error = if let Touch::NoQueue { flow } = touch { -3.0 * flow } else { 20.0 };
@@ -212,7 +238,7 @@ mod tests {
         let mut calibration = calibrated(&[Touch::Full, Touch::NoQueue { flow: 2.0 }, Touch::NoQueue { flow: 0.0 }]);
         let correction = calibration.take_correction(Touch::Full, 0.1);
         assert_near(correction.travel_s, -3.0, 0.1);
-        assert_near(calibration.miscount(), 0.005, 1e-3);
+        assert_near(calibration.miscount(), 0.005, 5e-4);
         assert_eq!((correction.capacity, correction.offset), (20.0, 20.0));
         assert_eq!(calibration.take_correction(Touch::Full, 0.1), BeltCorrection::default());
     }

@@ -69,7 +69,8 @@ impl CountCurve {
     /// model knows nothing of add `pause_variance` to the count in between.
     pub fn add_polled(&mut self, time_s: f64, parts: f64, modelled: f64, pause_variance: f64) {
         let (last, first_guess) = (self.last_reading(), self.points.len() - self.guesses);
-        let variance = if parts > 0.0 { ROUNDING_VARIANCE + pause_variance + ((parts - modelled) / 3.0).powi(2) } else { 0.0 };
+        let variance =
+            if parts > 0.0 { ROUNDING_VARIANCE + pause_variance + ((parts - modelled) / 3.0).powi(2) } else { 0.0 };
         for guess in self.points.range_mut(first_guess..) {
             // What the model missed is spread evenly in time, and what it overdid comes off in proportion.
             let guessed = (guess.count - last.count).min(modelled.max(0.0));

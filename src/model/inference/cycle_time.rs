@@ -2,7 +2,7 @@
 //!
 //! The mean is the total time of the samples over their parts, which is unbiased whatever their distribution. The caller
 //! keeps it so by choosing samples by what the neighbours did, and never by how long they took. The plant file's value
-//! is either right or a guess (a spike-and-slab prior), and stands until the odds are for a guess.
+//! is either right or a guess (a spike-and-slab prior), and stands until the samples speak against it.
 //!
 //! Old samples fade slowly. A sudden change is found by a Bayes factor: the newest samples are explained either by the
 //! present estimate with its unreported stops, or by a new mean.
@@ -27,6 +27,8 @@ const GIVEN_CV_WEIGHT: f64 = 10.0;
 const USUAL_CV_WEIGHT: f64 = 1.0;
 /// The most by which earlier samples fade for each new one, and the factor on the chance of a stop that gives it.
 const MAX_FADING: (f64, f64) = (0.7, 20.0);
+/// The plant file's cycle time gives way at these odds of its being a guess.
+const CLEAR_ODDS: f64 = 3.0;
 /// A variability below this counts as none: it would change no forecast, only slow it down.
 const NEGLIGIBLE_CV: f64 = 0.02;
 
@@ -54,6 +56,8 @@ struct RecentSample {
     short_stops: f64,
     /// Whether the sample was chosen by what the neighbours did alone.
     is_fair: bool,
+    /// The variability as estimated before the sample.
+    cv: f64,
 }
 
 /// Weighted sums over samples.
@@ -73,7 +77,16 @@ impl Sums {
     fn add(&mut self, CycleSample { parts, span_s, timing_variance, bias_s }: CycleSample, weight: f64, fading: f64) {
         let kept = (MEMORY_SAMPLES / self.samples).min(1.0 - fading * weight / (self.samples + 8.0));
         let [a, b, c] = &mut self.squares;
-        let sums = [&mut self.samples, &mut self.parts, &mut self.span_s, &mut self.timing_variance, &mut self.bias_s, a, b, c];
+        let sums = [
+            &mut self.samples,
+            &mut self.parts,
+            &mut self.span_s,
+            &mut self.timing_variance,
+            &mut self.bias_s,
+            a,
+            b,
+            c,
+        ];
         let terms = [1.0, parts, span_s, timing_variance, bias_s, span_s * span_s, span_s * parts, parts * parts];
         sums.into_iter().zip(terms).for_each(|(sum, term)| *sum = kept * *sum + weight * term);
     }
@@ -106,7 +119,12 @@ impl CycleTimeEstimator {
     pub fn having_measured(parts: f64, cycle_s: f64, cv: Option<f64>) -> Self {
         let mut estimator = Self { earlier_cv: cv, ..Self::default() };
         let samples = parts.min(MEMORY_SAMPLES).max(1.0);
-        let each = CycleSample { parts: parts / samples, span_s: parts / samples * cycle_s, timing_variance: 0.0, bias_s: 0.0 };
+        let each = CycleSample {
+            parts: parts / samples,
+            span_s: parts / samples * cycle_s,
+            timing_variance: 0.0,
+            bias_s: 0.0,
+        };
         estimator.for_mean.add(each, samples * f64::from(parts > 0.0), 0.0);
         estimator
     }
@@ -151,7 +169,8 @@ impl CycleTimeEstimator {
     fn departure(&self, given_s: f64, cv: f64) -> Option<[f64; 3]> {
         let Sums { parts, span_s, timing_variance, bias_s, .. } = self.for_mean;
         let gap = libm::log(span_s / self.cycles()? / given_s);
-        let noise = cv * cv / parts + (timing_variance + bias_s * bias_s) / (span_s * span_s) + RESIDUAL_CYCLE_ERROR.powi(2);
+        let noise =
+            cv * cv / parts + (timing_variance + bias_s * bias_s) / (span_s * span_s) + RESIDUAL_CYCLE_ERROR.powi(2);
         // A guess may also be far off, where three standard deviations cannot explain the gap.
         Some([gap, noise, GUESSED_CYCLE_ERROR.powi(2).max(gap * gap - 9.0 * noise)])
     }
@@ -184,11 +203,12 @@ impl CycleTimeEstimator {
         // A few samples say little of their own scatter.
         let scatter = if self.measured_cv().is_some() { cv } else { cv.max(self.scatter().0.sqrt()) };
         let Some([gap, noise, slab]) = self.departure(given_s, scatter) else { return given };
-        let odds = guess_prior / (1.0 - guess_prior) * libm::exp(self.guess_ln_odds(given_s, given_cv).min(50.0));
+        let ln_odds = self.guess_ln_odds(given_s, given_cv);
+        let odds = guess_prior / (1.0 - guess_prior) * libm::exp(ln_odds.min(50.0));
         let kept = odds / (1.0 + odds) * slab / (slab + noise);
         let relative_error = (kept * (noise - RESIDUAL_CYCLE_ERROR.powi(2))).max(0.0).sqrt();
         let gap = if kept > 0.95 { gap } else { kept * gap };
-        let cycle_s = if odds > 1.0 { given_s * libm::exp(gap) } else { given_s };
+        let cycle_s = if odds > CLEAR_ODDS && ln_odds > 0.0 { given_s * libm::exp(gap) } else { given_s };
         CycleEstimate { cycle_s, relative_error: relative_error * f64::from(cv > 0.0), cv }
     }
 
@@ -221,18 +241,31 @@ impl CycleTimeEstimator {
         present: CycleEstimate,
         [p_stop, stop_density, short_stops]: [f64; 3],
     ) -> Vec<(f64, f64)> {
-        let own = libm::log1p(present.cv * present.cv / sample.parts);
-        let variance = own + (sample.timing_variance + sample.bias_s.powi(2)) / (sample.span_s * sample.span_s) + (3.0 * RESIDUAL_CYCLE_ERROR).powi(2);
-        let ln_cycle = libm::log(sample.span_s / sample.parts) + own / 2.0;
+        // With this shift, the logarithm is nearly normal for gamma cycles as well as for lognormal ones.
+        let squared_cv = present.cv * present.cv / sample.parts;
+        let (shift_s, scale) = (squared_cv / 2.0 * present.cycle_s, 1.0 + squared_cv / 2.0);
+        let (own, shifted_s) = (libm::log1p(squared_cv / (scale * scale)), sample.span_s + sample.parts * shift_s);
+        let variance = own
+            + (sample.timing_variance + sample.bias_s.powi(2)) / (shifted_s * shifted_s)
+            + (3.0 * RESIDUAL_CYCLE_ERROR).powi(2);
+        let ln_cycle = libm::log(shifted_s / sample.parts / scale) + own / 2.0;
         let (deviation, spread) = (ln_cycle - libm::log(present.cycle_s), variance + present.relative_error.powi(2));
         // Real cycles have heavier tails than lognormal ones.
         let usual = 0.98 * normal_density(deviation, spread) + 0.02 * normal_density(deviation, 9.0 * spread);
-        let likelihood = (1.0 - p_stop) * usual + p_stop * stop_density * sample.span_s + OUTLIER_PROBABILITY;
+        let likelihood = (1.0 - p_stop) * usual + p_stop * stop_density * shifted_s + OUTLIER_PROBABILITY;
         self.recent.drain(..(self.recent.len() + 1).saturating_sub(CHANGE_WINDOWS[CHANGE_WINDOWS.len() - 1]));
-        self.recent.push_back(RecentSample { sample, ln_cycle, ln_likelihood: libm::log(likelihood), variance, short_stops, is_fair });
+        self.recent.push_back(RecentSample {
+            sample,
+            ln_cycle,
+            ln_likelihood: libm::log(likelihood),
+            variance,
+            short_stops,
+            is_fair,
+            cv: present.cv,
+        });
         let Some(window) = self.likeliest_change() else { return Vec::new() };
         let changed = self.recent.split_off(self.recent.len() - window);
-        self.clear();
+        *self = Self { earlier_cv: self.measured_cv().map(|cv| cv.min(changed[0].cv)), ..Self::default() };
         changed.iter().for_each(|recent| self.add(recent.sample, 1.0, 0.0));
         let lost_s = |recent: &RecentSample| recent.sample.span_s - recent.sample.parts * present.cycle_s;
         changed.iter().map(|recent| (recent.short_stops, lost_s(recent))).collect()
@@ -250,7 +283,8 @@ impl CycleTimeEstimator {
             if CHANGE_WINDOWS.contains(&count) {
                 // The new mean's logarithm has a flat prior of width 1.
                 let [precision, first, second, unchanged] = sums;
-                let ln_odds = (libm::log(scale * TAU / precision) - second + first * first / precision) / 2.0 - unchanged;
+                let ln_odds =
+                    (libm::log(scale * TAU / precision) - second + first * first / precision) / 2.0 - unchanged;
                 best = if ln_odds > best.0 { (ln_odds, Some(count)) } else { best };
             }
         }
@@ -267,9 +301,16 @@ mod tests {
     use crate::testing::{Random, assert_near};
 
     /// Adds cycles of `mean_s`, and returns the estimate for a plant file that says 38 s.
-    fn add(estimator: &mut CycleTimeEstimator, random: &mut Random, count: usize, mean_s: f64, law: CycleDistribution) -> CycleEstimate {
+    fn add(
+        estimator: &mut CycleTimeEstimator,
+        random: &mut Random,
+        count: usize,
+        mean_s: f64,
+        law: CycleDistribution,
+    ) -> CycleEstimate {
         for _ in 0..count {
-            let sample = CycleSample { parts: 1.0, span_s: mean_s * law.draw(random), timing_variance: 0.0, bias_s: 0.0 };
+            let sample =
+                CycleSample { parts: 1.0, span_s: mean_s * law.draw(random), timing_variance: 0.0, bias_s: 0.0 };
             let present = estimator.cautious_estimate(38.0, 0.0);
             estimator.add(sample, 1.0, 0.0);
             estimator.test_for_change(sample, true, present, [0.0; 3]);

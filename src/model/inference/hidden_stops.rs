@@ -6,7 +6,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::assumptions::{OPEN_ENDED_STOP_PROBABILITY, SHORT_STOP_CV, SHORT_STOP_CYCLES, SHORT_STOP_EVERY_CYCLES, SHORT_STOP_EVERY_S, SHORT_STOP_S};
+use super::assumptions::{
+    OPEN_ENDED_STOP_PROBABILITY, SHORT_STOP_CV, SHORT_STOP_CYCLES, SHORT_STOP_EVERY_CYCLES, SHORT_STOP_EVERY_S,
+    SHORT_STOP_S,
+};
 use crate::model::bisect;
 use crate::model::reliability::repair::RepairDistribution;
 
@@ -114,7 +117,9 @@ impl ShortStopHistory {
     pub fn add_work(&mut self, work_s: f64) {
         self.all_work_s += work_s;
         let kept = (1.0 - work_s / self.all_work_s.max(1e-9) / 2.0).min(MEMORY_STOPS / self.stops);
-        [&mut self.work_s, &mut self.stops, &mut self.length_s, &mut self.squared_length].into_iter().for_each(|sum| *sum *= kept);
+        [&mut self.work_s, &mut self.stops, &mut self.length_s, &mut self.squared_length]
+            .into_iter()
+            .for_each(|sum| *sum *= kept);
         self.work_s += work_s;
     }
 
@@ -140,7 +145,10 @@ impl ShortStopHistory {
         // A variability takes more stops to measure than a mean does.
         let weight = MIN_CLEAR_STOPS;
         let cv = ((seen + weight * SHORT_STOP_CV.powi(2)) / (self.stops + weight)).sqrt();
-        StopProcess { rate: stops / (self.work_s + PRIOR_WEIGHT_STOPS * every_s), length: RepairDistribution::new(mean_s, cv) }
+        StopProcess {
+            rate: stops / (self.work_s + PRIOR_WEIGHT_STOPS * every_s),
+            length: RepairDistribution::new(mean_s, cv),
+        }
     }
 }
 

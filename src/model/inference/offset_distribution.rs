@@ -16,6 +16,8 @@ use super::assumptions::LEVEL_CHANGE_PROBABILITY;
 const MAX_BINS_IN_CAPACITY: f64 = 256.0;
 /// Makes the chances of all jumps, which fall off with the cube of their length, add up to 1: 1/(2ζ(3) − 1).
 const JUMP_NORMALISATION: f64 = 0.712;
+/// An estimate is about as good as the median within this share of the range that holds 80 %.
+const LEEWAY_SHARE: f64 = 0.1;
 /// The histogram reaches this share of the capacity, and this many parts, beyond empty and full.
 const MARGIN: (f64, f64) = (0.1, 2.0);
 
@@ -59,10 +61,11 @@ impl OffsetDistribution {
         (((offset - self.lowest) / self.width).round().max(0.0) as usize).min(self.probabilities.len() - 1)
     }
 
-    /// The chance of the bin that `offset` is in, or 0 outside the histogram.
+    /// The chance of a bin at `offset`, interpolated between the two nearest. Beyond the histogram it is 0.
     pub fn probability_at(&self, offset: f64) -> f64 {
-        let bin = self.bin_of(offset);
-        if (self.offset_of(bin) - offset).abs() <= self.width / 2.0 { self.probabilities[bin] } else { 0.0 }
+        let place = (offset - self.lowest) / self.width;
+        let at = |bin: f64| self.probabilities.get(bin as usize).copied().filter(|_| bin >= 0.0).unwrap_or(0.0);
+        at(place.floor()) + (at(place.floor() + 1.0) - at(place.floor())) * (place - place.floor())
     }
 
     pub fn quantile(&self, share: f64) -> f64 {
@@ -77,7 +80,8 @@ impl OffsetDistribution {
     /// The median, or the `previous` estimate for as long as that is about as good. So noise moves no level.
     pub fn estimate(&self, previous: f64) -> f64 {
         let [low, high] = [1.0 - LEVEL_CHANGE_PROBABILITY, LEVEL_CHANGE_PROBABILITY].map(|share| self.quantile(share));
-        if (low - self.width / 2.0..high + self.width / 2.0).contains(&previous) { previous } else { self.quantile(0.5) }
+        let leeway = self.width / 2.0 + LEEWAY_SHARE * (self.quantile(0.9) - self.quantile(0.1));
+        if (low - leeway..high + leeway).contains(&previous) { previous } else { self.quantile(0.5) }
     }
 
     /// Adds a known amount to the offset.
@@ -126,7 +130,8 @@ impl OffsetDistribution {
             let median = self.bin_of(self.quantile(0.5));
             for (bin, probability) in self.probabilities.iter_mut().enumerate() {
                 let distance = bin.abs_diff(median) as f64 + 1.0;
-                *probability = *probability * (1.0 - jump) + jump * JUMP_NORMALISATION / (distance * distance * distance);
+                *probability =
+                    *probability * (1.0 - jump) + jump * JUMP_NORMALISATION / (distance * distance * distance);
             }
         }
         self.lowest += whole;
@@ -152,24 +157,41 @@ impl OffsetDistribution {
     }
 }
 
-/// Changes `offsets` by `missing` parts in all, as a closed loop's fixed sum demands. Each step goes to the
-/// distribution that loses the least probability by it, among those for which `allows` accepts the new offset. That
-/// gives the least odds to reckon with for the step.
+/// Changes `offsets` by `missing` parts in all, as a fixed sum demands, in the way that is the most likely.
+///
+/// `min_odds` tells whether distribution `i` may have an offset at all, and the least odds to reckon with for each step
+/// towards it. Up to a few steps are placed exactly, by dynamic programming, and more than that in several rounds.
 pub(crate) fn fit_to_sum(
     distributions: &[&OffsetDistribution],
     offsets: &mut [f64],
     mut missing: f64,
-    allows: impl Fn(usize, f64) -> Option<f64>,
+    min_odds: impl Fn(usize, f64) -> Option<f64>,
 ) {
+    const MAX_STEPS: f64 = 6.0;
     while missing.abs() > 1e-6 {
-        let step = |i: usize| missing.clamp(-distributions[i].width, distributions[i].width);
-        let odds = |i: usize| {
-            let [from, to] = [0.0, step(i)].map(|step| distributions[i].probability_at(offsets[i] + step) + 1e-30);
-            Some((i, to / from + allows(i, offsets[i] + step(i))?))
-        };
-        let Some((best, _)) = (0..offsets.len()).filter_map(odds).max_by(|a, b| a.1.total_cmp(&b.1)) else { return };
-        let parts = step(best);
-        (offsets[best], missing) = (offsets[best] + parts, missing - parts);
+        let width = distributions.iter().map(|distribution| distribution.width).fold(1.0, f64::max);
+        let step = if missing.abs() < width - 1e-6 { missing } else { width.copysign(missing) };
+        let steps = (missing / step + 1e-6).floor().min(MAX_STEPS) as usize;
+        // For each number of steps, the odds of the best way to place them so far, and that way.
+        let mut best: Vec<(f64, Vec<usize>)> = vec![(1.0, Vec::new())];
+        for (i, distribution) in distributions.iter().enumerate() {
+            let probability = |taken: usize| distribution.probability_at(offsets[i] + step * taken as f64) + 1e-30;
+            let odds = |taken: usize| {
+                let least = if taken == 0 { 0.0 } else { min_odds(i, offsets[i] + step * taken as f64)? };
+                Some((probability(taken) / probability(0)).max(least.powi(taken as i32)))
+            };
+            let own: Vec<f64> = (0..=steps).map_while(odds).collect();
+            let extend = |total: usize| {
+                let ways = (0..=total.min(own.len() - 1))
+                    .filter_map(|taken| Some((best.get(total - taken)?.0 * own[taken], taken)));
+                let (odds, taken) = ways.max_by(|a, b| a.0.total_cmp(&b.0))?;
+                Some((odds, [&best[total - taken].1[..], &[taken]].concat()))
+            };
+            best = (0..=steps).map_while(extend).collect();
+        }
+        let placed = best.len() - 1;
+        offsets.iter_mut().zip(&best[placed].1).for_each(|(offset, &taken)| *offset += step * taken as f64);
+        missing = if placed == 0 { 0.0 } else { missing - step * placed as f64 };
     }
 }
 
@@ -191,7 +213,10 @@ mod tests {
             distribution.weigh(|offset| if (0.0..=4.0).contains(&(difference + offset)) { 1.0 } else { 1e-9 });
             [0.02, 0.98].map(|share| distribution.quantile(share))
         };
-        assert_eq!([-1.0, -1.0, -1.0, 2.0, 3.0].map(&mut see), [[1.0, 4.0], [1.0, 4.0], [1.0, 4.0], [1.0, 2.0], [1.0; 2]]);
+        assert_eq!(
+            [-1.0, -1.0, -1.0, 2.0, 3.0].map(&mut see),
+            [[1.0, 4.0], [1.0, 4.0], [1.0, 4.0], [1.0, 2.0], [1.0; 2]]
+        );
     }
 
     #[test]

@@ -51,6 +51,9 @@ pub(crate) struct WorkInterval<'a> {
     pub belief: StopBelief,
     /// Whether something that the twin cannot follow may have held the machine up.
     pub may_be_hindered: bool,
+    /// Whether advice or a speed rule may have set its pace. Both follow the line, so it proves nothing if the machine keeps
+    /// step with a neighbour.
+    pub may_be_controlled: bool,
 }
 
 /// What one belt beside the machine has allowed during the interval: the parts that arrived, or the room that opened.
@@ -197,12 +200,14 @@ pub(crate) struct OffsetLikelihood {
     /// `done` and `ahead` of all other factors together.
     others: Pair,
     outlier: f64,
+    /// The most that any bin gets.
+    ceiling: f64,
 }
 
 impl OffsetLikelihood {
     pub fn at(&self, bin: usize) -> f64 {
         let [done, ahead] = self.table.at(bin);
-        (done * self.others[0] - ahead * self.others[1]).max(0.0) + self.outlier
+        (done * self.others[0] - ahead * self.others[1]).clamp(0.0, self.ceiling) + self.outlier
     }
 }
 
@@ -236,6 +241,14 @@ impl WorkInterval<'_> {
             Reading::Polled { grain } => grain * self.cycle.cycle_s,
         };
         (window_s / self.span_s).min(1.0)
+    }
+
+    /// Whether a polled machine has lost no more time than the errors of the readings' times cover. A belt that would explain
+    /// the reading too is then no better an explanation: those errors cancel from one interval to the next, and do not add
+    /// up to evidence.
+    fn is_at_own_pace(&self) -> bool {
+        let lost_s = self.own_period(self.parts).lost_s(self.cycle.cycle_s);
+        self.reading != Reading::Timed && self.cycle.cycle_s < TIMESTAMP_ERROR_S && lost_s < self.span_variance.sqrt()
     }
 
     /// The machine's own `parts` from the interval's start.
@@ -274,8 +287,10 @@ impl WorkInterval<'_> {
                 (chances.no_stop[i], chances.earlier_stop[i]) = (1.0 - stopped, stopped);
                 continue;
             }
-            let lowered = |&(limit, offset): &(&'_ Limit, f64)| offset - f64::from(is_short && i == 1) * limit.shortfall.0;
-            let (mut period, count_score) = self.tightest(parts, supplies.iter().map(|supply| (supply.0, lowered(supply))));
+            let lowered =
+                |&(limit, offset): &(&'_ Limit, f64)| offset - f64::from(is_short && i == 1) * limit.shortfall.0;
+            let (mut period, count_score) =
+                self.tightest(parts, supplies.iter().map(|supply| (supply.0, lowered(supply))));
             period.span_s += extra_s;
             let in_time = chance_below(period.score(self.cycle).min(count_score));
             let (lost_s, own_lost_s) = (period.lost_s(cycle_s), self.own_period(parts).lost_s(cycle_s) + extra_s);
@@ -283,7 +298,8 @@ impl WorkInterval<'_> {
             let allowed_s = lost_s + (own_lost_s - lost_s) * (1.0 - period.cycles.max(1.0) / parts).max(0.0) / 2.0;
             let still_stopped = self.stops.survival(age_s + own_lost_s.max(0.0)) / self.stops.survival(age_s);
             chances.no_stop[i] = (1.0 - stopped) * (1.0 - p_stop) * in_time;
-            chances.new_stop[i] = (1.0 - stopped) * p_stop * (1.0 - self.stops.survival(allowed_s / stops_if_any)) * in_time;
+            chances.new_stop[i] =
+                (1.0 - stopped) * p_stop * (1.0 - self.stops.survival(allowed_s / stops_if_any)) * in_time;
             chances.earlier_stop[i] = stopped * (1.0 - still_stopped) * in_time;
             if parts > self.parts && count_score > 0.0 {
                 // The next part is under way, and a stop within its cycle may not have ended.
@@ -329,7 +345,8 @@ impl WorkInterval<'_> {
                 chance_below(score.min(limit.count_score(parts, offset)))
             })
         };
-        let ([done, ahead], short, p_short) = (self.targets(), limit.shortfall.0, limit.shortfall.1 * self.coincidence());
+        let ([done, ahead], short, p_short) =
+            (self.targets(), limit.shortfall.0, limit.shortfall.1 * self.coincidence());
         let if_short = if p_short > 0.0 { chance(ahead, offset + short) } else { 0.0 };
         [chance(done, offset), (1.0 - p_short) * chance(ahead, offset) + p_short * if_short]
     }
@@ -399,8 +416,15 @@ impl WorkInterval<'_> {
             probability: (work.ongoing * room[0] / total).min(1.0),
             age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
         };
+        let likelihood = |((table, others), side): ((Table, Pair), &Side)| {
+            let [done, ahead] = table.outside[usize::from(side.limit.sign > 0.0)];
+            let if_free = done * others[0] - ahead * others[1];
+            let ceiling =
+                if (self.is_at_own_pace() || self.may_be_controlled) && if_free > outlier { if_free } else { f64::MAX };
+            OffsetLikelihood { table, others, outlier, ceiling }
+        };
         Posterior {
-            offsets: tables.into_iter().zip(others).map(|(table, others)| OffsetLikelihood { table, others, outlier }).collect(),
+            offsets: tables.into_iter().zip(others).zip(sides).map(likelihood).collect(),
             belief,
             p_new_stop: new_stop / total,
             p_earlier_stop: earlier_stop / total,
@@ -431,12 +455,21 @@ mod tests {
             stops,
             belief: StopBelief::default(),
             may_be_hindered: false,
+            may_be_controlled: false,
         }
     }
 
     fn limit(sign: f64, curve: &[(f64, f64)]) -> Limit {
         let lead = f64::from(sign > 0.0);
-        Limit { curve: curve.to_vec(), sign, per_part: 1.0, lead, error_parts: 0.0, error_s: 0.3, shortfall: (0.0, 0.0) }
+        Limit {
+            curve: curve.to_vec(),
+            sign,
+            per_part: 1.0,
+            lead,
+            error_parts: 0.0,
+            error_s: 0.3,
+            shortfall: (0.0, 0.0),
+        }
     }
 
     /// The posterior of an offset that may be anything from 0 to `capacity`.
@@ -471,7 +504,8 @@ mod tests {
     fn a_machine_without_room_has_not_stopped_and_one_with_room_has() {
         let (stops, offsets) = (stops(), OffsetDistribution::new(0.0, 1.0, -50.0, 100.0));
         let p_stopped = |room: f64| {
-            let side = Side { limit: limit(-1.0, &[(30.0, room + 0.5), (0.0, room + 0.5)]), offsets: &offsets, estimate: 0.0 };
+            let side =
+                Side { limit: limit(-1.0, &[(30.0, room + 0.5), (0.0, room + 0.5)]), offsets: &offsets, estimate: 0.0 };
             interval(&stops, 0.0, 30.0, 0.5, 0.0).weigh(&[side]).belief.probability
         };
         assert!(p_stopped(0.0) < 0.001 && p_stopped(20.0) > 0.999);
@@ -481,7 +515,11 @@ mod tests {
     fn a_fast_machine_that_only_keeps_up_has_no_queue() {
         // It could make 30 parts, and makes the 20 that arrive. At an offset of 7 none waited at the start.
         let stops = stops();
-        let offsets = offsets_after(interval(&stops, 20.0, 10.0, 1.0 / 3.0, 0.0), limit(1.0, &[(10.0, -5.5), (0.0, 14.5)]), 100.0);
+        let offsets = offsets_after(
+            interval(&stops, 20.0, 10.0, 1.0 / 3.0, 0.0),
+            limit(1.0, &[(10.0, -5.5), (0.0, 14.5)]),
+            100.0,
+        );
         assert!(offsets.quantile(0.05) >= 5.0 && offsets.quantile(0.95) <= 9.0);
     }
 

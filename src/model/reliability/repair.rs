@@ -94,7 +94,8 @@ impl RepairDistribution {
 
     /// Returns the distribution of a time that comes from `second` with the chance `second_share`, and else from `first`.
     pub fn mixture(first: &Self, second: &Self, second_share: f64) -> Self {
-        let survival = |time_s: f64| (1.0 - second_share) * first.survival(time_s) + second_share * second.survival(time_s);
+        let survival =
+            |time_s: f64| (1.0 - second_share) * first.survival(time_s) + second_share * second.survival(time_s);
         Self::from_ln_quantile_fn(|z| {
             let [a, b] = [first.ln_time(z), second.ln_time(z)];
             a.min(b) + bisect((a - b).abs(), |above| survival(libm::exp(a.min(b) + above)) > normal_survival(z))

@@ -90,7 +90,11 @@ impl Scorer {
         self.event_span =
             Some(self.event_span.map_or((event.time, event.time), |(first, last)| (first, last.max(event.time))));
         if plant.elements[event.element].kind == Kind::Machine {
-            self.outputs[event.element].record_event(plant, event, self.event_span.map_or(event.time, |(first, _)| first));
+            self.outputs[event.element].record_event(
+                plant,
+                event,
+                self.event_span.map_or(event.time, |(first, _)| first),
+            );
             if let Report::State { state, .. } = event.report {
                 self.stops.record_state(event.element, state, event.time);
             }
@@ -99,8 +103,7 @@ impl Scorer {
 
     /// Whether no event has come for so long that the plant must be shut down.
     pub fn is_shut_down(&self, plant: &Plant, now: Time) -> bool {
-        self.event_span
-            .is_some_and(|(_, last)| now.since(last) > max_silence_s(plant))
+        self.event_span.is_some_and(|(_, last)| now.since(last) > max_silence_s(plant))
     }
 
     /// Records a forecast, and returns the alerts that it raises or clears. Output is scored only if the forecast

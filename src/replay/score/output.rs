@@ -115,7 +115,15 @@ struct ScoringWindow {
 
 impl RollBack for ScoringWindow {
     fn roll_back(&mut self, by_s: f64) {
-        let Self { counter, readings, is_incremental: _, last_heard, is_standing: _, counter_gaps, pending_forecasts: forecasts } = self;
+        let Self {
+            counter,
+            readings,
+            is_incremental: _,
+            last_heard,
+            is_standing: _,
+            counter_gaps,
+            pending_forecasts: forecasts,
+        } = self;
         counter.roll_back(by_s);
         last_heard.roll_back(by_s);
         readings.iter_mut().for_each(|(time, ..)| time.roll_back(by_s));
@@ -192,7 +200,8 @@ impl OutputScorer {
             // Counters show whole parts, so the band is widened to whole parts.
             sums.below += f64::from(actual < output.p10.floor());
             sums.above += f64::from(actual > output.p90.ceil());
-            sums.mean_so_far_errors = (sums.mean_so_far_errors.0 + (mean_so_far - actual).abs(), sums.mean_so_far_errors.1 + 1.0);
+            sums.mean_so_far_errors =
+                (sums.mean_so_far_errors.0 + (mean_so_far - actual).abs(), sums.mean_so_far_errors.1 + 1.0);
             sums.naive_error += naive.map_or(0.0, |naive| (naive - actual).abs());
         }
         let needed = recent.pending_forecasts.front().map_or(now, |&(time, ..)| time).plus(-horizon_s);
@@ -213,7 +222,9 @@ impl OutputScorer {
             below_p10: mean(sums.below),
             above_p90: mean(sums.above),
             naive_mae: comparable.then(|| mean(sums.naive_error)),
-            mean_so_far_mae: Some(sums.mean_so_far_errors).filter(|&(_, count)| comparable && count > 0.0).map(|(sum, count)| round(sum / count, 3)),
+            mean_so_far_mae: Some(sums.mean_so_far_errors)
+                .filter(|&(_, count)| comparable && count > 0.0)
+                .map(|(sum, count)| round(sum / count, 3)),
         })
     }
 }

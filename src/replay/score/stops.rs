@@ -116,7 +116,9 @@ impl StopScorer {
     }
 
     pub fn record_state(&mut self, id: ElementId, state: State, time: Time) {
-        for kind in [State::Blocked, State::Starved].into_iter().filter(|&kind| [kind, State::Suspended].contains(&state)) {
+        for kind in
+            [State::Blocked, State::Starved].into_iter().filter(|&kind| [kind, State::Suspended].contains(&state))
+        {
             tally_of([&mut self.tallies, &mut self.starved_tallies], id, kind).reports_standstills = true;
         }
         let cases = self.open_stops.iter_mut().flat_map(|stop| &mut stop.cases);

@@ -54,7 +54,9 @@ impl<T: Send> Ensemble<T> {
         let differ = has_random_stops(scenario)
             || choice.as_ref().is_some_and(|choice| choice.is_random(plant, scenario))
             || is_forecast
-                && scenario.iter().any(|element_scenario| element_scenario.variability != Variability::default() || element_scenario.level_errors.is_some());
+                && scenario.iter().any(|element_scenario| {
+                    element_scenario.variability != Variability::default() || element_scenario.level_errors.is_some()
+                });
         let is_all_events = choice.as_ref().is_some_and(|choice| !choice.is_mixed(plant));
         let (runs, events) = (
             if differ { runs } else { 1 },
@@ -74,7 +76,9 @@ impl<T: Send> Ensemble<T> {
             if let Some(events) = &events {
                 runner.use_events(events, seed, first..runs.min(first + RUNS_PER_BLOCK));
             }
-            for (id, errors) in plant.ids().filter(|_| is_forecast).filter_map(|id| Some((id, scenario[id].level_errors.as_ref()?))) {
+            for (id, errors) in
+                plant.ids().filter(|_| is_forecast).filter_map(|id| Some((id, scenario[id].level_errors.as_ref()?)))
+            {
                 runner.add_to_queue(id, Lanes::from_fn(|lane| errors[(first + lane) % errors.len()]));
             }
             for (id, work_s) in &first_failures_s {

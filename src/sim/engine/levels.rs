@@ -107,14 +107,17 @@ impl LineState<1> {
         let is_discrete = self.update_discrete_element(plant, id, |discrete_element, role| {
             discrete_element.set_level(role, link, level);
             discrete_element.correct_lane(role, link, (true, true), |lane, geometry, _| {
-                let position = |share: &f64| (share * geometry.length_pitches + geometry.exit_overhang()).min(geometry.finished_position());
+                let position = |share: &f64| {
+                    (share * geometry.length_pitches + geometry.exit_overhang()).min(geometry.finished_position())
+                };
                 lane.set_free_positions(geometry, travelled.iter().map(position).collect());
             });
         });
         if !is_discrete {
             // A part that has finished its travel is beyond the ring's last sample.
             let is_beyond = |share: f64, back: f64| share >= 1.0 || share * link.travel_steps > back;
-            self.links[id].set_profile(link, level, |back| travelled.partition_point(|&share| is_beyond(share, back)) as f64);
+            self.links[id]
+                .set_profile(link, level, |back| travelled.partition_point(|&share| is_beyond(share, back)) as f64);
         }
     }
 

@@ -139,7 +139,8 @@ pub(crate) fn with_known_stops_only(scenario: &Scenario, p: f64) -> Scenario {
     for element_scenario in &mut known {
         element_scenario.failures = None;
         element_scenario.add_stop(0.0..element_scenario.remaining_repair_s(p));
-        (element_scenario.ongoing_repair, element_scenario.crew_wait, element_scenario.suspected_stop) = (None, None, None);
+        (element_scenario.ongoing_repair, element_scenario.crew_wait, element_scenario.suspected_stop) =
+            (None, None, None);
         (element_scenario.variability, element_scenario.splits_by_chance) = (Variability::default(), false);
     }
     known
@@ -174,7 +175,13 @@ impl ElementScenario {
 
     /// A copy without known stops, jams, ongoing repairs or random failures.
     pub fn without_stops(&self) -> Self {
-        Self { ongoing_repair: None, crew_wait: None, suspected_stop: None, failures: None, ..self.without_known_stops() }
+        Self {
+            ongoing_repair: None,
+            crew_wait: None,
+            suspected_stop: None,
+            failures: None,
+            ..self.without_known_stops()
+        }
     }
 
     /// Whether the element always works at its `rate`, with no stops, jam or variability.

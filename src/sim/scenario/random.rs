@@ -108,7 +108,11 @@ impl<const L: usize> FailureProcess<L> {
             if self.work_to_failure_s.0[lane] < TIME_TOLERANCE_S {
                 // The rest of this step already counts towards the repair.
                 let repair_s = draw_repair_s(failures, stream);
-                let down_s = if repair_s < failures.self_clearing_s { repair_s } else { downtime_s(lane, worked_s.0[lane], repair_s) };
+                let down_s = if repair_s < failures.self_clearing_s {
+                    repair_s
+                } else {
+                    downtime_s(lane, worked_s.0[lane], repair_s)
+                };
                 self.remaining_repair_s.0[lane] += worked_s.0[lane] + down_s;
                 self.work_to_failure_s.0[lane] = draw_work_to_failure_s(failures, stream);
             }

@@ -27,9 +27,11 @@ impl ReportController<'_> {
     fn working_s(&self, element: &ElementEstimate, dt_s: f64) -> f64 {
         // A slow machine waits between any two parts, where a flow only runs slower. So a reported wait holds the model
         // only once it has outlasted one part.
-        let until_wait_s = element.status.wait().map_or(dt_s, |(_, since)| since.since(self.from) + 1.0 / element.rate.max(1e-9));
+        let until_wait_s =
+            element.status.wait().map_or(dt_s, |(_, since)| since.since(self.from) + 1.0 / element.rate.max(1e-9));
         let suspected_s = (element.mode.stopped_until_s - self.from.since(self.origin)).max(0.0);
-        (element.status.up_s(self.from, self.to).min(until_wait_s) - suspected_s).max(0.0) * element.short_stop_availability
+        (element.status.up_s(self.from, self.to).min(until_wait_s) - suspected_s).max(0.0)
+            * element.short_stop_availability
     }
 }
 
@@ -65,6 +67,7 @@ impl Controller<1> for ReportController<'_> {
 
 /// The combined variability of the machines that fill and empty a store.
 fn neighbours_cycle_cv(plant: &Plant, id: ElementId) -> f64 {
-    let neighbours = plant.network.predecessors(id).chain(plant.network.successors(id)).map(|other| &plant.elements[other]);
+    let neighbours =
+        plant.network.predecessors(id).chain(plant.network.successors(id)).map(|other| &plant.elements[other]);
     neighbours.filter(|other| other.kind == Kind::Machine).map(|machine| machine.cycle_cv.powi(2)).sum::<f64>().sqrt()
 }

@@ -43,7 +43,9 @@ impl<'a> CountCorrection<'a> {
     fn even_out_branches(&mut self, id: ElementId) {
         let (plant, network) = (self.plant, &self.plant.network);
         for short in network.predecessors(id) {
-            let is_guessed = |&split: &ElementId| network.nodes[split].chooses_branch() && !self.estimate.elements[split].is_counted();
+            let is_guessed = |&split: &ElementId| {
+                network.nodes[split].chooses_branch() && !self.estimate.elements[split].is_counted()
+            };
             let Some(split) = network.predecessors(short).find(is_guessed) else { continue };
             let line = &mut self.estimate.line;
             for long in network.successors(split) {
@@ -89,7 +91,7 @@ impl<'a> CountCorrection<'a> {
     /// `parts` more entered `id`, on top of the `modelled` that the model let in.
     fn deliver(&mut self, id: ElementId, parts: f64, modelled: f64) -> f64 {
         // One input alone makes no set or batch, so the parts stay before such a machine.
-        if !self.plant.network.nodes[id].needs.is_empty() || loads_from_queues(self.plant, id) {
+        if self.plant.network.nodes[id].is_assembly() || loads_from_queues(self.plant, id) {
             return parts;
         }
         self.visit(id, parts, 1.0, |correction, parts| {
@@ -129,9 +131,10 @@ impl<'a> CountCorrection<'a> {
     pub fn draw_from_predecessors(&mut self, id: ElementId, parts: f64) -> f64 {
         let network = &self.plant.network;
         let ins = &network.nodes[id].in_edges;
-        if network.nodes[id].needs.is_empty() {
-            return self
-                .spread(ins, &self.recent_flows(ins), parts, |correction, edge, parts, _| correction.draw_along(edge, parts));
+        if !network.nodes[id].is_assembly() {
+            return self.spread(ins, &self.recent_flows(ins), parts, |correction, edge, parts, _| {
+                correction.draw_along(edge, parts)
+            });
         }
         // Every input of an assembly has given its parts, whether or not the others can.
         ins.iter().for_each(|&edge| _ = self.draw_along(edge, parts * network.need_on(edge)));
@@ -173,7 +176,8 @@ impl<'a> CountCorrection<'a> {
     /// Whether the number of parts that left `id` is the model's guess, and so may be changed.
     fn is_open(&self, id: ElementId) -> bool {
         let element = &self.estimate.elements[id];
-        let has_stood = element.status.report.is_some_and(|report| report.state != State::Running && report.since <= self.since);
+        let has_stood =
+            element.status.report.is_some_and(|report| report.state != State::Running && report.since <= self.since);
         !element.is_counted() && !has_stood
     }
 
@@ -213,7 +217,11 @@ impl<'a> CountCorrection<'a> {
         };
         // What a camera or photo-eye has already added must not be added again.
         let sighted = self.estimate.elements[id].uncounted_sightings;
-        let seen = self.estimate.line.representable_change(self.plant, id, (sign * parts).clamp(sighted.min(0.0), sighted.max(0.0)));
+        let seen = self.estimate.line.representable_change(
+            self.plant,
+            id,
+            (sign * parts).clamp(sighted.min(0.0), sighted.max(0.0)),
+        );
         self.estimate.elements[id].uncounted_sightings -= seen;
         let parts = parts - sign * seen;
         let whole = self.estimate.line.representable_change(self.plant, id, parts);

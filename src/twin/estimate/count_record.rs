@@ -14,6 +14,8 @@ const SINGLES_AGAINST_A_POLLED_READING: i8 = 10;
 const PERIOD_TOLERANCE: f64 = 0.05;
 /// A polled counter has a period after this many like gaps in a row.
 const MIN_REGULAR_GAPS: u8 = 8;
+/// A machine works flat out if over this many parts or readings it has made this share of its rate.
+const FLAT_OUT: (f64, f64) = (6.0, 0.92);
 /// The model's guess is added to the curve this many times between two readings, but no more often than the second.
 const GUESSES_PER_PERIOD: f64 = 20.0;
 const MIN_GUESS_SPACING_S: f64 = 2.0;
@@ -74,7 +76,12 @@ impl CountRecord {
             curve: CountCurve::new(now_s),
             is_live: true,
             parts_before_jump: None,
-            start: Mark { time_s: now_s, count: 0.0, blur_s: if is_single { 0.0 } else { f64::MAX }, modelled_spare: [None; 2] },
+            start: Mark {
+                time_s: now_s,
+                count: 0.0,
+                blur_s: if is_single { 0.0 } else { f64::MAX },
+                modelled_spare: [None; 2],
+            },
             finished: Vec::new(),
             last_rise_s: now_s,
             unexplained_flow: None,
@@ -97,6 +104,13 @@ impl CountRecord {
     /// The counter's period, or else the time between its last two readings.
     pub(super) fn gap_s(&self) -> f64 {
         self.gap_s
+    }
+
+    /// Whether the last parts have come about as fast as a machine of this `rate` can make them.
+    pub(super) fn is_flat_out(&self, rate: f64) -> bool {
+        let parts = FLAT_OUT.0.max(rate * FLAT_OUT.0 * self.gap_s.min(self.start.blur_s));
+        let from_s = self.curve.time_of(self.curve.total() - parts).filter(|_| self.curve.total() > parts);
+        from_s.is_some_and(|from_s| parts >= FLAT_OUT.1 * rate * (self.last_rise_s - from_s))
     }
 
     /// The time up to which the curve is what was counted, and not a guess.
@@ -129,7 +143,13 @@ impl CountRecord {
         if gap_s > 0.0 {
             // A pause of a counter that reports only changes does not end its period.
             let is_pause = self.regular_gaps >= MIN_REGULAR_GAPS && !is_regular;
-            self.regular_gaps = if is_regular { (self.regular_gaps + 1).min(MIN_REGULAR_GAPS + 1) } else if is_pause { self.regular_gaps - 1 } else { 0 };
+            self.regular_gaps = if is_regular {
+                (self.regular_gaps + 1).min(MIN_REGULAR_GAPS + 1)
+            } else if is_pause {
+                self.regular_gaps - 1
+            } else {
+                0
+            };
             self.gap_s = if self.regular_gaps >= MIN_REGULAR_GAPS && !is_regular { self.gap_s } else { gap_s };
         }
         (self.read_s, self.repeats) = (now_s, self.repeats || parts == 0.0);
@@ -138,7 +158,11 @@ impl CountRecord {
     }
 
     pub(super) fn extend_curve(&mut self, now_s: f64, parts: f64, modelled: f64, pause_variance: f64) {
-        if self.is_prompt() { self.curve.add_prompt(now_s, parts) } else { self.curve.add_polled(now_s, parts, modelled, pause_variance) }
+        if self.is_prompt() {
+            self.curve.add_prompt(now_s, parts)
+        } else {
+            self.curve.add_polled(now_s, parts, modelled, pause_variance)
+        }
     }
 
     /// Adds the model's guess to the curve, if one is due or `is_wanted`.
@@ -153,8 +177,12 @@ impl CountRecord {
     /// The mark that ends the interval under way, if the counter has risen at `now_s` and the interval is long enough.
     pub(super) fn closing_mark(&self, now_s: f64) -> Option<Mark> {
         let blur_s = if self.is_prompt() { 0.0 } else { self.gap_s };
-        (self.last_rise_s == now_s && now_s - self.start.time_s >= MIN_INTERVAL_S)
-            .then(|| Mark { time_s: now_s, count: self.curve.total(), blur_s, modelled_spare: [None; 2] })
+        (self.last_rise_s == now_s && now_s - self.start.time_s >= MIN_INTERVAL_S).then(|| Mark {
+            time_s: now_s,
+            count: self.curve.total(),
+            blur_s,
+            modelled_spare: [None; 2],
+        })
     }
 
     /// Drops the intervals so far, and begins a new one at `now_s`.

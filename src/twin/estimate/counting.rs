@@ -20,7 +20,8 @@ pub(super) const ROUNDING_PARTS: f64 = 2.0;
 pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &Event, count: Count) {
     let (id, now_s, element) = (event.element, estimate.now_s(), &mut estimate.elements[event.element]);
     let last_read = element.counter.map(|counter| counter.last_read);
-    let working_share = last_read.map_or(1.0, |read| element.status.working_s(read, event.time) / event.time.since(read).max(1e-9));
+    let working_share =
+        last_read.map_or(1.0, |read| element.status.working_s(read, event.time) / event.time.since(read).max(1e-9));
     let reading = Counter::apply_count(&mut element.counter, plant, event, count, working_share);
     let has_risen = matches!(reading, CounterReading::Parts(parts) if parts > 0.0);
     if element.status.record_count(event.time, last_read.filter(|_| has_risen)) {
@@ -35,7 +36,9 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
     let Some(record) = element.counts.as_mut().filter(|record| record.is_live) else {
         // A first `add` far below the model's count is from a counter that has joined late.
         let modelled = std::mem::take(&mut element.uncounted_output);
-        if let (CounterReading::Parts(parts), None) = (reading, last_read) && modelled <= 3.0 * parts + ROUNDING_PARTS {
+        if let (CounterReading::Parts(parts), None) = (reading, last_read)
+            && modelled <= 3.0 * parts + ROUNDING_PARTS
+        {
             correct_model(plant, estimate, id, parts, modelled, 0.0, count);
         }
         if last_read.is_none() || has_risen {
@@ -64,8 +67,10 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
     });
     record.add_reading(now_s, counted, modelled, at_once, pause_variance);
     let grain = plant.elements[id].parts_per_cycle() * plant.link(id).output_ratio.ceil();
-    record.unexplained_flow = (counted - modelled > ROUNDING_PARTS * grain).then(|| counted / (now_s - since_s).max(1e-3));
-    record.has_fallen_short = counted == 0.0 && modelled > NEGLIGIBLE_PARTS || modelled - counted > ROUNDING_PARTS * grain;
+    record.unexplained_flow =
+        (counted - modelled > ROUNDING_PARTS * grain).then(|| counted / (now_s - since_s).max(1e-3));
+    record.has_fallen_short =
+        counted == 0.0 && modelled > NEGLIGIBLE_PARTS || modelled - counted > ROUNDING_PARTS * grain;
     if counted > 0.0 {
         element.mode.see_working();
     }
@@ -87,9 +92,18 @@ fn record_gap(estimate: &mut StateEstimate, id: ElementId, parts: f64) {
 }
 
 /// Moves the difference between the `counted` and the `modelled` parts since `since_s` through the flow model.
-fn correct_model(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, counted: f64, modelled: f64, since_s: f64, count: Count) {
+fn correct_model(
+    plant: &Plant,
+    estimate: &mut StateEstimate,
+    id: ElementId,
+    counted: f64,
+    modelled: f64,
+    since_s: f64,
+    count: Count,
+) {
     // A packer's counter says nothing of the case that it is filling, so the model may keep up to one case apart from it.
-    let apart = Some(modelled - counted).filter(|apart| plant.link(id).output_ratio <= 0.5 && apart.abs() < 1.0).unwrap_or(0.0);
+    let apart =
+        Some(modelled - counted).filter(|apart| plant.link(id).output_ratio <= 0.5 && apart.abs() < 1.0).unwrap_or(0.0);
     let (since, modelled) = (estimate.time_at(since_s), modelled - apart);
     estimate.elements[id].uncounted_output = apart;
     CountCorrection::new(plant, estimate, since).apply(id, counted, modelled);
@@ -113,8 +127,18 @@ pub(super) fn apply_silence(plant: &Plant, estimate: &mut StateEstimate, id: Ele
     let (now, now_s, origin) = (estimate.clock, estimate.now_s(), estimate.origin);
     let (heard_s, element) = (estimate.last_event.map_or(0.0, |last| last.since(origin)), &mut estimate.elements[id]);
     let resumed_s = element.status.restarted().map_or(0.0, |restarted| restarted.since(origin));
-    let Some(record) = element.counts.as_mut().filter(|record| record.is_live && record.parts_before_jump.is_none()) else { return false };
-    if element.uncounted_output < min_parts || !record.does_silence_count(heard_s, resumed_s) || element.heartbeat.are_counts_cut_off(now) {
+    let Some(record) = element.counts.as_mut().filter(|record| record.is_live && record.parts_before_jump.is_none())
+    else {
+        return false;
+    };
+    // The model makes nothing while it holds the machine, so that silence is weighed once in each of the counter's periods.
+    let is_held = now_s < element.mode.stopped_until_s
+        && !record.is_prompt()
+        && now_s - record.curve.read_until_s() >= record.gap_s();
+    if element.uncounted_output < min_parts && !is_held
+        || !record.does_silence_count(heard_s, resumed_s)
+        || element.heartbeat.are_counts_cut_off(now)
+    {
         return false;
     }
     let (since_s, modelled) = (record.curve.read_until_s(), std::mem::take(&mut element.uncounted_output));
@@ -130,12 +154,16 @@ pub(super) fn dead_neighbour(plant: &Plant, estimate: &StateEstimate, id: Elemen
     let stretches = [End::Entry, End::Exit].into_iter().flat_map(|end| estimate.levels.at(id, end));
     stretches.map(|&i| &estimate.levels.stretches[i]).find_map(|stretch| {
         let layout = &stretch.layout;
-        let (inlet, gain) = stretch.inlets().next().filter(|(inlet, _)| layout.inlets.len() == 1 && inlet.branch.is_none())?;
+        let (inlet, gain) =
+            stretch.inlets().next().filter(|(inlet, _)| layout.inlets.len() == 1 && inlet.branch.is_none())?;
         let (other, gain) = if layout.outlet == id { (inlet.from, layout.per_count) } else { (layout.outlet, gain) };
         let (own, silent) = (&record_of(elements, id).curve, record_of(elements, other));
         let passed = gain * (own.total() - own.count_at(silent.last_rise_s));
         let fits = (1.0 + 3.0 * CAPACITY_ERROR) * layout.capacity(plant) + ROUNDING_PARTS * (1.0 + gain);
-        (passed > fits && (silent.is_overdue(now_s) || own.total() - own.count_at(silent.curve.read_until_s()) < (passed - fits) / gain)).then_some(other)
+        (passed > fits
+            && (silent.is_overdue(now_s)
+                || own.total() - own.count_at(silent.curve.read_until_s()) < (passed - fits) / gain))
+            .then_some(other)
     })
 }
 
@@ -159,7 +187,10 @@ pub(super) fn join_running_line(plant: &Plant, estimate: &mut StateEstimate, id:
             outflows[plant.network.edges[edge].from] += inflow * parts / plant.network.given_on(edge);
         }
         let (level, travelling) = (estimate.line.level(member), (inflow * element.travel_s).min(link.capacity));
-        if travelling > level + ROUNDING_PARTS && plant.surface(member).is_none() && estimate.elements[member].level_measured.is_none() {
+        if travelling > level + ROUNDING_PARTS
+            && plant.surface(member).is_none()
+            && estimate.elements[member].level_measured.is_none()
+        {
             estimate.line.set_level_and_queue(plant, member, travelling, 0.0);
             estimate.discrepancies.raise(member, Discrepancy::UnknownParts, estimate.clock);
         }

@@ -96,7 +96,8 @@ impl ElementEstimate {
     pub fn apply_rate(&mut self, element: &Element, rate: f64, now_s: f64) {
         let before = self.rate;
         self.set_nominal_rate(element, rate);
-        if let Some(record) = self.counts.as_mut().filter(|_| (self.rate - before).abs() > MODELLED_FLOW_ERROR * before) {
+        if let Some(record) = self.counts.as_mut().filter(|_| (self.rate - before).abs() > MODELLED_FLOW_ERROR * before)
+        {
             record.controlled_until_s = record.controlled_until_s.max(now_s);
         }
     }

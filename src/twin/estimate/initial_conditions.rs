@@ -97,7 +97,8 @@ impl StateEstimate {
     }
 
     fn learned_plant<'a>(&self, plant: &'a Plant) -> Cow<'a, Plant> {
-        let capacities = || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
+        let capacities =
+            || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
         let rerouted = plant.with_split_shares(self.learned_splits(plant));
         if capacities().next().is_some() { Cow::Owned(rerouted.with_capacities(capacities())) } else { rerouted }
     }
@@ -118,7 +119,8 @@ impl StateEstimate {
         {
             let (learned, rate) = (&element_estimate.learned_parameters, element_estimate.rate);
             (element_scenario.rate, element_scenario.variability) = (rate, learned.variability(element));
-            element_scenario.failures = learned.failures(element, 1.0 / rate.max(1e-9), element_estimate.stop_evidence());
+            element_scenario.failures =
+                learned.failures(element, 1.0 / rate.max(1e-9), element_estimate.stop_evidence());
             element_scenario.cycle_progress = element_estimate.mode.cycle_progress;
             element_scenario.splits_by_chance =
                 element_estimate.learned_split_by_chance().unwrap_or(element.splits_by_chance);
@@ -132,7 +134,9 @@ impl StateEstimate {
                 element_scenario,
             ));
         }
-        plant.of_kind(Kind::Machine).for_each(|id| unreported_stops::add_to_scenario(plant, self, id, &mut scenario[id]));
+        plant
+            .of_kind(Kind::Machine)
+            .for_each(|id| unreported_stops::add_to_scenario(plant, self, id, &mut scenario[id]));
         plant.of_kind(Kind::Source).for_each(|id| scenario[id].backlog = self.backlog(plant, id));
         crews::queue_repairs(plant, &mut scenario, &self.machines_waiting_for_crew(plant));
         (scenario, warnings)

@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::inference::assumptions::{
-    BREAKDOWN_CV, BREAKDOWN_CYCLES, BREAKDOWN_EVERY_CYCLES, BREAKDOWN_EVERY_S, BREAKDOWN_S, MAX_SHORT_STOP_SHARE, SHORT_STOP_S, UNREPORTED_BREAKDOWN_PROBABILITY,
+    BREAKDOWN_CV, BREAKDOWN_CYCLES, BREAKDOWN_EVERY_CYCLES, BREAKDOWN_EVERY_S, BREAKDOWN_S, MAX_SHORT_STOP_SHARE,
+    SHORT_STOP_S, UNREPORTED_BREAKDOWN_PROBABILITY,
 };
 use crate::model::inference::cycle_time::{CycleEstimate, CycleTimeEstimator};
 use crate::model::inference::hidden_stops::{HiddenStops, ShortStopHistory, StopProcess};
@@ -112,21 +113,27 @@ impl LearnedParameters {
 
     pub fn update_cycle_evidence(&mut self, element: &Element, others: f64) {
         let (cycle_s, cv) = self.given_cycle(element);
-        (self.cycle_evidence, self.others_cycle_evidence) = (file_ln_odds(self.cycles.guess_ln_odds(cycle_s, cv)), others);
+        (self.cycle_evidence, self.others_cycle_evidence) =
+            (file_ln_odds(self.cycles.guess_ln_odds(cycle_s, cv)), others);
     }
 
     /// The element's rate: the nominal one for as long as its counts bear that out, and else the learned one.
     pub fn choose_rate(&mut self, element: &Element) -> f64 {
         let cycle = self.cycle(element);
         let is_learned = cycle.cycle_s != self.given_cycle(element).0 && self.nominal_rate > 0.0;
-        let rate = if is_learned { (1.0 / cycle.cycle_s).min(MAX_RATE_FACTOR * self.file_rate) } else { self.nominal_rate };
-        let leeway = if is_learned { LEARNED_RATE_TOLERANCE.max(3.0 * cycle.relative_error) } else { NOMINAL_RATE_TOLERANCE };
+        let rate =
+            if is_learned { (1.0 / cycle.cycle_s).min(MAX_RATE_FACTOR * self.file_rate) } else { self.nominal_rate };
+        let leeway =
+            if is_learned { LEARNED_RATE_TOLERANCE.max(3.0 * cycle.relative_error) } else { NOMINAL_RATE_TOLERANCE };
         if (rate - self.long_run.0).abs() > leeway * self.long_run.0 || rate == self.file_rate {
             self.long_run.0 = rate;
         }
         match self.belt {
             LearnedBelt { capacity: None, travel_s: None, .. } => rate,
-            belt => belt.rate_at_file_speed(element) * rate / self.file_rate * belt.travel_s.map_or(1.0, |travel_s| element.travel_s / travel_s),
+            belt => {
+                belt.rate_at_file_speed(element) * rate / self.file_rate
+                    * belt.travel_s.map_or(1.0, |travel_s| element.travel_s / travel_s)
+            }
         }
     }
 
@@ -155,8 +162,13 @@ impl LearnedParameters {
 
     pub fn mtbf_s(&self, element: &Element, evidence: StopEvidence) -> Option<f64> {
         // The stops of a machine that reports no states may all go unseen, until its counter has shown some.
-        let are_stops_seen = self.is_learning && element.kind == Kind::Machine && (evidence.reports_states || self.stops.count > 1);
-        if are_stops_seen { self.stops.mtbf_s(element.mtbf_s, evidence.is_counted, guess_prior(self.others_evidence)) } else { element.mtbf_s }
+        let are_stops_seen =
+            self.is_learning && element.kind == Kind::Machine && (evidence.reports_states || self.stops.count > 1);
+        if are_stops_seen {
+            self.stops.mtbf_s(element.mtbf_s, evidence.is_counted, guess_prior(self.others_evidence))
+        } else {
+            element.mtbf_s
+        }
     }
 
     pub fn breakdowns(&self, element: &Element, evidence: StopEvidence) -> Option<FailureParameters> {
@@ -174,19 +186,32 @@ impl LearnedParameters {
             return self.breakdowns(element, evidence);
         };
         let Some(breakdowns) = breakdowns else {
-            return Some(FailureParameters { mtbf_s: 1.0 / short.rate, repair: short.length, self_clearing_s: f64::MAX });
+            return Some(FailureParameters {
+                mtbf_s: 1.0 / short.rate,
+                repair: short.length,
+                self_clearing_s: f64::MAX,
+            });
         };
-        let both = HiddenStops { short, long: StopProcess { rate: 1.0 / breakdowns.mtbf_s, length: breakdowns.repair } };
+        let both =
+            HiddenStops { short, long: StopProcess { rate: 1.0 / breakdowns.mtbf_s, length: breakdowns.repair } };
         let repair = both.length();
-        Some(FailureParameters { mtbf_s: 1.0 / both.rate(), repair, self_clearing_s: repair.quantile_s(short.rate / both.rate()) })
+        Some(FailureParameters {
+            mtbf_s: 1.0 / both.rate(),
+            repair,
+            self_clearing_s: repair.quantile_s(short.rate / both.rate()),
+        })
     }
 
     /// The stops that a machine which takes `cycle_s` for a part may have without reporting them.
     pub fn hidden_stops(&self, element: &Element, cycle_s: f64, evidence: StopEvidence) -> HiddenStops {
-        let mtbf_s = self.long_run.1.map_or_else(|| BREAKDOWN_EVERY_S.max(BREAKDOWN_EVERY_CYCLES * cycle_s), |failures| failures.mtbf_s);
+        let mtbf_s = self
+            .long_run
+            .1
+            .map_or_else(|| BREAKDOWN_EVERY_S.max(BREAKDOWN_EVERY_CYCLES * cycle_s), |failures| failures.mtbf_s);
         let usual = || RepairDistribution::new(BREAKDOWN_S.max(BREAKDOWN_CYCLES * cycle_s), BREAKDOWN_CV);
         let unreported = if evidence.reports_states { UNREPORTED_BREAKDOWN_PROBABILITY } else { 1.0 };
-        let long = StopProcess { rate: unreported / mtbf_s, length: self.repair.or(element.repair).unwrap_or_else(usual) };
+        let long =
+            StopProcess { rate: unreported / mtbf_s, length: self.repair.or(element.repair).unwrap_or_else(usual) };
         let mut short = self.short_stops.process(cycle_s);
         // Left free, short stops would come to stand in for the break-downs of a machine that reports none.
         let longest_s = SHORT_STOP_S.max(MAX_SHORT_STOP_SHARE * long.length.mean_s);

@@ -81,7 +81,8 @@ impl LearnedReport {
         });
         let mtbf_s = learned.mtbf_s(element, estimate.stop_evidence());
         let stops = learned.repair.filter(|_| learned.stops.count > 0 || mtbf_s != element.mtbf_s).map(|repair| {
-            let time_s = |percent: u8| (format!("p{percent}"), round(repair.remaining_s(0.0, f64::from(percent) / 100.0), 3));
+            let time_s =
+                |percent: u8| (format!("p{percent}"), round(repair.remaining_s(0.0, f64::from(percent) / 100.0), 3));
             LearnedStops {
                 stops: learned.stops.count,
                 mtbf_s: mtbf_s.map(|mtbf_s| round(mtbf_s, 1)),
@@ -92,7 +93,11 @@ impl LearnedReport {
         });
         let short_stops = learned.short_stops.evident_stops().filter(|_| rate > 0.0).map(|stops| {
             let process = learned.short_stops.process(1.0 / rate);
-            LearnedShortStops { stops: stops.round() as u64, every_s: round(1.0 / process.rate, 1), length_s: round(process.length.mean_s, 1) }
+            LearnedShortStops {
+                stops: stops.round() as u64,
+                every_s: round(1.0 / process.rate, 1),
+                length_s: round(process.length.mean_s, 1),
+            }
         });
         let by_chance = estimate.learned_split_by_chance().filter(|&by_chance| by_chance != element.splits_by_chance);
         Self {
@@ -100,7 +105,11 @@ impl LearnedReport {
             stops,
             split: estimate.learned_shares().map(|shares| shares.iter().map(|&share| round(share, 4)).collect()),
             split_by: by_chance.map(|by_chance| if by_chance { "chance" } else { "turns" }.to_owned()),
-            miscount: learned.belt.miscount.filter(|share| share.abs() > MIN_REPORTED_MISCOUNT).map(|share| round(share, 4)),
+            miscount: learned
+                .belt
+                .miscount
+                .filter(|share| share.abs() > MIN_REPORTED_MISCOUNT)
+                .map(|share| round(share, 4)),
             short_stops,
             capacity: learned.belt.capacity,
             travel_s: learned.belt.travel_s.map(|travel_s| round(travel_s, 2)),

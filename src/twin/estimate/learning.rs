@@ -28,9 +28,13 @@ pub(super) fn learn_from_repair(plant: &Plant, estimate: &mut StateEstimate, id:
         return;
     }
     let evidence_of = |other: ElementId| {
-        estimate.elements[other].learned_parameters.stops.file_evidence(plant.elements[other].mtbf_s, plant.elements[other].repair)
+        estimate.elements[other]
+            .learned_parameters
+            .stops
+            .file_evidence(plant.elements[other].mtbf_s, plant.elements[other].repair)
     };
-    let (others_evidence, evidence) = (plant.ids().filter(|&other| other != id).map(evidence_of).sum(), estimate.elements[id].stop_evidence());
+    let (others_evidence, evidence) =
+        (plant.ids().filter(|&other| other != id).map(evidence_of).sum(), estimate.elements[id].stop_evidence());
     let learned = &mut estimate.elements[id].learned_parameters;
     learned.stops.add_stop(length_s, evidence.is_counted);
     learned.others_evidence = others_evidence;
@@ -40,15 +44,20 @@ pub(super) fn learn_from_repair(plant: &Plant, estimate: &mut StateEstimate, id:
 }
 
 fn retune_if_due(plant: &Plant, estimate: &mut StateEstimate) {
-    let breakdowns = |element: &ElementEstimate, given: &Element| element.learned_parameters.breakdowns(given, element.stop_evidence());
-    let interval_s = estimate.long_run_updated.since(estimate.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
+    let breakdowns = |element: &ElementEstimate, given: &Element| {
+        element.learned_parameters.breakdowns(given, element.stop_evidence())
+    };
+    let interval_s =
+        estimate.long_run_updated.since(estimate.origin).clamp(MIN_RETUNE_INTERVAL_S, MAX_RETUNE_INTERVAL_S);
     let has_drifted = |(element, given): (&ElementEstimate, &Element)| {
         element.learned_parameters.long_run.1.zip(breakdowns(element, given)).is_some_and(|(old, new)| {
             let ratios = [old.mtbf_s / new.mtbf_s, old.repair.mean_s / new.repair.mean_s];
             ratios.iter().any(|ratio| ratio.max(1.0 / ratio) > RETUNE_AT_FAILURE_FACTOR)
         })
     };
-    if estimate.clock.since(estimate.long_run_updated) >= interval_s && estimate.elements.iter().zip(&plant.elements).any(has_drifted) {
+    if estimate.clock.since(estimate.long_run_updated) >= interval_s
+        && estimate.elements.iter().zip(&plant.elements).any(has_drifted)
+    {
         estimate.long_run_updated = estimate.clock;
         for (element, given) in estimate.elements.iter_mut().zip(&plant.elements) {
             element.learned_parameters.long_run.1 = breakdowns(element, given);

@@ -52,10 +52,13 @@ impl LevelEstimate {
         let is_counted = |id: ElementId| elements[id.0].is_counted();
         let mut old: Vec<Option<Stretch>> = std::mem::take(&mut self.stretches).into_iter().map(Some).collect();
         let mut index = vec![[Vec::new(), Vec::new()]; plant.elements.len()];
-        for layout in plant.ids().filter(|&id| is_counted(id)).flat_map(|id| StretchLayout::all_before(plant, id, &is_counted)) {
+        for layout in
+            plant.ids().filter(|&id| is_counted(id)).flat_map(|id| StretchLayout::all_before(plant, id, &is_counted))
+        {
             layout.members.iter().for_each(|&(id, _)| index[id][0].push(self.stretches.len()));
             layout.inlets.iter().for_each(|inlet| index[inlet.from][1].push(self.stretches.len()));
-            let kept = self.at(layout.outlet, End::Entry).iter().find_map(|&i| old[i].take_if(|old| *old.layout == layout));
+            let kept =
+                self.at(layout.outlet, End::Entry).iter().find_map(|&i| old[i].take_if(|old| *old.layout == layout));
             self.stretches.push(kept.unwrap_or_else(|| Stretch::new(plant, elements, line, layout, now_s)));
         }
         index.iter_mut().flatten().for_each(Vec::dedup);
@@ -74,16 +77,25 @@ impl LevelEstimate {
     fn stretches_of_loop(&self, plant: &Plant, members: &[ElementId]) -> Option<Vec<usize>> {
         let is_inside = |i: usize| self.stretches[i].layout.members.iter().all(|(id, _)| members.contains(id));
         let holding = members.iter().filter(|&&id| plant.link(id).capacity > 0.0);
-        let mut stretches: Vec<usize> = holding.map(|&id| self.index[id][0].iter().copied().find(|&i| is_inside(i))).collect::<Option<_>>()?;
+        let mut stretches: Vec<usize> =
+            holding.map(|&id| self.index[id][0].iter().copied().find(|&i| is_inside(i))).collect::<Option<_>>()?;
         stretches.sort_unstable();
         stretches.dedup();
         Some(stretches)
     }
 
     /// Changes the `offsets` of some `stretches` as little as possible, so that their contents add up to `pallets`.
-    fn fit_to_pallets(&self, plant: &Plant, elements: &[ElementEstimate], stretches: &[usize], offsets: &mut [f64], pallets: f64) {
+    fn fit_to_pallets(
+        &self,
+        plant: &Plant,
+        elements: &[ElementEstimate],
+        stretches: &[usize],
+        offsets: &mut [f64],
+        pallets: f64,
+    ) {
         let stretches: Vec<&Stretch> = stretches.iter().map(|&i| &self.stretches[i]).collect();
-        let bounds: Vec<(f64, f64)> = stretches.iter().map(|stretch| (stretch.difference(elements), stretch.layout.capacity(plant))).collect();
+        let bounds: Vec<(f64, f64)> =
+            stretches.iter().map(|stretch| (stretch.difference(elements), stretch.layout.capacity(plant))).collect();
         let content = |i: usize, offset: f64| (bounds[i].0 + offset).clamp(0.0, bounds[i].1);
         (0..offsets.len()).for_each(|i| offsets[i] = content(i, offsets[i]) - bounds[i].0);
         let missing = pallets - (0..offsets.len()).map(|i| content(i, offsets[i])).sum::<f64>();
@@ -101,17 +113,22 @@ impl LevelEstimate {
     fn fit_branches(&mut self, plant: &Plant, split: ElementId) {
         let branches = self.index[split][1].clone();
         let stretches: Vec<&Stretch> = branches.iter().map(|&i| &self.stretches[i]).collect();
-        let is_alike = |stretch: &&Stretch| stretch.layout.only_split().is_some() && stretch.layout.inlets[0].gain == stretches[0].layout.inlets[0].gain;
+        let is_alike = |stretch: &&Stretch| {
+            stretch.layout.only_split().is_some() && stretch.layout.inlets[0].gain == stretches[0].layout.inlets[0].gain
+        };
         if branches.len() < plant.network.nodes[split].out_edges.len() || !stretches.iter().all(is_alike) {
             return;
         }
         let mut offsets: Vec<f64> = stretches.iter().map(|stretch| stretch.offset).collect();
         let missing = stretches.iter().map(|stretch| stretch.imposed_offset - stretch.offset).sum();
         let distributions: Vec<_> = stretches.iter().map(|stretch| &stretch.offsets).collect();
-        let likely = |offsets: &&OffsetDistribution| [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| offsets.quantile(share));
+        let likely = |offsets: &&OffsetDistribution| {
+            [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| offsets.quantile(share))
+        };
         let likely: Vec<[f64; 2]> = distributions.iter().map(likely).collect();
         fit_to_sum(&distributions, &mut offsets, missing, |i, offset| {
-            (!stretches[i].is_just_measured() && (likely[i][0] - 0.5..likely[i][1] + 0.5).contains(&offset)).then_some(0.0)
+            (!stretches[i].is_just_measured() && (likely[i][0] - 0.5..likely[i][1] + 0.5).contains(&offset))
+                .then_some(0.0)
         });
         branches.into_iter().zip(offsets).for_each(|(i, offset)| self.stretches[i].offset = offset);
     }
@@ -138,14 +155,23 @@ impl LevelEstimate {
                 stretch.offset = stretch.modelled_content(line) - stretch.difference(elements);
             } else {
                 stretch.update_offset(plant, elements);
+                if stretch.layout.only_split().is_some()
+                    && stretch.layout.stores(plant).all(|(id, _)| line.is_fully_discrete(plant, id))
+                {
+                    let difference = stretch.difference(elements);
+                    stretch.offset = (difference + stretch.offset).round() - difference;
+                }
             }
         }
-        let mut splits: Vec<ElementId> = changed.iter().filter_map(|&i| self.stretches[i].layout.only_split()).collect();
+        let mut splits: Vec<ElementId> =
+            changed.iter().filter_map(|&i| self.stretches[i].layout.only_split()).collect();
         splits.dedup();
         splits.into_iter().for_each(|split| self.fit_branches(plant, split));
         let mut fitted = Vec::new();
         for (members, pallets) in plant.closed_loops.iter().zip(&self.pallets) {
-            let Some((stretches, &pallets)) = self.stretches_of_loop(plant, members).zip(pallets.as_ref()) else { continue };
+            let Some((stretches, &pallets)) = self.stretches_of_loop(plant, members).zip(pallets.as_ref()) else {
+                continue;
+            };
             let mut offsets: Vec<f64> = stretches.iter().map(|&i| self.stretches[i].offset).collect();
             self.fit_to_pallets(plant, elements, &stretches, &mut offsets, pallets);
             fitted.extend(stretches.into_iter().zip(offsets));
@@ -158,7 +184,8 @@ impl LevelEstimate {
                 stretch.impose(plant, elements, line, offset);
             }
         }
-        let is_fixed = |id: ElementId| is_watched(id) || self.index[id][0].iter().any(|&i| self.stretches[i].is_just_measured());
+        let is_fixed =
+            |id: ElementId| is_watched(id) || self.index[id][0].iter().any(|&i| self.stretches[i].is_just_measured());
         self.keep_pallets(plant, line, is_fixed);
     }
 
@@ -171,13 +198,23 @@ impl LevelEstimate {
             if missing.abs() <= 1e-6 {
                 continue;
             }
-            let leeway = |id: ElementId| if missing > 0.0 { (plant.link(id).capacity - line.level(id)).min(*pallets) } else { line.queue(plant, id) };
+            let leeway = |id: ElementId| {
+                if missing > 0.0 {
+                    (plant.link(id).capacity - line.level(id)).min(*pallets)
+                } else {
+                    line.queue(plant, id)
+                }
+            };
             let mut order: Vec<(ElementId, f64)> = members.iter().map(|&id| (id, leeway(id))).collect();
             order.sort_by(|a, b| b.1.total_cmp(&a.1));
             order.sort_by_key(|&(id, _)| (is_fixed(id), !plant.elements[id].kind.stores_parts()));
             for (id, _) in order {
                 let level = line.level(id);
-                let change = line.representable_change(plant, id, missing.clamp(-level, (plant.link(id).capacity - level).max(0.0)));
+                let change = line.representable_change(
+                    plant,
+                    id,
+                    missing.clamp(-level, (plant.link(id).capacity - level).max(0.0)),
+                );
                 if change.abs() > NEGLIGIBLE_PARTS {
                     line.set_level(plant, id, level + change);
                     missing -= line.level(id) - level;
@@ -187,41 +224,70 @@ impl LevelEstimate {
     }
 
     /// The fewest and the most parts that are likely to be in a store.
-    pub fn range(&self, plant: &Plant, elements: &[ElementEstimate], line: &LineState<1>, id: ElementId, now_s: f64) -> (f64, f64) {
+    pub fn range(
+        &self,
+        plant: &Plant,
+        elements: &[ElementEstimate],
+        line: &LineState<1>,
+        id: ElementId,
+        now_s: f64,
+    ) -> (f64, f64) {
         let (level, own) = (line.level(id), elements[id.0].range);
-        let (below, above) = match self.at(id, End::Entry).first().map(|&i| &self.stretches[i]) {
+        let stretch = self.at(id, End::Entry).first().map(|&i| &self.stretches[i]);
+        let (below, above) = match stretch {
             Some(stretch) if !stretch.is_just_measured() => {
                 let worth = stretch.layout.members.iter().find(|member| member.0 == id).map_or(1.0, |member| member.1);
                 let offset = stretch.modelled_content(line) - stretch.difference(elements);
-                let [low, high] = [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| stretch.offsets.quantile(share));
-                let error = 2.0 * stretch.difference_error(plant, elements, now_s) + (stretch.offsets.width() - 1.0) / 2.0;
-                let error = error + (1.5 * stretch.calibration.level_error()).floor();
+                let [low, high] =
+                    [RANGE_TAIL_PROBABILITY, 1.0 - RANGE_TAIL_PROBABILITY].map(|share| stretch.offsets.quantile(share));
+                let error =
+                    2.0 * stretch.difference_error(plant, elements, now_s) + (stretch.offsets.width() - 1.0) / 2.0;
+                let error = error + (2.0 * stretch.calibration.level_error() - 0.5).floor().max(0.0);
                 // Where the parts can be in several elements, the flow model has divided them.
                 let elsewhere = match stretch.layout.is_direct(plant) {
                     true if elements[stretch.layout.outlet.0].mode.cycle_progress.is_some() => [0.0; 2],
                     true => [stretch.layout.members[0].1 * plant.link(stretch.layout.outlet).capacity; 2],
                     false => [own.below, own.above],
                 };
-                (((offset - low).max(0.0) + error) / worth + elsewhere[0], ((high - offset).max(0.0) + error) / worth + elsewhere[1])
+                (
+                    ((offset - low).max(0.0) + error) / worth + elsewhere[0],
+                    ((high - offset).max(0.0) + error) / worth + elsewhere[1],
+                )
             }
             _ => (own.below, own.above),
         };
-        let pallets = plant.closed_loop_of(id).and_then(|closed_loop| self.pallets[closed_loop]).unwrap_or(f64::INFINITY);
+        let pallets =
+            plant.closed_loop_of(id).and_then(|closed_loop| self.pallets[closed_loop]).unwrap_or(f64::INFINITY);
+        let extra_room = stretch
+            .filter(|stretch| stretch.layout.only_belt(plant).is_some())
+            .map_or(0.0, |stretch| stretch.calibration.possible_extra_capacity());
         let is_unbounded = !is_limited(plant.link(id).capacity) && !is_limited(own.above);
         let most = if is_unbounded { f64::INFINITY } else { level + above };
-        ((level - below).max(0.0), most.min(plant.link(id).capacity).min(pallets).max(level))
+        ((level - below).max(0.0), most.min(plant.link(id).capacity + extra_room).min(pallets).max(level))
     }
 
     /// Joint draws of how many parts more each stretch has than the flow model, each with the store that takes them.
-    pub fn draw_level_errors(&self, plant: &Plant, elements: &[ElementEstimate], line: &LineState<1>) -> Vec<(ElementId, Arc<[f64]>)> {
+    pub fn draw_level_errors(
+        &self,
+        plant: &Plant,
+        elements: &[ElementEstimate],
+        line: &LineState<1>,
+    ) -> Vec<(ElementId, Arc<[f64]>)> {
         let draw = |stretch: &Stretch| {
-            let shares = stratified_probabilities(!plant.settings.seed, plant.id(stretch.layout.members[stretch.layout.members.len() - 1].0), LEVEL_DRAWS);
-            let quantile = |share: f64| if stretch.is_just_measured() { stretch.offset } else { stretch.offsets.quantile(share) };
+            let shares = stratified_probabilities(
+                !plant.settings.seed,
+                plant.id(stretch.layout.members[stretch.layout.members.len() - 1].0),
+                LEVEL_DRAWS,
+            );
+            let quantile =
+                |share: f64| if stretch.is_just_measured() { stretch.offset } else { stretch.offsets.quantile(share) };
             shares.into_iter().map(quantile).collect::<Vec<f64>>()
         };
         let mut draws: Vec<Vec<f64>> = self.stretches.iter().map(draw).collect();
         let mut is_tied = vec![false; draws.len()];
-        for (members, pallets) in plant.closed_loops.iter().zip(&self.pallets).filter_map(|(members, pallets)| Some((members, (*pallets)?))) {
+        for (members, pallets) in
+            plant.closed_loops.iter().zip(&self.pallets).filter_map(|(members, pallets)| Some((members, (*pallets)?)))
+        {
             members.iter().flat_map(|&id| self.at(id, End::Entry)).for_each(|&i| is_tied[i] = true);
             let Some(stretches) = self.stretches_of_loop(plant, members) else { continue };
             for run in 0..LEVEL_DRAWS {
@@ -236,14 +302,25 @@ impl LevelEstimate {
             let (offset, level) = (stretch.modelled_content(line) - stretch.difference(elements), line.level(store));
             let room = (plant.link(store).capacity - level).max(0.0);
             let error = |drawn: f64| ((drawn - offset) / worth).round().clamp(-level.floor(), room.floor());
-            let negligible = if is_tied { 0.0 } else { NEGLIGIBLE_DRAW_SHARE * (level + room).min(stretch.offsets.width() * 256.0) + 1.0 };
+            let negligible = if is_tied {
+                0.0
+            } else {
+                NEGLIGIBLE_DRAW_SHARE * (level + room).min(stretch.offsets.width() * 256.0) + 1.0
+            };
             let drawn: Vec<f64> = offsets.into_iter().map(error).collect();
-            let is_sizeable = drawn.iter().any(|error| error.abs() > if plant.roles[store].is_some() { 0.0 } else { negligible });
-            errors.extend((is_sizeable && plant.surface(store).is_none() && !plant.link(store).non_accumulating).then_some((store, drawn)));
+            let is_sizeable =
+                drawn.iter().any(|error| error.abs() > if plant.roles[store].is_some() { 0.0 } else { negligible });
+            errors.extend(
+                (is_sizeable && plant.surface(store).is_none() && !plant.link(store).non_accumulating)
+                    .then_some((store, drawn)),
+            );
         }
         // A draw that rounding or a full belt keeps from conserving a loop's parts is left at the estimate.
-        for (members, run) in plant.closed_loops.iter().flat_map(|members| (0..LEVEL_DRAWS).map(move |run| (members, run))) {
-            let mut own: Vec<&mut f64> = errors.iter_mut().filter(|(id, _)| members.contains(id)).map(|(_, drawn)| &mut drawn[run]).collect();
+        for (members, run) in
+            plant.closed_loops.iter().flat_map(|members| (0..LEVEL_DRAWS).map(move |run| (members, run)))
+        {
+            let mut own: Vec<&mut f64> =
+                errors.iter_mut().filter(|(id, _)| members.contains(id)).map(|(_, drawn)| &mut drawn[run]).collect();
             if own.iter().map(|error| **error).sum::<f64>() != 0.0 {
                 own.iter_mut().for_each(|error| **error = 0.0);
             }

@@ -29,7 +29,13 @@ pub(super) fn record_exact_level(plant: &Plant, estimate: &mut StateEstimate, id
 
 /// A camera or a photo-eye has `added` parts. Unless that `is_level`, which is one look at all of the element, the
 /// counters will find the same parts later, and must not add them again.
-pub(in crate::twin) fn record_sighting(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, added: f64, is_level: bool) {
+pub(in crate::twin) fn record_sighting(
+    plant: &Plant,
+    estimate: &mut StateEstimate,
+    id: ElementId,
+    added: f64,
+    is_level: bool,
+) {
     if is_level {
         return record_exact_level(plant, estimate, id);
     }
@@ -40,9 +46,16 @@ pub(in crate::twin) fn record_sighting(plant: &Plant, estimate: &mut StateEstima
 
 /// A camera has `added` parts to an element. If that takes in only what it has room for, the model has misjudged that
 /// room, and the parts belong to the queue before it. Tells whether that is so.
-pub(in crate::twin) fn exchange_with_queue(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, added: f64) -> bool {
-    let has_queue = |before: ElementId| plant.elements[before].kind.stores_parts() && estimate.line.queue(plant, before) >= 1.0;
-    let is_fed_from_queue = plant.network.predecessors(id).any(|before| has_queue(before) || estimate.line.is_full(plant, id));
+pub(in crate::twin) fn exchange_with_queue(
+    plant: &Plant,
+    estimate: &mut StateEstimate,
+    id: ElementId,
+    added: f64,
+) -> bool {
+    let has_queue =
+        |before: ElementId| plant.elements[before].kind.stores_parts() && estimate.line.queue(plant, before) >= 1.0;
+    let is_fed_from_queue =
+        plant.network.predecessors(id).any(|before| has_queue(before) || estimate.line.is_full(plant, id));
     if is_fed_from_queue {
         let now = estimate.clock;
         CountCorrection::new(plant, estimate, now).draw_from_predecessors(id, added);
@@ -59,12 +72,19 @@ fn machine_at_head(plant: &Plant, estimate: &StateEstimate, store: ElementId) ->
 
 /// The queue on `store` is seen to stand, as it has for about `age_s`. Tells whether that is put down to a stop of the next
 /// machine, as opposed to being explained already.
-pub(in crate::twin) fn record_standing_queue(plant: &Plant, estimate: &mut StateEstimate, store: ElementId, age_s: f64) -> bool {
+pub(in crate::twin) fn record_standing_queue(
+    plant: &Plant,
+    estimate: &mut StateEstimate,
+    store: ElementId,
+    age_s: f64,
+) -> bool {
     let has_room = |id: ElementId| {
         !estimate.is_stopped(id) && (!plant.elements[id].kind.stores_parts() || !estimate.line.is_full(plant, id))
     };
     let is_free = |&machine: &ElementId| {
-        !estimate.is_stopped(machine) && estimate.elements[machine].status.wait().is_none() && plant.network.successors(machine).all(has_room)
+        !estimate.is_stopped(machine)
+            && estimate.elements[machine].status.wait().is_none()
+            && plant.network.successors(machine).all(has_room)
     };
     let Some(machine) = machine_at_head(plant, estimate, store).filter(is_free) else { return false };
     let (now_s, element) = (estimate.now_s(), &estimate.elements[machine]);

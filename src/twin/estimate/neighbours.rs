@@ -45,7 +45,8 @@ impl<'a> Neighbours<'a> {
             Kind::Machine | Kind::Sink => element.rate > next.rate,
             _ => element.rate > CLEARLY_FASTER * next.flow,
         };
-        let is_running = element.status.ran_throughout(self.since, self.estimate.clock) && !self.estimate.is_jammed(self.plant, id);
+        let is_running =
+            element.status.ran_throughout(self.since, self.estimate.clock) && !self.estimate.is_jammed(self.plant, id);
         (is_fast_enough && is_running && next.depth <= MAX_DEPTH).then_some(next)
     }
 
@@ -68,11 +69,14 @@ impl<'a> Neighbours<'a> {
             // With shares, another branch may hold this one up.
             (feeder.out_edges.len() == 1 || feeder.split == Split::Overflow && kind.stores_parts()).then_some(())?;
             let neighbour = self.through(before, 1.0 / yields / inputs)?;
-            Some(yields * match kind {
-                Kind::Source => UNLIMITED,
-                Kind::Machine => neighbour.queue()?,
-                _ => line.queue(self.plant, before) - line.early_departures(self.plant, before),
-            })
+            Some(
+                yields
+                    * match kind {
+                        Kind::Source => UNLIMITED,
+                        Kind::Machine => neighbour.queue()?,
+                        _ => line.queue(self.plant, before) - line.early_departures(self.plant, before),
+                    },
+            )
         };
         let queues = node.in_edges.iter().map(queue);
         queues.reduce(|a, b| Some(if node.is_assembly() { a?.min(b?) } else { a? + b? })).unwrap_or(Some(UNLIMITED))
@@ -118,7 +122,8 @@ impl<'a> Neighbours<'a> {
         let room = |&edge: &usize| {
             let (next, link) = (network.edges[edge].to, plant.link(network.edges[edge].to));
             // Any other element may refuse parts without being full.
-            let is_plain = self.is_moving_store(next) && !link.non_accumulating && network.nodes[next].in_edges.len() == 1;
+            let is_plain =
+                self.is_moving_store(next) && !link.non_accumulating && network.nodes[next].in_edges.len() == 1;
             let room = if is_plain && !line.is_full(plant, next) { link.stop_level - line.level(next) } else { 0.0 };
             (next, (room - (network.given_on(edge) - 1.0)).max(0.0))
         };
@@ -136,7 +141,8 @@ impl<'a> Neighbours<'a> {
             return Vec::new();
         }
         let surplus = |&edge: &usize| {
-            let (before, at_once) = (network.edges[edge].from, network.need_on(edge) * plant.elements[self.id].load_size());
+            let (before, at_once) =
+                (network.edges[edge].from, network.need_on(edge) * plant.elements[self.id].load_size());
             let is_own = network.nodes[before].out_edges.len() == 1 && self.is_moving_store(before);
             is_own.then(|| (before, -(self.estimate.line.queue(plant, before) - (at_once - 1.0)).max(0.0)))
         };
@@ -160,6 +166,10 @@ impl<'a> Neighbours<'a> {
     /// The elements between this one and the nearest counters upstream, nearest first.
     pub fn uncounted_upstream(self) -> Vec<ElementId> {
         let is_uncounted = |id: ElementId| !self.estimate.elements[id].is_counted();
-        self.plant.reachable_from(self.id, End::Entry, is_uncounted).into_iter().filter(|&id| is_uncounted(id)).collect()
+        self.plant
+            .reachable_from(self.id, End::Entry, is_uncounted)
+            .into_iter()
+            .filter(|&id| is_uncounted(id))
+            .collect()
     }
 }

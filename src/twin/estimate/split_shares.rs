@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::split_randomness::SplitRandomness;
 use super::state_estimate::StateEstimate;
 use crate::model::flow::junction::Split;
-use crate::plant::{ElementId, Plant};
+use crate::plant::{ElementId, Kind, Plant};
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
@@ -14,6 +14,8 @@ const MEMORY_PARTS: f64 = 150.0;
 const MEMORY_S: f64 = 1200.0;
 /// A shorter queue on a branch may be no more than the rounding of counts.
 const MIN_QUEUE_PARTS: f64 = 2.0;
+/// Shares by the machines' rates are used only if one differs from the plant file's by more than this.
+const MIN_BALANCED_CHANGE: f64 = 0.03;
 const MIN_PARTS_TO_LEARN_SHARES: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,11 +26,14 @@ pub(in crate::twin) struct SplitShareEstimator {
     #[serde(rename = "own")]
     split_counts: (f64, f64),
     learned: Option<Vec<f64>>,
+    /// Shares in proportion to the rates of the branches' machines, while the split is seen to feed whichever is free.
+    #[serde(default)]
+    balanced: Option<Vec<f64>>,
     #[serde(default)]
     randomness: SplitRandomness,
 }
 
-impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, randomness });
+impl_roll_back!(SplitShareEstimator moves { reviewed } keeps { branches, split_counts, learned, balanced, randomness });
 
 /// The counts of one branch of a split, in parts as they leave the split.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -78,12 +83,28 @@ impl StateEstimate {
         }
     }
 
+    /// The shares of a split whose branches all end at machines that are never left waiting, or none if they do not. Such a
+    /// split feeds whichever machine is free, so its shares follow their rates at once, where counting would take many
+    /// parts.
+    fn balanced_shares(&self, plant: &Plant, id: ElementId) -> Option<Vec<f64>> {
+        let rate = |first: ElementId| {
+            let (machine, gain, _) = self.branch_counter(plant, first)?;
+            let (element, output_ratio) = (&self.elements[machine], plant.link(machine).output_ratio);
+            let is_busy = plant.elements[machine].kind == Kind::Machine
+                && element.counts.as_ref()?.is_flat_out(element.rate * output_ratio);
+            is_busy.then_some(element.rate * output_ratio / gain)
+        };
+        let rates: Vec<f64> = plant.network.successors(id).map(rate).collect::<Option<_>>()?;
+        Some(rates.iter().map(|rate| rate / rates.iter().sum::<f64>()).collect())
+    }
+
     /// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
     pub(in crate::twin) fn update_split_shares(&mut self, plant: &Plant) {
         for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].out_edges.len() > 1) {
             let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
             let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
             let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+            let balanced = self.balanced_shares(plant, id);
             let has_queue = plant.network.successors(id).any(|first| self.line.queue(plant, first) >= MIN_QUEUE_PARTS);
             let (now, element_estimate) = (self.clock, &mut self.elements[id]);
             if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
@@ -91,13 +112,17 @@ impl StateEstimate {
             }
             let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
             shares.update(now, &levels, given, has_queue);
+            let is_news = |balanced: &Vec<f64>| {
+                balanced.iter().zip(given).any(|(new, old)| (new - old).abs() > MIN_BALANCED_CHANGE)
+            };
+            shares.balanced = balanced.filter(is_news);
         }
     }
 }
 
 impl SplitShareEstimator {
     pub fn learned(&self) -> Option<&[f64]> {
-        self.learned.as_deref()
+        self.balanced.as_deref().or(self.learned.as_deref())
     }
 
     pub fn is_by_chance(&self) -> Option<bool> {
@@ -112,6 +137,7 @@ impl SplitShareEstimator {
             branches: branches.collect(),
             split_counts: (0.0, 0.0),
             learned: None,
+            balanced: None,
             randomness: SplitRandomness::default(),
         }
     }

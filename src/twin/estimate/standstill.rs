@@ -24,13 +24,18 @@ fn implied_changes(plant: &Plant, estimate: &StateEstimate, id: ElementId, state
 /// Whether the counts of `machine` and its neighbour tell the level of `store` between them.
 fn is_counted(plant: &Plant, estimate: &StateEstimate, machine: ElementId, store: ElementId) -> bool {
     let stretches = estimate.levels.at(store, End::Entry).iter().map(|&i| &estimate.levels.stretches[i]);
-    stretches.into_iter().any(|stretch| stretch.layout.is_direct(plant) && stretch.counters().any(|counter| counter == machine))
+    stretches
+        .into_iter()
+        .any(|stretch| stretch.layout.is_direct(plant) && stretch.counters().any(|counter| counter == machine))
 }
 
 /// Sets the levels beside a machine that reports a wait, where the model is further off than timing explains. Parts that
 /// the model brings to a starved machine meanwhile are not real either, unless a counter has seen them.
 pub(super) fn believe_wait(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, is_new: bool) {
-    let Some((state, _)) = estimate.elements[id].status.wait().filter(|_| plant.elements[id].kind == Kind::Machine) else { return };
+    let Some((state, _)) = estimate.elements[id].status.wait().filter(|_| plant.elements[id].kind == Kind::Machine)
+    else {
+        return;
+    };
     let is_booked = |end: End| !estimate.levels.at(id, end).is_empty();
     if !is_new && (state == State::Blocked || is_booked(End::Entry)) {
         return;
@@ -41,7 +46,11 @@ pub(super) fn believe_wait(plant: &Plant, estimate: &mut StateEstimate, id: Elem
         }
         let neighbours = Neighbours::of(plant, estimate, id);
         let is_doubtful = change.abs() <= neighbours.level_doubt(store);
-        if !is_new && (change == 0.0 || is_doubtful && !estimate.elements[id].mode.is_supply_dry || !is_fed_by_guess(plant, estimate, store)) {
+        if !is_new
+            && (change == 0.0
+                || is_doubtful && !estimate.elements[id].mode.is_supply_dry
+                || !is_fed_by_guess(plant, estimate, store))
+        {
             continue;
         }
         if is_doubtful && is_new {
@@ -51,7 +60,8 @@ pub(super) fn believe_wait(plant: &Plant, estimate: &mut StateEstimate, id: Elem
         estimate.elements[id].mode.is_supply_dry = !is_new;
         estimate.line.set_level(plant, store, (estimate.line.level(store) + change).max(0.0));
         super::measurement::record_exact_level(plant, estimate, store);
-        let discrepancy = if state == State::Blocked { Discrepancy::BlockedWithRoom } else { Discrepancy::StarvedWithParts };
+        let discrepancy =
+            if state == State::Blocked { Discrepancy::BlockedWithRoom } else { Discrepancy::StarvedWithParts };
         estimate.discrepancies.raise(id, discrepancy, estimate.clock);
     }
 }
@@ -59,7 +69,8 @@ pub(super) fn believe_wait(plant: &Plant, estimate: &mut StateEstimate, id: Elem
 /// Whether parts reach `store` from a source without passing any counter.
 fn is_fed_by_guess(plant: &Plant, estimate: &StateEstimate, store: ElementId) -> bool {
     let upstream = plant.reachable_from(store, End::Entry, |_| true);
-    upstream.iter().all(|&id| !estimate.elements[id].is_counted()) && upstream.iter().any(|&id| plant.link(id).is_source)
+    upstream.iter().all(|&id| !estimate.elements[id].is_counted())
+        && upstream.iter().any(|&id| plant.link(id).is_source)
 }
 
 /// Whether a machine that is suspended is blocked or starved: by its neighbours' states, or else by the nearer limit.
@@ -70,7 +81,8 @@ pub(super) fn resolve_suspended(plant: &Plant, estimate: &StateEstimate, id: Ele
     let neighbours = Neighbours::of(plant, estimate, id);
     let stands = |end: End, like: State| {
         let machines = plant.next_machines(id, end).into_iter();
-        neighbours.spare(end).is_none() || machines.into_iter().any(|other| estimate.is_stopped(other) || estimate.state(other) == Some(like))
+        neighbours.spare(end).is_none()
+            || machines.into_iter().any(|other| estimate.is_stopped(other) || estimate.state(other) == Some(like))
     };
     let [queue, room] = [End::Entry, End::Exit].map(|end| neighbours.spare(end).unwrap_or(0.0));
     let is_possible = |state: State| {
@@ -80,7 +92,10 @@ pub(super) fn resolve_suspended(plant: &Plant, estimate: &StateEstimate, id: Ele
             level >= least - doubt && most.is_none_or(|most| level <= most + doubt)
         })
     };
-    match (stands(End::Exit, State::Blocked) && is_possible(State::Blocked), stands(End::Entry, State::Starved) && is_possible(State::Starved)) {
+    match (
+        stands(End::Exit, State::Blocked) && is_possible(State::Blocked),
+        stands(End::Entry, State::Starved) && is_possible(State::Starved),
+    ) {
         (true, false) => State::Blocked,
         (false, true) => State::Starved,
         _ if room <= queue.max(0.0) + neighbours.level_doubt(id) => State::Blocked,
@@ -93,8 +108,11 @@ pub(super) fn release_waiting(plant: &Plant, estimate: &mut StateEstimate, id: E
     let Some((state, since)) = estimate.elements[id].status.wait() else { return };
     let waited_s = estimate.clock.since(since).max(plant.settings.min_stop_s).into();
     let timers = IdleTimers { restart_wait_s: plant.elements[id].restart_delay_s.into(), ..IdleTimers::ZERO };
-    estimate.line.idle_timers[id] =
-        if state == State::Blocked { IdleTimers { blocked_s: waited_s, ..timers } } else { IdleTimers { starved_s: waited_s, ..timers } };
+    estimate.line.idle_timers[id] = if state == State::Blocked {
+        IdleTimers { blocked_s: waited_s, ..timers }
+    } else {
+        IdleTimers { starved_s: waited_s, ..timers }
+    };
     // Counters round to whole parts, and are read a moment apart. That alone must not set the machine going.
     let rounding = NEGLIGIBLE_PARTS..=estimate.elements[id].rate * BOUNCE_S;
     for (store, change) in implied_changes(plant, estimate, id, state) {

@@ -14,7 +14,7 @@ use super::{counting, learning, measurement, standstill, whole_parts};
 use crate::event::{Event, Report, State};
 use crate::model::discrete::DiscreteElement;
 use crate::model::flow::junction::Split;
-use crate::model::inference::assumptions::{BOUNCE_S, MIN_INTERVAL_S};
+use crate::model::inference::assumptions::{BOUNCE_S, MIN_INTERVAL_S, SHORT_STOP_S};
 use crate::model::inference::hidden_stops::StopBelief;
 use crate::model::{End, NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -194,7 +194,11 @@ impl StateEstimate {
     }
 
     pub fn learned_reports(&self, plant: &Plant) -> IndexMap<String, LearnedReport> {
-        let reports = plant.elements.iter().zip(&self.elements).map(|(element, estimate)| (element.id.clone(), LearnedReport::of(element, estimate)));
+        let reports = plant
+            .elements
+            .iter()
+            .zip(&self.elements)
+            .map(|(element, estimate)| (element.id.clone(), LearnedReport::of(element, estimate)));
         reports.filter(|(_, report)| *report != LearnedReport::default()).collect()
     }
 
@@ -208,7 +212,8 @@ impl StateEstimate {
         if std::mem::take(&mut self.has_new_capacities) {
             self.calibrated_plant.0 = None;
         }
-        let capacities = || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
+        let capacities =
+            || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
         let build = || capacities().next().map(|_| Arc::new(plant.with_capacities(capacities())));
         self.calibrated_plant.0.get_or_insert_with(build).clone()
     }
@@ -217,7 +222,9 @@ impl StateEstimate {
     fn with_calibrated(&mut self, plant: &Plant, change: impl FnOnce(&mut Self, &Plant)) {
         let calibrated = self.calibrated(plant);
         change(self, calibrated.as_deref().unwrap_or(plant));
-        if self.has_new_capacities && let Some(plant) = self.calibrated(plant) {
+        if self.has_new_capacities
+            && let Some(plant) = self.calibrated(plant)
+        {
             for id in plant.ids().filter(|&id| self.elements[id].learned_parameters.belt.capacity.is_some()) {
                 self.line.set_level(&plant, id, self.line.level(id).min(plant.link(id).capacity));
             }
@@ -259,7 +266,8 @@ impl StateEstimate {
     fn step(&mut self, plant: &Plant, stepper: &mut Stepper<1>, next: Time) {
         let is_whole_step = self.last_whole_step(plant, next) == next;
         let Self { elements, camera_streams, recent_flow, line, origin, .. } = self;
-        let mut controller = ReportController { elements, camera_streams, recent_flow, origin: *origin, from: self.clock, to: next };
+        let mut controller =
+            ReportController { elements, camera_streams, recent_flow, origin: *origin, from: self.clock, to: next };
         stepper.step_detailed(plant, line, &mut controller, next.since(self.clock));
         line.rebase_counts();
         self.clock = next;
@@ -267,7 +275,8 @@ impl StateEstimate {
         self.apply_debounced_readings(plant, false);
         if is_whole_step {
             // Work counts once the plant has shown a sign of life since. Without counters it may work in silence.
-            let is_work_sure = self.clock.since(self.activity.last) <= plant.step_s || self.elements.iter().all(|element| element.counter.is_none());
+            let is_work_sure = self.clock.since(self.activity.last) <= plant.step_s
+                || self.elements.iter().all(|element| element.counter.is_none());
             plant.ids().for_each(|id| self.review_element(plant, id, is_work_sure));
         }
     }
@@ -283,16 +292,30 @@ impl StateEstimate {
         let element = &mut self.elements[id];
         if let Some(record) = element.counts.as_mut().filter(|record| record.is_live) {
             record.add_guess(now_s, element.uncounted_output, false);
-            if self.line.active_speed_rules.get(id.0).is_some_and(|rules| rules.iter().any(|is_active| is_active.get() > 0.0)) {
+            if self
+                .line
+                .active_speed_rules
+                .get(id.0)
+                .is_some_and(|rules| rules.iter().any(|is_active| is_active.get() > 0.0))
+            {
                 record.controlled_until_s = now_s;
             }
             let is_due = now_s - record.curve.read_until_s() >= MIN_INTERVAL_S;
-            if is_due && counting::apply_silence(plant, self, id, counting::ROUNDING_PARTS * plant.link(id).output_ratio.max(1.0)) {
+            if is_due
+                && counting::apply_silence(
+                    plant,
+                    self,
+                    id,
+                    counting::ROUNDING_PARTS * plant.link(id).output_ratio.max(1.0),
+                )
+            {
                 Weighing { plant, estimate: self, id }.weigh_provisionally(false);
                 self.impose_levels(plant, self.stretches_beside(id).collect());
             }
         }
-        if let Some((_, since)) = self.elements[id].status.wait() && now.since(since) >= standstill::min_wait_s(self, id) {
+        if let Some((_, since)) = self.elements[id].status.wait()
+            && now.since(since) >= standstill::min_wait_s(self, id)
+        {
             let is_new = !std::mem::replace(&mut self.elements[id].mode.is_wait_believed, true);
             standstill::believe_wait(plant, self, id, is_new);
         }
@@ -304,7 +327,8 @@ impl StateEstimate {
     /// No queue is shorter than none, and no store fuller than full. Nothing is left before an exit that takes everything.
     fn narrow_range(&mut self, plant: &Plant, id: ElementId) {
         let (link, element, level) = (plant.link(id), &plant.elements[id], self.line.level(id));
-        let queue = if link.non_accumulating || element.kind == Kind::Surface { level } else { self.line.queue(plant, id) };
+        let queue =
+            if link.non_accumulating || element.kind == Kind::Surface { level } else { self.line.queue(plant, id) };
         let drains = |next: ElementId| plant.elements[next].kind == Kind::Sink && !is_limited(self.elements[next].rate);
         let has_drained = self.now_s() > element.travel_s && plant.network.successors(id).all(drains);
         self.elements[id].range.limit(queue, if has_drained { 0.0 } else { (link.capacity - level).max(0.0) });
@@ -337,13 +361,15 @@ impl StateEstimate {
         self.update_split_shares(plant);
         read.iter().for_each(|&id| Weighing { plant, estimate: self, id }.close_interval());
         let beside = read.iter().flat_map(|&id| self.stretches_beside(id));
-        let mut counters: Vec<ElementId> = beside.flat_map(|i| self.levels.stretches[i].counters()).chain(read.iter().copied()).collect();
+        let mut counters: Vec<ElementId> =
+            beside.flat_map(|i| self.levels.stretches[i].counters()).chain(read.iter().copied()).collect();
         counters.sort_unstable();
         counters.dedup();
         counters.iter().for_each(|&id| Weighing { plant, estimate: self, id }.settle());
         for &id in &read {
             let element = &mut self.elements[id];
-            let has_fallen_short = element.counts.as_mut().is_some_and(|record| std::mem::take(&mut record.has_fallen_short));
+            let has_fallen_short =
+                element.counts.as_mut().is_some_and(|record| std::mem::take(&mut record.has_fallen_short));
             if (has_fallen_short || element.mode.p_stopped_when_last_seen() > 0.5) && !self.is_stopped(id) {
                 Weighing { plant, estimate: self, id }.weigh_provisionally(false);
             }
@@ -368,7 +394,8 @@ impl StateEstimate {
     /// Sets the belief, as of `time_s`, that a machine is in an unreported stop. A break-down that comes to light calls for
     /// a new forecast.
     pub(super) fn believe(&mut self, plant: &Plant, id: ElementId, belief: StopBelief, time_s: f64) {
-        let (was_broken_down, stops) = (self.unreported_breakdown_s(plant, id).is_some(), self.elements[id].hidden_stops(&plant.elements[id]));
+        let (was_broken_down, stops) =
+            (self.unreported_breakdown_s(plant, id).is_some(), self.elements[id].hidden_stops(&plant.elements[id]));
         self.elements[id].mode.believe(belief, time_s, &stops);
         let is_broken_down = self.unreported_breakdown_s(plant, id).is_some();
         self.revision += u64::from(is_broken_down && !was_broken_down);
@@ -381,7 +408,9 @@ impl StateEstimate {
     pub fn unreported_breakdown_s(&self, plant: &Plant, id: ElementId) -> Option<f64> {
         let (element, now_s) = (&self.elements[id], self.now_s());
         let age_s = now_s - element.mode.stopped_since_s(now_s).filter(|_| !self.is_stopped(id))?;
-        (element.hidden_stops(&plant.elements[id]).long_share_at_age(age_s) > 0.5).then_some(age_s)
+        let stops = element.hidden_stops(&plant.elements[id]);
+        (stops.long_share_at_age(age_s) > 0.5 && age_s > 2.0 * SHORT_STOP_S && element.status.wait().is_none())
+            .then_some(age_s)
     }
 
     /// Draws the conclusions that were waiting for further events. Only for a copy that will see no more of them.
@@ -394,7 +423,12 @@ impl StateEstimate {
             for &id in &counted {
                 // A fast machine's next count is due at any moment, and a packer keeps its fraction of a case.
                 let is_slow = estimate.elements[id].rate * BOUNCE_S < 1.0 && plant.link(id).output_ratio == 1.0;
-                counting::apply_silence(plant, estimate, id, if is_slow { NEGLIGIBLE_PARTS } else { counting::ROUNDING_PARTS });
+                counting::apply_silence(
+                    plant,
+                    estimate,
+                    id,
+                    if is_slow { NEGLIGIBLE_PARTS } else { counting::ROUNDING_PARTS },
+                );
                 let element = &mut estimate.elements[id];
                 element.counts.iter_mut().for_each(|record| record.add_guess(now_s, element.uncounted_output, true));
             }
@@ -412,7 +446,10 @@ impl StateEstimate {
             estimate.levels.keep_pallets(plant, &mut estimate.line, |_| false);
             counted.iter().for_each(|&id| whole_parts::allow_for_unseen_blocking(plant, estimate, id));
             plant.of_kind(Kind::Machine).for_each(|id| standstill::release_waiting(plant, estimate, id));
-            plant.ids().filter(|&id| plant.elements[id].kind.stores_parts()).for_each(|id| estimate.narrow_range(plant, id));
+            plant
+                .ids()
+                .filter(|&id| plant.elements[id].kind.stores_parts())
+                .for_each(|id| estimate.narrow_range(plant, id));
         });
     }
 
@@ -462,7 +499,9 @@ impl StateEstimate {
                 Report::Level(parts) => measurement::apply_level(plant, estimate, id, parts),
                 Report::Sensor { at_m, covered } => estimate.apply_photo_eye_reading(plant, id, at_m, covered),
                 Report::Tracks(ref frame) => estimate.apply_camera_frame(plant, id, frame),
-                Report::Maintenance { start, end } => estimate.elements[id].status.set_maintenance_window(event.time, start, end),
+                Report::Maintenance { start, end } => {
+                    estimate.elements[id].status.set_maintenance_window(event.time, start, end)
+                }
                 Report::Feed { .. } => {}
             }
         });

@@ -9,8 +9,9 @@ use super::element_estimate::ElementEstimate;
 use super::stretch_layout::{Inlet, StretchLayout};
 use crate::model::flow::junction::Split;
 use crate::model::inference::assumptions::{
-    CAPACITY_ERROR, GIVEN_LEVEL_PROBABILITY, LEVEL_JUMP_PROBABILITY, MISCOUNT_PROBABILITY, MODELLED_FLOW_ERROR,
-    MODELLED_LEVEL_PROBABILITY, TRAVEL_ERROR, TURN_TAKING_ERROR, WRONG_REPORT_PROBABILITY,
+    CAPACITY_ERROR, GIVEN_LEVEL_PROBABILITY, LEVEL_JUMP_PROBABILITY, MISCOUNT_MEMORY_PARTS, MISCOUNT_PRIOR_PARTS,
+    MISCOUNT_PROBABILITY, MODELLED_FLOW_ERROR, MODELLED_LEVEL_PROBABILITY, TRAVEL_ERROR, TURN_TAKING_ERROR,
+    WRONG_REPORT_PROBABILITY,
 };
 use crate::model::inference::belt_calibration::BeltCalibration;
 use crate::model::inference::offset_distribution::OffsetDistribution;
@@ -20,8 +21,8 @@ use crate::sim::engine::line::LineState;
 
 /// The offset of a stretch without a capacity is followed over the parts that pass its outlet in this time.
 const UNLIMITED_STRETCH_S: f64 = 3600.0;
-/// Contradictions count towards the chance of a miscount until the stretch has been filled this many times.
-const MISCOUNT_MEMORY_FILLS: f64 = 20.0;
+/// A stretch must hold more parts than this for a steady miscount to build up in it.
+const MIN_DRIFTING_PARTS: f64 = 20.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Stretch {
@@ -45,7 +46,7 @@ pub(super) struct Stretch {
     pub is_confirmed: bool,
     /// Parts by which the counters have lately contradicted the stretch's bounds.
     pub contradiction: f64,
-    /// All such parts, and the parts that have passed meanwhile. Both fade.
+    /// The corrections that the offset has needed, and the parts that have passed meanwhile. Both fade.
     unaccounted: (f64, f64),
     /// When the stretch was last found full, and without a queue.
     pub touched_s: [f64; 2],
@@ -64,11 +65,19 @@ fn share_of(plant: &Plant, elements: &[ElementEstimate], inlet: &Inlet) -> f64 {
 
 impl Stretch {
     /// Opens the books with the content that the flow model has.
-    pub fn new(plant: &Plant, elements: &[ElementEstimate], line: &LineState<1>, layout: StretchLayout, now_s: f64) -> Self {
-        let miscount = layout.only_belt(plant).and_then(|belt| elements[belt.0].learned_parameters.belt.miscount).unwrap_or(0.0);
+    pub fn new(
+        plant: &Plant,
+        elements: &[ElementEstimate],
+        line: &LineState<1>,
+        layout: StretchLayout,
+        now_s: f64,
+    ) -> Self {
+        let miscount =
+            layout.only_belt(plant).and_then(|belt| elements[belt.0].learned_parameters.belt.miscount).unwrap_or(0.0);
         let crossing_s = |inlet: &Inlet| inlet.path.iter().map(|&id| plant.elements[id].travel_s).sum();
         let travel_s = layout.inlets.iter().map(crossing_s).fold(0.0, f64::max);
-        let capacity: f64 = layout.stores(plant).map(|(id, worth)| worth * plant.link(id).capacity).sum::<f64>() / layout.inlets.len() as f64;
+        let capacity: f64 = layout.stores(plant).map(|(id, worth)| worth * plant.link(id).capacity).sum::<f64>()
+            / layout.inlets.len() as f64;
         let capacity = if is_limited(capacity) { capacity } else { 0.0 };
         let mut stretch = Self {
             shares: layout.inlets.iter().map(|inlet| share_of(plant, elements, inlet)).collect(),
@@ -87,7 +96,11 @@ impl Stretch {
         };
         stretch.drifted_at = stretch.counts_at(elements, now_s);
         let is_given = |(id, _): (ElementId, f64)| elements[id.0].range.is_narrow(plant.link(id).capacity);
-        let confidence = if stretch.layout.stores(plant).all(is_given) { GIVEN_LEVEL_PROBABILITY } else { MODELLED_LEVEL_PROBABILITY };
+        let confidence = if stretch.layout.stores(plant).all(is_given) {
+            GIVEN_LEVEL_PROBABILITY
+        } else {
+            MODELLED_LEVEL_PROBABILITY
+        };
         stretch.assume_content(plant, elements, stretch.modelled_content(line), confidence);
         stretch
     }
@@ -103,7 +116,9 @@ impl Stretch {
     fn span(&self, plant: &Plant) -> f64 {
         let rates = self.layout.inlets.iter().map(|inlet| inlet.from).chain([self.layout.outlet]);
         let rate = rates.map(|id| plant.elements[id].rate).fold(f64::INFINITY, f64::min);
-        Some(self.layout.capacity(plant)).filter(|&capacity| is_limited(capacity)).unwrap_or((rate * UNLIMITED_STRETCH_S).clamp(10.0, 1e6))
+        Some(self.layout.capacity(plant))
+            .filter(|&capacity| is_limited(capacity))
+            .unwrap_or((rate * UNLIMITED_STRETCH_S).clamp(10.0, 1e6))
     }
 
     /// Each inlet, with the stretch's parts for each part that it counts.
@@ -118,13 +133,17 @@ impl Stretch {
     /// The parts that had entered and left by `time_s`.
     fn counts_at(&self, elements: &[ElementEstimate], time_s: f64) -> [f64; 2] {
         let count = |id: ElementId| record_of(elements, id).curve.count_at(time_s);
-        [self.inlets().map(|(inlet, gain)| gain * count(inlet.from)).sum(), self.layout.per_count * count(self.layout.outlet)]
+        [
+            self.inlets().map(|(inlet, gain)| gain * count(inlet.from)).sum(),
+            self.layout.per_count * count(self.layout.outlet),
+        ]
     }
 
     /// The counters' difference now. Since its last reading, each is taken to have counted what the model let out.
     pub fn difference(&self, elements: &[ElementEstimate]) -> f64 {
         let count = |id: ElementId| record_of(elements, id).curve.total() + elements[id.0].uncounted_output;
-        self.inlets().map(|(inlet, gain)| gain * count(inlet.from)).sum::<f64>() - self.layout.per_count * count(self.layout.outlet)
+        self.inlets().map(|(inlet, gain)| gain * count(inlet.from)).sum::<f64>()
+            - self.layout.per_count * count(self.layout.outlet)
     }
 
     /// The error of [`Self::difference`].
@@ -133,10 +152,12 @@ impl Stretch {
             let (record, element) = (record_of(elements, id), &elements[id.0]);
             let unread_s = (now_s - record.known_until_s()).max(0.0);
             let possible = element.rate * plant.link(id).output_ratio * unread_s;
-            let (guessed, cv) = (element.uncounted_output.abs(), element.learned_parameters.cycle_cv(&plant.elements[id]));
+            let (guessed, cv) =
+                (element.uncounted_output.abs(), element.learned_parameters.cycle_cv(&plant.elements[id]));
             let rounding = if record.is_prompt() { 0.0 } else { 1.0 / 12.0 };
             let stopped = element.p_unseen_stop(plant, id, unread_s) * (possible.min(1e9) / 3.0).powi(2);
-            gain * gain * (rounding + cv * cv * possible.min(guessed + 1.0) + (MODELLED_FLOW_ERROR * guessed).powi(2) + stopped)
+            gain * gain
+                * (rounding + cv * cv * possible.min(guessed + 1.0) + (MODELLED_FLOW_ERROR * guessed).powi(2) + stopped)
         };
         let inlets = self.inlets().map(|(inlet, gain)| variance(inlet.from, gain));
         (inlets.sum::<f64>() + variance(self.layout.outlet, self.layout.per_count)).sqrt()
@@ -151,7 +172,8 @@ impl Stretch {
         for (inlet, share) in self.layout.inlets.iter().zip(&mut self.shares) {
             let change = share_of(plant, elements, inlet) - *share;
             let parts = inlet.gain * change * record_of(elements, inlet.from).curve.total();
-            (*share, self.offset, self.drifted_at[0]) = (*share + change, self.offset - parts, self.drifted_at[0] + parts);
+            (*share, self.offset, self.drifted_at[0]) =
+                (*share + change, self.offset - parts, self.drifted_at[0] + parts);
             self.imposed_offset -= parts;
             self.offsets.shift(-parts);
         }
@@ -167,17 +189,31 @@ impl Stretch {
             return;
         }
         self.drifted_at = [0, 1].map(|i| counts[i].max(self.drifted_at[i]));
-        let scrap = |&(id, _): &(ElementId, f64)| Some(1.0 - plant.link(id).output_ratio).filter(|scrap| (0.0..0.5).contains(scrap));
+        let scrap = |&(id, _): &(ElementId, f64)| {
+            Some(1.0 - plant.link(id).output_ratio).filter(|scrap| (0.0..0.5).contains(scrap))
+        };
         let scrap: f64 = self.layout.members.iter().filter_map(scrap).sum();
         // A steady miscount that is not known yet adds up for as long as the parts take to fill the stretch twice.
+        // In a short stretch it is no more than single miscounts.
         let span = self.span(plant);
-        let steady = 4.0 * span * self.calibration.miscount_error().powi(2);
-        let variance = parts * (MISCOUNT_PROBABILITY + miscount.abs().max(self.unaccounted_share(span)) + steady + scrap) + entered * self.stray_variance(elements);
-        let middle = if is_limited(self.layout.capacity(plant)) { span / 2.0 } else { (counts[0] - counts[1] + self.offset).max(span / 2.0) };
+        let steady = 4.0 * (span - MIN_DRIFTING_PARTS).max(0.0) * self.calibration.miscount_error().powi(2);
+        let p_miscount = (self.unaccounted.0 + MISCOUNT_PROBABILITY * MISCOUNT_PRIOR_PARTS)
+            / (self.unaccounted.1 + MISCOUNT_PRIOR_PARTS);
+        let variance =
+            parts * (miscount.abs().max(p_miscount) + steady + scrap) + entered * self.stray_variance(elements);
+        let middle = if is_limited(self.layout.capacity(plant)) {
+            span / 2.0
+        } else {
+            (counts[0] - counts[1] + self.offset).max(span / 2.0)
+        };
         self.offsets.centre_on(middle - (counts[0] - counts[1]));
-        self.offsets.drift(parts * miscount, variance, LEVEL_JUMP_PROBABILITY);
+        self.offsets.drift(
+            parts * miscount,
+            variance,
+            LEVEL_JUMP_PROBABILITY * (parts * p_miscount / MISCOUNT_PROBABILITY).min(1.0),
+        );
         self.calibration.pass(parts);
-        let kept = 1.0 / (1.0 + parts / (MISCOUNT_MEMORY_FILLS * span));
+        let kept = 1.0 / (1.0 + parts / MISCOUNT_MEMORY_PARTS);
         self.unaccounted = (kept * self.unaccounted.0, kept * self.unaccounted.1 + parts);
         self.contradiction -= self.contradiction.clamp(-MODELLED_FLOW_ERROR * parts, MODELLED_FLOW_ERROR * parts);
     }
@@ -194,19 +230,11 @@ impl Stretch {
     /// The variance by which the offset has strayed through the parts that have entered since `time_s`.
     pub fn strayed_since(&self, elements: &[ElementEstimate], time_s: f64) -> f64 {
         let variance = self.stray_variance(elements);
-        if variance > 0.0 { variance * (self.drifted_at[0] - self.counts_at(elements, time_s)[0]).max(0.0) } else { 0.0 }
-    }
-
-    /// The share of its parts that the counts have lately been unable to account for.
-    fn unaccounted_share(&self, span: f64) -> f64 {
-        self.unaccounted.0 / (self.unaccounted.1 + 2.0 * span)
-    }
-
-    /// Takes note of `parts` that broke the stretch's bounds: too many if positive, and else too few.
-    pub fn contradict(&mut self, parts: f64) {
-        self.contradiction += parts;
-        // At first, it is the guess of the content that is wrong, and not the counters.
-        self.unaccounted.0 += if self.is_confirmed { parts.abs().min(self.offsets.width()) } else { 0.0 };
+        if variance > 0.0 {
+            variance * (self.drifted_at[0] - self.counts_at(elements, time_s)[0]).max(0.0)
+        } else {
+            0.0
+        }
     }
 
     /// Allows for `parts` that the model has filled in for a counter.
@@ -224,14 +252,23 @@ impl Stretch {
     /// past its time, and until then it stands.
     pub fn update_offset(&mut self, plant: &Plant, elements: &[ElementEstimate]) {
         let Some((time_s, content)) = self.measured else {
-            self.offset = self.offsets.estimate(self.offset);
+            let before = self.offset;
+            self.offset = self.offsets.estimate(before);
+            // At first it is the guess of the content that is wrong, and on a branch it is the split that strays.
+            let is_miscount = self.is_confirmed && self.shares.iter().all(|&share| share == 1.0);
+            self.unaccounted.0 += f64::from(is_miscount) * (self.offset - before).abs().min(self.offsets.width());
             return;
         };
         let [entered, left] = self.counts_at(elements, time_s);
         self.offset = content - (entered - left);
         if self.counters().all(|id| record_of(elements, id).known_until_s() >= time_s) {
             let variance = self.counters().map(|id| record_of(elements, id).curve.variance_at(time_s)).sum();
-            self.assume_content(plant, elements, self.difference(elements) + self.offset, 1.0 - WRONG_REPORT_PROBABILITY);
+            self.assume_content(
+                plant,
+                elements,
+                self.difference(elements) + self.offset,
+                1.0 - WRONG_REPORT_PROBABILITY,
+            );
             self.offsets.drift(0.0, variance, 0.0);
             (self.measured, self.is_confirmed) = (None, true);
         }
@@ -251,16 +288,21 @@ impl Stretch {
             return;
         }
         // An assembly's content belongs to all of its stretches, so none may change it.
-        let is_own = |&(id, _): &(ElementId, f64)| !plant.network.nodes[id].is_assembly() && plant.elements[id].batch.is_none();
+        let is_own =
+            |&(id, _): &(ElementId, f64)| !plant.network.nodes[id].is_assembly() && plant.elements[id].batch.is_none();
         let mut order: Vec<(ElementId, f64)> = self.layout.members.iter().copied().filter(is_own).collect();
         if missing < 0.0 {
             order.reverse();
         }
-        order.sort_by_key(|&(id, _)| (!plant.elements[id].kind.stores_parts(), missing < 0.0 && line.queue(plant, id) <= 0.0));
+        order.sort_by_key(|&(id, _)| {
+            (!plant.elements[id].kind.stores_parts(), missing < 0.0 && line.queue(plant, id) <= 0.0)
+        });
         for (id, worth) in order {
             let (level, wanted) = (line.level(id), missing / worth);
-            let wanted = if line.is_fully_discrete(plant, id) { (wanted - 1e-3_f64.copysign(wanted)).round() } else { wanted };
-            let change = line.representable_change(plant, id, wanted.clamp(-level, (plant.link(id).capacity - level).max(0.0)));
+            let wanted =
+                if line.is_fully_discrete(plant, id) { (wanted - 1e-3_f64.copysign(wanted)).round() } else { wanted };
+            let change =
+                line.representable_change(plant, id, wanted.clamp(-level, (plant.link(id).capacity - level).max(0.0)));
             if change.abs() > NEGLIGIBLE_PARTS {
                 line.set_level(plant, id, level + change);
                 missing -= worth * (line.level(id) - level);

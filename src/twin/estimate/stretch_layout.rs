@@ -37,14 +37,19 @@ impl StretchLayout {
         let inputs = node.in_edges.chunks(if node.is_assembly() { 1 } else { node.in_edges.len().max(1) });
         let layout = |edges: &[usize]| {
             let need = network.need_on(edges[0]);
-            let mut layout =
-                Self { outlet, per_count: need / node.link.output_ratio, members: vec![(outlet, need)], inlets: Vec::new() };
+            let mut layout = Self {
+                outlet,
+                per_count: need / node.link.output_ratio,
+                members: vec![(outlet, need)],
+                inlets: Vec::new(),
+            };
             let mut open: Vec<_> = edges.iter().rev().map(|&edge| (edge, 1.0, Vec::new())).collect();
             while let Some((edge, worth, mut path)) = open.pop() {
                 let from = network.edges[edge].from;
                 let node = &network.nodes[from];
                 if is_counted(from) {
-                    let branch = node.out_edges.iter().position(|&other| other == edge).filter(|_| node.chooses_branch());
+                    let branch =
+                        node.out_edges.iter().position(|&other| other == edge).filter(|_| node.chooses_branch());
                     (branch.is_none() || matches!(node.split, Split::Shares(_))).then_some(())?;
                     layout.inlets.push(Inlet { from, gain: worth * network.given_on(edge), branch, path });
                 } else if node.link.is_source || node.out_edges.len() > 1 || node.counts_cycles() {
@@ -56,7 +61,10 @@ impl StretchLayout {
                     open.extend(node.in_edges.iter().rev().map(|&edge| (edge, worth, path.clone())));
                 }
             }
-            let holds_parts = layout.stores(plant).next().is_some() || plant.elements[outlet].kind == Kind::Machine && node.link.capacity > 0.0 && layout.inlets.iter().all(|inlet| plant.elements[inlet.from].kind.stores_parts());
+            let holds_parts = layout.stores(plant).next().is_some()
+                || plant.elements[outlet].kind == Kind::Machine
+                    && node.link.capacity > 0.0
+                    && layout.inlets.iter().all(|inlet| plant.elements[inlet.from].kind.stores_parts());
             (holds_parts && !layout.inlets.is_empty()).then_some(layout)
         };
         inputs.filter_map(layout).collect()

@@ -42,46 +42,78 @@ pub(super) fn is_station(plant: &Plant, id: ElementId) -> bool {
 
 impl<'a> StretchView<'a> {
     /// None for the exit of an element whose stretch can never be full.
-    pub fn new(plant: &'a Plant, estimate: &'a StateEstimate, stretch: &'a Stretch, id: ElementId, end: End) -> Option<Self> {
+    pub fn new(
+        plant: &'a Plant,
+        estimate: &'a StateEstimate,
+        stretch: &'a Stretch,
+        id: ElementId,
+        end: End,
+    ) -> Option<Self> {
         let layout = &stretch.layout;
         let (per_count, terms, capacity) = match end {
             End::Entry => {
-                let term = |(inlet, gain): (&Inlet, f64)| Term { counter: inlet.from, gain, delay_s: travel_s(plant, estimate, inlet, id) };
+                let term = |(inlet, gain): (&Inlet, f64)| Term {
+                    counter: inlet.from,
+                    gain,
+                    delay_s: travel_s(plant, estimate, inlet, id),
+                };
                 (layout.per_count, stretch.inlets().map(term).collect(), 0.0)
             }
             End::Exit => {
-                let others = stretch.inlets().filter(|(inlet, _)| inlet.from != id).map(|(inlet, gain)| (inlet.from, -gain));
-                let terms = others.chain([(layout.outlet, layout.per_count)]).map(|(counter, gain)| Term { counter, gain, delay_s: 0.0 });
+                let others =
+                    stretch.inlets().filter(|(inlet, _)| inlet.from != id).map(|(inlet, gain)| (inlet.from, -gain));
+                let terms = others.chain([(layout.outlet, layout.per_count)]).map(|(counter, gain)| Term {
+                    counter,
+                    gain,
+                    delay_s: 0.0,
+                });
                 let own = stretch.inlets().filter(|(inlet, _)| inlet.from == id).map(|(_, gain)| gain).sum();
                 (own, terms.collect(), layout.capacity(plant))
             }
         };
-        (is_limited(capacity) && per_count > 0.0).then_some(Self { plant, estimate, stretch, id, end, per_count, terms, capacity })
+        (is_limited(capacity) && per_count > 0.0).then_some(Self {
+            plant,
+            estimate,
+            stretch,
+            id,
+            end,
+            per_count,
+            terms,
+            capacity,
+        })
     }
 
     /// Whether the other counters have been read for all that matters up to `time_s`.
     pub fn is_known_until(&self, time_s: f64) -> bool {
-        self.terms.iter().all(|term| record_of(&self.estimate.elements, term.counter).known_until_s() >= time_s - term.delay_s)
+        self.terms
+            .iter()
+            .all(|term| record_of(&self.estimate.elements, term.counter).known_until_s() >= time_s - term.delay_s)
     }
 
     /// The parts that the stretch had allowed by `time_s`, at an offset of 0, since the element's counter began.
     pub fn allowed_at(&self, time_s: f64) -> f64 {
-        let count = |term: &Term| record_of(&self.estimate.elements, term.counter).curve.count_at(time_s - term.delay_s);
+        let count =
+            |term: &Term| record_of(&self.estimate.elements, term.counter).curve.count_at(time_s - term.delay_s);
         self.capacity + self.terms.iter().map(|term| term.gain * count(term)).sum::<f64>()
     }
 
     /// When the first part after `time_s` is due by the only inlet's counter, and the variance of that.
     pub fn next_arrival_s(&self, time_s: f64) -> Option<(f64, f64)> {
         let [term] = self.terms[..] else { return None };
-        let (record, rate) = (record_of(&self.estimate.elements, term.counter), self.estimate.elements[term.counter].rate);
-        let entered_s = record.curve.time_of(record.curve.count_at(time_s - term.delay_s) + 0.5).filter(|&entered_s| entered_s <= record.known_until_s())?;
+        let (record, rate) =
+            (record_of(&self.estimate.elements, term.counter), self.estimate.elements[term.counter].rate);
+        let entered_s = record
+            .curve
+            .time_of(record.curve.count_at(time_s - term.delay_s) + 0.5)
+            .filter(|&entered_s| entered_s <= record.known_until_s())?;
         let error_s = if record.is_prompt() { 0.0 } else { record.gap_s() / 3.0 + 1.0 / rate.max(1e-9) };
         Some((entered_s + term.delay_s, error_s * error_s))
     }
 
     /// The offset at which nothing was left to spare at `time_s`.
     pub fn touching_offset(&self, time_s: f64) -> f64 {
-        let spare = self.allowed_at(time_s) - self.per_count * record_of(&self.estimate.elements, self.id).curve.count_at(time_s);
+        let spare = self.allowed_at(time_s)
+            - self.per_count * record_of(&self.estimate.elements, self.id).curve.count_at(time_s);
         if self.end == End::Entry { -spare } else { spare }
     }
 
@@ -93,7 +125,9 @@ impl<'a> StretchView<'a> {
             term.gain * term.gain * record.curve.variance_at(time_s - term.delay_s) + f64::from(is_fraction) / 12.0
         };
         let delay_s = self.terms.iter().map(|term| term.delay_s).fold(0.0, f64::max);
-        self.terms.iter().map(variance).sum::<f64>() + self.stretch.strayed_since(&self.estimate.elements, time_s - delay_s) + (self.stretch.offsets.width().powi(2) - 1.0) / 12.0
+        self.terms.iter().map(variance).sum::<f64>()
+            + self.stretch.strayed_since(&self.estimate.elements, time_s - delay_s)
+            + (self.stretch.offsets.width().powi(2) - 1.0) / 12.0
     }
 
     pub fn limit(&self, interval: &CountedInterval) -> Limit {
@@ -111,11 +145,13 @@ impl<'a> StretchView<'a> {
         }
         times_s.sort_by(f64::total_cmp);
         times_s.dedup();
-        let (mut curve, base) = (Vec::<(f64, f64)>::with_capacity(2 * times_s.len()), self.per_count * interval.from.count - 0.5);
+        let (mut curve, base) =
+            (Vec::<(f64, f64)>::with_capacity(2 * times_s.len()), self.per_count * interval.from.count - 0.5);
         for time_s in times_s {
             /// Keeps a step of a curve on the right side of a time that has been shifted and shifted back.
             const INSTANT_S: f64 = 1e-5;
-            let working_s = to_s - time_s - stops.iter().map(|stop| (stop[1] - stop[0].max(time_s)).max(0.0)).sum::<f64>();
+            let working_s =
+                to_s - time_s - stops.iter().map(|stop| (stop[1] - stop[0].max(time_s)).max(0.0)).sum::<f64>();
             for allowed in [-INSTANT_S, INSTANT_S].map(|shift_s| self.allowed_at(time_s + shift_s) - base) {
                 match curve.last() {
                     Some(&(last_s, last)) if last_s == working_s && allowed < last + 0.01 => {}
@@ -125,18 +161,28 @@ impl<'a> StretchView<'a> {
         }
         let cycle_s = 1.0 / element.rate.max(1e-9);
         let is_timed = interval.to.blur_s == 0.0 && interval.to.count - interval.from.count <= 1.0;
-        let travel_error_s = if self.end == End::Entry && is_timed { self.stretch.calibration.travel_error_s() } else { 0.0 };
+        let travel_error_s =
+            if self.end == End::Entry && is_timed { self.stretch.calibration.travel_error_s() } else { 0.0 };
         // A part of a branch may be any of those that the split has counted.
-        let branch_error_s = self.stretch.inlets().filter(|(inlet, _)| inlet.branch.is_some() && self.end == End::Entry);
-        let branch_error_s = branch_error_s.map(|(inlet, _)| 0.5 / estimate.elements[inlet.from].rate.max(1e-9)).fold(0.0, f64::max);
+        let branch_error_s =
+            self.stretch.inlets().filter(|(inlet, _)| inlet.branch.is_some() && self.end == End::Entry);
+        let branch_error_s =
+            branch_error_s.map(|(inlet, _)| 0.5 / estimate.elements[inlet.from].rate.max(1e-9)).fold(0.0, f64::max);
         Limit {
             curve,
             sign: if self.end == End::Entry { 1.0 } else { -1.0 },
             per_part: self.per_count * plant.link(id).output_ratio,
             lead: f64::from(self.end == End::Entry && is_station(plant, id)),
             error_parts: self.count_variance(to_s).sqrt(),
-            error_s: TIMESTAMP_ERROR_S + HANDOVER_ERROR * cycle_s + travel_error_s + branch_error_s + plant.elements[id].restart_delay_s,
-            shortfall: self.shortfall(from_s..to_s, self.per_count * (interval.to.count - interval.from.count) / (to_s - from_s).max(1e-9)),
+            error_s: TIMESTAMP_ERROR_S
+                + HANDOVER_ERROR * cycle_s
+                + travel_error_s
+                + branch_error_s
+                + plant.elements[id].restart_delay_s,
+            shortfall: self.shortfall(
+                from_s..to_s,
+                self.per_count * (interval.to.count - interval.from.count) / (to_s - from_s).max(1e-9),
+            ),
         }
     }
 
@@ -149,7 +195,10 @@ impl<'a> StretchView<'a> {
             element.rate * worth < CLEARLY_FASTER * flow
                 || plant.surface(id).is_some()
                 || plant.link(id).non_accumulating
-                || element.status.spells_between(estimate.time_at(from_s - delay_s), estimate.time_at(to_s)).any(|spell| spell.state.is_stop())
+                || element
+                    .status
+                    .spells_between(estimate.time_at(from_s - delay_s), estimate.time_at(to_s))
+                    .any(|spell| spell.state.is_stop())
         };
         if layout.members[1..].iter().any(may_hold_up) || from_s - delay_s < self.stretch.opened_s && delay_s > 0.0 {
             return (UNLIMITED.sqrt(), UNSEEN_HINDRANCE_PROBABILITY);
@@ -161,11 +210,17 @@ impl<'a> StretchView<'a> {
                 // The places that parts from here may be unable to use: on other branches, beyond a back-up sensor or
                 // a machine that reports nothing, and in machines that need not fill up.
                 let own = layout.inlets.iter().filter(|inlet| inlet.from == self.id);
-                let is_followed = |&id: &ElementId| plant.elements[id].kind != Kind::Machine || id == outlet || estimate.elements[id].status.report.is_some();
-                let own: Vec<ElementId> =
-                    own.flat_map(|inlet| inlet.path.iter().rev().copied().chain([outlet]).take_while(is_followed)).collect();
+                let is_followed = |&id: &ElementId| {
+                    plant.elements[id].kind != Kind::Machine
+                        || id == outlet
+                        || estimate.elements[id].status.report.is_some()
+                };
+                let own: Vec<ElementId> = own
+                    .flat_map(|inlet| inlet.path.iter().rev().copied().chain([outlet]).take_while(is_followed))
+                    .collect();
                 let usable = |&(id, worth): &(ElementId, f64)| {
-                    let is_filled = plant.elements[id].kind.stores_parts() || is_station(plant, id) && !plant.network.nodes[id].is_assembly();
+                    let is_filled = plant.elements[id].kind.stores_parts()
+                        || is_station(plant, id) && !plant.network.nodes[id].is_assembly();
                     worth * plant.link(id).restart_level * f64::from(own.contains(&id) && is_filled)
                 };
                 let is_shared = layout.inlets.len() > 1 || layout.inlets[0].branch.is_some();

@@ -14,7 +14,8 @@ const CERTAIN_PROBABILITY: f64 = 0.9;
 /// The belief that a machine which reports neither a stop nor a wait has stopped, and the stops that it may have.
 fn belief_now(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<(StopBelief, HiddenStops)> {
     let element = &estimate.elements[id];
-    (estimate.state(id).is_none_or(|state| state == State::Running) && element.mode.p_stopped_when_last_seen() > 0.0).then_some(())?;
+    (estimate.state(id).is_none_or(|state| state == State::Running) && element.mode.p_stopped_when_last_seen() > 0.0)
+        .then_some(())?;
     let stops = element.hidden_stops(&plant.elements[id]);
     Some((element.mode.belief_at(estimate.now_s(), &stops), stops))
 }
@@ -22,12 +23,14 @@ fn belief_now(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<
 pub(super) fn add_to_scenario(plant: &Plant, estimate: &StateEstimate, id: ElementId, scenario: &mut ElementScenario) {
     let belief = belief_now(plant, estimate, id).filter(|(belief, _)| belief.probability >= NEGLIGIBLE_PROBABILITY);
     let Some((StopBelief { probability, age_s }, stops)) = belief.filter(|_| !scenario.is_stopped()) else { return };
-    let is_breakdown = stops.long_share_at_age(age_s) >= CERTAIN_PROBABILITY && estimate.unreported_breakdown_s(plant, id).is_some();
+    let is_breakdown =
+        stops.long_share_at_age(age_s) >= CERTAIN_PROBABILITY && estimate.unreported_breakdown_s(plant, id).is_some();
     let length = if is_breakdown { stops.long.length } else { stops.length() };
     if !length.is_plausible_age(age_s) || length.is_unusually_long(age_s) {
         scenario.add_stop(0.0..if probability > 0.5 { f64::INFINITY } else { 0.0 });
     } else if probability >= CERTAIN_PROBABILITY && is_breakdown {
-        scenario.ongoing_repair = Some((length, age_s.min(estimate.now_s() - estimate.elements[id].mode.waited_until_s)));
+        scenario.ongoing_repair =
+            Some((length, age_s.min(estimate.now_s() - estimate.elements[id].mode.waited_until_s)));
     } else {
         scenario.suspected_stop = Some(SuspectedStop { probability, length, age_s });
     }
@@ -41,17 +44,28 @@ pub(super) fn attribute(plant: &Plant, estimate: &StateEstimate) -> (Vec<f64>, V
     let mut breakdowns = Vec::new();
     for id in plant.of_kind(Kind::Machine) {
         let Some((belief, stops)) = belief_now(plant, estimate, id) else { continue };
-        let is_silent = |&other: &ElementId| plant.elements[other].kind == Kind::Machine && estimate.state(other).is_none();
-        let others = if estimate.elements[id].is_counted() { Neighbours::of(plant, estimate, id).uncounted_upstream() } else { Vec::new() };
+        let is_silent =
+            |&other: &ElementId| plant.elements[other].kind == Kind::Machine && estimate.state(other).is_none();
+        let others = if estimate.elements[id].is_counted() {
+            Neighbours::of(plant, estimate, id).uncounted_upstream()
+        } else {
+            Vec::new()
+        };
         let weight = |stops: HiddenStops| stops.rate() * stops.survival(belief.age_s);
-        let weight_of = |other: ElementId| (other, weight(estimate.elements[other].hidden_stops(&plant.elements[other])));
-        let suspects: Vec<(ElementId, f64)> = [id].into_iter().chain(others.into_iter().filter(is_silent)).map(weight_of).collect();
+        let weight_of =
+            |other: ElementId| (other, weight(estimate.elements[other].hidden_stops(&plant.elements[other])));
+        let suspects: Vec<(ElementId, f64)> =
+            [id].into_iter().chain(others.into_iter().filter(is_silent)).map(weight_of).collect();
         let total: f64 = suspects.iter().map(|suspect| suspect.1).sum();
         for (suspect, weight) in suspects {
             chances[suspect] = chances[suspect].max(belief.probability * weight / total.max(f64::MIN_POSITIVE));
         }
         let p_breakdown = belief.probability * stops.long_share_at_age(belief.age_s);
-        breakdowns.extend((p_breakdown >= CERTAIN_PROBABILITY * CERTAIN_PROBABILITY).then_some(id));
+        breakdowns.extend(
+            (p_breakdown >= CERTAIN_PROBABILITY * CERTAIN_PROBABILITY
+                && estimate.unreported_breakdown_s(plant, id).is_some())
+            .then_some(id),
+        );
     }
     (chances, breakdowns)
 }

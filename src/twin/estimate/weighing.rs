@@ -22,6 +22,8 @@ use crate::twin::observe::discrepancy::Discrepancy;
 const MAX_WAITING_INTERVALS: usize = 2;
 /// For how long after its cause the advice may still be holding a source back.
 const ADVISED_S: f64 = 60.0;
+/// A machine that works at this share of its rate is busy.
+const BUSY_SHARE: f64 = 0.85;
 /// A belt is taken to have held its machine up if its level is within this many standard deviations of doing so.
 const TOUCH_DEVIATIONS: f64 = 3.0;
 /// A travel time is corrected only by at least this share.
@@ -48,7 +50,8 @@ impl Weighing<'_> {
     /// Whether stretches cover all of the element's inputs, or all of its outputs.
     fn is_covered(&self, end: End) -> bool {
         let node = &self.plant.network.nodes[self.id];
-        self.estimate.levels.at(self.id, end).len() >= if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) }
+        self.estimate.levels.at(self.id, end).len()
+            >= if end == End::Exit { node.out_edges.len() } else { node.needs.len().max(1) }
     }
 
     /// The interval `from` a mark `to` the present one, judged by the flow model on the sides that no stretch covers.
@@ -67,11 +70,15 @@ impl Weighing<'_> {
             to.modelled_spare[i] = neighbours.spare(end);
             let is_enough = |now: f64| {
                 let before = from.modelled_spare[i].unwrap_or(0.0);
-                !is_limited(now) || before >= parts.max(1.0) || now >= ROUNDING_PARTS && (before >= ROUNDING_PARTS || parts == 0.0)
+                !is_limited(now)
+                    || before >= parts.max(1.0)
+                    || now >= ROUNDING_PARTS && (before >= ROUNDING_PARTS || parts == 0.0)
             };
             let spare = worked.spare(end);
             may_have_waited |= !spare.is_some_and(is_enough);
-            is_fed_by_source |= end == End::Entry && spare.is_some_and(|spare| !is_limited(spare));
+            is_fed_by_source |= end == End::Entry
+                && (spare.is_some_and(|spare| !is_limited(spare))
+                    || plant.network.predecessors(id).any(|before| plant.link(before).is_source));
         }
         if is_fed_by_source && self.may_be_advised() {
             self.record_mut().controlled_until_s = to.time_s + ADVISED_S;
@@ -79,14 +86,19 @@ impl Weighing<'_> {
         CountedInterval { from, to, may_have_waited }
     }
 
-    /// Whether the advice has any cause to hold a source back: a known stop, or a queue.
+    /// Whether the advice has any cause to hold a source back: a known stop, a queue, or a machine that is kept busy.
     fn may_be_advised(&self) -> bool {
         let (plant, estimate) = (self.plant, &*self.estimate);
         let neighbours = Neighbours::of(plant, estimate, self.id);
         let is_cause = |other: ElementId| {
             let element = &estimate.elements[other];
             let has_queue = || estimate.line.queue(plant, other) > neighbours.level_doubt(other);
-            other != self.id && element.status.knows_of_stop(estimate.clock) || plant.elements[other].kind.stores_parts() && has_queue()
+            let is_busy = || {
+                plant.elements[other].kind == Kind::Machine
+                    && estimate.recent_inflow(plant, other) > BUSY_SHARE * element.rate
+            };
+            other != self.id && (element.status.knows_of_stop(estimate.clock) || is_busy())
+                || plant.elements[other].kind.stores_parts() && has_queue()
         };
         plant.settings.advise && plant.ids().any(is_cause)
     }
@@ -105,7 +117,11 @@ impl Weighing<'_> {
         while let Some(&interval) = self.record().finished.first() {
             let (plant, id, estimate) = (self.plant, self.id, &*self.estimate);
             let is_known = |end: End| {
-                let views = estimate.levels.at(id, end).iter().filter_map(|&i| StretchView::new(plant, estimate, &estimate.levels.stretches[i], id, end));
+                let views = estimate
+                    .levels
+                    .at(id, end)
+                    .iter()
+                    .filter_map(|&i| StretchView::new(plant, estimate, &estimate.levels.stretches[i], id, end));
                 views.into_iter().all(|view| view.is_known_until(interval.to.time_s))
             };
             if self.record().finished.len() <= MAX_WAITING_INTERVALS && !(is_known(End::Entry) && is_known(End::Exit)) {
@@ -133,11 +149,20 @@ impl Weighing<'_> {
     pub fn weigh_provisionally(&mut self, updates_levels: bool) {
         let (plant, id, now_s) = (self.plant, self.id, self.estimate.now_s());
         let (record, element) = (self.record(), &self.estimate.elements[id]);
-        let (mut intervals, mut from) = (record.finished.iter().map(|&interval| (interval, true)).collect::<Vec<_>>(), record.start);
+        let (mut intervals, mut from) =
+            (record.finished.iter().map(|&interval| (interval, true)).collect::<Vec<_>>(), record.start);
         let is_heard = !element.heartbeat.are_counts_cut_off(self.estimate.clock) && record.parts_before_jump.is_none();
-        let to = Mark { time_s: if is_heard { record.known_until_s().min(now_s) } else { record.curve.read_until_s() }, count: record.curve.total(), ..from };
+        let to = Mark {
+            time_s: if is_heard { record.known_until_s().min(now_s) } else { record.curve.read_until_s() },
+            count: record.curve.total(),
+            ..from
+        };
         // A machine that has said that it runs again was not in any other stop before that.
-        let resumed_s = element.status.restarted().map(|time| time.since(self.estimate.origin)).filter(|&time_s| time_s > record.last_rise_s);
+        let resumed_s = element
+            .status
+            .restarted()
+            .map(|time| time.since(self.estimate.origin))
+            .filter(|&time_s| time_s > record.last_rise_s);
         let (mut belief, mut time_s) = (element.mode.settled, from.time_s);
         if let Some(resumed_s) = resumed_s {
             from = Mark { time_s: resumed_s, count: to.count, blur_s: f64::MAX, ..from };
@@ -165,12 +190,19 @@ impl Weighing<'_> {
         let (plant, stretch) = (self.plant, &mut self.estimate.levels.stretches[finding.stretch]);
         if finding.impossible_parts == 0.0 {
             // A guess of the content that has lasted while the stretch filled twice has been borne out.
-            stretch.is_confirmed |= stretch.layout.per_count * record_of(&self.estimate.elements, stretch.layout.outlet).curve.total() > 2.0 * stretch.layout.capacity(plant);
+            stretch.is_confirmed |= stretch.layout.per_count
+                * record_of(&self.estimate.elements, stretch.layout.outlet).curve.total()
+                > 2.0 * stretch.layout.capacity(plant);
             return;
         }
-        stretch.contradict(if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts });
-        let travelling = stretch.calibration.travel_error_s() * self.estimate.elements[self.id].rate.min(1e6) * stretch.layout.members[0].1;
-        let tolerance = ROUNDING_PARTS * (stretch.layout.per_count.max(1.0) + stretch.calibration.capacity_error().hypot(travelling)) + stretch.offsets.width();
+        stretch.contradiction +=
+            if finding.end == End::Entry { -finding.impossible_parts } else { finding.impossible_parts };
+        let travelling = stretch.calibration.travel_error_s()
+            * self.estimate.elements[self.id].rate.min(1e6)
+            * stretch.layout.members[0].1;
+        let tolerance = ROUNDING_PARTS
+            * (stretch.layout.per_count.max(1.0) + stretch.calibration.capacity_error().hypot(travelling))
+            + stretch.offsets.width();
         if stretch.contradiction.abs() > tolerance {
             let store = stretch.layout.stores(plant).next().map_or(self.id, |(store, _)| store);
             let discrepancy = match (std::mem::replace(&mut stretch.is_confirmed, true), finding.end) {
@@ -180,7 +212,9 @@ impl Weighing<'_> {
                 (true, End::Exit) => Some((store, Discrepancy::MoreInThanFits)),
             };
             stretch.contradiction = 0.0;
-            discrepancy.into_iter().for_each(|(id, discrepancy)| self.estimate.discrepancies.raise(id, discrepancy, self.estimate.clock));
+            discrepancy
+                .into_iter()
+                .for_each(|(id, discrepancy)| self.estimate.discrepancies.raise(id, discrepancy, self.estimate.clock));
         }
     }
 
@@ -215,12 +249,18 @@ impl Weighing<'_> {
             learned.capacity = Some((plant.link(belt).capacity + correction.capacity).max(1.0));
         }
         if correction.travel_s != 0.0 {
-            learned.travel_s = Some((learned.travel_s.unwrap_or(element.travel_s) + correction.travel_s).max(0.2 * element.travel_s));
+            learned.travel_s =
+                Some((learned.travel_s.unwrap_or(element.travel_s) + correction.travel_s).max(0.2 * element.travel_s));
             learned.travel_s.take_if(|travel_s| (*travel_s - element.travel_s).abs() < 1e-6);
         }
         elements[belt].update_rate(element);
         if correction.offset != 0.0 || correction.capacity != 0.0 {
-            stretch.assume_content(plant, elements, stretch.difference(elements) + median + correction.offset, GIVEN_LEVEL_PROBABILITY);
+            stretch.assume_content(
+                plant,
+                elements,
+                stretch.difference(elements) + median + correction.offset,
+                GIVEN_LEVEL_PROBABILITY,
+            );
         }
         self.estimate.has_new_capacities |= correction.capacity != 0.0;
     }
@@ -235,7 +275,9 @@ impl Weighing<'_> {
         if findings.watched_work_s > 0.0 || posterior.p_earlier_stop > 0.5 {
             let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
             self.estimate.elements[id].learned_parameters.short_stops.add_work(findings.watched_work_s);
-            for (probability, count, length_s) in [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)] {
+            for (probability, count, length_s) in
+                [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)]
+            {
                 if !stops.was_breakdown(length_s) {
                     short_stops += probability * count;
                     self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability, count, length_s);
@@ -259,7 +301,9 @@ impl Weighing<'_> {
             learned.cycles.add(sample, findings.sample_weight, stops.short.rate * sample.span_s);
         }
         let stop_density = stops.density(findings.stopped_s / findings.stops_if_any) / findings.stops_if_any;
-        for (stops, length_s) in learned.cycles.test_for_change(sample, is_fair, findings.present_cycle, [p_stop, stop_density, short_stops]) {
+        for (stops, length_s) in
+            learned.cycles.test_for_change(sample, is_fair, findings.present_cycle, [p_stop, stop_density, short_stops])
+        {
             learned.short_stops.add_stops(1.0, -stops, length_s);
         }
         learning::update_rate(plant, self.estimate, *pacemaker);

@@ -24,7 +24,8 @@ struct Part {
 /// The parts in a stretch, the first to arrive first. They are the last that its inlets have counted.
 fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Option<Vec<Part>> {
     let (elements, layout) = (&estimate.elements, &stretch.layout);
-    let content = (stretch.difference(elements) + stretch.imposed_offset).round().clamp(0.0, layout.capacity(plant).floor());
+    let content =
+        (stretch.difference(elements) + stretch.imposed_offset).round().clamp(0.0, layout.capacity(plant).floor());
     let is_exact = |id: ElementId| record_of(elements, id).is_prompt() && elements[id].uncounted_output.abs() < 1e-6;
     let is_undisturbed = |(store, _): (ElementId, f64)| !estimate.has_live_camera(store) && !estimate.is_stopped(store);
     let is_plain = layout.is_direct(plant) && !stretch.is_just_measured() && layout.stores(plant).all(is_undisturbed);
@@ -47,26 +48,41 @@ fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Optio
 pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: ElementId) -> Option<()> {
     let (element, now_s, node) = (&estimate.elements[id], estimate.now_s(), &plant.network.nodes[id]);
     let record = element.counts.as_ref().filter(|record| record.is_live && record.is_prompt())?;
-    (is_station(plant, id) && node.link.output_ratio == 1.0 && element.rate > 0.0 && element.rate * BOUNCE_S < 1.0).then_some(())?;
+    (is_station(plant, id) && node.link.output_ratio == 1.0 && element.rate > 0.0 && element.rate * BOUNCE_S < 1.0)
+        .then_some(())?;
     let stretches = estimate.levels.at(id, End::Entry).iter().map(|&i| &estimate.levels.stretches[i]);
-    let inputs: Vec<(&Stretch, Vec<Part>)> = stretches.map(|stretch| Some((stretch, parts_in(plant, estimate, stretch)?))).collect::<Option<_>>()?;
-    let is_fast_source = |before: ElementId| plant.link(before).is_source && estimate.elements[before].rate > element.rate && !estimate.is_stopped(before);
-    let sources = plant.network.predecessors(id).filter(|&before| is_fast_source(before) && !estimate.elements[before].is_counted()).count();
+    let inputs: Vec<(&Stretch, Vec<Part>)> =
+        stretches.map(|stretch| Some((stretch, parts_in(plant, estimate, stretch)?))).collect::<Option<_>>()?;
+    let is_fast_source = |before: ElementId| {
+        plant.link(before).is_source && estimate.elements[before].rate > element.rate && !estimate.is_stopped(before)
+    };
+    let sources = plant
+        .network
+        .predecessors(id)
+        .filter(|&before| is_fast_source(before) && !estimate.elements[before].is_counted())
+        .count();
     (inputs.len() + sources == node.needs.len().max(1)).then_some(())?;
 
     let need = |stretch: &Stretch| stretch.layout.members[0].1 as usize;
-    let ready_s = inputs.iter().map(|(stretch, parts)| parts.get(need(stretch) - 1).map_or(f64::MAX, |part| part.arrives_s));
+    let ready_s =
+        inputs.iter().map(|(stretch, parts)| parts.get(need(stretch) - 1).map_or(f64::MAX, |part| part.arrives_s));
     let began_s = ready_s.fold(record.last_rise_s, f64::max);
     let is_overfull = |(stretch, parts): &(&Stretch, Vec<Part>)| {
-        stretch.layout.stores(plant).any(|(store, _)| parts.iter().filter(|part| part.store == store).count() as f64 > plant.link(store).capacity)
+        stretch.layout.stores(plant).any(|(store, _)| {
+            parts.iter().filter(|part| part.store == store).count() as f64 > plant.link(store).capacity
+        })
     };
-    let report = element.status.report.map(|report| (report.state, report.was_starved && report.since.since(estimate.origin) > record.last_rise_s));
-    let holds_part = began_s < f64::MAX && match report {
-        _ if inputs.iter().any(is_overfull) => true,
-        Some((State::Starved, _)) => false,
-        Some((State::Blocked, _) | (State::Running, true)) => true,
-        _ => began_s <= now_s,
-    };
+    let report = element
+        .status
+        .report
+        .map(|report| (report.state, report.was_starved && report.since.since(estimate.origin) > record.last_rise_s));
+    let holds_part = began_s < f64::MAX
+        && match report {
+            _ if inputs.iter().any(is_overfull) => true,
+            Some((State::Starved, _)) => false,
+            Some((State::Blocked, _) | (State::Running, true)) => true,
+            _ => began_s <= now_s,
+        };
     let age = element.status.working_s(estimate.time_at(began_s.min(now_s)), estimate.clock) * element.rate;
     let progress = match report {
         Some((State::Blocked, _)) => CycleProgress { age: f64::MAX, min_length: 0.0 },
@@ -77,9 +93,14 @@ pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: Eleme
     for (stretch, parts) in &inputs {
         let waiting = &parts[if holds_part { need(stretch) } else { 0 }..];
         for (store, _) in stretch.layout.stores(plant) {
-            let travelled = |part: &Part| if part.arrives_s <= now_s { 2.0 } else { (now_s - part.entered_s) / (part.arrives_s - part.entered_s) };
+            let travelled = |part: &Part| {
+                if part.arrives_s <= now_s { 2.0 } else { (now_s - part.entered_s) / (part.arrives_s - part.entered_s) }
+            };
             let travelled = waiting.iter().filter(|part| part.store == store).map(travelled);
-            belts.push((store, travelled.take(plant.link(store).capacity.min(MAX_PLACED_PARTS) as usize).collect::<Vec<f64>>()));
+            belts.push((
+                store,
+                travelled.take(plant.link(store).capacity.min(MAX_PLACED_PARTS) as usize).collect::<Vec<f64>>(),
+            ));
         }
     }
     let is_reported = report.is_some();
@@ -95,10 +116,16 @@ pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: Eleme
 
 /// After all parts are placed: a station with no room after it may have finished its part unseen, unless it would say so.
 pub(super) fn allow_for_unseen_blocking(plant: &Plant, estimate: &mut StateEstimate, id: ElementId) {
-    let has_room = plant.network.successors(id).all(|next| !plant.elements[next].kind.stores_parts() || !estimate.line.is_full(plant, next));
+    let has_room = plant
+        .network
+        .successors(id)
+        .all(|next| !plant.elements[next].kind.stores_parts() || !estimate.line.is_full(plant, next));
     let element = &mut estimate.elements[id];
-    let is_hidden = !has_room && !element.status.reports_blocked && element.status.report.is_none_or(|report| report.state == State::Running);
-    if let Some(progress) = element.mode.cycle_progress.as_mut().filter(|_| is_hidden && estimate.line.level(id) > 0.0) {
+    let is_hidden = !has_room
+        && !element.status.reports_blocked
+        && element.status.report.is_none_or(|report| report.state == State::Running);
+    if let Some(progress) = element.mode.cycle_progress.as_mut().filter(|_| is_hidden && estimate.line.level(id) > 0.0)
+    {
         progress.min_length = 0.0;
         estimate.line.idle_timers[id].blocked_s = ((progress.age - 1.0).max(0.0) / element.rate).into();
     }

@@ -1,7 +1,8 @@
 //! The part of a snapshot that survives a change of the plant file, or of the snapshot's version.
 //!
 //! State is keyed by element id, not by index, and each field is read on its own, so a field that no longer applies
-//! costs only itself. The layout is part of the store's format: only ever add to it.
+//! costs only itself. The layout is part of the store's format: a field keeps its name and meaning, and what a release has
+//! learned is read from its fields for good.
 
 use std::collections::BTreeMap;
 
@@ -93,6 +94,7 @@ impl PortableState {
                 "parts": estimate.line.level(id),
                 "queue": estimate.line.queue(plant, id),
                 "bounds": LevelRange { below: (level - least).max(0.0), above: most.map_or(UNLIMITED, |most| (most - level).max(0.0)) },
+                "pallets": plant.closed_loop_of(id).map(|closed_loop| estimate.levels.pallets[closed_loop].unwrap_or(0.0)),
                 "status": element_estimate.status,
                 "hearing": element_estimate.heartbeat,
                 "counter": element_estimate.counter,
@@ -137,7 +139,8 @@ impl PortableState {
             stored.read("counter", &mut element_estimate.counter);
             stored.read("modelled", &mut element_estimate.uncounted_output);
             let now_s = |time: Time| time.since(self.time);
-            element_estimate.counts = element_estimate.counter.map(|counter| CountRecord::new(now_s(counter.last_read), false));
+            element_estimate.counts =
+                element_estimate.counter.map(|counter| CountRecord::new(now_s(counter.last_read), false));
             if let Some(rate) = old["told_rate"].as_f64().filter(|_| is_unchanged("pace")) {
                 element_estimate.set_nominal_rate(element, rate);
             }
@@ -164,6 +167,11 @@ impl PortableState {
             if let Some(parts) = old["parts"].as_f64().filter(|_| is_unchanged("pallets") && !plant.link(id).is_source)
             {
                 stored.read("bounds", &mut element_estimate.range);
+                if let Some(pallets) =
+                    plant.closed_loop_of(id).and_then(|closed_loop| estimate.levels.pallets[closed_loop].as_mut())
+                {
+                    stored.read("pallets", pallets);
+                }
                 levels.push((id, parts, old["queue"].as_f64().unwrap_or(parts)));
             }
         }

@@ -26,8 +26,15 @@ impl_roll_back!(PlantActivity moves { last, restarted } keeps { shutdown_s });
 
 impl PlantActivity {
     pub fn new(plant: &Plant, now: Time) -> Self {
-        let times_s = plant.elements.iter().map(|element| element.repair.map_or(0.0, |repair| repair.mean_s).max(element.travel_s));
-        Self { last: now, restarted: None, shutdown_s: (SHUTDOWN_REPAIRS * times_s.fold(0.0, f64::max)).max(SHUTDOWN_S) }
+        let times_s = plant
+            .elements
+            .iter()
+            .map(|element| element.repair.map_or(0.0, |repair| repair.mean_s).max(element.travel_s));
+        Self {
+            last: now,
+            restarted: None,
+            shutdown_s: (SHUTDOWN_REPAIRS * times_s.fold(0.0, f64::max)).max(SHUTDOWN_S),
+        }
     }
 
     /// Records a sign of life. Returns whether it ends a shutdown.
@@ -39,6 +46,7 @@ impl PlantActivity {
 
     /// Whether the `length_s` since `began` include a shutdown.
     pub fn was_shut_down_since(&self, began: Time, length_s: f64) -> bool {
-        length_s > MAX_REPAIR_S || self.restarted.is_some_and(|restarted| restarted.since(began) > self.shutdown_s / 2.0)
+        length_s > MAX_REPAIR_S
+            || self.restarted.is_some_and(|restarted| restarted.since(began) > self.shutdown_s / 2.0)
     }
 }

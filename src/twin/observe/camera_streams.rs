@@ -98,7 +98,10 @@ impl StateEstimate {
             explained: now,
             until,
         });
-        let has_ended = std::mem::replace(&mut stream.standstill, stands.then_some(ObservedStandstill { until, ..begun })).is_some() && !stands;
+        let has_ended =
+            std::mem::replace(&mut stream.standstill, stands.then_some(ObservedStandstill { until, ..begun }))
+                .is_some()
+                && !stands;
         if has_ended {
             let element = stream.element;
             measurement::record_moving_queue(plant, self, element);

@@ -42,7 +42,13 @@ pub(crate) enum CounterReading {
 impl Counter {
     /// Updates a counter with the `count` that `event` reports, and tells what the reading means. `counter` is none
     /// before the first reading. `working_share` is the share of the time since the last one that was no reported stop.
-    pub fn apply_count(counter: &mut Option<Self>, plant: &Plant, event: &Event, count: Count, working_share: f64) -> CounterReading {
+    pub fn apply_count(
+        counter: &mut Option<Self>,
+        plant: &Plant,
+        event: &Event,
+        count: Count,
+        working_share: f64,
+    ) -> CounterReading {
         let last = counter.unwrap_or(Self { last_read: event.time, total: None, suspect: false, before_jump: None });
         let gap_s = event.time.since(last.last_read);
         if let (Some((before, earlier_gap_s)), Count::Total(total)) = (last.before_jump, count)
@@ -54,9 +60,12 @@ impl Counter {
         }
         let (rise, total) = match count {
             Count::Add(parts) => (Some(parts), last.total.map(|total| total + parts)),
-            Count::Total(total) => {
-                (last.total.map(|before| last.increase_with_wrap(before, total, likely_increase(plant, event, working_share * gap_s))), Some(total))
-            }
+            Count::Total(total) => (
+                last.total.map(|before| {
+                    last.increase_with_wrap(before, total, likely_increase(plant, event, working_share * gap_s))
+                }),
+                Some(total),
+            ),
         };
         let reading = match rise {
             None => CounterReading::Baseline,

@@ -114,7 +114,8 @@ impl HeartbeatMonitor {
         let has_stopped = |cadence: &EventCadence| {
             cadence.resends_unchanged && now.since(cadence.last) > OVERDUE_PERIODS * cadence.period_s
         };
-        self.offline.iter().any(|&(of, _)| of.is_none_or(|of| of == EventType::Count)) || self.cadences.iter().any(has_stopped)
+        self.offline.iter().any(|&(of, _)| of.is_none_or(|of| of == EventType::Count))
+            || self.cadences.iter().any(has_stopped)
     }
 }
 

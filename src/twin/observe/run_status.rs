@@ -16,6 +16,7 @@ use crate::time::clock_rollback::impl_roll_back;
 const MAINTENANCE_EARLY_START_S: f64 = 60.0;
 /// The most finished stops and waits that are remembered.
 const MAX_SPELLS: usize = 24;
+const MIN_WAITS_TO_JUDGE: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct RunStatus {
@@ -96,10 +97,12 @@ impl RunStatus {
         let is_recent = self.restarted.is_some_and(|restarted| time.since(restarted) < BOUNCE_S);
         if let Some(stop) = self.ended_stop.take_if(|stop| stop.state == state && is_recent) {
             self.spells.pop_back_if(|spell| spell.from == stop.since);
-            self.report = Some(ReportedState { until: until.or(stop.until), confirmed: time, ..stop });
+            self.report = Some(ReportedState { until: until.or(stop.until), confirmed: time, counted: false, ..stop });
             return true;
         }
-        if let Some(ended) = self.report.filter(|report| report.state != State::Running && time.since(report.since) >= BOUNCE_S) {
+        if let Some(ended) =
+            self.report.filter(|report| report.state != State::Running && time.since(report.since) >= BOUNCE_S)
+        {
             self.spells.drain(..(self.spells.len() + 1).saturating_sub(MAX_SPELLS));
             self.spells.push_back(Spell { state: ended.state, from: ended.since, to: time });
         }
@@ -143,8 +146,14 @@ impl RunStatus {
         let present = present.map(|report| Spell { state: report.state, from: report.since, to });
         let is_reported = present.is_some_and(|spell| spell.state.is_stop());
         let windows = self.uncontradicted_windows().filter(move |_| !is_reported);
-        let spells = self.spells.iter().copied().chain(present).chain(windows.map(|(from, to)| Spell { state: State::Idle, from, to }));
-        spells.map(move |spell| Spell { from: spell.from.max(from), to: spell.to.min(to), ..spell }).filter(|spell| spell.from < spell.to)
+        let spells = self.spells.iter().copied().chain(present).chain(windows.map(|(from, to)| Spell {
+            state: State::Idle,
+            from,
+            to,
+        }));
+        spells
+            .map(move |spell| Spell { from: spell.from.max(from), to: spell.to.min(to), ..spell })
+            .filter(|spell| spell.from < spell.to)
     }
 
     /// The time between two moments, less the reported stops.
@@ -153,12 +162,14 @@ impl RunStatus {
         (to.since(from) - stops.map(|stop| stop.length_s()).sum::<f64>()).max(0.0)
     }
 
-    /// The length of the shortest quarter of the element's recent waits of this kind, if it has had enough of them. A
-    /// machine that reports a wait between any two parts takes that long to hand a part over.
-    pub fn handover_s(&self, state: State) -> Option<f64> {
-        let mut lengths_s: Vec<f64> = self.spells.iter().filter(|spell| spell.state == state).map(|spell| spell.length_s()).collect();
+    /// The number of the element's recent waits of this kind, when the first began, and the length that a quarter of them
+    /// stay below. None if there have been too few to tell.
+    pub fn recent_waits(&self, state: State) -> Option<(f64, Time, f64)> {
+        let waits = || self.spells.iter().filter(move |spell| spell.state == state);
+        let mut lengths_s: Vec<f64> = waits().map(|spell| spell.length_s()).collect();
         lengths_s.sort_by(f64::total_cmp);
-        (lengths_s.len() >= MAX_SPELLS / 3).then(|| lengths_s[lengths_s.len() / 4])
+        let first = waits().next().filter(|_| lengths_s.len() >= MIN_WAITS_TO_JUDGE)?;
+        Some((lengths_s.len() as f64, first.from, lengths_s[lengths_s.len() / 4]))
     }
 
     /// The `blocked` or `starved` that the element is in, and when that began.

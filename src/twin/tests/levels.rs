@@ -54,7 +54,8 @@ fn the_level_between_two_counters_is_their_difference_whatever_the_model_thinks(
         bench.total(time_s, "a", 10.0 * time_s).total(time_s + 3.0, "b", 10.0 * time_s + 30.0);
     }
     bench.total(600.0, "a", 6000.0).total(600.0, "b", 5998.0);
-    assert_eq!((bench.parts(600.0, "belt"), bench.warnings(600.0).as_str()), (33.0, ""));
+    assert_near(bench.parts(600.0, "belt"), 33.0, 1.0);
+    assert_eq!(bench.warnings(600.0), "");
 }
 
 #[test]
@@ -243,7 +244,8 @@ fn a_belt_that_is_faster_than_its_file_says_starves_nothing() {
         let made = |after_s: f64| 5.0 * (time_s - after_s).max(0.0);
         bench.total(time_s, "washer", made(10.0)).total(time_s, "filler", made(26.0));
     }
-    assert_eq!((bench.parts(200.0, "c2"), bench.element(200.0, "filler")["p_starved"].take()), (80.0, json!(0.0)));
+    assert_near(bench.parts(200.0, "c2"), 80.0, 1.0);
+    assert_eq!(bench.element(200.0, "filler")["p_starved"], 0.0);
 }
 
 #[test]

@@ -6,9 +6,11 @@ mod density;
 mod hybrid;
 mod learning;
 mod levels;
+mod messy_feeds;
 mod order;
 mod stops;
 mod structure;
+mod unreported_stops;
 mod views;
 
 use serde_json::{Value, json};

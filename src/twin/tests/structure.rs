@@ -134,7 +134,7 @@ fn counters_show_whether_a_split_takes_turns_or_goes_by_chance() {
         assert_near(band(&forecast), 9.9, 2.0);
     }
     let uneven_turns = forecast_after_split("", |part| part % 3 == 0);
-    assert!(uneven_turns["learned"]["a"]["split_by"].is_null() && band(&uneven_turns) <= 1.0);
+    assert!(uneven_turns["learned"]["a"]["split_by"].is_null() && band(&uneven_turns) <= 1.0, "{uneven_turns}");
     assert_eq!(forecast_after_split("split_by = 'chance'", |part| part % 2 == 0)["learned"]["a"]["split_by"], "turns");
 }
 

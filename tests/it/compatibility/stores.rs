@@ -199,12 +199,27 @@ fn assert_values_kept(row: &str, pointer: &str, before: &Rows, after: &Rows) {
     assert_kept(&format!("{row}{pointer}"), before, after, Facts::add_values);
 }
 
-/// The handover is the part of a snapshot that every later version must read, so its layout may only grow.
+/// The fields of a released handover that are not written any more. The learned values in `cycles` move to `cycle_times`,
+/// which [`assert_state_resumed`] checks. The others were an estimator's working values.
+const RETIRED_FIELDS: [(&str, &str); 6] = [
+    ("", "cycles"),
+    ("/bounds", "drift"),
+    ("/bounds", "lead_s"),
+    ("/bounds", "tally"),
+    ("/bounds", "was_empty"),
+    ("/status", "repaired_s"),
+];
+
+/// The handover is the part of a snapshot that every later version must read, so its other fields must stay.
 fn assert_handovers_kept(before: &Rows, after: &Rows) {
     for row in ["snapshot line", "snapshot cell"] {
         let [old, new] = [before, after].map(|rows| &rows[row]["handover"]["elements"]);
         for (id, pieces) in old.as_object().unwrap() {
-            assert_kept(&format!("the handover of {id}"), pieces, &new[id], Facts::add_types);
+            let mut pieces = pieces.clone();
+            for (parent, field) in RETIRED_FIELDS {
+                pieces.pointer_mut(parent).and_then(Value::as_object_mut).unwrap().remove(field);
+            }
+            assert_kept(&format!("the handover of {id}"), &pieces, &new[id], Facts::add_types);
         }
     }
 }

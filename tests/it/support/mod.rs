@@ -17,6 +17,10 @@ pub fn config(name: &str) -> String {
     format!("{}/config/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
+pub fn shared(name: &str) -> String {
+    format!("{}/../shared/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
 /// A temporary folder, and the `tailback` binary that runs in it.
 pub struct Folder(TempDir, PathBuf);
 

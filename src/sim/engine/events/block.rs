@@ -173,7 +173,8 @@ impl<const L: usize> EventBlock<L> {
             } else if parts < 0.0 {
                 state.loads.drain(..(-parts as usize).min(state.loads.len()));
             } else {
-                (0..parts as usize).for_each(|_| state.loads.push_front(Load { due: 0.0, free_exit_s: 0.0, parts: 1.0 }));
+                (0..parts as usize)
+                    .for_each(|_| state.loads.push_front(Load { due: 0.0, free_exit_s: 0.0, parts: 1.0 }));
             }
             state.level += parts;
             state.update_backup_sensor(element);

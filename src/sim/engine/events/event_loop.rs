@@ -55,7 +55,8 @@ impl EventLoop<'_> {
         state.wakes_at = NEVER;
         if let Some(failures) = element.failures.as_ref().filter(|_| state.clock.reading >= state.fails_at) {
             let repair_s = draw_repair_s(failures, &mut state.failure_stream);
-            state.repair_end_s = now_s + self.crews.downtime_s(failures.crew_for(repair_s, element.crew), now_s, repair_s);
+            state.repair_end_s =
+                now_s + self.crews.downtime_s(failures.crew_for(repair_s, element.crew), now_s, repair_s);
             state.work_to_failure += draw_work_to_failure_s(failures, &mut state.failure_stream) * state.own_rate;
             state.schedule_failure(element);
             state.update_stops(element, now_s);

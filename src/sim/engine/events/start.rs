@@ -15,8 +15,8 @@ use crate::model::is_limited;
 use crate::model::reliability::cycle_law::CycleDistribution;
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::runner::RunInputs;
-use crate::sim::scenario::{CycleProgress, Scenario};
 use crate::sim::scenario::random::{cycle_stream, draw_mean_speed_factor, draw_work_to_failure_s, failure_stream};
+use crate::sim::scenario::{CycleProgress, Scenario};
 
 /// A part that has this little of its travel or cycle left counts as having finished it.
 const FINISHED_SHARE: f64 = 1e-6;
@@ -98,7 +98,8 @@ fn draw_cycles_under_way(element: &ElementLayout, state: &mut ElementState, prog
     if element.holding == Holding::Stations {
         for mut load in std::mem::take(&mut state.loads) {
             if let Some(CycleProgress { age, min_length }) = progress {
-                load.due = (min_length + element.cycle.draw_remaining(min_length, &mut state.cycle_stream) - age).max(0.0);
+                load.due =
+                    (min_length + element.cycle.draw_remaining(min_length, &mut state.cycle_stream) - age).max(0.0);
                 load.free_exit_s = load.due / state.own_rate.max(f64::MIN_POSITIVE);
             } else if load.due > 0.0 && is_random {
                 let age = 1.0 - load.due / element.residence;

@@ -1,0 +1,70 @@
+//! Lines that report no states: stops are inferred from their counters.
+
+use super::{TestTwin, number};
+use crate::testing::{assert_near, plant};
+
+/// Two machines at 5 parts a second, with room for 20 s of that on the belt between them.
+fn two_machines() -> TestTwin {
+    TestTwin::new(plant(
+        "!forecast = { horizon = 120, runs = 128 }
+         !advice.enabled = false
+         source in rate = 5; to = 'a'
+         machine a rate = 5; mtbf = 1800; mttr = 200; to = 'belt'
+         conveyor belt travel = 10; capacity = 150; initial = 50; to = 'b'
+         machine b rate = 5; mtbf = 1800; mttr = 200; to = 'out'
+         sink out",
+    ))
+}
+
+/// Reads both counters every 5 s up to `end_s`. Each rises until its time in `stands_from_s`.
+fn counted_until(stands_from_s: [f64; 2], end_s: u32) -> TestTwin {
+    let mut bench = two_machines();
+    for time_s in (0..=end_s).step_by(5).map(f64::from) {
+        for (machine, from_s) in ["a", "b"].into_iter().zip(stands_from_s) {
+            bench.total(time_s, machine, 5.0 * time_s.min(from_s));
+        }
+    }
+    bench
+}
+
+#[test]
+fn of_two_counters_that_stand_the_machine_that_stopped_is_told_from_the_one_that_waits() {
+    // After `b` stops, `a` fills the belt. After `a` stops, `b` empties it.
+    for (stands_from_s, stopped, waiting, belt) in [([620.0, 600.0], "b", "a", 150.0), ([600.0, 610.0], "a", "b", 0.0)]
+    {
+        let elements = &counted_until(stands_from_s, 680).forecast(680.0)["elements"];
+        assert!(number(&elements[stopped]["p_stopped"]) > 0.9, "{elements}");
+        assert!(number(&elements[waiting]["p_stopped"]) < 0.1, "{elements}");
+        assert_near(number(&elements["belt"]["parts"]), belt, 2.0);
+        assert!(number(&elements["b"]["output"]["mean"]) < 0.6 * 600.0, "{elements}");
+    }
+}
+
+#[test]
+fn machines_that_count_are_not_taken_to_have_stopped() {
+    let elements = &counted_until([f64::MAX; 2], 680).forecast(680.0)["elements"];
+    assert!(["a", "b"].iter().all(|machine| number(&elements[machine]["p_stopped"]) < 0.02), "{elements}");
+}
+
+#[test]
+fn short_stops_that_nobody_reports_are_learned_and_cost_their_output_once() {
+    let mut bench = TestTwin::new(plant(
+        "!forecast = { horizon = 1000, runs = 128 }
+         !advice.enabled = false
+         source in rate = 20; to = 'belt'
+         conveyor belt travel = 5; capacity = 200; initial = 200; to = 'm'
+         machine m rate = 10; to = 'out'
+         sink out",
+    ));
+    bench.state(0.0, "m", "running");
+    // The machine works for 91 s and stands for 10 s.
+    for time_s in (0..=10_000).step_by(5).map(f64::from) {
+        let total = 10.0 * (91.0 * (time_s / 101.0).floor() + (time_s % 101.0).min(91.0));
+        bench.total(time_s, "in", 200.0 + total).total(time_s, "m", total);
+    }
+    let forecast = bench.forecast(10_000.0);
+    let short_stops = &forecast["learned"]["m"]["short_stops"];
+    assert_near(number(&short_stops["every_s"]), 91.0, 15.0);
+    assert_near(number(&short_stops["length_s"]), 10.0, 1.5);
+    assert_near(number(&forecast["elements"]["m"]["output"]["mean"]), 10_000.0 * 91.0 / 101.0, 200.0);
+}
