@@ -114,7 +114,7 @@ impl CountCurve {
     fn thin_out(&mut self) {
         if self.points.len() > MAX_POINTS {
             let (last_reading, mut index) = (self.points.len() - 1 - self.guesses, 0);
-            let is_kept = |index: usize| index % 2 == 0 || index > MAX_POINTS / 2 || index == last_reading;
+            let is_kept = |index: usize| index.is_multiple_of(2) || index > MAX_POINTS / 2 || index == last_reading;
             self.guesses = (last_reading + 1..self.points.len()).filter(|&index| is_kept(index)).count();
             self.points.retain(|_| {
                 index += 1;

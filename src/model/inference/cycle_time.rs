@@ -118,7 +118,7 @@ impl CycleTimeEstimator {
     /// An estimator that has measured `parts` cycles of `cycle_s`, with the variability `cv`.
     pub fn having_measured(parts: f64, cycle_s: f64, cv: Option<f64>) -> Self {
         let mut estimator = Self { earlier_cv: cv, ..Self::default() };
-        let samples = parts.min(MEMORY_SAMPLES).max(1.0);
+        let samples = parts.clamp(1.0, MEMORY_SAMPLES);
         let each = CycleSample {
             parts: parts / samples,
             span_s: parts / samples * cycle_s,

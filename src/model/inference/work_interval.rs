@@ -22,6 +22,8 @@ use super::offset_distribution::OffsetDistribution;
 const LOGISTIC_SCALE: f64 = 1.75;
 /// Beyond this many standard deviations, a chance is 0 or 1.
 const MAX_SCORE: f64 = 12.0;
+/// An offset is near its estimate within this share of its distribution's range.
+const NEARBY_SHARE: f64 = 0.05;
 
 /// The chance that an error is less than `score` standard deviations.
 pub(crate) fn chance_below(score: f64) -> f64 {
@@ -243,12 +245,12 @@ impl WorkInterval<'_> {
         (window_s / self.span_s).min(1.0)
     }
 
-    /// Whether a polled machine has lost no more time than the errors of the readings' times cover. A belt that would explain
-    /// the reading too is then no better an explanation: those errors cancel from one interval to the next, and do not add
-    /// up to evidence.
+    /// Whether a fast, polled machine has lost no more time than the rounding of its counts covers. A belt that would
+    /// explain the reading too is then no better an explanation. It only seems sharper through the errors of the readings'
+    /// times, which cancel from one interval to the next and must not add up to evidence.
     fn is_at_own_pace(&self) -> bool {
-        let lost_s = self.own_period(self.parts).lost_s(self.cycle.cycle_s);
-        self.reading != Reading::Timed && self.cycle.cycle_s < TIMESTAMP_ERROR_S && lost_s < self.span_variance.sqrt()
+        let (cycle_s, Reading::Polled { grain }) = (self.cycle.cycle_s, self.reading) else { return false };
+        cycle_s < TIMESTAMP_ERROR_S && self.own_period(self.parts).lost_s(cycle_s) < 1.5 * grain * cycle_s
     }
 
     /// The machine's own `parts` from the interval's start.
@@ -417,10 +419,17 @@ impl WorkInterval<'_> {
             age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
         };
         let likelihood = |((table, others), side): ((Table, Pair), &Side)| {
-            let [done, ahead] = table.outside[usize::from(side.limit.sign > 0.0)];
-            let if_free = done * others[0] - ahead * others[1];
-            let ceiling =
-                if (self.is_at_own_pace() || self.may_be_controlled) && if_free > outlier { if_free } else { f64::MAX };
+            let chance = |[done, ahead]: Pair| done * others[0] - ahead * others[1];
+            let if_free = chance(table.outside[usize::from(side.limit.sign > 0.0)]);
+            // A controlled machine can hold the estimate at a limit that it is near, but not pull it there from afar.
+            let bin = ((side.estimate - side.offsets.offset_of(0)) / side.offsets.width()).round() as usize;
+            let reach = (NEARBY_SHARE * side.offsets.probabilities().len() as f64) as usize;
+            let nearby = (bin.saturating_sub(reach)..=bin + reach).map(|bin| chance(table.at(bin)));
+            let ceiling = match if_free > outlier {
+                true if self.is_at_own_pace() => if_free,
+                true if self.may_be_controlled => nearby.fold(if_free, f64::max),
+                _ => f64::MAX,
+            };
             OffsetLikelihood { table, others, outlier, ceiling }
         };
         Posterior {

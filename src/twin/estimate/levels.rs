@@ -290,11 +290,11 @@ impl LevelEstimate {
         {
             members.iter().flat_map(|&id| self.at(id, End::Entry)).for_each(|&i| is_tied[i] = true);
             let Some(stretches) = self.stretches_of_loop(plant, members) else { continue };
-            for run in 0..LEVEL_DRAWS {
+            (0..LEVEL_DRAWS).for_each(|run| {
                 let mut offsets: Vec<f64> = stretches.iter().map(|&i| draws[i][run]).collect();
                 self.fit_to_pallets(plant, elements, &stretches, &mut offsets, pallets);
                 stretches.iter().zip(offsets).for_each(|(&i, offset)| draws[i][run] = offset);
-            }
+            });
         }
         let mut errors = Vec::new();
         for ((stretch, offsets), is_tied) in self.stretches.iter().zip(draws).zip(is_tied) {
