@@ -250,7 +250,8 @@ impl WorkInterval<'_> {
     /// times, which cancel from one interval to the next and must not add up to evidence.
     fn is_at_own_pace(&self) -> bool {
         let (cycle_s, Reading::Polled { grain }) = (self.cycle.cycle_s, self.reading) else { return false };
-        cycle_s < TIMESTAMP_ERROR_S && self.own_period(self.parts).lost_s(cycle_s) < 1.5 * grain * cycle_s
+        let rounding_s = (1.5 * grain * cycle_s).min(self.span_variance.sqrt());
+        cycle_s < TIMESTAMP_ERROR_S && self.own_period(self.parts).lost_s(cycle_s) < rounding_s
     }
 
     /// The machine's own `parts` from the interval's start.
