@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 use crate::model::inference::hidden_stops::{HiddenStops, StopBelief};
 use crate::sim::scenario::CycleProgress;
 
+/// Between forecasts, the belief in a stop is worked out at most this often, however fast a counter is read.
+const MIN_BELIEF_SPACING_S: f64 = 0.5;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(in crate::twin) struct MachineMode {
     /// The belief at the end of the last interval that has been weighed for good.
@@ -48,6 +51,11 @@ impl MachineMode {
     /// The age that the last likely stop would have at `now_s`, if the machine has not been seen to work since.
     pub fn last_suspected_age_s(&self, now_s: f64) -> Option<f64> {
         (self.newest.probability > 0.5).then_some(self.newest.age_s + now_s - self.newest_s)
+    }
+
+    /// Whether the newest evidence is so recent that a further reading can wait.
+    pub fn is_fresh(&self, now_s: f64) -> bool {
+        now_s - self.newest_s < MIN_BELIEF_SPACING_S
     }
 
     /// The chance of a stop at the time of the newest evidence.

@@ -367,7 +367,10 @@ impl StateEstimate {
         counters.dedup();
         counters.iter().for_each(|&id| Weighing { plant, estimate: self, id }.settle());
         for &id in &read {
-            let element = &mut self.elements[id];
+            let (now_s, element) = (self.now_s(), &mut self.elements[id]);
+            if element.mode.is_fresh(now_s) {
+                continue;
+            }
             let has_fallen_short =
                 element.counts.as_mut().is_some_and(|record| std::mem::take(&mut record.has_fallen_short));
             if (has_fallen_short || element.mode.p_stopped_when_last_seen() > 0.5) && !self.is_stopped(id) {
