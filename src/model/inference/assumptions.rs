@@ -67,6 +67,9 @@ pub(crate) const RESIDUAL_CYCLE_ERROR: f64 = 0.003;
 pub(crate) const PACE_CHANGE_PROBABILITY: f64 = 1e-5;
 /// The chance that something the twin cannot follow, such as a neighbour without a counter, has set a machine's pace.
 pub(crate) const UNSEEN_HINDRANCE_PROBABILITY: f64 = 0.9;
+/// The chance that a station begins late on a part that is due: by its `starved` reports, and by its counts alone.
+pub(crate) const LATE_REPORTED_START_PROBABILITY: f64 = 0.01;
+pub(crate) const LATE_START_PROBABILITY: f64 = 0.05;
 
 // Stops that nobody reports
 

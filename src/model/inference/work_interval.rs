@@ -15,20 +15,12 @@
 
 use super::assumptions::{OUTLIER_PROBABILITY, TIMESTAMP_ERROR_S, UNSEEN_HINDRANCE_PROBABILITY};
 use super::cycle_time::CycleEstimate;
+use super::errors::chance_below;
 use super::hidden_stops::{HiddenStops, StopBelief};
 use super::offset_distribution::OffsetDistribution;
 
-/// The logistic function of this multiple of a normal score is close to the normal distribution, with heavier tails.
-const LOGISTIC_SCALE: f64 = 1.75;
-/// Beyond this many standard deviations, a chance is 0 or 1.
-const MAX_SCORE: f64 = 12.0;
 /// An offset is near its estimate within this share of its distribution's range.
 const NEARBY_SHARE: f64 = 0.05;
-
-/// The chance that an error is less than `score` standard deviations.
-pub(crate) fn chance_below(score: f64) -> f64 {
-    if score.abs() > MAX_SCORE { f64::from(score > 0.0) } else { 1.0 / (1.0 + libm::exp(-LOGISTIC_SCALE * score)) }
-}
 
 /// What the counter has shown at the interval's end.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -173,12 +165,37 @@ impl WorkChances {
     }
 }
 
+/// What stops can have done within a busy period.
+#[derive(Clone, Copy, Default)]
+struct StopChances {
+    /// The chance that stops which began in its cycles have ended in time.
+    new_stop_over: f64,
+    /// The chance that a stop in the next part's cycle is still under way, as the interval's first and as a further one.
+    ongoing: [f64; 2],
+    /// The age of such a first stop.
+    ongoing_age_s: f64,
+}
+
+/// The terms of the machine's own factor that no offset changes.
+struct OwnTerms {
+    /// The chance that any stop begins in the interval's cycles.
+    p_stop: f64,
+    /// The chance that the machine was stopped at the start, and has resumed in time.
+    resumed: Pair,
+    /// The belief that the stop at the start has lasted throughout.
+    lasting: StopBelief,
+    /// For `done` and `ahead`, the busy period of a machine that no belt holds up, and what stops can have done in it.
+    unhindered: [(BusyPeriod, StopChances); 2],
+}
+
 /// A belt beside the machine, with what is believed of its offset.
 pub(crate) struct Side<'a> {
     pub limit: Limit,
     pub offsets: &'a OffsetDistribution,
     /// The offset that the twin goes by.
     pub estimate: f64,
+    /// Whether the machine would have reported a wait for this belt, and has not.
+    pub is_wait_denied: bool,
 }
 
 /// One side's `done` and `ahead` in each bin of its offset. They vary only within a window of bins.
@@ -280,11 +297,51 @@ impl WorkInterval<'_> {
         })
     }
 
-    /// The machine's own factor, for supplies that have these offsets. `short` lowers each for `ahead`.
-    fn work_chances(&self, supplies: &[(&Limit, f64)], is_short: bool) -> WorkChances {
-        let (cycle_s, StopBelief { probability: stopped, age_s }) = (self.cycle.cycle_s, self.belief);
-        let (p_stop, stops_if_any) = (-libm::expm1(-self.expected_stops()), self.stops_if_any());
-        let mut chances = WorkChances::default();
+    /// What stops can have done to target `i`, if its parts had this busy `period`.
+    fn stop_chances(&self, i: usize, period: BusyPeriod) -> StopChances {
+        let ((parts, extra_s), cycle_s, stops) = (self.targets()[i], self.cycle.cycle_s, self.stops);
+        let (lost_s, own_lost_s) = (period.lost_s(cycle_s), self.own_period(parts).lost_s(cycle_s) + extra_s);
+        // A machine that was waiting for parts anyway can have made up for a stop early in the interval.
+        let allowed_s = lost_s + (own_lost_s - lost_s) * (1.0 - period.cycles.max(1.0) / parts).max(0.0) / 2.0;
+        let mut chances = StopChances {
+            new_stop_over: 1.0 - stops.survival(allowed_s / self.stops_if_any()),
+            ..StopChances::default()
+        };
+        if parts > self.parts {
+            let begun_s = period.span_s.clamp(0.0, (parts - self.parts) * cycle_s);
+            let (p_next, age_s) = (-libm::expm1(-stops.rate() * begun_s), lost_s.max(0.0) + begun_s / 2.0);
+            chances.ongoing = [age_s, age_s / 2.0].map(|age_s| p_next * stops.survival(age_s));
+            chances.ongoing_age_s = age_s;
+        }
+        chances
+    }
+
+    /// The terms of the machine's own factor that are the same at every offset.
+    fn own_terms(&self) -> OwnTerms {
+        let StopBelief { probability: stopped, age_s } = self.belief;
+        let periods = self
+            .targets()
+            .map(|(parts, extra_s)| BusyPeriod { span_s: self.span_s + extra_s, ..self.own_period(parts) });
+        let resumed = |period: BusyPeriod| {
+            let lost_s = period.lost_s(self.cycle.cycle_s).max(0.0);
+            stopped * (1.0 - self.stops.survival(age_s + lost_s) / self.stops.survival(age_s))
+        };
+        OwnTerms {
+            p_stop: -libm::expm1(-self.expected_stops()),
+            resumed: periods.map(resumed),
+            lasting: if self.parts == 0.0 { self.belief.after(self.span_s, self.stops) } else { StopBelief::default() },
+            unhindered: [0, 1].map(|i| (periods[i], self.stop_chances(i, periods[i]))),
+        }
+    }
+
+    /// The machine's own factor, for supplies that have these offsets. `is_short` lowers each for `ahead`.
+    fn work_chances(&self, own: &OwnTerms, supplies: &[(&Limit, f64)], is_short: bool) -> WorkChances {
+        let stopped = self.belief.probability;
+        let mut chances = WorkChances {
+            ongoing: own.lasting.probability,
+            ongoing_age: own.lasting.probability * own.lasting.age_s,
+            ..WorkChances::default()
+        };
         for (i, (parts, extra_s)) in self.targets().into_iter().enumerate() {
             if parts == 0.0 {
                 (chances.no_stop[i], chances.earlier_stop[i]) = (1.0 - stopped, stopped);
@@ -296,45 +353,35 @@ impl WorkInterval<'_> {
                 self.tightest(parts, supplies.iter().map(|supply| (supply.0, lowered(supply))));
             period.span_s += extra_s;
             let in_time = chance_below(period.score(self.cycle).min(count_score));
-            let (lost_s, own_lost_s) = (period.lost_s(cycle_s), self.own_period(parts).lost_s(cycle_s) + extra_s);
-            // A machine that was waiting for parts anyway can have made up for a stop early in the interval.
-            let allowed_s = lost_s + (own_lost_s - lost_s) * (1.0 - period.cycles.max(1.0) / parts).max(0.0) / 2.0;
-            let still_stopped = self.stops.survival(age_s + own_lost_s.max(0.0)) / self.stops.survival(age_s);
-            chances.no_stop[i] = (1.0 - stopped) * (1.0 - p_stop) * in_time;
-            chances.new_stop[i] =
-                (1.0 - stopped) * p_stop * (1.0 - self.stops.survival(allowed_s / stops_if_any)) * in_time;
-            chances.earlier_stop[i] = stopped * (1.0 - still_stopped) * in_time;
-            if parts > self.parts && count_score > 0.0 {
-                // The next part is under way, and a stop within its cycle may not have ended.
-                let begun_s = period.span_s.clamp(0.0, (parts - self.parts) * cycle_s);
-                let stop_age_s = lost_s.max(0.0) + begun_s / 2.0;
-                let p_next = -libm::expm1(-self.stops.rate() * begun_s);
-                let survival = self.stops.survival(stop_age_s);
-                let later_survival = self.stops.survival(stop_age_s / 2.0);
-                let resumed = if self.parts == 0.0 { stopped * (1.0 - still_stopped) } else { chances.earlier_stop[0] };
-                let [fresh, again] = [chances.no_stop[0] * survival, (chances.new_stop[0] + resumed) * later_survival];
-                chances.ongoing = p_next * (fresh + again);
-                chances.ongoing_age = p_next * (fresh + again / 2.0) * stop_age_s;
-                chances.no_stop[1] *= 1.0 - p_next * survival;
-                chances.new_stop[1] *= 1.0 - p_next * later_survival;
-                chances.earlier_stop[1] *= 1.0 - p_next * later_survival;
+            let is_next_under_way = parts > self.parts && count_score > 0.0;
+            if in_time == 0.0 && !is_next_under_way {
+                continue;
             }
-        }
-        if self.parts == 0.0 {
-            let lasting = self.belief.after(self.span_s, self.stops);
-            chances.ongoing += lasting.probability;
-            chances.ongoing_age += lasting.probability * lasting.age_s;
+            let stops = if period == own.unhindered[i].0 { own.unhindered[i].1 } else { self.stop_chances(i, period) };
+            chances.no_stop[i] = (1.0 - stopped) * (1.0 - own.p_stop) * in_time;
+            chances.new_stop[i] = (1.0 - stopped) * own.p_stop * stops.new_stop_over * in_time;
+            chances.earlier_stop[i] = own.resumed[i] * in_time;
+            if is_next_under_way {
+                let resumed = if self.parts == 0.0 { own.resumed[i] } else { chances.earlier_stop[0] };
+                let [first, further] = stops.ongoing;
+                let [fresh, again] = [chances.no_stop[0] * first, (chances.new_stop[0] + resumed) * further];
+                chances.ongoing += fresh + again;
+                chances.ongoing_age += (fresh + again / 2.0) * stops.ongoing_age_s;
+                chances.no_stop[1] *= 1.0 - first;
+                chances.new_stop[1] *= 1.0 - further;
+                chances.earlier_stop[1] *= 1.0 - further;
+            }
         }
         chances
     }
 
     /// The machine's own factor, allowing for supplies that may have been short.
-    fn mixed_work_chances(&self, supplies: &[(&Limit, f64)]) -> WorkChances {
+    fn mixed_work_chances(&self, own: &OwnTerms, supplies: &[(&Limit, f64)]) -> WorkChances {
         let p_short = supplies.iter().map(|(limit, _)| limit.shortfall.1).fold(0.0, f64::max) * self.coincidence();
         let mut chances = WorkChances::default();
-        chances.add(&self.work_chances(supplies, false), 1.0 - p_short);
+        chances.add(&self.work_chances(own, supplies, false), 1.0 - p_short);
         if p_short > 0.0 {
-            chances.add(&self.work_chances(supplies, true), p_short);
+            chances.add(&self.work_chances(own, supplies, true), p_short);
         }
         chances
     }
@@ -381,7 +428,7 @@ impl WorkInterval<'_> {
     pub fn weigh(&self, sides: &[Side]) -> Posterior {
         let supplies = sides.iter().filter(|side| side.limit.sign > 0.0);
         let mut supplies: Vec<(&Limit, f64)> = supplies.map(|side| (&side.limit, side.estimate)).collect();
-        let (mut works, mut supply) = (Vec::new(), 0);
+        let (own, mut works, mut supply) = (self.own_terms(), Vec::new(), 0);
         let mut tabulate = |side: &Side| {
             if side.limit.sign < 0.0 {
                 return self.tabulate(side, |offset, _| self.room_chances(&side.limit, offset));
@@ -389,7 +436,7 @@ impl WorkInterval<'_> {
             let mut work = WorkChances::default();
             let table = self.tabulate(side, |offset, probability| {
                 supplies[supply].1 = offset;
-                let chances = self.mixed_work_chances(&supplies);
+                let chances = self.mixed_work_chances(&own, &supplies);
                 work.add(&chances, probability);
                 chances.total()
             });
@@ -398,7 +445,7 @@ impl WorkInterval<'_> {
             table
         };
         let tables: Vec<Table> = sides.iter().map(&mut tabulate).collect();
-        let mut work = if works.is_empty() { self.mixed_work_chances(&[]) } else { WorkChances::default() };
+        let mut work = if works.is_empty() { self.mixed_work_chances(&own, &[]) } else { WorkChances::default() };
         works.iter().for_each(|one| work.add(one, 1.0 / works.len() as f64));
 
         let unseen = [1.0, 1.0 - f64::from(self.may_be_hindered) * UNSEEN_HINDRANCE_PROBABILITY * self.coincidence()];
@@ -427,7 +474,7 @@ impl WorkInterval<'_> {
             let reach = (NEARBY_SHARE * side.offsets.probabilities().len() as f64) as usize;
             let nearby = (bin.saturating_sub(reach)..=bin + reach).map(|bin| chance(table.at(bin)));
             let ceiling = match if_free > outlier {
-                true if self.is_at_own_pace() => if_free,
+                true if self.is_at_own_pace() || side.is_wait_denied => if_free,
                 true if self.may_be_controlled => nearby.fold(if_free, f64::max),
                 _ => f64::MAX,
             };
@@ -485,7 +532,10 @@ mod tests {
     /// The posterior of an offset that may be anything from 0 to `capacity`.
     fn offsets_after(interval: WorkInterval, limit: Limit, capacity: f64) -> OffsetDistribution {
         let mut offsets = OffsetDistribution::new(0.0, 0.0, 0.0, capacity);
-        let likelihood = interval.weigh(&[Side { limit, offsets: &offsets, estimate: 0.0 }]).offsets.remove(0);
+        let likelihood = interval
+            .weigh(&[Side { limit, offsets: &offsets, estimate: 0.0, is_wait_denied: false }])
+            .offsets
+            .remove(0);
         offsets.weigh_bins(|bin| likelihood.at(bin));
         offsets
     }
@@ -514,8 +564,12 @@ mod tests {
     fn a_machine_without_room_has_not_stopped_and_one_with_room_has() {
         let (stops, offsets) = (stops(), OffsetDistribution::new(0.0, 1.0, -50.0, 100.0));
         let p_stopped = |room: f64| {
-            let side =
-                Side { limit: limit(-1.0, &[(30.0, room + 0.5), (0.0, room + 0.5)]), offsets: &offsets, estimate: 0.0 };
+            let side = Side {
+                limit: limit(-1.0, &[(30.0, room + 0.5), (0.0, room + 0.5)]),
+                offsets: &offsets,
+                estimate: 0.0,
+                is_wait_denied: false,
+            };
             interval(&stops, 0.0, 30.0, 0.5, 0.0).weigh(&[side]).belief.probability
         };
         assert!(p_stopped(0.0) < 0.001 && p_stopped(20.0) > 0.999);

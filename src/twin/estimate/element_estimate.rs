@@ -7,6 +7,7 @@ use super::learned_parameters::{LearnedParameters, StopEvidence};
 use super::level_range::LevelRange;
 use super::machine_mode::MachineMode;
 use super::release::ReleaseMeter;
+use super::routes::SplitRoutes;
 use super::split_shares::SplitShareEstimator;
 use crate::model::inference::assumptions::MODELLED_FLOW_ERROR;
 use crate::model::inference::hidden_stops::HiddenStops;
@@ -28,6 +29,8 @@ pub(in crate::twin) struct ElementEstimate {
     pub mode: MachineMode,
     pub range: LevelRange,
     pub shares: Option<SplitShareEstimator>,
+    #[serde(default)]
+    pub routes: Option<SplitRoutes>,
     pub heartbeat: HeartbeatMonitor,
     pub status: RunStatus,
     pub counter: Option<Counter>,
@@ -49,7 +52,7 @@ pub(in crate::twin) struct ElementEstimate {
 
 impl_roll_back!(ElementEstimate
     moves { shares, heartbeat, status, counter, meter, level_measured, photo_eyes }
-    keeps { rate, short_stop_availability, learned_parameters, mode, range, counts, uncounted_output, unconfirmed_work_s, uncounted_sightings, camera_drift }
+    keeps { rate, short_stop_availability, learned_parameters, mode, range, routes, counts, uncounted_output, unconfirmed_work_s, uncounted_sightings, camera_drift }
 );
 
 impl ElementEstimate {

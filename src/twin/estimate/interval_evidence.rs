@@ -1,7 +1,7 @@
 //! Sets one interval of a counter beside the stretches and reports around it, and reads off what it shows. Changes nothing.
 
 use super::count_record::{CountedInterval, Mark};
-use super::standstill::min_wait_s;
+use super::standstill::{handover_s, min_wait_s};
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
 use super::stretch_limits::{CLEARLY_FASTER, StretchView};
@@ -12,10 +12,9 @@ use crate::model::inference::assumptions::{
 };
 use crate::model::inference::belt_calibration::Touch;
 use crate::model::inference::cycle_time::{CycleEstimate, CycleSample};
+use crate::model::inference::errors::chance_below;
 use crate::model::inference::hidden_stops::{HiddenStops, StopBelief};
-use crate::model::inference::work_interval::{
-    BusyPeriod, OffsetLikelihood, Posterior, Reading, Side, WorkInterval, chance_below,
-};
+use crate::model::inference::work_interval::{BusyPeriod, OffsetLikelihood, Posterior, Reading, Side, WorkInterval};
 use crate::plant::{ElementId, Kind, Plant};
 use crate::twin::observe::run_status::Spell;
 
@@ -134,14 +133,13 @@ pub(super) fn slower_source(plant: &Plant, estimate: &StateEstimate, id: Element
     (is_own && elements[source].rate * CLEARLY_FASTER < need * elements[id].rate).then_some((source, need))
 }
 
-/// How long a machine's wait of this kind may last without meaning anything. One that reports it between most parts takes
-/// that time to hand a part over.
+/// How long a machine's wait of this kind may last without meaning anything.
 fn meaningless_wait_s(estimate: &StateEstimate, id: ElementId, state: State) -> f64 {
-    let (element, cycle_s) = (&estimate.elements[id], min_wait_s(estimate, id));
-    let Some((count, since, short_s)) = element.status.recent_waits(state) else { return cycle_s };
-    let curve = &record_of(&estimate.elements, id).curve;
-    let is_routine = 2.0 * count > curve.total() - curve.count_at(since.since(estimate.origin));
-    (2.0 * short_s * f64::from(is_routine)).max(MIN_WAIT_CYCLES * cycle_s).clamp(BOUNCE_S, cycle_s)
+    let cycle_s = min_wait_s(estimate, id);
+    if estimate.elements[id].status.recent_waits(state).is_none() {
+        return cycle_s;
+    }
+    (2.0 * handover_s(estimate, id, state)).max(MIN_WAIT_CYCLES * cycle_s).clamp(BOUNCE_S, cycle_s)
 }
 
 impl<'a> IntervalEvidence<'a> {
@@ -158,15 +156,25 @@ impl<'a> IntervalEvidence<'a> {
             .into_iter()
             .flat_map(|end| estimate.levels.at(id, end).iter().filter_map(move |&i| view(end, i)));
         let views: Vec<_> = views.collect();
-        let side = |(_, view): &(usize, StretchView<'a>)| Side {
-            limit: view.limit(&counted),
-            offsets: &view.stretch.offsets,
-            estimate: view.stretch.offset,
-        };
         let spells = || {
             estimate.elements[id]
                 .status
                 .spells_between(estimate.time_at(counted.from.time_s), estimate.time_at(counted.to.time_s))
+        };
+        // Between two polled readings, a machine may follow a belt's pace without ever reporting a wait.
+        let is_wait_denied = |end: End| {
+            let state = if end == End::Entry { State::Starved } else { State::Blocked };
+            let is_real =
+                |wait: Spell| wait.state == state && wait.length_s() > handover_s(estimate, id, state) + BOUNCE_S;
+            counted.to.blur_s == 0.0
+                && estimate.elements[id].status.recent_waits(state).is_some()
+                && !spells().any(is_real)
+        };
+        let side = |(_, view): &(usize, StretchView<'a>)| Side {
+            limit: view.limit(&counted),
+            offsets: &view.stretch.offsets,
+            estimate: view.stretch.offset,
+            is_wait_denied: is_wait_denied(view.end),
         };
         let longest =
             spells().filter(|spell| !spell.state.is_stop()).max_by(|a, b| a.length_s().total_cmp(&b.length_s()));

@@ -1,6 +1,7 @@
 //! What `level` events, cameras and photo-eyes say of levels and of stops.
 
 use super::count_correction::CountCorrection;
+use super::routes;
 use super::state_estimate::StateEstimate;
 use crate::model::End;
 use crate::model::inference::assumptions::SIGHTED_STOP_PROBABILITY;
@@ -22,6 +23,7 @@ pub(super) fn record_exact_level(plant: &Plant, estimate: &mut StateEstimate, id
     let (now, now_s, element) = (estimate.clock, estimate.now_s(), &mut estimate.elements[id]);
     (element.level_measured, element.uncounted_sightings) = (Some(now), 0.0);
     element.range.confirm(0.0);
+    routes::forget_routes_over(plant, estimate, id);
     let StateEstimate { levels, line, elements, .. } = estimate;
     levels.measure(plant, line, id, now_s);
     levels.keep_pallets(plant, line, |other| elements[other].level_measured == Some(now));
@@ -41,6 +43,7 @@ pub(in crate::twin) fn record_sighting(
     }
     let now_s = estimate.now_s();
     estimate.elements[id].uncounted_sightings += added;
+    routes::forget_routes_over(plant, estimate, id);
     estimate.levels.measure(plant, &estimate.line, id, now_s);
 }
 

@@ -19,6 +19,7 @@ mod machine_mode;
 pub(super) mod measurement;
 mod neighbours;
 mod release;
+mod routes;
 mod split_randomness;
 mod split_shares;
 mod standstill;

@@ -3,6 +3,7 @@
 
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
+use super::stretch::record_of;
 use crate::event::State;
 use crate::model::inference::assumptions::BOUNCE_S;
 use crate::model::{End, NEGLIGIBLE_PARTS};
@@ -13,6 +14,14 @@ use crate::twin::observe::discrepancy::Discrepancy;
 /// How long `blocked` or `starved` must last to mean anything. A machine may report either between any two parts.
 pub(super) fn min_wait_s(estimate: &StateEstimate, id: ElementId) -> f64 {
     (1.0 / estimate.elements[id].rate.max(1e-9)).max(BOUNCE_S)
+}
+
+/// The time that a counted machine takes to hand a part over, if it reports a wait of this kind between most parts.
+pub(super) fn handover_s(estimate: &StateEstimate, id: ElementId, state: State) -> f64 {
+    let Some((count, since, short_s)) = estimate.elements[id].status.recent_waits(state) else { return 0.0 };
+    let curve = &record_of(&estimate.elements, id).curve;
+    let is_routine = 2.0 * count > curve.total() - curve.count_at(since.since(estimate.origin));
+    short_s * f64::from(is_routine)
 }
 
 /// The stores beside a machine that waits as `state` says, each with the change of level that this calls for.

@@ -10,7 +10,7 @@ use super::element_estimate::ElementEstimate;
 use super::learned_report::LearnedReport;
 use super::levels::LevelEstimate;
 use super::weighing::Weighing;
-use super::{counting, learning, measurement, standstill, whole_parts};
+use super::{counting, learning, measurement, routes, standstill, whole_parts};
 use crate::event::{Event, Report, State};
 use crate::model::discrete::DiscreteElement;
 use crate::model::flow::junction::Split;
@@ -381,6 +381,7 @@ impl StateEstimate {
         changed.sort_unstable();
         changed.dedup();
         self.impose_levels(plant, changed);
+        routes::follow_counts(plant, self);
     }
 
     fn impose_levels(&mut self, plant: &Plant, changed: Vec<usize>) {
@@ -444,6 +445,7 @@ impl StateEstimate {
                     learning::learn_from_repair(plant, estimate, id, length_s);
                 }
             }
+            routes::adopt_contents(plant, estimate);
             estimate.impose_levels(plant, (0..estimate.levels.stretches.len()).collect());
             counted.iter().for_each(|&id| _ = whole_parts::place_parts(plant, estimate, id));
             estimate.levels.keep_pallets(plant, &mut estimate.line, |_| false);

@@ -15,6 +15,7 @@ use crate::model::inference::assumptions::{
 };
 use crate::model::inference::belt_calibration::BeltCalibration;
 use crate::model::inference::offset_distribution::OffsetDistribution;
+use crate::model::inference::route_hypotheses::BranchContent;
 use crate::model::{NEGLIGIBLE_PARTS, is_limited};
 use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::LineState;
@@ -50,6 +51,10 @@ pub(super) struct Stretch {
     unaccounted: (f64, f64),
     /// When the stretch was last found full, and without a queue.
     pub touched_s: [f64; 2],
+    /// When each of the stretch's parts entered, oldest first. Known only for a branch whose routes are followed, in an
+    /// estimate that has been concluded for a forecast.
+    #[serde(skip)]
+    pub entries_s: Option<Vec<f64>>,
 }
 
 pub(super) fn record_of(elements: &[ElementEstimate], id: ElementId) -> &CountRecord {
@@ -93,6 +98,7 @@ impl Stretch {
             contradiction: 0.0,
             unaccounted: (0.0, 0.0),
             touched_s: [f64::MIN; 2],
+            entries_s: None,
         };
         stretch.drifted_at = stretch.counts_at(elements, now_s);
         let is_given = |(id, _): (ElementId, f64)| elements[id.0].range.is_narrow(plant.link(id).capacity);
@@ -110,6 +116,23 @@ impl Stretch {
         let (difference, span) = (self.difference(elements), self.span(plant));
         (self.offset, self.imposed_offset) = (content - difference, content - difference);
         self.offsets = OffsetDistribution::new(self.offset, confidence, (content - span).max(0.0) - difference, span);
+    }
+
+    /// The probability of each whole number of parts in the stretch, from 0 up to its capacity.
+    pub fn content_probabilities(&self, plant: &Plant, elements: &[ElementEstimate]) -> Vec<f64> {
+        let (difference, most) = (self.difference(elements), self.layout.capacity(plant) as usize);
+        (0..=most).map(|parts| self.offsets.probability_at(parts as f64 - difference) + MISCOUNT_PROBABILITY).collect()
+    }
+
+    /// Replaces the offset's distribution by that of a `content` which is known better.
+    pub fn adopt_content(&mut self, plant: &Plant, elements: &[ElementEstimate], content: BranchContent) {
+        let difference = self.difference(elements);
+        self.assume_content(plant, elements, content.entries_s.len() as f64, 0.0);
+        self.offsets.weigh(|offset| {
+            let parts = (difference + offset).round();
+            content.probabilities.get(parts as usize).copied().filter(|_| parts >= 0.0).unwrap_or(0.0)
+        });
+        self.entries_s = Some(content.entries_s);
     }
 
     /// The range of contents that the offset's distribution covers.

@@ -11,7 +11,7 @@ use crate::plant::{ElementId, Plant};
 use crate::sim::scenario::CycleProgress;
 
 /// With more parts than this in a stretch, single ones do not matter.
-const MAX_PLACED_PARTS: f64 = 40.0;
+pub(super) const MAX_PLACED_PARTS: f64 = 40.0;
 
 /// A part between two counters.
 #[derive(Clone, Copy)]
@@ -36,7 +36,11 @@ fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Optio
         let places = plant.link(store).capacity + layout.members[0].1;
         parts.extend((0..content.min(places) as usize).map(|later| {
             let count = curve.total() - (later as f64 + 0.5) / gain;
-            let entered_s = if count < 0.0 { f64::MIN } else { curve.time_of(count).unwrap_or(f64::MIN) };
+            let entered_s = match &stretch.entries_s {
+                Some(entries_s) => entries_s.iter().rev().nth(later).copied(),
+                None => curve.time_of(count).filter(|_| count >= 0.0),
+            };
+            let entered_s = entered_s.unwrap_or(f64::MIN);
             Part { store, entered_s, arrives_s: entered_s + travel_s(plant, estimate, inlet, layout.outlet) }
         }));
     }
