@@ -57,7 +57,7 @@ impl OffsetDistribution {
         self.lowest + self.width * bin as f64
     }
 
-    fn bin_of(&self, offset: f64) -> usize {
+    pub fn bin_of(&self, offset: f64) -> usize {
         (((offset - self.lowest) / self.width).round().max(0.0) as usize).min(self.probabilities.len() - 1)
     }
 

@@ -13,6 +13,8 @@
 //! The two terms are called `done` and `ahead` below. Each factor depends on one offset, so the offsets are updated one
 //! by one. A wait is thus a censored observation: where a belt explains the time, the cycle is not asked to.
 
+use std::ops::RangeInclusive;
+
 use super::assumptions::{OUTLIER_PROBABILITY, TIMESTAMP_ERROR_S, UNSEEN_HINDRANCE_PROBABILITY};
 use super::cycle_time::CycleEstimate;
 use super::errors::chance_below;
@@ -21,6 +23,8 @@ use super::offset_distribution::OffsetDistribution;
 
 /// An offset is near its estimate within this share of its distribution's range.
 const NEARBY_SHARE: f64 = 0.05;
+/// Of two belts that can each explain a reading, one must make it this many times as likely to be taken for the cause.
+const DECISIVE_RATIO: f64 = 5.0;
 
 /// What the counter has shown at the interval's end.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +43,8 @@ pub(crate) struct WorkInterval<'a> {
     /// The variance of `span_s`, as from not knowing how far the first cycle had come.
     pub span_variance: f64,
     pub reading: Reading,
+    /// The last part has left within this time before the interval's end.
+    pub risen_within_s: f64,
     pub cycle: CycleEstimate,
     pub stops: &'a HiddenStops,
     /// The belief in a stop at the interval's start.
@@ -224,9 +230,12 @@ pub(crate) struct OffsetLikelihood {
 }
 
 impl OffsetLikelihood {
+    fn chance(&self, [done, ahead]: Pair) -> f64 {
+        done * self.others[0] - ahead * self.others[1]
+    }
+
     pub fn at(&self, bin: usize) -> f64 {
-        let [done, ahead] = self.table.at(bin);
-        (done * self.others[0] - ahead * self.others[1]).clamp(0.0, self.ceiling) + self.outlier
+        self.chance(self.table.at(bin)).clamp(0.0, self.ceiling) + self.outlier
     }
 }
 
@@ -262,9 +271,7 @@ impl WorkInterval<'_> {
         (window_s / self.span_s).min(1.0)
     }
 
-    /// Whether a fast, polled machine has lost no more time than the rounding of its counts covers. A belt that would
-    /// explain the reading too is then no better an explanation. It only seems sharper through the errors of the readings'
-    /// times, which cancel from one interval to the next and must not add up to evidence.
+    /// Whether a fast, polled machine has lost no more time than the rounding of its counts covers.
     fn is_at_own_pace(&self) -> bool {
         let (cycle_s, Reading::Polled { grain }) = (self.cycle.cycle_s, self.reading) else { return false };
         let rounding_s = (1.5 * grain * cycle_s).min(self.span_variance.sqrt());
@@ -310,7 +317,11 @@ impl WorkInterval<'_> {
         if parts > self.parts {
             let begun_s = period.span_s.clamp(0.0, (parts - self.parts) * cycle_s);
             let (p_next, age_s) = (-libm::expm1(-stops.rate() * begun_s), lost_s.max(0.0) + begun_s / 2.0);
-            chances.ongoing = [age_s, age_s / 2.0].map(|age_s| p_next * stops.survival(age_s));
+            // Parts that were done before the previous reading would have been in that one.
+            let cycles = (period.cycles - (parts - self.parts)).max(0.0);
+            let before = BusyPeriod { cycles, span_s: period.span_s - self.risen_within_s, ..period };
+            let is_recent = chance_below(-before.score(self.cycle));
+            chances.ongoing = [age_s, age_s / 2.0].map(|age_s| is_recent * p_next * stops.survival(age_s));
             chances.ongoing_age_s = age_s;
         }
         chances
@@ -424,6 +435,28 @@ impl WorkInterval<'_> {
         Table { first, window, outside: [below, above], mean }
     }
 
+    /// The most that the reading may speak for any offset of `side`. Where something else explains the reading, the belt
+    /// can seem to explain it better through errors that are the same in every interval, and must not add up to evidence.
+    /// `has_rival` tells that the machine has another belt at the same end.
+    fn ceiling(&self, side: &Side, likelihood: &OffsetLikelihood, has_rival: bool) -> f64 {
+        let bins = side.offsets.probabilities().len();
+        let if_free = likelihood.chance(likelihood.table.outside[usize::from(side.limit.sign > 0.0)]);
+        let best_in = |bins: RangeInclusive<usize>| {
+            bins.map(|bin| likelihood.chance(likelihood.table.at(bin))).fold(if_free, f64::max)
+        };
+        if if_free <= likelihood.outlier {
+            f64::MAX
+        } else if self.is_at_own_pace() || side.is_wait_denied {
+            if_free
+        } else if self.may_be_controlled || has_rival && best_in(0..=bins) < DECISIVE_RATIO * if_free {
+            // The reading can hold the estimate at a limit that it is near, but not pull it there from afar.
+            let (bin, reach) = (side.offsets.bin_of(side.estimate), (NEARBY_SHARE * bins as f64) as usize);
+            best_in(bin.saturating_sub(reach)..=bin + reach)
+        } else {
+            f64::MAX
+        }
+    }
+
     /// Bayes' rule for the interval. Of several supplies, each is weighed with the others at their estimates.
     pub fn weigh(&self, sides: &[Side]) -> Posterior {
         let supplies = sides.iter().filter(|side| side.limit.sign > 0.0);
@@ -467,18 +500,10 @@ impl WorkInterval<'_> {
             age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
         };
         let likelihood = |((table, others), side): ((Table, Pair), &Side)| {
-            let chance = |[done, ahead]: Pair| done * others[0] - ahead * others[1];
-            let if_free = chance(table.outside[usize::from(side.limit.sign > 0.0)]);
-            // A controlled machine can hold the estimate at a limit that it is near, but not pull it there from afar.
-            let bin = ((side.estimate - side.offsets.offset_of(0)) / side.offsets.width()).round() as usize;
-            let reach = (NEARBY_SHARE * side.offsets.probabilities().len() as f64) as usize;
-            let nearby = (bin.saturating_sub(reach)..=bin + reach).map(|bin| chance(table.at(bin)));
-            let ceiling = match if_free > outlier {
-                true if self.is_at_own_pace() || side.is_wait_denied => if_free,
-                true if self.may_be_controlled => nearby.fold(if_free, f64::max),
-                _ => f64::MAX,
-            };
-            OffsetLikelihood { table, others, outlier, ceiling }
+            let has_rival = sides.iter().filter(|other| other.limit.sign == side.limit.sign).count() > 1;
+            let mut likelihood = OffsetLikelihood { table, others, outlier, ceiling: f64::MAX };
+            likelihood.ceiling = self.ceiling(side, &likelihood, has_rival);
+            likelihood
         };
         Posterior {
             offsets: tables.into_iter().zip(others).zip(sides).map(likelihood).collect(),
@@ -508,6 +533,7 @@ mod tests {
             span_s,
             span_variance: 0.02,
             reading: Reading::Polled { grain: 1.0 },
+            risen_within_s: f64::INFINITY,
             cycle: CycleEstimate { cycle_s, relative_error: 0.0, cv },
             stops,
             belief: StopBelief::default(),
@@ -585,6 +611,37 @@ mod tests {
             100.0,
         );
         assert!(offsets.quantile(0.05) >= 5.0 && offsets.quantile(0.95) <= 9.0);
+    }
+
+    #[test]
+    fn parts_that_are_new_in_a_reading_end_the_stop_before_them() {
+        // Ten parts in 70 s: either a stop came first, or it is still under way.
+        let stops = stops();
+        let posterior =
+            |risen_within_s: f64| WorkInterval { risen_within_s, ..interval(&stops, 10.0, 70.0, 0.5, 0.0) }.weigh(&[]);
+        assert!(posterior(f64::INFINITY).belief.probability > 0.9);
+        assert!(posterior(10.0).belief.probability < 0.01);
+        // A stop of 65 s, to within a cycle, has the chance 6.4e-7, and an outlier 7.1e-8.
+        assert_near(posterior(10.0).p_new_stop, 0.9, 0.01);
+    }
+
+    #[test]
+    fn a_belt_is_not_taken_for_full_where_the_one_beside_it_explains_the_wait() {
+        // The machine gives each belt a part a cycle. It makes 10 parts in the time for 20, as both belts let 10 out.
+        let (stops, full) = (stops(), OffsetDistribution::new(0.0, 1.0, -50.0, 100.0));
+        let mut roomy = OffsetDistribution::new(-40.0, 0.9, -90.0, 100.0);
+        for _ in 0..100 {
+            let side = |offsets, estimate: f64, error_parts: f64| Side {
+                limit: Limit { error_parts, ..limit(-1.0, &[(20.0, 0.5), (0.0, 10.5)]) },
+                offsets,
+                estimate,
+                is_wait_denied: false,
+            };
+            let sides = [side(&full, 0.0, 1.0), side(&roomy, -40.0, 0.1)];
+            let likelihood = interval(&stops, 10.0, 20.0, 1.0, 0.0).weigh(&sides).offsets.remove(1);
+            roomy.weigh_bins(|bin| likelihood.at(bin));
+        }
+        assert!(roomy.probability_at(-40.0) > 0.89);
     }
 
     #[test]

@@ -63,7 +63,8 @@ impl<T: Send> Ensemble<T> {
             choice.map(|choice| EventStart::new(start, &choice, StartingPhase::Unknown)),
         );
         let repairing = plant.ids().filter(|&id| scenario[id].may_be_under_repair());
-        let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, plant.id(id), runs))).collect();
+        let drawn_for = |id: ElementId| plant.id(scenario[id].suspected_stop.map_or(id, |stop| stop.ends_with));
+        let strata: Vec<_> = repairing.map(|id| (id, stratified_probabilities(seed, drawn_for(id), runs))).collect();
         let first_failures =
             |id: ElementId| Some((id, stratified_first_failures_s(scenario[id].failures?, seed, plant.id(id), runs)));
         let first_failures_s: Vec<_> = plant.ids().filter(|_| is_forecast).filter_map(first_failures).collect();

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use self::crews::CrewWait;
 use crate::model::reliability::repair::RepairDistribution;
-use crate::plant::Plant;
+use crate::plant::{ElementId, Plant};
 
 /// Advice plans for a repair of unknown length as if it ended at this early quantile, so that parts are there in time.
 pub(crate) const EARLY_REPAIR_QUANTILE: f64 = 0.1;
@@ -62,6 +62,8 @@ pub(crate) struct SuspectedStop {
     /// The distribution of the stop's whole length, and the seconds that it has lasted if it is real.
     pub length: RepairDistribution,
     pub age_s: f64,
+    /// The machine whose random draw decides when the stop ends. Machines that have stopped together have the same one.
+    pub ends_with: ElementId,
 }
 
 /// A station's cycle under way, in multiples of its mean cycle time.

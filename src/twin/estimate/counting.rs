@@ -5,6 +5,7 @@ use super::count_record::CountRecord;
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
+use super::unreported_stops;
 use crate::event::{Count, Event};
 use crate::model::discrete::DiscreteElement;
 use crate::model::inference::assumptions::{CAPACITY_ERROR, MODELLED_LEVEL_PROBABILITY};
@@ -28,6 +29,7 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
         estimate.on_state_change(id);
     }
     if has_risen {
+        unreported_stops::end_line_stop(plant, estimate, id);
         estimate.line.forget_idle_time(id);
         estimate.record_activity();
         estimate.discrepancies.clear(id, Discrepancy::CounterStalled);

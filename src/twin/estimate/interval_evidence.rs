@@ -235,6 +235,7 @@ impl<'a> IntervalEvidence<'a> {
             span_s: element.status.working_s(began, ended) + phase_s / 2.0,
             span_variance: phase_s * phase_s / 12.0 + TIMESTAMP_ERROR_S.powi(2) + restart_s * restart_s,
             reading: if is_timed { Reading::Timed } else { Reading::Polled { grain: self.grain() } },
+            risen_within_s: if self.is_finished { to.blur_s + COUNT_LAG_S } else { f64::INFINITY },
             cycle,
             stops: &stops,
             belief,

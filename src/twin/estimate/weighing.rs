@@ -275,16 +275,21 @@ impl Weighing<'_> {
         if findings.watched_work_s > 0.0 || posterior.p_earlier_stop > 0.5 {
             let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
             self.estimate.elements[id].learned_parameters.short_stops.add_work(findings.watched_work_s);
+            let (mut p_breakdown, mut weighted_s) = (0.0, 0.0);
             for (probability, count, length_s) in
                 [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)]
             {
                 if !stops.was_breakdown(length_s) {
                     short_stops += probability * count;
                     self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability, count, length_s);
-                } else if probability > 0.5 {
-                    let unattended_s = interval.to.time_s - self.estimate.elements[id].mode.waited_until_s;
-                    learning::learn_from_repair(plant, self.estimate, id, (count * length_s).min(unattended_s));
+                } else {
+                    (p_breakdown, weighted_s) =
+                        (p_breakdown + probability, weighted_s + probability * count * length_s);
                 }
+            }
+            if p_breakdown > 0.5 {
+                let unattended_s = interval.to.time_s - self.estimate.elements[id].mode.waited_until_s;
+                learning::learn_from_repair(plant, self.estimate, id, (weighted_s / p_breakdown).min(unattended_s));
             }
         }
         if !matches!(plant.elements[*pacemaker].kind, Kind::Machine | Kind::Source) {

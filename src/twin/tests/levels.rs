@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::TestTwin;
+use super::{TestTwin, number};
 use crate::plant::Plant;
 use crate::testing::{assert_near, plant};
 
@@ -272,4 +272,62 @@ fn a_blocked_machine_is_blocked_now_although_its_counter_leaves_room_for_one_mor
     let forecast = bench.total(125.0, "washer", 99.0).forecast(125.0);
     assert_eq!(forecast["elements"]["washer"]["blocked_in_s"]["p90"], 0.0);
     assert_eq!(forecast["elements"]["c2"]["full_in_s"]["p90"], 0.0);
+}
+
+/// A station sends a part every 13 s to one of two others, which report each part and, with `reports_starved`, their
+/// waits. Returns the mean error of the two belts' levels, and the share of the time in which their ranges held.
+fn branch_level_errors(reports_starved: bool) -> [f64; 2] {
+    use rand::{RngExt, SeedableRng};
+
+    let mut bench = TestTwin::new(plant(
+        "!forecast = { horizon = 5, runs = 1 }
+         !advice.enabled = false
+         source in rate = 1; to = 'split'
+         machine split cycle = 13; holds = 1; to = ['to0', 'to1']; split = [0.5, 0.5]; split_by = 'chance'
+         conveyor to0 model = 'parts'; travel = 6; capacity = 12; to = 'station0'
+         conveyor to1 model = 'parts'; travel = 6; capacity = 12; to = 'station1'
+         machine station0 cycle = 16; holds = 1; to = 'out'
+         machine station1 cycle = 16; holds = 1; to = 'out'
+         sink out",
+    ));
+    let (mut random, mut free_s) = (crate::testing::Random::seed_from_u64(1), [0.0; 2]);
+    let (mut events, mut parts) = (Vec::new(), Vec::new());
+    for entered_s in (1..=200).map(|part| 13.0 * f64::from(part)) {
+        let branch = usize::from(random.random::<bool>());
+        let (station, began_s) = (format!("station{branch}"), f64::max(entered_s + 6.0, free_s[branch]));
+        if reports_starved && began_s > free_s[branch] {
+            events.push((free_s[branch], station.clone(), "state", json!({"state": "starved"})));
+            events.push((began_s, station.clone(), "state", json!({"state": "running"})));
+        }
+        free_s[branch] = began_s + 16.0;
+        events.push((entered_s, "split".to_owned(), "count", json!({"add": 1})));
+        events.push((free_s[branch], station, "count", json!({"add": 1})));
+        parts.push((branch, entered_s..began_s));
+    }
+    events.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let (mut error, mut in_range) = (0.0, 0.0);
+    // Ten seconds after it has left the split, the newest part has had time to arrive.
+    for now_s in (20..200).map(|part| 13.0 * f64::from(part) + 10.5) {
+        while let Some((time_s, element, kind, event)) = events.pop_if(|event| event.0 <= now_s) {
+            bench.send(time_s, &element, kind, event);
+        }
+        let elements = &bench.forecast(now_s)["elements"];
+        for (branch, belt) in ["to0", "to1"].into_iter().enumerate() {
+            let level =
+                parts.iter().filter(|(taken, on_belt)| *taken == branch && on_belt.contains(&now_s)).count() as f64;
+            let [estimate, least, most] = ["parts", "parts_min", "parts_max"].map(|key| number(&elements[belt][key]));
+            error += (estimate - level).abs() / 360.0;
+            in_range += f64::from((least..=most).contains(&level)) / 360.0;
+        }
+    }
+    [error, in_range]
+}
+
+#[test]
+fn after_a_split_by_chance_the_stations_show_which_way_each_part_has_gone() {
+    // A part's way stays unknown only while both stations are busy, or until one that reports no waits has finished it.
+    for (reports_starved, most_error) in [(true, 0.1), (false, 0.3)] {
+        let [error, in_range] = branch_level_errors(reports_starved);
+        assert!(error < most_error && in_range > 0.95, "{reports_starved}: off by {error}, in range {in_range}");
+    }
 }

@@ -1,5 +1,7 @@
 //! Lines that report no states: stops are inferred from their counters.
 
+use serde_json::json;
+
 use super::{TestTwin, number};
 use crate::testing::{assert_near, plant};
 
@@ -67,4 +69,42 @@ fn short_stops_that_nobody_reports_are_learned_and_cost_their_output_once() {
     assert_near(number(&short_stops["every_s"]), 91.0, 15.0);
     assert_near(number(&short_stops["length_s"]), 10.0, 1.5);
     assert_near(number(&forecast["elements"]["m"]["output"]["mean"]), 10_000.0 * 91.0 / 101.0, 200.0);
+}
+
+/// Three stations with a cycle of 20 s and half-full buffers report each part, and all stand from 1,000 s on.
+fn stopped_line() -> TestTwin {
+    let mut bench = TestTwin::new(plant(
+        "!forecast = { horizon = 600, runs = 256 }
+         !advice.enabled = false
+         source in rate = 1; to = 'a'
+         machine a cycle = 20; holds = 1; mtbf = 7200; mttr = 300; to = 'ab'
+         buffer ab capacity = 6; initial = 3; to = 'b'
+         machine b cycle = 20; holds = 1; mtbf = 7200; mttr = 300; to = 'bc'
+         buffer bc capacity = 6; initial = 3; to = 'c'
+         machine c cycle = 20; holds = 1; mtbf = 7200; mttr = 300; to = 'out'
+         sink out",
+    ));
+    for time_s in (20..1000).step_by(20).map(f64::from) {
+        for (station, later_s) in [("a", 0.0), ("b", 3.0), ("c", 6.0)] {
+            bench.send(time_s + later_s, station, "count", json!({"add": 1}));
+        }
+    }
+    bench
+}
+
+#[test]
+fn machines_that_stop_together_are_forecast_to_restart_together() {
+    let elements = &stopped_line().forecast(1200.0)["elements"];
+    // A repair with a mean of 300 s that has lasted 210 s ends in a median of 180 s, which leaves time for 21 parts. The
+    // last of three separate repairs would end in 470 s.
+    for station in ["a", "b", "c"] {
+        assert!(number(&elements[station]["p_stopped"]) > 0.9, "{elements}");
+        assert_near(number(&elements[station]["output"]["p50"]), 21.0, 3.0);
+    }
+}
+
+#[test]
+fn the_first_part_after_a_stop_of_the_whole_line_ends_it_for_every_machine() {
+    let forecast = stopped_line().send(1300.0, "b", "count", json!({"add": 1})).forecast(1305.0);
+    assert!(["a", "b", "c"].iter().all(|id| number(&forecast["elements"][id]["p_stopped"]) < 0.1), "{forecast}");
 }
