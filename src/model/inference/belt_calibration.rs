@@ -175,17 +175,30 @@ impl BeltCalibration {
             self.contradictions = if is_credible { 0 } else { self.contradictions + 1 };
         }
         if self.contradictions >= MAX_CONTRADICTIONS {
-            let [travel_error_s, capacity_error] = self.prior_errors;
-            *self = Self {
-                adopted: self.adopted,
-                last_touch: Some(touch),
-                ..Self::new(self.mean[MISCOUNT], travel_error_s, capacity_error)
-            };
+            self.start_over();
         }
         if !is_credible {
             self.lose_offset();
             self.mean[OFFSET] = offset;
             self.update(row, offset, variance);
+        }
+    }
+
+    /// Forgets what has been seen of the capacity and the travel time. The next correction takes back those so far.
+    fn start_over(&mut self) {
+        let [travel_error_s, capacity_error] = self.prior_errors;
+        *self = Self {
+            adopted: self.adopted,
+            last_touch: self.last_touch,
+            ..Self::new(self.mean[MISCOUNT], travel_error_s, capacity_error)
+        };
+    }
+
+    /// The counters have shown the belt fuller than full, or emptier than empty. If its capacity has been learned to be
+    /// smaller than the file's, that is the likeliest cause.
+    pub fn doubt_smaller_capacity(&mut self) {
+        if self.adopted[CAPACITY] < 0.0 {
+            self.start_over();
         }
     }
 
@@ -241,6 +254,18 @@ mod tests {
         assert_near(calibration.miscount(), 0.005, 5e-4);
         assert_eq!((correction.capacity, correction.offset), (20.0, 20.0));
         assert_eq!(calibration.take_correction(Touch::Full, 0.1), BeltCorrection::default());
+    }
+
+    #[test]
+    fn a_smaller_capacity_that_the_counters_contradict_is_taken_back() {
+        let mut calibration = BeltCalibration::new(0.0, 4.0, 24.0);
+        for (touch, offset) in [(Touch::NoQueue { flow: 0.0 }, 0.0), (Touch::Full, 50.0)] {
+            calibration.observe(touch, offset, 1.0);
+        }
+        let smaller = calibration.take_correction(Touch::Full, 0.1).capacity;
+        assert_near(smaller, -50.0, 3.0);
+        calibration.doubt_smaller_capacity();
+        assert_eq!(calibration.take_correction(Touch::Full, 0.1).capacity, -smaller);
     }
 
     #[test]

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::assumptions::MODELLED_FLOW_ERROR;
 
-/// With more points than this, every other one of the older half is dropped.
+/// With more points than this, the curve is thinned out.
 const MAX_POINTS: usize = 96;
 /// Readings closer together than this share one point.
 const MIN_POINT_SPACING_S: f64 = 1.0;
@@ -111,16 +111,27 @@ impl CountCurve {
         self.thin_out();
     }
 
+    /// Keeps the curve within its most points. A standstill needs only its two ends, so that however long it lasts, it
+    /// costs nothing of what came before.
     fn thin_out(&mut self) {
         if self.points.len() > MAX_POINTS {
-            let (last_reading, mut index) = (self.points.len() - 1 - self.guesses, 0);
-            let is_kept = |index: usize| index.is_multiple_of(2) || index > MAX_POINTS / 2 || index == last_reading;
-            self.guesses = (last_reading + 1..self.points.len()).filter(|&index| is_kept(index)).count();
-            self.points.retain(|_| {
-                index += 1;
-                is_kept(index - 1)
-            });
+            let counts: Vec<f64> = self.points.iter().map(|point| point.count).collect();
+            self.keep_points(|index| index == 0 || counts.get(index + 1) != Some(&counts[index - 1]));
+            if self.points.len() > MAX_POINTS * 3 / 4 {
+                self.keep_points(|index| index.is_multiple_of(2) || index > MAX_POINTS / 2);
+            }
         }
+    }
+
+    /// Keeps the last reading, and the points whose index `is_wanted`.
+    fn keep_points(&mut self, is_wanted: impl Fn(usize) -> bool) {
+        let (last_reading, mut index) = (self.points.len() - 1 - self.guesses, 0);
+        let is_kept = |index: usize| index == last_reading || is_wanted(index);
+        self.guesses = (last_reading + 1..self.points.len()).filter(|&index| is_kept(index)).count();
+        self.points.retain(|_| {
+            index += 1;
+            is_kept(index - 1)
+        });
     }
 
     /// The count at `time_s`, a step at that very time included. Outside the curve, it is that of the nearest end.

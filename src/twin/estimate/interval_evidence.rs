@@ -8,7 +8,8 @@ use super::stretch_limits::{CLEARLY_FASTER, StretchView};
 use crate::event::State;
 use crate::model::End;
 use crate::model::inference::assumptions::{
-    BOUNCE_S, COUNT_LAG_S, MIN_WAIT_CYCLES, STANDSTILL_ODDS_FACTOR, TIMESTAMP_ERROR_S, WRONG_REPORT_PROBABILITY,
+    BOUNCE_S, CAPACITY_ERROR, COUNT_LAG_S, MIN_WAIT_CYCLES, PACKING_ERROR_SHARE, STANDSTILL_ODDS_FACTOR,
+    TIMESTAMP_ERROR_S, WRONG_REPORT_PROBABILITY,
 };
 use crate::model::inference::belt_calibration::Touch;
 use crate::model::inference::cycle_time::{CycleEstimate, CycleSample};
@@ -508,7 +509,10 @@ impl<'a> IntervalEvidence<'a> {
         let offsets = || times_s.iter().map(|&time_s| view.touching_offset(time_s));
         let offset = offsets().sum::<f64>() / times_s.len() as f64;
         // A level that follows its limit stays at the same distance from it.
-        let is_steady = offsets().all(|other| (other - offset).powi(2) <= 4.0 * variance);
+        // Curves that are less exact than the belt's packing would pass that test by chance.
+        let packing_error = PACKING_ERROR_SHARE * CAPACITY_ERROR * view.stretch.layout.capacity(self.plant);
+        let is_testable = times_s.len() == 1 || view.count_variance(end_s).sqrt() <= packing_error.max(lump);
+        let is_steady = is_testable && offsets().all(|other| (other - offset).powi(2) <= 4.0 * variance);
         let flow = (view.allowed_at(end_s) - view.allowed_at(start_s)) / (end_s - start_s).max(1e-9);
         (is_steady && unusable <= view.stretch.layout.capacity(self.plant) / 4.0).then(|| TouchFinding {
             touch: if view.end == End::Exit { Touch::Full } else { Touch::NoQueue { flow } },

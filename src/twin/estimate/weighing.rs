@@ -212,6 +212,7 @@ impl Weighing<'_> {
                 (true, End::Exit) => Some((store, Discrepancy::MoreInThanFits)),
             };
             stretch.contradiction = 0.0;
+            stretch.calibration.doubt_smaller_capacity();
             discrepancy
                 .into_iter()
                 .for_each(|(id, discrepancy)| self.estimate.discrepancies.raise(id, discrepancy, self.estimate.clock));

@@ -108,3 +108,12 @@ fn the_first_part_after_a_stop_of_the_whole_line_ends_it_for_every_machine() {
     let forecast = stopped_line().send(1300.0, "b", "count", json!({"add": 1})).forecast(1305.0);
     assert!(["a", "b", "c"].iter().all(|id| number(&forecast["elements"][id]["p_stopped"]) < 0.1), "{forecast}");
 }
+
+#[test]
+fn after_an_hour_of_standing_the_counters_still_show_which_machine_has_stopped() {
+    let forecast = counted_until([620.0, 600.0], 4200).forecast(4200.0);
+    let elements = &forecast["elements"];
+    assert!(number(&elements["b"]["p_stopped"]) > 0.9 && number(&elements["a"]["p_stopped"]) < 0.1, "{elements}");
+    assert_near(number(&elements["belt"]["parts"]), 150.0, 2.0);
+    assert!(!forecast["warnings"].to_string().contains("did not count"), "{}", forecast["warnings"]);
+}
