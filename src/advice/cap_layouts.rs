@@ -90,9 +90,9 @@ impl<'a> NominalFlows<'a> {
                 let (from, flow) = (network.edges[edge].from, self.edge_flows[edge] + 1e-9);
                 // What is taken apart divides its weight evenly among the branches, and an assembly adds the weights up.
                 let pieces = network.given_on(edge) * network.nodes[from].split.gives().len().max(1) as f64;
-                let weight = if network.nodes[id].needs.is_empty() { flow } else { network.need_on(edge) };
+                let weight = if network.nodes[id].is_assembly() { network.need_on(edge) } else { flow };
                 own += weight * releases_per_part[from] / network.nodes[from].link.output_ratio / pieces;
-                all = if network.nodes[id].needs.is_empty() { all + flow } else { 1.0 };
+                all = if network.nodes[id].is_assembly() { 1.0 } else { all + flow };
                 let passed = machines_before[from]
                     .map(|stage| stage + usize::from(self.plant.elements[from].kind == Kind::Machine));
                 machines_before[id] = machines_before[id].max(passed);

@@ -16,6 +16,7 @@ use crate::advice::release_rule::ReleaseRule;
 use crate::advice::tune::{RuleCache, TunedRule};
 use crate::plant::Plant;
 use crate::twin::StateEstimate;
+use crate::twin::estimate::initial_conditions::InitialConditions;
 
 /// Makes one plant's forecasts, and keeps the release rules that it has tuned for their advice.
 #[derive(Clone, Debug)]
@@ -32,7 +33,7 @@ impl Predictor {
     /// The forecast from a state of this plant. Tunes a release rule first, if none is kept for its parameters.
     pub fn forecast(&mut self, estimate: StateEstimate) -> Forecast {
         let (plant, parameters) = (&self.plant, estimate.long_run_parameters());
-        let conditions = |has_rule| estimate.into_initial_conditions(plant, has_rule, Some(&|| false));
+        let conditions = |has_rule| InitialConditions::new(plant, estimate, has_rule, Some(&|| false));
         match self.rules.find(&parameters) {
             Some(rule) => forecast_from(&conditions(rule.is_some()), rule.as_deref()),
             None => forecast_while_tuning(&conditions(true), || self.rules.find_or_tune(plant, &parameters)),
@@ -58,6 +59,6 @@ pub(crate) fn forecast_unless_superseded(
         cut_short.set(cut_short.get() || is_superseded());
         cut_short.get()
     };
-    let conditions = estimate.into_initial_conditions(plant, rule.is_some(), Some(&is_cut_short));
+    let conditions = InitialConditions::new(plant, estimate, rule.is_some(), Some(&is_cut_short));
     (!cut_short.get()).then(|| forecast_from(&conditions, rule))
 }

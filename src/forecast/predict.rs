@@ -20,6 +20,7 @@ use crate::sim::engine::runner::RunInputs;
 use crate::sim::scenario::plan::RateStage;
 use crate::text::round;
 use crate::twin::estimate::initial_conditions::InitialConditions;
+use crate::twin::estimate::release::is_release_counted;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 const FORECAST_SCHEMA_VERSION: u32 = 1;
@@ -218,7 +219,7 @@ fn inflow_advice(
         let mut plan: Vec<RateStage> =
             stages.map(|s| RateStage { from_s: round(s.from_s, 3), rate: round_rate(s.rate) }).collect();
         plan.dedup_by_key(|stage| stage.rate);
-        let counted = estimate.is_release_counted(start.plant, *source);
+        let counted = is_release_counted(start.plant, estimate, *source);
         let advice =
             SourceAdvice { offer: round_rate(start.scenario[*source].rate), rate: plan[0].rate, plan, counted };
         (start.plant.id(*source).to_owned(), advice)

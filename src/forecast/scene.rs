@@ -11,6 +11,7 @@ use crate::model::surface::discs::{Disc, Discs};
 use crate::plant::{ElementId, Plant};
 use crate::sim::scenario::Scenario;
 use crate::text::round;
+use crate::twin::estimate::initial_conditions::learned_scenario;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 /// About the most pixels in the image of a surface's density.
@@ -35,7 +36,7 @@ pub(crate) struct KnownStop {
 impl KnownStop {
     /// The current or next stop of each element that has one.
     pub fn all(plant: &Plant, estimate: &StateEstimate) -> Vec<Self> {
-        Self::in_scenario(plant, estimate, &estimate.scenario(plant).0)
+        Self::in_scenario(plant, estimate, &learned_scenario(plant, estimate).0)
     }
 
     pub(super) fn in_scenario(plant: &Plant, estimate: &StateEstimate, scenario: &Scenario) -> Vec<Self> {
@@ -124,6 +125,11 @@ impl SurfaceParts {
         let is_held = |disc: &Disc| disc.velocity.norm() < 0.5 * pace * design.belt_velocity(disc.at).norm();
         let [free, held] = [false, true]
             .map(|held| discs.iter().filter(|disc| is_held(disc) == held).map(|disc| rounded_point(disc.at)).collect());
-        Some(Self { free, held, detections: estimate.detections(id).map(rounded_point).collect(), density })
+        Some(Self {
+            free,
+            held,
+            detections: estimate.camera_streams.detections(id, estimate.clock()).map(rounded_point).collect(),
+            density,
+        })
     }
 }

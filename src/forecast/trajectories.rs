@@ -71,7 +71,7 @@ fn sample_over_horizon<const L: usize, T>(mut runner: Runner<L>, mut look: impl 
 
 impl Trajectories {
     pub fn of(plant: &Plant, estimate: StateEstimate) -> Self {
-        Self::from_initial_conditions(&estimate.into_initial_conditions(plant, false, None))
+        Self::from_initial_conditions(&InitialConditions::new(plant, estimate, false, None))
     }
 
     pub(super) fn from_initial_conditions(conditions: &InitialConditions) -> Self {

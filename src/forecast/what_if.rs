@@ -10,6 +10,7 @@ use crate::advice::release_rule::ReleaseRule;
 use crate::forecast::Forecast;
 use crate::plant::{ElementId, Plant};
 use crate::text::format_duration;
+use crate::twin::estimate::initial_conditions::InitialConditions;
 use crate::twin::estimate::state_estimate::StateEstimate;
 
 const MAX_WHAT_IF_DURATION_S: f64 = 604_800.0;
@@ -76,7 +77,7 @@ impl WhatIfChange {
         if let Self::Stop { element, start_s, stop_s } = self {
             estimate.announce_stop(element, start_s, stop_s);
         }
-        let mut conditions = estimate.into_initial_conditions(plant, rule.is_some(), Some(&|| false));
+        let mut conditions = InitialConditions::new(plant, estimate, rule.is_some(), Some(&|| false));
         if let Self::LongerStop { element, by_s } = self {
             conditions.scenario[element].prolong_current_stop(by_s);
         }

@@ -48,7 +48,7 @@ pub(super) fn read_parts_per_cycle(
 pub(super) fn queue_feeding(network: &Network, kind: impl Fn(ElementId) -> Kind, edge: usize) -> Option<ElementId> {
     let (from, to) = (network.edges[edge].from, &network.nodes[network.edges[edge].to]);
     let node = &network.nodes[from];
-    let is_merged = to.needs.is_empty() && to.in_edges.len() > 1;
+    let is_merged = !to.is_assembly() && to.in_edges.len() > 1;
     let accumulates = kind(from).stores_parts() && !node.link.holds_nothing() && !node.link.non_accumulating;
     (accumulates && node.out_edges.len() == 1 && !is_merged).then_some(from)
 }

@@ -23,20 +23,20 @@ fn mismatched_ratios(plant: &Plant) -> Option<String> {
         let branch = from.out_edges.iter().position(|&other| other == edge)?;
         let share =
             from.split.fixed_ratios().map(|ratios| ratios[branch]).or((from.out_edges.len() == 1).then_some(1.0))?;
-        let is_fixed = share > 0.0 && (to.in_edges.len() == 1 || !to.needs.is_empty()) && is_limited(to.link.capacity);
+        let is_fixed = share > 0.0 && (to.in_edges.len() == 1 || to.is_assembly()) && is_limited(to.link.capacity);
         is_fixed.then(|| from.link.output_ratio * share / network.need_on(edge))
     };
     // Spread relative rates along the fixed edges. Edges into assemblies are followed last, so a clash shows at one,
     // and those that bring pallets last of all.
     let mut rates = vec![None; network.nodes.len()];
-    for start in plant.ids().filter(|&id| !network.nodes[id].needs.is_empty()) {
+    for start in plant.ids().filter(|&id| network.nodes[id].is_assembly()) {
         if rates[start].is_some() {
             continue;
         }
         rates[start] = Some(1.0);
         let edges_at = |id: ElementId| network.nodes[id].in_edges.iter().chain(&network.nodes[id].out_edges).copied();
         let mut open: Vec<usize> = edges_at(start).collect();
-        let is_plain = |edge: &usize| network.nodes[network.edges[*edge].to].needs.is_empty();
+        let is_plain = |edge: &usize| !network.nodes[network.edges[*edge].to].is_assembly();
         let brings_pallets = |edge: &usize| plant.elements[network.edges[*edge].from].initial > 0.0;
         while !open.is_empty() {
             let edge = open.remove(
@@ -70,7 +70,7 @@ fn mismatched_ratios(plant: &Plant) -> Option<String> {
 /// again finds no room and blocks the way out.
 fn crowded_loop(plant: &Plant, id: ElementId, loops: &[Vec<ElementId>]) -> Option<String> {
     let (network, node) = (&plant.network, &plant.network.nodes[id]);
-    let members = loops.iter().find(|members| members.contains(&id)).filter(|_| node.needs.is_empty())?;
+    let members = loops.iter().find(|members| members.contains(&id)).filter(|_| !node.is_assembly())?;
     let returning = network.predecessors(id).find(|before| members.contains(before))?;
     let new = network.predecessors(id).find(|before| !members.contains(before))?;
     let has_priority = node.merge == Merge::Priority && network.predecessors(id).next() == Some(returning);

@@ -375,7 +375,7 @@ impl Plant {
             open.extend(neighbours(id, end).into_iter().map(|next| (next, end, id, through)));
             let node = &self.network.nodes[id];
             let (other_end, is_coupled) = match end {
-                End::Exit => (End::Entry, !node.needs.is_empty()),
+                End::Exit => (End::Entry, node.is_assembly()),
                 End::Entry => (End::Exit, !node.split.gives().is_empty()),
             };
             let others = neighbours(id, other_end).into_iter().filter(|&other| is_coupled && other != came_from);

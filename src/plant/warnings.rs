@@ -59,7 +59,7 @@ fn unreachable_elements_warning(plant: &Plant) -> Option<String> {
     while let Some(id) = open.pop() {
         for next in plant.network.successors(id) {
             // An assembly passes nothing on until all of its inputs have parts.
-            let is_supplied = plant.network.nodes[next].needs.is_empty()
+            let is_supplied = !plant.network.nodes[next].is_assembly()
                 || plant.network.predecessors(next).all(|input| reached[input]);
             open.extend((is_supplied && !std::mem::replace(&mut reached[next], true)).then_some(next));
         }

@@ -18,6 +18,8 @@ use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::{RunInputs, Runner};
 use crate::sim::scenario::{ElementScenario, Scenario};
 use crate::time::Time;
+use crate::twin::estimate::initial_conditions::flow_start;
+use crate::twin::estimate::initial_conditions::learned_plant;
 use crate::twin::{MAX_SILENCE_S, StateEstimate};
 
 /// The cause of a stop: an element, and whether it is `down`, `idle` or `jammed`.
@@ -86,8 +88,8 @@ impl LossAnalysis {
         self.simulate_until(now);
         let stops = KnownStop::all(plant, &estimate).into_iter().filter(|stop| stop.is_under_way());
         let stops: Vec<_> = stops.filter_map(|stop| Some(((plant.look_up(&stop.element)?, stop.kind), stop))).collect();
-        let rerouted = estimate.plant_as_learned(plant);
-        let (line, scenario, _) = estimate.into_flow_start(&rerouted);
+        let rerouted = learned_plant(plant, &estimate).into_owned();
+        let (line, scenario, _) = flow_start(&rerouted, estimate);
         if self.counterfactuals.is_empty() {
             self.counterfactuals.push(Counterfactual { omitted_cause: None, line, output: 0.0 });
         }

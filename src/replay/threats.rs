@@ -64,7 +64,7 @@ fn standstill_risk(
         let (in_s, stops) = (in_s?, forecast.stops.0.iter());
         let causes = stops.filter(|(_, stop)| (stop.start - plant.step_s..=stop.end + lag_s).contains(&in_s));
         let (cause, through) = side.iter().find(|&&(other, _)| causes.clone().any(|(stopped, _)| *stopped == other))?;
-        let is_assembly = state == State::Starved && !plant.network.nodes[id].needs.is_empty();
+        let is_assembly = state == State::Starved && plant.network.nodes[id].is_assembly();
         let missing_input = is_assembly.then(|| plant.id(*through).to_owned());
         Some(Threat {
             missing_input,

@@ -8,10 +8,12 @@ mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use self::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
+use self::estimate::conclusion::conclude;
+pub(crate) use self::estimate::state_estimate::StateEstimate;
 pub(crate) use self::history::snapshot::{IncompatibleSnapshot, MigratedSnapshot};
 use self::history::timeline::Timeline;
 pub(crate) use self::history::timeline::{InsertResult, LATE_WINDOW_S};
+pub(crate) use self::observe::activity::MAX_SILENCE_S;
 use crate::error::{Error, Result};
 use crate::event::{Event, split_message};
 use crate::plant::Plant;
@@ -78,7 +80,7 @@ impl Twin {
     /// A copy of the state estimate at `time`, so that its forecast can be made on another thread.
     pub(crate) fn estimate_at(&mut self, time: Time) -> Result<StateEstimate> {
         let mut estimate = self.timeline.estimate_at(&self.plant, &mut self.stepper, time);
-        estimate.iter_mut().for_each(|estimate| estimate.conclude(&self.plant));
+        estimate.iter_mut().for_each(|estimate| conclude(&self.plant, estimate));
         estimate.ok_or_else(|| Error::input(format!("the twin no longer has its state at {time}")))
     }
 

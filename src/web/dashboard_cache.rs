@@ -18,6 +18,7 @@ use crate::plant::Plant;
 use crate::replay::threats::{Threat, threats};
 use crate::time::Time;
 use crate::twin::StateEstimate;
+use crate::twin::estimate::release::release_rates;
 
 /// Limits on the history in memory: its sample times, and its samples of all elements together.
 const MAX_HISTORY_TIMES: usize = 600;
@@ -82,7 +83,7 @@ impl CachedForecast {
                     .collect(),
                 stops: KnownStop::all(plant, estimate),
                 threats: threats(plant, forecast),
-                releases: estimate.release_rates(plant),
+                releases: release_rates(plant, &estimate),
             };
             json!(scene).to_string()
         })

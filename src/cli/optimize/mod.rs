@@ -28,6 +28,8 @@ use crate::store::StoreAddress;
 use crate::text::{format_duration, quote};
 use crate::time::Time;
 use crate::twin::Twin;
+use crate::twin::estimate::initial_conditions::flow_start;
+use crate::twin::estimate::initial_conditions::learned_plant;
 
 /// The most simulation steps that the planned period may span.
 const MAX_PLAN_STEPS: f64 = 2e6;
@@ -125,8 +127,8 @@ impl PlanningContext {
                 let newest = twin.newest().ok_or_else(|| Error::input("there is no event to start from"))?;
                 let time = origin.at.unwrap_or(newest);
                 let estimate = twin.estimate_at(time)?;
-                plant = estimate.plant_as_learned(&plant);
-                let (line, scenario, warnings) = estimate.into_flow_start(&plant);
+                plant = learned_plant(&plant, &estimate).into_owned();
+                let (line, scenario, warnings) = flow_start(&plant, estimate);
                 warn_all(&warnings);
                 (line, scenario, Some(time))
             }

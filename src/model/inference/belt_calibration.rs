@@ -26,11 +26,11 @@ const SIGNIFICANT_DEVIATIONS: f64 = 3.5;
 /// After this many contradictions in a row, it is the estimate that is wrong, and learning starts over.
 const MAX_CONTRADICTIONS: u8 = 2;
 /// The steady miscount may change by its whole prior error over this many parts.
-const MISCOUNT_MEMORY_PARTS: f64 = 1e6;
+const MISCOUNT_CHANGE_PARTS: f64 = 1e6;
 
-/// What was seen of the belt.
+/// The bound that a belt's level was seen to be at.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Touch {
+pub(crate) enum LevelBound {
     Full,
     /// Parts pass at `flow` a second, and none waits.
     NoQueue {
@@ -38,8 +38,8 @@ pub(crate) enum Touch {
     },
 }
 
-impl Touch {
-    /// The weights of the states in the offset at which the touch is exact.
+impl LevelBound {
+    /// The weights of the states in the offset at which the level is exactly at the bound.
     fn row(self) -> [f64; 4] {
         match self {
             Self::Full => [1.0, 0.0, 0.0, -1.0],
@@ -62,7 +62,8 @@ pub(crate) struct BeltCalibration {
     covariance: [[f64; 4]; 4],
     /// The errors of the travel time and the capacity before anything was seen.
     prior_errors: [f64; 2],
-    last_touch: Option<Touch>,
+    #[serde(rename = "last_touch")]
+    last_bound: Option<LevelBound>,
     /// The corrections that the twin goes by, in the places of the travel time and the capacity.
     adopted: [f64; 4],
     /// The changes of condition in a row at which the estimate was contradicted.
@@ -79,7 +80,7 @@ impl BeltCalibration {
             mean: [0.0, miscount, 0.0, 0.0],
             covariance,
             prior_errors: [travel_error_s, capacity_error],
-            last_touch: None,
+            last_bound: None,
             adopted: [0.0; 4],
             contradictions: 0,
         }
@@ -102,9 +103,9 @@ impl BeltCalibration {
         self.adopted_error(CAPACITY)
     }
 
-    /// How far the parts on the belt may be from what its last touch gives, through the errors of its figures.
+    /// How far the parts on the belt may be from what its last bound gives, through the errors of its figures.
     pub fn level_error(&self) -> f64 {
-        let row = self.last_touch.map_or([0.0; 4], Touch::row);
+        let row = self.last_bound.map_or([0.0; 4], LevelBound::row);
         (row[TRAVEL] * self.travel_error_s()).hypot(row[CAPACITY] * self.capacity_error())
     }
 
@@ -136,7 +137,7 @@ impl BeltCalibration {
         }
         self.covariance.iter_mut().for_each(|row| row[OFFSET] += parts * row[MISCOUNT]);
         self.covariance[OFFSET][OFFSET] += parts * (MISCOUNT_PROBABILITY + self.mean[MISCOUNT].abs());
-        self.covariance[MISCOUNT][MISCOUNT] += parts / MISCOUNT_MEMORY_PARTS * STEADY_MISCOUNT_ERROR.powi(2);
+        self.covariance[MISCOUNT][MISCOUNT] += parts / MISCOUNT_CHANGE_PARTS * STEADY_MISCOUNT_ERROR.powi(2);
     }
 
     /// Forgets the offset, as after a gap in the counts.
@@ -160,12 +161,12 @@ impl BeltCalibration {
         is_credible
     }
 
-    /// Takes note of a touch that would be exact at `offset`, give or take `variance`.
-    pub fn observe(&mut self, touch: Touch, offset: f64, variance: f64) {
-        let row = touch.row();
+    /// Takes note that the level was at a `bound`, as it would be at `offset`, give or take `variance`.
+    pub fn observe(&mut self, bound: LevelBound, offset: f64, variance: f64) {
+        let row = bound.row();
         let offset = offset + row[TRAVEL] * self.adopted[TRAVEL] + row[CAPACITY] * self.adopted[CAPACITY];
         // Each change of condition is one measurement with an error of its own, so that no single one decides.
-        let last = self.last_touch.replace(touch).map_or(row, Touch::row);
+        let last = self.last_bound.replace(bound).map_or(row, LevelBound::row);
         let changes =
             [TRAVEL, CAPACITY].into_iter().zip(self.prior_errors).map(|(i, error)| (row[i] - last[i]) * error);
         let change_variance: f64 = changes.map(|change| (PACKING_ERROR_SHARE * change).powi(2)).sum();
@@ -189,7 +190,7 @@ impl BeltCalibration {
         let [travel_error_s, capacity_error] = self.prior_errors;
         *self = Self {
             adopted: self.adopted,
-            last_touch: self.last_touch,
+            last_bound: self.last_bound,
             ..Self::new(self.mean[MISCOUNT], travel_error_s, capacity_error)
         };
     }
@@ -208,8 +209,8 @@ impl BeltCalibration {
     }
 
     /// Adopts the errors that chance does not explain, and hands over the changes that reach `min_travel_s` or a whole
-    /// part. `touch` is the belt's present condition.
-    pub fn take_correction(&mut self, touch: Touch, min_travel_s: f64) -> BeltCorrection {
+    /// part. The level is now at `bound`.
+    pub fn take_correction(&mut self, bound: LevelBound, min_travel_s: f64) -> BeltCorrection {
         let change = |index: usize, least: f64| {
             // A value that has been corrected goes back to the file's only once that has become likely again.
             let deviations =
@@ -221,9 +222,9 @@ impl BeltCalibration {
         let (travel_s, capacity) = (change(TRAVEL, min_travel_s), change(CAPACITY, 0.8).round());
         (self.adopted[TRAVEL], self.adopted[CAPACITY]) =
             (self.adopted[TRAVEL] + travel_s, self.adopted[CAPACITY] + capacity);
-        let offset = match touch {
-            Touch::Full => capacity,
-            Touch::NoQueue { flow } => (flow * travel_s).round(),
+        let offset = match bound {
+            LevelBound::Full => capacity,
+            LevelBound::NoQueue { flow } => (flow * travel_s).round(),
         };
         BeltCorrection { travel_s, capacity, offset }
     }
@@ -235,41 +236,42 @@ mod tests {
     use crate::testing::assert_near;
 
     /// A belt that holds 20 more than its file says, takes 3 s less, and whose counters drift by 0.5 %.
-    fn calibrated(touches: &[Touch]) -> BeltCalibration {
+    fn calibrated(bounds: &[LevelBound]) -> BeltCalibration {
         let (mut calibration, mut offset) = (BeltCalibration::new(0.0, 4.0, 24.0), 37.0);
-        for &touch in touches.iter().cycle().take(30).flat_map(|touch| [touch; 100]) {
+        for &bound in bounds.iter().cycle().take(30).flat_map(|bound| [bound; 100]) {
             calibration.pass(100.0);
             offset += 0.5;
-            let error = if let Touch::NoQueue { flow } = touch { -3.0 * flow } else { 20.0 };
-            calibration.observe(touch, offset - error, 1.0);
+            let error = if let LevelBound::NoQueue { flow } = bound { -3.0 * flow } else { 20.0 };
+            calibration.observe(bound, offset - error, 1.0);
         }
         calibration
     }
 
     #[test]
     fn a_belt_that_is_seen_full_flowing_and_empty_gives_everything_away() {
-        let mut calibration = calibrated(&[Touch::Full, Touch::NoQueue { flow: 2.0 }, Touch::NoQueue { flow: 0.0 }]);
-        let correction = calibration.take_correction(Touch::Full, 0.1);
+        let mut calibration =
+            calibrated(&[LevelBound::Full, LevelBound::NoQueue { flow: 2.0 }, LevelBound::NoQueue { flow: 0.0 }]);
+        let correction = calibration.take_correction(LevelBound::Full, 0.1);
         assert_near(correction.travel_s, -3.0, 0.1);
         assert_near(calibration.miscount(), 0.005, 5e-4);
         assert_eq!((correction.capacity, correction.offset), (20.0, 20.0));
-        assert_eq!(calibration.take_correction(Touch::Full, 0.1), BeltCorrection::default());
+        assert_eq!(calibration.take_correction(LevelBound::Full, 0.1), BeltCorrection::default());
     }
 
     #[test]
     fn a_smaller_capacity_that_the_counters_contradict_is_taken_back() {
         let mut calibration = BeltCalibration::new(0.0, 4.0, 24.0);
-        for (touch, offset) in [(Touch::NoQueue { flow: 0.0 }, 0.0), (Touch::Full, 50.0)] {
-            calibration.observe(touch, offset, 1.0);
+        for (bound, offset) in [(LevelBound::NoQueue { flow: 0.0 }, 0.0), (LevelBound::Full, 50.0)] {
+            calibration.observe(bound, offset, 1.0);
         }
-        let smaller = calibration.take_correction(Touch::Full, 0.1).capacity;
+        let smaller = calibration.take_correction(LevelBound::Full, 0.1).capacity;
         assert_near(smaller, -50.0, 3.0);
         calibration.doubt_smaller_capacity();
-        assert_eq!(calibration.take_correction(Touch::Full, 0.1).capacity, -smaller);
+        assert_eq!(calibration.take_correction(LevelBound::Full, 0.1).capacity, -smaller);
     }
 
     #[test]
     fn a_belt_that_is_always_full_keeps_its_file_s_values() {
-        assert_eq!(calibrated(&[Touch::Full]).take_correction(Touch::Full, 0.1), BeltCorrection::default());
+        assert_eq!(calibrated(&[LevelBound::Full]).take_correction(LevelBound::Full, 0.1), BeltCorrection::default());
     }
 }

@@ -16,10 +16,12 @@
 use std::ops::RangeInclusive;
 
 use super::assumptions::{OUTLIER_PROBABILITY, TIMESTAMP_ERROR_S, UNSEEN_HINDRANCE_PROBABILITY};
+use super::busy_period::{BusyPeriod, Limit};
 use super::cycle_time::CycleEstimate;
 use super::errors::chance_below;
 use super::hidden_stops::{HiddenStops, StopBelief};
 use super::offset_distribution::OffsetDistribution;
+use super::own_factor::{OwnFactor, Pair, WorkChances};
 
 /// An offset is near its estimate within this share of its distribution's range.
 const NEARBY_SHARE: f64 = 0.05;
@@ -54,144 +56,6 @@ pub(crate) struct WorkInterval<'a> {
     /// Whether advice or a speed rule may have set its pace. Both follow the line, so it proves nothing if the machine keeps
     /// step with a neighbour.
     pub may_be_controlled: bool,
-}
-
-/// What one belt beside the machine has allowed during the interval: the parts that arrived, or the room that opened.
-#[derive(Clone, Debug)]
-pub(crate) struct Limit {
-    /// The working time until the interval's end, and the parts allowed since its start at an offset of 0. In order of
-    /// time. Each whole part counts from half a part above it.
-    pub curve: Vec<(f64, f64)>,
-    /// 1 for a belt before the machine, where a higher offset allows more, and −1 for one after it.
-    pub sign: f64,
-    /// The belt's parts for each of the machine's.
-    pub per_part: f64,
-    /// The cycles between being allowed a part and letting it out: 1 if the machine works on it first.
-    pub lead: f64,
-    /// The errors of the curve, in parts and in time.
-    pub error_parts: f64,
-    pub error_s: f64,
-    /// By how many parts the belt may have allowed less than the curve says, and the chance of that.
-    pub shortfall: (f64, f64),
-}
-
-/// Cycles that a machine had to do in a row, and the time that it had for them.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct BusyPeriod {
-    pub cycles: f64,
-    pub span_s: f64,
-    pub timing_variance: f64,
-}
-
-impl BusyPeriod {
-    /// The time beyond the mean of the cycles.
-    pub fn lost_s(self, cycle_s: f64) -> f64 {
-        self.span_s - self.cycles * cycle_s
-    }
-
-    /// The variance of the cycles' own time.
-    fn own_variance(self, CycleEstimate { cycle_s, relative_error, cv }: CycleEstimate) -> f64 {
-        self.cycles * (cv * cycle_s).powi(2) + (self.cycles * cycle_s * relative_error).powi(2)
-    }
-
-    /// By how many standard deviations the time is longer than the cycles need.
-    pub fn score(self, cycle: CycleEstimate) -> f64 {
-        let (own, mean_s) = (self.own_variance(cycle), self.cycles * cycle.cycle_s);
-        let variance = own + self.timing_variance;
-        // Cycle times are skewed, which matters where they are few and well timed.
-        if own > self.timing_variance && variance > 0.01 * mean_s * mean_s {
-            let ln_variance = libm::log1p(variance / (mean_s * mean_s));
-            let score = (libm::log(self.span_s.max(1e-9) / mean_s) + ln_variance / 2.0) / ln_variance.sqrt();
-            // The lognormal tail is long enough, so most of what the logistic function would add is taken off again.
-            score + 0.025 * score.max(0.0).powi(3)
-        } else {
-            (self.span_s - mean_s) / variance.sqrt()
-        }
-    }
-}
-
-impl Limit {
-    /// The parts that are allowed by the interval's end, beyond the machine's `parts`.
-    pub fn spare(&self, parts: f64, offset: f64) -> f64 {
-        self.curve[self.curve.len() - 1].1 + self.sign * offset - parts * self.per_part
-    }
-
-    /// The busy period with the least time to spare, or None if all `parts` were allowed from the start.
-    pub fn busy_period(&self, parts: f64, offset: f64, cycle_s: f64) -> Option<BusyPeriod> {
-        let needed = parts * self.per_part - self.sign * offset;
-        let period = |cycles: f64, span_s: f64| BusyPeriod { cycles, span_s, timing_variance: self.error_s.powi(2) };
-        let crossing = self.curve.partition_point(|&(_, allowed)| allowed < needed);
-        let (from_s, from) = self.curve[crossing.checked_sub(1)?];
-        let mut tightest = match self.curve.get(crossing) {
-            Some(&(to_s, to)) => period(self.lead, from_s + (to_s - from_s) * (needed - from) / (to - from)),
-            None => period(self.lead, (from - needed) / self.per_part * cycle_s),
-        };
-        for &(span_s, allowed) in &self.curve[..crossing] {
-            let later_parts = ((needed - allowed) / self.per_part).floor().min(parts - 1.0).max(0.0);
-            let other = period(later_parts + self.lead, span_s);
-            tightest = if other.lost_s(cycle_s) < tightest.lost_s(cycle_s) { other } else { tightest };
-        }
-        tightest.timing_variance += (self.error_parts / self.per_part * cycle_s).powi(2);
-        Some(tightest)
-    }
-
-    /// The normal score of the belt having allowed `parts` at all.
-    fn count_score(&self, parts: f64, offset: f64) -> f64 {
-        self.spare(parts, offset) / self.error_parts.max(0.01)
-    }
-}
-
-/// The chances of `done` and of `ahead`.
-type Pair = [f64; 2];
-
-/// The machine's own factor, split by what happened in its cycles, and the chance of a stop that is still under way.
-#[derive(Clone, Copy, Debug, Default)]
-struct WorkChances {
-    no_stop: Pair,
-    new_stop: Pair,
-    earlier_stop: Pair,
-    ongoing: f64,
-    /// `ongoing` times the age of that stop.
-    ongoing_age: f64,
-}
-
-impl WorkChances {
-    fn total(&self) -> Pair {
-        [0, 1].map(|i| self.no_stop[i] + self.new_stop[i] + self.earlier_stop[i])
-    }
-
-    fn add(&mut self, other: &Self, weight: f64) {
-        for i in 0..2 {
-            self.no_stop[i] += weight * other.no_stop[i];
-            self.new_stop[i] += weight * other.new_stop[i];
-            self.earlier_stop[i] += weight * other.earlier_stop[i];
-        }
-        (self.ongoing, self.ongoing_age) =
-            (self.ongoing + weight * other.ongoing, self.ongoing_age + weight * other.ongoing_age);
-    }
-}
-
-/// What stops can have done within a busy period.
-#[derive(Clone, Copy, Default)]
-struct StopChances {
-    /// The chance that stops which began in its cycles have ended in time.
-    new_stop_over: f64,
-    /// The chance that a stop in the next part's cycle is still under way, as the interval's first and as a further one.
-    ongoing: [f64; 2],
-    /// The age of such a first stop.
-    ongoing_age_s: f64,
-}
-
-/// The terms of the machine's own factor that no offset changes.
-struct OwnTerms {
-    /// The chance that any stop begins in the interval's cycles.
-    p_stop: f64,
-    /// The chance that the machine was stopped at the start, and has resumed in time.
-    resumed: Pair,
-    /// The belief that the stop at the start has lasted throughout.
-    lasting: StopBelief,
-    /// For `done` and `ahead`, the busy period of a machine that no belt holds up, and what stops can have done in it.
-    unhindered: [(BusyPeriod, StopChances); 2],
 }
 
 /// A belt beside the machine, with what is believed of its offset.
@@ -254,7 +118,7 @@ pub(crate) struct Posterior {
 
 impl WorkInterval<'_> {
     /// The parts and the extra time of `done` and of `ahead`.
-    fn targets(&self) -> [(f64, f64); 2] {
+    pub(super) fn targets(&self) -> [(f64, f64); 2] {
         match self.reading {
             Reading::Timed => [(self.parts, TIMESTAMP_ERROR_S), (self.parts, -TIMESTAMP_ERROR_S)],
             Reading::Polled { grain } => [(self.parts, 0.0), (self.parts + grain, 0.0)],
@@ -262,7 +126,7 @@ impl WorkInterval<'_> {
     }
 
     /// The chance that a hindrance which ends at an unknown time leads to just this reading.
-    fn coincidence(&self) -> f64 {
+    pub(super) fn coincidence(&self) -> f64 {
         let window_s = match self.reading {
             _ if self.parts == 0.0 => return 1.0,
             Reading::Timed => 2.0 * TIMESTAMP_ERROR_S,
@@ -302,99 +166,6 @@ impl WorkInterval<'_> {
             let tighter = period.filter(|period| period.lost_s(cycle_s) < tightest.lost_s(cycle_s));
             (tighter.unwrap_or(tightest), score.min(limit.count_score(parts, offset)))
         })
-    }
-
-    /// What stops can have done to target `i`, if its parts had this busy `period`.
-    fn stop_chances(&self, i: usize, period: BusyPeriod) -> StopChances {
-        let ((parts, extra_s), cycle_s, stops) = (self.targets()[i], self.cycle.cycle_s, self.stops);
-        let (lost_s, own_lost_s) = (period.lost_s(cycle_s), self.own_period(parts).lost_s(cycle_s) + extra_s);
-        // A machine that was waiting for parts anyway can have made up for a stop early in the interval.
-        let allowed_s = lost_s + (own_lost_s - lost_s) * (1.0 - period.cycles.max(1.0) / parts).max(0.0) / 2.0;
-        let mut chances = StopChances {
-            new_stop_over: 1.0 - stops.survival(allowed_s / self.stops_if_any()),
-            ..StopChances::default()
-        };
-        if parts > self.parts {
-            let begun_s = period.span_s.clamp(0.0, (parts - self.parts) * cycle_s);
-            let (p_next, age_s) = (-libm::expm1(-stops.rate() * begun_s), lost_s.max(0.0) + begun_s / 2.0);
-            // Parts that were done before the previous reading would have been in that one.
-            let cycles = (period.cycles - (parts - self.parts)).max(0.0);
-            let before = BusyPeriod { cycles, span_s: period.span_s - self.risen_within_s, ..period };
-            let is_recent = chance_below(-before.score(self.cycle));
-            chances.ongoing = [age_s, age_s / 2.0].map(|age_s| is_recent * p_next * stops.survival(age_s));
-            chances.ongoing_age_s = age_s;
-        }
-        chances
-    }
-
-    /// The terms of the machine's own factor that are the same at every offset.
-    fn own_terms(&self) -> OwnTerms {
-        let StopBelief { probability: stopped, age_s } = self.belief;
-        let periods = self
-            .targets()
-            .map(|(parts, extra_s)| BusyPeriod { span_s: self.span_s + extra_s, ..self.own_period(parts) });
-        let resumed = |period: BusyPeriod| {
-            let lost_s = period.lost_s(self.cycle.cycle_s).max(0.0);
-            stopped * (1.0 - self.stops.survival(age_s + lost_s) / self.stops.survival(age_s))
-        };
-        OwnTerms {
-            p_stop: -libm::expm1(-self.expected_stops()),
-            resumed: periods.map(resumed),
-            lasting: if self.parts == 0.0 { self.belief.after(self.span_s, self.stops) } else { StopBelief::default() },
-            unhindered: [0, 1].map(|i| (periods[i], self.stop_chances(i, periods[i]))),
-        }
-    }
-
-    /// The machine's own factor, for supplies that have these offsets. `is_short` lowers each for `ahead`.
-    fn work_chances(&self, own: &OwnTerms, supplies: &[(&Limit, f64)], is_short: bool) -> WorkChances {
-        let stopped = self.belief.probability;
-        let mut chances = WorkChances {
-            ongoing: own.lasting.probability,
-            ongoing_age: own.lasting.probability * own.lasting.age_s,
-            ..WorkChances::default()
-        };
-        for (i, (parts, extra_s)) in self.targets().into_iter().enumerate() {
-            if parts == 0.0 {
-                (chances.no_stop[i], chances.earlier_stop[i]) = (1.0 - stopped, stopped);
-                continue;
-            }
-            let lowered =
-                |&(limit, offset): &(&'_ Limit, f64)| offset - f64::from(is_short && i == 1) * limit.shortfall.0;
-            let (mut period, count_score) =
-                self.tightest(parts, supplies.iter().map(|supply| (supply.0, lowered(supply))));
-            period.span_s += extra_s;
-            let in_time = chance_below(period.score(self.cycle).min(count_score));
-            let is_next_under_way = parts > self.parts && count_score > 0.0;
-            if in_time == 0.0 && !is_next_under_way {
-                continue;
-            }
-            let stops = if period == own.unhindered[i].0 { own.unhindered[i].1 } else { self.stop_chances(i, period) };
-            chances.no_stop[i] = (1.0 - stopped) * (1.0 - own.p_stop) * in_time;
-            chances.new_stop[i] = (1.0 - stopped) * own.p_stop * stops.new_stop_over * in_time;
-            chances.earlier_stop[i] = own.resumed[i] * in_time;
-            if is_next_under_way {
-                let resumed = if self.parts == 0.0 { own.resumed[i] } else { chances.earlier_stop[0] };
-                let [first, further] = stops.ongoing;
-                let [fresh, again] = [chances.no_stop[0] * first, (chances.new_stop[0] + resumed) * further];
-                chances.ongoing += fresh + again;
-                chances.ongoing_age += (fresh + again / 2.0) * stops.ongoing_age_s;
-                chances.no_stop[1] *= 1.0 - first;
-                chances.new_stop[1] *= 1.0 - further;
-                chances.earlier_stop[1] *= 1.0 - further;
-            }
-        }
-        chances
-    }
-
-    /// The machine's own factor, allowing for supplies that may have been short.
-    fn mixed_work_chances(&self, own: &OwnTerms, supplies: &[(&Limit, f64)]) -> WorkChances {
-        let p_short = supplies.iter().map(|(limit, _)| limit.shortfall.1).fold(0.0, f64::max) * self.coincidence();
-        let mut chances = WorkChances::default();
-        chances.add(&self.work_chances(own, supplies, false), 1.0 - p_short);
-        if p_short > 0.0 {
-            chances.add(&self.work_chances(own, supplies, true), p_short);
-        }
-        chances
     }
 
     /// The factor of a belt after the machine.
@@ -461,7 +232,7 @@ impl WorkInterval<'_> {
     pub fn weigh(&self, sides: &[Side]) -> Posterior {
         let supplies = sides.iter().filter(|side| side.limit.sign > 0.0);
         let mut supplies: Vec<(&Limit, f64)> = supplies.map(|side| (&side.limit, side.estimate)).collect();
-        let (own, mut works, mut supply) = (self.own_terms(), Vec::new(), 0);
+        let (own, mut works, mut supply) = (OwnFactor::new(self), Vec::new(), 0);
         let mut tabulate = |side: &Side| {
             if side.limit.sign < 0.0 {
                 return self.tabulate(side, |offset, _| self.room_chances(&side.limit, offset));
@@ -469,7 +240,7 @@ impl WorkInterval<'_> {
             let mut work = WorkChances::default();
             let table = self.tabulate(side, |offset, probability| {
                 supplies[supply].1 = offset;
-                let chances = self.mixed_work_chances(&own, &supplies);
+                let chances = own.chances(&supplies);
                 work.add(&chances, probability);
                 chances.total()
             });
@@ -478,7 +249,7 @@ impl WorkInterval<'_> {
             table
         };
         let tables: Vec<Table> = sides.iter().map(&mut tabulate).collect();
-        let mut work = if works.is_empty() { self.mixed_work_chances(&own, &[]) } else { WorkChances::default() };
+        let mut work = if works.is_empty() { own.chances(&[]) } else { WorkChances::default() };
         works.iter().for_each(|one| work.add(one, 1.0 / works.len() as f64));
 
         let unseen = [1.0, 1.0 - f64::from(self.may_be_hindered) * UNSEEN_HINDRANCE_PROBABILITY * self.coincidence()];

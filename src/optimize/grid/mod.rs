@@ -274,7 +274,7 @@ impl Grid {
 pub(crate) fn uncovered_feature(plant: &Plant) -> Option<String> {
     plant.elements.iter().zip(&plant.network.nodes).find_map(|(element, node)| {
         let features = [
-            (!node.needs.is_empty(), "`needs`"),
+            (node.is_assembly(), "`needs`"),
             (!node.split.gives().is_empty(), "`gives`"),
             (element.batch.is_some(), "`batch`"),
             (!element.speed_rules.is_empty(), "`speeds`"),

@@ -48,7 +48,7 @@ impl<'a> TailbackProbe<'a> {
             visited[at] = true;
             // On the way upstream, only another branch than the one just left can be what blocks an element.
             let blocker = self.blocker(at, at == id).filter(|&next| !(is_upstream && visited[next]));
-            let is_assembly = !self.0.plant.network.nodes[at].needs.is_empty();
+            let is_assembly = self.0.plant.network.nodes[at].is_assembly();
             let next = blocker.or_else(|| self.lacking_feeder(at).filter(|_| is_upstream || is_assembly));
             match next {
                 Some(next) if !visited[next] => (at, is_upstream) = (next, blocker.is_none()),

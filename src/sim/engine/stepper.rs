@@ -196,10 +196,10 @@ impl<const L: usize> Stepper<L> {
     #[inline(always)]
     fn available_upstream(&self, plant: &Plant, id: ElementId) -> Lanes<L> {
         let node = &plant.network.nodes[id];
-        let mut available = if node.needs.is_empty() { Lanes::ZERO } else { Lanes::splat(UNLIMITED) };
+        let mut available = if node.is_assembly() { Lanes::splat(UNLIMITED) } else { Lanes::ZERO };
         for &edge in &node.in_edges {
             let parts = self.available_parts[plant.network.edges[edge].from];
-            available = if node.needs.is_empty() { available.max(parts) } else { available.min(parts) };
+            available = if node.is_assembly() { available.min(parts) } else { available.max(parts) };
         }
         available
     }

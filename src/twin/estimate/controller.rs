@@ -7,7 +7,7 @@ use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::batch_loading::loads_from_queues;
 use crate::sim::engine::stepper::{Controller, Stepper};
 use crate::time::Time;
-use crate::twin::observe::camera_streams::{CameraStream, close_exits_at_observed_standstills};
+use crate::twin::observe::camera_streams::CameraStreams;
 
 /// The time constant with which recent flows, uncounted sightings and camera drift decay.
 pub(super) const RECENT_DECAY_TIME_S: f64 = 60.0;
@@ -15,7 +15,7 @@ pub(super) const RECENT_DECAY_TIME_S: f64 = 60.0;
 /// The parts of the state estimate that one step, `from` one time `to` another, reads and updates.
 pub(super) struct ReportController<'a> {
     pub elements: &'a mut [ElementEstimate],
-    pub camera_streams: &'a [CameraStream],
+    pub camera_streams: &'a CameraStreams,
     pub recent_flow: &'a mut [f64],
     pub origin: Time,
     pub from: Time,
@@ -43,7 +43,7 @@ impl Controller<1> for ReportController<'_> {
             stepper.solver.link_flows[id].is_entry_shut =
                 element.status.wait().is_some_and(|(state, _)| state == State::Starved) && loads_from_queues(plant, id);
         }
-        close_exits_at_observed_standstills(plant, self.camera_streams, self.from, stepper);
+        self.camera_streams.close_exits_at_standstills(plant, self.from, stepper);
     }
 
     fn after_step(&mut self, plant: &Plant, flow: &FlowSolver<1>, dt_s: f64) {

@@ -3,7 +3,7 @@
 //! A counter that reads more than the model let out means that those parts left what lies before it
 //! and entered what lies after it; a lower reading moves them back. A correction passes through
 //! elements that have no counter of their own, and ends at those that have. What finds no place is
-//! dropped: between two counters, the stretch's own books keep it.
+//! dropped: between two counters, the stretch's own balance keeps it.
 
 use super::state_estimate::StateEstimate;
 use crate::event::State;

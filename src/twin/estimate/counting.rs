@@ -5,7 +5,7 @@ use super::count_record::CountRecord;
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
-use super::unreported_stops;
+use super::{release, split_shares, unreported_stops};
 use crate::event::{Count, Event};
 use crate::model::discrete::DiscreteElement;
 use crate::model::inference::assumptions::{CAPACITY_ERROR, MODELLED_LEVEL_PROBABILITY};
@@ -88,7 +88,7 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
 fn record_gap(estimate: &mut StateEstimate, id: ElementId, parts: f64) {
     let now_s = estimate.now_s();
     estimate.elements[id].counts.iter_mut().for_each(|record| record.restart_interval(now_s));
-    for i in [End::Entry, End::Exit].map(|end| estimate.levels.at(id, end).to_vec()).concat() {
+    for i in estimate.levels.beside(id).collect::<Vec<_>>() {
         estimate.levels.stretches[i].allow_for_gap(parts);
     }
 }
@@ -109,8 +109,8 @@ fn correct_model(
     let (since, modelled) = (estimate.time_at(since_s), modelled - apart);
     estimate.elements[id].uncounted_output = apart;
     CountCorrection::new(plant, estimate, since).apply(id, counted, modelled);
-    estimate.update_release_meter(plant, id, counted, modelled, since);
-    estimate.add_count_to_split_tallies(plant, id, counted);
+    release::update_release_meter(plant, estimate, id, counted, modelled, since);
+    split_shares::add_count(plant, estimate, id, counted);
     if count == Count::Add(1.0) && plant.elements[id].kind != Kind::Sink {
         // A part that is reported as it leaves also tells when the next cycle begins.
         estimate.line.update_discrete_element(plant, id, DiscreteElement::begin_cycle);
@@ -153,8 +153,7 @@ pub(super) fn apply_silence(plant: &Plant, estimate: &mut StateEstimate, id: Ele
 /// A counter next to `id` that has stood still while `id` has counted more than fits between them.
 pub(super) fn dead_neighbour(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<ElementId> {
     let (elements, now_s) = (&estimate.elements, estimate.now_s());
-    let stretches = [End::Entry, End::Exit].into_iter().flat_map(|end| estimate.levels.at(id, end));
-    stretches.map(|&i| &estimate.levels.stretches[i]).find_map(|stretch| {
+    estimate.levels.beside(id).map(|i| &estimate.levels.stretches[i]).find_map(|stretch| {
         let layout = &stretch.layout;
         let (inlet, gain) =
             stretch.inlets().next().filter(|(inlet, _)| layout.inlets.len() == 1 && inlet.branch.is_none())?;

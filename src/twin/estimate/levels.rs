@@ -47,7 +47,12 @@ impl LevelEstimate {
         &self.index[id][usize::from(end == End::Exit)]
     }
 
-    /// Finds the stretches anew, after a counter has appeared or died. Those that stay the same keep their books.
+    /// The stretches at both ends of an element.
+    pub(super) fn beside(&self, id: ElementId) -> impl Iterator<Item = usize> {
+        self.index[id].iter().flatten().copied()
+    }
+
+    /// Finds the stretches anew, after a counter has appeared or died. Those that stay the same keep their balance.
     pub(super) fn lay_out(&mut self, plant: &Plant, elements: &[ElementEstimate], line: &LineState<1>, now_s: f64) {
         let is_counted = |id: ElementId| elements[id.0].is_counted();
         let mut old: Vec<Option<Stretch>> = std::mem::take(&mut self.stretches).into_iter().map(Some).collect();
@@ -134,7 +139,7 @@ impl LevelEstimate {
     }
 
     /// Gives the flow model the contents of the `changed` stretches, and each closed loop its number of parts. What
-    /// `is_watched` by a camera stays as it is, and the books follow it.
+    /// `is_watched` by a camera stays as it is, and the balance follows it.
     pub(super) fn impose(
         &mut self,
         plant: &Plant,

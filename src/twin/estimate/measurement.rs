@@ -31,13 +31,7 @@ pub(super) fn record_exact_level(plant: &Plant, estimate: &mut StateEstimate, id
 
 /// A camera or a photo-eye has `added` parts. Unless that `is_level`, which is one look at all of the element, the
 /// counters will find the same parts later, and must not add them again.
-pub(in crate::twin) fn record_sighting(
-    plant: &Plant,
-    estimate: &mut StateEstimate,
-    id: ElementId,
-    added: f64,
-    is_level: bool,
-) {
+pub(super) fn record_sighting(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, added: f64, is_level: bool) {
     if is_level {
         return record_exact_level(plant, estimate, id);
     }
@@ -49,12 +43,7 @@ pub(in crate::twin) fn record_sighting(
 
 /// A camera has `added` parts to an element. If that takes in only what it has room for, the model has misjudged that
 /// room, and the parts belong to the queue before it. Tells whether that is so.
-pub(in crate::twin) fn exchange_with_queue(
-    plant: &Plant,
-    estimate: &mut StateEstimate,
-    id: ElementId,
-    added: f64,
-) -> bool {
+pub(super) fn exchange_with_queue(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, added: f64) -> bool {
     let has_queue =
         |before: ElementId| plant.elements[before].kind.stores_parts() && estimate.line.queue(plant, before) >= 1.0;
     let is_fed_from_queue =
@@ -69,18 +58,14 @@ pub(in crate::twin) fn exchange_with_queue(
 /// The machine that holds up the queue on `store` if nothing else does, unless counters can tell that better.
 fn machine_at_head(plant: &Plant, estimate: &StateEstimate, store: ElementId) -> Option<ElementId> {
     let [machine] = plant.next_machines(store, End::Exit)[..] else { return None };
-    let is_booked = estimate.elements[machine].is_counted() || !estimate.levels.at(machine, End::Entry).is_empty();
-    (!is_booked).then_some(machine)
+    let is_between_counters =
+        estimate.elements[machine].is_counted() || !estimate.levels.at(machine, End::Entry).is_empty();
+    (!is_between_counters).then_some(machine)
 }
 
 /// The queue on `store` is seen to stand, as it has for about `age_s`. Tells whether that is put down to a stop of the next
 /// machine, as opposed to being explained already.
-pub(in crate::twin) fn record_standing_queue(
-    plant: &Plant,
-    estimate: &mut StateEstimate,
-    store: ElementId,
-    age_s: f64,
-) -> bool {
+pub(super) fn record_standing_queue(plant: &Plant, estimate: &mut StateEstimate, store: ElementId, age_s: f64) -> bool {
     let has_room = |id: ElementId| {
         !estimate.is_stopped(id) && (!plant.elements[id].kind.stores_parts() || !estimate.line.is_full(plant, id))
     };
@@ -97,7 +82,7 @@ pub(in crate::twin) fn record_standing_queue(
 }
 
 /// The queue on `store` is seen to move or to be gone.
-pub(in crate::twin) fn record_moving_queue(plant: &Plant, estimate: &mut StateEstimate, store: ElementId) {
+pub(super) fn record_moving_queue(plant: &Plant, estimate: &mut StateEstimate, store: ElementId) {
     if let Some(machine) = machine_at_head(plant, estimate, store) {
         estimate.elements[machine].mode.see_working();
     }

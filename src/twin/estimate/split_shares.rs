@@ -46,77 +46,76 @@ struct BranchTally {
     entered: f64,
 }
 
-impl StateEstimate {
-    pub(in crate::twin) fn learned_splits(&self, plant: &Plant) -> impl Iterator<Item = (ElementId, &[f64])> + use<'_> {
-        plant.ids().filter_map(|id| Some((id, self.elements[id].learned_shares()?)))
-    }
+pub(super) fn learned_splits<'a>(
+    plant: &Plant,
+    estimate: &'a StateEstimate,
+) -> impl Iterator<Item = (ElementId, &'a [f64])> {
+    plant.ids().filter_map(|id| Some((id, estimate.elements[id].learned_shares()?)))
+}
 
-    /// The first element with a counter from `id` downstream, if no junction comes before it. With it come the parts
-    /// that it counts for each that enters `id`, and the parts that are on their way to it.
-    fn branch_counter(&self, plant: &Plant, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
-        let (mut gain, mut level) = (1.0, 0.0);
-        for _ in plant.ids() {
-            let node =
-                Some(&plant.network.nodes[id]).filter(|node| node.in_edges.len() == 1 && !node.counts_cycles())?;
-            (level, gain) = (level + self.line.level(id) / gain, gain * node.link.output_ratio);
-            if self.elements[id].counter.is_some() {
-                return Some((id, gain, level));
-            }
-            let [edge] = node.out_edges[..] else { break };
-            id = plant.network.edges[edge].to;
+/// The first element with a counter from `id` downstream, if no junction comes before it. With it come the parts
+/// that it counts for each that enters `id`, and the parts that are on their way to it.
+fn branch_counter(plant: &Plant, estimate: &StateEstimate, mut id: ElementId) -> Option<(ElementId, f64, f64)> {
+    let (mut gain, mut level) = (1.0, 0.0);
+    for _ in plant.ids() {
+        let node = Some(&plant.network.nodes[id]).filter(|node| node.in_edges.len() == 1 && !node.counts_cycles())?;
+        (level, gain) = (level + estimate.line.level(id) / gain, gain * node.link.output_ratio);
+        if estimate.elements[id].counter.is_some() {
+            return Some((id, gain, level));
         }
-        None
+        let [edge] = node.out_edges[..] else { break };
+        id = plant.network.edges[edge].to;
     }
+    None
+}
 
-    pub(in crate::twin) fn add_count_to_split_tallies(&mut self, plant: &Plant, id: ElementId, parts: f64) {
-        for split in plant.ids().filter(|&split| plant.network.nodes[split].out_edges.len() > 1) {
-            let mut counters =
-                plant.network.successors(split).map(|first| self.branch_counter(plant, first)).enumerate();
-            let branch =
-                counters.find_map(|(branch, counter)| Some((branch, counter.filter(|counter| counter.0 == id)?.1)));
-            drop(counters);
-            match (&mut self.elements[split].shares, branch) {
-                (Some(shares), Some((branch, gain))) => shares.branches[branch].counted += parts / gain,
-                (Some(shares), None) if split == id => shares.split_counts.0 += parts,
-                _ => {}
-            }
+pub(super) fn add_count(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, parts: f64) {
+    for split in plant.ids().filter(|&split| plant.network.nodes[split].out_edges.len() > 1) {
+        let mut counters =
+            plant.network.successors(split).map(|first| branch_counter(plant, estimate, first)).enumerate();
+        let branch =
+            counters.find_map(|(branch, counter)| Some((branch, counter.filter(|counter| counter.0 == id)?.1)));
+        drop(counters);
+        match (&mut estimate.elements[split].shares, branch) {
+            (Some(shares), Some((branch, gain))) => shares.branches[branch].counted += parts / gain,
+            (Some(shares), None) if split == id => shares.split_counts.0 += parts,
+            _ => {}
         }
     }
+}
 
-    /// The shares of a split whose branches all end at machines that are never left waiting, or none if they do not. Such a
-    /// split feeds whichever machine is free, so its shares follow their rates at once, where counting would take many
-    /// parts.
-    fn balanced_shares(&self, plant: &Plant, id: ElementId) -> Option<Vec<f64>> {
-        let rate = |first: ElementId| {
-            let (machine, gain, _) = self.branch_counter(plant, first)?;
-            let (element, output_ratio) = (&self.elements[machine], plant.link(machine).output_ratio);
-            let is_busy = plant.elements[machine].kind == Kind::Machine
-                && element.counts.as_ref()?.is_flat_out(element.rate * output_ratio);
-            is_busy.then_some(element.rate * output_ratio / gain)
-        };
-        let rates: Vec<f64> = plant.network.successors(id).map(rate).collect::<Option<_>>()?;
-        Some(rates.iter().map(|rate| rate / rates.iter().sum::<f64>()).collect())
-    }
+/// The shares of a split whose branches all end at machines that are never left waiting, or none if they do not. Such a
+/// split feeds whichever machine is free, so its shares follow their rates at once, where counting would take many
+/// parts.
+fn balanced_shares(plant: &Plant, estimate: &StateEstimate, id: ElementId) -> Option<Vec<f64>> {
+    let rate = |first: ElementId| {
+        let (machine, gain, _) = branch_counter(plant, estimate, first)?;
+        let (element, output_ratio) = (&estimate.elements[machine], plant.link(machine).output_ratio);
+        let is_busy = plant.elements[machine].kind == Kind::Machine
+            && element.counts.as_ref()?.is_flat_out(element.rate * output_ratio);
+        is_busy.then_some(element.rate * output_ratio / gain)
+    };
+    let rates: Vec<f64> = plant.network.successors(id).map(rate).collect::<Option<_>>()?;
+    Some(rates.iter().map(|rate| rate / rates.iter().sum::<f64>()).collect())
+}
 
-    /// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
-    pub(in crate::twin) fn update_split_shares(&mut self, plant: &Plant) {
-        for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].out_edges.len() > 1) {
-            let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
-            let level = |first| self.branch_counter(plant, first).map(|(_, _, level)| level);
-            let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
-            let balanced = self.balanced_shares(plant, id);
-            let has_queue = plant.network.successors(id).any(|first| self.line.queue(plant, first) >= MIN_QUEUE_PARTS);
-            let (now, element_estimate) = (self.clock, &mut self.elements[id]);
-            if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
-                continue;
-            }
-            let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
-            shares.update(now, &levels, given, has_queue);
-            let is_news = |balanced: &Vec<f64>| {
-                balanced.iter().zip(given).any(|(new, old)| (new - old).abs() > MIN_BALANCED_CHANGE)
-            };
-            shares.balanced = balanced.filter(is_news);
+/// Updates the learned shares of each split that has a counter on every branch, or on all but one and on itself.
+pub(super) fn update_shares(plant: &Plant, estimate: &mut StateEstimate) {
+    for id in plant.ids().filter(|&id| plant.settings.learn && plant.network.nodes[id].out_edges.len() > 1) {
+        let Split::Shares(given) = &plant.network.nodes[id].split else { continue };
+        let level = |first| branch_counter(plant, estimate, first).map(|(_, _, level)| level);
+        let levels: Vec<Option<f64>> = plant.network.successors(id).map(level).collect();
+        let balanced = balanced_shares(plant, estimate, id);
+        let has_queue = plant.network.successors(id).any(|first| estimate.line.queue(plant, first) >= MIN_QUEUE_PARTS);
+        let (now, element_estimate) = (estimate.clock, &mut estimate.elements[id]);
+        if levels.iter().filter(|level| level.is_none()).count() > usize::from(element_estimate.counter.is_some()) {
+            continue;
         }
+        let shares = element_estimate.shares.get_or_insert_with(|| SplitShareEstimator::new(now, &levels));
+        shares.update(now, &levels, given, has_queue);
+        let is_news =
+            |balanced: &Vec<f64>| balanced.iter().zip(given).any(|(new, old)| (new - old).abs() > MIN_BALANCED_CHANGE);
+        shares.balanced = balanced.filter(is_news);
     }
 }
 

@@ -45,8 +45,8 @@ pub(super) fn believe_wait(plant: &Plant, estimate: &mut StateEstimate, id: Elem
     else {
         return;
     };
-    let is_booked = |end: End| !estimate.levels.at(id, end).is_empty();
-    if !is_new && (state == State::Blocked || is_booked(End::Entry)) {
+    let is_between_counters = |end: End| !estimate.levels.at(id, end).is_empty();
+    if !is_new && (state == State::Blocked || is_between_counters(End::Entry)) {
         return;
     }
     for (store, change) in implied_changes(plant, estimate, id, state) {

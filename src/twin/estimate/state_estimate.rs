@@ -5,35 +5,27 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::controller::{RECENT_DECAY_TIME_S, ReportController};
+use super::controller::RECENT_DECAY_TIME_S;
 use super::element_estimate::ElementEstimate;
 use super::learned_report::LearnedReport;
 use super::levels::LevelEstimate;
-use super::weighing::Weighing;
-use super::{counting, learning, measurement, routes, standstill, whole_parts};
-use crate::event::{Event, Report, State};
-use crate::model::discrete::DiscreteElement;
-use crate::model::flow::junction::Split;
-use crate::model::inference::assumptions::{BOUNCE_S, MIN_INTERVAL_S, SHORT_STOP_S};
+use crate::event::State;
+use crate::model::inference::assumptions::SHORT_STOP_S;
 use crate::model::inference::hidden_stops::StopBelief;
-use crate::model::{End, NEGLIGIBLE_PARTS, is_limited};
-use crate::plant::{ElementId, Kind, Plant};
+use crate::model::is_limited;
+use crate::plant::{ElementId, Plant};
 use crate::sim::engine::line::{IdleTimers, LineState};
-use crate::sim::engine::stepper::Stepper;
 use crate::sim::scenario::crews;
 use crate::sim::scenario::long_run::LongRunParameters;
 use crate::text::round;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::observe::activity::PlantActivity;
-use crate::twin::observe::camera_streams::CameraStream;
+use crate::twin::observe::activity::{MAX_SILENCE_S, PlantActivity};
+use crate::twin::observe::camera_streams::{CameraReport, CameraStreams};
 use crate::twin::observe::discrepancy::{Discrepancy, RecentDiscrepancies};
 
-/// After this long without an event, the model is no longer stepped until the next event comes.
-pub(crate) const MAX_SILENCE_S: f64 = 86_400.0;
-/// After this long without an event, flow surrogates replace the surfaces until the next event. Particles cost too much
-/// to be stepped through a weekend, and by then say no more than a flow does.
-const SURROGATES_AFTER_SILENCE_S: f64 = 600.0;
+/// For this long after an element has changed its state, a forecast does not wait for surfaces to be simulated ahead.
+const URGENT_AFTER_CHANGE_S: f64 = 1.0;
 
 /// The plant with the learned capacities, if any differ from the file's. It is rebuilt when it is missing.
 #[derive(Clone, Debug, Default)]
@@ -58,18 +50,18 @@ pub(crate) struct StateEstimate {
     pub(in crate::twin) recent_flow: Vec<f64>,
     /// For each edge, the fraction of a part that was left over when corrections were rounded to whole parts.
     pub(in crate::twin) rounding_remainder: Vec<f64>,
-    pub(in crate::twin) camera_streams: Vec<CameraStream>,
+    pub camera_streams: CameraStreams,
     pub(in crate::twin) discrepancies: RecentDiscrepancies,
     pub(in crate::twin) activity: PlantActivity,
     /// The counters that have been read at the current instant. They are weighed once all of its events are in.
     pub(super) read_counters: Vec<ElementId>,
     /// When the failure statistics in the long-run parameters were last brought up to date.
     pub(super) long_run_updated: Time,
-    revision: u64,
+    pub(super) revision: u64,
     /// When an element last changed its state.
     pub(in crate::twin) last_state_change: Option<Time>,
     /// Before this time, flow surrogates replace the surfaces.
-    surrogates_until: Option<Time>,
+    pub(super) surrogates_until: Option<Time>,
     /// Whether a capacity has been learned that the flow model does not go by yet.
     pub(super) has_new_capacities: bool,
     #[serde(skip)]
@@ -96,7 +88,7 @@ impl StateEstimate {
             levels: LevelEstimate::new(plant),
             recent_flow: vec![0.0; plant.network.edges.len()],
             rounding_remainder: vec![0.0; plant.network.edges.len()],
-            camera_streams: Vec::new(),
+            camera_streams: CameraStreams::default(),
             discrepancies: RecentDiscrepancies::default(),
             activity: PlantActivity::new(plant, origin),
             read_counters: Vec::new(),
@@ -111,7 +103,7 @@ impl StateEstimate {
 
     /// Completes an estimate whose elements have been restored, with the parts and the queue that were stored for each.
     pub(in crate::twin) fn resume_with_levels(&mut self, plant: &Plant, levels: &[(ElementId, f64, f64)]) {
-        self.with_calibrated(plant, |estimate, plant| {
+        self.with_calibrated(plant, |plant, estimate| {
             for &(id, parts, queue) in levels {
                 estimate.line.set_level_and_queue(plant, id, parts.clamp(0.0, plant.link(id).capacity), queue);
             }
@@ -208,10 +200,7 @@ impl StateEstimate {
     }
 
     /// The plant with the learned capacities, if any differ from the file's.
-    pub(super) fn calibrated(&mut self, plant: &Plant) -> Option<Arc<Plant>> {
-        if std::mem::take(&mut self.has_new_capacities) {
-            self.calibrated_plant.0 = None;
-        }
+    fn calibrated(&mut self, plant: &Plant) -> Option<Arc<Plant>> {
         let capacities =
             || plant.ids().filter_map(|id| Some((id, self.elements[id].learned_parameters.belt.capacity?)));
         let build = || capacities().next().map(|_| Arc::new(plant.with_capacities(capacities())));
@@ -219,12 +208,14 @@ impl StateEstimate {
     }
 
     /// Runs `change` with the plant as calibrated. If that learns a capacity, the levels are made to fit it.
-    fn with_calibrated(&mut self, plant: &Plant, change: impl FnOnce(&mut Self, &Plant)) {
+    pub(super) fn with_calibrated(&mut self, plant: &Plant, change: impl FnOnce(&Plant, &mut Self)) {
         let calibrated = self.calibrated(plant);
-        change(self, calibrated.as_deref().unwrap_or(plant));
-        if self.has_new_capacities
-            && let Some(plant) = self.calibrated(plant)
-        {
+        change(calibrated.as_deref().unwrap_or(plant), self);
+        if !std::mem::take(&mut self.has_new_capacities) {
+            return;
+        }
+        self.calibrated_plant = CalibratedPlant::default();
+        if let Some(plant) = self.calibrated(plant) {
             for id in plant.ids().filter(|&id| self.elements[id].learned_parameters.belt.capacity.is_some()) {
                 self.line.set_level(&plant, id, self.line.level(id).min(plant.link(id).capacity));
             }
@@ -232,160 +223,8 @@ impl StateEstimate {
         }
     }
 
-    /// Steps the flow model up to `time`.
-    pub(in crate::twin) fn advance(&mut self, plant: &Plant, stepper: &mut Stepper<1>, time: Time) {
-        let last_event_time = self.last_event.unwrap_or(self.origin);
-        let end = time.min(last_event_time.plus(MAX_SILENCE_S));
-        if self.clock < end {
-            self.with_calibrated(plant, Self::weigh_readings);
-            self.with_calibrated(plant, |estimate, plant| {
-                // The stepper is shared between checkpoints, so it may still have the figures of another state.
-                stepper.follow_capacities(plant);
-                for id in plant.ids() {
-                    if let Split::Shares(given) = &plant.network.nodes[id].split {
-                        stepper.set_split_shares(plant, id, estimate.elements[id].learned_shares().unwrap_or(given));
-                    }
-                }
-                while estimate.clock < end {
-                    let next = estimate.last_whole_step(plant, estimate.clock).plus(plant.step_s).min(end);
-                    if (estimate.clock..next).contains(&last_event_time.plus(SURROGATES_AFTER_SILENCE_S)) {
-                        estimate.replace_surfaces_by_surrogates(plant);
-                    }
-                    estimate.step(plant, stepper, next);
-                }
-            });
-        }
-        self.clock = self.clock.max(time);
-        let now_s = self.now_s();
-        for id in self.machines_waiting_for_crew(plant) {
-            self.elements[id].status.wait_for_crew(self.clock);
-            self.elements[id].mode.waited_until_s = now_s;
-        }
-    }
-
-    fn step(&mut self, plant: &Plant, stepper: &mut Stepper<1>, next: Time) {
-        let is_whole_step = self.last_whole_step(plant, next) == next;
-        let Self { elements, camera_streams, recent_flow, line, origin, .. } = self;
-        let mut controller =
-            ReportController { elements, camera_streams, recent_flow, origin: *origin, from: self.clock, to: next };
-        stepper.step_detailed(plant, line, &mut controller, next.since(self.clock));
-        line.rebase_counts();
-        self.clock = next;
-        self.check_observed_standstills(plant, stepper);
-        self.apply_debounced_readings(plant, false);
-        if is_whole_step {
-            // Work counts once the plant has shown a sign of life since. Without counters it may work in silence.
-            let is_work_sure = self.clock.since(self.activity.last) <= plant.step_s
-                || self.elements.iter().all(|element| element.counter.is_none());
-            plant.ids().for_each(|id| self.review_element(plant, id, is_work_sure));
-        }
-    }
-
-    /// Draws the conclusions for one element that follow from the passing of time alone.
-    fn review_element(&mut self, plant: &Plant, id: ElementId, is_work_sure: bool) {
-        let (now, now_s, element) = (self.clock, self.now_s(), &mut self.elements[id]);
-        if plant.elements[id].kind.stores_parts() {
-            self.narrow_range(plant, id);
-        } else if is_work_sure {
-            element.learned_parameters.stops.add_work(std::mem::take(&mut element.unconfirmed_work_s));
-        }
-        let element = &mut self.elements[id];
-        if let Some(record) = element.counts.as_mut().filter(|record| record.is_live) {
-            record.add_guess(now_s, element.uncounted_output, false);
-            if self
-                .line
-                .active_speed_rules
-                .get(id.0)
-                .is_some_and(|rules| rules.iter().any(|is_active| is_active.get() > 0.0))
-            {
-                record.controlled_until_s = now_s;
-            }
-            let is_due = now_s - record.curve.read_until_s() >= MIN_INTERVAL_S;
-            if is_due
-                && counting::apply_silence(
-                    plant,
-                    self,
-                    id,
-                    counting::ROUNDING_PARTS * plant.link(id).output_ratio.max(1.0),
-                )
-            {
-                Weighing { plant, estimate: self, id }.weigh_provisionally(false);
-                self.impose_levels(plant, self.stretches_beside(id).collect());
-            }
-        }
-        if let Some((_, since)) = self.elements[id].status.wait()
-            && now.since(since) >= standstill::min_wait_s(self, id)
-        {
-            let is_new = !std::mem::replace(&mut self.elements[id].mode.is_wait_believed, true);
-            standstill::believe_wait(plant, self, id, is_new);
-        }
-        if let Some(length_s) = self.elements[id].status.take_finished_repair_s(now) {
-            learning::learn_from_repair(plant, self, id, length_s);
-        }
-    }
-
-    /// No queue is shorter than none, and no store fuller than full. Nothing is left before an exit that takes everything.
-    fn narrow_range(&mut self, plant: &Plant, id: ElementId) {
-        let (link, element, level) = (plant.link(id), &plant.elements[id], self.line.level(id));
-        let queue =
-            if link.non_accumulating || element.kind == Kind::Surface { level } else { self.line.queue(plant, id) };
-        let drains = |next: ElementId| plant.elements[next].kind == Kind::Sink && !is_limited(self.elements[next].rate);
-        let has_drained = self.now_s() > element.travel_s && plant.network.successors(id).all(drains);
-        self.elements[id].range.limit(queue, if has_drained { 0.0 } else { (link.capacity - level).max(0.0) });
-    }
-
-    fn stretches_beside(&self, id: ElementId) -> impl Iterator<Item = usize> {
-        [End::Entry, End::Exit].into_iter().flat_map(move |end| self.levels.at(id, end).iter().copied())
-    }
-
-    /// Weighs the counters that have been read at this instant, and gives the flow model the levels that result.
-    fn weigh_readings(&mut self, plant: &Plant) {
-        let mut read = std::mem::take(&mut self.read_counters);
-        read.dedup();
-        if read.is_empty() {
-            return;
-        }
-        for &id in &read {
-            if let Some(flow) = self.elements[id].counts.as_mut().and_then(|record| record.unexplained_flow.take()) {
-                counting::join_running_line(plant, self, id, flow);
-            }
-            if let Some(dead) = counting::dead_neighbour(plant, self, id) {
-                self.elements[dead].counts.iter_mut().for_each(|record| record.is_live = false);
-                self.elements[dead].mode.see_working();
-                self.discrepancies.clear(dead, Discrepancy::CounterStalled);
-                self.discrepancies.raise(dead, Discrepancy::CounterDead, self.clock);
-                self.lay_out_stretches(plant);
-            }
-        }
-        read.retain(|&id| self.elements[id].is_counted());
-        self.update_split_shares(plant);
-        read.iter().for_each(|&id| Weighing { plant, estimate: self, id }.close_interval());
-        let beside = read.iter().flat_map(|&id| self.stretches_beside(id));
-        let mut counters: Vec<ElementId> =
-            beside.flat_map(|i| self.levels.stretches[i].counters()).chain(read.iter().copied()).collect();
-        counters.sort_unstable();
-        counters.dedup();
-        counters.iter().for_each(|&id| Weighing { plant, estimate: self, id }.settle());
-        for &id in &read {
-            let (now_s, element) = (self.now_s(), &mut self.elements[id]);
-            if element.mode.is_fresh(now_s) {
-                continue;
-            }
-            let has_fallen_short =
-                element.counts.as_mut().is_some_and(|record| std::mem::take(&mut record.has_fallen_short));
-            if (has_fallen_short || element.mode.p_stopped_when_last_seen() > 0.5) && !self.is_stopped(id) {
-                Weighing { plant, estimate: self, id }.weigh_provisionally(false);
-            }
-        }
-        let mut changed: Vec<usize> = counters.iter().flat_map(|&id| self.stretches_beside(id)).collect();
-        changed.sort_unstable();
-        changed.dedup();
-        self.impose_levels(plant, changed);
-        routes::follow_counts(plant, self);
-    }
-
-    fn impose_levels(&mut self, plant: &Plant, changed: Vec<usize>) {
-        let watched: Vec<ElementId> = self.live_cameras().collect();
+    pub(super) fn impose_levels(&mut self, plant: &Plant, changed: Vec<usize>) {
+        let watched: Vec<ElementId> = self.camera_streams.watched_elements(self.clock).collect();
         let now_s = self.now_s();
         self.levels.impose(plant, &self.elements, &mut self.line, changed, now_s, |id| watched.contains(&id));
     }
@@ -417,47 +256,6 @@ impl StateEstimate {
             .then_some(age_s)
     }
 
-    /// Draws the conclusions that were waiting for further events. Only for a copy that will see no more of them.
-    pub(in crate::twin) fn conclude(&mut self, plant: &Plant) {
-        self.with_calibrated(plant, Self::weigh_readings);
-        self.with_calibrated(plant, |estimate, plant| {
-            let (now, now_s) = (estimate.clock, estimate.now_s());
-            estimate.apply_debounced_readings(plant, true);
-            let counted: Vec<ElementId> = plant.ids().filter(|&id| estimate.elements[id].is_counted()).collect();
-            for &id in &counted {
-                // A fast machine's next count is due at any moment, and a packer keeps its fraction of a case.
-                let is_slow = estimate.elements[id].rate * BOUNCE_S < 1.0 && plant.link(id).output_ratio == 1.0;
-                counting::apply_silence(
-                    plant,
-                    estimate,
-                    id,
-                    if is_slow { NEGLIGIBLE_PARTS } else { counting::ROUNDING_PARTS },
-                );
-                let element = &mut estimate.elements[id];
-                element.counts.iter_mut().for_each(|record| record.add_guess(now_s, element.uncounted_output, true));
-            }
-            counted.iter().for_each(|&id| Weighing { plant, estimate, id }.weigh_provisionally(true));
-            for id in plant.ids() {
-                if estimate.elements[id].status.wait().is_some() && !estimate.elements[id].mode.is_wait_believed {
-                    standstill::believe_wait(plant, estimate, id, true);
-                }
-                if let Some(length_s) = estimate.elements[id].status.take_finished_repair_s(now.plus(BOUNCE_S)) {
-                    learning::learn_from_repair(plant, estimate, id, length_s);
-                }
-            }
-            routes::adopt_contents(plant, estimate);
-            estimate.impose_levels(plant, (0..estimate.levels.stretches.len()).collect());
-            counted.iter().for_each(|&id| _ = whole_parts::place_parts(plant, estimate, id));
-            estimate.levels.keep_pallets(plant, &mut estimate.line, |_| false);
-            counted.iter().for_each(|&id| whole_parts::allow_for_unseen_blocking(plant, estimate, id));
-            plant.of_kind(Kind::Machine).for_each(|id| standstill::release_waiting(plant, estimate, id));
-            plant
-                .ids()
-                .filter(|&id| plant.elements[id].kind.stores_parts())
-                .for_each(|id| estimate.narrow_range(plant, id));
-        });
-    }
-
     /// The machines that are down while their crew is busy with older stops, in the order in which it will come to them.
     /// A stop of over a day is a shutdown, which keeps nobody busy.
     pub(super) fn machines_waiting_for_crew(&self, plant: &Plant) -> Vec<ElementId> {
@@ -469,63 +267,8 @@ impl StateEstimate {
         crews::waiting_machines(plant, |id| down_s(id).filter(|&down_s| down_s < MAX_SILENCE_S))
     }
 
-    /// Replaces the surfaces by their flow surrogates, unless one is jammed: a flow cannot hold a jam.
-    fn replace_surfaces_by_surrogates(&mut self, plant: &Plant) {
-        if plant.has_surfaces() && !plant.of_kind(Kind::Surface).any(|id| self.is_jammed(plant, id)) {
-            let coarse = self.line.to_flow_model(plant, &[]);
-            let exact = std::mem::replace(&mut self.line, coarse);
-            // A surrogate counts room that cannot be used as parts, so the true levels are put back.
-            plant.of_kind(Kind::Surface).for_each(|id| self.line.set_level(plant, id, exact.level(id)));
-        }
-    }
-
     pub fn is_jammed(&self, plant: &Plant, id: ElementId) -> bool {
         self.line.discrete_element(plant, id).is_some_and(|(cell, role)| cell.is_jammed(role))
-    }
-
-    pub(in crate::twin) fn apply(&mut self, plant: &Plant, stepper: &mut Stepper<1>, event: &Event) {
-        self.advance(plant, stepper, event.time);
-        self.last_event = Some(event.time);
-        if self.elements[event.element].heartbeat.record_event(event) {
-            self.revision += 1;
-        }
-        self.with_calibrated(plant, |estimate, plant| {
-            if estimate.surrogates_until.is_none_or(|until| event.time >= until) {
-                estimate.line.discretise_parts(plant);
-            }
-            let (id, element) = (event.element, &plant.elements[event.element]);
-            match event.report {
-                Report::State { state, until } => estimate.apply_state(plant, id, state, until),
-                Report::Count(count) => counting::apply_count(plant, estimate, event, count),
-                Report::Rate(rate) => {
-                    let now_s = estimate.now_s();
-                    estimate.elements[id].apply_rate(element, rate * element.stations(), now_s);
-                }
-                Report::Level(parts) => measurement::apply_level(plant, estimate, id, parts),
-                Report::Sensor { at_m, covered } => estimate.apply_photo_eye_reading(plant, id, at_m, covered),
-                Report::Tracks(ref frame) => estimate.apply_camera_frame(plant, id, frame),
-                Report::Maintenance { start, end } => {
-                    estimate.elements[id].status.set_maintenance_window(event.time, start, end)
-                }
-                Report::Feed { .. } => {}
-            }
-        });
-    }
-
-    fn apply_state(&mut self, plant: &Plant, id: ElementId, state: State, until: Option<Time>) {
-        let state = if state == State::Suspended { standstill::resolve_suspended(plant, self, id) } else { state };
-        let was_starved = self.state(id) == Some(State::Starved);
-        if self.elements[id].status.set_state(self.clock, state, until) {
-            self.on_state_change(id);
-            self.record_activity();
-            if was_starved && state == State::Running {
-                self.line.start_batch_now(plant, id);
-            }
-        }
-        if state == State::Running && self.is_jammed(plant, id) {
-            self.line.update_discrete_element(plant, id, DiscreteElement::clear_jam);
-            self.on_state_change(id);
-        }
     }
 
     /// Takes note that the plant is alive. What the model has worked during a shutdown was no work.
@@ -544,5 +287,25 @@ impl StateEstimate {
         (mode.is_wait_believed, mode.is_supply_dry) = (false, false);
         mode.see_working();
         self.discrepancies.clear(id, Discrepancy::CounterStalled);
+    }
+
+    /// The speed of the element's belts as a share of the plant file's, or 0 while it is stopped.
+    pub fn belt_speed_factor(&self, plant: &Plant, id: ElementId) -> f64 {
+        let is_stopped = self.elements[id].status.state(self.clock).is_some_and(State::is_stop);
+        if is_stopped {
+            0.0
+        } else {
+            self.elements[id].rate / self.elements[id].learned_parameters.belt.rate_at_file_speed(&plant.elements[id])
+        }
+    }
+
+    /// Whether an element has only just changed its state, so that the forecast is urgent.
+    pub fn follows_state_change(&self) -> bool {
+        self.last_state_change.is_some_and(|changed| self.clock.since(changed) < URGENT_AFTER_CHANGE_S)
+    }
+
+    /// Each camera's figures for the forecast.
+    pub fn camera_reports(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
+        self.camera_streams.reports(plant, self.clock)
     }
 }

@@ -1,4 +1,4 @@
-//! The books of one stretch between counters: its content is their difference plus an offset, which is a distribution.
+//! The parts balance of one stretch between counters: its content is their difference plus an offset, which is a distribution.
 
 use std::sync::Arc;
 
@@ -37,7 +37,7 @@ pub(super) struct Stretch {
     /// split's branches demands that.
     pub imposed_offset: f64,
     pub calibration: BeltCalibration,
-    /// When the books were opened. Of parts that entered before, it is not known how far they have come.
+    /// When the balance was opened. Of parts that entered before, it is not known how far they have come.
     pub opened_s: f64,
     /// The counts at which the offset last drifted: the inlets' in the stretch's parts, and the outlet's.
     drifted_at: [f64; 2],
@@ -50,7 +50,8 @@ pub(super) struct Stretch {
     /// The corrections that the offset has needed, and the parts that have passed meanwhile. Both fade.
     unaccounted: (f64, f64),
     /// When the stretch was last found full, and without a queue.
-    pub touched_s: [f64; 2],
+    #[serde(rename = "touched_s")]
+    pub at_bound_s: [f64; 2],
     /// When each of the stretch's parts entered, oldest first. Known only for a branch whose routes are followed, in an
     /// estimate that has been concluded for a forecast.
     #[serde(skip)]
@@ -69,7 +70,7 @@ fn share_of(plant: &Plant, elements: &[ElementEstimate], inlet: &Inlet) -> f64 {
 }
 
 impl Stretch {
-    /// Opens the books with the content that the flow model has.
+    /// Opens the balance with the content that the flow model has.
     pub fn new(
         plant: &Plant,
         elements: &[ElementEstimate],
@@ -97,7 +98,7 @@ impl Stretch {
             is_confirmed: false,
             contradiction: 0.0,
             unaccounted: (0.0, 0.0),
-            touched_s: [f64::MIN; 2],
+            at_bound_s: [f64::MIN; 2],
             entries_s: None,
         };
         stretch.drifted_at = stretch.counts_at(elements, now_s);
@@ -302,7 +303,7 @@ impl Stretch {
         self.measured.is_some()
     }
 
-    /// Gives the flow model the content of the books at this `offset`. Extra parts join the queue nearest the outlet that has room, and
+    /// Gives the flow model the content of the balance at this `offset`. Extra parts join the queue nearest the outlet that has room, and
     /// missing ones come off the queue furthest from it.
     pub fn impose(&mut self, plant: &Plant, elements: &[ElementEstimate], line: &mut LineState<1>, offset: f64) {
         self.imposed_offset = offset;

@@ -7,7 +7,7 @@ use super::state_estimate::StateEstimate;
 use super::stretch::{Stretch, record_of};
 use super::stretch_layout::Inlet;
 use crate::model::inference::assumptions::{HANDOVER_ERROR, TIMESTAMP_ERROR_S, UNSEEN_HINDRANCE_PROBABILITY};
-use crate::model::inference::work_interval::Limit;
+use crate::model::inference::busy_period::Limit;
 use crate::model::{End, UNLIMITED, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
 
@@ -111,7 +111,7 @@ impl<'a> StretchView<'a> {
     }
 
     /// The offset at which nothing was left to spare at `time_s`.
-    pub fn touching_offset(&self, time_s: f64) -> f64 {
+    pub fn offset_at_bound(&self, time_s: f64) -> f64 {
         let spare = self.allowed_at(time_s)
             - self.per_count * record_of(&self.estimate.elements, self.id).curve.count_at(time_s);
         if self.end == End::Entry { -spare } else { spare }
@@ -186,7 +186,7 @@ impl<'a> StretchView<'a> {
         }
     }
 
-    /// By how many parts the stretch may have allowed less than its books say while `flow` passed, and the chance of that.
+    /// By how many parts the stretch may have allowed less than its balance says while `flow` passed, and the chance of that.
     pub fn shortfall(&self, Range { start: from_s, end: to_s }: Range<f64>, flow: f64) -> (f64, f64) {
         let (plant, estimate, layout) = (self.plant, self.estimate, &self.stretch.layout);
         let delay_s = self.terms.iter().map(|term| term.delay_s).fold(0.0, f64::max);

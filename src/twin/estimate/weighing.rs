@@ -3,16 +3,18 @@
 //! An interval is weighed for good once the neighbouring counters have been read past its end. Until then, and while
 //! the counter stands still, it gives a provisional belief.
 
+use super::belt_evidence::{BoundFinding, StretchFinding};
 use super::count_record::{CountRecord, CountedInterval, Mark};
 use super::counting::ROUNDING_PARTS;
-use super::interval_evidence::{CycleFinding, Findings, IntervalEvidence, StretchFinding, TouchFinding, slower_source};
+use super::cycle_evidence::CycleFinding;
+use super::interval_evidence::{Findings, IntervalEvidence, slower_source};
 use super::learning;
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
 use super::stretch_limits::StretchView;
 use crate::model::inference::assumptions::GIVEN_LEVEL_PROBABILITY;
-use crate::model::inference::belt_calibration::{BeltCorrection, Touch};
+use crate::model::inference::belt_calibration::{BeltCorrection, LevelBound};
 use crate::model::inference::hidden_stops::StopBelief;
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -25,7 +27,7 @@ const ADVISED_S: f64 = 60.0;
 /// A machine that works at this share of its rate is busy.
 const BUSY_SHARE: f64 = 0.85;
 /// A belt is taken to have held its machine up if its level is within this many standard deviations of doing so.
-const TOUCH_DEVIATIONS: f64 = 3.0;
+const BOUND_DEVIATIONS: f64 = 3.0;
 /// A travel time is corrected only by at least this share.
 const MIN_TRAVEL_CORRECTION: f64 = 0.02;
 /// Without learning, a machine is warned of if it is this much slower than its rate.
@@ -129,7 +131,7 @@ impl Weighing<'_> {
             }
             self.record_mut().finished.remove(0);
             let StateEstimate { levels, elements, .. } = &mut *self.estimate;
-            for i in [End::Entry, End::Exit].map(|end| levels.at(id, end).to_vec()).concat() {
+            for i in levels.beside(id).collect::<Vec<_>>() {
                 levels.stretches[i].drift_until(plant, elements, interval.to.time_s);
             }
             let belief = elements[id].mode.settled;
@@ -225,24 +227,24 @@ impl Weighing<'_> {
         let stretch = &mut levels.stretches[finding.stretch];
         let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
         let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
-        if let Some(TouchFinding { touch, offset, variance, is_reported, from_s, to_s }) = finding.touch {
-            let is_near = |believed: f64| (believed - offset).abs() <= TOUCH_DEVIATIONS * variance.sqrt();
+        if let Some(BoundFinding { bound, offset, variance, is_reported, from_s, to_s }) = finding.bound {
+            let is_near = |believed: f64| (believed - offset).abs() <= BOUND_DEVIATIONS * variance.sqrt();
             // Two machines that hold each other up cannot both be waiting for the belt between them.
-            let kind = usize::from(touch != Touch::Full);
-            if is_reported || (is_near(median) || is_near(stretch.offset)) && stretch.touched_s[1 - kind] < from_s {
-                stretch.touched_s[kind] = to_s;
-                stretch.calibration.observe(touch, offset, variance);
-                (stretch.is_confirmed, condition) = (true, is_near(median).then_some(touch));
+            let kind = usize::from(bound != LevelBound::Full);
+            if is_reported || (is_near(median) || is_near(stretch.offset)) && stretch.at_bound_s[1 - kind] < from_s {
+                stretch.at_bound_s[kind] = to_s;
+                stretch.calibration.observe(bound, offset, variance);
+                (stretch.is_confirmed, condition) = (true, is_near(median).then_some(bound));
             }
         }
         if let Some((late_s, variance)) = finding.late_arrival_s {
             stretch.calibration.observe_arrival(late_s, variance);
-            condition = condition.or(Some(Touch::NoQueue { flow: 0.0 }));
+            condition = condition.or(Some(LevelBound::NoQueue { flow: 0.0 }));
         }
-        let Some(touch) = condition else { return };
+        let Some(bound) = condition else { return };
         let (element, learned) = (&plant.elements[belt], &mut elements[belt].learned_parameters.belt);
         learned.miscount = Some(-stretch.calibration.miscount()).filter(|&share| share != 0.0);
-        let correction = stretch.calibration.take_correction(touch, MIN_TRAVEL_CORRECTION * element.travel_s);
+        let correction = stretch.calibration.take_correction(bound, MIN_TRAVEL_CORRECTION * element.travel_s);
         if correction == BeltCorrection::default() {
             return;
         }

@@ -27,7 +27,9 @@ fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Optio
     let content =
         (stretch.difference(elements) + stretch.imposed_offset).round().clamp(0.0, layout.capacity(plant).floor());
     let is_exact = |id: ElementId| record_of(elements, id).is_prompt() && elements[id].uncounted_output.abs() < 1e-6;
-    let is_undisturbed = |(store, _): (ElementId, f64)| !estimate.has_live_camera(store) && !estimate.is_stopped(store);
+    let is_undisturbed = |(store, _): (ElementId, f64)| {
+        estimate.camera_streams.watched_elements(estimate.clock).all(|id| id != store) && !estimate.is_stopped(store)
+    };
     let is_plain = layout.is_direct(plant) && !stretch.is_just_measured() && layout.stores(plant).all(is_undisturbed);
     (is_plain && content <= MAX_PLACED_PARTS && stretch.counters().all(is_exact)).then_some(())?;
     let mut parts = Vec::new();

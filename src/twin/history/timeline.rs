@@ -15,7 +15,9 @@ use crate::sim::engine::stepper::Stepper;
 use crate::text::{format_duration, stable_hash};
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
+use crate::twin::estimate::events::apply_event;
 use crate::twin::estimate::state_estimate::StateEstimate;
+use crate::twin::estimate::stepping::advance;
 
 /// How far behind the newest event another may be and still count.
 pub(crate) const LATE_WINDOW_S: f64 = 300.0;
@@ -203,7 +205,7 @@ impl Timeline {
             if due && event.time > clock {
                 self.add_checkpoint(head.clone());
             }
-            head.estimate.apply(plant, stepper, &event);
+            apply_event(plant, &mut head.estimate, stepper, &event);
             head.events_applied += 1;
         }
         self.drop_old_events(newest, &mut head);
@@ -260,7 +262,7 @@ impl Timeline {
             let is_nearer = |kept: &&Checkpoint| (head_time.plus(1e-6)..=time).contains(&kept.estimate.clock());
             let mut ahead = self.checkpoints.iter().rfind(is_nearer).or(self.head.as_ref())?.clone();
             let step = ahead.estimate.last_whole_step(plant, time);
-            ahead.estimate.advance(plant, stepper, step);
+            advance(plant, &mut ahead.estimate, stepper, step);
             let last = self.checkpoints.back().map_or(head_time, |last| last.estimate.clock().max(head_time));
             if step > last {
                 self.add_checkpoint(ahead.clone());
@@ -269,10 +271,10 @@ impl Timeline {
         } else {
             let Checkpoint { events_applied, mut estimate } = self.checkpoint_before(plant, time)?;
             let events = self.events.range(events_applied..).take_while(|event| event.time <= time);
-            events.for_each(|event| estimate.apply(plant, stepper, event));
+            events.for_each(|event| apply_event(plant, &mut estimate, stepper, event));
             estimate
         };
-        estimate.advance(plant, stepper, time);
+        advance(plant, &mut estimate, stepper, time);
         Some(estimate)
     }
 }

@@ -7,6 +7,8 @@ use crate::plant::Plant;
 use crate::time::Time;
 use crate::time::clock_rollback::impl_roll_back;
 
+/// After this long without an event, the model is no longer stepped until the next event comes.
+pub(crate) const MAX_SILENCE_S: f64 = 86_400.0;
 /// A pause is no shutdown while it is shorter than this many of the plant's longest mean repair or cycle.
 const SHUTDOWN_REPAIRS: f64 = 10.0;
 /// A stop of over a day is a shutdown, whatever else goes on.

@@ -1,19 +1,17 @@
-//! Each camera's stream of frames, and what it shows over time: drift, standstills and silence.
+//! Each camera's stream of frames, and what it shows over time: standstills and silence.
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::discrepancy::Discrepancy;
+use super::activity::MAX_SILENCE_S;
 use crate::model::geometry::Vec2;
 use crate::model::observation::CameraObservation;
 use crate::plant::{ElementId, Kind, Plant};
 use crate::sim::engine::stepper::Stepper;
 use crate::text::round;
 use crate::time::Time;
-use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::measurement;
-use crate::twin::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
+use crate::time::clock_rollback::{RollBack, impl_roll_back};
 use crate::vision::tracking::Tracker;
 
 /// With more cameras than this on one element, the one that has been silent for longest is forgotten.
@@ -78,97 +76,72 @@ pub(crate) struct CameraReport {
     pub belt_error_m: Option<f64>,
 }
 
-impl StateEstimate {
-    /// Records a frame of the camera stream at `index`, which has `added` parts to the model. `stands` tells whether
-    /// the frame shows parts standing still on the running belt.
-    pub(in crate::twin) fn record_frame(
-        &mut self,
-        plant: &Plant,
-        index: usize,
-        observation: &CameraObservation,
-        added: f64,
-        stands: bool,
-    ) {
-        let (stream, now) = (&mut self.camera_streams[index], self.clock);
-        (stream.last_frame, stream.gap_s, stream.corrected) = (now, observation.frame_gap_s, stream.corrected + added);
-        stream.in_view = observation.parts.iter().filter(|part| part.confirmed).count();
+impl CameraStream {
+    /// Records a frame that has `added` parts to the model. `stands` tells whether it shows parts standing still on the
+    /// running belt. Returns whether it ends a standstill.
+    pub fn record_frame(&mut self, now: Time, observation: &CameraObservation, added: f64, stands: bool) -> bool {
+        (self.last_frame, self.gap_s, self.corrected) = (now, observation.frame_gap_s, self.corrected + added);
+        self.in_view = observation.parts.iter().filter(|part| part.confirmed).count();
         let until = now.plus(observation.hold_time_s());
-        let begun = stream.standstill.filter(|standstill| standstill.until >= now).unwrap_or(ObservedStandstill {
-            since: now,
-            explained: now,
-            until,
-        });
-        let has_ended =
-            std::mem::replace(&mut stream.standstill, stands.then_some(ObservedStandstill { until, ..begun }))
-                .is_some()
-                && !stands;
-        if has_ended {
-            let element = stream.element;
-            measurement::record_moving_queue(plant, self, element);
-        }
-        if self.is_camera_warmed_up(index) {
-            self.check_camera_drift(plant, self.camera_streams[index].element, added);
-        }
+        let begun = self.standstill.filter(|standstill| standstill.until >= now);
+        let begun = begun.unwrap_or(ObservedStandstill { since: now, explained: now, until });
+        let before = std::mem::replace(&mut self.standstill, stands.then_some(ObservedStandstill { until, ..begun }));
+        before.is_some() && !stands
     }
 
-    pub(in crate::twin) fn is_camera_warmed_up(&self, index: usize) -> bool {
-        self.clock.since(self.camera_streams[index].first_frame) > CAMERA_WARM_UP_S
+    pub fn is_warmed_up(&self, now: Time) -> bool {
+        now.since(self.first_frame) > CAMERA_WARM_UP_S
     }
 
-    /// After a step, warns of standstills that a camera sees and no reported stop explains. A machine that the model
-    /// starves behind such a standstill is not starved: it has stopped without reporting it.
-    pub(in crate::twin) fn check_observed_standstills(&mut self, plant: &Plant, stepper: &Stepper<1>) {
-        for index in 0..self.camera_streams.len() {
-            let (id, Some(mut standstill)) =
-                (self.camera_streams[index].element, self.camera_streams[index].standstill)
-            else {
-                continue;
-            };
-            let could_take = |next: ElementId| {
-                let port = &stepper.solver.link_flows[next];
-                let has_room =
-                    port.downstream_room.get() > 0.0 || self.line.level(next) < 0.5 * plant.link(next).capacity;
-                let is_suspected = self.elements[next].mode.stopped_since_s(self.now_s()).is_some();
-                (port.max_flow.get() > 0.0 || is_suspected) && has_room && plant.network.nodes[next].in_edges.len() == 1
-            };
-            if stepper.solver.link_flows[id].is_exit_jammed && plant.network.successors(id).all(could_take) {
-                plant.network.successors(id).for_each(|next| self.line.forget_idle_time(next));
-                measurement::record_standing_queue(plant, self, id, self.clock.since(standstill.since));
-            } else {
-                standstill.explained = self.clock;
-            }
-            if self.clock.since(standstill.explained) > STOP_REPORT_TIMEOUT_S {
-                self.discrepancies.raise(id, Discrepancy::CameraSeesStandstill, self.clock);
-            }
-            self.camera_streams[index].standstill = Some(standstill);
-        }
+    /// Takes note that the model has a reason for the parts to stand still.
+    pub fn explain_standstill(&mut self, now: Time) {
+        self.standstill.iter_mut().for_each(|standstill| standstill.explained = now);
     }
 
-    pub(in crate::twin) fn has_live_camera(&self, id: ElementId) -> bool {
-        self.camera_streams.iter().any(|stream| stream.element == id && self.is_camera_live(stream))
+    pub fn has_unexplained_standstill(&self, now: Time) -> bool {
+        self.standstill.is_some_and(|standstill| now.since(standstill.explained) > STOP_REPORT_TIMEOUT_S)
+    }
+}
+
+/// The streams of all of a plant's cameras.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct CameraStreams(Vec<CameraStream>);
+
+impl RollBack for CameraStreams {
+    fn roll_back(&mut self, by_s: f64) {
+        self.0.roll_back(by_s);
+    }
+}
+
+impl CameraStreams {
+    pub(in crate::twin) fn stream(&mut self, index: usize) -> &mut CameraStream {
+        &mut self.0[index]
+    }
+
+    fn live(&self, now: Time) -> impl Iterator<Item = &CameraStream> {
+        self.0.iter().filter(move |stream| now.since(stream.last_frame) < CAMERA_WARM_UP_S)
     }
 
     /// The elements that a camera is sending frames of.
-    pub(in crate::twin) fn live_cameras(&self) -> impl Iterator<Item = ElementId> {
-        self.camera_streams.iter().filter(|stream| self.is_camera_live(stream)).map(|stream| stream.element)
-    }
-
-    fn is_camera_live(&self, stream: &CameraStream) -> bool {
-        self.clock.since(stream.last_frame) < CAMERA_WARM_UP_S
+    pub(in crate::twin) fn watched_elements(&self, now: Time) -> impl Iterator<Item = ElementId> {
+        self.live(now).map(|stream| stream.element)
     }
 
     /// What the element's cameras see now.
-    pub fn detections(&self, id: ElementId) -> impl Iterator<Item = Vec2> {
-        let camera_streams =
-            self.camera_streams.iter().filter(move |stream| stream.element == id && self.is_camera_live(stream));
-        camera_streams.flat_map(|stream| stream.tracker.detected_positions())
+    pub fn detections(&self, id: ElementId, now: Time) -> impl Iterator<Item = Vec2> {
+        self.live(now).filter(move |stream| stream.element == id).flat_map(|stream| stream.tracker.detected_positions())
+    }
+
+    /// The streams that show a standstill, each with its index, its element and the time at which that began.
+    pub(in crate::twin) fn standstills(&self) -> impl Iterator<Item = (usize, ElementId, Time)> {
+        self.0.iter().enumerate().filter_map(|(index, stream)| Some((index, stream.element, stream.standstill?.since)))
     }
 
     /// Warnings of the cameras that used to stream and have fallen silent within the last day.
-    pub(in crate::twin) fn silent_camera_warnings(&self, plant: &Plant) -> impl Iterator<Item = String> {
-        let silent = self.camera_streams.iter().filter(|stream| {
+    pub(in crate::twin) fn silence_warnings(&self, plant: &Plant, now: Time) -> impl Iterator<Item = String> {
+        let silent = self.0.iter().filter(move |stream| {
             let is_overdue =
-                |gap_s: f64| ((20.0 * gap_s).max(10.0)..MAX_SILENCE_S).contains(&self.clock.since(stream.last_frame));
+                |gap_s: f64| ((20.0 * gap_s).max(10.0)..MAX_SILENCE_S).contains(&now.since(stream.last_frame));
             stream.gap_s.is_some_and(is_overdue)
         });
         silent.map(|stream| {
@@ -180,54 +153,42 @@ impl StateEstimate {
     }
 
     /// The index of a camera's stream, which is added if it is new, and the seconds since its last frame.
-    pub(in crate::twin) fn find_or_add_camera_stream(
+    pub(in crate::twin) fn find_or_add(
         &mut self,
         element: ElementId,
         name: Option<String>,
         view: Option<[f64; 2]>,
+        now: Time,
     ) -> (usize, f64) {
         let is_it = |stream: &CameraStream| (stream.element, &stream.name, stream.view) == (element, &name, view);
-        if let Some(index) = self.camera_streams.iter().position(is_it) {
-            return (index, self.clock.since(self.camera_streams[index].last_frame));
+        if let Some(index) = self.0.iter().position(is_it) {
+            return (index, now.since(self.0[index].last_frame));
         }
-        let own = || (0..self.camera_streams.len()).filter(|&index| self.camera_streams[index].element == element);
-        if let Some(oldest) = own()
-            .min_by_key(|&index| self.camera_streams[index].last_frame)
-            .filter(|_| own().count() >= MAX_CAMERAS_PER_ELEMENT)
+        let own = || (0..self.0.len()).filter(|&index| self.0[index].element == element);
+        if let Some(oldest) =
+            own().min_by_key(|&index| self.0[index].last_frame).filter(|_| own().count() >= MAX_CAMERAS_PER_ELEMENT)
         {
-            self.camera_streams.remove(oldest);
+            self.0.remove(oldest);
         }
-        let (first, last, tracker) = (self.clock, self.clock, Tracker::default());
-        self.camera_streams.push(CameraStream {
+        self.0.push(CameraStream {
             element,
             name,
             view,
-            first_frame: first,
-            last_frame: last,
+            first_frame: now,
+            last_frame: now,
             gap_s: None,
             standstill: None,
-            tracker,
+            tracker: Tracker::default(),
             in_view: 0,
             corrected: 0.0,
         });
-        (self.camera_streams.len() - 1, 1e9)
-    }
-
-    /// Warns if a camera keeps adding parts or taking them off, as it then sees a flow that the model does not have.
-    fn check_camera_drift(&mut self, plant: &Plant, id: ElementId, added: f64) {
-        let inflow: f64 = plant.network.nodes[id].in_edges.iter().map(|&edge| self.recent_flow[edge]).sum();
-        let drift = &mut self.elements[id].camera_drift;
-        *drift += added;
-        if drift.abs() > 25.0 + 0.2 * inflow {
-            let notice = if *drift > 0.0 { Discrepancy::CameraSeesMore } else { Discrepancy::CameraSeesFewer };
-            self.discrepancies.raise(id, notice, self.clock);
-        }
+        (self.0.len() - 1, 1e9)
     }
 
     /// Each camera's figures for the forecast, keyed by its name, or by its element's id if it has none.
-    pub(crate) fn camera_reports(&self, plant: &Plant) -> IndexMap<String, CameraReport> {
+    pub fn reports(&self, plant: &Plant, now: Time) -> IndexMap<String, CameraReport> {
         let mut reports = IndexMap::new();
-        for stream in &self.camera_streams {
+        for stream in &self.0 {
             let (element, errors) = (plant.id(stream.element), stream.tracker.errors);
             let mut name = match (&stream.name, stream.view) {
                 (Some(name), _) => name.clone(),
@@ -240,7 +201,7 @@ impl StateEstimate {
             let mean_m = |sum_m: f64| (errors.predictions > 0).then(|| round(sum_m / errors.predictions as f64, 6));
             let report = CameraReport {
                 element: element.to_owned(),
-                age_s: round(self.clock.since(stream.last_frame), 3),
+                age_s: round(now.since(stream.last_frame), 3),
                 in_view: stream.in_view,
                 count: stream.tracker.count,
                 corrected: round(stream.corrected, 3),
@@ -251,20 +212,16 @@ impl StateEstimate {
         }
         reports
     }
-}
 
-/// Before a step, closes a conveyor's exit in the model where a camera has seen its parts stand still for longer than
-/// any machine's cycle explains, whatever holds them.
-pub(in crate::twin) fn close_exits_at_observed_standstills(
-    plant: &Plant,
-    camera_streams: &[CameraStream],
-    now: Time,
-    stepper: &mut Stepper<1>,
-) {
-    let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
-    stepper.solver.link_flows.iter_mut().for_each(|port| port.is_exit_jammed = false);
-    for stream in camera_streams {
-        let holds = |standstill: ObservedStandstill| now < standstill.until && now.since(standstill.since) > cycles_s();
-        stepper.solver.link_flows[stream.element].is_exit_jammed |= stream.standstill.is_some_and(holds);
+    /// Before a step, closes a conveyor's exit in the model where a camera has seen its parts stand still for longer than
+    /// any machine's cycle explains, whatever holds them.
+    pub(in crate::twin) fn close_exits_at_standstills(&self, plant: &Plant, now: Time, stepper: &mut Stepper<1>) {
+        let cycles_s = || plant.of_kind(Kind::Machine).map(|id| 3.0 / plant.elements[id].rate).fold(0.0, f64::max);
+        stepper.solver.link_flows.iter_mut().for_each(|port| port.is_exit_jammed = false);
+        for stream in &self.0 {
+            let holds =
+                |standstill: ObservedStandstill| now < standstill.until && now.since(standstill.since) > cycles_s();
+            stepper.solver.link_flows[stream.element].is_exit_jammed |= stream.standstill.is_some_and(holds);
+        }
     }
 }

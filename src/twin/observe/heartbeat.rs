@@ -5,14 +5,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Count, Event, EventType, Report, State};
+use super::activity::MAX_SILENCE_S;
+use crate::event::{Count, Event, EventType, Report};
 use crate::model::inference::assumptions::OVERDUE_PERIODS;
-use crate::plant::{ElementId, Plant};
+use crate::plant::Plant;
 use crate::text::format_duration;
 use crate::time::Time;
 use crate::time::clock_rollback::RollBack;
 use crate::time::clock_rollback::impl_roll_back;
-use crate::twin::estimate::state_estimate::{MAX_SILENCE_S, StateEstimate};
 
 /// This many events at even intervals count as a heartbeat.
 const MIN_REGULAR_EVENTS: u32 = 10;
@@ -53,6 +53,14 @@ struct EventCadence {
 }
 
 impl_roll_back!(EventCadence moves { last } keeps { kind, value, period_s, regular_events, resends_unchanged });
+
+impl EventCadence {
+    /// Whether events of this type should still be coming. A counter that reports only changes rightly falls silent
+    /// unless its machine `should_count`.
+    fn expects_more(&self, should_count: bool) -> bool {
+        self.resends_unchanged || self.kind == EventType::Count && self.value.is_some() && should_count
+    }
+}
 
 impl HeartbeatMonitor {
     /// Records an event's arrival. Returns whether the element's feed has gone offline or come back.
@@ -119,24 +127,35 @@ impl HeartbeatMonitor {
     }
 }
 
-impl StateEstimate {
-    /// Returns the ids of the elements whose feed is stale, warnings about them, and whether the whole forecast is
-    /// stale.
-    pub(in crate::twin) fn stale_feeds(&self, plant: &Plant) -> (Vec<String>, Vec<String>, bool) {
+/// The feeds of a plant that have stopped.
+pub(in crate::twin) struct StaleFeeds {
+    /// The ids of their elements.
+    pub elements: Vec<String>,
+    pub warnings: Vec<String>,
+    pub is_forecast_stale: bool,
+}
+
+impl StaleFeeds {
+    /// `monitors` has each element's monitor, and whether its counter should have risen by `now`.
+    pub fn find<'a>(
+        plant: &Plant,
+        monitors: impl Iterator<Item = (&'a HeartbeatMonitor, bool)>,
+        last_event: Option<Time>,
+        now: Time,
+    ) -> Self {
         let (mut ids, mut warnings, mut is_forecast_stale) = (Vec::new(), Vec::new(), false);
         let (mut beating, mut broken) = (Vec::new(), Vec::new());
-        for id in plant.ids() {
-            let (name, heartbeat, before) = (plant.id(id), &self.elements[id].heartbeat, warnings.len());
+        for (id, (heartbeat, should_count)) in plant.ids().zip(monitors) {
+            let (name, before) = (plant.id(id), warnings.len());
             for &(of, since) in &heartbeat.offline {
                 warnings.push(format!(
                     "the {}feed of `{name}` is offline, or its quality bad",
                     of.map_or(String::new(), |of| format!("{} ", of.name()))
                 ));
-                is_forecast_stale |=
-                    of.is_none_or(|of| of == EventType::State) && self.clock.since(since) < MAX_SILENCE_S;
+                is_forecast_stale |= of.is_none_or(|of| of == EventType::State) && now.since(since) < MAX_SILENCE_S;
             }
             for cadence in heartbeat.cadences.iter().filter(|_| heartbeat.offline.is_empty()) {
-                let (kind, silent_s) = (cadence.kind.name(), self.clock.since(cadence.last));
+                let (kind, silent_s) = (cadence.kind.name(), now.since(cadence.last));
                 match plant.stale_after_s(id, kind) {
                     Some(limit_s) if silent_s > limit_s => {
                         warnings.push(format!(
@@ -145,7 +164,7 @@ impl StateEstimate {
                         ));
                         is_forecast_stale = true;
                     }
-                    None if cadence.regular_events >= MIN_REGULAR_EVENTS && self.expects_more_events(id, cadence) => {
+                    None if cadence.regular_events >= MIN_REGULAR_EVENTS && cadence.expects_more(should_count) => {
                         if silent_s > (TIMEOUT_INTERVALS * cadence.period_s).max(MIN_TIMEOUT_S) {
                             &mut broken
                         } else {
@@ -162,24 +181,13 @@ impl StateEstimate {
         if !broken.is_empty() {
             warnings.push(format!("stale feeds: regular events have stopped coming for `{}`", broken.join("`, `")));
         }
-        let silent_s = self.last_event.map_or(0.0, |last| self.clock.since(last));
+        let silent_s = last_event.map_or(0.0, |last| now.since(last));
         if let Some(limit_s) = plant.input.stale_after_s.filter(|&limit_s| silent_s > limit_s) {
             warnings
                 .push(format!("all feeds are stale: there has been no event for over {}", format_duration(limit_s)));
             is_forecast_stale = true;
         }
-        (ids, warnings, is_forecast_stale || !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S)
-    }
-
-    /// Whether events of this type should still be coming. A counter that reports only changes rightly falls silent
-    /// when its machine stops.
-    fn expects_more_events(&self, id: ElementId, cadence: &EventCadence) -> bool {
-        let element_estimate = &self.elements[id];
-        let runs = element_estimate.status.state(self.clock).is_none_or(|state| state == State::Running);
-        cadence.resends_unchanged
-            || cadence.kind == EventType::Count
-                && cadence.value.is_some()
-                && runs
-                && (element_estimate.uncounted_output >= 5.0 || !element_estimate.is_counted())
+        is_forecast_stale |= !broken.is_empty() && beating.is_empty() && silent_s > MIN_TIMEOUT_S;
+        Self { elements: ids, warnings, is_forecast_stale }
     }
 }

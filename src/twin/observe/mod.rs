@@ -1,7 +1,6 @@
-//! What each kind of event says about the line: states, counts, photo-eyes and camera frames.
+//! What each kind of event says by itself: states, counts, photo-eyes and camera frames. Knows nothing of the estimate.
 
 pub(super) mod activity;
-mod camera;
 pub(crate) mod camera_streams;
 pub(crate) mod counter;
 pub(super) mod discrepancy;

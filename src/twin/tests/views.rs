@@ -8,6 +8,7 @@ use crate::forecast::trajectories::Trajectories;
 use crate::forecast::what_if::WhatIfRequest;
 use crate::plant::Plant;
 use crate::testing::{BOTTLING_TOML, Random, assert_near, plant, random_plant};
+use crate::twin::estimate::release::release_rates;
 
 impl TestTwin {
     fn future(&mut self, time_s: f64) -> Value {
@@ -134,7 +135,8 @@ fn a_what_if_that_makes_no_sense_is_refused_with_its_cause() {
 fn a_source_is_shown_to_release_what_finds_room_at_the_pace_of_its_counter() {
     let mut bench = TestTwin::known_stop("");
     let released = |bench: &mut TestTwin, time_s| {
-        bench.0.estimate_at(at(time_s)).unwrap().release_rates(bench.0.plant())["infeed"]
+        let estimate = bench.0.estimate_at(at(time_s)).unwrap();
+        release_rates(bench.0.plant(), &estimate)["infeed"]
     };
     assert_eq!(released(&mut bench, 10.0), 5.0);
     assert_eq!(released(bench.total(10.0, "infeed", 0.0).total(20.0, "infeed", 20.0), 21.0), 2.0);

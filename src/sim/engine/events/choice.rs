@@ -136,10 +136,10 @@ fn edge_flow_bounds(plant: &Plant, scenario: &Scenario) -> Vec<f64> {
     for &id in &network.topological_order {
         let node = &network.nodes[id];
         let inputs = node.in_edges.iter().enumerate().map(|(input, &edge)| flows[edge] / node.need(input));
-        let supply = match node.needs.is_empty() {
+        let supply = match node.is_assembly() {
             _ if node.link.is_source => scenario[id].max_release_rate(),
-            true => inputs.sum(),
-            false => inputs.fold(UNLIMITED, f64::min),
+            false => inputs.sum(),
+            true => inputs.fold(UNLIMITED, f64::min),
         };
         let stock = plant.elements[id].initial / plant.settings.horizon_s;
         let flow = (supply + stock).min(scenario[id].max_release_rate()) * node.link.output_ratio;

@@ -244,7 +244,7 @@ impl ElementLayout {
         let takes_many =
             holding == Holding::Store && !link.non_accumulating && network.predecessors(id).any(sends_many);
         let is_waited_on = |next: ElementId| plant.elements[next].batch.is_some_and(|batch| batch.wait_s.is_some());
-        let input_count = if node.needs.is_empty() { usize::from(element.batch.is_some()) } else { node.needs.len() };
+        let input_count = if node.is_assembly() { node.needs.len() } else { usize::from(element.batch.is_some()) };
         Self {
             holding,
             is_flow,
