@@ -124,9 +124,7 @@ fn on_the_real_lego_loop_ranges_hold_the_levels_and_output_beats_the_mean_so_far
         [error, in_range]
     });
     assert!(errors.iter().map(|[_, in_range]| in_range).sum::<f64>() / 6.0 >= 0.9);
-    // No counter shows which of the last two belts a pallet has taken until it arrives.
-    assert!(errors[..4].iter().map(|[error, _]| error).sum::<f64>() / 4.0 < 0.2);
-    assert!(errors[4..].iter().all(|[error, _]| *error < 1.0));
+    assert!(errors.iter().map(|[error, _]| error).sum::<f64>() / 6.0 < 0.2);
 }
 
 #[test]

@@ -25,6 +25,8 @@ const UNKNOWN_VARIANCE: f64 = 1e10;
 const SIGNIFICANT_DEVIATIONS: f64 = 3.5;
 /// After this many contradictions in a row, it is the estimate that is wrong, and learning starts over.
 const MAX_CONTRADICTIONS: u8 = 2;
+/// A capacity that is off by this share of a part is off by a whole one.
+const NEARLY_WHOLE: f64 = 0.8;
 /// The steady miscount may change by its whole prior error over this many parts.
 const MISCOUNT_CHANGE_PARTS: f64 = 1e6;
 
@@ -54,6 +56,14 @@ pub(crate) struct BeltCorrection {
     pub travel_s: f64,
     pub capacity: f64,
     pub offset: f64,
+}
+
+/// The smallest errors of a belt's figures that its counters can show, however long they are watched.
+#[derive(Clone, Copy)]
+pub(crate) struct Resolution {
+    pub travel_s: f64,
+    /// The most parts that enter or leave at once.
+    pub parts: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -110,8 +120,9 @@ impl BeltCalibration {
     }
 
     /// How many more parts may fit than the twin goes by, once there is any sign that the plant file's capacity is wrong.
-    pub fn possible_extra_capacity(&self) -> f64 {
-        let is_in_doubt = self.adopted[CAPACITY] != 0.0 || self.mean[CAPACITY] > self.error(CAPACITY).max(1.0);
+    pub fn possible_extra_capacity(&self, is_file_guessed: bool) -> f64 {
+        let is_in_doubt =
+            is_file_guessed || self.adopted[CAPACITY] != 0.0 || self.mean[CAPACITY] > self.error(CAPACITY).max(1.0);
         f64::from(is_in_doubt)
             * (self.mean[CAPACITY] - self.adopted[CAPACITY] + 2.0 * self.error(CAPACITY)).round().max(0.0)
     }
@@ -208,18 +219,24 @@ impl BeltCalibration {
         self.update([0.0, 0.0, 1.0, 0.0], late_s + self.adopted[TRAVEL], variance);
     }
 
-    /// Adopts the errors that chance does not explain, and hands over the changes that reach `min_travel_s` or a whole
-    /// part. The level is now at `bound`.
-    pub fn take_correction(&mut self, bound: LevelBound, min_travel_s: f64) -> BeltCorrection {
-        let change = |index: usize, least: f64| {
-            // A value that has been corrected goes back to the file's only once that has become likely again.
-            let deviations =
-                if self.adopted[index] == 0.0 { SIGNIFICANT_DEVIATIONS } else { SIGNIFICANT_DEVIATIONS / 2.0 };
-            let is_wrong = self.mean[index].abs() > (deviations * self.error(index)).max(least);
+    /// Adopts the errors that neither chance nor the `least` that can be measured explains, and hands over the changes.
+    /// The level is now at `bound`.
+    pub fn take_correction(&mut self, bound: LevelBound, least: Resolution, is_file_guessed: bool) -> BeltCorrection {
+        let change = |index: usize, least_error: f64, least_change: f64| {
+            // The file's value loses its benefit of the doubt once it has been corrected, or another belt's has.
+            let deviations = if self.adopted[index] == 0.0 && !is_file_guessed {
+                SIGNIFICANT_DEVIATIONS
+            } else {
+                SIGNIFICANT_DEVIATIONS / 2.0
+            };
+            let is_wrong = self.mean[index].abs() > (deviations * self.error(index)).max(least_error);
             let change = if is_wrong { self.mean[index] } else { 0.0 } - self.adopted[index];
-            if is_wrong && change.abs() < least { 0.0 } else { change }
+            if is_wrong && change.abs() < least_change { 0.0 } else { change }
         };
-        let (travel_s, capacity) = (change(TRAVEL, min_travel_s), change(CAPACITY, 0.8).round());
+        let (travel_s, capacity) = (
+            change(TRAVEL, least.travel_s, least.travel_s),
+            change(CAPACITY, NEARLY_WHOLE * least.parts, NEARLY_WHOLE).round(),
+        );
         (self.adopted[TRAVEL], self.adopted[CAPACITY]) =
             (self.adopted[TRAVEL] + travel_s, self.adopted[CAPACITY] + capacity);
         let offset = match bound {
@@ -234,6 +251,8 @@ impl BeltCalibration {
 mod tests {
     use super::*;
     use crate::testing::assert_near;
+
+    const FINE: Resolution = Resolution { travel_s: 0.1, parts: 1.0 };
 
     /// A belt that holds 20 more than its file says, takes 3 s less, and whose counters drift by 0.5 %.
     fn calibrated(bounds: &[LevelBound]) -> BeltCalibration {
@@ -251,11 +270,11 @@ mod tests {
     fn a_belt_that_is_seen_full_flowing_and_empty_gives_everything_away() {
         let mut calibration =
             calibrated(&[LevelBound::Full, LevelBound::NoQueue { flow: 2.0 }, LevelBound::NoQueue { flow: 0.0 }]);
-        let correction = calibration.take_correction(LevelBound::Full, 0.1);
+        let correction = calibration.take_correction(LevelBound::Full, FINE, false);
         assert_near(correction.travel_s, -3.0, 0.1);
         assert_near(calibration.miscount(), 0.005, 5e-4);
         assert_eq!((correction.capacity, correction.offset), (20.0, 20.0));
-        assert_eq!(calibration.take_correction(LevelBound::Full, 0.1), BeltCorrection::default());
+        assert_eq!(calibration.take_correction(LevelBound::Full, FINE, false), BeltCorrection::default());
     }
 
     #[test]
@@ -264,14 +283,38 @@ mod tests {
         for (bound, offset) in [(LevelBound::NoQueue { flow: 0.0 }, 0.0), (LevelBound::Full, 50.0)] {
             calibration.observe(bound, offset, 1.0);
         }
-        let smaller = calibration.take_correction(LevelBound::Full, 0.1).capacity;
+        let smaller = calibration.take_correction(LevelBound::Full, FINE, false).capacity;
         assert_near(smaller, -50.0, 3.0);
         calibration.doubt_smaller_capacity();
-        assert_eq!(calibration.take_correction(LevelBound::Full, 0.1).capacity, -smaller);
+        assert_eq!(calibration.take_correction(LevelBound::Full, FINE, false).capacity, -smaller);
+    }
+
+    #[test]
+    fn less_evidence_corrects_a_belt_once_the_file_has_proved_to_be_a_guess() {
+        // The capacity is 12 more, give or take 5.
+        let mut calibration = BeltCalibration::new(0.0, 4.0, 24.0);
+        for (bound, offset) in [(LevelBound::NoQueue { flow: 0.0 }, 0.0), (LevelBound::Full, -12.5)] {
+            calibration.observe(bound, offset, 1.0);
+        }
+        let corrections =
+            [false, true].map(|is_guessed| calibration.take_correction(LevelBound::Full, FINE, is_guessed).capacity);
+        assert_eq!(corrections, [0.0, 12.0]);
+    }
+
+    #[test]
+    fn a_capacity_is_not_learned_more_finely_than_the_parts_that_pass_at_once() {
+        let mut calibration = calibrated(&[LevelBound::Full, LevelBound::NoQueue { flow: 0.0 }]);
+        assert_eq!(
+            calibration.take_correction(LevelBound::Full, Resolution { parts: 48.0, ..FINE }, false).capacity,
+            0.0
+        );
     }
 
     #[test]
     fn a_belt_that_is_always_full_keeps_its_file_s_values() {
-        assert_eq!(calibrated(&[LevelBound::Full]).take_correction(LevelBound::Full, 0.1), BeltCorrection::default());
+        assert_eq!(
+            calibrated(&[LevelBound::Full]).take_correction(LevelBound::Full, FINE, false),
+            BeltCorrection::default()
+        );
     }
 }

@@ -14,6 +14,8 @@ pub(crate) struct Limit {
     pub per_part: f64,
     /// The cycles between being allowed a part and letting it out: 1 if the machine works on it first.
     pub lead: f64,
+    /// The parts that the machine works on at once.
+    pub load: f64,
     /// The errors of the curve, in parts and in time.
     pub error_parts: f64,
     pub error_s: f64,
@@ -74,6 +76,7 @@ impl Limit {
         };
         for &(span_s, allowed) in &self.curve[..crossing] {
             let later_parts = ((needed - allowed) / self.per_part).floor().min(parts - 1.0).max(0.0);
+            let later_parts = (later_parts / self.load).floor() * self.load;
             let other = period(later_parts + self.lead, span_s);
             tightest = if other.lost_s(cycle_s) < tightest.lost_s(cycle_s) { other } else { tightest };
         }

@@ -152,6 +152,32 @@ impl ShortStopHistory {
     }
 }
 
+/// Break-downs that are too short to be told from slow cycles one by one. Leaving them out would make the others seem
+/// rare and long, so their chances are added up into whole ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DoubtfulBreakdowns {
+    /// Their expected number, less those that have been handed out.
+    expected: f64,
+    /// The sums of the chances since then, and of the lengths times their chances.
+    weight: f64,
+    weighted_s: f64,
+}
+
+impl DoubtfulBreakdowns {
+    /// Adds a break-down of `length_s` that has happened with this `probability`. Returns the length of one if it is due.
+    pub fn add(&mut self, probability: f64, length_s: f64) -> Option<f64> {
+        let (expected, weight) = (self.expected + probability, self.weight + probability);
+        let weighted_s = self.weighted_s + probability * length_s;
+        let is_due = expected >= 0.5;
+        *self = if is_due {
+            Self { expected: expected - 1.0, ..Self::default() }
+        } else {
+            Self { expected, weight, weighted_s }
+        };
+        is_due.then(|| weighted_s / weight)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -177,6 +203,15 @@ mod tests {
         assert!(stops.long_share_at_age(2.0) < 0.1 && stops.long_share_at_age(60.0) > 0.98);
         let later = |age_s: f64| StopBelief { probability: 1.0, age_s }.after(10.0, &stops).probability;
         assert!(later(2.0) < 0.3 && later(60.0) > 0.8);
+    }
+
+    #[test]
+    fn doubtful_breakdowns_add_up_to_their_expected_number_and_length() {
+        let mut doubtful = DoubtfulBreakdowns::default();
+        let chances = [(0.1, 100.0), (0.3, 200.0)].into_iter().cycle().take(200);
+        let lengths_s: Vec<f64> = chances.filter_map(|(chance, length_s)| doubtful.add(chance, length_s)).collect();
+        assert_eq!(lengths_s.len(), 40);
+        assert_near(lengths_s.iter().sum::<f64>() / 40.0, 175.0, 2.0);
     }
 
     #[test]

@@ -154,6 +154,8 @@ impl RouteHypotheses {
                 let mut next = hypothesis.clone();
                 next.probability *= branch.share * fits;
                 next.entries_s[index].push(now_s);
+                // A station whose counter has died must not make the list grow for ever.
+                next.entries_s[index].drain(..usize::from(room < -branch.capacity));
                 branches
                     .iter()
                     .zip(&mut next.entries_s)
@@ -281,6 +283,13 @@ mod tests {
             routes.leave(&[branch(1.0, entered_s + 10.0, true)], 0);
         }
         assert!(routes.contents(&[branch(1.0, 330.0, false)]).unwrap()[0].probabilities[0] > 0.99);
+    }
+
+    #[test]
+    fn a_branch_that_lets_nothing_out_does_not_fill_without_end() {
+        let (mut routes, branches) = (RouteHypotheses::new(&[vec![1.0]]), [branch(1.0, 0.0, false)]);
+        (0..500).for_each(|part| routes.enter(&branches, f64::from(part)));
+        assert_eq!(routes.contents(&branches).unwrap()[0].entries_s.len(), 61);
     }
 
     #[test]

@@ -8,6 +8,7 @@
 //! ```text
 //! G(n, t) − G(n + 1, t)      for a polled counter
 //! G(n, t + ε) − G(n, t − ε)  for a part that is reported as it leaves
+//! G(n, t) − G(n, t − w)      for a counter that is polled every w, more often than parts come
 //! ```
 //!
 //! The two terms are called `done` and `ahead` below. Each factor depends on one offset, so the offsets are updated one
@@ -33,6 +34,8 @@ const DECISIVE_RATIO: f64 = 5.0;
 pub(crate) enum Reading {
     /// The last part left at that very time.
     Timed,
+    /// The one part left since the previous reading, which was less than a cycle ago.
+    Within { window_s: f64 },
     /// The parts had left by then, and the next `grain` had not.
     Polled { grain: f64 },
 }
@@ -121,18 +124,26 @@ impl WorkInterval<'_> {
     pub(super) fn targets(&self) -> [(f64, f64); 2] {
         match self.reading {
             Reading::Timed => [(self.parts, TIMESTAMP_ERROR_S), (self.parts, -TIMESTAMP_ERROR_S)],
+            Reading::Within { window_s } => {
+                [(self.parts, TIMESTAMP_ERROR_S), (self.parts, -window_s - TIMESTAMP_ERROR_S)]
+            }
             Reading::Polled { grain } => [(self.parts, 0.0), (self.parts + grain, 0.0)],
         }
     }
 
     /// The chance that a hindrance which ends at an unknown time leads to just this reading.
     pub(super) fn coincidence(&self) -> f64 {
-        let window_s = match self.reading {
-            _ if self.parts == 0.0 => return 1.0,
-            Reading::Timed => 2.0 * TIMESTAMP_ERROR_S,
+        let window_s = if self.reading == Reading::Timed { 2.0 * TIMESTAMP_ERROR_S } else { self.window_s() };
+        if self.parts == 0.0 { 1.0 } else { (window_s / self.span_s).min(1.0) }
+    }
+
+    /// The time before the interval's end in which the reading places the last part.
+    pub fn window_s(&self) -> f64 {
+        match self.reading {
+            Reading::Timed => 0.0,
+            Reading::Within { window_s } => window_s,
             Reading::Polled { grain } => grain * self.cycle.cycle_s,
-        };
-        (window_s / self.span_s).min(1.0)
+        }
     }
 
     /// Whether a fast, polled machine has lost no more time than the rounding of its counts covers.
@@ -320,6 +331,7 @@ mod tests {
             sign,
             per_part: 1.0,
             lead,
+            load: 1.0,
             error_parts: 0.0,
             error_s: 0.3,
             shortfall: (0.0, 0.0),

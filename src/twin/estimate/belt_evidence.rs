@@ -56,6 +56,8 @@ pub(super) struct StretchFinding {
     pub end: End,
     /// None if a neighbour's counter has not been read far enough.
     pub likelihood: Option<OffsetLikelihood>,
+    /// The likelihood of the standstill with which the interval began, if it did.
+    pub silence_likelihood: Option<OffsetLikelihood>,
     pub wait: Option<WaitFinding>,
     pub bound: Option<BoundFinding>,
     /// How much later than expected a part arrived that the machine reported waiting for, and the variance of that.
@@ -81,6 +83,7 @@ pub(super) fn stretch_finding(
         stretch: *stretch,
         end: view.end,
         likelihood: (is_known || !evidence.is_finished).then_some(likelihood),
+        silence_likelihood: None,
         wait: wait_finding.filter(|_| is_known || !evidence.is_finished),
         bound: bound_finding(evidence, i, interval, reported_s).filter(|_| is_known && evidence.is_finished),
         late_arrival_s: wait
@@ -140,8 +143,9 @@ fn held_up_times_s(evidence: &IntervalEvidence, i: usize, interval: &WorkInterva
     let is_roomy = evidence.views[i].1.stretch.layout.capacity(evidence.plant)
         >= MIN_PLACES_FOR_BOUND * evidence.sides[i].limit.per_part;
     (is_roomy && !interval.may_be_hindered).then_some(())?;
-    let last_zero_s =
-        Some(to.time_s - to.blur_s).filter(|&time_s| time_s > from.time_s && own.count_at(time_s) == from.count);
+    let last_zero_s = record_of(&evidence.estimate.elements, evidence.id)
+        .silence_in(evidence.counted)
+        .map(|silence| silence.to.time_s);
     let (start_s, end_s) = match last_zero_s {
         Some(time_s) => (from.time_s, time_s),
         None => (from.time_s.min(to.time_s - (HELD_UP_CYCLES * cycle.cycle_s).max(2.0 * to.blur_s)), to.time_s),

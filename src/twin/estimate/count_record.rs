@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::inference::assumptions::{MIN_INTERVAL_S, OVERDUE_PERIODS};
+use crate::model::inference::assumptions::{MIN_INTERVAL_S, OVERDUE_PERIODS, RANGE_TAIL_PROBABILITY};
 use crate::model::inference::count_curve::CountCurve;
 
 /// A counter reports each part as it leaves once so many single parts have come at uneven times, and it takes the
@@ -14,6 +14,8 @@ const SINGLES_AGAINST_A_POLLED_READING: i8 = 10;
 const PERIOD_TOLERANCE: f64 = 0.05;
 /// A polled counter has a period after this many like gaps in a row.
 const MIN_REGULAR_GAPS: u8 = 8;
+/// A counter is polled finely if its period is below the first share of a cycle, and stays so up to the second.
+const FINE_POLLING_CYCLES: [f64; 2] = [0.5, 0.6];
 /// A machine works flat out if over this many parts or readings it has made this share of its rate.
 const FLAT_OUT: (f64, f64) = (6.0, 0.92);
 /// The model's guess is added to the curve this many times between two readings, but no more often than the second.
@@ -38,6 +40,17 @@ pub(super) struct CountedInterval {
     pub to: Mark,
     /// Whether the flow model cannot rule out a wait on a side that no stretch covers.
     pub may_have_waited: bool,
+}
+
+/// How an element lets its parts out.
+#[derive(Clone, Copy)]
+pub(super) struct OutputPattern {
+    /// The most parts that leave at one instant.
+    pub at_once: f64,
+    /// The mean time from one such instant to the next. None unless the element works on whole loads, one after another.
+    pub cycle_s: Option<f64>,
+    /// The variance that unreported stops add to the count between two readings.
+    pub pause_variance: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +80,9 @@ pub(in crate::twin) struct CountRecord {
     repeats: bool,
     /// Rises with each single part at an uneven time, and falls with each reading of none or several.
     singles: i8,
+    /// Whether the counter is polled so often that its readings tell the times of single parts.
+    #[serde(default)]
+    is_polled_finely: bool,
 }
 
 impl CountRecord {
@@ -93,12 +109,38 @@ impl CountRecord {
             regular_gaps: 0,
             repeats: false,
             singles: if is_single { SINGLES_OF_A_PROMPT_COUNTER } else { 0 },
+            is_polled_finely: false,
         }
     }
 
     /// Whether the counter reports each part as it leaves.
     pub(super) fn is_prompt(&self) -> bool {
         self.singles >= SINGLES_OF_A_PROMPT_COUNTER
+    }
+
+    /// Whether the counter tells when each part has left, at once or to within a short polling period.
+    pub(super) fn times_parts(&self) -> bool {
+        self.is_prompt() || self.is_polled_finely
+    }
+
+    /// How long the last part may have left before it was counted, if the counter [`Self::times_parts`].
+    pub(super) fn lag_s(&self) -> f64 {
+        if self.is_polled_finely && !self.is_prompt() { self.gap_s } else { 0.0 }
+    }
+
+    /// The time at which the last part has most likely left.
+    pub(super) fn last_left_s(&self) -> f64 {
+        self.last_rise_s - self.lag_s() / 2.0
+    }
+
+    /// The variance of the count at `now_s` that comes from whole parts, which leave at this `rate`. For a part that may
+    /// have left since the last fine reading, it is such that two standard deviations cover that part.
+    pub(super) fn rounding_variance(&self, now_s: f64, rate: f64) -> f64 {
+        match (self.is_prompt(), self.is_polled_finely) {
+            (true, _) => 0.0,
+            (false, true) => f64::from(rate * (now_s - self.read_s) > RANGE_TAIL_PROBABILITY) / 4.0,
+            (false, false) => 1.0 / 12.0,
+        }
     }
 
     /// The counter's period, or else the time between its last two readings.
@@ -125,14 +167,17 @@ impl CountRecord {
 
     /// Whether the counter's silence means that nothing has left, when the plant's other events reach `heard_s`. A polled
     /// counter may report only changes, unless the whole feed is silent.
-    pub(super) fn does_silence_count(&self, heard_s: f64, resumed_s: f64) -> bool {
+    /// Until a finely polled counter is overdue, it is unlikely that anything has.
+    pub(super) fn does_silence_count(&self, now_s: f64, heard_s: f64, resumed_s: f64) -> bool {
         let is_by_exception = !self.repeats && self.regular_gaps >= MIN_REGULAR_GAPS;
-        self.is_prompt() || is_by_exception && heard_s - self.read_s.max(resumed_s) > OVERDUE_PERIODS * self.gap_s
+        self.is_prompt()
+            || self.is_polled_finely && !self.is_overdue(now_s)
+            || is_by_exception && heard_s - self.read_s.max(resumed_s) > OVERDUE_PERIODS * self.gap_s
     }
 
-    /// Adds a reading of `parts` where the model had `modelled`. Up to `at_once` parts can leave at one instant.
-    /// `pause_variance` is the variance that unreported stops add to the count between two readings.
-    pub(super) fn add_reading(&mut self, now_s: f64, parts: f64, modelled: f64, at_once: f64, pause_variance: f64) {
+    /// Adds a reading of `parts` where the model had `modelled`.
+    pub(super) fn add_reading(&mut self, now_s: f64, parts: f64, modelled: f64, output: OutputPattern) {
+        let OutputPattern { at_once, cycle_s, pause_variance } = output;
         let gap_s = now_s - self.read_s;
         let is_regular = (gap_s - self.gap_s).abs() <= PERIOD_TOLERANCE * gap_s;
         self.singles = match parts > 0.0 && parts <= at_once {
@@ -154,12 +199,18 @@ impl CountRecord {
         }
         (self.read_s, self.repeats) = (now_s, self.repeats || parts == 0.0);
         self.last_rise_s = if parts > 0.0 { now_s } else { self.last_rise_s };
+        // The second threshold keeps a counter that is near the first from changing its kind again and again.
+        let most_cycles = FINE_POLLING_CYCLES[usize::from(self.is_polled_finely)];
+        self.is_polled_finely = self.repeats && cycle_s.is_some_and(|cycle_s| self.gap_s < most_cycles * cycle_s);
         self.extend_curve(now_s, parts, modelled, pause_variance);
     }
 
     pub(super) fn extend_curve(&mut self, now_s: f64, parts: f64, modelled: f64, pause_variance: f64) {
         if self.is_prompt() {
             self.curve.add_prompt(now_s, parts)
+        } else if self.is_polled_finely {
+            self.curve.add_prompt((self.curve.read_until_s() + now_s) / 2.0, parts);
+            self.curve.add_prompt(now_s, 0.0)
         } else {
             self.curve.add_polled(now_s, parts, modelled, pause_variance)
         }
@@ -169,7 +220,7 @@ impl CountRecord {
     pub(super) fn add_guess(&mut self, now_s: f64, modelled: f64, is_wanted: bool) {
         let period_s = self.gap_s.max(now_s - self.read_s);
         let spacing_s = if is_wanted { 1e-6 } else { (period_s / GUESSES_PER_PERIOD).max(MIN_GUESS_SPACING_S) };
-        if !self.is_prompt() && now_s - self.curve.end_s() >= spacing_s {
+        if !self.times_parts() && now_s - self.curve.end_s() >= spacing_s {
             self.curve.add_guess(now_s, modelled);
         }
     }
@@ -183,6 +234,14 @@ impl CountRecord {
             blur_s,
             modelled_spare: [None; 2],
         })
+    }
+
+    /// The start of an `interval`, up to the last reading at which the counter still stood, if there was one.
+    pub(super) fn silence_in(&self, interval: CountedInterval) -> Option<CountedInterval> {
+        let CountedInterval { from, to, .. } = interval;
+        let time_s = to.time_s - to.blur_s;
+        (time_s > from.time_s && self.curve.count_at(time_s) == from.count)
+            .then_some(CountedInterval { to: Mark { time_s, count: from.count, ..to }, ..interval })
     }
 
     /// Drops the intervals so far, and begins a new one at `now_s`.

@@ -1,7 +1,7 @@
 //! What a count does at once: it corrects the flow model, extends the counter's curve, and may end a reported stop.
 
 use super::count_correction::CountCorrection;
-use super::count_record::CountRecord;
+use super::count_record::{CountRecord, OutputPattern};
 use super::neighbours::Neighbours;
 use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
@@ -67,7 +67,12 @@ pub(super) fn apply_count(plant: &Plant, estimate: &mut StateEstimate, event: &E
         let lost_parts = (element.rate * plant.link(id).output_ratio * pauses.length.mean_s).min(counted);
         pauses.rate * (now_s - since_s) * (1.0 + pauses.length.cv().powi(2)) * lost_parts * lost_parts / 6.0
     });
-    record.add_reading(now_s, counted, modelled, at_once, pause_variance);
+    let given = &plant.elements[id];
+    let works_on_loads =
+        given.kind == Kind::Machine && given.stations() == 1.0 && plant.link(id).capacity == given.load_size();
+    let cycle_s =
+        (works_on_loads && plant.link(id).output_ratio == 1.0).then(|| given.load_size() / element.rate.max(1e-9));
+    record.add_reading(now_s, counted, modelled, OutputPattern { at_once, cycle_s, pause_variance });
     let grain = plant.elements[id].parts_per_cycle() * plant.link(id).output_ratio.ceil();
     record.unexplained_flow =
         (counted - modelled > ROUNDING_PARTS * grain).then(|| counted / (now_s - since_s).max(1e-3));
@@ -138,7 +143,7 @@ pub(super) fn apply_silence(plant: &Plant, estimate: &mut StateEstimate, id: Ele
         && !record.is_prompt()
         && now_s - record.curve.read_until_s() >= record.gap_s();
     if element.uncounted_output < min_parts && !is_held
-        || !record.does_silence_count(heard_s, resumed_s)
+        || !record.does_silence_count(now_s, heard_s, resumed_s)
         || element.heartbeat.are_counts_cut_off(now)
     {
         return false;

@@ -39,11 +39,9 @@ pub(super) fn cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval
     let is_controlled = can_speed_up && record.controlled_until_s > from.time_s;
     let is_whole_load =
         (to.count - from.count) % element.load_size() == 0.0 || evidence.plant.link(evidence.id).output_ratio != 1.0;
-    if !is_whole_load
-        || span_s <= 0.0
-        || is_controlled
-        || evidence.has_reported_stop && interval.reading != Reading::Timed
-    {
+    let is_timed = interval.reading == Reading::Timed
+        || record.times_parts() && element.load_size() == 1.0 && matches!(interval.reading, Reading::Within { .. });
+    if !is_whole_load || span_s <= 0.0 || is_controlled || evidence.has_reported_stop && !is_timed {
         return CycleFinding::Censored;
     }
     let too_fast =
@@ -53,7 +51,7 @@ pub(super) fn cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval
         return otherwise;
     }
     let worst: Vec<f64> = (0..evidence.sides.len()).map(|i| evidence.worst_offset(i, parts / span_s)).collect();
-    if interval.reading == Reading::Timed && to.count - from.count <= 1.0 {
+    if is_timed && to.count - from.count <= 1.0 {
         return single_cycle_finding(evidence, interval, &worst)
             .or_else(|| branch_cycle_finding(evidence, interval))
             .unwrap_or(otherwise);
@@ -78,8 +76,16 @@ pub(super) fn cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval
         let (noise, next) =
             (limit.per_part * evidence.grain() + CLEAR_SCORE * limit.error_parts, parts + evidence.grain());
         let has_grown = limit.spare(next, 0.0) - limit.curve[0].1 > noise && limit.shortfall.1 < SAMPLE_RISK;
-        allows(i, next, worst[i], span_s / parts)
-            || has_grown && allows(i, parts, estimate + limit.sign * noise, span_s / parts)
+        // A belt that has held up the last part explains the time lost, although a slower machine would not have waited.
+        let explains_loss = |offset: f64| {
+            limit
+                .busy_period(parts, offset, cycle_s)
+                .is_some_and(|period| period.lost_s(cycle_s) < (span_s - parts * cycle_s) / 2.0)
+        };
+        let is_free = |parts_allowed: f64, offset: f64| {
+            allows(i, parts_allowed, offset, span_s / parts) && !explains_loss(offset)
+        };
+        is_free(next, worst[i]) || has_grown && is_free(parts, estimate + limit.sign * noise)
     };
     if (0..worst.len()).all(has_not_waited) { CycleFinding::Unhindered(own) } else { otherwise }
 }
@@ -87,8 +93,15 @@ pub(super) fn cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval
 /// The finding of an interval with one part whose time is known, if the start of its cycle is known too.
 fn single_cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval, worst: &[f64]) -> Option<CycleFinding> {
     let (parts, cycle_s) = (interval.parts, interval.cycle.cycle_s);
-    let period = tightest_supply(evidence, interval, |i| worst[i]);
-    let earliest = tightest_supply(evidence, interval, |i| evidence.sides[i].offsets.quantile(1.0 - SAMPLE_RISK));
+    // The part has left in the middle of the reading's window, on average.
+    let until_left = |period: BusyPeriod| BusyPeriod {
+        span_s: period.span_s - interval.window_s() / 2.0,
+        timing_variance: period.timing_variance + interval.window_s().powi(2) / 12.0,
+        ..period
+    };
+    let period = until_left(tightest_supply(evidence, interval, |i| worst[i]));
+    let earliest =
+        until_left(tightest_supply(evidence, interval, |i| evidence.sides[i].offsets.quantile(1.0 - SAMPLE_RISK)));
     let start_error_s = (earliest.lost_s(cycle_s) - period.lost_s(cycle_s)).hypot(period.timing_variance.sqrt());
     (period.cycles >= parts
         && period.span_s > 0.0
@@ -98,6 +111,7 @@ fn single_cycle_finding(evidence: &IntervalEvidence, interval: &WorkInterval, wo
     let rooms = (0..worst.len()).filter(|&i| evidence.sides[i].limit.sign < 0.0);
     let rooms = rooms.filter_map(|i| evidence.sides[i].limit.busy_period(parts, worst[i], cycle_s));
     let (room_s, error_s) = rooms
+        .map(until_left)
         .map(|room| (room.lost_s(cycle_s), room.timing_variance.sqrt()))
         .fold((f64::MAX, 0.0), |a, b| if b.0 < a.0 { b } else { a });
     let has_waited = room_s < error_s;

@@ -99,12 +99,12 @@ impl<'a> IntervalEvidence<'a> {
                 .status
                 .spells_between(estimate.time_at(counted.from.time_s), estimate.time_at(counted.to.time_s))
         };
-        // Between two polled readings, a machine may follow a belt's pace without ever reporting a wait.
+        // Between two readings that are far apart, a machine may follow a belt's pace without ever reporting a wait.
         let is_wait_denied = |end: End| {
             let state = if end == End::Entry { State::Starved } else { State::Blocked };
             let is_real =
                 |wait: Spell| wait.state == state && wait.length_s() > handover_s(estimate, id, state) + BOUNCE_S;
-            counted.to.blur_s == 0.0
+            record_of(&estimate.elements, id).times_parts()
                 && estimate.elements[id].status.recent_waits(state).is_some()
                 && !spells().any(is_real)
         };
@@ -146,8 +146,31 @@ impl<'a> IntervalEvidence<'a> {
 
     /// How far the work may have come beyond the count at a mark.
     pub fn phase_s(&self, mark: Mark, cycle_s: f64) -> f64 {
-        let blur_s = if self.plant.elements[self.id].parts_per_cycle() > 1.0 { f64::MAX } else { mark.blur_s };
+        let blur_s = if self.plant.elements[self.id].stations() > 1.0 { f64::MAX } else { mark.blur_s };
         blur_s.min(self.grain() * cycle_s)
+    }
+
+    /// What the counter has shown of the time at which the interval's last part left.
+    fn reading(&self, cycle_s: f64) -> Reading {
+        let CountedInterval { from, to, .. } = self.counted;
+        let window_s = self.phase_s(to, cycle_s);
+        if self.is_finished && window_s == 0.0 {
+            Reading::Timed
+        } else if self.is_finished
+            && window_s < self.grain() * cycle_s
+            && to.count - from.count == self.plant.elements[self.id].load_size()
+        {
+            Reading::Within { window_s }
+        } else {
+            Reading::Polled { grain: self.grain() }
+        }
+    }
+
+    /// The standstill with which a finished interval began, unless the interval's own reading allows for it.
+    pub fn unweighed_silence(&self) -> Option<CountedInterval> {
+        let cycle_s = 1.0 / self.estimate.elements[self.id].rate.max(1e-9);
+        let is_polled_rarely = self.is_finished && self.counted.to.blur_s >= self.grain() * cycle_s;
+        record_of(&self.estimate.elements, self.id).silence_in(self.counted).filter(|_| is_polled_rarely)
     }
 
     pub fn weigh(&self, belief: StopBelief) -> Findings {
@@ -158,7 +181,6 @@ impl<'a> IntervalEvidence<'a> {
         let present_cycle = estimate.elements[pacemaker].learned_parameters.cautious_cycle(&plant.elements[pacemaker]);
         let cycle = CycleEstimate { cycle_s: need * present_cycle.cycle_s, ..present_cycle };
         let (stops, phase_s) = (element.hidden_stops(&plant.elements[id]), self.phase_s(from, cycle.cycle_s));
-        let is_timed = self.is_finished && self.phase_s(to, cycle.cycle_s) == 0.0;
         let restart_s =
             if self.has_reported_stop { 2.0 * TIMESTAMP_ERROR_S + plant.elements[id].restart_delay_s } else { 0.0 };
         let [began, ended] = [from, to].map(|mark| estimate.time_at(mark.time_s));
@@ -172,7 +194,7 @@ impl<'a> IntervalEvidence<'a> {
             parts: (to.count - from.count) / plant.link(id).output_ratio,
             span_s: element.status.working_s(began, ended) + phase_s / 2.0,
             span_variance: phase_s * phase_s / 12.0 + TIMESTAMP_ERROR_S.powi(2) + restart_s * restart_s,
-            reading: if is_timed { Reading::Timed } else { Reading::Polled { grain: self.grain() } },
+            reading: self.reading(cycle.cycle_s),
             risen_within_s: if self.is_finished { to.blur_s + COUNT_LAG_S } else { f64::INFINITY },
             cycle,
             stops: &stops,
@@ -226,7 +248,7 @@ impl<'a> IntervalEvidence<'a> {
         let periods =
             self.sides.iter().filter_map(|side| side.limit.busy_period(interval.parts, side.estimate, cycle_s));
         let tightest = periods.fold(own, |a, b| if b.lost_s(cycle_s) < a.lost_s(cycle_s) { b } else { a });
-        let unfinished_s = if interval.reading == Reading::Timed { 0.0 } else { self.grain() * cycle_s / 2.0 };
+        let unfinished_s = interval.window_s() / 2.0;
         let is_clear =
             BusyPeriod { span_s: tightest.span_s - unfinished_s, ..tightest }.score(interval.cycle) > CLEAR_SCORE;
         let lost_s = if tightest == own || is_clear {

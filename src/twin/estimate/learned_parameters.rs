@@ -7,7 +7,7 @@ use crate::model::inference::assumptions::{
     SHORT_STOP_S, UNREPORTED_BREAKDOWN_PROBABILITY,
 };
 use crate::model::inference::cycle_time::{CycleEstimate, CycleTimeEstimator};
-use crate::model::inference::hidden_stops::{HiddenStops, ShortStopHistory, StopProcess};
+use crate::model::inference::hidden_stops::{DoubtfulBreakdowns, HiddenStops, ShortStopHistory, StopProcess};
 use crate::model::reliability::failure_history::{FailureHistory, file_ln_odds, guess_prior};
 use crate::model::reliability::repair::RepairDistribution;
 use crate::plant::{Element, Kind};
@@ -37,6 +37,11 @@ pub(in crate::twin) struct LearnedBelt {
 }
 
 impl LearnedBelt {
+    /// Whether the plant file has proved wrong about this belt. Its figures for the others are then likely guesses too.
+    pub fn corrects_file(self) -> bool {
+        self.capacity.is_some() || self.travel_s.is_some()
+    }
+
     /// The belt's top rate with the learned capacity, at the plant file's speed.
     pub fn rate_at_file_speed(self, element: &Element) -> f64 {
         self.capacity.filter(|_| element.travel_s > 0.0).map_or(element.rate, |capacity| capacity / element.travel_s)
@@ -55,6 +60,8 @@ pub(in crate::twin) struct LearnedParameters {
     /// With learning turned off, cycles are measured only to warn of a wrong rate.
     pub unused_cycles: CycleTimeEstimator,
     pub stops: FailureHistory,
+    #[serde(default)]
+    pub doubtful_breakdowns: DoubtfulBreakdowns,
     pub repair: Option<RepairDistribution>,
     pub short_stops: ShortStopHistory,
     pub belt: LearnedBelt,

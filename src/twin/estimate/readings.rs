@@ -27,13 +27,13 @@ pub(super) fn weigh(plant: &Plant, estimate: &mut StateEstimate) {
     }
     read.retain(|&id| estimate.elements[id].is_counted());
     split_shares::update_shares(plant, estimate);
-    read.iter().for_each(|&id| Weighing { plant, estimate: estimate, id }.close_interval());
+    read.iter().for_each(|&id| Weighing { plant, estimate, id }.close_interval());
     let beside = read.iter().flat_map(|&id| estimate.levels.beside(id));
     let mut counters: Vec<ElementId> =
         beside.flat_map(|i| estimate.levels.stretches[i].counters()).chain(read.iter().copied()).collect();
     counters.sort_unstable();
     counters.dedup();
-    counters.iter().for_each(|&id| Weighing { plant, estimate: estimate, id }.settle());
+    counters.iter().for_each(|&id| Weighing { plant, estimate, id }.settle());
     for &id in &read {
         let (now_s, element) = (estimate.now_s(), &mut estimate.elements[id]);
         if element.mode.is_fresh(now_s) {
@@ -42,7 +42,7 @@ pub(super) fn weigh(plant: &Plant, estimate: &mut StateEstimate) {
         let has_fallen_short =
             element.counts.as_mut().is_some_and(|record| std::mem::take(&mut record.has_fallen_short));
         if (has_fallen_short || element.mode.p_stopped_when_last_seen() > 0.5) && !estimate.is_stopped(id) {
-            Weighing { plant, estimate: estimate, id }.weigh_provisionally(false);
+            Weighing { plant, estimate, id }.weigh_provisionally(false);
         }
     }
     let mut changed: Vec<usize> = counters.iter().flat_map(|&id| estimate.levels.beside(id)).collect();

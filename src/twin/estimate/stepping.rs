@@ -93,7 +93,7 @@ fn review_element(plant: &Plant, estimate: &mut StateEstimate, id: ElementId, is
                 counting::ROUNDING_PARTS * plant.link(id).output_ratio.max(1.0),
             )
         {
-            Weighing { plant, estimate: estimate, id }.weigh_provisionally(false);
+            Weighing { plant, estimate, id }.weigh_provisionally(false);
             estimate.impose_levels(plant, estimate.levels.beside(id).collect());
         }
     }

@@ -178,7 +178,7 @@ impl Stretch {
             let possible = element.rate * plant.link(id).output_ratio * unread_s;
             let (guessed, cv) =
                 (element.uncounted_output.abs(), element.learned_parameters.cycle_cv(&plant.elements[id]));
-            let rounding = if record.is_prompt() { 0.0 } else { 1.0 / 12.0 };
+            let rounding = record.rounding_variance(now_s, element.rate);
             let stopped = element.p_unseen_stop(plant, id, unread_s) * (possible.min(1e9) / 3.0).powi(2);
             gain * gain
                 * (rounding + cv * cv * possible.min(guessed + 1.0) + (MODELLED_FLOW_ERROR * guessed).powi(2) + stopped)

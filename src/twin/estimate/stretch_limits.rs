@@ -106,7 +106,8 @@ impl<'a> StretchView<'a> {
             .curve
             .time_of(record.curve.count_at(time_s - term.delay_s) + 0.5)
             .filter(|&entered_s| entered_s <= record.known_until_s())?;
-        let error_s = if record.is_prompt() { 0.0 } else { record.gap_s() / 3.0 + 1.0 / rate.max(1e-9) };
+        let error_s =
+            if record.times_parts() { record.lag_s() / 3.0 } else { record.gap_s() / 3.0 + 1.0 / rate.max(1e-9) };
         Some((entered_s + term.delay_s, error_s * error_s))
     }
 
@@ -121,7 +122,7 @@ impl<'a> StretchView<'a> {
     pub fn count_variance(&self, time_s: f64) -> f64 {
         let variance = |term: &Term| {
             let record = record_of(&self.estimate.elements, term.counter);
-            let is_fraction = term.gain.abs() < 1.0 && record.is_prompt();
+            let is_fraction = term.gain.abs() < 1.0 && record.times_parts();
             term.gain * term.gain * record.curve.variance_at(time_s - term.delay_s) + f64::from(is_fraction) / 12.0
         };
         let delay_s = self.terms.iter().map(|term| term.delay_s).fold(0.0, f64::max);
@@ -138,9 +139,13 @@ impl<'a> StretchView<'a> {
             .filter(|spell| spell.state.is_stop())
             .map(|spell| [spell.from, spell.to].map(|time| time.since(estimate.origin)))
             .collect();
-        let mut times_s: Vec<f64> = [from_s, to_s].into_iter().chain(stops.iter().flatten().copied()).collect();
+        let lag_s =
+            self.terms.iter().map(|term| record_of(&estimate.elements, term.counter).lag_s()).fold(0.0, f64::max);
+        // A neighbour's part that its curve has just after the interval may have left just before the end.
+        let until_s = to_s + lag_s / 2.0;
+        let mut times_s: Vec<f64> = [from_s, until_s].into_iter().chain(stops.iter().flatten().copied()).collect();
         for term in &self.terms {
-            let times = curve_of(term).times_between(from_s - term.delay_s, to_s - term.delay_s);
+            let times = curve_of(term).times_between(from_s - term.delay_s, until_s - term.delay_s);
             times_s.extend(times.map(|time_s| time_s + term.delay_s));
         }
         times_s.sort_by(f64::total_cmp);
@@ -160,7 +165,8 @@ impl<'a> StretchView<'a> {
             }
         }
         let cycle_s = 1.0 / element.rate.max(1e-9);
-        let is_timed = interval.to.blur_s == 0.0 && interval.to.count - interval.from.count <= 1.0;
+        let is_timed = (interval.to.blur_s == 0.0 || record_of(&estimate.elements, id).times_parts())
+            && interval.to.count - interval.from.count <= 1.0;
         let travel_error_s =
             if self.end == End::Entry && is_timed { self.stretch.calibration.travel_error_s() } else { 0.0 };
         // A part of a branch may be any of those that the split has counted.
@@ -173,11 +179,13 @@ impl<'a> StretchView<'a> {
             sign: if self.end == End::Entry { 1.0 } else { -1.0 },
             per_part: self.per_count * plant.link(id).output_ratio,
             lead: f64::from(self.end == End::Entry && is_station(plant, id)),
+            load: plant.elements[id].parts_per_cycle(),
             error_parts: self.count_variance(to_s).sqrt(),
             error_s: TIMESTAMP_ERROR_S
                 + HANDOVER_ERROR * cycle_s
                 + travel_error_s
                 + branch_error_s
+                + lag_s / 12f64.sqrt()
                 + plant.elements[id].restart_delay_s,
             shortfall: self.shortfall(
                 from_s..to_s,

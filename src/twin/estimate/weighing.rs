@@ -14,7 +14,7 @@ use super::state_estimate::StateEstimate;
 use super::stretch::record_of;
 use super::stretch_limits::StretchView;
 use crate::model::inference::assumptions::GIVEN_LEVEL_PROBABILITY;
-use crate::model::inference::belt_calibration::{BeltCorrection, LevelBound};
+use crate::model::inference::belt_calibration::{BeltCorrection, LevelBound, Resolution};
 use crate::model::inference::hidden_stops::StopBelief;
 use crate::model::{End, is_limited};
 use crate::plant::{ElementId, Kind, Plant};
@@ -135,7 +135,7 @@ impl Weighing<'_> {
                 levels.stretches[i].drift_until(plant, elements, interval.to.time_s);
             }
             let belief = elements[id].mode.settled;
-            let findings = IntervalEvidence::new(plant, self.estimate, id, interval, true).weigh(belief);
+            let findings = self.findings(interval, true, belief);
             self.estimate.elements[id].mode.settled = findings.posterior.belief;
             for finding in &findings.stretches {
                 self.update_offsets(finding);
@@ -174,16 +174,33 @@ impl Weighing<'_> {
             intervals.push((self.interval(from, to), false));
         }
         for (interval, is_finished) in intervals {
-            let findings = IntervalEvidence::new(plant, self.estimate, id, interval, is_finished).weigh(belief);
+            let findings = self.findings(interval, is_finished, belief);
             (belief, time_s) = (findings.posterior.belief, interval.to.time_s);
             findings.stretches.iter().filter(|_| updates_levels).for_each(|finding| self.update_offsets(finding));
         }
         self.estimate.believe(plant, id, belief, time_s);
     }
 
+    /// What an interval shows. If a polled counter stood still for a part of it, the offsets must explain that too. Both
+    /// together are no likelier than either, and as likely as the rarer one where they have the same cause.
+    fn findings(&self, interval: CountedInterval, is_finished: bool, belief: StopBelief) -> Findings {
+        let evidence =
+            |interval, is_finished| IntervalEvidence::new(self.plant, self.estimate, self.id, interval, is_finished);
+        let whole = evidence(interval, is_finished);
+        let mut findings = whole.weigh(belief);
+        if let Some(silence) = whole.unweighed_silence() {
+            for (finding, silent) in findings.stretches.iter_mut().zip(evidence(silence, false).weigh(belief).stretches)
+            {
+                finding.silence_likelihood = silent.likelihood;
+            }
+        }
+        findings
+    }
+
     fn update_offsets(&mut self, finding: &StretchFinding) {
         let offsets = &mut self.estimate.levels.stretches[finding.stretch].offsets;
-        finding.likelihood.iter().for_each(|likelihood| offsets.weigh_bins(|bin| likelihood.at(bin)));
+        let silence = |bin: usize| finding.silence_likelihood.as_ref().map_or(f64::MAX, |silence| silence.at(bin));
+        finding.likelihood.iter().for_each(|likelihood| offsets.weigh_bins(|bin| likelihood.at(bin).min(silence(bin))));
         finding.wait.into_iter().for_each(|wait| offsets.weigh(|offset| wait.likelihood(offset)));
     }
 
@@ -226,6 +243,7 @@ impl Weighing<'_> {
         let (plant, StateEstimate { levels, elements, .. }) = (self.plant, &mut *self.estimate);
         let stretch = &mut levels.stretches[finding.stretch];
         let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
+        let is_file_guessed = elements.iter().any(|element| element.learned_parameters.belt.corrects_file());
         let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
         if let Some(BoundFinding { bound, offset, variance, is_reported, from_s, to_s }) = finding.bound {
             let is_near = |believed: f64| (believed - offset).abs() <= BOUND_DEVIATIONS * variance.sqrt();
@@ -244,7 +262,11 @@ impl Weighing<'_> {
         let Some(bound) = condition else { return };
         let (element, learned) = (&plant.elements[belt], &mut elements[belt].learned_parameters.belt);
         learned.miscount = Some(-stretch.calibration.miscount()).filter(|&share| share != 0.0);
-        let correction = stretch.calibration.take_correction(bound, MIN_TRAVEL_CORRECTION * element.travel_s);
+        let least = Resolution {
+            travel_s: MIN_TRAVEL_CORRECTION * element.travel_s,
+            parts: stretch.layout.per_count.max(stretch.layout.inlets[0].gain).max(1.0),
+        };
+        let correction = stretch.calibration.take_correction(bound, least, is_file_guessed);
         if correction == BeltCorrection::default() {
             return;
         }
@@ -268,33 +290,45 @@ impl Weighing<'_> {
         self.estimate.has_new_capacities |= correction.capacity != 0.0;
     }
 
+    /// Learns the unreported stops from an interval that began with this `belief`. Returns the expected number of short ones.
+    fn learn_stops(&mut self, findings: &Findings, belief: StopBelief, interval: CountedInterval) -> f64 {
+        let (plant, id, Findings { posterior, stops, .. }) = (self.plant, self.id, findings);
+        if findings.watched_work_s <= 0.0 && posterior.p_earlier_stop <= 0.5 {
+            return 0.0;
+        }
+        let element = &mut self.estimate.elements[id];
+        let learned = &mut element.learned_parameters;
+        learned.short_stops.add_work(findings.watched_work_s);
+        let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
+        let earlier = (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s);
+        let (mut short_stops, mut p_breakdown, mut weighted_s) = (0.0, 0.0, 0.0);
+        for (probability, count, length_s) in [new, earlier] {
+            if stops.was_breakdown(length_s) {
+                (p_breakdown, weighted_s) = (p_breakdown + probability, weighted_s + probability * count * length_s);
+            } else {
+                short_stops += probability * count;
+                learned.short_stops.add_stops(probability, count, length_s);
+            }
+        }
+        let length_s =
+            (weighted_s / p_breakdown.max(f64::MIN_POSITIVE)).min(interval.to.time_s - element.mode.waited_until_s);
+        // Doubtful break-downs keep a given `mtbf` from seeming too short, but are no ground for inventing one.
+        let breakdown_s = match plant.elements[id].mtbf_s {
+            _ if p_breakdown > 0.5 => Some(length_s),
+            Some(_) => learned.doubtful_breakdowns.add(p_breakdown, length_s),
+            None => None,
+        };
+        breakdown_s.into_iter().for_each(|length_s| learning::learn_from_repair(plant, self.estimate, id, length_s));
+        short_stops
+    }
+
     /// Learns the cycle time and the unreported stops from an interval that began with this `belief`.
     fn learn(&mut self, findings: &Findings, belief: StopBelief, interval: CountedInterval) {
-        let (plant, id, Findings { pacemaker, posterior, stops, .. }) = (self.plant, self.id, findings);
+        let (plant, Findings { pacemaker, stops, .. }) = (self.plant, findings);
         if !plant.settings.learn {
             return self.warn_if_slow(findings);
         }
-        let mut short_stops = 0.0;
-        if findings.watched_work_s > 0.0 || posterior.p_earlier_stop > 0.5 {
-            let new = (posterior.p_new_stop, findings.stops_if_any, findings.stopped_s / findings.stops_if_any);
-            self.estimate.elements[id].learned_parameters.short_stops.add_work(findings.watched_work_s);
-            let (mut p_breakdown, mut weighted_s) = (0.0, 0.0);
-            for (probability, count, length_s) in
-                [new, (posterior.p_earlier_stop, 1.0, belief.age_s + findings.stopped_s)]
-            {
-                if !stops.was_breakdown(length_s) {
-                    short_stops += probability * count;
-                    self.estimate.elements[id].learned_parameters.short_stops.add_stops(probability, count, length_s);
-                } else {
-                    (p_breakdown, weighted_s) =
-                        (p_breakdown + probability, weighted_s + probability * count * length_s);
-                }
-            }
-            if p_breakdown > 0.5 {
-                let unattended_s = interval.to.time_s - self.estimate.elements[id].mode.waited_until_s;
-                learning::learn_from_repair(plant, self.estimate, id, (weighted_s / p_breakdown).min(unattended_s));
-            }
-        }
+        let short_stops = self.learn_stops(findings, belief, interval);
         if !matches!(plant.elements[*pacemaker].kind, Kind::Machine | Kind::Source) {
             return;
         }

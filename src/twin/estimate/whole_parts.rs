@@ -26,7 +26,7 @@ fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Optio
     let (elements, layout) = (&estimate.elements, &stretch.layout);
     let content =
         (stretch.difference(elements) + stretch.imposed_offset).round().clamp(0.0, layout.capacity(plant).floor());
-    let is_exact = |id: ElementId| record_of(elements, id).is_prompt() && elements[id].uncounted_output.abs() < 1e-6;
+    let is_exact = |id: ElementId| record_of(elements, id).times_parts() && elements[id].uncounted_output.abs() < 1e-6;
     let is_undisturbed = |(store, _): (ElementId, f64)| {
         estimate.camera_streams.watched_elements(estimate.clock).all(|id| id != store) && !estimate.is_stopped(store)
     };
@@ -53,7 +53,7 @@ fn parts_in(plant: &Plant, estimate: &StateEstimate, stretch: &Stretch) -> Optio
 /// Places the parts before and in the station `id`, if its counters and those before it allow that.
 pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: ElementId) -> Option<()> {
     let (element, now_s, node) = (&estimate.elements[id], estimate.now_s(), &plant.network.nodes[id]);
-    let record = element.counts.as_ref().filter(|record| record.is_live && record.is_prompt())?;
+    let record = element.counts.as_ref().filter(|record| record.is_live && record.times_parts())?;
     (is_station(plant, id) && node.link.output_ratio == 1.0 && element.rate > 0.0 && element.rate * BOUNCE_S < 1.0)
         .then_some(())?;
     let stretches = estimate.levels.at(id, End::Entry).iter().map(|&i| &estimate.levels.stretches[i]);
@@ -72,7 +72,7 @@ pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: Eleme
     let need = |stretch: &Stretch| stretch.layout.members[0].1 as usize;
     let ready_s =
         inputs.iter().map(|(stretch, parts)| parts.get(need(stretch) - 1).map_or(f64::MAX, |part| part.arrives_s));
-    let began_s = ready_s.fold(record.last_rise_s, f64::max);
+    let began_s = ready_s.fold(record.last_left_s(), f64::max);
     let is_overfull = |(stretch, parts): &(&Stretch, Vec<Part>)| {
         stretch.layout.stores(plant).any(|(store, _)| {
             parts.iter().filter(|part| part.store == store).count() as f64 > plant.link(store).capacity
@@ -81,7 +81,7 @@ pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: Eleme
     let report = element
         .status
         .report
-        .map(|report| (report.state, report.was_starved && report.since.since(estimate.origin) > record.last_rise_s));
+        .map(|report| (report.state, report.was_starved && report.since.since(estimate.origin) > record.last_left_s()));
     let holds_part = began_s < f64::MAX
         && match report {
             _ if inputs.iter().any(is_overfull) => true,
@@ -94,7 +94,7 @@ pub(super) fn place_parts(plant: &Plant, estimate: &mut StateEstimate, id: Eleme
         Some((State::Blocked, _)) => CycleProgress { age: f64::MAX, min_length: 0.0 },
         _ => CycleProgress { age, min_length: age },
     };
-    let idle_s = now_s - record.last_rise_s;
+    let idle_s = now_s - record.last_left_s();
     let mut belts = Vec::new();
     for (stretch, parts) in &inputs {
         let waiting = &parts[if holds_part { need(stretch) } else { 0 }..];

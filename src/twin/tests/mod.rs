@@ -8,6 +8,7 @@ mod learning;
 mod levels;
 mod messy_feeds;
 mod order;
+mod slow_lines;
 mod stops;
 mod structure;
 mod unreported_stops;

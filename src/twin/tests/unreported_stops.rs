@@ -117,3 +117,23 @@ fn after_an_hour_of_standing_the_counters_still_show_which_machine_has_stopped()
     assert_near(number(&elements["belt"]["parts"]), 150.0, 2.0);
     assert!(!forecast["warnings"].to_string().contains("did not count"), "{}", forecast["warnings"]);
 }
+
+#[test]
+fn a_station_that_has_counted_nothing_for_long_had_no_part_waiting() {
+    let mut bench = TestTwin::new(plant(
+        "!advice.enabled = false
+         source in rate = 1; to = 'a'
+         machine a cycle = 50; holds = 1; to = 'ab'
+         buffer ab capacity = 4; initial = 1; to = 'b'
+         machine b cycle = 40; cycle_cv = 0.3; holds = 1; to = 'out'
+         sink out",
+    ));
+    // The buffer is in fact empty. `a` lets parts out at 1,250 s and 1,300 s, and `b` the first at 1,290 s.
+    bench.state(0.0, "a", "down").state(0.0, "b", "running");
+    for time_s in (0..=1200).step_by(60).map(f64::from) {
+        bench.total(time_s, "a", 0.0).total(time_s, "b", 0.0);
+    }
+    bench.state(1200.0, "a", "running").total(1260.0, "a", 1.0).total(1260.0, "b", 0.0);
+    bench.total(1320.0, "a", 2.0).total(1320.0, "b", 1.0);
+    assert_near(bench.parts(1321.0, "ab") + bench.parts(1321.0, "b"), 1.0, 0.2);
+}
