@@ -23,8 +23,7 @@ pub fn run() {
 /// A simulated line reports in real time, with its camera if it has one, while its packer stops twice a second.
 fn measure(name: &str, plant: &str) {
     let (folder, broker, topic) = (Folder::new(), Mosquitto::start(), format!("tailback/{name}/events"));
-    // Stops as frequent as these must not be learned.
-    folder.write("plant.toml", format!("learn = false\n{plant}"));
+    folder.write("plant.toml", plant);
     let span = format!("--for={}", WARM_UP_S + u64::from(STOPS) / 2);
     folder.text(&["simulate", "plant.toml", &span, "--start=0", "--record=log"]);
     let daemon = Daemon::start(&folder, Some(broker.port));

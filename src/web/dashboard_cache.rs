@@ -83,7 +83,7 @@ impl CachedForecast {
                     .collect(),
                 stops: KnownStop::all(plant, estimate),
                 threats: threats(plant, forecast),
-                releases: release_rates(plant, &estimate),
+                releases: release_rates(plant, estimate),
             };
             json!(scene).to_string()
         })
