@@ -76,7 +76,7 @@ pub(crate) struct BeltCalibration {
     last_bound: Option<LevelBound>,
     /// The corrections that the twin goes by, in the places of the travel time and the capacity.
     adopted: [f64; 4],
-    /// The changes of condition in a row at which the estimate was contradicted.
+    /// The arrivals and changes of condition in a row at which the estimate was contradicted.
     contradictions: u8,
 }
 
@@ -184,15 +184,19 @@ impl BeltCalibration {
         self.covariance[OFFSET][OFFSET] += change_variance;
         let is_credible = self.update(row, offset, variance);
         if change_variance > variance {
-            self.contradictions = if is_credible { 0 } else { self.contradictions + 1 };
-        }
-        if self.contradictions >= MAX_CONTRADICTIONS {
-            self.start_over();
+            self.count_contradiction(is_credible);
         }
         if !is_credible {
             self.lose_offset();
             self.mean[OFFSET] = offset;
             self.update(row, offset, variance);
+        }
+    }
+
+    fn count_contradiction(&mut self, is_credible: bool) {
+        self.contradictions = if is_credible { 0 } else { self.contradictions + 1 };
+        if self.contradictions >= MAX_CONTRADICTIONS {
+            self.start_over();
         }
     }
 
@@ -216,7 +220,8 @@ impl BeltCalibration {
 
     /// Takes note of a single part that arrived `late_s` later than the travel time says.
     pub fn observe_arrival(&mut self, late_s: f64, variance: f64) {
-        self.update([0.0, 0.0, 1.0, 0.0], late_s + self.adopted[TRAVEL], variance);
+        let is_credible = self.update([0.0, 0.0, 1.0, 0.0], late_s + self.adopted[TRAVEL], variance);
+        self.count_contradiction(is_credible);
     }
 
     /// Adopts the errors that neither chance nor the `least` that can be measured explains, and hands over the changes.
@@ -308,6 +313,13 @@ mod tests {
             calibration.take_correction(LevelBound::Full, Resolution { parts: 48.0, ..FINE }, false).capacity,
             0.0
         );
+    }
+
+    #[test]
+    fn a_wrong_first_arrival_does_not_shut_out_the_right_ones() {
+        let mut calibration = BeltCalibration::new(0.0, 1.5, 1.0);
+        [-3.0, 0.0, 0.0, 0.0].into_iter().for_each(|late_s| calibration.observe_arrival(late_s, 0.1));
+        assert_eq!(calibration.take_correction(LevelBound::NoQueue { flow: 0.0 }, FINE, false).travel_s, 0.0);
     }
 
     #[test]

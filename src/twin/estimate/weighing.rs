@@ -315,8 +315,8 @@ impl Weighing<'_> {
         // Doubtful break-downs keep a given `mtbf` from seeming too short, but are no ground for inventing one.
         let breakdown_s = match plant.elements[id].mtbf_s {
             _ if p_breakdown > 0.5 => Some(length_s),
-            Some(_) => learned.doubtful_breakdowns.add(p_breakdown, length_s),
-            None => None,
+            Some(_) if element.status.report.is_none() => learned.doubtful_breakdowns.add(p_breakdown, length_s),
+            _ => None,
         };
         breakdown_s.into_iter().for_each(|length_s| learning::learn_from_repair(plant, self.estimate, id, length_s));
         short_stops
