@@ -69,6 +69,8 @@ pub(crate) struct Side<'a> {
     pub estimate: f64,
     /// Whether the machine would have reported a wait for this belt, and has not.
     pub is_wait_denied: bool,
+    /// Whether each cycle also takes from, or gives to, another belt at the same end.
+    pub has_rival: bool,
 }
 
 /// One side's `done` and `ahead` in each bin of its offset. They vary only within a window of bins.
@@ -219,8 +221,7 @@ impl WorkInterval<'_> {
 
     /// The most that the reading may speak for any offset of `side`. Where something else explains the reading, the belt
     /// can seem to explain it better through errors that are the same in every interval, and must not add up to evidence.
-    /// `has_rival` tells that the machine has another belt at the same end.
-    fn ceiling(&self, side: &Side, likelihood: &OffsetLikelihood, has_rival: bool) -> f64 {
+    fn ceiling(&self, side: &Side, likelihood: &OffsetLikelihood) -> f64 {
         let bins = side.offsets.probabilities().len();
         let if_free = likelihood.chance(likelihood.table.outside[usize::from(side.limit.sign > 0.0)]);
         let best_in = |bins: RangeInclusive<usize>| {
@@ -230,7 +231,7 @@ impl WorkInterval<'_> {
             f64::MAX
         } else if self.is_at_own_pace() || side.is_wait_denied {
             if_free
-        } else if self.may_be_controlled || has_rival && best_in(0..=bins) < DECISIVE_RATIO * if_free {
+        } else if self.may_be_controlled || side.has_rival && best_in(0..=bins) < DECISIVE_RATIO * if_free {
             // The reading can hold the estimate at a limit that it is near, but not pull it there from afar.
             let (bin, reach) = (side.offsets.bin_of(side.estimate), (NEARBY_SHARE * bins as f64) as usize);
             best_in(bin.saturating_sub(reach)..=bin + reach)
@@ -282,9 +283,8 @@ impl WorkInterval<'_> {
             age_s: work.ongoing_age / work.ongoing.max(f64::MIN_POSITIVE),
         };
         let likelihood = |((table, others), side): ((Table, Pair), &Side)| {
-            let has_rival = sides.iter().filter(|other| other.limit.sign == side.limit.sign).count() > 1;
             let mut likelihood = OffsetLikelihood { table, others, outlier, ceiling: f64::MAX };
-            likelihood.ceiling = self.ceiling(side, &likelihood, has_rival);
+            likelihood.ceiling = self.ceiling(side, &likelihood);
             likelihood
         };
         Posterior {
@@ -342,7 +342,7 @@ mod tests {
     fn offsets_after(interval: WorkInterval, limit: Limit, capacity: f64) -> OffsetDistribution {
         let mut offsets = OffsetDistribution::new(0.0, 0.0, 0.0, capacity);
         let likelihood = interval
-            .weigh(&[Side { limit, offsets: &offsets, estimate: 0.0, is_wait_denied: false }])
+            .weigh(&[Side { limit, offsets: &offsets, estimate: 0.0, is_wait_denied: false, has_rival: false }])
             .offsets
             .remove(0);
         offsets.weigh_bins(|bin| likelihood.at(bin));
@@ -378,6 +378,7 @@ mod tests {
                 offsets: &offsets,
                 estimate: 0.0,
                 is_wait_denied: false,
+                has_rival: false,
             };
             interval(&stops, 0.0, 30.0, 0.5, 0.0).weigh(&[side]).belief.probability
         };
@@ -419,6 +420,7 @@ mod tests {
                 offsets,
                 estimate,
                 is_wait_denied: false,
+                has_rival: true,
             };
             let sides = [side(&full, 0.0, 1.0), side(&roomy, -40.0, 0.1)];
             let likelihood = interval(&stops, 10.0, 20.0, 1.0, 0.0).weigh(&sides).offsets.remove(1);

@@ -113,6 +113,8 @@ impl<'a> IntervalEvidence<'a> {
             offsets: &view.stretch.offsets,
             estimate: view.stretch.offset,
             is_wait_denied: is_wait_denied(view.end),
+            has_rival: estimate.levels.at(id, view.end).len() > 1
+                && (view.end == End::Entry || !plant.network.nodes[id].chooses_branch()),
         };
         let longest =
             spells().filter(|spell| !spell.state.is_stop()).max_by(|a, b| a.length_s().total_cmp(&b.length_s()));
