@@ -77,6 +77,7 @@ function countdowns({ scene, forecast }, id, elapsed) {
   const [ends, full] = [stop?.ends_in_s.p50 ?? null, (cause && full_in_s?.p50) || 0];
   const isStopped = stop && isUnderWay(stop);
   const lines = [
+    stop?.unreported ? "not reported" : "",
     missing_input ? `waits for ${missing_input}` : "",
     threat ? `${threat.kind} in ${formatDuration(threat.in_s - elapsed)}` : "",
     isStopped && ends !== null
@@ -87,7 +88,9 @@ function countdowns({ scene, forecast }, id, elapsed) {
     full - elapsed >= 0.5 ? `full in ${formatDuration(full - elapsed)}` : "",
   ];
   const lasted = isStopped && stop.begins_in_s !== null ? formatStopwatch(elapsed - stop.begins_in_s) : "";
-  return { lines, lasted, isThreatened: Boolean(threat), isJammed: stop?.kind === "jammed" };
+  // A jam or an unreported stop shows in place of the state that the element itself gives.
+  const inferredState = stop && (stop.unreported || stop.kind === "jammed") ? stop.kind : null;
+  return { lines, lasted, isThreatened: Boolean(threat), inferredState };
 }
 
 /** @param {LiveState} now @param {PlantElement} element @param {ElementSample} still @param {string} state @param {boolean} isNow */
@@ -156,7 +159,7 @@ export class LineMap {
     const samples = this.cells.map(({ element, node, name, figure, caption }) => {
       const still = sampleOf?.(element.id) ?? lookUp(now.scene.elements, element.id) ?? {};
       const coming = sampleOf ? null : countdowns(now, element.id, elapsed);
-      const state = coming?.isJammed ? "jammed" : (still.state ?? "");
+      const state = coming?.inferredState ?? still.state ?? "";
       const lines = [...(coming?.lines ?? [])];
       if (still.parts !== undefined) {
         const [tailback, count] = levelCaptionLines(element, still);
