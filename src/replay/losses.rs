@@ -18,8 +18,7 @@ use crate::sim::engine::line::LineState;
 use crate::sim::engine::runner::{RunInputs, Runner};
 use crate::sim::scenario::{ElementScenario, Scenario};
 use crate::time::Time;
-use crate::twin::estimate::initial_conditions::flow_start;
-use crate::twin::estimate::initial_conditions::learned_plant;
+use crate::twin::estimate::initial_conditions::{flow_start, learned_plant};
 use crate::twin::{MAX_SILENCE_S, StateEstimate};
 
 /// The cause of a stop: an element, and whether it is `down`, `idle` or `jammed`.

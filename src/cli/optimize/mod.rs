@@ -28,8 +28,7 @@ use crate::store::StoreAddress;
 use crate::text::{format_duration, quote};
 use crate::time::Time;
 use crate::twin::Twin;
-use crate::twin::estimate::initial_conditions::flow_start;
-use crate::twin::estimate::initial_conditions::learned_plant;
+use crate::twin::estimate::initial_conditions::{flow_start, learned_plant};
 
 /// The most simulation steps that the planned period may span.
 const MAX_PLAN_STEPS: f64 = 2e6;

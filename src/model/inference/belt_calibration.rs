@@ -224,8 +224,8 @@ impl BeltCalibration {
         self.count_contradiction(is_credible);
     }
 
-    /// Adopts the errors that neither chance nor the `least` that can be measured explains, and hands over the changes.
-    /// The level is now at `bound`.
+    /// Adopts the errors of the capacity and the travel time that are beyond chance and above the resolution `least`, and
+    /// returns the changes. The belt's level is now at `bound`.
     pub fn take_correction(&mut self, bound: LevelBound, least: Resolution, is_file_guessed: bool) -> BeltCorrection {
         let change = |index: usize, least_error: f64, least_change: f64| {
             // The file's value loses its benefit of the doubt once it has been corrected, or another belt's has.

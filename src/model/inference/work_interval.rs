@@ -34,7 +34,7 @@ const DECISIVE_RATIO: f64 = 5.0;
 pub(crate) enum Reading {
     /// The last part left at that very time.
     Timed,
-    /// The one part left since the previous reading, which was less than a cycle ago.
+    /// One part, or one batch, has left since the previous reading, which was less than a cycle ago.
     Within { window_s: f64 },
     /// The parts had left by then, and the next `grain` had not.
     Polled { grain: f64 },

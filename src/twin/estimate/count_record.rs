@@ -134,7 +134,7 @@ impl CountRecord {
     }
 
     /// The variance of the count at `now_s` that comes from whole parts, which leave at this `rate`. For a part that may
-    /// have left since the last fine reading, it is such that two standard deviations cover that part.
+    /// have left since a finely polled counter was read, two standard deviations cover that part.
     pub(super) fn rounding_variance(&self, now_s: f64, rate: f64) -> f64 {
         match (self.is_prompt(), self.is_polled_finely) {
             (true, _) => 0.0,
@@ -167,7 +167,7 @@ impl CountRecord {
 
     /// Whether the counter's silence means that nothing has left, when the plant's other events reach `heard_s`. A polled
     /// counter may report only changes, unless the whole feed is silent.
-    /// Until a finely polled counter is overdue, it is unlikely that anything has.
+    /// A finely polled counter that is not overdue was read so recently that a part is unlikely to have left since.
     pub(super) fn does_silence_count(&self, now_s: f64, heard_s: f64, resumed_s: f64) -> bool {
         let is_by_exception = !self.repeats && self.regular_gaps >= MIN_REGULAR_GAPS;
         self.is_prompt()

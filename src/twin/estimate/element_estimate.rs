@@ -135,3 +135,8 @@ impl ElementEstimate {
         self.shares.as_ref().and_then(SplitShareEstimator::learned)
     }
 }
+
+/// Whether the plant file has proved wrong about any belt, so that its figures for the others are likely guesses too.
+pub(super) fn are_belt_figures_guessed(elements: &[ElementEstimate]) -> bool {
+    elements.iter().any(|element| element.learned_parameters.belt.corrects_file())
+}

@@ -37,7 +37,7 @@ pub(in crate::twin) struct LearnedBelt {
 }
 
 impl LearnedBelt {
-    /// Whether the plant file has proved wrong about this belt. Its figures for the others are then likely guesses too.
+    /// Whether a learned capacity or travel time replaces the plant file's.
     pub fn corrects_file(self) -> bool {
         self.capacity.is_some() || self.travel_s.is_some()
     }

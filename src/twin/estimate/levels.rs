@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::element_estimate::ElementEstimate;
+use super::element_estimate::{ElementEstimate, are_belt_figures_guessed};
 use super::stretch::Stretch;
 use super::stretch_layout::StretchLayout;
 use crate::model::inference::assumptions::RANGE_TAIL_PROBABILITY;
@@ -263,10 +263,9 @@ impl LevelEstimate {
         };
         let pallets =
             plant.closed_loop_of(id).and_then(|closed_loop| self.pallets[closed_loop]).unwrap_or(f64::INFINITY);
-        let is_file_guessed = elements.iter().any(|element| element.learned_parameters.belt.corrects_file());
         let extra_room = stretch
             .filter(|stretch| stretch.layout.only_belt(plant).is_some())
-            .map_or(0.0, |stretch| stretch.calibration.possible_extra_capacity(is_file_guessed));
+            .map_or(0.0, |stretch| stretch.calibration.possible_extra_capacity(are_belt_figures_guessed(elements)));
         let is_unbounded = !is_limited(plant.link(id).capacity) && !is_limited(own.above);
         let most = if is_unbounded { f64::INFINITY } else { level + above };
         ((level - below).max(0.0), most.min(plant.link(id).capacity + extra_room).min(pallets).max(level))

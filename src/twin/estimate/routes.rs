@@ -25,7 +25,7 @@ pub(in crate::twin) struct SplitRoutes {
     hypotheses: RouteHypotheses,
     /// The parts that the split has counted, as far as the hypotheses have been told.
     entered: f64,
-    /// The same for each branch's station, with the time at which its last part left.
+    /// For each branch, the parts that its station has counted so far, and the time at which the last one left.
     left: Vec<(f64, f64)>,
 }
 

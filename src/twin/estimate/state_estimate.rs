@@ -291,8 +291,7 @@ impl StateEstimate {
 
     /// The speed of the element's belts as a share of the plant file's, or 0 while it is stopped.
     pub fn belt_speed_factor(&self, plant: &Plant, id: ElementId) -> f64 {
-        let is_stopped = self.elements[id].status.state(self.clock).is_some_and(State::is_stop);
-        if is_stopped {
+        if self.is_stopped(id) {
             0.0
         } else {
             self.elements[id].rate / self.elements[id].learned_parameters.belt.rate_at_file_speed(&plant.elements[id])

@@ -7,6 +7,7 @@ use super::belt_evidence::{BoundFinding, StretchFinding};
 use super::count_record::{CountRecord, CountedInterval, Mark};
 use super::counting::ROUNDING_PARTS;
 use super::cycle_evidence::CycleFinding;
+use super::element_estimate::are_belt_figures_guessed;
 use super::interval_evidence::{Findings, IntervalEvidence, slower_source};
 use super::learning;
 use super::neighbours::Neighbours;
@@ -181,8 +182,8 @@ impl Weighing<'_> {
         self.estimate.believe(plant, id, belief, time_s);
     }
 
-    /// What an interval shows. If a polled counter stood still for a part of it, the offsets must explain that too. Both
-    /// together are no likelier than either, and as likely as the rarer one where they have the same cause.
+    /// What an interval shows. If a polled counter stood still for a part of it, the offsets must explain that standstill
+    /// too. The standstill and the count usually have one cause, so the lower of their two likelihoods is used, not the product.
     fn findings(&self, interval: CountedInterval, is_finished: bool, belief: StopBelief) -> Findings {
         let evidence =
             |interval, is_finished| IntervalEvidence::new(self.plant, self.estimate, self.id, interval, is_finished);
@@ -243,7 +244,6 @@ impl Weighing<'_> {
         let (plant, StateEstimate { levels, elements, .. }) = (self.plant, &mut *self.estimate);
         let stretch = &mut levels.stretches[finding.stretch];
         let Some(belt) = stretch.layout.only_belt(plant).filter(|_| plant.settings.learn) else { return };
-        let is_file_guessed = elements.iter().any(|element| element.learned_parameters.belt.corrects_file());
         let (median, mut condition) = (stretch.offsets.quantile(0.5), None);
         if let Some(BoundFinding { bound, offset, variance, is_reported, from_s, to_s }) = finding.bound {
             let is_near = |believed: f64| (believed - offset).abs() <= BOUND_DEVIATIONS * variance.sqrt();
@@ -260,6 +260,7 @@ impl Weighing<'_> {
             condition = condition.or(Some(LevelBound::NoQueue { flow: 0.0 }));
         }
         let Some(bound) = condition else { return };
+        let is_file_guessed = are_belt_figures_guessed(elements);
         let (element, learned) = (&plant.elements[belt], &mut elements[belt].learned_parameters.belt);
         learned.miscount = Some(-stretch.calibration.miscount()).filter(|&share| share != 0.0);
         let least = Resolution {
